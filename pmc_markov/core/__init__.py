@@ -1,0 +1,1 @@
+"""What every family stands on: states, tables, errors, kernels and Ops."""

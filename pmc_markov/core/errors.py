@@ -1,0 +1,61 @@
+"""The errors and warnings that users see."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class DataError(ValueError):
+    """A table or file cannot be used. The message names the place, the cause and the fix."""
+
+
+class ModelError(ValueError):
+    """A model or a question is not well defined. The message names the cause and the fix."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An optimiser or a sampler did not reach an answer that can be trusted."""
+
+
+class IdentifiabilityWarning(UserWarning):
+    """The data cannot determine the parameters that the message names."""
+
+
+class DataWarning(UserWarning):
+    """Rows were set aside, or the data contradict an assumption of the model."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 12) -> str:
+    """Quote the first few items for a message."""
+    quoted = [repr(str(item)) for item in items]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest if quoted else "none"
+
+
+def suggestion(word: Any, known: Iterable[Any]) -> str:
+    """A sentence that offers the nearest known word, or else all of them."""
+    folded = {str(item).casefold(): str(item) for item in known}
+    close = get_close_matches(str(word).casefold(), folded, n=1, cutoff=0.75)
+    if close:
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"Choose from {listing(folded.values())}."
+
+
+def check_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
+    """Refuse an option that is not one of `choices`."""
+    options = list(choices)
+    if value not in options:
+        raise ModelError(f"{argument}={value!r} is not known. Use one of {options}.")

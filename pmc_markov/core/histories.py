@@ -1,0 +1,56 @@
+"""Long tables, in which each subject has one row for each time."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.core import tables
+from pmc_markov.core.errors import DataError, DataWarning, warn
+from pmc_markov.core.types import Array
+
+
+class Histories(NamedTuple):
+    """Rows sorted by subject and time."""
+
+    labels: Array  # by subject code
+    row: Array  # the position in the user's table
+    code: Array
+    time: Array  # dates count from the subject's first row
+    first: Array
+
+
+def _subjects(values: pd.Series) -> tuple[Array, Array]:
+    """Labels in an order that does not depend on the rows', and each row's code."""
+    text = tables.distinct_labels(values)
+    labels = np.array(text.categories, dtype=str)
+    order = np.lexsort((labels, np.char.str_len(labels)))
+    return labels[order], np.argsort(order)[text.codes]
+
+
+def read(
+    frame: pd.DataFrame, subject: Any, time: Any, unit: str | None, content: Mapping[Any, Any]
+) -> Histories:
+    """Sort the rows. Two at one time are a repeat if they agree in `content`, else an error."""
+    labels, code = _subjects(tables.column(frame, subject))
+    times, dated = tables.times(tables.column(frame, time), unit)
+    row = np.lexsort((times, code))
+    tied = np.flatnonzero((np.diff(code[row]) == 0) & (np.diff(times[row]) == 0))
+    if len(tied):
+        for name, values in content.items():
+            same = pd.factorize(values)[0][row]
+            if (differ := same[tied] != same[tied + 1]).any():
+                one, other = row[tied[differ][0] + np.arange(2)]
+                raise DataError(
+                    f"Subject {labels[code[one]]} has two rows at time "
+                    f"{tables.column(frame, time).iloc[one]} that differ in {name!r} (rows "
+                    f"{frame.index[one]} and {frame.index[other]}). Keep one, or correct a time."
+                )
+        warn(f"{len(tied)} exactly repeated row(s) were set aside.", DataWarning)
+        row = np.delete(row, tied + 1)
+    code, times = code[row], times[row]
+    first = np.diff(code, prepend=-1) != 0
+    if dated:
+        times = times - times[first][np.cumsum(first) - 1]
+    return Histories(labels, row, code, times, first)

@@ -1,0 +1,77 @@
+"""How kernels are compiled, and cached on disk."""
+
+import contextlib
+import functools
+import hashlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+
+# Only contraction is allowed: the other fast-math flags would break checks for inf and NaN.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+
+
+@functools.cache
+def _folder_digest(folder: Path) -> bytes:
+    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
+    return hashlib.sha256(b"".join(s for s in sources if b"core.jit import" in s)).digest()
+
+
+def source_digest(function: Callable[..., Any]) -> str:
+    """A digest of all the kernel sources that `function` may call.
+
+    Numba watches only a function's own file, so it would run a stale copy of a callee.
+    """
+    core, source = Path(__file__).parent, Path(function.__code__.co_filename)
+    parts = _folder_digest(core) + _folder_digest(source.parent) + Path(__file__).read_bytes()
+    return hashlib.sha256(parts).hexdigest()[:24]
+
+
+@functools.cache
+def _announce() -> None:
+    print("pmc_markov: compiling kernels; they are cached for later runs.", file=sys.stderr)
+
+
+class _Cache(FunctionCache):
+    """Numba's cache, keyed by `source_digest`. A damaged or unwritable one costs only time."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        return (*super()._index_key(sig, codegen), source_digest(self._py_func))
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with contextlib.suppress(Exception):
+            found = super().load_overload(sig, target_context)
+            # Two processes that start cold at once can number their entries differently.
+            if found is not None and tuple(found.signature.args) == tuple(sig):
+                return found
+        _announce()
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception:
+            with contextlib.suppress(OSError):
+                self.flush()
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python or an Op calls. It is serial and releases the GIL."""
+    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    with contextlib.suppress(RuntimeError):  # no folder can be written
+        compiled._cache = _Cache(function)
+    return compiled
+
+
+def allocating(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call, and that makes arrays."""
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call. It makes no arrays, so counts no references."""
+    return numba.njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)

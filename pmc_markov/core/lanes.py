@@ -1,0 +1,212 @@
+"""A Numba type that holds `WIDTH` floats and computes on them all at once.
+
+A kernel written on `Lanes` reads like the scalar recursion, but runs `WIDTH` independent problems
+in SIMD registers. Comparisons give 0 or 1 in each lane. Arrays of lanes index like any other.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typeconv import Conversion
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    lower_cast,
+    models,
+    register_model,
+    type_callable,
+)
+
+from pmc_markov.core.jit import allocating, inner
+from pmc_markov.core.types import Lanes
+
+WIDTH = 32
+_FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+
+
+class LanesType(types.Type):
+    """The Numba type. A float converts to it by filling every lane."""
+
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, types.Float) else None
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return self if isinstance(other, types.Float) else None
+
+
+_LANES = LanesType("Lanes")
+
+
+@register_model(LanesType)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+@lower_cast(types.Float, LanesType)
+def _fill(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+    value = context.cast(builder, value, source, types.float64)
+    first = builder.insert_element(_FLOATS(ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _define(function: Any, arity: int, emit: Callable[..., Any], result: Any = _LANES) -> Any:
+    """Teach Numba `function` on lanes; `emit(builder, *values)` writes its instructions."""
+
+    def infer(*args: Any) -> Any:
+        known = all(isinstance(arg, LanesType | types.Float) for arg in args)
+        return result(*[_LANES] * arity) if known and _LANES in args else None
+
+    typers = {1: lambda a: infer(a), 2: lambda a, b: infer(a, b), 3: lambda a, b, c: infer(a, b, c)}
+    type_callable(function)(lambda context: typers[arity])
+    lower_builtin(function, *[LanesType] * arity)(lambda _, b, __, args: emit(b, *args))
+    return function
+
+
+def _function(arity: int, emit: Callable[..., Any], result: Any = _LANES) -> Any:
+    def only_in_kernels(*args: Any) -> Any:
+        raise TypeError("Lanes exist only inside kernels.")
+
+    return _define(only_in_kernels, arity, emit, result)
+
+
+def _llvm(builder: Any, name: str, result: Any, *args: Any, flags: tuple[str, ...] = ()) -> Any:
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    callee = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f64")
+    return builder.call(callee, args, fastmath=flags)
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    return lambda b, x, y: getattr(b, name)(x, y, flags=("contract",))
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda b, x, y: b.uitofp(b.fcmp_ordered(symbol, x, y), _FLOATS)
+
+
+def _choose(symbol: str) -> Callable[..., Any]:
+    return lambda b, x, y: b.select(b.fcmp_ordered(symbol, x, y), x, y)
+
+
+def _emit_power_of_two(b: Any, k: Any) -> Any:
+    # Adding 2^52 leaves the biased exponent in the low bits, with no conversion instruction.
+    biased = b.bitcast(b.fadd(k, _FLOATS([2.0**52 + 1023] * WIDTH)), _INTEGERS)
+    return b.bitcast(b.shl(biased, _INTEGERS([52] * WIDTH)), _FLOATS)
+
+
+def _emit_exponent(b: Any, x: Any) -> Any:
+    biased = b.lshr(b.bitcast(x, _INTEGERS), _INTEGERS([52] * WIDTH))
+    shifted = b.bitcast(b.or_(biased, _INTEGERS([0x4330000000000000] * WIDTH)), _FLOATS)
+    return b.fsub(shifted, _FLOATS([2.0**52 + 1023] * WIDTH))
+
+
+def _emit_total(b: Any, x: Any) -> Any:
+    double = ir.DoubleType()
+    return _llvm(b, "vector.reduce.fadd", double, double(0.0), x, flags=("reassoc",))
+
+
+for _name, _code in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    _define(getattr(operator, _name), 2, _arithmetic(_code))
+    _define(getattr(operator, "i" + _name), 2, _arithmetic(_code))
+for _name, _code in (("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">=")):
+    _define(getattr(operator, _name), 2, _comparison(_code))
+_define(operator.neg, 1, lambda b, x: b.fneg(x))
+_define(abs, 1, lambda b, x: _llvm(b, "fabs", _FLOATS, x))
+
+maximum = _function(2, _choose(">"))  # the second argument where either is NaN
+minimum = _function(2, _choose("<"))
+floor = _function(1, lambda b, x: _llvm(b, "floor", _FLOATS, x))
+sqrt = _function(1, lambda b, x: _llvm(b, "sqrt", _FLOATS, x))
+where = _function(3, lambda b, c, x, y: b.select(b.fcmp_ordered("!=", c, _FLOATS(None)), x, y))
+power_of_two = _function(1, _emit_power_of_two)  # of whole numbers from -1022 to 1023
+exponent = _function(1, _emit_exponent)  # floor(log2(x)), for positive x
+total = _function(1, _emit_total, types.float64)
+largest = _function(
+    1, lambda b, x: _llvm(b, "vector.reduce.fmax", ir.DoubleType(), x), types.float64
+)
+
+
+@intrinsic
+def fill(context: Any, value: Any) -> Any:
+    """A float in every lane."""
+    return _LANES(value), lambda context, b, _, args: _fill(context, b, value, _LANES, args[0])
+
+
+def _view(array: Any, result: Any) -> Any:
+    """Reinterpret a C-contiguous array, dropping or adding a last axis of `WIDTH`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        old = context.make_array(array)(context, builder, args[0])
+        new = context.make_array(result)(context, builder)
+        size = context.get_abi_sizeof(context.get_data_type(result.dtype))
+        shape, strides = (cgutils.unpack_tuple(builder, x) for x in (old.shape, old.strides))
+        context.populate_array(
+            new,
+            data=builder.bitcast(old.data, new.data.type),
+            shape=[*shape, cgutils.intp_t(WIDTH)][: result.ndim],
+            strides=[*strides, cgutils.intp_t(8)][: result.ndim],
+            itemsize=size,
+            meminfo=old.meminfo,
+        )
+        if context.enable_nrt:
+            context.nrt.incref(builder, result, new._getvalue())
+        return new._getvalue()
+
+    return (result(array), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def as_lanes(context: Any, array: Any) -> Any:
+    """View floats of shape (..., WIDTH) as lanes of shape (...)."""
+    return _view(array, types.Array(_LANES, array.ndim - 1, "C", aligned=False))
+
+
+@intrinsic
+def as_floats(context: Any, array: Any) -> Any:
+    """View lanes of shape (...) as floats of shape (..., WIDTH)."""
+    return _view(array, types.Array(types.float64, array.ndim + 1, "C"))
+
+
+@allocating
+def empty(shape: tuple[int, ...]) -> Lanes:
+    """An array of lanes that starts on a cache line."""
+    size = WIDTH
+    for length in shape:
+        size *= length
+    memory = np.empty(size + 8)
+    skip = (8 - np.int64(memory.ctypes.data) // 8 % 8) % 8
+    return as_lanes(memory[skip : skip + size].reshape((*shape, WIDTH)))
+
+
+_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+
+
+@inner
+def exp(x: Lanes) -> Lanes:
+    """e^x to rounding; zero below -708, and held at e^709 above 709."""
+    clipped = minimum(maximum(x, -708.0), 709.0)
+    k = floor(clipped * 1.4426950408889634 + 0.5)
+    r = clipped - k * _LN2_HIGH - k * _LN2_LOW
+    series = 1.0 + r * (1.0 / 13)
+    for j in range(12, 0, -1):
+        series = 1.0 + series * (r * (1.0 / j))
+    return where(x < -708.0, 0.0, series * power_of_two(k))
+
+
+@inner
+def log(x: Lanes) -> Lanes:
+    """The natural logarithm to rounding; -inf below 1e-300."""
+    k = exponent(maximum(x, 1e-300) * 1.4142135623730951)
+    mantissa = x * power_of_two(-k)
+    z = (mantissa - 1.0) / (mantissa + 1.0)
+    square = z * z
+    series = square * (1.0 / 21) + 1.0 / 19
+    for j in range(17, 0, -2):
+        series = series * square + 1.0 / j
+    return where(x >= 1e-300, k * _LN2_HIGH + (2.0 * z * series + k * _LN2_LOW), -np.inf)

@@ -1,0 +1,68 @@
+"""The sizes past which input is refused, and checks of single numbers."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pmc_markov.core.errors import ModelError
+from pmc_markov.core.types import Array
+
+LIMITS = {
+    "states": 100,
+    "states, tunnels included": 2_000,
+    "states in a cycle model": 50,
+    "cycles": 100_000,
+    "steps": 1_000_000,
+    "pieces of intervals": 20_000_000,
+    "particles": 10_000_000,
+    "starts": 1_000_000,
+    "coefficients": 5_000,
+    "basis functions": 1_000,
+    "characters in an expression": 2_000,
+    "levels of nesting": 50,
+    "values in one result": 500_000_000,
+}
+
+
+def check_limit(what: str, size: float) -> None:
+    """Refuse a size past the limit called `what`. Call it before allocating."""
+    if not size <= LIMITS[what]:
+        raise ModelError(f"This needs {size:,.0f} {what}, but the limit is {LIMITS[what]:,}.")
+
+
+def real_number(argument: str, value: Any, least: float = -math.inf, strict: bool = False) -> float:
+    """`value` as a finite float of at least `least`, or above it if `strict`."""
+    if not isinstance(value, Real) or isinstance(value, bool) or not math.isfinite(value):
+        raise ModelError(f"{argument} must be a finite number, not {value!r}.")
+    number = float(value)
+    if number < least or (strict and number == least):
+        bound = "above" if strict else "at least"
+        raise ModelError(f"{argument} must be {bound} {least:g}, not {value!r}.")
+    return number
+
+
+def whole_number(argument: str, value: Any, least: int = 1) -> int:
+    """`value` as an int of at least `least`, within the limit of that name if there is one."""
+    number = real_number(argument, value, least)
+    if not number.is_integer():
+        raise ModelError(f"{argument} must be a whole number, not {value!r}.")
+    if argument in LIMITS:
+        check_limit(argument, number)
+    return int(number)
+
+
+def read_times(times: Any, start: float = -math.inf, endless: bool = False) -> Array:
+    """One time or several as an array, none before `start`. `endless` allows infinity."""
+    try:
+        values = np.array(times, dtype=float).reshape(-1)
+    except (TypeError, ValueError):
+        raise ModelError(f"Times must be numbers, not {times!r}.") from None
+    if not len(values) or np.isnan(values).any() or (np.isinf(values).any() and not endless):
+        raise ModelError(f"Times must be one or more finite numbers, not {times!r}.")
+    if values.min() < start:
+        raise ModelError(
+            f"The time {values.min():g} is before the start, {start:g}. Give a later one."
+        )
+    return values

@@ -1,0 +1,60 @@
+"""Calling a compiled kernel from PyTensor's Numba back end, by symbol.
+
+An ordinary call would copy the kernel into each graph and optimise it again, which takes longer
+than most fits. A call by symbol compiles in an instant, and can still be cached.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import binding
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from pmc_markov.core.jit import source_digest
+
+
+def link(kernel: Any, record: Any, inputs: Sequence[tuple[str, int]]) -> tuple[Any, str]:
+    """A Numba function of flat arrays that calls `kernel`, and a key for caching it.
+
+    `inputs` gives each array's dtype and number of axes. If `record` is a named tuple class,
+    the leading arrays are its fields.
+    """
+    arrays = [types.Array(numba.from_dtype(np.dtype(d)), ndim, "C") for d, ndim in inputs]
+    fields = len(record._fields) if record else 0
+    packed = [types.BaseTuple.from_types(arrays[:fields], record)] if record else []
+    arguments = (*packed, *arrays[fields:])
+    kernel.compile(arguments)
+    compiled = kernel.overloads[arguments]
+    result = compiled.signature.return_type
+    identity = f"{kernel.__module__}{kernel.__name__}{arguments}{source_digest(kernel.py_func)}"
+    symbol = "pmc_markov_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
+    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    binding.add_symbol(symbol, address)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        # A read-only array has the layout of a writable one, and kernels never write to inputs.
+        values = cgutils.unpack_tuple(builder, args[0])
+        if record:
+            values[:fields] = [context.make_tuple(builder, packed[0], values[:fields])]
+        shape = context.call_conv.get_function_type(result, arguments)
+        callee = cgutils.get_or_insert_function(builder.module, shape, symbol)
+        status, value = context.call_conv.call_function(builder, callee, result, arguments, values)
+        with cgutils.if_unlikely(builder, status.is_error):
+            context.call_conv.return_status_propagate(builder, status)
+        return value
+
+    names = [f"x{position}" for position in range(len(inputs))]
+    contiguous = "".join(f"ascontiguousarray({name}), " for name in names)
+    only = "[0]" if len(result) == 1 else ""
+    scope = {
+        "call": intrinsic(lambda context, values: (result(values), emit)),
+        "ascontiguousarray": np.ascontiguousarray,
+        "__name__": __name__,
+    }
+    exec(f"def linked({', '.join(names)}): return call(({contiguous})){only}", scope)
+    return numba.njit(scope["linked"], no_cpython_wrapper=True, no_cfunc_wrapper=True), symbol

@@ -1,0 +1,86 @@
+"""Exponentials and powers of matrices, with derivatives of any order.
+
+A *jet* of shape (2^d, n, n) is a matrix with d infinitesimals, each of which squares to zero;
+bit i of the first index says whether a part carries the i-th. So f([A, E]) = [f(A), Df(A)[E]],
+and a jet of four parts gives second derivatives. Nothing is diagonalised.
+"""
+
+import numpy as np
+
+from pmc_markov.core import lanes
+from pmc_markov.core.jit import inner, kernel
+from pmc_markov.core.lanes import WIDTH
+from pmc_markov.core.types import Array, Lanes
+
+
+@inner
+def multiply(left: Lanes, right: Lanes, out: Lanes) -> None:
+    """out = left @ right, for jets of floats or of lanes."""
+    parts, n = out.shape[0], out.shape[1]
+    for part in range(parts):
+        for i in range(n):
+            for j in range(n):
+                entry = 0.0
+                for first in range(part + 1):
+                    if first & part == first:
+                        for k in range(n):
+                            entry += left[first, i, k] * right[part - first, k, j]
+                out[part, i, j] = entry
+
+
+@inner
+def exponentiate(jet: Lanes, out: Lanes, scratch: Lanes) -> None:
+    """out = exp(jet): a Taylor series on jet / 2^s, squared s times, with s chosen by lane."""
+    parts, n = jet.shape[0], jet.shape[1]
+    norm = lanes.fill(0.25)
+    for i in range(n):
+        row = lanes.fill(0.0)
+        for j in range(n):
+            row += abs(jet[0, i, j])
+        norm = lanes.maximum(row, norm)
+    squarings = lanes.exponent(lanes.minimum(norm, 1e300)) + 2.0
+    scale = lanes.power_of_two(-squarings)
+    # The degree grows with n so that entries n jumps away keep their relative accuracy.
+    degree = 13 + min(n, 20)
+    for order in range(degree, 0, -1):
+        if order < degree:
+            multiply(jet, out, scratch)
+        product, factor = scratch if order < degree else jet, scale / float(order)
+        for part in range(parts):
+            for i in range(n):
+                for j in range(n):
+                    identity = 1.0 if part == 0 and i == j else 0.0
+                    out[part, i, j] = identity + factor * product[part, i, j]
+    for done in range(int(lanes.largest(squarings))):
+        multiply(out, out, scratch)
+        wanted = squarings > float(done)
+        for part in range(parts):
+            for i in range(n):
+                for j in range(n):
+                    out[part, i, j] = lanes.where(wanted, scratch[part, i, j], out[part, i, j])
+
+
+@kernel
+def expm_jets(jets: Array) -> tuple[Array]:
+    """The exponential of each jet in an array of shape (batch, parts, n, n)."""
+    batch, parts, n, _ = jets.shape
+    size = parts * n * n
+    result = np.empty_like(jets)
+    source, target = jets.reshape(batch, size), result.reshape(batch, size)
+    work = lanes.empty((3, parts, n, n))
+    floats = lanes.as_floats(work).reshape(3, size, WIDTH)
+    for first in range(0, batch, WIDTH):
+        for lane in range(WIDTH):
+            for entry in range(size):
+                floats[0, entry, lane] = source[min(first + lane, batch - 1), entry]
+        exponentiate(work[0], work[1], work[2])
+        for lane in range(min(WIDTH, batch - first)):
+            for entry in range(size):
+                target[first + lane, entry] = floats[1, entry, lane]
+    return (result,)
+
+
+def expm(matrices: Array) -> Array:
+    """The exponential of each matrix in an array of shape (..., n, n)."""
+    jets = np.require(matrices, float, "CW").reshape(-1, 1, *matrices.shape[-2:])
+    return expm_jets(jets)[0].reshape(matrices.shape)

@@ -1,0 +1,63 @@
+"""Matrix functions as Ops that can be differentiated any number of times."""
+
+from typing import Any
+
+import pytensor.tensor as pt
+
+from pmc_markov.core.errors import ModelError
+from pmc_markov.core.matrix_kernels import expm_jets
+from pmc_markov.core.op import KernelOp
+from pmc_markov.core.types import Tensor
+
+
+class JetOp(KernelOp):
+    """A power series applied to jets of shape (batch, parts, n, n); see `matrix_kernels`.
+
+    The adjoint of Df(A) is Df(A'), so the pullback is this Op on a jet of twice the parts.
+    """
+
+    output_ndims = (4,)
+
+    def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
+        return [tuple(shapes[0])]
+
+    def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
+        jets, *settings = inputs
+        doubled = self(pt.concatenate([jets.mT, bars[0][:, ::-1]], axis=1), *settings)
+        halves = doubled.reshape((jets.shape[0], 2, *tuple(jets.shape)[1:]))
+        return [halves[:, 1, ::-1], *[None] * len(settings)]
+
+    def on_matrices(self, matrices: Any, *settings: Any) -> Tensor:
+        """Apply the function to each matrix in a tensor of shape (..., n, n)."""
+        matrices = pt.as_tensor_variable(matrices).astype("float64")
+        known = set(matrices.type.shape[-2:]) - {None}
+        if matrices.ndim < 2 or len(known) > 1:
+            raise ModelError(f"Square matrices are needed, not shape {matrices.type.shape}.")
+        n = matrices.shape[-1]
+        matrices = pt.specify_shape(matrices, (*[None] * (matrices.ndim - 2), n, None))
+        result = self(matrices.reshape((-1, 1, n, n)), *settings)
+        return pt.specify_shape(result.reshape(matrices.shape), matrices.type.shape)
+
+
+class Expm(JetOp):
+    """The matrix exponential."""
+
+    def kernel(self) -> Any:
+        return expm_jets
+
+
+def expm(Q: Any) -> Tensor:
+    """The matrix exponential, batched over leading axes and differentiable to any order.
+
+    Parameters
+    ----------
+    Q : tensor_like, shape (..., n, n)
+        Any square matrices. Repeated and complex eigenvalues are no special case.
+
+    Examples
+    --------
+    >>> pmm.math.expm([[-1.0, 1.0], [0.0, 0.0]]).eval().round(3)
+    array([[0.368, 0.632],
+           [0.   , 1.   ]])
+    """
+    return Expm().on_matrices(Q)

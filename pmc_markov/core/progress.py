@@ -1,0 +1,48 @@
+"""Progress on standard error, shown only once a task has run for a few seconds."""
+
+import sys
+import time
+from types import TracebackType
+from typing import Any, Self
+
+PATIENCE = 3.0
+
+
+class Progress:
+    """A bar on a terminal or in a notebook, and an occasional line in a log."""
+
+    def __init__(self, task: str, total: int | None = None) -> None:
+        self._task, self._total, self._done = task, total, 0
+        self._due = time.monotonic() + PATIENCE
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+
+    def advance(self, amount: int = 1, note: str = "") -> None:
+        """Count finished work."""
+        self._done += amount
+        if time.monotonic() < self._due:
+            return
+        from rich import console, progress
+
+        text = f"{self._task}: {self._done:,}" + (f" of {self._total:,}" if self._total else "")
+        text += f" ({note})" if note else ""
+        if self._bar is None:
+            screen = console.Console(stderr=True)
+            if not (screen.is_terminal or screen.is_jupyter):
+                print(text, file=sys.stderr)
+                self._due = time.monotonic() + 5 * PATIENCE
+                return
+            columns = progress.TextColumn("{task.description}", markup=False), progress.BarColumn()
+            self._bar = progress.Progress(*columns, console=screen, transient=True)
+            self._bar.add_task(text, total=self._total)
+            self._bar.start()
+        self._bar.update(self._bar.task_ids[0], completed=self._done, description=text)
+        self._due = time.monotonic() + 0.1

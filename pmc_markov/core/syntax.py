@@ -1,0 +1,97 @@
+"""The whitelist that users' expressions pass before anything is built from them."""
+
+import ast
+import keyword
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Collection, Iterator
+
+from pmc_markov.core.errors import ModelError, suggestion
+from pmc_markov.core.limits import check_limit
+
+_QUOTED = re.compile(r"""('[^'\\]*'|"[^"\\]*")|`([^`]*)`""")
+_ENCODED = re.compile(r"_Q([0-9a-f]*)Q_")
+ARITHMETIC = (
+    *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Mod, ast.FloorDiv),
+    *(ast.UnaryOp, ast.UAdd, ast.USub, ast.Name, ast.Load, ast.Constant, ast.Call),
+    *(ast.Compare, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq),
+)
+
+
+def encode_name(name: str) -> str:
+    """An identifier that stands for any column's name."""
+    plain = name.isidentifier() and unicodedata.normalize("NFKC", name) == name
+    if plain and not keyword.iskeyword(name) and not name.startswith("_"):
+        return name
+    return f"_Q{name.encode().hex()}Q_"
+
+
+def encode(text: str) -> str:
+    """Replace each name in backticks by an identifier."""
+    return _QUOTED.sub(lambda match: match[1] or encode_name(match[2].strip()), text)
+
+
+def decode(text: str) -> str:
+    """Put the users' names back."""
+    return _ENCODED.sub(lambda match: bytes.fromhex(match[1]).decode(), text)
+
+
+def _depth(tree: ast.AST) -> int:
+    level, depth = [tree], 0
+    while level:
+        level, depth = [child for node in level for child in ast.iter_child_nodes(node)], depth + 1
+    return depth
+
+
+def parse(text: str, where: str) -> ast.expr:
+    """The syntax tree of an encoded expression, within the limits of length and depth."""
+    try:
+        check_limit("characters in an expression", len(text))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SyntaxWarning)
+            tree = ast.parse(text.strip(), mode="eval").body
+        check_limit("levels of nesting", _depth(tree))
+    except ModelError as error:
+        raise ModelError(f"{where}: {error}") from None
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        cause = getattr(error, "msg", "too many levels of nesting")
+        raise ModelError(f"{where}: {decode(text)[:80]!r} cannot be read ({cause}).") from None
+    return tree
+
+
+def walk(tree: ast.AST) -> Iterator[ast.AST]:
+    """Every node, in reading order, except the names of called functions."""
+    yield tree
+    for child in ast.iter_child_nodes(tree):
+        if not (isinstance(tree, ast.Call) and child is tree.func):
+            yield from walk(child)
+
+
+def check(
+    tree: ast.AST,
+    where: str,
+    functions: Collection[str],
+    extra: Callable[[ast.AST], bool] = lambda node: False,
+) -> None:
+    """Refuse all but numbers, names, arithmetic, comparisons, `functions` and `extra` nodes."""
+    parent = tree
+    for node in walk(tree):
+        parent = node if isinstance(node, ast.expr) else parent
+        if isinstance(node, ast.Call) and (name := ast.unparse(node.func)) not in functions:
+            hint = suggestion(name, functions)
+            raise ModelError(f"{where}: the function {decode(name)!r} is not allowed. {hint}")
+        allowed = isinstance(node, ARITHMETIC)
+        if isinstance(node, ast.Constant):
+            allowed = isinstance(node.value, int | float) and abs(node.value) < 1e300
+        elif isinstance(node, ast.Name):
+            allowed = not node.id.startswith("__")
+        if not (allowed or extra(node)):
+            hint = " Write powers with **." if isinstance(node, ast.BitXor) else ""
+            shown = decode(ast.unparse(node) or ast.unparse(parent))[:80]
+            raise ModelError(f"{where}: {shown!r} ({type(node).__name__}) is not allowed.{hint}")
+
+
+def names(tree: ast.AST) -> list[str]:
+    """The variables in an expression, decoded, in reading order."""
+    return list(dict.fromkeys(decode(n.id) for n in walk(tree) if isinstance(n, ast.Name)))

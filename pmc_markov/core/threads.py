@@ -1,0 +1,61 @@
+"""One thread pool for kernels. Work is cut into fixed chunks, so results ignore its size."""
+
+import contextlib
+import functools
+import multiprocessing
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    """`PMC_MARKOV_THREADS`; else one in a worker, whose siblings use the other cores; else all."""
+    if threading.current_thread().name.startswith("pmc_markov"):
+        return 1  # a pool thread that waited on the pool could wait for ever
+    if setting := os.environ.get("PMC_MARKOV_THREADS"):
+        return max(1, int(setting))
+    return 1 if multiprocessing.parent_process() else cores()
+
+
+@functools.cache
+def _pool(size: int, process: int) -> ThreadPoolExecutor:
+    # Keyed by process, because a forked child inherits a pool without its threads.
+    return ThreadPoolExecutor(size, thread_name_prefix="pmc_markov")
+
+
+def in_order(function: Callable[[Item], Result], chunks: Sequence[Item]) -> Iterator[Result]:
+    """Apply `function` to each chunk on the pool, and yield the results in order."""
+    size = thread_count()
+    if size == 1 or len(chunks) < 2:
+        return map(function, chunks)
+    return _pool(size, os.getpid()).map(function, chunks)
+
+
+def spans(count: int, size: int) -> list[tuple[int, int]]:
+    """Cut range(count) into (first, last) pairs of at most `size` items."""
+    return [(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+@functools.cache
+def _controller() -> Any:
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS on one thread: on small matrices its idle threads spin on the kernels' cores."""
+    with _controller().limit(limits=1, user_api="blas"):
+        yield
