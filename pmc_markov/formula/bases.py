@@ -1,0 +1,147 @@
+"""Bases and penalties for smooths, as defined in Wood (2017), Generalized Additive Models.
+
+`learn` reads the data and returns a record of plain values; `evaluate` needs only that record.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from pmc_markov.core.errors import ModelError, listing
+from pmc_markov.core.states import label
+from pmc_markov.core.threads import spans
+from pmc_markov.core.types import Array
+
+Basis = dict[str, Any]
+_MOST_POINTS = 2_000
+
+
+def _cubic_spline(basis: Basis) -> Any:
+    """The cubic splines that are one at one knot and zero at the others."""
+    from scipy.interpolate import CubicSpline
+
+    knots = basis["knots"]
+    if basis["bs"] == "cr":
+        return CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    values = np.eye(len(knots) - 1)
+    return CubicSpline(knots, np.vstack([values, values[0]]), bc_type="periodic")
+
+
+def _learn_cubic(bs: str, x: Array, k: int, knots: Any) -> tuple[Basis, Array]:
+    if knots is None:
+        knots = np.quantile(np.unique(x), np.linspace(0, 1, k))
+    elif len(knots) == 2:
+        knots = np.linspace(knots[0], knots[1], k)
+    basis = {"bs": bs, "knots": np.asarray(knots, dtype=float)}
+    # The second derivative is linear between knots, so its square integrates exactly.
+    curvature, gap = _cubic_spline(basis)(basis["knots"], 2), np.diff(basis["knots"])[:, None]
+    middle, slope = (curvature[1:] + curvature[:-1]) / 2, np.diff(curvature, axis=0)
+    return basis, middle.T @ (gap * middle) + slope.T @ (gap * slope) / 12
+
+
+def _learn_p_spline(x: Array, k: int) -> tuple[Basis, Array]:
+    margin = 0.001 * np.ptp(x)
+    gap = (np.ptp(x) + 2 * margin) / (k - 3)
+    differences = np.diff(np.eye(k), 2, axis=0)
+    knots = x.min() - margin + gap * np.arange(-3, k + 1)
+    return {"bs": "ps", "knots": knots}, differences.T @ differences
+
+
+def _with_straight_ends(spline: Any, x: Array, low: float, high: float) -> Array:
+    inside = np.clip(x, low, high)
+    values, beyond = spline(inside), x != inside
+    values[beyond] += (x - inside)[beyond, None] * spline(inside[beyond], 1)
+    return values
+
+
+def _radial(basis: Basis, x: Array) -> Array:
+    distance = np.sqrt(((x[:, None] - basis["points"]) ** 2).sum(axis=-1))
+    if basis["bs"] == "gp":
+        distance /= basis["range"]
+        return (1 + distance) * np.exp(-distance)
+    if x.shape[1] == 1:
+        return distance**3 / 12
+    return distance**2 * np.log(np.maximum(distance, 1e-300)) / (8 * np.pi)
+
+
+def _learn_radial(bs: str, x: Array, k: int) -> tuple[Basis, Array]:
+    """A thin-plate spline or Gaussian process, cut down to its leading eigenvectors."""
+    from scipy.sparse.linalg import eigsh
+    from scipy.spatial.distance import pdist
+
+    points = np.unique(x, axis=0)
+    if len(points) > _MOST_POINTS:
+        points = points[np.linspace(0, len(points) - 1, _MOST_POINTS).round().astype(int)]
+    shift, spread, plain = x.mean(axis=0), x.std(axis=0), x.shape[1] + 1
+    basis = {"bs": bs, "shift": shift, "spread": spread, "points": points - shift}
+    basis["range"] = float(pdist(points).max())
+    gram, rank = _radial(basis, points - shift), k if bs == "tp" else k - plain
+    if len(points) > 10 * rank:
+        start = np.cos(np.arange(len(points)) ** 2)
+        values, vectors = eigsh(gram, rank, v0=start, tol=0)
+    else:
+        values, vectors = np.linalg.eigh(gram)
+    leading = np.argsort(-np.abs(values))[:rank]
+    values, vectors, free = values[leading], vectors[:, leading], np.eye(rank)
+    if bs == "tp":
+        free = linalg.null_space(np.c_[np.ones(len(points)), (points - shift) / spread].T @ vectors)
+    # This scale keeps the columns near one, whatever the unit of x.
+    scale = np.sqrt(len(points)) / np.abs(values).max()
+    basis["weights"] = vectors @ free * scale
+    penalty = free.T @ (values[:, None] * free) * scale**2
+    return basis, linalg.block_diag(penalty, np.zeros((plain, plain)))
+
+
+def _learn_field(levels: list[str], neighbours: Any, k: int | None) -> tuple[Basis, Array]:
+    if isinstance(neighbours, dict) and isinstance(neighbours.get("nb"), dict):
+        neighbours = neighbours["nb"]
+    if not isinstance(neighbours, dict):
+        raise ModelError("it needs each region's neighbours, as xt={'a': ['b'], 'b': ['a']}")
+    near = {label(region): [label(n) for n in others] for region, others in neighbours.items()}
+    regions = list(dict.fromkeys([*near, *(n for others in near.values() for n in others)]))
+    if unknown := [level for level in levels if level not in regions]:
+        raise ModelError(f"xt gives no neighbours for {listing(unknown)}")
+    adjacent = np.zeros((len(regions), len(regions)))
+    for region, others in near.items():
+        adjacent[regions.index(region), [regions.index(other) for other in others]] = 1
+    adjacent = np.maximum(adjacent, adjacent.T)
+    penalty = np.diag(adjacent.sum(axis=1)) - adjacent
+    weights = np.linalg.eigh(penalty)[1][:, :k] if k else np.eye(len(regions))
+    return {"bs": "mrf", "levels": regions, "weights": weights}, weights.T @ penalty @ weights
+
+
+def learn(bs: str, x: Any, k: int | None, knots: Any, xt: Any) -> tuple[Basis, Array]:
+    """A basis and its penalty. `x` is a factor for "re" and "mrf", else (rows, variables)."""
+    if bs == "re":
+        levels = list(x.categories)
+        return {"bs": bs, "levels": levels, "weights": np.eye(len(levels))}, np.eye(len(levels))
+    if bs == "mrf":
+        return _learn_field(list(x.remove_unused_categories().categories), xt, k)
+    assert k is not None
+    if bs in ("cr", "cc"):
+        return _learn_cubic(bs, x[:, 0], k, knots)
+    return _learn_p_spline(x[:, 0], k) if bs == "ps" else _learn_radial(bs, x, k)
+
+
+def evaluate(basis: Basis, x: Any) -> Array:
+    """The basis functions at `x`. Splines continue as straight lines beyond their ends."""
+    bs = basis["bs"]
+    if bs in ("re", "mrf"):
+        positions = x.set_categories(basis["levels"]).codes
+        if (positions < 0).any():
+            raise ModelError(f"it has no level {x[int(np.argmin(positions))]!r}")
+        return basis["weights"][positions]
+    if bs == "cc":
+        return _cubic_spline(basis)(x[:, 0])
+    if bs == "cr":
+        return _with_straight_ends(_cubic_spline(basis), x[:, 0], *basis["knots"][[0, -1]])
+    if bs == "ps":
+        from scipy.interpolate import BSpline
+
+        spline = BSpline(basis["knots"], np.eye(len(basis["knots"]) - 4), 3)
+        return _with_straight_ends(spline, x[:, 0], *basis["knots"][[3, -4]])
+    distinct, back = np.unique(x - basis["shift"], axis=0, return_inverse=True)
+    chunks = spans(len(distinct), 512)
+    wiggly = np.vstack([_radial(basis, distinct[a:b]) @ basis["weights"] for a, b in chunks])
+    return np.c_[wiggly, np.ones(len(distinct)), distinct / basis["spread"]][back.ravel()]

@@ -1,0 +1,284 @@
+"""Several formulas over one table: their coefficients, columns, scaling and penalties."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.core import syntax, tables
+from pmc_markov.core.errors import DataError, ModelError, listing, suggestion
+from pmc_markov.core.limits import check_limit
+from pmc_markov.core.states import arrow_name, as_list, label
+from pmc_markov.core.types import Array
+from pmc_markov.formula.parsing import ParsedFormula, parse_formula
+from pmc_markov.formula.smooths import Smooth
+from pmc_markov.formula.terms import Terms
+
+
+def by_arrow(formulas: Any, argument: str) -> dict[str, str]:
+    """A dict of arrows to formulas, or a list of arrows, as a dict with standard keys."""
+    pairs = (
+        formulas.items() if isinstance(formulas, Mapping) else [(a, "1") for a in as_list(formulas)]
+    )
+    result: dict[str, str] = {}
+    for arrow, formula in pairs:
+        if (name := arrow_name(arrow)) in result:
+            raise ModelError(f"{argument} gives the arrow {name!r} twice. Keep one.")
+        if not isinstance(formula, str) and formula != 1:
+            raise ModelError(f"The formula for {name!r} must be text, such as '1' or 'age + sex'.")
+        result[name] = str(formula)
+    return result
+
+
+def needed_columns(formulas: Iterable[str]) -> list[str]:
+    """The columns that the formulas read."""
+    return list(dict.fromkeys(name for text in formulas for name in parse_formula(text).columns))
+
+
+def read_covariates(
+    formulas: Iterable[str], frame: pd.DataFrame, supplied: Iterable[str] = ()
+) -> pd.DataFrame:
+    """The columns that the formulas read, but for those `supplied`, as floats and factors."""
+    parsed, skipped = [parse_formula(text) for text in formulas], set(supplied)
+    names = dict.fromkeys(n for formula in parsed for n in formula.columns if n not in skipped)
+    values = {n for formula in parsed for n in formula.columns if n not in formula.factors}
+    read = {n: tables.covariate(tables.column(frame, n), factor=n not in values) for n in names}
+    return pd.DataFrame(read, index=pd.RangeIndex(len(frame)), copy=False)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One fitted smooth: the coefficients at `positions` times the columns of `smooth`."""
+
+    smooth: Smooth
+    positions: Array
+
+
+@dataclass(frozen=True)
+class _Column:
+    position: int  # in the pool of all the formulas' columns
+    name: str
+    term: str
+    smooth: Smooth | None = None
+    curve: str = ""
+
+
+class Design:
+    """Linear predictors, one for each labelled formula.
+
+    The optimiser works on centred and scaled columns; `to_user` maps its coefficients to the
+    user's. Predictors draw on one pool of columns, so a term that many use is stored once.
+    Each row of `entries` is a column of the pool, the predictor it enters and its coefficient.
+    """
+
+    def __init__(
+        self,
+        formulas: Mapping[str, str],
+        table: pd.DataFrame,
+        shared: Mapping[str, Any] | None = None,
+        learned: dict[str, Any] | None = None,
+    ) -> None:
+        self.labels, self.formulas = list(formulas), dict(formulas)
+        self.variables = needed_columns(formulas.values())
+        self._kinds = table[self.variables].dtypes
+        self._sources: dict[str, tuple[Terms | Smooth, list[int]]] = {}
+        self._pool: dict[str, int] = {}
+        offered = [self._offer(text, table, learned or {}) for text in formulas.values()]
+        self._assign(offered, self._groups(shared or {}, offered))
+        self._standardise(table)
+        self.typical = {
+            name: values.cat.categories[0] if values.dtype == "category" else float(values.mean())
+            for name, values in table[self.variables].items()
+        }
+        for name, levels in self._recoded().items():
+            self.typical[name] = levels[0]
+
+    @property
+    def learned(self) -> dict[str, Any]:
+        """What the terms learned from the data, as plain values."""
+        return {key: source.learned for key, (source, _) in self._sources.items()}
+
+    def _recoded(self) -> dict[str, list[Any]]:
+        """The levels of columns of numbers that a term such as C(x, ...) treats as labels."""
+        found = {}
+        for source, _ in self._sources.values():
+            if isinstance(source, Smooth):
+                numeric = [n for n in source.spec.factors if self._kinds[n] != "category"]
+                for name in numeric:
+                    basis = source.learned["margins"][source.spec.variables.index(name)]
+                    found[name] = [float(level) for level in basis["levels"]]
+                continue
+            for code, levels in source.learned["levels"].items():
+                name = syntax.decode(code.removeprefix("C(").split(",")[0].removesuffix(")"))
+                if name in self.variables and self._kinds[name] != "category":
+                    found[name] = levels
+        return found
+
+    def _place(self, key: str, source: Terms | Smooth, names: list[str]) -> list[int]:
+        positions = [self._pool.setdefault(name, len(self._pool)) for name in names]
+        self._sources[key] = source, positions
+        return positions
+
+    def _offer(self, text: str, table: pd.DataFrame, learned: dict[str, Any]) -> list[_Column]:
+        """Add a formula's columns to the pool."""
+        formula: ParsedFormula = parse_formula(text)
+        terms: Any = self._sources[text][0] if text in self._sources else None
+        terms = terms or Terms(formula, table, learned.get(text))
+        positions = self._place(text, terms, terms.names)
+        columns = [_Column(*c) for c in zip(positions, terms.names, terms.terms, strict=True)]
+        if len({spec.name for spec in formula.smooths}) < len(formula.smooths):
+            raise ModelError(f"The formula {text!r} has the same smooth twice. Keep one.")
+        for spec in formula.smooths:
+            key = f"smooth {spec.code}"
+            smooth: Any = self._sources[key][0] if key in self._sources else None
+            smooth = smooth or Smooth(spec, table, learned.get(key))
+            parts = [(c, j + 1) for c in smooth.curves for j in range(smooth.penalties.shape[1])]
+            positions = self._place(key, smooth, [f"{key} {part}" for part in parts])
+            for position, (curve, j) in zip(positions, parts, strict=True):
+                columns.append(_Column(position, f"{curve}[{j}]", spec.name, smooth, curve))
+        if not columns:
+            raise ModelError(f"The formula {text!r} has no terms. Use '1' for a constant.")
+        return columns
+
+    def _groups(
+        self, shared: Mapping[str, Any], offered: list[list[_Column]]
+    ) -> dict[tuple[int, int], tuple[int, ...]]:
+        """For each shared (predictor, column), the predictors that share it."""
+        if not isinstance(shared, Mapping):
+            raise ModelError("shared must map terms to arrows: {'age': ['1 -> 2', '1 -> 3']}.")
+        groups: dict[tuple[int, int], tuple[int, ...]] = {}
+        for given, lists in shared.items():
+            term = "Intercept" if label(given) == "1" else label(given).replace("`", "")
+            if term.split("(")[0] in ("s", "te", "ti") and "=" in term:
+                term = parse_formula(given).smooths[0].name
+            lists = as_list(lists)
+            for arrows in [lists] if all(isinstance(a, str) for a in lists) else lists:
+                names = [arrow_name(arrow) for arrow in as_list(arrows)]
+                if unknown := [name for name in names if name not in self.labels]:
+                    raise ModelError(f"shared names {listing(unknown)}, which the model lacks.")
+                members = tuple(sorted({self.labels.index(name) for name in names}))
+                found = [self._matching(term, member, offered[member]) for member in members]
+                if any(positions != found[0] for positions in found):
+                    raise ModelError(f"To be shared, {term!r} must be written alike on each arrow.")
+                for member, positions in zip(members, found, strict=True):
+                    for position in positions:
+                        if groups.setdefault((member, position), members) != members:
+                            raise ModelError(f"shared puts {term!r} of one arrow in two groups.")
+        return groups
+
+    def _matching(self, term: str, predictor: int, columns: list[_Column]) -> list[int]:
+        wanted = term.replace(" ", "")
+        found = [
+            c.position
+            for c in columns
+            if wanted in (c.term.replace(" ", ""), "" if c.smooth else c.name.replace(" ", ""))
+        ]
+        if not found:
+            raise ModelError(
+                f"shared names {term!r}, which is not in the formula for "
+                f"{self.labels[predictor]!r}. {suggestion(term, [c.term for c in columns])}"
+            )
+        return found
+
+    def _assign(self, offered: list[list[_Column]], groups: dict[Any, tuple[int, ...]]) -> None:
+        """Give each column of each predictor its coefficient."""
+        index: dict[str, int] = {}
+        entries: list[tuple[int, int, int]] = []
+        curves: dict[str, tuple[Smooth, dict[int, None]]] = {}
+        for predictor, columns in enumerate(offered):
+            for c in columns:
+                members = groups.get((predictor, c.position), (predictor,))
+                owner = ", ".join(self.labels[member] for member in members)
+                k = index.setdefault(f"{owner}: {c.name}", len(index))
+                entries.append((c.position, predictor, k))
+                if c.smooth:
+                    curves.setdefault(f"{owner}: {c.curve}", (c.smooth, {}))[1][k] = None
+        check_limit("coefficients", len(index))
+        self.names, self.entries = list(index), np.array(entries, dtype=np.int64)
+        self.curves = {name: Curve(s, np.array(list(ks))) for name, (s, ks) in curves.items()}
+        self.smoothed = np.zeros(len(index), dtype=bool)
+        self.penalties: dict[str, Array] = {}
+        for name, curve in self.curves.items():
+            self.smoothed[curve.positions] = True
+            for margin, weights in zip(
+                curve.smooth.spec.margins, curve.smooth.penalties, strict=True
+            ):
+                key = name if len(curve.smooth.penalties) == 1 else f"{name}[{margin.variables[0]}]"
+                self.penalties[key] = np.zeros(len(index))
+                self.penalties[key][curve.positions] = weights
+
+    def _standardise(self, table: pd.DataFrame) -> None:
+        column, predictor, coefficient = self.entries.T
+        constant = column == self._pool.get("Intercept", -1)
+        self.is_intercept = np.isin(np.arange(len(self.names)), coefficient[constant])
+        own = constant & (np.bincount(coefficient)[coefficient] == 1)
+        intercept = np.full(len(self.labels), -1)
+        intercept[predictor[own]] = coefficient[own]
+        self._centre, self._scale = np.zeros(len(self._pool)), np.ones(len(self._pool))
+        raw = self.columns(table)
+        for j in np.unique(column[~constant & ~self.smoothed[coefficient]]):
+            # A column can be centred only where an intercept of its own takes up the shift.
+            if (intercept[predictor[column == j]] >= 0).all():
+                self._centre[j] = raw[:, j].mean() if np.ptp(raw[:, j]) else raw[0, j]
+            self._scale[j] = np.sqrt(np.mean((raw[:, j] - self._centre[j]) ** 2)) or 1.0
+        self.to_user = np.eye(len(self.names))
+        self.to_user[coefficient, coefficient] = 1 / self._scale[column]
+        shift = -self._centre[column] / self._scale[column]
+        np.add.at(self.to_user, (intercept[predictor], coefficient), shift)
+
+    def columns(self, table: pd.DataFrame, standardised: bool = False) -> Array:
+        """The pool of columns at the rows of `table`."""
+        check_limit("values in one result", len(table) * len(self._pool))
+        pool = np.empty((len(table), len(self._pool)), order="F")
+        for source, positions in self._sources.values():
+            pool[:, positions] = source.columns(table)
+        if standardised:
+            pool -= self._centre
+            pool /= self._scale
+        return pool
+
+    def slopes(self, coefficients: Array) -> Array:
+        """Matrices (..., columns, predictors), so that `columns @ slopes` are the predictors."""
+        matrix = np.zeros((*coefficients.shape[:-1], len(self._pool), len(self.labels)))
+        matrix[..., self.entries[:, 0], self.entries[:, 1]] = coefficients[..., self.entries[:, 2]]
+        return matrix
+
+    def contrasts(self, columns: Array) -> Array:
+        """Arrays (rows, predictors, coefficients): each predictor's gradient by coefficient."""
+        result = np.zeros((len(columns), len(self.labels), len(self.names)))
+        result[:, self.entries[:, 1], self.entries[:, 2]] = columns[:, self.entries[:, 0]]
+        return result
+
+    def constant_at(self, levels: Array, columns: Array) -> Array:
+        """Standardised coefficients that hold each predictor as near as they can to its level."""
+        free = ~self.smoothed
+        bare = set(self.entries[:, 1]) - set(self.entries[self.is_intercept[self.entries[:, 2]], 1])
+        free &= self.is_intercept | np.isin(
+            np.arange(len(free)), self.entries[np.isin(self.entries[:, 1], list(bare)), 2]
+        )
+        rows = columns[:: max(1, len(columns) // 200)] if bare else columns[:1]
+        matrix = self.contrasts(rows)[:, :, free].reshape(-1, free.sum())
+        result = np.zeros(len(free))
+        result[free] = np.linalg.lstsq(matrix, np.tile(levels, len(rows)), rcond=None)[0]
+        return result
+
+    def conform(self, frame: pd.DataFrame, supplied: Iterable[str] = ()) -> pd.DataFrame:
+        """New covariates in the form of the fitted ones. Absent columns get typical values."""
+        recoded, result = self._recoded(), pd.DataFrame(index=pd.RangeIndex(len(frame)))
+        for name in [n for n in self.variables if n not in set(supplied)]:
+            kind = self._kinds[name]
+            values = frame[name] if name in frame else pd.Series(self.typical[name], frame.index)
+            if kind == "category":
+                levels, read = list(kind.categories), np.asarray(tables.labels(values))
+            else:
+                levels, read = recoded.get(name, []), tables.numbers(values)
+            if levels and (unseen := [x for x in pd.unique(read) if x not in levels]):
+                terms = [text for text in self.formulas.values() if name in needed_columns([text])]
+                raise DataError(
+                    f"The term {name!r} of {terms[0][:80]!r} has no level {label(unseen[0])!r}. "
+                    + suggestion(label(unseen[0]), map(label, levels))
+                )
+            result[name] = pd.Categorical(read, dtype=kind) if kind == "category" else read
+        return result

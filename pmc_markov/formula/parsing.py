@@ -1,0 +1,127 @@
+"""Reading a formula. Formulaic would run any Python in a term, so each is checked first."""
+
+import ast
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from formulaic import Formula
+from formulaic.parser import DefaultFormulaParser
+
+from pmc_markov.core import syntax
+from pmc_markov.core.errors import ModelError
+from pmc_markov.core.limits import LIMITS, check_limit
+from pmc_markov.formula.smooths import SMOOTHS, SmoothSpec, read_smooth
+
+ELEMENTWISE = (
+    *("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tanh"),
+    *("floor", "ceil", "minimum", "maximum", "where"),
+)
+_BASES = ("poly", "bs", "cr", "cc")
+_CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.diff", "contr.poly")
+_FUNCTIONS = (
+    *("C", "I", "center", "scale", "standardize", *ELEMENTWISE, *_BASES, *_CONTRASTS),
+    *("Treatment", *(f"np.{name}" for name in ELEMENTWISE)),
+)
+_LONGEST_FORMULA = 100_000  # a map of neighbouring regions may be written inside one
+
+
+@dataclass(frozen=True)
+class ParsedFormula:
+    """A formula that has passed the whitelist."""
+
+    terms: tuple[Any, ...]  # formulaic's, without the smooths
+    smooths: tuple[SmoothSpec, ...]
+    columns: tuple[str, ...]
+    factors: frozenset[str]  # the columns that it uses only as sets of labels
+
+
+def _also_allowed(node: ast.AST) -> bool:
+    if isinstance(node, ast.Constant):
+        return node.value is None or isinstance(node.value, str)
+    if isinstance(node, ast.keyword):
+        return node.arg is not None and not node.arg.startswith("_") and node.arg != "out"
+    return isinstance(node, ast.List | ast.Tuple | ast.BitAnd | ast.BitOr | ast.Invert)
+
+
+def _check_cost(tree: ast.AST, where: str) -> None:
+    """Refuse terms such as 9**9**9, 'a' * 10**9 and poly(x, 10**9), which would never finish."""
+    for node in syntax.walk(tree):
+        if isinstance(node, ast.BinOp):
+            sides = (node.left, node.right)
+            literal = [side.value for side in sides if isinstance(side, ast.Constant)]
+            plain = all(isinstance(value, int | float) for value in literal)
+            plain &= not any(isinstance(side, ast.List | ast.Tuple) for side in sides)
+            if isinstance(node.op, ast.Pow) and not syntax.names(node):
+                plain &= len(literal) == 2 and all(abs(value) <= 100 for value in literal if plain)  # type: ignore[arg-type]
+            if not plain:
+                raise ModelError(f"{where}: {ast.unparse(node)[:80]!r} is not allowed.")
+        if isinstance(node, ast.Call) and (name := ast.unparse(node.func)) in _BASES:
+            sizes = [k.value for k in node.keywords if k.arg in ("df", "degree")]
+            for size in node.args[1:] + sizes:
+                value = size.value if isinstance(size, ast.Constant) else None
+                if not isinstance(value, int) or value > LIMITS["basis functions"]:
+                    raise ModelError(
+                        f"{where}: the size of {name}() must be a whole number, "
+                        f"and the limit is {LIMITS['basis functions']:,} basis functions."
+                    )
+
+
+def _most_terms(node: Any) -> float:
+    """An upper bound on the terms that formulaic's syntax tree expands to."""
+    if not hasattr(node, "operator"):
+        return 1.0
+    sizes, symbol = [_most_terms(arg) for arg in node.args], node.operator.symbol
+    if symbol in ("**", "^"):
+        power = str(node.args[1])
+        return sizes[0] ** min(int(power), 20) if power.isdigit() and int(power) < 20 else math.inf
+    return sum(sizes) + (math.prod(sizes) if symbol not in "+-" else 0.0)
+
+
+def _terms(text: str, where: str) -> list[Any]:
+    if len(text) > _LONGEST_FORMULA:
+        raise ModelError(f"{where} is longer than the limit of {_LONGEST_FORMULA:,} characters.")
+    body = syntax.encode(text).strip().removeprefix("~") or "1"
+    try:
+        check_limit("coefficients", _most_terms(DefaultFormulaParser().get_ast(body)))
+        formula = Formula(body)
+    except Exception as error:  # formulaic raises many kinds
+        cause = syntax.decode(str(error)).splitlines()[0][:200] if str(error) else "too deep"
+        raise ModelError(f"{where} cannot be read: {cause}") from None
+    terms = list(formula)
+    if not all(hasattr(term, "factors") for term in terms):
+        raise ModelError(f"{where} must be only a right-hand side, such as 'age + sex'.")
+    return terms
+
+
+@functools.lru_cache(maxsize=256)
+def parse_formula(text: str) -> ParsedFormula:
+    """Check a formula, and separate its smooths from its ordinary terms."""
+    where = f"The formula {text[:80]!r}"
+    terms, smooths, values, factors = [], [], [], []
+    for term in _terms(text, where):
+        for factor in term.factors:
+            code = factor.expr
+            if factor.eval_method.value == "lookup" and not code.isidentifier():
+                raise ModelError(f"{where}: put the column's name {code!r} in backticks.")
+            if code.split("(")[0] in SMOOTHS and "(" in code:
+                if len(term.factors) > 1:
+                    raise ModelError(f"{where}: a smooth cannot be in an interaction. Use by=.")
+                smooths.append(read_smooth(code))
+                values += smooths[-1].values
+                factors += smooths[-1].factors
+                break
+            tree = syntax.parse(code, where)
+            syntax.check(tree, where, _FUNCTIONS, _also_allowed)
+            _check_cost(tree, where)
+            as_factor = isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C"
+            if as_factor and isinstance(tree, ast.Call) and len(tree.args + tree.keywords) == 1:
+                as_factor = bool(tree.args) and isinstance(tree.args[0], ast.Name)
+            else:
+                as_factor = False
+            (factors if as_factor else values).extend(n for n in syntax.names(tree) if n != "pi")
+        else:
+            terms.append(term)
+    columns = tuple(dict.fromkeys(values + factors))
+    return ParsedFormula(tuple(terms), tuple(smooths), columns, frozenset(factors) - set(values))

@@ -1,0 +1,80 @@
+"""The ordinary terms of a formula, evaluated by formulaic. What they learn is kept as data."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning
+from formulaic.parser.types import Factor
+
+from pmc_markov.core import syntax
+from pmc_markov.core.errors import DataError, ModelError
+from pmc_markov.core.types import Array
+from pmc_markov.formula.parsing import ELEMENTWISE, ParsedFormula
+
+_CONTEXT = {name: getattr(np, name) for name in ELEMENTWISE} | {"pi": np.pi}
+
+
+class Terms:
+    """Columns for a formula's ordinary terms, learned from `table` or restored from `learned`."""
+
+    def __init__(
+        self, formula: ParsedFormula, table: pd.DataFrame, learned: dict[str, Any] | None = None
+    ) -> None:
+        self._formula = formula
+        self._text = syntax.decode(" + ".join(map(str, formula.terms)))
+        self._spec = ModelSpec(
+            formula=SimpleFormula(list(formula.terms)),
+            output="numpy",
+            na_action="ignore",
+            transform_state=dict(learned["transforms"]) if learned else {},
+            encoder_state={
+                factor: (Factor.Kind.CATEGORICAL, {"categories": levels})
+                for factor, levels in (learned["levels"] if learned else {}).items()
+            },
+        )
+        self.names: list[str] = []
+        self.terms: list[str] = []
+        if formula.terms:
+            self._spec = self._evaluate(table).model_spec
+            self.names = [syntax.decode(name) for name in self._spec.column_names]
+            self.terms = [
+                "Intercept" if str(term) == "1" else syntax.decode(str(term))
+                for term, positions in self._spec.term_indices.items()
+                for _ in positions
+            ]
+
+    @property
+    def learned(self) -> dict[str, Any]:
+        """Means, knots and levels, as plain data."""
+        states = self._spec.encoder_state.items()
+        levels = {name: s["categories"] for name, (_, s) in states if "categories" in s}
+        return {"transforms": self._spec.transform_state, "levels": levels}
+
+    def _evaluate(self, table: pd.DataFrame) -> Any:
+        used = {syntax.encode_name(name): table[name] for name in self._formula.columns}
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")
+                warnings.simplefilter("error", DataMismatchWarning)
+                frame = pd.DataFrame(used, index=table.index, copy=False)
+                return self._spec.get_model_matrix(frame, context=_CONTEXT)
+        except Exception as error:  # formulaic passes on whatever a term raises
+            cause = syntax.decode(str(error)).splitlines()[0]
+            raise ModelError(f"The terms {self._text!r} cannot be evaluated. {cause}") from None
+
+    def columns(self, table: pd.DataFrame) -> Array:
+        """One row for each row of `table`, and one column for each of `names`."""
+        if self.names in ([], ["Intercept"]):
+            return np.ones((len(table), len(self.names)))
+        matrix = np.asarray(self._evaluate(table), dtype=float)
+        if not np.isfinite(matrix).all():
+            row, position = np.argwhere(~np.isfinite(matrix))[0]
+            given = ", ".join(f"{name} = {table[name].iloc[row]}" for name in self._formula.columns)
+            raise DataError(
+                f"The term {self.names[position]!r} is {matrix[row, position]} where {given}. "
+                "Change the term or the value."
+            )
+        return matrix
