@@ -1,0 +1,1 @@
+"""Optimisers, uncertainty, sampling and the `Fit` that every family returns."""

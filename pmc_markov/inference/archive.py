@@ -1,0 +1,150 @@
+"""The file format: a zip of one JSON document and NumPy arrays. Nothing in it is run."""
+
+import datetime
+import io
+import json
+import os
+import secrets
+import zipfile
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmc_markov.core.errors import DataError
+from pmc_markov.core.types import Array
+
+FORMAT, VERSION = "pmc-markov fit", 1
+
+
+class _Encoder:
+    """Turns values into JSON, where an object {tag: content} stands for all that JSON lacks."""
+
+    def __init__(self) -> None:
+        self.arrays: list[Array] = []
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+            value = value.item()
+        if value is None or isinstance(value, str | bool | int):
+            return value
+        if isinstance(value, float):
+            return value if np.isfinite(value) else {"float": repr(value)}
+        if isinstance(value, Fraction):
+            return {"fraction": [value.numerator, value.denominator]}
+        if isinstance(value, np.ndarray):
+            if value.dtype.kind not in "biufmM":
+                return {"objects": [value.shape, self(value.ravel().tolist())]}
+            self.arrays.append(value)
+            return {"array": len(self.arrays) - 1}
+        if isinstance(value, pd.DataFrame):
+            columns = [self._column(value.iloc[:, j]) for j in range(value.shape[1])]
+            return {"frame": [self(list(value.columns)), columns, self._index(value.index)]}
+        if isinstance(value, pd.Series):
+            return {"series": [self._column(value), self._index(value.index)]}
+        if isinstance(value, xr.Dataset):
+            parts = [{k: [v.dims, v.values] for k, v in p.items()} for p in (value, value.coords)]
+            plain = {k: v for k, v in value.attrs.items() if isinstance(v, str | int | float)}
+            return {"dataset": self([*parts, plain])}
+        if isinstance(value, Mapping):
+            return {"dict": [[self(key), self(item)] for key, item in value.items()]}
+        if isinstance(value, datetime.date):
+            return {"date": value.isoformat()}
+        if isinstance(value, datetime.timedelta):
+            return {"seconds": value.total_seconds()}
+        if isinstance(value, Iterable):
+            return [self(item) for item in value]
+        return None if pd.isna(value) else str(value)
+
+    def _index(self, index: pd.Index) -> Any:
+        if index.equals(pd.RangeIndex(len(index))) or index.nlevels > 1:
+            return None
+        return self._column(index.to_series())
+
+    def _column(self, values: pd.Series) -> Any:
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM":
+            return self(values.to_numpy())
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            return {"factor": self([values.cat.codes.to_numpy(), values.cat.categories.tolist()])}
+        if pd.api.types.is_numeric_dtype(values.dtype):
+            whole = pd.api.types.is_integer_dtype(values.dtype) and not values.hasnans
+            return self(
+                values.to_numpy("int64") if whole else values.to_numpy(float, na_value=np.nan)
+            )
+        codes, distinct = pd.factorize(values)
+        return {"coded": self([codes, distinct.tolist()])}
+
+
+def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(node, list):
+        return [_decode(item, archive) for item in node]
+    if not isinstance(node, dict):
+        return node
+    ((tag, content),) = node.items()
+    if tag == "array":
+        return np.load(io.BytesIO(archive.read(f"{int(content)}.npy")), allow_pickle=False)
+    return _READERS[tag](_decode(content, archive))
+
+
+def _read_frame(content: list[Any]) -> pd.DataFrame:
+    names, columns, index = content
+    return pd.DataFrame(dict(enumerate(columns)), index=index).set_axis(names, axis=1)
+
+
+def _read_dataset(content: list[Any]) -> xr.Dataset:
+    variables, coords = ({k: (v[0], v[1]) for k, v in part.items()} for part in content[:2])
+    return xr.Dataset(variables, coords, content[2])
+
+
+_READERS: dict[str, Any] = {
+    "float": float,
+    "fraction": lambda c: Fraction(int(c[0]), int(c[1])),
+    "objects": lambda c: np.array(c[1], dtype=object).reshape(c[0]),
+    "frame": _read_frame,
+    "series": lambda c: pd.Series(c[0], index=c[1]),
+    "dataset": _read_dataset,
+    "dict": dict,
+    "date": pd.Timestamp,
+    "seconds": lambda c: pd.Timedelta(seconds=c),
+    "factor": lambda c: pd.Categorical.from_codes(c[0], c[1]),
+    "coded": lambda c: np.array([*c[1], None], dtype=object)[c[0]],
+}
+
+
+def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
+    """Write beside `path`, then rename, so that a failure leaves any old file whole."""
+    encoder, target = _Encoder(), Path(os.path.realpath(path))
+    document = {"format": FORMAT, "version": VERSION, "content": encoder(content)}
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                archive.writestr("fit.json", json.dumps(document, allow_nan=False))
+                for position, array in enumerate(encoder.arrays):
+                    with archive.open(f"{position}.npy", "w", force_zip64=True) as member:
+                        np.save(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The content that `write` was given."""
+    with zipfile.ZipFile(path) as archive:
+        document = json.loads(archive.read("fit.json"))
+        if document["format"] != FORMAT:
+            raise DataError("it is another program's file")
+        if document["version"] > VERSION:
+            raise DataError(
+                f"it has format version {document['version']}, and this release reads up to "
+                f"{VERSION}. Upgrade pmc-markov"
+            )
+        return _decode(document["content"], archive)

@@ -1,0 +1,81 @@
+"""Regression coefficients on the optimiser's scale, with their default priors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pmc_markov.core.types import Array
+from pmc_markov.inference.trust_region import Local, maximise
+
+LEVEL_SD, EFFECT_SD, SMOOTH_SD = 2.0, 1.0, 1.0
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Standardised coefficients, which `to_user` maps to those that `names` name."""
+
+    names: list[str]
+    to_user: Array
+    centre: Array  # of the default priors
+    is_level: Array  # intercepts, as opposed to effects
+    penalties: dict[str, Array]  # a weight for each coefficient, by smoothing parameter
+
+    @cached_property
+    def weights(self) -> Array:
+        """The penalties as one array, of shape (penalties, coefficients)."""
+        return np.reshape(list(self.penalties.values()), (len(self.penalties), len(self.names)))
+
+    @cached_property
+    def unit_weights(self) -> Array:
+        """The penalties as prior precisions under which each curve has a spread near one."""
+        variance = np.divide(1, self.weights, np.zeros_like(self.weights), where=self.weights > 0)
+        return self.weights * variance.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def precision(self) -> Array:
+        """The default priors' precisions, which are zero for penalised coefficients."""
+        return np.where(
+            self.weights.any(axis=0), 0, np.where(self.is_level, LEVEL_SD, EFFECT_SD) ** -2
+        )
+
+    @property
+    def spread_names(self) -> list[str]:
+        """The names of the smooths' standard deviations, in a posterior."""
+        return [f"sd({name})" for name in self.penalties]
+
+    def posterior_edf(self, objective: Callable[[Array], Local], groups: dict[str, Any]) -> Array:
+        """Each coefficient's effective degrees of freedom, from a posterior's covariance."""
+        if not self.penalties:
+            return np.ones(len(self.names))
+        draws = self.standardise(groups["posterior"]["params"].values.reshape(-1, len(self.names)))
+        return (np.cov(draws.T) * objective(np.median(draws, axis=0)).information).sum(axis=1)
+
+    def standardise(self, values: Array) -> Array:
+        """From the user's scale."""
+        return np.linalg.solve(self.to_user, values.T).T
+
+    def approximate(self, objective: Callable[[Array], Local], start: Array) -> tuple[Array, ...]:
+        """The mode under the default priors, and the likelihood as a quadratic about it.
+
+        That is `information` and `linear`, in `linear.x - x'(information)x / 2`.
+        """
+        precision = self.precision + self.unit_weights.sum(axis=0) / (SMOOTH_SD / 2) ** 2
+        found = maximise(lambda x: objective(x).penalised(x - self.centre, precision), start, 1e-4)
+        local = objective(found.x)
+        curvature, axes = np.linalg.eigh(local.information)
+        information = (axes * np.maximum(curvature, 0)) @ axes.T
+        return found.x, information, local.gradient + information @ found.x
+
+    def describe(self) -> list[str]:
+        """The default priors, in words."""
+        lines = ["Default priors, with covariates centred and scaled to sd 1:"]
+        for name, centre in zip(
+            np.array(self.names)[self.is_level], self.centre[self.is_level], strict=True
+        ):
+            lines.append(f"  {name} ~ Normal({centre:.3g}, {LEVEL_SD:g})")
+        if (~self.is_level & (self.precision > 0)).any():
+            lines.append(f"  each effect ~ Normal(0, {EFFECT_SD:g})")
+        return lines + [f"  sd({name}) ~ HalfNormal({SMOOTH_SD:g})" for name in self.penalties]

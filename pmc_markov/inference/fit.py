@@ -1,0 +1,223 @@
+"""The result of `fit()` and `sample()`, and the one way in which quantities get intervals."""
+
+import dataclasses
+import html
+import os
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmc_markov.core import plotting
+from pmc_markov.core.errors import IdentifiabilityWarning, listing, warn
+from pmc_markov.core.limits import check_limit
+from pmc_markov.core.threads import serial_blas
+from pmc_markov.core.types import Array, Axes
+from pmc_markov.inference import archive
+from pmc_markov.inference.estimate import Estimate, quantiles
+
+Coords = Mapping[str, Any]
+
+
+def quantity(estimate: Array, lower: Array, upper: Array, coords: Coords) -> xr.Dataset:
+    """A derived quantity. `coords` maps each axis, in order, to its labels."""
+    parts = {"estimate": estimate, "lower": lower, "upper": upper}
+    labels = {dim: np.asarray(values) for dim, values in coords.items()}
+    return xr.Dataset({name: (tuple(coords), values) for name, values in parts.items()}, labels)
+
+
+class Fit:
+    """Estimates and their uncertainty, from maximum likelihood or from a posterior.
+
+    Models return one; it is not built by hand. Each family adds its own questions.
+
+    Attributes
+    ----------
+    model
+        The model that was fitted.
+    """
+
+    family = "any"
+
+    def __init__(
+        self,
+        model: Any,
+        estimate: Estimate,
+        details: dict[str, Any] | None = None,
+        groups: dict[str, xr.Dataset] | None = None,
+    ) -> None:
+        self.model = model
+        self._estimate = estimate
+        self._details = details or {}  # the family's own results, as plain data
+        self._groups = groups  # a posterior's, for ArviZ
+
+    @property
+    def is_posterior(self) -> bool:
+        """Whether this came from `sample()`."""
+        return self._groups is not None
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates by name: the maximum, or the posterior medians."""
+        return pd.Series(self._estimate.values, self._index, name="estimate", copy=True)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The estimates' covariance. An undetermined parameter has infinite variance."""
+        matrix, lost = self._estimate.covariance.copy(), self._estimate.undetermined
+        matrix[lost, :] = matrix[:, lost] = np.nan
+        matrix[lost, lost] = np.inf
+        return pd.DataFrame(matrix, self._index, self._index)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood at `params`, without penalties or priors."""
+        return float(self._estimate.log_likelihood)
+
+    @property
+    def edf(self) -> float:
+        """The effective number of parameters."""
+        return float(self._estimate.edf)
+
+    @property
+    def aic(self) -> float:
+        """-2 `log_likelihood` + 2 `edf`."""
+        return -2 * self.log_likelihood + 2 * self.edf
+
+    @property
+    def bic(self) -> float:
+        """-2 `log_likelihood` + log(observations) `edf`."""
+        return -2 * self.log_likelihood + float(np.log(self._estimate.observations)) * self.edf
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimiser reached a maximum, or the sampler passed its checks."""
+        return bool(self._estimate.converged)
+
+    @cached_property
+    def idata(self) -> Any:
+        """Draws for ArviZ, in the variable `params`: the posterior, or its approximation."""
+        from pmc_markov.core.versions import to_idata
+
+        return to_idata(self._groups or {"posterior": self._approximation()})
+
+    def _approximation(self) -> xr.Dataset:
+        draws = self._estimate.draws
+        chains = 4 if len(draws) % 4 == 0 else 1  # ArviZ's summaries want several
+        draws = draws.reshape(chains, -1, draws.shape[-1])
+        coords = {"chain": range(chains), "draw": range(draws.shape[1])}
+        variables = {"params": (("chain", "draw", "parameter"), draws)}
+        return xr.Dataset(variables, coords | {"parameter": self._estimate.names})
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.Index(self._estimate.names, name="parameter")
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Each parameter's `estimate`, `se`, `lower` and `upper`; and `r_hat` and `ess` if sampled."""
+        lower, upper = self._interval(level)
+        columns = {"estimate": self._estimate.values, "se": self._estimate.se}
+        table = pd.DataFrame(columns | {"lower": lower, "upper": upper}, self._index, copy=True)
+        if self.is_posterior:
+            table["r_hat"], table["ess"] = self._details["r_hat"], self._details["ess"]
+        return table
+
+    def _interval(self, level: float) -> Array:
+        return self._estimate.interval(level)
+
+    def plot(self, ax: Axes = None) -> Axes:
+        """Draw each estimate with its interval, and return the axes."""
+        (ax,), table = plotting.panels(ax, 1), self.summary()
+        rows = np.arange(len(table))
+        ax.hlines(rows, table["lower"], table["upper"])
+        ax.plot(table["estimate"], rows, "o")
+        ax.set_yticks(rows, [plotting.plain(name) for name in table.index])
+        ax.set(xlabel="estimate and 95% interval", ylim=(len(table) - 0.5, -0.5))
+        return ax
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file that `pmm.load` reads. It includes the columns that the model used."""
+        fields = dataclasses.fields(self._estimate)
+        content = {
+            "family": self.family,
+            "model": None if self.model is None else self.model._saved(),
+            "estimate": {field.name: getattr(self._estimate, field.name) for field in fields},
+            "details": self._details,
+            "groups": self._groups,
+        }
+        archive.write(path, content)
+
+    def _derive(
+        self, function: Callable[[Array], Array], coords: Coords, level: float, thin: int = 1
+    ) -> xr.Dataset:
+        """A quantity with bounds over the draws. `function` maps (rows, parameters) to rows.
+
+        A dear function can be given only one in `thin` of the draws, but gets at least 400.
+        """
+        estimate = self._estimate
+        draws = estimate.draws[:: max(1, min(thin, len(estimate.draws) // 400))]
+        size = np.prod([len(labels) for labels in coords.values()], dtype=float)
+        check_limit("values in one result", size * len(draws))
+        with serial_blas():
+            values = function(draws)
+            lower, upper = quantiles(values, level)
+            if self.is_posterior:
+                return quantity(np.median(values, axis=0), lower, upper, coords)
+            flat = np.zeros((0, len(estimate.names))) if estimate.flat is None else estimate.flat
+            steps = np.vstack([np.zeros(len(estimate.names)), flat, -flat])
+            centre, *probes = function(estimate.shifted(steps))
+        moved = [not np.allclose(probe, centre, 1e-6, 1e-9, equal_nan=True) for probe in probes]
+        self._warn_of_dependence(np.reshape(moved, (2, -1)).any(axis=0))
+        return quantity(centre, lower, upper, coords)
+
+    def _derive_exp(
+        self, logarithm: Callable[[Array], Array], gradient: Array, coords: Coords, level: float
+    ) -> xr.Dataset:
+        """A positive quantity, with normal bounds on its `logarithm` where there are no samples.
+
+        They are exact if the logarithm is linear. `gradient` has a last axis of parameters.
+        """
+        estimate = self._estimate
+        if estimate.samples is not None:
+            return self._derive(lambda rows: np.exp(logarithm(rows)), coords, level)
+        centre = logarithm(estimate.values[None])[0]
+        se = np.sqrt(np.abs(((gradient @ estimate.covariance) * gradient).sum(axis=-1)))
+        if estimate.flat is not None:
+            moved = np.abs(
+                logarithm(estimate.values + np.vstack([estimate.flat, -estimate.flat])) - centre
+            )
+            moved = moved.reshape(2, len(estimate.flat), *centre.shape).max(axis=0) > 1e-3
+            self._warn_of_dependence(moved.reshape(len(moved), -1).any(axis=1))
+            se = np.where(moved.any(axis=0), np.inf, se)
+        reach = estimate.critical_value(level) * se
+        with np.errstate(over="ignore"):
+            return quantity(np.exp(centre), np.exp(centre - reach), np.exp(centre + reach), coords)
+
+    def _warn_of_dependence(self, directions: Array) -> None:
+        if self._estimate.flat is not None and directions.any():
+            involved = self._estimate.flat[directions].any(axis=0)
+            names = listing(np.array(self._estimate.names)[involved])
+            message = f"This depends on {names}, which the data cannot determine: bounds are wide."
+            warn(message, IdentifiabilityWarning)
+
+    def _heading(self) -> list[str]:
+        how = "posterior" if self.is_posterior else "maximum"
+        state = "converged" if self.converged else "NOT converged"
+        return [
+            f"{type(self).__name__} ({how}, {state})",
+            f"log-likelihood {self.log_likelihood:.3f}, edf {self.edf:.4g}, AIC {self.aic:.1f}",
+        ]
+
+    def _tables(self) -> list[pd.DataFrame]:
+        return [self.summary()]
+
+    def __repr__(self) -> str:
+        shown = [t.to_string(float_format="{:.4g}".format, max_rows=80) for t in self._tables()]
+        return "\n".join([*self._heading(), *shown])
+
+    def _repr_html_(self) -> str:
+        shown = [t.to_html(float_format="{:.4g}".format, max_rows=80) for t in self._tables()]
+        return f"<p>{'<br>'.join(map(html.escape, self._heading()))}</p>{''.join(shown)}"

@@ -1,0 +1,158 @@
+"""What the models of every family have in common."""
+
+import copy
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.core.errors import ModelError, listing, suggestion
+from pmc_markov.core.types import Array, Params, Seed
+from pmc_markov.inference.estimate import Estimate, from_draws
+from pmc_markov.inference.fit import Fit
+
+Priors = Mapping[str, Any] | str | None
+
+
+def read_params(
+    params: Params, names: list[str], defaults: Array | None = None, argument: str = "params"
+) -> Array:
+    """A dict or Series keyed by name as a vector. Absent names take `defaults`, if any."""
+    if not isinstance(params, Mapping | pd.Series):
+        raise ModelError(f"{argument} must be a dict or Series with the keys {listing(names)}.")
+    given, known = dict(params.items()), set(names)
+    for name in given:
+        if name not in known:
+            raise ModelError(
+                f"{argument} has {name!r}, which is no parameter. {suggestion(name, names)}"
+            )
+    if defaults is not None:
+        given = dict(zip(names, defaults, strict=True)) | given
+    if absent := [name for name in names if name not in given]:
+        raise ModelError(f"{argument} lacks {listing(absent)}.")
+    try:
+        values = np.array([given[name] for name in names], dtype=float).reshape(len(names))
+    except (TypeError, ValueError):
+        raise ModelError(f"{argument} must give one number for each parameter.") from None
+    if np.isnan(values).any():
+        raise ModelError(f"{argument} has NaN for {listing(np.array(names)[np.isnan(values)])}.")
+    return values
+
+
+def read_priors(priors: Priors, names: list[str]) -> dict[str, Any]:
+    """The user's own priors by name; none for the defaults and for "flat"."""
+    if priors is None or (isinstance(priors, str) and priors == "flat"):
+        return {}
+    if not isinstance(priors, Mapping):
+        raise ModelError("priors must be 'flat', or a dict such as {name: pm.Normal.dist(0, 1)}.")
+    for name, prior in priors.items():
+        if name not in names:
+            raise ModelError(
+                f"priors has {name!r}, which is no parameter. {suggestion(name, names)}"
+            )
+        if getattr(prior, "owner", None) is None:
+            raise ModelError(f"The prior for {name!r} must be like pm.Normal.dist(0, 1).")
+    return dict(priors)
+
+
+def given_arguments(scope: dict[str, Any]) -> dict[str, Any]:
+    """A constructor's arguments from its `locals()`, copied so that the user cannot change them."""
+    names = [name for name in scope if name not in ("self", "__class__")]
+    mutable = dict | list | set | np.ndarray | pd.Series
+    return {
+        n: copy.deepcopy(scope[n]) if isinstance(scope[n], mutable) else scope[n] for n in names
+    }
+
+
+class Model:
+    """A base that gives `to_pymc`, `sample` and saving, from a few hooks."""
+
+    _fit_class: ClassVar[type[Fit]]
+    _target_accept = 0.9
+    _learned: Any = None  # what the terms learned from the data, when a saved model is rebuilt
+    _arguments: dict[str, Any]  # the constructor's, as plain data
+
+    parameter_names: list[str]
+
+    def _build(self, priors: Priors) -> dict[str, Any]:
+        """Fill the current PyMC model, and return starting values for its variables."""
+        raise NotImplementedError
+
+    def _posterior_terms(
+        self, samples: Array, groups: dict[str, Any]
+    ) -> tuple[float, float, float]:
+        """The log-likelihood at the posterior median, the edf and the number of observations."""
+        raise NotImplementedError
+
+    def to_pymc(self, priors: Priors = None) -> Any:
+        """The same likelihood as a PyMC model, whose variable `params` holds the parameters.
+
+        Parameters
+        ----------
+        priors : dict or "flat", optional
+            By default weakly informative, as `print(model)` shows. A dict such as
+            `{name: pm.Normal.dist(0, 1)}` replaces some of them. With "flat", the mode is the
+            estimate of `fit()`.
+        """
+        return self._pymc(priors)[0]
+
+    def _pymc(self, priors: Priors, **options: Any) -> tuple[Any, dict[str, Any]]:
+        from pmc_markov.core.versions import pm
+
+        with pm.Model(coords={"parameter": self.parameter_names}, model=None) as model:
+            return model, self._build(priors, **options)
+
+    def sample(
+        self, draws: int = 1000, *, priors: Priors = None, seed: Seed = None, **kwargs: Any
+    ) -> Any:
+        """Sample the posterior by NUTS, and check the chains.
+
+        Parameters
+        ----------
+        draws : int
+            Draws in each chain; there are four chains by default.
+        priors : dict or "flat", optional
+            As for `to_pymc`.
+        seed : int or Generator, optional
+        **kwargs
+            Passed to `pm.sample`: `tune`, `chains`, `cores`, `nuts_sampler` and the rest.
+        """
+        from pmc_markov.inference.sampling import run_nuts
+
+        model, start = self._pymc(priors)
+        options = {"target_accept": self._target_accept} if "step" not in kwargs else {}
+        dense = isinstance(priors, Mapping) and bool(priors)
+        return self._posterior(run_nuts(model, start, draws, seed, options | kwargs, dense))
+
+    def _posterior(self, groups: dict[str, Any], **details: Any) -> Any:
+        from pmc_markov.inference.sampling import check_chains
+
+        checks = check_chains(groups)
+        samples = groups["posterior"]["params"].to_numpy()
+        samples = samples.reshape(*samples.shape[:2], -1)
+        names = self.parameter_names * (samples.shape[-1] // len(self.parameter_names))
+        estimate: Estimate = from_draws(names, samples, *self._posterior_terms(samples, groups))
+        estimate = dataclasses.replace(estimate, converged=checks.pop("converged"))
+        return self._fit_class(self, estimate, checks | details, groups)
+
+    def _saved(self) -> dict[str, Any]:
+        return {"arguments": self._arguments, "learned": self._learned}
+
+    @classmethod
+    def _restore(cls, saved: dict[str, Any]) -> Self:
+        """Rebuild through the constructor, so that a file passes every check that input does."""
+        model = cls.__new__(cls)
+        model._learned = saved["learned"]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            cls.__init__(model, **saved["arguments"])
+        return model
+
+
+def effective_parameters(at_centre: float, groups: dict[str, Any]) -> float:
+    """Twice the fall from the log-likelihood at the posterior's centre to its posterior mean."""
+    pointwise = groups["log_likelihood"].values()
+    return 2 * (at_centre - sum(float(x.mean(["chain", "draw"]).sum()) for x in pointwise))

@@ -1,0 +1,133 @@
+"""Questions about smooth terms, for the fits of any family that has formulas."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from pmc_markov.core import plotting, tables
+from pmc_markov.core.errors import ModelError, suggestion
+from pmc_markov.core.types import Array, Axes
+from pmc_markov.inference.fit import Fit, quantity
+
+
+def _wald(columns: Array, values: Array, covariance: Array, edf: float) -> tuple[float, float]:
+    """A test that a curve is zero, on the leading directions of its covariance (Wood, 2013).
+
+    Penalised directions have almost no variance, so the rank is the edf, rounded up.
+    """
+    root = np.linalg.qr(columns, mode="r")
+    variances, axes = np.linalg.eigh(root @ covariance @ root.T)
+    rank = int(np.clip(np.ceil(edf - 0.05), 1, len(variances)))
+    statistic = float(((root @ values @ axes)[-rank:] ** 2 / variances[-rank:]).sum())
+    return statistic, float(special.chdtrc(rank, statistic))
+
+
+class RegressionFit(Fit):
+    """A fit whose model has formulas: a `_design`, and the `_covariates` that it learned from."""
+
+    def _curve(self, name: str) -> Any:
+        curves = self.model._design.curves
+        if name not in curves:
+            raise ModelError(f"The model has no smooth {name!r}. {suggestion(name, curves)}")
+        return curves[name]
+
+    def smooths(self) -> pd.DataFrame:
+        """Each smooth's `edf`, and an approximate `p_value` for its being zero everywhere."""
+        estimate, rows = self._estimate, {}
+        table = self.model._covariates
+        table = table.iloc[:: max(1, len(table) // 5000)]
+        for name, curve in self.model._design.curves.items():
+            at, edf = curve.positions, self._details["edf"][curve.positions].sum()
+            columns, covariance = curve.smooth.curve(table), estimate.covariance[np.ix_(at, at)]
+            test = _wald(columns, estimate.values[at], covariance, edf)
+            rows[name] = (edf, *((np.nan, np.nan) if estimate.undetermined[at].any() else test))
+        columns = ["edf", "statistic", "p_value"]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("smooth")
+
+    @property
+    def smoothing(self) -> dict[str, float]:
+        """The smoothing parameters by term, as `fit(smoothing=...)` takes them."""
+        return dict(self._details.get("smoothing", {}))
+
+    def term(self, name: str, at: Any = None, level: float = 0.95) -> xr.Dataset:
+        """A smooth's curve or surface with its pointwise band, on the predictor's scale.
+
+        Parameters
+        ----------
+        name : str
+            As in `smooths()`, such as "1 -> 2: s(years)".
+        at : dict, optional
+            Values for each of its variables. By default they span the data.
+        """
+        curve, table = self._curve(name), self.model._covariates
+        variables, coords = curve.smooth.spec.variables, {}
+        if unknown := set(at or {}) - set(variables):
+            raise ModelError(
+                f"{name!r} does not use {min(unknown)!r}. {suggestion(min(unknown), variables)}"
+            )
+        for variable in variables:
+            if at and variable in at:
+                coords[variable] = np.atleast_1d(at[variable])
+            elif variable in curve.smooth.spec.factors:
+                coords[variable] = np.array(tables.labels(table[variable].sort_values()).categories)
+            else:
+                size = (100, 30, 12)[min(len(variables), 3) - 1]
+                coords[variable] = np.linspace(table[variable].min(), table[variable].max(), size)
+        grid = pd.MultiIndex.from_product(list(coords.values()), names=variables).to_frame(False)
+        columns, where = curve.smooth.curve(grid), curve.positions
+        shape = [len(values) for values in coords.values()]
+        estimate = self._estimate
+        if estimate.samples is not None or estimate.undetermined[where].any():
+            return self._derive(
+                lambda x: (x[:, where] @ columns.T).reshape(-1, *shape), coords, level
+            )
+        centre = (columns @ estimate.values[where]).reshape(shape)
+        variance = ((columns @ estimate.covariance[np.ix_(where, where)]) * columns).sum(axis=1)
+        reach = estimate.critical_value(level) * np.sqrt(variance).reshape(shape)
+        return quantity(centre, centre - reach, centre + reach, coords)
+
+    def plot_smooths(self, names: Any = None, ax: Axes = None) -> Axes:
+        """Draw each smooth: a curve with its band and a rug, or a surface with the data on it."""
+        design, table = self.model._design, self.model._covariates
+        names = [names] if isinstance(names, str) else list(names or design.curves)
+        if not names:
+            raise ModelError("The model has no smooth terms to plot.")
+        axes, edf = plotting.panels(ax, len(names)), self.smooths()["edf"]
+        seen = table.iloc[:: max(1, len(table) // 3000)]
+        for panel, name in zip(axes, names, strict=True):
+            term, spec = self.term(name), self._curve(name).smooth.spec
+            term = term.isel({v: term.sizes[v] // 2 for v in spec.variables[2:]})
+            x, *others = spec.variables
+            if others:
+                reach = float(np.abs(term["estimate"]).max()) + 1e-9
+                surface = panel.pcolormesh(
+                    term[x],
+                    term[others[0]],
+                    term["estimate"].T,
+                    cmap="RdBu_r",
+                    vmin=-reach,
+                    vmax=reach,
+                )
+                panel.plot(seen[x], seen[others[0]], "k.", markersize=1, alpha=0.25)
+                panel.figure.colorbar(surface, ax=panel, label="effect")
+            elif spec.factors:
+                panel.vlines(term[x], term["lower"], term["upper"])
+                panel.plot(term[x], term["estimate"], "o")
+            else:
+                plotting.band(panel, term[x], term)
+                rug = np.full(len(seen), 0.02)
+                panel.plot(seen[x], rug, "k|", alpha=0.15, transform=panel.get_xaxis_transform())
+            panel.set_title(f"{plotting.plain(name)}, edf {edf[name]:.1f}", fontsize="medium")
+            panel.set(
+                xlabel=plotting.plain(x), ylabel=plotting.plain(others[0]) if others else "effect"
+            )
+        return plotting.drawn(axes)
+
+    def _tables(self) -> list[pd.DataFrame]:
+        design = self.model._design
+        if not design.curves or len(self._estimate.names) != len(design.names):
+            return [self.summary()]
+        return [self.summary()[~design.smoothed], self.smooths()]

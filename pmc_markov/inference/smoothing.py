@@ -1,0 +1,158 @@
+"""Penalised maximum likelihood, with smoothing parameters chosen from the data.
+
+Penalties are diagonal: row m of `weights` holds the m-th penalty's weight for each coefficient.
+Both methods alternate a fit with an update on the likelihood's quadratic approximation there.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmc_markov.core.errors import ModelError, check_choice, listing, suggestion
+from pmc_markov.core.limits import real_number
+from pmc_markov.core.progress import Progress
+from pmc_markov.core.types import Array
+from pmc_markov.inference.coefficients import Coefficients
+from pmc_markov.inference.trust_region import Local, maximise
+
+# A smoothing parameter stays between those that give its curve a prior spread of these sizes.
+_WIDEST, _NARROWEST = 10.0, 1e-3
+
+
+class Penalised(NamedTuple):
+    """A penalised maximum."""
+
+    x: Array
+    local: Local  # without the penalty
+    smoothing: Array
+    penalty: Array  # the total weight on each coefficient
+    converged: bool
+
+    @property
+    def edf(self) -> Array:
+        """Each coefficient's effective degrees of freedom."""
+        if not self.penalty.any():
+            return np.ones(len(self.x))
+        return 1 - self.penalty * np.diag(_inverse(_definite(self.local.information), self.penalty))
+
+
+def _definite(information: Array) -> Array:
+    curvature, axes = np.linalg.eigh(information)
+    return (axes * np.maximum(curvature, 1e-8)) @ axes.T
+
+
+def _inverse(information: Array, penalty: Array) -> Array:
+    return np.linalg.inv(information + np.diag(penalty))
+
+
+def _unbiased_risk(rho: Array, weights: Array, quadratic: Any, box: Array) -> Array:
+    """Minimise the risk estimate of Marra and Radice (2020), which approximates AIC."""
+    from scipy.optimize import minimize
+
+    information, linear = quadratic
+
+    def risk(rho: Array) -> tuple[float, Array]:
+        scaled = weights * np.exp(rho)[:, None]
+        penalty = scaled.sum(axis=0)
+        inverse = _inverse(information, penalty)
+        x = inverse @ linear
+        value = x @ information @ x - 2 * linear @ x - 2 * penalty @ np.diag(inverse)
+        slope = x * (inverse @ (penalty * x)) - np.diag(inverse) + inverse**2 @ penalty
+        return value - origin, 2 * scaled @ slope
+
+    origin = 0.0
+    origin = risk(rho)[0]  # so that the stopping rule sees changes, not the likelihood's size
+    return minimize(risk, rho, jac=True, method="L-BFGS-B", bounds=box, tol=1e-7).x
+
+
+def _fellner_schall(rho: Array, weights: Array, quadratic: Any, box: Array) -> Array:
+    """Iterate the update of Wood and Fasiolo (2017), which climbs the marginal likelihood."""
+    information, linear = quadratic
+    for _ in range(200):
+        penalty = np.exp(rho) @ weights
+        inverse = _inverse(information, penalty)
+        prior_variance = np.divide(1, penalty, np.zeros_like(penalty), where=penalty > 0)
+        explained = np.maximum(weights @ (prior_variance - np.diag(inverse)), 1e-300)
+        size = np.maximum(weights @ (inverse @ linear) ** 2, 1e-300)
+        previous, rho = rho, np.clip(rho + np.log(explained / size), *box.T)
+        if np.abs(rho - previous).max() < 1e-4:
+            break
+    return rho
+
+
+def _fixed_values(given: Mapping[str, Any], names: list[str]) -> dict[int, float]:
+    """Fixed smoothing parameters by position. A term with several takes one value, or a list."""
+    fixed = {}
+    for term, value in given.items():
+        found = [k for k, name in enumerate(names) if name == term or name.startswith(f"{term}[")]
+        found = found or [k for k, name in enumerate(names) if name.partition(": ")[2] == term]
+        if not found:
+            raise ModelError(
+                f"smoothing names {term!r}, which is no smooth. {suggestion(term, names)}"
+            )
+        values = list(value) if np.ndim(value) else [value] * len(found)
+        if len(values) != len(found):
+            raise ModelError(
+                f"smoothing needs one value for each of {listing(names[k] for k in found)}."
+            )
+        for k, number in zip(found, values, strict=True):
+            fixed[k] = real_number(f"The smoothing parameter of {term!r}", number, 0.0)
+    return fixed
+
+
+def fit_penalised(
+    objective: Callable[[Array], Local],
+    start: Array,
+    coefficients: Coefficients,
+    smoothing: Any = "perf",
+    tolerance: float = 1e-9,
+) -> Penalised:
+    """Maximise `objective` less the penalties. `smoothing` is a method or a dict of values."""
+    weights, names = coefficients.weights, list(coefficients.penalties)
+    if isinstance(smoothing, str):
+        check_choice("smoothing", smoothing, ["perf", "efs"])
+    elif not hasattr(smoothing, "items"):
+        raise ModelError("smoothing must be 'perf', 'efs' or a dict of values by term.")
+    fixed = {} if isinstance(smoothing, str) else _fixed_values(smoothing, names)
+    update = (
+        _fellner_schall if isinstance(smoothing, str) and smoothing == "efs" else _unbiased_risk
+    )
+    unit = np.log(coefficients.unit_weights.sum(axis=1) / weights.sum(axis=1))
+    box = unit[:, None] - 2 * np.log([_WIDEST, _NARROWEST])
+    rho = unit - 2 * np.log(0.3)
+    for k, value in fixed.items():
+        box[k] = rho[k] = np.log(max(value, 1e-300))
+    x, local, settled, pace, last = start, objective(start), len(fixed) == len(names), 1.0, 0.0
+    change = np.zeros(len(rho))
+    with Progress("Choosing smoothness, round") as progress:
+        for round_ in range(100):
+            penalty = np.exp(rho) @ weights
+            x, local, converged = _climb(
+                objective, x, local, penalty, tolerance if settled else 1e-3
+            )
+            if settled or not np.isfinite(local.value):
+                break
+            information = _definite(local.information)
+            quadratic = information, local.gradient + information @ x
+            earlier, change = change, update(rho, weights, quadratic, box) - rho
+            # The update ignores how the information moves with it, so it can overshoot and cycle.
+            pace = pace / 2 if earlier @ change < 0 and round_ > 2 else pace
+            rho = rho + pace * np.clip(change, -3, 3)
+            edf = Penalised(x, local, rho, np.exp(rho) @ weights, True).edf.sum()
+            moved = _inverse(information, np.exp(rho) @ weights) @ quadratic[1] - x
+            settled = abs(edf - last) < 2e-3 and moved @ information @ moved < 1e-3
+            last = edf
+            progress.advance()
+        else:
+            converged = False
+    return Penalised(x, local, np.exp(rho), penalty, converged)
+
+
+def _climb(
+    objective: Callable[[Array], Local], x: Array, local: Local, penalty: Array, tolerance: float
+) -> tuple[Array, Local, bool]:
+    """Maximise with a fixed penalty, from a point whose `local` is known."""
+    first = local.penalised(x, penalty)
+    found = maximise(lambda y: objective(y).penalised(y, penalty), x, tolerance, first=first)
+    return found.x, found.local.penalised(found.x, -penalty), found.converged

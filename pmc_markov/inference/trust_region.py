@@ -1,0 +1,104 @@
+"""Maximisation by a trust region, solving each quadratic model exactly.
+
+SciPy's versions stop on the size of the gradient, which depends on the problem's scale. This one
+stops on the gain that Newton's method still expects, and it passes over flat directions.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pmc_markov.core.progress import Progress
+from pmc_markov.core.types import Array
+
+
+class Local(NamedTuple):
+    """A function's value, gradient and information (minus its Hessian) at one point."""
+
+    value: float
+    gradient: Array
+    information: Array
+
+    def penalised(self, x: Array, weights: Array) -> "Local":
+        """The same, less half of sum(weights * x^2)."""
+        pull = weights * x
+        return Local(
+            self.value - pull @ x / 2, self.gradient - pull, self.information + np.diag(weights)
+        )
+
+
+class Maximum(NamedTuple):
+    """Where a search ended."""
+
+    x: Array
+    local: Local
+    converged: bool
+    calls: int
+
+
+def bounded_step(curvature: Array, slope: Array, radius: float) -> Array:
+    """The step of length at most `radius` that maximises slope.s - sum(curvature * s^2) / 2."""
+    floor = 1e-15 * np.abs(curvature).max() + 1e-300
+    lowest = curvature.min()
+    shifted = curvature - min(lowest, 0.0) + floor
+    step = slope / shifted
+    length = np.sqrt(step @ step) if np.abs(step).max() < 1e100 else np.inf
+    if length <= radius:
+        if lowest < -1e-9 * np.abs(curvature).max():  # a saddle: leave along its steepest side
+            step[np.argmin(curvature)] += np.sqrt(radius**2 - length**2)
+        return step
+    shift = max(0.0, (np.abs(slope) / radius - shifted).max())
+    for _ in range(50):  # Newton's method on 1 / length, which is nearly linear in the shift
+        step = slope / (shifted + shift)
+        length = np.sqrt(step @ step)
+        if length < 1.01 * radius:
+            break
+        shift += (length / radius - 1) * length**2 / (step @ (step / (shifted + shift)))
+    return step
+
+
+def maximise(
+    objective: Callable[[Array], Local],
+    start: Array,
+    tolerance: float = 1e-9,
+    *,
+    relative: float = 1e-14,
+    radius: float = 2.0,
+    steps: int = 300,
+    first: Local | None = None,
+) -> Maximum:
+    """Climb until the expected gain is below `tolerance + relative * |value|`.
+
+    `first` is the objective at `start`, if that is known already.
+    """
+    x, here, calls = start, first or objective(start), int(first is None)
+    if not np.isfinite(here.value):
+        return Maximum(x, here, False, calls)
+    with Progress("Fitting, step") as progress:
+        moved = True
+        for _ in range(steps):
+            if moved:
+                curvature, axes = np.linalg.eigh(here.information)
+                slope = here.gradient @ axes
+            step = bounded_step(curvature, slope, radius)
+            expected, length = slope @ step - curvature @ step**2 / 2, np.sqrt(step @ step)
+            enough = tolerance + relative * abs(here.value)
+            if expected <= enough * 1e-4 and (length < 0.9 * radius or radius >= 1e-3):
+                return Maximum(x, here, True, calls)
+            trial = objective(x + axes @ step)
+            calls += 1
+            gain = trial.value - here.value if np.isfinite(trial.information).all() else -np.inf
+            last = expected <= enough
+            if moved := bool(gain > 1e-4 * expected or (last and gain > -enough)):
+                x, here = x + axes @ step, trial
+            if last:
+                # A step that only a collapsed region made small is no sign of a maximum.
+                free = bounded_step(np.abs(curvature), slope, 1e-2)
+                return Maximum(x, here, bool(slope @ free <= 1e4 * enough), calls)
+            if not gain > 0.25 * expected:
+                radius = length / 4
+            elif gain > 0.75 * expected and length > 0.9 * radius:
+                radius = min(2 * radius, 20.0)
+            progress.advance(note=f"objective {here.value:.8g}")
+    return Maximum(x, here, False, calls)

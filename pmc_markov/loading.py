@@ -1,0 +1,55 @@
+"""Opening saved fits."""
+
+import importlib
+import os
+from typing import Any
+
+from pmc_markov.core.errors import DataError, ModelError
+from pmc_markov.inference import archive
+from pmc_markov.inference.estimate import Estimate
+from pmc_markov.inference.fit import Fit
+
+# The only classes that a file can call for, by the family that it names.
+_MODELS = {
+    "multistate": "MultiStateModel",
+    "cohort": "CohortModel",
+    "cycle": "CycleModel",
+    "compartment": "CompartmentModel",
+    "state space": "StateSpaceModel",
+    "simulator": "SimulatorModel",
+}
+
+
+def load(path: str | os.PathLike[str], model: Any = None) -> Any:
+    """Open a file written by `Fit.save`. Nothing in it is run but whitelisted formula terms.
+
+    Parameters
+    ----------
+    path : str or path
+    model : optional
+        The model that was fitted. A simulator's functions are not saved, so questions that
+        run it need this.
+
+    Raises
+    ------
+    DataError
+        If the file is absent, damaged, or not a saved fit.
+    """
+    try:
+        content = archive.read(path)
+        estimate = Estimate(**content["estimate"])
+        if estimate.covariance.shape[-1] != len(estimate.values):
+            raise DataError("its estimates do not match their covariance")
+        if content["family"] == Fit.family:
+            return Fit(None, estimate, content["details"], content["groups"])
+        kind = getattr(importlib.import_module("pmc_markov"), _MODELS[content["family"]])
+        saved = kind._restore(content["model"])
+        if not set(estimate.names) <= set(saved.parameter_names):
+            raise DataError("its estimates do not match its model")
+    except Exception as error:  # a damaged file can fail anywhere in zipfile, JSON or NumPy
+        known = isinstance(error, DataError | ModelError | OSError)
+        cause = str(error).rstrip(".") if known else "it is damaged, or is another program's file"
+        raise DataError(f"{os.fspath(path)} cannot be opened as a saved fit: {cause}.") from error
+    if model is not None and (type(model), model.parameter_names) != (kind, saved.parameter_names):
+        raise ModelError(f"model= is not the {kind.__name__} whose fit is in {os.fspath(path)}.")
+    return kind._fit_class(model or saved, estimate, content["details"], content["groups"])
