@@ -9,7 +9,8 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.logprob.abstract import _logprob
-from pytensor.graph.basic import Constant
+from pytensor.compile import SharedVariable
+from pytensor.graph import Constant, clone_replace, graph_inputs
 from pytensor.raise_op import Assert
 
 from pmc_markov.core.types import Array, Tensor
@@ -59,13 +60,14 @@ def observe(
     inputs = [rng.type(), *(param.type() for param in params)]
     next_rng, drawn = draw(*inputs)
     drawn = pt.specify_shape(drawn.astype(observed.dtype.name), observed.shape)
-    op = KernelRV(inputs=inputs, outputs=[next_rng, drawn], ndim_supp=support_axes, name=title)
-    op.density, op.observed, op._print_name = (
-        density,
-        observed,
-        (title, rf"\operatorname{{{title}}}"),
-    )
-    variable = op.make_node(rng, *params).outputs[1]
+    # The inner graph cannot hold shared data, so they come in after the parameters.
+    data = [x for x in graph_inputs([drawn]) if isinstance(x, SharedVariable)]
+    slots = [x.type() for x in data]
+    outputs = clone_replace([next_rng, drawn], dict(zip(data, slots, strict=True)))
+    op = KernelRV(inputs=inputs + slots, outputs=outputs, ndim_supp=support_axes, name=title)
+    op.density = lambda value, *given: density(value, *given[: len(given) - count])
+    op.observed, op._print_name, count = observed, (title, rf"\operatorname{{{title}}}"), len(data)
+    variable = op.make_node(rng, *params, *data).outputs[1]
     return model.register_rv(variable, name, observed=observed, dims=tuple(dims))
 
 

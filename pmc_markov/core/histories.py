@@ -30,10 +30,11 @@ def _subjects(values: pd.Series) -> tuple[Array, Array]:
 
 
 def read(
-    frame: pd.DataFrame, subject: Any, time: Any, unit: str | None, content: Mapping[Any, Any]
+    frame: pd.DataFrame, subject: Any, time: Any, unit: str | None, content: Mapping[Any, Any], who: str = "Subject"
 ) -> Histories:
     """Sort the rows. Two at one time are a repeat if they agree in `content`, else an error."""
-    labels, code = _subjects(tables.column(frame, subject))
+    names = pd.Series("all", frame.index) if subject is None else tables.column(frame, subject)
+    labels, code = _subjects(names)
     times, dated = tables.times(tables.column(frame, time), unit)
     row = np.lexsort((times, code))
     tied = np.flatnonzero((np.diff(code[row]) == 0) & (np.diff(times[row]) == 0))
@@ -42,8 +43,9 @@ def read(
             same = pd.factorize(values)[0][row]
             if (differ := same[tied] != same[tied + 1]).any():
                 one, other = row[tied[differ][0] + np.arange(2)]
+                whose = "The table" if subject is None else f"{who} {labels[code[one]]}"
                 raise DataError(
-                    f"Subject {labels[code[one]]} has two rows at time "
+                    f"{whose} has two rows at time "
                     f"{tables.column(frame, time).iloc[one]} that differ in {name!r} (rows "
                     f"{frame.index[one]} and {frame.index[other]}). Keep one, or correct a time."
                 )

@@ -1,5 +1,6 @@
 """The base of every Op: a kernel, its shapes and its derivative, on all three back ends."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -14,10 +15,13 @@ from pmc_markov.core.import_hook import after_import
 from pmc_markov.core.linking import link
 from pmc_markov.core.types import Array, Tensor
 
+_SERIAL = itertools.count()
+
 
 def as_data(arrays: Sequence[Array]) -> list[Tensor]:
     """Arrays as shared variables, so that one compiled graph serves every data set."""
-    return [pytensor.shared(array, borrow=True) for array in arrays]
+    # nutpie wants a different name for each.
+    return [pytensor.shared(array, f"data{next(_SERIAL)}", borrow=True) for array in arrays]
 
 
 class KernelOp(Op):

@@ -266,3 +266,9 @@ def row_codes(*columns: Array) -> Array:
 def first_of_each(codes: Array) -> Array:
     """Where each of the codes from `row_codes` first appears."""
     return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1) > 0)
+
+
+def positions_within(sizes: Array) -> tuple[Array, Array]:
+    """For consecutive groups of these sizes: each item's group, and its position in that."""
+    group = np.repeat(np.arange(len(sizes)), sizes)
+    return group, np.arange(len(group)) - (np.cumsum(sizes) - sizes)[group]

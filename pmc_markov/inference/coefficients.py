@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,6 +22,13 @@ class Coefficients:
     centre: Array  # of the default priors
     is_level: Array  # intercepts, as opposed to effects
     penalties: dict[str, Array]  # a weight for each coefficient, by smoothing parameter
+
+    @classmethod
+    def of(cls, design: Any, levels: Array, table: Any) -> Self:
+        """Those of a `Design`, centred where its predictors are constant at `levels`."""
+        some = design.columns(table.iloc[:: max(1, len(table) // 200)], standardised=True)
+        centre = design.constant_at(levels, some)
+        return cls(design.names, design.to_user, centre, design.is_intercept, design.penalties)
 
     @cached_property
     def weights(self) -> Array:
@@ -46,11 +53,11 @@ class Coefficients:
         """The names of the smooths' standard deviations, in a posterior."""
         return [f"sd({name})" for name in self.penalties]
 
-    def posterior_edf(self, objective: Callable[[Array], Local], groups: dict[str, Any]) -> Array:
+    def posterior_edf(self, objective: Callable[[Array], Local], draws: Array) -> Array:
         """Each coefficient's effective degrees of freedom, from a posterior's covariance."""
         if not self.penalties:
             return np.ones(len(self.names))
-        draws = self.standardise(groups["posterior"]["params"].values.reshape(-1, len(self.names)))
+        draws = self.standardise(draws.reshape(-1, len(self.names)))
         return (np.cov(draws.T) * objective(np.median(draws, axis=0)).information).sum(axis=1)
 
     def standardise(self, values: Array) -> Array:

@@ -119,11 +119,14 @@ class Fit:
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's `estimate`, `se`, `lower` and `upper`; and `r_hat` and `ess` if sampled."""
         lower, upper = self._interval(level)
-        columns = {"estimate": self._estimate.values, "se": self._estimate.se}
+        columns = {"estimate": self._estimate.values, "se": self._se()}
         table = pd.DataFrame(columns | {"lower": lower, "upper": upper}, self._index, copy=True)
         if self.is_posterior:
             table["r_hat"], table["ess"] = self._details["r_hat"], self._details["ess"]
         return table
+
+    def _se(self) -> Array:
+        return self._estimate.se
 
     def _interval(self, level: float) -> Array:
         return self._estimate.interval(level)

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import warnings
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -70,7 +70,7 @@ def given_arguments(scope: dict[str, Any]) -> dict[str, Any]:
 class Model:
     """A base that gives `to_pymc`, `sample` and saving, from a few hooks."""
 
-    _fit_class: ClassVar[type[Fit]]
+    _fit_class: type[Fit]
     _target_accept = 0.9
     _learned: Any = None  # what the terms learned from the data, when a saved model is rebuilt
     _arguments: dict[str, Any]  # the constructor's, as plain data

@@ -35,7 +35,7 @@ def own_prior(
 
 
 def smooth_precision(
-    coefficients: Coefficients, own: dict[str, Any], start: dict[str, Any]
+    coefficients: Coefficients, own: dict[str, Any], start: dict[str, Any], prefix: str
 ) -> Tensor:
     """The prior precision of each coefficient, with a sampled spread for each smooth."""
     if not coefficients.penalties:
@@ -43,7 +43,7 @@ def smooth_precision(
     spreads = []
     for name in coefficients.penalties:
         prior = own.get(f"sd({name})", pm.HalfNormal.dist(SMOOTH_SD))
-        spreads.append(own_prior(f"sd({name})", prior, start, SMOOTH_SD / 2))
+        spreads.append(own_prior(f"{prefix}sd({name})", prior, start, SMOOTH_SD / 2))
     return coefficients.precision + pt.dot(pt.stack(spreads) ** -2, coefficients.unit_weights)
 
 
@@ -76,7 +76,7 @@ def add_coefficients(
             if flat.any():
                 pm.Potential(prefix + "penalty", -pt.dot(flat, vector**2) / 2)
         else:
-            precision = smooth_precision(coefficients, own, start)[rest]
+            precision = smooth_precision(coefficients, own, start, prefix)[rest]
             if coefficients.penalties:
                 transform = Conditional(information[np.ix_(rest, rest)], linear[rest])
             vector = pm.Normal(name, 0, precision**-0.5, shape=len(rest), transform=transform)
@@ -94,17 +94,12 @@ def add_coefficients(
     return whole + pt.dot(solver, pt.stack(values) - pt.dot(to_user[taken], whole))
 
 
-def add_regression(
-    coefficients: Coefficients,
-    quadratic: tuple[Array, ...],
-    own: dict[str, Any],
-    flat: Array | None,
-) -> tuple[Tensor, dict[str, Any]]:
-    """`add_coefficients`, reported as `params`. Returns them standardised, and starting values."""
-    start: dict[str, Any] = {}
-    theta = add_coefficients(coefficients, quadratic, own, start, flat)
-    pm.Deterministic("params", pt.dot(coefficients.to_user, theta), dims="parameter")
-    return theta, start
+def report(coefficients: Coefficients, theta: Tensor, groups: list[str] | None = None) -> None:
+    """Add `params`: standardised coefficients on the user's scale, with a row for any groups."""
+    if groups:
+        pm.modelcontext(None).add_coord("group", groups)
+    dims = ("group", "parameter") if groups else "parameter"
+    pm.Deterministic("params", pt.dot(theta, coefficients.to_user.T), dims=dims)
 
 
 def predictor_slopes(entries: Array, shape: tuple[int, int], theta: Tensor) -> Tensor:

@@ -13,11 +13,18 @@ from pmc_markov.core.errors import ModelError, check_choice, listing, suggestion
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array
-from pmc_markov.inference.coefficients import Coefficients
+from pmc_markov.inference.coefficients import SMOOTH_SD, Coefficients
 from pmc_markov.inference.trust_region import Local, maximise
 
 # A smoothing parameter stays between those that give its curve a prior spread of these sizes.
 _WIDEST, _NARROWEST = 10.0, 1e-3
+_STARTS = (SMOOTH_SD / 10, SMOOTH_SD)
+
+
+class _Search(NamedTuple):
+    weights: Array
+    box: Array  # (penalties, 2): the range of each log smoothing parameter
+    update: Callable[..., Array]
 
 
 class Penalised(NamedTuple):
@@ -120,11 +127,28 @@ def fit_penalised(
     )
     unit = np.log(coefficients.unit_weights.sum(axis=1) / weights.sum(axis=1))
     box = unit[:, None] - 2 * np.log([_WIDEST, _NARROWEST])
-    rho = unit - 2 * np.log(0.3)
     for k, value in fixed.items():
-        box[k] = rho[k] = np.log(max(value, 1e-300))
-    x, local, settled, pace, last = start, objective(start), len(fixed) == len(names), 1.0, 0.0
-    change = np.zeros(len(rho))
+        box[k] = np.log(max(value, 1e-300))
+    # The risk estimate can have several minima, so it is approached from both sides.
+    spreads = _STARTS if update is _unbiased_risk and len(fixed) < len(names) else _STARTS[:1]
+    fits: list[Penalised] = []
+    for spread in spreads:
+        rho = np.clip(unit - 2 * np.log(spread), *box.T)
+        origin = (fits[-1].x, fits[-1].local) if fits else (start, objective(start))
+        fits.append(_alternate(objective, origin, _Search(weights, box, update), rho, tolerance))
+    return max(fits, key=lambda fit: (fit.converged, fit.local.value - fit.edf.sum()))
+
+
+def _alternate(
+    objective: Callable[[Array], Local],
+    origin: tuple[Array, Local],
+    search: _Search,
+    rho: Array,
+    tolerance: float,
+) -> Penalised:
+    """Fit, then update the log smoothing parameters `rho`, until neither moves."""
+    (x, local), (weights, box, update) = origin, search
+    settled, pace, last, change = (box[:, 0] == box[:, 1]).all(), 1.0, 0.0, np.zeros(len(rho))
     with Progress("Choosing smoothness, round") as progress:
         for round_ in range(100):
             penalty = np.exp(rho) @ weights

@@ -1,0 +1,119 @@
+"""Reading square tables of probabilities, rates or counts, as people paste them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.core import tables
+from pmc_markov.core.errors import DataError, DataWarning, listing, warn
+from pmc_markov.core.limits import check_limit
+from pmc_markov.core.states import label
+from pmc_markov.core.types import Array
+
+_ROUNDING, _COARSE_ROUNDING = 0.0021, 0.021
+
+
+def read_square(matrix: Any, argument: str, limit: str = "states") -> tuple[list[str], Array]:
+    """The states, in the order of the rows, and the values with their columns in that order."""
+    if isinstance(matrix, np.ndarray | list | tuple):
+        ragged = isinstance(matrix, list | tuple) and len({np.size(row) for row in matrix}) != 1
+        if ragged or np.ndim(matrix) != 2:
+            raise DataError(f"{argument} must be square, with a row and a column for each state.")
+        check_limit(limit, len(matrix))
+        matrix = pd.DataFrame(matrix)
+    frame = tables.as_frame(matrix, argument)
+    check_limit(limit, len(frame))
+    if frame.shape[1] == len(frame) + 1 and set(map(label, frame.iloc[:, 0])) == set(
+        frame.columns[1:]
+    ):
+        frame = frame.iloc[:, 1:].set_axis(frame.iloc[:, 0], axis=0)
+    if frame.shape[0] != frame.shape[1]:
+        raise DataError(
+            f"{argument} must be square, but has {frame.shape[0]} rows and {frame.shape[1]} "
+            "columns. Give each state both; check the file's sep= and index_col= too."
+        )
+    rows, columns = [label(name) for name in frame.index], list(frame.columns)
+    if set(rows) != set(columns) and isinstance(frame.index, pd.RangeIndex):
+        rows = columns
+    elif set(rows) != set(columns) and isinstance(getattr(matrix, "columns", None), pd.RangeIndex):
+        frame, columns = frame.set_axis(rows, axis=1), rows
+    if odd := sorted(set(rows) ^ set(columns)) or {s for s in rows if rows.count(s) > 1}:
+        raise DataError(
+            f"{argument} must have each state as one row and one column, unlike {listing(odd)}."
+        )
+    frame = frame.set_axis(rows, axis=0)
+    return rows, np.column_stack([tables.numbers(frame[state]) for state in rows])
+
+
+def labelled(values: Array, states: Sequence[str]) -> pd.DataFrame:
+    """A source by target table."""
+    return pd.DataFrame(
+        values, pd.Index(states, name="source"), pd.Index(states, name="target"), copy=True
+    )
+
+
+def refuse_negative(values: Array, states: Sequence[str], argument: str, advice: str = "") -> None:
+    """Name the first negative entry, if there is one."""
+    for i, j in np.argwhere(values < 0)[:1]:
+        raise DataError(
+            f"{argument} has {values[i, j]:g} for '{states[i]} -> {states[j]}', which cannot be "
+            f"negative. {advice}".strip()
+        )
+
+
+def shares(values: Array, names: Sequence[str], argument: str) -> Array:
+    """Rows that sum to one, from rows that do so but for rounding, or that are in percent."""
+    totals = values.sum(axis=1)
+    unit = 100.0 if abs(np.median(totals) / 100 - 1) < _COARSE_ROUNDING else 1.0
+    worst = int(np.argmax(np.abs(totals / unit - 1)))
+    error, which = abs(totals[worst] / unit - 1), f" for {names[worst]!r}" if names[worst] else ""
+    message = f"The shares{which} in {argument} sum to {totals[worst]:g}, not {unit:g}."
+    if error > _COARSE_ROUNDING:
+        raise DataError(f"{message} Correct them, or divide them by their sum.")
+    if error > _ROUNDING:
+        warn(f"{message} They were rescaled.", DataWarning)
+    return values / totals[:, None]
+
+
+def sums_to_one(values: Array) -> bool:
+    """Whether each row is a set of probabilities or percentages, but for rounding."""
+    totals = values.sum(axis=1)
+    return any((np.abs(totals / unit - 1) < _COARSE_ROUNDING).all() for unit in (1, 100))
+
+
+def probabilities(values: Array, states: Sequence[str], argument: str, for_rates: str) -> Array:
+    """A stochastic matrix. `for_rates` tells a user who has rates what to do."""
+    if not sums_to_one(values) and sums_to_one(values.T):
+        raise DataError(
+            f"The columns of {argument} sum to one, not its rows. Transpose it with .T."
+        )
+    if not sums_to_one(values) and (np.diag(values) <= 0).all():
+        raise DataError(
+            f"{argument} seems to hold rates, but probabilities are expected. {for_rates}"
+        )
+    refuse_negative(values, states, argument)
+    for state in np.array(states)[values.sum(axis=1) == 0][:1]:
+        raise DataError(
+            f"The row {str(state)!r} of {argument} is empty. Put 1 on the diagonal to absorb."
+        )
+    return shares(values, states, argument)
+
+
+def rates(values: Array, states: Sequence[str], argument: str) -> Array:
+    """The off-diagonal rates. The diagonal must be zero, or minus the rest of its row."""
+    diagonal = np.diag(values)
+    moves = values - np.diag(diagonal)
+    if (diagonal > 0).any():
+        raise DataError(
+            f"{argument} seems to hold probabilities, but with continuous=True rates are expected, "
+            "with a diagonal that is zero or negative."
+        )
+    refuse_negative(moves, states, argument)
+    given = diagonal < 0
+    by_column, by_row = (np.allclose(moves.sum(k)[given], -diagonal[given], 0.02) for k in (0, 1))
+    if not by_row:
+        advice = "Its columns do: transpose it with .T." if by_column else "Correct the diagonal."
+        raise DataError(f"The rows of the rates in {argument} do not sum to zero. {advice}")
+    return moves

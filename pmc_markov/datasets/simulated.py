@@ -1,0 +1,54 @@
+"""Made-up data for examples. None of it describes real people or places."""
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.core.limits import whole_number
+from pmc_markov.core.states import as_list
+from pmc_markov.core.types import Seed
+
+
+def simulated_study(subjects: int = 500, seed: Seed = 0) -> pd.DataFrame:
+    """A simulated study of illness and death, with visits about yearly for ten years.
+
+    `age` is the age at entry. At 60, the yearly rates are 0.12 (well -> ill), 0.03 (well -> dead)
+    and 0.2 (ill -> dead); each year of age adds 0.04, 0.06 and 0.02 to their logarithms. Deaths
+    have exact times.
+    """
+    random, count = np.random.default_rng(seed), whole_number("subjects", subjects)
+    age = random.normal(60, 8, count).round()
+    rates = [0.12, 0.03, 0.2] * np.exp(np.outer(age - 60, [0.04, 0.06, 0.02]))
+    onset, early, survival = (random.exponential(size=rates.shape) / rates).T
+    death = np.where(early < onset, early, onset + survival)[:, None]
+    visits = (np.arange(11) + np.c_[np.zeros(count), random.uniform(-0.3, 0.3, (count, 10))]).round(
+        2
+    )
+    kept = np.c_[visits < death, death < visits[:, -1:]]
+    state = np.c_[np.where(visits < onset[:, None], "well", "ill"), np.full(count, "dead")]
+    who = np.nonzero(kept)[0]
+    years = np.c_[visits, death][kept]
+    return pd.DataFrame({"subject": who + 1, "years": years, "state": state[kept], "age": age[who]})
+
+
+def simulated_opioid_covariates(counties: object = None, seed: Seed = 0) -> pd.DataFrame:
+    """Simulated stand-ins for the opioid model's covariates, whose real values are not public.
+
+    There is a row for each of 12 years, at `time` 0, 12, ... months, and each column has mean 0
+    and sd 1. With a list of `counties`, each gets its own rows and a `county` column.
+    """
+    random, year, names = np.random.default_rng(seed), np.arange(12.0), as_list(counties)
+    turn = random.normal(0, 0.7, (4, max(len(names), 1), 1))
+    trends = {
+        "fentanyl": np.tanh((year - 8 - turn[0]) / 2),
+        "naloxone": np.exp((year - 10) / (2.5 * np.exp(0.2 * turn[1]))),
+        "prescribing": -(((year - 4.5 - turn[2]) / 4) ** 2),
+        "buprenorphine": np.sqrt(year + np.exp(turn[3])) / 1.5,
+    }
+    table = pd.DataFrame({"time": np.tile(12 * np.arange(12), turn.shape[1])})
+    for name, trend in trends.items():
+        values = trend + random.normal(0, 0.15, trend.shape)
+        values -= values.mean(axis=1, keepdims=True)
+        table[name] = (values / values.std(axis=1, keepdims=True)).ravel().round(4)
+    if names:
+        table.insert(0, "county", np.repeat(names, 12))
+    return table

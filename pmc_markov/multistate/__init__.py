@@ -1,0 +1,1 @@
+"""Continuous-time multi-state models for people seen at irregular visits."""

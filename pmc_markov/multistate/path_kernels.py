@@ -1,0 +1,100 @@
+"""Kernels that follow single paths: which are possible, which is likeliest, and a random one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmc_markov.core import random_kernels
+from pmc_markov.core.jit import kernel
+from pmc_markov.core.matrix_kernels import expm_jets
+from pmc_markov.core.types import Array
+
+_MOST_JUMPS = 2_000  # in one piece; the rest of it is then crossed in a single draw
+
+
+@kernel
+def possible_states(allowed: Array, first: Array, kind: Array, leads: Array) -> Array:
+    """Narrow `allowed` (rows, n) by the earlier rows. `leads[kind]` says what can follow what."""
+    possible, n = allowed.copy(), allowed.shape[1]
+    for row in range(len(allowed)):
+        for j in range(0 if first[row] else n):
+            reached = False
+            for i in range(n if allowed[row, j] else 0):
+                reached |= possible[row - 1, i] and leads[kind[row], i, j]
+            possible[row, j] = reached
+    return possible
+
+
+@kernel
+def likeliest_path(log_steps: Array, first: Array) -> Array:
+    """Viterbi's recursion. `log_steps[row, i, j]` scores i, then j; in a first row, j alone."""
+    rows, n, _ = log_steps.shape
+    best, back = np.empty((rows, n)), np.zeros((rows, n), np.int64)
+    for row in range(rows):
+        for j in range(n):
+            best[row, j] = -np.inf
+            for i in range(n):
+                score = log_steps[row, i, j] + (0.0 if first[row] else best[row - 1, i])
+                if score > best[row, j]:
+                    best[row, j], back[row, j] = score, i
+    path = np.empty(rows, np.int64)
+    for row in range(rows - 1, -1, -1):
+        last = row == rows - 1 or first[row + 1]
+        path[row] = np.argmax(best[row]) if last else back[row + 1, path[row + 1]]
+    return path
+
+
+class Course(NamedTuple):
+    """The pieces through which paths are drawn, in each subject's order."""
+
+    ends: Array  # (arrows, 2)
+    errors: Array  # (errors, 2)
+    start: Array  # (subjects, n): weights of the first state
+    first_piece: Array  # (subjects + 1,)
+    duration: Array  # (pieces,)
+    noisy: Array  # (pieces,): 1 where the record can be wrong
+    watched: Array  # (pieces, n): 1 where a move into the state is seen as it happens
+
+
+@kernel
+def draw_paths(course: Course, predictors: Array, seed: Array) -> tuple[Array, Array]:
+    """Gillespie's algorithm, from predictors of shape (pieces, arrows + errors).
+
+    Returns the state recorded after each piece, and (piece, time within it, state) for each
+    move that was watched.
+    """
+    ends, errors, n = course.ends, course.errors, course.start.shape[1]
+    recorded, moves, count = np.empty(len(predictors)), np.empty((64, 3)), 0
+    q, weights, stream = np.empty((1, 1, n, n)), np.empty(n), random_kernels.new_stream()
+    for subject in range(len(course.start)):
+        random_kernels.restart(stream, seed[0], subject)
+        state = random_kernels.choose(stream, course.start[subject], course.start[subject].sum())
+        for piece in range(course.first_piece[subject], course.first_piece[subject + 1]):
+            q[:], clock, length = 0.0, 0.0, course.duration[piece]
+            for a in range(len(ends)):
+                q[0, 0, ends[a, 0], ends[a, 1]] = np.exp(min(predictors[piece, a], 100.0))
+            for jumps in range(_MOST_JUMPS + 1):
+                leaving = q[0, 0, state].sum()
+                if jumps == _MOST_JUMPS:
+                    q *= min(length - clock, 1e9 / q.max())
+                    for i in range(n):
+                        q[0, 0, i, i] = -q[0, 0, i].sum()
+                    chances = expm_jets(q)[0][0, 0, state]
+                    state = random_kernels.choose(stream, chances, chances.sum())
+                    break
+                clock += random_kernels.exponential(stream) / leaving
+                if not clock < length:
+                    break
+                state = random_kernels.choose(stream, q[0, 0, state], leaving)
+                if course.watched[piece, state]:
+                    if count == len(moves):
+                        moves = np.concatenate((moves, moves))
+                    moves[count, 0], moves[count, 1], moves[count, 2] = piece, clock, state
+                    count += 1
+            weights[:] = 0.0
+            weights[state] = 1.0
+            for e in range(len(errors)):
+                if errors[e, 0] == state and course.noisy[piece]:
+                    weights[errors[e, 1]] = np.exp(min(predictors[piece, len(ends) + e], 100.0))
+            recorded[piece] = random_kernels.choose(stream, weights, weights.sum())
+    return recorded, moves[:count].copy()

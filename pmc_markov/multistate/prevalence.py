@@ -1,0 +1,40 @@
+"""The shares in each state that the data show, with no model."""
+
+import numpy as np
+
+from pmc_markov.core.types import Array
+from pmc_markov.multistate.visits import Visits
+
+_GRID = 200
+
+
+def observed_shares(visits: Visits, elapsed: Array) -> tuple[Array, Array]:
+    """Shares by state at times `elapsed` since each subject's first row, and the number followed.
+
+    A recorded state is carried forward to the next one. Moves are chained as by Aalen and
+    Johansen, so that subjects who leave early do not inflate the absorbing states.
+    """
+    n, absorbing = len(visits.initial), visits.records.graph.absorbing
+    age = visits.time - visits.time[visits.first][visits.subject]
+    grid = np.unique(np.r_[np.linspace(0, elapsed.max(), _GRID), elapsed])
+    plain = np.flatnonzero(visits.record < n)
+    plain = plain[np.argsort(age[plain], kind="stable")]
+    batches = np.split(plain, np.searchsorted(age[plain], grid, side="right"))
+    state, end = np.full(len(visits.subjects), -1), age[visits.last]
+    weight, shares, followed = visits.weight[visits.first], [], []
+    for time, rows in zip(grid, batches, strict=False):
+        before = state.copy()
+        state[visits.subject[rows]] = visits.record[rows]
+        seen = (state >= 0) & ((end >= time) | absorbing[state])
+        if not shares or np.isnan(shares[-1]).any():
+            counts = np.bincount(state[seen], weight[seen], n)
+            shares.append(counts / counts.sum() if seen.any() else np.full(n, np.nan))
+        else:
+            seen &= before >= 0
+            moves = np.bincount(before[seen] * n + state[seen], weight[seen], n * n).reshape(n, n)
+            moves += np.diag(moves.sum(axis=1) == 0)
+            shares.append(shares[-1] @ (moves / moves.sum(axis=1, keepdims=True)))
+        followed.append((end >= time).sum())
+    at = np.searchsorted(grid, elapsed)
+    count = np.array(followed)[at]
+    return np.where(count[:, None] > 0, np.array(shares)[at], np.nan), count

@@ -1,0 +1,328 @@
+"""The questions that a fitted multi-state model answers."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmc_markov.core import tables
+from pmc_markov.core.errors import ModelError, suggestion
+from pmc_markov.core.limits import read_times, real_number
+from pmc_markov.core.states import Graph, as_list, state_index
+from pmc_markov.core.types import Array, Axes
+from pmc_markov.inference.fit import quantity
+from pmc_markov.inference.smoothed import RegressionFit
+from pmc_markov.multistate import hidden, plots
+from pmc_markov.multistate.prevalence import observed_shares
+from pmc_markov.multistate.projection import People, Question, plan
+
+_MOST_PROFILES = 200
+
+
+class MultiStateFit(RegressionFit):
+    """A fitted `MultiStateModel`.
+
+    In every question, `at` gives covariate values as they are at time `start`; those left out
+    take their means or reference levels. If `at` is a table of people, answers are averaged over
+    it. Time and advancing columns move on in every prediction.
+    """
+
+    family = "multistate"
+
+    @property
+    def _square(self) -> dict[str, Any]:
+        return {"source": self.model.states, "target": self.model.states}
+
+    def _people(self, at: Any, start: Any) -> People:
+        model, clock = self.model, self.model._clock
+        if at is None or isinstance(at, Mapping | pd.Series):
+            given = {} if at is None else dict(at.items())
+            known = [name for name in model._design.variables if name not in clock.supplied]
+            for name in given:
+                if name == clock.time:
+                    raise ModelError(
+                        f"{name!r} is the time, which moves. Give it as start=, not in at."
+                    )
+                if name not in known + clock.advancing:
+                    raise ModelError(
+                        f"at has {name!r}, which no formula uses. {suggestion(name, known)}"
+                    )
+            single = all(np.ndim(value) == 0 for value in given.values())
+            frame = pd.DataFrame(given, index=[0]) if single else tables.as_frame(given, "at")
+        else:
+            frame = tables.as_frame(at, "at")
+            for name in set(model._design.variables) - set(clock.supplied):
+                tables.column(frame, name)
+        table = model._design.conform(frame, clock.supplied)
+        codes = tables.row_codes(np.zeros(len(table)), *(table[name].array for name in table))
+        return People(
+            model._design,
+            clock,
+            table.iloc[tables.first_of_each(codes)],
+            np.bincount(codes) / len(codes),
+            real_number("start", start),
+            model._varies,
+            float(np.ptp(model._visits.time)),
+        )
+
+    def _ask(
+        self, people: People, question: Question, level: float, coords: Any, **options: Any
+    ) -> xr.Dataset:
+        """Answer a question. `pick` takes what is wanted from (draws, times, source, target)."""
+        pick = options.pop("pick", lambda answer: answer)
+        function, thin = plan(people, question, self._estimate.values, **options)
+        return self._derive(lambda theta: pick(function(theta)), coords, level, thin)
+
+    def _over_time(
+        self, times: Any, people: People, discount: float | None, level: float, **options: Any
+    ) -> xr.Dataset:
+        graph = self.model._graph
+        wanted = read_times(times, people.start, endless=discount is not None)
+        distinct, back = np.unique(wanted, return_inverse=True)
+        question = Question(graph, np.arange(len(graph.ends)), distinct, discount)
+        coords = {"time": wanted} | self._square
+        result = self._ask(people, question, level, coords, pick=lambda x: x[:, back], **options)
+        return result if np.ndim(times) else result.isel(time=0, drop=True)
+
+    def rates(
+        self, at: Any = None, times: Any = None, level: float = 0.95, *, start: float = 0
+    ) -> xr.Dataset:
+        """The matrix of rates, Q, at time `start`; or one for each of `times`."""
+        graph, time = self.model._graph, self.model._clock.time
+        if times is None and isinstance(at, Mapping) and time in at:
+            at, start = {name: value for name, value in at.items() if name != time}, at[time]
+        people, arrows = self._people(at, start), len(graph.ends)
+        wanted = read_times(start if times is None else times)
+        columns, design = people.columns(wanted), people.design
+        sign = 1 - 2 * np.eye(len(graph.states))
+        present = graph.generator(np.ones(arrows)) != 0
+
+        def each(theta: Array) -> Array:
+            slopes = design.slopes(theta)[:, None, :, :arrows]
+            return np.exp(np.clip(columns @ slopes, -700, 600)) * people.share[:, None, None]
+
+        def logarithm(theta: Array) -> Array:
+            parts = np.array_split(theta, 1 + len(theta) * columns[..., 0].size // 10**6)
+            q = graph.generator(np.concatenate([each(part).sum(axis=1) for part in parts]))
+            return np.log(np.where(present, q * sign, 1.0))
+
+        own = each(self._estimate.values[None])[0]
+        slope = sum(
+            r[..., None] * design.contrasts(c)[:, :arrows]
+            for r, c in zip(own, columns, strict=True)
+        )
+        gradient = np.moveaxis(graph.generator(np.moveaxis(slope, -1, 0)), 0, -1) * sign[..., None]
+        gradient /= np.exp(logarithm(self._estimate.values[None])[0])[..., None]
+        size = self._derive_exp(logarithm, gradient, {"time": wanted} | self._square, level)
+        result = size * (sign * present)
+        result["lower"], result["upper"] = (
+            np.minimum(result["lower"], result["upper"]),
+            np.maximum(result["lower"], result["upper"]),
+        )
+        return (result if np.ndim(times) else result.isel(time=0, drop=True)) + 0.0
+
+    def hazard_ratios(self, level: float = 0.95) -> xr.Dataset:
+        """exp(coefficient) for each effect on a rate, along the dimension `parameter`."""
+        design = self.model._design
+        on_rates = design.entries[design.entries[:, 1] < len(self.model.arrows), 2]
+        chosen = np.unique(on_rates[~(design.is_intercept | design.smoothed)[on_rates]])
+        coords = {"parameter": np.array(design.names)[chosen]}
+        gradient = np.eye(len(design.names))[chosen]
+        return self._derive_exp(lambda theta: theta[:, chosen], gradient, coords, level)
+
+    def transition_probabilities(
+        self,
+        time: Any,
+        start: float = 0,
+        at: Any = None,
+        step: float | None = None,
+        rule: str = "midpoint",
+        level: float = 0.95,
+    ) -> xr.Dataset:
+        """The chance of each target state at `time` (one or several), from each state at `start`.
+
+        Changing rates are integrated to convergence. With a `step`, they are held instead at
+        each step's "midpoint" or "start", as `rule` says.
+        """
+        return self._over_time(time, self._people(at, start), None, level, step=step, rule=rule)
+
+    def time_in_states(
+        self, until: Any, start: float = 0, at: Any = None, discount: float = 0, level: float = 0.95
+    ) -> xr.Dataset:
+        """The expected time in each target state up to `until`, from each state at `start`.
+
+        `until=numpy.inf` gives life expectancy by state. `discount` is a continuous rate.
+        """
+        discount = real_number("discount", discount, 0)
+        return self._over_time(until, self._people(at, start), discount, level)
+
+    def _first_move(self, discount: float | None) -> Question:
+        """A question in which each arrow leads to a copy of its target that is never left."""
+        graph = self.model._graph
+        copied = Graph(graph.states * 2, graph.ends + np.array([0, len(graph.states)]))
+        return Question(copied, np.arange(len(graph.ends)), np.array([np.inf]), discount)
+
+    def sojourn_times(self, at: Any = None, level: float = 0.95, *, start: float = 0) -> xr.Dataset:
+        """The mean length of a stay that begins at `start`, in each state that can be left."""
+        people, left = self._people(at, start), np.flatnonzero(~self.model._graph.absorbing)
+        coords = {"state": np.array(self.model.states)[left]}
+        if people.varies or len(people.clock.change_points) or len(people.share) > 1:
+            question = self._first_move(0.0)
+            return self._ask(people, question, level, coords, pick=lambda x: x[:, 0, left, left])
+        rates = self.rates(at, None, level, start=start)
+        with np.errstate(divide="ignore"):
+            parts = [
+                1 / np.abs(rates[part].values[left, left])
+                for part in ("estimate", "lower", "upper")
+            ]
+        return quantity(parts[0], parts[1], parts[2], coords)
+
+    def next_state(self, at: Any = None, level: float = 0.95, *, start: float = 0) -> xr.Dataset:
+        """The chance that the first move after `start` out of each source is to each target."""
+        n, people = len(self.model.states), self._people(at, start)
+        question = self._first_move(None)
+        return self._ask(people, question, level, self._square, pick=lambda x: x[:, 0, :n, n:])
+
+    def first_passage(
+        self, to: Any, at: Any = None, level: float = 0.95, *, start: float = 0
+    ) -> xr.Dataset:
+        """The mean time from each source until a state in `to`; infinite if that may never come."""
+        graph = self.model._graph
+        goal = [state_index(state, graph.states, "first_passage") for state in as_list(to)]
+        arrows = np.flatnonzero(~np.isin(graph.ends[:, 0], goal))
+        if not goal or not len(arrows):
+            raise ModelError(
+                "first_passage needs a state to reach, and an arrow from another state."
+            )
+        question = Question(
+            Graph(graph.states, graph.ends[arrows]), arrows, np.array([np.inf]), 0.0
+        )
+        people, coords = self._people(at, start), {"source": graph.states}
+        return self._ask(
+            people, question, level, coords, pick=lambda x: np.delete(x[:, 0], goal, -1).sum(-1)
+        )
+
+    def misclassification(
+        self, at: Any = None, level: float = 0.95, *, start: float = 0
+    ) -> xr.Dataset:
+        """The chance that each true state (source) is recorded as each target."""
+        return self._derive(self._confusion(self._people(at, start)), self._square, level)
+
+    def _confusion(self, people: People) -> Any:
+        records, first = self.model._visits.records, len(self.model.arrows)
+        columns = people.columns(np.array([people.start]))[:, 0]
+
+        def function(theta: Array) -> Array:
+            logits = columns @ people.design.slopes(theta)[..., first : first + len(records.errors)]
+            return np.einsum("dpij,p->dij", hidden.confusion(records, logits), people.share)
+
+        return function
+
+    def prevalence(self, times: Any = None, level: float = 0.95) -> xr.Dataset:
+        """The expected share recorded in each state, beside the `observed` share.
+
+        Subjects keep their first covariates; where more than 200 kinds differ, an even sample
+        stands for them. Those who enter late are aligned with the earliest. `followed` counts
+        the subjects still under observation.
+        """
+        model, visits, graph = self.model, self.model._visits, self.model._graph
+        entry = visits.time[visits.first]
+        if times is None:
+            times = entry.min() + np.linspace(
+                0, np.quantile(visits.time[visits.last] - entry, 0.95), 21
+            )
+        wanted = read_times(times, entry.min())
+        distinct, back = np.unique(wanted, return_inverse=True)
+        table, typical = model._at_visits[visits.first], self._people(None, entry.min())
+        timed = model._varies or len(model._clock.change_points) > 0
+        delay = (entry - entry.min()) * timed
+        first = model._first_states(model._standardised(self.params))[1]
+        first *= (visits.weight[visits.first] / first.sum(axis=1))[:, None]
+        keys = [delay, *(table[name].array for name in table)]
+        codes = tables.row_codes(*keys)
+        if (
+            codes.max() >= _MOST_PROFILES
+        ):  # neighbours in sorted order share the middle one's values
+            order = np.lexsort([pd.factorize(key, sort=True)[0] for key in keys])
+            codes[order] = np.arange(len(order)) * _MOST_PROFILES // len(order)
+            chosen = order[
+                ((np.arange(_MOST_PROFILES) + 0.5) * len(order) / _MOST_PROFILES).astype(int)
+            ]
+        else:
+            chosen = tables.first_of_each(codes)
+        weights = np.array([np.bincount(codes, column) for column in first.T]).T / first.sum()
+        people = dataclasses.replace(
+            typical, covariates=table.iloc[chosen], share=np.ones(len(chosen)), delay=delay[chosen]
+        )
+        question = Question(graph, np.arange(len(graph.ends)), distinct, None, weights)
+        step = (np.ptp(np.r_[people.start, distinct]) / 40 or None) if timed else None
+        function, thin = plan(people, question, self._estimate.values, step)
+        confusion, coords = self._confusion(typical), {"time": wanted, "state": graph.states}
+        result = self._derive(lambda x: function(x)[:, back] @ confusion(x), coords, level, thin)
+        observed, followed = observed_shares(visits, wanted - entry.min())
+        return result.assign(observed=(("time", "state"), observed), followed=("time", followed))
+
+    def _by_row(self, values: Array, columns: Any) -> pd.DataFrame:
+        model, rows = self.model, self.model._visits.row
+        order = np.argsort(rows)
+        return pd.DataFrame(values[order], model._frame.index[rows[order]], columns)
+
+    def state_probabilities(self) -> pd.DataFrame:
+        """The chance of each true state in each row used, given all its subject's rows."""
+        x = self.model._standardised(self.params)
+        chances = hidden.state_probabilities(self.model._likelihood, x)
+        return self._by_row(chances, pd.Index(self.model.states, name="state"))
+
+    def most_likely_states(self) -> pd.Series:
+        """The likeliest sequence of true states (Viterbi), indexed like the rows used."""
+        path = hidden.most_likely_states(
+            self.model._likelihood, self.model._standardised(self.params)
+        )
+        return self._by_row(np.array(self.model.states)[path], ["state"])["state"]
+
+    def observed_moves(self) -> pd.DataFrame:
+        """How often each recorded state is followed by each other at the next visit."""
+        return self.model.observed_moves()
+
+    def _grid(self, times: Any, start: float | None) -> tuple[Array, float]:
+        seen = self.model._visits.time
+        start = float(seen.min()) if start is None else start
+        end = max(np.quantile(seen, 0.99), start + np.ptp(seen) / 4)
+        return (np.linspace(start, end, 41) if times is None else np.atleast_1d(times)), start
+
+    def plot(self, ax: Axes = None, times: Any = None) -> Axes:
+        """Draw the observed share in each state against the expected one and its band."""
+        return plots.prevalence(self.prevalence(times), self.model._clock.time, ax)
+
+    def plot_rates(
+        self, at: Any = None, times: Any = None, start: float | None = None, ax: Axes = None
+    ) -> Axes:
+        """Draw each arrow's rate over time, with its band."""
+        times, start = self._grid(times, start)
+        rates = self.rates(at, times, start=start)
+        return plots.rates(rates, self.model._graph, self.model._clock.time, ax)
+
+    def plot_transition_probabilities(
+        self, at: Any = None, times: Any = None, start: float | None = None, ax: Axes = None
+    ) -> Axes:
+        """Draw the chance of each state over time, in one panel for each state at `start`."""
+        times, start = self._grid(times, start)
+        chances = self.transition_probabilities(times, start, at)
+        return plots.probabilities(chances, self.model._graph, self.model._clock.time, ax)
+
+    def plot_occupancy(
+        self,
+        source: Any = None,
+        at: Any = None,
+        times: Any = None,
+        start: float | None = None,
+        ax: Axes = None,
+    ) -> Axes:
+        """Stack the chances of the states over time, from `source` or else the first state."""
+        states, (times, start) = self.model.states, self._grid(times, start)
+        index = 0 if source is None else state_index(source, states, "source")
+        chances = self.transition_probabilities(times, start, at).isel(source=index)
+        return plots.occupancy(chances, self.model._clock.time, ax)
