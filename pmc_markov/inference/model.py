@@ -72,6 +72,7 @@ class Model:
 
     _fit_class: type[Fit]
     _target_accept = 0.9
+    _dense = False  # whether NUTS must learn a full mass matrix, with no whitening to rely on
     _learned: Any = None  # what the terms learned from the data, when a saved model is rebuilt
     _arguments: dict[str, Any]  # the constructor's, as plain data
 
@@ -124,7 +125,7 @@ class Model:
 
         model, start = self._pymc(priors)
         options = {"target_accept": self._target_accept} if "step" not in kwargs else {}
-        dense = isinstance(priors, Mapping) and bool(priors)
+        dense = self._dense or (isinstance(priors, Mapping) and bool(priors))
         return self._posterior(run_nuts(model, start, draws, seed, options | kwargs, dense))
 
     def _posterior(self, groups: dict[str, Any], **details: Any) -> Any:

@@ -36,7 +36,7 @@ def run_nuts(
     if options["nuts_sampler"] != "nutpie" or versions.PYMC_6:
         options.setdefault("initvals", start)
     if dense and options["nuts_sampler"] == "pymc" and "step" not in options:
-        options.setdefault("init", "jitter+adapt_full")
+        options.setdefault("init", "jitter+adapt_full" if start else "adapt_full")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
         warnings.filterwarnings("ignore", "There are not enough devices")

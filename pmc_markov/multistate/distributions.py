@@ -60,8 +60,8 @@ def observe_visits(
     )
 
 
-def observe_regression(name: str, theta: Tensor, likelihood: Likelihood, start: Array) -> Tensor:
-    """`observe_visits` for a model's standardised coefficients."""
+def regression_predictors(likelihood: Likelihood) -> Callable[[Tensor], Tensor]:
+    """`Likelihood.predictors`, for a tensor of standardised coefficients."""
     columns, entries, _ = likelihood.regression
     slots, width = len(columns), columns.shape[1]
     (flat,) = as_data([np.ascontiguousarray(columns.swapaxes(0, 1)).reshape(width, -1)])
@@ -72,8 +72,7 @@ def observe_regression(name: str, theta: Tensor, likelihood: Likelihood, start: 
             (count, slots, -1)
         )
 
-    data = likelihood.visits, likelihood.pieces, likelihood.blocks
-    return observe_visits(name, theta, data, predictors, start)
+    return predictors
 
 
 def PanelMarkov(name: str, log_rates: Any, observed: Panel) -> Tensor:

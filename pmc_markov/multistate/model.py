@@ -297,7 +297,7 @@ class MultiStateModel(Model):
         )
 
     def _build(self, priors: Priors) -> dict[str, Any]:
-        from pmc_markov.multistate.distributions import observe_regression
+        from pmc_markov.multistate.distributions import observe_visits, regression_predictors
         from pmc_markov.inference.priors import add_coefficients, report
 
         coefficients, likelihood = self._coefficients, self._likelihood
@@ -314,7 +314,8 @@ class MultiStateModel(Model):
         start: dict[str, Any] = {}
         theta = add_coefficients(coefficients, quadratic, own, start, flat)
         report(coefficients, theta)
-        observe_regression("visits", theta, likelihood, self._first_states(quadratic[0])[1])
+        data, first = (self._visits, likelihood.pieces, likelihood.blocks), self._first_states(quadratic[0])[1]
+        observe_visits("visits", theta, data, regression_predictors(likelihood), first)
         return start
 
     def _posterior_terms(
@@ -325,7 +326,9 @@ class MultiStateModel(Model):
         return value, effective_parameters(value, groups), self._observations
 
     def _posterior(self, groups: dict[str, Any], **details: Any) -> Any:
-        edf = self._coefficients.posterior_edf(self._likelihood, groups["posterior"]["params"].values)
+        edf = self._coefficients.posterior_edf(
+            self._likelihood, groups["posterior"]["params"].values
+        )
         return super()._posterior(groups, edf=edf, **details)
 
     def __repr__(self) -> str:

@@ -1,0 +1,1 @@
+"""Cohort models, calibrated to shares of a population over time."""

@@ -1,0 +1,160 @@
+"""Fits in which each group has its own coefficients."""
+
+import dataclasses
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import linalg
+
+from pmc_markov.cohort.results import CohortFit
+from pmc_markov.cohort.search import Outcome
+from pmc_markov.core.errors import ModelError, listing, suggestion
+from pmc_markov.core.limits import LIMITS
+from pmc_markov.core.states import label
+from pmc_markov.core.types import Array
+from pmc_markov.inference.estimate import Estimate, from_draws
+
+
+def _failure(model: Any, group: int) -> Outcome:
+    p, rows = len(model.parameter_names), len(model._problems[group].observed.value)
+    unknown, none = np.full(p, np.nan), np.full(rows, np.nan)
+    estimate = Estimate(model.parameter_names, unknown, np.diag(unknown), np.nan, np.nan, rows, False)
+    details = {"noise": np.full(2, np.nan), "means": none, "used": none, "edf": unknown}
+    return Outcome(estimate, details | {"curvature": np.ones(p), "axes": np.diag(unknown)})
+
+
+class GroupedCohortFit(CohortFit):
+    """A `CohortFit` indexed by (group, parameter). `group(name)` gives one group's own fit."""
+
+    @classmethod
+    def _gather(cls, model: Any, outcomes: list[Outcome | None], details: Any = None) -> Self:
+        """Join the groups' outcomes. The joint estimate holds variances, not a covariance."""
+        parts = [outcome or _failure(model, g) for g, outcome in enumerate(outcomes)]
+        estimates = [part.estimate for part in parts]
+        totals = np.nansum([(e.log_likelihood, e.edf, e.observations) for e in estimates], axis=0)
+        joint = Estimate(
+            model.parameter_names * len(parts),
+            np.concatenate([e.values for e in estimates]),
+            np.concatenate([e.se for e in estimates]) ** 2,
+            totals[0],
+            totals[1],
+            totals[2],
+            all(e.converged for e in estimates),
+        )
+        fields = [field.name for field in dataclasses.fields(Estimate)]
+        saved = [p.details | {"estimate": [getattr(p.estimate, name) for name in fields]} for p in parts]
+        return cls(model, joint, {"parts": saved} | (details or {}))
+
+    @cached_property
+    def _fits(self) -> list[CohortFit]:
+        fits, names, samples = [], self.model.parameter_names, self._estimate.samples
+        for g, part in enumerate(self._details["parts"]):
+            if samples is None:
+                fits.append(CohortFit(self.model, Estimate(*part["estimate"]), part | {"members": [g]}))
+                continue
+            own = slice(g * len(names), (g + 1) * len(names))
+            estimate = from_draws(names, samples[..., own], part["value"], np.nan, len(part["means"]))
+            checks = {name: self._details[name][own] for name in ("r_hat", "ess")}
+            groups = {"posterior": (self._groups or {})["posterior"].isel(group=g)}
+            fits.append(CohortFit(self.model, estimate, part | checks | {"members": [g]}, groups))
+        return fits
+
+    def _parts(self) -> Any:
+        return self._fits
+
+    def _fit_of(self, group: int) -> Any:
+        fit = self._fits[group]  # a copy, so that thousands of groups do not each keep their draws
+        return CohortFit(self.model, dataclasses.replace(fit._estimate), fit._details, fit._groups)
+
+    def group(self, name: Any) -> CohortFit:
+        """One group's fit."""
+        if label(name) not in self.model.groups:
+            raise ModelError(f"There is no group {label(name)!r}. {suggestion(name, self.model.groups)}")
+        return self._fits[self.model.groups.index(label(name))]
+
+    def _which(self, flags: Any) -> str:
+        return f" in group {listing(np.array(self.model.groups)[flags], 5)}"
+
+    @property
+    def _index(self) -> pd.Index:
+        levels = [self.model.groups, self.model.parameter_names]
+        return pd.MultiIndex.from_product(levels, names=["group", "parameter"])
+
+    def _se(self) -> Array:
+        return np.concatenate([fit._se() for fit in self._fits])
+
+    def _interval(self, level: float) -> Array:
+        return np.hstack([fit._interval(level) for fit in self._fits])
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The estimates' covariance. After `fit()` it has a block for each group, and zeros between."""
+        if self.is_posterior:
+            return super().covariance
+        if len(self._estimate.values) > LIMITS["coefficients"]:
+            raise ModelError("This matrix would be too large. Use fit.group(name).covariance.")
+        blocks = linalg.block_diag(*[fit.covariance for fit in self._fits])
+        return pd.DataFrame(blocks, self._index, self._index)
+
+    def _approximation(self) -> xr.Dataset:
+        parts = []
+        for g in range(len(self._fits)):
+            part = self._fit_of(g)._approximation()  # shuffled, since all share their normal draws
+            order = np.random.RandomState(g).permutation(part.sizes["draw"])
+            parts.append(part.isel(draw=order).assign_coords(draw=part["draw"]))
+        joined = xr.concat(parts, "group").assign_coords(group=self.model.groups)
+        return joined.transpose("chain", "draw", "group", "parameter")
+
+    def _by_name(self, attribute: str) -> Any:
+        values = [getattr(fit, attribute) for fit in self._fits]
+        if self.model.pooling == "partial":
+            return values[0]
+        return pd.Series(values, pd.Index(self.model.groups, name="group"), name=attribute)
+
+    @property
+    def sigma(self) -> Any:
+        """The spread of least-squares targets: a Series by group, or one if groups are pooled."""
+        return self._by_name("sigma")
+
+    @property
+    def dispersion(self) -> Any:
+        """The variance of counts over a binomial's: by group, or one if groups are pooled."""
+        return self._by_name("dispersion")
+
+    def by_group(self) -> pd.DataFrame:
+        """Whether each group converged, and its log-likelihood, sum of squares and noise."""
+        names = ["converged", "log_likelihood", "sum_of_squares", "sigma", "dispersion"]
+        rows = [[getattr(fit, name) for name in names] for fit in self._fits]
+        return pd.DataFrame(rows, pd.Index(self.model.groups, name="group"), names)
+
+    def population(self) -> pd.DataFrame:
+        """With partial pooling: each coefficient's mean, its `se`, and its `sd_between_groups`."""
+        if self.model.pooling != "partial":
+            raise ModelError("Only pooling='partial' estimates a population of groups.")
+        columns = self._details.get("population")
+        if self._groups is not None:
+            draws, axes = self._groups["posterior"], ["chain", "draw"]
+            spread = draws["spread"].median(axes).values if "spread" in draws else np.nan * draws["population"][0, 0].values
+            columns = {"estimate": draws["population"].median(axes).values, "se": draws["population"].std(axes).values}
+            columns["sd_between_groups"] = np.sqrt(self.model._coefficients.to_user**2 @ spread**2)
+        return pd.DataFrame(columns, pd.Index(self.model.parameter_names, name="parameter"), copy=True)
+
+    def _stacked(self, question: str) -> pd.DataFrame:
+        answers = [getattr(fit, question)() for fit in self._fits]
+        return pd.concat(answers, keys=self.model.groups, names=["group"])
+
+    def identifiability(self) -> pd.DataFrame:
+        """`CohortFit.identifiability`, by group."""
+        return self._stacked("identifiability")
+
+    def smooths(self) -> pd.DataFrame:
+        """`CohortFit.smooths`, by group."""
+        return self._stacked("smooths")
+
+    def _one_group_only(self, *args: Any, **kwargs: Any) -> Any:
+        raise ModelError("Each group has its own answer. Ask fit.group(name).")
+
+    profile = term = plot_smooths = _one_group_only

@@ -1,0 +1,115 @@
+"""How targets scatter about their means: least squares, normal errors and counts."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import special
+
+from pmc_markov.core.types import Array
+
+_NEARLY_ONE = 1 - 1e-16
+
+
+class Noise(NamedTuple):
+    """The spread of least-squares targets, and the variance of counts over a binomial's."""
+
+    sigma: float = np.nan
+    dispersion: float = 1.0
+
+
+def concentration(total: Any, dispersion: Any) -> Any:
+    """That of a beta-binomial with `dispersion` times the binomial's variance, where one exists."""
+    wanted = (total - 1) / (dispersion - 1) - 1
+    return (wanted + 0.5 + abs(wanted - 0.5)) / 2  # at least a half, for arrays and for tensors
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Targets as shares. `se` and `total` are NaN where they do not apply."""
+
+    value: Array
+    se: Array
+    total: Array
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(self.value[rows], self.se[rows], self.total[rows])
+
+    @cached_property
+    def counted(self) -> Array:
+        """True for counts."""
+        return ~np.isnan(self.total)
+
+    @cached_property
+    def plain(self) -> Array:
+        """True for least-squares targets."""
+        return np.isnan(self.se) & ~self.counted
+
+    @cached_property
+    def has_counts(self) -> bool:
+        """Whether any target is a count."""
+        return bool(self.counted.any())
+
+    @cached_property
+    def scale(self) -> float:
+        """The size of the least-squares targets."""
+        return float(np.sqrt(self.value**2 @ self.plain / max(self.plain.sum(), 1))) or 1.0
+
+    def sd(self, means: Array, noise: Noise) -> Array:
+        """Each target's standard deviation."""
+        sd = np.where(self.plain, noise.sigma, self.se)
+        if self.has_counts:
+            share = np.clip(means, 1e-200, _NEARLY_ONE)
+            sd = np.where(self.counted, np.sqrt(noise.dispersion * share * (1 - share) / self.total), sd)
+        return sd
+
+    def _half_deviance(self, means: Array) -> Array:
+        share, seen = np.clip(means[self.counted], 0, _NEARLY_ONE), self.value[self.counted]
+        rest = special.xlog1py(1 - seen, np.maximum((share - seen) / (1 - share), -1))
+        return self.total[self.counted] * (special.rel_entr(seen, share) + rest)
+
+    def objective(self, means: Array, noise: Noise) -> tuple[float, Array, Array]:
+        """The log-likelihood less a perfect fit's, the standardised residuals, and the sds."""
+        sd = self.sd(means, noise)
+        residuals = (self.value - means) / sd
+        if not self.has_counts:
+            return float(residuals @ residuals) / -2, residuals, sd
+        others = residuals[~self.counted]
+        return -(others @ others) / 2 - self._half_deviance(means).sum() / noise.dispersion, residuals, sd
+
+    def estimate(self, means: Array, used: Array, dispersed: bool) -> Noise:
+        """Moment estimates. `used` is the share of a degree of freedom that each target lost."""
+        squares = ((self.value - means) / self.sd(means, Noise(1.0))) ** 2
+
+        def mean_square(rows: Array) -> float:
+            left = (1 - used[rows]).sum()
+            return squares[rows].sum() / left if left > 1e-6 else np.nan
+
+        sigma = np.maximum(np.sqrt(mean_square(self.plain)), 1e-15 * self.scale)
+        return Noise(float(sigma), float(np.fmax(mean_square(self.counted), 1)) if dispersed else 1.0)
+
+    def log_likelihood(self, means: Array, noise: Noise) -> float:
+        """With all its constants. Overdispersed counts are beta-binomial."""
+        _, residuals, sd = self.objective(means, noise)
+        value = -(residuals**2 / 2 + np.log(sd * np.sqrt(2 * np.pi)))[~self.counted].sum()
+        if self.has_counts:
+            n, share = self.total[self.counted], np.clip(means[self.counted], 0, _NEARLY_ONE)
+            k = np.round(self.value[self.counted] * n)
+            value -= (np.log1p(n) + special.betaln(k + 1, n - k + 1)).sum()
+            if noise.dispersion <= 1 + 1e-6:
+                value += (special.xlogy(k, share) + special.xlog1py(n - k, -share)).sum()
+            else:
+                share = np.maximum(share, 1e-300)
+                a, b = concentration(n, noise.dispersion) * np.array([share, 1 - share])
+                value += (special.betaln(a + k, b + n - k) - special.betaln(a, b)).sum()
+        return float(value) if np.isfinite(means).all() else -np.inf
+
+    def draw(self, means: Array, noise: Noise, random: np.random.Generator) -> Array:
+        """New shares, kept between 0 and 1."""
+        shares = np.clip(random.normal(means, np.nan_to_num(self.sd(means, noise))), 0, 1)
+        n, share = self.total[self.counted], np.clip(means[self.counted], 1e-300, _NEARLY_ONE)
+        if noise.dispersion > 1:
+            share = random.beta(*concentration(n, noise.dispersion) * np.array([share, 1 - share]))
+        shares[self.counted] = random.binomial(n.astype(np.int64), share) / n
+        return shares

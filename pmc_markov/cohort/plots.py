@@ -1,0 +1,39 @@
+"""Targets against the fit."""
+
+import numpy as np
+import xarray as xr
+
+from pmc_markov.cohort.noise import Noise
+from pmc_markov.cohort.targets import Targets, Term
+from pmc_markov.core.plotting import band, drawn, legend, panels, plain
+from pmc_markov.core.types import Axes
+
+
+def _name(terms: tuple[Term, ...], states: list[str]) -> str:
+    return " + ".join(" -> ".join(states[s] for s in np.atleast_1d(term)) for term in terms)
+
+
+def targets(curves: list[tuple[str, xr.Dataset]], given: Targets, states: list[str], ax: Axes) -> Axes:
+    """A panel for each group and kind of target, or all on one if only one is given."""
+    series = []
+    for group, fitted in curves:
+        rows = fitted["row"].values
+        for top, bottom in dict.fromkeys(zip(given.top[rows], given.bottom[rows], strict=True)):
+            own = rows[(given.top[rows] == top) & (given.bottom[rows] == bottom)]
+            title = f"{group}: " * bool(group) + _name(given.sums[top], states)
+            title += f" among {_name(given.sums[bottom], states)}" if bottom >= 0 else ""
+            series.append((title, fitted.sel(row=own[np.argsort(given.time[own])])))
+    together = ax is not None and np.size(ax) == 1
+    axes = panels(ax, 1 if together else len(series))
+    for panel, (title, fitted) in zip(np.resize(axes, len(series)), series, strict=True):
+        rows = fitted["row"].values
+        colour, observed = band(panel, given.time[rows], fitted, title), given.observed[rows]
+        reach = np.nan_to_num(1.96 * observed.sd(fitted["estimate"].values, Noise()))
+        below, above = np.minimum(reach, observed.value), np.minimum(reach, 1 - observed.value)
+        panel.errorbar(given.time[rows], observed.value, [below, above], fmt="o", color=colour, ms=3.5, lw=0.5)
+        panel.set(xlabel="time", ylabel="share")
+        if together and len(series) > 1:
+            legend(panel)
+        else:
+            panel.set_title(plain(title), fontsize="medium")
+    return drawn(axes)
