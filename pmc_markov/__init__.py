@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "cohort.grouped": ["GroupedCohortFit"],
+    "cohort.model": ["CohortModel"],
+    "cohort.results": ["CohortFit"],
     "core.errors": [
         "ConvergenceWarning",
         "DataError",
@@ -16,6 +19,10 @@ _HOMES = {
         "IdentifiabilityWarning",
         "ModelError",
     ],
+    "cycle.distributions": ["TransitionCounts"],
+    "cycle.model": ["CycleModel"],
+    "cycle.results": ["CycleFit"],
+    "cycle.roots": ["nearest_root", "stochastic_roots"],
     "inference.compare": ["compare"],
     "inference.fit": ["Fit"],
     "inference.laplace": ["laplace"],

@@ -52,4 +52,4 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Any:
         raise DataError(f"{os.fspath(path)} cannot be opened as a saved fit: {cause}.") from error
     if model is not None and (type(model), model.parameter_names) != (kind, saved.parameter_names):
         raise ModelError(f"model= is not the {kind.__name__} whose fit is in {os.fspath(path)}.")
-    return kind._fit_class(model or saved, estimate, content["details"], content["groups"])
+    return saved._fit_class(model or saved, estimate, content["details"], content["groups"])

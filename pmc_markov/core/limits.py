@@ -18,6 +18,7 @@ LIMITS = {
     "pieces of intervals": 20_000_000,
     "particles": 10_000_000,
     "starts": 1_000_000,
+    "candidate roots": 5_000_000,
     "coefficients": 5_000,
     "basis functions": 1_000,
     "characters in an expression": 2_000,

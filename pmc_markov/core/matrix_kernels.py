@@ -60,23 +60,38 @@ def exponentiate(jet: Lanes, out: Lanes, scratch: Lanes) -> None:
                     out[part, i, j] = lanes.where(wanted, scratch[part, i, j], out[part, i, j])
 
 
+@inner
+def to_lanes(batch: Array, first: int, block: Lanes) -> None:
+    """Load items of shape (parts, rows, columns) from `first` on. The last fills spare lanes."""
+    floats = lanes.as_floats(block)
+    for lane in range(WIDTH):
+        item = batch[min(first + lane, len(batch) - 1)]
+        for part in range(item.shape[0]):
+            for i in range(item.shape[1]):
+                for j in range(item.shape[2]):
+                    floats[part, i, j, lane] = item[part, i, j]
+
+
+@inner
+def from_lanes(block: Lanes, first: int, batch: Array) -> None:
+    """The reverse of `to_lanes`."""
+    floats = lanes.as_floats(block)
+    for lane in range(min(WIDTH, len(batch) - first)):
+        item = batch[first + lane]
+        for part in range(item.shape[0]):
+            for i in range(item.shape[1]):
+                for j in range(item.shape[2]):
+                    item[part, i, j] = floats[part, i, j, lane]
+
+
 @kernel
 def expm_jets(jets: Array) -> tuple[Array]:
     """The exponential of each jet in an array of shape (batch, parts, n, n)."""
-    batch, parts, n, _ = jets.shape
-    size = parts * n * n
-    result = np.empty_like(jets)
-    source, target = jets.reshape(batch, size), result.reshape(batch, size)
-    work = lanes.empty((3, parts, n, n))
-    floats = lanes.as_floats(work).reshape(3, size, WIDTH)
-    for first in range(0, batch, WIDTH):
-        for lane in range(WIDTH):
-            for entry in range(size):
-                floats[0, entry, lane] = source[min(first + lane, batch - 1), entry]
+    result, work = np.empty_like(jets), lanes.empty((3, *jets.shape[1:]))
+    for first in range(0, len(jets), WIDTH):
+        to_lanes(jets, first, work[0])
         exponentiate(work[0], work[1], work[2])
-        for lane in range(min(WIDTH, batch - first)):
-            for entry in range(size):
-                target[first + lane, entry] = floats[1, entry, lane]
+        from_lanes(work[1], first, result)
     return (result,)
 
 

@@ -22,6 +22,13 @@ def label(value: Any) -> str:
     return whole[1] if whole else text
 
 
+def sorted_labels(labels: Iterable[str]) -> list[str]:
+    """Numbered labels in their order, and named ones as they come."""
+    given = list(labels)
+    numbered = all(re.fullmatch(r"-?\d+(\.\d+)?", text) for text in given)
+    return sorted(given, key=float) if numbered else given
+
+
 def split_arrow(arrow: Any, open_ends: bool = False) -> tuple[str, str]:
     """The labels in "source -> target". With `open_ends`, one of them may be empty."""
     ends = [label(end) for end in arrow.split("->")] if isinstance(arrow, str) else []
@@ -75,10 +82,8 @@ class Graph:
         if states is None:
             if not pairs:
                 raise ModelError("A model needs at least one arrow, such as 'well -> ill'.")
-            states = list(dict.fromkeys([pair[end] for end in (0, 1) for pair in pairs]))
+            states = sorted_labels(dict.fromkeys(pair[end] for end in (0, 1) for pair in pairs))
             check_limit("states", len(states))
-            if all(re.fullmatch(r"-?\d+(\.\d+)?", state) for state in states):
-                states.sort(key=float)
         known, seen = tuple(states), set()
         for source, target in pairs:
             if source == target:

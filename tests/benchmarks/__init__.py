@@ -1,0 +1,1 @@
+"""Comparisons and long statistical studies. `make bench` runs them; pytest does not."""

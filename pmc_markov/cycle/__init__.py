@@ -1,0 +1,1 @@
+"""One-cycle probabilities from counts of moves over longer gaps."""

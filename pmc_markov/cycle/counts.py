@@ -1,0 +1,163 @@
+"""From tables of counts, or a long table of states, to a checked problem."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.core import histories, matrices, tables
+from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, warn
+from pmc_markov.core.limits import check_limit, real_number
+from pmc_markov.core.states import as_list, reachable, sorted_labels, split_arrow, state_index
+from pmc_markov.core.types import Array, Table
+from pmc_markov.cycle.kernels import Plan
+
+LIMIT = "states in a cycle model"
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Counts after whole numbers of *steps*. A step is a cycle, or a part if a gap is a fraction."""
+
+    states: list[str]
+    tables: Array  # (gaps, n, n)
+    powers: Array  # (gaps,): steps in each gap
+    allowed: Array  # (n, n), the diagonal included
+    lower: Array  # (n,): bounds on the diagonal
+    steps_per_cycle: int = 1
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The products that build every power, each from the halves of its exponent."""
+        node, products = {1: 0}, []
+
+        def build(k: int) -> int:
+            if k not in node:
+                products.append((build(k - 1), 0) if k % 2 else (build(k // 2),) * 2)
+                node[k] = len(products)
+            return node[k]
+
+        observed = np.array([build(int(k)) for k in self.powers])
+        return Plan(np.array(products, dtype=np.int64).reshape(-1, 2), observed, self.lower)
+
+    @cached_property
+    def estimated(self) -> Array:
+        """True for each entry that is a parameter."""
+        return self.allowed & (self.allowed.sum(axis=1, keepdims=True) > 1)
+
+    def feasible(self, weights: Array, floor: float = 0.0) -> Array:
+        """The valid matrices nearest to weights (..., n, n), with `floor` added to allowed entries."""
+        shares = (np.maximum(weights, 0) + floor + 1e-300) * self.allowed
+        shares /= shares.sum(axis=-1, keepdims=True)
+        slack = np.maximum(shares - np.diag(self.lower), floor * self.allowed) + 1e-300 * self.allowed
+        return np.diag(self.lower) + slack * ((1 - self.lower) / slack.sum(axis=-1))[..., None]
+
+
+def as_fraction(cycles: Any, argument: str = "cycles") -> Fraction:
+    """A positive number of cycles, whole or a ratio of small numbers."""
+    value = real_number(argument, cycles, 0, strict=True)
+    check_limit("cycles", value)
+    fraction = Fraction(value).limit_denominator(1000)
+    if abs(fraction - value) > 1e-9 * value:
+        raise ModelError(f"{argument}={cycles!r} must be a whole number or a ratio, such as 52 / 12.")
+    return fraction
+
+
+def read_counts(counts: Any, argument: str = "counts") -> tuple[list[str], Array]:
+    """One square table of counts."""
+    states, values = matrices.read_square(counts, argument, LIMIT)
+    matrices.refuse_negative(values, states, argument)
+    if (values % 1 != 0).any():
+        across = matrices.sums_to_one(values[values.any(axis=1)])
+        if across or matrices.sums_to_one(values.T[values.any(axis=0)]):
+            raise DataError(
+                f"{argument} holds probabilities or percentages, but counts of moves are needed. "
+                "If you have only probabilities, use pmm.nearest_root(matrix, cycles)."
+                + " Its columns sum to one, so transpose it first." * (not across)
+            )
+        warn(f"{argument} has fractions, such as {values[values % 1 != 0][0]:g}. They count as weights.", DataWarning)
+    return states, values
+
+
+def by_gap(counts: Any, cycles: Any) -> tuple[list[str], dict[Fraction, Array]]:
+    """The tables by their gap in cycles, all in the first one's order of states."""
+    several = isinstance(counts, Mapping) and all(isinstance(gap, Real) for gap in counts)
+    if several and cycles not in (None, 1):
+        raise ModelError("The keys of counts give the gaps in cycles, so leave out cycles=.")
+    if not several and cycles is None:
+        raise ModelError("Say how many cycles the counts span, as in cycles=12.")
+    read = {as_fraction(gap): read_counts(table) for gap, table in (counts if several else {cycles: counts}).items()}
+    if not any(values.any() for _, values in read.values()):
+        raise DataError("counts has no moves in it.")
+    states, result = next(iter(read.values()))[0], {}
+    for gap, (own, values) in read.items():
+        if odd := set(own) ^ set(states):
+            raise DataError(f"Every table of counts needs the same states, unlike {listing(sorted(odd))}.")
+        order = [own.index(state) for state in states]
+        result[gap] = values[np.ix_(order, order)]
+    return states, result
+
+
+def constrain(states: list[str], gaps: dict[Fraction, Array], allowed: Any, min_stay: Any) -> Counts:
+    """Check the constraints, and that the counts are possible under them."""
+    n, steps = len(states), math.lcm(*(gap.denominator for gap in gaps))
+    check_limit("cycles", float(max(*gaps, 1) * steps))
+    counts, powers = np.array(list(gaps.values())), np.array([int(gap * steps) for gap in gaps])
+    mask = np.eye(n, dtype=bool) | (allowed is None)
+    for arrow in as_list(allowed):
+        mask[tuple(state_index(end, states, "allowed") for end in split_arrow(arrow))] = True
+    absorbing = ~counts.any(axis=(0, 2))
+    mask[absorbing] = np.eye(n, dtype=bool)[absorbing]
+    if steps > 1 and (reachable(mask) != mask).any():
+        raise ModelError(
+            "With a fraction of a cycle, two allowed moves can happen within one cycle, so allowed "
+            "must include every arrow that others lead to. Add those, or use whole cycles."
+        )
+    for gap, table, power in zip(gaps, counts, powers, strict=True):
+        reach = np.linalg.matrix_power(1.0 * mask, min(power, n)) > 0
+        for i, j in np.argwhere((table > 0) & ~reach)[:1]:
+            raise DataError(
+                f"There are {table[i, j]:g} moves '{states[i]} -> {states[j]}', but the allowed "
+                f"arrows cannot lead there in {gap} cycle(s). Allow more, or correct the count."
+            )
+    if not 0 <= real_number("min_stay", min_stay, 0) < 1:
+        raise ModelError(f"min_stay must be at least 0 and below 1, not {min_stay!r}.")
+    if mask.sum() == n:
+        raise ModelError("There is nothing to estimate: no state may be left.")
+    return Counts(states, counts, powers, mask, np.full(n, float(min_stay) ** (1 / steps)), steps)
+
+
+def tally(
+    data: Table, subject: str, time: str, state: str, cycle_length: float, time_unit: str | None
+) -> dict[Fraction, pd.DataFrame]:
+    """Count the moves between each subject's consecutive rows, by their gap in cycles."""
+    frame = tables.as_frame(data, "data")
+    text = tables.distinct_labels(tables.column(frame, state), missing=True)
+    if (lost := text.codes < 0).any():
+        warn(f"{lost.sum()} row(s) with a missing state were set aside.", DataWarning)
+    states = sorted_labels(sorted(text.categories))
+    check_limit(LIMIT, len(states))
+    frame, codes = frame[~lost], text.reorder_categories(states).codes[~lost].astype(np.int64)
+    history = histories.read(frame, subject, time, time_unit, {state: codes})
+    later, codes = np.flatnonzero(~history.first), codes[history.row]
+    if not len(later):
+        raise DataError("No subject has two rows, so there are no moves to count.")
+    gap = (history.time[later] - history.time[later - 1]) / real_number("cycle_length", cycle_length, 0, True)
+    # Calendar months and years differ in length, so dates need only be near a whole number.
+    whole = np.round(gap) if time_unit else np.round(12 * gap) / 12
+    for k in np.flatnonzero((np.abs(gap - whole) > (0.11 if time_unit else 1e-4)) | (whole == 0))[:1]:
+        raise DataError(
+            f"Subject {history.labels[history.code[later[k]]]} has rows {gap[k]:.4g} cycles apart. "
+            "Round the times to whole cycles, or use MultiStateModel for irregular visits."
+        )
+    moves, n = codes[later - 1] * len(states) + codes[later], len(states)
+    return {
+        as_fraction(value): matrices.labelled(np.bincount(moves[whole == value], minlength=n * n).reshape(n, n), states)
+        for value in np.unique(whole)
+    }

@@ -1,0 +1,154 @@
+"""Powers of matrices, and accelerated EM for counts observed after several cycles.
+
+With M = P^k and W = N / M, the gradient G of sum(N log M) comes from one reverse pass over the
+products that build M. P * G is the expected number of one-cycle moves, which EM normalises.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmc_markov.core import lanes
+from pmc_markov.core.jit import inner, kernel
+from pmc_markov.core.lanes import WIDTH
+from pmc_markov.core.matrix_kernels import from_lanes, multiply, to_lanes
+from pmc_markov.core.types import Array, Lanes
+
+
+@kernel
+def power_jets(jets: Array, exponent: Array) -> tuple[Array]:
+    """Each jet in an array of shape (batch, parts, n, n), to a power of at least 1."""
+    result, work = np.empty_like(jets), lanes.empty((3, *jets.shape[1:]))
+    bits = 0
+    while exponent[0] >> (bits + 1):
+        bits += 1
+    for first in range(0, len(jets), WIDTH):
+        to_lanes(jets, first, work[0])
+        latest = 0
+        for bit in range(bits - 1, -1, -1):
+            multiply(work[latest], work[latest], work[1 + latest % 2])
+            latest = 1 + latest % 2
+            if exponent[0] >> bit & 1:
+                multiply(work[latest], work[0], work[1 + latest % 2])
+                latest = 1 + latest % 2
+        from_lanes(work[latest], first, result)
+    return (result,)
+
+
+class Plan(NamedTuple):
+    """How the observed powers are built. Node 0 is P, and node k + 1 is the k-th product."""
+
+    products: Array  # (products, 2): the nodes to multiply
+    observed: Array  # (gaps,): the node of each table of counts
+    lower: Array  # (n,): bounds on the diagonal
+
+
+@inner
+def _add_product(left: Lanes, right: Lanes, out: Lanes) -> None:
+    for i in range(len(out)):
+        for j in range(len(out)):
+            entry = out[i, j]
+            for k in range(len(out)):
+                entry += left[i, k] * right[k, j]
+            out[i, j] = entry
+
+
+@inner
+def _add_adjoints(left: Lanes, right: Lanes, bar: Lanes, by_left: Lanes, by_right: Lanes) -> None:
+    for i in range(len(bar)):
+        for j in range(len(bar)):
+            one, other = lanes.fill(0.0), lanes.fill(0.0)
+            for k in range(len(bar)):
+                one += bar[i, k] * right[j, k]
+                other += left[k, i] * bar[k, j]
+            by_left[i, j] += one
+            by_right[i, j] += other
+
+
+@inner
+def _em_step(plan: Plan, counts: Lanes, source: Lanes, out: Lanes, work: Lanes, value: bool) -> Lanes:
+    """One step from `source`, and the log-likelihood there if `value` is set."""
+    nodes, bars, n = work[0], work[1], len(source)
+    for node in range(len(nodes)):
+        for i in range(n):
+            for j in range(n):
+                nodes[node, i, j], bars[node, i, j] = source[i, j] if node == 0 else 0.0, 0.0
+    for k in range(len(plan.products)):
+        _add_product(nodes[plan.products[k, 0]], nodes[plan.products[k, 1]], nodes[k + 1])
+    total = lanes.fill(0.0)
+    for gap in range(len(counts)):
+        for i in range(n):
+            for j in range(n):
+                chance = lanes.maximum(nodes[plan.observed[gap], i, j], 1e-200)
+                bars[plan.observed[gap], i, j] = counts[gap, i, j] / chance
+                if value:
+                    total += counts[gap, i, j] * lanes.log(chance)
+    for k in range(len(plan.products) - 1, -1, -1):
+        a, b = plan.products[k, 0], plan.products[k, 1]
+        _add_adjoints(nodes[a], nodes[b], bars[k + 1], bars[a], bars[b])
+    for i in range(n):
+        away = lanes.fill(1e-200)
+        for j in range(n):
+            out[i, j] = source[i, j] * (bars[0, i, j] + 1e-100)
+            away += out[i, j] if j != i else 0.0
+        stay = lanes.maximum(out[i, i] / (out[i, i] + away), plan.lower[i])
+        scale = lanes.minimum(1.0 / (out[i, i] + away), (1.0 - plan.lower[i]) / away)
+        for j in range(n):
+            # Denormal numbers are slow, and an entry this small is as good as zero.
+            entry = lanes.maximum(stay if i == j else out[i, j] * scale, 1e-20)
+            out[i, j] = lanes.where(source[i, j] > 0.0, entry, 0.0)
+    return total
+
+
+@inner
+def _extrapolate(plan: Plan, x: Lanes, longest: Lanes) -> Lanes:
+    """SQUAREM (Varadhan and Roland, 2008): from the iterates x[0], x[1] and x[2] into x[1]."""
+    n, first, second = x.shape[1], lanes.fill(0.0), lanes.fill(1e-300)
+    for i in range(n):
+        for j in range(n):
+            r, v = x[1, i, j] - x[0, i, j], x[2, i, j] - 2.0 * x[1, i, j] + x[0, i, j]
+            first, second = first + r * r, second + v * v
+    step = lanes.minimum(lanes.maximum(lanes.sqrt(first / second), 1.0), longest)
+    for i in range(n):
+        total, room = lanes.fill(1e-300), 1.0 - plan.lower[i]
+        for j in range(n):
+            r, v = x[1, i, j] - x[0, i, j], x[2, i, j] - 2.0 * x[1, i, j] + x[0, i, j]
+            floor = plan.lower[i] if i == j else 0.0
+            ahead = x[0, i, j] + step * (2.0 * r + step * v) - floor
+            x[1, i, j] = lanes.maximum(ahead, 0.05 * (x[2, i, j] - floor))
+            total += x[1, i, j]
+        for j in range(n):
+            x[1, i, j] = x[1, i, j] * (room / total) + (plan.lower[i] if i == j else 0.0)
+    return step
+
+
+@kernel
+def climb(plan: Plan, counts: Array, starts: Array, rounds: int) -> tuple[Array, Array]:
+    """SQUAREM from `starts` (batch, 1, n, n), with `counts` (batch or 1, gaps, n, n).
+
+    Returns the matrices, and for each its log-likelihood and the gain of the last five rounds.
+    """
+    n, result, scores = starts.shape[2], np.empty_like(starts), np.empty((len(starts), 1, 1, 2))
+    x, work = lanes.empty((4, n, n)), lanes.empty((2, len(plan.products) + 1, n, n))
+    seen, score = lanes.empty(counts.shape[1:]), lanes.empty((1, 1, 2))
+    for first in range(0, len(starts), WIDTH):
+        to_lanes(starts, first, x[:1])
+        to_lanes(counts, first, seen)
+        longest, earlier = lanes.fill(4.0), lanes.fill(-np.inf)
+        for done in range(rounds + 1):
+            here = _em_step(plan, seen, x[0], x[1], work, np.True_)
+            if done % 5 == 0:
+                score[0, 0, 0], score[0, 0, 1], earlier = here, here - earlier, here
+                if done == rounds or lanes.largest(score[0, 0, 1]) < 1e-7:
+                    break
+            _em_step(plan, seen, x[1], x[2], work, np.False_)
+            step = _extrapolate(plan, x, longest)
+            better = _em_step(plan, seen, x[1], x[3], work, np.True_) >= here
+            grown = lanes.where(step >= longest, 4.0 * longest, longest)
+            longest = lanes.where(better, grown, lanes.maximum(0.25 * step, 1.0))
+            for i in range(n):
+                for j in range(n):
+                    x[0, i, j] = lanes.where(better, x[3, i, j], x[2, i, j])
+        from_lanes(x[:1], first, result)
+        from_lanes(score, first, scores)
+    return result, scores

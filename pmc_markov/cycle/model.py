@@ -1,0 +1,191 @@
+"""Models of the one-cycle matrix behind counts over longer gaps."""
+
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pmc_markov.core import matrices
+from pmc_markov.core.errors import ConvergenceWarning, DataWarning, IdentifiabilityWarning, ModelError, listing, warn
+from pmc_markov.core.limits import whole_number
+from pmc_markov.core.random_kernels import integer_seed
+from pmc_markov.core.states import as_list, label
+from pmc_markov.core.threads import serial_blas
+from pmc_markov.core.types import Array, Params, Seed, Table
+from pmc_markov.cycle import search
+from pmc_markov.cycle.counts import by_gap, constrain, tally
+from pmc_markov.cycle.polish import multinomial, powers_of
+from pmc_markov.cycle.results import CycleFit
+from pmc_markov.inference.model import Model, Priors, effective_parameters, read_params, read_priors
+
+
+class CycleModel(Model):
+    """The transition matrix for one cycle, from counts of moves over several cycles.
+
+    Parameters
+    ----------
+    counts : array, DataFrame or dict
+        Source by target counts, or `{gap in cycles: counts}`. A row with none is absorbing.
+    cycles : int or ratio
+        The cycles that the counts span. With a ratio such as 52 / 12, the cycle is cut into steps
+        that divide the gap, and the parameters are those of one step.
+    allowed : list of str, optional
+        The arrows that may be non-zero in one cycle; all by default. Staying always is.
+    min_stay : float
+        A lower bound on the diagonal.
+
+    Examples
+    --------
+    >>> fit = pmm.CycleModel(pmm.datasets.hiv_counts(), cycles=12).fit(seed=0)
+    >>> fit.matrix.loc["A"].round(4).tolist()
+    [0.9732, 0.0249, 0.0016, 0.0003]
+    """
+
+    _fit_class = CycleFit
+    _dense = True
+
+    def __init__(self, counts: Any, cycles: Any = None, allowed: Any = None, min_stay: float = 0) -> None:
+        self.states, gaps = by_gap(counts, cycles)
+        self._counts = constrain(self.states, gaps, allowed, min_stay)
+        self._gaps, self._as_dict = list(gaps), cycles is None or len(gaps) > 1 or isinstance(counts, dict)
+        self._arguments = {
+            "counts": self._as_given(self._counts.tables),
+            "cycles": None if self._as_dict else cycles,
+            "allowed": None if allowed is None else as_list(allowed),
+            "min_stay": min_stay,
+        }
+        pairs = np.argwhere(self._counts.estimated)
+        self.parameter_names = [f"{self.states[i]} -> {self.states[j]}" for i, j in pairs]
+
+    @classmethod
+    def from_panel(
+        cls,
+        data: Table,
+        *,
+        subject: str,
+        time: str,
+        state: str,
+        cycle_length: float = 1,
+        time_unit: str | None = None,
+        allowed: Any = None,
+        min_stay: float = 0,
+    ) -> Self:
+        """A model of the moves between consecutive rows of a long table.
+
+        `cycle_length` is in the unit of `time`, which for dates is `time_unit`.
+        """
+        return cls(tally(data, subject, time, state, cycle_length, time_unit), None, allowed, min_stay)
+
+    def _as_given(self, tables: Array) -> Any:
+        frames = [matrices.labelled(table, self.states) for table in tables]
+        gaps = [int(gap) if gap.denominator == 1 else gap for gap in self._gaps]
+        return dict(zip(gaps, frames, strict=True)) if self._as_dict else frames[0]
+
+    def _matrices(self, values: Array) -> Array:
+        """From parameters on the last axis to matrices for one step."""
+        estimated = self._counts.estimated
+        result = np.zeros((*values.shape[:-1], *estimated.shape)) + np.diag(~estimated.any(axis=1))
+        result[..., estimated] = values
+        return result
+
+    def _read(self, params: Params) -> Array | None:
+        matrix = self._matrices(read_params(params, self.parameter_names))
+        # A posterior's medians, or a printed matrix, sum to one only roughly.
+        valid = (matrix >= 0).all() and np.abs(matrix.sum(axis=1) - 1).max() < 0.1
+        return matrix / matrix.sum(axis=1, keepdims=True) if valid else None
+
+    def log_likelihood(self, params: Params) -> float:
+        """The sum of n_ij log (P^gap)_ij; -inf unless the rows are probabilities, near enough."""
+        matrix = self._read(params)
+        return -np.inf if matrix is None else multinomial(self._counts.tables, powers_of(self._counts, matrix))[0]
+
+    def _draw(self, chances: Array, random: np.random.Generator, size: int) -> Array:
+        totals = np.round(self._counts.tables.sum(axis=2)).astype(np.int64)
+        chances = chances + 1e-300
+        return random.multinomial(totals, chances / chances.sum(axis=-1, keepdims=True), (size, *totals.shape))
+
+    def simulate(self, params: Params, seed: Seed = None) -> Any:
+        """New counts with the same totals by row, as a DataFrame or a dict of them by gap."""
+        if (matrix := self._read(params)) is None:
+            raise ModelError("params must be probabilities that sum to one from each state.")
+        return self._as_given(self._draw(powers_of(self._counts, matrix), np.random.default_rng(seed), 1)[0])
+
+    def _search(self, seed: Seed, starts: int | None) -> dict[str, Any]:
+        size = search.default_starts(len(self.states)) if starts is None else whole_number("starts", starts)
+        random = np.random.default_rng(seed)
+        with serial_blas(), np.errstate(all="ignore"):
+            modes, ranked = search.search(self._counts, size, random)
+        masses = np.array([mode.log_mass for mode in modes])
+        masses = np.exp(masses - masses.max())
+        cycle = [np.linalg.matrix_power(m.peak.matrix, self._counts.steps_per_cycle) for m in modes]
+        table = {
+            "log_likelihood": np.array([mode.peak.value for mode in modes]),
+            "hits": np.array([len(mode.ends) for mode in modes]),
+            "near_periodic": np.array([search.near_periodic(matrix) for matrix in cycle]),
+            "mass": masses / masses.sum(),
+        }
+        found = [{"matrix": m.peak.matrix, "ends": m.ends[:: 1 + len(m.ends) // 200] if len(m.flat) else m.ends[:1]} for m in modes]
+        return {"modes": table, "found": found, "ranked": ranked, "seed": integer_seed(random)}
+
+    def fit(self, seed: Seed = 0, starts: int | None = None) -> CycleFit:
+        """Search for the global maximum of the likelihood, and bootstrap its uncertainty.
+
+        `starts` is the size of the opening search: 2,048 up to 8 states, and fewer above.
+        """
+        fit = CycleFit._at_mode(self, self._search(seed, starts), 0)
+        modes = fit.modes
+        if not fit.converged:
+            warn("The best matrix found does not meet the conditions for a maximum.", ConvergenceWarning)
+        if modes["near_periodic"].iloc[0]:
+            warn(
+                "The best matrix is near-periodic: people would go round the states in step with "
+                "the visits, which is seldom meant. Set min_stay, such as 0.5, or see fit.modes.",
+                DataWarning,
+            )
+        if modes["tied"].iloc[0]:
+            count = (modes["log_likelihood"] > fit.log_likelihood - search.TIE).sum()
+            warn(
+                f"{count} different matrices fit equally well, and the one that stays most is "
+                "shown. See fit.modes, or choose with min_stay.",
+                IdentifiabilityWarning,
+            )
+        fit._estimate.warn_if_undetermined("The gap has erased its trace: use allowed or a longer cycle.")
+        return fit
+
+    @cached_property
+    def _default_search(self) -> dict[str, Any]:
+        return self._search(0, None)
+
+    def _build(self, priors: Priors) -> dict[str, Any]:
+        from pmc_markov.core.versions import pm
+        from pmc_markov.cycle.distributions import dirichlet_rows, observe_counts
+
+        counts = self._counts
+        named = {label(k): v for k, v in priors.items()} if isinstance(priors, dict) else priors
+        own = read_priors(named, [s for s, row in zip(self.states, counts.estimated, strict=True) if row.any()])
+        floor = 0.5 / (counts.powers @ counts.tables.sum(axis=2)).mean()
+        matrix = dirichlet_rows(counts, own, counts.feasible(self._default_search["found"][0]["matrix"], min(floor, 1e-3)))
+        pm.Deterministic("params", matrix[np.nonzero(counts.estimated)], dims="parameter")
+        observe_counts("moves", matrix, self.states, counts.tables if len(counts.powers) > 1 else counts.tables[0], counts.powers)
+        return {}
+
+    def _posterior_terms(self, samples: Array, groups: dict[str, Any]) -> tuple[float, float, float]:
+        centre = self._counts.feasible(self._matrices(np.median(samples, axis=(0, 1))))
+        value = multinomial(self._counts.tables, powers_of(self._counts, centre))[0]
+        return value, effective_parameters(value, groups), self._counts.tables.sum()
+
+    def _posterior(self, groups: dict[str, Any], **details: Any) -> Any:
+        if (elsewhere := 1 - self._default_search["modes"]["mass"][0]) > 0.05:
+            warn(
+                f"Other modes hold about {elsewhere:.0%} of the posterior mass, and chains that "
+                "start at the best one may miss them. See modes; min_stay may rule them out.",
+                ConvergenceWarning,
+            )
+        return super()._posterior(groups, **self._default_search)
+
+    def __repr__(self) -> str:
+        return (
+            f"CycleModel: {self._counts.tables.sum():,.0f} moves over {', '.join(map(str, self._gaps))} "
+            f"cycles, states {listing(self.states, 50)}\n"
+            "Default priors: each row ~ Dirichlet(1, ..., 1) over its allowed targets"
+        )

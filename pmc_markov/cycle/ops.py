@@ -1,0 +1,32 @@
+"""Powers of matrices as an Op."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmc_markov.core.limits import whole_number
+from pmc_markov.core.matrix_ops import JetOp
+from pmc_markov.core.types import Tensor
+from pmc_markov.cycle.kernels import power_jets
+
+
+class MatrixPower(JetOp):
+    """`power_jets`."""
+
+    def kernel(self) -> Any:
+        return power_jets
+
+
+def matrix_power(P: Any, cycles: int) -> Tensor:
+    """A whole power of a matrix, batched over leading axes and differentiable to any order.
+
+    Examples
+    --------
+    >>> pmm.math.matrix_power([[0.9, 0.1], [0.0, 1.0]], 2).eval()
+    array([[0.81, 0.19],
+           [0.  , 1.  ]])
+    """
+    power = whole_number("cycles", cycles, 0)
+    result = MatrixPower().on_matrices(P, np.array([max(power, 1)]))
+    return result if power else 0 * result + pt.eye(result.shape[-1])

@@ -1,0 +1,158 @@
+"""The questions that a fitted cycle model answers."""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from pmc_markov.core import matrices, plotting
+from pmc_markov.core.errors import ModelError
+from pmc_markov.core.limits import real_number, whole_number
+from pmc_markov.core.progress import Progress
+from pmc_markov.core.threads import serial_blas, spans
+from pmc_markov.core.types import Array, Axes
+from pmc_markov.cycle.polish import Peak, multinomial, polish, powers_of
+from pmc_markov.cycle.search import TIE, Mode, run_em
+from pmc_markov.inference.estimate import from_draws
+from pmc_markov.inference.fit import Fit
+
+_REPLICATES = 1000
+
+
+def _refits(model: Any, starts: Array, chances: Array, seed: int) -> tuple[Array, Array, Array]:
+    """Tables drawn from `chances`, and the maxima and log-likelihoods that EM reaches on them."""
+    counts, random = model._counts, np.random.default_rng(seed)
+    size = _REPLICATES if len(counts.states) <= 12 else _REPLICATES // 5
+    tables = model._draw(chances, random, size).astype(float)
+    starts = counts.feasible(starts[random.integers(len(starts), size=size)], 1e-3 / counts.powers.max())
+    parts = []
+    with Progress("Bootstrapping", size) as progress:
+        for a, b in spans(size, 512 if len(counts.states) <= 12 else 64):
+            parts.append(run_em(counts, starts[a:b], 200, tables[a:b]))
+            progress.advance(b - a)
+    ends, values, _ = map(np.concatenate, zip(*parts, strict=True))
+    return tables, np.where(ends < 1e-12, 0, ends), values
+
+
+def _saturated(tables: Array) -> Array:
+    """The log-likelihood of the observed proportions."""
+    shares = tables / np.maximum(tables.sum(axis=-1, keepdims=True), 1e-300)
+    return special.xlogy(tables, shares).sum(axis=(-1, -2, -3))
+
+
+def _fall_from_bounds(peak: Peak) -> Array:
+    """(2, n * n): the slope and curvature of the profile as each entry leaves its bound."""
+    inside, information = peak.room > 0, peak.information
+    cross = information[np.ix_(inside, ~inside)]
+    explained = (cross * (np.linalg.pinv(information[np.ix_(inside, inside)], hermitian=True) @ cross)).sum(axis=0)
+    fall = np.full((2, peak.matrix.size), np.inf)
+    fall[:, peak.entries[~inside]] = -peak.slope[~inside], np.diag(information)[~inside] - explained
+    return np.maximum(fall, 1e-12)
+
+
+class CycleFit(Fit):
+    """A fitted `CycleModel`. After `fit()`, intervals come from a bootstrap about its mode."""
+
+    family = "cycle"
+
+    @classmethod
+    def _at_mode(cls, model: Any, details: dict[str, Any], rank: int) -> Self:
+        counts, found = model._counts, details["found"][rank]
+        with serial_blas(), np.errstate(all="ignore"):
+            peak = polish(counts, found["matrix"])
+            flat = Mode(peak, found["ends"]).flat[:, counts.estimated]
+            ends = _refits(model, found["ends"], counts.tables, details["seed"])[1]
+        free = counts.estimated.sum() - counts.estimated.any(axis=1).sum()
+        estimate = dataclasses.replace(
+            from_draws(model.parameter_names, ends[None][..., counts.estimated], peak.value, free, counts.tables.sum()),
+            values=peak.matrix[counts.estimated],
+            converged=peak.optimal,
+            flat=0.01 * np.where(np.abs(flat) > 0.02, flat, 0) if len(flat) else None,
+        )
+        return cls(model, estimate, details | {"fall": _fall_from_bounds(peak)[:, counts.estimated.ravel()]})
+
+    def _interval(self, level: float) -> Array:
+        (lower, upper), values = super()._interval(level), self._estimate.values
+        if not self.is_posterior:
+            # Resampling never fills an empty cell, so a bound's interval comes from its profile.
+            (slope, curvature), drop = self._details["fall"], special.ndtri((1 + level) / 2) ** 2 / 2
+            reach = 2 * drop / (slope + np.sqrt(slope**2 + 2 * curvature * drop))
+            lower, upper = np.minimum(lower, values), np.clip(values + reach, upper, 1)
+            lower[self._estimate.undetermined], upper[self._estimate.undetermined] = 0, 1
+        return np.array([lower, upper])
+
+    @property
+    def _step(self) -> Array:
+        matrix = self.model._matrices(self._estimate.values)
+        return matrix / matrix.sum(axis=1, keepdims=True)
+
+    @property
+    def matrix(self) -> pd.DataFrame:
+        """The one-cycle matrix: the maximum, or the posterior medians rescaled to sum to one."""
+        power = np.linalg.matrix_power(self._step, self.model._counts.steps_per_cycle)
+        return matrices.labelled(power, self.model.states)
+
+    @property
+    def modes(self) -> pd.DataFrame:
+        """The best distinct maxima, best first.
+
+        `hits` counts the starts that ended at each, `tied` marks those that equal another, and
+        `mass` is a rough share of the posterior under flat priors.
+        """
+        table = pd.DataFrame(self._details["modes"], copy=True).rename_axis("mode")
+        heights = table["log_likelihood"].to_numpy()
+        return table.assign(tied=(np.abs(heights[:, None] - heights) < TIE).sum(axis=1) > 1)
+
+    def mode(self, rank: int) -> Self:
+        """The fit at one of `modes`; 0 is the best."""
+        if whole_number("rank", rank, 0) >= len(self._details["found"]):
+            raise ModelError(f"There is no mode {rank}: the search found {len(self._details['found'])}.")
+        return self._at_mode(self.model, self._details, int(rank))
+
+    def transition_probabilities(self, cycles: Any = 1, level: float = 0.95) -> xr.Dataset:
+        """The chance of each target state after `cycles` cycles, from each source."""
+        model = self.model
+        steps = real_number("cycles", cycles, 0) * model._counts.steps_per_cycle
+        power = whole_number("cycles", round(steps, 9), 0)
+        coords = {"source": model.states, "target": model.states}
+        return self._derive(lambda x: np.linalg.matrix_power(model._matrices(x), power), coords, level)
+
+    def goodness_of_fit(self) -> pd.Series:
+        """The likelihood-ratio test against unrestricted multinomial rows.
+
+        The maximum is often on the boundary, so the p-value comes from a parametric bootstrap.
+        """
+        counts, best = self.model._counts, self._details["found"][0]["matrix"] if self.is_posterior else self._step
+        chances = powers_of(counts, best)
+        statistic = max(2 * (_saturated(counts.tables) - multinomial(counts.tables, chances)[0]), 0.0)
+        tables, _, values = _refits(self.model, best[None], chances, self._details["seed"] + 1)
+        extreme = 2 * (_saturated(tables) - values) >= statistic - 1e-6
+        return pd.Series([statistic, (1 + extreme.sum()) / (1 + len(extreme))], ["statistic", "p_value"])
+
+    def plot(self, ax: Axes = None) -> Axes:
+        """Draw the observed proportions against the fitted chances over each gap."""
+        (ax,), counts, states = plotting.panels(ax, 1), self.model._counts, self.model.states
+        fitted, totals = powers_of(counts, self._step), counts.tables.sum(axis=2, keepdims=True)
+        seen, reach = counts.tables / np.maximum(totals, 1e-300), 1.96 * np.sqrt(np.abs(fitted * (1 - fitted)) / np.maximum(totals, 1))
+        ax.axline((0, 0), slope=1, color="0.7", lw=1)
+        for i in np.flatnonzero(totals.any(axis=(0, 2))):
+            x, y, bars = (part[totals[:, i, 0] > 0, i].ravel() for part in (fitted, seen, reach))
+            ax.errorbar(x, y, bars, fmt="o", ms=4, lw=1, label=plotting.plain(states[i]))
+        ax.set(xlabel="fitted probability over the gap", ylabel="observed proportion")
+        plotting.legend(ax, "from")
+        return ax
+
+    def plot_modes(self, ax: Axes = None) -> Axes:
+        """Draw the log-likelihood at which each start ended, ranked. A shelf is a maximum."""
+        (ax,), ranked = plotting.panels(ax, 1), self._details["ranked"]
+        best = self._details["modes"]["log_likelihood"].max()
+        ax.plot(np.arange(1, len(ranked) + 1), np.minimum(ranked - best, 0), ".", ms=3)
+        ax.set_yscale("symlog", linthresh=1)
+        ax.set(xlabel="start, by rank", ylabel="log-likelihood less the best")
+        return ax
+
+    def _tables(self) -> list[pd.DataFrame]:
+        return [self.matrix, self.summary()]

@@ -1,0 +1,136 @@
+"""Roots of a transition matrix, for users who have probabilities but no counts."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from pmc_markov.core import matrices
+from pmc_markov.core.limits import check_limit, whole_number
+from pmc_markov.core.threads import serial_blas, spans
+from pmc_markov.core.types import Array
+from pmc_markov.cycle import starts
+from pmc_markov.cycle.counts import LIMIT, Counts
+from pmc_markov.cycle.polish import polish, squares
+from pmc_markov.cycle.search import default_starts, search
+
+_SLACK = 1e-9
+
+
+class Roots(list[Any]):
+    """A list of matrices. If it is empty, `reason` says why."""
+
+    reason = ""
+
+    def __repr__(self) -> str:
+        return super().__repr__() if self else f"[]  # {self.reason}"
+
+
+def _read(P: Any) -> tuple[list[str], Array]:
+    states, values = matrices.read_square(P, "P", LIMIT)
+    return states, matrices.probabilities(values, states, "P", "Their matrix exponential suits any cycle.")
+
+
+def _like(P: Any, values: Array, states: list[str]) -> Any:
+    return matrices.labelled(values, states) if isinstance(P, pd.DataFrame) else values
+
+
+def _branches(matrix: Array, value: complex, power: int) -> Array | str:
+    """The real parts that one eigenvalue, with its conjugate, can add to a root; or why none."""
+    n = len(matrix)
+    form, basis, size = linalg.schur(matrix, "complex", sort=lambda z: _same(z, value))
+    block, left = form[:size, :size], basis[:, :size].conj().T
+    if abs(value) < 1e-12:
+        return np.zeros((1, n, n)) if np.abs(block).max() < _SLACK else "its zero eigenvalue is defective"
+    if size < n:  # this makes a projector onto the eigenvalue's own space, with no eigenvectors
+        left = left + linalg.solve_sylvester(block, -form[size:, size:], form[:size, size:]) @ basis[:, size:].conj().T
+    value = np.trace(block) / size
+    real = _same(value, value.conjugate())
+    shape = basis[:, :size] @ linalg.fractional_matrix_power(block / value, 1 / power) @ left
+    if real and value.real < 0 and power % 2 == 0:
+        return f"it has a negative eigenvalue, {value.real:.4g}, so every primary root is complex"
+    if real:
+        signs = [1, -1] if power % 2 == 0 and not _same(value, 1) else [np.sign(value.real)]
+        return np.multiply.outer(np.array(signs) * abs(value) ** (1 / power), shape.real)
+    roots = value ** (1 / power) * np.exp(2j * np.pi * np.arange(power) / power)
+    # No eigenvalue of a stochastic matrix lies outside this wedge (Dmitriev and Dynkin, 1946).
+    inside = roots.real + np.abs(roots.imag) * np.tan(np.pi / n) <= 1 + _SLACK
+    return 2 * np.multiply.outer(roots[inside | (np.arange(power) == 0)], shape).real
+
+
+def _same(a: complex, b: complex) -> bool:
+    return abs(a - b) <= 1e-5 * abs(b) + 1e-12
+
+
+def stochastic_roots(P: Any, cycles: int) -> Roots:
+    """Every primary root of `P` that is itself a transition matrix.
+
+    A primary root takes one branch for each distinct eigenvalue. If there is none, the list is
+    empty, and its `reason` says why.
+
+    Examples
+    --------
+    >>> pmm.stochastic_roots([[0.81, 0.19], [0, 1]], 2)[0].round(3)
+    array([[0.9, 0.1],
+           [0. , 1. ]])
+    >>> pmm.stochastic_roots([[0.2, 0.8], [0.7, 0.3]], 2).reason
+    'There is no valid root: it has a negative eigenvalue, -0.5, so every primary root is complex.'
+    """
+    (states, matrix), power, roots = _read(P), whole_number("cycles", cycles), Roots()
+    distinct: list[complex] = []
+    for value in np.diag(linalg.schur(matrix, "complex")[0]):
+        if not any(_same(value, seen) or _same(value.conjugate(), seen) for seen in distinct):
+            distinct.append(value)
+    parts: list[Any] = [_branches(matrix, value, power) for value in distinct]
+    for cause in [part for part in parts if isinstance(part, str)][:1]:
+        roots.reason = f"There is no valid root: {cause}."
+        return roots
+    shape = [len(part) for part in parts]
+    check_limit("candidate roots", math.prod(shape))
+    for first, last in spans(math.prod(shape), 8192):
+        choices = np.array(np.unravel_index(np.arange(first, last), shape))
+        for row in range(len(matrix)):  # most candidates fail in the first rows
+            entries = np.sum([part[choice, row] for part, choice in zip(parts, choices, strict=True)], axis=0)
+            choices = choices[:, entries.min(axis=1, initial=0) > -_SLACK]
+        for choice in choices.T:
+            root = np.sum([part[k] for part, k in zip(parts, choice, strict=True)], axis=0)
+            root = np.where(root < 1e-13, 0, root)
+            root /= root.sum(axis=1, keepdims=True)
+            if np.abs(np.linalg.matrix_power(root, power) - matrix).max() < 1e-6:
+                roots.append(_like(P, root, states))
+    if not roots:
+        principal = np.sum([part[0] for part in parts], axis=0)
+        i, j = np.unravel_index(principal.argmin(), principal.shape)
+        roots.reason = (
+            "There is no valid root: every real primary root has negative entries, such as "
+            f"{principal[i, j]:.3g} for '{states[i]} -> {states[j]}' in the principal one. Try nearest_root."
+        )
+    return roots
+
+
+def nearest_root(P: Any, cycles: int) -> Any:
+    """The transition matrix whose power `cycles` is closest to `P`, in the Frobenius norm.
+
+    Absorbing states stay so. With counts, `CycleModel` is better: it weighs rows by their size.
+
+    Examples
+    --------
+    >>> pmm.nearest_root([[0.81, 0.19], [0, 1]], 2).round(3)
+    array([[0.9, 0.1],
+           [0. , 1. ]])
+    """
+    (states, matrix), power = _read(P), whole_number("cycles", cycles)
+    n, random = len(states), np.random.default_rng(0)
+    allowed = np.eye(n, dtype=bool) | (np.diag(matrix) < 1)[:, None]
+    if allowed.sum() == n:
+        return _like(P, matrix, states)
+    problem = Counts(states, matrix[None], np.array([power]), allowed, np.zeros(n))
+    weighted = Counts(states, 1e4 * matrix[None], problem.powers, allowed, problem.lower)
+    with serial_blas(), np.errstate(all="ignore"):
+        guesses = [mode.peak.matrix for mode in search(weighted, default_starts(n), random)[0]]
+        guesses += list(starts.opening(problem, max(1, default_starts(n) // 128), random))
+        peaks = [polish(problem, guess, squares) for guess in guesses]
+    best = max(peak.value for peak in peaks)
+    return _like(P, max((p.matrix for p in peaks if p.value >= best * (1 + 1e-6) - 1e-6), key=np.trace), states)
