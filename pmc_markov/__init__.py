@@ -12,6 +12,11 @@ _HOMES = {
     "cohort.grouped": ["GroupedCohortFit"],
     "cohort.model": ["CohortModel"],
     "cohort.results": ["CohortFit"],
+    "compartment.distributions": ["ParticleLikelihood"],
+    "compartment.filtered": ["FilterRun"],
+    "compartment.model": ["CompartmentModel", "StateSpaceModel"],
+    "compartment.results": ["CompartmentFit", "StateSpaceFit"],
+    "compartment.sampler": ["ParticleNUTS"],
     "core.errors": [
         "ConvergenceWarning",
         "DataError",
@@ -31,6 +36,11 @@ _HOMES = {
     "multistate.model": ["MultiStateModel"],
     "multistate.panel": ["Panel"],
     "multistate.results": ["MultiStateFit"],
+    "simulator.gillespie": ["gillespie"],
+    "simulator.minimisers": ["pspo", "spsa"],
+    "simulator.model": ["SimulatorModel"],
+    "simulator.results": ["SimulatorFit"],
+    "simulator.scores": ["beta_binomial"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = ["datasets", "math", *sorted(_HOME_OF)]  # noqa: PLE0604

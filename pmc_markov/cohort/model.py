@@ -338,7 +338,7 @@ class CohortModel(Model):
         value = sum(d["value"] for d in self._posterior_details(np.median(samples, axis=(0, 1)), groups))
         return value, effective_parameters(value, groups), len(self._targets.row)
 
-    def _posterior(self, groups: dict[str, Any], **details: Any) -> Any:
+    def _posterior(self, groups: dict[str, Any], terms: Any = None, **details: Any) -> Any:
         pointwise = groups["log_likelihood"]
         if len(pointwise) > 1:  # LOO wants one variable
             joined = np.concatenate([values.to_numpy() for values in pointwise.values()], axis=2)

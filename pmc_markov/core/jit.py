@@ -16,7 +16,8 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper"
 
 
 @functools.cache
-def _folder_digest(folder: Path) -> bytes:
+def folder_digest(folder: Path) -> bytes:
+    """A digest of the files in a folder that define kernels."""
     sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
     return hashlib.sha256(b"".join(s for s in sources if b"core.jit import" in s)).digest()
 
@@ -27,7 +28,7 @@ def source_digest(function: Callable[..., Any]) -> str:
     Numba watches only a function's own file, so it would run a stale copy of a callee.
     """
     core, source = Path(__file__).parent, Path(function.__code__.co_filename)
-    parts = _folder_digest(core) + _folder_digest(source.parent) + Path(__file__).read_bytes()
+    parts = folder_digest(core) + folder_digest(source.parent) + Path(__file__).read_bytes()
     return hashlib.sha256(parts).hexdigest()[:24]
 
 

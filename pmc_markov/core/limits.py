@@ -19,6 +19,8 @@ LIMITS = {
     "particles": 10_000_000,
     "starts": 1_000_000,
     "candidate roots": 5_000_000,
+    "events in one run": 100_000_000,
+    "budget": 100_000_000,
     "coefficients": 5_000,
     "basis functions": 1_000,
     "characters in an expression": 2_000,

@@ -47,6 +47,12 @@ def restart(stream: Any, seed: int, index: int) -> None:
 
 
 @inner
+def branch(stream: Any, origin: Any, index: int) -> None:
+    """Move `stream` to the index-th stretch of 2^24 draws after `origin`. It is quicker than `restart`."""
+    stream[0] = origin + (np.uint64(index) << np.uint64(24)) * _GOLDEN
+
+
+@inner
 def uniform(stream: Any) -> float:
     """A draw from the open interval (0, 1)."""
     stream[0] += _GOLDEN

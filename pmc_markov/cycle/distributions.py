@@ -76,12 +76,16 @@ def TransitionCounts(name: str, matrix: Any, cycles: int | None = None, *, obser
 class _StartedDirichlet(DirichletRV):
     """A Dirichlet whose initial point is given. At its mean, a power's likelihood has no slope."""
 
-    start: Array
+    __props__ = (*DirichletRV.__props__, "start")
+
+    def __init__(self, start: tuple[float, ...], **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.start = start
 
 
 @_support_point.register(_StartedDirichlet)
 def _started(op: _StartedDirichlet, rv: Any, *inputs: Any) -> Tensor:
-    return pt.as_tensor_variable(op.start)
+    return pt.as_tensor_variable(np.array(op.start))
 
 
 def dirichlet_rows(counts: Counts, own: dict[str, Any], start: Array) -> Tensor:
@@ -92,8 +96,8 @@ def dirichlet_rows(counts: Counts, own: dict[str, Any], start: Array) -> Tensor:
         prior = own.get(state, pm.Dirichlet.dist(np.ones(size)))
         if not isinstance(prior.owner.op, DirichletRV) or prior.type.shape != (size,):
             raise ModelError(f"The prior for {state!r} must be a Dirichlet over its {size} allowed targets.")
-        op, room = _StartedDirichlet(), (start - np.diag(counts.lower))[i, counts.allowed[i]]
-        op.start = room / room.sum()
+        room = (start - np.diag(counts.lower))[i, counts.allowed[i]]
+        op = _StartedDirichlet(tuple(room / room.sum()))
         variable = op.make_node(*pm.Dirichlet.dist(prior.owner.inputs[-1]).owner.inputs).outputs[1]
         pieces.append(model.register_rv(variable, f"from {state}".replace("/", " over ")) * (1 - counts.lower[i]))
     fixed = np.diag(np.where(counts.estimated.any(axis=1), counts.lower, 1.0))

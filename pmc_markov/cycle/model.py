@@ -174,7 +174,7 @@ class CycleModel(Model):
         value = multinomial(self._counts.tables, powers_of(self._counts, centre))[0]
         return value, effective_parameters(value, groups), self._counts.tables.sum()
 
-    def _posterior(self, groups: dict[str, Any], **details: Any) -> Any:
+    def _posterior(self, groups: dict[str, Any], terms: Any = None, **details: Any) -> Any:
         if (elsewhere := 1 - self._default_search["modes"]["mass"][0]) > 0.05:
             warn(
                 f"Other modes hold about {elsewhere:.0%} of the posterior mass, and chains that "

@@ -64,7 +64,8 @@ def _table(file: str, name: str) -> pd.DataFrame:
             columns[str(key)] = [None if pd.isna(value) else str(value) for value in values]
         else:
             plain = values.to_numpy(float, na_value=np.nan)
-            columns[str(key)] = plain.astype(np.int64) if (plain % 1 == 0).all() else plain
+            whole = np.isfinite(plain).all() and (plain % 1 == 0).all()
+            columns[str(key)] = plain.astype(np.int64) if whole else plain
     return pd.DataFrame(columns)
 
 

@@ -137,3 +137,10 @@ def invert_information(
     """`invert`, for a matrix."""
     curvature, axes = np.linalg.eigh(information)
     return invert(curvature, axes, to_user, travelled, max(floor, 1e-14 * curvature[-1]))
+
+
+def invert_noisy(information: Array, to_user: Array, floor: float) -> tuple[Array, Array | None]:
+    """`invert`, for a matrix measured with noise, which leaks a little into every direction."""
+    curvature, axes = np.linalg.eigh(information)
+    loose = np.where((curvature <= floor) & (np.abs(axes) < 0.25), 0, axes)
+    return invert(curvature, loose, to_user, 0 * curvature, floor)

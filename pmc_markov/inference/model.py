@@ -128,14 +128,15 @@ class Model:
         dense = self._dense or (isinstance(priors, Mapping) and bool(priors))
         return self._posterior(run_nuts(model, start, draws, seed, options | kwargs, dense))
 
-    def _posterior(self, groups: dict[str, Any], **details: Any) -> Any:
+    def _posterior(self, groups: dict[str, Any], terms: Any = None, **details: Any) -> Any:
+        """The fit for some chains. `terms` stands in for `_posterior_terms`."""
         from pmc_markov.inference.sampling import check_chains
 
         checks = check_chains(groups)
         samples = groups["posterior"]["params"].to_numpy()
         samples = samples.reshape(*samples.shape[:2], -1)
         names = self.parameter_names * (samples.shape[-1] // len(self.parameter_names))
-        estimate: Estimate = from_draws(names, samples, *self._posterior_terms(samples, groups))
+        estimate: Estimate = from_draws(names, samples, *terms or self._posterior_terms(samples, groups))
         estimate = dataclasses.replace(estimate, converged=checks.pop("converged"))
         return self._fit_class(self, estimate, checks | details, groups)
 

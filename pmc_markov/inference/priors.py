@@ -1,5 +1,6 @@
 """Priors as PyMC variables."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,13 @@ from pymc.distributions.transforms import _default_transform
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array, Tensor
 from pmc_markov.core.versions import pm
+from pmc_markov.inference import scales
 from pmc_markov.inference.coefficients import SMOOTH_SD, Coefficients
 from pmc_markov.inference.whitening import Affine, Conditional
 
 
 def own_prior(
-    name: str, prior: Tensor, start: dict[str, Any], near: float, spread: float | None = None
+    name: str, prior: Tensor, start: dict[str, Any], near: float | None, spread: float | None = None
 ) -> Tensor:
     """Add a user's prior for one number, and start it `near` a value if it allows that.
 
@@ -25,6 +27,8 @@ def own_prior(
         raise ModelError(f"The prior for {name!r} must be continuous, and for a single number.")
     variable, name = change_dist_size(prior, ()), name.replace("/", " over ")
     options = {}
+    if near is None:
+        return pm.modelcontext(None).register_rv(variable, name)
     if _default_transform(variable.owner.op, variable) is None:
         start[name] = near
         if spread is not None:
@@ -107,3 +111,57 @@ def predictor_slopes(entries: Array, shape: tuple[int, int], theta: Tensor) -> T
     index = np.full(shape[::-1], -1)
     index[entries[:, 1], entries[:, 0]] = entries[:, 2]
     return theta[np.maximum(index, 0)] * (index >= 0).astype(float)
+
+
+def _bounded_prior(low: float, high: float, own: Any) -> tuple[Tensor, float, float]:
+    """A distribution, and the shift and sign that turn its variable into the parameter."""
+    if own is not None:
+        return own, 0.0, 1.0
+    if np.isfinite(low) == np.isfinite(high):
+        return pm.Uniform.dist(low, high) if np.isfinite(low) else pm.Normal.dist(0, scales.REAL_SD), 0.0, 1.0
+    return (pm.LogNormal.dist(0, scales.LOG_SD), *((low, 1.0) if np.isfinite(low) else (high, -1.0)))
+
+
+def _variable_name(name: str, shift: float, sign: float) -> str:
+    return name.replace("/", " over ") + " from its bound" * (shift != 0 or sign < 0)
+
+
+def bounded_parameters(names: list[str], bounds: Array, own: dict[str, Any]) -> list[Tensor]:
+    """Add a variable for each parameter, and `params`."""
+    values = []
+    for name, (low, high) in zip(names, bounds, strict=True):
+        prior, shift, sign = _bounded_prior(low, high, own.get(name))
+        values.append(shift + sign * own_prior(_variable_name(name, shift, sign), prior, {}, None))
+    pm.Deterministic("params", pt.stack(values), dims="parameter")
+    return values
+
+
+def starting_values(centre: dict[str, float], bounds: Array, own: dict[str, Any]) -> dict[str, float]:
+    """Values of the variables of `bounded_parameters`, at which the parameters are `centre`."""
+    start = {}
+    for (name, value), (low, high) in zip(centre.items(), bounds, strict=True):
+        _, shift, sign = _bounded_prior(low, high, own.get(name))
+        start[_variable_name(name, shift, sign)] = sign * (value - shift)
+    return start
+
+
+def log_prior(names: list[str], bounds: Array, own: dict[str, Any]) -> Callable[[Array], float]:
+    """The prior density of `bounded_parameters` on the free scale, as a function of their values."""
+    theta, terms = pt.vector("theta"), []
+    for k, (name, (low, high)) in enumerate(zip(names, bounds, strict=True)):
+        prior, shift, sign = _bounded_prior(low, high, own.get(name))
+        terms.append(pm.logp(prior, sign * (theta[k] - shift)).sum())
+    function = pm.pytensorf.compile([theta], pt.sum(terms), mode="FAST_COMPILE")
+    return lambda x: float(np.nan_to_num(function(x) + np.log(scales.slope(x, bounds)).sum(), nan=-np.inf, neginf=-np.inf))
+
+
+def flat_parameters(centre: Array, root: Array, bounds: Array) -> list[Tensor]:
+    """Add parameters that are flat on the free scale, where they start at `centre`; and `params`."""
+    free, values = centre + pt.dot(root, pm.Flat("whitened", shape=len(centre))), []
+    for k, (low, high) in enumerate(bounds):
+        if np.isfinite(low) == np.isfinite(high):
+            values.append(low + (high - low) * pt.sigmoid(free[k]) if np.isfinite(low) else free[k])
+        else:
+            values.append(low + pt.exp(free[k]) if np.isfinite(low) else high - pt.exp(-free[k]))
+    pm.Deterministic("params", pt.stack(values), dims="parameter")
+    return values

@@ -28,6 +28,14 @@ def sampler_options(seed: Seed, given: dict[str, Any]) -> dict[str, Any]:
     return defaults | given | {"random_seed": int(np.random.default_rng(seed).integers(2**30))}
 
 
+def refuse_other_samplers(given: dict[str, Any], reason: str) -> None:
+    """For families that only one sampler can serve."""
+    if (sampler := given.get("nuts_sampler") or "pymc") != "pymc":
+        raise ModelError(f"nuts_sampler={sampler!r} cannot sample this model. {reason}: leave it out.")
+    for option in {"step", "target_accept"} & set(given):
+        raise ModelError(f"{option}= cannot be set for this model. {reason}: leave it out.")
+
+
 def run_nuts(
     model: Any, start: dict[str, Any], draws: int, seed: Seed, given: dict[str, Any], dense: bool
 ) -> dict[str, xr.Dataset]:
@@ -45,6 +53,14 @@ def run_nuts(
     if model.observed_RVs and "log_likelihood" not in versions.from_idata(idata):
         pm.compute_log_likelihood(idata, model=model, progressbar=False)
     return versions.from_idata(idata)
+
+
+def run_smc(model: Any, draws: int, seed: Seed, given: dict[str, Any]) -> dict[str, xr.Dataset]:
+    """Sequential Monte Carlo. The graph only calls Python functions, so it is not compiled."""
+    options = {"compile_kwargs": {"mode": "FAST_COMPILE"}} | sampler_options(seed, given)
+    options.pop("tune", None)  # there is no tuning phase to set
+    groups = versions.from_idata(pm.sample_smc(draws, model=model, **options))
+    return {name: groups[name] for name in ("posterior", "observed_data")}
 
 
 def check_chains(groups: dict[str, xr.Dataset]) -> dict[str, Any]:

@@ -1,9 +1,57 @@
 """The unbounded scale on which a bounded parameter is optimised and given its interval."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from scipy.special import expit, logit
 
+from pmc_markov.core.errors import ModelError, suggestion
 from pmc_markov.core.types import Array
+
+LOG_SD, REAL_SD = 3.0, 10.0  # of the default priors beyond one bound, and with none
+
+
+def read_bounds(bounds: Mapping[str, Any], names: list[str]) -> Array:
+    """(parameters, 2), from pairs by name in which None is no bound."""
+    rows = {}
+    for name, pair in bounds.items():
+        if name not in names:
+            raise ModelError(f"bounds has {name!r}, which is no parameter. {suggestion(name, names)}")
+        try:
+            low, high = pair
+            rows[name] = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+        except (TypeError, ValueError):
+            rows[name] = np.nan, np.nan
+        if not rows[name][0] < rows[name][1]:
+            raise ModelError(f"The bounds of {name!r} must be (low, high) with low below high, not {pair!r}.")
+    return np.array([rows[name] for name in names]).reshape(-1, 2)
+
+
+def within(x: Array, bounds: Array, names: list[str]) -> Array:
+    """`x`, or an error that names a value outside its bounds."""
+    for name, value, (low, high) in zip(names, x, bounds, strict=True):
+        if not (low <= value <= high and np.isfinite(value)):
+            raise ModelError(f"{name} = {value:g} is outside its bounds ({low:g}, {high:g}). Change it, or bounds=.")
+    return x
+
+
+def inside(x: Array, bounds: Array) -> Array:
+    """`x`, moved a little off any bound that it lies on."""
+    margin = 1e-3 * np.minimum(bounds[:, 1] - bounds[:, 0], 1)
+    return x + margin * (x == bounds[:, 0]) - margin * (x == bounds[:, 1])
+
+
+def describe_priors(names: list[str], bounds: Array) -> list[str]:
+    """The default priors of bounded parameters, in words."""
+    lines = ["Default priors:"]
+    for name, (low, high) in zip(names, bounds, strict=True):
+        if np.isfinite(low) == np.isfinite(high):
+            prior = f"Uniform({low:g}, {high:g})" if np.isfinite(low) else f"Normal(0, {REAL_SD:g})"
+        else:
+            prior = (f"{high:g} - " if np.isfinite(high) else f"{low:g} + " * bool(low)) + f"LogNormal(0, {LOG_SD:g})"
+        lines.append(f"  {name} ~ {prior}")
+    return lines
 
 
 def _cases(bounds: Array) -> tuple[Array, Array, list[Array]]:

@@ -325,7 +325,7 @@ class MultiStateModel(Model):
         value = self._likelihood(median, order=1).value
         return value, effective_parameters(value, groups), self._observations
 
-    def _posterior(self, groups: dict[str, Any], **details: Any) -> Any:
+    def _posterior(self, groups: dict[str, Any], terms: Any = None, **details: Any) -> Any:
         edf = self._coefficients.posterior_edf(
             self._likelihood, groups["posterior"]["params"].values
         )

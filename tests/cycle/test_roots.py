@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.linalg import matrix_power
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize
+from scipy.optimize import least_squares
 
 import pmc_markov as pmm
 
@@ -26,12 +26,11 @@ def test_no_root_has_a_reason_and_a_nearest():
     roots = pmm.stochastic_roots(yearly, 12)
     assert roots == [] and "negative entries" in roots.reason and "'B -> D'" in roots.reason
 
-    def distance(x):
-        return ((matrix_power(x.reshape(4, 4), 12) - yearly.values) ** 2).sum()
+    def matrix(x):
+        moves = np.vstack([x.reshape(3, 4), np.zeros(4)]) * (1 - np.eye(4))
+        return moves + np.diag(1 - moves.sum(axis=1))
 
-    rows = {"type": "eq", "fun": lambda x: x.reshape(4, 4).sum(axis=1) - 1}
-    bounds = [(0, 1)] * 12 + [(0, 0)] * 3 + [(1, 1)]
-    peer = minimize(distance, (0.9 * np.eye(4) + 0.1 * yearly.values).ravel(), method="SLSQP", bounds=bounds, constraints=rows, tol=1e-15)
-    assert distance(pmm.nearest_root(yearly, 12).values) == pytest.approx(peer.fun, rel=1e-5)
+    peer = least_squares(lambda x: (matrix_power(matrix(x), 12) - yearly.values).ravel(), np.full(12, 0.01), bounds=(0, 1), gtol=1e-14)
+    assert_allclose(pmm.nearest_root(yearly, 12), matrix(peer.x), atol=1e-5)
     with pytest.raises(pmm.DataError, match="Transpose"):
         pmm.nearest_root(yearly.T, 12)

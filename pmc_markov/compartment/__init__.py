@@ -1,0 +1,1 @@
+"""Stochastic compartment and state-space models, fitted by particle filters."""

@@ -1,0 +1,75 @@
+"""Flows between compartments, and the expressions that give their rates."""
+
+import ast
+from collections.abc import Callable, Collection, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+from pmc_markov.core import syntax
+from pmc_markov.core.errors import ModelError
+from pmc_markov.core.limits import check_limit, real_number
+from pmc_markov.core.states import arrow_name, label, split_arrow, state_index
+from pmc_markov.core.tape import FUNCTIONS
+
+
+def read_expression(
+    text: Any,
+    where: str,
+    calls: Collection[str] = (),
+    extra: Callable[[ast.AST], bool] = lambda node: False,
+) -> ast.expr:
+    """The checked tree of a number or an expression, which may also use `calls` and `extra` nodes."""
+    if isinstance(text, Real):
+        return ast.Constant(real_number(where, text))
+    if not isinstance(text, str):
+        raise ModelError(f"{where} must be a number, or text such as 'beta * I / N', not {text!r}.")
+    tree = syntax.parse(syntax.encode(text), where)
+    syntax.check(tree, where, [*FUNCTIONS, *calls], extra)
+    for node in syntax.walk(tree):
+        if isinstance(node, ast.Call) and (name := ast.unparse(node.func)) in FUNCTIONS:
+            if node.keywords or len(node.args) != len(FUNCTIONS[name]) - 1:
+                raise ModelError(f"{where}: {name}() takes {len(FUNCTIONS[name]) - 1} argument(s).")
+        elif isinstance(node, ast.Name):
+            node.id = syntax.decode(node.id)
+    return tree
+
+
+class Flow(NamedTuple):
+    """A move at a rate per head; or, with no source, an inflow at a total rate."""
+
+    name: str
+    source: str
+    target: str
+    rate: ast.expr
+
+
+def read_flows(flows: Any, initial: Any) -> tuple[list[Flow], dict[str, Any]]:
+    """The flows, and the initial value of each compartment by its label."""
+    if not (isinstance(flows, Mapping) and flows and isinstance(initial, Mapping)):
+        raise ModelError("flows and initial must be dicts, like {'S -> I': 'beta * I'} and {'S': 99, 'I': 1}.")
+    check_limit("states", len(initial))
+    counts, result = {label(name): value for name, value in initial.items()}, dict[str, Flow]()
+    for arrow, rate in flows.items():
+        name, (source, target) = arrow_name(arrow, True), split_arrow(arrow, True)
+        if name in result or source == target:
+            raise ModelError(f"The flow {name!r} is given twice, or goes nowhere.")
+        for end in filter(None, (source, target)):
+            state_index(end, counts, f"initial needs every compartment, but the flow {name!r}")
+        result[name] = Flow(name, source, target, read_expression(rate, f"The rate of {name!r}"))
+    return list(result.values()), counts
+
+
+def read_constants(constants: Any, taken: Collection[str]) -> dict[str, float]:
+    """Named numbers, whose names nothing else has."""
+    if not isinstance(constants or {}, Mapping):
+        raise ModelError("constants must be a dict, such as {'N': 763}.")
+    for name in set(constants or {}) & set(taken):
+        raise ModelError(f"{name!r} is both a constant and a state. Rename one.")
+    return {name: real_number(f"The constant {name!r}", value) for name, value in (constants or {}).items()}
+
+
+def whole_count(compartment: str, value: float) -> int:
+    """An initial count that is known to be whole."""
+    if not (0 <= value < 1e15 and abs(value - round(value)) < 1e-6):
+        raise ModelError(f"The initial count of {compartment!r} must be a whole number of at least 0, not {value:g}.")
+    return round(value)

@@ -1,0 +1,1 @@
+"""Calibrating a stochastic simulator that can only be run."""

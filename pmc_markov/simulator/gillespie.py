@@ -1,0 +1,145 @@
+"""An exact simulator from flow strings.
+
+It is Anderson's (2007) next-reaction method. Each flow has its own clock and random stream, so
+runs at nearby parameters with one seed stay close, which makes their differences precise.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pmc_markov.core import generated, syntax
+from pmc_markov.core.errors import ModelError, listing
+from pmc_markov.core.flows import read_constants, read_expression, read_flows, whole_count
+from pmc_markov.core.limits import LIMITS, read_times
+from pmc_markov.core.states import arrow_name, as_list, state_index
+from pmc_markov.core.tape import Tape, Value, constant_value, indented, number
+from pmc_markov.core.types import Array, Params
+
+_SOURCE = '''"""Written by pmc_markov for one model. It is safe to delete."""
+import math
+import numpy as np
+from pmc_markov.core import random_kernels
+from pmc_markov.core.jit import kernel
+
+@kernel
+def run(theta, x, ends, times, seed, most):
+    flows, n, stream = len(ends), len(x) - len(ends), random_kernels.new_stream()
+    out, rate, left = np.empty((len(times), len(x))), np.empty(flows), np.empty(flows)
+    for k in range(flows):
+        random_kernels.restart(stream, seed + k, 0)
+        left[k] = random_kernels.exponential(stream)
+    clock, row = 0.0, 0
+{0}
+    for _ in range(most):
+{1}
+        wait, winner = np.inf, 0
+        for k in range(flows):
+            if ends[k, 0] >= 0:
+                rate[k] = rate[k] * x[ends[k, 0]] if x[ends[k, 0]] > 0.0 else 0.0
+            if not 0.0 <= rate[k] < np.inf:
+                return out, k + 1
+            if left[k] < wait * rate[k]:
+                wait, winner = left[k] / rate[k], k
+        clock += wait
+        while times[row] < clock:
+            for k in range(len(x)):
+                out[row, k] = x[k]
+            row += 1
+            if row == len(times):
+                return out, 0
+        for k in range(flows):
+            left[k] -= wait * rate[k]
+        for end in range(2):
+            if ends[winner, end] >= 0:
+                x[ends[winner, end]] += 2 * end - 1
+        x[n + winner] += 1
+        random_kernels.restart(stream, seed + winner, np.int64(x[n + winner]))
+        left[winner] = random_kernels.exponential(stream)
+    return out, -1
+'''
+
+
+@dataclass(frozen=True)
+class Gillespie:
+    """A function of (params, rng), which pickles. Its state is the counts, then each flow's moves."""
+
+    parameter_names: list[str]
+    flows: list[str]
+    source: str
+    ends: Array
+    initial: dict[str, Any]  # numbers, or trees where parameters decide
+    constants: dict[str, float]
+    times: Array
+    recorded: Array
+
+    def __call__(self, params: Params, rng: Any = None) -> Array:
+        if absent := [name for name in self.parameter_names if name not in params]:
+            raise ModelError(f"The simulator needs the parameters {listing(absent)}.")
+        values, x = {name: float(params[name]) for name in self.parameter_names}, np.zeros(len(self.initial) + len(self.flows))
+        for k, (name, given) in enumerate(self.initial.items()):
+            x[k] = given if isinstance(given, int) else whole_count(name, np.round(constant_value(given, self.constants | values)))
+        seed = int(np.random.default_rng(rng).integers(2**52))
+        run = generated.load(self.source, "simulator").run
+        out, fault = run(np.array(list(values.values())), x, self.ends, self.times, seed, LIMITS["events in one run"])
+        if fault:
+            cause = f"The rate of {self.flows[fault - 1]!r} is negative or not finite" if fault > 0 else "The run passed the limit on events"
+            raise ModelError(f"{cause}, with {values}.")
+        if self.recorded.max() >= len(self.initial):
+            out[1:, len(self.initial) :] = np.diff(out[:, len(self.initial) :], axis=0)
+        return out[:, self.recorded].astype(np.int64)
+
+
+def gillespie(
+    flows: Mapping[str, Any],
+    initial: Mapping[str, Any],
+    times: Any,
+    record: Any = "I",
+    constants: Mapping[str, float] | None = None,
+) -> Gillespie:
+    """An exact, compiled simulator for `SimulatorModel`: a function of (params, rng).
+
+    Parameters
+    ----------
+    flows, initial, constants
+        As for `CompartmentModel`, from time 0. Rates cannot depend on time. An initial count that
+        depends on parameters is rounded.
+    times : array_like
+        When to record.
+    record : str or list
+        A compartment, or a flow such as "S -> I" for its moves since the previous time. A list
+        gives a column for each.
+
+    Examples
+    --------
+    >>> simulate = pmm.gillespie({"I -> R": "delta"}, {"I": 10, "R": 0}, times=[0, 1000])
+    >>> simulate({"delta": 0.1}, np.random.default_rng(0))
+    array([10,  0])
+    """
+    arrows, counts = read_flows(flows, initial)
+    known, states, names = {"pi": np.pi} | read_constants(constants, counts), list(counts), [f.name for f in arrows]
+    trees = {name: read_expression(value, f"The initial count of {name!r}") for name, value in counts.items()}
+    used = dict.fromkeys(n for tree in [*(f.rate for f in arrows), *trees.values()] for n in syntax.names(tree))
+    parameters = [name for name in used if name not in known and name not in counts]
+    if {"time", "t"} & set(parameters) or any(set(syntax.names(tree)) & set(counts) for tree in trees.values()):
+        raise ModelError("Here rates cannot depend on time, nor initial counts on each other. Use CompartmentModel.")
+    wanted, tape = read_times(times, 0), Tape(2)
+    if (np.diff(wanted) < 0).any():
+        raise ModelError("times must be in increasing order.")
+    scope = {name: number(value) for name, value in known.items()}
+    scope |= {name: Value(f"theta[{k}]") for k, name in enumerate(parameters)}
+    scope |= {name: Value(f"x[{k}]", 1) for k, name in enumerate(states)}
+    rates = [f"rate[{k}] = {tape.evaluate(flow.rate, scope).code}" for k, flow in enumerate(arrows)]
+    recorded = [state_index(arrow_name(r, True) if "->" in str(r) else r, states + names, "record") for r in as_list(record)]
+    return Gillespie(
+        parameters,
+        names,
+        _SOURCE.format(indented(tape.lines[0], 1), indented(tape.lines[1] + rates, 2)),
+        np.array([[states.index(end) if end else -1 for end in (f.source, f.target)] for f in arrows]),
+        {n: t if set(syntax.names(t)) - set(known) else whole_count(n, constant_value(t, known)) for n, t in trees.items()},
+        known,
+        wanted,
+        np.array(recorded if np.ndim(record) else recorded[0]),
+    )

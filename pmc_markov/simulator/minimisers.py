@@ -1,0 +1,132 @@
+"""PSPO and SPSA for any noisy function."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult
+
+from pmc_markov.core.errors import ModelError, check_choice
+from pmc_markov.core.limits import real_number, whole_number
+from pmc_markov.core.types import Array, Seed
+from pmc_markov.inference import scales
+from pmc_markov.simulator import perturbation as methods
+from pmc_markov.simulator.runner import Box, Call, Loss, Runner, mean
+
+NoisyFunction = Callable[[Array, np.random.Generator], float]
+
+
+def _minimise(method: Callable[..., Iterator[Array]], given: dict[str, Any]) -> OptimizeResult:
+    start, bounds = np.atleast_1d(np.array(given["x0"], dtype=float)), given["bounds"]
+    if isinstance(bounds, Bounds):
+        bounds = np.broadcast_to(np.c_[bounds.lb, bounds.ub], (len(start), 2))
+    if start.ndim > 1 or (bounds is not None and len(bounds) != len(start)):
+        raise ModelError("x0 must be a vector, and bounds must have a (low, high) pair for each entry.")
+    names = [f"x0[{k}]" for k in range(len(start))]
+    bounds = scales.read_bounds(dict(zip(names, [(None, None)] * len(names) if bounds is None else bounds, strict=True)), names)
+    box, budget = Box.around(bounds, scales.within(start, bounds, names)), whole_number("budget", given["budget"], 16)
+    sizes = {n: real_number(n, given[n], 0, True) for n in ("perturbation", "step", "tolerance") if given.get(n) is not None}
+    rounds = None if given["rounds"] is None else whole_number("rounds", given["rounds"])
+    options = methods.Options(given["common_random_numbers"], rounds=rounds, **sizes)
+    closing = int(np.clip(budget // 100, 1, 50))
+    runner = Runner(Call(given["fun"], ()), np.random.default_rng(given["seed"]), budget - closing, given["executor"])
+    loss, iterates, message = Loss(runner, box), [box.to_unit(start)], "The budget is spent."
+    with runner.progress:
+        for u in method(loss, iterates[0], options):
+            iterates.append(u)
+            try:
+                if given["callback"]:
+                    given["callback"](OptimizeResult(x=box.from_unit(u), nit=len(iterates) - 1, nfev=runner.calls))
+            except StopIteration:
+                message = "The callback stopped the search."
+                break
+        best, runner.budget = methods.settle(np.array(iterates), given["average"]), budget
+        value = mean(loss(np.tile(best, (closing, 1))))
+    runner.report()
+    counts = {"nit": len(iterates) - 1, "nfev": runner.calls, "batches": runner.rounds, "failures": runner.failures}
+    history, success = box.from_unit(np.array(iterates)), len(iterates) > 1 and value == value
+    return OptimizeResult(x=box.from_unit(best), fun=value, history=history, success=success, message=message, **counts)
+
+
+def pspo(
+    fun: NoisyFunction,
+    x0: Any,
+    budget: int = 10_000,
+    bounds: Any = None,
+    seed: Seed = None,
+    *,
+    rounds: int | None = None,
+    tolerance: float | None = None,
+    perturbation: float | None = None,
+    step: float | None = None,
+    common_random_numbers: bool = True,
+    average: bool = True,
+    callback: Callable[[OptimizeResult], Any] | None = None,
+    executor: Executor | None = None,
+) -> OptimizeResult:
+    """Minimise the mean of `fun(x, rng)` by parallel simultaneous perturbation.
+
+    Parameters
+    ----------
+    fun : callable
+    x0 : array_like
+    budget : int
+        Calls of `fun`; never exceeded.
+    bounds : list of (low, high), optional
+        They also set each parameter's scale, which is otherwise taken from `x0`.
+    seed : int or Generator, optional
+    rounds : int, optional
+        Perturbations for each gradient. By default sigma^2 p / (c^2 tolerance^2), for the
+        measured noise sigma and the perturbation c, as far as the budget allows.
+    tolerance : float, optional
+        The gradient's error, for ranges scaled to 1. By default a third of its last size.
+    perturbation, step : float, optional
+        As shares of each range. By default from the measured noise, and at most a fifth.
+    common_random_numbers : bool
+        Whether the calls in one difference share their generator's seed.
+    average : bool
+        Whether to return the mean of the last iterates, if they have settled.
+    callback : callable, optional
+        Gets an `OptimizeResult` after each iteration, and may raise `StopIteration`.
+    executor : concurrent.futures.Executor, optional
+
+    Returns
+    -------
+    OptimizeResult
+        With `history` (the iterates), `batches` (of parallel calls) and `failures`.
+
+    Examples
+    --------
+    >>> def noisy(x, rng):
+    ...     return ((x - 2) ** 2).sum() + rng.normal()
+    >>> pmm.pspo(noisy, [0, 0], budget=2000, bounds=[(-5, 5)] * 2, seed=1).x.round(1)
+    array([2., 2.])
+    """
+    return _minimise(methods.pspo, locals())
+
+
+def spsa(
+    fun: NoisyFunction,
+    x0: Any,
+    budget: int = 10_000,
+    bounds: Any = None,
+    seed: Seed = None,
+    *,
+    order: int = 1,
+    rounds: int | None = None,
+    perturbation: float | None = None,
+    step: float | None = None,
+    common_random_numbers: bool = True,
+    average: bool = True,
+    callback: Callable[[OptimizeResult], Any] | None = None,
+    executor: Executor | None = None,
+) -> OptimizeResult:
+    """Minimise the mean of `fun(x, rng)` by Spall's SPSA, of first or second `order`.
+
+    The other arguments and the result are as for `pspo`; `rounds` is 1 by default, and `step` is
+    the size of the first steps.
+    """
+    check_choice("order", order, [1, 2])
+    return _minimise(partial(methods.spsa, order=order), locals())

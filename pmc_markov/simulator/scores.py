@@ -1,0 +1,54 @@
+"""Pseudo-likelihoods: how well one run matches the data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pmc_markov.core.errors import DataError
+from pmc_markov.core.limits import whole_number
+from pmc_markov.core.types import Array
+
+
+@dataclass(frozen=True)
+class BetaBinomial:
+    """See `beta_binomial`."""
+
+    size: int
+
+    def _terms(self, k: Array, simulated: Array) -> Array:
+        n, simulated = self.size, np.where((simulated >= 0) & (simulated <= self.size), simulated, np.nan)
+        a, b = simulated + 1, n - simulated + 1
+        ways = -np.log1p(n) - special.betaln(k + 1, n - k + 1)
+        return np.where(np.isnan(k), 0, ways + special.betaln(a + k, b + n - k) - special.betaln(a, b))
+
+    def check(self, observed: Array) -> None:
+        """Refuse data that are not counts out of the size."""
+        for value in observed[(observed < 0) | (observed > self.size) | (observed % 1 > 0)][:1]:
+            raise DataError(f"observed has {value:g}, but beta_binomial({self.size}) needs whole counts up to {self.size}.")
+
+    def __call__(self, observed: Any, simulated: Any) -> float:
+        return float(self._terms(np.asarray(observed, dtype=float), np.asarray(simulated, dtype=float)).sum())
+
+    def pairwise(self, data: Array, runs: Array) -> Array:
+        """Each data set against each run. Counts repeat, so each distinct pair is worked out once."""
+        total = np.zeros((len(runs), len(data)))
+        for k, simulated in zip(data.reshape(len(data), -1).T, runs.reshape(len(runs), -1).T, strict=True):
+            distinct, back = np.unique(simulated, return_inverse=True)
+            total += self._terms(k, distinct[:, None])[back]
+        return np.ascontiguousarray(total.T)
+
+
+def beta_binomial(size: int) -> BetaBinomial:
+    """The pseudo-likelihood of Alaeddini and Klein, for counts out of `size`.
+
+    Each observed count is BetaBinomial(size, simulated + 1, size - simulated + 1). A NaN in the
+    data is skipped.
+
+    Examples
+    --------
+    >>> round(pmm.beta_binomial(1)([1], [1]), 4)  # log(2 / 3)
+    -0.4055
+    """
+    return BetaBinomial(whole_number("size", size))

@@ -1,0 +1,124 @@
+"""The default search: a space-filling opening, then quadratics fitted over a moving ellipsoid.
+
+The ellipsoid takes the shape of the loss's bowl, and shrinks only as fast as the noise allows:
+it stays wide enough that the rise across it is a few standard errors.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pmc_markov.core.types import Array
+from pmc_markov.inference.surface import Ellipsoid, as_local, features, mirrored, terms
+from pmc_markov.inference.trust_region import Local, bounded_step
+from pmc_markov.simulator.runner import Loss, mean, reflected, spread
+
+_WIDEST = 0.25
+
+
+def opening(loss: Loss, start: Array) -> Ellipsoid:
+    """Cover the box, then halve the best points again and again, with more runs for each."""
+    from scipy.spatial import KDTree
+    from scipy.stats import qmc
+
+    p, runner = len(start), loss.runner
+    share = runner.left // (12 if p <= 5 else 40)
+    points = np.vstack([start, qmc.Halton(p, rng=runner.random).random(max(share, 4))])
+    values = loss(points)
+    values = np.nan_to_num(values, nan=np.nanmax(values) if np.isfinite(values).any() else 0)
+    neighbours = KDTree(points).query(points, [*range(1, 2 + len(points) // 8 ** min(p, 9))][:12])[1]
+    order = np.argsort(values + values[neighbours].sum(axis=1), kind="stable")
+    points = np.vstack([start, np.full(p, 0.5), points[order[: min(30, share // 8)]]])
+    stages, scores = int(np.ceil(np.log2(len(points)))), np.zeros((len(points), 0))
+    for _ in range(stages):
+        repeats = max(1, share // stages // len(points))
+        values = loss(np.repeat(points, repeats, axis=0), np.tile(runner.seeds(repeats), len(points)))
+        scores = np.c_[scores, values.reshape(len(points), repeats)]
+        best = np.argsort([mean(row) for row in scores], kind="stable")[: -(-len(points) // 2)]
+        points, scores = points[best], scores[best]
+    return Ellipsoid(points[0], np.eye(p) * 0.1 / max(1, np.sqrt(p / 5)))
+
+
+def step_in_box(local: Local, region: Ellipsoid, radius: float, least: float) -> Array:
+    """The best step within `radius` and the unit cube, with no curvature taken as below `least`."""
+    curvature, axes = np.linalg.eigh(local.information)
+    curvature = np.maximum(np.abs(curvature), least)
+    information, gradient, held = (axes * curvature) @ axes.T, local.gradient, np.zeros(len(axes), bool)
+    rows = region.root / np.linalg.norm(region.root, axis=1, keepdims=True)
+    while True:
+        curvature, axes = np.linalg.eigh(information)
+        step = axes @ bounded_step(curvature, gradient @ axes, radius)
+        end = region.at(step)
+        crossing = ((end < 0) | (end > 1)) & ~held
+        if not crossing.any():
+            return step
+        # A stiff spring holds each crossing coordinate on its bound.
+        stiff = 1e4 * (np.abs(local.information).max() + np.abs(local.gradient).max() + 1e-300)
+        room = (np.clip(end, 0, 1) - region.centre) / np.linalg.norm(region.root, axis=1)
+        information = information + stiff * rows[crossing].T @ rows[crossing]
+        gradient, held = gradient + stiff * room[crossing] @ rows[crossing], held | crossing
+
+
+class SurfaceSearch:
+    """Iterating gives the centre after each round. Then `region` and `converged` describe the end."""
+
+    def __init__(self, loss: Loss, region: Ellipsoid) -> None:
+        self.loss, self.region, self.converged = loss, region, False
+        p = len(region.centre)
+        self._points, self._values, self._hessian = np.zeros((0, p)), np.zeros(0), np.zeros((p, p))
+        self._noise = self._pace = 0.0
+
+    def _sample(self, count: int) -> None:
+        """Opposite points share a seed. A few repeats at the centre measure the noise."""
+        runner, (centre, _) = self.loss.runner, self.region
+        repeats = max(2, count // 12)
+        z = mirrored(runner.random, count - repeats, len(centre))
+        pairs = min(len(z), count - repeats) // 2
+        points = np.vstack([reflected(self.region.at(np.r_[z[:pairs], -z[:pairs]])), [centre] * repeats])
+        values = self.loss(points, np.r_[np.tile(runner.seeds(pairs), 2), runner.seeds(repeats)])
+        self._pace = 1.0 if not self._pace else max(self._pace / (1 + self._pace), 0.3)
+        self._noise = np.sqrt((1 - self._pace) * self._noise**2 + self._pace * spread(values[-repeats:]) ** 2)
+        sound, kept = values == values, max(20 * terms(len(centre)), 2 * 10**7 // terms(len(centre)) ** 2)
+        kept = kept if terms(len(centre)) < 200 else 4 * terms(len(centre))
+        self._points, self._values = np.r_[self._points, points[sound]][-kept:], np.r_[self._values, -values[sound]][-kept:]
+
+    def _fit(self) -> tuple[Local, float, float]:
+        """A quadratic for minus the loss, the effective number of runs, and the residuals' sd."""
+        (centre, root), p = self.region, len(self.region.centre)
+        z = np.linalg.solve(root, (self._points - centre).T).T
+        distance = (z**2).sum(axis=1) / (p + 2)
+        near = distance <= max(4, distance.min())
+        weights, columns, values = 1 / (1 + distance[near] ** 4), features(z[near]), self._values[near]
+        # Where runs are too few for the curvature, the last one stands in.
+        prior = np.r_[weights @ values / weights.sum(), np.zeros(p), (root.T @ self._hessian @ root)[np.triu_indices(p)]]
+        ridge = np.diag(np.r_[np.full(p + 1, 1e-6), np.full(len(prior) - p - 1, 0.1 * p)])
+        weighted = columns.T * weights
+        solution = prior + np.linalg.solve(weighted @ columns + ridge, weighted @ (values - columns @ prior))
+        count, local, inverse = weights.sum(), as_local(solution, p), np.linalg.inv(root)
+        self._hessian = inverse.T @ local.information @ inverse
+        freedom = max(count - len(prior), count / 10)
+        return local, count, float(np.sqrt(weights @ (values - columns @ solution) ** 2 / freedom))
+
+    def __iter__(self) -> Iterator[Array]:
+        runner, p = self.loss.runner, len(self.region.centre)
+        size = 2 * max(2 * p + 4, min(runner.left // 240, 500), min(runner.left // 24, 12))
+        while runner.left >= 4:
+            self._sample(size if runner.left >= 1.5 * size else runner.left)
+            if not len(self._values):
+                continue
+            local, count, residual = self._fit()
+            wanted = 7 * self._noise * np.sqrt(p / count) + 1e-13 * abs(local.value) + 1e-300
+            step = step_in_box(local, self.region, np.sqrt(p), wanted / 3)
+            curvature, axes = np.linalg.eigh(local.information)
+            curvature = np.maximum(np.abs(curvature), max(wanted / 3, 0.02 * np.abs(curvature).max()))
+            typical, travelling = np.exp(np.log(curvature).mean()), step @ step > 0.8 * p
+            misfit = np.sqrt(max(residual**2 - 2 * self._noise**2, 0))
+            if misfit > 0.5 * np.linalg.norm(local.gradient) and misfit > wanted:
+                scale = 0.75
+            else:
+                scale = 1.15 if travelling else np.clip(np.sqrt(wanted / typical), 0.8, 1.15)
+            stretch = scale * np.clip((typical / curvature) ** 0.25, 0.75, 1.33)
+            centre = np.clip(self.region.at(step), 0, 1)
+            self.region = Ellipsoid(centre, self.region.root @ axes * stretch).capped(_WIDEST)
+            self.converged = not travelling
+            yield centre

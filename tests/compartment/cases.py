@@ -1,0 +1,52 @@
+"""Outbreaks whose exact likelihoods are known, from a forward pass over every (S, I)."""
+
+import numpy as np
+import pandas as pd
+
+import pmc_markov as pmm
+
+SIR = {"S -> I": "beta * I / N", "I -> R": "gamma"}
+SMALL = {"beta": 1.3, "gamma": 0.45, "rho": 0.73}
+SCHOOL = {"beta": 1.9, "gamma": 0.5, "rho": 0.92}
+# The posterior of the small outbreak with rho = 0.73: the mean and sd of each logarithm.
+POSTERIOR = {"beta": (0.2381, 0.3078), "gamma": (-0.9224, 0.2178)}
+
+
+def small(flows=SIR, **options):
+    data = pd.DataFrame({"day": range(1, 11), "y": [2, 5, 6, 11, 13, 9, 9, 4, 3, 2]})
+    given = {"initial": {"S": 38, "I": 2, "R": 0}, "observe": {"y": "Poisson(rho * I + 0.01)"}}
+    given |= {"data": data, "time": "day", "dt": 0.25, "constants": {"N": 40}}
+    return pmm.CompartmentModel(flows, **given | options)
+
+
+def school(**options):
+    given = {"initial": {"S": 762, "I": 1, "R": 0}, "observe": {"in_bed": "Poisson(rho * I + 0.01)"}}
+    given |= {"data": pmm.datasets.boarding_school(), "dt": 1 / 12, "constants": {"N": 763}}
+    return small(**given | {"bounds": {"rho": (0, 1)}} | options)
+
+
+def priors():
+    import pymc as pm
+
+    return {"beta": pm.LogNormal.dist(0, 0.7), "gamma": pm.LogNormal.dist(-0.7, 0.7)}
+
+
+# The model, its parameters, the log-likelihood and its gradient.
+EXACT = {
+    "small": (small, SMALL, -21.8710926, [0.9572, -5.782, -0.18884]),
+    "noise": (
+        lambda: small(noise={"S -> I": "sigma"}),
+        SMALL | {"sigma": 0.4},
+        -22.2534608,
+        [1.08197, -5.93097, -0.19885, -1.68784],
+    ),
+    "school": (school, SCHOOL, -63.9916104, [1.38145, -83.39189, 69.15737]),
+}
+
+
+def z_scores(model, params, value, gradient, particles=10_000, seeds=30, **options):
+    """How many standard errors the log of the mean likelihood and the gradient are from the truth."""
+    runs = [model.filter(params, particles, seed, **options) for seed in range(seeds)]
+    ratios = np.exp([run.log_likelihood - value for run in runs])
+    errors = np.c_[ratios - 1, np.array([run.gradient[list(params)] for run in runs]) - gradient]
+    return errors.mean(axis=0) / errors.std(axis=0, ddof=1) * np.sqrt(seeds)
