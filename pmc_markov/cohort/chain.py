@@ -41,7 +41,9 @@ def find_arrow(arrow: str, states: Sequence[str], matrix: Array, where: str) -> 
     """The ends of an arrow that the matrix has."""
     source, target = (state_index(end, states, where) for end in split_arrow(arrow))
     if matrix[source, target] <= 0:
-        raise ModelError(f"{where} names {arrow!r}, which the matrix lacks. Give it a value above 0.")
+        raise ModelError(
+            f"{where} names {arrow!r}, which the matrix lacks. Give it a value above 0."
+        )
     return source, target
 
 
@@ -55,7 +57,9 @@ def declare(
     chosen = dict.fromkeys(arrows, default if link is None or isinstance(link, Mapping) else link)
     for arrow, name in link.items() if isinstance(link, Mapping) else ():
         if arrow_name(arrow) not in chosen:
-            raise ModelError(f"link names {arrow!r}, which has no formula. {suggestion(arrow, arrows)}")
+            raise ModelError(
+                f"link names {arrow!r}, which has no formula. {suggestion(arrow, arrows)}"
+            )
         chosen[arrow_name(arrow)] = name
     for name in chosen.values():
         check_choice("link", name, LINKS)
@@ -67,7 +71,9 @@ def declare(
         caps[state_index(state, states, "tunnels")] = cap
     check_limit("states, tunnels included", (caps + 1).sum())
     ends = [find_arrow(arrow, states, matrix, "A formula") for arrow in arrows]
-    return Diagram(states, matrix, ends, np.array([*map(LINKS.index, chosen.values())]), caps, continuous)
+    return Diagram(
+        states, matrix, ends, np.array([*map(LINKS.index, chosen.values())]), caps, continuous
+    )
 
 
 class Chain:
@@ -77,20 +83,26 @@ class Chain:
     A *slot* is a formula at one time in state.
     """
 
-    def __init__(self, diagram: Diagram, entries: Array, counted: Sequence[tuple[int, int]]) -> None:
+    def __init__(
+        self, diagram: Diagram, entries: Array, counted: Sequence[tuple[int, int]]
+    ) -> None:
         self.diagram, caps = diagram, diagram.caps
         self.first_cell = first = np.r_[0, np.cumsum(caps + 1)]
         self.size = first[-1] + len(counted)
-        self.slot_keys = [(a, k) for a, (s, _) in enumerate(diagram.arrows) for k in range(caps[s] + 1)]
+        self.slot_keys = [
+            (a, k) for a, (s, _) in enumerate(diagram.arrows) for k in range(caps[s] + 1)
+        ]
         slot_of = {(diagram.arrows[a], k): slot for slot, (a, k) in enumerate(self.slot_keys)}
-        edges, fixed, discrete = [], [], not diagram.continuous
+        edges, fixed, discrete = list[Any](), list[float](), not diagram.continuous
         for source, target in map(tuple, np.argwhere(diagram.matrix > 0).tolist()):
             for k in range(caps[source] + 1):
                 slot = slot_of.get(((source, target), k), -1)
                 landing = first[target] + (min(k + 1, caps[source]) if source == target else 0)
                 edges.append((first[source] + k, landing, slot, discrete))
                 if (source, target) in counted:
-                    edges.append((first[source] + k, first[-1] + counted.index((source, target)), slot, 0))
+                    edges.append(
+                        (first[source] + k, first[-1] + counted.index((source, target)), slot, 0)
+                    )
                 fixed += [diagram.matrix[source, target]] * (len(edges) - len(fixed))
         edges += [(cell, cell, -1, 1) for cell in range(first[-1], self.size) if discrete]
         self.edges = np.array(edges, dtype=np.int64)
@@ -116,14 +128,19 @@ class Chain:
         """(edges, cells * cells): from rates to a flattened generator."""
         source, target, edge = *self.edges[:, :2].T, np.arange(len(self.edges))
         matrix = np.zeros((len(edge), self.size, self.size))
-        matrix[edge, source, target], matrix[edge, source, source] = 1, -1.0 * (target < self.first_cell[-1])
+        matrix[edge, source, target], matrix[edge, source, source] = (
+            1,
+            -1.0 * (target < self.first_cell[-1]),
+        )
         return matrix.reshape(len(edge), -1)
 
     def weights(self, columns: Array, xs: Array, width: int = 0) -> tuple[Array, Array]:
         """`edge_values`: probabilities, or rates if time is continuous."""
         return edge_values(self.edges, self.fixed, self.slots, columns, xs, width)
 
-    def matrices(self, columns: Array, lengths: Array, xs: Array, width: int = 0) -> tuple[Array, Array]:
+    def matrices(
+        self, columns: Array, lengths: Array, xs: Array, width: int = 0
+    ) -> tuple[Array, Array]:
         """The values at `ends` for each period and row of `xs`, and their slopes at the first."""
         values, slopes = self.weights(columns, xs, width)
         if not self.diagram.continuous:
@@ -131,7 +148,9 @@ class Chain:
         n, periods = self.size, len(lengths)
         flows = np.minimum(values * lengths[:, None], 1e9) @ self.to_generator
         if not width:
-            return expm(flows.reshape(*flows.shape[:2], n, n)).reshape(flows.shape), np.zeros((periods, n * n, 0))
+            return expm(flows.reshape(*flows.shape[:2], n, n)).reshape(flows.shape), np.zeros(
+                (periods, n * n, 0)
+            )
         jets = np.empty((periods, width, 2, n * n))
         jets[:, :, 0] = flows[0, :, None]
         jets[:, :, 1] = (slopes.swapaxes(1, 2) @ self.to_generator) * lengths[:, None, None]

@@ -27,7 +27,8 @@ def _matrices(problem: Problem, theta: Tensor) -> Tensor:
     (columns,) = as_data([np.concatenate([cohort.columns for cohort in cohorts])])
     if theta.ndim == 2:
         theta = theta[np.repeat(np.arange(len(cohorts)), [len(c.lengths) for c in cohorts])]
-    # Products with tables of zeros and ones are quicker here than indexing, and so are their gradients.
+    # Products with tables of zeros and ones are quicker here than indexing, and so are their
+    # gradients.
     choose = np.eye(chain.slots[:, 1:].max() + 1)[:, chain.slots[:, 1:].ravel()]
     terms = pt.dot(theta, choose).reshape((-1,) * (theta.ndim - 1) + chain.slot_columns.shape)
     predictors = (columns * terms).sum(axis=2)
@@ -49,7 +50,10 @@ def target_means(problem: Problem, theta: Tensor) -> Tensor:
     chain, cohorts = problem.chain, problem.cohorts
     longest = max(len(cohort.step) for cohort in cohorts)
     offsets = np.cumsum([0, *(len(cohort.lengths) for cohort in cohorts)])
-    step = [np.pad(c.step, (0, longest - len(c.step))) + o for c, o in zip(cohorts, offsets, strict=False)]
+    step = [
+        np.pad(c.step, (0, longest - len(c.step))) + o
+        for c, o in zip(cohorts, offsets, strict=False)
+    ]
     inflow = np.zeros((len(cohorts), longest + 1, chain.size))
     inflow[:, 0] = [cohort.initial for cohort in cohorts]
     ends, step, inflow = as_data([chain.ends, np.array(step), inflow])
@@ -71,7 +75,9 @@ def _spread(name: str, prior: Tensor, near: Array, own: Any, start: dict[str, An
     """A variable for the noise: one, or one for each group."""
     if len(near) == 1:
         return own_prior(name, own.get(name, prior), start, float(near[0]))[None]
-    return pm.modelcontext(None).register_rv(change_dist_size(own.get(name, prior), len(near)), name)
+    return pm.modelcontext(None).register_rv(
+        change_dist_size(own.get(name, prior), len(near)), name
+    )
 
 
 def observe_targets(
@@ -92,7 +98,9 @@ def observe_targets(
         if observed.plain.any():
             sigma = np.fmax(sigma, 1e-6 * observed.scale)
             if own is not None:
-                sigma = _spread("sigma", pm.LogNormal.dist(np.log(0.03 * observed.scale), 3), sigma, own, start)
+                sigma = _spread(
+                    "sigma", pm.LogNormal.dist(np.log(0.03 * observed.scale), 3), sigma, own, start
+                )
             sd = sd + sigma[which] * observed.plain
         rows = slice(None) if not counted.any() else np.flatnonzero(~counted)
         pm.Normal("targets", means[rows], sd[rows], observed=observed.value[rows])
@@ -104,10 +112,18 @@ def observe_targets(
         if not dispersed or own is None:
             pm.Binomial(name, total.astype(np.int64), share, observed=count)
             return
-        excess = _spread("excess_dispersion", pm.LogNormal.dist(1, 2.5), np.fmax(dispersion - 1, 0.1), own, start)
+        excess = _spread(
+            "excess_dispersion", pm.LogNormal.dist(1, 2.5), np.fmax(dispersion - 1, 0.1), own, start
+        )
         pm.Deterministic("dispersion", 1 + (excess[0] if len(fitted) == 1 else excess))
         size = concentration(total, 1 + excess[which[rows]])
-        pm.BetaBinomial(name, n=total.astype(np.int64), alpha=size * share, beta=size * (1 - share), observed=count)
+        pm.BetaBinomial(
+            name,
+            n=total.astype(np.int64),
+            alpha=size * share,
+            beta=size * (1 - share),
+            observed=count,
+        )
 
 
 def separate_coefficients(
@@ -121,7 +137,9 @@ def separate_coefficients(
     if own or coefficients.penalties:
         return pt.stack(
             [
-                add_coefficients(coefficients, quadratic, own, start, flat and flat[g], f"group {g}, ")
+                add_coefficients(
+                    coefficients, quadratic, own, start, flat[g] if flat else None, f"group {g}, "
+                )
                 for g, quadratic in enumerate(quadratics)
             ]
         )
@@ -135,13 +153,19 @@ def separate_coefficients(
 
 
 def pooled_coefficients(
-    coefficients: Coefficients, state: Hierarchy, own: dict[str, Any], start: dict[str, Any], flat: bool
+    coefficients: Coefficients,
+    state: Hierarchy,
+    own: dict[str, Any],
+    start: dict[str, Any],
+    flat: bool,
 ) -> Tensor:
     """(groups, coefficients) about a common mean. With `flat`, the spreads are those fitted."""
     spread = state.spread if flat else np.maximum(state.spread, 0.05)
     _, seen, linear = state.marginal(spread)
     quadratic = state.mean, seen.sum(axis=0), linear.sum(axis=0)
-    mean = add_coefficients(coefficients, quadratic, own, start, 0 * spread if flat else None, "mean ")
+    mean = add_coefficients(
+        coefficients, quadratic, own, start, 0 * spread if flat else None, "mean "
+    )
     pm.Deterministic("population", pt.dot(coefficients.to_user, mean), dims="parameter")
     if not flat:
         start["spread"], spread = spread, pm.HalfNormal("spread", BETWEEN_SD, dims="parameter")

@@ -21,7 +21,9 @@ from pmc_markov.inference.estimate import Estimate, from_draws
 def _failure(model: Any, group: int) -> Outcome:
     p, rows = len(model.parameter_names), len(model._problems[group].observed.value)
     unknown, none = np.full(p, np.nan), np.full(rows, np.nan)
-    estimate = Estimate(model.parameter_names, unknown, np.diag(unknown), np.nan, np.nan, rows, False)
+    estimate = Estimate(
+        model.parameter_names, unknown, np.diag(unknown), np.nan, np.nan, rows, False
+    )
     details = {"noise": np.full(2, np.nan), "means": none, "used": none, "edf": unknown}
     return Outcome(estimate, details | {"curvature": np.ones(p), "axes": np.diag(unknown)})
 
@@ -45,7 +47,9 @@ class GroupedCohortFit(CohortFit):
             all(e.converged for e in estimates),
         )
         fields = [field.name for field in dataclasses.fields(Estimate)]
-        saved = [p.details | {"estimate": [getattr(p.estimate, name) for name in fields]} for p in parts]
+        saved = [
+            p.details | {"estimate": [getattr(p.estimate, name) for name in fields]} for p in parts
+        ]
         return cls(model, joint, {"parts": saved} | (details or {}))
 
     @cached_property
@@ -53,10 +57,14 @@ class GroupedCohortFit(CohortFit):
         fits, names, samples = [], self.model.parameter_names, self._estimate.samples
         for g, part in enumerate(self._details["parts"]):
             if samples is None:
-                fits.append(CohortFit(self.model, Estimate(*part["estimate"]), part | {"members": [g]}))
+                fits.append(
+                    CohortFit(self.model, Estimate(*part["estimate"]), part | {"members": [g]})
+                )
                 continue
             own = slice(g * len(names), (g + 1) * len(names))
-            estimate = from_draws(names, samples[..., own], part["value"], np.nan, len(part["means"]))
+            estimate = from_draws(
+                names, samples[..., own], part["value"], np.nan, len(part["means"])
+            )
             checks = {name: self._details[name][own] for name in ("r_hat", "ess")}
             groups = {"posterior": (self._groups or {})["posterior"].isel(group=g)}
             fits.append(CohortFit(self.model, estimate, part | checks | {"members": [g]}, groups))
@@ -72,7 +80,9 @@ class GroupedCohortFit(CohortFit):
     def group(self, name: Any) -> CohortFit:
         """One group's fit."""
         if label(name) not in self.model.groups:
-            raise ModelError(f"There is no group {label(name)!r}. {suggestion(name, self.model.groups)}")
+            raise ModelError(
+                f"There is no group {label(name)!r}. {suggestion(name, self.model.groups)}"
+            )
         return self._fits[self.model.groups.index(label(name))]
 
     def _which(self, flags: Any) -> str:
@@ -91,7 +101,10 @@ class GroupedCohortFit(CohortFit):
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """The estimates' covariance. After `fit()` it has a block for each group, and zeros between."""
+        """The estimates' covariance.
+
+        After `fit()` it has a block for each group, and zeros between.
+        """
         if self.is_posterior:
             return super().covariance
         if len(self._estimate.values) > LIMITS["coefficients"]:
@@ -137,10 +150,19 @@ class GroupedCohortFit(CohortFit):
         columns = self._details.get("population")
         if self._groups is not None:
             draws, axes = self._groups["posterior"], ["chain", "draw"]
-            spread = draws["spread"].median(axes).values if "spread" in draws else np.nan * draws["population"][0, 0].values
-            columns = {"estimate": draws["population"].median(axes).values, "se": draws["population"].std(axes).values}
+            spread = (
+                draws["spread"].median(axes).values
+                if "spread" in draws
+                else np.nan * draws["population"][0, 0].values
+            )
+            columns = {
+                "estimate": draws["population"].median(axes).values,
+                "se": draws["population"].std(axes).values,
+            }
             columns["sd_between_groups"] = np.sqrt(self.model._coefficients.to_user**2 @ spread**2)
-        return pd.DataFrame(columns, pd.Index(self.model.parameter_names, name="parameter"), copy=True)
+        return pd.DataFrame(
+            columns, pd.Index(self.model.parameter_names, name="parameter"), copy=True
+        )
 
     def _stacked(self, question: str) -> pd.DataFrame:
         answers = [getattr(fit, question)() for fit in self._fits]

@@ -36,7 +36,10 @@ def edge_values(
     which have shape (periods, slots, terms). `width` is the number of coefficients, or zero.
     """
     periods, n = len(columns), edges[:, 0].max() + 1
-    values, slopes = np.empty((len(xs), periods, len(edges))), np.zeros((periods, len(edges), width))
+    values, slopes = (
+        np.empty((len(xs), periods, len(edges))),
+        np.zeros((periods, len(edges), width)),
+    )
     total, change, normalise = np.empty(n), np.empty((n, width)), edges[:, 3].any()
     for d in range(len(xs)):
         for u in range(periods):
@@ -50,14 +53,18 @@ def edge_values(
                     weight, slope = _link(slots[slot, 0], predictor)
                     for k in range(columns.shape[2] if width else 0):
                         slopes[u, e, slots[slot, 1 + k]] += slope * columns[u, slot, k]
-                        change[source, slots[slot, 1 + k]] += edges[e, 3] * slope * columns[u, slot, k]
+                        change[source, slots[slot, 1 + k]] += (
+                            edges[e, 3] * slope * columns[u, slot, k]
+                        )
                 values[d, u, e] = weight
                 total[source] += edges[e, 3] * weight
             for e in range(len(edges) if normalise else 0):
                 source, scale = edges[e, 0], 1 / total[edges[e, 0]]
                 values[d, u, e] *= scale
                 for k in range(width):
-                    slopes[u, e, k] = (slopes[u, e, k] - values[d, u, e] * change[source, k]) * scale
+                    slopes[u, e, k] = (
+                        slopes[u, e, k] - values[d, u, e] * change[source, k]
+                    ) * scale
     return values, slopes
 
 
@@ -104,7 +111,13 @@ def pair(ends: Array, step: Array, values: Array, x: Array, y: Array) -> tuple[A
 
 @kernel
 def read_targets(
-    ends: Array, step: Array, values: Array, slopes: Array, initial: Array, readout: Array, sums: Array
+    ends: Array,
+    step: Array,
+    values: Array,
+    slopes: Array,
+    initial: Array,
+    readout: Array,
+    sums: Array,
 ) -> tuple[Array, Array]:
     """Each target's mean, and its derivatives (targets, width), carried forward with the cohort.
 

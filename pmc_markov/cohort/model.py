@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,14 @@ from pmc_markov.cohort.kernels import LINKS
 from pmc_markov.cohort.noise import Noise
 from pmc_markov.cohort.problem import Cohort, Problem
 from pmc_markov.cohort.results import CohortFit
-from pmc_markov.cohort.schedule import SUPPLIED, Covariates, Schedule, Timing, in_tunnels, slot_columns
+from pmc_markov.cohort.schedule import (
+    SUPPLIED,
+    Covariates,
+    Schedule,
+    Timing,
+    in_tunnels,
+    slot_columns,
+)
 from pmc_markov.cohort.search import METHODS, Outcome, Settings, solve_each
 from pmc_markov.cohort.targets import COLUMNS, read_initial, read_targets
 from pmc_markov.core import matrices, tables
@@ -27,7 +35,14 @@ from pmc_markov.core.threads import serial_blas, spans
 from pmc_markov.core.types import Array, Params, Seed, Table
 from pmc_markov.formula.design import Design, by_arrow, needed_columns, read_covariates
 from pmc_markov.inference.coefficients import Coefficients
-from pmc_markov.inference.model import Model, Priors, effective_parameters, given_arguments, read_params, read_priors
+from pmc_markov.inference.model import (
+    Model,
+    Priors,
+    effective_parameters,
+    given_arguments,
+    read_params,
+    read_priors,
+)
 
 _CONTINUOUS_STEPS = 256  # up to the last target, where a rate depends on time
 
@@ -102,13 +117,21 @@ class CohortModel(Model):
         diagram = declare(self.states, values, list(formulas), link, tunnels, bool(continuous))
         for (arrow, formula), (source, _) in zip(formulas.items(), diagram.arrows, strict=True):
             if TIME_IN_STATE in needed_columns([formula]) and not diagram.caps[source]:
-                raise ModelError(f"{arrow!r} uses {TIME_IN_STATE}, so tunnels must name its source.")
+                raise ModelError(
+                    f"{arrow!r} uses {TIME_IN_STATE}, so tunnels must name its source."
+                )
 
-        frame, self._group = tables.as_frame(targets, "targets"), None if group is None else label(group)
+        frame, self._group = (
+            tables.as_frame(targets, "targets"),
+            None if group is None else label(group),
+        )
         self._targets = read_targets(frame, diagram, self._group)
         self._frame = tables.only(frame, [n for n in (*COLUMNS, self._group) if n in frame])
         self.groups = self._targets.groups
-        self.pooling, self._dispersed = pooling if group is not None else "complete", bool(dispersion)
+        self.pooling, self._dispersed = (
+            pooling if group is not None else "complete",
+            bool(dispersion),
+        )
         if pooling == "partial" and len(self.groups) < 2:
             raise ModelError("Partial pooling needs group=, and two groups or more.")
         self._initial = read_initial(initial, self.states, self.groups, self._group)
@@ -120,7 +143,9 @@ class CohortModel(Model):
         horizon, uses_time = self._targets.time.max(), "time" in needed_columns(formulas.values())
         self._timing = Timing(bool(continuous), uses_time, (horizon or 1.0) / _CONTINUOUS_STEPS)
         target, since = self._targets, np.fmin(self._targets.since, self._targets.time)
-        schedule = Schedule(self._history, self._timing, np.tile(target.group, 2), np.r_[target.time, since])
+        schedule = Schedule(
+            self._history, self._timing, np.tile(target.group, 2), np.r_[target.time, since]
+        )
         self._covariates = in_tunnels(schedule.table, diagram.caps.max() + 1)
         self._design = design = Design(formulas, self._covariates, shared, self._learned)
         self._learned, self.parameter_names = design.learned, design.names
@@ -154,15 +179,21 @@ class CohortModel(Model):
         target, sums = self._targets, self._targets.weights(self._chain)
         columns = slot_columns(self._design, self._chain, schedule.table, standardised=True)
         time, when = (schedule.position(target.group, t) for t in (target.time, since))
-        readout = np.c_[time, np.where(np.isnan(target.since), -1, when), target.top, when, target.bottom]
+        readout = np.c_[
+            time, np.where(np.isnan(target.since), -1, when), target.top, when, target.bottom
+        ]
         edges = np.searchsorted(target.group, np.arange(len(self.groups) + 1))
-        self._rows = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
-        cohorts = [self._cohort(schedule, columns, g, readout[rows]) for g, rows in enumerate(self._rows)]
+        self._rows = [slice(*pair) for pair in pairwise(edges)]
+        cohorts = [
+            self._cohort(schedule, columns, g, readout[rows]) for g, rows in enumerate(self._rows)
+        ]
         self._whole = Problem(self._chain, sums, cohorts, target.observed)
         if self.pooling == "complete":
             return [self._whole]
         pairs = zip(cohorts, self._rows, strict=True)
-        return [Problem(self._chain, sums, [cohort], target.observed[rows]) for cohort, rows in pairs]
+        return [
+            Problem(self._chain, sums, [cohort], target.observed[rows]) for cohort, rows in pairs
+        ]
 
     def _standardised(self, params: Params, argument: str = "params") -> Array:
         """A row for each problem. Values keyed by name alone hold for every group."""
@@ -173,7 +204,10 @@ class CohortModel(Model):
             if isinstance(key, tuple) and self.pooling != "complete":
                 by_group.setdefault(label(key[0]), {})[key[1]] = value
         if by_group:
-            rows = [read_params(by_group.get(g, {}), names, defaults, f"{argument} for {g!r}") for g in self.groups]
+            rows = [
+                read_params(by_group.get(g, {}), names, defaults, f"{argument} for {g!r}")
+                for g in self.groups
+            ]
         else:
             rows = [read_params(params, names, defaults, argument)] * len(self._problems)
         return np.ascontiguousarray(coefficients.standardise(np.array(rows)))
@@ -210,7 +244,9 @@ class CohortModel(Model):
         """The targets' table with new values and counts. The noise is as in `log_likelihood`."""
         random, means, target = np.random.default_rng(seed), self._means(params), self._targets
         terms = zip(self._problems, means, self._noises(sigma, dispersion, means), strict=True)
-        shares = np.concatenate([problem.observed.draw(own, noise, random) for problem, own, noise in terms])
+        shares = np.concatenate(
+            [problem.observed.draw(own, noise, random) for problem, own, noise in terms]
+        )
         order, counted = np.argsort(target.row), target.observed.counted
         table = self._frame.iloc[target.row[order]].reset_index(drop=True)
         if not counted.all():
@@ -220,12 +256,16 @@ class CohortModel(Model):
             table["count"] = count.astype(np.int64) if counted.all() else count
         return table
 
-    def _solve(self, starts: Array, settings: Settings, executor: Executor | None) -> list[Outcome | None]:
+    def _solve(
+        self, starts: Array, settings: Settings, executor: Executor | None
+    ) -> list[Outcome | None]:
         batches = spans(len(starts), min(64, 1 + len(starts) // 16))
         parts = [self._problems[a:b] for a, b in batches], [starts[a:b] for a, b in batches]
         outcomes: list[Outcome | None] = []
         with Progress("Fitting, groups", len(starts)) as progress:
-            for batch in (executor.map if executor else map)(partial(solve_each, settings=settings), *parts):
+            for batch in (executor.map if executor else map)(
+                partial(solve_each, settings=settings), *parts
+            ):
                 outcomes += batch
                 progress.advance(len(batch))
         if not any(outcomes):
@@ -235,16 +275,22 @@ class CohortModel(Model):
     def _refuse_impossible(self, starts: Array) -> None:
         means = np.concatenate([p.means(x) for p, x in zip(self._problems, starts, strict=True)])
         observed = self._targets.observed
-        for row in np.flatnonzero(np.isnan(means) | (observed.counted & (means <= 0) & (observed.value > 0))):
+        for row in np.flatnonzero(
+            np.isnan(means) | (observed.counted & (means <= 0) & (observed.value > 0))
+        ):
             raise DataError(
-                f"The target in row {self._frame.index[self._targets.row[row]]} is impossible: nobody "
-                "can be in its state, or its `among`, by then. Check its time, initial and the matrix."
+                f"The target in row {self._frame.index[self._targets.row[row]]} is impossible: "
+                "nobody "
+                "can be in its state, or its `among`, by then. Check its time, initial and the "
+                "matrix."
             )
 
     def _hierarchy(self, start: Array) -> partial_pooling.Hierarchy:
         self._refuse_impossible(np.tile(start, (len(self.groups), 1)))
         with serial_blas(), np.errstate(all="ignore"):
-            return partial_pooling.fit_hierarchy(self._problems, self._targets.observed, start, self._dispersed)
+            return partial_pooling.fit_hierarchy(
+                self._problems, self._targets.observed, start, self._dispersed
+            )
 
     def fit(
         self,
@@ -272,10 +318,16 @@ class CohortModel(Model):
         """
         check_choice("method", method, METHODS)
         first = self._standardised({} if start is None else start, "start")
-        offsets = np.random.default_rng(seed).normal(size=(whole_number("starts", starts), first.shape[1]))
+        offsets = np.random.default_rng(seed).normal(
+            size=(whole_number("starts", starts), first.shape[1])
+        )
         offsets[0] = 0
-        if (self.pooling == "partial" or self._design.penalties) and (method != METHODS[0] or starts > 1):
-            raise ModelError("Partial pooling and smooths need method='gauss-newton' and one start.")
+        if (self.pooling == "partial" or self._design.penalties) and (
+            method != METHODS[0] or starts > 1
+        ):
+            raise ModelError(
+                "Partial pooling and smooths need method='gauss-newton' and one start."
+            )
         if self.pooling == "partial":
             state = self._hierarchy(first.mean(axis=0))
             pooled, population = partial_pooling.describe(state, self._problems, self._coefficients)
@@ -283,7 +335,11 @@ class CohortModel(Model):
         else:
             settings = Settings(self._coefficients, self._dispersed, method, smoothing, offsets)
             outcomes = self._solve(first, settings, executor)
-            fit = GroupedCohortFit._gather(self, outcomes) if self.pooling == "none" else CohortFit(self, *outcomes[0] or ())
+            fit = (
+                GroupedCohortFit._gather(self, outcomes)
+                if self.pooling == "none"
+                else CohortFit(self, *outcomes[0] or ())
+            )
         fit._warn()
         return fit
 
@@ -298,71 +354,115 @@ class CohortModel(Model):
         for_terms = {name: prior for name, prior in own.items() if name in known[:-2]}
         if self.pooling == "partial":
             state = self._hierarchy(coefficients.centre)
-            noises, theta = [state.noise], graph.pooled_coefficients(coefficients, state, for_terms, start, flat)
+            noises, theta = (
+                [state.noise],
+                graph.pooled_coefficients(coefficients, state, for_terms, start, flat),
+            )
         else:
             centres = np.tile(coefficients.centre, (len(self._problems), 1))
             self._refuse_impossible(centres)
             settings = Settings(coefficients, self._dispersed, METHODS[0], "perf", 0 * centres[:1])
             fits = [outcome.details for outcome in self._solve(centres, settings, None) if outcome]
-            noises = [Noise(np.fmax(f["noise"][0], 1e-6 * target.observed.scale), f["noise"][1]) for f in fits]
+            noises = [
+                Noise(np.fmax(f["noise"][0], 1e-6 * target.observed.scale), f["noise"][1])
+                for f in fits
+            ]
             with serial_blas():
                 quadratics = [
-                    coefficients.approximate(partial(problem.local, noise=noise), coefficients.centre)
+                    coefficients.approximate(
+                        partial(problem.local, noise=noise), coefficients.centre
+                    )
                     for problem, noise in zip(self._problems, noises, strict=True)
                 ]
             penalties = [details["penalty"] for details in fits] if flat else None
             if self.pooling == "none":
-                theta = graph.separate_coefficients(coefficients, quadratics, for_terms, start, penalties)
+                theta = graph.separate_coefficients(
+                    coefficients, quadratics, for_terms, start, penalties
+                )
             else:
-                theta = add_coefficients(coefficients, quadratics[0], for_terms, start, penalties[0] if penalties else None)
+                theta = add_coefficients(
+                    coefficients,
+                    quadratics[0],
+                    for_terms,
+                    start,
+                    penalties[0] if penalties else None,
+                )
         report(coefficients, theta, None if self.pooling == "complete" else self.groups)
         noise = noises, target.group * (self.pooling == "none"), self._dispersed
-        graph.observe_targets(target.observed, graph.target_means(self._whole, theta), noise, None if flat else own, start)
+        graph.observe_targets(
+            target.observed,
+            graph.target_means(self._whole, theta),
+            noise,
+            None if flat else own,
+            start,
+        )
         return start
 
     def _posterior_details(self, medians: Array, groups: dict[str, Any]) -> list[dict[str, Any]]:
         """For each problem, the fitted means and the noise at the posterior medians."""
         found, count = groups["posterior"], len(self._problems)
         noise = [
-            np.broadcast_to(found[name].median(["chain", "draw"]) if name in found else default, count)
+            np.broadcast_to(
+                found[name].median(["chain", "draw"]) if name in found else default, count
+            )
             for name, default in Noise()._asdict().items()
         ]
-        xs, details = np.ascontiguousarray(self._coefficients.standardise(medians.reshape(count, -1))), []
+        xs, details = (
+            np.ascontiguousarray(self._coefficients.standardise(medians.reshape(count, -1))),
+            [],
+        )
         for problem, x, own in zip(self._problems, xs, np.transpose(noise), strict=True):
             means = problem.means(x)
-            details.append({"means": means, "noise": own, "used": np.full(len(means), len(x) / len(means))})
+            details.append(
+                {"means": means, "noise": own, "used": np.full(len(means), len(x) / len(means))}
+            )
             details[-1]["value"] = problem.observed.log_likelihood(means, Noise(*own))
         return details
 
-    def _posterior_terms(self, samples: Array, groups: dict[str, Any]) -> tuple[float, float, float]:
-        value = sum(d["value"] for d in self._posterior_details(np.median(samples, axis=(0, 1)), groups))
+    def _posterior_terms(
+        self, samples: Array, groups: dict[str, Any]
+    ) -> tuple[float, float, float]:
+        value = sum(
+            d["value"] for d in self._posterior_details(np.median(samples, axis=(0, 1)), groups)
+        )
         return value, effective_parameters(value, groups), len(self._targets.row)
 
     def _posterior(self, groups: dict[str, Any], terms: Any = None, **details: Any) -> Any:
         pointwise = groups["log_likelihood"]
         if len(pointwise) > 1:  # LOO wants one variable
             joined = np.concatenate([values.to_numpy() for values in pointwise.values()], axis=2)
-            groups["log_likelihood"] = pointwise.drop_dims(set(pointwise.dims) - {"chain", "draw"}).assign(
-                targets=(("chain", "draw", "target"), joined)
-            )
+            groups["log_likelihood"] = pointwise.drop_dims(
+                set(pointwise.dims) - {"chain", "draw"}
+            ).assign(targets=(("chain", "draw", "target"), joined))
         draws = groups["posterior"]["params"].to_numpy()
         draws = draws.reshape(-1, len(self._problems), len(self.parameter_names))
         parts = self._posterior_details(np.median(draws, axis=0), groups)
         for g, (problem, part) in enumerate(zip(self._problems, parts, strict=True)):
             objective = partial(problem.local, noise=Noise(*part["noise"]))
             part["edf"] = self._coefficients.posterior_edf(objective, draws[:, g])
-        fit = super()._posterior(groups, **(parts[0] if self.pooling == "complete" else {"parts": parts}))
+        fit = super()._posterior(
+            groups, **(parts[0] if self.pooling == "complete" else {"parts": parts})
+        )
         fit._warn_of_dispersion()
         return fit
 
     def __repr__(self) -> str:
-        grouping = f", {len(self.groups):,} groups (pooling {self.pooling!r})" if self._group else ""
-        lines = [f"CohortModel: {len(self._targets.row):,} targets{grouping}, states {listing(self.states, 100)}"]
-        for (name, formula), link in zip(self._design.formulas.items(), self._chain.diagram.links, strict=True):
+        grouping = (
+            f", {len(self.groups):,} groups (pooling {self.pooling!r})" if self._group else ""
+        )
+        lines = [
+            f"CohortModel: {len(self._targets.row):,} targets{grouping}, states "
+            f"{listing(self.states, 100)}"
+        ]
+        for (name, formula), link in zip(
+            self._design.formulas.items(), self._chain.diagram.links, strict=True
+        ):
             lines.append(f"  {name} ~ {LINKS[link]}({formula})")
         lines += self._coefficients.describe()
         if self.pooling == "partial":
-            lines.append(f"  those are for the means; each spread ~ HalfNormal({partial_pooling.BETWEEN_SD})")
+            lines.append(
+                f"  those are for the means; each spread ~ HalfNormal({partial_pooling.BETWEEN_SD})"
+            )
         if self._targets.observed.plain.any():
             lines.append(f"  sigma ~ LogNormal(log({0.03 * self._targets.observed.scale:.3g}), 3)")
         return "\n".join(lines + ["  excess_dispersion ~ LogNormal(1, 2.5)"] * self._dispersed)

@@ -13,7 +13,9 @@ def _name(terms: tuple[Term, ...], states: list[str]) -> str:
     return " + ".join(" -> ".join(states[s] for s in np.atleast_1d(term)) for term in terms)
 
 
-def targets(curves: list[tuple[str, xr.Dataset]], given: Targets, states: list[str], ax: Axes) -> Axes:
+def targets(
+    curves: list[tuple[str, xr.Dataset]], given: Targets, states: list[str], ax: Axes
+) -> Axes:
     """A panel for each group and kind of target, or all on one if only one is given."""
     series = []
     for group, fitted in curves:
@@ -30,7 +32,9 @@ def targets(curves: list[tuple[str, xr.Dataset]], given: Targets, states: list[s
         colour, observed = band(panel, given.time[rows], fitted, title), given.observed[rows]
         reach = np.nan_to_num(1.96 * observed.sd(fitted["estimate"].values, Noise()))
         below, above = np.minimum(reach, observed.value), np.minimum(reach, 1 - observed.value)
-        panel.errorbar(given.time[rows], observed.value, [below, above], fmt="o", color=colour, ms=3.5, lw=0.5)
+        panel.errorbar(
+            given.time[rows], observed.value, [below, above], fmt="o", color=colour, ms=3.5, lw=0.5
+        )
         panel.set(xlabel="time", ylabel="share")
         if together and len(series) > 1:
             legend(panel)

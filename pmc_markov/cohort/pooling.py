@@ -38,7 +38,11 @@ class Hierarchy(NamedTuple):
         covariance = np.linalg.inv(self.information + np.diag(spread**-2))
         pull = covariance / spread[:, None] ** 2
         seen = pull @ self.information
-        return covariance, (seen + seen.swapaxes(1, 2)) / 2, np.einsum("gij,gj->gi", pull, self.linear)
+        return (
+            covariance,
+            (seen + seen.swapaxes(1, 2)) / 2,
+            np.einsum("gij,gj->gi", pull, self.linear),
+        )
 
 
 def _update(state: Hierarchy) -> tuple[Array, Array]:
@@ -63,7 +67,9 @@ def _update(state: Hierarchy) -> tuple[Array, Array]:
     box = [tuple(np.log(_SPREADS))] * len(state.mean)
     # A spread that has collapsed has no slope, so the search starts a little above it.
     start = np.log(np.maximum(state.spread, 0.03))
-    best = minimize(lambda v: parts(v)[:2], start, jac=True, method="L-BFGS-B", bounds=box, tol=1e-12).x
+    best = minimize(
+        lambda v: parts(v)[:2], start, jac=True, method="L-BFGS-B", bounds=box, tol=1e-12
+    ).x
     return state.mean + np.clip(parts(best)[2], -1, 1), np.exp(best)
 
 
@@ -71,31 +77,47 @@ def _under_prior(problem: Problem, state: Hierarchy, x: Array) -> Local:
     return problem.local(x, state.noise).penalised(x - state.mean, state.spread**-2)
 
 
-def fit_hierarchy(problems: list[Problem], observed: Observed, start: Array, dispersed: bool) -> Hierarchy:
+def fit_hierarchy(
+    problems: list[Problem], observed: Observed, start: Array, dispersed: bool
+) -> Hierarchy:
     """Alternate until the groups' modes stop moving."""
     count, p = len(problems), len(start)
-    xs, information, linear = np.tile(start, (count, 1)), np.zeros((count, p, p)), np.zeros((count, p))
-    state = Hierarchy(xs, information, linear, start, np.full(p, BETWEEN_SD), Noise(0.01 * observed.scale), False)
+    xs, information, linear = (
+        np.tile(start, (count, 1)),
+        np.zeros((count, p, p)),
+        np.zeros((count, p)),
+    )
+    state = Hierarchy(
+        xs, information, linear, start, np.full(p, BETWEEN_SD), Noise(0.01 * observed.scale), False
+    )
     with Progress("Pooling, round") as progress:
         for round_ in range(100):
             before, precision, means, used, arrived = xs.copy(), state.spread**-2, [], [], True
             for g, problem in enumerate(problems):
                 found = maximise(partial(_under_prior, problem, state), xs[g], 1e-9, radius=1.0)
                 local = problem.local(found.x, state.noise)
-                xs[g], information[g], arrived = found.x, local.information, arrived and found.converged
+                xs[g], information[g], arrived = (
+                    found.x,
+                    local.information,
+                    arrived and found.converged,
+                )
                 linear[g] = local.gradient + local.information @ found.x
                 means.append(problem.means(found.x))
             for edf, own in zip(_edf(state).sum(axis=1), means, strict=True):
                 used.append(np.full(len(own), min(edf / len(own), 1.0)))
             noise = observed.estimate(np.concatenate(means), np.concatenate(used), dispersed)
-            moved = np.einsum("gi,gij,gj->g", xs - before, information + np.diag(precision), xs - before)
+            moved = np.einsum(
+                "gi,gij,gj->g", xs - before, information + np.diag(precision), xs - before
+            )
             if round_ > 1 and moved.max() < 1e-5:
                 return state._replace(converged=arrived)
             mean, spread = _update(state)
             pace = 1.0 if round_ < 10 else 0.5
             spread = state.spread * (spread / state.spread) ** pace
             sigma = np.fmax(noise.sigma, 1e-8 * observed.scale)
-            state = state._replace(mean=mean, spread=spread, noise=noise._replace(sigma=float(sigma)))
+            state = state._replace(
+                mean=mean, spread=spread, noise=noise._replace(sigma=float(sigma))
+            )
             progress.advance()
     return state
 
@@ -121,14 +143,22 @@ def describe(
     uncertain, flat = invert_information(total, np.eye(len(total)), travelled)
     flat = None if flat is None else flat @ to_user.T
     covariances, outcomes = own + slope @ uncertain @ slope.swapaxes(1, 2), []
-    for x, covariance, edf, problem in zip(state.xs, covariances, _edf(state), problems, strict=True):
+    for x, covariance, edf, problem in zip(
+        state.xs, covariances, _edf(state), problems, strict=True
+    ):
         means = problem.means(x)
         value = problem.observed.log_likelihood(means, state.noise)
         spread = to_user @ covariance @ to_user.T
-        estimate = Estimate(names, to_user @ x, spread, value, edf.sum(), len(means), state.converged, flat)
+        estimate = Estimate(
+            names, to_user @ x, spread, value, edf.sum(), len(means), state.converged, flat
+        )
         variance, axes = np.linalg.eigh(covariance)
         details = {"noise": np.array(state.noise), "means": means, "edf": edf, "calls": 0}
-        details |= {"used": np.full(len(means), edf.sum() / len(means)), "curvature": 1 / variance, "axes": axes}
+        details |= {
+            "used": np.full(len(means), edf.sum() / len(means)),
+            "curvature": 1 / variance,
+            "axes": axes,
+        }
         outcomes.append(Outcome(estimate, details))
     se = np.sqrt(np.diag(to_user @ uncertain @ to_user.T))
     se = np.where(outcomes[0].estimate.undetermined, np.inf, se)

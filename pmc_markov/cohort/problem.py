@@ -45,7 +45,9 @@ class Problem:
         for columns, lengths, step, initial, readout in self.cohorts:
             values, slopes = self.chain.matrices(columns, lengths, x[None], len(x) * jacobian)
             ends = self.chain.ends
-            parts.append(kernels.read_targets(ends, step, values[0], slopes, initial, readout, self.sums))
+            parts.append(
+                kernels.read_targets(ends, step, values[0], slopes, initial, readout, self.sums)
+            )
         if len(parts) == 1:
             return parts[0]
         return np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])
@@ -68,7 +70,10 @@ class Problem:
         ends, reverse = self.chain.ends, np.ascontiguousarray(self.chain.ends[:, ::-1])
         for cohort in self.cohorts:
             values, slopes = self.chain.matrices(cohort.columns, cohort.lengths, x[None], len(x))
-            states, (time, since, top, when, bottom) = forward(self.chain, cohort, values), cohort.readout.T
+            states, (time, since, top, when, bottom) = (
+                forward(self.chain, cohort, values),
+                cohort.readout.T,
+            )
             rows = slice(done, done := done + len(time))
             divisor = self.sums[bottom] * (bottom >= 0)[:, None]
             below = np.where(bottom >= 0, (divisor * states[0, when]).sum(axis=1), 1)
@@ -77,12 +82,18 @@ class Problem:
             np.add.at(seed[0], -1 - since, -pull * self.sums[top] * (since >= 0)[:, None])
             np.add.at(seed[0], -1 - when, -pull * means[rows, None] * divisor)
             step = cohort.step[None]
-            adjoint = kernels.recur(reverse, step[:, ::-1].copy(), values[0], seed)[0][:, ::-1].copy()
-            gradient += np.tensordot(kernels.pair(ends, step, values[0], states, adjoint)[0], slopes)
+            adjoint = kernels.recur(reverse, step[:, ::-1].copy(), values[0], seed)[0][
+                :, ::-1
+            ].copy()
+            gradient += np.tensordot(
+                kernels.pair(ends, step, values[0], states, adjoint)[0], slopes
+            )
         return value, gradient
 
     def observed_information(self, x: Array, noise: Noise) -> Array:
         """Minus the Hessian, by differences of the exact gradient."""
         steps = 1e-4 * np.eye(len(x))
-        rows = [self.local(x - h, noise).gradient - self.local(x + h, noise).gradient for h in steps]
+        rows = [
+            self.local(x - h, noise).gradient - self.local(x + h, noise).gradient for h in steps
+        ]
         return (np.array(rows) + np.transpose(rows)) / 4e-4

@@ -72,7 +72,9 @@ class CohortFit(RegressionFit):
     @property
     def sum_of_squares(self) -> float:
         """Of the differences between the targets, as shares, and their fitted values."""
-        return float(np.nansum(np.concatenate([part._residuals()[1] for part in self._parts()]) ** 2))
+        return float(
+            np.nansum(np.concatenate([part._residuals()[1] for part in self._parts()]) ** 2)
+        )
 
     def _residuals(self) -> Array:
         """Fitted values, residuals, and those over their standard deviations."""
@@ -97,7 +99,9 @@ class CohortFit(RegressionFit):
         """Pearson's test, over the targets with a count or an se, before any extra dispersion."""
         statistic, df = np.nansum([part._pearson() for part in self._parts()], axis=0)
         if df <= 0:
-            raise ModelError("A test of fit needs more targets with a count or an se than coefficients.")
+            raise ModelError(
+                "A test of fit needs more targets with a count or an se than coefficients."
+            )
         values = [statistic, df, special.chdtrc(df, statistic), statistic / df]
         return pd.Series(values, ["statistic", "df", "p_value", "dispersion"])
 
@@ -122,15 +126,24 @@ class CohortFit(RegressionFit):
         if self.is_posterior:
             raise ModelError("Priors hide what the targets leave open. Ask the result of fit().")
         spread, names = self._spreads(), np.array(self.model.parameter_names)
-        status = np.select([~np.isfinite(spread), spread > POORLY], ["undetermined", "poorly determined"], "determined")
+        status = np.select(
+            [~np.isfinite(spread), spread > POORLY],
+            ["undetermined", "poorly determined"],
+            "determined",
+        )
         curvature, axes, combinations = self._details["curvature"], self._details["axes"], []
         for k in range(len(names)):
             axis = axes[:, np.argmax(axes[k] ** 2 / np.maximum(curvature, 1e-300))]
             change = self.model._coefficients.to_user @ axis
             shown = (np.abs(axis) > 0.02) | (names == names[k])
-            terms = [f"{c:+.3g} [{n}]" for c, n in zip(change[shown] / (change[k] or 1), names[shown], strict=True)]
+            terms = [
+                f"{c:+.3g} [{n}]"
+                for c, n in zip(change[shown] / (change[k] or 1), names[shown], strict=True)
+            ]
             combinations.append(" ".join(terms) if status[k] != "determined" else "")
-        return pd.DataFrame({"standardised_se": spread, "status": status, "combination": combinations}, self._index)
+        return pd.DataFrame(
+            {"standardised_se": spread, "status": status, "combination": combinations}, self._index
+        )
 
     def _which(self, flags: Any) -> str:
         """For a warning: the groups that are flagged."""
@@ -144,7 +157,10 @@ class CohortFit(RegressionFit):
         spreads = np.array([part._spreads() for part in parts])
         for flags, what in (
             (np.isinf(spreads), "cannot determine"),
-            (np.isfinite(spreads) & (spreads > POORLY) & ~self.model._design.smoothed, "only poorly determine"),
+            (
+                np.isfinite(spreads) & (spreads > POORLY) & ~self.model._design.smoothed,
+                "only poorly determine",
+            ),
         ):
             if flags.any():
                 message = f"The targets {what} {listing(names[flags.any(axis=0)], 30)}"
@@ -157,11 +173,17 @@ class CohortFit(RegressionFit):
             return
         statistic, df = np.transpose([part._pearson() for part in self._parts()])
         df = np.maximum(df, 1e-9)
-        if (over := (df >= 1) & (statistic > 1.5 * df) & (special.chdtrc(df, statistic) < 1e-4 / len(df))).any():
+        if (
+            over := (df >= 1)
+            & (statistic > 1.5 * df)
+            & (special.chdtrc(df, statistic) < 1e-4 / len(df))
+        ).any():
             warn(
                 f"The targets are overdispersed{self._which(over)}: they vary "
-                f"{statistic[over].sum() / df[over].sum():.3g} times as much as the model allows, so "
-                "intervals are too narrow. For counts use dispersion='estimate'; else check each se.",
+                f"{statistic[over].sum() / df[over].sum():.3g} times as much as the model allows, "
+                "so "
+                "intervals are too narrow. For counts use dispersion='estimate'; else check each "
+                "se.",
                 DataWarning,
             )
 
@@ -171,12 +193,20 @@ class CohortFit(RegressionFit):
         The noise is held at its estimate. `attrs["interval"]` is where the curve crosses the
         threshold for `level`; an end that lies beyond `values` is infinite.
         """
-        names, estimate, coefficients = self.model.parameter_names, self._estimate, self.model._coefficients
+        names, estimate, coefficients = (
+            self.model.parameter_names,
+            self._estimate,
+            self.model._coefficients,
+        )
         if name not in names:
             raise ModelError(f"{name!r} is no parameter. {suggestion(name, names)}")
         if "penalty" not in self._details:
             raise ModelError("A profile needs the result of fit(), without partial pooling.")
-        k, noise, best = names.index(name), Noise(*self._details["noise"]), coefficients.standardise(estimate.values)
+        k, noise, best = (
+            names.index(name),
+            Noise(*self._details["noise"]),
+            coefficients.standardise(estimate.values),
+        )
         row = coefficients.to_user[k]
         free, unit = linalg.null_space(row[None]), np.linalg.norm(row)
 
@@ -196,23 +226,39 @@ class CohortFit(RegressionFit):
 
         reach = min(estimate.se[k], unit) * 2 * estimate.critical_value(level)
         grid = estimate.values[k] + np.linspace(-reach, reach, 41) if values is None else values
-        return profile_table(name, grid, refit, (estimate.values[k], best, self.log_likelihood), estimate.critical_value(level))
+        return profile_table(
+            name,
+            grid,
+            refit,
+            (estimate.values[k], best, self.log_likelihood),
+            estimate.critical_value(level),
+        )
 
-    def _runs(self, members: list[int], times: Array, covariates: Any) -> Iterator[tuple[Cohort, Array]]:
+    def _runs(
+        self, members: list[int], times: Array, covariates: Any
+    ) -> Iterator[tuple[Cohort, Array]]:
         """Each member's run through `times`, on the user's scale, and the step of each time."""
         model, history = self.model, self.model._history
         if not model._timing.continuous and (times % 1 != 0).any():
-            raise ModelError(f"The time {times[times % 1 != 0][0]:g} is between cycles. Use whole ones.")
+            raise ModelError(
+                f"The time {times[times % 1 != 0][0]:g} is between cycles. Use whole ones."
+            )
         if covariates is not None:
-            history = what_if(covariates, history, model._design, model.groups, model._group, members)
+            history = what_if(
+                covariates, history, model._design, model.groups, model._group, members
+            )
         group, time = np.repeat(members, len(times)), np.tile(times, len(members))
         schedule = Schedule(history, model._timing, group, time)
         columns = slot_columns(model._design, model._chain, schedule.table, standardised=False)
-        for g, positions in zip(members, schedule.position(group, time).reshape(len(members), -1), strict=True):
+        for g, positions in zip(
+            members, schedule.position(group, time).reshape(len(members), -1), strict=True
+        ):
             yield model._cohort(schedule, columns, g, np.zeros(0)), positions
 
-    def _by_group(self, times: Array, covariates: Any, answer: Callable[..., Array], coords: Any, level: float) -> xr.Dataset:
-        """A derived quantity for each member, from `answer(cohort, positions, rows of coefficients)`."""
+    def _by_group(
+        self, times: Array, covariates: Any, answer: Callable[..., Array], coords: Any, level: float
+    ) -> xr.Dataset:
+        """A derived quantity for each member, from `answer(cohort, positions, coefficients)`."""
         members, results = self._members, []
         with Progress("Predicting, groups", len(members)) as progress:
             for g, run in zip(members, self._runs(members, times, covariates), strict=True):
@@ -220,7 +266,9 @@ class CohortFit(RegressionFit):
                 def function(theta: Array, run: Any = run) -> Array:
                     size = len(theta) * len(run[0].step) * len(self.model._chain.ends)
                     parts = np.array_split(theta, min(len(theta), 1 + size // 10**7))
-                    return np.concatenate([answer(*run, np.ascontiguousarray(part)) for part in parts])
+                    return np.concatenate(
+                        [answer(*run, np.ascontiguousarray(part)) for part in parts]
+                    )
 
                 results.append(self._fit_of(g)._derive(function, coords, level, len(members) // 4))
                 progress.advance()
@@ -229,7 +277,9 @@ class CohortFit(RegressionFit):
         names = [self.model.groups[g] for g in members]
         return xr.concat(results, "group").assign_coords(group=names)
 
-    def occupancy(self, times: Any = None, covariates: Any = None, level: float = 0.95) -> xr.Dataset:
+    def occupancy(
+        self, times: Any = None, covariates: Any = None, level: float = 0.95
+    ) -> xr.Dataset:
         """The share in each state, by `time` and `state`.
 
         Parameters
@@ -249,24 +299,35 @@ class CohortFit(RegressionFit):
             return forward(chain, cohort, values)[:, positions] @ chain.membership
 
         shown = wanted if chain.diagram.continuous else wanted.astype(np.int64)
-        return self._by_group(wanted, covariates, answer, {"time": shown, "state": self.model.states}, level)
+        return self._by_group(
+            wanted, covariates, answer, {"time": shown, "state": self.model.states}, level
+        )
 
     def transition_matrix(
         self, time: float = 0, covariates: Any = None, level: float = 0.95, time_in_state: int = 0
     ) -> xr.Dataset:
-        """The probabilities of the move from `time` to the next cycle; in continuous time, the rates."""
+        """The probabilities of the move after `time`; in continuous time, the rates."""
         chain, states = self.model._chain, self.model.states
-        cells = chain.first_cell[:-1] + np.minimum(whole_number("time_in_state", time_in_state, 0), chain.diagram.caps)
+        cells = chain.first_cell[:-1] + np.minimum(
+            whole_number("time_in_state", time_in_state, 0), chain.diagram.caps
+        )
         source, target = chain.edges[:, :2].T
         leaves, enters = 1.0 * (source[:, None] == cells), chain.membership[target]
 
         def answer(cohort: Cohort, positions: Array, theta: Array) -> Array:
             weights = chain.weights(cohort.columns[cohort.step[-1:]], theta)[0][:, 0]
             matrix = (weights[:, None] * leaves.T) @ enters
-            return matrix - chain.diagram.continuous * np.eye(len(cells)) * matrix.sum(axis=2)[..., None]
+            return (
+                matrix
+                - chain.diagram.continuous * np.eye(len(cells)) * matrix.sum(axis=2)[..., None]
+            )
 
-        times = read_times(time, 0)[:1] + np.array([0, 1e-9 * self.model._timing.longest if chain.diagram.continuous else 1])
-        return self._by_group(times, covariates, answer, {"source": states, "target": states}, level)
+        times = read_times(time, 0)[:1] + np.array(
+            [0, 1e-9 * self.model._timing.longest if chain.diagram.continuous else 1]
+        )
+        return self._by_group(
+            times, covariates, answer, {"source": states, "target": states}, level
+        )
 
     def plot(self, ax: Axes = None, groups: Any = None) -> Axes:
         """Draw the targets against the fit, in a panel for each group and kind of target.
@@ -278,15 +339,19 @@ class CohortFit(RegressionFit):
             if name not in model.groups:
                 raise ModelError(f"There is no group {name!r}. {suggestion(name, model.groups)}")
         kinds = len(set(zip(targets.top, targets.bottom, strict=True)))
-        members = [model.groups.index(name) for name in chosen] or self._members[: max(1, 12 // kinds)]
-        curves = []
-        for g in members:
-            own, rows = dataclasses.replace(model._whole, cohorts=model._whole.cohorts[g : g + 1]), model._rows[g]
-            fitted = self._fit_of(g)._derive(
-                lambda theta, own=own: np.array([own.means(x) for x in np.ascontiguousarray(model._coefficients.standardise(theta))]),
-                {"row": range(rows.start, rows.stop)},
-                0.95,
-                5,
-            )
-            curves.append((model.groups[g] if model._group else "", fitted))
+        members = [model.groups.index(name) for name in chosen] or self._members[
+            : max(1, 12 // kinds)
+        ]
+        curves = [(model.groups[g] if model._group else "", self._fitted(g)) for g in members]
         return plots.targets(curves, targets, model.states, ax)
+
+    def _fitted(self, group: int) -> xr.Dataset:
+        """A group's targets as a derived quantity."""
+        model, rows = self.model, self.model._rows[group]
+        own = dataclasses.replace(model._whole, cohorts=[model._whole.cohorts[group]])
+
+        def means(theta: Array) -> Array:
+            xs = np.ascontiguousarray(model._coefficients.standardise(theta))
+            return np.array([own.means(x) for x in xs])
+
+        return self._fit_of(group)._derive(means, {"row": range(rows.start, rows.stop)}, 0.95, 5)

@@ -45,10 +45,15 @@ class Covariates:
         grouped = group is not None and label(group) in frame
         lacking = table.isna().to_numpy().any(axis=1)
         if lacking.any():
-            names, rows = listing(table.columns[table.isna().any()]), listing(frame.index[lacking], 3)
+            names, rows = (
+                listing(table.columns[table.isna().any()]),
+                listing(frame.index[lacking], 3),
+            )
             if lacking.all():
                 raise DataError(f"No row of covariates has values for all of {names}.")
-            message = f"{lacking.sum()} row(s) of covariates with a missing value of {names} were set"
+            message = (
+                f"{lacking.sum()} row(s) of covariates with a missing value of {names} were set"
+            )
             warn(f"{message} aside (rows {rows}). Earlier values hold across the gap.", DataWarning)
             frame, table = frame[~lacking], table[~lacking]
         name = group if grouped else None
@@ -60,7 +65,9 @@ class Covariates:
             result = cls(table, history.row[order], code[order], history.time[order])
         else:
             code = np.repeat(np.arange(len(groups)), len(history.row))
-            result = cls(table, np.tile(history.row, len(groups)), code, np.tile(history.time, len(groups)))
+            result = cls(
+                table, np.tile(history.row, len(groups)), code, np.tile(history.time, len(groups))
+            )
         result._check_times(groups if grouped else None)
         return result
 
@@ -71,7 +78,8 @@ class Covariates:
         whose = [f" of group {name!r}" for name in groups] if groups else [""] * first.sum()
         for row in np.flatnonzero(first & (self.time > 0))[:1]:
             raise DataError(
-                f"The covariates{whose[self.group[row]]} start at time {self.time[row]:g}, too late "
+                f"The covariates{whose[self.group[row]]} start at time {self.time[row]:g}, too "
+                "late "
                 "for a cohort that starts at 0. Add a row for time 0, or shift the times."
             )
         gaps, later = np.diff(self.time)[~first[1:]], np.flatnonzero(~first)
@@ -79,7 +87,8 @@ class Covariates:
             for row in later[gaps > 1.99 * usual][:1]:
                 warn(
                     f"The covariates{whose[self.group[row]]} have a gap from time "
-                    f"{self.time[row - 1]:g} to {self.time[row]:g}, across which earlier values hold.",
+                    f"{self.time[row - 1]:g} to {self.time[row]:g}, across which earlier values "
+                    "hold.",
                     DataWarning,
                 )
 
@@ -135,7 +144,9 @@ class Schedule:
     def steps(self, group: int) -> tuple[slice, Array]:
         """A group's periods, and the one among them that each of its steps uses."""
         first, last = self.first_period[group : group + 2]
-        return slice(first, last), self.step[self.first_step[group] : self.first_step[group + 1]] - first
+        return slice(first, last), self.step[
+            self.first_step[group] : self.first_step[group + 1]
+        ] - first
 
 
 def in_tunnels(table: pd.DataFrame, levels: int) -> pd.DataFrame:
@@ -153,16 +164,27 @@ def slot_columns(design: Design, chain: Chain, table: pd.DataFrame, standardised
     return np.ascontiguousarray(pool[:, level, chain.slot_columns] * (chain.slot_columns >= 0))
 
 
-def what_if(given: Any, fitted: Covariates, design: Design, groups: list[str], group: Any, members: list[int]) -> Covariates:
+def what_if(
+    given: Any,
+    fitted: Covariates,
+    design: Design,
+    groups: list[str],
+    group: Any,
+    members: list[int],
+) -> Covariates:
     """Other covariates for some groups: a table, or a dict of constants for some columns."""
     names = [name for name in design.variables if name not in SUPPLIED]
     if isinstance(given, Mapping) and "time" not in given:
         if unknown := set(given) - set(names):
-            raise DataError(f"covariates has {listing(unknown)}, but the formulas use {listing(names)}.")
+            raise DataError(
+                f"covariates has {listing(unknown)}, but the formulas use {listing(names)}."
+            )
         table = design.conform(fitted.table.assign(**given), SUPPLIED)
         return Covariates(table, fitted.row, fitted.group, fitted.time)
     frame = tables.as_frame(given, "covariates")
     for name in names:
         tables.column(frame, name)
-    read = Covariates.read(frame, design.conform(frame, SUPPLIED), [groups[g] for g in members], group)
+    read = Covariates.read(
+        frame, design.conform(frame, SUPPLIED), [groups[g] for g in members], group
+    )
     return Covariates(read.table, read.row, np.array(members)[read.group], read.time)

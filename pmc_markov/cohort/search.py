@@ -43,7 +43,9 @@ def _climb(problem: Problem, x: Array, noise: Noise, method: str) -> tuple[Array
     exact = 1e-27 * len(problem.observed.value) * (problem.observed.scale / noise.sigma) ** 2
     tolerance = exact if problem.observed.plain.all() else 1e-11
     if method == "gauss-newton":
-        found = maximise(lambda y: problem.local(y, noise), x, tolerance, relative=1e-11, radius=1.0, steps=1000)
+        found = maximise(
+            lambda y: problem.local(y, noise), x, tolerance, relative=1e-11, radius=1.0, steps=1000
+        )
         return found.x, found.local.value, found.converged, found.calls
     from scipy.optimize import minimize
 
@@ -54,12 +56,19 @@ def _climb(problem: Problem, x: Array, noise: Noise, method: str) -> tuple[Array
         return (-value / size, -gradient / size) if np.isfinite(value) else (1e300, 0 * y)
 
     def alone(y: Array) -> float:
-        return np.nan_to_num(-problem.observed.objective(problem.means(y), noise)[0] / size, nan=np.inf)
+        return np.nan_to_num(
+            -problem.observed.objective(problem.means(y), noise)[0] / size, nan=np.inf
+        )
 
     if method == "bfgs":
         result = minimize(with_gradient, x, jac=True, method="BFGS", options={"gtol": 1e-30})
     else:
-        options = {"xatol": 1e-9, "fatol": np.inf, "maxfev": 2000 * len(x), "adaptive": len(x) > 2}
+        options: dict[str, Any] = {
+            "xatol": 1e-9,
+            "fatol": np.inf,
+            "maxfev": 2000 * len(x),
+            "adaptive": len(x) > 2,
+        }
         options["initial_simplex"] = x + np.eye(len(x) + 1, len(x), -1) / 4
         result = minimize(alone, x, method="Nelder-Mead", options=options)
     local = problem.local(result.x, noise)
@@ -84,7 +93,9 @@ def solve(problem: Problem, start: Array, settings: Settings) -> Outcome | None:
     """The best fit over the starts, or None if the targets are impossible at all of them."""
     observed, coefficients = problem.observed, settings.coefficients
     noise = Noise(0.01 * observed.scale)
-    climbs = [_climb(problem, start + offset, noise, settings.method) for offset in settings.offsets]
+    climbs = [
+        _climb(problem, start + offset, noise, settings.method) for offset in settings.offsets
+    ]
     x, value, converged, _ = max(climbs, key=lambda climb: climb[1])
     if not np.isfinite(value):
         return None
@@ -92,11 +103,16 @@ def solve(problem: Problem, start: Array, settings: Settings) -> Outcome | None:
     edf = np.ones(len(x))
     # Where targets of several kinds or a penalty compete, the noise moves the maximum.
     scaled = observed.plain.any() or (settings.dispersed and observed.has_counts)
-    coupled = bool(coefficients.penalties) or (scaled and not (observed.plain.all() or observed.counted.all()))
+    coupled = bool(coefficients.penalties) or (
+        scaled and not (observed.plain.all() or observed.counted.all())
+    )
     for round_ in range(50):
         if coefficients.penalties:
             found = fit_penalised(
-                partial(problem.local, noise=noise), x if round_ else start, coefficients, settings.smoothing
+                partial(problem.local, noise=noise),
+                x if round_ else start,
+                coefficients,
+                settings.smoothing,
             )
             x, penalty, edf, converged = found.x, found.penalty, found.edf, found.converged
             smoothness = dict(zip(coefficients.penalties, found.smoothing.tolist(), strict=True))
@@ -127,7 +143,9 @@ def _describe(
     means, jacobian = problem.evaluate(x)
     # Targets whose spread is unknown, because none is left over, give no precision.
     scaled = np.nan_to_num(jacobian / observed.sd(means, noise)[:, None])
-    _, singular, axes = np.linalg.svd(np.vstack([scaled, np.diag(np.sqrt(penalty))]), full_matrices=False)
+    _, singular, axes = np.linalg.svd(
+        np.vstack([scaled, np.diag(np.sqrt(penalty))]), full_matrices=False
+    )
     curvature, axes, floor = singular**2, axes.T, max(FLAT, (_RANK * singular[0]) ** 2)
     firm = curvature > floor
     if not observed.plain.any() and not penalty.any() and firm.any():
@@ -150,10 +168,14 @@ def _describe(
         residual_df=left if left > 1e-6 else np.inf,
     )
     extra = {"noise": np.array(noise), "means": means, "used": used, "penalty": penalty}
-    return Outcome(estimate, details | extra | {"curvature": np.where(firm, curvature, 0), "axes": axes})
+    return Outcome(
+        estimate, details | extra | {"curvature": np.where(firm, curvature, 0), "axes": axes}
+    )
 
 
 def solve_each(problems: list[Problem], starts: Array, settings: Settings) -> list[Outcome | None]:
     """`solve` for a batch of groups: one task for an executor."""
     with serial_blas(), np.errstate(all="ignore"):
-        return [solve(problem, start, settings) for problem, start in zip(problems, starts, strict=True)]
+        return [
+            solve(problem, start, settings) for problem, start in zip(problems, starts, strict=True)
+        ]

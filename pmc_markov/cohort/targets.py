@@ -40,14 +40,18 @@ class Targets:
     def weights(self, chain: Chain) -> Array:
         """(sums, cells): one for each cell in each sum."""
         cells = {s: chain.membership[:, s] for s in range(len(chain.diagram.states))}
-        counters = {a: np.arange(chain.size) == chain.first_cell[-1] + k for k, a in enumerate(self.counted)}
+        counters = {
+            a: np.arange(chain.size) == chain.first_cell[-1] + k for k, a in enumerate(self.counted)
+        }
         lookup: dict[Any, Array] = cells | counters
         return np.array([sum(lookup[term] for term in terms) for terms in self.sums], dtype=float)
 
 
 def _terms(text: str, diagram: Diagram) -> tuple[Term, ...]:
     states = diagram.states
-    parts = [text] if text in states else text.split(" + " if any("+" in s for s in states) else "+")
+    parts = (
+        [text] if text in states else text.split(" + " if any("+" in s for s in states) else "+")
+    )
     if len({"->" in part for part in parts}) > 1 or len(set(map(label, parts))) < len(parts):
         raise ModelError("A sum takes each state once, and cannot mix states with arrows.")
     if "->" in text:
@@ -55,7 +59,9 @@ def _terms(text: str, diagram: Diagram) -> tuple[Term, ...]:
     return tuple(state_index(part, states, "It") for part in parts)
 
 
-def _sums(values: pd.Series, diagram: Diagram, sums: list[tuple[Term, ...]], missing: bool) -> Array:
+def _sums(
+    values: pd.Series, diagram: Diagram, sums: list[tuple[Term, ...]], missing: bool
+) -> Array:
     """Add a column's sums to the list, and return each row's position in it."""
     text, positions = tables.labels(values, missing), []
     for level in text.categories:
@@ -71,7 +77,9 @@ def _observed(given: dict[str, pd.Series]) -> Observed:
     value, se = (tables.numbers(given[name], missing=True) for name in ("value", "se"))
     count, total = (tables.counts(given[name], missing=True) for name in ("count", "total"))
     counted = ~np.isnan(count)
-    outside = ", but a share lies between 0 and 1. Divide percentages by 100, or use count and total."
+    outside = (
+        ", but a share lies between 0 and 1. Divide percentages by 100, or use count and total."
+    )
     tables.refuse(given["value"], (value < 0) | (value > 1), outside)
     tables.refuse(given["se"], se <= 0, ", but a standard error must be above 0.")
     tables.refuse(given["total"], counted & ~(total > 0), ", but a count needs a total above 0.")
@@ -90,9 +98,15 @@ def read_targets(frame: pd.DataFrame, diagram: Diagram, group: str | None) -> Ta
     for name in ("time", "state", "count" if "count" in frame else "value"):
         tables.column(frame, name)
     absent = pd.Series(np.nan, frame.index)
-    given = {name: tables.column(frame, name) if name in frame else absent.rename(name) for name in COLUMNS}
+    given = {
+        name: tables.column(frame, name) if name in frame else absent.rename(name)
+        for name in COLUMNS
+    }
     sums: list[tuple[Term, ...]] = []
-    top, bottom = _sums(given["state"], diagram, sums, False), _sums(given["among"], diagram, sums, True)
+    top, bottom = (
+        _sums(given["state"], diagram, sums, False),
+        _sums(given["among"], diagram, sums, True),
+    )
     is_arrow = np.array([isinstance(terms[0], tuple) for terms in sums] + [False])
     tables.refuse(given["among"], is_arrow[bottom], ", but it must be a sum of states.")
     time, since = tables.numbers(given["time"]), tables.numbers(given["since"], missing=True)
@@ -100,7 +114,9 @@ def read_targets(frame: pd.DataFrame, diagram: Diagram, group: str | None) -> Ta
     since = np.where(np.isnan(since) & is_arrow[top], time - 1, since)
     for name, values in (("time", time), ("since", since)):
         between = (np.abs(values - np.round(values)) > 1e-9) & (not diagram.continuous)
-        tables.refuse(given[name], between, ", which is between cycles. Round it, or use continuous=True.")
+        tables.refuse(
+            given[name], between, ", which is between cycles. Round it, or use continuous=True."
+        )
     if not diagram.continuous:
         time, since = np.round(time), np.round(since)
     tables.refuse(given["time"], (time < 0) | (since < 0), ", which reaches back before time 0.")
@@ -116,7 +132,15 @@ def read_targets(frame: pd.DataFrame, diagram: Diagram, group: str | None) -> Ta
     row = np.flatnonzero(kept)[np.argsort(groups.codes, kind="stable")]
     code = np.sort(groups.codes).astype(np.int64)
     return Targets(
-        list(groups.categories), row, code, time[row], since[row], top[row], bottom[row], sums, observed[row]
+        list(groups.categories),
+        row,
+        code,
+        time[row],
+        since[row],
+        top[row],
+        bottom[row],
+        sums,
+        observed[row],
     )
 
 
@@ -124,7 +148,9 @@ def read_initial(initial: Any, states: list[str], groups: list[str], group: str 
     """(groups, states): the shares at time 0. States that are left out start empty."""
     if isinstance(initial, list | tuple | np.ndarray) and np.shape(initial) == (len(states),):
         initial = dict(zip(states, initial, strict=True))
-    single = isinstance(initial, Mapping | pd.Series) and all(np.ndim(v) == 0 for _, v in initial.items())
+    single = isinstance(initial, Mapping | pd.Series) and all(
+        np.ndim(v) == 0 for _, v in initial.items()
+    )
     frame = tables.as_frame([dict(initial.items())] if single else initial, "initial")
     if group is not None and label(group) in frame:
         frame = frame.set_index(label(group))

@@ -22,8 +22,10 @@ from pmc_markov.core.jit import inner, kernel
 '''
 _BLOCK = """
 @inner
-def {name}(moments, low, high, observed, theta, reference, seed, serial, cloud, first, last):
-    state, weight, density, stream = cloud.state, cloud.weight, cloud.density, random_kernels.new_stream()
+def {name}(moments, low, high, serial, given):
+    observed, theta, reference, seed, cloud, first, last = given
+    state, weight, density = cloud.state, cloud.weight, cloud.density
+    stream = random_kernels.new_stream()
 {0}
     for m in range(low, high):
 {1}
@@ -38,27 +40,29 @@ _DRIVER = """
 @kernel
 def move(timeline, theta, reference, seed, row, cloud, first, last):
     first_step, steps, moments, observed = timeline
-    rows, zero, seen = len(observed), row - row, observed[row]
+    rows, zero = len(observed), np.int64(0)
     for low in range(first, last, 256):
         high, fault = min(low + 256, last), 0
+        given = observed[row], theta, reference, seed, cloud, low, high
         if row == 0:
-            fault = start(moments, rows, rows + 1, seen, theta, reference, seed, zero, cloud, low, high)
+            fault = start(moments, rows, rows + 1, zero, given)
         for j in range(low, high):
             for k in range({first_reset}, {states}):
                 cloud.state[j, k] = 0.0
-        fault = fault or step(steps, first_step[row], first_step[row + 1], seen, theta, reference, seed, rows + 1, cloud, low, high)
+        fault = fault or step(steps, first_step[row], first_step[row + 1], rows + 1, given)
         if fault:
             return fault
-        measure(moments, row, row + 1, seen, theta, reference, seed, zero, cloud, low, high)
+        measure(moments, row, row + 1, zero, given)
     return 0
 """
 # For Ops: `settings` is (seed, particles). The engine runs the same steps, with threads.
 _FILTER = """
 @kernel
 def whole(timeline, theta, settings, alpha):
-    cloud, out = new_cloud(settings[1], np.int64({width}), len(theta)), np.zeros((len(timeline.observed), GRADIENT + 2 * len(theta)))
+    cloud = new_cloud(settings[1], np.int64({width}), len(theta))
+    out = np.zeros((len(timeline.observed), GRADIENT + 2 * len(theta)))
     for row in range(len(out)):
-        if move(timeline, theta, theta, settings[0], row, cloud, row - row, settings[1]):
+        if move(timeline, theta, theta, settings[0], row, cloud, np.int64(0), settings[1]):
             out[row:, 0] = -np.inf
             break
         observe(cloud, alpha[0], settings[0], row, out[row])
@@ -67,14 +71,15 @@ def whole(timeline, theta, settings, alpha):
 _SIMULATE = """
 @kernel
 def report(timeline, theta, seed, row, cloud):
-    zero = row - row
-    measure(timeline.moments, row, row + 1, timeline.observed[row], theta, theta, seed, zero, cloud, zero, len(cloud.state))
+    given = timeline.observed[row], theta, theta, seed, cloud, np.int64(0), len(cloud.state)
+    measure(timeline.moments, row, row + 1, np.int64(0), given)
 
 @kernel
 def whole(timeline, theta, settings, alpha):
-    cloud, out = new_cloud(np.int64(1), np.int64({width}), timeline.observed.shape[1]), np.full(timeline.observed.shape, np.nan)
+    cloud = new_cloud(np.int64(1), np.int64({width}), timeline.observed.shape[1])
+    out = np.full(timeline.observed.shape, np.nan)
     for row in range(len(out)):
-        if move(timeline, theta, theta, settings[0], row, cloud, row - row, len(cloud.state)):
+        if move(timeline, theta, theta, settings[0], row, cloud, np.int64(0), len(cloud.state)):
             break
         for k in range(out.shape[1]):
             out[row, k] = cloud.density[0, k]
@@ -113,7 +118,9 @@ class _Writer:
         """Begin a block, with a scope for the parameters and one for the reference."""
         self.tape = tape = Tape(3, _RULES)
         shared = {name: number(value) for name, value in self.names.constants.items()}
-        shared |= {name: Value(tape.let(f"moments[m, {k}]", 1), 1) for name, k in self.names.moment.items()}
+        shared |= {
+            name: Value(tape.let(f"moments[m, {k}]", 1), 1) for name, k in self.names.moment.items()
+        }
         self.own, self.reference = dict(shared), dict(shared)
         for k, name in enumerate(self.names.parameters):
             self.own[name] = Value(tape.let(f"theta[{k}]", 0), 0, {k: "1.0"} if self.p else {})
@@ -123,8 +130,12 @@ class _Writer:
             self.own[name] = self.reference[name] = value
             if with_states and name in self.pathwise:
                 slopes, copy = self._places(name)
-                self.own[name] = value._replace(tangent={i: tape.let(slope, 2) for i, slope in enumerate(slopes)})
-                self.reference[name] = Value(tape.let(copy, 2), 2) if self.mode == "reweight" else value
+                self.own[name] = value._replace(
+                    tangent={i: tape.let(slope, 2) for i, slope in enumerate(slopes)}
+                )
+                self.reference[name] = (
+                    Value(tape.let(copy, 2), 2) if self.mode == "reweight" else value
+                )
         self.scopes = [self.own, self.reference] if self.mode == "reweight" else [self.own]
 
     def _places(self, state: str) -> tuple[list[str], str]:
@@ -143,7 +154,12 @@ class _Writer:
         if draw.kernel == "exits":  # the odds add nothing, and their slope can overflow
             given[2] = Value(given[2].code)
         score = self.tape.let(self._call(draw, "score", x, self.own), 2)
-        return self.tape.chain([f"{score}[{k}]" for k in range(len(given))], given, 2, guarded=draw.kernel in ("exits", "share"))
+        return self.tape.chain(
+            [f"{score}[{k}]" for k in range(len(given))],
+            given,
+            2,
+            guarded=draw.kernel in ("exits", "share"),
+        )
 
     def _statement(self, statement: Statement) -> None:
         tape, lines = self.tape, self.tape.lines[2]
@@ -153,14 +169,20 @@ class _Writer:
         elif isinstance(statement, Require):
             jumps = tape.jumps
             for scope in self.scopes:
-                lines.append(f"if {tape.evaluate(statement.condition, scope).code} == 0.0: return {statement.fault + 1}")
+                lines.append(
+                    f"if {tape.evaluate(statement.condition, scope).code} == 0.0: return "
+                    f"{statement.fault + 1}"
+                )
             tape.jumps = jumps
         else:
             x = tape.let(self._call(statement, "draw", "stream", self.scopes[-1]), 2, reuse=False)
             score = self._score(statement, x)
             lines += [f"weight[j, {1 + k}] += {change}" for k, change in score.items()]
             if score and self.mode == "reweight":
-                lines.append("weight[j, 0] += " + " - ".join([self._call(statement, "logp", x, s) for s in self.scopes]))
+                lines.append(
+                    "weight[j, 0] += "
+                    + " - ".join([self._call(statement, "logp", x, s) for s in self.scopes])
+                )
             self.own[statement.target] = self.reference[statement.target] = Value(x, 2)
 
     def process(self, name: str, block: list[Statement]) -> str:
@@ -172,7 +194,10 @@ class _Writer:
             self.tape.lines[2].append(f"state[j, {k}] = {self.own[state].code}")
             if state in self.pathwise:
                 slopes, copy = self._places(state)
-                self.tape.lines[2] += [f"{slope} = {self.own[state].tangent.get(i, '0.0')}" for i, slope in enumerate(slopes)]
+                self.tape.lines[2] += [
+                    f"{slope} = {self.own[state].tangent.get(i, '0.0')}"
+                    for i, slope in enumerate(slopes)
+                ]
                 self.tape.lines[2] += [f"{copy} = {scope[state].code}" for scope in self.scopes[1:]]
         return self._close(name)
 
@@ -182,11 +207,19 @@ class _Writer:
         lines, sums = self.tape.lines[2], [["0.0"] for _ in range(2 + self.p)]
         for column, draw in enumerate(self.program.observe):
             if self.mode == "simulate":
-                lines.append(f"density[j, {column}] = " + self._call(draw, "draw", "stream", self.own))
+                lines.append(
+                    f"density[j, {column}] = " + self._call(draw, "draw", "stream", self.own)
+                )
                 continue
             y = self.tape.let(f"observed[{column}]", 0)
-            logs = [self.tape.let(self._call(draw, "logp", y, s), 2) for s in (self.scopes[-1], self.own)]
-            for k, term in [*enumerate(logs), *((2 + k, change) for k, change in self._score(draw, y).items())]:
+            logs = [
+                self.tape.let(self._call(draw, "logp", y, s), 2)
+                for s in (self.scopes[-1], self.own)
+            ]
+            for k, term in [
+                *enumerate(logs),
+                *((2 + k, change) for k, change in self._score(draw, y).items()),
+            ]:
                 sums[k].append(f"({term} if {y} == {y} else 0.0)")
         if self.mode != "simulate":
             lines += [f"density[j, {k}] = {' + '.join(terms)}" for k, terms in enumerate(sums)]
@@ -201,7 +234,12 @@ def write(program: Program, names: Names, mode: str) -> Source:
     """The module for one mode. It is written again until the pathwise states are all found."""
     pathwise: list[str] = []
     while True:
-        writer, parts, reached, jumps = _Writer(program, names, mode, pathwise), [_HEADER], set(), False
+        writer, parts, reached, jumps = (
+            _Writer(program, names, mode, pathwise),
+            [_HEADER],
+            set(),
+            False,
+        )
         for name, block in (("start", program.initial), ("step", program.step)):
             parts.append(writer.process(name, block))
             reached |= {state for state in program.states if writer.own[state].tangent}
@@ -210,6 +248,10 @@ def write(program: Program, names: Names, mode: str) -> Source:
             break
         pathwise = [state for state in program.states if state in reached or state in pathwise]
     parts += [writer.measure(), _DRIVER, {"gradient": _FILTER, "simulate": _SIMULATE}.get(mode, "")]
-    sizes = {"states": len(program.states), "first_reset": len(program.shown), "width": writer.width}
+    sizes = {
+        "states": len(program.states),
+        "first_reset": len(program.shown),
+        "width": writer.width,
+    }
     parts[-2:] = [part.format(**sizes) for part in parts[-2:]]
     return Source("".join(parts), writer.width, jumps or writer.tape.jumps)

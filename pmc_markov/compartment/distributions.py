@@ -19,7 +19,11 @@ from pmc_markov.core.versions import pm, random_draw
 
 
 def ParticleLikelihood(
-    name: str, model: FilteredModel, params: Mapping[str, Any], particles: int = 1000, alpha: float = 1.0
+    name: str,
+    model: FilteredModel,
+    params: Mapping[str, Any],
+    particles: int = 1000,
+    alpha: float = 1.0,
 ) -> Tensor:
     """The likelihood of a `CompartmentModel` or `StateSpaceModel`, estimated by a particle filter.
 
@@ -41,7 +45,10 @@ def ParticleLikelihood(
     if not isinstance(model, FilteredModel):
         raise ModelError("model must be a CompartmentModel or a StateSpaceModel.")
     if odd := set(params) ^ set(model.parameter_names):
-        raise ModelError(f"params needs exactly {listing(model.parameter_names)}, and differs in {listing(sorted(odd))}.")
+        raise ModelError(
+            f"params needs exactly {listing(model.parameter_names)}, and differs in "
+            f"{listing(sorted(odd))}."
+        )
     values = [pt.as_tensor_variable(params[n]).astype("float64") for n in model.parameter_names]
     if any(value.ndim for value in values):
         raise ModelError("Each of params must be a single number.")
@@ -58,7 +65,9 @@ def ParticleLikelihood(
         return pt.where(pt.all((theta >= low) & (theta <= high)), rows, -np.inf)
 
     def draw(fresh: Tensor, theta: Tensor, seed: Tensor) -> Tensor:
-        return SimulatedRows(model._engine.source("simulate").text)(*as_data(timeline), theta, fresh, discount)
+        return SimulatedRows(model._engine.source("simulate").text)(
+            *as_data(timeline), theta, fresh, discount
+        )
 
     return observe(
         name,

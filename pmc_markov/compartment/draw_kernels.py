@@ -77,7 +77,11 @@ def _binomial_by_rejection(stream: Any, n: float, p: float) -> float:
             return k
         if 0 <= k <= n:
             mode = np.floor((n + 1) * p)
-            height = _log_factorials(mode, k) + _log_factorials(n - mode, n - k) + (k - mode) * math.log(p / (1 - p))
+            height = (
+                _log_factorials(mode, k)
+                + _log_factorials(n - mode, n - k)
+                + (k - mode) * math.log(p / (1 - p))
+            )
             if math.log(v * (2.83 + 5.1 / b) * sd / (a / edge**2 + b)) <= height:
                 return k
 
@@ -99,7 +103,12 @@ def binomial_draw(stream: Any, n: float, p: float) -> float:
     if n * rare >= _SMALL_MEAN:
         k = _binomial_by_rejection(stream, n, rare)
     elif n * rare > 0:
-        k = _walk(uniform(stream), math.exp(n * math.log1p(-rare)), n * rare / (1 - rare), rare / (1 - rare))
+        k = _walk(
+            uniform(stream),
+            math.exp(n * math.log1p(-rare)),
+            n * rare / (1 - rare),
+            rare / (1 - rare),
+        )
     else:
         k = 0.0
     return k if p <= 0.5 else n - k
@@ -110,7 +119,9 @@ def binomial_logp(k: float, n: float, p: float) -> float:
     """See `binomial_draw`."""
     if not (0 <= p <= 1 and k <= n):
         return -np.inf
-    return _log_factorials(n, n - k) - math.lgamma(k + 1) + _times_log(k, p) + _times_log(n - k, 1 - p)
+    return (
+        _log_factorials(n, n - k) - math.lgamma(k + 1) + _times_log(k, p) + _times_log(n - k, 1 - p)
+    )
 
 
 @inner
@@ -176,7 +187,9 @@ def poisson_draw(stream: Any, mean: float) -> float:
         k = np.floor((2 * a / edge + b) * u + mean + 0.43)
         if edge >= 0.07 and v <= sure:
             return k
-        if k >= 0 and math.log(v * (1.1239 + 1.1328 / (b - 3.4)) / (a / edge**2 + b)) <= poisson_logp(k, mean):
+        if k >= 0 and math.log(
+            v * (1.1239 + 1.1328 / (b - 3.4)) / (a / edge**2 + b)
+        ) <= poisson_logp(k, mean):
             return k
 
 
@@ -211,13 +224,17 @@ def log_gamma_draw(stream: Any, shape: float, offset: float) -> float:
     So G is differentiated through its path, and a small score keeps the gradient unbiased.
     `offset` is `log_gamma_offset(shape)`, which callers compute outside their loops.
     """
-    return math.sqrt(shape) * math.log(_gamma(stream, shape) / shape) if 1 <= shape < 1e18 else np.nan
+    return (
+        math.sqrt(shape) * math.log(_gamma(stream, shape) / shape) if 1 <= shape < 1e18 else np.nan
+    )
 
 
 @inner
 def log_gamma_offset(shape: float) -> float:
     """The part of the score that does not depend on the draw."""
-    return math.log(shape) - digamma(shape) - 0.5 / shape if 1 <= shape < 1e4 else 1 / (12 * shape**2)
+    return (
+        math.log(shape) - digamma(shape) - 0.5 / shape if 1 <= shape < 1e4 else 1 / (12 * shape**2)
+    )
 
 
 @inner
@@ -225,7 +242,9 @@ def log_gamma_logp(x: float, shape: float, offset: float) -> float:
     """See `log_gamma_draw`."""
     r = x / math.sqrt(shape)
     stirling = (shape - 0.5) * math.log(shape) - shape - math.lgamma(shape)
-    return shape * (r - math.expm1(r)) + (stirling if shape < 1e4 else -_LOG_ROOT_TWO_PI - 1 / (12 * shape))
+    return shape * (r - math.expm1(r)) + (
+        stirling if shape < 1e4 else -_LOG_ROOT_TWO_PI - 1 / (12 * shape)
+    )
 
 
 @inner
@@ -252,7 +271,11 @@ def _rounding(k: float, x: float) -> tuple[float, float]:
     if x < 0.5:
         return (x, 1.0) if k == 1 else (1 - x, -1.0) if k == 0 else (0.0, 0.0)
     near = max(1.5 - abs(x - k), 0.0)
-    return (0.75 - (x - k) ** 2, 2 * (k - x)) if near > 1 else (near**2 / 2, math.copysign(near, k - x))
+    return (
+        (0.75 - (x - k) ** 2, 2 * (k - x))
+        if near > 1
+        else (near**2 / 2, math.copysign(near, k - x))
+    )
 
 
 @inner
@@ -273,7 +296,9 @@ def negative_binomial_draw(stream: Any, mean: float, alpha: float) -> float:
     """A count of variance mean + mean^2 / alpha."""
     if not 0 < alpha < 1e18:
         return np.nan
-    return poisson_draw(stream, mean * _gamma(stream, alpha + 1) * uniform(stream) ** (1 / alpha) / alpha)
+    return poisson_draw(
+        stream, mean * _gamma(stream, alpha + 1) * uniform(stream) ** (1 / alpha) / alpha
+    )
 
 
 @inner
@@ -290,7 +315,9 @@ def negative_binomial_score(k: float, mean: float, alpha: float) -> tuple[float,
     """See `negative_binomial_draw`."""
     if not alpha > 0:
         return 0.0, 0.0
-    by_alpha = digamma(k + alpha) - digamma(alpha) - math.log1p(mean / alpha) + (mean - k) / (mean + alpha)
+    by_alpha = (
+        digamma(k + alpha) - digamma(alpha) - math.log1p(mean / alpha) + (mean - k) / (mean + alpha)
+    )
     return _over(k, mean) - (k + alpha) / (mean + alpha), by_alpha
 
 

@@ -48,18 +48,31 @@ class Engine:
             self._sources[mode] = codegen.write(self.program, self.names, mode)
         return self._sources[mode]
 
-    def _mover(self, mode: str, timeline: Timeline, thetas: tuple[Array, Array], seed: int) -> Callable[..., None]:
+    def _mover(
+        self, mode: str, timeline: Timeline, thetas: tuple[Array, Array], seed: int
+    ) -> Callable[..., None]:
         """A function that moves a cloud to a row."""
         kernel = generated.load(self.source(mode).text, "compartment").move
 
         def move(cloud: Cloud, row: int) -> None:
-            count, steps = len(cloud.state), 1 + timeline.first_step[row + 1] - timeline.first_step[row]
+            count, steps = (
+                len(cloud.state),
+                1 + timeline.first_step[row + 1] - timeline.first_step[row],
+            )
             size = -(-count // thread_count()) if count * steps >= _SHARED_WORK else count
             chunks = spans(count, max(1, min(size, _LONGEST_CALL // steps)))
-            for fault in list(in_order(lambda span: kernel(timeline, *thetas, seed, row, cloud, *span), chunks)):
+            for fault in list(
+                in_order(lambda span: kernel(timeline, *thetas, seed, row, cloud, *span), chunks)
+            ):
                 if fault:
-                    shown = ", ".join(f"{n}={x:.4g}" for n, x in zip(self.names.parameters, thetas[0], strict=True))
-                    raise Fault(f"{self.program.faults[fault - 1]}, by time {timeline.moments[row, 0]:g}, with {shown}.")
+                    shown = ", ".join(
+                        f"{n}={x:.4g}"
+                        for n, x in zip(self.names.parameters, thetas[0], strict=True)
+                    )
+                    raise Fault(
+                        f"{self.program.faults[fault - 1]}, by time {timeline.moments[row, 0]:g}, "
+                        f"with {shown}."
+                    )
 
         return move
 
@@ -88,8 +101,16 @@ class Engine:
                 kernels.observe(cloud, 1.0 if alpha is None else alpha, seed, row, results)
                 watch(cloud)
                 progress.advance()
-        first, value = kernels.GRADIENT + p * after, out[:, kernels.AFTER if after else kernels.BEFORE]
-        return Pass(value, out[:, first : first + p], out[:, kernels.ESS], out[:, kernels.GRADIENT + 2 * p :])
+        first, value = (
+            kernels.GRADIENT + p * after,
+            out[:, kernels.AFTER if after else kernels.BEFORE],
+        )
+        return Pass(
+            value,
+            out[:, first : first + p],
+            out[:, kernels.ESS],
+            out[:, kernels.GRADIENT + 2 * p :],
+        )
 
     def report(self, timeline: Timeline, theta: Array, seed: int, states: list[Array]) -> Array:
         """Draws of the observations, (paths, rows, columns), given each row's states."""
@@ -108,14 +129,26 @@ class Engine:
 
         `states` is a number of new paths, or the particles that reached the row before `first_row`.
         """
-        count, columns = states if isinstance(states, int) else len(states), timeline.observed.shape[1]
+        count, columns = (
+            states if isinstance(states, int) else len(states),
+            timeline.observed.shape[1],
+        )
         cloud = kernels.new_cloud(count, len(self.program.states), columns)
         cloud.state[:] = 0 if isinstance(states, int) else states
-        move, shown, paths = self._mover("simulate", timeline, (theta, theta), seed), len(self.program.shown), []
+        move, shown, paths = (
+            self._mover("simulate", timeline, (theta, theta), seed),
+            len(self.program.shown),
+            [],
+        )
         for row in range(first_row, len(timeline.observed)):
             move(cloud, row)
             paths.append(np.c_[cloud.state[:, :shown], cloud.density[:, :columns]])
         stacked = np.stack(paths, axis=1)
-        for draw in np.array([d.target for d in self.program.observe])[np.isnan(stacked[..., shown:]).any(axis=(0, 1))]:
-            raise Fault(f"The distribution of {str(draw)!r} gets an impossible argument, such as a negative mean.")
+        for draw in np.array([d.target for d in self.program.observe])[
+            np.isnan(stacked[..., shown:]).any(axis=(0, 1))
+        ]:
+            raise Fault(
+                f"The distribution of {str(draw)!r} gets an impossible argument, such as a "
+                "negative mean."
+            )
         return stacked[..., :shown], stacked[..., shown:]

@@ -52,7 +52,9 @@ def _normalised(logs: Array) -> tuple[Array, float]:
     for value in logs:
         top = value if value > top else top
     for j in range(len(logs)):
-        weights[j] = (1.0 if logs[j] == top else math.exp(logs[j] - top)) if logs[j] > -np.inf else 0.0
+        weights[j] = (
+            (1.0 if logs[j] == top else math.exp(logs[j] - top)) if logs[j] > -np.inf else 0.0
+        )
         total += weights[j]
     for j in range(len(logs)):
         weights[j] /= max(total, 1.0)
@@ -72,7 +74,11 @@ def observe(cloud: Cloud, alpha: float, seed: int, row: int, out: Array) -> None
     """Weigh, resample and discount. `out` gets a row of results, with both gradients in turn."""
     state, weight, density, spare, parent = cloud
     count, width, p = len(state), state.shape[1], weight.shape[1] - 1
-    before, after, means = out[GRADIENT : GRADIENT + p], out[GRADIENT + p : GRADIENT + 2 * p], out[GRADIENT + 2 * p :]
+    before, after, means = (
+        out[GRADIENT : GRADIENT + p],
+        out[GRADIENT + p : GRADIENT + 2 * p],
+        out[GRADIENT + 2 * p :],
+    )
     prior, log_prior = _normalised(weight[:, 0])
     chance, log_chance = _normalised(density[:, 0])
     if not np.isfinite(log_chance):  # go on as if the row were missing, so that others still count
@@ -84,7 +90,7 @@ def observe(cloud: Cloud, alpha: float, seed: int, row: int, out: Array) -> None
     _add_mean(prior, weight, 1, -1.0, before)
     plain = True
     for j in range(count):
-        plain &= weight[j, 0] == 0.0 and not density[j, 0] != density[j, 1]
+        plain &= weight[j, 0] == 0.0 and density[j, 0] == density[j, 1]
         for k in range(1 + p):
             weight[j, k] += density[j, 1 + k]
     posterior, log_posterior = (chance, log_chance) if plain else _normalised(weight[:, 0])

@@ -70,7 +70,9 @@ class CompartmentModel(FilteredModel):
     ) -> None:
         self._arguments = given_arguments(locals())
         numbers = read_constants(constants, initial)
-        self._set_up(translate.compartments(flows, noise, initial, observe, numbers), numbers, dt, 12)
+        self._set_up(
+            translate.compartments(flows, noise, initial, observe, numbers), numbers, dt, 12
+        )
 
 
 class StateSpaceModel(FilteredModel):

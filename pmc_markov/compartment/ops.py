@@ -1,4 +1,7 @@
-"""A model's generated kernels as Ops. Inputs are the timeline, theta, (seed, particles) and alpha."""
+"""A model's generated kernels as Ops.
+
+Inputs are the timeline, theta, (seed, particles) and alpha.
+"""
 
 from typing import Any
 
@@ -35,8 +38,14 @@ class ParticleFilter(_Generated):
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
         if bars[1] is not None:
-            raise NotImplementedError("A particle filter has no second derivative. Use fit() for standard errors.")
-        return [(bars[0][:, None] * pt.nan_to_num(outputs[1], posinf=0, neginf=0)).sum(axis=0), None, None]
+            raise NotImplementedError(
+                "A particle filter has no second derivative. Use fit() for standard errors."
+            )
+        return [
+            (bars[0][:, None] * pt.nan_to_num(outputs[1], posinf=0, neginf=0)).sum(axis=0),
+            None,
+            None,
+        ]
 
 
 class SimulatedRows(_Generated):

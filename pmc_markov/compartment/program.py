@@ -8,6 +8,7 @@ import ast
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 from pmc_markov.core import syntax
@@ -25,7 +26,12 @@ OBSERVED = {
 }
 COUNTS = ("poisson", "negative_binomial", "binomial")
 _ARGUMENTS = {name: arguments for name, (_, arguments) in OBSERVED.items()}
-_ARGUMENTS |= {"Bernoulli": ["p"], "Uniform": ["lower", "upper"], "Exponential": ["lam"], "Gamma": ["alpha", "beta"]}
+_ARGUMENTS |= {
+    "Bernoulli": ["p"],
+    "Uniform": ["lower", "upper"],
+    "Exponential": ["lam"],
+    "Gamma": ["alpha", "beta"],
+}
 DRAWS = [*_ARGUMENTS, "Categorical"]
 
 
@@ -96,7 +102,9 @@ class Program:
     def gamma(self, block: list[Statement], shape: Any) -> ast.expr:
         """A gamma variate of scale 1: one of shape + 1, times U^(1 / shape)."""
         a = self.bind(block, build("shape", shape=shape))
-        x = self.draw(block, "log_gamma", build("a + 1", a=a), build("log_gamma_offset(a + 1)", a=a))
+        x = self.draw(
+            block, "log_gamma", build("a + 1", a=a), build("log_gamma_offset(a + 1)", a=a)
+        )
         u = self.draw(block, "unit")
         return build("(a + 1) * exp(max(x / sqrt(a + 1) + log(u) / a, -300))", a=a, x=x, u=u)
 
@@ -125,7 +133,7 @@ class Program:
         return rewrite(tree, DRAWS, replace)
 
     def _categorical(self, block: list[Statement], weights: list[str], where: str) -> ast.expr:
-        """0, 1, ... in proportion to the weights, as a chain of choices between one and the rest."""
+        """0, 1, ... in proportion to the weights, by choices between one and the rest."""
         for weight in weights:
             self.require(block, build("w >= 0", w=weight), f"{where} has a negative probability")
         taken = self.split(block, self.bind(block, ast.Constant(1)), weights)
@@ -139,18 +147,26 @@ class Program:
             count = self.bind(block, build("a - b", a=count, b=parts[-1]))
         return [*parts, count]
 
-    def add_observations(self, observe: Any, replace_flow: Callable[[ast.Call, str], ast.expr] | None = None) -> None:
+    def add_observations(
+        self, observe: Any, replace_flow: Callable[[str, ast.Call], ast.expr] | None = None
+    ) -> None:
         """Read the argument `observe`."""
         if not (isinstance(observe, Mapping) and observe):
-            raise ModelError("observe must map columns to distributions, as in {'cases': 'Poisson(I)'}.")
+            raise ModelError(
+                "observe must map columns to distributions, as in {'cases': 'Poisson(I)'}."
+            )
         for column, text in observe.items():
             where = f"The distribution of {column!r}"
-            tree = read_expression(text, where, [*OBSERVED, *["flow"] * bool(replace_flow)], is_label_or_keyword)
+            tree = read_expression(
+                text, where, [*OBSERVED, *["flow"] * bool(replace_flow)], is_label_or_keyword
+            )
             if not (isinstance(tree, ast.Call) and ast.unparse(tree.func) in OBSERVED):
-                raise ModelError(f"{where} must be one of {listing(OBSERVED)}, as in 'Poisson(rho * I)'.")
+                raise ModelError(
+                    f"{where} must be one of {listing(OBSERVED)}, as in 'Poisson(rho * I)'."
+                )
             given = arguments(tree, where)
             if replace_flow:
-                given = [rewrite(a, ["flow"], lambda call, where=where: replace_flow(call, where)) for a in given]  # type: ignore[misc]
+                given = [rewrite(a, ["flow"], partial(replace_flow, where)) for a in given]
             for argument in given:
                 syntax.check(argument, where, list(FUNCTIONS))
             self.observe.append(Draw(column, OBSERVED[ast.unparse(tree.func)][0], given))
@@ -161,8 +177,14 @@ class Program:
         for block in (self.step, self.observe, self.initial):
             known = set() if block is self.initial else set(self.states)
             for statement in block:
-                trees = statement.arguments if isinstance(statement, Draw) else [statement[isinstance(statement, Assign)]]
-                found |= {name: None for tree in trees for name in syntax.names(tree) if name not in known}  # type: ignore[arg-type]
+                trees: list[Any] = (
+                    statement.arguments
+                    if isinstance(statement, Draw)
+                    else [statement[isinstance(statement, Assign)]]
+                )
+                found |= {
+                    name: None for tree in trees for name in syntax.names(tree) if name not in known
+                }
                 if not isinstance(statement, Require) and block is not self.observe:
                     known.add(statement.target)
         return list(found)
@@ -179,13 +201,17 @@ def arguments(call: ast.Call, where: str) -> list[ast.expr]:
     """A distribution's arguments in order, whether they were given by position or by name."""
     name = ast.unparse(call.func)
     wanted = _ARGUMENTS.get(name, [f"p{k}" for k in range(max(2, len(call.args)))])
-    given = dict(zip(wanted, call.args, strict=False)) | {str(k.arg): k.value for k in call.keywords}
+    given = dict(zip(wanted, call.args, strict=False)) | {
+        str(k.arg): k.value for k in call.keywords
+    }
     if set(given) != set(wanted) or len(call.args) + len(call.keywords) != len(wanted):
         raise ModelError(f"{where}: write {name}({', '.join(wanted)}).")
     return [given[argument] for argument in wanted]
 
 
-def rewrite(tree: ast.expr, functions: list[str], replace: Callable[[ast.Call], ast.expr]) -> ast.expr:
+def rewrite(
+    tree: ast.expr, functions: list[str], replace: Callable[[ast.Call], ast.expr]
+) -> ast.expr:
     """A copy with each call of `functions` replaced, innermost first."""
 
     class Replace(ast.NodeTransformer):

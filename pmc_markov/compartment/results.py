@@ -47,7 +47,9 @@ class CompartmentFit(Fit):
         error = f"Monte Carlo error {self.log_likelihood_se:.2g}, with {self.particles:,} particles"
         return [*super()._heading(), error]
 
-    def _pool(self, paths: Callable[[Array, int, int, int], Array], coords: Any, level: float) -> xr.Dataset:
+    def _pool(
+        self, paths: Callable[[Array, int, int, int], Array], coords: Any, level: float
+    ) -> xr.Dataset:
         """A quantity from `paths(theta, particles, seed, count)`, over draws of the parameters."""
         estimate, particles = self._estimate, int(np.clip(self.particles, 500, 2000))
         count = int(np.clip(2e8 / particles / (1 + len(self.model._timeline.steps)), 40, 200))
@@ -56,7 +58,9 @@ class CompartmentFit(Fit):
 
         def one(k: int) -> Array | None:
             try:
-                return paths(draws[k].copy(), particles, self._details["seed"] + 2 * k, _PATHS // count)
+                return paths(
+                    draws[k].copy(), particles, self._details["seed"] + 2 * k, _PATHS // count
+                )
             except Fault:
                 return None
 
@@ -67,20 +71,29 @@ class CompartmentFit(Fit):
                 progress.advance()
         if len(parts) < count:
             paths(estimate.values, 2, 0, 1)  # if the estimate itself fails, say why
-            warn(f"{count - len(parts)} of {count} draws were left out: the model cannot run at them.", DataWarning)
+            warn(
+                f"{count - len(parts)} of {count} draws were left out: the model cannot run at "
+                "them.",
+                DataWarning,
+            )
         pooled = np.concatenate(parts)
         lower, upper = quantiles(pooled, level)
         return quantity(np.median(pooled, axis=0), lower, upper, coords)
 
     def states(self, smoothed: bool = False, level: float = 0.95) -> xr.Dataset:
-        """The hidden states by `time` and `state`, given the rows so far, or all rows if `smoothed`."""
+        """The hidden states by `time` and `state`, given past rows, or all if `smoothed`."""
         model = self.model
 
         def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
             kept, history = np.random.default_rng(seed).integers(particles, size=count), []
 
             def watch(cloud: Any) -> None:
-                history.append((cloud.state[slice(None) if smoothed else kept, : len(model.states)].copy(), cloud.parent.copy() if smoothed else None))
+                history.append(
+                    (
+                        cloud.state[slice(None) if smoothed else kept, : len(model.states)].copy(),
+                        cloud.parent.copy() if smoothed else None,
+                    )
+                )
 
             model._engine.filter(model._timeline, theta, particles, seed, watch=watch)
             rows = []
@@ -94,22 +107,32 @@ class CompartmentFit(Fit):
     def forecast(self, times: Any, level: float = 0.95) -> xr.Dataset:
         """The states and the observed columns, by `time` and `state`, at times after the data.
 
-        A `flow()` counts moves since the previous of these times. Covariates keep their last values.
+        A `flow()` counts moves since the previous of these times. The last covariates hold.
         """
         model, seen = self.model, self.model._timeline.observed
         wanted = np.unique(read_times(times))
         if wanted[0] <= model._index[-1]:
-            raise ModelError(f"A forecast needs times after the last row, at {model._index[-1]:g}. For earlier ones use states().")
+            raise ModelError(
+                f"A forecast needs times after the last row, at {model._index[-1]:g}. For earlier "
+                "ones use states()."
+            )
         blank = np.full((len(wanted), seen.shape[1]), np.nan)
         timeline = model._calendar.timeline(np.r_[model._index, wanted], np.r_[seen, blank])
 
         def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
             last: dict[str, Array] = {}
-            model._engine.filter(model._timeline, theta, particles, seed, watch=lambda c: last.update(state=c.state))
+            model._engine.filter(
+                model._timeline, theta, particles, seed, watch=lambda c: last.update(state=c.state)
+            )
             states = np.random.default_rng(seed).choice(last["state"], count)
-            return np.concatenate(model._engine.simulate(timeline, theta, seed + 1, states, len(seen)), axis=2)
+            return np.concatenate(
+                model._engine.simulate(timeline, theta, seed + 1, states, len(seen)), axis=2
+            )
 
-        names = [*model.states, *(f"{c}_observed" if c in model.states else c for c in model._columns)]
+        names = [
+            *model.states,
+            *(f"{c}_observed" if c in model.states else c for c in model._columns),
+        ]
         return self._pool(paths, {"time": wanted, "state": names}, level)
 
     def profile(self, name: str, values: Any = None, level: float = 0.95) -> pd.DataFrame:
@@ -123,27 +146,46 @@ class CompartmentFit(Fit):
             raise ModelError(f"{name!r} is no parameter. {suggestion(name, estimate.names)}")
         if self.is_posterior:
             raise ModelError("A profile needs the result of fit().")
-        k, bounds, critical = estimate.names.index(name), model._bounds, estimate.critical_value(level)
+        k, bounds, critical = (
+            estimate.names.index(name),
+            model._bounds,
+            estimate.critical_value(level),
+        )
         others, slope = np.arange(len(bounds)) != k, scales.slope(estimate.values, bounds)
         best = scales.to_free(estimate.values, bounds)
-        covariance = estimate.covariance / np.outer(slope, slope) + np.diag(estimate.undetermined + 1e-12)
+        covariance = estimate.covariance / np.outer(slope, slope) + np.diag(
+            estimate.undetermined + 1e-12
+        )
         shift = covariance[:, k] / covariance[k, k]
-        root = np.linalg.cholesky((covariance - np.outer(shift, covariance[k]))[np.ix_(others, others)])
+        root = np.linalg.cholesky(
+            (covariance - np.outer(shift, covariance[k]))[np.ix_(others, others)]
+        )
         if values is None:
             steps = np.linspace(-1.6, 1.6, 8) * critical * np.sqrt(covariance[k, k])
             values = scales.from_free(best[k] + steps, bounds[k : k + 1])
 
         def refit(value: float, free: Array) -> tuple[float, Array]:
-            held = scales.to_free(scales.inside(scales.within(np.array([value]), bounds[k : k + 1], [name]), bounds[k : k + 1]), bounds[k : k + 1])
+            held = scales.to_free(
+                scales.inside(
+                    scales.within(np.array([value]), bounds[k : k + 1], [name]), bounds[k : k + 1]
+                ),
+                bounds[k : k + 1],
+            )
             objective.origin, u = free + shift * (held - free[k]), np.zeros(others.sum())
             if others.any():
-                u = search.polish(objective, Ellipsoid(u, root), self.particles // 2, effort=1).region.centre
-            return search.replicated(objective, u, self.particles)[0], objective.origin + objective.basis @ u
+                u = search.polish(
+                    objective, Ellipsoid(u, root), self.particles // 2, effort=1
+                ).region.centre
+            return search.replicated(objective, u, self.particles)[
+                0
+            ], objective.origin + objective.basis @ u
 
         with Progress("Profiling, filters") as progress, np.errstate(all="ignore"):
             objective = model._objective(estimate.values, self._details["seed"], progress)
             objective.basis = np.eye(len(bounds))[:, others]
-            return profile_table(name, values, refit, (estimate.values[k], best, self.log_likelihood), critical)
+            return profile_table(
+                name, values, refit, (estimate.values[k], best, self.log_likelihood), critical
+            )
 
     def plot(self, ax: Axes = None) -> Axes:
         """Draw each column against what the filtered states predict, and the effective sample size.
@@ -154,21 +196,38 @@ class CompartmentFit(Fit):
 
         def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
             kept, states = np.random.default_rng(seed).integers(particles, size=count), []
-            model._engine.filter(timeline, theta, particles, seed, watch=lambda c: states.append(c.state[kept]))
+            model._engine.filter(
+                timeline, theta, particles, seed, watch=lambda c: states.append(c.state[kept])
+            )
             return model._engine.report(timeline, theta, seed + 1, states)
 
         fitted = self._pool(paths, {"time": times, "column": model._columns}, 0.95)
         together = ax is not None and np.size(ax) == 1
         axes = plotting.panels(ax, 1 if together else len(model._columns) + 1, columns=2)
-        for k, (column, panel) in enumerate(zip(model._columns, np.resize(axes, len(model._columns)), strict=True)):
+        for k, (column, panel) in enumerate(
+            zip(model._columns, np.resize(axes, len(model._columns)), strict=True)
+        ):
             colour = plotting.band(panel, times, fitted.isel(column=k), f"{column}, fitted")
-            panel.plot(times, timeline.observed[:, k], "o", color=colour if together else "k", ms=3, label="observed")
+            panel.plot(
+                times,
+                timeline.observed[:, k],
+                "o",
+                color=colour if together else "k",
+                ms=3,
+                label="observed",
+            )
             panel.set(xlabel=plotting.plain(model._time), ylabel=plotting.plain(column))
             plotting.legend(panel)
         if not together:
-            ess = model._engine.filter(timeline, self._estimate.values, self.particles, self._details["seed"]).ess
+            ess = model._engine.filter(
+                timeline, self._estimate.values, self.particles, self._details["seed"]
+            ).ess
             axes[-1].plot(times, ess, ".-")
-            axes[-1].set(xlabel=plotting.plain(model._time), ylabel="effective sample size", ylim=(0, 1.05 * self.particles))
+            axes[-1].set(
+                xlabel=plotting.plain(model._time),
+                ylabel="effective sample size",
+                ylim=(0, 1.05 * self.particles),
+            )
         return plotting.drawn(axes)
 
 

@@ -61,7 +61,9 @@ class ParticleNUTS(BlockedStep):
     _progressbar_config = staticmethod(pm.NUTS._progressbar_config)
     _make_progressbar_update_functions = staticmethod(pm.NUTS._make_progressbar_update_functions)
 
-    def __init__(self, vars: Any = None, *, model: Any = None, max_treedepth: int = 5, **kwargs: Any) -> None:
+    def __init__(
+        self, vars: Any = None, *, model: Any = None, max_treedepth: int = 5, **kwargs: Any
+    ) -> None:
         model = pm.modelcontext(model)
         self._seeds = [seed.name for seed in _seeds(model)]
         chosen = model.value_vars if vars is None else get_value_vars_from_user_vars(vars, model)
@@ -70,7 +72,8 @@ class ParticleNUTS(BlockedStep):
             raise ModelError("ParticleNUTS needs a model with a ParticleLikelihood.")
         if not continuous and model.continuous_value_vars:
             raise ModelError(
-                "Another sampler was given the parameters of a ParticleLikelihood. pm.NUTS would tune "
+                "Another sampler was given the parameters of a ParticleLikelihood. pm.NUTS would "
+                "tune "
                 "its step to nothing and give a wrong posterior: leave out step=, or use "
                 "pmm.ParticleNUTS(). For a random walk, give pm.Metropolis the seed as well."
             )
@@ -94,7 +97,8 @@ class ParticleNUTS(BlockedStep):
     def reset_tuning(self) -> None:
         """Forget what was learned, for a new chain."""
         self._nuts.reset_tuning()
-        self._nuts.iter_count, self._rate, self._last = 0, 0.5, None
+        self._nuts.iter_count, self._rate = 0, 0.5
+        self._last: tuple[dict[str, Any], float] | None = None
 
     def set_rng(self, rng: Any) -> None:
         """Seed a chain (PyMC 5)."""
@@ -114,7 +118,9 @@ class ParticleNUTS(BlockedStep):
 
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """One update of the seeds, and one of the parameters."""
-        same = self._last is not None and all(np.array_equal(point[n], x) for n, x in self._last[0].items())
+        same = self._last is not None and all(
+            np.array_equal(point[n], x) for n, x in self._last[0].items()
+        )
         here = self._last[1] if self._last is not None and same else self._density(point)
         proposed = point | {name: np.array(self.rng.integers(SEEDS)) for name in self._seeds}
         chance = np.nan_to_num(np.exp(min(self._density(proposed) - here, 0.0)))
@@ -129,7 +135,11 @@ class ParticleNUTS(BlockedStep):
         """End the tuning, and warn if seeds are hardly ever accepted."""
         self.tune = False
         if self._rate < 0.1:
-            warn(f"Only {self._rate:.0%} of new seeds are accepted, so chains will stick. Use more particles.", ConvergenceWarning)
+            warn(
+                f"Only {self._rate:.0%} of new seeds are accepted, so chains will stick. Use more "
+                "particles.",
+                ConvergenceWarning,
+            )
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Any:
@@ -148,5 +158,7 @@ def particle_step(model: Any, spread: Array) -> ParticleNUTS:
     return ParticleNUTS(model=model, potential=potential)
 
 
-OWNERS: weakref.WeakSet[Any] = weakref.WeakSet()  # models with seeds: PyMC does not say which it samples
+OWNERS: weakref.WeakSet[Any] = (
+    weakref.WeakSet()
+)  # models with seeds: PyMC does not say which it samples
 pm.STEP_METHODS.append(ParticleNUTS)

@@ -50,11 +50,18 @@ class Objective:
                 run = self.engine.filter(self.timeline, theta, particles, task[1], alpha)
             except Fault:
                 return np.r_[-np.inf, 0 * task[0]]
-            gradient = np.nan_to_num(run.gradient.sum(axis=0) * scales.slope(theta, self.bounds), posinf=0, neginf=0)
-            return np.r_[np.nan_to_num(run.log_likelihood, neginf=_UNEXPLAINED).sum(), gradient @ self.basis]
+            gradient = np.nan_to_num(
+                run.gradient.sum(axis=0) * scales.slope(theta, self.bounds), posinf=0, neginf=0
+            )
+            return np.r_[
+                np.nan_to_num(run.log_likelihood, neginf=_UNEXPLAINED).sum(), gradient @ self.basis
+            ]
 
         rows = []
-        for row in in_order(one, list(zip(points, self.random.integers(2**52, size=len(points)).tolist(), strict=True))):
+        for row in in_order(
+            one,
+            list(zip(points, self.random.integers(2**52, size=len(points)).tolist(), strict=True)),
+        ):
             rows.append(row)
             self.progress.advance(note=f"log-likelihood {row[0]:.1f}")
         results = np.array(rows)
@@ -85,7 +92,10 @@ def approach(objective: Objective, width: float) -> Ellipsoid:
     for k in range(50):
         (value, _), gradients = objective(np.array([u, u]), few, alpha=0.95)
         path.append((value, u))
-        momentum, size = 0.6 * momentum + 0.4 * gradients.mean(axis=0), 0.8 * size + 0.2 * (gradients**2).mean(axis=0)
+        momentum, size = (
+            0.6 * momentum + 0.4 * gradients.mean(axis=0),
+            0.8 * size + 0.2 * (gradients**2).mean(axis=0),
+        )
         u = u + 0.15 / (1 + k / 15) * momentum / (np.sqrt(size) + 1e-12)
     region = Ellipsoid(max(path, key=lambda pair: pair[0])[1], width * np.eye(p))
     for _ in range(60 + 10 * p):
@@ -106,22 +116,34 @@ class Summit(NamedTuple):
     converged: bool
 
 
-def _survey(objective: Objective, region: Ellipsoid, count: int, particles: int) -> Local | None:
+def _survey(
+    objective: Objective, region: Ellipsoid, count: int, particles: int, skewed: bool
+) -> Local | None:
     z = mirrored(objective.random, count, len(region.centre))
     values, gradients = objective(region.at(z), particles)
     # A cliff, where the filter fails, says nothing about the peak.
     sound = values > np.median(values) - 30 - 10 * (np.max(values) - np.median(values))
-    return fit_quadratic(z[sound], values[sound], gradients[sound] @ region.root) if sound.mean() > 0.7 else None
+    return (
+        fit_quadratic(z[sound], values[sound], gradients[sound] @ region.root, skewed)
+        if sound.mean() > 0.7
+        else None
+    )
 
 
 def polish(objective: Objective, region: Ellipsoid, particles: int, effort: int = 3) -> Summit:
     """Newton's method on fitted quadratics. The last round has `effort` times the points."""
     p, noise = len(region.centre), objective.noise(region.centre, particles)
     # The wider the region, the less noise matters, but the more the peak's skew does.
-    radius, count = np.clip(1.5 * np.sqrt(noise), 0.4, 2.0), max(24, min(2 * terms(p), terms(p) + 20))
+    radius, count = (
+        np.clip(1.5 * np.sqrt(noise), 0.4, 2.0),
+        max(24, min(2 * terms(p), terms(p) + 20)),
+    )
     information, settled = np.zeros((p, p)), False
     for round_ in range(25):
-        local = _survey(objective, region, count * (effort if settled else 1), particles if settled else max(objective.few, particles // 2))
+        size = (
+            (count * effort, particles) if settled else (count, max(objective.few, particles // 2))
+        )
+        local = _survey(objective, region, *size, skewed=settled and effort > 1)
         if local is None:
             region, settled = Ellipsoid(region.centre, region.root / 2), False
             continue
@@ -134,7 +156,7 @@ def polish(objective: Objective, region: Ellipsoid, particles: int, effort: int 
         moved = Ellipsoid(region.at(axes @ step), region.root @ axes * stretch).capped(0.7)
         change = np.abs(np.log(np.linalg.svd(inverse @ moved.root)[1])).max()
         near = gain < 0.05 + (1 + p) * noise**2 / count + 0.01 * round_
-        if settled and near:
+        if settled and (near or gain < 0.3):
             return Summit(moved, information, True)
         region, settled = moved, bool(near and (change < 0.35 or round_ > 6))
     return Summit(region, information, False)

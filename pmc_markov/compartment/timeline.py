@@ -14,7 +14,9 @@ from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
 
 
-def _in_order(frame: pd.DataFrame, time: str, columns: dict[str, Array]) -> tuple[Array, Array, Array]:
+def _in_order(
+    frame: pd.DataFrame, time: str, columns: dict[str, Array]
+) -> tuple[Array, Array, Array]:
     """Sorted times, the columns as one array, and the rows' positions in `frame`."""
     tables.numbers(tables.column(frame, time))
     history = histories.read(frame, None, time, None, columns)
@@ -22,25 +24,41 @@ def _in_order(frame: pd.DataFrame, time: str, columns: dict[str, Array]) -> tupl
     return history.time, np.ascontiguousarray(values[history.row]), history.row
 
 
-def read_observations(frame: pd.DataFrame, time: str, observe: list[Draw]) -> tuple[Array, Array, Array]:
+def read_observations(
+    frame: pd.DataFrame, time: str, observe: list[Draw]
+) -> tuple[Array, Array, Array]:
     """The times, the observations with NaN where missing, and the rows' positions."""
     columns = {}
     for draw in observe:
         values = tables.column(frame, draw.target)
-        columns[draw.target] = read = (tables.counts if draw.kernel in COUNTS else tables.numbers)(values, missing=True)
-        tables.refuse(values, (read <= 0) & (draw.kernel == "log_normal"), ", but a LogNormal is above 0.")
+        columns[draw.target] = read = (tables.counts if draw.kernel in COUNTS else tables.numbers)(
+            values, missing=True
+        )
+        tables.refuse(
+            values, (read <= 0) & (draw.kernel == "log_normal"), ", but a LogNormal is above 0."
+        )
     return _in_order(frame, time, columns)
 
 
-def read_covariates(frame: pd.DataFrame, time: str, names: list[str], start: float) -> tuple[Array, Array]:
+def read_covariates(
+    frame: pd.DataFrame, time: str, names: list[str], start: float
+) -> tuple[Array, Array]:
     """The times from which covariates hold, and their values."""
     columns = {name: tables.numbers(tables.column(frame, name), missing=True) for name in names}
-    times, values, _ = _in_order(frame, time if time in frame or "time" not in frame else "time", columns)
+    times, values, _ = _in_order(
+        frame, time if time in frame or "time" not in frame else "time", columns
+    )
     if (lacking := np.isnan(values).any(axis=1)).any():
         which = listing(np.array(names)[np.isnan(values).any(axis=0)])
-        warn(f"{lacking.sum()} row(s) of covariates with a missing value of {which} were set aside.", DataWarning)
+        warn(
+            f"{lacking.sum()} row(s) of covariates with a missing value of {which} were set aside.",
+            DataWarning,
+        )
     if not (times[~lacking] <= start).any():
-        raise DataError(f"The covariates start too late for a model that starts at {start:g}. Add an earlier row.")
+        raise DataError(
+            f"The covariates start too late for a model that starts at {start:g}. Add an earlier "
+            "row."
+        )
     return times[~lacking], values[~lacking]
 
 
@@ -54,12 +72,17 @@ class Calendar:
 
     def _moments(self, time: Array, dt: Any) -> Array:
         since, values = self.covariates
-        return np.c_[time, dt + 0 * time, values[np.searchsorted(since, time + 1e-7 * dt, side="right") - 1]]
+        return np.c_[
+            time, dt + 0 * time, values[np.searchsorted(since, time + 1e-7 * dt, side="right") - 1]
+        ]
 
     def timeline(self, times: Array, observed: Array) -> Timeline:
         """Each gap between rows is cut into equal steps no longer than `dt`."""
         if times[0] < self.start:
-            raise DataError(f"There is a row at time {times[0]:g}, before start_time={self.start:g}. Start earlier.")
+            raise DataError(
+                f"There is a row at time {times[0]:g}, before start_time={self.start:g}. Start "
+                "earlier."
+            )
         gaps = np.diff(times, prepend=self.start)
         counts = np.ceil(gaps / self.dt - 1e-7) if self.dt else 1.0 * (gaps > 0)
         check_limit("steps", counts.sum())

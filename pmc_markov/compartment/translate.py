@@ -14,16 +14,28 @@ from pmc_markov.core.states import arrow_name, label
 from pmc_markov.core.tape import constant_value
 
 
-def _initial_counts(program: Program, counts: dict[str, Any], constants: Mapping[str, float]) -> None:
-    trees = {name: read_expression(value, f"The initial count of {name!r}") for name, value in counts.items()}
+def _initial_counts(
+    program: Program, counts: dict[str, Any], constants: Mapping[str, float]
+) -> None:
+    trees = {
+        name: read_expression(value, f"The initial count of {name!r}")
+        for name, value in counts.items()
+    }
     try:
-        needs = {name: [n for n in syntax.names(tree) if n in trees] for name, tree in trees.items()}
+        needs = {
+            name: [n for n in syntax.names(tree) if n in trees] for name, tree in trees.items()
+        }
         order = list(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:
-        raise ModelError(f"The initial counts of {listing(error.args[1][1:])} depend on each other.") from None
+        raise ModelError(
+            f"The initial counts of {listing(error.args[1][1:])} depend on each other."
+        ) from None
     block, known = program.initial, dict(constants)
     for name in order:
-        tree, message = trees[name], f"The initial count of {name!r} must be a whole number of at least 0"
+        tree, message = (
+            trees[name],
+            f"The initial count of {name!r} must be a whole number of at least 0",
+        )
         if set(syntax.names(tree)) <= set(known):
             known[name] = whole_count(name, constant_value(tree, known))
             tree = ast.Constant(known[name])
@@ -37,9 +49,15 @@ def _hazards(program: Program, flows: list[Flow], noise: Any) -> dict[str, str]:
     """For each flow, a name for its rate times the step, or times the step's gamma increment."""
     if not isinstance(noise or {}, Mapping):
         raise ModelError("noise must map flows to their sigma, as in {'S -> I': 'sigma'}.")
-    sigmas, hazards, block = {arrow_name(a, True): s for a, s in (noise or {}).items()}, {}, program.step
+    sigmas, hazards, block = (
+        {arrow_name(a, True): s for a, s in (noise or {}).items()},
+        {},
+        program.step,
+    )
     for name in set(sigmas) - {flow.name for flow in flows}:
-        raise ModelError(f"noise names {name!r}, which is no flow. {suggestion(name, [f.name for f in flows])}")
+        raise ModelError(
+            f"noise names {name!r}, which is no flow. {suggestion(name, [f.name for f in flows])}"
+        )
     for flow in flows:
         rate, span = program.bind(block, flow.rate), build("dt")
         # A rate may be 0 / 0 where there is nobody for it to act on.
@@ -53,16 +71,21 @@ def _hazards(program: Program, flows: list[Flow], noise: Any) -> dict[str, str]:
     return hazards
 
 
-def compartments(flows: Any, noise: Any, initial: Any, observe: Any, constants: Mapping[str, float]) -> Program:
+def compartments(
+    flows: Any, noise: Any, initial: Any, observe: Any, constants: Mapping[str, float]
+) -> Program:
     """Euler-multinomial steps: all rates are taken from the counts at the step's start."""
     flows, counts = read_flows(flows, initial)
     program, names = Program(list(counts), list(counts)), [flow.name for flow in flows]
 
-    def counter(call: ast.Call, where: str) -> ast.expr:
+    def counter(where: str, call: ast.Call) -> ast.expr:
         ends = [label(getattr(a, "id", None) or getattr(a, "value", None) or "") for a in call.args]
         name = arrow_name(" -> ".join(ends), True)
         if name not in names:
-            raise ModelError(f"{where} counts the flow {name!r}, which the model lacks. {suggestion(name, names)}")
+            raise ModelError(
+                f"{where} counts the flow {name!r}, which the model lacks. "
+                f"{suggestion(name, names)}"
+            )
         if f"#{name}" not in program.reset:
             program.reset.append(f"#{name}")
         return ast.Name(f"#{name}")
@@ -70,18 +93,28 @@ def compartments(flows: Any, noise: Any, initial: Any, observe: Any, constants: 
     program.add_observations(observe, counter)
     program.states += program.reset
     _initial_counts(program, counts, constants)
-    block, hazards, moved = program.step, _hazards(program, flows, noise), {}
+    block, hazards, moved = program.step, _hazards(program, flows, noise), dict[str, str]()
     for source in dict.fromkeys(flow.source for flow in flows):
         own = [flow.name for flow in flows if flow.source == source]
         if source:
             hazard = program.bind(block, total([hazards[name] for name in own]))
             leaving = program.draw(block, "exits", source, hazard, build("expm1(h)", h=hazard))
-            moved |= dict(zip(own, program.split(block, leaving, [hazards[name] for name in own]), strict=True))
+            moved |= dict(
+                zip(
+                    own, program.split(block, leaving, [hazards[name] for name in own]), strict=True
+                )
+            )
         else:
             moved |= {name: program.draw(block, "poisson", hazards[name]) for name in own}
     for flow in flows:
-        program.require(block, build("k >= 0", k=moved[flow.name]), f"The rate of {flow.name!r} is too large")
-        for state, template in ((flow.source, "x - k"), (flow.target, "x + k"), (f"#{flow.name}", "x + k")):
+        program.require(
+            block, build("k >= 0", k=moved[flow.name]), f"The rate of {flow.name!r} is too large"
+        )
+        for state, template in (
+            (flow.source, "x - k"),
+            (flow.target, "x + k"),
+            (f"#{flow.name}", "x + k"),
+        ):
             if state in program.states:
                 block.append(Assign(state, build(template, x=state, k=moved[flow.name])))
     return program
@@ -90,10 +123,15 @@ def compartments(flows: Any, noise: Any, initial: Any, observe: Any, constants: 
 def state_space(initial: Any, step: Any, observe: Any) -> Program:
     """Assignments that run in order. The names in `initial` are the states."""
     if not all(isinstance(part, Mapping) and part for part in (initial, step)):
-        raise ModelError("initial and step must be dicts of expressions, like {'x': 'Normal(phi * x, sigma)'}.")
+        raise ModelError(
+            "initial and step must be dicts of expressions, like {'x': 'Normal(phi * x, sigma)'}."
+        )
     check_limit("states", max(len(initial), len(step)))
     program = Program([*map(label, initial)], [*map(label, initial)])
-    for block, given, what in ((program.initial, initial, "initial value"), (program.step, step, "step")):
+    for block, given, what in (
+        (program.initial, initial, "initial value"),
+        (program.step, step, "step"),
+    ):
         for name, text in given.items():
             where = f"The {what} of {name!r}"
             tree = read_expression(text, where, DRAWS, lambda node: isinstance(node, ast.keyword))
@@ -101,5 +139,8 @@ def state_space(initial: Any, step: Any, observe: Any) -> Program:
             program.require(block, build("x == x", x=label(name)), f"{where} is not a number")
     program.add_observations(observe)
     for name in set(program.free_names()) & {*map(label, initial), *map(label, step)}:
-        raise ModelError(f"{name!r} is used before it has a value. Put it earlier, or in initial to make it a state.")
+        raise ModelError(
+            f"{name!r} is used before it has a value. Put it earlier, or in initial to make it a "
+            "state."
+        )
     return program

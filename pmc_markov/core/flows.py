@@ -18,7 +18,7 @@ def read_expression(
     calls: Collection[str] = (),
     extra: Callable[[ast.AST], bool] = lambda node: False,
 ) -> ast.expr:
-    """The checked tree of a number or an expression, which may also use `calls` and `extra` nodes."""
+    """The checked tree of a number or an expression. It may use `calls` and `extra` nodes."""
     if isinstance(text, Real):
         return ast.Constant(real_number(where, text))
     if not isinstance(text, str):
@@ -46,7 +46,9 @@ class Flow(NamedTuple):
 def read_flows(flows: Any, initial: Any) -> tuple[list[Flow], dict[str, Any]]:
     """The flows, and the initial value of each compartment by its label."""
     if not (isinstance(flows, Mapping) and flows and isinstance(initial, Mapping)):
-        raise ModelError("flows and initial must be dicts, like {'S -> I': 'beta * I'} and {'S': 99, 'I': 1}.")
+        raise ModelError(
+            "flows and initial must be dicts, like {'S -> I': 'beta * I'} and {'S': 99, 'I': 1}."
+        )
     check_limit("states", len(initial))
     counts, result = {label(name): value for name, value in initial.items()}, dict[str, Flow]()
     for arrow, rate in flows.items():
@@ -65,11 +67,17 @@ def read_constants(constants: Any, taken: Collection[str]) -> dict[str, float]:
         raise ModelError("constants must be a dict, such as {'N': 763}.")
     for name in set(constants or {}) & set(taken):
         raise ModelError(f"{name!r} is both a constant and a state. Rename one.")
-    return {name: real_number(f"The constant {name!r}", value) for name, value in (constants or {}).items()}
+    return {
+        name: real_number(f"The constant {name!r}", value)
+        for name, value in (constants or {}).items()
+    }
 
 
 def whole_count(compartment: str, value: float) -> int:
     """An initial count that is known to be whole."""
     if not (0 <= value < 1e15 and abs(value - round(value)) < 1e-6):
-        raise ModelError(f"The initial count of {compartment!r} must be a whole number of at least 0, not {value:g}.")
+        raise ModelError(
+            f"The initial count of {compartment!r} must be a whole number of at least 0, not "
+            f"{value:g}."
+        )
     return round(value)

@@ -30,7 +30,12 @@ def _subjects(values: pd.Series) -> tuple[Array, Array]:
 
 
 def read(
-    frame: pd.DataFrame, subject: Any, time: Any, unit: str | None, content: Mapping[Any, Any], who: str = "Subject"
+    frame: pd.DataFrame,
+    subject: Any,
+    time: Any,
+    unit: str | None,
+    content: Mapping[Any, Any],
+    who: str = "Subject",
 ) -> Histories:
     """Sort the rows. Two at one time are a repeat if they agree in `content`, else an error."""
     names = pd.Series("all", frame.index) if subject is None else tables.column(frame, subject)

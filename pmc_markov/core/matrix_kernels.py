@@ -97,5 +97,5 @@ def expm_jets(jets: Array) -> tuple[Array]:
 
 def expm(matrices: Array) -> Array:
     """The exponential of each matrix in an array of shape (..., n, n)."""
-    jets = np.require(matrices, float, "CW").reshape(-1, 1, *matrices.shape[-2:])
+    jets = np.require(matrices, float, ["C", "W"]).reshape(-1, 1, *matrices.shape[-2:])
     return expm_jets(jets)[0].reshape(matrices.shape)

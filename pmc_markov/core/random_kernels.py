@@ -48,7 +48,10 @@ def restart(stream: Any, seed: int, index: int) -> None:
 
 @inner
 def branch(stream: Any, origin: Any, index: int) -> None:
-    """Move `stream` to the index-th stretch of 2^24 draws after `origin`. It is quicker than `restart`."""
+    """Move `stream` to the index-th stretch of 2^24 draws after `origin`.
+
+    It is quicker than `restart`.
+    """
     stream[0] = origin + (np.uint64(index) << np.uint64(24)) * _GOLDEN
 
 

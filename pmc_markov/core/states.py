@@ -107,7 +107,7 @@ class Graph:
     @cached_property
     def absorbing(self) -> Array:
         """True for each state that no arrow leaves."""
-        return ~self.adjacent.any(axis=1)
+        return self.adjacent.sum(axis=1) == 0
 
     @cached_property
     def depth(self) -> int:

@@ -79,22 +79,32 @@ class Tape:
             self.lines[level].append(f"{self._known[key]} = {code}")
         return self._known[key]
 
-    def chain(self, slopes: list[str], arguments: list[Value], level: int, guarded: bool = False) -> dict[int, str]:
+    def chain(
+        self, slopes: list[str], arguments: list[Value], level: int, guarded: bool = False
+    ) -> dict[int, str]:
         """The chain rule. If `guarded`, a partial derivative of zero hides a NaN behind it."""
         terms: dict[int, list[str]] = {}
         for slope, argument in zip(slopes, arguments, strict=True):
             for k, change in argument.tangent.items() if slope else ():
                 factor = self.let(slope, level)
-                terms.setdefault(k, []).append(f"({factor} * {change} if {factor} else 0.0)" if guarded else f"{factor} * {change}")
+                terms.setdefault(k, []).append(
+                    f"({factor} * {change} if {factor} else 0.0)"
+                    if guarded
+                    else f"{factor} * {change}"
+                )
         return {k: self.let(" + ".join(parts), level) for k, parts in terms.items()}
 
     def apply(self, rule: Rule, *arguments: Value) -> Value:
         """The value of a function, with its derivatives."""
         codes, level = [a.code for a in arguments], max(a.level for a in arguments)
         result = self.let(rule[0].format(*codes), level)
-        self.jumps |= any(a.tangent and not slope for a, slope in zip(arguments, rule[1:], strict=True))
+        self.jumps |= any(
+            a.tangent and not slope for a, slope in zip(arguments, rule[1:], strict=True)
+        )
         slopes = [slope.format(*codes, r=result) for slope in rule[1:]]
-        return Value(result, level, self.chain(slopes, list(arguments), level, rule is FUNCTIONS["where"]))
+        return Value(
+            result, level, self.chain(slopes, list(arguments), level, rule is FUNCTIONS["where"])
+        )
 
     def evaluate(self, tree: ast.AST, scope: Mapping[str, Value]) -> Value:
         """The value of a tree that has passed the whitelist."""
@@ -108,11 +118,18 @@ class Tape:
             sides = self.evaluate(tree.left, scope), self.evaluate(tree.right, scope)
             return self.apply(_OPERATORS[type(tree.op)], *sides)
         if isinstance(tree, ast.Call):
-            return self.apply(self._rules[ast.unparse(tree.func)], *(self.evaluate(a, scope) for a in tree.args))
+            return self.apply(
+                self._rules[ast.unparse(tree.func)], *(self.evaluate(a, scope) for a in tree.args)
+            )
         assert isinstance(tree, ast.Compare)
-        values, result = [self.evaluate(x, scope) for x in [tree.left, *tree.comparators]], number(1)
+        values, result = (
+            [self.evaluate(x, scope) for x in [tree.left, *tree.comparators]],
+            number(1),
+        )
         for sign, left, right in zip(tree.ops, values, values[1:], strict=False):
-            result = self.apply(_OPERATORS[ast.Mult], result, self.apply(_OPERATORS[type(sign)], left, right))
+            result = self.apply(
+                _OPERATORS[ast.Mult], result, self.apply(_OPERATORS[type(sign)], left, right)
+            )
         return result
 
 

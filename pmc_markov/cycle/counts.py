@@ -23,7 +23,10 @@ LIMIT = "states in a cycle model"
 
 @dataclass(frozen=True)
 class Counts:
-    """Counts after whole numbers of *steps*. A step is a cycle, or a part if a gap is a fraction."""
+    """Counts after whole numbers of *steps*.
+
+    A step is a cycle, or a part if a gap is a fraction.
+    """
 
     states: list[str]
     tables: Array  # (gaps, n, n)
@@ -52,10 +55,12 @@ class Counts:
         return self.allowed & (self.allowed.sum(axis=1, keepdims=True) > 1)
 
     def feasible(self, weights: Array, floor: float = 0.0) -> Array:
-        """The valid matrices nearest to weights (..., n, n), with `floor` added to allowed entries."""
+        """Valid matrices from weights (..., n, n), with `floor` added to allowed entries."""
         shares = (np.maximum(weights, 0) + floor + 1e-300) * self.allowed
         shares /= shares.sum(axis=-1, keepdims=True)
-        slack = np.maximum(shares - np.diag(self.lower), floor * self.allowed) + 1e-300 * self.allowed
+        slack = (
+            np.maximum(shares - np.diag(self.lower), floor * self.allowed) + 1e-300 * self.allowed
+        )
         return np.diag(self.lower) + slack * ((1 - self.lower) / slack.sum(axis=-1))[..., None]
 
 
@@ -65,7 +70,9 @@ def as_fraction(cycles: Any, argument: str = "cycles") -> Fraction:
     check_limit("cycles", value)
     fraction = Fraction(value).limit_denominator(1000)
     if abs(fraction - value) > 1e-9 * value:
-        raise ModelError(f"{argument}={cycles!r} must be a whole number or a ratio, such as 52 / 12.")
+        raise ModelError(
+            f"{argument}={cycles!r} must be a whole number or a ratio, such as 52 / 12."
+        )
     return fraction
 
 
@@ -79,9 +86,14 @@ def read_counts(counts: Any, argument: str = "counts") -> tuple[list[str], Array
             raise DataError(
                 f"{argument} holds probabilities or percentages, but counts of moves are needed. "
                 "If you have only probabilities, use pmm.nearest_root(matrix, cycles)."
-                + " Its columns sum to one, so transpose it first." * (not across)
+                + " Its columns sum to one, so transpose it first."
+                * (not across)
             )
-        warn(f"{argument} has fractions, such as {values[values % 1 != 0][0]:g}. They count as weights.", DataWarning)
+        warn(
+            f"{argument} has fractions, such as {values[values % 1 != 0][0]:g}. They count as "
+            "weights.",
+            DataWarning,
+        )
     return states, values
 
 
@@ -92,22 +104,29 @@ def by_gap(counts: Any, cycles: Any) -> tuple[list[str], dict[Fraction, Array]]:
         raise ModelError("The keys of counts give the gaps in cycles, so leave out cycles=.")
     if not several and cycles is None:
         raise ModelError("Say how many cycles the counts span, as in cycles=12.")
-    read = {as_fraction(gap): read_counts(table) for gap, table in (counts if several else {cycles: counts}).items()}
+    read = {
+        as_fraction(gap): read_counts(table)
+        for gap, table in (counts if several else {cycles: counts}).items()
+    }
     if not any(values.any() for _, values in read.values()):
         raise DataError("counts has no moves in it.")
     states, result = next(iter(read.values()))[0], {}
     for gap, (own, values) in read.items():
         if odd := set(own) ^ set(states):
-            raise DataError(f"Every table of counts needs the same states, unlike {listing(sorted(odd))}.")
+            raise DataError(
+                f"Every table of counts needs the same states, unlike {listing(sorted(odd))}."
+            )
         order = [own.index(state) for state in states]
         result[gap] = values[np.ix_(order, order)]
     return states, result
 
 
-def constrain(states: list[str], gaps: dict[Fraction, Array], allowed: Any, min_stay: Any) -> Counts:
+def constrain(
+    states: list[str], gaps: dict[Fraction, Array], allowed: Any, min_stay: Any
+) -> Counts:
     """Check the constraints, and that the counts are possible under them."""
     n, steps = len(states), math.lcm(*(gap.denominator for gap in gaps))
-    check_limit("cycles", float(max(*gaps, 1) * steps))
+    check_limit("cycles", max(float(max(gaps)), 1) * steps)
     counts, powers = np.array(list(gaps.values())), np.array([int(gap * steps) for gap in gaps])
     mask = np.eye(n, dtype=bool) | (allowed is None)
     for arrow in as_list(allowed):
@@ -148,16 +167,22 @@ def tally(
     later, codes = np.flatnonzero(~history.first), codes[history.row]
     if not len(later):
         raise DataError("No subject has two rows, so there are no moves to count.")
-    gap = (history.time[later] - history.time[later - 1]) / real_number("cycle_length", cycle_length, 0, True)
+    gap = (history.time[later] - history.time[later - 1]) / real_number(
+        "cycle_length", cycle_length, 0, True
+    )
     # Calendar months and years differ in length, so dates need only be near a whole number.
     whole = np.round(gap) if time_unit else np.round(12 * gap) / 12
-    for k in np.flatnonzero((np.abs(gap - whole) > (0.11 if time_unit else 1e-4)) | (whole == 0))[:1]:
+    for k in np.flatnonzero((np.abs(gap - whole) > (0.11 if time_unit else 1e-4)) | (whole == 0))[
+        :1
+    ]:
         raise DataError(
             f"Subject {history.labels[history.code[later[k]]]} has rows {gap[k]:.4g} cycles apart. "
             "Round the times to whole cycles, or use MultiStateModel for irregular visits."
         )
     moves, n = codes[later - 1] * len(states) + codes[later], len(states)
     return {
-        as_fraction(value): matrices.labelled(np.bincount(moves[whole == value], minlength=n * n).reshape(n, n), states)
+        as_fraction(value): matrices.labelled(
+            np.bincount(moves[whole == value], minlength=n * n).reshape(n, n), states
+        )
         for value in np.unique(whole)
     }

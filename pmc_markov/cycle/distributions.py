@@ -15,7 +15,9 @@ from pmc_markov.cycle.counts import Counts, by_gap
 from pmc_markov.cycle.ops import matrix_power
 
 
-def observe_counts(name: str, matrix: Tensor, states: list[str], tables: Array, powers: Any) -> Tensor:
+def observe_counts(
+    name: str, matrix: Tensor, states: list[str], tables: Array, powers: Any
+) -> Tensor:
     """Observe tables (gaps, n, n), or one table (n, n), with a log-likelihood for each row."""
     totals = np.round(tables.sum(axis=-1)).astype(np.int64)
 
@@ -31,7 +33,9 @@ def observe_counts(name: str, matrix: Tensor, states: list[str], tables: Array, 
 
     def draw(rng: Any, matrix: Tensor) -> tuple[Any, Tensor]:
         shares = chances(matrix)
-        return random_draw(pt.random.multinomial, totals, shares / shares.sum(axis=-1, keepdims=True), rng=rng)
+        return random_draw(
+            pt.random.multinomial, totals, shares / shares.sum(axis=-1, keepdims=True), rng=rng
+        )
 
     dims = {f"{name}_gap": powers} if tables.ndim == 3 else {}
     return observe(
@@ -64,13 +68,22 @@ def TransitionCounts(name: str, matrix: Any, cycles: int | None = None, *, obser
     ...     P = pm.Dirichlet("P", np.ones((2, 2)))
     ...     moves = pmm.TransitionCounts("moves", matrix=P, cycles=12, observed=[[80, 20], [5, 45]])
     """
-    (states, gaps), matrix = by_gap(observed, cycles), pt.as_tensor_variable(matrix).astype("float64")
+    (states, gaps), matrix = (
+        by_gap(observed, cycles),
+        pt.as_tensor_variable(matrix).astype("float64"),
+    )
     if any(gap.denominator > 1 for gap in gaps):
-        raise ModelError("TransitionCounts needs whole cycles. Model a shorter cycle that divides each gap.")
+        raise ModelError(
+            "TransitionCounts needs whole cycles. Model a shorter cycle that divides each gap."
+        )
     if matrix.ndim != 2 or set(matrix.type.shape) - {None, len(states)}:
-        raise ModelError(f"matrix has shape {matrix.type.shape}, but there are {len(states)} states.")
+        raise ModelError(
+            f"matrix has shape {matrix.type.shape}, but there are {len(states)} states."
+        )
     tables = np.array(list(gaps.values()))
-    return observe_counts(name, matrix, states, tables if len(gaps) > 1 else tables[0], [*map(int, gaps)])
+    return observe_counts(
+        name, matrix, states, tables if len(gaps) > 1 else tables[0], [*map(int, gaps)]
+    )
 
 
 class _StartedDirichlet(DirichletRV):
@@ -95,10 +108,15 @@ def dirichlet_rows(counts: Counts, own: dict[str, Any], start: Array) -> Tensor:
         state, size = counts.states[i], int(counts.allowed[i].sum())
         prior = own.get(state, pm.Dirichlet.dist(np.ones(size)))
         if not isinstance(prior.owner.op, DirichletRV) or prior.type.shape != (size,):
-            raise ModelError(f"The prior for {state!r} must be a Dirichlet over its {size} allowed targets.")
+            raise ModelError(
+                f"The prior for {state!r} must be a Dirichlet over its {size} allowed targets."
+            )
         room = (start - np.diag(counts.lower))[i, counts.allowed[i]]
         op = _StartedDirichlet(tuple(room / room.sum()))
         variable = op.make_node(*pm.Dirichlet.dist(prior.owner.inputs[-1]).owner.inputs).outputs[1]
-        pieces.append(model.register_rv(variable, f"from {state}".replace("/", " over ")) * (1 - counts.lower[i]))
+        pieces.append(
+            model.register_rv(variable, f"from {state}".replace("/", " over "))
+            * (1 - counts.lower[i])
+        )
     fixed = np.diag(np.where(counts.estimated.any(axis=1), counts.lower, 1.0))
     return pt.as_tensor(fixed)[np.nonzero(counts.estimated)].inc(pt.concatenate(pieces))

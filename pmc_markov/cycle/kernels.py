@@ -66,7 +66,9 @@ def _add_adjoints(left: Lanes, right: Lanes, bar: Lanes, by_left: Lanes, by_righ
 
 
 @inner
-def _em_step(plan: Plan, counts: Lanes, source: Lanes, out: Lanes, work: Lanes, value: bool) -> Lanes:
+def _em_step(
+    plan: Plan, counts: Lanes, source: Lanes, out: Lanes, work: Lanes, value: bool
+) -> Lanes:
     """One step from `source`, and the log-likelihood there if `value` is set."""
     nodes, bars, n = work[0], work[1], len(source)
     for node in range(len(nodes)):

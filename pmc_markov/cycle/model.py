@@ -6,7 +6,14 @@ from typing import Any, Self
 import numpy as np
 
 from pmc_markov.core import matrices
-from pmc_markov.core.errors import ConvergenceWarning, DataWarning, IdentifiabilityWarning, ModelError, listing, warn
+from pmc_markov.core.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    IdentifiabilityWarning,
+    ModelError,
+    listing,
+    warn,
+)
 from pmc_markov.core.limits import whole_number
 from pmc_markov.core.random_kernels import integer_seed
 from pmc_markov.core.states import as_list, label
@@ -44,10 +51,15 @@ class CycleModel(Model):
     _fit_class = CycleFit
     _dense = True
 
-    def __init__(self, counts: Any, cycles: Any = None, allowed: Any = None, min_stay: float = 0) -> None:
+    def __init__(
+        self, counts: Any, cycles: Any = None, allowed: Any = None, min_stay: float = 0
+    ) -> None:
         self.states, gaps = by_gap(counts, cycles)
         self._counts = constrain(self.states, gaps, allowed, min_stay)
-        self._gaps, self._as_dict = list(gaps), cycles is None or len(gaps) > 1 or isinstance(counts, dict)
+        self._gaps, self._as_dict = (
+            list(gaps),
+            cycles is None or len(gaps) > 1 or isinstance(counts, dict),
+        )
         self._arguments = {
             "counts": self._as_given(self._counts.tables),
             "cycles": None if self._as_dict else cycles,
@@ -74,7 +86,9 @@ class CycleModel(Model):
 
         `cycle_length` is in the unit of `time`, which for dates is `time_unit`.
         """
-        return cls(tally(data, subject, time, state, cycle_length, time_unit), None, allowed, min_stay)
+        return cls(
+            tally(data, subject, time, state, cycle_length, time_unit), None, allowed, min_stay
+        )
 
     def _as_given(self, tables: Array) -> Any:
         frames = [matrices.labelled(table, self.states) for table in tables]
@@ -97,21 +111,33 @@ class CycleModel(Model):
     def log_likelihood(self, params: Params) -> float:
         """The sum of n_ij log (P^gap)_ij; -inf unless the rows are probabilities, near enough."""
         matrix = self._read(params)
-        return -np.inf if matrix is None else multinomial(self._counts.tables, powers_of(self._counts, matrix))[0]
+        return (
+            -np.inf
+            if matrix is None
+            else multinomial(self._counts.tables, powers_of(self._counts, matrix))[0]
+        )
 
     def _draw(self, chances: Array, random: np.random.Generator, size: int) -> Array:
         totals = np.round(self._counts.tables.sum(axis=2)).astype(np.int64)
         chances = chances + 1e-300
-        return random.multinomial(totals, chances / chances.sum(axis=-1, keepdims=True), (size, *totals.shape))
+        return random.multinomial(
+            totals, chances / chances.sum(axis=-1, keepdims=True), (size, *totals.shape)
+        )
 
     def simulate(self, params: Params, seed: Seed = None) -> Any:
         """New counts with the same totals by row, as a DataFrame or a dict of them by gap."""
         if (matrix := self._read(params)) is None:
             raise ModelError("params must be probabilities that sum to one from each state.")
-        return self._as_given(self._draw(powers_of(self._counts, matrix), np.random.default_rng(seed), 1)[0])
+        return self._as_given(
+            self._draw(powers_of(self._counts, matrix), np.random.default_rng(seed), 1)[0]
+        )
 
     def _search(self, seed: Seed, starts: int | None) -> dict[str, Any]:
-        size = search.default_starts(len(self.states)) if starts is None else whole_number("starts", starts)
+        size = (
+            search.default_starts(len(self.states))
+            if starts is None
+            else whole_number("starts", starts)
+        )
         random = np.random.default_rng(seed)
         with serial_blas(), np.errstate(all="ignore"):
             modes, ranked = search.search(self._counts, size, random)
@@ -124,7 +150,13 @@ class CycleModel(Model):
             "near_periodic": np.array([search.near_periodic(matrix) for matrix in cycle]),
             "mass": masses / masses.sum(),
         }
-        found = [{"matrix": m.peak.matrix, "ends": m.ends[:: 1 + len(m.ends) // 200] if len(m.flat) else m.ends[:1]} for m in modes]
+        found = [
+            {
+                "matrix": m.peak.matrix,
+                "ends": m.ends[:: 1 + len(m.ends) // 200] if len(m.flat) else m.ends[:1],
+            }
+            for m in modes
+        ]
         return {"modes": table, "found": found, "ranked": ranked, "seed": integer_seed(random)}
 
     def fit(self, seed: Seed = 0, starts: int | None = None) -> CycleFit:
@@ -135,7 +167,10 @@ class CycleModel(Model):
         fit = CycleFit._at_mode(self, self._search(seed, starts), 0)
         modes = fit.modes
         if not fit.converged:
-            warn("The best matrix found does not meet the conditions for a maximum.", ConvergenceWarning)
+            warn(
+                "The best matrix found does not meet the conditions for a maximum.",
+                ConvergenceWarning,
+            )
         if modes["near_periodic"].iloc[0]:
             warn(
                 "The best matrix is near-periodic: people would go round the states in step with "
@@ -149,7 +184,9 @@ class CycleModel(Model):
                 "shown. See fit.modes, or choose with min_stay.",
                 IdentifiabilityWarning,
             )
-        fit._estimate.warn_if_undetermined("The gap has erased its trace: use allowed or a longer cycle.")
+        fit._estimate.warn_if_undetermined(
+            "The gap has erased its trace: use allowed or a longer cycle."
+        )
         return fit
 
     @cached_property
@@ -162,14 +199,28 @@ class CycleModel(Model):
 
         counts = self._counts
         named = {label(k): v for k, v in priors.items()} if isinstance(priors, dict) else priors
-        own = read_priors(named, [s for s, row in zip(self.states, counts.estimated, strict=True) if row.any()])
+        own = read_priors(
+            named, [s for s, row in zip(self.states, counts.estimated, strict=True) if row.any()]
+        )
         floor = 0.5 / (counts.powers @ counts.tables.sum(axis=2)).mean()
-        matrix = dirichlet_rows(counts, own, counts.feasible(self._default_search["found"][0]["matrix"], min(floor, 1e-3)))
+        matrix = dirichlet_rows(
+            counts,
+            own,
+            counts.feasible(self._default_search["found"][0]["matrix"], min(floor, 1e-3)),
+        )
         pm.Deterministic("params", matrix[np.nonzero(counts.estimated)], dims="parameter")
-        observe_counts("moves", matrix, self.states, counts.tables if len(counts.powers) > 1 else counts.tables[0], counts.powers)
+        observe_counts(
+            "moves",
+            matrix,
+            self.states,
+            counts.tables if len(counts.powers) > 1 else counts.tables[0],
+            counts.powers,
+        )
         return {}
 
-    def _posterior_terms(self, samples: Array, groups: dict[str, Any]) -> tuple[float, float, float]:
+    def _posterior_terms(
+        self, samples: Array, groups: dict[str, Any]
+    ) -> tuple[float, float, float]:
         centre = self._counts.feasible(self._matrices(np.median(samples, axis=(0, 1))))
         value = multinomial(self._counts.tables, powers_of(self._counts, centre))[0]
         return value, effective_parameters(value, groups), self._counts.tables.sum()
@@ -185,7 +236,8 @@ class CycleModel(Model):
 
     def __repr__(self) -> str:
         return (
-            f"CycleModel: {self._counts.tables.sum():,.0f} moves over {', '.join(map(str, self._gaps))} "
+            f"CycleModel: {self._counts.tables.sum():,.0f} moves over "
+            f"{', '.join(map(str, self._gaps))} "
             f"cycles, states {listing(self.states, 50)}\n"
             "Default priors: each row ~ Dirichlet(1, ..., 1) over its allowed targets"
         )

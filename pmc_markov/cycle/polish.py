@@ -20,7 +20,11 @@ Criterion = Callable[[Array, Array], tuple[float, Array, Array]]
 def multinomial(tables: Array, chances: Array) -> tuple[float, Array, Array]:
     """The log-likelihood, without the multinomial coefficients."""
     safe = np.maximum(chances, 1e-100)
-    return float(special.xlogy(tables, np.maximum(chances, 0)).sum()), tables / safe, -tables / safe**2
+    return (
+        float(special.xlogy(tables, np.maximum(chances, 0)).sum()),
+        tables / safe,
+        -tables / safe**2,
+    )
 
 
 def squares(tables: Array, chances: Array) -> tuple[float, Array, Array]:
@@ -57,12 +61,24 @@ def survey(counts: Counts, matrix: Array, criterion: Criterion) -> Peak:
     value, first, second = criterion(counts.tables, powers_of(counts, matrix))
     slope, hessian = np.zeros(len(rows)), np.zeros((len(rows),) * 2)
     for gap, power in enumerate(counts.powers[:, None]):
-        change = power_jets(np.stack(np.broadcast_arrays(matrix, directions), axis=1), power)[0][:, 1]
-        parts = np.broadcast_arrays(matrix.T, first[gap], directions.swapaxes(1, 2), second[gap] * change)
+        change = power_jets(np.stack(np.broadcast_arrays(matrix, directions), axis=1), power)[0][
+            :, 1
+        ]
+        parts = np.broadcast_arrays(
+            matrix.T, first[gap], directions.swapaxes(1, 2), second[gap] * change
+        )
         bend = power_jets(np.ascontiguousarray(np.stack(parts, axis=1)), power)[0][:, 3]
         slope += np.tensordot(change, first[gap])
         hessian += bend[:, rows, columns] - bend[:, rows, pivot[rows]]
-    return Peak(matrix, value, rows * n + columns, directions, slope, -(hessian + hessian.T) / 2, room[rows, columns])
+    return Peak(
+        matrix,
+        value,
+        rows * n + columns,
+        directions,
+        slope,
+        -(hessian + hessian.T) / 2,
+        room[rows, columns],
+    )
 
 
 def _newton_step(peak: Peak, damping: float) -> Array:
@@ -89,7 +105,11 @@ def polish(counts: Counts, matrix: Array, criterion: Criterion = multinomial) ->
         step = _newton_step(peak, damping)
         trial = peak.matrix + np.tensordot(step, peak.directions, 1)
         trial = np.where(np.abs(trial - bounds) < 1e-15, bounds, trial)
-        gain = criterion(counts.tables, powers_of(counts, trial))[0] - peak.value if (trial >= bounds).all() else -np.inf
+        gain = (
+            criterion(counts.tables, powers_of(counts, trial))[0] - peak.value
+            if (trial >= bounds).all()
+            else -np.inf
+        )
         noise = 1e-9 + 1e-13 * abs(peak.value)
         if gain > -noise:
             peak = survey(counts, trial, criterion)
@@ -104,4 +124,7 @@ def _is_optimal(peak: Peak) -> bool:
     step = np.clip(peak.slope / (np.abs(np.diag(peak.information)) + 1e-2), -peak.room, 1)
     inside = peak.information[np.ix_(peak.room > 0, peak.room > 0)]
     curvature = np.r_[np.linalg.eigvalsh(inside), 0]
-    return bool(peak.slope @ step < 1e-4 + 1e-11 * abs(peak.value) and curvature.min() > -0.1 - 1e-7 * curvature.max())
+    return bool(
+        peak.slope @ step < 1e-4 + 1e-11 * abs(peak.value)
+        and curvature.min() > -0.1 - 1e-7 * curvature.max()
+    )

@@ -27,7 +27,9 @@ def _refits(model: Any, starts: Array, chances: Array, seed: int) -> tuple[Array
     counts, random = model._counts, np.random.default_rng(seed)
     size = _REPLICATES if len(counts.states) <= 12 else _REPLICATES // 5
     tables = model._draw(chances, random, size).astype(float)
-    starts = counts.feasible(starts[random.integers(len(starts), size=size)], 1e-3 / counts.powers.max())
+    starts = counts.feasible(
+        starts[random.integers(len(starts), size=size)], 1e-3 / counts.powers.max()
+    )
     parts = []
     with Progress("Bootstrapping", size) as progress:
         for a, b in spans(size, 512 if len(counts.states) <= 12 else 64):
@@ -47,7 +49,9 @@ def _fall_from_bounds(peak: Peak) -> Array:
     """(2, n * n): the slope and curvature of the profile as each entry leaves its bound."""
     inside, information = peak.room > 0, peak.information
     cross = information[np.ix_(inside, ~inside)]
-    explained = (cross * (np.linalg.pinv(information[np.ix_(inside, inside)], hermitian=True) @ cross)).sum(axis=0)
+    explained = (
+        cross * (np.linalg.pinv(information[np.ix_(inside, inside)], hermitian=True) @ cross)
+    ).sum(axis=0)
     fall = np.full((2, peak.matrix.size), np.inf)
     fall[:, peak.entries[~inside]] = -peak.slope[~inside], np.diag(information)[~inside] - explained
     return np.maximum(fall, 1e-12)
@@ -67,18 +71,31 @@ class CycleFit(Fit):
             ends = _refits(model, found["ends"], counts.tables, details["seed"])[1]
         free = counts.estimated.sum() - counts.estimated.any(axis=1).sum()
         estimate = dataclasses.replace(
-            from_draws(model.parameter_names, ends[None][..., counts.estimated], peak.value, free, counts.tables.sum()),
+            from_draws(
+                model.parameter_names,
+                ends[None][..., counts.estimated],
+                peak.value,
+                free,
+                counts.tables.sum(),
+            ),
             values=peak.matrix[counts.estimated],
             converged=peak.optimal,
             flat=0.01 * np.where(np.abs(flat) > 0.02, flat, 0) if len(flat) else None,
         )
-        return cls(model, estimate, details | {"fall": _fall_from_bounds(peak)[:, counts.estimated.ravel()]})
+        return cls(
+            model,
+            estimate,
+            details | {"fall": _fall_from_bounds(peak)[:, counts.estimated.ravel()]},
+        )
 
     def _interval(self, level: float) -> Array:
         (lower, upper), values = super()._interval(level), self._estimate.values
         if not self.is_posterior:
             # Resampling never fills an empty cell, so a bound's interval comes from its profile.
-            (slope, curvature), drop = self._details["fall"], special.ndtri((1 + level) / 2) ** 2 / 2
+            (slope, curvature), drop = (
+                self._details["fall"],
+                special.ndtri((1 + level) / 2) ** 2 / 2,
+            )
             reach = 2 * drop / (slope + np.sqrt(slope**2 + 2 * curvature * drop))
             lower, upper = np.minimum(lower, values), np.clip(values + reach, upper, 1)
             lower[self._estimate.undetermined], upper[self._estimate.undetermined] = 0, 1
@@ -109,7 +126,9 @@ class CycleFit(Fit):
     def mode(self, rank: int) -> Self:
         """The fit at one of `modes`; 0 is the best."""
         if whole_number("rank", rank, 0) >= len(self._details["found"]):
-            raise ModelError(f"There is no mode {rank}: the search found {len(self._details['found'])}.")
+            raise ModelError(
+                f"There is no mode {rank}: the search found {len(self._details['found'])}."
+            )
         return self._at_mode(self.model, self._details, int(rank))
 
     def transition_probabilities(self, cycles: Any = 1, level: float = 0.95) -> xr.Dataset:
@@ -118,25 +137,35 @@ class CycleFit(Fit):
         steps = real_number("cycles", cycles, 0) * model._counts.steps_per_cycle
         power = whole_number("cycles", round(steps, 9), 0)
         coords = {"source": model.states, "target": model.states}
-        return self._derive(lambda x: np.linalg.matrix_power(model._matrices(x), power), coords, level)
+        return self._derive(
+            lambda x: np.linalg.matrix_power(model._matrices(x), power), coords, level
+        )
 
     def goodness_of_fit(self) -> pd.Series:
         """The likelihood-ratio test against unrestricted multinomial rows.
 
         The maximum is often on the boundary, so the p-value comes from a parametric bootstrap.
         """
-        counts, best = self.model._counts, self._details["found"][0]["matrix"] if self.is_posterior else self._step
+        counts, best = (
+            self.model._counts,
+            self._details["found"][0]["matrix"] if self.is_posterior else self._step,
+        )
         chances = powers_of(counts, best)
-        statistic = max(2 * (_saturated(counts.tables) - multinomial(counts.tables, chances)[0]), 0.0)
+        statistic = 2 * abs(_saturated(counts.tables) - multinomial(counts.tables, chances)[0])
         tables, _, values = _refits(self.model, best[None], chances, self._details["seed"] + 1)
         extreme = 2 * (_saturated(tables) - values) >= statistic - 1e-6
-        return pd.Series([statistic, (1 + extreme.sum()) / (1 + len(extreme))], ["statistic", "p_value"])
+        return pd.Series(
+            [statistic, (1 + extreme.sum()) / (1 + len(extreme))], ["statistic", "p_value"]
+        )
 
     def plot(self, ax: Axes = None) -> Axes:
         """Draw the observed proportions against the fitted chances over each gap."""
         (ax,), counts, states = plotting.panels(ax, 1), self.model._counts, self.model.states
         fitted, totals = powers_of(counts, self._step), counts.tables.sum(axis=2, keepdims=True)
-        seen, reach = counts.tables / np.maximum(totals, 1e-300), 1.96 * np.sqrt(np.abs(fitted * (1 - fitted)) / np.maximum(totals, 1))
+        seen, reach = (
+            counts.tables / np.maximum(totals, 1e-300),
+            1.96 * np.sqrt(np.abs(fitted * (1 - fitted)) / np.maximum(totals, 1)),
+        )
         ax.axline((0, 0), slope=1, color="0.7", lw=1)
         for i in np.flatnonzero(totals.any(axis=(0, 2))):
             x, y, bars = (part[totals[:, i, 0] > 0, i].ravel() for part in (fitted, seen, reach))

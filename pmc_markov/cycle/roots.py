@@ -30,7 +30,9 @@ class Roots(list[Any]):
 
 def _read(P: Any) -> tuple[list[str], Array]:
     states, values = matrices.read_square(P, "P", LIMIT)
-    return states, matrices.probabilities(values, states, "P", "Their matrix exponential suits any cycle.")
+    return states, matrices.probabilities(
+        values, states, "P", "Their matrix exponential suits any cycle."
+    )
 
 
 def _like(P: Any, values: Array, states: list[str]) -> Any:
@@ -43,9 +45,17 @@ def _branches(matrix: Array, value: complex, power: int) -> Array | str:
     form, basis, size = linalg.schur(matrix, "complex", sort=lambda z: _same(z, value))
     block, left = form[:size, :size], basis[:, :size].conj().T
     if abs(value) < 1e-12:
-        return np.zeros((1, n, n)) if np.abs(block).max() < _SLACK else "its zero eigenvalue is defective"
+        return (
+            np.zeros((1, n, n))
+            if np.abs(block).max() < _SLACK
+            else "its zero eigenvalue is defective"
+        )
     if size < n:  # this makes a projector onto the eigenvalue's own space, with no eigenvectors
-        left = left + linalg.solve_sylvester(block, -form[size:, size:], form[:size, size:]) @ basis[:, size:].conj().T
+        left = (
+            left
+            + linalg.solve_sylvester(block, -form[size:, size:], form[:size, size:])
+            @ basis[:, size:].conj().T
+        )
     value = np.trace(block) / size
     real = _same(value, value.conjugate())
     shape = basis[:, :size] @ linalg.fractional_matrix_power(block / value, 1 / power) @ left
@@ -92,7 +102,9 @@ def stochastic_roots(P: Any, cycles: int) -> Roots:
     for first, last in spans(math.prod(shape), 8192):
         choices = np.array(np.unravel_index(np.arange(first, last), shape))
         for row in range(len(matrix)):  # most candidates fail in the first rows
-            entries = np.sum([part[choice, row] for part, choice in zip(parts, choices, strict=True)], axis=0)
+            entries = np.sum(
+                [part[choice, row] for part, choice in zip(parts, choices, strict=True)], axis=0
+            )
             choices = choices[:, entries.min(axis=1, initial=0) > -_SLACK]
         for choice in choices.T:
             root = np.sum([part[k] for part, k in zip(parts, choice, strict=True)], axis=0)
@@ -105,7 +117,8 @@ def stochastic_roots(P: Any, cycles: int) -> Roots:
         i, j = np.unravel_index(principal.argmin(), principal.shape)
         roots.reason = (
             "There is no valid root: every real primary root has negative entries, such as "
-            f"{principal[i, j]:.3g} for '{states[i]} -> {states[j]}' in the principal one. Try nearest_root."
+            f"{principal[i, j]:.3g} for '{states[i]} -> {states[j]}' in the principal one. Try "
+            "nearest_root."
         )
     return roots
 
@@ -133,4 +146,8 @@ def nearest_root(P: Any, cycles: int) -> Any:
         guesses += list(starts.opening(problem, max(1, default_starts(n) // 128), random))
         peaks = [polish(problem, guess, squares) for guess in guesses]
     best = max(peak.value for peak in peaks)
-    return _like(P, max((p.matrix for p in peaks if p.value >= best * (1 + 1e-6) - 1e-6), key=np.trace), states)
+    return _like(
+        P,
+        max((p.matrix for p in peaks if p.value >= best * (1 + 1e-6) - 1e-6), key=np.trace),
+        states,
+    )

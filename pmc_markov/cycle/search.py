@@ -32,10 +32,12 @@ class Mode:
 
     @property
     def log_mass(self) -> float:
-        """Laplace's approximation to the likelihood's integral, with exponential tails on bounds."""
+        """The likelihood's integral by Laplace's method, with exponential tails on bounds."""
         inside = self.peak.room > 0
         curvature = np.abs(np.linalg.eigvalsh(self.peak.information[np.ix_(inside, inside)]))
-        steep = np.abs(self.peak.slope) + np.sqrt(np.abs(np.diag(self.peak.information)) * 2 / np.pi)
+        steep = np.abs(self.peak.slope) + np.sqrt(
+            np.abs(np.diag(self.peak.information)) * 2 / np.pi
+        )
         widths = np.r_[np.sqrt(curvature / (2 * np.pi)), steep[~inside]]
         return self.peak.value - float(np.log(np.maximum(widths, 1)).sum())
 
@@ -46,12 +48,16 @@ def near_periodic(matrix: Array) -> bool:
     return bool(((np.abs(values) > 0.9) & (np.abs(np.angle(values)) > np.pi / 6)).any())
 
 
-def run_em(counts: Counts, matrices: Array, rounds: int, tables: Array | None = None) -> tuple[Array, ...]:
+def run_em(
+    counts: Counts, matrices: Array, rounds: int, tables: Array | None = None
+) -> tuple[Array, ...]:
     """Matrices, log-likelihoods and latest gains. `tables` gives each start its own counts."""
 
     def run(span: tuple[int, int]) -> tuple[Array, Array]:
         own = counts.tables[None] if tables is None else tables[slice(*span)]
-        return kernels.climb(counts.plan, own, np.ascontiguousarray(matrices[slice(*span), None]), rounds)
+        return kernels.climb(
+            counts.plan, own, np.ascontiguousarray(matrices[slice(*span), None]), rounds
+        )
 
     size = 256 if len(counts.states) < 7 else 32
     ends, scores = zip(*in_order(run, spans(len(matrices), size)), strict=True)
@@ -71,7 +77,10 @@ def _race(counts: Counts, matrices: Array) -> tuple[Array, Array]:
 
 
 def _clusters(matrices: Array, values: Array, most: int, radius: float) -> list[Array]:
-    """Groups of neighbouring ends, best first. Few are taken from any one level, such as a plateau."""
+    """Groups of neighbouring ends, best first.
+
+    Few are taken from any one level, such as a plateau.
+    """
     left, groups = np.argsort(-values, kind="stable"), list[Array]()
     while len(left) and len(groups) < most:
         level = np.abs(values[left] - values[left[0]])
@@ -97,11 +106,16 @@ def search(counts: Counts, size: int, random: np.random.Generator) -> tuple[list
             progress.advance(len(matrices))
             return _race(counts, matrices)
 
-        results, idle = [race(starts.opening(counts, b - a, random)) for a, b in spans(size, _BATCH)], 0
+        results, idle = (
+            [race(starts.opening(counts, b - a, random)) for a, b in spans(size, _BATCH)],
+            0,
+        )
         while idle < 3 and len(results) < 20 + size // _BATCH:
             matrices, values = map(np.concatenate, zip(*results, strict=True))
             parents = matrices[[group[0] for group in _clusters(matrices, values, 12, 0.2)]]
-            results.append(race(starts.variations(counts, parents, min(size // 3 + 1, _BATCH), random)))
+            results.append(
+                race(starts.variations(counts, parents, min(size // 3 + 1, _BATCH), random))
+            )
             idle = idle + 1 if results[-1][1].max() < values.max() + 5 * TIE else 0
         matrices, values = map(np.concatenate, zip(*results, strict=True))
         modes: list[Mode] = []
@@ -111,14 +125,21 @@ def search(counts: Counts, size: int, random: np.random.Generator) -> tuple[list
     best = max(mode.peak.value for mode in modes)
     modes = [mode for mode in modes if mode.peak.optimal or mode.peak.value == best]
     # Among equal maxima, the one that moves least is the one that a modeller would mean.
-    modes.sort(key=lambda m: (-best if m.peak.value > best - TIE else -m.peak.value, -np.trace(m.peak.matrix)))
+    modes.sort(
+        key=lambda m: (
+            -best if m.peak.value > best - TIE else -m.peak.value,
+            -np.trace(m.peak.matrix),
+        )
+    )
     return modes, np.sort(values)[::-1]
 
 
 def _merge(modes: list[Mode], new: Mode) -> None:
     for mode in modes:
         same = np.abs(mode.peak.matrix - new.peak.matrix).max() < 2e-3
-        if abs(mode.peak.value - new.peak.value) < TIE and (same or (len(mode.flat) and len(new.flat))):
+        if abs(mode.peak.value - new.peak.value) < TIE and (
+            same or (len(mode.flat) and len(new.flat))
+        ):
             mode.ends = np.concatenate([mode.ends, new.ends])
             return
     modes.append(new)

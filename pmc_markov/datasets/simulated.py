@@ -17,7 +17,7 @@ def simulated_study(subjects: int = 500, seed: Seed = 0) -> pd.DataFrame:
     """
     random, count = np.random.default_rng(seed), whole_number("subjects", subjects)
     age = random.normal(60, 8, count).round()
-    rates = [0.12, 0.03, 0.2] * np.exp(np.outer(age - 60, [0.04, 0.06, 0.02]))
+    rates = np.array([0.12, 0.03, 0.2]) * np.exp(np.outer(age - 60, [0.04, 0.06, 0.02]))
     onset, early, survival = (random.exponential(size=rates.shape) / rates).T
     death = np.where(early < onset, early, onset + survival)[:, None]
     visits = (np.arange(11) + np.c_[np.zeros(count), random.uniform(-0.3, 0.3, (count, 10))]).round(

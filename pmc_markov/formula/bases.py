@@ -33,7 +33,7 @@ def _learn_cubic(bs: str, x: Array, k: int, knots: Any) -> tuple[Basis, Array]:
         knots = np.quantile(np.unique(x), np.linspace(0, 1, k))
     elif len(knots) == 2:
         knots = np.linspace(knots[0], knots[1], k)
-    basis = {"bs": bs, "knots": np.asarray(knots, dtype=float)}
+    basis: Basis = {"bs": bs, "knots": np.asarray(knots, dtype=float)}
     # The second derivative is linear between knots, so its square integrates exactly.
     curvature, gap = _cubic_spline(basis)(basis["knots"], 2), np.diff(basis["knots"])[:, None]
     middle, slope = (curvature[1:] + curvature[:-1]) / 2, np.diff(curvature, axis=0)

@@ -102,7 +102,7 @@ def _read(call: Any, code: str) -> SmoothSpec:
         raise ModelError("bs and k need one value, or one for each variable of te() or ti()")
     margins = tuple(_margin(*given, kind != "s") for given in zip(groups, *each, strict=True))  # type: ignore[call-arg]
     check_limit("basis functions", math.prod(margin.k or 1 for margin in margins))
-    return SmoothSpec(code, kind, margins, by and syntax.decode(ast.unparse(by)), options)
+    return SmoothSpec(code, kind, margins, syntax.decode(ast.unparse(by)) if by else None, options)
 
 
 def read_smooth(code: str) -> SmoothSpec:
@@ -191,7 +191,7 @@ class Smooth:
         margins, weights = [pair[0] for pair in learned], [pair[1] for pair in learned]
         check_limit("basis functions", math.prod(len(w) for w in weights))
         penalties = np.array([grid.ravel() for grid in np.meshgrid(*weights, indexing="ij")])
-        columns, free = self._products(margins, table), ~penalties.any(axis=0)
+        columns, free = self._products(margins, table), penalties.sum(axis=0) == 0
         by = table[spec.by] if spec.by else None
         levels = list(by.cat.categories) if by is not None and by.dtype == "category" else []
         offset, mix = np.zeros(len(free)), np.eye(len(free))

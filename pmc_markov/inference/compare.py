@@ -18,9 +18,10 @@ def compare(**fits: Fit) -> pd.DataFrame:
 
     Examples
     --------
-    >>> study, arrows = pmm.datasets.simulated_study(), ["well -> ill", "well -> dead", "ill -> dead"]
+    >>> study = pmm.datasets.simulated_study()
+    >>> arrows = ["well -> ill", "well -> dead", "ill -> dead"]
     >>> def fit(formula):
-    ...     return pmm.MultiStateModel(dict.fromkeys(arrows, formula), data=study, subject="subject",
+    ...     return pmm.MultiStateModel(dict.fromkeys(arrows, formula), study, subject="subject",
     ...                                time="years", state="state", exact_entry=["dead"]).fit()
     >>> pmm.compare(constant=fit("1"), by_age=fit("age")).index.tolist()
     ['by_age', 'constant']

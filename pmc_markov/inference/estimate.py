@@ -33,7 +33,11 @@ class Estimate:
     @cached_property
     def undetermined(self) -> Array:
         """True for each parameter that the data cannot determine."""
-        return np.zeros(len(self.names), bool) if self.flat is None else self.flat.any(axis=0)
+        return (
+            np.zeros(len(self.names), bool)
+            if self.flat is None
+            else np.abs(self.flat).sum(axis=0) > 0
+        )
 
     @cached_property
     def se(self) -> Array:

@@ -117,7 +117,7 @@ class Fit:
         return pd.Index(self._estimate.names, name="parameter")
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each parameter's `estimate`, `se`, `lower` and `upper`; and `r_hat` and `ess` if sampled."""
+        """`estimate`, `se`, `lower` and `upper` by parameter; and `r_hat` and `ess` if sampled."""
         lower, upper = self._interval(level)
         columns = {"estimate": self._estimate.values, "se": self._se()}
         table = pd.DataFrame(columns | {"lower": lower, "upper": upper}, self._index, copy=True)
@@ -173,7 +173,7 @@ class Fit:
             steps = np.vstack([np.zeros(len(estimate.names)), flat, -flat])
             centre, *probes = function(estimate.shifted(steps))
         moved = [not np.allclose(probe, centre, 1e-6, 1e-9, equal_nan=True) for probe in probes]
-        self._warn_of_dependence(np.reshape(moved, (2, -1)).any(axis=0))
+        self._warn_of_dependence(np.logical_or(*np.reshape(moved, (2, -1))))
         return quantity(centre, lower, upper, coords)
 
     def _derive_exp(

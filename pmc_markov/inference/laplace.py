@@ -59,7 +59,8 @@ def laplace(pm_model: Any = None) -> Fit:
     if model.discrete_value_vars or not model.free_RVs:
         raise ModelError(
             "laplace needs free variables that are all continuous; the discrete ones here are "
-            f"{listing(v.name for v in model.discrete_value_vars)}. For a particle filter use fit()."
+            f"{listing(v.name for v in model.discrete_value_vars)}. For a particle filter use "
+            "fit()."
         )
     ours = model.named_vars_to_dims.get("params", ())[-1:] == ("parameter",)
     shown = [model["params"]] if ours else model.free_RVs

@@ -136,7 +136,9 @@ class Model:
         samples = groups["posterior"]["params"].to_numpy()
         samples = samples.reshape(*samples.shape[:2], -1)
         names = self.parameter_names * (samples.shape[-1] // len(self.parameter_names))
-        estimate: Estimate = from_draws(names, samples, *terms or self._posterior_terms(samples, groups))
+        estimate: Estimate = from_draws(
+            names, samples, *terms or self._posterior_terms(samples, groups)
+        )
         estimate = dataclasses.replace(estimate, converged=checks.pop("converged"))
         return self._fit_class(self, estimate, checks | details, groups)
 

@@ -118,8 +118,15 @@ def _bounded_prior(low: float, high: float, own: Any) -> tuple[Tensor, float, fl
     if own is not None:
         return own, 0.0, 1.0
     if np.isfinite(low) == np.isfinite(high):
-        return pm.Uniform.dist(low, high) if np.isfinite(low) else pm.Normal.dist(0, scales.REAL_SD), 0.0, 1.0
-    return (pm.LogNormal.dist(0, scales.LOG_SD), *((low, 1.0) if np.isfinite(low) else (high, -1.0)))
+        return (
+            pm.Uniform.dist(low, high) if np.isfinite(low) else pm.Normal.dist(0, scales.REAL_SD),
+            0.0,
+            1.0,
+        )
+    return (
+        pm.LogNormal.dist(0, scales.LOG_SD),
+        *((low, 1.0) if np.isfinite(low) else (high, -1.0)),
+    )
 
 
 def _variable_name(name: str, shift: float, sign: float) -> str:
@@ -136,7 +143,9 @@ def bounded_parameters(names: list[str], bounds: Array, own: dict[str, Any]) -> 
     return values
 
 
-def starting_values(centre: dict[str, float], bounds: Array, own: dict[str, Any]) -> dict[str, float]:
+def starting_values(
+    centre: dict[str, float], bounds: Array, own: dict[str, Any]
+) -> dict[str, float]:
     """Values of the variables of `bounded_parameters`, at which the parameters are `centre`."""
     start = {}
     for (name, value), (low, high) in zip(centre.items(), bounds, strict=True):
@@ -146,17 +155,21 @@ def starting_values(centre: dict[str, float], bounds: Array, own: dict[str, Any]
 
 
 def log_prior(names: list[str], bounds: Array, own: dict[str, Any]) -> Callable[[Array], float]:
-    """The prior density of `bounded_parameters` on the free scale, as a function of their values."""
+    """The prior density of `bounded_parameters` on the free scale, given their values."""
     theta, terms = pt.vector("theta"), []
     for k, (name, (low, high)) in enumerate(zip(names, bounds, strict=True)):
         prior, shift, sign = _bounded_prior(low, high, own.get(name))
         terms.append(pm.logp(prior, sign * (theta[k] - shift)).sum())
     function = pm.pytensorf.compile([theta], pt.sum(terms), mode="FAST_COMPILE")
-    return lambda x: float(np.nan_to_num(function(x) + np.log(scales.slope(x, bounds)).sum(), nan=-np.inf, neginf=-np.inf))
+    return lambda x: float(
+        np.nan_to_num(
+            function(x) + np.log(scales.slope(x, bounds)).sum(), nan=-np.inf, neginf=-np.inf
+        )
+    )
 
 
 def flat_parameters(centre: Array, root: Array, bounds: Array) -> list[Tensor]:
-    """Add parameters that are flat on the free scale, where they start at `centre`; and `params`."""
+    """Add `params`, flat on the free scale and starting there at `centre`."""
     free, values = centre + pt.dot(root, pm.Flat("whitened", shape=len(centre))), []
     for k, (low, high) in enumerate(bounds):
         if np.isfinite(low) == np.isfinite(high):

@@ -31,7 +31,9 @@ def sampler_options(seed: Seed, given: dict[str, Any]) -> dict[str, Any]:
 def refuse_other_samplers(given: dict[str, Any], reason: str) -> None:
     """For families that only one sampler can serve."""
     if (sampler := given.get("nuts_sampler") or "pymc") != "pymc":
-        raise ModelError(f"nuts_sampler={sampler!r} cannot sample this model. {reason}: leave it out.")
+        raise ModelError(
+            f"nuts_sampler={sampler!r} cannot sample this model. {reason}: leave it out."
+        )
     for option in {"step", "target_accept"} & set(given):
         raise ModelError(f"{option}= cannot be set for this model. {reason}: leave it out.")
 

@@ -17,14 +17,21 @@ def read_bounds(bounds: Mapping[str, Any], names: list[str]) -> Array:
     rows = {}
     for name, pair in bounds.items():
         if name not in names:
-            raise ModelError(f"bounds has {name!r}, which is no parameter. {suggestion(name, names)}")
+            raise ModelError(
+                f"bounds has {name!r}, which is no parameter. {suggestion(name, names)}"
+            )
         try:
             low, high = pair
-            rows[name] = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+            rows[name] = (
+                -np.inf if low is None else float(low),
+                np.inf if high is None else float(high),
+            )
         except (TypeError, ValueError):
             rows[name] = np.nan, np.nan
         if not rows[name][0] < rows[name][1]:
-            raise ModelError(f"The bounds of {name!r} must be (low, high) with low below high, not {pair!r}.")
+            raise ModelError(
+                f"The bounds of {name!r} must be (low, high) with low below high, not {pair!r}."
+            )
     return np.array([rows[name] for name in names]).reshape(-1, 2)
 
 
@@ -32,7 +39,10 @@ def within(x: Array, bounds: Array, names: list[str]) -> Array:
     """`x`, or an error that names a value outside its bounds."""
     for name, value, (low, high) in zip(names, x, bounds, strict=True):
         if not (low <= value <= high and np.isfinite(value)):
-            raise ModelError(f"{name} = {value:g} is outside its bounds ({low:g}, {high:g}). Change it, or bounds=.")
+            raise ModelError(
+                f"{name} = {value:g} is outside its bounds ({low:g}, {high:g}). Change it, or "
+                "bounds=."
+            )
     return x
 
 
@@ -49,7 +59,9 @@ def describe_priors(names: list[str], bounds: Array) -> list[str]:
         if np.isfinite(low) == np.isfinite(high):
             prior = f"Uniform({low:g}, {high:g})" if np.isfinite(low) else f"Normal(0, {REAL_SD:g})"
         else:
-            prior = (f"{high:g} - " if np.isfinite(high) else f"{low:g} + " * bool(low)) + f"LogNormal(0, {LOG_SD:g})"
+            prior = (
+                f"{high:g} - " if np.isfinite(high) else f"{low:g} + " * bool(low)
+            ) + f"LogNormal(0, {LOG_SD:g})"
         lines.append(f"  {name} ~ {prior}")
     return lines
 

@@ -18,7 +18,7 @@ def _wald(columns: Array, values: Array, covariance: Array, edf: float) -> tuple
 
     Penalised directions have almost no variance, so the rank is the edf, rounded up.
     """
-    root = np.linalg.qr(columns, mode="r")
+    root = np.linalg.qr(columns).R
     variances, axes = np.linalg.eigh(root @ covariance @ root.T)
     rank = int(np.clip(np.ceil(edf - 0.05), 1, len(variances)))
     statistic = float(((root @ values @ axes)[-rank:] ** 2 / variances[-rank:]).sum())

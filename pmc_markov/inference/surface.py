@@ -19,21 +19,25 @@ def features(z: Array) -> Array:
     return np.c_[np.ones(len(z)), z, z[:, i] * z[:, j] * np.where(i == j, -0.5, -1.0)]
 
 
-def _gradient_features(z: Array) -> Array:
-    """(p, points, coefficients). Central differences are exact for a quadratic."""
-    return np.array([(features(z + h) - features(z - h)) / 2 for h in np.eye(z.shape[1])])
-
-
 def as_local(coefficients: Array, p: int) -> Local:
     """The quadratic with these coefficients, at the origin."""
     upper = np.zeros((p, p))
-    upper[np.triu_indices(p)] = coefficients[p + 1 :]
+    upper[np.triu_indices(p)] = coefficients[p + 1 : terms(p)]
     return Local(coefficients[0], coefficients[1 : p + 1], upper + np.triu(upper, 1).T)
 
 
-def fit_quadratic(z: Array, values: Array, gradients: Array) -> Local:
-    """Least squares on values and on gradients, each weighted by how well a quadratic fits it."""
-    blocks = [(features(z), values), *zip(_gradient_features(z), gradients.T, strict=True)]
+def fit_quadratic(z: Array, values: Array, gradients: Array, skewed: bool) -> Local:
+    """Least squares on values and on gradients, each weighted by how well the surface fits it.
+
+    `skewed` adds the terms z |z|^2. They cost precision, but take up the part of a cubic that
+    would otherwise tilt the gradient at the origin.
+    """
+
+    def surface(z: Array) -> Array:
+        return np.c_[features(z), z * (z**2).sum(axis=1, keepdims=True)] if skewed else features(z)
+
+    slopes = [(surface(z + h) - surface(z - h)) / 2e-4 for h in 1e-4 * np.eye(z.shape[1])]
+    blocks = [(surface(z), values), *zip(slopes, gradients.T, strict=True)]
     weights = []
     for columns, seen in blocks:
         solution, _, rank, _ = np.linalg.lstsq(columns, seen, rcond=None)

@@ -297,8 +297,8 @@ class MultiStateModel(Model):
         )
 
     def _build(self, priors: Priors) -> dict[str, Any]:
-        from pmc_markov.multistate.distributions import observe_visits, regression_predictors
         from pmc_markov.inference.priors import add_coefficients, report
+        from pmc_markov.multistate.distributions import observe_visits, regression_predictors
 
         coefficients, likelihood = self._coefficients, self._likelihood
         own = read_priors(priors, [*coefficients.names, *coefficients.spread_names])
@@ -314,7 +314,10 @@ class MultiStateModel(Model):
         start: dict[str, Any] = {}
         theta = add_coefficients(coefficients, quadratic, own, start, flat)
         report(coefficients, theta)
-        data, first = (self._visits, likelihood.pieces, likelihood.blocks), self._first_states(quadratic[0])[1]
+        data, first = (
+            (self._visits, likelihood.pieces, likelihood.blocks),
+            self._first_states(quadratic[0])[1],
+        )
         observe_visits("visits", theta, data, regression_predictors(likelihood), first)
         return start
 

@@ -21,7 +21,7 @@ def observed_shares(visits: Visits, elapsed: Array) -> tuple[Array, Array]:
     plain = plain[np.argsort(age[plain], kind="stable")]
     batches = np.split(plain, np.searchsorted(age[plain], grid, side="right"))
     state, end = np.full(len(visits.subjects), -1), age[visits.last]
-    weight, shares, followed = visits.weight[visits.first], [], []
+    weight, shares, followed = visits.weight[visits.first], list[Array](), []
     for time, rows in zip(grid, batches, strict=False):
         before = state.copy()
         state[visits.subject[rows]] = visits.record[rows]

@@ -141,7 +141,7 @@ class _Schedule:
 def recurrent(graph: Graph) -> Array:
     """True for each state that is never left for good."""
     reach = reachable(graph.adjacent)
-    return (reach <= reach.T).all(axis=1)
+    return (reach & ~reach.T).sum(axis=1) == 0
 
 
 def _subdivided(edges: Array, parts: int) -> Array:

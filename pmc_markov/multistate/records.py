@@ -77,7 +77,7 @@ class Records:
         present = record != self.missing
         latest = np.maximum.accumulate(np.where(present | first, np.arange(len(record)), 0))
         earlier = np.roll(record[latest], 1)
-        entered = (self.sets <= self.exact_entry).all(axis=1)[record] & (earlier != record)
+        entered = ~(self.sets @ ~self.exact_entry)[record] & (earlier != record)
         changed = ~(self.sets @ self.sets.T)[earlier, record]
         timed = exact & present
         watched = timed & np.roll(present, 1)

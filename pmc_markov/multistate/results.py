@@ -110,7 +110,7 @@ class MultiStateFit(RegressionFit):
             return np.log(np.where(present, q * sign, 1.0))
 
         own = each(self._estimate.values[None])[0]
-        slope = sum(
+        slope: Any = sum(
             r[..., None] * design.contrasts(c)[:, :arrows]
             for r, c in zip(own, columns, strict=True)
         )

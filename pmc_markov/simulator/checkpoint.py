@@ -31,7 +31,8 @@ class Checkpoint:
         rows = self._rows[self._read : self._read + len(calls)]
         if not np.allclose(rows[:, : calls.shape[1]], calls[: len(rows)], rtol=1e-9, atol=0):
             raise DataError(
-                f"{self._path} is from a run with other data, settings or seed. Repeat those, or give another path."
+                f"{self._path} is from a run with other data, settings or seed. Repeat those, or "
+                "give another path."
             )
         self._read += len(rows)
         return rows[:, calls.shape[1] :]

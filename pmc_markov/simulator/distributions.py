@@ -25,13 +25,19 @@ class _Score(Op):
         storage[0][0] = np.array(self.score(inputs[0]), dtype=float)
 
 
-def observe_runs(name: str, call: Call, values: list[Tensor], observed: Array, score: Callable[[Array], float]) -> Tensor:
+def observe_runs(
+    name: str, call: Call, values: list[Tensor], observed: Array, score: Callable[[Array], float]
+) -> Tensor:
     """A `pm.Simulator` whose log density is the score of one fresh run, and -inf if that fails."""
 
     def draw(rng: np.random.Generator, theta: Array, like: Array, size: Any = None) -> Array:
-        batch = np.broadcast_to(theta, (*(theta.shape[:-1] if size is None else size), theta.shape[-1]))
+        batch = np.broadcast_to(
+            theta, (*(theta.shape[:-1] if size is None else size), theta.shape[-1])
+        )
         points = batch.reshape(-1, theta.shape[-1])
-        return call(np.c_[rng.integers(2**52, size=len(points)), points])[0].reshape(*batch.shape[:-1], -1)
+        return call(np.c_[rng.integers(2**52, size=len(points)), points])[0].reshape(
+            *batch.shape[:-1], -1
+        )
 
     return pm.Simulator(
         name,

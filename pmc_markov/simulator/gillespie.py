@@ -64,7 +64,10 @@ def run(theta, x, ends, times, seed, most):
 
 @dataclass(frozen=True)
 class Gillespie:
-    """A function of (params, rng), which pickles. Its state is the counts, then each flow's moves."""
+    """A function of (params, rng), which pickles.
+
+    Its state is the counts, then each flow's moves.
+    """
 
     parameter_names: list[str]
     flows: list[str]
@@ -78,14 +81,32 @@ class Gillespie:
     def __call__(self, params: Params, rng: Any = None) -> Array:
         if absent := [name for name in self.parameter_names if name not in params]:
             raise ModelError(f"The simulator needs the parameters {listing(absent)}.")
-        values, x = {name: float(params[name]) for name in self.parameter_names}, np.zeros(len(self.initial) + len(self.flows))
+        values, x = (
+            {name: float(params[name]) for name in self.parameter_names},
+            np.zeros(len(self.initial) + len(self.flows)),
+        )
         for k, (name, given) in enumerate(self.initial.items()):
-            x[k] = given if isinstance(given, int) else whole_count(name, np.round(constant_value(given, self.constants | values)))
+            x[k] = (
+                given
+                if isinstance(given, int)
+                else whole_count(name, np.round(constant_value(given, self.constants | values)))
+            )
         seed = int(np.random.default_rng(rng).integers(2**52))
         run = generated.load(self.source, "simulator").run
-        out, fault = run(np.array(list(values.values())), x, self.ends, self.times, seed, LIMITS["events in one run"])
+        out, fault = run(
+            np.array(list(values.values())),
+            x,
+            self.ends,
+            self.times,
+            seed,
+            LIMITS["events in one run"],
+        )
         if fault:
-            cause = f"The rate of {self.flows[fault - 1]!r} is negative or not finite" if fault > 0 else "The run passed the limit on events"
+            cause = (
+                f"The rate of {self.flows[fault - 1]!r} is negative or not finite"
+                if fault > 0
+                else "The run passed the limit on events"
+            )
             raise ModelError(f"{cause}, with {values}.")
         if self.recorded.max() >= len(self.initial):
             out[1:, len(self.initial) :] = np.diff(out[:, len(self.initial) :], axis=0)
@@ -119,12 +140,26 @@ def gillespie(
     array([10,  0])
     """
     arrows, counts = read_flows(flows, initial)
-    known, states, names = {"pi": np.pi} | read_constants(constants, counts), list(counts), [f.name for f in arrows]
-    trees = {name: read_expression(value, f"The initial count of {name!r}") for name, value in counts.items()}
-    used = dict.fromkeys(n for tree in [*(f.rate for f in arrows), *trees.values()] for n in syntax.names(tree))
+    known, states, names = (
+        {"pi": np.pi} | read_constants(constants, counts),
+        list(counts),
+        [f.name for f in arrows],
+    )
+    trees = {
+        name: read_expression(value, f"The initial count of {name!r}")
+        for name, value in counts.items()
+    }
+    used = dict.fromkeys(
+        n for tree in [*(f.rate for f in arrows), *trees.values()] for n in syntax.names(tree)
+    )
     parameters = [name for name in used if name not in known and name not in counts]
-    if {"time", "t"} & set(parameters) or any(set(syntax.names(tree)) & set(counts) for tree in trees.values()):
-        raise ModelError("Here rates cannot depend on time, nor initial counts on each other. Use CompartmentModel.")
+    if {"time", "t"} & set(parameters) or any(
+        set(syntax.names(tree)) & set(counts) for tree in trees.values()
+    ):
+        raise ModelError(
+            "Here rates cannot depend on time, nor initial counts on each other. Use "
+            "CompartmentModel."
+        )
     wanted, tape = read_times(times, 0), Tape(2)
     if (np.diff(wanted) < 0).any():
         raise ModelError("times must be in increasing order.")
@@ -132,13 +167,21 @@ def gillespie(
     scope |= {name: Value(f"theta[{k}]") for k, name in enumerate(parameters)}
     scope |= {name: Value(f"x[{k}]", 1) for k, name in enumerate(states)}
     rates = [f"rate[{k}] = {tape.evaluate(flow.rate, scope).code}" for k, flow in enumerate(arrows)]
-    recorded = [state_index(arrow_name(r, True) if "->" in str(r) else r, states + names, "record") for r in as_list(record)]
+    recorded = [
+        state_index(arrow_name(r, True) if "->" in str(r) else r, states + names, "record")
+        for r in as_list(record)
+    ]
     return Gillespie(
         parameters,
         names,
         _SOURCE.format(indented(tape.lines[0], 1), indented(tape.lines[1] + rates, 2)),
-        np.array([[states.index(end) if end else -1 for end in (f.source, f.target)] for f in arrows]),
-        {n: t if set(syntax.names(t)) - set(known) else whole_count(n, constant_value(t, known)) for n, t in trees.items()},
+        np.array(
+            [[states.index(end) if end else -1 for end in (f.source, f.target)] for f in arrows]
+        ),
+        {
+            n: t if set(syntax.names(t)) - set(known) else whole_count(n, constant_value(t, known))
+            for n, t in trees.items()
+        },
         known,
         wanted,
         np.array(recorded if np.ndim(record) else recorded[0]),

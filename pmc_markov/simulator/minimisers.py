@@ -23,31 +23,62 @@ def _minimise(method: Callable[..., Iterator[Array]], given: dict[str, Any]) -> 
     if isinstance(bounds, Bounds):
         bounds = np.broadcast_to(np.c_[bounds.lb, bounds.ub], (len(start), 2))
     if start.ndim > 1 or (bounds is not None and len(bounds) != len(start)):
-        raise ModelError("x0 must be a vector, and bounds must have a (low, high) pair for each entry.")
+        raise ModelError(
+            "x0 must be a vector, and bounds must have a (low, high) pair for each entry."
+        )
     names = [f"x0[{k}]" for k in range(len(start))]
-    bounds = scales.read_bounds(dict(zip(names, [(None, None)] * len(names) if bounds is None else bounds, strict=True)), names)
-    box, budget = Box.around(bounds, scales.within(start, bounds, names)), whole_number("budget", given["budget"], 16)
-    sizes = {n: real_number(n, given[n], 0, True) for n in ("perturbation", "step", "tolerance") if given.get(n) is not None}
+    bounds = scales.read_bounds(
+        dict(zip(names, [(None, None)] * len(names) if bounds is None else bounds, strict=True)),
+        names,
+    )
+    box, budget = (
+        Box.around(bounds, scales.within(start, bounds, names)),
+        whole_number("budget", given["budget"], 16),
+    )
+    sizes = {
+        n: real_number(n, given[n], 0, True)
+        for n in ("perturbation", "step", "tolerance")
+        if given.get(n) is not None
+    }
     rounds = None if given["rounds"] is None else whole_number("rounds", given["rounds"])
     options = methods.Options(given["common_random_numbers"], rounds=rounds, **sizes)
     closing = int(np.clip(budget // 100, 1, 50))
-    runner = Runner(Call(given["fun"], ()), np.random.default_rng(given["seed"]), budget - closing, given["executor"])
+    runner = Runner(
+        Call(given["fun"], ()),
+        np.random.default_rng(given["seed"]),
+        budget - closing,
+        given["executor"],
+    )
     loss, iterates, message = Loss(runner, box), [box.to_unit(start)], "The budget is spent."
     with runner.progress:
         for u in method(loss, iterates[0], options):
             iterates.append(u)
             try:
                 if given["callback"]:
-                    given["callback"](OptimizeResult(x=box.from_unit(u), nit=len(iterates) - 1, nfev=runner.calls))
+                    given["callback"](
+                        OptimizeResult(x=box.from_unit(u), nit=len(iterates) - 1, nfev=runner.calls)
+                    )
             except StopIteration:
                 message = "The callback stopped the search."
                 break
         best, runner.budget = methods.settle(np.array(iterates), given["average"]), budget
         value = mean(loss(np.tile(best, (closing, 1))))
     runner.report()
-    counts = {"nit": len(iterates) - 1, "nfev": runner.calls, "batches": runner.rounds, "failures": runner.failures}
+    counts = {
+        "nit": len(iterates) - 1,
+        "nfev": runner.calls,
+        "batches": runner.rounds,
+        "failures": runner.failures,
+    }
     history, success = box.from_unit(np.array(iterates)), len(iterates) > 1 and value == value
-    return OptimizeResult(x=box.from_unit(best), fun=value, history=history, success=success, message=message, **counts)
+    return OptimizeResult(
+        x=box.from_unit(best),
+        fun=value,
+        history=history,
+        success=success,
+        message=message,
+        **counts,
+    )
 
 
 def pspo(

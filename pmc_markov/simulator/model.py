@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.core import tables
-from pmc_markov.core.errors import ConvergenceWarning, DataError, ModelError, check_choice, listing, warn
+from pmc_markov.core.errors import (
+    ConvergenceWarning,
+    DataError,
+    ModelError,
+    check_choice,
+    listing,
+    warn,
+)
 from pmc_markov.core.limits import check_limit, whole_number
 from pmc_markov.core.threads import serial_blas
 from pmc_markov.core.types import Array, Params, Seed
@@ -23,21 +30,31 @@ from pmc_markov.simulator.results import SimulatorFit
 from pmc_markov.simulator.runner import Box, Call, Loss, Runner, mean
 from pmc_markov.simulator.scores import BetaBinomial
 
-_PUBLISHED = {"pspo": perturbation.pspo, "spsa": perturbation.spsa, "spsa2": partial(perturbation.spsa, order=2)}
+_PUBLISHED = {
+    "pspo": perturbation.pspo,
+    "spsa": perturbation.spsa,
+    "spsa2": partial(perturbation.spsa, order=2),
+}
 
 
 def _absent(*args: Any) -> Any:
-    raise ModelError("Functions are not saved, and this needs the simulator. Use pmm.load(path, model=...).")
+    raise ModelError(
+        "Functions are not saved, and this needs the simulator. Use pmm.load(path, model=...)."
+    )
 
 
 def _read_observed(observed: Any) -> Array:
     if hasattr(observed, "columns"):
         frame = tables.as_frame(observed, "observed")
-        return np.column_stack([tables.numbers(tables.column(frame, name), missing=True) for name in frame])
+        return np.column_stack(
+            [tables.numbers(tables.column(frame, name), missing=True) for name in frame]
+        )
     values = np.asarray(observed)
     if not values.size:
         raise DataError("observed has no values.")
-    column = observed if isinstance(observed, pd.Series) else pd.Series(values.ravel(), name="observed")
+    column = (
+        observed if isinstance(observed, pd.Series) else pd.Series(values.ravel(), name="observed")
+    )
     return tables.numbers(column, missing=True).reshape(values.shape)
 
 
@@ -72,53 +89,100 @@ class SimulatorModel(Model):
         log_likelihood: Callable[[Array, Array], float],
         bounds: Mapping[str, tuple[float, float]],
     ) -> None:
-        if not (callable(simulate) and callable(log_likelihood) and isinstance(bounds, Mapping) and bounds):
-            raise ModelError("simulate and log_likelihood must be functions, and bounds a dict of (low, high).")
+        if not (
+            callable(simulate)
+            and callable(log_likelihood)
+            and isinstance(bounds, Mapping)
+            and bounds
+        ):
+            raise ModelError(
+                "simulate and log_likelihood must be functions, and bounds a dict of (low, high)."
+            )
         self.parameter_names, self.observed = list(bounds), _read_observed(observed)
         self.observed.flags.writeable = False
         self._bounds = scales.read_bounds(bounds, self.parameter_names)
         if not np.isfinite(self._bounds).all():
-            raise ModelError("Every parameter needs two finite bounds, which also set the search's scale.")
+            raise ModelError(
+                "Every parameter needs two finite bounds, which also set the search's scale."
+            )
         if absent := set(getattr(simulate, "parameter_names", ())) - set(bounds):
-            raise ModelError(f"The simulator uses {listing(sorted(absent))}: give bounds, or a value in its constants.")
+            raise ModelError(
+                f"The simulator uses {listing(sorted(absent))}: give bounds, or a value in its "
+                "constants."
+            )
         if isinstance(log_likelihood, BetaBinomial):
             log_likelihood.check(self.observed)
-        self._call, self._log_likelihood = Call(simulate, self.observed.shape, self.parameter_names), log_likelihood
+        self._call, self._log_likelihood = (
+            Call(simulate, self.observed.shape, self.parameter_names),
+            log_likelihood,
+        )
         self._box = Box.around(self._bounds, self._bounds[:, 0], logarithms=True)
-        self._arguments = {"observed": self.observed, "bounds": dict(zip(bounds, self._bounds.tolist(), strict=True))}
+        self._arguments = {
+            "observed": self.observed,
+            "bounds": dict(zip(bounds, self._bounds.tolist(), strict=True)),
+        }
 
     @classmethod
     def _restore(cls, saved: dict[str, Any]) -> Self:
         return cls(_absent, saved["arguments"]["observed"], _absent, saved["arguments"]["bounds"])
 
-    def _runner(self, seed: Seed, budget: int, executor: Executor | None = None, checkpoint: Any = None) -> Runner:
+    def _runner(
+        self, seed: Seed, budget: int, executor: Executor | None = None, checkpoint: Any = None
+    ) -> Runner:
         if self._call.function is _absent:
             _absent()
-        log = None if checkpoint is None else Checkpoint(checkpoint, 1 + len(self._bounds) + self.observed.size)
+        log = (
+            None
+            if checkpoint is None
+            else Checkpoint(checkpoint, 1 + len(self._bounds) + self.observed.size)
+        )
         return Runner(self._call, np.random.default_rng(seed), budget, executor, log)
 
     def _pairwise(self, data: Array, runs: Array) -> Array:
         if isinstance(self._log_likelihood, BetaBinomial) and len(runs) * len(data) > 100:
-            return self._log_likelihood.pairwise(np.where(np.isnan(self.observed), np.nan, data), runs)
-        return np.array([[float(self._log_likelihood(one, run)) for run in runs] for one in np.where(np.isnan(self.observed), np.nan, data)])
+            return self._log_likelihood.pairwise(
+                np.where(np.isnan(self.observed), np.nan, data), runs
+            )
+        return np.array(
+            [
+                [float(self._log_likelihood(one, run)) for run in runs]
+                for one in np.where(np.isnan(self.observed), np.nan, data)
+            ]
+        )
 
     def _scores(self, runs: Array, runner: Runner | None = None) -> Array:
         """Each run's log-likelihood, with NaN where the run or its score failed."""
         sound, scores = np.isfinite(runs.reshape(len(runs), -1)[:, 0]), np.full(len(runs), np.nan)
         scores[sound] = self._pairwise(self.observed[None], runs[sound])[0]
         if runner:
-            runner.count_failures(int((sound & ~np.isfinite(scores)).sum()), "its log-likelihood was not finite")
+            runner.count_failures(
+                int((sound & ~np.isfinite(scores)).sum()), "its log-likelihood was not finite"
+            )
         return np.where(np.isfinite(scores), scores, np.nan)
 
-    def _point(self, params: Params, defaults: Array | None = None, argument: str = "params") -> Array:
-        return scales.within(read_params(params, self.parameter_names, defaults, argument), self._bounds, self.parameter_names)
+    def _point(
+        self, params: Params, defaults: Array | None = None, argument: str = "params"
+    ) -> Array:
+        return scales.within(
+            read_params(params, self.parameter_names, defaults, argument),
+            self._bounds,
+            self.parameter_names,
+        )
 
     def simulate(self, params: Params, seed: Seed = None) -> Array:
         """One run."""
-        values = dict(zip(self.parameter_names, read_params(params, self.parameter_names).tolist(), strict=True))
+        values = dict(
+            zip(
+                self.parameter_names,
+                read_params(params, self.parameter_names).tolist(),
+                strict=True,
+            )
+        )
         return np.asarray(self._call.function(values, np.random.default_rng(seed)))
 
-    def log_likelihood(self, params: Params, runs: int = 1000, seed: Seed = 0, executor: Executor | None = None) -> float:
+    def log_likelihood(
+        self, params: Params, runs: int = 1000, seed: Seed = 0, executor: Executor | None = None
+    ) -> float:
         """The mean pseudo-log-likelihood over `runs` runs. Compare two points with one `seed`."""
         runner = self._runner(seed, whole_number("runs", runs), executor)
         with runner.progress:
@@ -130,10 +194,18 @@ class SimulatorModel(Model):
         """The iterates, a region about the maximum, and whether the search had settled."""
         if method == "auto":
             surface = search.SurfaceSearch(loss, search.opening(loss, start))
-            return np.array([start, surface.region.centre, *surface]), surface.region, surface.converged
+            return (
+                np.array([start, surface.region.centre, *surface]),
+                surface.region,
+                surface.converged,
+            )
         iterates = np.array([start, *_PUBLISHED[method](loss, start, perturbation.Options())])  # type: ignore[operator]
         best = perturbation.settle(iterates, average=True)
-        return np.r_[iterates, [best]], Ellipsoid(best, 0.05 * np.eye(len(best))), np.ptp(iterates[-1 - len(iterates) // 10 :], axis=0).max() < 0.15
+        return (
+            np.r_[iterates, [best]],
+            Ellipsoid(best, 0.05 * np.eye(len(best))),
+            np.ptp(iterates[-1 - len(iterates) // 10 :], axis=0).max() < 0.15,
+        )
 
     def fit(
         self,
@@ -172,9 +244,16 @@ class SimulatorModel(Model):
         check_choice("method", method, ["auto", *_PUBLISHED])
         check_choice("uncertainty", uncertainty, ["bootstrap", "fisher", None])
         box, budget = self._box, whole_number("budget", budget, 20)
-        further = whole_number("uncertainty_budget", budget if uncertainty_budget is None else uncertainty_budget, 0)
-        check_limit("values in one result", (further * bool(uncertainty) + budget // 10) * self.observed.size)
-        first = self._point({} if start is None else start, box.from_unit(np.full(len(box.width), 0.5)), "start")
+        further = whole_number(
+            "uncertainty_budget", budget if uncertainty_budget is None else uncertainty_budget, 0
+        )
+        check_limit(
+            "values in one result",
+            (further * bool(uncertainty) + budget // 10) * self.observed.size,
+        )
+        first = self._point(
+            {} if start is None else start, box.from_unit(np.full(len(box.width), 0.5)), "start"
+        )
         closing = int(np.clip(budget // 25, 2, 1000))
         runner = self._runner(seed, budget - closing, executor, checkpoint)
         loss = Loss(runner, box, lambda runs: -self._scores(runs, runner))
@@ -182,9 +261,14 @@ class SimulatorModel(Model):
             iterates, region, settled = self._search(loss, box.to_unit(first), method)
             best, runner.budget = box.from_unit(region.centre), budget
             runs = runner(np.tile(best, (closing, 1)))
-            scores, details = self._scores(runs, runner), {"calls": runner.calls, "rounds": runner.rounds}
+            scores, details = (
+                self._scores(runs, runner),
+                {"calls": runner.calls, "rounds": runner.rounds},
+            )
             runner.budget, measured = runner.calls + further, None
-            scorer = measures.Scorer(self.observed, self._pairwise, keep, isinstance(self._log_likelihood, BetaBinomial))
+            scorer = measures.Scorer(
+                self.observed, self._pairwise, keep, isinstance(self._log_likelihood, BetaBinomial)
+            )
             try:
                 if uncertainty and further < 100:
                     raise ModelError("It needs an uncertainty_budget of at least 100")
@@ -194,10 +278,19 @@ class SimulatorModel(Model):
                 warn(f"There are no standard errors. {str(error).rstrip('.')}.", ConvergenceWarning)
         runner.report()
         if not settled:
-            warn("The search was still moving when its budget ended. Raise budget.", ConvergenceWarning)
-        more: dict[str, Any] = {"history": box.from_unit(iterates), "runs": runs[:200], "scores": scores}
+            warn(
+                "The search was still moving when its budget ended. Raise budget.",
+                ConvergenceWarning,
+            )
+        more: dict[str, Any] = {
+            "history": box.from_unit(iterates),
+            "runs": runs[:200],
+            "scores": scores,
+        }
         more |= {"failures": runner.failures, "uncertainty_calls": runner.calls - details["calls"]}
-        fit = SimulatorFit._from_search(self, best, bool(settled), (uncertainty, measured), details | more)
+        fit = SimulatorFit._from_search(
+            self, best, bool(settled), (uncertainty, measured), details | more
+        )
         fit._keep = keep
         return fit
 
@@ -206,13 +299,23 @@ class SimulatorModel(Model):
         from pmc_markov.simulator.distributions import observe_runs
 
         def score(run: Array) -> float:
-            return float(np.nan_to_num(self._scores(run.reshape(1, *self.observed.shape))[0], nan=-np.inf, neginf=-np.inf))
+            return float(
+                np.nan_to_num(
+                    self._scores(run.reshape(1, *self.observed.shape))[0],
+                    nan=-np.inf,
+                    neginf=-np.inf,
+                )
+            )
 
-        values = bounded_parameters(self.parameter_names, self._bounds, read_priors(priors, self.parameter_names))
+        values = bounded_parameters(
+            self.parameter_names, self._bounds, read_priors(priors, self.parameter_names)
+        )
         observe_runs("runs", self._runner(0, 0).call, values, self.observed, score)
         return {}
 
-    def sample(self, draws: int = 1000, *, priors: Priors = None, seed: Seed = None, **kwargs: Any) -> Any:
+    def sample(
+        self, draws: int = 1000, *, priors: Priors = None, seed: Seed = None, **kwargs: Any
+    ) -> Any:
         """Sample prior(theta) E[exp(log_likelihood(observed, run))] by sequential Monte Carlo.
 
         That is the exact posterior if the data are one run seen through the noise that
@@ -221,12 +324,16 @@ class SimulatorModel(Model):
         """
         from pmc_markov.inference.sampling import refuse_other_samplers, run_smc
 
-        refuse_other_samplers(kwargs, "A simulator has no gradient, and needs sequential Monte Carlo")
+        refuse_other_samplers(
+            kwargs, "A simulator has no gradient, and needs sequential Monte Carlo"
+        )
         kwargs.pop("nuts_sampler", None)
         groups, runner = run_smc(self.to_pymc(priors), draws, seed, kwargs), self._runner(0, 200)
         runs = runner(np.tile(groups["posterior"]["params"].median(["chain", "draw"]), (200, 1)))
         scores = self._scores(runs)
-        return self._posterior(groups, (mean(scores), len(self._bounds), self.observed.size), runs=runs, scores=scores)
+        return self._posterior(
+            groups, (mean(scores), len(self._bounds), self.observed.size), runs=runs, scores=scores
+        )
 
     def __repr__(self) -> str:
         heading = f"SimulatorModel: data of shape {self.observed.shape}"

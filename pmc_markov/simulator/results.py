@@ -28,12 +28,21 @@ class SimulatorFit(Fit):
     _keep: Callable[[Array], Any] | None = None
 
     @classmethod
-    def _from_search(cls, model: Any, best: Array, settled: bool, uncertainty: tuple[Any, Any], details: dict[str, Any]) -> Self:
+    def _from_search(
+        cls,
+        model: Any,
+        best: Array,
+        settled: bool,
+        uncertainty: tuple[Any, Any],
+        details: dict[str, Any],
+    ) -> Self:
         (kind, measured), box, p = uncertainty, model._box, len(best)
         terms = mean(details["scores"]), p, model.observed.size
         estimate = Estimate(model.parameter_names, best, np.full((p, p), np.nan), *terms, settled)
         if measured is not None and kind == "fisher":
-            covariance, flat = invert_noisy(measured, np.diag(box.width * np.where(box.logged, best, 1)), 1.0)
+            covariance, flat = invert_noisy(
+                measured, np.diag(box.width * np.where(box.logged, best, 1)), 1.0
+            )
             estimate = dataclasses.replace(estimate, covariance=covariance, flat=flat)
         elif measured is not None:
             lost = np.ptp(np.quantile(measured, [0.05, 0.95], axis=0), axis=0) > 0.9
@@ -59,23 +68,33 @@ class SimulatorFit(Fit):
     @property
     def log_likelihood_se(self) -> float:
         """The Monte Carlo standard error of `log_likelihood`."""
-        return spread(self._details["scores"]) / float(np.sqrt(np.isfinite(self._details["scores"]).sum()))
+        return spread(self._details["scores"]) / float(
+            np.sqrt(np.isfinite(self._details["scores"]).sum())
+        )
 
     @property
     def cost(self) -> pd.Series:
-        """The search's `calls` and parallel `rounds`, the `uncertainty_calls`, and all `failures`."""
+        """The search's `calls` and `rounds`, the `uncertainty_calls`, and all `failures`."""
         names = ["calls", "rounds", "uncertainty_calls", "failures"]
-        return pd.Series({name: self._details[name] for name in names if name in self._details}, dtype=int)
+        return pd.Series(
+            {name: self._details[name] for name in names if name in self._details}, dtype=int
+        )
 
     @property
     def history(self) -> pd.DataFrame:
         """The search's iterates, from its start to `params`."""
         if self.is_posterior:
             raise ModelError("A history needs the result of fit().")
-        return pd.DataFrame(self._details["history"], columns=self._estimate.names, copy=True).rename_axis("iteration")
+        return pd.DataFrame(
+            self._details["history"], columns=self._estimate.names, copy=True
+        ).rename_axis("iteration")
 
     def plausible(
-        self, count: int = 100, keep: Callable[[Array], Any] | None = None, seed: Seed = 0, executor: Executor | None = None
+        self,
+        count: int = 100,
+        keep: Callable[[Array], Any] | None = None,
+        seed: Seed = 0,
+        executor: Executor | None = None,
     ) -> pd.DataFrame:
         """Parameter sets drawn from the fit, each of which gave a run that passed a screen.
 
@@ -83,19 +102,30 @@ class SimulatorFit(Fit):
         as well as the median run at the maximum. At most 100 sets are tried for each one wanted.
         """
         count, model, draws = whole_number("count", count), self.model, self._draws()
-        runner, screen, found = model._runner(seed, 100 * count, executor), keep or self._keep, list[Array]()
+        runner, screen, found = (
+            model._runner(seed, 100 * count, executor),
+            keep or self._keep,
+            list[Array](),
+        )
         threshold = -np.inf if keep else np.nanmedian(self._details["scores"])
         with runner.progress:
             while runner.left and len(found) < count:
                 # A little smoothing keeps the sets distinct, and their spread as it was.
                 one, other = runner.random.choice(draws, (2, min(count, runner.left)))
-                points = np.clip(draws.mean(axis=0) + (np.array([one, other]) - draws.mean(axis=0)).T.dot([0.98, 0.199]).T, *model._bounds.T)
+                points = np.clip(
+                    draws.mean(axis=0)
+                    + (np.array([one, other]) - draws.mean(axis=0)).T.dot([0.98, 0.199]).T,
+                    *model._bounds.T,
+                )
                 runs = runner(points)
                 passed = np.flatnonzero(model._scores(runs) >= threshold)
                 found += [points[k] for k in passed if screen is None or screen(runs[k])]
         runner.report()
         if len(found) < count:
-            warn(f"Only {len(found)} of {runner.calls} sets passed the screen. Loosen keep.", DataWarning)
+            warn(
+                f"Only {len(found)} of {runner.calls} sets passed the screen. Loosen keep.",
+                DataWarning,
+            )
         return pd.DataFrame(found[:count], columns=self._estimate.names)
 
     def plot(self, ax: Axes = None) -> Axes:
@@ -105,8 +135,19 @@ class SimulatorFit(Fit):
         runs = self._details["runs"].reshape(-1, *observed.shape)
         for k in range(observed.shape[1]):
             ax.plot(runs[:60, :, k].T, color=f"C{k}", alpha=0.2, lw=0.8)
-            ax.plot(np.nanmedian(runs[..., k], axis=0), color=f"C{k}", lw=2, label="runs, and their median")
-            ax.plot(observed[:, k], "o", color="k" if observed.shape[1] == 1 else f"C{k}", ms=3.5, label="observed")
+            ax.plot(
+                np.nanmedian(runs[..., k], axis=0),
+                color=f"C{k}",
+                lw=2,
+                label="runs, and their median",
+            )
+            ax.plot(
+                observed[:, k],
+                "o",
+                color="k" if observed.shape[1] == 1 else f"C{k}",
+                ms=3.5,
+                label="observed",
+            )
         ax.set(xlabel="position in the output", ylabel="value")
         plotting.legend(ax)
         return ax
@@ -120,16 +161,26 @@ class SimulatorFit(Fit):
             panel.set(xlabel="iteration", ylabel=plotting.plain(name), ylim=bounds)
         return plotting.drawn(axes)
 
-    def plot_ellipse(self, x: str | None = None, y: str | None = None, level: float = 0.95, ax: Axes = None) -> Axes:
-        """Draw the confidence ellipse of two parameters, by default the first two, over the draws."""
+    def plot_ellipse(
+        self, x: str | None = None, y: str | None = None, level: float = 0.95, ax: Axes = None
+    ) -> Axes:
+        """Draw the confidence ellipse of two parameters, by default the first two."""
         names = self._estimate.names
         for name in (pair := [x or names[0], y or names[min(1, len(names) - 1)]]):
             if name not in names or pair[0] == pair[1]:
-                raise ModelError(f"An ellipse needs two different parameters. {suggestion(name, names)}")
-        (ax,), draws = plotting.panels(ax, 1), self._draws()[:, [names.index(name) for name in pair]]
+                raise ModelError(
+                    f"An ellipse needs two different parameters. {suggestion(name, names)}"
+                )
+        (ax,), draws = (
+            plotting.panels(ax, 1),
+            self._draws()[:, [names.index(name) for name in pair]],
+        )
         variances, axes = np.linalg.eigh(np.cov(draws.T))
         angle, radius = np.linspace(0, 2 * np.pi, 200), np.sqrt(-2 * np.log(2 * tails(level)[0]))
-        curve = draws.mean(axis=0) + radius * np.c_[np.cos(angle), np.sin(angle)] * np.sqrt(np.abs(variances)) @ axes.T
+        curve = (
+            draws.mean(axis=0)
+            + radius * np.c_[np.cos(angle), np.sin(angle)] * np.sqrt(np.abs(variances)) @ axes.T
+        )
         ax.plot(*draws[:500].T, ".", color="C0", ms=3, alpha=0.4, label="draws")
         ax.plot(*curve.T, color="C0", label=f"{level:.0%} ellipse")
         ax.plot(*self.params[pair], "kx", label="estimate")

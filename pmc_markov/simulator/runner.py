@@ -25,17 +25,23 @@ class Call:
     names: list[str] | None = None
 
     def __call__(self, calls: Array) -> tuple[Array, str]:
-        """Flat outputs for rows of (seed, point), with NaN for a failure; and the last one's cause."""
+        """Flat outputs for rows of (seed, point), NaN for a failure; and the last cause."""
         outputs, cause = np.full((len(calls), math.prod(self.shape)), np.nan), ""
         for output, (seed, *point) in zip(outputs, calls.tolist(), strict=True):
-            argument = np.array(point) if self.names is None else dict(zip(self.names, point, strict=True))
+            argument = (
+                np.array(point) if self.names is None else dict(zip(self.names, point, strict=True))
+            )
             try:
-                result = np.asarray(self.function(argument, np.random.default_rng(int(seed))), dtype=float)
+                result = np.asarray(
+                    self.function(argument, np.random.default_rng(int(seed))), dtype=float
+                )
             except Exception as error:
                 cause = f"{type(error).__name__}: {error}"
                 continue
             if result.shape != self.shape and (result.size > 1 or output.size > 1):
-                raise ModelError(f"The function returned shape {result.shape}, but shape {self.shape} is needed.")
+                raise ModelError(
+                    f"The function returned shape {result.shape}, but shape {self.shape} is needed."
+                )
             if np.isfinite(result).all():
                 output[:] = result.ravel()
             else:
@@ -47,9 +53,20 @@ class Runner:
     """Batches of calls. Each has its own seed, so the executor cannot change an answer."""
 
     def __init__(
-        self, call: Call, random: np.random.Generator, budget: int, executor: Executor | None = None, checkpoint: Checkpoint | None = None
+        self,
+        call: Call,
+        random: np.random.Generator,
+        budget: int,
+        executor: Executor | None = None,
+        checkpoint: Checkpoint | None = None,
     ) -> None:
-        self.call, self.random, self.budget, self.executor, self.checkpoint = call, random, budget, executor, checkpoint
+        self.call, self.random, self.budget, self.executor, self.checkpoint = (
+            call,
+            random,
+            budget,
+            executor,
+            checkpoint,
+        )
         self.calls = self.rounds = self.failures = 0
         self.cause, self.progress = "see the earlier run", Progress("Simulating, calls")
         if isinstance(executor, ProcessPoolExecutor):
@@ -57,7 +74,8 @@ class Runner:
                 pickle.dumps(call)
             except Exception as error:
                 raise ModelError(
-                    f"The function cannot be pickled for a process pool ({error}). Define it at the top "
+                    f"The function cannot be pickled for a process pool ({error}). Define it at "
+                    "the top "
                     "level of a module, or use a thread pool or Dask."
                 ) from None
 
@@ -77,7 +95,9 @@ class Runner:
         parts = [self.checkpoint.replay(calls)] if self.checkpoint else []
         fresh = calls[sum(map(len, parts)) :]
         chunks = [fresh[a:b] for a, b in spans(len(fresh), min(1 + len(fresh) // 32, 64))]
-        for chunk, (outputs, cause) in zip(chunks, (self.executor.map if self.executor else map)(self.call, chunks), strict=True):
+        for chunk, (outputs, cause) in zip(
+            chunks, (self.executor.map if self.executor else map)(self.call, chunks), strict=True
+        ):
             if self.checkpoint:
                 self.checkpoint.append(chunk, outputs)
             parts.append(outputs)
@@ -92,18 +112,20 @@ class Runner:
         """Add failures, and give up if they are the rule."""
         self.failures, self.cause = self.failures + count, (count and cause) or self.cause
         if self.failures > self.calls / 2 + np.sqrt(self.calls) or self.failures == self.calls >= 4:
-            raise ModelError(f"Most calls fail: {self.failures} of {self.calls}. The last cause: {self.cause}.")
+            raise ModelError(
+                f"Most calls fail: {self.failures} of {self.calls}. The last cause: {self.cause}."
+            )
 
     def report(self) -> None:
         """Warn of any failures."""
         if self.failures:
-            message = f"{self.failures} of {self.calls} calls failed and were left out. The last cause: {self.cause}."
-            warn(message, DataWarning)
+            message = f"{self.failures} of {self.calls} calls failed and were left out."
+            warn(f"{message} The last cause: {self.cause}.", DataWarning)
 
 
 @dataclass(frozen=True)
 class Box:
-    """Coordinates in which the bounds are 0 and 1; or, where there are none, a few typical sizes."""
+    """Coordinates in which the bounds are 0 and 1. Without bounds, 1 is four typical sizes."""
 
     bounds: Array
     origin: Array
@@ -116,11 +138,18 @@ class Box:
         (low, high), closed = bounds.T, np.isfinite(bounds).all(axis=1)
         logged = closed & (low > 0) & (high >= 8 * low) & logarithms
         low, high = np.log(bounds.T, where=logged, out=bounds.T.copy())
-        return cls(bounds, np.where(closed, low, start), np.where(closed, high - low, 4 * np.maximum(np.abs(start), 1)), logged)
+        return cls(
+            bounds,
+            np.where(closed, low, start),
+            np.where(closed, high - low, 4 * np.maximum(np.abs(start), 1)),
+            logged,
+        )
 
     def to_unit(self, x: Array) -> Array:
         """From the user's scale."""
-        return (np.log(x, where=self.logged, out=np.array(x, dtype=float)) - self.origin) / self.width
+        return (
+            np.log(x, where=self.logged, out=np.array(x, dtype=float)) - self.origin
+        ) / self.width
 
     def from_unit(self, u: Array) -> Array:
         """To the user's scale, within the bounds."""

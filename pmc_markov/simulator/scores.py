@@ -18,23 +18,38 @@ class BetaBinomial:
     size: int
 
     def _terms(self, k: Array, simulated: Array) -> Array:
-        n, simulated = self.size, np.where((simulated >= 0) & (simulated <= self.size), simulated, np.nan)
+        n, simulated = (
+            self.size,
+            np.where((simulated >= 0) & (simulated <= self.size), simulated, np.nan),
+        )
         a, b = simulated + 1, n - simulated + 1
         ways = -np.log1p(n) - special.betaln(k + 1, n - k + 1)
-        return np.where(np.isnan(k), 0, ways + special.betaln(a + k, b + n - k) - special.betaln(a, b))
+        return np.where(
+            np.isnan(k), 0, ways + special.betaln(a + k, b + n - k) - special.betaln(a, b)
+        )
 
     def check(self, observed: Array) -> None:
         """Refuse data that are not counts out of the size."""
         for value in observed[(observed < 0) | (observed > self.size) | (observed % 1 > 0)][:1]:
-            raise DataError(f"observed has {value:g}, but beta_binomial({self.size}) needs whole counts up to {self.size}.")
+            raise DataError(
+                f"observed has {value:g}, but beta_binomial({self.size}) needs whole counts up to "
+                f"{self.size}."
+            )
 
     def __call__(self, observed: Any, simulated: Any) -> float:
-        return float(self._terms(np.asarray(observed, dtype=float), np.asarray(simulated, dtype=float)).sum())
+        return float(
+            self._terms(np.asarray(observed, dtype=float), np.asarray(simulated, dtype=float)).sum()
+        )
 
     def pairwise(self, data: Array, runs: Array) -> Array:
-        """Each data set against each run. Counts repeat, so each distinct pair is worked out once."""
+        """Each data set against each run.
+
+        Counts repeat, so each distinct pair is worked out once.
+        """
         total = np.zeros((len(runs), len(data)))
-        for k, simulated in zip(data.reshape(len(data), -1).T, runs.reshape(len(runs), -1).T, strict=True):
+        for k, simulated in zip(
+            data.reshape(len(data), -1).T, runs.reshape(len(runs), -1).T, strict=True
+        ):
             distinct, back = np.unique(simulated, return_inverse=True)
             total += self._terms(k, distinct[:, None])[back]
         return np.ascontiguousarray(total.T)

@@ -26,13 +26,17 @@ def opening(loss: Loss, start: Array) -> Ellipsoid:
     points = np.vstack([start, qmc.Halton(p, rng=runner.random).random(max(share, 4))])
     values = loss(points)
     values = np.nan_to_num(values, nan=np.nanmax(values) if np.isfinite(values).any() else 0)
-    neighbours = KDTree(points).query(points, [*range(1, 2 + len(points) // 8 ** min(p, 9))][:12])[1]
+    neighbours = KDTree(points).query(points, [*range(1, 2 + len(points) // 8 ** min(p, 9))][:12])[
+        1
+    ]
     order = np.argsort(values + values[neighbours].sum(axis=1), kind="stable")
     points = np.vstack([start, np.full(p, 0.5), points[order[: min(30, share // 8)]]])
     stages, scores = int(np.ceil(np.log2(len(points)))), np.zeros((len(points), 0))
     for _ in range(stages):
         repeats = max(1, share // stages // len(points))
-        values = loss(np.repeat(points, repeats, axis=0), np.tile(runner.seeds(repeats), len(points)))
+        values = loss(
+            np.repeat(points, repeats, axis=0), np.tile(runner.seeds(repeats), len(points))
+        )
         scores = np.c_[scores, values.reshape(len(points), repeats)]
         best = np.argsort([mean(row) for row in scores], kind="stable")[: -(-len(points) // 2)]
         points, scores = points[best], scores[best]
@@ -43,7 +47,11 @@ def step_in_box(local: Local, region: Ellipsoid, radius: float, least: float) ->
     """The best step within `radius` and the unit cube, with no curvature taken as below `least`."""
     curvature, axes = np.linalg.eigh(local.information)
     curvature = np.maximum(np.abs(curvature), least)
-    information, gradient, held = (axes * curvature) @ axes.T, local.gradient, np.zeros(len(axes), bool)
+    information, gradient, held = (
+        (axes * curvature) @ axes.T,
+        local.gradient,
+        np.zeros(len(axes), bool),
+    )
     rows = region.root / np.linalg.norm(region.root, axis=1, keepdims=True)
     while True:
         curvature, axes = np.linalg.eigh(information)
@@ -60,7 +68,10 @@ def step_in_box(local: Local, region: Ellipsoid, radius: float, least: float) ->
 
 
 class SurfaceSearch:
-    """Iterating gives the centre after each round. Then `region` and `converged` describe the end."""
+    """Iterating gives the centre after each round.
+
+    Then `region` and `converged` describe the end.
+    """
 
     def __init__(self, loss: Loss, region: Ellipsoid) -> None:
         self.loss, self.region, self.converged = loss, region, False
@@ -74,13 +85,23 @@ class SurfaceSearch:
         repeats = max(2, count // 12)
         z = mirrored(runner.random, count - repeats, len(centre))
         pairs = min(len(z), count - repeats) // 2
-        points = np.vstack([reflected(self.region.at(np.r_[z[:pairs], -z[:pairs]])), [centre] * repeats])
+        points = np.vstack(
+            [reflected(self.region.at(np.r_[z[:pairs], -z[:pairs]])), [centre] * repeats]
+        )
         values = self.loss(points, np.r_[np.tile(runner.seeds(pairs), 2), runner.seeds(repeats)])
         self._pace = 1.0 if not self._pace else max(self._pace / (1 + self._pace), 0.3)
-        self._noise = np.sqrt((1 - self._pace) * self._noise**2 + self._pace * spread(values[-repeats:]) ** 2)
-        sound, kept = values == values, max(20 * terms(len(centre)), 2 * 10**7 // terms(len(centre)) ** 2)
+        self._noise = np.sqrt(
+            (1 - self._pace) * self._noise**2 + self._pace * spread(values[-repeats:]) ** 2
+        )
+        sound, kept = (
+            values == values,
+            max(20 * terms(len(centre)), 2 * 10**7 // terms(len(centre)) ** 2),
+        )
         kept = kept if terms(len(centre)) < 200 else 4 * terms(len(centre))
-        self._points, self._values = np.r_[self._points, points[sound]][-kept:], np.r_[self._values, -values[sound]][-kept:]
+        self._points, self._values = (
+            np.r_[self._points, points[sound]][-kept:],
+            np.r_[self._values, -values[sound]][-kept:],
+        )
 
     def _fit(self) -> tuple[Local, float, float]:
         """A quadratic for minus the loss, the effective number of runs, and the residuals' sd."""
@@ -88,12 +109,22 @@ class SurfaceSearch:
         z = np.linalg.solve(root, (self._points - centre).T).T
         distance = (z**2).sum(axis=1) / (p + 2)
         near = distance <= max(4, distance.min())
-        weights, columns, values = 1 / (1 + distance[near] ** 4), features(z[near]), self._values[near]
+        weights, columns, values = (
+            1 / (1 + distance[near] ** 4),
+            features(z[near]),
+            self._values[near],
+        )
         # Where runs are too few for the curvature, the last one stands in.
-        prior = np.r_[weights @ values / weights.sum(), np.zeros(p), (root.T @ self._hessian @ root)[np.triu_indices(p)]]
+        prior = np.r_[
+            weights @ values / weights.sum(),
+            np.zeros(p),
+            (root.T @ self._hessian @ root)[np.triu_indices(p)],
+        ]
         ridge = np.diag(np.r_[np.full(p + 1, 1e-6), np.full(len(prior) - p - 1, 0.1 * p)])
         weighted = columns.T * weights
-        solution = prior + np.linalg.solve(weighted @ columns + ridge, weighted @ (values - columns @ prior))
+        solution = prior + np.linalg.solve(
+            weighted @ columns + ridge, weighted @ (values - columns @ prior)
+        )
         count, local, inverse = weights.sum(), as_local(solution, p), np.linalg.inv(root)
         self._hessian = inverse.T @ local.information @ inverse
         freedom = max(count - len(prior), count / 10)
@@ -110,7 +141,9 @@ class SurfaceSearch:
             wanted = 7 * self._noise * np.sqrt(p / count) + 1e-13 * abs(local.value) + 1e-300
             step = step_in_box(local, self.region, np.sqrt(p), wanted / 3)
             curvature, axes = np.linalg.eigh(local.information)
-            curvature = np.maximum(np.abs(curvature), max(wanted / 3, 0.02 * np.abs(curvature).max()))
+            curvature = np.maximum(
+                np.abs(curvature), max(wanted / 3, 0.02 * np.abs(curvature).max())
+            )
             typical, travelling = np.exp(np.log(curvature).mean()), step @ step > 0.8 * p
             misfit = np.sqrt(max(residual**2 - 2 * self._noise**2, 0))
             if misfit > 0.5 * np.linalg.norm(local.gradient) and misfit > wanted:

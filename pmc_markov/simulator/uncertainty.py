@@ -29,7 +29,10 @@ class Table:
 
     def __init__(self, loss: Loss, scorer: Scorer, region: Ellipsoid) -> None:
         self.loss, self.scorer, self.region = loss, scorer, region
-        self.points, self.runs = np.zeros((0, len(region.centre))), np.zeros((0, *scorer.observed.shape))
+        self.points, self.runs = (
+            np.zeros((0, len(region.centre))),
+            np.zeros((0, *scorer.observed.shape)),
+        )
 
     def add(self, region: Ellipsoid, count: int) -> tuple[Array, Array]:
         """Run at `count` points of a region. Returns the points and runs that count as data."""
@@ -43,7 +46,11 @@ class Table:
 
     def scores(self, data: Array) -> tuple[Array, Array]:
         """The runs' standard coordinates, and each data set's log-likelihood for each."""
-        most = 20_000 if self.scorer.quick else max(_MOST_SCORES // len(data), 10 * terms(len(self.region.centre)))
+        most = (
+            20_000
+            if self.scorer.quick
+            else max(_MOST_SCORES // len(data), 10 * terms(len(self.region.centre)))
+        )
         rows = slice(None, None, -(-len(self.runs) // most))
         scores = self.scorer.pairwise(data, self.runs[rows])
         worst = np.where(np.isfinite(scores), scores, np.inf).min(axis=1, keepdims=True)
@@ -62,8 +69,13 @@ class Table:
                     weighted = columns.T / (1 + (((z - here) ** 2).sum(axis=1) / (2 * p + 4)) ** 4)
                     solution = np.linalg.lstsq(weighted @ columns, weighted @ own, rcond=None)[0]
                 _, gradient, information = as_local(solution, p)
-                local, about = Local(0, gradient - information @ here, information), Ellipsoid(self.region.at(here), self.region.root)
-                step = step_in_box(local, about, radius * np.sqrt(p), 1e-3 * np.abs(information).max() + 1e-300)
+                local, about = (
+                    Local(0, gradient - information @ here, information),
+                    Ellipsoid(self.region.at(here), self.region.root),
+                )
+                step = step_in_box(
+                    local, about, radius * np.sqrt(p), 1e-3 * np.abs(information).max() + 1e-300
+                )
                 here = here + step
                 if step @ step < 1e-4 and radius < 3:
                     break
@@ -73,11 +85,16 @@ class Table:
 
 def _enough(data: Array, p: int) -> None:
     if len(data) < 10 + 2 * p:
-        raise ModelError(f"Only {len(data)} runs near the maximum count as data. Loosen keep, or raise uncertainty_budget")
+        raise ModelError(
+            f"Only {len(data)} runs near the maximum count as data. Loosen keep, or raise "
+            "uncertainty_budget"
+        )
 
 
 def _root(covariance: Array) -> Array:
-    return np.linalg.cholesky(covariance + 1e-18 * np.eye(len(covariance)) + 1e-9 * np.diag(np.diag(covariance)))
+    return np.linalg.cholesky(
+        covariance + 1e-18 * np.eye(len(covariance)) + 1e-9 * np.diag(np.diag(covariance))
+    )
 
 
 def bootstrap(table: Table) -> Array:
@@ -96,25 +113,33 @@ def bootstrap(table: Table) -> Array:
         _enough(data, p)
         ours, *refits = table.maxima(np.r_[[table.scorer.observed], data])
         unit, centre = sources.root, truths.mean(axis=0)
-        x, y = (np.linalg.solve(unit, (values - centre).T).T for values in (truths, np.array(refits)))
+        x, y = (
+            np.linalg.solve(unit, (values - centre).T).T for values in (truths, np.array(refits))
+        )
         left, singular, right = np.linalg.svd(np.linalg.lstsq(x, y - y.mean(axis=0), rcond=None)[0])
         slope = left * np.maximum(singular, 0.05) @ right
         residuals = (y - y.mean(axis=0) - x @ slope) * np.sqrt(len(x) / (len(x) - p - 1))
         gap = np.linalg.solve(unit, ours - centre) - y.mean(axis=0)
         draws = centre + (gap - residuals) @ np.linalg.inv(slope) @ unit.T
         inside = np.clip(draws, 0, 1)
-        sources = Ellipsoid(np.median(inside, axis=0), 1.3 * _root(np.atleast_2d(np.cov(inside.T)) + 0.01 * unit @ unit.T)).capped(0.25)
+        sources = Ellipsoid(
+            np.median(inside, axis=0),
+            1.3 * _root(np.atleast_2d(np.cov(inside.T)) + 0.01 * unit @ unit.T),
+        ).capped(0.25)
         reach = np.atleast_2d(np.cov(np.transpose(refits)))
         around = Ellipsoid(ours, _root(1.5 * reach + 1.5 * region.root @ region.root.T)).capped(0.3)
     return inside
 
 
 def fisher(table: Table) -> Array:
-    """The paper's Monte Carlo information: minus the Hessian, averaged over data drawn at the maximum."""
+    """The paper's Monte Carlo information: minus the mean Hessian of data from the maximum."""
     runner, region, p = table.loss.runner, table.region, len(table.region.centre)
     data = table.add(Ellipsoid(region.centre, 0 * region.root), min(200, runner.left // 4))[1][:100]
     _enough(data, p)
     table.add(region, runner.left)
     z, scores = table.scores(data)
-    information, inverse = as_local(np.linalg.lstsq(features(z), scores.mean(axis=0), rcond=None)[0], p).information, np.linalg.inv(region.root)
+    information, inverse = (
+        as_local(np.linalg.lstsq(features(z), scores.mean(axis=0), rcond=None)[0], p).information,
+        np.linalg.inv(region.root),
+    )
     return inverse.T @ information @ inverse

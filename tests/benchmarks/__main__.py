@@ -10,10 +10,14 @@ from tests.benchmarks import harness
 
 def main(wanted):
     for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
-        if not wanted or module.name in {name.split(".")[0] for name in wanted}:
-            if module.name != "__main__":
-                importlib.import_module(f"tests.benchmarks.{module.name}")
-    chosen = [name for name in harness.BENCHMARKS if not wanted or {name, name.split(".")[0]} & set(wanted)]
+        asked = not wanted or module.name in {name.split(".")[0] for name in wanted}
+        if asked and module.name != "__main__":
+            importlib.import_module(f"tests.benchmarks.{module.name}")
+    chosen = [
+        name
+        for name in harness.BENCHMARKS
+        if not wanted or {name, name.split(".")[0]} & set(wanted)
+    ]
     if not chosen:
         sys.exit(f"There is no benchmark called {wanted}.")
     for name in chosen:

@@ -11,17 +11,30 @@ from scipy.special import expit
 import pmc_markov as pmm
 from pmc_markov.cohort.noise import Noise
 from tests.benchmarks.harness import benchmark, quiet, report, report_chains, seconds
-from tests.cohort.cases import COVARIATES, INITIAL, MATRIX, TRUTH, counties, exact_targets, noisy, opioid
+from tests.cohort.cases import (
+    COVARIATES,
+    INITIAL,
+    MATRIX,
+    TRUTH,
+    counties,
+    exact_targets,
+    noisy,
+    opioid,
+)
 
 ROWS, COLUMNS = [3, 0, 3], [5, 1, 4]
 OWNER = np.array([0, 0, 0, 1, 1, 2, 2])  # the arrow of each coefficient
-X = COVARIATES.assign(one=1.0)[["one", "fentanyl", "naloxone", "one", "prescribing", "one", "buprenorphine"]]
+X = COVARIATES.assign(one=1.0)[
+    ["one", "fentanyl", "naloxone", "one", "prescribing", "one", "buprenorphine"]
+]
 X = np.repeat(X.values, 12, axis=0)
 
 
 def papers_fit(targets):
     """Algorithm 1 for the objective, and Algorithm 2, which is quadratic in T, for its gradient."""
-    wanted = [(t, list(MATRIX).index(s), v) for t, s, v in targets[["time", "state", "value"]].values]
+    wanted = [
+        (t, list(MATRIX).index(s), v) for t, s, v in targets[["time", "state", "value"]].values
+    ]
     base, first = MATRIX.values, INITIAL.loc["A"].values
 
     def objective(b):
@@ -30,7 +43,9 @@ def papers_fit(targets):
             weights, link = base.copy(), expit(np.bincount(OWNER, x * b))
             weights[ROWS, COLUMNS] = link
             total, change = weights.sum(axis=1, keepdims=True), np.zeros((7, 7, 7))
-            change[range(7), np.take(ROWS, OWNER), np.take(COLUMNS, OWNER)] = (link * (1 - link))[OWNER] * x
+            change[range(7), np.take(ROWS, OWNER), np.take(COLUMNS, OWNER)] = (link * (1 - link))[
+                OWNER
+            ] * x
             matrices.append(weights / total)
             slopes.append((change - matrices[-1] * change.sum(axis=2, keepdims=True)) / total)
             shares.append(shares[-1] @ matrices[-1])
@@ -60,7 +75,10 @@ def gradient():
     model, states = opioid(targets), [list(MATRIX).index(s) for s in targets["state"]]
     weights = pt.as_tensor(np.tile(MATRIX.values, (144, 1, 1)))
     weights = weights[:, ROWS, COLUMNS].set(pt.sigmoid((X * b) @ np.eye(3)[OWNER]))
-    matrices, first = weights / weights.sum(axis=2, keepdims=True), pt.as_tensor(INITIAL.loc["A"].values)
+    matrices, first = (
+        weights / weights.sum(axis=2, keepdims=True),
+        pt.as_tensor(INITIAL.loc["A"].values),
+    )
     scanned = pytensor.scan(lambda m, p: p @ m, matrices, first, return_updates=False)
     routes = {
         "scan": scanned[targets["time"].values - 1, states],
@@ -70,7 +88,10 @@ def gradient():
     times, answers = {}, []
     for name, means in routes.items():
         loss = ((means - targets["value"].values) ** 2).sum()
-        function, at = pytensor.function([b], [loss, pt.grad(loss, b)], trust_input=True), TRUTH.values + 0.1
+        function, at = (
+            pytensor.function([b], [loss, pt.grad(loss, b)], trust_input=True),
+            TRUTH.values + 0.1,
+        )
         answers.append(function(at)[1])
         np.testing.assert_allclose(answers[-1], answers[0], rtol=1e-8)
         times[name] = seconds(lambda function=function, at=at: function(at), 2000)
@@ -85,12 +106,16 @@ def country():
     baseline, model = seconds(lambda: papers_fit(targets), 1, warm=False), opioid(targets)
     report("the paper's algorithms, seconds", baseline)
     report("that over our fit()", baseline / seconds(model.fit, 20), at_least=1000)
-    report("that over building the model too", baseline / seconds(lambda: opioid(targets).fit(), 20))
+    report(
+        "that over building the model too", baseline / seconds(lambda: opioid(targets).fit(), 20)
+    )
     times = {}
     for count in (314, 3142):
         options, _ = counties([f"county {k}" for k in range(count)])
         with quiet():
-            times[count] = seconds(lambda options=options: opioid(**options).fit().summary(), 1, warm=False)
+            times[count] = seconds(
+                lambda options=options: opioid(**options).fit().summary(), 1, warm=False
+            )
     report("3,142 counties from tables to standard errors, seconds", times[3142])
     report("that over the baseline's time for 3", times[3142] / (3 * baseline), at_most=1)
     report("time for 10 times the groups", times[3142] / times[314], at_most=12)
@@ -110,19 +135,33 @@ def out_tree(size, covariates, arrows, random):
         for a, e in enumerate(random.choice(len(edges), arrows, replace=False))
     }
     table = pd.DataFrame({f"{n}_{a}": random.normal(size=20) for n in names for a in range(arrows)})
-    plan = pd.DataFrame(itertools.product(range(1, 21), range(size), [0.5]), columns=["time", "state", "value"])
-    options = {"initial": dict.fromkeys(range(size), 1 / size), "covariates": table.assign(time=range(20))}
+    plan = pd.DataFrame(
+        itertools.product(range(1, 21), range(size), [0.5]), columns=["time", "state", "value"]
+    )
+    options = {
+        "initial": dict.fromkeys(range(size), 1 / size),
+        "covariates": table.assign(time=range(20)),
+    }
     matrix /= matrix.sum(axis=1, keepdims=True)
     model = pmm.CohortModel(matrix, formulas, targets=plan, **options)
-    truth, start = (pd.Series(random.normal(size=len(model.parameter_names)), model.parameter_names) for _ in "ab")
-    return pmm.CohortModel(matrix, formulas, targets=model.simulate(truth, sigma=0), **options), truth, start
+    truth, start = (
+        pd.Series(random.normal(size=len(model.parameter_names)), model.parameter_names)
+        for _ in "ab"
+    )
+    return (
+        pmm.CohortModel(matrix, formulas, targets=model.simulate(truth, sigma=0), **options),
+        truth,
+        start,
+    )
 
 
 @benchmark
 def recovery():
     """The paper's recovery study: 30 specifications, 10 instances of each."""
     random, rows = np.random.default_rng(0), []
-    for size, arrows, covariates, _ in itertools.product((5, 10, 15), range(1, 6), (1, 2), range(10)):
+    for size, arrows, covariates, _ in itertools.product(
+        (5, 10, 15), range(1, 6), (1, 2), range(10)
+    ):
         model, truth, start = out_tree(size, covariates, arrows, random)
         with quiet():
             known = (model.fit(start=truth).identifiability()["status"] != "undetermined").all()
@@ -140,16 +179,32 @@ def recovery():
             else:
                 with quiet():
                     fit = model.fit(method, start)
-                params, calls, named = fit.params.values, fit.calls, np.isinf(fit.summary()["se"]).any()
+                params, calls, named = (
+                    fit.params.values,
+                    fit.calls,
+                    np.isinf(fit.summary()["se"]).any(),
+                )
             distance = np.linalg.norm(params - truth.values)
-            rows.append((method, known, named, distance, 1e3 * (time.perf_counter() - began), calls))
-    table = pd.DataFrame(rows, columns=["method", "identifiable", "named", "distance", "ms", "calls"])
+            rows.append(
+                (method, known, named, distance, 1e3 * (time.perf_counter() - began), calls)
+            )
+    table = pd.DataFrame(
+        rows, columns=["method", "identifiable", "named", "distance", "ms", "calls"]
+    )
     known = table.query("identifiable").assign(recovered=lambda t: t["distance"] < 1e-6)
     summary = {"distance": "median", "ms": "median", "calls": "median", "recovered": "mean"}
     print(known.groupby("method").agg(summary).to_string())
-    report("share recovered to 1e-6 by default", known.query("method == 'gauss-newton'")["recovered"].mean(), 0.95)
+    report(
+        "share recovered to 1e-6 by default",
+        known.query("method == 'gauss-newton'")["recovered"].mean(),
+        0.95,
+    )
     others = table.query("method == 'gauss-newton' and not identifiable")
-    report(f"of {len(others)} unidentifiable instances, those not named", (~others["named"]).sum(), at_most=0)
+    report(
+        f"of {len(others)} unidentifiable instances, those not named",
+        (~others["named"]).sum(),
+        at_most=0,
+    )
 
 
 @benchmark

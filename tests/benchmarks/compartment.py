@@ -18,11 +18,20 @@ from tests.compartment.cases import EXACT, SCHOOL, SIR, SMALL, school, small, z_
 def exact():
     """50,000 particles and 40 seeds against exact values; and what alpha trades."""
     for name, (build, params, value, gradient) in EXACT.items():
-        report(f"{name}, largest error in standard errors", np.abs(z_scores(build(), params, value, gradient, 50_000, 40)).max(), at_most=4)
+        report(
+            f"{name}, largest error in standard errors",
+            np.abs(z_scores(build(), params, value, gradient, 50_000, 40)).max(),
+            at_most=4,
+        )
     model = school()
     for alpha in (1, 0.9, 0.5, 0):
-        slopes = pd.Series([model.filter(SCHOOL, 1000, seed, alpha).gradient["gamma"] for seed in range(400)])
-        print(f"  alpha {alpha}: gamma's gradient has bias {slopes.mean() + 83.39:.1f} and sd {slopes.std():.1f}")
+        slopes = pd.Series(
+            [model.filter(SCHOOL, 1000, seed, alpha).gradient["gamma"] for seed in range(400)]
+        )
+        print(
+            f"  alpha {alpha}: gamma's gradient has bias {slopes.mean() + 83.39:.1f} and sd "
+            f"{slopes.std():.1f}"
+        )
 
 
 @benchmark
@@ -49,26 +58,43 @@ def hand_written_map():
             p = p * stats.poisson.pmf(y, 0.73 * counts + 0.01)
         return np.log(p.sum()) + stats.lognorm.logpdf(x, 0.7, scale=np.exp([0, -0.7])).sum()
 
-    found, best = find_map(by_hand(2000)), optimize.minimize(lambda x: -log_posterior(x), [1.2, 0.4], method="Nelder-Mead", tol=1e-3)
-    report("below the exact maximum by", -best.fun - log_posterior([found["beta"], found["gamma"]]), at_most=0.1)
+    found, best = (
+        find_map(by_hand(2000)),
+        optimize.minimize(lambda x: -log_posterior(x), [1.2, 0.4], method="Nelder-Mead", tol=1e-3),
+    )
+    report(
+        "below the exact maximum by",
+        -best.fun - log_posterior([found["beta"], found["gamma"]]),
+        at_most=0.1,
+    )
 
 
 @benchmark
 def poor_starts():
     """The boarding school from five starts, each off by a factor of up to 3."""
     model, values = school(), []
-    for seed, factors in enumerate([(3, 3, 1 / 3), (1 / 3, 3, 1), (3, 1 / 3, 0.5), (1 / 3, 1 / 3, 1 / 3), (0.5, 2, 0.7)]):
+    for seed, factors in enumerate(
+        [(3, 3, 1 / 3), (1 / 3, 3, 1), (3, 1 / 3, 0.5), (1 / 3, 1 / 3, 1 / 3), (0.5, 2, 0.7)]
+    ):
         began = time.perf_counter()
         with quiet():
             fit = model.fit(pd.Series(SCHOOL) * factors, seed=seed)
-        print(f"  {fit.params.round(3).to_dict()}, {fit.log_likelihood:.2f}, converged {fit.converged}, {time.perf_counter() - began:.0f} s")
+        print(
+            f"  {fit.params.round(3).to_dict()}, {fit.log_likelihood:.2f}, converged "
+            f"{fit.converged}, {time.perf_counter() - began:.0f} s"
+        )
         values.append(fit.log_likelihood)
     report("range of the log-likelihoods", np.ptp(values), at_most=0.5)
 
 
 def seir(data):
     return pmm.CompartmentModel(
-        {"-> S": "mu * N", "S -> E": "beta * exp(amp * season) * (I + 2) / N", "E -> I": 0.9, "I -> R": "gamma"}
+        {
+            "-> S": "mu * N",
+            "S -> E": "beta * exp(amp * season) * (I + 2) / N",
+            "E -> I": 0.9,
+            "I -> R": "gamma",
+        }
         | {f"{state} ->": "mu" for state in "SEIR"},
         noise={"S -> E": "sigma"},
         initial={"S": 100_000, "E": 300, "I": 300, "R": 899_400},
@@ -77,7 +103,9 @@ def seir(data):
         time="week",
         dt=0.25,
         constants={"N": 1e6, "mu": 0.0004, "gamma": 1.0},
-        covariates=pd.DataFrame({"week": range(520), "season": np.cos(2 * np.pi * np.arange(520) / 52)}),
+        covariates=pd.DataFrame(
+            {"week": range(520), "season": np.cos(2 * np.pi * np.arange(520) / 52)}
+        ),
         bounds={"rho": (0, 1)},
     )
 
@@ -91,7 +119,11 @@ def ten_years():
     fit = model.fit(truth * [1.3, 0.6, 2, 0.7, 0.4], seed=1)
     print(fit)
     report("seconds", time.perf_counter() - began)
-    report("largest error in standard errors", ((fit.params - truth) / fit.summary()["se"]).abs().max(), at_most=3)
+    report(
+        "largest error in standard errors",
+        ((fit.params - truth) / fit.summary()["se"]).abs().max(),
+        at_most=3,
+    )
 
 
 def pypomp_seconds():
@@ -104,7 +136,9 @@ def pypomp_seconds():
     except subprocess.CalledProcessError:
         print("  skipped: pypomp could not be installed")
         return None
-    output = python((Path(__file__).parent / "pypomp_school.txt").read_text(), str(home / "bin/python")).stdout
+    output = python(
+        (Path(__file__).parent / "peers" / "pypomp_school.py").read_text(), str(home / "bin/python")
+    ).stdout
     print(f"  {output.strip()}")
     return float(output.split()[-1])
 
@@ -113,25 +147,46 @@ def pypomp_seconds():
 def speed():
     """The boarding school with 10,000 particles."""
     model = school()
-    both, value = seconds(lambda: model.filter(SCHOOL, 10_000, 1), 15), seconds(lambda: model.log_likelihood(SCHOOL), 15)
+    both, value = (
+        seconds(lambda: model.filter(SCHOOL, 10_000, 1), 15),
+        seconds(lambda: model.log_likelihood(SCHOOL), 15),
+    )
     report("value and gradient, seconds", both)
     with threads(1):
         report("that on one thread", seconds(lambda: model.filter(SCHOOL, 10_000, 1)))
     report("over the value alone", both / value, at_most=1.5)
-    report("time for ten times the particles", seconds(lambda: model.filter(SCHOOL, 100_000, 1), 3) / both, at_most=12)
+    report(
+        "time for ten times the particles",
+        seconds(lambda: model.filter(SCHOOL, 100_000, 1), 3) / both,
+        at_most=12,
+    )
     fine = school(dt=1 / 120)
-    report("time for ten times the steps", seconds(lambda: fine.filter(SCHOOL, 10_000, 1), 3) / both, at_most=12)
+    report(
+        "time for ten times the steps",
+        seconds(lambda: fine.filter(SCHOOL, 10_000, 1), 3) / both,
+        at_most=12,
+    )
     if theirs := pypomp_seconds():
         report("pypomp's value alone, over our value and gradient", theirs / both, at_least=2)
 
 
 def random_walk(model, priors, post, count):
     """Particle MCMC with the best-scaled proposal, taken free of charge from our own posterior."""
-    logs, random = np.log(post.idata.posterior["params"].values.reshape(-1, len(priors))), np.random.default_rng(0)
-    root, x, here, path = np.linalg.cholesky(np.cov(logs.T)) * 2.38 / np.sqrt(len(priors)), logs.mean(axis=0), -np.inf, []
+    logs, random = (
+        np.log(post.idata.posterior["params"].values.reshape(-1, len(priors))),
+        np.random.default_rng(0),
+    )
+    root, x, here, path = (
+        np.linalg.cholesky(np.cov(logs.T)) * 2.38 / np.sqrt(len(priors)),
+        logs.mean(axis=0),
+        -np.inf,
+        [],
+    )
     for seed in range(count):
         trial = x + root @ random.normal(size=len(x))
-        value = model._engine.filter(model._timeline, np.exp(trial), post.particles, seed).log_likelihood.sum()
+        value = model._engine.filter(
+            model._timeline, np.exp(trial), post.particles, seed
+        ).log_likelihood.sum()
         value += -0.5 * (((trial - np.log(list(priors.values()))) / 0.5) ** 2).sum()
         x, here = (trial, value) if np.log(random.random()) < value - here else (x, here)
         path.append(x)
@@ -154,10 +209,14 @@ def effective_samples():
         with threads(1), quiet():
             post = model.sample(2000, priors=priors, seed=1, chains=2, cores=1, progressbar=False)
             clock = post.idata.sample_stats["perf_counter_start"]
-            ours = post.summary()["ess"].min() / float((clock.max("draw") - clock.min("draw")).sum())
+            ours = post.summary()["ess"].min() / float(
+                (clock.max("draw") - clock.min("draw")).sum()
+            )
             random_walk(model, centres, post, 2)
             began, path = time.perf_counter(), random_walk(model, centres, post, 20_000)
             took = time.perf_counter() - began
         walk = xr.Dataset({"x": (("chain", "draw", "p"), path.reshape(2, -1, len(centres)))})
         report(f"{len(centres)} parameters, ParticleNUTS", ours)
-        report(f"{len(centres)} parameters, random walk", float(diagnostics(walk)[1]["x"].min()) / took)
+        report(
+            f"{len(centres)} parameters, random walk", float(diagnostics(walk)[1]["x"].min()) / took
+        )

@@ -27,7 +27,15 @@ def slsqp(counts, cycles, random):
     sums = np.kron(np.eye(n), np.ones(n))
     rows = {"type": "eq", "fun": lambda x: sums @ x - 1, "jac": lambda x: sums}
     start = random.dirichlet(np.ones(n), n).ravel()
-    return minimize(objective, start, jac=True, method="SLSQP", bounds=[(0, 1)] * n * n, constraints=rows, tol=1e-10)
+    return minimize(
+        objective,
+        start,
+        jac=True,
+        method="SLSQP",
+        bounds=[(0, 1)] * n * n,
+        constraints=rows,
+        tol=1e-10,
+    )
 
 
 @benchmark
@@ -40,16 +48,26 @@ def studies():
         misses += sum(best(model, seed) < known[cycles] - 0.01 for seed in range(10))
         with quiet():
             times.append(seconds(model.fit, 1, warm=False))
-            start = seconds(lambda c=counts, k=cycles: [slsqp(c, k, random) for _ in range(50)], 1, False) / 50
+            start = (
+                seconds(
+                    lambda c=counts, k=cycles: [slsqp(c, k, random) for _ in range(50)], 1, False
+                )
+                / 50
+            )
         costs.append(times[-1] / start)
     report(f"misses in {10 * len(CASES)} searches", misses, at_most=0)
     report("the longest fit, seconds", max(times))
     report("the dearest fit, in starts of SLSQP", max(costs), at_most=2000)
-    counts = random.multinomial(500, np.linalg.matrix_power(0.9 * np.eye(20) + 0.1 * random.dirichlet([0.2] * 20, 20), 12))
+    counts = random.multinomial(
+        500, np.linalg.matrix_power(0.9 * np.eye(20) + 0.1 * random.dirichlet([0.2] * 20, 20), 12)
+    )
     with quiet():
         took = seconds(pmm.CycleModel(counts, 12).fit, 1, warm=False)
         report("20 states, seconds", took)
-        report("20 states, in starts of SLSQP", took / seconds(lambda: slsqp(counts, 12, random), 1, False))
+        report(
+            "20 states, in starts of SLSQP",
+            took / seconds(lambda: slsqp(counts, 12, random), 1, False),
+        )
 
 
 def shortfalls(seed):
@@ -58,7 +76,9 @@ def shortfalls(seed):
     stay = random.choice([0, 0.5, 0.9])
     root = stay * np.eye(n) + (1 - stay) * random.dirichlet(np.ones(n), n)
     model = pmm.CycleModel(random.multinomial(300, root), cycles)
-    exact = pmm.CycleModel(np.round(1e5 * np.linalg.matrix_power(0.8 * np.eye(n) + 0.2 * root, cycles)), cycles)
+    exact = pmm.CycleModel(
+        np.round(1e5 * np.linalg.matrix_power(0.8 * np.eye(n) + 0.2 * root, cycles)), cycles
+    )
     tables, unmet = exact._counts.tables[0], 0.0
     shares = tables / tables.sum(axis=1, keepdims=True)
     if pmm.stochastic_roots(shares, cycles):
@@ -71,11 +91,18 @@ def reliability():
     """200 random tables of 3 to 8 states, against a search with 30 times the starts."""
     gaps, unmet = np.transpose(in_processes(shortfalls, range(200)))
     report("share within 0.01", (gaps < 0.01).mean(), at_least=0.98)
-    report("largest shortfall from the unrestricted maximum where a root exists", unmet.max(), at_most=0.01)
+    report(
+        "largest shortfall from the unrestricted maximum where a root exists",
+        unmet.max(),
+        at_most=0.01,
+    )
 
 
 @benchmark
 def sampling():
     """NUTS on Studies 1 to 3."""
     for study, cycles in CASES[:3]:
-        report_chains(f"Study {study}", pmm.CycleModel(STUDIES[study][0], cycles).sample(seed=1, progressbar=False))
+        report_chains(
+            f"Study {study}",
+            pmm.CycleModel(STUDIES[study][0], cycles).sample(seed=1, progressbar=False),
+        )

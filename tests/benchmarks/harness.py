@@ -19,8 +19,14 @@ def benchmark(function):
 
 
 def report(what, value, at_least=None, at_most=None):
-    missed = (at_least is not None and not value >= at_least) or (at_most is not None and not value <= at_most)
-    bounds = [f"{word} {x:g}" for word, x in (("at least", at_least), ("at most", at_most)) if x is not None]
+    missed = (at_least is not None and not value >= at_least) or (
+        at_most is not None and not value <= at_most
+    )
+    bounds = [
+        f"{word} {x:g}"
+        for word, x in (("at least", at_least), ("at most", at_most))
+        if x is not None
+    ]
     verdict = f"  [{'MISSED' if missed else 'met'}: {', '.join(bounds)}]" if bounds else ""
     print(f"  {what}: {value:,.4g}{verdict}", flush=True)
     if missed:
@@ -65,13 +71,17 @@ def in_processes(function, items):
 def python(code, executable=sys.executable, **environment):
     """Run code in a new process, and return the completed process."""
     env = os.environ | environment
-    return subprocess.run([executable, "-c", code], check=True, capture_output=True, text=True, env=env)
+    return subprocess.run(
+        [executable, "-c", code], check=True, capture_output=True, text=True, env=env
+    )
 
 
 def r_output(code, package):
     """What R prints, or None where R or the package is absent."""
     if shutil.which("Rscript"):
-        run = subprocess.run(["Rscript", "-e", f"library({package}); {code}"], capture_output=True, text=True)
+        run = subprocess.run(
+            ["Rscript", "-e", f"library({package}); {code}"], capture_output=True, text=True
+        )
         if run.returncode == 0:
             return run.stdout
     print(f"  skipped: R with {package} is not installed")

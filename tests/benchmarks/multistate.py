@@ -7,7 +7,16 @@ import numpy as np
 import pandas as pd
 
 import pmc_markov as pmm
-from tests.benchmarks.harness import benchmark, python, quiet, r_output, report, report_chains, seconds, threads
+from tests.benchmarks.harness import (
+    benchmark,
+    python,
+    quiet,
+    r_output,
+    report,
+    report_chains,
+    seconds,
+    threads,
+)
 from tests.multistate.cases import CAV, CAV_ARROWS, SPLINE, transplant_model
 
 
@@ -15,10 +24,12 @@ def msm_seconds(data, rates, covariates):
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
         data.to_csv(file.name, index=False)
         call = (
-            f"msm(state ~ years, PTNUM, data = d, qmatrix = q, gen.inits = TRUE, covariates = ~ {covariates},"
+            "msm(state ~ years, PTNUM, data = d, qmatrix = q, gen.inits = TRUE, covariates = ~ "
+            f"{covariates},"
             " deathexact = nrow(q), control = list(fnscale = 4000, maxit = 10000))"
         )
-        code = f"d <- read.csv('{file.name}'); q <- rbind({rates}); cat(min(replicate(2, system.time({call})[3])))"
+        code = f"d <- read.csv('{file.name}'); q <- rbind({rates});"
+        code += f"cat(min(replicate(2, system.time({call})[3])))"
         output = r_output(code, "msm")
     return output and float(output)
 
@@ -39,12 +50,16 @@ def gradient():
     b, rows = pt.vector("b", shape=(14,)), np.arange(len(pairs))
     rates = pt.exp(b[::2] + pairs["age"].values[:, None] * b[1::2])
     q = (rates @ model._graph.generator(np.eye(7)).reshape(7, 16)).reshape((-1, 4, 4))
-    p = pt.linalg.expm(q * (pairs["years_next"] - pairs["years"]).values[:, None, None])[rows, before]
+    p = pt.linalg.expm(q * (pairs["years_next"] - pairs["years"]).values[:, None, None])[
+        rows, before
+    ]
     theirs = pt.log(pt.where(after == 3, (p * q[:, :, 3]).sum(axis=1), p[rows, after])).sum()
     predictors = regression_predictors(model._likelihood)(np.linalg.inv(model._design.to_user) @ b)
     ours = subject_log_likelihoods(model._likelihood.blocks, predictors).sum()
     at = model.fit().params.values + 1e-3
-    functions = [pytensor.function([b], [x, pt.grad(x, b)], trust_input=True) for x in (theirs, ours)]
+    functions = [
+        pytensor.function([b], [x, pt.grad(x, b)], trust_input=True) for x in (theirs, ours)
+    ]
     np.testing.assert_allclose(functions[0](at)[1], functions[1](at)[1], rtol=1e-7)
     x = model._coefficients.standardise(at)
     with threads(1):
@@ -61,23 +76,38 @@ def against_msm():
     cav = pmm.datasets.cav()
     if theirs := msm_seconds(cav, "c(0,1,0,1), c(1,0,1,1), c(0,1,0,1), 0", "dage"):
         formulas = dict.fromkeys(CAV_ARROWS, "dage")
-        ours = seconds(lambda: pmm.MultiStateModel(formulas, cav, **CAV, exact_entry=4).fit().summary())
+        ours = seconds(
+            lambda: pmm.MultiStateModel(formulas, cav, **CAV, exact_entry=4).fit().summary()
+        )
         report("our seconds", ours)
         report("msm over ours", theirs / ours, at_least=50)
 
 
 def elsa_like():
     """1,000 people seen every two years, with rates matched to Table 3 of Eletti et al."""
-    counts = np.array([[225, 194, 58, 5, 11], [209, 600, 384, 54, 46], [59, 383, 732, 152, 94], [8, 42, 117, 154, 70]])
+    counts = np.array(
+        [
+            [225, 194, 58, 5, 11],
+            [209, 600, 384, 54, 46],
+            [59, 383, 732, 152, 94],
+            [8, 42, 117, 154, 70],
+        ]
+    )
     arrows = [f"{s} -> {t}" for s in range(1, 5) for t in (s - 1, s + 1, 5) if t > 0]
     arrows, options = list(dict.fromkeys(arrows)), CAV | {"exact_entry": None}
     pairs = np.repeat(np.argwhere(counts) + 1, counts.ravel(), axis=0)
-    table = pd.DataFrame({"PTNUM": np.repeat(range(len(pairs)), 2), "years": np.tile([0, 2], len(pairs))})
+    table = pd.DataFrame(
+        {"PTNUM": np.repeat(range(len(pairs)), 2), "years": np.tile([0, 2], len(pairs))}
+    )
     rates = pmm.MultiStateModel(arrows, table.assign(state=pairs.ravel()), **options).fit().params
     random = np.random.default_rng(0)
-    plan = pd.DataFrame({"PTNUM": np.repeat(range(1000), 5), "years": np.tile(2.0 * np.arange(5), 1000)})
+    plan = pd.DataFrame(
+        {"PTNUM": np.repeat(range(1000), 5), "years": np.tile(2.0 * np.arange(5), 1000)}
+    )
     plan["years"] += np.repeat(random.uniform(0, 30, 1000), 5) + random.uniform(-0.3, 0.3, 5000)
-    plan["state"] = np.repeat(random.choice([1, 2, 3, 4], 1000, p=counts.sum(axis=1) / counts.sum()), 5)
+    plan["state"] = np.repeat(
+        random.choice([1, 2, 3, 4], 1000, p=counts.sum(axis=1) / counts.sum()), 5
+    )
     options["exact_entry"] = 5
     data = pmm.MultiStateModel(arrows, plan, **options).simulate(rates, seed=0)
     return dict.fromkeys(arrows, "s(years, bs='cr', k=10)"), data, options
@@ -90,10 +120,20 @@ def splines():
     if unit := msm_seconds(data, "c(0,1,1), c(0,0,1), 0", "years + dage + pdiag"):
         report("msm, seconds", unit)
         report("max_step=None", seconds(lambda: transplant_model(data).fit()) / unit, at_most=1)
-        report("the default", seconds(lambda: transplant_model(data, max_step="auto").fit(), 2) / unit, at_most=10)
+        report(
+            "the default",
+            seconds(lambda: transplant_model(data, max_step="auto").fit(), 2) / unit,
+            at_most=10,
+        )
         formulas, study, options = elsa_like()
         with quiet():
-            took = seconds(lambda: print("  converged:", pmm.MultiStateModel(formulas, study, **options).fit().converged), 1, False)
+            took = seconds(
+                lambda: print(
+                    "  converged:", pmm.MultiStateModel(formulas, study, **options).fit().converged
+                ),
+                1,
+                False,
+            )
         report(f"five states, ten smooths, {len(study):,} rows", took / unit, at_most=30)
 
 
@@ -101,11 +141,15 @@ def large_study(rows):
     """Five states and ten arrows, with two covariates that differ in each row."""
     arrows = [f"{s} -> {t}" for s in range(1, 5) for t in (s - 1, s + 1, 5) if t > 0]
     formulas, random, count = dict.fromkeys(arrows, "x + y"), np.random.default_rng(0), rows // 7
-    plan = pd.DataFrame({"PTNUM": np.repeat(range(count), 8), "state": np.repeat(np.arange(count) % 4 + 1, 8)})
+    plan = pd.DataFrame(
+        {"PTNUM": np.repeat(range(count), 8), "state": np.repeat(np.arange(count) % 4 + 1, 8)}
+    )
     plan["years"] = random.uniform(0.5, 1.5, (count, 8)).cumsum(axis=1).ravel()
     plan[["x", "y"]] = random.normal(size=(len(plan), 2))
     model = pmm.MultiStateModel(formulas, plan, **CAV, exact_entry=5)
-    truth = {n: (-3.7 if "5:" in n else -1.5) if "Inter" in n else 0.2 for n in model.parameter_names}
+    truth = {
+        n: (-3.7 if "5:" in n else -1.5) if "Inter" in n else 0.2 for n in model.parameter_names
+    }
     return formulas, model.simulate(truth, seed=0)
 
 
@@ -142,11 +186,18 @@ def scaling():
 @benchmark
 def start_up():
     """A new process that imports the package and fits CAV."""
-    code = f"import pmc_markov as pmm; pmm.MultiStateModel({CAV_ARROWS}, pmm.datasets.cav(), **{CAV}, exact_entry=4).fit()"
-    report("cached, over `import pymc`", seconds(lambda: python(code), 3) / seconds(lambda: python("import pymc"), 3), at_most=2)
+    code = "import pmc_markov as pmm; data = pmm.datasets.cav();"
+    code += f"pmm.MultiStateModel({CAV_ARROWS}, data, **{CAV}, exact_entry=4).fit()"
+    report(
+        "cached, over `import pymc`",
+        seconds(lambda: python(code), 3) / seconds(lambda: python("import pymc"), 3),
+        at_most=2,
+    )
     with tempfile.TemporaryDirectory() as cache:
         said = []
-        took = seconds(lambda: said.append(python(code, NUMBA_CACHE_DIR=cache).stderr), 1, warm=False)
+        took = seconds(
+            lambda: said.append(python(code, NUMBA_CACHE_DIR=cache).stderr), 1, warm=False
+        )
     report("the first ever fit, seconds", took, at_most=60)
     report("notices that it is compiling", said[0].count("compiling"), at_least=1)
 
@@ -157,7 +208,11 @@ def sampling():
     cav = pmm.MultiStateModel(CAV_ARROWS, pmm.datasets.cav(), **CAV, exact_entry=4)
     report_chains("CAV", cav.sample(seed=1, progressbar=False))
     data, fits = pmm.datasets.cav_illness_death(), {}
-    for name, formula in {"constant": "dage + pdiag", "linear": "years + dage + pdiag", "spline": SPLINE}.items():
+    for name, formula in {
+        "constant": "dage + pdiag",
+        "linear": "years + dage + pdiag",
+        "spline": SPLINE,
+    }.items():
         fits[name] = transplant_model(data, formula).sample(seed=1, progressbar=False)
         report_chains(name, fits[name])
     with quiet():

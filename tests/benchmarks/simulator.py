@@ -1,5 +1,6 @@
 """Black-box calibration: the Hagelloch outbreak, peers, coverage and parallel speed."""
 
+import functools
 import time
 from concurrent.futures import ProcessPoolExecutor
 
@@ -22,7 +23,10 @@ def expected(params):
 
 
 def from_random_start(seed):
-    start = {name: np.random.default_rng([seed, k]).uniform(*pair) for k, (name, pair) in enumerate(BOUNDS.items())}
+    start = {
+        name: np.random.default_rng([seed, k]).uniform(*pair)
+        for k, (name, pair) in enumerate(BOUNDS.items())
+    }
     with quiet():
         return expected(hagelloch().fit(start, seed=seed, uncertainty=None).params)
 
@@ -35,9 +39,14 @@ def random_starts():
     report("90th percentile", np.quantile(losses, 0.9), at_most=10)
 
 
+@functools.cache
+def bowl(p):
+    axes = np.linalg.qr(np.random.default_rng(p).normal(size=(p, p)))[0]
+    return axes.T * np.logspace(0, 1.5, p) @ axes
+
+
 def quadratic(x):
-    turned = np.linalg.qr(np.random.default_rng(len(x)).normal(size=(len(x),) * 2))[0] @ (x - 0.7)
-    return np.logspace(0, 1.5, len(x)) @ turned**2
+    return (x - 0.7) @ bowl(len(x)) @ (x - 0.7)
 
 
 def rosenbrock(x):
@@ -53,14 +62,18 @@ def peer(method, model, start, budget, seed):
 
     def loss(u, seed=None):
         calls.append(1)
-        return -model._log_likelihood(model.observed, model.simulate(params(u), random if seed is None else seed))
+        return -model._log_likelihood(
+            model.observed, model.simulate(params(u), random if seed is None else seed)
+        )
 
     u, p = (np.array(list(start.values())) - low) / (high - low), len(low)
     if method == "cma":
         import cma
 
         size = max(4 * p, budget // 200)  # a large population is the usual remedy for noise
-        search = cma.CMAEvolutionStrategy(u, 0.25, {"bounds": [0, 1], "seed": seed + 1, "popsize": size, "verbose": -9})
+        search = cma.CMAEvolutionStrategy(
+            u, 0.25, {"bounds": [0, 1], "seed": seed + 1, "popsize": size, "verbose": -9}
+        )
         for _ in range(budget // size):
             points = search.ask()
             search.tell(points, [loss(point) for point in points])
@@ -68,11 +81,25 @@ def peer(method, model, start, budget, seed):
     import noisyopt
 
     # Its gain has the loss's units, so it is set from the slope, as ours is.
-    slope = np.sqrt(np.mean([(loss(u + d, k) - loss(u - d, k)) ** 2 for k, d in enumerate(random.choice([-0.05, 0.05], (16, p)))])) / 0.1
+    slope = (
+        np.sqrt(
+            np.mean(
+                [
+                    (loss(u + d, k) - loss(u - d, k)) ** 2
+                    for k, d in enumerate(random.choice([-0.05, 0.05], (16, p)))
+                ]
+            )
+        )
+        / 0.1
+    )
     count = (budget - 34) // 2
     np.random.seed(seed)  # noqa: NPY002
     gain = 0.1 / np.sqrt(p) * (1 + 0.01 * count) ** 0.602 / (slope or 1)
-    return params(noisyopt.minimizeSPSA(loss, u, bounds=[(0, 1)] * p, niter=count, a=gain, c=0.05).x), count, len(calls)
+    return (
+        params(noisyopt.minimizeSPSA(loss, u, bounds=[(0, 1)] * p, niter=count, a=gain, c=0.05).x),
+        count,
+        len(calls),
+    )
 
 
 def contest(task):
@@ -85,9 +112,14 @@ def contest(task):
         def simulate(params, rng):
             x = np.array(list(params.values()))
             # The noise is fresh at every point, so common random numbers cannot cancel it.
-            return function(x) + np.random.default_rng([rng.integers(2**32), *x.view(np.uint64)[:2]]).normal()
+            return (
+                function(x)
+                + np.random.default_rng([rng.integers(2**32), *x.view(np.uint64)[:2]]).normal()
+            )
 
-        model = pmm.SimulatorModel(simulate, 0.0, lambda _, value: -value, {f"x{k}": (-2, 2) for k in range(p)})
+        model = pmm.SimulatorModel(
+            simulate, 0.0, lambda _, value: -value, {f"x{k}": (-2, 2) for k in range(p)}
+        )
     start = dict(zip(model.parameter_names, np.random.default_rng(seed).uniform(*model._bounds.T)))
     with quiet():
         if method in ("noisyopt", "cma"):
@@ -96,21 +128,37 @@ def contest(task):
             fit = model.fit(start, budget, method, None, seed=seed)
             params, rounds, calls = fit.params.to_dict(), fit.cost["rounds"], fit.cost["calls"]
     if name == "Hagelloch":
-        return model.log_likelihood(BEST, 20_000) - model.log_likelihood(params, 20_000), rounds, calls
+        return (
+            model.log_likelihood(BEST, 20_000) - model.log_likelihood(params, 20_000),
+            rounds,
+            calls,
+        )
     return function(np.array(list(params.values()))), rounds, calls
 
 
 @benchmark
 def peers():
     """Median loss from 7 random starts at equal budgets, with the rounds and calls used."""
-    problems, wins = [("Hagelloch", 2), *((name, p) for name in ("quadratic", "Rosenbrock") for p in (2, 10, 30))], 0
+    problems, wins = (
+        [
+            ("Hagelloch", 2),
+            *((name, p) for name in ("quadratic", "Rosenbrock") for p in (2, 10, 30)),
+        ],
+        0,
+    )
     for problem in problems:
         tasks = [(problem, method, seed) for method in METHODS for seed in range(7)]
-        results = pd.DataFrame(in_processes(contest, tasks), [task[1] for task in tasks], ["loss", "rounds", "calls"])
+        results = pd.DataFrame(
+            in_processes(contest, tasks), [task[1] for task in tasks], ["loss", "rounds", "calls"]
+        )
         medians = results.groupby(level=0, sort=False).median()
         print(f"  {problem}\n{medians.T.to_string(float_format='{:.3g}'.format)}", flush=True)
-        wins += medians.loc["auto", "loss"] <= results.loc[medians["loss"].idxmin(), "loss"].quantile(0.75)
-    report("problems of 7 on which auto is best, or inside the best's upper quartile", wins, at_least=4)
+        wins += medians.loc["auto", "loss"] <= results.loc[
+            medians["loss"].idxmin(), "loss"
+        ].quantile(0.75)
+    report(
+        "problems of 7 on which auto is best, or inside the best's upper quartile", wins, at_least=4
+    )
 
 
 def covers(seed):
@@ -118,8 +166,14 @@ def covers(seed):
     while not took_off(data := template.simulate(BEST, random)):
         pass
     with quiet():
-        tables = [measles(data).fit(keep=took_off, uncertainty=kind, seed=seed).summary() for kind in ("bootstrap", "fisher")]
-    return [[(t["lower"] <= truth) & (truth <= t["upper"]), (t["upper"] - t["lower"]) / truth] for t in tables]
+        tables = [
+            measles(data).fit(keep=took_off, uncertainty=kind, seed=seed).summary()
+            for kind in ("bootstrap", "fisher")
+        ]
+    return [
+        [(t["lower"] <= truth) & (truth <= t["upper"]), (t["upper"] - t["lower"]) / truth]
+        for t in tables
+    ]
 
 
 @benchmark
@@ -129,7 +183,9 @@ def coverage():
     for k, name in enumerate(BEST):
         report(f"{name}, bootstrap", results[:, 0, 0, k].mean(), 0.88, 0.99)
         report(f"{name}, Fisher", results[:, 1, 0, k].mean())
-        report(f"{name}, the bootstrap's median width over the truth", np.median(results[:, 0, 1, k]))
+        report(
+            f"{name}, the bootstrap's median width over the truth", np.median(results[:, 0, 1, k])
+        )
 
 
 def slow_line(params, rng):
@@ -144,5 +200,11 @@ def workers():
     for count in (1, 2):
         with ProcessPoolExecutor(count) as pool, quiet():
             list(pool.map(time.sleep, [0.1] * count))
-            times.append(seconds(lambda pool=pool: model.fit(budget=300, uncertainty=None, executor=pool), 1, False))
+            times.append(
+                seconds(
+                    lambda pool=pool: model.fit(budget=300, uncertainty=None, executor=pool),
+                    1,
+                    False,
+                )
+            )
     report("speed-up", times[0] / times[1], at_least=1.8)

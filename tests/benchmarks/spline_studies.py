@@ -29,7 +29,22 @@ STUDIES = {
     "five states": (
         {arrow: gompertz(*values) for arrow, values in FIVE.items()},
         np.arange(0.0, 21, 2),
-        [-0.037, -0.018, 0.025, 0.016, 0.014, -0.036, 0.003, 0.006, 0.027, -0.003, -0.027, 0.03, -0.021, 0.021],
+        [
+            -0.037,
+            -0.018,
+            0.025,
+            0.016,
+            0.014,
+            -0.036,
+            0.003,
+            0.006,
+            0.027,
+            -0.003,
+            -0.027,
+            0.03,
+            -0.021,
+            0.021,
+        ],
     ),
 }
 
@@ -46,10 +61,17 @@ def simulate(rates, visits, random, people=500):
             total = np.r_[0, np.cumsum(rates[arrow](grid[1:] - grid[1] / 2)) * grid[1]]
             wanted = np.interp(entry[who, source], grid, total) + random.exponential(size=len(who))
             times.append(np.interp(wanted, total, grid, right=np.inf))
-        who, times = who[np.isfinite(times).any(axis=0)], np.array(times)[:, np.isfinite(times).any(axis=0)]
+        who, times = (
+            who[np.isfinite(times).any(axis=0)],
+            np.array(times)[:, np.isfinite(times).any(axis=0)],
+        )
         state[who] = np.array(exits)[times.argmin(axis=0), 1]
         entry[who, state[who]] = times.min(axis=0)
-    rows = [(k, t, np.flatnonzero(e <= t)[-1]) for k, e in enumerate(entry) for t in visits[visits < e[-1]]]
+    rows = [
+        (k, t, np.flatnonzero(e <= t)[-1])
+        for k, e in enumerate(entry)
+        for t in visits[visits < e[-1]]
+    ]
     rows += [(k, e[-1], last) for k, e in enumerate(entry) if e[-1] < np.inf]
     return pd.DataFrame(rows, columns=["id", "t", "state"])
 
@@ -63,7 +85,9 @@ def truth(rates):
             q[source - 1, target - 1] = rate(t)
         return (p.reshape(n, n) @ (q - np.diag(q.sum(axis=1)))).ravel()
 
-    return solve_ivp(slope, (0, 10), np.eye(n).ravel(), rtol=1e-10, atol=1e-12).y[:, -1].reshape(n, n)
+    return (
+        solve_ivp(slope, (0, 10), np.eye(n).ravel(), rtol=1e-10, atol=1e-12).y[:, -1].reshape(n, n)
+    )
 
 
 def replicate(task):
@@ -77,7 +101,8 @@ def replicate(task):
         times = np.linspace(*np.quantile(data["t"], [0.1, 0.9]), 41)[1:]
         bands, chances = fit.rates(times=times), fit.transition_probabilities(10)["estimate"].values
     covered = [
-        (bands["lower"].values[:, s - 1, t - 1] <= rate(times)) & (rate(times) <= bands["upper"].values[:, s - 1, t - 1])
+        (bands["lower"].values[:, s - 1, t - 1] <= rate(times))
+        & (rate(times) <= bands["upper"].values[:, s - 1, t - 1])
         for (s, t), rate in rates.items()
     ]
     return fit.converged, np.mean(covered), *chances[np.triu_indices(n)][:-1]
@@ -93,8 +118,14 @@ def study(name):
         report("fits that converged", results[:, 0].sum(), at_least=100)
         report("largest bias", np.abs(bias).max())
         if max_step:
-            report("its excess over the paper's, in Monte Carlo se", ((np.abs(bias) - np.abs(papers)) / error).max(), at_most=3)
-        report("coverage of the rates' bands", results[:, 1].mean(), *((0.9, 0.98) if max_step else ()))
+            report(
+                "its excess over the paper's, in Monte Carlo se",
+                ((np.abs(bias) - np.abs(papers)) / error).max(),
+                at_most=3,
+            )
+        report(
+            "coverage of the rates' bands", results[:, 1].mean(), *((0.9, 0.98) if max_step else ())
+        )
 
 
 @benchmark

@@ -5,8 +5,16 @@ import pandas as pd
 
 import pmc_markov as pmm
 
-FORMULAS = {"OUD -> OD": "fentanyl + naloxone", "NU -> PU": "prescribing", "OUD -> T": "buprenorphine"}
-MODELS = {1: {"OUD -> OD": "fentanyl"}, 2: {"OUD -> OD": "fentanyl", "NU -> PU": "prescribing"}, 3: FORMULAS}
+FORMULAS = {
+    "OUD -> OD": "fentanyl + naloxone",
+    "NU -> PU": "prescribing",
+    "OUD -> T": "buprenorphine",
+}
+MODELS = {
+    1: {"OUD -> OD": "fentanyl"},
+    2: {"OUD -> OD": "fentanyl", "NU -> PU": "prescribing"},
+    3: FORMULAS,
+}
 TRUTH = pd.Series(
     {
         "OUD -> OD: Intercept": -7.0,
@@ -28,7 +36,10 @@ def opioid(targets, formulas=FORMULAS, **options):
 
 
 def exact_targets(states=("OUD", "OD"), formulas=FORMULAS, **options):
-    plan = pd.DataFrame([(t, s, 0.5) for t in range(12, 145, 12) for s in states], columns=["time", "state", "value"])
+    plan = pd.DataFrame(
+        [(t, s, 0.5) for t in range(12, 145, 12) for s in states],
+        columns=["time", "state", "value"],
+    )
     model = opioid(plan, formulas, **options)
     return model.simulate(TRUTH[model.parameter_names], sigma=0)
 
@@ -46,7 +57,9 @@ def counties(names, spread=0.15, seed=0):
     covariates = pmm.datasets.simulated_opioid_covariates(names, seed)
     options = {"initial": initial, "covariates": covariates, "group": "county"}
     plan = pd.concat([plan] * len(names)).assign(county=np.repeat(names, len(plan)))
-    return options | {"targets": noisy(opioid(plan, **options).simulate(truth, sigma=0), seed)}, truth
+    return options | {
+        "targets": noisy(opioid(plan, **options).simulate(truth, sigma=0), seed)
+    }, truth
 
 
 def two_states(p=0.05):

@@ -28,7 +28,9 @@ def test_the_other_methods_agree(method):
 
 @pytest.mark.parametrize("size", [1e-2, 1e-9])
 def test_stopping_ignores_the_scale_of_the_targets(size):
-    targets = pd.DataFrame({"time": range(1, 9), "state": "I", "value": 1 - (1 - size) ** np.arange(1, 9)})
+    targets = pd.DataFrame(
+        {"time": range(1, 9), "state": "I", "value": 1 - (1 - size) ** np.arange(1, 9)}
+    )
     fit = pmm.CohortModel(two_states(5 * size), ["S -> I"], initial={"S": 1}, targets=targets).fit()
     assert fit.transition_matrix()["estimate"][0, 1] == pytest.approx(size, rel=1e-6)
 
@@ -39,9 +41,13 @@ def test_least_squares_matches_scipy():
     targets = pd.DataFrame({"time": time, "state": "I", "value": value})
     model = pmm.CohortModel(two_states(), ["S -> I"], initial={"S": 1}, targets=targets, link="exp")
     fit = model.fit()
-    best, variance = optimize.curve_fit(lambda t, b: 1 - (0.95 / (0.95 + np.exp(b))) ** t, time, value, [-2])
+    best, variance = optimize.curve_fit(
+        lambda t, b: 1 - (0.95 / (0.95 + np.exp(b))) ** t, time, value, [-2]
+    )
     se = np.sqrt(variance.item())
-    assert_allclose(fit.summary().iloc[0], [best[0], se, *stats.t.interval(0.95, 11, best[0], se)], 1e-5)
+    assert_allclose(
+        fit.summary().iloc[0], [best[0], se, *stats.t.interval(0.95, 11, best[0], se)], 1e-5
+    )
     assert fit.sigma**2 == pytest.approx(fit.sum_of_squares / 11)
     assert model.log_likelihood(fit.params) == pytest.approx(fit.log_likelihood)
 
@@ -50,15 +56,25 @@ def test_hepatitis_a_matches_the_binomial_regressions(dataset):
     """The figures are from a GLM, and from direct maximisation, with observed information."""
     targets = dataset("hepatitis_a").set_axis(["time", "count", "total"], axis=1).assign(state="I")
     rates = two_states() - np.eye(2)
-    fit = pmm.CohortModel(rates, ["S -> I"], initial={"S": 1}, targets=targets, continuous=True).fit()
-    assert_allclose([*fit.summary().iloc[0, :2], fit.log_likelihood], [-2.985774, 0.0489166, -108.596842], 1e-5)
-    fit = pmm.CohortModel(two_states(), {"S -> I": "time"}, initial={"S": 1}, targets=targets, link="exp").fit()
-    assert_allclose(fit.summary().iloc[:, :2], [[-3.143338, 0.106371], [0.00786956, 0.0054479]], 1e-4)
+    fit = pmm.CohortModel(
+        rates, ["S -> I"], initial={"S": 1}, targets=targets, continuous=True
+    ).fit()
+    assert_allclose(
+        [*fit.summary().iloc[0, :2], fit.log_likelihood], [-2.985774, 0.0489166, -108.596842], 1e-5
+    )
+    fit = pmm.CohortModel(
+        two_states(), {"S -> I": "time"}, initial={"S": 1}, targets=targets, link="exp"
+    ).fit()
+    assert_allclose(
+        fit.summary().iloc[:, :2], [[-3.143338, 0.106371], [0.00786956, 0.0054479]], 1e-4
+    )
     assert fit.log_likelihood == pytest.approx(-107.606594)
     low, high = fit.profile("S -> I: time").attrs["interval"]
     ends = fit.profile("S -> I: time", [low, high])["log_likelihood"]
     assert_allclose(fit.log_likelihood - ends, stats.chi2.ppf(0.95, 1) / 2, rtol=0.005)
-    smooth = pmm.CohortModel(two_states(), {"S -> I": "s(time, k=6)"}, initial={"S": 1}, targets=targets).fit()
+    smooth = pmm.CohortModel(
+        two_states(), {"S -> I": "s(time, k=6)"}, initial={"S": 1}, targets=targets
+    ).fit()
     assert smooth.converged and smooth.aic < fit.aic + 0.1 and len(smooth.smooths()) == 1
 
 
@@ -73,22 +89,32 @@ def test_deaths_alone_leave_coefficients_open():
 def test_collinear_terms_are_named_and_the_rest_keep_their_errors():
     targets = noisy(exact_targets(formulas=MODELS[2]), 0)
     formulas = MODELS[2] | {"OUD -> OD": "fentanyl + I(2 * fentanyl)"}
-    with pytest.warns(pmm.IdentifiabilityWarning, match="cannot determine 'OUD -> OD: fentanyl', 'OUD"):
+    with pytest.warns(
+        pmm.IdentifiabilityWarning, match="cannot determine 'OUD -> OD: fentanyl', 'OUD"
+    ):
         fit = opioid(targets, formulas).fit()
-    assert_allclose(fit.summary()["se"].iloc[3:], opioid(targets, MODELS[2]).fit().summary()["se"].iloc[2:], 1e-4)
+    assert_allclose(
+        fit.summary()["se"].iloc[3:],
+        opioid(targets, MODELS[2]).fit().summary()["se"].iloc[2:],
+        1e-4,
+    )
     assert "-0.5 [OUD -> OD: I(2 * fentanyl)]" in fit.identifiability()["combination"].iloc[1]
 
 
 def test_intervals_cover():
     exact = exact_targets()
     tables = [opioid(noisy(exact, seed)).fit().summary() for seed in range(200)]
-    assert 0.92 < np.mean([(t["lower"] < TRUTH) & (TRUTH < t["upper"]) for t in tables]) < 0.98
+    assert 0.92 < np.mean([(t["lower"] < TRUTH) & (t["upper"] > TRUTH) for t in tables]) < 0.98
 
 
 def overdispersed(**options):
     count = np.random.default_rng(0).negative_binomial(50, 50 / (50 + 500), 30)
-    targets = pd.DataFrame({"time": range(1, 31), "state": "S -> I", "among": "S", "count": count, "total": 10**6})
-    return pmm.CohortModel(two_states(1e-4), ["S -> I"], initial={"S": 1}, targets=targets, **options), count
+    targets = pd.DataFrame(
+        {"time": range(1, 31), "state": "S -> I", "among": "S", "count": count, "total": 10**6}
+    )
+    return pmm.CohortModel(
+        two_states(1e-4), ["S -> I"], initial={"S": 1}, targets=targets, **options
+    ), count
 
 
 def test_overdispersion_is_noticed_and_estimated():
@@ -110,16 +136,24 @@ def grouped():
 def test_groups_fit_alone_on_any_executor(grouped):
     distributed = pytest.importorskip("dask.distributed")
     options, model = grouped[0], opioid(**grouped[0])
-    fit, own = model.fit(), {k: options[k].query("county == 'C'") for k in ("targets", "covariates")}
+    fit, own = (
+        model.fit(),
+        {k: options[k].query("county == 'C'") for k in ("targets", "covariates")},
+    )
     alone = opioid(**own, initial=options["initial"].loc["C"]).fit()
     assert_allclose(fit.summary().loc["C"], alone.summary(), rtol=1e-4)
-    assert_allclose(fit.occupancy([50]).sel(group="C")["estimate"], alone.occupancy([50])["estimate"], 1e-5)
+    assert_allclose(
+        fit.occupancy([50]).sel(group="C")["estimate"], alone.occupancy([50])["estimate"], 1e-5
+    )
     assert model.log_likelihood(fit.params) == pytest.approx(fit.log_likelihood)
     assert len(fit.plot(groups=["C", "D"])) == 4
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert model.fit(executor=pool).params.equals(fit.params)
     local = {"n_workers": 1, "processes": False, "dashboard_address": None, "host": "127.0.0.1"}
-    with distributed.LocalCluster(**local, protocol="tcp") as cluster, distributed.Client(cluster) as client:
+    with (
+        distributed.LocalCluster(**local, protocol="tcp") as cluster,
+        distributed.Client(cluster) as client,
+    ):
         assert model.fit(executor=client.get_executor()).params.equals(fit.params)
 
 
@@ -139,5 +173,8 @@ def test_partial_pooling_beats_both_extremes(grouped):
         complete = opioid(**options, pooling="complete").fit()
     assert (partial.params - truth).std() < (separate.params - truth).std()
     assert (partial.params - truth).std() < (truth.unstack() - complete.params).stack().std()
-    assert partial.converged and 0.85 < (abs(partial.params - truth) < 2 * partial.summary()["se"]).mean()
+    assert (
+        partial.converged
+        and (abs(partial.params - truth) < 2 * partial.summary()["se"]).mean() > 0.85
+    )
     assert partial.population()["sd_between_groups"].median() == pytest.approx(0.15, abs=0.04)

@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 from scipy.special import expit
@@ -21,7 +20,11 @@ def plain_matrices(link, covariates=COVARIATES):
     b, matrices = TRUTH.values, []
     for t in range(150):
         x, weights = covariates.iloc[min(t // 12, 11)], MATRIX.values.copy()
-        predictors = [b[:3] @ [1, x.fentanyl, x.naloxone], b[3:5] @ [1, x.prescribing], b[5:] @ [1, x.buprenorphine]]
+        predictors = [
+            b[:3] @ [1, x.fentanyl, x.naloxone],
+            b[3:5] @ [1, x.prescribing],
+            b[5:] @ [1, x.buprenorphine],
+        ]
         weights[[3, 0, 3], [5, 1, 4]] = link(np.array(predictors))
         matrices.append(weights / weights.sum(axis=1, keepdims=True))
     return matrices
@@ -86,7 +89,9 @@ def test_tunnels_count_cycles_in_the_state():
     options = {"initial": {"a": 1}, "targets": targets, "link": "exp"}
     model = pmm.CohortModel(matrix, {"T -> d": "time_in_state"}, tunnels={"T": 3}, **options)
     stay = 0.9 / (0.9 + np.exp(-2 + 0.5 * np.minimum(np.arange(7), 3)))
-    held = [sum(0.7 ** (e - 1) * 0.3 * stay[: t - e].prod() for e in range(1, t + 1)) for t in (6, 7)]
+    held = [
+        sum(0.7 ** (e - 1) * 0.3 * stay[: t - e].prod() for e in range(1, t + 1)) for t in (6, 7)
+    ]
     ours = model.simulate(dict(zip(model.parameter_names, [-2, 0.5])), sigma=0)["value"]
     assert_allclose(ours, [held[1], held[0] + 0.3 * 0.7**6 - held[1]], rtol=1e-12)
     assert_derivatives(model, np.array([-1.0, 0.3]))
@@ -96,10 +101,17 @@ def test_tunnels_count_cycles_in_the_state():
 
 def test_continuous_time_against_an_ode():
     rates = pd.DataFrame([[0, 0.3], [0.2, 0]], ["S", "I"], ["S", "I"])
-    targets = pd.DataFrame({"time": [1.3, 4.7], "state": ["I", "S -> I"], "since": [None, 1.3], "value": 0.1})
+    targets = pd.DataFrame(
+        {"time": [1.3, 4.7], "state": ["I", "S -> I"], "since": [None, 1.3], "value": 0.1}
+    )
     covariates = pd.DataFrame({"time": [0, 2.2], "x": [0, 1]})
     model = pmm.CohortModel(
-        rates, {"S -> I": "time + x"}, initial={"S": 1}, targets=targets, covariates=covariates, continuous=True
+        rates,
+        {"S -> I": "time + x"},
+        initial={"S": 1},
+        targets=targets,
+        covariates=covariates,
+        continuous=True,
     )
 
     def slope(t, y):

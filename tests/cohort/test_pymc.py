@@ -15,14 +15,18 @@ def test_occupancy_is_batched_and_twice_differentiable():
     initial, matrices = random.random((2, 3)), random.random((2, 2, 3, 3))
     expected = np.einsum("gi,gij,gjk->gk", initial, matrices[:, 0], matrices[:, 1])
     assert_allclose(pmm.math.occupancy(initial, matrices).eval(mode="FAST_COMPILE")[:, 2], expected)
-    assert_allclose(pmm.math.occupancy(initial, matrices[0]).eval(mode="FAST_COMPILE")[0, 2], expected[0])
+    assert_allclose(
+        pmm.math.occupancy(initial, matrices[0]).eval(mode="FAST_COMPILE")[0, 2], expected[0]
+    )
     assert_twice_differentiable(lambda x: pmm.math.occupancy(x[0, 0, 0], x), matrices)
 
 
 def test_find_map_and_nuts_agree_with_fit():
     model = opioid(noisy(exact_targets(), 0, 0.001))
     table = model.fit().summary()
-    assert (abs(find_map(model.to_pymc("flat"))["params"] - table["estimate"]) < 0.01 * table["se"]).all()
+    assert (
+        abs(find_map(model.to_pymc("flat"))["params"] - table["estimate"]) < 0.01 * table["se"]
+    ).all()
     post = model.sample(seed=1, chains=2, tune=500, progressbar=False)
     assert_sound_chains(post)
     assert (abs(post.params - table["estimate"]) < 0.4 * table["se"]).all()
@@ -33,7 +37,10 @@ def test_partial_pooling_samples():
     options, _ = counties(list("ABCDEF"))
     with pytest.warns(pmm.DataWarning):  # the model is too simple for these targets
         model = opioid(**options, formulas=MODELS[1], pooling="partial")
-        post, table = model.sample(seed=1, chains=2, tune=500, progressbar=False), model.fit().summary()
+        post, table = (
+            model.sample(seed=1, chains=2, tune=500, progressbar=False),
+            model.fit().summary(),
+        )
     assert_sound_chains(post)
     assert (abs(post.params - table["estimate"]) < 0.3 * table["se"]).all()
     assert post.occupancy([12])["estimate"].dims == ("group", "time", "state")

@@ -34,7 +34,10 @@ def changed(**columns):
         ({"matrix": MATRIX.replace(0.815, 0.715)}, "'PU' in matrix sum to 0.9"),
         ({"covariates": COVARIATES.iloc[1:]}, "start at time 12, too late"),
         ({"covariates": None}, "covariates= is needed"),
-        ({"covariates": pd.concat([COVARIATES, COVARIATES.assign(naloxone=0)])}, "differ in 'naloxone'"),
+        (
+            {"covariates": pd.concat([COVARIATES, COVARIATES.assign(naloxone=0)])},
+            "differ in 'naloxone'",
+        ),
         (changed(value=12.0), "between 0 and 1"),
         (changed(state="OUDD"), "Did you mean 'OUD'"),
         (changed(time=1.5), "between cycles"),

@@ -20,7 +20,10 @@ def small(flows=SIR, **options):
 
 
 def school(**options):
-    given = {"initial": {"S": 762, "I": 1, "R": 0}, "observe": {"in_bed": "Poisson(rho * I + 0.01)"}}
+    given = {
+        "initial": {"S": 762, "I": 1, "R": 0},
+        "observe": {"in_bed": "Poisson(rho * I + 0.01)"},
+    }
     given |= {"data": pmm.datasets.boarding_school(), "dt": 1 / 12, "constants": {"N": 763}}
     return small(**given | {"bounds": {"rho": (0, 1)}} | options)
 
@@ -45,7 +48,7 @@ EXACT = {
 
 
 def z_scores(model, params, value, gradient, particles=10_000, seeds=30, **options):
-    """How many standard errors the log of the mean likelihood and the gradient are from the truth."""
+    """The errors of the mean likelihood and the mean gradient, in standard errors."""
     runs = [model.filter(params, particles, seed, **options) for seed in range(seeds)]
     ratios = np.exp([run.log_likelihood - value for run in runs])
     errors = np.c_[ratios - 1, np.array([run.gradient[list(params)] for run in runs]) - gradient]

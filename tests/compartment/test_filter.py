@@ -11,7 +11,10 @@ from tests.checks import differences
 from tests.compartment.cases import EXACT, SCHOOL, SMALL, school, small, z_scores
 
 
-@pytest.mark.parametrize("case, estimator", [("small", "before"), ("small", "after"), ("noise", "before"), ("school", "before")])
+@pytest.mark.parametrize(
+    "case, estimator",
+    [("small", "before"), ("small", "after"), ("noise", "before"), ("school", "before")],
+)
 def test_exact_outbreaks(case, estimator):
     build, params, value, gradient = EXACT[case]
     assert np.abs(z_scores(build(), params, value, gradient, estimator=estimator)).max() < 4
@@ -38,14 +41,25 @@ def test_reweighting_is_smooth_and_aims_at_the_same_likelihood():
 def test_an_initial_count_at_a_whole_number_with_inflow_and_competing_exits():
     data = pd.DataFrame({"time": [1.0], "y": [3]})
     flows = {"A -> B": "a", "A ->": "b", "-> B": "c"}
-    model = small(flows, initial={"A": "n", "B": 0}, observe={"y": "Poisson(B + 0.1)"}, data=data, time="time", dt=1)
+    model = small(
+        flows,
+        initial={"A": "n", "B": 0},
+        observe={"y": "Poisson(B + 0.1)"},
+        data=data,
+        time="time",
+        dt=1,
+    )
 
     def exact(x):
         a, b, c, n = x
         k, d = np.arange(40), n - 5
         start = {4: (0.5 - d) ** 2 / 2, 5: 0.75 - d**2, 6: (0.5 + d) ** 2 / 2}
-        moved = sum(p * stats.binom.pmf(k, m, -np.expm1(-a - b) * a / (a + b)) for m, p in start.items())
-        return np.log(np.convolve(moved, stats.poisson.pmf(k, c))[:40] @ stats.poisson.pmf(3, k + 0.1))
+        moved = sum(
+            p * stats.binom.pmf(k, m, -np.expm1(-a - b) * a / (a + b)) for m, p in start.items()
+        )
+        return np.log(
+            np.convolve(moved, stats.poisson.pmf(k, c))[:40] @ stats.poisson.pmf(3, k + 0.1)
+        )
 
     check_against(exact, model, {"a": 0.8, "b": 0.5, "c": 0.4, "n": 5.0})
 
@@ -67,19 +81,26 @@ def kalman(x):
 
 
 def test_a_linear_gaussian_model_matches_the_kalman_filter():
-    model = pmm.StateSpaceModel({"x": "Normal(0, 1)"}, {"x": "Normal(phi * x, sigma)"}, {"y": "Normal(x, tau)"}, **SERIES)
+    model = pmm.StateSpaceModel(
+        {"x": "Normal(0, 1)"}, {"x": "Normal(phi * x, sigma)"}, {"y": "Normal(x, tau)"}, **SERIES
+    )
     params = {"phi": 0.8, "sigma": 0.5, "tau": 0.6}
     check_against(kalman, model, params)
     check_against(kalman, model, params, reference={"phi": 0.7, "sigma": 0.55, "tau": 0.7})
 
 
 def test_a_hidden_chain_matches_the_forward_algorithm():
-    step = {"s": "Categorical(where(s == 0, 1 - a, b), where(s == 0, a, 1 - b) / 2, where(s == 0, a, 1 - b) / 2)"}
-    model = pmm.StateSpaceModel({"s": "Bernoulli(a)"}, step, {"y": "Normal(mu=m * s, sigma=0.5)"}, **SERIES)
+    step = {"away": "where(s == 0, a, 1 - b)", "s": "Categorical(1 - away, away / 2, away / 2)"}
+    model = pmm.StateSpaceModel(
+        {"s": "Bernoulli(a)"}, step, {"y": "Normal(mu=m * s, sigma=0.5)"}, **SERIES
+    )
 
     def forward(x):
         a, b, m = x
-        p, matrix = np.array([1 - a, a, 0]), [[1 - a, a / 2, a / 2]] + [[b, (1 - b) / 2, (1 - b) / 2]] * 2
+        p, matrix = (
+            np.array([1 - a, a, 0]),
+            [[1 - a, a / 2, a / 2]] + [[b, (1 - b) / 2, (1 - b) / 2]] * 2,
+        )
         for y in Y:
             p = p @ matrix * np.nan_to_num(stats.norm.pdf(y, m * np.arange(3), 0.5), nan=1)
         return np.log(p.sum())
@@ -93,17 +114,30 @@ def test_observation_families_have_pymcs_meanings():
         "b": "Binomial(70 + x, expit(u - v) ** max(v, 1))",
         "c": "LogNormal(log(u) * sin(v) / cos(u), exp(-min(u, v)) + z * time)",
     }
-    data, covariates = {"time": [2], "a": [4], "b": [35], "c": [0.7]}, {"time": [0, 2], "z": [9, 0.1]}
-    model = pmm.StateSpaceModel({"x": 2}, {"x": "x"}, observe, data=data, time="time", covariates=covariates)
+    data, covariates = (
+        {"time": [2], "a": [4], "b": [35], "c": [0.7]},
+        {"time": [0, 2], "z": [9, 0.1]},
+    )
+    model = pmm.StateSpaceModel(
+        {"x": 2}, {"x": "x"}, observe, data=data, time="time", covariates=covariates
+    )
 
     def exact(x):
         u, v = x
         mean, alpha = u * np.tanh(v), np.sqrt(v) + u
-        total = stats.nbinom.logpmf(4, alpha, alpha / (alpha + mean)) + stats.binom.logpmf(35, 72, (1 + np.exp(v - u)) ** -v)
-        return total + stats.lognorm.logpdf(0.7, np.exp(-v) + 0.2, scale=np.exp(np.log(u) * np.sin(v) / np.cos(u)))
+        total = stats.nbinom.logpmf(4, alpha, alpha / (alpha + mean)) + stats.binom.logpmf(
+            35, 72, (1 + np.exp(v - u)) ** -v
+        )
+        return total + stats.lognorm.logpdf(
+            0.7, np.exp(-v) + 0.2, scale=np.exp(np.log(u) * np.sin(v) / np.cos(u))
+        )
 
     run = model.filter({"u": 2.5, "v": 1.4}, 3)
-    assert_allclose([run.log_likelihood, *run.gradient], [exact([2.5, 1.4]), *differences(exact, [2.5, 1.4])], 1e-7)
+    assert_allclose(
+        [run.log_likelihood, *run.gradient],
+        [exact([2.5, 1.4]), *differences(exact, [2.5, 1.4])],
+        1e-7,
+    )
 
 
 def test_draws_have_their_distributions():
@@ -120,12 +154,16 @@ def test_draws_have_their_distributions():
         "Uniform(1, 3)": stats.uniform(1, 2),
     }
     initial = {f"x{k}": text for k, text in enumerate(laws)}
-    model = pmm.StateSpaceModel(initial, {"x0": "x0"}, {"y": "Normal(0, 1)"}, data={"t": [0], "y": [0]}, time="t")
+    model = pmm.StateSpaceModel(
+        initial, {"x0": "x0"}, {"y": "Normal(0, 1)"}, data={"t": [0], "y": [0]}, time="t"
+    )
     draws = model._engine.simulate(model._timeline, np.zeros(0), 1, 400_000)[0][:, 0]
     for values, law in zip(draws.T, laws.values()):
         edges = np.unique(law.ppf(np.r_[1e-4, np.linspace(0.02, 0.98, 25), 1 - 1e-4]))
         seen = np.bincount(np.searchsorted(edges, values), minlength=len(edges) + 1)
-        assert stats.chisquare(seen, len(values) * np.diff(np.r_[0, law.cdf(edges), 1])).pvalue > 1e-3
+        assert (
+            stats.chisquare(seen, len(values) * np.diff(np.r_[0, law.cdf(edges), 1])).pvalue > 1e-3
+        )
 
 
 def test_threads_change_nothing(monkeypatch):
@@ -137,5 +175,8 @@ def test_threads_change_nothing(monkeypatch):
 
 
 def test_discounting_trades_variance_for_bias():
-    full, none = (np.array([small().filter(SMALL, 500, s, a).gradient["gamma"] for s in range(60)]) for a in (1, 0))
+    full, none = (
+        np.array([small().filter(SMALL, 500, s, a).gradient["gamma"] for s in range(60)])
+        for a in (1, 0)
+    )
     assert none.std() < full.std() and abs(full.mean() + 5.782) < abs(none.mean() + 5.782)

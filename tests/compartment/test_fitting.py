@@ -18,7 +18,9 @@ def gaussian():
     def covariance(phi, sigma):
         return sigma**2 / (1 - phi**2) * phi**lags
 
-    y = random.multivariate_normal(np.zeros(40), covariance(0.7, 1)[:40, :40] + 0.49 * np.eye(40), method="cholesky")
+    y = random.multivariate_normal(
+        np.zeros(40), covariance(0.7, 1)[:40, :40] + 0.49 * np.eye(40), method="cholesky"
+    )
     model = pmm.StateSpaceModel(
         {"x": "Normal(0, sigma / sqrt(1 - phi**2))"},
         {"x": "Normal(phi * x, sigma)"},
@@ -37,13 +39,17 @@ def test_the_maximum_and_its_errors_match_the_exact_ones(gaussian):
         return stats.multivariate_normal.logpdf(y, cov=covariance(*x)[:40, :40] + 0.49 * np.eye(40))
 
     best = optimize.minimize(lambda x: -exact(x), [0.5, 1], bounds=[(-0.99, 0.99), (0.1, 5)])
-    se = np.sqrt(np.diag(np.linalg.inv(-differences(lambda x: differences(exact, x, 1e-4), best.x, 1e-4))))
+    se = np.sqrt(
+        np.diag(np.linalg.inv(-differences(lambda x: differences(exact, x, 1e-4), best.x, 1e-4)))
+    )
     table = fit.summary().loc[["phi", "sigma"]]
     assert fit.converged and (abs(table["estimate"] - best.x) < 0.2 * se).all()
     assert_allclose(table["se"], se, rtol=0.15)
     assert abs(fit.log_likelihood + best.fun) < 0.02 + 4 * fit.log_likelihood_se
     held = optimize.minimize_scalar(lambda phi: -exact([phi, 1.5]), bounds=(-0.99, 0.99))
-    assert fit.profile("sigma", [1.5])["log_likelihood"].item() == pytest.approx(-held.fun, abs=0.25)
+    assert fit.profile("sigma", [1.5])["log_likelihood"].item() == pytest.approx(
+        -held.fun, abs=0.25
+    )
 
 
 def test_states_and_forecasts_match_the_gaussian_conditionals(gaussian):
@@ -51,7 +57,9 @@ def test_states_and_forecasts_match_the_gaussian_conditionals(gaussian):
     joint = covariance(*fit.params[["phi", "sigma"]])
 
     def given(rows):
-        return joint[:, :rows] @ np.linalg.solve(joint[:rows, :rows] + 0.49 * np.eye(rows), y[:rows])
+        return joint[:, :rows] @ np.linalg.solve(
+            joint[:rows, :rows] + 0.49 * np.eye(rows), y[:rows]
+        )
 
     assert_allclose(fit.states(smoothed=True)["estimate"][:, 0], given(40)[:40], atol=0.15)
     assert_allclose(fit.states()["estimate"][:, 0], [given(k + 1)[k] for k in range(40)], atol=0.15)
@@ -63,6 +71,9 @@ def test_states_and_forecasts_match_the_gaussian_conditionals(gaussian):
 
 def test_the_outbreak_from_a_poor_start():
     model = school(constants={"N": 763, "rho": 0.97}, bounds=None)
-    fits = [model.fit({"beta": b, "gamma": g}, seed=0, particles=2000) for b, g in ((0.65, 1.5), (5.5, 0.17))]
+    fits = [
+        model.fit({"beta": b, "gamma": g}, seed=0, particles=2000)
+        for b, g in ((0.65, 1.5), (5.5, 0.17))
+    ]
     assert fits[0].log_likelihood == pytest.approx(fits[1].log_likelihood, abs=0.5)
     assert_allclose(fits[0].params, fits[1].params, rtol=0.03)

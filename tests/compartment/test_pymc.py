@@ -16,7 +16,11 @@ def assert_exact(draws):
 
 def by_hand(particles):
     with pm.Model() as model:
-        params = {"beta": pm.LogNormal("beta", 0, 0.7), "gamma": pm.LogNormal("gamma", -0.7, 0.7), "rho": 0.73}
+        params = {
+            "beta": pm.LogNormal("beta", 0, 0.7),
+            "gamma": pm.LogNormal("gamma", -0.7, 0.7),
+            "rho": 0.73,
+        }
         pmm.ParticleLikelihood("cases", small(), params=params, particles=particles)
     return model
 
@@ -29,8 +33,16 @@ def test_sample():
 
 
 def test_a_hand_written_model_with_a_noisy_filter():
-    model = by_hand(particles=12)
-    idata = pm.sample(6000, chains=2, cores=2, model=model, random_seed=1, progressbar=False, compute_convergence_checks=False)
+    model = by_hand(particles=6)
+    idata = pm.sample(
+        6000,
+        chains=2,
+        cores=2,
+        model=model,
+        random_seed=1,
+        progressbar=False,
+        compute_convergence_checks=False,
+    )
     assert 0.3 < idata.sample_stats["seed_acceptance"].mean() < 0.65  # so the sd is near 1
     assert_exact(idata.posterior)
     assert (pm.draw(model["cases"], 2, random_seed=0) >= 0).all()

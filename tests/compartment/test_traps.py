@@ -5,8 +5,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import pmc_markov as pmm
 from tests.compartment.cases import SIR, SMALL, small
@@ -15,12 +14,19 @@ from tests.compartment.cases import SIR, SMALL, small
 def test_an_unexplained_row_is_named():
     with pytest.warns(pmm.DataWarning, match="row at time 1,.*more particles"):
         run = leaky(data={"day": [1, 2], "y": [5000, 0]}).filter({"a": 9, "b": 9, "n": 0}, 100)
-    assert run.log_likelihood == -np.inf and not run.gradient.isna().any() and not run.states.isna().any(axis=None)
+    assert (
+        run.log_likelihood == -np.inf
+        and not run.gradient.isna().any()
+        and not run.states.isna().any(axis=None)
+    )
 
 
 def leaky(**options):
     flows = {"A -> B": "a", "A -> C": "b - time"}
-    given = {"initial": {"A": "1000 - B", "B": "n", "C": 0}, "observe": {"y": "Binomial(flow(A, B), 1)"}}
+    given = {
+        "initial": {"A": "1000 - B", "B": "n", "C": 0},
+        "observe": {"y": "Binomial(flow(A, B), 1)"},
+    }
     return small(flows, **given | options)
 
 
@@ -35,7 +41,9 @@ def test_exits_compete_and_nobody_is_lost(a, b, n):
 def test_a_missing_report_still_ends_its_period():
     params, data = {"a": 1.0, "b": 2.0, "n": 0}, {"day": [1, 2], "y": [None, 25]}
     run = leaky(data=data).filter(params, 2000, seed=0)
-    assert run.conditional_log_likelihood[1] == 0 and run.states["B"].diff()[2] == pytest.approx(25, abs=3)
+    assert run.conditional_log_likelihood[1] == 0 and run.states["B"].diff()[2] == pytest.approx(
+        25, abs=3
+    )
 
 
 def test_a_negative_rate_names_its_flow():

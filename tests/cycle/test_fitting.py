@@ -6,8 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from numpy.linalg import matrix_power
 from numpy.testing import assert_allclose
 
@@ -37,14 +36,20 @@ def test_the_best_known_maxima(study, cycles):
         assert_allclose(fit.matrix, MATRICES[study], atol=1e-4)
         assert ((fit.matrix.values == 0) == (np.array(MATRICES[study]) == 0)).all()
     table = fit.summary()
-    assert (table["lower"] >= 0).all() and (table["upper"] <= 1).all() and (table["lower"] < table["upper"]).all()
+    assert (
+        (table["lower"] >= 0).all()
+        and (table["upper"] <= 1).all()
+        and (table["lower"] < table["upper"]).all()
+    )
 
 
 def test_min_stay_and_allowed_are_kept():
     fit = pmm.CycleModel(STUDIES[4][0], cycles=100, min_stay=0.5).fit()
     assert fit.log_likelihood == pytest.approx(-3182.3146, abs=0.01)  # the paper's answer
     fit = pmm.CycleModel(pmm.datasets.hiv_counts(), 12, ["A -> B", "B -> C", "C -> D"], 0.975).fit()
-    assert fit.converged and fit.matrix.loc["A"].tolist() == pytest.approx([0.975, 0.025, 0, 0], abs=1e-12)
+    assert fit.converged and fit.matrix.loc["A"].tolist() == pytest.approx(
+        [0.975, 0.025, 0, 0], abs=1e-12
+    )
 
 
 def test_several_gaps_and_fractions():
@@ -73,11 +78,15 @@ def test_a_gap_that_erases_the_start_is_named():
 
 def test_the_bootstrap_matches_the_delta_method():
     table = pmm.CycleModel([[700, 300], [0, 0]], 12).fit().summary()
-    assert table["se"].iloc[0] == pytest.approx(0.7 ** (1 / 12 - 1) / 12 * np.sqrt(0.21 / 1000), rel=0.07)
+    assert table["se"].iloc[0] == pytest.approx(
+        0.7 ** (1 / 12 - 1) / 12 * np.sqrt(0.21 / 1000), rel=0.07
+    )
 
 
 def test_the_test_of_fit():
-    assert pmm.CycleModel(STUDIES[1][0], 6).fit().goodness_of_fit().tolist() == pytest.approx([0, 1], abs=1e-6)
+    assert pmm.CycleModel(STUDIES[1][0], 6).fit().goodness_of_fit().tolist() == pytest.approx(
+        [0, 1], abs=1e-6
+    )
     test = pmm.CycleModel(pmm.datasets.hiv_counts(), 12).fit().goodness_of_fit()
     assert test["statistic"] > 50 and test["p_value"] < 0.002
 
@@ -87,10 +96,14 @@ def test_derivatives():
     peak = polish.survey(counts, TRUE, polish.multinomial)
 
     def at(step):
-        return polish.survey(counts, TRUE + np.tensordot(step, peak.directions, 1), polish.multinomial)
+        return polish.survey(
+            counts, TRUE + np.tensordot(step, peak.directions, 1), polish.multinomial
+        )
 
     assert_allclose(peak.slope, differences(lambda x: at(x).value, np.zeros(6), 1e-6), rtol=1e-6)
-    assert_allclose(-peak.information, differences(lambda x: at(x).slope, np.zeros(6), 1e-6), rtol=1e-6)
+    assert_allclose(
+        -peak.information, differences(lambda x: at(x).slope, np.zeros(6), 1e-6), rtol=1e-6
+    )
 
 
 @settings(max_examples=20, derandomize=True, deadline=None)
@@ -100,24 +113,39 @@ def test_em_climbs_and_stays_valid(seed, cycles, min_stay):
     counts = pmm.CycleModel(random.integers(1, 99, (4, 4)), cycles, min_stay=min_stay)._counts
     first = starts.opening(counts, 5, random)
     ends, values, _ = search.run_em(counts, first, 10)
-    before, after = ([(counts.tables * np.log(matrix_power(m, cycles))).sum() for m in x] for x in (first, ends))
+    before, after = (
+        [(counts.tables * np.log(matrix_power(m, cycles))).sum() for m in x] for x in (first, ends)
+    )
     assert_allclose(values, after)
     assert_allclose(ends.sum(axis=2), 1)
-    assert (values >= np.array(before) - 1e-9).all() and (ends >= min_stay * np.eye(4) - 1e-12).all()
+    assert (values >= np.array(before) - 1e-9).all() and (
+        ends >= min_stay * np.eye(4) - 1e-12
+    ).all()
 
 
 def test_a_long_table():
     rows = {"id": [1, 1, 1, 2, 2], "year": [1, 0, 3, 5, 6], "state": ["b", "a", "b", "a", "a"]}
-    model = pmm.CycleModel.from_panel(rows, subject="id", time="year", state="state", cycle_length=1 / 12)
+    model = pmm.CycleModel.from_panel(
+        rows, subject="id", time="year", state="state", cycle_length=1 / 12
+    )
     counts = model._arguments["counts"]
-    assert {gap: table.values.tolist() for gap, table in counts.items()} == {12: [[1, 1], [0, 0]], 24: [[0, 0], [0, 1]]}
+    assert {gap: table.values.tolist() for gap, table in counts.items()} == {
+        12: [[1, 1], [0, 0]],
+        24: [[0, 0], [0, 1]],
+    }
     with pytest.raises(pmm.DataError, match="Subject 2 has rows 1.03 cycles apart"):
-        pmm.CycleModel.from_panel(rows | {"year": [1, 0, 3, 5, 6.03]}, subject="id", time="year", state="state")
+        pmm.CycleModel.from_panel(
+            rows | {"year": [1, 0, 3, 5, 6.03]}, subject="id", time="year", state="state"
+        )
 
 
 def test_columns_are_aligned_by_label():
     counts = pmm.datasets.hiv_counts()
-    assert pmm.CycleModel(counts.iloc[:, ::-1], 12).fit().matrix.equals(pmm.CycleModel(counts, 12).fit().matrix)
+    assert (
+        pmm.CycleModel(counts.iloc[:, ::-1], 12)
+        .fit()
+        .matrix.equals(pmm.CycleModel(counts, 12).fit().matrix)
+    )
 
 
 @pytest.mark.parametrize(

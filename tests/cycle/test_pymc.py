@@ -10,7 +10,7 @@ from tests.checks import assert_sound_chains, assert_twice_differentiable, find_
 from tests.cycle.studies import STUDIES
 
 
-def test_matrix_power():
+def test_matrix_power(uncompiled):
     matrices = np.random.default_rng(0).random((2, 3, 3)) / 2
     for power in (0, 1, 6):
         ours = pmm.math.matrix_power(matrices, power).eval(mode="FAST_COMPILE")
@@ -20,7 +20,7 @@ def test_matrix_power():
 
 def test_find_map_and_nuts_agree_with_fit():
     model = pmm.CycleModel(STUDIES[1][0], 6)
-    fit, post = model.fit(), model.sample(seed=1, chains=2, progressbar=False)
+    fit, post = model.fit(), model.sample(seed=1, chains=2, tune=500, progressbar=False)
     assert_allclose(find_map(model.to_pymc("flat"))["params"], fit.params, atol=2e-4)
     assert_sound_chains(post)
     assert (abs(post.params - fit.params) < fit.summary()["se"]).all()
@@ -29,11 +29,13 @@ def test_find_map_and_nuts_agree_with_fit():
 @pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
 def test_one_cycle_gives_the_conjugate_posterior(sampler):
     model, priors = pmm.CycleModel([[30, 10], [0, 0]], 1), {0: pm.Dirichlet.dist([10.0, 10.0])}
-    post = model.sample(2000, priors=priors, seed=1, chains=2, tune=400, nuts_sampler=sampler, progressbar=False)
+    post = model.sample(
+        2000, priors=priors, seed=1, chains=2, tune=400, nuts_sampler=sampler, progressbar=False
+    )
     assert_allclose(post.summary().iloc[0, :2], [2 / 3, np.sqrt(2 / 9 / 61)], atol=0.006)
 
 
-def test_transition_counts():
+def test_transition_counts(uncompiled):
     with pm.Model() as model:
         P = pm.Dirichlet("P", np.ones((2, 2)))
         moves = pmm.TransitionCounts("moves", matrix=P, cycles=12, observed=[[80, 20], [5, 45]])

@@ -12,7 +12,9 @@ DEFECTIVE = [[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]]
 TURNING = [[0.1, 0.8, 0.1], [0.1, 0.1, 0.8], [0.8, 0.1, 0.1]]
 
 
-@pytest.mark.parametrize("root, cycles", [(DEFECTIVE, 12), (TURNING, 4), ([[0.3, 0.7], [0.7, 0.3]], 3), (np.eye(2), 2)])
+@pytest.mark.parametrize(
+    "root, cycles", [(DEFECTIVE, 12), (TURNING, 4), ([[0.3, 0.7], [0.7, 0.3]], 3), (np.eye(2), 2)]
+)
 def test_a_known_root_is_found(root, cycles):
     power = matrix_power(root, cycles)
     found = pmm.stochastic_roots(power, cycles)
@@ -30,7 +32,12 @@ def test_no_root_has_a_reason_and_a_nearest():
         moves = np.vstack([x.reshape(3, 4), np.zeros(4)]) * (1 - np.eye(4))
         return moves + np.diag(1 - moves.sum(axis=1))
 
-    peer = least_squares(lambda x: (matrix_power(matrix(x), 12) - yearly.values).ravel(), np.full(12, 0.01), bounds=(0, 1), gtol=1e-14)
+    peer = least_squares(
+        lambda x: (matrix_power(matrix(x), 12) - yearly.values).ravel(),
+        np.full(12, 0.01),
+        bounds=(0, 1),
+        gtol=1e-14,
+    )
     assert_allclose(pmm.nearest_root(yearly, 12), matrix(peer.x), atol=1e-5)
     with pytest.raises(pmm.DataError, match="Transpose"):
         pmm.nearest_root(yearly.T, 12)

@@ -20,7 +20,12 @@ CASES = {
     "cav_sex": ("cav", CAV_ARROWS, "sex", {}),
     "cav_change_point": ("cav", CAV_ARROWS, "1", {"change_points": 5}),
     "cav_censored": ("cav", CAV_ARROWS, "1", {"censored": {99: [2, 3]}}),
-    "cav_misclassified": ("cav", [*PROGRESSIVE[:1], "1 -> 4", "2 -> 3", "2 -> 4", "3 -> 4"], "1", ERRORS),
+    "cav_misclassified": (
+        "cav",
+        [*PROGRESSIVE[:1], "1 -> 4", "2 -> 3", "2 -> 4", "3 -> 4"],
+        "1",
+        ERRORS,
+    ),
     "illness_death": ("cav_illness_death", ILLNESS, "years + dage + pdiag", {"exact_entry": 3}),
     "psor": ("psor", PROGRESSIVE, "1", PSOR),
     "psor_shared": ("psor", PROGRESSIVE, "ollwsdrt + hieffusn", PSOR | {"shared": SHARED}),
@@ -64,7 +69,9 @@ def test_derived_quantities(dataset):
         "sojourn_times": fit.sojourn_times(),
         "next_state": fit.next_state(),
         "time_in_states_from_1": fit.time_in_states(np.inf).isel(source=0, target=[0, 1, 2]),
-        "time_in_states_from_1_until_10_discount_0.035": fit.time_in_states(10, discount=0.035).sel(source="1"),
+        "time_in_states_from_1_until_10_discount_0.035": fit.time_in_states(10, discount=0.035).sel(
+            source="1"
+        ),
         "first_passage_to_4": fit.first_passage(4),
     }
     for name, result in ours.items():
@@ -82,7 +89,9 @@ def test_hazard_ratios_and_misclassification(dataset):
     ratios = fit_case(dataset, "psor_shared").hazard_ratios().to_dataframe()
     assert_allclose(ratios.loc["1 -> 2, 2 -> 3: ollwsdrt"], [0.56520, 0.38535, 0.82898], rtol=1e-3)
     errors = fit_case(dataset, "cav_misclassified").misclassification()["estimate"].values
-    assert_allclose(errors[[0, 1, 1, 2], [1, 0, 2, 1]], [0.0269, 0.17491, 0.06318, 0.11505], rtol=0.005)
+    assert_allclose(
+        errors[[0, 1, 1, 2], [1, 0, 2, 1]], [0.0269, 0.17491, 0.06318, 0.11505], rtol=0.005
+    )
 
 
 def test_splines_match_flexmsm(dataset):

@@ -5,8 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
@@ -49,7 +48,9 @@ def test_value_gradient_and_hessian(rates, scale):
     x = np.log(rates) + np.log(scale)
     q = generator(np.exp(x))
     # SciPy bounds only the absolute error, so tiny entries come from the series instead.
-    series = np.eye(4) + q @ (np.eye(4) + q @ (np.eye(4) + q @ (np.eye(4) + q @ (np.eye(4) + q / 5) / 4) / 3) / 2)
+    series = np.eye(4) + q @ (
+        np.eye(4) + q @ (np.eye(4) + q @ (np.eye(4) + q @ (np.eye(4) + q / 5) / 4) / 3) / 2
+    )
     exact = np.log((expm(q) if scale >= 1 else series)[0, ["abcd".index(e) for e in ends]]).sum()
     assert model.log_likelihood(named(model, x)) == pytest.approx(exact, rel=1e-8)
     assert_derivatives(model, x, 1e-6 if scale < 1e6 else 1e-4)
@@ -57,10 +58,18 @@ def test_value_gradient_and_hessian(rates, scale):
 
 def mixed_model(**options):
     rows = [
-        (1, 0.0, "a", 0.3, 0), (1, 0.7, "bc", -1.0, 0), (1, 1.9, None, 0.5, 0), (1, 2.4, "b", 0.1, 0),
-        (1, 3.0, "d", 0.0, 0), (2, 0.5, "bc", 1.0, 0), (2, 1.5, "c", 0.2, 0), (2, 2.0, "a", -0.4, 1),
-        (2, 2.9, "a", 0.0, 1), (3, 0.0, "b", 0.6, 0), (3, 2.0, "a", 0.0, 0),
-    ]  # fmt: skip
+        (1, 0.0, "a", 0.3, 0),
+        (1, 0.7, "bc", -1.0, 0),
+        (1, 1.9, None, 0.5, 0),
+        (1, 2.4, "b", 0.1, 0),
+        (1, 3.0, "d", 0.0, 0),
+        (2, 0.5, "bc", 1.0, 0),
+        (2, 1.5, "c", 0.2, 0),
+        (2, 2.0, "a", -0.4, 1),
+        (2, 2.9, "a", 0.0, 1),
+        (3, 0.0, "b", 0.6, 0),
+        (3, 2.0, "a", 0.0, 0),
+    ]
     data = pd.DataFrame(rows, columns=["id", "t", "s", "x", "exact"])
     formulas = dict.fromkeys(CYCLE, options.pop("formula", "x"))
     options |= {"exact_entry": "d", "exact_times": "exact", "censored": {"bc": ["b", "c"]}}
@@ -95,7 +104,10 @@ def test_every_kind_of_row_against_enumeration(errors):
     if errors:
         confusion[[0, 1], [1, 2]], initial[1:3] = np.exp(values[8:10]), np.exp(values[10:])
         confusion /= confusion.sum(axis=1, keepdims=True)
-    paths = [enumerate_paths(r, values[:8].reshape(4, 2), confusion, initial) for _, r in data.groupby("id")]
+    paths = [
+        enumerate_paths(r, values[:8].reshape(4, 2), confusion, initial)
+        for _, r in data.groupby("id")
+    ]
     exact = sum(np.log(sum(chances.values())) for chances in paths)
     assert model.log_likelihood(named(model, values)) == pytest.approx(exact, rel=1e-11)
     assert_derivatives(model, values)
@@ -116,7 +128,9 @@ def test_every_kind_of_row_against_enumeration(errors):
 def test_derivatives_with_split_intervals_and_covariates_on_errors():
     options = {"misclassified": {"a -> b": "x"}, "change_points": [1.0], "max_step": 0.3}
     model, _ = mixed_model(formula="x + t", **options)
-    assert_derivatives(model, np.random.default_rng(2).normal(-0.2, 0.4, len(model.parameter_names)))
+    assert_derivatives(
+        model, np.random.default_rng(2).normal(-0.2, 0.4, len(model.parameter_names))
+    )
 
 
 def test_split_intervals_converge_to_a_gompertz_likelihood():

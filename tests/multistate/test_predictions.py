@@ -43,7 +43,9 @@ def test_age_advances_in_every_prediction(ageing):
 def test_predictions_average_over_people(ageing):
     people = pd.DataFrame({"age": [50, 70, 70]})
     expected = (solve(ageing, 50, 5) + 2 * solve(ageing, 70, 5)) / 3
-    assert_allclose(ageing.transition_probabilities(5, at=people)["estimate"][0], expected[:3], 1e-6)
+    assert_allclose(
+        ageing.transition_probabilities(5, at=people)["estimate"][0], expected[:3], 1e-6
+    )
 
 
 def test_change_points_move_predictions():
@@ -62,7 +64,9 @@ def test_bounds_are_fixed_and_follow_the_level(ageing):
 def test_prevalence_follows_the_data(ageing):
     shares = ageing.prevalence([0, 4, 8])
     assert_allclose(shares["estimate"].sum("state"), 1)
-    assert_allclose(shares["observed"].sel(state="dead"), shares["estimate"].sel(state="dead"), atol=0.03)
+    assert_allclose(
+        shares["observed"].sel(state="dead"), shares["estimate"].sel(state="dead"), atol=0.03
+    )
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,10 @@ def test_other_samplers(sampler):
 
 
 def test_own_priors_are_on_the_users_scale():
-    priors = {"well -> ill: age": pm.Normal.dist(0.5, 0.01), "ill -> dead: Intercept": pm.Uniform.dist(-2, -1)}
+    priors = {
+        "well -> ill: age": pm.Normal.dist(0.5, 0.01),
+        "ill -> dead: Intercept": pm.Uniform.dist(-2, -1),
+    }
     draws = pm.draw(study_model().to_pymc(priors)["params"], 500, random_seed=1)
     assert_allclose([draws[:, 1].mean(), draws[:, 1].std()], [0.5, 0.01], rtol=0.1)
     assert -2 < draws[:, 4].min() < draws[:, 4].max() < -1
@@ -61,7 +64,9 @@ def test_the_op_is_twice_differentiable_for_any_cotangent():
             visits = pmm.PanelMarkov("visits", log_rates=log_rates, observed=panel)
         return pm.logp(visits, model.rvs_to_values[visits])
 
-    assert_twice_differentiable(build, np.random.default_rng(0).normal(-1.5, 0.5, (len(panel.intervals), 3)))
+    assert_twice_differentiable(
+        build, np.random.default_rng(0).normal(-1.5, 0.5, (len(panel.intervals), 3))
+    )
     with pm.Model(), pytest.raises(pmm.ModelError, match="one for each arrow"):
         pmm.PanelMarkov("visits", log_rates=np.zeros(4), observed=panel)
 
@@ -72,12 +77,19 @@ def test_a_frailty_model_samples():
     with pm.Model():
         base = pm.Normal("base", -2, 2, shape=3)
         frailty = pm.Normal("z", shape=len(panel.subjects)) * pm.HalfNormal("sd", 0.5)
-        pmm.PanelMarkov("visits", log_rates=base + frailty[panel.subject_index, None], observed=panel)
+        pmm.PanelMarkov(
+            "visits", log_rates=base + frailty[panel.subject_index, None], observed=panel
+        )
         prior = pm.sample_prior_predictive(5, random_seed=1)
-        idata = pm.sample(300, tune=300, chains=2, random_seed=1, progressbar=False, nuts_sampler="pymc")
+        idata = pm.sample(
+            300, tune=300, chains=2, random_seed=1, progressbar=False, nuts_sampler="pymc"
+        )
     assert set(np.unique(prior.prior_predictive["visits"])) == {-1, 0, 1, 2}
     plain = study_model(data, "1").fit().summary()
-    assert (abs(idata.posterior["base"].mean(["chain", "draw"]).values - plain["estimate"]) < 2 * plain["se"]).all()
+    assert (
+        abs(idata.posterior["base"].mean(["chain", "draw"]).values - plain["estimate"])
+        < 2 * plain["se"]
+    ).all()
 
 
 def test_smooths_sample_without_divergences():

@@ -42,11 +42,15 @@ def test_dates_need_a_unit(data, clean):
     assert_allclose(model.fit().params, clean.params, rtol=1e-5)
     again = model.simulate(clean.params, seed=1)
     plain = clean.model.simulate(clean.params, seed=1)
-    assert_allclose(study_model(again, time_unit="years").fit().params, study_model(plain).fit().params, 1e-5)
+    assert_allclose(
+        study_model(again, time_unit="years").fit().params, study_model(plain).fit().params, 1e-5
+    )
 
 
 def with_subject(data, states, **columns):
-    extra = pd.DataFrame({"subject": 9999, "years": np.arange(4.0, 4 + len(states)), "state": states})
+    extra = pd.DataFrame(
+        {"subject": 9999, "years": np.arange(4.0, 4 + len(states)), "state": states}
+    )
     return pd.concat([data, extra.assign(age=60, **columns)], ignore_index=True)
 
 
@@ -54,7 +58,9 @@ def test_an_impossible_move_is_named(data):
     text = "Subject 9999 moves from state ill to state well between times 4.0 and 5.0, but no"
     with pytest.raises(pmm.DataError, match=text):
         study_model(with_subject(data, ["ill", "well"]))
-    with pytest.raises(pmm.DataError, match="Subject 9999 moves from state ill or dead to state well"):
+    with pytest.raises(
+        pmm.DataError, match="Subject 9999 moves from state ill or dead to state well"
+    ):
         study_model(with_subject(data, ["ill", None, "well"]))
 
 
@@ -78,13 +84,19 @@ def test_what_the_data_never_inform_is_named(data, clean):
 
 
 def test_nine_states_and_twenty_arrows():
-    arrows = [f"{s} -> {t}" for s in range(1, 9) for t in {s + 1, 9}] + [f"{s + 1} -> {s}" for s in range(1, 6)]
+    arrows = [f"{s} -> {t}" for s in range(1, 9) for t in {s + 1, 9}] + [
+        f"{s + 1} -> {s}" for s in range(1, 6)
+    ]
     plan = pd.DataFrame({"subject": np.repeat(range(1600), 6), "years": np.tile(range(6), 1600)})
     plan = plan.assign(state=plan["subject"] % 8 + 1, x=np.sin(np.arange(len(plan))))
     options = STUDY | {"exact_entry": 9}
     model = pmm.MultiStateModel(dict.fromkeys(arrows, "x"), plan, **options)
     truth = pd.Series([-2.0, 0.3] * 20, model.parameter_names)
-    table = pmm.MultiStateModel(dict.fromkeys(arrows, "x"), model.simulate(truth, 0), **options).fit().summary()
+    table = (
+        pmm.MultiStateModel(dict.fromkeys(arrows, "x"), model.simulate(truth, 0), **options)
+        .fit()
+        .summary()
+    )
     assert (abs(table["estimate"] - truth) < 4 * table["se"]).all()
 
 
@@ -99,26 +111,38 @@ def test_weights_count_subjects_and_zero_hides_an_impossible_one(data, clean):
 
 def test_untidy_rows_are_sorted_or_set_aside_with_a_count(data, clean):
     after = data.query("state == 'dead'").head(4).assign(years=50, age=np.nan)
-    untidy = with_subject(pd.concat([data, data.head(3), after]), ["well"]).sample(frac=1, random_state=0)
+    untidy = with_subject(pd.concat([data, data.head(3), after]), ["well"]).sample(
+        frac=1, random_state=0
+    )
     before = untidy.copy()
     with pytest.warns(pmm.DataWarning) as caught:
         fit = study_model(untidy).fit()
-    assert [str(w.message)[:13] for w in caught] == ["3 exactly rep", "4 row(s) afte", "1 subject(s) "]
+    assert [str(w.message)[:13] for w in caught] == [
+        "3 exactly rep",
+        "4 row(s) afte",
+        "1 subject(s) ",
+    ]
     assert_allclose(fit.params, clean.params, rtol=1e-9)
     assert untidy.equals(before)
-    with pytest.raises(pmm.DataError, match="Subject 1 has two rows at time 0.0 that differ in 'state'"):
+    with pytest.raises(
+        pmm.DataError, match="Subject 1 has two rows at time 0.0 that differ in 'state'"
+    ):
         study_model(pd.concat([data, data.head(1).assign(state="ill")]))
 
 
 def test_a_missing_state_means_any_state(data):
-    inner = (data["subject"].duplicated() & data["subject"].duplicated(keep="last")) & (data.index % 3 == 0)
+    inner = (data["subject"].duplicated() & data["subject"].duplicated(keep="last")) & (
+        data.index % 3 == 0
+    )
     fit = study_model(data.assign(state=data["state"].mask(inner))).fit()
     assert fit.log_likelihood == pytest.approx(study_model(data[~inner]).fit().log_likelihood)
 
 
 def test_names_with_spaces_and_accents(data, clean):
     fit = study_model(data.rename(columns={"age": "âge à l'entrée"}), "`âge à l'entrée`").fit()
-    assert fit.params["well -> ill: âge à l'entrée"] == pytest.approx(clean.params["well -> ill: age"])
+    assert fit.params["well -> ill: âge à l'entrée"] == pytest.approx(
+        clean.params["well -> ill: age"]
+    )
 
 
 def test_an_advancing_column_in_another_unit_is_noticed(data):

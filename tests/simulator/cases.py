@@ -5,13 +5,18 @@ import numpy as np
 import pmc_markov as pmm
 
 BOUNDS = {"beta": (0.05, 1.0), "delta": (0.02, 0.5)}
-BEST = {"beta": 0.299, "delta": 0.084}  # for Hagelloch, by a response surface; the mean there is -684
+BEST = {
+    "beta": 0.299,
+    "delta": 0.084,
+}  # for Hagelloch, by a response surface; the mean there is -684
 FLOWS = {"S -> I": "beta * I / N", "I -> R": "delta"}
 
 
 def measles(observed):
     simulate = pmm.gillespie(FLOWS, {"S": 187, "I": 1, "R": 0}, range(55), constants={"N": 188})
-    return pmm.SimulatorModel(simulate, observed, log_likelihood=pmm.beta_binomial(188), bounds=BOUNDS)
+    return pmm.SimulatorModel(
+        simulate, observed, log_likelihood=pmm.beta_binomial(188), bounds=BOUNDS
+    )
 
 
 def took_off(run):
@@ -31,4 +36,6 @@ def squares(observed, simulated):
 
 
 def regression(simulate=line):
-    return pmm.SimulatorModel(simulate, Y, log_likelihood=squares, bounds={"a": (-5, 5), "b": (-5, 5)})
+    return pmm.SimulatorModel(
+        simulate, Y, log_likelihood=squares, bounds={"a": (-5, 5), "b": (-5, 5)}
+    )

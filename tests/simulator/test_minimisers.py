@@ -23,13 +23,24 @@ def bowl(x, rng):
 def test_default_gains_find_the_minimum(minimise, common, bounds):
     result = minimise(bowl, [-3, 0, 4], 4000, bounds, 0, common_random_numbers=common)
     assert_allclose(result.x, 2, atol=0.1)
-    assert result.nfev <= 4000 and result.history.shape == (result.nit + 1, 3) and abs(result.fun) < 0.3
+    assert (
+        result.nfev <= 4000
+        and result.history.shape == (result.nit + 1, 3)
+        and abs(result.fun) < 0.3
+    )
 
 
 @each
 def test_units_do_not_matter(minimise):
     plain = minimise(bowl, [0, 0], 500, [(-5, 5)] * 2, 0, common_random_numbers=False)
-    scaled = minimise(lambda x, rng: 1e6 * bowl(1e4 * x, rng), [0, 0], 500, [(-5e-4, 5e-4)] * 2, 0, common_random_numbers=False)
+    scaled = minimise(
+        lambda x, rng: 1e6 * bowl(1e4 * x, rng),
+        [0, 0],
+        500,
+        [(-5e-4, 5e-4)] * 2,
+        0,
+        common_random_numbers=False,
+    )
     assert_allclose(1e4 * scaled.x, plain.x, rtol=1e-6)
 
 
@@ -37,7 +48,9 @@ def test_units_do_not_matter(minimise):
 @pytest.mark.parametrize("budget", [16, 101, 1000])
 def test_the_budget_and_the_bounds_are_hard(minimise, budget):
     seen = []
-    result = minimise(lambda x, rng: seen.append(x) or bowl(x, rng), [0, 0], budget, [(-1, 1), (-5, 5)], 0)
+    result = minimise(
+        lambda x, rng: seen.append(x) or bowl(x, rng), [0, 0], budget, [(-1, 1), (-5, 5)], 0
+    )
     assert len(seen) == result.nfev <= budget and np.abs(seen).max(axis=0)[0] <= 1
     assert budget < 1000 or np.allclose(result.x, [1, 2], atol=0.1)
 
@@ -48,7 +61,10 @@ def test_no_state_carries_over_and_a_callback_can_stop(minimise):
         if state.nit == 3:
             raise StopIteration
 
-    whole, short = minimise(bowl, [0, 0], 500, seed=3), minimise(bowl, [0, 0], 500, seed=3, callback=stop)
+    whole, short = (
+        minimise(bowl, [0, 0], 500, seed=3),
+        minimise(bowl, [0, 0], 500, seed=3, callback=stop),
+    )
     assert (short.history == whole.history[:4]).all() and short.nit == 3
 
 
@@ -59,5 +75,8 @@ def test_sign_vectors_are_orthogonal(p):
 
 
 def test_a_tighter_tolerance_takes_more_rounds():
-    loose, tight = (pmm.pspo(bowl, [0, 0], 3000, seed=0, tolerance=t, common_random_numbers=False) for t in (100, 1))
+    loose, tight = (
+        pmm.pspo(bowl, [0, 0], 3000, seed=0, tolerance=t, common_random_numbers=False)
+        for t in (100, 1)
+    )
     assert tight.nit < loose.nit / 5

@@ -1,25 +1,28 @@
-"""What the tests and the docstrings' examples share."""
+"""Fixtures that all the tests share."""
 
 import os
 
-import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 
 import pmc_markov as pmm
 
-matplotlib.use("Agg")
+plt.switch_backend("Agg")
 
 
 @pytest.fixture(autouse=True)
-def _names_for_examples(request, doctest_namespace):
-    if isinstance(request.node, pytest.DoctestItem):
-        import numpy as np
-        import pandas as pd
-        import pymc as pm
-
-        doctest_namespace.update(pmm=pmm, pm=pm, np=np, pd=pd)
+def _close_figures():
     yield
-    matplotlib.pyplot.close("all") if hasattr(matplotlib, "pyplot") else None
+    plt.close("all")
+
+
+@pytest.fixture
+def uncompiled():
+    """Run PyTensor's graphs in Python, where compiling would take longer than the test."""
+    import pytensor
+
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
 
 
 @pytest.fixture(scope="session")

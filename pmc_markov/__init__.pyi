@@ -1,0 +1,38 @@
+from . import datasets as datasets, math as math
+from .cohort.grouped import GroupedCohortFit as GroupedCohortFit
+from .cohort.model import CohortModel as CohortModel
+from .cohort.results import CohortFit as CohortFit
+from .compartment.distributions import ParticleLikelihood as ParticleLikelihood
+from .compartment.filtered import FilterRun as FilterRun
+from .compartment.model import (
+    CompartmentModel as CompartmentModel,
+    StateSpaceModel as StateSpaceModel,
+)
+from .compartment.results import CompartmentFit as CompartmentFit, StateSpaceFit as StateSpaceFit
+from .compartment.sampler import ParticleNUTS as ParticleNUTS
+from .core.errors import (
+    ConvergenceWarning as ConvergenceWarning,
+    DataError as DataError,
+    DataWarning as DataWarning,
+    IdentifiabilityWarning as IdentifiabilityWarning,
+    ModelError as ModelError,
+)
+from .cycle.distributions import TransitionCounts as TransitionCounts
+from .cycle.model import CycleModel as CycleModel
+from .cycle.results import CycleFit as CycleFit
+from .cycle.roots import nearest_root as nearest_root, stochastic_roots as stochastic_roots
+from .inference.compare import compare as compare
+from .inference.fit import Fit as Fit
+from .inference.laplace import laplace as laplace
+from .loading import load as load
+from .multistate.distributions import PanelMarkov as PanelMarkov
+from .multistate.model import MultiStateModel as MultiStateModel
+from .multistate.panel import Panel as Panel
+from .multistate.results import MultiStateFit as MultiStateFit
+from .simulator.gillespie import gillespie as gillespie
+from .simulator.minimisers import pspo as pspo, spsa as spsa
+from .simulator.model import SimulatorModel as SimulatorModel
+from .simulator.results import SimulatorFit as SimulatorFit
+from .simulator.scores import beta_binomial as beta_binomial
+
+__version__: str

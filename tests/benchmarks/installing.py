@@ -1,0 +1,88 @@
+"""The README's first example, in fresh environments outside the checkout."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import tomllib
+from pathlib import Path
+
+from tests.benchmarks.harness import benchmark, report
+
+ROOT = Path(__file__).parents[2]
+EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+
+
+def interpreter(version):
+    root = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
+    return next(root.glob(f"versions/{version}.*/bin/python"), None) or shutil.which(
+        f"python{version}"
+    )
+
+
+def environment(folder, version, *requirements):
+    subprocess.run([interpreter(version), "-m", "venv", folder], check=True)
+    subprocess.run([f"{folder}/bin/pip", "install", "--quiet", *requirements], check=True)
+    return [f"{folder}/bin/python", "-I"]
+
+
+def failures(command, folder, copies=1):
+    env = os.environ | {"XDG_CACHE_HOME": f"{folder}/cache", "MPLBACKEND": "Agg"}
+    processes = [
+        subprocess.Popen([*command, "-c", EXAMPLE], cwd=folder, env=env, stdout=subprocess.DEVNULL)
+        for _ in range(copies)
+    ]
+    return sum(process.wait() != 0 for process in processes)
+
+
+@benchmark
+def fresh():
+    """From a wheel with two cold processes at once, and from git into a read-only folder."""
+    for version in ("3.11", "3.13"):
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run(
+                [sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", folder, ROOT],
+                check=True,
+            )
+            python = environment(f"{folder}/wheel", version, *Path(folder).glob("*.whl"))
+            report(
+                f"Python {version}, wheel, failures",
+                failures(python, folder, 2) + failures(python, folder),
+                at_most=0,
+            )
+            python = environment(f"{folder}/git", version, f"git+file://{ROOT}")
+            (package,) = Path(folder).glob("git/lib/*/site-packages/pmc_markov")
+            subprocess.run(["chmod", "-R", "a-w", package], check=True)
+            bound = ["setpriv", "--bounding-set", "-dac_override"] * (
+                os.geteuid() == 0
+            )  # root ignores modes
+            report(f"Python {version}, git, failures", failures(bound + python, folder), at_most=0)
+            report(
+                "files written into the read-only package",
+                len([*package.rglob("*.nbi")]),
+                at_most=0,
+            )
+
+
+@benchmark
+def lower_bounds():
+    """The contract, saving and table tests, with each dependency at its declared lower bound."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    oldest = [requirement.replace(">=", "==") for requirement in project["dependencies"]]
+    with tempfile.TemporaryDirectory() as folder:
+        python = environment(
+            folder, "3.11", ROOT, *oldest, "pytest", "polars", "pyarrow", "openpyxl"
+        )
+        files = [
+            "tests/test_contract.py",
+            "tests/test_saving.py",
+            "tests/test_real_tables.py",
+            "tests/test_datasets.py",
+        ]
+        report(
+            "pytest's exit code",
+            subprocess.run([*python, "tests/__main__.py", "-q", *files], cwd=ROOT).returncode,
+            at_most=0,
+        )

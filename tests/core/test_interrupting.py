@@ -1,0 +1,33 @@
+"""Long work shows its progress, and stops when asked."""
+
+import signal
+import subprocess
+import sys
+
+from pmc_markov.core import progress
+
+ENDLESS = """
+import signal
+import pmc_markov as pmm
+signal.signal(signal.SIGINT, signal.default_int_handler)
+pmm.CycleModel([[k * j % 7 + 1 for k in range(8)] for j in range(8)], 99).fit(starts=10**6)
+"""
+
+
+def test_progress_appears_and_ctrl_c_stops_a_fit():
+    with subprocess.Popen(
+        [sys.executable, "-I", "-c", ENDLESS], stderr=subprocess.PIPE, text=True
+    ) as process:
+        try:
+            assert any("Searching" in line for line in process.stderr)
+            process.send_signal(signal.SIGINT)
+            process.wait(60)  # the whole search would take many minutes
+            assert "KeyboardInterrupt" in process.stderr.read()
+        finally:
+            process.kill()
+
+
+def test_quick_work_is_silent(capsys):
+    with progress.Progress("Working") as bar:
+        bar.advance()
+    assert capsys.readouterr().err == ""

@@ -1,0 +1,36 @@
+"""The matrix exponential, against SciPy and finite differences."""
+
+import pickle
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from hypothesis import given, settings, strategies as st
+from numpy.testing import assert_allclose
+from scipy import linalg
+
+import pmc_markov as pmm
+from pmc_markov.core.matrix_kernels import expm
+from tests.checks import assert_twice_differentiable
+
+
+@settings(max_examples=50, derandomize=True, deadline=None)
+@given(st.integers(0, 10**6), st.integers(1, 9), st.floats(-10, 6))
+def test_generators_of_any_size_and_scale(seed, n, power):
+    random = np.random.default_rng(seed)
+    rates = random.integers(0, 3, (35, n, n)) * (1 - np.eye(n)) * 10**power  # with ties and zeros
+    q = rates - np.eye(n) * rates.sum(axis=2, keepdims=True)
+    assert_allclose(expm(q), linalg.expm(q), rtol=1e-7, atol=1e-13)
+
+
+def test_the_op_is_twice_differentiable_and_pickles(uncompiled):
+    defective = np.array(
+        [[[-1.0, 1, 0], [0, -1, 1], [0, 0, 0]], [[0, 2, 0], [-2, 0, 0], [0, 0, 0]]]
+    )
+    assert_twice_differentiable(pmm.math.expm, defective)
+    x = pt.tensor3()
+    function = pickle.loads(pickle.dumps(pytensor.function([x], pmm.math.expm(x))))
+    assert_allclose(function(defective), linalg.expm(defective), atol=1e-14)
+    with pytest.raises(pmm.ModelError, match="Square"):
+        pmm.math.expm(np.ones((2, 3)))

@@ -1,0 +1,52 @@
+"""A small model of each family, and a question that its fit answers."""
+
+import pandas as pd
+
+import pmc_markov as pmm
+from tests.cohort.cases import two_states
+from tests.compartment.cases import small
+from tests.multistate.cases import ARROWS, STUDY
+from tests.simulator.cases import regression
+
+
+def multistate():
+    data = pmm.datasets.simulated_study(60)
+    data["site"] = pd.Categorical(data["subject"].mod(2).map({0: "<b>north", 1: "<i>south"}))
+    formulas = dict(zip(ARROWS, ["s(age, k=4)", "site", "center(age)"]))
+    return pmm.MultiStateModel(formulas, data, **STUDY, shared={"site": ARROWS[1:2]})
+
+
+def cohort(**options):
+    targets = pd.DataFrame({"time": [2, 4, 6, 8] * 2, "count": [11, 19, 28, 33, 20, 38, 45, 60]})
+    targets = targets.assign(state="I", total=100, town=["a"] * 4 + ["b"] * 4)
+    targets = targets if options else targets.head(4)
+    return pmm.CohortModel(
+        two_states(), {"S -> I": "scale(time)"}, initial={"S": 1}, targets=targets, **options
+    )
+
+
+def state_space():
+    data = {"time": range(1, 9), "y": [0.3, -0.4, 0.8, 1.9, 0.9, 2.6, 1.2, 0.1]}
+    return pmm.StateSpaceModel(
+        {"x": 0}, {"x": "Normal(x, sigma)"}, {"y": "Normal(x, 0.5)"}, data=data, time="time"
+    )
+
+
+# The model, the options of a quick fit, and the question.
+FAMILIES = {
+    "multistate": (multistate, {}, lambda fit: fit.transition_probabilities(5, at={"age": 70})),
+    "cohort": (cohort, {}, lambda fit: fit.occupancy([3, 12])),
+    "groups": (lambda: cohort(group="town"), {}, lambda fit: fit.occupancy([3, 12])),
+    "cycle": (
+        lambda: pmm.CycleModel([[80, 20], [15, 85]], 3),
+        {},
+        lambda fit: fit.transition_probabilities(2),
+    ),
+    "compartment": (
+        lambda: small(constants={"N": 40, "rho": 0.73}),
+        {"seed": 1, "particles": 1000},
+        lambda fit: fit.forecast([12]),
+    ),
+    "state_space": (state_space, {"seed": 1, "particles": 1000}, lambda fit: fit.states()),
+    "simulator": (regression, {"budget": 600}, lambda fit: fit.corrected.to_xarray().to_dataset()),
+}

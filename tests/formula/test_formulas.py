@@ -1,0 +1,62 @@
+"""The whitelist, and smooths against R's mgcv."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pmc_markov as pmm
+from pmc_markov.formula.design import Design, read_covariates
+from tests.formula.mgcv_figures import MGCV
+
+K = np.arange(1, 121)
+TABLE = pd.DataFrame(
+    {"x": 3 * (K * 0.618034 % 1) ** 1.5, "z": K * 0.414214 % 1, "f": [*"abcd"] * 30}
+)
+Y = np.sin(2 * TABLE["x"]) + TABLE["z"] ** 2 * TABLE["x"] + 0.3 * np.cos(K**2.0) + 0.2 * (K % 4)
+NEW = pd.DataFrame({"x": [0.4, 1.7, 3.5], "z": [0.2, 0.9, 0.5], "f": [*"abd"]})
+
+
+def design(formula):
+    table = read_covariates([formula], TABLE)
+    return Design({"y": formula}, table), table
+
+
+@pytest.mark.parametrize("formula", MGCV)
+def test_smooths_match_mgcv(formula):
+    """At mgcv's effective degrees of freedom, penalised least squares must give its predictions."""
+    from scipy.optimize import brentq
+
+    (ours, table), (edf, *expected) = design(formula), MGCV[formula]
+    x, penalty = ours.columns(table), sum(ours.penalties.values())
+
+    def solve(log_weight):
+        return np.linalg.solve(x.T @ x + np.diag(np.exp(log_weight) * penalty), x.T)
+
+    weight = brentq(lambda w: np.trace(solve(w) @ x) - edf, -15, 15)
+    assert_allclose(ours.columns(ours.conform(NEW)) @ solve(weight) @ Y, expected, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "I(__import__('os').getpid())",
+        "I(x.real)",
+        "I([v for v in x])",
+        "I(lambda: 1)",
+        "np.load('a')",
+        "I(9**9**9)",
+        "poly(x, 10**9)",
+        "s(x, k=open('a'))",
+        "s(x, k=10**4)",
+    ],
+)
+def test_dangerous_or_endless_terms_are_refused(formula):
+    with pytest.raises(pmm.ModelError, match="not allowed|limit|refused"):
+        design(formula)
+
+
+def test_transforms_remember_what_they_learned():
+    ours, table = design("center(x) + scale(z) * f + poly(x, 2) + bs(z, df=4) + C(f) : I(x > 1)")
+    again = Design(ours.formulas, table.tail(9), learned=ours.learned)
+    assert_allclose(again.columns(ours.conform(TABLE.head(2))), ours.columns(table)[:2])

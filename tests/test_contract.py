@@ -1,0 +1,106 @@
+"""Every family works in the same way."""
+
+import inspect
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.axes import Axes
+
+import pmc_markov as pmm
+from tests.families import FAMILIES
+
+each = pytest.mark.parametrize("family", FAMILIES)
+
+
+def assert_whole(fit, question, path):
+    table = fit.summary()
+    assert list(table) == ["estimate", "se", "lower", "upper"] + ["r_hat", "ess"] * fit.is_posterior
+    assert table.index.equals(fit.params.index) and table.index.equals(fit.covariance.index)
+    np.testing.assert_allclose(np.diag(fit.covariance), table["se"] ** 2)
+    assert (fit.summary(0.5)["upper"] < table["upper"]).all()
+    assert np.isfinite([fit.log_likelihood, fit.edf, fit.aic, fit.bic]).all()
+    assert list(fit.idata.posterior["parameter"].values) == fit.model.parameter_names
+    assert all(isinstance(ax, Axes) for ax in np.ravel(fit.plot()))
+    assert fit.model.parameter_names[0] in repr(fit) and "<i>" not in fit._repr_html_()
+    fit.save(path)
+    loaded = pmm.load(path)
+    assert (
+        type(loaded) is type(fit) and repr(loaded) == repr(fit) and loaded.summary().equals(table)
+    )
+    assert question(loaded).equals(question(fit))
+    assert loaded.idata.posterior["params"].equals(fit.idata.posterior["params"])
+
+
+@each
+def test_fit(family, tmp_path):
+    build, options, question = FAMILIES[family]
+    model = build()
+    fit = model.fit(**options)
+    assert fit.converged is True and "Default priors" in repr(model)
+    assert_whole(fit, question, tmp_path / "fit")
+    error = 5 * getattr(fit, "log_likelihood_se", 1e-9)
+    assert model.log_likelihood(fit.params) == pytest.approx(fit.log_likelihood, abs=error)
+    one, same, other = (
+        pd.DataFrame(model.simulate(fit.params.to_dict(), seed=seed)) for seed in (1, 1, 2)
+    )
+    assert one.equals(same) and not one.equals(other)
+    assert build().fit(**options).params.equals(fit.params)
+    with pytest.raises(pmm.ModelError, match="no parameter"):
+        model.log_likelihood({"unheard of": 1})
+
+
+@each
+def test_sample(family, tmp_path, uncompiled):
+    build, _, question = FAMILIES[family]
+    model = build()
+    assert "params" in model.to_pymc().named_vars
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pmm.ConvergenceWarning)  # the chains are very short
+        post = model.sample(50, tune=50, seed=1, chains=2, cores=1, progressbar=False)
+    assert_whole(post, question, tmp_path / "fit")
+    assert family == "simulator" or len(post.idata.log_likelihood.data_vars) == 1
+
+
+def public_signatures():
+    """Each public name, with its parameters, their kinds and their defaults."""
+    found = {}
+    owners = {"": pmm, "math.": pmm.math, "datasets.": pmm.datasets}
+    for name, value in [
+        (prefix + n, getattr(m, n)) for prefix, m in owners.items() for n in m.__all__
+    ]:
+        members = {name: value}
+        if inspect.isclass(value):
+            ours = [base for base in value.__mro__ if base.__module__.startswith("pmc_markov")]
+            members |= {
+                f"{name}.{n}": getattr(value, n) for base in ours for n in vars(base) if n[0] != "_"
+            }
+        for key, member in members.items():
+            built = inspect.isclass(member) and not issubclass(
+                member, Exception | pmm.Fit | pmm.FilterRun
+            )
+            found[key] = ""
+            if (
+                built or inspect.isfunction(member) or inspect.ismethod(member)
+            ) and "ParticleNUTS." not in key:
+                signature = inspect.signature(member.__init__ if built else member)
+                bare = [
+                    p.replace(annotation=p.empty)
+                    for p in signature.parameters.values()
+                    if p.name != "self"
+                ]
+                found[key] = str(inspect.Signature(bare))
+    return dict(sorted(found.items()))
+
+
+def test_public_names_and_signatures_are_as_recorded():
+    """A difference is a break unless it only adds.
+
+    Record additions with tests/fixtures/record.py.
+    """
+    assert public_signatures() == json.loads(
+        (Path(__file__).parent / "fixtures/api.json").read_text()
+    )

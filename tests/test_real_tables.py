@@ -1,0 +1,148 @@
+"""Each table that a model takes, as people save it: the clean result, or an error that helps."""
+
+import io
+import warnings
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import pmc_markov as pmm
+from tests.cohort.cases import COVARIATES, INITIAL, MATRIX, TRUTH, exact_targets, noisy, opioid
+from tests.compartment.cases import SMALL, small
+from tests.multistate.cases import study_model
+from tests.simulator.cases import squares
+
+STUDY = pmm.datasets.simulated_study(80).assign(
+    site=lambda t: np.where(t["subject"] % 2, "Zürich", "Genève")
+)
+TARGETS = noisy(exact_targets(), 0)
+COUNTS = pd.DataFrame({"time": [12, 24], "state": "OUD", "count": [5980, 5680], "total": 100_000})
+WEATHER = pd.DataFrame({"day": [0, 2.5, 5], "wet": [1.0, 1.5, 0.75]})
+
+
+def cohort(**options):
+    return opioid(**{"targets": TARGETS} | options).log_likelihood(TRUTH)
+
+
+def outbreak(**options):
+    return small(
+        {"S -> I": "beta * wet * I / N", "I -> R": "gamma"}, **{"covariates": WEATHER} | options
+    ).log_likelihood(SMALL, 50)
+
+
+def cycles(model):
+    return model.log_likelihood(dict.fromkeys(model.parameter_names, 1 / len(model.states)))
+
+
+def observed(table):
+    return pmm.SimulatorModel(np.add, table["y"], squares, {"a": (0, 1)}).observed.sum()
+
+
+TABLES = {
+    "visits": (STUDY, lambda t: study_model(t, "age + site").fit().log_likelihood),
+    "targets": (TARGETS, lambda t: cohort(targets=t)),
+    "counted targets": (COUNTS, lambda t: cohort(targets=t)),
+    "covariates": (COVARIATES, lambda t: cohort(covariates=t)),
+    "matrix": (MATRIX.reset_index(), lambda t: cohort(matrix=t)),
+    "initial": (INITIAL.head(1).reset_index(drop=True), lambda t: cohort(initial=t)),
+    "counts": (pmm.datasets.hiv_counts().reset_index(), lambda t: cycles(pmm.CycleModel(t, 12))),
+    "states": (
+        STUDY.query("state != 'dead'").round({"years": 0}),
+        lambda t: cycles(
+            pmm.CycleModel.from_panel(t, subject="subject", time="years", state="state")
+        ),
+    ),
+    "reports": (pd.DataFrame({"day": [1, 2.5, 4], "y": [2, 5, 11]}), lambda t: outbreak(data=t)),
+    "weather": (WEATHER, lambda t: outbreak(covariates=t)),
+    "observed": (pd.DataFrame({"day": [1, 2], "y": [1250.5, 3.25]}), observed),
+}
+
+
+def saved(table, encoding="utf-8", change=lambda text: text, read=None, **options):
+    return pd.read_csv(
+        io.BytesIO(change(table.to_csv(index=False, **options)).encode(encoding)), **read or {}
+    )
+
+
+def spreadsheet(table):
+    table.to_excel(file := io.BytesIO(), index=False)
+    return pd.read_excel(file)
+
+
+def with_thousands(table, mark):
+    return table.map(lambda v: f"{v:,}".replace(",", mark) if isinstance(v, int) else v)
+
+
+HARMLESS = {
+    "text": lambda t: t.astype(str),
+    "nullable": lambda t: t.convert_dtypes(),
+    "arrow": lambda t: t.convert_dtypes(dtype_backend="pyarrow"),
+    "polars": lambda t: pl.DataFrame(t.to_dict("list")),
+    "categorical labels": lambda t: t.astype(
+        dict.fromkeys(t.select_dtypes(exclude="number"), "category")
+    ),
+    "byte-order mark": lambda t: saved(t, "utf-8-sig"),
+    "utf-16": lambda t: saved(t, "utf-16", read={"encoding": "utf-16"}),
+    "code page read as another": lambda t: saved(t, read={"encoding": "latin-1"}),
+    "spaces": lambda t: saved(t, change=lambda text: text.replace(",", " , ")),
+    "empty rows": lambda t: saved(
+        t, change=lambda text: text + ("," * (t.shape[1] - 1) + "\n") * 2
+    ),
+    "spreadsheet": spreadsheet,
+}
+AMBIGUOUS = {
+    "categorical numbers": lambda t: t.astype("category"),
+    "semicolons": lambda t: saved(t, sep=";"),
+    "tabs": lambda t: saved(t, sep="\t"),
+    "decimal commas": lambda t: saved(t, sep=";", decimal=",", read={"sep": ";"}),
+    "thousands with commas": lambda t: saved(with_thousands(t, ",")),
+    "thousands with dots": lambda t: saved(with_thousands(t, ".")),
+    "upper-case header": lambda t: t.rename(columns=str.upper),
+    "mixed-case labels": lambda t: t.apply(
+        lambda c: c if c.dtype.kind in "if" else c.mask(c.index % 2 == 0, c.str.swapcase())
+    ),
+    "a title": lambda t: saved(
+        t, change=lambda text: "Table 1" + "," * (t.shape[1] - 1) + "\n" + text
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_tables_are_read_rightly_or_refused(name):
+    table, result = TABLES[name]
+    clean = result(table)
+    for form, change in (HARMLESS | AMBIGUOUS).items():
+        changed = change(table)
+        if name == "observed" and "y" not in changed:
+            continue  # here the user picks the column, and pandas names its absence
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                value = result(changed)
+            except (pmm.DataError, pmm.ModelError) as error:
+                assert form in AMBIGUOUS, f"{form}: {error}"
+                continue
+        assert value == pytest.approx(clean, rel=1e-9) or (form in AMBIGUOUS and caught), form
+
+
+@pytest.mark.parametrize(
+    "form, text",
+    [
+        ("decimal commas", r"Column 'years' has '0,0' in row 0.*decimal=','"),
+        ("semicolons", "sep=';'"),
+        ("upper-case header", "Did you mean 'AGE'"),
+        ("mixed-case labels", "'gENÈVE'|'zÜRICH'|'Genève'|'Zürich'"),
+        ("a title", "skiprows="),
+    ],
+)
+def test_errors_name_the_column_a_value_and_the_fix(form, text):
+    with pytest.raises(pmm.DataError, match=text):
+        TABLES["visits"][1](AMBIGUOUS[form](STUDY))
+
+
+def test_ambiguous_dates_are_refused():
+    dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(STUDY["years"] * 365.25, unit="D")
+    with pytest.raises(pmm.DataError, match="'01/01/2020'.*format="):
+        study_model(STUDY.assign(years=dates.dt.strftime("%d/%m/%Y")), time_unit="years")

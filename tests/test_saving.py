@@ -1,0 +1,90 @@
+"""Saved fits: old ones open, bad ones are named, and none runs code."""
+
+import json
+import re
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pmc_markov as pmm
+from tests.families import FAMILIES
+from tests.fixtures.record import answers
+
+SAVED = sorted((Path(__file__).parent / "fixtures").glob("v*/*.fit"))
+
+
+def test_there_are_fits_from_both_pymc_versions():
+    assert {(f, v) for f in FAMILIES for v in "56"} == {
+        (p.stem.split("-")[0], p.stem[-1]) for p in SAVED
+    }
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
+def test_released_files_give_their_answers(path):
+    family, recorded = path.stem.split("-")[0], json.loads(path.with_suffix(".json").read_text())
+    ours = answers(pmm.load(path), family)
+    np.testing.assert_allclose(ours["summary"], recorded["summary"], rtol=1e-9)
+    np.testing.assert_allclose(ours["question"], recorded["question"], rtol=1e-6, atol=1e-12)
+
+
+def edited(family, tmp_path, old, new):
+    source, path = (
+        next(p for p in SAVED if p.stem.startswith(f"{family}-fit")),
+        tmp_path / "edited.fit",
+    )
+    with zipfile.ZipFile(source) as before, zipfile.ZipFile(path, "w") as after:
+        assert old in before.read("fit.json").decode()
+        for name in before.namelist():
+            after.writestr(
+                name,
+                before.read(name).decode().replace(old, new)
+                if name == "fit.json"
+                else before.read(name),
+            )
+    return path
+
+
+@pytest.mark.parametrize(
+    "family, old", [("multistate", "center(age)"), ("compartment", "beta * I / N")]
+)
+def test_code_in_a_file_is_refused(family, old, tmp_path):
+    marker = tmp_path / "ran"
+    with pytest.raises(pmm.DataError, match="not allowed"):
+        pmm.load(edited(family, tmp_path, old, f"I(open('{marker}', 'w'))"))
+    assert not marker.exists()
+
+
+def test_bad_files_are_named(tmp_path):
+    whole, path = SAVED[0].read_bytes(), tmp_path / "bad.fit"
+    with pytest.raises(pmm.DataError, match="bad.fit"):
+        pmm.load(path)
+    for content in (b"", b"a,b\n1,2\n", whole[:-30], whole[:200] + bytes(50) + whole[250:]):
+        path.write_bytes(content)
+        with pytest.raises(pmm.DataError, match=re.escape(str(path))):
+            pmm.load(path)
+    with pytest.raises(pmm.DataError, match="version 99.*Upgrade"):
+        pmm.load(edited("cycle", tmp_path, '"version": 1', '"version": 99'))
+
+
+def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    fit, path = pmm.load(SAVED[0]), tmp_path / "fit"
+    path.write_text("old")
+
+    def full(*args, **kwargs):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(np, "save", full)
+    with pytest.raises(OSError, match="No space"):
+        fit.save(path)
+    assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_simulator_must_be_handed_back():
+    path = next(p for p in SAVED if p.stem.startswith("simulator"))
+    with pytest.raises(pmm.ModelError, match="model="):
+        pmm.load(path).plausible(5)
+    assert len(pmm.load(path, model=FAMILIES["simulator"][0]()).plausible(5)) == 5
+    with pytest.raises(pmm.ModelError, match="not the SimulatorModel"):
+        pmm.load(path, model=FAMILIES["cycle"][0]())
