@@ -74,6 +74,14 @@ def _add_step(ends: Array, values: Array, source: Array, out: Array) -> None:
         out[np.uint64(ends[e, 1])] += source[np.uint64(ends[e, 0])] * values[e]
 
 
+@inner
+def _add_steps(ends: Array, step: Array, values: Array, source: Array, out: Array) -> None:
+    """out[t + 1] += source[t] A[t], in order, so `source` may be `out`."""
+    for b in range(len(out)):
+        for t in range(step.shape[1]):
+            _add_step(ends, values[np.uint64(step[b, t])], source[b, t], out[b, t + 1])
+
+
 @kernel
 def recur(ends: Array, step: Array, values: Array, inflow: Array) -> tuple[Array]:
     """x[0] = inflow[0] and x[t + 1] = x[t] A[t] + inflow[t + 1], for (batch, T + 1, n) arrays.
@@ -81,9 +89,7 @@ def recur(ends: Array, step: Array, values: Array, inflow: Array) -> tuple[Array
     With `ends` swapped and time reversed, this is the backward sweep.
     """
     x = inflow.copy()
-    for b in range(len(x)):
-        for t in range(step.shape[1]):
-            _add_step(ends, values[step[b, t]], x[b, t], x[b, t + 1])
+    _add_steps(ends, step, values, x, x)
     return (x,)
 
 
@@ -91,10 +97,23 @@ def recur(ends: Array, step: Array, values: Array, inflow: Array) -> tuple[Array
 def advance(ends: Array, step: Array, values: Array, x: Array) -> tuple[Array]:
     """out[0] = 0 and out[t + 1] = x[t] A[t]."""
     out = np.zeros_like(x)
-    for b in range(len(x)):
-        for t in range(step.shape[1]):
-            _add_step(ends, values[step[b, t]], x[b, t], out[b, t + 1])
+    _add_steps(ends, step, values, x, out)
     return (out,)
+
+
+@inner
+def _add_pairs(ends: Array, step: Array, x: Array, y: Array, out: Array) -> None:
+    """For one run. Steps that share a matrix are summed in a register."""
+    first = 0
+    for last in range(1, len(step) + 1):
+        if last == len(step) or step[last] != step[first]:
+            row, before, after = out[step[first]], x[first:last], y[first + 1 : last + 1]
+            for e in range(len(ends)):
+                i, j, total = np.uint64(ends[e, 0]), np.uint64(ends[e, 1]), row[e]
+                for t in range(len(before)):
+                    total += before[t, i] * after[t, j]
+                row[e] = total
+            first = last
 
 
 @kernel
@@ -102,10 +121,7 @@ def pair(ends: Array, step: Array, values: Array, x: Array, y: Array) -> tuple[A
     """The derivative of sum(y * advance(x)) by `values`, of which only the shape is used."""
     out = np.zeros_like(values)
     for b in range(len(x)):
-        for t in range(step.shape[1]):
-            row, before, after = out[step[b, t]], x[b, t], y[b, t + 1]
-            for e in range(len(ends)):
-                row[e] += before[np.uint64(ends[e, 0])] * after[np.uint64(ends[e, 1])]
+        _add_pairs(ends, step[b], x[b], y[b], out)
     return (out,)
 
 

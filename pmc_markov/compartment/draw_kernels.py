@@ -55,12 +55,31 @@ def unit_draw(stream: Any) -> float:
 
 
 @inner
-def _walk(u: float, mass: float, top: float, fall: float) -> float:
-    """Invert a distribution whose masses have the ratios (top - k fall) / (k + 1)."""
-    k = 0
-    while u > mass and k < len(_RECIPROCAL) and top > 0.5 * fall:
-        u, mass, top, k = u - mass, mass * (top * _RECIPROCAL[k]), top - fall, k + 1
-    return float(k)
+def expm1(x: float) -> float:
+    """e^x - 1. Most hazards of a step are small, and then a series is much quicker than a call."""
+    if not abs(x) < 0.125:
+        return math.expm1(x)
+    y = x * x
+    low = (1 / 2 + x * (1 / 6)) + y * (1 / 24 + x * (1 / 120))
+    high = (1 / 720 + x * (1 / 5040)) + y * (1 / 40320 + x * (1 / 362880) + y * (1 / 3628800))
+    return x + y * (low + y * y * high)
+
+
+@inner
+def _walk(u: float, n: float, fall: float, odds: float) -> float:
+    """Invert a distribution whose masses have the ratios (n - k fall) odds / (k + 1).
+
+    `u` is in units of the first mass. Eight masses go at a time, since branches cost more.
+    """
+    mass, total, count = 1.0, 1.0, 0
+    for first in range(0, len(_RECIPROCAL), 8):
+        for k in range(8):
+            count += u > total
+            mass *= n * odds * _RECIPROCAL[np.uint64(first + k)]
+            total, n = total + mass, n - fall
+        if u <= total or mass == 0.0:
+            break
+    return float(count)
 
 
 @inner
@@ -103,12 +122,7 @@ def binomial_draw(stream: Any, n: float, p: float) -> float:
     if n * rare >= _SMALL_MEAN:
         k = _binomial_by_rejection(stream, n, rare)
     elif n * rare > 0:
-        k = _walk(
-            uniform(stream),
-            math.exp(n * math.log1p(-rare)),
-            n * rare / (1 - rare),
-            rare / (1 - rare),
-        )
+        k = min(_walk(uniform(stream) * math.exp(-n * math.log1p(-rare)), n, 1.0, rare / (1 - rare)), n)
     else:
         k = 0.0
     return k if p <= 0.5 else n - k
@@ -156,7 +170,7 @@ def exits_draw(stream: Any, n: float, hazard: float, odds: float) -> float:
     if not (n > 0 and hazard > 0):
         return 0.0
     if n * hazard < _SMALL_MEAN:
-        return _walk(uniform(stream), math.exp(-n * hazard), n * odds, odds)
+        return min(_walk(uniform(stream) * math.exp(n * hazard), n, 1.0, odds), n)
     return binomial_draw(stream, n, 1 / (1 + 1 / odds))
 
 
@@ -178,7 +192,7 @@ def poisson_draw(stream: Any, mean: float) -> float:
     if not 0 <= mean < 1e18:
         return np.nan
     if mean < _SMALL_MEAN:
-        return _walk(uniform(stream), math.exp(-mean), mean, 0.0)
+        return _walk(uniform(stream) * math.exp(mean), 1.0, 0.0, mean)
     b = 0.931 + 2.53 * math.sqrt(mean)
     a, sure = -0.059 + 0.02483 * b, 0.9277 - 3.6224 / (b - 2)
     while True:

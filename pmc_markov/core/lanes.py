@@ -4,6 +4,7 @@ A kernel written on `Lanes` reads like the scalar recursion, but runs `WIDTH` in
 in SIMD registers. Comparisons give 0 or 1 in each lane. Arrays of lanes index like any other.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -184,6 +185,7 @@ def empty(shape: tuple[int, ...]) -> Lanes:
     return as_lanes(memory[skip : skip + size].reshape((*shape, WIDTH)))
 
 
+INVERSE_FACTORIAL = np.array([1 / math.factorial(j) for j in range(166)])
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 
 
@@ -193,9 +195,9 @@ def exp(x: Lanes) -> Lanes:
     clipped = minimum(maximum(x, -708.0), 709.0)
     k = floor(clipped * 1.4426950408889634 + 0.5)
     r = clipped - k * _LN2_HIGH - k * _LN2_LOW
-    series = 1.0 + r * (1.0 / 13)
-    for j in range(12, 0, -1):
-        series = 1.0 + series * (r * (1.0 / j))
+    series = r * INVERSE_FACTORIAL[13] + INVERSE_FACTORIAL[12]
+    for j in range(11, -1, -1):
+        series = series * r + INVERSE_FACTORIAL[j]
     return where(x < -708.0, 0.0, series * power_of_two(k))
 
 

@@ -12,13 +12,13 @@ negative entry, and exp(Qt) = e^-x sum_j B^j / j! suffers no cancellation. Where
 scaling and squaring takes over. Sparse matrices are n diagonal entries, then one for each arrow.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from pmc_markov.core import lanes
 from pmc_markov.core.jit import allocating, inner
+from pmc_markov.core.lanes import INVERSE_FACTORIAL
 from pmc_markov.core.matrix_kernels import exponentiate
 from pmc_markov.core.types import Array, Lanes
 
@@ -27,8 +27,7 @@ DURATION, MOVES, STAY, JUMP, NOISY, ALLOWED = range(6)
 LARGEST_SERIES = 32.0
 OVERFLOW = 1e12
 _NO, _YES = np.False_, np.True_  # Numba would compile a function again for each plain literal
-_MOST_TERMS = 165
-_INVERSE_FACTORIAL = np.array([1 / math.factorial(j) for j in range(_MOST_TERMS + 1)])
+_MOST_TERMS = len(INVERSE_FACTORIAL) - 1
 
 
 class Layout(NamedTuple):
@@ -79,6 +78,8 @@ class Work(NamedTuple):
     scale: Lanes  # one over the sum of alpha after each piece
     offset: Array  # where each piece's series begins; a dense piece has none
     jets: Lanes
+    ways: Array  # (2, entries, 2): the entries by column, with their rows; then the reverse
+    first_way: Array  # (2, n + 1)
 
 
 @allocating
@@ -102,7 +103,17 @@ def new_work(layout: Layout, first: int, last: int) -> Work:
     terms = min(count * (_MOST_TERMS + 1), 4096 + 24 * count)
     value, tangent = _new_pass(layout, count, terms), _new_pass(layout, count, terms)
     offset = np.zeros(count + 1, np.int64)
-    return Work(value, tangent, lanes.empty((count,)), offset, lanes.empty((3, 4, n, n)))
+    sparse = layout.sparse
+    ways, first_way = np.empty((2, sparse.shape[1], 2), np.uint64), np.zeros((2, n + 1), np.uint64)
+    for side in range(2):
+        w = 0
+        for s in range(n):
+            for m in range(sparse.shape[1]):
+                if sparse[1 - side, m] == s:
+                    ways[side, w, 0], ways[side, w, 1], w = m, sparse[side, m], w + 1
+            first_way[side, s + 1] = w
+    scale, jets = lanes.empty((count,)), lanes.empty((3, 4, n, n))
+    return Work(value, tangent, scale, offset, jets, ways, first_way)
 
 
 @inner
@@ -119,22 +130,46 @@ def _add_product(rows: Array, columns: Array, matrix: Lanes, vector: Lanes, out:
 
 
 @inner
-def _add_steps(rows: Array, columns: Array, matrix: Lanes, source: Lanes, out: Lanes) -> None:
-    """out[j + 1] += source[j] @ matrix, in order, so `source` may be `out`."""
-    for j in range(len(out) - 1):
-        for m in range(len(rows)):
-            out[j + 1, np.uint64(columns[m])] += source[j, np.uint64(rows[m])] * matrix[m]
+def _gather(ways: Array, low: int, high: int, matrix: Lanes, vector: Lanes, entry: Lanes) -> Lanes:
+    """`entry`, plus one element of a sparse product. Summing in registers saves the stores."""
+    for w in range(low, high):
+        entry += vector[ways[w, 1]] * matrix[ways[w, 0]]
+    return entry
 
 
 @inner
-def _add_pairs(sparse: Array, powers: Lanes, horner: Lanes, out: Lanes) -> None:
+def _series(work: Work, k: int, backwards: bool, tangent: bool) -> None:
+    """Fill in the `powers` of piece k, or its `horner` sums if `backwards`; or their tangents."""
+    p, low, high = work.value, work.offset[k], work.offset[k + 1]
+    own, ways, first = work.tangent if tangent else p, work.ways[int(backwards)], work.first_way[int(backwards)]
+    out, values = (own.horner, p.horner) if backwards else (own.powers, p.powers)
+    matrix, change, base = p.matrix[k], own.matrix[k], own.ahead[k] if backwards else own.alpha[k]
+    for s in range(len(base)):
+        out[low, s] = base[s] * (INVERSE_FACTORIAL[high - 1 - low] if backwards else 1.0)
+    for j in range(low + 1, high):
+        before, plain, after = out[j - 1], values[j - 1], out[j]
+        for s in range(len(base)):
+            entry = base[s] * INVERSE_FACTORIAL[high - 1 - j] if backwards else lanes.fill(0.0)
+            if tangent:
+                entry = _gather(ways, first[s], first[s + 1], change, plain, entry)
+            after[s] = _gather(ways, first[s], first[s + 1], matrix, before, entry)
+
+
+@inner
+def _add_pairs(ways: Array, first: Array, powers: Lanes, horner: Lanes, out: Lanes) -> None:
     """out[m] += the derivative of alpha exp(B) beta by entry m of B."""
     terms = len(powers) - 1
-    for m in range(len(out)):
-        row, column, entry = np.uint64(sparse[0, m]), np.uint64(sparse[1, m]), out[m]
-        for j in range(terms):
-            entry += powers[j, row] * horner[np.uint64(terms - 1 - j), column]
-        out[m] = entry
+    for s in range(powers.shape[1]):
+        low, high = np.int64(first[s]), np.int64(first[s + 1])
+        # Two entries of a row at a time share their loads. An absorbing row needs none.
+        for w in range(low, high if high > low + 1 else low, 2):
+            one, other = ways[w], ways[min(w + 1, high - 1)]
+            total, other_total = out[one[0]], out[other[0]]
+            for j in range(terms):
+                power, ahead = powers[j, s], horner[np.uint64(terms - 1 - j)]
+                total += power * ahead[one[1]]
+                other_total += power * ahead[other[1]]
+            out[one[0]], out[other[0]] = total, other_total
 
 
 @inner
@@ -142,11 +177,11 @@ def _terms(x: float, depth: int) -> int:
     """The degree at which the Poisson tail is negligible, even for entries `depth` moves away."""
     if x == 0.0:
         return 0
-    degree, term = 0, math.exp(-x)
-    while degree < x or term > 1e-13:
+    degree, term = depth, x / (depth + 1)  # the next one, over that of `depth`
+    while degree < x or term > 1e-12:
         degree += 1
-        term *= x / degree
-    return min(degree + depth, _MOST_TERMS)
+        term *= x / (degree + 1)
+    return min(degree, _MOST_TERMS)
 
 
 @inner
@@ -243,19 +278,12 @@ def _advance(sparse: Array, work: Work, k: int, tangent: bool) -> None:
     if low == high:
         _dense(sparse, work, k, _NO, tangent)
     else:
+        _series(work, k, _NO, tangent)
         powers = own.powers[low:high]
-        for j in range(len(powers)):
-            for s in range(powers.shape[1]):
-                powers[j, s] = 0.0
-        for s in range(powers.shape[1]):
-            powers[0, s] = own.alpha[k, s]
-        if tangent:
-            _add_steps(rows, columns, own.matrix[k], p.powers[low:high], powers)
-        _add_steps(rows, columns, p.matrix[k], powers, powers)
         for s in range(powers.shape[1]):
             series = powers[0, s]
             for j in range(1, len(powers)):
-                series += powers[j, s] * _INVERSE_FACTORIAL[j]
+                series += powers[j, s] * INVERSE_FACTORIAL[j]
             own.moved[k, s] = series
     _clear(own.landed[k])
     _add_product(rows, columns, p.jump[k], own.moved[k], own.landed[k])
@@ -276,19 +304,13 @@ def _retreat(sparse: Array, work: Work, k: int, tangent: bool) -> None:
         _dense(sparse, work, k, _YES, tangent)
         return
     horner, degree = own.horner[low:high], high - low - 1
-    for s in range(horner.shape[1]):
-        ahead = own.ahead[k, s]
-        for j in range(degree + 1):
-            horner[j, s] = ahead * _INVERSE_FACTORIAL[degree - j]
-    if tangent:
-        _add_steps(columns, rows, own.matrix[k], p.horner[low:high], horner)
-    _add_steps(columns, rows, p.matrix[k], horner, horner)
+    _series(work, k, _YES, tangent)
     for s in range(horner.shape[1]):
         own.beta[k, s] = horner[degree, s]
     _clear(own.pairs[k])
-    _add_pairs(sparse, p.powers[low:high], horner, own.pairs[k])
+    _add_pairs(work.ways[1], work.first_way[1], p.powers[low:high], horner, own.pairs[k])
     if tangent:
-        _add_pairs(sparse, own.powers[low:high], p.horner[low:high], own.pairs[k])
+        _add_pairs(work.ways[1], work.first_way[1], own.powers[low:high], p.horner[low:high], own.pairs[k])
 
 
 @inner
