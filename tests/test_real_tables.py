@@ -37,7 +37,7 @@ def cycles(model):
 
 
 def observed(table):
-    return pmm.SimulatorModel(np.add, table["y"], squares, {"a": (0, 1)}).observed.sum()
+    return np.nansum(pmm.SimulatorModel(np.add, table["y"], squares, {"a": (0, 1)}).observed)
 
 
 TABLES = {
@@ -130,7 +130,7 @@ def test_tables_are_read_rightly_or_refused(name):
 @pytest.mark.parametrize(
     "form, text",
     [
-        ("decimal commas", r"Column 'years' has '0,0' in row 0.*decimal=','"),
+        ("decimal commas", r"Column 'age' has '61,0' in row 0.*decimal=','"),
         ("semicolons", "sep=';'"),
         ("upper-case header", "Did you mean 'AGE'"),
         ("mixed-case labels", "'gENÈVE'|'zÜRICH'|'Genève'|'Zürich'"),

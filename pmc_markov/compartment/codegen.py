@@ -11,7 +11,10 @@ from dataclasses import dataclass
 from pmc_markov.compartment.program import Assign, Draw, Program, Require, Statement
 from pmc_markov.core.tape import Tape, Value, indented, number
 
-_RULES = {"log_gamma_offset": ("draws.log_gamma_offset({0})", "0.0"), "expm1": ("draws.expm1({0})", "{r} + 1.0")}
+_RULES = {
+    "log_gamma_offset": ("draws.log_gamma_offset({0})", "0.0"),
+    "expm1": ("draws.expm1({0})", "{r} + 1.0"),
+}
 _HEADER = '''"""Written by pmc_markov for one model. It is safe to delete."""
 import math
 import numpy as np

@@ -122,7 +122,9 @@ def binomial_draw(stream: Any, n: float, p: float) -> float:
     if n * rare >= _SMALL_MEAN:
         k = _binomial_by_rejection(stream, n, rare)
     elif n * rare > 0:
-        k = min(_walk(uniform(stream) * math.exp(-n * math.log1p(-rare)), n, 1.0, rare / (1 - rare)), n)
+        k = min(
+            _walk(uniform(stream) * math.exp(-n * math.log1p(-rare)), n, 1.0, rare / (1 - rare)), n
+        )
     else:
         k = 0.0
     return k if p <= 0.5 else n - k

@@ -49,6 +49,11 @@ class Coefficients:
         )
 
     @property
+    def typical_precision(self) -> Array:
+        """The default priors' precisions, with each smooth at a typical spread."""
+        return self.precision + self.unit_weights.sum(axis=0) / (SMOOTH_SD / 2) ** 2
+
+    @property
     def spread_names(self) -> list[str]:
         """The names of the smooths' standard deviations, in a posterior."""
         return [f"sd({name})" for name in self.penalties]
@@ -69,7 +74,7 @@ class Coefficients:
 
         That is `information` and `linear`, in `linear.x - x'(information)x / 2`.
         """
-        precision = self.precision + self.unit_weights.sum(axis=0) / (SMOOTH_SD / 2) ** 2
+        precision = self.typical_precision
         found = maximise(lambda x: objective(x).penalised(x - self.centre, precision), start, 1e-4)
         local = objective(found.x)
         curvature, axes = np.linalg.eigh(local.information)

@@ -67,8 +67,7 @@ def add_coefficients(
     mode, information, linear = quadratic
     centre, to_user = coefficients.centre, coefficients.to_user
     linear = linear - information @ centre
-    typical = coefficients.precision + coefficients.unit_weights.sum(axis=0) / (SMOOTH_SD / 2) ** 2
-    covariance = np.linalg.inv(information + np.diag(typical))
+    covariance = np.linalg.inv(information + np.diag(coefficients.typical_precision))
     taken = np.isin(coefficients.names, list(own))
     rest, name, whole = np.flatnonzero(~taken), prefix + "standardised", pt.as_tensor(centre)
     if len(rest):

@@ -7,14 +7,14 @@ import pandas as pd
 
 from pmc_markov.core import tables
 from pmc_markov.core.lanes import WIDTH
-from pmc_markov.core.limits import check_limit
+from pmc_markov.core.limits import LIMITS, check_limit
 from pmc_markov.core.threads import in_order, spans
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design
 from pmc_markov.inference.trust_region import Local
 from pmc_markov.multistate.clock import Clock
 from pmc_markov.multistate.kernels import Regression, regression_derivatives
-from pmc_markov.multistate.pieces import Pieces, arrange
+from pmc_markov.multistate.pieces import arrange, cut
 from pmc_markov.multistate.visits import Visits
 
 _CHUNK = 30_000  # about how many (slot, entry, entry) terms one thread takes at a time
@@ -29,13 +29,14 @@ class Likelihood:
     def __init__(
         self,
         visits: Visits,
-        pieces: Pieces,
+        max_step: float | None,
         covariates: pd.DataFrame,
         design: Design,
         clock: Clock,
         tilts: Array,
     ) -> None:
-        self.visits, self.pieces, self.design = visits, pieces, design
+        self.visits, self.max_step, self.design = visits, max_step, design
+        self.pieces = pieces = cut(visits, clock.change_points, max_step)
         self._covariates, self._clock = covariates, clock
         self.arrows, self.errors = len(visits.records.graph.ends), len(visits.records.errors)
         values = [covariates[name].array for name in covariates]
@@ -97,6 +98,28 @@ class Likelihood:
             return Local(-np.inf, np.zeros(len(x)), np.eye(len(x)))
         tie = np.eye(len(x))[self.coefficient]
         return Local(value, gradient @ tie, -tie.T @ (upper + np.triu(upper, 1).T) @ tie)
+
+    def with_step(self, max_step: float) -> "Likelihood":
+        """The same, with intervals cut to another length."""
+        tilts = self.blocks.layout.tilts
+        return Likelihood(self.visits, max_step, self._covariates, self.design, self._clock, tilts)
+
+    def step_error(self, x: Array, information: Array) -> float:
+        """How many standard errors a maximum at x would move if the steps were halved.
+
+        Midpoints can miss a sharp peak in a rate that exact times still see, and the likelihood
+        then rewards a peak that is not there.
+        """
+        if self.max_step is None or 2 * len(self.pieces.row) > LIMITS["pieces of intervals"]:
+            return 0.0
+        fine = self.with_step(self.max_step / 2)(x, order=1)
+        curvature, axes = np.linalg.eigh(information)
+        pull = (fine.gradient - self(x, order=1).gradient) @ axes
+        return (
+            float(np.sqrt(pull**2 @ (1 / np.maximum(curvature, 1e-2))))
+            if np.isfinite(fine.value)
+            else np.inf
+        )
 
     def predictors(self, x: Array) -> Array:
         """The predictors in the kernel's layout: (predictors, slots, WIDTH)."""

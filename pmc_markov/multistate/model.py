@@ -37,13 +37,13 @@ from pmc_markov.inference.smoothing import Penalised, fit_penalised
 from pmc_markov.multistate import hidden
 from pmc_markov.multistate.clock import Clock, read_change_points
 from pmc_markov.multistate.likelihood import Likelihood, crude_log_rates
-from pmc_markov.multistate.pieces import cut
 from pmc_markov.multistate.records import Records
 from pmc_markov.multistate.results import MultiStateFit
 from pmc_markov.multistate.simulation import course, simulated_table
 from pmc_markov.multistate.visits import Columns, Visits, read_visits
 
 _AUTOMATIC_STEPS = 40  # across the span of the data
+_STEP_ERROR, _MOST_AUTOMATIC_PIECES = 0.3, 1_000_000
 _ERROR_LOGIT = -2.5  # where the search starts: about one record in 13 is wrong
 
 
@@ -70,7 +70,8 @@ class MultiStateModel(Model):
         Times at which every rate may jump.
     max_step : float, "auto" or None
         Where rates vary with time, intervals are cut to this length and use midpoints. "auto" is
-        a fortieth of the data's span. None holds rates at each interval's start, as msm does.
+        a fortieth of the data's span, and fitting shortens it if that would move the estimates.
+        None holds rates at each interval's start, as msm does.
     time_unit : {"days", "weeks", "months", "years"}, optional
         For a column of dates, which are counted from each subject's first row.
     initial : dict or "estimate", optional
@@ -144,19 +145,23 @@ class MultiStateModel(Model):
 
         visits = read_visits(frame, records, self._columns, initial, covariates, needs)
         self._varies = clock.varies(rates.values())
-        self.max_step = self._step(max_step, visits)
-        pieces = cut(visits, clock.change_points, self.max_step)
+        step, self._automatic = self._step(max_step, visits), isinstance(max_step, str)
         tilts = self._estimated_initial(initial, visits)
         labelled = {arrow: clock.with_periods(formula) for arrow, formula in rates.items()}
         labelled |= {a.replace(" -> ", " recorded as "): formula for a, formula in errors.items()}
         labelled |= {f"initial {graph.states[s]}": "1" for s in tilts}
         self._at_visits = _filled(covariates.iloc[visits.row])
-        self._covariates = self._learning_table(visits)
+        self._covariates = self._learning_table(visits, step is not None)
         self._design = Design(labelled, self._covariates, shared, self._learned)
         self._learned, self.parameter_names = self._design.learned, self._design.names
-        self._likelihood = Likelihood(visits, pieces, self._at_visits, self._design, clock, tilts)
+        self._likelihood = Likelihood(visits, step, self._at_visits, self._design, clock, tilts)
         self._visits = visits
         self._check_pace()
+
+    @property
+    def max_step(self) -> float | None:
+        """The longest step in use. Fitting shortens an automatic one that proves too coarse."""
+        return self._likelihood.max_step
 
     def _check_advancing(self, frame: pd.DataFrame, covariates: pd.DataFrame) -> None:
         for name in self._clock.advancing:
@@ -201,11 +206,11 @@ class MultiStateModel(Model):
             raise ModelError("initial='estimate' needs first rows whose state is uncertain.")
         return states[1:].copy()
 
-    def _learning_table(self, visits: Visits) -> pd.DataFrame:
+    def _learning_table(self, visits: Visits, split: bool) -> pd.DataFrame:
         """What terms learn their means and knots from: the times at which rates are needed."""
         rows = np.flatnonzero(~visits.last)
         time = visits.time[rows]
-        if self.max_step is not None:
+        if split:
             rows, time = np.r_[rows, rows], np.r_[time, visits.time[rows + 1]]
         return self._clock.table(self._at_visits.iloc[rows], time, time - visits.time[rows])
 
@@ -229,6 +234,22 @@ class MultiStateModel(Model):
         with np.errstate(all="ignore"):
             return float(self._likelihood(self._standardised(params), order=1).value)
 
+    def _shorten_steps(self, x: Array, information: Array) -> bool:
+        """Whether steps were too coarse for a maximum at x, and are now shorter."""
+        error, step = self._likelihood.step_error(x, information), self.max_step
+        if step is None or error < (_STEP_ERROR if self._automatic else 1):
+            return False
+        if self._automatic and len(self._likelihood.pieces.row) < _MOST_AUTOMATIC_PIECES:
+            self._likelihood = self._likelihood.with_step(step / (2 if error < 3 else 4))
+            self._arguments["max_step"] = self.max_step
+            return True
+        warn(
+            f"Steps of {step:.3g} are too coarse for these rates: halving them would move the "
+            f"estimates by about {error:.2g} standard errors. Give a smaller max_step.",
+            ConvergenceWarning,
+        )
+        return False
+
     def _maximise(self, smoothing: Any, start: Params | None = None) -> Penalised:
         coefficients = self._coefficients
         x = coefficients.centre
@@ -239,6 +260,8 @@ class MultiStateModel(Model):
             found = fit_penalised(self._likelihood, x, coefficients, smoothing)
         if not np.isfinite(found.local.value):
             raise ModelError("The data are impossible at the starting values. Give another start=.")
+        if self._shorten_steps(found.x, found.local.information + np.diag(found.penalty)):
+            return self._maximise(smoothing, start)
         return found
 
     def fit(self, smoothing: Any = "perf", start: Params | None = None) -> MultiStateFit:
@@ -300,17 +323,18 @@ class MultiStateModel(Model):
         from pmc_markov.inference.priors import add_coefficients, report
         from pmc_markov.multistate.distributions import observe_visits, regression_predictors
 
-        coefficients, likelihood = self._coefficients, self._likelihood
+        coefficients = self._coefficients
         own = read_priors(priors, [*coefficients.names, *coefficients.spread_names])
-        flat = None
-        if isinstance(priors, str):
-            flat = (
-                self._maximise("perf").penalty
-                if coefficients.penalties
-                else coefficients.weights.sum(axis=0)
-            )
-        with serial_blas():
-            quadratic = coefficients.approximate(likelihood, coefficients.centre)
+        flat = self._maximise("perf").penalty if isinstance(priors, str) else None
+        while True:
+            with serial_blas():
+                quadratic = coefficients.approximate(
+                    likelihood := self._likelihood, coefficients.centre
+                )
+            if not self._shorten_steps(
+                quadratic[0], quadratic[1] + np.diag(coefficients.typical_precision)
+            ):
+                break
         start: dict[str, Any] = {}
         theta = add_coefficients(coefficients, quadratic, own, start, flat)
         report(coefficients, theta)

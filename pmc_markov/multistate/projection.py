@@ -205,7 +205,7 @@ def plan(
             np.nan_to_num(fine(estimate[None]), posinf=0),
         )
         change = np.abs(answer - previous).max() / max(np.abs(answer).max(), 1e-300)
-        if rough is None and change < 3e-5:
+        if rough is None and change < (3e-5 if fine.cost < 50_000 else 2e-3):
             rough = coarse
     if change > 1e-3:
         message = f"The rates change too abruptly: this may be off by {change:.1%}. Give a step=."

@@ -141,7 +141,11 @@ def _gather(ways: Array, low: int, high: int, matrix: Lanes, vector: Lanes, entr
 def _series(work: Work, k: int, backwards: bool, tangent: bool) -> None:
     """Fill in the `powers` of piece k, or its `horner` sums if `backwards`; or their tangents."""
     p, low, high = work.value, work.offset[k], work.offset[k + 1]
-    own, ways, first = work.tangent if tangent else p, work.ways[int(backwards)], work.first_way[int(backwards)]
+    own, ways, first = (
+        work.tangent if tangent else p,
+        work.ways[int(backwards)],
+        work.first_way[int(backwards)],
+    )
     out, values = (own.horner, p.horner) if backwards else (own.powers, p.powers)
     matrix, change, base = p.matrix[k], own.matrix[k], own.ahead[k] if backwards else own.alpha[k]
     for s in range(len(base)):
@@ -310,7 +314,9 @@ def _retreat(sparse: Array, work: Work, k: int, tangent: bool) -> None:
     _clear(own.pairs[k])
     _add_pairs(work.ways[1], work.first_way[1], p.powers[low:high], horner, own.pairs[k])
     if tangent:
-        _add_pairs(work.ways[1], work.first_way[1], own.powers[low:high], p.horner[low:high], own.pairs[k])
+        _add_pairs(
+            work.ways[1], work.first_way[1], own.powers[low:high], p.horner[low:high], own.pairs[k]
+        )
 
 
 @inner

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import least_squares
 
 import pmc_markov as pmm
 from pmc_markov.formula.design import Design, read_covariates
@@ -24,17 +25,23 @@ def design(formula):
 
 @pytest.mark.parametrize("formula", MGCV)
 def test_smooths_match_mgcv(formula):
-    """At mgcv's effective degrees of freedom, penalised least squares must give its predictions."""
-    from scipy.optimize import brentq
+    """Penalties have arbitrary scales, so ours are set to give mgcv's edf and, for tensors, RSS."""
+    (ours, table), (edf, rss, *expected) = design(formula), MGCV[formula]
+    x, penalties = ours.columns(table), np.array(list(ours.penalties.values()))
+    count = 2 if formula.startswith("t") else 1
 
-    (ours, table), (edf, *expected) = design(formula), MGCV[formula]
-    x, penalty = ours.columns(table), sum(ours.penalties.values())
+    def solve(logs):
+        return np.linalg.solve(
+            x.T @ x + np.diag(np.resize(np.exp(logs), len(penalties)) @ penalties), x.T
+        )
 
-    def solve(log_weight):
-        return np.linalg.solve(x.T @ x + np.diag(np.exp(log_weight) * penalty), x.T)
+    def gaps(logs):
+        return [np.trace(solve(logs) @ x) - edf, ((x @ solve(logs) @ Y - Y) ** 2).sum() - rss][
+            :count
+        ]
 
-    weight = brentq(lambda w: np.trace(solve(w) @ x) - edf, -15, 15)
-    assert_allclose(ours.columns(ours.conform(NEW)) @ solve(weight) @ Y, expected, atol=2e-3)
+    logs = least_squares(gaps, np.full(count, 0.1)).x
+    assert_allclose(ours.columns(ours.conform(NEW)) @ solve(logs) @ Y, expected, atol=2e-3)
 
 
 @pytest.mark.parametrize(

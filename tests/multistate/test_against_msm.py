@@ -121,3 +121,13 @@ def test_the_papers_other_models_fit_without_a_warning(dataset):
     tensor = "s(years, bs='cr', k=10) + s(dage, bs='cr', k=10) + ti(years, dage) + pdiag"
     fit = transplant_model(data, tensor).fit()
     assert fit.converged and fit.term("1 -> 2: ti(years, dage)")["estimate"].shape == (30, 30)
+
+
+def test_coarse_steps_do_not_reward_a_false_peak(dataset):
+    """Some died within days. Midpoints months apart would let that rate grow at no cost."""
+    data, start = dataset("cav_illness_death"), {"1 -> 3: Intercept": 3, "1 -> 3: years": -30}
+    with pytest.warns(pmm.ConvergenceWarning, match="too coarse"):
+        transplant_model(data, "years", max_step=0.4).fit(start=start)
+    fit = transplant_model(data, "years", max_step="auto").fit(start=start)
+    exact = transplant_model(data, "years", max_step=0.01).log_likelihood(fit.params)
+    assert fit.log_likelihood == pytest.approx(exact, abs=1)
