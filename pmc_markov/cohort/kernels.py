@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from pmc_markov.core.jit import inner, kernel
+from pmc_markov.core.sparse_kernels import by_column, gather
 from pmc_markov.core.types import Array
 
 LINKS = ("sigmoid", "softplus", "exp")
@@ -69,17 +70,12 @@ def edge_values(
 
 
 @inner
-def _add_step(ends: Array, values: Array, source: Array, out: Array) -> None:
-    for e in range(len(ends)):
-        out[np.uint64(ends[e, 1])] += source[np.uint64(ends[e, 0])] * values[e]
-
-
-@inner
-def _add_steps(ends: Array, step: Array, values: Array, source: Array, out: Array) -> None:
-    """out[t + 1] += source[t] A[t], in order, so `source` may be `out`."""
-    for b in range(len(out)):
-        for t in range(step.shape[1]):
-            _add_step(ends, values[np.uint64(step[b, t])], source[b, t], out[b, t + 1])
+def _add_steps(into: tuple[Array, Array], step: Array, values: Array, x: Array, out: Array) -> None:
+    """out[t + 1] += x[t] A[t] for one run, in order, so `x` may be `out`."""
+    for t in range(len(step)):
+        matrix, before, after = values[np.uint64(step[t])], x[t], out[t + 1]
+        for s in range(len(after)):
+            after[s] = gather(into[0], into[1], s, matrix, before, after[s])
 
 
 @kernel
@@ -88,32 +84,36 @@ def recur(ends: Array, step: Array, values: Array, inflow: Array) -> tuple[Array
 
     With `ends` swapped and time reversed, this is the backward sweep.
     """
-    x = inflow.copy()
-    _add_steps(ends, step, values, x, x)
+    x, into = inflow.copy(), by_column(ends[:, 0], ends[:, 1], inflow.shape[2])
+    for b in range(len(x)):
+        _add_steps(into, step[b], values, x[b], x[b])
     return (x,)
 
 
 @kernel
 def advance(ends: Array, step: Array, values: Array, x: Array) -> tuple[Array]:
     """out[0] = 0 and out[t + 1] = x[t] A[t]."""
-    out = np.zeros_like(x)
-    _add_steps(ends, step, values, x, out)
+    out, into = np.zeros_like(x), by_column(ends[:, 0], ends[:, 1], x.shape[2])
+    for b in range(len(x)):
+        _add_steps(into, step[b], values, x[b], out[b])
     return (out,)
 
 
 @inner
 def _add_pairs(ends: Array, step: Array, x: Array, y: Array, out: Array) -> None:
-    """For one run. Steps that share a matrix are summed in a register."""
-    first = 0
-    for last in range(1, len(step) + 1):
-        if last == len(step) or step[last] != step[first]:
-            row, before, after = out[step[first]], x[first:last], y[first + 1 : last + 1]
-            for e in range(len(ends)):
-                i, j, total = np.uint64(ends[e, 0]), np.uint64(ends[e, 1]), row[e]
-                for t in range(len(before)):
-                    total += before[t, i] * after[t, j]
-                row[e] = total
-            first = last
+    """For one run. Four steps that share a matrix go at once."""
+    t = 0
+    while t < len(step):
+        row = out[np.uint64(step[t])]
+        four = t + 3 < len(step) and step[t] == step[t + 1] == step[t + 2] == step[t + 3]
+        before, after = x[t:], y[t + 1 :]
+        for e in range(len(ends)):
+            i, j = np.uint64(ends[e, 0]), np.uint64(ends[e, 1])
+            total = row[e]
+            for k in range(4 if four else 0):
+                total += before[k, i] * after[k, j]
+            row[e] = total if four else total + before[0, i] * after[0, j]
+        t += 4 if four else 1
 
 
 @kernel
@@ -143,11 +143,11 @@ def read_targets(
     n, width = len(initial), slopes.shape[2]
     x, dx = np.zeros((len(step) + 1, n)), np.zeros((len(step) + 1, n, width))
     x[0] = initial
-    for t in range(len(step)):
+    _add_steps(by_column(ends[:, 0], ends[:, 1], n), step, values, x, x)
+    for t in range(len(step) if width else 0):
         now, rate = values[step[t]], slopes[step[t]]
-        _add_step(ends, now, x[t], x[t + 1])
         before, after = dx[t], dx[t + 1]
-        for e in range(len(ends) if width else 0):
+        for e in range(len(ends)):
             i, j = np.uint64(ends[e, 0]), np.uint64(ends[e, 1])
             value, mass = now[e], x[t, i]
             for k in range(width):

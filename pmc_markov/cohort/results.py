@@ -155,17 +155,24 @@ class CohortFit(RegressionFit):
             message = f"The fit did not reach a maximum{self._which(failed)}."
             warn(f"{message} Check the targets, or try starts=10.", ConvergenceWarning)
         spreads = np.array([part._spreads() for part in parts])
+        # A smooth's coefficients are meant to be loose, and one borderline error is no cause for
+        # alarm.
+        finite = np.where(np.isfinite(spreads), spreads, 0) * (not self.model._design.curves)
+        poor = (finite > POORLY) & (finite.max(axis=1, keepdims=True) > 2 * POORLY)
         for flags, what in (
             (np.isinf(spreads), "cannot determine"),
-            (
-                np.isfinite(spreads) & (spreads > POORLY) & ~self.model._design.smoothed,
-                "only poorly determine",
-            ),
+            (poor, "only poorly determine"),
         ):
             if flags.any():
                 message = f"The targets {what} {listing(names[flags.any(axis=0)], 30)}"
                 advice = "See identifiability(); add targets, drop terms, or sample with priors."
                 warn(f"{message}{self._which(flags.any(axis=1))}. {advice}", IdentifiabilityWarning)
+        exact = [
+            p._problem.observed.plain.any() and np.isnan(p.sigma) and p.converged for p in parts
+        ]
+        if any(exact):
+            message = f"No target is left over to estimate sigma{self._which(exact)}"
+            warn(f"{message}, so there are no intervals. Give each target an se.", DataWarning)
         self._warn_of_dispersion()
 
     def _warn_of_dispersion(self) -> None:

@@ -141,8 +141,12 @@ def _describe(
 ) -> Outcome:
     (x, start, penalty), observed, coefficients = points, problem.observed, settings.coefficients
     means, jacobian = problem.evaluate(x)
-    # Targets whose spread is unknown, because none is left over, give no precision.
-    scaled = np.nan_to_num(jacobian / observed.sd(means, noise)[:, None])
+    # With no target to spare, sigma is unknown: the Jacobian shows what is determined, not how
+    # well.
+    unknown = observed.plain.any() and np.isnan(noise.sigma)
+    scaled = (
+        jacobian / observed.sd(means, Noise(1e-6 * observed.scale) if unknown else noise)[:, None]
+    )
     _, singular, axes = np.linalg.svd(
         np.vstack([scaled, np.diag(np.sqrt(penalty))]), full_matrices=False
     )
@@ -159,7 +163,7 @@ def _describe(
     estimate = Estimate(
         coefficients.names,
         coefficients.to_user @ x,
-        covariance,
+        covariance * (np.nan if unknown else 1),
         observed.log_likelihood(means, noise),
         details["edf"].sum() + observed.plain.any() + (settings.dispersed and observed.has_counts),
         len(means),

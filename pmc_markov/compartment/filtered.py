@@ -375,12 +375,12 @@ class FilteredModel(Model):
         particles : int, optional
             By default enough to bring the log-likelihood's sd near 0.5.
         start : dict, optional
-            Where the search for the chains' starting point begins.
+            Where the search for the chains' starting point begins; by default the priors' medians.
         **kwargs
             Passed to `pm.sample`.
         """
         from pmc_markov.compartment.sampler import particle_step
-        from pmc_markov.inference.priors import log_prior, starting_values
+        from pmc_markov.inference.priors import log_prior, prior_medians, starting_values
         from pmc_markov.inference.sampling import refuse_other_samplers, run_nuts
 
         refuse_other_samplers(kwargs, "A particle filter's seed needs ParticleNUTS")
@@ -388,6 +388,10 @@ class FilteredModel(Model):
         prior = (
             None if isinstance(priors, str) else log_prior(self.parameter_names, self._bounds, own)
         )
+        if start is None and own:
+            middle = scales.from_free(np.zeros(len(self._bounds)), self._bounds)
+            medians = read_params(prior_medians(own), self.parameter_names, middle)
+            start = dict(zip(self.parameter_names, np.clip(medians, *self._bounds.T), strict=True))
         with Progress("Seeking the posterior, filters") as progress, np.errstate(all="ignore"):
             objective, region = self._approach(start, random, progress, prior)
             count = particles or objective.particles_for(region.centre, 0.5, 100)

@@ -21,7 +21,7 @@ from pmc_markov.inference.surface import Ellipsoid, fit_quadratic, mirrored, ter
 from pmc_markov.inference.trust_region import Local, bounded_step
 
 _UNEXPLAINED = -1e3  # in the search, the cost of a row that no particle explains
-_DEAREST = 2e7  # the most particle steps in one filter, when the particles are ours to choose
+_DEAREST = 2e6  # the most particle steps in one filter, when the particles are ours to choose
 
 
 @dataclass
@@ -70,18 +70,21 @@ class Objective:
     @property
     def few(self) -> int:
         """Enough particles to tell good parameters from bad."""
-        return int(np.clip(3e5 / (len(self.timeline.steps) + 1), 100, 500))
+        return int(np.clip(2e5 / (len(self.timeline.steps) + 1), 100, 500))
 
     def noise(self, u: Array, particles: int) -> float:
         """The standard deviation of the log-likelihood."""
-        return float(np.nan_to_num(self(np.tile(u, (24, 1)), particles)[0].std(ddof=1), nan=1e3))
+        return float(np.nan_to_num(self(np.tile(u, (16, 1)), particles)[0].std(ddof=1), nan=1e3))
 
     def particles_for(self, u: Array, sd: float, least: int) -> int:
         """The particles that bring the noise down to `sd`, as far as that can be afforded."""
-        most = max(least, min(50_000, _DEAREST / (len(self.timeline.steps) + 1)))
+        most = int(np.clip(_DEAREST / (len(self.timeline.steps) + 1), 1000, 50_000))
         count = self.few
         for _ in range(2):  # noise falls slowly while it is large, so measure again
-            count = int(np.clip(count * (self.noise(u, count) / sd) ** 2, least, most))
+            if count < most:
+                count = int(
+                    np.clip(count * (self.noise(u, count) / sd) ** 2, min(least, most), most)
+                )
         return count
 
 
@@ -141,7 +144,7 @@ def polish(objective: Objective, region: Ellipsoid, particles: int, effort: int 
     information, settled = np.zeros((p, p)), False
     for round_ in range(25):
         size = (
-            (count * effort, particles) if settled else (count, max(objective.few, particles // 2))
+            (count * effort, particles) if settled else (count, max(objective.few, particles // 4))
         )
         local = _survey(objective, region, *size, skewed=settled and effort > 1)
         if local is None:

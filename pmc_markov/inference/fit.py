@@ -166,7 +166,8 @@ class Fit:
         check_limit("values in one result", size * len(draws))
         with serial_blas():
             values = function(draws)
-            lower, upper = quantiles(values, level)
+            unknown = estimate.samples is None and np.isnan(estimate.covariance).any()
+            lower, upper = quantiles(values, level) * (np.nan if unknown else 1)
             if self.is_posterior:
                 return quantity(np.median(values, axis=0), lower, upper, coords)
             flat = np.zeros((0, len(estimate.names))) if estimate.flat is None else estimate.flat

@@ -1,5 +1,6 @@
 """Priors as PyMC variables."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -140,6 +141,15 @@ def bounded_parameters(names: list[str], bounds: Array, own: dict[str, Any]) -> 
         values.append(shift + sign * own_prior(_variable_name(name, shift, sign), prior, {}, None))
     pm.Deterministic("params", pt.stack(values), dims="parameter")
     return values
+
+
+def prior_medians(own: dict[str, Any]) -> dict[str, float]:
+    """Roughly. An improper prior has none."""
+    medians = {}
+    for name, prior in own.items():
+        with contextlib.suppress(NotImplementedError):
+            medians[name] = float(np.median(pm.draw(prior, 51, random_seed=0, mode="FAST_COMPILE")))
+    return medians
 
 
 def starting_values(

@@ -134,7 +134,11 @@ class MultiStateModel(Model):
         covariates = read_covariates(formulas, frame, clock.supplied)
         self._check_advancing(frame, covariates)
         self._frame = tables.only(frame, [*self._columns.names, *covariates, *growing])
-        self._arguments = arguments | {"data": self._frame}
+        self._arguments = arguments | {
+            "transitions": rates,
+            "misclassified": errors,
+            "data": self._frame,
+        }
         for_rates, for_errors = needed_columns(rates.values()), needed_columns(errors.values())
 
         def needs(visits: Visits) -> dict[str, Array]:

@@ -20,6 +20,7 @@ from pmc_markov.core import lanes
 from pmc_markov.core.jit import allocating, inner
 from pmc_markov.core.lanes import INVERSE_FACTORIAL
 from pmc_markov.core.matrix_kernels import exponentiate
+from pmc_markov.core.sparse_kernels import by_column, gather
 from pmc_markov.core.types import Array, Lanes
 
 # The fields of a piece; the states that its record allows follow from ALLOWED on.
@@ -78,8 +79,8 @@ class Work(NamedTuple):
     scale: Lanes  # one over the sum of alpha after each piece
     offset: Array  # where each piece's series begins; a dense piece has none
     jets: Lanes
-    ways: Array  # (2, entries, 2): the entries by column, with their rows; then the reverse
-    first_way: Array  # (2, n + 1)
+    into: tuple[Array, Array]  # the ways into each state; see `by_column`
+    out_of: tuple[Array, Array]
 
 
 @allocating
@@ -103,17 +104,17 @@ def new_work(layout: Layout, first: int, last: int) -> Work:
     terms = min(count * (_MOST_TERMS + 1), 4096 + 24 * count)
     value, tangent = _new_pass(layout, count, terms), _new_pass(layout, count, terms)
     offset = np.zeros(count + 1, np.int64)
-    sparse = layout.sparse
-    ways, first_way = np.empty((2, sparse.shape[1], 2), np.uint64), np.zeros((2, n + 1), np.uint64)
-    for side in range(2):
-        w = 0
-        for s in range(n):
-            for m in range(sparse.shape[1]):
-                if sparse[1 - side, m] == s:
-                    ways[side, w, 0], ways[side, w, 1], w = m, sparse[side, m], w + 1
-            first_way[side, s + 1] = w
+    rows, columns = layout.sparse[0], layout.sparse[1]
     scale, jets = lanes.empty((count,)), lanes.empty((3, 4, n, n))
-    return Work(value, tangent, scale, offset, jets, ways, first_way)
+    return Work(
+        value,
+        tangent,
+        scale,
+        offset,
+        jets,
+        by_column(rows, columns, n),
+        by_column(columns, rows, n),
+    )
 
 
 @inner
@@ -130,22 +131,10 @@ def _add_product(rows: Array, columns: Array, matrix: Lanes, vector: Lanes, out:
 
 
 @inner
-def _gather(ways: Array, low: int, high: int, matrix: Lanes, vector: Lanes, entry: Lanes) -> Lanes:
-    """`entry`, plus one element of a sparse product. Summing in registers saves the stores."""
-    for w in range(low, high):
-        entry += vector[ways[w, 1]] * matrix[ways[w, 0]]
-    return entry
-
-
-@inner
 def _series(work: Work, k: int, backwards: bool, tangent: bool) -> None:
     """Fill in the `powers` of piece k, or its `horner` sums if `backwards`; or their tangents."""
     p, low, high = work.value, work.offset[k], work.offset[k + 1]
-    own, ways, first = (
-        work.tangent if tangent else p,
-        work.ways[int(backwards)],
-        work.first_way[int(backwards)],
-    )
+    own, (ways, first) = work.tangent if tangent else p, work.out_of if backwards else work.into
     out, values = (own.horner, p.horner) if backwards else (own.powers, p.powers)
     matrix, change, base = p.matrix[k], own.matrix[k], own.ahead[k] if backwards else own.alpha[k]
     for s in range(len(base)):
@@ -155,16 +144,16 @@ def _series(work: Work, k: int, backwards: bool, tangent: bool) -> None:
         for s in range(len(base)):
             entry = base[s] * INVERSE_FACTORIAL[high - 1 - j] if backwards else lanes.fill(0.0)
             if tangent:
-                entry = _gather(ways, first[s], first[s + 1], change, plain, entry)
-            after[s] = _gather(ways, first[s], first[s + 1], matrix, before, entry)
+                entry = gather(ways, first, s, change, plain, entry)
+            after[s] = gather(ways, first, s, matrix, before, entry)
 
 
 @inner
-def _add_pairs(ways: Array, first: Array, powers: Lanes, horner: Lanes, out: Lanes) -> None:
+def _add_pairs(out_of: tuple[Array, Array], powers: Lanes, horner: Lanes, out: Lanes) -> None:
     """out[m] += the derivative of alpha exp(B) beta by entry m of B."""
-    terms = len(powers) - 1
+    terms, (ways, first) = len(powers) - 1, out_of
     for s in range(powers.shape[1]):
-        low, high = np.int64(first[s]), np.int64(first[s + 1])
+        low, high = first[s], first[s + 1]
         # Two entries of a row at a time share their loads. An absorbing row needs none.
         for w in range(low, high if high > low + 1 else low, 2):
             one, other = ways[w], ways[min(w + 1, high - 1)]
@@ -312,11 +301,9 @@ def _retreat(sparse: Array, work: Work, k: int, tangent: bool) -> None:
     for s in range(horner.shape[1]):
         own.beta[k, s] = horner[degree, s]
     _clear(own.pairs[k])
-    _add_pairs(work.ways[1], work.first_way[1], p.powers[low:high], horner, own.pairs[k])
+    _add_pairs(work.out_of, p.powers[low:high], horner, own.pairs[k])
     if tangent:
-        _add_pairs(
-            work.ways[1], work.first_way[1], own.powers[low:high], p.horner[low:high], own.pairs[k]
-        )
+        _add_pairs(work.out_of, own.powers[low:high], p.horner[low:high], own.pairs[k])
 
 
 @inner

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+import pandas as pd
+from scipy import sparse, special
 
 from pmc_markov.core.errors import DataError
 from pmc_markov.core.limits import whole_number
@@ -46,13 +47,13 @@ class BetaBinomial:
 
         Counts repeat, so each distinct pair is worked out once.
         """
-        total = np.zeros((len(runs), len(data)))
-        for k, simulated in zip(
-            data.reshape(len(data), -1).T, runs.reshape(len(runs), -1).T, strict=True
-        ):
-            distinct, back = np.unique(simulated, return_inverse=True)
-            total += self._terms(k, distinct[:, None])[back]
-        return np.ascontiguousarray(total.T)
+        data, runs = data.reshape(len(data), -1), runs.reshape(len(runs), -1)
+        codes, values = pd.factorize(runs.ravel())
+        width = runs.shape[1]
+        cells, distinct = pd.factorize(codes * width + np.tile(np.arange(width), len(runs)))
+        terms = self._terms(data.T[distinct % width], values[distinct // width, None])
+        chosen = sparse.csr_array((np.ones(len(cells)), cells, width * np.arange(len(runs) + 1)))
+        return np.ascontiguousarray((chosen @ terms).T)
 
 
 def beta_binomial(size: int) -> BetaBinomial:

@@ -178,3 +178,11 @@ def test_partial_pooling_beats_both_extremes(grouped):
         and (abs(partial.params - truth) < 2 * partial.summary()["se"]).mean() > 0.85
     )
     assert partial.population()["sd_between_groups"].median() == pytest.approx(0.15, abs=0.04)
+
+
+def test_as_many_targets_as_coefficients_give_an_estimate_and_no_interval():
+    targets = {"time": [2], "state": "I", "value": [0.19]}
+    with pytest.warns(pmm.DataWarning, match="left over"):
+        fit = pmm.CohortModel(two_states(), ["S -> I"], initial={"S": 1}, targets=targets).fit()
+    assert fit.identifiability()["status"].item() == "determined"
+    assert_allclose(fit.transition_matrix().to_dataarray()[:, 0, 1], [0.1, np.nan, np.nan])
