@@ -18,7 +18,10 @@ def _close_figures():
 
 @pytest.fixture
 def uncompiled():
-    """Run PyTensor's graphs in Python, where compiling would take longer than the test."""
+    """Run PyTensor's graphs in Python, where compiling would take longer than the test.
+
+    nutpie and NumPyro still compile their own densities.
+    """
     import pytensor
 
     with pytensor.config.change_flags(mode="FAST_COMPILE"):

@@ -142,10 +142,11 @@ def polish(objective: Objective, region: Ellipsoid, particles: int, effort: int 
         max(24, min(2 * terms(p), terms(p) + 20)),
     )
     information, settled = np.zeros((p, p)), False
+    share = np.clip(
+        (2 * noise) ** 2, 0.25, 1
+    )  # early rounds make do with fewer particles, if they can
     for round_ in range(25):
-        size = (
-            (count * effort, particles) if settled else (count, max(objective.few, particles // 4))
-        )
+        size = (count * effort, particles) if settled else (count, int(share * particles) + 1)
         local = _survey(objective, region, *size, skewed=settled and effort > 1)
         if local is None:
             region, settled = Ellipsoid(region.centre, region.root / 2), False
@@ -158,10 +159,10 @@ def polish(objective: Objective, region: Ellipsoid, particles: int, effort: int 
         stretch = np.clip(radius / np.sqrt(np.maximum(curvature, 1e-12)), 0.3, 1.6)
         moved = Ellipsoid(region.at(axes @ step), region.root @ axes * stretch).capped(0.7)
         change = np.abs(np.log(np.linalg.svd(inverse @ moved.root)[1])).max()
-        near = gain < 0.05 + (1 + p) * noise**2 / count + 0.01 * round_
+        near = gain < 0.05 + (1 + p) * noise**2 / share / count + 0.01 * round_
         if settled and (near or gain < 0.3):
             return Summit(moved, information, True)
-        region, settled = moved, bool(near and (change < 0.35 or round_ > 6))
+        region, settled = moved, bool(near and (change < 0.35 or round_ > 2))
     return Summit(region, information, False)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pmc_markov.core.types import Array
+from pmc_markov.multistate.records import PANEL
 from pmc_markov.multistate.visits import Visits
 
 _GRID = 200
@@ -11,16 +12,18 @@ _GRID = 200
 def observed_shares(visits: Visits, elapsed: Array) -> tuple[Array, Array]:
     """Shares by state at times `elapsed` since each subject's first row, and the number followed.
 
-    A recorded state is carried forward to the next one. Moves are chained as by Aalen and
+    A move that was not timed is put midway between its visits. Moves are chained as by Aalen and
     Johansen, so that subjects who leave early do not inflate the absorbing states.
     """
     n, absorbing = len(visits.initial), visits.records.graph.absorbing
     age = visits.time - visits.time[visits.first][visits.subject]
     grid = np.unique(np.r_[np.linspace(0, elapsed.max(), _GRID), elapsed])
+    end, unseen = age[visits.last], (visits.kind == PANEL) & ~visits.first
+    age = np.where(unseen, (age + np.roll(age, 1)) / 2, age)
     plain = np.flatnonzero(visits.record < n)
     plain = plain[np.argsort(age[plain], kind="stable")]
     batches = np.split(plain, np.searchsorted(age[plain], grid, side="right"))
-    state, end = np.full(len(visits.subjects), -1), age[visits.last]
+    state = np.full(len(visits.subjects), -1)
     weight, shares, followed = visits.weight[visits.first], list[Array](), []
     for time, rows in zip(grid, batches, strict=False):
         before = state.copy()

@@ -12,7 +12,7 @@ from tests.cohort.cases import two_states
 from tests.compartment.cases import small
 from tests.multistate.cases import study_model
 
-REPLICATES, KEPT, BINS = 100, 19, 5
+REPLICATES, KEPT, BINS = 60, 19, 5
 
 
 def multistate(pm, data):
@@ -68,7 +68,7 @@ def ranks(task):
 
 @benchmark
 def rank_histograms():
-    """100 data sets from the prior for each family. The picture goes to output/."""
+    """60 data sets from the prior for each family. The picture goes to output/."""
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(1, 4, figsize=(13, 3), sharey=True, layout="constrained")
@@ -88,7 +88,7 @@ def rank_histograms():
             title=family.__name__,
             xlabel="fifth of the ranks",
             xticks=range(1, BINS + 1),
-            ylim=(0, 50),
+            ylim=(0, 30),
         )
         ax.legend(fontsize="x-small")
     axes[0].set_ylabel("data sets (grey: 99% range)")

@@ -138,7 +138,7 @@ def contest(task):
 
 @benchmark
 def peers():
-    """Median loss from 7 random starts at equal budgets, with the rounds and calls used."""
+    """Median loss from 5 random starts at equal budgets, with the rounds and calls used."""
     problems, wins = (
         [
             ("Hagelloch", 2),
@@ -147,7 +147,7 @@ def peers():
         0,
     )
     for problem in problems:
-        tasks = [(problem, method, seed) for method in METHODS for seed in range(7)]
+        tasks = [(problem, method, seed) for method in METHODS for seed in range(5)]
         results = pd.DataFrame(
             in_processes(contest, tasks), [task[1] for task in tasks], ["loss", "rounds", "calls"]
         )

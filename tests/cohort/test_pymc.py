@@ -10,7 +10,7 @@ from tests.cohort.cases import MODELS, counties, exact_targets, noisy, opioid
 from tests.cohort.test_fitting import overdispersed
 
 
-def test_occupancy_is_batched_and_twice_differentiable():
+def test_occupancy_is_batched_and_twice_differentiable(uncompiled):
     random = np.random.default_rng(0)
     initial, matrices = random.random((2, 3)), random.random((2, 2, 3, 3))
     expected = np.einsum("gi,gij,gjk->gk", initial, matrices[:, 0], matrices[:, 1])
@@ -48,7 +48,7 @@ def test_partial_pooling_samples():
 
 
 @pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
-def test_dispersion_is_sampled(sampler):
+def test_dispersion_is_sampled(sampler, uncompiled):
     model = overdispersed(dispersion="estimate")[0]
     post = model.sample(1500, seed=1, chains=2, tune=400, nuts_sampler=sampler, progressbar=False)
     assert post.dispersion == pytest.approx(model.fit().dispersion, rel=0.15)

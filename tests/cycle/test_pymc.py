@@ -27,7 +27,7 @@ def test_find_map_and_nuts_agree_with_fit():
 
 
 @pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
-def test_one_cycle_gives_the_conjugate_posterior(sampler):
+def test_one_cycle_gives_the_conjugate_posterior(sampler, uncompiled):
     model, priors = pmm.CycleModel([[30, 10], [0, 0]], 1), {0: pm.Dirichlet.dist([10.0, 10.0])}
     post = model.sample(
         2000, priors=priors, seed=1, chains=2, tune=400, nuts_sampler=sampler, progressbar=False

@@ -18,7 +18,7 @@ def cav(dataset):
     return pmm.MultiStateModel(CAV_ARROWS, dataset("cav"), **CAV, exact_entry=[4])
 
 
-def test_find_map_and_laplace_agree_with_fit(cav):
+def test_find_map_and_laplace_agree_with_fit(cav, uncompiled):
     table, flat = cav.fit().summary(), cav.to_pymc(priors="flat")
     assert_allclose(find_map(flat)["params"], table["estimate"], atol=2e-3)
     assert_allclose(pmm.laplace(flat).summary().loc[table.index], table, rtol=1e-4)
@@ -40,13 +40,13 @@ def test_nuts_and_arviz(cav):
 
 
 @pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
-def test_other_samplers(sampler):
+def test_other_samplers(sampler, uncompiled):
     model = study_model(pmm.datasets.simulated_study(40), "1")
     post = model.sample(1000, chains=2, tune=400, seed=1, nuts_sampler=sampler, progressbar=False)
     assert (abs(post.params - model.fit().params) < 0.4 * post.summary()["se"]).all()
 
 
-def test_own_priors_are_on_the_users_scale():
+def test_own_priors_are_on_the_users_scale(uncompiled):
     priors = {
         "well -> ill: age": pm.Normal.dist(0.5, 0.01),
         "ill -> dead: Intercept": pm.Uniform.dist(-2, -1),
