@@ -8,10 +8,12 @@ import math
 
 import numpy as np
 
+from pmc_markov.cohort import small_kernels
 from pmc_markov.core.jit import inner, kernel
 from pmc_markov.core.sparse_kernels import by_column, gather
 from pmc_markov.core.types import Array
 
+FORWARDS, BACKWARDS = np.array([0]), np.array([1])
 LINKS = ("sigmoid", "softplus", "exp")
 
 
@@ -70,58 +72,65 @@ def edge_values(
 
 
 @inner
-def _add_steps(into: tuple[Array, Array], step: Array, values: Array, x: Array, out: Array) -> None:
-    """out[t + 1] += x[t] A[t] for one run, in order, so `x` may be `out`."""
-    for t in range(len(step)):
-        matrix, before, after = values[np.uint64(step[t])], x[t], out[t + 1]
+def _add_steps(
+    into: tuple[Array, Array], step: Array, values: Array, x: Array, out: Array, back: int
+) -> None:
+    """out[t + 1] += x[t] A[t] for one run, or the reverse.
+
+    It goes in order, so `x` may be `out`.
+    """
+    for k in range(len(step)):
+        t = len(step) - 1 - k if back else k
+        matrix, before, after = values[np.uint64(step[t])], x[t + back], out[t + 1 - back]
         for s in range(len(after)):
             after[s] = gather(into[0], into[1], s, matrix, before, after[s])
 
 
+@inner
+def _is_small(step: Array, values: Array, x: Array) -> bool:
+    """Whether dense rows pay: the cells are few, and each matrix serves several steps."""
+    if len(x) != len(step) or x.shape[1] != step.shape[1] + 1:
+        raise ValueError("The states and the steps differ in shape.")
+    return x.shape[2] <= small_kernels.SIZE and 3 * len(values) <= step.size
+
+
 @kernel
-def recur(ends: Array, step: Array, values: Array, inflow: Array) -> tuple[Array]:
+def recur(ends: Array, step: Array, values: Array, inflow: Array, back: Array) -> tuple[Array]:
     """x[0] = inflow[0] and x[t + 1] = x[t] A[t] + inflow[t + 1], for (batch, T + 1, n) arrays.
 
-    With `ends` swapped and time reversed, this is the backward sweep.
+    If `back[0]` is 1 it is the adjoint, the backward sweep: x[t] = A[t] x[t + 1] + inflow[t].
     """
-    x, into = inflow.copy(), by_column(ends[:, 0], ends[:, 1], inflow.shape[2])
+    x, rows, columns = inflow.copy(), ends[:, back[0]], ends[:, 1 - back[0]]
+    if _is_small(step, values, x):
+        small_kernels.recur(rows, columns, step, values, x, back[0])
+        return (x,)
+    into = by_column(rows, columns, x.shape[2])
     for b in range(len(x)):
-        _add_steps(into, step[b], values, x[b], x[b])
+        _add_steps(into, step[b], values, x[b], x[b], back[0])
     return (x,)
 
 
 @kernel
-def advance(ends: Array, step: Array, values: Array, x: Array) -> tuple[Array]:
-    """out[0] = 0 and out[t + 1] = x[t] A[t]."""
-    out, into = np.zeros_like(x), by_column(ends[:, 0], ends[:, 1], x.shape[2])
+def advance(ends: Array, step: Array, values: Array, x: Array, back: Array) -> tuple[Array]:
+    """out[0] = 0 and out[t + 1] = x[t] A[t]; or its adjoint."""
+    out, into = np.zeros_like(x), by_column(ends[:, back[0]], ends[:, 1 - back[0]], x.shape[2])
     for b in range(len(x)):
-        _add_steps(into, step[b], values, x[b], out[b])
+        _add_steps(into, step[b], values, x[b], out[b], back[0])
     return (out,)
-
-
-@inner
-def _add_pairs(ends: Array, step: Array, x: Array, y: Array, out: Array) -> None:
-    """For one run. Four steps that share a matrix go at once."""
-    t = 0
-    while t < len(step):
-        row = out[np.uint64(step[t])]
-        four = t + 3 < len(step) and step[t] == step[t + 1] == step[t + 2] == step[t + 3]
-        before, after = x[t:], y[t + 1 :]
-        for e in range(len(ends)):
-            i, j = np.uint64(ends[e, 0]), np.uint64(ends[e, 1])
-            total = row[e]
-            for k in range(4 if four else 0):
-                total += before[k, i] * after[k, j]
-            row[e] = total if four else total + before[0, i] * after[0, j]
-        t += 4 if four else 1
 
 
 @kernel
 def pair(ends: Array, step: Array, values: Array, x: Array, y: Array) -> tuple[Array]:
     """The derivative of sum(y * advance(x)) by `values`, of which only the shape is used."""
     out = np.zeros_like(values)
+    if _is_small(step, values, x):
+        small_kernels.pair(ends, step, x, y, out)
+        return (out,)
     for b in range(len(x)):
-        _add_pairs(ends, step[b], x[b], y[b], out)
+        for t in range(step.shape[1]):
+            row, before, after = out[step[b, t]], x[b, t], y[b, t + 1]
+            for e in range(len(ends)):
+                row[e] += before[np.uint64(ends[e, 0])] * after[np.uint64(ends[e, 1])]
     return (out,)
 
 
@@ -143,7 +152,7 @@ def read_targets(
     n, width = len(initial), slopes.shape[2]
     x, dx = np.zeros((len(step) + 1, n)), np.zeros((len(step) + 1, n, width))
     x[0] = initial
-    _add_steps(by_column(ends[:, 0], ends[:, 1], n), step, values, x, x)
+    _add_steps(by_column(ends[:, 0], ends[:, 1], n), step, values, x, x, np.int64(0))
     for t in range(len(step) if width else 0):
         now, rate = values[step[t]], slopes[step[t]]
         before, after = dx[t], dx[t + 1]

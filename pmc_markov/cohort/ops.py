@@ -13,16 +13,30 @@ from pmc_markov.core.types import Tensor
 
 
 class _Linear(KernelOp):
-    """A linear map of (batch, T + 1, n) arrays, with inputs (ends, step, values, x)."""
+    """A linear map with inputs (ends, step, values, x), or its adjoint.
 
+    The kernel reverses time itself: PyTensor 2 can misplace a new axis that is then sliced.
+    """
+
+    __props__ = ("back",)
     output_ndims = (3,)
+
+    def __init__(self, back: bool = False) -> None:
+        self.back = back
+
+    def make_node(self, *inputs: Any) -> Any:
+        return super().make_node(*inputs[:4], kernels.BACKWARDS if self.back else kernels.FORWARDS)
 
     def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
         return [tuple(shapes[3])]
 
-    def transposed(self, ends: Tensor, step: Tensor, values: Tensor, y: Tensor) -> Tensor:
-        """The adjoint: the same map, along reversed edges and backwards in time."""
-        return self(ends[:, ::-1], step[:, ::-1], values, y[:, ::-1])[:, ::-1]
+    def cotangents(
+        self, inputs: list[Tensor], source: Tensor, target: Tensor, by_x: Tensor
+    ) -> list[Tensor]:
+        """Given what flows out of each edge's source, and the cotangent at its target."""
+        ends, step, values, *_ = inputs
+        x, y = (target, source) if self.back else (source, target)
+        return [None, None, Pair()(ends, step, values, x, y), by_x, None]
 
 
 class Recur(_Linear):
@@ -32,9 +46,8 @@ class Recur(_Linear):
         return kernels.recur
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
-        ends, step, values, _ = inputs
-        adjoint = self.transposed(ends, step, values, bars[0])
-        return [None, None, Pair()(ends, step, values, outputs[0], adjoint), adjoint]
+        adjoint = type(self)(not self.back)(*inputs[:3], bars[0])
+        return self.cotangents(inputs, outputs[0], adjoint, adjoint)
 
 
 class Advance(_Linear):
@@ -44,9 +57,9 @@ class Advance(_Linear):
         return kernels.advance
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
-        ends, step, values, x = inputs
-        by_values = Pair()(ends, step, values, x, bars[0])
-        return [None, None, by_values, self.transposed(ends, step, values, bars[0])]
+        return self.cotangents(
+            inputs, inputs[3], bars[0], type(self)(not self.back)(*inputs[:3], bars[0])
+        )
 
 
 class Pair(KernelOp):
@@ -62,7 +75,7 @@ class Pair(KernelOp):
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
         ends, step, values, x, y = inputs
-        by_x, by_y = Advance().transposed(ends, step, bars[0], y), Advance()(ends, step, bars[0], x)
+        by_x, by_y = Advance(back=True)(ends, step, bars[0], y), Advance()(ends, step, bars[0], x)
         return [None, None, pt.zeros_like(values), by_x, by_y]
 
 

@@ -27,7 +27,9 @@ def forward(chain: Chain, cohort: Cohort, values: Array) -> Array:
     inflow = np.zeros((len(values), len(cohort.step) + 1, chain.size))
     inflow[:, 0] = cohort.initial
     step = cohort.step + values.shape[1] * np.arange(len(values))[:, None]
-    return kernels.recur(chain.ends, step, values.reshape(-1, values.shape[2]), inflow)[0]
+    return kernels.recur(
+        chain.ends, step, values.reshape(-1, values.shape[2]), inflow, kernels.FORWARDS
+    )[0]
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class Problem:
         """The objective and its gradient, by one backward sweep."""
         means, gradient, done = self.means(x), np.zeros(len(x)), 0
         value, residuals, sd = self.observed.objective(means, noise)
-        ends, reverse = self.chain.ends, np.ascontiguousarray(self.chain.ends[:, ::-1])
+        ends = self.chain.ends
         for cohort in self.cohorts:
             values, slopes = self.chain.matrices(cohort.columns, cohort.lengths, x[None], len(x))
             states, (time, since, top, when, bottom) = (
@@ -78,13 +80,11 @@ class Problem:
             divisor = self.sums[bottom] * (bottom >= 0)[:, None]
             below = np.where(bottom >= 0, (divisor * states[0, when]).sum(axis=1), 1)
             pull, seed = (residuals[rows] / sd[rows] / below)[:, None], np.zeros_like(states)
-            np.add.at(seed[0], -1 - time, pull * self.sums[top])
-            np.add.at(seed[0], -1 - since, -pull * self.sums[top] * (since >= 0)[:, None])
-            np.add.at(seed[0], -1 - when, -pull * means[rows, None] * divisor)
+            np.add.at(seed[0], time, pull * self.sums[top])
+            np.add.at(seed[0], since, -pull * self.sums[top] * (since >= 0)[:, None])
+            np.add.at(seed[0], when, -pull * means[rows, None] * divisor)
             step = cohort.step[None]
-            adjoint = kernels.recur(reverse, step[:, ::-1].copy(), values[0], seed)[0][
-                :, ::-1
-            ].copy()
+            adjoint = kernels.recur(ends, step, values[0], seed, kernels.BACKWARDS)[0]
             gradient += np.tensordot(
                 kernels.pair(ends, step, values[0], states, adjoint)[0], slopes
             )

@@ -23,9 +23,11 @@ class JetOp(KernelOp):
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
         jets, *settings = inputs
-        doubled = self(pt.concatenate([jets.mT, bars[0][:, ::-1]], axis=1), *settings)
-        halves = doubled.reshape((jets.shape[0], 2, *tuple(jets.shape)[1:]))
-        return [halves[:, 1, ::-1], *[None] * len(settings)]
+        # An index, not a slice: PyTensor 2 can misplace a new axis that is then sliced.
+        parts = jets.shape[1]
+        reverse = parts - 1 - pt.arange(parts)
+        doubled = self(pt.concatenate([jets.mT, bars[0][:, reverse]], axis=1), *settings)
+        return [doubled[:, parts + reverse], *[None] * len(settings)]
 
     def on_matrices(self, matrices: Any, *settings: Any) -> Tensor:
         """Apply the function to each matrix in a tensor of shape (..., n, n)."""

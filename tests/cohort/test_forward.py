@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import expit
 
 import pmc_markov as pmm
+from pmc_markov.cohort import kernels
 from pmc_markov.cohort.noise import Noise
 from tests.checks import differences
 from tests.cohort.cases import COVARIATES, INITIAL, MATRIX, TRUTH, exact_targets, opioid
@@ -81,6 +82,20 @@ def test_every_kind_of_target():
     expected += stats.binom.logpmf([40, 7], [90_000, 200], [deaths, p[50, 2]]).sum()
     assert model.log_likelihood(TRUTH, sigma=0.01) == pytest.approx(expected, rel=1e-10)
     assert_derivatives(model, model._standardised(TRUTH)[0])
+
+
+@pytest.mark.parametrize("cells", [3, 8, 9])
+def test_the_dense_and_sparse_paths_agree(cells):
+    random, step = np.random.default_rng(cells), np.repeat([[0, 1], [1, 0]], 4, axis=1)
+    ends, values = random.integers(cells, size=(20, 2)), random.random((2, 20))
+    x, y = random.random((2, 2, 9, cells))
+    each, own = np.arange(16).reshape(2, 8), values[step.ravel()]  # a matrix for every step
+    for back in (kernels.FORWARDS, kernels.BACKWARDS):
+        assert_allclose(
+            kernels.recur(ends, step, values, x, back), kernels.recur(ends, each, own, x, back)
+        )
+    summed = np.eye(2)[step.ravel()].T @ kernels.pair(ends, each, own, x, y)[0]
+    assert_allclose(kernels.pair(ends, step, values, x, y)[0], summed)
 
 
 def test_tunnels_count_cycles_in_the_state():

@@ -19,6 +19,7 @@ def test_occupancy_is_batched_and_twice_differentiable(uncompiled):
         pmm.math.occupancy(initial, matrices[0]).eval(mode="FAST_COMPILE")[0, 2], expected[0]
     )
     assert_twice_differentiable(lambda x: pmm.math.occupancy(x[0, 0, 0], x), matrices)
+    assert_twice_differentiable(lambda x: pmm.math.occupancy([1, 0, 0], x), matrices[0])
 
 
 def test_find_map_and_nuts_agree_with_fit():
