@@ -14,6 +14,7 @@ from pmc_markov.core.random_kernels import uniform
 
 _SMALL_MEAN = 25.0  # below this, walking up from zero beats rejection
 _RECIPROCAL = 1 / np.arange(1.0, 129.0)
+_EIGHTHS = np.exp(np.arange(8 * _SMALL_MEAN + 1) / 8)
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -55,14 +56,25 @@ def unit_draw(stream: Any) -> float:
 
 
 @inner
-def expm1(x: float) -> float:
-    """e^x - 1. Most hazards of a step are small, and then a series is much quicker than a call."""
-    if not abs(x) < 0.125:
-        return math.expm1(x)
+def _series(x: float) -> float:
+    """e^x - 1 to rounding, for x within an eighth of zero. It is much quicker than a call."""
     y = x * x
     low = (1 / 2 + x * (1 / 6)) + y * (1 / 24 + x * (1 / 120))
     high = (1 / 720 + x * (1 / 5040)) + y * (1 / 40320 + x * (1 / 362880) + y * (1 / 3628800))
     return x + y * (low + y * y * high)
+
+
+@inner
+def expm1(x: float) -> float:
+    """e^x - 1. Most hazards of a step are small."""
+    return _series(x) if abs(x) < 0.125 else math.expm1(x)
+
+
+@inner
+def _small_exp(x: float) -> float:
+    """e^x, for x from 0 to `_SMALL_MEAN`."""
+    eighths = int(8 * x)
+    return _EIGHTHS[np.uint64(eighths)] * (1 + _series(x - eighths / 8))
 
 
 @inner
@@ -172,7 +184,7 @@ def exits_draw(stream: Any, n: float, hazard: float, odds: float) -> float:
     if not (n > 0 and hazard > 0):
         return 0.0
     if n * hazard < _SMALL_MEAN:
-        return min(_walk(uniform(stream) * math.exp(n * hazard), n, 1.0, odds), n)
+        return min(_walk(uniform(stream) * _small_exp(n * hazard), n, 1.0, odds), n)
     return binomial_draw(stream, n, 1 / (1 + 1 / odds))
 
 
@@ -194,7 +206,7 @@ def poisson_draw(stream: Any, mean: float) -> float:
     if not 0 <= mean < 1e18:
         return np.nan
     if mean < _SMALL_MEAN:
-        return _walk(uniform(stream) * math.exp(mean), 1.0, 0.0, mean)
+        return _walk(uniform(stream) * _small_exp(mean), 1.0, 0.0, mean)
     b = 0.931 + 2.53 * math.sqrt(mean)
     a, sure = -0.059 + 0.02483 * b, 0.9277 - 3.6224 / (b - 2)
     while True:

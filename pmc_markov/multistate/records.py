@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.core import tables
-from pmc_markov.core.errors import ModelError, suggestion
+from pmc_markov.core.errors import DataError, ModelError, suggestion
 from pmc_markov.core.states import Graph, as_list, label, state_index
 from pmc_markov.core.types import Array
 
@@ -66,6 +66,8 @@ class Records:
     def read(self, values: pd.Series) -> Array:
         """The record in each row."""
         text, known = tables.labels(values, missing=True), self.labels[:-1]
+        if not len(text.categories):
+            raise DataError(f"Column {values.name!r} has no values. It must hold the states.")
         for level in text.categories:
             if level not in known:
                 advice = f"{suggestion(level, known)} Or add an arrow, or list it in censored=."

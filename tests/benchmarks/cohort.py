@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from scipy.special import expit
 
 import pmc_markov as pmm
 from pmc_markov.cohort.noise import Noise
-from tests.benchmarks.harness import benchmark, quiet, report, report_chains, seconds
+from tests.benchmarks.harness import alternating, benchmark, quiet, report, report_chains, seconds
 from tests.cohort.cases import (
     COVARIATES,
     INITIAL,
@@ -85,7 +86,7 @@ def gradient():
         "pmm.math.occupancy": pmm.math.occupancy(first, matrices)[targets["time"].values, states],
         "the model's graph": target_means(model._whole, np.linalg.inv(model._design.to_user) @ b),
     }
-    times, answers = {}, []
+    calls, answers = [], []
     for name, means in routes.items():
         loss = ((means - targets["value"].values) ** 2).sum()
         function, at = (
@@ -94,7 +95,9 @@ def gradient():
         )
         answers.append(function(at)[1])
         np.testing.assert_allclose(answers[-1], answers[0], rtol=1e-8)
-        times[name] = seconds(lambda function=function, at=at: function(at), 2000)
+        calls.append(partial(function, at))
+    times = dict(zip(routes, alternating(calls, [300] * 3, 30)))
+    for name in routes:
         report(f"{name}, microseconds", 1e6 * times[name])
     report("scan over the model's graph", times["scan"] / times["the model's graph"], at_least=6)
 
@@ -210,6 +213,8 @@ def recovery():
 @benchmark
 def sampling():
     """NUTS on Model 3, and on 14 partially pooled counties."""
-    report_chains("Model 3", opioid(noisy(exact_targets(), 0)).sample(seed=1, progressbar=False))
+    model = opioid(noisy(exact_targets(), 0))
+    for draws in (1000, 4000):
+        report_chains(f"Model 3, {draws} draws", model.sample(draws, seed=1, progressbar=False))
     model = opioid(**counties(list(INITIAL.index))[0], pooling="partial")
     report_chains("14 counties", model.sample(seed=1, progressbar=False))

@@ -45,6 +45,12 @@ def seconds(function, repeats=5, warm=True):
     return min(times)
 
 
+def alternating(functions, repeats, rounds=10):
+    """`seconds` for each function, in turns, so that all meet the machine's same moods."""
+    turns = [[seconds(f, n) for f, n in zip(functions, repeats)] for _ in range(rounds)]
+    return [min(times) for times in zip(*turns)]
+
+
 @contextlib.contextmanager
 def threads(count):
     before = dict(os.environ)

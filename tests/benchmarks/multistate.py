@@ -2,12 +2,14 @@
 
 import tempfile
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import pmc_markov as pmm
 from tests.benchmarks.harness import (
+    alternating,
     benchmark,
     python,
     quiet,
@@ -63,8 +65,12 @@ def gradient():
     np.testing.assert_allclose(functions[0](at)[1], functions[1](at)[1], rtol=1e-7)
     x = model._coefficients.standardise(at)
     with threads(1):
-        slow, fast = seconds(lambda: functions[0](at), 50), seconds(lambda: functions[1](at), 2000)
-        bare = seconds(lambda: model._likelihood(x, order=1), 2000)
+        calls = [
+            partial(functions[0], at),
+            partial(functions[1], at),
+            partial(model._likelihood, x, 1),
+        ]
+        slow, fast, bare = alternating(calls, [10, 100, 100], 20)
     report("our Op, microseconds", 1e6 * fast)
     report("PyTensor's expm over our Op", slow / fast, at_least=35)
     report("PyTensor's expm over the kernel that fit() calls", slow / bare)

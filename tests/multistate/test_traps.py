@@ -162,11 +162,12 @@ def test_an_advancing_column_in_another_unit_is_noticed(data):
         ({"shared": {"sex": ARROWS}}, "'sex'"),
         ({"advancing": "ag"}, "'ag'"),
         ({"initial": "estimate"}, "uncertain"),
+        ({"state": "none"}, "'none' has no values"),
     ],
 )
 def test_bad_models(data, options, text):
     with pytest.raises((pmm.ModelError, pmm.DataError), match=text):
-        study_model(data.assign(one=1), **options)
+        study_model(data.assign(one=1, none=np.nan), **options)
 
 
 def test_an_unseen_level_names_the_term(data):
