@@ -87,7 +87,7 @@ def gradient():
         "the model's graph": target_means(model._whole, np.linalg.inv(model._design.to_user) @ b),
     }
     calls, answers = [], []
-    for name, means in routes.items():
+    for means in routes.values():
         loss = ((means - targets["value"].values) ** 2).sum()
         function, at = (
             pytensor.function([b], [loss, pt.grad(loss, b)], trust_input=True),
