@@ -45,7 +45,7 @@ def read(
     tied = np.flatnonzero((np.diff(code[row]) == 0) & (np.diff(times[row]) == 0))
     if len(tied):
         for name, values in content.items():
-            same = pd.factorize(values)[0][row]
+            same = pd.factorize(pd.Series(values))[0][row]
             if (differ := same[tied] != same[tied + 1]).any():
                 one, other = row[tied[differ][0] + np.arange(2)]
                 whose = "The table" if subject is None else f"{who} {labels[code[one]]}"

@@ -255,7 +255,7 @@ def row_codes(*columns: Array) -> Array:
     """A code for each row, equal for equal rows, numbered in order of first appearance."""
     codes = np.zeros(len(columns[0]), dtype=np.int64)
     for values in columns:
-        more, distinct = pd.factorize(values, use_na_sentinel=False)
+        more, distinct = pd.factorize(pd.Series(values), use_na_sentinel=False)
         if len(distinct) > 1:
             codes, merged = pd.factorize(codes * len(distinct) + more)
             if len(merged) == len(codes):

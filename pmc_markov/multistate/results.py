@@ -246,7 +246,7 @@ class MultiStateFit(RegressionFit):
         if (
             codes.max() >= _MOST_PROFILES
         ):  # neighbours in sorted order share the middle one's values
-            order = np.lexsort([pd.factorize(key, sort=True)[0] for key in keys])
+            order = np.lexsort([pd.factorize(pd.Series(key), sort=True)[0] for key in keys])
             codes[order] = np.arange(len(order)) * _MOST_PROFILES // len(order)
             chosen = order[
                 ((np.arange(_MOST_PROFILES) + 0.5) * len(order) / _MOST_PROFILES).astype(int)
