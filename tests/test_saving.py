@@ -23,17 +23,16 @@ def test_there_are_fits_from_both_pymc_versions():
 
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
 def test_released_files_give_their_answers(path):
-    family, recorded = path.stem.split("-")[0], json.loads(path.with_suffix(".json").read_text())
+    family = path.stem.split("-")[0]
+    recorded = json.loads(path.with_suffix(".json").read_text())
     ours = answers(pmm.load(path), family)
     np.testing.assert_allclose(ours["summary"], recorded["summary"], rtol=1e-9)
     np.testing.assert_allclose(ours["question"], recorded["question"], rtol=1e-6, atol=1e-12)
 
 
 def edited(family, tmp_path, old, new):
-    source, path = (
-        next(p for p in SAVED if p.stem.startswith(f"{family}-fit")),
-        tmp_path / "edited.fit",
-    )
+    source = next(p for p in SAVED if p.stem.startswith(f"{family}-fit"))
+    path = tmp_path / "edited.fit"
     with zipfile.ZipFile(source) as before, zipfile.ZipFile(path, "w") as after:
         assert old in before.read("fit.json").decode()
         for name in before.namelist():

@@ -93,7 +93,9 @@ class Chain:
             (a, k) for a, (s, _) in enumerate(diagram.arrows) for k in range(caps[s] + 1)
         ]
         slot_of = {(diagram.arrows[a], k): slot for slot, (a, k) in enumerate(self.slot_keys)}
-        edges, fixed, discrete = list[Any](), list[float](), not diagram.continuous
+        edges = list[Any]()
+        fixed = list[float]()
+        discrete = not diagram.continuous
         for source, target in map(tuple, np.argwhere(diagram.matrix > 0).tolist()):
             for k in range(caps[source] + 1):
                 slot = slot_of.get(((source, target), k), -1)
@@ -128,10 +130,8 @@ class Chain:
         """(edges, cells * cells): from rates to a flattened generator."""
         source, target, edge = *self.edges[:, :2].T, np.arange(len(self.edges))
         matrix = np.zeros((len(edge), self.size, self.size))
-        matrix[edge, source, target], matrix[edge, source, source] = (
-            1,
-            -1.0 * (target < self.first_cell[-1]),
-        )
+        matrix[edge, source, target] = 1
+        matrix[edge, source, source] = -1.0 * (target < self.first_cell[-1])
         return matrix.reshape(len(edge), -1)
 
     def weights(self, columns: Array, xs: Array, width: int = 0) -> tuple[Array, Array]:

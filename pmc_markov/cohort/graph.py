@@ -91,7 +91,8 @@ def observe_targets(
 
     `noise` is those values, the one that each target uses, and whether counts are dispersed.
     """
-    (fitted, which, dispersed), counted = noise, observed.counted
+    fitted, which, dispersed = noise
+    counted = observed.counted
     sigma, dispersion = np.transpose(fitted)
     if not counted.all():
         sd = np.nan_to_num(observed.se)
@@ -106,7 +107,8 @@ def observe_targets(
         pm.Normal("targets", means[rows], sd[rows], observed=observed.value[rows])
     if counted.any():
         rows = slice(None) if counted.all() else np.flatnonzero(counted)
-        total, name = observed.total[rows], "targets" if counted.all() else "counts"
+        total = observed.total[rows]
+        name = "targets" if counted.all() else "counts"
         count = np.round(observed.value[rows] * total).astype(np.int64)
         share = pt.clip(means[rows], 1e-300, 1 - 1e-16)
         if not dispersed or own is None:
@@ -168,6 +170,8 @@ def pooled_coefficients(
     )
     pm.Deterministic("population", pt.dot(coefficients.to_user, mean), dims="parameter")
     if not flat:
-        start["spread"], spread = spread, pm.HalfNormal("spread", BETWEEN_SD, dims="parameter")
-    start["standardised"], transform = state.xs, Conditional(state.information, state.linear)
+        start["spread"] = spread
+        spread = pm.HalfNormal("spread", BETWEEN_SD, dims="parameter")
+    start["standardised"] = state.xs
+    transform = Conditional(state.information, state.linear)
     return pm.Normal("standardised", mean, spread, shape=state.xs.shape, transform=transform)

@@ -19,8 +19,10 @@ from pmc_markov.inference.estimate import Estimate, from_draws
 
 
 def _failure(model: Any, group: int) -> Outcome:
-    p, rows = len(model.parameter_names), len(model._problems[group].observed.value)
-    unknown, none = np.full(p, np.nan), np.full(rows, np.nan)
+    p = len(model.parameter_names)
+    rows = len(model._problems[group].observed.value)
+    unknown = np.full(p, np.nan)
+    none = np.full(rows, np.nan)
     estimate = Estimate(
         model.parameter_names, unknown, np.diag(unknown), np.nan, np.nan, rows, False
     )
@@ -54,7 +56,9 @@ class GroupedCohortFit(CohortFit):
 
     @cached_property
     def _fits(self) -> list[CohortFit]:
-        fits, names, samples = [], self.model.parameter_names, self._estimate.samples
+        fits = []
+        names = self.model.parameter_names
+        samples = self._estimate.samples
         for g, part in enumerate(self._details["parts"]):
             if samples is None:
                 fits.append(

@@ -39,11 +39,11 @@ def edge_values(
     which have shape (periods, slots, terms). `width` is the number of coefficients, or zero.
     """
     periods, n = len(columns), edges[:, 0].max() + 1
-    values, slopes = (
-        np.empty((len(xs), periods, len(edges))),
-        np.zeros((periods, len(edges), width)),
-    )
-    total, change, normalise = np.empty(n), np.empty((n, width)), edges[:, 3].any()
+    values = np.empty((len(xs), periods, len(edges)))
+    slopes = np.zeros((periods, len(edges), width))
+    total = np.empty(n)
+    change = np.empty((n, width))
+    normalise = edges[:, 3].any()
     for d in range(len(xs)):
         for u in range(periods):
             total[:], change[:] = 0.0, 0.0
@@ -81,7 +81,9 @@ def _add_steps(
     """
     for k in range(len(step)):
         t = len(step) - 1 - k if back else k
-        matrix, before, after = values[np.uint64(step[t])], x[t + back], out[t + 1 - back]
+        matrix = values[np.uint64(step[t])]
+        before = x[t + back]
+        after = out[t + 1 - back]
         for s in range(len(after)):
             after[s] = gather(into[0], into[1], s, matrix, before, after[s])
 
@@ -100,7 +102,9 @@ def recur(ends: Array, step: Array, values: Array, inflow: Array, back: Array) -
 
     If `back[0]` is 1 it is the adjoint, the backward sweep: x[t] = A[t] x[t + 1] + inflow[t].
     """
-    x, rows, columns = inflow.copy(), ends[:, back[0]], ends[:, 1 - back[0]]
+    x = inflow.copy()
+    rows = ends[:, back[0]]
+    columns = ends[:, 1 - back[0]]
     if _is_small(step, values, x):
         small_kernels.recur(rows, columns, step, values, x, back[0])
         return (x,)
@@ -113,7 +117,8 @@ def recur(ends: Array, step: Array, values: Array, inflow: Array, back: Array) -
 @kernel
 def advance(ends: Array, step: Array, values: Array, x: Array, back: Array) -> tuple[Array]:
     """out[0] = 0 and out[t + 1] = x[t] A[t]; or its adjoint."""
-    out, into = np.zeros_like(x), by_column(ends[:, back[0]], ends[:, 1 - back[0]], x.shape[2])
+    out = np.zeros_like(x)
+    into = by_column(ends[:, back[0]], ends[:, 1 - back[0]], x.shape[2])
     for b in range(len(x)):
         _add_steps(into, step[b], values, x[b], out[b], back[0])
     return (out,)
@@ -150,7 +155,8 @@ def read_targets(
     sum is a row of `sums`, which weighs the states. The earlier value is subtracted.
     """
     n, width = len(initial), slopes.shape[2]
-    x, dx = np.zeros((len(step) + 1, n)), np.zeros((len(step) + 1, n, width))
+    x = np.zeros((len(step) + 1, n))
+    dx = np.zeros((len(step) + 1, n, width))
     x[0] = initial
     _add_steps(by_column(ends[:, 0], ends[:, 1], n), step, values, x, x, np.int64(0))
     for t in range(len(step) if width else 0):
@@ -161,16 +167,20 @@ def read_targets(
             value, mass = now[e], x[t, i]
             for k in range(width):
                 after[j, k] += before[i, k] * value + mass * rate[e, k]
-    means, jacobian = np.empty(len(readout)), np.zeros((len(readout), width))
+    means = np.empty(len(readout))
+    jacobian = np.zeros((len(readout), width))
     for r in range(len(readout)):
         t, since, top, when, bottom = readout[r]
-        above, below, earlier = 0.0, 0.0 if bottom >= 0 else 1.0, 1.0 if since >= 0 else 0.0
+        above = 0.0
+        below = 0.0 if bottom >= 0 else 1.0
+        earlier = 1.0 if since >= 0 else 0.0
         for s in range(n):
             above += sums[top, s] * (x[t, s] - earlier * x[since, s])
             below += sums[bottom, s] * x[when, s] if bottom >= 0 else 0.0
         means[r] = above / below
         for s in range(n):
-            own, share = sums[top, s], means[r] * sums[bottom, s] if bottom >= 0 else 0.0
+            own = sums[top, s]
+            share = means[r] * sums[bottom, s] if bottom >= 0 else 0.0
             for k in range(width if own or share else 0):
                 change = own * (dx[t, s, k] - earlier * dx[since, s, k]) - share * dx[when, s, k]
                 jacobian[r, k] += change / below

@@ -121,17 +121,13 @@ class CohortModel(Model):
                     f"{arrow!r} uses {TIME_IN_STATE}, so tunnels must name its source."
                 )
 
-        frame, self._group = (
-            tables.as_frame(targets, "targets"),
-            None if group is None else label(group),
-        )
+        frame = tables.as_frame(targets, "targets")
+        self._group = None if group is None else label(group)
         self._targets = read_targets(frame, diagram, self._group)
         self._frame = tables.only(frame, [n for n in (*COLUMNS, self._group) if n in frame])
         self.groups = self._targets.groups
-        self.pooling, self._dispersed = (
-            pooling if group is not None else "complete",
-            bool(dispersion),
-        )
+        self.pooling = pooling if group is not None else "complete"
+        self._dispersed = bool(dispersion)
         if pooling == "partial" and len(self.groups) < 2:
             raise ModelError("Partial pooling needs group=, and two groups or more.")
         self._initial = read_initial(initial, self.states, self.groups, self._group)
@@ -140,9 +136,11 @@ class CohortModel(Model):
         self._arguments["targets"] = self._frame
         self._history = self._read_covariates(covariates, list(formulas.values()))
 
-        horizon, uses_time = self._targets.time.max(), "time" in needed_columns(formulas.values())
+        horizon = self._targets.time.max()
+        uses_time = "time" in needed_columns(formulas.values())
         self._timing = Timing(bool(continuous), uses_time, (horizon or 1.0) / _CONTINUOUS_STEPS)
-        target, since = self._targets, np.fmin(self._targets.since, self._targets.time)
+        target = self._targets
+        since = np.fmin(self._targets.since, self._targets.time)
         schedule = Schedule(
             self._history, self._timing, np.tile(target.group, 2), np.r_[target.time, since]
         )
@@ -170,13 +168,15 @@ class CohortModel(Model):
         return Covariates.read(frame, table, self.groups, self._group)
 
     def _cohort(self, schedule: Schedule, columns: Array, group: int, readout: Array) -> Cohort:
-        (periods, step), initial = schedule.steps(group), np.zeros(self._chain.size)
+        periods, step = schedule.steps(group)
+        initial = np.zeros(self._chain.size)
         initial[self._chain.first_cell[:-1]] = self._initial[group]
         return Cohort(columns[periods], schedule.lengths[periods], step, initial, readout)
 
     def _lay_out(self, schedule: Schedule, since: Array) -> list[Problem]:
         """A problem for each set of coefficients. `_whole` is one for all the groups together."""
-        target, sums = self._targets, self._targets.weights(self._chain)
+        target = self._targets
+        sums = self._targets.weights(self._chain)
         columns = slot_columns(self._design, self._chain, schedule.table, standardised=True)
         time, when = (schedule.position(target.group, t) for t in (target.time, since))
         readout = np.c_[
@@ -242,12 +242,15 @@ class CohortModel(Model):
         self, params: Params, seed: Seed = None, sigma: Any = None, dispersion: Any = None
     ) -> pd.DataFrame:
         """The targets' table with new values and counts. The noise is as in `log_likelihood`."""
-        random, means, target = np.random.default_rng(seed), self._means(params), self._targets
+        random = np.random.default_rng(seed)
+        means = self._means(params)
+        target = self._targets
         terms = zip(self._problems, means, self._noises(sigma, dispersion, means), strict=True)
         shares = np.concatenate(
             [problem.observed.draw(own, noise, random) for problem, own, noise in terms]
         )
-        order, counted = np.argsort(target.row), target.observed.counted
+        order = np.argsort(target.row)
+        counted = target.observed.counted
         table = self._frame.iloc[target.row[order]].reset_index(drop=True)
         if not counted.all():
             table["value"] = np.where(counted, np.nan, shares)[order]
@@ -280,9 +283,8 @@ class CohortModel(Model):
         ):
             raise DataError(
                 f"The target in row {self._frame.index[self._targets.row[row]]} is impossible: "
-                "nobody "
-                "can be in its state, or its `among`, by then. Check its time, initial and the "
-                "matrix."
+                "nobody can be in its state, or its `among`, by then. Check its time, initial and "
+                "the matrix."
             )
 
     def _hierarchy(self, start: Array) -> partial_pooling.Hierarchy:
@@ -347,17 +349,18 @@ class CohortModel(Model):
         from pmc_markov.cohort import graph
         from pmc_markov.inference.priors import add_coefficients, report
 
-        coefficients, flat, target = self._coefficients, isinstance(priors, str), self._targets
+        coefficients = self._coefficients
+        flat = isinstance(priors, str)
+        target = self._targets
         check_limit("coefficients", len(self._problems) * len(coefficients.names))
         known = [*coefficients.names, *coefficients.spread_names, "sigma", "excess_dispersion"]
-        own, start = read_priors(priors, known), dict[str, Any]()
+        own = read_priors(priors, known)
+        start = dict[str, Any]()
         for_terms = {name: prior for name, prior in own.items() if name in known[:-2]}
         if self.pooling == "partial":
             state = self._hierarchy(coefficients.centre)
-            noises, theta = (
-                [state.noise],
-                graph.pooled_coefficients(coefficients, state, for_terms, start, flat),
-            )
+            noises = [state.noise]
+            theta = graph.pooled_coefficients(coefficients, state, for_terms, start, flat)
         else:
             centres = np.tile(coefficients.centre, (len(self._problems), 1))
             self._refuse_impossible(centres)
@@ -400,17 +403,16 @@ class CohortModel(Model):
 
     def _posterior_details(self, medians: Array, groups: dict[str, Any]) -> list[dict[str, Any]]:
         """For each problem, the fitted means and the noise at the posterior medians."""
-        found, count = groups["posterior"], len(self._problems)
+        found = groups["posterior"]
+        count = len(self._problems)
         noise = [
             np.broadcast_to(
                 found[name].median(["chain", "draw"]) if name in found else default, count
             )
             for name, default in Noise()._asdict().items()
         ]
-        xs, details = (
-            np.ascontiguousarray(self._coefficients.standardise(medians.reshape(count, -1))),
-            [],
-        )
+        xs = np.ascontiguousarray(self._coefficients.standardise(medians.reshape(count, -1)))
+        details = []
         for problem, x, own in zip(self._problems, xs, np.transpose(noise), strict=True):
             means = problem.means(x)
             details.append(

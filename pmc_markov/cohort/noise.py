@@ -67,7 +67,8 @@ class Observed:
         return sd
 
     def _half_deviance(self, means: Array) -> Array:
-        share, seen = np.clip(means[self.counted], 0, _NEARLY_ONE), self.value[self.counted]
+        share = np.clip(means[self.counted], 0, _NEARLY_ONE)
+        seen = self.value[self.counted]
         rest = special.xlog1py(1 - seen, np.maximum((share - seen) / (1 - share), -1))
         return self.total[self.counted] * (special.rel_entr(seen, share) + rest)
 
@@ -102,7 +103,8 @@ class Observed:
         _, residuals, sd = self.objective(means, noise)
         value = -(residuals**2 / 2 + np.log(sd * np.sqrt(2 * np.pi)))[~self.counted].sum()
         if self.has_counts:
-            n, share = self.total[self.counted], np.clip(means[self.counted], 0, _NEARLY_ONE)
+            n = self.total[self.counted]
+            share = np.clip(means[self.counted], 0, _NEARLY_ONE)
             k = np.round(self.value[self.counted] * n)
             value -= (np.log1p(n) + special.betaln(k + 1, n - k + 1)).sum()
             if noise.dispersion <= 1 + 1e-6:
@@ -116,7 +118,8 @@ class Observed:
     def draw(self, means: Array, noise: Noise, random: np.random.Generator) -> Array:
         """New shares, kept between 0 and 1."""
         shares = np.clip(random.normal(means, np.nan_to_num(self.sd(means, noise))), 0, 1)
-        n, share = self.total[self.counted], np.clip(means[self.counted], 1e-300, _NEARLY_ONE)
+        n = self.total[self.counted]
+        share = np.clip(means[self.counted], 1e-300, _NEARLY_ONE)
         if noise.dispersion > 1:
             share = random.beta(*concentration(n, noise.dispersion) * np.array([share, 1 - share]))
         shares[self.counted] = random.binomial(n.astype(np.int64), share) / n

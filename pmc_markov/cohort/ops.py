@@ -75,7 +75,8 @@ class Pair(KernelOp):
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
         ends, step, values, x, y = inputs
-        by_x, by_y = Advance(back=True)(ends, step, bars[0], y), Advance()(ends, step, bars[0], x)
+        by_x = Advance(back=True)(ends, step, bars[0], y)
+        by_y = Advance()(ends, step, bars[0], x)
         return [None, None, pt.zeros_like(values), by_x, by_y]
 
 

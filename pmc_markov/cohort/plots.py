@@ -29,9 +29,11 @@ def targets(
     axes = panels(ax, 1 if together else len(series))
     for panel, (title, fitted) in zip(np.resize(axes, len(series)), series, strict=True):
         rows = fitted["row"].values
-        colour, observed = band(panel, given.time[rows], fitted, title), given.observed[rows]
+        colour = band(panel, given.time[rows], fitted, title)
+        observed = given.observed[rows]
         reach = np.nan_to_num(1.96 * observed.sd(fitted["estimate"].values, Noise()))
-        below, above = np.minimum(reach, observed.value), np.minimum(reach, 1 - observed.value)
+        below = np.minimum(reach, observed.value)
+        above = np.minimum(reach, 1 - observed.value)
         panel.errorbar(
             given.time[rows], observed.value, [below, above], fmt="o", color=colour, ms=3.5, lw=0.5
         )

@@ -57,7 +57,8 @@ def _update(state: Hierarchy) -> tuple[Array, Array]:
         spread = np.exp(log_spread)
         covariance, seen, linear = state.marginal(spread)
         total = seen.sum(axis=0) + 1e-3 * FLAT * np.eye(len(spread))
-        shift, uncertain = np.linalg.solve(total, linear.sum(axis=0)), np.linalg.inv(total)
+        shift = np.linalg.solve(total, linear.sum(axis=0))
+        uncertain = np.linalg.inv(total)
         pulls = linear - seen @ shift
         value = (pulls * (own - shift)).sum() + np.linalg.slogdet(total)[1]
         value += 2 * len(seen) * log_spread.sum() - np.linalg.slogdet(covariance)[1].sum()
@@ -82,25 +83,25 @@ def fit_hierarchy(
 ) -> Hierarchy:
     """Alternate until the groups' modes stop moving."""
     count, p = len(problems), len(start)
-    xs, information, linear = (
-        np.tile(start, (count, 1)),
-        np.zeros((count, p, p)),
-        np.zeros((count, p)),
-    )
+    xs = np.tile(start, (count, 1))
+    information = np.zeros((count, p, p))
+    linear = np.zeros((count, p))
     state = Hierarchy(
         xs, information, linear, start, np.full(p, BETWEEN_SD), Noise(0.01 * observed.scale), False
     )
     with Progress("Pooling, round") as progress:
         for round_ in range(100):
-            before, precision, means, used, arrived = xs.copy(), state.spread**-2, [], [], True
+            before = xs.copy()
+            precision = state.spread**-2
+            means = []
+            used = []
+            arrived = True
             for g, problem in enumerate(problems):
                 found = maximise(partial(_under_prior, problem, state), xs[g], 1e-9, radius=1.0)
                 local = problem.local(found.x, state.noise)
-                xs[g], information[g], arrived = (
-                    found.x,
-                    local.information,
-                    arrived and found.converged,
-                )
+                xs[g] = found.x
+                information[g] = local.information
+                arrived = arrived and found.converged
                 linear[g] = local.gradient + local.information @ found.x
                 means.append(problem.means(found.x))
             for edf, own in zip(_edf(state).sum(axis=1), means, strict=True):
@@ -138,11 +139,13 @@ def describe(
     state: Hierarchy, problems: list[Problem], coefficients: Coefficients
 ) -> tuple[list[Outcome], dict[str, Any]]:
     """Each group's outcome, and the population's mean, its standard error and the spreads."""
-    (own, slope, total), to_user = _covariances(state), coefficients.to_user
+    own, slope, total = _covariances(state)
+    to_user = coefficients.to_user
     travelled, names = state.mean - coefficients.centre, coefficients.names
     uncertain, flat = invert_information(total, np.eye(len(total)), travelled)
     flat = None if flat is None else flat @ to_user.T
-    covariances, outcomes = own + slope @ uncertain @ slope.swapaxes(1, 2), []
+    covariances = own + slope @ uncertain @ slope.swapaxes(1, 2)
+    outcomes = []
     for x, covariance, edf, problem in zip(
         state.xs, covariances, _edf(state), problems, strict=True
     ):

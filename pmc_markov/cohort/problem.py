@@ -67,19 +67,20 @@ class Problem:
 
     def swept(self, x: Array, noise: Noise) -> tuple[float, Array]:
         """The objective and its gradient, by one backward sweep."""
-        means, gradient, done = self.means(x), np.zeros(len(x)), 0
+        means = self.means(x)
+        gradient = np.zeros(len(x))
+        done = 0
         value, residuals, sd = self.observed.objective(means, noise)
         ends = self.chain.ends
         for cohort in self.cohorts:
             values, slopes = self.chain.matrices(cohort.columns, cohort.lengths, x[None], len(x))
-            states, (time, since, top, when, bottom) = (
-                forward(self.chain, cohort, values),
-                cohort.readout.T,
-            )
+            states = forward(self.chain, cohort, values)
+            time, since, top, when, bottom = cohort.readout.T
             rows = slice(done, done := done + len(time))
             divisor = self.sums[bottom] * (bottom >= 0)[:, None]
             below = np.where(bottom >= 0, (divisor * states[0, when]).sum(axis=1), 1)
-            pull, seed = (residuals[rows] / sd[rows] / below)[:, None], np.zeros_like(states)
+            pull = (residuals[rows] / sd[rows] / below)[:, None]
+            seed = np.zeros_like(states)
             np.add.at(seed[0], time, pull * self.sums[top])
             np.add.at(seed[0], since, -pull * self.sums[top] * (since >= 0)[:, None])
             np.add.at(seed[0], when, -pull * means[rows, None] * divisor)

@@ -85,7 +85,8 @@ class CohortFit(RegressionFit):
     def residuals(self) -> pd.DataFrame:
         """The targets, with `fitted` shares, `residual`s, and `standardised` residuals."""
         rows = np.concatenate([self.model._targets.row[self.model._rows[g]] for g in self._members])
-        values, order = np.hstack([part._residuals() for part in self._parts()]), np.argsort(rows)
+        values = np.hstack([part._residuals() for part in self._parts()])
+        order = np.argsort(rows)
         columns = dict(zip(["fitted", "residual", "standardised"], values[:, order], strict=True))
         return self.model._frame.iloc[rows[order]].assign(**columns)
 
@@ -125,13 +126,16 @@ class CohortFit(RegressionFit):
         """
         if self.is_posterior:
             raise ModelError("Priors hide what the targets leave open. Ask the result of fit().")
-        spread, names = self._spreads(), np.array(self.model.parameter_names)
+        spread = self._spreads()
+        names = np.array(self.model.parameter_names)
         status = np.select(
             [~np.isfinite(spread), spread > POORLY],
             ["undetermined", "poorly determined"],
             "determined",
         )
-        curvature, axes, combinations = self._details["curvature"], self._details["axes"], []
+        curvature = self._details["curvature"]
+        axes = self._details["axes"]
+        combinations = []
         for k in range(len(names)):
             axis = axes[:, np.argmax(axes[k] ** 2 / np.maximum(curvature, 1e-300))]
             change = self.model._coefficients.to_user @ axis
@@ -150,7 +154,8 @@ class CohortFit(RegressionFit):
         return ""
 
     def _warn(self) -> None:
-        parts, names = self._parts(), np.array(self.model.parameter_names)
+        parts = self._parts()
+        names = np.array(self.model.parameter_names)
         if any(failed := [not part.converged for part in parts]):
             message = f"The fit did not reach a maximum{self._which(failed)}."
             warn(f"{message} Check the targets, or try starts=10.", ConvergenceWarning)
@@ -188,9 +193,8 @@ class CohortFit(RegressionFit):
             warn(
                 f"The targets are overdispersed{self._which(over)}: they vary "
                 f"{statistic[over].sum() / df[over].sum():.3g} times as much as the model allows, "
-                "so "
-                "intervals are too narrow. For counts use dispersion='estimate'; else check each "
-                "se.",
+                "so intervals are too narrow. For counts use dispersion='estimate'; else check "
+                "each se.",
                 DataWarning,
             )
 
@@ -200,22 +204,19 @@ class CohortFit(RegressionFit):
         The noise is held at its estimate. `attrs["interval"]` is where the curve crosses the
         threshold for `level`; an end that lies beyond `values` is infinite.
         """
-        names, estimate, coefficients = (
-            self.model.parameter_names,
-            self._estimate,
-            self.model._coefficients,
-        )
+        names = self.model.parameter_names
+        estimate = self._estimate
+        coefficients = self.model._coefficients
         if name not in names:
             raise ModelError(f"{name!r} is no parameter. {suggestion(name, names)}")
         if "penalty" not in self._details:
             raise ModelError("A profile needs the result of fit(), without partial pooling.")
-        k, noise, best = (
-            names.index(name),
-            Noise(*self._details["noise"]),
-            coefficients.standardise(estimate.values),
-        )
+        k = names.index(name)
+        noise = Noise(*self._details["noise"])
+        best = coefficients.standardise(estimate.values)
         row = coefficients.to_user[k]
-        free, unit = linalg.null_space(row[None]), np.linalg.norm(row)
+        free = linalg.null_space(row[None])
+        unit = np.linalg.norm(row)
 
         def objective(x: Array) -> Local:
             return self._problem.local(x, noise).penalised(x, self._details["penalty"])
@@ -254,7 +255,8 @@ class CohortFit(RegressionFit):
             history = what_if(
                 covariates, history, model._design, model.groups, model._group, members
             )
-        group, time = np.repeat(members, len(times)), np.tile(times, len(members))
+        group = np.repeat(members, len(times))
+        time = np.tile(times, len(members))
         schedule = Schedule(history, model._timing, group, time)
         columns = slot_columns(model._design, model._chain, schedule.table, standardised=False)
         for g, positions in zip(
@@ -296,7 +298,8 @@ class CohortFit(RegressionFit):
         covariates : table or dict, optional
             To ask "what if": another table, or constants for some of the columns.
         """
-        chain, last = self.model._chain, self.model._targets.time.max()
+        chain = self.model._chain
+        last = self.model._targets.time.max()
         if times is None:
             times = np.linspace(0, last, 101) if chain.diagram.continuous else np.arange(last + 1)
         wanted = read_times(times, 0)
@@ -319,7 +322,8 @@ class CohortFit(RegressionFit):
             whole_number("time_in_state", time_in_state, 0), chain.diagram.caps
         )
         source, target = chain.edges[:, :2].T
-        leaves, enters = 1.0 * (source[:, None] == cells), chain.membership[target]
+        leaves = 1.0 * (source[:, None] == cells)
+        enters = chain.membership[target]
 
         def answer(cohort: Cohort, positions: Array, theta: Array) -> Array:
             weights = chain.weights(cohort.columns[cohort.step[-1:]], theta)[0][:, 0]

@@ -45,10 +45,8 @@ class Covariates:
         grouped = group is not None and label(group) in frame
         lacking = table.isna().to_numpy().any(axis=1)
         if lacking.any():
-            names, rows = (
-                listing(table.columns[table.isna().any()]),
-                listing(frame.index[lacking], 3),
-            )
+            names = listing(table.columns[table.isna().any()])
+            rows = listing(frame.index[lacking], 3)
             if lacking.all():
                 raise DataError(f"No row of covariates has values for all of {names}.")
             message = (
@@ -79,10 +77,10 @@ class Covariates:
         for row in np.flatnonzero(first & (self.time > 0))[:1]:
             raise DataError(
                 f"The covariates{whose[self.group[row]]} start at time {self.time[row]:g}, too "
-                "late "
-                "for a cohort that starts at 0. Add a row for time 0, or shift the times."
+                "late for a cohort that starts at 0. Add a row for time 0, or shift the times."
             )
-        gaps, later = np.diff(self.time)[~first[1:]], np.flatnonzero(~first)
+        gaps = np.diff(self.time)[~first[1:]]
+        later = np.flatnonzero(~first)
         if len(gaps) >= 4 and np.isclose(gaps, usual := np.median(gaps)).mean() >= 0.75:
             for row in later[gaps > 1.99 * usual][:1]:
                 warn(

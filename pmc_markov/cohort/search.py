@@ -99,7 +99,9 @@ def solve(problem: Problem, start: Array, settings: Settings) -> Outcome | None:
     x, value, converged, _ = max(climbs, key=lambda climb: climb[1])
     if not np.isfinite(value):
         return None
-    calls, penalty, smoothness = sum(climb[3] for climb in climbs), np.zeros(len(x)), {}
+    calls = sum(climb[3] for climb in climbs)
+    penalty = np.zeros(len(x))
+    smoothness = {}
     edf = np.ones(len(x))
     # Where targets of several kinds or a penalty compete, the noise moves the maximum.
     scaled = observed.plain.any() or (settings.dispersed and observed.has_counts)
@@ -114,13 +116,17 @@ def solve(problem: Problem, start: Array, settings: Settings) -> Outcome | None:
                 coefficients,
                 settings.smoothing,
             )
-            x, penalty, edf, converged = found.x, found.penalty, found.edf, found.converged
+            x = found.x
+            penalty = found.penalty
+            edf = found.edf
+            converged = found.converged
             smoothness = dict(zip(coefficients.penalties, found.smoothing.tolist(), strict=True))
         elif round_:
             x, _, converged, more = _climb(problem, x, noise, settings.method)
             calls += more
         means, used = _leverage(problem, x, noise, penalty)
-        previous, noise = noise, observed.estimate(means, used, settings.dispersed)
+        previous = noise
+        noise = observed.estimate(means, used, settings.dispersed)
         ratio = np.nan_to_num(np.divide(noise, previous), nan=1.0)
         if not coupled or np.abs(np.log(ratio)).max() < (1e-2 if coefficients.penalties else 1e-7):
             break
@@ -139,7 +145,9 @@ def _describe(
     converged: bool,
     details: dict[str, Any],
 ) -> Outcome:
-    (x, start, penalty), observed, coefficients = points, problem.observed, settings.coefficients
+    x, start, penalty = points
+    observed = problem.observed
+    coefficients = settings.coefficients
     means, jacobian = problem.evaluate(x)
     # With no target to spare, sigma is unknown: the Jacobian shows what is determined, not how
     # well.
@@ -150,7 +158,9 @@ def _describe(
     _, singular, axes = np.linalg.svd(
         np.vstack([scaled, np.diag(np.sqrt(penalty))]), full_matrices=False
     )
-    curvature, axes, floor = singular**2, axes.T, max(FLAT, (_RANK * singular[0]) ** 2)
+    curvature = singular**2
+    axes = axes.T
+    floor = max(FLAT, (_RANK * singular[0]) ** 2)
     firm = curvature > floor
     if not observed.plain.any() and not penalty.any() and firm.any():
         seen = axes[:, firm].T @ problem.observed_information(x, noise) @ axes[:, firm]

@@ -31,14 +31,10 @@ def _add_product(context: Any, x: Any, t: Any, matrices: Any, first: Any, to: An
     """x[to] += x[t] @ M, where M is the eight rows of `matrices` from `first` on."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        before, rows = (
-            _address(context, builder, x, *args[:2]),
-            _address(context, builder, matrices, *args[2:4]),
-        )
-        vector, after = (
-            builder.load(before, align=8),
-            _address(context, builder, x, args[0], args[4]),
-        )
+        before = _address(context, builder, x, *args[:2])
+        rows = _address(context, builder, matrices, *args[2:4])
+        vector = builder.load(before, align=8)
+        after = _address(context, builder, x, args[0], args[4])
         terms = [builder.load(after, align=8)]
         terms += [
             _scaled(builder, vector, k, builder.gep(rows, [ir.IntType(64)(k)])) for k in range(SIZE)
@@ -56,10 +52,8 @@ def _add_row(context: Any, sums: Any, row: Any, y: Any, t: Any, scale: Any) -> A
     """Add scale * y[t] to a row of `sums`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        target, source = (
-            _address(context, builder, sums, *args[:2]),
-            _address(context, builder, y, *args[2:4]),
-        )
+        target = _address(context, builder, sums, *args[:2])
+        source = _address(context, builder, y, *args[2:4])
         product = _scaled(
             builder, builder.insert_element(_ROW(None), args[4], ir.IntType(32)(0)), 0, source
         )

@@ -103,13 +103,12 @@ def read_targets(frame: pd.DataFrame, diagram: Diagram, group: str | None) -> Ta
         for name in COLUMNS
     }
     sums: list[tuple[Term, ...]] = []
-    top, bottom = (
-        _sums(given["state"], diagram, sums, False),
-        _sums(given["among"], diagram, sums, True),
-    )
+    top = _sums(given["state"], diagram, sums, False)
+    bottom = _sums(given["among"], diagram, sums, True)
     is_arrow = np.array([isinstance(terms[0], tuple) for terms in sums] + [False])
     tables.refuse(given["among"], is_arrow[bottom], ", but it must be a sum of states.")
-    time, since = tables.numbers(given["time"]), tables.numbers(given["since"], missing=True)
+    time = tables.numbers(given["time"])
+    since = tables.numbers(given["since"], missing=True)
     tables.refuse(given["since"], ~np.isnan(since) & ~is_arrow[top], ", but only arrows take one.")
     since = np.where(np.isnan(since) & is_arrow[top], time - 1, since)
     for name, values in (("time", time), ("since", since)):

@@ -112,7 +112,10 @@ class _Writer:
     """`mode` is "value", "gradient", "reweight" (which has gradients too) or "simulate"."""
 
     def __init__(self, program: Program, names: Names, mode: str, pathwise: list[str]) -> None:
-        self.program, self.names, self.mode, self.pathwise = program, names, mode, pathwise
+        self.program = program
+        self.names = names
+        self.mode = mode
+        self.pathwise = pathwise
         self.p = len(names.parameters) * (mode in ("gradient", "reweight"))
         self.first_copy = len(program.states) + self.p * len(pathwise)
         self.width = self.first_copy + len(pathwise) * (mode == "reweight")
@@ -237,12 +240,10 @@ def write(program: Program, names: Names, mode: str) -> Source:
     """The module for one mode. It is written again until the pathwise states are all found."""
     pathwise: list[str] = []
     while True:
-        writer, parts, reached, jumps = (
-            _Writer(program, names, mode, pathwise),
-            [_HEADER],
-            set(),
-            False,
-        )
+        writer = _Writer(program, names, mode, pathwise)
+        parts = [_HEADER]
+        reached = set()
+        jumps = False
         for name, block in (("start", program.initial), ("step", program.step)):
             parts.append(writer.process(name, block))
             reached |= {state for state in program.states if writer.own[state].tangent}

@@ -52,11 +52,13 @@ def ParticleLikelihood(
     values = [pt.as_tensor_variable(params[n]).astype("float64") for n in model.parameter_names]
     if any(value.ndim for value in values):
         raise ModelError("Each of params must be a single number.")
-    count, discount = whole_number("particles", particles), np.array([read_alpha(alpha)])
+    count = whole_number("particles", particles)
+    discount = np.array([read_alpha(alpha)])
     seed = random_draw(SeedRV(), 0, SEEDS, rng=pytensor.shared(np.random.default_rng()))[1]
     seed = pm.modelcontext(None).register_rv(seed, f"{name}_seed")
     OWNERS.add(pm.modelcontext(None))
-    timeline, (low, high) = model._timeline, model._bounds.T
+    timeline = model._timeline
+    low, high = model._bounds.T
     observed = np.nan_to_num(timeline.observed)  # PyMC would impute a NaN; the filter skips it
 
     def density(theta: Tensor, seed: Tensor) -> Tensor:

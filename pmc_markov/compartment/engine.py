@@ -55,10 +55,8 @@ class Engine:
         kernel = generated.load(self.source(mode).text, "compartment").move
 
         def move(cloud: Cloud, row: int) -> None:
-            count, steps = (
-                len(cloud.state),
-                1 + timeline.first_step[row + 1] - timeline.first_step[row],
-            )
+            count = len(cloud.state)
+            steps = 1 + timeline.first_step[row + 1] - timeline.first_step[row]
             size = -(-count // thread_count()) if count * steps >= _SHARED_WORK else count
             chunks = spans(count, max(1, min(size, _LONGEST_CALL // steps)))
             for fault in list(
@@ -90,7 +88,8 @@ class Engine:
     ) -> Pass:
         """Filter, with derivatives unless `alpha` is None. `watch` sees each resampled cloud."""
         mode = "value" if alpha is None else "gradient" if reference is None else "reweight"
-        p, width = len(theta) * (alpha is not None), self.source(mode).width
+        p = len(theta) * (alpha is not None)
+        width = self.source(mode).width
         check_limit("values in one result", particles * (2 * width + 3 * p + 5))
         move = self._mover(mode, timeline, (theta, theta if reference is None else reference), seed)
         cloud = kernels.new_cloud(particles, width, p)
@@ -101,10 +100,8 @@ class Engine:
                 kernels.observe(cloud, 1.0 if alpha is None else alpha, seed, row, results)
                 watch(cloud)
                 progress.advance()
-        first, value = (
-            kernels.GRADIENT + p * after,
-            out[:, kernels.AFTER if after else kernels.BEFORE],
-        )
+        first = kernels.GRADIENT + p * after
+        value = out[:, kernels.AFTER if after else kernels.BEFORE]
         return Pass(
             value,
             out[:, first : first + p],
@@ -114,7 +111,8 @@ class Engine:
 
     def report(self, timeline: Timeline, theta: Array, seed: int, states: list[Array]) -> Array:
         """Draws of the observations, (paths, rows, columns), given each row's states."""
-        kernel, draws = generated.load(self.source("simulate").text, "compartment").report, []
+        kernel = generated.load(self.source("simulate").text, "compartment").report
+        draws = []
         for row, given in enumerate(states):
             cloud = kernels.new_cloud(*given.shape, timeline.observed.shape[1])
             cloud.state[:] = given
@@ -129,17 +127,13 @@ class Engine:
 
         `states` is a number of new paths, or the particles that reached the row before `first_row`.
         """
-        count, columns = (
-            states if isinstance(states, int) else len(states),
-            timeline.observed.shape[1],
-        )
+        count = states if isinstance(states, int) else len(states)
+        columns = timeline.observed.shape[1]
         cloud = kernels.new_cloud(count, len(self.program.states), columns)
         cloud.state[:] = 0 if isinstance(states, int) else states
-        move, shown, paths = (
-            self._mover("simulate", timeline, (theta, theta), seed),
-            len(self.program.shown),
-            [],
-        )
+        move = self._mover("simulate", timeline, (theta, theta), seed)
+        shown = len(self.program.shown)
+        paths = []
         for row in range(first_row, len(timeline.observed)):
             move(cloud, row)
             paths.append(np.c_[cloud.state[:, :shown], cloud.density[:, :columns]])

@@ -84,24 +84,25 @@ class FilteredModel(Model):
     ) -> None:
         """Read the tables, and decide what each free name stands for."""
         given, self.states = self._arguments, program.shown
-        frame, self._time = tables.as_frame(given["data"], "data"), label(given["time"])
+        frame = tables.as_frame(given["data"], "data")
+        self._time = label(given["time"])
         times, observed, rows = read_observations(frame, self._time, program.observe)
-        self._columns, self._kernels = (
-            [label(d.target) for d in program.observe],
-            [d.kernel for d in program.observe],
-        )
+        self._columns = [label(d.target) for d in program.observe]
+        self._kernels = [d.kernel for d in program.observe]
         given["data"] = tables.only(frame, [self._time, *self._columns]).iloc[rows]
-        start, bounds = real_number("start_time", given["start_time"]), given["bounds"] or {}
-        constants, moment = {"pi": np.pi} | constants, {"time": 0, self._time: 0, "dt": 1}
+        start = real_number("start_time", given["start_time"])
+        bounds = given["bounds"] or {}
+        constants = {"pi": np.pi} | constants
+        moment = {"time": 0, self._time: 0, "dt": 1}
         free = [
             name for name in program.free_names() if name not in constants and name not in moment
         ]
-        covariates, held = (
+        covariates = (
             None
             if given["covariates"] is None
-            else tables.as_frame(given["covariates"], "covariates"),
-            [],
+            else tables.as_frame(given["covariates"], "covariates")
         )
+        held = []
         table = np.array([-np.inf]), np.zeros((1, 0))
         if covariates is not None:
             if not (held := [name for name in free if name in covariates]):
@@ -135,8 +136,7 @@ class FilteredModel(Model):
         if self._engine.source("gradient").jumps:
             warn(
                 "A comparison or floor() depends on a parameter. If the model jumps there, "
-                "gradients miss "
-                "that: sampling stays exact, but fit() and find_MAP may stop short.",
+                "gradients miss that: sampling stays exact, but fit() and find_MAP may stop short.",
                 ConvergenceWarning,
             )
 
@@ -154,11 +154,9 @@ class FilteredModel(Model):
     def _warn_if_unexplained(self, terms: Array) -> None:
         if not np.isfinite(terms).all():
             warn(
-                "No particle can explain the row at time "
-                f"{self._index[~np.isfinite(terms)][0]:g}, so the "
-                "log-likelihood is -inf. Use more particles or better parameters, or let the "
-                "distribution "
-                "allow any value, as in 'Poisson(rho * I + 0.01)'.",
+                f"No particle can explain the row at time {self._index[~np.isfinite(terms)][0]:g}, "
+                "so the log-likelihood is -inf. Use more particles or better parameters, or let "
+                "the distribution allow any value, as in 'Poisson(rho * I + 0.01)'.",
                 DataWarning,
             )
 
@@ -281,7 +279,8 @@ class FilteredModel(Model):
             count = count or objective.particles_for(region.centre, 0.2, 2000)
             summit = search.polish(objective, region, count)
             value, error = search.replicated(objective, summit.region.centre, count)
-        theta, key = objective.theta(summit.region.centre), integer_seed(objective.random)
+        theta = objective.theta(summit.region.centre)
+        key = integer_seed(objective.random)
         terms = self._engine.filter(self._timeline, theta, count, key, 1.0).log_likelihood
         self._warn_if_unexplained(terms)
         converged = summit.converged and bool(np.isfinite(terms).all()) and error < 1
@@ -340,7 +339,8 @@ class FilteredModel(Model):
         from pmc_markov.compartment.distributions import ParticleLikelihood
         from pmc_markov.inference.priors import bounded_parameters, flat_parameters
 
-        own, names = read_priors(priors, self.parameter_names), self.parameter_names
+        own = read_priors(priors, self.parameter_names)
+        names = self.parameter_names
         if isinstance(priors, str):
             with Progress("Seeking the maximum, filters") as progress, np.errstate(all="ignore"):
                 objective, region = self._approach(start, 0, progress)
@@ -384,7 +384,8 @@ class FilteredModel(Model):
         from pmc_markov.inference.sampling import refuse_other_samplers, run_nuts
 
         refuse_other_samplers(kwargs, "A particle filter's seed needs ParticleNUTS")
-        own, random = read_priors(priors, self.parameter_names), np.random.default_rng(seed)
+        own = read_priors(priors, self.parameter_names)
+        random = np.random.default_rng(seed)
         prior = (
             None if isinstance(priors, str) else log_prior(self.parameter_names, self._bounds, own)
         )
@@ -417,7 +418,8 @@ class FilteredModel(Model):
         return self._posterior(groups, terms, particles=count, seed=key, log_likelihood_se=error)
 
     def __repr__(self) -> str:
-        rows, steps = len(self._timeline.observed), len(self._timeline.steps)
+        rows = len(self._timeline.observed)
+        steps = len(self._timeline.steps)
         lines = [
             f"{type(self).__name__}: {rows:,} rows, {steps:,} steps, states "
             f"{listing(self.states, 100)}"

@@ -40,8 +40,10 @@ class Cloud(NamedTuple):
 @kernel
 def new_cloud(particles: int, width: int, p: int) -> Cloud:
     """Particles of equal weight."""
-    state, weight = np.zeros((particles, width)), np.zeros((particles, 1 + p))
-    density, spare = np.zeros((particles, 2 + p)), np.empty((particles, width + 1 + p))
+    state = np.zeros((particles, width))
+    weight = np.zeros((particles, 1 + p))
+    density = np.zeros((particles, 2 + p))
+    spare = np.empty((particles, width + 1 + p))
     return Cloud(state, weight, density, spare, np.arange(particles))
 
 
@@ -74,11 +76,9 @@ def observe(cloud: Cloud, alpha: float, seed: int, row: int, out: Array) -> None
     """Weigh, resample and discount. `out` gets a row of results, with both gradients in turn."""
     state, weight, density, spare, parent = cloud
     count, width, p = len(state), state.shape[1], weight.shape[1] - 1
-    before, after, means = (
-        out[GRADIENT : GRADIENT + p],
-        out[GRADIENT + p : GRADIENT + 2 * p],
-        out[GRADIENT + 2 * p :],
-    )
+    before = out[GRADIENT : GRADIENT + p]
+    after = out[GRADIENT + p : GRADIENT + 2 * p]
+    means = out[GRADIENT + 2 * p :]
     prior, log_prior = _normalised(weight[:, 0])
     chance, log_chance = _normalised(density[:, 0])
     if not np.isfinite(log_chance):  # go on as if the row were missing, so that others still count
@@ -102,7 +102,8 @@ def observe(cloud: Cloud, alpha: float, seed: int, row: int, out: Array) -> None
     random_kernels.restart(stream, seed, -1 - row)
     offset, reached, j = random_kernels.uniform(stream), 0.0, 0
     for source in range(count):
-        squares, reached = squares + posterior[source] ** 2, reached + count * chance[source]
+        squares = squares + posterior[source] ** 2
+        reached = reached + count * chance[source]
         while j < count and j + offset < reached:
             parent[j], j = source, j + 1
     for rest in range(j, count):  # rounding may leave the last unfilled

@@ -51,7 +51,8 @@ class CompartmentFit(Fit):
         self, paths: Callable[[Array, int, int, int], Array], coords: Any, level: float
     ) -> xr.Dataset:
         """A quantity from `paths(theta, particles, seed, count)`, over draws of the parameters."""
-        estimate, particles = self._estimate, int(np.clip(self.particles, 500, 2000))
+        estimate = self._estimate
+        particles = int(np.clip(self.particles, 500, 2000))
         count = int(np.clip(2e8 / particles / (1 + len(self.model._timeline.steps)), 40, 200))
         draws = estimate.draws[np.linspace(0, len(estimate.draws) - 1, count).astype(int)]
         self._warn_of_dependence(np.ones(0 if estimate.flat is None else len(estimate.flat), bool))
@@ -85,7 +86,8 @@ class CompartmentFit(Fit):
         model = self.model
 
         def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
-            kept, history = np.random.default_rng(seed).integers(particles, size=count), []
+            kept = np.random.default_rng(seed).integers(particles, size=count)
+            history = []
 
             def watch(cloud: Any) -> None:
                 history.append(
@@ -146,12 +148,11 @@ class CompartmentFit(Fit):
             raise ModelError(f"{name!r} is no parameter. {suggestion(name, estimate.names)}")
         if self.is_posterior:
             raise ModelError("A profile needs the result of fit().")
-        k, bounds, critical = (
-            estimate.names.index(name),
-            model._bounds,
-            estimate.critical_value(level),
-        )
-        others, slope = np.arange(len(bounds)) != k, scales.slope(estimate.values, bounds)
+        k = estimate.names.index(name)
+        bounds = model._bounds
+        critical = estimate.critical_value(level)
+        others = np.arange(len(bounds)) != k
+        slope = scales.slope(estimate.values, bounds)
         best = scales.to_free(estimate.values, bounds)
         covariance = estimate.covariance / np.outer(slope, slope) + np.diag(
             estimate.undetermined + 1e-12
@@ -171,7 +172,8 @@ class CompartmentFit(Fit):
                 ),
                 bounds[k : k + 1],
             )
-            objective.origin, u = free + shift * (held - free[k]), np.zeros(others.sum())
+            objective.origin = free + shift * (held - free[k])
+            u = np.zeros(others.sum())
             if others.any():
                 u = search.polish(
                     objective, Ellipsoid(u, root), self.particles // 2, effort=1
@@ -195,7 +197,8 @@ class CompartmentFit(Fit):
         model, timeline, times = self.model, self.model._timeline, self.model._index
 
         def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
-            kept, states = np.random.default_rng(seed).integers(particles, size=count), []
+            kept = np.random.default_rng(seed).integers(particles, size=count)
+            states = []
             model._engine.filter(
                 timeline, theta, particles, seed, watch=lambda c: states.append(c.state[kept])
             )

@@ -73,11 +73,11 @@ class ParticleNUTS(BlockedStep):
         if not continuous and model.continuous_value_vars:
             raise ModelError(
                 "Another sampler was given the parameters of a ParticleLikelihood. pm.NUTS would "
-                "tune "
-                "its step to nothing and give a wrong posterior: leave out step=, or use "
+                "tune its step to nothing and give a wrong posterior: leave out step=, or use "
                 "pmm.ParticleNUTS(). For a random walk, give pm.Metropolis the seed as well."
             )
-        self.vars, self.blocked = [*continuous, *_seeds(model)], True
+        self.vars = [*continuous, *_seeds(model)]
+        self.blocked = True
         self.var_names = tuple(v.name for v in self.vars)
         self.rng = get_random_generator(kwargs.pop("rng", None))
         kwargs.pop("blocked", None)

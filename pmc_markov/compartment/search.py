@@ -91,20 +91,22 @@ class Objective:
 def approach(objective: Objective, width: float) -> Ellipsoid:
     """From the origin to a region of about the size and shape of the likelihood's peak."""
     p, few = objective.basis.shape[1], objective.few
-    u, momentum, size, path = np.zeros(p), np.zeros(p), np.zeros(p), []
+    u = np.zeros(p)
+    momentum = np.zeros(p)
+    size = np.zeros(p)
+    path = []
     for k in range(50):
         (value, _), gradients = objective(np.array([u, u]), few, alpha=0.95)
         path.append((value, u))
-        momentum, size = (
-            0.6 * momentum + 0.4 * gradients.mean(axis=0),
-            0.8 * size + 0.2 * (gradients**2).mean(axis=0),
-        )
+        momentum = 0.6 * momentum + 0.4 * gradients.mean(axis=0)
+        size = 0.8 * size + 0.2 * (gradients**2).mean(axis=0)
         u = u + 0.15 / (1 + k / 15) * momentum / (np.sqrt(size) + 1e-12)
     region = Ellipsoid(max(path, key=lambda pair: pair[0])[1], width * np.eye(p))
     for _ in range(60 + 10 * p):
         z = mirrored(objective.random, 24 + 4 * p, p)
         values = objective(np.r_[region.at(z), [region.centre] * 4], few)[0]
-        noise, values = np.nan_to_num(values[-4:].std(ddof=1)), values[:-4]
+        noise = np.nan_to_num(values[-4:].std(ddof=1))
+        values = values[:-4]
         region = region.toward_best(z, values).capped(max(1.0, width))
         if np.max(values) - np.quantile(values, 0.25, method="lower") < 3 + p + 3 * min(noise, 5.0):
             break
@@ -135,12 +137,11 @@ def _survey(
 
 def polish(objective: Objective, region: Ellipsoid, particles: int, effort: int = 3) -> Summit:
     """Newton's method on fitted quadratics. The last round has `effort` times the points."""
-    p, noise = len(region.centre), objective.noise(region.centre, particles)
+    p = len(region.centre)
+    noise = objective.noise(region.centre, particles)
     # The wider the region, the less noise matters, but the more the peak's skew does.
-    radius, count = (
-        np.clip(1.5 * np.sqrt(noise), 0.4, 2.0),
-        max(24, min(2 * terms(p), terms(p) + 20)),
-    )
+    radius = np.clip(1.5 * np.sqrt(noise), 0.4, 2.0)
+    count = max(24, min(2 * terms(p), terms(p) + 20))
     information, settled = np.zeros((p, p)), False
     share = np.clip(
         (2 * noise) ** 2, 0.25, 1
@@ -149,10 +150,12 @@ def polish(objective: Objective, region: Ellipsoid, particles: int, effort: int 
         size = (count * effort, particles) if settled else (count, int(share * particles) + 1)
         local = _survey(objective, region, *size, skewed=settled and effort > 1)
         if local is None:
-            region, settled = Ellipsoid(region.centre, region.root / 2), False
+            region = Ellipsoid(region.centre, region.root / 2)
+            settled = False
             continue
         curvature, axes = np.linalg.eigh(local.information)
-        inverse, slope = np.linalg.inv(region.root), local.gradient @ axes
+        inverse = np.linalg.inv(region.root)
+        slope = local.gradient @ axes
         information = inverse.T @ local.information @ inverse
         step = bounded_step(np.maximum(curvature, 0.25 * radius**2), slope, 1.5 * np.sqrt(p))
         gain = slope @ step - np.maximum(curvature, 0) @ step**2 / 2
@@ -162,7 +165,8 @@ def polish(objective: Objective, region: Ellipsoid, particles: int, effort: int 
         near = gain < 0.05 + (1 + p) * noise**2 / share / count + 0.01 * round_
         if settled and (near or gain < 0.3):
             return Summit(moved, information, True)
-        region, settled = moved, bool(near and (change < 0.35 or round_ > 2))
+        region = moved
+        settled = bool(near and (change < 0.35 or round_ > 2))
     return Summit(region, information, False)
 
 

@@ -32,10 +32,8 @@ def _initial_counts(
         ) from None
     block, known = program.initial, dict(constants)
     for name in order:
-        tree, message = (
-            trees[name],
-            f"The initial count of {name!r} must be a whole number of at least 0",
-        )
+        tree = trees[name]
+        message = f"The initial count of {name!r} must be a whole number of at least 0"
         if set(syntax.names(tree)) <= set(known):
             known[name] = whole_count(name, constant_value(tree, known))
             tree = ast.Constant(known[name])
@@ -49,17 +47,16 @@ def _hazards(program: Program, flows: list[Flow], noise: Any) -> dict[str, str]:
     """For each flow, a name for its rate times the step, or times the step's gamma increment."""
     if not isinstance(noise or {}, Mapping):
         raise ModelError("noise must map flows to their sigma, as in {'S -> I': 'sigma'}.")
-    sigmas, hazards, block = (
-        {arrow_name(a, True): s for a, s in (noise or {}).items()},
-        {},
-        program.step,
-    )
+    sigmas = {arrow_name(a, True): s for a, s in (noise or {}).items()}
+    hazards = {}
+    block = program.step
     for name in set(sigmas) - {flow.name for flow in flows}:
         raise ModelError(
             f"noise names {name!r}, which is no flow. {suggestion(name, [f.name for f in flows])}"
         )
     for flow in flows:
-        rate, span = program.bind(block, flow.rate), build("dt")
+        rate = program.bind(block, flow.rate)
+        span = build("dt")
         # A rate may be 0 / 0 where there is nobody for it to act on.
         sound = build("(r >= 0) + (n == 0) * (r != r)", r=rate, n=flow.source or ast.Constant(1))
         program.require(block, sound, f"The rate of {flow.name!r} is negative or not a number")
@@ -76,7 +73,8 @@ def compartments(
 ) -> Program:
     """Euler-multinomial steps: all rates are taken from the counts at the step's start."""
     flows, counts = read_flows(flows, initial)
-    program, names = Program(list(counts), list(counts)), [flow.name for flow in flows]
+    program = Program(list(counts), list(counts))
+    names = [flow.name for flow in flows]
 
     def counter(where: str, call: ast.Call) -> ast.expr:
         ends = [label(getattr(a, "id", None) or getattr(a, "value", None) or "") for a in call.args]
@@ -93,7 +91,9 @@ def compartments(
     program.add_observations(observe, counter)
     program.states += program.reset
     _initial_counts(program, counts, constants)
-    block, hazards, moved = program.step, _hazards(program, flows, noise), dict[str, str]()
+    block = program.step
+    hazards = _hazards(program, flows, noise)
+    moved = dict[str, str]()
     for source in dict.fromkeys(flow.source for flow in flows):
         own = [flow.name for flow in flows if flow.source == source]
         if source:

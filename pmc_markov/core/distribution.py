@@ -66,7 +66,9 @@ def observe(
     outputs = clone_replace([next_rng, drawn], dict(zip(data, slots, strict=True)))
     op = KernelRV(inputs=inputs + slots, outputs=outputs, ndim_supp=support_axes, name=title)
     op.density = lambda value, *given: density(value, *given[: len(given) - count])
-    op.observed, op._print_name, count = observed, (title, rf"\operatorname{{{title}}}"), len(data)
+    op.observed = observed
+    op._print_name = (title, rf"\operatorname{{{title}}}")
+    count = len(data)
     variable = op.make_node(rng, *params, *data).outputs[1]
     return model.register_rv(variable, name, observed=observed, dims=tuple(dims))
 

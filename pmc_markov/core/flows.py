@@ -50,9 +50,11 @@ def read_flows(flows: Any, initial: Any) -> tuple[list[Flow], dict[str, Any]]:
             "flows and initial must be dicts, like {'S -> I': 'beta * I'} and {'S': 99, 'I': 1}."
         )
     check_limit("states", len(initial))
-    counts, result = {label(name): value for name, value in initial.items()}, dict[str, Flow]()
+    counts = {label(name): value for name, value in initial.items()}
+    result = dict[str, Flow]()
     for arrow, rate in flows.items():
-        name, (source, target) = arrow_name(arrow, True), split_arrow(arrow, True)
+        name = arrow_name(arrow, True)
+        source, target = split_arrow(arrow, True)
         if name in result or source == target:
             raise ModelError(f"The flow {name!r} is given twice, or goes nowhere.")
         for end in filter(None, (source, target)):

@@ -27,7 +27,8 @@ def source_digest(function: Callable[..., Any]) -> str:
 
     Numba watches only a function's own file, so it would run a stale copy of a callee.
     """
-    core, source = Path(__file__).parent, Path(function.__code__.co_filename)
+    core = Path(__file__).parent
+    source = Path(function.__code__.co_filename)
     parts = folder_digest(core) + folder_digest(source.parent) + Path(__file__).read_bytes()
     return hashlib.sha256(parts).hexdigest()[:24]
 

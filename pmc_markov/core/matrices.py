@@ -34,7 +34,8 @@ def read_square(matrix: Any, argument: str, limit: str = "states") -> tuple[list
             f"{argument} must be square, but has {frame.shape[0]} rows and {frame.shape[1]} "
             "columns. Give each state both; check the file's sep= and index_col= too."
         )
-    rows, columns = [label(name) for name in frame.index], list(frame.columns)
+    rows = [label(name) for name in frame.index]
+    columns = list(frame.columns)
     if set(rows) != set(columns) and isinstance(frame.index, pd.RangeIndex):
         rows = columns
     elif set(rows) != set(columns) and isinstance(getattr(matrix, "columns", None), pd.RangeIndex):
@@ -68,7 +69,8 @@ def shares(values: Array, names: Sequence[str], argument: str) -> Array:
     totals = values.sum(axis=1)
     unit = 100.0 if abs(np.median(totals) / 100 - 1) < _COARSE_ROUNDING else 1.0
     worst = int(np.argmax(np.abs(totals / unit - 1)))
-    error, which = abs(totals[worst] / unit - 1), f" for {names[worst]!r}" if names[worst] else ""
+    error = abs(totals[worst] / unit - 1)
+    which = f" for {names[worst]!r}" if names[worst] else ""
     message = f"The shares{which} in {argument} sum to {totals[worst]:g}, not {unit:g}."
     if error > _COARSE_ROUNDING:
         raise DataError(f"{message} Correct them, or divide them by their sum.")

@@ -45,7 +45,8 @@ def exponentiate(jet: Lanes, out: Lanes, scratch: Lanes) -> None:
     for order in range(degree, 0, -1):
         if order < degree:
             multiply(jet, out, scratch)
-        product, factor = scratch if order < degree else jet, scale / float(order)
+        product = scratch if order < degree else jet
+        factor = scale / float(order)
         for part in range(parts):
             for i in range(n):
                 for j in range(n):

@@ -11,7 +11,8 @@ from pmc_markov.core.types import Array
 @allocating
 def by_column(rows: Array, columns: Array, n: int) -> tuple[Array, Array]:
     """The *ways* into each column, as (entry, row) pairs; and where each column's ways begin."""
-    ways, first = np.empty((len(rows), 2), np.uint64), np.zeros(n + 2, np.int64)
+    ways = np.empty((len(rows), 2), np.uint64)
+    first = np.zeros(n + 2, np.int64)
     for column in columns:
         first[column + 2] += 1
     for s in range(n):

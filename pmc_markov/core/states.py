@@ -112,7 +112,8 @@ class Graph:
     @cached_property
     def depth(self) -> int:
         """The most moves that any state needs to reach another."""
-        seen, moves = np.eye(len(self.states), dtype=bool), 0
+        seen = np.eye(len(self.states), dtype=bool)
+        moves = 0
         while ((further := seen | (seen @ self.adjacent)) != seen).any():
             seen, moves = further, moves + 1
         return moves

@@ -40,7 +40,8 @@ def decode(text: str) -> str:
 def _depth(tree: ast.AST) -> int:
     level, depth = [tree], 0
     while level:
-        level, depth = [child for node in level for child in ast.iter_child_nodes(node)], depth + 1
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+        depth = depth + 1
     return depth
 
 

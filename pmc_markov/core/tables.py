@@ -209,7 +209,8 @@ def times(values: pd.Series, unit: str | None) -> tuple[Array, bool]:
     if _is_numeric(values):
         return numbers(values), False
     refuse(values, is_missing(values), ". Fill it in, or remove the row.")
-    first, everywhere = values.iloc[0], np.ones(len(values), dtype=bool)
+    first = values.iloc[0]
+    everywhere = np.ones(len(values), dtype=bool)
     if isinstance(first, str) and re.match(r"\s*(\d{1,4}[-/.]\w{1,9}[-/.]\d{1,4})", first):
         text = values.astype(str).str.strip()
         parsed = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)

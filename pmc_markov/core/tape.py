@@ -96,7 +96,8 @@ class Tape:
 
     def apply(self, rule: Rule, *arguments: Value) -> Value:
         """The value of a function, with its derivatives."""
-        codes, level = [a.code for a in arguments], max(a.level for a in arguments)
+        codes = [a.code for a in arguments]
+        level = max(a.level for a in arguments)
         result = self.let(rule[0].format(*codes), level)
         self.jumps |= any(
             a.tangent and not slope for a, slope in zip(arguments, rule[1:], strict=True)
@@ -122,10 +123,8 @@ class Tape:
                 self._rules[ast.unparse(tree.func)], *(self.evaluate(a, scope) for a in tree.args)
             )
         assert isinstance(tree, ast.Compare)
-        values, result = (
-            [self.evaluate(x, scope) for x in [tree.left, *tree.comparators]],
-            number(1),
-        )
+        values = [self.evaluate(x, scope) for x in [tree.left, *tree.comparators]]
+        result = number(1)
         for sign, left, right in zip(tree.ops, values, values[1:], strict=False):
             result = self.apply(
                 _OPERATORS[ast.Mult], result, self.apply(_OPERATORS[type(sign)], left, right)

@@ -125,9 +125,11 @@ def constrain(
     states: list[str], gaps: dict[Fraction, Array], allowed: Any, min_stay: Any
 ) -> Counts:
     """Check the constraints, and that the counts are possible under them."""
-    n, steps = len(states), math.lcm(*(gap.denominator for gap in gaps))
+    n = len(states)
+    steps = math.lcm(*(gap.denominator for gap in gaps))
     check_limit("cycles", max(float(max(gaps)), 1) * steps)
-    counts, powers = np.array(list(gaps.values())), np.array([int(gap * steps) for gap in gaps])
+    counts = np.array(list(gaps.values()))
+    powers = np.array([int(gap * steps) for gap in gaps])
     mask = np.eye(n, dtype=bool) | (allowed is None)
     for arrow in as_list(allowed):
         mask[tuple(state_index(end, states, "allowed") for end in split_arrow(arrow))] = True
@@ -162,9 +164,11 @@ def tally(
         warn(f"{lost.sum()} row(s) with a missing state were set aside.", DataWarning)
     states = sorted_labels(sorted(text.categories))
     check_limit(LIMIT, len(states))
-    frame, codes = frame[~lost], text.reorder_categories(states).codes[~lost].astype(np.int64)
+    frame = frame[~lost]
+    codes = text.reorder_categories(states).codes[~lost].astype(np.int64)
     history = histories.read(frame, subject, time, time_unit, {state: codes})
-    later, codes = np.flatnonzero(~history.first), codes[history.row]
+    later = np.flatnonzero(~history.first)
+    codes = codes[history.row]
     if not len(later):
         raise DataError("No subject has two rows, so there are no moves to count.")
     gap = (history.time[later] - history.time[later - 1]) / real_number(
@@ -179,7 +183,8 @@ def tally(
             f"Subject {history.labels[history.code[later[k]]]} has rows {gap[k]:.4g} cycles apart. "
             "Round the times to whole cycles, or use MultiStateModel for irregular visits."
         )
-    moves, n = codes[later - 1] * len(states) + codes[later], len(states)
+    moves = codes[later - 1] * len(states) + codes[later]
+    n = len(states)
     return {
         as_fraction(value): matrices.labelled(
             np.bincount(moves[whole == value], minlength=n * n).reshape(n, n), states

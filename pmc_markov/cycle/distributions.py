@@ -68,10 +68,8 @@ def TransitionCounts(name: str, matrix: Any, cycles: int | None = None, *, obser
     ...     P = pm.Dirichlet("P", np.ones((2, 2)))
     ...     moves = pmm.TransitionCounts("moves", matrix=P, cycles=12, observed=[[80, 20], [5, 45]])
     """
-    (states, gaps), matrix = (
-        by_gap(observed, cycles),
-        pt.as_tensor_variable(matrix).astype("float64"),
-    )
+    states, gaps = by_gap(observed, cycles)
+    matrix = pt.as_tensor_variable(matrix).astype("float64")
     if any(gap.denominator > 1 for gap in gaps):
         raise ModelError(
             "TransitionCounts needs whole cycles. Model a shorter cycle that divides each gap."
@@ -105,7 +103,8 @@ def dirichlet_rows(counts: Counts, own: dict[str, Any], start: Array) -> Tensor:
     """The matrix: each row's room above its bound, shared among its allowed entries."""
     model, pieces = pm.modelcontext(None), []
     for i in np.flatnonzero(counts.estimated.any(axis=1)):
-        state, size = counts.states[i], int(counts.allowed[i].sum())
+        state = counts.states[i]
+        size = int(counts.allowed[i].sum())
         prior = own.get(state, pm.Dirichlet.dist(np.ones(size)))
         if not isinstance(prior.owner.op, DirichletRV) or prior.type.shape != (size,):
             raise ModelError(

@@ -130,8 +130,11 @@ def climb(plan: Plan, counts: Array, starts: Array, rounds: int) -> tuple[Array,
 
     Returns the matrices, and for each its log-likelihood and the gain of the last five rounds.
     """
-    n, result, scores = starts.shape[2], np.empty_like(starts), np.empty((len(starts), 1, 1, 2))
-    x, work = lanes.empty((4, n, n)), lanes.empty((2, len(plan.products) + 1, n, n))
+    n = starts.shape[2]
+    result = np.empty_like(starts)
+    scores = np.empty((len(starts), 1, 1, 2))
+    x = lanes.empty((4, n, n))
+    work = lanes.empty((2, len(plan.products) + 1, n, n))
     seen, score = lanes.empty(counts.shape[1:]), lanes.empty((1, 1, 2))
     for first in range(0, len(starts), WIDTH):
         to_lanes(starts, first, x[:1])

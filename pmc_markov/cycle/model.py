@@ -56,10 +56,8 @@ class CycleModel(Model):
     ) -> None:
         self.states, gaps = by_gap(counts, cycles)
         self._counts = constrain(self.states, gaps, allowed, min_stay)
-        self._gaps, self._as_dict = (
-            list(gaps),
-            cycles is None or len(gaps) > 1 or isinstance(counts, dict),
-        )
+        self._gaps = list(gaps)
+        self._as_dict = cycles is None or len(gaps) > 1 or isinstance(counts, dict)
         self._arguments = {
             "counts": self._as_given(self._counts.tables),
             "cycles": None if self._as_dict else cycles,

@@ -53,13 +53,16 @@ class Peak(NamedTuple):
 
 def survey(counts: Counts, matrix: Array, criterion: Criterion) -> Peak:
     """Exact first and second derivatives, from jets."""
-    n, room = len(matrix), matrix - np.diag(counts.lower)
+    n = len(matrix)
+    room = matrix - np.diag(counts.lower)
     pivot = np.where(counts.allowed, room, -1).argmax(axis=1)
     rows, columns = np.nonzero(counts.allowed & (np.arange(n) != pivot[:, None]))
-    each, directions = np.arange(len(rows)), np.zeros((len(rows), n, n))
+    each = np.arange(len(rows))
+    directions = np.zeros((len(rows), n, n))
     directions[each, rows, columns], directions[each, rows, pivot[rows]] = 1, -1
     value, first, second = criterion(counts.tables, powers_of(counts, matrix))
-    slope, hessian = np.zeros(len(rows)), np.zeros((len(rows),) * 2)
+    slope = np.zeros(len(rows))
+    hessian = np.zeros((len(rows),) * 2)
     for gap, power in enumerate(counts.powers[:, None]):
         change = power_jets(np.stack(np.broadcast_arrays(matrix, directions), axis=1), power)[0][
             :, 1
@@ -98,7 +101,9 @@ def _newton_step(peak: Peak, damping: float) -> Array:
 
 def polish(counts: Counts, matrix: Array, criterion: Criterion = multinomial) -> Peak:
     """Climb from `matrix` to a point that meets the conditions for a maximum."""
-    peak, damping, bounds = survey(counts, matrix, criterion), 1e-2, np.diag(counts.lower)
+    peak = survey(counts, matrix, criterion)
+    damping = 1e-2
+    bounds = np.diag(counts.lower)
     for _ in range(150):
         if not np.isfinite(peak.information).all():
             return peak

@@ -24,7 +24,8 @@ _REPLICATES = 1000
 
 def _refits(model: Any, starts: Array, chances: Array, seed: int) -> tuple[Array, Array, Array]:
     """Tables drawn from `chances`, and the maxima and log-likelihoods that EM reaches on them."""
-    counts, random = model._counts, np.random.default_rng(seed)
+    counts = model._counts
+    random = np.random.default_rng(seed)
     size = _REPLICATES if len(counts.states) <= 12 else _REPLICATES // 5
     tables = model._draw(chances, random, size).astype(float)
     starts = counts.feasible(
@@ -47,7 +48,8 @@ def _saturated(tables: Array) -> Array:
 
 def _fall_from_bounds(peak: Peak) -> Array:
     """(2, n * n): the slope and curvature of the profile as each entry leaves its bound."""
-    inside, information = peak.room > 0, peak.information
+    inside = peak.room > 0
+    information = peak.information
     cross = information[np.ix_(inside, ~inside)]
     explained = (
         cross * (np.linalg.pinv(information[np.ix_(inside, inside)], hermitian=True) @ cross)
@@ -89,16 +91,17 @@ class CycleFit(Fit):
         )
 
     def _interval(self, level: float) -> Array:
-        (lower, upper), values = super()._interval(level), self._estimate.values
+        lower, upper = super()._interval(level)
+        values = self._estimate.values
         if not self.is_posterior:
             # Resampling never fills an empty cell, so a bound's interval comes from its profile.
-            (slope, curvature), drop = (
-                self._details["fall"],
-                special.ndtri((1 + level) / 2) ** 2 / 2,
-            )
+            slope, curvature = self._details["fall"]
+            drop = special.ndtri((1 + level) / 2) ** 2 / 2
             reach = 2 * drop / (slope + np.sqrt(slope**2 + 2 * curvature * drop))
-            lower, upper = np.minimum(lower, values), np.clip(values + reach, upper, 1)
-            lower[self._estimate.undetermined], upper[self._estimate.undetermined] = 0, 1
+            lower = np.minimum(lower, values)
+            upper = np.clip(values + reach, upper, 1)
+            lower[self._estimate.undetermined] = 0
+            upper[self._estimate.undetermined] = 1
         return np.array([lower, upper])
 
     @property
@@ -146,10 +149,8 @@ class CycleFit(Fit):
 
         The maximum is often on the boundary, so the p-value comes from a parametric bootstrap.
         """
-        counts, best = (
-            self.model._counts,
-            self._details["found"][0]["matrix"] if self.is_posterior else self._step,
-        )
+        counts = self.model._counts
+        best = self._details["found"][0]["matrix"] if self.is_posterior else self._step
         chances = powers_of(counts, best)
         statistic = 2 * abs(_saturated(counts.tables) - multinomial(counts.tables, chances)[0])
         tables, _, values = _refits(self.model, best[None], chances, self._details["seed"] + 1)
@@ -160,12 +161,13 @@ class CycleFit(Fit):
 
     def plot(self, ax: Axes = None) -> Axes:
         """Draw the observed proportions against the fitted chances over each gap."""
-        (ax,), counts, states = plotting.panels(ax, 1), self.model._counts, self.model.states
-        fitted, totals = powers_of(counts, self._step), counts.tables.sum(axis=2, keepdims=True)
-        seen, reach = (
-            counts.tables / np.maximum(totals, 1e-300),
-            1.96 * np.sqrt(np.abs(fitted * (1 - fitted)) / np.maximum(totals, 1)),
-        )
+        (ax,) = plotting.panels(ax, 1)
+        counts = self.model._counts
+        states = self.model.states
+        fitted = powers_of(counts, self._step)
+        totals = counts.tables.sum(axis=2, keepdims=True)
+        seen = counts.tables / np.maximum(totals, 1e-300)
+        reach = 1.96 * np.sqrt(np.abs(fitted * (1 - fitted)) / np.maximum(totals, 1))
         ax.axline((0, 0), slope=1, color="0.7", lw=1)
         for i in np.flatnonzero(totals.any(axis=(0, 2))):
             x, y, bars = (part[totals[:, i, 0] > 0, i].ravel() for part in (fitted, seen, reach))
@@ -176,7 +178,8 @@ class CycleFit(Fit):
 
     def plot_modes(self, ax: Axes = None) -> Axes:
         """Draw the log-likelihood at which each start ended, ranked. A shelf is a maximum."""
-        (ax,), ranked = plotting.panels(ax, 1), self._details["ranked"]
+        (ax,) = plotting.panels(ax, 1)
+        ranked = self._details["ranked"]
         best = self._details["modes"]["log_likelihood"].max()
         ax.plot(np.arange(1, len(ranked) + 1), np.minimum(ranked - best, 0), ".", ms=3)
         ax.set_yscale("symlog", linthresh=1)

@@ -43,7 +43,8 @@ def _branches(matrix: Array, value: complex, power: int) -> Array | str:
     """The real parts that one eigenvalue, with its conjugate, can add to a root; or why none."""
     n = len(matrix)
     form, basis, size = linalg.schur(matrix, "complex", sort=lambda z: _same(z, value))
-    block, left = form[:size, :size], basis[:, :size].conj().T
+    block = form[:size, :size]
+    left = basis[:, :size].conj().T
     if abs(value) < 1e-12:
         return (
             np.zeros((1, n, n))
@@ -88,7 +89,9 @@ def stochastic_roots(P: Any, cycles: int) -> Roots:
     >>> pmm.stochastic_roots([[0.2, 0.8], [0.7, 0.3]], 2).reason
     'There is no valid root: it has a negative eigenvalue, -0.5, so every primary root is complex.'
     """
-    (states, matrix), power, roots = _read(P), whole_number("cycles", cycles), Roots()
+    states, matrix = _read(P)
+    power = whole_number("cycles", cycles)
+    roots = Roots()
     distinct: list[complex] = []
     for value in np.diag(linalg.schur(matrix, "complex")[0]):
         if not any(_same(value, seen) or _same(value.conjugate(), seen) for seen in distinct):
@@ -134,7 +137,8 @@ def nearest_root(P: Any, cycles: int) -> Any:
     array([[0.9, 0.1],
            [0. , 1. ]])
     """
-    (states, matrix), power = _read(P), whole_number("cycles", cycles)
+    states, matrix = _read(P)
+    power = whole_number("cycles", cycles)
     n, random = len(states), np.random.default_rng(0)
     allowed = np.eye(n, dtype=bool) | (np.diag(matrix) < 1)[:, None]
     if allowed.sum() == n:

@@ -66,7 +66,8 @@ def run_em(
 
 def _race(counts: Counts, matrices: Array) -> tuple[Array, Array]:
     """Run EM for longer and longer, leaving behind the finished and the worse half of the rest."""
-    values, running = np.empty(len(matrices)), np.arange(len(matrices))
+    values = np.empty(len(matrices))
+    running = np.arange(len(matrices))
     for rounds in (20, 30, 50, 100, 200):
         matrices[running], values[running], gain = run_em(counts, matrices[running], rounds)
         running = running[gain > 1e-5]
@@ -81,7 +82,8 @@ def _clusters(matrices: Array, values: Array, most: int, radius: float) -> list[
 
     Few are taken from any one level, such as a plateau.
     """
-    left, groups = np.argsort(-values, kind="stable"), list[Array]()
+    left = np.argsort(-values, kind="stable")
+    groups = list[Array]()
     while len(left) and len(groups) < most:
         level = np.abs(values[left] - values[left[0]])
         near = np.abs(matrices[left] - matrices[left[0]]).max(axis=(1, 2)) < radius
@@ -99,17 +101,16 @@ def default_starts(n: int) -> int:
 
 def search(counts: Counts, size: int, random: np.random.Generator) -> tuple[list[Mode], Array]:
     """The distinct maxima, best first, and the log-likelihood at which each start ended."""
-    n, radius = len(counts.states), min(0.03, 0.3 / counts.powers.min())
+    n = len(counts.states)
+    radius = min(0.03, 0.3 / counts.powers.min())
     with Progress("Searching, starts") as progress:
 
         def race(matrices: Array) -> tuple[Array, Array]:
             progress.advance(len(matrices))
             return _race(counts, matrices)
 
-        results, idle = (
-            [race(starts.opening(counts, b - a, random)) for a, b in spans(size, _BATCH)],
-            0,
-        )
+        results = [race(starts.opening(counts, b - a, random)) for a, b in spans(size, _BATCH)]
+        idle = 0
         while idle < 3 and len(results) < 20 + size // _BATCH:
             matrices, values = map(np.concatenate, zip(*results, strict=True))
             parents = matrices[[group[0] for group in _clusters(matrices, values, 12, 0.2)]]

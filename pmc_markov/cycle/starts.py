@@ -9,7 +9,9 @@ from pmc_markov.cycle.counts import Counts
 def _branches(counts: Counts, size: int, random: np.random.Generator) -> Array:
     """Roots of the observed proportions on random branches, the principal one first."""
     gap = counts.tables.sum(axis=(1, 2)).argmax()
-    table, power, n = counts.tables[gap], counts.powers[gap], len(counts.states)
+    table = counts.tables[gap]
+    power = counts.powers[gap]
+    n = len(counts.states)
     table = table + 1e-6 * table.max() * (
         np.eye(n) * random.uniform(1, 2, n) + 1e-3 * counts.allowed
     )
@@ -37,7 +39,8 @@ def _blurred(counts: Counts, corners: Array, random: np.random.Generator) -> Arr
 def opening(counts: Counts, size: int, random: np.random.Generator) -> Array:
     """Roots, near-identity matrices, permutations, other deterministic maps, and random ones."""
     n, part = len(counts.states), -(-size // 8)
-    eye, order = np.eye(n), np.tile(np.arange(n), (3 * part, 1))
+    eye = np.eye(n)
+    order = np.tile(np.arange(n), (3 * part, 1))
     maps = np.where(
         random.random(order.shape) < 0.3,
         random.integers(n, size=order.shape),

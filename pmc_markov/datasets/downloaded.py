@@ -109,6 +109,7 @@ def hagelloch() -> pd.DataFrame:
     From Pfeilsticker (1863) and Oesterle (1992), in the R package surveillance (GPL-2), by Meyer,
     Held and Höhle.
     """
-    children, days = _table("hagelloch.RData", "hagelloch.df"), np.arange(55)
+    children = _table("hagelloch.RData", "hagelloch.df")
+    days = np.arange(55)
     counts = [((children["tI"] <= day) & (day < children["tR"])).sum() for day in days]
     return pd.DataFrame({"day": days, "infectious": counts})

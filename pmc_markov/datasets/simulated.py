@@ -15,7 +15,8 @@ def simulated_study(subjects: int = 500, seed: Seed = 0) -> pd.DataFrame:
     and 0.2 (ill -> dead); each year of age adds 0.04, 0.06 and 0.02 to their logarithms. Deaths
     have exact times.
     """
-    random, count = np.random.default_rng(seed), whole_number("subjects", subjects)
+    random = np.random.default_rng(seed)
+    count = whole_number("subjects", subjects)
     age = random.normal(60, 8, count).round()
     rates = np.array([0.12, 0.03, 0.2]) * np.exp(np.outer(age - 60, [0.04, 0.06, 0.02]))
     onset, early, survival = (random.exponential(size=rates.shape) / rates).T
@@ -36,7 +37,9 @@ def simulated_opioid_covariates(counties: object = None, seed: Seed = 0) -> pd.D
     There is a row for each of 12 years, at `time` 0, 12, ... months, and each column has mean 0
     and sd 1. With a list of `counties`, each gets its own rows and a `county` column.
     """
-    random, year, names = np.random.default_rng(seed), np.arange(12.0), as_list(counties)
+    random = np.random.default_rng(seed)
+    year = np.arange(12.0)
+    names = as_list(counties)
     turn = random.normal(0, 0.7, (4, max(len(names), 1), 1))
     trends = {
         "fentanyl": np.tanh((year - 8 - turn[0]) / 2),

@@ -35,8 +35,10 @@ def _learn_cubic(bs: str, x: Array, k: int, knots: Any) -> tuple[Basis, Array]:
         knots = np.linspace(knots[0], knots[1], k)
     basis: Basis = {"bs": bs, "knots": np.asarray(knots, dtype=float)}
     # The second derivative is linear between knots, so its square integrates exactly.
-    curvature, gap = _cubic_spline(basis)(basis["knots"], 2), np.diff(basis["knots"])[:, None]
-    middle, slope = (curvature[1:] + curvature[:-1]) / 2, np.diff(curvature, axis=0)
+    curvature = _cubic_spline(basis)(basis["knots"], 2)
+    gap = np.diff(basis["knots"])[:, None]
+    middle = (curvature[1:] + curvature[:-1]) / 2
+    slope = np.diff(curvature, axis=0)
     return basis, middle.T @ (gap * middle) + slope.T @ (gap * slope) / 12
 
 
@@ -73,17 +75,22 @@ def _learn_radial(bs: str, x: Array, k: int) -> tuple[Basis, Array]:
     points = np.unique(x, axis=0)
     if len(points) > _MOST_POINTS:
         points = points[np.linspace(0, len(points) - 1, _MOST_POINTS).round().astype(int)]
-    shift, spread, plain = x.mean(axis=0), x.std(axis=0), x.shape[1] + 1
+    shift = x.mean(axis=0)
+    spread = x.std(axis=0)
+    plain = x.shape[1] + 1
     basis = {"bs": bs, "shift": shift, "spread": spread, "points": points - shift}
     basis["range"] = float(pdist(points).max())
-    gram, rank = _radial(basis, points - shift), k if bs == "tp" else k - plain
+    gram = _radial(basis, points - shift)
+    rank = k if bs == "tp" else k - plain
     if len(points) > 10 * rank:
         start = np.cos(np.arange(len(points)) ** 2)
         values, vectors = eigsh(gram, rank, v0=start, tol=0)
     else:
         values, vectors = np.linalg.eigh(gram)
     leading = np.argsort(-np.abs(values))[:rank]
-    values, vectors, free = values[leading], vectors[:, leading], np.eye(rank)
+    values = values[leading]
+    vectors = vectors[:, leading]
+    free = np.eye(rank)
     if bs == "tp":
         free = linalg.null_space(np.c_[np.ones(len(points)), (points - shift) / spread].T @ vectors)
     # This scale keeps the columns near one, whatever the unit of x.

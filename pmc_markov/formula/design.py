@@ -41,7 +41,8 @@ def read_covariates(
     formulas: Iterable[str], frame: pd.DataFrame, supplied: Iterable[str] = ()
 ) -> pd.DataFrame:
     """The columns that the formulas read, but for those `supplied`, as floats and factors."""
-    parsed, skipped = [parse_formula(text) for text in formulas], set(supplied)
+    parsed = [parse_formula(text) for text in formulas]
+    skipped = set(supplied)
     names = dict.fromkeys(n for formula in parsed for n in formula.columns if n not in skipped)
     values = {n for formula in parsed for n in formula.columns if n not in formula.factors}
     read = {n: tables.covariate(tables.column(frame, n), factor=n not in values) for n in names}
@@ -80,7 +81,8 @@ class Design:
         shared: Mapping[str, Any] | None = None,
         learned: dict[str, Any] | None = None,
     ) -> None:
-        self.labels, self.formulas = list(formulas), dict(formulas)
+        self.labels = list(formulas)
+        self.formulas = dict(formulas)
         self.variables = needed_columns(formulas.values())
         self._kinds = table[self.variables].dtypes
         self._sources: dict[str, tuple[Terms | Smooth, list[int]]] = {}
@@ -196,7 +198,8 @@ class Design:
                 if c.smooth:
                     curves.setdefault(f"{owner}: {c.curve}", (c.smooth, {}))[1][k] = None
         check_limit("coefficients", len(index))
-        self.names, self.entries = list(index), np.array(entries, dtype=np.int64)
+        self.names = list(index)
+        self.entries = np.array(entries, dtype=np.int64)
         self.curves = {name: Curve(s, np.array(list(ks))) for name, (s, ks) in curves.items()}
         self.smoothed = np.zeros(len(index), dtype=bool)
         self.penalties: dict[str, Array] = {}
@@ -216,7 +219,8 @@ class Design:
         own = constant & (np.bincount(coefficient)[coefficient] == 1)
         intercept = np.full(len(self.labels), -1)
         intercept[predictor[own]] = coefficient[own]
-        self._centre, self._scale = np.zeros(len(self._pool)), np.ones(len(self._pool))
+        self._centre = np.zeros(len(self._pool))
+        self._scale = np.ones(len(self._pool))
         raw = self.columns(table)
         for j in np.unique(column[~constant & ~self.smoothed[coefficient]]):
             # A column can be centred only where an intercept of its own takes up the shift.
@@ -266,14 +270,17 @@ class Design:
 
     def conform(self, frame: pd.DataFrame, supplied: Iterable[str] = ()) -> pd.DataFrame:
         """New covariates in the form of the fitted ones. Absent columns get typical values."""
-        recoded, result = self._recoded(), pd.DataFrame(index=pd.RangeIndex(len(frame)))
+        recoded = self._recoded()
+        result = pd.DataFrame(index=pd.RangeIndex(len(frame)))
         for name in [n for n in self.variables if n not in set(supplied)]:
             kind = self._kinds[name]
             values = frame[name] if name in frame else pd.Series(self.typical[name], frame.index)
             if kind == "category":
-                levels, read = list(kind.categories), np.asarray(tables.labels(values))
+                levels = list(kind.categories)
+                read = np.asarray(tables.labels(values))
             else:
-                levels, read = recoded.get(name, []), tables.numbers(values)
+                levels = recoded.get(name, [])
+                read = tables.numbers(values)
             if levels and (unseen := [x for x in pd.unique(read) if x not in levels]):
                 terms = [text for text in self.formulas.values() if name in needed_columns([text])]
                 raise DataError(

@@ -72,7 +72,8 @@ def _most_terms(node: Any) -> float:
     """An upper bound on the terms that formulaic's syntax tree expands to."""
     if not hasattr(node, "operator"):
         return 1.0
-    sizes, symbol = [_most_terms(arg) for arg in node.args], node.operator.symbol
+    sizes = [_most_terms(arg) for arg in node.args]
+    symbol = node.operator.symbol
     if symbol in ("**", "^"):
         power = str(node.args[1])
         return sizes[0] ** min(int(power), 20) if power.isdigit() and int(power) < 20 else math.inf

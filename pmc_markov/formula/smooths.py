@@ -88,7 +88,8 @@ def _read(call: Any, code: str) -> SmoothSpec:
     if unknown := set(given) - {"bs", "k", "knots", "xt"}:
         raise ModelError(f"it has no option {listing(unknown)}. Use bs, k, by, knots or xt")
     options = {name: ast.literal_eval(node) for name, node in given.items()}
-    kind, variables = call.func.id, [syntax.decode(ast.unparse(node)) for node in call.args]
+    kind = call.func.id
+    variables = [syntax.decode(ast.unparse(node)) for node in call.args]
     knots = np.asarray(options.get("knots", [0, 1]), dtype=float)
     if knots.ndim != 1 or len(knots) < 2 or not (np.diff(knots) > 0).all():
         raise ModelError("knots must be two or more increasing numbers")
@@ -143,7 +144,8 @@ def _learn_margin(spec: SmoothSpec, margin: Margin, table: pd.DataFrame) -> tupl
     basis, penalty = bases.learn(
         margin.bs, x, margin.k, spec.options.get("knots"), spec.options.get("xt")
     )
-    columns, rotation = bases.evaluate(basis, x), np.eye(len(penalty))
+    columns = bases.evaluate(basis, x)
+    rotation = np.eye(len(penalty))
     if spec.kind != "s" and margin.bs in ("tp", "gp", "ps"):
         # A tensor penalty treats the coefficients as heights of the curve, so make them that.
         grid = np.linspace(x.min(), x.max(), len(penalty))[:, None]
@@ -188,10 +190,12 @@ class Smooth:
     def _learn(self, table: pd.DataFrame) -> dict[str, Any]:
         spec = self.spec
         learned = [_learn_margin(spec, margin, table) for margin in spec.margins]
-        margins, weights = [pair[0] for pair in learned], [pair[1] for pair in learned]
+        margins = [pair[0] for pair in learned]
+        weights = [pair[1] for pair in learned]
         check_limit("basis functions", math.prod(len(w) for w in weights))
         penalties = np.array([grid.ravel() for grid in np.meshgrid(*weights, indexing="ij")])
-        columns, free = self._products(margins, table), penalties.sum(axis=0) == 0
+        columns = self._products(margins, table)
+        free = penalties.sum(axis=0) == 0
         by = table[spec.by] if spec.by else None
         levels = list(by.cat.categories) if by is not None and by.dtype == "category" else []
         offset, mix = np.zeros(len(free)), np.eye(len(free))
@@ -224,7 +228,8 @@ class Smooth:
 
     def columns(self, table: pd.DataFrame) -> Array:
         """The columns of each of `curves`, side by side."""
-        curve, levels = self.curve(table), self.learned["levels"]
+        curve = self.curve(table)
+        levels = self.learned["levels"]
         if self.spec.by is None:
             return curve
         by = table[self.spec.by]

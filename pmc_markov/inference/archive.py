@@ -117,7 +117,8 @@ _READERS: dict[str, Any] = {
 
 def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
     """Write beside `path`, then rename, so that a failure leaves any old file whole."""
-    encoder, target = _Encoder(), Path(os.path.realpath(path))
+    encoder = _Encoder()
+    target = Path(os.path.realpath(path))
     document = {"format": FORMAT, "version": VERSION, "content": encoder(content)}
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")

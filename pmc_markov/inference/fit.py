@@ -67,7 +67,8 @@ class Fit:
     @property
     def covariance(self) -> pd.DataFrame:
         """The estimates' covariance. An undetermined parameter has infinite variance."""
-        matrix, lost = self._estimate.covariance.copy(), self._estimate.undetermined
+        matrix = self._estimate.covariance.copy()
+        lost = self._estimate.undetermined
         matrix[lost, :] = matrix[:, lost] = np.nan
         matrix[lost, lost] = np.inf
         return pd.DataFrame(matrix, self._index, self._index)
@@ -133,7 +134,8 @@ class Fit:
 
     def plot(self, ax: Axes = None) -> Axes:
         """Draw each estimate with its interval, and return the axes."""
-        (ax,), table = plotting.panels(ax, 1), self.summary()
+        (ax,) = plotting.panels(ax, 1)
+        table = self.summary()
         rows = np.arange(len(table))
         ax.hlines(rows, table["lower"], table["upper"])
         ax.plot(table["estimate"], rows, "o")

@@ -64,7 +64,8 @@ def laplace(pm_model: Any = None) -> Fit:
         )
     ours = model.named_vars_to_dims.get("params", ())[-1:] == ("parameter",)
     shown = [model["params"]] if ours else model.free_RVs
-    logp, point = model.logp(jacobian=False), model.initial_point()
+    logp = model.logp(jacobian=False)
+    point = model.initial_point()
     gradient = pt.concatenate([g.ravel() for g in pt.grad(logp, model.value_vars)])
     pointwise = model.logp(model.observed_RVs, sum=False) if model.observed_RVs else []
     terms = pt.concatenate([term.ravel() for term in pointwise] or [pt.as_tensor([np.nan])])

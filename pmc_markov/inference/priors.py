@@ -26,7 +26,8 @@ def own_prior(
     """
     if prior.ndim != 0 or not prior.dtype.startswith("float"):
         raise ModelError(f"The prior for {name!r} must be continuous, and for a single number.")
-    variable, name = change_dist_size(prior, ()), name.replace("/", " over ")
+    variable = change_dist_size(prior, ())
+    name = name.replace("/", " over ")
     options = {}
     if near is None:
         return pm.modelcontext(None).register_rv(variable, name)
@@ -70,7 +71,9 @@ def add_coefficients(
     linear = linear - information @ centre
     covariance = np.linalg.inv(information + np.diag(coefficients.typical_precision))
     taken = np.isin(coefficients.names, list(own))
-    rest, name, whole = np.flatnonzero(~taken), prefix + "standardised", pt.as_tensor(centre)
+    rest = np.flatnonzero(~taken)
+    name = prefix + "standardised"
+    whole = pt.as_tensor(centre)
     if len(rest):
         start[name] = (mode - centre)[rest]
         root = np.linalg.cholesky(covariance[np.ix_(rest, rest)])
@@ -87,7 +90,8 @@ def add_coefficients(
         whole = whole + (pt.dot(np.eye(len(taken))[:, rest], vector) if taken.any() else vector)
     if not taken.any():
         return whole
-    near, spread = to_user @ mode, np.sqrt(np.diag(to_user @ covariance @ to_user.T))
+    near = to_user @ mode
+    spread = np.sqrt(np.diag(to_user @ covariance @ to_user.T))
     values = [
         own_prior(prefix + n, own[n], start, near[k], spread[k])
         for k, n in enumerate(coefficients.names)
@@ -179,7 +183,8 @@ def log_prior(names: list[str], bounds: Array, own: dict[str, Any]) -> Callable[
 
 def flat_parameters(centre: Array, root: Array, bounds: Array) -> list[Tensor]:
     """Add `params`, flat on the free scale and starting there at `centre`."""
-    free, values = centre + pt.dot(root, pm.Flat("whitened", shape=len(centre))), []
+    free = centre + pt.dot(root, pm.Flat("whitened", shape=len(centre)))
+    values = []
     for k, (low, high) in enumerate(bounds):
         if np.isfinite(low) == np.isfinite(high):
             values.append(low + (high - low) * pt.sigmoid(free[k]) if np.isfinite(low) else free[k])

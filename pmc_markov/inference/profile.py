@@ -21,7 +21,8 @@ def profile_table(
     `refit(value, x)` gives a log-likelihood and the point that has it. `peak` is the estimate,
     its point and its log-likelihood. The interval ends at a signed root deviance of `critical`.
     """
-    (centre, best, highest), grid = peak, np.unique(np.asarray(values, dtype=float))
+    centre, best, highest = peak
+    grid = np.unique(np.asarray(values, dtype=float))
     heights, interval = np.empty(len(grid)), []
     for side, limit in (
         (np.flatnonzero(grid < centre)[::-1], -np.inf),

@@ -40,8 +40,10 @@ class RegressionFit(Fit):
         table = self.model._covariates
         table = table.iloc[:: max(1, len(table) // 5000)]
         for name, curve in self.model._design.curves.items():
-            at, edf = curve.positions, self._details["edf"][curve.positions].sum()
-            columns, covariance = curve.smooth.curve(table), estimate.covariance[np.ix_(at, at)]
+            at = curve.positions
+            edf = self._details["edf"][curve.positions].sum()
+            columns = curve.smooth.curve(table)
+            covariance = estimate.covariance[np.ix_(at, at)]
             test = _wald(columns, estimate.values[at], covariance, edf)
             rows[name] = (edf, *((np.nan, np.nan) if estimate.undetermined[at].any() else test))
         columns = ["edf", "statistic", "p_value"]
@@ -62,7 +64,8 @@ class RegressionFit(Fit):
         at : dict, optional
             Values for each of its variables. By default they span the data.
         """
-        curve, table = self._curve(name), self.model._covariates
+        curve = self._curve(name)
+        table = self.model._covariates
         variables, coords = curve.smooth.spec.variables, {}
         if unknown := set(at or {}) - set(variables):
             raise ModelError(
@@ -77,7 +80,8 @@ class RegressionFit(Fit):
                 size = (100, 30, 12)[min(len(variables), 3) - 1]
                 coords[variable] = np.linspace(table[variable].min(), table[variable].max(), size)
         grid = pd.MultiIndex.from_product(list(coords.values()), names=variables).to_frame(False)
-        columns, where = curve.smooth.curve(grid), curve.positions
+        columns = curve.smooth.curve(grid)
+        where = curve.positions
         shape = [len(values) for values in coords.values()]
         estimate = self._estimate
         if estimate.samples is not None or estimate.undetermined[where].any():
@@ -95,10 +99,12 @@ class RegressionFit(Fit):
         names = [names] if isinstance(names, str) else list(names or design.curves)
         if not names:
             raise ModelError("The model has no smooth terms to plot.")
-        axes, edf = plotting.panels(ax, len(names)), self.smooths()["edf"]
+        axes = plotting.panels(ax, len(names))
+        edf = self.smooths()["edf"]
         seen = table.iloc[:: max(1, len(table) // 3000)]
         for panel, name in zip(axes, names, strict=True):
-            term, spec = self.term(name), self._curve(name).smooth.spec
+            term = self.term(name)
+            spec = self._curve(name).smooth.spec
             term = term.isel({v: term.sizes[v] // 2 for v in spec.variables[2:]})
             x, *others = spec.variables
             if others:

@@ -82,7 +82,8 @@ def _fellner_schall(rho: Array, weights: Array, quadratic: Any, box: Array) -> A
         prior_variance = np.divide(1, penalty, np.zeros_like(penalty), where=penalty > 0)
         explained = np.maximum(weights @ (prior_variance - np.diag(inverse)), 1e-300)
         size = np.maximum(weights @ (inverse @ linear) ** 2, 1e-300)
-        previous, rho = rho, np.clip(rho + np.log(explained / size), *box.T)
+        previous = rho
+        rho = np.clip(rho + np.log(explained / size), *box.T)
         if np.abs(rho - previous).max() < 1e-4:
             break
     return rho
@@ -116,7 +117,8 @@ def fit_penalised(
     tolerance: float = 1e-9,
 ) -> Penalised:
     """Maximise `objective` less the penalties. `smoothing` is a method or a dict of values."""
-    weights, names = coefficients.weights, list(coefficients.penalties)
+    weights = coefficients.weights
+    names = list(coefficients.penalties)
     if isinstance(smoothing, str):
         check_choice("smoothing", smoothing, ["perf", "efs"])
     elif not hasattr(smoothing, "items"):
@@ -147,8 +149,12 @@ def _alternate(
     tolerance: float,
 ) -> Penalised:
     """Fit, then update the log smoothing parameters `rho`, until neither moves."""
-    (x, local), (weights, box, update) = origin, search
-    settled, pace, last, change = (box[:, 0] == box[:, 1]).all(), 1.0, 0.0, np.zeros(len(rho))
+    x, local = origin
+    weights, box, update = search
+    settled = (box[:, 0] == box[:, 1]).all()
+    pace = 1.0
+    last = 0.0
+    change = np.zeros(len(rho))
     with Progress("Choosing smoothness, round") as progress:
         for round_ in range(100):
             penalty = np.exp(rho) @ weights
@@ -159,7 +165,8 @@ def _alternate(
                 break
             information = _definite(local.information)
             quadratic = information, local.gradient + information @ x
-            earlier, change = change, update(rho, weights, quadratic, box) - rho
+            earlier = change
+            change = update(rho, weights, quadratic, box) - rho
             # The update ignores how the information moves with it, so it can overshoot and cycle.
             pace = pace / 2 if earlier @ change < 0 and round_ > 2 else pace
             rho = rho + pace * np.clip(change, -3, 3)

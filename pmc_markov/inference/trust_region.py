@@ -72,7 +72,9 @@ def maximise(
 
     `first` is the objective at `start`, if that is known already.
     """
-    x, here, calls = start, first or objective(start), int(first is None)
+    x = start
+    here = first or objective(start)
+    calls = int(first is None)
     if not np.isfinite(here.value):
         return Maximum(x, here, False, calls)
     with Progress("Fitting, step") as progress:
@@ -82,7 +84,8 @@ def maximise(
                 curvature, axes = np.linalg.eigh(here.information)
                 slope = here.gradient @ axes
             step = bounded_step(curvature, slope, radius)
-            expected, length = slope @ step - curvature @ step**2 / 2, np.sqrt(step @ step)
+            expected = slope @ step - curvature @ step**2 / 2
+            length = np.sqrt(step @ step)
             enough = tolerance + relative * abs(here.value)
             if expected <= enough * 1e-4 and (length < 0.9 * radius or radius >= 1e-3):
                 return Maximum(x, here, True, calls)

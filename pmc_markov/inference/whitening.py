@@ -89,7 +89,8 @@ class Conditional(Transform):
 
     def __init__(self, information: Array, linear: Array) -> None:
         self.shape, p = linear.shape, linear.shape[-1]
-        self.information, self.linear = information.reshape(-1, p, p), linear.reshape(-1, p)
+        self.information = information.reshape(-1, p, p)
+        self.linear = linear.reshape(-1, p)
 
     def _parts(self, inputs: Any) -> tuple[Tensor, Tensor, Tensor]:
         """The precision, its inverse Cholesky factor W, and W times the linear term."""

@@ -65,7 +65,8 @@ def regression_predictors(likelihood: Likelihood) -> Callable[[Tensor], Tensor]:
     columns, entries, _ = likelihood.regression
     slots, width = len(columns), columns.shape[1]
     (flat,) = as_data([np.ascontiguousarray(columns.swapaxes(0, 1)).reshape(width, -1)])
-    entries, count = np.c_[entries, likelihood.coefficient], len(likelihood.design.labels)
+    entries = np.c_[entries, likelihood.coefficient]
+    count = len(likelihood.design.labels)
 
     def predictors(x: Tensor) -> Tensor:
         return pt.dot(predictor_slopes(entries, (width, count), x), flat).reshape(
@@ -102,7 +103,8 @@ def PanelMarkov(name: str, log_rates: Any, observed: Panel) -> Tensor:
     """
     if not isinstance(observed, Panel):
         raise ModelError("observed must be a Panel. Make one with pmm.Panel(data, arrows, ...).")
-    log_rates, visits = pt.as_tensor_variable(log_rates).astype("float64"), observed._visits
+    log_rates = pt.as_tensor_variable(log_rates).astype("float64")
+    visits = observed._visits
     full = (len(observed.intervals), len(observed.arrows))
     if log_rates.type.shape[:-1] == (1,):
         log_rates = log_rates[0]

@@ -20,7 +20,9 @@ def confusion(records: Records, logits: Array) -> Array:
 
 def record_weights(likelihood: Likelihood, predictors: Array) -> Array:
     """(rows, states): the chance of each row's record, times the initial weights in a first row."""
-    visits, pieces, split = likelihood.visits, likelihood.pieces, likelihood.arrows
+    visits = likelihood.visits
+    pieces = likelihood.pieces
+    split = likelihood.arrows
     rows, at_visit = pieces.row[pieces.closes], predictors[pieces.closes]
     weights = visits.records.sets[visits.record].astype(float)
     noisy = visits.noisy[rows]
@@ -35,8 +37,11 @@ def record_weights(likelihood: Likelihood, predictors: Array) -> Array:
 
 def state_probabilities(likelihood: Likelihood, x: Array) -> Array:
     """(rows, states), given all of a subject's rows: the scores of a tilt on each state."""
-    visits, pieces, layout = likelihood.visits, likelihood.pieces, likelihood.blocks.layout
-    n, own = len(visits.initial), likelihood.arrows + likelihood.errors
+    visits = likelihood.visits
+    pieces = likelihood.pieces
+    layout = likelihood.blocks.layout
+    n = len(visits.initial)
+    own = likelihood.arrows + likelihood.errors
     given = likelihood.predictors(x)
     tilted = np.concatenate([given[:own], np.zeros((n, *given.shape[1:]))])
     tilted[own + layout.tilts] = given[own:]
@@ -48,12 +53,16 @@ def state_probabilities(likelihood: Likelihood, x: Array) -> Array:
 
 def most_likely_states(likelihood: Likelihood, x: Array) -> Array:
     """The likeliest sequence of states at each subject's visits."""
-    visits, pieces, graph = likelihood.visits, likelihood.pieces, likelihood.visits.records.graph
-    predictors, eye = likelihood.by_piece(likelihood.predictors(x)), np.eye(len(graph.states))
+    visits = likelihood.visits
+    pieces = likelihood.pieces
+    graph = likelihood.visits.records.graph
+    predictors = likelihood.by_piece(likelihood.predictors(x))
+    eye = np.eye(len(graph.states))
     rates = np.exp(predictors[:, : likelihood.arrows])
     flows = graph.generator(rates * pieces.duration[:, None])
     flows[np.isin(pieces.kind, [MOVE, HOLD])] *= eye
-    steps, jumps = expm(flows), np.isin(pieces.kind, [ENTRY, MOVE])
+    steps = expm(flows)
+    jumps = np.isin(pieces.kind, [ENTRY, MOVE])
     steps[jumps] = steps[jumps] @ graph.matrix(rates[jumps])
     between = np.tile(eye, (len(visits.row), 1, 1))
     position = np.arange(len(steps)) - np.searchsorted(pieces.row, pieces.row)

@@ -113,13 +113,15 @@ def regression_derivatives(
     hessian = np.zeros((len(entries), len(entries)) if order == 2 else (0, 0))
     for block in range(first, last):
         slots = slice(layout.first_slot[block], layout.first_slot[block + 1])
-        columns, predictor = lanes.as_lanes(regression.columns)[slots], work.value.predictor
+        columns = lanes.as_lanes(regression.columns)[slots]
+        predictor = work.value.predictor
         for k in range(len(columns)):
             for c in range(predictor.shape[1]):
                 predictor[k, c] = 0.0
             for e in range(len(entries)):
                 predictor[k, entries[e, 1]] += columns[k, entries[e, 0]] * slopes[e]
-        weight, values = lanes.as_lanes(regression.weights)[block], sweep(layout, block, work)
+        weight = lanes.as_lanes(regression.weights)[block]
+        values = sweep(layout, block, work)
         if lanes.total(values > -np.inf) < WIDTH:
             return -np.inf, gradient, hessian
         value += lanes.total(values * weight)

@@ -38,7 +38,8 @@ class Likelihood:
         self.visits, self.max_step, self.design = visits, max_step, design
         self.pieces = pieces = cut(visits, clock.change_points, max_step)
         self._covariates, self._clock = covariates, clock
-        self.arrows, self.errors = len(visits.records.graph.ends), len(visits.records.errors)
+        self.arrows = len(visits.records.graph.ends)
+        self.errors = len(visits.records.errors)
         values = [covariates[name].array for name in covariates]
         same = tables.row_codes(np.zeros(len(covariates)), *values)
         keys = [same[pieces.source], pieces.period, pieces.row == pieces.source]
@@ -78,7 +79,8 @@ class Likelihood:
 
     @cached_property
     def _chunks(self) -> list[tuple[int, int]]:
-        first_slot, entries = self.blocks.layout.first_slot, len(self.coefficient)
+        first_slot = self.blocks.layout.first_slot
+        entries = len(self.coefficient)
         size = max(4, _CHUNK // (entries * (entries + 100)))
         size = max(size, first_slot[-1] // 256)
         edges = np.flatnonzero(np.diff(first_slot[:-1] // size, prepend=-1)).tolist()
@@ -86,8 +88,12 @@ class Likelihood:
 
     def __call__(self, x: Array, order: int = 2) -> Local:
         """The value and gradient, and if `order` is 2 the information."""
-        layout, regression, slopes = self.blocks.layout, self.regression, x[self.coefficient]
-        value, gradient, upper = 0.0, np.zeros(len(slopes)), np.zeros((len(slopes),) * 2)
+        layout = self.blocks.layout
+        regression = self.regression
+        slopes = x[self.coefficient]
+        value = 0.0
+        gradient = np.zeros(len(slopes))
+        upper = np.zeros((len(slopes),) * 2)
         for part in in_order(
             lambda span: regression_derivatives(layout, regression, slopes, *span, order),
             self._chunks,
@@ -138,14 +144,16 @@ def crude_log_rates(visits: Visits) -> Array:
     from scipy.sparse.csgraph import shortest_path
 
     graph, sets = visits.records.graph, visits.records.sets
-    n, share = len(graph.states), sets / sets.sum(axis=1, keepdims=True)
+    n = len(graph.states)
+    share = sets / sets.sum(axis=1, keepdims=True)
     gap = np.diff(visits.time)[~visits.last[:-1]]
     before, after = visits.record[~visits.last], visits.record[~visits.first]
     pairs = before * len(sets) + after
     totals = [np.bincount(pairs, w, len(sets) ** 2).reshape(len(sets), -1) for w in (None, gap)]
     vague = (sets @ sets.T) & ~np.eye(len(sets), dtype=bool)
     vague[n:, n:] |= np.eye(len(sets) - n, dtype=bool)
-    seen, exposure = share.T @ (totals[0] * ~vague) @ share, share.T @ totals[1].sum(axis=1)
+    seen = share.T @ (totals[0] * ~vague) @ share
+    exposure = share.T @ totals[1].sum(axis=1)
     previous = shortest_path(graph.adjacent, unweighted=True, return_predecessors=True)[1]
     moves = np.zeros((n, n))
     for source, target in np.argwhere((seen > 0) & (previous >= 0)):

@@ -119,18 +119,18 @@ class MultiStateModel(Model):
         known_state: str | None = None,
     ) -> None:
         arguments = given_arguments(locals())
-        rates, errors = (
-            by_arrow(transitions, "transitions"),
-            by_arrow(misclassified, "misclassified"),
-        )
+        rates = by_arrow(transitions, "transitions")
+        errors = by_arrow(misclassified, "misclassified")
         self._graph = graph = Graph.from_arrows(rates)
         records = Records.declare(graph, exact_entry, censored, errors)
-        self.states, self.arrows = list(graph.states), graph.arrows
+        self.states = list(graph.states)
+        self.arrows = graph.arrows
         growing = [label(name) for name in as_list(advancing) if label(name) != label(time)]
         self._clock = clock = Clock(label(time), growing, read_change_points(change_points))
         self._columns = Columns(subject, time, state, time_unit, exact_times, weights, known_state)
 
-        frame, formulas = tables.as_frame(data, "data"), [*rates.values(), *errors.values()]
+        frame = tables.as_frame(data, "data")
+        formulas = [*rates.values(), *errors.values()]
         covariates = read_covariates(formulas, frame, clock.supplied)
         self._check_advancing(frame, covariates)
         self._frame = tables.only(frame, [*self._columns.names, *covariates, *growing])
@@ -139,7 +139,8 @@ class MultiStateModel(Model):
             "misclassified": errors,
             "data": self._frame,
         }
-        for_rates, for_errors = needed_columns(rates.values()), needed_columns(errors.values())
+        for_rates = needed_columns(rates.values())
+        for_errors = needed_columns(errors.values())
 
         def needs(visits: Visits) -> dict[str, Array]:
             return {
@@ -149,7 +150,8 @@ class MultiStateModel(Model):
 
         visits = read_visits(frame, records, self._columns, initial, covariates, needs)
         self._varies = clock.varies(rates.values())
-        step, self._automatic = self._step(max_step, visits), isinstance(max_step, str)
+        step = self._step(max_step, visits)
+        self._automatic = isinstance(max_step, str)
         tilts = self._estimated_initial(initial, visits)
         labelled = {arrow: clock.with_periods(formula) for arrow, formula in rates.items()}
         labelled |= {a.replace(" -> ", " recorded as "): formula for a, formula in errors.items()}
@@ -157,7 +159,8 @@ class MultiStateModel(Model):
         self._at_visits = _filled(covariates.iloc[visits.row])
         self._covariates = self._learning_table(visits, step is not None)
         self._design = Design(labelled, self._covariates, shared, self._learned)
-        self._learned, self.parameter_names = self._design.learned, self._design.names
+        self._learned = self._design.learned
+        self.parameter_names = self._design.names
         self._likelihood = Likelihood(visits, step, self._at_visits, self._design, clock, tilts)
         self._visits = visits
         self._check_pace()
@@ -240,7 +243,8 @@ class MultiStateModel(Model):
 
     def _shorten_steps(self, x: Array, information: Array) -> bool:
         """Whether steps were too coarse for a maximum at x, and are now shorter."""
-        error, step = self._likelihood.step_error(x, information), self.max_step
+        error = self._likelihood.step_error(x, information)
+        step = self.max_step
         if step is None or error < (_STEP_ERROR if self._automatic else 1):
             return False
         if self._automatic and len(self._likelihood.pieces.row) < _MOST_AUTOMATIC_PIECES:
@@ -279,7 +283,8 @@ class MultiStateModel(Model):
         start : dict, optional
             Starting values for any of the parameters. By default they come from the data.
         """
-        found, coefficients = self._maximise(smoothing, start), self._coefficients
+        found = self._maximise(smoothing, start)
+        coefficients = self._coefficients
         if not found.converged:
             message = "The fit did not reach a maximum. Simplify the model, or give another start=."
             warn(message, ConvergenceWarning)
@@ -342,10 +347,8 @@ class MultiStateModel(Model):
         start: dict[str, Any] = {}
         theta = add_coefficients(coefficients, quadratic, own, start, flat)
         report(coefficients, theta)
-        data, first = (
-            (self._visits, likelihood.pieces, likelihood.blocks),
-            self._first_states(quadratic[0])[1],
-        )
+        data = (self._visits, likelihood.pieces, likelihood.blocks)
+        first = self._first_states(quadratic[0])[1]
         observe_visits("visits", theta, data, regression_predictors(likelihood), first)
         return start
 

@@ -56,12 +56,15 @@ class Panel:
     ) -> None:
         if isinstance(initial, str):
             raise ModelError("For a Panel, initial must be a dict of weights by state.")
-        graph, frame = Graph.from_arrows(arrows), tables.as_frame(data, "data")
+        graph = Graph.from_arrows(arrows)
+        frame = tables.as_frame(data, "data")
         records = Records.declare(graph, exact_entry, censored, None)
         columns = Columns(subject, time, state, time_unit, exact_times, weights)
         self._visits = visits = read_visits(frame, records, columns, initial)
-        self.states, self.arrows = list(graph.states), graph.arrows
-        self.subjects, self.subject_index = visits.subjects, visits.subject[~visits.last]
+        self.states = list(graph.states)
+        self.arrows = graph.arrows
+        self.subjects = visits.subjects
+        self.subject_index = visits.subject[~visits.last]
         self.intervals = frame.iloc[visits.row[~visits.last]].reset_index(drop=True)
         self.durations = np.diff(visits.time)[~visits.last[:-1]]
 

@@ -64,8 +64,12 @@ def draw_paths(course: Course, predictors: Array, seed: Array) -> tuple[Array, A
     move that was watched.
     """
     ends, errors, n = course.ends, course.errors, course.start.shape[1]
-    recorded, moves, count = np.empty(len(predictors)), np.empty((64, 3)), 0
-    q, weights, stream = np.empty((1, 1, n, n)), np.empty(n), random_kernels.new_stream()
+    recorded = np.empty(len(predictors))
+    moves = np.empty((64, 3))
+    count = 0
+    q = np.empty((1, 1, n, n))
+    weights = np.empty(n)
+    stream = random_kernels.new_stream()
     for subject in range(len(course.start)):
         random_kernels.restart(stream, seed[0], subject)
         state = random_kernels.choose(stream, course.start[subject], course.start[subject].sum())

@@ -42,16 +42,21 @@ def cut(visits: Visits, change_points: Array, max_step: float | None) -> Pieces:
     edges = np.r_[-np.inf, change_points, np.inf]
     begin = np.maximum(visits.time[source], edges[period])
     duration = np.minimum(visits.time[row], edges[period + 1]) - begin
-    kind, moment = np.where(row == source, PANEL, visits.kind[row]), visits.time[source]
+    kind = np.where(row == source, PANEL, visits.kind[row])
+    moment = visits.time[source]
     if max_step is not None:
         parts = np.maximum(np.ceil(duration / max_step - 1e-9), 1)
         check_limit("pieces of intervals", parts.sum())
         # A move seen as it happened takes the rate of that instant, in a piece of its own.
         timed = np.isin(kind, [ENTRY, MOVE]) & (period == high[interval])
         whole, k = positions_within(parts.astype(np.int64) + timed)
-        row, source, period, kind = row[whole], source[whole], period[whole], kind[whole]
+        row = row[whole]
+        source = source[whole]
+        period = period[whole]
+        kind = kind[whole]
         step = (duration / parts)[whole]
-        begin, duration = begin[whole] + k * step, np.where(k < parts[whole], step, 0.0)
+        begin = begin[whole] + k * step
+        duration = np.where(k < parts[whole], step, 0.0)
         moment = begin + duration / 2
     closes = np.diff(row, append=-1) != 0
     kind = np.where(closes, kind, np.where(np.isin(kind, [MOVE, HOLD]), HOLD, PANEL))
@@ -94,7 +99,9 @@ def _twins(start: Array, head: Array, length: Array, content: Array) -> Array:
 
 def arrange(visits: Visits, pieces: Pieces, predictor_code: Array, tilts: Array) -> Blocks:
     """Merge equal segments and pack the rest. Pieces of one `predictor_code` share predictors."""
-    records, graph, n = visits.records, visits.records.graph, len(visits.initial)
+    records = visits.records
+    graph = visits.records.graph
+    n = len(visits.initial)
     opening = pieces.row == pieces.source
     begins = np.roll(pieces.closes, 1) & (visits.certain[pieces.source] | opening)
     head = np.flatnonzero(begins)
@@ -117,8 +124,10 @@ def arrange(visits: Visits, pieces: Pieces, predictor_code: Array, tilts: Array)
     piece = head[kept][block] + np.where(used, k[:, None], 0)
     kind = np.where(used, pieces.kind[piece], PANEL)
     fields = np.empty((len(piece), ALLOWED + n, WIDTH))
-    fields[:, DURATION], fields[:, NOISY] = pieces.duration[piece] * used, noisy[piece] & used
-    fields[:, MOVES], fields[:, JUMP] = np.isin(kind, [PANEL, ENTRY]), np.isin(kind, [ENTRY, MOVE])
+    fields[:, DURATION] = pieces.duration[piece] * used
+    fields[:, NOISY] = noisy[piece] & used
+    fields[:, MOVES] = np.isin(kind, [PANEL, ENTRY])
+    fields[:, JUMP] = np.isin(kind, [ENTRY, MOVE])
     fields[:, STAY] = 1 - fields[:, JUMP]
     fields[:, ALLOWED:] = records.sets[np.where(used, record[piece], records.missing)].swapaxes(
         1, 2

@@ -33,7 +33,8 @@ def rates(matrices: xr.Dataset, graph: Graph, time: str, ax: Axes) -> Axes:
 
 def probabilities(chances: xr.Dataset, graph: Graph, time: str, ax: Axes) -> Axes:
     """One panel for each source that can be left."""
-    sources, reach = (~graph.absorbing).nonzero()[0], reachable(graph.adjacent)
+    sources = (~graph.absorbing).nonzero()[0]
+    reach = reachable(graph.adjacent)
     axes = panels(ax, len(sources))
     for panel, source in zip(axes, sources, strict=True):
         for target in reach[source].nonzero()[0]:
@@ -47,7 +48,8 @@ def probabilities(chances: xr.Dataset, graph: Graph, time: str, ax: Axes) -> Axe
 
 def occupancy(chances: xr.Dataset, time: str, ax: Axes) -> Axes:
     """The chances of the targets, stacked."""
-    (ax,), times = panels(ax, 1), chances["time"].values
+    (ax,) = panels(ax, 1)
+    times = chances["time"].values
     labels = [plain(state) for state in chances["target"].values]
     ax.stackplot(times, chances["estimate"].values.T, labels=labels, alpha=0.8)
     ax.set(xlabel=plain(time), ylabel="probability", xlim=(times[0], times[-1]), ylim=(0, 1))

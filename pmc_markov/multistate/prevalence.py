@@ -15,16 +15,20 @@ def observed_shares(visits: Visits, elapsed: Array) -> tuple[Array, Array]:
     A move that was not timed is put midway between its visits. Moves are chained as by Aalen and
     Johansen, so that subjects who leave early do not inflate the absorbing states.
     """
-    n, absorbing = len(visits.initial), visits.records.graph.absorbing
+    n = len(visits.initial)
+    absorbing = visits.records.graph.absorbing
     age = visits.time - visits.time[visits.first][visits.subject]
     grid = np.unique(np.r_[np.linspace(0, elapsed.max(), _GRID), elapsed])
-    end, unseen = age[visits.last], (visits.kind == PANEL) & ~visits.first
+    end = age[visits.last]
+    unseen = (visits.kind == PANEL) & ~visits.first
     age = np.where(unseen, (age + np.roll(age, 1)) / 2, age)
     plain = np.flatnonzero(visits.record < n)
     plain = plain[np.argsort(age[plain], kind="stable")]
     batches = np.split(plain, np.searchsorted(age[plain], grid, side="right"))
     state = np.full(len(visits.subjects), -1)
-    weight, shares, followed = visits.weight[visits.first], list[Array](), []
+    weight = visits.weight[visits.first]
+    shares = list[Array]()
+    followed = []
     for time, rows in zip(grid, batches, strict=False):
         before = state.copy()
         state[visits.subject[rows]] = visits.record[rows]

@@ -63,7 +63,8 @@ class _Schedule:
 
     def __init__(self, people: People, question: Question, edges: Array, rule: str) -> None:
         self.people, self.question, self.rule = people, question, rule
-        lengths, halves = np.diff(edges), 2 if rule == "gauss" else 1
+        lengths = np.diff(edges)
+        halves = 2 if rule == "gauss" else 1
         fractions = {"gauss": _NODES, "midpoint": [0.5], "start": [0.0]}[rule]
         nodes = np.r_[(edges[:-1, None] + np.outer(lengths, fractions)).ravel(), edges[-1]]
         self.endless = bool(np.isinf(question.times[-1]))
@@ -71,21 +72,22 @@ class _Schedule:
         check_limit(
             "values in one result", len(nodes) * len(people.share) * len(people.design.names)
         )
-        self.columns, self.lengths = people.columns(nodes), np.repeat(lengths / halves, halves)
+        self.columns = people.columns(nodes)
+        self.lengths = np.repeat(lengths / halves, halves)
         self.marks = halves * np.searchsorted(edges, np.minimum(question.times, edges[-1]))
         self.size = len(question.graph.states) * (1 if question.discount is None else 2)
         self.cost = len(nodes) * len(people.share) * self.size**2
 
     def _matrices(self, rates: Array) -> Array:
         """Q; or, for time in states, [[Q - discount, I], [0, 0]], whose exponential holds it."""
-        q, discount = self.question.graph.generator(rates), self.question.discount
+        q = self.question.graph.generator(rates)
+        discount = self.question.discount
         if discount is None:
             return q
-        n, wide = q.shape[-1], np.zeros((*q.shape[:-2], self.size, self.size))
-        wide[..., :n, :n], wide[..., :n, n:] = (
-            q - discount * np.eye(n),
-            np.eye(n) / self.people.span,
-        )
+        n = q.shape[-1]
+        wide = np.zeros((*q.shape[:-2], self.size, self.size))
+        wide[..., :n, :n] = q - discount * np.eye(n)
+        wide[..., :n, n:] = np.eye(n) / self.people.span
         return wide
 
     def states(self, theta: Array) -> tuple[Array, Array]:
@@ -93,7 +95,8 @@ class _Schedule:
         slopes = self.people.design.slopes(theta)[..., self.question.arrows]
         scale = -np.log(self.people.span)
         rates = np.exp(np.clip(self.columns @ slopes[:, None], scale - 60, scale + 20))
-        inside, n = rates[:, :, : len(self.lengths)], len(self.question.graph.states)
+        inside = rates[:, :, : len(self.lengths)]
+        n = len(self.question.graph.states)
         if self.rule == "gauss":
             pairs = inside.reshape(*inside.shape[:2], -1, 2, inside.shape[-1])
             inside = np.maximum(_MIX @ pairs, 0).reshape(inside.shape)
@@ -104,7 +107,8 @@ class _Schedule:
         return np.stack([products[mark] for mark in self.marks], axis=2), rates[:, :, -1]
 
     def _answer(self, theta: Array) -> Array:
-        (states, rates), question = self.states(theta), self.question
+        states, rates = self.states(theta)
+        question = self.question
         n = len(question.graph.states)
         answer = (
             states[..., :n] if question.discount is None else states[..., n:] * self.people.span
@@ -130,7 +134,8 @@ class _Schedule:
         return answer
 
     def __call__(self, theta: Array) -> Array:
-        chunks, parts = spans(len(theta), max(1, 200_000 // self.cost)), []
+        chunks = spans(len(theta), max(1, 200_000 // self.cost))
+        parts = []
         with Progress("Predicting, draws", len(theta)) as progress:
             for part in in_order(lambda span: self._answer(theta[slice(*span)]), chunks):
                 parts.append(part)
@@ -181,7 +186,8 @@ def plan(
     Without a `step`, steps are halved until the answer at `estimate` settles.
     """
     check_choice("rule", rule, ["midpoint", "start"])
-    finite, endless = question.times[np.isfinite(question.times)], np.isinf(question.times[-1])
+    finite = question.times[np.isfinite(question.times)]
+    endless = np.isinf(question.times[-1])
     edges, points = np.r_[people.start, finite], people.clock.change_points
     edges = np.unique(np.r_[edges, points[(points > people.start) & (points < question.times[-1])]])
     if endless and people.varies:
@@ -193,17 +199,17 @@ def plan(
         fixed = _Schedule(people, question, edges, rule)
         return fixed, fixed.cost // 10_000
     rough: _Schedule | None = None
-    fine, parts = _Schedule(people, question, edges, "gauss"), 4
+    fine = _Schedule(people, question, edges, "gauss")
+    parts = 4
     answer, change = fine(estimate[None]), np.inf
     while change > 1e-8 and parts <= _MOST_STEPS and (rough is None or fine.cost < 4e6):
-        coarse, fine = fine, _Schedule(people, question, _subdivided(edges, 2 * parts), "gauss")
+        coarse = fine
+        fine = _Schedule(people, question, _subdivided(edges, 2 * parts), "gauss")
         parts *= 2
         if fine.cost == coarse.cost and len(edges) > 1 and parts <= _MOST_STEPS:
             continue
-        previous, answer = (
-            np.nan_to_num(answer, posinf=0),
-            np.nan_to_num(fine(estimate[None]), posinf=0),
-        )
+        previous = np.nan_to_num(answer, posinf=0)
+        answer = np.nan_to_num(fine(estimate[None]), posinf=0)
         change = np.abs(answer - previous).max() / max(np.abs(answer).max(), 1e-300)
         if rough is None and change < (3e-5 if fine.cost < 50_000 else 2e-3):
             rough = coarse

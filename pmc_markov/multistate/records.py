@@ -65,7 +65,8 @@ class Records:
 
     def read(self, values: pd.Series) -> Array:
         """The record in each row."""
-        text, known = tables.labels(values, missing=True), self.labels[:-1]
+        text = tables.labels(values, missing=True)
+        known = self.labels[:-1]
         if not len(text.categories):
             raise DataError(f"Column {values.name!r} has no values. It must hold the states.")
         for level in text.categories:

@@ -94,9 +94,11 @@ class MultiStateFit(RegressionFit):
         graph, time = self.model._graph, self.model._clock.time
         if times is None and isinstance(at, Mapping) and time in at:
             at, start = {name: value for name, value in at.items() if name != time}, at[time]
-        people, arrows = self._people(at, start), len(graph.ends)
+        people = self._people(at, start)
+        arrows = len(graph.ends)
         wanted = read_times(start if times is None else times)
-        columns, design = people.columns(wanted), people.design
+        columns = people.columns(wanted)
+        design = people.design
         sign = 1 - 2 * np.eye(len(graph.states))
         present = graph.generator(np.ones(arrows)) != 0
 
@@ -167,7 +169,8 @@ class MultiStateFit(RegressionFit):
 
     def sojourn_times(self, at: Any = None, level: float = 0.95, *, start: float = 0) -> xr.Dataset:
         """The mean length of a stay that begins at `start`, in each state that can be left."""
-        people, left = self._people(at, start), np.flatnonzero(~self.model._graph.absorbing)
+        people = self._people(at, start)
+        left = np.flatnonzero(~self.model._graph.absorbing)
         coords = {"state": np.array(self.model.states)[left]}
         if people.varies or len(people.clock.change_points) or len(people.share) > 1:
             question = self._first_move(0.0)
@@ -182,7 +185,8 @@ class MultiStateFit(RegressionFit):
 
     def next_state(self, at: Any = None, level: float = 0.95, *, start: float = 0) -> xr.Dataset:
         """The chance that the first move after `start` out of each source is to each target."""
-        n, people = len(self.model.states), self._people(at, start)
+        n = len(self.model.states)
+        people = self._people(at, start)
         question = self._first_move(None)
         return self._ask(people, question, level, self._square, pick=lambda x: x[:, 0, :n, n:])
 
@@ -200,7 +204,8 @@ class MultiStateFit(RegressionFit):
         question = Question(
             Graph(graph.states, graph.ends[arrows]), arrows, np.array([np.inf]), 0.0
         )
-        people, coords = self._people(at, start), {"source": graph.states}
+        people = self._people(at, start)
+        coords = {"source": graph.states}
         return self._ask(
             people, question, level, coords, pick=lambda x: np.delete(x[:, 0], goal, -1).sum(-1)
         )
@@ -212,7 +217,8 @@ class MultiStateFit(RegressionFit):
         return self._derive(self._confusion(self._people(at, start)), self._square, level)
 
     def _confusion(self, people: People) -> Any:
-        records, first = self.model._visits.records, len(self.model.arrows)
+        records = self.model._visits.records
+        first = len(self.model.arrows)
         columns = people.columns(np.array([people.start]))[:, 0]
 
         def function(theta: Array) -> Array:
@@ -236,7 +242,8 @@ class MultiStateFit(RegressionFit):
             )
         wanted = read_times(times, entry.min())
         distinct, back = np.unique(wanted, return_inverse=True)
-        table, typical = model._at_visits[visits.first], self._people(None, entry.min())
+        table = model._at_visits[visits.first]
+        typical = self._people(None, entry.min())
         timed = model._varies or len(model._clock.change_points) > 0
         delay = (entry - entry.min()) * timed
         first = model._first_states(model._standardised(self.params))[1]
@@ -260,7 +267,8 @@ class MultiStateFit(RegressionFit):
         question = Question(graph, np.arange(len(graph.ends)), distinct, None, weights)
         step = (np.ptp(np.r_[people.start, distinct]) / 40 or None) if timed else None
         function, thin = plan(people, question, self._estimate.values, step)
-        confusion, coords = self._confusion(typical), {"time": wanted, "state": graph.states}
+        confusion = self._confusion(typical)
+        coords = {"time": wanted, "state": graph.states}
         result = self._derive(lambda x: function(x)[:, back] @ confusion(x), coords, level, thin)
         observed, followed = observed_shares(visits, wanted - entry.min())
         return result.assign(observed=(("time", "state"), observed), followed=("time", followed))
@@ -322,7 +330,8 @@ class MultiStateFit(RegressionFit):
         ax: Axes = None,
     ) -> Axes:
         """Stack the chances of the states over time, from `source` or else the first state."""
-        states, (times, start) = self.model.states, self._grid(times, start)
+        states = self.model.states
+        times, start = self._grid(times, start)
         index = 0 if source is None else state_index(source, states, "source")
         chances = self.transition_probabilities(times, start, at).isel(source=index)
         return plots.occupancy(chances, self.model._clock.time, ax)

@@ -46,11 +46,13 @@ def simulated_table(
     paths: tuple[Course, Array, int],
 ) -> pd.DataFrame:
     """The visits with new states, and a row for each watched move. `paths` is for `draw_paths`."""
-    records, (route, predictors, seed) = visits.records, paths
+    records = visits.records
+    route, predictors, seed = paths
     recorded, moves = draw_paths(route, predictors, np.array([seed]))
     state = visits.record.copy()
     later = pieces.closes & ~visits.first[pieces.row]
-    rows, drawn = pieces.row[later], recorded[later].astype(np.int64)
+    rows = pieces.row[later]
+    drawn = recorded[later].astype(np.int64)
     coarse = records.sets[state[rows], drawn] & (state[rows] != records.missing)
     state[rows] = np.where(coarse & ~records.exact_entry[drawn], state[rows], drawn)
 
@@ -58,7 +60,8 @@ def simulated_table(
     source = np.r_[np.arange(len(state)), pieces.source[piece]]
     ending = np.r_[np.arange(len(state)), pieces.row[piece]]
     delay = pieces.begin[piece] + moves[:, 1] - visits.time[pieces.source[piece]]
-    delay, state = np.r_[np.zeros(len(state)), delay], np.r_[state, moves[:, 2].astype(np.int64)]
+    delay = np.r_[np.zeros(len(state)), delay]
+    state = np.r_[state, moves[:, 2].astype(np.int64)]
     order = np.lexsort((delay, source))
     over = ((records.sets <= records.graph.absorbing).all(axis=1) & ~records.fallible)[state[order]]
     before = np.cumsum(over) - over

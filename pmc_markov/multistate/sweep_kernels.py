@@ -87,7 +87,8 @@ class Work(NamedTuple):
 def _new_pass(layout: Layout, count: int, terms: int) -> Pass:
     n, entries = layout.start.shape[1], layout.sparse.shape[1]
     predictors = entries - n + len(layout.errors) + len(layout.tilts)
-    wide, sparse = lanes.empty((3, count, predictors)), lanes.empty((3, count, entries))
+    wide = lanes.empty((3, count, predictors))
+    sparse = lanes.empty((3, count, entries))
     v, series = lanes.empty((10, count + 1, n)), lanes.empty((2, terms, n))
     return Pass(
         wide[0], wide[1], sparse[0], sparse[1], v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7],
@@ -102,7 +103,8 @@ def new_work(layout: Layout, first: int, last: int) -> Work:
     for block in range(first, last):
         count = max(count, layout.first_slot[block + 1] - layout.first_slot[block])
     terms = min(count * (_MOST_TERMS + 1), 4096 + 24 * count)
-    value, tangent = _new_pass(layout, count, terms), _new_pass(layout, count, terms)
+    value = _new_pass(layout, count, terms)
+    tangent = _new_pass(layout, count, terms)
     offset = np.zeros(count + 1, np.int64)
     rows, columns = layout.sparse[0], layout.sparse[1]
     scale, jets = lanes.empty((count,)), lanes.empty((3, 4, n, n))
@@ -134,9 +136,12 @@ def _add_product(rows: Array, columns: Array, matrix: Lanes, vector: Lanes, out:
 def _series(work: Work, k: int, backwards: bool, tangent: bool) -> None:
     """Fill in the `powers` of piece k, or its `horner` sums if `backwards`; or their tangents."""
     p, low, high = work.value, work.offset[k], work.offset[k + 1]
-    own, (ways, first) = work.tangent if tangent else p, work.out_of if backwards else work.into
+    own = work.tangent if tangent else p
+    ways, first = work.out_of if backwards else work.into
     out, values = (own.horner, p.horner) if backwards else (own.powers, p.powers)
-    matrix, change, base = p.matrix[k], own.matrix[k], own.ahead[k] if backwards else own.alpha[k]
+    matrix = p.matrix[k]
+    change = own.matrix[k]
+    base = own.ahead[k] if backwards else own.alpha[k]
     for s in range(len(base)):
         out[low, s] = base[s] * (INVERSE_FACTORIAL[high - 1 - low] if backwards else 1.0)
     for j in range(low + 1, high):
@@ -267,7 +272,9 @@ def _dense(sparse: Array, work: Work, k: int, adjoint: bool, tangent: bool) -> L
 def _advance(sparse: Array, work: Work, k: int, tangent: bool) -> None:
     """`moved` and `landed` for piece k, or their tangents."""
     p, rows, columns = work.value, sparse[0], sparse[1]
-    own, low, high = work.tangent if tangent else p, work.offset[k], work.offset[k + 1]
+    own = work.tangent if tangent else p
+    low = work.offset[k]
+    high = work.offset[k + 1]
     if low == high:
         _dense(sparse, work, k, _NO, tangent)
     else:
@@ -288,7 +295,9 @@ def _advance(sparse: Array, work: Work, k: int, tangent: bool) -> None:
 def _retreat(sparse: Array, work: Work, k: int, tangent: bool) -> None:
     """`ahead`, `beta` and `pairs` for piece k from `seen`, or their tangents."""
     p, rows, columns = work.value, sparse[0], sparse[1]
-    own, low, high = work.tangent if tangent else p, work.offset[k], work.offset[k + 1]
+    own = work.tangent if tangent else p
+    low = work.offset[k]
+    high = work.offset[k + 1]
     _clear(own.ahead[k])
     _add_product(columns, rows, p.jump[k], own.seen[k], own.ahead[k])
     if tangent:
@@ -325,7 +334,9 @@ def sweep(layout: Layout, block: int, work: Work) -> Lanes:
     """The block's log-likelihoods, from `work.value.predictor`. It fills in `score`."""
     p, sparse, n = work.value, layout.sparse, layout.start.shape[1]
     pieces = lanes.as_lanes(layout.pieces)[layout.first_slot[block] : layout.first_slot[block + 1]]
-    start, arrows, count = lanes.as_lanes(layout.start)[block], sparse.shape[1] - n, len(pieces)
+    start = lanes.as_lanes(layout.start)[block]
+    arrows = sparse.shape[1] - n
+    count = len(pieces)
     for s in range(n):
         p.alpha[0, s] = start[s]
     log_likelihood = lanes.fill(0.0)
@@ -367,9 +378,14 @@ def sweep_tangent(layout: Layout, block: int, work: Work) -> None:
 
     The tangents of `recorded`, `odds` and `weight` are those of their logarithms.
     """
-    p, d, sparse, n = work.value, work.tangent, layout.sparse, layout.start.shape[1]
+    p = work.value
+    d = work.tangent
+    sparse = layout.sparse
+    n = layout.start.shape[1]
     pieces = lanes.as_lanes(layout.pieces)[layout.first_slot[block] : layout.first_slot[block + 1]]
-    arrows, errors, count = sparse.shape[1] - n, len(layout.errors), len(pieces)
+    arrows = sparse.shape[1] - n
+    errors = len(layout.errors)
+    count = len(pieces)
     _clear(d.alpha[0])
     for k in range(count):
         for a in range(arrows):

@@ -107,7 +107,8 @@ class Visits:
 
     def moves(self) -> pd.DataFrame:
         """How often each record follows each other."""
-        labels, size = self.records.labels, len(self.records.labels)
+        labels = self.records.labels
+        size = len(self.records.labels)
         pairs = (self.record[:-1] * size + self.record[1:])[~self.first[1:]]
         counts = np.bincount(pairs, minlength=size**2).reshape(size, size)
         table = pd.DataFrame(
@@ -147,8 +148,10 @@ def _refuse_impossible(visits: Visits) -> None:
     impossible = ~visits.possible.any(axis=1)
     if not impossible.any():
         return
-    row, records = int(np.argmax(impossible)), visits.records
-    who, now = f"Subject {visits.labels[visits.code[row]]}", records.labels[visits.record[row]]
+    row = int(np.argmax(impossible))
+    records = visits.records
+    who = f"Subject {visits.labels[visits.code[row]]}"
+    now = records.labels[visits.record[row]]
     if visits.first[row]:
         raise DataError(f"{who} starts in state {now}, to which initial= gives no weight.")
     before = " or ".join(np.array(records.graph.states)[visits.possible[row - 1]])
@@ -188,7 +191,8 @@ def read_visits(
         return tables.flags(tables.column(frame, name))
 
     record = records.read(tables.column(frame, columns.state))
-    exact, known = flags(columns.exact_times), flags(columns.known_state)
+    exact = flags(columns.exact_times)
+    known = flags(columns.known_state)
     table = pd.DataFrame() if covariates is None else covariates
     content = {name: table[name].array for name in table} | {columns.state: record}
     content |= {name: tables.column(frame, name).array for name in columns.names[3:]}

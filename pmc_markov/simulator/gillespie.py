@@ -81,10 +81,8 @@ class Gillespie:
     def __call__(self, params: Params, rng: Any = None) -> Array:
         if absent := [name for name in self.parameter_names if name not in params]:
             raise ModelError(f"The simulator needs the parameters {listing(absent)}.")
-        values, x = (
-            {name: float(params[name]) for name in self.parameter_names},
-            np.zeros(len(self.initial) + len(self.flows)),
-        )
+        values = {name: float(params[name]) for name in self.parameter_names}
+        x = np.zeros(len(self.initial) + len(self.flows))
         for k, (name, given) in enumerate(self.initial.items()):
             x[k] = (
                 given
@@ -140,11 +138,9 @@ def gillespie(
     array([10,  0])
     """
     arrows, counts = read_flows(flows, initial)
-    known, states, names = (
-        {"pi": np.pi} | read_constants(constants, counts),
-        list(counts),
-        [f.name for f in arrows],
-    )
+    known = {"pi": np.pi} | read_constants(constants, counts)
+    states = list(counts)
+    names = [f.name for f in arrows]
     trees = {
         name: read_expression(value, f"The initial count of {name!r}")
         for name, value in counts.items()

@@ -19,7 +19,8 @@ NoisyFunction = Callable[[Array, np.random.Generator], float]
 
 
 def _minimise(method: Callable[..., Iterator[Array]], given: dict[str, Any]) -> OptimizeResult:
-    start, bounds = np.atleast_1d(np.array(given["x0"], dtype=float)), given["bounds"]
+    start = np.atleast_1d(np.array(given["x0"], dtype=float))
+    bounds = given["bounds"]
     if isinstance(bounds, Bounds):
         bounds = np.broadcast_to(np.c_[bounds.lb, bounds.ub], (len(start), 2))
     if start.ndim > 1 or (bounds is not None and len(bounds) != len(start)):
@@ -31,10 +32,8 @@ def _minimise(method: Callable[..., Iterator[Array]], given: dict[str, Any]) -> 
         dict(zip(names, [(None, None)] * len(names) if bounds is None else bounds, strict=True)),
         names,
     )
-    box, budget = (
-        Box.around(bounds, scales.within(start, bounds, names)),
-        whole_number("budget", given["budget"], 16),
-    )
+    box = Box.around(bounds, scales.within(start, bounds, names))
+    budget = whole_number("budget", given["budget"], 16)
     sizes = {
         n: real_number(n, given[n], 0, True)
         for n in ("perturbation", "step", "tolerance")
@@ -49,7 +48,9 @@ def _minimise(method: Callable[..., Iterator[Array]], given: dict[str, Any]) -> 
         budget - closing,
         given["executor"],
     )
-    loss, iterates, message = Loss(runner, box), [box.to_unit(start)], "The budget is spent."
+    loss = Loss(runner, box)
+    iterates = [box.to_unit(start)]
+    message = "The budget is spent."
     with runner.progress:
         for u in method(loss, iterates[0], options):
             iterates.append(u)
@@ -61,7 +62,8 @@ def _minimise(method: Callable[..., Iterator[Array]], given: dict[str, Any]) -> 
             except StopIteration:
                 message = "The callback stopped the search."
                 break
-        best, runner.budget = methods.settle(np.array(iterates), given["average"]), budget
+        best = methods.settle(np.array(iterates), given["average"])
+        runner.budget = budget
         value = mean(loss(np.tile(best, (closing, 1))))
     runner.report()
     counts = {
@@ -70,7 +72,8 @@ def _minimise(method: Callable[..., Iterator[Array]], given: dict[str, Any]) -> 
         "batches": runner.rounds,
         "failures": runner.failures,
     }
-    history, success = box.from_unit(np.array(iterates)), len(iterates) > 1 and value == value
+    history = box.from_unit(np.array(iterates))
+    success = len(iterates) > 1 and value == value
     return OptimizeResult(
         x=box.from_unit(best),
         fun=value,

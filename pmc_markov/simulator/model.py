@@ -98,7 +98,8 @@ class SimulatorModel(Model):
             raise ModelError(
                 "simulate and log_likelihood must be functions, and bounds a dict of (low, high)."
             )
-        self.parameter_names, self.observed = list(bounds), _read_observed(observed)
+        self.parameter_names = list(bounds)
+        self.observed = _read_observed(observed)
         self.observed.flags.writeable = False
         self._bounds = scales.read_bounds(bounds, self.parameter_names)
         if not np.isfinite(self._bounds).all():
@@ -112,10 +113,8 @@ class SimulatorModel(Model):
             )
         if isinstance(log_likelihood, BetaBinomial):
             log_likelihood.check(self.observed)
-        self._call, self._log_likelihood = (
-            Call(simulate, self.observed.shape, self.parameter_names),
-            log_likelihood,
-        )
+        self._call = Call(simulate, self.observed.shape, self.parameter_names)
+        self._log_likelihood = log_likelihood
         self._box = Box.around(self._bounds, self._bounds[:, 0], logarithms=True)
         self._arguments = {
             "observed": self.observed,
@@ -152,7 +151,8 @@ class SimulatorModel(Model):
 
     def _scores(self, runs: Array, runner: Runner | None = None) -> Array:
         """Each run's log-likelihood, with NaN where the run or its score failed."""
-        sound, scores = np.isfinite(runs.reshape(len(runs), -1)[:, 0]), np.full(len(runs), np.nan)
+        sound = np.isfinite(runs.reshape(len(runs), -1)[:, 0])
+        scores = np.full(len(runs), np.nan)
         scores[sound] = self._pairwise(self.observed[None], runs[sound])[0]
         if runner:
             runner.count_failures(
@@ -243,7 +243,8 @@ class SimulatorModel(Model):
         """
         check_choice("method", method, ["auto", *_PUBLISHED])
         check_choice("uncertainty", uncertainty, ["bootstrap", "fisher", None])
-        box, budget = self._box, whole_number("budget", budget, 20)
+        box = self._box
+        budget = whole_number("budget", budget, 20)
         further = whole_number(
             "uncertainty_budget", budget if uncertainty_budget is None else uncertainty_budget, 0
         )
@@ -259,12 +260,11 @@ class SimulatorModel(Model):
         loss = Loss(runner, box, lambda runs: -self._scores(runs, runner))
         with runner.progress, serial_blas():
             iterates, region, settled = self._search(loss, box.to_unit(first), method)
-            best, runner.budget = box.from_unit(region.centre), budget
+            best = box.from_unit(region.centre)
+            runner.budget = budget
             runs = runner(np.tile(best, (closing, 1)))
-            scores, details = (
-                self._scores(runs, runner),
-                {"calls": runner.calls, "rounds": runner.rounds},
-            )
+            scores = self._scores(runs, runner)
+            details = {"calls": runner.calls, "rounds": runner.rounds}
             runner.budget, measured = runner.calls + further, None
             scorer = measures.Scorer(
                 self.observed, self._pairwise, keep, isinstance(self._log_likelihood, BetaBinomial)
@@ -328,7 +328,8 @@ class SimulatorModel(Model):
             kwargs, "A simulator has no gradient, and needs sequential Monte Carlo"
         )
         kwargs.pop("nuts_sampler", None)
-        groups, runner = run_smc(self.to_pymc(priors), draws, seed, kwargs), self._runner(0, 200)
+        groups = run_smc(self.to_pymc(priors), draws, seed, kwargs)
+        runner = self._runner(0, 200)
         runs = runner(np.tile(groups["posterior"]["params"].median(["chain", "draw"]), (200, 1)))
         scores = self._scores(runs)
         return self._posterior(

@@ -60,7 +60,8 @@ class Pilot(NamedTuple):
 
 
 def _pilot(loss: Loss, u: Array, options: Options) -> Pilot:
-    count, random = int(np.clip(loss.runner.left // 40, 2, 16)), loss.runner.random
+    count = int(np.clip(loss.runner.left // 40, 2, 16))
+    random = loss.runner.random
     signs = sign_vectors(random, count, len(u))
     slope = np.sqrt(mean(_slopes(loss, u, signs, _WIDEST, options) ** 2))
     # Repeating one small difference shows the noise that common random numbers leave in it.
@@ -82,10 +83,15 @@ def _limited(step: Array, longest: float) -> Array:
 
 def pspo(loss: Loss, u: Array, options: Options) -> Iterator[Array]:
     """Conjugate gradients on slopes from M parallel rounds, with the step -g'd / d'Hd."""
-    (size, noise, slope), p, runner = _pilot(loss, u, options), len(u), loss.runner
+    size, noise, slope = _pilot(loss, u, options)
+    p = len(u)
+    runner = loss.runner
     block = 1 << (p - 1).bit_length()
-    most, longest = max(block, runner.left // 60), options.step or _LONGEST_STEP
-    previous, direction, norm = np.zeros(p), np.zeros(p), slope
+    most = max(block, runner.left // 60)
+    longest = options.step or _LONGEST_STEP
+    previous = np.zeros(p)
+    direction = np.zeros(p)
+    norm = slope
     for k in range(runner.left):
         error = options.tolerance or norm / 3
         needed = np.clip(
@@ -104,7 +110,8 @@ def pspo(loss: Loss, u: Array, options: Options) -> Iterator[Array]:
             else 0
         )
         direction = memory * direction - gradient
-        direction, previous = direction if direction @ gradient < 0 else -gradient, gradient
+        direction = direction if direction @ gradient < 0 else -gradient
+        previous = gradient
         norm = float(
             np.sqrt(
                 max(gradient @ gradient - p * noise**2 / (2 * rounds * size**2), (norm / 3) ** 2)
@@ -133,8 +140,11 @@ def spsa(loss: Loss, u: Array, options: Options, order: int = 1) -> Iterator[Arr
 
     Order 2 averages estimates of the Hessian.
     """
-    (size, _, slope), p, runner = _pilot(loss, u, options), len(u), loss.runner
-    rounds, first = options.rounds or 1, options.step or 0.1 / np.sqrt(p)
+    size, _, slope = _pilot(loss, u, options)
+    p = len(u)
+    runner = loss.runner
+    rounds = options.rounds or 1
+    first = options.step or 0.1 / np.sqrt(p)
     count = runner.left // (2 * order * rounds)
     delay, hessian = 1 + count / 50, np.zeros((p, p))
     for k in range(count):

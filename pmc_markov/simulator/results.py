@@ -36,7 +36,9 @@ class SimulatorFit(Fit):
         uncertainty: tuple[Any, Any],
         details: dict[str, Any],
     ) -> Self:
-        (kind, measured), box, p = uncertainty, model._box, len(best)
+        kind, measured = uncertainty
+        box = model._box
+        p = len(best)
         terms = mean(details["scores"]), p, model.observed.size
         estimate = Estimate(model.parameter_names, best, np.full((p, p), np.nan), *terms, settled)
         if measured is not None and kind == "fisher":
@@ -101,12 +103,12 @@ class SimulatorFit(Fit):
         The screen is `keep(simulated)`. By default a run must pass the fit's own `keep`, and score
         as well as the median run at the maximum. At most 100 sets are tried for each one wanted.
         """
-        count, model, draws = whole_number("count", count), self.model, self._draws()
-        runner, screen, found = (
-            model._runner(seed, 100 * count, executor),
-            keep or self._keep,
-            list[Array](),
-        )
+        count = whole_number("count", count)
+        model = self.model
+        draws = self._draws()
+        runner = model._runner(seed, 100 * count, executor)
+        screen = keep or self._keep
+        found = list[Array]()
         threshold = -np.inf if keep else np.nanmedian(self._details["scores"])
         with runner.progress:
             while runner.left and len(found) < count:
@@ -130,7 +132,8 @@ class SimulatorFit(Fit):
 
     def plot(self, ax: Axes = None) -> Axes:
         """Draw runs at `params` against the data."""
-        (ax,), observed = plotting.panels(ax, 1), np.atleast_1d(self.model.observed)
+        (ax,) = plotting.panels(ax, 1)
+        observed = np.atleast_1d(self.model.observed)
         observed = observed.reshape(len(observed), -1)
         runs = self._details["runs"].reshape(-1, *observed.shape)
         for k in range(observed.shape[1]):
@@ -171,12 +174,11 @@ class SimulatorFit(Fit):
                 raise ModelError(
                     f"An ellipse needs two different parameters. {suggestion(name, names)}"
                 )
-        (ax,), draws = (
-            plotting.panels(ax, 1),
-            self._draws()[:, [names.index(name) for name in pair]],
-        )
+        (ax,) = plotting.panels(ax, 1)
+        draws = self._draws()[:, [names.index(name) for name in pair]]
         variances, axes = np.linalg.eigh(np.cov(draws.T))
-        angle, radius = np.linspace(0, 2 * np.pi, 200), np.sqrt(-2 * np.log(2 * tails(level)[0]))
+        angle = np.linspace(0, 2 * np.pi, 200)
+        radius = np.sqrt(-2 * np.log(2 * tails(level)[0]))
         curve = (
             draws.mean(axis=0)
             + radius * np.c_[np.cos(angle), np.sin(angle)] * np.sqrt(np.abs(variances)) @ axes.T

@@ -26,7 +26,8 @@ class Call:
 
     def __call__(self, calls: Array) -> tuple[Array, str]:
         """Flat outputs for rows of (seed, point), NaN for a failure; and the last cause."""
-        outputs, cause = np.full((len(calls), math.prod(self.shape)), np.nan), ""
+        outputs = np.full((len(calls), math.prod(self.shape)), np.nan)
+        cause = ""
         for output, (seed, *point) in zip(outputs, calls.tolist(), strict=True):
             argument = (
                 np.array(point) if self.names is None else dict(zip(self.names, point, strict=True))
@@ -60,23 +61,21 @@ class Runner:
         executor: Executor | None = None,
         checkpoint: Checkpoint | None = None,
     ) -> None:
-        self.call, self.random, self.budget, self.executor, self.checkpoint = (
-            call,
-            random,
-            budget,
-            executor,
-            checkpoint,
-        )
+        self.call = call
+        self.random = random
+        self.budget = budget
+        self.executor = executor
+        self.checkpoint = checkpoint
         self.calls = self.rounds = self.failures = 0
-        self.cause, self.progress = "see the earlier run", Progress("Simulating, calls")
+        self.cause = "see the earlier run"
+        self.progress = Progress("Simulating, calls")
         if isinstance(executor, ProcessPoolExecutor):
             try:
                 pickle.dumps(call)
             except Exception as error:
                 raise ModelError(
                     f"The function cannot be pickled for a process pool ({error}). Define it at "
-                    "the top "
-                    "level of a module, or use a thread pool or Dask."
+                    "the top level of a module, or use a thread pool or Dask."
                 ) from None
 
     @property
@@ -104,13 +103,15 @@ class Runner:
             self.cause = cause or self.cause
             self.progress.advance(len(chunk))
         outputs = np.concatenate(parts)
-        self.calls, self.rounds = self.calls + len(points), self.rounds + 1
+        self.calls = self.calls + len(points)
+        self.rounds = self.rounds + 1
         self.count_failures(int(np.isnan(outputs[:, 0]).sum()))
         return outputs.reshape(len(points), *self.call.shape)
 
     def count_failures(self, count: int, cause: str = "") -> None:
         """Add failures, and give up if they are the rule."""
-        self.failures, self.cause = self.failures + count, (count and cause) or self.cause
+        self.failures = self.failures + count
+        self.cause = (count and cause) or self.cause
         if self.failures > self.calls / 2 + np.sqrt(self.calls) or self.failures == self.calls >= 4:
             raise ModelError(
                 f"Most calls fail: {self.failures} of {self.calls}. The last cause: {self.cause}."
@@ -135,7 +136,8 @@ class Box:
     @classmethod
     def around(cls, bounds: Array, start: Array, logarithms: bool = False) -> "Box":
         """With `logarithms`, a positive range that spans a factor of 8 is taken on that scale."""
-        (low, high), closed = bounds.T, np.isfinite(bounds).all(axis=1)
+        low, high = bounds.T
+        closed = np.isfinite(bounds).all(axis=1)
         logged = closed & (low > 0) & (high >= 8 * low) & logarithms
         low, high = np.log(bounds.T, where=logged, out=bounds.T.copy())
         return cls(

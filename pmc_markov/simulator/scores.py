@@ -19,10 +19,8 @@ class BetaBinomial:
     size: int
 
     def _terms(self, k: Array, simulated: Array) -> Array:
-        n, simulated = (
-            self.size,
-            np.where((simulated >= 0) & (simulated <= self.size), simulated, np.nan),
-        )
+        n = self.size
+        simulated = np.where((simulated >= 0) & (simulated <= self.size), simulated, np.nan)
         a, b = simulated + 1, n - simulated + 1
         ways = -np.log1p(n) - special.betaln(k + 1, n - k + 1)
         return np.where(
@@ -47,7 +45,8 @@ class BetaBinomial:
 
         Counts repeat, so each distinct pair is worked out once.
         """
-        data, runs = data.reshape(len(data), -1), runs.reshape(len(runs), -1)
+        data = data.reshape(len(data), -1)
+        runs = runs.reshape(len(runs), -1)
         codes, values = pd.factorize(runs.ravel())
         width = runs.shape[1]
         cells, distinct = pd.factorize(codes * width + np.tile(np.arange(width), len(runs)))

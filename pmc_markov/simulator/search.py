@@ -31,7 +31,8 @@ def opening(loss: Loss, start: Array) -> Ellipsoid:
     ]
     order = np.argsort(values + values[neighbours].sum(axis=1), kind="stable")
     points = np.vstack([start, np.full(p, 0.5), points[order[: min(30, share // 8)]]])
-    stages, scores = int(np.ceil(np.log2(len(points)))), np.zeros((len(points), 0))
+    stages = int(np.ceil(np.log2(len(points))))
+    scores = np.zeros((len(points), 0))
     for _ in range(stages):
         repeats = max(1, share // stages // len(points))
         values = loss(
@@ -47,11 +48,9 @@ def step_in_box(local: Local, region: Ellipsoid, radius: float, least: float) ->
     """The best step within `radius` and the unit cube, with no curvature taken as below `least`."""
     curvature, axes = np.linalg.eigh(local.information)
     curvature = np.maximum(np.abs(curvature), least)
-    information, gradient, held = (
-        (axes * curvature) @ axes.T,
-        local.gradient,
-        np.zeros(len(axes), bool),
-    )
+    information = (axes * curvature) @ axes.T
+    gradient = local.gradient
+    held = np.zeros(len(axes), bool)
     rows = region.root / np.linalg.norm(region.root, axis=1, keepdims=True)
     while True:
         curvature, axes = np.linalg.eigh(information)
@@ -64,7 +63,8 @@ def step_in_box(local: Local, region: Ellipsoid, radius: float, least: float) ->
         stiff = 1e4 * (np.abs(local.information).max() + np.abs(local.gradient).max() + 1e-300)
         room = (np.clip(end, 0, 1) - region.centre) / np.linalg.norm(region.root, axis=1)
         information = information + stiff * rows[crossing].T @ rows[crossing]
-        gradient, held = gradient + stiff * room[crossing] @ rows[crossing], held | crossing
+        gradient = gradient + stiff * room[crossing] @ rows[crossing]
+        held = held | crossing
 
 
 class SurfaceSearch:
@@ -76,12 +76,15 @@ class SurfaceSearch:
     def __init__(self, loss: Loss, region: Ellipsoid) -> None:
         self.loss, self.region, self.converged = loss, region, False
         p = len(region.centre)
-        self._points, self._values, self._hessian = np.zeros((0, p)), np.zeros(0), np.zeros((p, p))
+        self._points = np.zeros((0, p))
+        self._values = np.zeros(0)
+        self._hessian = np.zeros((p, p))
         self._noise = self._pace = 0.0
 
     def _sample(self, count: int) -> None:
         """Opposite points share a seed. A few repeats at the centre measure the noise."""
-        runner, (centre, _) = self.loss.runner, self.region
+        runner = self.loss.runner
+        centre, _ = self.region
         repeats = max(2, count // 12)
         z = mirrored(runner.random, count - repeats, len(centre))
         pairs = min(len(z), count - repeats) // 2
@@ -93,27 +96,22 @@ class SurfaceSearch:
         self._noise = np.sqrt(
             (1 - self._pace) * self._noise**2 + self._pace * spread(values[-repeats:]) ** 2
         )
-        sound, kept = (
-            values == values,
-            max(20 * terms(len(centre)), 2 * 10**7 // terms(len(centre)) ** 2),
-        )
+        sound = values == values
+        kept = max(20 * terms(len(centre)), 2 * 10**7 // terms(len(centre)) ** 2)
         kept = kept if terms(len(centre)) < 200 else 4 * terms(len(centre))
-        self._points, self._values = (
-            np.r_[self._points, points[sound]][-kept:],
-            np.r_[self._values, -values[sound]][-kept:],
-        )
+        self._points = np.r_[self._points, points[sound]][-kept:]
+        self._values = np.r_[self._values, -values[sound]][-kept:]
 
     def _fit(self) -> tuple[Local, float, float]:
         """A quadratic for minus the loss, the effective number of runs, and the residuals' sd."""
-        (centre, root), p = self.region, len(self.region.centre)
+        centre, root = self.region
+        p = len(self.region.centre)
         z = np.linalg.solve(root, (self._points - centre).T).T
         distance = (z**2).sum(axis=1) / (p + 2)
         near = distance <= max(4, distance.min())
-        weights, columns, values = (
-            1 / (1 + distance[near] ** 4),
-            features(z[near]),
-            self._values[near],
-        )
+        weights = 1 / (1 + distance[near] ** 4)
+        columns = features(z[near])
+        values = self._values[near]
         # Where runs are too few for the curvature, the last one stands in.
         prior = np.r_[
             weights @ values / weights.sum(),
@@ -125,13 +123,16 @@ class SurfaceSearch:
         solution = prior + np.linalg.solve(
             weighted @ columns + ridge, weighted @ (values - columns @ prior)
         )
-        count, local, inverse = weights.sum(), as_local(solution, p), np.linalg.inv(root)
+        count = weights.sum()
+        local = as_local(solution, p)
+        inverse = np.linalg.inv(root)
         self._hessian = inverse.T @ local.information @ inverse
         freedom = max(count - len(prior), count / 10)
         return local, count, float(np.sqrt(weights @ (values - columns @ solution) ** 2 / freedom))
 
     def __iter__(self) -> Iterator[Array]:
-        runner, p = self.loss.runner, len(self.region.centre)
+        runner = self.loss.runner
+        p = len(self.region.centre)
         size = 2 * max(2 * p + 4, min(runner.left // 240, 500), min(runner.left // 24, 12))
         while runner.left >= 4:
             self._sample(size if runner.left >= 1.5 * size else runner.left)
@@ -144,7 +145,8 @@ class SurfaceSearch:
             curvature = np.maximum(
                 np.abs(curvature), max(wanted / 3, 0.02 * np.abs(curvature).max())
             )
-            typical, travelling = np.exp(np.log(curvature).mean()), step @ step > 0.8 * p
+            typical = np.exp(np.log(curvature).mean())
+            travelling = step @ step > 0.8 * p
             misfit = np.sqrt(max(residual**2 - 2 * self._noise**2, 0))
             if misfit > 0.5 * np.linalg.norm(local.gradient) and misfit > wanted:
                 scale = 0.75

@@ -29,10 +29,8 @@ class Table:
 
     def __init__(self, loss: Loss, scorer: Scorer, region: Ellipsoid) -> None:
         self.loss, self.scorer, self.region = loss, scorer, region
-        self.points, self.runs = (
-            np.zeros((0, len(region.centre))),
-            np.zeros((0, *scorer.observed.shape)),
-        )
+        self.points = np.zeros((0, len(region.centre)))
+        self.runs = np.zeros((0, *scorer.observed.shape))
 
     def add(self, region: Ellipsoid, count: int) -> tuple[Array, Array]:
         """Run at `count` points of a region. Returns the points and runs that count as data."""
@@ -40,7 +38,8 @@ class Table:
         points = reflected(region.at(runner.random.normal(size=(count, len(region.centre)))))
         runs = runner(self.loss.box.from_unit(points))
         sound = np.isfinite(runs.reshape(count, -1)[:, 0])
-        self.points, self.runs = np.r_[self.points, points[sound]], np.r_[self.runs, runs[sound]]
+        self.points = np.r_[self.points, points[sound]]
+        self.runs = np.r_[self.runs, runs[sound]]
         kept = [k for k in np.flatnonzero(sound)[:4000] if keep is None or keep(runs[k])]
         return points[kept], runs[kept]
 
@@ -69,10 +68,8 @@ class Table:
                     weighted = columns.T / (1 + (((z - here) ** 2).sum(axis=1) / (2 * p + 4)) ** 4)
                     solution = np.linalg.lstsq(weighted @ columns, weighted @ own, rcond=None)[0]
                 _, gradient, information = as_local(solution, p)
-                local, about = (
-                    Local(0, gradient - information @ here, information),
-                    Ellipsoid(self.region.at(here), self.region.root),
-                )
+                local = Local(0, gradient - information @ here, information)
+                about = Ellipsoid(self.region.at(here), self.region.root)
                 step = step_in_box(
                     local, about, radius * np.sqrt(p), 1e-3 * np.abs(information).max() + 1e-300
                 )
@@ -104,8 +101,12 @@ def bootstrap(table: Table) -> Array:
     changes with the parameters, so the refits are regressed on them, and each residual is solved
     for the parameters that would have given our own maximum. Three stages home in on those.
     """
-    runner, region, p = table.loss.runner, table.region, len(table.region.centre)
-    sources, around, total = region, Ellipsoid(region.centre, 1.5 * region.root), runner.left
+    runner = table.loss.runner
+    region = table.region
+    p = len(table.region.centre)
+    sources = region
+    around = Ellipsoid(region.centre, 1.5 * region.root)
+    total = runner.left
     for share, sets in ((0.25, 100), (0.25, 100), (0.5, 400 if table.scorer.quick else 200)):
         count = int(share * total)
         table.add(around, count - count // 3)
@@ -133,13 +134,15 @@ def bootstrap(table: Table) -> Array:
 
 def fisher(table: Table) -> Array:
     """The paper's Monte Carlo information: minus the mean Hessian of data from the maximum."""
-    runner, region, p = table.loss.runner, table.region, len(table.region.centre)
+    runner = table.loss.runner
+    region = table.region
+    p = len(table.region.centre)
     data = table.add(Ellipsoid(region.centre, 0 * region.root), min(200, runner.left // 4))[1][:100]
     _enough(data, p)
     table.add(region, runner.left)
     z, scores = table.scores(data)
-    information, inverse = (
-        as_local(np.linalg.lstsq(features(z), scores.mean(axis=0), rcond=None)[0], p).information,
-        np.linalg.inv(region.root),
-    )
+    information = as_local(
+        np.linalg.lstsq(features(z), scores.mean(axis=0), rcond=None)[0], p
+    ).information
+    inverse = np.linalg.inv(region.root)
     return inverse.T @ information @ inverse

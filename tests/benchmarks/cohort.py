@@ -73,13 +73,12 @@ def gradient():
     from pmc_markov.cohort.graph import target_means
 
     targets, b = exact_targets(), pt.vector("b", shape=(7,))
-    model, states = opioid(targets), [list(MATRIX).index(s) for s in targets["state"]]
+    model = opioid(targets)
+    states = [list(MATRIX).index(s) for s in targets["state"]]
     weights = pt.as_tensor(np.tile(MATRIX.values, (144, 1, 1)))
     weights = weights[:, ROWS, COLUMNS].set(pt.sigmoid((X * b) @ np.eye(3)[OWNER]))
-    matrices, first = (
-        weights / weights.sum(axis=2, keepdims=True),
-        pt.as_tensor(INITIAL.loc["A"].values),
-    )
+    matrices = weights / weights.sum(axis=2, keepdims=True)
+    first = pt.as_tensor(INITIAL.loc["A"].values)
     scanned = pytensor.scan(lambda m, p: p @ m, matrices, first, return_updates=False)
     routes = {
         "scan": scanned[targets["time"].values - 1, states],
@@ -89,10 +88,8 @@ def gradient():
     calls, answers = [], []
     for means in routes.values():
         loss = ((means - targets["value"].values) ** 2).sum()
-        function, at = (
-            pytensor.function([b], [loss, pt.grad(loss, b)], trust_input=True),
-            TRUTH.values + 0.1,
-        )
+        function = pytensor.function([b], [loss, pt.grad(loss, b)], trust_input=True)
+        at = TRUTH.values + 0.1
         answers.append(function(at)[1])
         np.testing.assert_allclose(answers[-1], answers[0], rtol=1e-8)
         calls.append(partial(function, at))
@@ -106,7 +103,8 @@ def gradient():
 def country():
     """One county and 3,142, against the paper's algorithms in NumPy under BFGS."""
     targets = exact_targets()
-    baseline, model = seconds(lambda: papers_fit(targets), 1, warm=False), opioid(targets)
+    baseline = seconds(lambda: papers_fit(targets), 1, warm=False)
+    model = opioid(targets)
     report("the paper's algorithms, seconds", baseline)
     report("that over our fit()", baseline / seconds(model.fit, 20), at_least=1000)
     report(
@@ -182,11 +180,9 @@ def recovery():
             else:
                 with quiet():
                     fit = model.fit(method, start)
-                params, calls, named = (
-                    fit.params.values,
-                    fit.calls,
-                    np.isinf(fit.summary()["se"]).any(),
-                )
+                params = fit.params.values
+                calls = fit.calls
+                named = np.isinf(fit.summary()["se"]).any()
             distance = np.linalg.norm(params - truth.values)
             rows.append(
                 (method, known, named, distance, 1e3 * (time.perf_counter() - began), calls)

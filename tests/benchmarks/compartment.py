@@ -58,9 +58,9 @@ def hand_written_map():
             p = p * stats.poisson.pmf(y, 0.73 * counts + 0.01)
         return np.log(p.sum()) + stats.lognorm.logpdf(x, 0.7, scale=np.exp([0, -0.7])).sum()
 
-    found, best = (
-        find_map(by_hand(2000)),
-        optimize.minimize(lambda x: -log_posterior(x), [1.2, 0.4], method="Nelder-Mead", tol=1e-3),
+    found = find_map(by_hand(2000))
+    best = optimize.minimize(
+        lambda x: -log_posterior(x), [1.2, 0.4], method="Nelder-Mead", tol=1e-3
     )
     report(
         "below the exact maximum by",
@@ -147,10 +147,8 @@ def pypomp_seconds():
 def speed():
     """The boarding school with 10,000 particles."""
     model = school()
-    both, value = (
-        seconds(lambda: model.filter(SCHOOL, 10_000, 1), 15),
-        seconds(lambda: model.log_likelihood(SCHOOL), 15),
-    )
+    both = seconds(lambda: model.filter(SCHOOL, 10_000, 1), 15)
+    value = seconds(lambda: model.log_likelihood(SCHOOL), 15)
     report("value and gradient, seconds", both)
     with threads(1):
         report("that on one thread", seconds(lambda: model.filter(SCHOOL, 10_000, 1)))
@@ -172,16 +170,12 @@ def speed():
 
 def random_walk(model, priors, post, count):
     """Particle MCMC with the best-scaled proposal, taken free of charge from our own posterior."""
-    logs, random = (
-        np.log(post.idata.posterior["params"].values.reshape(-1, len(priors))),
-        np.random.default_rng(0),
-    )
-    root, x, here, path = (
-        np.linalg.cholesky(np.cov(logs.T)) * 2.38 / np.sqrt(len(priors)),
-        logs.mean(axis=0),
-        -np.inf,
-        [],
-    )
+    logs = np.log(post.idata.posterior["params"].values.reshape(-1, len(priors)))
+    random = np.random.default_rng(0)
+    root = np.linalg.cholesky(np.cov(logs.T)) * 2.38 / np.sqrt(len(priors))
+    x = logs.mean(axis=0)
+    here = -np.inf
+    path = []
     for seed in range(count):
         trial = x + root @ random.normal(size=len(x))
         value = model._engine.filter(

@@ -20,7 +20,8 @@ def slsqp(counts, cycles, random):
         powers = [np.eye(n)]
         for _ in range(cycles):
             powers.append(powers[-1] @ x.reshape(n, n))
-        chances, before = np.maximum(powers[-1], 1e-100), np.array(powers[:-1]).swapaxes(1, 2)
+        chances = np.maximum(powers[-1], 1e-100)
+        before = np.array(powers[:-1]).swapaxes(1, 2)
         gradient = (before @ (counts / chances) @ before[::-1]).sum(axis=0)
         return -(counts * np.log(chances)).sum() / counts.sum(), -gradient.ravel() / counts.sum()
 

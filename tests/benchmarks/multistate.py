@@ -27,8 +27,7 @@ def msm_seconds(data, rates, covariates):
         data.to_csv(file.name, index=False)
         call = (
             "msm(state ~ years, PTNUM, data = d, qmatrix = q, gen.inits = TRUE, covariates = ~ "
-            f"{covariates},"
-            " deathexact = nrow(q), control = list(fnscale = 4000, maxit = 10000))"
+            f"{covariates}, deathexact = nrow(q), control = list(fnscale = 4000, maxit = 10000))"
         )
         code = f"d <- read.csv('{file.name}'); q <- rbind({rates});"
         code += f"cat(min(replicate(2, system.time({call})[3])))"
@@ -48,7 +47,8 @@ def gradient():
     cav = pmm.datasets.cav()
     model = pmm.MultiStateModel(dict.fromkeys(CAV_ARROWS, "age"), cav, **CAV, exact_entry=4)
     pairs = cav.join(cav.groupby("PTNUM").shift(-1), rsuffix="_next").dropna(subset="state_next")
-    before, after = pairs["state"].values - 1, pairs["state_next"].values.astype(int) - 1
+    before = pairs["state"].values - 1
+    after = pairs["state_next"].values.astype(int) - 1
     b, rows = pt.vector("b", shape=(14,)), np.arange(len(pairs))
     rates = pt.exp(b[::2] + pairs["age"].values[:, None] * b[1::2])
     q = (rates @ model._graph.generator(np.eye(7)).reshape(7, 16)).reshape((-1, 4, 4))
@@ -146,7 +146,9 @@ def splines():
 def large_study(rows):
     """Five states and ten arrows, with two covariates that differ in each row."""
     arrows = [f"{s} -> {t}" for s in range(1, 5) for t in (s - 1, s + 1, 5) if t > 0]
-    formulas, random, count = dict.fromkeys(arrows, "x + y"), np.random.default_rng(0), rows // 7
+    formulas = dict.fromkeys(arrows, "x + y")
+    random = np.random.default_rng(0)
+    count = rows // 7
     plan = pd.DataFrame(
         {"PTNUM": np.repeat(range(count), 8), "state": np.repeat(np.arange(count) % 4 + 1, 8)}
     )

@@ -107,7 +107,8 @@ def contest(task):
     if name == "Hagelloch":
         model, budget = hagelloch(), 20_000
     else:
-        function, budget = {"quadratic": quadratic, "Rosenbrock": rosenbrock}[name], 1000 * p
+        function = {"quadratic": quadratic, "Rosenbrock": rosenbrock}[name]
+        budget = 1000 * p
 
         def simulate(params, rng):
             x = np.array(list(params.values()))
@@ -126,7 +127,9 @@ def contest(task):
             params, rounds, calls = peer(method, model, start, budget, seed)
         else:
             fit = model.fit(start, budget, method, None, seed=seed)
-            params, rounds, calls = fit.params.to_dict(), fit.cost["rounds"], fit.cost["calls"]
+            params = fit.params.to_dict()
+            rounds = fit.cost["rounds"]
+            calls = fit.cost["calls"]
     if name == "Hagelloch":
         return (
             model.log_likelihood(BEST, 20_000) - model.log_likelihood(params, 20_000),
@@ -139,13 +142,11 @@ def contest(task):
 @benchmark
 def peers():
     """Median loss from 5 random starts at equal budgets, with the rounds and calls used."""
-    problems, wins = (
-        [
-            ("Hagelloch", 2),
-            *((name, p) for name in ("quadratic", "Rosenbrock") for p in (2, 10, 30)),
-        ],
-        0,
-    )
+    problems = [
+        ("Hagelloch", 2),
+        *((name, p) for name in ("quadratic", "Rosenbrock") for p in (2, 10, 30)),
+    ]
+    wins = 0
     for problem in problems:
         tasks = [(problem, method, seed) for method in METHODS for seed in range(5)]
         results = pd.DataFrame(
@@ -162,7 +163,9 @@ def peers():
 
 
 def covers(seed):
-    random, template, truth = np.random.default_rng([1, seed]), hagelloch(), pd.Series(BEST)
+    random = np.random.default_rng([1, seed])
+    template = hagelloch()
+    truth = pd.Series(BEST)
     while not took_off(data := template.simulate(BEST, random)):
         pass
     with quiet():

@@ -55,16 +55,15 @@ def simulate(rates, visits, random, people=500):
     entry, state = np.full((people, last + 1), np.inf), np.ones(people, int)
     entry[:, 1] = 0
     for source in range(1, last):
-        who, exits = np.flatnonzero(state == source), [a for a in rates if a[0] == source]
+        who = np.flatnonzero(state == source)
+        exits = [a for a in rates if a[0] == source]
         times = []
         for arrow in exits:
             total = np.r_[0, np.cumsum(rates[arrow](grid[1:] - grid[1] / 2)) * grid[1]]
             wanted = np.interp(entry[who, source], grid, total) + random.exponential(size=len(who))
             times.append(np.interp(wanted, total, grid, right=np.inf))
-        who, times = (
-            who[np.isfinite(times).any(axis=0)],
-            np.array(times)[:, np.isfinite(times).any(axis=0)],
-        )
+        who = who[np.isfinite(times).any(axis=0)]
+        times = np.array(times)[:, np.isfinite(times).any(axis=0)]
         state[who] = np.array(exits)[times.argmin(axis=0), 1]
         entry[who, state[who]] = times.min(axis=0)
     rows = [
@@ -99,7 +98,8 @@ def replicate(task):
     with quiet():
         fit = pmm.MultiStateModel(formulas, data, **columns, exact_entry=n, max_step=max_step).fit()
         times = np.linspace(*np.quantile(data["t"], [0.1, 0.9]), 41)[1:]
-        bands, chances = fit.rates(times=times), fit.transition_probabilities(10)["estimate"].values
+        bands = fit.rates(times=times)
+        chances = fit.transition_probabilities(10)["estimate"].values
     covered = [
         (bands["lower"].values[:, s - 1, t - 1] <= rate(times))
         & (rate(times) <= bands["upper"].values[:, s - 1, t - 1])
@@ -113,7 +113,8 @@ def study(name):
     exact = truth(rates)[np.triu_indices(max(rates)[1])][:-1]
     for max_step in ("auto", None):
         results = np.array(in_processes(replicate, [(name, max_step, seed) for seed in range(100)]))
-        bias, error = results[:, 2:].mean(axis=0) - exact, results[:, 2:].std(axis=0, ddof=1) / 10
+        bias = results[:, 2:].mean(axis=0) - exact
+        error = results[:, 2:].std(axis=0, ddof=1) / 10
         print(f"  max_step={max_step!r}: biases {bias.round(3)}")
         report("fits that converged", results[:, 0].sum(), at_least=100)
         report("largest bias", np.abs(bias).max())

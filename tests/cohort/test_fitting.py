@@ -121,7 +121,8 @@ def test_overdispersion_is_noticed_and_estimated():
     model, count = overdispersed()
     with pytest.warns(pmm.DataWarning, match="overdispersed"):
         plain = model.fit()
-    wide, ratio = overdispersed(dispersion="estimate")[0].fit(), count.var(ddof=1) / count.mean()
+    wide = overdispersed(dispersion="estimate")[0].fit()
+    ratio = count.var(ddof=1) / count.mean()
     assert wide.dispersion == pytest.approx(ratio, rel=1e-3)
     assert_allclose(wide.summary()["se"], plain.summary()["se"] * ratio**0.5, 1e-3)
     assert plain.goodness_of_fit()["p_value"] < 1e-10 and wide.aic < plain.aic
@@ -136,10 +137,8 @@ def grouped():
 def test_groups_fit_alone_on_any_executor(grouped):
     distributed = pytest.importorskip("dask.distributed")
     options, model = grouped[0], opioid(**grouped[0])
-    fit, own = (
-        model.fit(),
-        {k: options[k].query("county == 'C'") for k in ("targets", "covariates")},
-    )
+    fit = model.fit()
+    own = {k: options[k].query("county == 'C'") for k in ("targets", "covariates")}
     alone = opioid(**own, initial=options["initial"].loc["C"]).fit()
     assert_allclose(fit.summary().loc["C"], alone.summary(), rtol=1e-4)
     assert_allclose(
@@ -168,7 +167,8 @@ def test_one_bad_group_fails_alone(grouped):
 
 def test_partial_pooling_beats_both_extremes(grouped):
     options, truth = grouped
-    partial, separate = opioid(**options, pooling="partial").fit(), opioid(**options).fit()
+    partial = opioid(**options, pooling="partial").fit()
+    separate = opioid(**options).fit()
     with pytest.warns(pmm.DataWarning, match="overdispersed"):
         complete = opioid(**options, pooling="complete").fit()
     assert (partial.params - truth).std() < (separate.params - truth).std()

@@ -40,7 +40,8 @@ def plain_pass(matrices):
 
 @pytest.mark.parametrize("link", LINKS)
 def test_occupancy_forecasts_and_what_ifs(link):
-    fit, matrices = opioid(exact_targets(link=link), link=link).fit(), plain_matrices(LINKS[link])
+    fit = opioid(exact_targets(link=link), link=link).fit()
+    matrices = plain_matrices(LINKS[link])
     assert_allclose(fit.occupancy(range(151))["estimate"], plain_pass(matrices), atol=1e-10)
     assert_allclose(fit.transition_matrix(24)["estimate"], matrices[24], atol=1e-10)
     other = COVARIATES.assign(naloxone=2.0)
@@ -86,7 +87,8 @@ def test_every_kind_of_target():
 
 @pytest.mark.parametrize("cells", [3, 8, 9])
 def test_the_dense_and_sparse_paths_agree(cells):
-    random, step = np.random.default_rng(cells), np.repeat([[0, 1], [1, 0]], 4, axis=1)
+    random = np.random.default_rng(cells)
+    step = np.repeat([[0, 1], [1, 0]], 4, axis=1)
     ends, values = random.integers(cells, size=(20, 2)), random.random((2, 20))
     x, y = random.random((2, 2, 9, cells))
     each, own = np.arange(16).reshape(2, 8), values[step.ravel()]  # a matrix for every step

@@ -38,10 +38,8 @@ def test_partial_pooling_samples():
     options, _ = counties(list("ABCDEF"))
     with pytest.warns(pmm.DataWarning):  # the model is too simple for these targets
         model = opioid(**options, formulas=MODELS[1], pooling="partial")
-        post, table = (
-            model.sample(seed=1, chains=2, tune=500, progressbar=False),
-            model.fit().summary(),
-        )
+        post = model.sample(seed=1, chains=2, tune=500, progressbar=False)
+        table = model.fit().summary()
     assert_sound_chains(post)
     assert (abs(post.params - table["estimate"]) < 0.3 * table["se"]).all()
     assert post.occupancy([12])["estimate"].dims == ("group", "time", "state")

@@ -27,7 +27,8 @@ def check_against(exact, model, params, **options):
 
 def test_reweighting_is_smooth_and_aims_at_the_same_likelihood():
     build, params, value, gradient = EXACT["noise"]
-    model, reference = build(), {"beta": 1.25, "gamma": 0.47, "rho": 0.7, "sigma": 0.45}
+    model = build()
+    reference = {"beta": 1.25, "gamma": 0.47, "rho": 0.7, "sigma": 0.45}
     assert np.abs(z_scores(model, params, value, gradient, 5000, reference=reference)).max() < 4
     for options in ({"alpha": 0.5}, {"estimator": "after"}):
 
@@ -97,10 +98,8 @@ def test_a_hidden_chain_matches_the_forward_algorithm():
 
     def forward(x):
         a, b, m = x
-        p, matrix = (
-            np.array([1 - a, a, 0]),
-            [[1 - a, a / 2, a / 2]] + [[b, (1 - b) / 2, (1 - b) / 2]] * 2,
-        )
+        p = np.array([1 - a, a, 0])
+        matrix = [[1 - a, a / 2, a / 2]] + [[b, (1 - b) / 2, (1 - b) / 2]] * 2
         for y in Y:
             p = p @ matrix * np.nan_to_num(stats.norm.pdf(y, m * np.arange(3), 0.5), nan=1)
         return np.log(p.sum())
@@ -114,10 +113,8 @@ def test_observation_families_have_pymcs_meanings():
         "b": "Binomial(70 + x, expit(u - v) ** max(v, 1))",
         "c": "LogNormal(log(u) * sin(v) / cos(u), exp(-min(u, v)) + z * time)",
     }
-    data, covariates = (
-        {"time": [2], "a": [4], "b": [35], "c": [0.7]},
-        {"time": [0, 2], "z": [9, 0.1]},
-    )
+    data = {"time": [2], "a": [4], "b": [35], "c": [0.7]}
+    covariates = {"time": [0, 2], "z": [9, 0.1]}
     model = pmm.StateSpaceModel(
         {"x": 2}, {"x": "x"}, observe, data=data, time="time", covariates=covariates
     )

@@ -13,7 +13,8 @@ from tests.compartment.cases import school
 @pytest.fixture(scope="module")
 def gaussian():
     """A fit, and the exact covariance matrix of its states as a function of the parameters."""
-    lags, random = np.abs(np.subtract.outer(range(41), range(41))), np.random.default_rng(0)
+    lags = np.abs(np.subtract.outer(range(41), range(41)))
+    random = np.random.default_rng(0)
 
     def covariance(phi, sigma):
         return sigma**2 / (1 - phi**2) * phi**lags

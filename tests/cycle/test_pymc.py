@@ -20,7 +20,8 @@ def test_matrix_power(uncompiled):
 
 def test_find_map_and_nuts_agree_with_fit():
     model = pmm.CycleModel(STUDIES[1][0], 6)
-    fit, post = model.fit(), model.sample(seed=1, chains=2, tune=500, progressbar=False)
+    fit = model.fit()
+    post = model.sample(seed=1, chains=2, tune=500, progressbar=False)
     assert_allclose(find_map(model.to_pymc("flat"))["params"], fit.params, atol=2e-4)
     assert_sound_chains(post)
     assert (abs(post.params - fit.params) < fit.summary()["se"]).all()
@@ -28,7 +29,8 @@ def test_find_map_and_nuts_agree_with_fit():
 
 @pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
 def test_one_cycle_gives_the_conjugate_posterior(sampler, uncompiled):
-    model, priors = pmm.CycleModel([[30, 10], [0, 0]], 1), {0: pm.Dirichlet.dist([10.0, 10.0])}
+    model = pmm.CycleModel([[30, 10], [0, 0]], 1)
+    priors = {0: pm.Dirichlet.dist([10.0, 10.0])}
     post = model.sample(
         2000, priors=priors, seed=1, chains=2, tune=400, nuts_sampler=sampler, progressbar=False
     )

@@ -125,7 +125,8 @@ def test_the_papers_other_models_fit_without_a_warning(dataset):
 
 def test_coarse_steps_do_not_reward_a_false_peak(dataset):
     """Some died within days. Midpoints months apart would let that rate grow at no cost."""
-    data, start = dataset("cav_illness_death"), {"1 -> 3: Intercept": 3, "1 -> 3: years": -30}
+    data = dataset("cav_illness_death")
+    start = {"1 -> 3: Intercept": 3, "1 -> 3: years": -30}
     with pytest.warns(pmm.ConvergenceWarning, match="too coarse"):
         transplant_model(data, "years", max_step=0.4).fit(start=start)
     fit = transplant_model(data, "years", max_step="auto").fit(start=start)

@@ -82,7 +82,8 @@ def enumerate_paths(rows, beta, confusion, initial):
     seen = [confusion[:, sets.get(s, [0, 1, 2, 3])].sum(axis=1) for s in rows["s"]]
     steps = []
     for before, after in itertools.pairwise(rows.itertuples()):
-        q, gap = generator(np.exp(beta[:, 0] + beta[:, 1] * before.x)), after.t - before.t
+        q = generator(np.exp(beta[:, 0] + beta[:, 1] * before.x))
+        gap = after.t - before.t
         moves, stay = q - np.diag(np.diag(q)), np.diag(np.exp(np.diag(q) * gap))
         if after.exact:
             steps.append(stay if after.s == before.s else stay @ moves)
@@ -102,7 +103,8 @@ def test_every_kind_of_row_against_enumeration(errors):
     values = np.random.default_rng(1).normal(-0.3, 0.6, len(model.parameter_names))
     confusion, initial = np.eye(4), np.ones(4)
     if errors:
-        confusion[[0, 1], [1, 2]], initial[1:3] = np.exp(values[8:10]), np.exp(values[10:])
+        confusion[[0, 1], [1, 2]] = np.exp(values[8:10])
+        initial[1:3] = np.exp(values[10:])
         confusion /= confusion.sum(axis=1, keepdims=True)
     paths = [
         enumerate_paths(r, values[:8].reshape(4, 2), confusion, initial)

@@ -28,7 +28,9 @@ def solve(fit, age, until, discount=0.0):
 
 
 def test_age_advances_in_every_prediction(ageing):
-    at, ten, life = {"age": 55}, solve(ageing, 55, 10, 0.03), solve(ageing, 55, 120)
+    at = {"age": 55}
+    ten = solve(ageing, 55, 10, 0.03)
+    life = solve(ageing, 55, 120)
     assert_allclose(ageing.transition_probabilities(12, 2, at)["estimate"][0], ten[:3], atol=1e-7)
     assert_allclose(ageing.time_in_states(10, at=at, discount=0.03)["estimate"][0], ten[3:6], 1e-6)
     assert_allclose(ageing.time_in_states(np.inf, at=at)["estimate"][0], [*life[3:5], np.inf], 1e-6)

@@ -25,7 +25,8 @@ def test_find_map_and_laplace_agree_with_fit(cav, uncompiled):
 
 
 def test_nuts_and_arviz(cav):
-    post, fit = cav.sample(seed=1, chains=2, cores=2, tune=400, progressbar=False), cav.fit()
+    post = cav.sample(seed=1, chains=2, cores=2, tune=400, progressbar=False)
+    fit = cav.fit()
     assert_sound_chains(post)
     assert (abs(post.params - fit.params) < 0.5 * fit.summary()["se"]).all()
     assert len(az.summary(post.idata, var_names=["params"])) == 7
@@ -34,7 +35,8 @@ def test_nuts_and_arviz(cav):
     few = post.idata.posterior.isel(draw=slice(20))
     few = few.to_dataset() if hasattr(few, "to_dataset") else few
     drawn = pm.sample_posterior_predictive(few, cav.to_pymc(), random_seed=1, progressbar=False)
-    states, seen = drawn.posterior_predictive["visits"], drawn.observed_data["visits"].values
+    states = drawn.posterior_predictive["visits"]
+    seen = drawn.observed_data["visits"].values
     assert ((states < 0) == (seen < 0)).all()
     assert float((states[..., 1] == 0).mean()) == pytest.approx((seen[:, 1] == 0).mean(), abs=0.08)
 
@@ -95,7 +97,9 @@ def test_a_frailty_model_samples():
 def test_smooths_sample_without_divergences():
     formulas = dict.fromkeys(ARROWS, "1") | {ARROWS[0]: "s(age, k=6)"}
     model = pmm.MultiStateModel(formulas, pmm.datasets.simulated_study(60), **STUDY)
-    post, fit = model.sample(seed=1, chains=2, tune=500, progressbar=False), model.fit("efs")
+    post = model.sample(seed=1, chains=2, tune=500, progressbar=False)
+    fit = model.fit("efs")
     assert_sound_chains(post)
-    curve, band = post.term("well -> ill: s(age)")["estimate"], fit.term("well -> ill: s(age)")
+    curve = post.term("well -> ill: s(age)")["estimate"]
+    band = fit.term("well -> ill: s(age)")
     assert ((band["lower"] - 0.1 < curve) & (curve < band["upper"] + 0.1)).all()

@@ -61,10 +61,8 @@ def test_no_state_carries_over_and_a_callback_can_stop(minimise):
         if state.nit == 3:
             raise StopIteration
 
-    whole, short = (
-        minimise(bowl, [0, 0], 500, seed=3),
-        minimise(bowl, [0, 0], 500, seed=3, callback=stop),
-    )
+    whole = minimise(bowl, [0, 0], 500, seed=3)
+    short = minimise(bowl, [0, 0], 500, seed=3, callback=stop)
     assert (short.history == whole.history[:4]).all() and short.nit == 3
 
 

@@ -17,10 +17,8 @@ EXACT, SE = np.polyfit(X, Y, 1)[::-1], 0.5 / np.sqrt([25, X @ X])
 
 def test_gillespie_matches_the_master_equation():
     flows = {"S -> I": "beta * I", "I ->": "delta", "-> S": 0}
-    simulate, random = (
-        pmm.gillespie(flows, {"S": "n - 1", "I": 1}, [0, 1.5], ["I", "S -> I"]),
-        np.random.default_rng(0),
-    )
+    simulate = pmm.gillespie(flows, {"S": "n - 1", "I": 1}, [0, 1.5], ["I", "S -> I"])
+    random = np.random.default_rng(0)
     runs = np.array(
         [simulate({"beta": 0.7, "delta": 0.5, "n": 4}, random)[1] for _ in range(20_000)]
     )
@@ -30,10 +28,8 @@ def test_gillespie_matches_the_master_equation():
             q[i, k, i - 1, k] = 0.5 * i
             q[i, k, min(i + 1, 4), min(k + 1, 3)] += 0.7 * i * (3 - k)
     q = q.reshape(20, 20)
-    exact, seen = (
-        expm(1.5 * (q - np.diag(q.sum(axis=1))))[4],
-        np.bincount(runs @ [4, 1], minlength=20),
-    )
+    exact = expm(1.5 * (q - np.diag(q.sum(axis=1))))[4]
+    seen = np.bincount(runs @ [4, 1], minlength=20)
     assert stats.chisquare(seen[exact > 1e-12], 20_000 * exact[exact > 1e-12]).pvalue > 1e-3
     with pytest.raises(pmm.ModelError, match="'I ->' is negative"):
         simulate({"beta": 1, "delta": -1, "n": 4})
@@ -68,10 +64,8 @@ def test_the_bootstrap_gives_the_sampling_distribution():
 
 def test_hagelloch(dataset):
     model = measles(dataset("hagelloch")["infectious"])
-    fit, best = (
-        model.fit({"beta": 0.9, "delta": 0.45}, keep=took_off),
-        model.log_likelihood(BEST, 30_000),
-    )
+    fit = model.fit({"beta": 0.9, "delta": 0.45}, keep=took_off)
+    best = model.log_likelihood(BEST, 30_000)
     assert (
         best == pytest.approx(-684, abs=8) and best - model.log_likelihood(fit.params, 30_000) < 5
     )
