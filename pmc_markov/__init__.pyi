@@ -3,12 +3,12 @@ from .cohort.grouped import GroupedCohortFit as GroupedCohortFit
 from .cohort.model import CohortModel as CohortModel
 from .cohort.results import CohortFit as CohortFit
 from .compartment.distributions import ParticleLikelihood as ParticleLikelihood
-from .compartment.filtered import FilterRun as FilterRun
 from .compartment.model import (
     CompartmentModel as CompartmentModel,
     StateSpaceModel as StateSpaceModel,
 )
 from .compartment.results import CompartmentFit as CompartmentFit, StateSpaceFit as StateSpaceFit
+from .compartment.runs import FilterRun as FilterRun
 from .compartment.sampler import ParticleNUTS as ParticleNUTS
 from .core.errors import (
     ConvergenceWarning as ConvergenceWarning,

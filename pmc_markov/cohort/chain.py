@@ -9,11 +9,13 @@ import numpy as np
 from scipy.special import logit
 
 from pmc_markov.cohort.kernels import LINKS, edge_values
+from pmc_markov.core import matrices
 from pmc_markov.core.errors import ModelError, check_choice, suggestion
 from pmc_markov.core.limits import check_limit, whole_number
 from pmc_markov.core.matrix_kernels import expm, expm_jets
 from pmc_markov.core.states import arrow_name, split_arrow, state_index
 from pmc_markov.core.types import Array
+from pmc_markov.formula.design import needed_columns
 
 TIME_IN_STATE = "time_in_state"
 
@@ -47,22 +49,23 @@ def find_arrow(arrow: str, states: Sequence[str], matrix: Array, where: str) -> 
     return source, target
 
 
-def declare(
-    states: list[str], matrix: Array, arrows: list[str], link: Any, tunnels: Any, continuous: bool
-) -> Diagram:
-    """Check the model's arguments of the same names."""
-    if not arrows:
-        raise ModelError("There is nothing to fit. Give a formula, as in {'well -> ill': '1'}.")
-    default = "exp" if continuous else "sigmoid"
-    chosen = dict.fromkeys(arrows, default if link is None or isinstance(link, Mapping) else link)
-    for arrow, name in link.items() if isinstance(link, Mapping) else ():
-        if arrow_name(arrow) not in chosen:
-            raise ModelError(
-                f"link names {arrow!r}, which has no formula. {suggestion(arrow, arrows)}"
-            )
-        chosen[arrow_name(arrow)] = name
+def _links(link: Any, arrows: list[str], default: str) -> Array:
+    """For each arrow, a position in LINKS."""
+    chosen = dict.fromkeys(arrows, default)
+    if isinstance(link, Mapping):
+        for arrow, name in link.items():
+            if arrow_name(arrow) not in chosen:
+                hint = suggestion(arrow, arrows)
+                raise ModelError(f"link names {arrow!r}, which has no formula. {hint}")
+            chosen[arrow_name(arrow)] = name
+    elif link is not None:
+        chosen = dict.fromkeys(arrows, link)
     for name in chosen.values():
         check_choice("link", name, LINKS)
+    return np.array([LINKS.index(name) for name in chosen.values()])
+
+
+def _caps(tunnels: Any, states: list[str], continuous: bool) -> Array:
     if tunnels and (continuous or not isinstance(tunnels, Mapping)):
         raise ModelError("tunnels must map states to cycles, as in {'T': 12}, in discrete time.")
     caps = np.zeros(len(states), np.int64)
@@ -70,10 +73,31 @@ def declare(
         check_limit("states, tunnels included", whole_number("A tunnel's length", cap))
         caps[state_index(state, states, "tunnels")] = cap
     check_limit("states, tunnels included", (caps + 1).sum())
-    ends = [find_arrow(arrow, states, matrix, "A formula") for arrow in arrows]
-    return Diagram(
-        states, matrix, ends, np.array([*map(LINKS.index, chosen.values())]), caps, continuous
-    )
+    return caps
+
+
+def declare(
+    states: list[str],
+    matrix: Array,
+    formulas: dict[str, str],
+    link: Any,
+    tunnels: Any,
+    continuous: bool,
+) -> Diagram:
+    """Check the model's arguments of the same names."""
+    if continuous:
+        matrix = matrices.rates(matrix, states, "matrix")
+    else:
+        matrix = matrices.probabilities(matrix, states, "matrix", "Use continuous=True.")
+    if not formulas:
+        raise ModelError("There is nothing to fit. Give a formula, as in {'well -> ill': '1'}.")
+    links = _links(link, list(formulas), "exp" if continuous else "sigmoid")
+    caps = _caps(tunnels, states, continuous)
+    ends = [find_arrow(arrow, states, matrix, "A formula") for arrow in formulas]
+    for (arrow, formula), (source, _) in zip(formulas.items(), ends, strict=True):
+        if TIME_IN_STATE in needed_columns([formula]) and not caps[source]:
+            raise ModelError(f"{arrow!r} uses {TIME_IN_STATE}, so tunnels must name its source.")
+    return Diagram(states, matrix, ends, links, caps, continuous)
 
 
 class Chain:
@@ -89,9 +113,8 @@ class Chain:
         self.diagram, caps = diagram, diagram.caps
         self.first_cell = first = np.r_[0, np.cumsum(caps + 1)]
         self.size = first[-1] + len(counted)
-        self.slot_keys = [
-            (a, k) for a, (s, _) in enumerate(diagram.arrows) for k in range(caps[s] + 1)
-        ]
+        tunnel = [range(caps[source] + 1) for source, _ in diagram.arrows]
+        self.slot_keys = [(a, k) for a, times in enumerate(tunnel) for k in times]
         slot_of = {(diagram.arrows[a], k): slot for slot, (a, k) in enumerate(self.slot_keys)}
         edges = list[Any]()
         fixed = list[float]()
@@ -102,9 +125,8 @@ class Chain:
                 landing = first[target] + (min(k + 1, caps[source]) if source == target else 0)
                 edges.append((first[source] + k, landing, slot, discrete))
                 if (source, target) in counted:
-                    edges.append(
-                        (first[source] + k, first[-1] + counted.index((source, target)), slot, 0)
-                    )
+                    counter = first[-1] + counted.index((source, target))
+                    edges.append((first[source] + k, counter, slot, 0))
                 fixed += [diagram.matrix[source, target]] * (len(edges) - len(fixed))
         edges += [(cell, cell, -1, 1) for cell in range(first[-1], self.size) if discrete]
         self.edges = np.array(edges, dtype=np.int64)
@@ -148,9 +170,8 @@ class Chain:
         n, periods = self.size, len(lengths)
         flows = np.minimum(values * lengths[:, None], 1e9) @ self.to_generator
         if not width:
-            return expm(flows.reshape(*flows.shape[:2], n, n)).reshape(flows.shape), np.zeros(
-                (periods, n * n, 0)
-            )
+            steps = expm(flows.reshape(*flows.shape[:2], n, n))
+            return steps.reshape(flows.shape), np.zeros((periods, n * n, 0))
         jets = np.empty((periods, width, 2, n * n))
         jets[:, :, 0] = flows[0, :, None]
         jets[:, :, 1] = (slopes.swapaxes(1, 2) @ self.to_generator) * lengths[:, None, None]

@@ -1,6 +1,7 @@
 """Fits in which each group has its own coefficients."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,30 +12,26 @@ from scipy import linalg
 
 from pmc_markov.cohort.results import CohortFit
 from pmc_markov.cohort.search import Outcome
-from pmc_markov.core.errors import ModelError, listing, suggestion
+from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import LIMITS
-from pmc_markov.core.states import label
 from pmc_markov.core.types import Array
-from pmc_markov.inference.estimate import Estimate, from_draws
+from pmc_markov.inference.estimate import Estimate, Score, from_draws
 
 
 def _failure(model: Any, group: int) -> Outcome:
-    p = len(model.parameter_names)
-    rows = len(model._problems[group].observed.value)
-    unknown = np.full(p, np.nan)
-    none = np.full(rows, np.nan)
-    estimate = Estimate(
-        model.parameter_names, unknown, np.diag(unknown), np.nan, np.nan, rows, False
-    )
+    names = model.parameter_names
+    rows = len(model._calibration.problems[group].observed.value)
+    unknown, none = np.full(len(names), np.nan), np.full(rows, np.nan)
+    estimate = Estimate(names, unknown, np.diag(unknown), np.nan, np.nan, rows, converged=False)
     details = {"noise": np.full(2, np.nan), "means": none, "used": none, "edf": unknown}
-    return Outcome(estimate, details | {"curvature": np.ones(p), "axes": np.diag(unknown)})
+    return Outcome(estimate, details | {"curvature": np.ones(len(names)), "axes": np.diag(unknown)})
 
 
 class GroupedCohortFit(CohortFit):
     """A `CohortFit` indexed by (group, parameter). `group(name)` gives one group's own fit."""
 
     @classmethod
-    def _gather(cls, model: Any, outcomes: list[Outcome | None], details: Any = None) -> Self:
+    def _gather(cls, model: Any, outcomes: Sequence[Outcome | None], details: Any = None) -> Self:
         """Join the groups' outcomes. The joint estimate holds variances, not a covariance."""
         parts = [outcome or _failure(model, g) for g, outcome in enumerate(outcomes)]
         estimates = [part.estimate for part in parts]
@@ -49,9 +46,7 @@ class GroupedCohortFit(CohortFit):
             all(e.converged for e in estimates),
         )
         fields = [field.name for field in dataclasses.fields(Estimate)]
-        saved = [
-            p.details | {"estimate": [getattr(p.estimate, name) for name in fields]} for p in parts
-        ]
+        saved = [p.details | {"estimate": [getattr(p.estimate, f) for f in fields]} for p in parts]
         return cls(model, joint, {"parts": saved} | (details or {}))
 
     @cached_property
@@ -61,14 +56,12 @@ class GroupedCohortFit(CohortFit):
         samples = self._estimate.samples
         for g, part in enumerate(self._details["parts"]):
             if samples is None:
-                fits.append(
-                    CohortFit(self.model, Estimate(*part["estimate"]), part | {"members": [g]})
-                )
+                estimate = Estimate(*part["estimate"])
+                fits.append(CohortFit(self.model, estimate, part | {"members": [g]}))
                 continue
             own = slice(g * len(names), (g + 1) * len(names))
-            estimate = from_draws(
-                names, samples[..., own], part["value"], np.nan, len(part["means"])
-            )
+            score = Score(part["value"], np.nan, len(part["means"]))
+            estimate = from_draws(names, samples[..., own], score)
             checks = {name: self._details[name][own] for name in ("r_hat", "ess")}
             groups = {"posterior": (self._groups or {})["posterior"].isel(group=g)}
             fits.append(CohortFit(self.model, estimate, part | checks | {"members": [g]}, groups))
@@ -83,14 +76,7 @@ class GroupedCohortFit(CohortFit):
 
     def group(self, name: Any) -> CohortFit:
         """One group's fit."""
-        if label(name) not in self.model.groups:
-            raise ModelError(
-                f"There is no group {label(name)!r}. {suggestion(name, self.model.groups)}"
-            )
-        return self._fits[self.model.groups.index(label(name))]
-
-    def _which(self, flags: Any) -> str:
-        return f" in group {listing(np.array(self.model.groups)[flags], 5)}"
+        return self._fits[self.model._targets.position(name)]
 
     @property
     def _index(self) -> pd.Index:
@@ -151,22 +137,19 @@ class GroupedCohortFit(CohortFit):
         """With partial pooling: each coefficient's mean, its `se`, and its `sd_between_groups`."""
         if self.model.pooling != "partial":
             raise ModelError("Only pooling='partial' estimates a population of groups.")
-        columns = self._details.get("population")
-        if self._groups is not None:
-            draws, axes = self._groups["posterior"], ["chain", "draw"]
-            spread = (
-                draws["spread"].median(axes).values
-                if "spread" in draws
-                else np.nan * draws["population"][0, 0].values
-            )
-            columns = {
-                "estimate": draws["population"].median(axes).values,
-                "se": draws["population"].std(axes).values,
-            }
-            columns["sd_between_groups"] = np.sqrt(self.model._coefficients.to_user**2 @ spread**2)
-        return pd.DataFrame(
-            columns, pd.Index(self.model.parameter_names, name="parameter"), copy=True
-        )
+        index = pd.Index(self.model.parameter_names, name="parameter")
+        if self._groups is None:
+            return pd.DataFrame(self._details["population"], index, copy=True)
+        draws, axes = self._groups["posterior"], ["chain", "draw"]
+        sampled = "spread" in draws  # flat priors hold it fixed
+        spread = draws["spread"].median(axes).values if sampled else np.full(len(index), np.nan)
+        to_user = self.model._calibration.coefficients.to_user
+        columns = {
+            "estimate": draws["population"].median(axes).values,
+            "se": draws["population"].std(axes).values,
+            "sd_between_groups": np.sqrt(to_user**2 @ spread**2),
+        }
+        return pd.DataFrame(columns, index)
 
     def _stacked(self, question: str) -> pd.DataFrame:
         answers = [getattr(fit, question)() for fit in self._fits]

@@ -55,19 +55,17 @@ def edge_values(
                         predictor += columns[u, slot, k] * xs[d, slots[slot, 1 + k]]
                     weight, slope = _link(slots[slot, 0], predictor)
                     for k in range(columns.shape[2] if width else 0):
-                        slopes[u, e, slots[slot, 1 + k]] += slope * columns[u, slot, k]
-                        change[source, slots[slot, 1 + k]] += (
-                            edges[e, 3] * slope * columns[u, slot, k]
-                        )
+                        j, term = slots[slot, 1 + k], slope * columns[u, slot, k]
+                        slopes[u, e, j] += term
+                        change[source, j] += edges[e, 3] * term
                 values[d, u, e] = weight
                 total[source] += edges[e, 3] * weight
             for e in range(len(edges) if normalise else 0):
                 source, scale = edges[e, 0], 1 / total[edges[e, 0]]
                 values[d, u, e] *= scale
                 for k in range(width):
-                    slopes[u, e, k] = (
-                        slopes[u, e, k] - values[d, u, e] * change[source, k]
-                    ) * scale
+                    slopes[u, e, k] -= values[d, u, e] * change[source, k]
+                    slopes[u, e, k] *= scale
     return values, slopes
 
 

@@ -61,9 +61,8 @@ class Observed:
         sd = np.where(self.plain, noise.sigma, self.se)
         if self.has_counts:
             share = np.clip(means, 1e-200, _NEARLY_ONE)
-            sd = np.where(
-                self.counted, np.sqrt(noise.dispersion * share * (1 - share) / self.total), sd
-            )
+            variance = noise.dispersion * share * (1 - share) / self.total
+            sd = np.where(self.counted, np.sqrt(variance), sd)
         return sd
 
     def _half_deviance(self, means: Array) -> Array:
@@ -79,11 +78,8 @@ class Observed:
         if not self.has_counts:
             return float(residuals @ residuals) / -2, residuals, sd
         others = residuals[~self.counted]
-        return (
-            -(others @ others) / 2 - self._half_deviance(means).sum() / noise.dispersion,
-            residuals,
-            sd,
-        )
+        value = -(others @ others) / 2 - self._half_deviance(means).sum() / noise.dispersion
+        return value, residuals, sd
 
     def estimate(self, means: Array, used: Array, dispersed: bool) -> Noise:
         """Moment estimates. `used` is the share of a degree of freedom that each target lost."""
@@ -94,9 +90,8 @@ class Observed:
             return squares[rows].sum() / left if left > 1e-6 else np.nan
 
         sigma = np.maximum(np.sqrt(mean_square(self.plain)), 1e-15 * self.scale)
-        return Noise(
-            float(sigma), float(np.fmax(mean_square(self.counted), 1)) if dispersed else 1.0
-        )
+        dispersion = np.fmax(mean_square(self.counted), 1) if dispersed else 1.0
+        return Noise(float(sigma), float(dispersion))
 
     def log_likelihood(self, means: Array, noise: Noise) -> float:
         """With all its constants. Overdispersed counts are beta-binomial."""

@@ -57,9 +57,8 @@ class Advance(_Linear):
         return kernels.advance
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
-        return self.cotangents(
-            inputs, inputs[3], bars[0], type(self)(not self.back)(*inputs[:3], bars[0])
-        )
+        by_x = type(self)(not self.back)(*inputs[:3], bars[0])
+        return self.cotangents(inputs, inputs[3], bars[0], by_x)
 
 
 class Pair(KernelOp):

@@ -34,9 +34,8 @@ def targets(
         reach = np.nan_to_num(1.96 * observed.sd(fitted["estimate"].values, Noise()))
         below = np.minimum(reach, observed.value)
         above = np.minimum(reach, 1 - observed.value)
-        panel.errorbar(
-            given.time[rows], observed.value, [below, above], fmt="o", color=colour, ms=3.5, lw=0.5
-        )
+        marks = {"fmt": "o", "color": colour, "ms": 3.5, "lw": 0.5}
+        panel.errorbar(given.time[rows], observed.value, [below, above], **marks)
         panel.set(xlabel="time", ylabel="share")
         if together and len(series) > 1:
             legend(panel)

@@ -15,7 +15,7 @@ from pmc_markov.cohort.search import Outcome
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array
 from pmc_markov.inference.coefficients import Coefficients
-from pmc_markov.inference.estimate import FLAT, Estimate, invert_information
+from pmc_markov.inference.estimate import FLAT, Estimate, Score, invert_information
 from pmc_markov.inference.trust_region import Local, maximise
 
 BETWEEN_SD = 0.5  # the scale of the default prior on the spreads
@@ -38,11 +38,8 @@ class Hierarchy(NamedTuple):
         covariance = np.linalg.inv(self.information + np.diag(spread**-2))
         pull = covariance / spread[:, None] ** 2
         seen = pull @ self.information
-        return (
-            covariance,
-            (seen + seen.swapaxes(1, 2)) / 2,
-            np.einsum("gij,gj->gi", pull, self.linear),
-        )
+        linear = np.einsum("gij,gj->gi", pull, self.linear)
+        return covariance, (seen + seen.swapaxes(1, 2)) / 2, linear
 
 
 def _update(state: Hierarchy) -> tuple[Array, Array]:
@@ -68,9 +65,10 @@ def _update(state: Hierarchy) -> tuple[Array, Array]:
     box = [tuple(np.log(_SPREADS))] * len(state.mean)
     # A spread that has collapsed has no slope, so the search starts a little above it.
     start = np.log(np.maximum(state.spread, 0.03))
-    best = minimize(
+    found = minimize(
         lambda v: parts(v)[:2], start, jac=True, method="L-BFGS-B", bounds=box, tol=1e-12
-    ).x
+    )
+    best = found.x
     return state.mean + np.clip(parts(best)[2], -1, 1), np.exp(best)
 
 
@@ -86,9 +84,8 @@ def fit_hierarchy(
     xs = np.tile(start, (count, 1))
     information = np.zeros((count, p, p))
     linear = np.zeros((count, p))
-    state = Hierarchy(
-        xs, information, linear, start, np.full(p, BETWEEN_SD), Noise(0.01 * observed.scale), False
-    )
+    spread, noise = np.full(p, BETWEEN_SD), Noise(0.01 * observed.scale)
+    state = Hierarchy(xs, information, linear, start, spread, noise, converged=False)
     with Progress("Pooling, round") as progress:
         for round_ in range(100):
             before = xs.copy()
@@ -107,18 +104,16 @@ def fit_hierarchy(
             for edf, own in zip(_edf(state).sum(axis=1), means, strict=True):
                 used.append(np.full(len(own), min(edf / len(own), 1.0)))
             noise = observed.estimate(np.concatenate(means), np.concatenate(used), dispersed)
-            moved = np.einsum(
-                "gi,gij,gj->g", xs - before, information + np.diag(precision), xs - before
-            )
+            change = xs - before
+            moved = np.einsum("gi,gij,gj->g", change, information + np.diag(precision), change)
             if round_ > 1 and moved.max() < 1e-5:
                 return state._replace(converged=arrived)
             mean, spread = _update(state)
             pace = 1.0 if round_ < 10 else 0.5
             spread = state.spread * (spread / state.spread) ** pace
             sigma = np.fmax(noise.sigma, 1e-8 * observed.scale)
-            state = state._replace(
-                mean=mean, spread=spread, noise=noise._replace(sigma=float(sigma))
-            )
+            noise = noise._replace(sigma=float(sigma))
+            state = state._replace(mean=mean, spread=spread, noise=noise)
             progress.advance()
     return state
 
@@ -146,15 +141,13 @@ def describe(
     flat = None if flat is None else flat @ to_user.T
     covariances = own + slope @ uncertain @ slope.swapaxes(1, 2)
     outcomes = []
-    for x, covariance, edf, problem in zip(
-        state.xs, covariances, _edf(state), problems, strict=True
-    ):
+    edfs = _edf(state)
+    for x, covariance, edf, problem in zip(state.xs, covariances, edfs, problems, strict=True):
         means = problem.means(x)
         value = problem.observed.log_likelihood(means, state.noise)
         spread = to_user @ covariance @ to_user.T
-        estimate = Estimate(
-            names, to_user @ x, spread, value, edf.sum(), len(means), state.converged, flat
-        )
+        score = Score(value, edf.sum(), len(means))
+        estimate = Estimate(names, to_user @ x, spread, *score, state.converged, flat)
         variance, axes = np.linalg.eigh(covariance)
         details = {"noise": np.array(state.noise), "means": means, "edf": edf, "calls": 0}
         details |= {

@@ -27,9 +27,8 @@ def forward(chain: Chain, cohort: Cohort, values: Array) -> Array:
     inflow = np.zeros((len(values), len(cohort.step) + 1, chain.size))
     inflow[:, 0] = cohort.initial
     step = cohort.step + values.shape[1] * np.arange(len(values))[:, None]
-    return kernels.recur(
-        chain.ends, step, values.reshape(-1, values.shape[2]), inflow, kernels.FORWARDS
-    )[0]
+    stacked = values.reshape(-1, values.shape[2])
+    return kernels.recur(chain.ends, step, stacked, inflow, kernels.FORWARDS)[0]
 
 
 @dataclass(frozen=True)
@@ -47,9 +46,8 @@ class Problem:
         for columns, lengths, step, initial, readout in self.cohorts:
             values, slopes = self.chain.matrices(columns, lengths, x[None], len(x) * jacobian)
             ends = self.chain.ends
-            parts.append(
-                kernels.read_targets(ends, step, values[0], slopes, initial, readout, self.sums)
-            )
+            run = ends, step, values[0], slopes, initial
+            parts.append(kernels.read_targets(*run, readout, self.sums))
         if len(parts) == 1:
             return parts[0]
         return np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])
@@ -67,34 +65,37 @@ class Problem:
 
     def swept(self, x: Array, noise: Noise) -> tuple[float, Array]:
         """The objective and its gradient, by one backward sweep."""
-        means = self.means(x)
-        gradient = np.zeros(len(x))
-        done = 0
-        value, residuals, sd = self.observed.objective(means, noise)
+        value, gradient, done = 0.0, np.zeros(len(x)), 0
         ends = self.chain.ends
         for cohort in self.cohorts:
             values, slopes = self.chain.matrices(cohort.columns, cohort.lengths, x[None], len(x))
             states = forward(self.chain, cohort, values)
             time, since, top, when, bottom = cohort.readout.T
-            rows = slice(done, done := done + len(time))
+            own = self.sums[top]
+            earlier = own * (since >= 0)[:, None]
             divisor = self.sums[bottom] * (bottom >= 0)[:, None]
             below = np.where(bottom >= 0, (divisor * states[0, when]).sum(axis=1), 1)
-            pull = (residuals[rows] / sd[rows] / below)[:, None]
-            seed = np.zeros_like(states)
-            np.add.at(seed[0], time, pull * self.sums[top])
-            np.add.at(seed[0], since, -pull * self.sums[top] * (since >= 0)[:, None])
-            np.add.at(seed[0], when, -pull * means[rows, None] * divisor)
+            means = (own * states[0, time] - earlier * states[0, since]).sum(axis=1) / below
+            whole = len(self.cohorts) == 1
+            observed = self.observed if whole else self.observed[done : done + len(means)]
+            part, residuals, sd = observed.objective(means, noise)
+            pull, seed = (residuals / sd / below)[:, None], np.zeros_like(states)
+            np.add.at(seed[0], time, pull * own)
+            np.add.at(seed[0], since, -pull * earlier)
+            np.add.at(seed[0], when, -pull * means[:, None] * divisor)
             step = cohort.step[None]
-            adjoint = kernels.recur(ends, step, values[0], seed, kernels.BACKWARDS)[0]
-            gradient += np.tensordot(
-                kernels.pair(ends, step, values[0], states, adjoint)[0], slopes
-            )
+            (adjoint,) = kernels.recur(ends, step, values[0], seed, kernels.BACKWARDS)
+            (by_value,) = kernels.pair(ends, step, values[0], states, adjoint)
+            gradient += np.tensordot(by_value, slopes)
+            value += part
+            done += len(means)
         return value, gradient
 
     def observed_information(self, x: Array, noise: Noise) -> Array:
         """Minus the Hessian, by differences of the exact gradient."""
         steps = 1e-4 * np.eye(len(x))
-        rows = [
-            self.local(x - h, noise).gradient - self.local(x + h, noise).gradient for h in steps
-        ]
-        return (np.array(rows) + np.transpose(rows)) / 4e-4
+        behind, ahead = (
+            np.array([self.local(y, noise).gradient for y in x + h]) for h in (-steps, steps)
+        )
+        rows = behind - ahead
+        return (rows + rows.T) / 4e-4

@@ -49,10 +49,11 @@ class Covariates:
             rows = listing(frame.index[lacking], 3)
             if lacking.all():
                 raise DataError(f"No row of covariates has values for all of {names}.")
-            message = (
-                f"{lacking.sum()} row(s) of covariates with a missing value of {names} were set"
+            warn(
+                f"{lacking.sum()} row(s) of covariates with a missing value of {names} were set "
+                f"aside (rows {rows}). Earlier values hold across the gap.",
+                DataWarning,
             )
-            warn(f"{message} aside (rows {rows}). Earlier values hold across the gap.", DataWarning)
             frame, table = frame[~lacking], table[~lacking]
         name = group if grouped else None
         content = {column: table[column].array for column in table}
@@ -63,9 +64,8 @@ class Covariates:
             result = cls(table, history.row[order], code[order], history.time[order])
         else:
             code = np.repeat(np.arange(len(groups)), len(history.row))
-            result = cls(
-                table, np.tile(history.row, len(groups)), code, np.tile(history.time, len(groups))
-            )
+            row, time = (np.tile(values, len(groups)) for values in (history.row, history.time))
+            result = cls(table, row, code, time)
         result._check_times(groups if grouped else None)
         return result
 
@@ -142,9 +142,8 @@ class Schedule:
     def steps(self, group: int) -> tuple[slice, Array]:
         """A group's periods, and the one among them that each of its steps uses."""
         first, last = self.first_period[group : group + 2]
-        return slice(first, last), self.step[
-            self.first_step[group] : self.first_step[group + 1]
-        ] - first
+        steps = self.step[self.first_step[group] : self.first_step[group + 1]]
+        return slice(first, last), steps - first
 
 
 def in_tunnels(table: pd.DataFrame, levels: int) -> pd.DataFrame:
@@ -182,7 +181,6 @@ def what_if(
     frame = tables.as_frame(given, "covariates")
     for name in names:
         tables.column(frame, name)
-    read = Covariates.read(
-        frame, design.conform(frame, SUPPLIED), [groups[g] for g in members], group
-    )
+    chosen = [groups[g] for g in members]
+    read = Covariates.read(frame, design.conform(frame, SUPPLIED), chosen, group)
     return Covariates(read.table, read.row, np.array(members)[read.group], read.time)

@@ -43,9 +43,8 @@ def _climb(problem: Problem, x: Array, noise: Noise, method: str) -> tuple[Array
     exact = 1e-27 * len(problem.observed.value) * (problem.observed.scale / noise.sigma) ** 2
     tolerance = exact if problem.observed.plain.all() else 1e-11
     if method == "gauss-newton":
-        found = maximise(
-            lambda y: problem.local(y, noise), x, tolerance, relative=1e-11, radius=1.0, steps=1000
-        )
+        objective = partial(problem.local, noise=noise)
+        found = maximise(objective, x, tolerance, relative=1e-11, radius=1.0, steps=1000)
         return found.x, found.local.value, found.converged, found.calls
     from scipy.optimize import minimize
 
@@ -56,9 +55,8 @@ def _climb(problem: Problem, x: Array, noise: Noise, method: str) -> tuple[Array
         return (-value / size, -gradient / size) if np.isfinite(value) else (1e300, 0 * y)
 
     def alone(y: Array) -> float:
-        return np.nan_to_num(
-            -problem.observed.objective(problem.means(y), noise)[0] / size, nan=np.inf
-        )
+        value = problem.observed.objective(problem.means(y), noise)[0]
+        return np.nan_to_num(-value / size, nan=np.inf)
 
     if method == "bfgs":
         result = minimize(with_gradient, x, jac=True, method="BFGS", options={"gtol": 1e-30})
@@ -93,9 +91,7 @@ def solve(problem: Problem, start: Array, settings: Settings) -> Outcome | None:
     """The best fit over the starts, or None if the targets are impossible at all of them."""
     observed, coefficients = problem.observed, settings.coefficients
     noise = Noise(0.01 * observed.scale)
-    climbs = [
-        _climb(problem, start + offset, noise, settings.method) for offset in settings.offsets
-    ]
+    climbs = [_climb(problem, x, noise, settings.method) for x in start + settings.offsets]
     x, value, converged, _ = max(climbs, key=lambda climb: climb[1])
     if not np.isfinite(value):
         return None
@@ -105,17 +101,12 @@ def solve(problem: Problem, start: Array, settings: Settings) -> Outcome | None:
     edf = np.ones(len(x))
     # Where targets of several kinds or a penalty compete, the noise moves the maximum.
     scaled = observed.plain.any() or (settings.dispersed and observed.has_counts)
-    coupled = bool(coefficients.penalties) or (
-        scaled and not (observed.plain.all() or observed.counted.all())
-    )
+    mixed = not (observed.plain.all() or observed.counted.all())
+    coupled = bool(coefficients.penalties) or (scaled and mixed)
     for round_ in range(50):
         if coefficients.penalties:
-            found = fit_penalised(
-                partial(problem.local, noise=noise),
-                x if round_ else start,
-                coefficients,
-                settings.smoothing,
-            )
+            objective, origin = partial(problem.local, noise=noise), x if round_ else start
+            found = fit_penalised(objective, origin, coefficients, settings.smoothing)
             x = found.x
             penalty = found.penalty
             edf = found.edf
@@ -149,15 +140,11 @@ def _describe(
     observed = problem.observed
     coefficients = settings.coefficients
     means, jacobian = problem.evaluate(x)
-    # With no target to spare, sigma is unknown: the Jacobian shows what is determined, not how
-    # well.
+    # With no target to spare, sigma is unknown: only what is determined can be told, not how well.
     unknown = observed.plain.any() and np.isnan(noise.sigma)
-    scaled = (
-        jacobian / observed.sd(means, Noise(1e-6 * observed.scale) if unknown else noise)[:, None]
-    )
-    _, singular, axes = np.linalg.svd(
-        np.vstack([scaled, np.diag(np.sqrt(penalty))]), full_matrices=False
-    )
+    sd = observed.sd(means, Noise(1e-6 * observed.scale) if unknown else noise)
+    stacked = np.vstack([jacobian / sd[:, None], np.diag(np.sqrt(penalty))])
+    _, singular, axes = np.linalg.svd(stacked, full_matrices=False)
     curvature = singular**2
     axes = axes.T
     floor = max(FLAT, (_RANK * singular[0]) ** 2)
@@ -182,14 +169,11 @@ def _describe(
         residual_df=left if left > 1e-6 else np.inf,
     )
     extra = {"noise": np.array(noise), "means": means, "used": used, "penalty": penalty}
-    return Outcome(
-        estimate, details | extra | {"curvature": np.where(firm, curvature, 0), "axes": axes}
-    )
+    extra |= {"curvature": np.where(firm, curvature, 0), "axes": axes}
+    return Outcome(estimate, details | extra)
 
 
 def solve_each(problems: list[Problem], starts: Array, settings: Settings) -> list[Outcome | None]:
     """`solve` for a batch of groups: one task for an executor."""
     with serial_blas(), np.errstate(all="ignore"):
-        return [
-            solve(problem, start, settings) for problem, start in zip(problems, starts, strict=True)
-        ]
+        return [solve(one, x, settings) for one, x in zip(problems, starts, strict=True)]

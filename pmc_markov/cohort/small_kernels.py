@@ -36,9 +36,8 @@ def _add_product(context: Any, x: Any, t: Any, matrices: Any, first: Any, to: An
         vector = builder.load(before, align=8)
         after = _address(context, builder, x, args[0], args[4])
         terms = [builder.load(after, align=8)]
-        terms += [
-            _scaled(builder, vector, k, builder.gep(rows, [ir.IntType(64)(k)])) for k in range(SIZE)
-        ]
+        for k in range(SIZE):
+            terms.append(_scaled(builder, vector, k, builder.gep(rows, [ir.IntType(64)(k)])))
         while len(terms) > 1:  # as a tree, since each step waits for the last
             terms = [*terms[2:], builder.fadd(*terms[:2], flags=("contract",))]
         builder.store(terms[0], after, align=8)
@@ -54,14 +53,10 @@ def _add_row(context: Any, sums: Any, row: Any, y: Any, t: Any, scale: Any) -> A
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         target = _address(context, builder, sums, *args[:2])
         source = _address(context, builder, y, *args[2:4])
-        product = _scaled(
-            builder, builder.insert_element(_ROW(None), args[4], ir.IntType(32)(0)), 0, source
-        )
-        builder.store(
-            builder.fadd(builder.load(target, align=8), product, flags=("contract",)),
-            target,
-            align=8,
-        )
+        first = builder.insert_element(_ROW(None), args[4], ir.IntType(32)(0))
+        product = _scaled(builder, first, 0, source)
+        total = builder.fadd(builder.load(target, align=8), product, flags=("contract",))
+        builder.store(total, target, align=8)
         return context.get_dummy_value()
 
     return types.none(sums, types.int64, y, types.int64, types.float64), emit

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -37,21 +38,35 @@ class Targets:
         """The arrows whose incidence is needed."""
         return sorted({term for terms in self.sums for term in terms if isinstance(term, tuple)})
 
+    @property
+    def opening(self) -> Array:
+        """When each target's divisor is read: `since` for an arrow, and else `time`."""
+        return np.fmin(self.since, self.time)
+
+    def position(self, group: Any) -> int:
+        """That of a group which the user names."""
+        if label(group) not in self.groups:
+            hint = suggestion(group, self.groups)
+            raise ModelError(f"There is no group {label(group)!r}. {hint}")
+        return self.groups.index(label(group))
+
+    def by_group(self) -> list[slice]:
+        """Each group's rows."""
+        edges = np.searchsorted(self.group, np.arange(len(self.groups) + 1))
+        return [slice(*pair) for pair in pairwise(edges)]
+
     def weights(self, chain: Chain) -> Array:
         """(sums, cells): one for each cell in each sum."""
-        cells = {s: chain.membership[:, s] for s in range(len(chain.diagram.states))}
-        counters = {
-            a: np.arange(chain.size) == chain.first_cell[-1] + k for k, a in enumerate(self.counted)
-        }
-        lookup: dict[Any, Array] = cells | counters
-        return np.array([sum(lookup[term] for term in terms) for terms in self.sums], dtype=float)
+        cells: dict[Term, Array] = dict(enumerate(chain.membership.T))
+        for k, arrow in enumerate(self.counted):
+            cells[arrow] = np.arange(chain.size) == chain.first_cell[-1] + k
+        return np.array([sum(cells[term] for term in terms) for terms in self.sums], dtype=float)
 
 
 def _terms(text: str, diagram: Diagram) -> tuple[Term, ...]:
     states = diagram.states
-    parts = (
-        [text] if text in states else text.split(" + " if any("+" in s for s in states) else "+")
-    )
+    plus = " + " if any("+" in state for state in states) else "+"
+    parts = [text] if text in states else text.split(plus)
     if len({"->" in part for part in parts}) > 1 or len(set(map(label, parts))) < len(parts):
         raise ModelError("A sum takes each state once, and cannot mix states with arrows.")
     if "->" in text:
@@ -77,9 +92,8 @@ def _observed(given: dict[str, pd.Series]) -> Observed:
     value, se = (tables.numbers(given[name], missing=True) for name in ("value", "se"))
     count, total = (tables.counts(given[name], missing=True) for name in ("count", "total"))
     counted = ~np.isnan(count)
-    outside = (
-        ", but a share lies between 0 and 1. Divide percentages by 100, or use count and total."
-    )
+    fix = "Divide percentages by 100, or use count and total."
+    outside = f", but a share lies between 0 and 1. {fix}"
     tables.refuse(given["value"], (value < 0) | (value > 1), outside)
     tables.refuse(given["se"], se <= 0, ", but a standard error must be above 0.")
     tables.refuse(given["total"], counted & ~(total > 0), ", but a count needs a total above 0.")
@@ -98,10 +112,8 @@ def read_targets(frame: pd.DataFrame, diagram: Diagram, group: str | None) -> Ta
     for name in ("time", "state", "count" if "count" in frame else "value"):
         tables.column(frame, name)
     absent = pd.Series(np.nan, frame.index)
-    given = {
-        name: tables.column(frame, name) if name in frame else absent.rename(name)
-        for name in COLUMNS
-    }
+    given = {name: absent.rename(name) for name in COLUMNS}
+    given |= {name: tables.column(frame, name) for name in COLUMNS if name in frame}
     sums: list[tuple[Term, ...]] = []
     top = _sums(given["state"], diagram, sums, False)
     bottom = _sums(given["among"], diagram, sums, True)
@@ -113,9 +125,8 @@ def read_targets(frame: pd.DataFrame, diagram: Diagram, group: str | None) -> Ta
     since = np.where(np.isnan(since) & is_arrow[top], time - 1, since)
     for name, values in (("time", time), ("since", since)):
         between = (np.abs(values - np.round(values)) > 1e-9) & (not diagram.continuous)
-        tables.refuse(
-            given[name], between, ", which is between cycles. Round it, or use continuous=True."
-        )
+        problem = ", which is between cycles. Round it, or use continuous=True."
+        tables.refuse(given[name], between, problem)
     if not diagram.continuous:
         time, since = np.round(time), np.round(since)
     tables.refuse(given["time"], (time < 0) | (since < 0), ", which reaches back before time 0.")
@@ -147,9 +158,8 @@ def read_initial(initial: Any, states: list[str], groups: list[str], group: str 
     """(groups, states): the shares at time 0. States that are left out start empty."""
     if isinstance(initial, list | tuple | np.ndarray) and np.shape(initial) == (len(states),):
         initial = dict(zip(states, initial, strict=True))
-    single = isinstance(initial, Mapping | pd.Series) and all(
-        np.ndim(v) == 0 for _, v in initial.items()
-    )
+    keyed = isinstance(initial, Mapping | pd.Series)
+    single = keyed and all(np.ndim(share) == 0 for _, share in initial.items())
     frame = tables.as_frame([dict(initial.items())] if single else initial, "initial")
     if group is not None and label(group) in frame:
         frame = frame.set_index(label(group))

@@ -8,6 +8,7 @@ then, when reweighting, their values at the reference. Lines of level 0 run once
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from pmc_markov.compartment.names import Names
 from pmc_markov.compartment.program import Assign, Draw, Program, Require, Statement
 from pmc_markov.core.tape import Tape, Value, indented, number
 
@@ -88,15 +89,6 @@ def whole(timeline, theta, settings, alpha):
             out[row, k] = cloud.density[0, k]
     return (out,)
 """
-
-
-@dataclass(frozen=True)
-class Names:
-    """What the free names stand for."""
-
-    parameters: list[str]
-    constants: Mapping[str, float]
-    moment: Mapping[str, int]  # positions in a moment
 
 
 @dataclass(frozen=True)

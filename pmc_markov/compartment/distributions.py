@@ -7,13 +7,15 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from pmc_markov.compartment.filtered import FilteredModel, read_alpha
+from pmc_markov.compartment.filtered import FilteredModel
 from pmc_markov.compartment.ops import ParticleFilter, SimulatedRows
-from pmc_markov.compartment.sampler import OWNERS, SEEDS, SeedRV
+from pmc_markov.compartment.runs import read_alpha
+from pmc_markov.compartment.sampler import OWNERS, SeedRV
 from pmc_markov.core.distribution import observe, only_at, seeded
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.limits import whole_number
 from pmc_markov.core.op import as_data
+from pmc_markov.core.random_kernels import SEEDS
 from pmc_markov.core.types import Tensor
 from pmc_markov.core.versions import pm, random_draw
 
@@ -67,9 +69,8 @@ def ParticleLikelihood(
         return pt.where(pt.all((theta >= low) & (theta <= high)), rows, -np.inf)
 
     def draw(fresh: Tensor, theta: Tensor, seed: Tensor) -> Tensor:
-        return SimulatedRows(model._engine.source("simulate").text)(
-            *as_data(timeline), theta, fresh, discount
-        )
+        op = SimulatedRows(model._engine.source("simulate").text)
+        return op(*as_data(timeline), theta, fresh, discount)
 
     return observe(
         name,

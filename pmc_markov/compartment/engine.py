@@ -8,6 +8,7 @@ import numpy as np
 
 from pmc_markov.compartment import codegen, kernels
 from pmc_markov.compartment.kernels import Cloud, Timeline
+from pmc_markov.compartment.names import Names
 from pmc_markov.compartment.program import Program
 from pmc_markov.core import generated
 from pmc_markov.core.errors import ModelError
@@ -32,6 +33,7 @@ class Pass:
     gradient: Array
     ess: Array
     means: Array
+    cloud: Cloud  # after the last row
 
 
 @dataclass
@@ -39,7 +41,7 @@ class Engine:
     """Each particle has its own random stream at each step, so threads change nothing."""
 
     program: Program
-    names: codegen.Names
+    names: Names
     _sources: dict[str, codegen.Source] = field(default_factory=dict)
 
     def source(self, mode: str) -> codegen.Source:
@@ -55,22 +57,18 @@ class Engine:
         kernel = generated.load(self.source(mode).text, "compartment").move
 
         def move(cloud: Cloud, row: int) -> None:
+            def some(span: tuple[int, int]) -> int:
+                return kernel(timeline, *thetas, seed, row, cloud, *span)
+
             count = len(cloud.state)
             steps = 1 + timeline.first_step[row + 1] - timeline.first_step[row]
             size = -(-count // thread_count()) if count * steps >= _SHARED_WORK else count
             chunks = spans(count, max(1, min(size, _LONGEST_CALL // steps)))
-            for fault in list(
-                in_order(lambda span: kernel(timeline, *thetas, seed, row, cloud, *span), chunks)
-            ):
-                if fault:
-                    shown = ", ".join(
-                        f"{n}={x:.4g}"
-                        for n, x in zip(self.names.parameters, thetas[0], strict=True)
-                    )
-                    raise Fault(
-                        f"{self.program.faults[fault - 1]}, by time {timeline.moments[row, 0]:g}, "
-                        f"with {shown}."
-                    )
+            if faults := [fault for fault in in_order(some, chunks) if fault]:
+                pairs = zip(self.names.parameters, thetas[0], strict=True)
+                shown = ", ".join(f"{name}={value:.4g}" for name, value in pairs)
+                cause, time = self.program.faults[faults[0] - 1], timeline.moments[row, 0]
+                raise Fault(f"{cause}, by time {time:g}, with {shown}.")
 
         return move
 
@@ -102,12 +100,8 @@ class Engine:
                 progress.advance()
         first = kernels.GRADIENT + p * after
         value = out[:, kernels.AFTER if after else kernels.BEFORE]
-        return Pass(
-            value,
-            out[:, first : first + p],
-            out[:, kernels.ESS],
-            out[:, kernels.GRADIENT + 2 * p :],
-        )
+        means = out[:, kernels.GRADIENT + 2 * p :]
+        return Pass(value, out[:, first : first + p], out[:, kernels.ESS], means, cloud)
 
     def report(self, timeline: Timeline, theta: Array, seed: int, states: list[Array]) -> Array:
         """Draws of the observations, (paths, rows, columns), given each row's states."""
@@ -138,11 +132,11 @@ class Engine:
             move(cloud, row)
             paths.append(np.c_[cloud.state[:, :shown], cloud.density[:, :columns]])
         stacked = np.stack(paths, axis=1)
-        for draw in np.array([d.target for d in self.program.observe])[
-            np.isnan(stacked[..., shown:]).any(axis=(0, 1))
-        ]:
-            raise Fault(
-                f"The distribution of {str(draw)!r} gets an impossible argument, such as a "
-                "negative mean."
-            )
+        for k, draw in enumerate(self.program.observe):
+            if np.isnan(stacked[..., shown + k]).any():
+                raise Fault(
+                    f"The distribution of {str(draw.target)!r} gets an impossible argument, such "
+                    "as a "
+                    "negative mean."
+                )
         return stacked[..., :shown], stacked[..., shown:]

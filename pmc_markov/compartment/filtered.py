@@ -1,16 +1,16 @@
 """What compartment and state-space models share: everything that the particle filter gives."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pmc_markov.compartment import search
-from pmc_markov.compartment.codegen import Names
 from pmc_markov.compartment.engine import Engine
+from pmc_markov.compartment.names import resolve
 from pmc_markov.compartment.program import COUNTS, Program
 from pmc_markov.compartment.results import CompartmentFit
+from pmc_markov.compartment.runs import FilterRun, read_alpha
 from pmc_markov.compartment.timeline import Calendar, read_covariates, read_observations
 from pmc_markov.core import tables
 from pmc_markov.core.errors import (
@@ -28,46 +28,11 @@ from pmc_markov.core.states import label
 from pmc_markov.core.threads import serial_blas
 from pmc_markov.core.types import Array, Params, Seed
 from pmc_markov.inference import scales
-from pmc_markov.inference.estimate import Estimate, invert_noisy
-from pmc_markov.inference.model import Model, Priors, read_params, read_priors
+from pmc_markov.inference.estimate import Estimate, Score, invert_noisy
+from pmc_markov.inference.model import Model, Priors, posterior_median, read_params, read_priors
+from pmc_markov.inference.surface import Ellipsoid
 
 _FLAT = 0.05  # information below this leaves a factor of 6,000 open, on the log scale
-
-
-def read_alpha(alpha: Any) -> float:
-    """The discount."""
-    if real_number("alpha", alpha, 0) > 1:
-        raise ModelError(f"alpha must lie between 0 and 1, not {alpha!r}.")
-    return float(alpha)
-
-
-@dataclass(frozen=True)
-class FilterRun:
-    """One run of the particle filter.
-
-    Attributes
-    ----------
-    log_likelihood : float
-        Its exponential is an unbiased estimate of the likelihood.
-    gradient : Series
-        By parameter, on the scale on which they were given.
-    conditional_log_likelihood, ess : Series
-        By time: each row's term, and the effective number of particles there.
-    states : DataFrame
-        By time: each state's mean, given the rows so far.
-    """
-
-    log_likelihood: float
-    gradient: pd.Series
-    conditional_log_likelihood: pd.Series
-    ess: pd.Series
-    states: pd.DataFrame
-
-    def __repr__(self) -> str:
-        heading = (
-            f"FilterRun: log-likelihood {self.log_likelihood:.3f}, lowest ESS {self.ess.min():.1f}"
-        )
-        return f"{heading}\n{self.gradient.to_frame().T.to_string()}"
 
 
 class FilteredModel(Model):
@@ -75,88 +40,66 @@ class FilteredModel(Model):
 
     _fit_class = CompartmentFit
 
-    def _set_up(
-        self,
-        program: Program,
-        constants: dict[str, float],
-        dt: float | None,
-        steps_per_row: int = 0,
-    ) -> None:
-        """Read the tables, and decide what each free name stands for."""
-        given, self.states = self._arguments, program.shown
+    def _set_up(self, program: Program, constants: dict[str, float], steps_per_row: int) -> None:
+        """Read the tables in `_arguments`.
+
+        With no `dt`, zero `steps_per_row` means one to each gap.
+        """
+        given = self._arguments
+        self.states, self._time = program.shown, label(given["time"])
+        self._columns = [label(draw.target) for draw in program.observe]
         frame = tables.as_frame(given["data"], "data")
-        self._time = label(given["time"])
         times, observed, rows = read_observations(frame, self._time, program.observe)
-        self._columns = [label(d.target) for d in program.observe]
-        self._kernels = [d.kernel for d in program.observe]
         given["data"] = tables.only(frame, [self._time, *self._columns]).iloc[rows]
-        start = real_number("start_time", given["start_time"])
-        bounds = given["bounds"] or {}
-        constants = {"pi": np.pi} | constants
-        moment = {"time": 0, self._time: 0, "dt": 1}
-        free = [
-            name for name in program.free_names() if name not in constants and name not in moment
-        ]
-        covariates = (
-            None
-            if given["covariates"] is None
-            else tables.as_frame(given["covariates"], "covariates")
-        )
-        held = []
-        table = np.array([-np.inf]), np.zeros((1, 0))
+        covariates, bounds = given["covariates"], dict(given["bounds"] or {})
         if covariates is not None:
-            if not (held := [name for name in free if name in covariates]):
-                raise ModelError(
-                    f"No expression uses a column of covariates: {listing(covariates.columns)}."
-                )
-            table = read_covariates(covariates, self._time, held, start)
-            given["covariates"] = covariates[
-                [n for n in covariates if n in (*held, self._time, "time")]
-            ].copy()
-        moment |= ({} if "t" in bounds else {"t": 0}) | {name: 2 + k for k, name in enumerate(held)}
-        moment = {name: k for name, k in moment.items() if name not in constants}
-        self.parameter_names = [name for name in free if name not in moment]
-        for name in set(self.parameter_names) & set(frame.columns) - set(bounds):
-            raise ModelError(
-                f"{name!r} is a column of data, but would be a parameter. Pass it in covariates=, "
-                "or rename it."
-            )
-        if clash := set(self.states) & {"time", "dt", self._time}:
-            raise ModelError(f"A state cannot be called {listing(clash)}, which stands for time.")
-        self._bounds = scales.read_bounds(
-            dict.fromkeys(self.parameter_names, (0, None)) | dict(bounds), self.parameter_names
-        )
-        if dt is None and steps_per_row:
-            dt = float(np.median(np.diff(np.unique(np.r_[start, times]))) or 1.0) / steps_per_row
-        self._calendar = Calendar(
-            start, None if dt is None else real_number("dt", dt, 0, strict=True), table
-        )
+            covariates = tables.as_frame(covariates, "covariates")
+        names = resolve(program, constants, self._time, (frame, covariates), bounds)
+        self.parameter_names = names.parameters
+        positive = dict.fromkeys(names.parameters, (0, None))
+        self._bounds = scales.read_bounds(positive | bounds, names.parameters)
+
+        start, dt = real_number("start_time", given["start_time"]), given["dt"]
+        held = read_covariates(covariates, self._time, names.covariates, start)
+        if covariates is not None:
+            used = (*names.covariates, self._time, "time")
+            given["covariates"] = covariates[[name for name in covariates if name in used]].copy()
+        if dt is not None:
+            dt = real_number("dt", dt, 0, strict=True)
+        elif steps_per_row:
+            gaps = np.diff(np.unique(np.r_[start, times]))
+            dt = (float(np.median(gaps)) if len(gaps) else 1.0) / steps_per_row
+        self._calendar = Calendar(start, dt, held)
         self._timeline = self._calendar.timeline(times, observed)
-        self._engine = Engine(program, Names(self.parameter_names, constants, moment))
+        self._engine = Engine(program, names)
         if self._engine.source("gradient").jumps:
             warn(
                 "A comparison or floor() depends on a parameter. If the model jumps there, "
-                "gradients miss that: sampling stays exact, but fit() and find_MAP may stop short.",
+                "gradients "
+                "miss that: sampling stays exact, but fit() and find_MAP may stop short.",
                 ConvergenceWarning,
             )
 
     def _theta(self, params: Params, argument: str = "params") -> Array:
-        return scales.within(
-            read_params(params, self.parameter_names, None, argument),
-            self._bounds,
-            self.parameter_names,
-        )
+        theta = read_params(params, self.parameter_names, argument=argument)
+        return scales.within(theta, self._bounds, self.parameter_names)
+
+    @property
+    def _middle(self) -> Array:
+        """Where a search starts by default."""
+        return scales.from_free(np.zeros(len(self._bounds)), self._bounds)
 
     @property
     def _index(self) -> pd.Index:
         return pd.Index(self._timeline.moments[:-1, 0], name=self._time)
 
     def _warn_if_unexplained(self, terms: Array) -> None:
-        if not np.isfinite(terms).all():
+        if len(times := self._index[~np.isfinite(terms)]):
             warn(
-                f"No particle can explain the row at time {self._index[~np.isfinite(terms)][0]:g}, "
-                "so the log-likelihood is -inf. Use more particles or better parameters, or let "
-                "the distribution allow any value, as in 'Poisson(rho * I + 0.01)'.",
+                f"No particle can explain the row at time {times[0]:g}, so the log-likelihood is "
+                "-inf. "
+                "Use more particles or better parameters, or let the distribution allow any value, "
+                "as in 'Poisson(rho * I + 0.01)'.",
                 DataWarning,
             )
 
@@ -211,23 +154,19 @@ class FilteredModel(Model):
         theta = read_params(params, self.parameter_names)
         if ((theta < self._bounds[:, 0]) | (theta > self._bounds[:, 1]) | np.isinf(theta)).any():
             return -np.inf
-        run = self._engine.filter(
-            self._timeline, theta, whole_number("particles", particles), integer_seed(seed)
-        )
+        count = whole_number("particles", particles)
+        run = self._engine.filter(self._timeline, theta, count, integer_seed(seed))
         self._warn_if_unexplained(run.log_likelihood)
         return float(run.log_likelihood.sum())
 
     def simulate(self, params: Params, seed: Seed = None, states: bool = False) -> pd.DataFrame:
         """New observations at the data's times; with `states`, the hidden states beside them."""
-        (hidden,), (seen,) = self._engine.simulate(
-            self._timeline, self._theta(params), integer_seed(seed), 1
+        theta = self._theta(params)
+        (hidden,), (seen,) = self._engine.simulate(self._timeline, theta, integer_seed(seed), 1)
+        counts = [label(d.target) for d in self._engine.program.observe if d.kernel in COUNTS]
+        table = pd.DataFrame(seen, self._index, self._columns).astype(
+            dict.fromkeys(counts, np.int64)
         )
-        kinds = {
-            name: np.int64
-            for name, kernel in zip(self._columns, self._kernels, strict=True)
-            if kernel in COUNTS
-        }
-        table = pd.DataFrame(seen, self._index, self._columns).astype(kinds)
         if states:
             table = table.join(pd.DataFrame(hidden, self._index, self.states), rsuffix="_state")
         return table.reset_index()
@@ -240,24 +179,19 @@ class FilteredModel(Model):
         origin = scales.to_free(scales.inside(theta, self._bounds), self._bounds)
         unit = np.where(np.isinf(self._bounds).all(axis=1), np.maximum(np.abs(origin), 1), 1)
         random = np.random.default_rng(seed)
-        return search.Objective(
-            self._engine, self._timeline, self._bounds, origin, np.diag(unit), random, progress
-        )
+        engine, timeline, basis = self._engine, self._timeline, np.diag(unit)
+        return search.Objective(engine, timeline, self._bounds, origin, basis, random, progress)
 
     def _approach(
         self, start: Params | None, seed: Seed, progress: Progress, prior: Any = None
-    ) -> tuple[search.Objective, Any]:
-        theta = (
-            scales.from_free(np.zeros(len(self._bounds)), self._bounds)
-            if start is None
-            else self._theta(start, "start")
-        )
+    ) -> tuple[search.Objective, Ellipsoid]:
+        """An objective, and a region about its peak."""
+        theta = self._middle if start is None else self._theta(start, "start")
         objective = self._objective(theta, seed, progress)
         objective.prior = prior or objective.prior
         region = search.approach(objective, 1.5 if start is None else 0.4)
-        self._engine.filter(
-            self._timeline, objective.theta(region.centre), 2, 0, 1.0
-        )  # a fault is raised here
+        # The search passes over faults. If the model fails even at its end, this says why.
+        self._engine.filter(self._timeline, objective.theta(region.centre), 2, 0, 1.0)
         return objective, region
 
     def fit(
@@ -283,36 +217,23 @@ class FilteredModel(Model):
         key = integer_seed(objective.random)
         terms = self._engine.filter(self._timeline, theta, count, key, 1.0).log_likelihood
         self._warn_if_unexplained(terms)
-        converged = summit.converged and bool(np.isfinite(terms).all()) and error < 1
+        explained = bool(np.isfinite(terms).all())
+        converged = summit.converged and explained and error < 1
         if not converged:
-            message = (
-                f"The fit did not settle (the log-likelihood's Monte Carlo error is {error:.2g})."
-            )
             warn(
-                f"{message} Use more particles or another start, or add noise to the model.",
+                f"The fit did not settle (the log-likelihood's Monte Carlo error is {error:.2g}). "
+                "Use more particles or another start, or add noise to the model.",
                 ConvergenceWarning,
             )
         to_user = scales.slope(theta, self._bounds)[:, None] * objective.basis
         covariance, flat = invert_noisy(summit.information, to_user, _FLAT)
-        value = value if np.isfinite(terms).all() else -np.inf
-        estimate = Estimate(
-            self.parameter_names,
-            theta,
-            covariance,
-            value,
-            len(theta),
-            self._count,
-            converged,
-            flat,
-            None,
-            self._bounds,
-        )
-        estimate.warn_if_undetermined(
-            "It may lie on a bound. Fix it in constants, or sample with a prior."
-        )
-        return self._fit_class(
-            self, estimate, {"particles": count, "seed": key, "log_likelihood_se": error}
-        )
+        score = Score(value if explained else -np.inf, len(theta), self._count)
+        names, bounds = self.parameter_names, self._bounds
+        estimate = Estimate(names, theta, covariance, *score, converged, flat, bounds=bounds)
+        advice = "It may lie on a bound. Fix it in constants, or sample with a prior."
+        estimate.warn_if_undetermined(advice)
+        details = {"particles": count, "seed": key, "log_likelihood_se": error}
+        return self._fit_class(self, estimate, details)
 
     @property
     def _count(self) -> int:
@@ -337,18 +258,15 @@ class FilteredModel(Model):
         self, priors: Priors, particles: int = 2000, start: Params | None = None
     ) -> dict[str, Any]:
         from pmc_markov.compartment.distributions import ParticleLikelihood
-        from pmc_markov.inference.priors import bounded_parameters, flat_parameters
+        from pmc_markov.inference.bounded_priors import bounded_parameters, flat_parameters
 
         own = read_priors(priors, self.parameter_names)
         names = self.parameter_names
         if isinstance(priors, str):
             with Progress("Seeking the maximum, filters") as progress, np.errstate(all="ignore"):
                 objective, region = self._approach(start, 0, progress)
-            values = flat_parameters(
-                objective.origin + objective.basis @ region.centre,
-                objective.basis @ region.root,
-                self._bounds,
-            )
+            centre = objective.origin + objective.basis @ region.centre
+            values = flat_parameters(centre, objective.basis @ region.root, self._bounds)
         else:
             values = bounded_parameters(names, self._bounds, own)
         ParticleLikelihood("observations", self, dict(zip(names, values, strict=True)), particles)
@@ -380,50 +298,41 @@ class FilteredModel(Model):
             Passed to `pm.sample`.
         """
         from pmc_markov.compartment.sampler import particle_step
-        from pmc_markov.inference.priors import log_prior, prior_medians, starting_values
+        from pmc_markov.inference.bounded_priors import log_prior, prior_medians, starting_values
         from pmc_markov.inference.sampling import refuse_other_samplers, run_nuts
 
         refuse_other_samplers(kwargs, "A particle filter's seed needs ParticleNUTS")
-        own = read_priors(priors, self.parameter_names)
+        names, bounds, flat = self.parameter_names, self._bounds, isinstance(priors, str)
+        own = read_priors(priors, names)
+        count = particles and whole_number("particles", particles)
+        if seed is None:
+            seed = kwargs.pop("random_seed", None)
         random = np.random.default_rng(seed)
-        prior = (
-            None if isinstance(priors, str) else log_prior(self.parameter_names, self._bounds, own)
-        )
         if start is None and own:
-            middle = scales.from_free(np.zeros(len(self._bounds)), self._bounds)
-            medians = read_params(prior_medians(own), self.parameter_names, middle)
-            start = dict(zip(self.parameter_names, np.clip(medians, *self._bounds.T), strict=True))
+            medians = read_params(prior_medians(own), names, self._middle)
+            start = dict(zip(names, np.clip(medians, *bounds.T), strict=True))
+        prior = None if flat else log_prior(names, bounds, own)
         with Progress("Seeking the posterior, filters") as progress, np.errstate(all="ignore"):
             objective, region = self._approach(start, random, progress, prior)
-            count = particles or objective.particles_for(region.centre, 0.5, 100)
-        centre = dict(zip(self.parameter_names, objective.theta(region.centre), strict=True))
+            count = count or objective.particles_for(region.centre, 0.5, 100)
+        centre = dict(zip(names, objective.theta(region.centre), strict=True))
         model = self.to_pymc(priors, count, centre)
-        first = {} if prior is None else starting_values(centre, self._bounds, own)
-        spread = (
-            np.ones(len(centre))
-            if prior is None
-            else np.linalg.norm(objective.basis @ region.root, axis=1)
-        )
-        options = {"tune": 500, "step": particle_step(model, spread)} | kwargs
+        first = {} if flat else starting_values(centre, bounds, own)
+        spread = np.linalg.norm(objective.basis @ region.root, axis=1)
+        step = particle_step(model, np.ones(len(names)) if flat else spread)
         key = integer_seed(random)
-        groups = run_nuts(
-            model, first, draws, None if "random_seed" in kwargs else random, options, False
-        )
-        median = groups["posterior"]["params"].median(["chain", "draw"]).to_numpy()
+        groups = run_nuts(model, first, draws, random, {"tune": 500, "step": step} | kwargs, False)
         with Progress("Filtering") as progress:
-            value, error = search.replicated(
-                self._objective(median, key, progress), 0 * median, max(count, 2000)
-            )
-        terms = value, len(median), self._count
-        return self._posterior(groups, terms, particles=count, seed=key, log_likelihood_se=error)
+            objective = self._objective(posterior_median(groups), key, progress)
+            value, error = search.replicated(objective, np.zeros(len(names)), max(count, 2000))
+        score = Score(value, len(names), self._count)
+        return self._sampled(groups, score, particles=count, seed=key, log_likelihood_se=error)
 
     def __repr__(self) -> str:
         rows = len(self._timeline.observed)
         steps = len(self._timeline.steps)
-        lines = [
-            f"{type(self).__name__}: {rows:,} rows, {steps:,} steps, states "
-            f"{listing(self.states, 100)}"
-        ]
+        sizes = f"{rows:,} rows, {steps:,} steps, states {listing(self.states, 100)}"
+        lines = [f"{type(self).__name__}: {sizes}"]
         for name in ("flows", "step", "observe"):
             lines += [f"  {key}: {text}" for key, text in self._arguments.get(name, {}).items()]
         return "\n".join(lines + scales.describe_priors(self.parameter_names, self._bounds))

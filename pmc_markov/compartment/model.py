@@ -70,9 +70,8 @@ class CompartmentModel(FilteredModel):
     ) -> None:
         self._arguments = given_arguments(locals())
         numbers = read_constants(constants, initial)
-        self._set_up(
-            translate.compartments(flows, noise, initial, observe, numbers), numbers, dt, 12
-        )
+        program = translate.compartments(flows, noise, initial, observe, numbers)
+        self._set_up(program, numbers, steps_per_row=12)
 
 
 class StateSpaceModel(FilteredModel):
@@ -122,4 +121,4 @@ class StateSpaceModel(FilteredModel):
     ) -> None:
         self._arguments = given_arguments(locals())
         program = translate.state_space(initial, step, observe)
-        self._set_up(program, read_constants(constants, [*initial, *step]), dt)
+        self._set_up(program, read_constants(constants, [*initial, *step]), steps_per_row=0)

@@ -41,11 +41,8 @@ class ParticleFilter(_Generated):
             raise NotImplementedError(
                 "A particle filter has no second derivative. Use fit() for standard errors."
             )
-        return [
-            (bars[0][:, None] * pt.nan_to_num(outputs[1], posinf=0, neginf=0)).sum(axis=0),
-            None,
-            None,
-        ]
+        slopes = pt.nan_to_num(outputs[1], posinf=0, neginf=0)
+        return [(bars[0][:, None] * slopes).sum(axis=0), None, None]
 
 
 class SimulatedRows(_Generated):

@@ -60,6 +60,12 @@ class Require(NamedTuple):
 Statement = Assign | Draw | Require
 
 
+def _reads(statement: Statement) -> list[ast.expr]:
+    if isinstance(statement, Draw):
+        return statement.arguments
+    return [statement.value if isinstance(statement, Assign) else statement.condition]
+
+
 def build(template: str, **parts: Any) -> Any:
     """A tree from one of our own templates, with its names replaced by trees or other names."""
 
@@ -102,9 +108,8 @@ class Program:
     def gamma(self, block: list[Statement], shape: Any) -> ast.expr:
         """A gamma variate of scale 1: one of shape + 1, times U^(1 / shape)."""
         a = self.bind(block, build("shape", shape=shape))
-        x = self.draw(
-            block, "log_gamma", build("a + 1", a=a), build("log_gamma_offset(a + 1)", a=a)
-        )
+        raised, offset = build("a + 1", a=a), build("log_gamma_offset(a + 1)", a=a)
+        x = self.draw(block, "log_gamma", raised, offset)
         u = self.draw(block, "unit")
         return build("(a + 1) * exp(max(x / sqrt(a + 1) + log(u) / a, -300))", a=a, x=x, u=u)
 
@@ -157,9 +162,8 @@ class Program:
             )
         for column, text in observe.items():
             where = f"The distribution of {column!r}"
-            tree = read_expression(
-                text, where, [*OBSERVED, *["flow"] * bool(replace_flow)], is_label_or_keyword
-            )
+            calls = [*OBSERVED, "flow"] if replace_flow else OBSERVED
+            tree = read_expression(text, where, calls, is_label_or_keyword)
             if not (isinstance(tree, ast.Call) and ast.unparse(tree.func) in OBSERVED):
                 raise ModelError(
                     f"{where} must be one of {listing(OBSERVED)}, as in 'Poisson(rho * I)'."
@@ -177,14 +181,8 @@ class Program:
         for block in (self.step, self.observe, self.initial):
             known = set() if block is self.initial else set(self.states)
             for statement in block:
-                trees: list[Any] = (
-                    statement.arguments
-                    if isinstance(statement, Draw)
-                    else [statement[isinstance(statement, Assign)]]
-                )
-                found |= {
-                    name: None for tree in trees for name in syntax.names(tree) if name not in known
-                }
+                for tree in _reads(statement):
+                    found |= {name: None for name in syntax.names(tree) if name not in known}
                 if not isinstance(statement, Require) and block is not self.observe:
                     known.add(statement.target)
         return list(found)
@@ -201,9 +199,8 @@ def arguments(call: ast.Call, where: str) -> list[ast.expr]:
     """A distribution's arguments in order, whether they were given by position or by name."""
     name = ast.unparse(call.func)
     wanted = _ARGUMENTS.get(name, [f"p{k}" for k in range(max(2, len(call.args)))])
-    given = dict(zip(wanted, call.args, strict=False)) | {
-        str(k.arg): k.value for k in call.keywords
-    }
+    given = dict(zip(wanted, call.args, strict=False))
+    given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
     if set(given) != set(wanted) or len(call.args) + len(call.keywords) != len(wanted):
         raise ModelError(f"{where}: write {name}({', '.join(wanted)}).")
     return [given[argument] for argument in wanted]

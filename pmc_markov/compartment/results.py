@@ -10,7 +10,7 @@ import xarray as xr
 from pmc_markov.compartment import search
 from pmc_markov.compartment.engine import Fault
 from pmc_markov.core import plotting
-from pmc_markov.core.errors import DataWarning, ModelError, suggestion, warn
+from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.limits import read_times
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.threads import in_order
@@ -59,9 +59,8 @@ class CompartmentFit(Fit):
 
         def one(k: int) -> Array | None:
             try:
-                return paths(
-                    draws[k].copy(), particles, self._details["seed"] + 2 * k, _PATHS // count
-                )
+                seed = self._details["seed"] + 2 * k
+                return paths(draws[k].copy(), particles, seed, _PATHS // count)
             except Fault:
                 return None
 
@@ -90,11 +89,9 @@ class CompartmentFit(Fit):
             history = []
 
             def watch(cloud: Any) -> None:
+                shown = cloud.state[:, : len(model.states)]
                 history.append(
-                    (
-                        cloud.state[slice(None) if smoothed else kept, : len(model.states)].copy(),
-                        cloud.parent.copy() if smoothed else None,
-                    )
+                    (shown.copy(), cloud.parent.copy()) if smoothed else (shown[kept], None)
                 )
 
             model._engine.filter(model._timeline, theta, particles, seed, watch=watch)
@@ -122,19 +119,13 @@ class CompartmentFit(Fit):
         timeline = model._calendar.timeline(np.r_[model._index, wanted], np.r_[seen, blank])
 
         def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
-            last: dict[str, Array] = {}
-            model._engine.filter(
-                model._timeline, theta, particles, seed, watch=lambda c: last.update(state=c.state)
-            )
-            states = np.random.default_rng(seed).choice(last["state"], count)
-            return np.concatenate(
-                model._engine.simulate(timeline, theta, seed + 1, states, len(seen)), axis=2
-            )
+            cloud = model._engine.filter(model._timeline, theta, particles, seed).cloud
+            states = np.random.default_rng(seed).choice(cloud.state, count)
+            future = model._engine.simulate(timeline, theta, seed + 1, states, len(seen))
+            return np.concatenate(future, axis=2)
 
-        names = [
-            *model.states,
-            *(f"{c}_observed" if c in model.states else c for c in model._columns),
-        ]
+        columns = [f"{c}_observed" if c in model.states else c for c in model._columns]
+        names = model.states + columns
         return self._pool(paths, {"time": wanted, "state": names}, level)
 
     def profile(self, name: str, values: Any = None, level: float = 0.95) -> pd.DataFrame:
@@ -143,94 +134,72 @@ class CompartmentFit(Fit):
         `attrs["interval"]` is where the curve crosses the threshold for `level`; an end that lies
         beyond `values` is infinite.
         """
-        model, estimate = self.model, self._estimate
-        if name not in estimate.names:
-            raise ModelError(f"{name!r} is no parameter. {suggestion(name, estimate.names)}")
+        model, estimate, k = self.model, self._estimate, self._position(name)
         if self.is_posterior:
             raise ModelError("A profile needs the result of fit().")
-        k = estimate.names.index(name)
-        bounds = model._bounds
-        critical = estimate.critical_value(level)
+        bounds, own = model._bounds, model._bounds[k : k + 1]
         others = np.arange(len(bounds)) != k
-        slope = scales.slope(estimate.values, bounds)
+        # On the free scale, the normal approximation says where the others will be, and how widely.
         best = scales.to_free(estimate.values, bounds)
-        covariance = estimate.covariance / np.outer(slope, slope) + np.diag(
-            estimate.undetermined + 1e-12
-        )
+        slope = scales.slope(estimate.values, bounds)
+        covariance = estimate.covariance / np.outer(slope, slope)
+        covariance += np.diag(estimate.undetermined + 1e-12)
         shift = covariance[:, k] / covariance[k, k]
-        root = np.linalg.cholesky(
-            (covariance - np.outer(shift, covariance[k]))[np.ix_(others, others)]
-        )
+        given_one = covariance - np.outer(shift, covariance[k])
+        root = np.linalg.cholesky(given_one[np.ix_(others, others)])
+        critical = estimate.critical_value(level)
         if values is None:
             steps = np.linspace(-1.6, 1.6, 8) * critical * np.sqrt(covariance[k, k])
-            values = scales.from_free(best[k] + steps, bounds[k : k + 1])
+            values = scales.from_free(best[k] + steps, own)
 
         def refit(value: float, free: Array) -> tuple[float, Array]:
-            held = scales.to_free(
-                scales.inside(
-                    scales.within(np.array([value]), bounds[k : k + 1], [name]), bounds[k : k + 1]
-                ),
-                bounds[k : k + 1],
-            )
-            objective.origin = free + shift * (held - free[k])
-            u = np.zeros(others.sum())
+            held = scales.inside(scales.within(np.array([value]), own, [name]), own)
+            objective.origin = free + shift * (scales.to_free(held, own) - free[k])
+            region = Ellipsoid(np.zeros(others.sum()), root)
             if others.any():
-                u = search.polish(
-                    objective, Ellipsoid(u, root), self.particles // 2, effort=1
-                ).region.centre
-            return search.replicated(objective, u, self.particles)[
-                0
-            ], objective.origin + objective.basis @ u
+                region = search.polish(objective, region, self.particles // 2, effort=1).region
+            height, _ = search.replicated(objective, region.centre, self.particles)
+            return height, objective.origin + objective.basis @ region.centre
 
         with Progress("Profiling, filters") as progress, np.errstate(all="ignore"):
             objective = model._objective(estimate.values, self._details["seed"], progress)
             objective.basis = np.eye(len(bounds))[:, others]
-            return profile_table(
-                name, values, refit, (estimate.values[k], best, self.log_likelihood), critical
-            )
+            peak = estimate.values[k], best, self.log_likelihood
+            return profile_table(name, values, refit, peak, critical)
 
     def plot(self, ax: Axes = None) -> Axes:
         """Draw each column against what the filtered states predict, and the effective sample size.
 
         Given one axes, it draws only the columns.
         """
-        model, timeline, times = self.model, self.model._timeline, self.model._index
+        model, engine, timeline = self.model, self.model._engine, self.model._timeline
+        times, columns, xlabel = model._index, model._columns, plotting.plain(model._time)
 
         def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
             kept = np.random.default_rng(seed).integers(particles, size=count)
-            states = []
-            model._engine.filter(
-                timeline, theta, particles, seed, watch=lambda c: states.append(c.state[kept])
-            )
-            return model._engine.report(timeline, theta, seed + 1, states)
+            states: list[Array] = []
 
-        fitted = self._pool(paths, {"time": times, "column": model._columns}, 0.95)
+            def watch(cloud: Any) -> None:
+                states.append(cloud.state[kept])
+
+            engine.filter(timeline, theta, particles, seed, watch=watch)
+            return engine.report(timeline, theta, seed + 1, states)
+
+        fitted = self._pool(paths, {"time": times, "column": columns}, 0.95)
         together = ax is not None and np.size(ax) == 1
-        axes = plotting.panels(ax, 1 if together else len(model._columns) + 1, columns=2)
-        for k, (column, panel) in enumerate(
-            zip(model._columns, np.resize(axes, len(model._columns)), strict=True)
-        ):
+        axes = plotting.panels(ax, 1 if together else len(columns) + 1, columns=2)
+        for k, column in enumerate(columns):
+            panel = axes[0 if together else k]
             colour = plotting.band(panel, times, fitted.isel(column=k), f"{column}, fitted")
-            panel.plot(
-                times,
-                timeline.observed[:, k],
-                "o",
-                color=colour if together else "k",
-                ms=3,
-                label="observed",
-            )
-            panel.set(xlabel=plotting.plain(model._time), ylabel=plotting.plain(column))
+            marks = {"color": colour if together else "k", "ms": 3, "label": "observed"}
+            panel.plot(times, timeline.observed[:, k], "o", **marks)
+            panel.set(xlabel=xlabel, ylabel=plotting.plain(column))
             plotting.legend(panel)
         if not together:
-            ess = model._engine.filter(
-                timeline, self._estimate.values, self.particles, self._details["seed"]
-            ).ess
-            axes[-1].plot(times, ess, ".-")
-            axes[-1].set(
-                xlabel=plotting.plain(model._time),
-                ylabel="effective sample size",
-                ylim=(0, 1.05 * self.particles),
-            )
+            count = self.particles
+            run = engine.filter(timeline, self._estimate.values, count, self._details["seed"])
+            axes[-1].plot(times, run.ess, ".-")
+            axes[-1].set(xlabel=xlabel, ylabel="effective sample size", ylim=(0, 1.05 * count))
         return plotting.drawn(axes)
 
 

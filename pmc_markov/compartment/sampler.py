@@ -14,10 +14,9 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.tensor.random.basic import IntegersRV
 
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
+from pmc_markov.core.random_kernels import SEEDS
 from pmc_markov.core.types import Array, Tensor
 from pmc_markov.core.versions import pm
-
-SEEDS = 2**52
 
 
 class SeedRV(IntegersRV):
@@ -116,12 +115,17 @@ class ParticleNUTS(BlockedStep):
         position = np.concatenate([np.ravel(point[name]) for name in self._nuts.var_names])
         return float(self._nuts._logp_dlogp_func._pytensor_function(position)[0])
 
+    def _known_density(self, point: dict[str, Any]) -> float:
+        """`_density`, which the last step left behind unless another sampler has moved since."""
+        if self._last is not None:
+            left_at, density = self._last
+            if all(np.array_equal(point[name], value) for name, value in left_at.items()):
+                return density
+        return self._density(point)
+
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """One update of the seeds, and one of the parameters."""
-        same = self._last is not None and all(
-            np.array_equal(point[n], x) for n, x in self._last[0].items()
-        )
-        here = self._last[1] if self._last is not None and same else self._density(point)
+        here = self._known_density(point)
         proposed = point | {name: np.array(self.rng.integers(SEEDS)) for name in self._seeds}
         chance = np.nan_to_num(np.exp(min(self._density(proposed) - here, 0.0)))
         if self.tune:
@@ -158,7 +162,6 @@ def particle_step(model: Any, spread: Array) -> ParticleNUTS:
     return ParticleNUTS(model=model, potential=potential)
 
 
-OWNERS: weakref.WeakSet[Any] = (
-    weakref.WeakSet()
-)  # models with seeds: PyMC does not say which it samples
+# The models that have seeds. PyMC does not tell a step method which model it samples.
+OWNERS: weakref.WeakSet[Any] = weakref.WeakSet()
 pm.STEP_METHODS.append(ParticleNUTS)

@@ -14,6 +14,7 @@ from scipy import special
 from pmc_markov.compartment.engine import Engine, Fault
 from pmc_markov.compartment.kernels import Timeline
 from pmc_markov.core.progress import Progress
+from pmc_markov.core.random_kernels import SEEDS
 from pmc_markov.core.threads import in_order
 from pmc_markov.core.types import Array
 from pmc_markov.inference import scales
@@ -45,23 +46,19 @@ class Objective:
         """Values and gradients, from an independent filter at each point."""
 
         def one(task: tuple[Array, int]) -> Array:
-            theta = self.theta(task[0])
+            u, seed = task
+            theta = self.theta(u)
             try:
-                run = self.engine.filter(self.timeline, theta, particles, task[1], alpha)
+                run = self.engine.filter(self.timeline, theta, particles, seed, alpha)
             except Fault:
-                return np.r_[-np.inf, 0 * task[0]]
-            gradient = np.nan_to_num(
-                run.gradient.sum(axis=0) * scales.slope(theta, self.bounds), posinf=0, neginf=0
-            )
-            return np.r_[
-                np.nan_to_num(run.log_likelihood, neginf=_UNEXPLAINED).sum(), gradient @ self.basis
-            ]
+                return np.r_[-np.inf, np.zeros_like(u)]
+            value = np.nan_to_num(run.log_likelihood, neginf=_UNEXPLAINED).sum()
+            gradient = run.gradient.sum(axis=0) * scales.slope(theta, self.bounds)
+            return np.r_[value, np.nan_to_num(gradient, posinf=0, neginf=0) @ self.basis]
 
+        seeds = self.random.integers(SEEDS, size=len(points)).tolist()
         rows = []
-        for row in in_order(
-            one,
-            list(zip(points, self.random.integers(2**52, size=len(points)).tolist(), strict=True)),
-        ):
+        for row in in_order(one, list(zip(points, seeds, strict=True))):
             rows.append(row)
             self.progress.advance(note=f"log-likelihood {row[0]:.1f}")
         results = np.array(rows)
@@ -82,9 +79,8 @@ class Objective:
         count = self.few
         for _ in range(2):  # noise falls slowly while it is large, so measure again
             if count < most:
-                count = int(
-                    np.clip(count * (self.noise(u, count) / sd) ** 2, min(least, most), most)
-                )
+                needed = count * (self.noise(u, count) / sd) ** 2
+                count = int(np.clip(needed, min(least, most), most))
         return count
 
 
@@ -128,11 +124,9 @@ def _survey(
     values, gradients = objective(region.at(z), particles)
     # A cliff, where the filter fails, says nothing about the peak.
     sound = values > np.median(values) - 30 - 10 * (np.max(values) - np.median(values))
-    return (
-        fit_quadratic(z[sound], values[sound], gradients[sound] @ region.root, skewed)
-        if sound.mean() > 0.7
-        else None
-    )
+    if sound.mean() <= 0.7:
+        return None
+    return fit_quadratic(z[sound], values[sound], gradients[sound] @ region.root, skewed)
 
 
 def polish(objective: Objective, region: Ellipsoid, particles: int, effort: int = 3) -> Summit:
@@ -143,9 +137,8 @@ def polish(objective: Objective, region: Ellipsoid, particles: int, effort: int 
     radius = np.clip(1.5 * np.sqrt(noise), 0.4, 2.0)
     count = max(24, min(2 * terms(p), terms(p) + 20))
     information, settled = np.zeros((p, p)), False
-    share = np.clip(
-        (2 * noise) ** 2, 0.25, 1
-    )  # early rounds make do with fewer particles, if they can
+    # Early rounds make do with fewer particles, if they can.
+    share = np.clip((2 * noise) ** 2, 0.25, 1)
     for round_ in range(25):
         size = (count * effort, particles) if settled else (count, int(share * particles) + 1)
         local = _survey(objective, region, *size, skewed=settled and effort > 1)

@@ -1,7 +1,6 @@
 """From the tables of observations and covariates to the steps that particles take."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,23 +30,22 @@ def read_observations(
     columns = {}
     for draw in observe:
         values = tables.column(frame, draw.target)
-        columns[draw.target] = read = (tables.counts if draw.kernel in COUNTS else tables.numbers)(
-            values, missing=True
-        )
-        tables.refuse(
-            values, (read <= 0) & (draw.kernel == "log_normal"), ", but a LogNormal is above 0."
-        )
+        reader = tables.counts if draw.kernel in COUNTS else tables.numbers
+        columns[draw.target] = reader(values, missing=True)
+        if draw.kernel == "log_normal":
+            tables.refuse(values, columns[draw.target] <= 0, ", but a LogNormal is above 0.")
     return _in_order(frame, time, columns)
 
 
 def read_covariates(
-    frame: pd.DataFrame, time: str, names: list[str], start: float
+    frame: pd.DataFrame | None, time: str, names: list[str], start: float
 ) -> tuple[Array, Array]:
     """The times from which covariates hold, and their values."""
+    if frame is None:
+        return np.array([-np.inf]), np.zeros((1, 0))
     columns = {name: tables.numbers(tables.column(frame, name), missing=True) for name in names}
-    times, values, _ = _in_order(
-        frame, time if time in frame or "time" not in frame else "time", columns
-    )
+    clock = "time" if time not in frame and "time" in frame else time
+    times, values, _ = _in_order(frame, clock, columns)
     if (lacking := np.isnan(values).any(axis=1)).any():
         which = listing(np.array(names)[np.isnan(values).any(axis=0)])
         warn(
@@ -70,11 +68,10 @@ class Calendar:
     dt: float | None  # None is one step to each row
     covariates: tuple[Array, Array]
 
-    def _moments(self, time: Array, dt: Any) -> Array:
+    def _moments(self, time: Array, dt: Array) -> Array:
         since, values = self.covariates
-        return np.c_[
-            time, dt + 0 * time, values[np.searchsorted(since, time + 1e-7 * dt, side="right") - 1]
-        ]
+        holding = np.searchsorted(since, time + 1e-7 * dt, side="right") - 1
+        return np.c_[time, dt, values[holding]]
 
     def timeline(self, times: Array, observed: Array) -> Timeline:
         """Each gap between rows is cut into equal steps no longer than `dt`."""

@@ -7,8 +7,8 @@ from typing import Any
 
 from pmc_markov.compartment.program import DRAWS, Assign, Program, build, total
 from pmc_markov.core import syntax
-from pmc_markov.core.errors import ModelError, listing, suggestion
-from pmc_markov.core.flows import Flow, read_expression, read_flows, whole_count
+from pmc_markov.core.errors import ModelError, check_known, listing, suggestion
+from pmc_markov.core.flows import Flow, read_counts, read_expression, read_flows, whole_count
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.states import arrow_name, label
 from pmc_markov.core.tape import constant_value
@@ -17,19 +17,13 @@ from pmc_markov.core.tape import constant_value
 def _initial_counts(
     program: Program, counts: dict[str, Any], constants: Mapping[str, float]
 ) -> None:
-    trees = {
-        name: read_expression(value, f"The initial count of {name!r}")
-        for name, value in counts.items()
-    }
+    trees = read_counts(counts)
+    needs = {name: [n for n in syntax.names(tree) if n in trees] for name, tree in trees.items()}
     try:
-        needs = {
-            name: [n for n in syntax.names(tree) if n in trees] for name, tree in trees.items()
-        }
         order = list(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:
-        raise ModelError(
-            f"The initial counts of {listing(error.args[1][1:])} depend on each other."
-        ) from None
+        circle = listing(error.args[1][1:])
+        raise ModelError(f"The initial counts of {circle} depend on each other.") from None
     block, known = program.initial, dict(constants)
     for name in order:
         tree = trees[name]
@@ -50,10 +44,8 @@ def _hazards(program: Program, flows: list[Flow], noise: Any) -> dict[str, str]:
     sigmas = {arrow_name(a, True): s for a, s in (noise or {}).items()}
     hazards = {}
     block = program.step
-    for name in set(sigmas) - {flow.name for flow in flows}:
-        raise ModelError(
-            f"noise names {name!r}, which is no flow. {suggestion(name, [f.name for f in flows])}"
-        )
+    for name in sigmas:
+        check_known(name, [flow.name for flow in flows], "noise names", "flow")
     for flow in flows:
         rate = program.bind(block, flow.rate)
         span = build("dt")
@@ -99,24 +91,17 @@ def compartments(
         if source:
             hazard = program.bind(block, total([hazards[name] for name in own]))
             leaving = program.draw(block, "exits", source, hazard, build("expm1(h)", h=hazard))
-            moved |= dict(
-                zip(
-                    own, program.split(block, leaving, [hazards[name] for name in own]), strict=True
-                )
-            )
+            parts = program.split(block, leaving, [hazards[name] for name in own])
+            moved |= dict(zip(own, parts, strict=True))
         else:
             moved |= {name: program.draw(block, "poisson", hazards[name]) for name in own}
     for flow in flows:
-        program.require(
-            block, build("k >= 0", k=moved[flow.name]), f"The rate of {flow.name!r} is too large"
-        )
-        for state, template in (
-            (flow.source, "x - k"),
-            (flow.target, "x + k"),
-            (f"#{flow.name}", "x + k"),
-        ):
+        count = moved[flow.name]
+        program.require(block, build("k >= 0", k=count), f"The rate of {flow.name!r} is too large")
+        changes = {flow.source: "x - k", flow.target: "x + k", f"#{flow.name}": "x + k"}
+        for state, template in changes.items():
             if state in program.states:
-                block.append(Assign(state, build(template, x=state, k=moved[flow.name])))
+                block.append(Assign(state, build(template, x=state, k=count)))
     return program
 
 
@@ -128,19 +113,18 @@ def state_space(initial: Any, step: Any, observe: Any) -> Program:
         )
     check_limit("states", max(len(initial), len(step)))
     program = Program([*map(label, initial)], [*map(label, initial)])
-    for block, given, what in (
-        (program.initial, initial, "initial value"),
-        (program.step, step, "step"),
-    ):
+    parts = (program.initial, initial, "initial value"), (program.step, step, "step")
+    for block, given, what in parts:
         for name, text in given.items():
             where = f"The {what} of {name!r}"
             tree = read_expression(text, where, DRAWS, lambda node: isinstance(node, ast.keyword))
             block.append(Assign(label(name), program.random_expression(block, tree, where)))
             program.require(block, build("x == x", x=label(name)), f"{where} is not a number")
     program.add_observations(observe)
-    for name in set(program.free_names()) & {*map(label, initial), *map(label, step)}:
+    assigned = {*map(label, initial), *map(label, step)}
+    if early := [name for name in program.free_names() if name in assigned]:
         raise ModelError(
-            f"{name!r} is used before it has a value. Put it earlier, or in initial to make it a "
-            "state."
+            f"{early[0]!r} is used before it has a value. Put it earlier, or in initial to make it "
+            "a state."
         )
     return program

@@ -13,6 +13,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, clone_replace, graph_inputs
 from pytensor.raise_op import Assert
 
+from pmc_markov.core.random_kernels import SEEDS
 from pmc_markov.core.types import Array, Tensor
 from pmc_markov.core.versions import random_draw
 
@@ -78,7 +79,7 @@ def seeded(draw: Callable[..., Tensor]) -> Callable[..., tuple[Any, Tensor]]:
 
     def from_generator(rng: Any, *params: Tensor) -> tuple[Any, Tensor]:
         next_rng, fraction = random_draw(pt.random.uniform, 0.0, 1.0, size=(1,), rng=rng)
-        return next_rng, draw((fraction * 2.0**52).astype("int64"), *params)
+        return next_rng, draw((fraction * float(SEEDS)).astype("int64"), *params)
 
     return from_generator
 

@@ -3,7 +3,7 @@
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from typing import Any
 
@@ -52,6 +52,12 @@ def suggestion(word: Any, known: Iterable[Any]) -> str:
     if close:
         return f"Did you mean {folded[close[0]]!r}?"
     return f"Choose from {listing(folded.values())}."
+
+
+def check_known(name: Any, known: Collection[Any], where: str, kind: str) -> None:
+    """Refuse a name that is not in `known`. `where` opens the message, as in "priors has"."""
+    if name not in known:
+        raise ModelError(f"{where} {name!r}, which is no {kind}. {suggestion(name, known)}")
 
 
 def check_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:

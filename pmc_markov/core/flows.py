@@ -63,6 +63,11 @@ def read_flows(flows: Any, initial: Any) -> tuple[list[Flow], dict[str, Any]]:
     return list(result.values()), counts
 
 
+def read_counts(counts: Mapping[str, Any]) -> dict[str, ast.expr]:
+    """The checked tree of each compartment's initial count."""
+    return {n: read_expression(x, f"The initial count of {n!r}") for n, x in counts.items()}
+
+
 def read_constants(constants: Any, taken: Collection[str]) -> dict[str, float]:
     """Named numbers, whose names nothing else has."""
     if not isinstance(constants or {}, Mapping):

@@ -37,9 +37,8 @@ def _keep(name: str, source: str) -> str:
 def load(source: str, family: str) -> Any:
     """The module with this source, whose kernels may call those in the folder `family`."""
     called = folder_digest(Path(__file__).parents[1] / family)
-    name = (
-        "pmc_markov_" + hashlib.sha256(f"{__version__}{source}".encode() + called).hexdigest()[:24]
-    )
+    digest = hashlib.sha256(f"{__version__}{source}".encode() + called).hexdigest()
+    name = f"pmc_markov_{digest[:24]}"
     with _LOCK:
         if name not in sys.modules:
             module = types.ModuleType(name)

@@ -25,9 +25,8 @@ def read_square(matrix: Any, argument: str, limit: str = "states") -> tuple[list
         matrix = pd.DataFrame(matrix)
     frame = tables.as_frame(matrix, argument)
     check_limit(limit, len(frame))
-    if frame.shape[1] == len(frame) + 1 and set(map(label, frame.iloc[:, 0])) == set(
-        frame.columns[1:]
-    ):
+    one_more = frame.shape[1] == len(frame) + 1  # the first column may hold the rows' labels
+    if one_more and set(map(label, frame.iloc[:, 0])) == set(frame.columns[1:]):
         frame = frame.iloc[:, 1:].set_axis(frame.iloc[:, 0], axis=0)
     if frame.shape[0] != frame.shape[1]:
         raise DataError(
@@ -50,9 +49,8 @@ def read_square(matrix: Any, argument: str, limit: str = "states") -> tuple[list
 
 def labelled(values: Array, states: Sequence[str]) -> pd.DataFrame:
     """A source by target table."""
-    return pd.DataFrame(
-        values, pd.Index(states, name="source"), pd.Index(states, name="target"), copy=True
-    )
+    sources = pd.Index(states, name="source")
+    return pd.DataFrame(values, sources, sources.rename("target"), copy=True)
 
 
 def refuse_negative(values: Array, states: Sequence[str], argument: str, advice: str = "") -> None:

@@ -15,12 +15,13 @@ from numba.extending import intrinsic
 from pmc_markov.core.jit import inner
 from pmc_markov.core.types import Seed
 
+SEEDS = 2**52  # seeds lie below this, so a float holds one exactly
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def integer_seed(seed: Seed) -> int:
     """A seed that kernels take, from the kinds that users give."""
-    return int(np.random.default_rng(seed).integers(2**52))
+    return int(np.random.default_rng(seed).integers(SEEDS))
 
 
 @intrinsic

@@ -87,10 +87,9 @@ class Tape:
         for slope, argument in zip(slopes, arguments, strict=True):
             for k, change in argument.tangent.items() if slope else ():
                 factor = self.let(slope, level)
+                term = f"{factor} * {change}"
                 terms.setdefault(k, []).append(
-                    f"({factor} * {change} if {factor} else 0.0)"
-                    if guarded
-                    else f"{factor} * {change}"
+                    f"({term} if {factor} else 0.0)" if guarded else term
                 )
         return {k: self.let(" + ".join(parts), level) for k, parts in terms.items()}
 
@@ -99,13 +98,11 @@ class Tape:
         codes = [a.code for a in arguments]
         level = max(a.level for a in arguments)
         result = self.let(rule[0].format(*codes), level)
-        self.jumps |= any(
-            a.tangent and not slope for a, slope in zip(arguments, rule[1:], strict=True)
-        )
+        moving = [slope for slope, a in zip(rule[1:], arguments, strict=True) if a.tangent]
+        self.jumps |= not all(moving)
         slopes = [slope.format(*codes, r=result) for slope in rule[1:]]
-        return Value(
-            result, level, self.chain(slopes, list(arguments), level, rule is FUNCTIONS["where"])
-        )
+        tangent = self.chain(slopes, list(arguments), level, guarded=rule is FUNCTIONS["where"])
+        return Value(result, level, tangent)
 
     def evaluate(self, tree: ast.AST, scope: Mapping[str, Value]) -> Value:
         """The value of a tree that has passed the whitelist."""
@@ -119,16 +116,14 @@ class Tape:
             sides = self.evaluate(tree.left, scope), self.evaluate(tree.right, scope)
             return self.apply(_OPERATORS[type(tree.op)], *sides)
         if isinstance(tree, ast.Call):
-            return self.apply(
-                self._rules[ast.unparse(tree.func)], *(self.evaluate(a, scope) for a in tree.args)
-            )
+            arguments = [self.evaluate(argument, scope) for argument in tree.args]
+            return self.apply(self._rules[ast.unparse(tree.func)], *arguments)
         assert isinstance(tree, ast.Compare)
         values = [self.evaluate(x, scope) for x in [tree.left, *tree.comparators]]
         result = number(1)
         for sign, left, right in zip(tree.ops, values, values[1:], strict=False):
-            result = self.apply(
-                _OPERATORS[ast.Mult], result, self.apply(_OPERATORS[type(sign)], left, right)
-            )
+            holds = self.apply(_OPERATORS[type(sign)], left, right)
+            result = self.apply(_OPERATORS[ast.Mult], result, holds)
         return result
 
 

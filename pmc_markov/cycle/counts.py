@@ -58,9 +58,8 @@ class Counts:
         """Valid matrices from weights (..., n, n), with `floor` added to allowed entries."""
         shares = (np.maximum(weights, 0) + floor + 1e-300) * self.allowed
         shares /= shares.sum(axis=-1, keepdims=True)
-        slack = (
-            np.maximum(shares - np.diag(self.lower), floor * self.allowed) + 1e-300 * self.allowed
-        )
+        slack = np.maximum(shares - np.diag(self.lower), floor * self.allowed)
+        slack += 1e-300 * self.allowed
         return np.diag(self.lower) + slack * ((1 - self.lower) / slack.sum(axis=-1))[..., None]
 
 
@@ -83,17 +82,13 @@ def read_counts(counts: Any, argument: str = "counts") -> tuple[list[str], Array
     if (values % 1 != 0).any():
         across = matrices.sums_to_one(values[values.any(axis=1)])
         if across or matrices.sums_to_one(values.T[values.any(axis=0)]):
+            hint = "" if across else " Its columns sum to one, so transpose it first."
             raise DataError(
                 f"{argument} holds probabilities or percentages, but counts of moves are needed. "
-                "If you have only probabilities, use pmm.nearest_root(matrix, cycles)."
-                + " Its columns sum to one, so transpose it first."
-                * (not across)
+                f"If you have only probabilities, use pmm.nearest_root(matrix, cycles).{hint}"
             )
-        warn(
-            f"{argument} has fractions, such as {values[values % 1 != 0][0]:g}. They count as "
-            "weights.",
-            DataWarning,
-        )
+        example = values[values % 1 != 0][0]
+        warn(f"{argument} has fractions, such as {example:g}. They count as weights.", DataWarning)
     return states, values
 
 
@@ -104,10 +99,8 @@ def by_gap(counts: Any, cycles: Any) -> tuple[list[str], dict[Fraction, Array]]:
         raise ModelError("The keys of counts give the gaps in cycles, so leave out cycles=.")
     if not several and cycles is None:
         raise ModelError("Say how many cycles the counts span, as in cycles=12.")
-    read = {
-        as_fraction(gap): read_counts(table)
-        for gap, table in (counts if several else {cycles: counts}).items()
-    }
+    given = counts if several else {cycles: counts}
+    read = {as_fraction(gap): read_counts(table) for gap, table in given.items()}
     if not any(values.any() for _, values in read.values()):
         raise DataError("counts has no moves in it.")
     states, result = next(iter(read.values()))[0], {}
@@ -171,23 +164,20 @@ def tally(
     codes = codes[history.row]
     if not len(later):
         raise DataError("No subject has two rows, so there are no moves to count.")
-    gap = (history.time[later] - history.time[later - 1]) / real_number(
-        "cycle_length", cycle_length, 0, True
-    )
+    length = real_number("cycle_length", cycle_length, 0, strict=True)
+    gap = (history.time[later] - history.time[later - 1]) / length
     # Calendar months and years differ in length, so dates need only be near a whole number.
     whole = np.round(gap) if time_unit else np.round(12 * gap) / 12
-    for k in np.flatnonzero((np.abs(gap - whole) > (0.11 if time_unit else 1e-4)) | (whole == 0))[
-        :1
-    ]:
+    uneven = (np.abs(gap - whole) > (0.11 if time_unit else 1e-4)) | (whole == 0)
+    for k in np.flatnonzero(uneven)[:1]:
         raise DataError(
             f"Subject {history.labels[history.code[later[k]]]} has rows {gap[k]:.4g} cycles apart. "
             "Round the times to whole cycles, or use MultiStateModel for irregular visits."
         )
     moves = codes[later - 1] * len(states) + codes[later]
     n = len(states)
-    return {
-        as_fraction(value): matrices.labelled(
-            np.bincount(moves[whole == value], minlength=n * n).reshape(n, n), states
-        )
-        for value in np.unique(whole)
-    }
+    result = {}
+    for value in np.unique(whole):
+        table = np.bincount(moves[whole == value], minlength=n * n).reshape(n, n)
+        result[as_fraction(value)] = matrices.labelled(table, states)
+    return result

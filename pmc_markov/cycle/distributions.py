@@ -18,7 +18,8 @@ from pmc_markov.cycle.ops import matrix_power
 def observe_counts(
     name: str, matrix: Tensor, states: list[str], tables: Array, powers: Any
 ) -> Tensor:
-    """Observe tables (gaps, n, n), or one table (n, n), with a log-likelihood for each row."""
+    """Observe tables (gaps, n, n), with a log-likelihood for each row. One gap has no axis."""
+    tables = tables if len(tables) > 1 else tables[0]
     totals = np.round(tables.sum(axis=-1)).astype(np.int64)
 
     def chances(matrix: Tensor) -> Tensor:
@@ -33,9 +34,8 @@ def observe_counts(
 
     def draw(rng: Any, matrix: Tensor) -> tuple[Any, Tensor]:
         shares = chances(matrix)
-        return random_draw(
-            pt.random.multinomial, totals, shares / shares.sum(axis=-1, keepdims=True), rng=rng
-        )
+        shares = shares / shares.sum(axis=-1, keepdims=True)
+        return random_draw(pt.random.multinomial, totals, shares, rng=rng)
 
     dims = {f"{name}_gap": powers} if tables.ndim == 3 else {}
     return observe(
@@ -79,9 +79,7 @@ def TransitionCounts(name: str, matrix: Any, cycles: int | None = None, *, obser
             f"matrix has shape {matrix.type.shape}, but there are {len(states)} states."
         )
     tables = np.array(list(gaps.values()))
-    return observe_counts(
-        name, matrix, states, tables if len(gaps) > 1 else tables[0], [*map(int, gaps)]
-    )
+    return observe_counts(name, matrix, states, tables, [int(gap) for gap in gaps])
 
 
 class _StartedDirichlet(DirichletRV):
@@ -113,9 +111,7 @@ def dirichlet_rows(counts: Counts, own: dict[str, Any], start: Array) -> Tensor:
         room = (start - np.diag(counts.lower))[i, counts.allowed[i]]
         op = _StartedDirichlet(tuple(room / room.sum()))
         variable = op.make_node(*pm.Dirichlet.dist(prior.owner.inputs[-1]).owner.inputs).outputs[1]
-        pieces.append(
-            model.register_rv(variable, f"from {state}".replace("/", " over "))
-            * (1 - counts.lower[i])
-        )
+        shares = model.register_rv(variable, f"from {state}".replace("/", " over "))
+        pieces.append(shares * (1 - counts.lower[i]))
     fixed = np.diag(np.where(counts.estimated.any(axis=1), counts.lower, 1.0))
     return pt.as_tensor(fixed)[np.nonzero(counts.estimated)].inc(pt.concatenate(pieces))

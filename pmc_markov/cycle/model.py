@@ -23,7 +23,14 @@ from pmc_markov.cycle import search
 from pmc_markov.cycle.counts import by_gap, constrain, tally
 from pmc_markov.cycle.polish import multinomial, powers_of
 from pmc_markov.cycle.results import CycleFit
-from pmc_markov.inference.model import Model, Priors, effective_parameters, read_params, read_priors
+from pmc_markov.inference.model import (
+    Model,
+    Priors,
+    posterior_median,
+    posterior_score,
+    read_params,
+    read_priors,
+)
 
 
 class CycleModel(Model):
@@ -84,9 +91,8 @@ class CycleModel(Model):
 
         `cycle_length` is in the unit of `time`, which for dates is `time_unit`.
         """
-        return cls(
-            tally(data, subject, time, state, cycle_length, time_unit), None, allowed, min_stay
-        )
+        counts = tally(data, subject, time, state, cycle_length, time_unit)
+        return cls(counts, allowed=allowed, min_stay=min_stay)
 
     def _as_given(self, tables: Array) -> Any:
         frames = [matrices.labelled(table, self.states) for table in tables]
@@ -109,33 +115,26 @@ class CycleModel(Model):
     def log_likelihood(self, params: Params) -> float:
         """The sum of n_ij log (P^gap)_ij; -inf unless the rows are probabilities, near enough."""
         matrix = self._read(params)
-        return (
-            -np.inf
-            if matrix is None
-            else multinomial(self._counts.tables, powers_of(self._counts, matrix))[0]
-        )
+        if matrix is None:
+            return -np.inf
+        return multinomial(self._counts.tables, powers_of(self._counts, matrix))[0]
 
     def _draw(self, chances: Array, random: np.random.Generator, size: int) -> Array:
         totals = np.round(self._counts.tables.sum(axis=2)).astype(np.int64)
         chances = chances + 1e-300
-        return random.multinomial(
-            totals, chances / chances.sum(axis=-1, keepdims=True), (size, *totals.shape)
-        )
+        chances /= chances.sum(axis=-1, keepdims=True)
+        return random.multinomial(totals, chances, (size, *totals.shape))
 
     def simulate(self, params: Params, seed: Seed = None) -> Any:
         """New counts with the same totals by row, as a DataFrame or a dict of them by gap."""
         if (matrix := self._read(params)) is None:
             raise ModelError("params must be probabilities that sum to one from each state.")
-        return self._as_given(
-            self._draw(powers_of(self._counts, matrix), np.random.default_rng(seed), 1)[0]
-        )
+        (tables,) = self._draw(powers_of(self._counts, matrix), np.random.default_rng(seed), 1)
+        return self._as_given(tables)
 
     def _search(self, seed: Seed, starts: int | None) -> dict[str, Any]:
-        size = (
-            search.default_starts(len(self.states))
-            if starts is None
-            else whole_number("starts", starts)
-        )
+        usual = search.default_starts(len(self.states))
+        size = usual if starts is None else whole_number("starts", starts)
         random = np.random.default_rng(seed)
         with serial_blas(), np.errstate(all="ignore"):
             modes, ranked = search.search(self._counts, size, random)
@@ -148,13 +147,7 @@ class CycleModel(Model):
             "near_periodic": np.array([search.near_periodic(matrix) for matrix in cycle]),
             "mass": masses / masses.sum(),
         }
-        found = [
-            {
-                "matrix": m.peak.matrix,
-                "ends": m.ends[:: 1 + len(m.ends) // 200] if len(m.flat) else m.ends[:1],
-            }
-            for m in modes
-        ]
+        found = [{"matrix": mode.peak.matrix, "ends": mode.some_ends} for mode in modes]
         return {"modes": table, "found": found, "ranked": ranked, "seed": integer_seed(random)}
 
     def fit(self, seed: Seed = 0, starts: int | None = None) -> CycleFit:
@@ -182,9 +175,8 @@ class CycleModel(Model):
                 "shown. See fit.modes, or choose with min_stay.",
                 IdentifiabilityWarning,
             )
-        fit._estimate.warn_if_undetermined(
-            "The gap has erased its trace: use allowed or a longer cycle."
-        )
+        advice = "The gap has erased its trace: use allowed or a longer cycle."
+        fit._estimate.warn_if_undetermined(advice)
         return fit
 
     @cached_property
@@ -197,45 +189,32 @@ class CycleModel(Model):
 
         counts = self._counts
         named = {label(k): v for k, v in priors.items()} if isinstance(priors, dict) else priors
-        own = read_priors(
-            named, [s for s, row in zip(self.states, counts.estimated, strict=True) if row.any()]
-        )
+        leavable = [s for s, row in zip(self.states, counts.estimated, strict=True) if row.any()]
+        own = read_priors(named, leavable)
         floor = 0.5 / (counts.powers @ counts.tables.sum(axis=2)).mean()
-        matrix = dirichlet_rows(
-            counts,
-            own,
-            counts.feasible(self._default_search["found"][0]["matrix"], min(floor, 1e-3)),
-        )
+        start = counts.feasible(self._default_search["found"][0]["matrix"], min(floor, 1e-3))
+        matrix = dirichlet_rows(counts, own, start)
         pm.Deterministic("params", matrix[np.nonzero(counts.estimated)], dims="parameter")
-        observe_counts(
-            "moves",
-            matrix,
-            self.states,
-            counts.tables if len(counts.powers) > 1 else counts.tables[0],
-            counts.powers,
-        )
+        observe_counts("moves", matrix, self.states, counts.tables, counts.powers)
         return {}
 
-    def _posterior_terms(
-        self, samples: Array, groups: dict[str, Any]
-    ) -> tuple[float, float, float]:
-        centre = self._counts.feasible(self._matrices(np.median(samples, axis=(0, 1))))
-        value = multinomial(self._counts.tables, powers_of(self._counts, centre))[0]
-        return value, effective_parameters(value, groups), self._counts.tables.sum()
-
-    def _posterior(self, groups: dict[str, Any], terms: Any = None, **details: Any) -> Any:
+    def _posterior(self, groups: dict[str, Any]) -> Any:
         if (elsewhere := 1 - self._default_search["modes"]["mass"][0]) > 0.05:
             warn(
                 f"Other modes hold about {elsewhere:.0%} of the posterior mass, and chains that "
                 "start at the best one may miss them. See modes; min_stay may rule them out.",
                 ConvergenceWarning,
             )
-        return super()._posterior(groups, **self._default_search)
+        counts = self._counts
+        centre = counts.feasible(self._matrices(posterior_median(groups)))
+        value = multinomial(counts.tables, powers_of(counts, centre))[0]
+        score = posterior_score(value, groups, counts.tables.sum())
+        return self._sampled(groups, score, **self._default_search)
 
     def __repr__(self) -> str:
+        moves, gaps = self._counts.tables.sum(), ", ".join(map(str, self._gaps))
         return (
-            f"CycleModel: {self._counts.tables.sum():,.0f} moves over "
-            f"{', '.join(map(str, self._gaps))} "
-            f"cycles, states {listing(self.states, 50)}\n"
+            f"CycleModel: {moves:,.0f} moves over {gaps} cycles, states "
+            f"{listing(self.states, 50)}\n"
             "Default priors: each row ~ Dirichlet(1, ..., 1) over its allowed targets"
         )

@@ -20,11 +20,8 @@ Criterion = Callable[[Array, Array], tuple[float, Array, Array]]
 def multinomial(tables: Array, chances: Array) -> tuple[float, Array, Array]:
     """The log-likelihood, without the multinomial coefficients."""
     safe = np.maximum(chances, 1e-100)
-    return (
-        float(special.xlogy(tables, np.maximum(chances, 0)).sum()),
-        tables / safe,
-        -tables / safe**2,
-    )
+    value = special.xlogy(tables, np.maximum(chances, 0)).sum()
+    return float(value), tables / safe, -tables / safe**2
 
 
 def squares(tables: Array, chances: Array) -> tuple[float, Array, Array]:
@@ -51,6 +48,12 @@ class Peak(NamedTuple):
     optimal: bool = False  # whether the Karush-Kuhn-Tucker conditions hold
 
 
+def _derivative(parts: list[Array], power: Array) -> Array:
+    """The last part of the power of each jet with these parts, which broadcast."""
+    jets = np.ascontiguousarray(np.stack(np.broadcast_arrays(*parts), axis=1))
+    return power_jets(jets, power)[0][:, -1]
+
+
 def survey(counts: Counts, matrix: Array, criterion: Criterion) -> Peak:
     """Exact first and second derivatives, from jets."""
     n = len(matrix)
@@ -64,24 +67,13 @@ def survey(counts: Counts, matrix: Array, criterion: Criterion) -> Peak:
     slope = np.zeros(len(rows))
     hessian = np.zeros((len(rows),) * 2)
     for gap, power in enumerate(counts.powers[:, None]):
-        change = power_jets(np.stack(np.broadcast_arrays(matrix, directions), axis=1), power)[0][
-            :, 1
-        ]
-        parts = np.broadcast_arrays(
-            matrix.T, first[gap], directions.swapaxes(1, 2), second[gap] * change
-        )
-        bend = power_jets(np.ascontiguousarray(np.stack(parts, axis=1)), power)[0][:, 3]
+        change = _derivative([matrix, directions], power)
+        parts = [matrix.T, first[gap], directions.swapaxes(1, 2), second[gap] * change]
+        bend = _derivative(parts, power)
         slope += np.tensordot(change, first[gap])
         hessian += bend[:, rows, columns] - bend[:, rows, pivot[rows]]
-    return Peak(
-        matrix,
-        value,
-        rows * n + columns,
-        directions,
-        slope,
-        -(hessian + hessian.T) / 2,
-        room[rows, columns],
-    )
+    entries, information = rows * n + columns, -(hessian + hessian.T) / 2
+    return Peak(matrix, value, entries, directions, slope, information, room[rows, columns])
 
 
 def _newton_step(peak: Peak, damping: float) -> Array:
@@ -110,11 +102,9 @@ def polish(counts: Counts, matrix: Array, criterion: Criterion = multinomial) ->
         step = _newton_step(peak, damping)
         trial = peak.matrix + np.tensordot(step, peak.directions, 1)
         trial = np.where(np.abs(trial - bounds) < 1e-15, bounds, trial)
-        gain = (
-            criterion(counts.tables, powers_of(counts, trial))[0] - peak.value
-            if (trial >= bounds).all()
-            else -np.inf
-        )
+        gain = -np.inf
+        if (trial >= bounds).all():
+            gain = criterion(counts.tables, powers_of(counts, trial))[0] - peak.value
         noise = 1e-9 + 1e-13 * abs(peak.value)
         if gain > -noise:
             peak = survey(counts, trial, criterion)
@@ -129,7 +119,5 @@ def _is_optimal(peak: Peak) -> bool:
     step = np.clip(peak.slope / (np.abs(np.diag(peak.information)) + 1e-2), -peak.room, 1)
     inside = peak.information[np.ix_(peak.room > 0, peak.room > 0)]
     curvature = np.r_[np.linalg.eigvalsh(inside), 0]
-    return bool(
-        peak.slope @ step < 1e-4 + 1e-11 * abs(peak.value)
-        and curvature.min() > -0.1 - 1e-7 * curvature.max()
-    )
+    level = peak.slope @ step < 1e-4 + 1e-11 * abs(peak.value)
+    return bool(level and curvature.min() > -0.1 - 1e-7 * curvature.max())

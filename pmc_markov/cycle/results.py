@@ -16,7 +16,7 @@ from pmc_markov.core.threads import serial_blas, spans
 from pmc_markov.core.types import Array, Axes
 from pmc_markov.cycle.polish import Peak, multinomial, polish, powers_of
 from pmc_markov.cycle.search import TIE, Mode, run_em
-from pmc_markov.inference.estimate import from_draws
+from pmc_markov.inference.estimate import Score, from_draws
 from pmc_markov.inference.fit import Fit
 
 _REPLICATES = 1000
@@ -28,9 +28,8 @@ def _refits(model: Any, starts: Array, chances: Array, seed: int) -> tuple[Array
     random = np.random.default_rng(seed)
     size = _REPLICATES if len(counts.states) <= 12 else _REPLICATES // 5
     tables = model._draw(chances, random, size).astype(float)
-    starts = counts.feasible(
-        starts[random.integers(len(starts), size=size)], 1e-3 / counts.powers.max()
-    )
+    starts = starts[random.integers(len(starts), size=size)]
+    starts = counts.feasible(starts, 1e-3 / counts.powers.max())
     parts = []
     with Progress("Bootstrapping", size) as progress:
         for a, b in spans(size, 512 if len(counts.states) <= 12 else 64):
@@ -51,9 +50,8 @@ def _fall_from_bounds(peak: Peak) -> Array:
     inside = peak.room > 0
     information = peak.information
     cross = information[np.ix_(inside, ~inside)]
-    explained = (
-        cross * (np.linalg.pinv(information[np.ix_(inside, inside)], hermitian=True) @ cross)
-    ).sum(axis=0)
+    inverse = np.linalg.pinv(information[np.ix_(inside, inside)], hermitian=True)
+    explained = (cross * (inverse @ cross)).sum(axis=0)
     fall = np.full((2, peak.matrix.size), np.inf)
     fall[:, peak.entries[~inside]] = -peak.slope[~inside], np.diag(information)[~inside] - explained
     return np.maximum(fall, 1e-12)
@@ -72,23 +70,15 @@ class CycleFit(Fit):
             flat = Mode(peak, found["ends"]).flat[:, counts.estimated]
             ends = _refits(model, found["ends"], counts.tables, details["seed"])[1]
         free = counts.estimated.sum() - counts.estimated.any(axis=1).sum()
+        score = Score(peak.value, free, counts.tables.sum())
         estimate = dataclasses.replace(
-            from_draws(
-                model.parameter_names,
-                ends[None][..., counts.estimated],
-                peak.value,
-                free,
-                counts.tables.sum(),
-            ),
+            from_draws(model.parameter_names, ends[None][..., counts.estimated], score),
             values=peak.matrix[counts.estimated],
             converged=peak.optimal,
             flat=0.01 * np.where(np.abs(flat) > 0.02, flat, 0) if len(flat) else None,
         )
-        return cls(
-            model,
-            estimate,
-            details | {"fall": _fall_from_bounds(peak)[:, counts.estimated.ravel()]},
-        )
+        fall = _fall_from_bounds(peak)[:, counts.estimated.ravel()]
+        return cls(model, estimate, details | {"fall": fall})
 
     def _interval(self, level: float) -> Array:
         lower, upper = super()._interval(level)
@@ -140,9 +130,11 @@ class CycleFit(Fit):
         steps = real_number("cycles", cycles, 0) * model._counts.steps_per_cycle
         power = whole_number("cycles", round(steps, 9), 0)
         coords = {"source": model.states, "target": model.states}
-        return self._derive(
-            lambda x: np.linalg.matrix_power(model._matrices(x), power), coords, level
-        )
+
+        def powers(theta: Array) -> Array:
+            return np.linalg.matrix_power(model._matrices(theta), power)
+
+        return self._derive(powers, coords, level)
 
     def goodness_of_fit(self) -> pd.Series:
         """The likelihood-ratio test against unrestricted multinomial rows.
@@ -155,9 +147,8 @@ class CycleFit(Fit):
         statistic = 2 * abs(_saturated(counts.tables) - multinomial(counts.tables, chances)[0])
         tables, _, values = _refits(self.model, best[None], chances, self._details["seed"] + 1)
         extreme = 2 * (_saturated(tables) - values) >= statistic - 1e-6
-        return pd.Series(
-            [statistic, (1 + extreme.sum()) / (1 + len(extreme))], ["statistic", "p_value"]
-        )
+        p_value = (1 + extreme.sum()) / (1 + len(extreme))
+        return pd.Series({"statistic": statistic, "p_value": p_value})
 
     def plot(self, ax: Axes = None) -> Axes:
         """Draw the observed proportions against the fitted chances over each gap."""

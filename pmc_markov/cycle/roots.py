@@ -30,9 +30,8 @@ class Roots(list[Any]):
 
 def _read(P: Any) -> tuple[list[str], Array]:
     states, values = matrices.read_square(P, "P", LIMIT)
-    return states, matrices.probabilities(
-        values, states, "P", "Their matrix exponential suits any cycle."
-    )
+    for_rates = "Their matrix exponential suits any cycle."
+    return states, matrices.probabilities(values, states, "P", for_rates)
 
 
 def _like(P: Any, values: Array, states: list[str]) -> Any:
@@ -46,17 +45,11 @@ def _branches(matrix: Array, value: complex, power: int) -> Array | str:
     block = form[:size, :size]
     left = basis[:, :size].conj().T
     if abs(value) < 1e-12:
-        return (
-            np.zeros((1, n, n))
-            if np.abs(block).max() < _SLACK
-            else "its zero eigenvalue is defective"
-        )
+        vanishes = np.abs(block).max() < _SLACK
+        return np.zeros((1, n, n)) if vanishes else "its zero eigenvalue is defective"
     if size < n:  # this makes a projector onto the eigenvalue's own space, with no eigenvectors
-        left = (
-            left
-            + linalg.solve_sylvester(block, -form[size:, size:], form[:size, size:])
-            @ basis[:, size:].conj().T
-        )
+        coupling = linalg.solve_sylvester(block, -form[size:, size:], form[:size, size:])
+        left = left + coupling @ basis[:, size:].conj().T
     value = np.trace(block) / size
     real = _same(value, value.conjugate())
     shape = basis[:, :size] @ linalg.fractional_matrix_power(block / value, 1 / power) @ left
@@ -97,17 +90,16 @@ def stochastic_roots(P: Any, cycles: int) -> Roots:
         if not any(_same(value, seen) or _same(value.conjugate(), seen) for seen in distinct):
             distinct.append(value)
     parts: list[Any] = [_branches(matrix, value, power) for value in distinct]
-    for cause in [part for part in parts if isinstance(part, str)][:1]:
-        roots.reason = f"There is no valid root: {cause}."
+    if causes := [part for part in parts if isinstance(part, str)]:
+        roots.reason = f"There is no valid root: {causes[0]}."
         return roots
     shape = [len(part) for part in parts]
     check_limit("candidate roots", math.prod(shape))
     for first, last in spans(math.prod(shape), 8192):
         choices = np.array(np.unravel_index(np.arange(first, last), shape))
         for row in range(len(matrix)):  # most candidates fail in the first rows
-            entries = np.sum(
-                [part[choice, row] for part, choice in zip(parts, choices, strict=True)], axis=0
-            )
+            terms = [part[choice, row] for part, choice in zip(parts, choices, strict=True)]
+            entries = np.sum(terms, axis=0)
             choices = choices[:, entries.min(axis=1, initial=0) > -_SLACK]
         for choice in choices.T:
             root = np.sum([part[k] for part, k in zip(parts, choice, strict=True)], axis=0)
@@ -150,8 +142,5 @@ def nearest_root(P: Any, cycles: int) -> Any:
         guesses += list(starts.opening(problem, max(1, default_starts(n) // 128), random))
         peaks = [polish(problem, guess, squares) for guess in guesses]
     best = max(peak.value for peak in peaks)
-    return _like(
-        P,
-        max((p.matrix for p in peaks if p.value >= best * (1 + 1e-6) - 1e-6), key=np.trace),
-        states,
-    )
+    tied = [peak.matrix for peak in peaks if peak.value >= best * (1 + 1e-6) - 1e-6]
+    return _like(P, max(tied, key=np.trace), states)

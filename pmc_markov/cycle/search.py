@@ -31,13 +31,17 @@ class Mode:
         return np.tensordot(axes.T[np.abs(curvature) < FLAT], self.peak.directions[inside], 1)
 
     @property
+    def some_ends(self) -> Array:
+        """Starts for the bootstrap: one end, or a sample of them where the top is flat."""
+        return self.ends[:: 1 + len(self.ends) // 200] if len(self.flat) else self.ends[:1]
+
+    @property
     def log_mass(self) -> float:
         """The likelihood's integral by Laplace's method, with exponential tails on bounds."""
         inside = self.peak.room > 0
         curvature = np.abs(np.linalg.eigvalsh(self.peak.information[np.ix_(inside, inside)]))
-        steep = np.abs(self.peak.slope) + np.sqrt(
-            np.abs(np.diag(self.peak.information)) * 2 / np.pi
-        )
+        bend = np.sqrt(np.abs(np.diag(self.peak.information)) * 2 / np.pi)
+        steep = np.abs(self.peak.slope) + bend
         widths = np.r_[np.sqrt(curvature / (2 * np.pi)), steep[~inside]]
         return self.peak.value - float(np.log(np.maximum(widths, 1)).sum())
 
@@ -55,9 +59,8 @@ def run_em(
 
     def run(span: tuple[int, int]) -> tuple[Array, Array]:
         own = counts.tables[None] if tables is None else tables[slice(*span)]
-        return kernels.climb(
-            counts.plan, own, np.ascontiguousarray(matrices[slice(*span), None]), rounds
-        )
+        batch = np.ascontiguousarray(matrices[slice(*span), None])
+        return kernels.climb(counts.plan, own, batch, rounds)
 
     size = 256 if len(counts.states) < 7 else 32
     ends, scores = zip(*in_order(run, spans(len(matrices), size)), strict=True)
@@ -114,9 +117,8 @@ def search(counts: Counts, size: int, random: np.random.Generator) -> tuple[list
         while idle < 3 and len(results) < 20 + size // _BATCH:
             matrices, values = map(np.concatenate, zip(*results, strict=True))
             parents = matrices[[group[0] for group in _clusters(matrices, values, 12, 0.2)]]
-            results.append(
-                race(starts.variations(counts, parents, min(size // 3 + 1, _BATCH), random))
-            )
+            children = starts.variations(counts, parents, min(size // 3 + 1, _BATCH), random)
+            results.append(race(children))
             idle = idle + 1 if results[-1][1].max() < values.max() + 5 * TIE else 0
         matrices, values = map(np.concatenate, zip(*results, strict=True))
         modes: list[Mode] = []
@@ -126,21 +128,16 @@ def search(counts: Counts, size: int, random: np.random.Generator) -> tuple[list
     best = max(mode.peak.value for mode in modes)
     modes = [mode for mode in modes if mode.peak.optimal or mode.peak.value == best]
     # Among equal maxima, the one that moves least is the one that a modeller would mean.
-    modes.sort(
-        key=lambda m: (
-            -best if m.peak.value > best - TIE else -m.peak.value,
-            -np.trace(m.peak.matrix),
-        )
-    )
+    modes.sort(key=lambda mode: -np.trace(mode.peak.matrix))
+    modes.sort(key=lambda mode: -best if mode.peak.value > best - TIE else -mode.peak.value)
     return modes, np.sort(values)[::-1]
 
 
 def _merge(modes: list[Mode], new: Mode) -> None:
     for mode in modes:
         same = np.abs(mode.peak.matrix - new.peak.matrix).max() < 2e-3
-        if abs(mode.peak.value - new.peak.value) < TIE and (
-            same or (len(mode.flat) and len(new.flat))
-        ):
+        one_ridge = len(mode.flat) and len(new.flat)
+        if abs(mode.peak.value - new.peak.value) < TIE and (same or one_ridge):
             mode.ends = np.concatenate([mode.ends, new.ends])
             return
     modes.append(new)

@@ -12,15 +12,13 @@ def _branches(counts: Counts, size: int, random: np.random.Generator) -> Array:
     table = counts.tables[gap]
     power = counts.powers[gap]
     n = len(counts.states)
-    table = table + 1e-6 * table.max() * (
-        np.eye(n) * random.uniform(1, 2, n) + 1e-3 * counts.allowed
-    )
+    jitter = np.eye(n) * random.uniform(1, 2, n) + 1e-3 * counts.allowed
+    table = table + 1e-6 * table.max() * jitter
     values, vectors = np.linalg.eig(table / table.sum(axis=1, keepdims=True))
     # Conjugates turn in opposite senses. Small turns are the likeliest to stay inside the simplex.
     _, family = np.unique(values.real.round(12), return_inverse=True)
-    angle = random.uniform(-np.pi, np.pi, (size, n)) * (
-        random.random((size, n)) < random.random((size, 1))
-    )
+    angle = random.uniform(-np.pi, np.pi, (size, n))
+    angle *= random.random((size, n)) < random.random((size, 1))
     turns = np.round(angle * power / (2 * np.pi))[:, family] * np.where(values.imag < 0, -1, 1)
     turns[0], turns[:, values.real.argmax()] = 0, 0
     roots = values.astype(complex) ** (1 / power) * np.exp(2j * np.pi * turns / power)
@@ -31,9 +29,8 @@ def _blurred(counts: Counts, corners: Array, random: np.random.Generator) -> Arr
     """Mix in about as much randomness as the gap leaves a trace of."""
     size, n = len(corners), len(counts.states)
     share = np.minimum(np.exp(random.uniform(-3, 1.3, (size, 1, 1))) / counts.powers.min(), 0.7)
-    return counts.feasible(
-        (1 - share) * corners + share * random.dirichlet(np.full(n, 0.7), (size, n)), 1e-9
-    )
+    noise = random.dirichlet(np.full(n, 0.7), (size, n))
+    return counts.feasible((1 - share) * corners + share * noise, 1e-9)
 
 
 def opening(counts: Counts, size: int, random: np.random.Generator) -> Array:
@@ -66,13 +63,9 @@ def variations(counts: Counts, parents: Array, size: int, random: np.random.Gene
     for chance in (1.0, 0.5, 0.2):
         kind, i, j = random.integers([[4], [n], [n]], size=(3, size))
         kind[random.random(size) > chance] = -1
-        for chosen, view in (
-            (np.isin(kind, [0, 2]), children),
-            (np.isin(kind, [1, 2]), children.swapaxes(1, 2)),
-        ):
-            view[each[chosen], i[chosen]], view[each[chosen], j[chosen]] = (
-                view[each[chosen], j[chosen]],
-                view[each[chosen], i[chosen]],
-            )
+        for kinds, view in (([0, 2], children), ([1, 2], children.swapaxes(1, 2))):
+            chosen = each[np.isin(kind, kinds)]
+            one, other = (chosen, i[chosen]), (chosen, j[chosen])
+            view[one], view[other] = view[other], view[one]
         children[each[kind == 3], i[kind == 3]] = np.eye(n)[j[kind == 3]]
     return _blurred(counts, children, random)

@@ -21,9 +21,8 @@ def simulated_study(subjects: int = 500, seed: Seed = 0) -> pd.DataFrame:
     rates = np.array([0.12, 0.03, 0.2]) * np.exp(np.outer(age - 60, [0.04, 0.06, 0.02]))
     onset, early, survival = (random.exponential(size=rates.shape) / rates).T
     death = np.where(early < onset, early, onset + survival)[:, None]
-    visits = (np.arange(11) + np.c_[np.zeros(count), random.uniform(-0.3, 0.3, (count, 10))]).round(
-        2
-    )
+    delays = np.c_[np.zeros(count), random.uniform(-0.3, 0.3, (count, 10))]
+    visits = np.round(np.arange(11) + delays, 2)
     kept = np.c_[visits < death, death < visits[:, -1:]]
     state = np.c_[np.where(visits < onset[:, None], "well", "ill"), np.full(count, "dead")]
     who = np.nonzero(kept)[0]

@@ -19,9 +19,8 @@ from pmc_markov.formula.terms import Terms
 
 def by_arrow(formulas: Any, argument: str) -> dict[str, str]:
     """A dict of arrows to formulas, or a list of arrows, as a dict with standard keys."""
-    pairs = (
-        formulas.items() if isinstance(formulas, Mapping) else [(a, "1") for a in as_list(formulas)]
-    )
+    constant = not isinstance(formulas, Mapping)
+    pairs = [(arrow, "1") for arrow in as_list(formulas)] if constant else formulas.items()
     result: dict[str, str] = {}
     for arrow, formula in pairs:
         if (name := arrow_name(arrow)) in result:
@@ -205,9 +204,8 @@ class Design:
         self.penalties: dict[str, Array] = {}
         for name, curve in self.curves.items():
             self.smoothed[curve.positions] = True
-            for margin, weights in zip(
-                curve.smooth.spec.margins, curve.smooth.penalties, strict=True
-            ):
+            margins = curve.smooth.spec.margins
+            for margin, weights in zip(margins, curve.smooth.penalties, strict=True):
                 key = name if len(curve.smooth.penalties) == 1 else f"{name}[{margin.variables[0]}]"
                 self.penalties[key] = np.zeros(len(index))
                 self.penalties[key][curve.positions] = weights
@@ -257,12 +255,14 @@ class Design:
 
     def constant_at(self, levels: Array, columns: Array) -> Array:
         """Standardised coefficients that hold each predictor as near as they can to its level."""
-        free = ~self.smoothed
-        bare = set(self.entries[:, 1]) - set(self.entries[self.is_intercept[self.entries[:, 2]], 1])
-        free &= self.is_intercept | np.isin(
-            np.arange(len(free)), self.entries[np.isin(self.entries[:, 1], list(bare)), 2]
+        _, predictor, coefficient = self.entries.T
+        bare = np.setdiff1d(predictor, predictor[self.is_intercept[coefficient]])
+        free = self.is_intercept.copy()
+        free[coefficient[np.isin(predictor, bare)]] = (
+            True  # with no intercept, the effects must serve
         )
-        rows = columns[:: max(1, len(columns) // 200)] if bare else columns[:1]
+        free &= ~self.smoothed
+        rows = columns[:: max(1, len(columns) // 200)] if len(bare) else columns[:1]
         matrix = self.contrasts(rows)[:, :, free].reshape(-1, free.sum())
         result = np.zeros(len(free))
         result[free] = np.linalg.lstsq(matrix, np.tile(levels, len(rows)), rcond=None)[0]

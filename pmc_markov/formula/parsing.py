@@ -96,6 +96,14 @@ def _terms(text: str, where: str) -> list[Any]:
     return terms
 
 
+def _is_plain_factor(tree: ast.expr) -> bool:
+    """Whether this is C(column), with no other argument."""
+    match tree:
+        case ast.Call(func=ast.Name("C"), args=[ast.Name()], keywords=[]):
+            return True
+    return False
+
+
 @functools.lru_cache(maxsize=256)
 def parse_formula(text: str) -> ParsedFormula:
     """Check a formula, and separate its smooths from its ordinary terms."""
@@ -116,12 +124,8 @@ def parse_formula(text: str) -> ParsedFormula:
             tree = syntax.parse(code, where)
             syntax.check(tree, where, _FUNCTIONS, _also_allowed)
             _check_cost(tree, where)
-            as_factor = isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C"
-            if as_factor and isinstance(tree, ast.Call) and len(tree.args + tree.keywords) == 1:
-                as_factor = bool(tree.args) and isinstance(tree.args[0], ast.Name)
-            else:
-                as_factor = False
-            (factors if as_factor else values).extend(n for n in syntax.names(tree) if n != "pi")
+            read = factors if _is_plain_factor(tree) else values
+            read.extend(name for name in syntax.names(tree) if name != "pi")
         else:
             terms.append(term)
     columns = tuple(dict.fromkeys(values + factors))

@@ -5,7 +5,6 @@ coefficient, which is also what a prior needs.
 """
 
 import ast
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -101,7 +100,8 @@ def _read(call: Any, code: str) -> SmoothSpec:
     each = [x if isinstance(x, list | tuple) else [x] * len(groups) for x in (bs, k)]
     if any(len(x) != len(groups) for x in each):
         raise ModelError("bs and k need one value, or one for each variable of te() or ti()")
-    margins = tuple(_margin(*given, kind != "s") for given in zip(groups, *each, strict=True))  # type: ignore[call-arg]
+    described = zip(groups, each[0], each[1], strict=True)
+    margins = tuple(_margin(names, basis, size, kind != "s") for names, basis, size in described)
     check_limit("basis functions", math.prod(margin.k or 1 for margin in margins))
     return SmoothSpec(code, kind, margins, syntax.decode(ast.unparse(by)) if by else None, options)
 
@@ -111,16 +111,16 @@ def read_smooth(code: str) -> SmoothSpec:
     try:
         return _read(ast.parse(code, mode="eval").body, code)
     except (ValueError, TypeError, SyntaxError, RecursionError) as error:
-        cause = (
-            str(error).rstrip(".") if isinstance(error, ModelError) else "options must be literals"
-        )
+        ours = isinstance(error, ModelError)
+        cause = str(error).rstrip(".") if ours else "options must be literals"
         raise ModelError(f"The term {syntax.decode(code)[:80]!r} is refused: {cause}.") from None
 
 
 def _row_products(matrices: list[Array]) -> Array:
-    return functools.reduce(
-        lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), -1), matrices
-    )
+    products = matrices[0]
+    for matrix in matrices[1:]:
+        products = (products[:, :, None] * matrix[:, None, :]).reshape(len(matrix), -1)
+    return products
 
 
 def _values(margin: Margin, table: pd.DataFrame) -> Any:
@@ -141,9 +141,8 @@ def _learn_margin(spec: SmoothSpec, margin: Margin, table: pd.DataFrame) -> tupl
     if (margin.k or 0) > distinct:
         raise ModelError(f"k={margin.k} is above the {distinct} distinct values. Lower k")
     check_limit("basis functions", margin.k or distinct)
-    basis, penalty = bases.learn(
-        margin.bs, x, margin.k, spec.options.get("knots"), spec.options.get("xt")
-    )
+    knots, extra = spec.options.get("knots"), spec.options.get("xt")
+    basis, penalty = bases.learn(margin.bs, x, margin.k, knots, extra)
     columns = bases.evaluate(basis, x)
     rotation = np.eye(len(penalty))
     if spec.kind != "s" and margin.bs in ("tp", "gp", "ps"):
@@ -183,9 +182,8 @@ class Smooth:
 
     def _products(self, margins: list[Any], table: pd.DataFrame) -> Array:
         pairs = zip(self.spec.margins, margins, strict=True)
-        return _row_products(
-            [bases.evaluate(basis, _values(m, table)) @ basis["rotation"] for m, basis in pairs]
-        )
+        each = [bases.evaluate(basis, _values(m, table)) @ basis["rotation"] for m, basis in pairs]
+        return _row_products(each)
 
     def _learn(self, table: pd.DataFrame) -> dict[str, Any]:
         spec = self.spec

@@ -72,9 +72,9 @@ class _Encoder:
             return {"factor": self([values.cat.codes.to_numpy(), values.cat.categories.tolist()])}
         if pd.api.types.is_numeric_dtype(values.dtype):
             whole = pd.api.types.is_integer_dtype(values.dtype) and not values.hasnans
-            return self(
-                values.to_numpy("int64") if whole else values.to_numpy(float, na_value=np.nan)
-            )
+            if whole:
+                return self(values.to_numpy("int64"))
+            return self(values.to_numpy(float, na_value=np.nan))
         codes, distinct = pd.factorize(values)
         return {"coded": self([codes, distinct.tolist()])}
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -11,6 +11,14 @@ from pmc_markov.core.types import Array
 from pmc_markov.inference.trust_region import Local, maximise
 
 LEVEL_SD, EFFECT_SD, SMOOTH_SD = 2.0, 1.0, 1.0
+
+
+class Quadratic(NamedTuple):
+    """A log-likelihood near `mode`, as `linear.x - x'(information)x / 2`."""
+
+    mode: Array
+    information: Array
+    linear: Array
 
 
 @dataclass(frozen=True)
@@ -44,9 +52,8 @@ class Coefficients:
     @cached_property
     def precision(self) -> Array:
         """The default priors' precisions, which are zero for penalised coefficients."""
-        return np.where(
-            self.weights.any(axis=0), 0, np.where(self.is_level, LEVEL_SD, EFFECT_SD) ** -2
-        )
+        sd = np.where(self.is_level, LEVEL_SD, EFFECT_SD)
+        return np.where(self.weights.any(axis=0), 0, sd**-2)
 
     @property
     def typical_precision(self) -> Array:
@@ -69,25 +76,20 @@ class Coefficients:
         """From the user's scale."""
         return np.linalg.solve(self.to_user, values.T).T
 
-    def approximate(self, objective: Callable[[Array], Local], start: Array) -> tuple[Array, ...]:
-        """The mode under the default priors, and the likelihood as a quadratic about it.
-
-        That is `information` and `linear`, in `linear.x - x'(information)x / 2`.
-        """
+    def approximate(self, objective: Callable[[Array], Local], start: Array) -> Quadratic:
+        """The mode under the default priors, and the likelihood as a quadratic about it."""
         precision = self.typical_precision
         found = maximise(lambda x: objective(x).penalised(x - self.centre, precision), start, 1e-4)
         local = objective(found.x)
         curvature, axes = np.linalg.eigh(local.information)
         information = (axes * np.maximum(curvature, 0)) @ axes.T
-        return found.x, information, local.gradient + information @ found.x
+        return Quadratic(found.x, information, local.gradient + information @ found.x)
 
     def describe(self) -> list[str]:
         """The default priors, in words."""
         lines = ["Default priors, with covariates centred and scaled to sd 1:"]
-        for name, centre in zip(
-            np.array(self.names)[self.is_level], self.centre[self.is_level], strict=True
-        ):
-            lines.append(f"  {name} ~ Normal({centre:.3g}, {LEVEL_SD:g})")
+        for k in np.flatnonzero(self.is_level):
+            lines.append(f"  {self.names[k]} ~ Normal({self.centre[k]:.3g}, {LEVEL_SD:g})")
         if (~self.is_level & (self.precision > 0)).any():
             lines.append(f"  each effect ~ Normal(0, {EFFECT_SD:g})")
         return lines + [f"  sd({name}) ~ HalfNormal({SMOOTH_SD:g})" for name in self.penalties]

@@ -41,6 +41,6 @@ def compare(**fits: Fit) -> pd.DataFrame:
 
         pairs = zip(fits.values(), sampled, strict=True)
         table[["elpd_loo", "loo_se"]] = [loo(f.idata) if s else (np.nan, np.nan) for f, s in pairs]
-    return (
-        table.sort_values("elpd_loo", ascending=False) if all(sampled) else table.sort_values("aic")
-    )
+    if all(sampled):
+        return table.sort_values("elpd_loo", ascending=False)
+    return table.sort_values("aic")

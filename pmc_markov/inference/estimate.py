@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,9 +15,17 @@ DRAWS = 2_000
 FLAT = 1e-4  # information below this means a standard error above 100 on the standardised scale
 
 
+class Score(NamedTuple):
+    """What AIC and BIC are made from."""
+
+    log_likelihood: float
+    edf: float
+    observations: float
+
+
 @dataclass(frozen=True)
 class Estimate:
-    """What a fit knows about its parameters."""
+    """What a fit knows about its parameters. Saved files rely on its fields and their order."""
 
     names: list[str]
     values: Array
@@ -33,11 +42,9 @@ class Estimate:
     @cached_property
     def undetermined(self) -> Array:
         """True for each parameter that the data cannot determine."""
-        return (
-            np.zeros(len(self.names), bool)
-            if self.flat is None
-            else np.abs(self.flat).sum(axis=0) > 0
-        )
+        if self.flat is None:
+            return np.zeros(len(self.names), bool)
+        return np.abs(self.flat).sum(axis=0) > 0
 
     @cached_property
     def se(self) -> Array:
@@ -104,16 +111,12 @@ def quantiles(draws: Array, level: float) -> Array:
     return np.quantile(draws, tails(level), axis=0, method="nearest")
 
 
-def from_draws(
-    names: list[str], samples: Array, log_likelihood: float, edf: float, observations: float
-) -> Estimate:
+def from_draws(names: list[str], samples: Array, score: Score) -> Estimate:
     """The medians and covariance of `samples`, of shape (chains, draws, parameters)."""
     draws = samples.reshape(-1, len(names))
     covariance = np.atleast_2d(np.cov(draws, rowvar=False))
     values = np.median(draws, axis=0)
-    return Estimate(
-        names, values, covariance, log_likelihood, edf, observations, True, None, samples
-    )
+    return Estimate(names, values, covariance, *score, converged=True, samples=samples)
 
 
 def invert(

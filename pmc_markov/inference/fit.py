@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from pmc_markov.core import plotting
-from pmc_markov.core.errors import IdentifiabilityWarning, listing, warn
+from pmc_markov.core.errors import IdentifiabilityWarning, check_known, listing, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.threads import serial_blas
 from pmc_markov.core.types import Array, Axes
@@ -167,17 +167,24 @@ class Fit:
         size = np.prod([len(labels) for labels in coords.values()], dtype=float)
         check_limit("values in one result", size * len(draws))
         with serial_blas():
+            centre = None if self.is_posterior else self._at_maximum(function)
             values = function(draws)
-            unknown = estimate.samples is None and np.isnan(estimate.covariance).any()
-            lower, upper = quantiles(values, level) * (np.nan if unknown else 1)
-            if self.is_posterior:
-                return quantity(np.median(values, axis=0), lower, upper, coords)
-            flat = np.zeros((0, len(estimate.names))) if estimate.flat is None else estimate.flat
-            steps = np.vstack([np.zeros(len(estimate.names)), flat, -flat])
-            centre, *probes = function(estimate.shifted(steps))
+        lower, upper = quantiles(values, level)
+        if estimate.samples is None and np.isnan(estimate.covariance).any():
+            lower = upper = np.full_like(lower, np.nan)
+        return quantity(
+            np.median(values, axis=0) if centre is None else centre, lower, upper, coords
+        )
+
+    def _at_maximum(self, function: Callable[[Array], Array]) -> Array:
+        """A quantity's estimate, with a warning if it moves along a flat direction."""
+        estimate = self._estimate
+        still = np.zeros((1, len(estimate.names)))
+        flat = still[:0] if estimate.flat is None else estimate.flat
+        centre, *probes = function(estimate.shifted(np.vstack([still, flat, -flat])))
         moved = [not np.allclose(probe, centre, 1e-6, 1e-9, equal_nan=True) for probe in probes]
         self._warn_of_dependence(np.logical_or(*np.reshape(moved, (2, -1))))
-        return quantity(centre, lower, upper, coords)
+        return centre
 
     def _derive_exp(
         self, logarithm: Callable[[Array], Array], gradient: Array, coords: Coords, level: float
@@ -192,15 +199,19 @@ class Fit:
         centre = logarithm(estimate.values[None])[0]
         se = np.sqrt(np.abs(((gradient @ estimate.covariance) * gradient).sum(axis=-1)))
         if estimate.flat is not None:
-            moved = np.abs(
-                logarithm(estimate.values + np.vstack([estimate.flat, -estimate.flat])) - centre
-            )
+            probes = estimate.values + np.vstack([estimate.flat, -estimate.flat])
+            moved = np.abs(logarithm(probes) - centre)
             moved = moved.reshape(2, len(estimate.flat), *centre.shape).max(axis=0) > 1e-3
             self._warn_of_dependence(moved.reshape(len(moved), -1).any(axis=1))
             se = np.where(moved.any(axis=0), np.inf, se)
         reach = estimate.critical_value(level) * se
         with np.errstate(over="ignore"):
             return quantity(np.exp(centre), np.exp(centre - reach), np.exp(centre + reach), coords)
+
+    def _position(self, name: str) -> int:
+        """That of a parameter which a question names."""
+        check_known(name, self.model.parameter_names, "This asks for", "parameter")
+        return self.model.parameter_names.index(name)
 
     def _warn_of_dependence(self, directions: Array) -> None:
         if self._estimate.flat is not None and directions.any():

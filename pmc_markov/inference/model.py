@@ -9,9 +9,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core.errors import ModelError, listing, suggestion
+from pmc_markov.core.errors import ModelError, check_known, listing
 from pmc_markov.core.types import Array, Params, Seed
-from pmc_markov.inference.estimate import Estimate, from_draws
+from pmc_markov.inference.estimate import Score, from_draws
 from pmc_markov.inference.fit import Fit
 
 Priors = Mapping[str, Any] | str | None
@@ -25,10 +25,7 @@ def read_params(
         raise ModelError(f"{argument} must be a dict or Series with the keys {listing(names)}.")
     given, known = dict(params.items()), set(names)
     for name in given:
-        if name not in known:
-            raise ModelError(
-                f"{argument} has {name!r}, which is no parameter. {suggestion(name, names)}"
-            )
+        check_known(name, known, f"{argument} has", "parameter")
     if defaults is not None:
         given = dict(zip(names, defaults, strict=True)) | given
     if absent := [name for name in names if name not in given]:
@@ -49,10 +46,7 @@ def read_priors(priors: Priors, names: list[str]) -> dict[str, Any]:
     if not isinstance(priors, Mapping):
         raise ModelError("priors must be 'flat', or a dict such as {name: pm.Normal.dist(0, 1)}.")
     for name, prior in priors.items():
-        if name not in names:
-            raise ModelError(
-                f"priors has {name!r}, which is no parameter. {suggestion(name, names)}"
-            )
+        check_known(name, names, "priors has", "parameter")
         if getattr(prior, "owner", None) is None:
             raise ModelError(f"The prior for {name!r} must be like pm.Normal.dist(0, 1).")
     return dict(priors)
@@ -82,10 +76,8 @@ class Model:
         """Fill the current PyMC model, and return starting values for its variables."""
         raise NotImplementedError
 
-    def _posterior_terms(
-        self, samples: Array, groups: dict[str, Any]
-    ) -> tuple[float, float, float]:
-        """The log-likelihood at the posterior median, the edf and the number of observations."""
+    def _posterior(self, groups: dict[str, Any]) -> Any:
+        """The fit for ArviZ's groups of some chains; see `_sampled`."""
         raise NotImplementedError
 
     def to_pymc(self, priors: Priors = None) -> Any:
@@ -128,17 +120,15 @@ class Model:
         dense = self._dense or (isinstance(priors, Mapping) and bool(priors))
         return self._posterior(run_nuts(model, start, draws, seed, options | kwargs, dense))
 
-    def _posterior(self, groups: dict[str, Any], terms: Any = None, **details: Any) -> Any:
-        """The fit for some chains. `terms` stands in for `_posterior_terms`."""
+    def _sampled(self, groups: dict[str, Any], score: Score, **details: Any) -> Any:
+        """Check the chains, and make their fit. `score` is at the posterior median."""
         from pmc_markov.inference.sampling import check_chains
 
         checks = check_chains(groups)
         samples = groups["posterior"]["params"].to_numpy()
         samples = samples.reshape(*samples.shape[:2], -1)
         names = self.parameter_names * (samples.shape[-1] // len(self.parameter_names))
-        estimate: Estimate = from_draws(
-            names, samples, *terms or self._posterior_terms(samples, groups)
-        )
+        estimate = from_draws(names, samples, score)
         estimate = dataclasses.replace(estimate, converged=checks.pop("converged"))
         return self._fit_class(self, estimate, checks | details, groups)
 
@@ -156,7 +146,13 @@ class Model:
         return model
 
 
-def effective_parameters(at_centre: float, groups: dict[str, Any]) -> float:
-    """Twice the fall from the log-likelihood at the posterior's centre to its posterior mean."""
+def posterior_median(groups: dict[str, Any]) -> Array:
+    """That of `params`."""
+    return np.median(groups["posterior"]["params"], axis=(0, 1))
+
+
+def posterior_score(at_median: float, groups: dict[str, Any], observations: float) -> Score:
+    """Its edf is twice the fall from the log-likelihood at the median to its posterior mean."""
     pointwise = groups["log_likelihood"].values()
-    return 2 * (at_centre - sum(float(x.mean(["chain", "draw"]).sum()) for x in pointwise))
+    average = sum(float(terms.mean(["chain", "draw"]).sum()) for terms in pointwise)
+    return Score(at_median, 2 * (at_median - average), observations)

@@ -1,7 +1,5 @@
-"""Priors as PyMC variables."""
+"""Users' own priors, and regression coefficients, as PyMC variables."""
 
-import contextlib
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,8 +10,7 @@ from pymc.distributions.transforms import _default_transform
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array, Tensor
 from pmc_markov.core.versions import pm
-from pmc_markov.inference import scales
-from pmc_markov.inference.coefficients import SMOOTH_SD, Coefficients
+from pmc_markov.inference.coefficients import SMOOTH_SD, Coefficients, Quadratic
 from pmc_markov.inference.whitening import Affine, Conditional
 
 
@@ -55,7 +52,7 @@ def smooth_precision(
 
 def add_coefficients(
     coefficients: Coefficients,
-    quadratic: tuple[Array, ...],
+    quadratic: Quadratic,
     own: dict[str, Any],
     start: dict[str, Any],
     flat: Array | None = None,
@@ -63,8 +60,8 @@ def add_coefficients(
 ) -> Tensor:
     """Add the standardised coefficients to the current model, and their values to `start`.
 
-    `quadratic` is from `Coefficients.approximate`. With `flat`, the weights of a fixed penalty,
-    there is no other prior. The variable is the coefficients less the priors' centre.
+    With `flat`, the weights of a fixed penalty, there is no other prior. The variable is the
+    coefficients less the priors' centre.
     """
     mode, information, linear = quadratic
     centre, to_user = coefficients.centre, coefficients.to_user
@@ -115,80 +112,3 @@ def predictor_slopes(entries: Array, shape: tuple[int, int], theta: Tensor) -> T
     index = np.full(shape[::-1], -1)
     index[entries[:, 1], entries[:, 0]] = entries[:, 2]
     return theta[np.maximum(index, 0)] * (index >= 0).astype(float)
-
-
-def _bounded_prior(low: float, high: float, own: Any) -> tuple[Tensor, float, float]:
-    """A distribution, and the shift and sign that turn its variable into the parameter."""
-    if own is not None:
-        return own, 0.0, 1.0
-    if np.isfinite(low) == np.isfinite(high):
-        return (
-            pm.Uniform.dist(low, high) if np.isfinite(low) else pm.Normal.dist(0, scales.REAL_SD),
-            0.0,
-            1.0,
-        )
-    return (
-        pm.LogNormal.dist(0, scales.LOG_SD),
-        *((low, 1.0) if np.isfinite(low) else (high, -1.0)),
-    )
-
-
-def _variable_name(name: str, shift: float, sign: float) -> str:
-    return name.replace("/", " over ") + " from its bound" * (shift != 0 or sign < 0)
-
-
-def bounded_parameters(names: list[str], bounds: Array, own: dict[str, Any]) -> list[Tensor]:
-    """Add a variable for each parameter, and `params`."""
-    values = []
-    for name, (low, high) in zip(names, bounds, strict=True):
-        prior, shift, sign = _bounded_prior(low, high, own.get(name))
-        values.append(shift + sign * own_prior(_variable_name(name, shift, sign), prior, {}, None))
-    pm.Deterministic("params", pt.stack(values), dims="parameter")
-    return values
-
-
-def prior_medians(own: dict[str, Any]) -> dict[str, float]:
-    """Roughly. An improper prior has none."""
-    medians = {}
-    for name, prior in own.items():
-        with contextlib.suppress(NotImplementedError):
-            medians[name] = float(np.median(pm.draw(prior, 51, random_seed=0, mode="FAST_COMPILE")))
-    return medians
-
-
-def starting_values(
-    centre: dict[str, float], bounds: Array, own: dict[str, Any]
-) -> dict[str, float]:
-    """Values of the variables of `bounded_parameters`, at which the parameters are `centre`."""
-    start = {}
-    for (name, value), (low, high) in zip(centre.items(), bounds, strict=True):
-        _, shift, sign = _bounded_prior(low, high, own.get(name))
-        start[_variable_name(name, shift, sign)] = sign * (value - shift)
-    return start
-
-
-def log_prior(names: list[str], bounds: Array, own: dict[str, Any]) -> Callable[[Array], float]:
-    """The prior density of `bounded_parameters` on the free scale, given their values."""
-    theta, terms = pt.vector("theta"), []
-    for k, (name, (low, high)) in enumerate(zip(names, bounds, strict=True)):
-        prior, shift, sign = _bounded_prior(low, high, own.get(name))
-        terms.append(pm.logp(prior, sign * (theta[k] - shift)).sum())
-    function = pm.pytensorf.compile([theta], pt.sum(terms), mode="FAST_COMPILE")
-    return lambda x: float(
-        np.nan_to_num(
-            function(x) + np.log(scales.slope(x, bounds)).sum(), nan=-np.inf, neginf=-np.inf
-        )
-    )
-
-
-def flat_parameters(centre: Array, root: Array, bounds: Array) -> list[Tensor]:
-    """Add `params`, flat on the free scale and starting there at `centre`."""
-    free = centre + pt.dot(root, pm.Flat("whitened", shape=len(centre)))
-    values = []
-    for k, (low, high) in enumerate(bounds):
-        if np.isfinite(low) == np.isfinite(high):
-            values.append(low + (high - low) * pt.sigmoid(free[k]) if np.isfinite(low) else free[k])
-        else:
-            values.append(low + pt.exp(free[k]) if np.isfinite(low) else high - pt.exp(-free[k]))
-    pm.Deterministic("params", pt.stack(values), dims="parameter")
-    return values

@@ -24,16 +24,13 @@ def profile_table(
     centre, best, highest = peak
     grid = np.unique(np.asarray(values, dtype=float))
     heights, interval = np.empty(len(grid)), []
-    for side, limit in (
-        (np.flatnonzero(grid < centre)[::-1], -np.inf),
-        (np.flatnonzero(grid >= centre), np.inf),
-    ):
+    below, above = np.flatnonzero(grid < centre)[::-1], np.flatnonzero(grid >= centre)
+    for side, limit in ((below, -np.inf), (above, np.inf)):
         x = best
         for k in side:
             heights[k], x = refit(float(grid[k]), x)
-        root = np.maximum.accumulate(
-            np.sqrt(2 * np.maximum(highest - np.r_[highest, heights[side]], 0))
-        )
+        fall = np.maximum(highest - np.r_[highest, heights[side]], 0)
+        root = np.maximum.accumulate(np.sqrt(2 * fall))
         interval.append(float(np.interp(critical, root, np.r_[centre, grid[side]], right=limit)))
     table = pd.DataFrame({"log_likelihood": heights}, pd.Index(grid, name=name))
     table.attrs["interval"] = tuple(interval)

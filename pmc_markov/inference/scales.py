@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from pmc_markov.core.errors import ModelError, suggestion
+from pmc_markov.core.errors import ModelError, check_known
 from pmc_markov.core.types import Array
 
 LOG_SD, REAL_SD = 3.0, 10.0  # of the default priors beyond one bound, and with none
@@ -16,10 +16,7 @@ def read_bounds(bounds: Mapping[str, Any], names: list[str]) -> Array:
     """(parameters, 2), from pairs by name in which None is no bound."""
     rows = {}
     for name, pair in bounds.items():
-        if name not in names:
-            raise ModelError(
-                f"bounds has {name!r}, which is no parameter. {suggestion(name, names)}"
-            )
+        check_known(name, names, "bounds has", "parameter")
         try:
             low, high = pair
             rows[name] = (
@@ -56,12 +53,15 @@ def describe_priors(names: list[str], bounds: Array) -> list[str]:
     """The default priors of bounded parameters, in words."""
     lines = ["Default priors:"]
     for name, (low, high) in zip(names, bounds, strict=True):
-        if np.isfinite(low) == np.isfinite(high):
-            prior = f"Uniform({low:g}, {high:g})" if np.isfinite(low) else f"Normal(0, {REAL_SD:g})"
+        beyond = f"LogNormal(0, {LOG_SD:g})"
+        if np.isfinite(low) and np.isfinite(high):
+            prior = f"Uniform({low:g}, {high:g})"
+        elif np.isfinite(low):
+            prior = f"{low:g} + {beyond}" if low else beyond
+        elif np.isfinite(high):
+            prior = f"{high:g} - {beyond}"
         else:
-            prior = (
-                f"{high:g} - " if np.isfinite(high) else f"{low:g} + " * bool(low)
-            ) + f"LogNormal(0, {LOG_SD:g})"
+            prior = f"Normal(0, {REAL_SD:g})"
         lines.append(f"  {name} ~ {prior}")
     return lines
 
@@ -75,9 +75,8 @@ def _cases(bounds: Array) -> tuple[Array, Array, list[Array]]:
 def to_free(x: Array, bounds: Array) -> Array:
     """The logit between two bounds, the log beyond one. `bounds` has shape (parameters, 2)."""
     low, high, cases = _cases(bounds)
-    return np.select(
-        cases, [logit((x - low) / (high - low)), np.log(x - low), -np.log(high - x)], x
-    )
+    between = logit((x - low) / (high - low))
+    return np.select(cases, [between, np.log(x - low), -np.log(high - x)], x)
 
 
 @np.errstate(all="ignore")

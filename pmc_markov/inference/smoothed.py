@@ -25,6 +25,26 @@ def _wald(columns: Array, values: Array, covariance: Array, edf: float) -> tuple
     return statistic, float(special.chdtrc(rank, statistic))
 
 
+def _draw(ax: Axes, term: xr.Dataset, spec: Any, seen: pd.DataFrame) -> None:
+    """One smooth over the rows `seen`. Variables after the second are held at their middle."""
+    term = term.isel({name: term.sizes[name] // 2 for name in spec.variables[2:]})
+    x, *others = spec.variables
+    if others:
+        reach = float(np.abs(term["estimate"]).max()) + 1e-9
+        colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+        surface = ax.pcolormesh(term[x], term[others[0]], term["estimate"].T, **colours)
+        ax.plot(seen[x], seen[others[0]], "k.", markersize=1, alpha=0.25)
+        ax.figure.colorbar(surface, ax=ax, label="effect")
+    elif spec.factors:
+        ax.vlines(term[x], term["lower"], term["upper"])
+        ax.plot(term[x], term["estimate"], "o")
+    else:
+        plotting.band(ax, term[x], term)
+        rug = np.full(len(seen), 0.02)
+        ax.plot(seen[x], rug, "k|", alpha=0.15, transform=ax.get_xaxis_transform())
+    ax.set(xlabel=plotting.plain(x), ylabel=plotting.plain(others[0] if others else "effect"))
+
+
 class RegressionFit(Fit):
     """A fit whose model has formulas: a `_design`, and the `_covariates` that it learned from."""
 
@@ -85,9 +105,11 @@ class RegressionFit(Fit):
         shape = [len(values) for values in coords.values()]
         estimate = self._estimate
         if estimate.samples is not None or estimate.undetermined[where].any():
-            return self._derive(
-                lambda x: (x[:, where] @ columns.T).reshape(-1, *shape), coords, level
-            )
+
+            def heights(theta: Array) -> Array:
+                return (theta[:, where] @ columns.T).reshape(-1, *shape)
+
+            return self._derive(heights, coords, level)
         centre = (columns @ estimate.values[where]).reshape(shape)
         variance = ((columns @ estimate.covariance[np.ix_(where, where)]) * columns).sum(axis=1)
         reach = estimate.critical_value(level) * np.sqrt(variance).reshape(shape)
@@ -103,33 +125,8 @@ class RegressionFit(Fit):
         edf = self.smooths()["edf"]
         seen = table.iloc[:: max(1, len(table) // 3000)]
         for panel, name in zip(axes, names, strict=True):
-            term = self.term(name)
-            spec = self._curve(name).smooth.spec
-            term = term.isel({v: term.sizes[v] // 2 for v in spec.variables[2:]})
-            x, *others = spec.variables
-            if others:
-                reach = float(np.abs(term["estimate"]).max()) + 1e-9
-                surface = panel.pcolormesh(
-                    term[x],
-                    term[others[0]],
-                    term["estimate"].T,
-                    cmap="RdBu_r",
-                    vmin=-reach,
-                    vmax=reach,
-                )
-                panel.plot(seen[x], seen[others[0]], "k.", markersize=1, alpha=0.25)
-                panel.figure.colorbar(surface, ax=panel, label="effect")
-            elif spec.factors:
-                panel.vlines(term[x], term["lower"], term["upper"])
-                panel.plot(term[x], term["estimate"], "o")
-            else:
-                plotting.band(panel, term[x], term)
-                rug = np.full(len(seen), 0.02)
-                panel.plot(seen[x], rug, "k|", alpha=0.15, transform=panel.get_xaxis_transform())
+            _draw(panel, self.term(name), self._curve(name).smooth.spec, seen)
             panel.set_title(f"{plotting.plain(name)}, edf {edf[name]:.1f}", fontsize="medium")
-            panel.set(
-                xlabel=plotting.plain(x), ylabel=plotting.plain(others[0]) if others else "effect"
-            )
         return plotting.drawn(axes)
 
     def _tables(self) -> list[pd.DataFrame]:

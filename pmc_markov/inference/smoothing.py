@@ -37,6 +37,11 @@ class Penalised(NamedTuple):
     converged: bool
 
     @property
+    def information(self) -> Array:
+        """With the penalty."""
+        return self.local.information + np.diag(self.penalty)
+
+    @property
     def edf(self) -> Array:
         """Each coefficient's effective degrees of freedom."""
         if not self.penalty.any():
@@ -124,15 +129,14 @@ def fit_penalised(
     elif not hasattr(smoothing, "items"):
         raise ModelError("smoothing must be 'perf', 'efs' or a dict of values by term.")
     fixed = {} if isinstance(smoothing, str) else _fixed_values(smoothing, names)
-    update = (
-        _fellner_schall if isinstance(smoothing, str) and smoothing == "efs" else _unbiased_risk
-    )
+    marginal = isinstance(smoothing, str) and smoothing == "efs"
+    update = _fellner_schall if marginal else _unbiased_risk
     unit = np.log(coefficients.unit_weights.sum(axis=1) / weights.sum(axis=1))
     box = unit[:, None] - 2 * np.log([_WIDEST, _NARROWEST])
     for k, value in fixed.items():
         box[k] = np.log(max(value, 1e-300))
     # The risk estimate can have several minima, so it is approached from both sides.
-    spreads = _STARTS if update is _unbiased_risk and len(fixed) < len(names) else _STARTS[:1]
+    spreads = _STARTS if not marginal and len(fixed) < len(names) else _STARTS[:1]
     fits: list[Penalised] = []
     for spread in spreads:
         rho = np.clip(unit - 2 * np.log(spread), *box.T)
@@ -158,9 +162,8 @@ def _alternate(
     with Progress("Choosing smoothness, round") as progress:
         for round_ in range(100):
             penalty = np.exp(rho) @ weights
-            x, local, converged = _climb(
-                objective, x, local, penalty, tolerance if settled else 1e-3
-            )
+            enough = tolerance if settled else 1e-3
+            x, local, converged = _climb(objective, x, local, penalty, enough)
             if settled or not np.isfinite(local.value):
                 break
             information = _definite(local.information)

@@ -23,9 +23,8 @@ class Local(NamedTuple):
     def penalised(self, x: Array, weights: Array) -> "Local":
         """The same, less half of sum(weights * x^2)."""
         pull = weights * x
-        return Local(
-            self.value - pull @ x / 2, self.gradient - pull, self.information + np.diag(weights)
-        )
+        information = self.information + np.diag(weights)
+        return Local(self.value - pull @ x / 2, self.gradient - pull, information)
 
 
 class Maximum(NamedTuple):

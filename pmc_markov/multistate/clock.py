@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core.errors import ModelError
+from pmc_markov.core import tables
+from pmc_markov.core.errors import DataWarning, ModelError, check_known, warn
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.states import as_list
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import needed_columns
+from pmc_markov.multistate.visits import Visits
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,26 @@ class Clock:
     def supplied(self) -> list[str]:
         """The columns that are computed, not read."""
         return [self.time, *self.periods]
+
+    def check_columns(self, frame: pd.DataFrame, covariates: pd.DataFrame) -> None:
+        """Refuse an advancing column that the table lacks, or that is a factor."""
+        for name in self.advancing:
+            check_known(name, frame.columns, "advancing names", "column")
+            if name in covariates and covariates[name].dtype == "category":
+                raise ModelError(f"advancing names {name!r}, which is a factor. It needs numbers.")
+
+    def check_pace(self, frame: pd.DataFrame, visits: Visits) -> None:
+        """Warn of an advancing column that does not keep pace with time in the data."""
+        for name in self.advancing:
+            growth = np.diff(tables.numbers(frame[name], missing=True)[visits.row])
+            known = ~visits.first[1:] & ~np.isnan(growth)
+            pace = growth[known].sum() / np.diff(visits.time)[known].sum() if known.any() else 1
+            if not 0.5 < pace < 2:
+                warn(
+                    f"{name!r} is advancing, but between rows it grows by {pace:.3g} for each unit "
+                    "of time, not by 1. Give its value at each row, in the unit of time.",
+                    DataWarning,
+                )
 
     def with_periods(self, formula: str) -> str:
         """A rate's formula, with a jump at each change point."""

@@ -69,9 +69,8 @@ def regression_predictors(likelihood: Likelihood) -> Callable[[Tensor], Tensor]:
     count = len(likelihood.design.labels)
 
     def predictors(x: Tensor) -> Tensor:
-        return pt.dot(predictor_slopes(entries, (width, count), x), flat).reshape(
-            (count, slots, -1)
-        )
+        slopes = predictor_slopes(entries, (width, count), x)
+        return pt.dot(slopes, flat).reshape((count, slots, -1))
 
     return predictors
 
@@ -109,9 +108,8 @@ def PanelMarkov(name: str, log_rates: Any, observed: Panel) -> Tensor:
     if log_rates.type.shape[:-1] == (1,):
         log_rates = log_rates[0]
     shape, wanted = log_rates.type.shape, full[-log_rates.ndim :]
-    if len(shape) != len(wanted) or any(
-        s not in (None, w) for s, w in zip(shape, wanted, strict=True)
-    ):
+    clash = any(size not in (None, needed) for size, needed in zip(shape, wanted, strict=False))
+    if clash or len(shape) != len(wanted):
         raise ModelError(
             f"log_rates has shape {shape}. It needs {full[1:]}, one for each arrow, "
             f"or {full}, with a row for each of panel.intervals."

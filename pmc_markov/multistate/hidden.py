@@ -28,9 +28,8 @@ def record_weights(likelihood: Likelihood, predictors: Array) -> Array:
     noisy = visits.noisy[rows]
     chances = confusion(visits.records, at_visit[noisy, split : split + likelihood.errors])
     weights[rows[noisy]] = np.einsum("rij,rj->ri", chances, weights[rows[noisy]])
-    weights[np.ix_(rows, likelihood.blocks.layout.tilts)] *= np.exp(
-        at_visit[:, split + likelihood.errors :]
-    )
+    tilts = np.exp(at_visit[:, split + likelihood.errors :])
+    weights[np.ix_(rows, likelihood.blocks.layout.tilts)] *= tilts
     weights[visits.first] *= visits.initial
     return np.where((visits.first & visits.certain)[:, None], visits.possible, weights)
 

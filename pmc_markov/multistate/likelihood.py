@@ -94,10 +94,11 @@ class Likelihood:
         value = 0.0
         gradient = np.zeros(len(slopes))
         upper = np.zeros((len(slopes),) * 2)
-        for part in in_order(
-            lambda span: regression_derivatives(layout, regression, slopes, *span, order),
-            self._chunks,
-        ):
+
+        def over(span: tuple[int, int]) -> tuple[float, Array, Array]:
+            return regression_derivatives(layout, regression, slopes, *span, order)
+
+        for part in in_order(over, self._chunks):
             value, gradient = value + part[0], gradient + part[1]
             upper += part[2] if order == 2 else 0.0
         if not np.isfinite(value + gradient.sum()):
@@ -119,13 +120,11 @@ class Likelihood:
         if self.max_step is None or 2 * len(self.pieces.row) > LIMITS["pieces of intervals"]:
             return 0.0
         fine = self.with_step(self.max_step / 2)(x, order=1)
+        if not np.isfinite(fine.value):
+            return np.inf
         curvature, axes = np.linalg.eigh(information)
         pull = (fine.gradient - self(x, order=1).gradient) @ axes
-        return (
-            float(np.sqrt(pull**2 @ (1 / np.maximum(curvature, 1e-2))))
-            if np.isfinite(fine.value)
-            else np.inf
-        )
+        return float(np.sqrt(pull**2 @ (1 / np.maximum(curvature, 1e-2))))
 
     def predictors(self, x: Array) -> Array:
         """The predictors in the kernel's layout: (predictors, slots, WIDTH)."""

@@ -11,10 +11,8 @@ from pmc_markov.core import tables
 from pmc_markov.core.errors import (
     ConvergenceWarning,
     DataError,
-    DataWarning,
     ModelError,
     listing,
-    suggestion,
     warn,
 )
 from pmc_markov.core.limits import real_number
@@ -23,13 +21,14 @@ from pmc_markov.core.states import Graph, as_list, label
 from pmc_markov.core.threads import serial_blas
 from pmc_markov.core.types import Array, Params, Seed, Table
 from pmc_markov.formula.design import Design, by_arrow, needed_columns, read_covariates
-from pmc_markov.inference.coefficients import Coefficients
-from pmc_markov.inference.estimate import FLAT, Estimate, invert_information
+from pmc_markov.inference.coefficients import Coefficients, Quadratic
+from pmc_markov.inference.estimate import FLAT, Estimate, Score, invert_information
 from pmc_markov.inference.model import (
     Model,
     Priors,
-    effective_parameters,
     given_arguments,
+    posterior_median,
+    posterior_score,
     read_params,
     read_priors,
 )
@@ -132,7 +131,7 @@ class MultiStateModel(Model):
         frame = tables.as_frame(data, "data")
         formulas = [*rates.values(), *errors.values()]
         covariates = read_covariates(formulas, frame, clock.supplied)
-        self._check_advancing(frame, covariates)
+        clock.check_columns(frame, covariates)
         self._frame = tables.only(frame, [*self._columns.names, *covariates, *growing])
         self._arguments = arguments | {
             "transitions": rates,
@@ -163,37 +162,12 @@ class MultiStateModel(Model):
         self.parameter_names = self._design.names
         self._likelihood = Likelihood(visits, step, self._at_visits, self._design, clock, tilts)
         self._visits = visits
-        self._check_pace()
+        clock.check_pace(self._frame, visits)
 
     @property
     def max_step(self) -> float | None:
         """The longest step in use. Fitting shortens an automatic one that proves too coarse."""
         return self._likelihood.max_step
-
-    def _check_advancing(self, frame: pd.DataFrame, covariates: pd.DataFrame) -> None:
-        for name in self._clock.advancing:
-            if name not in frame:
-                raise ModelError(
-                    f"advancing names {name!r}, which is no column. {suggestion(name, frame)}"
-                )
-            if name in covariates and covariates[name].dtype == "category":
-                raise ModelError(f"advancing names {name!r}, which is a factor. It needs numbers.")
-
-    def _check_pace(self) -> None:
-        """Warn of an advancing column that does not keep pace with time in the data."""
-        later = ~self._visits.first[1:]
-        for name in self._clock.advancing:
-            values = tables.numbers(self._frame[name], missing=True)[self._visits.row]
-            growth = np.diff(values)[later]
-            known = ~np.isnan(growth)
-            elapsed = np.diff(self._visits.time)[later][known].sum()
-            if known.any() and not 0.5 < growth[known].sum() / elapsed < 2:
-                warn(
-                    f"{name!r} is advancing, but between rows it grows by "
-                    f"{growth[known].sum() / elapsed:.3g} for each unit of time, not by 1. "
-                    "Give its value at each row, in the unit of time.",
-                    DataWarning,
-                )
 
     def _step(self, max_step: Any, visits: Visits) -> float | None:
         if isinstance(max_step, str) and max_step == "auto":
@@ -268,7 +242,7 @@ class MultiStateModel(Model):
             found = fit_penalised(self._likelihood, x, coefficients, smoothing)
         if not np.isfinite(found.local.value):
             raise ModelError("The data are impossible at the starting values. Give another start=.")
-        if self._shorten_steps(found.x, found.local.information + np.diag(found.penalty)):
+        if self._shorten_steps(found.x, found.information):
             return self._maximise(smoothing, start)
         return found
 
@@ -288,21 +262,14 @@ class MultiStateModel(Model):
         if not found.converged:
             message = "The fit did not reach a maximum. Simplify the model, or give another start=."
             warn(message, ConvergenceWarning)
-        information = found.local.information + np.diag(found.penalty)
         floor = FLAT * self._visits.weight.mean()
+        travelled = found.x - coefficients.centre
         covariance, flat = invert_information(
-            information, coefficients.to_user, found.x - coefficients.centre, floor
+            found.information, coefficients.to_user, travelled, floor
         )
-        estimate = Estimate(
-            self.parameter_names,
-            coefficients.to_user @ found.x,
-            covariance,
-            found.local.value,
-            found.edf.sum(),
-            self._observations,
-            found.converged,
-            flat,
-        )
+        values = coefficients.to_user @ found.x
+        score = Score(found.local.value, found.edf.sum(), self._observations)
+        estimate = Estimate(self.parameter_names, values, covariance, *score, found.converged, flat)
         estimate.warn_if_undetermined("Remove the arrow or term, share it, or sample with a prior.")
         smoothness = dict(zip(coefficients.penalties, found.smoothing.tolist(), strict=True))
         return MultiStateFit(self, estimate, {"edf": found.edf, "smoothing": smoothness})
@@ -324,8 +291,17 @@ class MultiStateModel(Model):
         predictors, start = self._first_states(self._standardised(params))
         visits, pieces = self._visits, self._likelihood.pieces
         paths = course(visits, pieces, start), predictors, integer_seed(seed)
-        return simulated_table(
-            self._frame, self._columns, self._clock.advancing, visits, pieces, paths
+        advancing = self._clock.advancing
+        return simulated_table(self._frame, self._columns, advancing, visits, pieces, paths)
+
+    def _approximate(self) -> Quadratic:
+        """The likelihood about its mode under the default priors."""
+        coefficients = self._coefficients
+        with serial_blas():
+            quadratic = coefficients.approximate(self._likelihood, coefficients.centre)
+        information = quadratic.information + np.diag(coefficients.typical_precision)
+        return (
+            self._approximate() if self._shorten_steps(quadratic.mode, information) else quadratic
         )
 
     def _build(self, priors: Priors) -> dict[str, Any]:
@@ -334,36 +310,23 @@ class MultiStateModel(Model):
 
         coefficients = self._coefficients
         own = read_priors(priors, [*coefficients.names, *coefficients.spread_names])
+        # With flat priors the mode must be that of fit(), so it needs the same penalty and steps.
         flat = self._maximise("perf").penalty if isinstance(priors, str) else None
-        while True:
-            with serial_blas():
-                quadratic = coefficients.approximate(
-                    likelihood := self._likelihood, coefficients.centre
-                )
-            if not self._shorten_steps(
-                quadratic[0], quadratic[1] + np.diag(coefficients.typical_precision)
-            ):
-                break
+        quadratic = self._approximate()
         start: dict[str, Any] = {}
         theta = add_coefficients(coefficients, quadratic, own, start, flat)
         report(coefficients, theta)
-        data = (self._visits, likelihood.pieces, likelihood.blocks)
-        first = self._first_states(quadratic[0])[1]
+        first = self._first_states(quadratic.mode)[1]
+        likelihood = self._likelihood
+        data = self._visits, likelihood.pieces, likelihood.blocks
         observe_visits("visits", theta, data, regression_predictors(likelihood), first)
         return start
 
-    def _posterior_terms(
-        self, samples: Array, groups: dict[str, Any]
-    ) -> tuple[float, float, float]:
-        median = self._coefficients.standardise(np.median(samples, axis=(0, 1)))
-        value = self._likelihood(median, order=1).value
-        return value, effective_parameters(value, groups), self._observations
-
-    def _posterior(self, groups: dict[str, Any], terms: Any = None, **details: Any) -> Any:
-        edf = self._coefficients.posterior_edf(
-            self._likelihood, groups["posterior"]["params"].values
-        )
-        return super()._posterior(groups, edf=edf, **details)
+    def _posterior(self, groups: dict[str, Any]) -> Any:
+        coefficients, draws = self._coefficients, groups["posterior"]["params"].values
+        value = self._likelihood(coefficients.standardise(posterior_median(groups)), order=1).value
+        score = posterior_score(value, groups, self._observations)
+        return self._sampled(groups, score, edf=coefficients.posterior_edf(self._likelihood, draws))
 
     def __repr__(self) -> str:
         visits = self._visits

@@ -65,9 +65,8 @@ class RecordedStates(KernelOp):
 
 def subject_log_likelihoods(blocks: Blocks, predictors: Tensor) -> Tensor:
     """One value for each subject, from predictors of shape (predictors, slots, WIDTH)."""
-    *layout, lane, subject, weight = as_data(
-        [*blocks.layout, blocks.lane, blocks.subject, blocks.weight]
-    )
+    layout = as_data(blocks.layout)
+    lane, subject, weight = as_data([blocks.lane, blocks.subject, blocks.weight])
     values = SegmentScores()(*layout, predictors)[0].ravel()[lane]
     terms = pt.switch(values > -np.inf, values * weight, -np.inf)
     return pt.zeros(blocks.subject.max() + 1)[subject].inc(terms)

@@ -129,19 +129,20 @@ def arrange(visits: Visits, pieces: Pieces, predictor_code: Array, tilts: Array)
     fields[:, MOVES] = np.isin(kind, [PANEL, ENTRY])
     fields[:, JUMP] = np.isin(kind, [ENTRY, MOVE])
     fields[:, STAY] = 1 - fields[:, JUMP]
-    fields[:, ALLOWED:] = records.sets[np.where(used, record[piece], records.missing)].swapaxes(
-        1, 2
-    )
+    allowed = records.sets[np.where(used, record[piece], records.missing)]
+    fields[:, ALLOWED:] = allowed.swapaxes(1, 2)
     first_slot = np.r_[0, np.cumsum(longest)]
+    sparse = np.vstack([np.tile(np.arange(n)[:, None], 2), graph.ends]).T
+    shares = np.vstack([np.eye(n), visits.initial])[start[kept]].swapaxes(1, 2)
     layout = Layout(
-        np.ascontiguousarray(np.vstack([np.tile(np.arange(n)[:, None], 2), graph.ends]).T),
-        records.errors,
-        tilts,
-        np.array([graph.depth]),
-        first_slot,
-        block,
-        np.ascontiguousarray(np.vstack([np.eye(n), visits.initial])[start[kept]].swapaxes(1, 2)),
-        fields,
+        sparse=np.ascontiguousarray(sparse),
+        errors=records.errors,
+        tilts=tilts,
+        depth=np.array([graph.depth]),
+        first_slot=first_slot,
+        block=block,
+        start=np.ascontiguousarray(shares),
+        pieces=fields,
     )
     segment, k = positions_within(length[sign > 0])
     place = (first_slot[lane[segment] // WIDTH] + k) * WIDTH + lane[segment] % WIDTH

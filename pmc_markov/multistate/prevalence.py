@@ -1,12 +1,30 @@
-"""The shares in each state that the data show, with no model."""
+"""What prevalence takes from the data: the kinds of subject, and the shares that they show."""
+
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from pmc_markov.core import tables
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.records import PANEL
 from pmc_markov.multistate.visits import Visits
 
-_GRID = 200
+_GRID, _MOST_PROFILES = 200, 200
+
+
+def profiles(keys: list[Any]) -> tuple[Array, Array]:
+    """Each subject's kind, by its values in `keys`, and a subject who stands for each kind.
+
+    Where there are too many kinds, neighbours in sorted order share the middle one's values.
+    """
+    codes = tables.row_codes(*keys)
+    if codes.max() < _MOST_PROFILES:
+        return codes, tables.first_of_each(codes)
+    order = np.lexsort([pd.factorize(pd.Series(key), sort=True)[0] for key in keys])
+    codes[order] = np.arange(len(order)) * _MOST_PROFILES // len(order)
+    middles = (np.arange(_MOST_PROFILES) + 0.5) * len(order) / _MOST_PROFILES
+    return codes, order[middles.astype(int)]
 
 
 def observed_shares(visits: Visits, elapsed: Array) -> tuple[Array, Array]:

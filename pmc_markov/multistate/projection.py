@@ -69,9 +69,8 @@ class _Schedule:
         nodes = np.r_[(edges[:-1, None] + np.outer(lengths, fractions)).ravel(), edges[-1]]
         self.endless = bool(np.isinf(question.times[-1]))
         nodes = nodes if self.endless or len(nodes) == 1 else nodes[:-1]
-        check_limit(
-            "values in one result", len(nodes) * len(people.share) * len(people.design.names)
-        )
+        size = len(nodes) * len(people.share) * len(people.design.names)
+        check_limit("values in one result", size)
         self.columns = people.columns(nodes)
         self.lengths = np.repeat(lengths / halves, halves)
         self.marks = halves * np.searchsorted(edges, np.minimum(question.times, edges[-1]))
@@ -110,27 +109,23 @@ class _Schedule:
         states, rates = self.states(theta)
         question = self.question
         n = len(question.graph.states)
-        answer = (
-            states[..., :n] if question.discount is None else states[..., n:] * self.people.span
-        )
+        occupancy = question.discount is None
+        answer = states[..., :n] if occupancy else states[..., n:] * self.people.span
         if self.endless:  # from the last edge on, rates are constant
             q = question.graph.generator(rates)
             leak = question.discount or 1e-14 * np.abs(q).max(axis=(-1, -2), keepdims=True)
             rest = states[..., -1, :, :n] @ np.linalg.inv(leak * np.eye(n) - q)
-            answer[..., -1, :, :] = (
-                rest if question.discount is None else answer[..., -1, :, :] + rest
-            )
+            answer[..., -1, :, :] = rest if occupancy else answer[..., -1, :, :] + rest
         answer = np.maximum(answer, 0)
-        if question.discount is None:
+        if occupancy:
             answer /= answer.sum(axis=-1, keepdims=True)
         if question.weights is not None:
             return np.einsum("dptij,pi->dtj", answer, question.weights * self.people.share[:, None])
         answer = np.einsum("dptij,p->dtij", answer, self.people.share)
         if self.endless and question.discount == 0:
             reach = reachable(question.graph.adjacent)
-            answer[:, -1] = np.where(
-                reach, np.where(recurrent(question.graph), np.inf, answer[:, -1]), 0
-            )
+            unending = np.where(recurrent(question.graph), np.inf, answer[:, -1])
+            answer[:, -1] = np.where(reach, unending, 0)
         return answer
 
     def __call__(self, theta: Array) -> Array:

@@ -16,10 +16,8 @@ from pmc_markov.core.types import Array, Axes
 from pmc_markov.inference.fit import quantity
 from pmc_markov.inference.smoothed import RegressionFit
 from pmc_markov.multistate import hidden, plots
-from pmc_markov.multistate.prevalence import observed_shares
+from pmc_markov.multistate.prevalence import observed_shares, profiles
 from pmc_markov.multistate.projection import People, Question, plan
-
-_MOST_PROFILES = 200
 
 
 class MultiStateFit(RegressionFit):
@@ -120,10 +118,8 @@ class MultiStateFit(RegressionFit):
         gradient /= np.exp(logarithm(self._estimate.values[None])[0])[..., None]
         size = self._derive_exp(logarithm, gradient, {"time": wanted} | self._square, level)
         result = size * (sign * present)
-        result["lower"], result["upper"] = (
-            np.minimum(result["lower"], result["upper"]),
-            np.maximum(result["lower"], result["upper"]),
-        )
+        ends = result["lower"], result["upper"]  # the diagonal's sign exchanges them
+        result["lower"], result["upper"] = np.minimum(*ends), np.maximum(*ends)
         return (result if np.ndim(times) else result.isel(time=0, drop=True)) + 0.0
 
     def hazard_ratios(self, level: float = 0.95) -> xr.Dataset:
@@ -201,14 +197,15 @@ class MultiStateFit(RegressionFit):
             raise ModelError(
                 "first_passage needs a state to reach, and an arrow from another state."
             )
-        question = Question(
-            Graph(graph.states, graph.ends[arrows]), arrows, np.array([np.inf]), 0.0
-        )
+        ending = Graph(graph.states, graph.ends[arrows])
+        question = Question(ending, arrows, np.array([np.inf]), 0.0)
+
+        def elsewhere(time_in_states: Array) -> Array:
+            return np.delete(time_in_states[:, 0], goal, axis=-1).sum(axis=-1)
+
         people = self._people(at, start)
         coords = {"source": graph.states}
-        return self._ask(
-            people, question, level, coords, pick=lambda x: np.delete(x[:, 0], goal, -1).sum(-1)
-        )
+        return self._ask(people, question, level, coords, pick=elsewhere)
 
     def misclassification(
         self, at: Any = None, level: float = 0.95, *, start: float = 0
@@ -237,9 +234,8 @@ class MultiStateFit(RegressionFit):
         model, visits, graph = self.model, self.model._visits, self.model._graph
         entry = visits.time[visits.first]
         if times is None:
-            times = entry.min() + np.linspace(
-                0, np.quantile(visits.time[visits.last] - entry, 0.95), 21
-            )
+            follow_up = np.quantile(visits.time[visits.last] - entry, 0.95)
+            times = entry.min() + np.linspace(0, follow_up, 21)
         wanted = read_times(times, entry.min())
         distinct, back = np.unique(wanted, return_inverse=True)
         table = model._at_visits[visits.first]
@@ -248,18 +244,7 @@ class MultiStateFit(RegressionFit):
         delay = (entry - entry.min()) * timed
         first = model._first_states(model._standardised(self.params))[1]
         first *= (visits.weight[visits.first] / first.sum(axis=1))[:, None]
-        keys = [delay, *(table[name].array for name in table)]
-        codes = tables.row_codes(*keys)
-        if (
-            codes.max() >= _MOST_PROFILES
-        ):  # neighbours in sorted order share the middle one's values
-            order = np.lexsort([pd.factorize(pd.Series(key), sort=True)[0] for key in keys])
-            codes[order] = np.arange(len(order)) * _MOST_PROFILES // len(order)
-            chosen = order[
-                ((np.arange(_MOST_PROFILES) + 0.5) * len(order) / _MOST_PROFILES).astype(int)
-            ]
-        else:
-            chosen = tables.first_of_each(codes)
+        codes, chosen = profiles([delay, *(table[name].array for name in table)])
         weights = np.array([np.bincount(codes, column) for column in first.T]).T / first.sum()
         people = dataclasses.replace(
             typical, covariates=table.iloc[chosen], share=np.ones(len(chosen)), delay=delay[chosen]
@@ -286,9 +271,8 @@ class MultiStateFit(RegressionFit):
 
     def most_likely_states(self) -> pd.Series:
         """The likeliest sequence of true states (Viterbi), indexed like the rows used."""
-        path = hidden.most_likely_states(
-            self.model._likelihood, self.model._standardised(self.params)
-        )
+        x = self.model._standardised(self.params)
+        path = hidden.most_likely_states(self.model._likelihood, x)
         return self._by_row(np.array(self.model.states)[path], ["state"])["state"]
 
     def observed_moves(self) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core import histories, tables
+from pmc_markov.core import histories, matrices, tables
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, warn
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.states import reachable, state_index
@@ -56,9 +56,8 @@ class Visits:
     def keep(self, rows: Array) -> Self:
         """Only these rows. A time that was exact given a lost row says less without it."""
         gap = np.roll(~rows, 1)
-        kind = np.select(
-            [gap & (self.kind == MOVE), gap & (self.kind == HOLD)], [ENTRY, PANEL], self.kind
-        )
+        weakened = [gap & (self.kind == MOVE), gap & (self.kind == HOLD)]
+        kind = np.select(weakened, [ENTRY, PANEL], self.kind)
         whole = dataclasses.replace(self, kind=kind)
         names = [field.name for field in dataclasses.fields(self)[3:]]
         return dataclasses.replace(self, **{name: getattr(whole, name)[rows] for name in names})
@@ -92,9 +91,8 @@ class Visits:
     def possible(self) -> Array:
         """(rows, states): where the subject can be, given this row and those before."""
         records, adjacent = self.records, self.records.graph.adjacent
-        allowed = np.where(
-            self.noisy[:, None], records.sources[self.record], records.sets[self.record]
-        )
+        allowed = records.sets[self.record]
+        allowed[self.noisy] = records.sources[self.record[self.noisy]]
         allowed[self.first & (allowed.sum(axis=1) > 1)] &= self.initial > 0
         reach = reachable(adjacent)
         leads = np.array([reach, reach @ adjacent, adjacent, np.eye(len(reach), dtype=bool)])
@@ -111,9 +109,7 @@ class Visits:
         size = len(self.records.labels)
         pairs = (self.record[:-1] * size + self.record[1:])[~self.first[1:]]
         counts = np.bincount(pairs, minlength=size**2).reshape(size, size)
-        table = pd.DataFrame(
-            counts, pd.Index(labels, name="source"), pd.Index(labels, name="target")
-        )
+        table = matrices.labelled(counts, labels)
         shown = np.isin(range(size), self.record) | (np.arange(size) < len(self.initial))
         return table.iloc[shown, shown]
 
@@ -125,9 +121,8 @@ def _initial_weights(initial: Any, states: Sequence[str]) -> Array:
         raise ModelError("initial must be 'estimate', or a dict of weights by state.")
     weights = np.zeros(len(states))
     for state, weight in initial.items():
-        weights[state_index(state, states, "initial")] = real_number(
-            "A weight in initial", weight, 0
-        )
+        position = state_index(state, states, "initial")
+        weights[position] = real_number("A weight in initial", weight, 0)
     return weights
 
 
@@ -138,9 +133,8 @@ def _weights(frame: pd.DataFrame, name: Any, history: histories.Histories) -> Ar
     weight = tables.numbers(values)
     tables.refuse(values, weight < 0, ", but a weight cannot be negative.")
     varies = (np.diff(weight, prepend=0) != 0) & ~history.first
-    tables.refuse(
-        values, varies, ", unlike the subject's other rows. Give each subject one weight."
-    )
+    problem = ", unlike the subject's other rows. Give each subject one weight."
+    tables.refuse(values, varies, problem)
     return weight
 
 

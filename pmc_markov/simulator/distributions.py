@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 
+from pmc_markov.core.random_kernels import SEEDS
 from pmc_markov.core.types import Array, Tensor
 from pmc_markov.core.versions import pm
 from pmc_markov.simulator.runner import Call
@@ -31,13 +32,10 @@ def observe_runs(
     """A `pm.Simulator` whose log density is the score of one fresh run, and -inf if that fails."""
 
     def draw(rng: np.random.Generator, theta: Array, like: Array, size: Any = None) -> Array:
-        batch = np.broadcast_to(
-            theta, (*(theta.shape[:-1] if size is None else size), theta.shape[-1])
-        )
-        points = batch.reshape(-1, theta.shape[-1])
-        return call(np.c_[rng.integers(2**52, size=len(points)), points])[0].reshape(
-            *batch.shape[:-1], -1
-        )
+        shape = theta.shape[:-1] if size is None else tuple(size)
+        points = np.broadcast_to(theta, (*shape, theta.shape[-1])).reshape(-1, theta.shape[-1])
+        runs, _ = call(np.c_[rng.integers(SEEDS, size=len(points)), points])
+        return runs.reshape(*shape, -1)
 
     return pm.Simulator(
         name,

@@ -12,8 +12,9 @@ import numpy as np
 
 from pmc_markov.core import generated, syntax
 from pmc_markov.core.errors import ModelError, listing
-from pmc_markov.core.flows import read_constants, read_expression, read_flows, whole_count
+from pmc_markov.core.flows import Flow, read_constants, read_counts, read_flows, whole_count
 from pmc_markov.core.limits import LIMITS, read_times
+from pmc_markov.core.random_kernels import integer_seed
 from pmc_markov.core.states import arrow_name, as_list, state_index
 from pmc_markov.core.tape import Tape, Value, constant_value, indented, number
 from pmc_markov.core.types import Array, Params
@@ -82,33 +83,35 @@ class Gillespie:
         if absent := [name for name in self.parameter_names if name not in params]:
             raise ModelError(f"The simulator needs the parameters {listing(absent)}.")
         values = {name: float(params[name]) for name in self.parameter_names}
-        x = np.zeros(len(self.initial) + len(self.flows))
+        n = len(self.initial)
+        x = np.zeros(n + len(self.flows))
         for k, (name, given) in enumerate(self.initial.items()):
-            x[k] = (
-                given
-                if isinstance(given, int)
-                else whole_count(name, np.round(constant_value(given, self.constants | values)))
-            )
-        seed = int(np.random.default_rng(rng).integers(2**52))
+            if not isinstance(given, int):
+                given = whole_count(name, np.round(constant_value(given, self.constants | values)))
+            x[k] = given
         run = generated.load(self.source, "simulator").run
-        out, fault = run(
-            np.array(list(values.values())),
-            x,
-            self.ends,
-            self.times,
-            seed,
-            LIMITS["events in one run"],
-        )
+        theta, most = np.array(list(values.values())), LIMITS["events in one run"]
+        out, fault = run(theta, x, self.ends, self.times, integer_seed(rng), most)
+        if fault > 0:
+            flow = self.flows[fault - 1]
+            raise ModelError(f"The rate of {flow!r} is negative or not finite, with {values}.")
         if fault:
-            cause = (
-                f"The rate of {self.flows[fault - 1]!r} is negative or not finite"
-                if fault > 0
-                else "The run passed the limit on events"
-            )
-            raise ModelError(f"{cause}, with {values}.")
-        if self.recorded.max() >= len(self.initial):
-            out[1:, len(self.initial) :] = np.diff(out[:, len(self.initial) :], axis=0)
+            raise ModelError(f"The run passed the limit of {most:,} events, with {values}.")
+        if self.recorded.max() >= n:
+            out[1:, n:] = np.diff(out[:, n:], axis=0)
         return out[:, self.recorded].astype(np.int64)
+
+
+def _write(
+    flows: list[Flow], states: list[str], parameters: list[str], constants: dict[str, float]
+) -> str:
+    """The source of a kernel with these rates."""
+    scope = {name: number(value) for name, value in constants.items()}
+    scope |= {name: Value(f"theta[{k}]") for k, name in enumerate(parameters)}
+    scope |= {name: Value(f"x[{k}]", 1) for k, name in enumerate(states)}
+    tape = Tape(2)
+    rates = [f"rate[{k}] = {tape.evaluate(flow.rate, scope).code}" for k, flow in enumerate(flows)]
+    return _SOURCE.format(indented(tape.lines[0], 1), indented(tape.lines[1] + rates, 2))
 
 
 def gillespie(
@@ -139,46 +142,36 @@ def gillespie(
     """
     arrows, counts = read_flows(flows, initial)
     known = {"pi": np.pi} | read_constants(constants, counts)
-    states = list(counts)
-    names = [f.name for f in arrows]
-    trees = {
-        name: read_expression(value, f"The initial count of {name!r}")
-        for name, value in counts.items()
-    }
-    used = dict.fromkeys(
-        n for tree in [*(f.rate for f in arrows), *trees.values()] for n in syntax.names(tree)
-    )
+    states, names = list(counts), [flow.name for flow in arrows]
+    trees = read_counts(counts)
+    in_counts = [name for tree in trees.values() for name in syntax.names(tree)]
+    used = dict.fromkeys([n for flow in arrows for n in syntax.names(flow.rate)] + in_counts)
     parameters = [name for name in used if name not in known and name not in counts]
-    if {"time", "t"} & set(parameters) or any(
-        set(syntax.names(tree)) & set(counts) for tree in trees.values()
-    ):
+    if {"time", "t"} & set(parameters) or set(in_counts) & set(counts):
         raise ModelError(
             "Here rates cannot depend on time, nor initial counts on each other. Use "
             "CompartmentModel."
         )
-    wanted, tape = read_times(times, 0), Tape(2)
+    wanted = read_times(times, 0)
     if (np.diff(wanted) < 0).any():
         raise ModelError("times must be in increasing order.")
-    scope = {name: number(value) for name, value in known.items()}
-    scope |= {name: Value(f"theta[{k}]") for k, name in enumerate(parameters)}
-    scope |= {name: Value(f"x[{k}]", 1) for k, name in enumerate(states)}
-    rates = [f"rate[{k}] = {tape.evaluate(flow.rate, scope).code}" for k, flow in enumerate(arrows)]
     recorded = [
-        state_index(arrow_name(r, True) if "->" in str(r) else r, states + names, "record")
-        for r in as_list(record)
+        state_index(arrow_name(name, True) if "->" in str(name) else name, states + names, "record")
+        for name in as_list(record)
     ]
+    fixed = {
+        name: whole_count(name, constant_value(tree, known))
+        for name, tree in trees.items()
+        if set(syntax.names(tree)) <= set(known)
+    }
+    position = {"": -1} | {state: k for k, state in enumerate(states)}
     return Gillespie(
-        parameters,
-        names,
-        _SOURCE.format(indented(tape.lines[0], 1), indented(tape.lines[1] + rates, 2)),
-        np.array(
-            [[states.index(end) if end else -1 for end in (f.source, f.target)] for f in arrows]
-        ),
-        {
-            n: t if set(syntax.names(t)) - set(known) else whole_count(n, constant_value(t, known))
-            for n, t in trees.items()
-        },
-        known,
-        wanted,
-        np.array(recorded if np.ndim(record) else recorded[0]),
+        parameter_names=parameters,
+        flows=names,
+        source=_write(arrows, states, parameters, known),
+        ends=np.array([[position[flow.source], position[flow.target]] for flow in arrows]),
+        initial={**trees, **fixed},
+        constants=known,
+        times=wanted,
+        recorded=np.array(recorded if np.ndim(record) else recorded[0]),
     )

@@ -18,47 +18,45 @@ from pmc_markov.simulator.runner import Box, Call, Loss, Runner, mean
 NoisyFunction = Callable[[Array, np.random.Generator], float]
 
 
-def _minimise(method: Callable[..., Iterator[Array]], given: dict[str, Any]) -> OptimizeResult:
-    start = np.atleast_1d(np.array(given["x0"], dtype=float))
-    bounds = given["bounds"]
-    if isinstance(bounds, Bounds):
+def _read_start(x0: Any, bounds: Any) -> tuple[Array, Box]:
+    start = np.atleast_1d(np.array(x0, dtype=float))
+    if bounds is None:
+        bounds = [(None, None)] * len(start)
+    elif isinstance(bounds, Bounds):
         bounds = np.broadcast_to(np.c_[bounds.lb, bounds.ub], (len(start), 2))
-    if start.ndim > 1 or (bounds is not None and len(bounds) != len(start)):
+    if start.ndim > 1 or len(bounds) != len(start):
         raise ModelError(
             "x0 must be a vector, and bounds must have a (low, high) pair for each entry."
         )
     names = [f"x0[{k}]" for k in range(len(start))]
-    bounds = scales.read_bounds(
-        dict(zip(names, [(None, None)] * len(names) if bounds is None else bounds, strict=True)),
-        names,
-    )
-    box = Box.around(bounds, scales.within(start, bounds, names))
-    budget = whole_number("budget", given["budget"], 16)
-    sizes = {
-        n: real_number(n, given[n], 0, True)
-        for n in ("perturbation", "step", "tolerance")
-        if given.get(n) is not None
-    }
+    bounds = scales.read_bounds(dict(zip(names, bounds, strict=True)), names)
+    return start, Box.around(bounds, scales.within(start, bounds, names))
+
+
+def _read_options(given: dict[str, Any]) -> methods.Options:
+    chosen = [name for name in ("perturbation", "step", "tolerance") if given.get(name) is not None]
+    sizes = {name: real_number(name, given[name], 0, strict=True) for name in chosen}
     rounds = None if given["rounds"] is None else whole_number("rounds", given["rounds"])
-    options = methods.Options(given["common_random_numbers"], rounds=rounds, **sizes)
-    closing = int(np.clip(budget // 100, 1, 50))
-    runner = Runner(
-        Call(given["fun"], ()),
-        np.random.default_rng(given["seed"]),
-        budget - closing,
-        given["executor"],
-    )
+    return methods.Options(given["common_random_numbers"], rounds=rounds, **sizes)
+
+
+def _minimise(method: Callable[..., Iterator[Array]], given: dict[str, Any]) -> OptimizeResult:
+    """`given` holds the arguments of `pspo` or `spsa`."""
+    start, box = _read_start(given["x0"], given["bounds"])
+    budget = whole_number("budget", given["budget"], 16)
+    options = _read_options(given)
+    closing = int(np.clip(budget // 100, 1, 50))  # calls at the minimum, to measure its height
+    random = np.random.default_rng(given["seed"])
+    runner = Runner(Call(given["fun"], ()), random, budget - closing, given["executor"])
     loss = Loss(runner, box)
-    iterates = [box.to_unit(start)]
-    message = "The budget is spent."
+    iterates, message = [box.to_unit(start)], "The budget is spent."
     with runner.progress:
         for u in method(loss, iterates[0], options):
             iterates.append(u)
+            state = OptimizeResult(x=box.from_unit(u), nit=len(iterates) - 1, nfev=runner.calls)
             try:
                 if given["callback"]:
-                    given["callback"](
-                        OptimizeResult(x=box.from_unit(u), nit=len(iterates) - 1, nfev=runner.calls)
-                    )
+                    given["callback"](state)
             except StopIteration:
                 message = "The callback stopped the search."
                 break
@@ -66,21 +64,16 @@ def _minimise(method: Callable[..., Iterator[Array]], given: dict[str, Any]) -> 
         runner.budget = budget
         value = mean(loss(np.tile(best, (closing, 1))))
     runner.report()
-    counts = {
-        "nit": len(iterates) - 1,
-        "nfev": runner.calls,
-        "batches": runner.rounds,
-        "failures": runner.failures,
-    }
-    history = box.from_unit(np.array(iterates))
-    success = len(iterates) > 1 and value == value
     return OptimizeResult(
         x=box.from_unit(best),
         fun=value,
-        history=history,
-        success=success,
+        history=box.from_unit(np.array(iterates)),
+        success=len(iterates) > 1 and not np.isnan(value),
         message=message,
-        **counts,
+        nit=len(iterates) - 1,
+        nfev=runner.calls,
+        batches=runner.rounds,
+        failures=runner.failures,
     )
 
 

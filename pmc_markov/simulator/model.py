@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -22,19 +21,13 @@ from pmc_markov.core.limits import check_limit, whole_number
 from pmc_markov.core.threads import serial_blas
 from pmc_markov.core.types import Array, Params, Seed
 from pmc_markov.inference import scales
-from pmc_markov.inference.model import Model, Priors, read_params, read_priors
-from pmc_markov.inference.surface import Ellipsoid
-from pmc_markov.simulator import perturbation, search, uncertainty as measures
+from pmc_markov.inference.estimate import Score
+from pmc_markov.inference.model import Model, Priors, posterior_median, read_params, read_priors
+from pmc_markov.simulator import search, uncertainty as measures
 from pmc_markov.simulator.checkpoint import Checkpoint
 from pmc_markov.simulator.results import SimulatorFit
 from pmc_markov.simulator.runner import Box, Call, Loss, Runner, mean
 from pmc_markov.simulator.scores import BetaBinomial
-
-_PUBLISHED = {
-    "pspo": perturbation.pspo,
-    "spsa": perturbation.spsa,
-    "spsa2": partial(perturbation.spsa, order=2),
-}
 
 
 def _absent(*args: Any) -> Any:
@@ -46,15 +39,13 @@ def _absent(*args: Any) -> Any:
 def _read_observed(observed: Any) -> Array:
     if hasattr(observed, "columns"):
         frame = tables.as_frame(observed, "observed")
-        return np.column_stack(
-            [tables.numbers(tables.column(frame, name), missing=True) for name in frame]
-        )
+        columns = [tables.column(frame, name) for name in frame]
+        return np.column_stack([tables.numbers(column, missing=True) for column in columns])
     values = np.asarray(observed)
     if not values.size:
         raise DataError("observed has no values.")
-    column = (
-        observed if isinstance(observed, pd.Series) else pd.Series(values.ravel(), name="observed")
-    )
+    named = isinstance(observed, pd.Series)
+    column = observed if named else pd.Series(values.ravel(), name="observed")
     return tables.numbers(column, missing=True).reshape(values.shape)
 
 
@@ -89,12 +80,8 @@ class SimulatorModel(Model):
         log_likelihood: Callable[[Array, Array], float],
         bounds: Mapping[str, tuple[float, float]],
     ) -> None:
-        if not (
-            callable(simulate)
-            and callable(log_likelihood)
-            and isinstance(bounds, Mapping)
-            and bounds
-        ):
+        functions = callable(simulate) and callable(log_likelihood)
+        if not (functions and isinstance(bounds, Mapping) and bounds):
             raise ModelError(
                 "simulate and log_likelihood must be functions, and bounds a dict of (low, high)."
             )
@@ -130,24 +117,22 @@ class SimulatorModel(Model):
     ) -> Runner:
         if self._call.function is _absent:
             _absent()
-        log = (
-            None
-            if checkpoint is None
-            else Checkpoint(checkpoint, 1 + len(self._bounds) + self.observed.size)
-        )
+        width = 1 + len(self._bounds) + self.observed.size
+        log = None if checkpoint is None else Checkpoint(checkpoint, width)
         return Runner(self._call, np.random.default_rng(seed), budget, executor, log)
 
+    @property
+    def _scores_at_once(self) -> bool:
+        """Whether the log-likelihood takes many pairs of data and run in one call."""
+        return isinstance(self._log_likelihood, BetaBinomial)
+
     def _pairwise(self, data: Array, runs: Array) -> Array:
-        if isinstance(self._log_likelihood, BetaBinomial) and len(runs) * len(data) > 100:
-            return self._log_likelihood.pairwise(
-                np.where(np.isnan(self.observed), np.nan, data), runs
-            )
-        return np.array(
-            [
-                [float(self._log_likelihood(one, run)) for run in runs]
-                for one in np.where(np.isnan(self.observed), np.nan, data)
-            ]
-        )
+        """Each data set against each run. What is missing from ours is missing from all."""
+        score: Any = self._log_likelihood
+        data = np.where(np.isnan(self.observed), np.nan, data)
+        if self._scores_at_once and len(runs) * len(data) > 100:
+            return score.pairwise(data, runs)
+        return np.array([[float(score(one, run)) for run in runs] for one in data])
 
     def _scores(self, runs: Array, runner: Runner | None = None) -> Array:
         """Each run's log-likelihood, with NaN where the run or its score failed."""
@@ -155,29 +140,20 @@ class SimulatorModel(Model):
         scores = np.full(len(runs), np.nan)
         scores[sound] = self._pairwise(self.observed[None], runs[sound])[0]
         if runner:
-            runner.count_failures(
-                int((sound & ~np.isfinite(scores)).sum()), "its log-likelihood was not finite"
-            )
+            unscored = int((sound & ~np.isfinite(scores)).sum())
+            runner.count_failures(unscored, "its log-likelihood was not finite")
         return np.where(np.isfinite(scores), scores, np.nan)
 
     def _point(
         self, params: Params, defaults: Array | None = None, argument: str = "params"
     ) -> Array:
-        return scales.within(
-            read_params(params, self.parameter_names, defaults, argument),
-            self._bounds,
-            self.parameter_names,
-        )
+        point = read_params(params, self.parameter_names, defaults, argument)
+        return scales.within(point, self._bounds, self.parameter_names)
 
     def simulate(self, params: Params, seed: Seed = None) -> Array:
         """One run."""
-        values = dict(
-            zip(
-                self.parameter_names,
-                read_params(params, self.parameter_names).tolist(),
-                strict=True,
-            )
-        )
+        point = read_params(params, self.parameter_names).tolist()
+        values = dict(zip(self.parameter_names, point, strict=True))
         return np.asarray(self._call.function(values, np.random.default_rng(seed)))
 
     def log_likelihood(
@@ -189,23 +165,6 @@ class SimulatorModel(Model):
             scores = self._scores(runner(np.tile(self._point(params), (runs, 1))), runner)
         runner.report()
         return mean(scores)
-
-    def _search(self, loss: Loss, start: Array, method: str) -> tuple[Array, Ellipsoid, bool]:
-        """The iterates, a region about the maximum, and whether the search had settled."""
-        if method == "auto":
-            surface = search.SurfaceSearch(loss, search.opening(loss, start))
-            return (
-                np.array([start, surface.region.centre, *surface]),
-                surface.region,
-                surface.converged,
-            )
-        iterates = np.array([start, *_PUBLISHED[method](loss, start, perturbation.Options())])  # type: ignore[operator]
-        best = perturbation.settle(iterates, average=True)
-        return (
-            np.r_[iterates, [best]],
-            Ellipsoid(best, 0.05 * np.eye(len(best))),
-            np.ptp(iterates[-1 - len(iterates) // 10 :], axis=0).max() < 0.15,
-        )
 
     def fit(
         self,
@@ -241,75 +200,52 @@ class SimulatorModel(Model):
         checkpoint : path, optional
             A log of finished calls. The same call of `fit` resumes from it, to the same answer.
         """
-        check_choice("method", method, ["auto", *_PUBLISHED])
-        check_choice("uncertainty", uncertainty, ["bootstrap", "fisher", None])
-        box = self._box
-        budget = whole_number("budget", budget, 20)
-        further = whole_number(
-            "uncertainty_budget", budget if uncertainty_budget is None else uncertainty_budget, 0
-        )
-        check_limit(
-            "values in one result",
-            (further * bool(uncertainty) + budget // 10) * self.observed.size,
-        )
-        first = self._point(
-            {} if start is None else start, box.from_unit(np.full(len(box.width), 0.5)), "start"
-        )
-        closing = int(np.clip(budget // 25, 2, 1000))
+        check_choice("method", method, search.METHODS)
+        check_choice("uncertainty", uncertainty, [*measures.MEASURES, None])
+        box, budget = self._box, whole_number("budget", budget, 20)
+        further = budget if uncertainty_budget is None else uncertainty_budget
+        further = whole_number("uncertainty_budget", further, 0)
+        runs_held = further * bool(uncertainty) + budget // 10
+        check_limit("values in one result", runs_held * self.observed.size)
+        middle = box.from_unit(np.full(len(box.width), 0.5))
+        first = self._point({} if start is None else start, middle, "start")
+        closing = int(np.clip(budget // 25, 2, 1000))  # runs at the maximum, to measure its height
         runner = self._runner(seed, budget - closing, executor, checkpoint)
         loss = Loss(runner, box, lambda runs: -self._scores(runs, runner))
         with runner.progress, serial_blas():
-            iterates, region, settled = self._search(loss, box.to_unit(first), method)
-            best = box.from_unit(region.centre)
+            found = search.minimise(loss, box.to_unit(first), method)
+            best = box.from_unit(found.region.centre)
             runner.budget = budget
             runs = runner(np.tile(best, (closing, 1)))
-            scores = self._scores(runs, runner)
-            details = {"calls": runner.calls, "rounds": runner.rounds}
-            runner.budget, measured = runner.calls + further, None
-            scorer = measures.Scorer(
-                self.observed, self._pairwise, keep, isinstance(self._log_likelihood, BetaBinomial)
-            )
-            try:
-                if uncertainty and further < 100:
-                    raise ModelError("It needs an uncertainty_budget of at least 100")
-                if uncertainty:
-                    measured = getattr(measures, uncertainty)(measures.Table(loss, scorer, region))
-            except ModelError as error:  # the search was dear, so its answer is kept
-                warn(f"There are no standard errors. {str(error).rstrip('.')}.", ConvergenceWarning)
+            details = {
+                "history": box.from_unit(found.iterates),
+                "runs": runs[:200],
+                "scores": self._scores(runs, runner),
+                "calls": (searched := runner.calls),
+                "rounds": runner.rounds,
+            }
+            runner.budget = searched + further
+            scorer = measures.Scorer(self.observed, self._pairwise, keep, self._scores_at_once)
+            measured = measures.measure(uncertainty, measures.Table(loss, scorer, found.region))
         runner.report()
-        if not settled:
-            warn(
-                "The search was still moving when its budget ended. Raise budget.",
-                ConvergenceWarning,
-            )
-        more: dict[str, Any] = {
-            "history": box.from_unit(iterates),
-            "runs": runs[:200],
-            "scores": scores,
-        }
-        more |= {"failures": runner.failures, "uncertainty_calls": runner.calls - details["calls"]}
-        fit = SimulatorFit._from_search(
-            self, best, bool(settled), (uncertainty, measured), details | more
-        )
+        if not found.settled:
+            message = "The search was still moving when its budget ended. Raise budget."
+            warn(message, ConvergenceWarning)
+        details |= {"failures": runner.failures, "uncertainty_calls": runner.calls - searched}
+        fit = SimulatorFit._from_search(self, best, found.settled, (uncertainty, measured), details)
         fit._keep = keep
         return fit
 
     def _build(self, priors: Priors) -> dict[str, Any]:
-        from pmc_markov.inference.priors import bounded_parameters
+        from pmc_markov.inference.bounded_priors import bounded_parameters
         from pmc_markov.simulator.distributions import observe_runs
 
         def score(run: Array) -> float:
-            return float(
-                np.nan_to_num(
-                    self._scores(run.reshape(1, *self.observed.shape))[0],
-                    nan=-np.inf,
-                    neginf=-np.inf,
-                )
-            )
+            (value,) = self._scores(run.reshape(1, *self.observed.shape))
+            return -np.inf if np.isnan(value) else float(value)
 
-        values = bounded_parameters(
-            self.parameter_names, self._bounds, read_priors(priors, self.parameter_names)
-        )
+        own = read_priors(priors, self.parameter_names)
+        values = bounded_parameters(self.parameter_names, self._bounds, own)
         observe_runs("runs", self._runner(0, 0).call, values, self.observed, score)
         return {}
 
@@ -324,17 +260,15 @@ class SimulatorModel(Model):
         """
         from pmc_markov.inference.sampling import refuse_other_samplers, run_smc
 
-        refuse_other_samplers(
-            kwargs, "A simulator has no gradient, and needs sequential Monte Carlo"
-        )
+        reason = "A simulator has no gradient, and needs sequential Monte Carlo"
+        refuse_other_samplers(kwargs, reason)
         kwargs.pop("nuts_sampler", None)
         groups = run_smc(self.to_pymc(priors), draws, seed, kwargs)
         runner = self._runner(0, 200)
-        runs = runner(np.tile(groups["posterior"]["params"].median(["chain", "draw"]), (200, 1)))
+        runs = runner(np.tile(posterior_median(groups), (200, 1)))
         scores = self._scores(runs)
-        return self._posterior(
-            groups, (mean(scores), len(self._bounds), self.observed.size), runs=runs, scores=scores
-        )
+        score = Score(mean(scores), len(self._bounds), self.observed.size)
+        return self._sampled(groups, score, runs=runs, scores=scores)
 
     def __repr__(self) -> str:
         heading = f"SimulatorModel: data of shape {self.observed.shape}"

@@ -30,11 +30,10 @@ class Options:
 def sign_vectors(random: np.random.Generator, count: int, p: int) -> Array:
     """Rows of randomly signed Hadamard matrices. Each whole block has orthogonal columns."""
     size = 1 << (p - 1).bit_length()
-    blocks = [
-        random.permutation(linalg.hadamard(size)[:, random.permutation(size)[:p]])
-        * random.choice([-1, 1], p)
-        for _ in range(-(-count // size))
-    ]
+    blocks = []
+    for _ in range(-(-count // size)):
+        columns = linalg.hadamard(size)[:, random.permutation(size)[:p]]
+        blocks.append(random.permutation(columns) * random.choice([-1, 1], p))
     return np.vstack(blocks)[:count].astype(float)
 
 
@@ -65,16 +64,11 @@ def _pilot(loss: Loss, u: Array, options: Options) -> Pilot:
     signs = sign_vectors(random, count, len(u))
     slope = np.sqrt(mean(_slopes(loss, u, signs, _WIDEST, options) ** 2))
     # Repeating one small difference shows the noise that common random numbers leave in it.
-    noise = (
-        spread(_slopes(loss, u, signs[[0] * count], _WIDEST / 8, options)) * _WIDEST / 8 * 2**0.5
-    )
+    repeated = _slopes(loss, u, signs[[0] * count], _WIDEST / 8, options)
+    noise = spread(repeated) * _WIDEST / 8 * 2**0.5
     slope = slope if slope > 0 else 1.0
-    return Pilot(
-        options.perturbation
-        or _WIDEST * float(np.clip(np.sqrt(10 * noise / (slope * _WIDEST)), 0.01, 1)),
-        noise,
-        slope,
-    )
+    size = _WIDEST * float(np.clip(np.sqrt(10 * noise / (slope * _WIDEST)), 0.01, 1))
+    return Pilot(options.perturbation or size, noise, slope)
 
 
 def _limited(step: Array, longest: float) -> Array:
@@ -94,9 +88,8 @@ def pspo(loss: Loss, u: Array, options: Options) -> Iterator[Array]:
     norm = slope
     for k in range(runner.left):
         error = options.tolerance or norm / 3
-        needed = np.clip(
-            noise**2 * p / (size * error + 1e-150) ** 2, 1, most
-        )  # the paper's bound on M
+        # The paper's bound on M.
+        needed = np.clip(noise**2 * p / (size * error + 1e-150) ** 2, 1, most)
         rounds = min(options.rounds or block * int(np.ceil(needed / block)), (runner.left - 3) // 3)
         if rounds < 1:
             return
@@ -104,34 +97,24 @@ def pspo(loss: Loss, u: Array, options: Options) -> Iterator[Array]:
         slopes = _slopes(loss, u, signs, size, options)
         gradient = np.linalg.lstsq(signs[slopes == slopes], slopes[slopes == slopes], rcond=None)[0]
         gradient[(loss.box.clip(u - 1e-9 * np.sign(gradient)) == u)] = 0  # held by a bound
-        memory = (
-            max(gradient @ (gradient - previous), 0) / (previous @ previous)
-            if k % p and previous.any()
-            else 0
-        )
+        memory = 0.0
+        if k % p and previous.any():
+            memory = float(max(gradient @ (gradient - previous), 0) / (previous @ previous))
         direction = memory * direction - gradient
         direction = direction if direction @ gradient < 0 else -gradient
         previous = gradient
-        norm = float(
-            np.sqrt(
-                max(gradient @ gradient - p * noise**2 / (2 * rounds * size**2), (norm / 3) ** 2)
-            )
-        )
+        signal = gradient @ gradient - p * noise**2 / (2 * rounds * size**2)
+        norm = float(np.sqrt(max(signal, (norm / 3) ** 2)))
         if direction.any():
-            reach = min(
-                2 * size * np.sqrt(p) / np.linalg.norm(direction), 0.25 / np.abs(direction).max()
-            )
+            reach = 2 * size * np.sqrt(p) / np.linalg.norm(direction)
+            reach = min(reach, 0.25 / np.abs(direction).max())
             line = np.outer([1, 0, -1], reach * direction)
-            bends = _stencil(loss, u, np.tile(line, (max(1, rounds // 3), 1, 1)), options) @ [
-                1,
-                -2,
-                1,
-            ]
+            lines = np.tile(line, (max(1, rounds // 3), 1, 1))
+            bends = _stencil(loss, u, lines, options) @ [1, -2, 1]
             # A curvature lost in noise must not give a long step.
             curvature = np.fmax(abs(mean(bends)), 2 * np.sqrt(6 / len(bends)) * noise) / reach**2
-            u = loss.box.clip(
-                u + _limited(-(gradient @ direction) / (curvature + 1e-300) * direction, longest)
-            )
+            length = -(gradient @ direction) / (curvature + 1e-300)
+            u = loss.box.clip(u + _limited(length * direction, longest))
         yield u
 
 
@@ -154,9 +137,8 @@ def spsa(loss: Loss, u: Array, options: Options, order: int = 1) -> Iterator[Arr
         values = _stencil(loss, u, c * offsets, options)
         gradient = np.nan_to_num(values[:, 0] - values[:, 1]) @ signs / (2 * c * rounds)
         if order == 2:
-            estimate = (
-                (signs.T * np.nan_to_num(values @ [-1, 1, 1, -1])) @ second / (2 * c * c * rounds)
-            )
+            bends = np.nan_to_num(values @ [-1, 1, 1, -1])
+            estimate = (signs.T * bends) @ second / (2 * c * c * rounds)
             hessian += ((estimate + estimate.T) / 2 - hessian) * 2 / (k + 2)
             curvature, axes = np.linalg.eigh(hessian)
             floor = max(0.05 * np.abs(curvature).max(), slope / first / (k + 1))

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.core import plotting
-from pmc_markov.core.errors import DataWarning, ModelError, suggestion, warn
+from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.limits import whole_number
 from pmc_markov.core.types import Array, Axes, Seed
-from pmc_markov.inference.estimate import Estimate, from_draws, invert_noisy, tails
+from pmc_markov.inference.estimate import Estimate, Score, from_draws, invert_noisy, tails
 from pmc_markov.inference.fit import Fit
 from pmc_markov.simulator.runner import mean, spread
 
@@ -39,16 +39,15 @@ class SimulatorFit(Fit):
         kind, measured = uncertainty
         box = model._box
         p = len(best)
-        terms = mean(details["scores"]), p, model.observed.size
-        estimate = Estimate(model.parameter_names, best, np.full((p, p), np.nan), *terms, settled)
+        score = Score(mean(details["scores"]), p, model.observed.size)
+        estimate = Estimate(model.parameter_names, best, np.full((p, p), np.nan), *score, settled)
         if measured is not None and kind == "fisher":
-            covariance, flat = invert_noisy(
-                measured, np.diag(box.width * np.where(box.logged, best, 1)), 1.0
-            )
+            to_user = np.diag(box.width * np.where(box.logged, best, 1))
+            covariance, flat = invert_noisy(measured, to_user, 1.0)
             estimate = dataclasses.replace(estimate, covariance=covariance, flat=flat)
         elif measured is not None:
             lost = np.ptp(np.quantile(measured, [0.05, 0.95], axis=0), axis=0) > 0.9
-            estimate = from_draws(model.parameter_names, box.from_unit(measured)[None], *terms)
+            estimate = from_draws(model.parameter_names, box.from_unit(measured)[None], score)
             flat = np.diag(np.ptp(box.bounds, axis=1))[lost] if lost.any() else None
             estimate = dataclasses.replace(estimate, values=best, converged=settled, flat=flat)
         estimate.warn_if_undetermined("Fix it, record more, or raise uncertainty_budget.")
@@ -70,26 +69,23 @@ class SimulatorFit(Fit):
     @property
     def log_likelihood_se(self) -> float:
         """The Monte Carlo standard error of `log_likelihood`."""
-        return spread(self._details["scores"]) / float(
-            np.sqrt(np.isfinite(self._details["scores"]).sum())
-        )
+        scores = self._details["scores"]
+        return spread(scores) / float(np.sqrt(np.isfinite(scores).sum()))
 
     @property
     def cost(self) -> pd.Series:
         """The search's `calls` and `rounds`, the `uncertainty_calls`, and all `failures`."""
         names = ["calls", "rounds", "uncertainty_calls", "failures"]
-        return pd.Series(
-            {name: self._details[name] for name in names if name in self._details}, dtype=int
-        )
+        counts = {name: self._details[name] for name in names if name in self._details}
+        return pd.Series(counts, dtype=int)
 
     @property
     def history(self) -> pd.DataFrame:
         """The search's iterates, from its start to `params`."""
         if self.is_posterior:
             raise ModelError("A history needs the result of fit().")
-        return pd.DataFrame(
-            self._details["history"], columns=self._estimate.names, copy=True
-        ).rename_axis("iteration")
+        table = pd.DataFrame(self._details["history"], columns=self._estimate.names, copy=True)
+        return table.rename_axis("iteration")
 
     def plausible(
         self,
@@ -114,11 +110,9 @@ class SimulatorFit(Fit):
             while runner.left and len(found) < count:
                 # A little smoothing keeps the sets distinct, and their spread as it was.
                 one, other = runner.random.choice(draws, (2, min(count, runner.left)))
-                points = np.clip(
-                    draws.mean(axis=0)
-                    + (np.array([one, other]) - draws.mean(axis=0)).T.dot([0.98, 0.199]).T,
-                    *model._bounds.T,
-                )
+                centre = draws.mean(axis=0)
+                mixed = centre + 0.98 * (one - centre) + 0.199 * (other - centre)
+                points = np.clip(mixed, *model._bounds.T)
                 runs = runner(points)
                 passed = np.flatnonzero(model._scores(runs) >= threshold)
                 found += [points[k] for k in passed if screen is None or screen(runs[k])]
@@ -137,20 +131,11 @@ class SimulatorFit(Fit):
         observed = observed.reshape(len(observed), -1)
         runs = self._details["runs"].reshape(-1, *observed.shape)
         for k in range(observed.shape[1]):
-            ax.plot(runs[:60, :, k].T, color=f"C{k}", alpha=0.2, lw=0.8)
-            ax.plot(
-                np.nanmedian(runs[..., k], axis=0),
-                color=f"C{k}",
-                lw=2,
-                label="runs, and their median",
-            )
-            ax.plot(
-                observed[:, k],
-                "o",
-                color="k" if observed.shape[1] == 1 else f"C{k}",
-                ms=3.5,
-                label="observed",
-            )
+            colour, median = f"C{k}", np.nanmedian(runs[..., k], axis=0)
+            ax.plot(runs[:60, :, k].T, color=colour, alpha=0.2, lw=0.8)
+            ax.plot(median, color=colour, lw=2, label="runs, and their median")
+            dots = "k" if observed.shape[1] == 1 else colour
+            ax.plot(observed[:, k], "o", color=dots, ms=3.5, label="observed")
         ax.set(xlabel="position in the output", ylabel="value")
         plotting.legend(ax)
         return ax
@@ -169,20 +154,16 @@ class SimulatorFit(Fit):
     ) -> Axes:
         """Draw the confidence ellipse of two parameters, by default the first two."""
         names = self._estimate.names
-        for name in (pair := [x or names[0], y or names[min(1, len(names) - 1)]]):
-            if name not in names or pair[0] == pair[1]:
-                raise ModelError(
-                    f"An ellipse needs two different parameters. {suggestion(name, names)}"
-                )
+        pair = [x or names[0], y or names[min(1, len(names) - 1)]]
+        if pair[0] == pair[1]:
+            raise ModelError("An ellipse needs two different parameters.")
         (ax,) = plotting.panels(ax, 1)
-        draws = self._draws()[:, [names.index(name) for name in pair]]
+        draws = self._draws()[:, [self._position(name) for name in pair]]
         variances, axes = np.linalg.eigh(np.cov(draws.T))
         angle = np.linspace(0, 2 * np.pi, 200)
         radius = np.sqrt(-2 * np.log(2 * tails(level)[0]))
-        curve = (
-            draws.mean(axis=0)
-            + radius * np.c_[np.cos(angle), np.sin(angle)] * np.sqrt(np.abs(variances)) @ axes.T
-        )
+        circle = radius * np.c_[np.cos(angle), np.sin(angle)]
+        curve = draws.mean(axis=0) + circle * np.sqrt(np.abs(variances)) @ axes.T
         ax.plot(*draws[:500].T, ".", color="C0", ms=3, alpha=0.4, label="draws")
         ax.plot(*curve.T, color="C0", label=f"{level:.0%} ellipse")
         ax.plot(*self.params[pair], "kx", label="estimate")

@@ -11,6 +11,7 @@ import numpy as np
 
 from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.progress import Progress
+from pmc_markov.core.random_kernels import SEEDS
 from pmc_markov.core.threads import spans
 from pmc_markov.core.types import Array
 from pmc_markov.simulator.checkpoint import Checkpoint
@@ -29,13 +30,10 @@ class Call:
         outputs = np.full((len(calls), math.prod(self.shape)), np.nan)
         cause = ""
         for output, (seed, *point) in zip(outputs, calls.tolist(), strict=True):
-            argument = (
-                np.array(point) if self.names is None else dict(zip(self.names, point, strict=True))
-            )
+            argument = dict(zip(self.names, point, strict=True)) if self.names else np.array(point)
             try:
-                result = np.asarray(
-                    self.function(argument, np.random.default_rng(int(seed))), dtype=float
-                )
+                random = np.random.default_rng(int(seed))
+                result = np.asarray(self.function(argument, random), dtype=float)
             except Exception as error:
                 cause = f"{type(error).__name__}: {error}"
                 continue
@@ -85,7 +83,7 @@ class Runner:
 
     def seeds(self, count: int) -> Array:
         """Fresh seeds."""
-        return self.random.integers(2**52, size=count)
+        return self.random.integers(SEEDS, size=count)
 
     def __call__(self, points: Array, seeds: Array | None = None) -> Array:
         """The output at each point. Calls with equal `seeds` have common random numbers."""
@@ -94,9 +92,8 @@ class Runner:
         parts = [self.checkpoint.replay(calls)] if self.checkpoint else []
         fresh = calls[sum(map(len, parts)) :]
         chunks = [fresh[a:b] for a, b in spans(len(fresh), min(1 + len(fresh) // 32, 64))]
-        for chunk, (outputs, cause) in zip(
-            chunks, (self.executor.map if self.executor else map)(self.call, chunks), strict=True
-        ):
+        each = self.executor.map if self.executor else map
+        for chunk, (outputs, cause) in zip(chunks, each(self.call, chunks), strict=True):
             if self.checkpoint:
                 self.checkpoint.append(chunk, outputs)
             parts.append(outputs)
@@ -140,18 +137,13 @@ class Box:
         closed = np.isfinite(bounds).all(axis=1)
         logged = closed & (low > 0) & (high >= 8 * low) & logarithms
         low, high = np.log(bounds.T, where=logged, out=bounds.T.copy())
-        return cls(
-            bounds,
-            np.where(closed, low, start),
-            np.where(closed, high - low, 4 * np.maximum(np.abs(start), 1)),
-            logged,
-        )
+        width = np.where(closed, high - low, 4 * np.maximum(np.abs(start), 1))
+        return cls(bounds, np.where(closed, low, start), width, logged)
 
     def to_unit(self, x: Array) -> Array:
         """From the user's scale."""
-        return (
-            np.log(x, where=self.logged, out=np.array(x, dtype=float)) - self.origin
-        ) / self.width
+        scaled = np.log(x, where=self.logged, out=np.array(x, dtype=float))
+        return (scaled - self.origin) / self.width
 
     def from_unit(self, u: Array) -> Array:
         """To the user's scale, within the bounds."""

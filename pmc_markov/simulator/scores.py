@@ -23,9 +23,8 @@ class BetaBinomial:
         simulated = np.where((simulated >= 0) & (simulated <= self.size), simulated, np.nan)
         a, b = simulated + 1, n - simulated + 1
         ways = -np.log1p(n) - special.betaln(k + 1, n - k + 1)
-        return np.where(
-            np.isnan(k), 0, ways + special.betaln(a + k, b + n - k) - special.betaln(a, b)
-        )
+        terms = ways + special.betaln(a + k, b + n - k) - special.betaln(a, b)
+        return np.where(np.isnan(k), 0, terms)
 
     def check(self, observed: Array) -> None:
         """Refuse data that are not counts out of the size."""
@@ -36,9 +35,8 @@ class BetaBinomial:
             )
 
     def __call__(self, observed: Any, simulated: Any) -> float:
-        return float(
-            self._terms(np.asarray(observed, dtype=float), np.asarray(simulated, dtype=float)).sum()
-        )
+        observed, simulated = np.asarray(observed, float), np.asarray(simulated, float)
+        return float(self._terms(observed, simulated).sum())
 
     def pairwise(self, data: Array, runs: Array) -> Array:
         """Each data set against each run.

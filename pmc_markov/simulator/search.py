@@ -4,16 +4,25 @@ The ellipsoid takes the shape of the loss's bowl, and shrinks only as fast as th
 it stays wide enough that the rise across it is a few standard errors.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pmc_markov.core.types import Array
 from pmc_markov.inference.surface import Ellipsoid, as_local, features, mirrored, terms
 from pmc_markov.inference.trust_region import Local, bounded_step
+from pmc_markov.simulator import perturbation
 from pmc_markov.simulator.runner import Loss, mean, reflected, spread
 
 _WIDEST = 0.25
+_PUBLISHED: dict[str, Callable[..., Iterator[Array]]] = {
+    "pspo": perturbation.pspo,
+    "spsa": perturbation.spsa,
+    "spsa2": partial(perturbation.spsa, order=2),
+}
+METHODS = ("auto", *_PUBLISHED)
 
 
 def opening(loss: Loss, start: Array) -> Ellipsoid:
@@ -26,18 +35,16 @@ def opening(loss: Loss, start: Array) -> Ellipsoid:
     points = np.vstack([start, qmc.Halton(p, rng=runner.random).random(max(share, 4))])
     values = loss(points)
     values = np.nan_to_num(values, nan=np.nanmax(values) if np.isfinite(values).any() else 0)
-    neighbours = KDTree(points).query(points, [*range(1, 2 + len(points) // 8 ** min(p, 9))][:12])[
-        1
-    ]
+    nearest = min(1 + len(points) // 8 ** min(p, 9), 12)
+    _, neighbours = KDTree(points).query(points, list(range(1, 1 + nearest)))
     order = np.argsort(values + values[neighbours].sum(axis=1), kind="stable")
     points = np.vstack([start, np.full(p, 0.5), points[order[: min(30, share // 8)]]])
     stages = int(np.ceil(np.log2(len(points))))
     scores = np.zeros((len(points), 0))
     for _ in range(stages):
         repeats = max(1, share // stages // len(points))
-        values = loss(
-            np.repeat(points, repeats, axis=0), np.tile(runner.seeds(repeats), len(points))
-        )
+        seeds = np.tile(runner.seeds(repeats), len(points))
+        values = loss(np.repeat(points, repeats, axis=0), seeds)
         scores = np.c_[scores, values.reshape(len(points), repeats)]
         best = np.argsort([mean(row) for row in scores], kind="stable")[: -(-len(points) // 2)]
         points, scores = points[best], scores[best]
@@ -88,17 +95,15 @@ class SurfaceSearch:
         repeats = max(2, count // 12)
         z = mirrored(runner.random, count - repeats, len(centre))
         pairs = min(len(z), count - repeats) // 2
-        points = np.vstack(
-            [reflected(self.region.at(np.r_[z[:pairs], -z[:pairs]])), [centre] * repeats]
-        )
+        around = reflected(self.region.at(np.r_[z[:pairs], -z[:pairs]]))
+        points = np.vstack([around, [centre] * repeats])
         values = self.loss(points, np.r_[np.tile(runner.seeds(pairs), 2), runner.seeds(repeats)])
         self._pace = 1.0 if not self._pace else max(self._pace / (1 + self._pace), 0.3)
-        self._noise = np.sqrt(
-            (1 - self._pace) * self._noise**2 + self._pace * spread(values[-repeats:]) ** 2
-        )
+        latest = spread(values[-repeats:])
+        self._noise = np.sqrt((1 - self._pace) * self._noise**2 + self._pace * latest**2)
         sound = values == values
-        kept = max(20 * terms(len(centre)), 2 * 10**7 // terms(len(centre)) ** 2)
-        kept = kept if terms(len(centre)) < 200 else 4 * terms(len(centre))
+        size = terms(len(centre))
+        kept = max(20 * size, 2 * 10**7 // size**2) if size < 200 else 4 * size
         self._points = np.r_[self._points, points[sound]][-kept:]
         self._values = np.r_[self._values, -values[sound]][-kept:]
 
@@ -113,16 +118,12 @@ class SurfaceSearch:
         columns = features(z[near])
         values = self._values[near]
         # Where runs are too few for the curvature, the last one stands in.
-        prior = np.r_[
-            weights @ values / weights.sum(),
-            np.zeros(p),
-            (root.T @ self._hessian @ root)[np.triu_indices(p)],
-        ]
+        last = (root.T @ self._hessian @ root)[np.triu_indices(p)]
+        prior = np.r_[weights @ values / weights.sum(), np.zeros(p), last]
         ridge = np.diag(np.r_[np.full(p + 1, 1e-6), np.full(len(prior) - p - 1, 0.1 * p)])
         weighted = columns.T * weights
-        solution = prior + np.linalg.solve(
-            weighted @ columns + ridge, weighted @ (values - columns @ prior)
-        )
+        pull = weighted @ (values - columns @ prior)
+        solution = prior + np.linalg.solve(weighted @ columns + ridge, pull)
         count = weights.sum()
         local = as_local(solution, p)
         inverse = np.linalg.inv(root)
@@ -142,9 +143,8 @@ class SurfaceSearch:
             wanted = 7 * self._noise * np.sqrt(p / count) + 1e-13 * abs(local.value) + 1e-300
             step = step_in_box(local, self.region, np.sqrt(p), wanted / 3)
             curvature, axes = np.linalg.eigh(local.information)
-            curvature = np.maximum(
-                np.abs(curvature), max(wanted / 3, 0.02 * np.abs(curvature).max())
-            )
+            least = max(wanted / 3, 0.02 * np.abs(curvature).max())
+            curvature = np.maximum(np.abs(curvature), least)
             typical = np.exp(np.log(curvature).mean())
             travelling = step @ step > 0.8 * p
             misfit = np.sqrt(max(residual**2 - 2 * self._noise**2, 0))
@@ -157,3 +157,24 @@ class SurfaceSearch:
             self.region = Ellipsoid(centre, self.region.root @ axes * stretch).capped(_WIDEST)
             self.converged = not travelling
             yield centre
+
+
+class Found(NamedTuple):
+    """The end of a search, in unit coordinates."""
+
+    iterates: Array
+    region: Ellipsoid  # about the minimum
+    settled: bool
+
+
+def minimise(loss: Loss, start: Array, method: str) -> Found:
+    """Spend the budget on one of `METHODS`."""
+    if method == "auto":
+        surface = SurfaceSearch(loss, opening(loss, start))
+        iterates = np.array([start, surface.region.centre, *surface])
+        return Found(iterates, surface.region, bool(surface.converged))
+    iterates = np.array([start, *_PUBLISHED[method](loss, start, perturbation.Options())])
+    best = perturbation.settle(iterates, average=True)
+    wander = np.ptp(iterates[-1 - len(iterates) // 10 :], axis=0).max()
+    region = Ellipsoid(best, 0.05 * np.eye(len(best)))
+    return Found(np.r_[iterates, [best]], region, bool(wander < 0.15))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmc_markov.core.errors import ModelError
+from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
 from pmc_markov.core.types import Array
 from pmc_markov.inference.surface import Ellipsoid, as_local, features, terms
 from pmc_markov.inference.trust_region import Local
@@ -45,11 +45,8 @@ class Table:
 
     def scores(self, data: Array) -> tuple[Array, Array]:
         """The runs' standard coordinates, and each data set's log-likelihood for each."""
-        most = (
-            20_000
-            if self.scorer.quick
-            else max(_MOST_SCORES // len(data), 10 * terms(len(self.region.centre)))
-        )
+        affordable = max(_MOST_SCORES // len(data), 10 * terms(len(self.region.centre)))
+        most = 20_000 if self.scorer.quick else affordable
         rows = slice(None, None, -(-len(self.runs) // most))
         scores = self.scorer.pairwise(data, self.runs[rows])
         worst = np.where(np.isfinite(scores), scores, np.inf).min(axis=1, keepdims=True)
@@ -70,9 +67,8 @@ class Table:
                 _, gradient, information = as_local(solution, p)
                 local = Local(0, gradient - information @ here, information)
                 about = Ellipsoid(self.region.at(here), self.region.root)
-                step = step_in_box(
-                    local, about, radius * np.sqrt(p), 1e-3 * np.abs(information).max() + 1e-300
-                )
+                least = 1e-3 * np.abs(information).max() + 1e-300
+                step = step_in_box(local, about, radius * np.sqrt(p), least)
                 here = here + step
                 if step @ step < 1e-4 and radius < 3:
                     break
@@ -89,9 +85,8 @@ def _enough(data: Array, p: int) -> None:
 
 
 def _root(covariance: Array) -> Array:
-    return np.linalg.cholesky(
-        covariance + 1e-18 * np.eye(len(covariance)) + 1e-9 * np.diag(np.diag(covariance))
-    )
+    ridge = np.diag(1e-18 + 1e-9 * np.diag(covariance))
+    return np.linalg.cholesky(covariance + ridge)
 
 
 def bootstrap(table: Table) -> Array:
@@ -114,19 +109,16 @@ def bootstrap(table: Table) -> Array:
         _enough(data, p)
         ours, *refits = table.maxima(np.r_[[table.scorer.observed], data])
         unit, centre = sources.root, truths.mean(axis=0)
-        x, y = (
-            np.linalg.solve(unit, (values - centre).T).T for values in (truths, np.array(refits))
-        )
+        x = np.linalg.solve(unit, (truths - centre).T).T
+        y = np.linalg.solve(unit, (np.array(refits) - centre).T).T
         left, singular, right = np.linalg.svd(np.linalg.lstsq(x, y - y.mean(axis=0), rcond=None)[0])
         slope = left * np.maximum(singular, 0.05) @ right
         residuals = (y - y.mean(axis=0) - x @ slope) * np.sqrt(len(x) / (len(x) - p - 1))
         gap = np.linalg.solve(unit, ours - centre) - y.mean(axis=0)
         draws = centre + (gap - residuals) @ np.linalg.inv(slope) @ unit.T
         inside = np.clip(draws, 0, 1)
-        sources = Ellipsoid(
-            np.median(inside, axis=0),
-            1.3 * _root(np.atleast_2d(np.cov(inside.T)) + 0.01 * unit @ unit.T),
-        ).capped(0.25)
+        spread = np.atleast_2d(np.cov(inside.T)) + 0.01 * unit @ unit.T
+        sources = Ellipsoid(np.median(inside, axis=0), 1.3 * _root(spread)).capped(0.25)
         reach = np.atleast_2d(np.cov(np.transpose(refits)))
         around = Ellipsoid(ours, _root(1.5 * reach + 1.5 * region.root @ region.root.T)).capped(0.3)
     return inside
@@ -141,8 +133,23 @@ def fisher(table: Table) -> Array:
     _enough(data, p)
     table.add(region, runner.left)
     z, scores = table.scores(data)
-    information = as_local(
-        np.linalg.lstsq(features(z), scores.mean(axis=0), rcond=None)[0], p
-    ).information
+    solution = np.linalg.lstsq(features(z), scores.mean(axis=0), rcond=None)[0]
+    information = as_local(solution, p).information
     inverse = np.linalg.inv(region.root)
     return inverse.T @ information @ inverse
+
+
+MEASURES = {"bootstrap": bootstrap, "fisher": fisher}
+
+
+def measure(kind: str | None, table: Table) -> Array | None:
+    """One of `MEASURES`. If it fails that is only a warning, since the search was dear."""
+    if kind is None:
+        return None
+    try:
+        if table.loss.runner.left < 100:
+            raise ModelError("It needs an uncertainty_budget of at least 100")
+        return MEASURES[kind](table)
+    except ModelError as error:
+        warn(f"There are no standard errors. {str(error).rstrip('.')}.", ConvergenceWarning)
+        return None

@@ -83,7 +83,9 @@ def gradient():
     routes = {
         "scan": scanned[targets["time"].values - 1, states],
         "pmm.math.occupancy": pmm.math.occupancy(first, matrices)[targets["time"].values, states],
-        "the model's graph": target_means(model._whole, np.linalg.inv(model._design.to_user) @ b),
+        "the model's graph": target_means(
+            model._calibration.whole, np.linalg.inv(model._design.to_user) @ b
+        ),
     }
     calls, answers = [], []
     for means in routes.values():
@@ -120,7 +122,9 @@ def country():
     report("3,142 counties from tables to standard errors, seconds", times[3142])
     report("that over the baseline's time for 3", times[3142] / (3 * baseline), at_most=1)
     report("time for 10 times the groups", times[3142] / times[314], at_most=12)
-    problems = [opioid(targets.assign(time=targets["time"] * k))._whole for k in (10, 100)]
+    problems = [
+        opioid(targets.assign(time=targets["time"] * k))._calibration.whole for k in (10, 100)
+    ]
     short, long = (seconds(lambda p=p: p.swept(TRUTH.values, Noise(1.0)), 50) for p in problems)
     report("time of a gradient for 10 times the cycles", long / short, at_most=12)
 
@@ -169,10 +173,10 @@ def recovery():
         for method in ("gauss-newton", "bfgs", "bfgs by differences", "nelder-mead"):
             began = time.perf_counter()
             if method == "bfgs by differences":
-                problem = model._whole
+                problem = model._calibration.whole
                 found = minimize(
                     lambda x, p=problem: ((p.means(x) - p.observed.value) ** 2).sum(),
-                    model._standardised(start)[0],
+                    model._calibration.read(start)[0],
                     method="BFGS",
                     options={"gtol": 1e-30},
                 )

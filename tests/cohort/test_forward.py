@@ -65,7 +65,7 @@ MIXED = pd.DataFrame(
 
 
 def assert_derivatives(model, x):
-    problem, noise = model._whole, Noise(0.01, 2.0)
+    problem, noise = model._calibration.whole, Noise(0.01, 2.0)
     assert_allclose(problem.evaluate(x)[1], differences(problem.means, x), rtol=1e-6, atol=1e-10)
     numeric = differences(lambda y: problem.local(y, noise).value, x)
     assert_allclose(problem.local(x, noise).gradient, numeric, rtol=1e-6, atol=1e-8)
@@ -82,7 +82,7 @@ def test_every_kind_of_target():
     expected = stats.norm.logpdf([0.07, 0.2, 0.003], means, [0.01, 0.05, 0.001]).sum()
     expected += stats.binom.logpmf([40, 7], [90_000, 200], [deaths, p[50, 2]]).sum()
     assert model.log_likelihood(TRUTH, sigma=0.01) == pytest.approx(expected, rel=1e-10)
-    assert_derivatives(model, model._standardised(TRUTH)[0])
+    assert_derivatives(model, model._calibration.read(TRUTH)[0])
 
 
 @pytest.mark.parametrize("cells", [3, 8, 9])
@@ -146,4 +146,6 @@ def test_continuous_time_against_an_ode():
 def test_nobody_is_lost(values, link):
     everyone = pd.DataFrame({"time": [100], "state": " + ".join(MATRIX.index), "value": 1})
     model = opioid(everyone, link=link)
-    assert model._means(dict(zip(TRUTH.index, values)))[0] == pytest.approx(1, abs=1e-12)
+    assert model._expected(dict(zip(TRUTH.index, values)), 0, 1)[0][1] == pytest.approx(
+        1, abs=1e-12
+    )
