@@ -11,6 +11,8 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 
+from pmc_markov.core.progress import note_compiled
+
 # Only contraction is allowed: the other fast-math flags would break checks for inf and NaN.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
@@ -54,6 +56,7 @@ class _Cache(FunctionCache):
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
+        note_compiled()
         try:
             super().save_overload(sig, data)
         except Exception:

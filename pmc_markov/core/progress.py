@@ -1,11 +1,19 @@
 """Progress on standard error, shown only once a task has run for a few seconds."""
 
+import math
 import sys
 import time
 from types import TracebackType
 from typing import Any, Self
 
 PATIENCE = 3.0
+_compiled_at = -math.inf
+
+
+def note_compiled() -> None:
+    """Compiling has its own notice, and must not make a quick task look slow."""
+    global _compiled_at
+    _compiled_at = time.monotonic()
 
 
 class Progress:
@@ -28,7 +36,7 @@ class Progress:
     def advance(self, amount: int = 1, note: str = "") -> None:
         """Count finished work."""
         self._done += amount
-        if time.monotonic() < self._due:
+        if time.monotonic() < max(self._due, _compiled_at + PATIENCE):
             return
         from rich import console, progress
 
