@@ -12,9 +12,8 @@ import numpy as np
 from pmc_markov.core.jit import inner
 from pmc_markov.core.random_kernels import uniform
 
-_SMALL_MEAN = 25.0  # below this, walking up from zero beats rejection
-_RECIPROCAL = 1 / np.arange(1.0, 129.0)
-_EIGHTHS = np.exp(np.arange(8 * _SMALL_MEAN + 1) / 8)
+SMALL_MEAN = 25.0  # below this, walking up from zero beats rejection
+RECIPROCAL = 1 / np.arange(1.0, 129.0)
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -71,23 +70,16 @@ def expm1(x: float) -> float:
 
 
 @inner
-def _small_exp(x: float) -> float:
-    """e^x, for x from 0 to `_SMALL_MEAN`."""
-    eighths = int(8 * x)
-    return _EIGHTHS[np.uint64(eighths)] * (1 + _series(x - eighths / 8))
-
-
-@inner
 def _walk(u: float, n: float, fall: float, odds: float) -> float:
     """Invert a distribution whose masses have the ratios (n - k fall) odds / (k + 1).
 
     `u` is in units of the first mass. Eight masses go at a time, since branches cost more.
     """
     mass, total, count = 1.0, 1.0, 0
-    for first in range(0, len(_RECIPROCAL), 8):
+    for first in range(0, len(RECIPROCAL), 8):
         for k in range(8):
             count += u > total
-            mass *= n * odds * _RECIPROCAL[np.uint64(first + k)]
+            mass *= n * odds * RECIPROCAL[np.uint64(first + k)]
             total, n = total + mass, n - fall
         if u <= total or mass == 0.0:
             break
@@ -108,11 +100,8 @@ def _binomial_by_rejection(stream: Any, n: float, p: float) -> float:
             return k
         if 0 <= k <= n:
             mode = np.floor((n + 1) * p)
-            height = (
-                _log_factorials(mode, k)
-                + _log_factorials(n - mode, n - k)
-                + (k - mode) * math.log(p / (1 - p))
-            )
+            height = _log_factorials(mode, k) + _log_factorials(n - mode, n - k)
+            height += (k - mode) * math.log(p / (1 - p))
             if math.log(v * (2.83 + 5.1 / b) * sd / (a / edge**2 + b)) <= height:
                 return k
 
@@ -131,12 +120,14 @@ def binomial_draw(stream: Any, n: float, p: float) -> float:
     if not (0 <= p <= 1 and 0 <= n < 1e18 and n == np.floor(n)):
         return np.nan
     rare = min(p, 1 - p)
-    if n * rare >= _SMALL_MEAN:
+    if n * rare >= SMALL_MEAN:
         k = _binomial_by_rejection(stream, n, rare)
     elif n * rare > 0:
-        k = min(
-            _walk(uniform(stream) * math.exp(-n * math.log1p(-rare)), n, 1.0, rare / (1 - rare)), n
-        )
+        u = uniform(stream)
+        if u <= 1 - n * rare:  # the mass at zero is at least this, so most draws need no more
+            k = 0.0
+        else:
+            k = min(_walk(u * math.exp(-n * math.log1p(-rare)), n, 1.0, rare / (1 - rare)), n)
     else:
         k = 0.0
     return k if p <= 0.5 else n - k
@@ -147,9 +138,8 @@ def binomial_logp(k: float, n: float, p: float) -> float:
     """See `binomial_draw`."""
     if not (0 <= p <= 1 and k <= n):
         return -np.inf
-    return (
-        _log_factorials(n, n - k) - math.lgamma(k + 1) + _times_log(k, p) + _times_log(n - k, 1 - p)
-    )
+    ways = _log_factorials(n, n - k) - math.lgamma(k + 1)
+    return ways + _times_log(k, p) + _times_log(n - k, 1 - p)
 
 
 @inner
@@ -179,24 +169,14 @@ def share_score(k: float, n: float, part: float, rest: float) -> tuple[float, fl
 
 
 @inner
-def exits_draw(stream: Any, n: float, hazard: float, odds: float) -> float:
-    """How many of n leave under a cumulative hazard. `odds` is expm1(hazard)."""
-    if not (n > 0 and hazard > 0):
-        return 0.0
-    if n * hazard < _SMALL_MEAN:
-        return min(_walk(uniform(stream) * _small_exp(n * hazard), n, 1.0, odds), n)
-    return binomial_draw(stream, n, 1 / (1 + 1 / odds))
-
-
-@inner
 def exits_logp(k: float, n: float, hazard: float, odds: float) -> float:
-    """See `exits_draw`. The binomial coefficient is left out."""
+    """See `batch_kernels.draw_exits`. The binomial coefficient is left out."""
     return -_times_log(k, 1 + 1 / odds) - ((n - k) * hazard if k < n else 0.0)
 
 
 @inner
 def exits_score(k: float, n: float, hazard: float, odds: float) -> tuple[float, float, float]:
-    """See `exits_draw`. All of the dependence is put down to the hazard."""
+    """See `batch_kernels.draw_exits`. All of the dependence is put down to the hazard."""
     return 0.0, _over(k, odds) - (n - k), 0.0
 
 
@@ -205,8 +185,8 @@ def poisson_draw(stream: Any, mean: float) -> float:
     """A count, by inversion or by Hörmann's (1993) transformed rejection."""
     if not 0 <= mean < 1e18:
         return np.nan
-    if mean < _SMALL_MEAN:
-        return _walk(uniform(stream) * _small_exp(mean), 1.0, 0.0, mean)
+    if mean < SMALL_MEAN:
+        return _walk(uniform(stream) * math.exp(mean), 1.0, 0.0, mean)
     b = 0.931 + 2.53 * math.sqrt(mean)
     a, sure = -0.059 + 0.02483 * b, 0.9277 - 3.6224 / (b - 2)
     while True:
@@ -215,9 +195,8 @@ def poisson_draw(stream: Any, mean: float) -> float:
         k = np.floor((2 * a / edge + b) * u + mean + 0.43)
         if edge >= 0.07 and v <= sure:
             return k
-        if k >= 0 and math.log(
-            v * (1.1239 + 1.1328 / (b - 3.4)) / (a / edge**2 + b)
-        ) <= poisson_logp(k, mean):
+        height = math.log(v * (1.1239 + 1.1328 / (b - 3.4)) / (a / edge**2 + b))
+        if k >= 0 and height <= poisson_logp(k, mean):
             return k
 
 
@@ -252,27 +231,27 @@ def log_gamma_draw(stream: Any, shape: float, offset: float) -> float:
     So G is differentiated through its path, and a small score keeps the gradient unbiased.
     `offset` is `log_gamma_offset(shape)`, which callers compute outside their loops.
     """
-    return (
-        math.sqrt(shape) * math.log(_gamma(stream, shape) / shape) if 1 <= shape < 1e18 else np.nan
-    )
+    if not 1 <= shape < 1e18:
+        return np.nan
+    return math.sqrt(shape) * math.log(_gamma(stream, shape) / shape)
 
 
 @inner
 def log_gamma_offset(shape: float) -> float:
     """The part of the score that does not depend on the draw."""
-    return (
-        math.log(shape) - digamma(shape) - 0.5 / shape if 1 <= shape < 1e4 else 1 / (12 * shape**2)
-    )
+    if 1 <= shape < 1e4:
+        return math.log(shape) - digamma(shape) - 0.5 / shape
+    return 1 / (12 * shape**2)
 
 
 @inner
 def log_gamma_logp(x: float, shape: float, offset: float) -> float:
     """See `log_gamma_draw`."""
     r = x / math.sqrt(shape)
-    stirling = (shape - 0.5) * math.log(shape) - shape - math.lgamma(shape)
-    return shape * (r - math.expm1(r)) + (
-        stirling if shape < 1e4 else -_LOG_ROOT_TWO_PI - 1 / (12 * shape)
-    )
+    stirling = -_LOG_ROOT_TWO_PI - 1 / (12 * shape)
+    if shape < 1e4:
+        stirling = (shape - 0.5) * math.log(shape) - shape - math.lgamma(shape)
+    return shape * (r - math.expm1(r)) + stirling
 
 
 @inner
@@ -299,11 +278,9 @@ def _rounding(k: float, x: float) -> tuple[float, float]:
     if x < 0.5:
         return (x, 1.0) if k == 1 else (1 - x, -1.0) if k == 0 else (0.0, 0.0)
     near = max(1.5 - abs(x - k), 0.0)
-    return (
-        (0.75 - (x - k) ** 2, 2 * (k - x))
-        if near > 1
-        else (near**2 / 2, math.copysign(near, k - x))
-    )
+    if near > 1:
+        return 0.75 - (x - k) ** 2, 2 * (k - x)
+    return near**2 / 2, math.copysign(near, k - x)
 
 
 @inner
@@ -324,9 +301,8 @@ def negative_binomial_draw(stream: Any, mean: float, alpha: float) -> float:
     """A count of variance mean + mean^2 / alpha."""
     if not 0 < alpha < 1e18:
         return np.nan
-    return poisson_draw(
-        stream, mean * _gamma(stream, alpha + 1) * uniform(stream) ** (1 / alpha) / alpha
-    )
+    scaled = mean * _gamma(stream, alpha + 1) * uniform(stream) ** (1 / alpha)
+    return poisson_draw(stream, scaled / alpha)
 
 
 @inner
@@ -343,9 +319,8 @@ def negative_binomial_score(k: float, mean: float, alpha: float) -> tuple[float,
     """See `negative_binomial_draw`."""
     if not alpha > 0:
         return 0.0, 0.0
-    by_alpha = (
-        digamma(k + alpha) - digamma(alpha) - math.log1p(mean / alpha) + (mean - k) / (mean + alpha)
-    )
+    by_alpha = digamma(k + alpha) - digamma(alpha) - math.log1p(mean / alpha)
+    by_alpha += (mean - k) / (mean + alpha)
     return _over(k, mean) - (k + alpha) / (mean + alpha), by_alpha
 
 

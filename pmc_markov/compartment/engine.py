@@ -88,7 +88,7 @@ class Engine:
         mode = "value" if alpha is None else "gradient" if reference is None else "reweight"
         p = len(theta) * (alpha is not None)
         width = self.source(mode).width
-        check_limit("values in one result", particles * (2 * width + 3 * p + 5))
+        check_limit("values in one result", particles * (width + 2 * p + 9))
         move = self._mover(mode, timeline, (theta, theta if reference is None else reference), seed)
         cloud = kernels.new_cloud(particles, width, p)
         out = np.zeros((len(timeline.observed), kernels.GRADIENT + 2 * p + len(self.program.shown)))

@@ -57,10 +57,17 @@ def branch(stream: Any, origin: Any, index: int) -> None:
 
 
 @inner
+def next_uniform(state: Any) -> tuple[Any, float]:
+    """A stream's next state, and the draw that `uniform` would give."""
+    state += _GOLDEN
+    return state, (np.int64(_mix(state) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inner
 def uniform(stream: Any) -> float:
     """A draw from the open interval (0, 1)."""
-    stream[0] += _GOLDEN
-    return (np.int64(_mix(stream[0]) >> np.uint64(12)) + 0.5) * 2.0**-52
+    stream[0], u = next_uniform(stream[0])
+    return u
 
 
 @inner

@@ -108,15 +108,8 @@ def new_work(layout: Layout, first: int, last: int) -> Work:
     offset = np.zeros(count + 1, np.int64)
     rows, columns = layout.sparse[0], layout.sparse[1]
     scale, jets = lanes.empty((count,)), lanes.empty((3, 4, n, n))
-    return Work(
-        value,
-        tangent,
-        scale,
-        offset,
-        jets,
-        by_column(rows, columns, n),
-        by_column(columns, rows, n),
-    )
+    into, out_of = by_column(rows, columns, n), by_column(columns, rows, n)
+    return Work(value, tangent, scale, offset, jets, into, out_of)
 
 
 @inner
@@ -359,9 +352,8 @@ def sweep(layout: Layout, block: int, work: Work) -> Lanes:
         _retreat(sparse, work, k, _NO)
         for m in range(n, n + arrows):
             landing = p.moved[k, sparse[0, m]] * p.seen[k, sparse[1, m]]
-            p.score[k, m - n] = p.rate[k, m - n] * _by_rate(
-                sparse, pieces[k], p.pairs[k], landing, m
-            )
+            by_rate = _by_rate(sparse, pieces[k], p.pairs[k], landing, m)
+            p.score[k, m - n] = p.rate[k, m - n] * by_rate
         for e in range(len(layout.errors)):
             true = layout.errors[e, 0]
             above, below = _shares(pieces[k], p, k, layout.errors[e], arrows + e)
@@ -421,14 +413,11 @@ def sweep_tangent(layout: Layout, block: int, work: Work) -> None:
             change = p.rate[k, a] * _by_rate(sparse, pieces[k], d.pairs[k], landing, m)
             d.score[k, a] = change + p.score[k, a] * d.predictor[k, a]
         for c in range(arrows, p.score.shape[1]):
-            s = (
-                layout.errors[c - arrows, 0]
-                if c < arrows + errors
-                else layout.tilts[c - arrows - errors]
-            )
+            e = c - arrows
+            s = layout.errors[e, 0] if e < errors else layout.tilts[e - errors]
             d.score[k, c] = d.landed[k, s] * p.seen[k, s] + p.landed[k, s] * d.seen[k, s]
-            if c < arrows + errors:
-                above, below = _shares(pieces[k], p, k, layout.errors[c - arrows], c)
+            if e < errors:
+                above, below = _shares(pieces[k], p, k, layout.errors[e], c)
                 own = d.predictor[k, c]
                 change = above * (own - d.recorded[k, s]) - below * (own - d.odds[k, s])
                 occupied = p.landed[k, s] * p.seen[k, s]
