@@ -80,3 +80,8 @@ def allocating(function: Callable[..., Any]) -> Any:
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call. It makes no arrays, so counts no references."""
     return numba.njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Like `inner`, but copied into its callers: a call passes every array of a record by value."""
+    return numba.njit(function, no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)

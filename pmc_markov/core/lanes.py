@@ -195,10 +195,13 @@ def exp(x: Lanes) -> Lanes:
     clipped = minimum(maximum(x, -708.0), 709.0)
     k = floor(clipped * 1.4426950408889634 + 0.5)
     r = clipped - k * _LN2_HIGH - k * _LN2_LOW
-    series = r * INVERSE_FACTORIAL[13] + INVERSE_FACTORIAL[12]
-    for j in range(11, -1, -1):
-        series = series * r + INVERSE_FACTORIAL[j]
-    return where(x < -708.0, 0.0, series * power_of_two(k))
+    square = r * r  # the even and the odd terms go apart, since each step waits for the last
+    even = square * INVERSE_FACTORIAL[12] + INVERSE_FACTORIAL[10]
+    odd = square * INVERSE_FACTORIAL[13] + INVERSE_FACTORIAL[11]
+    for j in range(8, -1, -2):
+        even = even * square + INVERSE_FACTORIAL[j]
+        odd = odd * square + INVERSE_FACTORIAL[j + 1]
+    return where(x < -708.0, 0.0, (even + r * odd) * power_of_two(k))
 
 
 @inner

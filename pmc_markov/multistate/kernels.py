@@ -1,6 +1,6 @@
 """The panel likelihood and its first two derivatives, over many blocks of segments.
 
-Predictors and scores have shape (predictors, slots, WIDTH); see `sweep_kernels.Layout`.
+Predictors and scores have shape (predictors, slots, WIDTH); see `layout.Layout`.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,8 @@ from pmc_markov.core import lanes
 from pmc_markov.core.jit import inner, kernel
 from pmc_markov.core.lanes import WIDTH
 from pmc_markov.core.types import Array, Lanes
-from pmc_markov.multistate.sweep_kernels import Layout, Work, new_work, sweep, sweep_tangent
+from pmc_markov.multistate.layout import Layout, Work, new_work
+from pmc_markov.multistate.sweep_kernels import sweep, sweep_tangent
 
 
 class Regression(NamedTuple):

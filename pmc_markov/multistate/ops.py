@@ -10,9 +10,9 @@ from pmc_markov.core.lanes import WIDTH
 from pmc_markov.core.op import KernelOp, as_data
 from pmc_markov.core.types import Array, Tensor
 from pmc_markov.multistate.kernels import segment_curvature, segment_scores
+from pmc_markov.multistate.layout import Layout
 from pmc_markov.multistate.path_kernels import Course, draw_paths
 from pmc_markov.multistate.pieces import Blocks
-from pmc_markov.multistate.sweep_kernels import Layout
 
 
 class SegmentScores(KernelOp):

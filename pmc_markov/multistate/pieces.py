@@ -9,8 +9,8 @@ from pmc_markov.core.lanes import WIDTH
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.tables import positions_within
 from pmc_markov.core.types import Array
+from pmc_markov.multistate.layout import ALLOWED, DURATION, JUMP, MOVES, NOISY, STAY, Layout
 from pmc_markov.multistate.records import ENTRY, HOLD, MOVE, PANEL
-from pmc_markov.multistate.sweep_kernels import ALLOWED, DURATION, JUMP, MOVES, NOISY, STAY, Layout
 from pmc_markov.multistate.visits import Visits
 
 _LONGEST_MERGED = 200

@@ -1,0 +1,96 @@
+"""How the panel kernels find their data, and the room in which they work."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmc_markov.core import lanes
+from pmc_markov.core.jit import allocating
+from pmc_markov.core.lanes import INVERSE_FACTORIAL
+from pmc_markov.core.sparse_kernels import by_column
+from pmc_markov.core.types import Array, Lanes
+
+# The fields of a piece; the states that its record allows follow from ALLOWED on.
+DURATION, MOVES, STAY, JUMP, NOISY, ALLOWED = range(6)
+MOST_TERMS = len(INVERSE_FACTORIAL) - 1
+
+
+class Layout(NamedTuple):
+    """Segments arranged in blocks. A *slot* is the k-th piece of every segment in a block.
+
+    The predictors of a piece are its log rates, then the logits of recording errors, then
+    the log weights of `tilts`.
+    """
+
+    sparse: Array  # (2, n + arrows): the row and the column of each entry
+    errors: Array  # (errors, 2): true state, recorded state
+    tilts: Array  # states whose weight is multiplied by exp(predictor)
+    depth: Array  # (1,): the most moves that one state needs to reach another
+    first_slot: Array  # (blocks + 1,)
+    block: Array  # (slots,)
+    start: Array  # (blocks, n, WIDTH)
+    pieces: Array  # (slots, ALLOWED + n, WIDTH)
+
+
+class Pass(NamedTuple):
+    """The values in a sweep, or their tangents. The first axis is the piece."""
+
+    predictor: Lanes
+    rate: Lanes  # exp(predictor)
+    matrix: Lanes  # B, or Qt for a dense piece
+    jump: Lanes  # J
+    recorded: Lanes  # the numerator of w, before tilts
+    odds: Lanes  # its denominator
+    tilt: Lanes
+    weight: Lanes  # w
+    alpha: Lanes  # before each piece, and after the last
+    moved: Lanes  # alpha exp(Qt)
+    landed: Lanes  # moved J
+    beta: Lanes
+    seen: Lanes  # w beta, scaled
+    ahead: Lanes  # J seen
+    pairs: Lanes  # the derivative by each entry of the matrix
+    score: Lanes
+    powers: Lanes  # alpha B^j for all the pieces, end to end
+    horner: Lanes  # the partial sums of exp(B) ahead, likewise
+
+
+class Work(NamedTuple):
+    """Everything that a sweep writes."""
+
+    value: Pass
+    tangent: Pass
+    scale: Lanes  # one over the sum of alpha after each piece
+    offset: Array  # where each piece's series begins; a dense piece has none
+    jets: Lanes
+    into: tuple[Array, Array]  # the ways into each state; see `by_column`
+    out_of: tuple[Array, Array]
+
+
+@allocating
+def _new_pass(layout: Layout, count: int, terms: int) -> Pass:
+    n, entries = layout.start.shape[1], layout.sparse.shape[1]
+    predictors = entries - n + len(layout.errors) + len(layout.tilts)
+    wide = lanes.empty((3, count, predictors))
+    sparse = lanes.empty((3, count, entries))
+    v, series = lanes.empty((10, count + 1, n)), lanes.empty((2, terms, n))
+    return Pass(
+        wide[0], wide[1], sparse[0], sparse[1], v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7],
+        v[8], v[9], sparse[2], wide[2], series[0], series[1],
+    )  # fmt: skip
+
+
+@allocating
+def new_work(layout: Layout, first: int, last: int) -> Work:
+    """Room for the longest of the blocks from `first` to `last`."""
+    count, n = 1, layout.start.shape[1]
+    for block in range(first, last):
+        count = max(count, layout.first_slot[block + 1] - layout.first_slot[block])
+    terms = min(count * (MOST_TERMS + 1), 4096 + 24 * count)
+    value = _new_pass(layout, count, terms)
+    tangent = _new_pass(layout, count, terms)
+    offset = np.zeros(count + 1, np.int64)
+    rows, columns = layout.sparse[0], layout.sparse[1]
+    scale, jets = lanes.empty((count,)), lanes.empty((3, 4, n, n))
+    into, out_of = by_column(rows, columns, n), by_column(columns, rows, n)
+    return Work(value, tangent, scale, offset, jets, into, out_of)
