@@ -17,6 +17,21 @@ from pmc_markov.formula.parsing import ELEMENTWISE, ParsedFormula
 _CONTEXT = {name: getattr(np, name) for name in ELEMENTWISE} | {"pi": np.pi}
 
 
+def _plain_columns(formula: ParsedFormula, table: pd.DataFrame) -> list[str | None] | None:
+    """If the terms are only columns of numbers and the intercept (None), those columns."""
+    columns: list[str | None] = []
+    for term in formula.terms:
+        first, *others = term.factors
+        name = syntax.decode(first.expr)
+        if str(term) == "1":
+            columns.append(None)
+        elif not others and first.eval_method.value == "lookup" and name in formula.columns:
+            columns.append(name)
+        else:
+            return None
+    return columns if all(table[name].dtype == float for name in filter(None, columns)) else None
+
+
 class Terms:
     """Columns for a formula's ordinary terms, learned from `table` or restored from `learned`."""
 
@@ -35,6 +50,7 @@ class Terms:
                 for factor, levels in (learned["levels"] if learned else {}).items()
             },
         )
+        self._plain = _plain_columns(formula, table)
         self.names: list[str] = []
         self.terms: list[str] = []
         if formula.terms:
@@ -67,9 +83,13 @@ class Terms:
 
     def columns(self, table: pd.DataFrame) -> Array:
         """One row for each row of `table`, and one column for each of `names`."""
-        if self.names in ([], ["Intercept"]):
-            return np.ones((len(table), len(self.names)))
-        matrix = np.asarray(self._evaluate(table), dtype=float)
+        if self._plain is None:
+            matrix = np.asarray(self._evaluate(table), dtype=float)
+        else:  # formulaic takes a millisecond for each call, which is as long as a small fit
+            matrix = np.ones((len(table), len(self._plain)), order="F")
+            for position, name in enumerate(self._plain):
+                if name is not None:
+                    matrix[:, position] = table[name]
         if not np.isfinite(matrix).all():
             row, position = np.argwhere(~np.isfinite(matrix))[0]
             given = ", ".join(f"{name} = {table[name].iloc[row]}" for name in self._formula.columns)
