@@ -50,6 +50,8 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Any:
         known = isinstance(error, DataError | ModelError | OSError)
         cause = str(error).rstrip(".") if known else "it is damaged, or is another program's file"
         raise DataError(f"{os.fspath(path)} cannot be opened as a saved fit: {cause}.") from error
-    if model is not None and (type(model), model.parameter_names) != (kind, saved.parameter_names):
+    if model is not None and (
+        type(model) is not kind or model.parameter_names != saved.parameter_names
+    ):
         raise ModelError(f"model= is not the {kind.__name__} whose fit is in {os.fspath(path)}.")
     return saved._fit_class(model or saved, estimate, content["details"], content["groups"])

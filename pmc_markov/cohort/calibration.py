@@ -14,11 +14,11 @@ from pmc_markov.cohort.pooling import Hierarchy, fit_hierarchy
 from pmc_markov.cohort.problem import Problem
 from pmc_markov.cohort.search import Outcome, Settings, solve_each
 from pmc_markov.cohort.targets import Targets
-from pmc_markov.core.errors import DataError
+from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.states import label
-from pmc_markov.core.threads import serial_blas, spans
+from pmc_markov.core.threads import mapper, serial_blas, spans
 from pmc_markov.core.types import Array, Params
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.model import read_params
@@ -85,7 +85,12 @@ class Calibration:
             used = np.full(len(own), len(self.coefficients.names) / len(own))
             noise = problem.observed.estimate(own, used, self.dispersed)
             for name, given, least in (("sigma", sigma, 0), ("dispersion", dispersion, 1)):
-                value = given[group] if isinstance(given, Mapping | pd.Series) else given
+                value = given
+                if isinstance(given, Mapping | pd.Series):
+                    by_group = {label(key): number for key, number in given.items()}
+                    if group not in by_group:
+                        raise ModelError(f"{name} has no value for the group {group!r}.")
+                    value = by_group[group]
                 if value is not None and value == value:
                     noise = noise._replace(**{name: real_number(name, value, least)})
             noises.append(noise)
@@ -109,7 +114,7 @@ class Calibration:
         batches = [slice(*span) for span in spans(len(starts), min(64, 1 + len(starts) // 16))]
         problems = [self.problems[batch] for batch in batches]
         origins = [starts[batch] for batch in batches]
-        each = executor.map if executor else map
+        each = mapper(executor)
         outcomes: list[Outcome | None] = []
         with Progress("Fitting, groups", len(starts)) as progress:
             for solved in each(partial(solve_each, settings=settings), problems, origins):

@@ -233,7 +233,9 @@ class CohortFit(RegressionFit):
             return matrix
 
         instant = 1e-9 * self.model._timing.longest if chain.diagram.continuous else 1
-        times = read_times(time, 0)[0] + np.array([0, instant])
+        if len(times := read_times(time, 0)) > 1:
+            raise ModelError("transition_matrix takes one time. Ask once for each.")
+        times = times + np.array([0, instant])
         coords = {"source": states, "target": states}
         return self._by_group(times, covariates, answer, coords, level)
 

@@ -51,7 +51,10 @@ class FilteredModel(Model):
         frame = tables.as_frame(given["data"], "data")
         times, observed, rows = read_observations(frame, self._time, program.observe)
         given["data"] = tables.only(frame, [self._time, *self._columns]).iloc[rows]
-        covariates, bounds = given["covariates"], dict(given["bounds"] or {})
+        try:
+            covariates, bounds = given["covariates"], dict(given["bounds"] or {})
+        except (TypeError, ValueError):
+            raise ModelError("bounds must be a dict, such as {'rho': (0, 1)}.") from None
         if covariates is not None:
             covariates = tables.as_frame(covariates, "covariates")
         names = resolve(program, constants, self._time, (frame, covariates), bounds)

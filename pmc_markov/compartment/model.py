@@ -7,6 +7,7 @@ from pmc_markov.compartment import translate
 from pmc_markov.compartment.filtered import FilteredModel
 from pmc_markov.compartment.results import StateSpaceFit
 from pmc_markov.core.flows import read_constants
+from pmc_markov.core.states import as_list
 from pmc_markov.core.types import Table
 from pmc_markov.inference.model import given_arguments
 
@@ -69,7 +70,7 @@ class CompartmentModel(FilteredModel):
         bounds: Mapping[str, Any] | None = None,
     ) -> None:
         self._arguments = given_arguments(locals())
-        numbers = read_constants(constants, initial)
+        numbers = read_constants(constants, as_list(initial))
         program = translate.compartments(flows, noise, initial, observe, numbers)
         self._set_up(program, numbers, steps_per_row=12)
 

@@ -60,6 +60,12 @@ def check_known(name: Any, known: Collection[Any], where: str, kind: str) -> Non
         raise ModelError(f"{where} {name!r}, which is no {kind}. {suggestion(name, known)}")
 
 
+def check_function(argument: str, value: Any, example: str) -> None:
+    """Refuse an optional function that is something else, before any work is spent."""
+    if value and not callable(value):
+        raise ModelError(f"{argument} must be a function, such as {example}, not {value!r}.")
+
+
 def check_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
     """Refuse an option that is not one of `choices`."""
     options = list(choices)

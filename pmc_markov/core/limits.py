@@ -56,14 +56,20 @@ def whole_number(argument: str, value: Any, least: int = 1) -> int:
     return int(number)
 
 
-def read_times(times: Any, start: float = -math.inf, endless: bool = False) -> Array:
-    """One time or several as an array, none before `start`. `endless` allows infinity."""
+def read_numbers(given: Any, argument: str, endless: bool = False) -> Array:
+    """One number or several as an array. `endless` allows infinity."""
     try:
-        values = np.array(times, dtype=float).reshape(-1)
+        values = np.array(given, dtype=float).reshape(-1)
     except (TypeError, ValueError):
-        raise ModelError(f"Times must be numbers, not {times!r}.") from None
+        raise ModelError(f"{argument} must be numbers, not {given!r}.") from None
     if not len(values) or np.isnan(values).any() or (np.isinf(values).any() and not endless):
-        raise ModelError(f"Times must be one or more finite numbers, not {times!r}.")
+        raise ModelError(f"{argument} must be one or more finite numbers, not {given!r}.")
+    return values
+
+
+def read_times(times: Any, start: float = -math.inf, endless: bool = False) -> Array:
+    """`read_numbers`, for times that are not before `start`."""
+    values = read_numbers(times, "Times", endless)
     if values.min() < start:
         raise ModelError(
             f"The time {values.min():g} is before the start, {start:g}. Give a later one."

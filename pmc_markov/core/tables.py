@@ -204,7 +204,7 @@ def _holds_dates(values: pd.Series) -> bool:
 
 def times(values: pd.Series, unit: str | None) -> tuple[Array, bool]:
     """A column of times as floats, and whether they were dates, now counted from the earliest."""
-    if unit is not None and unit not in DAYS:
+    if unit is not None and unit not in list(DAYS):
         raise DataError(f"time_unit={unit!r} is not known. Use one of {listing(DAYS)}.")
     if _is_numeric(values):
         return numbers(values), False

@@ -5,11 +5,13 @@ import functools
 import multiprocessing
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from pmc_markov.core.errors import ModelError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -42,6 +44,19 @@ def in_order(function: Callable[[Item], Result], chunks: Sequence[Item]) -> Iter
     if size == 1 or len(chunks) < 2:
         return map(function, chunks)
     return _pool(size, os.getpid()).map(function, chunks)
+
+
+def mapper(executor: Any) -> Callable[..., Iterable[Any]]:
+    """The `map` of a user's executor, or Python's own if there is none."""
+    if not executor:
+        return map
+    if hasattr(executor, "get_executor"):  # a Dask client, whose own map gives futures
+        executor = executor.get_executor()
+    if not hasattr(executor, "map"):
+        raise ModelError(
+            f"executor must be like concurrent.futures.ProcessPoolExecutor(4), not {executor!r}."
+        )
+    return executor.map
 
 
 def spans(count: int, size: int) -> list[tuple[int, int]]:

@@ -99,7 +99,7 @@ def by_gap(counts: Any, cycles: Any) -> tuple[list[str], dict[Fraction, Array]]:
         raise ModelError("The keys of counts give the gaps in cycles, so leave out cycles=.")
     if not several and cycles is None:
         raise ModelError("Say how many cycles the counts span, as in cycles=12.")
-    given = counts if several else {cycles: counts}
+    given = counts if several else {as_fraction(cycles): counts}
     read = {as_fraction(gap): read_counts(table) for gap, table in given.items()}
     if not any(values.any() for _, values in read.values()):
         raise DataError("counts has no moves in it.")

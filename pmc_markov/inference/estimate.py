@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -99,7 +100,7 @@ class Estimate:
 
 def tails(level: float) -> tuple[float, float]:
     """The probabilities at the ends of an equal-tailed interval."""
-    if not 0 < level < 1:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return (1 - level) / 2, (1 + level) / 2
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmc_markov.core.limits import read_numbers
 from pmc_markov.core.types import Array
 
 
@@ -22,7 +23,7 @@ def profile_table(
     its point and its log-likelihood. The interval ends at a signed root deviance of `critical`.
     """
     centre, best, highest = peak
-    grid = np.unique(np.asarray(values, dtype=float))
+    grid = np.unique(read_numbers(values, "values"))
     heights, interval = np.empty(len(grid)), []
     below, above = np.flatnonzero(grid < centre)[::-1], np.flatnonzero(grid >= centre)
     for side, limit in ((below, -np.inf), (above, np.inf)):

@@ -1,5 +1,6 @@
 """Questions about smooth terms, for the fits of any family that has formulas."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import special
 
 from pmc_markov.core import plotting, tables
 from pmc_markov.core.errors import ModelError, suggestion
+from pmc_markov.core.states import as_list
 from pmc_markov.core.types import Array, Axes
 from pmc_markov.inference.fit import Fit, quantity
 
@@ -50,7 +52,7 @@ class RegressionFit(Fit):
 
     def _curve(self, name: str) -> Any:
         curves = self.model._design.curves
-        if name not in curves:
+        if name not in list(curves):
             raise ModelError(f"The model has no smooth {name!r}. {suggestion(name, curves)}")
         return curves[name]
 
@@ -86,6 +88,8 @@ class RegressionFit(Fit):
         """
         curve = self._curve(name)
         table = self.model._covariates
+        if not isinstance(at or {}, Mapping):
+            raise ModelError("at must map the smooth's variables to values, as in {'age': [50]}.")
         variables, coords = curve.smooth.spec.variables, {}
         if unknown := set(at or {}) - set(variables):
             raise ModelError(
@@ -118,7 +122,7 @@ class RegressionFit(Fit):
     def plot_smooths(self, names: Any = None, ax: Axes = None) -> Axes:
         """Draw each smooth: a curve with its band and a rug, or a surface with the data on it."""
         design, table = self.model._design, self.model._covariates
-        names = [names] if isinstance(names, str) else list(names or design.curves)
+        names = as_list(names or design.curves)
         if not names:
             raise ModelError("The model has no smooth terms to plot.")
         axes = plotting.panels(ax, len(names))

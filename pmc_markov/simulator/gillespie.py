@@ -155,6 +155,8 @@ def gillespie(
     wanted = read_times(times, 0)
     if (np.diff(wanted) < 0).any():
         raise ModelError("times must be in increasing order.")
+    if not as_list(record):
+        raise ModelError("record must name a compartment or a flow, such as 'I'.")
     recorded = [
         state_index(arrow_name(name, True) if "->" in str(name) else name, states + names, "record")
         for name in as_list(record)

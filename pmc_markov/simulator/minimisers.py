@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
-from pmc_markov.core.errors import ModelError, check_choice
-from pmc_markov.core.limits import real_number, whole_number
+from pmc_markov.core.errors import ModelError, check_choice, check_function
+from pmc_markov.core.limits import read_numbers, real_number, whole_number
 from pmc_markov.core.types import Array, Seed
 from pmc_markov.inference import scales
 from pmc_markov.simulator import perturbation as methods
@@ -19,12 +19,12 @@ NoisyFunction = Callable[[Array, np.random.Generator], float]
 
 
 def _read_start(x0: Any, bounds: Any) -> tuple[Array, Box]:
-    start = np.atleast_1d(np.array(x0, dtype=float))
+    start = read_numbers(x0, "x0")
     if bounds is None:
         bounds = [(None, None)] * len(start)
     elif isinstance(bounds, Bounds):
         bounds = np.broadcast_to(np.c_[bounds.lb, bounds.ub], (len(start), 2))
-    if start.ndim > 1 or len(bounds) != len(start):
+    if np.ndim(x0) > 1 or not hasattr(bounds, "__len__") or len(bounds) != len(start):
         raise ModelError(
             "x0 must be a vector, and bounds must have a (low, high) pair for each entry."
         )
@@ -45,6 +45,7 @@ def _minimise(method: Callable[..., Iterator[Array]], given: dict[str, Any]) -> 
     start, box = _read_start(given["x0"], given["bounds"])
     budget = whole_number("budget", given["budget"], 16)
     options = _read_options(given)
+    check_function("callback", given["callback"], "print")
     closing = int(np.clip(budget // 100, 1, 50))  # calls at the minimum, to measure its height
     random = np.random.default_rng(given["seed"])
     runner = Runner(Call(given["fun"], ()), random, budget - closing, given["executor"])

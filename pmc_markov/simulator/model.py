@@ -14,6 +14,7 @@ from pmc_markov.core.errors import (
     DataError,
     ModelError,
     check_choice,
+    check_function,
     listing,
     warn,
 )
@@ -42,6 +43,8 @@ def _read_observed(observed: Any) -> Array:
         columns = [tables.column(frame, name) for name in frame]
         return np.column_stack([tables.numbers(column, missing=True) for column in columns])
     values = np.asarray(observed)
+    if isinstance(observed, Mapping):
+        raise DataError("observed must be an array or a table, shaped like the simulator's output.")
     if not values.size:
         raise DataError("observed has no values.")
     named = isinstance(observed, pd.Series)
@@ -87,6 +90,8 @@ class SimulatorModel(Model):
             )
         self.parameter_names = list(bounds)
         self.observed = _read_observed(observed)
+        if np.isnan(self.observed).all():
+            raise DataError("observed has no values.")
         self.observed.flags.writeable = False
         self._bounds = scales.read_bounds(bounds, self.parameter_names)
         if not np.isfinite(self._bounds).all():
@@ -160,7 +165,9 @@ class SimulatorModel(Model):
         self, params: Params, runs: int = 1000, seed: Seed = 0, executor: Executor | None = None
     ) -> float:
         """The mean pseudo-log-likelihood over `runs` runs. Compare two points with one `seed`."""
-        runner = self._runner(seed, whole_number("runs", runs), executor)
+        runs = whole_number("runs", runs)
+        check_limit("values in one result", runs * self.observed.size)
+        runner = self._runner(seed, runs, executor)
         with runner.progress:
             scores = self._scores(runner(np.tile(self._point(params), (runs, 1))), runner)
         runner.report()
@@ -200,6 +207,7 @@ class SimulatorModel(Model):
         checkpoint : path, optional
             A log of finished calls. The same call of `fit` resumes from it, to the same answer.
         """
+        check_function("keep", keep, "lambda run: run.max() > 20")
         check_choice("method", method, search.METHODS)
         check_choice("uncertainty", uncertainty, [*measures.MEASURES, None])
         box, budget = self._box, whole_number("budget", budget, 20)

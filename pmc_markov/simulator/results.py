@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.core import plotting
-from pmc_markov.core.errors import DataWarning, ModelError, warn
-from pmc_markov.core.limits import whole_number
+from pmc_markov.core.errors import DataWarning, ModelError, check_function, warn
+from pmc_markov.core.limits import check_limit, whole_number
 from pmc_markov.core.types import Array, Axes, Seed
 from pmc_markov.inference.estimate import Estimate, Score, from_draws, invert_noisy, tails
 from pmc_markov.inference.fit import Fit
@@ -99,7 +99,9 @@ class SimulatorFit(Fit):
         The screen is `keep(simulated)`. By default a run must pass the fit's own `keep`, and score
         as well as the median run at the maximum. At most 100 sets are tried for each one wanted.
         """
+        check_function("keep", keep, "lambda run: run.max() > 20")
         count = whole_number("count", count)
+        check_limit("values in one result", count * self.model.observed.size)
         model = self.model
         draws = self._draws()
         runner = model._runner(seed, 100 * count, executor)

@@ -12,7 +12,7 @@ import numpy as np
 from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.random_kernels import SEEDS
-from pmc_markov.core.threads import spans
+from pmc_markov.core.threads import mapper, spans
 from pmc_markov.core.types import Array
 from pmc_markov.simulator.checkpoint import Checkpoint
 
@@ -62,7 +62,7 @@ class Runner:
         self.call = call
         self.random = random
         self.budget = budget
-        self.executor = executor
+        self._map = mapper(executor)
         self.checkpoint = checkpoint
         self.calls = self.rounds = self.failures = 0
         self.cause = "see the earlier run"
@@ -92,8 +92,7 @@ class Runner:
         parts = [self.checkpoint.replay(calls)] if self.checkpoint else []
         fresh = calls[sum(map(len, parts)) :]
         chunks = [fresh[a:b] for a, b in spans(len(fresh), min(1 + len(fresh) // 32, 64))]
-        each = self.executor.map if self.executor else map
-        for chunk, (outputs, cause) in zip(chunks, each(self.call, chunks), strict=True):
+        for chunk, (outputs, cause) in zip(chunks, self._map(self.call, chunks), strict=True):
             if self.checkpoint:
                 self.checkpoint.append(chunk, outputs)
             parts.append(outputs)

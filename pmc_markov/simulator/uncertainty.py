@@ -40,7 +40,7 @@ class Table:
         sound = np.isfinite(runs.reshape(count, -1)[:, 0])
         self.points = np.r_[self.points, points[sound]]
         self.runs = np.r_[self.runs, runs[sound]]
-        kept = [k for k in np.flatnonzero(sound)[:4000] if keep is None or keep(runs[k])]
+        kept = [k for k in np.flatnonzero(sound)[:4000] if not keep or keep(runs[k])]
         return points[kept], runs[kept]
 
     def scores(self, data: Array) -> tuple[Array, Array]:
