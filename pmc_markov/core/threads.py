@@ -6,15 +6,18 @@ import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pmc_markov.core.errors import ModelError
+from pmc_markov.core.types import Array
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_WORKER, _NEVER = threading.local(), np.zeros(1, bool)
 
 
 def cores() -> int:
@@ -25,7 +28,7 @@ def cores() -> int:
 
 def thread_count() -> int:
     """`PMC_MARKOV_THREADS`; else one in a worker, whose siblings use the other cores; else all."""
-    if threading.current_thread().name.startswith("pmc_markov"):
+    if hasattr(_WORKER, "stop"):
         return 1  # a pool thread that waited on the pool could wait for ever
     if setting := os.environ.get("PMC_MARKOV_THREADS"):
         return max(1, int(setting))
@@ -38,12 +41,36 @@ def _pool(size: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(size, thread_name_prefix="pmc_markov")
 
 
-def in_order(function: Callable[[Item], Result], chunks: Sequence[Item]) -> Iterator[Result]:
-    """Apply `function` to each chunk on the pool, and yield the results in order."""
-    size = thread_count()
-    if size == 1 or len(chunks) < 2:
-        return map(function, chunks)
-    return _pool(size, os.getpid()).map(function, chunks)
+def stop_flag() -> Array:
+    """One element, which turns true when nobody waits for this thread's chunk any more."""
+    return getattr(_WORKER, "stop", _NEVER)
+
+
+def in_order(
+    function: Callable[[Item], Result], chunks: Sequence[Item], slow: bool = False
+) -> Iterator[Result]:
+    """Apply `function` to each chunk on the pool, and yield the results in order.
+
+    Ctrl-C reaches the caller only between kernels, so `slow` chunks never run on its thread.
+    Chunks then stop at their next nested `in_order`, or when their kernel reads `stop_flag`.
+    """
+    size, nested = thread_count(), hasattr(_WORKER, "stop")
+    if nested or not (slow or min(size, len(chunks)) > 1):
+        for chunk in chunks:
+            if stop_flag()[0]:
+                raise CancelledError
+            yield function(chunk)
+        return
+    stop = _NEVER.copy()
+
+    def run(chunk: Item) -> Result:
+        _WORKER.stop = stop
+        return function(chunk)
+
+    try:
+        yield from _pool(size, os.getpid()).map(run, chunks)
+    finally:
+        stop[0] = True
 
 
 def mapper(executor: Any) -> Callable[..., Iterable[Any]]:

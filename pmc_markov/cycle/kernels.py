@@ -125,10 +125,13 @@ def _extrapolate(plan: Plan, x: Lanes, longest: Lanes) -> Lanes:
 
 
 @kernel
-def climb(plan: Plan, counts: Array, starts: Array, rounds: int) -> tuple[Array, Array]:
+def climb(
+    plan: Plan, counts: Array, starts: Array, rounds: int, stop: Array
+) -> tuple[Array, Array]:
     """SQUAREM from `starts` (batch, 1, n, n), with `counts` (batch or 1, gaps, n, n).
 
     Returns the matrices, and for each its log-likelihood and the gain of the last five rounds.
+    Another thread can set `stop[0]`, to abandon the work.
     """
     n = starts.shape[2]
     result = np.empty_like(starts)
@@ -141,6 +144,8 @@ def climb(plan: Plan, counts: Array, starts: Array, rounds: int) -> tuple[Array,
         to_lanes(counts, first, seen)
         longest, earlier = lanes.fill(4.0), lanes.fill(-np.inf)
         for done in range(rounds + 1):
+            if stop[0]:
+                return result, scores
             here = _em_step(plan, seen, x[0], x[1], work, np.True_)
             if done % 5 == 0:
                 score[0, 0, 0], score[0, 0, 1], earlier = here, here - earlier, here

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pmc_markov.core.lanes import WIDTH
+from pmc_markov.core.threads import in_order, spans
 from pmc_markov.core.types import Array
 from pmc_markov.cycle.counts import Counts
 from pmc_markov.cycle.kernels import power_jets
@@ -50,8 +52,14 @@ class Peak(NamedTuple):
 
 def _derivative(parts: list[Array], power: Array) -> Array:
     """The last part of the power of each jet with these parts, which broadcast."""
-    jets = np.ascontiguousarray(np.stack(np.broadcast_arrays(*parts), axis=1))
-    return power_jets(jets, power)[0][:, -1]
+    parts = list(np.broadcast_arrays(*parts))
+
+    def some(span: tuple[int, int]) -> Array:
+        jets = np.ascontiguousarray(np.stack([part[slice(*span)] for part in parts], axis=1))
+        return power_jets(jets, power)[0][:, -1]
+
+    size = WIDTH * max(1, 20_000 // parts[0].shape[-1] ** 3)
+    return np.concatenate(list(in_order(some, spans(len(parts[0]), size))))
 
 
 def survey(counts: Counts, matrix: Array, criterion: Criterion) -> Peak:

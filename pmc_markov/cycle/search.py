@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.threads import in_order, spans
+from pmc_markov.core.threads import in_order, spans, stop_flag
 from pmc_markov.core.types import Array
 from pmc_markov.cycle import kernels, starts
 from pmc_markov.cycle.counts import Counts
@@ -60,10 +60,10 @@ def run_em(
     def run(span: tuple[int, int]) -> tuple[Array, Array]:
         own = counts.tables[None] if tables is None else tables[slice(*span)]
         batch = np.ascontiguousarray(matrices[slice(*span), None])
-        return kernels.climb(counts.plan, own, batch, rounds)
+        return kernels.climb(counts.plan, own, batch, rounds, stop_flag())
 
     size = 256 if len(counts.states) < 7 else 32
-    ends, scores = zip(*in_order(run, spans(len(matrices), size)), strict=True)
+    ends, scores = zip(*in_order(run, spans(len(matrices), size), slow=True), strict=True)
     return np.concatenate(ends)[:, 0], *np.concatenate(scores)[:, 0, 0].T
 
 

@@ -3,8 +3,13 @@
 import signal
 import subprocess
 import sys
+import threading
+import time
+from concurrent.futures import CancelledError, Future
 
-from pmc_markov.core import progress
+import pytest
+
+from pmc_markov.core import progress, threads
 
 ENDLESS = """
 import signal
@@ -25,6 +30,25 @@ def test_progress_appears_and_ctrl_c_stops_a_fit():
             assert "KeyboardInterrupt" in process.stderr.read()
         finally:
             process.kill()
+
+
+def test_workers_give_up_when_their_caller_does(monkeypatch):
+    monkeypatch.setenv("PMC_MARKOV_THREADS", "2")
+    begun, ended = threading.Event(), Future()
+
+    def work(chunk):
+        if chunk == "fails":
+            begun.wait(60)
+            raise KeyboardInterrupt
+        begun.set()
+        try:
+            ended.set_result(list(threads.in_order(time.sleep, [0.01] * 3000)))
+        except CancelledError:
+            ended.set_result("gave up")
+
+    with pytest.raises(KeyboardInterrupt):
+        list(threads.in_order(work, ["fails", "goes on"]))
+    assert ended.result(120) == "gave up"
 
 
 def test_quick_work_is_silent(capsys):
