@@ -65,6 +65,28 @@ def test_sample(family, tmp_path, uncompiled):
     assert family == "simulator" or len(post.idata.log_likelihood.data_vars) == 1
 
 
+def test_labels_with_markup_stay_text():
+    states = ["<script>a</script>", "$b & c"]
+    counts = pd.DataFrame([[80, 20], [15, 85]], states, states)
+    targets = {"time": [1, 2], "state": states[1], "count": [20, 30], "total": 100, "<p": "<u>"}
+    shares, arrows = counts / 100, [" -> ".join(states)]
+    grouped = pmm.CohortModel(shares, arrows, initial=[1, 0], targets=targets, group="<p")
+    for fit in (pmm.CycleModel(counts, 3).fit(), grouped.fit()):
+        page = fit._repr_html_()
+        assert "&lt;script&gt;" in page and "<script>" not in page and "<u>" not in page
+        np.ravel(fit.plot())[0].figure.canvas.draw()
+
+
+@pytest.mark.parametrize("family", ["cycle", "compartment"])
+def test_a_seed_fixes_the_chains_under_either_name(family, uncompiled):
+    model = FAMILIES[family][0]()
+    options = {"tune": 5, "chains": 1, "progressbar": False}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the chain is very short
+        one, same = (model.sample(5, **{name: 1}, **options) for name in ("seed", "random_seed"))
+    assert one.params.equals(same.params)
+
+
 def public_signatures():
     """Each public name, with its parameters, their kinds and their defaults."""
     found = {}
