@@ -91,6 +91,12 @@ HARMLESS = {
         t, change=lambda text: text + ("," * (t.shape[1] - 1) + "\n") * 2
     ),
     "spreadsheet": spreadsheet,
+    "a separator that ends each line": lambda t: saved(
+        t, change=lambda text: text.replace("\n", ",\n")
+    ),
+    "accents in two forms": lambda t: saved(
+        t, change=lambda text: text.replace("ü", "u\u0308", 20)
+    ),
 }
 AMBIGUOUS = {
     "categorical numbers": lambda t: t.astype("category"),
@@ -142,7 +148,64 @@ def test_errors_name_the_column_a_value_and_the_fix(form, text):
         TABLES["visits"][1](AMBIGUOUS[form](STUDY))
 
 
-def test_ambiguous_dates_are_refused():
-    dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(STUDY["years"] * 365.25, unit="D")
-    with pytest.raises(pmm.DataError, match="'01/01/2020'.*format="):
-        study_model(STUDY.assign(years=dates.dt.strftime("%d/%m/%Y")), time_unit="years")
+DATES = pd.Timestamp("2020-01-01") + pd.to_timedelta(STUDY["years"] * 365.25, unit="D")
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%d.%m.%y", "%d %b %Y", "%B %d, %Y", "%d%b%Y"])
+def test_dates_that_are_not_iso_are_refused(form):
+    text = DATES.dt.strftime(form)
+    with pytest.raises(pmm.DataError, match=f"'years' has '{text[0]}'.*format="):
+        study_model(STUDY.assign(years=text), time_unit="years")
+
+
+@pytest.mark.parametrize(
+    "numbers, fix",
+    [
+        (43831 + STUDY["years"] * 365.25, "43831.*origin='1899-12-30'"),
+        (DATES.dt.strftime("%Y%m%d").astype(int), "20200101.*format='%Y%m%d'"),
+    ],
+)
+def test_dates_held_as_numbers_get_a_warning(numbers, fix):
+    with pytest.warns(pmm.DataWarning, match=fix):
+        study_model(STUDY.assign(years=numbers), time_unit="years")
+
+
+def test_labels_that_only_look_different_are_refused():
+    site = STUDY["site"].replace("Zürich", "St Gallen").mask(STUDY.index == 3, "St\u00a0Gallen")
+    with pytest.raises(pmm.DataError, match="'site'.*Gallen.*Spell them alike"):
+        TABLES["visits"][1](STUDY.assign(site=site))
+
+
+HIV = pmm.datasets.hiv_counts()
+
+
+@pytest.mark.parametrize(
+    "table, text",
+    [
+        (HIV.assign(All=HIV.sum(axis=1)), "a column 'All' and no such row"),
+        (HIV.reset_index().rename(columns=str.lower), "column 'a'.*Did you mean 'A'"),
+        (HIV.rename(index={"B": "A"}), "several rows called 'A'"),
+        (saved(HIV.reset_index(), sep=";"), "sep=';'"),
+    ],
+)
+def test_a_matrix_that_is_not_square_names_the_cause(table, text):
+    with pytest.raises(pmm.DataError, match=text):
+        pmm.CycleModel(table, 12)
+
+
+def test_the_totals_of_a_cross_table_are_no_state():
+    table = pd.crosstab(np.array(list("aabbb")), np.array(list("abbba")), margins=True)
+    with pytest.raises(pmm.DataError, match="'All'.*totals"):
+        pmm.CycleModel(table, 2)
+    assert pmm.CycleModel(table.iloc[:-1, :-1], 2).states == ["a", "b"]
+
+
+def test_the_labels_of_a_matrix_may_be_in_any_column():
+    moved = HIV.reset_index().iloc[:, ::-1]
+    assert cycles(pmm.CycleModel(moved, 12)) == cycles(pmm.CycleModel(HIV, 12))
+
+
+def test_an_empty_column_of_reports_gets_a_warning():
+    data = {"day": [1, 2], "y": [2, 5], "z": [None, None]}
+    with pytest.warns(pmm.DataWarning, match="no values in 'z'"):
+        small(data=data, observe={"y": "Poisson(I)", "z": "Poisson(R)"})

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pmc_markov.cohort.chain import TIME_IN_STATE, Chain
 from pmc_markov.core import histories, tables
+from pmc_markov.core.codes import first_of_each, positions_within, row_codes
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.states import label
@@ -112,7 +113,7 @@ class Schedule:
         counts = np.ceil(horizon / unit - 1e-9) if regular else 1.0 * (horizon > 0)
         check_limit("cycles", counts.max())
         check_limit("values in one result", 10 * counts.sum())
-        owner, k = tables.positions_within(np.maximum(counts, horizon > 0).astype(np.int64))
+        owner, k = positions_within(np.maximum(counts, horizon > 0).astype(np.int64))
         ends = np.flatnonzero(horizon)
         parts = [(owner, k * unit), (ends, horizon[ends])]
         if timing.continuous:
@@ -126,9 +127,9 @@ class Schedule:
         starts = np.flatnonzero(np.diff(owner) == 0)
         held = _latest(covariates.group, covariates.time, owner[starts], edge[starts])
         lengths = np.diff(edge)[starts]
-        self.step = np.arange(len(held)) if timing.uses_time else tables.row_codes(held, lengths)
+        self.step = np.arange(len(held)) if timing.uses_time else row_codes(held, lengths)
         self.first_step = np.searchsorted(owner[starts], np.arange(len(horizon) + 1))
-        one = tables.first_of_each(self.step)
+        one = first_of_each(self.step)
         self.group, self.lengths = owner[starts][one], lengths[one]
         self.first_period = np.searchsorted(self.group, np.arange(len(horizon) + 1))
         moment = edge[starts][one] + timing.continuous * self.lengths / 2

@@ -8,6 +8,7 @@ import pandas as pd
 from pmc_markov.compartment.kernels import Timeline
 from pmc_markov.compartment.program import COUNTS, Draw
 from pmc_markov.core import histories, tables
+from pmc_markov.core.codes import positions_within
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
@@ -34,6 +35,11 @@ def read_observations(
         columns[draw.target] = reader(values, missing=True)
         if draw.kernel == "log_normal":
             tables.refuse(values, columns[draw.target] <= 0, ", but a LogNormal is above 0.")
+    empty = [name for name, read in columns.items() if np.isnan(read).all()]
+    if 0 < len(empty) < len(columns):  # a table with no observations at all serves to simulate
+        warn(
+            f"There are no values in {listing(empty)}, which tells the model nothing.", DataWarning
+        )
     return _in_order(frame, time, columns)
 
 
@@ -83,7 +89,7 @@ class Calendar:
         gaps = np.diff(times, prepend=self.start)
         counts = np.ceil(gaps / self.dt - 1e-7) if self.dt else 1.0 * (gaps > 0)
         check_limit("steps", counts.sum())
-        row, k = tables.positions_within(counts.astype(np.int64))
+        row, k = positions_within(counts.astype(np.int64))
         dt = gaps / np.maximum(counts, 1)
         steps = self._moments(np.r_[self.start, times][row] + k * dt[row], dt[row])
         moments = self._moments(np.r_[times, self.start], np.r_[dt, dt[0]])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core import tables
+from pmc_markov.core import dates, tables
 from pmc_markov.core.errors import DataError, DataWarning, warn
 from pmc_markov.core.types import Array
 
@@ -40,7 +40,7 @@ def read(
     """Sort the rows. Two at one time are a repeat if they agree in `content`, else an error."""
     names = pd.Series("all", frame.index) if subject is None else tables.column(frame, subject)
     labels, code = _subjects(names)
-    times, dated = tables.times(tables.column(frame, time), unit)
+    times, dated = dates.times(tables.column(frame, time), unit)
     row = np.lexsort((times, code))
     tied = np.flatnonzero((np.diff(code[row]) == 0) & (np.diff(times[row]) == 0))
     if len(tied):

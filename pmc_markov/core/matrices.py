@@ -7,12 +7,72 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.core import tables
-from pmc_markov.core.errors import DataError, DataWarning, listing, warn
+from pmc_markov.core.errors import DataError, DataWarning, listing, suggestion, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.states import label
 from pmc_markov.core.types import Array
 
 _ROUNDING, _COARSE_ROUNDING = 0.0021, 0.021
+
+
+def _label_column(frame: pd.DataFrame) -> int | None:
+    """The position of a column that names the rows, as in a file read without index_col."""
+    one_more = frame.shape[1] == len(frame) + 1
+    for position, (_, values) in enumerate(frame.items()):
+        others = set(frame.columns.delete(position))
+        named = [label(value) for value in values]
+        numbers = pd.to_numeric(pd.Series(named), errors="coerce").notna().any()
+        alike = {name.casefold() for name in named} & {name.casefold() for name in others}
+        if (one_more and position == 0 and others == set(named)) or (alike and not numbers):
+            return position
+    return None
+
+
+def _name_axes(frame: pd.DataFrame, given: Any, argument: str) -> pd.DataFrame:
+    """The table with labels on both axes. One that `given` only numbered takes the other's."""
+    bare_columns = isinstance(getattr(given, "columns", None), pd.RangeIndex)
+    bare_rows = not isinstance(given, pd.DataFrame) or isinstance(given.index, pd.RangeIndex)
+    bare_rows &= pd.api.types.is_integer_dtype(frame.index)
+    if (position := _label_column(frame)) is not None:
+        others = np.arange(frame.shape[1]) != position
+        frame, bare_rows = frame.iloc[:, others].set_axis(frame.iloc[:, position], axis=0), False
+    rows, columns = [label(name) for name in frame.index], list(frame.columns)
+    if set(rows) != set(columns):
+        found = f"{argument} must be square, but has {len(rows)} rows and the columns"
+        if hint := tables.misread(columns):
+            raise DataError(f"{found} {listing(columns, 3)}. {hint}")
+        if bare_rows or bare_columns:
+            if len(rows) != len(columns):
+                raise DataError(f"{found} {listing(columns)}. Give each state one of each.")
+            rows = columns = columns if bare_rows else rows
+    return frame.set_axis(rows, axis=0).set_axis(columns, axis=1)
+
+
+def _refuse_mismatch(rows: list[str], columns: list[str], argument: str) -> None:
+    """Name a state that is not exactly one row and one column."""
+    for kind, names in (("rows", rows), ("columns", columns)):
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise DataError(f"{argument} has several {kind} called {twice[0]!r}. Keep one.")
+    for name in [*columns, *rows]:
+        if name not in rows or name not in columns:
+            has, lacks, known = (
+                ("row", "column", columns) if name in rows else ("column", "row", rows)
+            )
+            raise DataError(
+                f"{argument} must be square, but has a {has} {name!r} and no such {lacks}. "
+                f"Remove it, add the {lacks}, or spell them alike. {suggestion(name, known)}"
+            )
+
+
+def _refuse_margins(values: Array, states: list[str], argument: str) -> None:
+    """A table's totals would pass for one more state."""
+    inner = values[:-1]
+    below = values[-1].any() and (values[-1] == inner.sum(axis=0)).all()
+    if len(values) > 2 and below and (inner[:, -1] == inner[:, :-1].sum(axis=1)).all():
+        raise DataError(
+            f"The row and the column {states[-1]!r} of {argument} are the totals of the "
+            "others. Remove them, as with .iloc[:-1, :-1]."
+        )
 
 
 def read_square(matrix: Any, argument: str, limit: str = "states") -> tuple[list[str], Array]:
@@ -24,27 +84,13 @@ def read_square(matrix: Any, argument: str, limit: str = "states") -> tuple[list
         check_limit(limit, len(matrix))
         matrix = pd.DataFrame(matrix)
     frame = tables.as_frame(matrix, argument)
-    check_limit(limit, len(frame))
-    one_more = frame.shape[1] == len(frame) + 1  # the first column may hold the rows' labels
-    if one_more and set(map(label, frame.iloc[:, 0])) == set(frame.columns[1:]):
-        frame = frame.iloc[:, 1:].set_axis(frame.iloc[:, 0], axis=0)
-    if frame.shape[0] != frame.shape[1]:
-        raise DataError(
-            f"{argument} must be square, but has {frame.shape[0]} rows and {frame.shape[1]} "
-            "columns. Give each state both; check the file's sep= and index_col= too."
-        )
-    rows = [label(name) for name in frame.index]
-    columns = list(frame.columns)
-    if set(rows) != set(columns) and isinstance(frame.index, pd.RangeIndex):
-        rows = columns
-    elif set(rows) != set(columns) and isinstance(getattr(matrix, "columns", None), pd.RangeIndex):
-        frame, columns = frame.set_axis(rows, axis=1), rows
-    if odd := sorted(set(rows) ^ set(columns)) or {s for s in rows if rows.count(s) > 1}:
-        raise DataError(
-            f"{argument} must have each state as one row and one column, unlike {listing(odd)}."
-        )
-    frame = frame.set_axis(rows, axis=0)
-    return rows, np.column_stack([tables.numbers(frame[state]) for state in rows])
+    check_limit(limit, max(len(frame), frame.shape[1] // 2))
+    frame = _name_axes(frame, matrix, argument)
+    rows = list(frame.index)
+    _refuse_mismatch(rows, list(frame.columns), argument)
+    values = np.column_stack([tables.numbers(frame[state]) for state in rows])
+    _refuse_margins(values, rows, argument)
+    return rows, values
 
 
 def labelled(values: Array, states: Sequence[str]) -> pd.DataFrame:

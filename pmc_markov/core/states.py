@@ -1,6 +1,7 @@
 """State labels, arrows and the graph that they form."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,8 +17,8 @@ _WHOLE = re.compile(r"([+-]?\d+)\.0*")
 
 
 def label(value: Any) -> str:
-    """A label as trimmed text, so that 1, 1.0 and " 1" are one state."""
-    text = str(value).strip()
+    """A label as trimmed text, so that 1, 1.0 and " 1" are one state, and accents have one form."""
+    text = unicodedata.normalize("NFC", str(value).strip())
     whole = _WHOLE.fullmatch(text)
     return whole[1] if whole else text
 

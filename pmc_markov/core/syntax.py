@@ -29,7 +29,8 @@ def encode_name(name: str) -> str:
 
 def encode(text: str) -> str:
     """Replace each name in backticks by an identifier."""
-    return _QUOTED.sub(lambda match: match[1] or encode_name(match[2].strip()), text)
+    composed = unicodedata.normalize("NFC", text)  # as the names of columns are
+    return _QUOTED.sub(lambda match: match[1] or encode_name(match[2].strip()), composed)
 
 
 def decode(text: str) -> str:

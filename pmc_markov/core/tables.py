@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types as kinds
 
-from pmc_markov.core.errors import DataError, DataWarning, listing, suggestion, warn
+from pmc_markov.core.errors import DataError, DataWarning, suggestion, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.states import label
 from pmc_markov.core.types import Array, Table
@@ -18,7 +19,6 @@ _MISSING = {"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"
 _TRUTH = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "1": 1.0}
 _TRUTH |= {"false": 0.0, "no": 0.0, "f": 0.0, "n": 0.0, "0": 0.0}
 _NUMBER_LIKE = re.compile(r"[-+\u2212($€£]*\s*\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s*[%)€]?")
-DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _MOST_NUMBERED_LEVELS = 10
 
 
@@ -39,6 +39,10 @@ def as_frame(table: Table, argument: str) -> pd.DataFrame:
         except ValueError as error:
             raise DataError(f"{argument} cannot be made into a table: {error}.") from None
     frame = table.set_axis([label(name).lstrip("\ufeff") for name in table.columns], axis=1)
+    # A separator at the end of each line makes a column that has no name and no values.
+    stray = [n.startswith("Unnamed: ") and is_missing(x).all() for n, x in frame.items()]
+    if any(stray) and not all(stray):
+        frame = frame.loc[:, np.logical_not(stray)]
     empty = np.ones(len(frame), dtype=bool)
     for position in range(frame.shape[1]):
         if empty.any():
@@ -51,6 +55,18 @@ def as_frame(table: Table, argument: str) -> pd.DataFrame:
     return frame
 
 
+def misread(columns: Iterable[str]) -> str:
+    """How to read the file again, if its header shows that something went wrong; else ""."""
+    names = list(columns)
+    if len(names) == 1 and (mark := re.search(r"[;\t|,]", names[0])):
+        return f"Its columns look joined: read the file with sep={mark[0]!r}."
+    if any(mark in "".join(names) for mark in ("Ã", "ï»¿", "\ufffd", "\x00")):
+        return "The names look wrongly decoded: read the file with another encoding=."
+    if any(name.startswith("Unnamed: ") for name in names[1:]) or len(names) == 1:
+        return "If a title stands above the header, read the file with skiprows=."
+    return ""
+
+
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
     """The column called `name`, or an error that says how the file may have been misread."""
     name = label(name)
@@ -59,19 +75,18 @@ def column(frame: pd.DataFrame, name: Any) -> pd.Series:
         return frame[name]
     if found:
         raise DataError(f"The table has {found} columns called {name!r}. Keep one.")
-    fix = suggestion(name, frame.columns)
+    holding = "".join(other for other in frame.columns if name in other)
     if name in frame.index.names:
         fix = "It is the index: use reset_index()."
-    elif mark := re.search(r"[;\t|,]", "".join(c for c in frame.columns if name in c)):
-        fix = f"Its columns look joined: read the file with sep={mark[0]!r}."
-    elif any(mark in "".join(frame.columns) for mark in ("Ã", "ï»¿", "\ufffd", "\x00")):
-        fix += " The names look wrongly decoded: read the file with another encoding=."
-    elif any(c.startswith("Unnamed: ") for c in frame.columns[1:]) or frame.shape[1] == 1:
-        fix += " If a title stands above the header, read the file with skiprows=."
-    raise DataError(f"The table has no column {name!r}. {fix}")
+    elif re.search(r"[;\t|,]", holding):
+        fix = misread([holding])
+    else:
+        fix = f"{suggestion(name, frame.columns)} {misread(frame.columns)}"
+    raise DataError(f"The table has no column {name!r}. {fix}".strip())
 
 
-def _is_numeric(values: pd.Series) -> bool:
+def is_numeric(values: pd.Series) -> bool:
+    """Whether the column's type holds only numbers."""
     return kinds.is_numeric_dtype(values.dtype) or kinds.is_bool_dtype(values.dtype)
 
 
@@ -85,7 +100,7 @@ def _by_value(values: pd.Series, read: Callable[[Any], Any], missing: Any, dtype
 
 def is_missing(values: pd.Series) -> Array:
     """True for missing values, blank text and the usual spellings of "not available"."""
-    if _is_numeric(values):
+    if is_numeric(values):
         return np.isnan(values.to_numpy(dtype=float, na_value=np.nan))
     return _by_value(values, lambda _: False, True, bool)
 
@@ -100,7 +115,8 @@ def refuse(values: pd.Series, bad: Array, problem: str) -> None:
         raise DataError(f"Column {values.name!r} has {shown} in row {values.index[row]}{problem}")
 
 
-def _number(value: Any) -> float:
+def as_number(value: Any) -> float:
+    """NaN if it is none."""
     try:
         return float(value.replace("_", "?") if isinstance(value, str) else value)
     except (TypeError, ValueError):
@@ -109,10 +125,10 @@ def _number(value: Any) -> float:
 
 def numbers(values: pd.Series, missing: bool = False) -> Array:
     """A column as finite floats, with NaN where a value is missing, if `missing` allows that."""
-    if _is_numeric(values):
+    if is_numeric(values):
         result = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
-        result = _by_value(values, _number, np.nan, float)
+        result = _by_value(values, as_number, np.nan, float)
         refuse(
             values,
             np.isnan(result) & ~is_missing(values),
@@ -149,11 +165,12 @@ def labels(values: pd.Series, missing: bool = False) -> pd.Categorical:
 
 
 def distinct_labels(values: pd.Series, missing: bool = False) -> pd.Categorical:
-    """Like `labels`, but refusing two that differ only in letter case."""
+    """Like `labels`, but refusing two that differ only in letter case, spacing or width."""
     result = labels(values, missing)
     seen: dict[str, str] = {}
     for level in result.categories:
-        if (other := seen.setdefault(level.casefold(), level)) != level:
+        folded = " ".join(unicodedata.normalize("NFKC", level).casefold().split())
+        if (other := seen.setdefault(folded, level)) != level:
             problem = f" and {other!r} elsewhere. Spell them alike, or name them apart."
             refuse(values, np.asarray(result == level), problem)
     return result
@@ -168,14 +185,14 @@ def flags(values: pd.Series) -> Array:
 
 def covariate(values: pd.Series, factor: bool = False) -> Any:
     """A column as floats or as a factor, with missing values kept. `factor` forces the latter."""
-    if _is_numeric(values) and not factor:
+    if is_numeric(values) and not factor:
         return numbers(values, missing=True)
     if _holds_dates(values) or kinds.is_timedelta64_dtype(values.dtype):
         refuse(values, ~is_missing(values), ". Turn dates into numbers to use them in a formula.")
     text = labels(values, missing=True)
     levels = list(text.categories)
     declared = isinstance(values.dtype, pd.CategoricalDtype)
-    numeric = [not np.isnan(_number(level)) for level in levels]
+    numeric = [not np.isnan(as_number(level)) for level in levels]
     if not factor:
         if {level.casefold() for level in levels} <= {"true", "false"}:
             return np.where(text.codes < 0, np.nan, flags(values))
@@ -194,7 +211,7 @@ def covariate(values: pd.Series, factor: bool = False) -> Any:
         order = [level for level in order if level not in _MISSING]
         reference = [level for level in order if level in levels][:1]
         return text.set_categories(list(dict.fromkeys(reference + order)))
-    return text.set_categories(sorted(levels, key=_number) if all(numeric) else sorted(levels))
+    return text.set_categories(sorted(levels, key=as_number) if all(numeric) else sorted(levels))
 
 
 def _holds_dates(values: pd.Series) -> bool:
@@ -202,74 +219,7 @@ def _holds_dates(values: pd.Series) -> bool:
     return len(present) > 0 and isinstance(present.iloc[0], datetime.date)
 
 
-def times(values: pd.Series, unit: str | None) -> tuple[Array, bool]:
-    """A column of times as floats, and whether they were dates, now counted from the earliest."""
-    if unit is not None and unit not in list(DAYS):
-        raise DataError(f"time_unit={unit!r} is not known. Use one of {listing(DAYS)}.")
-    if _is_numeric(values):
-        return numbers(values), False
-    refuse(values, is_missing(values), ". Fill it in, or remove the row.")
-    first = values.iloc[0]
-    everywhere = np.ones(len(values), dtype=bool)
-    if isinstance(first, str) and re.match(r"\s*(\d{1,4}[-/.]\w{1,9}[-/.]\d{1,4})", first):
-        text = values.astype(str).str.strip()
-        parsed = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-        refuse(
-            values,
-            parsed.isna().to_numpy(),
-            ", which could be read in more than one way. Convert the column with "
-            "pandas.to_datetime(..., format=...), and give a time_unit.",
-        )
-    elif isinstance(first, datetime.date):
-        parsed = pd.to_datetime(values.astype(object), errors="coerce", utc=True)
-        refuse(values, parsed.isna().to_numpy(), ", which is not a date. Correct it.")
-    elif isinstance(first, datetime.timedelta):
-        parsed = pd.to_timedelta(values.astype(object))
-    else:
-        return numbers(values), False
-    if unit is None:
-        refuse(values, everywhere, f", so it needs a time_unit: one of {listing(DAYS)}.")
-    dated = not isinstance(first, datetime.timedelta)
-    elapsed = parsed - parsed.min() if dated else parsed
-    return (elapsed / pd.Timedelta(days=1)).to_numpy(dtype=float) / DAYS[str(unit)], dated
-
-
-def later(values: pd.Series, delay: Array, unit: str | None) -> Any:
-    """A column that `times` reads, moved on by `delay` and still of its own kind."""
-    if unit is None or not np.isnan(_number(values.iloc[0])):
-        return numbers(values) + delay
-    if isinstance(values.iloc[0], datetime.timedelta):
-        parsed = pd.to_timedelta(values.astype(object))
-    else:
-        parsed = pd.to_datetime(values.astype(str).str.strip(), format="ISO8601", utc=True)
-        parsed = parsed.dt.tz_convert(getattr(values.iloc[0], "tzinfo", None))
-    return parsed.array + pd.to_timedelta(delay * DAYS[unit], unit="D").round("us")
-
-
 def only(frame: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
     """A copy of the named columns, which later changes to the user's table cannot reach."""
     wanted = {column(frame, name).name for name in names}
     return frame[[name for name in frame.columns if name in wanted]].copy()
-
-
-def row_codes(*columns: Array) -> Array:
-    """A code for each row, equal for equal rows, numbered in order of first appearance."""
-    codes = np.zeros(len(columns[0]), dtype=np.int64)
-    for values in columns:
-        more, distinct = pd.factorize(pd.Series(values), use_na_sentinel=False)
-        if len(distinct) > 1:
-            codes, merged = pd.factorize(codes * len(distinct) + more)
-            if len(merged) == len(codes):
-                break
-    return codes
-
-
-def first_of_each(codes: Array) -> Array:
-    """Where each of the codes from `row_codes` first appears."""
-    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1) > 0)
-
-
-def positions_within(sizes: Array) -> tuple[Array, Array]:
-    """For consecutive groups of these sizes: each item's group, and its position in that."""
-    group = np.repeat(np.arange(len(sizes)), sizes)
-    return group, np.arange(len(group)) - (np.cumsum(sizes) - sizes)[group]

@@ -88,7 +88,11 @@ def read_counts(counts: Any, argument: str = "counts") -> tuple[list[str], Array
                 f"If you have only probabilities, use pmm.nearest_root(matrix, cycles).{hint}"
             )
         example = values[values % 1 != 0][0]
-        warn(f"{argument} has fractions, such as {example:g}. They count as weights.", DataWarning)
+        warn(
+            f"{argument} has fractions, such as {example:g}, which count as weights. If a dot "
+            "marks thousands, read the file with thousands='.'.",
+            DataWarning,
+        )
     return states, values
 
 

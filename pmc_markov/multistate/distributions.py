@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pmc_markov.core.codes import positions_within
 from pmc_markov.core.distribution import observe, only_at, seeded
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.op import as_data
-from pmc_markov.core.tables import positions_within
 from pmc_markov.core.types import Array, Tensor
 from pmc_markov.inference.priors import predictor_slopes
 from pmc_markov.multistate.likelihood import Likelihood

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core import tables
+from pmc_markov.core.codes import row_codes
 from pmc_markov.core.lanes import WIDTH
 from pmc_markov.core.limits import LIMITS, check_limit
 from pmc_markov.core.threads import in_order, spans
@@ -41,13 +41,13 @@ class Likelihood:
         self.arrows = len(visits.records.graph.ends)
         self.errors = len(visits.records.errors)
         values = [covariates[name].array for name in covariates]
-        same = tables.row_codes(np.zeros(len(covariates)), *values)
+        same = row_codes(np.zeros(len(covariates)), *values)
         keys = [same[pieces.source], pieces.period, pieces.row == pieces.source]
         if self.errors:
             keys.append(same[pieces.row])
         if clock.varies(design.formulas.values()):
             keys += [pieces.moment, visits.time[pieces.source], visits.time[pieces.row]]
-        self.blocks = arrange(visits, pieces, tables.row_codes(*keys), tilts)
+        self.blocks = arrange(visits, pieces, row_codes(*keys), tilts)
         self._lay_out()
 
     def _lay_out(self) -> None:

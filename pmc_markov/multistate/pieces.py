@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmc_markov.core import tables
+from pmc_markov.core.codes import first_of_each, positions_within, row_codes
 from pmc_markov.core.lanes import WIDTH
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.tables import positions_within
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.layout import ALLOWED, DURATION, JUMP, MOVES, NOISY, STAY, Layout
 from pmc_markov.multistate.records import ENTRY, HOLD, MOVE, PANEL
@@ -88,13 +87,13 @@ class Blocks:
 
 def _twins(start: Array, head: Array, length: Array, content: Array) -> Array:
     """Equal codes for segments that start alike and have pieces of equal `content`."""
-    codes = tables.row_codes(start, length, content[head])
+    codes = row_codes(start, length, content[head])
     longer = np.flatnonzero(length > 1)
     for k in range(1, min(length.max(), _LONGEST_MERGED)):
         longer = longer[length[longer] > k]
-        codes[longer] = codes.max() + 1 + tables.row_codes(codes[longer], content[head[longer] + k])
+        codes[longer] = codes.max() + 1 + row_codes(codes[longer], content[head[longer] + k])
     codes[length > _LONGEST_MERGED] = -1 - np.flatnonzero(length > _LONGEST_MERGED)
-    return tables.row_codes(codes)
+    return row_codes(codes)
 
 
 def arrange(visits: Visits, pieces: Pieces, predictor_code: Array, tilts: Array) -> Blocks:
@@ -111,10 +110,10 @@ def arrange(visits: Visits, pieces: Pieces, predictor_code: Array, tilts: Array)
     start = np.where(opening[head], n, visits.possible.argmax(axis=1)[pieces.source[head]])
     record = np.where(pieces.closes, visits.record[pieces.row], records.missing)
     noisy = pieces.closes & visits.noisy[pieces.row]
-    content = tables.row_codes(predictor_code, record, noisy, pieces.kind, pieces.duration)
+    content = row_codes(predictor_code, record, noisy, pieces.kind, pieces.duration)
     twin = _twins(start, head, length, content)
 
-    kept = tables.first_of_each(twin)
+    kept = first_of_each(twin)
     order = np.lexsort((pieces.duration[head[kept]], length[kept]))
     lane = np.argsort(order)[twin]
     kept = np.pad(kept[order], (0, -len(kept) % WIDTH), mode="edge").reshape(-1, WIDTH)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core import tables
+from pmc_markov.core.codes import first_of_each, row_codes
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.records import PANEL
 from pmc_markov.multistate.visits import Visits
@@ -18,9 +18,9 @@ def profiles(keys: list[Any]) -> tuple[Array, Array]:
 
     Where there are too many kinds, neighbours in sorted order share the middle one's values.
     """
-    codes = tables.row_codes(*keys)
+    codes = row_codes(*keys)
     if codes.max() < _MOST_PROFILES:
-        return codes, tables.first_of_each(codes)
+        return codes, first_of_each(codes)
     order = np.lexsort([pd.factorize(pd.Series(key), sort=True)[0] for key in keys])
     codes[order] = np.arange(len(order)) * _MOST_PROFILES // len(order)
     middles = (np.arange(_MOST_PROFILES) + 0.5) * len(order) / _MOST_PROFILES

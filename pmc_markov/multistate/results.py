@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pmc_markov.core import tables
+from pmc_markov.core.codes import first_of_each, row_codes
 from pmc_markov.core.errors import ModelError, suggestion
 from pmc_markov.core.limits import read_times, real_number
 from pmc_markov.core.states import Graph, as_list, state_index
@@ -55,11 +56,11 @@ class MultiStateFit(RegressionFit):
             for name in set(model._design.variables) - set(clock.supplied):
                 tables.column(frame, name)
         table = model._design.conform(frame, clock.supplied)
-        codes = tables.row_codes(np.zeros(len(table)), *(table[name].array for name in table))
+        codes = row_codes(np.zeros(len(table)), *(table[name].array for name in table))
         return People(
             model._design,
             clock,
-            table.iloc[tables.first_of_each(codes)],
+            table.iloc[first_of_each(codes)],
             np.bincount(codes) / len(codes),
             real_number("start", start),
             model._varies,

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core import tables
+from pmc_markov.core import dates, tables
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.path_kernels import Course, draw_paths
 from pmc_markov.multistate.pieces import Pieces
@@ -73,7 +73,7 @@ def simulated_table(
     spelled = _in_users_spelling(records.labels[:-1], like)
     table[like.name] = pd.Series(spelled).reindex(state[order]).to_numpy()
     times = tables.column(table, columns.time)
-    table[times.name] = tables.later(times, delay[order], columns.time_unit)
+    table[times.name] = dates.later(times, delay[order], columns.time_unit)
     for name in advancing:
         table[name] = tables.numbers(table[name], missing=True) + delay[order]
     if not isinstance(columns.exact_times, bool | np.bool_):
