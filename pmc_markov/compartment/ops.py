@@ -8,6 +8,7 @@ from typing import Any
 import pytensor.tensor as pt
 
 from pmc_markov.compartment.kernels import Timeline
+from pmc_markov.compartment.sampler import warn_of_plain_nuts
 from pmc_markov.core import generated
 from pmc_markov.core.op import KernelOp
 from pmc_markov.core.types import Tensor
@@ -41,6 +42,7 @@ class ParticleFilter(_Generated):
             raise NotImplementedError(
                 "A particle filter has no second derivative. Use fit() for standard errors."
             )
+        warn_of_plain_nuts()
         slopes = pt.nan_to_num(outputs[1], posinf=0, neginf=0)
         return [(bars[0][:, None] * slopes).sum(axis=0), None, None]
 

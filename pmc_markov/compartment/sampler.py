@@ -1,5 +1,7 @@
 """NUTS for a likelihood that depends on a seed."""
 
+import sys
+import traceback
 import warnings
 import weakref
 from typing import Any
@@ -152,6 +154,21 @@ class ParticleNUTS(BlockedStep):
         beside_seed = any(var in model.free_RVs and _seeds(model) for model in models)
         claimed = isinstance(getattr(var.owner, "op", None), SeedRV) or (has_grad and beside_seed)
         return Competence.IDEAL if claimed else Competence.INCOMPATIBLE
+
+
+def warn_of_plain_nuts() -> None:
+    """Warn if the caller is taking a filter's gradient for one of PyMC's own gradient samplers.
+
+    With the seed in a second step method, no other code of ours would run to notice.
+    """
+    callers = [frame.f_locals.get("self") for frame, _ in traceback.walk_stack(sys._getframe())]
+    steps = [caller for caller in callers if isinstance(caller, BlockedStep)]
+    if steps and not any(isinstance(step, ParticleNUTS) for step in steps):
+        warn(
+            f"{type(steps[0]).__name__} would tune its step to nothing on a ParticleLikelihood, "
+            "and give a wrong posterior. Leave out step=, or use pmm.ParticleNUTS().",
+            ConvergenceWarning,
+        )
 
 
 def particle_step(model: Any, spread: Array) -> ParticleNUTS:

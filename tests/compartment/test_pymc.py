@@ -46,5 +46,11 @@ def test_a_hand_written_model_with_a_noisy_filter():
     assert 0.3 < idata.sample_stats["seed_acceptance"].mean() < 0.65  # so the sd is near 1
     assert_exact(idata.posterior)
     assert (pm.draw(model["cases"], 2, random_seed=0) >= 0).all()
-    with model, pytest.raises(pmm.ModelError, match="wrong posterior"):
-        pm.sample(step=pm.NUTS([model["beta"], model["gamma"]]))
+
+
+def test_plain_nuts_is_never_silent(uncompiled):
+    with by_hand(particles=6) as model:
+        with pytest.warns(pmm.ConvergenceWarning, match="NUTS would tune its step to nothing"):
+            step = pm.NUTS([model["beta"], model["gamma"]])
+        with pytest.raises(pmm.ModelError, match="wrong posterior"):
+            pm.sample(step=step)
