@@ -80,6 +80,13 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
 
 
+def test_a_screen_that_was_not_saved_is_missed(tmp_path):
+    model = FAMILIES["simulator"][0]()
+    model.fit(budget=600, keep=lambda run: run[-1] > 2).save(tmp_path / "fit")
+    with pytest.warns(pmm.DataWarning, match="keep was not saved"):
+        pmm.load(tmp_path / "fit", model=model).plausible(5)
+
+
 def test_a_simulator_must_be_handed_back():
     path = next(p for p in SAVED if p.stem.startswith("simulator"))
     with pytest.raises(pmm.ModelError, match="model="):

@@ -240,6 +240,7 @@ class SimulatorModel(Model):
             message = "The search was still moving when its budget ended. Raise budget."
             warn(message, ConvergenceWarning)
         details |= {"failures": runner.failures, "uncertainty_calls": runner.calls - searched}
+        details["screened"] = bool(keep)
         fit = SimulatorFit._from_search(self, best, found.settled, (uncertainty, measured), details)
         fit._keep = keep
         return fit

@@ -106,6 +106,9 @@ class SimulatorFit(Fit):
         draws = self._draws()
         runner = model._runner(seed, 100 * count, executor)
         screen = keep or self._keep
+        if self._details.get("screened") and not screen:
+            message = "The fit's keep was not saved with it, so runs are screened by score alone."
+            warn(f"{message} Pass keep= to use it.", DataWarning)
         found = list[Array]()
         threshold = -np.inf if keep else np.nanmedian(self._details["scores"])
         with runner.progress:
