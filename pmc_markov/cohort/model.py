@@ -220,7 +220,7 @@ class CohortModel(Model):
         starts: int = 1,
         seed: Seed = 0,
         smoothing: Any = "perf",
-    ) -> Any:
+    ) -> CohortFit:
         """Maximise the likelihood, or minimise the sum of squares.
 
         Parameters

@@ -26,7 +26,9 @@ def targets(
             title += f" among {_name(given.sums[bottom], states)}" if bottom >= 0 else ""
             series.append((title, fitted.sel(row=own[np.argsort(given.time[own])])))
     together = ax is not None and np.size(ax) == 1
-    axes = panels(ax, 1 if together else len(series))
+    kinds = len(series) // len(curves)
+    columns = kinds if len(curves) > 1 and 1 < kinds <= 4 else 3  # a row for each group
+    axes = panels(ax, 1 if together else len(series), columns)
     for panel, (title, fitted) in zip(np.resize(axes, len(series)), series, strict=True):
         rows = fitted["row"].values
         colour = band(panel, given.time[rows], fitted, title)
