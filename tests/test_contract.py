@@ -87,35 +87,26 @@ def test_a_seed_fixes_the_chains_under_either_name(family, uncompiled):
     assert one.params.equals(same.params)
 
 
+def signature(name, member):
+    """Its parameters, their kinds and their defaults; or "" if users do not call it."""
+    if inspect.isclass(member) and not issubclass(member, Exception | pmm.Fit | pmm.FilterRun):
+        member = member.__init__
+    if not (inspect.isfunction(member) or inspect.ismethod(member)) or "ParticleNUTS." in name:
+        return ""
+    parameters = inspect.signature(member).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    return str(inspect.Signature(bare))
+
+
 def public_signatures():
-    """Each public name, with its parameters, their kinds and their defaults."""
-    found = {}
-    owners = {"": pmm, "math.": pmm.math, "datasets.": pmm.datasets}
-    for name, value in [
-        (prefix + n, getattr(m, n)) for prefix, m in owners.items() for n in m.__all__
-    ]:
-        members = {name: value}
-        if inspect.isclass(value):
-            ours = [base for base in value.__mro__ if base.__module__.startswith("pmc_markov")]
-            members |= {
-                f"{name}.{n}": getattr(value, n) for base in ours for n in vars(base) if n[0] != "_"
-            }
-        for key, member in members.items():
-            built = inspect.isclass(member) and not issubclass(
-                member, Exception | pmm.Fit | pmm.FilterRun
-            )
-            found[key] = ""
-            if (
-                built or inspect.isfunction(member) or inspect.ismethod(member)
-            ) and "ParticleNUTS." not in key:
-                signature = inspect.signature(member.__init__ if built else member)
-                bare = [
-                    p.replace(annotation=p.empty)
-                    for p in signature.parameters.values()
-                    if p.name != "self"
-                ]
-                found[key] = str(inspect.Signature(bare))
-    return dict(sorted(found.items()))
+    members = {}
+    for prefix, module in {"": pmm, "math.": pmm.math, "datasets.": pmm.datasets}.items():
+        members |= {prefix + name: getattr(module, name) for name in module.__all__}
+    for name, value in list(members.items()):
+        for base in value.__mro__ if inspect.isclass(value) else ():
+            if base.__module__.startswith("pmc_markov"):
+                members |= {f"{name}.{n}": getattr(value, n) for n in vars(base) if n[0] != "_"}
+    return {name: signature(name, members[name]) for name in sorted(members)}
 
 
 def test_public_names_and_signatures_are_as_recorded():

@@ -3,6 +3,8 @@
 import importlib
 import pkgutil
 import sys
+import time
+import traceback
 from pathlib import Path
 
 from tests.benchmarks import harness
@@ -22,7 +24,13 @@ def main(wanted):
         sys.exit(f"There is no benchmark called {wanted}.")
     for name in chosen:
         print(f"\n{name}: {harness.BENCHMARKS[name].__doc__.splitlines()[0]}", flush=True)
-        harness.BENCHMARKS[name]()
+        began = time.perf_counter()
+        try:
+            harness.BENCHMARKS[name]()
+        except Exception:  # the rest take too long to lose
+            traceback.print_exc()
+            harness.MISSED.append(f"{name} failed")
+        print(f"  ({time.perf_counter() - began:.0f} s)", flush=True)
     print(f"\n{len(harness.MISSED)} target(s) missed", *harness.MISSED, sep="\n  ")
     sys.exit(bool(harness.MISSED))
 

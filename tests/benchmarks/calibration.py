@@ -12,7 +12,7 @@ from tests.cohort.cases import two_states
 from tests.compartment.cases import small
 from tests.multistate.cases import study_model
 
-REPLICATES, KEPT, BINS = 60, 19, 5
+REPLICATES, KEPT, BINS = 100, 19, 5
 
 
 def multistate(pm, data):
@@ -28,9 +28,8 @@ def cohort(pm, data):
     model = pmm.CohortModel(
         two_states(), {"S -> I": "time"}, initial={"S": 1}, targets=plan if data is None else data
     )
-    return model, dict(
-        zip(model.parameter_names, [pm.Normal.dist(-2.5, 0.7), pm.Normal.dist(0, 0.1)])
-    )
+    priors = pm.Normal.dist(-2.5, 0.7), pm.Normal.dist(0, 0.1)
+    return model, dict(zip(model.parameter_names, priors))
 
 
 def cycle(pm, data):
@@ -61,14 +60,13 @@ def ranks(task):
         post = model.sample(
             10 * KEPT, tune=150, priors=priors, seed=seed, chains=1, progressbar=False
         )
-    return (post.idata.posterior["params"].values[0, ::10] < truth.values).sum(
-        axis=0
-    ), model.parameter_names
+    draws = post.idata.posterior["params"].values[0, ::10]
+    return (draws < truth.values).sum(axis=0), model.parameter_names
 
 
 @benchmark
 def rank_histograms():
-    """60 data sets from the prior for each family. The picture goes to output/."""
+    """100 data sets from the prior for each family. The picture goes to output/."""
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(1, 4, figsize=(13, 3), sharey=True, layout="constrained")
@@ -88,9 +86,9 @@ def rank_histograms():
             title=family.__name__,
             xlabel="fifth of the ranks",
             xticks=range(1, BINS + 1),
-            ylim=(0, 30),
+            ylim=(0, 48),
         )
-        ax.legend(fontsize="x-small")
+        ax.legend(fontsize="x-small", ncols=1 + (len(names[0]) > 3))
     axes[0].set_ylabel("data sets (grey: 99% range)")
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/calibration.png", dpi=80)

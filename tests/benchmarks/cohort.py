@@ -44,9 +44,8 @@ def papers_fit(targets):
             weights, link = base.copy(), expit(np.bincount(OWNER, x * b))
             weights[ROWS, COLUMNS] = link
             total, change = weights.sum(axis=1, keepdims=True), np.zeros((7, 7, 7))
-            change[range(7), np.take(ROWS, OWNER), np.take(COLUMNS, OWNER)] = (link * (1 - link))[
-                OWNER
-            ] * x
+            slope = (link * (1 - link))[OWNER] * x
+            change[range(7), np.take(ROWS, OWNER), np.take(COLUMNS, OWNER)] = slope
             matrices.append(weights / total)
             slopes.append((change - matrices[-1] * change.sum(axis=2, keepdims=True)) / total)
             shares.append(shares[-1] @ matrices[-1])
@@ -109,9 +108,8 @@ def country():
     model = opioid(targets)
     report("the paper's algorithms, seconds", baseline)
     report("that over our fit()", baseline / seconds(model.fit, 20), at_least=1000)
-    report(
-        "that over building the model too", baseline / seconds(lambda: opioid(targets).fit(), 20)
-    )
+    whole = seconds(lambda: opioid(targets).fit(), 20)
+    report("that over building the model too", baseline / whole)
     times = {}
     for count in (314, 3142):
         options, _ = counties([f"county {k}" for k in range(count)])
@@ -149,10 +147,8 @@ def out_tree(size, covariates, arrows, random):
     }
     matrix /= matrix.sum(axis=1, keepdims=True)
     model = pmm.CohortModel(matrix, formulas, targets=plan, **options)
-    truth, start = (
-        pd.Series(random.normal(size=len(model.parameter_names)), model.parameter_names)
-        for _ in "ab"
-    )
+    names = model.parameter_names
+    truth, start = (pd.Series(row, names) for row in random.normal(size=(2, len(names))))
     return (
         pmm.CohortModel(matrix, formulas, targets=model.simulate(truth, sigma=0), **options),
         truth,
@@ -164,9 +160,8 @@ def out_tree(size, covariates, arrows, random):
 def recovery():
     """The paper's recovery study: 30 specifications, 10 instances of each."""
     random, rows = np.random.default_rng(0), []
-    for size, arrows, covariates, _ in itertools.product(
-        (5, 10, 15), range(1, 6), (1, 2), range(10)
-    ):
+    grid = itertools.product((5, 10, 15), range(1, 6), (1, 2), range(10))
+    for size, arrows, covariates, _ in grid:
         model, truth, start = out_tree(size, covariates, arrows, random)
         with quiet():
             known = (model.fit(start=truth).identifiability()["status"] != "undetermined").all()

@@ -73,9 +73,8 @@ def hand_written_map():
 def poor_starts():
     """The boarding school from five starts, each off by a factor of up to 3."""
     model, values = school(), []
-    for seed, factors in enumerate(
-        [(3, 3, 1 / 3), (1 / 3, 3, 1), (3, 1 / 3, 0.5), (1 / 3, 1 / 3, 1 / 3), (0.5, 2, 0.7)]
-    ):
+    starts = [(3, 3, 1 / 3), (1 / 3, 3, 1), (3, 1 / 3, 0.5), (1 / 3, 1 / 3, 1 / 3), (0.5, 2, 0.7)]
+    for seed, factors in enumerate(starts):
         began = time.perf_counter()
         with quiet():
             fit = model.fit(pd.Series(SCHOOL) * factors, seed=seed)
@@ -136,9 +135,8 @@ def pypomp_seconds():
     except subprocess.CalledProcessError:
         print("  skipped: pypomp could not be installed")
         return None
-    output = python(
-        (Path(__file__).parent / "peers" / "pypomp_school.py").read_text(), str(home / "bin/python")
-    ).stdout
+    script = Path(__file__).parent / "peers" / "pypomp_school.py"
+    output = python(script.read_text(), str(home / "bin/python")).stdout
     print(f"  {output.strip()}")
     return float(output.split()[-1])
 
@@ -178,9 +176,8 @@ def random_walk(model, priors, post, count):
     path = []
     for seed in range(count):
         trial = x + root @ random.normal(size=len(x))
-        value = model._engine.filter(
-            model._timeline, np.exp(trial), post.particles, seed
-        ).log_likelihood.sum()
+        run = model._engine.filter(model._timeline, np.exp(trial), post.particles, seed)
+        value = run.log_likelihood.sum()
         value += -0.5 * (((trial - np.log(list(priors.values()))) / 0.5) ** 2).sum()
         x, here = (trial, value) if np.log(random.random()) < value - here else (x, here)
         path.append(x)
@@ -203,9 +200,8 @@ def effective_samples():
         with threads(1), quiet():
             post = model.sample(2000, priors=priors, seed=1, chains=2, cores=1, progressbar=False)
             clock = post.idata.sample_stats["perf_counter_start"]
-            ours = post.summary()["ess"].min() / float(
-                (clock.max("draw") - clock.min("draw")).sum()
-            )
+            elapsed = float((clock.max("draw") - clock.min("draw")).sum())
+            ours = post.summary()["ess"].min() / elapsed
             random_walk(model, centres, post, 2)
             began, path = time.perf_counter(), random_walk(model, centres, post, 20_000)
             took = time.perf_counter() - began

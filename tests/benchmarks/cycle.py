@@ -49,12 +49,10 @@ def studies():
         misses += sum(best(model, seed) < known[cycles] - 0.01 for seed in range(10))
         with quiet():
             times.append(seconds(model.fit, 1, warm=False))
-            start = (
-                seconds(
-                    lambda c=counts, k=cycles: [slsqp(c, k, random) for _ in range(50)], 1, False
-                )
-                / 50
+            fifty = seconds(
+                lambda c=counts, k=cycles: [slsqp(c, k, random) for _ in range(50)], 1, False
             )
+            start = fifty / 50
         costs.append(times[-1] / start)
     report(f"misses in {10 * len(CASES)} searches", misses, at_most=0)
     report("the longest fit, seconds", max(times))

@@ -19,9 +19,8 @@ def benchmark(function):
 
 
 def report(what, value, at_least=None, at_most=None):
-    missed = (at_least is not None and not value >= at_least) or (
-        at_most is not None and not value <= at_most
-    )
+    too_low = at_least is not None and not value >= at_least
+    missed = too_low or (at_most is not None and not value <= at_most)
     bounds = [
         f"{word} {x:g}"
         for word, x in (("at least", at_least), ("at most", at_most))

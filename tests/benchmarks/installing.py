@@ -17,9 +17,8 @@ EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re
 
 def interpreter(version):
     root = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
-    return next(root.glob(f"versions/{version}.*/bin/python"), None) or shutil.which(
-        f"python{version}"
-    )
+    found = next(root.glob(f"versions/{version}.*/bin/python"), None)
+    return found or shutil.which(f"python{version}")
 
 
 def environment(folder, version, *requirements):
@@ -55,9 +54,8 @@ def fresh():
             python = environment(f"{folder}/git", version, f"git+file://{ROOT}")
             (package,) = Path(folder).glob("git/lib/*/site-packages/pmc_markov")
             subprocess.run(["chmod", "-R", "a-w", package], check=True)
-            bound = ["setpriv", "--bounding-set", "-dac_override"] * (
-                os.geteuid() == 0
-            )  # root ignores modes
+            # Root ignores a file's mode, unless it gives up that power.
+            bound = ["setpriv", "--bounding-set", "-dac_override"] if os.geteuid() == 0 else []
             report(f"Python {version}, git, failures", failures(bound + python, folder), at_most=0)
             report(
                 "files written into the read-only package",

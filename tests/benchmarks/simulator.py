@@ -3,6 +3,7 @@
 import functools
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -81,25 +82,14 @@ def peer(method, model, start, budget, seed):
     import noisyopt
 
     # Its gain has the loss's units, so it is set from the slope, as ours is.
-    slope = (
-        np.sqrt(
-            np.mean(
-                [
-                    (loss(u + d, k) - loss(u - d, k)) ** 2
-                    for k, d in enumerate(random.choice([-0.05, 0.05], (16, p)))
-                ]
-            )
-        )
-        / 0.1
-    )
+    offsets = random.choice([-0.05, 0.05], (16, p))
+    rises = [loss(u + offset, k) - loss(u - offset, k) for k, offset in enumerate(offsets)]
+    slope = np.sqrt(np.mean(np.square(rises))) / 0.1
     count = (budget - 34) // 2
     np.random.seed(seed)  # noqa: NPY002
     gain = 0.1 / np.sqrt(p) * (1 + 0.01 * count) ** 0.602 / (slope or 1)
-    return (
-        params(noisyopt.minimizeSPSA(loss, u, bounds=[(0, 1)] * p, niter=count, a=gain, c=0.05).x),
-        count,
-        len(calls),
-    )
+    found = noisyopt.minimizeSPSA(loss, u, bounds=[(0, 1)] * p, niter=count, a=gain, c=0.05)
+    return params(found.x), count, len(calls)
 
 
 def contest(task):
@@ -113,10 +103,8 @@ def contest(task):
         def simulate(params, rng):
             x = np.array(list(params.values()))
             # The noise is fresh at every point, so common random numbers cannot cancel it.
-            return (
-                function(x)
-                + np.random.default_rng([rng.integers(2**32), *x.view(np.uint64)[:2]]).normal()
-            )
+            unshared = np.random.default_rng([rng.integers(2**32), *x.view(np.uint64)[:2]])
+            return function(x) + unshared.normal()
 
         model = pmm.SimulatorModel(
             simulate, 0.0, lambda _, value: -value, {f"x{k}": (-2, 2) for k in range(p)}
@@ -131,11 +119,8 @@ def contest(task):
             rounds = fit.cost["rounds"]
             calls = fit.cost["calls"]
     if name == "Hagelloch":
-        return (
-            model.log_likelihood(BEST, 20_000) - model.log_likelihood(params, 20_000),
-            rounds,
-            calls,
-        )
+        lost = model.log_likelihood(BEST, 20_000) - model.log_likelihood(params, 20_000)
+        return lost, rounds, calls
     return function(np.array(list(params.values()))), rounds, calls
 
 
@@ -154,9 +139,8 @@ def peers():
         )
         medians = results.groupby(level=0, sort=False).median()
         print(f"  {problem}\n{medians.T.to_string(float_format='{:.3g}'.format)}", flush=True)
-        wins += medians.loc["auto", "loss"] <= results.loc[
-            medians["loss"].idxmin(), "loss"
-        ].quantile(0.75)
+        best = medians["loss"].idxmin()
+        wins += medians.loc["auto", "loss"] <= results.loc[best, "loss"].quantile(0.75)
     report(
         "problems of 7 on which auto is best, or inside the best's upper quartile", wins, at_least=4
     )
@@ -203,11 +187,6 @@ def workers():
     for count in (1, 2):
         with ProcessPoolExecutor(count) as pool, quiet():
             list(pool.map(time.sleep, [0.1] * count))
-            times.append(
-                seconds(
-                    lambda pool=pool: model.fit(budget=300, uncertainty=None, executor=pool),
-                    1,
-                    False,
-                )
-            )
+            fit = partial(model.fit, budget=300, uncertainty=None, executor=pool)
+            times.append(seconds(fit, 1, warm=False))
     report("speed-up", times[0] / times[1], at_least=1.8)

@@ -84,9 +84,8 @@ def truth(rates):
             q[source - 1, target - 1] = rate(t)
         return (p.reshape(n, n) @ (q - np.diag(q.sum(axis=1)))).ravel()
 
-    return (
-        solve_ivp(slope, (0, 10), np.eye(n).ravel(), rtol=1e-10, atol=1e-12).y[:, -1].reshape(n, n)
-    )
+    solution = solve_ivp(slope, (0, 10), np.eye(n).ravel(), rtol=1e-10, atol=1e-12)
+    return solution.y[:, -1].reshape(n, n)
 
 
 def replicate(task):

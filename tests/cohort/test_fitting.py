@@ -89,9 +89,8 @@ def test_deaths_alone_leave_coefficients_open():
 def test_collinear_terms_are_named_and_the_rest_keep_their_errors():
     targets = noisy(exact_targets(formulas=MODELS[2]), 0)
     formulas = MODELS[2] | {"OUD -> OD": "fentanyl + I(2 * fentanyl)"}
-    with pytest.warns(
-        pmm.IdentifiabilityWarning, match="cannot determine 'OUD -> OD: fentanyl', 'OUD"
-    ):
+    message = "cannot determine 'OUD -> OD: fentanyl', 'OUD"
+    with pytest.warns(pmm.IdentifiabilityWarning, match=message):
         fit = opioid(targets, formulas).fit()
     assert_allclose(
         fit.summary()["se"].iloc[3:],
@@ -112,9 +111,8 @@ def overdispersed(**options):
     targets = pd.DataFrame(
         {"time": range(1, 31), "state": "S -> I", "among": "S", "count": count, "total": 10**6}
     )
-    return pmm.CohortModel(
-        two_states(1e-4), ["S -> I"], initial={"S": 1}, targets=targets, **options
-    ), count
+    given = {"initial": {"S": 1}, "targets": targets} | options
+    return pmm.CohortModel(two_states(1e-4), ["S -> I"], **given), count
 
 
 def test_overdispersion_is_noticed_and_estimated():
@@ -153,7 +151,7 @@ def test_groups_fit_alone_on_any_executor(grouped):
         distributed.LocalCluster(**local, protocol="tcp") as cluster,
         distributed.Client(cluster) as client,
     ):
-        assert model.fit(executor=client.get_executor()).params.equals(fit.params)
+        assert model.fit(executor=client).params.equals(fit.params)
 
 
 def test_one_bad_group_fails_alone(grouped):

@@ -122,12 +122,10 @@ def test_observation_families_have_pymcs_meanings():
     def exact(x):
         u, v = x
         mean, alpha = u * np.tanh(v), np.sqrt(v) + u
-        total = stats.nbinom.logpmf(4, alpha, alpha / (alpha + mean)) + stats.binom.logpmf(
-            35, 72, (1 + np.exp(v - u)) ** -v
-        )
-        return total + stats.lognorm.logpdf(
-            0.7, np.exp(-v) + 0.2, scale=np.exp(np.log(u) * np.sin(v) / np.cos(u))
-        )
+        total = stats.nbinom.logpmf(4, alpha, alpha / (alpha + mean))
+        total += stats.binom.logpmf(35, 72, (1 + np.exp(v - u)) ** -v)
+        median = np.exp(np.log(u) * np.sin(v) / np.cos(u))
+        return total + stats.lognorm.logpdf(0.7, np.exp(-v) + 0.2, scale=median)
 
     run = model.filter({"u": 2.5, "v": 1.4}, 3)
     assert_allclose(

@@ -40,9 +40,8 @@ def test_the_maximum_and_its_errors_match_the_exact_ones(gaussian):
         return stats.multivariate_normal.logpdf(y, cov=covariance(*x)[:40, :40] + 0.49 * np.eye(40))
 
     best = optimize.minimize(lambda x: -exact(x), [0.5, 1], bounds=[(-0.99, 0.99), (0.1, 5)])
-    se = np.sqrt(
-        np.diag(np.linalg.inv(-differences(lambda x: differences(exact, x, 1e-4), best.x, 1e-4)))
-    )
+    hessian = differences(lambda x: differences(exact, x, 1e-4), best.x, 1e-4)
+    se = np.sqrt(np.diag(np.linalg.inv(-hessian)))
     table = fit.summary().loc[["phi", "sigma"]]
     assert fit.converged and (abs(table["estimate"] - best.x) < 0.2 * se).all()
     assert_allclose(table["se"], se, rtol=0.15)

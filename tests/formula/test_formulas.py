@@ -36,9 +36,8 @@ def test_smooths_match_mgcv(formula):
         )
 
     def gaps(logs):
-        return [np.trace(solve(logs) @ x) - edf, ((x @ solve(logs) @ Y - Y) ** 2).sum() - rss][
-            :count
-        ]
+        gaps = np.trace(solve(logs) @ x) - edf, ((x @ solve(logs) @ Y - Y) ** 2).sum() - rss
+        return list(gaps[:count])
 
     logs = least_squares(gaps, np.full(count, 0.1)).x
     assert_allclose(ours.columns(ours.conform(NEW)) @ solve(logs) @ Y, expected, atol=2e-3)

@@ -58,9 +58,8 @@ def test_an_impossible_move_is_named(data):
     text = "Subject 9999 moves from state ill to state well between times 4.0 and 5.0, but no"
     with pytest.raises(pmm.DataError, match=text):
         study_model(with_subject(data, ["ill", "well"]))
-    with pytest.raises(
-        pmm.DataError, match="Subject 9999 moves from state ill or dead to state well"
-    ):
+    message = "Subject 9999 moves from state ill or dead to state well"
+    with pytest.raises(pmm.DataError, match=message):
         study_model(with_subject(data, ["ill", None, "well"]))
 
 
@@ -84,19 +83,15 @@ def test_what_the_data_never_inform_is_named(data, clean):
 
 
 def test_nine_states_and_twenty_arrows():
-    arrows = [f"{s} -> {t}" for s in range(1, 9) for t in {s + 1, 9}] + [
-        f"{s + 1} -> {s}" for s in range(1, 6)
-    ]
+    arrows = [f"{s} -> {t}" for s in range(1, 9) for t in {s + 1, 9}]
+    arrows += [f"{s + 1} -> {s}" for s in range(1, 6)]
     plan = pd.DataFrame({"subject": np.repeat(range(1600), 6), "years": np.tile(range(6), 1600)})
     plan = plan.assign(state=plan["subject"] % 8 + 1, x=np.sin(np.arange(len(plan))))
     options = STUDY | {"exact_entry": 9}
     model = pmm.MultiStateModel(dict.fromkeys(arrows, "x"), plan, **options)
     truth = pd.Series([-2.0, 0.3] * 20, model.parameter_names)
-    table = (
-        pmm.MultiStateModel(dict.fromkeys(arrows, "x"), model.simulate(truth, 0), **options)
-        .fit()
-        .summary()
-    )
+    data = model.simulate(truth, 0)
+    table = pmm.MultiStateModel(dict.fromkeys(arrows, "x"), data, **options).fit().summary()
     assert (abs(table["estimate"] - truth) < 4 * table["se"]).all()
 
 
@@ -111,9 +106,8 @@ def test_weights_count_subjects_and_zero_hides_an_impossible_one(data, clean):
 
 def test_untidy_rows_are_sorted_or_set_aside_with_a_count(data, clean):
     after = data.query("state == 'dead'").head(4).assign(years=50, age=np.nan)
-    untidy = with_subject(pd.concat([data, data.head(3), after]), ["well"]).sample(
-        frac=1, random_state=0
-    )
+    untidy = with_subject(pd.concat([data, data.head(3), after]), ["well"])
+    untidy = untidy.sample(frac=1, random_state=0)
     before = untidy.copy()
     with pytest.warns(pmm.DataWarning) as caught:
         fit = study_model(untidy).fit()
@@ -124,16 +118,14 @@ def test_untidy_rows_are_sorted_or_set_aside_with_a_count(data, clean):
     ]
     assert_allclose(fit.params, clean.params, rtol=1e-9)
     assert untidy.equals(before)
-    with pytest.raises(
-        pmm.DataError, match="Subject 1 has two rows at time 0.0 that differ in 'state'"
-    ):
+    message = "Subject 1 has two rows at time 0.0 that differ in 'state'"
+    with pytest.raises(pmm.DataError, match=message):
         study_model(pd.concat([data, data.head(1).assign(state="ill")]))
 
 
 def test_a_missing_state_means_any_state(data):
-    inner = (data["subject"].duplicated() & data["subject"].duplicated(keep="last")) & (
-        data.index % 3 == 0
-    )
+    inner = data["subject"].duplicated() & data["subject"].duplicated(keep="last")
+    inner &= data.index % 3 == 0
     fit = study_model(data.assign(state=data["state"].mask(inner))).fit()
     assert fit.log_likelihood == pytest.approx(study_model(data[~inner]).fit().log_likelihood)
 
