@@ -9,6 +9,9 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
+
+from threadpoolctl import threadpool_limits
 
 BENCHMARKS, MISSED = {}, []
 
@@ -52,13 +55,9 @@ def alternating(functions, repeats, rounds=10):
 
 @contextlib.contextmanager
 def threads(count):
-    before = dict(os.environ)
-    os.environ["PMC_MARKOV_THREADS"] = str(count)
-    try:
+    """For our kernels, and for BLAS, whose idle threads would slow a baseline on small matrices."""
+    with mock.patch.dict(os.environ, PMC_MARKOV_THREADS=str(count)), threadpool_limits(count):
         yield
-    finally:
-        os.environ.clear()
-        os.environ.update(before)
 
 
 @contextlib.contextmanager
