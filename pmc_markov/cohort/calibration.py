@@ -24,6 +24,20 @@ from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.model import read_params
 
 
+def _by_group(argument: str, given: Any, groups: list[str], least: float) -> dict[int, float]:
+    """One number, or one for each group, by the group's position. None and NaN are left out."""
+    values = dict.fromkeys(groups, given)
+    if isinstance(given, Mapping | pd.Series):
+        values = {label(key): value for key, value in given.items()}
+    numbers = {}
+    for g, group in enumerate(groups):
+        if group not in values:
+            raise ModelError(f"{argument} has no value for the group {group!r}.")
+        if (value := values[group]) is not None and value == value:
+            numbers[g] = real_number(argument, value, least)
+    return numbers
+
+
 @dataclass(frozen=True)
 class Calibration:
     """With complete pooling there is one problem, `whole`. Otherwise each group has its own."""
@@ -80,20 +94,14 @@ class Calibration:
 
     def noises(self, means: list[Array], sigma: Any, dispersion: Any) -> list[Noise]:
         """For each problem, the noise as given, or else as its residuals estimate it."""
+        groups = self.targets.groups[: len(self.problems)]
+        sigmas = _by_group("sigma", sigma, groups, least=0)
+        dispersions = _by_group("dispersion", dispersion, groups, least=1)
         noises = []
-        for problem, own, group in zip(self.problems, means, self.targets.groups, strict=False):
+        for g, (problem, own) in enumerate(zip(self.problems, means, strict=True)):
             used = np.full(len(own), len(self.coefficients.names) / len(own))
             noise = problem.observed.estimate(own, used, self.dispersed)
-            for name, given, least in (("sigma", sigma, 0), ("dispersion", dispersion, 1)):
-                value = given
-                if isinstance(given, Mapping | pd.Series):
-                    by_group = {label(key): number for key, number in given.items()}
-                    if group not in by_group:
-                        raise ModelError(f"{name} has no value for the group {group!r}.")
-                    value = by_group[group]
-                if value is not None and value == value:
-                    noise = noise._replace(**{name: real_number(name, value, least)})
-            noises.append(noise)
+            noises.append(Noise(sigmas.get(g, noise.sigma), dispersions.get(g, noise.dispersion)))
         return noises
 
     def refuse_impossible(self, xs: Array) -> None:
