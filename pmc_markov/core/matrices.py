@@ -19,11 +19,14 @@ def _label_column(frame: pd.DataFrame) -> int | None:
     """The position of a column that names the rows, as in a file read without index_col."""
     one_more = frame.shape[1] == len(frame) + 1
     for position, (_, values) in enumerate(frame.items()):
+        may_be_numbers = one_more and position == 0
+        if values.dtype.kind in "iuf" and not may_be_numbers:
+            continue
         others = set(frame.columns.delete(position))
         named = [label(value) for value in values]
         numbers = pd.to_numeric(pd.Series(named), errors="coerce").notna().any()
         alike = {name.casefold() for name in named} & {name.casefold() for name in others}
-        if (one_more and position == 0 and others == set(named)) or (alike and not numbers):
+        if (may_be_numbers and others == set(named)) or (alike and not numbers):
             return position
     return None
 
