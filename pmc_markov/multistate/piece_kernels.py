@@ -112,6 +112,24 @@ def _dense(sparse: Array, work: Work, k: int, adjoint: bool, tangent: bool) -> L
 
 
 @inlined
+def _jump(
+    ways: tuple[Array, Array],
+    work: Work,
+    k: int,
+    value: Lanes,
+    own: Lanes,
+    out: Lanes,
+    tangent: bool,
+) -> None:
+    """`value` times J along `ways`; or its tangent, when `own` is the tangent of `value`."""
+    for s in range(len(out)):
+        entry = gather(*ways, s, work.value.jump[k], own, lanes.fill(0.0))
+        if tangent:
+            entry = gather(*ways, s, work.tangent.jump[k], value, entry)
+        out[s] = entry
+
+
+@inlined
 def advance(sparse: Array, work: Work, k: int, tangent: bool) -> None:
     """`moved` and `landed` for piece k, or their tangents."""
     p = work.value
@@ -128,11 +146,7 @@ def advance(sparse: Array, work: Work, k: int, tangent: bool) -> None:
             for j in range(1, len(powers)):
                 series += powers[j, s] * INVERSE_FACTORIAL[j]
             own.moved[k, s] = series
-    for s in range(own.landed.shape[1]):
-        entry = gather(*work.into, s, p.jump[k], own.moved[k], lanes.fill(0.0))
-        if tangent:
-            entry = gather(*work.into, s, own.jump[k], p.moved[k], entry)
-        own.landed[k, s] = entry
+    _jump(work.into, work, k, p.moved[k], own.moved[k], own.landed[k], tangent)
 
 
 @inlined
@@ -142,11 +156,7 @@ def retreat(sparse: Array, work: Work, k: int, tangent: bool) -> None:
     own = work.tangent if tangent else p
     low = work.offset[k]
     high = work.offset[k + 1]
-    for s in range(own.ahead.shape[1]):
-        entry = gather(*work.out_of, s, p.jump[k], own.seen[k], lanes.fill(0.0))
-        if tangent:
-            entry = gather(*work.out_of, s, own.jump[k], p.seen[k], entry)
-        own.ahead[k, s] = entry
+    _jump(work.out_of, work, k, p.seen[k], own.seen[k], own.ahead[k], tangent)
     if low == high:
         _dense(sparse, work, k, YES, tangent)
         return
