@@ -23,7 +23,7 @@ from .cycle.results import CycleFit as CycleFit
 from .cycle.roots import nearest_root as nearest_root, stochastic_roots as stochastic_roots
 from .inference.compare import compare as compare
 from .inference.fit import Fit as Fit
-from .inference.laplace import laplace as laplace
+from .inference.graph.laplace import laplace as laplace
 from .loading import load as load
 from .multistate.distributions import PanelMarkov as PanelMarkov
 from .multistate.model import MultiStateModel as MultiStateModel

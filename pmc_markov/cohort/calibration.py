@@ -14,14 +14,14 @@ from pmc_markov.cohort.pooling import Hierarchy, fit_hierarchy
 from pmc_markov.cohort.problem import Problem
 from pmc_markov.cohort.search import Outcome, Settings, solve_each
 from pmc_markov.cohort.targets import Targets
+from pmc_markov.compute.threads import mapper, serial_blas, spans
 from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.states import label
-from pmc_markov.core.threads import mapper, serial_blas, spans
 from pmc_markov.core.types import Array, Params
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.model import read_params
+from pmc_markov.tables.states import label
 
 
 def _by_group(argument: str, given: Any, groups: list[str], least: float) -> dict[int, float]:

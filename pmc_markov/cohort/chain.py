@@ -9,13 +9,13 @@ import numpy as np
 from scipy.special import logit
 
 from pmc_markov.cohort.kernels import LINKS, edge_values
-from pmc_markov.core import matrices
+from pmc_markov.compute.matrix_kernels import expm, expm_jets
 from pmc_markov.core.errors import ModelError, check_choice, suggestion
 from pmc_markov.core.limits import check_limit, whole_number
-from pmc_markov.core.matrix_kernels import expm, expm_jets
-from pmc_markov.core.states import arrow_name, split_arrow, state_index
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import needed_columns
+from pmc_markov.tables import matrices
+from pmc_markov.tables.states import arrow_name, split_arrow, state_index
 
 TIME_IN_STATE = "time_in_state"
 

@@ -5,9 +5,9 @@ import pytensor.tensor as pt
 
 from pmc_markov.cohort.ops import Recur
 from pmc_markov.cohort.problem import Problem
-from pmc_markov.core.matrix_ops import expm
-from pmc_markov.core.op import as_data
 from pmc_markov.core.types import Array, Tensor
+from pmc_markov.graph.matrix_ops import expm
+from pmc_markov.graph.op import as_data
 
 _LINKS = (pt.sigmoid, pt.softplus, lambda x: pt.exp(pt.minimum(x, 300.0)))
 

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from pmc_markov.cohort import small_kernels
-from pmc_markov.core.jit import inner, kernel
-from pmc_markov.core.sparse_kernels import by_column, gather
+from pmc_markov.compute.jit import inner, kernel
+from pmc_markov.compute.sparse_kernels import by_column, gather
 from pmc_markov.core.types import Array
 
 FORWARDS, BACKWARDS = np.array([0]), np.array([1])

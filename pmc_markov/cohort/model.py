@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmc_markov import tables
 from pmc_markov.cohort import diagnostics, pooling as partial_pooling
 from pmc_markov.cohort.calibration import Calibration
 from pmc_markov.cohort.chain import Chain, declare
@@ -25,10 +26,8 @@ from pmc_markov.cohort.schedule import (
 )
 from pmc_markov.cohort.search import METHODS, Settings
 from pmc_markov.cohort.targets import COLUMNS, read_initial, read_targets
-from pmc_markov.core import matrices, tables
 from pmc_markov.core.errors import ModelError, check_choice, listing
 from pmc_markov.core.limits import whole_number
-from pmc_markov.core.states import label
 from pmc_markov.core.types import Array, Params, Seed, Table
 from pmc_markov.formula.design import Design, by_arrow, needed_columns, read_covariates
 from pmc_markov.inference.coefficients import Coefficients
@@ -38,6 +37,8 @@ from pmc_markov.inference.model import (
     given_arguments,
     posterior_score,
 )
+from pmc_markov.tables import matrices
+from pmc_markov.tables.states import label
 
 _CONTINUOUS_STEPS = 256  # up to the last target, where a rate depends on time
 

@@ -8,8 +8,8 @@ from pytensor.raise_op import Assert
 
 from pmc_markov.cohort import kernels
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.op import KernelOp
 from pmc_markov.core.types import Tensor
+from pmc_markov.graph.op import KernelOp
 
 
 class _Linear(KernelOp):

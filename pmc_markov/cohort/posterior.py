@@ -12,14 +12,14 @@ from pmc_markov.cohort.graph import target_means
 from pmc_markov.cohort.noise import Noise, concentration
 from pmc_markov.cohort.pooling import BETWEEN_SD
 from pmc_markov.cohort.search import METHODS, Settings
+from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.threads import serial_blas
 from pmc_markov.core.types import Array, Tensor
-from pmc_markov.core.versions import pm
+from pmc_markov.graph.versions import pm
+from pmc_markov.graph.whitening import Conditional
 from pmc_markov.inference.coefficients import Quadratic
+from pmc_markov.inference.graph.coefficients import add_coefficients, own_prior, report
 from pmc_markov.inference.model import Priors, posterior_median, read_priors
-from pmc_markov.inference.priors import add_coefficients, own_prior, report
-from pmc_markov.inference.whitening import Conditional
 
 
 class _Builder:

@@ -17,11 +17,11 @@ from pmc_markov.core.errors import (
 )
 from pmc_markov.core.limits import read_times, whole_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.states import as_list
 from pmc_markov.core.types import Array, Axes
 from pmc_markov.inference.profile import profile_table
 from pmc_markov.inference.smoothed import RegressionFit
 from pmc_markov.inference.trust_region import Local, maximise
+from pmc_markov.tables.states import as_list
 
 
 class CohortFit(RegressionFit):

@@ -7,14 +7,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from pmc_markov import tables
 from pmc_markov.cohort.chain import TIME_IN_STATE, Chain
-from pmc_markov.core import histories, tables
-from pmc_markov.core.codes import first_of_each, positions_within, row_codes
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.states import label
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design
+from pmc_markov.tables import histories
+from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
+from pmc_markov.tables.states import label
 
 SUPPLIED = ("time", TIME_IN_STATE)
 

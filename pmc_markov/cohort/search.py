@@ -8,7 +8,7 @@ import numpy as np
 
 from pmc_markov.cohort.noise import Noise
 from pmc_markov.cohort.problem import Problem
-from pmc_markov.core.threads import serial_blas
+from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.types import Array
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.estimate import FLAT, Estimate, invert

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pmc_markov.core.jit import allocating
+from pmc_markov.compute.jit import allocating
 from pmc_markov.core.types import Array
 
 SIZE = 8

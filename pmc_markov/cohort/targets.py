@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmc_markov import tables
 from pmc_markov.cohort.chain import Chain, Diagram, find_arrow
 from pmc_markov.cohort.noise import Observed
-from pmc_markov.core import matrices, tables
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, suggestion, warn
-from pmc_markov.core.states import label, state_index
 from pmc_markov.core.types import Array
+from pmc_markov.tables import matrices
+from pmc_markov.tables.states import label, state_index
 
 COLUMNS = ("time", "state", "value", "se", "count", "total", "since", "among")
 Term = int | tuple[int, int]  # a state or an arrow

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmc_markov.compartment.draw_kernels import RECIPROCAL, SMALL_MEAN, binomial_draw
-from pmc_markov.core import lanes, random_kernels
-from pmc_markov.core.jit import allocating, inner
-from pmc_markov.core.lanes import WIDTH
+from pmc_markov.compute import lanes, random_kernels
+from pmc_markov.compute.jit import allocating, inner
+from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.types import Array, Lanes
 
 SIZE = 4 * WIDTH

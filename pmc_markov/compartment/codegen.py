@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pmc_markov.compartment import loops, templates
 from pmc_markov.compartment.names import Names
 from pmc_markov.compartment.program import Assign, Draw, Program, Require, Statement
-from pmc_markov.core.tape import Tape, Value, indented, number
+from pmc_markov.expressions.tape import Tape, Value, indented, number
 
 _RULES = {
     "log_gamma_offset": ("draws.log_gamma_offset({0})", "0.0"),

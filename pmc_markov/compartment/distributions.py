@@ -11,13 +11,13 @@ from pmc_markov.compartment.filtered import FilteredModel
 from pmc_markov.compartment.ops import ParticleFilter, SimulatedRows
 from pmc_markov.compartment.runs import read_alpha
 from pmc_markov.compartment.sampler import OWNERS, SeedRV
-from pmc_markov.core.distribution import observe, only_at, seeded
+from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.limits import whole_number
-from pmc_markov.core.op import as_data
-from pmc_markov.core.random_kernels import SEEDS
 from pmc_markov.core.types import Tensor
-from pmc_markov.core.versions import pm, random_draw
+from pmc_markov.graph.distribution import observe, only_at, seeded
+from pmc_markov.graph.op import as_data
+from pmc_markov.graph.versions import pm, random_draw
 
 
 def ParticleLikelihood(

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pmc_markov.core.jit import inner
-from pmc_markov.core.random_kernels import uniform
+from pmc_markov.compute.jit import inner
+from pmc_markov.compute.random_kernels import uniform
 
 SMALL_MEAN = 25.0  # below this, walking up from zero beats rejection
 RECIPROCAL = 1 / np.arange(1.0, 129.0)

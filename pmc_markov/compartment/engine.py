@@ -10,12 +10,12 @@ from pmc_markov.compartment import codegen, kernels
 from pmc_markov.compartment.kernels import Cloud, Timeline
 from pmc_markov.compartment.names import Names
 from pmc_markov.compartment.program import Program
-from pmc_markov.core import generated
+from pmc_markov.compute.threads import in_order, spans, thread_count
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.threads import in_order, spans, thread_count
 from pmc_markov.core.types import Array
+from pmc_markov.expressions import generated
 
 _SHARED_WORK = 10_000  # particle steps in a row, from which threads pay
 _LONGEST_CALL = 5_000_000  # particle steps between chances to interrupt

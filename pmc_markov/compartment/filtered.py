@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmc_markov import tables
 from pmc_markov.compartment import search
 from pmc_markov.compartment.engine import Engine
 from pmc_markov.compartment.names import resolve
@@ -12,7 +13,8 @@ from pmc_markov.compartment.program import COUNTS, Program
 from pmc_markov.compartment.results import CompartmentFit
 from pmc_markov.compartment.runs import FilterRun, read_alpha
 from pmc_markov.compartment.timeline import Calendar, read_covariates, read_observations
-from pmc_markov.core import tables
+from pmc_markov.compute.random_kernels import integer_seed
+from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -23,14 +25,12 @@ from pmc_markov.core.errors import (
 )
 from pmc_markov.core.limits import real_number, whole_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.random_kernels import integer_seed
-from pmc_markov.core.states import label
-from pmc_markov.core.threads import serial_blas
 from pmc_markov.core.types import Array, Params, Seed
 from pmc_markov.inference import scales
 from pmc_markov.inference.estimate import Estimate, Score, invert_noisy
 from pmc_markov.inference.model import Model, Priors, posterior_median, read_params, read_priors
 from pmc_markov.inference.surface import Ellipsoid
+from pmc_markov.tables.states import label
 
 _FLAT = 0.05  # information below this leaves a factor of 6,000 open, on the log scale
 
@@ -261,7 +261,7 @@ class FilteredModel(Model):
         self, priors: Priors, particles: int = 2000, start: Params | None = None
     ) -> dict[str, Any]:
         from pmc_markov.compartment.distributions import ParticleLikelihood
-        from pmc_markov.inference.bounded_priors import bounded_parameters, flat_parameters
+        from pmc_markov.inference.graph.bounded import bounded_parameters, flat_parameters
 
         own = read_priors(priors, self.parameter_names)
         names = self.parameter_names
@@ -301,8 +301,8 @@ class FilteredModel(Model):
             Passed to `pm.sample`.
         """
         from pmc_markov.compartment.sampler import particle_step
-        from pmc_markov.inference.bounded_priors import log_prior, prior_medians, starting_values
-        from pmc_markov.inference.sampling import refuse_other_samplers, run_nuts
+        from pmc_markov.graph.sampling import refuse_other_samplers, run_nuts
+        from pmc_markov.inference.graph.bounded import log_prior, prior_medians, starting_values
 
         refuse_other_samplers(kwargs, "A particle filter's seed needs ParticleNUTS")
         names, bounds, flat = self.parameter_names, self._bounds, isinstance(priors, str)

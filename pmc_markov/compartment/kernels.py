@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmc_markov.core import lanes, random_kernels
-from pmc_markov.core.jit import allocating, inner, kernel
-from pmc_markov.core.lanes import WIDTH
+from pmc_markov.compute import lanes, random_kernels
+from pmc_markov.compute.jit import allocating, inner, kernel
+from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.types import Array
 
 # The columns of a row of results; the gradient and the filtered means follow.

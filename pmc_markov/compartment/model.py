@@ -6,10 +6,10 @@ from typing import Any
 from pmc_markov.compartment import translate
 from pmc_markov.compartment.filtered import FilteredModel
 from pmc_markov.compartment.results import StateSpaceFit
-from pmc_markov.core.flows import read_constants
-from pmc_markov.core.states import as_list
 from pmc_markov.core.types import Table
+from pmc_markov.expressions.flows import read_constants
 from pmc_markov.inference.model import given_arguments
+from pmc_markov.tables.states import as_list
 
 
 class CompartmentModel(FilteredModel):

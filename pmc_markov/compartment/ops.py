@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 
 from pmc_markov.compartment.kernels import Timeline
 from pmc_markov.compartment.sampler import warn_of_plain_nuts
-from pmc_markov.core import generated
-from pmc_markov.core.op import KernelOp
 from pmc_markov.core.types import Tensor
+from pmc_markov.expressions import generated
+from pmc_markov.graph.op import KernelOp
 
 
 class _Generated(KernelOp):

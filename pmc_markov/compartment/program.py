@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
-from pmc_markov.core import syntax
 from pmc_markov.core.errors import ModelError, listing
-from pmc_markov.core.flows import read_expression
-from pmc_markov.core.tape import FUNCTIONS
+from pmc_markov.expressions import syntax
+from pmc_markov.expressions.flows import read_expression
+from pmc_markov.expressions.tape import FUNCTIONS
 
 # By name: the kernels in `draw_kernels`, and the arguments as PyMC calls them.
 OBSERVED = {

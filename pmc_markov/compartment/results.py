@@ -9,11 +9,11 @@ import xarray as xr
 
 from pmc_markov.compartment import search
 from pmc_markov.compartment.engine import Fault
+from pmc_markov.compute.threads import in_order
 from pmc_markov.core import plotting
 from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.limits import read_times
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.threads import in_order
 from pmc_markov.core.types import Array, Axes
 from pmc_markov.inference import scales
 from pmc_markov.inference.estimate import quantiles

@@ -15,10 +15,10 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.tensor.random.basic import IntegersRV
 
+from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
-from pmc_markov.core.random_kernels import SEEDS
 from pmc_markov.core.types import Array, Tensor
-from pmc_markov.core.versions import pm
+from pmc_markov.graph.versions import pm
 
 
 class SeedRV(IntegersRV):

@@ -13,9 +13,9 @@ from scipy import special
 
 from pmc_markov.compartment.engine import Engine, Fault
 from pmc_markov.compartment.kernels import Timeline
+from pmc_markov.compute.random_kernels import SEEDS
+from pmc_markov.compute.threads import in_order
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.random_kernels import SEEDS
-from pmc_markov.core.threads import in_order
 from pmc_markov.core.types import Array
 from pmc_markov.inference import scales
 from pmc_markov.inference.surface import Ellipsoid, fit_quadratic, mirrored, terms

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pmc_markov import tables
 from pmc_markov.compartment.kernels import Timeline
 from pmc_markov.compartment.program import COUNTS, Draw
-from pmc_markov.core import histories, tables
-from pmc_markov.core.codes import positions_within
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
+from pmc_markov.tables import histories
+from pmc_markov.tables.codes import positions_within
 
 
 def _in_order(

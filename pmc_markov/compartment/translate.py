@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from pmc_markov.compartment.program import DRAWS, Assign, Program, build, total
-from pmc_markov.core import syntax
 from pmc_markov.core.errors import ModelError, check_known, listing, suggestion
-from pmc_markov.core.flows import Flow, read_counts, read_expression, read_flows, whole_count
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.states import arrow_name, label
-from pmc_markov.core.tape import constant_value
+from pmc_markov.expressions import syntax
+from pmc_markov.expressions.flows import Flow, read_counts, read_expression, read_flows, whole_count
+from pmc_markov.expressions.tape import constant_value
+from pmc_markov.tables.states import arrow_name, label
 
 
 def _initial_counts(

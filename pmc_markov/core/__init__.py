@@ -1,1 +1,1 @@
-"""What every family stands on: states, tables, errors, kernels and Ops."""
+"""What every layer needs: errors, limits, types, progress and plotting."""

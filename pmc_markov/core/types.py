@@ -11,4 +11,4 @@ Params: TypeAlias = Mapping[Any, Any]  # a pandas Series also serves
 Table: TypeAlias = Any  # a pandas or Polars DataFrame, or a dict of columns
 Tensor: TypeAlias = Any  # a PyTensor variable
 Axes: TypeAlias = Any  # Matplotlib axes, or an array of them
-Lanes: TypeAlias = Any  # see `core.lanes`; also an array of them
+Lanes: TypeAlias = Any  # see `compute.lanes`; also an array of them

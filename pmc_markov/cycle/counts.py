@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core import histories, matrices, tables
+from pmc_markov import tables
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, warn
 from pmc_markov.core.limits import check_limit, real_number
-from pmc_markov.core.states import as_list, reachable, sorted_labels, split_arrow, state_index
 from pmc_markov.core.types import Array, Table
 from pmc_markov.cycle.kernels import Plan
+from pmc_markov.tables import histories, matrices
+from pmc_markov.tables.states import as_list, reachable, sorted_labels, split_arrow, state_index
 
 LIMIT = "states in a cycle model"
 

@@ -7,12 +7,12 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pytensor.tensor.random.basic import DirichletRV
 
-from pmc_markov.core.distribution import observe
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array, Tensor
-from pmc_markov.core.versions import pm, random_draw
 from pmc_markov.cycle.counts import Counts, by_gap
 from pmc_markov.cycle.ops import matrix_power
+from pmc_markov.graph.distribution import observe
+from pmc_markov.graph.versions import pm, random_draw
 
 
 def observe_counts(

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmc_markov.core import lanes
-from pmc_markov.core.jit import inner, kernel
-from pmc_markov.core.lanes import WIDTH
-from pmc_markov.core.matrix_kernels import from_lanes, multiply, to_lanes
+from pmc_markov.compute import lanes
+from pmc_markov.compute.jit import inner, kernel
+from pmc_markov.compute.lanes import WIDTH
+from pmc_markov.compute.matrix_kernels import from_lanes, multiply, to_lanes
 from pmc_markov.core.types import Array, Lanes
 
 

@@ -5,7 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from pmc_markov.core import matrices
+from pmc_markov.compute.random_kernels import integer_seed
+from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -15,9 +16,6 @@ from pmc_markov.core.errors import (
     warn,
 )
 from pmc_markov.core.limits import whole_number
-from pmc_markov.core.random_kernels import integer_seed
-from pmc_markov.core.states import as_list, label
-from pmc_markov.core.threads import serial_blas
 from pmc_markov.core.types import Array, Params, Seed, Table
 from pmc_markov.cycle import search
 from pmc_markov.cycle.counts import by_gap, constrain, tally
@@ -31,6 +29,8 @@ from pmc_markov.inference.model import (
     read_params,
     read_priors,
 )
+from pmc_markov.tables import matrices
+from pmc_markov.tables.states import as_list, label
 
 
 class CycleModel(Model):
@@ -184,8 +184,8 @@ class CycleModel(Model):
         return self._search(0, None)
 
     def _build(self, priors: Priors) -> dict[str, Any]:
-        from pmc_markov.core.versions import pm
         from pmc_markov.cycle.distributions import dirichlet_rows, observe_counts
+        from pmc_markov.graph.versions import pm
 
         counts = self._counts
         named = {label(k): v for k, v in priors.items()} if isinstance(priors, dict) else priors

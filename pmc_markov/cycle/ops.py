@@ -6,9 +6,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmc_markov.core.limits import whole_number
-from pmc_markov.core.matrix_ops import JetOp
 from pmc_markov.core.types import Tensor
 from pmc_markov.cycle.kernels import power_jets
+from pmc_markov.graph.matrix_ops import JetOp
 
 
 class MatrixPower(JetOp):

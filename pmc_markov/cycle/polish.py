@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pmc_markov.core.lanes import WIDTH
-from pmc_markov.core.threads import in_order, spans
+from pmc_markov.compute.lanes import WIDTH
+from pmc_markov.compute.threads import in_order, spans
 from pmc_markov.core.types import Array
 from pmc_markov.cycle.counts import Counts
 from pmc_markov.cycle.kernels import power_jets

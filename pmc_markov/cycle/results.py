@@ -8,16 +8,17 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from pmc_markov.core import matrices, plotting
+from pmc_markov.compute.threads import serial_blas, spans
+from pmc_markov.core import plotting
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import real_number, whole_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.threads import serial_blas, spans
 from pmc_markov.core.types import Array, Axes
 from pmc_markov.cycle.polish import Peak, multinomial, polish, powers_of
 from pmc_markov.cycle.search import TIE, Mode, run_em
 from pmc_markov.inference.estimate import Score, from_draws
 from pmc_markov.inference.fit import Fit
+from pmc_markov.tables import matrices
 
 _REPLICATES = 1000
 

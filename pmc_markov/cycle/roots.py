@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from pmc_markov.core import matrices
+from pmc_markov.compute.threads import serial_blas, spans
 from pmc_markov.core.limits import check_limit, whole_number
-from pmc_markov.core.threads import serial_blas, spans
 from pmc_markov.core.types import Array
 from pmc_markov.cycle import starts
 from pmc_markov.cycle.counts import LIMIT, Counts
 from pmc_markov.cycle.polish import polish, squares
 from pmc_markov.cycle.search import default_starts, search
+from pmc_markov.tables import matrices
 
 _SLACK = 1e-9
 

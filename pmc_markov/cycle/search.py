@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmc_markov.compute.threads import in_order, spans, stop_flag
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.threads import in_order, spans, stop_flag
 from pmc_markov.core.types import Array
 from pmc_markov.cycle import kernels, starts
 from pmc_markov.cycle.counts import Counts

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.core.limits import whole_number
-from pmc_markov.core.states import as_list
 from pmc_markov.core.types import Seed
+from pmc_markov.tables.states import as_list
 
 
 def simulated_study(subjects: int = 500, seed: Seed = 0) -> pd.DataFrame:

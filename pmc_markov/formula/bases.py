@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from pmc_markov.compute.threads import spans
 from pmc_markov.core.errors import ModelError, listing
-from pmc_markov.core.states import label
-from pmc_markov.core.threads import spans
 from pmc_markov.core.types import Array
+from pmc_markov.tables.states import label
 
 Basis = dict[str, Any]
 _MOST_POINTS = 2_000

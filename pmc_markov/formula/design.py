@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core import syntax, tables
+from pmc_markov import tables
 from pmc_markov.core.errors import DataError, ModelError, listing, suggestion
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.states import arrow_name, as_list, label
 from pmc_markov.core.types import Array
+from pmc_markov.expressions import syntax
 from pmc_markov.formula.parsing import ParsedFormula, parse_formula
 from pmc_markov.formula.smooths import Smooth
 from pmc_markov.formula.terms import Terms
+from pmc_markov.tables.states import arrow_name, as_list, label
 
 
 def by_arrow(formulas: Any, argument: str) -> dict[str, str]:

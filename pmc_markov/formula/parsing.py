@@ -9,9 +9,9 @@ from typing import Any
 from formulaic import Formula
 from formulaic.parser import DefaultFormulaParser
 
-from pmc_markov.core import syntax
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import LIMITS, check_limit
+from pmc_markov.expressions import syntax
 from pmc_markov.formula.smooths import SMOOTHS, SmoothSpec, read_smooth
 
 ELEMENTWISE = (

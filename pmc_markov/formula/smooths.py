@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from pmc_markov.core import syntax
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.states import label
 from pmc_markov.core.types import Array
+from pmc_markov.expressions import syntax
 from pmc_markov.formula import bases
+from pmc_markov.tables.states import label
 
 SMOOTHS = ("s", "te", "ti")
 _LEAST_K = {"tp": 3, "cr": 3, "cc": 4, "ps": 4, "gp": 3, "re": 1, "mrf": 2}

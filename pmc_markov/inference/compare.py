@@ -37,7 +37,7 @@ def compare(**fits: Fit) -> pd.DataFrame:
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
     sampled = ["log_likelihood" in (fit._groups or {}) for fit in fits.values()]
     if any(sampled):
-        from pmc_markov.core.versions import loo
+        from pmc_markov.graph.versions import loo
 
         pairs = zip(fits.values(), sampled, strict=True)
         table[["elpd_loo", "loo_se"]] = [loo(f.idata) if s else (np.nan, np.nan) for f, s in pairs]

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core import plotting
 from pmc_markov.core.errors import IdentifiabilityWarning, check_known, listing, warn
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.threads import serial_blas
 from pmc_markov.core.types import Array, Axes
 from pmc_markov.inference import archive
 from pmc_markov.inference.estimate import Estimate, quantiles
@@ -101,7 +101,7 @@ class Fit:
     @cached_property
     def idata(self) -> Any:
         """Draws for ArviZ, in the variable `params`: the posterior, or its approximation."""
-        from pmc_markov.core.versions import to_idata
+        from pmc_markov.graph.versions import to_idata
 
         return to_idata(self._groups or {"posterior": self._approximation()})
 

@@ -93,7 +93,7 @@ class Model:
         return self._pymc(priors)[0]
 
     def _pymc(self, priors: Priors, **options: Any) -> tuple[Any, dict[str, Any]]:
-        from pmc_markov.core.versions import pm
+        from pmc_markov.graph.versions import pm
 
         with pm.Model(coords={"parameter": self.parameter_names}, model=None) as model:
             return model, self._build(priors, **options)
@@ -113,7 +113,7 @@ class Model:
         **kwargs
             Passed to `pm.sample`: `tune`, `chains`, `cores`, `nuts_sampler` and the rest.
         """
-        from pmc_markov.inference.sampling import run_nuts
+        from pmc_markov.graph.sampling import run_nuts
 
         model, start = self._pymc(priors)
         options = {"target_accept": self._target_accept} if "step" not in kwargs else {}
@@ -122,7 +122,7 @@ class Model:
 
     def _sampled(self, groups: dict[str, Any], score: Score, **details: Any) -> Any:
         """Check the chains, and make their fit. `score` is at the posterior median."""
-        from pmc_markov.inference.sampling import check_chains
+        from pmc_markov.graph.sampling import check_chains
 
         checks = check_chains(groups)
         samples = groups["posterior"]["params"].to_numpy()

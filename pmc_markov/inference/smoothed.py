@@ -8,11 +8,12 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from pmc_markov.core import plotting, tables
+from pmc_markov import tables
+from pmc_markov.core import plotting
 from pmc_markov.core.errors import ModelError, suggestion
-from pmc_markov.core.states import as_list
 from pmc_markov.core.types import Array, Axes
 from pmc_markov.inference.fit import Fit, quantity
+from pmc_markov.tables.states import as_list
 
 
 def _wald(columns: Array, values: Array, covariance: Array, edf: float) -> tuple[float, float]:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core import tables
+from pmc_markov import tables
 from pmc_markov.core.errors import DataWarning, ModelError, check_known, warn
 from pmc_markov.core.limits import real_number
-from pmc_markov.core.states import as_list
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import needed_columns
 from pmc_markov.multistate.visits import Visits
+from pmc_markov.tables.states import as_list
 
 
 @dataclass(frozen=True)

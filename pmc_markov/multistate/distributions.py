@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmc_markov.core.codes import positions_within
-from pmc_markov.core.distribution import observe, only_at, seeded
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.op import as_data
 from pmc_markov.core.types import Array, Tensor
-from pmc_markov.inference.priors import predictor_slopes
+from pmc_markov.graph.distribution import observe, only_at, seeded
+from pmc_markov.graph.op import as_data
+from pmc_markov.inference.graph.coefficients import predictor_slopes
 from pmc_markov.multistate.likelihood import Likelihood
 from pmc_markov.multistate.ops import RecordedStates, subject_log_likelihoods
 from pmc_markov.multistate.panel import Panel
 from pmc_markov.multistate.pieces import Blocks, Pieces, arrange, cut
 from pmc_markov.multistate.simulation import course
 from pmc_markov.multistate.visits import Visits
+from pmc_markov.tables.codes import positions_within
 
 
 def observe_visits(

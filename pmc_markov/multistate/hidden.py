@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmc_markov.core.matrix_kernels import expm
+from pmc_markov.compute.matrix_kernels import expm
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.kernels import segment_scores
 from pmc_markov.multistate.likelihood import Likelihood

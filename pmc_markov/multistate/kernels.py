@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmc_markov.core import lanes
-from pmc_markov.core.jit import inner, kernel
-from pmc_markov.core.lanes import WIDTH
+from pmc_markov.compute import lanes
+from pmc_markov.compute.jit import inner, kernel
+from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.types import Array, Lanes
 from pmc_markov.multistate.layout import Layout, Work, new_work
 from pmc_markov.multistate.sweep_kernels import sweep, sweep_tangent

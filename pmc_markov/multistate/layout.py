@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmc_markov.core import lanes
-from pmc_markov.core.jit import allocating
-from pmc_markov.core.lanes import INVERSE_FACTORIAL
-from pmc_markov.core.sparse_kernels import by_column
+from pmc_markov.compute import lanes
+from pmc_markov.compute.jit import allocating
+from pmc_markov.compute.lanes import INVERSE_FACTORIAL
+from pmc_markov.compute.sparse_kernels import by_column
 from pmc_markov.core.types import Array, Lanes
 
 # The fields of a piece; the states that its record allows follow from ALLOWED on.

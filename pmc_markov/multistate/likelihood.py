@@ -5,10 +5,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core.codes import row_codes
-from pmc_markov.core.lanes import WIDTH
+from pmc_markov.compute.lanes import WIDTH
+from pmc_markov.compute.threads import in_order, spans
 from pmc_markov.core.limits import LIMITS, check_limit
-from pmc_markov.core.threads import in_order, spans
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design
 from pmc_markov.inference.trust_region import Local
@@ -16,6 +15,7 @@ from pmc_markov.multistate.clock import Clock
 from pmc_markov.multistate.kernels import Regression, regression_derivatives
 from pmc_markov.multistate.pieces import arrange, cut
 from pmc_markov.multistate.visits import Visits
+from pmc_markov.tables.codes import row_codes
 
 _CHUNK = 30_000  # about how many (slot, entry, entry) terms one thread takes at a time
 

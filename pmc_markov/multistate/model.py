@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core import tables
+from pmc_markov import tables
+from pmc_markov.compute.random_kernels import integer_seed
+from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -16,9 +18,6 @@ from pmc_markov.core.errors import (
     warn,
 )
 from pmc_markov.core.limits import real_number
-from pmc_markov.core.random_kernels import integer_seed
-from pmc_markov.core.states import Graph, as_list, label
-from pmc_markov.core.threads import serial_blas
 from pmc_markov.core.types import Array, Params, Seed, Table
 from pmc_markov.formula.design import Design, by_arrow, needed_columns, read_covariates
 from pmc_markov.inference.coefficients import Coefficients, Quadratic
@@ -40,6 +39,7 @@ from pmc_markov.multistate.records import Records
 from pmc_markov.multistate.results import MultiStateFit
 from pmc_markov.multistate.simulation import course, simulated_table
 from pmc_markov.multistate.visits import Columns, Visits, read_visits
+from pmc_markov.tables.states import Graph, as_list, label
 
 _AUTOMATIC_STEPS = 40  # across the span of the data
 _STEP_ERROR, _MOST_AUTOMATIC_PIECES = 0.3, 1_000_000
@@ -305,7 +305,7 @@ class MultiStateModel(Model):
         )
 
     def _build(self, priors: Priors) -> dict[str, Any]:
-        from pmc_markov.inference.priors import add_coefficients, report
+        from pmc_markov.inference.graph.coefficients import add_coefficients, report
         from pmc_markov.multistate.distributions import observe_visits, regression_predictors
 
         coefficients = self._coefficients

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmc_markov.core.jit import kernel
-from pmc_markov.core.lanes import WIDTH
-from pmc_markov.core.op import KernelOp, as_data
+from pmc_markov.compute.jit import kernel
+from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.types import Array, Tensor
+from pmc_markov.graph.op import KernelOp, as_data
 from pmc_markov.multistate.kernels import segment_curvature, segment_scores
 from pmc_markov.multistate.layout import Layout
 from pmc_markov.multistate.path_kernels import Course, draw_paths

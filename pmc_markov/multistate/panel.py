@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core import tables
+from pmc_markov import tables
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.states import Graph
 from pmc_markov.core.types import Table
 from pmc_markov.multistate.records import Records
 from pmc_markov.multistate.visits import Columns, read_visits
+from pmc_markov.tables.states import Graph
 
 
 class Panel:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmc_markov.core import random_kernels
-from pmc_markov.core.jit import kernel
-from pmc_markov.core.matrix_kernels import expm_jets
+from pmc_markov.compute import random_kernels
+from pmc_markov.compute.jit import kernel
+from pmc_markov.compute.matrix_kernels import expm_jets
 from pmc_markov.core.types import Array
 
 _MOST_JUMPS = 2_000  # in one piece; the rest of it is then crossed in a single draw

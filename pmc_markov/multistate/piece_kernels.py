@@ -7,11 +7,11 @@ over. Sparse matrices are n diagonal entries, then one for each arrow.
 
 import numpy as np
 
-from pmc_markov.core import lanes
-from pmc_markov.core.jit import inlined, inner
-from pmc_markov.core.lanes import INVERSE_FACTORIAL
-from pmc_markov.core.matrix_kernels import exponentiate
-from pmc_markov.core.sparse_kernels import gather
+from pmc_markov.compute import lanes
+from pmc_markov.compute.jit import inlined, inner
+from pmc_markov.compute.lanes import INVERSE_FACTORIAL
+from pmc_markov.compute.matrix_kernels import exponentiate
+from pmc_markov.compute.sparse_kernels import gather
 from pmc_markov.core.types import Array, Lanes
 from pmc_markov.multistate.layout import MOST_TERMS, Work
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmc_markov.core.codes import first_of_each, positions_within, row_codes
-from pmc_markov.core.lanes import WIDTH
+from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.layout import ALLOWED, DURATION, JUMP, MOVES, NOISY, STAY, Layout
 from pmc_markov.multistate.records import ENTRY, HOLD, MOVE, PANEL
 from pmc_markov.multistate.visits import Visits
+from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
 
 _LONGEST_MERGED = 200
 

@@ -3,8 +3,8 @@
 import xarray as xr
 
 from pmc_markov.core.plotting import band, drawn, legend, panels, plain
-from pmc_markov.core.states import Graph, reachable
 from pmc_markov.core.types import Axes
+from pmc_markov.tables.states import Graph, reachable
 
 
 def prevalence(shares: xr.Dataset, time: str, ax: Axes) -> Axes:

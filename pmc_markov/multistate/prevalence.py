@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core.codes import first_of_each, row_codes
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.records import PANEL
 from pmc_markov.multistate.visits import Visits
+from pmc_markov.tables.codes import first_of_each, row_codes
 
 _GRID, _MOST_PROFILES = 200, 200
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmc_markov.compute.matrix_kernels import expm
+from pmc_markov.compute.threads import in_order, spans
 from pmc_markov.core.errors import ConvergenceWarning, check_choice, warn
 from pmc_markov.core.limits import check_limit, real_number
-from pmc_markov.core.matrix_kernels import expm
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.states import Graph, reachable
-from pmc_markov.core.threads import in_order, spans
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design
 from pmc_markov.multistate.clock import Clock
+from pmc_markov.tables.states import Graph, reachable
 
 # The fourth-order commutator-free Magnus rule of Blanes and Moan (2006): each step is two halves
 # of constant rates, which mix the rates at the two Gauss nodes.

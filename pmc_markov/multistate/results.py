@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmc_markov.core import tables
-from pmc_markov.core.codes import first_of_each, row_codes
+from pmc_markov import tables
 from pmc_markov.core.errors import ModelError, suggestion
 from pmc_markov.core.limits import read_times, real_number
-from pmc_markov.core.states import Graph, as_list, state_index
 from pmc_markov.core.types import Array, Axes
 from pmc_markov.inference.fit import quantity
 from pmc_markov.inference.smoothed import RegressionFit
 from pmc_markov.multistate import hidden, plots
 from pmc_markov.multistate.prevalence import observed_shares, profiles
 from pmc_markov.multistate.projection import People, Question, plan
+from pmc_markov.tables.codes import first_of_each, row_codes
+from pmc_markov.tables.states import Graph, as_list, state_index
 
 
 class MultiStateFit(RegressionFit):

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core import dates, tables
+from pmc_markov import tables
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.path_kernels import Course, draw_paths
 from pmc_markov.multistate.pieces import Pieces
 from pmc_markov.multistate.records import HOLD, MOVE
 from pmc_markov.multistate.visits import Columns, Visits
+from pmc_markov.tables import dates
 
 
 def course(visits: Visits, pieces: Pieces, start: Array | None = None) -> Course:

@@ -8,8 +8,8 @@ where J is the identity, or holds the rates of a move seen as it happened, and w
 the record given each true state. A block holds one segment in each lane.
 """
 
-from pmc_markov.core import lanes
-from pmc_markov.core.jit import inlined, inner
+from pmc_markov.compute import lanes
+from pmc_markov.compute.jit import inlined, inner
 from pmc_markov.core.types import Array, Lanes
 from pmc_markov.multistate.layout import (
     ALLOWED,

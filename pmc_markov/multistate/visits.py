@@ -9,13 +9,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core import histories, matrices, tables
+from pmc_markov import tables
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, warn
 from pmc_markov.core.limits import real_number
-from pmc_markov.core.states import reachable, state_index
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.path_kernels import possible_states
 from pmc_markov.multistate.records import ENTRY, HOLD, MOVE, PANEL, Records
+from pmc_markov.tables import histories, matrices
+from pmc_markov.tables.states import reachable, state_index
 
 
 @dataclass(frozen=True)

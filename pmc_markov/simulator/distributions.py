@@ -7,9 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 
-from pmc_markov.core.random_kernels import SEEDS
+from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.types import Array, Tensor
-from pmc_markov.core.versions import pm
+from pmc_markov.graph.versions import pm
 from pmc_markov.simulator.runner import Call
 
 

@@ -10,20 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from pmc_markov.core import generated, syntax
+from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.core.errors import ModelError, listing
-from pmc_markov.core.flows import Flow, read_constants, read_counts, read_flows, whole_count
 from pmc_markov.core.limits import LIMITS, read_times
-from pmc_markov.core.random_kernels import integer_seed
-from pmc_markov.core.states import arrow_name, as_list, state_index
-from pmc_markov.core.tape import Tape, Value, constant_value, indented, number
 from pmc_markov.core.types import Array, Params
+from pmc_markov.expressions import generated, syntax
+from pmc_markov.expressions.flows import Flow, read_constants, read_counts, read_flows, whole_count
+from pmc_markov.expressions.tape import Tape, Value, constant_value, indented, number
+from pmc_markov.tables.states import arrow_name, as_list, state_index
 
 _SOURCE = '''"""Written by pmc_markov for one model. It is safe to delete."""
 import math
 import numpy as np
-from pmc_markov.core import random_kernels
-from pmc_markov.core.jit import kernel
+from pmc_markov.compute import random_kernels
+from pmc_markov.compute.jit import kernel
 
 @kernel
 def run(theta, x, ends, times, seed, most):

@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core import tables
+from pmc_markov import tables
+from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.errors import (
     ConvergenceWarning,
     DataError,
@@ -19,7 +20,6 @@ from pmc_markov.core.errors import (
     warn,
 )
 from pmc_markov.core.limits import check_limit, whole_number
-from pmc_markov.core.threads import serial_blas
 from pmc_markov.core.types import Array, Params, Seed
 from pmc_markov.inference import scales
 from pmc_markov.inference.estimate import Score
@@ -246,7 +246,7 @@ class SimulatorModel(Model):
         return fit
 
     def _build(self, priors: Priors) -> dict[str, Any]:
-        from pmc_markov.inference.bounded_priors import bounded_parameters
+        from pmc_markov.inference.graph.bounded import bounded_parameters
         from pmc_markov.simulator.distributions import observe_runs
 
         def score(run: Array) -> float:
@@ -267,7 +267,7 @@ class SimulatorModel(Model):
         `log_likelihood` describes. It is not centred on `fit()`, which averages the logarithm.
         Priors are uniform within the bounds by default. Other keywords go to `pm.sample_smc`.
         """
-        from pmc_markov.inference.sampling import refuse_other_samplers, run_smc
+        from pmc_markov.graph.sampling import refuse_other_samplers, run_smc
 
         reason = "A simulator has no gradient, and needs sequential Monte Carlo"
         refuse_other_samplers(kwargs, reason)

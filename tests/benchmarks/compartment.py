@@ -190,7 +190,7 @@ def effective_samples():
     import pymc as pm
     import xarray as xr
 
-    from pmc_markov.core.versions import diagnostics
+    from pmc_markov.graph.versions import diagnostics
 
     weekly = " + ".join(f"b{k} * (floor(time) % 8 == {k})" for k in range(8))
     ten = small(SIR | {"S -> I": f"({weekly}) * I / N"}, initial={"S": 38, "I": 2, "R": 0})

@@ -9,7 +9,8 @@ from concurrent.futures import CancelledError, Future
 
 import pytest
 
-from pmc_markov.core import progress, threads
+from pmc_markov.compute import threads
+from pmc_markov.core import progress
 
 ENDLESS = """
 import signal

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import pmc_markov as pmm
-from pmc_markov.core.matrix_kernels import expm
+from pmc_markov.compute.matrix_kernels import expm
 from tests.checks import assert_twice_differentiable
 
 

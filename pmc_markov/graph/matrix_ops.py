@@ -4,10 +4,10 @@ from typing import Any
 
 import pytensor.tensor as pt
 
+from pmc_markov.compute.matrix_kernels import expm_jets
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.matrix_kernels import expm_jets
-from pmc_markov.core.op import KernelOp
 from pmc_markov.core.types import Tensor
+from pmc_markov.graph.op import KernelOp
 
 
 class JetOp(KernelOp):

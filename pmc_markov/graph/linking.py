@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pmc_markov.core.jit import source_digest
+from pmc_markov.compute.jit import source_digest
 
 
 def link(kernel: Any, record: Any, inputs: Sequence[tuple[str, int]]) -> tuple[Any, str]:

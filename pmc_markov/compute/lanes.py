@@ -23,7 +23,7 @@ from numba.extending import (
     type_callable,
 )
 
-from pmc_markov.core.jit import allocating, inner
+from pmc_markov.compute.jit import allocating, inner
 from pmc_markov.core.types import Lanes
 
 WIDTH = 32

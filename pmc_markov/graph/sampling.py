@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmc_markov.core import versions
+from pmc_markov.compute.threads import cores
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
-from pmc_markov.core.threads import cores
 from pmc_markov.core.types import Seed
-from pmc_markov.core.versions import pm
+from pmc_markov.graph import versions
+from pmc_markov.graph.versions import pm
 
 
 def sampler_options(seed: Seed, given: dict[str, Any]) -> dict[str, Any]:

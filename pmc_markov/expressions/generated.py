@@ -13,7 +13,7 @@ from typing import Any
 import platformdirs
 
 from pmc_markov import __version__
-from pmc_markov.core.jit import folder_digest
+from pmc_markov.compute.jit import folder_digest
 
 _LOCK = threading.Lock()
 

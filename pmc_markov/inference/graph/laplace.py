@@ -8,10 +8,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import join_nonshared_inputs
 
+from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, listing, warn
-from pmc_markov.core.threads import serial_blas
 from pmc_markov.core.types import Array
-from pmc_markov.core.versions import pm
+from pmc_markov.graph.versions import pm
 from pmc_markov.inference.estimate import Estimate, Score, invert_information
 from pmc_markov.inference.fit import Fit
 from pmc_markov.inference.trust_region import Local, Maximum, maximise

@@ -5,11 +5,11 @@ from collections.abc import Callable, Collection, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
-from pmc_markov.core import syntax
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit, real_number
-from pmc_markov.core.states import arrow_name, label, split_arrow, state_index
-from pmc_markov.core.tape import FUNCTIONS
+from pmc_markov.expressions import syntax
+from pmc_markov.expressions.tape import FUNCTIONS
+from pmc_markov.tables.states import arrow_name, label, split_arrow, state_index
 
 
 def read_expression(

@@ -13,9 +13,9 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, clone_replace, graph_inputs
 from pytensor.raise_op import Assert
 
-from pmc_markov.core.random_kernels import SEEDS
+from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.types import Array, Tensor
-from pmc_markov.core.versions import random_draw
+from pmc_markov.graph.versions import random_draw
 
 
 class KernelRV(SymbolicRandomVariable):

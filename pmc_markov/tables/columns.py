@@ -12,8 +12,8 @@ from pandas.api import types as kinds
 
 from pmc_markov.core.errors import DataError, DataWarning, suggestion, warn
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.states import label
 from pmc_markov.core.types import Array, Table
+from pmc_markov.tables.states import label
 
 _MISSING = {"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"}
 _TRUTH = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "1": 1.0}

@@ -7,9 +7,9 @@ and a jet of four parts gives second derivatives. Nothing is diagonalised.
 
 import numpy as np
 
-from pmc_markov.core import lanes
-from pmc_markov.core.jit import inner, kernel
-from pmc_markov.core.lanes import WIDTH
+from pmc_markov.compute import lanes
+from pmc_markov.compute.jit import inner, kernel
+from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.types import Array, Lanes
 
 

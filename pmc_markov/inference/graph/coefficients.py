@@ -9,9 +9,9 @@ from pymc.distributions.transforms import _default_transform
 
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array, Tensor
-from pmc_markov.core.versions import pm
+from pmc_markov.graph.versions import pm
+from pmc_markov.graph.whitening import Affine, Conditional
 from pmc_markov.inference.coefficients import SMOOTH_SD, Coefficients, Quadratic
-from pmc_markov.inference.whitening import Affine, Conditional
 
 
 def own_prior(

@@ -21,7 +21,7 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper"
 def folder_digest(folder: Path) -> bytes:
     """A digest of the files in a folder that define kernels."""
     sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
-    return hashlib.sha256(b"".join(s for s in sources if b"core.jit import" in s)).digest()
+    return hashlib.sha256(b"".join(s for s in sources if b"compute.jit import" in s)).digest()
 
 
 def source_digest(function: Callable[..., Any]) -> str:
@@ -29,9 +29,9 @@ def source_digest(function: Callable[..., Any]) -> str:
 
     Numba watches only a function's own file, so it would run a stale copy of a callee.
     """
-    core = Path(__file__).parent
+    shared = Path(__file__).parent
     source = Path(function.__code__.co_filename)
-    parts = folder_digest(core) + folder_digest(source.parent) + Path(__file__).read_bytes()
+    parts = folder_digest(shared) + folder_digest(source.parent) + Path(__file__).read_bytes()
     return hashlib.sha256(parts).hexdigest()[:24]
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from pmc_markov.core.jit import kernel
-from pmc_markov.core.op import KernelOp
+from pmc_markov.compute.jit import kernel
 from pmc_markov.core.types import Array, Tensor
+from pmc_markov.graph.op import KernelOp
 
 
 @kernel

@@ -8,9 +8,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmc_markov.core.types import Array, Tensor
-from pmc_markov.core.versions import pm
+from pmc_markov.graph.versions import pm
 from pmc_markov.inference import scales
-from pmc_markov.inference.priors import own_prior
+from pmc_markov.inference.graph.coefficients import own_prior
 
 
 def _bounded_prior(low: float, high: float, own: Any) -> tuple[Tensor, float, float]:

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core import dates, tables
+from pmc_markov import tables
 from pmc_markov.core.errors import DataError, DataWarning, warn
 from pmc_markov.core.types import Array
+from pmc_markov.tables import dates
 
 
 class Histories(NamedTuple):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pmc_markov.core.jit import allocating, inner
+from pmc_markov.compute.jit import allocating, inner
 from pmc_markov.core.types import Array
 
 

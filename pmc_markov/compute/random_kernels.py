@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pmc_markov.core.jit import inner
+from pmc_markov.compute.jit import inner
 from pmc_markov.core.types import Seed
 
 SEEDS = 2**52  # seeds lie below this, so a float holds one exactly

@@ -1,0 +1,1 @@
+"""Compiling, lanes, threads, random draws and matrix kernels. It knows no labels."""

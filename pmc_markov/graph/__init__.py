@@ -1,0 +1,1 @@
+"""What ties kernels to PyTensor and PyMC: Ops, distributions, priors and sampling."""

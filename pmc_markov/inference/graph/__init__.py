@@ -1,0 +1,1 @@
+"""Parameters as PyMC variables, and the mode of any PyMC model."""

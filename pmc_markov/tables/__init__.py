@@ -1,0 +1,29 @@
+"""From users' tables to checked arrays. The readers of single columns are offered here."""
+
+from pmc_markov.tables.columns import (
+    as_frame,
+    column,
+    counts,
+    covariate,
+    distinct_labels,
+    flags,
+    labels,
+    misread,
+    numbers,
+    only,
+    refuse,
+)
+
+__all__ = [
+    "as_frame",
+    "column",
+    "counts",
+    "covariate",
+    "distinct_labels",
+    "flags",
+    "labels",
+    "misread",
+    "numbers",
+    "only",
+    "refuse",
+]
