@@ -156,7 +156,7 @@ def write(program: Program, names: Names, mode: str) -> Source:
     pathwise: list[str] = []
     while True:
         writer = _Writer(program, names, mode, pathwise)
-        parts = [templates.HEADER]
+        parts = []
         reached = set()
         jumps = False
         for name, block in (("start", program.initial), ("step", program.step)):

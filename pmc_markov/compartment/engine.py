@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pmc_markov.compartment import codegen, kernels
+from pmc_markov.compartment import codegen, kernels, library
 from pmc_markov.compartment.kernels import Cloud, Timeline
 from pmc_markov.compartment.names import Names
 from pmc_markov.compartment.program import Program
@@ -54,7 +54,7 @@ class Engine:
         self, mode: str, timeline: Timeline, thetas: tuple[Array, Array], seed: int
     ) -> Callable[..., None]:
         """A function that moves a cloud to a row."""
-        kernel = generated.load(self.source(mode).text, "compartment").move
+        kernel = generated.load(self.source(mode).text, library).move
 
         def move(cloud: Cloud, row: int) -> None:
             def some(span: tuple[int, int]) -> int:
@@ -105,7 +105,7 @@ class Engine:
 
     def report(self, timeline: Timeline, theta: Array, seed: int, states: list[Array]) -> Array:
         """Draws of the observations, (paths, rows, columns), given each row's states."""
-        kernel = generated.load(self.source("simulate").text, "compartment").report
+        kernel = generated.load(self.source("simulate").text, library).report
         draws = []
         for row, given in enumerate(states):
             cloud = kernels.new_cloud(*given.shape, timeline.observed.shape[1])

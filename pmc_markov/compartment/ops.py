@@ -7,6 +7,7 @@ from typing import Any
 
 import pytensor.tensor as pt
 
+from pmc_markov.compartment import library
 from pmc_markov.compartment.kernels import Timeline
 from pmc_markov.compartment.sampler import warn_of_plain_nuts
 from pmc_markov.core.types import Tensor
@@ -22,7 +23,7 @@ class _Generated(KernelOp):
         self.source = source
 
     def kernel(self) -> Any:
-        return generated.load(self.source, "compartment").whole
+        return generated.load(self.source, library).whole
 
     def __str__(self) -> str:
         return type(self).__name__

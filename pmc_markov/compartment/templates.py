@@ -1,14 +1,5 @@
 """The fixed parts of the code that is generated for a model."""
 
-HEADER = '''"""Written by pmc_markov for one model. It is safe to delete."""
-import math
-import numpy as np
-from pmc_markov.compartment import draw_kernels as draws
-from pmc_markov.compartment.batch_kernels import SIZE, draw_exits, new_batch
-from pmc_markov.compartment.kernels import GRADIENT, new_cloud, observe
-from pmc_markov.compute import random_kernels
-from pmc_markov.compute.jit import inner, kernel
-'''
 # A function for one block of a program, with a place for the lines of each level.
 BLOCK = """
 @inner

@@ -2,37 +2,23 @@
 
 import contextlib
 import functools
-import hashlib
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
 
+from pmc_markov.compute import sources
 from pmc_markov.core.progress import note_compiled
 
 # Only contraction is allowed: the other fast-math flags would break checks for inf and NaN.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 
-@functools.cache
-def folder_digest(folder: Path) -> bytes:
-    """A digest of the files in a folder that define kernels."""
-    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
-    return hashlib.sha256(b"".join(s for s in sources if b"compute.jit import" in s)).digest()
-
-
 def source_digest(function: Callable[..., Any]) -> str:
-    """A digest of all the kernel sources that `function` may call.
-
-    Numba watches only a function's own file, so it would run a stale copy of a callee.
-    """
-    shared = Path(__file__).parent
-    source = Path(function.__code__.co_filename)
-    parts = folder_digest(shared) + folder_digest(source.parent) + Path(__file__).read_bytes()
-    return hashlib.sha256(parts).hexdigest()[:24]
+    """A digest of all the sources that `function` may call."""
+    return sources.digest(function.__code__.co_filename)
 
 
 @functools.cache

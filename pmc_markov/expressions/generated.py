@@ -12,9 +12,12 @@ from typing import Any
 
 import platformdirs
 
-from pmc_markov import __version__
-from pmc_markov.compute.jit import folder_digest
+from pmc_markov.compute import sources
 
+_HEADER = '''"""Written by pmc_markov for one model, on kernels {}. It is safe to delete."""
+import math
+import numpy as np
+'''
 _LOCK = threading.Lock()
 
 
@@ -34,15 +37,19 @@ def _keep(name: str, source: str) -> str:
 
 
 @functools.cache
-def load(source: str, family: str) -> Any:
-    """The module with this source, whose kernels may call those in the folder `family`."""
-    called = folder_digest(Path(__file__).parents[1] / family)
-    digest = hashlib.sha256(f"{__version__}{source}".encode() + called).hexdigest()
-    name = f"pmc_markov_{digest[:24]}"
+def load(source: str, library: types.ModuleType) -> Any:
+    """The module with this source, which may use the names in `library.__all__`.
+
+    They are handed to it, not imported by it, so kept code never names a module of ours. The
+    library's digest heads the text, so a change in any callee makes a new module.
+    """
+    text = _HEADER.format(sources.digest(str(library.__file__))) + source
+    name = "pmc_markov_" + hashlib.sha256(text.encode()).hexdigest()[:24]
     with _LOCK:
         if name not in sys.modules:
             module = types.ModuleType(name)
-            module.__file__ = _keep(name, source)
-            exec(compile(source, module.__file__, "exec"), module.__dict__)
+            module.__dict__.update({key: getattr(library, key) for key in library.__all__})
+            module.__file__ = _keep(name, text)
+            exec(compile(text, module.__file__, "exec"), module.__dict__)
             sys.modules[name] = module
         return sys.modules[name]

@@ -17,14 +17,13 @@ from pmc_markov.core.types import Array, Params
 from pmc_markov.expressions import generated, syntax
 from pmc_markov.expressions.flows import Flow, read_constants, read_counts, read_flows, whole_count
 from pmc_markov.expressions.tape import Tape, Value, constant_value, indented, number
+from pmc_markov.simulator import kernels
 from pmc_markov.tables.states import arrow_name, as_list, state_index
 
-_SOURCE = '''"""Written by pmc_markov for one model. It is safe to delete."""
-import math
-import numpy as np
-from pmc_markov.compute import random_kernels
-from pmc_markov.compute.jit import kernel
-
+# `x` holds the counts and then each flow's moves so far; `ends` is (flows, 2), with -1 for an open
+# end. `left[k]` is the hazard that flow k must still gather before it fires. The result is the
+# rows of `x` at `times`, and a fault: 0 for none, a flow's number from 1, or -1 past `most` events.
+_SOURCE = """
 @kernel
 def run(theta, x, ends, times, seed, most):
     flows, n, stream = len(ends), len(x) - len(ends), random_kernels.new_stream()
@@ -60,7 +59,7 @@ def run(theta, x, ends, times, seed, most):
         random_kernels.restart(stream, seed + winner, np.int64(x[n + winner]))
         left[winner] = random_kernels.exponential(stream)
     return out, -1
-'''
+"""
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,7 @@ class Gillespie:
             if not isinstance(given, int):
                 given = whole_count(name, np.round(constant_value(given, self.constants | values)))
             x[k] = given
-        run = generated.load(self.source, "simulator").run
+        run = generated.load(self.source, kernels).run
         theta, most = np.array(list(values.values())), LIMITS["events in one run"]
         out, fault = run(theta, x, self.ends, self.times, integer_seed(rng), most)
         if fault > 0:
