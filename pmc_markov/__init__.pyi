@@ -2,14 +2,14 @@ from . import datasets as datasets, math as math
 from .cohort.grouped import GroupedCohortFit as GroupedCohortFit
 from .cohort.model import CohortModel as CohortModel
 from .cohort.results import CohortFit as CohortFit
-from .compartment.distributions import ParticleLikelihood as ParticleLikelihood
+from .compartment.fitting.runs import FilterRun as FilterRun
+from .compartment.graph.distributions import ParticleLikelihood as ParticleLikelihood
+from .compartment.graph.sampler import ParticleNUTS as ParticleNUTS
 from .compartment.model import (
     CompartmentModel as CompartmentModel,
     StateSpaceModel as StateSpaceModel,
 )
 from .compartment.results import CompartmentFit as CompartmentFit, StateSpaceFit as StateSpaceFit
-from .compartment.runs import FilterRun as FilterRun
-from .compartment.sampler import ParticleNUTS as ParticleNUTS
 from .core.errors import (
     ConvergenceWarning as ConvergenceWarning,
     DataError as DataError,
@@ -17,7 +17,7 @@ from .core.errors import (
     IdentifiabilityWarning as IdentifiabilityWarning,
     ModelError as ModelError,
 )
-from .cycle.distributions import TransitionCounts as TransitionCounts
+from .cycle.graph.distributions import TransitionCounts as TransitionCounts
 from .cycle.model import CycleModel as CycleModel
 from .cycle.results import CycleFit as CycleFit
 from .cycle.roots import nearest_root as nearest_root, stochastic_roots as stochastic_roots
@@ -25,9 +25,9 @@ from .inference.compare import compare as compare
 from .inference.fit import Fit as Fit
 from .inference.graph.laplace import laplace as laplace
 from .loading import load as load
-from .multistate.distributions import PanelMarkov as PanelMarkov
+from .multistate.data.panel import Panel as Panel
+from .multistate.graph.distributions import PanelMarkov as PanelMarkov
 from .multistate.model import MultiStateModel as MultiStateModel
-from .multistate.panel import Panel as Panel
 from .multistate.results import MultiStateFit as MultiStateFit
 from .simulator.gillespie import gillespie as gillespie
 from .simulator.minimisers import pspo as pspo, spsa as spsa

@@ -1,7 +1,7 @@
 """Tensor functions for hand-written PyMC models."""
 
-from pmc_markov.cohort.ops import occupancy
-from pmc_markov.cycle.ops import matrix_power
+from pmc_markov.cohort.graph.ops import occupancy
+from pmc_markov.cycle.graph.ops import matrix_power
 from pmc_markov.graph.matrix_ops import expm
 
 __all__ = ["expm", "matrix_power", "occupancy"]

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 from scipy import linalg
 
+from pmc_markov.cohort.fitting.search import Outcome
 from pmc_markov.cohort.results import CohortFit
-from pmc_markov.cohort.search import Outcome
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import LIMITS
 from pmc_markov.core.types import Array

@@ -8,15 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.cohort import diagnostics, pooling as partial_pooling
-from pmc_markov.cohort.calibration import Calibration
-from pmc_markov.cohort.chain import Chain, declare
-from pmc_markov.cohort.grouped import GroupedCohortFit
-from pmc_markov.cohort.kernels import LINKS
-from pmc_markov.cohort.noise import Noise, Observed
-from pmc_markov.cohort.problem import Cohort, Problem
-from pmc_markov.cohort.results import CohortFit
-from pmc_markov.cohort.schedule import (
+from pmc_markov.cohort.data.chain import Chain, declare
+from pmc_markov.cohort.data.noise import Noise, Observed
+from pmc_markov.cohort.data.schedule import (
     SUPPLIED,
     Covariates,
     Schedule,
@@ -24,8 +18,14 @@ from pmc_markov.cohort.schedule import (
     in_tunnels,
     slot_columns,
 )
-from pmc_markov.cohort.search import METHODS, Settings
-from pmc_markov.cohort.targets import COLUMNS, read_initial, read_targets
+from pmc_markov.cohort.data.targets import COLUMNS, read_initial, read_targets
+from pmc_markov.cohort.fitting import diagnostics, pooling as partial_pooling
+from pmc_markov.cohort.fitting.calibration import Calibration
+from pmc_markov.cohort.fitting.problem import Cohort, Problem
+from pmc_markov.cohort.fitting.search import METHODS, Settings
+from pmc_markov.cohort.grouped import GroupedCohortFit
+from pmc_markov.cohort.kernels.passes import LINKS
+from pmc_markov.cohort.results import CohortFit
 from pmc_markov.core.errors import ModelError, check_choice, listing
 from pmc_markov.core.limits import whole_number
 from pmc_markov.core.types import Array, Params, Seed, Table
@@ -266,12 +266,12 @@ class CohortModel(Model):
         return fit
 
     def _build(self, priors: Priors) -> dict[str, Any]:
-        from pmc_markov.cohort import posterior
+        from pmc_markov.cohort.graph import variables as posterior
 
         return posterior.build(self._calibration, priors)
 
     def _posterior(self, groups: dict[str, Any]) -> Any:
-        from pmc_markov.cohort import posterior
+        from pmc_markov.cohort.graph import variables as posterior
 
         groups["log_likelihood"] = posterior.join_kinds(groups["log_likelihood"])
         parts = posterior.describe(self._calibration, groups)

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from pmc_markov.cohort.noise import Noise
-from pmc_markov.cohort.targets import Targets, Term
+from pmc_markov.cohort.data.noise import Noise
+from pmc_markov.cohort.data.targets import Targets, Term
 from pmc_markov.core.plotting import band, drawn, legend, panels, plain
 from pmc_markov.core.types import Axes
 

@@ -8,10 +8,11 @@ import pandas as pd
 import xarray as xr
 from scipy import linalg, special
 
-from pmc_markov.cohort import diagnostics, plots
-from pmc_markov.cohort.noise import Noise
-from pmc_markov.cohort.problem import Cohort, Problem, forward
-from pmc_markov.cohort.schedule import Schedule, slot_columns, what_if
+from pmc_markov.cohort import plots
+from pmc_markov.cohort.data.noise import Noise
+from pmc_markov.cohort.data.schedule import Schedule, slot_columns, what_if
+from pmc_markov.cohort.fitting import diagnostics
+from pmc_markov.cohort.fitting.problem import Cohort, Problem, forward
 from pmc_markov.core.errors import (
     ModelError,
 )

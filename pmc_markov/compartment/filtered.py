@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.compartment import search
-from pmc_markov.compartment.engine import Engine
-from pmc_markov.compartment.names import resolve
-from pmc_markov.compartment.program import COUNTS, Program
+from pmc_markov.compartment.data.timeline import Calendar, read_covariates, read_observations
+from pmc_markov.compartment.fitting import search
+from pmc_markov.compartment.fitting.engine import Engine
+from pmc_markov.compartment.fitting.runs import FilterRun, read_alpha
+from pmc_markov.compartment.program.names import resolve
+from pmc_markov.compartment.program.statements import COUNTS, Program
 from pmc_markov.compartment.results import CompartmentFit
-from pmc_markov.compartment.runs import FilterRun, read_alpha
-from pmc_markov.compartment.timeline import Calendar, read_covariates, read_observations
 from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.errors import (
@@ -260,7 +260,7 @@ class FilteredModel(Model):
     def _build(
         self, priors: Priors, particles: int = 2000, start: Params | None = None
     ) -> dict[str, Any]:
-        from pmc_markov.compartment.distributions import ParticleLikelihood
+        from pmc_markov.compartment.graph.distributions import ParticleLikelihood
         from pmc_markov.inference.graph.bounded import bounded_parameters, flat_parameters
 
         own = read_priors(priors, self.parameter_names)
@@ -300,7 +300,7 @@ class FilteredModel(Model):
         **kwargs
             Passed to `pm.sample`.
         """
-        from pmc_markov.compartment.sampler import particle_step
+        from pmc_markov.compartment.graph.sampler import particle_step
         from pmc_markov.graph.sampling import refuse_other_samplers, run_nuts
         from pmc_markov.inference.graph.bounded import log_prior, prior_medians, starting_values
 

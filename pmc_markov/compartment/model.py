@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pmc_markov.compartment import translate
 from pmc_markov.compartment.filtered import FilteredModel
+from pmc_markov.compartment.program import translate
 from pmc_markov.compartment.results import StateSpaceFit
 from pmc_markov.core.types import Table
 from pmc_markov.expressions.flows import read_constants

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmc_markov.compartment import search
-from pmc_markov.compartment.engine import Fault
+from pmc_markov.compartment.fitting import search
+from pmc_markov.compartment.fitting.engine import Fault
 from pmc_markov.compute.threads import in_order
 from pmc_markov.core import plotting
 from pmc_markov.core.errors import DataWarning, ModelError, warn

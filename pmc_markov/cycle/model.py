@@ -17,9 +17,9 @@ from pmc_markov.core.errors import (
 )
 from pmc_markov.core.limits import whole_number
 from pmc_markov.core.types import Array, Params, Seed, Table
-from pmc_markov.cycle import search
-from pmc_markov.cycle.counts import by_gap, constrain, tally
-from pmc_markov.cycle.polish import multinomial, powers_of
+from pmc_markov.cycle.data import by_gap, constrain, tally
+from pmc_markov.cycle.fitting import search
+from pmc_markov.cycle.fitting.polish import multinomial, powers_of
 from pmc_markov.cycle.results import CycleFit
 from pmc_markov.inference.model import (
     Model,
@@ -184,7 +184,7 @@ class CycleModel(Model):
         return self._search(0, None)
 
     def _build(self, priors: Priors) -> dict[str, Any]:
-        from pmc_markov.cycle.distributions import dirichlet_rows, observe_counts
+        from pmc_markov.cycle.graph.distributions import dirichlet_rows, observe_counts
         from pmc_markov.graph.versions import pm
 
         counts = self._counts

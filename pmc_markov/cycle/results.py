@@ -14,8 +14,8 @@ from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import real_number, whole_number
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array, Axes
-from pmc_markov.cycle.polish import Peak, multinomial, polish, powers_of
-from pmc_markov.cycle.search import TIE, Mode, run_em
+from pmc_markov.cycle.fitting.polish import Peak, multinomial, polish, powers_of
+from pmc_markov.cycle.fitting.search import TIE, Mode, run_em
 from pmc_markov.inference.estimate import Score, from_draws
 from pmc_markov.inference.fit import Fit
 from pmc_markov.tables import matrices

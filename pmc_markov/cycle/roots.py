@@ -10,10 +10,10 @@ from scipy import linalg
 from pmc_markov.compute.threads import serial_blas, spans
 from pmc_markov.core.limits import check_limit, whole_number
 from pmc_markov.core.types import Array
-from pmc_markov.cycle import starts
-from pmc_markov.cycle.counts import LIMIT, Counts
-from pmc_markov.cycle.polish import polish, squares
-from pmc_markov.cycle.search import default_starts, search
+from pmc_markov.cycle.data import LIMIT, Counts
+from pmc_markov.cycle.fitting import starts
+from pmc_markov.cycle.fitting.polish import polish, squares
+from pmc_markov.cycle.fitting.search import default_starts, search
 from pmc_markov.tables import matrices
 
 _SLACK = 1e-9

@@ -32,13 +32,13 @@ from pmc_markov.inference.model import (
     read_priors,
 )
 from pmc_markov.inference.smoothing import Penalised, fit_penalised
-from pmc_markov.multistate import hidden
-from pmc_markov.multistate.clock import Clock, read_change_points
-from pmc_markov.multistate.likelihood import Likelihood, crude_log_rates
-from pmc_markov.multistate.records import Records
+from pmc_markov.multistate.data.clock import Clock, read_change_points
+from pmc_markov.multistate.data.records import Records
+from pmc_markov.multistate.data.simulation import course, simulated_table
+from pmc_markov.multistate.data.visits import Columns, Visits, read_visits
+from pmc_markov.multistate.fitting import hidden
+from pmc_markov.multistate.fitting.likelihood import Likelihood, crude_log_rates
 from pmc_markov.multistate.results import MultiStateFit
-from pmc_markov.multistate.simulation import course, simulated_table
-from pmc_markov.multistate.visits import Columns, Visits, read_visits
 from pmc_markov.tables.states import Graph, as_list, label
 
 _AUTOMATIC_STEPS = 40  # across the span of the data
@@ -306,7 +306,7 @@ class MultiStateModel(Model):
 
     def _build(self, priors: Priors) -> dict[str, Any]:
         from pmc_markov.inference.graph.coefficients import add_coefficients, report
-        from pmc_markov.multistate.distributions import observe_visits, regression_predictors
+        from pmc_markov.multistate.graph.distributions import observe_visits, regression_predictors
 
         coefficients = self._coefficients
         own = read_priors(priors, [*coefficients.names, *coefficients.spread_names])

@@ -14,9 +14,10 @@ from pmc_markov.core.limits import read_times, real_number
 from pmc_markov.core.types import Array, Axes
 from pmc_markov.inference.fit import quantity
 from pmc_markov.inference.smoothed import RegressionFit
-from pmc_markov.multistate import hidden, plots
-from pmc_markov.multistate.prevalence import observed_shares, profiles
-from pmc_markov.multistate.projection import People, Question, plan
+from pmc_markov.multistate import plots
+from pmc_markov.multistate.data.prevalence import observed_shares, profiles
+from pmc_markov.multistate.fitting import hidden
+from pmc_markov.multistate.fitting.projection import People, Question, plan
 from pmc_markov.tables.codes import first_of_each, row_codes
 from pmc_markov.tables.states import Graph, as_list, state_index
 

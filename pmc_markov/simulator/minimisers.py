@@ -12,8 +12,8 @@ from pmc_markov.core.errors import ModelError, check_choice, check_function
 from pmc_markov.core.limits import read_numbers, real_number, whole_number
 from pmc_markov.core.types import Array, Seed
 from pmc_markov.inference import scales
-from pmc_markov.simulator import perturbation as methods
-from pmc_markov.simulator.runner import Box, Call, Loss, Runner, mean
+from pmc_markov.simulator.fitting import perturbation as methods
+from pmc_markov.simulator.fitting.runner import Box, Call, Loss, Runner, mean
 
 NoisyFunction = Callable[[Array, np.random.Generator], float]
 

@@ -24,10 +24,10 @@ from pmc_markov.core.types import Array, Params, Seed
 from pmc_markov.inference import scales
 from pmc_markov.inference.estimate import Score
 from pmc_markov.inference.model import Model, Priors, posterior_median, read_params, read_priors
-from pmc_markov.simulator import search, uncertainty as measures
-from pmc_markov.simulator.checkpoint import Checkpoint
+from pmc_markov.simulator.fitting import search, uncertainty as measures
+from pmc_markov.simulator.fitting.checkpoint import Checkpoint
+from pmc_markov.simulator.fitting.runner import Box, Call, Loss, Runner, mean
 from pmc_markov.simulator.results import SimulatorFit
-from pmc_markov.simulator.runner import Box, Call, Loss, Runner, mean
 from pmc_markov.simulator.scores import BetaBinomial
 
 
@@ -247,7 +247,7 @@ class SimulatorModel(Model):
 
     def _build(self, priors: Priors) -> dict[str, Any]:
         from pmc_markov.inference.graph.bounded import bounded_parameters
-        from pmc_markov.simulator.distributions import observe_runs
+        from pmc_markov.simulator.graph import observe_runs
 
         def score(run: Array) -> float:
             (value,) = self._scores(run.reshape(1, *self.observed.shape))

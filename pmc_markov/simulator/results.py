@@ -14,7 +14,7 @@ from pmc_markov.core.limits import check_limit, whole_number
 from pmc_markov.core.types import Array, Axes, Seed
 from pmc_markov.inference.estimate import Estimate, Score, from_draws, invert_noisy, tails
 from pmc_markov.inference.fit import Fit
-from pmc_markov.simulator.runner import mean, spread
+from pmc_markov.simulator.fitting.runner import mean, spread
 
 
 class SimulatorFit(Fit):

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import pmc_markov as pmm
-from pmc_markov.cohort.noise import Noise
+from pmc_markov.cohort.data.noise import Noise
 from tests.benchmarks.harness import alternating, benchmark, quiet, report, report_chains, seconds
 from tests.cohort.cases import (
     COVARIATES,
@@ -69,7 +69,7 @@ def gradient():
     import pytensor
     import pytensor.tensor as pt
 
-    from pmc_markov.cohort.graph import target_means
+    from pmc_markov.cohort.graph.means import target_means
 
     targets, b = exact_targets(), pt.vector("b", shape=(7,))
     model = opioid(targets)

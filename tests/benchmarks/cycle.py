@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 import pmc_markov as pmm
-from pmc_markov.cycle.search import default_starts
+from pmc_markov.cycle.fitting.search import default_starts
 from tests.benchmarks.harness import benchmark, in_processes, quiet, report, report_chains, seconds
 from tests.cycle.studies import CASES, STUDIES
 

@@ -76,8 +76,8 @@ def lower_bounds():
         files = [
             "tests/test_contract.py",
             "tests/test_saving.py",
-            "tests/test_real_tables.py",
-            "tests/test_datasets.py",
+            "tests/tables/test_real_tables.py",
+            "tests/datasets/test_datasets.py",
         ]
         report(
             "pytest's exit code",

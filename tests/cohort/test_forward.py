@@ -9,8 +9,8 @@ from scipy.integrate import solve_ivp
 from scipy.special import expit
 
 import pmc_markov as pmm
-from pmc_markov.cohort import kernels
-from pmc_markov.cohort.noise import Noise
+from pmc_markov.cohort.data.noise import Noise
+from pmc_markov.cohort.kernels import passes
 from tests.checks import differences
 from tests.cohort.cases import COVARIATES, INITIAL, MATRIX, TRUTH, exact_targets, opioid
 
@@ -92,12 +92,12 @@ def test_the_dense_and_sparse_paths_agree(cells):
     ends, values = random.integers(cells, size=(20, 2)), random.random((2, 20))
     x, y = random.random((2, 2, 9, cells))
     each, own = np.arange(16).reshape(2, 8), values[step.ravel()]  # a matrix for every step
-    for back in (kernels.FORWARDS, kernels.BACKWARDS):
+    for back in (passes.FORWARDS, passes.BACKWARDS):
         assert_allclose(
-            kernels.recur(ends, step, values, x, back), kernels.recur(ends, each, own, x, back)
+            passes.recur(ends, step, values, x, back), passes.recur(ends, each, own, x, back)
         )
-    summed = np.eye(2)[step.ravel()].T @ kernels.pair(ends, each, own, x, y)[0]
-    assert_allclose(kernels.pair(ends, step, values, x, y)[0], summed)
+    summed = np.eye(2)[step.ravel()].T @ passes.pair(ends, each, own, x, y)[0]
+    assert_allclose(passes.pair(ends, step, values, x, y)[0], summed)
 
 
 def test_tunnels_count_cycles_in_the_state():

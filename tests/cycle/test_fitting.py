@@ -11,7 +11,7 @@ from numpy.linalg import matrix_power
 from numpy.testing import assert_allclose
 
 import pmc_markov as pmm
-from pmc_markov.cycle import polish, search, starts
+from pmc_markov.cycle.fitting import polish, search, starts
 from tests.checks import differences
 from tests.cycle.studies import CASES, MATRICES, STUDIES
 

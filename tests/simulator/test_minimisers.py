@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pmc_markov as pmm
-from pmc_markov.simulator.perturbation import sign_vectors
+from pmc_markov.simulator.fitting.perturbation import sign_vectors
 
 METHODS = {"pspo": pmm.pspo, "spsa": pmm.spsa, "spsa2": partial(pmm.spsa, order=2)}
 each = pytest.mark.parametrize("minimise", METHODS.values(), ids=METHODS)

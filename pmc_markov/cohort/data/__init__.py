@@ -1,0 +1,1 @@
+"""From a matrix, targets and covariates to checked arrays."""

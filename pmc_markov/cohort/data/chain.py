@@ -1,0 +1,179 @@
+"""A cohort's transition diagram as edges, with tunnel states and counters of incidence."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from pmc_markov.cohort.kernels.passes import LINKS, edge_values
+from pmc_markov.compute.matrix_kernels import expm, expm_jets
+from pmc_markov.core.errors import ModelError, check_choice, suggestion
+from pmc_markov.core.limits import check_limit, whole_number
+from pmc_markov.core.types import Array
+from pmc_markov.formula.design import needed_columns
+from pmc_markov.tables import matrices
+from pmc_markov.tables.states import arrow_name, split_arrow, state_index
+
+TIME_IN_STATE = "time_in_state"
+
+
+@dataclass(frozen=True)
+class Diagram:
+    """What the user declared."""
+
+    states: list[str]
+    matrix: Array
+    arrows: list[tuple[int, int]]  # those with formulas
+    links: Array  # for each of them, a position in LINKS
+    caps: Array  # for each state, the most cycles that its tunnel counts
+    continuous: bool
+
+    @property
+    def expert_levels(self) -> Array:
+        """The predictors that reproduce the matrix: each link's inverse."""
+        weight = np.array([self.matrix[arrow] for arrow in self.arrows])
+        softplus = weight + np.log(-np.expm1(-weight))
+        return np.choose(self.links, [logit(np.minimum(weight, 0.999)), softplus, np.log(weight)])
+
+
+def find_arrow(arrow: str, states: Sequence[str], matrix: Array, where: str) -> tuple[int, int]:
+    """The ends of an arrow that the matrix has."""
+    source, target = (state_index(end, states, where) for end in split_arrow(arrow))
+    if matrix[source, target] <= 0:
+        raise ModelError(
+            f"{where} names {arrow!r}, which the matrix lacks. Give it a value above 0."
+        )
+    return source, target
+
+
+def _links(link: Any, arrows: list[str], default: str) -> Array:
+    """For each arrow, a position in LINKS."""
+    chosen = dict.fromkeys(arrows, default)
+    if isinstance(link, Mapping):
+        for arrow, name in link.items():
+            if arrow_name(arrow) not in chosen:
+                hint = suggestion(arrow, arrows)
+                raise ModelError(f"link names {arrow!r}, which has no formula. {hint}")
+            chosen[arrow_name(arrow)] = name
+    elif link is not None:
+        chosen = dict.fromkeys(arrows, link)
+    for name in chosen.values():
+        check_choice("link", name, LINKS)
+    return np.array([LINKS.index(name) for name in chosen.values()])
+
+
+def _caps(tunnels: Any, states: list[str], continuous: bool) -> Array:
+    if tunnels and (continuous or not isinstance(tunnels, Mapping)):
+        raise ModelError("tunnels must map states to cycles, as in {'T': 12}, in discrete time.")
+    caps = np.zeros(len(states), np.int64)
+    for state, cap in (tunnels or {}).items():
+        check_limit("states, tunnels included", whole_number("A tunnel's length", cap))
+        caps[state_index(state, states, "tunnels")] = cap
+    check_limit("states, tunnels included", (caps + 1).sum())
+    return caps
+
+
+def declare(
+    states: list[str],
+    matrix: Array,
+    formulas: dict[str, str],
+    link: Any,
+    tunnels: Any,
+    continuous: bool,
+) -> Diagram:
+    """Check the model's arguments of the same names."""
+    if continuous:
+        matrix = matrices.rates(matrix, states, "matrix")
+    else:
+        matrix = matrices.probabilities(matrix, states, "matrix", "Use continuous=True.")
+    if not formulas:
+        raise ModelError("There is nothing to fit. Give a formula, as in {'well -> ill': '1'}.")
+    links = _links(link, list(formulas), "exp" if continuous else "sigmoid")
+    caps = _caps(tunnels, states, continuous)
+    ends = [find_arrow(arrow, states, matrix, "A formula") for arrow in formulas]
+    for (arrow, formula), (source, _) in zip(formulas.items(), ends, strict=True):
+        if TIME_IN_STATE in needed_columns([formula]) and not caps[source]:
+            raise ModelError(f"{arrow!r} uses {TIME_IN_STATE}, so tunnels must name its source.")
+    return Diagram(states, matrix, ends, links, caps, continuous)
+
+
+class Chain:
+    """The edges between *cells*: a cell for each state and time in it, then the counters.
+
+    A counter gathers a copy of the flow along one arrow, so incidence is a difference of counts.
+    A *slot* is a formula at one time in state.
+    """
+
+    def __init__(
+        self, diagram: Diagram, entries: Array, counted: Sequence[tuple[int, int]]
+    ) -> None:
+        self.diagram, caps = diagram, diagram.caps
+        self.first_cell = first = np.r_[0, np.cumsum(caps + 1)]
+        self.size = first[-1] + len(counted)
+        tunnel = [range(caps[source] + 1) for source, _ in diagram.arrows]
+        self.slot_keys = [(a, k) for a, times in enumerate(tunnel) for k in times]
+        slot_of = {(diagram.arrows[a], k): slot for slot, (a, k) in enumerate(self.slot_keys)}
+        edges = list[Any]()
+        fixed = list[float]()
+        discrete = not diagram.continuous
+        for source, target in map(tuple, np.argwhere(diagram.matrix > 0).tolist()):
+            for k in range(caps[source] + 1):
+                slot = slot_of.get(((source, target), k), -1)
+                landing = first[target] + (min(k + 1, caps[source]) if source == target else 0)
+                edges.append((first[source] + k, landing, slot, discrete))
+                if (source, target) in counted:
+                    counter = first[-1] + counted.index((source, target))
+                    edges.append((first[source] + k, counter, slot, 0))
+                fixed += [diagram.matrix[source, target]] * (len(edges) - len(fixed))
+        edges += [(cell, cell, -1, 1) for cell in range(first[-1], self.size) if discrete]
+        self.edges = np.array(edges, dtype=np.int64)
+        self.fixed = np.r_[fixed, np.ones(len(edges) - len(fixed))]
+        terms = np.bincount(entries[:, 1]).max()
+        self.slots = np.zeros((len(self.slot_keys), 1 + terms), np.int64)
+        self.slot_columns = np.full((len(self.slot_keys), terms), -1)  # in the design; -1 pads
+        for slot, (a, _) in enumerate(self.slot_keys):
+            own = entries[entries[:, 1] == a]
+            self.slots[slot, : 1 + len(own)] = diagram.links[a], *own[:, 2]
+            self.slot_columns[slot, : len(own)] = own[:, 0]
+        dense = np.argwhere(np.ones((self.size,) * 2)) if diagram.continuous else self.edges[:, :2]
+        self.ends = np.ascontiguousarray(dense)  # of the values in a step's matrix
+
+    @cached_property
+    def membership(self) -> Array:
+        """(cells, states): one where the cell belongs to the state."""
+        cells = np.arange(self.size)[:, None]
+        return 1.0 * ((self.first_cell[:-1] <= cells) & (cells < self.first_cell[1:]))
+
+    @cached_property
+    def to_generator(self) -> Array:
+        """(edges, cells * cells): from rates to a flattened generator."""
+        source, target, edge = *self.edges[:, :2].T, np.arange(len(self.edges))
+        matrix = np.zeros((len(edge), self.size, self.size))
+        matrix[edge, source, target] = 1
+        matrix[edge, source, source] = -1.0 * (target < self.first_cell[-1])
+        return matrix.reshape(len(edge), -1)
+
+    def weights(self, columns: Array, xs: Array, width: int = 0) -> tuple[Array, Array]:
+        """`edge_values`: probabilities, or rates if time is continuous."""
+        return edge_values(self.edges, self.fixed, self.slots, columns, xs, width)
+
+    def matrices(
+        self, columns: Array, lengths: Array, xs: Array, width: int = 0
+    ) -> tuple[Array, Array]:
+        """The values at `ends` for each period and row of `xs`, and their slopes at the first."""
+        values, slopes = self.weights(columns, xs, width)
+        if not self.diagram.continuous:
+            return values, slopes
+        n, periods = self.size, len(lengths)
+        flows = np.minimum(values * lengths[:, None], 1e9) @ self.to_generator
+        if not width:
+            steps = expm(flows.reshape(*flows.shape[:2], n, n))
+            return steps.reshape(flows.shape), np.zeros((periods, n * n, 0))
+        jets = np.empty((periods, width, 2, n * n))
+        jets[:, :, 0] = flows[0, :, None]
+        jets[:, :, 1] = (slopes.swapaxes(1, 2) @ self.to_generator) * lengths[:, None, None]
+        jets = expm_jets(jets.reshape(-1, 2, n, n))[0].reshape(jets.shape)
+        return jets[None, :, 0, 0].copy(), jets[:, :, 1].swapaxes(1, 2).copy()

@@ -1,0 +1,188 @@
+"""Which covariates hold in each step of each group's run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov import tables
+from pmc_markov.cohort.data.chain import TIME_IN_STATE, Chain
+from pmc_markov.core.errors import DataError, DataWarning, listing, warn
+from pmc_markov.core.limits import check_limit
+from pmc_markov.core.types import Array
+from pmc_markov.formula.design import Design
+from pmc_markov.tables import histories
+from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
+from pmc_markov.tables.states import label
+
+SUPPLIED = ("time", TIME_IN_STATE)
+
+
+def _latest(group: Array, time: Array, at_group: Array, at_time: Array) -> Array:
+    """In rows sorted by group and time: the last that is not after each (at_group, at_time)."""
+    distinct, rank = np.unique(np.r_[time, at_time], return_inverse=True)
+    keys = np.r_[group, at_group] * len(distinct) + rank
+    return np.searchsorted(keys[: len(time)], keys[len(time) :], side="right") - 1
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Rows sorted by group and time. Without a group column, every group has the same rows."""
+
+    table: pd.DataFrame
+    row: Array  # in the table
+    group: Array
+    time: Array
+
+    @classmethod
+    def constant(cls, table: pd.DataFrame, groups: int) -> Self:
+        """One row that always holds."""
+        return cls(table, np.zeros(groups, np.int64), np.arange(groups), np.zeros(groups))
+
+    @classmethod
+    def read(cls, frame: pd.DataFrame, table: pd.DataFrame, groups: list[str], group: Any) -> Self:
+        """`table` holds the needed columns of `frame`, already as numbers and factors."""
+        grouped = group is not None and label(group) in frame
+        lacking = table.isna().to_numpy().any(axis=1)
+        if lacking.any():
+            names = listing(table.columns[table.isna().any()])
+            rows = listing(frame.index[lacking], 3)
+            if lacking.all():
+                raise DataError(f"No row of covariates has values for all of {names}.")
+            warn(
+                f"{lacking.sum()} row(s) of covariates with a missing value of {names} were set "
+                f"aside (rows {rows}). Earlier values hold across the gap.",
+                DataWarning,
+            )
+            frame, table = frame[~lacking], table[~lacking]
+        name = group if grouped else None
+        content = {column: table[column].array for column in table}
+        history = histories.read(frame, name, "time", None, content, "Group")
+        if grouped:
+            code = pd.Index(groups).get_indexer(history.labels)[history.code]
+            order = np.argsort(code, kind="stable")[(code < 0).sum() :]
+            result = cls(table, history.row[order], code[order], history.time[order])
+        else:
+            code = np.repeat(np.arange(len(groups)), len(history.row))
+            row, time = (np.tile(values, len(groups)) for values in (history.row, history.time))
+            result = cls(table, row, code, time)
+        result._check_times(groups if grouped else None)
+        return result
+
+    def _check_times(self, groups: list[str] | None) -> None:
+        if groups and (absent := np.setdiff1d(np.arange(len(groups)), self.group)).size:
+            raise DataError(f"covariates has no rows for {listing(np.array(groups)[absent])}.")
+        first = np.diff(self.group, prepend=-1) > 0
+        whose = [f" of group {name!r}" for name in groups] if groups else [""] * first.sum()
+        for row in np.flatnonzero(first & (self.time > 0))[:1]:
+            raise DataError(
+                f"The covariates{whose[self.group[row]]} start at time {self.time[row]:g}, too "
+                "late for a cohort that starts at 0. Add a row for time 0, or shift the times."
+            )
+        gaps = np.diff(self.time)[~first[1:]]
+        later = np.flatnonzero(~first)
+        if len(gaps) >= 4 and np.isclose(gaps, usual := np.median(gaps)).mean() >= 0.75:
+            for row in later[gaps > 1.99 * usual][:1]:
+                warn(
+                    f"The covariates{whose[self.group[row]]} have a gap from time "
+                    f"{self.time[row - 1]:g} to {self.time[row]:g}, across which earlier values "
+                    "hold.",
+                    DataWarning,
+                )
+
+
+@dataclass(frozen=True)
+class Timing:
+    """How a run is cut into steps."""
+
+    continuous: bool
+    uses_time: bool
+    longest: float  # in continuous time, the longest step where a formula uses time
+
+
+class Schedule:
+    """Steps from time 0 through each wanted (group, time). Equal steps share a *period*."""
+
+    def __init__(self, covariates: Covariates, timing: Timing, group: Array, time: Array) -> None:
+        horizon = np.zeros(group.max() + 1)
+        np.maximum.at(horizon, group, time)
+        horizon[group] = np.maximum(horizon[group], 1e-9 if timing.continuous else 1)
+        unit = timing.longest if timing.continuous else 1.0
+        regular = timing.uses_time or not timing.continuous
+        counts = np.ceil(horizon / unit - 1e-9) if regular else 1.0 * (horizon > 0)
+        check_limit("cycles", counts.max())
+        check_limit("values in one result", 10 * counts.sum())
+        owner, k = positions_within(np.maximum(counts, horizon > 0).astype(np.int64))
+        ends = np.flatnonzero(horizon)
+        parts = [(owner, k * unit), (ends, horizon[ends])]
+        if timing.continuous:
+            limit = np.r_[horizon, np.zeros(covariates.group.max() + 1)][covariates.group]
+            inside = (covariates.time > 0) & (covariates.time < limit)
+            parts += [(group, time), (covariates.group[inside], covariates.time[inside])]
+        owner, edge = (np.concatenate(part) for part in zip(*parts, strict=True))
+        order = np.lexsort((edge, owner))
+        order = order[np.r_[True, (np.diff(owner[order]) != 0) | (np.diff(edge[order]) != 0)]]
+        self._owner, self._edge = owner, edge = owner[order], edge[order]
+        starts = np.flatnonzero(np.diff(owner) == 0)
+        held = _latest(covariates.group, covariates.time, owner[starts], edge[starts])
+        lengths = np.diff(edge)[starts]
+        self.step = np.arange(len(held)) if timing.uses_time else row_codes(held, lengths)
+        self.first_step = np.searchsorted(owner[starts], np.arange(len(horizon) + 1))
+        one = first_of_each(self.step)
+        self.group, self.lengths = owner[starts][one], lengths[one]
+        self.first_period = np.searchsorted(self.group, np.arange(len(horizon) + 1))
+        moment = edge[starts][one] + timing.continuous * self.lengths / 2
+        rows = covariates.table.iloc[covariates.row[held[one]]].reset_index(drop=True)
+        self.table = rows.assign(time=moment)
+
+    def position(self, group: Array, time: Array) -> Array:
+        """How many of its group's steps lead up to each time."""
+        return _latest(self._owner, self._edge, group, time) - np.searchsorted(self._owner, group)
+
+    def steps(self, group: int) -> tuple[slice, Array]:
+        """A group's periods, and the one among them that each of its steps uses."""
+        first, last = self.first_period[group : group + 2]
+        steps = self.step[self.first_step[group] : self.first_step[group + 1]]
+        return slice(first, last), steps - first
+
+
+def in_tunnels(table: pd.DataFrame, levels: int) -> pd.DataFrame:
+    """Each row once for each time in state."""
+    check_limit("values in one result", 10 * len(table) * levels)
+    rows = table.iloc[np.repeat(np.arange(len(table)), levels)].reset_index(drop=True)
+    return rows.assign(**{TIME_IN_STATE: np.tile(np.arange(levels, dtype=float), len(table))})
+
+
+def slot_columns(design: Design, chain: Chain, table: pd.DataFrame, standardised: bool) -> Array:
+    """(periods, slots, terms): the columns that `edge_values` reads."""
+    levels = chain.diagram.caps.max() + 1
+    pool = design.columns(in_tunnels(table, levels), standardised).reshape(len(table), levels, -1)
+    level = np.array(chain.slot_keys)[:, 1:]
+    return np.ascontiguousarray(pool[:, level, chain.slot_columns] * (chain.slot_columns >= 0))
+
+
+def what_if(
+    given: Any,
+    fitted: Covariates,
+    design: Design,
+    groups: list[str],
+    group: Any,
+    members: list[int],
+) -> Covariates:
+    """Other covariates for some groups: a table, or a dict of constants for some columns."""
+    names = [name for name in design.variables if name not in SUPPLIED]
+    if isinstance(given, Mapping) and "time" not in given:
+        if unknown := set(given) - set(names):
+            raise DataError(
+                f"covariates has {listing(unknown)}, but the formulas use {listing(names)}."
+            )
+        table = design.conform(fitted.table.assign(**given), SUPPLIED)
+        return Covariates(table, fitted.row, fitted.group, fitted.time)
+    frame = tables.as_frame(given, "covariates")
+    for name in names:
+        tables.column(frame, name)
+    chosen = [groups[g] for g in members]
+    read = Covariates.read(frame, design.conform(frame, SUPPLIED), chosen, group)
+    return Covariates(read.table, read.row, np.array(members)[read.group], read.time)

@@ -1,0 +1,1 @@
+"""Calibration: objectives, searches, pooling and diagnostics."""

@@ -1,0 +1,139 @@
+"""A model's targets as one problem for each set of coefficients, and the ways to solve them."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.cohort.data.noise import Noise
+from pmc_markov.cohort.data.targets import Targets
+from pmc_markov.cohort.fitting.pooling import Hierarchy, fit_hierarchy
+from pmc_markov.cohort.fitting.problem import Problem
+from pmc_markov.cohort.fitting.search import Outcome, Settings, solve_each
+from pmc_markov.compute.threads import mapper, serial_blas, spans
+from pmc_markov.core.errors import DataError, ModelError
+from pmc_markov.core.limits import real_number
+from pmc_markov.core.progress import Progress
+from pmc_markov.core.types import Array, Params
+from pmc_markov.inference.coefficients import Coefficients
+from pmc_markov.inference.model import read_params
+from pmc_markov.tables.states import label
+
+
+def _by_group(argument: str, given: Any, groups: list[str], least: float) -> dict[int, float]:
+    """One number, or one for each group, by the group's position. None and NaN are left out."""
+    values = dict.fromkeys(groups, given)
+    if isinstance(given, Mapping | pd.Series):
+        values = {label(key): value for key, value in given.items()}
+    numbers = {}
+    for g, group in enumerate(groups):
+        if group not in values:
+            raise ModelError(f"{argument} has no value for the group {group!r}.")
+        if (value := values[group]) is not None and value == value:
+            numbers[g] = real_number(argument, value, least)
+    return numbers
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """With complete pooling there is one problem, `whole`. Otherwise each group has its own."""
+
+    targets: Targets
+    whole: Problem
+    coefficients: Coefficients
+    pooling: str
+    dispersed: bool
+    row_labels: pd.Index  # of the user's table, for messages
+
+    @cached_property
+    def rows(self) -> list[slice]:
+        """Each group's targets."""
+        return self.targets.by_group()
+
+    @cached_property
+    def problems(self) -> list[Problem]:
+        """One for each set of coefficients."""
+        if self.pooling == "complete":
+            return [self.whole]
+        return [self.of_group(group) for group in range(len(self.rows))]
+
+    def of_group(self, group: int) -> Problem:
+        """The problem of one group's targets alone."""
+        whole = self.whole
+        observed = whole.observed[self.rows[group]]
+        return Problem(whole.chain, whole.sums, [whole.cohorts[group]], observed)
+
+    def read(self, params: Params, argument: str = "params") -> Array:
+        """A standardised row for each problem. Values keyed by name alone hold for every group."""
+        coefficients = self.coefficients
+        defaults = coefficients.to_user @ coefficients.centre if argument == "start" else None
+        by_group: dict[str, dict[str, Any]] = {}
+        for key, value in params.items() if hasattr(params, "items") else ():
+            if isinstance(key, tuple) and self.pooling != "complete":
+                by_group.setdefault(label(key[0]), {})[key[1]] = value
+        if not by_group:
+            row = read_params(params, coefficients.names, defaults, argument)
+            return self.standardise(np.tile(row, (len(self.problems), 1)))
+        rows = [
+            read_params(by_group.get(g, {}), coefficients.names, defaults, f"{argument} for {g!r}")
+            for g in self.targets.groups
+        ]
+        return self.standardise(np.array(rows))
+
+    def standardise(self, rows: Array) -> Array:
+        """From the user's scale, in the layout that kernels take."""
+        return np.ascontiguousarray(self.coefficients.standardise(rows))
+
+    def means(self, xs: Array) -> list[Array]:
+        """Each problem's, at its own row of `xs`."""
+        return [problem.means(x) for problem, x in zip(self.problems, xs, strict=True)]
+
+    def noises(self, means: list[Array], sigma: Any, dispersion: Any) -> list[Noise]:
+        """For each problem, the noise as given, or else as its residuals estimate it."""
+        groups = self.targets.groups[: len(self.problems)]
+        sigmas = _by_group("sigma", sigma, groups, least=0)
+        dispersions = _by_group("dispersion", dispersion, groups, least=1)
+        noises = []
+        for g, (problem, own) in enumerate(zip(self.problems, means, strict=True)):
+            used = np.full(len(own), len(self.coefficients.names) / len(own))
+            noise = problem.observed.estimate(own, used, self.dispersed)
+            noises.append(Noise(sigmas.get(g, noise.sigma), dispersions.get(g, noise.dispersion)))
+        return noises
+
+    def refuse_impossible(self, xs: Array) -> None:
+        """Name a target that cannot occur at these coefficients, if there is one."""
+        means, observed = np.concatenate(self.means(xs)), self.targets.observed
+        impossible = np.isnan(means) | (observed.counted & (means <= 0) & (observed.value > 0))
+        if impossible.any():
+            row = self.row_labels[self.targets.row[impossible.argmax()]]
+            raise DataError(
+                f"The target in row {row} is impossible: nobody can be in its state, or its "
+                "`among`, by then. Check its time, initial and the matrix."
+            )
+
+    def solve(
+        self, starts: Array, settings: Settings, executor: Executor | None = None
+    ) -> list[Outcome | None]:
+        """Fit each problem by itself. One that fails gives None, unless all do."""
+        batches = [slice(*span) for span in spans(len(starts), min(64, 1 + len(starts) // 16))]
+        problems = [self.problems[batch] for batch in batches]
+        origins = [starts[batch] for batch in batches]
+        each = mapper(executor)
+        outcomes: list[Outcome | None] = []
+        with Progress("Fitting, groups", len(starts)) as progress:
+            for solved in each(partial(solve_each, settings=settings), problems, origins):
+                outcomes += solved
+                progress.advance(len(solved))
+        if not any(outcomes):
+            self.refuse_impossible(starts)
+        return outcomes
+
+    def pool(self, start: Array) -> Hierarchy:
+        """Fit the groups about a common mean."""
+        self.refuse_impossible(np.tile(start, (len(self.problems), 1)))
+        with serial_blas(), np.errstate(all="ignore"):
+            return fit_hierarchy(self.problems, self.targets.observed, start, self.dispersed)

@@ -1,0 +1,101 @@
+"""The targets of some groups as a function of one set of standardised coefficients."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pmc_markov.cohort.data.chain import Chain
+from pmc_markov.cohort.data.noise import Noise, Observed
+from pmc_markov.cohort.kernels import passes
+from pmc_markov.core.types import Array
+from pmc_markov.inference.trust_region import Local
+
+
+class Cohort(NamedTuple):
+    """One group's run; see `kernels`."""
+
+    columns: Array
+    lengths: Array
+    step: Array
+    initial: Array
+    readout: Array
+
+
+def forward(chain: Chain, cohort: Cohort, values: Array) -> Array:
+    """(batch, steps + 1, cells), from the matrices' values of shape (batch, periods, edges)."""
+    inflow = np.zeros((len(values), len(cohort.step) + 1, chain.size))
+    inflow[:, 0] = cohort.initial
+    step = cohort.step + values.shape[1] * np.arange(len(values))[:, None]
+    stacked = values.reshape(-1, values.shape[2])
+    return passes.recur(chain.ends, step, stacked, inflow, passes.FORWARDS)[0]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Plain arrays, so that it can be sent to another process."""
+
+    chain: Chain
+    sums: Array
+    cohorts: list[Cohort]
+    observed: Observed
+
+    def evaluate(self, x: Array, jacobian: bool = True) -> tuple[Array, Array]:
+        """The targets' means, and their Jacobian if it is wanted."""
+        parts = []
+        for columns, lengths, step, initial, readout in self.cohorts:
+            values, slopes = self.chain.matrices(columns, lengths, x[None], len(x) * jacobian)
+            ends = self.chain.ends
+            run = ends, step, values[0], slopes, initial
+            parts.append(passes.read_targets(*run, readout, self.sums))
+        if len(parts) == 1:
+            return parts[0]
+        return np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])
+
+    def means(self, x: Array) -> Array:
+        """The targets' means."""
+        return self.evaluate(x, jacobian=False)[0]
+
+    def local(self, x: Array, noise: Noise) -> Local:
+        """The objective, with the Gauss-Newton (expected) information."""
+        means, jacobian = self.evaluate(x)
+        value, residuals, sd = self.observed.objective(means, noise)
+        scaled = jacobian / sd[:, None]
+        return Local(value if value == value else -np.inf, residuals @ scaled, scaled.T @ scaled)
+
+    def swept(self, x: Array, noise: Noise) -> tuple[float, Array]:
+        """The objective and its gradient, by one backward sweep."""
+        value, gradient, done = 0.0, np.zeros(len(x)), 0
+        ends = self.chain.ends
+        for cohort in self.cohorts:
+            values, slopes = self.chain.matrices(cohort.columns, cohort.lengths, x[None], len(x))
+            states = forward(self.chain, cohort, values)
+            time, since, top, when, bottom = cohort.readout.T
+            own = self.sums[top]
+            earlier = own * (since >= 0)[:, None]
+            divisor = self.sums[bottom] * (bottom >= 0)[:, None]
+            below = np.where(bottom >= 0, (divisor * states[0, when]).sum(axis=1), 1)
+            means = (own * states[0, time] - earlier * states[0, since]).sum(axis=1) / below
+            whole = len(self.cohorts) == 1
+            observed = self.observed if whole else self.observed[done : done + len(means)]
+            part, residuals, sd = observed.objective(means, noise)
+            pull, seed = (residuals / sd / below)[:, None], np.zeros_like(states)
+            np.add.at(seed[0], time, pull * own)
+            np.add.at(seed[0], since, -pull * earlier)
+            np.add.at(seed[0], when, -pull * means[:, None] * divisor)
+            step = cohort.step[None]
+            (adjoint,) = passes.recur(ends, step, values[0], seed, passes.BACKWARDS)
+            (by_value,) = passes.pair(ends, step, values[0], states, adjoint)
+            gradient += np.tensordot(by_value, slopes)
+            value += part
+            done += len(means)
+        return value, gradient
+
+    def observed_information(self, x: Array, noise: Noise) -> Array:
+        """Minus the Hessian, by differences of the exact gradient."""
+        steps = 1e-4 * np.eye(len(x))
+        behind, ahead = (
+            np.array([self.local(y, noise).gradient for y in x + h]) for h in (-steps, steps)
+        )
+        rows = behind - ahead
+        return (rows + rows.T) / 4e-4

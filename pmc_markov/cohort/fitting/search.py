@@ -1,0 +1,179 @@
+"""Fitting one set of coefficients, and finding what the targets leave open."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmc_markov.cohort.data.noise import Noise
+from pmc_markov.cohort.fitting.problem import Problem
+from pmc_markov.compute.threads import serial_blas
+from pmc_markov.core.types import Array
+from pmc_markov.inference.coefficients import Coefficients
+from pmc_markov.inference.estimate import FLAT, Estimate, invert
+from pmc_markov.inference.smoothing import fit_penalised
+from pmc_markov.inference.trust_region import bounded_step, maximise
+
+METHODS = ("gauss-newton", "bfgs", "nelder-mead")
+_RANK = 1e-8  # a singular value this far below the largest is rounding error
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `fit()`."""
+
+    coefficients: Coefficients
+    dispersed: bool
+    method: str
+    smoothing: Any
+    offsets: Array  # (starts, coefficients): added to the start, with zeros first
+
+
+class Outcome(NamedTuple):
+    """A fit as plain data."""
+
+    estimate: Estimate
+    details: dict[str, Any]
+
+
+def _climb(problem: Problem, x: Array, noise: Noise, method: str) -> tuple[Array, float, bool, int]:
+    """Maximise at fixed noise. Returns the point, its value, whether it is a maximum, and calls."""
+    # Least squares is scaled to the targets' size, so only rounding sets its tolerance.
+    exact = 1e-27 * len(problem.observed.value) * (problem.observed.scale / noise.sigma) ** 2
+    tolerance = exact if problem.observed.plain.all() else 1e-11
+    if method == "gauss-newton":
+        objective = partial(problem.local, noise=noise)
+        found = maximise(objective, x, tolerance, relative=1e-11, radius=1.0, steps=1000)
+        return found.x, found.local.value, found.converged, found.calls
+    from scipy.optimize import minimize
+
+    size = -problem.local(x, noise).value or 1.0
+
+    def with_gradient(y: Array) -> tuple[float, Array]:
+        value, gradient = problem.swept(y, noise)
+        return (-value / size, -gradient / size) if np.isfinite(value) else (1e300, 0 * y)
+
+    def alone(y: Array) -> float:
+        value = problem.observed.objective(problem.means(y), noise)[0]
+        return np.nan_to_num(-value / size, nan=np.inf)
+
+    if method == "bfgs":
+        result = minimize(with_gradient, x, jac=True, method="BFGS", options={"gtol": 1e-30})
+    else:
+        options: dict[str, Any] = {
+            "xatol": 1e-9,
+            "fatol": np.inf,
+            "maxfev": 2000 * len(x),
+            "adaptive": len(x) > 2,
+        }
+        options["initial_simplex"] = x + np.eye(len(x) + 1, len(x), -1) / 4
+        result = minimize(alone, x, method="Nelder-Mead", options=options)
+    local = problem.local(result.x, noise)
+    curvature, axes = np.linalg.eigh(local.information)
+    left = local.gradient @ axes @ bounded_step(np.abs(curvature), local.gradient @ axes, 1.0)
+    enough = 1e-6 * abs(local.value) + (1e12 * exact if problem.observed.plain.all() else 1e-6)
+    return result.x, local.value, left <= enough, result.nfev
+
+
+def _leverage(problem: Problem, x: Array, noise: Noise, penalty: Array) -> tuple[Array, Array]:
+    """The means, and the share of a degree of freedom that each target loses to the fit."""
+    means, jacobian = problem.evaluate(x)
+    observed = problem.observed
+    if not penalty.any() and len(means) > len(x):
+        return means, np.full(len(means), len(x) / len(means))
+    stacked = np.vstack([jacobian / observed.sd(means, noise)[:, None], np.diag(np.sqrt(penalty))])
+    left, singular, _ = np.linalg.svd(stacked, full_matrices=False)
+    return means, (left[: len(means), singular > _RANK * singular[0]] ** 2).sum(axis=1)
+
+
+def solve(problem: Problem, start: Array, settings: Settings) -> Outcome | None:
+    """The best fit over the starts, or None if the targets are impossible at all of them."""
+    observed, coefficients = problem.observed, settings.coefficients
+    noise = Noise(0.01 * observed.scale)
+    climbs = [_climb(problem, x, noise, settings.method) for x in start + settings.offsets]
+    x, value, converged, _ = max(climbs, key=lambda climb: climb[1])
+    if not np.isfinite(value):
+        return None
+    calls = sum(climb[3] for climb in climbs)
+    penalty = np.zeros(len(x))
+    smoothness = {}
+    edf = np.ones(len(x))
+    # Where targets of several kinds or a penalty compete, the noise moves the maximum.
+    scaled = observed.plain.any() or (settings.dispersed and observed.has_counts)
+    mixed = not (observed.plain.all() or observed.counted.all())
+    coupled = bool(coefficients.penalties) or (scaled and mixed)
+    for round_ in range(50):
+        if coefficients.penalties:
+            objective, origin = partial(problem.local, noise=noise), x if round_ else start
+            found = fit_penalised(objective, origin, coefficients, settings.smoothing)
+            x = found.x
+            penalty = found.penalty
+            edf = found.edf
+            converged = found.converged
+            smoothness = dict(zip(coefficients.penalties, found.smoothing.tolist(), strict=True))
+        elif round_:
+            x, _, converged, more = _climb(problem, x, noise, settings.method)
+            calls += more
+        means, used = _leverage(problem, x, noise, penalty)
+        previous = noise
+        noise = observed.estimate(means, used, settings.dispersed)
+        ratio = np.nan_to_num(np.divide(noise, previous), nan=1.0)
+        if not coupled or np.abs(np.log(ratio)).max() < (1e-2 if coefficients.penalties else 1e-7):
+            break
+    else:
+        converged = False
+    details = {"calls": calls, "edf": edf, "smoothing": smoothness}
+    return _describe(problem, settings, (x, start, penalty), noise, used, bool(converged), details)
+
+
+def _describe(
+    problem: Problem,
+    settings: Settings,
+    points: tuple[Array, Array, Array],
+    noise: Noise,
+    used: Array,
+    converged: bool,
+    details: dict[str, Any],
+) -> Outcome:
+    x, start, penalty = points
+    observed = problem.observed
+    coefficients = settings.coefficients
+    means, jacobian = problem.evaluate(x)
+    # With no target to spare, sigma is unknown: only what is determined can be told, not how well.
+    unknown = observed.plain.any() and np.isnan(noise.sigma)
+    sd = observed.sd(means, Noise(1e-6 * observed.scale) if unknown else noise)
+    stacked = np.vstack([jacobian / sd[:, None], np.diag(np.sqrt(penalty))])
+    _, singular, axes = np.linalg.svd(stacked, full_matrices=False)
+    curvature = singular**2
+    axes = axes.T
+    floor = max(FLAT, (_RANK * singular[0]) ** 2)
+    firm = curvature > floor
+    if not observed.plain.any() and not penalty.any() and firm.any():
+        seen = axes[:, firm].T @ problem.observed_information(x, noise) @ axes[:, firm]
+        values, rotation = np.linalg.eigh(seen)
+        if values[0] > max(floor, 1e-7 * values[-1]):  # else differences are too rough to use
+            curvature[firm], axes[:, firm] = values, axes[:, firm] @ rotation
+    covariance, flat = invert(curvature, axes, coefficients.to_user, x - start, floor)
+    spreads = observed.plain | (observed.counted & settings.dispersed)
+    left = (1 - used[spreads]).sum()
+    estimate = Estimate(
+        coefficients.names,
+        coefficients.to_user @ x,
+        covariance * (np.nan if unknown else 1),
+        observed.log_likelihood(means, noise),
+        details["edf"].sum() + observed.plain.any() + (settings.dispersed and observed.has_counts),
+        len(means),
+        converged,
+        flat,
+        residual_df=left if left > 1e-6 else np.inf,
+    )
+    extra = {"noise": np.array(noise), "means": means, "used": used, "penalty": penalty}
+    extra |= {"curvature": np.where(firm, curvature, 0), "axes": axes}
+    return Outcome(estimate, details | extra)
+
+
+def solve_each(problems: list[Problem], starts: Array, settings: Settings) -> list[Outcome | None]:
+    """`solve` for a batch of groups: one task for an executor."""
+    with serial_blas(), np.errstate(all="ignore"):
+        return [solve(one, x, settings) for one, x in zip(problems, starts, strict=True)]

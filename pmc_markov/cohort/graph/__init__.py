@@ -1,0 +1,1 @@
+"""A cohort as Ops and as a PyMC model."""

@@ -1,0 +1,59 @@
+"""A cohort model's targets as a PyTensor graph of its coefficients."""
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmc_markov.cohort.fitting.problem import Problem
+from pmc_markov.cohort.graph.ops import Recur
+from pmc_markov.core.types import Array, Tensor
+from pmc_markov.graph.matrix_ops import expm
+from pmc_markov.graph.op import as_data
+
+_LINKS = (pt.sigmoid, pt.softplus, lambda x: pt.exp(pt.minimum(x, 300.0)))
+
+
+def _matrices(problem: Problem, theta: Tensor) -> Tensor:
+    """`Chain.matrices` for all the groups' periods. `theta` has one row, or one for each group."""
+    chain, cohorts = problem.chain, problem.cohorts
+    (columns,) = as_data([np.concatenate([cohort.columns for cohort in cohorts])])
+    if theta.ndim == 2:
+        theta = theta[np.repeat(np.arange(len(cohorts)), [len(c.lengths) for c in cohorts])]
+    # Products with tables of zeros and ones are quicker than indexing, as are their gradients.
+    choose = np.eye(chain.slots[:, 1:].max() + 1)[:, chain.slots[:, 1:].ravel()]
+    terms = pt.dot(theta, choose).reshape((-1,) * (theta.ndim - 1) + chain.slot_columns.shape)
+    predictors = (columns * terms).sum(axis=2)
+    source, _, slot, counts = chain.edges.T
+    weights = chain.fixed * (slot < 0)
+    for kind in np.unique(chain.slots[:, 0]):
+        spread = (np.arange(len(chain.slots))[:, None] == slot) & (chain.slots[:, :1] == kind)
+        weights = weights + pt.dot(_LINKS[kind](predictors), 1.0 * spread)
+    if not chain.diagram.continuous:
+        rows = 1.0 * (source[:, None] == np.arange(chain.size))
+        return weights * pt.dot(1 / pt.dot(weights, rows * counts[:, None]), rows.T)
+    lengths = np.concatenate([cohort.lengths for cohort in cohorts])[:, None]
+    flows = pt.dot(pt.minimum(weights * lengths, 1e9), chain.to_generator)
+    return expm(flows.reshape((-1, chain.size, chain.size))).reshape((-1, chain.size**2))
+
+
+def target_means(problem: Problem, theta: Tensor) -> Tensor:
+    """`Problem.means`, for a tensor of coefficients."""
+    chain, cohorts = problem.chain, problem.cohorts
+    longest = max(len(cohort.step) for cohort in cohorts)
+    offsets = np.cumsum([0, *(len(cohort.lengths) for cohort in cohorts)])
+    padded = [np.pad(cohort.step, (0, longest - len(cohort.step))) for cohort in cohorts]
+    step = np.array(padded) + offsets[:-1, None]
+    inflow = np.zeros((len(cohorts), longest + 1, chain.size))
+    inflow[:, 0] = [cohort.initial for cohort in cohorts]
+    ends, step, inflow = as_data([chain.ends, step, inflow])
+    states = Recur()(ends, step, _matrices(problem, theta), inflow).reshape((-1, chain.size))
+    sums = pt.dot(states, problem.sums.T).ravel()
+    time, since, top, when, bottom = np.vstack([cohort.readout for cohort in cohorts]).T
+    origin = np.repeat(np.arange(len(cohorts)), [len(c.readout) for c in cohorts]) * (longest + 1)
+
+    def read(position: Array, which: Array) -> Tensor:
+        return sums[(origin + np.maximum(position, 0)) * len(problem.sums) + np.maximum(which, 0)]
+
+    means = read(time, top)
+    if (since >= 0).any():
+        means = means - read(since, top) * (since >= 0)
+    return means / pt.where(bottom >= 0, read(when, bottom), 1.0) if (bottom >= 0).any() else means

@@ -1,0 +1,120 @@
+"""The forward pass as an Op. The three Ops here are each other's derivatives, to any order."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.raise_op import Assert
+
+from pmc_markov.cohort.kernels import passes
+from pmc_markov.core.errors import ModelError
+from pmc_markov.core.types import Tensor
+from pmc_markov.graph.op import KernelOp
+
+
+class _Linear(KernelOp):
+    """A linear map with inputs (ends, step, values, x), or its adjoint.
+
+    The kernel reverses time itself: PyTensor 2 can misplace a new axis that is then sliced.
+    """
+
+    __props__ = ("back",)
+    output_ndims = (3,)
+
+    def __init__(self, back: bool = False) -> None:
+        self.back = back
+
+    def make_node(self, *inputs: Any) -> Any:
+        return super().make_node(*inputs[:4], passes.BACKWARDS if self.back else passes.FORWARDS)
+
+    def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
+        return [tuple(shapes[3])]
+
+    def cotangents(
+        self, inputs: list[Tensor], source: Tensor, target: Tensor, by_x: Tensor
+    ) -> list[Tensor]:
+        """Given what flows out of each edge's source, and the cotangent at its target."""
+        ends, step, values, *_ = inputs
+        x, y = (target, source) if self.back else (source, target)
+        return [None, None, Pair()(ends, step, values, x, y), by_x, None]
+
+
+class Recur(_Linear):
+    """`passes.recur`."""
+
+    def kernel(self) -> Any:
+        return passes.recur
+
+    def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
+        adjoint = type(self)(not self.back)(*inputs[:3], bars[0])
+        return self.cotangents(inputs, outputs[0], adjoint, adjoint)
+
+
+class Advance(_Linear):
+    """`passes.advance`."""
+
+    def kernel(self) -> Any:
+        return passes.advance
+
+    def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
+        by_x = type(self)(not self.back)(*inputs[:3], bars[0])
+        return self.cotangents(inputs, inputs[3], bars[0], by_x)
+
+
+class Pair(KernelOp):
+    """`passes.pair`."""
+
+    output_ndims = (2,)
+
+    def kernel(self) -> Any:
+        return passes.pair
+
+    def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
+        return [tuple(shapes[2])]
+
+    def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
+        ends, step, values, x, y = inputs
+        by_x = Advance(back=True)(ends, step, bars[0], y)
+        by_y = Advance()(ends, step, bars[0], x)
+        return [None, None, pt.zeros_like(values), by_x, by_y]
+
+
+def occupancy(initial: Any, matrices: Any) -> Tensor:
+    """The forward pass of a cohort, p[t + 1] = p[t] @ matrices[t], differentiable to any order.
+
+    Parameters
+    ----------
+    initial : tensor_like, shape (..., n)
+    matrices : tensor_like, shape (..., T, n, n)
+        Leading axes, such as groups, broadcast against those of `initial`.
+
+    Returns
+    -------
+    TensorVariable, shape (..., T + 1, n)
+
+    Examples
+    --------
+    >>> pmm.math.occupancy([1.0, 0.0], [[[0.9, 0.1], [0.0, 1.0]]] * 2).eval()
+    array([[1.  , 0.  ],
+           [0.9 , 0.1 ],
+           [0.81, 0.19]])
+    """
+    initial, matrices = (pt.as_tensor_variable(x).astype("float64") for x in (initial, matrices))
+    sizes = {*initial.type.shape[-1:], *matrices.type.shape[-2:]} - {None}
+    message = "occupancy needs initial of shape (..., n) and matrices of shape (..., T, n, n)"
+    if initial.ndim < 1 or matrices.ndim < 3 or len(sizes) > 1:
+        raise ModelError(f"{message}, not {initial.type.shape} and {matrices.type.shape}.")
+    n, cycles = initial.shape[-1], matrices.shape[-3]
+    square = pt.eq(matrices.shape[-1], n), pt.eq(matrices.shape[-2], n)
+    values = Assert(message)(matrices, *square).reshape((-1, n * n))
+    step = pt.arange(values.shape[0]).reshape(matrices.shape[:-2], ndim=matrices.ndim - 2)
+    step = pt.specify_shape(step, matrices.type.shape[:-2])
+    # Adding zeros broadcasts the leading axes without copying any matrix.
+    step = step + pt.zeros_like(initial[..., :1], dtype="int64")
+    initial = initial + pt.zeros_like(step.sum(axis=-1, keepdims=True), dtype="float64")
+    first = initial.reshape((-1, n))
+    inflow = pt.zeros((first.shape[0], cycles + 1, n))[:, 0].set(first)
+    entry = pt.arange(n * n) if not sizes else np.arange(min(sizes) ** 2)
+    ends = pt.stack([entry // n, entry % n], axis=1)
+    result = Recur()(ends, step.reshape((first.shape[0], cycles)), values, inflow)
+    return result.reshape((*tuple(initial.shape)[:-1], cycles + 1, n))

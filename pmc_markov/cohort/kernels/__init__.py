@@ -1,0 +1,1 @@
+"""A cohort's passes in Numba: arrays in, arrays out."""

@@ -1,0 +1,185 @@
+"""The forward pass of a cohort, its backward sweep, and the Jacobian of its targets.
+
+A matrix is sparse: `ends` (edges, 2) holds the row and the column of each value. Step t uses the
+values in row `step[t]`, so a matrix that holds for many cycles is built once.
+"""
+
+import math
+
+import numpy as np
+
+from pmc_markov.cohort.kernels import small
+from pmc_markov.compute.jit import inner, kernel
+from pmc_markov.compute.sparse_kernels import by_column, gather
+from pmc_markov.core.types import Array
+
+FORWARDS, BACKWARDS = np.array([0]), np.array([1])
+LINKS = ("sigmoid", "softplus", "exp")
+
+
+@inner
+def _link(kind: int, predictor: float) -> tuple[float, float]:
+    """A weight, and its derivative."""
+    odds = math.exp(min(max(predictor, -600.0), 300.0))
+    if kind == 0:
+        return odds / (1 + odds), odds / (1 + odds) ** 2
+    if kind == 1:
+        return (predictor if predictor > 40 else math.log1p(odds)), odds / (1 + odds)
+    return odds, odds
+
+
+@kernel
+def edge_values(
+    edges: Array, fixed: Array, slots: Array, columns: Array, xs: Array, width: int
+) -> tuple[Array, Array]:
+    """Values (rows of xs, periods, edges), and their slopes (periods, edges, width) at xs[0].
+
+    An edge is (source, target, slot or -1, whether it counts in its row's sum); if any does,
+    rows are normalised. A slot is its link and then a coefficient for each of its `columns`,
+    which have shape (periods, slots, terms). `width` is the number of coefficients, or zero.
+    """
+    periods, n = len(columns), edges[:, 0].max() + 1
+    values = np.empty((len(xs), periods, len(edges)))
+    slopes = np.zeros((periods, len(edges), width))
+    total = np.empty(n)
+    change = np.empty((n, width))
+    normalise = edges[:, 3].any()
+    for d in range(len(xs)):
+        for u in range(periods):
+            total[:], change[:] = 0.0, 0.0
+            for e in range(len(edges)):
+                source, slot, weight = edges[e, 0], edges[e, 2], fixed[e]
+                if slot >= 0:
+                    predictor = 0.0
+                    for k in range(columns.shape[2]):
+                        predictor += columns[u, slot, k] * xs[d, slots[slot, 1 + k]]
+                    weight, slope = _link(slots[slot, 0], predictor)
+                    for k in range(columns.shape[2] if width else 0):
+                        j, term = slots[slot, 1 + k], slope * columns[u, slot, k]
+                        slopes[u, e, j] += term
+                        change[source, j] += edges[e, 3] * term
+                values[d, u, e] = weight
+                total[source] += edges[e, 3] * weight
+            for e in range(len(edges) if normalise else 0):
+                source, scale = edges[e, 0], 1 / total[edges[e, 0]]
+                values[d, u, e] *= scale
+                for k in range(width):
+                    slopes[u, e, k] -= values[d, u, e] * change[source, k]
+                    slopes[u, e, k] *= scale
+    return values, slopes
+
+
+@inner
+def _add_steps(
+    into: tuple[Array, Array], step: Array, values: Array, x: Array, out: Array, back: int
+) -> None:
+    """out[t + 1] += x[t] A[t] for one run, or the reverse.
+
+    It goes in order, so `x` may be `out`.
+    """
+    for k in range(len(step)):
+        t = len(step) - 1 - k if back else k
+        matrix = values[np.uint64(step[t])]
+        before = x[t + back]
+        after = out[t + 1 - back]
+        for s in range(len(after)):
+            after[s] = gather(into[0], into[1], s, matrix, before, after[s])
+
+
+@inner
+def _is_small(step: Array, values: Array, x: Array) -> bool:
+    """Whether dense rows pay: the cells are few, and each matrix serves several steps."""
+    if len(x) != len(step) or x.shape[1] != step.shape[1] + 1:
+        raise ValueError("The states and the steps differ in shape.")
+    return x.shape[2] <= small.SIZE and 3 * len(values) <= step.size
+
+
+@kernel
+def recur(ends: Array, step: Array, values: Array, inflow: Array, back: Array) -> tuple[Array]:
+    """x[0] = inflow[0] and x[t + 1] = x[t] A[t] + inflow[t + 1], for (batch, T + 1, n) arrays.
+
+    If `back[0]` is 1 it is the adjoint, the backward sweep: x[t] = A[t] x[t + 1] + inflow[t].
+    """
+    x = inflow.copy()
+    rows = ends[:, back[0]]
+    columns = ends[:, 1 - back[0]]
+    if _is_small(step, values, x):
+        small.recur(rows, columns, step, values, x, back[0])
+        return (x,)
+    into = by_column(rows, columns, x.shape[2])
+    for b in range(len(x)):
+        _add_steps(into, step[b], values, x[b], x[b], back[0])
+    return (x,)
+
+
+@kernel
+def advance(ends: Array, step: Array, values: Array, x: Array, back: Array) -> tuple[Array]:
+    """out[0] = 0 and out[t + 1] = x[t] A[t]; or its adjoint."""
+    out = np.zeros_like(x)
+    into = by_column(ends[:, back[0]], ends[:, 1 - back[0]], x.shape[2])
+    for b in range(len(x)):
+        _add_steps(into, step[b], values, x[b], out[b], back[0])
+    return (out,)
+
+
+@kernel
+def pair(ends: Array, step: Array, values: Array, x: Array, y: Array) -> tuple[Array]:
+    """The derivative of sum(y * advance(x)) by `values`, of which only the shape is used."""
+    out = np.zeros_like(values)
+    if _is_small(step, values, x):
+        small.pair(ends, step, x, y, out)
+        return (out,)
+    for b in range(len(x)):
+        for t in range(step.shape[1]):
+            row, before, after = out[step[b, t]], x[b, t], y[b, t + 1]
+            for e in range(len(ends)):
+                row[e] += before[np.uint64(ends[e, 0])] * after[np.uint64(ends[e, 1])]
+    return (out,)
+
+
+@kernel
+def read_targets(
+    ends: Array,
+    step: Array,
+    values: Array,
+    slopes: Array,
+    initial: Array,
+    readout: Array,
+    sums: Array,
+) -> tuple[Array, Array]:
+    """Each target's mean, and its derivatives (targets, width), carried forward with the cohort.
+
+    A row of `readout` is (time, earlier time or -1, sum, time of the divisor, its sum), where a
+    sum is a row of `sums`, which weighs the states. The earlier value is subtracted.
+    """
+    n, width = len(initial), slopes.shape[2]
+    x = np.zeros((len(step) + 1, n))
+    dx = np.zeros((len(step) + 1, n, width))
+    x[0] = initial
+    _add_steps(by_column(ends[:, 0], ends[:, 1], n), step, values, x, x, np.int64(0))
+    for t in range(len(step) if width else 0):
+        now, rate = values[step[t]], slopes[step[t]]
+        before, after = dx[t], dx[t + 1]
+        for e in range(len(ends)):
+            i, j = np.uint64(ends[e, 0]), np.uint64(ends[e, 1])
+            value, mass = now[e], x[t, i]
+            for k in range(width):
+                after[j, k] += before[i, k] * value + mass * rate[e, k]
+    means = np.empty(len(readout))
+    jacobian = np.zeros((len(readout), width))
+    for r in range(len(readout)):
+        t, since, top, when, bottom = readout[r]
+        above = 0.0
+        below = 0.0 if bottom >= 0 else 1.0
+        earlier = 1.0 if since >= 0 else 0.0
+        for s in range(n):
+            above += sums[top, s] * (x[t, s] - earlier * x[since, s])
+            below += sums[bottom, s] * x[when, s] if bottom >= 0 else 0.0
+        means[r] = above / below
+        for s in range(n):
+            own = sums[top, s]
+            share = means[r] * sums[bottom, s] if bottom >= 0 else 0.0
+            for k in range(width if own or share else 0):
+                change = own * (dx[t, s, k] - earlier * dx[since, s, k]) - share * dx[when, s, k]
+                jacobian[r, k] += change / below
+    return means, jacobian

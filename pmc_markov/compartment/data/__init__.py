@@ -1,0 +1,1 @@
+"""From tables of reports and covariates to checked arrays."""

@@ -1,0 +1,1 @@
+"""Running the filter, and maximising what it estimates."""

@@ -1,0 +1,1 @@
+"""The particle filter as an Op, a PyMC variable and a sampler."""

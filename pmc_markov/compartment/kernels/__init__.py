@@ -1,0 +1,1 @@
+"""Draws, densities and resampling in Numba, for generated code to call."""

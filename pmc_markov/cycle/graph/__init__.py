@@ -1,0 +1,1 @@
+"""Counts of moves as Ops and as a PyMC variable."""

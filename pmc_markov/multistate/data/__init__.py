@@ -1,0 +1,1 @@
+"""From a table of visits to checked arrays, and back."""

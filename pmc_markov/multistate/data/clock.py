@@ -1,0 +1,83 @@
+"""How time enters the formulas: as a column, through advancing columns, and by change points."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov import tables
+from pmc_markov.core.errors import DataWarning, ModelError, check_known, warn
+from pmc_markov.core.limits import real_number
+from pmc_markov.core.types import Array
+from pmc_markov.formula.design import needed_columns
+from pmc_markov.multistate.data.visits import Visits
+from pmc_markov.tables.states import as_list
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The time column, the columns that grow with it, and the times at which rates jump."""
+
+    time: str
+    advancing: list[str]
+    change_points: Array
+
+    @cached_property
+    def periods(self) -> list[str]:
+        """The columns that are one from each change point on."""
+        return [f"{self.time} >= {point:.12g}" for point in self.change_points]
+
+    @property
+    def supplied(self) -> list[str]:
+        """The columns that are computed, not read."""
+        return [self.time, *self.periods]
+
+    def check_columns(self, frame: pd.DataFrame, covariates: pd.DataFrame) -> None:
+        """Refuse an advancing column that the table lacks, or that is a factor."""
+        for name in self.advancing:
+            check_known(name, frame.columns, "advancing names", "column")
+            if name in covariates and covariates[name].dtype == "category":
+                raise ModelError(f"advancing names {name!r}, which is a factor. It needs numbers.")
+
+    def check_pace(self, frame: pd.DataFrame, visits: Visits) -> None:
+        """Warn of an advancing column that does not keep pace with time in the data."""
+        for name in self.advancing:
+            growth = np.diff(tables.numbers(frame[name], missing=True)[visits.row])
+            known = ~visits.first[1:] & ~np.isnan(growth)
+            pace = growth[known].sum() / np.diff(visits.time)[known].sum() if known.any() else 1
+            if not 0.5 < pace < 2:
+                warn(
+                    f"{name!r} is advancing, but between rows it grows by {pace:.3g} for each unit "
+                    "of time, not by 1. Give its value at each row, in the unit of time.",
+                    DataWarning,
+                )
+
+    def with_periods(self, formula: str) -> str:
+        """A rate's formula, with a jump at each change point."""
+        return " + ".join([formula.strip() or "1", *(f"`{name}`" for name in self.periods)])
+
+    def varies(self, formulas: Any) -> bool:
+        """Whether any of the formulas changes between change points."""
+        return bool({self.time, *self.advancing} & set(needed_columns(formulas)))
+
+    def table(
+        self, covariates: pd.DataFrame, time: Array, elapsed: Array, period: Array | None = None
+    ) -> pd.DataFrame:
+        """The covariates at `time`, which is `elapsed` after they were taken."""
+        if period is None:
+            period = np.searchsorted(self.change_points, time, side="right")
+        columns: dict[str, Any] = {name: covariates[name].array for name in covariates}
+        for name in set(self.advancing) & set(columns):
+            columns[name] = covariates[name].to_numpy() + elapsed
+        columns |= {name: 1.0 * (period > k) for k, name in enumerate(self.periods)}
+        return pd.DataFrame(columns | {self.time: time}, copy=False)
+
+
+def read_change_points(given: Any) -> Array:
+    """The change points, sorted."""
+    points = np.sort([real_number("Each of change_points", x) for x in as_list(given)])
+    if (np.diff(points) == 0).any():
+        raise ModelError("change_points has the same time twice. Keep one.")
+    return points

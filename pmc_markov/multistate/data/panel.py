@@ -1,0 +1,77 @@
+"""Checked panel data, for hand-written PyMC models."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov import tables
+from pmc_markov.core.errors import ModelError
+from pmc_markov.core.types import Table
+from pmc_markov.multistate.data.records import Records
+from pmc_markov.multistate.data.visits import Columns, read_visits
+from pmc_markov.tables.states import Graph
+
+
+class Panel:
+    """Visits of subjects, sorted and checked against the arrows, for `PanelMarkov`.
+
+    The arguments mean what they do in `MultiStateModel`; `initial` cannot be "estimate" here.
+
+    Attributes
+    ----------
+    states, arrows : list of str
+    subjects : ndarray
+        The subjects' labels.
+    intervals : DataFrame
+        The row of `data` that opens each interval between two visits.
+    durations : ndarray
+        The length of each interval.
+    subject_index : ndarray
+        For each interval, its subject's position in `subjects`.
+
+    Examples
+    --------
+    >>> arrows = ["well -> ill", "well -> dead", "ill -> dead"]
+    >>> study = pmm.datasets.simulated_study()
+    >>> panel = pmm.Panel(study, arrows, subject="subject", time="years", state="state")
+    >>> len(panel.intervals) == len(study) - len(panel.subjects)
+    True
+    """
+
+    def __init__(
+        self,
+        data: Table,
+        arrows: Any,
+        *,
+        subject: str,
+        time: str,
+        state: str,
+        exact_entry: Any = None,
+        exact_times: bool | str = False,
+        censored: Any = None,
+        time_unit: str | None = None,
+        initial: Any = None,
+        weights: str | None = None,
+    ) -> None:
+        if isinstance(initial, str):
+            raise ModelError("For a Panel, initial must be a dict of weights by state.")
+        graph = Graph.from_arrows(arrows)
+        frame = tables.as_frame(data, "data")
+        records = Records.declare(graph, exact_entry, censored, None)
+        columns = Columns(subject, time, state, time_unit, exact_times, weights)
+        self._visits = visits = read_visits(frame, records, columns, initial)
+        self.states = list(graph.states)
+        self.arrows = graph.arrows
+        self.subjects = visits.subjects
+        self.subject_index = visits.subject[~visits.last]
+        self.intervals = frame.iloc[visits.row[~visits.last]].reset_index(drop=True)
+        self.durations = np.diff(visits.time)[~visits.last[:-1]]
+
+    def observed_moves(self) -> pd.DataFrame:
+        """How often each recorded state is followed by each other at the next visit."""
+        return self._visits.moves()
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.subjects):,} subjects, {len(self.intervals):,} intervals"
+        return f"Panel: {counts}\n{self.observed_moves()}"

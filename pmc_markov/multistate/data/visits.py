@@ -1,0 +1,220 @@
+"""From a long table to checked arrays, with one entry for each row that the likelihood uses."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov import tables
+from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, warn
+from pmc_markov.core.limits import real_number
+from pmc_markov.core.types import Array
+from pmc_markov.multistate.data.records import ENTRY, HOLD, MOVE, PANEL, Records
+from pmc_markov.multistate.kernels.paths import possible_states
+from pmc_markov.tables import histories, matrices
+from pmc_markov.tables.states import reachable, state_index
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The arguments that say how to read the table."""
+
+    subject: str
+    time: str
+    state: str
+    time_unit: str | None = None
+    exact_times: bool | str = False
+    weights: str | None = None
+    known_state: str | None = None
+
+    @property
+    def names(self) -> list[Any]:
+        """The columns that they name."""
+        optional = [self.exact_times, self.weights, self.known_state]
+        named = [name for name in optional if not isinstance(name, bool | np.bool_ | None)]
+        return [self.subject, self.time, self.state, *named]
+
+
+@dataclass(frozen=True)
+class Visits:
+    """Rows sorted by subject and time. The arrays have one entry for each."""
+
+    records: Records
+    initial: Array  # (states,): weights over an uncertain first state
+    labels: Array  # by subject code
+    row: Array  # the position in the user's table
+    code: Array  # of the subject
+    time: Array
+    record: Array
+    kind: Array
+    known: Array  # recorded without error
+    weight: Array
+
+    def keep(self, rows: Array) -> Self:
+        """Only these rows. A time that was exact given a lost row says less without it."""
+        gap = np.roll(~rows, 1)
+        weakened = [gap & (self.kind == MOVE), gap & (self.kind == HOLD)]
+        kind = np.select(weakened, [ENTRY, PANEL], self.kind)
+        whole = dataclasses.replace(self, kind=kind)
+        names = [field.name for field in dataclasses.fields(self)[3:]]
+        return dataclasses.replace(self, **{name: getattr(whole, name)[rows] for name in names})
+
+    @cached_property
+    def first(self) -> Array:
+        """True in each subject's first row."""
+        return np.diff(self.code, prepend=-1) != 0
+
+    @cached_property
+    def last(self) -> Array:
+        """True in each subject's last row."""
+        return np.roll(self.first, -1)
+
+    @cached_property
+    def subject(self) -> Array:
+        """Each row's position in `subjects`."""
+        return np.cumsum(self.first) - 1
+
+    @cached_property
+    def subjects(self) -> Array:
+        """The labels of the subjects that are left."""
+        return self.labels[self.code[self.first]]
+
+    @cached_property
+    def noisy(self) -> Array:
+        """True where the record depends on the rates of error."""
+        return self.records.fallible[self.record] & ~self.known
+
+    @cached_property
+    def possible(self) -> Array:
+        """(rows, states): where the subject can be, given this row and those before."""
+        records, adjacent = self.records, self.records.graph.adjacent
+        allowed = records.sets[self.record]
+        allowed[self.noisy] = records.sources[self.record[self.noisy]]
+        allowed[self.first & (allowed.sum(axis=1) > 1)] &= self.initial > 0
+        reach = reachable(adjacent)
+        leads = np.array([reach, reach @ adjacent, adjacent, np.eye(len(reach), dtype=bool)])
+        return possible_states(allowed, self.first, self.kind, leads)
+
+    @cached_property
+    def certain(self) -> Array:
+        """True where only one state is possible."""
+        return self.possible.sum(axis=1) == 1
+
+    def moves(self) -> pd.DataFrame:
+        """How often each record follows each other."""
+        labels = self.records.labels
+        size = len(self.records.labels)
+        pairs = (self.record[:-1] * size + self.record[1:])[~self.first[1:]]
+        counts = np.bincount(pairs, minlength=size**2).reshape(size, size)
+        table = matrices.labelled(counts, labels)
+        shown = np.isin(range(size), self.record) | (np.arange(size) < len(self.initial))
+        return table.iloc[shown, shown]
+
+
+def _initial_weights(initial: Any, states: Sequence[str]) -> Array:
+    if initial is None or (isinstance(initial, str) and initial == "estimate"):
+        return np.ones(len(states))
+    if not isinstance(initial, Mapping | pd.Series):
+        raise ModelError("initial must be 'estimate', or a dict of weights by state.")
+    weights = np.zeros(len(states))
+    for state, weight in initial.items():
+        position = state_index(state, states, "initial")
+        weights[position] = real_number("A weight in initial", weight, 0)
+    return weights
+
+
+def _weights(frame: pd.DataFrame, name: Any, history: histories.Histories) -> Array:
+    if name is None:
+        return np.ones(len(history.row))
+    values = tables.column(frame, name).iloc[history.row]
+    weight = tables.numbers(values)
+    tables.refuse(values, weight < 0, ", but a weight cannot be negative.")
+    varies = (np.diff(weight, prepend=0) != 0) & ~history.first
+    problem = ", unlike the subject's other rows. Give each subject one weight."
+    tables.refuse(values, varies, problem)
+    return weight
+
+
+def _refuse_impossible(visits: Visits) -> None:
+    impossible = ~visits.possible.any(axis=1)
+    if not impossible.any():
+        return
+    row = int(np.argmax(impossible))
+    records = visits.records
+    who = f"Subject {visits.labels[visits.code[row]]}"
+    now = records.labels[visits.record[row]]
+    if visits.first[row]:
+        raise DataError(f"{who} starts in state {now}, to which initial= gives no weight.")
+    before = " or ".join(np.array(records.graph.states)[visits.possible[row - 1]])
+    cause = "no arrows lead that way"
+    if visits.kind[row] == MOVE:
+        cause = f"that move is declared exact and there is no arrow '{before} -> {now}'"
+    raise DataError(
+        f"{who} moves from state {before} to state {now} between times "
+        f"{round(visits.time[row - 1], 6)} and {round(visits.time[row], 6)}, but {cause}. "
+        "Add an arrow, or model recording errors with misclassified=."
+    )
+
+
+def _set_aside(visits: Visits, rows: Array, what: str) -> Visits:
+    if not rows.any():
+        return visits
+    if rows.all():
+        raise DataError(f"Nothing is left to fit once {rows.sum()} {what} are set aside.")
+    who = listing(visits.labels[np.unique(visits.code[rows])], most=3)
+    warn(f"{rows.sum()} {what} were set aside (subjects {who}).", DataWarning)
+    return visits.keep(~rows)
+
+
+def read_visits(
+    frame: pd.DataFrame,
+    records: Records,
+    columns: Columns,
+    initial: Any = None,
+    covariates: pd.DataFrame | None = None,
+    needs: Callable[[Visits], dict[str, Array]] = lambda visits: {},
+) -> Visits:
+    """Sort and check the table. `needs` gives, for each covariate, the rows that must have it."""
+
+    def flags(name: Any) -> Array:
+        if isinstance(name, bool | np.bool_ | None):
+            return np.full(len(frame), bool(name))
+        return tables.flags(tables.column(frame, name))
+
+    record = records.read(tables.column(frame, columns.state))
+    exact = flags(columns.exact_times)
+    known = flags(columns.known_state)
+    table = pd.DataFrame() if covariates is None else covariates
+    content = {name: table[name].array for name in table} | {columns.state: record}
+    content |= {name: tables.column(frame, name).array for name in columns.names[3:]}
+    history = histories.read(frame, columns.subject, columns.time, columns.time_unit, content)
+    row = history.row
+    visits = Visits(
+        records,
+        _initial_weights(initial, records.graph.states),
+        history.labels,
+        row,
+        history.code,
+        history.time,
+        record[row],
+        records.kinds(record[row], history.first, exact[row]),
+        known[row],
+        _weights(frame, columns.weights, history),
+    )
+    visits = _set_aside(visits, visits.weight == 0, "row(s) of weight zero")
+    _refuse_impossible(visits)
+    ended = np.roll((visits.possible <= records.graph.absorbing).all(axis=1) & visits.certain, 1)
+    ended &= ~visits.first & ~visits.noisy
+    visits = _set_aside(visits, ended, "row(s) after an absorbing state")
+    lacking = {
+        n: rows & table[n].isna().to_numpy()[visits.row] for n, rows in needs(visits).items()
+    }
+    if names := [name for name, rows in lacking.items() if rows.any()]:
+        rows = np.logical_or.reduce(list(lacking.values()))
+        visits = _set_aside(visits, rows, f"row(s) with a missing value of {listing(names)}")
+        _refuse_impossible(visits)
+    return _set_aside(visits, visits.first & visits.last, "subject(s) with only one row")

@@ -1,0 +1,215 @@
+"""Where people will be, and for how long, under rates that may change as time passes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.compute.matrix_kernels import expm
+from pmc_markov.compute.threads import in_order, spans
+from pmc_markov.core.errors import ConvergenceWarning, check_choice, warn
+from pmc_markov.core.limits import check_limit, real_number
+from pmc_markov.core.progress import Progress
+from pmc_markov.core.types import Array
+from pmc_markov.formula.design import Design
+from pmc_markov.multistate.data.clock import Clock
+from pmc_markov.tables.states import Graph, reachable
+
+# The fourth-order commutator-free Magnus rule of Blanes and Moan (2006): each step is two halves
+# of constant rates, which mix the rates at the two Gauss nodes.
+_NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
+_MIX = 0.5 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 3
+_MOST_STEPS, _MOST_DOUBLINGS = 4096, 12
+
+
+@dataclass(frozen=True)
+class People:
+    """Kinds of people, as they are at time `start`."""
+
+    design: Design
+    clock: Clock
+    covariates: pd.DataFrame
+    share: Array
+    start: float
+    varies: bool  # whether rates change between change points
+    span: float  # of the data
+    delay: Array | float = 0.0  # how far each one's own clock is ahead
+
+    def columns(self, times: Array, period: Array | None = None) -> Array:
+        """The design's columns, with shape (people, times, columns)."""
+        count = len(self.share)
+        rows = self.covariates.iloc[np.repeat(np.arange(count), len(times))]
+        own = (np.zeros((count, 1)) + np.reshape(self.delay, (-1, 1)) + times).ravel()
+        period = None if period is None or np.any(self.delay) else np.tile(period, count)
+        table = self.clock.table(rows, own, np.tile(times - self.start, count), period)
+        return self.design.columns(table).reshape(count, len(times), -1)
+
+
+@dataclass(frozen=True)
+class Question:
+    """Occupancy, or discounted time in states, at `times` for a graph of the model's arrows."""
+
+    graph: Graph
+    arrows: Array  # the model's predictor for each of the graph's arrows
+    times: Array
+    discount: float | None = None  # None asks for occupancy
+    weights: Array | None = None  # (people, sources): to average over sources too
+
+
+class _Schedule:
+    """One way of stepping through time. Calling it maps rows of coefficients to answers."""
+
+    def __init__(self, people: People, question: Question, edges: Array, rule: str) -> None:
+        self.people, self.question, self.rule = people, question, rule
+        lengths = np.diff(edges)
+        halves = 2 if rule == "gauss" else 1
+        fractions = {"gauss": _NODES, "midpoint": [0.5], "start": [0.0]}[rule]
+        nodes = np.r_[(edges[:-1, None] + np.outer(lengths, fractions)).ravel(), edges[-1]]
+        self.endless = bool(np.isinf(question.times[-1]))
+        nodes = nodes if self.endless or len(nodes) == 1 else nodes[:-1]
+        size = len(nodes) * len(people.share) * len(people.design.names)
+        check_limit("values in one result", size)
+        self.columns = people.columns(nodes)
+        self.lengths = np.repeat(lengths / halves, halves)
+        self.marks = halves * np.searchsorted(edges, np.minimum(question.times, edges[-1]))
+        self.size = len(question.graph.states) * (1 if question.discount is None else 2)
+        self.cost = len(nodes) * len(people.share) * self.size**2
+
+    def _matrices(self, rates: Array) -> Array:
+        """Q; or, for time in states, [[Q - discount, I], [0, 0]], whose exponential holds it."""
+        q = self.question.graph.generator(rates)
+        discount = self.question.discount
+        if discount is None:
+            return q
+        n = q.shape[-1]
+        wide = np.zeros((*q.shape[:-2], self.size, self.size))
+        wide[..., :n, :n] = q - discount * np.eye(n)
+        wide[..., :n, n:] = np.eye(n) / self.people.span
+        return wide
+
+    def states(self, theta: Array) -> tuple[Array, Array]:
+        """The top rows of the running product at each mark, and the last rates."""
+        slopes = self.people.design.slopes(theta)[..., self.question.arrows]
+        scale = -np.log(self.people.span)
+        rates = np.exp(np.clip(self.columns @ slopes[:, None], scale - 60, scale + 20))
+        inside = rates[:, :, : len(self.lengths)]
+        n = len(self.question.graph.states)
+        if self.rule == "gauss":
+            pairs = inside.reshape(*inside.shape[:2], -1, 2, inside.shape[-1])
+            inside = np.maximum(_MIX @ pairs, 0).reshape(inside.shape)
+        steps = expm(np.moveaxis(self._matrices(inside) * self.lengths[:, None, None], 2, 0))
+        products = [np.broadcast_to(np.eye(n, self.size), (*rates.shape[:2], n, self.size))]
+        for step in steps:
+            products.append(products[-1] @ step)
+        return np.stack([products[mark] for mark in self.marks], axis=2), rates[:, :, -1]
+
+    def _answer(self, theta: Array) -> Array:
+        states, rates = self.states(theta)
+        question = self.question
+        n = len(question.graph.states)
+        occupancy = question.discount is None
+        answer = states[..., :n] if occupancy else states[..., n:] * self.people.span
+        if self.endless:  # from the last edge on, rates are constant
+            q = question.graph.generator(rates)
+            leak = question.discount or 1e-14 * np.abs(q).max(axis=(-1, -2), keepdims=True)
+            rest = states[..., -1, :, :n] @ np.linalg.inv(leak * np.eye(n) - q)
+            answer[..., -1, :, :] = rest if occupancy else answer[..., -1, :, :] + rest
+        answer = np.maximum(answer, 0)
+        if occupancy:
+            answer /= answer.sum(axis=-1, keepdims=True)
+        if question.weights is not None:
+            return np.einsum("dptij,pi->dtj", answer, question.weights * self.people.share[:, None])
+        answer = np.einsum("dptij,p->dtij", answer, self.people.share)
+        if self.endless and question.discount == 0:
+            reach = reachable(question.graph.adjacent)
+            unending = np.where(recurrent(question.graph), np.inf, answer[:, -1])
+            answer[:, -1] = np.where(reach, unending, 0)
+        return answer
+
+    def __call__(self, theta: Array) -> Array:
+        chunks = spans(len(theta), max(1, 200_000 // self.cost))
+        parts = []
+        with Progress("Predicting, draws", len(theta)) as progress:
+            for part in in_order(lambda span: self._answer(theta[slice(*span)]), chunks):
+                parts.append(part)
+                progress.advance(len(part))
+        return np.concatenate(parts)
+
+
+def recurrent(graph: Graph) -> Array:
+    """True for each state that is never left for good."""
+    reach = reachable(graph.adjacent)
+    return (reach & ~reach.T).sum(axis=1) == 0
+
+
+def _subdivided(edges: Array, parts: int) -> Array:
+    """The edges, with each gap cut in proportion to its length, and into `parts` on average."""
+    if len(edges) == 1:
+        return edges
+    gaps = np.diff(edges)
+    counts = np.ceil(parts * np.maximum(gaps / gaps.sum(), 1 / max(len(gaps), 16))).astype(int)
+    cuts = [
+        np.linspace(a, b, k, endpoint=False)
+        for a, b, k in zip(edges, edges[1:], counts, strict=False)
+    ]
+    return np.concatenate([*cuts, edges[-1:]])
+
+
+def _horizons(people: People, question: Question, edges: Array, theta: Array) -> Array:
+    """More edges, at doubling distances, until hardly anyone is left to move."""
+    moving = ~recurrent(question.graph) | bool(question.discount)
+    for doubling in range(-2, _MOST_DOUBLINGS):
+        edges = np.r_[edges, edges[-1] + people.span * 2.0**doubling]
+        left = _Schedule(people, question, _subdivided(edges, 64), "midpoint").states(theta)[0]
+        if left[..., -1, :, : len(moving)][..., moving].max(initial=0) < 1e-10:
+            return edges
+    warn(
+        "Some rates fade so fast that people may stay for ever, so an unlimited horizon has no "
+        "sound answer. Ask for a finite one.",
+        ConvergenceWarning,
+    )
+    return edges
+
+
+def plan(
+    people: People, question: Question, estimate: Array, step: Any = None, rule: str = "midpoint"
+) -> tuple[Callable[[Array], Array], int]:
+    """A function from rows of coefficients to answers, and how much to thin the draws for it.
+
+    Without a `step`, steps are halved until the answer at `estimate` settles.
+    """
+    check_choice("rule", rule, ["midpoint", "start"])
+    finite = question.times[np.isfinite(question.times)]
+    endless = np.isinf(question.times[-1])
+    edges, points = np.r_[people.start, finite], people.clock.change_points
+    edges = np.unique(np.r_[edges, points[(points > people.start) & (points < question.times[-1])]])
+    if endless and people.varies:
+        edges = _horizons(people, question, edges, estimate[None])
+    if step is not None:
+        check_limit("steps", np.ptp(edges) / real_number("step", step, 0, strict=True))
+        edges = np.unique(np.r_[edges, np.arange(people.start, edges[-1] - 1e-9 * step, step)])
+    if step is not None or not people.varies:
+        fixed = _Schedule(people, question, edges, rule)
+        return fixed, fixed.cost // 10_000
+    rough: _Schedule | None = None
+    fine = _Schedule(people, question, edges, "gauss")
+    parts = 4
+    answer, change = fine(estimate[None]), np.inf
+    while change > 1e-8 and parts <= _MOST_STEPS and (rough is None or fine.cost < 4e6):
+        coarse = fine
+        fine = _Schedule(people, question, _subdivided(edges, 2 * parts), "gauss")
+        parts *= 2
+        if fine.cost == coarse.cost and len(edges) > 1 and parts <= _MOST_STEPS:
+            continue
+        previous = np.nan_to_num(answer, posinf=0)
+        answer = np.nan_to_num(fine(estimate[None]), posinf=0)
+        change = np.abs(answer - previous).max() / max(np.abs(answer).max(), 1e-300)
+        if rough is None and change < (3e-5 if fine.cost < 50_000 else 2e-3):
+            rough = coarse
+    if change > 1e-3:
+        message = f"The rates change too abruptly: this may be off by {change:.1%}. Give a step=."
+        warn(message, ConvergenceWarning)
+    for_draws = rough or fine
+    return lambda theta: (for_draws if len(theta) > 99 else fine)(theta), for_draws.cost // 10_000

@@ -1,0 +1,1 @@
+"""The panel likelihood as Ops and as a PyMC variable."""

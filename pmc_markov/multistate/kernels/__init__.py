@@ -1,0 +1,1 @@
+"""The panel likelihood and random paths in Numba: arrays in, arrays out."""

@@ -1,0 +1,133 @@
+"""The panel likelihood and its first two derivatives, over many blocks of segments.
+
+Predictors and scores have shape (predictors, slots, WIDTH); see `layout.Layout`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmc_markov.compute import lanes
+from pmc_markov.compute.jit import inner, kernel
+from pmc_markov.compute.lanes import WIDTH
+from pmc_markov.core.types import Array, Lanes
+from pmc_markov.multistate.kernels.layout import Layout, Work, new_work
+from pmc_markov.multistate.kernels.sweep import sweep, sweep_tangent
+
+
+class Regression(NamedTuple):
+    """Predictors that are linear in coefficients."""
+
+    columns: Array  # (slots, columns, WIDTH)
+    entries: Array  # (entries, 2): a column and the predictor it enters, sorted by predictor
+    weights: Array  # (blocks, WIDTH): how often each segment counts
+
+
+@inner
+def _load(layout: Layout, block: int, source: Lanes, target: Lanes) -> None:
+    first = layout.first_slot[block]
+    for slot in range(first, layout.first_slot[block + 1]):
+        for c in range(len(source)):
+            target[slot - first, c] = source[c, slot]
+
+
+@inner
+def _store(layout: Layout, block: int, source: Lanes, value: Lanes, target: Lanes) -> None:
+    first = layout.first_slot[block]
+    for slot in range(first, layout.first_slot[block + 1]):
+        for c in range(len(target)):
+            target[c, slot] = lanes.where(value > -np.inf, source[slot - first, c], 0.0)
+
+
+@kernel
+def segment_scores(layout: Layout, predictors: Array) -> tuple[Array, Array]:
+    """Each segment's log-likelihood, shape (blocks, WIDTH), and its gradient by predictor."""
+    blocks = len(layout.start)
+    values, scores = np.empty((blocks, WIDTH)), np.empty_like(predictors)
+    work = new_work(layout, np.int64(0), blocks)
+    for block in range(blocks):
+        _load(layout, block, lanes.as_lanes(predictors), work.value.predictor)
+        value = sweep(layout, block, work)
+        lanes.as_lanes(values)[block] = value
+        _store(layout, block, work.value.score, value, lanes.as_lanes(scores))
+    return values, scores
+
+
+@kernel
+def segment_curvature(layout: Layout, predictors: Array, direction: Array) -> tuple[Array]:
+    """The Hessian of the summed log-likelihood times `direction`."""
+    product = np.empty_like(predictors)
+    work = new_work(layout, np.int64(0), len(layout.start))
+    for block in range(len(layout.start)):
+        _load(layout, block, lanes.as_lanes(predictors), work.value.predictor)
+        _load(layout, block, lanes.as_lanes(direction), work.tangent.predictor)
+        value = sweep(layout, block, work)
+        sweep_tangent(layout, block, work)
+        _store(layout, block, work.tangent.score, value, lanes.as_lanes(product))
+    return (product,)
+
+
+@inner
+def _project(entry: Array, columns: Lanes, score: Lanes, weight: Lanes) -> float:
+    """The weighted sum of one predictor's score times one column."""
+    product = columns[0, entry[0]] * score[0, entry[1]]
+    for k in range(1, len(columns)):
+        product += columns[k, entry[0]] * score[k, entry[1]]
+    return lanes.total(product * weight)
+
+
+@inner
+def _add_hessian(
+    layout: Layout, block: int, work: Work, regression: Regression, hessian: Array
+) -> None:
+    entries, direction = regression.entries, work.tangent.predictor
+    first, last = layout.first_slot[block], layout.first_slot[block + 1]
+    columns = lanes.as_lanes(regression.columns)[first:last]
+    # With one piece to a segment, a single tangent serves all the entries of a predictor.
+    single, swept = len(columns) == 1, -1
+    for e in range(len(entries)):
+        column, predictor = entries[e, 0], entries[e, 1]
+        weight = lanes.as_lanes(regression.weights)[block]
+        if not single or predictor != swept:
+            for k in range(len(columns)):
+                for c in range(direction.shape[1]):
+                    direction[k, c] = 0.0
+                direction[k, predictor] = 1.0 if single else columns[k, column]
+            sweep_tangent(layout, block, work)
+            swept = predictor
+        if single:
+            weight *= columns[0, column]
+        for f in range(e, len(entries)):
+            hessian[e, f] += _project(entries[f], columns, work.tangent.score, weight)
+
+
+@kernel
+def regression_derivatives(
+    layout: Layout, regression: Regression, slopes: Array, first: int, last: int, order: int
+) -> tuple[float, Array, Array]:
+    """The weighted log-likelihood of a range of blocks, and its derivatives by `slopes`.
+
+    There is one slope for each entry. The Hessian's upper triangle is filled if `order` is 2.
+    """
+    entries, work = regression.entries, new_work(layout, first, last)
+    value, gradient = 0.0, np.zeros(len(entries))
+    hessian = np.zeros((len(entries), len(entries)) if order == 2 else (0, 0))
+    for block in range(first, last):
+        slots = slice(layout.first_slot[block], layout.first_slot[block + 1])
+        columns = lanes.as_lanes(regression.columns)[slots]
+        predictor = work.value.predictor
+        for k in range(len(columns)):
+            for c in range(predictor.shape[1]):
+                predictor[k, c] = 0.0
+            for e in range(len(entries)):
+                predictor[k, entries[e, 1]] += columns[k, entries[e, 0]] * slopes[e]
+        weight = lanes.as_lanes(regression.weights)[block]
+        values = sweep(layout, block, work)
+        if lanes.total(values > -np.inf) < WIDTH:
+            return -np.inf, gradient, hessian
+        value += lanes.total(values * weight)
+        for e in range(len(entries)):
+            gradient[e] += _project(entries[e], columns, work.value.score, weight)
+        if order == 2:
+            _add_hessian(layout, block, work, regression, hessian)
+    return value, gradient, hessian

@@ -1,0 +1,170 @@
+"""A vector times exp(Qt) J for one piece, its adjoint, and the tangents of both.
+
+With x the largest exit rate times t, B = Qt + xI has no negative entry, and
+exp(Qt) = e^-x sum_j B^j / j! suffers no cancellation. Where x is large, scaling and squaring takes
+over. Sparse matrices are n diagonal entries, then one for each arrow.
+"""
+
+import numpy as np
+
+from pmc_markov.compute import lanes
+from pmc_markov.compute.jit import inlined, inner
+from pmc_markov.compute.lanes import INVERSE_FACTORIAL
+from pmc_markov.compute.matrix_kernels import exponentiate
+from pmc_markov.compute.sparse_kernels import gather
+from pmc_markov.core.types import Array, Lanes
+from pmc_markov.multistate.kernels.layout import MOST_TERMS, Work
+
+NO, YES = np.False_, np.True_  # Numba would compile a function again for each plain literal
+
+
+@inner
+def clear(vector: Lanes) -> None:
+    for i in range(len(vector)):
+        vector[i] = 0.0
+
+
+@inner
+def _series(work: Work, k: int, backwards: bool, tangent: bool) -> None:
+    """Fill in the `powers` of piece k, or its `horner` sums if `backwards`; or their tangents."""
+    p, low, high = work.value, work.offset[k], work.offset[k + 1]
+    own = work.tangent if tangent else p
+    ways, first = work.out_of if backwards else work.into
+    out, values = (own.horner, p.horner) if backwards else (own.powers, p.powers)
+    matrix = p.matrix[k]
+    change = own.matrix[k]
+    base = own.ahead[k] if backwards else own.alpha[k]
+    for s in range(len(base)):
+        out[low, s] = base[s] * (INVERSE_FACTORIAL[high - 1 - low] if backwards else 1.0)
+    for j in range(low + 1, high):
+        before, plain, after = out[j - 1], values[j - 1], out[j]
+        for s in range(len(base)):
+            entry = base[s] * INVERSE_FACTORIAL[high - 1 - j] if backwards else lanes.fill(0.0)
+            if tangent:
+                entry = gather(ways, first, s, change, plain, entry)
+            after[s] = gather(ways, first, s, matrix, before, entry)
+
+
+@inner
+def _add_pairs(out_of: tuple[Array, Array], powers: Lanes, horner: Lanes, out: Lanes) -> None:
+    """out[m] += the derivative of alpha exp(B) beta by entry m of B."""
+    terms, (ways, first) = len(powers) - 1, out_of
+    for s in range(powers.shape[1]):
+        low, high = first[s], first[s + 1]
+        # Two entries of a row at a time share their loads. An absorbing row needs none.
+        for w in range(low, high if high > low + 1 else low, 2):
+            one, other = ways[w], ways[min(w + 1, high - 1)]
+            total, other_total = out[one[0]], out[other[0]]
+            for j in range(terms):
+                power, ahead = powers[j, s], horner[np.uint64(terms - 1 - j)]
+                total += power * ahead[one[1]]
+                other_total += power * ahead[other[1]]
+            out[one[0]], out[other[0]] = total, other_total
+
+
+@inner
+def series_degree(x: float, depth: int) -> int:
+    """The degree at which the Poisson tail is negligible, even for entries `depth` moves away."""
+    if x == 0.0:
+        return 0
+    degree, term = depth, x / (depth + 1)  # the next one, over that of `depth`
+    while degree < x or term > 1e-12:
+        degree += 1
+        term *= x / (degree + 1)
+    return min(degree, MOST_TERMS)
+
+
+@inner
+def _dense(sparse: Array, work: Work, k: int, adjoint: bool, tangent: bool) -> Lanes:
+    """The exponential of the jet [Qt, ahead alpha, and their tangents], or of the parts wanted."""
+    p, d, n = work.value, work.tangent, work.jets.shape[2]
+    half = 2 if adjoint else 1
+    parts = 2 * half if tangent else half
+    jet = work.jets[0, :parts]
+    for i in range(n):
+        for part in range(parts):
+            clear(jet[part, i])
+        for j in range(n if adjoint else 0):
+            jet[1, i, j] = p.ahead[k, i] * p.alpha[k, j]
+            if tangent:
+                jet[3, i, j] = d.ahead[k, i] * p.alpha[k, j] + p.ahead[k, i] * d.alpha[k, j]
+    for m in range(sparse.shape[1]):
+        jet[0, sparse[0, m], sparse[1, m]] = p.matrix[k, m]
+        if tangent:
+            jet[half, sparse[0, m], sparse[1, m]] = d.matrix[k, m]
+    exponentiate(jet, work.jets[1, :parts], work.jets[2, :parts])
+    own = d if tangent else p
+    out = own.beta[k] if adjoint else own.moved[k]
+    clear(out)
+    for i in range(n):
+        for j in range(n):
+            entry = work.jets[1, 0, i, j]
+            if adjoint:
+                out[i] += entry * own.ahead[k, j]
+            else:
+                out[j] += entry * own.alpha[k, i]
+            if tangent and adjoint:
+                out[i] += work.jets[1, 2, i, j] * p.ahead[k, j]
+            elif tangent:
+                out[j] += work.jets[1, 1, i, j] * p.alpha[k, i]
+    for m in range(sparse.shape[1] if adjoint else 0):
+        own.pairs[k, m] = work.jets[1, parts - 1, sparse[1, m], sparse[0, m]]
+
+
+@inlined
+def _jump(
+    ways: tuple[Array, Array],
+    work: Work,
+    k: int,
+    value: Lanes,
+    own: Lanes,
+    out: Lanes,
+    tangent: bool,
+) -> None:
+    """`value` times J along `ways`; or its tangent, when `own` is the tangent of `value`."""
+    for s in range(len(out)):
+        entry = gather(*ways, s, work.value.jump[k], own, lanes.fill(0.0))
+        if tangent:
+            entry = gather(*ways, s, work.tangent.jump[k], value, entry)
+        out[s] = entry
+
+
+@inlined
+def advance(sparse: Array, work: Work, k: int, tangent: bool) -> None:
+    """`moved` and `landed` for piece k, or their tangents."""
+    p = work.value
+    own = work.tangent if tangent else p
+    low = work.offset[k]
+    high = work.offset[k + 1]
+    if low == high:
+        _dense(sparse, work, k, NO, tangent)
+    else:
+        _series(work, k, NO, tangent)
+        powers = own.powers[low:high]
+        for s in range(powers.shape[1]):
+            series = powers[0, s]
+            for j in range(1, len(powers)):
+                series += powers[j, s] * INVERSE_FACTORIAL[j]
+            own.moved[k, s] = series
+    _jump(work.into, work, k, p.moved[k], own.moved[k], own.landed[k], tangent)
+
+
+@inlined
+def retreat(sparse: Array, work: Work, k: int, tangent: bool) -> None:
+    """`ahead`, `beta` and `pairs` for piece k from `seen`, or their tangents."""
+    p = work.value
+    own = work.tangent if tangent else p
+    low = work.offset[k]
+    high = work.offset[k + 1]
+    _jump(work.out_of, work, k, p.seen[k], own.seen[k], own.ahead[k], tangent)
+    if low == high:
+        _dense(sparse, work, k, YES, tangent)
+        return
+    horner, degree = own.horner[low:high], high - low - 1
+    _series(work, k, YES, tangent)
+    for s in range(horner.shape[1]):
+        own.beta[k, s] = horner[degree, s]
+    clear(own.pairs[k])
+    _add_pairs(work.out_of, p.powers[low:high], horner, own.pairs[k])
+    if tangent:
+        _add_pairs(work.out_of, own.powers[low:high], p.horner[low:high], own.pairs[k])

@@ -1,0 +1,1 @@
+"""Calling a simulator, searching over it, and measuring the uncertainty."""

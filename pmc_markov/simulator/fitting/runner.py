@@ -1,0 +1,182 @@
+"""Calling a user's function: within a budget, on any executor, and surviving its failures."""
+
+import math
+import pickle
+from collections.abc import Callable
+from concurrent.futures import Executor, ProcessPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pmc_markov.compute.random_kernels import SEEDS
+from pmc_markov.compute.threads import mapper, spans
+from pmc_markov.core.errors import DataWarning, ModelError, warn
+from pmc_markov.core.progress import Progress
+from pmc_markov.core.types import Array
+from pmc_markov.simulator.fitting.checkpoint import Checkpoint
+
+
+@dataclass(frozen=True)
+class Call:
+    """The user's function, of a dict if there are `names` and else of an array."""
+
+    function: Callable[..., Any]
+    shape: tuple[int, ...]
+    names: list[str] | None = None
+
+    def __call__(self, calls: Array) -> tuple[Array, str]:
+        """Flat outputs for rows of (seed, point), NaN for a failure; and the last cause."""
+        outputs = np.full((len(calls), math.prod(self.shape)), np.nan)
+        cause = ""
+        for output, (seed, *point) in zip(outputs, calls.tolist(), strict=True):
+            argument = dict(zip(self.names, point, strict=True)) if self.names else np.array(point)
+            try:
+                random = np.random.default_rng(int(seed))
+                result = np.asarray(self.function(argument, random), dtype=float)
+            except Exception as error:
+                cause = f"{type(error).__name__}: {error}"
+                continue
+            if result.shape != self.shape and (result.size > 1 or output.size > 1):
+                raise ModelError(
+                    f"The function returned shape {result.shape}, but shape {self.shape} is needed."
+                )
+            if np.isfinite(result).all():
+                output[:] = result.ravel()
+            else:
+                cause = "its output was not finite"
+        return outputs, cause
+
+
+class Runner:
+    """Batches of calls. Each has its own seed, so the executor cannot change an answer."""
+
+    def __init__(
+        self,
+        call: Call,
+        random: np.random.Generator,
+        budget: int,
+        executor: Executor | None = None,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        self.call = call
+        self.random = random
+        self.budget = budget
+        self._map = mapper(executor)
+        self.checkpoint = checkpoint
+        self.calls = self.rounds = self.failures = 0
+        self.cause = "see the earlier run"
+        self.progress = Progress("Simulating, calls")
+        if isinstance(executor, ProcessPoolExecutor):
+            try:
+                pickle.dumps(call)
+            except Exception as error:
+                raise ModelError(
+                    f"The function cannot be pickled for a process pool ({error}). Define it at "
+                    "the top level of a module, or use a thread pool or Dask."
+                ) from None
+
+    @property
+    def left(self) -> int:
+        """The calls that the budget still allows."""
+        return self.budget - self.calls
+
+    def seeds(self, count: int) -> Array:
+        """Fresh seeds."""
+        return self.random.integers(SEEDS, size=count)
+
+    def __call__(self, points: Array, seeds: Array | None = None) -> Array:
+        """The output at each point. Calls with equal `seeds` have common random numbers."""
+        assert len(points) <= self.left, "a search planned more calls than its budget"
+        calls = np.c_[self.seeds(len(points)) if seeds is None else seeds, points]
+        parts = [self.checkpoint.replay(calls)] if self.checkpoint else []
+        fresh = calls[sum(map(len, parts)) :]
+        chunks = [fresh[a:b] for a, b in spans(len(fresh), min(1 + len(fresh) // 32, 64))]
+        for chunk, (outputs, cause) in zip(chunks, self._map(self.call, chunks), strict=True):
+            if self.checkpoint:
+                self.checkpoint.append(chunk, outputs)
+            parts.append(outputs)
+            self.cause = cause or self.cause
+            self.progress.advance(len(chunk))
+        outputs = np.concatenate(parts)
+        self.calls = self.calls + len(points)
+        self.rounds = self.rounds + 1
+        self.count_failures(int(np.isnan(outputs[:, 0]).sum()))
+        return outputs.reshape(len(points), *self.call.shape)
+
+    def count_failures(self, count: int, cause: str = "") -> None:
+        """Add failures, and give up if they are the rule."""
+        self.failures = self.failures + count
+        self.cause = (count and cause) or self.cause
+        if self.failures > self.calls / 2 + np.sqrt(self.calls) or self.failures == self.calls >= 4:
+            raise ModelError(
+                f"Most calls fail: {self.failures} of {self.calls}. The last cause: {self.cause}."
+            )
+
+    def report(self) -> None:
+        """Warn of any failures."""
+        if self.failures:
+            message = f"{self.failures} of {self.calls} calls failed and were left out."
+            warn(f"{message} The last cause: {self.cause}.", DataWarning)
+
+
+@dataclass(frozen=True)
+class Box:
+    """Coordinates in which the bounds are 0 and 1. Without bounds, 1 is four typical sizes."""
+
+    bounds: Array
+    origin: Array
+    width: Array
+    logged: Array
+
+    @classmethod
+    def around(cls, bounds: Array, start: Array, logarithms: bool = False) -> "Box":
+        """With `logarithms`, a positive range that spans a factor of 8 is taken on that scale."""
+        low, high = bounds.T
+        closed = np.isfinite(bounds).all(axis=1)
+        logged = closed & (low > 0) & (high >= 8 * low) & logarithms
+        low, high = np.log(bounds.T, where=logged, out=bounds.T.copy())
+        width = np.where(closed, high - low, 4 * np.maximum(np.abs(start), 1))
+        return cls(bounds, np.where(closed, low, start), width, logged)
+
+    def to_unit(self, x: Array) -> Array:
+        """From the user's scale."""
+        scaled = np.log(x, where=self.logged, out=np.array(x, dtype=float))
+        return (scaled - self.origin) / self.width
+
+    def from_unit(self, u: Array) -> Array:
+        """To the user's scale, within the bounds."""
+        x = self.origin + self.width * u
+        return np.clip(np.exp(x, where=self.logged, out=x), *self.bounds.T)
+
+    def clip(self, u: Array, margin: float = 0.0) -> Array:
+        """At least `margin` inside the bounds."""
+        low, high = self.to_unit(self.bounds.T)
+        return np.clip(u, low + margin, high - margin)
+
+
+def reflected(u: Array) -> Array:
+    """Points folded back into the unit cube."""
+    return 1 - np.abs(u % 2 - 1)
+
+
+@dataclass(frozen=True)
+class Loss:
+    """What a search sees: a noisy loss of unit coordinates, which is NaN where a call fails."""
+
+    runner: Runner
+    box: Box
+    score: Callable[[Array], Array] = lambda outputs: outputs
+
+    def __call__(self, points: Array, seeds: Array | None = None) -> Array:
+        return self.score(self.runner(self.box.from_unit(points), seeds))
+
+
+def mean(values: Array) -> float:
+    """The mean over calls that did not fail; NaN if all did."""
+    return float(np.nansum(values) / count) if (count := np.isfinite(values).sum()) else np.nan
+
+
+def spread(values: Array) -> float:
+    """The standard deviation over calls that did not fail; 0 if too few are left."""
+    return float(np.nanstd(values, ddof=1)) if np.isfinite(values).sum() > 1 else 0.0

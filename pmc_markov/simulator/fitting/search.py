@@ -1,0 +1,180 @@
+"""The default search: a space-filling opening, then quadratics fitted over a moving ellipsoid.
+
+The ellipsoid takes the shape of the loss's bowl, and shrinks only as fast as the noise allows:
+it stays wide enough that the rise across it is a few standard errors.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pmc_markov.core.types import Array
+from pmc_markov.inference.surface import Ellipsoid, as_local, features, mirrored, terms
+from pmc_markov.inference.trust_region import Local, bounded_step
+from pmc_markov.simulator.fitting import perturbation
+from pmc_markov.simulator.fitting.runner import Loss, mean, reflected, spread
+
+_WIDEST = 0.25
+_PUBLISHED: dict[str, Callable[..., Iterator[Array]]] = {
+    "pspo": perturbation.pspo,
+    "spsa": perturbation.spsa,
+    "spsa2": partial(perturbation.spsa, order=2),
+}
+METHODS = ("auto", *_PUBLISHED)
+
+
+def opening(loss: Loss, start: Array) -> Ellipsoid:
+    """Cover the box, then halve the best points again and again, with more runs for each."""
+    from scipy.spatial import KDTree
+    from scipy.stats import qmc
+
+    p, runner = len(start), loss.runner
+    share = runner.left // (12 if p <= 5 else 40)
+    points = np.vstack([start, qmc.Halton(p, rng=runner.random).random(max(share, 4))])
+    values = loss(points)
+    values = np.nan_to_num(values, nan=np.nanmax(values) if np.isfinite(values).any() else 0)
+    nearest = min(1 + len(points) // 8 ** min(p, 9), 12)
+    _, neighbours = KDTree(points).query(points, list(range(1, 1 + nearest)))
+    order = np.argsort(values + values[neighbours].sum(axis=1), kind="stable")
+    points = np.vstack([start, np.full(p, 0.5), points[order[: min(30, share // 8)]]])
+    stages = int(np.ceil(np.log2(len(points))))
+    scores = np.zeros((len(points), 0))
+    for _ in range(stages):
+        repeats = max(1, share // stages // len(points))
+        seeds = np.tile(runner.seeds(repeats), len(points))
+        values = loss(np.repeat(points, repeats, axis=0), seeds)
+        scores = np.c_[scores, values.reshape(len(points), repeats)]
+        best = np.argsort([mean(row) for row in scores], kind="stable")[: -(-len(points) // 2)]
+        points, scores = points[best], scores[best]
+    return Ellipsoid(points[0], np.eye(p) * 0.1 / max(1, np.sqrt(p / 5)))
+
+
+def step_in_box(local: Local, region: Ellipsoid, radius: float, least: float) -> Array:
+    """The best step within `radius` and the unit cube, with no curvature taken as below `least`."""
+    curvature, axes = np.linalg.eigh(local.information)
+    curvature = np.maximum(np.abs(curvature), least)
+    information = (axes * curvature) @ axes.T
+    gradient = local.gradient
+    held = np.zeros(len(axes), bool)
+    rows = region.root / np.linalg.norm(region.root, axis=1, keepdims=True)
+    while True:
+        curvature, axes = np.linalg.eigh(information)
+        step = axes @ bounded_step(curvature, gradient @ axes, radius)
+        end = region.at(step)
+        crossing = ((end < 0) | (end > 1)) & ~held
+        if not crossing.any():
+            return step
+        # A stiff spring holds each crossing coordinate on its bound.
+        stiff = 1e4 * (np.abs(local.information).max() + np.abs(local.gradient).max() + 1e-300)
+        room = (np.clip(end, 0, 1) - region.centre) / np.linalg.norm(region.root, axis=1)
+        information = information + stiff * rows[crossing].T @ rows[crossing]
+        gradient = gradient + stiff * room[crossing] @ rows[crossing]
+        held = held | crossing
+
+
+class SurfaceSearch:
+    """Iterating gives the centre after each round.
+
+    Then `region` and `converged` describe the end.
+    """
+
+    def __init__(self, loss: Loss, region: Ellipsoid) -> None:
+        self.loss, self.region, self.converged = loss, region, False
+        p = len(region.centre)
+        self._points = np.zeros((0, p))
+        self._values = np.zeros(0)
+        self._hessian = np.zeros((p, p))
+        self._noise = self._pace = 0.0
+
+    def _sample(self, count: int) -> None:
+        """Opposite points share a seed. A few repeats at the centre measure the noise."""
+        runner = self.loss.runner
+        centre, _ = self.region
+        repeats = max(2, count // 12)
+        z = mirrored(runner.random, count - repeats, len(centre))
+        pairs = min(len(z), count - repeats) // 2
+        around = reflected(self.region.at(np.r_[z[:pairs], -z[:pairs]]))
+        points = np.vstack([around, [centre] * repeats])
+        values = self.loss(points, np.r_[np.tile(runner.seeds(pairs), 2), runner.seeds(repeats)])
+        self._pace = 1.0 if not self._pace else max(self._pace / (1 + self._pace), 0.3)
+        latest = spread(values[-repeats:])
+        self._noise = np.sqrt((1 - self._pace) * self._noise**2 + self._pace * latest**2)
+        sound = values == values
+        size = terms(len(centre))
+        kept = max(20 * size, 2 * 10**7 // size**2) if size < 200 else 4 * size
+        self._points = np.r_[self._points, points[sound]][-kept:]
+        self._values = np.r_[self._values, -values[sound]][-kept:]
+
+    def _fit(self) -> tuple[Local, float, float]:
+        """A quadratic for minus the loss, the effective number of runs, and the residuals' sd."""
+        centre, root = self.region
+        p = len(self.region.centre)
+        z = np.linalg.solve(root, (self._points - centre).T).T
+        distance = (z**2).sum(axis=1) / (p + 2)
+        near = distance <= max(4, distance.min())
+        weights = 1 / (1 + distance[near] ** 4)
+        columns = features(z[near])
+        values = self._values[near]
+        # Where runs are too few for the curvature, the last one stands in.
+        last = (root.T @ self._hessian @ root)[np.triu_indices(p)]
+        prior = np.r_[weights @ values / weights.sum(), np.zeros(p), last]
+        ridge = np.diag(np.r_[np.full(p + 1, 1e-6), np.full(len(prior) - p - 1, 0.1 * p)])
+        weighted = columns.T * weights
+        pull = weighted @ (values - columns @ prior)
+        solution = prior + np.linalg.solve(weighted @ columns + ridge, pull)
+        count = weights.sum()
+        local = as_local(solution, p)
+        inverse = np.linalg.inv(root)
+        self._hessian = inverse.T @ local.information @ inverse
+        freedom = max(count - len(prior), count / 10)
+        return local, count, float(np.sqrt(weights @ (values - columns @ solution) ** 2 / freedom))
+
+    def __iter__(self) -> Iterator[Array]:
+        runner = self.loss.runner
+        p = len(self.region.centre)
+        size = 2 * max(2 * p + 4, min(runner.left // 240, 500), min(runner.left // 24, 12))
+        while runner.left >= 4:
+            self._sample(size if runner.left >= 1.5 * size else runner.left)
+            if not len(self._values):
+                continue
+            local, count, residual = self._fit()
+            wanted = 7 * self._noise * np.sqrt(p / count) + 1e-13 * abs(local.value) + 1e-300
+            step = step_in_box(local, self.region, np.sqrt(p), wanted / 3)
+            curvature, axes = np.linalg.eigh(local.information)
+            least = max(wanted / 3, 0.02 * np.abs(curvature).max())
+            curvature = np.maximum(np.abs(curvature), least)
+            typical = np.exp(np.log(curvature).mean())
+            travelling = step @ step > 0.8 * p
+            misfit = np.sqrt(max(residual**2 - 2 * self._noise**2, 0))
+            if misfit > 0.5 * np.linalg.norm(local.gradient) and misfit > wanted:
+                scale = 0.75
+            else:
+                scale = 1.15 if travelling else np.clip(np.sqrt(wanted / typical), 0.8, 1.15)
+            stretch = scale * np.clip((typical / curvature) ** 0.25, 0.75, 1.33)
+            centre = np.clip(self.region.at(step), 0, 1)
+            self.region = Ellipsoid(centre, self.region.root @ axes * stretch).capped(_WIDEST)
+            self.converged = not travelling
+            yield centre
+
+
+class Found(NamedTuple):
+    """The end of a search, in unit coordinates."""
+
+    iterates: Array
+    region: Ellipsoid  # about the minimum
+    settled: bool
+
+
+def minimise(loss: Loss, start: Array, method: str) -> Found:
+    """Spend the budget on one of `METHODS`."""
+    if method == "auto":
+        surface = SurfaceSearch(loss, opening(loss, start))
+        iterates = np.array([start, surface.region.centre, *surface])
+        return Found(iterates, surface.region, bool(surface.converged))
+    iterates = np.array([start, *_PUBLISHED[method](loss, start, perturbation.Options())])
+    best = perturbation.settle(iterates, average=True)
+    wander = np.ptp(iterates[-1 - len(iterates) // 10 :], axis=0).max()
+    region = Ellipsoid(best, 0.05 * np.eye(len(best)))
+    return Found(np.r_[iterates, [best]], region, bool(wander < 0.15))

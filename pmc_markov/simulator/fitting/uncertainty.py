@@ -1,0 +1,155 @@
+"""Uncertainty from one table of runs around the maximum, which can be scored against any data."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
+from pmc_markov.core.types import Array
+from pmc_markov.inference.surface import Ellipsoid, as_local, features, terms
+from pmc_markov.inference.trust_region import Local
+from pmc_markov.simulator.fitting.runner import Loss, reflected
+from pmc_markov.simulator.fitting.search import step_in_box
+
+_MOST_SCORES = 300_000  # in one stage, of a log-likelihood that must be called for each pair
+
+
+class Scorer(NamedTuple):
+    """The data, `pairwise(data sets, runs)` log-likelihoods, and which runs count as data."""
+
+    observed: Array
+    pairwise: Callable[[Array, Array], Array]
+    keep: Callable[[Array], Any] | None
+    quick: bool
+
+
+class Table:
+    """Runs that did not fail, and their points in unit coordinates."""
+
+    def __init__(self, loss: Loss, scorer: Scorer, region: Ellipsoid) -> None:
+        self.loss, self.scorer, self.region = loss, scorer, region
+        self.points = np.zeros((0, len(region.centre)))
+        self.runs = np.zeros((0, *scorer.observed.shape))
+
+    def add(self, region: Ellipsoid, count: int) -> tuple[Array, Array]:
+        """Run at `count` points of a region. Returns the points and runs that count as data."""
+        runner, keep = self.loss.runner, self.scorer.keep
+        points = reflected(region.at(runner.random.normal(size=(count, len(region.centre)))))
+        runs = runner(self.loss.box.from_unit(points))
+        sound = np.isfinite(runs.reshape(count, -1)[:, 0])
+        self.points = np.r_[self.points, points[sound]]
+        self.runs = np.r_[self.runs, runs[sound]]
+        kept = [k for k in np.flatnonzero(sound)[:4000] if not keep or keep(runs[k])]
+        return points[kept], runs[kept]
+
+    def scores(self, data: Array) -> tuple[Array, Array]:
+        """The runs' standard coordinates, and each data set's log-likelihood for each."""
+        affordable = max(_MOST_SCORES // len(data), 10 * terms(len(self.region.centre)))
+        most = 20_000 if self.scorer.quick else affordable
+        rows = slice(None, None, -(-len(self.runs) // most))
+        scores = self.scorer.pairwise(data, self.runs[rows])
+        worst = np.where(np.isfinite(scores), scores, np.inf).min(axis=1, keepdims=True)
+        z = np.linalg.solve(self.region.root, (self.points[rows] - self.region.centre).T).T
+        return z, np.nan_to_num(np.where(np.isfinite(scores), scores, worst), posinf=0)
+
+    def maxima(self, data: Array) -> Array:
+        """Each data set's maximum, by quadratics that follow it across the table."""
+        z, scores = self.scores(data)
+        columns, p, found = features(z), z.shape[1], []
+        whole = np.linalg.lstsq(columns, scores.T, rcond=None)[0].T
+        for solution, own in zip(whole, scores, strict=True):
+            here = np.zeros(p)
+            for radius in (3.0, 2.0, 2.0, 1.0, 1.0, 0.5):
+                if p <= 4 and radius < 3:  # with more parameters, no table is dense enough for this
+                    weighted = columns.T / (1 + (((z - here) ** 2).sum(axis=1) / (2 * p + 4)) ** 4)
+                    solution = np.linalg.lstsq(weighted @ columns, weighted @ own, rcond=None)[0]
+                _, gradient, information = as_local(solution, p)
+                local = Local(0, gradient - information @ here, information)
+                about = Ellipsoid(self.region.at(here), self.region.root)
+                least = 1e-3 * np.abs(information).max() + 1e-300
+                step = step_in_box(local, about, radius * np.sqrt(p), least)
+                here = here + step
+                if step @ step < 1e-4 and radius < 3:
+                    break
+            found.append(np.clip(self.region.at(here), 0, 1))
+        return np.array(found)
+
+
+def _enough(data: Array, p: int) -> None:
+    if len(data) < 10 + 2 * p:
+        raise ModelError(
+            f"Only {len(data)} runs near the maximum count as data. Loosen keep, or raise "
+            "uncertainty_budget"
+        )
+
+
+def _root(covariance: Array) -> Array:
+    ridge = np.diag(1e-18 + 1e-9 * np.diag(covariance))
+    return np.linalg.cholesky(covariance + ridge)
+
+
+def bootstrap(table: Table) -> Array:
+    """Bias-corrected draws of the parameters, in unit coordinates.
+
+    Runs at known parameters stand as data, and are refitted. The bias of a pseudo-likelihood
+    changes with the parameters, so the refits are regressed on them, and each residual is solved
+    for the parameters that would have given our own maximum. Three stages home in on those.
+    """
+    runner = table.loss.runner
+    region = table.region
+    p = len(table.region.centre)
+    sources = region
+    around = Ellipsoid(region.centre, 1.5 * region.root)
+    total = runner.left
+    for share, sets in ((0.25, 100), (0.25, 100), (0.5, 400 if table.scorer.quick else 200)):
+        count = int(share * total)
+        table.add(around, count - count // 3)
+        truths, data = (part[: max(sets, 10 * p)] for part in table.add(sources, count // 3))
+        _enough(data, p)
+        ours, *refits = table.maxima(np.r_[[table.scorer.observed], data])
+        unit, centre = sources.root, truths.mean(axis=0)
+        x = np.linalg.solve(unit, (truths - centre).T).T
+        y = np.linalg.solve(unit, (np.array(refits) - centre).T).T
+        left, singular, right = np.linalg.svd(np.linalg.lstsq(x, y - y.mean(axis=0), rcond=None)[0])
+        slope = left * np.maximum(singular, 0.05) @ right
+        residuals = (y - y.mean(axis=0) - x @ slope) * np.sqrt(len(x) / (len(x) - p - 1))
+        gap = np.linalg.solve(unit, ours - centre) - y.mean(axis=0)
+        draws = centre + (gap - residuals) @ np.linalg.inv(slope) @ unit.T
+        inside = np.clip(draws, 0, 1)
+        spread = np.atleast_2d(np.cov(inside.T)) + 0.01 * unit @ unit.T
+        sources = Ellipsoid(np.median(inside, axis=0), 1.3 * _root(spread)).capped(0.25)
+        reach = np.atleast_2d(np.cov(np.transpose(refits)))
+        around = Ellipsoid(ours, _root(1.5 * reach + 1.5 * region.root @ region.root.T)).capped(0.3)
+    return inside
+
+
+def fisher(table: Table) -> Array:
+    """The paper's Monte Carlo information: minus the mean Hessian of data from the maximum."""
+    runner = table.loss.runner
+    region = table.region
+    p = len(table.region.centre)
+    data = table.add(Ellipsoid(region.centre, 0 * region.root), min(200, runner.left // 4))[1][:100]
+    _enough(data, p)
+    table.add(region, runner.left)
+    z, scores = table.scores(data)
+    solution = np.linalg.lstsq(features(z), scores.mean(axis=0), rcond=None)[0]
+    information = as_local(solution, p).information
+    inverse = np.linalg.inv(region.root)
+    return inverse.T @ information @ inverse
+
+
+MEASURES = {"bootstrap": bootstrap, "fisher": fisher}
+
+
+def measure(kind: str | None, table: Table) -> Array | None:
+    """One of `MEASURES`. If it fails that is only a warning, since the search was dear."""
+    if kind is None:
+        return None
+    try:
+        if table.loss.runner.left < 100:
+            raise ModelError("It needs an uncertainty_budget of at least 100")
+        return MEASURES[kind](table)
+    except ModelError as error:
+        warn(f"There are no standard errors. {str(error).rstrip('.')}.", ConvergenceWarning)
+        return None
