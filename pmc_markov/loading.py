@@ -2,12 +2,13 @@
 
 import importlib
 import os
-from typing import Any
+from typing import Any, overload
 
 from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.inference import archive
 from pmc_markov.inference.estimate import Estimate
 from pmc_markov.inference.fit import Fit
+from pmc_markov.inference.model import FitType, Model
 
 # The only classes that a file can call for, by the family that it names.
 _MODELS = {
@@ -20,7 +21,11 @@ _MODELS = {
 }
 
 
-def load(path: str | os.PathLike[str], model: Any = None) -> Any:
+@overload
+def load(path: str | os.PathLike[str], model: None = None) -> Fit: ...
+@overload
+def load(path: str | os.PathLike[str], model: Model[FitType]) -> FitType: ...
+def load(path: str | os.PathLike[str], model: Model[Any] | None = None) -> Fit:
     """Open a file written by `Fit.save`. Nothing in it is run but whitelisted formula terms.
 
     Parameters

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,10 @@ from pmc_markov.cohort.fitting.search import Outcome
 from pmc_markov.cohort.results import CohortFit
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import LIMITS
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+    Label,
+)
 from pmc_markov.inference.estimate import Estimate, Score, from_draws
 
 
@@ -74,9 +77,9 @@ class GroupedCohortFit(CohortFit):
         fit = self._fits[group]  # a copy, so that thousands of groups do not each keep their draws
         return CohortFit(self.model, dataclasses.replace(fit._estimate), fit._details, fit._groups)
 
-    def group(self, name: Any) -> CohortFit:
+    def group(self, name: Label) -> CohortFit:
         """One group's fit."""
-        return self._fits[self.model._targets.position(name)]
+        return self._fits[self._calibration.targets.position(name)]
 
     @property
     def _index(self) -> pd.Index:
@@ -118,12 +121,12 @@ class GroupedCohortFit(CohortFit):
         return pd.Series(values, pd.Index(self.model.groups, name="group"), name=attribute)
 
     @property
-    def sigma(self) -> Any:
+    def sigma(self) -> float | pd.Series:
         """The spread of least-squares targets: a Series by group, or one if groups are pooled."""
         return self._by_name("sigma")
 
     @property
-    def dispersion(self) -> Any:
+    def dispersion(self) -> float | pd.Series:
         """The variance of counts over a binomial's: by group, or one if groups are pooled."""
         return self._by_name("dispersion")
 
@@ -143,7 +146,7 @@ class GroupedCohortFit(CohortFit):
         draws, axes = self._groups["posterior"], ["chain", "draw"]
         sampled = "spread" in draws  # flat priors hold it fixed
         spread = draws["spread"].median(axes).values if sampled else np.full(len(index), np.nan)
-        to_user = self.model._calibration.coefficients.to_user
+        to_user = self._calibration.coefficients.to_user
         columns = {
             "estimate": draws["population"].median(axes).values,
             "se": draws["population"].std(axes).values,
@@ -163,7 +166,7 @@ class GroupedCohortFit(CohortFit):
         """`CohortFit.smooths`, by group."""
         return self._stacked("smooths")
 
-    def _one_group_only(self, *args: Any, **kwargs: Any) -> Any:
+    def _one_group_only(self, *args: object, **kwargs: object) -> NoReturn:
         raise ModelError("Each group has its own answer. Ask fit.group(name).")
 
     profile = term = plot_smooths = _one_group_only

@@ -1,7 +1,9 @@
 """Cohort models, calibrated to targets."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,40 +12,90 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.cohort.data.chain import Chain, declare
 from pmc_markov.cohort.data.noise import Noise, Observed
-from pmc_markov.cohort.data.schedule import (
-    SUPPLIED,
-    Covariates,
-    Schedule,
-    Timing,
-    in_tunnels,
-    slot_columns,
+from pmc_markov.cohort.data.population import (
+    Population,
+    plain_initial,
+    read_history,
+    read_initial,
+    read_timing,
 )
-from pmc_markov.cohort.data.targets import COLUMNS, read_initial, read_targets
+from pmc_markov.cohort.data.runs import Runner
+from pmc_markov.cohort.data.schedule import (
+    in_tunnels,
+)
+from pmc_markov.cohort.data.targets import Targets, read_targets
 from pmc_markov.cohort.fitting import diagnostics, pooling as partial_pooling
-from pmc_markov.cohort.fitting.calibration import Calibration
-from pmc_markov.cohort.fitting.problem import Cohort, Problem
+from pmc_markov.cohort.fitting.calibration import ByGroup, Calibration
+from pmc_markov.cohort.fitting.problem import Problem
 from pmc_markov.cohort.fitting.search import METHODS, Settings
 from pmc_markov.cohort.grouped import GroupedCohortFit
 from pmc_markov.cohort.kernels.passes import LINKS
 from pmc_markov.cohort.results import CohortFit
 from pmc_markov.core.errors import ModelError, check_choice, listing
 from pmc_markov.core.limits import whole_number
-from pmc_markov.core.types import Array, Params, Seed, Table
-from pmc_markov.formula.design import Design, by_arrow, needed_columns, read_covariates
+from pmc_markov.core.types import (
+    Array,
+    Arrows,
+    Formulas,
+    Params,
+    Seed,
+    Smoothing,
+)
+from pmc_markov.formula.design import Design, by_arrow, needed_columns
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.model import (
+    Arguments,
+    Learned,
     Model,
     Priors,
-    given_arguments,
     posterior_score,
 )
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import label
+from pmc_markov.tables.types import Matrix, Profile, Table
 
-_CONTINUOUS_STEPS = 256  # up to the last target, where a rate depends on time
+
+@dataclass(frozen=True)
+class CohortArguments(Arguments):
+    """Those of `CohortModel`, in its order."""
+
+    matrix: Any
+    formulas: Any
+    initial: Any
+    targets: Any
+    covariates: Any
+    link: Any
+    group: Any
+    pooling: Any
+    continuous: Any
+    dispersion: Any
+    tunnels: Any
+    shared: Any
+
+    @property
+    def column(self) -> str | None:
+        """The name of the groups' column."""
+        return None if self.group is None else label(self.group)
 
 
-class CohortModel(Model):
+def _read_pooling(given: CohortArguments, groups: list[str]) -> str:
+    if given.pooling == "partial" and len(groups) < 2:
+        raise ModelError("Partial pooling needs group=, and two groups or more.")
+    return "complete" if given.group is None else given.pooling
+
+
+def _read_population(
+    given: CohortArguments, states: list[str], formulas: dict[str, str], targets: Targets
+) -> tuple[Population, pd.DataFrame | None]:
+    """The population, and the columns of `covariates` that it uses."""
+    texts, groups = list(formulas.values()), targets.groups
+    initial = read_initial(given.initial, states, groups, given.column)
+    history, kept = read_history(given.covariates, texts, groups, given.column)
+    timing = read_timing(bool(given.continuous), needed_columns(texts), targets.time.max())
+    return Population(groups, given.column, initial, history, timing), kept
+
+
+class CohortModel(Model[CohortFit]):
     """A Markov cohort whose transitions depend on covariates, calibrated to shares over time.
 
     Parameters
@@ -82,99 +134,71 @@ class CohortModel(Model):
     array([0.2 , 0.36])
     """
 
+    _arguments_class = CohortArguments
     _target_accept = 0.95
 
     def __init__(
         self,
-        matrix: Any,
-        formulas: Any,
+        matrix: Matrix,
+        formulas: Formulas,
         *,
-        initial: Any,
+        initial: Profile | Sequence[float],
         targets: Table,
-        covariates: Table = None,
-        link: Any = None,
+        covariates: Table | None = None,
+        link: str | Mapping[str, str] | None = None,
         group: str | None = None,
         pooling: str = "none",
         continuous: bool = False,
         dispersion: str | None = None,
         tunnels: Mapping[Any, int] | None = None,
-        shared: Mapping[str, Any] | None = None,
+        shared: Mapping[str, Iterable[Arrows]] | None = None,
     ) -> None:
-        self._arguments = given_arguments(locals())
-        check_choice("pooling", pooling, ["none", "complete", "partial"])
-        check_choice("dispersion", dispersion, [None, "estimate"])
-        self.states, values = matrices.read_square(matrix, "matrix")
-        self._arguments["matrix"] = matrices.labelled(values, self.states)
-        formulas = by_arrow(formulas, "formulas")
-        diagram = declare(self.states, values, formulas, link, tunnels, bool(continuous))
+        arguments = CohortArguments(
+            matrix, formulas, initial, targets, covariates, link, group, pooling, continuous,
+            dispersion, tunnels, shared,
+        )  # fmt: skip
+        self._set_up(arguments, None)
 
-        self._group = None if group is None else label(group)
-        frame = tables.as_frame(targets, "targets")
-        self._targets = target = read_targets(frame, diagram, self._group)
-        self._frame = tables.only(frame, [n for n in (*COLUMNS, self._group) if n in frame])
-        self._arguments["targets"] = self._frame
-        self.groups = target.groups
-        if pooling == "partial" and len(self.groups) < 2:
-            raise ModelError("Partial pooling needs group=, and two groups or more.")
-        self.pooling = "complete" if group is None else pooling
-        self._fit_class = CohortFit if self.pooling == "complete" else GroupedCohortFit
-        self._initial = read_initial(initial, self.states, self.groups, self._group)
-        if not isinstance(initial, Mapping | pd.Series | list | tuple | np.ndarray):
-            self._arguments["initial"] = tables.as_frame(initial, "initial").copy()
-        self._history = self._read_covariates(covariates, list(formulas.values()))
-
-        uses_time = "time" in needed_columns(formulas.values())
-        longest = (target.time.max() or 1.0) / _CONTINUOUS_STEPS
-        self._timing = Timing(bool(continuous), uses_time, longest)
-        moments = np.r_[target.time, target.opening]
-        schedule = Schedule(self._history, self._timing, np.tile(target.group, 2), moments)
-        self._covariates = in_tunnels(schedule.table, diagram.caps.max() + 1)
-        self._design = design = Design(formulas, self._covariates, shared, self._learned)
-        self._learned, self.parameter_names = design.learned, design.names
-        if design.penalties and self.pooling == "partial":
+    def _set_up(self, given: CohortArguments, learned: Learned) -> None:
+        check_choice("pooling", given.pooling, ["none", "complete", "partial"])
+        check_choice("dispersion", given.dispersion, [None, "estimate"])
+        states, matrix = matrices.read_square(given.matrix, "matrix")
+        formulas = by_arrow(given.formulas, "formulas")
+        diagram = declare(states, matrix, formulas, given.link, given.tunnels, given.continuous)
+        targets = read_targets(tables.as_frame(given.targets, "targets"), diagram, given.column)
+        pooling = _read_pooling(given, targets.groups)
+        population, covariates = _read_population(given, states, formulas, targets)
+        schedule = population.schedule(targets)
+        table = in_tunnels(schedule.table, diagram.caps.max() + 1)
+        design = Design(formulas, table, given.shared, learned)
+        if design.penalties and pooling == "partial":
             raise ModelError("Smooth terms need pooling='none' or 'complete'.")
-        self._chain = Chain(diagram, design.entries, target.counted)
+
+        self._runner = Runner(Chain(diagram, design.entries, targets.counted), design, population)
         self._calibration = Calibration(
-            targets=target,
-            whole=self._lay_out(schedule),
-            coefficients=Coefficients.of(design, diagram.expert_levels, self._covariates),
-            pooling=self.pooling,
-            dispersed=bool(dispersion),
-            row_labels=frame.index,
+            targets=targets,
+            whole=Problem.of(self._runner, schedule, targets),
+            coefficients=Coefficients.of(design, diagram.expert_levels),
+            pooling=pooling,
+            dispersed=bool(given.dispersion),
         )
+        self._arguments = dataclasses.replace(
+            given,
+            matrix=matrices.labelled(matrix, states),
+            initial=plain_initial(given.initial),
+            targets=targets.frame,
+            covariates=covariates,
+        )
+        self._fit_class = CohortFit if pooling == "complete" else GroupedCohortFit
+        self.states, self.groups, self.pooling = states, targets.groups, pooling
+        self.parameter_names = design.names
 
-    def _read_covariates(self, covariates: Table, formulas: list[str]) -> Covariates:
-        names = [name for name in needed_columns(formulas) if name not in SUPPLIED]
-        if not names:
-            self._arguments["covariates"] = None
-            return Covariates.constant(pd.DataFrame(index=[0]), len(self.groups))
-        if covariates is None:
-            raise ModelError(f"The formulas use {listing(names)}, so covariates= is needed.")
-        frame = tables.as_frame(covariates, "covariates")
-        table = read_covariates(formulas, frame, SUPPLIED)
-        keys = ["time", self._group] if self._group in frame else ["time"]
-        self._arguments["covariates"] = tables.only(frame, keys + names)
-        return Covariates.read(frame, table, self.groups, self._group)
+    @property
+    def _design(self) -> Design:
+        return self._runner.design
 
-    def _cohort(self, schedule: Schedule, columns: Array, group: int, readout: Array) -> Cohort:
-        periods, step = schedule.steps(group)
-        initial = np.zeros(self._chain.size)
-        initial[self._chain.first_cell[:-1]] = self._initial[group]
-        return Cohort(columns[periods], schedule.lengths[periods], step, initial, readout)
-
-    def _lay_out(self, schedule: Schedule) -> Problem:
-        """The problem of all the groups together."""
-        target = self._targets
-        columns = slot_columns(self._design, self._chain, schedule.table, standardised=True)
-        time = schedule.position(target.group, target.time)
-        opening = schedule.position(target.group, target.opening)
-        since = np.where(np.isnan(target.since), -1, opening)
-        readout = np.c_[time, since, target.top, opening, target.bottom]
-        cohorts = [
-            self._cohort(schedule, columns, group, readout[rows])
-            for group, rows in enumerate(target.by_group())
-        ]
-        return Problem(self._chain, target.weights(self._chain), cohorts, target.observed)
+    def _learned(self) -> Learned:
+        return self._design.learned
 
     def _expected(
         self, params: Params, sigma: Any, dispersion: Any
@@ -185,7 +209,9 @@ class CohortModel(Model):
         observed = [problem.observed for problem in calibration.problems]
         return list(zip(observed, means, calibration.noises(means, sigma, dispersion), strict=True))
 
-    def log_likelihood(self, params: Params, sigma: Any = None, dispersion: Any = None) -> float:
+    def log_likelihood(
+        self, params: Params, sigma: ByGroup = None, dispersion: ByGroup = None
+    ) -> float:
         """The log-likelihood at a dict or Series of values.
 
         `sigma` and `dispersion` are by default estimated from the residuals at these values.
@@ -195,16 +221,16 @@ class CohortModel(Model):
             return sum(observed.log_likelihood(means, noise) for observed, means, noise in parts)
 
     def simulate(
-        self, params: Params, seed: Seed = None, sigma: Any = None, dispersion: Any = None
+        self, params: Params, seed: Seed = None, sigma: ByGroup = None, dispersion: ByGroup = None
     ) -> pd.DataFrame:
         """The targets' table with new values and counts. The noise is as in `log_likelihood`."""
-        random, target = np.random.default_rng(seed), self._targets
+        random, target = np.random.default_rng(seed), self._calibration.targets
         parts = self._expected(params, sigma, dispersion)
         shares = np.concatenate(
             [observed.draw(means, noise, random) for observed, means, noise in parts]
         )
         order, counted = np.argsort(target.row), target.observed.counted
-        table = self._frame.iloc[target.row[order]].reset_index(drop=True)
+        table = target.frame.iloc[target.row[order]].reset_index(drop=True)
         if not counted.all():
             table["value"] = np.where(counted, np.nan, shares)[order]
         if counted.any():
@@ -220,7 +246,7 @@ class CohortModel(Model):
         *,
         starts: int = 1,
         seed: Seed = 0,
-        smoothing: Any = "perf",
+        smoothing: Smoothing = "perf",
     ) -> CohortFit:
         """Maximise the likelihood, or minimise the sum of squares.
 
@@ -266,29 +292,32 @@ class CohortModel(Model):
         return fit
 
     def _build(self, priors: Priors) -> dict[str, Any]:
-        from pmc_markov.cohort.graph import variables as posterior
+        from pmc_markov.cohort.fitting import posterior
 
         return posterior.build(self._calibration, priors)
 
-    def _posterior(self, groups: dict[str, Any]) -> Any:
-        from pmc_markov.cohort.graph import variables as posterior
+    def _posterior(self, groups: dict[str, Any]) -> CohortFit:
+        from pmc_markov.cohort.fitting import posterior
 
         groups["log_likelihood"] = posterior.join_kinds(groups["log_likelihood"])
         parts = posterior.describe(self._calibration, groups)
         value = sum(part["value"] for part in parts)
         details = parts[0] if self.pooling == "complete" else {"parts": parts}
         fit = self._sampled(
-            groups, posterior_score(value, groups, len(self._targets.row)), **details
+            groups, posterior_score(value, groups, len(self._calibration.targets.row)), **details
         )
         diagnostics.warn_of_dispersion(fit)
         return fit
 
     def __repr__(self) -> str:
-        size, observed = f"{len(self._targets.row):,} targets", self._targets.observed
-        if self._group:
+        size, observed = (
+            f"{len(self._calibration.targets.row):,} targets",
+            self._calibration.targets.observed,
+        )
+        if self._runner.population.group_column:
             size += f", {len(self.groups):,} groups (pooling {self.pooling!r})"
         lines = [f"CohortModel: {size}, states {listing(self.states, 100)}"]
-        links = self._chain.diagram.links
+        links = self._runner.chain.diagram.links
         for (name, formula), link in zip(self._design.formulas.items(), links, strict=True):
             lines.append(f"  {name} ~ {LINKS[link]}({formula})")
         lines += self._calibration.coefficients.describe()

@@ -5,8 +5,10 @@ import xarray as xr
 
 from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.data.targets import Targets, Term
-from pmc_markov.core.plotting import band, drawn, legend, panels, plain
-from pmc_markov.core.types import Axes
+from pmc_markov.core.plotting import band, drawn, is_single, legend, panels, plain
+from pmc_markov.core.types import (
+    Panels,
+)
 
 
 def _name(terms: tuple[Term, ...], states: list[str]) -> str:
@@ -14,8 +16,8 @@ def _name(terms: tuple[Term, ...], states: list[str]) -> str:
 
 
 def targets(
-    curves: list[tuple[str, xr.Dataset]], given: Targets, states: list[str], ax: Axes
-) -> Axes:
+    curves: list[tuple[str, xr.Dataset]], given: Targets, states: list[str], ax: Panels | None
+) -> Panels:
     """A panel for each group and kind of target, or all on one if only one is given."""
     series = []
     for group, fitted in curves:
@@ -25,7 +27,7 @@ def targets(
             title = f"{group}: " * bool(group) + _name(given.sums[top], states)
             title += f" among {_name(given.sums[bottom], states)}" if bottom >= 0 else ""
             series.append((title, fitted.sel(row=own[np.argsort(given.time[own])])))
-    together = ax is not None and np.size(ax) == 1
+    together = is_single(ax)
     kinds = len(series) // len(curves)
     columns = kinds if len(curves) > 1 and 1 < kinds <= 4 else 3  # a row for each group
     axes = panels(ax, 1 if together else len(series), columns)

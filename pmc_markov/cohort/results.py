@@ -1,6 +1,6 @@
 """The questions that a fitted cohort model answers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -10,25 +10,40 @@ from scipy import linalg, special
 
 from pmc_markov.cohort import plots
 from pmc_markov.cohort.data.noise import Noise
-from pmc_markov.cohort.data.schedule import Schedule, slot_columns, what_if
+from pmc_markov.cohort.data.runs import Cohort, Runner
 from pmc_markov.cohort.fitting import diagnostics
-from pmc_markov.cohort.fitting.problem import Cohort, Problem, forward
+from pmc_markov.cohort.fitting.calibration import Calibration
+from pmc_markov.cohort.fitting.problem import Problem, forward
 from pmc_markov.core.errors import (
     ModelError,
 )
 from pmc_markov.core.limits import read_times, whole_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array, Axes
+from pmc_markov.core.types import (
+    Array,
+    Labels,
+    Numbers,
+    Panels,
+)
 from pmc_markov.inference.profile import profile_table
 from pmc_markov.inference.smoothed import RegressionFit
 from pmc_markov.inference.trust_region import Local, maximise
 from pmc_markov.tables.states import as_list
+from pmc_markov.tables.types import Table
 
 
 class CohortFit(RegressionFit):
     """A fitted `CohortModel`. With groups, derived quantities gain the dimension `group`."""
 
     family = "cohort"
+
+    @property
+    def _runner(self) -> Runner:
+        return self.model._runner
+
+    @property
+    def _calibration(self) -> Calibration:
+        return self.model._calibration
 
     def _fit_of(self, group: int) -> Self:
         """The fit whose coefficients serve a group."""
@@ -45,15 +60,15 @@ class CohortFit(RegressionFit):
     @property
     def _problem(self) -> Problem:
         group = 0 if self.model.pooling == "complete" else self._members[0]
-        return self.model._calibration.problems[group]
+        return self._calibration.problems[group]
 
     @property
-    def sigma(self) -> Any:
+    def sigma(self) -> float | pd.Series:
         """The spread of least-squares targets, from RSS / (n - p). NaN if there are none."""
         return float(self._details["noise"][0])
 
     @property
-    def dispersion(self) -> Any:
+    def dispersion(self) -> float | pd.Series:
         """The variance of counts over a binomial's. It is 1 unless it was estimated."""
         return float(self._details["noise"][1])
 
@@ -76,12 +91,12 @@ class CohortFit(RegressionFit):
 
     def residuals(self) -> pd.DataFrame:
         """The targets, with `fitted` shares, `residual`s, and `standardised` residuals."""
-        spans = self.model._calibration.rows
-        rows = np.concatenate([self.model._targets.row[spans[g]] for g in self._members])
+        spans = self._calibration.rows
+        rows = np.concatenate([self._calibration.targets.row[spans[g]] for g in self._members])
         values = np.hstack([part._residuals() for part in self._parts()])
         order = np.argsort(rows)
         columns = dict(zip(["fitted", "residual", "standardised"], values[:, order], strict=True))
-        return self.model._frame.iloc[rows[order]].assign(**columns)
+        return self._calibration.targets.frame.iloc[rows[order]].assign(**columns)
 
     def _pearson(self) -> tuple[float, float]:
         observed, means = self._problem.observed, self._details["means"]
@@ -113,14 +128,16 @@ class CohortFit(RegressionFit):
             raise ModelError("Priors hide what the targets leave open. Ask the result of fit().")
         return diagnostics.identifiability(self)
 
-    def profile(self, name: str, values: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def profile(
+        self, name: str, values: Numbers | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
         """The log-likelihood at each of `values` of a coefficient, with the others refitted.
 
         The noise is held at its estimate. `attrs["interval"]` is where the curve crosses the
         threshold for `level`; an end that lies beyond `values` is infinite.
         """
         k, estimate = self._position(name), self._estimate
-        coefficients = self.model._calibration.coefficients
+        coefficients = self._calibration.coefficients
         if "penalty" not in self._details:
             raise ModelError("A profile needs the result of fit(), without partial pooling.")
         noise, best = Noise(*self._details["noise"]), coefficients.standardise(estimate.values)
@@ -148,49 +165,29 @@ class CohortFit(RegressionFit):
         peak = estimate.values[k], best, self.log_likelihood
         return profile_table(name, values, refit, peak, critical)
 
-    def _runs(
-        self, members: list[int], times: Array, covariates: Any
-    ) -> Iterator[tuple[Cohort, Array]]:
-        """Each member's run through `times`, on the user's scale, and the step of each time."""
-        model, history = self.model, self.model._history
-        if not model._timing.continuous and (times % 1 != 0).any():
-            raise ModelError(
-                f"The time {times[times % 1 != 0][0]:g} is between cycles. Use whole ones."
-            )
-        if covariates is not None:
-            history = what_if(
-                covariates, history, model._design, model.groups, model._group, members
-            )
-        group = np.repeat(members, len(times))
-        time = np.tile(times, len(members))
-        schedule = Schedule(history, model._timing, group, time)
-        columns = slot_columns(model._design, model._chain, schedule.table, standardised=False)
-        steps = schedule.position(group, time).reshape(len(members), -1)
-        for g, positions in zip(members, steps, strict=True):
-            yield model._cohort(schedule, columns, g, np.zeros(0)), positions
-
     def _by_group(
         self, times: Array, covariates: Any, answer: Callable[..., Array], coords: Any, level: float
     ) -> xr.Dataset:
         """A derived quantity for each member, from `answer(cohort, positions, coefficients)`."""
         members, results = self._members, []
         with Progress("Predicting, groups", len(members)) as progress:
-            for g, run in zip(members, self._runs(members, times, covariates), strict=True):
+            runs = self._runner.to_times(members, times, covariates)
+            for g, run in zip(members, runs, strict=True):
 
                 def function(theta: Array, run: Any = run) -> Array:
-                    size = len(theta) * len(run[0].step) * len(self.model._chain.ends)
+                    size = len(theta) * len(run[0].step) * len(self._runner.chain.ends)
                     parts = np.array_split(theta, min(len(theta), 1 + size // 10**7))
                     return np.concatenate([answer(*run, part.copy()) for part in parts])
 
                 results.append(self._fit_of(g)._derive(function, coords, level, len(members) // 4))
                 progress.advance()
-        if self.model._group is None or "members" in self._details:
+        if self._runner.population.group_column is None or "members" in self._details:
             return results[0]
         names = [self.model.groups[g] for g in members]
         return xr.concat(results, "group").assign_coords(group=names)
 
     def occupancy(
-        self, times: Any = None, covariates: Any = None, level: float = 0.95
+        self, times: Numbers | None = None, covariates: Table | None = None, level: float = 0.95
     ) -> xr.Dataset:
         """The share in each state, by `time` and `state`.
 
@@ -201,8 +198,8 @@ class CohortFit(RegressionFit):
         covariates : table or dict, optional
             To ask "what if": another table, or constants for some of the columns.
         """
-        chain = self.model._chain
-        last = self.model._targets.time.max()
+        chain = self._runner.chain
+        last = self._calibration.targets.time.max()
         if times is None:
             times = np.linspace(0, last, 101) if chain.diagram.continuous else np.arange(last + 1)
         wanted = read_times(times, 0)
@@ -216,10 +213,14 @@ class CohortFit(RegressionFit):
         return self._by_group(wanted, covariates, answer, coords, level)
 
     def transition_matrix(
-        self, time: float = 0, covariates: Any = None, level: float = 0.95, time_in_state: int = 0
+        self,
+        time: float = 0,
+        covariates: Table | None = None,
+        level: float = 0.95,
+        time_in_state: int = 0,
     ) -> xr.Dataset:
         """The probabilities of the move after `time`; in continuous time, the rates."""
-        chain, states = self.model._chain, self.model.states
+        chain, states = self._runner.chain, self.model.states
         spent = whole_number("time_in_state", time_in_state, 0)
         cells = chain.first_cell[:-1] + np.minimum(spent, chain.diagram.caps)
         source, target = chain.edges[:, :2].T
@@ -233,28 +234,29 @@ class CohortFit(RegressionFit):
                 matrix -= np.eye(len(cells)) * matrix.sum(axis=2, keepdims=True)
             return matrix
 
-        instant = 1e-9 * self.model._timing.longest if chain.diagram.continuous else 1
+        instant = 1e-9 * self._runner.population.timing.longest if chain.diagram.continuous else 1
         if len(times := read_times(time, 0)) > 1:
             raise ModelError("transition_matrix takes one time. Ask once for each.")
         times = times + np.array([0, instant])
         coords = {"source": states, "target": states}
         return self._by_group(times, covariates, answer, coords, level)
 
-    def plot(self, ax: Axes = None, groups: Any = None) -> Axes:
+    def plot(self, ax: Panels | None = None, groups: Labels | None = None) -> Panels:
         """Draw the targets against the fit, in a panel for each group and kind of target.
 
         `groups` chooses some; by default the first few are drawn.
         """
-        model, targets = self.model, self.model._targets
+        model, targets = self.model, self._calibration.targets
         chosen = [targets.position(name) for name in as_list(groups)]
         kinds = len(set(zip(targets.top, targets.bottom, strict=True)))
         members = chosen or self._members[: max(1, 12 // kinds)]
-        curves = [(model.groups[g] if model._group else "", self._fitted(g)) for g in members]
+        grouped = self._runner.population.group_column is not None
+        curves = [(model.groups[g] if grouped else "", self._fitted(g)) for g in members]
         return plots.targets(curves, targets, model.states, ax)
 
     def _fitted(self, group: int) -> xr.Dataset:
         """A group's targets as a derived quantity."""
-        calibration = self.model._calibration
+        calibration = self._calibration
         problem, rows = calibration.of_group(group), calibration.rows[group]
 
         def means(theta: Array) -> Array:

@@ -1,16 +1,15 @@
 """What compartment and state-space models share: everything that the particle filter gives."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pmc_markov import tables
-from pmc_markov.compartment.data.timeline import Calendar, read_covariates, read_observations
+from pmc_markov.compartment.data.system import FilteredArguments, read_alpha, read_system
 from pmc_markov.compartment.fitting import search
 from pmc_markov.compartment.fitting.engine import Engine
-from pmc_markov.compartment.fitting.runs import FilterRun, read_alpha
-from pmc_markov.compartment.program.names import resolve
+from pmc_markov.compartment.fitting.runs import FilterRun
 from pmc_markov.compartment.program.statements import COUNTS, Program
 from pmc_markov.compartment.results import CompartmentFit
 from pmc_markov.compute.random_kernels import integer_seed
@@ -23,9 +22,14 @@ from pmc_markov.core.errors import (
     listing,
     warn,
 )
-from pmc_markov.core.limits import real_number, whole_number
+from pmc_markov.core.limits import whole_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array, Params, Seed
+from pmc_markov.core.types import (
+    Array,
+    Params,
+    Seed,
+)
+from pmc_markov.graph.types import PyMCModel
 from pmc_markov.inference import scales
 from pmc_markov.inference.estimate import Estimate, Score, invert_noisy
 from pmc_markov.inference.model import Model, Priors, posterior_median, read_params, read_priors
@@ -35,47 +39,20 @@ from pmc_markov.tables.states import label
 _FLAT = 0.05  # information below this leaves a factor of 6,000 open, on the log scale
 
 
-class FilteredModel(Model):
+class FilteredModel(Model[CompartmentFit]):
     """A base for models whose likelihood a particle filter estimates."""
 
     _fit_class = CompartmentFit
 
-    def _set_up(self, program: Program, constants: dict[str, float], steps_per_row: int) -> None:
-        """Read the tables in `_arguments`.
-
-        With no `dt`, zero `steps_per_row` means one to each gap.
-        """
-        given = self._arguments
-        self.states, self._time = program.shown, label(given["time"])
-        self._columns = [label(draw.target) for draw in program.observe]
-        frame = tables.as_frame(given["data"], "data")
-        times, observed, rows = read_observations(frame, self._time, program.observe)
-        given["data"] = tables.only(frame, [self._time, *self._columns]).iloc[rows]
-        try:
-            covariates, bounds = given["covariates"], dict(given["bounds"] or {})
-        except (TypeError, ValueError):
-            raise ModelError("bounds must be a dict, such as {'rho': (0, 1)}.") from None
-        if covariates is not None:
-            covariates = tables.as_frame(covariates, "covariates")
-        names = resolve(program, constants, self._time, (frame, covariates), bounds)
-        self.parameter_names = names.parameters
-        positive = dict.fromkeys(names.parameters, (0, None))
-        self._bounds = scales.read_bounds(positive | bounds, names.parameters)
-
-        start, dt = real_number("start_time", given["start_time"]), given["dt"]
-        held = read_covariates(covariates, self._time, names.covariates, start)
-        if covariates is not None:
-            used = (*names.covariates, self._time, "time")
-            given["covariates"] = covariates[[name for name in covariates if name in used]].copy()
-        if dt is not None:
-            dt = real_number("dt", dt, 0, strict=True)
-        elif steps_per_row:
-            gaps = np.diff(np.unique(np.r_[start, times]))
-            dt = (float(np.median(gaps)) if len(gaps) else 1.0) / steps_per_row
-        self._calendar = Calendar(start, dt, held)
-        self._timeline = self._calendar.timeline(times, observed)
-        self._engine = Engine(program, names)
-        if self._engine.source("gradient").jumps:
+    def _take(
+        self, program: Program, constants: dict[str, float], given: FilteredArguments, steps: int
+    ) -> None:
+        """Read the tables. `steps` is how many a row has by default; see `read_system`."""
+        self._system, kept = read_system(program, constants, given, steps)
+        self._arguments = dataclasses.replace(given, **kept)
+        self._engine = Engine(self._system)
+        self.states, self.parameter_names = program.shown, self._system.names.parameters
+        if self._system.source("gradient").jumps:
             warn(
                 "A comparison or floor() depends on a parameter. If the model jumps there, "
                 "gradients "
@@ -85,19 +62,15 @@ class FilteredModel(Model):
 
     def _theta(self, params: Params, argument: str = "params") -> Array:
         theta = read_params(params, self.parameter_names, argument=argument)
-        return scales.within(theta, self._bounds, self.parameter_names)
+        return scales.within(theta, self._system.bounds, self.parameter_names)
 
     @property
     def _middle(self) -> Array:
         """Where a search starts by default."""
-        return scales.from_free(np.zeros(len(self._bounds)), self._bounds)
-
-    @property
-    def _index(self) -> pd.Index:
-        return pd.Index(self._timeline.moments[:-1, 0], name=self._time)
+        return scales.from_free(np.zeros(len(self._system.bounds)), self._system.bounds)
 
     def _warn_if_unexplained(self, terms: Array) -> None:
-        if len(times := self._index[~np.isfinite(terms)]):
+        if len(times := self._system.index[~np.isfinite(terms)]):
             warn(
                 f"No particle can explain the row at time {times[0]:g}, so the log-likelihood is "
                 "-inf. "
@@ -133,7 +106,7 @@ class FilteredModel(Model):
         """
         check_choice("estimator", estimator, ["before", "after"])
         run = self._engine.filter(
-            self._timeline,
+            self._system.timeline,
             self._theta(params),
             whole_number("particles", particles),
             integer_seed(seed),
@@ -147,43 +120,53 @@ class FilteredModel(Model):
         return FilterRun(
             float(terms.sum()),
             pd.Series(gradient, pd.Index(self.parameter_names, name="parameter"), name="gradient"),
-            pd.Series(terms, self._index, name="conditional_log_likelihood"),
-            pd.Series(run.ess, self._index, name="ess"),
-            pd.DataFrame(run.means, self._index, self.states),
+            pd.Series(terms, self._system.index, name="conditional_log_likelihood"),
+            pd.Series(run.ess, self._system.index, name="ess"),
+            pd.DataFrame(run.means, self._system.index, self.states),
         )
 
     def log_likelihood(self, params: Params, particles: int = 10_000, seed: Seed = 0) -> float:
         """The filter's estimate, without the gradient. It is -inf outside the bounds."""
         theta = read_params(params, self.parameter_names)
-        if ((theta < self._bounds[:, 0]) | (theta > self._bounds[:, 1]) | np.isinf(theta)).any():
+        if (
+            (theta < self._system.bounds[:, 0])
+            | (theta > self._system.bounds[:, 1])
+            | np.isinf(theta)
+        ).any():
             return -np.inf
         count = whole_number("particles", particles)
-        run = self._engine.filter(self._timeline, theta, count, integer_seed(seed))
+        run = self._engine.filter(self._system.timeline, theta, count, integer_seed(seed))
         self._warn_if_unexplained(run.log_likelihood)
         return float(run.log_likelihood.sum())
 
     def simulate(self, params: Params, seed: Seed = None, states: bool = False) -> pd.DataFrame:
         """New observations at the data's times; with `states`, the hidden states beside them."""
         theta = self._theta(params)
-        (hidden,), (seen,) = self._engine.simulate(self._timeline, theta, integer_seed(seed), 1)
-        counts = [label(d.target) for d in self._engine.program.observe if d.kernel in COUNTS]
-        table = pd.DataFrame(seen, self._index, self._columns).astype(
+        (hidden,), (seen,) = self._engine.simulate(
+            self._system.timeline, theta, integer_seed(seed), 1
+        )
+        counts = [label(d.target) for d in self._system.program.observe if d.kernel in COUNTS]
+        table = pd.DataFrame(seen, self._system.index, self._system.columns).astype(
             dict.fromkeys(counts, np.int64)
         )
         if states:
-            table = table.join(pd.DataFrame(hidden, self._index, self.states), rsuffix="_state")
+            table = table.join(
+                pd.DataFrame(hidden, self._system.index, self.states), rsuffix="_state"
+            )
         return table.reset_index()
 
     def _objective(self, theta: Array, seed: Seed, progress: Progress) -> search.Objective:
-        if not self.parameter_names or np.isnan(self._timeline.observed).all():
+        if not self.parameter_names or np.isnan(self._system.timeline.observed).all():
             raise ModelError(
                 "There is nothing to fit: the model needs a parameter and an observation."
             )
-        origin = scales.to_free(scales.inside(theta, self._bounds), self._bounds)
-        unit = np.where(np.isinf(self._bounds).all(axis=1), np.maximum(np.abs(origin), 1), 1)
+        origin = scales.to_free(scales.inside(theta, self._system.bounds), self._system.bounds)
+        unit = np.where(np.isinf(self._system.bounds).all(axis=1), np.maximum(np.abs(origin), 1), 1)
         random = np.random.default_rng(seed)
-        engine, timeline, basis = self._engine, self._timeline, np.diag(unit)
-        return search.Objective(engine, timeline, self._bounds, origin, basis, random, progress)
+        engine, timeline, basis = self._engine, self._system.timeline, np.diag(unit)
+        return search.Objective(
+            engine, timeline, self._system.bounds, origin, basis, random, progress
+        )
 
     def _approach(
         self, start: Params | None, seed: Seed, progress: Progress, prior: Any = None
@@ -194,7 +177,7 @@ class FilteredModel(Model):
         objective.prior = prior or objective.prior
         region = search.approach(objective, 1.5 if start is None else 0.4)
         # The search passes over faults. If the model fails even at its end, this says why.
-        self._engine.filter(self._timeline, objective.theta(region.centre), 2, 0, 1.0)
+        self._engine.filter(self._system.timeline, objective.theta(region.centre), 2, 0, 1.0)
         return objective, region
 
     def fit(
@@ -218,7 +201,7 @@ class FilteredModel(Model):
             value, error = search.replicated(objective, summit.region.centre, count)
         theta = objective.theta(summit.region.centre)
         key = integer_seed(objective.random)
-        terms = self._engine.filter(self._timeline, theta, count, key, 1.0).log_likelihood
+        terms = self._engine.filter(self._system.timeline, theta, count, key, 1.0).log_likelihood
         self._warn_if_unexplained(terms)
         explained = bool(np.isfinite(terms).all())
         converged = summit.converged and explained and error < 1
@@ -228,10 +211,10 @@ class FilteredModel(Model):
                 "Use more particles or another start, or add noise to the model.",
                 ConvergenceWarning,
             )
-        to_user = scales.slope(theta, self._bounds)[:, None] * objective.basis
+        to_user = scales.slope(theta, self._system.bounds)[:, None] * objective.basis
         covariance, flat = invert_noisy(summit.information, to_user, _FLAT)
         score = Score(value if explained else -np.inf, len(theta), self._count)
-        names, bounds = self.parameter_names, self._bounds
+        names, bounds = self.parameter_names, self._system.bounds
         estimate = Estimate(names, theta, covariance, *score, converged, flat, bounds=bounds)
         advice = "It may lie on a bound. Fix it in constants, or sample with a prior."
         estimate.warn_if_undetermined(advice)
@@ -240,11 +223,11 @@ class FilteredModel(Model):
 
     @property
     def _count(self) -> int:
-        return int((~np.isnan(self._timeline.observed)).sum())
+        return int((~np.isnan(self._system.timeline.observed)).sum())
 
     def to_pymc(
         self, priors: Priors = None, particles: int = 2000, start: Params | None = None
-    ) -> Any:
+    ) -> PyMCModel:
         """The same likelihood as a PyMC model, whose variable `params` holds the parameters.
 
         Parameters
@@ -269,9 +252,9 @@ class FilteredModel(Model):
             with Progress("Seeking the maximum, filters") as progress, np.errstate(all="ignore"):
                 objective, region = self._approach(start, 0, progress)
             centre = objective.origin + objective.basis @ region.centre
-            values = flat_parameters(centre, objective.basis @ region.root, self._bounds)
+            values = flat_parameters(centre, objective.basis @ region.root, self._system.bounds)
         else:
-            values = bounded_parameters(names, self._bounds, own)
+            values = bounded_parameters(names, self._system.bounds, own)
         ParticleLikelihood("observations", self, dict(zip(names, values, strict=True)), particles)
         return {}
 
@@ -284,7 +267,7 @@ class FilteredModel(Model):
         particles: int | None = None,
         start: Params | None = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> CompartmentFit:
         """Sample the exact posterior by `ParticleNUTS`.
 
         Parameters
@@ -305,7 +288,7 @@ class FilteredModel(Model):
         from pmc_markov.inference.graph.bounded import log_prior, prior_medians, starting_values
 
         refuse_other_samplers(kwargs, "A particle filter's seed needs ParticleNUTS")
-        names, bounds, flat = self.parameter_names, self._bounds, isinstance(priors, str)
+        names, bounds, flat = self.parameter_names, self._system.bounds, isinstance(priors, str)
         own = read_priors(priors, names)
         count = particles and whole_number("particles", particles)
         if seed is None:
@@ -332,10 +315,12 @@ class FilteredModel(Model):
         return self._sampled(groups, score, particles=count, seed=key, log_likelihood_se=error)
 
     def __repr__(self) -> str:
-        rows = len(self._timeline.observed)
-        steps = len(self._timeline.steps)
+        rows = len(self._system.timeline.observed)
+        steps = len(self._system.timeline.steps)
         sizes = f"{rows:,} rows, {steps:,} steps, states {listing(self.states, 100)}"
         lines = [f"{type(self).__name__}: {sizes}"]
         for name in ("flows", "step", "observe"):
-            lines += [f"  {key}: {text}" for key, text in self._arguments.get(name, {}).items()]
-        return "\n".join(lines + scales.describe_priors(self.parameter_names, self._bounds))
+            lines += [
+                f"  {key}: {text}" for key, text in vars(self._arguments).get(name, {}).items()
+            ]
+        return "\n".join(lines + scales.describe_priors(self.parameter_names, self._system.bounds))

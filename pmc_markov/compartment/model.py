@@ -1,15 +1,36 @@
 """The two ways to write a model for the particle filter."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
+from pmc_markov.compartment.data.system import FilteredArguments
 from pmc_markov.compartment.filtered import FilteredModel
 from pmc_markov.compartment.program import translate
 from pmc_markov.compartment.results import StateSpaceFit
-from pmc_markov.core.types import Table
+from pmc_markov.core.types import (
+    Bounds,
+    Expression,
+)
 from pmc_markov.expressions.flows import read_constants
-from pmc_markov.inference.model import given_arguments
+from pmc_markov.inference.model import Learned
 from pmc_markov.tables.states import as_list
+from pmc_markov.tables.types import Table
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompartmentArguments(FilteredArguments):
+    """Those of `CompartmentModel`."""
+
+    flows: Any
+    noise: Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class StateSpaceArguments(FilteredArguments):
+    """Those of `StateSpaceModel`."""
+
+    step: Any
 
 
 class CompartmentModel(FilteredModel):
@@ -54,25 +75,44 @@ class CompartmentModel(FilteredModel):
     -64
     """
 
+    _arguments_class = CompartmentArguments
+
     def __init__(
         self,
-        flows: Mapping[str, Any],
+        flows: Mapping[str, Expression],
         *,
-        initial: Mapping[str, Any],
+        initial: Mapping[str, Expression],
         observe: Mapping[str, str],
         data: Table,
         time: str,
-        noise: Mapping[str, Any] | None = None,
+        noise: Mapping[str, Expression] | None = None,
         start_time: float = 0,
         dt: float | None = None,
         constants: Mapping[str, float] | None = None,
-        covariates: Table = None,
-        bounds: Mapping[str, Any] | None = None,
+        covariates: Table | None = None,
+        bounds: Bounds | None = None,
     ) -> None:
-        self._arguments = given_arguments(locals())
-        numbers = read_constants(constants, as_list(initial))
-        program = translate.compartments(flows, noise, initial, observe, numbers)
-        self._set_up(program, numbers, steps_per_row=12)
+        arguments = CompartmentArguments(
+            flows=flows,
+            noise=noise,
+            initial=initial,
+            observe=observe,
+            data=data,
+            time=time,
+            start_time=start_time,
+            dt=dt,
+            constants=constants,
+            covariates=covariates,
+            bounds=bounds,
+        )
+        self._set_up(arguments, None)
+
+    def _set_up(self, given: CompartmentArguments, learned: Learned) -> None:
+        numbers = read_constants(given.constants, as_list(given.initial))
+        program = translate.compartments(
+            given.flows, given.noise, given.initial, given.observe, numbers
+        )
+        self._take(program, numbers, given, steps=12)
 
 
 class StateSpaceModel(FilteredModel):
@@ -105,11 +145,12 @@ class StateSpaceModel(FilteredModel):
     """
 
     _fit_class = StateSpaceFit
+    _arguments_class = StateSpaceArguments
 
     def __init__(
         self,
-        initial: Mapping[str, Any],
-        step: Mapping[str, Any],
+        initial: Mapping[str, Expression],
+        step: Mapping[str, Expression],
         observe: Mapping[str, str],
         *,
         data: Table,
@@ -117,9 +158,26 @@ class StateSpaceModel(FilteredModel):
         start_time: float = 0,
         dt: float | None = None,
         constants: Mapping[str, float] | None = None,
-        covariates: Table = None,
-        bounds: Mapping[str, Any] | None = None,
+        covariates: Table | None = None,
+        bounds: Bounds | None = None,
     ) -> None:
-        self._arguments = given_arguments(locals())
-        program = translate.state_space(initial, step, observe)
-        self._set_up(program, read_constants(constants, [*initial, *step]), steps_per_row=0)
+        self._set_up(
+            StateSpaceArguments(
+                step=step,
+                initial=initial,
+                observe=observe,
+                data=data,
+                time=time,
+                start_time=start_time,
+                dt=dt,
+                constants=constants,
+                covariates=covariates,
+                bounds=bounds,
+            ),
+            None,
+        )
+
+    def _set_up(self, given: StateSpaceArguments, learned: Learned) -> None:
+        program = translate.state_space(given.initial, given.step, given.observe)
+        numbers = read_constants(given.constants, [*given.initial, *given.step])
+        self._take(program, numbers, given, steps=0)

@@ -14,7 +14,11 @@ from pmc_markov.core import plotting
 from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.limits import read_times
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array, Axes
+from pmc_markov.core.types import (
+    Array,
+    Numbers,
+    Panels,
+)
 from pmc_markov.inference import scales
 from pmc_markov.inference.estimate import quantiles
 from pmc_markov.inference.fit import Fit, quantity
@@ -53,7 +57,9 @@ class CompartmentFit(Fit):
         """A quantity from `paths(theta, particles, seed, count)`, over draws of the parameters."""
         estimate = self._estimate
         particles = int(np.clip(self.particles, 500, 2000))
-        count = int(np.clip(2e8 / particles / (1 + len(self.model._timeline.steps)), 40, 200))
+        count = int(
+            np.clip(2e8 / particles / (1 + len(self.model._system.timeline.steps)), 40, 200)
+        )
         draws = estimate.draws[np.linspace(0, len(estimate.draws) - 1, count).astype(int)]
         self._warn_of_dependence(np.ones(0 if estimate.flat is None else len(estimate.flat), bool))
 
@@ -94,41 +100,45 @@ class CompartmentFit(Fit):
                     (shown.copy(), cloud.parent.copy()) if smoothed else (shown[kept], None)
                 )
 
-            model._engine.filter(model._timeline, theta, particles, seed, watch=watch)
+            model._engine.filter(model._system.timeline, theta, particles, seed, watch=watch)
             rows = []
             for states, parent in reversed(history):
                 rows.append(states[kept] if smoothed else states)
                 kept = parent[kept] if smoothed else kept
             return np.stack(rows[::-1], axis=1)
 
-        return self._pool(paths, {"time": model._index, "state": model.states}, level)
+        return self._pool(paths, {"time": model._system.index, "state": model.states}, level)
 
-    def forecast(self, times: Any, level: float = 0.95) -> xr.Dataset:
+    def forecast(self, times: Numbers, level: float = 0.95) -> xr.Dataset:
         """The states and the observed columns, by `time` and `state`, at times after the data.
 
         A `flow()` counts moves since the previous of these times. The last covariates hold.
         """
-        model, seen = self.model, self.model._timeline.observed
+        model, seen = self.model, self.model._system.timeline.observed
         wanted = np.unique(read_times(times))
-        if wanted[0] <= model._index[-1]:
+        if wanted[0] <= model._system.index[-1]:
             raise ModelError(
-                f"A forecast needs times after the last row, at {model._index[-1]:g}. For earlier "
-                "ones use states()."
+                f"A forecast needs times after the last row, at {model._system.index[-1]:g}. "
+                "For earlier ones use states()."
             )
         blank = np.full((len(wanted), seen.shape[1]), np.nan)
-        timeline = model._calendar.timeline(np.r_[model._index, wanted], np.r_[seen, blank])
+        timeline = model._system.calendar.timeline(
+            np.r_[model._system.index, wanted], np.r_[seen, blank]
+        )
 
         def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
-            cloud = model._engine.filter(model._timeline, theta, particles, seed).cloud
+            cloud = model._engine.filter(model._system.timeline, theta, particles, seed).cloud
             states = np.random.default_rng(seed).choice(cloud.state, count)
             future = model._engine.simulate(timeline, theta, seed + 1, states, len(seen))
             return np.concatenate(future, axis=2)
 
-        columns = [f"{c}_observed" if c in model.states else c for c in model._columns]
+        columns = [f"{c}_observed" if c in model.states else c for c in model._system.columns]
         names = model.states + columns
         return self._pool(paths, {"time": wanted, "state": names}, level)
 
-    def profile(self, name: str, values: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def profile(
+        self, name: str, values: Numbers | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
         """The log-likelihood at each of `values` of a parameter, with the others refitted.
 
         `attrs["interval"]` is where the curve crosses the threshold for `level`; an end that lies
@@ -137,7 +147,7 @@ class CompartmentFit(Fit):
         model, estimate, k = self.model, self._estimate, self._position(name)
         if self.is_posterior:
             raise ModelError("A profile needs the result of fit().")
-        bounds, own = model._bounds, model._bounds[k : k + 1]
+        bounds, own = model._system.bounds, model._system.bounds[k : k + 1]
         others = np.arange(len(bounds)) != k
         # On the free scale, the normal approximation says where the others will be, and how widely.
         best = scales.to_free(estimate.values, bounds)
@@ -167,13 +177,17 @@ class CompartmentFit(Fit):
             peak = estimate.values[k], best, self.log_likelihood
             return profile_table(name, values, refit, peak, critical)
 
-    def plot(self, ax: Axes = None) -> Axes:
+    def plot(self, ax: Panels | None = None) -> Panels:
         """Draw each column against what the filtered states predict, and the effective sample size.
 
         Given one axes, it draws only the columns.
         """
-        model, engine, timeline = self.model, self.model._engine, self.model._timeline
-        times, columns, xlabel = model._index, model._columns, plotting.plain(model._time)
+        model, engine, timeline = self.model, self.model._engine, self.model._system.timeline
+        times, columns, xlabel = (
+            model._system.index,
+            model._system.columns,
+            plotting.plain(model._system.time),
+        )
 
         def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
             kept = np.random.default_rng(seed).integers(particles, size=count)
@@ -186,7 +200,7 @@ class CompartmentFit(Fit):
             return engine.report(timeline, theta, seed + 1, states)
 
         fitted = self._pool(paths, {"time": times, "column": columns}, 0.95)
-        together = ax is not None and np.size(ax) == 1
+        together = plotting.is_single(ax)
         axes = plotting.panels(ax, 1 if together else len(columns) + 1, columns=2)
         for k, column in enumerate(columns):
             panel = axes[0 if together else k]

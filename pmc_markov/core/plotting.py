@@ -7,10 +7,14 @@ import numpy as np
 import xarray as xr
 
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.types import Array, Axes
+from pmc_markov.core.types import (
+    Array,
+    Axes,
+    Panels,
+)
 
 
-def panels(ax: Axes, count: int, columns: int = 3) -> Array:
+def panels(ax: Panels | None, count: int, columns: int = 3) -> Array:
     """`count` axes: the user's, or those of a new figure."""
     if ax is not None:
         given = np.ravel(np.array(ax, dtype=object))
@@ -30,7 +34,12 @@ def panels(ax: Axes, count: int, columns: int = 3) -> Array:
     return grid.ravel()[:count]
 
 
-def drawn(axes: Array) -> Axes:
+def is_single(ax: Any) -> bool:
+    """Whether the user gave just one axes, so that all must be drawn together."""
+    return ax is not None and np.size(ax) == 1
+
+
+def drawn(axes: Array) -> Panels:
     """What a plot returns: its axes, or an array of them if there are several."""
     return axes[0] if len(axes) == 1 else axes
 

@@ -1,14 +1,27 @@
 """Names for the types that recur in signatures."""
 
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NewType, TypeAlias
 
 import numpy as np
 
 Array: TypeAlias = np.ndarray[Any, Any]
+Lanes: TypeAlias = Any  # exists only inside kernels; see `compute.lanes`. Also an array of them
 Seed: TypeAlias = int | np.random.Generator | None
 Params: TypeAlias = Mapping[Any, Any]  # a pandas Series also serves
-Table: TypeAlias = Any  # a pandas or Polars DataFrame, or a dict of columns
-Tensor: TypeAlias = Any  # a PyTensor variable
-Axes: TypeAlias = Any  # Matplotlib axes, or an array of them
-Lanes: TypeAlias = Any  # see `compute.lanes`; also an array of them
+Numbers: TypeAlias = float | Sequence[float] | Array  # one or several
+Label: TypeAlias = str | int | float  # of a state or a group
+Labels: TypeAlias = Label | Sequence[Label] | Array
+Arrows: TypeAlias = str | Iterable[str]
+Formulas: TypeAlias = Mapping[str, str] | Arrows  # by arrow; a bare arrow has the formula "1"
+Expression: TypeAlias = str | float
+Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
+Smoothing: TypeAlias = str | Mapping[str, Numbers]  # a method, or values by term
+
+if TYPE_CHECKING:
+    import matplotlib.axes
+
+    Axes: TypeAlias = matplotlib.axes.Axes
+else:  # Matplotlib is imported only when a plot is drawn
+    Axes = NewType("Axes", object)
+Panels: TypeAlias = Axes | Array  # one axes, or an array of them

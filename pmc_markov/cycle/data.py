@@ -14,10 +14,13 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, warn
 from pmc_markov.core.limits import check_limit, real_number
-from pmc_markov.core.types import Array, Table
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.cycle.kernels import Plan
 from pmc_markov.tables import histories, matrices
 from pmc_markov.tables.states import as_list, reachable, sorted_labels, split_arrow, state_index
+from pmc_markov.tables.types import Table
 
 LIMIT = "states in a cycle model"
 
@@ -35,6 +38,12 @@ class Counts:
     allowed: Array  # (n, n), the diagonal included
     lower: Array  # (n,): bounds on the diagonal
     steps_per_cycle: int = 1
+
+    @property
+    def gaps(self) -> list[int | Fraction]:
+        """In cycles."""
+        gaps = [Fraction(int(power), self.steps_per_cycle) for power in self.powers]
+        return [int(gap) if gap.denominator == 1 else gap for gap in gaps]
 
     @cached_property
     def plan(self) -> Plan:

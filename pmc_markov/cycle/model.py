@@ -1,9 +1,12 @@
 """Models of the one-cycle matrix behind counts over longer gaps."""
 
+from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.compute.threads import serial_blas
@@ -16,12 +19,19 @@ from pmc_markov.core.errors import (
     warn,
 )
 from pmc_markov.core.limits import whole_number
-from pmc_markov.core.types import Array, Params, Seed, Table
+from pmc_markov.core.types import (
+    Array,
+    Arrows,
+    Params,
+    Seed,
+)
 from pmc_markov.cycle.data import by_gap, constrain, tally
 from pmc_markov.cycle.fitting import search
 from pmc_markov.cycle.fitting.polish import multinomial, powers_of
 from pmc_markov.cycle.results import CycleFit
 from pmc_markov.inference.model import (
+    Arguments,
+    Learned,
     Model,
     Priors,
     posterior_median,
@@ -31,9 +41,20 @@ from pmc_markov.inference.model import (
 )
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import as_list, label
+from pmc_markov.tables.types import Matrix, Table
 
 
-class CycleModel(Model):
+@dataclass(frozen=True)
+class CycleArguments(Arguments):
+    """Those of `CycleModel`, in its order."""
+
+    counts: Any
+    cycles: Any
+    allowed: Any
+    min_stay: Any
+
+
+class CycleModel(Model[CycleFit]):
     """The transition matrix for one cycle, from counts of moves over several cycles.
 
     Parameters
@@ -56,21 +77,28 @@ class CycleModel(Model):
     """
 
     _fit_class = CycleFit
+    _arguments_class = CycleArguments
     _dense = True
 
     def __init__(
-        self, counts: Any, cycles: Any = None, allowed: Any = None, min_stay: float = 0
+        self,
+        counts: Matrix,
+        cycles: float | Fraction | None = None,
+        allowed: Arrows | None = None,
+        min_stay: float = 0,
     ) -> None:
-        self.states, gaps = by_gap(counts, cycles)
-        self._counts = constrain(self.states, gaps, allowed, min_stay)
-        self._gaps = list(gaps)
-        self._as_dict = cycles is None or len(gaps) > 1 or isinstance(counts, dict)
-        self._arguments = {
-            "counts": self._as_given(self._counts.tables),
-            "cycles": None if self._as_dict else cycles,
-            "allowed": None if allowed is None else as_list(allowed),
-            "min_stay": min_stay,
-        }
+        self._set_up(CycleArguments(counts, cycles, allowed, min_stay), None)
+
+    def _set_up(self, given: CycleArguments, learned: Learned) -> None:
+        self.states, gaps = by_gap(given.counts, given.cycles)
+        self._counts = constrain(self.states, gaps, given.allowed, given.min_stay)
+        as_dict = given.cycles is None or len(gaps) > 1 or isinstance(given.counts, dict)
+        self._arguments = CycleArguments(
+            self._labelled(self._counts.tables, as_dict),
+            None if as_dict else given.cycles,
+            None if given.allowed is None else as_list(given.allowed),
+            given.min_stay,
+        )
         pairs = np.argwhere(self._counts.estimated)
         self.parameter_names = [f"{self.states[i]} -> {self.states[j]}" for i, j in pairs]
 
@@ -84,7 +112,7 @@ class CycleModel(Model):
         state: str,
         cycle_length: float = 1,
         time_unit: str | None = None,
-        allowed: Any = None,
+        allowed: Arrows | None = None,
         min_stay: float = 0,
     ) -> Self:
         """A model of the moves between consecutive rows of a long table.
@@ -94,10 +122,9 @@ class CycleModel(Model):
         counts = tally(data, subject, time, state, cycle_length, time_unit)
         return cls(counts, allowed=allowed, min_stay=min_stay)
 
-    def _as_given(self, tables: Array) -> Any:
+    def _labelled(self, tables: Array, as_dict: bool) -> Any:
         frames = [matrices.labelled(table, self.states) for table in tables]
-        gaps = [int(gap) if gap.denominator == 1 else gap for gap in self._gaps]
-        return dict(zip(gaps, frames, strict=True)) if self._as_dict else frames[0]
+        return dict(zip(self._counts.gaps, frames, strict=True)) if as_dict else frames[0]
 
     def _matrices(self, values: Array) -> Array:
         """From parameters on the last axis to matrices for one step."""
@@ -125,12 +152,12 @@ class CycleModel(Model):
         chances /= chances.sum(axis=-1, keepdims=True)
         return random.multinomial(totals, chances, (size, *totals.shape))
 
-    def simulate(self, params: Params, seed: Seed = None) -> Any:
+    def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame | dict[Any, pd.DataFrame]:
         """New counts with the same totals by row, as a DataFrame or a dict of them by gap."""
         if (matrix := self._read(params)) is None:
             raise ModelError("params must be probabilities that sum to one from each state.")
         (tables,) = self._draw(powers_of(self._counts, matrix), np.random.default_rng(seed), 1)
-        return self._as_given(tables)
+        return self._labelled(tables, self._arguments.cycles is None)
 
     def _search(self, seed: Seed, starts: int | None) -> dict[str, Any]:
         usual = search.default_starts(len(self.states))
@@ -185,7 +212,6 @@ class CycleModel(Model):
 
     def _build(self, priors: Priors) -> dict[str, Any]:
         from pmc_markov.cycle.graph.distributions import dirichlet_rows, observe_counts
-        from pmc_markov.graph.versions import pm
 
         counts = self._counts
         named = {label(k): v for k, v in priors.items()} if isinstance(priors, dict) else priors
@@ -194,11 +220,10 @@ class CycleModel(Model):
         floor = 0.5 / (counts.powers @ counts.tables.sum(axis=2)).mean()
         start = counts.feasible(self._default_search["found"][0]["matrix"], min(floor, 1e-3))
         matrix = dirichlet_rows(counts, own, start)
-        pm.Deterministic("params", matrix[np.nonzero(counts.estimated)], dims="parameter")
         observe_counts("moves", matrix, self.states, counts.tables, counts.powers)
         return {}
 
-    def _posterior(self, groups: dict[str, Any]) -> Any:
+    def _posterior(self, groups: dict[str, Any]) -> CycleFit:
         if (elsewhere := 1 - self._default_search["modes"]["mass"][0]) > 0.05:
             warn(
                 f"Other modes hold about {elsewhere:.0%} of the posterior mass, and chains that "
@@ -212,7 +237,7 @@ class CycleModel(Model):
         return self._sampled(groups, score, **self._default_search)
 
     def __repr__(self) -> str:
-        moves, gaps = self._counts.tables.sum(), ", ".join(map(str, self._gaps))
+        moves, gaps = self._counts.tables.sum(), ", ".join(map(str, self._counts.gaps))
         return (
             f"CycleModel: {moves:,.0f} moves over {gaps} cycles, states "
             f"{listing(self.states, 50)}\n"

@@ -9,11 +9,14 @@ import xarray as xr
 from scipy import special
 
 from pmc_markov.compute.threads import serial_blas, spans
-from pmc_markov.core import plotting
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import real_number, whole_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array, Axes
+from pmc_markov.core.types import (
+    Array,
+    Panels,
+)
+from pmc_markov.cycle import plots
 from pmc_markov.cycle.fitting.polish import Peak, multinomial, polish, powers_of
 from pmc_markov.cycle.fitting.search import TIE, Mode, run_em
 from pmc_markov.inference.estimate import Score, from_draws
@@ -125,7 +128,7 @@ class CycleFit(Fit):
             )
         return self._at_mode(self.model, self._details, int(rank))
 
-    def transition_probabilities(self, cycles: Any = 1, level: float = 0.95) -> xr.Dataset:
+    def transition_probabilities(self, cycles: float = 1, level: float = 0.95) -> xr.Dataset:
         """The chance of each target state after `cycles` cycles, from each source."""
         model = self.model
         steps = real_number("cycles", cycles, 0) * model._counts.steps_per_cycle
@@ -151,32 +154,15 @@ class CycleFit(Fit):
         p_value = (1 + extreme.sum()) / (1 + len(extreme))
         return pd.Series({"statistic": statistic, "p_value": p_value})
 
-    def plot(self, ax: Axes = None) -> Axes:
+    def plot(self, ax: Panels | None = None) -> Panels:
         """Draw the observed proportions against the fitted chances over each gap."""
-        (ax,) = plotting.panels(ax, 1)
         counts = self.model._counts
-        states = self.model.states
-        fitted = powers_of(counts, self._step)
-        totals = counts.tables.sum(axis=2, keepdims=True)
-        seen = counts.tables / np.maximum(totals, 1e-300)
-        reach = 1.96 * np.sqrt(np.abs(fitted * (1 - fitted)) / np.maximum(totals, 1))
-        ax.axline((0, 0), slope=1, color="0.7", lw=1)
-        for i in np.flatnonzero(totals.any(axis=(0, 2))):
-            x, y, bars = (part[totals[:, i, 0] > 0, i].ravel() for part in (fitted, seen, reach))
-            ax.errorbar(x, y, bars, fmt="o", ms=4, lw=1, label=plotting.plain(states[i]))
-        ax.set(xlabel="fitted probability over the gap", ylabel="observed proportion")
-        plotting.legend(ax, "from")
-        return ax
+        return plots.proportions(counts, powers_of(counts, self._step), ax)
 
-    def plot_modes(self, ax: Axes = None) -> Axes:
+    def plot_modes(self, ax: Panels | None = None) -> Panels:
         """Draw the log-likelihood at which each start ended, ranked. A shelf is a maximum."""
-        (ax,) = plotting.panels(ax, 1)
-        ranked = self._details["ranked"]
         best = self._details["modes"]["log_likelihood"].max()
-        ax.plot(np.arange(1, len(ranked) + 1), np.minimum(ranked - best, 0), ".", ms=3)
-        ax.set_yscale("symlog", linthresh=1)
-        ax.set(xlabel="start, by rank", ylabel="log-likelihood less the best")
-        return ax
+        return plots.modes(self._details["ranked"] - best, ax)
 
     def _tables(self) -> list[pd.DataFrame]:
         return [self.matrix, self.summary()]

@@ -9,12 +9,15 @@ from scipy import linalg
 
 from pmc_markov.compute.threads import serial_blas, spans
 from pmc_markov.core.limits import check_limit, whole_number
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.cycle.data import LIMIT, Counts
 from pmc_markov.cycle.fitting import starts
 from pmc_markov.cycle.fitting.polish import polish, squares
 from pmc_markov.cycle.fitting.search import default_starts, search
 from pmc_markov.tables import matrices
+from pmc_markov.tables.types import Matrix
 
 _SLACK = 1e-9
 
@@ -68,7 +71,7 @@ def _same(a: complex, b: complex) -> bool:
     return abs(a - b) <= 1e-5 * abs(b) + 1e-12
 
 
-def stochastic_roots(P: Any, cycles: int) -> Roots:
+def stochastic_roots(P: Matrix, cycles: int) -> Roots:
     """Every primary root of `P` that is itself a transition matrix.
 
     A primary root takes one branch for each distinct eigenvalue. If there is none, the list is
@@ -118,7 +121,7 @@ def stochastic_roots(P: Any, cycles: int) -> Roots:
     return roots
 
 
-def nearest_root(P: Any, cycles: int) -> Any:
+def nearest_root(P: Matrix, cycles: int) -> pd.DataFrame | Array:
     """The transition matrix whose power `cycles` is closest to `P`, in the Frobenius norm.
 
     Absorbing states stay so. With counts, `CycleModel` is better: it weighs rows by their size.

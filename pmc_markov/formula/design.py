@@ -10,7 +10,9 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, ModelError, listing, suggestion
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.expressions import syntax
 from pmc_markov.formula.parsing import ParsedFormula, parse_formula
 from pmc_markov.formula.smooths import Smooth
@@ -83,6 +85,7 @@ class Design:
     ) -> None:
         self.labels = list(formulas)
         self.formulas = dict(formulas)
+        self.table = table  # what the terms learned their means and knots from
         self.variables = needed_columns(formulas.values())
         self._kinds = table[self.variables].dtypes
         self._sources: dict[str, tuple[Terms | Smooth, list[int]]] = {}

@@ -14,7 +14,10 @@ from pytensor.graph import Constant, clone_replace, graph_inputs
 from pytensor.raise_op import Assert
 
 from pmc_markov.compute.random_kernels import SEEDS
-from pmc_markov.core.types import Array, Tensor
+from pmc_markov.core.types import (
+    Array,
+)
+from pmc_markov.graph.types import Tensor
 from pmc_markov.graph.versions import random_draw
 
 

@@ -6,8 +6,8 @@ import pytensor.tensor as pt
 
 from pmc_markov.compute.matrix_kernels import expm_jets
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.types import Tensor
 from pmc_markov.graph.op import KernelOp
+from pmc_markov.graph.types import Tensor, TensorLike
 
 
 class JetOp(KernelOp):
@@ -48,7 +48,7 @@ class Expm(JetOp):
         return expm_jets
 
 
-def expm(Q: Any) -> Tensor:
+def expm(Q: TensorLike) -> Tensor:
     """The matrix exponential, batched over leading axes and differentiable to any order.
 
     Parameters

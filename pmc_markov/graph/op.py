@@ -11,9 +11,12 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, FunctionGraph, Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
-from pmc_markov.core.types import Array, Tensor
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.graph.import_hook import after_import
 from pmc_markov.graph.linking import link
+from pmc_markov.graph.types import Tensor
 
 _SERIAL = itertools.count()
 

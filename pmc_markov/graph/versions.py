@@ -29,6 +29,11 @@ def find_map(model: Any, start: dict[str, Any] | None = None, **options: Any) ->
         return pm.find_MAP(model=model, progressbar=False, **starting, **options)
 
 
+def new_model(coords: dict[str, Any]) -> Any:
+    """A PyMC model that stands alone, even inside a user's `with` block."""
+    return pm.Model(coords=coords, model=None)
+
+
 def to_idata(groups: dict[str, xr.Dataset]) -> Any:
     """The container that this ArviZ reads."""
     return xr.DataTree.from_dict(groups) if PYMC_6 else az.InferenceData(**groups)

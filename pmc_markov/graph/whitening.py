@@ -10,8 +10,11 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from pmc_markov.compute.jit import kernel
-from pmc_markov.core.types import Array, Tensor
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.graph.op import KernelOp
+from pmc_markov.graph.types import Tensor
 
 
 @kernel

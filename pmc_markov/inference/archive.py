@@ -16,7 +16,9 @@ import pandas as pd
 import xarray as xr
 
 from pmc_markov.core.errors import DataError
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 
 FORMAT, VERSION = "pmc-markov fit", 1
 

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.inference.trust_region import Local, maximise
 
 LEVEL_SD, EFFECT_SD, SMOOTH_SD = 2.0, 1.0, 1.0
@@ -32,8 +34,9 @@ class Coefficients:
     penalties: dict[str, Array]  # a weight for each coefficient, by smoothing parameter
 
     @classmethod
-    def of(cls, design: Any, levels: Array, table: Any) -> Self:
+    def of(cls, design: Any, levels: Array) -> Self:
         """Those of a `Design`, centred where its predictors are constant at `levels`."""
+        table = design.table
         some = design.columns(table.iloc[:: max(1, len(table) // 200)], standardised=True)
         centre = design.constant_at(levels, some)
         return cls(design.names, design.to_user, centre, design.is_intercept, design.penalties)

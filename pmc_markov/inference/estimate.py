@@ -9,7 +9,9 @@ import numpy as np
 from scipy import special
 
 from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, listing, warn
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.inference import scales
 
 DRAWS = 2_000

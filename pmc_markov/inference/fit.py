@@ -15,7 +15,11 @@ from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core import plotting
 from pmc_markov.core.errors import IdentifiabilityWarning, check_known, listing, warn
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import Array, Axes
+from pmc_markov.core.types import (
+    Array,
+    Panels,
+)
+from pmc_markov.graph.types import InferenceData
 from pmc_markov.inference import archive
 from pmc_markov.inference.estimate import Estimate, quantiles
 
@@ -99,7 +103,7 @@ class Fit:
         return bool(self._estimate.converged)
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> InferenceData:
         """Draws for ArviZ, in the variable `params`: the posterior, or its approximation."""
         from pmc_markov.graph.versions import to_idata
 
@@ -132,16 +136,16 @@ class Fit:
     def _interval(self, level: float) -> Array:
         return self._estimate.interval(level)
 
-    def plot(self, ax: Axes = None) -> Axes:
+    def plot(self, ax: Panels | None = None) -> Panels:
         """Draw each estimate with its interval, and return the axes."""
-        (ax,) = plotting.panels(ax, 1)
+        (panel,) = plotting.panels(ax, 1)
         table = self.summary()
         rows = np.arange(len(table))
-        ax.hlines(rows, table["lower"], table["upper"])
-        ax.plot(table["estimate"], rows, "o")
-        ax.set_yticks(rows, [plotting.plain(name) for name in table.index])
-        ax.set(xlabel="estimate and 95% interval", ylim=(len(table) - 0.5, -0.5))
-        return ax
+        panel.hlines(rows, table["lower"], table["upper"])
+        panel.plot(table["estimate"], rows, "o")
+        panel.set_yticks(rows, [plotting.plain(name) for name in table.index])
+        panel.set(xlabel="estimate and 95% interval", ylim=(len(table) - 0.5, -0.5))
+        return panel
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `pmm.load` reads. It includes the columns that the model used."""

@@ -4,17 +4,24 @@ import copy
 import dataclasses
 import warnings
 from collections.abc import Mapping
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from pmc_markov.core.errors import ModelError, check_known, listing
-from pmc_markov.core.types import Array, Params, Seed
+from pmc_markov.core.types import (
+    Array,
+    Params,
+    Seed,
+)
+from pmc_markov.graph.types import PyMCModel, Tensor
 from pmc_markov.inference.estimate import Score, from_draws
 from pmc_markov.inference.fit import Fit
 
-Priors = Mapping[str, Any] | str | None
+Priors = Mapping[Any, Tensor] | str | None
+Learned = dict[str, Any] | None
 
 
 def read_params(
@@ -52,35 +59,55 @@ def read_priors(priors: Priors, names: list[str]) -> dict[str, Any]:
     return dict(priors)
 
 
-def given_arguments(scope: dict[str, Any]) -> dict[str, Any]:
-    """A constructor's arguments from its `locals()`, copied so that the user cannot change them."""
-    names = [name for name in scope if name not in ("self", "__class__")]
-    mutable = dict | list | set | np.ndarray | pd.Series
-    return {
-        n: copy.deepcopy(scope[n]) if isinstance(scope[n], mutable) else scope[n] for n in names
-    }
+@dataclass(frozen=True)
+class Arguments:
+    """A constructor's arguments, which are what a saved fit holds of its model.
+
+    Each family lists its own as fields. One that is added later needs a default, for old files.
+    """
+
+    def __post_init__(self) -> None:
+        # Copies, so that the user's later changes cannot reach the model. Tables are cut down to
+        # the columns in use, and copied then.
+        for name, value in vars(self).items():
+            if isinstance(value, dict | list | set | np.ndarray | pd.Series):
+                object.__setattr__(self, name, copy.deepcopy(value))
 
 
-class Model:
+FitType = TypeVar("FitType", bound=Fit)
+
+
+class Model(Generic[FitType]):
     """A base that gives `to_pymc`, `sample` and saving, from a few hooks."""
 
-    _fit_class: type[Fit]
+    _fit_class: type[FitType]
+    _arguments_class: ClassVar[type[Arguments]]
     _target_accept = 0.9
     _dense = False  # whether NUTS must learn a full mass matrix, with no whitening to rely on
-    _learned: Any = None  # what the terms learned from the data, when a saved model is rebuilt
-    _arguments: dict[str, Any]  # the constructor's, as plain data
+    _arguments: Any  # an `_arguments_class`, as plain data
 
     parameter_names: list[str]
+
+    def _set_up(self, arguments: Any, learned: Learned) -> None:
+        """Check the arguments, and keep the records that are made from them.
+
+        `learned` is None for a new model. A saved one passes what `_learned` gave.
+        """
+        raise NotImplementedError
+
+    def _learned(self) -> Learned:
+        """What the terms learned from the data, such as knots, which must never be found anew."""
+        return None
 
     def _build(self, priors: Priors) -> dict[str, Any]:
         """Fill the current PyMC model, and return starting values for its variables."""
         raise NotImplementedError
 
-    def _posterior(self, groups: dict[str, Any]) -> Any:
+    def _posterior(self, groups: dict[str, Any]) -> FitType:
         """The fit for ArviZ's groups of some chains; see `_sampled`."""
         raise NotImplementedError
 
-    def to_pymc(self, priors: Priors = None) -> Any:
+    def to_pymc(self, priors: Priors = None) -> PyMCModel:
         """The same likelihood as a PyMC model, whose variable `params` holds the parameters.
 
         Parameters
@@ -93,14 +120,14 @@ class Model:
         return self._pymc(priors)[0]
 
     def _pymc(self, priors: Priors, **options: Any) -> tuple[Any, dict[str, Any]]:
-        from pmc_markov.graph.versions import pm
+        from pmc_markov.graph.versions import new_model
 
-        with pm.Model(coords={"parameter": self.parameter_names}, model=None) as model:
+        with new_model({"parameter": self.parameter_names}) as model:
             return model, self._build(priors, **options)
 
     def sample(
         self, draws: int = 1000, *, priors: Priors = None, seed: Seed = None, **kwargs: Any
-    ) -> Any:
+    ) -> FitType:
         """Sample the posterior by NUTS, and check the chains.
 
         Parameters
@@ -120,7 +147,7 @@ class Model:
         dense = self._dense or (isinstance(priors, Mapping) and bool(priors))
         return self._posterior(run_nuts(model, start, draws, seed, options | kwargs, dense))
 
-    def _sampled(self, groups: dict[str, Any], score: Score, **details: Any) -> Any:
+    def _sampled(self, groups: dict[str, Any], score: Score, **details: Any) -> FitType:
         """Check the chains, and make their fit. `score` is at the posterior median."""
         from pmc_markov.graph.sampling import check_chains
 
@@ -133,16 +160,15 @@ class Model:
         return self._fit_class(self, estimate, checks | details, groups)
 
     def _saved(self) -> dict[str, Any]:
-        return {"arguments": self._arguments, "learned": self._learned}
+        return {"arguments": vars(self._arguments), "learned": self._learned()}
 
     @classmethod
     def _restore(cls, saved: dict[str, Any]) -> Self:
-        """Rebuild through the constructor, so that a file passes every check that input does."""
+        """Rebuild by the constructor's steps, so that a file passes every check that input does."""
         model = cls.__new__(cls)
-        model._learned = saved["learned"]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            cls.__init__(model, **saved["arguments"])
+            model._set_up(cls._arguments_class(**saved["arguments"]), saved["learned"])
         return model
 
 

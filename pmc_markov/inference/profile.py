@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.core.limits import read_numbers
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 
 
 def profile_table(

@@ -7,7 +7,9 @@ import numpy as np
 from scipy.special import expit, logit
 
 from pmc_markov.core.errors import ModelError, check_known
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 
 LOG_SD, REAL_SD = 3.0, 10.0  # of the default priors beyond one bound, and with none
 

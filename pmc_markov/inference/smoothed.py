@@ -11,7 +11,12 @@ from scipy import special
 from pmc_markov import tables
 from pmc_markov.core import plotting
 from pmc_markov.core.errors import ModelError, suggestion
-from pmc_markov.core.types import Array, Axes
+from pmc_markov.core.types import (
+    Array,
+    Axes,
+    Labels,
+    Panels,
+)
 from pmc_markov.inference.fit import Fit, quantity
 from pmc_markov.tables.states import as_list
 
@@ -34,7 +39,7 @@ def _draw(ax: Axes, term: xr.Dataset, spec: Any, seen: pd.DataFrame) -> None:
     x, *others = spec.variables
     if others:
         reach = float(np.abs(term["estimate"]).max()) + 1e-9
-        colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+        colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
         surface = ax.pcolormesh(term[x], term[others[0]], term["estimate"].T, **colours)
         ax.plot(seen[x], seen[others[0]], "k.", markersize=1, alpha=0.25)
         ax.figure.colorbar(surface, ax=ax, label="effect")
@@ -49,7 +54,7 @@ def _draw(ax: Axes, term: xr.Dataset, spec: Any, seen: pd.DataFrame) -> None:
 
 
 class RegressionFit(Fit):
-    """A fit whose model has formulas: a `_design`, and the `_covariates` that it learned from."""
+    """A fit whose model has formulas: its `_design`."""
 
     def _curve(self, name: str) -> Any:
         curves = self.model._design.curves
@@ -60,7 +65,7 @@ class RegressionFit(Fit):
     def smooths(self) -> pd.DataFrame:
         """Each smooth's `edf`, and an approximate `p_value` for its being zero everywhere."""
         estimate, rows = self._estimate, {}
-        table = self.model._covariates
+        table = self.model._design.table
         table = table.iloc[:: max(1, len(table) // 5000)]
         for name, curve in self.model._design.curves.items():
             at = curve.positions
@@ -77,7 +82,9 @@ class RegressionFit(Fit):
         """The smoothing parameters by term, as `fit(smoothing=...)` takes them."""
         return dict(self._details.get("smoothing", {}))
 
-    def term(self, name: str, at: Any = None, level: float = 0.95) -> xr.Dataset:
+    def term(
+        self, name: str, at: Mapping[str, Labels] | None = None, level: float = 0.95
+    ) -> xr.Dataset:
         """A smooth's curve or surface with its pointwise band, on the predictor's scale.
 
         Parameters
@@ -88,7 +95,7 @@ class RegressionFit(Fit):
             Values for each of its variables. By default they span the data.
         """
         curve = self._curve(name)
-        table = self.model._covariates
+        table = self.model._design.table
         if not isinstance(at or {}, Mapping):
             raise ModelError("at must map the smooth's variables to values, as in {'age': [50]}.")
         variables, coords = curve.smooth.spec.variables, {}
@@ -120,9 +127,9 @@ class RegressionFit(Fit):
         reach = estimate.critical_value(level) * np.sqrt(variance).reshape(shape)
         return quantity(centre, centre - reach, centre + reach, coords)
 
-    def plot_smooths(self, names: Any = None, ax: Axes = None) -> Axes:
+    def plot_smooths(self, names: Labels | None = None, ax: Panels | None = None) -> Panels:
         """Draw each smooth: a curve with its band and a rug, or a surface with the data on it."""
-        design, table = self.model._design, self.model._covariates
+        design, table = self.model._design, self.model._design.table
         names = as_list(names or design.curves)
         if not names:
             raise ModelError("The model has no smooth terms to plot.")

@@ -12,7 +12,9 @@ import numpy as np
 from pmc_markov.core.errors import ModelError, check_choice, listing, suggestion
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.inference.coefficients import SMOOTH_SD, Coefficients
 from pmc_markov.inference.trust_region import Local, maximise
 

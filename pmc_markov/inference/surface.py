@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.inference.trust_region import Local
 
 

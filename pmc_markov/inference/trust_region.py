@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 
 
 class Local(NamedTuple):

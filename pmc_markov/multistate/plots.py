@@ -3,24 +3,26 @@
 import xarray as xr
 
 from pmc_markov.core.plotting import band, drawn, legend, panels, plain
-from pmc_markov.core.types import Axes
+from pmc_markov.core.types import (
+    Panels,
+)
 from pmc_markov.tables.states import Graph, reachable
 
 
-def prevalence(shares: xr.Dataset, time: str, ax: Axes) -> Axes:
+def prevalence(shares: xr.Dataset, time: str, ax: Panels | None) -> Panels:
     """Observed shares as points, on expected shares as lines."""
-    (ax,) = panels(ax, 1)
+    (panel,) = panels(ax, 1)
     for state in shares["state"].values:
         one = shares.sel(state=state)
-        colour = band(ax, one["time"], one, state)
-        ax.plot(one["time"], one["observed"], "o", color=colour, markersize=3.5)
-    ax.set(xlabel=plain(time), ylabel="share", title="Observed (points) and expected prevalence")
-    ax.set_ylim(-0.02, 1.02)
-    legend(ax, "state")
-    return ax
+        colour = band(panel, one["time"], one, state)
+        panel.plot(one["time"], one["observed"], "o", color=colour, markersize=3.5)
+    panel.set(xlabel=plain(time), ylabel="share", title="Observed (points) and expected prevalence")
+    panel.set_ylim(-0.02, 1.02)
+    legend(panel, "state")
+    return panel
 
 
-def rates(matrices: xr.Dataset, graph: Graph, time: str, ax: Axes) -> Axes:
+def rates(matrices: xr.Dataset, graph: Graph, time: str, ax: Panels | None) -> Panels:
     """One panel for each arrow."""
     axes = panels(ax, len(graph.ends))
     for panel, arrow, (source, target) in zip(axes, graph.arrows, graph.ends, strict=True):
@@ -31,7 +33,7 @@ def rates(matrices: xr.Dataset, graph: Graph, time: str, ax: Axes) -> Axes:
     return drawn(axes)
 
 
-def probabilities(chances: xr.Dataset, graph: Graph, time: str, ax: Axes) -> Axes:
+def probabilities(chances: xr.Dataset, graph: Graph, time: str, ax: Panels | None) -> Panels:
     """One panel for each source that can be left."""
     sources = (~graph.absorbing).nonzero()[0]
     reach = reachable(graph.adjacent)
@@ -46,13 +48,13 @@ def probabilities(chances: xr.Dataset, graph: Graph, time: str, ax: Axes) -> Axe
     return drawn(axes)
 
 
-def occupancy(chances: xr.Dataset, time: str, ax: Axes) -> Axes:
+def occupancy(chances: xr.Dataset, time: str, ax: Panels | None) -> Panels:
     """The chances of the targets, stacked."""
-    (ax,) = panels(ax, 1)
+    (panel,) = panels(ax, 1)
     times = chances["time"].values
     labels = [plain(state) for state in chances["target"].values]
-    ax.stackplot(times, chances["estimate"].values.T, labels=labels, alpha=0.8)
-    ax.set(xlabel=plain(time), ylabel="probability", xlim=(times[0], times[-1]), ylim=(0, 1))
-    ax.set_title(f"From {plain(chances['source'].item())}")
-    legend(ax, "state")
-    return ax
+    panel.stackplot(times, chances["estimate"].values.T, labels=labels, alpha=0.8)
+    panel.set(xlabel=plain(time), ylabel="probability", xlim=(times[0], times[-1]), ylim=(0, 1))
+    panel.set_title(f"From {plain(chances['source'].item())}")
+    legend(panel, "state")
+    return panel

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,26 @@ import xarray as xr
 from pmc_markov import tables
 from pmc_markov.core.errors import ModelError, suggestion
 from pmc_markov.core.limits import read_times, real_number
-from pmc_markov.core.types import Array, Axes
+from pmc_markov.core.types import (
+    Array,
+    Label,
+    Labels,
+    Numbers,
+    Panels,
+)
 from pmc_markov.inference.fit import quantity
 from pmc_markov.inference.smoothed import RegressionFit
 from pmc_markov.multistate import plots
 from pmc_markov.multistate.data.prevalence import observed_shares, profiles
+from pmc_markov.multistate.data.study import Study
 from pmc_markov.multistate.fitting import hidden
 from pmc_markov.multistate.fitting.projection import People, Question, plan
 from pmc_markov.tables.codes import first_of_each, row_codes
 from pmc_markov.tables.states import Graph, as_list, state_index
+from pmc_markov.tables.types import Profile
+
+if TYPE_CHECKING:
+    from pmc_markov.multistate.model import MultiStateModel
 
 
 class MultiStateFit(RegressionFit):
@@ -31,13 +42,18 @@ class MultiStateFit(RegressionFit):
     """
 
     family = "multistate"
+    model: "MultiStateModel"
+
+    @property
+    def _study(self) -> Study:
+        return self.model._study
 
     @property
     def _square(self) -> dict[str, Any]:
         return {"source": self.model.states, "target": self.model.states}
 
     def _people(self, at: Any, start: Any) -> People:
-        model, clock = self.model, self.model._clock
+        model, clock = self.model, self._study.clock
         if at is None or isinstance(at, Mapping | pd.Series):
             given = {} if at is None else dict(at.items())
             known = [name for name in model._design.variables if name not in clock.supplied]
@@ -64,8 +80,8 @@ class MultiStateFit(RegressionFit):
             table.iloc[first_of_each(codes)],
             np.bincount(codes) / len(codes),
             real_number("start", start),
-            model._varies,
-            float(np.ptp(model._visits.time)),
+            self._study.declared.varies,
+            float(np.ptp(self._study.visits.time)),
         )
 
     def _ask(
@@ -79,7 +95,7 @@ class MultiStateFit(RegressionFit):
     def _over_time(
         self, times: Any, people: People, discount: float | None, level: float, **options: Any
     ) -> xr.Dataset:
-        graph = self.model._graph
+        graph = self._study.graph
         wanted = read_times(times, people.start, endless=discount is not None)
         distinct, back = np.unique(wanted, return_inverse=True)
         question = Question(graph, np.arange(len(graph.ends)), distinct, discount)
@@ -88,15 +104,21 @@ class MultiStateFit(RegressionFit):
         return result if np.ndim(times) else result.isel(time=0, drop=True)
 
     def rates(
-        self, at: Any = None, times: Any = None, level: float = 0.95, *, start: float = 0
+        self,
+        at: Profile | None = None,
+        times: Numbers | None = None,
+        level: float = 0.95,
+        *,
+        start: float = 0,
     ) -> xr.Dataset:
         """The matrix of rates, Q, at time `start`; or one for each of `times`."""
-        graph, time = self.model._graph, self.model._clock.time
+        graph, time = self._study.graph, self._study.clock.time
         if times is None and isinstance(at, Mapping) and time in at:
             at, start = {name: value for name, value in at.items() if name != time}, at[time]
         people = self._people(at, start)
         arrows = len(graph.ends)
-        wanted = read_times(start if times is None else times)
+        asked = start if times is None else times
+        wanted = read_times(asked)
         columns = people.columns(wanted)
         design = people.design
         sign = 1 - 2 * np.eye(len(graph.states))
@@ -122,7 +144,7 @@ class MultiStateFit(RegressionFit):
         result = size * (sign * present)
         ends = result["lower"], result["upper"]  # the diagonal's sign exchanges them
         result["lower"], result["upper"] = np.minimum(*ends), np.maximum(*ends)
-        return (result if np.ndim(times) else result.isel(time=0, drop=True)) + 0.0
+        return (result if np.ndim(asked) else result.isel(time=0, drop=True)) + 0.0
 
     def hazard_ratios(self, level: float = 0.95) -> xr.Dataset:
         """exp(coefficient) for each effect on a rate, along the dimension `parameter`."""
@@ -135,9 +157,9 @@ class MultiStateFit(RegressionFit):
 
     def transition_probabilities(
         self,
-        time: Any,
+        time: Numbers,
         start: float = 0,
-        at: Any = None,
+        at: Profile | None = None,
         step: float | None = None,
         rule: str = "midpoint",
         level: float = 0.95,
@@ -150,7 +172,12 @@ class MultiStateFit(RegressionFit):
         return self._over_time(time, self._people(at, start), None, level, step=step, rule=rule)
 
     def time_in_states(
-        self, until: Any, start: float = 0, at: Any = None, discount: float = 0, level: float = 0.95
+        self,
+        until: Numbers,
+        start: float = 0,
+        at: Profile | None = None,
+        discount: float = 0,
+        level: float = 0.95,
     ) -> xr.Dataset:
         """The expected time in each target state up to `until`, from each state at `start`.
 
@@ -161,14 +188,16 @@ class MultiStateFit(RegressionFit):
 
     def _first_move(self, discount: float | None) -> Question:
         """A question in which each arrow leads to a copy of its target that is never left."""
-        graph = self.model._graph
+        graph = self._study.graph
         copied = Graph(graph.states * 2, graph.ends + np.array([0, len(graph.states)]))
         return Question(copied, np.arange(len(graph.ends)), np.array([np.inf]), discount)
 
-    def sojourn_times(self, at: Any = None, level: float = 0.95, *, start: float = 0) -> xr.Dataset:
+    def sojourn_times(
+        self, at: Profile | None = None, level: float = 0.95, *, start: float = 0
+    ) -> xr.Dataset:
         """The mean length of a stay that begins at `start`, in each state that can be left."""
         people = self._people(at, start)
-        left = np.flatnonzero(~self.model._graph.absorbing)
+        left = np.flatnonzero(~self._study.graph.absorbing)
         coords = {"state": np.array(self.model.states)[left]}
         if people.varies or len(people.clock.change_points) or len(people.share) > 1:
             question = self._first_move(0.0)
@@ -181,7 +210,9 @@ class MultiStateFit(RegressionFit):
             ]
         return quantity(parts[0], parts[1], parts[2], coords)
 
-    def next_state(self, at: Any = None, level: float = 0.95, *, start: float = 0) -> xr.Dataset:
+    def next_state(
+        self, at: Profile | None = None, level: float = 0.95, *, start: float = 0
+    ) -> xr.Dataset:
         """The chance that the first move after `start` out of each source is to each target."""
         n = len(self.model.states)
         people = self._people(at, start)
@@ -189,10 +220,10 @@ class MultiStateFit(RegressionFit):
         return self._ask(people, question, level, self._square, pick=lambda x: x[:, 0, :n, n:])
 
     def first_passage(
-        self, to: Any, at: Any = None, level: float = 0.95, *, start: float = 0
+        self, to: Labels, at: Profile | None = None, level: float = 0.95, *, start: float = 0
     ) -> xr.Dataset:
         """The mean time from each source until a state in `to`; infinite if that may never come."""
-        graph = self.model._graph
+        graph = self._study.graph
         goal = [state_index(state, graph.states, "first_passage") for state in as_list(to)]
         arrows = np.flatnonzero(~np.isin(graph.ends[:, 0], goal))
         if not goal or not len(arrows):
@@ -210,13 +241,13 @@ class MultiStateFit(RegressionFit):
         return self._ask(people, question, level, coords, pick=elsewhere)
 
     def misclassification(
-        self, at: Any = None, level: float = 0.95, *, start: float = 0
+        self, at: Profile | None = None, level: float = 0.95, *, start: float = 0
     ) -> xr.Dataset:
         """The chance that each true state (source) is recorded as each target."""
         return self._derive(self._confusion(self._people(at, start)), self._square, level)
 
     def _confusion(self, people: People) -> Any:
-        records = self.model._visits.records
+        records = self._study.visits.records
         first = len(self.model.arrows)
         columns = people.columns(np.array([people.start]))[:, 0]
 
@@ -226,23 +257,23 @@ class MultiStateFit(RegressionFit):
 
         return function
 
-    def prevalence(self, times: Any = None, level: float = 0.95) -> xr.Dataset:
+    def prevalence(self, times: Numbers | None = None, level: float = 0.95) -> xr.Dataset:
         """The expected share recorded in each state, beside the `observed` share.
 
         Subjects keep their first covariates; where more than 200 kinds differ, an even sample
         stands for them. Those who enter late are aligned with the earliest. `followed` counts
         the subjects still under observation.
         """
-        model, visits, graph = self.model, self.model._visits, self.model._graph
+        model, visits, graph = self.model, self._study.visits, self._study.graph
         entry = visits.time[visits.first]
         if times is None:
             follow_up = np.quantile(visits.time[visits.last] - entry, 0.95)
             times = entry.min() + np.linspace(0, follow_up, 21)
         wanted = read_times(times, entry.min())
         distinct, back = np.unique(wanted, return_inverse=True)
-        table = model._at_visits[visits.first]
+        table = self._study.covariates[visits.first]
         typical = self._people(None, entry.min())
-        timed = model._varies or len(model._clock.change_points) > 0
+        timed = self._study.declared.varies or len(self._study.clock.change_points) > 0
         delay = (entry - entry.min()) * timed
         first = model._first_states(model._standardised(self.params))[1]
         first *= (visits.weight[visits.first] / first.sum(axis=1))[:, None]
@@ -261,9 +292,9 @@ class MultiStateFit(RegressionFit):
         return result.assign(observed=(("time", "state"), observed), followed=("time", followed))
 
     def _by_row(self, values: Array, columns: Any) -> pd.DataFrame:
-        model, rows = self.model, self.model._visits.row
+        rows = self._study.visits.row
         order = np.argsort(rows)
-        return pd.DataFrame(values[order], model._frame.index[rows[order]], columns)
+        return pd.DataFrame(values[order], self._study.frame.index[rows[order]], columns)
 
     def state_probabilities(self) -> pd.DataFrame:
         """The chance of each true state in each row used, given all its subject's rows."""
@@ -282,42 +313,50 @@ class MultiStateFit(RegressionFit):
         return self.model.observed_moves()
 
     def _grid(self, times: Any, start: float | None) -> tuple[Array, float]:
-        seen = self.model._visits.time
+        seen = self._study.visits.time
         start = float(seen.min()) if start is None else start
         end = max(np.quantile(seen, 0.99), start + np.ptp(seen) / 4)
         return (np.linspace(start, end, 41) if times is None else np.atleast_1d(times)), start
 
-    def plot(self, ax: Axes = None, times: Any = None) -> Axes:
+    def plot(self, ax: Panels | None = None, times: Numbers | None = None) -> Panels:
         """Draw the observed share in each state against the expected one and its band."""
-        return plots.prevalence(self.prevalence(times), self.model._clock.time, ax)
+        return plots.prevalence(self.prevalence(times), self._study.clock.time, ax)
 
     def plot_rates(
-        self, at: Any = None, times: Any = None, start: float | None = None, ax: Axes = None
-    ) -> Axes:
+        self,
+        at: Profile | None = None,
+        times: Numbers | None = None,
+        start: float | None = None,
+        ax: Panels | None = None,
+    ) -> Panels:
         """Draw each arrow's rate over time, with its band."""
         times, start = self._grid(times, start)
         rates = self.rates(at, times, start=start)
-        return plots.rates(rates, self.model._graph, self.model._clock.time, ax)
+        return plots.rates(rates, self._study.graph, self._study.clock.time, ax)
 
     def plot_transition_probabilities(
-        self, at: Any = None, times: Any = None, start: float | None = None, ax: Axes = None
-    ) -> Axes:
+        self,
+        at: Profile | None = None,
+        times: Numbers | None = None,
+        start: float | None = None,
+        ax: Panels | None = None,
+    ) -> Panels:
         """Draw the chance of each state over time, in one panel for each state at `start`."""
         times, start = self._grid(times, start)
         chances = self.transition_probabilities(times, start, at)
-        return plots.probabilities(chances, self.model._graph, self.model._clock.time, ax)
+        return plots.probabilities(chances, self._study.graph, self._study.clock.time, ax)
 
     def plot_occupancy(
         self,
-        source: Any = None,
-        at: Any = None,
-        times: Any = None,
+        source: Label | None = None,
+        at: Profile | None = None,
+        times: Numbers | None = None,
         start: float | None = None,
-        ax: Axes = None,
-    ) -> Axes:
+        ax: Panels | None = None,
+    ) -> Panels:
         """Stack the chances of the states over time, from `source` or else the first state."""
         states = self.model.states
         times, start = self._grid(times, start)
         index = 0 if source is None else state_index(source, states, "source")
         chances = self.transition_probabilities(times, start, at).isel(source=index)
-        return plots.occupancy(chances, self.model._clock.time, ax)
+        return plots.occupancy(chances, self._study.clock.time, ax)

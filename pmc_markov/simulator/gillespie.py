@@ -13,7 +13,14 @@ import numpy as np
 from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.limits import LIMITS, read_times
-from pmc_markov.core.types import Array, Params
+from pmc_markov.core.types import (
+    Array,
+    Expression,
+    Labels,
+    Numbers,
+    Params,
+    Seed,
+)
 from pmc_markov.expressions import generated, syntax
 from pmc_markov.expressions.flows import Flow, read_constants, read_counts, read_flows, whole_count
 from pmc_markov.expressions.tape import Tape, Value, constant_value, indented, number
@@ -78,7 +85,7 @@ class Gillespie:
     times: Array
     recorded: Array
 
-    def __call__(self, params: Params, rng: Any = None) -> Array:
+    def __call__(self, params: Params, rng: Seed = None) -> Array:
         if absent := [name for name in self.parameter_names if name not in params]:
             raise ModelError(f"The simulator needs the parameters {listing(absent)}.")
         values = {name: float(params[name]) for name in self.parameter_names}
@@ -114,10 +121,10 @@ def _write(
 
 
 def gillespie(
-    flows: Mapping[str, Any],
-    initial: Mapping[str, Any],
-    times: Any,
-    record: Any = "I",
+    flows: Mapping[str, Expression],
+    initial: Mapping[str, Expression],
+    times: Numbers,
+    record: Labels = "I",
     constants: Mapping[str, float] | None = None,
 ) -> Gillespie:
     """An exact, compiled simulator for `SimulatorModel`: a function of (params, rng).

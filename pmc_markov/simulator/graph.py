@@ -8,9 +8,11 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 
 from pmc_markov.compute.random_kernels import SEEDS
-from pmc_markov.core.types import Array, Tensor
+from pmc_markov.core.types import (
+    Array,
+)
+from pmc_markov.graph.types import Tensor
 from pmc_markov.graph.versions import pm
-from pmc_markov.simulator.fitting.runner import Call
 
 
 class _Score(Op):
@@ -27,7 +29,11 @@ class _Score(Op):
 
 
 def observe_runs(
-    name: str, call: Call, values: list[Tensor], observed: Array, score: Callable[[Array], float]
+    name: str,
+    call: Callable[[Array], tuple[Array, Any]],
+    values: list[Tensor],
+    observed: Array,
+    score: Callable[[Array], float],
 ) -> Tensor:
     """A `pm.Simulator` whose log density is the score of one fresh run, and -inf if that fails."""
 

@@ -3,14 +3,18 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
 from pmc_markov.core.errors import ModelError, check_choice, check_function
 from pmc_markov.core.limits import read_numbers, real_number, whole_number
-from pmc_markov.core.types import Array, Seed
+from pmc_markov.core.types import (
+    Array,
+    Seed,
+)
 from pmc_markov.inference import scales
 from pmc_markov.simulator.fitting import perturbation as methods
 from pmc_markov.simulator.fitting.runner import Box, Call, Loss, Runner, mean
@@ -33,22 +37,34 @@ def _read_start(x0: Any, bounds: Any) -> tuple[Array, Box]:
     return start, Box.around(bounds, scales.within(start, bounds, names))
 
 
-def _read_options(given: dict[str, Any]) -> methods.Options:
-    chosen = [name for name in ("perturbation", "step", "tolerance") if given.get(name) is not None]
-    sizes = {name: real_number(name, given[name], 0, strict=True) for name in chosen}
-    rounds = None if given["rounds"] is None else whole_number("rounds", given["rounds"])
-    return methods.Options(given["common_random_numbers"], rounds=rounds, **sizes)
+class _Task(NamedTuple):
+    """The arguments that `pspo` and `spsa` treat alike."""
+
+    fun: NoisyFunction
+    x0: ArrayLike
+    budget: int
+    bounds: ArrayLike | None
+    seed: Seed
+    average: bool
+    callback: Callable[[OptimizeResult], Any] | None
+    executor: Executor | None
 
 
-def _minimise(method: Callable[..., Iterator[Array]], given: dict[str, Any]) -> OptimizeResult:
-    """`given` holds the arguments of `pspo` or `spsa`."""
-    start, box = _read_start(given["x0"], given["bounds"])
-    budget = whole_number("budget", given["budget"], 16)
-    options = _read_options(given)
-    check_function("callback", given["callback"], "print")
+def _read_options(common: bool, rounds: int | None, **given: float | None) -> methods.Options:
+    sizes = {n: real_number(n, x, 0, strict=True) for n, x in given.items() if x is not None}
+    count = None if rounds is None else whole_number("rounds", rounds)
+    return methods.Options(common, rounds=count, **sizes)
+
+
+def _minimise(
+    method: Callable[..., Iterator[Array]], given: _Task, options: methods.Options
+) -> OptimizeResult:
+    start, box = _read_start(given.x0, given.bounds)
+    budget = whole_number("budget", given.budget, 16)
+    check_function("callback", given.callback, "print")
     closing = int(np.clip(budget // 100, 1, 50))  # calls at the minimum, to measure its height
-    random = np.random.default_rng(given["seed"])
-    runner = Runner(Call(given["fun"], ()), random, budget - closing, given["executor"])
+    random = np.random.default_rng(given.seed)
+    runner = Runner(Call(given.fun, ()), random, budget - closing, given.executor)
     loss = Loss(runner, box)
     iterates, message = [box.to_unit(start)], "The budget is spent."
     with runner.progress:
@@ -56,12 +72,12 @@ def _minimise(method: Callable[..., Iterator[Array]], given: dict[str, Any]) -> 
             iterates.append(u)
             state = OptimizeResult(x=box.from_unit(u), nit=len(iterates) - 1, nfev=runner.calls)
             try:
-                if given["callback"]:
-                    given["callback"](state)
+                if given.callback:
+                    given.callback(state)
             except StopIteration:
                 message = "The callback stopped the search."
                 break
-        best = methods.settle(np.array(iterates), given["average"])
+        best = methods.settle(np.array(iterates), given.average)
         runner.budget = budget
         value = mean(loss(np.tile(best, (closing, 1))))
     runner.report()
@@ -80,9 +96,9 @@ def _minimise(method: Callable[..., Iterator[Array]], given: dict[str, Any]) -> 
 
 def pspo(
     fun: NoisyFunction,
-    x0: Any,
+    x0: ArrayLike,
     budget: int = 10_000,
-    bounds: Any = None,
+    bounds: ArrayLike | None = None,
     seed: Seed = None,
     *,
     rounds: int | None = None,
@@ -132,14 +148,18 @@ def pspo(
     >>> pmm.pspo(noisy, [0, 0], budget=2000, bounds=[(-5, 5)] * 2, seed=1).x.round(1)
     array([2., 2.])
     """
-    return _minimise(methods.pspo, locals())
+    task = _Task(fun, x0, budget, bounds, seed, average, callback, executor)
+    options = _read_options(
+        common_random_numbers, rounds, perturbation=perturbation, step=step, tolerance=tolerance
+    )
+    return _minimise(methods.pspo, task, options)
 
 
 def spsa(
     fun: NoisyFunction,
-    x0: Any,
+    x0: ArrayLike,
     budget: int = 10_000,
-    bounds: Any = None,
+    bounds: ArrayLike | None = None,
     seed: Seed = None,
     *,
     order: int = 1,
@@ -157,4 +177,6 @@ def spsa(
     the size of the first steps.
     """
     check_choice("order", order, [1, 2])
-    return _minimise(partial(methods.spsa, order=order), locals())
+    task = _Task(fun, x0, budget, bounds, seed, average, callback, executor)
+    options = _read_options(common_random_numbers, rounds, perturbation=perturbation, step=step)
+    return _minimise(partial(methods.spsa, order=order), task, options)

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pmc_markov import tables
 from pmc_markov.compute.threads import serial_blas
@@ -20,7 +21,11 @@ from pmc_markov.core.errors import (
     warn,
 )
 from pmc_markov.core.limits import check_limit, whole_number
-from pmc_markov.core.types import Array, Params, Seed
+from pmc_markov.core.types import (
+    Array,
+    Params,
+    Seed,
+)
 from pmc_markov.inference import scales
 from pmc_markov.inference.estimate import Score
 from pmc_markov.inference.model import Model, Priors, posterior_median, read_params, read_priors
@@ -29,6 +34,7 @@ from pmc_markov.simulator.fitting.checkpoint import Checkpoint
 from pmc_markov.simulator.fitting.runner import Box, Call, Loss, Runner, mean
 from pmc_markov.simulator.results import SimulatorFit
 from pmc_markov.simulator.scores import BetaBinomial
+from pmc_markov.tables.types import Table
 
 
 def _absent(*args: Any) -> Any:
@@ -52,7 +58,7 @@ def _read_observed(observed: Any) -> Array:
     return tables.numbers(column, missing=True).reshape(values.shape)
 
 
-class SimulatorModel(Model):
+class SimulatorModel(Model[SimulatorFit]):
     """A stochastic simulator, calibrated by the mean over its runs of a pseudo-log-likelihood.
 
     Parameters
@@ -78,8 +84,8 @@ class SimulatorModel(Model):
 
     def __init__(
         self,
-        simulate: Callable[[dict[str, float], np.random.Generator], Any],
-        observed: Any,
+        simulate: Callable[[dict[str, float], np.random.Generator], ArrayLike],
+        observed: ArrayLike | Table,
         log_likelihood: Callable[[Array, Array], float],
         bounds: Mapping[str, tuple[float, float]],
     ) -> None:
@@ -108,10 +114,10 @@ class SimulatorModel(Model):
         self._call = Call(simulate, self.observed.shape, self.parameter_names)
         self._log_likelihood = log_likelihood
         self._box = Box.around(self._bounds, self._bounds[:, 0], logarithms=True)
-        self._arguments = {
-            "observed": self.observed,
-            "bounds": dict(zip(bounds, self._bounds.tolist(), strict=True)),
-        }
+
+    def _saved(self) -> dict[str, Any]:
+        bounds = dict(zip(self.parameter_names, self._bounds.tolist(), strict=True))
+        return {"arguments": {"observed": self.observed, "bounds": bounds}, "learned": None}
 
     @classmethod
     def _restore(cls, saved: dict[str, Any]) -> Self:
@@ -180,7 +186,7 @@ class SimulatorModel(Model):
         method: str = "auto",
         uncertainty: str | None = "bootstrap",
         uncertainty_budget: int | None = None,
-        keep: Callable[[Array], Any] | None = None,
+        keep: Callable[[Array], bool] | None = None,
         seed: Seed = 0,
         executor: Executor | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -260,7 +266,7 @@ class SimulatorModel(Model):
 
     def sample(
         self, draws: int = 1000, *, priors: Priors = None, seed: Seed = None, **kwargs: Any
-    ) -> Any:
+    ) -> SimulatorFit:
         """Sample prior(theta) E[exp(log_likelihood(observed, run))] by sequential Monte Carlo.
 
         That is the exact posterior if the data are one run seen through the noise that

@@ -11,7 +11,11 @@ import pandas as pd
 from pmc_markov.core import plotting
 from pmc_markov.core.errors import DataWarning, ModelError, check_function, warn
 from pmc_markov.core.limits import check_limit, whole_number
-from pmc_markov.core.types import Array, Axes, Seed
+from pmc_markov.core.types import (
+    Array,
+    Panels,
+    Seed,
+)
 from pmc_markov.inference.estimate import Estimate, Score, from_draws, invert_noisy, tails
 from pmc_markov.inference.fit import Fit
 from pmc_markov.simulator.fitting.runner import mean, spread
@@ -129,23 +133,23 @@ class SimulatorFit(Fit):
             )
         return pd.DataFrame(found[:count], columns=self._estimate.names)
 
-    def plot(self, ax: Axes = None) -> Axes:
+    def plot(self, ax: Panels | None = None) -> Panels:
         """Draw runs at `params` against the data."""
-        (ax,) = plotting.panels(ax, 1)
+        (panel,) = plotting.panels(ax, 1)
         observed = np.atleast_1d(self.model.observed)
         observed = observed.reshape(len(observed), -1)
         runs = self._details["runs"].reshape(-1, *observed.shape)
         for k in range(observed.shape[1]):
             colour, median = f"C{k}", np.nanmedian(runs[..., k], axis=0)
-            ax.plot(runs[:60, :, k].T, color=colour, alpha=0.2, lw=0.8)
-            ax.plot(median, color=colour, lw=2, label="runs, and their median")
+            panel.plot(runs[:60, :, k].T, color=colour, alpha=0.2, lw=0.8)
+            panel.plot(median, color=colour, lw=2, label="runs, and their median")
             dots = "k" if observed.shape[1] == 1 else colour
-            ax.plot(observed[:, k], "o", color=dots, ms=3.5, label="observed")
-        ax.set(xlabel="position in the output", ylabel="value")
-        plotting.legend(ax)
-        return ax
+            panel.plot(observed[:, k], "o", color=dots, ms=3.5, label="observed")
+        panel.set(xlabel="position in the output", ylabel="value")
+        plotting.legend(panel)
+        return panel
 
-    def plot_convergence(self, ax: Axes = None) -> Axes:
+    def plot_convergence(self, ax: Panels | None = None) -> Panels:
         """Draw each parameter's iterates between its bounds."""
         history = self.history
         axes = plotting.panels(ax, history.shape[1])
@@ -155,23 +159,27 @@ class SimulatorFit(Fit):
         return plotting.drawn(axes)
 
     def plot_ellipse(
-        self, x: str | None = None, y: str | None = None, level: float = 0.95, ax: Axes = None
-    ) -> Axes:
+        self,
+        x: str | None = None,
+        y: str | None = None,
+        level: float = 0.95,
+        ax: Panels | None = None,
+    ) -> Panels:
         """Draw the confidence ellipse of two parameters, by default the first two."""
         names = self._estimate.names
         pair = [x or names[0], y or names[min(1, len(names) - 1)]]
         if pair[0] == pair[1]:
             raise ModelError("An ellipse needs two different parameters.")
-        (ax,) = plotting.panels(ax, 1)
+        (panel,) = plotting.panels(ax, 1)
         draws = self._draws()[:, [self._position(name) for name in pair]]
         variances, axes = np.linalg.eigh(np.cov(draws.T))
         angle = np.linspace(0, 2 * np.pi, 200)
         radius = np.sqrt(-2 * np.log(2 * tails(level)[0]))
         circle = radius * np.c_[np.cos(angle), np.sin(angle)]
         curve = draws.mean(axis=0) + circle * np.sqrt(np.abs(variances)) @ axes.T
-        ax.plot(*draws[:500].T, ".", color="C0", ms=3, alpha=0.4, label="draws")
-        ax.plot(*curve.T, color="C0", label=f"{level:.0%} ellipse")
-        ax.plot(*self.params[pair], "kx", label="estimate")
-        ax.set(xlabel=plotting.plain(pair[0]), ylabel=plotting.plain(pair[1]))
-        plotting.legend(ax)
-        return ax
+        panel.plot(*draws[:500].T, ".", color="C0", ms=3, alpha=0.4, label="draws")
+        panel.plot(*curve.T, color="C0", label=f"{level:.0%} ellipse")
+        panel.plot(*self.params[pair], "kx", label="estimate")
+        panel.set(xlabel=plotting.plain(pair[0]), ylabel=plotting.plain(pair[1]))
+        plotting.legend(panel)
+        return panel

@@ -12,7 +12,9 @@ from pandas.api import types as kinds
 
 from pmc_markov.core.errors import DataError, DataWarning, suggestion, warn
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import Array, Table
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.tables.states import label
 
 _MISSING = {"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"}
@@ -22,7 +24,7 @@ _NUMBER_LIKE = re.compile(r"[-+\u2212($€£]*\s*\d[\d.,'\u2019\s]*([eE][-+]?\d+
 _MOST_NUMBERED_LEVELS = 10
 
 
-def as_frame(table: Table, argument: str) -> pd.DataFrame:
+def as_frame(table: Any, argument: str) -> pd.DataFrame:
     """A pandas table with trimmed column names, and without rows that are wholly empty."""
     if not isinstance(table, pd.DataFrame):
         if hasattr(table, "to_dicts"):  # Polars, which converts itself only with PyArrow

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.tables.columns import as_number, is_missing, is_numeric, numbers, refuse
 
 DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}

@@ -51,11 +51,13 @@ def gradient():
     after = pairs["state_next"].values.astype(int) - 1
     b, rows = pt.vector("b", shape=(14,)), np.arange(len(pairs))
     rates = pt.exp(b[::2] + pairs["age"].values[:, None] * b[1::2])
-    q = (rates @ model._graph.generator(np.eye(7)).reshape(7, 16)).reshape((-1, 4, 4))
+    q = (rates @ model._study.graph.generator(np.eye(7)).reshape(7, 16)).reshape((-1, 4, 4))
     gaps = (pairs["years_next"] - pairs["years"]).values
     p = pt.linalg.expm(q * gaps[:, None, None])[rows, before]
     theirs = pt.log(pt.where(after == 3, (p * q[:, :, 3]).sum(axis=1), p[rows, after])).sum()
-    predictors = regression_predictors(model._likelihood)(np.linalg.inv(model._design.to_user) @ b)
+    predictors = regression_predictors(model._likelihood.regression, model._design)(
+        np.linalg.inv(model._design.to_user) @ b
+    )
     ours = subject_log_likelihoods(model._likelihood.blocks, predictors).sum()
     at = model.fit().params.values + 1e-3
     functions = [

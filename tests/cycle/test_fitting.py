@@ -128,7 +128,7 @@ def test_a_long_table():
     model = pmm.CycleModel.from_panel(
         rows, subject="id", time="year", state="state", cycle_length=1 / 12
     )
-    counts = model._arguments["counts"]
+    counts = model._arguments.counts
     assert {gap: table.values.tolist() for gap, table in counts.items()} == {
         12: [[1, 1], [0, 0]],
         24: [[0, 0], [0, 1]],

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 
 _NEARLY_ONE = 1 - 1e-16
 

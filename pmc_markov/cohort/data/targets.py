@@ -1,6 +1,5 @@
-"""Reading the table of targets, and each group's starting shares."""
+"""Reading the table of targets."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -11,9 +10,8 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.cohort.data.chain import Chain, Diagram, find_arrow
 from pmc_markov.cohort.data.noise import Observed
-from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, suggestion, warn
+from pmc_markov.core.errors import DataError, DataWarning, ModelError, suggestion, warn
 from pmc_markov.core.types import Array
-from pmc_markov.tables import matrices
 from pmc_markov.tables.states import label, state_index
 
 COLUMNS = ("time", "state", "value", "se", "count", "total", "since", "among")
@@ -24,6 +22,7 @@ Term = int | tuple[int, int]  # a state or an arrow
 class Targets:
     """Targets sorted by group. `top` and `bottom` are positions in `sums`, or -1 for none."""
 
+    frame: pd.DataFrame  # the columns in use, with all of the user's rows
     groups: list[str]
     row: Array  # the position in the user's table
     group: Array
@@ -143,6 +142,7 @@ def read_targets(frame: pd.DataFrame, diagram: Diagram, group: str | None) -> Ta
     row = np.flatnonzero(kept)[np.argsort(groups.codes, kind="stable")]
     code = np.sort(groups.codes).astype(np.int64)
     return Targets(
+        tables.only(frame, [name for name in (*COLUMNS, group) if name in frame]),
         list(groups.categories),
         row,
         code,
@@ -153,28 +153,3 @@ def read_targets(frame: pd.DataFrame, diagram: Diagram, group: str | None) -> Ta
         sums,
         observed[row],
     )
-
-
-def read_initial(initial: Any, states: list[str], groups: list[str], group: str | None) -> Array:
-    """(groups, states): the shares at time 0. States that are left out start empty."""
-    if isinstance(initial, list | tuple | np.ndarray) and np.shape(initial) == (len(states),):
-        initial = dict(zip(states, initial, strict=True))
-    keyed = isinstance(initial, Mapping | pd.Series)
-    single = keyed and all(np.ndim(share) == 0 for _, share in initial.items())
-    frame = tables.as_frame([dict(initial.items())] if single else initial, "initial")
-    if group is not None and label(group) in frame:
-        frame = frame.set_index(label(group))
-    rows = [label(name) for name in frame.index]
-    values = np.zeros((len(frame), len(states)))
-    for name in frame.columns:
-        if name not in states:
-            raise DataError(f"initial has {name!r}, which is no state. {suggestion(name, states)}")
-        values[:, states.index(name)] = share = tables.numbers(tables.column(frame, name))
-        tables.refuse(frame[name], share < 0, ", but a share cannot be negative.")
-    if single or (len(frame) == 1 and group is None):
-        return np.tile(matrices.shares(values, [""], "initial"), (len(groups), 1))
-    if group is None or len(set(rows)) < len(rows):
-        raise DataError("initial has several rows, so it needs group=, and one row for each group.")
-    if absent := sorted(set(groups) - set(rows)):
-        raise DataError(f"initial has no row for {listing(absent)}. Index it by {group!r}.")
-    return matrices.shares(values[pd.Index(rows).get_indexer(groups)], groups, "initial")

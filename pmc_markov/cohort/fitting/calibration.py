@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,15 @@ from pmc_markov.compute.threads import mapper, serial_blas, spans
 from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array, Params
+from pmc_markov.core.types import (
+    Array,
+    Params,
+)
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.model import read_params
 from pmc_markov.tables.states import label
+
+ByGroup: TypeAlias = float | Mapping[Any, float] | pd.Series | None
 
 
 def _by_group(argument: str, given: Any, groups: list[str], least: float) -> dict[int, float]:
@@ -47,7 +52,6 @@ class Calibration:
     coefficients: Coefficients
     pooling: str
     dispersed: bool
-    row_labels: pd.Index  # of the user's table, for messages
 
     @cached_property
     def rows(self) -> list[slice]:
@@ -109,7 +113,7 @@ class Calibration:
         means, observed = np.concatenate(self.means(xs)), self.targets.observed
         impossible = np.isnan(means) | (observed.counted & (means <= 0) & (observed.value > 0))
         if impossible.any():
-            row = self.row_labels[self.targets.row[impossible.argmax()]]
+            row = self.targets.frame.index[self.targets.row[impossible.argmax()]]
             raise DataError(
                 f"The target in row {row} is impossible: nobody can be in its state, or its "
                 "`among`, by then. Check its time, initial and the matrix."

@@ -13,7 +13,9 @@ from pmc_markov.core.errors import (
     listing,
     warn,
 )
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 
 POORLY = 0.5  # a standard error that leaves a factor of 7 open, for covariates scaled to sd 1
 
@@ -27,7 +29,7 @@ def standardised_errors(fit: Any) -> Array:
 
 def identifiability(fit: Any) -> pd.DataFrame:
     """See `CohortFit.identifiability`."""
-    coefficients = fit.model._calibration.coefficients
+    coefficients = fit._calibration.coefficients
     curvature, axes = fit._details["curvature"], fit._details["axes"]
     rows = []
     for k, error in enumerate(standardised_errors(fit)):
@@ -76,7 +78,7 @@ def warn_of_maximum(fit: Any) -> None:
 
 def warn_of_dispersion(fit: Any) -> None:
     """Say if the targets vary more than their counts or standard errors allow."""
-    calibration = fit.model._calibration
+    calibration = fit._calibration
     if calibration.dispersed or calibration.targets.observed.plain.all():
         return
     statistic, df = np.transpose([part._pearson() for part in fit._parts()])

@@ -13,7 +13,9 @@ from pmc_markov.cohort.data.noise import Noise, Observed
 from pmc_markov.cohort.fitting.problem import Problem
 from pmc_markov.cohort.fitting.search import Outcome
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.estimate import FLAT, Estimate, Score, invert_information
 from pmc_markov.inference.trust_region import Local, maximise

@@ -1,25 +1,19 @@
 """The targets of some groups as a function of one set of standardised coefficients."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
 
 from pmc_markov.cohort.data.chain import Chain
-from pmc_markov.cohort.data.noise import Noise, Observed
+from pmc_markov.cohort.data.noise import Noise
+from pmc_markov.cohort.data.runs import Cohort, Runner, Runs
+from pmc_markov.cohort.data.schedule import Schedule
+from pmc_markov.cohort.data.targets import Targets
 from pmc_markov.cohort.kernels import passes
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.inference.trust_region import Local
-
-
-class Cohort(NamedTuple):
-    """One group's run; see `kernels`."""
-
-    columns: Array
-    lengths: Array
-    step: Array
-    initial: Array
-    readout: Array
 
 
 def forward(chain: Chain, cohort: Cohort, values: Array) -> Array:
@@ -31,14 +25,14 @@ def forward(chain: Chain, cohort: Cohort, values: Array) -> Array:
     return passes.recur(chain.ends, step, stacked, inflow, passes.FORWARDS)[0]
 
 
-@dataclass(frozen=True)
-class Problem:
-    """Plain arrays, so that it can be sent to another process."""
+class Problem(Runs):
+    """The objective of some runs. It holds plain arrays, so it can be sent to another process."""
 
-    chain: Chain
-    sums: Array
-    cohorts: list[Cohort]
-    observed: Observed
+    @classmethod
+    def of(cls, runner: Runner, schedule: Schedule, targets: Targets) -> Self:
+        """The problem of all the groups together."""
+        cohorts = runner.to_targets(schedule, targets)
+        return cls(runner.chain, targets.weights(runner.chain), cohorts, targets.observed)
 
     def evaluate(self, x: Array, jacobian: bool = True) -> tuple[Array, Array]:
         """The targets' means, and their Jacobian if it is wanted."""

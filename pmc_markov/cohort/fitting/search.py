@@ -9,7 +9,9 @@ import numpy as np
 from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.fitting.problem import Problem
 from pmc_markov.compute.threads import serial_blas
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.estimate import FLAT, Estimate, invert
 from pmc_markov.inference.smoothing import fit_penalised

@@ -3,18 +3,21 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from pmc_markov.cohort.fitting.problem import Problem
+from pmc_markov.cohort.data.runs import Runs
 from pmc_markov.cohort.graph.ops import Recur
-from pmc_markov.core.types import Array, Tensor
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.graph.matrix_ops import expm
 from pmc_markov.graph.op import as_data
+from pmc_markov.graph.types import Tensor
 
 _LINKS = (pt.sigmoid, pt.softplus, lambda x: pt.exp(pt.minimum(x, 300.0)))
 
 
-def _matrices(problem: Problem, theta: Tensor) -> Tensor:
+def _matrices(runs: Runs, theta: Tensor) -> Tensor:
     """`Chain.matrices` for all the groups' periods. `theta` has one row, or one for each group."""
-    chain, cohorts = problem.chain, problem.cohorts
+    chain, cohorts = runs.chain, runs.cohorts
     (columns,) = as_data([np.concatenate([cohort.columns for cohort in cohorts])])
     if theta.ndim == 2:
         theta = theta[np.repeat(np.arange(len(cohorts)), [len(c.lengths) for c in cohorts])]
@@ -35,9 +38,9 @@ def _matrices(problem: Problem, theta: Tensor) -> Tensor:
     return expm(flows.reshape((-1, chain.size, chain.size))).reshape((-1, chain.size**2))
 
 
-def target_means(problem: Problem, theta: Tensor) -> Tensor:
+def target_means(runs: Runs, theta: Tensor) -> Tensor:
     """`Problem.means`, for a tensor of coefficients."""
-    chain, cohorts = problem.chain, problem.cohorts
+    chain, cohorts = runs.chain, runs.cohorts
     longest = max(len(cohort.step) for cohort in cohorts)
     offsets = np.cumsum([0, *(len(cohort.lengths) for cohort in cohorts)])
     padded = [np.pad(cohort.step, (0, longest - len(cohort.step))) for cohort in cohorts]
@@ -45,13 +48,13 @@ def target_means(problem: Problem, theta: Tensor) -> Tensor:
     inflow = np.zeros((len(cohorts), longest + 1, chain.size))
     inflow[:, 0] = [cohort.initial for cohort in cohorts]
     ends, step, inflow = as_data([chain.ends, step, inflow])
-    states = Recur()(ends, step, _matrices(problem, theta), inflow).reshape((-1, chain.size))
-    sums = pt.dot(states, problem.sums.T).ravel()
+    states = Recur()(ends, step, _matrices(runs, theta), inflow).reshape((-1, chain.size))
+    sums = pt.dot(states, runs.sums.T).ravel()
     time, since, top, when, bottom = np.vstack([cohort.readout for cohort in cohorts]).T
     origin = np.repeat(np.arange(len(cohorts)), [len(c.readout) for c in cohorts]) * (longest + 1)
 
     def read(position: Array, which: Array) -> Tensor:
-        return sums[(origin + np.maximum(position, 0)) * len(problem.sums) + np.maximum(which, 0)]
+        return sums[(origin + np.maximum(position, 0)) * len(runs.sums) + np.maximum(which, 0)]
 
     means = read(time, top)
     if (since >= 0).any():

@@ -8,8 +8,8 @@ from pytensor.raise_op import Assert
 
 from pmc_markov.cohort.kernels import passes
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.types import Tensor
 from pmc_markov.graph.op import KernelOp
+from pmc_markov.graph.types import Tensor, TensorLike
 
 
 class _Linear(KernelOp):
@@ -79,7 +79,7 @@ class Pair(KernelOp):
         return [None, None, pt.zeros_like(values), by_x, by_y]
 
 
-def occupancy(initial: Any, matrices: Any) -> Tensor:
+def occupancy(initial: TensorLike, matrices: TensorLike) -> Tensor:
     """The forward pass of a cohort, p[t + 1] = p[t] @ matrices[t], differentiable to any order.
 
     Parameters

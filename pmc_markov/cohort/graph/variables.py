@@ -1,86 +1,73 @@
-"""A cohort model in PyMC: its priors and likelihood, and the summary of its chains."""
+"""A cohort model in PyMC: its priors and its likelihood."""
 
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
-from pmc_markov.cohort.data.noise import Noise, concentration
-from pmc_markov.cohort.fitting.calibration import Calibration
-from pmc_markov.cohort.fitting.pooling import BETWEEN_SD
-from pmc_markov.cohort.fitting.search import METHODS, Settings
-from pmc_markov.cohort.graph.means import target_means
-from pmc_markov.compute.threads import serial_blas
-from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import Array, Tensor
+from pmc_markov.cohort.data.noise import Noise, Observed, concentration
+from pmc_markov.core.types import (
+    Array,
+)
+from pmc_markov.graph.types import Tensor
 from pmc_markov.graph.versions import pm
 from pmc_markov.graph.whitening import Conditional
-from pmc_markov.inference.coefficients import Quadratic
-from pmc_markov.inference.graph.coefficients import add_coefficients, own_prior, report
-from pmc_markov.inference.model import Priors, posterior_median, read_priors
+from pmc_markov.inference.coefficients import Coefficients, Quadratic
+from pmc_markov.inference.graph.coefficients import add_coefficients, own_prior
+from pmc_markov.inference.model import Priors, read_priors
 
 
-class _Builder:
+class Pooled(NamedTuple):
+    """Groups that were fitted about a common mean."""
+
+    mean: Quadratic  # the likelihood of that mean
+    groups: Quadratic  # each group's own, with a leading axis
+    spread: Array
+    prior_scale: float  # of the spreads
+
+
+class Builder:
     """Adds variables to the current PyMC model, and their starting values to `start`.
 
     With flat priors, the noise and any spreads are held at the values that `fit()` finds.
     """
 
-    def __init__(self, calibration: Calibration, priors: Priors) -> None:
-        self.calibration = calibration
-        self.coefficients = coefficients = calibration.coefficients
+    def __init__(self, coefficients: Coefficients, priors: Priors) -> None:
+        self.coefficients = coefficients
         terms = [*coefficients.names, *coefficients.spread_names]
         self.own = read_priors(priors, [*terms, "sigma", "excess_dispersion"])
         self.for_terms = {name: prior for name, prior in self.own.items() if name in terms}
         self.flat = isinstance(priors, str)
         self.start: dict[str, Any] = {}
 
-    def pooled(self) -> tuple[Tensor, list[Noise]]:
-        """(groups, coefficients) about a common mean, and the fitted noise."""
-        coefficients, start = self.coefficients, self.start
-        state = self.calibration.pool(coefficients.centre)
-        spread = state.spread if self.flat else np.maximum(state.spread, 0.05)
-        _, seen, linear = state.marginal(spread)
-        quadratic = Quadratic(state.mean, seen.sum(axis=0), linear.sum(axis=0))
+    def pooled(self, found: Pooled) -> Tensor:
+        """(groups, coefficients) about a common mean."""
+        coefficients, start, spread = self.coefficients, self.start, found.spread
         penalty = np.zeros_like(spread) if self.flat else None
-        mean = add_coefficients(coefficients, quadratic, self.for_terms, start, penalty, "mean ")
+        mean = add_coefficients(coefficients, found.mean, self.for_terms, start, penalty, "mean ")
         pm.Deterministic("population", pt.dot(coefficients.to_user, mean), dims="parameter")
         if not self.flat:
             start["spread"] = spread
-            spread = pm.HalfNormal("spread", BETWEEN_SD, dims="parameter")
-        start["standardised"] = state.xs
-        transform = Conditional(state.information, state.linear)
-        theta = pm.Normal("standardised", mean, spread, shape=state.xs.shape, transform=transform)
-        return theta, [state.noise]
+            spread = pm.HalfNormal("spread", found.prior_scale, dims="parameter")
+        modes, information, linear = found.groups
+        start["standardised"] = modes
+        transform = Conditional(information, linear)
+        return pm.Normal("standardised", mean, spread, shape=modes.shape, transform=transform)
 
-    def separate(self) -> tuple[Tensor, list[Noise]]:
-        """Independent coefficients for each problem, and the noise that each one's fit finds."""
-        calibration, coefficients = self.calibration, self.coefficients
-        centres = np.tile(coefficients.centre, (len(calibration.problems), 1))
-        calibration.refuse_impossible(centres)
-        one_start = np.zeros_like(centres[:1])
-        settings = Settings(coefficients, calibration.dispersed, METHODS[0], "perf", one_start)
-        fits = [outcome.details for outcome in calibration.solve(centres, settings) if outcome]
-        least = 1e-6 * calibration.targets.observed.scale
-        noises = [Noise(np.fmax(fit["noise"][0], least), fit["noise"][1]) for fit in fits]
-        with serial_blas():
-            quadratics = [
-                coefficients.approximate(partial(problem.local, noise=noise), coefficients.centre)
-                for problem, noise in zip(calibration.problems, noises, strict=True)
-            ]
+    def separate(self, quadratics: list[Quadratic], penalties: list[Array], single: bool) -> Tensor:
+        """Independent coefficients for each problem: one vector if it is `single`, else rows."""
 
         def add(g: int, prefix: str) -> Tensor:
-            penalty = fits[g]["penalty"] if self.flat else None
+            penalty = penalties[g] if self.flat else None
             own, start = self.for_terms, self.start
-            return add_coefficients(coefficients, quadratics[g], own, start, penalty, prefix)
+            return add_coefficients(self.coefficients, quadratics[g], own, start, penalty, prefix)
 
-        if calibration.pooling == "complete":
-            return add(0, ""), noises
-        if self.for_terms or coefficients.penalties:
-            return pt.stack([add(g, f"group {g}, ") for g in range(len(fits))]), noises
-        return self._batched(quadratics), noises
+        if single:
+            return add(0, "")
+        if self.for_terms or self.coefficients.penalties:
+            return pt.stack([add(g, f"group {g}, ") for g in range(len(quadratics))])
+        return self._batched(quadratics)
 
     def _batched(self, quadratics: list[Quadratic]) -> Tensor:
         """All the groups in one variable, which compiles far sooner than one for each."""
@@ -100,18 +87,19 @@ class _Builder:
             return own_prior(name, prior, self.start, float(near[0]))[None]
         return pm.modelcontext(None).register_rv(change_dist_size(prior, len(near)), name)
 
-    def observe(self, means: Tensor, noises: list[Noise]) -> None:
-        """Add the likelihood of each kind of target."""
-        targets = self.calibration.targets
-        which = targets.group * (self.calibration.pooling == "none")  # each target's noise
+    def observe(
+        self, observed: Observed, means: Tensor, noises: list[Noise], which: Array, dispersed: bool
+    ) -> None:
+        """Add the likelihood of each kind of target. `which` is each one's position in `noises`."""
         sigma, dispersion = np.transpose(noises)
-        if not targets.observed.counted.all():
-            self._observe_values(means, sigma, which)
-        if targets.observed.counted.any():
-            self._observe_counts(means, dispersion, which)
+        if not observed.counted.all():
+            self._observe_values(observed, means, sigma, which)
+        if observed.counted.any():
+            self._observe_counts(observed, means, dispersion if dispersed else None, which)
 
-    def _observe_values(self, means: Tensor, sigma: Array, which: Array) -> None:
-        observed = self.calibration.targets.observed
+    def _observe_values(
+        self, observed: Observed, means: Tensor, sigma: Array, which: Array
+    ) -> None:
         sd = np.nan_to_num(observed.se)
         if observed.plain.any():
             sigma = np.fmax(sigma, 1e-6 * observed.scale)
@@ -122,14 +110,15 @@ class _Builder:
         rows = np.flatnonzero(~observed.counted) if observed.counted.any() else slice(None)
         pm.Normal("targets", means[rows], sd[rows], observed=observed.value[rows])
 
-    def _observe_counts(self, means: Tensor, dispersion: Array, which: Array) -> None:
-        observed = self.calibration.targets.observed
+    def _observe_counts(
+        self, observed: Observed, means: Tensor, dispersion: Array | None, which: Array
+    ) -> None:
         rows = slice(None) if observed.counted.all() else np.flatnonzero(observed.counted)
         name = "targets" if observed.counted.all() else "counts"
         total = observed.total[rows].astype(np.int64)
         count = np.round(observed.value[rows] * total).astype(np.int64)
         share = pt.clip(means[rows], 1e-300, 1 - 1e-16)
-        if self.flat or not self.calibration.dispersed:
+        if self.flat or dispersion is None:
             pm.Binomial(name, total, share, observed=count)
             return
         near = np.fmax(dispersion - 1, 0.1)
@@ -137,47 +126,3 @@ class _Builder:
         pm.Deterministic("dispersion", 1 + (excess[0] if len(near) == 1 else excess))
         size = concentration(observed.total[rows], 1 + excess[which[rows]])
         pm.BetaBinomial(name, n=total, alpha=size * share, beta=size * (1 - share), observed=count)
-
-
-def build(calibration: Calibration, priors: Priors) -> dict[str, Any]:
-    """Fill the current PyMC model, and return starting values for its variables."""
-    coefficients, pooling = calibration.coefficients, calibration.pooling
-    check_limit("coefficients", len(calibration.problems) * len(coefficients.names))
-    builder = _Builder(calibration, priors)
-    theta, noises = builder.pooled() if pooling == "partial" else builder.separate()
-    report(coefficients, theta, None if pooling == "complete" else calibration.targets.groups)
-    builder.observe(target_means(calibration.whole, theta), noises)
-    return builder.start
-
-
-def join_kinds(pointwise: Any) -> Any:
-    """The log-likelihoods of values and of counts as the one variable that LOO wants."""
-    if len(pointwise) == 1:
-        return pointwise
-    joined = np.concatenate([terms.to_numpy() for terms in pointwise.values()], axis=2)
-    bare = pointwise.drop_dims(set(pointwise.dims) - {"chain", "draw"})
-    return bare.assign(targets=(("chain", "draw", "target"), joined))
-
-
-def describe(calibration: Calibration, groups: dict[str, Any]) -> list[dict[str, Any]]:
-    """Each problem's details, as a `CohortFit` holds them, at the posterior medians."""
-    posterior, count = groups["posterior"], len(calibration.problems)
-    noises = np.tile(Noise(), (count, 1))
-    for k, name in enumerate(Noise._fields):
-        if name in posterior:
-            noises[:, k] = posterior[name].median(["chain", "draw"])
-    xs = calibration.standardise(posterior_median(groups).reshape(count, -1))
-    draws = posterior["params"].to_numpy().reshape(-1, *xs.shape)
-    parts = []
-    for g, problem in enumerate(calibration.problems):
-        means, noise = problem.means(xs[g]), Noise(*noises[g])
-        objective = partial(problem.local, noise=noise)
-        details = {
-            "means": means,
-            "noise": noises[g],
-            "used": np.full(len(means), xs.shape[1] / len(means)),
-            "value": problem.observed.log_likelihood(means, noise),
-            "edf": calibration.coefficients.posterior_edf(objective, draws[:, g]),
-        }
-        parts.append(details)
-    return parts

@@ -10,7 +10,9 @@ from pmc_markov.compartment.kernels.weighing import Timeline
 from pmc_markov.compartment.program.statements import COUNTS, Draw
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.tables import histories
 from pmc_markov.tables.codes import positions_within
 

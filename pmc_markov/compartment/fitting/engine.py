@@ -1,21 +1,21 @@
 """Running a model's generated kernels: the filter, and forward simulation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.kernels import library, weighing as kernels
 from pmc_markov.compartment.kernels.weighing import Cloud, Timeline
-from pmc_markov.compartment.program import codegen
-from pmc_markov.compartment.program.names import Names
-from pmc_markov.compartment.program.statements import Program
 from pmc_markov.compute.threads import in_order, spans, thread_count
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.expressions import generated
 
 _SHARED_WORK = 10_000  # particle steps in a row, from which threads pay
@@ -41,21 +41,13 @@ class Pass:
 class Engine:
     """Each particle has its own random stream at each step, so threads change nothing."""
 
-    program: Program
-    names: Names
-    _sources: dict[str, codegen.Source] = field(default_factory=dict)
-
-    def source(self, mode: str) -> codegen.Source:
-        """The code for a mode of `codegen`."""
-        if mode not in self._sources:
-            self._sources[mode] = codegen.write(self.program, self.names, mode)
-        return self._sources[mode]
+    system: System
 
     def _mover(
         self, mode: str, timeline: Timeline, thetas: tuple[Array, Array], seed: int
     ) -> Callable[..., None]:
         """A function that moves a cloud to a row."""
-        kernel = generated.load(self.source(mode).text, library).move
+        kernel = generated.load(self.system.source(mode).text, library).move
 
         def move(cloud: Cloud, row: int) -> None:
             def some(span: tuple[int, int]) -> int:
@@ -66,9 +58,9 @@ class Engine:
             size = -(-count // thread_count()) if count * steps >= _SHARED_WORK else count
             chunks = spans(count, max(1, min(size, _LONGEST_CALL // steps)))
             if faults := [fault for fault in in_order(some, chunks) if fault]:
-                pairs = zip(self.names.parameters, thetas[0], strict=True)
+                pairs = zip(self.system.names.parameters, thetas[0], strict=True)
                 shown = ", ".join(f"{name}={value:.4g}" for name, value in pairs)
-                cause, time = self.program.faults[faults[0] - 1], timeline.moments[row, 0]
+                cause, time = self.system.program.faults[faults[0] - 1], timeline.moments[row, 0]
                 raise Fault(f"{cause}, by time {time:g}, with {shown}.")
 
         return move
@@ -88,11 +80,13 @@ class Engine:
         """Filter, with derivatives unless `alpha` is None. `watch` sees each resampled cloud."""
         mode = "value" if alpha is None else "gradient" if reference is None else "reweight"
         p = len(theta) * (alpha is not None)
-        width = self.source(mode).width
+        width = self.system.source(mode).width
         check_limit("values in one result", particles * (width + 2 * p + 9))
         move = self._mover(mode, timeline, (theta, theta if reference is None else reference), seed)
         cloud = kernels.new_cloud(particles, width, p)
-        out = np.zeros((len(timeline.observed), kernels.GRADIENT + 2 * p + len(self.program.shown)))
+        out = np.zeros(
+            (len(timeline.observed), kernels.GRADIENT + 2 * p + len(self.system.program.shown))
+        )
         with Progress("Filtering, rows", len(out)) as progress:
             for row, results in enumerate(out):
                 move(cloud, row)
@@ -106,7 +100,7 @@ class Engine:
 
     def report(self, timeline: Timeline, theta: Array, seed: int, states: list[Array]) -> Array:
         """Draws of the observations, (paths, rows, columns), given each row's states."""
-        kernel = generated.load(self.source("simulate").text, library).report
+        kernel = generated.load(self.system.source("simulate").text, library).report
         draws = []
         for row, given in enumerate(states):
             cloud = kernels.new_cloud(*given.shape, timeline.observed.shape[1])
@@ -124,16 +118,16 @@ class Engine:
         """
         count = states if isinstance(states, int) else len(states)
         columns = timeline.observed.shape[1]
-        cloud = kernels.new_cloud(count, len(self.program.states), columns)
+        cloud = kernels.new_cloud(count, len(self.system.program.states), columns)
         cloud.state[:] = 0 if isinstance(states, int) else states
         move = self._mover("simulate", timeline, (theta, theta), seed)
-        shown = len(self.program.shown)
+        shown = len(self.system.program.shown)
         paths = []
         for row in range(first_row, len(timeline.observed)):
             move(cloud, row)
             paths.append(np.c_[cloud.state[:, :shown], cloud.density[:, :columns]])
         stacked = np.stack(paths, axis=1)
-        for k, draw in enumerate(self.program.observe):
+        for k, draw in enumerate(self.system.program.observe):
             if np.isnan(stacked[..., shown + k]).any():
                 raise Fault(
                     f"The distribution of {str(draw.target)!r} gets an impossible argument, such "

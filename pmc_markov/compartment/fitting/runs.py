@@ -1,19 +1,8 @@
 """One run of the particle filter, as users see it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
-
-from pmc_markov.core.errors import ModelError
-from pmc_markov.core.limits import real_number
-
-
-def read_alpha(alpha: Any) -> float:
-    """The discount."""
-    if real_number("alpha", alpha, 0) > 1:
-        raise ModelError(f"alpha must lie between 0 and 1, not {alpha!r}.")
-    return float(alpha)
 
 
 @dataclass(frozen=True)

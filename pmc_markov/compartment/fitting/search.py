@@ -16,7 +16,9 @@ from pmc_markov.compartment.kernels.weighing import Timeline
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.compute.threads import in_order
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.inference import scales
 from pmc_markov.inference.surface import Ellipsoid, fit_quadratic, mirrored, terms
 from pmc_markov.inference.trust_region import Local, bounded_step

@@ -7,23 +7,23 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from pmc_markov.compartment.filtered import FilteredModel
-from pmc_markov.compartment.fitting.runs import read_alpha
+from pmc_markov.compartment.data.system import System, read_alpha
 from pmc_markov.compartment.graph.ops import ParticleFilter, SimulatedRows
 from pmc_markov.compartment.graph.sampler import OWNERS, SeedRV
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.limits import whole_number
-from pmc_markov.core.types import Tensor
 from pmc_markov.graph.distribution import observe, only_at, seeded
 from pmc_markov.graph.op import as_data
+from pmc_markov.graph.types import Tensor, TensorLike
 from pmc_markov.graph.versions import pm, random_draw
+from pmc_markov.inference.model import Model
 
 
 def ParticleLikelihood(
     name: str,
-    model: FilteredModel,
-    params: Mapping[str, Any],
+    model: Model[Any],
+    params: Mapping[str, TensorLike],
     particles: int = 1000,
     alpha: float = 1.0,
 ) -> Tensor:
@@ -44,7 +44,8 @@ def ParticleLikelihood(
     alpha : float
         The discount of the gradient; see `CompartmentModel.filter`.
     """
-    if not isinstance(model, FilteredModel):
+    system = getattr(model, "_system", None)
+    if not isinstance(system, System):
         raise ModelError("model must be a CompartmentModel or a StateSpaceModel.")
     if odd := set(params) ^ set(model.parameter_names):
         raise ModelError(
@@ -59,17 +60,17 @@ def ParticleLikelihood(
     seed = random_draw(SeedRV(), 0, SEEDS, rng=pytensor.shared(np.random.default_rng()))[1]
     seed = pm.modelcontext(None).register_rv(seed, f"{name}_seed")
     OWNERS.add(pm.modelcontext(None))
-    timeline = model._timeline
-    low, high = model._bounds.T
+    timeline = system.timeline
+    low, high = system.bounds.T
     observed = np.nan_to_num(timeline.observed)  # PyMC would impute a NaN; the filter skips it
 
     def density(theta: Tensor, seed: Tensor) -> Tensor:
-        op = ParticleFilter(model._engine.source("gradient").text)
+        op = ParticleFilter(system.source("gradient").text)
         rows = op(*as_data(timeline), theta, pt.stack([seed, count]), discount)[0]
         return pt.where(pt.all((theta >= low) & (theta <= high)), rows, -np.inf)
 
     def draw(fresh: Tensor, theta: Tensor, seed: Tensor) -> Tensor:
-        op = SimulatedRows(model._engine.source("simulate").text)
+        op = SimulatedRows(system.source("simulate").text)
         return op(*as_data(timeline), theta, fresh, discount)
 
     return observe(
@@ -80,5 +81,5 @@ def ParticleLikelihood(
         density=only_at(observed, density),
         draw=seeded(draw),
         support_axes=1,
-        dims={f"{name}_time": timeline.moments[:-1, 0], f"{name}_column": model._columns},
+        dims={f"{name}_time": timeline.moments[:-1, 0], f"{name}_column": system.columns},
     )

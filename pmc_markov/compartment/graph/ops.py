@@ -10,9 +10,9 @@ import pytensor.tensor as pt
 from pmc_markov.compartment.graph.sampler import warn_of_plain_nuts
 from pmc_markov.compartment.kernels import library
 from pmc_markov.compartment.kernels.weighing import Timeline
-from pmc_markov.core.types import Tensor
 from pmc_markov.expressions import generated
 from pmc_markov.graph.op import KernelOp
+from pmc_markov.graph.types import Tensor
 
 
 class _Generated(KernelOp):

@@ -17,7 +17,10 @@ from pytensor.tensor.random.basic import IntegersRV
 
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
-from pmc_markov.core.types import Array, Tensor
+from pmc_markov.core.types import (
+    Array,
+)
+from pmc_markov.graph.types import PyMCModel, Tensor
 from pmc_markov.graph.versions import pm
 
 
@@ -63,7 +66,12 @@ class ParticleNUTS(BlockedStep):
     _make_progressbar_update_functions = staticmethod(pm.NUTS._make_progressbar_update_functions)
 
     def __init__(
-        self, vars: Any = None, *, model: Any = None, max_treedepth: int = 5, **kwargs: Any
+        self,
+        vars: list[Tensor] | None = None,
+        *,
+        model: PyMCModel | None = None,
+        max_treedepth: int = 5,
+        **kwargs: Any,
     ) -> None:
         model = pm.modelcontext(model)
         self._seeds = [seed.name for seed in _seeds(model)]
@@ -101,12 +109,12 @@ class ParticleNUTS(BlockedStep):
         self._nuts.iter_count, self._rate = 0, 0.5
         self._last: tuple[dict[str, Any], float] | None = None
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: np.random.Generator) -> None:
         """Seed a chain (PyMC 5)."""
         self.rng = get_random_generator(rng, copy=False)
         self._nuts.set_rng(self.rng.spawn(1)[0])
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         """Seed a chain (PyMC 6)."""
         self.rng = get_random_generator(rng, copy=False)
         self._nuts.setup_chain(self.rng.spawn(1)[0], tune, draws)
@@ -148,7 +156,7 @@ class ParticleNUTS(BlockedStep):
             )
 
     @staticmethod
-    def competence(var: Any, has_grad: bool) -> Any:
+    def competence(var: Tensor, has_grad: bool) -> Competence:
         """Claim the seeds, and the continuous variables of any model that has one."""
         models = [*OWNERS, *filter(None, [pm.Model.get_context(error_if_none=False)])]
         beside_seed = any(var in model.free_RVs and _seeds(model) for model in models)

@@ -11,7 +11,9 @@ from scipy import special
 
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.threads import in_order, spans
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.cycle.data import Counts
 from pmc_markov.cycle.kernels import power_jets
 

@@ -6,7 +6,9 @@ import numpy as np
 
 from pmc_markov.compute.threads import in_order, spans, stop_flag
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.cycle import kernels
 from pmc_markov.cycle.data import Counts
 from pmc_markov.cycle.fitting import starts

@@ -8,11 +8,15 @@ from pymc.distributions.distribution import _support_point
 from pytensor.tensor.random.basic import DirichletRV
 
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.types import Array, Tensor
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.cycle.data import Counts, by_gap
 from pmc_markov.cycle.graph.ops import matrix_power
 from pmc_markov.graph.distribution import observe
+from pmc_markov.graph.types import Tensor, TensorLike
 from pmc_markov.graph.versions import pm, random_draw
+from pmc_markov.tables.types import Matrix
 
 
 def observe_counts(
@@ -50,7 +54,9 @@ def observe_counts(
     )
 
 
-def TransitionCounts(name: str, matrix: Any, cycles: int | None = None, *, observed: Any) -> Tensor:
+def TransitionCounts(
+    name: str, matrix: TensorLike, cycles: int | None = None, *, observed: Matrix
+) -> Tensor:
     """The likelihood of counts of moves over `cycles` cycles: sum of n_ij log (P^cycles)_ij.
 
     Parameters
@@ -98,7 +104,7 @@ def _started(op: _StartedDirichlet, rv: Any, *inputs: Any) -> Tensor:
 
 
 def dirichlet_rows(counts: Counts, own: dict[str, Any], start: Array) -> Tensor:
-    """The matrix: each row's room above its bound, shared among its allowed entries."""
+    """Add `params`, and return the matrix. Each row's room above its bound is a Dirichlet."""
     model, pieces = pm.modelcontext(None), []
     for i in np.flatnonzero(counts.estimated.any(axis=1)):
         state = counts.states[i]
@@ -114,4 +120,6 @@ def dirichlet_rows(counts: Counts, own: dict[str, Any], start: Array) -> Tensor:
         shares = model.register_rv(variable, f"from {state}".replace("/", " over "))
         pieces.append(shares * (1 - counts.lower[i]))
     fixed = np.diag(np.where(counts.estimated.any(axis=1), counts.lower, 1.0))
-    return pt.as_tensor(fixed)[np.nonzero(counts.estimated)].inc(pt.concatenate(pieces))
+    matrix = pt.as_tensor(fixed)[np.nonzero(counts.estimated)].inc(pt.concatenate(pieces))
+    pm.Deterministic("params", matrix[np.nonzero(counts.estimated)], dims="parameter")
+    return matrix

@@ -6,9 +6,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmc_markov.core.limits import whole_number
-from pmc_markov.core.types import Tensor
 from pmc_markov.cycle.kernels import power_jets
 from pmc_markov.graph.matrix_ops import JetOp
+from pmc_markov.graph.types import Tensor, TensorLike
 
 
 class MatrixPower(JetOp):
@@ -18,7 +18,7 @@ class MatrixPower(JetOp):
         return power_jets
 
 
-def matrix_power(P: Any, cycles: int) -> Tensor:
+def matrix_power(P: TensorLike, cycles: int) -> Tensor:
     """A whole power of a matrix, batched over leading axes and differentiable to any order.
 
     Examples

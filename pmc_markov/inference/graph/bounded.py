@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmc_markov.core.types import Array, Tensor
+from pmc_markov.core.types import (
+    Array,
+)
+from pmc_markov.graph.types import Tensor
 from pmc_markov.graph.versions import pm
 from pmc_markov.inference import scales
 from pmc_markov.inference.graph.coefficients import own_prior

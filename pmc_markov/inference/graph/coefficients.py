@@ -8,7 +8,10 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.types import Array, Tensor
+from pmc_markov.core.types import (
+    Array,
+)
+from pmc_markov.graph.types import Tensor
 from pmc_markov.graph.versions import pm
 from pmc_markov.graph.whitening import Affine, Conditional
 from pmc_markov.inference.coefficients import SMOOTH_SD, Coefficients, Quadratic

@@ -10,7 +10,10 @@ from pymc.pytensorf import join_nonshared_inputs
 
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, listing, warn
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
+from pmc_markov.graph.types import PyMCModel
 from pmc_markov.graph.versions import pm
 from pmc_markov.inference.estimate import Estimate, Score, invert_information
 from pmc_markov.inference.fit import Fit
@@ -71,7 +74,7 @@ def _find_mode(compiled: Any, start: Array) -> tuple[Array, Array, Maximum]:
     return x + scale * found.x, scale, found
 
 
-def laplace(pm_model: Any = None) -> Fit:
+def laplace(pm_model: PyMCModel | None = None) -> Fit:
     """The mode of a PyMC model, with the inverse observed information as its covariance.
 
     The density is taken without the transforms' Jacobian, as in `pm.find_MAP`, so with flat

@@ -10,7 +10,9 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.errors import DataWarning, ModelError, check_known, warn
 from pmc_markov.core.limits import real_number
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.formula.design import needed_columns
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.tables.states import as_list

@@ -1,5 +1,6 @@
 """Checked panel data, for hand-written PyMC models."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,14 @@ import pandas as pd
 
 from pmc_markov import tables
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.types import Table
+from pmc_markov.core.types import (
+    Arrows,
+    Labels,
+)
 from pmc_markov.multistate.data.records import Records
 from pmc_markov.multistate.data.visits import Columns, read_visits
 from pmc_markov.tables.states import Graph
+from pmc_markov.tables.types import Table
 
 
 class Panel:
@@ -42,16 +47,16 @@ class Panel:
     def __init__(
         self,
         data: Table,
-        arrows: Any,
+        arrows: Arrows,
         *,
         subject: str,
         time: str,
         state: str,
-        exact_entry: Any = None,
+        exact_entry: Labels | None = None,
         exact_times: bool | str = False,
-        censored: Any = None,
+        censored: Mapping[Any, Labels] | None = None,
         time_unit: str | None = None,
-        initial: Any = None,
+        initial: Mapping[Any, float] | None = None,
         weights: str | None = None,
     ) -> None:
         if isinstance(initial, str):

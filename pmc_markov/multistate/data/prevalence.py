@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.multistate.data.records import PANEL
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.tables.codes import first_of_each, row_codes

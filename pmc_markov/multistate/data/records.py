@@ -10,7 +10,9 @@ import pandas as pd
 
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, ModelError, suggestion
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.tables.states import Graph, as_list, label, state_index
 
 # Any path; any path, then a move at the row's time; no move until that one; no move at all.

@@ -4,10 +4,13 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.multistate.data.pieces import Pieces
 from pmc_markov.multistate.data.records import HOLD, MOVE
-from pmc_markov.multistate.data.visits import Columns, Visits
+from pmc_markov.multistate.data.study import Study
+from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.multistate.kernels.paths import Course, draw_paths
 from pmc_markov.tables import dates
 
@@ -38,15 +41,9 @@ def _in_users_spelling(labels: list[str], like: pd.Series) -> Array:
     return spelled.to_numpy()
 
 
-def simulated_table(
-    frame: pd.DataFrame,
-    columns: Columns,
-    advancing: list[str],
-    visits: Visits,
-    pieces: Pieces,
-    paths: tuple[Course, Array, int],
-) -> pd.DataFrame:
+def simulated_table(study: Study, pieces: Pieces, paths: tuple[Course, Array, int]) -> pd.DataFrame:
     """The visits with new states, and a row for each watched move. `paths` is for `draw_paths`."""
+    frame, visits, columns = study.frame, study.visits, study.declared.columns
     records = visits.records
     route, predictors, seed = paths
     recorded, moves = draw_paths(route, predictors, np.array([seed]))
@@ -75,7 +72,7 @@ def simulated_table(
     table[like.name] = pd.Series(spelled).reindex(state[order]).to_numpy()
     times = tables.column(table, columns.time)
     table[times.name] = dates.later(times, delay[order], columns.time_unit)
-    for name in advancing:
+    for name in study.clock.advancing:
         table[name] = tables.numbers(table[name], missing=True) + delay[order]
     if not isinstance(columns.exact_times, bool | np.bool_):
         exact = tables.column(frame, columns.exact_times)

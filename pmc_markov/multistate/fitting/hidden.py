@@ -3,7 +3,9 @@
 import numpy as np
 
 from pmc_markov.compute.matrix_kernels import expm
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.multistate.data.records import ENTRY, HOLD, MOVE, Records
 from pmc_markov.multistate.fitting.likelihood import Likelihood
 from pmc_markov.multistate.kernels.derivatives import segment_scores

@@ -3,16 +3,17 @@
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.threads import in_order, spans
 from pmc_markov.core.limits import LIMITS, check_limit
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.formula.design import Design
 from pmc_markov.inference.trust_region import Local
-from pmc_markov.multistate.data.clock import Clock
 from pmc_markov.multistate.data.pieces import arrange, cut
+from pmc_markov.multistate.data.study import Study
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.multistate.kernels.derivatives import Regression, regression_derivatives
 from pmc_markov.tables.codes import row_codes
@@ -26,18 +27,11 @@ class Likelihood:
     Rates use the covariates that hold during a piece, and errors those of the visit that ends it.
     """
 
-    def __init__(
-        self,
-        visits: Visits,
-        max_step: float | None,
-        covariates: pd.DataFrame,
-        design: Design,
-        clock: Clock,
-        tilts: Array,
-    ) -> None:
+    def __init__(self, study: Study, design: Design, max_step: float | None) -> None:
+        visits, covariates, clock = study.visits, study.covariates, study.clock
+        self.study = study
         self.visits, self.max_step, self.design = visits, max_step, design
         self.pieces = pieces = cut(visits, clock.change_points, max_step)
-        self._covariates, self._clock = covariates, clock
         self.arrows = len(visits.records.graph.ends)
         self.errors = len(visits.records.errors)
         values = [covariates[name].array for name in covariates]
@@ -47,7 +41,7 @@ class Likelihood:
             keys.append(same[pieces.row])
         if clock.varies(design.formulas.values()):
             keys += [pieces.moment, visits.time[pieces.source], visits.time[pieces.row]]
-        self.blocks = arrange(visits, pieces, row_codes(*keys), tilts)
+        self.blocks = arrange(visits, pieces, row_codes(*keys), study.tilts)
         self._lay_out()
 
     def _lay_out(self) -> None:
@@ -72,8 +66,8 @@ class Likelihood:
         pieces, time = self.pieces, self.visits.time
         row = (pieces.row if role == 1 else pieces.source)[piece]
         moment = pieces.moment[piece] if role == 0 else time[row]
-        covariates = self._covariates.iloc[row]
-        table = self._clock.table(covariates, moment, moment - time[row], pieces.period[piece])
+        covariates = self.study.covariates.iloc[row]
+        table = self.study.clock.table(covariates, moment, moment - time[row], pieces.period[piece])
         columns = self.design.columns(table, standardised=True)
         return columns * (pieces.row == pieces.source)[piece, None] if role == 2 else columns
 
@@ -108,8 +102,7 @@ class Likelihood:
 
     def with_step(self, max_step: float) -> "Likelihood":
         """The same, with intervals cut to another length."""
-        tilts = self.blocks.layout.tilts
-        return Likelihood(self.visits, max_step, self._covariates, self.design, self._clock, tilts)
+        return Likelihood(self.study, self.design, max_step)
 
     def step_error(self, x: Array, information: Array) -> float:
         """How many standard errors a maximum at x would move if the steps were halved.

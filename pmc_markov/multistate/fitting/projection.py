@@ -12,7 +12,9 @@ from pmc_markov.compute.threads import in_order, spans
 from pmc_markov.core.errors import ConvergenceWarning, check_choice, warn
 from pmc_markov.core.limits import check_limit, real_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.formula.design import Design
 from pmc_markov.multistate.data.clock import Clock
 from pmc_markov.tables.states import Graph, reachable

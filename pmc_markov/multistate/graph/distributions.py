@@ -1,23 +1,26 @@
 """Panel data as an observed PyMC variable."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import Array, Tensor
+from pmc_markov.core.types import (
+    Array,
+)
+from pmc_markov.formula.design import Design
 from pmc_markov.graph.distribution import observe, only_at, seeded
 from pmc_markov.graph.op import as_data
+from pmc_markov.graph.types import Tensor, TensorLike
 from pmc_markov.inference.graph.coefficients import predictor_slopes
 from pmc_markov.multistate.data.panel import Panel
 from pmc_markov.multistate.data.pieces import Blocks, Pieces, arrange, cut
 from pmc_markov.multistate.data.simulation import course
 from pmc_markov.multistate.data.visits import Visits
-from pmc_markov.multistate.fitting.likelihood import Likelihood
 from pmc_markov.multistate.graph.ops import RecordedStates, subject_log_likelihoods
+from pmc_markov.multistate.kernels.derivatives import Regression
 from pmc_markov.tables.codes import positions_within
 
 
@@ -60,13 +63,13 @@ def observe_visits(
     )
 
 
-def regression_predictors(likelihood: Likelihood) -> Callable[[Tensor], Tensor]:
+def regression_predictors(regression: Regression, design: Design) -> Callable[[Tensor], Tensor]:
     """`Likelihood.predictors`, for a tensor of standardised coefficients."""
-    columns, entries, _ = likelihood.regression
+    columns, entries, _ = regression
     slots, width = len(columns), columns.shape[1]
     (flat,) = as_data([np.ascontiguousarray(columns.swapaxes(0, 1)).reshape(width, -1)])
-    entries = np.c_[entries, likelihood.coefficient]
-    count = len(likelihood.design.labels)
+    entries = np.c_[entries, design.entries[:, 2]]
+    count = len(design.labels)
 
     def predictors(x: Tensor) -> Tensor:
         slopes = predictor_slopes(entries, (width, count), x)
@@ -75,7 +78,7 @@ def regression_predictors(likelihood: Likelihood) -> Callable[[Tensor], Tensor]:
     return predictors
 
 
-def PanelMarkov(name: str, log_rates: Any, observed: Panel) -> Tensor:
+def PanelMarkov(name: str, log_rates: TensorLike, observed: Panel) -> Tensor:
     """The likelihood of panel data, with one log-likelihood for each subject.
 
     Parameters

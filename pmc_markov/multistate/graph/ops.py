@@ -7,8 +7,11 @@ import pytensor.tensor as pt
 
 from pmc_markov.compute.jit import kernel
 from pmc_markov.compute.lanes import WIDTH
-from pmc_markov.core.types import Array, Tensor
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.graph.op import KernelOp, as_data
+from pmc_markov.graph.types import Tensor
 from pmc_markov.multistate.data.pieces import Blocks
 from pmc_markov.multistate.kernels.derivatives import segment_curvature, segment_scores
 from pmc_markov.multistate.kernels.layout import Layout

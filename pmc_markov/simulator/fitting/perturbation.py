@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.simulator.fitting.runner import Loss, mean, spread
 
 _LONGEST_STEP, _WIDEST = 0.2, 0.08

@@ -13,7 +13,9 @@ from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.compute.threads import mapper, spans
 from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.simulator.fitting.checkpoint import Checkpoint
 
 

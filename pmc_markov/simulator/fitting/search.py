@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.inference.surface import Ellipsoid, as_local, features, mirrored, terms
 from pmc_markov.inference.trust_region import Local, bounded_step
 from pmc_markov.simulator.fitting import perturbation

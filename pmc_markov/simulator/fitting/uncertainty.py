@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import (
+    Array,
+)
 from pmc_markov.inference.surface import Ellipsoid, as_local, features, terms
 from pmc_markov.inference.trust_region import Local
 from pmc_markov.simulator.fitting.runner import Loss, reflected

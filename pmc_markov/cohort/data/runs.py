@@ -1,0 +1,84 @@
+"""Laying out each group's run: its start, its steps, and where its targets are read."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmc_markov.cohort.data.chain import Chain
+from pmc_markov.cohort.data.noise import Observed
+from pmc_markov.cohort.data.population import Population
+from pmc_markov.cohort.data.schedule import Schedule, slot_columns, what_if
+from pmc_markov.cohort.data.targets import Targets
+from pmc_markov.core.errors import ModelError
+from pmc_markov.core.types import Array
+from pmc_markov.formula.design import Design
+
+
+class Cohort(NamedTuple):
+    """One group's run, as the kernels take it."""
+
+    columns: Array  # (periods, slots, terms)
+    lengths: Array  # (periods,)
+    step: Array  # (steps,): the period of each
+    initial: Array  # (cells,)
+    readout: Array  # (targets, 5); see `passes.read_targets`
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Some groups' runs, and the targets that they are read at."""
+
+    chain: Chain
+    sums: Array  # (sums, cells)
+    cohorts: list[Cohort]
+    observed: Observed
+
+
+@dataclass(frozen=True)
+class Runner:
+    """All that is needed to run the groups: the chain, its terms, and who starts where."""
+
+    chain: Chain
+    design: Design
+    population: Population
+
+    def _cohort(self, schedule: Schedule, columns: Array, group: int, readout: Array) -> Cohort:
+        periods, step = schedule.steps(group)
+        initial = np.zeros(self.chain.size)
+        initial[self.chain.first_cell[:-1]] = self.population.initial[group]
+        return Cohort(columns[periods], schedule.lengths[periods], step, initial, readout)
+
+    def to_targets(self, schedule: Schedule, targets: Targets) -> list[Cohort]:
+        """Each group's run through its targets, for standardised coefficients."""
+        columns = slot_columns(self.design, self.chain, schedule.table, standardised=True)
+        time = schedule.position(targets.group, targets.time)
+        opening = schedule.position(targets.group, targets.opening)
+        since = np.where(np.isnan(targets.since), -1, opening)
+        readout = np.c_[time, since, targets.top, opening, targets.bottom]
+        return [
+            self._cohort(schedule, columns, group, readout[rows])
+            for group, rows in enumerate(targets.by_group())
+        ]
+
+    def to_times(
+        self, members: list[int], times: Array, covariates: Any
+    ) -> Iterator[tuple[Cohort, Array]]:
+        """Each member's run through `times`, on the user's scale, and the step of each time."""
+        population = self.population
+        if not population.timing.continuous and (times % 1 != 0).any():
+            raise ModelError(
+                f"The time {times[times % 1 != 0][0]:g} is between cycles. Use whole ones."
+            )
+        history = population.covariates
+        if covariates is not None:
+            groups, column = population.groups, population.group_column
+            history = what_if(covariates, history, self.design, groups, column, members)
+        group = np.repeat(members, len(times))
+        time = np.tile(times, len(members))
+        schedule = Schedule(history, population.timing, group, time)
+        columns = slot_columns(self.design, self.chain, schedule.table, standardised=False)
+        steps = schedule.position(group, time).reshape(len(members), -1)
+        for g, positions in zip(members, steps, strict=True):
+            yield self._cohort(schedule, columns, g, np.zeros(0)), positions

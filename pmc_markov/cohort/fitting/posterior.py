@@ -1,0 +1,97 @@
+"""Fits that prepare a cohort's PyMC model, and the summary of its chains."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pmc_markov.cohort.data.noise import Noise
+from pmc_markov.cohort.fitting.calibration import Calibration
+from pmc_markov.cohort.fitting.pooling import BETWEEN_SD
+from pmc_markov.cohort.fitting.search import METHODS, Settings
+from pmc_markov.cohort.graph.means import target_means
+from pmc_markov.cohort.graph.variables import Builder, Pooled
+from pmc_markov.compute.threads import serial_blas
+from pmc_markov.core.limits import check_limit
+from pmc_markov.graph.types import Tensor
+from pmc_markov.inference.coefficients import Quadratic
+from pmc_markov.inference.graph.coefficients import report
+from pmc_markov.inference.model import Priors, posterior_median
+
+_LEAST_SPREAD = 0.05  # a chain that starts at a collapsed spread takes long to leave it
+
+
+def _pooled(calibration: Calibration, builder: Builder) -> tuple[Tensor, list[Noise]]:
+    """(groups, coefficients) about a common mean, and the fitted noise."""
+    state = calibration.pool(calibration.coefficients.centre)
+    spread = state.spread if builder.flat else np.maximum(state.spread, _LEAST_SPREAD)
+    _, seen, linear = state.marginal(spread)
+    mean = Quadratic(state.mean, seen.sum(axis=0), linear.sum(axis=0))
+    groups = Quadratic(state.xs, state.information, state.linear)
+    return builder.pooled(Pooled(mean, groups, spread, BETWEEN_SD)), [state.noise]
+
+
+def _separate(calibration: Calibration, builder: Builder) -> tuple[Tensor, list[Noise]]:
+    """Independent coefficients for each problem, and the noise that each one's fit finds."""
+    coefficients = calibration.coefficients
+    centres = np.tile(coefficients.centre, (len(calibration.problems), 1))
+    calibration.refuse_impossible(centres)
+    one_start = np.zeros_like(centres[:1])
+    settings = Settings(coefficients, calibration.dispersed, METHODS[0], "perf", one_start)
+    fits = [outcome.details for outcome in calibration.solve(centres, settings) if outcome]
+    least = 1e-6 * calibration.targets.observed.scale
+    noises = [Noise(np.fmax(fit["noise"][0], least), fit["noise"][1]) for fit in fits]
+    with serial_blas():
+        quadratics = [
+            coefficients.approximate(partial(problem.local, noise=noise), coefficients.centre)
+            for problem, noise in zip(calibration.problems, noises, strict=True)
+        ]
+    penalties = [fit["penalty"] for fit in fits]
+    return builder.separate(quadratics, penalties, calibration.pooling == "complete"), noises
+
+
+def build(calibration: Calibration, priors: Priors) -> dict[str, Any]:
+    """Fill the current PyMC model, and return starting values for its variables."""
+    coefficients, pooling = calibration.coefficients, calibration.pooling
+    targets = calibration.targets
+    check_limit("coefficients", len(calibration.problems) * len(coefficients.names))
+    builder = Builder(coefficients, priors)
+    theta, noises = (_pooled if pooling == "partial" else _separate)(calibration, builder)
+    report(coefficients, theta, None if pooling == "complete" else targets.groups)
+    means = target_means(calibration.whole, theta)
+    which = targets.group * (pooling == "none")
+    builder.observe(targets.observed, means, noises, which, calibration.dispersed)
+    return builder.start
+
+
+def join_kinds(pointwise: Any) -> Any:
+    """The log-likelihoods of values and of counts as the one variable that LOO wants."""
+    if len(pointwise) == 1:
+        return pointwise
+    joined = np.concatenate([terms.to_numpy() for terms in pointwise.values()], axis=2)
+    bare = pointwise.drop_dims(set(pointwise.dims) - {"chain", "draw"})
+    return bare.assign(targets=(("chain", "draw", "target"), joined))
+
+
+def describe(calibration: Calibration, groups: dict[str, Any]) -> list[dict[str, Any]]:
+    """Each problem's details, as a `CohortFit` holds them, at the posterior medians."""
+    posterior, count = groups["posterior"], len(calibration.problems)
+    noises = np.tile(Noise(), (count, 1))
+    for k, name in enumerate(Noise._fields):
+        if name in posterior:
+            noises[:, k] = posterior[name].median(["chain", "draw"])
+    xs = calibration.standardise(posterior_median(groups).reshape(count, -1))
+    draws = posterior["params"].to_numpy().reshape(-1, *xs.shape)
+    parts = []
+    for g, problem in enumerate(calibration.problems):
+        means, noise = problem.means(xs[g]), Noise(*noises[g])
+        objective = partial(problem.local, noise=noise)
+        details = {
+            "means": means,
+            "noise": noises[g],
+            "used": np.full(len(means), xs.shape[1] / len(means)),
+            "value": problem.observed.log_likelihood(means, noise),
+            "edf": calibration.coefficients.posterior_edf(objective, draws[:, g]),
+        }
+        parts.append(details)
+    return parts

@@ -1,0 +1,31 @@
+"""Pictures of a cycle model's fit, and of its search."""
+
+import numpy as np
+
+from pmc_markov.core.plotting import legend, panels, plain
+from pmc_markov.core.types import Array, Panels
+from pmc_markov.cycle.data import Counts
+
+
+def proportions(counts: Counts, fitted: Array, ax: Panels | None) -> Panels:
+    """Observed proportions against the `fitted` chances, of shape (gaps, n, n)."""
+    (panel,) = panels(ax, 1)
+    totals = counts.tables.sum(axis=2, keepdims=True)
+    seen = counts.tables / np.maximum(totals, 1e-300)
+    reach = 1.96 * np.sqrt(np.abs(fitted * (1 - fitted)) / np.maximum(totals, 1))
+    panel.axline((0, 0), slope=1, color="0.7", lw=1)
+    for i in np.flatnonzero(totals.any(axis=(0, 2))):
+        x, y, bars = (part[totals[:, i, 0] > 0, i].ravel() for part in (fitted, seen, reach))
+        panel.errorbar(x, y, bars, fmt="o", ms=4, lw=1, label=plain(counts.states[i]))
+    panel.set(xlabel="fitted probability over the gap", ylabel="observed proportion")
+    legend(panel, "from")
+    return panel
+
+
+def modes(ranked: Array, ax: Panels | None) -> Panels:
+    """Each start's log-likelihood less the best, in order."""
+    (panel,) = panels(ax, 1)
+    panel.plot(np.arange(1, len(ranked) + 1), np.minimum(ranked, 0), ".", ms=3)
+    panel.set_yscale("symlog", linthresh=1)
+    panel.set(xlabel="start, by rank", ylabel="log-likelihood less the best")
+    return panel

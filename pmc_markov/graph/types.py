@@ -1,0 +1,21 @@
+"""PyMC's types, for signatures. Importing this does not import PyMC."""
+
+from typing import TYPE_CHECKING, NewType, TypeAlias
+
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    import arviz
+    import pymc
+    import pytensor.tensor
+    import xarray
+
+    Tensor: TypeAlias = pytensor.tensor.TensorVariable
+    PyMCModel: TypeAlias = pymc.Model
+    InferenceData: TypeAlias = arviz.InferenceData | xarray.DataTree  # PyMC 5, or 6
+else:  # editors see the real types, and a running program these stand-ins
+    Tensor = NewType("Tensor", object)
+    PyMCModel = NewType("PyMCModel", object)
+    InferenceData = NewType("InferenceData", object)
+
+TensorLike: TypeAlias = Tensor | ArrayLike
