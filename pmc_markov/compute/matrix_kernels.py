@@ -38,6 +38,7 @@ def exponentiate(jet: Lanes, out: Lanes, scratch: Lanes) -> None:
         for j in range(n):
             row += abs(jet[0, i, j])
         norm = lanes.maximum(row, norm)
+    # Scaled to a norm below a half, the series has an error under 1e-16 by degree 14.
     squarings = lanes.exponent(lanes.minimum(norm, 1e300)) + 2.0
     scale = lanes.power_of_two(-squarings)
     # The degree grows with n so that entries n jumps away keep their relative accuracy.

@@ -69,12 +69,17 @@ def _add_adjoints(left: Lanes, right: Lanes, bar: Lanes, by_left: Lanes, by_righ
 def _em_step(
     plan: Plan, counts: Lanes, source: Lanes, out: Lanes, work: Lanes, value: bool
 ) -> Lanes:
-    """One step from `source`, and the log-likelihood there if `value` is set."""
+    """One step from `source` into `out`, and the log-likelihood there if `value` is set.
+
+    `nodes` holds the powers of P, as `plan` builds them, and `bars` the derivative of the
+    log-likelihood by each. All are (n, n), with one start in each lane.
+    """
     nodes, bars, n = work[0], work[1], len(source)
     for node in range(len(nodes)):
         for i in range(n):
             for j in range(n):
                 nodes[node, i, j], bars[node, i, j] = source[i, j] if node == 0 else 0.0, 0.0
+    # E step: the powers, then their derivatives back down to G = bars[0].
     for k in range(len(plan.products)):
         _add_product(nodes[plan.products[k, 0]], nodes[plan.products[k, 1]], nodes[k + 1])
     total = lanes.fill(0.0)
@@ -88,6 +93,7 @@ def _em_step(
     for k in range(len(plan.products) - 1, -1, -1):
         a, b = plan.products[k, 0], plan.products[k, 1]
         _add_adjoints(nodes[a], nodes[b], bars[k + 1], bars[a], bars[b])
+    # M step: normalise each row of P * G, with the diagonal held at or above its bound.
     for i in range(n):
         away = lanes.fill(1e-200)
         for j in range(n):
@@ -104,7 +110,11 @@ def _em_step(
 
 @inner
 def _extrapolate(plan: Plan, x: Lanes, longest: Lanes) -> Lanes:
-    """SQUAREM (Varadhan and Roland, 2008): from the iterates x[0], x[1] and x[2] into x[1]."""
+    """SQUAREM (Varadhan and Roland, 2008): from the iterates x[0], x[1] and x[2] into x[1].
+
+    With r and v their first and second differences, it goes to x[0] + 2 a r + a^2 v, for the step
+    a = |r| / |v|. No entry falls below a twentieth of x[2]'s, since EM cannot leave a zero.
+    """
     n, first, second = x.shape[1], lanes.fill(0.0), lanes.fill(1e-300)
     for i in range(n):
         for j in range(n):
@@ -154,6 +164,7 @@ def climb(
             _em_step(plan, seen, x[1], x[2], work, np.False_)
             step = _extrapolate(plan, x, longest)
             better = _em_step(plan, seen, x[1], x[3], work, np.True_) >= here
+            # The paper's rule: the limit on the step grows fourfold whenever it binds and pays.
             grown = lanes.where(step >= longest, 4.0 * longest, longest)
             longest = lanes.where(better, grown, lanes.maximum(0.25 * step, 1.0))
             for i in range(n):

@@ -20,7 +20,9 @@ from pmc_markov.inference.trust_region import Local, maximise
 
 # A smoothing parameter stays between those that give its curve a prior spread of these sizes.
 _WIDEST, _NARROWEST = 10.0, 1e-3
-_STARTS = (SMOOTH_SD / 10, SMOOTH_SD)
+_STARTS = (SMOOTH_SD / 10, SMOOTH_SD)  # a stiff curve, and one of the prior's scale
+_LONGEST_UPDATE = 3.0  # of a log smoothing parameter: further, the quadratic no longer holds
+_SETTLED_EDF, _SETTLED_MOVE = 2e-3, 1e-3  # changes too small to show in a summary
 
 
 class _Search(NamedTuple):
@@ -174,10 +176,10 @@ def _alternate(
             change = update(rho, weights, quadratic, box) - rho
             # The update ignores how the information moves with it, so it can overshoot and cycle.
             pace = pace / 2 if earlier @ change < 0 and round_ > 2 else pace
-            rho = rho + pace * np.clip(change, -3, 3)
+            rho = rho + pace * np.clip(change, -_LONGEST_UPDATE, _LONGEST_UPDATE)
             edf = Penalised(x, local, rho, np.exp(rho) @ weights, True).edf.sum()
             moved = _inverse(information, np.exp(rho) @ weights) @ quadratic[1] - x
-            settled = abs(edf - last) < 2e-3 and moved @ information @ moved < 1e-3
+            settled = abs(edf - last) < _SETTLED_EDF and moved @ information @ moved < _SETTLED_MOVE
             last = edf
             progress.advance()
         else:

@@ -14,6 +14,11 @@ from pmc_markov.core.types import (
     Array,
 )
 
+# The share of the expected gain that a step must achieve: to be taken, to keep the radius, and to
+# double it. The method and these values are Nocedal and Wright's (2006, chapter 4).
+_TAKEN, _POOR, _GOOD = 1e-4, 0.25, 0.75
+_WIDEST = 20.0  # on the standardised scale, where a longer step could overflow a rate
+
 
 class Local(NamedTuple):
     """A function's value, gradient and information (minus its Hessian) at one point."""
@@ -39,7 +44,11 @@ class Maximum(NamedTuple):
 
 
 def bounded_step(curvature: Array, slope: Array, radius: float) -> Array:
-    """The step of length at most `radius` that maximises slope.s - sum(curvature * s^2) / 2."""
+    """The step of length at most `radius` that maximises slope.s - sum(curvature * s^2) / 2.
+
+    In the information's eigenbasis it is slope / (curvature + shift), for the least shift that
+    makes every term positive and the step short enough (Moré and Sorensen, 1983).
+    """
     floor = 1e-15 * np.abs(curvature).max() + 1e-300
     lowest = curvature.min()
     shifted = curvature - min(lowest, 0.0) + floor
@@ -94,15 +103,15 @@ def maximise(
             calls += 1
             gain = trial.value - here.value if np.isfinite(trial.information).all() else -np.inf
             last = expected <= enough
-            if moved := bool(gain > 1e-4 * expected or (last and gain > -enough)):
+            if moved := bool(gain > _TAKEN * expected or (last and gain > -enough)):
                 x, here = x + axes @ step, trial
             if last:
                 # A step that only a collapsed region made small is no sign of a maximum.
                 free = bounded_step(np.abs(curvature), slope, 1e-2)
                 return Maximum(x, here, bool(slope @ free <= 1e4 * enough), calls)
-            if not gain > 0.25 * expected:
+            if not gain > _POOR * expected:
                 radius = length / 4
-            elif gain > 0.75 * expected and length > 0.9 * radius:
-                radius = min(2 * radius, 20.0)
+            elif gain > _GOOD * expected and length > 0.9 * radius:
+                radius = min(2 * radius, _WIDEST)
             progress.advance(note=f"objective {here.value:.8g}")
     return Maximum(x, here, False, calls)

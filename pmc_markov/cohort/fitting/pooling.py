@@ -21,7 +21,10 @@ from pmc_markov.inference.estimate import FLAT, Estimate, Score, invert_informat
 from pmc_markov.inference.trust_region import Local, maximise
 
 BETWEEN_SD = 0.5  # the scale of the default prior on the spreads
-_SPREADS = (1e-4, 10.0)
+_SPREADS = (1e-4, 10.0)  # from as good as complete pooling to as good as none
+_MOST_ROUNDS = 100
+_UNDAMPED_ROUNDS = 10  # spreads that still move after these are cycling, so their steps are halved
+_SETTLED = 1e-5  # a mode's squared move, in standard errors
 
 
 class Hierarchy(NamedTuple):
@@ -53,6 +56,7 @@ def _update(state: Hierarchy) -> tuple[Array, Array]:
     own = np.einsum("gij,gj->gi", np.linalg.pinv(state.information, hermitian=True), state.linear)
 
     def parts(log_spread: Array) -> tuple[float, Array, Array]:
+        """Minus the restricted log-likelihood, its gradient, and the best move of the mean."""
         spread = np.exp(log_spread)
         covariance, seen, linear = state.marginal(spread)
         total = seen.sum(axis=0) + 1e-3 * FLAT * np.eye(len(spread))
@@ -89,7 +93,7 @@ def fit_hierarchy(
     spread, noise = np.full(p, BETWEEN_SD), Noise(0.01 * observed.scale)
     state = Hierarchy(xs, information, linear, start, spread, noise, converged=False)
     with Progress("Pooling, round") as progress:
-        for round_ in range(100):
+        for round_ in range(_MOST_ROUNDS):
             before = xs.copy()
             precision = state.spread**-2
             means = []
@@ -108,10 +112,10 @@ def fit_hierarchy(
             noise = observed.estimate(np.concatenate(means), np.concatenate(used), dispersed)
             change = xs - before
             moved = np.einsum("gi,gij,gj->g", change, information + np.diag(precision), change)
-            if round_ > 1 and moved.max() < 1e-5:
+            if round_ > 1 and moved.max() < _SETTLED:
                 return state._replace(converged=arrived)
             mean, spread = _update(state)
-            pace = 1.0 if round_ < 10 else 0.5
+            pace = 1.0 if round_ < _UNDAMPED_ROUNDS else 0.5
             spread = state.spread * (spread / state.spread) ** pace
             sigma = np.fmax(noise.sigma, 1e-8 * observed.scale)
             noise = noise._replace(sigma=float(sigma))

@@ -1,4 +1,9 @@
-"""Fitting one set of coefficients, and finding what the targets leave open."""
+"""Fitting one set of coefficients, and finding what the targets leave open.
+
+The default is Gauss-Newton in a trust region: the information is J'J, from the Jacobian J of the
+standardised residuals, so it is never indefinite. Where the noise is estimated and moves the
+maximum, the two are updated in turn. Uncertainty comes from the singular values of J.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +24,10 @@ from pmc_markov.inference.trust_region import bounded_step, maximise
 
 METHODS = ("gauss-newton", "bfgs", "nelder-mead")
 _RANK = 1e-8  # a singular value this far below the largest is rounding error
+_ROUNDING = 1e-27  # the square of a share's rounding error after a long run, relative to its size
+_GAIN = 1e-11  # a gain in log-likelihood that is not worth another step
+_FIRST_SIGMA = 0.01  # of the targets' size: it weighs least squares until residuals are known
+_MOST_ROUNDS = 50  # of updating the noise; a handful is usual
 
 
 @dataclass(frozen=True)
@@ -42,11 +51,11 @@ class Outcome(NamedTuple):
 def _climb(problem: Problem, x: Array, noise: Noise, method: str) -> tuple[Array, float, bool, int]:
     """Maximise at fixed noise. Returns the point, its value, whether it is a maximum, and calls."""
     # Least squares is scaled to the targets' size, so only rounding sets its tolerance.
-    exact = 1e-27 * len(problem.observed.value) * (problem.observed.scale / noise.sigma) ** 2
-    tolerance = exact if problem.observed.plain.all() else 1e-11
+    exact = _ROUNDING * len(problem.observed.value) * (problem.observed.scale / noise.sigma) ** 2
+    tolerance = exact if problem.observed.plain.all() else _GAIN
     if method == "gauss-newton":
         objective = partial(problem.local, noise=noise)
-        found = maximise(objective, x, tolerance, relative=1e-11, radius=1.0, steps=1000)
+        found = maximise(objective, x, tolerance, relative=_GAIN, radius=1.0, steps=1000)
         return found.x, found.local.value, found.converged, found.calls
     from scipy.optimize import minimize
 
@@ -71,6 +80,7 @@ def _climb(problem: Problem, x: Array, noise: Noise, method: str) -> tuple[Array
         }
         options["initial_simplex"] = x + np.eye(len(x) + 1, len(x), -1) / 4
         result = minimize(alone, x, method="Nelder-Mead", options=options)
+    # SciPy's own verdict depends on scale, so judge by the gain that a Newton step still expects.
     local = problem.local(result.x, noise)
     curvature, axes = np.linalg.eigh(local.information)
     left = local.gradient @ axes @ bounded_step(np.abs(curvature), local.gradient @ axes, 1.0)
@@ -92,7 +102,7 @@ def _leverage(problem: Problem, x: Array, noise: Noise, penalty: Array) -> tuple
 def solve(problem: Problem, start: Array, settings: Settings) -> Outcome | None:
     """The best fit over the starts, or None if the targets are impossible at all of them."""
     observed, coefficients = problem.observed, settings.coefficients
-    noise = Noise(0.01 * observed.scale)
+    noise = Noise(_FIRST_SIGMA * observed.scale)
     climbs = [_climb(problem, x, noise, settings.method) for x in start + settings.offsets]
     x, value, converged, _ = max(climbs, key=lambda climb: climb[1])
     if not np.isfinite(value):
@@ -105,7 +115,7 @@ def solve(problem: Problem, start: Array, settings: Settings) -> Outcome | None:
     scaled = observed.plain.any() or (settings.dispersed and observed.has_counts)
     mixed = not (observed.plain.all() or observed.counted.all())
     coupled = bool(coefficients.penalties) or (scaled and mixed)
-    for round_ in range(50):
+    for round_ in range(_MOST_ROUNDS):
         if coefficients.penalties:
             objective, origin = partial(problem.local, noise=noise), x if round_ else start
             found = fit_penalised(objective, origin, coefficients, settings.smoothing)
@@ -138,6 +148,7 @@ def _describe(
     converged: bool,
     details: dict[str, Any],
 ) -> Outcome:
+    """The estimate at a maximum. `points` are that maximum, the start and the penalty."""
     x, start, penalty = points
     observed = problem.observed
     coefficients = settings.coefficients

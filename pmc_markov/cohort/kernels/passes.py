@@ -20,7 +20,7 @@ LINKS = ("sigmoid", "softplus", "exp")
 @inner
 def _link(kind: int, predictor: float) -> tuple[float, float]:
     """A weight, and its derivative."""
-    odds = math.exp(min(max(predictor, -600.0), 300.0))
+    odds = math.exp(min(max(predictor, -600.0), 300.0))  # never 0, and its square is finite
     if kind == 0:
         return odds / (1 + odds), odds / (1 + odds) ** 2
     if kind == 1:
@@ -148,6 +148,9 @@ def read_targets(
     sums: Array,
 ) -> tuple[Array, Array]:
     """Each target's mean, and its derivatives (targets, width), carried forward with the cohort.
+
+    With x[t + 1] = x[t] A[t], the derivatives follow dx[t + 1] = dx[t] A[t] + x[t] dA[t], where
+    `slopes` (periods, edges, width) holds dA.
 
     A row of `readout` is (time, earlier time or -1, sum, time of the divisor, its sum), where a
     sum is a row of `sums`, which weighs the states. The earlier value is subtracted.

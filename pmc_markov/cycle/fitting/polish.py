@@ -102,7 +102,11 @@ def _newton_step(peak: Peak, damping: float) -> Array:
 
 
 def polish(counts: Counts, matrix: Array, criterion: Criterion = multinomial) -> Peak:
-    """Climb from `matrix` to a point that meets the conditions for a maximum."""
+    """Climb from `matrix` to a point that meets the conditions for a maximum.
+
+    It is Levenberg's method on an active set: the damping falls tenfold after a step that gains,
+    and rises tenfold after one that loses or leaves the simplex.
+    """
     peak = survey(counts, matrix, criterion)
     damping = 1e-2
     bounds = np.diag(counts.lower)

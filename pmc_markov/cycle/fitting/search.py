@@ -1,9 +1,15 @@
-"""The global search: EM from many starts, variations on the best, and a Newton polish."""
+"""The global search: EM from many starts, variations on the best, and a Newton polish.
+
+A power's likelihood has many maxima, and EM is cheap but slow to finish. So starts are raced by
+successive halving (Jamieson and Talwalkar, 2016), the best ends are bred until that stops helping,
+and only a few distinct ends get Newton's method. `cycle.reliability` benchmarks these settings.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.threads import in_order, spans, stop_flag
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import (
@@ -16,7 +22,14 @@ from pmc_markov.cycle.fitting.polish import Peak, polish
 
 TIE = 1e-3  # log-likelihoods this close are equal
 FLAT = 0.1  # information below this means a standard error above 3, for a probability
-_BATCH = 8192
+_BATCH = 8192  # starts in one race, which bounds the memory
+_HEATS = (20, 30, 50, 100, 200)  # rounds of EM between the halvings of a race
+_FINISHED = 1e-5  # a start that gains less in five rounds leaves the race
+_PARENTS, _PARENT_RADIUS = 12, 0.2  # how many ends are bred, and how far apart they must be
+_IDLE_GENERATIONS = 3  # breeding stops after so many without a gain
+_MOST_GENERATIONS = 20
+_MOST_POLISHED = 24  # up to 10 states; fewer above, as each costs the cube of the states
+_SAME_MATRIX = 2e-3  # polished maxima whose entries are this close are one
 
 
 @dataclass
@@ -74,10 +87,13 @@ def _race(counts: Counts, matrices: Array) -> tuple[Array, Array]:
     """Run EM for longer and longer, leaving behind the finished and the worse half of the rest."""
     values = np.empty(len(matrices))
     running = np.arange(len(matrices))
-    for rounds in (20, 30, 50, 100, 200):
+    for rounds in _HEATS:
         matrices[running], values[running], gain = run_em(counts, matrices[running], rounds)
-        running = running[gain > 1e-5]
-        running = running[np.argsort(-values[running], kind="stable")][: max(32, len(running) // 2)]
+        running = running[gain > _FINISHED]
+        # Fewer than one block of lanes would be no quicker.
+        running = running[np.argsort(-values[running], kind="stable")][
+            : max(WIDTH, len(running) // 2)
+        ]
         if not len(running):
             break
     return matrices, values
@@ -108,6 +124,7 @@ def default_starts(n: int) -> int:
 def search(counts: Counts, size: int, random: np.random.Generator) -> tuple[list[Mode], Array]:
     """The distinct maxima, best first, and the log-likelihood at which each start ended."""
     n = len(counts.states)
+    # The longer the gap, the more a small change in one cycle matters.
     radius = min(0.03, 0.3 / counts.powers.min())
     with Progress("Searching, starts") as progress:
 
@@ -117,15 +134,17 @@ def search(counts: Counts, size: int, random: np.random.Generator) -> tuple[list
 
         results = [race(starts.opening(counts, b - a, random)) for a, b in spans(size, _BATCH)]
         idle = 0
-        while idle < 3 and len(results) < 20 + size // _BATCH:
+        while idle < _IDLE_GENERATIONS and len(results) < _MOST_GENERATIONS + size // _BATCH:
             matrices, values = map(np.concatenate, zip(*results, strict=True))
-            parents = matrices[[group[0] for group in _clusters(matrices, values, 12, 0.2)]]
+            families = _clusters(matrices, values, _PARENTS, _PARENT_RADIUS)
+            parents = matrices[[family[0] for family in families]]
             children = starts.variations(counts, parents, min(size // 3 + 1, _BATCH), random)
             results.append(race(children))
             idle = idle + 1 if results[-1][1].max() < values.max() + 5 * TIE else 0
         matrices, values = map(np.concatenate, zip(*results, strict=True))
         modes: list[Mode] = []
-        for group in _clusters(matrices, values, int(np.clip(24 * (10 / n) ** 3, 3, 24)), radius):
+        polished = int(np.clip(_MOST_POLISHED * (10 / n) ** 3, 3, _MOST_POLISHED))
+        for group in _clusters(matrices, values, polished, radius):
             _merge(modes, Mode(polish(counts, matrices[group[0]]), matrices[group]))
             progress.advance(0, "polishing")
     best = max(mode.peak.value for mode in modes)
@@ -138,7 +157,7 @@ def search(counts: Counts, size: int, random: np.random.Generator) -> tuple[list
 
 def _merge(modes: list[Mode], new: Mode) -> None:
     for mode in modes:
-        same = np.abs(mode.peak.matrix - new.peak.matrix).max() < 2e-3
+        same = np.abs(mode.peak.matrix - new.peak.matrix).max() < _SAME_MATRIX
         one_ridge = len(mode.flat) and len(new.flat)
         if abs(mode.peak.value - new.peak.value) < TIE and (same or one_ridge):
             mode.ends = np.concatenate([mode.ends, new.ends])

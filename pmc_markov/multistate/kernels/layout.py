@@ -86,6 +86,7 @@ def new_work(layout: Layout, first: int, last: int) -> Work:
     count, n = 1, layout.start.shape[1]
     for block in range(first, last):
         count = max(count, layout.first_slot[block + 1] - layout.first_slot[block])
+    # Room for 24 terms a piece, and some long series. A piece that finds none left is squared.
     terms = min(count * (MOST_TERMS + 1), 4096 + 24 * count)
     value = _new_pass(layout, count, terms)
     tangent = _new_pass(layout, count, terms)

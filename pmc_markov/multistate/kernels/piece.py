@@ -2,7 +2,14 @@
 
 With x the largest exit rate times t, B = Qt + xI has no negative entry, and
 exp(Qt) = e^-x sum_j B^j / j! suffers no cancellation. Where x is large, scaling and squaring takes
-over. Sparse matrices are n diagonal entries, then one for each arrow.
+over. Sparse matrices are n diagonal entries, then one for each arrow. The method is Jensen's (1953)
+uniformisation.
+
+The forward pass keeps the powers a_j = alpha B^j. The backward pass keeps Horner's partial sums
+h_0 = b / m! and h_j = B h_(j-1) + b / (m - j)!, of which the last is exp(B) b. The derivative of
+alpha exp(B) b by B[i, k] is then sum_j a_j[i] h_(m-1-j)[k], with no further products.
+
+With `tangent` set, a function writes the tangents in place of the values; `own` is the one written.
 """
 
 import numpy as np
@@ -15,6 +22,7 @@ from pmc_markov.compute.sparse_kernels import gather
 from pmc_markov.core.types import Array, Lanes
 from pmc_markov.multistate.kernels.layout import MOST_TERMS, Work
 
+_TAIL = 1e-12  # the last term of a series, relative to the smallest entry that it must reach
 NO, YES = np.False_, np.True_  # Numba would compile a function again for each plain literal
 
 
@@ -27,11 +35,11 @@ def clear(vector: Lanes) -> None:
 @inner
 def _series(work: Work, k: int, backwards: bool, tangent: bool) -> None:
     """Fill in the `powers` of piece k, or its `horner` sums if `backwards`; or their tangents."""
-    p, low, high = work.value, work.offset[k], work.offset[k + 1]
-    own = work.tangent if tangent else p
+    value, low, high = work.value, work.offset[k], work.offset[k + 1]
+    own = work.tangent if tangent else value
     ways, first = work.out_of if backwards else work.into
-    out, values = (own.horner, p.horner) if backwards else (own.powers, p.powers)
-    matrix = p.matrix[k]
+    out, values = (own.horner, value.horner) if backwards else (own.powers, value.powers)
+    matrix = value.matrix[k]
     change = own.matrix[k]
     base = own.ahead[k] if backwards else own.alpha[k]
     for s in range(len(base)):
@@ -68,7 +76,7 @@ def series_degree(x: float, depth: int) -> int:
     if x == 0.0:
         return 0
     degree, term = depth, x / (depth + 1)  # the next one, over that of `depth`
-    while degree < x or term > 1e-12:
+    while degree < x or term > _TAIL:
         degree += 1
         term *= x / (degree + 1)
     return min(degree, MOST_TERMS)
@@ -77,7 +85,7 @@ def series_degree(x: float, depth: int) -> int:
 @inner
 def _dense(sparse: Array, work: Work, k: int, adjoint: bool, tangent: bool) -> Lanes:
     """The exponential of the jet [Qt, ahead alpha, and their tangents], or of the parts wanted."""
-    p, d, n = work.value, work.tangent, work.jets.shape[2]
+    value, dot, n = work.value, work.tangent, work.jets.shape[2]
     half = 2 if adjoint else 1
     parts = 2 * half if tangent else half
     jet = work.jets[0, :parts]
@@ -85,15 +93,17 @@ def _dense(sparse: Array, work: Work, k: int, adjoint: bool, tangent: bool) -> L
         for part in range(parts):
             clear(jet[part, i])
         for j in range(n if adjoint else 0):
-            jet[1, i, j] = p.ahead[k, i] * p.alpha[k, j]
+            jet[1, i, j] = value.ahead[k, i] * value.alpha[k, j]
             if tangent:
-                jet[3, i, j] = d.ahead[k, i] * p.alpha[k, j] + p.ahead[k, i] * d.alpha[k, j]
+                jet[3, i, j] = (
+                    dot.ahead[k, i] * value.alpha[k, j] + value.ahead[k, i] * dot.alpha[k, j]
+                )
     for m in range(sparse.shape[1]):
-        jet[0, sparse[0, m], sparse[1, m]] = p.matrix[k, m]
+        jet[0, sparse[0, m], sparse[1, m]] = value.matrix[k, m]
         if tangent:
-            jet[half, sparse[0, m], sparse[1, m]] = d.matrix[k, m]
+            jet[half, sparse[0, m], sparse[1, m]] = dot.matrix[k, m]
     exponentiate(jet, work.jets[1, :parts], work.jets[2, :parts])
-    own = d if tangent else p
+    own = dot if tangent else value
     out = own.beta[k] if adjoint else own.moved[k]
     clear(out)
     for i in range(n):
@@ -104,9 +114,9 @@ def _dense(sparse: Array, work: Work, k: int, adjoint: bool, tangent: bool) -> L
             else:
                 out[j] += entry * own.alpha[k, i]
             if tangent and adjoint:
-                out[i] += work.jets[1, 2, i, j] * p.ahead[k, j]
+                out[i] += work.jets[1, 2, i, j] * value.ahead[k, j]
             elif tangent:
-                out[j] += work.jets[1, 1, i, j] * p.alpha[k, i]
+                out[j] += work.jets[1, 1, i, j] * value.alpha[k, i]
     for m in range(sparse.shape[1] if adjoint else 0):
         own.pairs[k, m] = work.jets[1, parts - 1, sparse[1, m], sparse[0, m]]
 
@@ -116,24 +126,24 @@ def _jump(
     ways: tuple[Array, Array],
     work: Work,
     k: int,
-    value: Lanes,
+    vector: Lanes,
     own: Lanes,
     out: Lanes,
     tangent: bool,
 ) -> None:
-    """`value` times J along `ways`; or its tangent, when `own` is the tangent of `value`."""
+    """`vector` times J along `ways`; or its tangent, when `own` is the tangent of `vector`."""
     for s in range(len(out)):
         entry = gather(*ways, s, work.value.jump[k], own, lanes.fill(0.0))
         if tangent:
-            entry = gather(*ways, s, work.tangent.jump[k], value, entry)
+            entry = gather(*ways, s, work.tangent.jump[k], vector, entry)
         out[s] = entry
 
 
 @inlined
 def advance(sparse: Array, work: Work, k: int, tangent: bool) -> None:
     """`moved` and `landed` for piece k, or their tangents."""
-    p = work.value
-    own = work.tangent if tangent else p
+    value = work.value
+    own = work.tangent if tangent else value
     low = work.offset[k]
     high = work.offset[k + 1]
     if low == high:
@@ -146,17 +156,17 @@ def advance(sparse: Array, work: Work, k: int, tangent: bool) -> None:
             for j in range(1, len(powers)):
                 series += powers[j, s] * INVERSE_FACTORIAL[j]
             own.moved[k, s] = series
-    _jump(work.into, work, k, p.moved[k], own.moved[k], own.landed[k], tangent)
+    _jump(work.into, work, k, value.moved[k], own.moved[k], own.landed[k], tangent)
 
 
 @inlined
 def retreat(sparse: Array, work: Work, k: int, tangent: bool) -> None:
     """`ahead`, `beta` and `pairs` for piece k from `seen`, or their tangents."""
-    p = work.value
-    own = work.tangent if tangent else p
+    value = work.value
+    own = work.tangent if tangent else value
     low = work.offset[k]
     high = work.offset[k + 1]
-    _jump(work.out_of, work, k, p.seen[k], own.seen[k], own.ahead[k], tangent)
+    _jump(work.out_of, work, k, value.seen[k], own.seen[k], own.ahead[k], tangent)
     if low == high:
         _dense(sparse, work, k, YES, tangent)
         return
@@ -165,6 +175,6 @@ def retreat(sparse: Array, work: Work, k: int, tangent: bool) -> None:
     for s in range(horner.shape[1]):
         own.beta[k, s] = horner[degree, s]
     clear(own.pairs[k])
-    _add_pairs(work.out_of, p.powers[low:high], horner, own.pairs[k])
+    _add_pairs(work.out_of, value.powers[low:high], horner, own.pairs[k])
     if tangent:
-        _add_pairs(work.out_of, own.powers[low:high], p.horner[low:high], own.pairs[k])
+        _add_pairs(work.out_of, own.powers[low:high], value.horner[low:high], own.pairs[k])

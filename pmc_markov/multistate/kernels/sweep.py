@@ -5,7 +5,8 @@ A segment is a run of *pieces* of constant rates. Its likelihood is
     start . prod_k [exp(Q_k t_k) J_k diag(w_k)] . 1,
 
 where J is the identity, or holds the rates of a move seen as it happened, and w is the chance of
-the record given each true state. A block holds one segment in each lane.
+the record given each true state. A block holds one segment in each lane. The recursions are
+Rabiner's (1989), and `layout.Pass` says what each array holds.
 """
 
 from pmc_markov.compute import lanes
@@ -24,8 +25,11 @@ from pmc_markov.multistate.kernels.layout import (
 )
 from pmc_markov.multistate.kernels.piece import NO, YES, advance, clear, retreat, series_degree
 
-LARGEST_SERIES = 32.0
-OVERFLOW = 1e12
+LARGEST_SERIES = 32.0  # past this many expected moves, squaring is quicker than the series
+LARGEST_PREDICTOR = 300.0  # its exponential can still be squared
+OVERFLOW = 1e12  # expected moves past which squaring has lost all accuracy
+IMPOSSIBLE = 1e-300  # a smaller chance counts as none
+LARGEST_BETA = 1e280  # where a state cannot be occupied, its beta is unused and could overflow
 
 
 @inner
@@ -43,37 +47,40 @@ def _fill_matrices(sparse: Array, piece: Lanes, own: Pass, k: int, stay: Lanes) 
 @inlined
 def _prepare(layout: Layout, piece: Lanes, work: Work, k: int) -> Lanes:
     """Fill in piece k from its predictors, and return the log of the factor taken out of it."""
-    p, n = work.value, layout.start.shape[1]
+    value, n = work.value, layout.start.shape[1]
     arrows = layout.sparse.shape[1] - n
     sound = lanes.fill(1.0)
-    for c in range(p.rate.shape[1]):
-        usable = p.predictor[k, c] < 300.0  # false for NaN too
-        p.rate[k, c], sound = lanes.where(usable, lanes.exp(p.predictor[k, c]), 0.0), sound * usable
+    for c in range(value.rate.shape[1]):
+        usable = value.predictor[k, c] < LARGEST_PREDICTOR  # false for NaN too
+        value.rate[k, c], sound = (
+            lanes.where(usable, lanes.exp(value.predictor[k, c]), 0.0),
+            sound * usable,
+        )
     for a in range(arrows):
-        usable = p.rate[k, a] * piece[DURATION] < OVERFLOW
-        p.rate[k, a], sound = p.rate[k, a] * usable, sound * usable
-    _fill_matrices(layout.sparse, piece, p, k, piece[STAY])
+        usable = value.rate[k, a] * piece[DURATION] < OVERFLOW
+        value.rate[k, a], sound = value.rate[k, a] * usable, sound * usable
+    _fill_matrices(layout.sparse, piece, value, k, piece[STAY])
     shift = lanes.fill(0.0)
     for s in range(n):
-        shift = lanes.maximum(shift, -p.matrix[k, s])
-        p.recorded[k, s], p.odds[k, s], p.tilt[k, s] = piece[ALLOWED + s], 1.0, sound
+        shift = lanes.maximum(shift, -value.matrix[k, s])
+        value.recorded[k, s], value.odds[k, s], value.tilt[k, s] = piece[ALLOWED + s], 1.0, sound
     x, used = lanes.largest(shift), work.offset[k]
     length = series_degree(x, layout.depth[0]) + 1 if x <= LARGEST_SERIES else 0
-    if length == 0 or used + length > len(p.powers):
+    if length == 0 or used + length > len(value.powers):
         length, shift = 0, 0.0
     work.offset[k + 1] = used + length
     for e in range(len(layout.errors)):
-        true, odds = layout.errors[e, 0], p.rate[k, arrows + e] * piece[NOISY]
-        p.rate[k, arrows + e] = odds
-        p.recorded[k, true] += odds * piece[ALLOWED + layout.errors[e, 1]]
-        p.odds[k, true] += odds
+        true, odds = layout.errors[e, 0], value.rate[k, arrows + e] * piece[NOISY]
+        value.rate[k, arrows + e] = odds
+        value.recorded[k, true] += odds * piece[ALLOWED + layout.errors[e, 1]]
+        value.odds[k, true] += odds
     for i in range(len(layout.tilts)):
-        p.tilt[k, layout.tilts[i]] *= p.rate[k, arrows + len(layout.errors) + i]
+        value.tilt[k, layout.tilts[i]] *= value.rate[k, arrows + len(layout.errors) + i]
     for s in range(n):
-        p.matrix[k, s] += shift
-        p.weight[k, s] = p.recorded[k, s] * p.tilt[k, s]
+        value.matrix[k, s] += shift
+        value.weight[k, s] = value.recorded[k, s] * value.tilt[k, s]
         if len(layout.errors):
-            p.weight[k, s] /= p.odds[k, s]
+            value.weight[k, s] /= value.odds[k, s]
     return -shift
 
 
@@ -85,51 +92,81 @@ def _by_rate(sparse: Array, piece: Lanes, pairs: Lanes, landing: Lanes, m: int) 
 
 
 @inner
-def _shares(piece: Lanes, p: Pass, k: int, error: Array, c: int) -> tuple[Lanes, Lanes]:
+def _shares(piece: Lanes, value: Pass, k: int, error: Array, c: int) -> tuple[Lanes, Lanes]:
     """The parts of w's numerator and of its denominator that come from one recording error."""
-    numerator = lanes.maximum(p.recorded[k, error[0]], 1e-300)
-    return p.rate[k, c] * piece[ALLOWED + error[1]] / numerator, p.rate[k, c] / p.odds[k, error[0]]
+    numerator = lanes.maximum(value.recorded[k, error[0]], IMPOSSIBLE)
+    return value.rate[k, c] * piece[ALLOWED + error[1]] / numerator, value.rate[k, c] / value.odds[
+        k, error[0]
+    ]
+
+
+@inlined
+def _forward(layout: Layout, pieces: Lanes, work: Work) -> Lanes:
+    """alpha[k + 1] = alpha[k] exp(Qt) J diag(w) / c[k], and the log-likelihood, sum of log c[k].
+
+    alpha[k] is the chance of each state before piece k given the records so far, and c[k] is the
+    chance of the piece's own record. `work.scale` keeps 1 / c.
+    """
+    value, n = work.value, layout.start.shape[1]
+    log_likelihood = lanes.fill(0.0)
+    for k in range(len(pieces)):
+        log_likelihood += _prepare(layout, pieces[k], work, k)
+        advance(layout.sparse, work, k, NO)
+        chance = lanes.fill(0.0)
+        for s in range(n):
+            chance += value.landed[k, s] * value.weight[k, s]
+        log_likelihood += lanes.log(chance)
+        work.scale[k] = lanes.where(chance >= IMPOSSIBLE, 1.0 / chance, 0.0)
+        for s in range(n):
+            value.alpha[k + 1, s] = value.landed[k, s] * value.weight[k, s] * work.scale[k]
+    return log_likelihood
+
+
+@inlined
+def _score(layout: Layout, piece: Lanes, value: Pass, k: int) -> None:
+    """The derivative by each predictor of piece k: expected events less those its rate predicts."""
+    sparse, n = layout.sparse, layout.start.shape[1]
+    arrows = sparse.shape[1] - n
+    for m in range(n, n + arrows):
+        landing = value.moved[k, sparse[0, m]] * value.seen[k, sparse[1, m]]
+        by_rate = _by_rate(sparse, piece, value.pairs[k], landing, m)
+        value.score[k, m - n] = value.rate[k, m - n] * by_rate
+    for e in range(len(layout.errors)):
+        true = layout.errors[e, 0]
+        above, below = _shares(piece, value, k, layout.errors[e], arrows + e)
+        value.score[k, arrows + e] = value.landed[k, true] * value.seen[k, true] * (above - below)
+    for i in range(len(layout.tilts)):
+        s = layout.tilts[i]
+        value.score[k, arrows + len(layout.errors) + i] = value.landed[k, s] * value.seen[k, s]
+
+
+@inlined
+def _backward(layout: Layout, pieces: Lanes, work: Work) -> None:
+    """beta[k] = exp(Qt) J diag(w) beta[k + 1] / c[k], from ones; and each piece's score.
+
+    beta[k] is the chance of the later records from each state, over their chance in all. So
+    alpha * beta is the chance of each state given every record.
+    """
+    value, n = work.value, layout.start.shape[1]
+    for s in range(n):
+        value.beta[len(pieces), s] = 1.0
+    for k in range(len(pieces) - 1, -1, -1):
+        for s in range(n):
+            seen = value.beta[k + 1, s] * value.weight[k, s] * work.scale[k]
+            value.seen[k, s] = lanes.minimum(seen, LARGEST_BETA)
+        retreat(layout.sparse, work, k, NO)
+        _score(layout, pieces[k], value, k)
 
 
 @inlined
 def sweep(layout: Layout, block: int, work: Work) -> Lanes:
     """The block's log-likelihoods, from `work.value.predictor`. It fills in `score`."""
-    p, sparse, n = work.value, layout.sparse, layout.start.shape[1]
     pieces = lanes.as_lanes(layout.pieces)[layout.first_slot[block] : layout.first_slot[block + 1]]
     start = lanes.as_lanes(layout.start)[block]
-    arrows = sparse.shape[1] - n
-    count = len(pieces)
-    for s in range(n):
-        p.alpha[0, s] = start[s]
-    log_likelihood = lanes.fill(0.0)
-    for k in range(count):
-        log_likelihood += _prepare(layout, pieces[k], work, k)
-        advance(sparse, work, k, NO)
-        chance = lanes.fill(0.0)
-        for s in range(n):
-            chance += p.landed[k, s] * p.weight[k, s]
-        log_likelihood += lanes.log(chance)
-        work.scale[k] = lanes.where(chance >= 1e-300, 1.0 / chance, 0.0)
-        for s in range(n):
-            p.alpha[k + 1, s] = p.landed[k, s] * p.weight[k, s] * work.scale[k]
-    for s in range(n):
-        p.beta[count, s] = 1.0
-    for k in range(count - 1, -1, -1):
-        for s in range(n):
-            # Where a state cannot be occupied, its beta is unused and could overflow.
-            p.seen[k, s] = lanes.minimum(p.beta[k + 1, s] * p.weight[k, s] * work.scale[k], 1e280)
-        retreat(sparse, work, k, NO)
-        for m in range(n, n + arrows):
-            landing = p.moved[k, sparse[0, m]] * p.seen[k, sparse[1, m]]
-            by_rate = _by_rate(sparse, pieces[k], p.pairs[k], landing, m)
-            p.score[k, m - n] = p.rate[k, m - n] * by_rate
-        for e in range(len(layout.errors)):
-            true = layout.errors[e, 0]
-            above, below = _shares(pieces[k], p, k, layout.errors[e], arrows + e)
-            p.score[k, arrows + e] = p.landed[k, true] * p.seen[k, true] * (above - below)
-        for i in range(len(layout.tilts)):
-            s = layout.tilts[i]
-            p.score[k, arrows + len(layout.errors) + i] = p.landed[k, s] * p.seen[k, s]
+    for s in range(len(start)):
+        work.value.alpha[0, s] = start[s]
+    log_likelihood = _forward(layout, pieces, work)
+    _backward(layout, pieces, work)
     return log_likelihood
 
 
@@ -137,57 +174,61 @@ def sweep(layout: Layout, block: int, work: Work) -> Lanes:
 def sweep_tangent(layout: Layout, block: int, work: Work) -> None:
     """After `sweep`: the change in `score` along `work.tangent.predictor`.
 
-    The tangents of `recorded`, `odds` and `weight` are those of their logarithms.
+    Each step is the product rule on the same step of `_forward`, `_backward` or `_score`. The
+    scales are held fixed, and the likelihood's own change is taken out once, in the last beta.
+    `dot` holds the tangents; for `recorded`, `odds` and `weight`, those of their logarithms.
     """
-    p = work.value
-    d = work.tangent
+    value = work.value
+    dot = work.tangent
     sparse = layout.sparse
     n = layout.start.shape[1]
     pieces = lanes.as_lanes(layout.pieces)[layout.first_slot[block] : layout.first_slot[block + 1]]
     arrows = sparse.shape[1] - n
     errors = len(layout.errors)
     count = len(pieces)
-    clear(d.alpha[0])
+    clear(dot.alpha[0])
     for k in range(count):
         for a in range(arrows):
-            d.rate[k, a] = p.rate[k, a] * d.predictor[k, a]
-        _fill_matrices(sparse, pieces[k], d, k, lanes.fill(0.0))
+            dot.rate[k, a] = value.rate[k, a] * dot.predictor[k, a]
+        _fill_matrices(sparse, pieces[k], dot, k, lanes.fill(0.0))
         for s in range(n):
-            d.recorded[k, s], d.odds[k, s], d.tilt[k, s] = 0.0, 0.0, 0.0
+            dot.recorded[k, s], dot.odds[k, s], dot.tilt[k, s] = 0.0, 0.0, 0.0
         for e in range(errors):
-            above, below = _shares(pieces[k], p, k, layout.errors[e], arrows + e)
-            d.recorded[k, layout.errors[e, 0]] += above * d.predictor[k, arrows + e]
-            d.odds[k, layout.errors[e, 0]] += below * d.predictor[k, arrows + e]
+            above, below = _shares(pieces[k], value, k, layout.errors[e], arrows + e)
+            dot.recorded[k, layout.errors[e, 0]] += above * dot.predictor[k, arrows + e]
+            dot.odds[k, layout.errors[e, 0]] += below * dot.predictor[k, arrows + e]
         for i in range(len(layout.tilts)):
-            d.tilt[k, layout.tilts[i]] += d.predictor[k, arrows + errors + i]
+            dot.tilt[k, layout.tilts[i]] += dot.predictor[k, arrows + errors + i]
         advance(sparse, work, k, YES)
         for s in range(n):
-            d.weight[k, s] = d.recorded[k, s] - d.odds[k, s] + d.tilt[k, s]
-            change = d.landed[k, s] + p.landed[k, s] * d.weight[k, s]
-            d.alpha[k + 1, s] = change * p.weight[k, s] * work.scale[k]
+            dot.weight[k, s] = dot.recorded[k, s] - dot.odds[k, s] + dot.tilt[k, s]
+            change = dot.landed[k, s] + value.landed[k, s] * dot.weight[k, s]
+            dot.alpha[k + 1, s] = change * value.weight[k, s] * work.scale[k]
     growth = lanes.fill(0.0)
     for s in range(n):
-        growth += d.alpha[count, s]
+        growth += dot.alpha[count, s]
     for s in range(n):
-        d.beta[count, s] = -growth  # the score is divided by the likelihood
+        dot.beta[count, s] = -growth  # the score is divided by the likelihood
     for k in range(count - 1, -1, -1):
         for s in range(n):
-            change = d.beta[k + 1, s] * p.weight[k, s] * work.scale[k]
-            change = lanes.maximum(lanes.minimum(change, 1e280), -1e280)
-            d.seen[k, s] = change + p.seen[k, s] * d.weight[k, s]
+            change = dot.beta[k + 1, s] * value.weight[k, s] * work.scale[k]
+            change = lanes.maximum(lanes.minimum(change, LARGEST_BETA), -LARGEST_BETA)
+            dot.seen[k, s] = change + value.seen[k, s] * dot.weight[k, s]
         retreat(sparse, work, k, YES)
         for m in range(n, n + arrows):
             i, j, a = sparse[0, m], sparse[1, m], m - n
-            landing = d.moved[k, i] * p.seen[k, j] + p.moved[k, i] * d.seen[k, j]
-            change = p.rate[k, a] * _by_rate(sparse, pieces[k], d.pairs[k], landing, m)
-            d.score[k, a] = change + p.score[k, a] * d.predictor[k, a]
-        for c in range(arrows, p.score.shape[1]):
+            landing = dot.moved[k, i] * value.seen[k, j] + value.moved[k, i] * dot.seen[k, j]
+            change = value.rate[k, a] * _by_rate(sparse, pieces[k], dot.pairs[k], landing, m)
+            dot.score[k, a] = change + value.score[k, a] * dot.predictor[k, a]
+        for c in range(arrows, value.score.shape[1]):
             e = c - arrows
             s = layout.errors[e, 0] if e < errors else layout.tilts[e - errors]
-            d.score[k, c] = d.landed[k, s] * p.seen[k, s] + p.landed[k, s] * d.seen[k, s]
+            dot.score[k, c] = (
+                dot.landed[k, s] * value.seen[k, s] + value.landed[k, s] * dot.seen[k, s]
+            )
             if e < errors:
-                above, below = _shares(pieces[k], p, k, layout.errors[e], c)
-                own = d.predictor[k, c]
-                change = above * (own - d.recorded[k, s]) - below * (own - d.odds[k, s])
-                occupied = p.landed[k, s] * p.seen[k, s]
-                d.score[k, c] = d.score[k, c] * (above - below) + occupied * change
+                above, below = _shares(pieces[k], value, k, layout.errors[e], c)
+                own = dot.predictor[k, c]
+                change = above * (own - dot.recorded[k, s]) - below * (own - dot.odds[k, s])
+                occupied = value.landed[k, s] * value.seen[k, s]
+                dot.score[k, c] = dot.score[k, c] * (above - below) + occupied * change

@@ -15,7 +15,8 @@ from pmc_markov.core.types import (
 )
 from pmc_markov.simulator.fitting.runner import Loss, mean, spread
 
-_LONGEST_STEP, _WIDEST = 0.2, 0.08
+_LONGEST_STEP = 0.2  # of a parameter's range: a noisy slope must not throw the search across it
+_WIDEST = 0.08  # the largest perturbation, past which differences are biased by the loss's skew
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,7 @@ def pspo(loss: Loss, u: Array, options: Options) -> Iterator[Array]:
         gradient[(loss.box.clip(u - 1e-9 * np.sign(gradient)) == u)] = 0  # held by a bound
         memory = 0.0
         if k % p and previous.any():
+            # Polak and Ribière's weight on the last direction, forgotten every p steps.
             memory = float(max(gradient @ (gradient - previous), 0) / (previous @ previous))
         direction = memory * direction - gradient
         direction = direction if direction @ gradient < 0 else -gradient

@@ -1,7 +1,9 @@
 """The default search: a space-filling opening, then quadratics fitted over a moving ellipsoid.
 
 The ellipsoid takes the shape of the loss's bowl, and shrinks only as fast as the noise allows:
-it stays wide enough that the rise across it is a few standard errors.
+it stays wide enough that the rise across it is a few standard errors. It is a response-surface
+method (Box and Wilson, 1951) in a trust region. Points are in the unit cube, and the constants are
+judged by the benchmark `simulator.peers`.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,7 +20,11 @@ from pmc_markov.inference.trust_region import Local, bounded_step
 from pmc_markov.simulator.fitting import perturbation
 from pmc_markov.simulator.fitting.runner import Loss, mean, reflected, spread
 
-_WIDEST = 0.25
+_WIDEST = 0.25  # the longest axis: two of them to each side span the cube
+_RISE = 7.0  # the rise wanted across the ellipsoid, in standard errors of the fitted slope
+_SHRINK, _LEAST_SCALE, _GROW = 0.75, 0.8, 1.15  # in one round; gentle, since each fit is noisy
+_FLATTEST = 0.02  # of the steepest curvature: anything flatter is mostly noise
+_FINALISTS = 30  # of the opening's points, which get further runs
 _PUBLISHED: dict[str, Callable[..., Iterator[Array]]] = {
     "pspo": perturbation.pspo,
     "spsa": perturbation.spsa,
@@ -33,14 +39,16 @@ def opening(loss: Loss, start: Array) -> Ellipsoid:
     from scipy.stats import qmc
 
     p, runner = len(start), loss.runner
+    # In many dimensions no budget covers the box, so less of it is spent on trying.
     share = runner.left // (12 if p <= 5 else 40)
     points = np.vstack([start, qmc.Halton(p, rng=runner.random).random(max(share, 4))])
     values = loss(points)
     values = np.nan_to_num(values, nan=np.nanmax(values) if np.isfinite(values).any() else 0)
+    # One run is noisy, so a point is ranked together with its neighbours.
     nearest = min(1 + len(points) // 8 ** min(p, 9), 12)
     _, neighbours = KDTree(points).query(points, list(range(1, 1 + nearest)))
     order = np.argsort(values + values[neighbours].sum(axis=1), kind="stable")
-    points = np.vstack([start, np.full(p, 0.5), points[order[: min(30, share // 8)]]])
+    points = np.vstack([start, np.full(p, 0.5), points[order[: min(_FINALISTS, share // 8)]]])
     stages = int(np.ceil(np.log2(len(points))))
     scores = np.zeros((len(points), 0))
     for _ in range(stages):
@@ -115,6 +123,7 @@ class SurfaceSearch:
         p = len(self.region.centre)
         z = np.linalg.solve(root, (self._points - centre).T).T
         distance = (z**2).sum(axis=1) / (p + 2)
+        # Earlier runs still count, with a weight that fades out by twice the ellipsoid's radius.
         near = distance <= max(4, distance.min())
         weights = 1 / (1 + distance[near] ** 4)
         columns = features(z[near])
@@ -136,24 +145,28 @@ class SurfaceSearch:
     def __iter__(self) -> Iterator[Array]:
         runner = self.loss.runner
         p = len(self.region.centre)
+        # About 120 rounds, each with enough opposite pairs to find the slope twice over.
         size = 2 * max(2 * p + 4, min(runner.left // 240, 500), min(runner.left // 24, 12))
         while runner.left >= 4:
             self._sample(size if runner.left >= 1.5 * size else runner.left)
             if not len(self._values):
                 continue
             local, count, residual = self._fit()
-            wanted = 7 * self._noise * np.sqrt(p / count) + 1e-13 * abs(local.value) + 1e-300
+            wanted = _RISE * self._noise * np.sqrt(p / count) + 1e-13 * abs(local.value) + 1e-300
             step = step_in_box(local, self.region, np.sqrt(p), wanted / 3)
             curvature, axes = np.linalg.eigh(local.information)
-            least = max(wanted / 3, 0.02 * np.abs(curvature).max())
+            least = max(wanted / 3, _FLATTEST * np.abs(curvature).max())
             curvature = np.maximum(np.abs(curvature), least)
             typical = np.exp(np.log(curvature).mean())
             travelling = step @ step > 0.8 * p
             misfit = np.sqrt(max(residual**2 - 2 * self._noise**2, 0))
             if misfit > 0.5 * np.linalg.norm(local.gradient) and misfit > wanted:
-                scale = 0.75
+                scale = _SHRINK  # a quadratic does not fit at this size
             else:
-                scale = 1.15 if travelling else np.clip(np.sqrt(wanted / typical), 0.8, 1.15)
+                scale = (
+                    _GROW if travelling else np.clip(np.sqrt(wanted / typical), _LEAST_SCALE, _GROW)
+                )
+            # Each axis goes half way, on the log scale, to the length that would round the bowl.
             stretch = scale * np.clip((typical / curvature) ** 0.25, 0.75, 1.33)
             centre = np.clip(self.region.at(step), 0, 1)
             self.region = Ellipsoid(centre, self.region.root @ axes * stretch).capped(_WIDEST)
