@@ -98,7 +98,7 @@ def signature(name, member):
     return str(inspect.Signature(bare))
 
 
-def public_signatures():
+def public_members():
     members = {}
     for prefix, module in {"": pmm, "math.": pmm.math, "datasets.": pmm.datasets}.items():
         members |= {prefix + name: getattr(module, name) for name in module.__all__}
@@ -106,7 +106,11 @@ def public_signatures():
         for base in value.__mro__ if inspect.isclass(value) else ():
             if base.__module__.startswith("pmc_markov"):
                 members |= {f"{name}.{n}": getattr(value, n) for n in vars(base) if n[0] != "_"}
-    return {name: signature(name, members[name]) for name in sorted(members)}
+    return members
+
+
+def public_signatures():
+    return {name: signature(name, member) for name, member in sorted(public_members().items())}
 
 
 def test_public_names_and_signatures_are_as_recorded():
