@@ -147,7 +147,7 @@ class CohortFit(RegressionFit):
         def objective(x: Array) -> Local:
             return self._problem.local(x, noise).penalised(x, self._details["penalty"])
 
-        def refit(value: float, x: Array) -> tuple[float, Array]:
+        def refit(value: float, x: Array) -> tuple[float, float, Array]:
             x = x + row * (value - row @ x) / unit**2
 
             def held(z: Array) -> Local:
@@ -156,7 +156,7 @@ class CohortFit(RegressionFit):
 
             if len(x) > 1:
                 x = x + free @ maximise(held, np.zeros(len(x) - 1), 1e-8, radius=0.5).x
-            return self.log_likelihood + objective(x).value - objective(best).value, x
+            return self.log_likelihood + objective(x).value - objective(best).value, 0.0, x
 
         critical = estimate.critical_value(level)
         if values is None:

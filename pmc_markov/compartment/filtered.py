@@ -1,19 +1,21 @@
 """What compartment and state-space models share: everything that the particle filter gives."""
 
 import dataclasses
+import time
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pmc_markov.compartment.data.engine import Engine
 from pmc_markov.compartment.data.system import FilteredArguments, read_alpha, read_system
-from pmc_markov.compartment.fitting import search
-from pmc_markov.compartment.fitting.engine import Engine
+from pmc_markov.compartment.fitting.maximum import conclude, height, warn_of_maximum
+from pmc_markov.compartment.fitting.objective import Objective, Space, searching
 from pmc_markov.compartment.fitting.runs import FilterRun
-from pmc_markov.compartment.program.statements import COUNTS, Program
+from pmc_markov.compartment.fitting.search import BLIND, ROUGH, Search
+from pmc_markov.compartment.program.statements import Program
 from pmc_markov.compartment.results import CompartmentFit
 from pmc_markov.compute.random_kernels import integer_seed
-from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -22,7 +24,7 @@ from pmc_markov.core.errors import (
     listing,
     warn,
 )
-from pmc_markov.core.limits import whole_number
+from pmc_markov.core.limits import real_number, whole_number
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import (
     Array,
@@ -31,12 +33,22 @@ from pmc_markov.core.types import (
 )
 from pmc_markov.graph.types import PyMCModel
 from pmc_markov.inference import scales
-from pmc_markov.inference.estimate import Estimate, Score, invert_noisy
-from pmc_markov.inference.model import Model, Priors, posterior_median, read_params, read_priors
-from pmc_markov.inference.surface import Ellipsoid
+from pmc_markov.inference.estimate import Score
+from pmc_markov.inference.model import (
+    Model,
+    Priors,
+    posterior_median,
+    read_fixed,
+    read_params,
+    read_priors,
+)
 from pmc_markov.tables.states import label
 
-_FLAT = 0.05  # information below this leaves a factor of 6,000 open, on the log scale
+_TUNE, _GUIDED_TUNE = 500, 40  # draws; each guided one has hundreds of steps to learn from
+_JUMPS = (
+    "A comparison or floor() depends on {}. If the model jumps there, gradients miss that. fit() "
+    "and sample() are not affected, but find_MAP may stop short."
+)
 
 
 class FilteredModel(Model[CompartmentFit]):
@@ -52,13 +64,8 @@ class FilteredModel(Model[CompartmentFit]):
         self._arguments = dataclasses.replace(given, **kept)
         self._engine = Engine(self._system)
         self.states, self.parameter_names = program.shown, self._system.names.parameters
-        if self._system.source("gradient").jumps:
-            warn(
-                "A comparison or floor() depends on a parameter. If the model jumps there, "
-                "gradients "
-                "miss that: sampling stays exact, but fit() and find_MAP may stop short.",
-                ConvergenceWarning,
-            )
+        if any(not isinstance(key, tuple) for key in self._system.source("gradient").jumps):
+            warn(_JUMPS.format("a parameter"), ConvergenceWarning)
 
     def _theta(self, params: Params, argument: str = "params") -> Array:
         theta = read_params(params, self.parameter_names, argument=argument)
@@ -106,7 +113,6 @@ class FilteredModel(Model[CompartmentFit]):
         """
         check_choice("estimator", estimator, ["before", "after"])
         run = self._engine.filter(
-            self._system.timeline,
             self._theta(params),
             whole_number("particles", particles),
             integer_seed(seed),
@@ -116,13 +122,18 @@ class FilteredModel(Model[CompartmentFit]):
         )
         terms = np.where(np.isnan(run.log_likelihood), -np.inf, run.log_likelihood)
         self._warn_if_unexplained(terms)
+        jumps = self._system.source("gradient").jumps
+        if jumps and all(isinstance(key, tuple) for key in jumps):
+            warn(_JUMPS.format("a state that parameters move"), ConvergenceWarning)
+        index = pd.Index(self.parameter_names, name="parameter")
         gradient = run.gradient.sum(axis=0) if np.isfinite(terms).all() else 0.0
         return FilterRun(
             float(terms.sum()),
-            pd.Series(gradient, pd.Index(self.parameter_names, name="parameter"), name="gradient"),
+            pd.Series(gradient, index, name="gradient"),
             pd.Series(terms, self._system.index, name="conditional_log_likelihood"),
             pd.Series(run.ess, self._system.index, name="ess"),
             pd.DataFrame(run.means, self._system.index, self.states),
+            pd.Series(np.sqrt(run.variance.sum(axis=0)), index, name="gradient_se"),
         )
 
     def log_likelihood(self, params: Params, particles: int = 10_000, seed: Seed = 0) -> float:
@@ -135,17 +146,15 @@ class FilteredModel(Model[CompartmentFit]):
         ).any():
             return -np.inf
         count = whole_number("particles", particles)
-        run = self._engine.filter(self._system.timeline, theta, count, integer_seed(seed))
+        run = self._engine.filter(theta, count, integer_seed(seed))
         self._warn_if_unexplained(run.log_likelihood)
         return float(run.log_likelihood.sum())
 
     def simulate(self, params: Params, seed: Seed = None, states: bool = False) -> pd.DataFrame:
         """New observations at the data's times; with `states`, the hidden states beside them."""
         theta = self._theta(params)
-        (hidden,), (seen,) = self._engine.simulate(
-            self._system.timeline, theta, integer_seed(seed), 1
-        )
-        counts = [label(d.target) for d in self._system.program.observe if d.kernel in COUNTS]
+        (hidden,), (seen,) = self._engine.simulate(theta, integer_seed(seed), 1)
+        counts = [label(r.column) for r in self._system.program.observe if r.law.counts]
         table = pd.DataFrame(seen, self._system.index, self._system.columns).astype(
             dict.fromkeys(counts, np.int64)
         )
@@ -155,35 +164,38 @@ class FilteredModel(Model[CompartmentFit]):
             )
         return table.reset_index()
 
-    def _objective(self, theta: Array, seed: Seed, progress: Progress) -> search.Objective:
-        if not self.parameter_names or np.isnan(self._system.timeline.observed).all():
+    def _search(
+        self,
+        start: Params | None,
+        fixed: Params | None,
+        seed: Seed,
+        progress: Progress,
+        **options: Any,
+    ) -> Search:
+        """A search that is ready to run. `options` are further fields of its `Objective`."""
+        names, bounds = self.parameter_names, self._system.bounds
+        held = read_fixed(fixed, names)
+        if not np.isnan(held).any() or np.isnan(self._system.timeline.observed).all():
             raise ModelError(
-                "There is nothing to fit: the model needs a parameter and an observation."
+                "There is nothing to fit: the model needs a free parameter and an observation."
             )
-        origin = scales.to_free(scales.inside(theta, self._system.bounds), self._system.bounds)
-        unit = np.where(np.isinf(self._system.bounds).all(axis=1), np.maximum(np.abs(origin), 1), 1)
-        random = np.random.default_rng(seed)
-        engine, timeline, basis = self._engine, self._system.timeline, np.diag(unit)
-        return search.Objective(
-            engine, timeline, self._system.bounds, origin, basis, random, progress
-        )
-
-    def _approach(
-        self, start: Params | None, seed: Seed, progress: Progress, prior: Any = None
-    ) -> tuple[search.Objective, Ellipsoid]:
-        """An objective, and a region about its peak."""
-        theta = self._middle if start is None else self._theta(start, "start")
-        objective = self._objective(theta, seed, progress)
-        objective.prior = prior or objective.prior
-        region = search.approach(objective, 1.5 if start is None else 0.4)
-        # The search passes over faults. If the model fails even at its end, this says why.
-        self._engine.filter(self._system.timeline, objective.theta(region.centre), 2, 0, 1.0)
-        return objective, region
+        theta = read_params({} if start is None else start, names, self._middle, "start")
+        theta = scales.within(np.where(np.isnan(held), theta, held), bounds, names)
+        space = Space(theta, np.flatnonzero(np.isnan(held)), bounds, np.ones(len(names)))
+        objective = Objective(self._engine, space, np.random.default_rng(seed), progress, **options)
+        blind = start is None or any(names[k] not in start for k in space.moving)
+        return Search(objective, space.theta(space.point(theta)), BLIND if blind else ROUGH)
 
     def fit(
-        self, start: Params | None = None, seed: Seed = None, particles: int | None = None
+        self,
+        start: Params | None = None,
+        seed: Seed = None,
+        particles: int | None = None,
+        *,
+        fixed: Params | None = None,
+        seconds: float | None = None,
     ) -> CompartmentFit:
-        """Maximise the likelihood, and measure its curvature for standard errors.
+        """Maximise the likelihood, measure its curvature, and check each interval against it.
 
         Parameters
         ----------
@@ -191,34 +203,24 @@ class FilteredModel(Model[CompartmentFit]):
             A rough value for each parameter. By default 1, or the middle of its bounds.
         seed : int or Generator, optional
         particles : int, optional
-            For the last stage. By default enough to bring the log-likelihood's sd near 0.2.
+            For the last stages. By default enough to bring the log-likelihood's sd near 0.2, as
+            far as that can be afforded.
+        fixed : dict, optional
+            Parameters to hold at these values.
+        seconds : float, optional
+            Stop after about this long, and report the best so far, unconverged.
         """
         count = particles and whole_number("particles", particles)
-        with Progress("Fitting, filters") as progress, serial_blas(), np.errstate(all="ignore"):
-            objective, region = self._approach(start, seed, progress)
-            count = count or objective.particles_for(region.centre, 0.2, 2000)
-            summit = search.polish(objective, region, count)
-            value, error = search.replicated(objective, summit.region.centre, count)
-        theta = objective.theta(summit.region.centre)
-        key = integer_seed(objective.random)
-        terms = self._engine.filter(self._system.timeline, theta, count, key, 1.0).log_likelihood
-        self._warn_if_unexplained(terms)
-        explained = bool(np.isfinite(terms).all())
-        converged = summit.converged and explained and error < 1
-        if not converged:
-            warn(
-                f"The fit did not settle (the log-likelihood's Monte Carlo error is {error:.2g}). "
-                "Use more particles or another start, or add noise to the model.",
-                ConvergenceWarning,
-            )
-        to_user = scales.slope(theta, self._system.bounds)[:, None] * objective.basis
-        covariance, flat = invert_noisy(summit.information, to_user, _FLAT)
-        score = Score(value if explained else -np.inf, len(theta), self._count)
-        names, bounds = self.parameter_names, self._system.bounds
-        estimate = Estimate(names, theta, covariance, *score, converged, flat, bounds=bounds)
-        advice = "It may lie on a bound. Fix it in constants, or sample with a prior."
-        estimate.warn_if_undetermined(advice)
-        details = {"particles": count, "seed": key, "log_likelihood_se": error}
+        limit = np.inf if seconds is None else real_number("seconds", seconds, 0, strict=True)
+        with searching("Fitting, filters") as progress:
+            search = self._search(start, fixed, seed, progress, deadline=time.monotonic() + limit)
+            search.run(count)
+            estimate, details = conclude(search, chosen=bool(count))
+        run = self._engine.filter(estimate.values, details["particles"], details["seed"])
+        self._warn_if_unexplained(run.log_likelihood)
+        if not np.isfinite(run.log_likelihood).all():
+            estimate = dataclasses.replace(estimate, log_likelihood=-np.inf, converged=False)
+        warn_of_maximum(estimate, details, search.timed_out)
         return self._fit_class(self, estimate, details)
 
     @property
@@ -241,20 +243,27 @@ class FilteredModel(Model[CompartmentFit]):
         return self._pymc(priors, particles=particles, start=start)[0]
 
     def _build(
-        self, priors: Priors, particles: int = 2000, start: Params | None = None
+        self,
+        priors: Priors,
+        particles: int = 2000,
+        start: Params | None = None,
+        search: Search | None = None,
     ) -> dict[str, Any]:
+        """With flat priors this needs a `search` for the maximum, and runs one if it has none."""
         from pmc_markov.compartment.graph.distributions import ParticleLikelihood
         from pmc_markov.inference.graph.bounded import bounded_parameters, flat_parameters
 
-        own = read_priors(priors, self.parameter_names)
-        names = self.parameter_names
+        names, bounds = self.parameter_names, self._system.bounds
+        own = read_priors(priors, names)
         if isinstance(priors, str):
-            with Progress("Seeking the maximum, filters") as progress, np.errstate(all="ignore"):
-                objective, region = self._approach(start, 0, progress)
-            centre = objective.origin + objective.basis @ region.centre
-            values = flat_parameters(centre, objective.basis @ region.root, self._system.bounds)
+            if search is None:
+                with searching("Seeking the maximum, filters") as progress:
+                    search = self._search(start, None, 0, progress)
+                    search.run(None, rough=True)
+            root = search.root / scales.slope(search.theta, bounds)[:, None]
+            values = flat_parameters(scales.to_free(search.theta, bounds), root, bounds)
         else:
-            values = bounded_parameters(names, self._system.bounds, own)
+            values = bounded_parameters(names, bounds, own)
         ParticleLikelihood("observations", self, dict(zip(names, values, strict=True)), particles)
         return {}
 
@@ -277,13 +286,14 @@ class FilteredModel(Model[CompartmentFit]):
         priors : dict or "flat", optional
         seed : int or Generator, optional
         particles : int, optional
-            By default enough to bring the log-likelihood's sd near 0.5.
+            By default enough to bring the log-likelihood's sd near 0.7, or 1.3 where that is dear.
         start : dict, optional
             Where the search for the chains' starting point begins; by default the priors' medians.
         **kwargs
             Passed to `pm.sample`.
         """
-        from pmc_markov.compartment.graph.sampler import particle_step
+        from pmc_markov.compartment.fitting import steering
+        from pmc_markov.compartment.graph.sampler import advice, particle_step
         from pmc_markov.graph.sampling import refuse_other_samplers, run_nuts
         from pmc_markov.inference.graph.bounded import log_prior, prior_medians, starting_values
 
@@ -298,21 +308,25 @@ class FilteredModel(Model[CompartmentFit]):
             medians = read_params(prior_medians(own), names, self._middle)
             start = dict(zip(names, np.clip(medians, *bounds.T), strict=True))
         prior = None if flat else log_prior(names, bounds, own)
-        with Progress("Seeking the posterior, filters") as progress, np.errstate(all="ignore"):
-            objective, region = self._approach(start, random, progress, prior)
-            count = count or objective.particles_for(region.centre, 0.5, 100)
-        centre = dict(zip(names, objective.theta(region.centre), strict=True))
-        model = self.to_pymc(priors, count, centre)
+        with searching("Seeking the posterior, filters") as progress:
+            search = self._search(start, None, random, progress, prior=prior)
+            search.run(None, rough=True)
+            count = count or steering.particles_for_sampling(search)
+            hints = steering.hints(search, count)
+        model = self._pymc(priors, particles=count, search=search)[0]
+        centre = dict(zip(names, search.theta, strict=True))
         first = {} if flat else starting_values(centre, bounds, own)
-        spread = np.linalg.norm(objective.basis @ region.root, axis=1)
-        step = particle_step(model, np.ones(len(names)) if flat else spread)
-        key = integer_seed(random)
-        groups = run_nuts(model, first, draws, random, {"tune": 500, "step": step} | kwargs, False)
-        with Progress("Filtering") as progress:
-            objective = self._objective(posterior_median(groups), key, progress)
-            value, error = search.replicated(objective, np.zeros(len(names)), max(count, 2000))
+        options = {
+            "tune": _GUIDED_TUNE if hints.guide else _TUNE,
+            "step": particle_step(model, hints),
+        }
+        groups = run_nuts(model, first, draws, random, options | kwargs, False)
+        with searching("Filtering") as progress:
+            objective = dataclasses.replace(search.objective, progress=progress)
+            value, error = height(objective, posterior_median(groups), max(count, 2000))
         score = Score(value, len(names), self._count)
-        return self._sampled(groups, score, particles=count, seed=key, log_likelihood_se=error)
+        details = {"particles": count, "seed": integer_seed(random), "log_likelihood_se": error}
+        return self._sampled(groups, score, advice(groups["sample_stats"]), **details)
 
     def __repr__(self) -> str:
         rows = len(self._system.timeline.observed)

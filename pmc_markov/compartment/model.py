@@ -8,9 +8,11 @@ from pmc_markov.compartment.data.system import FilteredArguments
 from pmc_markov.compartment.filtered import FilteredModel
 from pmc_markov.compartment.program import translate
 from pmc_markov.compartment.results import StateSpaceFit
+from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import (
     Bounds,
     Expression,
+    Labels,
 )
 from pmc_markov.expressions.flows import read_constants
 from pmc_markov.inference.model import Learned
@@ -31,13 +33,14 @@ class StateSpaceArguments(FilteredArguments):
     """Those of `StateSpaceModel`."""
 
     step: Any
+    reset: Any = None
 
 
 class CompartmentModel(FilteredModel):
     """Counts that flow between compartments at random, and are reported with error.
 
-    Every name in an expression that is no compartment, constant, covariate, `time`, `t`, `dt` or
-    `pi` is a parameter.
+    Every name in an expression that is no compartment, constant, covariate, defined name, `time`,
+    `t`, `dt` or `pi` is a parameter.
 
     Parameters
     ----------
@@ -46,11 +49,13 @@ class CompartmentModel(FilteredModel):
         inflow with a total rate.
     initial : dict
         Each compartment's count at `start_time`: a number, or an expression of parameters,
-        constants and other compartments.
+        constants and other compartments, which is rounded.
     observe : dict
         A distribution for each observed column: `Poisson(mu)`, `NegativeBinomial(mu, alpha)`,
-        `Binomial(n, p)`, `Normal(mu, sigma)` or `LogNormal(mu, sigma)`. `flow(S, I)` counts the
-        moves since the last row; an open end is `None`.
+        `Binomial(n, p)`, `BetaBinomial(n, alpha, beta)`, `Bernoulli(p)`, `Normal(mu, sigma)`,
+        `DiscreteNormal(mu, sigma)`, `LogNormal(mu, sigma)`, `StudentT(nu, mu, sigma)`,
+        `Categorical(p0, p1, ...)`, or `Density(expression)`: a log density in terms of the
+        column's name. `flow(S, I)` counts the moves since the last row; an open end is `None`.
     data : table
     time : str
         A column of numbers.
@@ -64,6 +69,12 @@ class CompartmentModel(FilteredModel):
         With the time column. A row holds until the next.
     bounds : dict, optional
         (low, high) by parameter, with None for no bound. The others are positive.
+    define : dict, optional
+        Names for sub-expressions, in order, such as `{"force": "beta * I / N"}`.
+    interpolate : bool or list of str
+        Whether covariates are linear between their rows; or the columns that are.
+    floor : float
+        Added to each particle's likelihood of each row, so that no row is impossible.
 
     Examples
     --------
@@ -91,6 +102,9 @@ class CompartmentModel(FilteredModel):
         constants: Mapping[str, float] | None = None,
         covariates: Table | None = None,
         bounds: Bounds | None = None,
+        define: Mapping[str, Expression] | None = None,
+        interpolate: bool | Labels = False,
+        floor: float = 0,
     ) -> None:
         arguments = CompartmentArguments(
             flows=flows,
@@ -104,23 +118,24 @@ class CompartmentModel(FilteredModel):
             constants=constants,
             covariates=covariates,
             bounds=bounds,
+            define=define,
+            interpolate=interpolate,
+            floor=floor,
         )
         self._set_up(arguments, None)
 
     def _set_up(self, given: CompartmentArguments, learned: Learned) -> None:
         numbers = read_constants(given.constants, as_list(given.initial))
-        program = translate.compartments(
-            given.flows, given.noise, given.initial, given.observe, numbers
-        )
+        program = translate.compartments(given, numbers)
         self._take(program, numbers, given, steps=12)
 
 
 class StateSpaceModel(FilteredModel):
     """Any hidden Markov process, written as assignments. Its derivatives are found for you.
 
-    Expressions may draw from `Normal`, `LogNormal`, `Uniform`, `Exponential` and `Gamma`, which are
-    differentiated through the draw, and from `Poisson`, `NegativeBinomial`, `Binomial`, `Bernoulli`
-    and `Categorical(p0, p1, ...)`, which are differentiated by their score.
+    Expressions may draw from `Normal`, `LogNormal`, `Uniform`, `Exponential`, `Gamma`,
+    `StudentT`, `Poisson`, `NegativeBinomial`, `Binomial`, `BetaBinomial`, `Bernoulli` and
+    `Categorical(p0, p1, ...)`.
 
     Parameters
     ----------
@@ -131,7 +146,9 @@ class StateSpaceModel(FilteredModel):
         `initial` is a temporary; a state that is not here stays as it is.
     dt : float, optional
         The longest step. By default there is one step to each row, and `dt` is its length.
-    observe, data, time, start_time, constants, covariates, bounds
+    reset : list of str, optional
+        States that are zeroed after each row, such as a count of deaths since the last.
+    observe, data, time, start_time, constants, covariates, bounds, define, interpolate, floor
         As for `CompartmentModel`.
 
     Examples
@@ -160,10 +177,15 @@ class StateSpaceModel(FilteredModel):
         constants: Mapping[str, float] | None = None,
         covariates: Table | None = None,
         bounds: Bounds | None = None,
+        define: Mapping[str, Expression] | None = None,
+        interpolate: bool | Labels = False,
+        floor: float = 0,
+        reset: Labels | None = None,
     ) -> None:
         self._set_up(
             StateSpaceArguments(
                 step=step,
+                reset=reset,
                 initial=initial,
                 observe=observe,
                 data=data,
@@ -173,11 +195,17 @@ class StateSpaceModel(FilteredModel):
                 constants=constants,
                 covariates=covariates,
                 bounds=bounds,
+                define=define,
+                interpolate=interpolate,
+                floor=floor,
             ),
             None,
         )
 
     def _set_up(self, given: StateSpaceArguments, learned: Learned) -> None:
-        program = translate.state_space(given.initial, given.step, given.observe)
+        if not all(isinstance(part, Mapping) and part for part in (given.initial, given.step)):
+            raise ModelError(
+                "initial and step must be dicts of expressions, like {'x': 'Normal(phi * x, s)'}."
+            )
         numbers = read_constants(given.constants, [*given.initial, *given.step])
-        self._take(program, numbers, given, steps=0)
+        self._take(translate.state_space(given, numbers), numbers, given, steps=0)

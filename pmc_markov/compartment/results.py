@@ -1,5 +1,6 @@
 """The questions that a fitted compartment or state-space model answers."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -7,8 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmc_markov.compartment.fitting import search
-from pmc_markov.compartment.fitting.engine import Fault
+from pmc_markov.compartment.data.engine import Engine, Fault, Particles
+from pmc_markov.compartment.data.system import System
+from pmc_markov.compartment.fitting.objective import Objective, Space, searching
+from pmc_markov.compartment.fitting.profile import profile
 from pmc_markov.compute.threads import in_order
 from pmc_markov.core import plotting
 from pmc_markov.core.errors import DataWarning, ModelError, warn
@@ -19,11 +22,8 @@ from pmc_markov.core.types import (
     Numbers,
     Panels,
 )
-from pmc_markov.inference import scales
 from pmc_markov.inference.estimate import quantiles
 from pmc_markov.inference.fit import Fit, quantity
-from pmc_markov.inference.profile import profile_table
-from pmc_markov.inference.surface import Ellipsoid
 
 _PATHS = 4000  # pooled over the draws of the parameters
 
@@ -47,6 +47,22 @@ class CompartmentFit(Fit):
         """How many particles the fit used."""
         return int(self._details["particles"])
 
+    @property
+    def _engine(self) -> Engine:
+        return self.model._engine
+
+    @property
+    def _system(self) -> System:
+        return self._engine.system
+
+    def _interval(self, level: float) -> Array:
+        estimate = self._estimate
+        errors = self._details.get("sided_se")  # from the check of each end against the likelihood
+        if errors is None:
+            return super()._interval(level)
+        errors = np.where(np.isnan(errors), estimate.se, errors)
+        return estimate.shifted(np.array([[-1], [1]]) * errors * estimate.critical_value(level))
+
     def _heading(self) -> list[str]:
         error = f"Monte Carlo error {self.log_likelihood_se:.2g}, with {self.particles:,} particles"
         return [*super()._heading(), error]
@@ -57,9 +73,7 @@ class CompartmentFit(Fit):
         """A quantity from `paths(theta, particles, seed, count)`, over draws of the parameters."""
         estimate = self._estimate
         particles = int(np.clip(self.particles, 500, 2000))
-        count = int(
-            np.clip(2e8 / particles / (1 + len(self.model._system.timeline.steps)), 40, 200)
-        )
+        count = int(np.clip(2e8 / particles / (1 + len(self._system.timeline.steps)), 40, 200))
         draws = estimate.draws[np.linspace(0, len(estimate.draws) - 1, count).astype(int)]
         self._warn_of_dependence(np.ones(0 if estimate.flat is None else len(estimate.flat), bool))
 
@@ -88,51 +102,51 @@ class CompartmentFit(Fit):
 
     def states(self, smoothed: bool = False, level: float = 0.95) -> xr.Dataset:
         """The hidden states by `time` and `state`, given past rows, or all if `smoothed`."""
-        model = self.model
+        shown = slice(len(self.model.states))
 
         def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
             kept = np.random.default_rng(seed).integers(particles, size=count)
             history = []
 
-            def watch(cloud: Any) -> None:
-                shown = cloud.state[:, : len(model.states)]
-                history.append(
-                    (shown.copy(), cloud.parent.copy()) if smoothed else (shown[kept], None)
-                )
+            def watch(now: Particles) -> None:
+                which = now.parent.copy() if smoothed else now.parent[kept]
+                history.append((now.columns(which, shown), which))
 
-            model._engine.filter(model._system.timeline, theta, particles, seed, watch=watch)
+            self._engine.filter(theta, particles, seed, watch=watch)
             rows = []
             for states, parent in reversed(history):
                 rows.append(states[kept] if smoothed else states)
                 kept = parent[kept] if smoothed else kept
             return np.stack(rows[::-1], axis=1)
 
-        return self._pool(paths, {"time": model._system.index, "state": model.states}, level)
+        return self._pool(paths, {"time": self._system.index, "state": self.model.states}, level)
 
     def forecast(self, times: Numbers, level: float = 0.95) -> xr.Dataset:
         """The states and the observed columns, by `time` and `state`, at times after the data.
 
         A `flow()` counts moves since the previous of these times. The last covariates hold.
         """
-        model, seen = self.model, self.model._system.timeline.observed
+        model, seen = self.model, self._system.timeline.observed
         wanted = np.unique(read_times(times))
-        if wanted[0] <= model._system.index[-1]:
+        if wanted[0] <= self._system.index[-1]:
             raise ModelError(
-                f"A forecast needs times after the last row, at {model._system.index[-1]:g}. "
+                f"A forecast needs times after the last row, at {self._system.index[-1]:g}. "
                 "For earlier ones use states()."
             )
         blank = np.full((len(wanted), seen.shape[1]), np.nan)
-        timeline = model._system.calendar.timeline(
-            np.r_[model._system.index, wanted], np.r_[seen, blank]
+        timeline = self._system.calendar.timeline(
+            np.r_[self._system.index, wanted], np.r_[seen, blank]
         )
+        onward = Engine(dataclasses.replace(self._system, timeline=timeline))
 
         def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
-            cloud = model._engine.filter(model._system.timeline, theta, particles, seed).cloud
-            states = np.random.default_rng(seed).choice(cloud.state, count)
-            future = model._engine.simulate(timeline, theta, seed + 1, states, len(seen))
+            last = self._engine.filter(theta, particles, seed).last
+            cloud = last.resampled(slice(len(self._system.program.states)))
+            states = np.random.default_rng(seed).choice(cloud, count)
+            future = onward.simulate(theta, seed + 1, states, len(seen))
             return np.concatenate(future, axis=2)
 
-        columns = [f"{c}_observed" if c in model.states else c for c in model._system.columns]
+        columns = [f"{c}_observed" if c in model.states else c for c in self._system.columns]
         names = model.states + columns
         return self._pool(paths, {"time": wanted, "state": names}, level)
 
@@ -141,63 +155,47 @@ class CompartmentFit(Fit):
     ) -> pd.DataFrame:
         """The log-likelihood at each of `values` of a parameter, with the others refitted.
 
-        `attrs["interval"]` is where the curve crosses the threshold for `level`; an end that lies
-        beyond `values` is infinite.
+        The others follow the ridge outwards from the estimate, in steps, however far apart the
+        values are. `se` is the Monte Carlo error of each fall from the maximum. `attrs["interval"]`
+        is where the curve, raised by that error, last crosses the threshold for `level`; an end
+        that lies beyond `values` is infinite.
         """
-        model, estimate, k = self.model, self._estimate, self._position(name)
+        estimate, k, details = self._estimate, self._position(name), self._details
         if self.is_posterior:
             raise ModelError("A profile needs the result of fit().")
-        bounds, own = model._system.bounds, model._system.bounds[k : k + 1]
-        others = np.arange(len(bounds)) != k
-        # On the free scale, the normal approximation says where the others will be, and how widely.
-        best = scales.to_free(estimate.values, bounds)
-        slope = scales.slope(estimate.values, bounds)
-        covariance = estimate.covariance / np.outer(slope, slope)
-        covariance += np.diag(estimate.undetermined + 1e-12)
-        shift = covariance[:, k] / covariance[k, k]
-        given_one = covariance - np.outer(shift, covariance[k])
-        root = np.linalg.cholesky(given_one[np.ix_(others, others)])
-        critical = estimate.critical_value(level)
-        if values is None:
-            steps = np.linspace(-1.6, 1.6, 8) * critical * np.sqrt(covariance[k, k])
-            values = scales.from_free(best[k] + steps, own)
-
-        def refit(value: float, free: Array) -> tuple[float, Array]:
-            held = scales.inside(scales.within(np.array([value]), own, [name]), own)
-            objective.origin = free + shift * (scales.to_free(held, own) - free[k])
-            region = Ellipsoid(np.zeros(others.sum()), root)
-            if others.any():
-                region = search.polish(objective, region, self.particles // 2, effort=1).region
-            height, _ = search.replicated(objective, region.centre, self.particles)
-            return height, objective.origin + objective.basis @ region.centre
-
-        with Progress("Profiling, filters") as progress, np.errstate(all="ignore"):
-            objective = model._objective(estimate.values, self._details["seed"], progress)
-            objective.basis = np.eye(len(bounds))[:, others]
-            peak = estimate.values[k], best, self.log_likelihood
-            return profile_table(name, values, refit, peak, critical)
+        moving = details.get("moving", np.arange(len(estimate.names)))
+        if k not in moving:
+            raise ModelError(f"{name!r} was fixed, so it has no profile. Fit again without that.")
+        space = Space(
+            estimate.values, moving, self._system.bounds, details.get("unit", estimate.values)
+        )
+        with searching("Profiling, filters") as progress:
+            random = np.random.default_rng(details["seed"])
+            objective = Objective(self._engine, space, random, progress)
+            objective = objective if "unit" in details else objective.with_units(estimate.values)
+            particles = min(self.particles, details.get("searched", self.particles))
+            interval, critical = self._interval(level)[:, k], estimate.critical_value(level)
+            return profile(objective, estimate, k, values, interval, critical, particles)
 
     def plot(self, ax: Panels | None = None) -> Panels:
         """Draw each column against what the filtered states predict, and the effective sample size.
 
         Given one axes, it draws only the columns.
         """
-        model, engine, timeline = self.model, self.model._engine, self.model._system.timeline
-        times, columns, xlabel = (
-            model._system.index,
-            model._system.columns,
-            plotting.plain(model._system.time),
-        )
+        engine, timeline = self._engine, self._system.timeline
+        times, columns = self._system.index, self._system.columns
+        xlabel, hidden = plotting.plain(self._system.time), slice(len(self._system.program.states))
 
         def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
             kept = np.random.default_rng(seed).integers(particles, size=count)
-            states: list[Array] = []
+            drawn: list[Array] = []
 
-            def watch(cloud: Any) -> None:
-                states.append(cloud.state[kept])
+            def watch(now: Particles) -> None:
+                states = now.columns(now.parent[kept], hidden)
+                drawn.append(engine.report(theta, seed + 1, now.row, states))
 
-            engine.filter(timeline, theta, particles, seed, watch=watch)
-            return engine.report(timeline, theta, seed + 1, states)
+            engine.filter(theta, particles, seed, watch=watch)
+            return np.stack(drawn, axis=1)
 
         fitted = self._pool(paths, {"time": times, "column": columns}, 0.95)
         together = plotting.is_single(ax)
@@ -211,7 +209,7 @@ class CompartmentFit(Fit):
             plotting.legend(panel)
         if not together:
             count = self.particles
-            run = engine.filter(timeline, self._estimate.values, count, self._details["seed"])
+            run = engine.filter(self._estimate.values, count, self._details["seed"])
             axes[-1].plot(times, run.ess, ".-")
             axes[-1].set(xlabel=xlabel, ylabel="effective sample size", ylim=(0, 1.05 * count))
         return plotting.drawn(axes)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.extending import overload
 
 from pmc_markov.compute import sources
 from pmc_markov.core.progress import note_compiled
@@ -50,12 +51,21 @@ class _Cache(FunctionCache):
                 self.flush()
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that Python or an Op calls. It is serial and releases the GIL."""
-    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+def _cached(function: Callable[..., Any], **options: Any) -> Any:
+    compiled = numba.njit(function, **options, **_OPTIONS)
     with contextlib.suppress(RuntimeError):  # no folder can be written
         compiled._cache = _Cache(function)
     return compiled
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python or an Op calls. It is serial and releases the GIL."""
+    return _cached(function, nogil=True)
+
+
+def reusable(function: Callable[..., Any]) -> Any:
+    """Like `inner`, but cached by itself: for generated code, and what that calls."""
+    return _cached(function, no_cpython_wrapper=True, _nrt=False)
 
 
 def allocating(function: Callable[..., Any]) -> Any:
@@ -71,3 +81,9 @@ def inner(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """Like `inner`, but copied into its callers: a call passes every array of a record by value."""
     return numba.njit(function, no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)
+
+
+def overloaded(function: Callable[..., Any], choose: Callable[..., Any]) -> None:
+    """Let kernels call a Python function. `choose` picks its code by the arguments' types."""
+    options = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True}
+    overload(function, jit_options=options, strict=False)(choose)

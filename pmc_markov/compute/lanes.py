@@ -24,11 +24,11 @@ from numba.extending import (
 )
 
 from pmc_markov.compute.jit import allocating, inner
-from pmc_markov.core.types import Lanes
+from pmc_markov.core.types import Array, Lanes
 
 WIDTH = 32
-_FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
-_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 
 
 class LanesType(types.Type):
@@ -41,28 +41,28 @@ class LanesType(types.Type):
         return self if isinstance(other, types.Float) else None
 
 
-_LANES = LanesType("Lanes")
+LANES = LanesType("Lanes")
 
 
 @register_model(LanesType)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _FLOATS)
+        super().__init__(manager, numba_type, FLOATS)
 
 
 @lower_cast(types.Float, LanesType)
 def _fill(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
     value = context.cast(builder, value, source, types.float64)
-    first = builder.insert_element(_FLOATS(ir.Undefined), value, ir.IntType(32)(0))
+    first = builder.insert_element(FLOATS(ir.Undefined), value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
 
-def _define(function: Any, arity: int, emit: Callable[..., Any], result: Any = _LANES) -> Any:
+def _define(function: Any, arity: int, emit: Callable[..., Any], result: Any = LANES) -> Any:
     """Teach Numba `function` on lanes; `emit(builder, *values)` writes its instructions."""
 
     def infer(*args: Any) -> Any:
         known = all(isinstance(arg, LanesType | types.Float) for arg in args)
-        return result(*[_LANES] * arity) if known and _LANES in args else None
+        return result(*[LANES] * arity) if known and LANES in args else None
 
     typers = {1: lambda a: infer(a), 2: lambda a, b: infer(a, b), 3: lambda a, b, c: infer(a, b, c)}
     type_callable(function)(lambda context: typers[arity])
@@ -70,7 +70,7 @@ def _define(function: Any, arity: int, emit: Callable[..., Any], result: Any = _
     return function
 
 
-def _function(arity: int, emit: Callable[..., Any], result: Any = _LANES) -> Any:
+def _function(arity: int, emit: Callable[..., Any], result: Any = LANES) -> Any:
     def only_in_kernels(*args: Any) -> Any:
         raise TypeError("Lanes exist only inside kernels.")
 
@@ -88,7 +88,7 @@ def _arithmetic(name: str) -> Callable[..., Any]:
 
 
 def _comparison(symbol: str) -> Callable[..., Any]:
-    return lambda b, x, y: b.uitofp(b.fcmp_ordered(symbol, x, y), _FLOATS)
+    return lambda b, x, y: b.uitofp(b.fcmp_ordered(symbol, x, y), FLOATS)
 
 
 def _choose(symbol: str) -> Callable[..., Any]:
@@ -97,14 +97,19 @@ def _choose(symbol: str) -> Callable[..., Any]:
 
 def _emit_power_of_two(b: Any, k: Any) -> Any:
     # Adding 2^52 leaves the biased exponent in the low bits, with no conversion instruction.
-    biased = b.bitcast(b.fadd(k, _FLOATS([2.0**52 + 1023] * WIDTH)), _INTEGERS)
-    return b.bitcast(b.shl(biased, _INTEGERS([52] * WIDTH)), _FLOATS)
+    biased = b.bitcast(b.fadd(k, FLOATS([2.0**52 + 1023] * WIDTH)), INTEGERS)
+    return b.bitcast(b.shl(biased, INTEGERS([52] * WIDTH)), FLOATS)
 
 
 def _emit_exponent(b: Any, x: Any) -> Any:
-    biased = b.lshr(b.bitcast(x, _INTEGERS), _INTEGERS([52] * WIDTH))
-    shifted = b.bitcast(b.or_(biased, _INTEGERS([0x4330000000000000] * WIDTH)), _FLOATS)
-    return b.fsub(shifted, _FLOATS([2.0**52 + 1023] * WIDTH))
+    biased = b.lshr(b.bitcast(x, INTEGERS), INTEGERS([52] * WIDTH))
+    shifted = b.bitcast(b.or_(biased, INTEGERS([0x4330000000000000] * WIDTH)), FLOATS)
+    return b.fsub(shifted, FLOATS([2.0**52 + 1023] * WIDTH))
+
+
+def _emit_anywhere(b: Any, x: Any) -> Any:
+    bits = b.bitcast(b.fcmp_ordered("!=", x, FLOATS(None)), ir.IntType(WIDTH))
+    return b.icmp_unsigned("!=", bits, bits.type(0))
 
 
 def _emit_total(b: Any, x: Any) -> Any:
@@ -115,18 +120,20 @@ def _emit_total(b: Any, x: Any) -> Any:
 for _name, _code in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
     _define(getattr(operator, _name), 2, _arithmetic(_code))
     _define(getattr(operator, "i" + _name), 2, _arithmetic(_code))
-for _name, _code in (("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">=")):
+for _name, _code in (("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "==")):
     _define(getattr(operator, _name), 2, _comparison(_code))
+_define(operator.ne, 2, lambda b, x, y: b.uitofp(b.fcmp_unordered("!=", x, y), FLOATS))
 _define(operator.neg, 1, lambda b, x: b.fneg(x))
-_define(abs, 1, lambda b, x: _llvm(b, "fabs", _FLOATS, x))
+_define(abs, 1, lambda b, x: _llvm(b, "fabs", FLOATS, x))
 
 maximum = _function(2, _choose(">"))  # the second argument where either is NaN
 minimum = _function(2, _choose("<"))
-floor = _function(1, lambda b, x: _llvm(b, "floor", _FLOATS, x))
-sqrt = _function(1, lambda b, x: _llvm(b, "sqrt", _FLOATS, x))
-where = _function(3, lambda b, c, x, y: b.select(b.fcmp_ordered("!=", c, _FLOATS(None)), x, y))
+floor = _function(1, lambda b, x: _llvm(b, "floor", FLOATS, x))
+sqrt = _function(1, lambda b, x: _llvm(b, "sqrt", FLOATS, x))
+where = _function(3, lambda b, c, x, y: b.select(b.fcmp_ordered("!=", c, FLOATS(None)), x, y))
 power_of_two = _function(1, _emit_power_of_two)  # of whole numbers from -1022 to 1023
 exponent = _function(1, _emit_exponent)  # floor(log2(x)), for positive x
+anywhere = _function(1, _emit_anywhere, types.boolean)  # whether any lane is not zero
 total = _function(1, _emit_total, types.float64)
 largest = _function(
     1, lambda b, x: _llvm(b, "vector.reduce.fmax", ir.DoubleType(), x), types.float64
@@ -135,8 +142,45 @@ largest = _function(
 
 @intrinsic
 def fill(context: Any, value: Any) -> Any:
-    """A float in every lane."""
-    return _LANES(value), lambda context, b, _, args: _fill(context, b, value, _LANES, args[0])
+    """A float in every lane. Lanes stay as they are."""
+    return LANES(value), lambda context, b, _, args: context.cast(b, args[0], value, LANES)
+
+
+@intrinsic
+def unpack(context: Any, value: Any) -> Any:
+    """A pointer to a copy of the lanes, as floats in the calling function's frame."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        room = cgutils.alloca_once_value(builder, args[0])
+        return builder.bitcast(room, ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(LANES), emit
+
+
+@intrinsic
+def pack(context: Any, floats: Any) -> Any:
+    """The reverse of `unpack`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(builder.bitcast(args[0], FLOATS.as_pointer()), align=8)
+
+    return LANES(floats), emit
+
+
+@intrinsic
+def take(context: Any, array: Any, places: Any, shift: Any) -> Any:
+    """The floats at `places + shift` in a contiguous array, counted as if it were flat."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        origin, offsets = builder.gep(data, [args[2]]), builder.fptoui(args[1], INTEGERS)
+        result = FLOATS(ir.Undefined)
+        for lane in map(ir.IntType(32), range(WIDTH)):
+            value = builder.load(builder.gep(origin, [builder.extract_element(offsets, lane)]))
+            result = builder.insert_element(result, value, lane)
+        return result
+
+    return LANES(array, LANES, types.int64), emit
 
 
 def _view(array: Any, result: Any) -> Any:
@@ -165,7 +209,7 @@ def _view(array: Any, result: Any) -> Any:
 @intrinsic
 def as_lanes(context: Any, array: Any) -> Any:
     """View floats of shape (..., WIDTH) as lanes of shape (...)."""
-    return _view(array, types.Array(_LANES, array.ndim - 1, "C", aligned=False))
+    return _view(array, types.Array(LANES, array.ndim - 1, "C", aligned=False))
 
 
 @intrinsic
@@ -183,6 +227,13 @@ def empty(shape: tuple[int, ...]) -> Lanes:
     memory = np.empty(size + 8)
     skip = (8 - np.int64(memory.ctypes.data) // 8 % 8) % 8
     return as_lanes(memory[skip : skip + size].reshape((*shape, WIDTH)))
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> Array:
+    """For Python: floats that start on a cache line, so that no load of lanes straddles two."""
+    memory = np.zeros(math.prod(shape) + 8)
+    skip = -(memory.ctypes.data // 8) % 8
+    return memory[skip : skip + math.prod(shape)].reshape(shape)
 
 
 INVERSE_FACTORIAL = np.array([1 / math.factorial(j) for j in range(166)])

@@ -16,7 +16,12 @@ from pmc_markov.compute.jit import inner
 from pmc_markov.core.types import Seed
 
 SEEDS = 2**52  # seeds lie below this, so a float holds one exactly
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+MIXING = (
+    (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)),
+    (np.uint64(27), np.uint64(0x94D049BB133111EB)),
+)
+LAST_SHIFT = np.uint64(31)
 
 
 def integer_seed(seed: Seed) -> int:
@@ -36,38 +41,22 @@ def new_stream(context: Any) -> Any:
 
 @inner
 def _mix(z: Any) -> Any:
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
+    for shift, factor in MIXING:
+        z = (z ^ (z >> shift)) * factor
+    return z ^ (z >> LAST_SHIFT)
 
 
 @inner
 def restart(stream: Any, seed: int, index: int) -> None:
     """Move `stream` to the start of the sequence named (seed, index)."""
-    stream[0] = _mix(_mix(np.uint64(seed) + _GOLDEN) + np.uint64(index) * _GOLDEN)
-
-
-@inner
-def branch(stream: Any, origin: Any, index: int) -> None:
-    """Move `stream` to the index-th stretch of 2^24 draws after `origin`.
-
-    It is quicker than `restart`.
-    """
-    stream[0] = origin + (np.uint64(index) << np.uint64(24)) * _GOLDEN
-
-
-@inner
-def next_uniform(state: Any) -> tuple[Any, float]:
-    """A stream's next state, and the draw that `uniform` would give."""
-    state += _GOLDEN
-    return state, (np.int64(_mix(state) >> np.uint64(12)) + 0.5) * 2.0**-52
+    stream[0] = _mix(_mix(np.uint64(seed) + GOLDEN) + np.uint64(index) * GOLDEN)
 
 
 @inner
 def uniform(stream: Any) -> float:
     """A draw from the open interval (0, 1)."""
-    stream[0], u = next_uniform(stream[0])
-    return u
+    stream[0] += GOLDEN
+    return (np.int64(_mix(stream[0]) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @inner

@@ -4,7 +4,7 @@ import math
 import sys
 import time
 from types import TracebackType
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 PATIENCE = 3.0
 _compiled_at = -math.inf
@@ -17,31 +17,47 @@ def note_compiled() -> None:
 
 
 class Progress:
-    """A bar on a terminal or in a notebook, and an occasional line in a log."""
+    """A bar on a terminal or in a notebook, and an occasional line in a log.
 
-    def __init__(self, task: str, total: int | None = None) -> None:
+    One that is `whole` speaks for all the work within it, on any thread, which then shows none.
+    """
+
+    _speaking: ClassVar[list["Progress"]] = []
+
+    def __init__(self, task: str, total: int | None = None, whole: bool = False) -> None:
+        self._whole, self._stage = whole, ""
         self._task, self._total, self._done = task, total, 0
         self._due = time.monotonic() + PATIENCE
         self._bar: Any = None
 
     def __enter__(self) -> Self:
+        if self._whole:
+            self._speaking.append(self)
         return self
 
     def __exit__(
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
+        if self._whole:
+            self._speaking.remove(self)
         if self._bar is not None:
             self._bar.stop()
+
+    def stage(self, what: str) -> None:
+        """Say what is being done now, until further notice."""
+        self._stage = what
+        self.advance(0)
 
     def advance(self, amount: int = 1, note: str = "") -> None:
         """Count finished work."""
         self._done += amount
-        if time.monotonic() < max(self._due, _compiled_at + PATIENCE):
+        silenced = self._speaking and self._speaking[0] is not self
+        if silenced or time.monotonic() < max(self._due, _compiled_at + PATIENCE):
             return
         from rich import console, progress
 
         text = f"{self._task}: {self._done:,}" + (f" of {self._total:,}" if self._total else "")
-        text += f" ({note})" if note else ""
+        text += f" ({note or self._stage})" if note or self._stage else ""
         if self._bar is None:
             screen = console.Console(stderr=True)
             if not (screen.is_terminal or screen.is_jupyter):

@@ -4,7 +4,14 @@ Files are read from the folder in `PMC_MARKOV_DATA` if that is set, else from a 
 downloaded once and checked against their SHA-256. The other tables need no network.
 """
 
-from pmc_markov.datasets.downloaded import cav, cav_illness_death, hagelloch, hepatitis_a, psor
+from pmc_markov.datasets.downloaded import (
+    cav,
+    cav_illness_death,
+    hagelloch,
+    hepatitis_a,
+    measles,
+    psor,
+)
 from pmc_markov.datasets.printed import boarding_school, hiv_counts, opioid_initial, opioid_matrix
 from pmc_markov.datasets.simulated import simulated_opioid_covariates, simulated_study
 
@@ -15,6 +22,7 @@ __all__ = [
     "hagelloch",
     "hepatitis_a",
     "hiv_counts",
+    "measles",
     "opioid_initial",
     "opioid_matrix",
     "psor",

@@ -1,39 +1,50 @@
-"""Data sets that R packages publish. The package holds no copy of them."""
+"""Data sets that other projects publish. The package holds no copy of them."""
 
 import hashlib
 import os
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core.errors import DataError
+from pmc_markov.core.errors import DataError, check_known
 
 _HOST = "https://raw.githubusercontent.com"
+_MEASLES = "pypomp/pypomp/686667fab6a6c35816db210cdbcbfefd3af8dd61/pypomp/data/uk_measles/raw"
 _FILES = {
     "msmdata.rda": (
-        "chjackson/msm/024f68538fa64e0990a30607881eb6609ff88f89",
+        "chjackson/msm/024f68538fa64e0990a30607881eb6609ff88f89/data",
         "ab0f594bd8f9c12482ed9a45e4dda9440a63474e738e7abaae224eba4a3eb21c",
     ),
     "IDM_cav.rda": (
-        "cran/flexmsm/aecb075fc38e250252b19509d83dd57b4af77eb5",
+        "cran/flexmsm/aecb075fc38e250252b19509d83dd57b4af77eb5/data",
         "6390933f03b506c91d591dd6b22cce012a057f06389378a69bf8889a1c9f6286",
     ),
     "hagelloch.RData": (
-        "cran/surveillance/75d7e2a6f44a97a322597fa90741938454a69c3f",
+        "cran/surveillance/75d7e2a6f44a97a322597fa90741938454a69c3f/data",
         "f287b6ff638dc46ae889d7e0a371e15d173b8ac8821dfb6d1d2d958bf86ac128",
     ),
     "hav_bg_1964.rda": (
-        "OUCRU-Modelling/serosv/d05c164031a03855f543bb47239ae541045b5570",
+        "OUCRU-Modelling/serosv/d05c164031a03855f543bb47239ae541045b5570/data",
         "45930e2c46ab4237fe0af5c13459e8cf2875746c5e5e83fa80f38dec2a109325",
     ),
+    "measles_urban.csv": (
+        _MEASLES,
+        "1208c5315b3323ed0872490a49eefb7fb9bb73a807dd1d34e9c5a2b12aa8ca88",
+    ),
+    "births_urban.csv": (
+        _MEASLES,
+        "79bfc9c826e01d76207ab4248d911e292c56b8ea499ecdbaa0884b7a42cc7aaa",
+    ),
+    "pop_urban.csv": (_MEASLES, "9d030c48161e89b2f4edf58c82f93def4b062142fb709d65e4ac4e70b5ce622d"),
 }
 
 
 def _fetch(file: str) -> Path:
-    commit, digest = _FILES[file]
-    url = f"{_HOST}/{commit}/data/{file}"
+    folder_there, digest = _FILES[file]
+    url = f"{_HOST}/{folder_there}/{file}"
     if folder := os.environ.get("PMC_MARKOV_DATA"):
         path = Path(folder, file)
         if not path.is_file() or hashlib.sha256(path.read_bytes()).hexdigest() != digest:
@@ -113,3 +124,40 @@ def hagelloch() -> pd.DataFrame:
     days = np.arange(55)
     counts = [((children["tI"] <= day) & (day < children["tR"])).sum() for day in days]
     return pd.DataFrame({"day": days, "infectious": counts})
+
+
+class Town(NamedTuple):
+    """A town's reports, and the covariates of the model of He, Ionides and King (2010)."""
+
+    data: pd.DataFrame
+    covariates: pd.DataFrame
+
+
+def measles(town: str = "London") -> Town:
+    """Weekly measles reports in one of 946 towns of England and Wales, from 1950 to 1963.
+
+    `data` has the `date`, the `time` in years and the `cases`. As in He, Ionides and King (2010),
+    London's report of 26 August 1955 is set to 76. `covariates` has the `pop`ulation and the
+    `birthrate` by month, to be interpolated: smoothing splines through the yearly figures, with
+    births delayed four years, to the age at which children start school.
+
+    From Korevaar, Metcalf and Grenfell (2020), in the Python package pypomp (MIT).
+    """
+    from scipy.interpolate import make_smoothing_spline
+
+    files = [_fetch(f"{name}_urban.csv") for name in ("measles", "pop", "births")]
+    check_known(town, pd.read_csv(files[0], nrows=0).columns, "town is", "town in these data")
+    cases, population, births = (pd.read_csv(file, usecols=[town])[town] for file in files)
+    dates = pd.date_range("1944-01-07", periods=len(cases), freq="7D")
+    time = 1950 + (dates - pd.Timestamp("1950-01-01")).days / 365.25
+    data = pd.DataFrame({"date": dates, "time": time, "cases": cases})
+    if town == "London":
+        data.loc[data["date"] == "1955-08-26", "cases"] = 76
+    years, months = 1944 + np.arange(len(births)), 1949.5 + np.arange(175) / 12
+    covariates = {
+        "time": months,
+        "pop": make_smoothing_spline(years, population)(months),
+        "birthrate": make_smoothing_spline(years + 0.5, births)(months - 4),
+    }
+    chosen = data[(time >= 1950) & (time < 1964)].reset_index(drop=True)
+    return Town(chosen, pd.DataFrame(covariates))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit, real_number
 from pmc_markov.expressions import syntax
-from pmc_markov.expressions.tape import FUNCTIONS
+from pmc_markov.expressions.tape import FUNCTIONS, constant_value
 from pmc_markov.tables.states import arrow_name, label, split_arrow, state_index
 
 
@@ -80,11 +80,13 @@ def read_constants(constants: Any, taken: Collection[str]) -> dict[str, float]:
     }
 
 
-def whole_count(compartment: str, value: float) -> int:
-    """An initial count that is known to be whole."""
-    if not (0 <= value < 1e15 and abs(value - round(value)) < 1e-6):
+def whole_count(compartment: str, tree: ast.expr, values: Mapping[str, float]) -> int:
+    """An initial count whose names are all in `values`. It is rounded, unless it has no names."""
+    value = constant_value(tree, values)
+    literal = not syntax.names(tree)  # such a fraction is a slip, or a share meant as a count
+    if not -0.5 < value < 1e15 or (literal and abs(value - round(value)) > 1e-6):
         raise ModelError(
             f"The initial count of {compartment!r} must be a whole number of at least 0, not "
-            f"{value:g}."
+            f"{value:.15g}."
         )
     return round(value)

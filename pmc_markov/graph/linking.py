@@ -15,6 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from pmc_markov.compute.calling import address
 from pmc_markov.compute.jit import source_digest
 
 
@@ -28,13 +29,11 @@ def link(kernel: Any, record: Any, inputs: Sequence[tuple[str, int]]) -> tuple[A
     fields = len(record._fields) if record else 0
     packed = [types.BaseTuple.from_types(arrays[:fields], record)] if record else []
     arguments = (*packed, *arrays[fields:])
-    kernel.compile(arguments)
-    compiled = kernel.overloads[arguments]
-    result = compiled.signature.return_type
+    target = address(kernel, arguments)
+    result = kernel.overloads[arguments].signature.return_type
     identity = f"{kernel.__module__}{kernel.__name__}{arguments}{source_digest(kernel.py_func)}"
     symbol = "pmc_markov_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
-    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-    binding.add_symbol(symbol, address)
+    binding.add_symbol(symbol, target)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         # A read-only array has the layout of a writable one, and kernels never write to inputs.

@@ -1,6 +1,7 @@
 """The base of every Op: a kernel, its shapes and its derivative, on all three back ends."""
 
 import itertools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -9,7 +10,10 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, FunctionGraph, Op
-from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+from pytensor.link.numba.dispatch.basic import (
+    generate_fallback_impl,
+    register_funcify_and_cache_key,
+)
 
 from pmc_markov.core.types import (
     Array,
@@ -99,6 +103,31 @@ class KernelOp(Op):
 
     def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
         return self.pullback(inputs, outputs, cotangents)  # PyTensor 2's name
+
+
+class PythonOp(Op):
+    """An Op that calls Python on every back end but JAX. Subclasses define `compute`."""
+
+    def compute(self, *arrays: Any) -> list[Array]:
+        """The outputs."""
+        raise NotImplementedError
+
+    def perform(self, node: Any, inputs: Any, storage: Any) -> None:
+        for cell, value in zip(storage, self.compute(*map(np.asarray, inputs)), strict=True):
+            cell[0] = value
+
+    def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+        return self.pullback(inputs, outputs, cotangents)
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+
+@register_funcify_and_cache_key(PythonOp)
+def _python_dispatch(op: PythonOp, node: Any, **kwargs: Any) -> tuple[Any, None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")  # which is the design
+        return generate_fallback_impl(op, node), None
 
 
 @register_funcify_and_cache_key(KernelOp)

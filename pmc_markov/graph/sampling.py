@@ -67,8 +67,11 @@ def run_smc(model: Any, draws: int, seed: Seed, given: dict[str, Any]) -> dict[s
     return {name: groups[name] for name in ("posterior", "observed_data")}
 
 
-def check_chains(groups: dict[str, xr.Dataset]) -> dict[str, Any]:
-    """R-hat and ESS of `params`, and whether all is well. A warning says what is not."""
+def check_chains(groups: dict[str, xr.Dataset], advice: str | None = None) -> dict[str, Any]:
+    """R-hat and ESS of `params`, and whether all is well. A warning says what is not.
+
+    `advice` replaces the usual remedy for slow mixing, where its cause is known.
+    """
     posterior = groups["posterior"]
     posterior = posterior[[name for name in posterior if posterior[name].dtype.kind == "f"]]
     r_hat, ess = versions.diagnostics(posterior)
@@ -77,9 +80,11 @@ def check_chains(groups: dict[str, xr.Dataset]) -> dict[str, Any]:
     divergences = int(np.sum(groups.get("sample_stats", xr.Dataset()).get("diverging", 0)))
     problems = []
     if worst > 1.01:
-        problems.append(f"R-hat reaches {worst:.3f}, above 1.01: draw more, or tune for longer")
+        problems.append(f"R-hat reaches {worst:.3f}, above 1.01")
     if least < 100:
-        problems.append(f"the effective sample size falls to {least:.0f}: draw more")
+        problems.append(f"the effective sample size falls to {least:.0f}")
+    if problems:
+        problems = [f"{' and '.join(problems)}: {advice or 'draw more, or tune for longer'}"]
     if divergences:
         problems.append(f"there were {divergences} divergences: raise target_accept")
     if problems:

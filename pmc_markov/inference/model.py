@@ -46,6 +46,18 @@ def read_params(
     return values
 
 
+def read_fixed(fixed: Params | None, names: list[str]) -> Array:
+    """The argument `fixed` as a vector, with NaN for each parameter that is not held."""
+    if fixed is None:
+        return np.full(len(names), np.nan)
+    values = read_params(fixed, names, np.zeros(len(names)), "fixed")
+    if np.isinf(values).any():
+        raise ModelError(
+            f"fixed must be finite, unlike {listing(np.array(names)[np.isinf(values)])}."
+        )
+    return np.where([name in fixed for name in names], values, np.nan)
+
+
 def read_priors(priors: Priors, names: list[str]) -> dict[str, Any]:
     """The user's own priors by name; none for the defaults and for "flat"."""
     if priors is None or (isinstance(priors, str) and priors == "flat"):
@@ -147,11 +159,13 @@ class Model(Generic[FitType]):
         dense = self._dense or (isinstance(priors, Mapping) and bool(priors))
         return self._posterior(run_nuts(model, start, draws, seed, options | kwargs, dense))
 
-    def _sampled(self, groups: dict[str, Any], score: Score, **details: Any) -> FitType:
+    def _sampled(
+        self, groups: dict[str, Any], score: Score, advice: str | None = None, **details: Any
+    ) -> FitType:
         """Check the chains, and make their fit. `score` is at the posterior median."""
         from pmc_markov.graph.sampling import check_chains
 
-        checks = check_chains(groups)
+        checks = check_chains(groups, advice)
         samples = groups["posterior"]["params"].to_numpy()
         samples = samples.reshape(*samples.shape[:2], -1)
         names = self.parameter_names * (samples.shape[-1] // len(self.parameter_names))

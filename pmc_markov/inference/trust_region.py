@@ -27,6 +27,11 @@ class Local(NamedTuple):
     gradient: Array
     information: Array
 
+    def plus(self, other: "Local") -> "Local":
+        """That of the sum of two functions."""
+        gradient, information = self.gradient + other.gradient, self.information + other.information
+        return Local(self.value + other.value, gradient, information)
+
     def penalised(self, x: Array, weights: Array) -> "Local":
         """The same, less half of sum(weights * x^2)."""
         pull = weights * x

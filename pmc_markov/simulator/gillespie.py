@@ -23,7 +23,7 @@ from pmc_markov.core.types import (
 )
 from pmc_markov.expressions import generated, syntax
 from pmc_markov.expressions.flows import Flow, read_constants, read_counts, read_flows, whole_count
-from pmc_markov.expressions.tape import Tape, Value, constant_value, indented, number
+from pmc_markov.expressions.tape import Tape, Value, indented, number
 from pmc_markov.simulator import kernels
 from pmc_markov.tables.states import arrow_name, as_list, state_index
 
@@ -93,7 +93,7 @@ class Gillespie:
         x = np.zeros(n + len(self.flows))
         for k, (name, given) in enumerate(self.initial.items()):
             if not isinstance(given, int):
-                given = whole_count(name, np.round(constant_value(given, self.constants | values)))
+                given = whole_count(name, given, self.constants | values)
             x[k] = given
         run = generated.load(self.source, kernels).run
         theta, most = np.array(list(values.values())), LIMITS["events in one run"]
@@ -133,7 +133,7 @@ def gillespie(
     ----------
     flows, initial, constants
         As for `CompartmentModel`, from time 0. Rates cannot depend on time. An initial count that
-        depends on parameters is rounded.
+        depends on parameters or constants is rounded.
     times : array_like
         When to record.
     record : str or list
@@ -168,7 +168,7 @@ def gillespie(
         for name in as_list(record)
     ]
     fixed = {
-        name: whole_count(name, constant_value(tree, known))
+        name: whole_count(name, tree, known)
         for name, tree in trees.items()
         if set(syntax.names(tree)) <= set(known)
     }

@@ -22,7 +22,7 @@ def test_a_download_is_checked_and_cached(tmp_path, monkeypatch):
     monkeypatch.setattr(
         downloaded,
         "_FILES",
-        dict.fromkeys(["good", "bad"], ("commit", hashlib.sha256(b"good").hexdigest())),
+        dict.fromkeys(["good", "bad"], ("commit/data", hashlib.sha256(b"good").hexdigest())),
     )
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.compartment.kernels.weighing import Timeline
-from pmc_markov.compartment.program.statements import COUNTS, Draw
+from pmc_markov.compartment.kernels.records import Timeline
+from pmc_markov.compartment.program.statements import Report
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import (
@@ -28,16 +28,19 @@ def _in_order(
 
 
 def read_observations(
-    frame: pd.DataFrame, time: str, observe: list[Draw]
+    frame: pd.DataFrame, time: str, observe: list[Report]
 ) -> tuple[Array, Array, Array]:
     """The times, the observations with NaN where missing, and the rows' positions."""
     columns = {}
-    for draw in observe:
-        values = tables.column(frame, draw.target)
-        reader = tables.counts if draw.kernel in COUNTS else tables.numbers
-        columns[draw.target] = reader(values, missing=True)
-        if draw.kernel == "log_normal":
-            tables.refuse(values, columns[draw.target] <= 0, ", but a LogNormal is above 0.")
+    for report in observe:
+        values = tables.column(frame, report.column)
+        reader = tables.counts if report.law.counts else tables.numbers
+        columns[report.column] = read = reader(values, missing=True)
+        if report.name == "LogNormal":
+            tables.refuse(values, read <= 0, ", but a LogNormal is above 0.")
+        if report.name in ("Bernoulli", "Categorical"):
+            last = max(len(report.arguments) - 1, 1)
+            tables.refuse(values, read > last, f", but this {report.name} runs from 0 to {last}.")
     empty = [name for name, read in columns.items() if np.isnan(read).all()]
     if 0 < len(empty) < len(columns):  # a table with no observations at all serves to simulate
         warn(
@@ -69,6 +72,20 @@ def read_covariates(
     return times[~lacking], values[~lacking]
 
 
+def _rounding(times: Array) -> float:
+    """The most by which rounding can have changed a gap: a unit in the times' last place.
+
+    Times with fewer than three decimals are taken as exact.
+    """
+    for decimals in range(13):
+        if np.allclose(times, times.round(decimals), rtol=1e-15, atol=0):
+            if decimals < 3:
+                return 0.0
+            break
+    single = times.astype(np.float32)
+    return max(10.0**-decimals, np.spacing(np.abs(single)).max() * (single == times).all())
+
+
 @dataclass(frozen=True)
 class Calendar:
     """When the model starts, how finely it steps, and what holds when."""
@@ -76,11 +93,21 @@ class Calendar:
     start: float
     dt: float | None  # None is one step to each row
     covariates: tuple[Array, Array]
+    linear: Array  # for each covariate, whether it is interpolated; else a row holds until the next
 
     def _moments(self, time: Array, dt: Array) -> Array:
         since, values = self.covariates
-        holding = np.searchsorted(since, time + 1e-7 * dt, side="right") - 1
-        return np.c_[time, dt, values[holding]]
+        held = values[np.searchsorted(since, time + 1e-7 * dt, side="right") - 1]
+        for k in np.flatnonzero(self.linear):
+            held[:, k] = np.interp(time, since, values[:, k])
+        return np.c_[time, dt, held]
+
+    def _steps(self, gaps: Array, times: Array) -> Array:
+        """How many steps each gap takes. What the times' rounding may have added takes none."""
+        if self.dt is None:
+            return 1.0 * (gaps > 0)
+        slack = _rounding(times) / self.dt
+        return np.maximum(np.ceil(gaps / self.dt - (slack if slack < 0.5 else 0) - 1e-7), gaps > 0)
 
     def timeline(self, times: Array, observed: Array) -> Timeline:
         """Each gap between rows is cut into equal steps no longer than `dt`."""
@@ -90,7 +117,7 @@ class Calendar:
                 "earlier."
             )
         gaps = np.diff(times, prepend=self.start)
-        counts = np.ceil(gaps / self.dt - 1e-7) if self.dt else 1.0 * (gaps > 0)
+        counts = self._steps(gaps, times)
         check_limit("steps", counts.sum())
         row, k = positions_within(counts.astype(np.int64))
         dt = gaps / np.maximum(counts, 1)

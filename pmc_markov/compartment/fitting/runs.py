@@ -19,6 +19,9 @@ class FilterRun:
         By time: each row's term, and the effective number of particles there.
     states : DataFrame
         By time: each state's mean, given the rows so far.
+    gradient_se : Series
+        The gradient's Monte Carlo error, from the spread among the particles. It is rough: the
+        true one can be three times as large.
     """
 
     log_likelihood: float
@@ -26,8 +29,10 @@ class FilterRun:
     conditional_log_likelihood: pd.Series
     ess: pd.Series
     states: pd.DataFrame
+    gradient_se: pd.Series | None = None
 
     def __repr__(self) -> str:
         value, least = self.log_likelihood, self.ess.min()
         heading = f"FilterRun: log-likelihood {value:.3f}, lowest ESS {least:.1f}"
-        return f"{heading}\n{self.gradient.to_frame().T.to_string()}"
+        table = pd.concat([self.gradient, self.gradient_se], axis=1).T
+        return f"{heading}\n{table.to_string(float_format='{:.4g}'.format)}"

@@ -1,172 +1,120 @@
-"""Maximising a likelihood that a particle filter can only estimate.
+"""Finding the maximum of a likelihood that a particle filter can only estimate.
 
-The search is on the free scale. A damped stochastic gradient leaves a poor start, a cloud of
-points finds the ridge's shape, and quadratics fitted to values and gradients polish the maximum.
+The search learns each parameter's unit. It gets near the top by the guide if that agrees with the
+filter there, and else by iterated filtering. Then it climbs the filter's own likelihood.
 """
 
-from collections.abc import Callable
+import contextlib
+import dataclasses
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from pmc_markov.compartment.fitting.engine import Engine, Fault
-from pmc_markov.compartment.kernels.weighing import Timeline
-from pmc_markov.compute.random_kernels import SEEDS
+from pmc_markov.compartment.fitting import iterated
+from pmc_markov.compartment.fitting.climb import Effort, Peak, climb, first_peak
+from pmc_markov.compartment.fitting.guide import Guide
+from pmc_markov.compartment.fitting.objective import Objective, OutOfTime
 from pmc_markov.compute.threads import in_order
-from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import (
-    Array,
-)
-from pmc_markov.inference import scales
-from pmc_markov.inference.surface import Ellipsoid, fit_quadratic, mirrored, terms
-from pmc_markov.inference.trust_region import Local, bounded_step
+from pmc_markov.core.types import Array
 
-_UNEXPLAINED = -1e3  # in the search, the cost of a row that no particle explains
-_DEAREST = 2e6  # the most particle steps in one filter, when the particles are ours to choose
+ROUGH, BLIND = 0.3, 1.5  # in units: how far off a user's start may be, and the default one
+_GUIDED_STARTS = 4
+_MISLED = 3.0  # a guide is dropped if its maximum proves this many times `_slack` too low
+_QUIET, _FEWEST = 0.2, 1000  # the noise wanted of the climb's filters, and their least particles
 
 
 @dataclass
-class Objective:
-    """The log-likelihood of u, where the parameters are from_free(origin + basis @ u)."""
+class Search:
+    """What has been found so far. It can be read at any moment, as when time runs out."""
 
-    engine: Engine
-    timeline: Timeline
-    bounds: Array
-    origin: Array
-    basis: Array
-    random: np.random.Generator
-    progress: Progress
-    prior: Callable[[Array], float] = lambda theta: 0.0
+    objective: Objective
+    theta: Array
+    scatter: float  # in units: how far off the start may be
+    particles: int = _FEWEST
+    peak: Peak | None = None  # in the objective's coordinates
+    guide: Guide | None = None  # only if it is trusted
+    timed_out: bool = False
 
-    def theta(self, u: Array) -> Array:
-        """The parameters at a point."""
-        return scales.from_free(np.clip(self.origin + self.basis @ u, -1e300, 1e300), self.bounds)
-
-    def __call__(self, points: Array, particles: int, alpha: float = 1.0) -> tuple[Array, Array]:
-        """Values and gradients, from an independent filter at each point."""
-
-        def one(task: tuple[Array, int]) -> Array:
-            u, seed = task
-            theta = self.theta(u)
-            try:
-                run = self.engine.filter(self.timeline, theta, particles, seed, alpha)
-            except Fault:
-                return np.r_[-np.inf, np.zeros_like(u)]
-            value = np.nan_to_num(run.log_likelihood, neginf=_UNEXPLAINED).sum()
-            gradient = run.gradient.sum(axis=0) * scales.slope(theta, self.bounds)
-            return np.r_[value, np.nan_to_num(gradient, posinf=0, neginf=0) @ self.basis]
-
-        seeds = self.random.integers(SEEDS, size=len(points)).tolist()
-        rows = []
-        for row in in_order(one, list(zip(points, seeds, strict=True))):
-            rows.append(row)
-            self.progress.advance(note=f"log-likelihood {row[0]:.1f}")
-        results = np.array(rows)
-        return results[:, 0] + [self.prior(self.theta(u)) for u in points], results[:, 1:]
+    def _height(self, theta: Array) -> float:
+        point = self.objective.space.point(theta)
+        return float(self.objective.repeated(point, _FEWEST, 2).mean())
 
     @property
-    def few(self) -> int:
-        """Enough particles to tell good parameters from bad."""
-        return int(np.clip(2e5 / (len(self.timeline.steps) + 1), 100, 500))
+    def _slack(self) -> float:
+        """What is lost by being about a standard error off in each parameter."""
+        return self.objective.size / 2 + 1
 
-    def noise(self, u: Array, particles: int) -> float:
-        """The standard deviation of the log-likelihood."""
-        return float(np.nan_to_num(self(np.tile(u, (16, 1)), particles)[0].std(ddof=1), nan=1e3))
+    def _by_guide(self) -> None:
+        """Go to the guide's maximum if the filter prefers that, and trust it if they agree."""
+        objective = self.objective
+        if (guide := Guide.of(objective)) is None:
+            return
+        objective.progress.stage("maximising a Gaussian approximation")
+        offsets = self.scatter * objective.random.normal(size=(_GUIDED_STARTS, objective.size))
+        offsets[0] = 0
+        ends = list(in_order(guide.climb, list(objective.space.point(self.theta) + offsets)))
+        point, value = max(ends, key=lambda end: end[1])
+        theta = objective.space.theta(point)
+        if not np.isfinite(value):
+            return
+        height, before = self._height(theta), self._height(self.theta)
+        if height > before - self._slack:
+            self.theta = theta
+            exact = height - objective.log_prior(point[None])[0]
+            self.guide = guide if guide.is_useful(point, exact) else None
 
-    def particles_for(self, u: Array, sd: float, least: int) -> int:
-        """The particles that bring the noise down to `sd`, as far as that can be afforded."""
-        most = int(np.clip(_DEAREST / (len(self.timeline.steps) + 1), 1000, 50_000))
-        count = self.few
-        for _ in range(2):  # noise falls slowly while it is large, so measure again
-            if count < most:
-                needed = count * (self.noise(u, count) / sd) ** 2
-                count = int(np.clip(needed, min(least, most), most))
-        return count
+    def _by_iterating(self) -> None:
+        space, start = self.objective.space, self.theta
+        for point in iterated.iterate(self.objective, space.point(start), self.scatter):
+            self.theta = space.theta(point)
+        if self._height(self.theta) < self._height(start):
+            self.theta = start
 
+    def _climb(self, particles: int | None, rough: bool) -> None:
+        self.objective.progress.stage("measuring the noise")
+        self.objective = objective = self.objective.with_units(self.theta)
+        self.guide = guide = self.guide and self.guide.on(objective)
+        centre = objective.space.point(self.theta)
+        most = objective.affordable()
+        self.particles = particles or objective.particles_for(centre, _QUIET, _FEWEST, most)
+        if guide:
+            self.peak = Peak(centre, guide.with_prior(centre).information)
+        else:
+            self.peak = first_peak(objective, centre, min(self.particles, _FEWEST // 2))
+        objective.progress.stage("climbing, round 1")
+        effort = Effort.full(objective, self.particles, bool(guide))
+        if rough:
+            effort = Effort.light(objective, self.particles)._replace(rounds=min(effort.rounds, 8))
+        for round_, peak in enumerate(climb(objective, guide, self.peak, effort)):
+            self.peak, self.theta = peak, objective.space.theta(peak.centre)
+            if guide and peak.gain > _MISLED * self._slack:
+                self.guide = None  # it agreed with the filter at its own maximum only by chance
+                self._by_iterating()
+                self._climb(particles, rough)
+                return
+            objective.progress.stage(f"climbing, round {round_ + 2}")
 
-def approach(objective: Objective, width: float) -> Ellipsoid:
-    """From the origin to a region of about the size and shape of the likelihood's peak."""
-    p, few = objective.basis.shape[1], objective.few
-    u = np.zeros(p)
-    momentum = np.zeros(p)
-    size = np.zeros(p)
-    path = []
-    for k in range(50):
-        (value, _), gradients = objective(np.array([u, u]), few, alpha=0.95)
-        path.append((value, u))
-        momentum = 0.6 * momentum + 0.4 * gradients.mean(axis=0)
-        size = 0.8 * size + 0.2 * (gradients**2).mean(axis=0)
-        u = u + 0.15 / (1 + k / 15) * momentum / (np.sqrt(size) + 1e-12)
-    region = Ellipsoid(max(path, key=lambda pair: pair[0])[1], width * np.eye(p))
-    for _ in range(60 + 10 * p):
-        z = mirrored(objective.random, 24 + 4 * p, p)
-        values = objective(np.r_[region.at(z), [region.centre] * 4], few)[0]
-        noise = np.nan_to_num(values[-4:].std(ddof=1))
-        values = values[:-4]
-        region = region.toward_best(z, values).capped(max(1.0, width))
-        if np.max(values) - np.quantile(values, 0.25, method="lower") < 3 + p + 3 * min(noise, 5.0):
-            break
-    return region
+    def run(self, particles: int | None, rough: bool = False) -> None:
+        """Search from `theta` until done or out of time. `rough` is enough to start chains from."""
+        self.timed_out = True
+        with contextlib.suppress(OutOfTime):
+            self.objective.progress.stage("learning each parameter's scale")
+            self.objective = self.objective.with_units(self.theta)
+            self._by_guide()
+            if not self.guide:
+                self._by_iterating()
+            # The search passes over faults. If the model fails even here, this says why.
+            self.objective.engine.filter(self.theta, 2, 0)
+            self._climb(particles, rough)
+            self.timed_out = False
 
+    @property
+    def root(self) -> Array:
+        """(parameters, coordinates): the peak's axes, on the parameters' own scale."""
+        assert self.peak is not None
+        return self.objective.space.slope(self.theta) @ self.peak.root
 
-class Summit(NamedTuple):
-    """A maximum, its information, and the region over which that was measured."""
-
-    region: Ellipsoid
-    information: Array
-    converged: bool
-
-
-def _survey(
-    objective: Objective, region: Ellipsoid, count: int, particles: int, skewed: bool
-) -> Local | None:
-    z = mirrored(objective.random, count, len(region.centre))
-    values, gradients = objective(region.at(z), particles)
-    # A cliff, where the filter fails, says nothing about the peak.
-    sound = values > np.median(values) - 30 - 10 * (np.max(values) - np.median(values))
-    if sound.mean() <= 0.7:
-        return None
-    return fit_quadratic(z[sound], values[sound], gradients[sound] @ region.root, skewed)
-
-
-def polish(objective: Objective, region: Ellipsoid, particles: int, effort: int = 3) -> Summit:
-    """Newton's method on fitted quadratics. The last round has `effort` times the points."""
-    p = len(region.centre)
-    noise = objective.noise(region.centre, particles)
-    # The wider the region, the less noise matters, but the more the peak's skew does.
-    radius = np.clip(1.5 * np.sqrt(noise), 0.4, 2.0)
-    count = max(24, min(2 * terms(p), terms(p) + 20))
-    information, settled = np.zeros((p, p)), False
-    # Early rounds make do with fewer particles, if they can.
-    share = np.clip((2 * noise) ** 2, 0.25, 1)
-    for round_ in range(25):
-        size = (count * effort, particles) if settled else (count, int(share * particles) + 1)
-        local = _survey(objective, region, *size, skewed=settled and effort > 1)
-        if local is None:
-            region = Ellipsoid(region.centre, region.root / 2)
-            settled = False
-            continue
-        curvature, axes = np.linalg.eigh(local.information)
-        inverse = np.linalg.inv(region.root)
-        slope = local.gradient @ axes
-        information = inverse.T @ local.information @ inverse
-        step = bounded_step(np.maximum(curvature, 0.25 * radius**2), slope, 1.5 * np.sqrt(p))
-        gain = slope @ step - np.maximum(curvature, 0) @ step**2 / 2
-        stretch = np.clip(radius / np.sqrt(np.maximum(curvature, 1e-12)), 0.3, 1.6)
-        moved = Ellipsoid(region.at(axes @ step), region.root @ axes * stretch).capped(0.7)
-        change = np.abs(np.log(np.linalg.svd(inverse @ moved.root)[1])).max()
-        near = gain < 0.05 + (1 + p) * noise**2 / share / count + 0.01 * round_
-        if settled and (near or gain < 0.3):
-            return Summit(moved, information, True)
-        region = moved
-        settled = bool(near and (change < 0.35 or round_ > 2))
-    return Summit(region, information, False)
-
-
-def replicated(objective: Objective, u: Array, particles: int) -> tuple[float, float]:
-    """The log of the mean of ten likelihoods, and its standard error by the jackknife."""
-    values = objective(np.tile(u, (10, 1)), particles)[0]
-    left_out = [special.logsumexp(np.delete(values, k)) for k in range(10)]
-    return float(special.logsumexp(values) - np.log(10)), float(3 * np.std(left_out))
+    @property
+    def untimed(self) -> Objective:
+        """The objective, for the little that must be done after the time is up."""
+        return dataclasses.replace(self.objective, deadline=np.inf)

@@ -7,14 +7,14 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
+from pmc_markov.compartment.data.engine import Engine
 from pmc_markov.compartment.data.system import System, read_alpha
 from pmc_markov.compartment.graph.ops import ParticleFilter, SimulatedRows
 from pmc_markov.compartment.graph.sampler import OWNERS, SeedRV
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.limits import whole_number
-from pmc_markov.graph.distribution import observe, only_at, seeded
-from pmc_markov.graph.op import as_data
+from pmc_markov.graph.distribution import observe, seeded
 from pmc_markov.graph.types import Tensor, TensorLike
 from pmc_markov.graph.versions import pm, random_draw
 from pmc_markov.inference.model import Model
@@ -56,30 +56,20 @@ def ParticleLikelihood(
     if any(value.ndim for value in values):
         raise ModelError("Each of params must be a single number.")
     count = whole_number("particles", particles)
-    discount = np.array([read_alpha(alpha)])
+    engine = Engine(system)
+    filtered, simulated = ParticleFilter(engine, count, read_alpha(alpha)), SimulatedRows(engine)
     seed = random_draw(SeedRV(), 0, SEEDS, rng=pytensor.shared(np.random.default_rng()))[1]
     seed = pm.modelcontext(None).register_rv(seed, f"{name}_seed")
     OWNERS.add(pm.modelcontext(None))
     timeline = system.timeline
-    low, high = system.bounds.T
     observed = np.nan_to_num(timeline.observed)  # PyMC would impute a NaN; the filter skips it
-
-    def density(theta: Tensor, seed: Tensor) -> Tensor:
-        op = ParticleFilter(system.source("gradient").text)
-        rows = op(*as_data(timeline), theta, pt.stack([seed, count]), discount)[0]
-        return pt.where(pt.all((theta >= low) & (theta <= high)), rows, -np.inf)
-
-    def draw(fresh: Tensor, theta: Tensor, seed: Tensor) -> Tensor:
-        op = SimulatedRows(system.source("simulate").text)
-        return op(*as_data(timeline), theta, fresh, discount)
-
     return observe(
         name,
         [pt.stack(values), seed],
         observed,
         title="ParticleLikelihood",
-        density=only_at(observed, density),
-        draw=seeded(draw),
+        density=lambda value, theta, seed: filtered(theta, seed, value)[0],
+        draw=seeded(lambda fresh, theta, seed: simulated(theta, fresh)),
         support_axes=1,
         dims={f"{name}_time": timeline.moments[:-1, 0], f"{name}_column": system.columns},
     )

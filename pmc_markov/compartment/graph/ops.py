@@ -1,57 +1,110 @@
-"""A model's generated kernels as Ops.
+"""The filter and the simulator as Ops.
 
-Inputs are the timeline, theta, (seed, particles) and alpha.
+They call the engine in Python, whose work dwarfs that cost. So they share its threads and its
+compiled code, and the gradient's code is compiled only if a gradient is ever taken.
 """
 
+import contextlib
+import dataclasses
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
+from pmc_markov.compartment.data.engine import Engine, Fault
 from pmc_markov.compartment.graph.sampler import warn_of_plain_nuts
-from pmc_markov.compartment.kernels import library
-from pmc_markov.compartment.kernels.weighing import Timeline
-from pmc_markov.expressions import generated
-from pmc_markov.graph.op import KernelOp
+from pmc_markov.core.types import Array
+from pmc_markov.graph.op import PythonOp
 from pmc_markov.graph.types import Tensor
 
 
-class _Generated(KernelOp):
-    __props__ = ("source",)
-    record = Timeline
+class ParticleFilter(PythonOp):
+    """From (theta, seed, observed): each row's conditional log-likelihood.
 
-    def __init__(self, source: str) -> None:
-        self.source = source
+    Unless `alpha` is None, a second output estimates its true gradient. What is missing from the
+    engine's own data is skipped, whatever `observed` holds there.
+    """
 
-    def kernel(self) -> Any:
-        return generated.load(self.source, library).whole
+    def __init__(self, engine: Engine, particles: int, alpha: float | None) -> None:
+        self.engine, self.particles, self.alpha = engine, particles, alpha
+        self._last: tuple[bytes, list[Array]] = b"", []
 
-    def __str__(self) -> str:
-        return type(self).__name__
+    def make_node(self, theta: Any, seed: Any, observed: Any) -> Any:
+        given = zip((theta, seed, observed), ("float64", "int64", "float64"), strict=True)
+        inputs = [pt.as_tensor_variable(x).astype(dtype) for x, dtype in given]
+        rows, size = len(self.engine.system.index), len(self.engine.system.bounds)
+        shapes = [(rows,)] + [(rows, size)] * (self.alpha is not None)
+        return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
+    def _engine_for(self, observed: Array) -> Engine:
+        system = self.engine.system
+        own = system.timeline.observed
+        observed = np.where(np.isnan(own), np.nan, observed)
+        if np.array_equal(own, observed, equal_nan=True):
+            return self.engine
+        timeline = system.timeline._replace(observed=observed)
+        return Engine(dataclasses.replace(system, timeline=timeline))
 
-class ParticleFilter(_Generated):
-    """Each row's conditional log-likelihood, and an estimate of its true gradient."""
+    def compute(self, theta: Array, seed: Array, observed: Array) -> list[Array]:
+        # A chain that stays where it is asks again, as when pointwise terms are computed.
+        key = theta.tobytes() + seed.tobytes() + observed.tobytes()
+        last = self._last
+        if key != last[0]:
+            self._last = last = key, self._filter(theta, int(seed), observed)
+        return [x.copy() for x in last[1][: 1 + (self.alpha is not None)]]
 
-    output_ndims = (1, 2)
+    def _filter(self, theta: Array, seed: int, observed: Array) -> list[Array]:
+        low, high = self.engine.system.bounds.T
+        if ((low <= theta) & (theta <= high)).all():
+            with contextlib.suppress(Fault):
+                run = self._engine_for(observed).filter(theta, self.particles, seed, self.alpha)
+                terms = np.where(np.isnan(run.log_likelihood), -np.inf, run.log_likelihood)
+                return [terms, np.nan_to_num(run.gradient, posinf=0, neginf=0)]
+        return [np.full(len(observed), -np.inf), np.zeros((len(observed), len(theta)))]
 
-    def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
-        rows = Timeline(*shapes[:-3]).observed[0]
-        return [(rows,), (rows, shapes[-3][0])]
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[position == 0] * len(node.outputs) for position in range(3)]
 
-    def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
-        if bars[1] is not None:
+    def pullback(self, inputs: Any, outputs: Any, bars: Any) -> list[Tensor]:
+        if not isinstance(bars[1].type, DisconnectedType):
             raise NotImplementedError(
                 "A particle filter has no second derivative. Use fit() for standard errors."
             )
         warn_of_plain_nuts()
-        slopes = pt.nan_to_num(outputs[1], posinf=0, neginf=0)
-        return [(bars[0][:, None] * slopes).sum(axis=0), None, None]
+        slope = (bars[0][:, None] * outputs[1]).sum(axis=0)
+        return [slope, DisconnectedType()(), DisconnectedType()()]
 
 
-class SimulatedRows(_Generated):
-    """One draw of all the observations."""
+@node_rewriter([ParticleFilter])
+def _drop_unused_gradient(graph: Any, node: Any) -> Any:
+    op = node.op
+    if op.alpha is None or graph.clients[node.outputs[1]]:
+        return None
+    return {node.outputs[0]: ParticleFilter(op.engine, op.particles, None)(*node.inputs)}
 
-    output_ndims = (2,)
 
-    def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
-        return [tuple(Timeline(*shapes[:-3]).observed)]
+optdb.register(
+    "pmc_markov_filter", in2out(_drop_unused_gradient), "fast_run", "fast_compile", position=3
+)
+
+
+class SimulatedRows(PythonOp):
+    """From (theta, seed): one draw of all the observations, or NaN where the model cannot run."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+
+    def make_node(self, theta: Any, seed: Any) -> Any:
+        inputs = [pt.as_tensor_variable(theta).astype("float64"), pt.as_tensor_variable(seed)]
+        shape = self.engine.system.timeline.observed.shape
+        return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape)])
+
+    def compute(self, theta: Array, seed: Array) -> list[Array]:
+        try:
+            return [self.engine.simulate(theta, seed.item(), 1)[1][0].copy()]
+        except Fault:
+            return [np.full(self.engine.system.timeline.observed.shape, np.nan)]

@@ -1,10 +1,14 @@
-"""NUTS for a likelihood that depends on a seed."""
+"""Sampling a likelihood that depends on a seed."""
 
+import functools
 import sys
+import time
 import traceback
 import warnings
 import weakref
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -15,6 +19,9 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.tensor.random.basic import IntegersRV
 
+from pmc_markov.compartment.graph.densities import Densities, Point
+from pmc_markov.compartment.graph.walk import Walk
+from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
 from pmc_markov.core.types import (
@@ -22,6 +29,39 @@ from pmc_markov.core.types import (
 )
 from pmc_markov.graph.types import PyMCModel, Tensor
 from pmc_markov.graph.versions import pm
+
+_FIRST_SD = 0.1  # of the walk, if nothing is known; it adapts within a few dozen steps
+_WALK_STEPS = (2, 16)  # in one draw: the most is as dear as a tree of NUTS
+_LEARNING_STEPS = 10
+_WANTED_JUMP = 2.0  # of one draw, summed over its steps; see `Walk.jump`
+_GUIDED_STEPS = 20  # for each dimension: several times what a random walk needs to forget
+_TRIAL = (50, 120)  # the tuning draws between which NUTS is judged, once it has a step size
+_GRADIENT_COST = 2.0  # in filters without one
+_RATE_MEMORY, _LEAST_RATE = 50, 0.02
+_STICKY = 0.25  # a rate of new seeds that means a log-likelihood with an sd above 1.6
+_BLANKS = {np.float64: np.nan, np.int64: 0, int: 0, bool: False}
+_NO_NUTS = {name: _BLANKS.get(kind) for name, (kind, _) in pm.NUTS.stats_dtypes_shapes.items()}
+
+
+@dataclass
+class _Trial:
+    """Which kinds of move are still in use, and how far NUTS has moved for its cost."""
+
+    nuts: bool
+    walk: bool = True
+    draws: int = 0
+    jumps: float = 0.0
+    cost: float = 0.0
+
+    def record(self, jump: float, gradients: float, walked: float) -> None:
+        """Count one draw of NUTS. `walked` is what the walk does for one filter."""
+        self.draws += 1
+        if self.draws > _TRIAL[0]:
+            self.jumps += jump
+            self.cost += _GRADIENT_COST * (1 + gradients)
+        if self.draws == _TRIAL[1]:
+            self.nuts = bool(self.jumps / self.cost > walked)
+            self.walk = not self.nuts
 
 
 class SeedRV(IntegersRV):
@@ -42,13 +82,26 @@ def _seeds(model: Any) -> list[Any]:
     return [model.rvs_to_values[rv] for rv in model.free_RVs if isinstance(rv.owner.op, SeedRV)]
 
 
-class ParticleNUTS(BlockedStep):
-    """Metropolis on the filter's seed, then NUTS given the seed. Its target is the exact posterior.
+class Hints(NamedTuple):
+    """What a search has learned about a model whose variable `params` holds the parameters."""
 
-    `pm.sample` chooses it by itself for a model with a `ParticleLikelihood`. At a fixed seed the
-    log-likelihood is rough, with some standard deviation s, so no step size has an acceptance
-    above 2 Phi(-s / sqrt 2), and the usual tuning would shrink the step to nothing. That ceiling
-    is also the rate at which new seeds are accepted, so this aims at 0.75 times that rate.
+    root: Array  # its columns are the posterior's axes, on the parameters' scale
+    gradient: bool  # whether it is worth a trial
+    guide: Callable[[Array], Array] | None  # a cheap log-likelihood, for rows of parameters
+
+
+class ParticleNUTS(BlockedStep):
+    """A sampler for a likelihood that depends on a seed. Its target is the exact posterior.
+
+    `pm.sample` chooses it by itself for a model with a `ParticleLikelihood`. Each draw updates the
+    seed by Metropolis. It then moves the parameters by NUTS given the seed, or by steps that need
+    no gradient and take a new seed each. Both are tried while tuning, and the one that moves
+    further for its cost is kept. So a gradient that is mostly noise cannot freeze a chain.
+
+    At a fixed seed the log-likelihood is rough, with some standard deviation s. No step size then
+    has an acceptance above 2 Phi(-s / sqrt 2), and the usual tuning would shrink the step to
+    nothing. That ceiling is also the rate at which new seeds are accepted, so unless you give a
+    `target_accept`, NUTS aims at 0.75 times that rate.
 
     Parameters
     ----------
@@ -61,7 +114,10 @@ class ParticleNUTS(BlockedStep):
 
     name = "particle_nuts"
     default_blocked = True
-    stats_dtypes_shapes = pm.NUTS.stats_dtypes_shapes | {"seed_acceptance": (np.float64, [])}
+    stats_dtypes_shapes = pm.NUTS.stats_dtypes_shapes | {
+        "seed_acceptance": (np.float64, []),
+        "gradient_used": (bool, []),
+    }
     _progressbar_config = staticmethod(pm.NUTS._progressbar_config)
     _make_progressbar_update_functions = staticmethod(pm.NUTS._make_progressbar_update_functions)
 
@@ -90,13 +146,16 @@ class ParticleNUTS(BlockedStep):
         self.var_names = tuple(v.name for v in self.vars)
         self.rng = get_random_generator(kwargs.pop("rng", None))
         kwargs.pop("blocked", None)
+        self._hints: Hints | None = kwargs.pop("hints", None)
+        self._aims_itself = "target_accept" not in kwargs
         depths = {"max_treedepth": max_treedepth, "early_max_treedepth": min(max_treedepth, 4)}
         self._nuts = pm.NUTS(continuous, model=model, rng=self.rng.spawn(1)[0], **depths | kwargs)
+        self._densities = Densities(model, continuous, with_params=self._hints is not None)
         self.reset_tuning()
 
     @property
     def tune(self) -> bool:
-        """Whether the step size and the mass matrix still adapt."""
+        """Whether the sampler still adapts."""
         return self._nuts.tune
 
     @tune.setter
@@ -107,7 +166,9 @@ class ParticleNUTS(BlockedStep):
         """Forget what was learned, for a new chain."""
         self._nuts.reset_tuning()
         self._nuts.iter_count, self._rate = 0, 0.5
-        self._last: tuple[dict[str, Any], float] | None = None
+        self._last: tuple[Point, float] | None = None
+        self._walk: Walk | None = None
+        self._trial = _Trial(nuts=self._hints is None or self._hints.gradient)
 
     def set_rng(self, rng: np.random.Generator) -> None:
         """Seed a chain (PyMC 5)."""
@@ -119,31 +180,86 @@ class ParticleNUTS(BlockedStep):
         self.rng = get_random_generator(rng, copy=False)
         self._nuts.setup_chain(self.rng.spawn(1)[0], tune, draws)
 
-    def _density(self, point: dict[str, Any]) -> float:
-        for name, shared in self._nuts.shared.items():
-            shared.set_value(point[name], borrow=True)
-        position = np.concatenate([np.ravel(point[name]) for name in self._nuts.var_names])
-        return float(self._nuts._logp_dlogp_func._pytensor_function(position)[0])
-
-    def _known_density(self, point: dict[str, Any]) -> float:
-        """`_density`, which the last step left behind unless another sampler has moved since."""
+    def _known_density(self, point: Point) -> float:
+        """The log density, which the last step left behind unless another sampler has moved."""
         if self._last is not None:
             left_at, density = self._last
             if all(np.array_equal(point[name], value) for name, value in left_at.items()):
                 return density
-        return self._density(point)
+        return self._densities.whole(point)
 
-    def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-        """One update of the seeds, and one of the parameters."""
-        here = self._known_density(point)
-        proposed = point | {name: np.array(self.rng.integers(SEEDS)) for name in self._seeds}
-        chance = np.nan_to_num(np.exp(min(self._density(proposed) - here, 0.0)))
+    def _reseeded(self, point: Point) -> Point:
+        return point | {name: np.array(self.rng.integers(SEEDS)) for name in self._seeds}
+
+    def _first_walk(self, point: Point) -> Walk:
+        size = len(self._densities.position(point))
+        if self._hints is None:
+            return Walk(_FIRST_SD**2 * np.eye(size))
+        slope = self._densities.params_slope(point)
+        root = np.linalg.lstsq(slope, self._hints.root, rcond=0)[0]
+        return Walk(root @ root.T)
+
+    def _update_seeds(self, point: Point, density: float, walk: Walk) -> tuple[Point, float, float]:
+        """Metropolis on the seeds: the point, its density, and the chance of acceptance.
+
+        With a guide, the parameters are proposed too, by a short chain on the guide's posterior.
+        That chain is reversible, so its density is all that the acceptance must undo (Liu, 2001).
+        """
+        proposed, undone = self._reseeded(point), 0.0
+        if self._hints and (guide := self._hints.guide):
+            guided = functools.partial(self._densities.guided, guide, point)
+            x = self._densities.position(point)
+            (here,) = guided(x[None])
+            x, there = walk.advance(x, here, guided, _GUIDED_STEPS * len(x), self.rng, WIDTH)
+            proposed, undone = self._densities.moved(proposed, x), there - here
+        trial = self._densities.whole(proposed)
+        with np.errstate(invalid="ignore"):
+            chance = float(
+                np.nan_to_num(np.exp(np.minimum(np.subtract(trial, density) - undone, 0)))
+            )
+        return (proposed, trial, chance) if self.rng.random() < chance else (point, density, chance)
+
+    def _walk_on(self, point: Point, density: float, walk: Walk, steps: int) -> tuple[Point, float]:
+        """Steps that each propose new seeds too, and so need no more particles than NUTS does."""
+        visited = {density: point}
+
+        def with_new_seeds(points: Array) -> Array:
+            proposed = self._densities.moved(self._reseeded(point), points[0])
+            visited[height := self._densities.whole(proposed)] = proposed
+            return np.array([height])
+
+        x = self._densities.position(point)
+        end, height = walk.advance(x, density, with_new_seeds, steps, self.rng)
+        return (point, density) if end is x else (visited[height], height)
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """One update of the seeds, and then of the parameters."""
+        began, trial = time.perf_counter(), self._trial
+        self._walk = walk = self._walk or self._first_walk(point)
+        walk.learning = self.tune
+        point, density, chance = self._update_seeds(point, self._known_density(point), walk)
+        guided = bool(self._hints and self._hints.guide)
         if self.tune:
-            self._rate += (chance - self._rate) / 50
-            self._nuts.step_adapt._target = 0.75 * max(self._rate, 0.02)
-        point, (stats,) = self._nuts.step(proposed if self.rng.random() < chance else point)
-        self._last = {name: np.copy(x) for name, x in point.items()}, float(stats["model_logp"])
-        return point, [stats | {"seed_acceptance": chance}]
+            self._rate += (chance - self._rate) / _RATE_MEMORY
+            walk.ceiling = 1.0 if guided else max(self._rate, _LEAST_RATE)
+        stats = _NO_NUTS | {"step_size": walk.scale, "tree_size": 0.0, "perf_counter_start": began}
+        if trial.walk and not guided:
+            steps = int(np.clip(_WANTED_JUMP / (walk.mean_jump + 1e-9), *_WALK_STEPS))
+            # While it learns, the walk cannot know how much of the posterior it has yet to see.
+            steps = max(steps, _LEARNING_STEPS * self.tune)
+            point, density = self._walk_on(point, density, walk, steps)
+        if trial.nuts:
+            if self._aims_itself:
+                self._nuts.step_adapt._target = 0.75 * max(self._rate, _LEAST_RATE)
+            before = self._densities.position(point)
+            point, (stats,) = self._nuts.step(point)
+            density, after = float(stats["model_logp"]), self._densities.position(point)
+            if self.tune and trial.walk:
+                walk.remember(after)
+                trial.record(walk.jump(after - before), stats["tree_size"], walk.mean_jump)
+        self._last = {name: np.copy(x) for name, x in point.items()}, density
+        stats |= {"model_logp": density, "seed_acceptance": chance, "gradient_used": trial.nuts}
+        return point, [stats]
 
     def stop_tuning(self) -> None:
         """End the tuning, and warn if seeds are hardly ever accepted."""
@@ -179,12 +295,25 @@ def warn_of_plain_nuts() -> None:
         )
 
 
-def particle_step(model: Any, spread: Array) -> ParticleNUTS:
-    """A step that learns a full mass matrix, from a guess at each variable's spread."""
+def particle_step(model: PyMCModel, hints: Hints) -> ParticleNUTS:
+    """A step whose NUTS learns a full mass matrix."""
+    size = hints.root.shape[1]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
-        potential = QuadPotentialFullAdapt(len(spread), 0 * spread, np.diag(spread**2), 1, 51)
-    return ParticleNUTS(model=model, potential=potential)
+        potential = QuadPotentialFullAdapt(size, np.zeros(size), _FIRST_SD**2 * np.eye(size), 1, 25)
+    return ParticleNUTS(model=model, potential=potential, hints=hints)
+
+
+def advice(stats: Any) -> str | None:
+    """For chains that have not mixed: the cause that their `sample_stats` show, if any."""
+    rate = float(stats["seed_acceptance"].mean())
+    if rate < _STICKY:
+        return (
+            f"the filter is so noisy that only {rate:.0%} of seeds are accepted; use more particles"
+        )
+    if not stats["gradient_used"].any():
+        return "the gradient was too noisy to help, so the chains took smaller steps; draw more"
+    return None
 
 
 # The models that have seeds. PyMC does not tell a step method which model it samples.

@@ -1,146 +1,157 @@
-"""The filter's work at an observation: weighing the particles, and resampling them.
+"""The filter's work at an observation: weighing the particles, and choosing their parents.
 
 Each particle carries a log weight and its derivatives. At an observation the weight w becomes
 w^alpha, times the ratios of the densities at the parameters to those at the reference: of each
 scored draw, and of the observation. Resampling uses the reference's density of the observation.
+The method is that of Tan, Hooker and Ionides (2024), with the scores of the draws added.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from pmc_markov.compartment.kernels.records import Cloud
 from pmc_markov.compute import lanes, random_kernels
-from pmc_markov.compute.jit import allocating, inner, kernel
+from pmc_markov.compute.jit import inner
 from pmc_markov.compute.lanes import WIDTH
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Lanes
 
-# The columns of a row of results; the gradient and the filtered means follow.
+# The columns of a row of results. From GRADIENT on there are three sets of p: the gradient before
+# and after resampling, and the variance that this row adds to it. The states' means come last.
 BEFORE, AFTER, ESS, GRADIENT = range(4)
+# The rows of the room that `observe` works in, each with a number for every particle.
+_CHANCE, _WEIGHTS, _CHILDREN, ROOM = range(4)
 
 
-class Timeline(NamedTuple):
-    """What generated code reads. A *moment* is (time, dt, covariates...)."""
-
-    first_step: Array  # (rows + 1,)
-    steps: Array  # (steps, moment)
-    moments: Array  # (rows + 1, moment): each row's, and then the start's
-    observed: Array  # (rows, columns), with NaN where missing
-
-
-class Cloud(NamedTuple):
-    """The particles. p is the number of parameters if derivatives are wanted, else 0."""
-
-    state: Array  # (particles, width)
-    weight: Array  # (particles, 1 + p): the log weight and its derivatives
-    density: Array  # (particles, 2 + p): the observation's, at the reference and at the parameters
-    parent: Array  # (particles,): whom each one was resampled from
-
-
-@kernel
-def new_cloud(particles: int, width: int, p: int) -> Cloud:
-    """Particles of equal weight."""
-    state, weight = np.zeros((particles, width)), np.zeros((particles, 1 + p))
-    return Cloud(state, weight, np.zeros((particles, 2 + p)), np.arange(particles))
-
-
-@allocating
-def _normalised(logs: Array, column: int) -> tuple[Array, float]:
-    """Weights that sum to one, and the log of their sum before. NaN counts as no weight."""
-    blocks = lanes.empty((-(-len(logs) // WIDTH),))
-    weights = lanes.as_floats(blocks).ravel()
-    for j in range(len(weights)):
-        weights[j] = logs[j, column] if j < len(logs) else -np.inf
+@inner
+def _normalise(logs: Lanes, slot: int, size: int, weights: Lanes) -> float:
+    """Fill in weights that sum to one, and return the log of their sum before. NaN is no weight."""
+    for b in range(len(weights)):
+        weights[b] = logs[b, slot]
+    last = lanes.as_floats(weights)[len(weights) - 1]
+    for lane in range(size - WIDTH * (len(weights) - 1), WIDTH):
+        last[lane] = -np.inf
     highest, sums = lanes.fill(-np.inf), lanes.fill(0.0)
-    for b in range(len(blocks)):
-        highest = lanes.maximum(blocks[b], highest)
+    for b in range(len(weights)):
+        highest = lanes.maximum(weights[b], highest)
     top = lanes.largest(highest)
-    for b in range(len(blocks)):
-        relative = lanes.where(blocks[b] < top, lanes.exp(blocks[b] - top), 1.0)
-        blocks[b] = relative * (blocks[b] > -np.inf)
-        sums += blocks[b]
+    for b in range(len(weights)):
+        relative = lanes.where(weights[b] < top, lanes.exp(weights[b] - top), 1.0)
+        weights[b] = lanes.where(weights[b] > -np.inf, relative, 0.0)
+        sums += weights[b]
     total = lanes.total(sums)
-    for b in range(len(blocks)):
-        blocks[b] *= 1 / max(total, 1.0)
-    return weights[: len(logs)], top + math.log(total)
+    for b in range(len(weights)):
+        weights[b] *= 1 / max(total, 1.0)
+    return top + math.log(total)
 
 
 @inner
-def _mean(weights: Array, values: Array, column: int) -> float:
-    """A value that has no weight may be anything. Two sums halve the wait for each addition."""
-    one, other = 0.0, 0.0
-    for j in range(np.uint64(len(weights))):
-        term = weights[j] * values[j, column]
-        one, other = other, one + (term if weights[j] > 0.0 else 0.0)
-    return one + other
+def _mean(weights: Lanes, values: Lanes, slot: int) -> float:
+    """A value that has no weight may be anything."""
+    sums = lanes.fill(0.0)
+    for b in range(len(weights)):
+        sums += lanes.where(weights[b], weights[b] * values[b, slot], 0.0)
+    return lanes.total(sums)
 
 
 @inner
-def _choose_parents(chance: Array, offset: float, parent: Array) -> None:
+def _variance_of_mean(weights: Lanes, values: Lanes, slot: int, mean: float) -> float:
+    sums = lanes.fill(0.0)
+    for b in range(len(weights)):
+        pull = lanes.where(weights[b], weights[b] * (values[b, slot] - mean), 0.0)
+        sums += pull * pull
+    return lanes.total(sums)
+
+
+@inner
+def _summarise(weights: Lanes, state: Lanes, means: Array) -> float:
+    """Fill in the states' means, and return the effective sample size."""
+    for k in range(len(means)):
+        means[k] = _mean(weights, state, k)
+    squares = lanes.fill(0.0)
+    for b in range(len(weights)):
+        squares += weights[b] * weights[b]
+    return 1 / lanes.total(squares)
+
+
+@inner
+def _choose_parents(chance: Array, size: int, offset: float, parent: Array) -> None:
     """Systematic resampling: each source marks its first child, and the rest follow."""
-    count, reached = len(parent), 0.0
-    for j in range(count):
+    reached = 0.0
+    for j in range(len(parent)):
         parent[j] = 0
-    for source in range(np.uint64(count)):
+    for source in range(size):
+        share = chance[np.uint64(source) // np.uint64(WIDTH), np.uint64(source) % np.uint64(WIDTH)]
         child = math.ceil(reached - offset)
-        if child < count:  # a childless source is overwritten by the next
-            parent[np.uint64(child)] = source if chance[source] > 0.0 else 0
-        reached += count * chance[source]
+        if child < size:  # a childless source is overwritten by the next
+            parent[np.uint64(child)] = source if share > 0.0 else 0
+        reached += size * share
     latest = 0
-    for j in range(count):
+    for j in range(len(parent)):
         latest = max(latest, parent[j])
         parent[j] = latest
 
 
 @inner
-def _inherit(values: Array, parent: Array, spare: Array) -> None:
-    """Give each particle its parent's row."""
-    for k in range(values.shape[1]):
-        for j in range(len(parent)):
-            spare[j] = values[np.uint64(parent[j]), k]
-        for j in range(len(parent)):
-            values[j, k] = spare[j]
+def _reweigh(cloud: Cloud, state: Lanes, room: Lanes, log_chance: float, out: Array) -> None:
+    """Take the row into the weights, and fill in both estimates with their gradients.
+
+    Each is the log of a mean weight after the row, less that before it. "After" counts each
+    particle once for each of its children, and without the density that chose them.
+    """
+    density, weights = lanes.as_lanes(cloud.density), room[_WEIGHTS]
+    first, p = cloud.slots.weight, cloud.slots.derivatives
+    before, after, variance = out[GRADIENT:], out[GRADIENT + p :], out[GRADIENT + 2 * p :]
+    log_prior = _normalise(state, first, cloud.size, weights)
+    for k in range(p):
+        before[k] = after[k] = -_mean(weights, state, first + 1 + k)
+    for b in range(len(state)):
+        for k in range(1 + p):
+            state[b, first + k] += density[b, 1 + k]
+    out[BEFORE] = _normalise(state, first, cloud.size, weights) - log_prior
+    out[ESS] = _summarise(weights, state, out[GRADIENT + 3 * p :])
+    for k in range(p):
+        mean = _mean(weights, state, first + 1 + k)
+        before[k] += mean
+        variance[k] = _variance_of_mean(weights, state, first + 1 + k, mean)
+
+    children = lanes.as_floats(room[_CHILDREN])
+    for b in range(len(state)):
+        room[_CHILDREN, b] = 0.0
+    for j in range(cloud.size):
+        children[cloud.parent[j] // WIDTH, cloud.parent[j] % WIDTH] += 1.0
+    for b in range(len(state)):
+        state[b, first] -= density[b, 0]
+        density[b, 0] = state[b, first] + lanes.log(room[_CHILDREN, b])
+    log_kept = _normalise(density, np.int64(0), cloud.size, weights)
+    out[AFTER] = log_chance + log_kept - log_prior
+    for k in range(p):
+        after[k] += _mean(weights, state, first + 1 + k)
 
 
-@kernel
-def observe(cloud: Cloud, alpha: float, seed: int, row: int, out: Array) -> None:
-    """Weigh, resample and discount. `out` gets a row of results, with both gradients in turn."""
-    state, weight, density, parent = cloud
-    count, p, zero = len(state), weight.shape[1] - 1, np.int64(0)
-    before, after, means = out[GRADIENT:], out[GRADIENT + p :], out[GRADIENT + 2 * p :]
-    prior, log_prior = _normalised(weight, zero)
-    chance, log_chance = _normalised(density, zero)
+@inner
+def observe(cloud: Cloud, room: Lanes, alpha: float, seed: int, row: int, out: Array) -> None:
+    """Weigh, choose parents and discount. `room` is (ROOM, blocks), and `out` a row of results."""
+    state, density = lanes.as_lanes(cloud.state)[row % 2], lanes.as_lanes(cloud.density)
+    first, p, chance = cloud.slots.weight, cloud.slots.derivatives, room[_CHANCE]
+    log_chance = _normalise(density, np.int64(0), cloud.size, chance) - math.log(cloud.size)
     if not np.isfinite(log_chance):  # go on as if the row were missing, so that others still count
         out[BEFORE], out[AFTER] = -np.inf, -np.inf
-        for k in range(len(means)):
-            means[k] = _mean(prior, state, k)
-        for j in range(count):
-            parent[j] = j
+        _normalise(state, first, cloud.size, chance)
+        _summarise(chance, state, out[GRADIENT + 3 * p :])
+        for j in range(len(cloud.parent)):
+            cloud.parent[j] = j
         return
-    for k in range(p):
-        before[k] = after[k] = -_mean(prior, weight, 1 + k)
-    for k in range(1 + p):
-        for j in range(count):
-            weight[j, k] += density[j, 1 + k]
-    posterior, log_posterior = _normalised(weight, zero)
-    for k in range(p):
-        before[k] += _mean(posterior, weight, 1 + k)
-    for k in range(len(means)):
-        means[k] = _mean(posterior, state, k)
-    out[BEFORE] = log_posterior - log_prior
-    out[ESS] = 1 / _mean(posterior, posterior[:, None], zero)
-
-    stream, spare = random_kernels.new_stream(), np.empty(count)
+    stream = random_kernels.new_stream()
     random_kernels.restart(stream, seed, -1 - row)
-    _choose_parents(chance, random_kernels.uniform(stream), parent)
-    for j in range(count):
-        weight[j, 0] -= density[j, 0]
-    _inherit(state, parent, spare)
-    _inherit(weight, parent, spare)
-    kept, log_kept = _normalised(weight, zero)
-    for k in range(p):
-        after[k] += _mean(kept, weight, 1 + k)
-    out[AFTER] = log_chance - math.log(count) + log_kept - log_prior
-    for k in range((1 + p) * (alpha != 1.0)):
-        for j in range(count):
-            weight[j, k] = alpha * weight[j, k] if alpha > 0.0 else 0.0
+    _choose_parents(
+        lanes.as_floats(chance), cloud.size, random_kernels.uniform(stream), cloud.parent
+    )
+    if p == 0:  # with no derivatives there is no reference, and every weight is one
+        out[BEFORE], out[AFTER] = log_chance, log_chance
+        out[ESS] = _summarise(chance, state, out[GRADIENT:])
+        return
+    _reweigh(cloud, state, room, log_chance, out)
+    for b in range(len(state) * (alpha != 1.0)):
+        for k in range(first, first + 1 + p):
+            state[b, k] = alpha * state[b, k] if alpha > 0.0 else lanes.fill(0.0)

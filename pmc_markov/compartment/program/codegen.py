@@ -1,173 +1,288 @@
-"""From a `Program` to the source of its kernels.
+"""From a `Program` to the source of the function that moves a block of particles.
 
-A particle's row holds its states, then the derivatives of those that a pathwise draw reaches,
-then, when reweighting, their values at the reference. Lines of level 0 run once, those of level
-1 once for each moment, and those of level 2 for each particle.
+A particle's column holds its states; then the derivatives of those that have any; then, when
+reweighting, their values at the reference; then the rest of `Slots`. The modes are:
+
+- "value", and "simulate", which draws the reports in place of weighing them;
+- "gradient", and "reweight", which draws at a reference and has gradients too;
+- "wandering", in which each particle has its own parameters, and one that fails has no weight.
 """
 
-from collections.abc import Mapping
+import ast
+import dataclasses
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
-from pmc_markov.compartment.program import loops, templates
-from pmc_markov.compartment.program.names import Names
-from pmc_markov.compartment.program.statements import Assign, Draw, Program, Require, Statement
-from pmc_markov.expressions.tape import Tape, Value, indented, number
+import numpy as np
 
-_RULES = {
-    "log_gamma_offset": ("draws.log_gamma_offset({0})", "0.0"),
-    "expm1": ("draws.expm1({0})", "{r} + 1.0"),
-}
+from pmc_markov.compartment.kernels.records import Slots
+from pmc_markov.compartment.program import templates
+from pmc_markov.compartment.program.holding import HOLDING, with_holds
+from pmc_markov.compartment.program.laws import KERNELS
+from pmc_markov.compartment.program.names import Names
+from pmc_markov.compartment.program.slopes import MOMENT, ONCE, PARTICLE, StepTape
+from pmc_markov.compartment.program.statements import (
+    OBSERVED_VALUE,
+    Assign,
+    Block,
+    Draw,
+    Hold,
+    Program,
+    Report,
+    Require,
+    Statement,
+    fill,
+)
+from pmc_markov.core.errors import ModelError
+from pmc_markov.expressions import syntax
+from pmc_markov.expressions.tape import Value, indented, number
+from pmc_markov.expressions.trees import build, total
+
+Scope = dict[str, Value]
+_ZERO = number(0)
 
 
 @dataclass(frozen=True)
 class Source:
-    """A module's text, and the width of a particle's row."""
+    """A module's text, and what its user must know of it."""
 
     text: str
-    width: int
-    jumps: bool  # whether a step function hides part of the gradient
+    slots: Slots
+    faults: list[str]
+    jumps: set[Hashable]  # the keys of tangents that a step function hides; see `StepTape`
+    chooses: bool  # whether `Point.holding` matters
+
+
+def _still(value: Value) -> Value:
+    """The same value, without derivatives."""
+    return Value(value.code, value.level)
 
 
 class _Writer:
-    """`mode` is "value", "gradient", "reweight" (which has gradients too) or "simulate"."""
+    """`moving` are the states that have derivatives."""
 
-    def __init__(self, program: Program, names: Names, mode: str, pathwise: list[str]) -> None:
-        self.program = program
-        self.names = names
-        self.mode = mode
-        self.pathwise = pathwise
-        self.p = len(names.parameters) * (mode in ("gradient", "reweight"))
-        self.first_copy = len(program.states) + self.p * len(pathwise)
-        self.width = self.first_copy + len(pathwise) * (mode == "reweight")
-        self.rows = 0  # that a batch needs
+    def __init__(self, program: Program, names: Names, mode: str, moving: list[str]) -> None:
+        self.program = dataclasses.replace(program, faults=[*program.faults])
+        self.names, self.mode, self.moving = names, mode, moving
+        count = len(names.parameters)
+        self.p = count * (mode in ("gradient", "reweight"))
+        self.first_copy = len(program.states) + self.p * len(moving)
+        weight = self.first_copy + len(moving) * (mode == "reweight")
+        theta = weight + 1 + self.p
+        self.slots = Slots(weight, self.p, theta, theta + 2 * count * (mode == "wandering"))
+        self.jumps: set[Hashable] = set()
+        self.chooses = False
 
     def _open(self, with_states: bool) -> None:
         """Begin a block, with a scope for the parameters and one for the reference."""
-        self.tape = tape = Tape(3, _RULES)
+        self.tape = tape = StepTape()
         shared = {name: number(value) for name, value in self.names.constants.items()}
+        shared[HOLDING] = Value("point.holding")
         for name, k in self.names.moment.items():
-            shared[name] = Value(tape.let(f"moments[m, {k}]", 1), 1)
+            shared[name] = Value(tape.let(f"moments[m, {k}]", MOMENT), MOMENT)
         self.own, self.reference = dict(shared), dict(shared)
         for k, name in enumerate(self.names.parameters):
-            self.own[name] = Value(tape.let(f"theta[{k}]", 0), 0, {k: "1.0"} if self.p else {})
-            self.reference[name] = Value(tape.let(f"reference[{k}]", 0))
-        for k, name in enumerate(self.program.states if with_states else self.program.reset):
-            value = Value(tape.let(f"state[j, {k}]", 2), 2) if with_states else number(0)
-            self.own[name] = self.reference[name] = value
-            if with_states and name in self.pathwise:
-                slopes, copy = self._places(name)
-                tangent = {i: tape.let(slope, 2) for i, slope in enumerate(slopes)}
-                self.own[name] = value._replace(tangent=tangent)
+            code = f"state[{self.slots.theta + k}]" if self.mode == "wandering" else f"theta[{k}]"
+            self.own[name] = Value(tape.let(code, ONCE), ONCE, {k: "1.0"} if self.p else {})
+            self.reference[name] = Value(tape.let(f"reference[{k}]", ONCE))
+        for k, name in enumerate(self.program.states):
+            value = Value(tape.let(f"state[{k}]", PARTICLE), PARTICLE)
+            if with_states or name not in self.program.shown:
+                self.own[name] = self.reference[name] = value if with_states else _ZERO
+            if with_states and name in self.moving:
+                first, copy = self._places(name)
+                self.own[name] = value._replace(tangent={(first,): "1.0"})
                 if self.mode == "reweight":
-                    self.reference[name] = Value(tape.let(copy, 2), 2)
+                    self.reference[name] = Value(tape.let(f"state[{copy}]", PARTICLE), PARTICLE)
         self.scopes = [self.own, self.reference] if self.mode == "reweight" else [self.own]
+        # By the name of each draw: the log of its weight, whose derivatives are its score.
+        self.weights: dict[str, Value] = {}
 
-    def _places(self, state: str) -> tuple[list[str], str]:
-        k = self.pathwise.index(state)
-        first = len(self.program.states) + k * self.p
-        return [f"state[j, {first + i}]" for i in range(self.p)], f"state[j, {self.first_copy + k}]"
+    def _places(self, state: str) -> tuple[int, int]:
+        """The slots of a moving state's first derivative, and of its copy."""
+        k = self.moving.index(state)
+        return len(self.program.states) + k * self.p, self.first_copy + k
 
-    def _call(self, draw: Draw, kind: str, x: str, scope: Mapping[str, Value]) -> str:
-        codes = [self.tape.evaluate(argument, scope).code for argument in draw.arguments]
-        return f"draws.{draw.kernel}_{kind}({', '.join([x, *codes])})"
+    def _ours(self, tree: ast.expr, scope: Mapping[str, Value]) -> Value:
+        """Evaluate a tree of the package's own, whose comparisons hide no derivative."""
+        jumps = set(self.tape.jumps)
+        value = self.tape.evaluate(tree, scope)
+        self.tape.jumps = jumps
+        return value
 
-    def _draw(self, draw: Draw) -> str:
-        """A name for a new draw. When reweighting, it is made at the reference."""
-        scope = self.scopes[-1]
-        if draw.kernel != "exits":
-            return self.tape.let(self._call(draw, "draw", "stream", scope), 2, reuse=False)
-        codes = [self.tape.evaluate(argument, scope).code for argument in draw.arguments]
-        self.tape.lines[2] += loops.batched_exits(codes)
-        return self.tape.let(loops.RESULT, 2, reuse=False)
+    def _weight(self, own: Value, reference: Value) -> Value:
+        """A draw's log weight, from its log densities. It is zero if there is no reference."""
+        change = f"{own.code} - {reference.code}" if self.mode == "reweight" else "0.0"
+        return Value(self.tape.let(change, PARTICLE), PARTICLE, self.tape.tangent(own, PARTICLE))
 
-    def _score(self, draw: Draw, x: str) -> dict[int, str]:
-        given = [self.tape.evaluate(argument, self.own) for argument in draw.arguments]
-        if not any(value.tangent for value in given):
-            return {}
-        if draw.kernel == "exits":  # the odds add nothing, and their slope can overflow
-            given[2] = Value(given[2].code)
-        score = self.tape.let(self._call(draw, "score", x, self.own), 2)
-        slopes = [f"{score}[{k}]" for k in range(len(given))]
-        return self.tape.chain(slopes, given, 2, guarded=draw.kernel in ("exits", "share"))
+    def _draw(self, draw: Draw) -> None:
+        """Make a draw, at the reference if there is one, and weigh it."""
+        tape, law = self.tape, KERNELS[draw.kernel]
+        given = [
+            {
+                name: tape.evaluate(tree, scope)
+                for name, tree in zip(law.arguments, draw.arguments, strict=True)
+            }
+            for scope in self.scopes
+        ]
+        codes = "".join(f", fill({value.code})" for value in given[-1].values())
+        y = Value(tape.let(f"draws.{draw.kernel}(streams{codes})", PARTICLE, False), PARTICLE)
+        self.own[draw.target] = self.reference[draw.target] = y
+        own = given[0]
+        if not any(value.tangent for value in own.values()):
+            return
+        held = own | {"n": _still(own["n"])} if law.trials else own
+        logs = [self._ours(build(law.log_density), s | {"y": y}) for s in (held, given[-1])]
+        weight = self._weight(*logs)
+        if law.trials and own["n"].tangent:
+            n, p = (self._ours(build(text), own) for text in law.trials)
+            both = tape.let(f"draws.by_trials({y.code}, fill({n.code}), fill({p.code}))", PARTICLE)
+            tangent = tape.chain(["1.0", f"{both}[0]"], [weight, n], PARTICLE)
+            weight = weight._replace(tangent=tangent)
+            self.own[draw.target] = y._replace(tangent=tape.chain([f"{both}[1]"], [n], PARTICLE))
+        if law.continuous and self.mode == "gradient":
+            large = self._ours(build(law.continuous), own)
+            slopes = tape.tangent(self._ours(build(law.mean), own), PARTICLE)
+            self.own[draw.target] = tape.choose(large, y._replace(tangent=slopes), y)
+            weight = tape.choose(large, _ZERO, weight)
+        self.weights[draw.target] = weight
+
+    def _hold(self, hold: Hold) -> None:
+        tape, drawn = self.tape, _still(self.scopes[-1][hold.target])
+        if not self.own[hold.target].tangent:
+            return
+        self.chooses |= HOLDING in syntax.names(hold.condition)
+        held = [scope | {hold.target: drawn} for scope in (self.own, self.scopes[-1])]
+        condition = _still(self._ours(hold.condition, held[-1]))
+        weight = self._weight(*(self._ours(hold.log_density, scope) for scope in held))
+        otherwise = self.weights.pop(hold.replaces or "", _ZERO)
+        self.weights[f"held {len(tape.lines[PARTICLE])}"] = tape.choose(
+            condition, weight, otherwise
+        )
+        self.own[hold.target] = tape.choose(condition, drawn, self.own[hold.target])
+
+    def _require(self, check: Require) -> None:
+        for scope in self.scopes:
+            holds = self._ours(check.condition, scope).code
+            if self.mode == "wandering":
+                weight = f"state[{self.slots.weight}]"
+                line = f"{weight} = f.where({holds}, {weight}, -np.inf)"
+            else:
+                line = f"if f.anywhere({holds} == 0.0): return {check.fault + 1}"
+            self.tape.lines[PARTICLE].append(line)
 
     def _statement(self, statement: Statement) -> None:
-        tape, lines = self.tape, self.tape.lines[2]
         if isinstance(statement, Assign):
             for scope in self.scopes:
-                scope[statement.target] = tape.evaluate(statement.value, scope)
+                scope[statement.target] = self.tape.evaluate(statement.value, scope)
         elif isinstance(statement, Require):
-            jumps = tape.jumps
-            for scope in self.scopes:
-                holds = tape.evaluate(statement.condition, scope).code
-                lines.append(f"if {holds} == 0.0: return {statement.fault + 1}")
-            tape.jumps = jumps
-        else:
-            x = self._draw(statement)
-            score = self._score(statement, x)
-            lines += [f"weight[j, {1 + k}] += {change}" for k, change in score.items()]
-            if score and self.mode == "reweight":
-                own, reference = (self._call(statement, "logp", x, scope) for scope in self.scopes)
-                lines.append(f"weight[j, 0] += {own} - {reference}")
-            self.own[statement.target] = self.reference[statement.target] = Value(x, 2)
+            self._require(statement)
+        elif isinstance(statement, Draw):
+            self._draw(statement)
+        elif isinstance(statement, Hold):
+            self._hold(statement)
 
-    def process(self, name: str, block: list[Statement]) -> str:
-        """A function that runs a block on each particle."""
+    def process(self, name: str, block: Block) -> str:
+        """A function that runs a block of the program."""
         self._open(with_states=name == "step")
-        for statement in block:
+        tape, states, first = self.tape, self.program.states, self.slots.weight
+        for statement in with_holds(block, states) if self.p else block:
             self._statement(statement)
-        for k, state in enumerate(self.program.states):
-            self.tape.lines[2].append(f"state[j, {k}] = {self.own[state].code}")
-            if state in self.pathwise:
-                slopes, copy = self._places(state)
-                for i, slope in enumerate(slopes):
-                    self.tape.lines[2].append(f"{slope} = {self.own[state].tangent.get(i, '0.0')}")
-                self.tape.lines[2] += [f"{copy} = {scope[state].code}" for scope in self.scopes[1:]]
+        lines = tape.lines[PARTICLE]
+        lines += [f"state[{k}] = {self.own[state].code}" for k, state in enumerate(states)]
+        weight = tape.evaluate(total([0, *self.weights]), self.weights)
+        targets = {("state", first + 1): {**tape.tangent(weight, PARTICLE), (first + 1,): "1.0"}}
+        for state in self.moving:
+            slot, copy = self._places(state)
+            targets["state", slot] = {**tape.tangent(self.own[state], PARTICLE)}
+            lines += [f"state[{copy}] = {scope[state].code}" for scope in self.scopes[1:]]
+        if self.mode == "reweight":
+            lines.append(f"state[{first}] += {weight.code}")
+        tape.multiply_out(targets, self.p)
         return self._close(name)
 
+    def _log_density(self, column: int, report: Report, scope: Scope) -> Value:
+        """That of one column, or zero where it is missing."""
+        y = Value(self.tape.let(f"observed[{column}]", ONCE))
+        scope = scope | {OBSERVED_VALUE: y}
+        for assign in report.before:
+            assert isinstance(assign, Assign)
+            scope[assign.target] = self.tape.evaluate(assign.value, scope)
+        law = report.law
+        values = [self.tape.evaluate(tree, scope) for tree in report.arguments]
+        template = f"where(y == y, where({law.valid}, {law.log_density}, never), 0)"
+        tree = fill(template, law, law.arguments, never=-np.inf)
+        return self._ours(tree, dict(zip(law.arguments, values, strict=True), y=y))
+
+    def _row_density(self, scope: Scope) -> Value:
+        """The log of the row's likelihood, with the floor added unless all of it is missing."""
+        reports = self.program.observe
+        logs = {f"{k}": self._log_density(k, report, scope) for k, report in enumerate(reports)}
+        value = self.tape.evaluate(total(list(logs)), logs)
+        if not self.program.floor:
+            return value
+        seen = " or ".join(f"observed[{k}] == observed[{k}]" for k in range(len(reports)))
+        template = (
+            "where(seen, where(x > low - 700, max(x, low) + log1p(exp(-abs(x - low))), low), 0)"
+        )
+        parts = {"x": value, "seen": Value(self.tape.let(f"1.0 * ({seen})", ONCE))}
+        return self._ours(build(template, low=np.log(self.program.floor)), parts)
+
     def measure(self) -> str:
-        """A function that fills in each particle's density of the row, or its draw of one."""
+        """A function that fills in each particle's density of the row."""
         self._open(with_states=True)
-        lines, sums = self.tape.lines[2], [["0.0"] for _ in range(2 + self.p)]
-        for column, draw in enumerate(self.program.observe):
-            if self.mode == "simulate":
-                drawn = self._call(draw, "draw", "stream", self.own)
-                lines.append(f"density[j, {column}] = {drawn}")
-                continue
-            y = self.tape.let(f"observed[{column}]", 0)
-            logs = [self._call(draw, "logp", y, scope) for scope in (self.scopes[-1], self.own)]
-            terms = {k: self.tape.let(log, 2) for k, log in enumerate(logs)}
-            terms |= {2 + k: change for k, change in self._score(draw, y).items()}
-            for k, term in terms.items():
-                sums[k].append(f"({term} if {y} == {y} else 0.0)")
-        if self.mode != "simulate":
-            lines += [f"density[j, {k}] = {' + '.join(parts)}" for k, parts in enumerate(sums)]
+        own, reference = (self._row_density(scope) for scope in (self.own, self.scopes[-1]))
+        lines, weight = self.tape.lines[PARTICLE], f"state[{self.slots.weight}]"
+        lines += [f"density[0] = {reference.code}", f"density[1] = {own.code}"]
+        if self.mode == "wandering":
+            lines += [f"density[0] += {weight}", f"{weight} = 0.0"]
+        self.tape.multiply_out({("density", 2): self.tape.tangent(own, PARTICLE)}, self.p)
+        return self._close("measure")
+
+    def reports(self) -> str:
+        """A function that fills in each particle's draw of the row."""
+        self._open(with_states=True)
+        for column, report in enumerate(self.program.observe):
+            where = f"The distribution of {report.column!r}"
+            if report.name == "Density":
+                raise ModelError(
+                    f"{where} is a Density, which cannot be simulated. Use a named one."
+                )
+            block = [*report.before]
+            drawn = self.program.draw_from(block, report.law, report.arguments, where)
+            for statement in block:
+                self._statement(statement)
+            code = self.tape.evaluate(drawn, self.own).code
+            self.tape.lines[PARTICLE].append(f"density[{column}] = {code}")
         return self._close("measure")
 
     def _close(self, name: str) -> str:
-        once, each_moment, each_particle = self.tape.lines
-        looped, rows = loops.over_particles(each_particle)
-        self.rows = max(self.rows, rows)
-        blocks = indented(once, 1), indented(each_moment, 2), indented(looped, 2)
+        self.jumps |= self.tape.jumps
+        once, each_moment, each_particle = self.tape.pruned()
+        blocks = indented(once, 1), indented(each_moment + each_particle, 2)
         return templates.BLOCK.format(*blocks, name=name)
+
+    def move(self) -> str:
+        """The function that the filter calls. It zeroes what is reset, with its derivatives."""
+        slots = [self.program.states.index(state) for state in self.program.reset]
+        for state in set(self.program.reset) & set(self.moving):
+            first, copy = self._places(state)
+            slots += [*range(first, first + self.p), *[copy] * (self.mode == "reweight")]
+        lines = [f"given[3][{slot}] = 0.0" for slot in sorted(slots)]
+        return templates.MOVE.format(reset=indented(lines, 3))
 
 
 def write(program: Program, names: Names, mode: str) -> Source:
-    """The module for one mode. It is written again until the pathwise states are all found."""
-    pathwise: list[str] = []
+    """The module for one mode. It is written again until the moving states are all found."""
+    moving: list[str] = []
     while True:
-        writer = _Writer(program, names, mode, pathwise)
-        parts = []
-        reached = set()
-        jumps = False
+        writer = _Writer(program, names, mode, moving)
+        parts, reached = [], set(moving)
         for name, block in (("start", program.initial), ("step", program.step)):
             parts.append(writer.process(name, block))
             reached |= {state for state in program.states if writer.own[state].tangent}
-            jumps |= writer.tape.jumps
-        if reached <= set(pathwise):
+        if reached == set(moving):
             break
-        pathwise = [state for state in program.states if state in reached or state in pathwise]
-    parts.append(writer.measure())
-    whole = {"gradient": templates.FILTER, "simulate": templates.SIMULATE}.get(mode, "")
-    sizes = {"states": len(program.states), "first_reset": len(program.shown)}
-    parts.append((templates.DRIVER + whole).format(width=writer.width, rows=writer.rows, **sizes))
-    return Source("".join(parts), writer.width, jumps or writer.tape.jumps)
+        moving = [state for state in program.states if state in reached]
+    parts += [writer.reports() if mode == "simulate" else writer.measure(), writer.move()]
+    return Source("".join(parts), writer.slots, writer.program.faults, writer.jumps, writer.chooses)

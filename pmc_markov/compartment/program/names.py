@@ -37,8 +37,10 @@ def resolve(
     moment = {"time": 0, time: 0, "dt": 1}
     if clash := set(program.shown) & set(moment):
         raise ModelError(f"A state cannot be called {listing(clash)}, which stands for time.")
-    free = [name for name in program.free_names() if name not in constants and name not in moment]
+    free = [name for name in program.names_read() if name not in constants and name not in moment]
     held = [] if covariates is None else [name for name in free if name in covariates]
+    if clash := set(program.definitions) & {time, *(() if covariates is None else covariates)}:
+        raise ModelError(f"define names {listing(clash)}, which is a column too. Rename one.")
     if covariates is not None and not held:
         columns = listing(covariates.columns)
         raise ModelError(f"No expression uses a column of covariates: {columns}.")

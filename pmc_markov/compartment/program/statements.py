@@ -1,38 +1,18 @@
-"""A model as three short programs: its start, one step, and its observations.
+"""A model as short programs: its start, one step, and its observations.
 
 An expression in a program is free of randomness; each draw is a statement of its own. Names
 that the package adds begin with "#", which no user's name can.
 """
 
 import ast
-import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple
 
-from pmc_markov.core.errors import ModelError, listing
+from pmc_markov.compartment.program.laws import KERNELS, Law
 from pmc_markov.expressions import syntax
-from pmc_markov.expressions.flows import read_expression
-from pmc_markov.expressions.tape import FUNCTIONS
-
-# By name: the kernels in `draw_kernels`, and the arguments as PyMC calls them.
-OBSERVED = {
-    "Poisson": ("poisson", ["mu"]),
-    "NegativeBinomial": ("negative_binomial", ["mu", "alpha"]),
-    "Binomial": ("binomial", ["n", "p"]),
-    "Normal": ("normal", ["mu", "sigma"]),
-    "LogNormal": ("log_normal", ["mu", "sigma"]),
-}
-COUNTS = ("poisson", "negative_binomial", "binomial")
-_ARGUMENTS = {name: arguments for name, (_, arguments) in OBSERVED.items()}
-_ARGUMENTS |= {
-    "Bernoulli": ["p"],
-    "Uniform": ["lower", "upper"],
-    "Exponential": ["lam"],
-    "Gamma": ["alpha", "beta"],
-}
-DRAWS = [*_ARGUMENTS, "Categorical"]
+from pmc_markov.expressions.definitions import Definitions, needed
+from pmc_markov.expressions.trees import build, rewrite, total, tree_of
 
 
 class Assign(NamedTuple):
@@ -43,11 +23,29 @@ class Assign(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """A draw, whose score joins the particle's weight; or, for an observation, its density."""
+    """A draw by one of `laws.KERNELS`, whose score joins the particle's weight."""
 
     target: str
     kernel: str
     arguments: list[ast.expr]
+
+
+class Noise(NamedTuple):
+    """A note that `target`, just made from other draws, is a gamma variate or a uniform one."""
+
+    target: str
+    shape: str | None  # the name of the gamma's; None for a uniform
+    scored: str | None  # the draw behind it that has a score
+    worth: ast.expr | None  # a condition on holding it; see `holding`
+
+
+class Hold(NamedTuple):
+    """Where `condition` holds, keep `target` still as parameters move, and score its density."""
+
+    target: str
+    log_density: ast.expr
+    condition: ast.expr
+    replaces: str | None  # the draw whose own score is then left out
 
 
 class Require(NamedTuple):
@@ -57,94 +55,81 @@ class Require(NamedTuple):
     fault: int
 
 
-Statement = Assign | Draw | Require
+Statement = Assign | Draw | Noise | Hold | Require
+Block = list[Statement]
 
 
-def _reads(statement: Statement) -> list[ast.expr]:
-    if isinstance(statement, Draw):
+class Report(NamedTuple):
+    """An observed column's distribution."""
+
+    column: str
+    name: str  # as the user wrote it
+    law: Law
+    arguments: list[ast.expr]
+    before: Block  # assignments that the arguments need
+
+
+OBSERVED_VALUE = "#y"  # stands for the column in a Density
+
+
+def reads(statement: Statement | Report) -> list[ast.expr]:
+    """The expressions whose values a statement passes on."""
+    if isinstance(statement, Draw | Report):
         return statement.arguments
-    return [statement.value if isinstance(statement, Assign) else statement.condition]
+    return [statement.value] if isinstance(statement, Assign) else []
 
 
-def build(template: str, **parts: Any) -> Any:
-    """A tree from one of our own templates, with its names replaced by trees or other names."""
-
-    class Fill(ast.NodeTransformer):
-        def visit_Name(self, node: ast.Name) -> Any:
-            part = parts.get(node.id, node)
-            return ast.Name(part) if isinstance(part, str) else part
-
-    return Fill().visit(ast.parse(template, mode="eval").body)
+def fill(template: str, law: Law, arguments: Iterable[Any], **more: Any) -> ast.expr:
+    """One of a law's templates, for these arguments."""
+    tree = build(template, **dict(zip(law.arguments, arguments, strict=True)), **more)
+    return rewrite(tree, ["total"], lambda call: total(list(call.args)))
 
 
 @dataclass
 class Program:
-    """`states` are carried by the particles; `shown` are those that users see."""
+    """`states` are carried by the particles; `shown` are those that users see, and come first."""
 
     states: list[str]
     shown: list[str]
-    initial: list[Statement] = field(default_factory=list)
-    reset: list[str] = field(default_factory=list)  # states that are zeroed at each row
-    step: list[Statement] = field(default_factory=list)
-    observe: list[Draw] = field(default_factory=list)
+    counts: bool  # whether the states are whole numbers from 0
+    definitions: Definitions
+    floor: float = 0.0  # added to each row's likelihood
+    initial: Block = field(default_factory=list)
+    reset: list[str] = field(default_factory=list)  # states that are zeroed after each row
+    step: Block = field(default_factory=list)
+    observe: list[Report] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
 
-    def bind(self, block: list[Statement], value: ast.expr) -> str:
+    def define(self, block: Block, tree: ast.expr) -> ast.expr:
+        """The tree, once the defined names in it have been given their values at this point."""
+        block += [Assign(*pair) for pair in needed(self.definitions, [tree]).items()]
+        return tree
+
+    def bind(self, block: Block, value: Any) -> str:
         """A new name for a value."""
-        block.append(Assign(name := f"#{len(block)}", value))
+        block.append(Assign(name := f"#{len(block)}", tree_of(value)))
         return name
 
-    def draw(self, block: list[Statement], kernel: str, *arguments: Any) -> str:
+    def draw(self, block: Block, kernel: str, *arguments: Any) -> str:
         """A new name for a draw."""
-        trees = [ast.Name(a) if isinstance(a, str) else a for a in arguments]
-        block.append(Draw(name := f"#{len(block)}", kernel, trees))
+        block.append(Draw(name := f"#{len(block)}", kernel, [tree_of(a) for a in arguments]))
         return name
 
-    def require(self, block: list[Statement], condition: ast.expr, message: str) -> None:
+    def require(self, block: Block, condition: ast.expr, message: str) -> None:
         """Add a check."""
         block.append(Require(condition, len(self.faults)))
         self.faults.append(message)
 
-    def gamma(self, block: list[Statement], shape: Any) -> ast.expr:
+    def gamma(self, block: Block, shape: Any, worth: ast.expr | None = None) -> str:
         """A gamma variate of scale 1: one of shape + 1, times U^(1 / shape)."""
-        a = self.bind(block, build("shape", shape=shape))
-        raised, offset = build("a + 1", a=a), build("log_gamma_offset(a + 1)", a=a)
-        x = self.draw(block, "log_gamma", raised, offset)
+        a = self.bind(block, shape)
+        x = self.draw(block, "log_gamma", build("a + 1", a=a))
         u = self.draw(block, "unit")
-        return build("(a + 1) * exp(max(x / sqrt(a + 1) + log(u) / a, -300))", a=a, x=x, u=u)
+        variate = build("(a + 1) * exp(max(x / sqrt(a + 1) + log(u) / a, -300))", a=a, x=x, u=u)
+        block.append(Noise(name := self.bind(block, variate), a, x, worth))
+        return name
 
-    def random_expression(self, block: list[Statement], tree: ast.expr, where: str) -> ast.expr:
-        """The tree with its draws moved out into statements. Continuous ones are pathwise."""
-
-        def replace(call: ast.Call) -> ast.expr:
-            name = ast.unparse(call.func)
-            given = [self.bind(block, a) for a in arguments(call, where)]
-            parts = dict(zip("ab", given, strict=False))
-            if name in ("Normal", "LogNormal"):
-                self.require(block, build("b >= 0", **parts), f"{where} has a negative sigma")
-                normal = build("a + b * z", z=self.draw(block, "standard"), **parts)
-                return normal if name == "Normal" else build("exp(x)", x=normal)
-            if name in ("Uniform", "Exponential"):
-                template = "a + (b - a) * u" if name == "Uniform" else "-log(u) / a"
-                return build(template, u=self.draw(block, "unit"), **parts)
-            if name == "Gamma":
-                return build("g / b", g=self.gamma(block, given[0]), **parts)
-            if name == "Categorical":
-                return self._categorical(block, given, where)
-            if name == "Bernoulli":
-                return ast.Name(self.draw(block, "binomial", ast.Constant(1), *given))
-            return ast.Name(self.draw(block, OBSERVED[name][0], *given))
-
-        return rewrite(tree, DRAWS, replace)
-
-    def _categorical(self, block: list[Statement], weights: list[str], where: str) -> ast.expr:
-        """0, 1, ... in proportion to the weights, by choices between one and the rest."""
-        for weight in weights:
-            self.require(block, build("w >= 0", w=weight), f"{where} has a negative probability")
-        taken = self.split(block, self.bind(block, ast.Constant(1)), weights)
-        return total([build("k * x", k=ast.Constant(k), x=x) for k, x in enumerate(taken)])
-
-    def split(self, block: list[Statement], count: str, weights: list[str]) -> list[str]:
+    def split(self, block: Block, count: str, weights: list[str]) -> list[str]:
         """Names for a multinomial draw."""
         parts = []
         for k, weight in enumerate(weights[:-1]):
@@ -152,75 +137,45 @@ class Program:
             count = self.bind(block, build("a - b", a=count, b=parts[-1]))
         return [*parts, count]
 
-    def add_observations(
-        self, observe: Any, replace_flow: Callable[[str, ast.Call], ast.expr] | None = None
-    ) -> None:
-        """Read the argument `observe`."""
-        if not (isinstance(observe, Mapping) and observe):
-            raise ModelError(
-                "observe must map columns to distributions, as in {'cases': 'Poisson(I)'}."
-            )
-        for column, text in observe.items():
-            where = f"The distribution of {column!r}"
-            calls = [*OBSERVED, "flow"] if replace_flow else OBSERVED
-            tree = read_expression(text, where, calls, is_label_or_keyword)
-            if not (isinstance(tree, ast.Call) and ast.unparse(tree.func) in OBSERVED):
-                raise ModelError(
-                    f"{where} must be one of {listing(OBSERVED)}, as in 'Poisson(rho * I)'."
-                )
-            given = arguments(tree, where)
-            if replace_flow:
-                given = [rewrite(a, ["flow"], partial(replace_flow, where)) for a in given]
-            for argument in given:
-                syntax.check(argument, where, list(FUNCTIONS))
-            self.observe.append(Draw(column, OBSERVED[ast.unparse(tree.func)][0], given))
+    def draw_from(self, block: Block, law: Law, arguments: list[ast.expr], where: str) -> ast.expr:
+        """A tree for a draw from a law. Continuous draws are made from standard ones."""
+        given = [self.bind(block, argument) for argument in arguments]
+        if not law.draw:
+            return self._categorical(block, given, where)
+        composed = ["normal", "gamma", "uniform", "exponential"]
 
-    def free_names(self) -> list[str]:
-        """The names that are read where no statement has set them, in order."""
+        def replace(call: ast.Call) -> ast.expr:
+            kind = ast.unparse(call.func)
+            if kind == "normal":
+                mu, sigma = call.args
+                self.require(block, build("s >= 0", s=sigma), f"{where} has a negative sigma")
+                return build("a + b * z", a=mu, b=sigma, z=self.draw(block, "standard"))
+            if kind == "gamma":
+                return ast.Name(self.gamma(block, *call.args))
+            if kind in KERNELS:
+                return ast.Name(self.draw(block, kind, *call.args))
+            shape = self.bind(block, 1) if kind == "exponential" else None
+            name = self.bind(block, build("-log(u)" if shape else "u", u=self.draw(block, "unit")))
+            block.append(Noise(name, shape, None, None))
+            return ast.Name(name)
+
+        return rewrite(fill(law.draw, law, given), [*composed, *KERNELS], replace)
+
+    def _categorical(self, block: Block, weights: list[str], where: str) -> ast.expr:
+        for weight in weights:
+            self.require(block, build("w >= 0", w=weight), f"{where} has a negative probability")
+        taken = self.split(block, self.bind(block, 1), weights)
+        return total([build("k * x", k=k, x=x) for k, x in enumerate(taken)])
+
+    def names_read(self, blocks: Iterable[str] = ("step", "observe", "initial")) -> list[str]:
+        """The names that some blocks read where no statement has set them, in order."""
         found: dict[str, None] = {}
-        for block in (self.step, self.observe, self.initial):
-            known = set() if block is self.initial else set(self.states)
-            for statement in block:
-                for tree in _reads(statement):
+        reports = [s for report in self.observe for s in (*report.before, report)]
+        for name in blocks:
+            known = set() if name == "initial" else {*self.states, OBSERVED_VALUE}
+            for statement in reports if name == "observe" else getattr(self, name):
+                for tree in reads(statement):
                     found |= {name: None for name in syntax.names(tree) if name not in known}
-                if not isinstance(statement, Require) and block is not self.observe:
+                if isinstance(statement, Assign | Draw):
                     known.add(statement.target)
         return list(found)
-
-
-def is_label_or_keyword(node: ast.AST) -> bool:
-    """What a call may hold beyond arithmetic."""
-    if isinstance(node, ast.Constant):
-        return node.value is None or isinstance(node.value, str)
-    return isinstance(node, ast.keyword)
-
-
-def arguments(call: ast.Call, where: str) -> list[ast.expr]:
-    """A distribution's arguments in order, whether they were given by position or by name."""
-    name = ast.unparse(call.func)
-    wanted = _ARGUMENTS.get(name, [f"p{k}" for k in range(max(2, len(call.args)))])
-    given = dict(zip(wanted, call.args, strict=False))
-    given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
-    if set(given) != set(wanted) or len(call.args) + len(call.keywords) != len(wanted):
-        raise ModelError(f"{where}: write {name}({', '.join(wanted)}).")
-    return [given[argument] for argument in wanted]
-
-
-def rewrite(
-    tree: ast.expr, functions: list[str], replace: Callable[[ast.Call], ast.expr]
-) -> ast.expr:
-    """A copy with each call of `functions` replaced, innermost first."""
-
-    class Replace(ast.NodeTransformer):
-        def visit_Call(self, node: ast.Call) -> ast.AST:
-            self.generic_visit(node)
-            return replace(node) if ast.unparse(node.func) in functions else node
-
-    return Replace().visit(copy.deepcopy(tree))
-
-
-def total(parts: list[Any]) -> ast.expr:
-    """The sum of trees or names."""
-    if len(parts) == 1:
-        return build("a", a=parts[0])
-    return build("a + b", a=total(parts[: len(parts) // 2]), b=total(parts[len(parts) // 2 :]))

@@ -2,22 +2,76 @@
 
 import ast
 import graphlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
-from pmc_markov.compartment.program.statements import DRAWS, Assign, Program, build, total
+from pmc_markov.compartment.program.laws import DRAWN, OBSERVED, Law, categorical
+from pmc_markov.compartment.program.statements import OBSERVED_VALUE, Assign, Block, Program, Report
 from pmc_markov.core.errors import ModelError, check_known, listing, suggestion
 from pmc_markov.core.limits import check_limit
 from pmc_markov.expressions import syntax
+from pmc_markov.expressions.definitions import needed, read_definitions
 from pmc_markov.expressions.flows import Flow, read_counts, read_expression, read_flows, whole_count
-from pmc_markov.expressions.tape import constant_value
-from pmc_markov.tables.states import arrow_name, label
+from pmc_markov.expressions.tape import FUNCTIONS, constant_value
+from pmc_markov.expressions.trees import build, rewrite, total
+from pmc_markov.tables.states import arrow_name, as_list, label
+
+_REPORTS, _DRAWS = [*OBSERVED, "Categorical"], [*DRAWN, "Categorical"]
+# From a tree and where it stands, the same without its calls of flow().
+Counter = Callable[[ast.expr, str], ast.expr]
+
+
+def _is_label_or_keyword(node: ast.AST) -> bool:
+    """What a call may hold beyond arithmetic."""
+    if isinstance(node, ast.Constant):
+        return node.value is None or isinstance(node.value, str)
+    return isinstance(node, ast.keyword)
+
+
+def _law(call: ast.Call, where: str) -> tuple[Law, list[ast.expr]]:
+    """A distribution, and its arguments in order, whether given by position or by name."""
+    name = ast.unparse(call.func)
+    law = (OBSERVED | DRAWN).get(name) or categorical(max(2, len(call.args)))
+    given = dict(zip(law.arguments, call.args, strict=False))
+    given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
+    if set(given) != set(law.arguments) or len(call.args) + len(call.keywords) != len(given):
+        raise ModelError(f"{where}: write {name}({', '.join(law.arguments)}).")
+    return law, [given[argument] for argument in law.arguments]
+
+
+def _add_reports(program: Program, observe: Any, counter: Counter | None = None) -> None:
+    """Read the argument `observe`."""
+    if not (isinstance(observe, Mapping) and observe):
+        raise ModelError(
+            "observe must map columns to distributions, as in {'cases': 'Poisson(I)'}."
+        )
+    for column, text in observe.items():
+        where = f"The distribution of {column!r}"
+        calls = [*_REPORTS, "flow"] if counter else _REPORTS
+        tree = read_expression(text, where, calls, _is_label_or_keyword)
+        if not (isinstance(tree, ast.Call) and (name := ast.unparse(tree.func)) in _REPORTS):
+            raise ModelError(
+                f"{where} must be one of {listing(_REPORTS)}, as in 'Poisson(rho * I)'."
+            )
+        law, given = _law(tree, where)
+        given = [counter(a, where) for a in given] if counter else given
+        block: Block = []
+        if name == "Density":
+            if label(column) in program.states:
+                raise ModelError(f"{where} cannot tell the column from the state. Rename one.")
+            block.append(Assign(label(column), ast.Name(OBSERVED_VALUE)))
+        for argument in given:
+            syntax.check(argument, where, list(FUNCTIONS))
+            program.define(block, argument)
+        program.observe.append(Report(column, name, law, given, block))
 
 
 def _initial_counts(
     program: Program, counts: dict[str, Any], constants: Mapping[str, float]
 ) -> None:
     trees = read_counts(counts)
+    trees |= needed(program.definitions, trees.values())
     needs = {name: [n for n in syntax.names(tree) if n in trees] for name, tree in trees.items()}
     try:
         order = list(graphlib.TopologicalSorter(needs).static_order())
@@ -27,14 +81,16 @@ def _initial_counts(
     block, known = program.initial, dict(constants)
     for name in order:
         tree = trees[name]
-        message = f"The initial count of {name!r} must be a whole number of at least 0"
         if set(syntax.names(tree)) <= set(known):
-            known[name] = whole_count(name, constant_value(tree, known))
+            exact = name in program.definitions
+            known[name] = constant_value(tree, known) if exact else whole_count(name, tree, known)
             tree = ast.Constant(known[name])
-        elif set(syntax.names(tree)) - set(constants) - set(trees):
+        elif name in counts and set(syntax.names(tree)) - set(known) - set(counts):
             tree = ast.Name(program.draw(block, "rounded", tree))
         block.append(Assign(name, tree))
-        program.require(block, build("(x >= 0) * (x == floor(x))", x=name), message)
+        if name in counts:
+            message = f"The initial count of {name!r} must be a whole number of at least 0"
+            program.require(block, build("(x >= 0) * (x == floor(x))", x=name), message)
 
 
 def _hazards(program: Program, flows: list[Flow], noise: Any) -> dict[str, str]:
@@ -47,28 +103,26 @@ def _hazards(program: Program, flows: list[Flow], noise: Any) -> dict[str, str]:
     for name in sigmas:
         check_known(name, [flow.name for flow in flows], "noise names", "flow")
     for flow in flows:
-        rate = program.bind(block, flow.rate)
-        span = build("dt")
+        rate = program.bind(block, program.define(block, flow.rate))
+        span, exposed = build("dt"), flow.source or 1
         # A rate may be 0 / 0 where there is nobody for it to act on.
-        sound = build("(r >= 0) + (n == 0) * (r != r)", r=rate, n=flow.source or ast.Constant(1))
+        sound = build("where(r >= 0, 1, (n == 0) * (r != r))", r=rate, n=exposed)
         program.require(block, sound, f"The rate of {flow.name!r} is negative or not a number")
         if flow.name in sigmas:
             sigma = read_expression(sigmas[flow.name], f"The noise of {flow.name!r}")
-            variance = program.bind(block, build("max(s * s, 1e-12 * dt)", s=sigma))
-            span = build("v * g", v=variance, g=program.gamma(block, build("dt / v", v=variance)))
+            variance = build("max(s * s, 1e-12 * dt)", s=program.define(block, sigma))
+            v = program.bind(block, variance)
+            # The events' score has a variance of n r dt, and the noise's one of dt / v.
+            worth = build("n * r * v > 1", n=exposed, r=rate, v=v)
+            span = build("v * g", v=v, g=program.gamma(block, build("dt / v", v=v), worth))
         hazards[flow.name] = program.bind(block, build("r * span", r=rate, span=span))
     return hazards
 
 
-def compartments(
-    flows: Any, noise: Any, initial: Any, observe: Any, constants: Mapping[str, float]
-) -> Program:
-    """Euler-multinomial steps: all rates are taken from the counts at the step's start."""
-    flows, counts = read_flows(flows, initial)
-    program = Program(list(counts), list(counts))
-    names = [flow.name for flow in flows]
+def _counter(program: Program, names: list[str]) -> Counter:
+    """What turns flow(a, b) into a hidden state, which counts those moves since the last row."""
 
-    def counter(where: str, call: ast.Call) -> ast.expr:
+    def replace(where: str, call: ast.Call) -> ast.expr:
         ends = [label(getattr(a, "id", None) or getattr(a, "value", None) or "") for a in call.args]
         name = arrow_name(" -> ".join(ends), True)
         if name not in names:
@@ -80,17 +134,17 @@ def compartments(
             program.reset.append(f"#{name}")
         return ast.Name(f"#{name}")
 
-    program.add_observations(observe, counter)
-    program.states += program.reset
-    _initial_counts(program, counts, constants)
-    block = program.step
-    hazards = _hazards(program, flows, noise)
-    moved = dict[str, str]()
+    return lambda tree, where: rewrite(tree, ["flow"], partial(replace, where))
+
+
+def _add_moves(program: Program, flows: list[Flow], hazards: dict[str, str]) -> None:
+    """Those who leave a compartment are binomial, and are shared among its exits."""
+    block, moved = program.step, dict[str, str]()
     for source in dict.fromkeys(flow.source for flow in flows):
         own = [flow.name for flow in flows if flow.source == source]
         if source:
             hazard = program.bind(block, total([hazards[name] for name in own]))
-            leaving = program.draw(block, "exits", source, hazard, build("expm1(h)", h=hazard))
+            leaving = program.draw(block, "exits", source, hazard, build("-expm1(-h)", h=hazard))
             parts = program.split(block, leaving, [hazards[name] for name in own])
             moved |= dict(zip(own, parts, strict=True))
         else:
@@ -102,29 +156,59 @@ def compartments(
         for state, template in changes.items():
             if state in program.states:
                 block.append(Assign(state, build(template, x=state, k=count)))
+
+
+def compartments(given: Any, constants: Mapping[str, float]) -> Program:
+    """Euler-multinomial steps: all rates are taken from the counts at the step's start.
+
+    `given` holds the arguments of `CompartmentModel`.
+    """
+    flows, counts = read_flows(given.flows, given.initial)
+    program = Program(list(counts), list(counts), True, {})
+    counter = _counter(program, [flow.name for flow in flows])
+    defined = read_definitions(given.define, [*counts, *constants], ["flow"], _is_label_or_keyword)
+    for name, tree in defined.items():
+        program.definitions[name] = counter(tree, where := f"The definition of {name!r}")
+        syntax.check(program.definitions[name], where, list(FUNCTIONS))
+    _add_reports(program, given.observe, counter)
+    _initial_counts(program, counts, constants)
+    hazards = _hazards(program, flows, given.noise)
+    if set(program.reset) & set(program.names_read(["initial", "step"])):
+        raise ModelError("A definition that uses flow() can serve only in observe.")
+    program.states += program.reset
+    _add_moves(program, flows, hazards)
     return program
 
 
-def state_space(initial: Any, step: Any, observe: Any) -> Program:
-    """Assignments that run in order. The names in `initial` are the states."""
-    if not all(isinstance(part, Mapping) and part for part in (initial, step)):
-        raise ModelError(
-            "initial and step must be dicts of expressions, like {'x': 'Normal(phi * x, sigma)'}."
-        )
-    check_limit("states", max(len(initial), len(step)))
-    program = Program([*map(label, initial)], [*map(label, initial)])
-    parts = (program.initial, initial, "initial value"), (program.step, step, "step")
-    for block, given, what in parts:
-        for name, text in given.items():
+def state_space(given: Any, constants: Mapping[str, float]) -> Program:
+    """Assignments that run in order. `given` holds the arguments of `StateSpaceModel`."""
+    states = [*map(label, given.initial)]
+    assigned = {*states, *map(label, given.step)}
+    check_limit("states", max(len(states), len(given.step)))
+    program = Program(
+        states, [*states], False, read_definitions(given.define, [*assigned, *constants])
+    )
+    for name in map(label, as_list(given.reset)):
+        check_known(name, states, "reset names", "state")
+        program.reset.append(name)
+    parts = (program.initial, given.initial, "initial value"), (program.step, given.step, "step")
+    for block, assignments, what in parts:
+        for name, text in assignments.items():
             where = f"The {what} of {name!r}"
-            tree = read_expression(text, where, DRAWS, lambda node: isinstance(node, ast.keyword))
-            block.append(Assign(label(name), program.random_expression(block, tree, where)))
+            tree = read_expression(text, where, _DRAWS, lambda node: isinstance(node, ast.keyword))
+            tree = rewrite(
+                program.define(block, tree), _DRAWS, partial(_draw, program, block, where)
+            )
+            block.append(Assign(label(name), tree))
             program.require(block, build("x == x", x=label(name)), f"{where} is not a number")
-    program.add_observations(observe)
-    assigned = {*map(label, initial), *map(label, step)}
-    if early := [name for name in program.free_names() if name in assigned]:
+    _add_reports(program, given.observe)
+    if early := [name for name in program.names_read() if name in assigned]:
         raise ModelError(
             f"{early[0]!r} is used before it has a value. Put it earlier, or in initial to make it "
             "a state."
         )
     return program
+
+
+def _draw(program: Program, block: Block, where: str, call: ast.Call) -> ast.expr:
+    return program.draw_from(block, *_law(call, where), where)

@@ -1,6 +1,7 @@
 """Parameters that have bounds, as PyMC variables."""
 
 import contextlib
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -63,17 +64,19 @@ def starting_values(
     return start
 
 
-def log_prior(names: list[str], bounds: Array, own: dict[str, Any]) -> Callable[[Array], float]:
-    """The prior density of `bounded_parameters` on the free scale, given their values."""
-    theta, terms = pt.vector("theta"), []
+def log_prior(names: list[str], bounds: Array, own: dict[str, Any]) -> Callable[[Array], Array]:
+    """The prior density of `bounded_parameters` on the free scale, at rows of their values."""
+    theta, terms = pt.dmatrix("theta"), []
     for k, (name, (low, high)) in enumerate(zip(names, bounds, strict=True)):
         prior, shift, sign = _bounded_prior(low, high, own.get(name))
-        terms.append(pm.logp(prior, sign * (theta[k] - shift)).sum())
-    function = pm.pytensorf.compile([theta], pt.sum(terms), mode="FAST_COMPILE")
+        terms.append(pm.logp(prior, sign * (theta[:, k] - shift)))
+    function = pm.pytensorf.compile([theta], pt.sum(terms, axis=0), mode="FAST_COMPILE")
+    lock = threading.Lock()  # a compiled function has one set of buffers
 
-    def density(x: Array) -> float:
-        value = function(x) + np.log(scales.slope(x, bounds)).sum()
-        return -np.inf if np.isnan(value) else float(value)
+    def density(x: Array) -> Array:
+        with lock:
+            values = function(x) + np.log(scales.slope(x, bounds)).sum(axis=1)
+        return np.where(np.isnan(values), -np.inf, values)
 
     return density
 

@@ -1,0 +1,241 @@
+"""Newton's method on a log-likelihood that can only be estimated.
+
+Each round runs the filter at points about the centre, as far out as the peak is wide. It fits a
+quadratic to what those values leave over from a *baseline*, and steps to the top of the sum. The
+baseline is the guide, if there is one to trust. Otherwise it is a quadratic whose curvature is the
+sum of the squared slopes of each row's term (Berndt, Hall, Hall and Hausman, 1974), which far
+fewer points can measure than a Hessian. The fitted curvature is shrunk towards the baseline's.
+
+The filter's own gradient is not used: over a long series it is noisier than these differences.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pmc_markov.compartment.fitting.guide import Guide
+from pmc_markov.compartment.fitting.objective import Objective
+from pmc_markov.core.types import Array
+from pmc_markov.inference.surface import as_local, features, mirrored
+from pmc_markov.inference.trust_region import Local, bounded_step
+
+_REACH = 0.8  # of the points along each axis, in standard errors: nearer is noisier, further skewed
+_WIDEST = 0.7  # units: the width that an axis is given if the likelihood is flat along it
+_WIDENING = 1.5  # the most that an axis grows in one round
+_CANDIDATES = 3
+_MISFIT = 0.1  # the share of a point's fall from the centre that a quadratic may get wrong
+# How far the baseline's curvature may be out, as a share: along one axis, and along all alike.
+_ENTRY_DOUBT, _COMMON_DOUBT = 0.3, 0.4
+_GUIDE_DOUBT = 0.4  # those, for a guide, as a share of the above
+_FIRM = 0.3  # a flatter axis is taken as this curved, so that noise cannot send a step far along it
+_NEAR = 0.1  # a gain in log-likelihood that is not worth another round
+_LEAST_REAL = 0.5
+_PRECISE = 1.2  # the most that noise in the slopes may be expected to cost
+_FAR = 3.0  # a gain that a line search must confirm
+_LENGTHS = np.array([0, 0.25, 0.5, 1, 2, 4, 8])  # of that search, in Newton steps
+_ROUND_SECONDS = 1.0  # as `System.cost` estimates them: a cheaper round is given more points
+_GUIDED_SECONDS = 125.0
+_MOST_POINTS, _MOST_ROUNDS = 100, 14
+
+
+class Peak(NamedTuple):
+    """A point, and the information about it, prior included."""
+
+    centre: Array
+    information: Array
+    converged: bool = False
+    gain: float = 0.0  # that the last round foresaw, beyond what its noise would explain
+
+    @property
+    def root(self) -> Array:
+        """Its columns are the peak's axes, each a standard error long or else `_WIDEST`."""
+        curvature, axes = np.linalg.eigh(self.information)
+        return axes / np.sqrt(np.maximum(curvature, 0) + _WIDEST**-2)
+
+
+class Effort(NamedTuple):
+    """How hard to climb."""
+
+    particles: int
+    rounds: int  # at most
+    settled: int  # rounds in a row that must find nothing to gain
+    points: int  # in a round
+
+    @classmethod
+    def full(cls, objective: Objective, particles: int, guided: bool) -> "Effort":
+        """For the fit itself."""
+        affordable = _ROUND_SECONDS / (particles * objective.engine.system.cost())
+        points = max(16, 6 * objective.size, min(int(affordable), _MOST_POINTS))
+        # Where a round is dear, one that finds nothing to gain must be enough. A guide leaves
+        # little to find, so its rounds only average noise, and can stop at a budget.
+        budget = _GUIDED_SECONDS / _ROUND_SECONDS * affordable / points if guided else _MOST_ROUNDS
+        rounds = int(np.clip(budget, 4, _MOST_ROUNDS))
+        return cls(particles, rounds, 2 if affordable > points / 10 else 1, points)
+
+    @classmethod
+    def light(cls, objective: Objective, particles: int) -> "Effort":
+        """For a point of a profile, where only the height matters."""
+        return cls(particles, 8, 1, max(16, 4 * objective.size))
+
+
+def first_peak(objective: Objective, centre: Array, particles: int) -> Peak:
+    """A first metric, from narrow points that are widened until they feel the likelihood."""
+    peak = Peak(centre, 1e3 * np.eye(len(centre)))
+    for _ in range(2):
+        z = mirrored(objective.random, max(12, 3 * len(centre)), len(centre))
+        rows = objective.rows(centre + z @ peak.root.T, particles)
+        peak = Peak(centre, _from_rows(z, rows, peak.root, debiased=False))
+    return peak
+
+
+def _from_rows(z: Array, rows: Array, root: Array, debiased: bool = True) -> Array:
+    """The information, from each row's terms at the mirrored points `z @ root.T`."""
+    half = len(z) // 2
+    odd = (rows[:half] - rows[half:]) / 2
+    # A pair with one foot over a cliff, where the filter fails, says nothing about the peak.
+    size = np.abs(odd).max(axis=1)
+    odd *= np.minimum(1, 5 * (np.median(size) + 1) / np.maximum(size, 1e-300))[:, None]
+    slopes = z[:half].T @ odd / half
+    spare = half - z.shape[1]
+    noise = ((odd - z[:half] @ slopes) ** 2).sum() / spare / half if debiased and spare else 0.0
+    curvature, axes = np.linalg.eigh(slopes @ slopes.T)
+    whitened = axes.T @ np.linalg.inv(root)
+    return whitened.T * np.maximum(curvature - noise, 0.1 * curvature) @ whitened
+
+
+def _fit(z: Array, left: Array, fall: Array, doubt: Array, scale: float) -> tuple[Local, Array]:
+    """A quadratic through the values `left` over at `z`, and the covariance of its gradient.
+
+    It is a Bayesian regression. `doubt` is the baseline's information, whose error is of a size
+    set by `scale`. A point counts for less the further it has fallen, or is from the rest.
+    """
+    size = z.shape[1]
+    columns, upper = features(z), np.triu_indices(size)
+    common = doubt[upper]
+    spread = _ENTRY_DOUBT**2 / size * np.diag(1.0 + np.eye(size)[upper])
+    prior = np.zeros((columns.shape[1],) * 2)
+    prior[1 + size :, 1 + size :] = np.linalg.inv(
+        spread + _COMMON_DOUBT**2 * np.outer(common, common)
+    )
+    prior = prior / scale**2 + 1e-9 * np.eye(len(prior))
+    left = left - np.median(left)
+    residuals, noise = left, 1.5 * np.median(np.abs(left)) + 1e-6
+    for _ in range(8):
+        variance = noise**2 + (_MISFIT * fall) ** 2
+        weights = 1 / np.maximum(variance, residuals**2 / 9)  # an outlier counts as 3 sd away
+        covariance = np.linalg.inv((columns.T * weights) @ columns + prior)
+        coefficients = covariance @ (columns.T @ (weights * left))
+        residuals = left - columns @ coefficients
+        leverage = weights * ((columns @ covariance) * columns).sum(axis=1)
+        shares = weights / weights.max()
+        spare = max(shares @ (1 - leverage), 1.0)
+        noise = (
+            float(np.sqrt(shares**2 @ residuals**2 / (shares**2).sum() * shares.sum() / spare))
+            + 1e-6
+        )
+    return as_local(coefficients, size), covariance[1 : 1 + size, 1 : 1 + size]
+
+
+class _Survey:
+    """The points of all the rounds so far, and the latest baseline."""
+
+    def __init__(self, objective: Objective, guide: Guide | None, effort: Effort) -> None:
+        self.objective, self.guide, self.effort = objective, guide, effort
+        self.points, self.values = np.zeros((0, objective.size)), np.zeros(0)
+        self.guided = np.zeros(0)
+        self.from_rows: Array | None = None
+
+    def _baseline(self, centre: Array, z: Array, rows: Array, root: Array) -> tuple[Local, Array]:
+        """The baseline about the centre, and its values at all the points."""
+        if self.guide:
+            self.guided = np.r_[self.guided, self.guide(self.points[-len(z) :])]
+            return self.guide.local(centre), self.guided
+        latest = _from_rows(z, rows, root)
+        self.from_rows = latest if self.from_rows is None else (self.from_rows + latest) / 2
+        offsets = self.points - centre
+        values = -((offsets @ self.from_rows) * offsets).sum(axis=1) / 2
+        return Local(0.0, np.zeros(len(centre)), self.from_rows), values
+
+    def _design(self, centre: Array, root: Array) -> Array:
+        """Points in opposite pairs. Of several times too many, a guide picks those on its ridge."""
+        random, count = self.objective.random, self.effort.points
+        if not self.guide:
+            return _REACH * mirrored(random, count, len(centre))
+        z = _REACH * mirrored(random, _CANDIDATES * count, len(centre))
+        heights = self.guide(centre + z @ root.T).reshape(2, -1).sum(axis=0)
+        # Judged against their length, or only the short ones would be picked.
+        fall = (2 * self.guide(centre[None]) - heights) / (z[: len(heights)] ** 2).sum(axis=1)
+        chosen = z[np.argsort(fall)[: count // 2]]
+        return np.r_[chosen, -chosen]
+
+    def __call__(self, centre: Array, root: Array) -> tuple[Local, Array]:
+        """Run a round. Returns the objective about the centre in standard errors; see `_fit`."""
+        objective = self.objective
+        z = self._design(centre, root)
+        rows = objective.rows(centre + z @ root.T, self.effort.particles)
+        self.points = np.r_[self.points, centre + z @ root.T]
+        self.values = np.r_[self.values, rows.sum(axis=1)]
+        base, heights = self._baseline(centre, z / _REACH, rows, _REACH * root)
+        prior = objective.prior_local(centre)
+        z = np.linalg.solve(root, (self.points - centre).T).T
+        distance = (z**2).sum(axis=1) / 2
+        fall = np.maximum(np.quantile(self.values[-len(rows) :], 0.8) - self.values, distance)
+        # Beyond this round's points the error of a quadratic grows with the cube of the distance.
+        fall *= np.sqrt(np.maximum(distance / distance[-len(rows) :].mean(), 1))
+        usable = np.isfinite(heights) & np.isfinite(base.value)
+        if usable.sum() <= len(centre) + 1:  # the guide has overflowed
+            self.guide = None
+            return self(centre, root)
+        doubt, scale = root.T @ base.information @ root, _GUIDE_DOUBT if self.guide else 1.0
+        left, covariance = _fit(
+            z[usable], (self.values - heights)[usable], fall[usable], doubt, scale
+        )
+        both = base.plus(prior)
+        whitened = Local(both.value, both.gradient @ root, root.T @ both.information @ root)
+        return whitened.plus(left), covariance
+
+
+def _step(survey: _Survey, centre: Array, root: Array, firm: Local, far: bool) -> Array:
+    """The next centre. `firm` is the objective in the axes `root`, with none of them flat."""
+    objective, size = survey.objective, len(centre)
+    curvature, axes = np.linalg.eigh(firm.information)
+    slope = firm.gradient @ axes
+    if far:
+        line = centre + np.outer(_LENGTHS, root @ axes @ bounded_step(curvature, slope, 2 * size))
+        heights = objective.rows(np.tile(line, (2, 1)), survey.effort.particles).sum(axis=1)
+        return line[np.argmax(heights.reshape(2, -1).mean(axis=0) + objective.log_prior(line))]
+    if survey.guide:  # which can follow a ridge round a bend
+        inverse = np.linalg.inv(root)
+        tilt = firm.gradient @ inverse - survey.guide.with_prior(centre).gradient
+        return survey.guide.climb(centre, tilt, _FIRM * inverse.T @ inverse / 2)[0]
+    return centre + root @ axes @ bounded_step(curvature, slope, _REACH * np.sqrt(size))
+
+
+def climb(objective: Objective, guide: Guide | None, peak: Peak, effort: Effort) -> Iterator[Peak]:
+    """The peak after each round."""
+    survey, settled, root = _Survey(objective, guide, effort), 0, peak.root
+    for left in reversed(range(effort.rounds)):
+        local, covariance = survey(peak.centre, root)
+        curvature, axes = np.linalg.eigh(local.information)
+        firm = local._replace(information=axes * np.maximum(curvature, _FIRM) @ axes.T)
+        inverse = np.linalg.inv(firm.information)
+        gain, by_chance = (
+            local.gradient @ inverse @ local.gradient / 2,
+            np.trace(inverse @ covariance) / 2,
+        )
+        # Only the share of the slope that is not noise is followed (James and Stein, 1961).
+        real = max(1 - by_chance / max(gain, 1e-300), _LEAST_REAL)
+        firm = firm._replace(gradient=real * firm.gradient)
+        centre = _step(survey, peak.centre, root, firm, gain - 2 * by_chance > _FAR)
+        whitened = axes.T @ np.linalg.inv(root)
+        peak = Peak(centre, whitened.T * np.maximum(curvature, 0) @ whitened)
+        # The points widen only gradually, since a flat axis may end at a cliff.
+        turns, widths, _ = np.linalg.svd(np.linalg.solve(root, peak.root))
+        root = root @ turns * np.minimum(widths, _WIDENING)
+        near = gain < min(_NEAR * (1 + objective.size / 5) + 2 * by_chance, _FAR + by_chance)
+        steady = bool(survey.guide) or np.abs(np.log(widths)).max() < np.log(2)
+        settled = settled + 1 if near and steady and (by_chance < _PRECISE or not left) else 0
+        yield peak._replace(converged=settled >= effort.settled, gain=gain - 2 * by_chance)
+        if settled >= effort.settled:
+            return

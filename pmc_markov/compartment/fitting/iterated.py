@@ -1,0 +1,50 @@
+"""Iterated filtering, IF2 (Ionides, Nguyen, Atchadé, Stoev and King, 2015).
+
+Each particle has its own parameters, which take a random walk as the rows go by. Resampling then
+selects good parameters along with good states. The swarm that ends one pass begins the next, with
+a shorter walk. It needs no smoothness, so it serves where infection fades out.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pmc_markov.compartment.fitting.objective import Objective
+from pmc_markov.core.types import Array
+from pmc_markov.inference import scales
+
+# In units. Over 700 rows this is 0.02 a row, as is usual in the field.
+_WALK = 0.5  # the spread that the walk would reach over one pass, if nothing were selected
+_FIRST_MOVE = 0.1  # at the start of each pass
+_INITIAL_MOVE = 0.3  # that, for a parameter that acts only at the start, and so takes no walk
+_COOLED = 0.15  # the last pass's walk, as a share of the first's
+_SWARMS, _PASSES = (2000, 5000), (20, 100)  # the fewest and the most
+_SECONDS = 120.0  # as `System.cost` estimates them, for all the passes
+_AVERAGED = 5  # passes in the estimate
+
+
+def _plan(objective: Objective) -> tuple[int, int]:
+    """The passes and the particles: more of both for more parameters, as far as is affordable."""
+    affordable = _SECONDS / objective.engine.system.cost()
+    passes = int(np.clip(min(affordable / _SWARMS[0], 10 * objective.size), *_PASSES))
+    return passes, int(np.clip(min(affordable / passes, 400 * objective.size), *_SWARMS))
+
+
+def iterate(objective: Objective, start: Array, scatter: float) -> Iterator[Array]:
+    """The estimate after each pass, from a swarm that is `scatter` units wide about `start`."""
+    system, space = objective.engine.system, objective.space
+    later = np.isin(system.names.parameters, system.program.names_read(["step", "observe"]))
+    each_row = _WALK / np.sqrt(len(system.timeline.observed))
+    walk = np.where(later[:, None], [_FIRST_MOVE, each_row], [_INITIAL_MOVE, 0])
+    walk *= (space.unit * np.isin(range(len(later)), space.moving))[:, None]
+    count, size = _plan(objective)
+    theta = space.theta(start + scatter * objective.random.normal(size=(size, len(start))))
+    swarm = np.c_[theta, scales.to_free(theta, space.bounds)]
+    means = []
+    for k, cooling in enumerate(np.geomspace(1, _COOLED, count)):
+        objective.check_time()
+        terms, swarm = objective.engine.wander(swarm, cooling * walk, objective.seed())
+        means.append(swarm[:, len(later) + space.moving].mean(axis=0) / space.unit[space.moving])
+        objective.progress.advance()
+        objective.progress.stage(f"iterated filtering, pass {k + 1} of {count}: {terms.sum():.1f}")
+        yield np.mean(means[-_AVERAGED:], axis=0)

@@ -1,0 +1,113 @@
+"""From the end of a search to an estimate, with intervals that have been checked."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from pmc_markov.compartment.fitting.objective import Objective, OutOfTime, log_mean
+from pmc_markov.compartment.fitting.ridge import Ridge, can_refit
+from pmc_markov.compartment.fitting.search import Search
+from pmc_markov.core.errors import ConvergenceWarning, IdentifiabilityWarning, listing, warn
+from pmc_markov.core.types import Array
+from pmc_markov.inference.estimate import Estimate, Score, invert_noisy
+
+_FLAT = 0.05  # information below this leaves a factor of 6,000 open, on the log scale
+_RUNS, _HURRIED_RUNS = 10, 3  # filters for the height of the maximum
+_LOUD, _MORE = 0.3, 4  # if that height's error is above this, it gets so many times the particles
+_TOO_LOUD = 1.5  # an error that makes the height useless for comparing models
+_NOTABLE = 1.75  # an interval that is widened by more gets a warning
+
+
+def height(
+    objective: Objective, theta: Array, particles: int, runs: int = _RUNS
+) -> tuple[float, float]:
+    """The log-likelihood at some parameters, without any prior, and its standard error."""
+    points = np.tile(objective.space.point(theta), (runs, 1))
+    return log_mean(objective.rows(points, particles).sum(axis=1))
+
+
+def _check_intervals(search: Search, estimate: Estimate) -> Array:
+    """(2, parameters): the standard errors that give each end of the intervals; NaN if unknown."""
+    objective, errors = search.objective, np.zeros((2, len(estimate.names)))
+    errors[:, objective.space.moving] = np.nan
+    if search.peak is None or not search.peak.converged:
+        return errors
+    refits = can_refit(objective, search.particles)
+    ridge = Ridge(objective, search.guide, search.peak, search.particles, refits)
+    slope = objective.space.slope(estimate.values)
+    search.timed_out = True
+    with contextlib.suppress(OutOfTime):
+        for k, position in enumerate(objective.space.moving):
+            objective.progress.stage(f"checking the interval of {estimate.names[position]}")
+            scale = slope[position, k]
+            errors[:, position] = scale * ridge.errors(k, estimate.se[position] / scale)
+        search.timed_out = False
+    return errors
+
+
+def conclude(search: Search, chosen: bool) -> tuple[Estimate, dict[str, Any]]:
+    """The estimate, and a fit's details. `chosen` says whether the user set the particles."""
+    system, space, theta = search.objective.engine.system, search.objective.space, search.theta
+    size = len(space.moving)
+    information = search.peak.information if search.peak else np.zeros((size, size))
+    covariance, flat = invert_noisy(information, space.slope(theta), _FLAT)
+    score = Score(np.nan, size, int((~np.isnan(system.timeline.observed)).sum()))
+    estimate = Estimate(
+        system.names.parameters, theta, covariance, *score, False, flat, bounds=space.bounds
+    )
+    errors = _check_intervals(search, estimate)
+    search.objective.progress.stage("measuring the maximum")
+    particles = min(search.particles, 2000) if search.timed_out else search.particles
+    runs = _HURRIED_RUNS if search.timed_out else _RUNS
+    value, error = height(search.untimed, theta, particles, runs)
+    if error > _LOUD and not (chosen or search.timed_out):
+        particles *= _MORE
+        value, error = height(search.untimed, theta, particles)
+    found = search.peak is not None and search.peak.converged and not search.timed_out
+    estimate = dataclasses.replace(
+        estimate, log_likelihood=value, converged=found and error < _TOO_LOUD
+    )
+    details = {"particles": particles, "seed": search.objective.seed(), "log_likelihood_se": error}
+    return estimate, details | {
+        "sided_se": errors,
+        "unit": space.unit,
+        "moving": space.moving,
+        "searched": search.particles,
+    }
+
+
+def warn_of_maximum(estimate: Estimate, details: dict[str, Any], timed_out: bool) -> None:
+    """Say what cannot be trusted."""
+    if timed_out:
+        warn(
+            "The time ran out, so this is the best point so far, and its intervals are rough or "
+            "absent. Give more seconds, or go on with start=fit.params.",
+            ConvergenceWarning,
+        )
+        return
+    if not estimate.converged:
+        warn(
+            "The fit did not settle (the log-likelihood's Monte Carlo error is "
+            f"{details['log_likelihood_se']:.2g}). Go on with start=fit.params, use more "
+            "particles, or add noise to the model.",
+            ConvergenceWarning,
+        )
+    estimate.warn_if_undetermined(
+        "It may lie on a bound. Hold it with fixed=, or sample with a prior."
+    )
+    names, errors = np.array(estimate.names), details["sided_se"]
+    advice = "Bands of states and forecasts still use the quadratic: see profile(), or sample()."
+    if (wide := (errors > _NOTABLE * estimate.se).any(axis=0)).any():
+        warn(
+            f"The likelihood of {listing(names[wide], 30)} is far flatter than a quadratic, so "
+            f"the interval was widened and the standard error is too small. {advice}",
+            IdentifiabilityWarning,
+        )
+    if estimate.converged and (lost := np.isnan(errors).any(axis=0) & ~estimate.undetermined).any():
+        warn(
+            f"The likelihood of {listing(names[lost], 30)} is far from a quadratic at the ends of "
+            f"the interval, which may be too narrow or too wide. {advice}",
+            IdentifiabilityWarning,
+        )

@@ -1,0 +1,213 @@
+"""The filter's log-likelihood as a noisy function of the parameters that a search moves."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from pmc_markov.compartment.data.engine import Engine, Fault
+from pmc_markov.compute.random_kernels import SEEDS
+from pmc_markov.compute.threads import in_order, serial_blas
+from pmc_markov.core.progress import Progress
+from pmc_markov.core.types import Array
+from pmc_markov.inference import scales
+from pmc_markov.inference.trust_region import Local
+
+UNEXPLAINED = -1e3  # in a search, the cost of a row that no particle explains
+_PILOT_RUNS = 12  # enough to know a standard deviation within a fifth
+_DEAREST = 0.15  # seconds for one filter, when its particles are ours to choose
+_FEWEST_DEAR, _MOST = 1000, 50_000  # particles: always allowed, and never passed
+_PRIOR_STEP = 1e-3
+_LOOK = 200  # particles that tell good parameters from bad
+# In learning a unit, the change in a row's log-likelihood that is felt: this, and this times noise.
+_FELT, _ABOVE_NOISE = 0.5, 2.0
+_LOST = 2.0  # a filter whose rows are noisier has lost track, and is no reason to shorten a unit
+
+
+class OutOfTime(Exception):
+    """The user's limit on seconds has passed."""
+
+
+@contextlib.contextmanager
+def searching(task: str) -> Iterator[Progress]:
+    """The setting for a search, which meets overflows and says what it is doing."""
+    with Progress(task, whole=True) as progress, serial_blas(), np.errstate(all="ignore"):
+        yield progress
+
+
+@dataclass(frozen=True)
+class Space:
+    """Coordinates for the parameters that are not held: their free scale, in `unit`s.
+
+    A unit is a large step: about a factor of e in what the model predicts.
+    """
+
+    base: Array  # all the parameters; those that are held keep these values
+    moving: Array  # the positions of the others
+    bounds: Array
+    unit: Array  # for all the parameters
+
+    def theta(self, points: Array) -> Array:
+        """The parameters at some points, or at one."""
+        theta = np.tile(self.base, (*points.shape[:-1], 1))
+        free = np.clip(points * self.unit[self.moving], -1e300, 1e300)
+        theta[..., self.moving] = scales.from_free(free, self.bounds[self.moving])
+        return theta
+
+    def point(self, theta: Array) -> Array:
+        """The reverse of `theta`. A value on a bound is moved just inside it."""
+        free = scales.to_free(scales.inside(theta, self.bounds), self.bounds)
+        return (free / self.unit)[..., self.moving]
+
+    def slope(self, theta: Array) -> Array:
+        """(parameters, coordinates): the derivative of the former by the latter."""
+        return np.diag(scales.slope(theta, self.bounds) * self.unit)[:, self.moving]
+
+
+@dataclass(frozen=True)
+class Objective:
+    """`prior`, if any, maps rows of parameters to their log density on the free scale."""
+
+    engine: Engine
+    space: Space
+    random: np.random.Generator
+    progress: Progress
+    deadline: float = math.inf  # by `time.monotonic`
+    prior: Callable[[Array], Array] | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return len(self.space.moving)
+
+    def seed(self) -> int:
+        """One for a new filter."""
+        return int(self.random.integers(SEEDS))
+
+    def check_time(self) -> None:
+        """Raise `OutOfTime` if it is."""
+        if time.monotonic() > self.deadline:
+            raise OutOfTime
+
+    def holding(self, k: int, point: Array) -> Self:
+        """The same, with the k-th coordinate held as it is at `point`."""
+        moving = np.delete(self.space.moving, k)
+        space = dataclasses.replace(self.space, base=self.space.theta(point), moving=moving)
+        return dataclasses.replace(self, space=space)
+
+    def log_prior(self, points: Array) -> Array:
+        """Zero if there is no prior."""
+        return self.prior(self.space.theta(points)) if self.prior else np.zeros(len(points))
+
+    def prior_local(self, point: Array) -> Local:
+        """By differences. The priors are independent, so the information is diagonal."""
+        steps = _PRIOR_STEP * np.vstack(
+            [np.zeros(self.size), np.eye(self.size), -np.eye(self.size)]
+        )
+        value, ahead, behind = np.split(self.log_prior(point + steps), [1, 1 + self.size])
+        slope = np.nan_to_num((ahead - behind) / (2 * _PRIOR_STEP), posinf=0, neginf=0)
+        bend = np.nan_to_num((2 * value - ahead - behind) / _PRIOR_STEP**2, posinf=0, neginf=0)
+        return Local(float(value[0]), slope, np.diag(np.maximum(bend, 0)))
+
+    def rows(self, points: Array, particles: int, seed: int | None = None) -> Array:
+        """Each row's log-likelihood at each point: by independent filters, unless given a seed."""
+
+        def one(task: tuple[Array, int]) -> Array:
+            self.check_time()
+            try:
+                terms = self.engine.filter(task[0], particles, task[1]).log_likelihood
+            except Fault:
+                terms = np.full(len(self.engine.system.timeline.observed), -np.inf)
+            return np.nan_to_num(terms, nan=UNEXPLAINED, neginf=UNEXPLAINED).clip(1e3 * UNEXPLAINED)
+
+        tasks = [(theta, seed or self.seed()) for theta in self.space.theta(points)]
+        rows = []
+        for terms in in_order(one, tasks):
+            rows.append(terms)
+            self.progress.advance()
+        return np.array(rows)
+
+    def repeated(self, point: Array, particles: int, runs: int) -> Array:
+        """Independent values at one point, with the prior."""
+        values = self.rows(np.tile(point, (runs, 1)), particles).sum(axis=1)
+        return values + self.log_prior(point[None])
+
+    def noise(self, point: Array, particles: int) -> float:
+        """The standard deviation of the log-likelihood."""
+        return float(
+            np.nan_to_num(self.repeated(point, particles, _PILOT_RUNS).std(ddof=1), nan=1e3)
+        )
+
+    def affordable(self, seconds: float = _DEAREST) -> int:
+        """The most particles that a filter may have."""
+        return int(np.clip(seconds / self.engine.system.cost(), _FEWEST_DEAR, _MOST))
+
+    def particles_for(self, point: Array, sd: float, least: int, most: int) -> int:
+        """The particles that bring the noise down to `sd`, within limits."""
+        count = _LOOK
+        while count < most:  # few particles overstate the need, so go up tenfold at most
+            needed = int(
+                np.clip(count * (self.noise(point, count) / sd) ** 2, min(least, most), most)
+            )
+            if needed <= 5 * count:
+                return needed
+            count = min(10 * count, needed)
+        return most
+
+    def with_units(self, theta: Array) -> Self:
+        """The same, with each parameter's unit learned near `theta`.
+
+        It comes from the step that changes a typical row's log-likelihood noticeably. On the log
+        or logit scale 1 is natural, and is kept unless the data say that it is far too long.
+        """
+        space = dataclasses.replace(self.space, unit=np.ones(len(theta)))
+        plain, centre = dataclasses.replace(self, space=space), space.point(theta)
+        seed = self.seed()
+        here, *others = (plain.rows(centre[None], _LOOK, seed + k)[0] for k in range(3))
+        noise = max(_typical(other - here, np.inf) for other in others)
+        enough = max(_FELT, _ABOVE_NOISE * noise)
+
+        def felt(k: int, step: float) -> bool:
+            sides = centre + np.outer([-step, step], np.arange(self.size) == k)
+            return any(_typical(x - here, enough) > enough for x in plain.rows(sides, _LOOK, seed))
+
+        unit = np.ones(len(theta))
+        for k, position in enumerate(space.moving):
+            if np.isinf(space.bounds[position]).all():
+                size = abs(centre[k]) or 1.0
+                step = _threshold(functools.partial(felt, k), size / 10)
+                unit[position] = step if step else max(size, 1.0)
+            elif noise < _LOST and felt(k, 0.01):
+                unit[position] = 50 * (_threshold(functools.partial(felt, k), 0.01) or 0.02)
+        return dataclasses.replace(self, space=dataclasses.replace(space, unit=unit))
+
+
+def _typical(changes: Array, level: float) -> float:
+    """Their root mean square, in which none counts for more than ten times `level`."""
+    return float(np.sqrt(np.mean(np.minimum(np.abs(changes), 10 * level) ** 2)))
+
+
+def _threshold(felt: Callable[[float], bool], step: float) -> float | None:
+    """The least step that is felt, within a factor of 2; None if there is none within 4^12."""
+    first = felt(step)
+    for _ in range(12):
+        further = step / 4 if first else step * 4
+        if felt(further) != first:
+            least = max(step, further)
+            return least / 2 if felt(least / 2) else least
+        step = further
+    return None
+
+
+def log_mean(values: Array) -> tuple[float, float]:
+    """The log of the mean of some likelihoods, and its standard error by the jackknife."""
+    left_out = [special.logsumexp(np.delete(values, k)) for k in range(len(values))]
+    error = np.sqrt(len(values) - 1) * np.std(left_out)
+    return float(special.logsumexp(values) - np.log(len(values))), float(error)

@@ -1,0 +1,68 @@
+"""The profile likelihood of a fit, which may have been saved and loaded since its search."""
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.compartment.fitting.climb import Peak
+from pmc_markov.compartment.fitting.guide import Guide
+from pmc_markov.compartment.fitting.objective import Objective
+from pmc_markov.compartment.fitting.ridge import Ridge
+from pmc_markov.core.errors import ConvergenceWarning, warn
+from pmc_markov.core.types import Array, Numbers
+from pmc_markov.inference import scales
+from pmc_markov.inference.estimate import Estimate
+from pmc_markov.inference.profile import profile_table
+
+_GRID = np.array([0.4, 0.8, 1.2, 1.6])  # by default, in reaches of the interval to each side
+_WIDEST = 3.0  # units: the reach that is used for an interval with no end
+_HIGHER = 0.5  # a rise above the maximum, beyond three standard errors, that is worth a warning
+
+
+def _ridge(objective: Objective, estimate: Estimate, particles: int) -> Ridge:
+    space = objective.space
+    inverse = np.linalg.pinv(space.slope(estimate.values))
+    covariance = inverse @ estimate.covariance @ inverse.T
+    covariance += np.diag(_WIDEST**2 * estimate.undetermined[space.moving] + 1e-12)
+    peak = Peak(space.point(estimate.values), np.linalg.inv(covariance), True)
+    guide = Guide.of(objective)
+    trusted = guide and guide.is_useful(peak.centre, estimate.log_likelihood)
+    return Ridge(objective, guide if trusted else None, peak, particles, refits=True)
+
+
+def profile(
+    objective: Objective,
+    estimate: Estimate,
+    position: int,
+    values: Numbers | None,
+    interval: Array,
+    critical: float,
+    particles: int,
+) -> pd.DataFrame:
+    """See `CompartmentFit.profile`. `interval` is the fit's own, which sets the default values."""
+    space, name = objective.space, estimate.names[position]
+    ridge = _ridge(objective, estimate, particles)
+    k, own = list(space.moving).index(position), space.bounds[position : position + 1]
+    unit, centre = space.unit[position], ridge.peak.centre
+    if values is None:
+        reach = np.clip(scales.to_free(interval, own) / unit - centre[k], -_WIDEST, _WIDEST)
+        values = scales.from_free(unit * (centre[k] + np.outer(reach, _GRID).ravel()), own)
+
+    def refit(value: float, trail: list[Array]) -> tuple[float, float, list[Array]]:
+        objective.progress.stage(f"{name} = {value:.4g}")
+        held = scales.inside(scales.within(np.array([value]), own, [name]), own)
+        trail = [*trail]
+        found = ridge.walk(k, trail, scales.to_free(held, own)[0] / unit)
+        # A mean of logs is too low by half their variance; a difference of two is not.
+        height = estimate.log_likelihood + found.height - ridge.top.height
+        return height, float(np.hypot(found.error, ridge.top.error)), trail
+
+    peak = estimate.values[position], [centre], estimate.log_likelihood
+    table = profile_table(name, values, refit, peak, critical)
+    rise = table["log_likelihood"] - 3 * table.get("se", 0) - estimate.log_likelihood
+    if rise.max() > _HIGHER:
+        warn(
+            f"The profile is higher at {name} = {rise.idxmax():.4g} than at the estimate, so the "
+            "fit missed the maximum. Fit again from there.",
+            ConvergenceWarning,
+        )
+    return table

@@ -1,0 +1,133 @@
+"""Following the likelihood's ridge as one parameter moves: for profiles, and to check intervals."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pmc_markov.compartment.fitting.climb import Effort, Peak, climb
+from pmc_markov.compartment.fitting.guide import Guide
+from pmc_markov.compartment.fitting.objective import Objective
+from pmc_markov.core.types import Array
+
+_CRITICAL = 1.96  # intervals are checked at the ends of the 95% one
+_RUNS, _DEAR_RUNS = 8, 3  # filters for one height
+_CHECKING_SECONDS = 20.0  # as `System.cost` estimates them, for refitting at all the ends
+_CLOSE = 0.15  # an interval that is too short by less than this share is left as it is
+_HALVINGS = 3  # of a stride that has overshot the end by far
+_LONGEST_STRIDE = 1.0  # units: a longer one could lose a curved ridge
+_FLAT_ERROR = 1.0  # units: where the curvature says more, the ends are sought from this
+_FURTHEST = 6.0  # units: an interval that is still open so far out is taken to have no end
+_CLIFF = 4.0  # a fall of so many times what a quadratic says is a sign of a ridge that was lost
+
+
+class Foothold(NamedTuple):
+    """A point on the ridge, its mean log-likelihood, and that mean's Monte Carlo error."""
+
+    point: Array
+    height: float
+    error: float
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """`refits` says whether the other parameters climb the filter's likelihood at each step.
+
+    If not, they follow the guide; or, with none, a straight line. Then heights are lower bounds.
+    """
+
+    objective: Objective
+    guide: Guide | None
+    peak: Peak
+    particles: int
+    refits: bool
+
+    def _foothold(self, point: Array, runs: int) -> Foothold:
+        values = self.objective.repeated(point, self.particles, runs)
+        return Foothold(point, float(values.mean()), float(values.std(ddof=1) / np.sqrt(runs)))
+
+    @cached_property
+    def top(self) -> Foothold:
+        """Every height is compared with this one, so it gets more runs."""
+        return self._foothold(self.peak.centre, 2 * _RUNS)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """A flat direction counts as a few units wide."""
+        return np.linalg.inv(self.peak.information + np.eye(self.objective.size) / _FURTHEST**2 * 4)
+
+    @cached_property
+    def _tilt(self) -> Array:
+        """What makes the guide level at the filter's maximum."""
+        return -self.guide.local(self.peak.centre).gradient if self.guide else np.zeros(0)
+
+    def _refitted(self, k: int, point: Array) -> Array:
+        """The point, with all but its k-th coordinate moved to the ridge."""
+        objective, others = self.objective.holding(k, point), np.delete(point, k)
+        guide = self.guide and self.guide.on(objective)
+        if guide:
+            others = guide.climb(others, np.delete(self._tilt, k))[0]
+        if self.refits and len(others):
+            information = np.delete(np.delete(self.peak.information, k, axis=0), k, axis=1)
+            effort = Effort.light(objective, max(self.particles // 2, min(self.particles, 1000)))
+            *_, peak = climb(objective, guide, Peak(others, information), effort)
+            others = peak.centre
+        return np.insert(others, k, point[k])
+
+    def walk(self, k: int, trail: list[Array], value: float) -> Foothold:
+        """Go on from the end of `trail` until the k-th coordinate is `value`. The trail grows."""
+        sd = np.sqrt(self.covariance[k, k])
+        while (left := value - trail[-1][k]) != 0:
+            here = trail[-1]
+            gone = abs(here[k] - self.peak.centre[k])
+            # Strides grow with the distance, so that any value is reached in a few dozen.
+            longest = max(min(max(1.01 * _CRITICAL * sd, gone), _LONGEST_STRIDE), gone / 3)
+            earlier = [point for point in trail if abs(point[k] - here[k]) > longest / 4]
+            heading = here - earlier[-1] if earlier else self.covariance[k]
+            point = here + heading / heading[k] * np.clip(left, -longest, longest)
+            point[k] = value if abs(left) <= longest else point[k]
+            trail.append(self._refitted(k, point))
+        return self._foothold(trail[-1], _RUNS if self.refits else _DEAR_RUNS)
+
+    def _stretch(self, k: int, reach: float) -> float:
+        """By what factor one end of an interval, `reach` from the centre, must be moved out.
+
+        It is NaN if the likelihood falls so steeply that the ridge may have been lost.
+        """
+        trail, centre = [self.peak.centre], self.peak.centre[k]
+        # Factors, each with its root deviance: the last within the end, and the first past it.
+        inside, outside = (0.0, 0.0), (np.inf, np.inf)
+        factor, halvings = 1.0, 0
+        while True:
+            onward = [*trail]
+            found = self.walk(k, onward, centre + factor * reach)
+            fall, error = self.top.height - found.height, np.hypot(self.top.error, found.error)
+            root = np.sqrt(2 * max(fall, 0))
+            if np.sqrt(2 * max(fall + error, 0)) < (1 - _CLOSE) * _CRITICAL:
+                inside, trail = (factor, root), onward
+            elif not inside[0]:
+                steep = fall - 3 * error > _CLIFF * _CRITICAL**2 / 2
+                return np.nan if steep and not (self.refits or self.guide) else 1.0
+            else:
+                outside = factor, root
+            if np.isinf(outside[0]):
+                if factor * abs(reach) > _FURTHEST:
+                    return np.inf
+                factor *= float(np.clip(1.1 * _CRITICAL / max(root, 1e-9), 1.25, 2))
+            elif outside[1] > (1 + 2 * _CLOSE) * _CRITICAL and halvings < _HALVINGS:
+                factor, halvings = (inside[0] + outside[0]) / 2, halvings + 1
+            else:
+                share = (_CRITICAL - inside[1]) / max(outside[1] - inside[1], 1e-9)
+                return inside[0] + (outside[0] - inside[0]) * min(share, 1.25)
+
+    def errors(self, k: int, se: float) -> Array:
+        """For the lower end of an interval and the upper: the standard error that would give it."""
+        se = min(se, _FLAT_ERROR)
+        return se * np.array([self._stretch(k, side * _CRITICAL * se) for side in (-1, 1)])
+
+
+def can_refit(objective: Objective, particles: int) -> bool:
+    """Whether it is cheap enough to climb again at both ends of every interval."""
+    filters = 2 * objective.size * 3 * Effort.light(objective, particles).points
+    return filters * particles / 2 * objective.engine.system.cost() < _CHECKING_SECONDS

@@ -1,0 +1,174 @@
+"""Metropolis-Hastings without a gradient, whose proposals are learned from the chain's history.
+
+A mixture is fitted to the history. A step is either an independent draw from it, or a random walk
+shaped like a nearby component (Andrieu and Thoms, 2008). Both can follow a curved ridge.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pmc_markov.core.types import Array
+
+_DEGREES = 6.0  # of the mixture's t components, whose tails must be no lighter than the target's
+_INFLATION = 1.2  # of their covariances, since a short history misses the edges
+_BROAD_SHARE, _BROAD_WIDTH = 0.1, 1.5  # of one more component that covers the whole history
+_MOST_COMPONENTS, _POINTS_EACH = 10, 15  # the latter in distinct points for each dimension
+_EM_ROUNDS = 20
+_REFIT_GROWTH = 1.3  # the history grows by this factor between fits
+_ACCEPTANCE = 0.3  # wanted of the random walk, as a share of what the noise allows
+_MEMORY = 200  # steps over which running means forget
+
+
+class Mixture(NamedTuple):
+    """Of multivariate t distributions."""
+
+    weights: Array  # (components,)
+    means: Array  # (components, size)
+    roots: Array  # (components, size, size): lower triangular
+
+    def by_component(self, x: Array) -> Array:
+        """(components, points): the log of each one's weight times its density, less a constant."""
+        z = np.linalg.solve(self.roots, (x - self.means[:, None]).swapaxes(1, 2))
+        scale = np.log(self.weights) - np.log(np.einsum("kii->ki", self.roots)).sum(axis=1)
+        return scale[:, None] - (_DEGREES + x.shape[1]) / 2 * np.log1p(
+            (z**2).sum(axis=1) / _DEGREES
+        )
+
+    def log_density(self, x: Array) -> Array:
+        """Less a constant."""
+        return np.logaddexp.reduce(self.by_component(x), axis=0)
+
+    def draw(self, random: np.random.Generator, count: int) -> Array:
+        """(count, size)."""
+        which = np.searchsorted(np.cumsum(self.weights)[:-1], random.random(count))
+        z = random.normal(size=(count, self.means.shape[1], 1))
+        z /= np.sqrt(random.chisquare(_DEGREES, (count, 1, 1)) / _DEGREES)
+        return self.means[which] + (self.roots[which] @ z)[..., 0]
+
+
+def fit_mixture(x: Array, distinct: int, covariance: Array) -> Mixture:
+    """By EM, from slices along the longest axis. Each part borrows a little of `covariance`."""
+    size = x.shape[1]
+    count = int(np.clip(distinct / _POINTS_EACH / size, 1, _MOST_COMPONENTS))
+    rank = np.argsort(np.argsort(x @ np.linalg.eigh(covariance)[1][:, -1]))
+    shares = 1.0 * (rank * count // len(x) == np.arange(count)[:, None])
+    borrowed = len(x) / distinct / count  # as much as one point, shared among the parts
+    for _ in range(_EM_ROUNDS):
+        totals = shares.sum(axis=1) + 1e-9
+        means = shares @ x / totals[:, None]
+        offsets = x - means[:, None]
+        scatter = (offsets * shares[..., None]).swapaxes(1, 2) @ offsets + borrowed * covariance
+        roots = np.linalg.cholesky(_INFLATION * scatter / (totals + borrowed)[:, None, None])
+        mixture = Mixture(totals / totals.sum(), means, roots)
+        shares = special.softmax(mixture.by_component(x), axis=0)
+    return Mixture(
+        np.r_[(1 - _BROAD_SHARE) * mixture.weights, _BROAD_SHARE],
+        np.r_[means, [x.mean(axis=0)]],
+        np.r_[roots, [_BROAD_WIDTH * np.linalg.cholesky(covariance)]],
+    )
+
+
+class Walk:
+    """It learns only while `learning` is set; after that each step is reversible."""
+
+    def __init__(self, covariance: Array) -> None:
+        self.learning = True
+        self.ceiling = 1.0  # the acceptance that a step of no length would have
+        self.scale = 1.0  # of the random walk, over the one that is best for a normal target
+        self._root = np.linalg.cholesky(covariance)
+        self._mixture: Mixture | None = None
+        self._history: list[Array] = []
+        self._next_fit = 50
+        self._jumps = np.full(2, 0.1)  # the mean `jump` of a random walk, and of a fresh draw
+
+    def jump(self, step: Array) -> float:
+        """A step's squared length for each dimension, in standard deviations. 2 is independence."""
+        return float(np.mean(np.linalg.solve(self._root, step) ** 2))
+
+    @property
+    def _fresh_share(self) -> float:
+        share = self._jumps[1] / (self._jumps.sum() + 1e-300)
+        return float(np.clip(share, 0.1, 0.7)) if self._mixture else 0.0
+
+    @property
+    def mean_jump(self) -> float:
+        """That of one step, lately."""
+        return float(self._jumps @ [1 - self._fresh_share, self._fresh_share])
+
+    def remember(self, x: Array) -> None:
+        """Add a point of the chain to the history, and fit the proposals again now and then."""
+        self._history.append(x)
+        if len(self._history) < self._next_fit:
+            return
+        self._next_fit = int(_REFIT_GROWTH * len(self._history))
+        recent = np.array(self._history[len(self._history) // 4 :])
+        distinct, size = int(np.diff(recent, axis=0).any(axis=1).sum()), len(x)
+        if distinct > 5 * size:
+            trust = distinct / (distinct + 3 * size)
+            earlier = self._root @ self._root.T * (1.0 if self._mixture else self.scale**2)
+            covariance = trust * np.atleast_2d(np.cov(recent.T)) + (1 - trust) * earlier
+            self.scale = self.scale if self._mixture else 1.0
+            self._root = np.linalg.cholesky(covariance)
+            self._mixture = fit_mixture(recent, distinct, covariance)
+
+    def _propose(
+        self, x: Array, random: np.random.Generator, count: int
+    ) -> tuple[Array, Array, Array]:
+        """Proposals from x, whether each is a fresh draw, and their Hastings terms."""
+        z = self.scale * 2.38 / np.sqrt(len(x)) * random.normal(size=(count, len(x), 1))
+        fresh = random.random(count) < self._fresh_share
+        if (mixture := self._mixture) is None:
+            return x + (self._root @ z)[..., 0], fresh, np.zeros(count)
+        # A walk takes the shape of a component, chosen by its share of the density here.
+        parts = mixture.by_component(x[None])[:, 0]
+        here = np.logaddexp.reduce(parts)
+        which = np.searchsorted(np.cumsum(np.exp(parts - here))[:-1], random.random(count))
+        points = x + (mixture.roots[which] @ z)[..., 0]
+        if fresh.any():
+            points[fresh] = mixture.draw(random, fresh.sum())
+        later = mixture.by_component(points)
+        hastings = here - np.logaddexp.reduce(later, axis=0)
+        return points, fresh, hastings + ~fresh * (later[which, np.arange(count)] - parts[which])
+
+    def _learn(self, step: Array, chance: float, fresh: bool) -> None:
+        self._jumps[int(fresh)] += (
+            (chance * min(self.jump(step), 10) - self._jumps[int(fresh)]) / _MEMORY * 2
+        )
+        if not fresh:
+            wanted = _ACCEPTANCE * self.ceiling
+            pace = max(0.02, (10 + len(self._history)) ** -0.5)
+            self.scale *= np.exp(pace * np.clip((chance - wanted) / self.ceiling, -1, 1))
+
+    def advance(
+        self,
+        x: Array,
+        height: float,
+        density: Callable[[Array], Array],
+        steps: int,
+        random: np.random.Generator,
+        batch: int = 1,
+    ) -> tuple[Array, float]:
+        """Take some steps from x, where the log density is `height`.
+
+        `density` is given `batch` proposals at once. They stand for a run of rejections, so those
+        after the first that is accepted are thrown away.
+        """
+        while steps > 0:
+            points, fresh, hastings = self._propose(x, random, min(batch, steps))
+            heights = density(points)
+            with np.errstate(invalid="ignore"):
+                chances = np.nan_to_num(np.exp(np.minimum(heights - height + hastings, 0)))
+            for k, chance in enumerate(chances):
+                steps -= 1
+                if self.learning:
+                    self._learn(points[k] - x, chance, fresh[k])
+                if accepted := random.random() < chance:
+                    x, height = points[k], float(heights[k])
+                if self.learning:
+                    self.remember(x)
+                if accepted:
+                    break
+        return x, height

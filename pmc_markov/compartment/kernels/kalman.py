@@ -1,0 +1,117 @@
+"""The guide: an extended Kalman filter, for a different set of parameters in each lane.
+
+Generated code gives a stage's new means, and their slopes by the old states and by each
+standardised noise. With J and L those slopes, the covariance goes from P to J P J' + L L'. For
+counts this is the linear noise approximation (Fearnhead, Giagos and Sherlock, 2014).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmc_markov.compartment.kernels.records import Timeline
+from pmc_markov.compute import lanes
+from pmc_markov.compute.calling import call
+from pmc_markov.compute.jit import inner, kernel
+from pmc_markov.compute.lanes import WIDTH
+from pmc_markov.core.types import Array, Lanes
+
+START, STEP, MEASURE = range(3)
+_FARTHEST = 4.0  # standard deviations: a wilder row moves the states no further than this would
+_LEAST_COUNT = 1e-3  # an outbreak that is pulled below zero could never come back
+
+
+class Stages(NamedTuple):
+    """Each stage is `function(moment, theta, means, out)`; out is (results, 1 + n + noises)."""
+
+    addresses: Array  # of START, STEP and MEASURE
+    noises: Array  # in each
+    reset: Array  # (n,): True for the states that are zeroed after a row
+    counts: bool  # whether states cannot be negative
+
+
+@inner
+def _propagate(out: Lanes, means: Lanes, covariance: Lanes, half: Lanes) -> None:
+    """Take a stage's results. `half` is room for J P."""
+    n = len(means)
+    for i in range(n):
+        means[i] = out[i, 0]
+        for j in range(n):
+            entry = lanes.fill(0.0)
+            for k in range(n):
+                entry += out[i, 1 + k] * covariance[k, j]
+            half[i, j] = entry
+    for i in range(n):
+        for j in range(i + 1):
+            entry = lanes.fill(0.0)
+            for k in range(n):
+                entry += half[i, k] * out[j, 1 + k]
+            for k in range(1 + n, out.shape[1]):
+                entry += out[i, k] * out[j, k]
+            covariance[i, j], covariance[j, i] = entry, entry
+
+
+@inner
+def _condition(y: float, report: Lanes, means: Lanes, covariance: Lanes, gain: Lanes) -> Lanes:
+    """Take one observation, whose row of results is `report`, and return its variance."""
+    n, variance = len(means), lanes.fill(1e-300)
+    for i in range(n):
+        gain[i] = 0.0
+        for k in range(n):
+            gain[i] += covariance[i, k] * report[1 + k]
+        variance += report[1 + i] * gain[i]
+    for k in range(1 + n, len(report)):
+        variance += report[k] * report[k]
+    reach = _FARTHEST * lanes.sqrt(variance)
+    pull = lanes.minimum(lanes.maximum(y - report[0], -reach), reach) / variance
+    for i in range(n):
+        means[i] += gain[i] * pull
+        for j in range(n):
+            covariance[i, j] -= gain[i] * gain[j] / variance
+    return variance
+
+
+@inner
+def _clear(values: Lanes) -> None:
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            values[i, j] = 0.0
+
+
+@kernel
+def predict(stages: Stages, timeline: Timeline, theta: Array) -> Array:
+    """The mean and variance of each observation given all before it: (2, rows, columns, WIDTH).
+
+    `theta` is (parameters, WIDTH). Both are zero where an observation is missing.
+    """
+    n, (rows, columns) = len(stages.reset), timeline.observed.shape
+    result = np.zeros((2, rows, columns, WIDTH))
+    predicted, work = lanes.as_lanes(result), lanes.empty((2 * n + 2, n))
+    start = lanes.empty((n, 1 + n + stages.noises[START]))
+    step = lanes.empty((n, 1 + n + stages.noises[STEP]))
+    reports = lanes.empty((columns, 1 + n + stages.noises[MEASURE]))
+    for values in (work, start, step, reports):
+        _clear(values)
+    means, gain, covariance, half = work[0], work[1], work[2 : 2 + n], work[2 + n :]
+    floats, addresses = lanes.as_floats(means), stages.addresses
+    call(addresses[START], (timeline.moments[rows], theta, floats, lanes.as_floats(start)))
+    _propagate(start, means, covariance, half)
+    for row in range(rows):
+        for m in range(timeline.first_step[row], timeline.first_step[row + 1]):
+            call(addresses[STEP], (timeline.steps[m], theta, floats, lanes.as_floats(step)))
+            _propagate(step, means, covariance, half)
+        for c in range(columns):
+            y = timeline.observed[row, c]
+            if y == y:
+                given = timeline.moments[row], theta, floats, lanes.as_floats(reports)
+                call(addresses[MEASURE], given)
+                predicted[0, row, c] = reports[c, 0]
+                predicted[1, row, c] = _condition(y, reports[c], means, covariance, gain)
+        for i in range(n):
+            if stages.reset[i]:
+                means[i] = 0.0
+                for j in range(n):
+                    covariance[i, j], covariance[j, i] = 0.0, 0.0
+            elif stages.counts:
+                means[i] = lanes.where(means[i] < _LEAST_COUNT, _LEAST_COUNT, means[i])
+    return result

@@ -1,0 +1,90 @@
+"""From a `Program` to the source of the guide's stages; see `kernels.kalman`.
+
+Each draw becomes its mean, plus its standard deviation times a noise that is zero. The tape then
+gives the slopes by the states and by the noises.
+"""
+
+import ast
+from typing import NamedTuple
+
+from pmc_markov.compartment.program import templates
+from pmc_markov.compartment.program.laws import KERNELS, RULES, Law
+from pmc_markov.compartment.program.names import Names
+from pmc_markov.compartment.program.statements import Assign, Block, Draw, Noise, Program, fill
+from pmc_markov.expressions.tape import Tape, Value, indented, number
+from pmc_markov.expressions.trees import tree_of
+
+_GAMMA = Law(("a",), mean="a", variance="a")
+_UNIFORM = Law((), mean="0.5", variance="1 / 12")
+# A report of a count that is expected to be 0 would otherwise be certain, and one case impossible.
+_LEAST_VARIANCE = 0.1
+
+
+class Linearised(NamedTuple):
+    """A module with the functions start, step and measure, and the noises in each."""
+
+    text: str
+    noises: list[int]
+
+
+class _Stage:
+    """Keys of tangents are columns: the states, and then the noises."""
+
+    def __init__(self, program: Program, names: Names, with_states: bool) -> None:
+        self.tape = tape = Tape(1, RULES)
+        self.columns = self.states = len(program.states)
+        self.scope = scope = {name: number(value) for name, value in names.constants.items()}
+        scope |= {name: Value(tape.let(f"moment[{k}]", 0)) for name, k in names.moment.items()}
+        scope |= {n: Value(tape.let(f"theta[{k}]", 0)) for k, n in enumerate(names.parameters)}
+        for k, name in enumerate(program.states):
+            scope[name] = (
+                Value(tape.let(f"state[{k}]", 0), 0, {k: "1.0"}) if with_states else number(0)
+            )
+
+    def normal(self, law: Law, arguments: list[ast.expr], least: float = 0.0) -> Value:
+        """A draw with a law's mean and variance."""
+        mean = self.tape.evaluate(fill(law.mean, law, arguments), self.scope)
+        if not law.variance:
+            return mean
+        sd = fill(f"sqrt(max({law.variance}, {least}))", law, arguments)
+        noise = {self.columns: self.tape.evaluate(sd, self.scope).code}
+        self.columns += 1
+        return mean._replace(tangent={**mean.tangent, **noise})
+
+    def run(self, block: Block) -> None:
+        """Evaluate a block. Its checks are left to the particle filter."""
+        for statement in block:
+            if isinstance(statement, Assign):
+                self.scope[statement.target] = self.tape.evaluate(statement.value, self.scope)
+            elif isinstance(statement, Draw):
+                law = KERNELS[statement.kernel]
+                self.scope[statement.target] = self.normal(law, statement.arguments)
+            elif isinstance(statement, Noise):
+                shape = [tree_of(statement.shape)] if statement.shape else []
+                self.scope[statement.target] = self.normal(_GAMMA if shape else _UNIFORM, shape)
+
+    def close(self, name: str, results: list[Value]) -> tuple[str, int]:
+        """The function's source, and its number of noises."""
+        for i, result in enumerate(results):
+            self.tape.lines[0].append(f"out[{i}, 0] = {result.code}")
+            self.tape.lines[0] += [f"out[{i}, 1 + {k}] = {x}" for k, x in result.tangent.items()]
+        text = templates.STAGE.format(indented(self.tape.pruned()[0], 1), name=name)
+        return text, self.columns - self.states
+
+
+def write(program: Program, names: Names) -> Linearised | None:
+    """The guide's module, or None if a report has no mean and variance."""
+    if not all(report.law.variance for report in program.observe):
+        return None
+    parts = []
+    for name, block in (("start", program.initial), ("step", program.step)):
+        stage = _Stage(program, names, with_states=name == "step")
+        stage.run(block)
+        parts.append(stage.close(name, [stage.scope[state] for state in program.states]))
+    stage, reports = _Stage(program, names, with_states=True), []
+    for report in program.observe:
+        stage.run(report.before)
+        least = _LEAST_VARIANCE * report.law.counts
+        reports.append(stage.normal(report.law, report.arguments, least))
+    texts, noises = zip(*parts, stage.close("measure", reports), strict=True)
+    return Linearised("".join(texts), list(noises))

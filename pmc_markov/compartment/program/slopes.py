@@ -1,0 +1,48 @@
+"""Carrying derivatives by the parameters from one step to the next.
+
+Within a step, derivatives are by its few inputs: the states, and the *slow* values that all
+particles share, such as a seasonal rate. Only at the end are those multiplied out to the
+parameters. So a step's cost hardly grows with their number.
+"""
+
+from collections.abc import Hashable, Mapping
+
+from pmc_markov.compartment.program.laws import RULES
+from pmc_markov.expressions.tape import Tangent, Tape, Value
+
+ONCE, MOMENT, PARTICLE = range(3)  # the levels of lines
+
+
+class StepTape(Tape):
+    """Keys of tangents are a parameter's position, a slow value's code, or a state's (slot,)."""
+
+    def __init__(self) -> None:
+        super().__init__(3, RULES)
+        self._slow: dict[Hashable, Tangent] = {}
+
+    def tangent(self, value: Value, level: int) -> Tangent:
+        if level == PARTICLE > value.level and value.tangent:
+            self._slow[value.code] = value.tangent
+            return {value.code: "1.0"}
+        return value.tangent
+
+    def multiply_out(self, targets: Mapping[tuple[str, int], Tangent], count: int) -> None:
+        """Write each tangent by all `count` parameters, to an array from a slot on.
+
+        A tangent's key (slot,) stands for the derivatives that the state array holds from there.
+        """
+        loads: dict[int, str] = {}
+        stores, rest = [], []
+        for (array, first), tangent in targets.items():
+            carried = {key[0]: slope for key, slope in tangent.items() if isinstance(key, tuple)}
+            if (array, carried) != ("state", {first: "1.0"}):
+                loads |= {slot: f"    d{slot} = state[np.uint64({slot} + k)]" for slot in carried}
+                terms = [f"{slope} * d{slot}" for slot, slope in carried.items()]
+                stores.append(f"    {array}[np.uint64({first} + k)] = {' + '.join(terms) or '0.0'}")
+            sums: dict[Hashable, list[str]] = {}
+            for key, slope in tangent.items():
+                for k, change in self._slow.get(key, {}).items():
+                    sums.setdefault(k, []).append(f"{slope} * {change}")
+            rest += [f"{array}[{first} + {k}] += {' + '.join(terms)}" for k, terms in sums.items()]
+        loop = [f"for k in range({count}):", *loads.values(), *stores] if stores and count else []
+        self.lines[PARTICLE] += loop + rest
