@@ -32,9 +32,9 @@ def uncompiled():
 def dataset():
     """Fetch a data set by name. If it cannot be had the test skips, or fails in CI."""
 
-    def fetch(name):
+    def fetch(name, *args):
         try:
-            return getattr(pmm.datasets, name)()
+            return getattr(pmm.datasets, name)(*args)
         except pmm.DataError as error:
             if os.environ.get("CI"):
                 raise

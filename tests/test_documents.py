@@ -27,6 +27,7 @@ NEEDS = {
     "smooth_rates": "cav_illness_death",
     "hepatitis_a": "hepatitis_a",
     "measles": "hagelloch",
+    "london": "measles",
 }
 
 

@@ -31,7 +31,7 @@ print(run)
 print(run.ess.round())
 
 # %% [markdown]
-# `fit()` needs only a rough start. `sample()` would give the exact posterior, in a few minutes.
+# `fit()` needs only a rough start. `sample()` would give the exact posterior.
 
 # %%
 fit = model(data).fit(start={"beta": 1, "gamma": 1}, seed=1, particles=2000)

@@ -1,15 +1,12 @@
 """Particle filters: exact values, hard fits, and speed against pypomp and a random walk."""
 
-import subprocess
-import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import pmc_markov as pmm
-from tests.benchmarks.harness import benchmark, python, quiet, report, seconds, threads
+from tests.benchmarks.harness import benchmark, pypomp, quiet, report, seconds, threads
 from tests.checks import find_map
 from tests.compartment.cases import EXACT, SCHOOL, SIR, SMALL, school, small, z_scores
 
@@ -125,22 +122,6 @@ def ten_years():
     )
 
 
-def pypomp_seconds():
-    home = Path(".venv-pypomp")
-    try:
-        if not (home / "ready").exists():
-            subprocess.run([sys.executable, "-m", "venv", home], check=True)
-            subprocess.run([home / "bin/pip", "install", "--quiet", "pypomp"], check=True)
-            (home / "ready").touch()
-    except subprocess.CalledProcessError:
-        print("  skipped: pypomp could not be installed")
-        return None
-    script = Path(__file__).parent / "peers" / "pypomp_school.py"
-    output = python(script.read_text(), str(home / "bin/python")).stdout
-    print(f"  {output.strip()}")
-    return float(output.split()[-1])
-
-
 @benchmark
 def speed():
     """The boarding school with 10,000 particles."""
@@ -162,7 +143,9 @@ def speed():
         seconds(lambda: fine.filter(SCHOOL, 10_000, 1), 3) / both,
         at_most=12,
     )
-    if theirs := pypomp_seconds():
+    if output := pypomp("school"):
+        print(f"  {output}")
+        theirs = float(output.split()[-1])
         report("pypomp's value alone, over our value and gradient", theirs / both, at_least=2)
 
 
@@ -176,7 +159,7 @@ def random_walk(model, priors, post, count):
     path = []
     for seed in range(count):
         trial = x + root @ random.normal(size=len(x))
-        run = model._engine.filter(model._system.timeline, np.exp(trial), post.particles, seed)
+        run = model._engine.filter(np.exp(trial), post.particles, seed)
         value = run.log_likelihood.sum()
         value += -0.5 * (((trial - np.log(list(priors.values()))) / 0.5) ** 2).sum()
         x, here = (trial, value) if np.log(random.random()) < value - here else (x, here)

@@ -1,6 +1,7 @@
 """Timing, and reporting figures against their targets."""
 
 import contextlib
+import functools
 import multiprocessing
 import os
 import shutil
@@ -9,6 +10,7 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from unittest import mock
 
 from threadpoolctl import threadpool_limits
@@ -95,3 +97,19 @@ def r_output(code, package):
 def report_chains(what, posterior):
     report(f"{what}, largest R-hat", posterior.summary()["r_hat"].max(), at_most=1.01)
     report(f"{what}, divergences", int(posterior.idata.sample_stats["diverging"].sum()), at_most=0)
+
+
+@functools.cache
+def pypomp(script):
+    """What one of the scripts in peers/ prints, in an environment of its own; or None."""
+    home = Path(".venv-pypomp")
+    try:
+        if not (home / "ready").exists():
+            subprocess.run([sys.executable, "-m", "venv", home], check=True)
+            subprocess.run([home / "bin/pip", "install", "--quiet", "pypomp"], check=True)
+            (home / "ready").touch()
+    except subprocess.CalledProcessError:
+        print("  skipped: pypomp could not be installed")
+        return None
+    code = (Path(__file__).parent / "peers" / f"pypomp_{script}.py").read_text()
+    return python(code, str(home / "bin/python")).stdout.strip()

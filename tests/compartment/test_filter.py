@@ -147,12 +147,17 @@ def test_draws_have_their_distributions():
         "LogNormal(1, 2)": stats.lognorm(2, scale=np.e),
         "Exponential(4)": stats.expon(scale=0.25),
         "Uniform(1, 3)": stats.uniform(1, 2),
+        "Poisson(10**6)": stats.poisson(10**6),
+        "Binomial(70, 0.4)": stats.binom(70, 0.4),
+        "Gamma(500, 1)": stats.gamma(500),
+        "StudentT(3, 1, 2)": stats.t(3, 1, 2),
+        "BetaBinomial(40, 0.7, 5)": stats.betabinom(40, 0.7, 5),
     }
     initial = {f"x{k}": text for k, text in enumerate(laws)}
     model = pmm.StateSpaceModel(
         initial, {"x0": "x0"}, {"y": "Normal(0, 1)"}, data={"t": [0], "y": [0]}, time="t"
     )
-    draws = model._engine.simulate(model._system.timeline, np.zeros(0), 1, 400_000)[0][:, 0]
+    draws = model._engine.simulate(np.zeros(0), 1, 400_000)[0][:, 0]
     for values, law in zip(draws.T, laws.values()):
         edges = np.unique(law.ppf(np.r_[1e-4, np.linspace(0.02, 0.98, 25), 1 - 1e-4]))
         seen = np.bincount(np.searchsorted(edges, values), minlength=len(edges) + 1)

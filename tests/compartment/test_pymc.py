@@ -5,6 +5,8 @@ import pymc as pm
 import pytest
 
 import pmc_markov as pmm
+from pmc_markov.compartment.fitting import guide, steering
+from tests.compartment import field
 from tests.compartment.cases import POSTERIOR, priors, small
 
 
@@ -54,3 +56,43 @@ def test_plain_nuts_is_never_silent(uncompiled):
             step = pm.NUTS([model["beta"], model["gamma"]])
         with pytest.raises(pmm.ModelError, match="wrong posterior"):
             pm.sample(step=step)
+
+
+def test_a_guided_chain_is_exact_however_poor_its_guide(monkeypatch):
+    monkeypatch.setattr(guide, "_CHEAP", 0)
+    monkeypatch.setattr(guide, "_AGREED", np.inf)
+    monkeypatch.setattr(steering, "_DEAR", 0)
+    model = small(constants={"N": 40, "rho": 0.73})
+    options = {"seed": 1, "chains": 2, "particles": 100, "progressbar": False}
+    post = model.sample(1500, priors=priors(), **options)
+    assert post.idata.posterior.attrs["tuning_steps"] < 100  # as only a guided chain has
+    assert_exact(post.idata.posterior)
+
+
+def test_a_gradient_that_is_noise_is_dropped_and_the_chain_still_moves():
+    """A clipped noise cannot be held, so the gradient follows a chaotic path."""
+    ricker = field.ricker({"n": "r * n * exp(-n + min(Normal(0, sigma), 9))"})
+    with pm.Model():
+        params = {"r": pm.LogNormal("r", 3.5, 1), "sigma": 0.3, "phi": 10}
+        pmm.ParticleLikelihood("y", ricker, params, particles=300)
+        options = {"chains": 1, "progressbar": False, "compute_convergence_checks": False}
+        with np.errstate(all="ignore"):
+            idata = pm.sample(300, tune=150, random_seed=1, initvals={"r": 45}, **options)
+    assert not idata.sample_stats["gradient_used"].any()
+    draws = idata.posterior["r"].values[0]
+    assert 2 < draws.std() < 7 and np.corrcoef(draws[1:], draws[:-1])[0, 1] < 0.7
+
+
+def test_a_sticky_chain_is_blamed_on_the_filter(uncompiled):
+    with pytest.warns(pmm.ConvergenceWarning, match="particles") as caught:
+        field.ricker().sample(
+            30,
+            tune=30,
+            seed=1,
+            chains=2,
+            cores=1,
+            particles=16,
+            start=field.RICKER,
+            progressbar=False,
+        )
+    assert "draw more" not in str(caught[-1].message)

@@ -1,0 +1,129 @@
+"""The field's standard models: measles in three towns, cholera in Dhaka, and the Ricker map."""
+
+import functools
+import json
+import time
+
+import numpy as np
+from scipy import special
+
+import pmc_markov as pmm
+from tests.benchmarks.harness import benchmark, pypomp, quiet, report, seconds
+from tests.compartment import field
+
+PUBLISHED_DHAKA = -3748.6
+WANTED = {"London": -3805, "Halesworth": -321, "Dhaka": -3752}
+
+
+def peer():
+    return json.loads(pypomp("field") or "null")
+
+
+def cases():
+    """Each model and its published parameters. Dhaka's data come with pypomp."""
+    found = {
+        town: (field.measles(*pmm.datasets.measles(town)), params)
+        for town, params in field.TOWNS.items()
+    }
+    if theirs := peer():
+        covariates = {k.replace("seas", "seas_"): v for k, v in theirs["covariates"].items()}
+        found["Dhaka"] = field.dhaka(theirs["data"], covariates), field.DHAKA
+    return found
+
+
+def judged(model, params, runs=4):
+    values = [model.log_likelihood(params, 10_000, 1000 + seed) for seed in range(runs)]
+    return special.logsumexp(values) - np.log(runs)
+
+
+@benchmark
+def published():
+    """The log of the mean likelihood at the published values."""
+    for name, (model, params) in cases().items():
+        right = field.INDEPENDENT.get(name, PUBLISHED_DHAKA)
+        value = judged(model, params, 8)
+        report(f"{name}, {value:.1f}, off by", abs(value - right), at_most=1 + (name != "Dhaka"))
+
+
+@benchmark
+def speed():
+    """pypomp's own models against ours, with 1,000 particles."""
+    if not (theirs := peer()):
+        return
+    models = cases()
+    for what, name, method, least in (
+        ("London", "London", "log_likelihood", 3),
+        ("Dhaka", "Dhaka", "log_likelihood", 3),
+        ("Dhaka's gradient", "Dhaka", "filter", 2),
+    ):
+        model, params = models[name]
+        with quiet():
+            ours = seconds(functools.partial(getattr(model, method), params, 1000, 1))
+        title = (
+            f"{what}: pypomp {theirs['version']} takes {theirs[what]:.3f} s, over our {ours:.3f}"
+        )
+        report(title, theirs[what] / ours, at_least=least)
+
+
+def rough(name, params, random):
+    start = {}
+    for key, value in params.items():
+        if name == "Dhaka" or key == "alpha":
+            start[key] = value * (1 + random.uniform(-1, 1) * (0.1 if name == "Dhaka" else 0.05))
+        else:
+            start[key] = value * 2 ** random.uniform(-1, 1)
+    return start | {key: min(start[key], 0.95) for key in field.SHARES if key in start}
+
+
+@benchmark
+def fits():
+    """fit() from five rough starts, judged by fresh filters of 10,000 particles."""
+    for name, (model, params) in cases().items():
+        values, times = [], []
+        for seed in range(5):
+            began, worked = time.perf_counter(), time.process_time()
+            with quiet():
+                fit = model.fit(rough(name, params, np.random.default_rng(seed)), seed=seed)
+            times.append(time.perf_counter() - began)
+            took = f"{times[-1]:.0f} s ({time.process_time() - worked:.0f} s of CPU)"
+            values.append(judged(model, fit.params, 3))
+            print(f"  {name}: {values[-1]:.1f} in {took}, converged {fit.converged}", flush=True)
+        report(
+            f"{name}, starts that reach {WANTED[name]}", sum(np.array(values) >= WANTED[name]), 4
+        )
+        if theirs := peer():
+            report(
+                f"{name}, longest in pypomp's filters", max(times) / theirs["London"], at_most=200
+            )
+
+
+@benchmark
+def posteriors():
+    """Default sample() against independent posteriors."""
+    for name, (model, priors, right) in field.posterior_cases().items():
+        began = time.perf_counter()
+        post = model.sample(priors=priors, seed=1, progressbar=False)
+        draws = {key: post.idata.posterior[key].values for key in right}
+        report(f"{name}, seconds", time.perf_counter() - began)
+        shift = max(abs(draws[key].mean() - mean) / sd for key, (mean, sd) in right.items())
+        report(f"{name}, largest error of a mean, in sds", shift, at_most=0.2)
+        ratio = max(abs(draws[key].std() / sd - 1) for key, (_, sd) in right.items())
+        report(f"{name}, largest relative error of an sd", ratio, at_most=0.25)
+        report(f"{name}, largest R-hat", post.summary()["r_hat"].max(), at_most=1.02)
+
+
+@benchmark
+def london_posterior():
+    """All 13 parameters, with priors that allow about a factor of 3 about the published values."""
+    import pymc as pm
+
+    model, params = cases()["London"]
+    priors = {key: pm.LogNormal.dist(np.log(value), 0.5) for key, value in params.items()}
+    priors |= {key: pm.Beta.dist(2, 2) for key in ("rho", "cohort", "amplitude")}
+    began = time.perf_counter()
+    with quiet():
+        post = model.sample(300, priors=priors, start=params, seed=1, chains=2, progressbar=False)
+    print(post)
+    report("acceptance", float(post.idata.sample_stats["seed_acceptance"].mean()))
+    report("minutes", (time.perf_counter() - began) / 60, at_most=30)
+    report("least effective sample size", post.summary()["ess"].min(), at_least=100)
