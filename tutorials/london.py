@@ -44,7 +44,8 @@ model = pmm.CompartmentModel(
 # %% [markdown]
 # Three years cannot tell thirteen parameters apart, so we hold most at their published values.
 # Counts are large, so a Gaussian approximation guides the search. Every figure that is reported
-# still comes from the particle filter.
+# still comes from the particle filter. Each interval is checked against it, and a warning names any
+# that had to be widened, as that of `R0` may be on so short a series.
 
 # %%
 published = {"sigma": 28.9, "gamma": 30.4, "alpha": 0.976, "iota": 2.9, "cohort": 0.557}

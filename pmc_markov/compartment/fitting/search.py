@@ -20,6 +20,7 @@ from pmc_markov.core.types import Array
 ROUGH, BLIND = 0.3, 1.5  # in units: how far off a user's start may be, and the default one
 _GUIDED_STARTS = 4
 _MISLED = 3.0  # a guide is dropped if its maximum proves this many times `_slack` too low
+_HEATS = (4, 6)  # filters for each round's result, and then for each of the better half
 _QUIET, _FEWEST = 0.2, 1000  # the noise wanted of the climb's filters, and their least particles
 
 
@@ -85,7 +86,9 @@ class Search:
         effort = Effort.full(objective, self.particles, bool(guide))
         if rough:
             effort = Effort.light(objective, self.particles)._replace(rounds=min(effort.rounds, 8))
+        centres = [centre]
         for round_, peak in enumerate(climb(objective, guide, self.peak, effort)):
+            centres.append(peak.centre)
             self.peak, self.theta = peak, objective.space.theta(peak.centre)
             if guide and peak.gain > _MISLED * self._slack:
                 self.guide = None  # it agreed with the filter at its own maximum only by chance
@@ -93,6 +96,25 @@ class Search:
                 self._climb(particles, rough)
                 return
             objective.progress.stage(f"climbing, round {round_ + 2}")
+        if guide and not rough:
+            self._keep_best(np.array([*centres, np.mean(centres[1:], axis=0)]))
+
+    def _keep_best(self, centres: Array) -> None:
+        """Guided rounds stop at a budget, so noise may have made the last step a bad one."""
+        assert self.peak is not None
+        objective = self.objective
+        objective.progress.stage("comparing the rounds")
+        totals = np.zeros(len(centres))
+        for repeats in _HEATS:
+            rows = objective.rows(np.repeat(centres, repeats, axis=0), self.particles)
+            totals += rows.sum(axis=1).reshape(-1, repeats).sum(axis=1)
+            totals += repeats * objective.log_prior(centres)
+            better = np.argsort(-totals)[: len(centres) // 2 + 1]
+            centres, totals = centres[better], totals[better]
+        self.peak, self.theta = (
+            self.peak._replace(centre=centres[0]),
+            objective.space.theta(centres[0]),
+        )
 
     def run(self, particles: int | None, rough: bool = False) -> None:
         """Search from `theta` until done or out of time. `rough` is enough to start chains from."""

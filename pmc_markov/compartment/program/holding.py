@@ -45,6 +45,7 @@ _INVERSES = {  # by operator, and the position of x
     (ast.Mult, 0): _Inverse("y / c", "-log(abs(c))"),
     (ast.Mult, 1): _Inverse("y / c", "-log(abs(c))"),
     (ast.Div, 0): _Inverse("y * c", "log(abs(c))"),
+    (ast.Div, 1): _Inverse("c / y", "log(abs(c / (y * y)))"),
 }
 _EXP = _Inverse("log(y)", "-log(y)", shifts=True)
 
