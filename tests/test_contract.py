@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from matplotlib.axes import Axes
 
@@ -90,7 +91,10 @@ def test_a_seed_fixes_the_chains_under_either_name(family, uncompiled):
 def signature(name, member):
     """Its parameters, their kinds and their defaults; or "" if users do not call it."""
     if inspect.isclass(member) and not issubclass(member, Exception | pmm.Fit | pmm.FilterRun):
-        member = member.__init__
+        if issubclass(member, pm.Distribution):  # a call makes a variable, not an instance
+            member = member.__new__.__get__(member)
+        else:
+            member = member.__init__
     if not (inspect.isfunction(member) or inspect.ismethod(member)) or "ParticleNUTS." in name:
         return ""
     parameters = inspect.signature(member).parameters.values()

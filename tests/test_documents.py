@@ -60,8 +60,8 @@ def test_tutorials(script, dataset, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "`find_MAP` will", FutureWarning)
-        if script.stem == "opioids":
-            warnings.simplefilter("ignore", pmm.IdentifiabilityWarning)  # it shows one on purpose
+        if script.stem in ("opioids", "london"):
+            warnings.simplefilter("ignore", pmm.IdentifiabilityWarning)  # each explains its own
         runpy.run_path(str(script))
     assert plt.get_fignums()
 

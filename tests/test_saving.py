@@ -94,3 +94,11 @@ def test_a_simulator_must_be_handed_back():
     assert len(pmm.load(path, model=FAMILIES["simulator"][0]()).plausible(5)) == 5
     with pytest.raises(pmm.ModelError, match="not the SimulatorModel"):
         pmm.load(path, model=FAMILIES["cycle"][0]())
+
+
+def test_saving_over_a_private_file_keeps_it_private(tmp_path):
+    fit, path = pmm.CycleModel([[80, 20], [15, 85]], 3).fit(), tmp_path / "fit"
+    fit.save(path)
+    path.chmod(0o600)
+    fit.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600

@@ -19,6 +19,9 @@ from pmc_markov.core.types import (
     Label,
 )
 from pmc_markov.inference.estimate import Estimate, Score, from_draws
+from pmc_markov.inference.fixed import Held
+
+_MOST_NAMED = 100  # groups with variables of their own; a graph of more would take hours to compile
 
 
 def _failure(model: Any, group: int) -> Outcome:
@@ -114,6 +117,20 @@ class GroupedCohortFit(CohortFit):
         joined = xr.concat(parts, "group").assign_coords(group=self.model.groups)
         return joined.transpose("chain", "draw", "group", "parameter")
 
+    def _variables(self, draws: Array) -> dict[str, Array]:
+        held = Held.of(self._calibration.coefficients, self._fixed)
+        rest, own = held.rest, draws[..., held.free]
+        rows = rest.standardise(own.reshape(-1, own.shape[-1])).reshape(own.shape)
+        found = {"standardised": rows} | self._noise_variables(draws)
+        if self.model.pooling == "partial":
+            found["spread"] = rows.std(axis=2)
+            return found | {f"mean {k}": x for k, x in rest.variables(own.mean(axis=2), {}).items()}
+        if len(self._fits) <= _MOST_NAMED:
+            for g, fit in enumerate(self._fits):
+                named = rest.variables(own[:, :, g], fit.smoothing)
+                found |= {f"group {g}, {name}": x for name, x in named.items()}
+        return found
+
     def _by_name(self, attribute: str) -> Any:
         values = [getattr(fit, attribute) for fit in self._fits]
         if self.model.pooling == "partial":
@@ -145,12 +162,16 @@ class GroupedCohortFit(CohortFit):
             return pd.DataFrame(self._details["population"], index, copy=True)
         draws, axes = self._groups["posterior"], ["chain", "draw"]
         sampled = "spread" in draws  # flat priors hold it fixed
-        spread = draws["spread"].median(axes).values if sampled else np.full(len(index), np.nan)
-        to_user = self._calibration.coefficients.to_user
+        if "population" not in draws:
+            raise ModelError("These draws are of your own model, which says how groups are pooled.")
+        held = Held.of(self._calibration.coefficients, self._fixed)
+        spread = (
+            draws["spread"].median(axes).values if sampled else np.full(held.free.sum(), np.nan)
+        )
         columns = {
             "estimate": draws["population"].median(axes).values,
             "se": draws["population"].std(axes).values,
-            "sd_between_groups": np.sqrt(to_user**2 @ spread**2),
+            "sd_between_groups": held.spread(np.sqrt(held.rest.to_user**2 @ spread**2)),
         }
         return pd.DataFrame(columns, index)
 

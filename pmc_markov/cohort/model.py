@@ -27,7 +27,7 @@ from pmc_markov.cohort.data.targets import Targets, read_targets
 from pmc_markov.cohort.fitting import diagnostics, pooling as partial_pooling
 from pmc_markov.cohort.fitting.calibration import ByGroup, Calibration
 from pmc_markov.cohort.fitting.problem import Problem
-from pmc_markov.cohort.fitting.search import METHODS, Settings
+from pmc_markov.cohort.fitting.search import METHODS, Outcome, Settings
 from pmc_markov.cohort.grouped import GroupedCohortFit
 from pmc_markov.cohort.kernels.passes import LINKS
 from pmc_markov.cohort.results import CohortFit
@@ -42,13 +42,16 @@ from pmc_markov.core.types import (
     Smoothing,
 )
 from pmc_markov.formula.design import Design, by_arrow, needed_columns
+from pmc_markov.graph.types import Tensor, TensorLike, TensorParams
 from pmc_markov.inference.coefficients import Coefficients
+from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.model import (
     Arguments,
     Learned,
     Model,
     Priors,
     posterior_score,
+    read_fixed,
 )
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import label
@@ -136,6 +139,7 @@ class CohortModel(Model[CohortFit]):
 
     _arguments_class = CohortArguments
     _target_accept = 0.95
+    _observed_name = "targets"
 
     def __init__(
         self,
@@ -247,6 +251,7 @@ class CohortModel(Model[CohortFit]):
         starts: int = 1,
         seed: Seed = 0,
         smoothing: Smoothing = "perf",
+        fixed: Params | None = None,
     ) -> CohortFit:
         """Maximise the likelihood, or minimise the sum of squares.
 
@@ -261,10 +266,16 @@ class CohortModel(Model[CohortFit]):
             How many starts to try. The others are scattered about the first, using `seed`.
         smoothing : "perf", "efs" or dict
             As for `MultiStateModel.fit`.
+        fixed : dict, optional
+            Coefficients to hold at these values, in every group.
         """
         check_choice("method", method, METHODS)
-        calibration, coefficients = self._calibration, self._calibration.coefficients
-        first = calibration.read({} if start is None else start, "start")
+        whole, names = self._calibration, self.parameter_names
+        held = Held.of(whole.coefficients, read_fixed(fixed, names))
+        calibration, coefficients = whole.holding(held), held.rest
+        first = whole.read({} if start is None else start, "start")
+        if not held.free.all():
+            first = calibration.standardise(whole.coefficients.values(first)[:, held.free])
         count = whole_number("starts", starts)
         if (self.pooling == "partial" or coefficients.penalties) and (method, count) != (
             METHODS[0],
@@ -276,36 +287,77 @@ class CohortModel(Model[CohortFit]):
         offsets = np.random.default_rng(seed).normal(size=(count, first.shape[1]))
         offsets[0] = 0
         settings = Settings(coefficients, calibration.dispersed, method, smoothing, offsets)
-        fit: CohortFit
+        details: dict[str, Any] = {"fixed": held.values}
+        outcomes: Sequence[Outcome | None]
         if self.pooling == "partial":
             state = calibration.pool(first.mean(axis=0))
-            pooled, population = partial_pooling.describe(state, calibration.problems, coefficients)
-            fit = GroupedCohortFit._gather(self, pooled, {"population": population})
-        elif self.pooling == "none":
-            fit = GroupedCohortFit._gather(self, calibration.solve(first, settings, executor))
+            outcomes, population = partial_pooling.describe(
+                state, calibration.problems, coefficients
+            )
+            details["population"] = {key: held.spread(x) for key, x in population.items()}
+            details["population"]["estimate"] += np.nan_to_num(held.values)
         else:
-            (outcome,) = calibration.solve(first, settings, executor)
-            if outcome is None:
-                raise ModelError("The targets are impossible at the start. Give another start=.")
-            fit = CohortFit(self, *outcome)
+            outcomes = calibration.solve(first, settings, executor)
+        outcomes = [outcome and outcome.among(names, held) for outcome in outcomes]
+        fit: CohortFit
+        if self.pooling != "complete":
+            fit = GroupedCohortFit._gather(self, outcomes, details)
+        elif outcomes[0] is None:
+            raise ModelError("The targets are impossible at the start. Give another start=.")
+        else:
+            fit = CohortFit(self, *outcomes[0])
         diagnostics.warn_of_maximum(fit)
         return fit
 
-    def _build(self, priors: Priors) -> dict[str, Any]:
+    def observe(
+        self,
+        name: str,
+        params: TensorParams,
+        sigma: TensorLike | None = None,
+        dispersion: TensorLike | None = None,
+    ) -> Tensor:
+        """Add this model's likelihood to your own PyMC model, and return the observed variable.
+
+        Where targets are of both kinds, it holds the values, and `<name>_counts` the counts.
+
+        Parameters
+        ----------
+        name : str
+            For that variable, and for `from_idata`.
+        params : dict or vector
+            A tensor or a number for each of `parameter_names`. Unless pooling is "complete", each
+            may have one entry for each group. Smooths get no penalty here, nor groups any pooling.
+        sigma, dispersion : tensor_like, optional
+            Where the targets need them. By default each is a new variable, with its default prior.
+        """
         from pmc_markov.cohort.fitting import posterior
 
-        return posterior.build(self._calibration, priors)
+        return posterior.observe(self._calibration, name, params, sigma, dispersion)
 
-    def _posterior(self, groups: dict[str, Any]) -> CohortFit:
+    def _observed_names(self, name: str | None) -> list[str]:
+        return [name, f"{name}_counts"] if name else ["targets", "counts"]
+
+    def _build(self, priors: Priors, fixed: Array) -> None:
         from pmc_markov.cohort.fitting import posterior
 
-        groups["log_likelihood"] = posterior.join_kinds(groups["log_likelihood"])
-        parts = posterior.describe(self._calibration, groups)
-        value = sum(part["value"] for part in parts)
-        details = parts[0] if self.pooling == "complete" else {"parts": parts}
-        fit = self._sampled(
-            groups, posterior_score(value, groups, len(self._calibration.targets.row)), **details
-        )
+        posterior.build(self._calibration, priors, fixed)
+
+    def _posterior(self, groups: dict[str, Any], fixed: Array) -> CohortFit:
+        from pmc_markov.cohort.fitting import posterior
+
+        if "log_likelihood" in groups:
+            groups["log_likelihood"] = posterior.join_kinds(groups["log_likelihood"])
+        calibration = self._calibration
+        parts = posterior.describe(calibration, groups, fixed)
+
+        def value(params: Array) -> float:
+            means = calibration.means(calibration.standardise(params.reshape(len(parts), -1)))
+            each = zip(calibration.problems, means, parts, strict=True)
+            return sum(p.observed.log_likelihood(m, Noise(*part["noise"])) for p, m, part in each)
+
+        details = parts[0] if self.pooling == "complete" else {"parts": parts, "fixed": fixed}
+        score = posterior_score(value, groups, len(calibration.targets.row))
+        fit = self._sampled(groups, score, **details)
         diagnostics.warn_of_dispersion(fit)
         return fit
 

@@ -25,6 +25,7 @@ from pmc_markov.core.types import (
     Numbers,
     Panels,
 )
+from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.profile import profile_table
 from pmc_markov.inference.smoothed import RegressionFit
 from pmc_markov.inference.trust_region import Local, maximise
@@ -52,6 +53,21 @@ class CohortFit(RegressionFit):
     def _parts(self) -> list[Self]:
         """The fits of the separate sets of coefficients."""
         return [self]
+
+    def _noise_variables(self, draws: Array) -> dict[str, Array]:
+        noise = np.array([part._details["noise"] for part in self._parts()]).T
+        noise = noise if self.model.pooling == "none" and noise.shape[1] > 1 else noise[:, 0]
+        sigma, dispersion = (np.broadcast_to(x, draws.shape[:2] + x.shape) for x in noise)
+        found = {"sigma": sigma} if self._calibration.targets.observed.plain.any() else {}
+        if self._calibration.dispersed:
+            found["excess_dispersion"] = np.maximum(dispersion - 1, 1e-6)
+        return found
+
+    def _variables(self, draws: Array) -> dict[str, Array]:
+        held = Held.of(self._calibration.coefficients, self._fixed)
+        return held.rest.variables(draws[..., held.free], self.smoothing) | self._noise_variables(
+            draws
+        )
 
     @property
     def _members(self) -> list[int]:
@@ -141,21 +157,23 @@ class CohortFit(RegressionFit):
         if "penalty" not in self._details:
             raise ModelError("A profile needs the result of fit(), without partial pooling.")
         noise, best = Noise(*self._details["noise"]), coefficients.standardise(estimate.values)
+        held = coefficients.to_user[~np.isnan(self._fixed)]
         row = coefficients.to_user[k]
-        free, unit = linalg.null_space(row[None]), np.linalg.norm(row)
+        row = row - row @ np.linalg.pinv(held) @ held  # a step along it leaves those where they are
+        free, unit = linalg.null_space(np.vstack([row, held])), np.linalg.norm(row)
 
         def objective(x: Array) -> Local:
             return self._problem.local(x, noise).penalised(x, self._details["penalty"])
 
         def refit(value: float, x: Array) -> tuple[float, float, Array]:
-            x = x + row * (value - row @ x) / unit**2
+            x = x + row * (value - coefficients.to_user[k] @ x) / unit**2
 
-            def held(z: Array) -> Local:
+            def others(z: Array) -> Local:
                 local = objective(x + free @ z)
                 return Local(local.value, local.gradient @ free, free.T @ local.information @ free)
 
-            if len(x) > 1:
-                x = x + free @ maximise(held, np.zeros(len(x) - 1), 1e-8, radius=0.5).x
+            if free.size:
+                x = x + free @ maximise(others, np.zeros(free.shape[1]), 1e-8, radius=0.5).x
             return self.log_likelihood + objective(x).value - objective(best).value, 0.0, x
 
         critical = estimate.critical_value(level)

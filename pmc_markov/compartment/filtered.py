@@ -31,7 +31,7 @@ from pmc_markov.core.types import (
     Params,
     Seed,
 )
-from pmc_markov.graph.types import PyMCModel
+from pmc_markov.graph.types import PyMCModel, Tensor, TensorParams
 from pmc_markov.inference import scales
 from pmc_markov.inference.estimate import Score
 from pmc_markov.inference.model import (
@@ -55,6 +55,7 @@ class FilteredModel(Model[CompartmentFit]):
     """A base for models whose likelihood a particle filter estimates."""
 
     _fit_class = CompartmentFit
+    _observed_name = "observations"
 
     def _take(
         self, program: Program, constants: dict[str, float], given: FilteredArguments, steps: int
@@ -164,6 +165,11 @@ class FilteredModel(Model[CompartmentFit]):
             )
         return table.reset_index()
 
+    def _held(self, fixed: Params | None) -> Array:
+        return scales.held_within(
+            read_fixed(fixed, self.parameter_names), self._system.bounds, self.parameter_names
+        )
+
     def _search(
         self,
         start: Params | None,
@@ -174,7 +180,7 @@ class FilteredModel(Model[CompartmentFit]):
     ) -> Search:
         """A search that is ready to run. `options` are further fields of its `Objective`."""
         names, bounds = self.parameter_names, self._system.bounds
-        held = read_fixed(fixed, names)
+        held = self._held(fixed)
         if not np.isnan(held).any() or np.isnan(self._system.timeline.observed).all():
             raise ModelError(
                 "There is nothing to fit: the model needs a free parameter and an observation."
@@ -221,14 +227,19 @@ class FilteredModel(Model[CompartmentFit]):
         if not np.isfinite(run.log_likelihood).all():
             estimate = dataclasses.replace(estimate, log_likelihood=-np.inf, converged=False)
         warn_of_maximum(estimate, details, search.timed_out)
-        return self._fit_class(self, estimate, details)
+        return self._fit_class(self, estimate, details | {"fixed": self._held(fixed)})
 
     @property
     def _count(self) -> int:
         return int((~np.isnan(self._system.timeline.observed)).sum())
 
     def to_pymc(
-        self, priors: Priors = None, particles: int = 2000, start: Params | None = None
+        self,
+        priors: Priors = None,
+        particles: int = 2000,
+        start: Params | None = None,
+        *,
+        fixed: Params | None = None,
     ) -> PyMCModel:
         """The same likelihood as a PyMC model, whose variable `params` holds the parameters.
 
@@ -239,18 +250,38 @@ class FilteredModel(Model[CompartmentFit]):
             the initial point near the maximum, which is sought from `start`.
         particles : int
         start : dict, optional
+        fixed : dict, optional
+            Parameters to hold at these values.
         """
-        return self._pymc(priors, particles=particles, start=start)[0]
+        return self._pymc(priors, self._held(fixed), particles=particles, start=start)
+
+    def observe(self, name: str, params: TensorParams, particles: int = 2000) -> Tensor:
+        """Add this model's likelihood to your own PyMC model, as `ParticleLikelihood` does.
+
+        Parameters
+        ----------
+        name : str
+            For the observed variable, which is returned, and for `from_idata`.
+        params : dict or vector
+            A tensor or a number for each of `parameter_names`.
+        particles : int
+        """
+        from pmc_markov.compartment.graph.distributions import observe_rows
+        from pmc_markov.graph.priors import given_params
+
+        values = given_params(name, params, self.parameter_names)
+        return observe_rows(name, self._system, values, particles)
 
     def _build(
         self,
         priors: Priors,
+        fixed: Array,
         particles: int = 2000,
         start: Params | None = None,
         search: Search | None = None,
-    ) -> dict[str, Any]:
+    ) -> None:
         """With flat priors this needs a `search` for the maximum, and runs one if it has none."""
-        from pmc_markov.compartment.graph.distributions import ParticleLikelihood
+        from pmc_markov.compartment.graph.distributions import observe_rows
         from pmc_markov.inference.graph.bounded import bounded_parameters, flat_parameters
 
         names, bounds = self.parameter_names, self._system.bounds
@@ -258,14 +289,14 @@ class FilteredModel(Model[CompartmentFit]):
         if isinstance(priors, str):
             if search is None:
                 with searching("Seeking the maximum, filters") as progress:
-                    search = self._search(start, None, 0, progress)
+                    held = {n: x for n, x in zip(names, fixed, strict=True) if not np.isnan(x)}
+                    search = self._search(start, held, 0, progress)
                     search.run(None, rough=True)
             root = search.root / scales.slope(search.theta, bounds)[:, None]
-            values = flat_parameters(scales.to_free(search.theta, bounds), root, bounds)
+            values = flat_parameters(search.theta, root, bounds, fixed)
         else:
-            values = bounded_parameters(names, bounds, own)
-        ParticleLikelihood("observations", self, dict(zip(names, values, strict=True)), particles)
-        return {}
+            values = bounded_parameters(names, bounds, own, fixed, search.theta if search else None)
+        observe_rows(self._observed_name, self._system, values, particles)
 
     def sample(
         self,
@@ -275,6 +306,7 @@ class FilteredModel(Model[CompartmentFit]):
         seed: Seed = None,
         particles: int | None = None,
         start: Params | None = None,
+        fixed: Params | None = None,
         **kwargs: Any,
     ) -> CompartmentFit:
         """Sample the exact posterior by `ParticleNUTS`.
@@ -289,17 +321,20 @@ class FilteredModel(Model[CompartmentFit]):
             By default enough to bring the log-likelihood's sd near 0.7, or 1.3 where that is dear.
         start : dict, optional
             Where the search for the chains' starting point begins; by default the priors' medians.
+        fixed : dict, optional
+            Parameters to hold at these values.
         **kwargs
             Passed to `pm.sample`.
         """
         from pmc_markov.compartment.fitting import steering
-        from pmc_markov.compartment.graph.sampler import advice, particle_step
-        from pmc_markov.graph.sampling import refuse_other_samplers, run_nuts
-        from pmc_markov.inference.graph.bounded import log_prior, prior_medians, starting_values
+        from pmc_markov.compartment.graph.sampler import particle_step
+        from pmc_markov.graph.sampling import refuse_other_samplers, run_nuts, with_log_likelihood
+        from pmc_markov.graph.versions import double_precision
+        from pmc_markov.inference.graph.bounded import log_prior, prior_medians
 
         refuse_other_samplers(kwargs, "A particle filter's seed needs ParticleNUTS")
         names, bounds, flat = self.parameter_names, self._system.bounds, isinstance(priors, str)
-        own = read_priors(priors, names)
+        own, held = read_priors(priors, names), self._held(fixed)
         count = particles and whole_number("particles", particles)
         if seed is None:
             seed = kwargs.pop("random_seed", None)
@@ -307,26 +342,37 @@ class FilteredModel(Model[CompartmentFit]):
         if start is None and own:
             medians = read_params(prior_medians(own), names, self._middle)
             start = dict(zip(names, np.clip(medians, *bounds.T), strict=True))
-        prior = None if flat else log_prior(names, bounds, own)
+        prior = None if flat else log_prior(names, bounds, own, held)
         with searching("Seeking the posterior, filters") as progress:
-            search = self._search(start, None, random, progress, prior=prior)
+            search = self._search(start, fixed, random, progress, prior=prior)
             search.run(None, rough=True)
             count = count or steering.particles_for_sampling(search)
             hints = steering.hints(search, count)
-        model = self._pymc(priors, particles=count, search=search)[0]
-        centre = dict(zip(names, search.theta, strict=True))
-        first = {} if flat else starting_values(centre, bounds, own)
-        options = {
-            "tune": _GUIDED_TUNE if hints.guide else _TUNE,
-            "step": particle_step(model, hints),
-        }
-        groups = run_nuts(model, first, draws, random, options | kwargs, False)
+        with double_precision():
+            model = self._pymc(priors, held, particles=count, search=search)
+            tune = _GUIDED_TUNE if hints.guide else _TUNE
+            options = {"tune": tune, "step": particle_step(model, hints)} | kwargs
+            groups = with_log_likelihood(model, run_nuts(model, draws, random, options))
+        return self._posterior(groups, held, count, random)
+
+    def _posterior(
+        self, groups: dict[str, Any], fixed: Array, particles: int = 2000, seed: Seed = 0
+    ) -> CompartmentFit:
+        from pmc_markov.compartment.graph.sampler import advice
+
+        random, median = np.random.default_rng(seed), posterior_median(groups)
+        space = Space(
+            median, np.flatnonzero(np.isnan(fixed)), self._system.bounds, np.ones(len(fixed))
+        )
         with searching("Filtering") as progress:
-            objective = dataclasses.replace(search.objective, progress=progress)
-            value, error = height(objective, posterior_median(groups), max(count, 2000))
-        score = Score(value, len(names), self._count)
-        details = {"particles": count, "seed": integer_seed(random), "log_likelihood_se": error}
-        return self._sampled(groups, score, advice(groups["sample_stats"]), **details)
+            objective = Objective(self._engine, space, random, progress)
+            value, error = height(objective, median, max(particles, 2000))
+        score = Score(value, len(space.moving), self._count)
+        details = {"particles": particles, "seed": integer_seed(random), "log_likelihood_se": error}
+        stats = groups.get("sample_stats")
+        return self._sampled(
+            groups, score, None if stats is None else advice(stats), fixed=fixed, **details
+        )
 
     def __repr__(self) -> str:
         rows = len(self._system.timeline.observed)

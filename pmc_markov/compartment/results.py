@@ -22,6 +22,7 @@ from pmc_markov.core.types import (
     Numbers,
     Panels,
 )
+from pmc_markov.inference import scales
 from pmc_markov.inference.estimate import quantiles
 from pmc_markov.inference.fit import Fit, quantity
 
@@ -54,6 +55,11 @@ class CompartmentFit(Fit):
     @property
     def _system(self) -> System:
         return self._engine.system
+
+    def _variables(self, draws: Array) -> dict[str, Array]:
+        return scales.variables(
+            self._estimate.names, self._system.bounds, draws, np.isnan(self._fixed)
+        )
 
     def _interval(self, level: float) -> Array:
         estimate = self._estimate

@@ -2,16 +2,23 @@
 
 import contextlib
 import functools
+import hashlib
 import sys
 from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.registry import cpu_target
 from numba.extending import overload
 
 from pmc_markov.compute import sources
 from pmc_markov.core.progress import note_compiled
+
+if numba.config.DISABLE_JIT:
+    raise RuntimeError(
+        "NUMBA_DISABLE_JIT is set, but pmc_markov's kernels exist only as compiled code. Unset it."
+    )
 
 # Only contraction is allowed: the other fast-math flags would break checks for inf and NaN.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
@@ -28,13 +35,23 @@ def _announce() -> None:
 
 
 class _Cache(FunctionCache):
-    """Numba's cache, keyed by `source_digest`. A damaged or unwritable one costs only time."""
+    """Numba's cache, kept apart by processor and sources. A damaged one costs only time."""
 
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        return (*super()._index_key(sig, codegen), source_digest(self._py_func))
+    @functools.cached_property
+    def _own_files(self) -> Any:
+        """Files for this processor and these sources alone.
+
+        Numba writes an index and its code apart, and numbers the code. So where machines share a
+        folder, one's index could come to point at another's code.
+        """
+        machine = repr(cpu_target.target_context.codegen().magic_tuple())
+        mark = hashlib.sha256(f"{machine}{source_digest(self._py_func)}".encode()).hexdigest()[:12]
+        stamp = self._impl.locator.get_source_stamp()
+        return IndexDataCacheFile(self._cache_path, f"{self._impl.filename_base}-{mark}", stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with contextlib.suppress(Exception):
+            self._cache_file = self._own_files
             found = super().load_overload(sig, target_context)
             # Two processes that start cold at once can number their entries differently.
             if found is not None and tuple(found.signature.args) == tuple(sig):

@@ -17,6 +17,7 @@ from pmc_markov.core.types import Array
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_MOST_THREADS = 4096
 _WORKER, _NEVER = threading.local(), np.zeros(1, bool)
 
 
@@ -30,7 +31,12 @@ def thread_count() -> int:
     """`PMC_MARKOV_THREADS`; else one in a worker, whose siblings use the other cores; else all."""
     if hasattr(_WORKER, "stop"):
         return 1  # a pool thread that waited on the pool could wait for ever
-    if setting := os.environ.get("PMC_MARKOV_THREADS"):
+    if setting := os.environ.get("PMC_MARKOV_THREADS", "").strip():
+        if not setting.isdecimal() or int(setting) > _MOST_THREADS:
+            raise ModelError(
+                f"PMC_MARKOV_THREADS must be a whole number up to {_MOST_THREADS:,}, not "
+                f"{setting!r}."
+            )
         return max(1, int(setting))
     return 1 if multiprocessing.parent_process() else cores()
 

@@ -1,12 +1,13 @@
 """From tables of counts, or a long table of states, to a checked problem."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from pmc_markov.tables.states import as_list, reachable, sorted_labels, split_ar
 from pmc_markov.tables.types import Table
 
 LIMIT = "states in a cycle model"
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Counts:
     allowed: Array  # (n, n), the diagonal included
     lower: Array  # (n,): bounds on the diagonal
     steps_per_cycle: int = 1
+    held: Array | float = np.nan  # (n, n): the entries that are fixed, and NaN for the others
 
     @property
     def gaps(self) -> list[int | Fraction]:
@@ -57,20 +60,67 @@ class Counts:
             return node[k]
 
         observed = np.array([build(int(k)) for k in self.powers])
-        return Plan(np.array(products, dtype=np.int64).reshape(-1, 2), observed, self.lower)
+        pairs = np.array(products, dtype=np.int64).reshape(-1, 2)
+        return Plan(pairs, observed, self.floor, 1.0 * self.movable, self.room)
 
     @cached_property
     def estimated(self) -> Array:
         """True for each entry that is a parameter."""
         return self.allowed & (self.allowed.sum(axis=1, keepdims=True) > 1)
 
+    @cached_property
+    def movable(self) -> Array:
+        """True for each entry that is allowed, and not held."""
+        return self.allowed & np.isnan(self.held)
+
+    @cached_property
+    def floor(self) -> Array:
+        """The least that each entry can be."""
+        return np.where(np.isnan(self.held), np.diag(self.lower), self.held)
+
+    @cached_property
+    def room(self) -> Array:
+        """What each row has left to share out, above its floor."""
+        return 1 - self.floor.sum(axis=1)
+
+    def holding(self, fixed: Array) -> Self:
+        """The same, with the parameters held that are not NaN in `fixed`."""
+        if np.isnan(fixed).all():
+            return self
+        held = np.full(self.allowed.shape, np.nan)
+        held[self.estimated] = fixed
+        for i in np.flatnonzero(~np.isnan(held).all(axis=1)):
+            whole = not np.isnan(held[i, self.allowed[i]]).any()
+            total = np.where(np.isnan(held), np.diag(self.lower), held)[i].sum()
+            fits = abs(total - 1) < _ROUNDING if whole else total < 1
+            if not fits or (held[i] < np.diag(self.lower)[i]).any():
+                raise ModelError(
+                    f"The fixed chances from {self.states[i]!r} must be at least 0, "
+                    f"respect min_stay, "
+                    "and leave room for the others; or sum to one, if all are fixed."
+                )
+            if whole:  # one entry takes what the others leave, as in every row
+                held[i, np.nanargmax(held[i])] = np.nan
+        result = dataclasses.replace(self, held=held)
+        if result.movable.sum() == len(held):
+            raise ModelError("There is nothing to fit: the fixed chances settle all the others.")
+        possible = 1.0 * (result.movable | (held > 0))
+        for table, power in zip(self.tables, self.powers, strict=True):
+            reach = np.linalg.matrix_power(possible, min(power, len(held))) > 0
+            for i, j in np.argwhere((table > 0) & ~reach)[:1]:
+                raise DataError(
+                    f"The fixed zeros rule out the observed moves '{self.states[i]} -> "
+                    f"{self.states[j]}'."
+                )
+        return result
+
     def feasible(self, weights: Array, floor: float = 0.0) -> Array:
-        """Valid matrices from weights (..., n, n), with `floor` added to allowed entries."""
-        shares = (np.maximum(weights, 0) + floor + 1e-300) * self.allowed
+        """Valid matrices from weights (..., n, n), with `floor` added to entries that can move."""
+        shares = (np.maximum(weights, 0) + floor + 1e-300) * self.movable
         shares /= shares.sum(axis=-1, keepdims=True)
-        slack = np.maximum(shares - np.diag(self.lower), floor * self.allowed)
-        slack += 1e-300 * self.allowed
-        return np.diag(self.lower) + slack * ((1 - self.lower) / slack.sum(axis=-1))[..., None]
+        shares *= 1 - np.sum(self.floor * ~self.movable, axis=1, keepdims=True)
+        slack = np.maximum(shares - self.floor, floor * self.movable) + 1e-300 * self.movable
+        return self.floor + slack * (self.room / slack.sum(axis=-1))[..., None]
 
 
 def as_fraction(cycles: Any, argument: str = "cycles") -> Fraction:

@@ -40,7 +40,9 @@ class Plan(NamedTuple):
 
     products: Array  # (products, 2): the nodes to multiply
     observed: Array  # (gaps,): the node of each table of counts
-    lower: Array  # (n,): bounds on the diagonal
+    floor: Array  # (n, n): bounds on the diagonal, and the entries that are held
+    movable: Array  # (n, n): 1 for an entry that is neither held nor forbidden, else 0
+    room: Array  # (n,): what each row has above its floor
 
 
 @inner
@@ -95,16 +97,17 @@ def _em_step(
         _add_adjoints(nodes[a], nodes[b], bars[k + 1], bars[a], bars[b])
     # M step: normalise each row of P * G, with the diagonal held at or above its bound.
     for i in range(n):
-        away = lanes.fill(1e-200)
+        away, lower = lanes.fill(1e-200), plan.floor[i, i] * plan.movable[i, i]
+        share = plan.room[i] + lower  # of the entries that can move
         for j in range(n):
-            out[i, j] = source[i, j] * (bars[0, i, j] + 1e-100)
+            out[i, j] = source[i, j] * (bars[0, i, j] + 1e-100) * plan.movable[i, j]
             away += out[i, j] if j != i else 0.0
-        stay = lanes.maximum(out[i, i] / (out[i, i] + away), plan.lower[i])
-        scale = lanes.minimum(1.0 / (out[i, i] + away), (1.0 - plan.lower[i]) / away)
+        stay = lanes.maximum(share * out[i, i] / (out[i, i] + away), lower)
+        scale = lanes.minimum(share / (out[i, i] + away), plan.room[i] / away)
         for j in range(n):
             # Denormal numbers are slow, and an entry this small is as good as zero.
             entry = lanes.maximum(stay if i == j else out[i, j] * scale, 1e-20)
-            out[i, j] = lanes.where(source[i, j] > 0.0, entry, 0.0)
+            out[i, j] = lanes.where(source[i, j] * plan.movable[i, j] > 0.0, entry, source[i, j])
     return total
 
 
@@ -122,15 +125,15 @@ def _extrapolate(plan: Plan, x: Lanes, longest: Lanes) -> Lanes:
             first, second = first + r * r, second + v * v
     step = lanes.minimum(lanes.maximum(lanes.sqrt(first / second), 1.0), longest)
     for i in range(n):
-        total, room = lanes.fill(1e-300), 1.0 - plan.lower[i]
+        total = lanes.fill(1e-300)
         for j in range(n):
             r, v = x[1, i, j] - x[0, i, j], x[2, i, j] - 2.0 * x[1, i, j] + x[0, i, j]
-            floor = plan.lower[i] if i == j else 0.0
+            floor = plan.floor[i, j]
             ahead = x[0, i, j] + step * (2.0 * r + step * v) - floor
             x[1, i, j] = lanes.maximum(ahead, 0.05 * (x[2, i, j] - floor))
             total += x[1, i, j]
         for j in range(n):
-            x[1, i, j] = x[1, i, j] * (room / total) + (plan.lower[i] if i == j else 0.0)
+            x[1, i, j] = x[1, i, j] * (plan.room[i] / total) + plan.floor[i, j]
     return step
 
 

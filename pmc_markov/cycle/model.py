@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -29,13 +28,14 @@ from pmc_markov.cycle.data import by_gap, constrain, tally
 from pmc_markov.cycle.fitting import search
 from pmc_markov.cycle.fitting.polish import multinomial, powers_of
 from pmc_markov.cycle.results import CycleFit
+from pmc_markov.graph.types import Tensor, TensorParams
 from pmc_markov.inference.model import (
     Arguments,
     Learned,
     Model,
     Priors,
-    posterior_median,
     posterior_score,
+    read_fixed,
     read_params,
     read_priors,
 )
@@ -79,6 +79,7 @@ class CycleModel(Model[CycleFit]):
     _fit_class = CycleFit
     _arguments_class = CycleArguments
     _dense = True
+    _observed_name = "moves"
 
     def __init__(
         self,
@@ -100,6 +101,7 @@ class CycleModel(Model[CycleFit]):
             given.min_stay,
         )
         pairs = np.argwhere(self._counts.estimated)
+        self._searches: dict[bytes, dict[str, Any]] = {}
         self.parameter_names = [f"{self.states[i]} -> {self.states[j]}" for i, j in pairs]
 
     @classmethod
@@ -159,12 +161,12 @@ class CycleModel(Model[CycleFit]):
         (tables,) = self._draw(powers_of(self._counts, matrix), np.random.default_rng(seed), 1)
         return self._labelled(tables, self._arguments.cycles is None)
 
-    def _search(self, seed: Seed, starts: int | None) -> dict[str, Any]:
+    def _search(self, seed: Seed, starts: int | None, fixed: Array) -> dict[str, Any]:
         usual = search.default_starts(len(self.states))
         size = usual if starts is None else whole_number("starts", starts)
         random = np.random.default_rng(seed)
         with serial_blas(), np.errstate(all="ignore"):
-            modes, ranked = search.search(self._counts, size, random)
+            modes, ranked = search.search(self._counts.holding(fixed), size, random)
         masses = np.array([mode.log_mass for mode in modes])
         masses = np.exp(masses - masses.max())
         cycle = [np.linalg.matrix_power(m.peak.matrix, self._counts.steps_per_cycle) for m in modes]
@@ -175,14 +177,25 @@ class CycleModel(Model[CycleFit]):
             "mass": masses / masses.sum(),
         }
         found = [{"matrix": mode.peak.matrix, "ends": mode.some_ends} for mode in modes]
-        return {"modes": table, "found": found, "ranked": ranked, "seed": integer_seed(random)}
+        return {
+            "modes": table,
+            "found": found,
+            "ranked": ranked,
+            "seed": integer_seed(random),
+            "fixed": fixed,
+        }
 
-    def fit(self, seed: Seed = 0, starts: int | None = None) -> CycleFit:
+    def fit(
+        self, seed: Seed = 0, starts: int | None = None, *, fixed: Params | None = None
+    ) -> CycleFit:
         """Search for the global maximum of the likelihood, and bootstrap its uncertainty.
 
-        `starts` is the size of the opening search: 2,048 up to 8 states, and fewer above.
+        `starts` is the size of the opening search: 2,048 up to 8 states, and fewer above. `fixed`
+        holds some chances at given values, and the rest of each row share what is left.
         """
-        fit = CycleFit._at_mode(self, self._search(seed, starts), 0)
+        fit = CycleFit._at_mode(
+            self, self._search(seed, starts, read_fixed(fixed, self.parameter_names)), 0
+        )
         modes = fit.modes
         if not fit.converged:
             warn(
@@ -206,35 +219,55 @@ class CycleModel(Model[CycleFit]):
         fit._estimate.warn_if_undetermined(advice)
         return fit
 
-    @cached_property
-    def _default_search(self) -> dict[str, Any]:
-        return self._search(0, None)
+    def _default_search(self, fixed: Array) -> dict[str, Any]:
+        if (key := fixed.tobytes()) not in self._searches:
+            self._searches[key] = self._search(0, None, fixed)
+        return self._searches[key]
 
-    def _build(self, priors: Priors) -> dict[str, Any]:
-        from pmc_markov.cycle.graph.distributions import dirichlet_rows, observe_counts
+    def _observe(self, name: str, params: Tensor) -> Tensor:
+        from pmc_markov.cycle.graph.distributions import observe_chances
 
-        counts = self._counts
+        return observe_chances(name, params, self._counts)
+
+    def observe(self, name: str, params: TensorParams) -> Tensor:
+        """Add this model's likelihood to your own PyMC model, and return the observed variable.
+
+        Parameters
+        ----------
+        name : str
+            For that variable, and for `from_idata`.
+        params : dict or vector
+            A tensor or a number for each of `parameter_names`. Those from a state must sum to one.
+        """
+        from pmc_markov.graph.priors import given_params
+
+        return self._observe(name, given_params(name, params, self.parameter_names))
+
+    def _build(self, priors: Priors, fixed: Array) -> None:
+        from pmc_markov.cycle.graph.distributions import dirichlet_rows
+
+        counts = self._counts.holding(fixed)
         named = {label(k): v for k, v in priors.items()} if isinstance(priors, dict) else priors
-        leavable = [s for s, row in zip(self.states, counts.estimated, strict=True) if row.any()]
+        leavable = [s for s, row in zip(self.states, counts.movable, strict=True) if row.sum() > 1]
         own = read_priors(named, leavable)
         floor = 0.5 / (counts.powers @ counts.tables.sum(axis=2)).mean()
-        start = counts.feasible(self._default_search["found"][0]["matrix"], min(floor, 1e-3))
-        matrix = dirichlet_rows(counts, own, start)
-        observe_counts("moves", matrix, self.states, counts.tables, counts.powers)
-        return {}
+        start = counts.feasible(self._default_search(fixed)["found"][0]["matrix"], min(floor, 1e-3))
+        self._observe(self._observed_name, dirichlet_rows(counts, own, start))
 
-    def _posterior(self, groups: dict[str, Any]) -> CycleFit:
-        if (elsewhere := 1 - self._default_search["modes"]["mass"][0]) > 0.05:
+    def _posterior(self, groups: dict[str, Any], fixed: Array) -> CycleFit:
+        details, counts = self._default_search(fixed), self._counts.holding(fixed)
+        if (elsewhere := 1 - details["modes"]["mass"][0]) > 0.05:
             warn(
                 f"Other modes hold about {elsewhere:.0%} of the posterior mass, and chains that "
                 "start at the best one may miss them. See modes; min_stay may rule them out.",
                 ConvergenceWarning,
             )
-        counts = self._counts
-        centre = counts.feasible(self._matrices(posterior_median(groups)))
-        value = multinomial(counts.tables, powers_of(counts, centre))[0]
-        score = posterior_score(value, groups, counts.tables.sum())
-        return self._sampled(groups, score, **self._default_search)
+
+        def value(params: Array) -> float:
+            matrix = counts.feasible(self._matrices(params))
+            return multinomial(counts.tables, powers_of(counts, matrix))[0]
+
+        return self._sampled(groups, posterior_score(value, groups, counts.tables.sum()), **details)
 
     def __repr__(self) -> str:
         moves, gaps = self._counts.tables.sum(), ", ".join(map(str, self._counts.gaps))

@@ -17,6 +17,7 @@ from pmc_markov.core.types import (
     Panels,
 )
 from pmc_markov.cycle import plots
+from pmc_markov.cycle.data import Counts
 from pmc_markov.cycle.fitting.polish import Peak, multinomial, polish, powers_of
 from pmc_markov.cycle.fitting.search import TIE, Mode, run_em
 from pmc_markov.inference.estimate import Score, from_draws
@@ -26,9 +27,10 @@ from pmc_markov.tables import matrices
 _REPLICATES = 1000
 
 
-def _refits(model: Any, starts: Array, chances: Array, seed: int) -> tuple[Array, Array, Array]:
+def _refits(
+    model: Any, counts: Counts, starts: Array, chances: Array, seed: int
+) -> tuple[Array, Array, Array]:
     """Tables drawn from `chances`, and the maxima and log-likelihoods that EM reaches on them."""
-    counts = model._counts
     random = np.random.default_rng(seed)
     size = _REPLICATES if len(counts.states) <= 12 else _REPLICATES // 5
     tables = model._draw(chances, random, size).astype(float)
@@ -40,7 +42,7 @@ def _refits(model: Any, starts: Array, chances: Array, seed: int) -> tuple[Array
             parts.append(run_em(counts, starts[a:b], 200, tables[a:b]))
             progress.advance(b - a)
     ends, values, _ = map(np.concatenate, zip(*parts, strict=True))
-    return tables, np.where(ends < 1e-12, 0, ends), values
+    return tables, np.where(counts.movable, np.where(ends < 1e-12, 0, ends), counts.floor), values
 
 
 def _saturated(tables: Array) -> Array:
@@ -68,12 +70,12 @@ class CycleFit(Fit):
 
     @classmethod
     def _at_mode(cls, model: Any, details: dict[str, Any], rank: int) -> Self:
-        counts, found = model._counts, details["found"][rank]
+        counts, found = model._counts.holding(details.get("fixed", np.nan)), details["found"][rank]
         with serial_blas(), np.errstate(all="ignore"):
             peak = polish(counts, found["matrix"])
             flat = Mode(peak, found["ends"]).flat[:, counts.estimated]
-            ends = _refits(model, found["ends"], counts.tables, details["seed"])[1]
-        free = counts.estimated.sum() - counts.estimated.any(axis=1).sum()
+            ends = _refits(model, counts, found["ends"], counts.tables, details["seed"])[1]
+        free = counts.movable.sum() - len(counts.states)
         score = Score(peak.value, free, counts.tables.sum())
         estimate = dataclasses.replace(
             from_draws(model.parameter_names, ends[None][..., counts.estimated], score),
@@ -83,6 +85,12 @@ class CycleFit(Fit):
         )
         fall = _fall_from_bounds(peak)[:, counts.estimated.ravel()]
         return cls(model, estimate, details | {"fall": fall})
+
+    def _variables(self, draws: Array) -> dict[str, Array]:
+        counts = self.model._counts.holding(self._fixed)
+        shares = np.maximum(self.model._matrices(draws) - counts.floor, 0) / counts.room[:, None]
+        rows = np.flatnonzero(counts.movable.sum(axis=1) > 1)
+        return {f"from {counts.states[i]}": shares[..., i, counts.movable[i]] for i in rows}
 
     def _interval(self, level: float) -> Array:
         lower, upper = super()._interval(level)
@@ -145,11 +153,13 @@ class CycleFit(Fit):
 
         The maximum is often on the boundary, so the p-value comes from a parametric bootstrap.
         """
-        counts = self.model._counts
+        counts = self.model._counts.holding(self._fixed)
         best = self._details["found"][0]["matrix"] if self.is_posterior else self._step
         chances = powers_of(counts, best)
         statistic = 2 * abs(_saturated(counts.tables) - multinomial(counts.tables, chances)[0])
-        tables, _, values = _refits(self.model, best[None], chances, self._details["seed"] + 1)
+        tables, _, values = _refits(
+            self.model, counts, best[None], chances, self._details["seed"] + 1
+        )
         extreme = 2 * (_saturated(tables) - values) >= statistic - 1e-6
         p_value = (1 + extreme.sum()) / (1 + len(extreme))
         return pd.Series({"statistic": statistic, "p_value": p_value})

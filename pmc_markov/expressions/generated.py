@@ -3,8 +3,8 @@
 import functools
 import hashlib
 import os
+import secrets
 import sys
-import tempfile
 import threading
 import types
 from pathlib import Path
@@ -28,9 +28,10 @@ def _keep(name: str, source: str) -> str:
     try:
         if not path.is_file() or path.read_bytes() != source.encode():
             path.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".tmp", delete=False) as draft:
-                draft.write(source.encode())
-            os.replace(draft.name, path)
+            # Not `tempfile`, whose files only their owner can read: a cluster's users share these.
+            draft = path.with_name(f"{secrets.token_hex(8)}.tmp")
+            draft.write_bytes(source.encode())
+            os.replace(draft, path)
     except OSError:
         return f"<{name}>"
     return str(path)

@@ -1,100 +1,171 @@
-"""Observed PyMC variables whose density and draws come from kernels."""
+"""PyMC variables whose density and draws come from kernels."""
 
+import functools
+import types
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import convert_dims, rv_size_is_none
 from pymc.logprob.abstract import _logprob
-from pytensor.compile import SharedVariable
-from pytensor.graph import Constant, clone_replace, graph_inputs
-from pytensor.raise_op import Assert
+from pymc.printing import str_for_dist
+from pytensor.graph import Apply, vectorize_graph
+from pytensor.tensor.random.utils import normalize_size_param
 
 from pmc_markov.compute.random_kernels import SEEDS
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.errors import ModelError
+from pmc_markov.core.types import Array
+from pmc_markov.graph.op import PythonOp
 from pmc_markov.graph.types import Tensor
-from pmc_markov.graph.versions import random_draw
+from pmc_markov.graph.versions import double_precision, pm, random_draw
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """A distribution over arrays shaped like `typical`, whose last axis is one observation.
+
+    The axes before that, such as subjects, are independent, but fixed by the data. Parameters may
+    have further leading axes, for a batch.
+    """
+
+    title: str
+    typical: Array  # a value that is possible
+    ndims: tuple[int, ...]  # of each parameter, without a batch
+    density: Callable[..., Tensor]  # of (value, *parameters), which may both be batches
+    draw: Callable[..., Array]  # of (seed, *parameters), as arrays, for one member of a batch
+    dims: dict[str, Any]  # the labels of the value's axes
+
+
+class _Draws(PythonOp):
+    """From a batch of seeds, and parameters that broadcast to it."""
+
+    def __init__(self, law: Law) -> None:
+        self.law = law
+
+    def make_node(self, seeds: Any, *params: Any) -> Any:
+        shape = (*seeds.type.shape, *self.law.typical.shape)
+        return Apply(self, [seeds, *params], [pt.tensor(dtype=self.law.typical.dtype, shape=shape)])
+
+    def infer_shape(self, *args: Any) -> Any:
+        return [(*args[-1][0], *self.law.typical.shape)]
+
+    def compute(self, seeds: Array, *params: Array) -> list[Array]:
+        law = self.law
+        whole = [
+            np.broadcast_to(x, seeds.shape + x.shape[x.ndim - ndim :])
+            for x, ndim in zip(params, law.ndims, strict=True)
+        ]
+        result = np.empty(seeds.shape + law.typical.shape, law.typical.dtype)
+        for index in np.ndindex(seeds.shape):
+            result[index] = law.draw(int(seeds[index]), *(np.array(x[index]) for x in whole))
+        return [result]
 
 
 class KernelRV(SymbolicRandomVariable):
-    """A random variable of fixed shape, whose inputs are a generator and the parameters."""
+    """Its inputs are a generator, a size, and the parameters of a `Law`."""
 
-    density: Callable[..., Tensor]
-    observed: Array
+    @functools.cached_property
+    def law(self) -> Law:
+        """Read from the inner graph, which is all that some of PyTensor's copies keep."""
+        return next(node.op.law for node in self.fgraph.apply_nodes if isinstance(node.op, _Draws))
+
+    @property
+    def _print_name(self) -> tuple[str, str]:
+        return self.law.title, rf"\operatorname{{{self.law.title}}}"
+
+    def rv_op(self, *params: Any, size: Any = None, rng: Any = None) -> Tensor:
+        """The same law, with other inputs."""
+        return variable(self.law, *params, size=size, rng=rng)
 
     def update(self, node: Any) -> dict[Any, Any]:
         return {node.inputs[0]: node.outputs[0]}
 
 
+def _batch_shape(law: Law, params: Sequence[Tensor], size: Tensor) -> list[Any]:
+    own = law.typical.shape[:-1]
+    if rv_size_is_none(size):
+        cores = zip(params, law.ndims, strict=True)
+        return list(
+            pt.broadcast_shape(
+                *(tuple(x.shape)[: x.ndim - n] for x, n in cores), arrays_are_shapes=True
+            )
+        )
+    return [size[k] for k in range(size.type.shape[0] - len(own))]
+
+
+def variable(law: Law, *params: Any, size: Any = None, rng: Any = None) -> Tensor:
+    """A random variable that is in no model, as `.dist()` gives. `size` ends with the law's own."""
+    tensors = [pt.as_tensor_variable(x) for x in params]
+    size, own = normalize_size_param(size), law.typical.shape[:-1]
+    if not rv_size_is_none(size):
+        given = pt.empty(size).type.shape
+        ends = zip(given[::-1], own[::-1], strict=False)
+        if len(given) < len(own) or any(one not in (None, other) for one, other in ends):
+            raise ModelError(
+                f"The data fix the shape of a {law.title} to end in {law.typical.shape}, "
+                f"so its size "
+                f"cannot be {given}. For a mixture, give pm.Mixture a list of components."
+            )
+    rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
+    inputs = [rng.type(), size.type(), *(x.type() for x in tensors)]
+    batch = _batch_shape(law, inputs[2:], size if rv_size_is_none(size) else inputs[1])
+    if not rv_size_is_none(size):
+        batch = [
+            length if known is None else known for length, known in zip(batch, given, strict=False)
+        ]
+    next_rng, seeds = random_draw(pt.random.integers, 0, SEEDS, size=batch, rng=inputs[0])
+    cores = [",".join(f"p{k}x{axis}" for axis in range(ndim)) for k, ndim in enumerate(law.ndims)]
+    signature = f"[rng],[size],({'),('.join(cores)})->[rng],(value)"
+    outputs = [next_rng, _Draws(law)(seeds, *inputs[2:])]
+    op = KernelRV(inputs=inputs, outputs=outputs, extended_signature=signature, name=law.title)
+    return op.make_node(rng, size, *tensors).outputs[1]
+
+
 @_logprob.register(KernelRV)
-def _kernel_logprob(op: KernelRV, values: Any, rng: Any, *params: Any, **kwargs: Any) -> Tensor:
-    return op.density(values[0], *params)
+def _logp(op: KernelRV, values: Any, rng: Any, size: Any, *params: Any, **kwargs: Any) -> Tensor:
+    return op.law.density(values[0], *params)
 
 
 @_support_point.register(KernelRV)
-def _kernel_support_point(op: KernelRV, rv: Any, *inputs: Any) -> Tensor:
-    return pt.as_tensor_variable(op.observed)
+def _typical(op: KernelRV, rv: Any, *inputs: Any) -> Tensor:
+    return pt.broadcast_to(op.law.typical, rv.shape)
 
 
-def observe(
-    name: str,
-    params: Sequence[Tensor],
-    observed: Array,
-    *,
-    title: str,
-    density: Callable[..., Tensor],
-    draw: Callable[..., Tensor],
-    support_axes: int,
-    dims: dict[str, Any],
-) -> Tensor:
-    """Add an observed variable to the current PyMC model.
+def over_batch(function: Callable[[Tensor], Tensor], parameter: Tensor, ndim: int) -> Tensor:
+    """`function`, which takes a parameter of `ndim` axes, for one that may be a batch."""
+    if parameter.ndim == ndim:
+        return function(parameter)
+    one = pt.tensor(dtype=parameter.dtype, shape=parameter.type.shape[parameter.ndim - ndim :])
+    return vectorize_graph(function(one), {one: parameter})
 
-    `density(value, *params)` gives log-likelihoods, with the last `support_axes` axes summed.
-    `draw(rng, *params)` gives the next generator and a draw. `dims` maps axes to their labels.
-    """
+
+def add_dims(name: str, labels: dict[str, Any]) -> tuple[str, ...]:
+    """Give the current model the dimensions `<name>_<key>`, which a nested model prefixes."""
     model = pm.modelcontext(None)
-    for dim, values in dims.items():
+    dims = tuple(model.name_for(f"{name}_{key}") for key in labels)
+    for dim, values in zip(dims, labels.values(), strict=True):
         model.add_coord(dim, list(values))
-    rng = pytensor.shared(np.random.default_rng())
-    inputs = [rng.type(), *(param.type() for param in params)]
-    next_rng, drawn = draw(*inputs)
-    drawn = pt.specify_shape(drawn.astype(observed.dtype.name), observed.shape)
-    # The inner graph cannot hold shared data, so they come in after the parameters.
-    data = [x for x in graph_inputs([drawn]) if isinstance(x, SharedVariable)]
-    slots = [x.type() for x in data]
-    outputs = clone_replace([next_rng, drawn], dict(zip(data, slots, strict=True)))
-    op = KernelRV(inputs=inputs + slots, outputs=outputs, ndim_supp=support_axes, name=title)
-    op.density = lambda value, *given: density(value, *given[: len(given) - count])
-    op.observed = observed
-    op._print_name = (title, rf"\operatorname{{{title}}}")
-    count = len(data)
-    variable = op.make_node(rng, *params, *data).outputs[1]
-    return model.register_rv(variable, name, observed=observed, dims=tuple(dims))
+    return dims
 
 
-def seeded(draw: Callable[..., Tensor]) -> Callable[..., tuple[Any, Tensor]]:
-    """Adapt `draw(seed, *params)`, which hands a one-element seed to a kernel, for `observe`."""
-
-    def from_generator(rng: Any, *params: Tensor) -> tuple[Any, Tensor]:
-        next_rng, fraction = random_draw(pt.random.uniform, 0.0, 1.0, size=(1,), rng=rng)
-        return next_rng, draw((fraction * float(SEEDS)).astype("int64"), *params)
-
-    return from_generator
-
-
-def only_at(observed: Array, density: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """Guard a density that has its data built in against being asked about other data."""
-
-    def guarded(value: Tensor, *params: Tensor) -> Tensor:
-        result = density(*params)
-        if isinstance(value, Constant) and np.array_equal(value.data, observed):
-            return result
-        check = Assert("This likelihood has its data built in. Build another for other data.")
-        return check(result, pt.all(pt.eq(value, observed)))
-
-    return guarded
+def register(name: str, rv: Tensor, observed: Any, dims: Any = None) -> Tensor:
+    """Add a `variable` to the current model. Without `dims`, its axes get the law's own labels."""
+    model, law = pm.modelcontext(None), rv.owner.op.law
+    if dims is None:
+        batch = [model.name_for(f"{name}_dim_{k}") for k in range(rv.ndim - len(law.dims))]
+        dims = (*batch, *add_dims(name, law.dims))
+    dims = convert_dims(dims)
+    for dim, labels in zip(dims[::-1], list(law.dims.values())[::-1], strict=False):
+        if dim is not None and dim not in model.dim_lengths:
+            model.add_coord(dim, list(labels))
+    if isinstance(observed, np.ndarray) and rv.ndim > observed.ndim:
+        observed = observed[(None,) * (rv.ndim - observed.ndim)]
+    with double_precision():  # or PyMC would narrow counts to 16 bits
+        rv = model.register_rv(rv, name, observed=observed, dims=dims)
+    rv.str_repr = types.MethodType(str_for_dist, rv)
+    rv._repr_latex_ = types.MethodType(functools.partial(str_for_dist, formatting="latex"), rv)
+    return rv

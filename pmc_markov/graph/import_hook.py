@@ -11,16 +11,21 @@ from typing import Any
 class _Finder(importlib.abc.MetaPathFinder):
     def __init__(self, name: str, action: Callable[[ModuleType], Any]) -> None:
         self._name, self._action = name, action
+        self._asking = False
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
-        if name != self._name:
+        if name != self._name or self._asking:
             return None
-        sys.meta_path.remove(self)
-        spec: Any = importlib.util.find_spec(name)
+        self._asking = True  # the other finders must answer
+        try:
+            spec: Any = importlib.util.find_spec(name)
+        finally:
+            self._asking = False
         execute = spec.loader.exec_module
 
         def execute_then_act(module: ModuleType) -> None:
             execute(module)
+            sys.meta_path.remove(self)  # only now: a module can be sought without being imported
             self._action(module)
 
         spec.loader.exec_module = execute_then_act

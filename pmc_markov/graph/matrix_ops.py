@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 
 from pmc_markov.compute.matrix_kernels import expm_jets
 from pmc_markov.core.errors import ModelError
-from pmc_markov.graph.op import KernelOp
+from pmc_markov.graph.op import KernelOp, checked
 from pmc_markov.graph.types import Tensor, TensorLike
 
 
@@ -35,8 +35,14 @@ class JetOp(KernelOp):
         known = set(matrices.type.shape[-2:]) - {None}
         if matrices.ndim < 2 or len(known) > 1:
             raise ModelError(f"Square matrices are needed, not shape {matrices.type.shape}.")
-        n = matrices.shape[-1]
-        matrices = pt.specify_shape(matrices, (*[None] * (matrices.ndim - 2), n, None))
+        if known:
+            n = known.pop()
+            matrices = pt.specify_shape(matrices, (*[None] * (matrices.ndim - 2), n, n))
+        else:
+            n = matrices.shape[-1]
+            matrices = checked(
+                matrices, "Square matrices are needed.", pt.eq(matrices.shape[-2], n)
+            )
         result = self(matrices.reshape((-1, 1, n, n)), *settings)
         return pt.specify_shape(result.reshape(matrices.shape), matrices.type.shape)
 

@@ -14,6 +14,7 @@ from pytensor.link.numba.dispatch.basic import (
     generate_fallback_impl,
     register_funcify_and_cache_key,
 )
+from pytensor.raise_op import Assert
 
 from pmc_markov.core.types import (
     Array,
@@ -29,6 +30,13 @@ def as_data(arrays: Sequence[Array]) -> list[Tensor]:
     """Arrays as shared variables, so that one compiled graph serves every data set."""
     # nutpie wants a different name for each.
     return [pytensor.shared(array, f"data{next(_SERIAL)}", borrow=True) for array in arrays]
+
+
+def checked(x: Tensor, message: str, *conditions: Tensor) -> Tensor:
+    """`x`, once the conditions hold. PyTensor 2 can vectorize only one at a time."""
+    for condition in conditions:
+        x = Assert(message)(x, condition)
+    return x
 
 
 class KernelOp(Op):

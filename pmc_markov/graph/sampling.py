@@ -1,7 +1,8 @@
 """Running PyMC's samplers, and checking their chains the same way whichever one ran."""
 
+import logging
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,6 +14,15 @@ from pmc_markov.core.types import (
 )
 from pmc_markov.graph import versions
 from pmc_markov.graph.versions import pm
+
+_LOG = logging.getLogger("pymc")  # beside PyMC's own account of each run
+_LONG_TUNE = 1000
+# For a whitened posterior, only the step size need be learned. Chains start as far apart as its
+# draws are, and a lower acceptance halves the gradients in a draw.
+_QUICK = {"tune": 150, "target_accept": 0.75, "init": "jitter+adapt_diag"}
+_CAREFUL, _THINNING = 0.97, 4  # for a posterior with a long tail
+_CHECKABLE = 500  # with fewer draws, R-hat passes 1.01 by chance
+_CHOICES = {"tune", "step", "nuts", "target_accept", "init", "trace", "callback"}
 
 
 def sampler_options(seed: Seed, given: dict[str, Any]) -> dict[str, Any]:
@@ -40,23 +50,69 @@ def refuse_other_samplers(given: dict[str, Any], reason: str) -> None:
         raise ModelError(f"{option}= cannot be set for this model. {reason}: leave it out.")
 
 
+class Shape(NamedTuple):
+    """What is known of a posterior before it is sampled."""
+
+    dense: bool  # NUTS must learn a full mass matrix
+    whitened: bool  # it is nearly a standard normal, so there is little to learn
+    target_accept: float  # where tuning is long
+
+
 def run_nuts(
-    model: Any, start: dict[str, Any], draws: int, seed: Seed, given: dict[str, Any], dense: bool
+    model: Any, draws: int, seed: Seed, given: dict[str, Any], dense: bool = False
 ) -> dict[str, xr.Dataset]:
-    """Sample from `start`, and add pointwise log-likelihoods. `dense` adapts a full mass matrix."""
-    options = {"tune": 1000, "nuts_sampler": "pymc"} | sampler_options(seed, given)
-    if options["nuts_sampler"] != "nutpie" or versions.PYMC_6:
-        options.setdefault("initvals", start)
+    """One run of `pm.sample`. `dense` adapts a full mass matrix."""
+    options = {"tune": _LONG_TUNE, "nuts_sampler": "pymc"} | sampler_options(seed, given)
     if dense and options["nuts_sampler"] == "pymc" and "step" not in options:
-        options.setdefault("init", "jitter+adapt_full" if start else "adapt_full")
+        options.setdefault("init", "adapt_full")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
         warnings.filterwarnings("ignore", "There are not enough devices")
         warnings.filterwarnings("ignore", "overflow encountered", RuntimeWarning)  # a divergence
-        idata = pm.sample(draws, model=model, **options)
-    if model.observed_RVs and "log_likelihood" not in versions.from_idata(idata):
-        pm.compute_log_likelihood(idata, model=model, progressbar=False)
+        return versions.from_idata(pm.sample(draws, model=model, **options))
+
+
+def with_log_likelihood(model: Any, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """The groups, with the pointwise log-likelihoods that LOO needs."""
+    if "log_likelihood" in groups:
+        return groups
+    idata = versions.to_idata(groups)
+    pm.compute_log_likelihood(idata, model=model, progressbar=False)
     return versions.from_idata(idata)
+
+
+def _thinned(groups: dict[str, xr.Dataset], step: int) -> dict[str, xr.Dataset]:
+    """Every `step`-th draw. One counts as divergent if any that it stands for was."""
+    result = {}
+    for name, group in groups.items():
+        result[name] = group
+        if "draw" in group.dims:
+            kept = group.isel(draw=slice(step - 1, None, step))
+            result[name] = kept.assign_coords(draw=np.arange(kept.sizes["draw"]))
+        if "diverging" in group:
+            flags = group["diverging"].values
+            merged = flags.reshape(len(flags), -1, step).any(axis=2)
+            result[name] = result[name].assign(diverging=(("chain", "draw"), merged))
+    return result
+
+
+def sample_with_checks(
+    model: Any, draws: int, seed: Seed, given: dict[str, Any], shape: Shape
+) -> dict[str, xr.Dataset]:
+    """Run NUTS as cheaply as passes the checks, unless the user has chosen how to run it."""
+    aim = {} if "step" in given or "nuts" in given else {"target_accept": shape.target_accept}
+    attempts: list[tuple[dict[str, Any], int]] = [(aim, 1)]
+    if draws >= _CHECKABLE and not _CHOICES & set(given):
+        if shape.whitened and given.get("nuts_sampler", "pymc") == "pymc":
+            attempts.insert(0, (_QUICK, 1))
+        attempts.append(({"target_accept": _CAREFUL}, _THINNING))
+    for number, (options, thinning) in enumerate(attempts, 1):
+        groups = run_nuts(model, draws * thinning, seed, options | given, shape.dense)
+        groups = _thinned(groups, thinning) if thinning > 1 else groups
+        if number == len(attempts) or not (problems := _diagnose(groups).problems(None)):
+            break
+        _LOG.info("%s. Sampling again, with more care.", "; ".join(problems))
+    return with_log_likelihood(model, groups)
 
 
 def run_smc(model: Any, draws: int, seed: Seed, given: dict[str, Any]) -> dict[str, xr.Dataset]:
@@ -67,30 +123,42 @@ def run_smc(model: Any, draws: int, seed: Seed, given: dict[str, Any]) -> dict[s
     return {name: groups[name] for name in ("posterior", "observed_data")}
 
 
+class _Diagnosis(NamedTuple):
+    r_hat: xr.Dataset
+    ess: xr.Dataset
+    divergences: int
+
+    def problems(self, advice: str | None) -> list[str]:
+        worst = np.nanmax([1.0, *np.concatenate([x.values.ravel() for x in self.r_hat.values()])])
+        least = np.nanmin([np.inf, *np.concatenate([x.values.ravel() for x in self.ess.values()])])
+        slow = [f"R-hat reaches {worst:.3f}, above 1.01"] * bool(worst > 1.01)
+        slow += [f"the effective sample size falls to {least:.0f}"] * bool(least < 100)
+        found = [f"{' and '.join(slow)}: {advice or 'draw more, or tune for longer'}"] * bool(slow)
+        if self.divergences:
+            found.append(f"there were {self.divergences} divergences: raise target_accept")
+        return found
+
+
+def _diagnose(groups: dict[str, xr.Dataset]) -> _Diagnosis:
+    posterior = groups["posterior"]
+    posterior = posterior[[name for name in posterior if posterior[name].dtype.kind == "f"]]
+    r_hat, ess = versions.diagnostics(posterior)
+    moves = (posterior != posterior.isel(chain=0, draw=0, drop=True)).any(["chain", "draw"])
+    frozen = not any(x.any() for x in moves.values())  # else what never moves was held on purpose
+    divergences = int(np.sum(groups.get("sample_stats", xr.Dataset()).get("diverging", 0)))
+    return _Diagnosis(r_hat.where(moves), ess.where(moves, 1 if frozen else np.nan), divergences)
+
+
 def check_chains(groups: dict[str, xr.Dataset], advice: str | None = None) -> dict[str, Any]:
     """R-hat and ESS of `params`, and whether all is well. A warning says what is not.
 
     `advice` replaces the usual remedy for slow mixing, where its cause is known.
     """
-    posterior = groups["posterior"]
-    posterior = posterior[[name for name in posterior if posterior[name].dtype.kind == "f"]]
-    r_hat, ess = versions.diagnostics(posterior)
-    worst = np.nanmax([1.0, *np.concatenate([x.values.ravel() for x in r_hat.values()])])
-    least = np.nanmin([np.inf, *np.concatenate([x.values.ravel() for x in ess.values()])])
-    divergences = int(np.sum(groups.get("sample_stats", xr.Dataset()).get("diverging", 0)))
-    problems = []
-    if worst > 1.01:
-        problems.append(f"R-hat reaches {worst:.3f}, above 1.01")
-    if least < 100:
-        problems.append(f"the effective sample size falls to {least:.0f}")
-    if problems:
-        problems = [f"{' and '.join(problems)}: {advice or 'draw more, or tune for longer'}"]
-    if divergences:
-        problems.append(f"there were {divergences} divergences: raise target_accept")
-    if problems:
+    diagnosis = _diagnose(groups)
+    if problems := diagnosis.problems(advice):
         warn(f"The chains cannot be trusted yet: {'; '.join(problems)}.", ConvergenceWarning)
     return {
-        "r_hat": r_hat["params"].values.ravel(),
-        "ess": ess["params"].values.ravel(),
+        "r_hat": diagnosis.r_hat["params"].values.ravel(),
+        "ess": diagnosis.ess["params"].values.ravel(),
         "converged": not problems,
     }

@@ -1,6 +1,7 @@
 """PyMC's types, for signatures. Importing this does not import PyMC."""
 
-from typing import TYPE_CHECKING, NewType, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NewType, TypeAlias
 
 from numpy.typing import ArrayLike
 
@@ -19,3 +20,6 @@ else:  # editors see the real types, and a running program these stand-ins
     InferenceData = NewType("InferenceData", object)
 
 TensorLike: TypeAlias = Tensor | ArrayLike
+Dims: TypeAlias = str | Sequence[str | None]
+Size: TypeAlias = Sequence[int]
+TensorParams: TypeAlias = Mapping[Any, TensorLike] | TensorLike  # by name, or as a vector

@@ -9,6 +9,7 @@ with warnings.catch_warnings():
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
     import arviz as az
     import pymc as pm
+    import pytensor
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -27,6 +28,11 @@ def find_map(model: Any, start: dict[str, Any] | None = None, **options: Any) ->
         warnings.filterwarnings("ignore", "`find_MAP` will", FutureWarning)
         starting = {"initvals" if PYMC_6 else "start": start}
         return pm.find_MAP(model=model, progressbar=False, **starting, **options)
+
+
+def double_precision() -> Any:
+    """A context in which PyMC works in 64 bits, whatever the user's `floatX`."""
+    return pytensor.config.change_flags(floatX="float64")
 
 
 def new_model(coords: dict[str, Any]) -> Any:

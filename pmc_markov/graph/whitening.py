@@ -67,12 +67,13 @@ class Affine(Transform):
         self.ndim_supp = self.centre.ndim
 
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:
-        return self.centre + (pt.dot(value, self.root.T) if self.ndim_supp else value * self.root)
+        step = pt.dot(value, self.root.T) if self.ndim_supp else value * self.root
+        return (self.centre + step).astype(value.dtype)
 
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
         if self.ndim_supp:
-            return pt.dot(value - self.centre, np.linalg.inv(self.root).T)
-        return (value - self.centre) / self.root
+            return pt.dot(value - self.centre, np.linalg.inv(self.root).T).astype(value.dtype)
+        return ((value - self.centre) / self.root).astype(value.dtype)
 
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
         size = np.linalg.slogdet(np.atleast_2d(self.root))[1]
@@ -105,13 +106,35 @@ class Conditional(Transform):
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:
         _, w, shift = self._parts(inputs)
         score = value.reshape(self.linear.shape) + shift
-        return (w * score[:, :, None]).sum(axis=1).reshape(self.shape)
+        return (w * score[:, :, None]).sum(axis=1).reshape(self.shape).astype(value.dtype)
 
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
         precision, w, shift = self._parts(inputs)
         pulled = (precision * value.reshape(self.linear.shape)[:, None, :]).sum(axis=2)
-        return ((w * pulled[:, None, :]).sum(axis=2) - shift).reshape(self.shape)
+        return (
+            ((w * pulled[:, None, :]).sum(axis=2) - shift).reshape(self.shape).astype(value.dtype)
+        )
 
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
         diagonal = (self._parts(inputs)[1] * np.eye(self.shape[-1])).sum(axis=2)
         return pt.log(diagonal).sum(axis=1).reshape(self.shape[:-1])
+
+
+class Stacked(Transform):
+    """`Affine`, for each row of a matrix: `roots` has shape (rows, p, p)."""
+
+    name = "whitened"
+    ndim_supp = 1
+
+    def __init__(self, centres: Array, roots: Array) -> None:
+        self.centres, self.roots = centres, roots
+
+    def backward(self, value: Tensor, *inputs: Any) -> Tensor:
+        return (self.centres + (self.roots * value[:, None]).sum(axis=2)).astype(value.dtype)
+
+    def forward(self, value: Tensor, *inputs: Any) -> Tensor:
+        offsets = (value - self.centres)[:, None]
+        return (np.linalg.inv(self.roots) * offsets).sum(axis=2).astype(value.dtype)
+
+    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
+        return pt.as_tensor(np.linalg.slogdet(self.roots)[1])

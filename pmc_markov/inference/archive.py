@@ -5,11 +5,12 @@ import io
 import json
 import os
 import secrets
+import stat
 import zipfile
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -117,6 +118,22 @@ _READERS: dict[str, Any] = {
 }
 
 
+def _create_like(draft: Path, target: Path) -> BinaryIO:
+    """A new file that nobody can read who could not read `target`, since a fit holds data."""
+    if not target.exists():
+        return open(draft, "xb")
+    old = target.stat()
+    file = open(draft, "xb", opener=lambda name, flags: os.open(name, flags, 0o600))  # noqa: SIM115
+    mode = stat.S_IMODE(old.st_mode)
+    if hasattr(os, "chown") and draft.stat().st_gid != old.st_gid:
+        try:
+            os.chown(draft, -1, old.st_gid)
+        except PermissionError:  # the old group's rights must not pass to ours
+            mode &= ~stat.S_IRWXG
+    os.chmod(draft, mode)
+    return file
+
+
 def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
     """Write beside `path`, then rename, so that a failure leaves any old file whole."""
     encoder = _Encoder()
@@ -126,7 +143,7 @@ def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
         raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
-        with open(draft, "xb") as file:
+        with _create_like(draft, target) as file:
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                 archive.writestr("fit.json", json.dumps(document, allow_nan=False))
                 for position, array in enumerate(encoder.arrays):

@@ -32,6 +32,7 @@ class Coefficients:
     centre: Array  # of the default priors
     is_level: Array  # intercepts, as opposed to effects
     penalties: dict[str, Array]  # a weight for each coefficient, by smoothing parameter
+    shift: Array | float = 0.0  # added after `to_user`, where others are held; see `fixed.Held`
 
     @classmethod
     def of(cls, design: Any, levels: Array) -> Self:
@@ -77,7 +78,22 @@ class Coefficients:
 
     def standardise(self, values: Array) -> Array:
         """From the user's scale."""
-        return np.linalg.solve(self.to_user, values.T).T
+        return np.linalg.solve(self.to_user, (values - self.shift).T).T
+
+    def values(self, x: Array) -> Array:
+        """To the user's scale."""
+        return x @ self.to_user.T + self.shift
+
+    def variables(self, draws: Array, smoothing: dict[str, float]) -> dict[str, Array]:
+        """The free variables of a PyMC graph, whatever its priors, at draws on the user's scale."""
+        own = {variable: draws[..., k] for k, variable in enumerate(self.names)}
+        rows = self.standardise(draws.reshape(-1, len(self.names)))
+        for name, weights, unit in zip(
+            self.penalties, self.weights, self.unit_weights, strict=True
+        ):
+            spread = np.sqrt(unit.sum() / weights.sum() / max(smoothing.get(name, 1.0), 1e-300))
+            own[f"sd({name})"] = np.full(draws.shape[:-1], spread)
+        return own | {"standardised": (rows - self.centre).reshape(draws.shape)}
 
     def approximate(self, objective: Callable[[Array], Local], start: Array) -> Quadratic:
         """The mode under the default priors, and the likelihood as a quadratic about it."""

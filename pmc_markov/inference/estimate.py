@@ -1,9 +1,10 @@
 """Estimates with their uncertainty: a normal approximation, or draws."""
 
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -92,6 +93,28 @@ class Estimate:
             return quantiles(self.draws, level)
         return self.shifted(np.outer([-1, 1], self.critical_value(level) * self.se))
 
+    def among(self, names: list[str], fixed: Array) -> "Estimate":
+        """With the parameters that were held put back. `fixed` has NaN for this one's own."""
+        free = np.isnan(fixed)
+        if free.all():
+            return self
+
+        def widened(part: Array | None, filler: Array | float) -> Any:
+            if part is None:
+                return None
+            whole = np.zeros((*part.shape[:-1], len(names))) + filler
+            whole[..., free] = part
+            return whole
+
+        return dataclasses.replace(
+            self,
+            names=names,
+            values=widened(self.values, fixed),
+            covariance=widened(widened(self.covariance, 0.0).T, 0.0),
+            flat=widened(self.flat, 0.0),
+            samples=widened(self.samples, fixed),
+        )
+
     def warn_if_undetermined(self, advice: str) -> None:
         """Name the parameters that have no standard error."""
         if self.undetermined.any():
@@ -117,7 +140,7 @@ def quantiles(draws: Array, level: float) -> Array:
 def from_draws(names: list[str], samples: Array, score: Score) -> Estimate:
     """The medians and covariance of `samples`, of shape (chains, draws, parameters)."""
     draws = samples.reshape(-1, len(names))
-    covariance = np.atleast_2d(np.cov(draws, rowvar=False))
+    covariance = np.atleast_2d(np.cov(draws - draws[0], rowvar=False))  # so a constant has just 0
     values = np.median(draws, axis=0)
     return Estimate(names, values, covariance, *score, converged=True, samples=samples)
 

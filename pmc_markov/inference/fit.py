@@ -13,7 +13,7 @@ import xarray as xr
 
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core import plotting
-from pmc_markov.core.errors import IdentifiabilityWarning, check_known, listing, warn
+from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, check_known, listing, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import (
     Array,
@@ -104,13 +104,34 @@ class Fit:
 
     @cached_property
     def idata(self) -> InferenceData:
-        """Draws for ArviZ, in the variable `params`: the posterior, or its approximation."""
+        """Draws for ArviZ, in the variable `params`: the posterior, or its approximation.
+
+        The other variables are the same draws as `to_pymc()` names them, so that
+        `pm.sample_posterior_predictive` can use them.
+        """
         from pmc_markov.graph.versions import to_idata
 
-        return to_idata(self._groups or {"posterior": self._approximation()})
+        if self._groups:
+            return to_idata(self._groups)
+        posterior = self._approximation()
+        for name, values in self._variables(posterior["params"].values).items():
+            dims = ["chain", "draw", *(f"{name}_dim_{k}" for k in range(values.ndim - 2))]
+            if name not in ("params", *posterior.dims):
+                posterior[name.replace("/", " over ")] = dims, values
+        return to_idata({"posterior": posterior})
+
+    def _variables(self, draws: Array) -> dict[str, Array]:
+        """The free variables of the model's PyMC graphs, at (chains, draws, ...) of `params`."""
+        stored = self._details.get("variables", {})
+        return {name: x.reshape(*draws.shape[:2], *x.shape[1:]) for name, x in stored.items()}
+
+    @property
+    def _fixed(self) -> Array:
+        """The value at which each of the model's parameters was held, or NaN."""
+        return self._details.get("fixed", np.full(len(self.model.parameter_names), np.nan))
 
     def _approximation(self) -> xr.Dataset:
-        draws = self._estimate.draws
+        draws = self._details.get("draws", self._estimate.draws)
         chains = 4 if len(draws) % 4 == 0 else 1  # ArviZ's summaries want several
         draws = draws.reshape(chains, -1, draws.shape[-1])
         coords = {"chain": range(chains), "draw": range(draws.shape[1])}
@@ -215,7 +236,10 @@ class Fit:
     def _position(self, name: str) -> int:
         """That of a parameter which a question names."""
         check_known(name, self.model.parameter_names, "This asks for", "parameter")
-        return self.model.parameter_names.index(name)
+        position = self.model.parameter_names.index(name)
+        if not np.isnan(self._fixed[position]):
+            raise ModelError(f"{name!r} was fixed, so it cannot vary here. Fit again without that.")
+        return position
 
     def _warn_of_dependence(self, directions: Array) -> None:
         if self._estimate.flat is not None and directions.any():

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -16,11 +16,12 @@ from pmc_markov.core.types import (
     Params,
     Seed,
 )
-from pmc_markov.graph.types import PyMCModel, Tensor
+from pmc_markov.graph.types import InferenceData, PyMCModel, Tensor
 from pmc_markov.inference.estimate import Score, from_draws
 from pmc_markov.inference.fit import Fit
 
 Priors = Mapping[Any, Tensor] | str | None
+_SCORED = 500  # draws for a mean log-likelihood, where the user's have none
 Learned = dict[str, Any] | None
 
 
@@ -55,6 +56,8 @@ def read_fixed(fixed: Params | None, names: list[str]) -> Array:
         raise ModelError(
             f"fixed must be finite, unlike {listing(np.array(names)[np.isinf(values)])}."
         )
+    if names and all(name in fixed for name in names):
+        raise ModelError("There is nothing to fit: every parameter is fixed. Use log_likelihood().")
     return np.where([name in fixed for name in names], values, np.nan)
 
 
@@ -95,6 +98,7 @@ class Model(Generic[FitType]):
     _fit_class: type[FitType]
     _arguments_class: ClassVar[type[Arguments]]
     _target_accept = 0.9
+    _observed_name: ClassVar[str]  # in `to_pymc`
     _dense = False  # whether NUTS must learn a full mass matrix, with no whitening to rely on
     _arguments: Any  # an `_arguments_class`, as plain data
 
@@ -111,15 +115,15 @@ class Model(Generic[FitType]):
         """What the terms learned from the data, such as knots, which must never be found anew."""
         return None
 
-    def _build(self, priors: Priors) -> dict[str, Any]:
-        """Fill the current PyMC model, and return starting values for its variables."""
+    def _build(self, priors: Priors, fixed: Array) -> None:
+        """Fill the current PyMC model. `fixed` is from `read_fixed`."""
         raise NotImplementedError
 
-    def _posterior(self, groups: dict[str, Any]) -> FitType:
+    def _posterior(self, groups: dict[str, Any], fixed: Array) -> FitType:
         """The fit for ArviZ's groups of some chains; see `_sampled`."""
         raise NotImplementedError
 
-    def to_pymc(self, priors: Priors = None) -> PyMCModel:
+    def to_pymc(self, priors: Priors = None, *, fixed: Params | None = None) -> PyMCModel:
         """The same likelihood as a PyMC model, whose variable `params` holds the parameters.
 
         Parameters
@@ -128,19 +132,34 @@ class Model(Generic[FitType]):
             By default weakly informative, as `print(model)` shows. A dict such as
             `{name: pm.Normal.dist(0, 1)}` replaces some of them. With "flat", the mode is the
             estimate of `fit()`.
+        fixed : dict, optional
+            Parameters to hold at these values.
         """
-        return self._pymc(priors)[0]
+        return self._pymc(priors, read_fixed(fixed, self.parameter_names))
 
-    def _pymc(self, priors: Priors, **options: Any) -> tuple[Any, dict[str, Any]]:
+    def _pymc(self, priors: Priors, fixed: Array, **options: Any) -> PyMCModel:
         from pmc_markov.graph.versions import new_model
 
+        held = np.array(self.parameter_names)[~np.isnan(fixed)]
+        if both := [name for name in held if isinstance(priors, Mapping) and name in priors]:
+            raise ModelError(f"{listing(both)} cannot both be fixed and have a prior.")
         with new_model({"parameter": self.parameter_names}) as model:
-            return model, self._build(priors, **options)
+            self._build(priors, fixed, **options)
+        return model
 
     def sample(
-        self, draws: int = 1000, *, priors: Priors = None, seed: Seed = None, **kwargs: Any
+        self,
+        draws: int = 1000,
+        *,
+        priors: Priors = None,
+        seed: Seed = None,
+        fixed: Params | None = None,
+        **kwargs: Any,
     ) -> FitType:
         """Sample the posterior by NUTS, and check the chains.
+
+        Tuning is short at first. If the checks then fail, the chains are run again with longer
+        tuning and thinned draws, unless you set `tune` or ask for fewer than 500 draws.
 
         Parameters
         ----------
@@ -149,15 +168,25 @@ class Model(Generic[FitType]):
         priors : dict or "flat", optional
             As for `to_pymc`.
         seed : int or Generator, optional
+        fixed : dict, optional
+            Parameters to hold at these values.
         **kwargs
             Passed to `pm.sample`: `tune`, `chains`, `cores`, `nuts_sampler` and the rest.
         """
-        from pmc_markov.graph.sampling import run_nuts
+        from pmc_markov.graph.sampling import Shape, sample_with_checks
+        from pmc_markov.graph.versions import double_precision
 
-        model, start = self._pymc(priors)
-        options = {"target_accept": self._target_accept} if "step" not in kwargs else {}
+        held = read_fixed(fixed, self.parameter_names)
         dense = self._dense or (isinstance(priors, Mapping) and bool(priors))
-        return self._posterior(run_nuts(model, start, draws, seed, options | kwargs, dense))
+        with double_precision():
+            model = self._pymc(priors, held)
+            shape = Shape(dense, self._is_whitened and not dense, self._target_accept)
+            return self._posterior(sample_with_checks(model, draws, seed, kwargs, shape), held)
+
+    @property
+    def _is_whitened(self) -> bool:
+        """Whether the sampler's coordinates make the posterior nearly a standard normal."""
+        return False
 
     def _sampled(
         self, groups: dict[str, Any], score: Score, advice: str | None = None, **details: Any
@@ -172,6 +201,26 @@ class Model(Generic[FitType]):
         estimate = from_draws(names, samples, score)
         estimate = dataclasses.replace(estimate, converged=checks.pop("converged"))
         return self._fit_class(self, estimate, checks | details, groups)
+
+    def from_idata(self, idata: InferenceData, name: str | None = None) -> FitType:
+        """A fit from draws that you made, by any PyMC method. It answers the usual questions.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            With a posterior of `to_pymc()`, or of your own model that called `observe`.
+        name : str, optional
+            The one that was given to `observe`.
+        """
+        from pmc_markov.inference.graph.draws import own_groups
+
+        groups = own_groups(idata, name, self.parameter_names, self._observed_names(name))
+        draws = groups["posterior"]["params"].values.reshape(-1, len(self.parameter_names))
+        return self._posterior(groups, np.where(np.ptp(draws, axis=0) == 0, draws[0], np.nan))
+
+    def _observed_names(self, name: str | None) -> list[str]:
+        """Those of the observed variables that `observe(name)` adds, or else `to_pymc`."""
+        return [name or self._observed_name]
 
     def _saved(self) -> dict[str, Any]:
         return {"arguments": vars(self._arguments), "learned": self._learned()}
@@ -191,8 +240,16 @@ def posterior_median(groups: dict[str, Any]) -> Array:
     return np.median(groups["posterior"]["params"], axis=(0, 1))
 
 
-def posterior_score(at_median: float, groups: dict[str, Any], observations: float) -> Score:
+def posterior_score(
+    log_likelihood: Callable[[Array], float], groups: dict[str, Any], observations: float
+) -> Score:
     """Its edf is twice the fall from the log-likelihood at the median to its posterior mean."""
-    pointwise = groups["log_likelihood"].values()
-    average = sum(float(terms.mean(["chain", "draw"]).sum()) for terms in pointwise)
+    at_median = log_likelihood(posterior_median(groups))
+    if "log_likelihood" in groups:
+        pointwise = groups["log_likelihood"].values()
+        average = sum(float(terms.mean(["chain", "draw"]).sum()) for terms in pointwise)
+    else:
+        draws = groups["posterior"]["params"].values
+        draws = draws.reshape(-1, *draws.shape[2:])
+        average = float(np.mean([log_likelihood(x) for x in draws[:: 1 + len(draws) // _SCORED]]))
     return Score(at_median, 2 * (at_median - average), observations)

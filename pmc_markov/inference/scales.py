@@ -93,3 +93,30 @@ def slope(x: Array, bounds: Array) -> Array:
     """The derivative of `from_free`, at the bounded value `x`."""
     low, high, cases = _cases(bounds)
     return np.select(cases, [(x - low) * (high - x) / (high - low), x - low, high - x], 1.0)
+
+
+def variable_from_bound(name: str) -> str:
+    """The name in PyMC of a parameter whose default prior is for its distance from a bound."""
+    return f"{name} from its bound"
+
+
+def variables(names: list[str], bounds: Array, draws: Array, free: Array) -> dict[str, Array]:
+    """The free variables of a PyMC graph of bounded parameters, whatever its priors, at `draws`."""
+    own = {"unbounded": to_free(draws, bounds)[..., free]}
+    for k in np.flatnonzero(free):
+        own[names[k]] = draws[..., k]
+        ends = bounds[k][np.isfinite(bounds[k])]
+        if len(ends) == 1 and bounds[k, 0] != 0:
+            own[variable_from_bound(names[k])] = np.abs(draws[..., k] - ends[0])
+    return own
+
+
+def held_within(fixed: Array, bounds: Array, names: list[str]) -> Array:
+    """`within`, for values that have NaN where a parameter is not held."""
+    held = ~np.isnan(fixed)
+    within(
+        fixed[held],
+        bounds[held],
+        [name for name, is_held in zip(names, held, strict=True) if is_held],
+    )
+    return fixed

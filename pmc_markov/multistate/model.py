@@ -26,14 +26,16 @@ from pmc_markov.core.types import (
     Seed,
     Smoothing,
 )
+from pmc_markov.graph.types import Tensor, TensorParams
 from pmc_markov.inference.coefficients import Coefficients, Quadratic
 from pmc_markov.inference.estimate import FLAT, Estimate, Score, invert_information
+from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.model import (
     Learned,
     Model,
     Priors,
-    posterior_median,
     posterior_score,
+    read_fixed,
     read_params,
     read_priors,
 )
@@ -101,6 +103,7 @@ class MultiStateModel(Model[MultiStateFit]):
 
     _fit_class = MultiStateFit
     _arguments_class = MultiStateArguments
+    _observed_name = "visits"
 
     def __init__(
         self,
@@ -178,9 +181,9 @@ class MultiStateModel(Model[MultiStateFit]):
         with np.errstate(all="ignore"):
             return float(self._likelihood(self._standardised(params), order=1).value)
 
-    def _shorten_steps(self, x: Array, information: Array) -> bool:
-        """Whether steps were too coarse for a maximum at x, and are now shorter."""
-        error = self._likelihood.step_error(x, information)
+    def _shorten_steps(self, held: Held, z: Array, information: Array) -> bool:
+        """Whether steps were too coarse for a maximum at z, and are now shorter."""
+        error = self._likelihood.step_error(held, z, information)
         step = self.max_step
         automatic = isinstance(self._arguments.max_step, str)
         if step is None or error < (_STEP_ERROR if automatic else 1):
@@ -195,21 +198,28 @@ class MultiStateModel(Model[MultiStateFit]):
         )
         return False
 
-    def _maximise(self, smoothing: Smoothing, start: Params | None = None) -> Penalised:
-        coefficients = self._coefficients
-        x = coefficients.centre
+    def _maximise(self, held: Held, smoothing: Smoothing, start: Params | None = None) -> Penalised:
+        coefficients, z = self._coefficients, held.rest.centre
         if start is not None:
-            values = read_params(start, self.parameter_names, coefficients.to_user @ x, "start")
-            x = coefficients.standardise(values)
+            usual = coefficients.values(coefficients.centre)
+            z = held.rest.standardise(
+                read_params(start, self.parameter_names, usual, "start")[held.free]
+            )
         with serial_blas():
-            found = fit_penalised(self._likelihood, x, coefficients, smoothing)
+            found = fit_penalised(held.objective(self._likelihood), z, held.rest, smoothing)
         if not np.isfinite(found.local.value):
             raise ModelError("The data are impossible at the starting values. Give another start=.")
-        if self._shorten_steps(found.x, found.information):
-            return self._maximise(smoothing, start)
+        if self._shorten_steps(held, found.x, found.information):
+            return self._maximise(held, smoothing, start)
         return found
 
-    def fit(self, smoothing: Smoothing = "perf", start: Params | None = None) -> MultiStateFit:
+    def fit(
+        self,
+        smoothing: Smoothing = "perf",
+        start: Params | None = None,
+        *,
+        fixed: Params | None = None,
+    ) -> MultiStateFit:
         """Maximise the (penalised) likelihood by a trust region on the exact Hessian.
 
         Parameters
@@ -219,9 +229,11 @@ class MultiStateModel(Model[MultiStateFit]):
             values for each term.
         start : dict, optional
             Starting values for any of the parameters. By default they come from the data.
+        fixed : dict, optional
+            Parameters to hold at these values.
         """
-        found = self._maximise(smoothing, start)
-        coefficients = self._coefficients
+        held = Held.of(self._coefficients, read_fixed(fixed, self.parameter_names))
+        found, coefficients = self._maximise(held, smoothing, start), held.rest
         if not found.converged:
             message = "The fit did not reach a maximum. Simplify the model, or give another start=."
             warn(message, ConvergenceWarning)
@@ -230,12 +242,14 @@ class MultiStateModel(Model[MultiStateFit]):
         covariance, flat = invert_information(
             found.information, coefficients.to_user, travelled, floor
         )
-        values = coefficients.to_user @ found.x
+        values = coefficients.values(found.x)
         score = Score(found.local.value, found.edf.sum(), self._observations)
-        estimate = Estimate(self.parameter_names, values, covariance, *score, found.converged, flat)
+        estimate = Estimate(coefficients.names, values, covariance, *score, found.converged, flat)
+        estimate = estimate.among(self.parameter_names, held.values)
         estimate.warn_if_undetermined("Remove the arrow or term, share it, or sample with a prior.")
         smoothness = dict(zip(coefficients.penalties, found.smoothing.tolist(), strict=True))
-        return MultiStateFit(self, estimate, {"edf": found.edf, "smoothing": smoothness})
+        details = {"edf": held.spread(found.edf), "smoothing": smoothness, "fixed": held.values}
+        return MultiStateFit(self, estimate, details)
 
     @property
     def _observations(self) -> float:
@@ -258,40 +272,61 @@ class MultiStateModel(Model[MultiStateFit]):
         paths = course(visits, pieces, start), predictors, integer_seed(seed)
         return simulated_table(self._study, pieces, paths)
 
-    def _approximate(self) -> Quadratic:
+    def _approximate(self, held: Held) -> Quadratic:
         """The likelihood about its mode under the default priors."""
-        coefficients = self._coefficients
         with serial_blas():
-            quadratic = coefficients.approximate(self._likelihood, coefficients.centre)
-        information = quadratic.information + np.diag(coefficients.typical_precision)
-        return (
-            self._approximate() if self._shorten_steps(quadratic.mode, information) else quadratic
-        )
+            quadratic = held.rest.approximate(held.objective(self._likelihood), held.rest.centre)
+        information = quadratic.information + np.diag(held.rest.typical_precision)
+        if self._shorten_steps(held, quadratic.mode, information):
+            return self._approximate(held)
+        return quadratic
 
-    def _build(self, priors: Priors) -> dict[str, Any]:
-        from pmc_markov.inference.graph.coefficients import add_coefficients, report
-        from pmc_markov.multistate.graph.distributions import observe_visits, regression_predictors
+    def _observe(self, name: str, params: Tensor) -> Tensor:
+        from pmc_markov.multistate.fitting.posterior import observe_visits
 
-        coefficients = self._coefficients
-        own = read_priors(priors, [*coefficients.names, *coefficients.spread_names])
+        return observe_visits(name, params, self._likelihood, self._coefficients)
+
+    def observe(self, name: str, params: TensorParams) -> Tensor:
+        """Add this model's likelihood to your own PyMC model, and return the observed variable.
+
+        Parameters
+        ----------
+        name : str
+            For that variable, and for `from_idata`.
+        params : dict or vector
+            A tensor or a number for each of `parameter_names`. Smooths get no penalty here.
+        """
+        from pmc_markov.graph.priors import given_params
+
+        values = given_params(name, params, self.parameter_names)
+        if self.max_step is not None:  # automatic steps are checked, and may be shortened
+            self._approximate(Held.of(self._coefficients, read_fixed(None, self.parameter_names)))
+        return self._observe(name, values)
+
+    @property
+    def _is_whitened(self) -> bool:
+        return not self._design.curves
+
+    def _build(self, priors: Priors, fixed: Array) -> None:
+        from pmc_markov.graph.priors import report
+        from pmc_markov.inference.graph.coefficients import add_coefficients, to_users
+
+        held = Held.of(self._coefficients, fixed)
+        own = read_priors(priors, [*held.rest.names, *held.rest.spread_names])
         # With flat priors the mode must be that of fit(), so it needs the same penalty and steps.
-        flat = self._maximise("perf").penalty if isinstance(priors, str) else None
-        quadratic = self._approximate()
-        start: dict[str, Any] = {}
-        theta = add_coefficients(coefficients, quadratic, own, start, flat)
-        report(coefficients, theta)
-        first = self._first_states(quadratic.mode)[1]
-        likelihood = self._likelihood
-        data = self._study.visits, likelihood.pieces, likelihood.blocks
-        predictors = regression_predictors(likelihood.regression, self._design)
-        observe_visits("visits", theta, data, predictors, first)
-        return start
+        flat = self._maximise(held, "perf").penalty if isinstance(priors, str) else None
+        z = add_coefficients(held.rest, self._approximate(held), own, flat)
+        self._observe(self._observed_name, report(to_users(held.rest, z), fixed))
 
-    def _posterior(self, groups: dict[str, Any]) -> MultiStateFit:
+    def _posterior(self, groups: dict[str, Any], fixed: Array) -> MultiStateFit:
         coefficients, draws = self._coefficients, groups["posterior"]["params"].values
-        value = self._likelihood(coefficients.standardise(posterior_median(groups)), order=1).value
+
+        def value(params: Array) -> float:
+            return self._likelihood(coefficients.standardise(params), order=1).value
+
         score = posterior_score(value, groups, self._observations)
-        return self._sampled(groups, score, edf=coefficients.posterior_edf(self._likelihood, draws))
+        edf = coefficients.posterior_edf(self._likelihood, draws) * np.isnan(fixed)
+        return self._sampled(groups, score, edf=edf, fixed=fixed)
 
     def __repr__(self) -> str:
         visits = self._study.visits

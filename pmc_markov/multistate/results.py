@@ -19,6 +19,7 @@ from pmc_markov.core.types import (
     Panels,
 )
 from pmc_markov.inference.fit import quantity
+from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.smoothed import RegressionFit
 from pmc_markov.multistate import plots
 from pmc_markov.multistate.data.prevalence import observed_shares, profiles
@@ -31,6 +32,8 @@ from pmc_markov.tables.types import Profile
 
 if TYPE_CHECKING:
     from pmc_markov.multistate.model import MultiStateModel
+
+_PLOT_THINNING = 8  # a band that is only looked at needs few draws
 
 
 class MultiStateFit(RegressionFit):
@@ -47,6 +50,10 @@ class MultiStateFit(RegressionFit):
     @property
     def _study(self) -> Study:
         return self.model._study
+
+    def _variables(self, draws: Array) -> dict[str, Array]:
+        held = Held.of(self.model._coefficients, self._fixed)
+        return held.rest.variables(draws[..., held.free], self.smoothing)
 
     @property
     def _square(self) -> dict[str, Any]:
@@ -264,6 +271,9 @@ class MultiStateFit(RegressionFit):
         stands for them. Those who enter late are aligned with the earliest. `followed` counts
         the subjects still under observation.
         """
+        return self._prevalence(times, level)
+
+    def _prevalence(self, times: Numbers | None, level: float, least_thin: int = 1) -> xr.Dataset:
         model, visits, graph = self.model, self._study.visits, self._study.graph
         entry = visits.time[visits.first]
         if times is None:
@@ -285,7 +295,7 @@ class MultiStateFit(RegressionFit):
         question = Question(graph, np.arange(len(graph.ends)), distinct, None, weights)
         step = (np.ptp(np.r_[people.start, distinct]) / 40 or None) if timed else None
         function, thin = plan(people, question, self._estimate.values, step)
-        confusion = self._confusion(typical)
+        thin, confusion = max(thin, least_thin), self._confusion(typical)
         coords = {"time": wanted, "state": graph.states}
         result = self._derive(lambda x: function(x)[:, back] @ confusion(x), coords, level, thin)
         observed, followed = observed_shares(visits, wanted - entry.min())
@@ -320,7 +330,9 @@ class MultiStateFit(RegressionFit):
 
     def plot(self, ax: Panels | None = None, times: Numbers | None = None) -> Panels:
         """Draw the observed share in each state against the expected one and its band."""
-        return plots.prevalence(self.prevalence(times), self._study.clock.time, ax)
+        return plots.prevalence(
+            self._prevalence(times, 0.95, _PLOT_THINNING), self._study.clock.time, ax
+        )
 
     def plot_rates(
         self,

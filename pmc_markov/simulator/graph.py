@@ -31,7 +31,7 @@ class _Score(Op):
 def observe_runs(
     name: str,
     call: Callable[[Array], tuple[Array, Any]],
-    values: list[Tensor],
+    params: Tensor,
     observed: Array,
     score: Callable[[Array], float],
 ) -> Tensor:
@@ -46,7 +46,7 @@ def observe_runs(
     return pm.Simulator(
         name,
         draw,
-        pt.stack(values),
+        params,
         np.zeros(observed.size),  # only to give the output its length
         distance=lambda epsilon, data, run: _Score(score)(run),
         signature="(p),(n)->(n)",

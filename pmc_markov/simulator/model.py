@@ -1,5 +1,6 @@
 """A simulator, its data and a way to score runs against them."""
 
+import functools
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
@@ -28,7 +29,14 @@ from pmc_markov.core.types import (
 )
 from pmc_markov.inference import scales
 from pmc_markov.inference.estimate import Score
-from pmc_markov.inference.model import Model, Priors, posterior_median, read_params, read_priors
+from pmc_markov.inference.model import (
+    Model,
+    Priors,
+    posterior_median,
+    read_fixed,
+    read_params,
+    read_priors,
+)
 from pmc_markov.simulator.fitting import search, uncertainty as measures
 from pmc_markov.simulator.fitting.checkpoint import Checkpoint
 from pmc_markov.simulator.fitting.runner import Box, Call, Loss, Runner, mean
@@ -41,6 +49,15 @@ def _absent(*args: Any) -> Any:
     raise ModelError(
         "Functions are not saved, and this needs the simulator. Use pmm.load(path, model=...)."
     )
+
+
+def _with_values(
+    simulate: Callable[..., Any],
+    held: dict[str, float],
+    params: dict[str, float],
+    rng: np.random.Generator,
+) -> Any:
+    return simulate(held | params, rng)
 
 
 def _read_observed(observed: Any) -> Array:
@@ -81,6 +98,7 @@ class SimulatorModel(Model[SimulatorFit]):
     """
 
     _fit_class = SimulatorFit
+    _observed_name = "runs"
 
     def __init__(
         self,
@@ -161,6 +179,19 @@ class SimulatorModel(Model[SimulatorFit]):
         point = read_params(params, self.parameter_names, defaults, argument)
         return scales.within(point, self._bounds, self.parameter_names)
 
+    def _held(self, fixed: Params | None) -> Array:
+        return scales.held_within(
+            read_fixed(fixed, self.parameter_names), self._bounds, self.parameter_names
+        )
+
+    def _without(self, fixed: Array) -> "SimulatorModel":
+        """The model of the parameters that are not held."""
+        rows = list(zip(self.parameter_names, fixed.tolist(), self._bounds.tolist(), strict=True))
+        bounds = {name: (low, high) for name, value, (low, high) in rows if np.isnan(value)}
+        values = {name: value for name, value, _ in rows}
+        simulate = functools.partial(_with_values, self._call.function, values)
+        return SimulatorModel(simulate, self.observed, self._log_likelihood, bounds)
+
     def simulate(self, params: Params, seed: Seed = None) -> Array:
         """One run."""
         point = read_params(params, self.parameter_names).tolist()
@@ -190,6 +221,8 @@ class SimulatorModel(Model[SimulatorFit]):
         seed: Seed = 0,
         executor: Executor | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
+        *,
+        fixed: Params | None = None,
     ) -> SimulatorFit:
         """Maximise the mean pseudo-log-likelihood, and measure the maximum's uncertainty.
 
@@ -212,7 +245,29 @@ class SimulatorModel(Model[SimulatorFit]):
         executor : concurrent.futures.Executor, optional
         checkpoint : path, optional
             A log of finished calls. The same call of `fit` resumes from it, to the same answer.
+        fixed : dict, optional
+            Parameters to hold at these values.
         """
+        if not np.isnan(held := self._held(fixed)).all():
+            rest = self._without(held)
+            point = self._point({} if start is None else start, self._bounds[:, 0], "start")
+            pairs = zip(self.parameter_names, point, strict=True)
+            begun = {
+                n: x
+                for n, x in pairs
+                if start is not None and n in start and n in rest.parameter_names
+            }
+            options = (
+                budget,
+                method,
+                uncertainty,
+                uncertainty_budget,
+                keep,
+                seed,
+                executor,
+                checkpoint,
+            )
+            return rest.fit(begun, *options)._among(self, held)
         check_function("keep", keep, "lambda run: run.max() > 20")
         check_choice("method", method, search.METHODS)
         check_choice("uncertainty", uncertainty, [*measures.MEASURES, None])
@@ -251,7 +306,7 @@ class SimulatorModel(Model[SimulatorFit]):
         fit._keep = keep
         return fit
 
-    def _build(self, priors: Priors) -> dict[str, Any]:
+    def _build(self, priors: Priors, fixed: Array) -> None:
         from pmc_markov.inference.graph.bounded import bounded_parameters
         from pmc_markov.simulator.graph import observe_runs
 
@@ -260,12 +315,18 @@ class SimulatorModel(Model[SimulatorFit]):
             return -np.inf if np.isnan(value) else float(value)
 
         own = read_priors(priors, self.parameter_names)
-        values = bounded_parameters(self.parameter_names, self._bounds, own)
-        observe_runs("runs", self._runner(0, 0).call, values, self.observed, score)
-        return {}
+        scales.held_within(fixed, self._bounds, self.parameter_names)
+        values = bounded_parameters(self.parameter_names, self._bounds, own, fixed)
+        observe_runs(self._observed_name, self._runner(0, 0).call, values, self.observed, score)
 
     def sample(
-        self, draws: int = 1000, *, priors: Priors = None, seed: Seed = None, **kwargs: Any
+        self,
+        draws: int = 1000,
+        *,
+        priors: Priors = None,
+        seed: Seed = None,
+        fixed: Params | None = None,
+        **kwargs: Any,
     ) -> SimulatorFit:
         """Sample prior(theta) E[exp(log_likelihood(observed, run))] by sequential Monte Carlo.
 
@@ -278,12 +339,15 @@ class SimulatorModel(Model[SimulatorFit]):
         reason = "A simulator has no gradient, and needs sequential Monte Carlo"
         refuse_other_samplers(kwargs, reason)
         kwargs.pop("nuts_sampler", None)
-        groups = run_smc(self.to_pymc(priors), draws, seed, kwargs)
+        held = self._held(fixed)
+        return self._posterior(run_smc(self._pymc(priors, held), draws, seed, kwargs), held)
+
+    def _posterior(self, groups: dict[str, Any], fixed: Array) -> SimulatorFit:
         runner = self._runner(0, 200)
         runs = runner(np.tile(posterior_median(groups), (200, 1)))
         scores = self._scores(runs)
-        score = Score(mean(scores), len(self._bounds), self.observed.size)
-        return self._sampled(groups, score, runs=runs, scores=scores)
+        score = Score(mean(scores), np.isnan(fixed).sum(), self.observed.size)
+        return self._sampled(groups, score, runs=runs, scores=scores, fixed=fixed)
 
     def __repr__(self) -> str:
         heading = f"SimulatorModel: data of shape {self.observed.shape}"

@@ -57,11 +57,25 @@ class SimulatorFit(Fit):
         estimate.warn_if_undetermined("Fix it, record more, or raise uncertainty_budget.")
         return cls(model, estimate, details)
 
+    def _among(self, model: Any, fixed: Array) -> Self:
+        """As a fit of `model`, which also has the parameters that are `fixed`."""
+        history = np.tile(fixed, (len(self._details["history"]), 1))
+        history[:, np.isnan(fixed)] = self._details["history"]
+        estimate = self._estimate.among(model.parameter_names, fixed)
+        fit = type(self)(model, estimate, self._details | {"history": history, "fixed": fixed})
+        fit._keep = self._keep
+        return fit
+
+    def _variables(self, draws: Array) -> dict[str, Array]:
+        bounds = self.model._bounds
+        inside = np.clip(draws, *bounds.T)
+        return {name: inside[..., k] for k, name in enumerate(self._estimate.names)}
+
     def _interval(self, level: float) -> Array:
         return np.clip(super()._interval(level), *self.model._bounds.T)
 
     def _draws(self) -> Array:
-        if np.isnan(self._estimate.covariance).all():
+        if np.isnan(self._estimate.covariance).any():
             raise ModelError("This needs a fit with uncertainty. Use fit(uncertainty='bootstrap').")
         return np.clip(self._estimate.draws, *self.model._bounds.T)
 

@@ -209,7 +209,6 @@ def recovery():
 def sampling():
     """NUTS on Model 3, and on 14 partially pooled counties."""
     model = opioid(noisy(exact_targets(), 0))
-    for draws in (1000, 4000):
-        report_chains(f"Model 3, {draws} draws", model.sample(draws, seed=1, progressbar=False))
+    report_chains("Model 3", model.sample(seed=1, progressbar=False))
     model = opioid(**counties(list(INITIAL.index))[0], pooling="partial")
     report_chains("14 counties", model.sample(seed=1, progressbar=False))

@@ -90,6 +90,27 @@ def against_msm():
         report("msm over ours", theirs / ours, at_least=50)
 
 
+@benchmark
+def posterior_against_msm():
+    """Default sample() and plot(), for CAV with dage on all seven arrows; graphs are cached."""
+    cav = pmm.datasets.cav()
+
+    def model():
+        return pmm.MultiStateModel(dict.fromkeys(CAV_ARROWS, "dage"), cav, **CAV, exact_entry=4)
+
+    fits = []
+    ours = seconds(lambda: fits.append(model().sample(seed=len(fits), progressbar=False)), 2)
+    report("our seconds", ours)
+    for fit in fits:
+        report_chains("CAV with dage", fit)
+        report("least effective sample size", fit.summary()["ess"].min(), at_least=1000)
+    if theirs := msm_seconds(cav, "c(0,1,0,1), c(1,0,1,1), c(0,1,0,1), 0", "dage"):
+        report("msm's seconds", theirs)
+        report("ours over msm", ours / theirs, at_most=1)
+    fitting = seconds(lambda: model().fit().summary())
+    report("plot over fit", seconds(model().fit().plot) / fitting, at_most=10)
+
+
 def elsa_like():
     """1,000 people seen every two years, with rates matched to Table 3 of Eletti et al."""
     counts = np.array(

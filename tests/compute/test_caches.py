@@ -1,5 +1,6 @@
 """A cached kernel is used again, but never once a source that it can call has changed."""
 
+import importlib.util
 import os
 import shutil
 import subprocess
@@ -56,3 +57,39 @@ def test_editing_a_callee_in_another_folder_invalidates_the_cache(case, copy):
     changed, compiled = run(script, copy)
     assert compiled and changed != answer
     assert not any("pmc_markov." in p.read_text() for p in copy.parent.glob("cache/**/model.py"))
+
+
+def test_processors_keep_separate_files_that_others_can_read(copy):
+    def files():
+        return {p for p in copy.parent.rglob("*") if p.suffix in (".nbc", ".nbi")}
+
+    script = "import os; os.umask(0o022)" + CASES["generated"][0]
+    run(script, copy)
+    first = {path: path.read_bytes() for path in files()}
+    assert run(script, copy, NUMBA_CPU_NAME="generic")[1]
+    assert len(files()) == 2 * len(first) and all(p.read_bytes() == x for p, x in first.items())
+    assert all(
+        path.stat().st_mode & 0o004 for path in [*files(), *(copy.parent / "cache").rglob("*")]
+    )
+
+
+@pytest.mark.parametrize(
+    "variable, value", [("PMC_MARKOV_THREADS", "two"), ("NUMBA_DISABLE_JIT", "1")]
+)
+def test_a_bad_setting_is_named(variable, value):
+    script = "import pmc_markov as pmm; pmm.CycleModel([[8, 2], [1, 9]], 2).fit()"
+    options = {"env": os.environ | {variable: value}, "capture_output": True, "text": True}
+    assert (
+        variable
+        in subprocess.run([sys.executable, "-c", script], **options).stderr.splitlines()[-1]
+    )
+
+
+def test_a_probe_does_not_use_up_an_import_hook():
+    from pmc_markov.graph.import_hook import after_import
+
+    seen = []
+    sys.modules.pop("colorsys", None)
+    after_import("colorsys", seen.append)
+    importlib.util.find_spec("colorsys")
+    assert seen == [] and [importlib.import_module("colorsys")] == seen

@@ -1,10 +1,11 @@
 """A model's targets as one problem for each set of coefficients, and the ways to solve them."""
 
+import dataclasses
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ import pandas as pd
 from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.data.targets import Targets
 from pmc_markov.cohort.fitting.pooling import Hierarchy, fit_hierarchy
-from pmc_markov.cohort.fitting.problem import Problem
+from pmc_markov.cohort.fitting.problem import HeldProblem, Problem
 from pmc_markov.cohort.fitting.search import Outcome, Settings, solve_each
 from pmc_markov.compute.threads import mapper, serial_blas, spans
 from pmc_markov.core.errors import DataError, ModelError
@@ -23,6 +24,7 @@ from pmc_markov.core.types import (
     Params,
 )
 from pmc_markov.inference.coefficients import Coefficients
+from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.model import read_params
 from pmc_markov.tables.states import label
 
@@ -69,12 +71,20 @@ class Calibration:
         """The problem of one group's targets alone."""
         whole = self.whole
         observed = whole.observed[self.rows[group]]
-        return Problem(whole.chain, whole.sums, [whole.cohorts[group]], observed)
+        return dataclasses.replace(whole, cohorts=[whole.cohorts[group]], observed=observed)
+
+    def holding(self, held: Held) -> Self:
+        """The same in the coefficients that are not held, in any group."""
+        if held.free.all():
+            return self
+        whole = self.whole
+        problem = HeldProblem(whole.chain, whole.sums, whole.cohorts, whole.observed, held)
+        return dataclasses.replace(self, whole=problem, coefficients=held.rest)
 
     def read(self, params: Params, argument: str = "params") -> Array:
         """A standardised row for each problem. Values keyed by name alone hold for every group."""
         coefficients = self.coefficients
-        defaults = coefficients.to_user @ coefficients.centre if argument == "start" else None
+        defaults = coefficients.values(coefficients.centre) if argument == "start" else None
         by_group: dict[str, dict[str, Any]] = {}
         for key, value in params.items() if hasattr(params, "items") else ():
             if isinstance(key, tuple) and self.pooling != "complete":

@@ -16,6 +16,7 @@ from pmc_markov.core.errors import (
 from pmc_markov.core.types import (
     Array,
 )
+from pmc_markov.inference.fixed import Held
 
 POORLY = 0.5  # a standard error that leaves a factor of 7 open, for covariates scaled to sd 1
 
@@ -30,6 +31,7 @@ def standardised_errors(fit: Any) -> Array:
 def identifiability(fit: Any) -> pd.DataFrame:
     """See `CohortFit.identifiability`."""
     coefficients = fit._calibration.coefficients
+    held = Held.of(coefficients, fit._fixed)
     curvature, axes = fit._details["curvature"], fit._details["axes"]
     rows = []
     for k, error in enumerate(standardised_errors(fit)):
@@ -37,7 +39,7 @@ def identifiability(fit: Any) -> pd.DataFrame:
             rows.append((error, "determined", ""))
             continue
         loosest = axes[:, np.argmax(axes[k] ** 2 / np.maximum(curvature, 1e-300))]
-        change = coefficients.to_user @ loosest
+        change = held.spread(held.rest.to_user @ loosest[held.free])
         change /= change[k] or 1
         shown = np.union1d(np.flatnonzero(np.abs(loosest) > 0.02), [k])
         combination = " ".join(f"{change[j]:+.3g} [{coefficients.names[j]}]" for j in shown)

@@ -153,7 +153,7 @@ def describe(
         value = problem.observed.log_likelihood(means, state.noise)
         spread = to_user @ covariance @ to_user.T
         score = Score(value, edf.sum(), len(means))
-        estimate = Estimate(names, to_user @ x, spread, *score, state.converged, flat)
+        estimate = Estimate(names, coefficients.values(x), spread, *score, state.converged, flat)
         variance, axes = np.linalg.eigh(covariance)
         details = {"noise": np.array(state.noise), "means": means, "edf": edf, "calls": 0}
         details |= {
@@ -165,4 +165,8 @@ def describe(
     se = np.sqrt(np.diag(to_user @ uncertain @ to_user.T))
     se = np.where(outcomes[0].estimate.undetermined, np.inf, se)
     between = np.sqrt(to_user**2 @ state.spread**2)
-    return outcomes, {"estimate": to_user @ state.mean, "se": se, "sd_between_groups": between}
+    return outcomes, {
+        "estimate": coefficients.values(state.mean),
+        "se": se,
+        "sd_between_groups": between,
+    }

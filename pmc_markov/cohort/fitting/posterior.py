@@ -9,13 +9,17 @@ from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.fitting.calibration import Calibration
 from pmc_markov.cohort.fitting.pooling import BETWEEN_SD
 from pmc_markov.cohort.fitting.search import METHODS, Settings
+from pmc_markov.cohort.graph.likelihood import Likelihood
 from pmc_markov.cohort.graph.means import target_means
 from pmc_markov.cohort.graph.variables import Builder, Pooled
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.limits import check_limit
+from pmc_markov.core.types import Array
+from pmc_markov.graph.priors import given_params, report
 from pmc_markov.graph.types import Tensor
 from pmc_markov.inference.coefficients import Quadratic
-from pmc_markov.inference.graph.coefficients import report
+from pmc_markov.inference.fixed import Held
+from pmc_markov.inference.graph.coefficients import standardised, to_users
 from pmc_markov.inference.model import Priors, posterior_median
 
 _LEAST_SPREAD = 0.05  # a chain that starts at a collapsed spread takes long to leave it
@@ -50,18 +54,53 @@ def _separate(calibration: Calibration, builder: Builder) -> tuple[Tensor, list[
     return builder.separate(quadratics, penalties, calibration.pooling == "complete"), noises
 
 
-def build(calibration: Calibration, priors: Priors) -> dict[str, Any]:
-    """Fill the current PyMC model, and return starting values for its variables."""
-    coefficients, pooling = calibration.coefficients, calibration.pooling
+def _means(calibration: Calibration, params: Tensor) -> Tensor:
+    return target_means(calibration.whole, standardised(calibration.coefficients, params))
+
+
+def _groups(calibration: Calibration) -> list[str] | None:
+    return None if calibration.pooling == "complete" else calibration.targets.groups
+
+
+def _likelihood(calibration: Calibration, name: str, prefix: str) -> Likelihood:
     targets = calibration.targets
+    which = targets.group * (calibration.pooling == "none")
+    return Likelihood(targets.observed, which, calibration.dispersed, name, prefix)
+
+
+def build(whole: Calibration, priors: Priors, fixed: Array) -> None:
+    """Fill the current PyMC model."""
+    calibration = whole.holding(Held.of(whole.coefficients, fixed))
+    coefficients = calibration.coefficients
     check_limit("coefficients", len(calibration.problems) * len(coefficients.names))
-    builder = Builder(coefficients, priors)
-    theta, noises = (_pooled if pooling == "partial" else _separate)(calibration, builder)
-    report(coefficients, theta, None if pooling == "complete" else targets.groups)
-    means = target_means(calibration.whole, theta)
-    which = targets.group * (pooling == "none")
-    builder.observe(targets.observed, means, noises, which, calibration.dispersed)
-    return builder.start
+    builder = Builder(coefficients, priors, fixed)
+    theta, noises = (_pooled if whole.pooling == "partial" else _separate)(calibration, builder)
+    params = report(to_users(coefficients, theta), fixed, _groups(whole))
+    likelihood = _likelihood(whole, "targets", "")
+    sigma, dispersion = np.transpose(noises)
+    if builder.flat:
+        likelihood.observe(
+            _means(whole, params), np.fmax(sigma, 1e-6 * likelihood.observed.scale), None
+        )
+    else:
+        spread = likelihood.sigma(builder.own.get("sigma"), sigma)
+        excess = likelihood.dispersion(builder.own.get("excess_dispersion"), dispersion)
+        likelihood.observe(_means(whole, params), spread, excess)
+
+
+def observe(
+    calibration: Calibration, name: str, params: Any, sigma: Any, dispersion: Any
+) -> Tensor:
+    """See `CohortModel.observe`."""
+    values = given_params(name, params, calibration.coefficients.names, _groups(calibration))
+    likelihood = _likelihood(calibration, name, f"{name}_")
+    spread = likelihood.sigma() if sigma is None else likelihood.given("sigma", sigma)
+    excess = (
+        likelihood.dispersion()
+        if dispersion is None
+        else likelihood.given("dispersion", dispersion)
+    )
+    return likelihood.observe(_means(calibration, values), spread, excess)
 
 
 def join_kinds(pointwise: Any) -> Any:
@@ -73,7 +112,9 @@ def join_kinds(pointwise: Any) -> Any:
     return bare.assign(targets=(("chain", "draw", "target"), joined))
 
 
-def describe(calibration: Calibration, groups: dict[str, Any]) -> list[dict[str, Any]]:
+def describe(
+    calibration: Calibration, groups: dict[str, Any], fixed: Array
+) -> list[dict[str, Any]]:
     """Each problem's details, as a `CohortFit` holds them, at the posterior medians."""
     posterior, count = groups["posterior"], len(calibration.problems)
     noises = np.tile(Noise(), (count, 1))
@@ -89,9 +130,10 @@ def describe(calibration: Calibration, groups: dict[str, Any]) -> list[dict[str,
         details = {
             "means": means,
             "noise": noises[g],
-            "used": np.full(len(means), xs.shape[1] / len(means)),
+            "fixed": fixed,
+            "used": np.full(len(means), np.isnan(fixed).sum() / len(means)),
             "value": problem.observed.log_likelihood(means, noise),
-            "edf": calibration.coefficients.posterior_edf(objective, draws[:, g]),
+            "edf": calibration.coefficients.posterior_edf(objective, draws[:, g]) * np.isnan(fixed),
         }
         parts.append(details)
     return parts

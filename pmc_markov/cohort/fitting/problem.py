@@ -1,5 +1,6 @@
 """The targets of some groups as a function of one set of standardised coefficients."""
 
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from pmc_markov.cohort.kernels import passes
 from pmc_markov.core.types import (
     Array,
 )
+from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.trust_region import Local
 
 
@@ -93,3 +95,18 @@ class Problem(Runs):
         )
         rows = behind - ahead
         return (rows + rows.T) / 4e-4
+
+
+@dataclass(frozen=True)
+class HeldProblem(Problem):
+    """A function of only those coefficients that are not fixed."""
+
+    held: Held
+
+    def evaluate(self, x: Array, jacobian: bool = True) -> tuple[Array, Array]:
+        means, slopes = super().evaluate(self.held.whole(x), jacobian)
+        return means, slopes @ self.held.basis if jacobian else slopes
+
+    def swept(self, x: Array, noise: Noise) -> tuple[float, Array]:
+        value, gradient = super().swept(self.held.whole(x), noise)
+        return value, gradient @ self.held.basis

@@ -19,6 +19,7 @@ from pmc_markov.core.types import (
 )
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.estimate import FLAT, Estimate, invert
+from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.smoothing import fit_penalised
 from pmc_markov.inference.trust_region import bounded_step, maximise
 
@@ -46,6 +47,16 @@ class Outcome(NamedTuple):
 
     estimate: Estimate
     details: dict[str, Any]
+
+    def among(self, names: list[str], held: Held) -> "Outcome":
+        """With the coefficients that were held put back."""
+        if held.free.all():
+            return self
+        details = self.details | {"fixed": held.values}
+        for key in {"edf", "penalty"} & set(details):
+            details[key] = held.spread(details[key])
+        details["axes"] = np.eye(len(names))[:, held.free] @ details["axes"]
+        return Outcome(self.estimate.among(names, held.values), details)
 
 
 def _climb(problem: Problem, x: Array, noise: Noise, method: str) -> tuple[Array, float, bool, int]:
@@ -172,7 +183,7 @@ def _describe(
     left = (1 - used[spreads]).sum()
     estimate = Estimate(
         coefficients.names,
-        coefficients.to_user @ x,
+        coefficients.values(x),
         covariance * (np.nan if unknown else 1),
         observed.log_likelihood(means, noise),
         details["edf"].sum() + observed.plain.any() + (settings.dispersed and observed.has_counts),

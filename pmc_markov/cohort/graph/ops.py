@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.raise_op import Assert
 
 from pmc_markov.cohort.kernels import passes
 from pmc_markov.core.errors import ModelError
-from pmc_markov.graph.op import KernelOp
+from pmc_markov.graph.op import KernelOp, checked
 from pmc_markov.graph.types import Tensor, TensorLike
 
 
@@ -106,14 +105,14 @@ def occupancy(initial: TensorLike, matrices: TensorLike) -> Tensor:
         raise ModelError(f"{message}, not {initial.type.shape} and {matrices.type.shape}.")
     n, cycles = initial.shape[-1], matrices.shape[-3]
     square = pt.eq(matrices.shape[-1], n), pt.eq(matrices.shape[-2], n)
-    values = Assert(message)(matrices, *square).reshape((-1, n * n))
+    values = checked(matrices, message, *square).reshape((-1, n * n))
     step = pt.arange(values.shape[0]).reshape(matrices.shape[:-2], ndim=matrices.ndim - 2)
     step = pt.specify_shape(step, matrices.type.shape[:-2])
     # Adding zeros broadcasts the leading axes without copying any matrix.
     step = step + pt.zeros_like(initial[..., :1], dtype="int64")
     initial = initial + pt.zeros_like(step.sum(axis=-1, keepdims=True), dtype="float64")
     first = initial.reshape((-1, n))
-    inflow = pt.zeros((first.shape[0], cycles + 1, n))[:, 0].set(first)
+    inflow = first[:, None] * pt.eq(pt.arange(cycles + 1), 0)[:, None]
     entry = pt.arange(n * n) if not sizes else np.arange(min(sizes) ** 2)
     ends = pt.stack([entry // n, entry % n], axis=1)
     result = Recur()(ends, step.reshape((first.shape[0], cycles)), values, inflow)

@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph import vectorize_graph
 
-from pmc_markov.compartment.data.engine import Engine
+from pmc_markov.compartment.data.engine import Engine, Fault
 from pmc_markov.compartment.data.system import System, read_alpha
-from pmc_markov.compartment.graph.ops import ParticleFilter, SimulatedRows
-from pmc_markov.compartment.graph.sampler import OWNERS, SeedRV
+from pmc_markov.compartment.graph.ops import ParticleFilter
+from pmc_markov.compartment.graph.sampler import SeedRV
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.limits import whole_number
-from pmc_markov.graph.distribution import observe, seeded
+from pmc_markov.core.types import Array
+from pmc_markov.graph.distribution import Law, register, variable
 from pmc_markov.graph.types import Tensor, TensorLike
-from pmc_markov.graph.versions import pm, random_draw
+from pmc_markov.graph.versions import double_precision, pm, random_draw
 from pmc_markov.inference.model import Model
 
 
@@ -55,21 +57,33 @@ def ParticleLikelihood(
     values = [pt.as_tensor_variable(params[n]).astype("float64") for n in model.parameter_names]
     if any(value.ndim for value in values):
         raise ModelError("Each of params must be a single number.")
-    count = whole_number("particles", particles)
-    engine = Engine(system)
-    filtered, simulated = ParticleFilter(engine, count, read_alpha(alpha)), SimulatedRows(engine)
-    seed = random_draw(SeedRV(), 0, SEEDS, rng=pytensor.shared(np.random.default_rng()))[1]
-    seed = pm.modelcontext(None).register_rv(seed, f"{name}_seed")
-    OWNERS.add(pm.modelcontext(None))
-    timeline = system.timeline
+    return observe_rows(name, system, pt.stack(values), particles, alpha)
+
+
+def observe_rows(
+    name: str, system: System, params: Tensor, particles: int, alpha: float = 1.0
+) -> Tensor:
+    """`ParticleLikelihood`, for a vector of parameters."""
+    engine, timeline = Engine(system), system.timeline
+    filtered = ParticleFilter(engine, whole_number("particles", particles), read_alpha(alpha))
     observed = np.nan_to_num(timeline.observed)  # PyMC would impute a NaN; the filter skips it
-    return observe(
-        name,
-        [pt.stack(values), seed],
-        observed,
-        title="ParticleLikelihood",
-        density=lambda value, theta, seed: filtered(theta, seed, value)[0],
-        draw=seeded(lambda fresh, theta, seed: simulated(theta, fresh)),
-        support_axes=1,
-        dims={f"{name}_time": timeline.moments[:-1, 0], f"{name}_column": system.columns},
-    )
+
+    def density(value: Tensor, theta: Tensor, seed: Tensor) -> Tensor:
+        one = [pt.dvector(), pt.lscalar(), pt.dmatrix()]
+        given = [theta, seed.astype("int64"), value.astype("float64")]
+        if all(x.ndim == y.ndim for x, y in zip(one, given, strict=True)):
+            return filtered(*given)[0]
+        return vectorize_graph(filtered(*one)[0], dict(zip(one, given, strict=True)))
+
+    def draw(fresh: int, theta: Array, seed: Array) -> Array:
+        try:
+            return engine.simulate(theta, fresh, 1)[1][0]
+        except Fault:
+            return np.full(observed.shape, np.nan)
+
+    seed = random_draw(SeedRV(), 0, SEEDS, rng=pytensor.shared(np.random.default_rng()))[1]
+    with double_precision():
+        seed = pm.modelcontext(None).register_rv(seed, f"{name}_seed")
+    dims = {"time": timeline.moments[:-1, 0], "column": system.columns}
+    law = Law("ParticleLikelihood", observed, (1, 0), density, draw, dims)
+    return register(name, variable(law, params, seed), observed)

@@ -90,21 +90,3 @@ def _drop_unused_gradient(graph: Any, node: Any) -> Any:
 optdb.register(
     "pmc_markov_filter", in2out(_drop_unused_gradient), "fast_run", "fast_compile", position=3
 )
-
-
-class SimulatedRows(PythonOp):
-    """From (theta, seed): one draw of all the observations, or NaN where the model cannot run."""
-
-    def __init__(self, engine: Engine) -> None:
-        self.engine = engine
-
-    def make_node(self, theta: Any, seed: Any) -> Any:
-        inputs = [pt.as_tensor_variable(theta).astype("float64"), pt.as_tensor_variable(seed)]
-        shape = self.engine.system.timeline.observed.shape
-        return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape)])
-
-    def compute(self, theta: Array, seed: Array) -> list[Array]:
-        try:
-            return [self.engine.simulate(theta, seed.item(), 1)[1][0].copy()]
-        except Fault:
-            return [np.full(self.engine.system.timeline.observed.shape, np.nan)]

@@ -1,11 +1,8 @@
 """Sampling a likelihood that depends on a seed."""
 
 import functools
-import sys
 import time
-import traceback
 import warnings
-import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -27,6 +24,7 @@ from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
 from pmc_markov.core.types import (
     Array,
 )
+from pmc_markov.graph.callers import variables_named
 from pmc_markov.graph.types import PyMCModel, Tensor
 from pmc_markov.graph.versions import pm
 
@@ -90,6 +88,14 @@ class Hints(NamedTuple):
     guide: Callable[[Array], Array] | None  # a cheap log-likelihood, for rows of parameters
 
 
+class _StepName:
+    """The key of a step's options in `pm.sample`, which files `target_accept` under NUTS's."""
+
+    def __get__(self, instance: object, owner: type) -> str:
+        options: dict[str, Any] = next(variables_named("step_kwargs", "instantiate_steppers"), {})
+        return "nuts" if "nuts" in options else "particle_nuts"
+
+
 class ParticleNUTS(BlockedStep):
     """A sampler for a likelihood that depends on a seed. Its target is the exact posterior.
 
@@ -112,7 +118,7 @@ class ParticleNUTS(BlockedStep):
         Passed to `pm.NUTS`.
     """
 
-    name = "particle_nuts"
+    name = _StepName()
     default_blocked = True
     stats_dtypes_shapes = pm.NUTS.stats_dtypes_shapes | {
         "seed_acceptance": (np.float64, []),
@@ -274,7 +280,8 @@ class ParticleNUTS(BlockedStep):
     @staticmethod
     def competence(var: Tensor, has_grad: bool) -> Competence:
         """Claim the seeds, and the continuous variables of any model that has one."""
-        models = [*OWNERS, *filter(None, [pm.Model.get_context(error_if_none=False)])]
+        models = [*variables_named("model", "assign_step_methods")]
+        models = models or [*filter(None, [pm.Model.get_context(error_if_none=False)])]
         beside_seed = any(var in model.free_RVs and _seeds(model) for model in models)
         claimed = isinstance(getattr(var.owner, "op", None), SeedRV) or (has_grad and beside_seed)
         return Competence.IDEAL if claimed else Competence.INCOMPATIBLE
@@ -285,8 +292,7 @@ def warn_of_plain_nuts() -> None:
 
     With the seed in a second step method, no other code of ours would run to notice.
     """
-    callers = [frame.f_locals.get("self") for frame, _ in traceback.walk_stack(sys._getframe())]
-    steps = [caller for caller in callers if isinstance(caller, BlockedStep)]
+    steps = [caller for caller in variables_named("self") if isinstance(caller, BlockedStep)]
     if steps and not any(isinstance(step, ParticleNUTS) for step in steps):
         warn(
             f"{type(steps[0]).__name__} would tune its step to nothing on a ParticleLikelihood, "
@@ -306,6 +312,8 @@ def particle_step(model: PyMCModel, hints: Hints) -> ParticleNUTS:
 
 def advice(stats: Any) -> str | None:
     """For chains that have not mixed: the cause that their `sample_stats` show, if any."""
+    if "seed_acceptance" not in stats:
+        return None
     rate = float(stats["seed_acceptance"].mean())
     if rate < _STICKY:
         return (
@@ -316,6 +324,4 @@ def advice(stats: Any) -> str | None:
     return None
 
 
-# The models that have seeds. PyMC does not tell a step method which model it samples.
-OWNERS: weakref.WeakSet[Any] = weakref.WeakSet()
 pm.STEP_METHODS.append(ParticleNUTS)

@@ -67,9 +67,9 @@ def _derivative(parts: list[Array], power: Array) -> Array:
 def survey(counts: Counts, matrix: Array, criterion: Criterion) -> Peak:
     """Exact first and second derivatives, from jets."""
     n = len(matrix)
-    room = matrix - np.diag(counts.lower)
-    pivot = np.where(counts.allowed, room, -1).argmax(axis=1)
-    rows, columns = np.nonzero(counts.allowed & (np.arange(n) != pivot[:, None]))
+    room = matrix - counts.floor
+    pivot = np.where(counts.movable, room, -1).argmax(axis=1)
+    rows, columns = np.nonzero(counts.movable & (np.arange(n) != pivot[:, None]))
     each = np.arange(len(rows))
     directions = np.zeros((len(rows), n, n))
     directions[each, rows, columns], directions[each, rows, pivot[rows]] = 1, -1
@@ -109,7 +109,7 @@ def polish(counts: Counts, matrix: Array, criterion: Criterion = multinomial) ->
     """
     peak = survey(counts, matrix, criterion)
     damping = 1e-2
-    bounds = np.diag(counts.lower)
+    bounds = counts.floor
     for _ in range(150):
         if not np.isfinite(peak.information).all():
             return peak

@@ -1,72 +1,64 @@
-"""Counts of moves as an observed PyMC variable, and Dirichlet rows for the matrix behind them."""
+"""Counts of moves as a PyMC distribution, and Dirichlet rows for the matrix behind them."""
 
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
+from pytensor.graph import Variable
 from pytensor.tensor.random.basic import DirichletRV
 
-from pmc_markov.core.errors import ModelError
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.errors import DataError, ModelError
+from pmc_markov.core.types import Array
 from pmc_markov.cycle.data import Counts, by_gap
 from pmc_markov.cycle.graph.ops import matrix_power
-from pmc_markov.graph.distribution import observe
-from pmc_markov.graph.types import Tensor, TensorLike
-from pmc_markov.graph.versions import pm, random_draw
+from pmc_markov.graph.distribution import Law, register, variable
+from pmc_markov.graph.priors import add_variable, report
+from pmc_markov.graph.types import Dims, Size, Tensor, TensorLike
+from pmc_markov.graph.versions import pm
 from pmc_markov.tables.types import Matrix
 
+_ROW_SUM = 1e-4  # how far from one a row may sum
 
-def observe_counts(
-    name: str, matrix: Tensor, states: list[str], tables: Array, powers: Any
-) -> Tensor:
-    """Observe tables (gaps, n, n), with a log-likelihood for each row. One gap has no axis."""
-    tables = tables if len(tables) > 1 else tables[0]
-    totals = np.round(tables.sum(axis=-1)).astype(np.int64)
 
-    def chances(matrix: Tensor) -> Tensor:
+def _law(states: list[str], tables: Array, powers: Any) -> Law:
+    """For tables (gaps, n, n), with a log-likelihood for each row. One gap has no axis."""
+    several = len(tables) > 1
+    tables = tables if several else tables[0]
+
+    def density(value: Tensor, matrix: Tensor, totals: Tensor) -> Tensor:
         each = [matrix_power(matrix, int(power)) for power in powers]
-        return pt.stack(each) if tables.ndim == 3 else each[0]
-
-    def density(value: Tensor, matrix: Tensor) -> Tensor:
-        seen = pt.where(value > 0, chances(matrix), 1.0)
+        seen = pt.where(value > 0, pt.stack(each, axis=-3) if several else each[0], 1.0)
         terms = pt.where(seen > 0, value * pt.log(pt.maximum(seen, 1e-300)), -np.inf)
-        valid = pt.all(matrix >= 0) & pt.all(abs(matrix.sum(axis=-1) - 1) < 1e-4)
+        rows = pt.all(matrix >= 0, axis=-1) & (abs(matrix.sum(axis=-1) - 1) < _ROW_SUM)
+        valid = pt.shape_padright(pt.all(rows, axis=-1), 1 + several)
         return pt.where(valid, terms.sum(axis=-1), -np.inf)
 
-    def draw(rng: Any, matrix: Tensor) -> tuple[Any, Tensor]:
-        shares = chances(matrix)
-        shares = shares / shares.sum(axis=-1, keepdims=True)
-        return random_draw(pt.random.multinomial, totals, shares, rng=rng)
+    def draw(seed: int, matrix: Array, totals: Array) -> Array:
+        each = np.array([np.linalg.matrix_power(matrix, int(power)) for power in powers])
+        shares = (each / each.sum(axis=-1, keepdims=True)).reshape(tables.shape)
+        return np.random.default_rng(seed).multinomial(np.round(totals).astype(np.int64), shares)
 
-    dims = {f"{name}_gap": powers} if tables.ndim == 3 else {}
-    return observe(
-        name,
-        [matrix],
-        tables if (tables % 1).any() else tables.astype(np.int64),
-        title="TransitionCounts",
-        density=density,
-        draw=draw,
-        support_axes=1,
-        dims=dims | {f"{name}_source": states, f"{name}_target": states},
-    )
+    typical = tables if (tables % 1).any() else tables.astype(np.int64)
+    dims = ({"gap": powers} if several else {}) | {"source": states, "target": states}
+    return Law("TransitionCounts", typical, (2, tables.ndim - 1), density, draw, dims)
 
 
-def TransitionCounts(
-    name: str, matrix: TensorLike, cycles: int | None = None, *, observed: Matrix
-) -> Tensor:
+class TransitionCounts(pm.Distribution):
     """The likelihood of counts of moves over `cycles` cycles: sum of n_ij log (P^cycles)_ij.
+
+    It leaves out the multinomial coefficients, which do not depend on P.
 
     Parameters
     ----------
     name : str
-    matrix : tensor_like, shape (n, n)
+    matrix : tensor_like, shape (..., n, n)
         The one-cycle matrix, with its states in the order of the rows of `observed`.
     cycles : int
-    observed : array, DataFrame or dict
-        Source by target counts, or a dict of them by gap. Draws keep each row's total.
+    observed : array, DataFrame, dict or pm.Data
+        Source by target counts, or a dict of them by gap. Draws keep each row's total. An array of
+        three axes or more is a batch of tables.
+    dims : tuple of str, optional
+        By default `<name>_source` and `<name>_target`. New ones get the states as labels.
 
     Examples
     --------
@@ -74,52 +66,87 @@ def TransitionCounts(
     ...     P = pm.Dirichlet("P", np.ones((2, 2)))
     ...     moves = pmm.TransitionCounts("moves", matrix=P, cycles=12, observed=[[80, 20], [5, 45]])
     """
-    states, gaps = by_gap(observed, cycles)
-    matrix = pt.as_tensor_variable(matrix).astype("float64")
-    if any(gap.denominator > 1 for gap in gaps):
-        raise ModelError(
-            "TransitionCounts needs whole cycles. Model a shorter cycle that divides each gap."
+
+    def __new__(
+        cls,
+        name: str,
+        matrix: TensorLike,
+        cycles: int | None = None,
+        *,
+        observed: Matrix | Tensor,
+        dims: Dims | None = None,
+    ) -> Tensor:
+        rv = cls.dist(matrix, cycles, observed=observed)
+        return register(name, rv, _value(observed, rv.owner.op.law), dims)
+
+    @classmethod
+    def dist(
+        cls,
+        matrix: TensorLike,
+        cycles: int | None = None,
+        *,
+        observed: Matrix | Tensor,
+        size: Size | None = None,
+        shape: Size | None = None,
+    ) -> Tensor:
+        """The distribution outside a model, for `pm.logp` or `pm.draw`.
+
+        `observed` gives the states, and the total of each row.
+        """
+        values: Any = observed.eval() if isinstance(observed, Variable) else observed
+        if _is_batch(values):
+            if not (values >= 0).all():
+                raise DataError("Counts must be numbers that are at least 0.")
+            values = values.reshape(-1, *values.shape[-2:]).sum(axis=0)
+        states, gaps = by_gap(values, cycles)
+        chances = pt.as_tensor_variable(matrix).astype("float64")
+        if any(gap.denominator > 1 for gap in gaps):
+            raise ModelError(
+                "TransitionCounts needs whole cycles. Model a shorter cycle that divides each gap."
+            )
+        if chances.ndim < 2 or set(chances.type.shape[-2:]) - {None, len(states)}:
+            raise ModelError(
+                f"matrix has shape {chances.type.shape}, but there are {len(states)} states."
+            )
+        law = _law(states, np.array(list(gaps.values())), [int(gap) for gap in gaps])
+        tables = _value(observed, law)
+        return variable(
+            law, chances, tables.sum(axis=-1), size=size if shape is None else tuple(shape)[:-1]
         )
-    if matrix.ndim != 2 or set(matrix.type.shape) - {None, len(states)}:
-        raise ModelError(
-            f"matrix has shape {matrix.type.shape}, but there are {len(states)} states."
-        )
-    tables = np.array(list(gaps.values()))
-    return observe_counts(name, matrix, states, tables, [int(gap) for gap in gaps])
 
 
-class _StartedDirichlet(DirichletRV):
-    """A Dirichlet whose initial point is given. At its mean, a power's likelihood has no slope."""
-
-    __props__ = (*DirichletRV.__props__, "start")
-
-    def __init__(self, start: tuple[float, ...], **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.start = start
+def _value(observed: Any, law: Law) -> Any:
+    """The counts as an array or a tensor, with their states in the law's order."""
+    return observed if isinstance(observed, Variable) or _is_batch(observed) else law.typical
 
 
-@_support_point.register(_StartedDirichlet)
-def _started(op: _StartedDirichlet, rv: Any, *inputs: Any) -> Tensor:
-    return pt.as_tensor_variable(np.array(op.start))
+def _is_batch(tables: Any) -> bool:
+    return isinstance(tables, np.ndarray) and tables.ndim > 2
+
+
+def observe_chances(name: str, params: Tensor, counts: Counts) -> Tensor:
+    """Observe a model's counts, given its parameters."""
+    absorbing = pt.as_tensor(np.diag(1.0 * ~counts.estimated.any(axis=1)))
+    matrix = absorbing[np.nonzero(counts.estimated)].set(params)
+    law = _law(counts.states, counts.tables, counts.powers)
+    return register(name, variable(law, matrix, law.typical.sum(axis=-1)), law.typical)
 
 
 def dirichlet_rows(counts: Counts, own: dict[str, Any], start: Array) -> Tensor:
-    """Add `params`, and return the matrix. Each row's room above its bound is a Dirichlet."""
-    model, pieces = pm.modelcontext(None), []
-    for i in np.flatnonzero(counts.estimated.any(axis=1)):
-        state = counts.states[i]
-        size = int(counts.allowed[i].sum())
+    """Add and return `params`. Each row's room above its floor is a Dirichlet."""
+    pieces = []
+    for i, (state, movable) in enumerate(zip(counts.states, counts.movable, strict=True)):
+        if (size := int(movable.sum())) == 1:
+            pieces.append(counts.room[i : i + 1])
+            continue
         prior = own.get(state, pm.Dirichlet.dist(np.ones(size)))
         if not isinstance(prior.owner.op, DirichletRV) or prior.type.shape != (size,):
             raise ModelError(
                 f"The prior for {state!r} must be a Dirichlet over its {size} allowed targets."
             )
-        room = (start - np.diag(counts.lower))[i, counts.allowed[i]]
-        op = _StartedDirichlet(tuple(room / room.sum()))
-        variable = op.make_node(*pm.Dirichlet.dist(prior.owner.inputs[-1]).owner.inputs).outputs[1]
-        shares = model.register_rv(variable, f"from {state}".replace("/", " over "))
-        pieces.append(shares * (1 - counts.lower[i]))
-    fixed = np.diag(np.where(counts.estimated.any(axis=1), counts.lower, 1.0))
-    matrix = pt.as_tensor(fixed)[np.nonzero(counts.estimated)].inc(pt.concatenate(pieces))
-    pm.Deterministic("params", matrix[np.nonzero(counts.estimated)], dims="parameter")
-    return matrix
+        # At a Dirichlet's mean, a power's likelihood has no slope.
+        near = (start - counts.floor)[i, movable]
+        fresh = pm.Dirichlet.dist(prior.owner.inputs[-1])
+        pieces.append(add_variable(f"from {state}", fresh, near / near.sum()) * counts.room[i])
+    matrix = pt.as_tensor(counts.floor)[np.nonzero(counts.movable)].inc(pt.concatenate(pieces))
+    return report(matrix[np.nonzero(counts.estimated)], np.full(counts.estimated.sum(), np.nan))

@@ -6,18 +6,22 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.pytensorf import join_nonshared_inputs
+from pytensor.graph import ancestors, graph_replace
 
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, listing, warn
 from pmc_markov.core.types import (
     Array,
 )
+from pmc_markov.graph.priors import Started, variable_name
 from pmc_markov.graph.types import PyMCModel
 from pmc_markov.graph.versions import pm
 from pmc_markov.inference.estimate import Estimate, Score, invert_information
 from pmc_markov.inference.fit import Fit
 from pmc_markov.inference.trust_region import Local, Maximum, maximise
+
+_FAR = (100.0, 200.0)  # steps on the unbounded scale, after which a bounded value has stopped
+_STEPS = {"float64": 1e-4, "float32": 3e-2}  # of differences, in standard errors
 
 
 def _element_names(model: Any, variable: Any, shape: tuple[int, ...]) -> list[str]:
@@ -35,32 +39,47 @@ def _differences(function: Callable[[Array], Array], x: Array, steps: Array) -> 
     return np.transpose(columns)
 
 
-def _compile(model: Any, shown: list[Any]) -> tuple[Any, Array]:
-    """A function of all the free values as one vector, and that vector at the initial point.
+def _compile(model: Any, shown: list[Any]) -> tuple[Any, Any, Array]:
+    """Two functions of all the free values as one vector, and that vector at the initial point.
 
-    It gives the log density, its gradient, the pointwise log-likelihoods, and then each of `shown`.
+    One gives the log density, its gradient and the pointwise log-likelihoods; the other, `shown`.
     """
     logp, point = model.logp(jacobian=False), model.initial_point()
     gradient = pt.concatenate([g.ravel() for g in pt.grad(logp, model.value_vars)])
     pointwise = model.logp(model.observed_RVs, sum=False) if model.observed_RVs else []
     terms = pt.concatenate([term.ravel() for term in pointwise] or [pt.as_tensor([np.nan])])
-    outputs = [logp, gradient, terms, *model.replace_rvs_by_values(shown)]
-    outputs, vector = join_nonshared_inputs(point, outputs, model.value_vars)
-    compiled = pm.pytensorf.compile([vector], outputs, on_unused_input="ignore")
-    return compiled, np.concatenate([np.ravel(point[v.name]) for v in model.value_vars])
+    # Whatever the model's precision, the search holds its values in 64 bits.
+    vector, inputs, start = pt.dvector(), {}, 0
+    for value in model.value_vars:
+        shape, size = point[value.name].shape, point[value.name].size
+        inputs[value] = value.type.filter_variable(
+            vector[start : start + size].reshape(shape).astype(value.dtype)
+        )
+        start += size
+
+    def compiled(outputs: list[Any]) -> Any:
+        outputs = graph_replace(outputs, inputs, strict=False)
+        return pm.pytensorf.compile([vector], outputs, on_unused_input="ignore")
+
+    first = np.concatenate([np.ravel(point[v.name]) for v in model.value_vars]).astype(float)
+    return compiled([logp, gradient, terms]), compiled(model.replace_rvs_by_values(shown)), first
 
 
-def _find_mode(compiled: Any, start: Array) -> tuple[Array, Array, Maximum]:
+def _find_mode(compiled: Any, start: Array, step: float) -> tuple[Array, Array, Maximum]:
     """The mode, a unit for each coordinate, and the last search, which is in those units."""
     from scipy.optimize import minimize
 
     def descend(x: Array) -> tuple[float, Array]:
         value, slope = compiled(x)[:2]
-        return (-value, -slope) if np.isfinite(value) else (1e300, np.zeros_like(x))
+        return (
+            (-float(value), -slope.astype(float))
+            if np.isfinite(value)
+            else (1e300, np.zeros_like(x))
+        )
 
     def local(z: Array) -> Local:
         value, slope = compiled(x + scale * z)[:2]
-        hessian = _differences(lambda y: compiled(y)[1], x + scale * z, 1e-4 * scale)
+        hessian = _differences(lambda y: compiled(y)[1], x + scale * z, step * scale)
         information = -(hessian + hessian.T) / 2 * np.outer(scale, scale)
         return Local(float(value), slope * scale, information)
 
@@ -74,13 +93,40 @@ def _find_mode(compiled: Any, start: Array) -> tuple[Array, Array, Maximum]:
     return x + scale * found.x, scale, found
 
 
+def _shown(model: Any) -> list[Any]:
+    """The free variables; but `params` in place of those that `to_pymc()` made for it."""
+    if model.named_vars_to_dims.get("params", ())[-1:] != ("parameter",):
+        return list(model.free_RVs)
+    behind = set(ancestors([model["params"]]))
+    ours = {"standardised", "unbounded", *map(variable_name, model.coords["parameter"] or ())}
+
+    def is_ours(rv: Any) -> bool:
+        return rv in behind and (isinstance(rv.owner.op, Started) or rv.name in ours)
+
+    return [model["params"], *(rv for rv in model.free_RVs if not is_ours(rv))]
+
+
+def _supports(reported: Callable[[Array], Array], x: Array, jacobian: Array) -> Array:
+    """Each reported value's bounds: where it stops, if the free values go on in its direction."""
+    bounds = np.tile([-np.inf, np.inf], (len(jacobian), 1))
+    for k in np.flatnonzero(np.abs(jacobian).max(axis=1) > 0):
+        direction = jacobian[k] / np.abs(jacobian[k]).max()
+        for end, sign in enumerate((-1, 1)):
+            far, farther = (reported(x + sign * reach * direction)[k] for reach in _FAR)
+            if np.isfinite(far) and abs(farther - far) <= 1e-12 * max(abs(far), 1.0):
+                bounds[k, end] = np.round(farther, 12)
+    inside = (bounds[:, 0] < reported(x)) & (reported(x) < bounds[:, 1])
+    # A value that is on its bound keeps it, a rounding error away.
+    return np.where(inside[:, None], bounds, np.nextafter(bounds, [-np.inf, np.inf]))
+
+
 def laplace(pm_model: PyMCModel | None = None) -> Fit:
     """The mode of a PyMC model, with the inverse observed information as its covariance.
 
     The density is taken without the transforms' Jacobian, as in `pm.find_MAP`, so with flat
     priors this is maximum likelihood. The information is the central difference of the exact
-    gradient. Free variables are reported on their own scale; for a model from `to_pymc()`, its
-    `params` are.
+    gradient. Free variables are reported on their own scale, with intervals that stay inside their
+    support. For a model from `to_pymc()`, `params` stands for those that lie behind it.
 
     Parameters
     ----------
@@ -101,25 +147,40 @@ def laplace(pm_model: PyMCModel | None = None) -> Fit:
             f"{listing(v.name for v in model.discrete_value_vars)}. For a particle filter use "
             "fit()."
         )
-    ours = model.named_vars_to_dims.get("params", ())[-1:] == ("parameter",)
-    shown = [model["params"]] if ours else model.free_RVs
-    compiled, x = _compile(model, shown)
+    shown = _shown(model)
+    compiled, variables, x = _compile(model, [*shown, *model.free_RVs])
     if not np.isfinite(compiled(x)[0]):
         raise ModelError("The model's density is zero at its initial point. Try model.debug().")
 
     def reported(x: Array) -> Array:
-        return np.concatenate([value.ravel() for value in compiled(x)[3:]])
+        return np.concatenate([value.ravel() for value in variables(x)[: len(shown)]]).astype(float)
 
+    step = max(_STEPS[value.dtype] for value in model.value_vars)
     with serial_blas(), np.errstate(all="ignore"):
-        x, scale, found = _find_mode(compiled, x)
-        _, _, terms, *values = compiled(x)
-        jacobian = _differences(reported, x, 1e-5 * scale)
+        x, scale, found = _find_mode(compiled, x, step)
+        terms, values = compiled(x)[2], variables(x)[: len(shown)]
+        jacobian = _differences(reported, x, step / 10 * scale)
+        bounds = _supports(reported, x, jacobian)
     if not found.converged:
         warn("laplace did not reach a mode. The model may have none.", ConvergenceWarning)
-    covariance, flat = invert_information(found.local.information, jacobian * scale, found.x, 1e-7)
+    information = found.local.information
+    covariance, flat = invert_information(information, jacobian * scale, found.x, 1e-7)
     pairs = zip(shown, values, strict=True)
     names = [name for v, value in pairs for name in _element_names(model, v, value.shape)]
     score = Score(terms.sum(), len(x), len(terms))
-    estimate = Estimate(names, reported(x), covariance, *score, found.converged, flat)
+    estimate = Estimate(
+        names, reported(x), covariance, *score, found.converged, flat, bounds=bounds
+    )
     estimate.warn_if_undetermined("Give it a prior, or remove it.")
-    return Fit(None, estimate)
+    # The draws are normal where the search was, so they keep every constraint, such as a simplex.
+    spread, flat = invert_information(information, np.diag(scale), found.x, 1e-7)
+    free = Estimate([""] * len(x), x, spread, *score, found.converged, flat).draws
+    with np.errstate(all="ignore"):
+        draws = [np.array(each) for each in zip(*map(variables, free), strict=True)]
+    details = {
+        "draws": np.hstack([each.reshape(len(free), -1) for each in draws[: len(shown)]]),
+        "variables": {
+            rv.name: each for rv, each in zip(model.free_RVs, draws[len(shown) :], strict=True)
+        },
+    }
+    return Fit(None, estimate, details)

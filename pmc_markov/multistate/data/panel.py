@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
 from pmc_markov import tables
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import (
+    Array,
     Arrows,
     Labels,
 )
@@ -72,6 +74,22 @@ class Panel:
         self.subject_index = visits.subject[~visits.last]
         self.intervals = frame.iloc[visits.row[~visits.last]].reset_index(drop=True)
         self.durations = np.diff(visits.time)[~visits.last[:-1]]
+
+    @property
+    def records(self) -> Array:
+        """The data as `PanelMarkov` sees them: (subject, visit), with -1 after a subject's last.
+
+        Each is a position in `states`; after those come any censored codes, and then "missing".
+        """
+        return self._visits.matrix.copy()
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.records, dtype)  # so that `observed=panel` serves in `pm.Mixture`
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of `records`."""
+        return self._visits.matrix.shape
 
     def observed_moves(self) -> pd.DataFrame:
         """How often each recorded state is followed by each other at the next visit."""

@@ -11,13 +11,14 @@ import pandas as pd
 
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, warn
-from pmc_markov.core.limits import real_number
+from pmc_markov.core.limits import check_limit, real_number
 from pmc_markov.core.types import (
     Array,
 )
 from pmc_markov.multistate.data.records import ENTRY, HOLD, MOVE, PANEL, Records
 from pmc_markov.multistate.kernels.paths import possible_states
 from pmc_markov.tables import histories, matrices
+from pmc_markov.tables.codes import positions_within
 from pmc_markov.tables.states import reachable, state_index
 
 
@@ -105,6 +106,32 @@ class Visits:
     def certain(self) -> Array:
         """True where only one state is possible."""
         return self.possible.sum(axis=1) == 1
+
+    @cached_property
+    def cells(self) -> tuple[Array, Array]:
+        """Each row's place in `matrix`."""
+        return positions_within(np.bincount(self.subject))
+
+    @cached_property
+    def matrix(self) -> Array:
+        """The records by subject and visit, with -1 after a subject's last."""
+        shape = len(self.subjects), self.cells[1].max() + 1
+        check_limit("values in one result", shape[0] * shape[1])
+        matrix = np.full(shape, -1, np.int16)
+        matrix[self.cells] = self.record
+        return matrix
+
+    def with_matrix(self, matrix: Array) -> Self:
+        """The same visits with other records, none of which has an exact time."""
+        alike = matrix.shape == self.matrix.shape and ((matrix < 0) == (self.matrix < 0)).all()
+        if not alike or not np.isin(matrix, range(-1, len(self.records.labels))).all():
+            raise DataError(
+                f"These records need the shape {self.matrix.shape}, a state's position at "
+                f"each visit "
+                "and -1 elsewhere. For other subjects or visits, build a Panel or a model of them."
+            )
+        record = matrix[self.cells].astype(np.int64)
+        return dataclasses.replace(self, record=record, kind=np.full_like(self.kind, PANEL))
 
     def moves(self) -> pd.DataFrame:
         """How often each record follows each other."""

@@ -11,6 +11,7 @@ from pmc_markov.core.types import (
     Array,
 )
 from pmc_markov.formula.design import Design
+from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.trust_region import Local
 from pmc_markov.multistate.data.pieces import arrange, cut
 from pmc_markov.multistate.data.study import Study
@@ -104,19 +105,20 @@ class Likelihood:
         """The same, with intervals cut to another length."""
         return Likelihood(self.study, self.design, max_step)
 
-    def step_error(self, x: Array, information: Array) -> float:
-        """How many standard errors a maximum at x would move if the steps were halved.
+    def step_error(self, held: Held, z: Array, information: Array) -> float:
+        """How many standard errors a maximum at z would move if the steps were halved.
 
         Midpoints can miss a sharp peak in a rate that exact times still see, and the likelihood
         then rewards a peak that is not there.
         """
         if self.max_step is None or 2 * len(self.pieces.row) > LIMITS["pieces of intervals"]:
             return 0.0
+        x = held.whole(z)
         fine = self.with_step(self.max_step / 2)(x, order=1)
         if not np.isfinite(fine.value):
             return np.inf
         curvature, axes = np.linalg.eigh(information)
-        pull = (fine.gradient - self(x, order=1).gradient) @ axes
+        pull = (fine.gradient - self(x, order=1).gradient) @ held.basis @ axes
         return float(np.sqrt(pull**2 @ (1 / np.maximum(curvature, 1e-2))))
 
     def predictors(self, x: Array) -> Array:

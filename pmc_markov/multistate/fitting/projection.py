@@ -78,6 +78,13 @@ class _Schedule:
         self.marks = halves * np.searchsorted(edges, np.minimum(question.times, edges[-1]))
         self.size = len(question.graph.states) * (1 if question.discount is None else 2)
         self.cost = len(nodes) * len(people.share) * self.size**2
+        # A step with the rates and the length of the one before it shares its exponential.
+        fresh = np.ones(len(self.lengths), bool)
+        if rule != "gauss":
+            columns = self.columns[:, : len(self.lengths)]
+            fresh[1:] = (columns[:, 1:] != columns[:, :-1]).any(axis=(0, 2))
+            fresh[1:] |= np.abs(np.diff(self.lengths)) > 1e-14 * np.ptp(edges)
+        self.fresh, self.repeats = np.flatnonzero(fresh), np.cumsum(fresh) - 1
 
     def _matrices(self, rates: Array) -> Array:
         """Q; or, for time in states, [[Q - discount, I], [0, 0]], whose exponential holds it."""
@@ -95,16 +102,19 @@ class _Schedule:
         """The top rows of the running product at each mark, and the last rates."""
         slopes = self.people.design.slopes(theta)[..., self.question.arrows]
         scale = -np.log(self.people.span)
-        rates = np.exp(np.clip(self.columns @ slopes[:, None], scale - 60, scale + 20))
-        inside = rates[:, :, : len(self.lengths)]
+        columns = self.columns[:, np.r_[self.fresh, -1]]
+        rates = np.exp(np.clip(columns @ slopes[:, None], scale - 60, scale + 20))
+        inside = rates[:, :, :-1]
         n = len(self.question.graph.states)
         if self.rule == "gauss":
             pairs = inside.reshape(*inside.shape[:2], -1, 2, inside.shape[-1])
             inside = np.maximum(_MIX @ pairs, 0).reshape(inside.shape)
-        steps = expm(np.moveaxis(self._matrices(inside) * self.lengths[:, None, None], 2, 0))
+        steps = expm(
+            np.moveaxis(self._matrices(inside) * self.lengths[self.fresh, None, None], 2, 0)
+        )
         products = [np.broadcast_to(np.eye(n, self.size), (*rates.shape[:2], n, self.size))]
-        for step in steps:
-            products.append(products[-1] @ step)
+        for step in self.repeats:
+            products.append(products[-1] @ steps[step])
         return np.stack([products[mark] for mark in self.marks], axis=2), rates[:, :, -1]
 
     def _answer(self, theta: Array) -> Array:

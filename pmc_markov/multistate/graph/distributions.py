@@ -1,66 +1,108 @@
 """Panel data as an observed PyMC variable."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Constant, graph_inputs
+from pytensor.raise_op import Assert
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import (
     Array,
 )
 from pmc_markov.formula.design import Design
-from pmc_markov.graph.distribution import observe, only_at, seeded
+from pmc_markov.graph.distribution import Law, over_batch, register, variable
 from pmc_markov.graph.op import as_data
-from pmc_markov.graph.types import Tensor, TensorLike
+from pmc_markov.graph.types import Dims, Size, Tensor, TensorLike
+from pmc_markov.graph.versions import pm
 from pmc_markov.inference.graph.coefficients import predictor_slopes
 from pmc_markov.multistate.data.panel import Panel
 from pmc_markov.multistate.data.pieces import Blocks, Pieces, arrange, cut
 from pmc_markov.multistate.data.simulation import course
 from pmc_markov.multistate.data.visits import Visits
-from pmc_markov.multistate.graph.ops import RecordedStates, subject_log_likelihoods
+from pmc_markov.multistate.graph.ops import subject_log_likelihoods
 from pmc_markov.multistate.kernels.derivatives import Regression
-from pmc_markov.tables.codes import positions_within
+from pmc_markov.multistate.kernels.paths import Course, draw_paths
+
+_OTHER_SUBJECTS = (
+    "log_rates needs a row for each of this Panel's {:,} intervals. pm.set_data cannot change the "
+    "subjects or their visits: build the model again, with a Panel of the new ones."
+)
+_OTHER_RECORDS = (
+    "These records changed after their likelihood was built. Give new ones by pm.observe, or by "
+    "pm.set_data before each call of pm.sample."
+)
 
 
-def observe_visits(
-    name: str,
-    parameter: Tensor,
-    data: tuple[Visits, Pieces, Blocks],
-    predictors: Callable[[Tensor], Tensor],
-    start: Array | None = None,
-) -> Tensor:
-    """Observe the records as a (subject, visit) matrix, with -1 after a subject's last row.
+class Laid(NamedTuple):
+    """Some visits in the kernel's layout, and how a parameter gives their predictors there."""
 
-    `predictors(parameter)` has the layout of the blocks; `start` is for `course`.
+    visits: Visits
+    pieces: Pieces
+    blocks: Blocks
+    predictors: Callable[[Tensor], Tensor]
+
+
+def _known_value(value: Tensor) -> Array | None:
+    """What a tensor holds now, if it depends on nothing but data."""
+    if isinstance(value, Constant):
+        return value.data
+    sources = list(graph_inputs([value]))
+    if all(isinstance(x, Constant | TensorSharedVariable) for x in sources):
+        return value.eval(mode="FAST_COMPILE")
+    return None
+
+
+def panel_law(
+    laid: Laid,
+    ndim: int,
+    lay: Callable[[Visits], Laid],
+    paths: Callable[[Array], tuple[Course, Array]],
+) -> Law:
+    """The law of the records, as a (subject, visit) matrix with -1 after a subject's last row.
+
+    Its parameter has `ndim` axes. `lay` lays out other records of the same visits. From the
+    parameter as an array, `paths` gives what `draw_paths` needs.
     """
-    visits, pieces, blocks = data
-    subject, visit = positions_within(np.bincount(visits.subject))
-    check_limit("values in one result", len(visits.subjects) * (visit.max() + 1))
-    observed = np.full((len(visits.subjects), visit.max() + 1), -1, np.int16)
-    observed[subject, visit] = visits.record
+    visits, pieces = laid.visits, laid.pieces
+    observed = visits.matrix
     closing = np.flatnonzero(pieces.closes & ~visits.first[pieces.row])
-    piece_of = np.full(observed.shape, -1)
-    piece_of[subject[pieces.row[closing]], visit[pieces.row[closing]]] = closing
+    cells = tuple(index[pieces.row[closing]] for index in visits.cells)
 
-    def draw(seed: Tensor, parameter: Tensor) -> Tensor:
-        place, *route = as_data([blocks.place, *course(visits, pieces, start)])
-        lanes = predictors(parameter)
-        drawn = RecordedStates()(*route, lanes.reshape((lanes.shape[0], -1)).T[place], seed)
-        index, kept = as_data([piece_of.ravel(), observed.ravel()])
-        return pt.where(index < 0, kept, drawn[index]).reshape(observed.shape)
+    def draw(seed: int, parameter: Array) -> Array:
+        drawn = observed.copy()
+        drawn[cells] = draw_paths(*paths(parameter), np.array([seed]))[0][closing]
+        return drawn
 
-    return observe(
-        name,
-        [parameter],
-        observed,
-        title="PanelMarkov",
-        density=only_at(observed, lambda x: subject_log_likelihoods(blocks, predictors(x))),
-        draw=seeded(draw),
-        support_axes=1,
-        dims={f"{name}_subject": visits.subjects, f"{name}_visit": range(observed.shape[1])},
-    )
+    def of_records(records: Array, parameter: Tensor) -> Tensor:
+        batch, extra = records.shape[:-2], parameter.ndim - ndim
+        if batch and math.prod(batch) == 1:
+            terms = of_records(records.reshape(records.shape[-2:]), parameter)
+            return pt.shape_padleft(terms, max(len(batch) - extra, 0))
+        if batch:
+            each = pt.broadcast_to(parameter, (*batch, *tuple(parameter.shape)[extra:]))
+            terms = pt.stack([of_records(records[k], each[k]) for k in np.ndindex(batch)])
+            return terms.reshape((*batch, len(observed)))
+        own = laid if np.array_equal(records, observed) else lay(visits.with_matrix(records))
+        return over_batch(
+            lambda x: subject_log_likelihoods(own.blocks, own.predictors(x)), parameter, ndim
+        )
+
+    def density(value: Tensor, parameter: Tensor) -> Tensor:
+        # The layout depends on the records, so they must be known as the graph is built.
+        records = _known_value(value)
+        records = observed if records is None else np.asarray(records)
+        terms = of_records(records, parameter)
+        if isinstance(value, Constant):
+            return terms
+        return Assert(_OTHER_RECORDS)(terms, pt.all(pt.eq(value, records)))
+
+    dims = {"subject": visits.subjects, "visit": range(observed.shape[1])}
+    return Law("PanelMarkov", observed, (ndim,), density, draw, dims)
 
 
 def regression_predictors(regression: Regression, design: Design) -> Callable[[Tensor], Tensor]:
@@ -78,21 +120,69 @@ def regression_predictors(regression: Regression, design: Design) -> Callable[[T
     return predictors
 
 
-def PanelMarkov(name: str, log_rates: TensorLike, observed: Panel) -> Tensor:
+def _read_log_rates(log_rates: TensorLike, panel: Panel) -> Tensor:
+    """With shape (arrows,), or (..., intervals or 1, arrows)."""
+    rates = pt.as_tensor_variable(log_rates).astype("float64")
+    shape, rows, arrows = rates.type.shape, len(panel.intervals), len(panel.arrows)
+    if (
+        not shape
+        or shape[-1] not in (None, arrows)
+        or (shape[-2:-1] or (1,))[0] not in (None, 1, rows)
+    ):
+        raise ModelError(
+            f"log_rates has shape {shape}. It needs ({arrows},), one for each arrow, or "
+            f"({rows}, {arrows}), with a row for each of panel.intervals. A batch of "
+            f"constant rates "
+            f"has shape (batch, 1, {arrows})."
+        )
+    return pt.specify_shape(rates, (*[None] * (rates.ndim - 1), arrows))
+
+
+def _law(panel: Panel, ndim: int, varying: bool) -> Law:
+    """For log rates of `ndim` axes, which are `varying` if they have a row for each interval."""
+    rows, arrows = len(panel.intervals) if varying else 1, len(panel.arrows)
+    message = _OTHER_SUBJECTS.format(rows)
+
+    def intervals(visits: Visits, pieces: Pieces) -> Array:
+        return (np.cumsum(~visits.last) - 1)[pieces.source] * varying
+
+    def lay(visits: Visits) -> Laid:
+        pieces = cut(visits, np.zeros(0), None)
+        blocks = arrange(visits, pieces, intervals(visits, pieces), np.zeros(0, np.int64))
+        (index,) = as_data([intervals(visits, pieces)[blocks.piece].ravel()])
+
+        def predictors(x: Tensor) -> Tensor:
+            x = Assert(message)(pt.atleast_2d(x), pt.eq(x.size, rows * arrows))
+            return x[index].T.reshape((arrows, *blocks.piece.shape))
+
+        return Laid(visits, pieces, blocks, predictors)
+
+    def paths(x: Array) -> tuple[Course, Array]:
+        if x.size != rows * arrows:
+            raise ModelError(message)
+        return route, x.reshape(rows, arrows)[intervals(laid.visits, laid.pieces)]
+
+    laid = lay(panel._visits)
+    route = course(laid.visits, laid.pieces)
+    return panel_law(laid, ndim, lay, paths)
+
+
+class PanelMarkov(pm.Distribution):
     """The likelihood of panel data, with one log-likelihood for each subject.
+
+    Its values are (subject, visit) matrices like `observed.records`. In a draw, each subject keeps
+    its first record and its visit times. A draw has no exact times, so records other than the
+    panel's own, as from `pm.observe`, are read as states that were seen at those visits.
 
     Parameters
     ----------
     name : str
     log_rates : tensor_like
-        One for each of `observed.arrows`, or one such row for each of `observed.intervals`.
+        One for each of `observed.arrows`, or one such row for each of `observed.intervals`. Any
+        axes before those two are a batch.
     observed : Panel
-
-    Returns
-    -------
-    TensorVariable
-        Its draws are (subject, visit) matrices of positions in `observed.states`. Each subject
-        keeps its first record and its visit times; -1 follows its last visit.
+    dims : tuple of str, optional
+        By default `<name>_subject` and `<name>_visit`. New ones get the panel's labels.
 
     Examples
     --------
@@ -103,27 +193,30 @@ def PanelMarkov(name: str, log_rates: TensorLike, observed: Panel) -> Tensor:
     ...     log_rates = pm.Normal("log_rates", -2, 2, shape=3)
     ...     visits = pmm.PanelMarkov("visits", log_rates=log_rates, observed=panel)
     """
-    if not isinstance(observed, Panel):
-        raise ModelError("observed must be a Panel. Make one with pmm.Panel(data, arrows, ...).")
-    log_rates = pt.as_tensor_variable(log_rates).astype("float64")
-    visits = observed._visits
-    full = (len(observed.intervals), len(observed.arrows))
-    if log_rates.type.shape[:-1] == (1,):
-        log_rates = log_rates[0]
-    shape, wanted = log_rates.type.shape, full[-log_rates.ndim :]
-    clash = any(size not in (None, needed) for size, needed in zip(shape, wanted, strict=False))
-    if clash or len(shape) != len(wanted):
-        raise ModelError(
-            f"log_rates has shape {shape}. It needs {full[1:]}, one for each arrow, "
-            f"or {full}, with a row for each of panel.intervals."
-        )
-    pieces = cut(visits, np.zeros(0), None)
-    interval = (np.cumsum(~visits.last) - 1)[pieces.source] * (log_rates.ndim - 1)
-    blocks = arrange(visits, pieces, interval, np.zeros(0, np.int64))
-    (index,) = as_data([interval[blocks.piece].ravel()])
 
-    def predictors(x: Tensor) -> Tensor:
-        return pt.atleast_2d(x)[index].T.reshape((full[1], *blocks.piece.shape))
+    def __new__(
+        cls, name: str, log_rates: TensorLike, observed: Panel, *, dims: Dims | None = None
+    ) -> Tensor:
+        return register(name, cls.dist(log_rates, observed), observed.records, dims)
 
-    parameter = pt.specify_shape(log_rates, wanted)
-    return observe_visits(name, parameter, (visits, pieces, blocks), predictors)
+    @classmethod
+    def dist(
+        cls,
+        log_rates: TensorLike,
+        observed: Panel,
+        *,
+        size: Size | None = None,
+        shape: Size | None = None,
+    ) -> Tensor:
+        """The distribution outside a model, for `pm.logp`, `pm.draw` or `pm.Mixture`.
+
+        `observed` gives the subjects, their visit times and their first records.
+        """
+        if not isinstance(observed, Panel):
+            raise ModelError(
+                "observed must be a Panel. Make one with pmm.Panel(data, arrows, ...)."
+            )
+        rates = _read_log_rates(log_rates, observed)
+        varying = rates.ndim > 1 and rates.type.shape[-2] != 1
+        law = _law(observed, min(rates.ndim, 2), varying)
+        return variable(law, rates, size=size if shape is None else tuple(shape)[:-1])

@@ -5,17 +5,12 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmc_markov.compute.jit import kernel
 from pmc_markov.compute.lanes import WIDTH
-from pmc_markov.core.types import (
-    Array,
-)
 from pmc_markov.graph.op import KernelOp, as_data
 from pmc_markov.graph.types import Tensor
 from pmc_markov.multistate.data.pieces import Blocks
 from pmc_markov.multistate.kernels.derivatives import segment_curvature, segment_scores
 from pmc_markov.multistate.kernels.layout import Layout
-from pmc_markov.multistate.kernels.paths import Course, draw_paths
 
 
 class SegmentScores(KernelOp):
@@ -47,23 +42,6 @@ class SegmentCurvature(KernelOp):
 
     def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
         return [tuple(shapes[-1])]
-
-
-@kernel
-def _recorded_states(course: Course, predictors: Array, seed: Array) -> tuple[Array]:
-    return (draw_paths(course, predictors, seed)[0],)
-
-
-class RecordedStates(KernelOp):
-    """A random state after each piece."""
-
-    record, output_ndims = Course, (1,)
-
-    def kernel(self) -> Any:
-        return _recorded_states
-
-    def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
-        return [(shapes[-2][0],)]
 
 
 def subject_log_likelihoods(blocks: Blocks, predictors: Tensor) -> Tensor:

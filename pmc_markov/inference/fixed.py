@@ -1,0 +1,79 @@
+"""Holding some regression coefficients at values on the user's scale, and fitting the rest."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pmc_markov.core.errors import ModelError, listing
+from pmc_markov.core.types import Array
+from pmc_markov.inference.coefficients import Coefficients
+from pmc_markov.inference.trust_region import Local
+
+
+@dataclass(frozen=True)
+class Held:
+    """All the standardised coefficients are `offset + basis @ z`, where z are those of `rest`.
+
+    An intercept is at covariates of zero, so one that is held moves as the effects do.
+    """
+
+    values: Array  # on the user's scale, with NaN for each that is free
+    offset: Array
+    basis: Array
+    rest: Coefficients
+
+    @classmethod
+    def of(cls, coefficients: Coefficients, values: Array) -> Self:
+        """`values` is from `read_fixed`."""
+        free, to_user = np.isnan(values), coefficients.to_user
+        offset, basis = np.zeros(len(free)), np.eye(len(free))[:, free]
+        if free.all():
+            return cls(values, offset, basis, coefficients)
+        names = np.array(coefficients.names)
+        if (smoothed := ~free & coefficients.weights.any(axis=0)).any():
+            raise ModelError(
+                f"fixed names {listing(names[smoothed], 3)}, which belongs to a smooth. Give its "
+                "smoothing= instead, or write the curve as a column."
+            )
+        solver = np.linalg.inv(to_user[np.ix_(~free, ~free)])
+        offset[~free] = solver @ values[~free]
+        basis[~free] = -solver @ to_user[np.ix_(~free, free)]
+        rest = dataclasses.replace(
+            coefficients,
+            names=names[free].tolist(),
+            to_user=to_user[free] @ basis,
+            centre=coefficients.centre[free],
+            is_level=coefficients.is_level[free],
+            penalties={name: weights[free] for name, weights in coefficients.penalties.items()},
+            shift=to_user[free] @ offset,
+        )
+        return cls(values, offset, basis, rest)
+
+    @property
+    def free(self) -> Array:
+        """True for each coefficient that is fitted."""
+        return np.isnan(self.values)
+
+    def whole(self, z: Array) -> Array:
+        """All the standardised coefficients."""
+        return z if self.free.all() else self.offset + z @ self.basis.T
+
+    def spread(self, values: Array) -> Array:
+        """From one value for each free coefficient, with zeros for the others."""
+        whole = np.zeros(len(self.free))
+        whole[self.free] = values
+        return whole
+
+    def local(self, local: Local) -> Local:
+        """From one in all the coefficients."""
+        if self.free.all():
+            return local
+        information = self.basis.T @ local.information @ self.basis
+        return Local(local.value, local.gradient @ self.basis, information)
+
+    def objective(self, function: Callable[[Array], Local]) -> Callable[[Array], Local]:
+        """From one of all the coefficients."""
+        return lambda z: self.local(function(self.whole(z)))

@@ -1,0 +1,58 @@
+"""Taking one model's part of the draws that a user made."""
+
+from typing import Any
+
+import xarray as xr
+
+from pmc_markov.core.errors import ModelError, listing
+from pmc_markov.graph.versions import from_idata
+
+_NOISE = ("sigma", "dispersion")  # what `observe` may record beside the parameters
+
+
+def _find(wanted: str, dataset: xr.Dataset) -> str | None:
+    """A variable's full name, which has a prefix if its model was nested."""
+    found = [str(name) for name in dataset if str(name).endswith(f"::{wanted}")]
+    if wanted not in dataset and len(found) > 1:
+        raise ModelError(f"idata has {listing(found)}. Give the name with its model's prefix.")
+    return wanted if wanted in dataset else next(iter(found), None)
+
+
+def _own_posterior(posterior: xr.Dataset, name: str | None, parameters: list[str]) -> xr.Dataset:
+    """With the model's parameters in `params`, and under a `name`, nothing that is not its own."""
+    variable = _find(f"{name}_params" if name else "params", posterior)
+    if variable is None:
+        names = [str(x).removesuffix("_params") for x in posterior if str(x).endswith("_params")]
+        raise ModelError(
+            f"idata has no draws for {name or 'to_pymc()'}. Give the name that observe() "
+            f"was given: "
+            f"here, {listing(names)}."
+        )
+    params = posterior[variable].transpose("chain", "draw", ...)
+    found = [str(label) for label in params[params.dims[-1]].values]
+    if found != parameters:
+        raise ModelError(f"idata has draws of {listing(found)}, not of {listing(parameters)}.")
+    if not name:
+        return posterior.rename({variable: "params"})
+    labels = ("group", "parameter")[4 - params.ndim :]
+    own = {"params": params.rename(dict(zip(params.dims[2:], labels, strict=True)))}
+    noise = {key: _find(f"{name}_{key}", posterior) for key in _NOISE}
+    return xr.Dataset(
+        own | {key: posterior[x] for key, x in noise.items() if x}, attrs=posterior.attrs
+    )
+
+
+def own_groups(
+    idata: Any, name: str | None, parameters: list[str], observed: list[str]
+) -> dict[str, xr.Dataset]:
+    """ArviZ's groups as `sample()` would have given them. `observed` are the model's variables."""
+    if not hasattr(idata, "posterior"):
+        raise ModelError("idata must have a posterior, as what pm.sample() returns does.")
+    given = from_idata(idata)
+    groups = {"posterior": _own_posterior(given["posterior"], name, parameters)}
+    if "sample_stats" in given and "draw" in given["sample_stats"].dims:
+        groups["sample_stats"] = given["sample_stats"]
+    for key in {"log_likelihood", "observed_data"} & set(given):
+        if names := [found for wanted in observed if (found := _find(wanted, given[key]))]:
+            groups[key] = given[key][names]
+    return groups
