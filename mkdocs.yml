@@ -2,7 +2,7 @@ site_name: pmc-markov
 theme: readthedocs
 nav:
   - index.md
-  - Families: [multistate.md, cohort.md, cycle.md, compartment.md, simulator.md]
+  - Families: [multistate.md, cohort.md, decision.md, cycle.md, compartment.md, simulator.md]
   - Guides: [formulas.md, fits.md, pymc.md, migrating.md, dask.md]
   - Reference: [api.md, performance.md, architecture.md]
 plugins:

@@ -1,7 +1,8 @@
 from . import datasets as datasets, math as math
 from .cohort.grouped import GroupedCohortFit as GroupedCohortFit
 from .cohort.model import CohortModel as CohortModel
-from .cohort.results import CohortFit as CohortFit
+from .cohort.results import CohortFit as CohortFit, StateTransitionFit as StateTransitionFit
+from .cohort.transitions import StateTransitionModel as StateTransitionModel
 from .compartment.fitting.runs import FilterRun as FilterRun
 from .compartment.graph.distributions import ParticleLikelihood as ParticleLikelihood
 from .compartment.graph.sampler import ParticleNUTS as ParticleNUTS
@@ -17,10 +18,14 @@ from .core.errors import (
     IdentifiabilityWarning as IdentifiabilityWarning,
     ModelError as ModelError,
 )
+from .cycle.generator import GeneratorModel as GeneratorModel
+from .cycle.generator_results import GeneratorFit as GeneratorFit
 from .cycle.graph.distributions import TransitionCounts as TransitionCounts
 from .cycle.model import CycleModel as CycleModel
 from .cycle.results import CycleFit as CycleFit
 from .cycle.roots import nearest_root as nearest_root, stochastic_roots as stochastic_roots
+from .decision.analysis import cost_effectiveness as cost_effectiveness
+from .decision.results import CostEffectiveness as CostEffectiveness
 from .inference.compare import compare as compare
 from .inference.fit import Fit as Fit
 from .inference.graph.laplace import laplace as laplace

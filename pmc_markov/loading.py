@@ -14,7 +14,9 @@ from pmc_markov.inference.model import FitType, Model
 _MODELS = {
     "multistate": "MultiStateModel",
     "cohort": "CohortModel",
+    "state transition": "StateTransitionModel",
     "cycle": "CycleModel",
+    "generator": "GeneratorModel",
     "compartment": "CompartmentModel",
     "state space": "StateSpaceModel",
     "simulator": "SimulatorModel",

@@ -25,6 +25,15 @@ def cohort(**options):
     )
 
 
+def transitions():
+    targets = {"time": [2, 4, 6, 8], "state": "I", "count": [11, 19, 28, 33], "total": 100}
+    covariates = {"time": [0, 4], "mu": [0.01, 0.02]}
+    arrows, bounds = {"S -> I": "p * (1 - mu)", "S -> D": "mu"}, {"p": (0, 0.5)}
+    return pmm.StateTransitionModel(
+        arrows, initial={"S": 1}, bounds=bounds, covariates=covariates, targets=targets
+    )
+
+
 def state_space():
     data = {"time": range(1, 9), "y": [0.3, -0.4, 0.8, 1.9, 0.9, 2.6, 1.2, 0.1]}
     return pmm.StateSpaceModel(
@@ -39,6 +48,12 @@ FAMILIES = {
     "groups": (lambda: cohort(group="town"), {}, lambda fit: fit.occupancy([3, 12])),
     "cycle": (
         lambda: pmm.CycleModel([[80, 20], [15, 85]], 3),
+        {},
+        lambda fit: fit.transition_probabilities(2),
+    ),
+    "transitions": (transitions, {}, lambda fit: fit.time_in_states(12)),
+    "generator": (
+        lambda: pmm.GeneratorModel([[80, 20], [15, 85]], 3),
         {},
         lambda fit: fit.transition_probabilities(2),
     ),

@@ -6,12 +6,11 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.cohort.data.chain import Chain, declare
-from pmc_markov.cohort.data.noise import Noise, Observed
+from pmc_markov.cohort.calibrated import CalibratedModel
+from pmc_markov.cohort.data.chain import LinkedChain, declare, in_tunnels
 from pmc_markov.cohort.data.population import (
     Population,
     plain_initial,
@@ -20,21 +19,17 @@ from pmc_markov.cohort.data.population import (
     read_timing,
 )
 from pmc_markov.cohort.data.runs import Runner
-from pmc_markov.cohort.data.schedule import (
-    in_tunnels,
-)
 from pmc_markov.cohort.data.targets import Targets, read_targets
-from pmc_markov.cohort.fitting import diagnostics, pooling as partial_pooling
-from pmc_markov.cohort.fitting.calibration import ByGroup, Calibration
+from pmc_markov.cohort.fitting import pooling as partial_pooling
+from pmc_markov.cohort.fitting.calibration import Calibration
 from pmc_markov.cohort.fitting.problem import Problem
-from pmc_markov.cohort.fitting.search import METHODS, Outcome, Settings
+from pmc_markov.cohort.fitting.search import METHODS
 from pmc_markov.cohort.grouped import GroupedCohortFit
 from pmc_markov.cohort.kernels.passes import LINKS
 from pmc_markov.cohort.results import CohortFit
 from pmc_markov.core.errors import ModelError, check_choice, listing
 from pmc_markov.core.limits import whole_number
 from pmc_markov.core.types import (
-    Array,
     Arrows,
     Formulas,
     Params,
@@ -42,16 +37,10 @@ from pmc_markov.core.types import (
     Smoothing,
 )
 from pmc_markov.formula.design import Design, by_arrow, needed_columns
-from pmc_markov.graph.types import Tensor, TensorLike, TensorParams
 from pmc_markov.inference.coefficients import Coefficients
-from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.model import (
     Arguments,
     Learned,
-    Model,
-    Priors,
-    posterior_score,
-    read_fixed,
 )
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import label
@@ -98,7 +87,7 @@ def _read_population(
     return Population(groups, given.column, initial, history, timing), kept
 
 
-class CohortModel(Model[CohortFit]):
+class CohortModel(CalibratedModel[CohortFit]):
     """A Markov cohort whose transitions depend on covariates, calibrated to shares over time.
 
     Parameters
@@ -112,6 +101,8 @@ class CohortModel(Model[CohortFit]):
     targets : table
         `time` and `state` (a state, a sum "a + b" or an arrow "a -> b"), with `value`, or `value`
         and `se`, or `count` and `total`. `since` starts an arrow's period; `among` divides.
+        `sd`, or `lower` and `upper`, may stand for `se`. Counts with one label in `followed` are
+        of the same people over time.
     covariates : table, optional
         With a `time` column. The move from t to t + 1 uses the row that holds at t.
     link : {"sigmoid", "softplus", "exp"} or dict, optional
@@ -138,8 +129,6 @@ class CohortModel(Model[CohortFit]):
     """
 
     _arguments_class = CohortArguments
-    _target_accept = 0.95
-    _observed_name = "targets"
 
     def __init__(
         self,
@@ -178,7 +167,8 @@ class CohortModel(Model[CohortFit]):
         if design.penalties and pooling == "partial":
             raise ModelError("Smooth terms need pooling='none' or 'complete'.")
 
-        self._runner = Runner(Chain(diagram, design.entries, targets.counted), design, population)
+        chain = LinkedChain(diagram, design.all_entries, targets.counted, bool(len(design.offsets)))
+        self._runner = Runner(chain, design, population)
         self._calibration = Calibration(
             targets=targets,
             whole=Problem.of(self._runner, schedule, targets),
@@ -196,51 +186,6 @@ class CohortModel(Model[CohortFit]):
         self._fit_class = CohortFit if pooling == "complete" else GroupedCohortFit
         self.states, self.groups, self.pooling = states, targets.groups, pooling
         self.parameter_names = design.names
-
-    @property
-    def _design(self) -> Design:
-        return self._runner.design
-
-    def _learned(self) -> Learned:
-        return self._design.learned
-
-    def _expected(
-        self, params: Params, sigma: Any, dispersion: Any
-    ) -> list[tuple[Observed, Array, Noise]]:
-        """Each problem's targets, with their means and their noise."""
-        calibration = self._calibration
-        means = calibration.means(calibration.read(params))
-        observed = [problem.observed for problem in calibration.problems]
-        return list(zip(observed, means, calibration.noises(means, sigma, dispersion), strict=True))
-
-    def log_likelihood(
-        self, params: Params, sigma: ByGroup = None, dispersion: ByGroup = None
-    ) -> float:
-        """The log-likelihood at a dict or Series of values.
-
-        `sigma` and `dispersion` are by default estimated from the residuals at these values.
-        """
-        with np.errstate(all="ignore"):
-            parts = self._expected(params, sigma, dispersion)
-            return sum(observed.log_likelihood(means, noise) for observed, means, noise in parts)
-
-    def simulate(
-        self, params: Params, seed: Seed = None, sigma: ByGroup = None, dispersion: ByGroup = None
-    ) -> pd.DataFrame:
-        """The targets' table with new values and counts. The noise is as in `log_likelihood`."""
-        random, target = np.random.default_rng(seed), self._calibration.targets
-        parts = self._expected(params, sigma, dispersion)
-        shares = np.concatenate(
-            [observed.draw(means, noise, random) for observed, means, noise in parts]
-        )
-        order, counted = np.argsort(target.row), target.observed.counted
-        table = target.frame.iloc[target.row[order]].reset_index(drop=True)
-        if not counted.all():
-            table["value"] = np.where(counted, np.nan, shares)[order]
-        if counted.any():
-            count = np.round(shares * target.observed.total)[order]
-            table["count"] = count.astype(np.int64) if counted.all() else count
-        return table
 
     def fit(
         self,
@@ -270,102 +215,13 @@ class CohortModel(Model[CohortFit]):
             Coefficients to hold at these values, in every group.
         """
         check_choice("method", method, METHODS)
-        whole, names = self._calibration, self.parameter_names
-        held = Held.of(whole.coefficients, read_fixed(fixed, names))
-        calibration, coefficients = whole.holding(held), held.rest
-        first = whole.read({} if start is None else start, "start")
-        if not held.free.all():
-            first = calibration.standardise(whole.coefficients.values(first)[:, held.free])
-        count = whole_number("starts", starts)
-        if (self.pooling == "partial" or coefficients.penalties) and (method, count) != (
-            METHODS[0],
-            1,
-        ):
-            raise ModelError(
-                "Partial pooling and smooths need method='gauss-newton' and one start."
-            )
-        offsets = np.random.default_rng(seed).normal(size=(count, first.shape[1]))
-        offsets[0] = 0
-        settings = Settings(coefficients, calibration.dispersed, method, smoothing, offsets)
-        details: dict[str, Any] = {"fixed": held.values}
-        outcomes: Sequence[Outcome | None]
-        if self.pooling == "partial":
-            state = calibration.pool(first.mean(axis=0))
-            outcomes, population = partial_pooling.describe(
-                state, calibration.problems, coefficients
-            )
-            details["population"] = {key: held.spread(x) for key, x in population.items()}
-            details["population"]["estimate"] += np.nan_to_num(held.values)
-        else:
-            outcomes = calibration.solve(first, settings, executor)
-        outcomes = [outcome and outcome.among(names, held) for outcome in outcomes]
-        fit: CohortFit
-        if self.pooling != "complete":
-            fit = GroupedCohortFit._gather(self, outcomes, details)
-        elif outcomes[0] is None:
-            raise ModelError("The targets are impossible at the start. Give another start=.")
-        else:
-            fit = CohortFit(self, *outcomes[0])
-        diagnostics.warn_of_maximum(fit)
-        return fit
-
-    def observe(
-        self,
-        name: str,
-        params: TensorParams,
-        sigma: TensorLike | None = None,
-        dispersion: TensorLike | None = None,
-    ) -> Tensor:
-        """Add this model's likelihood to your own PyMC model, and return the observed variable.
-
-        Where targets are of both kinds, it holds the values, and `<name>_counts` the counts.
-
-        Parameters
-        ----------
-        name : str
-            For that variable, and for `from_idata`.
-        params : dict or vector
-            A tensor or a number for each of `parameter_names`. Unless pooling is "complete", each
-            may have one entry for each group. Smooths get no penalty here, nor groups any pooling.
-        sigma, dispersion : tensor_like, optional
-            Where the targets need them. By default each is a new variable, with its default prior.
-        """
-        from pmc_markov.cohort.fitting import posterior
-
-        return posterior.observe(self._calibration, name, params, sigma, dispersion)
-
-    def _observed_names(self, name: str | None) -> list[str]:
-        return [name, f"{name}_counts"] if name else ["targets", "counts"]
-
-    def _build(self, priors: Priors, fixed: Array) -> None:
-        from pmc_markov.cohort.fitting import posterior
-
-        posterior.build(self._calibration, priors, fixed)
-
-    def _posterior(self, groups: dict[str, Any], fixed: Array) -> CohortFit:
-        from pmc_markov.cohort.fitting import posterior
-
-        if "log_likelihood" in groups:
-            groups["log_likelihood"] = posterior.join_kinds(groups["log_likelihood"])
-        calibration = self._calibration
-        parts = posterior.describe(calibration, groups, fixed)
-
-        def value(params: Array) -> float:
-            means = calibration.means(calibration.standardise(params.reshape(len(parts), -1)))
-            each = zip(calibration.problems, means, parts, strict=True)
-            return sum(p.observed.log_likelihood(m, Noise(*part["noise"])) for p, m, part in each)
-
-        details = parts[0] if self.pooling == "complete" else {"parts": parts, "fixed": fixed}
-        score = posterior_score(value, groups, len(calibration.targets.row))
-        fit = self._sampled(groups, score, **details)
-        diagnostics.warn_of_dispersion(fit)
-        return fit
+        first = self._calibration.read({} if start is None else start, "start")
+        return self._fit(
+            first, fixed, whole_number("starts", starts), seed, method, smoothing, executor
+        )
 
     def __repr__(self) -> str:
-        size, observed = (
-            f"{len(self._calibration.targets.row):,} targets",
-            self._calibration.targets.observed,
-        )
+        size = f"{len(self._calibration.targets.row):,} targets"
         if self._runner.population.group_column:
             size += f", {len(self.groups):,} groups (pooling {self.pooling!r})"
         lines = [f"CohortModel: {size}, states {listing(self.states, 100)}"]
@@ -376,8 +232,4 @@ class CohortModel(Model[CohortFit]):
         if self.pooling == "partial":
             between = partial_pooling.BETWEEN_SD
             lines.append(f"  those are for the means; each spread ~ HalfNormal({between})")
-        if observed.plain.any():
-            lines.append(f"  sigma ~ LogNormal(log({0.03 * observed.scale:.3g}), 3)")
-        if self._calibration.dispersed:
-            lines.append("  excess_dispersion ~ LogNormal(1, 2.5)")
-        return "\n".join(lines)
+        return "\n".join(lines + self._noise_priors())

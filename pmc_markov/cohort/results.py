@@ -1,6 +1,8 @@
 """The questions that a fitted cohort model answers."""
 
+import dataclasses
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -11,13 +13,17 @@ from scipy import linalg, special
 from pmc_markov.cohort import plots
 from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.data.runs import Cohort, Runner
-from pmc_markov.cohort.fitting import diagnostics
+from pmc_markov.cohort.fitting import diagnostics, exposure, weights
 from pmc_markov.cohort.fitting.calibration import Calibration
+from pmc_markov.cohort.fitting.modes import TIE
 from pmc_markov.cohort.fitting.problem import Problem, forward
 from pmc_markov.core.errors import (
+    ConvergenceWarning,
+    IdentifiabilityWarning,
     ModelError,
+    warn,
 )
-from pmc_markov.core.limits import read_times, whole_number
+from pmc_markov.core.limits import read_times, real_number, whole_number
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import (
     Array,
@@ -25,12 +31,18 @@ from pmc_markov.core.types import (
     Numbers,
     Panels,
 )
+from pmc_markov.inference import scales
 from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.profile import profile_table
 from pmc_markov.inference.smoothed import RegressionFit
 from pmc_markov.inference.trust_region import Local, maximise
 from pmc_markov.tables.states import as_list
 from pmc_markov.tables.types import Table
+
+_HORIZONS = 1.5 ** np.arange(9)  # multiples of the targets' span, in which to look for an end
+_NOBODY = 1e-8
+_NEAR_BOUND = 3.0  # on the free scale
+_MOSTLY = 0.9  # of the draws should be possible
 
 
 class CohortFit(RegressionFit):
@@ -99,6 +111,38 @@ class CohortFit(RegressionFit):
         gaps = np.concatenate([part._residuals()[1] for part in self._parts()])
         return float(np.nansum(gaps**2))
 
+    @property
+    def modes(self) -> pd.DataFrame:
+        """The distinct maxima that the starts reached, best first, with the values at each.
+
+        `hits` counts the starts that ended at each, and `tied` marks those that equal another.
+        """
+        if "modes" not in self._details:
+            raise ModelError("Only one set of coefficients from fit() has modes. See fit.group().")
+        found = self._details["modes"]
+        heights = self.log_likelihood - found["fall"]
+        tied = (np.abs(heights[:, None] - heights) < TIE).sum(axis=1) > 1
+        table = pd.DataFrame({"log_likelihood": heights, "hits": found["hits"], "tied": tied})
+        values = pd.DataFrame(found["values"], columns=self.model.parameter_names)
+        return pd.concat([table, values], axis=1).rename_axis("mode")
+
+    def mode(self, rank: int) -> Self:
+        """The fit at one of `modes`; 0 is the best."""
+        if whole_number("rank", rank, 0) >= len(self.modes):
+            raise ModelError(f"There is no mode {rank}: the search found {len(self.modes)}.")
+        names = self.model.parameter_names
+        start = dict(zip(names, self._details["modes"]["values"][int(rank)], strict=True))
+        held = {name: x for name, x in zip(names, self._fixed, strict=True) if not np.isnan(x)}
+        return self.model.fit(start=start, starts=1, fixed=held)
+
+    def _unless_capped(self) -> Self:
+        """The same; but a search that ran into its link's ceiling has not converged."""
+        if any(
+            weights.faults(part)[0] and part._estimate.undetermined.any() for part in self._parts()
+        ):
+            self._estimate = dataclasses.replace(self._estimate, converged=False)
+        return self
+
     def _residuals(self) -> Array:
         """Fitted values, residuals, and those over their standard deviations."""
         observed, means = self._problem.observed, self._details["means"]
@@ -110,13 +154,17 @@ class CohortFit(RegressionFit):
         spans = self._calibration.rows
         rows = np.concatenate([self._calibration.targets.row[spans[g]] for g in self._members])
         values = np.hstack([part._residuals() for part in self._parts()])
+        own = slice(spans[self._members[0]].start, spans[self._members[-1]].stop)
+        fitted, seen = self._calibration.targets.unconditional(np.cumsum(values[:2], axis=0), own)
+        later = self._calibration.targets.previous[own] >= 0
+        values[:2, later] = fitted[later], (seen - fitted)[later]
         order = np.argsort(rows)
         columns = dict(zip(["fitted", "residual", "standardised"], values[:, order], strict=True))
         return self._calibration.targets.frame.iloc[rows[order]].assign(**columns)
 
     def _pearson(self) -> tuple[float, float]:
         observed, means = self._problem.observed, self._details["means"]
-        known = ~observed.plain
+        known = ~observed.plain & (observed.total != 0)
         residuals = ((observed.value - means) / observed.sd(means, Noise(1.0)))[known]
         return float(residuals @ residuals), float((1 - self._details["used"][known]).sum())
 
@@ -157,6 +205,7 @@ class CohortFit(RegressionFit):
         if "penalty" not in self._details:
             raise ModelError("A profile needs the result of fit(), without partial pooling.")
         noise, best = Noise(*self._details["noise"]), coefficients.standardise(estimate.values)
+        linear = coefficients.bounds is None
         held = coefficients.to_user[~np.isnan(self._fixed)]
         row = coefficients.to_user[k]
         row = row - row @ np.linalg.pinv(held) @ held  # a step along it leaves those where they are
@@ -166,6 +215,9 @@ class CohortFit(RegressionFit):
             return self._problem.local(x, noise).penalised(x, self._details["penalty"])
 
         def refit(value: float, x: Array) -> tuple[float, float, Array]:
+            if coefficients.bounds is not None:
+                scales.within(np.array([value]), coefficients.bounds[k : k + 1], [name])
+                value = coefficients.standardise(np.full(len(x), value))[k]
             x = x + row * (value - coefficients.to_user[k] @ x) / unit**2
 
             def others(z: Array) -> Local:
@@ -173,15 +225,30 @@ class CohortFit(RegressionFit):
                 return Local(local.value, local.gradient @ free, free.T @ local.information @ free)
 
             if free.size:
-                x = x + free @ maximise(others, np.zeros(free.shape[1]), 1e-8, radius=0.5).x
+                # One that ran to its bound has no slope there, and could never come back.
+                origins = [0 * x] if linear else [0 * x, np.clip(x, -_NEAR_BOUND, _NEAR_BOUND) - x]
+                ends = [maximise(others, origin @ free, 1e-8, radius=0.5) for origin in origins]
+                x = x + free @ max(ends, key=lambda end: end.local.value).x
             return self.log_likelihood + objective(x).value - objective(best).value, 0.0, x
 
         critical = estimate.critical_value(level)
-        if values is None:
+        if values is None and not linear:
+            values = self._across_bounds(k, critical)
+        elif values is None:
             reach = min(estimate.se[k], unit) * 2 * critical
             values = estimate.values[k] + np.linspace(-reach, reach, 41)
         peak = estimate.values[k], best, self.log_likelihood
         return profile_table(name, values, refit, peak, critical)
+
+    def _across_bounds(self, k: int, critical: float) -> Array:
+        """Values of a bounded parameter, to about twice as far as its interval reaches."""
+        estimate = self._estimate
+        if estimate.undetermined[k]:
+            return np.linspace(estimate.draws[:, k].min(), estimate.draws[:, k].max(), 41)
+        steps = np.outer(
+            np.linspace(-2, 2, 41) * critical, estimate.se * (np.arange(len(estimate.se)) == k)
+        )
+        return estimate.shifted(steps)[:, k]
 
     def _by_group(
         self, times: Array, covariates: Any, answer: Callable[..., Array], coords: Any, level: float
@@ -191,6 +258,7 @@ class CohortFit(RegressionFit):
         with Progress("Predicting, groups", len(members)) as progress:
             runs = self._runner.to_times(members, times, covariates)
             for g, run in zip(members, runs, strict=True):
+                self._runner.chain.check(run[0].columns, self._fit_of(g)._estimate.values)
 
                 def function(theta: Array, run: Any = run) -> Array:
                     size = len(theta) * len(run[0].step) * len(self._runner.chain.ends)
@@ -226,45 +294,108 @@ class CohortFit(RegressionFit):
             values = chain.matrices(cohort.columns, cohort.lengths, theta)[0]
             return forward(chain, cohort, values)[:, positions] @ chain.membership
 
-        shown = wanted if chain.diagram.continuous else wanted.astype(np.int64)
-        coords = {"time": shown, "state": self.model.states}
+        coords = {"time": self._shown(wanted), "state": self.model.states}
         return self._by_group(wanted, covariates, answer, coords, level)
 
     def transition_matrix(
         self,
-        time: float = 0,
+        time: Numbers = 0,
         covariates: Table | None = None,
         level: float = 0.95,
         time_in_state: int = 0,
     ) -> xr.Dataset:
-        """The probabilities of the move after `time`; in continuous time, the rates."""
+        """The probabilities of the move after `time`, or after each of several times.
+
+        In continuous time they are the rates.
+        """
         chain, states = self._runner.chain, self.model.states
         spent = whole_number("time_in_state", time_in_state, 0)
         cells = chain.first_cell[:-1] + np.minimum(spent, chain.diagram.caps)
-        source, target = chain.edges[:, :2].T
-        leaves = 1.0 * (source[:, None] == cells)
-        enters = chain.membership[target]
+        wanted = read_times(time, 0)
 
         def answer(cohort: Cohort, positions: Array, theta: Array) -> Array:
-            weights = chain.weights(cohort.columns[cohort.step[-1:]], theta)[0][:, 0]
-            matrix = (weights[:, None] * leaves.T) @ enters
+            periods = cohort.step[positions[: len(wanted)]]
+            matrix = chain.by_state(chain.weights(cohort.columns[periods], theta)[0], cells)
             if chain.diagram.continuous:
-                matrix -= np.eye(len(cells)) * matrix.sum(axis=2, keepdims=True)
+                matrix -= np.eye(len(cells)) * matrix.sum(axis=-1, keepdims=True)
             return matrix
 
         instant = 1e-9 * self._runner.population.timing.longest if chain.diagram.continuous else 1
-        if len(times := read_times(time, 0)) > 1:
-            raise ModelError("transition_matrix takes one time. Ask once for each.")
-        times = times + np.array([0, instant])
-        coords = {"source": states, "target": states}
-        return self._by_group(times, covariates, answer, coords, level)
+        coords = {"time": self._shown(wanted), "source": states, "target": states}
+        result = self._by_group(np.r_[wanted, wanted + instant], covariates, answer, coords, level)
+        return result if np.ndim(time) else result.isel(time=0, drop=True)
+
+    def _shown(self, times: Array) -> Array:
+        whole = not self._runner.chain.diagram.continuous and np.isfinite(times).all()
+        return times.astype(np.int64) if whole else times
+
+    def time_in_states(
+        self,
+        until: Numbers = np.inf,
+        covariates: Table | None = None,
+        discount: float = 0,
+        correction: str | Numbers = "half",
+        level: float = 0.95,
+    ) -> xr.Dataset:
+        """The expected time in each `state` from time 0 to `until`, for one member of the cohort.
+
+        The sum over the living states is life expectancy.
+
+        Parameters
+        ----------
+        until : float or array_like
+            By default there is no end, and the last row of the covariates holds for ever.
+        covariates : table or dict, optional
+            As for `occupancy`.
+        discount : float
+            Time t has the weight (1 + discount)^-t.
+        correction : {"half", "start", "end", "simpson"} or array
+            As for `cost_effectiveness`. Continuous time is integrated, and needs none.
+        """
+        chain, wanted = self._runner.chain, read_times(until, 0, endless=True)
+        rate, endless = real_number("discount", discount, 0), np.isinf(wanted)
+        times = wanted
+        if endless.any():
+            times = np.where(endless, max(self._settled(covariates), *wanted[~endless], 0), wanted)
+
+        def answer(cohort: Cohort, positions: Array, theta: Array) -> Array:
+            ends = np.where(endless, -1, positions)
+            return exposure.time_in_states(chain, cohort, theta, ends, rate, correction)
+
+        coords = {"time": self._shown(wanted), "state": self.model.states}
+        result = self._by_group(times, covariates, answer, coords, level)
+        return result if np.ndim(until) else result.isel(time=0, drop=True)
+
+    def _settled(self, covariates: Table | None) -> float:
+        """A time after which the matrix no longer changes, or nobody is left to move."""
+        runner = self._runner
+        last = float(np.ceil(runner.history(self._members, covariates).time.max())) + 1
+        if not runner.population.timing.uses_time:
+            return last
+        chain, left = runner.chain, 1.0
+        moving = (chain.diagram.matrix * (1 - np.eye(len(self.model.states)))).any(axis=1)
+        for horizon in np.ceil(max(last, self._calibration.targets.time.max()) * _HORIZONS):
+            runs = runner.to_times(self._members, np.array([horizon]), covariates)
+            shares = []
+            for g, (cohort, _) in zip(self._members, runs, strict=True):
+                theta = self._fit_of(g)._estimate.values[None].copy()
+                steps = chain.matrices(cohort.columns, cohort.lengths, theta)[0]
+                shares.append(forward(chain, cohort, steps)[0, -1] @ chain.membership @ moving)
+            if not (left := np.max(shares)) > _NOBODY:
+                return horizon
+        warn(
+            f"A share of {left:.2g} is still moving at time {horizon:g}, and `time` is held there "
+            "from then on. Give a finite until=.",
+            ConvergenceWarning,
+        )
+        return horizon
 
     def plot(self, ax: Panels | None = None, groups: Labels | None = None) -> Panels:
         """Draw the targets against the fit, in a panel for each group and kind of target.
 
         `groups` chooses some; by default the first few are drawn.
         """
-        model, targets = self.model, self._calibration.targets
+        model, targets = self.model, self._calibration.targets.as_given
         chosen = [targets.position(name) for name in as_list(groups)]
         kinds = len(set(zip(targets.top, targets.bottom, strict=True)))
         members = chosen or self._members[: max(1, 12 // kinds)]
@@ -278,8 +409,41 @@ class CohortFit(RegressionFit):
         problem, rows = calibration.of_group(group), calibration.rows[group]
 
         def means(theta: Array) -> Array:
-            return np.array([problem.means(x) for x in calibration.standardise(theta)])
+            shares = np.array([problem.means(x) for x in calibration.standardise(theta)])
+            return calibration.targets.unconditional(shares, rows)
 
         return self._fit_of(group)._derive(
             means, {"row": range(rows.start, rows.stop)}, 0.95, thin=5
         )
+
+
+class StateTransitionFit(CohortFit):
+    """A fitted `StateTransitionModel`. It answers the questions of a `CohortFit`."""
+
+    family = "state transition"
+
+    def _variables(self, draws: Array) -> dict[str, Array]:
+        names, bounds = self.model.parameter_names, self.model._chain.written.bounds
+        own = scales.variables(names, bounds, draws, np.isnan(self._fixed))
+        return own | self._noise_variables(draws)
+
+    @cached_property
+    def _draws(self) -> Array:
+        """A normal approximation can stray to where a row sums past 1."""
+        draws, columns = self._estimate.draws, self._problem.cohorts[0].columns
+        parts = np.array_split(draws, 1 + len(draws) * columns.size // 10**5)
+        sums = [self.model._chain.weights(columns, part)[0].sum(axis=(1, 2)) for part in parts]
+        possible = ~np.isnan(np.concatenate(sums))
+        return draws[possible] if possible.any() else draws
+
+    def _possible(self, values: Array) -> Array:
+        possible = ~np.isnan(values).reshape(len(values), -1).any(axis=1)
+        share = possible.mean() * len(self._draws) / len(self._estimate.draws)
+        if share < _MOSTLY:
+            warn(
+                f"{1 - share:.0%} of the draws make a probability impossible, and were left out "
+                "of this interval. Tighten the bounds, or write the arrows so that rows stay "
+                "below 1.",
+                IdentifiabilityWarning,
+            )
+        return values[possible] if possible.any() else values

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ from pmc_markov.tables.types import Table
 
 LIMIT = "states in a cycle model"
 _ROUNDING = 1e-9
+Gap = TypeVar("Gap")
 
 
 @dataclass(frozen=True)
@@ -139,6 +140,7 @@ def read_counts(counts: Any, argument: str = "counts") -> tuple[list[str], Array
     """One square table of counts."""
     states, values = matrices.read_square(counts, argument, LIMIT)
     matrices.refuse_negative(values, states, argument)
+    values = np.where(np.abs(values - np.round(values)) < _ROUNDING, np.round(values), values)
     if (values % 1 != 0).any():
         across = matrices.sums_to_one(values[values.any(axis=1)])
         if across or matrices.sums_to_one(values.T[values.any(axis=0)]):
@@ -165,6 +167,11 @@ def by_gap(counts: Any, cycles: Any) -> tuple[list[str], dict[Fraction, Array]]:
         raise ModelError("Say how many cycles the counts span, as in cycles=12.")
     given = counts if several else {as_fraction(cycles): counts}
     read = {as_fraction(gap): read_counts(table) for gap, table in given.items()}
+    return aligned(read)
+
+
+def aligned(read: dict[Gap, tuple[list[str], Array]]) -> tuple[list[str], dict[Gap, Array]]:
+    """Tables of counts by gap, all in the first one's order of states."""
     if not any(values.any() for _, values in read.values()):
         raise DataError("counts has no moves in it.")
     states, result = next(iter(read.values()))[0], {}
@@ -178,6 +185,21 @@ def by_gap(counts: Any, cycles: Any) -> tuple[list[str], dict[Fraction, Array]]:
     return states, result
 
 
+def read_allowed(allowed: Any, states: list[str], absorbing: Array, steps: int = 1) -> Array:
+    """The entries that may be above zero, in a cycle that is cut into `steps`."""
+    n = len(states)
+    mask = np.eye(n, dtype=bool) | (allowed is None)
+    for arrow in as_list(allowed):
+        mask[tuple(state_index(end, states, "allowed") for end in split_arrow(arrow))] = True
+    mask[absorbing] = np.eye(n, dtype=bool)[absorbing]
+    if steps > 1 and (reachable(mask) != mask).any():
+        raise ModelError(
+            "With a fraction of a cycle, two allowed moves can happen within one cycle, so allowed "
+            "must include every arrow that others lead to. Add those, or use whole cycles."
+        )
+    return mask
+
+
 def constrain(
     states: list[str], gaps: dict[Fraction, Array], allowed: Any, min_stay: Any
 ) -> Counts:
@@ -187,16 +209,7 @@ def constrain(
     check_limit("cycles", max(float(max(gaps)), 1) * steps)
     counts = np.array(list(gaps.values()))
     powers = np.array([int(gap * steps) for gap in gaps])
-    mask = np.eye(n, dtype=bool) | (allowed is None)
-    for arrow in as_list(allowed):
-        mask[tuple(state_index(end, states, "allowed") for end in split_arrow(arrow))] = True
-    absorbing = ~counts.any(axis=(0, 2))
-    mask[absorbing] = np.eye(n, dtype=bool)[absorbing]
-    if steps > 1 and (reachable(mask) != mask).any():
-        raise ModelError(
-            "With a fraction of a cycle, two allowed moves can happen within one cycle, so allowed "
-            "must include every arrow that others lead to. Add those, or use whole cycles."
-        )
+    mask = read_allowed(allowed, states, counts.sum(axis=(0, 2)) == 0, steps)
     for gap, table, power in zip(gaps, counts, powers, strict=True):
         reach = np.linalg.matrix_power(1.0 * mask, min(power, n)) > 0
         for i, j in np.argwhere((table > 0) & ~reach)[:1]:

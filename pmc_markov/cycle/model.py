@@ -1,5 +1,6 @@
 """Models of the one-cycle matrix behind counts over longer gaps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, Self
@@ -9,6 +10,7 @@ import pandas as pd
 
 from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.compute.threads import serial_blas
+from pmc_markov.core.diagram import Arrow, HasDiagram, arrows_in
 from pmc_markov.core.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -54,7 +56,7 @@ class CycleArguments(Arguments):
     min_stay: Any
 
 
-class CycleModel(Model[CycleFit]):
+class CycleModel(Model[CycleFit], HasDiagram):
     """The transition matrix for one cycle, from counts of moves over several cycles.
 
     Parameters
@@ -123,6 +125,9 @@ class CycleModel(Model[CycleFit]):
         """
         counts = tally(data, subject, time, state, cycle_length, time_unit)
         return cls(counts, allowed=allowed, min_stay=min_stay)
+
+    def _diagram(self) -> tuple[Sequence[str], Sequence[Arrow]]:
+        return arrows_in(self.states, self._counts.allowed)
 
     def _labelled(self, tables: Array, as_dict: bool) -> Any:
         frames = [matrices.labelled(table, self.states) for table in tables]

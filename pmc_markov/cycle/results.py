@@ -1,6 +1,7 @@
 """The questions that a fitted cycle model answers."""
 
 import dataclasses
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -19,8 +20,9 @@ from pmc_markov.core.types import (
 from pmc_markov.cycle import plots
 from pmc_markov.cycle.data import Counts
 from pmc_markov.cycle.fitting.polish import Peak, multinomial, polish, powers_of
+from pmc_markov.cycle.fitting.rates import reach_from_bound
 from pmc_markov.cycle.fitting.search import TIE, Mode, run_em
-from pmc_markov.inference.estimate import Score, from_draws
+from pmc_markov.inference.estimate import Score, even_normals, from_draws
 from pmc_markov.inference.fit import Fit
 from pmc_markov.tables import matrices
 
@@ -92,14 +94,31 @@ class CycleFit(Fit):
         rows = np.flatnonzero(counts.movable.sum(axis=1) > 1)
         return {f"from {counts.states[i]}": shares[..., i, counts.movable[i]] for i in rows}
 
+    @cached_property
+    def _draws(self) -> Array:
+        """The bootstrap's, with each entry at a bound also drawn from its profile."""
+        draws, counts = self._estimate.draws, self.model._counts.holding(self._fixed)
+        if self.is_posterior:
+            return draws
+        random = np.random.RandomState(0)
+        roots = np.array([even_normals(len(draws), random) for _ in range(draws.shape[1])]).T
+        reach = np.minimum(reach_from_bound(self._details["fall"], roots), 1)
+        lifted = np.where(reach > 0, np.maximum(self._estimate.values + reach - draws, 0), 0)
+        room, extra = self.model._matrices(draws) - counts.floor, 0 * self.model._matrices(draws)
+        extra[:, counts.estimated] = lifted
+        extra *= counts.movable
+        # The rest of each row gives way in proportion.
+        taken = np.minimum(extra.sum(axis=2, keepdims=True) / counts.room[:, None], 1)
+        shares = room * (1 - taken) + extra + 1e-300 * counts.movable
+        shares *= counts.room[:, None] / shares.sum(axis=2, keepdims=True)
+        return (counts.floor + shares)[:, counts.estimated]
+
     def _interval(self, level: float) -> Array:
         lower, upper = super()._interval(level)
         values = self._estimate.values
         if not self.is_posterior:
             # Resampling never fills an empty cell, so a bound's interval comes from its profile.
-            slope, curvature = self._details["fall"]
-            drop = special.ndtri((1 + level) / 2) ** 2 / 2
-            reach = 2 * drop / (slope + np.sqrt(slope**2 + 2 * curvature * drop))
+            reach = reach_from_bound(self._details["fall"], special.ndtri((1 + level) / 2))
             lower = np.minimum(lower, values)
             upper = np.clip(values + reach, upper, 1)
             lower[self._estimate.undetermined] = 0

@@ -1,6 +1,8 @@
 """Roots of a transition matrix, for users who have probabilities but no counts."""
 
+import dataclasses
 import math
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -8,18 +10,23 @@ import pandas as pd
 from scipy import linalg
 
 from pmc_markov.compute.threads import serial_blas, spans
+from pmc_markov.core.errors import DataWarning, warn
 from pmc_markov.core.limits import check_limit, whole_number
 from pmc_markov.core.types import (
     Array,
+    Arrows,
 )
-from pmc_markov.cycle.data import LIMIT, Counts
+from pmc_markov.cycle.data import LIMIT, Counts, as_fraction, read_allowed
 from pmc_markov.cycle.fitting import starts
 from pmc_markov.cycle.fitting.polish import polish, squares
 from pmc_markov.cycle.fitting.search import default_starts, search
 from pmc_markov.tables import matrices
+from pmc_markov.tables.states import reachable
 from pmc_markov.tables.types import Matrix
 
 _SLACK = 1e-9
+# An error matters past the first, or past the second plus a share of the probability itself.
+_NOTABLE, _SLIGHT, _NOTABLE_SHARE = 0.01, 0.001, 0.1
 
 
 class Roots(list[Any]):
@@ -121,10 +128,42 @@ def stochastic_roots(P: Matrix, cycles: int) -> Roots:
     return roots
 
 
-def nearest_root(P: Matrix, cycles: int) -> pd.DataFrame | Array:
+def _warn_of_errors(matrix: Array, rebuilt: Array, states: list[str]) -> None:
+    """Say where the root's power is not the matrix that was given."""
+
+    def entry(scores: Array) -> str:
+        i, j = np.unravel_index(scores.argmax(), scores.shape)
+        return f"'{states[i]} -> {states[j]}' is {rebuilt[i, j]:.3g} in place of {matrix[i, j]:.3g}"
+
+    error, faults = np.abs(rebuilt - matrix), []
+    matters = error > np.minimum(_NOTABLE, _SLIGHT + _NOTABLE_SHARE * matrix)
+    if matters.any():
+        faults.append(
+            f"Its largest error is {error.max():.2g}, and {entry(error / (matrix + 0.01))}."
+        )
+    if (opened := rebuilt * ~reachable(matrix > 0)).max() > _SLIGHT**2:
+        faults.append(f"It opens a move that P forbids: {entry(opened)}. allowed= prevents that.")
+    elif (opened := rebuilt * (matrix == 0)).max() > _SLIGHT:
+        faults.append(f"Shorter cycles let moves follow each other, so {entry(opened)}.")
+    if faults:
+        warn(f"The nearest root does not give P back. {' '.join(faults)}", DataWarning)
+
+
+def nearest_root(
+    P: Matrix, cycles: float | Fraction, *, allowed: Arrows | None = None
+) -> pd.DataFrame | Array:
     """The transition matrix whose power `cycles` is closest to `P`, in the Frobenius norm.
 
     Absorbing states stay so. With counts, `CycleModel` is better: it weighs rows by their size.
+    A warning gives the error, if it matters, and names a move that only the root allows.
+
+    Parameters
+    ----------
+    P : array or DataFrame
+    cycles : int or ratio
+        How many of the new cycles `P` spans, such as 12, or 52 / 12.
+    allowed : list of str, optional
+        The arrows that may be non-zero in one new cycle; all by default. Staying always is.
 
     Examples
     --------
@@ -133,17 +172,26 @@ def nearest_root(P: Matrix, cycles: int) -> pd.DataFrame | Array:
            [0. , 1. ]])
     """
     states, matrix = _read(P)
-    power = whole_number("cycles", cycles)
-    n, random = len(states), np.random.default_rng(0)
-    allowed = np.eye(n, dtype=bool) | (np.diag(matrix) < 1)[:, None]
-    if allowed.sum() == n:
-        return _like(P, matrix, states)
-    problem = Counts(states, matrix[None], np.array([power]), allowed, np.zeros(n))
-    weighted = Counts(states, 1e4 * matrix[None], problem.powers, allowed, problem.lower)
+    ratio = as_fraction(cycles)
+    mask = read_allowed(allowed, states, np.diag(matrix) == 1, ratio.denominator)
+    step = _nearest_step(
+        Counts(states, matrix[None], np.array([ratio.numerator]), mask, 0 * matrix[0])
+    )
+    _warn_of_errors(matrix, np.linalg.matrix_power(step, ratio.numerator), states)
+    return _like(P, np.linalg.matrix_power(step, ratio.denominator), states)
+
+
+def _nearest_step(problem: Counts) -> Array:
+    n, random = len(problem.states), np.random.default_rng(0)
+    if problem.allowed.sum() == n:
+        return np.eye(n)
+    # The likelihood's search supplies guesses, so it must not be given moves that are ruled out.
+    possible = np.linalg.matrix_power(1.0 * problem.allowed, min(problem.powers[0], n)) > 0
+    weighted = dataclasses.replace(problem, tables=1e4 * problem.tables * possible)
     with serial_blas(), np.errstate(all="ignore"):
         guesses = [mode.peak.matrix for mode in search(weighted, default_starts(n), random)[0]]
         guesses += list(starts.opening(problem, max(1, default_starts(n) // 128), random))
         peaks = [polish(problem, guess, squares) for guess in guesses]
     best = max(peak.value for peak in peaks)
     tied = [peak.matrix for peak in peaks if peak.value >= best * (1 + 1e-6) - 1e-6]
-    return _like(P, max(tied, key=np.trace), states)
+    return max(tied, key=np.trace)

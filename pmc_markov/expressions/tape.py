@@ -57,7 +57,9 @@ _OPERATORS: dict[type, Rule] = {
     ast.UAdd: ("{0}", "1.0"),
     ast.USub: ("-{0}", "-1.0"),
 }
-_SIGNS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
+_SIGNS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
+_EQUAL = "(1.0 * ({0} <= {1})) * (1.0 * ({0} >= {1}))"  # tensors have no elementwise ==
+_OPERATORS |= {ast.Eq: (_EQUAL, "", ""), ast.NotEq: (f"1.0 - {_EQUAL}", "", "")}
 _OPERATORS |= {kind: (f"1.0 * ({{0}} {sign} {{1}})", "", "") for kind, sign in _SIGNS.items()}
 
 
@@ -151,7 +153,8 @@ class Tape:
             return self.choose(*arguments)
         codes = [a.code for a in arguments]
         level = max(a.level for a in arguments)
-        if all(map(_LITERAL.fullmatch, codes)) and math.isfinite(x := _run(rule[0].format(*codes))):
+        is_constant = all(_LITERAL.fullmatch(a.code) and not a.tangent for a in arguments)
+        if is_constant and math.isfinite(x := _run(rule[0].format(*codes))):
             return number(x)  # so that a term which a constant switches off costs no derivative
         result = self.let(rule[0].format(*codes), level)
         slopes = [slope.format(*codes, r=result) for slope in rule[1:]]

@@ -74,6 +74,7 @@ class Design:
     The optimiser works on centred and scaled columns; `to_user` maps its coefficients to the
     user's. Predictors draw on one pool of columns, so a term that many use is stored once.
     Each row of `entries` is a column of the pool, the predictor it enters and its coefficient.
+    Each row of `offsets` is a column and a predictor that it is simply added to.
     """
 
     def __init__(
@@ -92,6 +93,7 @@ class Design:
         self._pool: dict[str, int] = {}
         offered = [self._offer(text, table, learned or {}) for text in formulas.values()]
         self._assign(offered, self._groups(shared or {}, offered))
+        self.offsets = self._offsets(table, learned or {})
         self._standardise(table)
         self.typical = {
             name: values.cat.categories[0] if values.dtype == "category" else float(values.mean())
@@ -143,9 +145,27 @@ class Design:
             positions = self._place(key, smooth, [f"{key} {part}" for part in parts])
             for position, (curve, j) in zip(positions, parts, strict=True):
                 columns.append(_Column(position, f"{curve}[{j}]", spec.name, smooth, curve))
-        if not columns:
+        if not columns and not formula.offsets:
             raise ModelError(f"The formula {text!r} has no terms. Use '1' for a constant.")
         return columns
+
+    def _offsets(self, table: pd.DataFrame, learned: dict[str, Any]) -> Array:
+        """Add the offsets' columns to the pool."""
+        pairs = []
+        for predictor, text in enumerate(self.formulas.values()):
+            for offset in parse_formula(text).offsets:
+                key = f"offset {offset}"
+                terms = Terms(parse_formula(offset), table, learned.get(key))
+                if terms.learned["levels"] or len(terms.names) != 1:
+                    raise ModelError(f"An offset in {text[:80]!r} must be one column of numbers.")
+                pairs.append((*self._place(key, terms, [key]), predictor))
+        return np.array(pairs, np.int64).reshape(-1, 2)
+
+    @property
+    def all_entries(self) -> Array:
+        """`entries`, then the offsets. Their coefficient comes after the last, and is always 1."""
+        last = np.full(len(self.offsets), len(self.names))
+        return np.vstack([self.entries, np.c_[self.offsets, last]])
 
     def _groups(
         self, shared: Mapping[str, Any], offered: list[list[_Column]]
@@ -201,6 +221,8 @@ class Design:
                 if c.smooth:
                     curves.setdefault(f"{owner}: {c.curve}", (c.smooth, {}))[1][k] = None
         check_limit("coefficients", len(index))
+        if not index:
+            raise ModelError("There is nothing to fit: the formulas have only offsets.")
         self.names = list(index)
         self.entries = np.array(entries, dtype=np.int64)
         self.curves = {name: Curve(s, np.array(list(ks))) for name, (s, ks) in curves.items()}
@@ -249,6 +271,7 @@ class Design:
         """Matrices (..., columns, predictors), so that `columns @ slopes` are the predictors."""
         matrix = np.zeros((*coefficients.shape[:-1], len(self._pool), len(self.labels)))
         matrix[..., self.entries[:, 0], self.entries[:, 1]] = coefficients[..., self.entries[:, 2]]
+        matrix[..., self.offsets[:, 0], self.offsets[:, 1]] = 1
         return matrix
 
     def contrasts(self, columns: Array) -> Array:
@@ -269,6 +292,7 @@ class Design:
         rows = columns[:: max(1, len(columns) // 200)] if len(bare) else columns[:1]
         matrix = self.contrasts(rows)[:, :, free].reshape(-1, free.sum())
         result = np.zeros(len(free))
+        levels = levels - columns.mean(axis=0) @ self.slopes(result)  # what the offsets add
         result[free] = np.linalg.lstsq(matrix, np.tile(levels, len(rows)), rcond=None)[0]
         return result
 

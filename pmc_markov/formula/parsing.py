@@ -35,6 +35,7 @@ class ParsedFormula:
     smooths: tuple[SmoothSpec, ...]
     columns: tuple[str, ...]
     factors: frozenset[str]  # the columns that it uses only as sets of labels
+    offsets: tuple[str, ...] = ()  # a formula of one column for each, whose coefficient is 1
 
 
 def _also_allowed(node: ast.AST) -> bool:
@@ -108,7 +109,7 @@ def _is_plain_factor(tree: ast.expr) -> bool:
 def parse_formula(text: str) -> ParsedFormula:
     """Check a formula, and separate its smooths from its ordinary terms."""
     where = f"The formula {text[:80]!r}"
-    terms, smooths, values, factors = [], [], [], []
+    terms, smooths, values, factors, offsets = [], [], [], [], []
     for term in _terms(text, where):
         for factor in term.factors:
             code = factor.expr
@@ -121,6 +122,12 @@ def parse_formula(text: str) -> ParsedFormula:
                 values += smooths[-1].values
                 factors += smooths[-1].factors
                 break
+            if code.startswith("offset("):
+                if len(term.factors) > 1:
+                    raise ModelError(f"{where}: an offset cannot be in an interaction.")
+                offsets.append(f"0 + I{code.removeprefix('offset')}")
+                values += parse_formula(offsets[-1]).columns
+                break
             tree = syntax.parse(code, where)
             syntax.check(tree, where, _FUNCTIONS, _also_allowed)
             _check_cost(tree, where)
@@ -129,4 +136,5 @@ def parse_formula(text: str) -> ParsedFormula:
         else:
             terms.append(term)
     columns = tuple(dict.fromkeys(values + factors))
-    return ParsedFormula(tuple(terms), tuple(smooths), columns, frozenset(factors) - set(values))
+    only_labels = frozenset(factors) - set(values)
+    return ParsedFormula(tuple(terms), tuple(smooths), columns, only_labels, tuple(offsets))

@@ -10,6 +10,7 @@ import numpy as np
 from pmc_markov.core.types import (
     Array,
 )
+from pmc_markov.inference import scales
 from pmc_markov.inference.trust_region import Local, maximise
 
 LEVEL_SD, EFFECT_SD, SMOOTH_SD = 2.0, 1.0, 1.0
@@ -33,6 +34,13 @@ class Coefficients:
     is_level: Array  # intercepts, as opposed to effects
     penalties: dict[str, Array]  # a weight for each coefficient, by smoothing parameter
     shift: Array | float = 0.0  # added after `to_user`, where others are held; see `fixed.Held`
+    bounds: Array | None = None  # (coefficients, 2): the standardised scale is then the free one
+
+    @classmethod
+    def bounded(cls, names: list[str], bounds: Array) -> Self:
+        """Parameters that have bounds, and no formula."""
+        n = len(names)
+        return cls(names, np.eye(n), np.zeros(n), np.ones(n, bool), {}, bounds=bounds)
 
     @classmethod
     def of(cls, design: Any, levels: Array) -> Self:
@@ -78,11 +86,21 @@ class Coefficients:
 
     def standardise(self, values: Array) -> Array:
         """From the user's scale."""
+        if self.bounds is not None:
+            return scales.to_free(scales.barely_inside(values, self.bounds), self.bounds)
         return np.linalg.solve(self.to_user, (values - self.shift).T).T
 
     def values(self, x: Array) -> Array:
         """To the user's scale."""
+        if self.bounds is not None:
+            return scales.barely_inside(scales.from_free(x, self.bounds), self.bounds)
         return x @ self.to_user.T + self.shift
+
+    def slopes(self, x: Array) -> Array:
+        """The Jacobian of `values`."""
+        if self.bounds is None:
+            return self.to_user
+        return np.diag(scales.slope(self.values(x), self.bounds))
 
     def variables(self, draws: Array, smoothing: dict[str, float]) -> dict[str, Array]:
         """The free variables of a PyMC graph, whatever its priors, at draws on the user's scale."""

@@ -17,6 +17,11 @@ from pmc_markov.inference import scales
 
 DRAWS = 2_000
 FLAT = 1e-4  # information below this means a standard error above 100 on the standardised scale
+# Roots of the deviance at which the way back from an edge is known. Saved files rely on them.
+ROOTS = np.array([0.05, 0.25, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5])
+
+_INVOLVED = 1e-4  # of a flat step; a smaller part is what the search left undone
+_OPEN = np.array([[-np.inf], [np.inf]])
 
 
 class Score(NamedTuple):
@@ -42,13 +47,14 @@ class Estimate:
     samples: Array | None = None  # (chains, draws, parameters); else the normal approximation
     bounds: Array | None = None  # (parameters, 2): the approximation is on the free scale
     residual_df: float = np.inf  # Student's t replaces the normal where a spread is estimated
+    edges: Array | None = None  # (edges, parameters): ways back from a bound; see `edges.py`
+    edge_paths: Array | None = None  # (edges, ROOTS, parameters): the steps along each
 
     @cached_property
     def undetermined(self) -> Array:
         """True for each parameter that the data cannot determine."""
-        if self.flat is None:
-            return np.zeros(len(self.names), bool)
-        return np.abs(self.flat).sum(axis=0) > 0
+        steps = [part for part in (self.flat, self.edges) if part is not None]
+        return np.vstack([np.zeros(len(self.names)), *steps]).astype(bool).sum(axis=0) > 0
 
     @cached_property
     def se(self) -> Array:
@@ -79,7 +85,10 @@ class Estimate:
             steps /= np.sqrt(random.chisquare(self.residual_df, (len(steps), 1)) / self.residual_df)
         if self.flat is not None:
             steps += random.standard_normal((len(steps), len(self.flat))) @ self.flat
-        return self.shifted(np.vstack([steps, -steps])[random.permutation(DRAWS)])
+        steps = np.vstack([steps, -steps])[random.permutation(DRAWS)]
+        for path in () if self.edge_paths is None else self.edge_paths:
+            steps += _along(path, even_normals(DRAWS, random))
+        return self.shifted(steps)
 
     def critical_value(self, level: float) -> float:
         """How many standard errors an interval extends to each side."""
@@ -91,7 +100,15 @@ class Estimate:
         """The lower and upper ends for each parameter."""
         if self.samples is not None:
             return quantiles(self.draws, level)
-        return self.shifted(np.outer([-1, 1], self.critical_value(level) * self.se))
+        critical = self.critical_value(level)
+        steps = np.outer([-1, 1], critical * self.se)
+        if self.edges is not None and self.edge_paths is not None:
+            ways = np.vstack([self.edges, *([] if self.flat is None else [self.flat])])
+            alone = (ways != 0).sum(axis=0) == 1
+            for edge, path in zip(self.edges, self.edge_paths, strict=True):
+                own = np.flatnonzero(alone & (edge != 0))
+                steps[1 * (edge[own] > 0), own] = _along(path, np.array([critical]))[0, own]
+        return self.shifted(steps)
 
     def among(self, names: list[str], fixed: Array) -> "Estimate":
         """With the parameters that were held put back. `fixed` has NaN for this one's own."""
@@ -113,6 +130,9 @@ class Estimate:
             covariance=widened(widened(self.covariance, 0.0).T, 0.0),
             flat=widened(self.flat, 0.0),
             samples=widened(self.samples, fixed),
+            bounds=None if self.bounds is None else widened(self.bounds.T, _OPEN).T,
+            edges=widened(self.edges, 0.0),
+            edge_paths=widened(self.edge_paths, 0.0),
         )
 
     def warn_if_undetermined(self, advice: str) -> None:
@@ -121,6 +141,18 @@ class Estimate:
             names = listing(np.array(self.names)[self.undetermined], most=30)
             message = f"The data cannot determine {names}: the standard error is infinite. {advice}"
             warn(message, IdentifiabilityWarning)
+
+
+def even_normals(count: int, random: np.random.RandomState) -> Array:
+    """A normal's quantiles in a random order, so that their tails are exact."""
+    return special.ndtri((random.permutation(count) + 0.5) / count)
+
+
+def _along(path: Array, roots: Array) -> Array:
+    """The steps back from an edge at some signed roots of the deviance. Below zero it is still."""
+    place = np.log(np.maximum(roots, ROOTS[0]))
+    steps = np.array([np.interp(place, np.log(ROOTS), own) for own in path.T]).T
+    return steps * (roots > ROOTS[0])[:, None]
 
 
 def tails(level: float) -> tuple[float, float]:
@@ -158,10 +190,15 @@ def invert(
     covariance = (directions[:, firm] / curvature[firm]) @ directions[:, firm].T
     if firm.all():
         return covariance, None
-    loose = directions[:, ~firm]
-    involved = np.linalg.norm(loose, axis=1) > 1e-4 * np.linalg.norm(to_user, axis=1)
     length = 10 + np.linalg.norm(travelled @ axes[:, ~firm])
-    return covariance, (length * loose * involved[:, None]).T
+    return covariance, length * involved_steps(axes[:, ~firm].T, to_user)
+
+
+def involved_steps(steps: Array, to_user: Array) -> Array:
+    """Standardised steps on the user's scale, with zeros for the parameters that barely move."""
+    moves = steps @ to_user.T
+    shares = moves / np.linalg.norm(steps, axis=1, keepdims=True)
+    return moves * (np.abs(shares) > _INVOLVED * np.linalg.norm(to_user, axis=1))
 
 
 def invert_information(

@@ -33,6 +33,12 @@ def quantity(estimate: Array, lower: Array, upper: Array, coords: Coords) -> xr.
     return xr.Dataset({name: (tuple(coords), values) for name, values in parts.items()}, labels)
 
 
+def _furthest(estimate: Estimate) -> Array:
+    """The longest step back from each edge, in the parameters that are at it."""
+    assert estimate.edge_paths is not None
+    return estimate.edge_paths[:, -1] * (estimate.edges != 0)
+
+
 class Fit:
     """Estimates and their uncertainty, from maximum likelihood or from a posterior.
 
@@ -180,6 +186,15 @@ class Fit:
         }
         archive.write(path, content)
 
+    @property
+    def _draws(self) -> Array:
+        """(draws, parameters): what gives every derived quantity its interval."""
+        return self._estimate.draws
+
+    def _possible(self, values: Array) -> Array:
+        """A quantity's draws, without those at which the model is not defined."""
+        return values
+
     def _derive(
         self, function: Callable[[Array], Array], coords: Coords, level: float, thin: int = 1
     ) -> xr.Dataset:
@@ -188,12 +203,12 @@ class Fit:
         A dear function can be given only one in `thin` of the draws, but gets at least 400.
         """
         estimate = self._estimate
-        draws = estimate.draws[:: max(1, min(thin, len(estimate.draws) // 400))]
+        draws = self._draws[:: max(1, min(thin, len(self._draws) // 400))]
         size = np.prod([len(labels) for labels in coords.values()], dtype=float)
         check_limit("values in one result", size * len(draws))
         with serial_blas():
             centre = None if self.is_posterior else self._at_maximum(function)
-            values = function(draws)
+            values = self._possible(function(draws))
         lower, upper = quantiles(values, level)
         if estimate.samples is None and np.isnan(estimate.covariance).any():
             lower = upper = np.full_like(lower, np.nan)
@@ -230,8 +245,17 @@ class Fit:
             self._warn_of_dependence(moved.reshape(len(moved), -1).any(axis=1))
             se = np.where(moved.any(axis=0), np.inf, se)
         reach = estimate.critical_value(level) * se
+        lower, upper = centre - reach, centre + reach
+        if estimate.edges is not None:  # there the logarithm is far from normal
+            drawn = quantiles(logarithm(estimate.draws), level)
+            outwards = logarithm(estimate.values - estimate.edges) - centre
+            back = np.abs(logarithm(estimate.values + _furthest(estimate)) - centre)
+            at_edge = (back > 1e-3).any(axis=0) & np.isfinite(se)
+            lower, upper = np.where(at_edge, drawn, [lower, upper])
+            lower = np.where((outwards < -1e-3).any(axis=0), -np.inf, lower)
+            upper = np.where((outwards > 1e-3).any(axis=0), np.inf, upper)
         with np.errstate(over="ignore"):
-            return quantity(np.exp(centre), np.exp(centre - reach), np.exp(centre + reach), coords)
+            return quantity(np.exp(centre), np.exp(lower), np.exp(upper), coords)
 
     def _position(self, name: str) -> int:
         """That of a parameter which a question names."""

@@ -39,7 +39,9 @@ class Held:
                 "smoothing= instead, or write the curve as a column."
             )
         solver = np.linalg.inv(to_user[np.ix_(~free, ~free)])
-        offset[~free] = solver @ values[~free]
+        bounds = coefficients.bounds
+        linear = values if bounds is None else coefficients.standardise(values)
+        offset[~free] = solver @ linear[~free]
         basis[~free] = -solver @ to_user[np.ix_(~free, free)]
         rest = dataclasses.replace(
             coefficients,
@@ -49,6 +51,7 @@ class Held:
             is_level=coefficients.is_level[free],
             penalties={name: weights[free] for name, weights in coefficients.penalties.items()},
             shift=to_user[free] @ offset,
+            bounds=None if bounds is None else bounds[free],
         )
         return cls(values, offset, basis, rest)
 

@@ -51,6 +51,12 @@ def inside(x: Array, bounds: Array) -> Array:
     return x + margin * (x == bounds[:, 0]) - margin * (x == bounds[:, 1])
 
 
+def barely_inside(x: Array, bounds: Array) -> Array:
+    """`x`, just far enough from its bounds that the free scale keeps a few digits."""
+    margin = np.where(np.isfinite(bounds), np.maximum(1e-11 * np.abs(bounds), 1e-200), 0)
+    return np.clip(x, bounds[:, 0] + margin[:, 0], bounds[:, 1] - margin[:, 1])
+
+
 def describe_priors(names: list[str], bounds: Array) -> list[str]:
     """The default priors of bounded parameters, in words."""
     lines = ["Default priors:"]

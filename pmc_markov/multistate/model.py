@@ -1,7 +1,7 @@
 """Multi-state models of panel data."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.compute.threads import serial_blas
+from pmc_markov.core.diagram import Arrow, HasDiagram, arrows_in
 from pmc_markov.core.errors import (
     ConvergenceWarning,
     ModelError,
@@ -28,6 +29,7 @@ from pmc_markov.core.types import (
 )
 from pmc_markov.graph.types import Tensor, TensorParams
 from pmc_markov.inference.coefficients import Coefficients, Quadratic
+from pmc_markov.inference.edges import with_edges
 from pmc_markov.inference.estimate import FLAT, Estimate, Score, invert_information
 from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.model import (
@@ -40,6 +42,7 @@ from pmc_markov.inference.model import (
     read_priors,
 )
 from pmc_markov.inference.smoothing import Penalised, fit_penalised
+from pmc_markov.inference.trust_region import Local
 from pmc_markov.multistate.data.declaration import MultiStateArguments, declare
 from pmc_markov.multistate.data.simulation import course, simulated_table
 from pmc_markov.multistate.data.study import build_design, first_step, read_study
@@ -53,7 +56,7 @@ _MOST_AUTOMATIC_PIECES = 1_000_000  # past this, shorter steps must be the user'
 _ERROR_LOGIT = -2.5  # where the search starts: about one record in 13 is wrong
 
 
-class MultiStateModel(Model[MultiStateFit]):
+class MultiStateModel(Model[MultiStateFit], HasDiagram):
     """A continuous-time Markov model of subjects who are seen at irregular visits.
 
     Parameters
@@ -146,6 +149,9 @@ class MultiStateModel(Model[MultiStateFit]):
         self.states = list(study.graph.states)
         self.arrows = study.graph.arrows
         self.parameter_names = design.names
+
+    def _diagram(self) -> tuple[Sequence[str], Sequence[Arrow]]:
+        return arrows_in(self.states, self._study.graph.adjacent)
 
     def _learned(self) -> Learned:
         return self._design.learned
@@ -245,6 +251,15 @@ class MultiStateModel(Model[MultiStateFit]):
         values = coefficients.values(found.x)
         score = Score(found.local.value, found.edf.sum(), self._observations)
         estimate = Estimate(coefficients.names, values, covariance, *score, found.converged, flat)
+        curvature, axes = np.linalg.eigh(found.information)
+        spectrum = curvature * (curvature > max(floor, 1e-14 * curvature[-1])), axes
+
+        def objective(z: Array) -> Local:
+            local = self._likelihood(held.whole(z), order=1)
+            return held.local(local).penalised(z, found.penalty)
+
+        point = found.x, coefficients.centre
+        estimate = with_edges(estimate, objective, point, spectrum, coefficients.to_user)
         estimate = estimate.among(self.parameter_names, held.values)
         estimate.warn_if_undetermined("Remove the arrow or term, share it, or sample with a prior.")
         smoothness = dict(zip(coefficients.penalties, found.smoothing.tolist(), strict=True))

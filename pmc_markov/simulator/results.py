@@ -74,7 +74,7 @@ class SimulatorFit(Fit):
     def _interval(self, level: float) -> Array:
         return np.clip(super()._interval(level), *self.model._bounds.T)
 
-    def _draws(self) -> Array:
+    def _sampled_values(self) -> Array:
         if np.isnan(self._estimate.covariance).any():
             raise ModelError("This needs a fit with uncertainty. Use fit(uncertainty='bootstrap').")
         return np.clip(self._estimate.draws, *self.model._bounds.T)
@@ -82,7 +82,7 @@ class SimulatorFit(Fit):
     @property
     def corrected(self) -> pd.Series:
         """The estimates less the bias that the bootstrap found."""
-        return pd.Series(np.median(self._draws(), axis=0), self._index, name="corrected")
+        return pd.Series(np.median(self._sampled_values(), axis=0), self._index, name="corrected")
 
     @property
     def log_likelihood_se(self) -> float:
@@ -121,7 +121,7 @@ class SimulatorFit(Fit):
         count = whole_number("count", count)
         check_limit("values in one result", count * self.model.observed.size)
         model = self.model
-        draws = self._draws()
+        draws = self._sampled_values()
         runner = model._runner(seed, 100 * count, executor)
         screen = keep or self._keep
         if self._details.get("screened") and not screen:
@@ -185,7 +185,7 @@ class SimulatorFit(Fit):
         if pair[0] == pair[1]:
             raise ModelError("An ellipse needs two different parameters.")
         (panel,) = plotting.panels(ax, 1)
-        draws = self._draws()[:, [self._position(name) for name in pair]]
+        draws = self._sampled_values()[:, [self._position(name) for name in pair]]
         variances, axes = np.linalg.eigh(np.cov(draws.T))
         angle = np.linspace(0, 2 * np.pi, 200)
         radius = np.sqrt(-2 * np.log(2 * tails(level)[0]))

@@ -2,11 +2,13 @@
 
 from pmc_markov.tables.columns import (
     as_frame,
+    as_number,
     column,
     counts,
     covariate,
     distinct_labels,
     flags,
+    is_missing,
     labels,
     misread,
     numbers,
@@ -16,11 +18,13 @@ from pmc_markov.tables.columns import (
 
 __all__ = [
     "as_frame",
+    "as_number",
     "column",
     "counts",
     "covariate",
     "distinct_labels",
     "flags",
+    "is_missing",
     "labels",
     "misread",
     "numbers",

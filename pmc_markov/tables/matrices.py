@@ -15,6 +15,7 @@ from pmc_markov.core.types import (
 from pmc_markov.tables.states import label
 
 _ROUNDING, _COARSE_ROUNDING = 0.0021, 0.021
+_DUST = 1e-12  # what arithmetic leaves in place of a zero, beside the largest entry
 
 
 def _label_column(frame: pd.DataFrame) -> int | None:
@@ -80,6 +81,18 @@ def _refuse_margins(values: Array, states: list[str], argument: str) -> None:
         )
 
 
+def _refuse_blank_row(matrix: Any, argument: str) -> None:
+    """Dividing counts by their totals leaves 0 / 0 in the row of a state that is never left."""
+    if isinstance(matrix, pd.DataFrame):
+        blank = matrix.index[matrix.isna().all(axis=1).to_numpy()]
+        columns = {label(name) for name in matrix.columns}
+        for state in [label(name) for name in blank if label(name) in columns][:1]:
+            raise DataError(
+                f"The row {state!r} of {argument} has no values, as when a row of zeros is divided "
+                "by its sum. If that state is never left, put 1 on its diagonal and 0 elsewhere."
+            )
+
+
 def read_square(matrix: Any, argument: str, limit: str = "states") -> tuple[list[str], Array]:
     """The states, in the order of the rows, and the values with their columns in that order."""
     if isinstance(matrix, np.ndarray | list | tuple):
@@ -88,6 +101,7 @@ def read_square(matrix: Any, argument: str, limit: str = "states") -> tuple[list
             raise DataError(f"{argument} must be square, with a row and a column for each state.")
         check_limit(limit, len(matrix))
         matrix = pd.DataFrame(matrix)
+    _refuse_blank_row(matrix, argument)
     frame = tables.as_frame(matrix, argument)
     check_limit(limit, max(len(frame), frame.shape[1] // 2))
     frame = _name_axes(frame, matrix, argument)
@@ -95,6 +109,7 @@ def read_square(matrix: Any, argument: str, limit: str = "states") -> tuple[list
     _refuse_mismatch(rows, list(frame.columns), argument)
     values = np.column_stack([tables.numbers(frame[state]) for state in rows])
     _refuse_margins(values, rows, argument)
+    values[(values < 0) & (values > -_DUST * np.abs(values).max())] = 0
     return rows, values
 
 
@@ -140,11 +155,18 @@ def probabilities(values: Array, states: Sequence[str], argument: str, for_rates
         raise DataError(
             f"The columns of {argument} sum to one, not its rows. Transpose it with .T."
         )
-    if not sums_to_one(values) and (np.diag(values) <= 0).all():
+    if not sums_to_one(values) and (np.diag(values) <= 0).all() and (np.diag(values) < 0).any():
         raise DataError(
             f"{argument} seems to hold rates, but probabilities are expected. {for_rates}"
         )
     refuse_negative(values, states, argument)
+    if not sums_to_one(values) and not np.diag(values).any():  # rates, or wrong probabilities
+        worst = int(np.argmax(np.abs(values.sum(axis=1) - 1)))
+        raise DataError(
+            f"The row {states[worst]!r} of {argument} sums to {values[worst].sum():g}, not 1. If "
+            f"these are probabilities, correct it or fill in the diagonal. If they are rates: "
+            f"{for_rates}"
+        )
     for state in np.array(states)[values.sum(axis=1) == 0][:1]:
         raise DataError(
             f"The row {str(state)!r} of {argument} is empty. Put 1 on the diagonal to absorb."
@@ -156,12 +178,13 @@ def rates(values: Array, states: Sequence[str], argument: str) -> Array:
     """The off-diagonal rates. The diagonal must be zero, or minus the rest of its row."""
     diagonal = np.diag(values)
     moves = values - np.diag(diagonal)
-    if (diagonal > 0).any():
+    if (diagonal > _DUST * np.abs(values).max()).any():
         raise DataError(
             f"{argument} seems to hold probabilities, but with continuous=True rates are expected, "
             "with a diagonal that is zero or negative."
         )
     refuse_negative(moves, states, argument)
+    diagonal = np.minimum(diagonal, 0)
     given = diagonal < 0
     by_column, by_row = (np.allclose(moves.sum(k)[given], -diagonal[given], 0.02) for k in (0, 1))
     if not by_row:

@@ -38,6 +38,7 @@ def test_no_root_has_a_reason_and_a_nearest():
         bounds=(0, 1),
         gtol=1e-14,
     )
-    assert_allclose(pmm.nearest_root(yearly, 12), matrix(peer.x), atol=1e-5)
+    with pytest.warns(pmm.DataWarning, match="largest error"):
+        assert_allclose(pmm.nearest_root(yearly, 12), matrix(peer.x), atol=1e-5)
     with pytest.raises(pmm.DataError, match="Transpose"):
         pmm.nearest_root(yearly.T, 12)

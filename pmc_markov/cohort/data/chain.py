@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import logit
 
 from pmc_markov.cohort.kernels.passes import LINKS, edge_values
@@ -15,7 +16,7 @@ from pmc_markov.core.limits import check_limit, whole_number
 from pmc_markov.core.types import (
     Array,
 )
-from pmc_markov.formula.design import needed_columns
+from pmc_markov.formula.design import Design, needed_columns
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import arrow_name, split_arrow, state_index
 
@@ -67,7 +68,8 @@ def _links(link: Any, arrows: list[str], default: str) -> Array:
     return np.array([LINKS.index(name) for name in chosen.values()])
 
 
-def _caps(tunnels: Any, states: list[str], continuous: bool) -> Array:
+def read_caps(tunnels: Any, states: list[str], continuous: bool) -> Array:
+    """For each state, the most cycles that its tunnel counts."""
     if tunnels and (continuous or not isinstance(tunnels, Mapping)):
         raise ModelError("tunnels must map states to cycles, as in {'T': 12}, in discrete time.")
     caps = np.zeros(len(states), np.int64)
@@ -95,7 +97,7 @@ def declare(
     if not formulas:
         raise ModelError("There is nothing to fit. Give a formula, as in {'well -> ill': '1'}.")
     links = _links(link, list(formulas), "exp" if continuous else "sigmoid")
-    caps = _caps(tunnels, states, continuous)
+    caps = read_caps(tunnels, states, continuous)
     ends = [find_arrow(arrow, states, matrix, "A formula") for arrow in formulas]
     for (arrow, formula), (source, _) in zip(formulas.items(), ends, strict=True):
         if TIME_IN_STATE in needed_columns([formula]) and not caps[source]:
@@ -107,12 +109,10 @@ class Chain:
     """The edges between *cells*: a cell for each state and time in it, then the counters.
 
     A counter gathers a copy of the flow along one arrow, so incidence is a difference of counts.
-    A *slot* is a formula at one time in state.
+    A *slot* is an arrow's formula or expression at one time in state.
     """
 
-    def __init__(
-        self, diagram: Diagram, entries: Array, counted: Sequence[tuple[int, int]]
-    ) -> None:
+    def __init__(self, diagram: Diagram, counted: Sequence[tuple[int, int]]) -> None:
         self.diagram, caps = diagram, diagram.caps
         self.first_cell = first = np.r_[0, np.cumsum(caps + 1)]
         self.size = first[-1] + len(counted)
@@ -134,13 +134,6 @@ class Chain:
         edges += [(cell, cell, -1, 1) for cell in range(first[-1], self.size) if discrete]
         self.edges = np.array(edges, dtype=np.int64)
         self.fixed = np.r_[fixed, np.ones(len(edges) - len(fixed))]
-        terms = np.bincount(entries[:, 1]).max()
-        self.slots = np.zeros((len(self.slot_keys), 1 + terms), np.int64)
-        self.slot_columns = np.full((len(self.slot_keys), terms), -1)  # in the design; -1 pads
-        for slot, (a, _) in enumerate(self.slot_keys):
-            own = entries[entries[:, 1] == a]
-            self.slots[slot, : 1 + len(own)] = diagram.links[a], *own[:, 2]
-            self.slot_columns[slot, : len(own)] = own[:, 0]
         dense = np.argwhere(np.ones((self.size,) * 2)) if diagram.continuous else self.edges[:, :2]
         self.ends = np.ascontiguousarray(dense)  # of the values in a step's matrix
 
@@ -160,8 +153,25 @@ class Chain:
         return matrix.reshape(len(edge), -1)
 
     def weights(self, columns: Array, xs: Array, width: int = 0) -> tuple[Array, Array]:
-        """`edge_values`: probabilities, or rates if time is continuous."""
-        return edge_values(self.edges, self.fixed, self.slots, columns, xs, width)
+        """The edges' probabilities, or rates if time is continuous, as `edge_values` gives them."""
+        raise NotImplementedError
+
+    def columns(self, design: Design, table: pd.DataFrame, standardised: bool) -> Array:
+        """What `weights` reads, for each period in `table`."""
+        raise NotImplementedError
+
+    def check(self, columns: Array, values: Array) -> None:
+        """Refuse parameters at which some period has no valid matrix."""
+
+    @property
+    def levels(self) -> int:
+        """How many times in state there are."""
+        return int(self.diagram.caps.max()) + 1
+
+    def by_state(self, weights: Array, cells: Array) -> Array:
+        """(..., cells, states): from edges' weights to the rows of some cells."""
+        leaves = 1.0 * (self.edges[:, 0] == cells[:, None])
+        return (weights[..., None, :] * leaves) @ self.membership[self.edges[:, 1]]
 
     def matrices(
         self, columns: Array, lengths: Array, xs: Array, width: int = 0
@@ -180,3 +190,41 @@ class Chain:
         jets[:, :, 1] = (slopes.swapaxes(1, 2) @ self.to_generator) * lengths[:, None, None]
         jets = expm_jets(jets.reshape(-1, 2, n, n))[0].reshape(jets.shape)
         return jets[None, :, 0, 0].copy(), jets[:, :, 1].swapaxes(1, 2).copy()
+
+
+class LinkedChain(Chain):
+    """Weights are links of linear predictors. `entries` are `Design.all_entries`."""
+
+    def __init__(
+        self, diagram: Diagram, entries: Array, counted: Sequence[tuple[int, int]], offset: bool
+    ) -> None:
+        super().__init__(diagram, counted)
+        self.offset = offset  # whether a last coefficient of 1 is needed
+        terms = np.bincount(entries[:, 1]).max()
+        self.slots = np.zeros((len(self.slot_keys), 1 + terms), np.int64)
+        self.slot_columns = np.full((len(self.slot_keys), terms), -1)  # in the design; -1 pads
+        for slot, (a, _) in enumerate(self.slot_keys):
+            own = entries[entries[:, 1] == a]
+            self.slots[slot, : 1 + len(own)] = diagram.links[a], *own[:, 2]
+            self.slot_columns[slot, : len(own)] = own[:, 0]
+
+    def columns(self, design: Design, table: pd.DataFrame, standardised: bool) -> Array:
+        """(periods, slots, terms)."""
+        pool = design.columns(in_tunnels(table, self.levels), standardised)
+        pool = pool.reshape(len(table), self.levels, -1)
+        level = np.array(self.slot_keys)[:, 1:]
+        return np.ascontiguousarray(pool[:, level, self.slot_columns] * (self.slot_columns >= 0))
+
+    def weights(self, columns: Array, xs: Array, width: int = 0) -> tuple[Array, Array]:
+        if not self.offset:
+            return edge_values(self.edges, self.fixed, self.slots, columns, xs, width)
+        xs, wider = np.c_[xs, np.ones(len(xs))], width + bool(width)
+        values, slopes = edge_values(self.edges, self.fixed, self.slots, columns, xs, wider)
+        return values, np.ascontiguousarray(slopes[..., :width])
+
+
+def in_tunnels(table: pd.DataFrame, levels: int) -> pd.DataFrame:
+    """Each row once for each time in state."""
+    check_limit("values in one result", 10 * len(table) * levels)
+    rows = table.iloc[np.repeat(np.arange(len(table)), levels)].reset_index(drop=True)
+    return rows.assign(**{TIME_IN_STATE: np.tile(np.arange(levels, dtype=float), len(table))})

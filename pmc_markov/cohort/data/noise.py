@@ -12,6 +12,7 @@ from pmc_markov.core.types import (
 )
 
 _NEARLY_ONE = 1 - 1e-16
+_NEGLIGIBLE = 1e-14  # a share whose count is none, or all, has no information nearer than this
 
 
 class Noise(NamedTuple):
@@ -29,7 +30,10 @@ def concentration(total: Any, dispersion: Any) -> Any:
 
 @dataclass(frozen=True)
 class Observed:
-    """Targets as shares. `se` and `total` are NaN where they do not apply."""
+    """Targets as shares. `se` and `total` are NaN where they do not apply.
+
+    A total is 0 where nobody is left of the people who were followed.
+    """
 
     value: Array
     se: Array
@@ -62,8 +66,9 @@ class Observed:
         """Each target's standard deviation."""
         sd = np.where(self.plain, noise.sigma, self.se)
         if self.has_counts:
-            share = np.clip(means, 1e-200, _NEARLY_ONE)
-            variance = noise.dispersion * share * (1 - share) / self.total
+            least = np.where(self.value == 0, _NEGLIGIBLE, 1e-200)
+            share = np.clip(means, least, np.where(self.value == 1, 1 - _NEGLIGIBLE, _NEARLY_ONE))
+            variance = noise.dispersion * share * (1 - share) / np.maximum(self.total, 1e-200)
             sd = np.where(self.counted, np.sqrt(variance), sd)
         return sd
 
@@ -71,7 +76,8 @@ class Observed:
         share = np.clip(means[self.counted], 0, _NEARLY_ONE)
         seen = self.value[self.counted]
         rest = special.xlog1py(1 - seen, np.maximum((share - seen) / (1 - share), -1))
-        return self.total[self.counted] * (special.rel_entr(seen, share) + rest)
+        total = self.total[self.counted]
+        return total * np.where(total > 0, special.rel_entr(seen, share) + rest, 0)
 
     def objective(self, means: Array, noise: Noise) -> tuple[float, Array, Array]:
         """The log-likelihood less a perfect fit's, the standardised residuals, and the sds."""
@@ -88,7 +94,7 @@ class Observed:
         squares = ((self.value - means) / self.sd(means, Noise(1.0))) ** 2
 
         def mean_square(rows: Array) -> float:
-            left = (1 - used[rows]).sum()
+            left = (1 - used[rows & (self.total != 0)]).sum()
             return squares[rows].sum() / left if left > 1e-6 else np.nan
 
         sigma = np.maximum(np.sqrt(mean_square(self.plain)), 1e-15 * self.scale)
@@ -119,5 +125,5 @@ class Observed:
         share = np.clip(means[self.counted], 1e-300, _NEARLY_ONE)
         if noise.dispersion > 1:
             share = random.beta(*concentration(n, noise.dispersion) * np.array([share, 1 - share]))
-        shares[self.counted] = random.binomial(n.astype(np.int64), share) / n
+        shares[self.counted] = random.binomial(n.astype(np.int64), share) / np.maximum(n, 1)
         return shares

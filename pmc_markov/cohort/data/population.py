@@ -8,15 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.cohort.data.schedule import SUPPLIED, Covariates, Schedule, Timing
+from pmc_markov.cohort.data.schedule import CONTINUOUS_STEPS, SUPPLIED, Covariates, Schedule, Timing
 from pmc_markov.cohort.data.targets import Targets
 from pmc_markov.core.errors import DataError, ModelError, listing, suggestion
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import needed_columns, read_covariates
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import label
-
-_CONTINUOUS_STEPS = 256  # up to the last target, where a rate depends on time
 
 
 @dataclass(frozen=True)
@@ -37,7 +35,7 @@ class Population:
 
 def read_timing(continuous: bool, names: list[str], horizon: float) -> Timing:
     """How runs are cut, given the `names` that the arrows use and the last time of interest."""
-    return Timing(continuous, "time" in names, (horizon or 1.0) / _CONTINUOUS_STEPS)
+    return Timing(continuous, "time" in names, (horizon or 1.0) / CONTINUOUS_STEPS)
 
 
 def read_history(

@@ -9,7 +9,7 @@ import numpy as np
 from pmc_markov.cohort.data.chain import Chain
 from pmc_markov.cohort.data.noise import Observed
 from pmc_markov.cohort.data.population import Population
-from pmc_markov.cohort.data.schedule import Schedule, slot_columns, what_if
+from pmc_markov.cohort.data.schedule import Covariates, Schedule, what_if
 from pmc_markov.cohort.data.targets import Targets
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
@@ -52,7 +52,7 @@ class Runner:
 
     def to_targets(self, schedule: Schedule, targets: Targets) -> list[Cohort]:
         """Each group's run through its targets, for standardised coefficients."""
-        columns = slot_columns(self.design, self.chain, schedule.table, standardised=True)
+        columns = self.chain.columns(self.design, schedule.table, standardised=True)
         time = schedule.position(targets.group, targets.time)
         opening = schedule.position(targets.group, targets.opening)
         since = np.where(np.isnan(targets.since), -1, opening)
@@ -61,6 +61,13 @@ class Runner:
             self._cohort(schedule, columns, group, readout[rows])
             for group, rows in enumerate(targets.by_group())
         ]
+
+    def history(self, members: list[int], covariates: Any) -> Covariates:
+        """The model's own covariates, or others for some groups."""
+        own, groups = self.population.covariates, self.population.groups
+        if covariates is None:
+            return own
+        return what_if(covariates, own, self.design, groups, self.population.group_column, members)
 
     def to_times(
         self, members: list[int], times: Array, covariates: Any
@@ -71,14 +78,11 @@ class Runner:
             raise ModelError(
                 f"The time {times[times % 1 != 0][0]:g} is between cycles. Use whole ones."
             )
-        history = population.covariates
-        if covariates is not None:
-            groups, column = population.groups, population.group_column
-            history = what_if(covariates, history, self.design, groups, column, members)
+        history = self.history(members, covariates)
         group = np.repeat(members, len(times))
         time = np.tile(times, len(members))
-        schedule = Schedule(history, population.timing, group, time)
-        columns = slot_columns(self.design, self.chain, schedule.table, standardised=False)
+        schedule = Schedule(history, population.timing.reaching(times.max()), group, time)
+        columns = self.chain.columns(self.design, schedule.table, standardised=False)
         steps = schedule.position(group, time).reshape(len(members), -1)
         for g, positions in zip(members, steps, strict=True):
             yield self._cohort(schedule, columns, g, np.zeros(0)), positions

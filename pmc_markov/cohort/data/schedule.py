@@ -1,14 +1,14 @@
 """Which covariates hold in each step of each group's run."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.cohort.data.chain import TIME_IN_STATE, Chain
+from pmc_markov.cohort.data.chain import TIME_IN_STATE
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import (
@@ -20,6 +20,7 @@ from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
 from pmc_markov.tables.states import label
 
 SUPPLIED = ("time", TIME_IN_STATE)
+CONTINUOUS_STEPS = 256  # up to the last target, where a rate depends on time
 
 
 def _latest(group: Array, time: Array, at_group: Array, at_time: Array) -> Array:
@@ -103,6 +104,10 @@ class Timing:
     uses_time: bool
     longest: float  # in continuous time, the longest step where a formula uses time
 
+    def reaching(self, horizon: float) -> Self:
+        """A model without targets has no step of its own, so each question sets one."""
+        return self if self.longest else replace(self, longest=(horizon or 1.0) / CONTINUOUS_STEPS)
+
 
 class Schedule:
     """Steps from time 0 through each wanted (group, time). Equal steps share a *period*."""
@@ -148,21 +153,6 @@ class Schedule:
         first, last = self.first_period[group : group + 2]
         steps = self.step[self.first_step[group] : self.first_step[group + 1]]
         return slice(first, last), steps - first
-
-
-def in_tunnels(table: pd.DataFrame, levels: int) -> pd.DataFrame:
-    """Each row once for each time in state."""
-    check_limit("values in one result", 10 * len(table) * levels)
-    rows = table.iloc[np.repeat(np.arange(len(table)), levels)].reset_index(drop=True)
-    return rows.assign(**{TIME_IN_STATE: np.tile(np.arange(levels, dtype=float), len(table))})
-
-
-def slot_columns(design: Design, chain: Chain, table: pd.DataFrame, standardised: bool) -> Array:
-    """(periods, slots, terms): the columns that `edge_values` reads."""
-    levels = chain.diagram.caps.max() + 1
-    pool = design.columns(in_tunnels(table, levels), standardised).reshape(len(table), levels, -1)
-    level = np.array(chain.slot_keys)[:, 1:]
-    return np.ascontiguousarray(pool[:, level, chain.slot_columns] * (chain.slot_columns >= 0))
 
 
 def what_if(

@@ -1,20 +1,22 @@
 """Reading the table of targets."""
 
+import dataclasses
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
 from pmc_markov.cohort.data.chain import Chain, Diagram, find_arrow
+from pmc_markov.cohort.data.errors import with_standard_errors
 from pmc_markov.cohort.data.noise import Observed
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, suggestion, warn
 from pmc_markov.core.types import Array
 from pmc_markov.tables.states import label, state_index
 
-COLUMNS = ("time", "state", "value", "se", "count", "total", "since", "among")
+COLUMNS = ("time", "state", "value", "se", "count", "total", "since", "among", "followed")
 Term = int | tuple[int, int]  # a state or an arrow
 
 
@@ -32,6 +34,45 @@ class Targets:
     bottom: Array
     sums: list[tuple[Term, ...]]
     observed: Observed
+    previous: Array  # the target that last counted the same people, or -1; see `_given_the_last`
+
+    @classmethod
+    def none(cls) -> Self:
+        """Those of a model that can only be run."""
+        whole, real = np.zeros(0, np.int64), np.zeros(0)
+        rows = whole, whole, real, real, whole, whole
+        return cls(pd.DataFrame(), ["all"], *rows, [], Observed(real, real, real), whole)
+
+    def unconditional(self, shares: Array, rows: slice = slice(0, None)) -> Array:
+        """Shares of everyone, from shares (..., rows) of those still there at the last count."""
+        result, before = shares.copy(), self.previous[rows] - rows.start
+        for k in np.argsort(self.time[rows]) if (before >= 0).any() else ():
+            if before[k] >= 0:
+                result[..., k] *= result[..., before[k]]
+        return result
+
+    @property
+    def as_given(self) -> Self:
+        """With each count out of the total that the user gave."""
+        total = self.observed.total.copy()
+        for k in self._followers():
+            total[k] = total[self.previous[k]]
+        observed = Observed(self.unconditional(self.observed.value), self.observed.se, total)
+        bottom = np.where(self.previous >= 0, -1, self.bottom)
+        alone = np.full(len(total), -1)
+        return dataclasses.replace(self, observed=observed, bottom=bottom, previous=alone)
+
+    def _followers(self) -> Array:
+        """The targets that have a previous one, in order of time."""
+        order = np.argsort(self.time)
+        return order[self.previous[order] >= 0]
+
+    def follow(self, counts: Array, means: Array, random: np.random.Generator) -> Array:
+        """Simulated counts, with each later count of the same people drawn from the one before."""
+        counts = counts.copy()
+        for k in self._followers():
+            counts[k] = random.binomial(int(counts[self.previous[k]]), np.clip(means[k], 0, 1))
+        return counts
 
     @property
     def counted(self) -> list[tuple[int, int]]:
@@ -41,7 +82,9 @@ class Targets:
     @property
     def opening(self) -> Array:
         """When each target's divisor is read: `since` for an arrow, and else `time`."""
-        return np.fmin(self.since, self.time)
+        return np.where(
+            self.previous >= 0, self.time[self.previous], np.fmin(self.since, self.time)
+        )
 
     def position(self, group: Any) -> int:
         """That of a group which the user names."""
@@ -104,6 +147,48 @@ def _observed(given: dict[str, pd.Series]) -> Observed:
     return Observed(np.where(counted, count / total, value), se, total)
 
 
+def _given_the_last(targets: Targets, labels: pd.Series, diagram: Diagram) -> Targets:
+    """Where the same people are counted again, make each count a share of the one before."""
+    labels, observed = labels.iloc[targets.row], targets.observed
+    code = tables.labels(labels, missing=True).codes
+    followed = code >= 0
+
+    def refuse(bad: Array, problem: str) -> None:
+        tables.refuse(labels, followed & bad, f", but {problem}")
+
+    def is_only_left(terms: tuple[Term, ...]) -> bool:
+        inside = np.array([state in terms for state in range(len(diagram.states))])
+        return bool(inside.any() and not diagram.matrix[~inside][:, inside].any())
+
+    refuse(~observed.counted, "people who are followed need a count and a total.")
+    refuse(targets.bottom >= 0, "people who are followed take no `among`.")
+    refuse(
+        ~np.array([is_only_left(terms) for terms in targets.sums])[targets.top],
+        "its states can be entered. Count a set that is only ever left, such as all the living.",
+    )
+    order = np.lexsort((targets.time, code, targets.group))
+    same = (np.diff(code[order]) == 0) & (np.diff(targets.group[order]) == 0)
+    previous = np.full(len(code), -1)
+    previous[order[1:]] = np.where(same & followed[order[1:]], order[:-1], -1)
+    later, count = previous >= 0, np.round(observed.value * observed.total)
+    sets = pd.factorize(pd.Series([frozenset(terms) for terms in targets.sums]))[0][targets.top]
+    refuse(later & (sets != sets[previous]), "its other rows count other states.")
+    refuse(later & (targets.time == targets.time[previous]), "another row has the same time.")
+    refuse(
+        later & (observed.total != observed.total[previous]),
+        "its total differs from the row before. Give the number at the start in every row.",
+    )
+    refuse(later & (count > count[previous]), "its count is above the one before.")
+    total = np.where(later, count[previous], observed.total)
+    value = np.where(later, count / np.maximum(total, 1), observed.value)
+    return dataclasses.replace(
+        targets,
+        observed=Observed(value, observed.se, total),
+        bottom=np.where(later, targets.top, targets.bottom),
+        previous=previous,
+    )
+
+
 def read_targets(frame: pd.DataFrame, diagram: Diagram, group: str | None) -> Targets:
     """Check the table against the model."""
     for name in frame.columns:
@@ -111,6 +196,7 @@ def read_targets(frame: pd.DataFrame, diagram: Diagram, group: str | None) -> Ta
             raise DataError(f"targets has the column {name!r}. Rename it {name.casefold()!r}.")
     for name in ("time", "state", "count" if "count" in frame else "value"):
         tables.column(frame, name)
+    frame = with_standard_errors(frame, group)
     absent = pd.Series(np.nan, frame.index)
     given = {name: absent.rename(name) for name in COLUMNS}
     given |= {name: tables.column(frame, name) for name in COLUMNS if name in frame}
@@ -141,7 +227,7 @@ def read_targets(frame: pd.DataFrame, diagram: Diagram, group: str | None) -> Ta
     groups = tables.distinct_labels(names[kept])
     row = np.flatnonzero(kept)[np.argsort(groups.codes, kind="stable")]
     code = np.sort(groups.codes).astype(np.int64)
-    return Targets(
+    targets = Targets(
         tables.only(frame, [name for name in (*COLUMNS, group) if name in frame]),
         list(groups.categories),
         row,
@@ -152,4 +238,8 @@ def read_targets(frame: pd.DataFrame, diagram: Diagram, group: str | None) -> Ta
         bottom[row],
         sums,
         observed[row],
+        np.full(len(row), -1),
     )
+    if "followed" in frame and group != "followed":
+        return _given_the_last(targets, given["followed"], diagram)
+    return targets

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pmc_markov.cohort.fitting import weights
+from pmc_markov.cohort.fitting.modes import RIVAL
 from pmc_markov.core.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -17,15 +19,35 @@ from pmc_markov.core.types import (
     Array,
 )
 from pmc_markov.inference.fixed import Held
+from pmc_markov.tables.codes import row_codes
 
 POORLY = 0.5  # a standard error that leaves a factor of 7 open, for covariates scaled to sd 1
+_SERIES = 8  # the fewest targets in which smoothness can be told
+_SMOOTH = 0.4  # of the change between neighbours that independence would give
+_EXACT = 1e-4  # residuals this small, beside their targets, are rounding
 
 
 def standardised_errors(fit: Any) -> Array:
     """The standard errors of one set of standardised coefficients, at a maximum."""
     curvature, axes = fit._details["curvature"], fit._details["axes"]
     errors = np.sqrt(axes[:, curvature > 0] ** 2 @ (1 / curvature[curvature > 0]))
+    if (
+        bounds := fit._estimate.bounds
+    ) is not None:  # tight bounds must not make an error look wide
+        relative = fit._estimate.se / np.maximum(np.abs(fit._estimate.values), 1e-100)
+        errors = np.where(bounds[:, 0] >= 0, np.minimum(errors, relative), errors)
     return np.where(fit._estimate.undetermined, np.inf, errors)
+
+
+def has_rival(fit: Any) -> Array:
+    """True for each parameter that is far from its estimate at another maximum nearly as high."""
+    estimate, modes = fit._estimate, fit._details.get("modes")
+    if modes is None:
+        return np.zeros(len(estimate.names), bool)
+    moved = np.abs(modes["values"][modes["fall"] < RIVAL] - estimate.values)
+    return (moved > np.nan_to_num(estimate.se, posinf=np.inf) + 1e-6 * np.abs(estimate.values)).any(
+        axis=0
+    )
 
 
 def identifiability(fit: Any) -> pd.DataFrame:
@@ -33,13 +55,17 @@ def identifiability(fit: Any) -> pd.DataFrame:
     coefficients = fit._calibration.coefficients
     held = Held.of(coefficients, fit._fixed)
     curvature, axes = fit._details["curvature"], fit._details["axes"]
-    rows = []
+    to_user = held.rest.slopes(coefficients.standardise(fit._estimate.values)[held.free])
+    rows, rivals = [], has_rival(fit)
     for k, error in enumerate(standardised_errors(fit)):
+        if rivals[k]:
+            rows.append((error, "several maxima", ""))
+            continue
         if error <= POORLY:
             rows.append((error, "determined", ""))
             continue
         loosest = axes[:, np.argmax(axes[k] ** 2 / np.maximum(curvature, 1e-300))]
-        change = held.spread(held.rest.to_user @ loosest[held.free])
+        change = held.spread(to_user @ loosest[held.free])
         change /= change[k] or 1
         shown = np.union1d(np.flatnonzero(np.abs(loosest) > 0.02), [k])
         combination = " ".join(f"{change[j]:+.3g} [{coefficients.names[j]}]" for j in shown)
@@ -58,6 +84,15 @@ def _where(fit: Any, flags: Any) -> str:
 def warn_of_maximum(fit: Any) -> None:
     """Say what cannot be trusted in the result of `fit()`."""
     parts, names = fit._parts(), np.array(fit.model.parameter_names)
+    if warn_of_weights(fit):
+        return  # the other symptoms follow from that one
+    if (rivals := np.array([has_rival(part) for part in parts])).any():
+        warn(
+            f"Several maxima fit about equally well{_where(fit, rivals.any(axis=1))}, with other "
+            f"values of {listing(names[rivals.any(axis=0)])}. Intervals describe only the one "
+            "shown. See fit.modes, and add a target that tells them apart.",
+            IdentifiabilityWarning,
+        )
     if any(failed := [not part.converged for part in parts]):
         message = f"The fit did not reach a maximum{_where(fit, failed)}."
         warn(f"{message} Check the targets, or try starts=10.", ConvergenceWarning)
@@ -70,6 +105,8 @@ def warn_of_maximum(fit: Any) -> None:
         if flags.any():
             message = f"The targets {what} {listing(names[flags.any(axis=0)], 30)}"
             advice = "See identifiability(); add targets, drop terms, or sample with priors."
+            if flags is lost and any(part._estimate.edges is not None for part in parts):
+                advice = f"One at a boundary has a one-sided interval. {advice}"
             warn(f"{message}{_where(fit, flags.any(axis=1))}. {advice}", IdentifiabilityWarning)
     exact = [p._problem.observed.plain.any() and np.isnan(p.sigma) and p.converged for p in parts]
     if any(exact):
@@ -78,9 +115,56 @@ def warn_of_maximum(fit: Any) -> None:
     warn_of_dispersion(fit)
 
 
+def warn_of_weights(fit: Any) -> bool:
+    """Say if normalising the rows defeats the user's meaning. True if a ceiling was reached."""
+    faults = [weights.faults(part) for part in fit._parts()]
+    for kind, category in enumerate((ConvergenceWarning, DataWarning)):
+        if any(found := [bool(own[kind]) for own in faults]):
+            warn(faults[found.index(True)][kind].replace("{where}", _where(fit, found)), category)
+            return kind == 0
+    return False
+
+
+def _is_too_smooth(residuals: Array, has_sd: bool) -> bool:
+    """Whether a series' standardised residuals change far less than independent ones would."""
+    steps, size = np.diff(residuals) @ np.diff(residuals), residuals @ residuals
+    if len(residuals) < _SERIES or not size > 1e-6 * len(residuals):
+        return False
+    if not has_sd:  # a model that fits badly leaves smooth residuals too, so more is asked
+        return len(residuals) >= 2 * _SERIES and steps < _SMOOTH * size
+    df = (len(residuals) - 1) * 2 / 3  # neighbouring steps share a residual
+    share = steps / (2 * (len(residuals) - 1))
+    return steps < 1.2 * size and share < _SMOOTH and special.chdtr(df, share * df) < 1e-3
+
+
+def _warn_of_smoothness(fit: Any) -> None:
+    targets = fit._calibration.targets
+    gaps, residuals = np.hstack([part._residuals() for part in fit._parts()])[1:]
+    independent = np.isnan(targets.since) & (targets.previous < 0) & np.isfinite(residuals)
+    keys = row_codes(targets.group, targets.top, targets.bottom, targets.observed.plain)
+    order = np.lexsort((targets.time, keys))
+    order = order[independent[order]]
+    series = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+    series = [rows for rows in series if len(rows) >= _SERIES]
+    smooth = [
+        np.abs(gaps[rows]).max() > _EXACT * targets.observed.value[rows].max()
+        and _is_too_smooth(residuals[rows], not targets.observed.plain[rows[0]])
+        for rows in series
+    ]
+    if sum(smooth) > len(smooth) / 20:  # among many series, one is smooth by chance
+        state = targets.frame["state"].iloc[targets.row[series[smooth.index(True)][0]]]
+        warn(
+            f"The residuals of {str(state)!r} are far too smooth to be independent, so intervals "
+            "are too narrow. If these targets count the same people over time, give them counts "
+            "and one label in a column `followed`. Otherwise the model misses a trend.",
+            DataWarning,
+        )
+
+
 def warn_of_dispersion(fit: Any) -> None:
     """Say if the targets vary more than their counts or standard errors allow."""
     calibration = fit._calibration
+    _warn_of_smoothness(fit)
     if calibration.dispersed or calibration.targets.observed.plain.all():
         return
     statistic, df = np.transpose([part._pearson() for part in fit._parts()])

@@ -1,5 +1,6 @@
 """Fits that prepare a cohort's PyMC model, and the summary of its chains."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -13,16 +14,20 @@ from pmc_markov.cohort.graph.likelihood import Likelihood
 from pmc_markov.cohort.graph.means import target_means
 from pmc_markov.cohort.graph.variables import Builder, Pooled
 from pmc_markov.compute.threads import serial_blas
+from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
 from pmc_markov.graph.priors import given_params, report
 from pmc_markov.graph.types import Tensor
 from pmc_markov.inference.coefficients import Quadratic
 from pmc_markov.inference.fixed import Held
+from pmc_markov.inference.graph.bounded import bounded_parameters, flat_parameters
 from pmc_markov.inference.graph.coefficients import standardised, to_users
 from pmc_markov.inference.model import Priors, posterior_median
 
 _LEAST_SPREAD = 0.05  # a chain that starts at a collapsed spread takes long to leave it
+_STARTS = 10
+_FAR = 30.0  # on the free scale
 
 
 def _pooled(calibration: Calibration, builder: Builder) -> tuple[Tensor, list[Noise]]:
@@ -55,7 +60,11 @@ def _separate(calibration: Calibration, builder: Builder) -> tuple[Tensor, list[
 
 
 def _means(calibration: Calibration, params: Tensor) -> Tensor:
-    return target_means(calibration.whole, standardised(calibration.coefficients, params))
+    coefficients = calibration.coefficients
+    is_linear = coefficients.bounds is None
+    return target_means(
+        calibration.whole, standardised(coefficients, params) if is_linear else params
+    )
 
 
 def _groups(calibration: Calibration) -> list[str] | None:
@@ -75,7 +84,47 @@ def build(whole: Calibration, priors: Priors, fixed: Array) -> None:
     check_limit("coefficients", len(calibration.problems) * len(coefficients.names))
     builder = Builder(coefficients, priors, fixed)
     theta, noises = (_pooled if whole.pooling == "partial" else _separate)(calibration, builder)
-    params = report(to_users(coefficients, theta), fixed, _groups(whole))
+    _observe_near(
+        whole, report(to_users(coefficients, theta), fixed, _groups(whole)), builder, noises
+    )
+
+
+def build_bounded(whole: Calibration, priors: Priors, fixed: Array, start: Array) -> None:
+    """`build`, for parameters that have bounds. `start` is standardised."""
+    held = Held.of(whole.coefficients, fixed)
+    calibration, names, bounds = (
+        whole.holding(held),
+        whole.coefficients.names,
+        whole.coefficients.bounds,
+    )
+    assert bounds is not None
+    builder = Builder(held.rest, priors, fixed)
+    offsets = np.random.default_rng(0).normal(size=(_STARTS, held.free.sum()))
+    offsets[0] = 0
+    settings = Settings(held.rest, whole.dispersed, METHODS[0], "perf", offsets)
+    (outcome,) = calibration.solve(start[None, held.free], settings)
+    if outcome is None:
+        raise ModelError("The targets are impossible at the start. Check them, and the bounds.")
+    sigma, dispersion = outcome.details["noise"]
+    noise = Noise(np.fmax(sigma, 1e-6 * whole.targets.observed.scale), dispersion)
+    # A weak pull towards the start keeps the chains' first point off any bound.
+    near = dataclasses.replace(held.rest, centre=start[held.free]).approximate(
+        partial(calibration.whole.local, noise=noise),
+        np.clip(held.rest.standardise(outcome.estimate.values), -_FAR, _FAR),
+    )
+    values = whole.coefficients.values(held.whole(near.mode))
+    if builder.flat:
+        covariance = np.linalg.inv(near.information + np.diag(held.rest.precision))
+        params = flat_parameters(values, held.basis @ np.linalg.cholesky(covariance), bounds, fixed)
+    else:
+        params = bounded_parameters(names, bounds, builder.for_terms, fixed, values)
+    _observe_near(whole, params, builder, [noise])
+
+
+def _observe_near(
+    whole: Calibration, params: Tensor, builder: Builder, noises: list[Noise]
+) -> None:
+    """Add the noise, starting at its fitted values, and the targets."""
     likelihood = _likelihood(whole, "targets", "")
     sigma, dispersion = np.transpose(noises)
     if builder.flat:

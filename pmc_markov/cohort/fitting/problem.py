@@ -10,6 +10,7 @@ from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.data.runs import Cohort, Runner, Runs
 from pmc_markov.cohort.data.schedule import Schedule
 from pmc_markov.cohort.data.targets import Targets
+from pmc_markov.cohort.data.written import WrittenChain
 from pmc_markov.cohort.kernels import passes
 from pmc_markov.core.types import (
     Array,
@@ -34,7 +35,9 @@ class Problem(Runs):
     def of(cls, runner: Runner, schedule: Schedule, targets: Targets) -> Self:
         """The problem of all the groups together."""
         cohorts = runner.to_targets(schedule, targets)
-        return cls(runner.chain, targets.weights(runner.chain), cohorts, targets.observed)
+        chain = runner.chain
+        chain = chain.on_free_scale() if isinstance(chain, WrittenChain) else chain
+        return cls(chain, targets.weights(runner.chain), cohorts, targets.observed)
 
     def evaluate(self, x: Array, jacobian: bool = True) -> tuple[Array, Array]:
         """The targets' means, and their Jacobian if it is wanted."""

@@ -12,16 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmc_markov.cohort.data.noise import Noise
+from pmc_markov.cohort.fitting.modes import Mode, distinct
 from pmc_markov.cohort.fitting.problem import Problem
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.types import (
     Array,
 )
 from pmc_markov.inference.coefficients import Coefficients
+from pmc_markov.inference.edges import with_edges
 from pmc_markov.inference.estimate import FLAT, Estimate, invert
 from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.smoothing import fit_penalised
-from pmc_markov.inference.trust_region import bounded_step, maximise
+from pmc_markov.inference.trust_region import Local, bounded_step, maximise
 
 METHODS = ("gauss-newton", "bfgs", "nelder-mead")
 _RANK = 1e-8  # a singular value this far below the largest is rounding error
@@ -55,6 +57,9 @@ class Outcome(NamedTuple):
         details = self.details | {"fixed": held.values}
         for key in {"edf", "penalty"} & set(details):
             details[key] = held.spread(details[key])
+        if modes := details.get("modes"):
+            values = [held.spread(row) + np.nan_to_num(held.values) for row in modes["values"]]
+            details["modes"] = modes | {"values": np.array(values)}
         details["axes"] = np.eye(len(names))[:, held.free] @ details["axes"]
         return Outcome(self.estimate.among(names, held.values), details)
 
@@ -115,9 +120,14 @@ def solve(problem: Problem, start: Array, settings: Settings) -> Outcome | None:
     observed, coefficients = problem.observed, settings.coefficients
     noise = Noise(_FIRST_SIGMA * observed.scale)
     climbs = [_climb(problem, x, noise, settings.method) for x in start + settings.offsets]
-    x, value, converged, _ = max(climbs, key=lambda climb: climb[1])
-    if not np.isfinite(value):
+    best = max(climb[1] for climb in climbs)
+    if not np.isfinite(best):
         return None
+    # Of equal maxima the one nearest the start is kept, so that the seed does not choose.
+    tie = 1e-6 * abs(best) + (1e-12 if observed.plain.any() else 1e-6)
+    climbs.sort(key=lambda c: (min(c[1], best - tie), c[2], -np.linalg.norm(c[0] - start)))
+    climbs.reverse()
+    x, _, converged, _ = climbs[0]
     calls = sum(climb[3] for climb in climbs)
     penalty = np.zeros(len(x))
     smoothness = {}
@@ -146,8 +156,33 @@ def solve(problem: Problem, start: Array, settings: Settings) -> Outcome | None:
             break
     else:
         converged = False
-    details = {"calls": calls, "edf": edf, "smoothing": smoothness}
+    details: dict[str, Any] = {"calls": calls, "edf": edf, "smoothing": smoothness}
+    others = [climb[0] for climb in climbs[1:] if climb[2]]
+    details["modes"] = _modes(problem, [x, *others], noise, coefficients)
     return _describe(problem, settings, (x, start, penalty), noise, used, bool(converged), details)
+
+
+def _modes(
+    problem: Problem, ends: list[Array], noise: Noise, coefficients: Coefficients
+) -> dict[str, Array]:
+    """The distinct maxima among the starts' `ends`, the first of which is the fit."""
+    observed = problem.observed
+    noise = noise._replace(sigma=np.fmax(noise.sigma, 1e-6 * observed.scale))
+
+    def height(x: Array) -> float:
+        return observed.objective(problem.means(x), noise)[0]
+
+    def mode(x: Array) -> Mode:
+        local = problem.local(x, noise)
+        curvature = np.linalg.eigvalsh(np.nan_to_num(local.information))
+        return Mode(x, local.value, curvature[0] < max(FLAT, 1e-12 * curvature[-1]))
+
+    found = distinct(list(map(mode, ends)), height) if ends[1:] else [Mode(ends[0], 0.0, False)]
+    return {
+        "fall": np.array([max(found[0].value - one.value, 0.0) for one in found]),
+        "hits": np.array([one.hits for one in found]),
+        "values": coefficients.values(np.array([one.x for one in found])),
+    }
 
 
 def _describe(
@@ -163,6 +198,10 @@ def _describe(
     x, start, penalty = points
     observed = problem.observed
     coefficients = settings.coefficients
+    if coefficients.bounds is not None:
+        x = coefficients.standardise(coefficients.values(x))  # as near a bound as can be told
+        start = np.zeros(len(x))  # the way back from a bound is towards the middle
+    to_user = coefficients.slopes(x)
     means, jacobian = problem.evaluate(x)
     # With no target to spare, sigma is unknown: only what is determined can be told, not how well.
     unknown = observed.plain.any() and np.isnan(noise.sigma)
@@ -175,10 +214,10 @@ def _describe(
     firm = curvature > floor
     if not observed.plain.any() and not penalty.any() and firm.any():
         seen = axes[:, firm].T @ problem.observed_information(x, noise) @ axes[:, firm]
-        values, rotation = np.linalg.eigh(seen)
+        values, rotation = np.linalg.eigh(np.nan_to_num(seen))
         if values[0] > max(floor, 1e-7 * values[-1]):  # else differences are too rough to use
             curvature[firm], axes[:, firm] = values, axes[:, firm] @ rotation
-    covariance, flat = invert(curvature, axes, coefficients.to_user, x - start, floor)
+    covariance, flat = invert(curvature, axes, to_user, x - start, floor)
     spreads = observed.plain | (observed.counted & settings.dispersed)
     left = (1 - used[spreads]).sum()
     estimate = Estimate(
@@ -190,10 +229,18 @@ def _describe(
         len(means),
         converged,
         flat,
+        bounds=coefficients.bounds,
         residual_df=left if left > 1e-6 else np.inf,
     )
+    curvature = np.where(firm, curvature, 0)
+    if not unknown:
+
+        def objective(y: Array) -> Local:
+            return problem.local(y, noise).penalised(y, penalty)
+
+        estimate = with_edges(estimate, objective, (x, start), (curvature, axes), to_user)
     extra = {"noise": np.array(noise), "means": means, "used": used, "penalty": penalty}
-    extra |= {"curvature": np.where(firm, curvature, 0), "axes": axes}
+    extra |= {"curvature": curvature, "axes": axes}
     return Outcome(estimate, details | extra)
 
 

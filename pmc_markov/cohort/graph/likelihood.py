@@ -82,6 +82,7 @@ class Likelihood:
         total = observed.total[rows].astype(np.int64)
         count = np.round(observed.value[rows] * total).astype(np.int64)
         share = pt.clip(means[rows], 1e-300, 1 - 1e-16)
+        share = pt.where(means[rows] < np.inf, share, -1.0)  # which PyMC gives no density
         if dispersion is None:
             return pm.Binomial(name, total, share, observed=count)
         size = concentration(observed.total[rows], self._by_target(dispersion)[rows])

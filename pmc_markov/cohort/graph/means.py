@@ -3,11 +3,14 @@
 import numpy as np
 import pytensor.tensor as pt
 
+from pmc_markov.cohort.data.chain import LinkedChain
 from pmc_markov.cohort.data.runs import Runs
+from pmc_markov.cohort.data.written import DUST, WrittenChain
 from pmc_markov.cohort.graph.ops import Recur
 from pmc_markov.core.types import (
     Array,
 )
+from pmc_markov.graph.expressions import TENSORS
 from pmc_markov.graph.matrix_ops import expm
 from pmc_markov.graph.op import as_data
 from pmc_markov.graph.types import Tensor
@@ -15,10 +18,12 @@ from pmc_markov.graph.types import Tensor
 _LINKS = (pt.sigmoid, pt.softplus, lambda x: pt.exp(pt.minimum(x, 300.0)))
 
 
-def _matrices(runs: Runs, theta: Tensor) -> Tensor:
-    """`Chain.matrices` for all the groups' periods. `theta` has one row, or one for each group."""
-    chain, cohorts = runs.chain, runs.cohorts
+def _linked(chain: LinkedChain, runs: Runs, theta: Tensor) -> Tensor:
+    """`LinkedChain.weights`. `theta` has one row, or one for each group."""
+    cohorts = runs.cohorts
     (columns,) = as_data([np.concatenate([cohort.columns for cohort in cohorts])])
+    if chain.offset:
+        theta = pt.concatenate([theta, pt.ones_like(theta[..., :1])], axis=-1)
     if theta.ndim == 2:
         theta = theta[np.repeat(np.arange(len(cohorts)), [len(c.lengths) for c in cohorts])]
     # Products with tables of zeros and ones are quicker than indexing, as are their gradients.
@@ -30,16 +35,44 @@ def _matrices(runs: Runs, theta: Tensor) -> Tensor:
     for kind in np.unique(chain.slots[:, 0]):
         spread = (np.arange(len(chain.slots))[:, None] == slot) & (chain.slots[:, :1] == kind)
         weights = weights + pt.dot(_LINKS[kind](predictors), 1.0 * spread)
+    if chain.diagram.continuous:
+        return weights
+    rows = 1.0 * (source[:, None] == np.arange(chain.size))
+    return weights * pt.dot(1 / pt.dot(weights, rows * counts[:, None]), rows.T)
+
+
+def _written(chain: WrittenChain, runs: Runs, theta: Tensor) -> Tensor:
+    """`WrittenChain.weights`, for parameters on the user's scale. Impossible ones are kept."""
+    (cohort,) = runs.cohorts
+    shape = cohort.columns.shape[:2]
+    results = chain.program(chain.scope(cohort.columns, theta), TENSORS)
+    by_arrow = pt.concatenate([result + np.zeros(shape) for result in results], axis=1)
+    used = np.flatnonzero(abs(chain.to_edges).sum(axis=1))  # the others may be NaN
+    by_slot = by_arrow if len(used) == chain.to_edges.shape[0] else by_arrow[:, used]
+    return chain.still + pt.dot(by_slot, chain.to_edges[used].toarray())
+
+
+def _matrices(runs: Runs, weights: Tensor) -> Tensor:
+    """`Chain.matrices` for all the groups' periods."""
+    chain, cohorts = runs.chain, runs.cohorts
     if not chain.diagram.continuous:
-        rows = 1.0 * (source[:, None] == np.arange(chain.size))
-        return weights * pt.dot(1 / pt.dot(weights, rows * counts[:, None]), rows.T)
+        return weights
     lengths = np.concatenate([cohort.lengths for cohort in cohorts])[:, None]
     flows = pt.dot(pt.minimum(weights * lengths, 1e9), chain.to_generator)
     return expm(flows.reshape((-1, chain.size, chain.size))).reshape((-1, chain.size**2))
 
 
 def target_means(runs: Runs, theta: Tensor) -> Tensor:
-    """`Problem.means`, for a tensor of coefficients."""
+    """`Problem.means`, for a tensor. They are infinite where a probability is impossible."""
+    if isinstance(runs.chain, LinkedChain):
+        return _read(runs, _linked(runs.chain, runs, theta))
+    assert isinstance(runs.chain, WrittenChain)
+    weights = _written(runs.chain, runs, theta)
+    valid = pt.all((weights > -DUST) & (weights < np.inf))
+    return pt.where(valid, _read(runs, pt.where(valid, weights, runs.chain.still)), np.inf)
+
+
+def _read(runs: Runs, weights: Tensor) -> Tensor:
     chain, cohorts = runs.chain, runs.cohorts
     longest = max(len(cohort.step) for cohort in cohorts)
     offsets = np.cumsum([0, *(len(cohort.lengths) for cohort in cohorts)])
@@ -48,7 +81,7 @@ def target_means(runs: Runs, theta: Tensor) -> Tensor:
     inflow = np.zeros((len(cohorts), longest + 1, chain.size))
     inflow[:, 0] = [cohort.initial for cohort in cohorts]
     ends, step, inflow = as_data([chain.ends, step, inflow])
-    states = Recur()(ends, step, _matrices(runs, theta), inflow).reshape((-1, chain.size))
+    states = Recur()(ends, step, _matrices(runs, weights), inflow).reshape((-1, chain.size))
     sums = pt.dot(states, runs.sums.T).ravel()
     time, since, top, when, bottom = np.vstack([cohort.readout for cohort in cohorts]).T
     origin = np.repeat(np.arange(len(cohorts)), [len(c.readout) for c in cohorts]) * (longest + 1)

@@ -49,8 +49,7 @@ class _Stage:
         sd = fill(f"sqrt(max({law.variance}, {least}))", law, arguments)
         noise = {self.columns: self.tape.evaluate(sd, self.scope).code}
         self.columns += 1
-        # A name, since the tape would fold a constant mean, and lose its noise.
-        return Value(self.tape.let(mean.code, 0), 0, {**mean.tangent, **noise})
+        return Value(mean.code, 0, {**mean.tangent, **noise})
 
     def run(self, block: Block) -> None:
         """Evaluate a block. Its checks are left to the particle filter."""

@@ -7,34 +7,45 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import DirichletRV
 
+from pmc_markov.compute import matrix_kernels
 from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.cycle.data import Counts, by_gap
 from pmc_markov.cycle.graph.ops import matrix_power
 from pmc_markov.graph.distribution import Law, register, variable
-from pmc_markov.graph.priors import add_variable, report
+from pmc_markov.graph.matrix_ops import expm
+from pmc_markov.graph.priors import add_variable, own_prior, report
 from pmc_markov.graph.types import Dims, Size, Tensor, TensorLike
 from pmc_markov.graph.versions import pm
+from pmc_markov.tables.states import Graph
 from pmc_markov.tables.types import Matrix
 
 _ROW_SUM = 1e-4  # how far from one a row may sum
 
 
-def _law(states: list[str], tables: Array, powers: Any) -> Law:
-    """For tables (gaps, n, n), with a log-likelihood for each row. One gap has no axis."""
+def _law(states: list[str], tables: Array, powers: Any, rates: bool = False) -> Law:
+    """For tables (gaps, n, n), with a log-likelihood for each row. One gap has no axis.
+
+    With `rates`, the matrix is a generator, and `powers` are times.
+    """
     several = len(tables) > 1
     tables = tables if several else tables[0]
 
     def density(value: Tensor, matrix: Tensor, totals: Tensor) -> Tensor:
-        each = [matrix_power(matrix, int(power)) for power in powers]
+        each = [expm(matrix * k) if rates else matrix_power(matrix, int(k)) for k in powers]
         seen = pt.where(value > 0, pt.stack(each, axis=-3) if several else each[0], 1.0)
         terms = pt.where(seen > 0, value * pt.log(pt.maximum(seen, 1e-300)), -np.inf)
-        rows = pt.all(matrix >= 0, axis=-1) & (abs(matrix.sum(axis=-1) - 1) < _ROW_SUM)
+        signs = 1 - 2 * rates * np.eye(len(states))
+        rows = pt.all(matrix * signs >= 0, axis=-1)
+        rows &= abs(matrix.sum(axis=-1) - float(not rates)) < _ROW_SUM
         valid = pt.shape_padright(pt.all(rows, axis=-1), 1 + several)
         return pt.where(valid, terms.sum(axis=-1), -np.inf)
 
     def draw(seed: int, matrix: Array, totals: Array) -> Array:
-        each = np.array([np.linalg.matrix_power(matrix, int(power)) for power in powers])
+        if rates:
+            each = np.maximum(matrix_kernels.expm(np.multiply.outer(powers, matrix)), 0)
+        else:
+            each = np.array([np.linalg.matrix_power(matrix, int(power)) for power in powers])
         shares = (each / each.sum(axis=-1, keepdims=True)).reshape(tables.shape)
         return np.random.default_rng(seed).multinomial(np.round(totals).astype(np.int64), shares)
 
@@ -130,6 +141,30 @@ def observe_chances(name: str, params: Tensor, counts: Counts) -> Tensor:
     matrix = absorbing[np.nonzero(counts.estimated)].set(params)
     law = _law(counts.states, counts.tables, counts.powers)
     return register(name, variable(law, matrix, law.typical.sum(axis=-1)), law.typical)
+
+
+def observe_rates(name: str, params: Tensor, graph: Graph, tables: Array, gaps: Array) -> Tensor:
+    """Observe counts over some gaps, given a rate for each arrow."""
+    n = len(graph.states)
+    matrix = pt.dot(params, graph.generator(np.eye(len(graph.ends))).reshape(-1, n * n))
+    law = _law(list(graph.states), tables, gaps, rates=True)
+    return register(
+        name, variable(law, matrix.reshape((n, n)), law.typical.sum(axis=-1)), law.typical
+    )
+
+
+def exponential_rates(
+    names: list[str], mean: float, own: dict[str, Any], fixed: Array, start: Array
+) -> Tensor:
+    """Add and return `params`. The rates without a prior of their `own` are one variable."""
+    free, taken = np.isnan(fixed), np.isin(names, list(own))
+    prior = pm.Exponential.dist(1 / mean, shape=free.sum())
+    # It keeps its shape under any priors, so that one set of draws serves all.
+    rates = add_variable("rates", prior, start[free])
+    for place, k in enumerate(np.flatnonzero(free)):
+        if taken[k]:
+            rates = rates[place].set(own_prior(names[k], own[names[k]], start[k]))
+    return report(rates, fixed)
 
 
 def dirichlet_rows(counts: Counts, own: dict[str, Any], start: Array) -> Tensor:

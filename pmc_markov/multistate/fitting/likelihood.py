@@ -46,7 +46,7 @@ class Likelihood:
         self._lay_out()
 
     def _lay_out(self) -> None:
-        column, predictor, self.coefficient = self.design.entries.T
+        column, predictor, self.coefficient = self.design.all_entries.T
         role = np.searchsorted([self.arrows, self.arrows + self.errors], predictor, side="right")
         wanted, position = np.unique(np.c_[role, column], axis=0, return_inverse=True)
         slots = len(self.blocks.piece)
@@ -85,7 +85,7 @@ class Likelihood:
         """The value and gradient, and if `order` is 2 the information."""
         layout = self.blocks.layout
         regression = self.regression
-        slopes = x[self.coefficient]
+        slopes = np.r_[x, 1][self.coefficient]
         value = 0.0
         gradient = np.zeros(len(slopes))
         upper = np.zeros((len(slopes),) * 2)
@@ -98,7 +98,7 @@ class Likelihood:
             upper += part[2] if order == 2 else 0.0
         if not np.isfinite(value + gradient.sum()):
             return Local(-np.inf, np.zeros(len(x)), np.eye(len(x)))
-        tie = np.eye(len(x))[self.coefficient]
+        tie = np.eye(len(x) + 1, len(x))[self.coefficient]
         return Local(value, gradient @ tie, -tie.T @ (upper + np.triu(upper, 1).T) @ tie)
 
     def with_step(self, max_step: float) -> "Likelihood":
@@ -125,7 +125,7 @@ class Likelihood:
         """The predictors in the kernel's layout: (predictors, slots, WIDTH)."""
         columns, entries, _ = self.regression
         slopes = np.zeros((len(self.design.labels), columns.shape[1]))
-        slopes[entries[:, 1], entries[:, 0]] = x[self.coefficient]
+        slopes[entries[:, 1], entries[:, 0]] = np.r_[x, 1][self.coefficient]
         return np.ascontiguousarray((slopes @ columns).swapaxes(0, 1))
 
     def by_piece(self, lanes: Array) -> Array:

@@ -110,10 +110,11 @@ def regression_predictors(regression: Regression, design: Design) -> Callable[[T
     columns, entries, _ = regression
     slots, width = len(columns), columns.shape[1]
     (flat,) = as_data([np.ascontiguousarray(columns.swapaxes(0, 1)).reshape(width, -1)])
-    entries = np.c_[entries, design.entries[:, 2]]
+    entries = np.c_[entries, design.all_entries[:, 2]]
     count = len(design.labels)
 
     def predictors(x: Tensor) -> Tensor:
+        x = pt.concatenate([x, np.ones(1)]) if len(design.offsets) else x
         slopes = predictor_slopes(entries, (width, count), x)
         return pt.dot(slopes, flat).reshape((count, slots, -1))
 

@@ -78,8 +78,8 @@ def hidden_log_likelihood(
     >>> y = np.array([0.1, 2.2, 1.9])
     >>> densities = pm.logp(pm.Normal.dist([0, 2], 1), y[:, None])
     >>> P = [[0.9, 0.1], [0.2, 0.8]]
-    >>> pmm.math.hidden_log_likelihood([0.5, 0.5], P, densities).eval().round(3)
-    array(-4.851)
+    >>> float(pmm.math.hidden_log_likelihood([0.5, 0.5], P, densities).eval().round(3))
+    -5.019
     """
     given = [pt.as_tensor_variable(x).astype("float64") for x in (initial, matrices, log_densities)]
     start, moves, logs = given

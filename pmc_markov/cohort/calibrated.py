@@ -1,0 +1,205 @@
+"""What the two kinds of cohort model share: targets, their noise, and the ways to fit them."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.cohort.data.noise import Noise, Observed
+from pmc_markov.cohort.data.runs import Runner
+from pmc_markov.cohort.fitting import diagnostics, pooling as partial_pooling
+from pmc_markov.cohort.fitting.calibration import ByGroup, Calibration
+from pmc_markov.cohort.fitting.search import METHODS, Outcome, Settings
+from pmc_markov.cohort.grouped import GroupedCohortFit
+from pmc_markov.cohort.results import CohortFit
+from pmc_markov.core.diagram import Arrow, HasDiagram, arrows_in
+from pmc_markov.core.errors import ModelError
+from pmc_markov.core.types import (
+    Array,
+    Params,
+    Seed,
+    Smoothing,
+)
+from pmc_markov.formula.design import Design
+from pmc_markov.graph.types import Tensor, TensorLike, TensorParams
+from pmc_markov.inference.fixed import Held
+from pmc_markov.inference.model import (
+    Learned,
+    Model,
+    Priors,
+    posterior_score,
+    read_fixed,
+)
+
+Calibrated = TypeVar("Calibrated", bound=CohortFit)
+
+
+class CalibratedModel(Model[Calibrated], HasDiagram):
+    """A base. `_set_up` must make the records that are listed here."""
+
+    _target_accept = 0.95
+    _observed_name = "targets"
+    _runner: Runner
+    _calibration: Calibration
+    states: list[str]
+    groups: list[str]
+    pooling: str
+
+    @property
+    def _design(self) -> Design:
+        return self._runner.design
+
+    def _diagram(self) -> tuple[Sequence[str], Sequence[Arrow]]:
+        return arrows_in(self.states, self._runner.chain.diagram.matrix)
+
+    def _learned(self) -> Learned:
+        return self._design.learned
+
+    def _expected(
+        self, params: Params, sigma: Any, dispersion: Any
+    ) -> list[tuple[Observed, Array, Noise]]:
+        """Each problem's targets, with their means and their noise."""
+        calibration = self._calibration
+        means = calibration.means(calibration.read(params))
+        observed = [problem.observed for problem in calibration.problems]
+        return list(zip(observed, means, calibration.noises(means, sigma, dispersion), strict=True))
+
+    def log_likelihood(
+        self, params: Params, sigma: ByGroup = None, dispersion: ByGroup = None
+    ) -> float:
+        """The log-likelihood at a dict or Series of values.
+
+        `sigma` and `dispersion` are by default estimated from the residuals at these values.
+        """
+        with np.errstate(all="ignore"):
+            parts = self._expected(params, sigma, dispersion)
+            return sum(observed.log_likelihood(means, noise) for observed, means, noise in parts)
+
+    def simulate(
+        self, params: Params, seed: Seed = None, sigma: ByGroup = None, dispersion: ByGroup = None
+    ) -> pd.DataFrame:
+        """The targets' table with new values and counts. The noise is as in `log_likelihood`."""
+        random, target = np.random.default_rng(seed), self._calibration.targets
+        parts = self._expected(params, sigma, dispersion)
+        shares = np.concatenate(
+            [observed.draw(means, noise, random) for observed, means, noise in parts]
+        )
+        counts = np.round(shares * target.observed.total)
+        counts = target.follow(counts, np.concatenate([part[1] for part in parts]), random)
+        order, counted = np.argsort(target.row), target.observed.counted
+        table = target.frame.iloc[target.row[order]].reset_index(drop=True)
+        if not counted.all():
+            table["value"] = np.where(counted, np.nan, shares)[order]
+        if counted.any():
+            table["count"] = counts[order].astype(np.int64 if counted.all() else float)
+        return table
+
+    def _fit(
+        self,
+        first: Array,
+        fixed: Params | None,
+        count: int,
+        seed: Seed,
+        method: str = METHODS[0],
+        smoothing: Smoothing = "perf",
+        executor: Executor | None = None,
+    ) -> Calibrated:
+        """Climb from `count` starts about `first`, a standardised row for each problem."""
+        whole, names = self._calibration, self.parameter_names
+        held = Held.of(whole.coefficients, read_fixed(fixed, names))
+        calibration, coefficients = whole.holding(held), held.rest
+        if not held.free.all():
+            first = calibration.standardise(whole.coefficients.values(first)[:, held.free])
+        is_plain = method == METHODS[0] and count == 1
+        if (self.pooling == "partial" or coefficients.penalties) and not is_plain:
+            raise ModelError(
+                "Partial pooling and smooths need method='gauss-newton' and one start."
+            )
+        offsets = np.random.default_rng(seed).normal(size=(count, first.shape[1]))
+        offsets[0] = 0
+        settings = Settings(coefficients, calibration.dispersed, method, smoothing, offsets)
+        details: dict[str, Any] = {"fixed": held.values}
+        outcomes: Sequence[Outcome | None]
+        if self.pooling == "partial":
+            state = calibration.pool(first.mean(axis=0))
+            outcomes, population = partial_pooling.describe(
+                state, calibration.problems, coefficients
+            )
+            details["population"] = {key: held.spread(x) for key, x in population.items()}
+            details["population"]["estimate"] += np.nan_to_num(held.values)
+        else:
+            outcomes = calibration.solve(first, settings, executor)
+        outcomes = [outcome and outcome.among(names, held) for outcome in outcomes]
+        fit: Any
+        if self.pooling != "complete":
+            fit = GroupedCohortFit._gather(self, outcomes, details)
+        elif outcomes[0] is None:
+            raise ModelError("The targets are impossible at the start. Give another start=.")
+        else:
+            fit = self._fit_class(self, *outcomes[0])
+        fit = fit._unless_capped()
+        diagnostics.warn_of_maximum(fit)
+        return fit
+
+    def observe(
+        self,
+        name: str,
+        params: TensorParams,
+        sigma: TensorLike | None = None,
+        dispersion: TensorLike | None = None,
+    ) -> Tensor:
+        """Add this model's likelihood to your own PyMC model, and return the observed variable.
+
+        Where targets are of both kinds, it holds the values, and `<name>_counts` the counts.
+
+        Parameters
+        ----------
+        name : str
+            For that variable, and for `from_idata`.
+        params : dict or vector
+            A tensor or a number for each of `parameter_names`. Unless pooling is "complete", each
+            may have one entry for each group. Smooths get no penalty here, nor groups any pooling.
+        sigma, dispersion : tensor_like, optional
+            Where the targets need them. By default each is a new variable, with its default prior.
+        """
+        from pmc_markov.cohort.fitting import posterior
+
+        return posterior.observe(self._calibration, name, params, sigma, dispersion)
+
+    def _observed_names(self, name: str | None) -> list[str]:
+        return [name, f"{name}_counts"] if name else ["targets", "counts"]
+
+    def _build(self, priors: Priors, fixed: Array) -> None:
+        from pmc_markov.cohort.fitting import posterior
+
+        posterior.build(self._calibration, priors, fixed)
+
+    def _posterior(self, groups: dict[str, Any], fixed: Array) -> Calibrated:
+        from pmc_markov.cohort.fitting import posterior
+
+        if "log_likelihood" in groups:
+            groups["log_likelihood"] = posterior.join_kinds(groups["log_likelihood"])
+        calibration = self._calibration
+        parts = posterior.describe(calibration, groups, fixed)
+
+        def value(params: Array) -> float:
+            means = calibration.means(calibration.standardise(params.reshape(len(parts), -1)))
+            each = zip(calibration.problems, means, parts, strict=True)
+            return sum(p.observed.log_likelihood(m, Noise(*part["noise"])) for p, m, part in each)
+
+        details = parts[0] if self.pooling == "complete" else {"parts": parts, "fixed": fixed}
+        score = posterior_score(value, groups, len(calibration.targets.row))
+        fit = self._sampled(groups, score, **details)
+        if not diagnostics.warn_of_weights(fit):
+            diagnostics.warn_of_dispersion(fit)
+        return fit
+
+    def _noise_priors(self) -> list[str]:
+        observed, lines = self._calibration.targets.observed, []
+        if observed.plain.any():
+            lines.append(f"  sigma ~ LogNormal(log({0.03 * observed.scale:.3g}), 3)")
+        if self._calibration.dispersed:
+            lines.append("  excess_dispersion ~ LogNormal(1, 2.5)")
+        return lines

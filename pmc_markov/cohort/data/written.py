@@ -1,0 +1,199 @@
+"""A chain whose arrows are expressions, as health economists write them."""
+
+import ast
+import copy
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pmc_markov.cohort.data.chain import TIME_IN_STATE, Chain, Diagram, in_tunnels, read_caps
+from pmc_markov.core.errors import ModelError, listing
+from pmc_markov.core.types import Array
+from pmc_markov.expressions.arrays import Program, Trees
+from pmc_markov.expressions.definitions import read_definitions
+from pmc_markov.expressions.flows import read_constants, read_expression
+from pmc_markov.formula.design import Design
+from pmc_markov.inference import scales
+from pmc_markov.tables.states import Graph
+
+DUST = 1e-12  # how far rounding may take a probability past 0 or 1
+
+
+@dataclass(frozen=True)
+class Written:
+    """The arrows' expressions, and what each name in them stands for."""
+
+    graph: Graph
+    trees: list[ast.expr]
+    definitions: Trees
+    constants: dict[str, float]
+    parameters: list[str]
+    bounds: Array
+    covariates: list[str]  # the columns that an arrow or a definition uses
+    uses_time: bool
+
+    def diagram(self, tunnels: Any, continuous: bool) -> Diagram:
+        """With a 1 in the matrix for each arrow, and in discrete time for each stay."""
+        states, ends = list(self.graph.states), self.graph.ends
+        caps = read_caps(tunnels, states, continuous)
+        for arrow, tree, source in zip(self.graph.arrows, self.trees, ends[:, 0], strict=True):
+            if TIME_IN_STATE in Program([tree], self.definitions).inputs and not caps[source]:
+                raise ModelError(
+                    f"{arrow!r} uses {TIME_IN_STATE}, so tunnels must name its source."
+                )
+        matrix = self.graph.adjacent + np.eye(len(states)) * (not continuous)
+        arrows = [(source, target) for source, target in ends.tolist()]
+        return Diagram(states, matrix, arrows, np.zeros(0, np.int64), caps, continuous)
+
+
+def read_written(
+    arrows: Any, define: Any, constants: Any, bounds: Any, columns: Collection[str]
+) -> Written:
+    """Check the model's arguments. `columns` are those of its covariates."""
+    if not isinstance(arrows, Mapping) or not isinstance(bounds or {}, Mapping):
+        raise ModelError("arrows and bounds must be dicts: {'well -> ill': 'p'} and {'p': (0, 1)}.")
+    graph = Graph.from_arrows(list(arrows))
+    trees = [read_expression(text, f"The arrow {name!r}") for name, text in arrows.items()]
+    known = {"pi": np.pi, "dt": 1.0} | read_constants(constants, graph.states)
+    definitions = read_definitions(define, [*graph.states, *known, TIME_IN_STATE])
+    if twice := (set(definitions) | set(known)) & set(columns):
+        raise ModelError(f"{listing(twice)} is a column of covariates too. Rename one.")
+    if "t" not in {*known, *definitions, *columns, *(bounds or {})}:
+        definitions = {"t": ast.Name("time")} | definitions
+    used = Program(trees, definitions).inputs
+    mentioned = Program([*trees, *definitions.values()], definitions).inputs
+    if states := [name for name in mentioned if name in graph.states and name not in columns]:
+        raise ModelError(
+            f"An expression uses the state {states[0]!r}, but a cohort's moves cannot depend on "
+            "its shares. CompartmentModel allows that."
+        )
+    covariates = [name for name in mentioned if name in columns and name != "time"]
+    if columns and not covariates:
+        raise ModelError(f"No expression uses a column of covariates: {listing(columns)}.")
+    taken = {*known, *covariates, "time", TIME_IN_STATE}
+    free = [name for name in used if name not in taken]
+    limits = scales.read_bounds(dict.fromkeys(free, (0, None)) | dict(bounds or {}), free)
+    return Written(graph, trees, definitions, known, free, limits, covariates, "time" in used)
+
+
+class WrittenChain(Chain):
+    """Each arrow has the value of its expression, and staying takes what is left.
+
+    Where a probability is impossible, the weights of its period are NaN.
+    """
+
+    def __init__(
+        self, diagram: Diagram, written: Written, counted: Sequence[tuple[int, int]]
+    ) -> None:
+        super().__init__(diagram, counted)
+        self.written, self.is_free = written, False
+        self.column_names = ["time", TIME_IN_STATE, *written.covariates]
+        self.program = Program(written.trees, written.definitions)
+        self.sloped = Program(written.trees, written.definitions, varying=written.parameters)
+
+    def on_free_scale(self) -> Self:
+        """The same, for parameters on the optimiser's scale."""
+        twin = copy.copy(self)
+        twin.is_free = True
+        return twin
+
+    def columns(self, design: Design, table: pd.DataFrame, standardised: bool) -> Array:
+        """(periods, times in state, `column_names`)."""
+        values = in_tunnels(table, self.levels)[self.column_names].to_numpy(float)
+        return values.reshape(len(table), self.levels, -1)
+
+    @cached_property
+    def to_edges(self) -> Any:
+        """Sparse (arrows * times in state, edges). Added to `still`, it gives the edges' values."""
+        source, _, slot, _ = self.edges.T
+        arrow, level = np.array(self.slot_keys).T
+        place = arrow * self.levels + level
+        moves = np.flatnonzero(slot >= 0)
+        rows, edges, signs = place[slot[moves]], moves, np.ones(len(moves))
+        if not self.diagram.continuous:
+            stays = np.flatnonzero(slot < 0)  # one for each cell, in order
+            cell = self.first_cell[np.array(self.diagram.arrows)[arrow, 0]] + level
+            rows, edges = np.r_[rows, place], np.r_[edges, stays[cell]]
+            signs = np.r_[signs, -np.ones(len(place))]
+        shape = len(self.diagram.arrows) * self.levels, len(source)
+        return sparse.csr_array((signs, (rows, edges)), shape)
+
+    @property
+    def still(self) -> Array:
+        """The edges' values if nobody moved."""
+        return 1.0 * (self.edges[:, 2] < 0)
+
+    def scope(self, columns: Array, theta: Any) -> dict[str, Any]:
+        """Every name's value. `theta` has the parameters on its first axis."""
+        given = {name: columns[..., k] for k, name in enumerate(self.column_names)}
+        free = {name: theta[k] for k, name in enumerate(self.written.parameters)}
+        return self.written.constants | given | free
+
+    def _on_edges(self, by_arrow: Array) -> Array:
+        """From (..., arrows, times in state), by way of `to_edges`."""
+        flat = by_arrow.reshape(-1, self.to_edges.shape[0]) @ self.to_edges
+        return flat.reshape(*by_arrow.shape[:-2], len(self.edges))
+
+    def _by_arrow(self, results: list[Any], rows: int, periods: int) -> Array:
+        values = np.empty((rows, periods, len(results), self.levels))
+        for arrow, result in enumerate(results):
+            values[:, :, arrow] = result
+        return values
+
+    def weights(self, columns: Array, xs: Array, width: int = 0) -> tuple[Array, Array]:
+        bounds = self.written.bounds
+        theta = scales.barely_inside(scales.from_free(xs, bounds), bounds) if self.is_free else xs
+        program = self.sloped if width else self.program
+        results = program.with_slopes(self.scope(columns, theta.T[:, :, None, None]))
+        by_arrow = self._by_arrow([value for value, _ in results], len(xs), len(columns))
+        values = self.still + self._on_edges(by_arrow)
+        valid = ((values > -DUST) & np.isfinite(values)).all(axis=2, keepdims=True)
+        slopes = np.zeros((len(columns), width, len(results), self.levels))
+        for arrow, (_, own) in enumerate(results):
+            for k, slope in own.items():
+                slopes[:, k, arrow] = np.broadcast_to(slope, (1, len(columns), self.levels))[0]
+        slopes = self._on_edges(slopes).swapaxes(1, 2)
+        if width and self.is_free:
+            slopes = slopes * scales.slope(theta[0], bounds)
+        values = np.where(valid, np.maximum(values, 0), np.nan)
+        return np.ascontiguousarray(values), np.ascontiguousarray(slopes)
+
+    def check(self, columns: Array, values: Array) -> None:
+        results = self.program(self.scope(columns, values))
+        given = dict(zip(self.written.parameters, values, strict=True))
+        by_arrow = self._by_arrow(results, 1, len(columns))[0]
+        refuse_impossible(self.diagram, by_arrow, columns[:, 0, 0], given)
+
+
+def refuse_impossible(
+    diagram: Diagram, by_arrow: Array, times: Array, given: Mapping[str, float], where: str = ""
+) -> None:
+    """Name the first impossible move in (periods, arrows, times in state), if there is one."""
+    source = np.array(diagram.arrows)[:, 0]
+    names = np.array([" -> ".join(diagram.states[s] for s in ends) for ends in diagram.arrows])
+    by_arrow = np.where(np.arange(by_arrow.shape[2]) <= diagram.caps[source, None], by_arrow, 0)
+    most = np.finfo(float).max if diagram.continuous else 1 + DUST
+    outside = ~((by_arrow > -DUST) & (by_arrow <= most))
+    totals = (source[:, None] == source) @ np.where(outside, 0, by_arrow)
+    for period, arrow, level in np.argwhere(outside | (totals > most))[:1]:
+        own = by_arrow[period, :, level]
+        when = f"at time {times[period]:g}"
+        when += f" and {TIME_IN_STATE} {level}" if diagram.caps[source[arrow]] else ""
+        shown = ", ".join(f"{name} = {value:g}" for name, value in list(given.items())[:12])
+        when += where + f", with {shown}" * bool(shown)
+        if (bad := outside[period, :, level] & (source == source[arrow])).any():
+            rule = "a rate must be finite and at least 0"
+            rule = rule if diagram.continuous else "a probability lies between 0 and 1"
+            name, value = str(names[bad][0]), own[bad][0]
+            raise ModelError(f"{name!r} is {value:g} {when}, but {rule}.")
+        row = np.flatnonzero(source == source[arrow])
+        parts = ", ".join(f"{str(names[k])!r} is {own[k]:g}" for k in row)
+        raise ModelError(
+            f"The moves out of {diagram.states[source[arrow]]!r} sum to {own[row].sum():g} "
+            f"{when}, which is past 1: {parts}."
+        )

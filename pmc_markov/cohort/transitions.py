@@ -1,0 +1,256 @@
+"""Cohort models whose arrows are written as expressions."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov import tables
+from pmc_markov.cohort.calibrated import CalibratedModel
+from pmc_markov.cohort.data.population import Population, plain_initial, read_initial, read_timing
+from pmc_markov.cohort.data.runs import Runner
+from pmc_markov.cohort.data.schedule import Covariates
+from pmc_markov.cohort.data.targets import Targets, read_targets
+from pmc_markov.cohort.data.written import Written, WrittenChain, read_written
+from pmc_markov.cohort.fitting.calibration import ByGroup, Calibration
+from pmc_markov.cohort.fitting.problem import Problem, forward
+from pmc_markov.cohort.fitting.starts import plausible_start
+from pmc_markov.cohort.results import StateTransitionFit
+from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, check_choice, listing, warn
+from pmc_markov.core.limits import read_times, whole_number
+from pmc_markov.core.types import Array, Bounds, Expression, Numbers, Params, Seed
+from pmc_markov.formula.design import Design
+from pmc_markov.inference import scales
+from pmc_markov.inference.coefficients import Coefficients
+from pmc_markov.inference.model import Arguments, Learned, Priors, read_fixed, read_params
+from pmc_markov.tables.types import Profile, Table
+
+
+@dataclass(frozen=True)
+class TransitionArguments(Arguments):
+    """Those of `StateTransitionModel`, in its order."""
+
+    arrows: Any
+    initial: Any
+    define: Any
+    constants: Any
+    bounds: Any
+    covariates: Any
+    targets: Any
+    continuous: Any
+    tunnels: Any
+    dispersion: Any
+
+
+def _read_covariates(frame: pd.DataFrame | None, written: Written) -> tuple[Covariates, Design]:
+    """The columns in use over time; and a design, which checks the tables of any "what if"."""
+    if frame is None:
+        history = Covariates.constant(pd.DataFrame(index=[0]), 1)
+    else:
+        read = {name: tables.numbers(frame[name], missing=True) for name in written.covariates}
+        history = Covariates.read(frame, pd.DataFrame(read), ["all"], None)
+    formula = " + ".join(["1", *(f"`{name}`" for name in written.covariates)])
+    return history, Design({"": formula}, history.table.dropna())
+
+
+class StateTransitionModel(CalibratedModel[StateTransitionFit]):
+    """A Markov cohort whose probabilities are expressions. Known inputs stay exactly as given.
+
+    A name that is no constant, covariate, defined name, `time` or `time_in_state` is a parameter.
+
+    Parameters
+    ----------
+    arrows : dict
+        For each arrow such as "well -> ill", its probability in one cycle. Staying takes the rest.
+    initial : dict
+        The shares at time 0, by state.
+    define : dict, optional
+        Names for sub-expressions, each of which may use those before it.
+    constants : dict, optional
+    bounds : dict, optional
+        `(low, high)` for parameters, which are otherwise positive. None is no bound.
+    covariates : table, optional
+        With a `time` column, such as a life table. The move from t to t + 1 uses the row that
+        holds at t.
+    targets : table, optional
+        As for `CohortModel`. Without them the model can be run, but not fitted.
+    continuous : bool
+        Whether the arrows give rates, and times are any reals.
+    tunnels : dict, optional
+        `{"ill": 12}` lets arrows out of ill use `time_in_state`: 0 on entry, and at most 12.
+    dispersion : "estimate", optional
+        Lets counts vary more than a binomial.
+
+    Examples
+    --------
+    >>> model = pmm.StateTransitionModel({"well -> dead": "0.1 * hr"}, initial={"well": 1})
+    >>> model.occupancy({"hr": 2}, [0, 1, 2])["well"].round(2).tolist()
+    [1.0, 0.8, 0.64]
+    """
+
+    _fit_class = StateTransitionFit
+    _arguments_class = TransitionArguments
+    _dense = True
+
+    def __init__(
+        self,
+        arrows: Mapping[str, Expression],
+        *,
+        initial: Profile | Sequence[float],
+        define: Mapping[str, Expression] | None = None,
+        constants: Mapping[str, float] | None = None,
+        bounds: Bounds | None = None,
+        covariates: Table | None = None,
+        targets: Table | None = None,
+        continuous: bool = False,
+        tunnels: Mapping[Any, int] | None = None,
+        dispersion: str | None = None,
+    ) -> None:
+        arguments = TransitionArguments(
+            arrows, initial, define, constants, bounds, covariates, targets, continuous, tunnels,
+            dispersion,
+        )  # fmt: skip
+        self._set_up(arguments, None)
+
+    def _set_up(self, given: TransitionArguments, learned: Learned) -> None:
+        check_choice("dispersion", given.dispersion, [None, "estimate"])
+        frame = (
+            None if given.covariates is None else tables.as_frame(given.covariates, "covariates")
+        )
+        columns = [] if frame is None else list(frame.columns)
+        written = read_written(given.arrows, given.define, given.constants, given.bounds, columns)
+        diagram = written.diagram(given.tunnels, bool(given.continuous))
+        targets = Targets.none()
+        if given.targets is not None:
+            targets = read_targets(tables.as_frame(given.targets, "targets"), diagram, None)
+        history, design = _read_covariates(frame, written)
+        initial = read_initial(given.initial, diagram.states, targets.groups, None)
+        uses = ["time"] * written.uses_time
+        timing = read_timing(diagram.continuous, uses, targets.time.max(initial=0))
+        timing = timing if len(targets.row) else dataclasses.replace(timing, longest=0.0)
+        population = Population(targets.groups, None, initial, history, timing)
+
+        self._chain = WrittenChain(diagram, written, targets.counted)
+        self._runner = Runner(self._chain, design, population)
+        self._targets = targets
+        self._arguments = dataclasses.replace(
+            given,
+            initial=plain_initial(given.initial),
+            covariates=None if frame is None else tables.only(frame, ["time", *written.covariates]),
+            targets=None if given.targets is None else targets.frame,
+        )
+        self.states, self.groups, self.pooling = diagram.states, targets.groups, "complete"
+        self.arrows, self.parameter_names = written.graph.arrows, written.parameters
+
+    @cached_property
+    def _calibration(self) -> Calibration:  # type: ignore[override]
+        runner, targets = self._runner, self._targets
+        if not len(targets.row):
+            raise ModelError("This needs targets=. Without them the model can only be run.")
+        whole = Problem.of(runner, runner.population.schedule(targets), targets)
+        coefficients = Coefficients.bounded(self.parameter_names, self._chain.written.bounds)
+        dispersed = bool(self._arguments.dispersion)
+        return Calibration(targets, whole, coefficients, self.pooling, dispersed)
+
+    def _read(self, params: Params | None) -> Array:
+        values = read_params({} if params is None else params, self.parameter_names)
+        return scales.within(values, self._chain.written.bounds, self.parameter_names)
+
+    def occupancy(self, params: Params | None, times: Numbers) -> pd.DataFrame:
+        """The share in each state at each of `times`, for a dict of the parameters' values."""
+        values, wanted, chain = self._read(params), read_times(times, 0), self._chain
+        ((cohort, positions),) = self._runner.to_times([0], wanted, None)
+        chain.check(cohort.columns, values)
+        steps = chain.matrices(cohort.columns, cohort.lengths, values[None])[0]
+        shares = forward(chain, cohort, steps)[0, positions] @ chain.membership
+        index = pd.Index(wanted if chain.diagram.continuous else wanted.astype(int), name="time")
+        return pd.DataFrame(shares, index, pd.Index(self.states, name="state"))
+
+    def log_likelihood(
+        self, params: Params, sigma: ByGroup = None, dispersion: ByGroup = None
+    ) -> float:
+        """The log-likelihood at a dict of values; -inf where they are out of bounds or impossible.
+
+        `sigma` and `dispersion` are by default estimated from the residuals at these values.
+        """
+        values, (low, high) = (
+            read_params(params, self.parameter_names),
+            self._chain.written.bounds.T,
+        )
+        inside = ((low <= values) & (values <= high)).all()
+        return super().log_likelihood(params, sigma, dispersion) if inside else -np.inf
+
+    def simulate(
+        self, params: Params, seed: Seed = None, sigma: ByGroup = None, dispersion: ByGroup = None
+    ) -> pd.DataFrame:
+        """The targets' table with new values and counts. The noise is as in `log_likelihood`."""
+        self._chain.check(self._calibration.whole.cohorts[0].columns, self._read(params))
+        return super().simulate(params, seed, sigma, dispersion)
+
+    def _start(self, start: Params | None, fixed: Array) -> Array:
+        """A standardised row, with the user's values and plausible ones for the rest."""
+        calibration, names, chain = self._calibration, self.parameter_names, self._chain
+        if not names:
+            raise ModelError("There is nothing to fit: the arrows have no parameters.")
+        given = read_params(
+            {} if start is None else start, names, np.full(len(names), np.inf), "start"
+        )
+        given = np.where(np.isnan(fixed), np.where(np.isinf(given), np.nan, given), fixed)
+        scales.held_within(given, chain.written.bounds, names)
+        given = np.where(np.isnan(fixed), scales.inside(given, chain.written.bounds), given)
+        x = plausible_start(calibration.whole, calibration.coefficients.standardise(given))
+        chain.check(calibration.whole.cohorts[0].columns, calibration.coefficients.values(x))
+        return x[None]
+
+    def fit(
+        self,
+        start: Params | None = None,
+        *,
+        starts: int = 10,
+        seed: Seed = 0,
+        fixed: Params | None = None,
+    ) -> StateTransitionFit:
+        """Maximise the likelihood within the bounds, by Gauss-Newton on the exact Jacobian.
+
+        Parameters
+        ----------
+        start : dict, optional
+            Values for any of the parameters. The others start at the best of many guesses.
+        starts : int
+            How many starts to try. The others are scattered about the first, using `seed`.
+        fixed : dict, optional
+            Parameters to hold at these values.
+        """
+        first = self._start(start, read_fixed(fixed, self.parameter_names))
+        if jumps := [
+            name
+            for name in self._chain.sloped.jumps
+            if name not in ({} if fixed is None else fixed)
+        ]:
+            warn(
+                f"A comparison or floor() of {listing(jumps)} has no slope, so the search cannot "
+                "see its effect. Use a smooth step such as expit(), or profile it with fixed=.",
+                IdentifiabilityWarning,
+            )
+        return self._fit(first, fixed, whole_number("starts", starts), seed)
+
+    def _build(self, priors: Priors, fixed: Array) -> None:
+        from pmc_markov.cohort.fitting import posterior
+
+        posterior.build_bounded(self._calibration, priors, fixed, self._start(None, fixed)[0])
+
+    def __repr__(self) -> str:
+        given, written = self._arguments, self._chain.written
+        lines = [
+            f"StateTransitionModel: {len(self._targets.row):,} targets, "
+            f"states {listing(self.states, 100)}",
+            *(f"  {name} = {text}" for name, text in (given.define or {}).items()),
+            *(f"  {name}: {text}" for name, text in given.arrows.items()),
+        ]
+        if written.parameters:
+            lines += scales.describe_priors(written.parameters, written.bounds)
+        return "\n".join(lines + (self._noise_priors() if len(self._targets.row) else []))

@@ -1,0 +1,50 @@
+"""Time spent in states: summed over cycles, or integrated."""
+
+import numpy as np
+
+from pmc_markov.compute.matrix_kernels import expm
+from pmc_markov.core.errors import ModelError, check_choice
+from pmc_markov.core.limits import read_numbers
+from pmc_markov.core.types import Array, Numbers
+
+CORRECTIONS = ("half", "start", "end", "simpson")
+
+
+def _simpson(until: int) -> Array:
+    """Simpson's rule over pairs of cycles; an odd number ends with his 3/8 rule over three."""
+    weights = np.zeros(until + 1)
+    paired = until - 3 * (until % 2)
+    for place, weight in enumerate([1 / 3, 4 / 3, 1 / 3]):
+        weights[place : paired + place - 1 : 2][: paired // 2] += weight
+    if until % 2:
+        weights[paired:] += np.array([3, 9, 9, 3]) / 8
+    return weights
+
+
+def cycle_weights(correction: str | Numbers, until: int) -> Array:
+    """The weight of each of the times 0 to `until`, in a sum that stands for an integral."""
+    if not isinstance(correction, str):
+        weights = read_numbers(correction, "correction")
+        if len(weights) != until + 1:
+            raise ModelError(
+                f"correction has {len(weights)} weights, but times 0 to {until} need {until + 1}."
+            )
+        return weights
+    check_choice("correction", correction, CORRECTIONS)
+    if correction == "simpson" and until > 1:
+        return _simpson(until)
+    first = {"start": 1.0, "end": 0.0}.get(correction, 0.5)
+    return np.r_[first, np.ones(until - 1), 1 - first] if until else np.zeros(1)
+
+
+def discounted_step(generators: Array, rate: float, length: float) -> tuple[Array, Array]:
+    """exp((Q - rate) length), and its integral over the step, for generators Q of (..., n, n).
+
+    Both are blocks of the exponential of [[Q - rate, I], [0, 0]] (Van Loan, 1978).
+    """
+    n = generators.shape[-1]
+    wide = np.zeros((*generators.shape[:-2], 2 * n, 2 * n))
+    wide[..., :n, :n] = (generators - rate * np.eye(n)) * length
+    wide[..., :n, n:] = np.eye(n)
+    top = expm(wide)[..., :n, :]
+    return top[..., :n], top[..., n:] * length

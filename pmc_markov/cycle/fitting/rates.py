@@ -1,0 +1,143 @@
+"""The rates that best explain counts of moves over some gaps.
+
+Many of them are usually zero, so the search is on the rates themselves, with zero as a bound.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pmc_markov.compute.matrix_kernels import expm, expm_jets
+from pmc_markov.core.types import Array
+from pmc_markov.inference.trust_region import Local, maximise
+from pmc_markov.tables.states import Graph
+
+_FASTEST = 1e3  # moves in the shortest gap: no count could tell a faster rate from this
+_NOTHING = 1e-7  # expected moves along an arrow, below which its rate is zero
+_STEP = 1e-5  # of differences of the exact gradient, as a share of a rate's scale
+_SPEEDS = (1.0, 0.3, 3.0)  # of the crude rates, for the starts
+
+
+@dataclass(frozen=True)
+class Moves:
+    """Tables (gaps, n, n) of counts, and the arrows that have rates."""
+
+    graph: Graph
+    tables: Array
+    gaps: Array
+
+    @property
+    def states(self) -> list[str]:
+        """In the order of the tables."""
+        return list(self.graph.states)
+
+    @cached_property
+    def exposure(self) -> Array:
+        """For each arrow, roughly the time that was spent in its source."""
+        time = self.gaps @ (self.tables.sum(axis=1) + self.tables.sum(axis=2)) / 2
+        return np.maximum(time, self.gaps.min())[self.graph.ends[:, 0]]
+
+    def chances(self, rates: Array) -> Array:
+        """(..., gaps, n, n)."""
+        flows = self.graph.generator(rates)[..., None, :, :] * self.gaps[:, None, None]
+        return np.maximum(expm(flows), 0)
+
+    def log_likelihood(self, rates: Array) -> float:
+        """Without the multinomial coefficients."""
+        return float(special.xlogy(self.tables, self.chances(rates)).sum())
+
+    def gradient(self, rates: Array) -> Array:
+        """For rows of rates. The adjoint of the exponential's derivative is that at Q'."""
+        pull = self.tables / np.maximum(self.chances(rates), 1e-100)
+        transposed = self.graph.generator(rates).swapaxes(-1, -2)[..., None, :, :]
+        jets = np.stack([transposed * self.gaps[:, None, None], pull], axis=-3)
+        slopes = expm_jets(jets.reshape(-1, *jets.shape[-3:]))[0][:, 1].reshape(pull.shape)
+        by_entry = np.einsum("...gij,g->...ij", slopes, self.gaps)
+        source, target = self.graph.ends.T
+        return by_entry[..., source, target] - by_entry[..., source, source]
+
+    def information(self, rates: Array, which: Array) -> Array:
+        """Minus the Hessian, among some of the rates."""
+        size = _STEP * np.where(rates > 0, rates, 1e-2 / self.exposure)[which]
+        steps = np.eye(len(rates))[which] * size[:, None]
+        behind = steps * (rates > 0)
+        change = self.gradient(rates - behind) - self.gradient(rates + steps)
+        rows = change[:, which] / (steps + behind).sum(axis=1, keepdims=True)
+        return (rows + rows.T) / 2
+
+    def crude(self) -> Array:
+        """As if nobody moved twice within a gap; none is zero."""
+        return (self.tables.sum(axis=0)[tuple(self.graph.ends.T)] + 0.1) / self.exposure
+
+
+class Best(NamedTuple):
+    """A maximum."""
+
+    rates: Array
+    value: float
+    converged: bool
+
+
+def _climb(moves: Moves, start: Array, free: Array) -> Best:
+    from scipy.optimize import minimize
+
+    unit = np.sqrt(np.maximum(start * moves.exposure, 1))[free] / moves.exposure[free]
+
+    def whole(z: Array) -> Array:
+        rates = start.copy()
+        rates[free] = z * unit
+        return rates
+
+    def loss(z: Array) -> tuple[float, Array]:
+        # A floor keeps the value finite where a step closes the only way to a move that was seen.
+        value = special.xlogy(moves.tables, moves.chances(whole(z)) + 1e-100).sum()
+        return -value, -np.clip(moves.gradient(whole(z))[free] * unit, -1e8, 1e8)
+
+    box = [(0, _FASTEST / moves.gaps.min() / size) for size in unit]
+    options = {"ftol": 1e-15, "gtol": 1e-7, "maxiter": 2000}
+    found = minimize(
+        loss, start[free] / unit, jac=True, method="L-BFGS-B", bounds=box, options=options
+    )
+    rates = whole(found.x)
+    rates[free & (rates * moves.exposure < _NOTHING)] = 0
+    return _polish(moves, rates, free)
+
+
+def _polish(moves: Moves, rates: Array, free: Array) -> Best:
+    """Newton's method on the logarithms of the rates that are above zero."""
+    inside = free & (rates > 0)
+
+    def whole(logs: Array) -> Array:
+        moved = rates.copy()
+        moved[inside] = np.minimum(np.exp(logs), _FASTEST / moves.gaps.min())
+        return moved
+
+    def local(logs: Array) -> Local:
+        at = whole(logs)
+        slope = (moves.gradient(at) * at)[inside]
+        information = moves.information(at, inside) * np.outer(at[inside], at[inside])
+        return Local(moves.log_likelihood(at), slope, information + np.diag(np.abs(slope)))
+
+    converged = True
+    if inside.any():
+        found = maximise(local, np.log(rates[inside]), 1e-8)
+        rates, converged = whole(found.x), found.converged
+    rises = (moves.gradient(rates) > 1e-3 * moves.exposure) & free & ~inside
+    return Best(rates, moves.log_likelihood(rates), converged and not rises.any())
+
+
+@np.errstate(all="ignore")
+def best_rates(moves: Moves, fixed: Array) -> Best:
+    """The highest maximum from a few starts. `fixed` has NaN for each rate that is free."""
+    free = np.isnan(fixed)
+    ends = [_climb(moves, np.where(free, speed * moves.crude(), fixed), free) for speed in _SPEEDS]
+    return max(ends, key=lambda end: end.value + 1e-6 * end.converged)
+
+
+def reach_from_bound(fall: Array, roots: Array) -> Array:
+    """How far from zero a profile with the slope and curvature `fall` has these root deviances."""
+    (slope, curvature), drop = fall, np.maximum(roots, 1e-100) ** 2 / 2
+    return (roots > 0) * 2 * drop / (slope + np.sqrt(slope**2 + 2 * curvature * drop))

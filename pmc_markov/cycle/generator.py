@@ -1,0 +1,200 @@
+"""Rates in continuous time, from tables of moves."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.compute.threads import serial_blas
+from pmc_markov.core.diagram import Arrow, HasDiagram, arrows_in
+from pmc_markov.core.errors import ConvergenceWarning, DataError, ModelError, listing, warn
+from pmc_markov.core.limits import real_number
+from pmc_markov.core.types import Array, Arrows, Params, Seed
+from pmc_markov.cycle.data import aligned, read_allowed, read_counts
+from pmc_markov.cycle.fitting.rates import Moves, best_rates
+from pmc_markov.cycle.generator_results import GeneratorFit
+from pmc_markov.graph.types import Tensor, TensorParams
+from pmc_markov.inference import scales
+from pmc_markov.inference.model import (
+    Arguments,
+    Learned,
+    Model,
+    Priors,
+    posterior_score,
+    read_fixed,
+    read_params,
+    read_priors,
+)
+from pmc_markov.tables import matrices
+from pmc_markov.tables.states import Graph, as_list, reachable
+from pmc_markov.tables.types import Matrix
+
+
+@dataclass(frozen=True)
+class GeneratorArguments(Arguments):
+    """Those of `GeneratorModel`, in its order."""
+
+    counts: Any
+    time: Any
+    allowed: Any
+
+
+def _read_moves(given: GeneratorArguments, several: bool) -> Moves:
+    if several and given.time != 1:
+        raise ModelError("The keys of counts give the gaps, so leave out time=.")
+    by_gap = given.counts if several else {given.time: given.counts}
+    read = {real_number("time", gap, 0, strict=True): read_counts(x) for gap, x in by_gap.items()}
+    states, tables = aligned(read)
+    counts = np.array(list(tables.values()))
+    # A state with no row of its own is absorbing, unless the user names an arrow out of it.
+    absorbing = (counts.sum(axis=(0, 2)) == 0) & (given.allowed is None)
+    mask = read_allowed(given.allowed, states, absorbing)
+    for i, j in np.argwhere(counts.any(axis=0) & ~reachable(mask))[:1]:
+        raise DataError(
+            f"There are moves '{states[i]} -> {states[j]}', but the allowed arrows cannot lead "
+            "there. Allow more, or correct the count."
+        )
+    ends = np.argwhere(mask & ~np.eye(len(states), dtype=bool))
+    if not len(ends):
+        raise ModelError("There is nothing to estimate: no state may be left.")
+    return Moves(Graph(tuple(states), ends), counts, np.array(list(tables)))
+
+
+class GeneratorModel(Model[GeneratorFit], HasDiagram):
+    """The constant rates behind counts of moves, from which a matrix for any span follows.
+
+    Parameters
+    ----------
+    counts : array, DataFrame or dict
+        Source by target counts, or `{gap: counts}`. A row with none is absorbing.
+    time : float
+        The gap that the counts span. The rates are for one unit of it.
+    allowed : list of str, optional
+        The arrows that have rates; all by default.
+
+    Examples
+    --------
+    >>> fit = pmm.GeneratorModel([[90, 10], [0, 0]], time=2).fit()
+    >>> fit.params.round(4).to_dict()
+    {'0 -> 1': 0.0527}
+    """
+
+    _fit_class = GeneratorFit
+    _arguments_class = GeneratorArguments
+    _dense = True
+    _observed_name = "moves"
+
+    def __init__(self, counts: Matrix, time: float = 1, allowed: Arrows | None = None) -> None:
+        self._set_up(GeneratorArguments(counts, time, allowed), None)
+
+    def _set_up(self, given: GeneratorArguments, learned: Learned) -> None:
+        counts = given.counts
+        self._several = isinstance(counts, Mapping) and all(isinstance(k, Real) for k in counts)
+        self._moves = moves = _read_moves(given, self._several)
+        self.states, self.parameter_names = moves.states, moves.graph.arrows
+        self._bounds = np.tile([0, np.inf], (len(self.parameter_names), 1))
+        allowed = None if given.allowed is None else as_list(given.allowed)
+        self._arguments = dataclasses.replace(
+            given, counts=self._labelled(moves.tables), allowed=allowed
+        )
+
+    def _diagram(self) -> tuple[Sequence[str], Sequence[Arrow]]:
+        return arrows_in(self.states, self._moves.graph.adjacent)
+
+    def _labelled(self, tables: Array) -> Any:
+        frames = [matrices.labelled(table, self.states) for table in tables]
+        gaps = self._moves.gaps.tolist()
+        return dict(zip(gaps, frames, strict=True)) if self._several else frames[0]
+
+    def log_likelihood(self, params: Params) -> float:
+        """The sum of n_ij log exp(gap Q)_ij; -inf if a rate is negative."""
+        rates = read_params(params, self.parameter_names)
+        valid = ((rates >= 0) & np.isfinite(rates)).all()
+        return self._moves.log_likelihood(rates) if valid else -np.inf
+
+    def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame | dict[Any, pd.DataFrame]:
+        """New counts with the same totals by row, as a DataFrame or a dict of them by gap."""
+        names = self.parameter_names
+        chances = self._moves.chances(
+            scales.within(read_params(params, names), self._bounds, names)
+        )
+        totals = np.round(self._moves.tables.sum(axis=2)).astype(np.int64)
+        shares = chances / chances.sum(axis=2, keepdims=True)
+        return self._labelled(np.random.default_rng(seed).multinomial(totals, shares))
+
+    def _best(self, fixed: Array) -> Any:
+        with serial_blas():
+            best = best_rates(
+                self._moves, scales.held_within(fixed, self._bounds, self.parameter_names)
+            )
+        if not np.isfinite(best.value):
+            raise DataError("The fixed rates rule out some of the moves that were seen.")
+        return best
+
+    def fit(self, *, fixed: Params | None = None) -> GeneratorFit:
+        """Maximise the likelihood. A rate that is estimated at zero gets a bound from its profile.
+
+        `fixed` holds some rates at given values.
+        """
+        held = read_fixed(fixed, self.parameter_names)
+        fit = GeneratorFit._at(self, self._best(held), held)
+        if not fit.converged:
+            warn(
+                "The best rates found do not meet the conditions for a maximum.", ConvergenceWarning
+            )
+        fit._estimate.warn_if_undetermined("The gap has erased its trace: use allowed=.")
+        return fit
+
+    def _observe(self, name: str, params: Tensor) -> Tensor:
+        from pmc_markov.cycle.graph.distributions import observe_rates
+
+        moves = self._moves
+        return observe_rates(name, params, moves.graph, moves.tables, moves.gaps)
+
+    def observe(self, name: str, params: TensorParams) -> Tensor:
+        """Add this model's likelihood to your own PyMC model, and return the observed variable.
+
+        Parameters
+        ----------
+        name : str
+            For that variable, and for `from_idata`.
+        params : dict or vector
+            A tensor or a number for each of `parameter_names`.
+        """
+        from pmc_markov.graph.priors import given_params
+
+        return self._observe(name, given_params(name, params, self.parameter_names))
+
+    @property
+    def _prior_mean(self) -> float:
+        return 1 / float(self._moves.gaps.mean())
+
+    def _build(self, priors: Priors, fixed: Array) -> None:
+        from pmc_markov.cycle.graph.distributions import exponential_rates
+        from pmc_markov.inference.graph.bounded import flat_parameters
+
+        names, exposure = self.parameter_names, self._moves.exposure
+        own = read_priors(priors, names)
+        start = np.minimum(self._best(fixed).rates, 10 * self._prior_mean) + 0.5 / exposure
+        if isinstance(priors, str):
+            root = np.diag((start * exposure) ** -0.5)[:, np.isnan(fixed)]
+            params = flat_parameters(start, root, self._bounds, fixed)
+        else:
+            params = exponential_rates(names, self._prior_mean, own, fixed, start)
+        self._observe(self._observed_name, params)
+
+    def _posterior(self, groups: dict[str, Any], fixed: Array) -> GeneratorFit:
+        score = posterior_score(self._moves.log_likelihood, groups, self._moves.tables.sum())
+        return self._sampled(groups, score, fixed=fixed)
+
+    def __repr__(self) -> str:
+        gaps = ", ".join(f"{gap:g}" for gap in self._moves.gaps)
+        return (
+            f"GeneratorModel: {self._moves.tables.sum():,.0f} moves over gaps of {gaps}, states "
+            f"{listing(self.states, 50)}\n"
+            f"Default priors: each rate ~ Exponential with mean {self._prior_mean:.3g}"
+        )

@@ -1,0 +1,1 @@
+"""Costs and effects of strategies, from any family that gives occupancy."""

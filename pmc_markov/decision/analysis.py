@@ -1,0 +1,195 @@
+"""From a model and some strategies to their costs and effects."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.cohort.data.chain import TIME_IN_STATE
+from pmc_markov.cohort.results import CohortFit
+from pmc_markov.cohort.transitions import StateTransitionModel
+from pmc_markov.compute.exposure import cycle_weights
+from pmc_markov.compute.threads import in_order, serial_blas, spans
+from pmc_markov.core.errors import (
+    ConvergenceWarning,
+    IdentifiabilityWarning,
+    ModelError,
+    check_known,
+    listing,
+    warn,
+)
+from pmc_markov.core.limits import check_limit, real_number, whole_number
+from pmc_markov.core.progress import Progress
+from pmc_markov.core.types import Array, Expression, Label, Numbers, Params, Seed
+from pmc_markov.decision.results import CostEffectiveness
+from pmc_markov.decision.sources import Source, Values, read_source
+from pmc_markov.decision.strategies import KINDS, Horizon, Strategy, read_rewards
+from pmc_markov.graph.types import Tensor
+from pmc_markov.multistate.results import MultiStateFit
+from pmc_markov.tables.states import label
+
+_BLOCK = 60_000  # steps times draws in one block, so that its arrays stay in a processor's cache
+_LEAST_BLOCK = 16  # draws
+
+
+def _read_horizon(until: Any, discount: Any, correction: Any, continuous: bool) -> Horizon:
+    by_kind = discount if isinstance(discount, Mapping) else dict.fromkeys(KINDS, discount)
+    if set(by_kind) != set(KINDS):
+        raise ModelError("discount must be one number, or like {'costs': 0.06, 'effects': 0}.")
+    rates = np.array([real_number("discount", by_kind[kind], 0) for kind in KINDS])
+    if rates.max() >= 1:
+        raise ModelError(f"discount is a share, such as 0.03 for 3%, not {rates.max():g}.")
+    if continuous:
+        return Horizon(real_number("until", until, 0, strict=True), rates, np.zeros(0))
+    check_limit("cycles", cycles := whole_number("until", until))
+    weights = cycle_weights(correction, cycles) * (1 + rates[:, None]) ** -np.arange(cycles + 1.0)
+    return Horizon(cycles, rates, weights)
+
+
+def _check_names(strategies: list[Strategy], changes: Any, source: Source, given: Any) -> None:
+    """Refuse a name that has no effect. `given` has the keys of `params` and `uncertain`."""
+    inputs = {name for strategy in strategies for name in strategy.inputs}
+    for strategy, own in zip(strategies, changes, strict=True):
+        used = strategy.program.names | strategy.course.program.names | set(source.covariates)
+        for name in own:
+            where = f"The strategy {strategy.name!r} sets"
+            check_known(name, sorted(used - {"time", TIME_IN_STATE}), where, "name in use")
+    # A value that every strategy replaces is idle, but is no slip.
+    known = inputs | set(source.parameters) | {name for own in changes for name in own}
+    known -= {*source.definitions, *source.covariates, *strategies[0].course.known}
+    for argument, names in given.items():
+        for name in names:
+            check_known(name, sorted(known), f"{argument} has", "free name in the model or rewards")
+
+
+def _fitted(
+    source: Source, held: Any, draws: int, random: np.random.Generator
+) -> tuple[dict[str, float], dict[str, Array]]:
+    """A fit's estimates, and its draws for the parameters that are not `held`."""
+    fit = source.fit
+    if fit is None:
+        return {}, {}
+    if not fit.converged:
+        warn("This rests on a fit that did not converge.", ConvergenceWarning)
+    estimate, own = fit._estimate, fit._draws
+    if estimate.flat is not None or np.isnan(estimate.covariance).any():
+        lost = estimate.undetermined | np.isnan(estimate.se)
+        warn(
+            f"The fit cannot determine {listing(np.array(estimate.names)[lost])}, so its draws do "
+            "not measure the uncertainty. Use the result of sample(), with priors.",
+            IdentifiabilityWarning,
+        )
+    columns = np.ascontiguousarray(own[np.resize(random.permutation(len(own)), draws)].T)
+    drawn = {n: x for n, x in zip(source.parameters, columns, strict=True) if n not in held}
+    return dict(zip(source.parameters, estimate.values, strict=True)), drawn
+
+
+def _totals(strategies: list[Strategy], points: Values, drawn: Values, draws: int) -> Array:
+    """(draws, strategies, kinds), in blocks whose size does not grow with the horizon."""
+    cells, steps = strategies[0].cells, max(len(one.course.times) for one in strategies)
+    width = len(cells.state) ** 2 if strategies[0].course.lengths is not None else len(cells.ends)
+    size = max(_LEAST_BLOCK, _BLOCK // (steps * max(1, width // 8)))
+
+    def block(span: tuple[int, int]) -> Array:
+        values = {**points, **{name: x[slice(*span)] for name, x in drawn.items()}}
+        return np.array([one.totals(values, span[1] - span[0]) for one in strategies])
+
+    parts = []
+    with serial_blas(), Progress("Costs and effects, draws", draws) as progress:
+        for part in in_order(block, spans(draws, size)):
+            parts.append(part)
+            progress.advance(part.shape[2])
+    return np.moveaxis(np.concatenate(parts, axis=2), 2, 0)
+
+
+def cost_effectiveness(
+    source: StateTransitionModel | CohortFit | MultiStateFit,
+    strategies: Mapping[Any, Mapping[str, Expression]],
+    costs: Mapping[Any, Expression],
+    effects: Mapping[Any, Expression],
+    until: float,
+    discount: float | Mapping[str, float] = 0.03,
+    correction: str | Numbers = "half",
+    params: Params | None = None,
+    initial: Mapping[Any, float] | None = None,
+    uncertain: Mapping[str, Tensor] | None = None,
+    draws: int = 1000,
+    seed: Seed = 0,
+    *,
+    group: Label | None = None,
+    start: float | None = None,
+) -> CostEffectiveness:
+    """Compare strategies by their discounted costs and effects for one person.
+
+    Parameters
+    ----------
+    source : StateTransitionModel or its fit, CohortFit or MultiStateFit
+    strategies : dict
+        For each, the numbers or expressions that replace constants, parameters, defined names or
+        covariates. Inside its own replacement a name keeps its old meaning: `{"p": "p / 2"}`.
+    costs, effects : dict
+        Numbers or expressions: by state, for a cycle or a unit of time; by arrow, for a move.
+    until : float
+        The horizon.
+    discount : float or dict
+        Time t has the weight (1 + discount)^-t. `{"costs": 0.06, "effects": 0}` gives two rates.
+    correction : {"half", "start", "end", "simpson"} or array
+        The weights of the times 0 to `until`. Continuous time is integrated, and needs none.
+    params : dict, optional
+        Values for a model's parameters, and for the names that only costs and effects use. A
+        fitted parameter that is named here is held.
+    initial : dict, optional
+        The shares at the start. A `MultiStateFit` needs them.
+    uncertain : dict, optional
+        Distributions such as `pm.Gamma.dist(...)` by name, drawn beside a fit's own draws. The
+        point value is that in `params` or the model's constants, or else the mean.
+    draws : int
+    seed : int or Generator
+    group : optional
+        For a fit of several groups, the one to use.
+    start : float, optional
+        For a `MultiStateFit`, the time on its own scale at which people start.
+
+    Examples
+    --------
+    >>> model = pmm.StateTransitionModel({"ill -> dead": "p"}, initial={"ill": 1})
+    >>> pmm.cost_effectiveness(
+    ...     model, {"usual": {}, "drug": {"p": "p / 2", "price": 600}}, costs={"ill": "price"},
+    ...     effects={"ill": 0.8}, until=50, params={"p": 0.2, "price": 100},
+    ... ).table()["icer"].round().tolist()
+    [nan, 1406.0]
+    """
+    origin = read_source(source, initial, group, start)
+    horizon = _read_horizon(until, discount, correction, origin.continuous)
+    count, random = whole_number("draws", draws), np.random.default_rng(seed)
+    given = {"params": {} if params is None else params, "uncertain": uncertain or {}}
+    for argument, value in (given | {"strategies": strategies or None}).items():
+        if not isinstance(value, Mapping | pd.Series):
+            raise ModelError(f"{argument} must be a dict by name, with at least one entry.")
+    check_limit("values in one result", count * (2 * len(strategies) + 20))
+    rewards = read_rewards((costs, effects), origin.cells)
+    plans = [Strategy.of(label(k), x, origin, rewards, horizon) for k, x in strategies.items()]
+    _check_names(plans, strategies.values(), origin, {k: list(x.keys()) for k, x in given.items()})
+
+    stated = {name: real_number(f"params[{name!r}]", x) for name, x in given["params"].items()}
+    estimates, drawn = _fitted(origin, stated, count, random)
+    points = {**origin.constants, **estimates, **stated}
+    if uncertain:
+        from pmc_markov.decision.graph import draw_inputs
+
+        if twice := set(uncertain) & set(drawn):
+            raise ModelError(
+                f"uncertain has {listing(twice)}, which the fit already has draws for."
+            )
+        means, more = draw_inputs(uncertain, count, random, points)
+        points, drawn = means | points, drawn | more
+    for plan in plans:
+        if absent := [name for name in plan.inputs if name not in points]:
+            raise ModelError(
+                f"{listing(absent)} has no value in the strategy {plan.name!r}. Check its "
+                "spelling, or give one in params=."
+            )
+    centre = _totals(plans, points, {}, 1)
+    spread = _totals(plans, points, drawn, count) if drawn else np.repeat(centre, count, axis=0)
+    return CostEffectiveness([plan.name for plan in plans], centre[0], spread)

@@ -1,0 +1,65 @@
+"""A cohort's discounted rewards, for many draws at once."""
+
+import numpy as np
+
+from pmc_markov.compute import lanes
+from pmc_markov.compute.jit import kernel
+from pmc_markov.compute.lanes import WIDTH
+from pmc_markov.core.types import Array
+
+
+@kernel
+def total_rewards(
+    pool: Array,
+    chances: Array,
+    rewards: Array,
+    ends: Array,
+    stay: Array,
+    initial: Array,
+    weights: Array,
+) -> tuple[Array, Array]:
+    """Total costs and effects (2, draws); and each draw's least probability, stays included.
+
+    Draws are laid out as (groups, WIDTH). Every number is a row of `pool`, with a value for each
+    draw, so what does not change with time is stored once. `chances` (cycles, moves) and
+    `rewards` (cycles + 1, 2, cells + moves) hold positions in it.
+    `ends` (moves, 2) are cells, and `stay` is where those who do not move from a cell are next.
+    `weights` is (2, cycles + 1). A move's reward counts at the time that it is complete.
+    """
+    n, groups = len(initial), pool.shape[1]
+    totals, least = np.zeros((2, groups, WIDTH)), np.zeros((groups, WIDTH))
+    work = lanes.empty((groups, 3, n))
+    for group in range(groups):
+        for c in range(n):
+            work[group, 0, c] = initial[c]
+    numbers, sums, lowest = lanes.as_lanes(pool), lanes.as_lanes(totals), lanes.as_lanes(least)
+    last = len(chances)
+    # Time is the outer loop, so that each row of the pool is read from end to end.
+    for t in range(last + 1):
+        for g in range(groups):
+            now, after, rest = work[g, t % 2], work[g, 1 - t % 2], work[g, 2]
+            cost, effect, low = lanes.fill(0.0), lanes.fill(0.0), lowest[g]
+            for c in range(n):
+                cost += numbers[np.uint64(rewards[t, 0, c]), g] * now[c]
+                effect += numbers[np.uint64(rewards[t, 1, c]), g] * now[c]
+                after[c], rest[c] = 0.0, 1.0
+            sums[0, g] += weights[0, t] * cost
+            sums[1, g] += weights[1, t] * effect
+            if t == last:
+                continue
+            cost, effect = lanes.fill(0.0), lanes.fill(0.0)
+            for m in range(len(ends)):
+                source, chance = np.uint64(ends[m, 0]), numbers[np.uint64(chances[t, m]), g]
+                moved = now[source] * chance
+                after[np.uint64(ends[m, 1])] += moved
+                rest[source] -= chance
+                low = lanes.minimum(low, chance)
+                cost += numbers[np.uint64(rewards[t + 1, 0, n + m]), g] * moved
+                effect += numbers[np.uint64(rewards[t + 1, 1, n + m]), g] * moved
+            for c in range(n):
+                after[np.uint64(stay[c])] += now[c] * rest[c]
+                low = lanes.minimum(low, rest[c])
+            sums[0, g] += weights[0, t + 1] * cost
+            sums[1, g] += weights[1, t + 1] * effect
+            lowest[g] = low
+    return totals, least

@@ -1,0 +1,103 @@
+"""Estimates at an edge: a rate of zero, or a parameter at its bound.
+
+On the optimiser's scale such an estimate has run off towards infinity, where the likelihood is
+flat and gives no standard error. But the data do limit it on the way back, so that way is walked,
+with the other parameters following, and the fall in the log-likelihood is recorded.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from pmc_markov.core.types import Array
+from pmc_markov.inference.estimate import ROOTS, Estimate, involved_steps
+from pmc_markov.inference.trust_region import Local
+
+Objective = Callable[[Array], Local]
+_NOTICED = 1e-3  # a fall in log-likelihood at which the walk begins
+_STRIDE = 0.75  # on the standardised scale: it about doubles a rate
+_MOST_STRIDES = 24
+_MOST_DIRECTIONS = 50  # with more that are flat, the model is loose all over
+
+
+def _sparse(loose: Array) -> Array:
+    """Rows that span the same directions, each moving as few coefficients as it can."""
+    pivots = linalg.qr(loose.T, pivoting=True, mode="r")[1][: loose.shape[1]]
+    rows = np.linalg.solve(loose[pivots].T, loose.T)
+    return rows / np.abs(rows).max(axis=1, keepdims=True)
+
+
+def _walk(objective: Objective, x: Array, way: Array, reach: float, firm: Array) -> Array | None:
+    """(ROOTS, coefficients): the steps at which the root of the deviance is each of `ROOTS`.
+
+    `firm` is the covariance of the other directions. It is None if the fall never comes.
+    """
+    top = objective(x).value
+    near, far = 0.0, reach
+    while far - near > _STRIDE:
+        middle = (near + far) / 2
+        flat = top - objective(x + middle * way).value < _NOTICED
+        near, far = (middle, far) if flat else (near, middle)
+    following = np.zeros(len(x))
+    steps, roots = [], []
+    for distance in near + _STRIDE * np.arange(_MOST_STRIDES):
+        here = objective(x + distance * way + following)
+        for _ in range(3):  # the others follow, by Newton's steps
+            move = firm @ here.gradient
+            if not here.gradient @ move > _NOTICED:
+                break
+            trial = objective(x + distance * way + following + move)
+            if not trial.value > here.value:
+                break
+            here, following = trial, following + move
+        steps.append(distance * way + following)
+        roots.append(np.sqrt(2 * np.clip(np.nan_to_num(top - here.value, nan=1e6), 1e-12, 1e6)))
+        if roots[-1] >= ROOTS[-1]:
+            known = np.log(np.maximum.accumulate(roots))
+            return np.array([np.interp(np.log(ROOTS), known, own) for own in np.transpose(steps)]).T
+    return None
+
+
+def with_edges(
+    estimate: Estimate,
+    objective: Objective,
+    point: tuple[Array, Array],
+    spectrum: tuple[Array, Array],
+    to_user: Array,
+) -> Estimate:
+    """The same, with each flat direction that the data limit on just one side made an edge.
+
+    `point` is the standardised maximum and its start. `spectrum` is the information's eigenvalues,
+    with zero for the flat ones, and its eigenvectors.
+    """
+    (x, start), (curvature, axes) = point, spectrum
+    loose = curvature <= 0
+    if estimate.flat is None or not 0 < loose.sum() <= _MOST_DIRECTIONS:
+        return estimate
+    firm = (axes[:, ~loose] / curvature[~loose]) @ axes[:, ~loose].T
+    top = objective(x).value
+    flat, edges, paths = [], [], []
+    for way in _sparse(axes[:, loose]):
+        reach = 10 + abs((x - start) @ way) / (way @ way)
+        # Outwards the walk is short: a long one would magnify the direction's rounding error.
+        with np.errstate(all="ignore"):
+            back = -np.sign((x - start) @ way) * way
+            one_sided = top - objective(x - 3 * back).value < _NOTICED
+            one_sided &= not top - objective(x + reach * back).value < ROOTS[-1] ** 2 / 2
+            one_sided &= abs((x - start) @ way) > 3 * (way @ way)
+            path = _walk(objective, x, back, reach, firm) if one_sided else None
+        if path is None:
+            flat.append(reach * way)
+        else:
+            edges.append(back)
+            paths.append(path @ to_user.T)
+    if not edges:
+        return estimate
+    return dataclasses.replace(
+        estimate,
+        flat=involved_steps(np.array(flat), to_user) if flat else None,
+        edges=involved_steps(np.array(edges), to_user),
+        edge_paths=np.array(paths),
+    )
