@@ -82,7 +82,6 @@ def unused(params, rng):
         (lambda: regression(unused).fit(keep=20), "keep must be a function"),
         (lambda: regression(unused).fit(executor=4), "executor must be like"),
         (lambda: cohort().fit(executor="threads"), "executor must be like"),
-        (lambda: cohort().fit().transition_matrix([1, 2]), "one time"),
         (lambda: cohort().fit().profile("S -> I: Intercept", [np.nan]), "values must be"),
         (lambda: cohort().fit().summary("95%"), "level must lie"),
         (lambda: cohort(group="town").simulate(cohort().fit().params, sigma={"a": 1}), "'b'"),

@@ -14,6 +14,8 @@ from pmc_markov.core.types import Array
 from pmc_markov.graph.versions import pm
 
 _UNCOMPILED = "FAST_COMPILE"  # NumPy's own samplers need nothing more
+# For these, PyMC's support point is the exact mean.
+_CENTRED = {"normal", "gamma", "beta", "lognormal", "uniform", "exponential", "triangular"}
 
 
 def _constant(variable: Any) -> Array | None:
@@ -23,9 +25,11 @@ def _constant(variable: Any) -> Array | None:
     node = variable.owner
     if node is None or not isinstance(node.op, Elemwise | DimShuffle):
         return None
-    inputs = [_constant(x) for x in node.inputs]
+    inputs: list[Any] = [_constant(x) for x in node.inputs]
     if any(x is None for x in inputs):
         return None
+    if variable.dtype.startswith("float"):  # NumPy's reciprocal of a whole number is 0
+        inputs = [np.asarray(x, float) for x in inputs]
     outputs: list[Any] = [[None] for _ in node.outputs]
     node.op.perform(node, inputs, outputs)
     return outputs[variable.index][0]
@@ -57,8 +61,7 @@ def draw_inputs(
         drawn = pm.draw(laws, draws, random_seed=random, mode=_UNCOMPILED)
     values = {n: np.reshape(x, draws).astype(float) for n, x in zip(uncertain, drawn, strict=True)}
     means = {name: float(x.mean()) for name, x in values.items()}
-    # For the usual continuous distributions, PyMC's support point is the exact mean.
-    if exact := [n for n in plain if n not in known and uncertain[n].dtype.startswith("float")]:
+    if exact := [n for n in plain if n not in known and uncertain[n].owner.op.name in _CENTRED]:
         points = pm.draw([support_point(uncertain[name]) for name in exact], mode=_UNCOMPILED)
         means |= dict(zip(exact, map(float, points), strict=True))
     return means, values

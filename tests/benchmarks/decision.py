@@ -85,7 +85,8 @@ def speed():
 def calibration():
     """Three parameters from nine targets."""
     model = cases.calibration()
-    report("Sick-Sicker, fit, s", seconds(model.fit))
+    with quiet():
+        report("Sick-Sicker, fit, s", seconds(model.fit))
     report_chains("Sick-Sicker", model.sample(seed=1, progressbar=False))
 
 

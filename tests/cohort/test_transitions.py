@@ -29,6 +29,7 @@ def test_occupancy_is_the_textbook_loop():
     assert_allclose(found[["H", "S1", "S2", "D"]], shares, atol=1e-14)
 
 
+@pytest.mark.filterwarnings("ignore:.*poorly determine 'hr_S1'")
 def test_the_calibration_finds_the_exact_mode(uncompiled):
     model = calibration()
     fit = model.fit()

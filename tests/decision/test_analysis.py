@@ -5,10 +5,11 @@ import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate
+from scipy import integrate, stats
 
 import pmc_markov as pmm
 from pmc_markov.compute.exposure import cycle_weights
+from pmc_markov.decision.graph import draw_inputs
 from tests.decision.cases import calibration, sick_sicker, uncertain_inputs
 from tests.families import FAMILIES
 from tests.multistate.cases import ARROWS, STUDY
@@ -166,7 +167,8 @@ def test_continuous_time_is_integrated():
 
 
 def test_a_calibrated_fit_carries_its_uncertainty():
-    fit = calibration().fit()
+    with pytest.warns(pmm.IdentifiabilityWarning, match="poorly determine 'hr_S1'"):
+        fit = calibration().fit()
     living = dict.fromkeys(["H", "S1", "S2"], 1)
     strategies = {"usual": {}, "slower": {"p_S1S2": "p_S1S2 / 2"}}
     analysis = pmm.cost_effectiveness(fit, strategies, {}, living, 75, 0, draws=2000)
@@ -232,3 +234,22 @@ def test_models_with_formulas_take_covariates():
 def test_slips_are_named(options, message):
     with pytest.raises(pmm.ModelError, match=message):
         totals(two_states(), **{"until": 10, "params": {"p": 0.2}} | options)
+
+
+@pytest.mark.parametrize(
+    "law, exact",
+    [
+        (lambda: pm.Gamma.dist(4, 2), stats.gamma(4, scale=0.5)),
+        (lambda: pm.Gamma.dist(mu=20, sigma=2), stats.gamma(100, scale=0.2)),
+        (lambda: pm.Exponential.dist(2), stats.expon(scale=0.5)),
+        (lambda: pm.Beta.dist(3, 7), stats.beta(3, 7)),
+        (lambda: pm.LogNormal.dist(1, 1 / 4), stats.lognorm(0.25, scale=np.e)),
+        (lambda: pm.Uniform.dist(1, 4), stats.uniform(1, 3)),
+        (lambda: pm.HalfNormal.dist(2), stats.halfnorm(scale=2)),
+        (lambda: pm.Weibull.dist(2, 3), stats.weibull_min(2, scale=3)),
+    ],
+)
+def test_uncertain_inputs_follow_their_distributions(law, exact):
+    means, values = draw_inputs({"x": law()}, 4000, np.random.default_rng(0), [])
+    assert stats.kstest(values["x"], exact.cdf).pvalue > 1e-3
+    assert means["x"] == pytest.approx(exact.mean(), abs=4 * exact.std() / 4000**0.5)

@@ -158,7 +158,7 @@ def exponential_rates(
 ) -> Tensor:
     """Add and return `params`. The rates without a prior of their `own` are one variable."""
     free, taken = np.isnan(fixed), np.isin(names, list(own))
-    prior = pm.Exponential.dist(1 / mean, shape=free.sum())
+    prior = pm.Exponential.dist(1 / mean, shape=int(free.sum()))
     # It keeps its shape under any priors, so that one set of draws serves all.
     rates = add_variable("rates", prior, start[free])
     for place, k in enumerate(np.flatnonzero(free)):
