@@ -26,10 +26,14 @@ from .cycle.results import CycleFit as CycleFit
 from .cycle.roots import nearest_root as nearest_root, stochastic_roots as stochastic_roots
 from .decision.analysis import cost_effectiveness as cost_effectiveness
 from .decision.results import CostEffectiveness as CostEffectiveness
-from .inference.compare import compare as compare
+from .inference.compare import compare as compare, likelihood_ratio as likelihood_ratio
 from .inference.fit import Fit as Fit
 from .inference.graph.laplace import laplace as laplace
 from .loading import load as load
+from .multistate.data.events import (
+    visits_from_events as visits_from_events,
+    visits_from_stays as visits_from_stays,
+)
 from .multistate.data.panel import Panel as Panel
 from .multistate.graph.distributions import PanelMarkov as PanelMarkov
 from .multistate.model import MultiStateModel as MultiStateModel

@@ -106,6 +106,16 @@ def psor() -> pd.DataFrame:
     return _table("msmdata.rda", "psor")
 
 
+def fev() -> pd.DataFrame:
+    """Lung function after a transplant, in 203 patients at Papworth Hospital.
+
+    `fev` is the forced expiratory volume, as a percentage of the patient's baseline; 999 marks a
+    death, at exactly `days`. `acute` is 1 within 14 days of an infection or a rejection. From
+    Jackson and Sharples (2002), in Jackson's R package msm (GPL-2+).
+    """
+    return _table("msmdata.rda", "fev")
+
+
 def hepatitis_a() -> pd.DataFrame:
     """People with antibodies to hepatitis A (`pos`) among those tested (`tot`), by `age`.
 

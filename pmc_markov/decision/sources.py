@@ -20,7 +20,8 @@ from pmc_markov.core.types import Array
 from pmc_markov.expressions.arrays import Program, Trees
 from pmc_markov.expressions.flows import read_expression
 from pmc_markov.inference.fit import Fit
-from pmc_markov.multistate.results import MultiStateFit
+from pmc_markov.multistate.fitting.projection import GRADED, cell_log_rates
+from pmc_markov.multistate.results import ORIGIN, MultiStateFit
 
 Values = Mapping[str, Any]  # by name: a number, a row of draws, or a column of times
 
@@ -195,10 +196,11 @@ class PanelSource(Source):
             raise ModelError("Say where people start, as in initial={'well': 1}.")
         self.fit = self.panel = fit
         self.start = start or 0.0
-        model = fit.model
-        shares = read_initial(initial, model.states, ["all"], None)[0]
+        fit._warn_of_origin(ORIGIN if start is None else start)
+        model, space = fit.model, fit._study.space
+        shares = space.entering(read_initial(initial, model.states, ["all"], None)[0])
         cells = np.arange(len(shares))
-        self.cells = Cells(model.states, cells, 0 * cells, cells, fit._study.graph.ends, shares)
+        self.cells = Cells(model.states, space.state, 0 * cells, cells, space.cells.ends, shares)
         self.parameters = model.parameter_names
         self.covariates = list(fit._people(None, self.start).covariates.columns)
 
@@ -209,6 +211,8 @@ class PanelSource(Source):
         people = fit._people(given, start)
         points = people.clock.change_points - start
         even = np.linspace(0, until, 1 + (CONTINUOUS_STEPS if fine or people.varies else 1))
+        if people.steep:
+            points = np.r_[points, until * GRADED]
         edges = np.unique(np.r_[even, points[(points > 0) & (points < until)]])
         times = (edges[1:] + edges[:-1]) / 2
         columns = people.columns(start + times)[0]
@@ -218,8 +222,9 @@ class PanelSource(Source):
         program, coefficients = self._coefficients(replaced)
 
         def moves(values: Values) -> list[Any]:
-            predictors = columns @ people.design.slopes(coefficients(values))
-            return list(np.exp(np.minimum(predictors[..., : len(self.cells.ends)], 30)).T)
+            theta = np.atleast_2d(coefficients(values))
+            log_rates = cell_log_rates(people.space, people.design, columns, theta)
+            return list(np.exp(np.minimum(log_rates, 30)).T)
 
         return Course(times, np.diff(edges), known | {"time": times[:, None]}, program, moves)
 

@@ -75,6 +75,9 @@ class Design:
     user's. Predictors draw on one pool of columns, so a term that many use is stored once.
     Each row of `entries` is a column of the pool, the predictor it enters and its coefficient.
     Each row of `offsets` is a column and a predictor that it is simply added to.
+
+    A predictor whose label is in `scalars` is one number, with that label ("owner: name") as its
+    name. `units` gives a typical change in each predictor for which that is far from one.
     """
 
     def __init__(
@@ -83,7 +86,10 @@ class Design:
         table: pd.DataFrame,
         shared: Mapping[str, Any] | None = None,
         learned: dict[str, Any] | None = None,
+        scalars: Iterable[str] = (),
+        units: Mapping[str, float] | None = None,
     ) -> None:
+        self._scalars = set(scalars)
         self.labels = list(formulas)
         self.formulas = dict(formulas)
         self.table = table  # what the terms learned their means and knots from
@@ -95,6 +101,10 @@ class Design:
         self._assign(offered, self._groups(shared or {}, offered))
         self.offsets = self._offsets(table, learned or {})
         self._standardise(table)
+        self.unit = np.ones(len(self.names))  # of each standardised coefficient
+        by_predictor = np.array([(units or {}).get(name, 1.0) for name in self.labels])
+        self.unit[self.entries[:, 2]] = by_predictor[self.entries[:, 1]]
+        self.to_user *= self.unit
         self.typical = {
             name: values.cat.categories[0] if values.dtype == "category" else float(values.mean())
             for name, values in table[self.variables].items()
@@ -180,11 +190,12 @@ class Design:
                 term = parse_formula(given).smooths[0].name
             lists = as_list(lists)
             for arrows in [lists] if all(isinstance(a, str) for a in lists) else lists:
-                names = [arrow_name(arrow) for arrow in as_list(arrows)]
+                names = self._labels_of(as_list(arrows), term)
+                own = "Intercept" if set(names) <= self._scalars else term
                 if unknown := [name for name in names if name not in self.labels]:
                     raise ModelError(f"shared names {listing(unknown)}, which the model lacks.")
                 members = tuple(sorted({self.labels.index(name) for name in names}))
-                found = [self._matching(term, member, offered[member]) for member in members]
+                found = [self._matching(own, member, offered[member]) for member in members]
                 if any(positions != found[0] for positions in found):
                     raise ModelError(f"To be shared, {term!r} must be written alike on each arrow.")
                 for member, positions in zip(members, found, strict=True):
@@ -192,6 +203,30 @@ class Design:
                         if groups.setdefault((member, position), members) != members:
                             raise ModelError(f"shared puts {term!r} of one arrow in two groups.")
         return groups
+
+    def _labels_of(self, given: list[Any], term: str) -> list[str]:
+        """The predictors that a list in `shared` means. Arrows are rates, or else errors."""
+        names = []
+        for text in given:
+            if isinstance(text, str) and "->" not in text:
+                name = " | ".join(label(part) for part in text.split("|"))
+            else:
+                name = arrow_name(text)
+            names.append(f"{name}: {term}" if f"{name}: {term}" in self._scalars else name)
+        errors = [name.replace(" -> ", " recorded as ") for name in names]
+        are_errors = not set(names) <= set(self.labels) and set(errors) <= set(self.labels)
+        return errors if are_errors else names
+
+    def _coefficient_name(self, members: tuple[int, ...], column: str) -> str:
+        owners = [self.labels[member] for member in members]
+        if owners[0] in self._scalars:
+            column = owners[0].rpartition(": ")[2]
+            owners = [owner.rpartition(": ")[0] for owner in owners]
+        return f"{', '.join(owners)}: {column}"
+
+    def position(self, predictor: str) -> int:
+        """The coefficient of one of the scalars."""
+        return int(self.entries[self.entries[:, 1] == self.labels.index(predictor), 2][0])
 
     def _matching(self, term: str, predictor: int, columns: list[_Column]) -> list[int]:
         wanted = term.replace(" ", "")
@@ -215,11 +250,11 @@ class Design:
         for predictor, columns in enumerate(offered):
             for c in columns:
                 members = groups.get((predictor, c.position), (predictor,))
-                owner = ", ".join(self.labels[member] for member in members)
-                k = index.setdefault(f"{owner}: {c.name}", len(index))
+                k = index.setdefault(self._coefficient_name(members, c.name), len(index))
                 entries.append((c.position, predictor, k))
                 if c.smooth:
-                    curves.setdefault(f"{owner}: {c.curve}", (c.smooth, {}))[1][k] = None
+                    curve_name = self._coefficient_name(members, c.curve)
+                    curves.setdefault(curve_name, (c.smooth, {}))[1][k] = None
         check_limit("coefficients", len(index))
         if not index:
             raise ModelError("There is nothing to fit: the formulas have only offsets.")
@@ -294,7 +329,7 @@ class Design:
         result = np.zeros(len(free))
         levels = levels - columns.mean(axis=0) @ self.slopes(result)  # what the offsets add
         result[free] = np.linalg.lstsq(matrix, np.tile(levels, len(rows)), rcond=None)[0]
-        return result
+        return result / self.unit
 
     def conform(self, frame: pd.DataFrame, supplied: Iterable[str] = ()) -> pd.DataFrame:
         """New covariates in the form of the fitted ones. Absent columns get typical values."""

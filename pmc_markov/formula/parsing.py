@@ -18,6 +18,7 @@ ELEMENTWISE = (
     *("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tanh"),
     *("floor", "ceil", "minimum", "maximum", "where"),
 )
+_STEEP = ("log", "log2", "log10", "sqrt")  # at an argument of zero
 _BASES = ("poly", "bs", "cr", "cc")
 _CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.diff", "contr.poly")
 _FUNCTIONS = (
@@ -36,6 +37,7 @@ class ParsedFormula:
     columns: tuple[str, ...]
     factors: frozenset[str]  # the columns that it uses only as sets of labels
     offsets: tuple[str, ...] = ()  # a formula of one column for each, whose coefficient is 1
+    steep: tuple[str, ...] = ()  # likewise for each value whose logarithm or root is taken
 
 
 def _also_allowed(node: ast.AST) -> bool:
@@ -105,11 +107,25 @@ def _is_plain_factor(tree: ast.expr) -> bool:
     return False
 
 
+def _steep_arguments(tree: ast.expr) -> list[str]:
+    """A formula for each value at whose zero the term, or its slope, is infinite."""
+    found = []
+    for node in syntax.walk(tree):
+        match node:
+            case ast.Call(func, [argument]) if ast.unparse(func).removeprefix("np.") in _STEEP:
+                found.append(argument)
+            case ast.BinOp(base, ast.Pow(), power):
+                if not (isinstance(power, ast.Constant) and isinstance(power.value, int)):
+                    found.append(base)
+    return [f"0 + I({ast.unparse(argument)})" for argument in found if syntax.names(argument)]
+
+
 @functools.lru_cache(maxsize=256)
 def parse_formula(text: str) -> ParsedFormula:
     """Check a formula, and separate its smooths from its ordinary terms."""
     where = f"The formula {text[:80]!r}"
     terms, smooths, values, factors, offsets = [], [], [], [], []
+    steep: list[str] = []
     for term in _terms(text, where):
         for factor in term.factors:
             code = factor.expr
@@ -127,14 +143,18 @@ def parse_formula(text: str) -> ParsedFormula:
                     raise ModelError(f"{where}: an offset cannot be in an interaction.")
                 offsets.append(f"0 + I{code.removeprefix('offset')}")
                 values += parse_formula(offsets[-1]).columns
+                steep += parse_formula(offsets[-1]).steep
                 break
             tree = syntax.parse(code, where)
             syntax.check(tree, where, _FUNCTIONS, _also_allowed)
             _check_cost(tree, where)
+            steep += _steep_arguments(tree)
             read = factors if _is_plain_factor(tree) else values
             read.extend(name for name in syntax.names(tree) if name != "pi")
         else:
             terms.append(term)
     columns = tuple(dict.fromkeys(values + factors))
     only_labels = frozenset(factors) - set(values)
-    return ParsedFormula(tuple(terms), tuple(smooths), columns, only_labels, tuple(offsets))
+    return ParsedFormula(
+        tuple(terms), tuple(smooths), columns, only_labels, tuple(offsets), tuple(steep)
+    )

@@ -117,10 +117,15 @@ class Coefficients:
         """The mode under the default priors, and the likelihood as a quadratic about it."""
         precision = self.typical_precision
         found = maximise(lambda x: objective(x).penalised(x - self.centre, precision), start, 1e-4)
-        local = objective(found.x)
+        return self.quadratic_at(objective, found.x)
+
+    @staticmethod
+    def quadratic_at(objective: Callable[[Array], Local], x: Array) -> Quadratic:
+        """The likelihood as a quadratic about x, with no direction of negative information."""
+        local = objective(x)
         curvature, axes = np.linalg.eigh(local.information)
         information = (axes * np.maximum(curvature, 0)) @ axes.T
-        return Quadratic(found.x, information, local.gradient + information @ found.x)
+        return Quadratic(x, information, local.gradient + information @ x)
 
     def describe(self) -> list[str]:
         """The default priors, in words."""

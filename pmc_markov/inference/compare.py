@@ -1,10 +1,16 @@
 """Comparing fits of the same data."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from pmc_markov.core.errors import DataWarning, ModelError, warn
+from pmc_markov.core.errors import ConvergenceWarning, DataWarning, ModelError, warn
 from pmc_markov.inference.fit import Fit
+
+_ROUNDING = 1e-3  # of a log-likelihood, which a search may leave
 
 
 def compare(**fits: Fit) -> pd.DataFrame:
@@ -44,3 +50,66 @@ def compare(**fits: Fit) -> pd.DataFrame:
     if all(sampled):
         return table.sort_values("elpd_loo", ascending=False)
     return table.sort_values("aic")
+
+
+def _same(one: Any, other: Any) -> bool:
+    """Whether two models' responses agree. Tables may differ in their further columns."""
+    if isinstance(one, Mapping) and isinstance(other, Mapping):
+        return one.keys() == other.keys() and all(_same(one[key], other[key]) for key in one)
+    if isinstance(one, pd.DataFrame) and isinstance(other, pd.DataFrame):
+        shared = [name for name in one if name in other]
+        return bool(shared) and all(_same(one[name], other[name]) for name in shared)
+    one, other = np.asarray(one), np.asarray(other)
+    if one.shape == other.shape and {one.dtype.kind, other.dtype.kind} <= set("biuf"):
+        return np.allclose(one, other, rtol=1e-9, atol=1e-9, equal_nan=True)
+    return np.array_equal(one.astype(str), other.astype(str))
+
+
+def likelihood_ratio(smaller: Fit, larger: Fit) -> pd.Series:
+    """Test a model against a larger one that contains it, such as one with a further covariate.
+
+    Where the smaller model lies at an edge of the larger (an arrow left out, or fewer phases), the
+    p-value is only a guide.
+
+    Returns
+    -------
+    Series
+        `statistic` (twice the gain in log-likelihood), `df` and `p_value`.
+
+    Examples
+    --------
+    >>> study = pmm.datasets.simulated_study()
+    >>> arrows = ["well -> ill", "well -> dead", "ill -> dead"]
+    >>> def fit(formula):
+    ...     return pmm.MultiStateModel(dict.fromkeys(arrows, formula), study, subject="subject",
+    ...                                time="years", state="state", exact_entry=["dead"]).fit()
+    >>> float(pmm.likelihood_ratio(fit("1"), fit("age"))["df"])
+    3.0
+    """
+    fits = smaller, larger
+    if not all(isinstance(fit, Fit) and not fit.is_posterior for fit in fits):
+        raise ModelError(
+            "likelihood_ratio needs two results of fit(). For posteriors, use compare."
+        )
+    responses = [None if fit.model is None else fit.model._responses() for fit in fits]
+    if smaller._estimate.observations != larger._estimate.observations or not _same(*responses):
+        raise ModelError(
+            "These fits are of different data. If rows were set aside for a missing covariate, "
+            "remove them from both."
+        )
+    df, gain = larger.edf - smaller.edf, larger.log_likelihood - smaller.log_likelihood
+    if df <= 0:
+        raise ModelError(
+            f"The second fit must have more parameters, but has {larger.edf:.4g} against "
+            f"{smaller.edf:.4g}. Give the smaller model first."
+        )
+    if any(fit._details.get("robust") for fit in fits):
+        message = (
+            "This test takes the model's own errors, not robust ones. Use summary(p_values=True)."
+        )
+        warn(message, DataWarning)
+    if gain < -_ROUNDING or not (smaller.converged and larger.converged):
+        message = "A fit missed its maximum, or the larger model does not contain the smaller."
+        warn(message, ConvergenceWarning)
+    statistic = max(2 * gain, 0.0)
+    return pd.Series({"statistic": statistic, "df": df, "p_value": special.chdtrc(df, statistic)})

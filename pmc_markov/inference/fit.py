@@ -1,7 +1,9 @@
 """The result of `fit()` and `sample()`, and the one way in which quantities get intervals."""
 
+import copy
 import dataclasses
 import html
+import inspect
 import os
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -10,10 +12,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core import plotting
-from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, check_known, listing, warn
+from pmc_markov.core.errors import (
+    IdentifiabilityWarning,
+    ModelError,
+    check_choice,
+    check_known,
+    listing,
+    warn,
+)
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import (
     Array,
@@ -22,6 +32,7 @@ from pmc_markov.core.types import (
 from pmc_markov.graph.types import InferenceData
 from pmc_markov.inference import archive
 from pmc_markov.inference.estimate import Estimate, quantiles
+from pmc_markov.tables.types import Profile
 
 Coords = Mapping[str, Any]
 
@@ -51,6 +62,7 @@ class Fit:
     """
 
     family = "any"
+    _keeps_draws = False  # whether a question's answer has its `draws` too, for `contrast`
 
     def __init__(
         self,
@@ -148,14 +160,65 @@ class Fit:
     def _index(self) -> pd.Index:
         return pd.Index(self._estimate.names, name="parameter")
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """`estimate`, `se`, `lower` and `upper` by parameter; and `r_hat` and `ess` if sampled."""
+    def summary(self, level: float = 0.95, *, p_values: bool = False) -> pd.DataFrame:
+        """`estimate`, `se`, `lower` and `upper` by parameter; and `r_hat` and `ess` if sampled.
+
+        `p_values` adds `p_value`, from Wald's test that the parameter is zero.
+        """
         lower, upper = self._interval(level)
         columns = {"estimate": self._estimate.values, "se": self._se()}
         table = pd.DataFrame(columns | {"lower": lower, "upper": upper}, self._index, copy=True)
         if self.is_posterior:
             table["r_hat"], table["ess"] = self._details["r_hat"], self._details["ess"]
+        if p_values:
+            testable = (table["se"] > 0) & np.isfinite(table["se"])
+            ratio = (table["estimate"].abs() / table["se"]).where(testable)
+            table["p_value"] = 2 * special.stdtr(min(self._estimate.residual_df, 1e12), -ratio)
         return table
+
+    def contrast(
+        self,
+        question: str,
+        *args: Any,
+        at: Profile,
+        versus: Profile,
+        kind: str = "difference",
+        level: float = 0.95,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Compare the answer to a question between two kinds of people, with an interval.
+
+        Parameters
+        ----------
+        question : str
+            The name of a method that takes `at`, such as "transition_probabilities".
+        *args, **options
+            Its other arguments.
+        at, versus : dict or table
+            The covariates on each side. Both sides use the same draws of the parameters.
+        kind : "difference" or "ratio"
+        level : float
+        """
+        check_choice("kind", kind, ["difference", "ratio"])
+        offered = [name for name, x in inspect.getmembers(type(self), inspect.isfunction)
+                   if "at" in inspect.signature(x).parameters
+                   and not name.startswith(("_", "plot", "contrast"))]  # fmt: skip
+        check_known(question, offered, "contrast asks for", "question that takes at=")
+        twin = copy.copy(self)
+        twin._keeps_draws = True
+        one, other = (getattr(twin, question)(*args, at=x, **options) for x in (at, versus))
+        shared = {"draw": slice(min(one.sizes["draw"], other.sizes["draw"]))}
+        one, other = one.isel(shared), other.isel(shared)
+        both = one - other if kind == "difference" else one / other
+        draws = both["draws"].dropna("draw", how="all")
+        result = both[["estimate"]]
+        if self.is_posterior:
+            result["estimate"] = draws.median("draw", skipna=False)
+        with np.errstate(invalid="ignore"):
+            ends = quantiles(draws.values, level)
+        ends = np.where(np.isnan(one["lower"].values), np.nan, ends)
+        dims = result["estimate"].dims
+        return result.assign(lower=(dims, ends[0]), upper=(dims, ends[1]))
 
     def _se(self) -> Array:
         return self._estimate.se
@@ -203,18 +266,22 @@ class Fit:
         A dear function can be given only one in `thin` of the draws, but gets at least 400.
         """
         estimate = self._estimate
-        draws = self._draws[:: max(1, min(thin, len(self._draws) // 400))]
+        stride = max(1, min(thin, len(self._draws) // 400))
+        draws = self._draws[::stride]
+        if self._keeps_draws:  # two answers share their first draws, however each is thinned
+            draws = np.random.RandomState(0).permutation(self._draws)[: len(draws)]
         size = np.prod([len(labels) for labels in coords.values()], dtype=float)
         check_limit("values in one result", size * len(draws))
         with serial_blas():
             centre = None if self.is_posterior else self._at_maximum(function)
-            values = self._possible(function(draws))
+            drawn = function(draws)
+        values = self._possible(drawn)
         lower, upper = quantiles(values, level)
         if estimate.samples is None and np.isnan(estimate.covariance).any():
             lower = upper = np.full_like(lower, np.nan)
-        return quantity(
-            np.median(values, axis=0) if centre is None else centre, lower, upper, coords
-        )
+        centre = np.median(values, axis=0) if centre is None else centre
+        result = quantity(centre, lower, upper, coords)
+        return result.assign(draws=(("draw", *coords), drawn)) if self._keeps_draws else result
 
     def _at_maximum(self, function: Callable[[Array], Array]) -> Array:
         """A quantity's estimate, with a warning if it moves along a flat direction."""
@@ -234,7 +301,7 @@ class Fit:
         They are exact if the logarithm is linear. `gradient` has a last axis of parameters.
         """
         estimate = self._estimate
-        if estimate.samples is not None:
+        if estimate.samples is not None or self._keeps_draws:
             return self._derive(lambda rows: np.exp(logarithm(rows)), coords, level)
         centre = logarithm(estimate.values[None])[0]
         se = np.sqrt(np.abs(((gradient @ estimate.covariance) * gradient).sum(axis=-1)))

@@ -222,6 +222,11 @@ class Model(Generic[FitType]):
         """Those of the observed variables that `observe(name)` adds, or else `to_pymc`."""
         return [name or self._observed_name]
 
+    def _responses(self) -> Any:
+        """What the likelihood explains, to tell whether two fits are of the same data."""
+        given = vars(self._arguments)
+        return next((given[name] for name in ("counts", "targets", "data") if name in given), None)
+
     def _saved(self) -> dict[str, Any]:
         return {"arguments": vars(self._arguments), "learned": self._learned()}
 

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmc_markov import tables
 from pmc_markov.compute.random_kernels import integer_seed
-from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.diagram import Arrow, HasDiagram, arrows_in
 from pmc_markov.core.errors import (
     ConvergenceWarning,
     ModelError,
+    check_choice,
     listing,
     warn,
 )
@@ -41,19 +42,19 @@ from pmc_markov.inference.model import (
     read_params,
     read_priors,
 )
-from pmc_markov.inference.smoothing import Penalised, fit_penalised
+from pmc_markov.inference.smoothing import Penalised
 from pmc_markov.inference.trust_region import Local
 from pmc_markov.multistate.data.declaration import MultiStateArguments, declare
-from pmc_markov.multistate.data.simulation import course, simulated_table
-from pmc_markov.multistate.data.study import build_design, first_step, read_study
-from pmc_markov.multistate.fitting import hidden
-from pmc_markov.multistate.fitting.likelihood import Likelihood, crude_log_rates
+from pmc_markov.multistate.data.simulation import simulated_table
+from pmc_markov.multistate.data.study import build_design, first_step, nudged, read_study
+from pmc_markov.multistate.fitting import robust, search, starts
+from pmc_markov.multistate.fitting.hidden import first_states
+from pmc_markov.multistate.fitting.likelihood import Likelihood
 from pmc_markov.multistate.results import MultiStateFit
 from pmc_markov.tables.types import Table
 
 _STEP_ERROR = 0.3  # in standard errors: a shift that adds less than a tenth to the squared error
 _MOST_AUTOMATIC_PIECES = 1_000_000  # past this, shorter steps must be the user's choice
-_ERROR_LOGIT = -2.5  # where the search starts: about one record in 13 is wrong
 
 
 class MultiStateModel(Model[MultiStateFit], HasDiagram):
@@ -74,7 +75,8 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
     censored : dict, optional
         Codes that stand for sets of states, such as `{99: [1, 2]}`.
     shared : dict, optional
-        A term, and the arrows that have one coefficient for it; or a list of such lists.
+        A term, and the arrows that have one coefficient for it; or a list of such lists. Errors
+        ("2 recorded as 1") and outcomes ("fev | 1") are named as arrows are.
     change_points : list, optional
         Times at which every rate may jump.
     max_step : float, "auto" or None
@@ -93,6 +95,15 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         Arrows "true -> recorded", or a dict of them to formulas (multinomial logit).
     known_state : str, optional
         A boolean column that marks rows recorded without error.
+    sojourn : dict, optional
+        States in which the time since entry matters, each with a number of free (Coxian) phases,
+        "gamma" (shapes 0.3 to 5) or "weibull" (0.5 to 3). A stay starts afresh at a first row.
+    outcomes : dict, optional
+        Columns of measurements that depend on the hidden state, each with a dict of its "family"
+        (normal, lognormal, poisson, binomial or categorical), a "formula" and a binomial's "total".
+    follow_up : str or float, optional
+        A column, or one time: when follow-up would have ended for a subject who died. Draws and
+        `prevalence` use it, and estimate it if it is not given.
 
     Examples
     --------
@@ -128,18 +139,23 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         weights: str | None = None,
         misclassified: Formulas | None = None,
         known_state: str | None = None,
+        sojourn: Mapping[Any, int | str] | None = None,
+        outcomes: Mapping[str, Mapping[str, str] | str] | None = None,
+        follow_up: str | float | None = None,
     ) -> None:
         arguments = MultiStateArguments(
             transitions, data, subject, time, state, exact_entry, exact_times, censored, shared,
             change_points, max_step, time_unit, initial, advancing, weights, misclassified,
-            known_state,
+            known_state, sojourn, outcomes, follow_up,
         )  # fmt: skip
         self._set_up(arguments, None)
 
     def _set_up(self, arguments: MultiStateArguments, learned: Learned) -> None:
         declared = declare(arguments)
-        study = read_study(declared, arguments.data, arguments.initial)
+        self._table = tables.as_frame(arguments.data, "data").copy()  # fit() may name a cluster
+        study = read_study(declared, self._table, arguments.initial)
         step = first_step(study, arguments.max_step)
+        study = study if step is None else nudged(study)
         design = build_design(study, step is not None, arguments.shared, learned)
         self._study, self._design = study, design
         self._likelihood = Likelihood(study, design, step)
@@ -169,14 +185,42 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
 
     @cached_property
     def _coefficients(self) -> Coefficients:
-        design, likelihood = self._design, self._likelihood
-        levels = np.zeros(len(design.labels))
-        levels[: likelihood.arrows] = crude_log_rates(self._study.visits)
-        levels[likelihood.arrows : likelihood.arrows + likelihood.errors] = _ERROR_LOGIT
-        return Coefficients.of(design, levels)
+        return Coefficients.of(self._design, starts.centre(self._study, self._design.labels))
+
+    def _starts(self, held: Held, given: Params | None = None) -> list[Array]:
+        """Standardised values of the free coefficients, from which to search."""
+        design, usual = self._design, [self._coefficients]
+        if not self._likelihood.link.is_identity:
+            usual = [Coefficients.of(design, x) for x in starts.starts(self._study, design.labels)]
+        if given is None:
+            return [own.centre[held.free] for own in usual]
+        names, defaults = self.parameter_names, [own.values(own.centre) for own in usual]
+        values = {tuple(read_params(given, names, x, "start")[held.free]): None for x in defaults}
+        return [held.rest.standardise(np.array(x)) for x in values]
+
+    def _check_shapes(self, values: Array) -> Array:
+        for position, (low, high) in self._likelihood.shape_ranges.items():
+            if values[position] < low - 1e-9 or values[position] > high + 1e-9:
+                raise ModelError(
+                    f"{self.parameter_names[position]!r} is {values[position]:.3g}, but phases can "
+                    f"match only shapes from {np.exp(low):g} to {np.exp(high):g}."
+                )
+        return values
 
     def _standardised(self, params: Params) -> Array:
-        return self._coefficients.standardise(read_params(params, self.parameter_names))
+        values = self._check_shapes(read_params(params, self.parameter_names))
+        return self._coefficients.standardise(values)
+
+    def _responses(self) -> pd.DataFrame:
+        visits = self._study.visits
+        columns = {
+            "subject": visits.subjects[visits.subject],
+            "state": np.array(visits.records.labels)[visits.record],
+            "weight": visits.weight,
+            "outcomes": sum((m.values for m in self._study.measured), np.zeros(len(visits.row))),
+        }
+        gaps = np.diff(visits.time, prepend=0) * ~visits.first  # age and time since entry agree
+        return pd.DataFrame(columns | {"gap": gaps})
 
     def observed_moves(self) -> pd.DataFrame:
         """How often each recorded state is followed by each other at the next visit."""
@@ -205,14 +249,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         return False
 
     def _maximise(self, held: Held, smoothing: Smoothing, start: Params | None = None) -> Penalised:
-        coefficients, z = self._coefficients, held.rest.centre
-        if start is not None:
-            usual = coefficients.values(coefficients.centre)
-            z = held.rest.standardise(
-                read_params(start, self.parameter_names, usual, "start")[held.free]
-            )
-        with serial_blas():
-            found = fit_penalised(held.objective(self._likelihood), z, held.rest, smoothing)
+        found = search.maximum(self._likelihood, held, self._starts(held, start), smoothing)
         if not np.isfinite(found.local.value):
             raise ModelError("The data are impossible at the starting values. Give another start=.")
         if self._shorten_steps(held, found.x, found.information):
@@ -225,8 +262,10 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         start: Params | None = None,
         *,
         fixed: Params | None = None,
+        covariance: str | None = None,
+        cluster: str | None = None,
     ) -> MultiStateFit:
-        """Maximise the (penalised) likelihood by a trust region on the exact Hessian.
+        """Maximise the (penalised) likelihood by Newton's method, in a trust region.
 
         Parameters
         ----------
@@ -237,9 +276,32 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
             Starting values for any of the parameters. By default they come from the data.
         fixed : dict, optional
             Parameters to hold at these values.
+        covariance : "model" or "robust", optional
+            Robust (sandwich) errors allow for a subject's rows being related in ways that the
+            model omits. They read `weights` as sampling weights.
+        cluster : str, optional
+            A column of groups of subjects, such as hospitals, for robust errors between groups.
         """
-        held = Held.of(self._coefficients, read_fixed(fixed, self.parameter_names))
-        found, coefficients = self._maximise(held, smoothing, start), held.rest
+        covariance = covariance or ("model" if cluster is None else "robust")
+        check_choice("covariance", covariance, ["robust", *["model"] * (cluster is None)])
+        clusters = robust.read_clusters(self._table, cluster, self._study.visits)
+        values = self._check_shapes(read_fixed(fixed, self.parameter_names))
+        held = Held.of(self._coefficients, values)
+        found = self._maximise(held, smoothing, start)
+        estimate = self._estimate(held, found)
+        if covariance == "robust":
+            scores = self._likelihood.subject_scores(held.whole(found.x)) @ held.basis
+            estimate = robust.sandwich(estimate, scores, clusters, found.penalty, held.rest.to_user)
+        estimate = estimate.among(self.parameter_names, held.values)
+        estimate.warn_if_undetermined("Remove the arrow or term, share it, or sample with a prior.")
+        search.warn_of_edges(self._likelihood, np.where(held.free, estimate.values, np.nan)[None])
+        smoothness = dict(zip(held.rest.penalties, found.smoothing.tolist(), strict=True))
+        details = {"edf": held.spread(found.edf), "smoothing": smoothness, "fixed": held.values}
+        return MultiStateFit(self, estimate, details | {"robust": covariance == "robust"})
+
+    def _estimate(self, held: Held, found: Penalised) -> Estimate:
+        """That of the free coefficients, from the information at a maximum."""
+        coefficients = held.rest
         if not found.converged:
             message = "The fit did not reach a maximum. Simplify the model, or give another start=."
             warn(message, ConvergenceWarning)
@@ -259,38 +321,28 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
             return held.local(local).penalised(z, found.penalty)
 
         point = found.x, coefficients.centre
-        estimate = with_edges(estimate, objective, point, spectrum, coefficients.to_user)
-        estimate = estimate.among(self.parameter_names, held.values)
-        estimate.warn_if_undetermined("Remove the arrow or term, share it, or sample with a prior.")
-        smoothness = dict(zip(coefficients.penalties, found.smoothing.tolist(), strict=True))
-        details = {"edf": held.spread(found.edf), "smoothing": smoothness, "fixed": held.values}
-        return MultiStateFit(self, estimate, details)
+        return with_edges(estimate, objective, point, spectrum, coefficients.to_user)
 
     @property
     def _observations(self) -> float:
         return float(self._study.visits.weight[~self._study.visits.first].sum())
 
-    def _first_states(self, x: Array) -> tuple[Array, Array]:
-        """The predictors by piece, and each subject's weights over its true first state."""
-        predictors = self._likelihood.by_piece(self._likelihood.predictors(x))
-        return predictors, hidden.record_weights(self._likelihood, predictors)[
-            self._study.visits.first
-        ]
-
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
         """A new table for the same subjects, first rows, visit times and covariates.
 
         A move that would be seen as it happens gets a row of its own. Rows end at absorption.
+        Subjects who were absorbed in the data get further visits, until their `follow_up`.
         """
-        predictors, start = self._first_states(self._standardised(params))
-        visits, pieces = self._study.visits, self._likelihood.pieces
-        paths = course(visits, pieces, start), predictors, integer_seed(seed)
-        return simulated_table(self._study, pieces, paths)
+        x = self._standardised(params)
+        study, later = self._study.rescheduled()
+        own = self._likelihood.of(study) if self._study.visits.absorbed.any() else self._likelihood
+        paths = own.paths(x, first_states(self._likelihood, x))
+        predictors = pd.DataFrame(own.by_piece(own.predictors(x)), columns=self._design.labels)
+        return simulated_table(study, later, paths, predictors, integer_seed(seed))
 
     def _approximate(self, held: Held) -> Quadratic:
         """The likelihood about its mode under the default priors."""
-        with serial_blas():
-            quadratic = held.rest.approximate(held.objective(self._likelihood), held.rest.centre)
+        quadratic = search.approximation(self._likelihood, held, self._starts(held))
         information = quadratic.information + np.diag(held.rest.typical_precision)
         if self._shorten_steps(held, quadratic.mode, information):
             return self._approximate(held)
@@ -326,7 +378,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         from pmc_markov.graph.priors import report
         from pmc_markov.inference.graph.coefficients import add_coefficients, to_users
 
-        held = Held.of(self._coefficients, fixed)
+        held = Held.of(self._coefficients, self._check_shapes(fixed))
         own = read_priors(priors, [*held.rest.names, *held.rest.spread_names])
         # With flat priors the mode must be that of fit(), so it needs the same penalty and steps.
         flat = self._maximise(held, "perf").penalty if isinstance(priors, str) else None
@@ -340,6 +392,8 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
             return self._likelihood(coefficients.standardise(params), order=1).value
 
         score = posterior_score(value, groups, self._observations)
+        free = np.where(np.isnan(fixed), draws, np.nan).reshape(-1, len(fixed))
+        search.warn_of_edges(self._likelihood, free)
         edf = coefficients.posterior_edf(self._likelihood, draws) * np.isnan(fixed)
         return self._sampled(groups, score, edf=edf, fixed=fixed)
 

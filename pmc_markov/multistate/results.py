@@ -1,6 +1,5 @@
 """The questions that a fitted multi-state model answers."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from pmc_markov import tables
-from pmc_markov.core.errors import ModelError, suggestion
-from pmc_markov.core.limits import read_times, real_number
+from pmc_markov.core.errors import DataWarning, ModelError, suggestion, warn
+from pmc_markov.core.limits import read_times, real_number, whole_number
 from pmc_markov.core.types import (
     Array,
     Label,
@@ -22,10 +21,11 @@ from pmc_markov.inference.fit import quantity
 from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.smoothed import RegressionFit
 from pmc_markov.multistate import plots
-from pmc_markov.multistate.data.prevalence import observed_shares, profiles
 from pmc_markov.multistate.data.study import Study
 from pmc_markov.multistate.fitting import hidden
-from pmc_markov.multistate.fitting.projection import People, Question, plan
+from pmc_markov.multistate.fitting.goodness import pearson_test, table_of_moves
+from pmc_markov.multistate.fitting.prevalence import prevalence
+from pmc_markov.multistate.fitting.projection import People, Question, cell_log_rates, plan
 from pmc_markov.tables.codes import first_of_each, row_codes
 from pmc_markov.tables.states import Graph, as_list, state_index
 from pmc_markov.tables.types import Profile
@@ -36,12 +36,20 @@ if TYPE_CHECKING:
 _PLOT_THINNING = 8  # a band that is only looked at needs few draws
 
 
+class _Unstated(int):
+    """The default of `start`, which can be told from a zero that the user gave."""
+
+
+ORIGIN = _Unstated(0)
+
+
 class MultiStateFit(RegressionFit):
     """A fitted `MultiStateModel`.
 
     In every question, `at` gives covariate values as they are at time `start`; those left out
     take their means or reference levels. If `at` is a table of people, answers are averaged over
-    it. Time and advancing columns move on in every prediction.
+    it. Time and advancing columns move on in every prediction. In a state with a `sojourn`, the
+    stay has just begun at `start`.
     """
 
     family = "multistate"
@@ -81,15 +89,33 @@ class MultiStateFit(RegressionFit):
                 tables.column(frame, name)
         table = model._design.conform(frame, clock.supplied)
         codes = row_codes(np.zeros(len(table)), *(table[name].array for name in table))
+        self._warn_of_origin(start)
+        span = float(np.ptp(self._study.visits.time))
         return People(
+            self._study.space,
             model._design,
             clock,
             table.iloc[first_of_each(codes)],
             np.bincount(codes) / len(codes),
             real_number("start", start),
             self._study.declared.varies,
-            float(np.ptp(self._study.visits.time)),
+            span,
+            model.max_step is not None and self._study.since_steep.min() < span / 1000,
         )
+
+    def _warn_of_origin(self, start: Any) -> None:
+        clock, seen = self._study.clock, self._study.visits.time
+        outside = start is ORIGIN and not seen.min() <= 0 <= seen.max()
+        if outside and clock.moves(self.model._design.formulas.values()):
+            warn(
+                f"This starts at {clock.time} = 0, but the data run from {seen.min():g} to "
+                f"{seen.max():g}, and the model changes with {clock.time}. Give start=.",
+                DataWarning,
+            )
+
+    def _question(self, times: Array, discount: float | None, entries: bool = False) -> Question:
+        cells = self._study.space.cells
+        return Question(cells, np.arange(len(cells.ends)), times, discount, entries)
 
     def _ask(
         self, people: People, question: Question, level: float, coords: Any, **options: Any
@@ -102,10 +128,9 @@ class MultiStateFit(RegressionFit):
     def _over_time(
         self, times: Any, people: People, discount: float | None, level: float, **options: Any
     ) -> xr.Dataset:
-        graph = self._study.graph
         wanted = read_times(times, people.start, endless=discount is not None)
         distinct, back = np.unique(wanted, return_inverse=True)
-        question = Question(graph, np.arange(len(graph.ends)), distinct, discount)
+        question = self._question(distinct, discount, options.pop("entries", False))
         coords = {"time": wanted} | self._square
         result = self._ask(people, question, level, coords, pick=lambda x: x[:, back], **options)
         return result if np.ndim(times) else result.isel(time=0, drop=True)
@@ -116,9 +141,12 @@ class MultiStateFit(RegressionFit):
         times: Numbers | None = None,
         level: float = 0.95,
         *,
-        start: float = 0,
+        start: float = ORIGIN,
     ) -> xr.Dataset:
-        """The matrix of rates, Q, at time `start`; or one for each of `times`."""
+        """The matrix of rates, Q, at time `start`; or one for each of `times`.
+
+        Out of a state with a `sojourn`, each is the arrow's chance over the mean stay.
+        """
         graph, time = self._study.graph, self._study.clock.time
         if times is None and isinstance(at, Mapping) and time in at:
             at, start = {name: value for name, value in at.items() if name != time}, at[time]
@@ -127,16 +155,17 @@ class MultiStateFit(RegressionFit):
         asked = start if times is None else times
         wanted = read_times(asked)
         columns = people.columns(wanted)
-        design = people.design
+        design, space = people.design, people.space
         sign = 1 - 2 * np.eye(len(graph.states))
         present = graph.generator(np.ones(arrows)) != 0
 
         def each(theta: Array) -> Array:
-            slopes = design.slopes(theta)[:, None, :, :arrows]
-            return np.exp(np.clip(columns @ slopes, -700, 600)) * people.share[:, None, None]
+            rates = np.exp(np.clip(cell_log_rates(space, design, columns, theta), -700, 600))
+            return space.mean_rates(rates) * people.share[:, None, None]
 
         def logarithm(theta: Array) -> Array:
-            parts = np.array_split(theta, 1 + len(theta) * columns[..., 0].size // 10**6)
+            size = len(theta) * columns[..., 0].size * (len(space.state) ** 2 if space.stays else 1)
+            parts = np.array_split(theta, min(1 + size // 10**6, len(theta)))
             q = graph.generator(np.concatenate([each(part).sum(axis=1) for part in parts]))
             return np.log(np.where(present, q * sign, 1.0))
 
@@ -147,7 +176,11 @@ class MultiStateFit(RegressionFit):
         )
         gradient = np.moveaxis(graph.generator(np.moveaxis(slope, -1, 0)), 0, -1) * sign[..., None]
         gradient /= np.exp(logarithm(self._estimate.values[None])[0])[..., None]
-        size = self._derive_exp(logarithm, gradient, {"time": wanted} | self._square, level)
+        coords = {"time": wanted} | self._square
+        if any(stay.family is None for stay in space.stays):  # then the gradient is not that simple
+            size = self._derive(lambda theta: np.exp(logarithm(theta)), coords, level)
+        else:
+            size = self._derive_exp(logarithm, gradient, coords, level)
         result = size * (sign * present)
         ends = result["lower"], result["upper"]  # the diagonal's sign exchanges them
         result["lower"], result["upper"] = np.minimum(*ends), np.maximum(*ends)
@@ -165,7 +198,7 @@ class MultiStateFit(RegressionFit):
     def transition_probabilities(
         self,
         time: Numbers,
-        start: float = 0,
+        start: float = ORIGIN,
         at: Profile | None = None,
         step: float | None = None,
         rule: str = "midpoint",
@@ -181,7 +214,7 @@ class MultiStateFit(RegressionFit):
     def time_in_states(
         self,
         until: Numbers,
-        start: float = 0,
+        start: float = ORIGIN,
         at: Profile | None = None,
         discount: float = 0,
         level: float = 0.95,
@@ -193,20 +226,88 @@ class MultiStateFit(RegressionFit):
         discount = real_number("discount", discount, 0)
         return self._over_time(until, self._people(at, start), discount, level)
 
-    def _first_move(self, discount: float | None) -> Question:
-        """A question in which each arrow leads to a copy of its target that is never left."""
-        graph = self._study.graph
-        copied = Graph(graph.states * 2, graph.ends + np.array([0, len(graph.states)]))
-        return Question(copied, np.arange(len(graph.ends)), np.array([np.inf]), discount)
+    def expected_visits(
+        self,
+        until: Numbers,
+        start: float = ORIGIN,
+        at: Profile | None = None,
+        discount: float = 0,
+        level: float = 0.95,
+    ) -> xr.Dataset:
+        """The expected number of entries into each target up to `until`, from each source.
+
+        Being in the source at `start` is no entry. `until` may be `numpy.inf`.
+        """
+        discount = real_number("discount", discount, 0)
+        return self._over_time(until, self._people(at, start), discount, level, entries=True)
+
+    def _stopped_at(self, goal: list[int], times: Array, discount: float | None) -> Question:
+        """A question in which the states of `goal` are never left."""
+        space = self._study.space
+        arrows = np.flatnonzero(~np.isin(space.state[space.cells.ends[:, 0]], goal))
+        return Question(
+            Graph(space.cells.states, space.cells.ends[arrows]), arrows, times, discount
+        )
+
+    def ever_reaches(
+        self, time: Numbers, start: float = ORIGIN, at: Profile | None = None, level: float = 0.95
+    ) -> xr.Dataset:
+        """The chance of having been in each target by `time`, from each source at `start`.
+
+        It is 1 for the source itself. `time` may be `numpy.inf`.
+        """
+        people, n = self._people(at, start), len(self.model.states)
+        wanted = read_times(time, people.start, endless=True)
+        distinct, back = np.unique(wanted, return_inverse=True)
+        entered = np.unique(self._study.graph.ends[:, 1]).tolist()
+        questions = [self._stopped_at([state], distinct, None) for state in entered]
+        plans = [plan(people, question, self._estimate.values) for question in questions]
+
+        def function(theta: Array) -> Array:
+            chances = np.tile(np.eye(n), (len(theta), len(wanted), 1, 1))
+            for state, (answer, _) in zip(entered, plans, strict=True):
+                chances[..., state] = answer(theta)[:, back, :, state]
+            return chances
+
+        thin = sum(own for _, own in plans)
+        result = self._derive(function, {"time": wanted} | self._square, level, thin)
+        return result if np.ndim(time) else result.isel(time=0, drop=True)
+
+    def _first_move(self, discount: float | None, times: Any = (np.inf,)) -> Question:
+        """A question in which each move leads to a copy of its target that is never left."""
+        space = self._study.space
+        ends = space.cells.ends + np.outer(~space.internal, [0, len(space.state)])
+        copied = Graph(space.cells.states * 2, ends)
+        return Question(copied, np.arange(len(ends)), np.array(times), discount)
+
+    def staying(
+        self,
+        times: Numbers,
+        at: Profile | None = None,
+        level: float = 0.95,
+        *,
+        start: float = ORIGIN,
+    ) -> xr.Dataset:
+        """The chance that a stay which begins at `start` lasts for each of `times`, by state."""
+        people, lengths = self._people(at, start), read_times(times, 0)
+        distinct, back = np.unique(lengths, return_inverse=True)
+        left = np.flatnonzero(~self._study.graph.absorbing)
+        coords = {"time": lengths, "state": np.array(self.model.states)[left]}
+        question = self._first_move(None, people.start + distinct)
+        result = self._ask(
+            people, question, level, coords, pick=lambda x: x[:, back][..., left, left]
+        )
+        return result if np.ndim(times) else result.isel(time=0, drop=True)
 
     def sojourn_times(
-        self, at: Profile | None = None, level: float = 0.95, *, start: float = 0
+        self, at: Profile | None = None, level: float = 0.95, *, start: float = ORIGIN
     ) -> xr.Dataset:
         """The mean length of a stay that begins at `start`, in each state that can be left."""
         people = self._people(at, start)
         left = np.flatnonzero(~self._study.graph.absorbing)
         coords = {"state": np.array(self.model.states)[left]}
-        if people.varies or len(people.clock.change_points) or len(people.share) > 1:
+        changes = people.varies or len(people.clock.change_points)
+        if changes or len(people.share) > 1 or self._keeps_draws:
             question = self._first_move(0.0)
             return self._ask(people, question, level, coords, pick=lambda x: x[:, 0, left, left])
         rates = self.rates(at, None, level, start=start)
@@ -218,7 +319,7 @@ class MultiStateFit(RegressionFit):
         return quantity(parts[0], parts[1], parts[2], coords)
 
     def next_state(
-        self, at: Profile | None = None, level: float = 0.95, *, start: float = 0
+        self, at: Profile | None = None, level: float = 0.95, *, start: float = ORIGIN
     ) -> xr.Dataset:
         """The chance that the first move after `start` out of each source is to each target."""
         n = len(self.model.states)
@@ -227,18 +328,16 @@ class MultiStateFit(RegressionFit):
         return self._ask(people, question, level, self._square, pick=lambda x: x[:, 0, :n, n:])
 
     def first_passage(
-        self, to: Labels, at: Profile | None = None, level: float = 0.95, *, start: float = 0
+        self, to: Labels, at: Profile | None = None, level: float = 0.95, *, start: float = ORIGIN
     ) -> xr.Dataset:
         """The mean time from each source until a state in `to`; infinite if that may never come."""
         graph = self._study.graph
         goal = [state_index(state, graph.states, "first_passage") for state in as_list(to)]
-        arrows = np.flatnonzero(~np.isin(graph.ends[:, 0], goal))
-        if not goal or not len(arrows):
+        question = self._stopped_at(goal, np.array([np.inf]), 0.0)
+        if not goal or not len(question.arrows):
             raise ModelError(
                 "first_passage needs a state to reach, and an arrow from another state."
             )
-        ending = Graph(graph.states, graph.ends[arrows])
-        question = Question(ending, arrows, np.array([np.inf]), 0.0)
 
         def elsewhere(time_in_states: Array) -> Array:
             return np.delete(time_in_states[:, 0], goal, axis=-1).sum(axis=-1)
@@ -248,7 +347,7 @@ class MultiStateFit(RegressionFit):
         return self._ask(people, question, level, coords, pick=elsewhere)
 
     def misclassification(
-        self, at: Profile | None = None, level: float = 0.95, *, start: float = 0
+        self, at: Profile | None = None, level: float = 0.95, *, start: float = ORIGIN
     ) -> xr.Dataset:
         """The chance that each true state (source) is recorded as each target."""
         return self._derive(self._confusion(self._people(at, start)), self._square, level)
@@ -260,46 +359,55 @@ class MultiStateFit(RegressionFit):
 
         def function(theta: Array) -> Array:
             logits = columns @ people.design.slopes(theta)[..., first : first + len(records.errors)]
-            return np.einsum("dpij,p->dij", hidden.confusion(records, logits), people.share)
+            return np.einsum("dpij,p->dij", records.confusion(logits), people.share)
 
         return function
 
     def prevalence(self, times: Numbers | None = None, level: float = 0.95) -> xr.Dataset:
         """The expected share recorded in each state, beside the `observed` share.
 
-        Subjects keep their first covariates; where more than 200 kinds differ, an even sample
-        stands for them. Those who enter late are aligned with the earliest. `followed` counts
-        the subjects still under observation.
+        Each subject counts from its first row to its last, with its own covariates. One who died
+        counts for as long as it would have been followed. Where more than 200 kinds of subject
+        differ, an even sample stands for them. A censored or hidden row is shared among the states
+        by the model. `followed` is the number of subjects between their first and last rows.
         """
         return self._prevalence(times, level)
 
     def _prevalence(self, times: Numbers | None, level: float, least_thin: int = 1) -> xr.Dataset:
-        model, visits, graph = self.model, self._study.visits, self._study.graph
-        entry = visits.time[visits.first]
+        visits = self._study.visits
         if times is None:
-            follow_up = np.quantile(visits.time[visits.last] - entry, 0.95)
-            times = entry.min() + np.linspace(0, follow_up, 21)
-        wanted = read_times(times, entry.min())
+            times = np.linspace(visits.time.min(), np.quantile(visits.time[visits.last], 0.95), 21)
+        wanted = read_times(times, visits.time.min())
         distinct, back = np.unique(wanted, return_inverse=True)
-        table = self._study.covariates[visits.first]
-        typical = self._people(None, entry.min())
-        timed = self._study.declared.varies or len(self._study.clock.change_points) > 0
-        delay = (entry - entry.min()) * timed
-        first = model._first_states(model._standardised(self.params))[1]
-        first *= (visits.weight[visits.first] / first.sum(axis=1))[:, None]
-        codes, chosen = profiles([delay, *(table[name].array for name in table)])
-        weights = np.array([np.bincount(codes, column) for column in first.T]).T / first.sum()
-        people = dataclasses.replace(
-            typical, covariates=table.iloc[chosen], share=np.ones(len(chosen)), delay=delay[chosen]
+        seen, expected, thin = prevalence(self.model._likelihood, self._standardised, distinct)
+        coords = {"time": wanted, "state": self.model.states}
+        result = self._derive(lambda x: expected(x)[:, back], coords, level, max(thin, least_thin))
+        observed = ("time", "state"), seen.shares[back]
+        return result.assign(observed=observed, followed=("time", seen.followed[back]))
+
+    def goodness_of_fit(self, time_groups: int = 3, interval_groups: int = 3) -> pd.Series:
+        """A Pearson-type test: are the moves between visits as common as the model expects?
+
+        Visits are grouped by quantiles of their time, and within those of the gap before them.
+        Timed moves, such as exact deaths, are grouped by time alone, as interval group 0.
+
+        Returns
+        -------
+        Series
+            `statistic`, `df` and `p_value`. `attrs["table"]` has the `observed` and `expected`
+            counts by `time_group`, `interval_group`, `source` and `target`.
+        """
+        sizes = (
+            whole_number("time_groups", time_groups),
+            whole_number("interval_groups", interval_groups),
         )
-        question = Question(graph, np.arange(len(graph.ends)), distinct, None, weights)
-        step = (np.ptp(np.r_[people.start, distinct]) / 40 or None) if timed else None
-        function, thin = plan(people, question, self._estimate.values, step)
-        thin, confusion = max(thin, least_thin), self._confusion(typical)
-        coords = {"time": wanted, "state": graph.states}
-        result = self._derive(lambda x: function(x)[:, back] @ confusion(x), coords, level, thin)
-        observed, followed = observed_shares(visits, wanted - entry.min())
-        return result.assign(observed=(("time", "state"), observed), followed=("time", followed))
+        if max(sizes) > len(self._study.visits.row):
+            raise ModelError("There are more groups than rows. Ask for fewer.")
+        return pearson_test(table_of_moves(self.model._likelihood, self._standardised, *sizes))
+
+    @property
+    def _standardised(self) -> Array:
+        return self.model._coefficients.standardise(self._estimate.values)
 
     def _by_row(self, values: Array, columns: Any) -> pd.DataFrame:
         rows = self._study.visits.row
@@ -308,14 +416,12 @@ class MultiStateFit(RegressionFit):
 
     def state_probabilities(self) -> pd.DataFrame:
         """The chance of each true state in each row used, given all its subject's rows."""
-        x = self.model._standardised(self.params)
-        chances = hidden.state_probabilities(self.model._likelihood, x)
+        chances = hidden.state_probabilities(self.model._likelihood, self._standardised)
         return self._by_row(chances, pd.Index(self.model.states, name="state"))
 
     def most_likely_states(self) -> pd.Series:
         """The likeliest sequence of true states (Viterbi), indexed like the rows used."""
-        x = self.model._standardised(self.params)
-        path = hidden.most_likely_states(self.model._likelihood, x)
+        path = hidden.most_likely_states(self.model._likelihood, self._standardised)
         return self._by_row(np.array(self.model.states)[path], ["state"])["state"]
 
     def observed_moves(self) -> pd.DataFrame:
@@ -343,6 +449,8 @@ class MultiStateFit(RegressionFit):
     ) -> Panels:
         """Draw each arrow's rate over time, with its band."""
         times, start = self._grid(times, start)
+        if self._study.clock.nudge and len(times) > 1:  # log(t) has no rate at its very start
+            times = np.where(times == start, start + np.ptp(times) / 200, times)
         rates = self.rates(at, times, start=start)
         return plots.rates(rates, self._study.graph, self._study.clock.time, ax)
 

@@ -14,6 +14,7 @@ from pmc_markov.tables.columns import (
     numbers,
     only,
     refuse,
+    row_name,
 )
 
 __all__ = [
@@ -30,4 +31,5 @@ __all__ = [
     "numbers",
     "only",
     "refuse",
+    "row_name",
 ]

@@ -107,6 +107,11 @@ def is_missing(values: pd.Series) -> Array:
     return _by_value(values, lambda _: False, True, bool)
 
 
+def row_name(index: pd.Index, position: Any) -> str:
+    """A row's label, or its position where labels repeat, as they do after `pandas.concat`."""
+    return str(index[position]) if index.is_unique else f"iloc[{position}]"
+
+
 def refuse(values: pd.Series, bad: Array, problem: str) -> None:
     """If any row is `bad`, raise an error that names the column, the first such row and value."""
     if bad.any():
@@ -114,7 +119,8 @@ def refuse(values: pd.Series, bad: Array, problem: str) -> None:
         value = values.iloc[row]
         shown = repr(value.item() if isinstance(value, np.generic) else value)
         shown = "no value" if is_missing(values.iloc[[row]])[0] else shown
-        raise DataError(f"Column {values.name!r} has {shown} in row {values.index[row]}{problem}")
+        where = row_name(values.index, row)
+        raise DataError(f"Column {values.name!r} has {shown} in row {where}{problem}")
 
 
 def as_number(value: Any) -> float:

@@ -24,6 +24,13 @@ class Histories(NamedTuple):
     first: Array
 
 
+class Moves(NamedTuple):
+    """What lets rows of different states share a time, with an entry for each of the table's."""
+
+    state: Array
+    order: Array  # sorts such rows, ahead of the table's own order; NaN if a row is no exact move
+
+
 def _subjects(values: pd.Series) -> tuple[Array, Array]:
     """Labels in an order that does not depend on the rows', and each row's code."""
     text = tables.distinct_labels(values)
@@ -39,6 +46,7 @@ def read(
     unit: str | None,
     content: Mapping[Any, Any],
     who: str = "Subject",
+    moves: Moves | None = None,
 ) -> Histories:
     """Sort the rows. Two at one time are a repeat if they agree in `content`, else an error."""
     names = pd.Series("all", frame.index) if subject is None else tables.column(frame, subject)
@@ -46,6 +54,11 @@ def read(
     times, dated = dates.times(tables.column(frame, time), unit)
     row = np.lexsort((times, code))
     tied = np.flatnonzero((np.diff(code[row]) == 0) & (np.diff(times[row]) == 0))
+    if len(tied) and moves is not None:
+        row = np.lexsort((np.nan_to_num(moves.order, nan=-np.inf), times, code))
+        earlier, later = row[tied], row[tied + 1]
+        moved = (moves.state[earlier] != moves.state[later]) & ~np.isnan(moves.order[later])
+        tied = tied[~moved]
     if len(tied):
         for name, values in content.items():
             same = pd.factorize(pd.Series(values))[0][row]
@@ -55,7 +68,8 @@ def read(
                 raise DataError(
                     f"{whose} has two rows at time "
                     f"{tables.column(frame, time).iloc[one]} that differ in {name!r} (rows "
-                    f"{frame.index[one]} and {frame.index[other]}). Keep one, or correct a time."
+                    f"{tables.row_name(frame.index, one)} and "
+                    f"{tables.row_name(frame.index, other)}). Keep one, or correct a time."
                 )
         warn(f"{len(tied)} exactly repeated row(s) were set aside.", DataWarning)
         row = np.delete(row, tied + 1)

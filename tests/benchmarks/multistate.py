@@ -41,8 +41,8 @@ def gradient():
     import pytensor
     import pytensor.tensor as pt
 
-    from pmc_markov.multistate.graph.distributions import regression_predictors
     from pmc_markov.multistate.graph.ops import subject_log_likelihoods
+    from pmc_markov.multistate.graph.predictors import regression_predictors
 
     cav = pmm.datasets.cav()
     model = pmm.MultiStateModel(dict.fromkeys(CAV_ARROWS, "age"), cav, **CAV, exact_entry=4)

@@ -26,6 +26,7 @@ from pmc_markov.core.types import (
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.model import read_params
+from pmc_markov.tables import row_name
 from pmc_markov.tables.states import label
 
 ByGroup: TypeAlias = float | Mapping[Any, float] | pd.Series | None
@@ -123,7 +124,7 @@ class Calibration:
         means, observed = np.concatenate(self.means(xs)), self.targets.observed
         impossible = np.isnan(means) | (observed.counted & (means <= 0) & (observed.value > 0))
         if impossible.any():
-            row = self.targets.frame.index[self.targets.row[impossible.argmax()]]
+            row = row_name(self.targets.frame.index, self.targets.row[impossible.argmax()])
             raise DataError(
                 f"The target in row {row} is impossible: nobody can be in its state, or its "
                 "`among`, by then. Check its time, initial and the matrix."

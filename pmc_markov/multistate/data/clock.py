@@ -1,5 +1,6 @@
 """How time enters the formulas: as a column, through advancing columns, and by change points."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,8 +15,12 @@ from pmc_markov.core.types import (
     Array,
 )
 from pmc_markov.formula.design import needed_columns
+from pmc_markov.formula.parsing import parse_formula
+from pmc_markov.formula.terms import Terms
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.tables.states import as_list
+
+_PROBE = 1e-3  # of the data's span: the step over which a slope in time is measured
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Clock:
     time: str
     advancing: list[str]
     change_points: Array
+    nudge: float = 0.0  # added to the time in formulas, so that log(t) is finite at t = 0
 
     @cached_property
     def periods(self) -> list[str]:
@@ -56,6 +62,10 @@ class Clock:
                     DataWarning,
                 )
 
+    def moves(self, formulas: Any) -> bool:
+        """Whether an answer depends on the time from which it starts."""
+        return len(self.change_points) > 0 or self.time in needed_columns(formulas)
+
     def with_periods(self, formula: str) -> str:
         """A rate's formula, with a jump at each change point."""
         return " + ".join([formula.strip() or "1", *(f"`{name}`" for name in self.periods)])
@@ -72,9 +82,27 @@ class Clock:
             period = np.searchsorted(self.change_points, time, side="right")
         columns: dict[str, Any] = {name: covariates[name].array for name in covariates}
         for name in set(self.advancing) & set(columns):
-            columns[name] = covariates[name].to_numpy() + elapsed
+            columns[name] = covariates[name].to_numpy() + elapsed + self.nudge
         columns |= {name: 1.0 * (period > k) for k, name in enumerate(self.periods)}
-        return pd.DataFrame(columns | {self.time: time}, copy=False)
+        return pd.DataFrame(columns | {self.time: time + self.nudge}, copy=False)
+
+
+def since_steep(
+    clock: Clock, formulas: Iterable[str], covariates: pd.DataFrame, time: Array
+) -> Array:
+    """For each row, how long ago the argument of a logarithm or a root was zero; or infinity."""
+    distance = np.full(len(time), np.inf)
+    steep = {text for formula in formulas for text in parse_formula(formula).steep}
+    probe = _PROBE * (np.ptp(time) or 1.0)
+    for text in (text for text in steep if clock.varies([text])):
+        elapsed = np.repeat([0, probe], len(time))
+        rows = np.tile(np.arange(len(time)), 2)
+        table = clock.table(covariates.iloc[rows], time[rows] + elapsed, elapsed)
+        now, soon = Terms(parse_formula(text), table).columns(table).reshape(2, -1)
+        rising = (soon > now) & (now >= 0)
+        own = probe * now[rising] / (soon - now)[rising]
+        distance[rising] = np.minimum(distance[rising], own)
+    return distance
 
 
 def read_change_points(given: Any) -> Array:

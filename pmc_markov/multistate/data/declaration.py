@@ -7,7 +7,9 @@ from typing import Any
 from pmc_markov.formula.design import by_arrow
 from pmc_markov.inference.model import Arguments
 from pmc_markov.multistate.data.clock import Clock, read_change_points
+from pmc_markov.multistate.data.outcomes import Outcome, declare_outcomes
 from pmc_markov.multistate.data.records import Records
+from pmc_markov.multistate.data.space import Space
 from pmc_markov.multistate.data.visits import Columns
 from pmc_markov.tables.states import Graph, as_list, label
 
@@ -33,6 +35,9 @@ class MultiStateArguments(Arguments):
     weights: Any
     misclassified: Any
     known_state: Any
+    sojourn: Any = None
+    outcomes: Any = None
+    follow_up: Any = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,8 @@ class Declaration:
     records: Records
     clock: Clock
     columns: Columns
+    outcomes: list[Outcome]
+    follow_up: Any
 
     @cached_property
     def varies(self) -> bool:
@@ -55,7 +62,10 @@ def declare(given: MultiStateArguments) -> Declaration:
     """Check the arguments against each other."""
     rates = by_arrow(given.transitions, "transitions")
     errors = by_arrow(given.misclassified, "misclassified")
-    records = Records.declare(Graph.from_arrows(rates), given.exact_entry, given.censored, errors)
+    space = Space.declare(Graph.from_arrows(rates), given.sojourn)
+    outcomes = declare_outcomes(given.outcomes)
+    totals = [outcome.total for outcome in outcomes if outcome.total is not None]
+    records = Records.declare(space, given.exact_entry, given.censored, errors)
     time = label(given.time)
     advancing = [label(name) for name in as_list(given.advancing) if label(name) != time]
     clock = Clock(time, advancing, read_change_points(given.change_points))
@@ -67,5 +77,7 @@ def declare(given: MultiStateArguments) -> Declaration:
         given.exact_times,
         given.weights,
         given.known_state,
+        tuple(outcome.column for outcome in outcomes),
+        (*totals, *[given.follow_up] * isinstance(given.follow_up, str)),
     )
-    return Declaration(rates, errors, records, clock, columns)
+    return Declaration(rates, errors, records, clock, columns, outcomes, given.follow_up)

@@ -9,17 +9,21 @@ from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import (
     Array,
 )
-from pmc_markov.multistate.data.records import ENTRY, HOLD, MOVE, PANEL
+from pmc_markov.multistate.data.records import EITHER, ENTRY, HOLD, PANEL, TIMED, WATCHED
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.multistate.kernels.layout import ALLOWED, DURATION, JUMP, MOVES, NOISY, STAY, Layout
 from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
 
 _LONGEST_MERGED = 200
+# After the time at which a rate such as log(t) is infinitely steep, pieces start short and grow,
+# as on the graded meshes for singular integrals: their ends are the 8th powers of even steps.
+_GRADING = 8
+_GRADED_SHARE = 0.2  # of the data's span; from there on they are even
 
 
 @dataclass(frozen=True)
 class Pieces:
-    """Stretches of constant rates, in order. An uncertain first row has one of no length."""
+    """Stretches of constant rates, in order. An uncertain or measured first row has one too."""
 
     row: Array  # the visit that it leads to
     source: Array  # the visit whose covariates hold; for a first row, itself
@@ -31,9 +35,25 @@ class Pieces:
     closes: Array  # True where the visit's record applies
 
 
-def cut(visits: Visits, change_points: Array, max_step: float | None) -> Pieces:
-    """Cut at each change point, and then into equal parts no longer than `max_step`."""
-    row = np.flatnonzero(~(visits.first & visits.certain))
+def _stretched(distance: Array, reach: float) -> Array:
+    """The scale on which graded pieces are even. Past `reach` it grows as time does."""
+    near = np.minimum(distance, reach)
+    return _GRADING * reach * (near / reach) ** (1 / _GRADING) + distance - near
+
+
+def _unstretched(place: Array, reach: float) -> Array:
+    near = np.minimum(place, _GRADING * reach)
+    return reach * (near / (_GRADING * reach)) ** _GRADING + place - near
+
+
+def cut(
+    visits: Visits, change_points: Array, max_step: float | None, since_steep: Array | None = None
+) -> Pieces:
+    """Cut at each change point, and then into parts no longer than `max_step`.
+
+    The parts are equal, except soon after a time at which rates are steep; see `Study.since_steep`.
+    """
+    row = np.flatnonzero(~(visits.first & visits.certain & ~visits.measured))
     source = row - ~visits.first[row]
     low = np.searchsorted(change_points, visits.time[source], side="right")
     high = np.maximum(np.searchsorted(change_points, visits.time[row], side="left"), low)
@@ -46,21 +66,34 @@ def cut(visits: Visits, change_points: Array, max_step: float | None) -> Pieces:
     kind = np.where(row == source, PANEL, visits.kind[row])
     moment = visits.time[source]
     if max_step is not None:
-        parts = np.maximum(np.ceil(duration / max_step - 1e-9), 1)
+        reach = _GRADED_SHARE * np.ptp(visits.time)
+        graded = since_steep is not None and since_steep.min() < reach
+        length = duration
+        if graded and since_steep is not None:
+            distance = np.minimum(since_steep[source], 1e3 * reach) + begin - visits.time[source]
+            length = _stretched(distance + duration, reach) - _stretched(distance, reach)
+        parts = np.maximum(np.ceil(length / max_step - 1e-9), 1)
         check_limit("pieces of intervals", parts.sum())
         # A move seen as it happened takes the rate of that instant, in a piece of its own.
-        timed = np.isin(kind, [ENTRY, MOVE]) & (period == high[interval])
+        timed = np.isin(kind, TIMED) & (period == high[interval])
         whole, k = positions_within(parts.astype(np.int64) + timed)
         row = row[whole]
         source = source[whole]
         period = period[whole]
         kind = kind[whole]
-        step = (duration / parts)[whole]
-        begin = begin[whole] + k * step
-        duration = np.where(k < parts[whole], step, 0.0)
-        moment = begin + duration / 2
+        step = (length / parts)[whole]
+        offset, duration = k * step, np.where(k < parts[whole], step, 0.0)
+        middle = duration / 2
+        if graded:
+            place = _stretched(distance[whole], reach) + offset
+            opens, ends = _unstretched(place, reach), _unstretched(place + duration, reach)
+            offset, duration = np.maximum(opens - distance[whole], 0), ends - opens
+            # Where log(t) has its mean over the piece, which suits its powers better.
+            middle = duration / 2 - duration**2 / (12 * np.maximum(opens + ends, 1e-300))
+        begin = begin[whole] + offset
+        moment = begin + middle
     closes = np.diff(row, append=-1) != 0
-    kind = np.where(closes, kind, np.where(np.isin(kind, [MOVE, HOLD]), HOLD, PANEL))
+    kind = np.where(closes, kind, np.where(np.isin(kind, WATCHED), HOLD, PANEL))
     return Pieces(row, source, begin, duration, moment, period, kind, closes)
 
 
@@ -68,13 +101,14 @@ def cut(visits: Visits, change_points: Array, max_step: float | None) -> Pieces:
 class Blocks:
     """The kernel's layout, and the ways between it and the pieces and subjects.
 
-    A subject's log-likelihood is a signed sum over segments, which end where the state is
-    certain. The negative terms make it conditional on an uncertain first row.
+    A subject's log-likelihood is a signed sum over segments, which end where the cell is
+    certain. The negative terms make it conditional on an uncertain first record.
     """
 
     layout: Layout
     piece: Array  # (slots, WIDTH): whose predictors each lane takes
     used: Array  # (slots, WIDTH): False for padding
+    measured: Array  # (slots, WIDTH): True where outcomes count
     place: Array  # (pieces,): the flat position of each, or of its twin, in those
     lane: Array  # (segments,): likewise in the kernel's values
     subject: Array  # (segments,)
@@ -101,19 +135,21 @@ def _twins(start: Array, head: Array, length: Array, content: Array) -> Array:
 def arrange(visits: Visits, pieces: Pieces, predictor_code: Array, tilts: Array) -> Blocks:
     """Merge equal segments and pack the rest. Pieces of one `predictor_code` share predictors."""
     records = visits.records
-    graph = visits.records.graph
-    n = len(visits.initial)
+    space = records.space
+    n, state = len(visits.initial), visits.possible.argmax(axis=1)
     opening = pieces.row == pieces.source
-    begins = np.roll(pieces.closes, 1) & (visits.certain[pieces.source] | opening)
+    doubtful = opening & ~visits.certain[pieces.row]
+    anchors = visits.certain & (visits.first | (space.sizes[state] == 1))
+    begins = np.roll(pieces.closes, 1) & (anchors[pieces.source] | opening)
     head = np.flatnonzero(begins)
-    length = np.r_[np.diff(head, append=len(begins)), np.ones(opening.sum(), np.int64)]
-    sign = np.r_[np.ones(len(head)), -np.ones(opening.sum())]
-    head = np.r_[head, np.flatnonzero(opening)]
-    start = np.where(opening[head], n, visits.possible.argmax(axis=1)[pieces.source[head]])
+    length = np.r_[np.diff(head, append=len(begins)), np.ones(doubtful.sum(), np.int64)]
+    sign = np.r_[np.ones(len(head)), -np.ones(doubtful.sum())]
+    head = np.r_[head, np.flatnonzero(doubtful)]
+    start = np.where(doubtful[head], n, state[pieces.source[head]])
     record = np.where(pieces.closes, visits.record[pieces.row], records.missing)
     noisy = pieces.closes & visits.noisy[pieces.row]
     content = row_codes(predictor_code, record, noisy, pieces.kind, pieces.duration)
-    twin = _twins(start, head, length, content)
+    twin = _twins(row_codes(start, sign), head, length, content)
 
     kept = first_of_each(twin)
     order = np.lexsort((pieces.duration[head[kept]], length[kept]))
@@ -124,22 +160,23 @@ def arrange(visits: Visits, pieces: Pieces, predictor_code: Array, tilts: Array)
     used = k[:, None] < length[kept][block]
     piece = head[kept][block] + np.where(used, k[:, None], 0)
     kind = np.where(used, pieces.kind[piece], PANEL)
-    fields = np.empty((len(piece), ALLOWED + n, WIDTH))
+    fields = np.empty((len(piece), ALLOWED + len(space.state), WIDTH))
     fields[:, DURATION] = pieces.duration[piece] * used
     fields[:, NOISY] = noisy[piece] & used
     fields[:, MOVES] = np.isin(kind, [PANEL, ENTRY])
-    fields[:, JUMP] = np.isin(kind, [ENTRY, MOVE])
-    fields[:, STAY] = 1 - fields[:, JUMP]
-    allowed = records.sets[np.where(used, record[piece], records.missing)]
+    fields[:, JUMP] = np.isin(kind, TIMED)
+    fields[:, STAY] = np.isin(kind, [PANEL, HOLD, EITHER])
+    allowed = records.sets[:, space.state][np.where(used, record[piece], records.missing)]
     fields[:, ALLOWED:] = allowed.swapaxes(1, 2)
     first_slot = np.r_[0, np.cumsum(longest)]
-    sparse = np.vstack([np.tile(np.arange(n)[:, None], 2), graph.ends]).T
-    shares = np.vstack([np.eye(n), visits.initial])[start[kept]].swapaxes(1, 2)
+    cells = np.arange(len(space.state))
+    sparse = np.vstack([np.c_[cells, cells, 0 * cells], np.c_[space.cells.ends, space.internal]]).T
+    shares = space.entering(np.vstack([np.eye(n), visits.initial]))[start[kept]].swapaxes(1, 2)
     layout = Layout(
         sparse=np.ascontiguousarray(sparse),
-        errors=records.errors,
+        errors=np.ascontiguousarray(records.cell_errors[:, :2]),
         tilts=tilts,
-        depth=np.array([graph.depth]),
+        depth=np.array([space.cells.depth]),
         first_slot=first_slot,
         block=block,
         start=np.ascontiguousarray(shares),
@@ -148,4 +185,6 @@ def arrange(visits: Visits, pieces: Pieces, predictor_code: Array, tilts: Array)
     segment, k = positions_within(length[sign > 0])
     place = (first_slot[lane[segment] // WIDTH] + k) * WIDTH + lane[segment] % WIDTH
     row = pieces.row[head]
-    return Blocks(layout, piece, used, place, lane, visits.subject[row], sign * visits.weight[row])
+    measured = used & (pieces.closes & visits.measured[pieces.row])[piece] & (sign[kept][block] > 0)
+    subject, weight = visits.subject[row], sign * visits.weight[row]
+    return Blocks(layout, piece, used, measured, place, lane, subject, weight)

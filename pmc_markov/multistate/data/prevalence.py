@@ -1,67 +1,91 @@
-"""What prevalence takes from the data: the kinds of subject, and the shares that they show."""
+"""What prevalence takes from the data: who counts at each time, and the shares that they show.
 
-from typing import Any
+A subject counts from its first row until its last. One who was absorbed counts for longer, as far
+as it would still have been followed, so that those who leave early do not inflate the dead. This
+is weighting by the inverse chance of censoring (Robins and Rotnitzky, 1992).
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
+from pmc_markov.multistate.data.follow_up import retention
 from pmc_markov.multistate.data.records import PANEL
+from pmc_markov.multistate.data.study import Study
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.tables.codes import first_of_each, row_codes
 
-_GRID, _MOST_PROFILES = 200, 200
+_MOST_PROFILES = 200
 
 
-def profiles(keys: list[Any]) -> tuple[Array, Array]:
-    """Each subject's kind, by its values in `keys`, and a subject who stands for each kind.
+def profiles(study: Study) -> tuple[Array, Array]:
+    """Each subject's kind, by its entry and covariates, and a subject who stands for each kind.
 
     Where there are too many kinds, neighbours in sorted order share the middle one's values.
     """
-    codes = row_codes(*keys)
-    if codes.max() < _MOST_PROFILES:
-        return codes, first_of_each(codes)
+    visits, table = study.visits, study.covariates
+    steady = [table[name].array for name in table if name not in study.clock.advancing]
+    codes = row_codes(np.zeros(len(table)), *steady)
+    changed = (np.diff(codes, prepend=0) != 0) & ~visits.first & ~visits.last
+    # One number that differs between subjects whose covariates change at other times or values.
+    history = np.bincount(visits.subject, changed * (codes + np.pi) * (visits.time + np.e))
+    at_entry = table[visits.first]
+    keys: list[Any] = [history, *(at_entry[name].array for name in table)]
+    keys.append(visits.time[visits.first])
+    kinds = row_codes(*keys)
+    if kinds.max() < _MOST_PROFILES:
+        return kinds, first_of_each(kinds)
     order = np.lexsort([pd.factorize(pd.Series(key), sort=True)[0] for key in keys])
-    codes[order] = np.arange(len(order)) * _MOST_PROFILES // len(order)
+    kinds[order] = np.arange(len(order)) * _MOST_PROFILES // len(order)
     middles = (np.arange(_MOST_PROFILES) + 0.5) * len(order) / _MOST_PROFILES
-    return codes, order[middles.astype(int)]
+    return kinds, order[middles.astype(int)]
 
 
-def observed_shares(visits: Visits, elapsed: Array) -> tuple[Array, Array]:
-    """Shares by state at times `elapsed` since each subject's first row, and the number followed.
+def latest_rows(visits: Visits, starts: Array, time: float) -> Array:
+    """Each subject's last row of those that have started by `time`, or else its first."""
+    started = np.bincount(visits.subject, starts <= time).astype(np.int64)
+    return np.flatnonzero(visits.first) + np.maximum(started - 1, 0)
 
-    A move that was not timed is put midway between its visits. Moves are chained as by Aalen and
-    Johansen, so that subjects who leave early do not inflate the absorbing states.
+
+class Seen(NamedTuple):
+    """What the data show, with a first axis of times."""
+
+    shares: Array  # by state
+    followed: Array  # how many subjects are between their first and last rows
+    known: Array  # the share of their rows that were recorded without error
+    weights: Array  # (times, kinds, states): who is expected to count, by their first state
+
+
+def observe(study: Study, times: Array, shown: Array, first: Array, kinds: Array) -> Seen:
+    """`shown` has each row's weights by recorded state, and `first` each subject's by true one.
+
+    A move that was not timed is put midway between its visits.
     """
-    n = len(visits.initial)
-    absorbing = visits.records.graph.absorbing
-    age = visits.time - visits.time[visits.first][visits.subject]
-    grid = np.unique(np.r_[np.linspace(0, elapsed.max(), _GRID), elapsed])
-    end = age[visits.last]
+    visits = study.visits
+    entry, end = visits.time[visits.first], visits.time[visits.last]
+    weight, absorbed = visits.weight[visits.first], visits.absorbed[visits.last]
     unseen = (visits.kind == PANEL) & ~visits.first
-    age = np.where(unseen, (age + np.roll(age, 1)) / 2, age)
-    plain = np.flatnonzero(visits.record < n)
-    plain = plain[np.argsort(age[plain], kind="stable")]
-    batches = np.split(plain, np.searchsorted(age[plain], grid, side="right"))
-    state = np.full(len(visits.subjects), -1)
-    weight = visits.weight[visits.first]
-    shares = list[Array]()
-    followed = []
-    for time, rows in zip(grid, batches, strict=False):
-        before = state.copy()
-        state[visits.subject[rows]] = visits.record[rows]
-        seen = (state >= 0) & ((end >= time) | absorbing[state])
-        if not shares or np.isnan(shares[-1]).any():
-            counts = np.bincount(state[seen], weight[seen], n)
-            shares.append(counts / counts.sum() if seen.any() else np.full(n, np.nan))
+    starts = np.where(unseen, (visits.time + np.roll(visits.time, 1)) / 2, visits.time)
+    kept = retention(visits)
+    # Planned ends are used as they are if all are given. A mixture would count some twice over.
+    planned = not np.isnan(study.follow_up[absorbed]).any() and absorbed.any()
+    at_end = kept.at_least(end - entry)
+    parts = []
+    for time in times:
+        if planned:
+            expected = counted = 1.0 * ((entry <= time) & (time <= study.planned_ends))
         else:
-            seen &= before >= 0
-            moves = np.bincount(before[seen] * n + state[seen], weight[seen], n * n).reshape(n, n)
-            moves += np.diag(moves.sum(axis=1) == 0)
-            shares.append(shares[-1] @ (moves / moves.sum(axis=1, keepdims=True)))
-        followed.append((end >= time).sum())
-    at = np.searchsorted(grid, elapsed)
-    count = np.array(followed)[at]
-    return np.where(count[:, None] > 0, np.array(shares)[at], np.nan), count
+            expected = kept.at_least(time - entry) * (entry <= time)
+            counted = np.where(time <= end, entry <= time, absorbed * expected / at_end)
+        followed = (entry <= time) & (time <= end)
+        rows = latest_rows(visits, starts, time)
+        shares = (weight * counted) @ shown[rows] / (weight @ counted if followed.any() else np.nan)
+        living = weight * followed * ~visits.absorbed[rows]
+        known = living @ visits.known[rows] / (living.sum() or 1)
+        if not expected.any():  # beyond the data, everyone who has entered is projected
+            expected = 1.0 * (entry <= time)
+        weights = [np.bincount(kinds, weight * expected * share) for share in first.T]
+        parts.append((shares, followed.sum(), known, np.transpose(weights) / (weight @ expected)))
+    return Seen(*map(np.array, zip(*parts, strict=True)))

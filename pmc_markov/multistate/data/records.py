@@ -13,25 +13,30 @@ from pmc_markov.core.errors import DataError, ModelError, suggestion
 from pmc_markov.core.types import (
     Array,
 )
+from pmc_markov.multistate.data.space import Space
 from pmc_markov.tables.states import Graph, as_list, label, state_index
 
-# Any path; any path, then a move at the row's time; no move until that one; no move at all.
-PANEL, ENTRY, MOVE, HOLD = range(4)
+# Any path; any path, then a move at the row's time; no move until that one; no move at all; and
+# one of those last two, where a record that may be wrong cannot tell which.
+PANEL, ENTRY, MOVE, HOLD, EITHER = range(5)
+WATCHED = [MOVE, HOLD, EITHER]  # no move went unseen since the row before
+TIMED = [ENTRY, MOVE, EITHER]  # a move may have come at the row's own time
 
 
 @dataclass(frozen=True)
 class Records:
     """The values of the state column: the states, then the censoring codes, then "missing"."""
 
-    graph: Graph
+    space: Space
     labels: list[str]
     sets: Array  # (records, states): what each stands for
     exact_entry: Array  # (states,)
     errors: Array  # (errors, 2): true state, recorded state
 
     @classmethod
-    def declare(cls, graph: Graph, exact_entry: Any, censored: Any, misclassified: Any) -> Self:
+    def declare(cls, space: Space, exact_entry: Any, censored: Any, misclassified: Any) -> Self:
         """Check the arguments of the same names."""
+        graph = space.graph
         if not isinstance(censored or {}, Mapping):
             raise ModelError("censored must map codes to states, as in {99: [1, 2]}.")
 
@@ -47,7 +52,12 @@ class Records:
         sets = np.vstack([np.eye(n, dtype=bool), *codes.values(), np.ones(n, dtype=bool)])
         errors = Graph.from_arrows(misclassified, graph.states).ends
         labels = [*graph.states, *codes, "missing"]
-        return cls(graph, labels, sets, members(exact_entry, "exact_entry"), errors)
+        return cls(space, labels, sets, members(exact_entry, "exact_entry"), errors)
+
+    @property
+    def graph(self) -> Graph:
+        """The user's states and arrows."""
+        return self.space.graph
 
     @property
     def missing(self) -> int:
@@ -65,11 +75,24 @@ class Records:
         confused = Graph(self.graph.states, self.errors).adjacent
         return self.sets | (self.sets @ confused.T)
 
-    def read(self, values: pd.Series) -> Array:
-        """The record in each row."""
+    @cached_property
+    def cell_errors(self) -> Array:
+        """Each error once for every cell of its true state: that cell, the record's, the error."""
+        error, cell = np.nonzero(self.errors[:, :1] == self.space.state)
+        return np.c_[cell, self.space.first[self.errors[error, 1]], error]
+
+    def confusion(self, logits: Array) -> Array:
+        """The chance of each recorded state given each true one, from logits (..., errors)."""
+        n = len(self.graph.states)
+        odds = np.zeros((*logits.shape[:-1], n, n)) + np.eye(n)
+        odds[..., self.errors[:, 0], self.errors[:, 1]] = np.exp(np.minimum(logits, 300))
+        return odds / odds.sum(axis=-1, keepdims=True)
+
+    def read(self, values: pd.Series, hidden: bool = False) -> Array:
+        """The record in each row. If states are `hidden` behind outcomes, all may be missing."""
         text = tables.labels(values, missing=True)
         known = self.labels[:-1]
-        if not len(text.categories):
+        if not len(text.categories) and not hidden:
             raise DataError(f"Column {values.name!r} has no values. It must hold the states.")
         for level in text.categories:
             if level not in known:
@@ -77,14 +100,22 @@ class Records:
                 tables.refuse(values, np.asarray(text == level), f", which is no state. {advice}")
         return np.array([*map(known.index, text.categories), self.missing])[text.codes]
 
-    def kinds(self, record: Array, first: Array, exact: Array) -> Array:
+    def kinds(self, record: Array, first: Array, exact: Array, known: Array) -> Array:
         """How each row follows from the one before. `exact` marks rows with exact times."""
         present = record != self.missing
         latest = np.maximum.accumulate(np.where(present | first, np.arange(len(record)), 0))
         earlier = np.roll(record[latest], 1)
         entered = ~(self.sets @ ~self.exact_entry)[record] & (earlier != record)
-        changed = ~(self.sets @ self.sets.T)[earlier, record]
+        noisy = self.fallible[record] & ~known
+        doubted = noisy | np.roll(noisy[latest], 1)
+        changed = ~(self.sets @ self.sets.T)[earlier, record] & ~doubted
         timed = exact & present
         watched = timed & np.roll(present, 1)
-        cases = [first, watched & (changed | entered), watched, entered | (timed & changed)]
-        return np.select(cases, [PANEL, MOVE, HOLD, ENTRY], PANEL)
+        cases = [
+            (first, PANEL),
+            (watched & (changed | entered), MOVE),
+            (watched & doubted, EITHER),
+            (watched, HOLD),
+            (entered | (timed & changed), ENTRY),
+        ]
+        return np.select([rows for rows, _ in cases], [kind for _, kind in cases], PANEL)

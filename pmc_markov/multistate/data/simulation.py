@@ -1,5 +1,8 @@
 """New paths for the same subjects, visit times and covariates."""
 
+from collections.abc import Mapping
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -8,7 +11,7 @@ from pmc_markov.core.types import (
     Array,
 )
 from pmc_markov.multistate.data.pieces import Pieces
-from pmc_markov.multistate.data.records import HOLD, MOVE
+from pmc_markov.multistate.data.records import WATCHED, Records
 from pmc_markov.multistate.data.study import Study
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.multistate.kernels.paths import Course, draw_paths
@@ -21,16 +24,39 @@ def course(visits: Visits, pieces: Pieces, start: Array | None = None) -> Course
     if start is None:
         weights = np.where(visits.certain[visits.first, None], 1.0, visits.initial)
         start = visits.possible[visits.first] * weights
-    watched = records.exact_entry | np.isin(pieces.kind, [MOVE, HOLD])[:, None]
+    space = records.space
+    watched = records.exact_entry | np.isin(pieces.kind, WATCHED)[:, None]
     return Course(
-        records.graph.ends,
-        records.errors,
-        np.ascontiguousarray(start, dtype=float),
+        space.cells.ends,
+        np.ascontiguousarray(records.cell_errors[:, :2]),
+        np.ascontiguousarray(space.entering(start), dtype=float),
         np.searchsorted(subject, np.arange(len(start) + 1)),
         pieces.duration,
         (~visits.known[pieces.row]).astype(np.int64),
-        watched.astype(np.int64),
+        np.ascontiguousarray(space.entering(watched), dtype=np.int64),
     )
+
+
+class Paths(NamedTuple):
+    """All that a draw needs but its seed."""
+
+    visits: Visits
+    pieces: Pieces
+    course: Course
+    predictors: Array  # by piece, for the kernels
+
+    def draw(self, seed: int) -> tuple[Array, Array, Array]:
+        """Each row's recorded and true state; and the piece, delay and state of each watched move.
+
+        A first row keeps its record.
+        """
+        visits, pieces, state = self.visits, self.pieces, self.visits.records.space.state
+        drawn, moves = draw_paths(self.course, self.predictors, np.array([seed]))
+        recorded, true = visits.record.copy(), visits.possible.argmax(axis=1)
+        rows = pieces.row[pieces.closes]
+        recorded[rows], true[rows] = state[drawn[pieces.closes].astype(np.int64)].T
+        moves[:, 2] = state[moves[:, 2].astype(np.int64)]
+        return np.where(visits.first, visits.record, recorded), true, moves
 
 
 def _in_users_spelling(labels: list[str], like: pd.Series) -> Array:
@@ -41,43 +67,87 @@ def _in_users_spelling(labels: list[str], like: pd.Series) -> Array:
     return spelled.to_numpy()
 
 
-def simulated_table(study: Study, pieces: Pieces, paths: tuple[Course, Array, int]) -> pd.DataFrame:
-    """The visits with new states, and a row for each watched move. `paths` is for `draw_paths`."""
-    frame, visits, columns = study.frame, study.visits, study.declared.columns
-    records = visits.records
-    route, predictors, seed = paths
-    recorded, moves = draw_paths(route, predictors, np.array([seed]))
-    state = visits.record.copy()
-    later = pieces.closes & ~visits.first[pieces.row]
-    rows = pieces.row[later]
-    drawn = recorded[later].astype(np.int64)
-    coarse = records.sets[state[rows], drawn] & (state[rows] != records.missing)
-    state[rows] = np.where(coarse & ~records.exact_entry[drawn], state[rows], drawn)
+def _with_errors(
+    records: Records, state: Array, logits: Array, random: np.random.Generator
+) -> Array:
+    """How each of these true states is recorded."""
+    chances = records.confusion(logits)[np.arange(len(state)), state]
+    return (chances.cumsum(axis=1)[:, :-1] < random.random((len(state), 1))).sum(axis=1)
 
-    piece = moves[:, 0].astype(np.int64)
-    source = np.r_[np.arange(len(state)), pieces.source[piece]]
-    ending = np.r_[np.arange(len(state)), pieces.row[piece]]
+
+def _drawn_outcomes(
+    study: Study, true: Array, by_row: Mapping[str, Array], random: np.random.Generator
+) -> dict[str, pd.Series]:
+    """Each outcome's column, with a value wherever the visits had one and the state allows one."""
+    columns = {}
+    for measured in study.measured:
+        values = np.full(len(true), np.nan)
+        for state, labels in zip(measured.states, measured.parts, strict=True):
+            rows = measured.present & (true == state)
+            parts = np.array([by_row[name][rows] for name in labels])
+            values[rows] = measured.draw(measured.totals[rows], parts, random)
+        like = tables.column(study.frame, measured.outcome.column)
+        column = pd.Series(values)
+        if measured.levels:
+            spelled = pd.Series(_in_users_spelling(measured.levels, like))
+            column = spelled.reindex(np.nan_to_num(values, nan=-1)).reset_index(drop=True)
+        columns[str(like.name)] = column.astype(like.dtype) if like.dtype == "category" else column
+    return columns
+
+
+def simulated_table(
+    study: Study, later: Array, paths: Paths, predictors: pd.DataFrame, seed: int
+) -> pd.DataFrame:
+    """The visits with new states and outcomes, and a row for each watched move.
+
+    Each visit is `later` than its row of the user's table. `predictors` has the design's, by piece.
+    """
+    frame, visits, columns, pieces = study.frame, study.visits, study.declared.columns, paths.pieces
+    records, random = visits.records, np.random.default_rng(seed)
+    drawn, true, moves = paths.draw(seed)
+    # A censored code that covers the drawn state stays, and so does a state that outcomes hide.
+    hidden = (visits.record != records.missing) | bool(study.measured)
+    evident = records.exact_entry.copy()
+    for measured in study.measured:
+        evident |= ~np.isin(range(len(evident)), list(measured.states))
+    state, rows = visits.record.copy(), np.flatnonzero(~visits.first)
+    coarse = records.sets[state[rows], drawn[rows]] & hidden[rows] & ~evident[drawn[rows]]
+    state[rows] = np.where(coarse, state[rows], drawn[rows])
+
+    piece, moved = moves[:, 0].astype(np.int64), moves[:, 2].astype(np.int64)
+    if len(records.errors) and columns.known_state is None:
+        first = len(records.graph.ends)
+        logits = predictors.to_numpy()[piece, first : first + len(records.errors)]
+        moved = _with_errors(records, moved, logits, random)
+    visit = np.arange(len(state))
+    source, ending = np.r_[visit, pieces.source[piece]], np.r_[visit, pieces.row[piece]]
     delay = pieces.begin[piece] + moves[:, 1] - visits.time[pieces.source[piece]]
-    delay = np.r_[np.zeros(len(state)), delay]
-    state = np.r_[state, moves[:, 2].astype(np.int64)]
+    delay, state = np.r_[np.zeros(len(visit)), delay], np.r_[state, moved]
     order = np.lexsort((delay, source))
     over = ((records.sets <= records.graph.absorbing).all(axis=1) & ~records.fallible)[state[order]]
+    over &= ~np.r_[visits.measured & ~evident[true], np.zeros(len(piece), bool)][order]
     before = np.cumsum(over) - over
     subject = visits.subject[source[order]]
     order = order[before == before[np.searchsorted(subject, subject)]]
+    source, ending, delay = source[order], ending[order], delay[order] + later[source[order]]
 
-    table = frame.iloc[visits.row[source[order]]].reset_index(drop=True)
+    table = frame.iloc[visits.row[source]].reset_index(drop=True)
     like = tables.column(table, columns.state)
     spelled = _in_users_spelling(records.labels[:-1], like)
     table[like.name] = pd.Series(spelled).reindex(state[order]).to_numpy()
     times = tables.column(table, columns.time)
-    table[times.name] = dates.later(times, delay[order], columns.time_unit)
+    table[times.name] = dates.later(times, delay, columns.time_unit)
     for name in study.clock.advancing:
-        table[name] = tables.numbers(table[name], missing=True) + delay[order]
+        table[name] = tables.numbers(table[name], missing=True) + delay
     if not isinstance(columns.exact_times, bool | np.bool_):
         exact = tables.column(frame, columns.exact_times)
-        table[exact.name] = tables.flags(exact)[visits.row[ending[order]]]
+        own = tables.flags(exact)[visits.row] & (later == 0)
+        table[exact.name] = (own | np.isin(visits.kind, WATCHED))[ending]
     if columns.known_state is not None:
         known = tables.column(table, columns.known_state)
-        table[known.name] = tables.flags(known) | (delay[order] > 0)
+        table[known.name] = visits.known[source] | (order >= len(visit))
+    by_row = predictors[pieces.closes].set_axis(pieces.row[pieces.closes]).reindex(visit)
+    arrays = {name: by_row[name].to_numpy() for name in by_row}
+    for name, values in _drawn_outcomes(study, true, arrays, random).items():
+        table[name] = values.reindex(order).array  # the row of a move has no measurement
     return table

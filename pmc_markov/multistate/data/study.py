@@ -1,6 +1,7 @@
 """A table read against a declaration, and the design of its formulas."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,16 @@ from pmc_markov.core.limits import real_number
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design, needed_columns, read_covariates
 from pmc_markov.inference.model import Learned
-from pmc_markov.multistate.data.clock import Clock
+from pmc_markov.multistate.data.clock import Clock, since_steep
 from pmc_markov.multistate.data.declaration import Declaration
+from pmc_markov.multistate.data.follow_up import given_ends, planned_ends, rescheduled
+from pmc_markov.multistate.data.outcomes import Measured, read_outcome
+from pmc_markov.multistate.data.space import Space
 from pmc_markov.multistate.data.visits import Visits, read_visits
 from pmc_markov.tables.states import Graph
-from pmc_markov.tables.types import Table
 
 _AUTOMATIC_STEPS = 40  # across the span of the data: four to each stretch of a default spline
+_NUDGE = 1e-14  # of the data's largest time: far too little to matter, but not lost to rounding
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,37 @@ class Study:
     visits: Visits
     covariates: pd.DataFrame  # a row for each of `visits`
     tilts: Array  # the states whose initial weight is estimated
+    measured: list[Measured]
+    follow_up: Array  # by subject, or NaN where none was given
+
+    @property
+    def space(self) -> Space:
+        """The states with their phases."""
+        return self.declared.records.space
+
+    @cached_property
+    def since_steep(self) -> Array:
+        """For each row, how long ago a rate such as log(t) was infinitely steep."""
+        formulas = self.declared.rates.values()
+        return since_steep(self.clock, formulas, self.covariates, self.visits.time)
+
+    @cached_property
+    def planned_ends(self) -> Array:
+        """When each subject's follow-up ended, or would have but for its absorption."""
+        return planned_ends(self.visits, self.follow_up)
+
+    def rescheduled(self) -> tuple["Study", Array]:
+        """With the visits that absorption cut short, and how much later each is than its source."""
+        visits, copied = rescheduled(self.visits, self.planned_ends)
+        delay = visits.time - self.visits.time[copied]
+        covariates = self.covariates.iloc[copied].reset_index(drop=True)
+        for name in set(self.clock.advancing) & set(covariates):
+            covariates[name] = covariates[name] + delay
+        measured = [
+            replace(m, present=m.present[copied], values=m.values[copied], totals=m.totals[copied])
+            for m in self.measured
+        ]
+        return replace(self, visits=visits, covariates=covariates, measured=measured), delay
 
     @property
     def graph(self) -> Graph:
@@ -42,11 +77,11 @@ class Study:
         return self.declared.clock
 
 
-def read_study(declared: Declaration, data: Table, initial: Any) -> Study:
+def read_study(declared: Declaration, frame: pd.DataFrame, initial: Any) -> Study:
     """Sort and check the rows. Those that lack a covariate which they need are set aside."""
     clock = declared.clock
-    frame = tables.as_frame(data, "data")
     formulas = [*declared.rates.values(), *declared.errors.values()]
+    formulas += [outcome.formula for outcome in declared.outcomes]
     covariates = read_covariates(formulas, frame, clock.supplied)
     clock.check_columns(frame, covariates)
     kept = tables.only(frame, [*declared.columns.names, *covariates, *clock.advancing])
@@ -54,16 +89,34 @@ def read_study(declared: Declaration, data: Table, initial: Any) -> Study:
     for_errors = needed_columns(declared.errors.values())
 
     def needs(visits: Visits) -> dict[str, Array]:
-        return {
+        rows = {
             name: (~visits.last & (name in for_rates)) | (visits.noisy & (name in for_errors))
             for name in covariates
         }
+        for outcome in declared.outcomes:
+            present = ~tables.is_missing(tables.column(frame, outcome.column))[visits.row]
+            for name in set(needed_columns([outcome.formula])) & set(rows):
+                rows[name] |= present
+        return rows
 
     visits = read_visits(frame, declared.records, declared.columns, initial, covariates, needs)
+    measured = [read_outcome(outcome, frame, visits) for outcome in declared.outcomes]
+    if measured and (initial is None or isinstance(initial, str)):  # nobody starts dead unseen
+        speaking = [state for m in measured for state in m.states]
+        visits = replace(visits, initial=1.0 * np.isin(range(len(visits.initial)), speaking))
     tilts = _estimated_initial(initial, visits)
-    study = Study(declared, kept, visits, _filled(covariates.iloc[visits.row]), tilts)
+    ends = given_ends(declared.follow_up, frame, declared.columns, visits)
+    filled = _filled(covariates.iloc[visits.row])
     clock.check_pace(kept, visits)
-    return study
+    return Study(declared, kept, visits, filled, tilts, measured, ends)
+
+
+def nudged(study: Study) -> Study:
+    """For rates that are integrated: one such as log(t) must have a value at its very start."""
+    nudge = _NUDGE * np.abs(study.visits.time).max()
+    if study.since_steep.min() > nudge:
+        return study
+    return replace(study, declared=replace(study.declared, clock=replace(study.clock, nudge=nudge)))
 
 
 def _estimated_initial(initial: Any, visits: Visits) -> Array:
@@ -96,7 +149,7 @@ def first_step(study: Study, max_step: Any) -> float | None:
 
 
 def build_design(study: Study, split: bool, shared: Any, learned: Learned) -> Design:
-    """A predictor for each rate, then each recording error, then each estimated initial weight.
+    """A predictor for each rate, recording error, initial weight, stay's parameter and outcome.
 
     Terms learn their means and knots from the times at which rates are needed: the start of each
     interval, and its end too if intervals are `split`.
@@ -105,9 +158,22 @@ def build_design(study: Study, split: bool, shared: Any, learned: Learned) -> De
     formulas = {arrow: clock.with_periods(formula) for arrow, formula in declared.rates.items()}
     formulas |= {a.replace(" -> ", " recorded as "): text for a, text in declared.errors.items()}
     formulas |= {f"initial {study.graph.states[s]}": "1" for s in study.tilts}
+    scalars, units = list(study.space.names), dict[str, float]()
+    formulas |= dict.fromkeys(scalars, "1")
+    for measured in study.measured:
+        located = measured.located
+        parts = [part for own in measured.parts for part in own]
+        formulas |= {part: measured.outcome.formula if part in located else "1" for part in parts}
+        scalars += [part for part in parts if part not in located]
+        units |= dict.fromkeys(located, measured.unit)
+
     rows = np.flatnonzero(~visits.last)
     time = visits.time[rows]
-    if split:
+    if split:  # log(0) would swamp a column's mean and spread
+        at_zero = study.since_steep[rows] <= 2 * clock.nudge
+        time = np.where(at_zero, (time + visits.time[rows + 1]) / 2, time)
         rows, time = np.r_[rows, rows], np.r_[time, visits.time[rows + 1]]
+    closing = np.flatnonzero(visits.last & visits.measured)
+    rows, time = np.r_[rows, closing], np.r_[time, visits.time[closing]]
     table = clock.table(study.covariates.iloc[rows], time, time - visits.time[rows])
-    return Design(formulas, table, shared, learned)
+    return Design(formulas, table, shared, learned, scalars, units)

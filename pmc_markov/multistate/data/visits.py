@@ -15,7 +15,7 @@ from pmc_markov.core.limits import check_limit, real_number
 from pmc_markov.core.types import (
     Array,
 )
-from pmc_markov.multistate.data.records import ENTRY, HOLD, MOVE, PANEL, Records
+from pmc_markov.multistate.data.records import EITHER, ENTRY, HOLD, MOVE, PANEL, Records
 from pmc_markov.multistate.kernels.paths import possible_states
 from pmc_markov.tables import histories, matrices
 from pmc_markov.tables.codes import positions_within
@@ -33,13 +33,15 @@ class Columns:
     exact_times: bool | str = False
     weights: str | None = None
     known_state: str | None = None
+    outcomes: tuple[str, ...] = ()
+    others: tuple[Any, ...] = ()  # which are kept, but are read elsewhere
 
     @property
     def names(self) -> list[Any]:
         """The columns that they name."""
         optional = [self.exact_times, self.weights, self.known_state]
         named = [name for name in optional if not isinstance(name, bool | np.bool_ | None)]
-        return [self.subject, self.time, self.state, *named]
+        return [self.subject, self.time, self.state, *named, *self.outcomes, *self.others]
 
 
 @dataclass(frozen=True)
@@ -56,15 +58,19 @@ class Visits:
     kind: Array
     known: Array  # recorded without error
     weight: Array
+    measured: Array  # has an outcome
 
     def keep(self, rows: Array) -> Self:
         """Only these rows. A time that was exact given a lost row says less without it."""
         gap = np.roll(~rows, 1)
-        weakened = [gap & (self.kind == MOVE), gap & (self.kind == HOLD)]
+        weakened = [gap & (self.kind == MOVE), gap & np.isin(self.kind, [HOLD, EITHER])]
         kind = np.select(weakened, [ENTRY, PANEL], self.kind)
-        whole = dataclasses.replace(self, kind=kind)
+        return dataclasses.replace(self, kind=kind).take(rows)
+
+    def take(self, rows: Array) -> Self:
+        """These rows as they are."""
         names = [field.name for field in dataclasses.fields(self)[3:]]
-        return dataclasses.replace(self, **{name: getattr(whole, name)[rows] for name in names})
+        return dataclasses.replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     @cached_property
     def first(self) -> Array:
@@ -99,13 +105,19 @@ class Visits:
         allowed[self.noisy] = records.sources[self.record[self.noisy]]
         allowed[self.first & (allowed.sum(axis=1) > 1)] &= self.initial > 0
         reach = reachable(adjacent)
-        leads = np.array([reach, reach @ adjacent, adjacent, np.eye(len(reach), dtype=bool)])
+        same = np.eye(len(reach), dtype=bool)
+        leads = np.array([reach, reach @ adjacent, adjacent, same, same | adjacent])
         return possible_states(allowed, self.first, self.kind, leads)
 
     @cached_property
     def certain(self) -> Array:
         """True where only one state is possible."""
         return self.possible.sum(axis=1) == 1
+
+    @cached_property
+    def absorbed(self) -> Array:
+        """True where the subject is known to be in a state that is never left."""
+        return self.certain & (self.possible <= self.records.graph.absorbing).all(axis=1)
 
     @cached_property
     def cells(self) -> tuple[Array, Array]:
@@ -159,13 +171,20 @@ def _initial_weights(initial: Any, states: Sequence[str]) -> Array:
 def _weights(frame: pd.DataFrame, name: Any, history: histories.Histories) -> Array:
     if name is None:
         return np.ones(len(history.row))
-    values = tables.column(frame, name).iloc[history.row]
+    values = tables.column(frame, name)
     weight = tables.numbers(values)
     tables.refuse(values, weight < 0, ", but a weight cannot be negative.")
-    varies = (np.diff(weight, prepend=0) != 0) & ~history.first
+    varies = np.zeros(len(frame), bool)
+    varies[history.row] = (np.diff(weight[history.row], prepend=0) != 0) & ~history.first
     problem = ", unlike the subject's other rows. Give each subject one weight."
     tables.refuse(values, varies, problem)
-    return weight
+    return weight[history.row]
+
+
+def _move_order(records: Records, record: Array, exact: Array) -> Array:
+    """What sorts exact moves that share a time: a state that leads to more states comes first."""
+    reach = (records.sets @ reachable(records.graph.adjacent)).sum(axis=1)
+    return np.where(exact & (record != records.missing), -reach[record], np.nan)
 
 
 def _refuse_impossible(visits: Visits) -> None:
@@ -180,12 +199,15 @@ def _refuse_impossible(visits: Visits) -> None:
         raise DataError(f"{who} starts in state {now}, to which initial= gives no weight.")
     before = " or ".join(np.array(records.graph.states)[visits.possible[row - 1]])
     cause = "no arrows lead that way"
+    advice = "model recording errors with misclassified="
+    if len(records.errors):
+        advice = "allow the error that explains this in misclassified="
     if visits.kind[row] == MOVE:
         cause = f"that move is declared exact and there is no arrow '{before} -> {now}'"
     raise DataError(
         f"{who} moves from state {before} to state {now} between times "
         f"{round(visits.time[row - 1], 6)} and {round(visits.time[row], 6)}, but {cause}. "
-        "Add an arrow, or model recording errors with misclassified=."
+        f"Add an arrow, or {advice}."
     )
 
 
@@ -214,13 +236,18 @@ def read_visits(
             return np.full(len(frame), bool(name))
         return tables.flags(tables.column(frame, name))
 
-    record = records.read(tables.column(frame, columns.state))
+    record = records.read(tables.column(frame, columns.state), bool(columns.outcomes))
+    measured = np.zeros(len(frame), bool)
+    for name in columns.outcomes:
+        measured |= ~tables.is_missing(tables.column(frame, name))
     exact = flags(columns.exact_times)
     known = flags(columns.known_state)
     table = pd.DataFrame() if covariates is None else covariates
     content = {name: table[name].array for name in table} | {columns.state: record}
     content |= {name: tables.column(frame, name).array for name in columns.names[3:]}
-    history = histories.read(frame, columns.subject, columns.time, columns.time_unit, content)
+    moves = histories.Moves(record, _move_order(records, record, exact))
+    where = columns.subject, columns.time, columns.time_unit
+    history = histories.read(frame, *where, content, moves=moves)
     row = history.row
     visits = Visits(
         records,
@@ -230,14 +257,14 @@ def read_visits(
         history.code,
         history.time,
         record[row],
-        records.kinds(record[row], history.first, exact[row]),
+        records.kinds(record[row], history.first, exact[row], known[row]),
         known[row],
         _weights(frame, columns.weights, history),
+        measured[row],
     )
     visits = _set_aside(visits, visits.weight == 0, "row(s) of weight zero")
     _refuse_impossible(visits)
-    ended = np.roll((visits.possible <= records.graph.absorbing).all(axis=1) & visits.certain, 1)
-    ended &= ~visits.first & ~visits.noisy
+    ended = np.roll(visits.absorbed, 1) & ~visits.first & ~visits.noisy & ~visits.measured
     visits = _set_aside(visits, ended, "row(s) after an absorbing state")
     lacking = {
         n: rows & table[n].isna().to_numpy()[visits.row] for n, rows in needs(visits).items()

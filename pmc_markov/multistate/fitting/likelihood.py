@@ -13,26 +13,37 @@ from pmc_markov.core.types import (
 from pmc_markov.formula.design import Design
 from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.trust_region import Local
+from pmc_markov.multistate.data.link import Link, tilted_cells
 from pmc_markov.multistate.data.pieces import arrange, cut
+from pmc_markov.multistate.data.simulation import Paths, course
 from pmc_markov.multistate.data.study import Study
-from pmc_markov.multistate.data.visits import Visits
-from pmc_markov.multistate.kernels.derivatives import Regression, regression_derivatives
+from pmc_markov.multistate.kernels.derivatives import (
+    Regression,
+    regression_derivatives,
+    segment_scores,
+)
 from pmc_markov.tables.codes import row_codes
 
 _CHUNK = 30_000  # about how many (slot, entry, entry) terms one thread takes at a time
+_RATE, _AT_VISIT, _INITIAL = range(3)  # the roles of predictors, which say whose covariates apply
+# Steps for differences of the exact gradient. A shape's is broad, to span the slight kinks where a
+# gamma gains a phase.
+_STEP, _SHAPE_STEP = 1e-4, 1e-2
 
 
 class Likelihood:
     """Predictors in the kernel's layout.
 
-    Rates use the covariates that hold during a piece, and errors those of the visit that ends it.
+    Rates use the covariates that hold during a piece, and errors and outcomes those of the
+    visit that ends it.
     """
 
     def __init__(self, study: Study, design: Design, max_step: float | None) -> None:
         visits, covariates, clock = study.visits, study.covariates, study.clock
         self.study = study
         self.visits, self.max_step, self.design = visits, max_step, design
-        self.pieces = pieces = cut(visits, clock.change_points, max_step)
+        steep = None if max_step is None else study.since_steep
+        self.pieces = pieces = cut(visits, clock.change_points, max_step, steep)
         self.arrows = len(visits.records.graph.ends)
         self.errors = len(visits.records.errors)
         values = [covariates[name].array for name in covariates]
@@ -40,14 +51,20 @@ class Likelihood:
         keys = [same[pieces.source], pieces.period, pieces.row == pieces.source]
         if self.errors:
             keys.append(same[pieces.row])
+        if study.measured:
+            keys.append(np.where(pieces.closes & visits.measured[pieces.row], pieces.row, -1))
         if clock.varies(design.formulas.values()):
             keys += [pieces.moment, visits.time[pieces.source], visits.time[pieces.row]]
-        self.blocks = arrange(visits, pieces, row_codes(*keys), study.tilts)
+        self.blocks = arrange(visits, pieces, row_codes(*keys), tilted_cells(study))
+        self.link = Link(study, design.labels, pieces, self.blocks)
         self._lay_out()
 
     def _lay_out(self) -> None:
         column, predictor, self.coefficient = self.design.all_entries.T
-        role = np.searchsorted([self.arrows, self.arrows + self.errors], predictor, side="right")
+        roles = np.full(len(self.design.labels), _AT_VISIT)
+        roles[: self.arrows] = _RATE
+        roles[self.arrows + self.errors :][: len(self.study.tilts)] = _INITIAL
+        role = roles[predictor]
         wanted, position = np.unique(np.c_[role, column], axis=0, return_inverse=True)
         slots = len(self.blocks.piece)
         check_limit("values in one result", slots * len(wanted) * WIDTH)
@@ -57,20 +74,24 @@ class Likelihood:
             for kind in np.unique(role):
                 block = self._columns(kind, piece)[:, wanted[wanted[:, 0] == kind, 1]]
                 block = block.reshape(last - first, WIDTH, -1).swapaxes(1, 2)
-                block = block * self.blocks.used[first:last, None] if kind == 2 else block
+                block = block * self.blocks.used[first:last, None] if kind == _INITIAL else block
                 columns[first:last, wanted[:, 0] == kind] = block
         entries = np.ascontiguousarray(np.c_[position.ravel(), predictor])
         self.regression = Regression(columns, entries, self.blocks.lane_weights)
 
     def _columns(self, role: int, piece: Array) -> Array:
-        """The design's columns at some pieces: for rates (0), errors (1) or initial weights (2)."""
+        """The design's columns at some pieces, for predictors of one role."""
         pieces, time = self.pieces, self.visits.time
-        row = (pieces.row if role == 1 else pieces.source)[piece]
-        moment = pieces.moment[piece] if role == 0 else time[row]
+        row = (pieces.row if role == _AT_VISIT else pieces.source)[piece]
+        moment = pieces.moment[piece] if role == _RATE else time[row]
         covariates = self.study.covariates.iloc[row]
         table = self.study.clock.table(covariates, moment, moment - time[row], pieces.period[piece])
         columns = self.design.columns(table, standardised=True)
-        return columns * (pieces.row == pieces.source)[piece, None] if role == 2 else columns
+        if role == _INITIAL:
+            columns *= ((pieces.row == pieces.source) & ~self.visits.certain[pieces.row])[
+                piece, None
+            ]
+        return columns
 
     @cached_property
     def _chunks(self) -> list[tuple[int, int]]:
@@ -83,6 +104,8 @@ class Likelihood:
 
     def __call__(self, x: Array, order: int = 2) -> Local:
         """The value and gradient, and if `order` is 2 the information."""
+        if not self.link.is_identity:
+            return self._linked(x, order)
         layout = self.blocks.layout
         regression = self.regression
         slopes = np.r_[x, 1][self.coefficient]
@@ -98,8 +121,81 @@ class Likelihood:
             upper += part[2] if order == 2 else 0.0
         if not np.isfinite(value + gradient.sum()):
             return Local(-np.inf, np.zeros(len(x)), np.eye(len(x)))
-        tie = np.eye(len(x) + 1, len(x))[self.coefficient]
+        tie = self._tie
         return Local(value, gradient @ tie, -tie.T @ (upper + np.triu(upper, 1).T) @ tie)
+
+    def _scores(self, x: Array) -> tuple[Array, Array]:
+        """Each lane's log-likelihood, and the derivatives by the predictors."""
+        with np.errstate(all="ignore"):
+            outer = self.predictors(x)
+            inner, top = self.link.inner(outer)
+            values, scores = segment_scores(self.blocks.layout, np.ascontiguousarray(inner))
+            if top is not None:
+                values += np.add.reduceat(top, self.blocks.layout.first_slot[:-1])
+            return values, self.link.pull_back(outer, scores)
+
+    @cached_property
+    def _tie(self) -> Array:
+        """(entries, coefficients): the derivative of each entry's slope."""
+        count = len(self.design.names)
+        return np.eye(count + 1, count)[self.coefficient] * self.design.unit
+
+    def _gradient(self, x: Array) -> tuple[float, Array]:
+        values, scores = self._scores(x)
+        columns, entries, weights = self.regression
+        if not np.isfinite(values).all():
+            return -np.inf, np.full(len(x), np.nan)
+        scores *= weights[self.blocks.layout.block]
+        by_entry = np.tensordot(columns, scores, ([0, 2], [1, 2]))[entries[:, 0], entries[:, 1]]
+        return float((values * weights).sum()), by_entry @ self._tie
+
+    def _linked(self, x: Array, order: int) -> Local:
+        """Where the kernel's predictors are not linear in x, the information is by differences."""
+        value, gradient = self._gradient(x)
+        information = np.zeros((len(x), len(x)))
+        ranges = self.shape_ranges
+
+        def row(k: int) -> Array:
+            step = _SHAPE_STEP if k in ranges else _STEP
+            low, high = x.copy(), x.copy()
+            low[k], high[k] = np.clip([x[k] - step, x[k] + step], *ranges.get(k, (None, np.inf)))
+            return (self._gradient(low)[1] - self._gradient(high)[1]) / (high[k] - low[k] or 1)
+
+        if order == 2 and np.isfinite(value):
+            information = np.array(list(in_order(row, range(len(x)))))
+        if not np.isfinite(value + gradient.sum() + information.sum()):
+            return Local(-np.inf, np.zeros(len(x)), np.eye(len(x)))
+        return Local(value, gradient, (information + information.T) / 2)
+
+    @cached_property
+    def shape_ranges(self) -> dict[int, Array]:
+        """The lowest and highest value of each coefficient that is a log shape."""
+        ranges: dict[int, Array] = {}
+        for name, (low, high) in self.study.space.ranges.items():
+            position = self.design.position(name)
+            shared = ranges.get(position, [low, high])
+            ranges[position] = np.array([max(low, shared[0]), min(high, shared[1])])
+        return ranges
+
+    def subject_scores(self, x: Array) -> Array:
+        """(subjects, coefficients): each subject's part of the gradient, with its weight."""
+        scores, blocks = self._scores(x)[1], self.blocks
+        columns, entries, _ = self.regression
+        by_entry = np.empty((len(self.visits.subjects), len(entries)))
+        for k, (column, predictor) in enumerate(entries):
+            terms = columns[:, column] * scores[predictor]
+            by_lane = np.add.reduceat(terms, blocks.layout.first_slot[:-1]).ravel()
+            by_entry[:, k] = np.bincount(blocks.subject, by_lane[blocks.lane] * blocks.weight)
+        return by_entry @ self._tie
+
+    def of(self, study: Study) -> "Likelihood":
+        """The same model, for other visits or records."""
+        return Likelihood(study, self.design, self.max_step)
+
+    def paths(self, x: Array, first: Array) -> Paths:
+        """For draws that start from `first`, each subject's weights by state."""
+        predictors = self.by_piece(self.link.inner(self.predictors(x))[0])
+        return Paths(self.visits, self.pieces, course(self.visits, self.pieces, first), predictors)
 
     def with_step(self, max_step: float) -> "Likelihood":
         """The same, with intervals cut to another length."""
@@ -122,40 +218,12 @@ class Likelihood:
         return float(np.sqrt(pull**2 @ (1 / np.maximum(curvature, 1e-2))))
 
     def predictors(self, x: Array) -> Array:
-        """The predictors in the kernel's layout: (predictors, slots, WIDTH)."""
+        """The design's predictors in the kernel's layout: (predictors, slots, WIDTH)."""
         columns, entries, _ = self.regression
         slopes = np.zeros((len(self.design.labels), columns.shape[1]))
-        slopes[entries[:, 1], entries[:, 0]] = np.r_[x, 1][self.coefficient]
+        slopes[entries[:, 1], entries[:, 0]] = np.r_[x * self.design.unit, 1][self.coefficient]
         return np.ascontiguousarray((slopes @ columns).swapaxes(0, 1))
 
     def by_piece(self, lanes: Array) -> Array:
         """From the kernel's layout to one row for each piece."""
         return np.ascontiguousarray(lanes.reshape(len(lanes), -1)[:, self.blocks.place].T)
-
-
-def crude_log_rates(visits: Visits) -> Array:
-    """Starting values: moves per time at risk, as if each took the shortest way unseen."""
-    from scipy.sparse.csgraph import shortest_path
-
-    graph, sets = visits.records.graph, visits.records.sets
-    n = len(graph.states)
-    share = sets / sets.sum(axis=1, keepdims=True)
-    gap = np.diff(visits.time)[~visits.last[:-1]]
-    before, after = visits.record[~visits.last], visits.record[~visits.first]
-    pairs = before * len(sets) + after
-    totals = [np.bincount(pairs, w, len(sets) ** 2).reshape(len(sets), -1) for w in (None, gap)]
-    vague = (sets @ sets.T) & ~np.eye(len(sets), dtype=bool)
-    vague[n:, n:] |= np.eye(len(sets) - n, dtype=bool)
-    seen = share.T @ (totals[0] * ~vague) @ share
-    exposure = share.T @ totals[1].sum(axis=1)
-    previous = shortest_path(graph.adjacent, unweighted=True, return_predecessors=True)[1]
-    moves = np.zeros((n, n))
-    for source, target in np.argwhere((seen > 0) & (previous >= 0)):
-        step = target
-        while step != source:
-            moves[previous[source, step], step] += seen[source, target]
-            if step != target:
-                exposure[step] += seen[source, target] * gap.mean() / 2
-            step = previous[source, step]
-    source, target = graph.ends.T
-    return np.log((moves[source, target] + 0.5) / (exposure[source] + gap.mean()))

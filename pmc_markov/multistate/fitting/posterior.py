@@ -1,40 +1,50 @@
 """A model's likelihood as an observed variable of a PyMC model."""
 
 import dataclasses
+from functools import cache
+
+import numpy as np
 
 from pmc_markov.core.types import Array
 from pmc_markov.graph.distribution import register, variable
 from pmc_markov.graph.types import Tensor
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.graph.coefficients import standardised
-from pmc_markov.multistate.data.simulation import course
+from pmc_markov.multistate.data.follow_up import prolonged
+from pmc_markov.multistate.data.simulation import Paths
 from pmc_markov.multistate.data.visits import Visits
-from pmc_markov.multistate.fitting.hidden import record_weights
+from pmc_markov.multistate.fitting.hidden import first_states
 from pmc_markov.multistate.fitting.likelihood import Likelihood
-from pmc_markov.multistate.graph.distributions import Laid, panel_law, regression_predictors
-from pmc_markov.multistate.kernels.paths import Course
+from pmc_markov.multistate.graph.distributions import Laid, panel_law
+from pmc_markov.multistate.graph.predictors import add_walls, linked, regression_predictors
 
 
 def observe_visits(
     name: str, params: Tensor, likelihood: Likelihood, coefficients: Coefficients
 ) -> Tensor:
     """`params` is on the user's scale."""
-    visits, design = likelihood.visits, likelihood.design
+    study = likelihood.study
 
     def laid_out(own: Likelihood) -> Laid:
-        from_x = regression_predictors(own.regression, design)
+        from_x = regression_predictors(own.regression, own.design)
         return Laid(
-            own.visits, own.pieces, own.blocks, lambda x: from_x(standardised(coefficients, x))
+            own.visits,
+            own.blocks,
+            lambda x: linked(own.link, from_x(standardised(coefficients, x))),
         )
 
-    def lay(other: Visits) -> Laid:
-        study = dataclasses.replace(likelihood.study, visits=other)
-        return laid_out(Likelihood(study, design, likelihood.max_step))
+    def of(visits: Visits) -> Likelihood:
+        return likelihood.of(dataclasses.replace(study, visits=visits))
 
-    def paths(values: Array) -> tuple[Course, Array]:
-        predictors = likelihood.by_piece(likelihood.predictors(coefficients.standardise(values)))
-        first = record_weights(likelihood, predictors)[visits.first]
-        return course(visits, likelihood.pieces, first), predictors
+    @cache
+    def to_planned_ends() -> Likelihood:
+        unchanged = np.array_equal(study.planned_ends, study.visits.time[study.visits.last])
+        return likelihood if unchanged else of(prolonged(study.visits, study.planned_ends))
 
-    law = panel_law(laid_out(likelihood), 1, lay, paths)
-    return register(name, variable(law, params), visits.matrix)
+    def paths(values: Array) -> Paths:
+        x = coefficients.standardise(values)
+        return to_planned_ends().paths(x, first_states(likelihood, x))
+
+    add_walls(name, params, likelihood.shape_ranges)
+    law = panel_law(laid_out(likelihood), 1, lambda visits: laid_out(of(visits)), paths)
+    return register(name, variable(law, params), study.visits.matrix)

@@ -17,6 +17,7 @@ from pmc_markov.core.types import (
 )
 from pmc_markov.formula.design import Design
 from pmc_markov.multistate.data.clock import Clock
+from pmc_markov.multistate.data.space import Space
 from pmc_markov.tables.states import Graph, reachable
 
 # The fourth-order commutator-free Magnus rule of Blanes and Moan (2006): each step is two halves
@@ -24,12 +25,24 @@ from pmc_markov.tables.states import Graph, reachable
 _NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
 _MIX = 0.5 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 3
 _MOST_STEPS, _MOST_DOUBLINGS = 4096, 12
+GRADED = 1.5 ** -np.arange(4, 70)  # of the data's span: edges that close in on a steep start
+
+
+def cell_log_rates(space: Space, design: Design, columns: Array, theta: Array) -> Array:
+    """(draws, ..., arrows between cells), from columns (..., columns) and rows of coefficients."""
+    spare = (slice(None), *[None] * (columns.ndim - 2))
+    predictors = columns @ design.slopes(theta)[..., : len(space.graph.ends)][spare]
+    if not space.stays:
+        return predictors
+    values = theta[:, [design.position(name) for name in space.names]][spare][..., None, :]
+    return space.log_rates(np.clip(predictors, -300, 300), np.clip(values, -300, 300))
 
 
 @dataclass(frozen=True)
 class People:
     """Kinds of people, as they are at time `start`."""
 
+    space: Space
     design: Design
     clock: Clock
     covariates: pd.DataFrame
@@ -37,27 +50,28 @@ class People:
     start: float
     varies: bool  # whether rates change between change points
     span: float  # of the data
-    delay: Array | float = 0.0  # how far each one's own clock is ahead
+    steep: bool = False  # whether a rate such as log(t) is
 
-    def columns(self, times: Array, period: Array | None = None) -> Array:
+    def columns(self, times: Array) -> Array:
         """The design's columns, with shape (people, times, columns)."""
         count = len(self.share)
         rows = self.covariates.iloc[np.repeat(np.arange(count), len(times))]
-        own = (np.zeros((count, 1)) + np.reshape(self.delay, (-1, 1)) + times).ravel()
-        period = None if period is None or np.any(self.delay) else np.tile(period, count)
-        table = self.clock.table(rows, own, np.tile(times - self.start, count), period)
+        table = self.clock.table(rows, np.tile(times, count), np.tile(times - self.start, count))
         return self.design.columns(table).reshape(count, len(times), -1)
 
 
 @dataclass(frozen=True)
 class Question:
-    """Occupancy, or discounted time in states, at `times` for a graph of the model's arrows."""
+    """Occupancy, discounted time in states, or entries into them, at `times`.
+
+    The graph has the model's cells, and perhaps a copy of them after those. Answers are by state.
+    """
 
     graph: Graph
-    arrows: Array  # the model's predictor for each of the graph's arrows
+    arrows: Array  # the model's arrow between cells, for each of the graph's
     times: Array
     discount: float | None = None  # None asks for occupancy
-    weights: Array | None = None  # (people, sources): to average over sources too
+    entries: bool = False  # with a discount, asks for the number of entries instead of the time
 
 
 class _Schedule:
@@ -86,8 +100,15 @@ class _Schedule:
             fresh[1:] |= np.abs(np.diff(self.lengths)) > 1e-14 * np.ptp(edges)
         self.fresh, self.repeats = np.flatnonzero(fresh), np.cumsum(fresh) - 1
 
+    def _rewards(self, rates: Array) -> Array:
+        """R: what a unit of time in each cell adds to each total, on about the scale of Q."""
+        question = self.question
+        if question.entries:
+            return question.graph.matrix(rates * ~self.people.space.internal[question.arrows])
+        return np.eye(len(question.graph.states)) / self.people.span
+
     def _matrices(self, rates: Array) -> Array:
-        """Q; or, for time in states, [[Q - discount, I], [0, 0]], whose exponential holds it."""
+        """Q; or, for totals, [[Q - discount, R], [0, 0]], whose exponential holds them."""
         q = self.question.graph.generator(rates)
         discount = self.question.discount
         if discount is None:
@@ -95,15 +116,15 @@ class _Schedule:
         n = q.shape[-1]
         wide = np.zeros((*q.shape[:-2], self.size, self.size))
         wide[..., :n, :n] = q - discount * np.eye(n)
-        wide[..., :n, n:] = np.eye(n) / self.people.span
+        wide[..., :n, n:] = self._rewards(rates)
         return wide
 
     def states(self, theta: Array) -> tuple[Array, Array]:
         """The top rows of the running product at each mark, and the last rates."""
-        slopes = self.people.design.slopes(theta)[..., self.question.arrows]
         scale = -np.log(self.people.span)
         columns = self.columns[:, np.r_[self.fresh, -1]]
-        rates = np.exp(np.clip(columns @ slopes[:, None], scale - 60, scale + 20))
+        log_rates = cell_log_rates(self.people.space, self.people.design, columns, theta)
+        rates = np.exp(np.clip(log_rates[..., self.question.arrows], scale - 60, scale + 20))
         inside = rates[:, :, :-1]
         n = len(self.question.graph.states)
         if self.rule == "gauss":
@@ -122,23 +143,28 @@ class _Schedule:
         question = self.question
         n = len(question.graph.states)
         occupancy = question.discount is None
-        answer = states[..., :n] if occupancy else states[..., n:] * self.people.span
+        unit = 1.0 if question.entries else self.people.span
+        answer = states[..., :n] if occupancy else states[..., n:] * unit
         if self.endless:  # from the last edge on, rates are constant
             q = question.graph.generator(rates)
             leak = question.discount or 1e-14 * np.abs(q).max(axis=(-1, -2), keepdims=True)
             rest = states[..., -1, :, :n] @ np.linalg.inv(leak * np.eye(n) - q)
+            rest = rest @ self._rewards(rates) if question.entries else rest
             answer[..., -1, :, :] = rest if occupancy else answer[..., -1, :, :] + rest
         answer = np.maximum(answer, 0)
         if occupancy:
             answer /= answer.sum(axis=-1, keepdims=True)
-        if question.weights is not None:
-            return np.einsum("dptij,pi->dtj", answer, question.weights * self.people.share[:, None])
         answer = np.einsum("dptij,p->dtij", answer, self.people.share)
         if self.endless and question.discount == 0:
-            reach = reachable(question.graph.adjacent)
-            unending = np.where(recurrent(question.graph), np.inf, answer[:, -1])
-            answer[:, -1] = np.where(reach, unending, 0)
-        return answer
+            graph = question.graph
+            for_ever = recurrent(graph) & ~(graph.absorbing & question.entries)
+            unending = np.where(for_ever, np.inf, answer[:, -1])
+            answer[:, -1] = np.where(reachable(graph.adjacent), unending, 0)
+        space = self.people.space
+        if not space.stays:
+            return answer
+        first = (np.arange(0, n, len(space.state))[:, None] + space.first).ravel()
+        return np.add.reduceat(answer[..., first, :], first, axis=-1)
 
     def __call__(self, theta: Array) -> Array:
         chunks = spans(len(theta), max(1, 200_000 // self.cost))
@@ -199,6 +225,9 @@ def plan(
     edges = np.unique(np.r_[edges, points[(points > people.start) & (points < question.times[-1])]])
     if endless and people.varies:
         edges = _horizons(people, question, edges, estimate[None])
+    if step is None and people.steep:
+        graded = people.start + people.span * GRADED
+        edges = np.unique(np.r_[edges, graded[graded < edges[-1]]])
     if step is not None:
         check_limit("steps", np.ptp(edges) / real_number("step", step, 0, strict=True))
         edges = np.unique(np.r_[edges, np.arange(people.start, edges[-1] - 1e-9 * step, step)])

@@ -14,19 +14,16 @@ from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import (
     Array,
 )
-from pmc_markov.formula.design import Design
 from pmc_markov.graph.distribution import Law, over_batch, register, variable
 from pmc_markov.graph.op import as_data
 from pmc_markov.graph.types import Dims, Size, Tensor, TensorLike
 from pmc_markov.graph.versions import pm
-from pmc_markov.inference.graph.coefficients import predictor_slopes
+from pmc_markov.multistate.data.follow_up import prolonged
 from pmc_markov.multistate.data.panel import Panel
 from pmc_markov.multistate.data.pieces import Blocks, Pieces, arrange, cut
-from pmc_markov.multistate.data.simulation import course
+from pmc_markov.multistate.data.simulation import Paths, course
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.multistate.graph.ops import subject_log_likelihoods
-from pmc_markov.multistate.kernels.derivatives import Regression
-from pmc_markov.multistate.kernels.paths import Course, draw_paths
 
 _OTHER_SUBJECTS = (
     "log_rates needs a row for each of this Panel's {:,} intervals. pm.set_data cannot change the "
@@ -42,9 +39,8 @@ class Laid(NamedTuple):
     """Some visits in the kernel's layout, and how a parameter gives their predictors there."""
 
     visits: Visits
-    pieces: Pieces
     blocks: Blocks
-    predictors: Callable[[Tensor], Tensor]
+    predictors: Callable[[Tensor], tuple[Tensor, Tensor | None]]  # see `Link.inner`
 
 
 def _known_value(value: Tensor) -> Array | None:
@@ -61,21 +57,19 @@ def panel_law(
     laid: Laid,
     ndim: int,
     lay: Callable[[Visits], Laid],
-    paths: Callable[[Array], tuple[Course, Array]],
+    paths: Callable[[Array], Paths],
 ) -> Law:
     """The law of the records, as a (subject, visit) matrix with -1 after a subject's last row.
 
     Its parameter has `ndim` axes. `lay` lays out other records of the same visits. From the
-    parameter as an array, `paths` gives what `draw_paths` needs.
+    parameter as an array, `paths` gives what a draw needs.
     """
-    visits, pieces = laid.visits, laid.pieces
+    visits = laid.visits
     observed = visits.matrix
-    closing = np.flatnonzero(pieces.closes & ~visits.first[pieces.row])
-    cells = tuple(index[pieces.row[closing]] for index in visits.cells)
 
     def draw(seed: int, parameter: Array) -> Array:
         drawn = observed.copy()
-        drawn[cells] = draw_paths(*paths(parameter), np.array([seed]))[0][closing]
+        drawn[visits.cells] = paths(parameter).draw(seed)[0]
         return drawn
 
     def of_records(records: Array, parameter: Tensor) -> Tensor:
@@ -89,7 +83,7 @@ def panel_law(
             return terms.reshape((*batch, len(observed)))
         own = laid if np.array_equal(records, observed) else lay(visits.with_matrix(records))
         return over_batch(
-            lambda x: subject_log_likelihoods(own.blocks, own.predictors(x)), parameter, ndim
+            lambda x: subject_log_likelihoods(own.blocks, *own.predictors(x)), parameter, ndim
         )
 
     def density(value: Tensor, parameter: Tensor) -> Tensor:
@@ -103,22 +97,6 @@ def panel_law(
 
     dims = {"subject": visits.subjects, "visit": range(observed.shape[1])}
     return Law("PanelMarkov", observed, (ndim,), density, draw, dims)
-
-
-def regression_predictors(regression: Regression, design: Design) -> Callable[[Tensor], Tensor]:
-    """`Likelihood.predictors`, for a tensor of standardised coefficients."""
-    columns, entries, _ = regression
-    slots, width = len(columns), columns.shape[1]
-    (flat,) = as_data([np.ascontiguousarray(columns.swapaxes(0, 1)).reshape(width, -1)])
-    entries = np.c_[entries, design.all_entries[:, 2]]
-    count = len(design.labels)
-
-    def predictors(x: Tensor) -> Tensor:
-        x = pt.concatenate([x, np.ones(1)]) if len(design.offsets) else x
-        slopes = predictor_slopes(entries, (width, count), x)
-        return pt.dot(slopes, flat).reshape((count, slots, -1))
-
-    return predictors
 
 
 def _read_log_rates(log_rates: TensorLike, panel: Panel) -> Tensor:
@@ -152,27 +130,29 @@ def _law(panel: Panel, ndim: int, varying: bool) -> Law:
         blocks = arrange(visits, pieces, intervals(visits, pieces), np.zeros(0, np.int64))
         (index,) = as_data([intervals(visits, pieces)[blocks.piece].ravel()])
 
-        def predictors(x: Tensor) -> Tensor:
+        def predictors(x: Tensor) -> tuple[Tensor, None]:
             x = Assert(message)(pt.atleast_2d(x), pt.eq(x.size, rows * arrows))
-            return x[index].T.reshape((arrows, *blocks.piece.shape))
+            return x[index].T.reshape((arrows, *blocks.piece.shape)), None
 
-        return Laid(visits, pieces, blocks, predictors)
+        return Laid(visits, blocks, predictors)
 
-    def paths(x: Array) -> tuple[Course, Array]:
+    def paths(x: Array) -> Paths:
         if x.size != rows * arrows:
             raise ModelError(message)
-        return route, x.reshape(rows, arrows)[intervals(laid.visits, laid.pieces)]
+        return Paths(longer, pieces, route, x.reshape(rows, arrows)[intervals(longer, pieces)])
 
-    laid = lay(panel._visits)
-    route = course(laid.visits, laid.pieces)
-    return panel_law(laid, ndim, lay, paths)
+    longer = prolonged(panel._visits, panel._ends)
+    pieces = cut(longer, np.zeros(0), None)
+    route = course(longer, pieces)
+    return panel_law(lay(panel._visits), ndim, lay, paths)
 
 
 class PanelMarkov(pm.Distribution):
     """The likelihood of panel data, with one log-likelihood for each subject.
 
     Its values are (subject, visit) matrices like `observed.records`. In a draw, each subject keeps
-    its first record and its visit times. A draw has no exact times, so records other than the
+    its first record and its visit times, except that a row which ended follow-up by absorption
+    moves to the panel's `follow_up`. A draw has no exact times, so records other than the
     panel's own, as from `pm.observe`, are read as states that were seen at those visits.
 
     Parameters

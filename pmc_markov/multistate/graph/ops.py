@@ -44,10 +44,16 @@ class SegmentCurvature(KernelOp):
         return [tuple(shapes[-1])]
 
 
-def subject_log_likelihoods(blocks: Blocks, predictors: Tensor) -> Tensor:
-    """One value for each subject, from predictors of shape (predictors, slots, WIDTH)."""
+def subject_log_likelihoods(blocks: Blocks, predictors: Tensor, added: Tensor = None) -> Tensor:
+    """One value for each subject, from predictors of shape (predictors, slots, WIDTH).
+
+    `added` has a further term for each piece, with shape (slots, WIDTH).
+    """
     layout = as_data(blocks.layout)
     lane, subject, weight = as_data([blocks.lane, blocks.subject, blocks.weight])
-    values = SegmentScores()(*layout, predictors)[0].ravel()[lane]
+    values = SegmentScores()(*layout, predictors)[0]
+    if added is not None:
+        values = values[Layout(*layout).block].inc(added)
+    values = values.ravel()[lane]
     terms = pt.switch(values > -np.inf, values * weight, -np.inf)
     return pt.zeros(blocks.subject.max() + 1)[subject].inc(terms)

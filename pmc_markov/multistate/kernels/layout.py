@@ -19,10 +19,10 @@ class Layout(NamedTuple):
     """Segments arranged in blocks. A *slot* is the k-th piece of every segment in a block.
 
     The predictors of a piece are its log rates, then the logits of recording errors, then
-    the log weights of `tilts`.
+    the log weights of `tilts`. A state here is a cell: see `data/space.py`.
     """
 
-    sparse: Array  # (2, n + arrows): the row and the column of each entry
+    sparse: Array  # (3, n + arrows): each entry's row, its column, and 1 if it is between phases
     errors: Array  # (errors, 2): true state, recorded state
     tilts: Array  # states whose weight is multiplied by exp(predictor)
     depth: Array  # (1,): the most moves that one state needs to reach another

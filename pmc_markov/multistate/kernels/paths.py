@@ -60,11 +60,11 @@ class Course(NamedTuple):
 def draw_paths(course: Course, predictors: Array, seed: Array) -> tuple[Array, Array]:
     """Gillespie's algorithm, from predictors of shape (pieces, arrows + errors).
 
-    Returns the state recorded after each piece, and (piece, time within it, state) for each
-    move that was watched.
+    Returns the recorded and the true state after each piece, and (piece, time within it, state)
+    for each move that was watched.
     """
     ends, errors, n = course.ends, course.errors, course.start.shape[1]
-    recorded = np.empty(len(predictors))
+    recorded = np.empty((len(predictors), 2))
     moves = np.empty((64, 3))
     count = 0
     q = np.empty((1, 1, n, n))
@@ -100,5 +100,6 @@ def draw_paths(course: Course, predictors: Array, seed: Array) -> tuple[Array, A
             for e in range(len(errors)):
                 if errors[e, 0] == state and course.noisy[piece]:
                     weights[errors[e, 1]] = np.exp(min(predictors[piece, len(ends) + e], 100.0))
-            recorded[piece] = random_kernels.choose(stream, weights, weights.sum())
+            recorded[piece, 0] = random_kernels.choose(stream, weights, weights.sum())
+            recorded[piece, 1] = state
     return recorded, moves[:count].copy()

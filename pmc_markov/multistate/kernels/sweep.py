@@ -4,7 +4,7 @@ A segment is a run of *pieces* of constant rates. Its likelihood is
 
     start . prod_k [exp(Q_k t_k) J_k diag(w_k)] . 1,
 
-where J is the identity, or holds the rates of a move seen as it happened, and w is the chance of
+where J is the identity, the rates of a move seen as it happened, or their sum; w is the chance of
 the record given each true state. A block holds one segment in each lane. The recursions are
 Rabiner's (1989), and `layout.Pass` says what each array holds.
 """
@@ -40,7 +40,11 @@ def _fill_matrices(sparse: Array, piece: Lanes, own: Pass, k: int, stay: Lanes) 
         own.matrix[k, s], own.jump[k, s] = 0.0, stay
     for m in range(n, sparse.shape[1]):
         flow = own.rate[k, m - n] * piece[DURATION]
-        own.matrix[k, m], own.jump[k, m] = flow * piece[MOVES], own.rate[k, m - n] * piece[JUMP]
+        if sparse[2, m]:  # phases pass unseen, even while a subject is watched
+            own.matrix[k, m], own.jump[k, m] = flow, 0.0
+        else:
+            own.matrix[k, m] = flow * piece[MOVES]
+            own.jump[k, m] = own.rate[k, m - n] * piece[JUMP]
         own.matrix[k, sparse[0, m]] -= flow
 
 
@@ -87,6 +91,8 @@ def _prepare(layout: Layout, piece: Lanes, work: Work, k: int) -> Lanes:
 @inner
 def _by_rate(sparse: Array, piece: Lanes, pairs: Lanes, landing: Lanes, m: int) -> Lanes:
     """The derivative by the rate of entry m, given those by the entries of Qt and of J."""
+    if sparse[2, m]:
+        return piece[DURATION] * (pairs[m] - pairs[sparse[0, m]])
     within = piece[MOVES] * pairs[m] - pairs[sparse[0, m]]
     return piece[DURATION] * within + piece[JUMP] * landing
 

@@ -1,0 +1,125 @@
+"""When subjects who died, or were otherwise absorbed, would have stopped being followed.
+
+The likelihood needs none of this. But a draw that stopped at the observed death would have too few
+deaths, and a share that counted the dead for ever would have too many.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov import tables
+from pmc_markov.core.errors import DataError
+from pmc_markov.core.limits import check_limit, real_number
+from pmc_markov.core.types import Array
+from pmc_markov.multistate.data.records import HOLD, PANEL, TIMED, WATCHED
+from pmc_markov.multistate.data.visits import Columns, Visits
+from pmc_markov.tables import dates
+from pmc_markov.tables.codes import positions_within
+
+
+class Retention(NamedTuple):
+    """The Kaplan-Meier estimate of the length of follow-up, which absorption censors."""
+
+    lengths: Array  # at which someone's follow-up ended; the last is the longest of all
+    beyond: Array  # the chance of being followed for longer than each, after a leading 1
+
+    def at_least(self, length: Array) -> Array:
+        """The chance of being followed for at least this long."""
+        return self.beyond[np.searchsorted(self.lengths, length, side="left")]
+
+
+def retention(visits: Visits) -> Retention:
+    """How long subjects are followed, if nothing absorbs them."""
+    length = visits.time[visits.last] - visits.time[visits.first]
+    weight, left = visits.weight[visits.last], ~visits.absorbed[visits.last]
+    lengths, index = np.unique(length, return_inverse=True)
+    # One who is absorbed at a visit was not free to leave at it, and so is not at risk there.
+    leaving = np.bincount(index, weight * left)
+    longer = weight.sum() - np.cumsum(np.bincount(index, weight))
+    staying = np.maximum(longer, 0) / np.maximum(longer + leaving, 1e-300)
+    beyond = np.cumprod(staying)
+    beyond[-1] = 0
+    return Retention(lengths, np.r_[1, beyond])
+
+
+def given_ends(follow_up: Any, frame: pd.DataFrame, columns: Columns, visits: Visits) -> Array:
+    """The argument `follow_up` as a time for each subject, or NaN."""
+    last, time = visits.row[visits.last], visits.time[visits.last]
+    if not isinstance(follow_up, str):
+        given = np.nan if follow_up is None else real_number("follow_up", follow_up)
+        ends = np.full(len(last), given)
+    else:
+        values = tables.column(frame, follow_up)
+        present = np.flatnonzero(~tables.is_missing(values)[visits.row])
+        rows, ends = visits.row[present], np.full(len(last), np.nan)
+        own = tables.column(frame, columns.time).iloc[rows]
+        later = values.iloc[rows]
+        if len(rows) and dates.times(later, columns.time_unit)[1]:
+            both = dates.times(pd.concat([own, later]).rename(values.name), columns.time_unit)[0]
+            read = visits.time[present] + both[len(rows) :] - both[: len(rows)]
+        else:
+            read = tables.numbers(later)
+        np.fmax.at(ends, visits.subject[present], read)
+    early = visits.absorbed[visits.last] & (ends < time - 1e-9 * np.ptp(visits.time))
+    if early.any():
+        k = np.argmax(early)
+        raise DataError(
+            f"follow_up is {ends[k]:g} for subject {visits.subjects[k]}, who has a row at time "
+            f"{time[k]:g}. Give the time at which follow-up would have ended."
+        )
+    return ends
+
+
+def planned_ends(visits: Visits, given: Array) -> Array:
+    """When each subject's follow-up ended or would have. What is not `given` is drawn."""
+    entry, end = visits.time[visits.first], visits.time[visits.last]
+    kept = retention(visits)
+    chance = kept.at_least(end - entry) * (1 - np.random.RandomState(0).random_sample(len(end)))
+    length = kept.lengths[np.searchsorted(-kept.beyond[1:-1], -chance, side="right")]
+    planned = np.where(np.isnan(given), np.minimum(entry + length, visits.time.max()), given)
+    return np.where(visits.absorbed[visits.last], np.maximum(planned, end), end)
+
+
+def prolonged(visits: Visits, ends: Array) -> Visits:
+    """The same rows, with each subject's last one moved to its planned end."""
+    time = visits.time.copy()
+    time[visits.last] = ends
+    return dataclasses.replace(visits, time=time)
+
+
+def rescheduled(visits: Visits, ends: Array) -> tuple[Visits, Array]:
+    """The visits that would have been made had nobody been absorbed, and the row that each copies.
+
+    The row of a timed death is no visit, and goes. New visits come at the study's usual gap until
+    the planned end, and copy the last row before the absorption.
+    """
+    final = visits.last & visits.absorbed
+    gaps = np.diff(visits.time, prepend=0)[(visits.kind == PANEL) & ~visits.first]
+    gap = np.median(gaps) if len(gaps) else np.inf
+    dropped = final & np.isin(visits.kind, TIMED)
+    rows = np.flatnonzero(final)
+    watched = np.isin(visits.kind[rows], WATCHED)
+    since, end = visits.time[rows - dropped[rows]], ends[visits.subject[rows]]
+    counts = np.where(watched, 1, np.maximum(np.round((end - since) / gap), 1))
+    counts = counts * ((end > since) | dropped[rows])
+    check_limit("pieces of intervals", counts.sum())
+    owner, k = positions_within(counts.astype(np.int64))
+
+    kept = np.flatnonzero(~dropped)
+    copied = np.r_[kept, rows[owner] - 1]
+    time = np.r_[visits.time[kept], since[owner] + (end - since)[owner] * (k + 1) / counts[owner]]
+    order = np.lexsort((time, visits.code[copied]))
+    copied, added = copied[order], order >= len(kept)
+    copies = visits.take(copied)
+    kind = np.r_[visits.kind[kept], np.where(watched[owner], HOLD, PANEL)][order]
+    open_ended = added | final[copied]
+    return dataclasses.replace(
+        copies,
+        time=time[order],
+        record=np.where(open_ended, visits.records.missing, copies.record),
+        kind=kind,
+        known=np.where(added, visits.known[~visits.first & ~final].all(), copies.known),
+    ), copied

@@ -1,0 +1,194 @@
+"""Measurements whose distribution depends on the hidden state.
+
+Each state that has the outcome gets a few predictors, its *parts*: a mean and a log sigma, say.
+Densities take `xp`, which is NumPy or `pytensor.tensor`, and complex parts give derivatives.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pmc_markov import tables
+from pmc_markov.core.errors import DataError, ModelError, check_choice, check_known
+from pmc_markov.core.types import Array
+from pmc_markov.multistate.data.visits import Visits
+from pmc_markov.tables.states import label
+
+FAMILIES = ("normal", "lognormal", "poisson", "binomial", "categorical")
+_CONTINUOUS = ("normal", "lognormal")
+_MOST_LEVELS = 50
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One entry of the argument `outcomes`."""
+
+    column: str
+    family: str
+    formula: str
+    total: str | None
+
+
+def declare_outcomes(given: Any) -> list[Outcome]:
+    """Check the argument. A family's name alone means a constant in each state."""
+    if not isinstance(given, Mapping | None):
+        raise ModelError("outcomes must be a dict, as in {'fev': {'family': 'normal'}}.")
+    outcomes = []
+    for column, entry in (given or {}).items():
+        entry = {"family": entry} if isinstance(entry, str) else entry
+        if not isinstance(entry, Mapping) or "family" not in entry:
+            raise ModelError(f"The outcome {column!r} needs a family: one of {list(FAMILIES)}.")
+        for key in entry:
+            check_known(key, ["family", "formula", "total"], f"The outcome {column!r} has", "key")
+        check_choice("family", entry["family"], FAMILIES)
+        if ("total" in entry) != (entry["family"] == "binomial"):
+            raise ModelError(
+                f"The outcome {column!r} needs 'total', a column of sample sizes, if it is "
+                "binomial, and only then."
+            )
+        formula = str(entry.get("formula", "1"))
+        outcomes.append(Outcome(label(column), entry["family"], formula, entry.get("total")))
+    return outcomes
+
+
+@dataclass(frozen=True)
+class Measured:
+    """An outcome in each row of some visits."""
+
+    outcome: Outcome
+    present: Array
+    values: Array  # logarithms if lognormal, and positions in `levels` if categorical; else 0
+    totals: Array
+    levels: list[str]
+    states: dict[int, str]  # those that have the outcome; in the others it is impossible
+
+    @cached_property
+    def parts(self) -> list[list[str]]:
+        """For each of `states`, the labels of its predictors."""
+        name = self.outcome.column
+        if self.outcome.family == "categorical":
+            patterns = [(f"{name}[{level}] | ", "") for level in self.levels[1:]]
+        else:
+            spread = [(f"{name} | ", ": log_sigma")] * (self.outcome.family in _CONTINUOUS)
+            patterns = [(f"{name} | ", ""), *spread]
+        return [[f"{a}{state}{b}" for a, b in patterns] for state in self.states.values()]
+
+    @property
+    def located(self) -> list[str]:
+        """The predictors that take the outcome's formula. The rest are single numbers."""
+        count = 1 if self.outcome.family in _CONTINUOUS else None
+        return [part for parts in self.parts for part in parts[:count]]
+
+    @property
+    def unit(self) -> float:
+        """The size of a typical change in a `located` predictor."""
+        continuous = self.outcome.family in _CONTINUOUS
+        return float(self.values[self.present].std()) if continuous else 1.0
+
+    @cached_property
+    def constant(self) -> Array:
+        """The part of each row's log density that no parameter changes."""
+        y, n, family = self.values, self.totals, self.outcome.family
+        if family in _CONTINUOUS:
+            return -np.log(2 * np.pi) / 2 - y * (family == "lognormal")
+        if family == "binomial":
+            return special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)
+        return -special.gammaln(y + 1) * (family == "poisson")
+
+    def log_density(self, y: Any, n: Any, parts: Sequence[Any], xp: Any = np) -> Any:
+        """That of values `y` with totals `n` in one state, but for `constant`."""
+        family = self.outcome.family
+        if family in _CONTINUOUS:
+            return -(((y - parts[0]) * xp.exp(-parts[1])) ** 2) / 2 - parts[1]
+        if family == "poisson":
+            return y * parts[0] - xp.exp(parts[0])
+        if family == "binomial":
+            return y * parts[0] - n * xp.log(1 + xp.exp(parts[0]))
+        own = sum(xp.where(abs(y - k) < 0.5, part, 0.0) for k, part in enumerate(parts, 1))
+        return own - xp.log(1 + sum(xp.exp(part) for part in parts))
+
+    def draw(self, n: Array, parts: Array, random: np.random.Generator) -> Array:
+        """A value for each total in `n`, from parts of shape (parts, rows)."""
+        family = self.outcome.family
+        if family in _CONTINUOUS:
+            drawn = random.normal(parts[0], np.exp(parts[1]))
+            return np.exp(drawn) if family == "lognormal" else drawn
+        if family == "poisson":
+            return random.poisson(np.exp(parts[0]))
+        if family == "binomial":
+            return random.binomial(n.astype(np.int64), special.expit(parts[0]))
+        utilities = np.vstack([np.zeros(len(n)), parts])
+        return np.argmax(utilities + random.gumbel(size=utilities.shape), axis=0)
+
+    def matching(self, rows: Array) -> list[float]:
+        """The parts of a state that held just these rows."""
+        y, n, family = self.values[rows], self.totals[rows], self.outcome.family
+        if family in _CONTINUOUS:
+            return [y.mean(), np.log(max(y.std(), self.unit / len(self.states)))]
+        if family == "poisson":
+            return [np.log((y.sum() + 0.5) / len(y))]
+        if family == "binomial":
+            return [np.log((y.sum() + 0.5) / ((n - y).sum() + 0.5))]
+        counts = np.bincount(y.astype(np.int64), minlength=len(self.levels))
+        padded = counts + len(y) / 20  # so that no level starts as nearly impossible
+        return list(np.log(padded[1:] / padded[0]))
+
+
+def _values(outcome: Outcome, column: pd.Series) -> tuple[Array, list[str]]:
+    """With NaN where a value is missing; and the levels of a categorical outcome."""
+    if outcome.family == "categorical":
+        factor = tables.covariate(column, factor=True)
+        if len(factor.categories) > _MOST_LEVELS:
+            raise DataError(
+                f"The outcome {outcome.column!r} has {len(factor.categories)} levels, but the "
+                f"limit is {_MOST_LEVELS}. Group them, or use another family."
+            )
+        return np.where(factor.codes < 0, np.nan, factor.codes), list(factor.categories)
+    if outcome.family not in _CONTINUOUS:
+        return tables.counts(column, missing=True), []
+    values = tables.numbers(column, missing=True)
+    if outcome.family == "lognormal":
+        tables.refuse(column, values <= 0, ", but a lognormal outcome must be positive.")
+        return np.log(values), []
+    return values, []
+
+
+def _states(outcome: Outcome, visits: Visits, values: Array) -> dict[int, str]:
+    """All but the absorbing states that are known when entered, and never have the outcome."""
+    records, present = visits.records, ~np.isnan(values)
+    graph, seen = records.graph, visits.possible & visits.certain[:, None]
+    known = graph.absorbing & (records.exact_entry | seen.any(axis=0))
+    for state in np.flatnonzero(known) if outcome.family in _CONTINUOUS else ():
+        own = values[seen[:, state] & present]
+        if len(own) > 1 and np.ptp(own) == 0:
+            raise DataError(
+                f"{outcome.column!r} has one value in every row of state {graph.states[state]}, "
+                "which looks like a code. Make it missing there."
+            )
+    silent = known & ~seen[present].any(axis=0)
+    return {k: state for k, state in enumerate(graph.states) if not silent[k]}
+
+
+def read_outcome(outcome: Outcome, frame: pd.DataFrame, visits: Visits) -> Measured:
+    """Check an outcome's columns."""
+    column = tables.column(frame, outcome.column)
+    values, levels = _values(outcome, column)
+    totals = np.zeros(len(frame))
+    if outcome.total is not None:
+        sizes = tables.column(frame, outcome.total)
+        totals = tables.counts(sizes, missing=True)
+        lacking = np.isnan(totals) & ~np.isnan(values)
+        tables.refuse(sizes, lacking, f", where {outcome.column!r} needs its total.")
+        tables.refuse(column, values > totals, f", which is more than {sizes.name!r}.")
+    values, totals = values[visits.row], np.nan_to_num(totals[visits.row])
+    present = ~np.isnan(values)
+    must_vary = outcome.family in (*_CONTINUOUS, "categorical")
+    if not present.any() or (must_vary and np.ptp(values[present]) == 0):
+        raise DataError(f"The outcome {outcome.column!r} needs at least two different values.")
+    states = _states(outcome, visits, values)
+    return Measured(outcome, present, np.nan_to_num(values), totals, levels, states)

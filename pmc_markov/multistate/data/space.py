@@ -1,0 +1,183 @@
+"""The chain that the kernels run. Its states are *cells*: one for each phase of a user's state.
+
+Without `sojourn`, cells and their arrows are just the user's. With it, each of the user's arrows
+leaves from every phase of its source, and leads to the first phase of its target. A phase
+progresses to the next at a multiple of the summed rates of its state's arrows, so a covariate
+changes the speed of the whole stay and the odds of each way out.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pmc_markov.core.errors import ModelError
+from pmc_markov.core.limits import check_limit, whole_number
+from pmc_markov.core.types import Array
+from pmc_markov.multistate.data.phases import SHAPED, Shaped
+from pmc_markov.tables.states import Graph, state_index
+
+
+@dataclass(frozen=True)
+class Stay:
+    """A state with several phases."""
+
+    state: int
+    phases: int
+    arrows: Array  # those that leave it
+    family: Shaped | None  # None for free Coxian phases
+    names: list[str]  # of its parameters
+
+    def offsets(self, values: Any, xp: Any) -> Any:
+        """What is added to the log rates: by arrow and phase, and then for each progression."""
+        if self.family is None:
+            # The first phase of each arrow has none: its rate is the arrow's own.
+            own = np.ones((len(self.arrows) + 1, self.phases), bool)
+            own[:-1, 0] = False
+            own = own.ravel()[:-1]
+            return xp.dot(values, np.eye(len(own))[own])
+        low, high = np.log(self.family.shapes)
+        inside = xp.where(values < low, low, xp.where(values > high, high, values))
+        ending, progress = self.family.log_rates(inside, xp)
+        return xp.concatenate([*[ending] * len(self.arrows), progress[..., :-1]], axis=-1)
+
+
+def _read_stay(graph: Graph, state: int, kind: Any) -> Stay:
+    name, arrows = graph.states[state], np.flatnonzero(graph.ends[:, 0] == state)
+    if not len(arrows):
+        raise ModelError(f"sojourn names {name!r}, which is never left.")
+    if isinstance(kind, str):
+        if kind.casefold() not in SHAPED:
+            raise ModelError(
+                f"sojourn gives {kind!r} for {name!r}. Use 'gamma', 'weibull' or a number."
+            )
+        family = SHAPED[kind.casefold()]
+        return Stay(state, family.phases, arrows, family, [f"{name}: log_shape"])
+    phases = whole_number(f"The number of phases of {name!r}", kind)
+    check_limit("states", phases)
+    names = [f"{graph.arrows[a]}: log_phase[{j + 1}]" for a in arrows for j in range(1, phases)]
+    names += [f"{name}: log_progress[{j}]" for j in range(1, phases)]
+    return Stay(state, phases, arrows, None, names)
+
+
+@dataclass(frozen=True)
+class Space:
+    """The user's graph, and those of its states that have phases."""
+
+    graph: Graph
+    stays: tuple[Stay, ...] = ()
+
+    @classmethod
+    def declare(cls, graph: Graph, sojourn: Any) -> Self:
+        """Check the argument of that name."""
+        if not isinstance(sojourn, Mapping | None):
+            raise ModelError("sojourn must map states to their stays, as in {'ill': 'gamma'}.")
+        kinds = {state_index(s, graph.states, "sojourn"): k for s, k in (sojourn or {}).items()}
+        stays = [_read_stay(graph, state, kinds[state]) for state in sorted(kinds)]
+        space = cls(graph, tuple(stay for stay in stays if stay.phases > 1))
+        check_limit("states", len(space.state))
+        return space
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The number of cells of each state."""
+        sizes = np.ones(len(self.graph.states), np.int64)
+        for stay in self.stays:
+            sizes[stay.state] = stay.phases
+        return sizes
+
+    @cached_property
+    def first(self) -> Array:
+        """The cell in which a stay in each state begins."""
+        return np.cumsum(self.sizes) - self.sizes
+
+    @cached_property
+    def state(self) -> Array:
+        """The state of each cell."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Those of the stays' parameters."""
+        return [name for stay in self.stays for name in stay.names]
+
+    @cached_property
+    def ranges(self) -> dict[str, Array]:
+        """The lowest and highest value of each log shape, by name."""
+        return {s.names[0]: np.log(s.family.shapes) for s in self.stays if s.family is not None}
+
+    @cached_property
+    def _arrows(self) -> Array:
+        """Rows of source cell, target cell and parent: the plain arrows, and then each stay's.
+
+        A parent is the user's arrow; or for a progression, the number of those plus its stay's.
+        """
+        ends, first = self.graph.ends, self.first
+        plain = np.flatnonzero(self.sizes[ends[:, 0]] == 1)
+        rows = [(*first[ends[a]], a) for a in plain]
+        for k, stay in enumerate(self.stays):
+            cells = first[stay.state] + np.arange(stay.phases)
+            rows += [(cell, first[ends[a, 1]], a) for a in stay.arrows for cell in cells]
+            rows += [(cell, cell + 1, len(ends) + k) for cell in cells[:-1]]
+        return np.array(rows, np.int64)
+
+    @cached_property
+    def cells(self) -> Graph:
+        """The graph of the cells."""
+        labels = tuple(self.graph.states[state] for state in self.state)
+        return Graph(labels, np.ascontiguousarray(self._arrows[:, :2]))
+
+    @property
+    def parent(self) -> Array:
+        """For each arrow between cells, see `_arrows`."""
+        return self._arrows[:, 2]
+
+    @cached_property
+    def internal(self) -> Array:
+        """True for each arrow between cells that is a progression, which nobody can see."""
+        return self.parent >= len(self.graph.ends)
+
+    @cached_property
+    def leaving(self) -> Array:
+        """(arrows, stays): one where the user's arrow leaves that state."""
+        return 1.0 * (self.graph.ends[:, :1] == [stay.state for stay in self.stays])
+
+    def entering(self, weights: Array) -> Array:
+        """Weights by state as weights by cell, all on the first phases."""
+        return weights[..., self.state] * np.isin(range(len(self.state)), self.first)
+
+    def by_state(self, values: Array) -> Array:
+        """Values by cell, summed within each state."""
+        return np.add.reduceat(values, self.first, axis=-1) if self.stays else values
+
+    def offsets(self, values: Any, xp: Any = np) -> Any:
+        """From the stays' parameters, what each arrow between cells adds to its parent."""
+        parts, used = [], 0
+        for stay in self.stays:
+            parts.append(stay.offsets(values[..., used : used + len(stay.names)], xp))
+            used += len(stay.names)
+        plain = int((self.sizes[self.graph.ends[:, 0]] == 1).sum())
+        return xp.concatenate([values[..., :1] * np.zeros(plain), *parts], axis=-1)
+
+    def log_rates(self, predictors: Any, values: Any, xp: Any = np) -> Any:
+        """Those between cells, from the user's (..., arrows) and the stays' parameters."""
+        if not self.stays:
+            return predictors
+        speeds = xp.log(xp.dot(xp.exp(predictors), self.leaving))
+        parents = xp.concatenate([predictors, speeds], axis=-1)
+        return parents[..., self.parent] + self.offsets(values, xp)
+
+    def mean_rates(self, rates: Array) -> Array:
+        """From rates between cells: each user's arrow's chance, over the mean stay before it."""
+        if not self.stays:
+            return rates
+        source, n = self.cells.ends[:, 0], len(self.state)
+        leaving = self.cells.matrix(rates).sum(axis=-1) + self.cells.absorbing
+        within = leaving[..., None] * np.eye(n) - self.cells.matrix(rates * self.internal)
+        starts = self.entering(np.ones(len(self.sizes)))
+        stayed = starts @ np.linalg.inv(within)  # the mean time in each cell during one stay
+        share = stayed / self.by_state(stayed)[..., self.state]
+        owner = self.parent[:, None] == np.arange(len(self.graph.ends))
+        return (share[..., source] * rates) @ owner

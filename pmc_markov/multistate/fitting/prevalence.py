@@ -1,0 +1,124 @@
+"""The expected prevalence: the study's own subjects, each projected from its entry."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pmc_markov.compute.matrix_kernels import expm
+from pmc_markov.compute.threads import in_order, spans
+from pmc_markov.core.limits import check_limit
+from pmc_markov.core.types import Array
+from pmc_markov.multistate.data.prevalence import Seen, observe, profiles
+from pmc_markov.multistate.data.study import Study
+from pmc_markov.multistate.fitting import hidden
+from pmc_markov.multistate.fitting.likelihood import Likelihood
+from pmc_markov.multistate.fitting.projection import cell_log_rates
+from pmc_markov.tables.codes import first_of_each, row_codes
+
+_STEPS = 40  # across the times asked for, where rates or covariates change
+_HALVINGS = 1.5 ** -np.arange(1, 30)  # of the first step, where a rate such as log(t) is steep
+
+
+class Prevalence(NamedTuple):
+    """What the data show, and a function from rows of coefficients to (rows, times, states)."""
+
+    seen: Seen
+    expected: Callable[[Array], Array]
+    thin: int
+
+
+def _shown(likelihood: Likelihood, x: Array) -> Array:
+    """(rows, states): the recorded state; where that is censored or hidden, its chances."""
+    visits = likelihood.visits
+    shown = visits.records.sets[visits.record].astype(float)
+    vague = visits.record >= len(visits.initial)
+    if vague.any():
+        predictors = likelihood.by_piece(likelihood.predictors(x))
+        true = hidden.state_probabilities(likelihood, x)[vague]
+        recorded = hidden.confusions(likelihood, predictors)[vague] * shown[vague, None]
+        recorded /= np.maximum(recorded.sum(axis=2, keepdims=True), 1e-300)
+        shown[vague] = np.einsum("ri,rij->rj", true, recorded)
+    return shown
+
+
+def _edges(study: Study, times: Array) -> Array:
+    visits, points = study.visits, study.clock.change_points
+    start, table = visits.time.min(), study.covariates
+    codes = row_codes(visits.subject, *(table[name].array for name in table))
+    edges: list[Array] = [np.array([start]), times, points[(points > start) & (points < times[-1])]]
+    if study.declared.varies or (np.diff(codes) != 0)[~(visits.first | visits.last)[1:]].any():
+        edges.append(np.linspace(start, times[-1], _STEPS + 1))
+    if study.clock.nudge:
+        edges.append(start + (times[-1] - start) / 4 * _HALVINGS)
+    return np.unique(np.concatenate(edges))
+
+
+def _columns(likelihood: Likelihood, subjects: Array, moments: Array) -> Array:
+    """(subjects, moments, columns), with the covariates that then held, or that last did."""
+    study, visits = likelihood.study, likelihood.visits
+    firsts, lasts = np.flatnonzero(visits.first)[subjects], np.flatnonzero(visits.last)[subjects]
+    rows = np.concatenate(
+        [
+            first + np.searchsorted(visits.time[first + 1 : last], own, side="right")
+            for first, last, own in zip(firsts, lasts, moments, strict=True)
+        ]
+    )
+    time = np.maximum(moments.ravel(), visits.time[rows])
+    period = np.searchsorted(study.clock.change_points, time, side="right")
+    if likelihood.max_step is None:  # as in the likelihood, rates hold from a row's own time
+        time = visits.time[rows] if study.declared.varies else time
+    table = study.clock.table(study.covariates.iloc[rows], time, time - visits.time[rows], period)
+    return likelihood.design.columns(table).reshape(*moments.shape, -1)
+
+
+def prevalence(likelihood: Likelihood, x: Array, times: Array) -> Prevalence:
+    """At sorted `times`. The weights of first states and of hidden rows are those at x."""
+    study, design, space = likelihood.study, likelihood.design, likelihood.study.space
+    kinds, chosen = profiles(study)
+    seen = observe(study, times, _shown(likelihood, x), hidden.first_states(likelihood, x), kinds)
+    edges = _edges(study, times)
+    check_limit("values in one result", len(edges) * len(chosen) * len(design.names))
+    begin = np.maximum(edges[:-1], study.visits.time[study.visits.first][chosen, None])
+    lengths = np.maximum(edges[1:] - begin, 0)
+    both = _columns(
+        likelihood, chosen, np.c_[begin + lengths / 2, np.tile(times, (len(chosen), 1))]
+    )
+    columns, at_times = both[:, : lengths.shape[1]], both[:, lengths.shape[1] :]
+    # Equal steps share an exponential.
+    steps = np.c_[columns.reshape(lengths.size, both.shape[2]), lengths.ravel()]
+    keys = steps * (steps[:, -1:] > 0)
+    keys[:, -1] = np.round(keys[:, -1] / (np.ptp(edges) or 1), 13)
+    codes = row_codes(*keys.T) if len(steps) else np.zeros(0, np.int64)
+    steps, codes = steps[first_of_each(codes)], codes.reshape(lengths.shape)
+    origins = np.flatnonzero(seen.weights.any(axis=(0, 1)))
+    start = space.entering(np.eye(len(space.sizes)))[origins]
+    errors = slice(likelihood.arrows, likelihood.arrows + likelihood.errors)
+    marks = {int(mark): k for k, mark in enumerate(np.searchsorted(edges, times))}
+
+    def part(theta: Array) -> Array:
+        rates = np.exp(np.minimum(cell_log_rates(space, design, steps[:, :-1], theta), 100))
+        flows = np.minimum(rates * steps[:, -1:], 1e9)
+        matrices = expm(space.cells.generator(flows)) if len(steps) else flows
+        chances = np.broadcast_to(start, (len(theta), len(chosen), *start.shape))
+        shares = np.empty((len(theta), len(times), len(space.sizes)))
+        for edge in range(len(edges)):
+            if edge:
+                chances = chances @ matrices[:, codes[:, edge - 1]]
+            if (k := marks.get(edge)) is None:
+                continue
+            true = space.by_state(np.einsum("dpij,pi->dpj", chances, seen.weights[k][:, origins]))
+            if likelihood.errors:
+                logits = at_times[:, k] @ design.slopes(theta)[..., errors]
+                wrong = np.einsum("dpi,dpij->dpj", true, study.visits.records.confusion(logits))
+                true = wrong + seen.known[k] * (true - wrong)
+            shares[:, k] = true.sum(axis=1)
+        return shares
+
+    cost = (len(steps) + len(chosen)) * len(space.state) ** 2
+
+    def expected(theta: Array) -> Array:
+        chunks = spans(len(theta), max(1, 200_000 // cost))
+        return np.concatenate(list(in_order(lambda span: part(theta[slice(*span)]), chunks)))
+
+    return Prevalence(seen, expected, cost // 10_000)

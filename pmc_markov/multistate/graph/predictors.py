@@ -1,0 +1,47 @@
+"""From a tensor of coefficients to the kernel's predictors."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmc_markov.core.types import Array
+from pmc_markov.formula.design import Design
+from pmc_markov.graph.op import as_data
+from pmc_markov.graph.types import Tensor
+from pmc_markov.graph.versions import pm
+from pmc_markov.inference.graph.coefficients import predictor_slopes
+from pmc_markov.multistate.data.link import Link
+from pmc_markov.multistate.kernels.derivatives import Regression
+
+_WALL = 0.02  # how far a log shape strays past its range, as a standard deviation
+
+
+def regression_predictors(regression: Regression, design: Design) -> Callable[[Tensor], Tensor]:
+    """`Likelihood.predictors`, for a tensor of standardised coefficients."""
+    columns, entries, _ = regression
+    slots, width = len(columns), columns.shape[1]
+    (flat,) = as_data([np.ascontiguousarray(columns.swapaxes(0, 1)).reshape(width, -1)])
+    entries = np.c_[entries, design.all_entries[:, 2]]
+    count = len(design.labels)
+
+    def predictors(x: Tensor) -> Tensor:
+        x = x if (design.unit == 1).all() else x * design.unit
+        x = pt.concatenate([x, np.ones(1)]) if len(design.offsets) else x
+        slopes = predictor_slopes(entries, (width, count), x)
+        return pt.dot(slopes, flat).reshape((count, slots, -1))
+
+    return predictors
+
+
+def linked(link: Link, outer: Tensor) -> tuple[Tensor, Tensor | None]:
+    """`Link.inner`, for a tensor."""
+    return link.inner(outer, pt)
+
+
+def add_walls(name: str, params: Tensor, ranges: dict[int, Array]) -> None:
+    """Keep each shape to its range, beyond which the likelihood would be flat."""
+    if ranges:
+        shapes, (low, high) = params[np.array(list(ranges))], np.transpose(list(ranges.values()))
+        excess = (shapes - pt.clip(shapes, low, high)) / _WALL
+        pm.Potential(f"{name}_shape_range", -(excess**2).sum() / 2)
