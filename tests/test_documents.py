@@ -24,6 +24,7 @@ PAGES = [
 ]
 NEEDS = {
     "heart_transplants": "cav",
+    "markov_assumption": "psor",
     "smooth_rates": "cav_illness_death",
     "hepatitis_a": "hepatitis_a",
     "measles": "hagelloch",
