@@ -2,18 +2,20 @@
 
 import dataclasses
 import time
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pmc_markov.compartment.data.engine import Engine
-from pmc_markov.compartment.data.system import FilteredArguments, read_alpha, read_system
+from pmc_markov.compartment.data.ensemble import Ensemble
+from pmc_markov.compartment.data.reading import FilteredArguments, Translate, read_ensemble
+from pmc_markov.compartment.data.simulation import simulated_table
+from pmc_markov.compartment.data.system import read_alpha
 from pmc_markov.compartment.fitting.maximum import conclude, height, warn_of_maximum
 from pmc_markov.compartment.fitting.objective import Objective, Space, searching
 from pmc_markov.compartment.fitting.runs import FilterRun
 from pmc_markov.compartment.fitting.search import BLIND, ROUGH, Search
-from pmc_markov.compartment.program.statements import Program
 from pmc_markov.compartment.results import CompartmentFit
 from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.core.errors import (
@@ -42,7 +44,7 @@ from pmc_markov.inference.model import (
     read_params,
     read_priors,
 )
-from pmc_markov.tables.states import label
+from pmc_markov.tables.types import Times
 
 _TUNE, _GUIDED_TUNE = 500, 40  # draws; each guided one has hundreds of steps to learn from
 _JUMPS = (
@@ -58,34 +60,44 @@ class FilteredModel(Model[CompartmentFit]):
     _observed_name = "observations"
 
     def _take(
-        self, program: Program, constants: dict[str, float], given: FilteredArguments, steps: int
+        self, given: FilteredArguments, translate: Translate, steps: int, period: Any = None
     ) -> None:
-        """Read the tables. `steps` is how many a row has by default; see `read_system`."""
-        self._system, kept = read_system(program, constants, given, steps)
+        """Read the arguments; see `read_ensemble`."""
+        self._ensemble, kept = read_ensemble(given, translate, steps, period)
         self._arguments = dataclasses.replace(given, **kept)
-        self._engine = Engine(self._system)
-        self.states, self.parameter_names = program.shown, self._system.names.parameters
-        if any(not isinstance(key, tuple) for key in self._system.source("gradient").jumps):
+        self.states, self.groups = self._ensemble.first.program.shown, self._ensemble.groups
+        self.parameter_names = self._ensemble.names
+        if any(not isinstance(key, tuple) for key in self._ensemble.first.source("gradient").jumps):
             warn(_JUMPS.format("a parameter"), ConvergenceWarning)
 
+    @property
+    def _with_data(self) -> Ensemble:
+        if self._arguments.data is None:
+            raise ModelError("This model has no data, so all that it can do is simulate(times=).")
+        return self._ensemble
+
     def _theta(self, params: Params, argument: str = "params") -> Array:
-        theta = read_params(params, self.parameter_names, argument=argument)
-        return scales.within(theta, self._system.bounds, self.parameter_names)
+        theta = read_params(self._ensemble.spread(params), self.parameter_names, argument=argument)
+        return scales.within(theta, self._ensemble.bounds, self.parameter_names)
 
     @property
     def _middle(self) -> Array:
         """Where a search starts by default."""
-        return scales.from_free(np.zeros(len(self._system.bounds)), self._system.bounds)
+        return scales.from_free(np.zeros(len(self._ensemble.bounds)), self._ensemble.bounds)
 
     def _warn_if_unexplained(self, terms: Array) -> None:
-        if len(times := self._system.index[~np.isfinite(terms)]):
-            warn(
-                f"No particle can explain the row at time {times[0]:g}, so the log-likelihood is "
-                "-inf. "
-                "Use more particles or better parameters, or let the distribution allow any value, "
-                "as in 'Poisson(rho * I + 0.01)'.",
-                DataWarning,
-            )
+        for system, own in zip(
+            self._ensemble.systems, self._ensemble.by_series(terms), strict=True
+        ):
+            if len(times := system.times[~np.isfinite(own)]):
+                warn(
+                    f"{system.whose}No particle can explain the row at time "
+                    f"{system.calendar.clock.text(times[0])}, so the log-likelihood is -inf. Use "
+                    "more particles or better parameters, or let the distribution allow any value, "
+                    "as in 'Poisson(rho * I + 0.01)'.",
+                    DataWarning,
+                )
+                return
 
     def filter(
         self,
@@ -95,6 +107,8 @@ class FilteredModel(Model[CompartmentFit]):
         alpha: float = 1.0,
         reference: Params | None = None,
         estimator: str = "before",
+        *,
+        executor: Executor | None = None,
     ) -> FilterRun:
         """Estimate the log-likelihood and its gradient.
 
@@ -111,9 +125,12 @@ class FilteredModel(Model[CompartmentFit]):
             For a fixed seed the estimate is then smooth in `params`.
         estimator : {"before", "after"}
             Whether the weights are averaged before or after resampling.
+        executor : concurrent.futures.Executor, optional
+            Where the groups are filtered; by default on threads. The result is the same.
         """
         check_choice("estimator", estimator, ["before", "after"])
-        run = self._engine.filter(
+        ensemble = self._with_data.on(executor)
+        run = ensemble.filter(
             self._theta(params),
             whole_number("particles", particles),
             integer_seed(seed),
@@ -123,52 +140,68 @@ class FilteredModel(Model[CompartmentFit]):
         )
         terms = np.where(np.isnan(run.log_likelihood), -np.inf, run.log_likelihood)
         self._warn_if_unexplained(terms)
-        jumps = self._system.source("gradient").jumps
+        jumps = self._ensemble.first.source("gradient").jumps
         if jumps and all(isinstance(key, tuple) for key in jumps):
             warn(_JUMPS.format("a state that parameters move"), ConvergenceWarning)
         index = pd.Index(self.parameter_names, name="parameter")
-        gradient = run.gradient.sum(axis=0) if np.isfinite(terms).all() else 0.0
+        gradient = ensemble.by_parameter(run.gradient) if np.isfinite(terms).all() else 0.0
         return FilterRun(
             float(terms.sum()),
             pd.Series(gradient, index, name="gradient"),
-            pd.Series(terms, self._system.index, name="conditional_log_likelihood"),
-            pd.Series(run.ess, self._system.index, name="ess"),
-            pd.DataFrame(run.means, self._system.index, self.states),
-            pd.Series(np.sqrt(run.variance.sum(axis=0)), index, name="gradient_se"),
+            pd.Series(terms, self._ensemble.index, name="conditional_log_likelihood"),
+            pd.Series(run.ess, self._ensemble.index, name="ess"),
+            pd.DataFrame(run.means, self._ensemble.index, self.states),
+            pd.Series(np.sqrt(ensemble.by_parameter(run.variance)), index, name="gradient_se"),
         )
 
-    def log_likelihood(self, params: Params, particles: int = 10_000, seed: Seed = 0) -> float:
+    def log_likelihood(
+        self,
+        params: Params,
+        particles: int = 10_000,
+        seed: Seed = 0,
+        *,
+        executor: Executor | None = None,
+    ) -> float:
         """The filter's estimate, without the gradient. It is -inf outside the bounds."""
-        theta = read_params(params, self.parameter_names)
-        if (
-            (theta < self._system.bounds[:, 0])
-            | (theta > self._system.bounds[:, 1])
-            | np.isinf(theta)
-        ).any():
+        ensemble = self._with_data.on(executor)
+        theta, (low, high) = read_params(ensemble.spread(params), ensemble.names), ensemble.bounds.T
+        if ((theta < low) | (theta > high) | np.isinf(theta)).any():
             return -np.inf
-        count = whole_number("particles", particles)
-        run = self._engine.filter(theta, count, integer_seed(seed))
+        run = ensemble.filter(theta, whole_number("particles", particles), integer_seed(seed))
         self._warn_if_unexplained(run.log_likelihood)
         return float(run.log_likelihood.sum())
 
-    def simulate(self, params: Params, seed: Seed = None, states: bool = False) -> pd.DataFrame:
-        """New observations at the data's times; with `states`, the hidden states beside them."""
-        theta = self._theta(params)
-        (hidden,), (seen,) = self._engine.simulate(theta, integer_seed(seed), 1)
-        counts = [label(r.column) for r in self._system.program.observe if r.law.counts]
-        table = pd.DataFrame(seen, self._system.index, self._system.columns).astype(
-            dict.fromkeys(counts, np.int64)
+    def simulate(
+        self,
+        params: Params,
+        seed: Seed = None,
+        states: bool = False,
+        *,
+        times: Times | None = None,
+        paths: int | None = None,
+    ) -> pd.DataFrame:
+        """A table of new observations.
+
+        Parameters
+        ----------
+        params : dict or Series
+        seed : int or Generator, optional
+        states : bool
+            Whether to add the hidden states, and the defined names.
+        times : numbers or dates, optional
+            By default those of the data.
+        paths : int, optional
+            How many independent runs. They are numbered in a column `path`.
+        """
+        ensemble = self._with_data if times is None else self._ensemble
+        count = None if paths is None else whole_number("paths", paths)
+        return simulated_table(
+            ensemble, self._theta(params), integer_seed(seed), times, count, states
         )
-        if states:
-            table = table.join(
-                pd.DataFrame(hidden, self._system.index, self.states), rsuffix="_state"
-            )
-        return table.reset_index()
 
     def _held(self, fixed: Params | None) -> Array:
-        return scales.held_within(
-            read_fixed(fixed, self.parameter_names), self._system.bounds, self.parameter_names
-        )
+        values = read_fixed(self._ensemble.spread(fixed), self.parameter_names)
+        return scales.held_within(values, self._ensemble.bounds, self.parameter_names)
 
     def _search(
         self,
@@ -176,19 +209,22 @@ class FilteredModel(Model[CompartmentFit]):
         fixed: Params | None,
         seed: Seed,
         progress: Progress,
+        executor: Executor | None = None,
         **options: Any,
     ) -> Search:
         """A search that is ready to run. `options` are further fields of its `Objective`."""
-        names, bounds = self.parameter_names, self._system.bounds
-        held = self._held(fixed)
-        if not np.isnan(held).any() or np.isnan(self._system.timeline.observed).all():
+        names, bounds = self.parameter_names, self._ensemble.bounds
+        held, start = self._held(fixed), self._ensemble.spread(start)
+        if not np.isnan(held).any() or np.isnan(self._ensemble.observed).all():
             raise ModelError(
                 "There is nothing to fit: the model needs a free parameter and an observation."
             )
         theta = read_params({} if start is None else start, names, self._middle, "start")
         theta = scales.within(np.where(np.isnan(held), theta, held), bounds, names)
         space = Space(theta, np.flatnonzero(np.isnan(held)), bounds, np.ones(len(names)))
-        objective = Objective(self._engine, space, np.random.default_rng(seed), progress, **options)
+        objective = Objective(
+            self._ensemble.on(executor), space, np.random.default_rng(seed), progress, **options
+        )
         blind = start is None or any(names[k] not in start for k in space.moving)
         return Search(objective, space.theta(space.point(theta)), BLIND if blind else ROUGH)
 
@@ -200,6 +236,7 @@ class FilteredModel(Model[CompartmentFit]):
         *,
         fixed: Params | None = None,
         seconds: float | None = None,
+        executor: Executor | None = None,
     ) -> CompartmentFit:
         """Maximise the likelihood, measure its curvature, and check each interval against it.
 
@@ -215,14 +252,17 @@ class FilteredModel(Model[CompartmentFit]):
             Parameters to hold at these values.
         seconds : float, optional
             Stop after about this long, and report the best so far, unconverged.
+        executor : concurrent.futures.Executor, optional
+            Where the filters run; by default on threads. The result is the same.
         """
         count = particles and whole_number("particles", particles)
         limit = np.inf if seconds is None else real_number("seconds", seconds, 0, strict=True)
         with searching("Fitting, filters") as progress:
-            search = self._search(start, fixed, seed, progress, deadline=time.monotonic() + limit)
+            deadline = time.monotonic() + limit
+            search = self._search(start, fixed, seed, progress, executor, deadline=deadline)
             search.run(count)
             estimate, details = conclude(search, chosen=bool(count))
-        run = self._engine.filter(estimate.values, details["particles"], details["seed"])
+        run = self._ensemble.filter(estimate.values, details["particles"], details["seed"])
         self._warn_if_unexplained(run.log_likelihood)
         if not np.isfinite(run.log_likelihood).all():
             estimate = dataclasses.replace(estimate, log_likelihood=-np.inf, converged=False)
@@ -231,7 +271,7 @@ class FilteredModel(Model[CompartmentFit]):
 
     @property
     def _count(self) -> int:
-        return int((~np.isnan(self._system.timeline.observed)).sum())
+        return int((~np.isnan(self._ensemble.observed)).sum())
 
     def to_pymc(
         self,
@@ -253,7 +293,9 @@ class FilteredModel(Model[CompartmentFit]):
         fixed : dict, optional
             Parameters to hold at these values.
         """
-        return self._pymc(priors, self._held(fixed), particles=particles, start=start)
+        return self._pymc(
+            self._ensemble.spread(priors), self._held(fixed), particles=particles, start=start
+        )
 
     def observe(self, name: str, params: TensorParams, particles: int = 2000) -> Tensor:
         """Add this model's likelihood to your own PyMC model, as `ParticleLikelihood` does.
@@ -263,14 +305,15 @@ class FilteredModel(Model[CompartmentFit]):
         name : str
             For the observed variable, which is returned, and for `from_idata`.
         params : dict or vector
-            A tensor or a number for each of `parameter_names`.
+            A tensor or a number for each of `parameter_names`. The bare name of a specific
+            parameter takes a vector, in the order of `groups`.
         particles : int
         """
         from pmc_markov.compartment.graph.distributions import observe_rows
         from pmc_markov.graph.priors import given_params
 
-        values = given_params(name, params, self.parameter_names)
-        return observe_rows(name, self._system, values, particles)
+        values = given_params(name, self._ensemble.spread(params), self.parameter_names)
+        return observe_rows(name, self._with_data, values, particles)
 
     def _build(
         self,
@@ -284,7 +327,7 @@ class FilteredModel(Model[CompartmentFit]):
         from pmc_markov.compartment.graph.distributions import observe_rows
         from pmc_markov.inference.graph.bounded import bounded_parameters, flat_parameters
 
-        names, bounds = self.parameter_names, self._system.bounds
+        names, bounds = self.parameter_names, self._ensemble.bounds
         own = read_priors(priors, names)
         if isinstance(priors, str):
             if search is None:
@@ -296,7 +339,7 @@ class FilteredModel(Model[CompartmentFit]):
             values = flat_parameters(search.theta, root, bounds, fixed)
         else:
             values = bounded_parameters(names, bounds, own, fixed, search.theta if search else None)
-        observe_rows(self._observed_name, self._system, values, particles)
+        observe_rows(self._observed_name, self._with_data, values, particles)
 
     def sample(
         self,
@@ -333,7 +376,8 @@ class FilteredModel(Model[CompartmentFit]):
         from pmc_markov.inference.graph.bounded import log_prior, prior_medians
 
         refuse_other_samplers(kwargs, "A particle filter's seed needs ParticleNUTS")
-        names, bounds, flat = self.parameter_names, self._system.bounds, isinstance(priors, str)
+        names, bounds, flat = self.parameter_names, self._ensemble.bounds, isinstance(priors, str)
+        priors = self._ensemble.spread(priors)
         own, held = read_priors(priors, names), self._held(fixed)
         count = particles and whole_number("particles", particles)
         if seed is None:
@@ -362,10 +406,10 @@ class FilteredModel(Model[CompartmentFit]):
 
         random, median = np.random.default_rng(seed), posterior_median(groups)
         space = Space(
-            median, np.flatnonzero(np.isnan(fixed)), self._system.bounds, np.ones(len(fixed))
+            median, np.flatnonzero(np.isnan(fixed)), self._ensemble.bounds, np.ones(len(fixed))
         )
         with searching("Filtering") as progress:
-            objective = Objective(self._engine, space, random, progress)
+            objective = Objective(self._ensemble, space, random, progress)
             value, error = height(objective, median, max(particles, 2000))
         score = Score(value, len(space.moving), self._count)
         details = {"particles": particles, "seed": integer_seed(random), "log_likelihood_se": error}
@@ -375,12 +419,19 @@ class FilteredModel(Model[CompartmentFit]):
         )
 
     def __repr__(self) -> str:
-        rows = len(self._system.timeline.observed)
-        steps = len(self._system.timeline.steps)
-        sizes = f"{rows:,} rows, {steps:,} steps, states {listing(self.states, 100)}"
-        lines = [f"{type(self).__name__}: {sizes}"]
+        ensemble = self._ensemble
+        steps = sum(len(system.timeline.steps) for system in ensemble.systems)
+        sizes = f"{len(self.groups):,} groups, " * bool(self.groups)
+        sizes += f"{len(ensemble.observed):,} rows, {steps:,} steps"
+        sizes = "no data" if self._arguments.data is None else sizes
+        lines = [f"{type(self).__name__}: {sizes}, states {listing(self.states, 100)}"]
+        if (origin := ensemble.first.calendar.clock).origin is not None:
+            lines.append(f"Time is in {origin.unit} since {origin.text(0)}.")
         for name in ("flows", "step", "observe"):
             lines += [
                 f"  {key}: {text}" for key, text in vars(self._arguments).get(name, {}).items()
             ]
-        return "\n".join(lines + scales.describe_priors(self.parameter_names, self._system.bounds))
+        own = ensemble.first
+        if ensemble.specific:
+            lines.append(f"Each group has its own {listing(ensemble.specific)}.")
+        return "\n".join(lines + scales.describe_priors(own.names.parameters, own.bounds))

@@ -1,13 +1,15 @@
 """The two ways to write a model for the particle filter."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pmc_markov.compartment.data.system import FilteredArguments
+from pmc_markov.compartment.data.reading import FilteredArguments
 from pmc_markov.compartment.filtered import FilteredModel
 from pmc_markov.compartment.program import translate
+from pmc_markov.compartment.program.statements import Program
 from pmc_markov.compartment.results import StateSpaceFit
+from pmc_markov.core.diagram import Arrow, HasDiagram
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import (
     Bounds,
@@ -16,8 +18,8 @@ from pmc_markov.core.types import (
 )
 from pmc_markov.expressions.flows import read_constants
 from pmc_markov.inference.model import Learned
-from pmc_markov.tables.states import as_list
-from pmc_markov.tables.types import Table
+from pmc_markov.tables.states import as_list, split_arrow
+from pmc_markov.tables.types import Table, Time
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +28,8 @@ class CompartmentArguments(FilteredArguments):
 
     flows: Any
     noise: Any
+    latent: Any = None
+    period: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +40,7 @@ class StateSpaceArguments(FilteredArguments):
     reset: Any = None
 
 
-class CompartmentModel(FilteredModel):
+class CompartmentModel(FilteredModel, HasDiagram):
     """Counts that flow between compartments at random, and are reported with error.
 
     Every name in an expression that is no compartment, constant, covariate, defined name, `time`,
@@ -56,25 +60,44 @@ class CompartmentModel(FilteredModel):
         `DiscreteNormal(mu, sigma)`, `LogNormal(mu, sigma)`, `StudentT(nu, mu, sigma)`,
         `Categorical(p0, p1, ...)`, or `Density(expression)`: a log density in terms of the
         column's name. `flow(S, I)` counts the moves since the last row; an open end is `None`.
-    data : table
+    data : table, optional
+        Without it the model can only be simulated.
     time : str
-        A column of numbers.
+        A column of numbers, or of dates.
     noise : dict, optional
         A sigma for any flow: its steps become gamma increments of variance sigma^2 dt.
-    start_time : float
+    start_time : float or date
+        With dates it is by default one usual gap before the first row, and `time` in expressions
+        counts from it. It may be a dict by group.
     dt : float, optional
         The longest step. By default a twelfth of the usual gap between rows.
-    constants : dict, optional
+    constants : dict or table, optional
+        A table has a row for each group.
     covariates : table, optional
-        With the time column. A row holds until the next.
+        With the time column, and perhaps the group's. A row holds until the next.
     bounds : dict, optional
         (low, high) by parameter, with None for no bound. The others are positive.
     define : dict, optional
-        Names for sub-expressions, in order, such as `{"force": "beta * I / N"}`.
+        Names for sub-expressions, in order, such as `{"force": "beta * I / N"}`. They are shown
+        beside the states.
     interpolate : bool or list of str
         Whether covariates are linear between their rows; or the columns that are.
     floor : float
         Added to each particle's likelihood of each row, so that no row is impossible.
+    latent : dict, optional
+        Continuous states beside the counts, each with its start and its step. These may draw, as in
+        `{"log_beta": ("b0", "Normal(log_beta, s * sqrt(dt))")}`.
+    time_unit : {"days", "weeks", "months", "years"}, optional
+        For dates: the unit of the rates, `dt` and `period`.
+    period : float, optional
+        The span before each row over which `flow()` counts. By default it is since the last row.
+    known : list of str, optional
+        Columns of `data`, such as sample sizes, that `observe` may use.
+    group : str, optional
+        The column that tells several series apart, such as towns.
+    specific : list of str, optional
+        The parameters that differ by group. They are named like "rho[London]"; wherever values are
+        given by name, the bare "rho" stands for every group.
 
     Examples
     --------
@@ -94,21 +117,29 @@ class CompartmentModel(FilteredModel):
         *,
         initial: Mapping[str, Expression],
         observe: Mapping[str, str],
-        data: Table,
-        time: str,
+        data: Table | None = None,
+        time: str = "time",
         noise: Mapping[str, Expression] | None = None,
-        start_time: float = 0,
+        start_time: Time | Mapping[Any, Time] = 0,
         dt: float | None = None,
-        constants: Mapping[str, float] | None = None,
+        constants: Table | None = None,
         covariates: Table | None = None,
         bounds: Bounds | None = None,
         define: Mapping[str, Expression] | None = None,
         interpolate: bool | Labels = False,
         floor: float = 0,
+        latent: Mapping[str, tuple[Expression, Expression]] | None = None,
+        period: float | None = None,
+        time_unit: str | None = None,
+        known: Labels | None = None,
+        group: str | None = None,
+        specific: Labels | None = None,
     ) -> None:
         arguments = CompartmentArguments(
             flows=flows,
             noise=noise,
+            latent=latent,
+            period=period,
             initial=initial,
             observe=observe,
             data=data,
@@ -121,13 +152,23 @@ class CompartmentModel(FilteredModel):
             define=define,
             interpolate=interpolate,
             floor=floor,
+            time_unit=time_unit,
+            known=known,
+            group=group,
+            specific=specific,
         )
         self._set_up(arguments, None)
 
     def _set_up(self, given: CompartmentArguments, learned: Learned) -> None:
-        numbers = read_constants(given.constants, as_list(given.initial))
-        program = translate.compartments(given, numbers)
-        self._take(program, numbers, given, steps=12)
+        def program(constants: Any) -> tuple[Program, dict[str, float]]:
+            numbers = read_constants(constants, as_list(given.initial))
+            return translate.compartments(given, numbers), numbers
+
+        self._take(given, program, steps=12, period=given.period)
+
+    def _diagram(self) -> tuple[Sequence[str], Sequence[Arrow]]:
+        arrows = [split_arrow(flow, open_ends=True) for flow in self._arguments.flows]
+        return self._ensemble.first.program.counts, arrows
 
 
 class StateSpaceModel(FilteredModel):
@@ -150,6 +191,8 @@ class StateSpaceModel(FilteredModel):
         States that are zeroed after each row, such as a count of deaths since the last.
     observe, data, time, start_time, constants, covariates, bounds, define, interpolate, floor
         As for `CompartmentModel`.
+    time_unit, known, group, specific
+        Likewise.
 
     Examples
     --------
@@ -170,17 +213,21 @@ class StateSpaceModel(FilteredModel):
         step: Mapping[str, Expression],
         observe: Mapping[str, str],
         *,
-        data: Table,
-        time: str,
-        start_time: float = 0,
+        data: Table | None = None,
+        time: str = "time",
+        start_time: Time | Mapping[Any, Time] = 0,
         dt: float | None = None,
-        constants: Mapping[str, float] | None = None,
+        constants: Table | None = None,
         covariates: Table | None = None,
         bounds: Bounds | None = None,
         define: Mapping[str, Expression] | None = None,
         interpolate: bool | Labels = False,
         floor: float = 0,
         reset: Labels | None = None,
+        time_unit: str | None = None,
+        known: Labels | None = None,
+        group: str | None = None,
+        specific: Labels | None = None,
     ) -> None:
         self._set_up(
             StateSpaceArguments(
@@ -198,6 +245,10 @@ class StateSpaceModel(FilteredModel):
                 define=define,
                 interpolate=interpolate,
                 floor=floor,
+                time_unit=time_unit,
+                known=known,
+                group=group,
+                specific=specific,
             ),
             None,
         )
@@ -207,5 +258,9 @@ class StateSpaceModel(FilteredModel):
             raise ModelError(
                 "initial and step must be dicts of expressions, like {'x': 'Normal(phi * x, s)'}."
             )
-        numbers = read_constants(given.constants, [*given.initial, *given.step])
-        self._take(translate.state_space(given, numbers), numbers, given, steps=0)
+
+        def program(constants: Any) -> tuple[Program, dict[str, float]]:
+            numbers = read_constants(constants, [*given.initial, *given.step])
+            return translate.state_space(given, numbers), numbers
+
+        self._take(given, program, steps=0)

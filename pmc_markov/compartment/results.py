@@ -1,39 +1,39 @@
 """The questions that a fitted compartment or state-space model answers."""
 
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmc_markov.compartment.data.engine import Engine, Fault, Particles
+from pmc_markov.compartment import plots
+from pmc_markov.compartment.data.ensemble import Ensemble, seed_of
+from pmc_markov.compartment.data.scenario import read_scenarios
 from pmc_markov.compartment.data.system import System
+from pmc_markov.compartment.fitting import paths
 from pmc_markov.compartment.fitting.objective import Objective, Space, searching
 from pmc_markov.compartment.fitting.profile import profile
-from pmc_markov.compute.threads import in_order
-from pmc_markov.core import plotting
-from pmc_markov.core.errors import DataWarning, ModelError, warn
-from pmc_markov.core.limits import read_times
+from pmc_markov.core.errors import ModelError, check_known
+from pmc_markov.core.limits import check_limit
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import (
-    Array,
-    Numbers,
-    Panels,
-)
+from pmc_markov.core.types import Array, Labels, Numbers, Panels, Params
 from pmc_markov.inference import scales
 from pmc_markov.inference.estimate import quantiles
 from pmc_markov.inference.fit import Fit, quantity
+from pmc_markov.tables.states import as_list, label
+from pmc_markov.tables.types import Table, Times
 
-_PATHS = 4000  # pooled over the draws of the parameters
+_MOST_PLOTTED = 12  # groups, unless the user names them
 
 
 class CompartmentFit(Fit):
     """A fitted `CompartmentModel`.
 
     Paths are random even at known parameters, so here `estimate` is their median, and the bounds
-    cover both that randomness and the parameters' uncertainty.
+    cover both that randomness and the parameters' uncertainty. With groups, every answer has the
+    dimension `group`, and is NaN at times when a group has no row. Plots draw the first 12 groups,
+    or those that `groups` names.
     """
 
     family = "compartment"
@@ -49,16 +49,12 @@ class CompartmentFit(Fit):
         return int(self._details["particles"])
 
     @property
-    def _engine(self) -> Engine:
-        return self.model._engine
-
-    @property
-    def _system(self) -> System:
-        return self._engine.system
+    def _ensemble(self) -> Ensemble:
+        return self.model._ensemble
 
     def _variables(self, draws: Array) -> dict[str, Array]:
         return scales.variables(
-            self._estimate.names, self._system.bounds, draws, np.isnan(self._fixed)
+            self._estimate.names, self._ensemble.bounds, draws, np.isnan(self._fixed)
         )
 
     def _interval(self, level: float) -> Array:
@@ -73,88 +69,149 @@ class CompartmentFit(Fit):
         error = f"Monte Carlo error {self.log_likelihood_se:.2g}, with {self.particles:,} particles"
         return [*super()._heading(), error]
 
-    def _pool(
-        self, paths: Callable[[Array, int, int, int], Array], coords: Any, level: float
-    ) -> xr.Dataset:
-        """A quantity from `paths(theta, particles, seed, count)`, over draws of the parameters."""
-        estimate = self._estimate
-        particles = int(np.clip(self.particles, 500, 2000))
-        count = int(np.clip(2e8 / particles / (1 + len(self._system.timeline.steps)), 40, 200))
-        draws = estimate.draws[np.linspace(0, len(estimate.draws) - 1, count).astype(int)]
+    def _chosen(self, groups: Labels | None = None, most: int | None = None) -> list[int]:
+        """The positions of some series."""
+        known = self._ensemble.groups
+        if not (names := [label(group) for group in as_list(groups)]):
+            return list(range(len(self._ensemble.systems)))[:most]
+        for name in names:
+            check_known(name, known, "groups has", "group")
+        return [known.index(name) for name in names]
+
+    def _systems(self, chosen: list[int]) -> list[System]:
+        return [self._ensemble.systems[k] for k in chosen]
+
+    def _bands(
+        self, wanted: Mapping[int, tuple[paths.Paths, Any]], level: float, draws: bool = False
+    ) -> list[xr.Dataset]:
+        """A quantity for each of some series, from its kind of path and its coordinates."""
+        estimate, ensemble, bands = self._estimate, self._ensemble, []
+        steps = max(len(system.timeline.steps) for system in ensemble.systems)
+        pool = paths.Pool.of(estimate.draws, self.particles, steps)
         self._warn_of_dependence(np.ones(0 if estimate.flat is None else len(estimate.flat), bool))
+        for _, coords in wanted.values():
+            size = np.prod([len(labels) for labels in coords.values()], dtype=float)
+            check_limit("values in one result", size * paths.PATHS * (len(wanted) if draws else 1))
+        with Progress("Predicting, draws", len(pool.draws) * len(wanted)) as progress:
+            for k, (kind, coords) in wanted.items():
+                seed = seed_of(self._details["seed"], k)
+                found = pool.run(kind, ensemble.positions[k], estimate.values, seed, progress)
+                with np.errstate(invalid="ignore"):  # a defined name may be infinite
+                    lower, upper = quantiles(found.values, level)
+                band = quantity(np.median(found.values, axis=0), lower, upper, coords)
+                if draws:
+                    band = band.assign(draws=(("draw", *coords), found.values), draw=found.numbers)
+                bands.append(band)
+        return bands
 
-        def one(k: int) -> Array | None:
-            try:
-                seed = self._details["seed"] + 2 * k
-                return paths(draws[k].copy(), particles, seed, _PATHS // count)
-            except Fault:
-                return None
+    def _joined(self, bands: list[xr.Dataset]) -> xr.Dataset:
+        if not self._ensemble.groups:
+            return bands[0]
+        return xr.concat(bands, "group", join="outer").assign_coords(group=self._ensemble.groups)
 
-        parts = []
-        with Progress("Predicting, draws", count) as progress:
-            for part in in_order(one, range(count)):
-                parts += [] if part is None else [part]
-                progress.advance()
-        if len(parts) < count:
-            paths(estimate.values, 2, 0, 1)  # if the estimate itself fails, say why
-            warn(
-                f"{count - len(parts)} of {count} draws were left out: the model cannot run at "
-                "them.",
-                DataWarning,
-            )
-        pooled = np.concatenate(parts)
-        lower, upper = quantiles(pooled, level)
-        return quantity(np.median(pooled, axis=0), lower, upper, coords)
+    def _states(self, chosen: list[int], smoothed: bool, level: float) -> list[xr.Dataset]:
+        wanted = {
+            k: (paths.states(system, smoothed), {"time": system.index, "state": system.shown})
+            for k, system in zip(chosen, self._systems(chosen), strict=True)
+        }
+        return self._bands(wanted, level)
 
     def states(self, smoothed: bool = False, level: float = 0.95) -> xr.Dataset:
-        """The hidden states by `time` and `state`, given past rows, or all if `smoothed`."""
-        shown = slice(len(self.model.states))
+        """The hidden states and the defined names, by `time` and `state`.
 
-        def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
-            kept = np.random.default_rng(seed).integers(particles, size=count)
-            history = []
-
-            def watch(now: Particles) -> None:
-                which = now.parent.copy() if smoothed else now.parent[kept]
-                history.append((now.columns(which, shown), which))
-
-            self._engine.filter(theta, particles, seed, watch=watch)
-            rows = []
-            for states, parent in reversed(history):
-                rows.append(states[kept] if smoothed else states)
-                kept = parent[kept] if smoothed else kept
-            return np.stack(rows[::-1], axis=1)
-
-        return self._pool(paths, {"time": self._system.index, "state": self.model.states}, level)
-
-    def forecast(self, times: Numbers, level: float = 0.95) -> xr.Dataset:
-        """The states and the observed columns, by `time` and `state`, at times after the data.
-
-        A `flow()` counts moves since the previous of these times. The last covariates hold.
+        Each is given the rows up to its time; or, if `smoothed`, all the rows.
         """
-        model, seen = self.model, self._system.timeline.observed
-        wanted = np.unique(read_times(times))
-        if wanted[0] <= self._system.index[-1]:
-            raise ModelError(
-                f"A forecast needs times after the last row, at {self._system.index[-1]:g}. "
-                "For earlier ones use states()."
-            )
-        blank = np.full((len(wanted), seen.shape[1]), np.nan)
-        timeline = self._system.calendar.timeline(
-            np.r_[self._system.index, wanted], np.r_[seen, blank]
+        return self._joined(self._states(self._chosen(), smoothed, level))
+
+    @property
+    def _reported(self) -> list[str]:
+        """The observed columns, as a forecast names them."""
+        system = self._ensemble.first
+        return [f"{name}_observed" if name in system.shown else name for name in system.columns]
+
+    def _forecasts(
+        self,
+        chosen: list[int],
+        times: Times,
+        level: float,
+        covariates: Table | None = None,
+        params: Params | None = None,
+        draws: bool = False,
+    ) -> list[xr.Dataset]:
+        scenarios = read_scenarios(self._ensemble, times, covariates, params)
+        first = scenarios[0]
+        later = first.future.index[len(first.past.times) :]
+        coords = {"time": later, "state": first.past.shown + self._reported}
+        return self._bands(
+            {k: (paths.forecast(scenarios[k]), coords) for k in chosen}, level, draws
         )
-        onward = Engine(dataclasses.replace(self._system, timeline=timeline))
 
-        def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
-            last = self._engine.filter(theta, particles, seed).last
-            cloud = last.resampled(slice(len(self._system.program.states)))
-            states = np.random.default_rng(seed).choice(cloud, count)
-            future = onward.simulate(theta, seed + 1, states, len(seen))
-            return np.concatenate(future, axis=2)
+    def forecast(
+        self,
+        times: Times,
+        level: float = 0.95,
+        *,
+        covariates: Table | None = None,
+        params: Params | None = None,
+        draws: bool = False,
+    ) -> xr.Dataset:
+        """The states, defined names and observed columns after the data, by `time` and `state`.
 
-        columns = [f"{c}_observed" if c in model.states else c for c in self._system.columns]
-        names = model.states + columns
-        return self._pool(paths, {"time": wanted, "state": names}, level)
+        Every call starts from the same draws of the parameters and states, and takes the same
+        random numbers. So two forecasts differ by what you changed.
+
+        Parameters
+        ----------
+        times : numbers or dates
+            A `flow()` counts the moves since the previous of these, or over the model's `period`.
+        level : float
+        covariates : table or dict, optional
+            New rows for any covariates or known columns; or a dict of values that hold from the
+            last row on. Otherwise the model's own hold.
+        params : dict, optional
+            New values for parameters or constants, from the last row on. An expression such as
+            "beta / 2" is taken at each draw, and so keeps the uncertainty of `beta`.
+        draws : bool
+            Whether to add `draws`, the paths themselves, for totals and for differences.
+        """
+        bands = self._forecasts(self._chosen(), times, level, covariates, params, draws)
+        return self._joined(bands)
+
+    def _reports(self, chosen: list[int], ahead: bool, level: float) -> list[xr.Dataset]:
+        wanted = {
+            k: (paths.reports(system, ahead), {"time": system.index, "column": system.columns})
+            for k, system in zip(chosen, self._systems(chosen), strict=True)
+        }
+        return self._bands(wanted, level)
+
+    def _at_estimate(self, chosen: list[int], result: str) -> list[Array]:
+        """One of a filter's results, for each of some series."""
+        run = self._ensemble.filter(self._estimate.values, self.particles, self._details["seed"])
+        parts = self._ensemble.by_series(getattr(run, result))
+        return [parts[k] for k in chosen]
+
+    def _checks(self, chosen: list[int], level: float) -> list[xr.Dataset]:
+        bands, checks = self._reports(chosen, True, level), []
+        terms = self._at_estimate(chosen, "log_likelihood")
+        for system, band, own in zip(self._systems(chosen), bands, terms, strict=True):
+            seen = band["estimate"].copy(data=system.timeline.observed.copy())
+            held = ((band["lower"] <= seen) & (seen <= band["upper"])).sum("time")
+            own = np.where(seen.isnull().all("column"), np.nan, own)
+            band = band.assign(observed=seen, conditional_log_likelihood=("time", own))
+            checks.append(band.assign(coverage=held / seen.count("time").where(lambda n: n > 0)))
+        return checks
+
+    def forecast_check(self, level: float = 0.95) -> xr.Dataset:
+        """How well each row is forecast from the rows before it, by `time` and `column`.
+
+        Returns
+        -------
+        Dataset
+            The band of each one-step-ahead forecast, and what was `observed`. `coverage` is the
+            share of rows inside their bands. A low `conditional_log_likelihood` marks a row that
+            surprised the model. The parameters are those fitted to all the rows.
+        """
+        return self._joined(self._checks(self._chosen(), level))
 
     def profile(
         self, name: str, values: Numbers | None = None, level: float = 0.95
@@ -173,52 +230,68 @@ class CompartmentFit(Fit):
         if k not in moving:
             raise ModelError(f"{name!r} was fixed, so it has no profile. Fit again without that.")
         space = Space(
-            estimate.values, moving, self._system.bounds, details.get("unit", estimate.values)
+            estimate.values, moving, self._ensemble.bounds, details.get("unit", estimate.values)
         )
         with searching("Profiling, filters") as progress:
             random = np.random.default_rng(details["seed"])
-            objective = Objective(self._engine, space, random, progress)
+            objective = Objective(self._ensemble, space, random, progress)
             objective = objective if "unit" in details else objective.with_units(estimate.values)
             particles = min(self.particles, details.get("searched", self.particles))
             interval, critical = self._interval(level)[:, k], estimate.critical_value(level)
             return profile(objective, estimate, k, values, interval, critical, particles)
 
-    def plot(self, ax: Panels | None = None) -> Panels:
+    def plot(self, ax: Panels | None = None, *, groups: Labels | None = None) -> Panels:
         """Draw each column against what the filtered states predict, and the effective sample size.
 
         Given one axes, it draws only the columns.
         """
-        engine, timeline = self._engine, self._system.timeline
-        times, columns = self._system.index, self._system.columns
-        xlabel, hidden = plotting.plain(self._system.time), slice(len(self._system.program.states))
+        chosen = self._chosen(groups, _MOST_PLOTTED)
+        bands, sizes = self._reports(chosen, False, 0.95), self._at_estimate(chosen, "ess")
+        return plots.fitted(self._systems(chosen), bands, sizes, self.particles, ax)
 
-        def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
-            kept = np.random.default_rng(seed).integers(particles, size=count)
-            drawn: list[Array] = []
+    def plot_states(
+        self,
+        names: Labels | None = None,
+        smoothed: bool = False,
+        level: float = 0.95,
+        ax: Panels | None = None,
+        groups: Labels | None = None,
+    ) -> Panels:
+        """Draw some states or defined names, such as "Rt", with their bands; by default all."""
+        shown, chosen = self._ensemble.first.shown, self._chosen(groups, _MOST_PLOTTED)
+        wanted = [label(name) for name in as_list(names)] or shown
+        for name in wanted:
+            check_known(name, shown, "names has", "state or defined name")
+        return plots.hidden(
+            self._systems(chosen), self._states(chosen, smoothed, level), wanted, ax
+        )
 
-            def watch(now: Particles) -> None:
-                states = now.columns(now.parent[kept], hidden)
-                drawn.append(engine.report(theta, seed + 1, now.row, states))
+    def plot_forecast(
+        self,
+        times: Times,
+        scenarios: Mapping[str, Mapping[str, Any]] | None = None,
+        level: float = 0.95,
+        ax: Panels | None = None,
+        groups: Labels | None = None,
+    ) -> Panels:
+        """Draw the reports so far, and their forecast in each scenario.
 
-            engine.filter(theta, particles, seed, watch=watch)
-            return np.stack(drawn, axis=1)
+        `scenarios` maps each one's name to its `covariates` and `params`, as in
+        `{"as now": {}, "closed": {"params": {"beta": "beta / 2"}}}`.
+        """
+        chosen, bands = self._chosen(groups, _MOST_PLOTTED), dict[str, Sequence[xr.Dataset]]()
+        for name, changes in (scenarios or {"forecast": {}}).items():
+            for key in changes:
+                check_known(key, ["covariates", "params"], f"Scenario {name!r} has", "option")
+            bands[name] = self._forecasts(chosen, times, level, **changes)
+        return plots.forecasts(self._systems(chosen), bands, self._reported, ax)
 
-        fitted = self._pool(paths, {"time": times, "column": columns}, 0.95)
-        together = plotting.is_single(ax)
-        axes = plotting.panels(ax, 1 if together else len(columns) + 1, columns=2)
-        for k, column in enumerate(columns):
-            panel = axes[0 if together else k]
-            colour = plotting.band(panel, times, fitted.isel(column=k), f"{column}, fitted")
-            marks = {"color": colour if together else "k", "ms": 3, "label": "observed"}
-            panel.plot(times, timeline.observed[:, k], "o", **marks)
-            panel.set(xlabel=xlabel, ylabel=plotting.plain(column))
-            plotting.legend(panel)
-        if not together:
-            count = self.particles
-            run = engine.filter(self._estimate.values, count, self._details["seed"])
-            axes[-1].plot(times, run.ess, ".-")
-            axes[-1].set(xlabel=xlabel, ylabel="effective sample size", ylim=(0, 1.05 * count))
-        return plotting.drawn(axes)
+    def plot_forecast_check(
+        self, level: float = 0.95, ax: Panels | None = None, groups: Labels | None = None
+    ) -> Panels:
+        """Draw `forecast_check`, with the rows that fall outside their bands in red."""
+        chosen = self._chosen(groups, _MOST_PLOTTED)
+        return plots.one_step_ahead(self._systems(chosen), self._checks(chosen, level), level, ax)
 
 
 class StateSpaceFit(CompartmentFit):

@@ -52,6 +52,18 @@ def stop_flag() -> Array:
     return getattr(_WORKER, "stop", _NEVER)
 
 
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """Keep all work on this thread, as in an executor's task, whose siblings have the cores."""
+    before = dict(vars(_WORKER))
+    _WORKER.stop = stop_flag()
+    try:
+        yield
+    finally:
+        vars(_WORKER).clear()
+        vars(_WORKER).update(before)
+
+
 def in_order(
     function: Callable[[Item], Result], chunks: Sequence[Item], slow: bool = False
 ) -> Iterator[Result]:

@@ -14,8 +14,8 @@ from pmc_markov.core.types import (
 )
 
 
-def panels(ax: Panels | None, count: int, columns: int = 3) -> Array:
-    """`count` axes: the user's, or those of a new figure."""
+def panels(ax: Panels | None, count: int, columns: int = 3, square: bool = True) -> Array:
+    """`count` axes: the user's, or those of a new figure. Four may be set in a `square`."""
     if ax is not None:
         given = np.ravel(np.array(ax, dtype=object))
         if len(given) < count:
@@ -23,7 +23,7 @@ def panels(ax: Panels | None, count: int, columns: int = 3) -> Array:
         return given[:count]
     import matplotlib.pyplot as plt
 
-    columns = 2 if count == 4 else min(columns, count)
+    columns = 2 if count == 4 and square else min(columns, count)
     rows = math.ceil(count / columns)
     size = (6.4, 4.2) if count == 1 else (3.9 * columns, 3.0 * rows)
     _, grid = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")

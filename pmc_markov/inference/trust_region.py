@@ -32,6 +32,10 @@ class Local(NamedTuple):
         gradient, information = self.gradient + other.gradient, self.information + other.information
         return Local(self.value + other.value, gradient, information)
 
+    def along(self, axes: Array) -> "Local":
+        """The same, in coordinates whose unit steps are the columns of `axes`."""
+        return Local(self.value, self.gradient @ axes, axes.T @ self.information @ axes)
+
     def penalised(self, x: Array, weights: Array) -> "Local":
         """The same, less half of sum(weights * x^2)."""
         pull = weights * x

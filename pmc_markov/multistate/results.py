@@ -266,7 +266,7 @@ class MultiStateFit(RegressionFit):
         def function(theta: Array) -> Array:
             chances = np.tile(np.eye(n), (len(theta), len(wanted), 1, 1))
             for state, (answer, _) in zip(entered, plans, strict=True):
-                chances[..., state] = answer(theta)[:, back, :, state]
+                chances[..., state] = answer(theta)[..., state][:, back]
             return chances
 
         thin = sum(own for _, own in plans)

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from pandas.api import types as kinds
 
-from pmc_markov.core.errors import DataError, DataWarning, suggestion, warn
+from pmc_markov.core.errors import DataError, DataWarning, listing, suggestion, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import (
     Array,
 )
-from pmc_markov.tables.states import label
+from pmc_markov.tables.states import label, matches
 
 _MISSING = {"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"}
 _TRUTH = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "1": 1.0}
@@ -69,14 +69,20 @@ def misread(columns: Iterable[str]) -> str:
     return ""
 
 
+def has_column(frame: pd.DataFrame, name: Any) -> bool:
+    """Whether `column` would find one, or several."""
+    return bool(matches(name, frame.columns))
+
+
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
-    """The column called `name`, or an error that says how the file may have been misread."""
-    name = label(name)
-    found = list(frame.columns).count(name)
-    if found == 1:
-        return frame[name]
+    """The column that `name` means, or an error that says how the file may have been misread."""
+    name, found = label(name), matches(name, frame.columns)
+    if len(found) == 1:
+        return frame[found[0]]
+    if len(set(found)) == 1:
+        raise DataError(f"The table has {len(found)} columns called {name!r}. Keep one.")
     if found:
-        raise DataError(f"The table has {found} columns called {name!r}. Keep one.")
+        raise DataError(f"{name!r} could mean the columns {listing(found)}. Spell it as one is.")
     holding = "".join(other for other in frame.columns if name in other)
     if name in frame.index.names:
         fix = "It is the index: use reset_index()."

@@ -1,7 +1,6 @@
 """Columns of times, which may be numbers, durations or dates."""
 
 import datetime
-import re
 from typing import Any
 
 import numpy as np
@@ -11,70 +10,84 @@ from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.types import (
     Array,
 )
+from pmc_markov.tables import written_dates
 from pmc_markov.tables.columns import as_number, is_missing, is_numeric, numbers, refuse
 
 DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
-_DATE = re.compile(
-    r"""\s*(
-        \d{1,4}[-/.]\w{1,9}[-/.]\d{1,4}                      # 2020-01-31, 31/1/20
-        | (\d\d?\s?)?[^\W\d]{3,9}\.?\s?(\d\d?,?\s)?\d{4}\b   # 31 Jan 2020, Jan 31, 2020
-        | \d{4}-\d\d\s*$                                     # 2020-01
-    )""",
-    re.VERBOSE,
-)
 _SERIAL_DAYS = (18_000, 55_000)  # a spreadsheet's numbers for the years 1949 to 2050
 
 
-def _plain(values: pd.Series, unit: str | None) -> Array:
-    """Times that are numbers, with a warning if they seem to stand for dates."""
+def _from_numbers(values: pd.Series, unit: str | None) -> pd.Series | None:
+    """The dates that a column of numbers stands for, if it seems to and there is a `unit`."""
     time = numbers(values)
-    low, high = time.min(), time.max()
-    form = ""
+    low, high, whole = time.min(), time.max(), (time % 1 == 0).all()
+    month, day = np.divmod(time % 10_000, 100)
     if unit is not None and _SERIAL_DAYS[0] < low <= high < _SERIAL_DAYS[1]:
-        form = "unit='D', origin='1899-12-30'"
-    elif 1900_00_00 < low <= high < 2100_00_00 and (time % 1 == 0).all():
-        month, day = np.divmod(time % 10_000, 100)
-        valid = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
-        form = "format='%Y%m%d'" if valid.all() else ""
-    if form:
+        form: dict[str, Any] = {"unit": "D", "origin": "1899-12-30"}
+    elif whole and 1900_00_00 < low <= high < 2100_00_00 and (month <= 12).all() and day.max() < 32:
+        form, time = {"format": "%Y%m%d"}, time.astype(np.int64)
+    else:
+        return None
+    parsed = pd.to_datetime(pd.Series(time, values.index), errors="coerce", utc=True, **form)
+    if parsed.isna().any():
+        return None
+    opening = f"Column {values.name!r} has {time[0]:.0f}, which looks like a date"
+    if unit is not None and whole:
         warn(
-            f"Column {values.name!r} has {time[0]:.0f}, which looks like a date, but is taken as a "
-            f"plain number. If it is one, convert the column with pandas.to_datetime(..., {form}).",
+            f"{opening}, so it is read as {parsed.iloc[0]:%Y-%m-%d}. If these are plain numbers, "
+            "leave out time_unit.",
             DataWarning,
         )
-    return time
+        return parsed
+    options = ", ".join(f"{name}={value!r}" for name, value in form.items())
+    warn(
+        f"{opening}, but is taken as a plain number. If it is one, convert the column with "
+        f"pandas.to_datetime(..., {options}).",
+        DataWarning,
+    )
+    return None
 
 
-def times(values: pd.Series, unit: str | None) -> tuple[Array, bool]:
-    """A column of times as floats, and whether they were dates, now counted from the earliest."""
+def as_dates(values: pd.Series, unit: str | None) -> pd.Series | None:
+    """A column as times in UTC, or None if it holds numbers or durations."""
     if unit is not None and unit not in list(DAYS):
         raise DataError(f"time_unit={unit!r} is not known. Use one of {listing(DAYS)}.")
     if is_numeric(values):
-        return _plain(values, unit), False
+        return _from_numbers(values, unit)
     refuse(values, is_missing(values), ". Fill it in, or remove the row.")
     first = values.iloc[0]
-    everywhere = np.ones(len(values), dtype=bool)
-    if isinstance(first, str) and _DATE.match(first):
-        text = values.astype(str).str.strip()
-        parsed = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-        refuse(
-            values,
-            parsed.isna().to_numpy(),
-            ", a date that is not in ISO form. Convert the column with "
-            "pandas.to_datetime(..., format=...), and give a time_unit.",
-        )
+    if isinstance(first, str) and written_dates.looks_like_date(first):
+        parsed = written_dates.parse(values)
     elif isinstance(first, datetime.date):
         parsed = pd.to_datetime(values.astype(object), errors="coerce", utc=True)
         refuse(values, parsed.isna().to_numpy(), ", which is not a date. Correct it.")
     elif isinstance(first, datetime.timedelta):
-        parsed = pd.to_timedelta(values.astype(object))
+        parsed = None
     else:
-        return _plain(values, unit), False
-    if unit is None:
-        refuse(values, everywhere, f", so it needs a time_unit: one of {listing(DAYS)}.")
-    dated = not isinstance(first, datetime.timedelta)
-    elapsed = parsed - parsed.min() if dated else parsed
-    return (elapsed / pd.Timedelta(days=1)).to_numpy(dtype=float) / DAYS[str(unit)], dated
+        return _from_numbers(values, unit)
+    everywhere = np.full(len(values), unit is None)
+    refuse(values, everywhere, f", so it needs a time_unit: one of {listing(DAYS)}.")
+    return parsed
+
+
+def in_units(spans: pd.Series, unit: str | None) -> Array:
+    """Durations as floats."""
+    return (spans / pd.Timedelta(days=1)).to_numpy(dtype=float) / DAYS[str(unit)]
+
+
+def undated(values: pd.Series, unit: str | None) -> Array:
+    """A column of numbers or durations as floats."""
+    if isinstance(values.iloc[0], datetime.timedelta):
+        return in_units(pd.to_timedelta(values.astype(object)), unit)
+    return numbers(values)
+
+
+def times(values: pd.Series, unit: str | None) -> tuple[Array, bool]:
+    """A column of times as floats, and whether they were dates, now counted from the earliest."""
+    parsed = as_dates(values, unit)
+    if parsed is None:
+        return undated(values, unit), False
+    return in_units(parsed - parsed.min(), unit), True
 
 
 def later(values: pd.Series, delay: Array, unit: str | None) -> Any:
@@ -84,6 +97,5 @@ def later(values: pd.Series, delay: Array, unit: str | None) -> Any:
     if isinstance(values.iloc[0], datetime.timedelta):
         parsed = pd.to_timedelta(values.astype(object))
     else:
-        parsed = pd.to_datetime(values.astype(str).str.strip(), format="ISO8601", utc=True)
-        parsed = parsed.dt.tz_convert(getattr(values.iloc[0], "tzinfo", None))
+        parsed = written_dates.parse(values).dt.tz_convert(getattr(values.iloc[0], "tzinfo", None))
     return parsed.array + pd.to_timedelta(delay * DAYS[unit], unit="D").round("us")

@@ -47,11 +47,18 @@ def read(
     content: Mapping[Any, Any],
     who: str = "Subject",
     moves: Moves | None = None,
+    times: Array | None = None,
+    fix: str = "Keep one, or correct a time.",
 ) -> Histories:
-    """Sort the rows. Two at one time are a repeat if they agree in `content`, else an error."""
+    """Sort the rows. Two at one time are a repeat if they agree in `content`, else an error.
+
+    `times` are those of the column, if the caller has read it already.
+    """
     names = pd.Series("all", frame.index) if subject is None else tables.column(frame, subject)
     labels, code = _subjects(names)
-    times, dated = dates.times(tables.column(frame, time), unit)
+    dated = False
+    if times is None:
+        times, dated = dates.times(tables.column(frame, time), unit)
     row = np.lexsort((times, code))
     tied = np.flatnonzero((np.diff(code[row]) == 0) & (np.diff(times[row]) == 0))
     if len(tied) and moves is not None:
@@ -69,7 +76,7 @@ def read(
                     f"{whose} has two rows at time "
                     f"{tables.column(frame, time).iloc[one]} that differ in {name!r} (rows "
                     f"{tables.row_name(frame.index, one)} and "
-                    f"{tables.row_name(frame.index, other)}). Keep one, or correct a time."
+                    f"{tables.row_name(frame.index, other)}). {fix}"
                 )
         warn(f"{len(tied)} exactly repeated row(s) were set aside.", DataWarning)
         row = np.delete(row, tied + 1)

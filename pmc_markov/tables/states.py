@@ -25,6 +25,18 @@ def label(value: Any) -> str:
     return whole[1] if whole else text
 
 
+def folded(text: str) -> str:
+    """A label without its letter case, spaces or underscores."""
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", text).casefold())
+
+
+def matches(name: Any, known: Iterable[str]) -> list[str]:
+    """The known labels that `name` may mean: itself if it is one, else those that fold alike."""
+    name, options = label(name), list(known)
+    exact = [option for option in options if option == name]
+    return exact or [option for option in options if folded(str(option)) == folded(name)]
+
+
 def sorted_labels(labels: Iterable[str]) -> list[str]:
     """Numbered labels in their order, and named ones as they come."""
     given = list(labels)

@@ -1,8 +1,10 @@
 """The kinds of table that users may pass."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from pmc_markov.core.types import Array
@@ -15,5 +17,7 @@ class ForeignTable(Protocol):
 
 
 Table: TypeAlias = pd.DataFrame | ForeignTable | Mapping[Any, Any] | Sequence[Mapping[Any, Any]]
+Time: TypeAlias = float | str | datetime.date | np.datetime64  # text is a date
+Times: TypeAlias = Time | Sequence[Time] | Array | pd.Index | pd.Series
 Matrix: TypeAlias = Table | Array | Sequence[Sequence[float]]  # source by target
 Profile: TypeAlias = Table | pd.Series  # covariates: one person's, or a table of people

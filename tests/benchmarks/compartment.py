@@ -46,7 +46,7 @@ def hand_written_map():
         recover = stats.binom.pmf(counts[:, None] - counts, counts[:, None], -np.expm1(-x[1] / 4))
         p = np.zeros((41, 41))
         p[38, 2] = 1
-        for y in small()._system.timeline.observed[:, 0]:
+        for y in small()._ensemble.observed[:, 0]:
             for _ in range(4):
                 after = np.zeros((41, 41))
                 for k in counts[:39]:
@@ -159,7 +159,7 @@ def random_walk(model, priors, post, count):
     path = []
     for seed in range(count):
         trial = x + root @ random.normal(size=len(x))
-        run = model._engine.filter(np.exp(trial), post.particles, seed)
+        run = model._ensemble.filter(np.exp(trial), post.particles, seed)
         value = run.log_likelihood.sum()
         value += -0.5 * (((trial - np.log(list(priors.values()))) / 0.5) ** 2).sum()
         x, here = (trial, value) if np.log(random.random()) < value - here else (x, here)

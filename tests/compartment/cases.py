@@ -53,3 +53,46 @@ def z_scores(model, params, value, gradient, particles=10_000, seeds=30, **optio
     ratios = np.exp([run.log_likelihood - value for run in runs])
     errors = np.c_[ratios - 1, np.array([run.gradient[list(params)] for run in runs]) - gradient]
     return errors.mean(axis=0) / errors.std(axis=0, ddof=1) * np.sqrt(seeds)
+
+
+TOWNS = {"S -> I": "beta * I / N", "I -> R": "gamma"}, {"beta": 0.45, "gamma": 0.25}
+
+
+def towns(data, sizes, **options):
+    """Weekly reports from towns of these sizes, each with its own reporting share."""
+    given = {"initial": {"S": "N - 20", "I": 20, "R": 0}, "time": "day", "dt": 1}
+    given |= {"observe": {"cases": "NegativeBinomial(rho * flow(S, I) + 0.01, 30)"}}
+    given |= {"group": "town", "specific": ["rho"], "bounds": {"rho": (0, 1)}}
+    return pmm.CompartmentModel(TOWNS[0], data=data, constants={"N": sizes}, **given | options)
+
+
+def simulated_towns(count, seed):
+    """A model with its data, and the truth."""
+    random, names = np.random.default_rng(seed), [f"town {k}" for k in range(count)]
+    sizes = dict(zip(names, random.integers(5_000, 50_000, count).tolist()))
+    truth = TOWNS[1] | {f"rho[{name}]": random.uniform(0.2, 0.6) for name in names}
+    data = towns(None, sizes).simulate(truth, seed, times=7 * np.arange(1, 16))
+    return towns(data, sizes), pd.Series(truth)
+
+
+def wandering(data):
+    """An outbreak whose log transmission rate takes a random walk."""
+    return pmm.CompartmentModel(
+        {"S -> I": "exp(log_beta) * I / N", "I -> R": "gamma"},
+        initial={"S": 99_900, "I": 100, "R": 0},
+        latent={"log_beta": ("b0", "Normal(log_beta, s * sqrt(dt))")},
+        define={"Rt": "exp(log_beta) * S / N / gamma"},
+        observe={"cases": "NegativeBinomial(0.5 * flow(S, I) + 0.01, 50)"},
+        data=data, time="day", dt=1,
+        constants={"N": 100_000, "gamma": 0.2}, bounds={"b0": (None, None)},
+    )  # fmt: skip
+
+
+def rt_is_covered(seed):
+    """For each day of a simulated outbreak, whether the fit's 90% band holds the true Rt."""
+    truth = wandering(None).simulate({"b0": -1.2, "s": 0.06}, seed, True, times=range(1, 61))
+    fit = wandering(truth[["day", "cases"]]).fit({"b0": -1, "s": 0.1}, seed=seed, particles=1000)
+    band = fit.states(level=0.9).sel(state="Rt")
+    return (band["lower"].values <= truth["Rt"].values) & (
+        truth["Rt"].values <= band["upper"].values
+    )

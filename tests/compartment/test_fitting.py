@@ -138,8 +138,8 @@ def test_consetts_ridge_is_followed_and_named():
 
 def test_the_guide_is_the_kalman_filter_of_a_linear_model():
     parts = {"x": "Normal(0, 1)"}, {"x": "Normal(phi * x, sigma)"}, {"y": "Normal(x, tau)"}
-    system = pmm.StateSpaceModel(*parts, **SERIES)._system
+    ensemble = pmm.StateSpaceModel(*parts, **SERIES)._ensemble
     thetas = np.random.default_rng(0).uniform(0.3, 1, (40, 3))
-    source = linearised.write(system.program, system.names)
-    ours = guide.log_likelihood(*guide.predict(system, source, thetas))
+    source = linearised.write(ensemble.first.program, ensemble.first.names)
+    ours = guide.log_likelihood(*guide.predict(ensemble, source, thetas))
     assert_allclose(ours, [kalman(theta) for theta in thetas])

@@ -181,7 +181,7 @@ def test_prevalence_follows_covariates_that_change():
     drawn = plan.simulate({"a -> b: Intercept": -3, "a -> b: x": 2}, seed=1)
     fit = pmm.MultiStateModel({"a -> b": "x"}, drawn, **COLUMNS).fit()
     shares = fit.prevalence([4]).sel(state="a")
-    assert shares["estimate"].item() == pytest.approx(shares["observed"].item(), abs=0.04)
+    assert shares["estimate"].item() == pytest.approx(shares["observed"].item(), abs=0.015)
 
 
 @pytest.mark.parametrize("follow_up", [None, 10, "end"])

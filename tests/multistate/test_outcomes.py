@@ -140,4 +140,5 @@ def test_phases_and_outcomes_are_sampled_and_saved(tmp_path):
 )
 def test_misuse(outcome, change, message):
     with pytest.raises(ValueError, match=message):
-        pmm.MultiStateModel(["a -> b"], DATA.assign(**change), **COLUMNS, outcomes={"y": outcome})
+        data = DATA.assign(**change)
+        pmm.MultiStateModel(["a -> b", "b -> a"], data, **COLUMNS, outcomes={"y": outcome})

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -54,8 +55,7 @@ class Particles:
         return self.columns(self.parent, slots)
 
 
-@dataclass(frozen=True)
-class Pass:
+class Pass(NamedTuple):
     """A filter's results, by row."""
 
     log_likelihood: Array
@@ -63,7 +63,7 @@ class Pass:
     variance: Array  # what each row adds to the gradient's Monte Carlo variance, roughly
     ess: Array
     means: Array
-    last: Particles
+    last: Particles | None = None
 
 
 @functools.cache
@@ -100,6 +100,7 @@ class Engine:
 
     def _job(self, mode: str, point: Point, alpha: float = 1.0) -> running.Job:
         move = _move(self.system.source(mode).text)
+        point = point._replace(theta=self.system.with_constants(point.theta))
         return running.Job(move, self.system.timeline, point, alpha, mode != "simulate", _STILL)
 
     def _run(self, mode: str, job: running.Job, cloud: Cloud, first: int, out: Array) -> None:
@@ -113,11 +114,11 @@ class Engine:
 
         finished = max(in_order(join, range(team.size), slow=seconds > 2 * _LONGEST_CALL))
         for fault in cloud.faults[cloud.faults > 0][:1]:
-            pairs = zip(self.system.names.parameters, job.point.theta, strict=True)
+            pairs = zip(self.system.names.parameters, job.point.theta, strict=False)
             shown = ", ".join(f"{name}={value:.4g}" for name, value in pairs)
             cause = self.system.source(mode).faults[fault - 1]
-            time = self.system.timeline.moments[first + finished, 0]
-            raise Fault(f"{cause}, by time {time:g}, with {shown}.")
+            time = self.system.calendar.clock.text(self.system.times[first + finished])
+            raise Fault(f"{self.system.whose}{cause}, by time {time}, with {shown}.")
 
     def _through(
         self,
@@ -215,10 +216,10 @@ class Engine:
         return self._drawn(cloud)
 
     def _paths(self, job: running.Job, cloud: Cloud, first_row: int) -> Iterator[Array]:
-        shown = slice(len(self.system.program.shown))
+        every = slice(len(self.system.program.states))
         for row in range(first_row, len(self.system.timeline.observed)):
             self._run("simulate", job, cloud, row, np.zeros((1, 0)))
-            yield np.c_[Particles(cloud, row).resampled(shown), self._drawn(cloud)]
+            yield np.c_[Particles(cloud, row).resampled(every), self._drawn(cloud)]
 
     def simulate(
         self, theta: Array, seed: int, states: int | Array, first_row: int = 0
@@ -227,6 +228,9 @@ class Engine:
 
         `states` is a number of new paths, or the particles that reached the row before `first_row`.
         """
+        width = len(self.system.shown) + len(self.system.program.states) + len(self.system.columns)
+        count = states if isinstance(states, int) else len(states)
+        check_limit("values in one result", count * (len(self.system.times) - first_row) * width)
         if isinstance(states, int):
             cloud = self._cloud("simulate", states)
         else:
@@ -234,5 +238,5 @@ class Engine:
         theta = np.array(theta, dtype=float)
         job = self._job("simulate", Point(theta, theta, int(seed), 0.0, True))
         paths = np.stack(list(self._paths(job, cloud, first_row)), axis=1)
-        hidden, seen = np.split(paths, [len(self.system.program.shown)], axis=2)
+        hidden, seen = np.split(paths, [len(self.system.program.states)], axis=2)
         return hidden, seen

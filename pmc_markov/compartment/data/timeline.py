@@ -1,75 +1,19 @@
-"""From the tables of observations and covariates to the steps that particles take."""
+"""From the times of the rows to the steps that particles take, and what holds in each."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from pmc_markov import tables
+from pmc_markov.compartment.data.clock import Clock
 from pmc_markov.compartment.kernels.records import Timeline
-from pmc_markov.compartment.program.statements import Report
-from pmc_markov.core.errors import DataError, DataWarning, listing, warn
-from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import (
-    Array,
-)
-from pmc_markov.tables import histories
+from pmc_markov.core.errors import DataError, ModelError
+from pmc_markov.core.limits import LIMITS, check_limit
+from pmc_markov.core.types import Array
 from pmc_markov.tables.codes import positions_within
 
-
-def _in_order(
-    frame: pd.DataFrame, time: str, columns: dict[str, Array]
-) -> tuple[Array, Array, Array]:
-    """Sorted times, the columns as one array, and the rows' positions in `frame`."""
-    tables.numbers(tables.column(frame, time))
-    history = histories.read(frame, None, time, None, columns)
-    values = np.reshape(list(columns.values()), (len(columns), len(frame))).T
-    return history.time, np.ascontiguousarray(values[history.row]), history.row
-
-
-def read_observations(
-    frame: pd.DataFrame, time: str, observe: list[Report]
-) -> tuple[Array, Array, Array]:
-    """The times, the observations with NaN where missing, and the rows' positions."""
-    columns = {}
-    for report in observe:
-        values = tables.column(frame, report.column)
-        reader = tables.counts if report.law.counts else tables.numbers
-        columns[report.column] = read = reader(values, missing=True)
-        if report.name == "LogNormal":
-            tables.refuse(values, read <= 0, ", but a LogNormal is above 0.")
-        if report.name in ("Bernoulli", "Categorical"):
-            last = max(len(report.arguments) - 1, 1)
-            tables.refuse(values, read > last, f", but this {report.name} runs from 0 to {last}.")
-    empty = [name for name, read in columns.items() if np.isnan(read).all()]
-    if 0 < len(empty) < len(columns):  # a table with no observations at all serves to simulate
-        warn(
-            f"There are no values in {listing(empty)}, which tells the model nothing.", DataWarning
-        )
-    return _in_order(frame, time, columns)
-
-
-def read_covariates(
-    frame: pd.DataFrame | None, time: str, names: list[str], start: float
-) -> tuple[Array, Array]:
-    """The times from which covariates hold, and their values."""
-    if frame is None:
-        return np.array([-np.inf]), np.zeros((1, 0))
-    columns = {name: tables.numbers(tables.column(frame, name), missing=True) for name in names}
-    clock = "time" if time not in frame and "time" in frame else time
-    times, values, _ = _in_order(frame, clock, columns)
-    if (lacking := np.isnan(values).any(axis=1)).any():
-        which = listing(np.array(names)[np.isnan(values).any(axis=0)])
-        warn(
-            f"{lacking.sum()} row(s) of covariates with a missing value of {which} were set aside.",
-            DataWarning,
-        )
-    if not (times[~lacking] <= start).any():
-        raise DataError(
-            f"The covariates start too late for a model that starts at {start:g}. Add an earlier "
-            "row."
-        )
-    return times[~lacking], values[~lacking]
+_DUST = 1e-7  # of a step: what floating point may have added
+_SHORT_PERIOD = 0.9  # a gap of this share of the period still counts as whole, as February does
 
 
 def _rounding(times: Array) -> float:
@@ -86,41 +30,93 @@ def _rounding(times: Array) -> float:
     return max(10.0**-decimals, np.spacing(np.abs(single)).max() * (single == times).all())
 
 
+def usual_gap(times: Array) -> float:
+    """The median gap between distinct times; 1 if there is none."""
+    gaps = np.diff(np.unique(times))
+    return float(np.median(gaps)) if len(gaps) else 1.0
+
+
+class Track(NamedTuple):
+    """A column over time. Its first and last values hold beyond its ends."""
+
+    times: Array
+    values: Array
+    linear: bool = False  # else a value holds until the next
+
+    def at(self, time: Array, dt: Array) -> Array:
+        """Its value in steps that start at `time`."""
+        if self.linear:
+            return np.interp(time, self.times, self.values)
+        latest = np.searchsorted(self.times, time + _DUST * dt, side="right") - 1
+        return self.values[np.maximum(latest, 0)]
+
+
 @dataclass(frozen=True)
 class Calendar:
     """When the model starts, how finely it steps, and what holds when."""
 
+    clock: Clock
     start: float
-    dt: float | None  # None is one step to each row
-    covariates: tuple[Array, Array]
-    linear: Array  # for each covariate, whether it is interpolated; else a row holds until the next
+    dt: float | None  # None is `steps` to the usual gap; or, if that is 0, one step to each row
+    steps: int
+    tracks: dict[str, Track]  # in the order of a moment
+    period: float | None = None
 
-    def _moments(self, time: Array, dt: Array) -> Array:
-        since, values = self.covariates
-        held = values[np.searchsorted(since, time + 1e-7 * dt, side="right") - 1]
-        for k in np.flatnonzero(self.linear):
-            held[:, k] = np.interp(time, since, values[:, k])
-        return np.c_[time, dt, held]
+    def longest_step(self, times: Array) -> float | None:
+        """`dt`, or its default for rows at these times."""
+        if self.dt is None and self.steps:
+            return usual_gap(np.r_[self.start, times]) / self.steps
+        return self.dt
+
+    def check_period(self, times: Array) -> None:
+        """Refuse rows whose periods overlap: they would count the same moves twice."""
+        for k in np.flatnonzero(np.diff(times) < _SHORT_PERIOD * (self.period or 0))[:1]:
+            one, other = map(self.clock.text, times[k : k + 2])
+            raise DataError(
+                f"The times {one} and {other} are closer than period={self.period:g}, so their "
+                "counts would overlap. Keep one row for each period."
+            )
+
+    def _moments(self, time: Array, dt: Array, counting: Array) -> Array:
+        columns = [track.at(time, dt) for track in self.tracks.values()]
+        return np.column_stack([time, dt, *columns, *[counting] * (self.period is not None)])
 
     def _steps(self, gaps: Array, times: Array) -> Array:
         """How many steps each gap takes. What the times' rounding may have added takes none."""
-        if self.dt is None:
+        if (dt := self.longest_step(times)) is None:
             return 1.0 * (gaps > 0)
-        slack = _rounding(times) / self.dt
-        return np.maximum(np.ceil(gaps / self.dt - (slack if slack < 0.5 else 0) - 1e-7), gaps > 0)
+        slack = _rounding(times) / dt
+        counts = np.maximum(np.ceil(gaps / dt - (slack if slack < 0.5 else 0) - _DUST), gaps > 0)
+        if counts[0] > LIMITS["steps"] / 2 and counts.sum() > LIMITS["steps"]:
+            raise ModelError(
+                f"It takes {counts[0]:,.0f} steps to get from start_time="
+                f"{self.clock.text(self.start)} to the first row, at {self.clock.text(times[0])}, "
+                f"and the limit is {LIMITS['steps']:,}. Give a later start_time, or a longer dt."
+            )
+        check_limit("steps", counts.sum())
+        return counts
+
+    def _ends(self, times: Array) -> Array:
+        """The rows' times, and those at which a period begins between two rows."""
+        if self.period is None:
+            return times
+        longer = np.diff(times, prepend=self.start) > self.period * (1 + _DUST) + _rounding(times)
+        return np.sort(np.r_[times, times[longer] - self.period])
 
     def timeline(self, times: Array, observed: Array) -> Timeline:
         """Each gap between rows is cut into equal steps no longer than `dt`."""
         if times[0] < self.start:
             raise DataError(
-                f"There is a row at time {times[0]:g}, before start_time={self.start:g}. Start "
-                "earlier."
+                f"There is a row at time {self.clock.text(times[0])}, before start_time="
+                f"{self.clock.text(self.start)}. Start earlier."
             )
-        gaps = np.diff(times, prepend=self.start)
+        ends = self._ends(times)
+        gaps, is_row = np.diff(ends, prepend=self.start), np.isin(ends, times)
         counts = self._steps(gaps, times)
-        check_limit("steps", counts.sum())
-        row, k = positions_within(counts.astype(np.int64))
+        gap, k = positions_within(counts.astype(np.int64))
         dt = gaps / np.maximum(counts, 1)
-        steps = self._moments(np.r_[self.start, times][row] + k * dt[row], dt[row])
-        moments = self._moments(np.r_[times, self.start], np.r_[dt, dt[0]])
-        return Timeline(np.r_[0, np.cumsum(counts)].astype(np.int64), steps, moments, observed)
+        steps = self._moments(np.r_[self.start, ends][gap] + k * dt[gap], dt[gap], is_row[gap])
+        rows = np.r_[times, self.start]
+        moments = self._moments(rows, np.r_[dt[is_row], dt[0]], np.ones(len(rows)))
+        first_step = np.r_[0, np.cumsum(counts)[is_row]].astype(np.int64)
+        return Timeline(first_step, steps, moments, observed)

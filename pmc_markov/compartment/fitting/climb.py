@@ -65,8 +65,10 @@ class Effort(NamedTuple):
     @classmethod
     def full(cls, objective: Objective, particles: int, guided: bool) -> "Effort":
         """For the fit itself."""
-        affordable = _ROUND_SECONDS / (particles * objective.engine.system.cost())
-        points = max(16, 6 * objective.size, min(int(affordable), _MOST_POINTS))
+        # Noise adds up over the series, so a round for several may cost somewhat more.
+        seconds = _ROUND_SECONDS * np.sqrt(len(objective.parts))
+        affordable = seconds / (particles * objective.ensemble.cost())
+        points = max(16, 6 * objective.own_size, min(int(affordable), _MOST_POINTS))
         # Where a round is dear, one that finds nothing to gain must be enough. A guide leaves
         # little to find, so its rounds only average noise, and can stop at a budget.
         budget = _GUIDED_SECONDS / _ROUND_SECONDS * affordable / points if guided else _MOST_ROUNDS
@@ -76,11 +78,15 @@ class Effort(NamedTuple):
     @classmethod
     def light(cls, objective: Objective, particles: int) -> "Effort":
         """For a point of a profile, where only the height matters."""
-        return cls(particles, 8, 1, max(16, 4 * objective.size))
+        return cls(particles, 8, 1, max(16, 4 * objective.own_size))
 
 
 def first_peak(objective: Objective, centre: Array, particles: int) -> Peak:
     """A first metric, from narrow points that are widened until they feel the likelihood."""
+    if objective.is_grouped:
+        peaks = (first_peak(part, centre[own], particles) for part, own in objective.parts)
+        flat = (Local(0.0, 0 * peak.centre, peak.information) for peak in peaks)
+        return Peak(centre, objective.added(flat).information)
     peak = Peak(centre, 1e3 * np.eye(len(centre)))
     for _ in range(2):
         z = mirrored(objective.random, max(12, 3 * len(centre)), len(centre))
@@ -191,12 +197,40 @@ class _Survey:
         left, covariance = _fit(
             z[usable], (self.values - heights)[usable], fall[usable], doubt, scale
         )
-        both = base.plus(prior)
-        whitened = Local(both.value, both.gradient @ root, root.T @ both.information @ root)
-        return whitened.plus(left), covariance
+        return base.plus(prior).along(root).plus(left), covariance
 
 
-def _step(survey: _Survey, centre: Array, root: Array, firm: Local, far: bool) -> Array:
+class _Surveys:
+    """A `_Survey` of each series in its own few coordinates, so work grows with their number."""
+
+    def __init__(self, objective: Objective, guide: Guide | None, effort: Effort) -> None:
+        self.objective, self.guide, self.effort = objective, guide, effort
+        self._each = [
+            _Survey(part, guide and guide.on(part), effort) for part, _ in objective.parts
+        ]
+        self._shared = objective.ensemble.sharing[objective.space.moving] > 1
+
+    def _own_root(self, covariance: Array, shared: Array) -> Array:
+        """Axes for one series. It would hardly feel a step as short as the shared errors."""
+        across = covariance[:, shared]
+        explained = across @ np.linalg.solve(across[shared], across.T)
+        widths, axes = np.linalg.eigh(covariance + (np.sqrt(len(self._each)) - 1) * explained)
+        return axes * np.minimum(np.sqrt(widths), _WIDEST)
+
+    def __call__(self, centre: Array, root: Array) -> tuple[Local, Array]:
+        """As for one series."""
+        objective, found, noises = self.objective, [], []
+        for survey, (_, own) in zip(self._each, objective.parts, strict=True):
+            axes = self._own_root(root[own] @ root[own].T, self._shared[own])
+            local, noise = survey(centre[own], axes)
+            back = np.linalg.inv(axes)
+            found.append(local.along(back))
+            noises.append(Local(0.0, 0 * own, noise).along(back))
+        whole = objective.added(found).plus(objective.prior_local(centre))
+        return whole.along(root), objective.added(noises).along(root).information
+
+
+def _step(survey: _Survey | _Surveys, centre: Array, root: Array, firm: Local, far: bool) -> Array:
     """The next centre. `firm` is the objective in the axes `root`, with none of them flat."""
     objective, size = survey.objective, len(centre)
     curvature, axes = np.linalg.eigh(firm.information)
@@ -214,7 +248,8 @@ def _step(survey: _Survey, centre: Array, root: Array, firm: Local, far: bool) -
 
 def climb(objective: Objective, guide: Guide | None, peak: Peak, effort: Effort) -> Iterator[Peak]:
     """The peak after each round."""
-    survey, settled, root = _Survey(objective, guide, effort), 0, peak.root
+    survey = (_Surveys if objective.is_grouped else _Survey)(objective, guide, effort)
+    settled, root = 0, peak.root
     for left in reversed(range(effort.rounds)):
         local, covariance = survey(peak.centre, root)
         curvature, axes = np.linalg.eigh(local.information)

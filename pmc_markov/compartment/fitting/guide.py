@@ -11,7 +11,7 @@ from typing import Self
 import numba
 import numpy as np
 
-from pmc_markov.compartment.data.system import System
+from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.fitting.objective import Objective
 from pmc_markov.compartment.kernels import kalman, library
 from pmc_markov.compartment.program import linearised
@@ -49,7 +49,7 @@ class Guide:
     @classmethod
     def of(cls, objective: Objective) -> Self | None:
         """None if the model can have none."""
-        system = objective.engine.system
+        system = objective.ensemble.first
         if len(system.program.states) > _MOST_STATES:
             return None
         source = linearised.write(system.program, system.names)
@@ -61,9 +61,7 @@ class Guide:
 
     def _predict(self, points: Array) -> tuple[Array, Array]:
         """Standardised residuals and standard deviations, each (points, observations)."""
-        return predict(
-            self.objective.engine.system, self.source, self.objective.space.theta(points)
-        )
+        return predict(self.objective.ensemble, self.source, self.objective.space.theta(points))
 
     def __call__(self, points: Array) -> Array:
         """The log-likelihood at each point."""
@@ -74,6 +72,9 @@ class Guide:
         """With the expected information, which needs only first differences."""
         self.objective.check_time()
         size = len(point)
+        if self.objective.is_grouped:
+            parts = self.objective.parts
+            return self.objective.added(self.on(part).local(point[own]) for part, own in parts)
         steps = _STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
         residuals, sd = self._predict(point + steps)
         values = log_likelihood(residuals, sd)
@@ -117,21 +118,26 @@ class Guide:
 
     def is_useful(self, point: Array, exact: float) -> bool:
         """Whether to steer by it: filters are dear, and it agrees with one at a point."""
-        system = self.objective.engine.system
-        allowed = _AGREED + _AGREED_BY_ROW * len(system.timeline.observed)
-        return bool(system.cost() > _CHEAP and abs(self(point[None])[0] - exact) < allowed)
+        ensemble = self.objective.ensemble
+        allowed = _AGREED * len(ensemble.systems) + _AGREED_BY_ROW * len(ensemble.observed)
+        return bool(ensemble.cost() > _CHEAP and abs(self(point[None])[0] - exact) < allowed)
 
 
-def predict(system: System, source: linearised.Linearised, thetas: Array) -> tuple[Array, Array]:
+def predict(
+    ensemble: Ensemble, source: linearised.Linearised, thetas: Array
+) -> tuple[Array, Array]:
     """For rows of parameters: each observation's standardised residual, and its sd."""
-    program, observed = system.program, system.timeline.observed
-    reset = np.isin(program.states, program.reset)
-    stages = kalman.Stages(_addresses(source.text), np.array(source.noises), reset, program.counts)
+    program, observed = ensemble.first.program, ensemble.observed
+    reset, counts = (np.isin(program.states, some) for some in (program.reset, program.counts))
+    stages = kalman.Stages(_addresses(source.text), np.array(source.noises), reset, counts)
     seen = ~np.isnan(observed)
 
     def some(span: tuple[int, int]) -> Array:
-        block = np.resize(thetas[slice(*span)], (WIDTH, thetas.shape[1])).T.copy()
-        return kalman.predict(stages, system.timeline, block)[:, seen, : span[1] - span[0]]
+        block, parts = np.resize(thetas[slice(*span)], (WIDTH, thetas.shape[1])), []
+        for system, own in zip(ensemble.systems, ensemble.positions, strict=True):
+            lanes = system.with_constants(block[:, own]).T.copy()
+            parts.append(kalman.predict(stages, system.timeline, lanes))
+        return np.concatenate(parts, axis=1)[:, seen, : span[1] - span[0]]
 
     mean, variance = np.concatenate(list(in_order(some, spans(len(thetas), WIDTH))), axis=2)
     with np.errstate(all="ignore"):

@@ -25,17 +25,21 @@ _AVERAGED = 5  # passes in the estimate
 
 def _plan(objective: Objective) -> tuple[int, int]:
     """The passes and the particles: more of both for more parameters, as far as is affordable."""
-    affordable = _SECONDS / objective.engine.system.cost()
-    passes = int(np.clip(min(affordable / _SWARMS[0], 10 * objective.size), *_PASSES))
-    return passes, int(np.clip(min(affordable / passes, 400 * objective.size), *_SWARMS))
+    affordable, size = _SECONDS / objective.ensemble.cost(), objective.own_size
+    passes = int(np.clip(min(affordable / _SWARMS[0], 10 * size), *_PASSES))
+    return passes, int(np.clip(min(affordable / passes, 400 * size), *_SWARMS))
 
 
 def iterate(objective: Objective, start: Array, scatter: float) -> Iterator[Array]:
     """The estimate after each pass, from a swarm that is `scatter` units wide about `start`."""
-    system, space = objective.engine.system, objective.space
+    ensemble, space = objective.ensemble, objective.space
+    system = ensemble.first
     later = np.isin(system.names.parameters, system.program.names_read(["step", "observe"]))
-    each_row = _WALK / np.sqrt(len(system.timeline.observed))
-    walk = np.where(later[:, None], [_FIRST_MOVE, each_row], [_INITIAL_MOVE, 0])
+    later = later[ensemble.kind]
+    # A shared parameter moves in every series, so each of its moves is the shorter.
+    rows = ensemble.by_parameter(np.ones((len(ensemble.observed), len(system.bounds))))
+    first = np.where(later, _FIRST_MOVE, _INITIAL_MOVE) / np.sqrt(ensemble.sharing)
+    walk = np.c_[first, later * (_WALK / np.sqrt(rows))]
     walk *= (space.unit * np.isin(range(len(later)), space.moving))[:, None]
     count, size = _plan(objective)
     theta = space.theta(start + scatter * objective.random.normal(size=(size, len(start))))
@@ -43,7 +47,7 @@ def iterate(objective: Objective, start: Array, scatter: float) -> Iterator[Arra
     means = []
     for k, cooling in enumerate(np.geomspace(1, _COOLED, count)):
         objective.check_time()
-        terms, swarm = objective.engine.wander(swarm, cooling * walk, objective.seed())
+        terms, swarm = ensemble.wander(swarm, cooling * walk, objective.seed())
         means.append(swarm[:, len(later) + space.moving].mean(axis=0) / space.unit[space.moving])
         objective.progress.advance()
         objective.progress.stage(f"iterated filtering, pass {k + 1} of {count}: {terms.sum():.1f}")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pmc_markov.compartment.fitting.climb import Peak
 from pmc_markov.compartment.fitting.objective import Objective, OutOfTime, log_mean
 from pmc_markov.compartment.fitting.ridge import Ridge, can_refit
 from pmc_markov.compartment.fitting.search import Search
@@ -25,7 +26,30 @@ def height(
 ) -> tuple[float, float]:
     """The log-likelihood at some parameters, without any prior, and its standard error."""
     points = np.tile(objective.space.point(theta), (runs, 1))
-    return log_mean(objective.rows(points, particles).sum(axis=1))
+    # The series are independent, and a mean of each one's likelihood is the steadier.
+    parts = objective.ensemble.by_series(objective.rows(points, particles), axis=1)
+    values, errors = np.transpose([log_mean(rows.sum(axis=1)) for rows in parts])
+    return float(values.sum()), float(np.linalg.norm(errors))
+
+
+def _ridges(search: Search, peak: Peak) -> list[tuple[Ridge, int, float]]:
+    """For each coordinate: a ridge, its place there, and its whole error over its error there.
+
+    A specific parameter is checked in its own series alone, with the shared ones held.
+    """
+    objective, guide, particles = search.objective, search.guide, search.particles
+    whole = Ridge(objective, guide, peak, particles, can_refit(objective, particles))
+    ridges = [(whole, k, 1.0) for k in range(objective.size)]
+    if not objective.is_grouped:
+        return ridges
+    specific = np.flatnonzero(objective.ensemble.sharing[objective.space.moving] == 1)
+    for part, own in objective.moving_only(specific, search.theta).parts:
+        own, refits = specific[own], can_refit(part, particles * len(objective.parts))
+        its_peak = Peak(peak.centre[own], peak.information[np.ix_(own, own)], True)
+        ridge = Ridge(part, guide and guide.on(part), its_peak, particles, refits)
+        for j, k in enumerate(own):
+            ridges[k] = ridge, j, np.sqrt(whole.covariance[k, k] / ridge.covariance[j, j])
+    return ridges
 
 
 def _check_intervals(search: Search, estimate: Estimate) -> Array:
@@ -34,29 +58,27 @@ def _check_intervals(search: Search, estimate: Estimate) -> Array:
     errors[:, objective.space.moving] = np.nan
     if search.peak is None or not search.peak.converged:
         return errors
-    refits = can_refit(objective, search.particles)
-    ridge = Ridge(objective, search.guide, search.peak, search.particles, refits)
+    ridges = _ridges(search, search.peak)
     slope = objective.space.slope(estimate.values)
     search.timed_out = True
     with contextlib.suppress(OutOfTime):
         for k, position in enumerate(objective.space.moving):
             objective.progress.stage(f"checking the interval of {estimate.names[position]}")
-            scale = slope[position, k]
-            errors[:, position] = scale * ridge.errors(k, estimate.se[position] / scale)
+            ridge, place, wider = ridges[k]
+            scale = slope[position, k] * wider
+            errors[:, position] = scale * ridge.errors(place, estimate.se[position] / scale)
         search.timed_out = False
     return errors
 
 
 def conclude(search: Search, chosen: bool) -> tuple[Estimate, dict[str, Any]]:
     """The estimate, and a fit's details. `chosen` says whether the user set the particles."""
-    system, space, theta = search.objective.engine.system, search.objective.space, search.theta
+    ensemble, space, theta = search.objective.ensemble, search.objective.space, search.theta
     size = len(space.moving)
     information = search.peak.information if search.peak else np.zeros((size, size))
     covariance, flat = invert_noisy(information, space.slope(theta), _FLAT)
-    score = Score(np.nan, size, int((~np.isnan(system.timeline.observed)).sum()))
-    estimate = Estimate(
-        system.names.parameters, theta, covariance, *score, False, flat, bounds=space.bounds
-    )
+    score = Score(np.nan, size, int((~np.isnan(ensemble.observed)).sum()))
+    estimate = Estimate(ensemble.names, theta, covariance, *score, False, flat, bounds=space.bounds)
     errors = _check_intervals(search, estimate)
     search.objective.progress.stage("measuring the maximum")
     particles = min(search.particles, 2000) if search.timed_out else search.particles

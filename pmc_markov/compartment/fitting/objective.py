@@ -5,16 +5,16 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from scipy import special
 
-from pmc_markov.compartment.data.engine import Engine, Fault
+from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compute.random_kernels import SEEDS
-from pmc_markov.compute.threads import in_order, serial_blas
+from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array
 from pmc_markov.inference import scales
@@ -75,7 +75,7 @@ class Space:
 class Objective:
     """`prior`, if any, maps rows of parameters to their log density on the free scale."""
 
-    engine: Engine
+    ensemble: Ensemble
     space: Space
     random: np.random.Generator
     progress: Progress
@@ -86,6 +86,43 @@ class Objective:
     def size(self) -> int:
         """The number of coordinates."""
         return len(self.space.moving)
+
+    @property
+    def is_grouped(self) -> bool:
+        """Whether there are several series, so that work should be done on its `parts`."""
+        return len(self.ensemble.systems) > 1
+
+    @functools.cached_property
+    def parts(self) -> list[tuple[Self, Array]]:
+        """Each series' own objective, without the prior, and which of our coordinates it has."""
+        space, parts = self.space, []
+        coordinate = np.full(len(space.base), -1)
+        coordinate[space.moving] = np.arange(self.size)
+        for k, own in enumerate(self.ensemble.positions):
+            if len(moving := np.flatnonzero(coordinate[own] >= 0)):
+                its_space = Space(space.base[own], moving, space.bounds[own], space.unit[own])
+                changes = {"ensemble": self.ensemble.only(k), "space": its_space, "prior": None}
+                parts.append((dataclasses.replace(self, **changes), coordinate[own[moving]]))  # type: ignore[arg-type]
+        return parts
+
+    @property
+    def own_size(self) -> int:
+        """The most coordinates that any one series has."""
+        return max((len(own) for _, own in self.parts), default=0)
+
+    def added(self, locals_: Iterable[Local]) -> Local:
+        """The sum of one `Local` for each of `parts`."""
+        value, gradient, information = 0.0, np.zeros(self.size), np.zeros((self.size,) * 2)
+        for (_, own), local in zip(self.parts, locals_, strict=True):
+            value += local.value
+            gradient[own] += local.gradient
+            information[np.ix_(own, own)] += local.information
+        return Local(value, gradient, information)
+
+    def moving_only(self, coordinates: Array, theta: Array) -> Self:
+        """The same, with all other coordinates held as they are at `theta`."""
+        space = dataclasses.replace(self.space, base=theta, moving=self.space.moving[coordinates])
+        return dataclasses.replace(self, space=space)
 
     def seed(self) -> int:
         """One for a new filter."""
@@ -98,9 +135,7 @@ class Objective:
 
     def holding(self, k: int, point: Array) -> Self:
         """The same, with the k-th coordinate held as it is at `point`."""
-        moving = np.delete(self.space.moving, k)
-        space = dataclasses.replace(self.space, base=self.space.theta(point), moving=moving)
-        return dataclasses.replace(self, space=space)
+        return self.moving_only(np.delete(np.arange(self.size), k), self.space.theta(point))
 
     def log_prior(self, points: Array) -> Array:
         """Zero if there is no prior."""
@@ -118,21 +153,15 @@ class Objective:
 
     def rows(self, points: Array, particles: int, seed: int | None = None) -> Array:
         """Each row's log-likelihood at each point: by independent filters, unless given a seed."""
-
-        def one(task: tuple[Array, int]) -> Array:
-            self.check_time()
-            try:
-                terms = self.engine.filter(task[0], particles, task[1]).log_likelihood
-            except Fault:
-                terms = np.full(len(self.engine.system.timeline.observed), -np.inf)
-            return np.nan_to_num(terms, nan=UNEXPLAINED, neginf=UNEXPLAINED).clip(1e3 * UNEXPLAINED)
-
-        tasks = [(theta, seed or self.seed()) for theta in self.space.theta(points)]
-        rows = []
-        for terms in in_order(one, tasks):
-            rows.append(terms)
-            self.progress.advance()
-        return np.array(rows)
+        self.check_time()
+        seeds, rows = [seed or self.seed() for _ in points], []
+        filters = self.ensemble.terms(self.space.theta(points), particles, seeds)
+        with contextlib.closing(filters):
+            for terms in filters:
+                rows.append(terms)
+                self.progress.advance()
+                self.check_time()
+        return np.nan_to_num(rows, nan=UNEXPLAINED, neginf=UNEXPLAINED).clip(1e3 * UNEXPLAINED)
 
     def repeated(self, point: Array, particles: int, runs: int) -> Array:
         """Independent values at one point, with the prior."""
@@ -147,7 +176,7 @@ class Objective:
 
     def affordable(self, seconds: float = _DEAREST) -> int:
         """The most particles that a filter may have."""
-        return int(np.clip(seconds / self.engine.system.cost(), _FEWEST_DEAR, _MOST))
+        return int(np.clip(seconds / self.ensemble.cost(), _FEWEST_DEAR, _MOST))
 
     def particles_for(self, point: Array, sd: float, least: int, most: int) -> int:
         """The particles that bring the noise down to `sd`, within limits."""
@@ -168,6 +197,9 @@ class Objective:
         or logit scale 1 is natural, and is kept unless the data say that it is far too long.
         """
         space = dataclasses.replace(self.space, unit=np.ones(len(theta)))
+        if self.is_grouped:
+            space.unit[space.moving] = self._median_units(theta)
+            return dataclasses.replace(self, space=space)
         plain, centre = dataclasses.replace(self, space=space), space.point(theta)
         seed = self.seed()
         here, *others = (plain.rows(centre[None], _LOOK, seed + k)[0] for k in range(3))
@@ -187,6 +219,15 @@ class Objective:
             elif noise < _LOST and felt(k, 0.01):
                 unit[position] = 50 * (_threshold(functools.partial(felt, k), 0.01) or 0.02)
         return dataclasses.replace(self, space=dataclasses.replace(space, unit=unit))
+
+    def _median_units(self, theta: Array) -> Array:
+        """For each coordinate, the median of the units that its series learn by themselves."""
+        units: list[list[float]] = [[] for _ in range(self.size)]
+        for part, own in self.moving_only(np.arange(self.size), theta).parts:
+            learned = part.with_units(part.space.base).space
+            for k, unit in zip(own, learned.unit[learned.moving], strict=True):
+                units[k].append(unit)
+        return np.array([np.median(found) for found in units])
 
 
 def _typical(changes: Array, level: float) -> float:

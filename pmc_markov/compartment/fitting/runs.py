@@ -16,7 +16,7 @@ class FilterRun:
     gradient : Series
         By parameter, on the scale on which they were given.
     conditional_log_likelihood, ess : Series
-        By time: each row's term, and the effective number of particles there.
+        By time, or by group and time: each row's term, and the effective number of particles there.
     states : DataFrame
         By time: each state's mean, given the rows so far.
     gradient_se : Series

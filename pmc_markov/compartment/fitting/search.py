@@ -126,7 +126,7 @@ class Search:
             if not self.guide:
                 self._by_iterating()
             # The search passes over faults. If the model fails even here, this says why.
-            self.objective.engine.filter(self.theta, 2, 0)
+            self.objective.ensemble.filter(self.theta, 2, 0)
             self._climb(particles, rough)
             self.timed_out = False
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmc_markov.compartment.data.system import System
+from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.fitting import guide as guides
 from pmc_markov.compartment.fitting.objective import Space
 from pmc_markov.compartment.fitting.search import Search
@@ -27,14 +27,14 @@ _TEMPERED = 0.9  # a chain sticks where the guide is lower than the posterior, s
 class _Steering:
     """The guide, tilted to be level where the filter's posterior is. It pickles, for chains."""
 
-    system: System
+    ensemble: Ensemble
     source: Linearised
     space: Space
     tilt: Array
 
     def __call__(self, thetas: Array) -> Array:
         with np.errstate(all="ignore"):
-            values = guides.log_likelihood(*guides.predict(self.system, self.source, thetas))
+            values = guides.log_likelihood(*guides.predict(self.ensemble, self.source, thetas))
             values += self.space.point(thetas) @ self.tilt
         return _TEMPERED * np.where(np.isfinite(values), values, -np.inf)
 
@@ -44,7 +44,7 @@ def particles_for_sampling(search: Search) -> int:
     objective = search.objective
     centre = objective.space.point(search.theta)
     count = objective.particles_for(centre, _QUIET, _FEWEST, objective.affordable(_DEAR))
-    if count * objective.engine.system.cost() < 0.99 * _DEAR:
+    if count * objective.ensemble.cost() < 0.99 * _DEAR:
         return count
     return objective.particles_for(centre, _DEAR_NOISE, count, objective.affordable(_DEAREST))
 
@@ -53,18 +53,18 @@ def _gradient_may_help(search: Search, particles: int) -> bool:
     """Whether its noise is not far above its signal, which in standard errors has variance 1."""
     objective = search.objective
     runs = [
-        objective.engine.filter(search.theta, particles, objective.seed(), 1.0)
+        objective.ensemble.filter(search.theta, particles, objective.seed(), 1.0)
         for _ in range(_GRADIENTS)
     ]
-    slopes = np.array([run.gradient.sum(axis=0) for run in runs]) @ search.root
+    slopes = np.array([objective.ensemble.by_parameter(run.gradient) for run in runs]) @ search.root
     return bool(slopes.var(axis=0, ddof=1).mean() < _NOISY_GRADIENT)
 
 
 def hints(search: Search, particles: int) -> Hints:
     """For a search that has ended."""
     objective, guide, root = search.objective, search.guide, search.root
-    system, space = objective.engine.system, objective.space
-    if guide and particles * system.cost() > _DEAR:
+    ensemble, space = objective.ensemble, objective.space
+    if guide and particles * ensemble.cost() > _DEAR:
         tilt = -guide.with_prior(space.point(search.theta)).gradient
-        return Hints(root, False, _Steering(system, guide.source, space, tilt))
+        return Hints(root, False, _Steering(ensemble, guide.source, space, tilt))
     return Hints(root, _gradient_may_help(search, particles), None)

@@ -8,8 +8,9 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import vectorize_graph
 
-from pmc_markov.compartment.data.engine import Engine, Fault
-from pmc_markov.compartment.data.system import System, read_alpha
+from pmc_markov.compartment.data.engine import Fault
+from pmc_markov.compartment.data.ensemble import Ensemble
+from pmc_markov.compartment.data.system import read_alpha
 from pmc_markov.compartment.graph.ops import ParticleFilter
 from pmc_markov.compartment.graph.sampler import SeedRV
 from pmc_markov.compute.random_kernels import SEEDS
@@ -46,9 +47,10 @@ def ParticleLikelihood(
     alpha : float
         The discount of the gradient; see `CompartmentModel.filter`.
     """
-    system = getattr(model, "_system", None)
-    if not isinstance(system, System):
+    ensemble = getattr(model, "_with_data", None)
+    if not isinstance(ensemble, Ensemble):
         raise ModelError("model must be a CompartmentModel or a StateSpaceModel.")
+    params = ensemble.spread(params)
     if odd := set(params) ^ set(model.parameter_names):
         raise ModelError(
             f"params needs exactly {listing(model.parameter_names)}, and differs in "
@@ -57,16 +59,15 @@ def ParticleLikelihood(
     values = [pt.as_tensor_variable(params[n]).astype("float64") for n in model.parameter_names]
     if any(value.ndim for value in values):
         raise ModelError("Each of params must be a single number.")
-    return observe_rows(name, system, pt.stack(values), particles, alpha)
+    return observe_rows(name, ensemble, pt.stack(values), particles, alpha)
 
 
 def observe_rows(
-    name: str, system: System, params: Tensor, particles: int, alpha: float = 1.0
+    name: str, ensemble: Ensemble, params: Tensor, particles: int, alpha: float = 1.0
 ) -> Tensor:
     """`ParticleLikelihood`, for a vector of parameters."""
-    engine, timeline = Engine(system), system.timeline
-    filtered = ParticleFilter(engine, whole_number("particles", particles), read_alpha(alpha))
-    observed = np.nan_to_num(timeline.observed)  # PyMC would impute a NaN; the filter skips it
+    filtered = ParticleFilter(ensemble, whole_number("particles", particles), read_alpha(alpha))
+    observed = np.nan_to_num(ensemble.observed)  # PyMC would impute a NaN; the filter skips it
 
     def density(value: Tensor, theta: Tensor, seed: Tensor) -> Tensor:
         one = [pt.dvector(), pt.lscalar(), pt.dmatrix()]
@@ -77,13 +78,17 @@ def observe_rows(
 
     def draw(fresh: int, theta: Array, seed: Array) -> Array:
         try:
-            return engine.simulate(theta, fresh, 1)[1][0]
+            return ensemble.draw(theta, fresh)
         except Fault:
             return np.full(observed.shape, np.nan)
 
     seed = random_draw(SeedRV(), 0, SEEDS, rng=pytensor.shared(np.random.default_rng()))[1]
     with double_precision():
         seed = pm.modelcontext(None).register_rv(seed, f"{name}_seed")
-    dims = {"time": timeline.moments[:-1, 0], "column": system.columns}
+    dims: dict[str, Any] = {"time": ensemble.index.to_numpy()}
+    if ensemble.groups:
+        text = ensemble.first.calendar.clock.text
+        dims = {"row": [f"{s.group}, {text(time)}" for s in ensemble.systems for time in s.times]}
+    dims["column"] = ensemble.first.columns
     law = Law("ParticleLikelihood", observed, (1, 0), density, draw, dims)
     return register(name, variable(law, params, seed), observed)

@@ -5,7 +5,6 @@ compiled code, and the gradient's code is compiled only if a gradient is ever ta
 """
 
 import contextlib
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,8 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
-from pmc_markov.compartment.data.engine import Engine, Fault
+from pmc_markov.compartment.data.engine import Fault
+from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.graph.sampler import warn_of_plain_nuts
 from pmc_markov.core.types import Array
 from pmc_markov.graph.op import PythonOp
@@ -25,29 +25,26 @@ from pmc_markov.graph.types import Tensor
 class ParticleFilter(PythonOp):
     """From (theta, seed, observed): each row's conditional log-likelihood.
 
-    Unless `alpha` is None, a second output estimates its true gradient. What is missing from the
-    engine's own data is skipped, whatever `observed` holds there.
+    Unless `alpha` is None, a second output estimates its true gradient, by the parameters of the
+    row's own series. What is missing from the data is skipped, whatever `observed` holds there.
     """
 
-    def __init__(self, engine: Engine, particles: int, alpha: float | None) -> None:
-        self.engine, self.particles, self.alpha = engine, particles, alpha
+    def __init__(self, ensemble: Ensemble, particles: int, alpha: float | None) -> None:
+        self.ensemble, self.particles, self.alpha = ensemble, particles, alpha
         self._last: tuple[bytes, list[Array]] = b"", []
 
     def make_node(self, theta: Any, seed: Any, observed: Any) -> Any:
         given = zip((theta, seed, observed), ("float64", "int64", "float64"), strict=True)
         inputs = [pt.as_tensor_variable(x).astype(dtype) for x, dtype in given]
-        rows, size = len(self.engine.system.index), len(self.engine.system.bounds)
+        rows, size = len(self.ensemble.observed), self.ensemble.positions.shape[1]
         shapes = [(rows,)] + [(rows, size)] * (self.alpha is not None)
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
-    def _engine_for(self, observed: Array) -> Engine:
-        system = self.engine.system
-        own = system.timeline.observed
+    def _observing(self, observed: Array) -> Ensemble:
+        own = self.ensemble.observed
         observed = np.where(np.isnan(own), np.nan, observed)
-        if np.array_equal(own, observed, equal_nan=True):
-            return self.engine
-        timeline = system.timeline._replace(observed=observed)
-        return Engine(dataclasses.replace(system, timeline=timeline))
+        same = np.array_equal(own, observed, equal_nan=True)
+        return self.ensemble if same else self.ensemble.observing(observed)
 
     def compute(self, theta: Array, seed: Array, observed: Array) -> list[Array]:
         # A chain that stays where it is asks again, as when pointwise terms are computed.
@@ -58,13 +55,14 @@ class ParticleFilter(PythonOp):
         return [x.copy() for x in last[1][: 1 + (self.alpha is not None)]]
 
     def _filter(self, theta: Array, seed: int, observed: Array) -> list[Array]:
-        low, high = self.engine.system.bounds.T
+        low, high = self.ensemble.bounds.T
         if ((low <= theta) & (theta <= high)).all():
             with contextlib.suppress(Fault):
-                run = self._engine_for(observed).filter(theta, self.particles, seed, self.alpha)
+                run = self._observing(observed).filter(theta, self.particles, seed, self.alpha)
                 terms = np.where(np.isnan(run.log_likelihood), -np.inf, run.log_likelihood)
                 return [terms, np.nan_to_num(run.gradient, posinf=0, neginf=0)]
-        return [np.full(len(observed), -np.inf), np.zeros((len(observed), len(theta)))]
+        size = self.ensemble.positions.shape[1]
+        return [np.full(len(observed), -np.inf), np.zeros((len(observed), size))]
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
         return [[position == 0] * len(node.outputs) for position in range(3)]
@@ -75,7 +73,9 @@ class ParticleFilter(PythonOp):
                 "A particle filter has no second derivative. Use fit() for standard errors."
             )
         warn_of_plain_nuts()
-        slope = (bars[0][:, None] * outputs[1]).sum(axis=0)
+        where = self.ensemble.positions[self.ensemble.series_of_row].ravel()
+        terms = (bars[0][:, None] * outputs[1]).ravel()
+        slope = pt.inc_subtensor(pt.zeros_like(inputs[0])[where], terms)
         return [slope, DisconnectedType()(), DisconnectedType()()]
 
 
@@ -84,7 +84,7 @@ def _drop_unused_gradient(graph: Any, node: Any) -> Any:
     op = node.op
     if op.alpha is None or graph.clients[node.outputs[1]]:
         return None
-    return {node.outputs[0]: ParticleFilter(op.engine, op.particles, None)(*node.inputs)}
+    return {node.outputs[0]: ParticleFilter(op.ensemble, op.particles, None)(*node.inputs)}
 
 
 optdb.register(

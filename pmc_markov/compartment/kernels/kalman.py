@@ -27,7 +27,7 @@ class Stages(NamedTuple):
     addresses: Array  # of START, STEP and MEASURE
     noises: Array  # in each
     reset: Array  # (n,): True for the states that are zeroed after a row
-    counts: bool  # whether states cannot be negative
+    counts: Array  # (n,): True for the states that cannot be negative
 
 
 @inner
@@ -112,6 +112,6 @@ def predict(stages: Stages, timeline: Timeline, theta: Array) -> Array:
                 means[i] = 0.0
                 for j in range(n):
                     covariance[i, j], covariance[j, i] = 0.0, 0.0
-            elif stages.counts:
+            elif stages.counts[i]:
                 means[i] = lanes.where(means[i] < _LEAST_COUNT, _LEAST_COUNT, means[i])
     return result

@@ -6,7 +6,7 @@ from pmc_markov.core.types import Array
 
 
 class Timeline(NamedTuple):
-    """When things happen. A *moment* is (time, dt, covariates...)."""
+    """When things happen. A *moment* is (time, dt, columns...); see `program.names`."""
 
     first_step: Array  # (rows + 1,)
     steps: Array  # (steps, moment)
@@ -17,7 +17,7 @@ class Timeline(NamedTuple):
 class Point(NamedTuple):
     """Where generated code runs."""
 
-    theta: Array
+    theta: Array  # the parameters, and then the constants
     reference: Array
     seed: int
     holding: float  # 1 to score continuous noise, or 0 to follow its path; see `program.holding`

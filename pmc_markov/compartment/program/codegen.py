@@ -20,7 +20,7 @@ from pmc_markov.compartment.program import templates
 from pmc_markov.compartment.program.holding import HOLDING, with_holds
 from pmc_markov.compartment.program.laws import KERNELS
 from pmc_markov.compartment.program.names import Names
-from pmc_markov.compartment.program.slopes import MOMENT, ONCE, PARTICLE, StepTape
+from pmc_markov.compartment.program.slopes import MOMENT, ONCE, PARTICLE, StepTape, constants_on
 from pmc_markov.compartment.program.statements import (
     OBSERVED_VALUE,
     Assign,
@@ -76,7 +76,7 @@ class _Writer:
     def _open(self, with_states: bool) -> None:
         """Begin a block, with a scope for the parameters and one for the reference."""
         self.tape = tape = StepTape()
-        shared = {name: number(value) for name, value in self.names.constants.items()}
+        shared = constants_on(tape, self.names)
         shared[HOLDING] = Value("point.holding")
         for name, k in self.names.moment.items():
             shared[name] = Value(tape.let(f"moments[m, {k}]", MOMENT), MOMENT)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from pmc_markov.compartment.program import templates
 from pmc_markov.compartment.program.laws import KERNELS, RULES, Law
 from pmc_markov.compartment.program.names import Names
+from pmc_markov.compartment.program.slopes import constants_on
 from pmc_markov.compartment.program.statements import Assign, Block, Draw, Noise, Program, fill
 from pmc_markov.expressions.tape import Tape, Value, indented, number
 from pmc_markov.expressions.trees import tree_of
@@ -33,7 +34,7 @@ class _Stage:
     def __init__(self, program: Program, names: Names, with_states: bool) -> None:
         self.tape = tape = Tape(1, RULES)
         self.columns = self.states = len(program.states)
-        self.scope = scope = {name: number(value) for name, value in names.constants.items()}
+        self.scope = scope = constants_on(tape, names)
         scope |= {name: Value(tape.let(f"moment[{k}]", 0)) for name, k in names.moment.items()}
         scope |= {n: Value(tape.let(f"theta[{k}]", 0)) for k, n in enumerate(names.parameters)}
         for k, name in enumerate(program.states):

@@ -2,57 +2,117 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from pmc_markov.compartment.program.statements import Program
-from pmc_markov.core.errors import ModelError, listing
+from pmc_markov.compartment.program.statements import COUNTING, Assign, Program
+from pmc_markov.core.errors import DataWarning, ModelError, listing, suggestion, warn
+from pmc_markov.expressions import syntax
+from pmc_markov.expressions.definitions import needed
 
 
 @dataclass(frozen=True)
 class Names:
-    """Each is a parameter, a constant, or part of a moment: the time, dt or a covariate."""
+    """Each is a parameter, a constant, or part of a moment: the time, dt or a column."""
 
     parameters: list[str]
     constants: Mapping[str, float]
     moment: Mapping[str, int]  # positions in a moment
+    covariates: list[str]  # in a moment these follow the time and dt, and `known` follow them
+    known: list[str]
+    defined: list[str]  # the definitions that users see beside the states
+    # Code holds most constants as numbers. These it reads from a list that follows the parameters.
+    varying: frozenset[str] = frozenset()
 
-    @property
-    def covariates(self) -> list[str]:
-        """In the order of a moment."""
-        return [name for name, position in self.moment.items() if position >= 2]
+
+class Offered(NamedTuple):
+    """The names that the user's tables and options supply."""
+
+    time: str
+    data: Collection[str]
+    covariates: Collection[str] | None
+    known: list[str]
+    bounded: Collection[str]  # bounds make a parameter of a doubtful name
 
 
-def resolve(
-    program: Program,
-    constants: Mapping[str, float],
-    time: str,
-    tables: tuple[pd.DataFrame, pd.DataFrame | None],
-    bounded: Collection[str],
-) -> Names:
-    """`tables` are the data and the covariates. Bounds make a parameter of a doubtful name."""
-    data, covariates = tables
-    constants = {"pi": np.pi, **constants}
-    moment = {"time": 0, time: 0, "dt": 1}
-    if clash := set(program.shown) & set(moment):
+def _only_defined(program: Program) -> list[str]:
+    """The names that definitions read, and that no statement sets."""
+    blocks = [program.initial, program.step, *(report.before for report in program.observe)]
+    assigned = {s.target for block in blocks for s in block if isinstance(s, Assign)}
+    read = [name for tree in program.definitions.values() for name in syntax.names(tree)]
+    own = {*assigned, *program.definitions, *program.states}
+    return [name for name in dict.fromkeys(read) if name not in own]
+
+
+def _shown(program: Program, supplied: Collection[str]) -> list[str]:
+    """The definitions that have a value at a row, unlike those that use a step's temporaries."""
+    available = {*supplied, *program.states, *program.definitions}
+    return [
+        name
+        for name, tree in program.definitions.items()
+        if all(
+            set(syntax.names(part)) <= available
+            for part in (tree, *needed(program.definitions, [tree]).values())
+        )
+    ]
+
+
+def _check_columns(program: Program, constants: Collection[str], offered: Offered) -> None:
+    covariates = offered.covariates or ()
+    if clash := set(program.shown) & {"time", offered.time, "dt"}:
         raise ModelError(f"A state cannot be called {listing(clash)}, which stands for time.")
-    free = [name for name in program.names_read() if name not in constants and name not in moment]
-    held = [] if covariates is None else [name for name in free if name in covariates]
-    if clash := set(program.definitions) & {time, *(() if covariates is None else covariates)}:
+    if clash := set(program.definitions) & {offered.time, *covariates}:
         raise ModelError(f"define names {listing(clash)}, which is a column too. Rename one.")
-    if covariates is not None and not held:
-        columns = listing(covariates.columns)
+    taken = {*program.states, *program.definitions, *constants, *covariates, offered.time}
+    if clash := set(offered.known) & taken:
+        raise ModelError(f"known names {listing(clash)}, which already stands for something else.")
+    if early := set(offered.known) & set(program.names_read(["initial", "step"])):
+        raise ModelError(
+            f"The known column {listing(early)} has values only at the rows, so it can serve only "
+            "in observe. Pass it in covariates= to use it in a rate."
+        )
+
+
+def _check_parameters(parameters: list[str], offered: Offered) -> None:
+    spelled = {name.casefold(): name for name in offered.covariates or ()}
+    for name in (name for name in parameters if name not in offered.bounded):
+        if name in offered.data:
+            raise ModelError(
+                f"{name!r} is a column of data, but would be a parameter. Name it in known=, pass "
+                "it in covariates=, or rename it."
+            )
+        if column := spelled.get(name.casefold()):
+            warn(
+                f"{name!r} is taken as a parameter, since names in expressions are case-sensitive. "
+                f"If you meant the covariate {column!r}, spell it so; if not, give it bounds.",
+                DataWarning,
+            )
+
+
+def resolve(program: Program, constants: Mapping[str, float], offered: Offered) -> Names:
+    """The meaning of every name that the program reads."""
+    constants = {"pi": np.pi, **constants, **program.presets}
+    _check_columns(program, constants, offered)
+    moment = {"time": 0, offered.time: 0, "dt": 1}
+    read = program.names_read()
+    every = dict.fromkeys([*read, *_only_defined(program)])
+    free = [name for name in every if name not in constants and name not in moment]
+    held = [name for name in free if name in (offered.covariates or ())]
+    if offered.covariates is not None and not held:
+        columns = listing(offered.covariates)
         raise ModelError(f"No expression uses a column of covariates: {columns}.")
-    if "t" not in bounded and "t" not in held:
+    if "t" not in offered.bounded and "t" not in held:
         moment["t"] = 0
-    moment |= {name: 2 + k for k, name in enumerate(held)}
+    columns_in_order = [*held, *offered.known, *[COUNTING] * (COUNTING in read)]
+    moment |= {name: 2 + k for k, name in enumerate(columns_in_order)}
     moment = {name: position for name, position in moment.items() if name not in constants}
     parameters = [name for name in free if name not in moment]
-    for name in parameters:
-        if name in data.columns and name not in bounded:
-            raise ModelError(
-                f"{name!r} is a column of data, but would be a parameter. Pass it in covariates=, "
-                "or rename it."
-            )
-    return Names(parameters, constants, moment)
+    _check_parameters(parameters, offered)
+    for name in (name for name in parameters if name not in read):
+        raise ModelError(
+            f"define uses {name!r}, which no rate or report does, so it cannot be estimated. Put "
+            f"it in constants, or correct it. {suggestion(name, [*program.shown, *read])}"
+        )
+    defined = _shown(program, [*parameters, *constants, *moment])
+    return Names(parameters, constants, moment, held, offered.known, defined)

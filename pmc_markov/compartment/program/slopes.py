@@ -8,7 +8,8 @@ parameters. So a step's cost hardly grows with their number.
 from collections.abc import Hashable, Mapping
 
 from pmc_markov.compartment.program.laws import RULES
-from pmc_markov.expressions.tape import Tangent, Tape, Value
+from pmc_markov.compartment.program.names import Names
+from pmc_markov.expressions.tape import Tangent, Tape, Value, number
 
 ONCE, MOMENT, PARTICLE = range(3)  # the levels of lines
 
@@ -46,3 +47,12 @@ class StepTape(Tape):
             rest += [f"{array}[{first} + {k}] += {' + '.join(terms)}" for k, terms in sums.items()]
         loop = [f"for k in range({count}):", *loads.values(), *stores] if stores and count else []
         self.lines[PARTICLE] += loop + rest
+
+
+def constants_on(tape: Tape, names: Names) -> dict[str, Value]:
+    """Each constant as a number; or, if it varies, from its place after the parameters."""
+    places = enumerate(names.constants.items(), len(names.parameters))
+    return {
+        name: Value(tape.let(f"theta[{k}]", ONCE), ONCE) if name in names.varying else number(value)
+        for k, (name, value) in places
+    }

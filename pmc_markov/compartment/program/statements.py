@@ -70,6 +70,7 @@ class Report(NamedTuple):
 
 
 OBSERVED_VALUE = "#y"  # stands for the column in a Density
+COUNTING = "#counting"  # 1 in the steps that lie within the `period` before a row, and else 0
 
 
 def reads(statement: Statement | Report) -> list[ast.expr]:
@@ -91,7 +92,7 @@ class Program:
 
     states: list[str]
     shown: list[str]
-    counts: bool  # whether the states are whole numbers from 0
+    counts: list[str]  # the states that are whole numbers from 0
     definitions: Definitions
     floor: float = 0.0  # added to each row's likelihood
     initial: Block = field(default_factory=list)
@@ -99,6 +100,7 @@ class Program:
     step: Block = field(default_factory=list)
     observe: list[Report] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
+    presets: dict[str, float] = field(default_factory=dict)  # constants that the package adds
 
     def define(self, block: Block, tree: ast.expr) -> ast.expr:
         """The tree, once the defined names in it have been given their values at this point."""

@@ -2,12 +2,19 @@
 
 import ast
 import graphlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any
 
 from pmc_markov.compartment.program.laws import DRAWN, OBSERVED, Law, categorical
-from pmc_markov.compartment.program.statements import OBSERVED_VALUE, Assign, Block, Program, Report
+from pmc_markov.compartment.program.statements import (
+    COUNTING,
+    OBSERVED_VALUE,
+    Assign,
+    Block,
+    Program,
+    Report,
+)
 from pmc_markov.core.errors import ModelError, check_known, listing, suggestion
 from pmc_markov.core.limits import check_limit
 from pmc_markov.expressions import syntax
@@ -81,10 +88,12 @@ def _initial_counts(
     block, known = program.initial, dict(constants)
     for name in order:
         tree = trees[name]
-        if set(syntax.names(tree)) <= set(known):
-            exact = name in program.definitions
-            known[name] = constant_value(tree, known) if exact else whole_count(name, tree, known)
-            tree = ast.Constant(known[name])
+        if set(syntax.names(tree)) <= set(known) and name in program.definitions:
+            known[name] = constant_value(tree, known)
+        elif set(syntax.names(tree)) <= set(known):
+            # It goes in by name, so that groups of different sizes share one program.
+            known[name] = program.presets[f"#first {name}"] = whole_count(name, tree, known)
+            tree = ast.Name(f"#first {name}")
         elif name in counts and set(syntax.names(tree)) - set(known) - set(counts):
             tree = ast.Name(program.draw(block, "rounded", tree))
         block.append(Assign(name, tree))
@@ -137,7 +146,9 @@ def _counter(program: Program, names: list[str]) -> Counter:
     return lambda tree, where: rewrite(tree, ["flow"], partial(replace, where))
 
 
-def _add_moves(program: Program, flows: list[Flow], hazards: dict[str, str]) -> None:
+def _add_moves(
+    program: Program, flows: list[Flow], hazards: dict[str, str], periodic: bool
+) -> None:
     """Those who leave a compartment are binomial, and are shared among its exits."""
     block, moved = program.step, dict[str, str]()
     for source in dict.fromkeys(flow.source for flow in flows):
@@ -152,31 +163,68 @@ def _add_moves(program: Program, flows: list[Flow], hazards: dict[str, str]) -> 
     for flow in flows:
         count = moved[flow.name]
         program.require(block, build("k >= 0", k=count), f"The rate of {flow.name!r} is too large")
-        changes = {flow.source: "x - k", flow.target: "x + k", f"#{flow.name}": "x + k"}
+        changes = {flow.source: "x - k", flow.target: "x + k"}
+        changes[f"#{flow.name}"] = "x + k * within" if periodic else "x + k"
         for state, template in changes.items():
             if state in program.states:
-                block.append(Assign(state, build(template, x=state, k=count)))
+                block.append(Assign(state, build(template, x=state, k=count, within=COUNTING)))
+
+
+def _read_latent(latent: Any, taken: Collection[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Each latent state's start, and its step."""
+    pairs = latent.values() if isinstance(latent, Mapping) else [latent]
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        raise ModelError(
+            "latent must give each state a start and a step, as in "
+            "{'log_beta': ('b0', 'Normal(log_beta, s * sqrt(dt))')}."
+        )
+    starts, steps = ({label(name): pair[k] for name, pair in latent.items()} for k in (0, 1))
+    if clash := set(starts) & set(taken):
+        raise ModelError(f"latent names {listing(clash)}, which is a compartment or a constant.")
+    return starts, steps
+
+
+def _assign(program: Program, block: Block, assignments: Mapping[str, Any], what: str) -> None:
+    """Add assignments that may hold draws."""
+    for name, text in assignments.items():
+        where = f"The {what} of {name!r}"
+        tree = read_expression(text, where, _DRAWS, lambda node: isinstance(node, ast.keyword))
+        tree = rewrite(program.define(block, tree), _DRAWS, partial(_draw, program, block, where))
+        block.append(Assign(label(name), tree))
+        program.require(block, build("x == x", x=label(name)), f"{where} is not a number")
 
 
 def compartments(given: Any, constants: Mapping[str, float]) -> Program:
-    """Euler-multinomial steps: all rates are taken from the counts at the step's start.
+    """Euler-multinomial steps: all rates are taken from the states at the step's start.
 
     `given` holds the arguments of `CompartmentModel`.
     """
     flows, counts = read_flows(given.flows, given.initial)
-    program = Program(list(counts), list(counts), True, {})
+    starts, steps = _read_latent(given.latent or {}, [*counts, *constants])
+    states = [*counts, *starts]
+    check_limit("states", len(states))
+    program = Program(states, [*states], list(counts), {})
     counter = _counter(program, [flow.name for flow in flows])
-    defined = read_definitions(given.define, [*counts, *constants], ["flow"], _is_label_or_keyword)
+    defined = read_definitions(given.define, [*states, *constants], ["flow"], _is_label_or_keyword)
     for name, tree in defined.items():
         program.definitions[name] = counter(tree, where := f"The definition of {name!r}")
         syntax.check(program.definitions[name], where, list(FUNCTIONS))
     _add_reports(program, given.observe, counter)
     _initial_counts(program, counts, constants)
+    _assign(program, program.initial, starts, "start")
+    if early := set(starts) & set(program.names_read(["initial"])):
+        raise ModelError(
+            f"{listing(early)} is used before it has a value: latent states start after the "
+            "counts, and in order."
+        )
     hazards = _hazards(program, flows, given.noise)
+    _assign(program, program.step, steps, "step")
     if set(program.reset) & set(program.names_read(["initial", "step"])):
         raise ModelError("A definition that uses flow() can serve only in observe.")
+    if given.period is not None and not program.reset:
+        raise ModelError("period sets the span of flow(), which no expression uses.")
     program.states += program.reset
-    _add_moves(program, flows, hazards)
+    _add_moves(program, flows, hazards, given.period is not None)
     return program
 
 
@@ -186,21 +234,13 @@ def state_space(given: Any, constants: Mapping[str, float]) -> Program:
     assigned = {*states, *map(label, given.step)}
     check_limit("states", max(len(states), len(given.step)))
     program = Program(
-        states, [*states], False, read_definitions(given.define, [*assigned, *constants])
+        states, [*states], [], read_definitions(given.define, [*assigned, *constants])
     )
     for name in map(label, as_list(given.reset)):
         check_known(name, states, "reset names", "state")
         program.reset.append(name)
-    parts = (program.initial, given.initial, "initial value"), (program.step, given.step, "step")
-    for block, assignments, what in parts:
-        for name, text in assignments.items():
-            where = f"The {what} of {name!r}"
-            tree = read_expression(text, where, _DRAWS, lambda node: isinstance(node, ast.keyword))
-            tree = rewrite(
-                program.define(block, tree), _DRAWS, partial(_draw, program, block, where)
-            )
-            block.append(Assign(label(name), tree))
-            program.require(block, build("x == x", x=label(name)), f"{where} is not a number")
+    _assign(program, program.initial, given.initial, "initial value")
+    _assign(program, program.step, given.step, "step")
     _add_reports(program, given.observe)
     if early := [name for name in program.names_read() if name in assigned]:
         raise ModelError(

@@ -20,6 +20,26 @@ from pmc_markov.tables.codes import first_of_each, row_codes
 _MOST_PROFILES = 200
 
 
+def _stand_ins(visits: Visits, history: Array) -> Array:
+    """For each subject, one whose covariates show how its own would have gone on.
+
+    For one who was absorbed, that is a survivor whose `history` (a code for each row) was the same
+    until then, if there is any. To hold its last values would bias the expected shares.
+    """
+    changes = np.r_[np.diff(history) != 0, False] & ~visits.last
+    rows = np.flatnonzero(changes | visits.last)  # the last of each spell with one history
+    ends, ended = visits.time[rows + changes[rows]], visits.absorbed[rows]
+    order = np.lexsort((~ended, ends, history[rows]))
+    rows, ended, place = rows[order], ended[order], np.arange(len(rows))
+    later = np.searchsorted(history[rows], history[rows], side="right") - place - 1
+    chosen = place + np.ceil(np.random.default_rng(0).random(len(rows)) * later).astype(np.int64)
+    stand_in = np.arange(len(visits.subjects))
+    stand_in[visits.subject[rows[ended]]] = visits.subject[rows[chosen[ended]]]
+    for _ in range(len(stand_in).bit_length()):  # a stand-in may have needed one later
+        stand_in = stand_in[stand_in]
+    return stand_in
+
+
 def profiles(study: Study) -> tuple[Array, Array]:
     """Each subject's kind, by its entry and covariates, and a subject who stands for each kind.
 
@@ -30,17 +50,21 @@ def profiles(study: Study) -> tuple[Array, Array]:
     codes = row_codes(np.zeros(len(table)), *steady)
     changed = (np.diff(codes, prepend=0) != 0) & ~visits.first & ~visits.last
     # One number that differs between subjects whose covariates change at other times or values.
-    history = np.bincount(visits.subject, changed * (codes + np.pi) * (visits.time + np.e))
+    marks = pd.Series(changed * (codes + np.pi) * (visits.time + 2**0.5))
+    so_far = marks.groupby(visits.subject).cumsum().to_numpy()
     at_entry = table[visits.first]
-    keys: list[Any] = [history, *(at_entry[name].array for name in table)]
-    keys.append(visits.time[visits.first])
+    keys: list[Any] = [*(at_entry[name].array for name in table), visits.time[visits.first]]
+    stand_in = np.arange(len(at_entry))
+    if changed.any():
+        stand_in = _stand_ins(visits, row_codes(row_codes(*keys)[visits.subject], so_far))
+    keys.insert(0, so_far[visits.last][stand_in])
     kinds = row_codes(*keys)
     if kinds.max() < _MOST_PROFILES:
-        return kinds, first_of_each(kinds)
+        return kinds, stand_in[first_of_each(kinds)]
     order = np.lexsort([pd.factorize(pd.Series(key), sort=True)[0] for key in keys])
     kinds[order] = np.arange(len(order)) * _MOST_PROFILES // len(order)
     middles = (np.arange(_MOST_PROFILES) + 0.5) * len(order) / _MOST_PROFILES
-    return kinds, order[middles.astype(int)]
+    return kinds, stand_in[order[middles.astype(int)]]
 
 
 def latest_rows(visits: Visits, starts: Array, time: float) -> Array:

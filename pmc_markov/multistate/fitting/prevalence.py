@@ -49,7 +49,7 @@ def _edges(study: Study, times: Array) -> Array:
     edges: list[Array] = [np.array([start]), times, points[(points > start) & (points < times[-1])]]
     if study.declared.varies or (np.diff(codes) != 0)[~(visits.first | visits.last)[1:]].any():
         edges.append(np.linspace(start, times[-1], _STEPS + 1))
-    if study.clock.nudge:
+    if study.since_steep.min() < np.ptp(visits.time) / 1000:
         edges.append(start + (times[-1] - start) / 4 * _HALVINGS)
     return np.unique(np.concatenate(edges))
 

@@ -1,0 +1,104 @@
+"""Warnings about tables that can be read, but may not mean what the user thinks."""
+
+import numpy as np
+
+from pmc_markov.compartment.data.system import System
+from pmc_markov.compartment.data.timeline import usual_gap
+from pmc_markov.compartment.program.statements import Report
+from pmc_markov.core.errors import DataWarning, listing, warn
+from pmc_markov.expressions.definitions import needed
+from pmc_markov.expressions.tape import constant_value
+from pmc_markov.inference import scales
+
+_NARROW = 0.1  # a normal this narrow has a density well above 1 at its mean
+_UNEVEN = 0.12  # of the usual gap: months differ by less
+_REGULAR = 0.5  # a series is regular if this share of its gaps are the shortest
+_FAR_SPANS, _FAR_GAPS = 3, 20  # a start is far if it is more than both of these before the data
+_LONG_FIRST = 4.5  # usual gaps: a first row may count over a few, as an outbreak starts unseen
+
+
+def _far_start(system: System) -> str | None:
+    times, start, text = system.times, system.calendar.start, system.calendar.clock.text
+    if len(times) > 1 and times[0] - start > max(
+        _FAR_SPANS * np.ptp(times), _FAR_GAPS * usual_gap(times)
+    ):
+        return (
+            f"The model starts at start_time={text(start)}, far before the first row, at "
+            f"{text(times[0])}. Give a start_time just before the data. If the long run-in is "
+            "meant, add an early row with no observation."
+        )
+    return None
+
+
+def _absent_rows(system: System) -> str | None:
+    """A count since the last row takes in every period whose row is absent."""
+    program, calendar, times = system.program, system.calendar, system.times
+    gaps = np.diff(times, prepend=calendar.start)
+    if not program.reset or calendar.period is not None or len(times) < 3:
+        return None
+    shortest = np.abs(gaps[1:] / gaps[1:].min() - 1) < _UNEVEN
+    usual = float(np.median(gaps[1:][shortest]))
+    periods = gaps / usual
+    whole = np.abs(periods - periods.round())[1:] < _UNEVEN * np.sqrt(periods[1:])
+    long = periods > np.r_[_LONG_FIRST, np.full(len(whole), 1.5)]
+    long &= ~np.isnan(system.timeline.observed).all(axis=1)
+    if shortest.mean() < _REGULAR or not whole.all() or not long.any():
+        return None
+    row = int(np.argmax(long))
+    fixes = [f"give period={usual:.6g}"] if program.counts else []
+    fixes.append("add the absent rows with missing values" if row else "give a later start_time")
+    return (
+        f"Rows are {usual:.4g} apart, but {long.sum()} of them follow a longer gap. The one at "
+        f"{calendar.clock.text(times[row])} is taken to count all the moves of "
+        f"{periods[row]:.0f} periods. If it counts only one, {', or '.join(fixes)}."
+    )
+
+
+def _short_covariates(system: System) -> str | None:
+    calendar = system.calendar
+    # Steps read covariates at their start, so the last step needs none beyond that.
+    needed_until = system.timeline.steps[:, 0].max(initial=calendar.start)
+    tracks = calendar.tracks.items()
+    if short := {n: t.times[-1] for n, t in tracks if t.linear and t.times[-1] < needed_until}:
+        return (
+            f"The interpolated covariate {listing(short)} ends at "
+            f"{calendar.clock.text(min(short.values()))}, but the data run to "
+            f"{calendar.clock.text(system.times[-1])}, so its last value holds from then. Add a "
+            "later row to covariates."
+        )
+    return None
+
+
+def warn_of_times(systems: list[System]) -> None:
+    """Each kind of warning is given once, for the first series that has it."""
+    for checks in ((_far_start, _absent_rows), (_short_covariates,)):
+        found = ((system, check(system)) for check in checks for system in systems)
+        for system, message in (pair for pair in found if pair[1]):
+            warn(f"{system.whose}{message}", DataWarning)
+            break
+
+
+def warn_of_vanishing_spread(system: System) -> None:
+    """A count of 0 has an unbounded density if its mean and spread vanish with the outbreak."""
+    names, program = system.names, system.program
+    middle = scales.from_free(np.zeros(len(system.bounds)), system.bounds)
+    known = dict(names.constants) | dict(zip(names.parameters, middle, strict=True))
+    known |= {name: system.timeline.moments[0, k] for name, k in names.moment.items()}
+
+    def spread(report: Report, level: float) -> float:
+        values = known | dict.fromkeys(program.states, level)
+        for name, tree in needed(program.definitions, report.arguments).items():
+            values[name] = constant_value(tree, values)
+        return constant_value(report.arguments[-1], values)
+
+    for report, values in zip(program.observe, system.timeline.observed.T, strict=True):
+        whole = (values == 0).any() and not (values % 1 > 0).any()
+        if whole and report.name in ("Normal", "StudentT"):
+            empty = spread(report, 0.0)
+            if empty < _NARROW and empty < spread(report, 100.0):
+                warn(
+                    f"{report.column!r} holds counts, but its {report.name} has a spread that "
+                    "vanishes with the states. Its density at 0 then has no limit, and the "
+                    "log-likelihood means nothing. Use DiscreteNormal or NegativeBinomial.",
+                    DataWarning,
+                )
