@@ -47,9 +47,9 @@ print(pmm.likelihood_ratio(markov, gamma))
 print(pmm.compare(markov=markov, gamma=gamma, phases=phases))
 
 # %% [markdown]
-# The shape's interval lies below 1, and both models have a lower (better) AIC. So the Markov
-# assumption does not hold in state 1. Here is what that does to the chance of staying free of
-# damage.
+# The shape is about 0.6. Its interval is only approximate, and just reaches 1; the likelihood-ratio
+# test is the better guide, and it rejects the Markov assumption (p = 0.014). Both models also have
+# a lower, which is better, AIC. Here is what that does to the chance of staying free of damage.
 
 # %%
 times = np.linspace(0, 30, 61)
@@ -65,5 +65,5 @@ ax.legend()
 # Some patients are damaged early, and the rest stay well for longer than the Markov model says.
 #
 # Two cautions. A stay is counted from the first visit, and some patients had been ill before it.
-# And patients who get worse may come back sooner, which would give the same pattern in the table of
-# moves; no model here allows for that.
+# And the gain in log-likelihood is small beside the misfit in the table of moves. Patients who get
+# worse probably come back sooner, which gives the same pattern; no model here allows for that.

@@ -28,7 +28,7 @@ def _grid(ax: Panels | None, systems: Sequence[System], each: int) -> Array:
     """(series, each) axes. One that the user gave serves for all."""
     if plotting.is_single(ax):
         return np.full((len(systems), each), plotting.panels(ax, 1)[0])
-    columns = each if len(systems) > 1 and 1 < each <= 4 else 2 + (len(systems) * each > 4)
+    columns = each if len(systems) > 1 and 1 < each <= 4 else 3 - (len(systems) * each in (2, 4))
     return plotting.panels(ax, len(systems) * each, columns, square=False).reshape(-1, each)
 
 

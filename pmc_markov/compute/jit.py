@@ -13,6 +13,7 @@ from numba.core.registry import cpu_target
 from numba.extending import overload
 
 from pmc_markov.compute import sources
+from pmc_markov.compute.pipelines import Built, Unbuilt
 from pmc_markov.core.progress import note_compiled
 
 if numba.config.DISABLE_JIT:
@@ -22,6 +23,7 @@ if numba.config.DISABLE_JIT:
 
 # Only contraction is allowed: the other fast-math flags would break checks for inf and NaN.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_LINKED = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": Unbuilt}
 
 
 def source_digest(function: Callable[..., Any]) -> str:
@@ -69,7 +71,7 @@ class _Cache(FunctionCache):
 
 
 def _cached(function: Callable[..., Any], **options: Any) -> Any:
-    compiled = numba.njit(function, **options, **_OPTIONS)
+    compiled = numba.njit(function, pipeline_class=Built, **options, **_OPTIONS)
     with contextlib.suppress(RuntimeError):  # no folder can be written
         compiled._cache = _Cache(function)
     return compiled
@@ -87,20 +89,20 @@ def reusable(function: Callable[..., Any]) -> Any:
 
 def allocating(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, and that makes arrays."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    return numba.njit(function, **_LINKED)
 
 
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call. It makes no arrays, so counts no references."""
-    return numba.njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
+    return numba.njit(function, _nrt=False, **_LINKED)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Like `inner`, but copied into its callers: a call passes every array of a record by value."""
-    return numba.njit(function, no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)
+    return numba.njit(function, _nrt=False, forceinline=True, **_LINKED)
 
 
 def overloaded(function: Callable[..., Any], choose: Callable[..., Any]) -> None:
     """Let kernels call a Python function. `choose` picks its code by the arguments' types."""
-    options = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True}
+    options = _LINKED | {"_nrt": False, "forceinline": True}
     overload(function, jit_options=options, strict=False)(choose)

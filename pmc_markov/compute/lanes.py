@@ -23,10 +23,11 @@ from numba.extending import (
     type_callable,
 )
 
-from pmc_markov.compute.jit import allocating, inner
+from pmc_markov.compute.jit import inner
 from pmc_markov.core.types import Array, Lanes
 
 WIDTH = 32
+_CACHE_LINE = 64  # bytes
 FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 
@@ -218,15 +219,31 @@ def as_floats(context: Any, array: Any) -> Any:
     return _view(array, types.Array(types.float64, array.ndim + 1, "C"))
 
 
-@allocating
-def empty(shape: tuple[int, ...]) -> Lanes:
-    """An array of lanes that starts on a cache line."""
-    size = WIDTH
-    for length in shape:
-        size *= length
-    memory = np.empty(size + 8)
-    skip = (8 - np.int64(memory.ctypes.data) // 8 % 8) % 8
-    return as_lanes(memory[skip : skip + size].reshape((*shape, WIDTH)))
+@intrinsic
+def empty(context: Any, shape: Any) -> Any:
+    """An array of lanes that starts on a cache line. Its caller must be able to allocate."""
+    result = types.Array(LANES, len(shape), "C", aligned=False)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        given = zip(cgutils.unpack_tuple(builder, args[0]), shape, strict=True)
+        lengths = [context.cast(builder, x, kind, types.intp) for x, kind in given]
+        strides = [cgutils.intp_t(8 * WIDTH)]
+        for length in reversed(lengths):
+            strides.insert(0, builder.mul(strides[0], length))
+        memory = context.nrt.meminfo_alloc_aligned(builder, strides[0], _CACHE_LINE)
+        array = context.make_array(result)(context, builder)
+        data = builder.bitcast(context.nrt.meminfo_data(builder, memory), array.data.type)
+        context.populate_array(
+            array,
+            data=data,
+            shape=lengths,
+            strides=strides[1:],
+            itemsize=strides[-1],
+            meminfo=memory,
+        )
+        return array._getvalue()
+
+    return result(shape), emit
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> Array:

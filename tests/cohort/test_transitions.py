@@ -38,7 +38,8 @@ def test_the_calibration_finds_the_exact_mode(uncompiled):
     assert_allclose(find_map(model.to_pymc("flat"))["params"], fit.params, rtol=1e-3)
     low, high = fit.profile("hr_S2").attrs["interval"]
     for end in (low, high):
-        held = model.fit(fixed={"hr_S2": end})
+        with pytest.warns(pmm.IdentifiabilityWarning, match="'hr_S1'"):  # it runs to a bound
+            held = model.fit(fixed={"hr_S2": end})
         assert fit.log_likelihood - held.log_likelihood == pytest.approx(1.92, abs=0.05)
 
 

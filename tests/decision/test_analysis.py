@@ -176,7 +176,10 @@ def test_a_calibrated_fit_carries_its_uncertainty():
     assert analysis.table().loc["usual", "effect"] == pytest.approx(float(years["estimate"].sum()))
     effect = analysis.draws["effect"]
     gain = effect.sel(strategy="slower") - effect.sel(strategy="usual")
-    assert gain.min() > 0 and 0 < gain.std() < effect.sel(strategy="usual").std()
+    assert gain.min() > 0
+    dead = fit.time_in_states(75).sel(state="D")
+    ends = effect.sel(strategy="usual").quantile([0.025, 0.975])
+    assert_allclose(ends, [75 - dead["upper"], 75 - dead["lower"]], atol=0.01)
     held = pmm.cost_effectiveness(fit, strategies, {}, living, 75, params=fit.params)
     assert np.ptp(held.draws["effect"].values, axis=0).max() == 0
 

@@ -118,9 +118,9 @@ def test_observe_in_a_nested_model_and_back_to_a_fit(family):
 @pytest.mark.parametrize("family", [*FAMILIES, *MORE])
 def test_fixed(family, tmp_path):
     model, options, question = case(family)
-    if family == "state_space":
+    if len(model.parameter_names) == 1:
         with pytest.raises(pmm.ModelError, match="nothing to fit"):
-            model.fit(fixed={"sigma": 1})
+            model.fit(fixed={model.parameter_names[0]: 0.1})
         return
     free = model.fit(**options)
     name = model.parameter_names[0]

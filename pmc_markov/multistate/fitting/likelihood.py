@@ -1,5 +1,6 @@
 """The log-likelihood as a function of standardised coefficients."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from pmc_markov.core.types import (
 from pmc_markov.formula.design import Design
 from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.trust_region import Local
+from pmc_markov.multistate.data.follow_up import prolonged
 from pmc_markov.multistate.data.link import Link, tilted_cells
 from pmc_markov.multistate.data.pieces import arrange, cut
 from pmc_markov.multistate.data.simulation import Paths, course
@@ -191,6 +193,14 @@ class Likelihood:
     def of(self, study: Study) -> "Likelihood":
         """The same model, for other visits or records."""
         return Likelihood(study, self.design, self.max_step)
+
+    @cached_property
+    def to_planned_ends(self) -> "Likelihood":
+        """The same model, with the last row of each absorbed subject moved to its planned end."""
+        study, visits = self.study, self.visits
+        if np.array_equal(study.planned_ends, visits.time[visits.last]):
+            return self
+        return self.of(replace(study, visits=prolonged(visits, study.planned_ends)))
 
     def paths(self, x: Array, first: Array) -> Paths:
         """For draws that start from `first`, each subject's weights by state."""

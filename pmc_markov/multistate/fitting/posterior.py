@@ -1,16 +1,12 @@
 """A model's likelihood as an observed variable of a PyMC model."""
 
 import dataclasses
-from functools import cache
-
-import numpy as np
 
 from pmc_markov.core.types import Array
 from pmc_markov.graph.distribution import register, variable
 from pmc_markov.graph.types import Tensor
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.graph.coefficients import standardised
-from pmc_markov.multistate.data.follow_up import prolonged
 from pmc_markov.multistate.data.simulation import Paths
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.multistate.fitting.hidden import first_states
@@ -36,14 +32,9 @@ def observe_visits(
     def of(visits: Visits) -> Likelihood:
         return likelihood.of(dataclasses.replace(study, visits=visits))
 
-    @cache
-    def to_planned_ends() -> Likelihood:
-        unchanged = np.array_equal(study.planned_ends, study.visits.time[study.visits.last])
-        return likelihood if unchanged else of(prolonged(study.visits, study.planned_ends))
-
     def paths(values: Array) -> Paths:
         x = coefficients.standardise(values)
-        return to_planned_ends().paths(x, first_states(likelihood, x))
+        return likelihood.to_planned_ends.paths(x, first_states(likelihood, x))
 
     add_walls(name, params, likelihood.shape_ranges)
     law = panel_law(laid_out(likelihood), 1, lambda visits: laid_out(of(visits)), paths)
