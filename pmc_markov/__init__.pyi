@@ -43,5 +43,6 @@ from .simulator.minimisers import pspo as pspo, spsa as spsa
 from .simulator.model import SimulatorModel as SimulatorModel
 from .simulator.results import SimulatorFit as SimulatorFit
 from .simulator.scores import beta_binomial as beta_binomial
+from .tables.files import read_table as read_table
 
 __version__: str

@@ -1,10 +1,12 @@
 """A small model of each family, and a question that its fit answers."""
 
+import numpy as np
 import pandas as pd
 
 import pmc_markov as pmm
 from tests.cohort.cases import two_states
 from tests.compartment.cases import small
+from tests.multistate import studies
 from tests.multistate.cases import ARROWS, STUDY
 from tests.simulator.cases import regression
 
@@ -64,4 +66,29 @@ FAMILIES = {
     ),
     "state_space": (state_space, {"seed": 1, "particles": 1000}, lambda fit: fit.states()),
     "simulator": (regression, {"budget": 600}, lambda fit: fit.corrected.to_xarray().to_dataset()),
+}
+
+
+def towns():
+    dates = pd.date_range("2021-03-14", periods=6, freq="W")
+    data = {"town": ["a"] * 6 + ["b"] * 6, "date": [*dates] * 2, "tested": 200}
+    data["y"] = [31, 22, 21, 12, 11, 6, 60, 49, 33, 30, 19, 16]
+    return pmm.CompartmentModel(
+        {"I -> R": "g * exp(x)"}, initial={"I": "N", "R": 0}, latent={"x": (0, "Normal(x, 0.02)")},
+        observe={"y": "Binomial(tested, rho * flow(I, R) / N)"}, define={"stay": "exp(-x) / g"},
+        data=pd.DataFrame(data).drop(index=2), time="date", time_unit="weeks", dt=0.5, period=1,
+        known=["tested"], group="town", specific=["rho"], constants={"N": {"a": 900, "b": 2000}},
+    )  # fmt: skip
+
+
+def hidden():
+    options, random = ("sojourn", "outcomes", "follow_up"), np.random.default_rng(2)
+    people = studies.recruit(options, 200, random)
+    return studies.model(options, studies.table(options, studies.truth(options), people, random))
+
+
+# The same, for options that change what a fit holds. They are fitted and saved, but not sampled.
+SAVED_KINDS = FAMILIES | {
+    "towns": (towns, {"seed": 1, "particles": 200}, lambda fit: fit.forecast(["2021-04-25"])),
+    "hidden": (hidden, {"covariance": "robust"}, lambda fit: fit.staying([1, 2])),
 }

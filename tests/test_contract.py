@@ -12,7 +12,7 @@ import pytest
 from matplotlib.axes import Axes
 
 import pmc_markov as pmm
-from tests.families import FAMILIES
+from tests.families import FAMILIES, SAVED_KINDS
 
 each = pytest.mark.parametrize("family", FAMILIES)
 
@@ -36,9 +36,9 @@ def assert_whole(fit, question, path):
     assert loaded.idata.posterior["params"].equals(fit.idata.posterior["params"])
 
 
-@each
+@pytest.mark.parametrize("family", SAVED_KINDS)
 def test_fit(family, tmp_path):
-    build, options, question = FAMILIES[family]
+    build, options, question = SAVED_KINDS[family]
     model = build()
     fit = model.fit(**options)
     assert fit.converged is True and "Default priors" in repr(model)
@@ -52,6 +52,11 @@ def test_fit(family, tmp_path):
     assert build().fit(**options).params.equals(fit.params)
     with pytest.raises(pmm.ModelError, match="no parameter"):
         model.log_likelihood({"unheard of": 1})
+
+
+def test_every_class_of_model_is_here():
+    models = {type(build()) for build, _, _ in FAMILIES.values()}
+    assert {model.__name__ for model in models} == {n for n in pmm.__all__ if n.endswith("Model")}
 
 
 @each

@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 import pmc_markov as pmm
-from tests.families import FAMILIES
+from tests.families import FAMILIES, SAVED_KINDS
 from tests.fixtures.record import answers
 
 SAVED = sorted((Path(__file__).parent / "fixtures").glob("v*/*.fit"))
 
 
 def test_there_are_fits_from_both_pymc_versions():
-    assert {(f, v) for f in FAMILIES for v in "56"} == {
+    assert {(f, v) for f in SAVED_KINDS for v in "56"} == {
         (p.stem.split("-")[0], p.stem[-1]) for p in SAVED
     }
 

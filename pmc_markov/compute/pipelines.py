@@ -50,7 +50,7 @@ class _UnbuiltLibrary(JITCodeLibrary):
 
 @contextlib.contextmanager
 def _compiling() -> Iterator[None]:
-    """Show progress, and pause the collector, which would search Numba's objects again and again."""
+    """Show progress, and pause the collector, which would search Numba's objects in vain."""
     collecting = gc.isenabled()
     gc.disable()
     try:

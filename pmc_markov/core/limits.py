@@ -28,6 +28,10 @@ LIMITS = {
     "characters in an expression": 2_000,
     "levels of nesting": 50,
     "values in one result": 500_000_000,
+    "bytes in a table's file": 500_000_000,
+    "bytes in an unpacked table": 500_000_000,
+    "cells in a table's file": 100_000_000,
+    "bytes in an unpacked fit": 500_000_000,
 }
 
 

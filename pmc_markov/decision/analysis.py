@@ -158,7 +158,7 @@ def cost_effectiveness(
     ...     model, {"usual": {}, "drug": {"p": "p / 2", "price": 600}}, costs={"ill": "price"},
     ...     effects={"ill": 0.8}, until=50, params={"p": 0.2, "price": 100},
     ... ).table()["icer"].round().tolist()
-    [nan, 1406.0]
+    [nan, 1474.0]
     """
     origin = read_source(source, initial, group, start)
     horizon = _read_horizon(until, discount, correction, origin.continuous)

@@ -58,7 +58,9 @@ def read_flows(flows: Any, initial: Any) -> tuple[list[Flow], dict[str, Any]]:
         if name in result or source == target:
             raise ModelError(f"The flow {name!r} is given twice, or goes nowhere.")
         for end in filter(None, (source, target)):
-            state_index(end, counts, f"initial needs every compartment, but the flow {name!r}")
+            state_index(
+                end, counts, f"initial needs every compartment, but the flow {name!r}", True
+            )
         result[name] = Flow(name, source, target, read_expression(rate, f"The rate of {name!r}"))
     return list(result.values()), counts
 

@@ -42,10 +42,19 @@ def needed_columns(formulas: Iterable[str]) -> list[str]:
 def read_covariates(
     formulas: Iterable[str], frame: pd.DataFrame, supplied: Iterable[str] = ()
 ) -> pd.DataFrame:
-    """The columns that the formulas read, but for those `supplied`, as floats and factors."""
+    """The columns that the formulas read, but for those `supplied`, as floats and factors.
+
+    The first of `supplied` is the time.
+    """
     parsed = [parse_formula(text) for text in formulas]
     skipped = set(supplied)
     names = dict.fromkeys(n for formula in parsed for n in formula.columns if n not in skipped)
+    for time in [name for name in list(supplied)[:1] if tables.has_column(frame, name)]:
+        clock = tables.column(frame, time).name
+        for name in (name for name in names if tables.column(frame, name).name == clock):
+            raise ModelError(
+                f"A formula has {name!r} for the time. Spell it {time!r}, so it moves."
+            )
     values = {n for formula in parsed for n in formula.columns if n not in formula.factors}
     read = {n: tables.covariate(tables.column(frame, n), factor=n not in values) for n in names}
     return pd.DataFrame(read, index=pd.RangeIndex(len(frame)), copy=False)
@@ -333,7 +342,7 @@ class Design:
 
     def conform(self, frame: pd.DataFrame, supplied: Iterable[str] = ()) -> pd.DataFrame:
         """New covariates in the form of the fitted ones. Absent columns get typical values."""
-        recoded = self._recoded()
+        recoded, frame = self._recoded(), tables.spelled(frame, self.variables)
         result = pd.DataFrame(index=pd.RangeIndex(len(frame)))
         for name in [n for n in self.variables if n not in set(supplied)]:
             kind = self._kinds[name]

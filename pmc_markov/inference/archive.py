@@ -17,11 +17,14 @@ import pandas as pd
 import xarray as xr
 
 from pmc_markov.core.errors import DataError
+from pmc_markov.core.limits import LIMITS
 from pmc_markov.core.types import (
     Array,
 )
 
 FORMAT, VERSION = "pmc-markov fit", 1
+_UNPACKED = LIMITS["bytes in an unpacked fit"]
+_SWELLING = 50  # a larger fit may unpack to this many times its file's size, as real ones do not
 
 
 class _Encoder:
@@ -82,15 +85,16 @@ class _Encoder:
         return {"coded": self([codes, distinct.tolist()])}
 
 
-def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+def _decode(node: Any, archive: zipfile.ZipFile, unread: set[str]) -> Any:
     if isinstance(node, list):
-        return [_decode(item, archive) for item in node]
+        return [_decode(item, archive, unread) for item in node]
     if not isinstance(node, dict):
         return node
     ((tag, content),) = node.items()
     if tag == "array":
-        return np.load(io.BytesIO(archive.read(f"{int(content)}.npy")), allow_pickle=False)
-    return _READERS[tag](_decode(content, archive))
+        unread.remove(name := f"{int(content)}.npy")  # each is read once, so the limit holds
+        return np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+    return _READERS[tag](_decode(content, archive, unread))
 
 
 def _read_frame(content: list[Any]) -> pd.DataFrame:
@@ -141,10 +145,13 @@ def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
     document = {"format": FORMAT, "version": VERSION, "content": encoder(content)}
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
+    # A fit near the limit is not compressed, so that it is sure to open.
+    large = sum(array.nbytes for array in encoder.arrays) > _UNPACKED / 2
+    method = zipfile.ZIP_STORED if large else zipfile.ZIP_DEFLATED
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
         with _create_like(draft, target) as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            with zipfile.ZipFile(file, "w", method, compresslevel=1) as archive:
                 archive.writestr("fit.json", json.dumps(document, allow_nan=False))
                 for position, array in enumerate(encoder.arrays):
                     with archive.open(f"{position}.npy", "w", force_zip64=True) as member:
@@ -159,6 +166,12 @@ def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The content that `write` was given."""
     with zipfile.ZipFile(path) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+        if size > max(_UNPACKED, _SWELLING * os.path.getsize(path)):
+            raise DataError(
+                f"it unpacks to {size:,} bytes, and the limit is {_UNPACKED:,}, or {_SWELLING} "
+                "times the file's size"
+            )
         document = json.loads(archive.read("fit.json"))
         if document["format"] != FORMAT:
             raise DataError("it is another program's file")
@@ -167,4 +180,4 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
                 f"it has format version {document['version']}, and this release reads up to "
                 f"{VERSION}. Upgrade pmc-markov"
             )
-        return _decode(document["content"], archive)
+        return _decode(document["content"], archive, set(archive.namelist()))

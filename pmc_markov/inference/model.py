@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from pmc_markov import tables
 from pmc_markov.core.errors import ModelError, check_known, listing
 from pmc_markov.core.types import (
     Array,
@@ -234,7 +235,7 @@ class Model(Generic[FitType]):
     def _restore(cls, saved: dict[str, Any]) -> Self:
         """Rebuild by the constructor's steps, so that a file passes every check that input does."""
         model = cls.__new__(cls)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), tables.without_files():
             warnings.simplefilter("ignore")
             model._set_up(cls._arguments_class(**saved["arguments"]), saved["learned"])
         return model

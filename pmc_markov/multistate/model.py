@@ -51,6 +51,7 @@ from pmc_markov.multistate.fitting import robust, search, starts
 from pmc_markov.multistate.fitting.hidden import first_states
 from pmc_markov.multistate.fitting.likelihood import Likelihood
 from pmc_markov.multistate.results import MultiStateFit
+from pmc_markov.tables import dates
 from pmc_markov.tables.types import Table
 
 _STEP_ERROR = 0.3  # in standard errors: a shift that adds less than a tenth to the squared error
@@ -151,8 +152,11 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         self._set_up(arguments, None)
 
     def _set_up(self, arguments: MultiStateArguments, learned: Learned) -> None:
-        declared = declare(arguments)
         self._table = tables.as_frame(arguments.data, "data").copy()  # fit() may name a cluster
+        if learned is not None and dates.holds_numbers(tables.column(self._table, arguments.time)):
+            # A saved fit's numbers were fitted as numbers, however much they look like dates.
+            arguments = dataclasses.replace(arguments, time_unit=None)
+        declared = declare(arguments)
         study = read_study(declared, self._table, arguments.initial)
         step = first_step(study, arguments.max_step)
         study = study if step is None else nudged(study)

@@ -164,7 +164,9 @@ def gillespie(
     if not as_list(record):
         raise ModelError("record must name a compartment or a flow, such as 'I'.")
     recorded = [
-        state_index(arrow_name(name, True) if "->" in str(name) else name, states + names, "record")
+        state_index(
+            arrow_name(name, True) if "->" in str(name) else name, states + names, "record", True
+        )
         for name in as_list(record)
     ]
     fixed = {

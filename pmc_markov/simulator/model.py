@@ -61,6 +61,8 @@ def _with_values(
 
 
 def _read_observed(observed: Any) -> Array:
+    if (table := tables.opened(observed)) is not observed:  # a file's one column is a series
+        observed = table.iloc[:, 0] if table.shape[1] == 1 else table
     if hasattr(observed, "columns"):
         frame = tables.as_frame(observed, "observed")
         columns = [tables.column(frame, name) for name in frame]

@@ -1,7 +1,6 @@
 """From users' tables to checked arrays. The readers of single columns are offered here."""
 
 from pmc_markov.tables.columns import (
-    as_frame,
     as_number,
     column,
     counts,
@@ -16,7 +15,9 @@ from pmc_markov.tables.columns import (
     only,
     refuse,
     row_name,
+    spelled,
 )
+from pmc_markov.tables.frames import as_frame, opened, without_files
 
 __all__ = [
     "as_frame",
@@ -32,6 +33,9 @@ __all__ = [
     "misread",
     "numbers",
     "only",
+    "opened",
     "refuse",
     "row_name",
+    "spelled",
+    "without_files",
 ]

@@ -3,65 +3,32 @@
 import datetime
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types as kinds
 
-from pmc_markov.core.errors import DataError, DataWarning, listing, suggestion, warn
+from pmc_markov.core.errors import DataError, listing, suggestion
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import (
     Array,
 )
 from pmc_markov.tables.states import label, matches
 
-_MISSING = {"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"}
+MISSING = {"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"}
 _TRUTH = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "1": 1.0}
 _TRUTH |= {"false": 0.0, "no": 0.0, "f": 0.0, "n": 0.0, "0": 0.0}
 _NUMBER_LIKE = re.compile(r"[-+\u2212($€£]*\s*\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s*[%)€]?")
 _MOST_NUMBERED_LEVELS = 10
 
 
-def as_frame(table: Any, argument: str) -> pd.DataFrame:
-    """A pandas table with trimmed column names, and without rows that are wholly empty."""
-    if not isinstance(table, pd.DataFrame):
-        if hasattr(table, "to_dicts"):  # Polars, which converts itself only with PyArrow
-            table = table.to_dict(as_series=False)
-        elif hasattr(table, "to_pandas"):
-            table = table.to_pandas()
-        if not isinstance(table, Mapping | list | pd.DataFrame):
-            raise DataError(
-                f"{argument} must be a table, such as a pandas DataFrame, not a "
-                f"{type(table).__name__}. Read a file with pandas.read_csv first."
-            )
-        try:
-            table = pd.DataFrame(table)
-        except ValueError as error:
-            raise DataError(f"{argument} cannot be made into a table: {error}.") from None
-    frame = table.set_axis([label(name).lstrip("\ufeff") for name in table.columns], axis=1)
-    # A separator at the end of each line makes a column that has no name and no values.
-    stray = [n.startswith("Unnamed: ") and is_missing(x).all() for n, x in frame.items()]
-    if any(stray) and not all(stray):
-        frame = frame.loc[:, np.logical_not(stray)]
-    empty = np.ones(len(frame), dtype=bool)
-    for position in range(frame.shape[1]):
-        if empty.any():
-            empty[empty] = is_missing(frame.iloc[empty, position])
-    if empty.all():
-        raise DataError(f"{argument} has no rows.")
-    if empty.any():
-        warn(f"{empty.sum()} empty row(s) of {argument} were set aside.", DataWarning)
-        return frame[~empty]
-    return frame
-
-
 def misread(columns: Iterable[str]) -> str:
     """How to read the file again, if its header shows that something went wrong; else ""."""
     names = list(columns)
     if len(names) == 1 and (mark := re.search(r"[;\t|,]", names[0])):
-        return f"Its columns look joined: read the file with sep={mark[0]!r}."
+        return f"Its columns look joined: pass the file's path, or read it with sep={mark[0]!r}."
     if any(mark in "".join(names) for mark in ("Ã", "ï»¿", "\ufffd", "\x00")):
         return "The names look wrongly decoded: read the file with another encoding=."
     if any(name.startswith("Unnamed: ") for name in names[1:]) or len(names) == 1:
@@ -93,6 +60,15 @@ def column(frame: pd.DataFrame, name: Any) -> pd.Series:
     raise DataError(f"The table has no column {name!r}. {fix}".strip())
 
 
+def spelled(frame: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
+    """The table, with the column that each name means spelled as that name is."""
+    wanted = dict.fromkeys(label(name) for name in names if name is not None)
+    absent = [name for name in wanted if name not in frame and has_column(frame, name)]
+    found = {column(frame, name).name: name for name in absent}
+    changes = {own: name for own, name in found.items() if own not in wanted}
+    return frame.rename(columns=changes) if changes else frame
+
+
 def is_numeric(values: pd.Series) -> bool:
     """Whether the column's type holds only numbers."""
     return kinds.is_numeric_dtype(values.dtype) or kinds.is_bool_dtype(values.dtype)
@@ -101,7 +77,7 @@ def is_numeric(values: pd.Series) -> bool:
 def _by_value(values: pd.Series, read: Callable[[Any], Any], missing: Any, dtype: Any) -> Array:
     """Apply `read` once to each distinct value that is not missing."""
     codes, distinct = pd.factorize(values)
-    blank = [isinstance(v, str) and v.strip() in _MISSING for v in distinct]
+    blank = [isinstance(v, str) and v.strip() in MISSING for v in distinct]
     read_values = [missing if b else read(v) for v, b in zip(distinct, blank, strict=True)]
     return np.array([*read_values, missing], dtype=dtype)[codes]
 
@@ -146,8 +122,8 @@ def numbers(values: pd.Series, missing: bool = False) -> Array:
         refuse(
             values,
             np.isnan(result) & ~is_missing(values),
-            ", which is not a number. Correct it, or read the file with decimal=',', "
-            "thousands= or na_values= to suit.",
+            ", which is not a plain number. Correct it; or, if a comma in it marks decimals, read "
+            "the file with pmm.read_table(path, decimal=','), and if thousands, with decimal='.'.",
         )
     refuse(values, np.isinf(result), ", which is not finite. Correct or remove it.")
     if not missing:
@@ -170,7 +146,7 @@ def counts(values: pd.Series, missing: bool = False) -> Array:
 def labels(values: pd.Series, missing: bool = False) -> pd.Categorical:
     """A column as trimmed text, with its levels in order of appearance."""
     codes, distinct = pd.factorize(values)
-    texts = [None if str(v).strip() in _MISSING else label(v) for v in distinct.tolist()]
+    texts = [None if str(v).strip() in MISSING else label(v) for v in distinct.tolist()]
     merged, levels = pd.factorize(np.array([*texts, None], dtype=object))
     result = pd.Categorical.from_codes(merged[codes], pd.Index(levels, dtype=object))
     if not missing:
@@ -222,7 +198,7 @@ def covariate(values: pd.Series, factor: bool = False) -> Any:
     text = distinct_labels(values, missing=True)
     if declared:
         order = list(dict.fromkeys(label(level) for level in values.cat.categories))
-        order = [level for level in order if level not in _MISSING]
+        order = [level for level in order if level not in MISSING]
         reference = [level for level in order if level in levels][:1]
         return text.set_categories(list(dict.fromkeys(reference + order)))
     return text.set_categories(sorted(levels, key=as_number) if all(numeric) else sorted(levels))

@@ -17,6 +17,13 @@ DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _SERIAL_DAYS = (18_000, 55_000)  # a spreadsheet's numbers for the years 1949 to 2050
 
 
+def holds_numbers(values: pd.Series) -> bool:
+    """Whether a column's times are numbers, even as text."""
+    return is_numeric(values) or (
+        isinstance(values.iloc[0], str | int | float) and not np.isnan(as_number(values.iloc[0]))
+    )
+
+
 def _from_numbers(values: pd.Series, unit: str | None) -> pd.Series | None:
     """The dates that a column of numbers stands for, if it seems to and there is a `unit`."""
     time = numbers(values)

@@ -12,7 +12,7 @@ from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import (
     Array,
 )
-from pmc_markov.tables.states import label
+from pmc_markov.tables.states import folded, label, matches
 
 _ROUNDING, _COARSE_ROUNDING = 0.0021, 0.021
 _DUST = 1e-12  # what arithmetic leaves in place of a zero, beside the largest entry
@@ -28,7 +28,7 @@ def _label_column(frame: pd.DataFrame) -> int | None:
         others = set(frame.columns.delete(position))
         named = [label(value) for value in values]
         numbers = pd.to_numeric(pd.Series(named), errors="coerce").notna().any()
-        alike = {name.casefold() for name in named} & {name.casefold() for name in others}
+        alike = set(map(folded, named)) & set(map(folded, others))
         if (may_be_numbers and others == set(named)) or (alike and not numbers):
             return position
     return None
@@ -43,6 +43,8 @@ def _name_axes(frame: pd.DataFrame, given: Any, argument: str) -> pd.DataFrame:
         others = np.arange(frame.shape[1]) != position
         frame, bare_rows = frame.iloc[:, others].set_axis(frame.iloc[:, position], axis=0), False
     rows, columns = [label(name) for name in frame.index], list(frame.columns)
+    meant = [matches(name, rows) for name in columns]
+    columns = [own[0] if len(own) == 1 else name for own, name in zip(meant, columns, strict=True)]
     if set(rows) != set(columns):
         found = f"{argument} must be square, but has {len(rows)} rows and the columns"
         if hint := tables.misread(columns):
@@ -95,6 +97,7 @@ def _refuse_blank_row(matrix: Any, argument: str) -> None:
 
 def read_square(matrix: Any, argument: str, limit: str = "states") -> tuple[list[str], Array]:
     """The states, in the order of the rows, and the values with their columns in that order."""
+    matrix = tables.opened(matrix)
     if isinstance(matrix, np.ndarray | list | tuple):
         ragged = isinstance(matrix, list | tuple) and len({np.size(row) for row in matrix}) != 1
         if ragged or np.ndim(matrix) != 2:

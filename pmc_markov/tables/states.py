@@ -64,15 +64,19 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def state_index(state: Any, states: Iterable[str], where: str) -> int:
-    """The position of `state`, or an error that says `where` it was named."""
+def state_index(state: Any, states: Iterable[str], where: str, exact: bool = False) -> int:
+    """The position of `state`, or an error that says `where` it was named.
+
+    Where the state is a name in expressions too, its spelling must be `exact`.
+    """
     known = list(states)
-    if label(state) not in known:
+    found = matches(state, known)
+    if len(found) != 1 or (exact and found != [label(state)]):
         raise ModelError(
             f"{where} names the state {label(state)!r}, which the model lacks. "
             + suggestion(label(state), known)
         )
-    return known.index(label(state))
+    return known.index(found[0])
 
 
 def reachable(adjacent: Array) -> Array:

@@ -1,6 +1,7 @@
 """The kinds of table that users may pass."""
 
 import datetime
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
@@ -16,7 +17,10 @@ class ForeignTable(Protocol):
     def to_pandas(self) -> pd.DataFrame: ...
 
 
-Table: TypeAlias = pd.DataFrame | ForeignTable | Mapping[Any, Any] | Sequence[Mapping[Any, Any]]
+FilePath: TypeAlias = str | os.PathLike[str]
+Table: TypeAlias = (
+    FilePath | pd.DataFrame | ForeignTable | Mapping[Any, Any] | Sequence[Mapping[Any, Any]]
+)
 Time: TypeAlias = float | str | datetime.date | np.datetime64  # text is a date
 Times: TypeAlias = Time | Sequence[Time] | Array | pd.Index | pd.Series
 Matrix: TypeAlias = Table | Array | Sequence[Sequence[float]]  # source by target

@@ -27,8 +27,21 @@ def looks_like_date(text: str) -> bool:
     return bool(_DATE.match(text))
 
 
-def _day_is_first(values: pd.Series, one: Array, other: Array) -> bool:
-    """From the rows whose first two numbers can be only one way round."""
+def _first_two(values: pd.Series) -> Array:
+    """(2, rows): the numbers before the year, in dates that end with it; else NaN."""
+    codes, distinct = pd.factorize(values)
+    text = pd.Series([*(str(value).strip() for value in distinct), ""], dtype=object)
+    return text.str.extract(_YEAR_LAST).iloc[:, :2].to_numpy(float)[codes].T
+
+
+def order_shown(values: pd.Series) -> bool | None:
+    """Whether the day comes first, if some rows show that and none contradicts it."""
+    day_first, month_first = ((part > 12).any() for part in _first_two(values))
+    return None if day_first == month_first else bool(day_first)
+
+
+def _day_is_first(values: pd.Series) -> bool:
+    one, other = _first_two(values)
     if (one > 12).any():
         example = values.iloc[int(np.argmax(one > 12))]
         refuse(values, other > 12, f", with the month first, unlike {example!r}. Correct one.")
@@ -58,7 +71,7 @@ def parse(values: pd.Series, dayfirst: bool | None = None) -> pd.Series:
     numbered = year.notna()
     if numbered.any():
         if dayfirst is None:
-            dayfirst = _day_is_first(values, *(x.to_numpy(float)[codes] for x in (one, other)))
+            dayfirst = _day_is_first(values)
         day, month = (one, other) if dayfirst else (other, one)
         year = year.str.replace(r"^\d\d$", _full_year, regex=True)
         text = text.mask(numbered, year + "-" + month + "-" + day + " " + clock.fillna("00:00"))

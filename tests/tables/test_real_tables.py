@@ -1,5 +1,6 @@
 """Each table that a model takes, as people save it: the clean result, or an error that helps."""
 
+import dataclasses
 import io
 import warnings
 
@@ -138,7 +139,6 @@ def test_tables_are_read_rightly_or_refused(name):
     [
         ("decimal commas", r"Column 'age' has '61,0' in row 0.*decimal=','"),
         ("semicolons", "sep=';'"),
-        ("upper-case header", "Did you mean 'AGE'"),
         ("mixed-case labels", "'gENÈVE'|'zÜRICH'|'Genève'|'Zürich'"),
         ("a title", "skiprows="),
     ],
@@ -148,26 +148,58 @@ def test_errors_name_the_column_a_value_and_the_fix(form, text):
         TABLES["visits"][1](AMBIGUOUS[form](STUDY))
 
 
-DATES = pd.Timestamp("2020-01-01") + pd.to_timedelta(STUDY["years"] * 365.25, unit="D")
+DATED = STUDY.assign(
+    years=pd.Timestamp("1999-01-01") + pd.to_timedelta((STUDY["years"] * 365.25).round(), unit="D")
+)
+DATED = DATED.drop_duplicates(["subject", "years"], keep="last")
 
 
-@pytest.mark.parametrize("form", ["%d/%m/%Y", "%d.%m.%y", "%d %b %Y", "%B %d, %Y", "%d%b%Y"])
-def test_dates_that_are_not_iso_are_refused(form):
-    text = DATES.dt.strftime(form)
-    with pytest.raises(pmm.DataError, match=f"'years' has '{text[0]}'.*format="):
-        study_model(STUDY.assign(years=text), time_unit="years")
+def by_dates(dates):
+    return study_model(DATED.assign(years=dates), time_unit="years").fit()
 
 
 @pytest.mark.parametrize(
-    "numbers, fix",
+    "form",
+    ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%Y/%m/%d", "%d %b %Y", "%B %d, %Y", "%d%b%Y", "%d-%b-%y"],
+)
+def test_dates_are_read_as_people_write_them(form):
+    assert by_dates(DATED["years"].dt.strftime(form)).params.equals(by_dates(DATED["years"]).params)
+
+
+@pytest.mark.parametrize(
+    "numbers",
     [
-        (43831 + STUDY["years"] * 365.25, "43831.*origin='1899-12-30'"),
-        (DATES.dt.strftime("%Y%m%d").astype(int), "20200101.*format='%Y%m%d'"),
+        (DATED["years"] - pd.Timestamp("1899-12-30")).dt.days,
+        DATED["years"].dt.strftime("%Y%m%d").astype(int),
     ],
 )
-def test_dates_held_as_numbers_get_a_warning(numbers, fix):
-    with pytest.warns(pmm.DataWarning, match=fix):
-        study_model(STUDY.assign(years=numbers), time_unit="years")
+def test_dates_held_as_numbers_are_read_with_a_warning(numbers, tmp_path):
+    with pytest.warns(pmm.DataWarning, match="read as 1999-01-01"):
+        fit = by_dates(numbers)
+    assert fit.params.equals(by_dates(DATED["years"]).params)
+    fit.save(tmp_path / "fit")
+    assert pmm.load(tmp_path / "fit").prevalence([1]).equals(fit.prevalence([1]))
+
+
+def test_a_saved_fit_of_numbers_like_dates_keeps_them_as_numbers(tmp_path):
+    fit = study_model(STUDY.assign(years=(40_000 + 1000 * STUDY["years"]).round())).fit()
+    # The first release took them as numbers, and saved them beside the unit that it was given.
+    fit.model._arguments = dataclasses.replace(fit.model._arguments, time_unit="years")
+    fit.save(tmp_path / "fit")
+    assert pmm.load(tmp_path / "fit").model.log_likelihood(fit.params) == pytest.approx(
+        fit.log_likelihood
+    )
+
+
+def test_an_exact_name_wins_and_the_time_has_one_spelling():
+    clean = study_model(STUDY).fit().params
+    assert study_model(STUDY.assign(AGE=STUDY["subject"])).fit().params.equals(clean)
+    with pytest.raises(pmm.DataError, match="could mean the columns 'Age', 'AGE'"):
+        study_model(STUDY.rename(columns={"age": "Age"}).assign(AGE=1))
+    with pytest.raises(pmm.ModelError, match="Spell it 'years'"):
+        study_model(STUDY.rename(columns=str.upper), "YEARS")
+    with pytest.raises(pmm.ModelError, match="'s', which the model lacks"):
+        small({"s -> I": "beta", "I -> R": "gamma"})
 
 
 def test_labels_that_only_look_different_are_refused():
@@ -183,7 +215,6 @@ HIV = pmm.datasets.hiv_counts()
     "table, text",
     [
         (HIV.assign(All=HIV.sum(axis=1)), "a column 'All' and no such row"),
-        (HIV.reset_index().rename(columns=str.lower), "column 'a'.*Did you mean 'A'"),
         (HIV.rename(index={"B": "A"}), "several rows called 'A'"),
         (saved(HIV.reset_index(), sep=";"), "sep=';'"),
     ],

@@ -47,7 +47,7 @@ def read_history(
         return Covariates.constant(pd.DataFrame(index=[0]), len(groups)), None
     if given is None:
         raise ModelError(f"The formulas use {listing(names)}, so covariates= is needed.")
-    frame = tables.as_frame(given, "covariates")
+    frame = tables.spelled(tables.as_frame(given, "covariates"), ["time", group, *names])
     table = read_covariates(formulas, frame, SUPPLIED)
     keys = ["time", group] if group in frame else ["time"]
     kept = tables.only(frame, keys + names)
@@ -68,8 +68,9 @@ def read_initial(initial: Any, states: list[str], groups: list[str], group: str 
     keyed = isinstance(initial, Mapping | pd.Series)
     single = keyed and all(np.ndim(share) == 0 for _, share in initial.items())
     frame = tables.as_frame([dict(initial.items())] if single else initial, "initial")
-    if group is not None and label(group) in frame:
-        frame = frame.set_index(label(group))
+    frame = tables.spelled(frame, [*states, group])
+    if key := next((name for name in (group, "Unnamed: 0") if name in frame), None):
+        frame = frame.set_index(key)
     rows = [label(name) for name in frame.index]
     values = np.zeros((len(frame), len(states)))
     for name in frame.columns:

@@ -17,7 +17,6 @@ from pmc_markov.core.types import (
 from pmc_markov.formula.design import Design
 from pmc_markov.tables import histories
 from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
-from pmc_markov.tables.states import label
 
 SUPPLIED = ("time", TIME_IN_STATE)
 CONTINUOUS_STEPS = 256  # up to the last target, where a rate depends on time
@@ -47,7 +46,7 @@ class Covariates:
     @classmethod
     def read(cls, frame: pd.DataFrame, table: pd.DataFrame, groups: list[str], group: Any) -> Self:
         """`table` holds the needed columns of `frame`, already as numbers and factors."""
-        grouped = group is not None and label(group) in frame
+        grouped = group is not None and tables.has_column(frame, group)
         lacking = table.isna().to_numpy().any(axis=1)
         if lacking.any():
             names = listing(table.columns[table.isna().any()])

@@ -191,9 +191,7 @@ def _given_the_last(targets: Targets, labels: pd.Series, diagram: Diagram) -> Ta
 
 def read_targets(frame: pd.DataFrame, diagram: Diagram, group: str | None) -> Targets:
     """Check the table against the model."""
-    for name in frame.columns:
-        if name.casefold() in COLUMNS and name not in COLUMNS:
-            raise DataError(f"targets has the column {name!r}. Rename it {name.casefold()!r}.")
+    frame = tables.spelled(frame, [*COLUMNS, group])
     for name in ("time", "state", "count" if "count" in frame else "value"):
         tables.column(frame, name)
     frame = with_standard_errors(frame, group)

@@ -108,10 +108,11 @@ def _read_data(
     given: FilteredArguments, frame: pd.DataFrame, program: Program, period: float | None
 ) -> _Reports:
     known, keys = [label(name) for name in as_list(given.known)], as_list(given.group)
+    observed = [report.column for report in program.observe]
+    frame = tables.spelled(frame, [given.time, *keys, *observed, *known])
     column = tables.column(frame, given.time)
     found = local_dates(column, given.time_unit)
     clock, starts = _clock(given, found, period)
-    observed = [report.column for report in program.observe]
     if frame.shape[1] == tables.only(frame, [given.time, *keys, *known]).shape[1]:
         frame = frame.assign(**dict.fromkeys(map(label, observed), np.nan))  # a plan, to simulate
     columns = series.read_reports(frame, program.observe)

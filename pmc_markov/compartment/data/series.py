@@ -135,5 +135,10 @@ def read_constants_by_group(
     column = tables.column(frame, group)
     groups = np.asarray(tables.distinct_labels(column))
     tables.refuse(column, pd.Index(groups).duplicated(), " again. Give each group one row.")
+    for name in (name for name in used if name not in frame and tables.has_column(frame, name)):
+        if (own := tables.column(frame, name).name) not in used:
+            raise DataError(
+                f"constants has {own!r}, but the expressions use {name!r}. Spell them alike."
+            )
     values = {n: tables.numbers(frame[n]) for n in frame if n in used and n != column.name}
     return {label(g): {n: float(x[k]) for n, x in values.items()} for k, g in enumerate(groups)}

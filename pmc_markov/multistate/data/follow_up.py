@@ -57,11 +57,13 @@ def given_ends(follow_up: Any, frame: pd.DataFrame, columns: Columns, visits: Vi
         rows, ends = visits.row[present], np.full(len(last), np.nan)
         own = tables.column(frame, columns.time).iloc[rows]
         later = values.iloc[rows]
-        if len(rows) and dates.times(later, columns.time_unit)[1]:
-            both = dates.times(pd.concat([own, later]).rename(values.name), columns.time_unit)[0]
-            read = visits.time[present] + both[len(rows) :] - both[: len(rows)]
-        else:
+        found = dates.as_dates(later, columns.time_unit) if len(rows) else None
+        if found is None:
             read = tables.numbers(later)
+        elif (then := dates.as_dates(own, columns.time_unit)) is None:
+            raise DataError(f"{follow_up!r} holds dates, but {columns.time!r} does not.")
+        else:
+            read = visits.time[present] + dates.in_units(found - then.array, columns.time_unit)
         np.fmax.at(ends, visits.subject[present], read)
     early = visits.absorbed[visits.last] & (ends < time - 1e-9 * np.ptp(visits.time))
     if early.any():

@@ -14,7 +14,7 @@ from pmc_markov.core.types import (
     Array,
 )
 from pmc_markov.multistate.data.space import Space
-from pmc_markov.tables.states import Graph, as_list, label, state_index
+from pmc_markov.tables.states import Graph, as_list, label, matches, state_index
 
 # Any path; any path, then a move at the row's time; no move until that one; no move at all; and
 # one of those last two, where a record that may be wrong cannot tell which.
@@ -95,10 +95,11 @@ class Records:
         if not len(text.categories) and not hidden:
             raise DataError(f"Column {values.name!r} has no values. It must hold the states.")
         for level in text.categories:
-            if level not in known:
+            if len(matches(level, known)) != 1:
                 advice = f"{suggestion(level, known)} Or add an arrow, or list it in censored=."
                 tables.refuse(values, np.asarray(text == level), f", which is no state. {advice}")
-        return np.array([*map(known.index, text.categories), self.missing])[text.codes]
+        found = [known.index(matches(level, known)[0]) for level in text.categories]
+        return np.array([*found, self.missing])[text.codes]
 
     def kinds(self, record: Array, first: Array, exact: Array, known: Array) -> Array:
         """How each row follows from the one before. `exact` marks rows with exact times."""
