@@ -20,8 +20,8 @@ lint: $(VENV)/with-test $(VENV)/with-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-docs: $(VENV)/with-lint
-	$(BIN)/mkdocs build --strict --quiet
+docs: $(VENV)/with-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
 
 bench: $(VENV)/with-test $(VENV)/with-bench
 	$(BIN)/python -m tests.benchmarks $(ARGS)

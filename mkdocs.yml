@@ -1,12 +1,42 @@
 site_name: pmc-markov
-theme: readthedocs
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.tabs]
+extra_css: [style.css]
+hooks: [docs/hooks.py]
+exclude_docs: hooks.py
 nav:
-  - index.md
-  - Families: [multistate.md, cohort.md, decision.md, cycle.md, compartment.md, simulator.md]
-  - Guides: [formulas.md, fits.md, pymc.md, migrating.md, dask.md]
+  - Home: index.md
+  - Models: [multistate.md, cohort.md, decision.md, cycle.md, compartment.md, simulator.md]
+  - Tutorials:
+      - tutorials/demo.md
+      - Panel data:
+          - tutorials/heart_transplants.md
+          - tutorials/smooth_rates.md
+          - tutorials/markov_assumption.md
+          - tutorials/two_sources.md
+      - Cohorts and decisions:
+          - tutorials/sick_sicker.md
+          - tutorials/opioids.md
+          - tutorials/hepatitis_a.md
+          - tutorials/monthly_hiv.md
+      - Outbreaks:
+          - tutorials/boarding_school.md
+          - tutorials/towns.md
+          - tutorials/consett.md
+          - tutorials/london.md
+          - tutorials/measles.md
+  - Guides: [tables.md, fits.md, formulas.md, pymc.md, filter.md, migrating.md, dask.md]
   - Reference: [api.md, performance.md, architecture.md]
+markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight: { pygments_lang_class: true }
+  - pymdownx.superfences
+  - toc: { permalink: true }
 plugins:
   - search
+  - markdown-exec
   - mkdocstrings:
       handlers:
         python:

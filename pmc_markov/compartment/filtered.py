@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmc_markov import tables
 from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.reading import FilteredArguments, Translate, read_ensemble
 from pmc_markov.compartment.data.simulation import simulated_table
@@ -72,8 +73,11 @@ class FilteredModel(Model[CompartmentFit]):
 
     @property
     def _with_data(self) -> Ensemble:
-        if self._arguments.data is None:
-            raise ModelError("This model has no data, so all that it can do is simulate(times=).")
+        data, columns = self._arguments.data, self._ensemble.first.columns
+        if data is None or not tables.has_column(data, columns[0]):
+            raise ModelError(
+                f"This model has no data in {listing(columns)}, so it can only simulate."
+            )
         return self._ensemble
 
     def _theta(self, params: Params, argument: str = "params") -> Array:
@@ -193,10 +197,11 @@ class FilteredModel(Model[CompartmentFit]):
         paths : int, optional
             How many independent runs. They are numbered in a column `path`.
         """
-        ensemble = self._with_data if times is None else self._ensemble
+        if times is None and self._arguments.data is None:
+            raise ModelError("This model has no data, so simulate() needs times=.")
         count = None if paths is None else whole_number("paths", paths)
         return simulated_table(
-            ensemble, self._theta(params), integer_seed(seed), times, count, states
+            self._ensemble, self._theta(params), integer_seed(seed), times, count, states
         )
 
     def _held(self, fixed: Params | None) -> Array:

@@ -56,6 +56,22 @@ def _name_axes(frame: pd.DataFrame, given: Any, argument: str) -> pd.DataFrame:
     return frame.set_axis(rows, axis=0).set_axis(columns, axis=1)
 
 
+def _without_remarks(frame: pd.DataFrame, argument: str) -> pd.DataFrame:
+    """Less any column that is no state and holds no number, if every state has its own."""
+    remarks = [
+        name
+        for name, values in frame.items()
+        if name not in frame.index and np.isnan([tables.as_number(x) for x in values]).all()
+    ]
+    if not remarks or not set(frame.index) <= set(frame.columns):
+        return frame
+    warn(
+        f"The column {listing(remarks)} of {argument} holds no numbers, and was set aside.",
+        DataWarning,
+    )
+    return frame.drop(columns=remarks)
+
+
 def _refuse_mismatch(rows: list[str], columns: list[str], argument: str) -> None:
     """Name a state that is not exactly one row and one column."""
     for kind, names in (("rows", rows), ("columns", columns)):
@@ -109,6 +125,7 @@ def read_square(matrix: Any, argument: str, limit: str = "states") -> tuple[list
     check_limit(limit, max(len(frame), frame.shape[1] // 2))
     frame = _name_axes(frame, matrix, argument)
     rows = list(frame.index)
+    frame = _without_remarks(frame, argument)
     _refuse_mismatch(rows, list(frame.columns), argument)
     values = np.column_stack([tables.numbers(frame[state]) for state in rows])
     _refuse_margins(values, rows, argument)

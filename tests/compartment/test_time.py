@@ -92,7 +92,12 @@ def test_simulating_needs_no_observations():
     assert table.columns.tolist() == ["path", "when", "y", "I", "R"]
     assert_allclose(table.groupby("when")["I"].mean(), 100 * np.exp(-0.1 * WEEKS), atol=0.3)
     assert len(decay(data={"when": [1, 2, 3]}).simulate(G)) == 3
-    for question in (plan.log_likelihood, plan.filter, plan.simulate):
+    for question in (
+        decay(data={"when": [1]}).log_likelihood,
+        plan.log_likelihood,
+        plan.filter,
+        plan.simulate,
+    ):
         with pytest.raises(pmm.ModelError, match="has no data"):
             question(G)
     with pytest.raises(pmm.ModelError, match="limit"):

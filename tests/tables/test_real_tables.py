@@ -240,3 +240,10 @@ def test_an_empty_column_of_reports_gets_a_warning():
     data = {"day": [1, 2], "y": [2, 5], "z": [None, None]}
     with pytest.warns(pmm.DataWarning, match="no values in 'z'"):
         small(data=data, observe={"y": "Poisson(I)", "z": "Poisson(R)"})
+
+
+def test_a_column_of_remarks_is_no_state():
+    with pytest.warns(pmm.DataWarning, match="'Remarks' of counts holds no numbers"):
+        assert cycles(pmm.CycleModel(HIV.assign(Remarks="checked"), 12)) == cycles(
+            pmm.CycleModel(HIV, 12)
+        )

@@ -113,13 +113,15 @@ def _read_data(
     column = tables.column(frame, given.time)
     found = local_dates(column, given.time_unit)
     clock, starts = _clock(given, found, period)
-    if frame.shape[1] == tables.only(frame, [given.time, *keys, *known]).shape[1]:
-        frame = frame.assign(**dict.fromkeys(map(label, observed), np.nan))  # a plan, to simulate
+    kept = tables.only(frame, [given.time, *keys, *known])
+    if frame.shape[1] == kept.shape[1]:  # a plan, to simulate
+        frame = frame.assign(**dict.fromkeys(map(label, observed), np.nan))
+    else:
+        kept = tables.only(frame, [*kept, *observed])
     columns = series.read_reports(frame, program.observe)
     columns |= {name: series.read_known(frame, name, program.observe, columns) for name in known}
     times = dates.undated(column, clock.unit) if found is None else clock.since(found)
     parts = series.split(frame, given.group, clock.column, times, columns)
-    kept = tables.only(frame, [given.time, *keys, *observed, *known])
     if found is not None:
         kept[column.name] = found.array
     rows = np.concatenate([part.rows for part in parts.values()])
