@@ -5,7 +5,7 @@ VENV ?= .venv
 EDITABLE ?= --editable
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test check lint docs bench
 .PRECIOUS: $(VENV)/with-%
 
 demo: $(VENV)/plain
@@ -13,6 +13,9 @@ demo: $(VENV)/plain
 
 test: $(VENV)/with-test
 	$(BIN)/python -I tests/__main__.py $(ARGS)
+
+check: lint
+	$(MAKE) test ARGS="-q -m 'not slow' -n 2"
 
 lint: $(VENV)/with-test $(VENV)/with-lint
 	$(BIN)/ruff check .

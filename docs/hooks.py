@@ -13,6 +13,7 @@ import re
 import sys
 import tempfile
 import types
+import warnings
 from html import unescape
 from pathlib import Path
 
@@ -49,9 +50,8 @@ def pictures(all_done):
             figure.savefig(image := io.BytesIO(), format="png", dpi=90, bbox_inches="tight")
             plt.close(figure)
             content = base64.b64encode(image.getvalue()).decode()
-            tags.append(
-                f'<p><img alt="The plot of the code above" src="data:image/png;base64,{content}"></p>'
-            )
+            source = f"data:image/png;base64,{content}"
+            tags.append(f'<p><img alt="The plot of the code above" src="{source}"></p>')
     return "".join(tags)
 
 
@@ -99,6 +99,9 @@ def on_page_markdown(markdown, page, **_):
     if _lacks_data(markdown):
         return markdown
     PAGE.enter_context(contextlib.chdir(PAGE.enter_context(tempfile.TemporaryDirectory())))
+    PAGE.enter_context(warnings.catch_warnings())
+    for kind in (pmm.ConvergenceWarning, pmm.DataWarning):  # an example must earn neither
+        warnings.simplefilter("error", kind)
     if not page.file.src_uri.startswith("tutorials"):  # small graphs run sooner than they compile
         PAGE.enter_context(pytensor.config.change_flags(mode="FAST_COMPILE"))
     end = max((block.end() for block in BLOCK.finditer(markdown)), default=0)

@@ -59,6 +59,7 @@ def test_every_class_of_model_is_here():
     assert {model.__name__ for model in models} == {n for n in pmm.__all__ if n.endswith("Model")}
 
 
+@pytest.mark.slow
 @each
 def test_sample(family, tmp_path, uncompiled):
     build, _, question = FAMILIES[family]

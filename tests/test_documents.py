@@ -17,6 +17,8 @@ import pytest
 import pmc_markov as pmm
 from pmc_markov.core.limits import LIMITS
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
@@ -52,9 +54,14 @@ def test_pages(page, tmp_path, monkeypatch, uncompiled):
     )
 
 
-@pytest.mark.parametrize(
-    "script", sorted(ROOT.glob("tutorials/*.py")), ids=lambda script: script.stem
-)
+LONG = ("consett", "london", "towns", "measles", "opioids")
+TUTORIALS = [
+    pytest.param(script, id=script.stem, marks=[pytest.mark.once] * (script.stem in LONG))
+    for script in sorted(ROOT.glob("tutorials/*.py"))
+]
+
+
+@pytest.mark.parametrize("script", TUTORIALS)
 def test_tutorials(script, dataset, tmp_path, monkeypatch):
     if script.stem in NEEDS:
         dataset(NEEDS[script.stem])

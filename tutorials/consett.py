@@ -52,11 +52,11 @@ ax.legend()
 
 # %% [markdown]
 # The data set only a lower limit, so the rest must come from what else we know. With priors, the
-# posterior lies along the same ridge.
+# posterior lies along the same ridge. Two chains are run here; the default is four.
 
 # %%
 priors = {"beta": pm.LogNormal.dist(1.5, 1), "rho": pm.Beta.dist(1, 1), "eta": pm.Beta.dist(2, 2)}
-posterior = model.sample(priors=priors, seed=1, start=fit.params, progressbar=False)
+posterior = model.sample(priors=priors, seed=1, start=fit.params, chains=2, progressbar=False)
 print(posterior)
 draws = posterior.idata.posterior
 _, ax = plt.subplots()

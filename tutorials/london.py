@@ -3,7 +3,7 @@
 #
 # This is the model of He, Ionides and King (2010). Transmission rises in school terms, and varies
 # at random from day to day. A share of each year's children start school together, in September.
-# To be quick we fit three years of the fourteen. All of them take about two minutes.
+# To be quick we fit two years of the fourteen. All of them take a few minutes.
 
 # %%
 import pmc_markov as pmm
@@ -30,7 +30,7 @@ model = pmm.CompartmentModel(
     noise={"S -> E": "sigmaSE"},
     initial={"S": "pop * S_0", "E": "pop * E_0", "I": "pop * I_0", "R": 0},
     observe={"cases": "DiscreteNormal(m, sqrt(m * (1 - rho + psi**2 * m)))"},
-    data=data[data["time"] < 1953],
+    data=data[data["time"] < 1952],
     time="time",
     start_time=data["time"].min() - 7 / 365.25,
     dt=1 / 365.25,
@@ -42,22 +42,22 @@ model = pmm.CompartmentModel(
 )
 
 # %% [markdown]
-# Three years cannot tell thirteen parameters apart, so we hold most at their published values.
+# Two years cannot tell thirteen parameters apart, so we hold most at their published values.
 # Counts are large, so a Gaussian approximation guides the search. Every figure that is reported
 # still comes from the particle filter. Each interval is checked against it, and a warning names any
-# that had to be widened, as that of `R0` may be on so short a series.
+# that had to be widened.
 
 # %%
 published = {"sigma": 28.9, "gamma": 30.4, "alpha": 0.976, "iota": 2.9, "cohort": 0.557}
-published |= {"S_0": 0.029706, "E_0": 5.171e-5, "I_0": 5.141e-5}
-rough = {"R0": 40, "amplitude": 0.3, "rho": 0.6, "psi": 0.2, "sigmaSE": 0.05}
-fit = model.fit(rough, seed=1, particles=1000, fixed=published)
+published |= {"S_0": 0.029706, "E_0": 5.171e-5, "I_0": 5.141e-5, "psi": 0.116, "sigmaSE": 0.0878}
+rough = {"R0": 40, "amplitude": 0.3, "rho": 0.6}
+fit = model.fit(rough, seed=1, particles=300, fixed=published)
 print(fit)
 fit.plot()
 
 # %% [markdown]
 # The reports show the infections. The filter also tells us what nobody counted: the susceptibles,
-# who build up for two years and are then used up in an epidemic.
+# who build up with each birth and are then used up in an epidemic.
 
 # %%
 susceptible = fit.states().sel(state="S", drop=True).to_dataframe()

@@ -1,16 +1,22 @@
 """The README's first example, in fresh environments outside the checkout."""
 
+import contextlib
+import io
 import os
 import re
 import shutil
 import subprocess
 import sys
+import tarfile
 import tempfile
 import tomllib
 from pathlib import Path
 
-from tests.benchmarks.harness import benchmark, report
+import numpy as np
 
+from tests.benchmarks.harness import benchmark, python as run_python, report, seconds
+
+RELEASE = "b27b9fd"
 ROOT = Path(__file__).parents[2]
 EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
 
@@ -65,18 +71,50 @@ def fresh():
 
 
 @benchmark
+def first_fit():
+    """The README's example with no kernel cached, against the first release in the same run."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(
+            ["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True
+        )
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(f"{folder}/old", filter="data")
+
+        def run(source, cache):
+            env = {
+                "PYTHONPATH": str(source),
+                "NUMBA_CACHE_DIR": f"{folder}/{cache}",
+                "MPLBACKEND": "Agg",
+            }
+            with contextlib.chdir(folder):
+                return seconds(lambda: run_python(EXAMPLE, **env), 1, warm=False)
+
+        sources = {"old": f"{folder}/old", "new": ROOT}
+        cold, warm = (
+            np.min(
+                [[run(path, f"{name}{k}") for name, path in sources.items()] for k in range(2)],
+                axis=0,
+            )
+            for _ in range(2)
+        )
+    report("cold, seconds", cold[1])
+    report("cold, over the first release", cold[1] / cold[0], at_most=0.5)
+    report("warm, seconds", warm[1])
+    report("warm, over the first release", warm[1] / warm[0])
+
+
+@benchmark
 def lower_bounds():
     """The contract, saving and table tests, with each dependency at its declared lower bound."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     oldest = [requirement.replace(">=", "==") for requirement in project["dependencies"]]
     with tempfile.TemporaryDirectory() as folder:
-        python = environment(
-            folder, "3.11", ROOT, *oldest, "pytest", "polars", "pyarrow", "openpyxl"
-        )
+        python = environment(folder, "3.11", ROOT, *oldest, "pytest", "polars")
         files = [
             "tests/test_contract.py",
             "tests/test_saving.py",
             "tests/tables/test_real_tables.py",
+            "tests/tables/test_files.py",
             "tests/datasets/test_datasets.py",
         ]
         report(

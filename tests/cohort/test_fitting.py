@@ -100,6 +100,7 @@ def test_collinear_terms_are_named_and_the_rest_keep_their_errors():
     assert "-0.5 [OUD -> OD: I(2 * fentanyl)]" in fit.identifiability()["combination"].iloc[1]
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     exact = exact_targets()
     tables = [opioid(noisy(exact, seed)).fit().summary() for seed in range(200)]
@@ -132,6 +133,7 @@ def grouped():
     return counties(list("ABCDEFGHIJKLMN"))
 
 
+@pytest.mark.slow
 def test_groups_fit_alone_on_any_executor(grouped):
     distributed = pytest.importorskip("dask.distributed")
     options, model = grouped[0], opioid(**grouped[0])

@@ -43,6 +43,7 @@ def test_the_calibration_finds_the_exact_mode(uncompiled):
         assert fit.log_likelihood - held.log_likelihood == pytest.approx(1.92, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_default_posterior():
     posterior = calibration().sample(seed=1, progressbar=False)
     assert_sound_chains(posterior)

@@ -43,7 +43,7 @@ def changed(**columns):
         (changed(time=1.5), "between cycles"),
         (changed(time=10**9), "limit"),
         (changed(value=None, count=5, total=3), "above its total"),
-        (changed(SE=0.1), "Rename it 'se'"),
+        (changed(SE=0.1, Se=0.2), "could mean the columns"),
         (changed(state="OD -> NU"), "matrix lacks"),
         ({"formulas": {"NU -> OD": "1"}}, "'NU -> OD', which the matrix lacks"),
         ({"initial": INITIAL.loc["A"] * 5000}, "sum to 5000"),

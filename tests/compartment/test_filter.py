@@ -12,6 +12,7 @@ from tests.checks import differences
 from tests.compartment.cases import EXACT, SCHOOL, SMALL, school, small, z_scores
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case, estimator",
     [("small", "before"), ("small", "after"), ("noise", "before"), ("school", "before")],

@@ -117,6 +117,7 @@ def test_counts_under_a_vanishing_normal_get_a_warning():
     small(data=data, observe={"y": "Normal(rho * I, sqrt(rho * I + 1))"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("town", field.TOWNS)
 def test_measles_as_published(town, dataset):
     model = field.measles(*dataset("measles", town))

@@ -1,5 +1,7 @@
 """Latent states, what-ifs and the forecast check, against closed forms."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,8 @@ from scipy import stats
 
 import pmc_markov as pmm
 from tests.compartment.cases import rt_is_covered, wandering
+
+pytestmark = pytest.mark.slow
 
 DAYS = pd.date_range("2021-01-02", periods=30)
 LATER = DAYS[-1] + pd.to_timedelta([5, 10], unit="D")
@@ -106,7 +110,8 @@ def test_the_forecast_check_passes_a_right_model_and_marks_a_surprise(fit, tmp_p
     data = {"time": range(1, 41), "y": np.random.default_rng(1).uniform(-1.5, 1.5, 40).cumsum()}
     data["y"][25:] += 4.5
     walk = pmm.StateSpaceModel({"x": 0}, {"x": "Normal(x, s)"}, {"y": "Normal(x, 0.3)"}, data=data)
-    check = walk.fit(seed=1).forecast_check()
+    with warnings.catch_warnings(action="ignore", category=pmm.IdentifiabilityWarning):
+        check = walk.fit(seed=1).forecast_check()  # the jump may skew the interval of s
     assert check["conditional_log_likelihood"].idxmin() == 26
     assert_allclose(check["estimate"][1:20, 0], data["y"][:19], atol=0.25)
 

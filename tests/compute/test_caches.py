@@ -10,6 +10,8 @@ import pytest
 
 import pmc_markov as pmm
 
+pytestmark = pytest.mark.slow
+
 # Each calls into `compute` from another folder: the script, and an edit that changes its answer.
 CASES = {
     "written": (

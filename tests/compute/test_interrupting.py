@@ -12,6 +12,8 @@ import pytest
 from pmc_markov.compute import threads
 from pmc_markov.core import progress
 
+pytestmark = pytest.mark.slow
+
 ENDLESS = """
 import signal
 import pmc_markov as pmm

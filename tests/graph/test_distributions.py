@@ -177,6 +177,7 @@ def test_a_hidden_chain_by_enumeration(steps):
     assert_allclose(ours.eval(), special.logsumexp(terms) - [0, 1000 * steps])
 
 
+@pytest.mark.slow
 def test_a_hidden_chain_has_two_derivatives():
     random = np.random.default_rng(0)
 

@@ -44,9 +44,9 @@ def test_a_contrast_pairs_its_draws(psor):
     assert_allclose([found["lower"], found["upper"]], [0.0828, 0.4800], atol=0.02)
     ratio = fit.contrast("rates", **sides, kind="ratio").sel(source="1", target="2")
     hazard = fit.hazard_ratios().isel(parameter=0)
-    assert_allclose(ratio.to_array(), hazard.to_array(), rtol=0.06)
+    assert_allclose(ratio.to_dataarray(), hazard.to_dataarray(), rtol=0.06)
     same = fit.contrast("sojourn_times", at={"hieffusn": 1}, versus={"hieffusn": 1})
-    assert_allclose(same.to_array(), 0)
+    assert_allclose(same.to_dataarray(), 0)
     with pytest.raises(pmm.ModelError, match="no question that takes at="):
         fit.contrast("prevalence", **sides)
 

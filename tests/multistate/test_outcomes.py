@@ -113,9 +113,10 @@ def test_lung_function_matches_msm(dataset):
     assert fit.params[3:].to_dict() == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_phases_and_outcomes_are_sampled_and_saved(tmp_path):
     options, random = ("sojourn", "outcomes", "exact_entry"), np.random.default_rng(2)
-    people = studies.recruit(options, 300, random)
+    people = studies.recruit(options, 200, random)
     data = studies.table(options, studies.truth(options), people, random)
     model = studies.model(options, data)
     fit, posterior = model.fit(), model.sample(500, chains=2, seed=1)

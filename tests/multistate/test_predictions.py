@@ -102,6 +102,7 @@ def test_simulated_data_give_back_their_parameters(options):
     assert (abs(table["estimate"] - pd.Series(truth)) < 3.5 * table["se"]).all()
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     model, covered = study_model(), []
     truth = model.fit().params

@@ -150,7 +150,7 @@ def test_an_advancing_column_in_another_unit_is_noticed(data):
         ({"formula": "s(age, bs='zz')"}, r"s\(age.*'zz'"),
         ({"formula": "agee"}, "Did you mean 'age'"),
         ({"formula": "years", "max_step": 1e-9}, "limit"),
-        ({"exact_entry": "Dead"}, "Did you mean 'dead'"),
+        ({"exact_entry": "dad"}, "Did you mean 'dead'"),
         ({"shared": {"sex": ARROWS}}, "'sex'"),
         ({"advancing": "ag"}, "'ag'"),
         ({"initial": "estimate"}, "uncertain"),

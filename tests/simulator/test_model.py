@@ -62,6 +62,7 @@ def test_the_bootstrap_gives_the_sampling_distribution():
     assert (abs(fit.corrected - EXACT) < 0.5 * SE).all()
 
 
+@pytest.mark.slow
 def test_hagelloch(dataset):
     model = measles(dataset("hagelloch")["infectious"])
     fit = model.fit({"beta": 0.9, "delta": 0.45}, keep=took_off)
@@ -138,6 +139,7 @@ def test_bad_input_is_named(call, text):
         call()
 
 
+@pytest.mark.slow
 def test_sample_gives_the_posterior_under_both_noises():
     """A run's noise adds to the score's, so the posterior has twice the variance."""
 
