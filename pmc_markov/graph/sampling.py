@@ -18,8 +18,8 @@ from pmc_markov.graph.versions import pm
 _LOG = logging.getLogger("pymc")  # beside PyMC's own account of each run
 _LONG_TUNE = 1000
 # For a whitened posterior, only the step size need be learned. Chains start as far apart as its
-# draws are, and a lower acceptance halves the gradients in a draw.
-_QUICK = {"tune": 150, "target_accept": 0.75, "init": "jitter+adapt_diag"}
+# draws are, and a lower acceptance saves gradients. At 0.8 or less, a weak rate's tail diverges.
+_QUICK = {"tune": 150, "target_accept": 0.85, "init": "jitter+adapt_diag"}
 _CAREFUL, _THINNING = 0.97, 4  # for a posterior with a long tail
 _CHECKABLE = 500  # with fewer draws, R-hat passes 1.01 by chance
 _CHOICES = {"tune", "step", "nuts", "target_accept", "init", "trace", "callback"}
