@@ -5,9 +5,8 @@ caller, and does both again. Down a chain, that is most of a kernel's compile ti
 last result is thrown away. So a function that only kernels call is kept as intermediate code.
 """
 
-import contextlib
 import gc
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 from numba.core.codegen import JITCodeLibrary
@@ -15,6 +14,7 @@ from numba.core.compiler import Compiler
 
 from pmc_markov.core.progress import Progress
 
+_LARGE_FRAME = 2**16  # in words
 _UNDER_WAY: list[Progress] = []  # Numba compiles under one lock, so threads cannot interleave here
 
 
@@ -48,28 +48,34 @@ class _UnbuiltLibrary(JITCodeLibrary):
         return 0
 
 
-@contextlib.contextmanager
-def _compiling() -> Iterator[None]:
-    """Show progress, and pause the collector, which would search Numba's objects in vain."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        with Progress("Compiling, functions") as progress:
-            _UNDER_WAY.append(progress)
-            yield
-    finally:
-        _UNDER_WAY.pop()
-        if collecting:
-            gc.enable()
+def _with_room(function: Callable[..., Any], *args: Any) -> Any:
+    """Make a call with plenty of room on Python's stack of frames.
+
+    Python takes that stack from the system in small chunks, and frees each on return. The compiler
+    recurses across their ends so often that this took a quarter of its time. A frame that claims
+    to be large gets one large chunk, and leaves half of it for the calls beneath.
+    """
+    return function(*args)
+
+
+_with_room.__code__ = _with_room.__code__.replace(co_stacksize=_LARGE_FRAME)
 
 
 class Built(Compiler):
-    """The `pipeline_class` of a function that needs machine code."""
+    """The `pipeline_class` of a function that needs machine code. It shows progress."""
 
     def compile_extra(self, function: Any) -> Any:
-        with _compiling():
-            result = super().compile_extra(function)
-            _UNDER_WAY[0].advance()
+        with Progress("Compiling, functions") as progress:
+            _UNDER_WAY.append(progress)
+            collecting = gc.isenabled()
+            gc.disable()  # it would search Numba's many objects in vain, for a tenth of the time
+            try:
+                result = _with_room(super().compile_extra, function)
+                _UNDER_WAY[0].advance()
+            finally:
+                _UNDER_WAY.pop()
+                if collecting:
+                    gc.enable()
         return result
 
 

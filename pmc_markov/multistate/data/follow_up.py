@@ -106,7 +106,7 @@ def rescheduled(visits: Visits, ends: Array) -> tuple[Visits, Array]:
     watched = np.isin(visits.kind[rows], WATCHED)
     since, end = visits.time[rows - dropped[rows]], ends[visits.subject[rows]]
     counts = np.where(watched, 1, np.maximum(np.round((end - since) / gap), 1))
-    counts = counts * ((end > since) | dropped[rows])
+    counts = counts * ((end > since + 1e-9 * np.ptp(visits.time)) | dropped[rows])
     check_limit("pieces of intervals", counts.sum())
     owner, k = positions_within(counts.astype(np.int64))
 

@@ -126,7 +126,7 @@ class Link:
         space, (rates, errors, initial, stays) = self.study.space, self._parts
         error_of = self.study.visits.records.cell_errors[:, 2]
         by_rate, by_error, by_tilt = np.split(scores, np.cumsum([len(space.parent), len(error_of)]))
-        result = np.zeros_like(outer)
+        result = np.zeros(outer.shape)
         result[errors] = _summed(by_error, error_of, errors.stop - errors.start)
         by_parent = _summed(by_rate, space.parent, rates.stop + len(space.stays))
         result[rates] = by_parent[rates]
@@ -143,14 +143,14 @@ class Link:
         result[initial] = by_state[self.study.tilts]
         for laid in self._outcomes:
             weight = by_state[list(laid.measured.states)] * laid.counts
-            parts = list(outer[laid.rows.T])
-            for k, rows in enumerate(laid.rows.T):
-                moved = [*parts[:k], parts[k] + 1j * _TINY, *parts[k + 1 :]]
-                slope = laid.measured.log_density(laid.values, laid.totals, moved).imag / _TINY
-                result[rows] = weight * slope
+            slopes = laid.measured.slopes(laid.values, laid.totals, outer[laid.rows.T])
+            result[laid.rows.T] = weight * slopes
         return result
 
 
 def _summed(values: Array, group: Array, groups: int) -> Array:
     """Sums along the first axis, within each group."""
-    return np.tensordot(1.0 * (np.arange(groups)[:, None] == group), values, 1)
+    sums = np.zeros((groups, *values.shape[1:]))
+    for own, value in zip(group, values, strict=True):
+        sums[own] += value
+    return sums

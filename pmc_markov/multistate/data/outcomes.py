@@ -112,6 +112,19 @@ class Measured:
         own = sum(xp.where(abs(y - k) < 0.5, part, 0.0) for k, part in enumerate(parts, 1))
         return own - xp.log(1 + sum(xp.exp(part) for part in parts))
 
+    def slopes(self, y: Array, n: Array, parts: Array) -> Array:
+        """The derivatives of `log_density` by each of its parts, on the first axis."""
+        family = self.outcome.family
+        if family in _CONTINUOUS:
+            precision, error = np.exp(-2 * parts[1]), y - parts[0]
+            return np.array([error * precision, error**2 * precision - 1])
+        if family == "poisson":
+            return y - np.exp(parts)
+        if family == "binomial":
+            return y - n * special.expit(parts)
+        chances = special.softmax(np.r_[0 * parts[:1], parts], axis=0)[1:]
+        return np.array([(y == k) - chance for k, chance in enumerate(chances, 1)])
+
     def draw(self, n: Array, parts: Array, random: np.random.Generator) -> Array:
         """A value for each total in `n`, from parts of shape (parts, rows)."""
         family = self.outcome.family

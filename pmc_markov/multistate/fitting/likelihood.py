@@ -148,7 +148,7 @@ class Likelihood:
         if not np.isfinite(values).all():
             return -np.inf, np.full(len(x), np.nan)
         scores *= weights[self.blocks.layout.block]
-        by_entry = np.tensordot(columns, scores, ([0, 2], [1, 2]))[entries[:, 0], entries[:, 1]]
+        by_entry = (columns @ scores.transpose(1, 2, 0)).sum(axis=0)[entries[:, 0], entries[:, 1]]
         return float((values * weights).sum()), by_entry @ self._tie
 
     def _linked(self, x: Array, order: int) -> Local:

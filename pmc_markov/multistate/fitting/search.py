@@ -4,18 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pmc_markov.compute.threads import serial_blas
+from pmc_markov.compute.threads import in_order, serial_blas
 from pmc_markov.core.errors import IdentifiabilityWarning, warn
 from pmc_markov.core.types import Array, Smoothing
 from pmc_markov.inference.coefficients import Quadratic
 from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.smoothing import Penalised, fit_penalised
-from pmc_markov.inference.trust_region import Local
+from pmc_markov.inference.trust_region import Local, Maximum, maximise
 from pmc_markov.multistate.fitting.likelihood import Likelihood
 
 Objective = Callable[[Array], Local]
 _STIFFNESS = 100.0  # of a wall, for each row: far more than a row's information about a shape
 _TIE = 1e-4  # a later start must gain this much log-likelihood to be preferred
+_ROUGHLY, _ROUGH_STEPS = 1e-7, 100  # the gain at which a climb by gradients alone stops
 _NEAR_EDGE = 1e-3
 _SHARE_AT_EDGE = 0.025  # of a posterior's draws: with more, its interval ends at the edge
 
@@ -45,6 +46,49 @@ def _walled(likelihood: Likelihood, held: Held, box: Array) -> Objective:
     return walled
 
 
+class _QuasiNewton:
+    """An objective whose information is learned from the gradients so far, by the BFGS update."""
+
+    def __init__(self, objective: Objective, information: Array) -> None:
+        self._objective, self._information = objective, information
+        self._last: tuple[Array, Array] | None = None
+
+    def __call__(self, z: Array) -> Local:
+        local = self._objective(z)
+        if not np.isfinite(local.value):
+            return local
+        if self._last is not None:
+            step, change = z - self._last[0], self._last[1] - local.gradient
+            pull = self._information @ step
+            if step @ change > 0:
+                gained = np.outer(change, change) / (step @ change)
+                self._information = (
+                    self._information + gained - np.outer(pull, pull) / (step @ pull)
+                )
+        self._last = z, local.gradient
+        return local._replace(information=self._information)
+
+
+def _nearer(likelihood: Likelihood, held: Held, starts: list[Array]) -> list[Array]:
+    """Where the information takes many gradients, climb without it, and keep the best ends."""
+    box = _box(likelihood, held)
+    if likelihood.link.is_identity or held.rest.penalties or np.isfinite(box).any():
+        return starts
+
+    def climb(start: Array) -> Maximum:
+        scores = likelihood.subject_scores(held.whole(start)) @ held.basis
+        first = np.nan_to_num(np.atleast_2d(np.cov(scores.T, bias=True))) * len(scores)
+        objective = _QuasiNewton(
+            lambda z: held.local(likelihood(held.whole(z), order=1)), first + np.eye(len(start))
+        )
+        return maximise(objective, start, _ROUGHLY, radius=1.0, steps=_ROUGH_STEPS)
+
+    ends = list(in_order(climb, starts))
+    values = np.array([end.local.value for end in ends])
+    best = int(np.argmax(values >= values.max() - _TIE))
+    return [end.x for k, end in enumerate(ends) if k == best or not end.converged]
+
+
 def maximum(
     likelihood: Likelihood, held: Held, starts: list[Array], smoothing: Smoothing
 ) -> Penalised:
@@ -52,7 +96,7 @@ def maximum(
     box, found = _box(likelihood, held), []
     shapes = np.isfinite(box[0])
     with serial_blas():
-        for start in starts:
+        for start in _nearer(likelihood, held, starts):
             one = fit_penalised(_walled(likelihood, held, box), start, held.rest, smoothing)
             if shapes.any() and not one.converged and np.isfinite(one.local.value):
                 one = _at_a_kink(likelihood, held, one, smoothing)
