@@ -24,7 +24,7 @@ from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array, Expression, Label, Numbers, Params, Seed
 from pmc_markov.decision.results import CostEffectiveness
 from pmc_markov.decision.sources import Source, Values, read_source
-from pmc_markov.decision.strategies import KINDS, Horizon, Strategy, read_rewards
+from pmc_markov.decision.strategies import KINDS, Horizon, Strategy, read_rewards, totals
 from pmc_markov.graph.types import Tensor
 from pmc_markov.multistate.results import MultiStateFit
 from pmc_markov.tables.states import label
@@ -93,7 +93,7 @@ def _totals(strategies: list[Strategy], points: Values, drawn: Values, draws: in
 
     def block(span: tuple[int, int]) -> Array:
         values = {**points, **{name: x[slice(*span)] for name, x in drawn.items()}}
-        return np.array([one.totals(values, span[1] - span[0]) for one in strategies])
+        return totals(strategies, values, span[1] - span[0])
 
     parts = []
     with serial_blas(), Progress("Costs and effects, draws", draws) as progress:

@@ -1,7 +1,7 @@
-"""One strategy's costs and effects, for a block of draws."""
+"""The strategies' costs and effects, for a block of draws."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -83,6 +83,7 @@ class Strategy:
     name: str
     cells: Cells
     course: Course
+    course_key: Hashable  # equal for strategies that differ only in their rewards
     rewards: list[Reward]
     program: Program  # of the rewards
     horizon: Horizon
@@ -106,7 +107,9 @@ class Strategy:
         program = Program([reward.tree for reward in rewards], source.definitions, replaced)
         fine = any(key in program.inputs for key in ("time", *source.covariates))
         course = source.course(covariates, replaced, horizon.until, fine)
-        return cls(name, source.cells, course, rewards, program, horizon)
+        used = {(key, ast.dump(x)) for key, x in replaced.items() if key in course.program.names}
+        course_key = object() if covariates else (fine, frozenset(used))
+        return cls(name, source.cells, course, course_key, rewards, program, horizon)
 
     @property
     def inputs(self) -> list[str]:
@@ -128,27 +131,29 @@ class Strategy:
                     earned.append((reward, places, result))
         return earned
 
-    def _summed(self, values: Values, draws: int) -> tuple[Array, Array]:
+    def _summed(self, values: Values, chances: list[Any], draws: int) -> tuple[Array, Array]:
         cells, earned = self.cells, self._earned(values)
-        given = [*self.course.moves(values), *(value for _, _, value in earned)]
+        given = [*chances, *(value for _, _, value in earned)]
         parts = [x if np.ndim(x) == 2 else np.reshape(x, (1, -1)) for x in given]
         sizes = tuple(map(len, parts))  # of each: one row, or one for each time
         if sizes not in self._positions:
             rows = np.split(np.arange(1, 1 + sum(sizes)), np.cumsum(sizes[:-1]))
             times, moves = len(self.course.times), len(cells.ends)
-            chances = np.column_stack([np.resize(own, times - 1) for own in rows[:moves]])
+            by_cycle = np.column_stack([np.resize(own, times - 1) for own in rows[:moves]])
             rewards = np.zeros((times, len(KINDS), len(cells.state) + moves), np.int64)
             for (reward, places, _), own in zip(earned, rows[moves:], strict=True):
                 rewards[:, reward.kind, places] = own[:, None]
-            self._positions[sizes] = chances, rewards
+            self._positions[sizes] = by_cycle, rewards
         layout = *self._positions[sizes], cells.ends, cells.stay, cells.initial
         totals, least = total_rewards(_pooled(parts, draws), *layout, self.horizon.weights)
         return totals.reshape(2, -1)[:, :draws], least.ravel()[:draws]
 
-    def _integrated(self, values: Values, draws: int, lengths: Array) -> tuple[Array, Array]:
+    def _integrated(
+        self, values: Values, moves: list[Any], draws: int, lengths: Array
+    ) -> tuple[Array, Array]:
         n, (source, target) = len(self.cells.state), self.cells.ends.T
         full = np.zeros((len(lengths), draws))
-        rates = np.stack([rate + full for rate in self.course.moves(values)], axis=-1)
+        rates = np.stack([rate + full for rate in moves], axis=-1)
         generators = np.zeros((*full.shape, n, n))
         generators[..., source, target] = rates
         generators -= np.eye(n) * generators.sum(axis=-1, keepdims=True)
@@ -168,14 +173,12 @@ class Strategy:
         time = np.array([spent[discount] for discount in self.horizon.discounts])
         return (time * worth).sum(axis=(1, 3)), rates.min(axis=(0, 2))
 
-    @np.errstate(all="ignore")
-    def totals(self, values: Values, draws: int) -> Array:
-        """(kinds, draws). Each of `values` is a number, or has one for each draw."""
+    def _totals(self, values: Values, moves: list[Any], draws: int) -> Array:
         lengths = self.course.lengths
         totals, least = (
-            self._summed(values, draws)
+            self._summed(values, moves, draws)
             if lengths is None
-            else self._integrated(values, draws, lengths)
+            else self._integrated(values, moves, draws, lengths)
         )
         for draw in np.flatnonzero((least < -DUST) | ~np.isfinite(totals).all(axis=0))[:1]:
             self._explain({name: np.broadcast_to(x, draws)[draw] for name, x in values.items()})
@@ -190,3 +193,17 @@ class Strategy:
         raise ModelError(
             f"The moves are not defined{where}. Check the fit, and the values it sets."
         )
+
+
+@np.errstate(all="ignore")
+def totals(strategies: list[Strategy], values: Values, draws: int) -> Array:
+    """(strategies, kinds, draws). Each of `values` is a number, or has one for each draw."""
+    alike = dict[Hashable, list[int]]()
+    for position, strategy in enumerate(strategies):
+        alike.setdefault(strategy.course_key, []).append(position)
+    result = np.empty((len(strategies), len(KINDS), draws))
+    for positions in alike.values():
+        moves = strategies[positions[0]].course.moves(values)  # most of the work, so it is shared
+        for position in positions:
+            result[position] = strategies[position]._totals(values, moves, draws)
+    return result

@@ -140,6 +140,22 @@ def test_inputs_that_share_a_variable_are_drawn_together():
     assert float(analysis.draws["effect"].std()) == pytest.approx(2, rel=0.1)
 
 
+def test_strategies_that_share_their_moves_are_the_same_as_alone():
+    plans = {
+        "usual": {},
+        "half": {"p": "p * r"},
+        "dear": {"price": 9},
+        "tenth": {"p": "p * r", "r": 0.1},
+        "half, dear": {"p": "p * r", "price": 9},
+    }
+    given = {"ill": "price * r"}, {"ill": 1}, 20
+    params = {"p": 0.2, "r": 0.5, "price": 3}
+    together = pmm.cost_effectiveness(two_states(), plans, *given, params=params).table()
+    for name, plan in plans.items():
+        alone = pmm.cost_effectiveness(two_states(), {name: plan}, *given, params=params).table()
+        assert_allclose(*(x.loc[[name], ["cost", "effect"]] for x in (together, alone)))
+
+
 def test_tunnels_against_a_sum_over_paths():
     model = two_states("0.1 + 0.2 * time_in_state", tunnels={"ill": 3})
     alive = np.cumprod([1, 0.9, 0.7, 0.5, 0.3, 0.3])
