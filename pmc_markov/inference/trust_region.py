@@ -104,7 +104,7 @@ def maximise(
                 slope = here.gradient @ axes
             step = bounded_step(curvature, slope, radius)
             expected = slope @ step - curvature @ step**2 / 2
-            length = np.sqrt(step @ step)
+            length = float(np.sqrt(step @ step))
             enough = tolerance + relative * abs(here.value)
             if expected <= enough * 1e-4 and (length < 0.9 * radius or radius >= 1e-3):
                 return Maximum(x, here, True, calls)

@@ -76,7 +76,7 @@ def read_caps(tunnels: Any, states: list[str], continuous: bool) -> Array:
     for state, cap in (tunnels or {}).items():
         check_limit("states, tunnels included", whole_number("A tunnel's length", cap))
         caps[state_index(state, states, "tunnels")] = cap
-    check_limit("states, tunnels included", (caps + 1).sum())
+    check_limit("states, tunnels included", int((caps + 1).sum()))
     return caps
 
 

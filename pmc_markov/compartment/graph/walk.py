@@ -128,7 +128,7 @@ class Walk:
         which = np.searchsorted(np.cumsum(np.exp(parts - here))[:-1], random.random(count))
         points = x + (mixture.roots[which] @ z)[..., 0]
         if fresh.any():
-            points[fresh] = mixture.draw(random, fresh.sum())
+            points[fresh] = mixture.draw(random, int(fresh.sum()))
         later = mixture.by_component(points)
         hastings = here - np.logaddexp.reduce(later, axis=0)
         return points, fresh, hastings + ~fresh * (later[which, np.arange(count)] - parts[which])

@@ -160,7 +160,7 @@ def visits_from_events(
     if first in events:
         raise DataError(f"first={first!r} is also one of the events. Name the states apart.")
 
-    event, row = np.nonzero(happened)
+    event, row = np.nonzero(np.stack(happened))
     time = np.array(times)[event, row]
     order = np.lexsort((event, time, row))
     event, row, time = event[order], row[order], time[order]

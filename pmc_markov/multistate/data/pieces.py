@@ -57,7 +57,7 @@ def cut(
     source = row - ~visits.first[row]
     low = np.searchsorted(change_points, visits.time[source], side="right")
     high = np.maximum(np.searchsorted(change_points, visits.time[row], side="left"), low)
-    check_limit("pieces of intervals", (high - low + 1).sum())
+    check_limit("pieces of intervals", int((high - low + 1).sum()))
     interval, k = positions_within(high - low + 1)
     row, source, period = row[interval], source[interval], low[interval] + k
     edges = np.r_[-np.inf, change_points, np.inf]
