@@ -15,11 +15,12 @@ def test_no_folder_is_a_heap():
 
 
 def test_editors_know_every_public_type():
+    """Only `*args` and `**kwargs`, which are handed on to another function, may be anything."""
     vague = [
         f"{name}: {argument}"
         for name, member in public_members().items()
         if inspect.isfunction(member)
         for argument, kind in member.__annotations__.items()
-        if kind is Any and argument != "kwargs"
+        if kind is Any and f"*{argument}:" not in str(inspect.signature(member))
     ]
     assert vague == []

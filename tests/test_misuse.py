@@ -37,7 +37,7 @@ PAST_A_LIMIT = {
     "states, tunnels included": lambda: cohort(tunnels={"S": 10**9}),
     "states in a cycle model": lambda: pmm.CycleModel(np.ones((51, 51)), 2),
     "cycles": lambda: cohort_until(10**10),
-    "steps": lambda: small(dt=1e-9),
+    "steps": lambda: small(dt=1e-9, start_time=1),
     "pieces of intervals": lambda: study_model(VISITS, "years", max_step=1e-9),
     "particles": lambda: small().filter(SMALL, 10**10),
     "starts": lambda: pmm.CycleModel([[8, 2], [1, 9]], 2).fit(starts=10**10),
@@ -65,8 +65,14 @@ def test_a_size_past_a_limit_is_refused_before_allocating(what):
         tracemalloc.stop()
 
 
+def test_too_many_steps_before_the_first_row_blame_the_start():
+    with pytest.raises(pmm.ModelError, match="limit is 1,000,000. Give a later start_time"):
+        small(start_time=-1e9, dt=1)
+
+
 def test_an_endless_run_stops_at_its_limit(monkeypatch):
-    assert set(LIMITS) - set(PAST_A_LIMIT) == {"events in one run"}
+    of_files = {what for what in LIMITS if what.startswith(("bytes", "cells"))}  # in test_files.py
+    assert set(LIMITS) - set(PAST_A_LIMIT) - of_files == {"events in one run"}
     monkeypatch.setitem(LIMITS, "events in one run", 1000)
     with pytest.raises(pmm.ModelError, match="limit of 1,000 events"):
         pmm.gillespie({"-> I": "birth"}, {"I": 0}, [1e9])({"birth": 1}, 0)

@@ -183,6 +183,9 @@ def test_limits(read, tmp_path, monkeypatch):
         file.truncate(LIMITS["bytes in a table's file"] + 1)
     with pytest.raises(pmm.DataError, match="limit is 500,000,000"):
         pmm.read_table(tmp_path / "huge.csv")
+    monkeypatch.setitem(LIMITS, "cells in a table's file", 100)
+    with pytest.raises(pmm.DataError, match="cells in a table's file, but the limit is 100"):
+        read(b"a,b\n" + b"1,2\n" * 100)
 
 
 def test_a_small_fit_that_unpacks_hugely_is_not_unpacked(tmp_path):
