@@ -3,6 +3,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.tabs]
+use_directory_urls: false  # so that the site opens from a folder, with no server
 extra_css: [style.css]
 hooks: [docs/hooks.py]
 exclude_docs: hooks.py
