@@ -54,9 +54,12 @@ def test_pages(page, tmp_path, monkeypatch, uncompiled):
     )
 
 
-LONG = ("consett", "london", "towns", "measles", "opioids")
+# In CI, building the site runs every tutorial under PyMC 5. These run under PyMC 6 too.
+UNDER_BOTH = ("demo", "heart_transplants", "hepatitis_a", "markov_assumption", "monthly_hiv")
 TUTORIALS = [
-    pytest.param(script, id=script.stem, marks=[pytest.mark.once] * (script.stem in LONG))
+    pytest.param(
+        script, id=script.stem, marks=[pytest.mark.pymc5] * (script.stem not in UNDER_BOTH)
+    )
     for script in sorted(ROOT.glob("tutorials/*.py"))
 ]
 

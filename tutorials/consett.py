@@ -42,7 +42,7 @@ fit.plot()
 # with half the transmission and half the reporting, give almost the same reports.
 
 # %%
-profile = fit.profile("eta", [0.15, 0.2, 0.3, 0.45, 0.6, 0.8, 0.99])
+profile = fit.profile("eta", [0.15, 0.2, 0.3, 0.6, 0.99])
 print(profile, profile.attrs["interval"], sep="\n")
 _, ax = plt.subplots()
 ax.errorbar(profile.index, profile["log_likelihood"], 2 * profile["se"], fmt="o-")

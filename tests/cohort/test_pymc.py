@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pmc_markov as pmm
-from tests.checks import assert_sound_chains, assert_twice_differentiable, find_map
+from tests.checks import OTHER_SAMPLERS, assert_sound_chains, assert_twice_differentiable, find_map
 from tests.cohort.cases import MODELS, counties, exact_targets, noisy, opioid
 from tests.cohort.test_fitting import overdispersed
 
@@ -36,6 +36,7 @@ def test_find_map_and_nuts_agree_with_fit():
     assert_allclose(post.summary()["se"], table["se"], rtol=0.2)
 
 
+@pytest.mark.pymc6
 def test_partial_pooling_samples():
     options, _ = counties(list("ABCDEF"))
     with pytest.warns(pmm.DataWarning):  # the model is too simple for these targets
@@ -48,7 +49,7 @@ def test_partial_pooling_samples():
     assert len(post.population()) == 2
 
 
-@pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
+@pytest.mark.parametrize("sampler", OTHER_SAMPLERS)
 def test_dispersion_is_sampled(sampler, uncompiled):
     model = overdispersed(dispersion="estimate")[0]
     post = model.sample(1500, seed=1, chains=2, tune=400, nuts_sampler=sampler, progressbar=False)

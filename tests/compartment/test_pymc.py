@@ -36,7 +36,7 @@ def test_sample():
     assert post.idata.log_likelihood["observations"].shape == (2, 2500, 10)
 
 
-@pytest.mark.once
+@pytest.mark.pymc5
 def test_a_hand_written_model_with_a_noisy_filter():
     model = by_hand(particles=6)
     idata = pm.sample(
@@ -61,7 +61,7 @@ def test_plain_nuts_is_never_silent(uncompiled):
             pm.sample(step=step)
 
 
-@pytest.mark.once
+@pytest.mark.pymc5
 def test_a_guided_chain_is_exact_however_poor_its_guide(monkeypatch):
     monkeypatch.setattr(guide, "_CHEAP", 0)
     monkeypatch.setattr(guide, "_AGREED", np.inf)

@@ -118,7 +118,7 @@ class Schedule:
         unit = timing.longest if timing.continuous else 1.0
         regular = timing.uses_time or not timing.continuous
         counts = np.ceil(horizon / unit - 1e-9) if regular else 1.0 * (horizon > 0)
-        check_limit("cycles", counts.max())
+        check_limit("cycles", float(counts.max()))
         check_limit("values in one result", 10 * float(counts.sum()))
         owner, k = positions_within(np.maximum(counts, horizon > 0).astype(np.int64))
         ends = np.flatnonzero(horizon)
