@@ -20,7 +20,7 @@ _LONG_TUNE = 1000
 # For a whitened posterior, only the step size need be learned. Chains start as far apart as its
 # draws are, and a lower acceptance saves gradients. At 0.8 or less, a weak rate's tail diverges.
 _QUICK = {"tune": 150, "target_accept": 0.85, "init": "jitter+adapt_diag"}
-_CAREFUL, _THINNING = 0.97, 4  # for a posterior with a long tail
+_CAREFUL, _THINNING = 0.99, 4  # for a posterior with a long tail, in which 0.97 still diverges
 _CHECKABLE = 500  # with fewer draws, R-hat passes 1.01 by chance
 _CHOICES = {"tune", "step", "nuts", "target_accept", "init", "trace", "callback"}
 
