@@ -88,8 +88,13 @@ def _arithmetic(name: str) -> Callable[..., Any]:
     return lambda b, x, y: getattr(b, name)(x, y, flags=("contract",))
 
 
+def _one_or_zero(b: Any, mask: Any) -> Any:
+    # Without AVX-512, converting the mask would first pack it into bytes, which is slow.
+    return b.select(mask, FLOATS([1.0] * WIDTH), FLOATS(None))
+
+
 def _comparison(symbol: str) -> Callable[..., Any]:
-    return lambda b, x, y: b.uitofp(b.fcmp_ordered(symbol, x, y), FLOATS)
+    return lambda b, x, y: _one_or_zero(b, b.fcmp_ordered(symbol, x, y))
 
 
 def _choose(symbol: str) -> Callable[..., Any]:
@@ -123,7 +128,7 @@ for _name, _code in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truedi
     _define(getattr(operator, "i" + _name), 2, _arithmetic(_code))
 for _name, _code in (("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "==")):
     _define(getattr(operator, _name), 2, _comparison(_code))
-_define(operator.ne, 2, lambda b, x, y: b.uitofp(b.fcmp_unordered("!=", x, y), FLOATS))
+_define(operator.ne, 2, lambda b, x, y: _one_or_zero(b, b.fcmp_unordered("!=", x, y)))
 _define(operator.neg, 1, lambda b, x: b.fneg(x))
 _define(abs, 1, lambda b, x: _llvm(b, "fabs", FLOATS, x))
 
