@@ -127,7 +127,10 @@ def _twins(start: Array, head: Array, length: Array, content: Array) -> Array:
     longer = np.flatnonzero(length > 1)
     for k in range(1, min(length.max(), _LONGEST_MERGED)):
         longer = longer[length[longer] > k]
-        codes[longer] = codes.max() + 1 + row_codes(codes[longer], content[head[longer] + k])
+        finer = row_codes(codes[longer], content[head[longer] + k])
+        codes[longer] = codes.max() + 1 + finer
+        if finer.max() + 1 == len(longer):  # all differ already
+            break
     codes[length > _LONGEST_MERGED] = -1 - np.flatnonzero(length > _LONGEST_MERGED)
     return row_codes(codes)
 
