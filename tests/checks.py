@@ -3,9 +3,6 @@
 import warnings
 
 import numpy as np
-import pytest
-
-OTHER_SAMPLERS = ["nutpie", pytest.param("numpyro", marks=pytest.mark.pymc6)]
 
 
 def differences(function, x, step=1e-5):

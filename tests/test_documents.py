@@ -21,9 +21,18 @@ pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [
-    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(p.read_text())
-]
+# In CI, building the site runs every page and tutorial under PyMC 5. The longest run only there.
+LONG = {"boarding_school", "compartment", "consett", "london", "measles", "opioids", "sick_sicker"}
+LONG |= {"smooth_rates", "towns", "two_sources"}
+
+
+def case(path):
+    return pytest.param(path, id=path.name, marks=[pytest.mark.pymc5] * (path.stem in LONG))
+
+
+MARKDOWN = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [case(page) for page in MARKDOWN if BLOCK.search(page.read_text())]
+TUTORIALS = [case(script) for script in sorted(ROOT.glob("tutorials/*.py"))]
 NEEDS = {
     "heart_transplants": "cav",
     "markov_assumption": "psor",
@@ -45,23 +54,13 @@ def test_docstrings(uncompiled):
     assert failed == 0 and attempted > 30
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES)
 def test_pages(page, tmp_path, monkeypatch, uncompiled):
     monkeypatch.chdir(tmp_path)
     exec(
         compile("\n".join(BLOCK.findall(page.read_text())), str(page), "exec"),
         {"__name__": "__main__"},
     )
-
-
-# In CI, building the site runs every tutorial under PyMC 5. These run under PyMC 6 too.
-UNDER_BOTH = ("demo", "heart_transplants", "hepatitis_a", "markov_assumption", "monthly_hiv")
-TUTORIALS = [
-    pytest.param(
-        script, id=script.stem, marks=[pytest.mark.pymc5] * (script.stem not in UNDER_BOTH)
-    )
-    for script in sorted(ROOT.glob("tutorials/*.py"))
-]
 
 
 @pytest.mark.parametrize("script", TUTORIALS)

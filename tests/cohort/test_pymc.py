@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pmc_markov as pmm
-from tests.checks import OTHER_SAMPLERS, assert_sound_chains, assert_twice_differentiable, find_map
+from tests.checks import assert_sound_chains, assert_twice_differentiable, find_map
 from tests.cohort.cases import MODELS, counties, exact_targets, noisy, opioid
 from tests.cohort.test_fitting import overdispersed
 
@@ -24,6 +24,7 @@ def test_occupancy_is_batched_and_twice_differentiable(uncompiled):
     assert_twice_differentiable(lambda x: pmm.math.occupancy([1, 0, 0], x), matrices[0])
 
 
+@pytest.mark.pymc5
 def test_find_map_and_nuts_agree_with_fit():
     model = opioid(noisy(exact_targets(), 0, 0.001))
     table = model.fit().summary()
@@ -49,7 +50,8 @@ def test_partial_pooling_samples():
     assert len(post.population()) == 2
 
 
-@pytest.mark.parametrize("sampler", OTHER_SAMPLERS)
+@pytest.mark.pymc6
+@pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
 def test_dispersion_is_sampled(sampler, uncompiled):
     model = overdispersed(dispersion="estimate")[0]
     post = model.sample(1500, seed=1, chains=2, tune=400, nuts_sampler=sampler, progressbar=False)

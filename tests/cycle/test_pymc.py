@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pmc_markov as pmm
-from tests.checks import OTHER_SAMPLERS, assert_sound_chains, assert_twice_differentiable, find_map
+from tests.checks import assert_sound_chains, assert_twice_differentiable, find_map
 from tests.cycle.studies import STUDIES
 
 pytestmark = pytest.mark.slow
@@ -20,6 +20,7 @@ def test_matrix_power(uncompiled):
     assert_twice_differentiable(lambda x: pmm.math.matrix_power(x, 5), matrices)
 
 
+@pytest.mark.pymc6
 def test_find_map_and_nuts_agree_with_fit():
     model = pmm.CycleModel(STUDIES[1][0], 6)
     fit = model.fit()
@@ -29,7 +30,8 @@ def test_find_map_and_nuts_agree_with_fit():
     assert (abs(post.params - fit.params) < fit.summary()["se"]).all()
 
 
-@pytest.mark.parametrize("sampler", OTHER_SAMPLERS)
+@pytest.mark.pymc6
+@pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
 def test_one_cycle_gives_the_conjugate_posterior(sampler, uncompiled):
     model = pmm.CycleModel([[30, 10], [0, 0]], 1)
     priors = {0: pm.Dirichlet.dist([10.0, 10.0])}

@@ -119,7 +119,7 @@ def test_phases_and_outcomes_are_sampled_and_saved(tmp_path):
     people = studies.recruit(options, 200, random)
     data = studies.table(options, studies.truth(options), people, random)
     model = studies.model(options, data)
-    fit, posterior = model.fit(), model.sample(500, tune=300, chains=2, seed=1)
+    fit, posterior = model.fit(), model.sample(chains=2, seed=1, progressbar=False)
     assert ((posterior.params - fit.params).abs() / fit.summary()["se"]).max() < 0.6
     fit.save(tmp_path / "fit")
     assert pmm.load(tmp_path / "fit").staying(2).equals(fit.staying(2))
