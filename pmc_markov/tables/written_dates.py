@@ -60,7 +60,8 @@ def _full_year(short: re.Match[str]) -> str:
 
 
 def _parsed(text: pd.Series, form: str) -> Any:
-    return pd.to_datetime(text, format=form, errors="coerce", utc=True).dt.as_unit("us")
+    times = pd.to_datetime(text, format=form, errors="coerce", utc=True)
+    return times.dt.as_unit("us").copy()  # pandas 2 warns of any change to what `dt` returns
 
 
 def parse(values: pd.Series, dayfirst: bool | None = None) -> pd.Series:
