@@ -49,6 +49,12 @@ PAST_A_LIMIT = {
     "levels of nesting": lambda: rate("exp(" * 60 + "1" + ")" * 60),
     "values in one result": lambda: regression().log_likelihood({"a": 0, "b": 0}, runs=10**12),
 }
+TESTED_WITH_FILES = {  # in tables/test_files.py
+    "bytes in a table's file",
+    "bytes in an unpacked table",
+    "cells in a table's file",
+    "bytes in an unpacked fit",
+}
 
 
 @pytest.mark.parametrize("what", PAST_A_LIMIT)
@@ -71,8 +77,7 @@ def test_too_many_steps_before_the_first_row_blame_the_start():
 
 
 def test_an_endless_run_stops_at_its_limit(monkeypatch):
-    of_files = {what for what in LIMITS if what.startswith(("bytes", "cells"))}  # in test_files.py
-    assert set(LIMITS) - set(PAST_A_LIMIT) - of_files == {"events in one run"}
+    assert set(LIMITS) - set(PAST_A_LIMIT) == {"events in one run", *TESTED_WITH_FILES}
     monkeypatch.setitem(LIMITS, "events in one run", 1000)
     with pytest.raises(pmm.ModelError, match="limit of 1,000 events"):
         pmm.gillespie({"-> I": "birth"}, {"I": 0}, [1e9])({"birth": 1}, 0)
