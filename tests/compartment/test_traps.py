@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings, strategies as st
+from scipy import stats
 
 import pmc_markov as pmm
 from tests.compartment.cases import SIR, SMALL, small
@@ -40,10 +41,15 @@ def test_exits_compete_and_nobody_is_lost(a, b, n):
 
 def test_a_missing_report_still_ends_its_period():
     params, data = {"a": 1.0, "b": 2.0, "n": 0}, {"day": [1, 2], "y": [None, 25]}
-    run = leaky(data=data).filter(params, 2000, seed=0)
-    assert run.conditional_log_likelihood[1] == 0 and run.states["B"].diff()[2] == pytest.approx(
-        25, abs=3
-    )
+    run = leaky(data=data).filter(params, 200_000, seed=0)
+    # Each person's chance of going to B on each day, in four steps a day.
+    rate = 1.0 + 2.0 - np.arange(8) / 4
+    stayed = np.exp(-np.r_[0, np.cumsum(rate / 4)])
+    first, second = (-np.diff(stayed) / rate).reshape(2, 4).sum(axis=1)
+    assert run.conditional_log_likelihood[1] == 0
+    # About 2,000 particles match the report, so the errors are near 0.02 and 0.3.
+    assert run.log_likelihood == pytest.approx(stats.binom.logpmf(25, 1000, second), abs=0.1)
+    assert run.states["B"][2] == pytest.approx(25 + 975 * first / (1 - second), abs=1.5)
 
 
 def test_a_negative_rate_names_its_flow():

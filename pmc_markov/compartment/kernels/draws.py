@@ -1,23 +1,22 @@
 """Exact random draws for a block of particles, one in each lane.
 
-Arguments are lanes, and an impossible one gives NaN. A rejection method goes round until every
-lane has its draw; `waiting` marks the lanes that still need one, and only their streams move.
+Arguments are lanes, and an impossible one gives NaN. A stream moves only in the lanes that need
+a draw, so a particle's draws do not depend on its neighbours'.
 """
 
 from typing import Any
 
 import numpy as np
 
+from pmc_markov.compartment.kernels import quantiles
+from pmc_markov.compartment.kernels.quantiles import SMALL_MEAN
 from pmc_markov.compute import elementary as f, lanes
 from pmc_markov.compute.jit import inlined, reusable
 from pmc_markov.compute.lane_streams import uniform
 from pmc_markov.compute.lanes import anywhere, where
 from pmc_markov.core.types import Lanes
 
-SMALL_MEAN = 25.0  # below this, walking up from zero beats rejection
-_RECIPROCAL = 1 / np.arange(1.0, 129.0)  # a count with a small mean never passes 128
 _LARGEST = 1e18
-_LOG_GAMMA_8 = np.log(5040.0)  # a ratio to gamma(8) needs no lifting of small arguments
 _SMOOTH = 10.0  # successes and failures expected, from which a binomial is as good as continuous
 
 
@@ -27,72 +26,10 @@ def unit(streams: Any) -> Lanes:
     return uniform(streams, 1.0)
 
 
-@reusable
-def _standard(streams: Any, waiting: Lanes) -> Lanes:
-    """A standard normal, by the ratio of uniforms with Leva's (1992) bounds."""
-    above, below = lanes.fill(0.0), lanes.fill(1.0)
-    while anywhere(waiting):
-        u = uniform(streams, waiting)
-        v = 1.7156 * (uniform(streams, waiting) - 0.5)
-        x, y = u - 0.449871, abs(v) + 0.386595
-        q = x * x + y * (0.196 * y - 0.25472 * x)
-        above, below = where(waiting, v, above), where(waiting, u, below)
-        waiting = where(q < 0.27597, 0.0, waiting)
-        if anywhere(where(q < 0.27846, waiting, 0.0)):  # between the bounds, one time in 100
-            inside = where(q < 0.27846, v * v < -4.0 * u * u * lanes.log(u), 0.0)
-            waiting = where(inside, 0.0, waiting)
-    return above / below
-
-
 @inlined
 def standard(streams: Any) -> Lanes:
     """A standard normal."""
-    return _standard(streams, lanes.fill(1.0))
-
-
-@reusable
-def _walk(u: Lanes, n: Lanes, fall: float, odds: Lanes) -> Lanes:
-    """Invert a distribution whose masses have the ratios (n - k fall) odds / (k + 1).
-
-    `u` is in units of the first mass. Four masses go at a time, since a test costs as much as one.
-    """
-    mass, total, count = lanes.fill(1.0), lanes.fill(1.0), lanes.fill(0.0)
-    for first in range(0, len(_RECIPROCAL), 4):
-        if not anywhere(u > total):
-            break
-        for k in range(4):
-            count += u > total
-            mass *= n * odds * _RECIPROCAL[np.uint64(first + k)]
-            total, n = total + mass, n - fall
-    return count
-
-
-@reusable
-def _binomial_by_rejection(streams: Any, n: Lanes, p: Lanes, waiting: Lanes) -> Lanes:
-    """Hörmann's (1993) transformed rejection, for p up to a half and a mean above 10."""
-    variance = n * p * (1.0 - p)
-    sd = lanes.sqrt(variance)
-    b = 1.15 + 2.53 * sd
-    a, over_b = -0.0873 + 0.0248 * b + 0.01 * p, 1.0 / b
-    sure, height = 0.92 - 4.2 * over_b, (2.83 + 5.1 * over_b) * sd
-    mode, log_odds = lanes.floor((n + 1.0) * p), lanes.log(p / (1.0 - p))
-    drawn = lanes.fill(0.0)
-    while anywhere(waiting):
-        u = uniform(streams, waiting) - 0.5
-        v = uniform(streams, waiting)
-        edge = 0.5 - abs(u)
-        over_edge = 1.0 / edge
-        k = lanes.floor((2.0 * a * over_edge + b) * u + n * p + 0.5)
-        drawn = where(waiting, k, drawn)
-        waiting = where(where(edge >= 0.07, v <= sure, 0.0), 0.0, waiting)
-        doubtful = where(k >= 0.0, where(k <= n, waiting, 0.0), 0.0)
-        if anywhere(doubtful):
-            k = where(doubtful, k, mode)
-            log_ratio = f.log_gamma_ratio(mode + 1.0, k + 1.0) + (k - mode) * log_odds
-            log_ratio += f.log_gamma_ratio(n - mode + 1.0, n - k + 1.0)
-            taken = lanes.log(v * height / (a * over_edge * over_edge + b)) <= log_ratio
-            waiting = where(where(doubtful, taken, 0.0), 0.0, waiting)
-    return drawn
+    return quantiles.normal(unit(streams))
 
 
 @reusable
@@ -100,17 +37,16 @@ def _binomial(streams: Any, n: Lanes, p: Lanes, wanted: Lanes) -> Lanes:
     possible = (p >= 0.0) * (p <= 1.0) * (n >= 0.0) * (n < _LARGEST) * (n == lanes.floor(n))
     rare = lanes.minimum(p, 1.0 - p)
     mean = where(possible * wanted, n * rare, 0.0)
-    small, large = (mean > 0.0) * (mean < SMALL_MEAN), mean >= SMALL_MEAN
     k = lanes.fill(0.0)
-    if anywhere(small):
-        u = where(small, uniform(streams, small), 0.0)
-        if anywhere(where(small, u > 1.0 - mean, 0.0)):  # the mass at zero is at least this
-            u = where(small, u * lanes.exp(-n * f.log1p(-rare)), 0.0)
-            k = lanes.minimum(_walk(u, n, 1.0, rare / (1.0 - rare)), n)
-    if anywhere(large):
-        # The other lanes are given harmless arguments, which keep every loop short.
-        trials, chance = where(large, n, 1000.0), where(large, rare, 0.5)
-        k = where(large, _binomial_by_rejection(streams, trials, chance, large), k)
+    if anywhere(mean):
+        u = uniform(streams, mean)
+        # The mass at zero is at least 1 - mean.
+        walking = where(mean < SMALL_MEAN, u > 1.0 - mean, 0.0)
+        if anywhere(walking):
+            scaled = where(walking, u * lanes.exp(-n * f.log1p(-rare)), 0.0)
+            k = lanes.minimum(quantiles.small_count(scaled, n, 1.0, rare / (1.0 - rare)), n)
+        if anywhere(mean >= SMALL_MEAN):
+            k = where(mean >= SMALL_MEAN, quantiles.large_count(u, n, 1.0, mean, rare), k)
     return where(possible, where(p <= 0.5, k, n - k), np.nan)
 
 
@@ -137,7 +73,7 @@ def exits(streams: Any, n: Lanes, hazard: Lanes, p: Lanes) -> Lanes:
     k = lanes.fill(0.0)
     if anywhere(small):
         u = where(small, uniform(streams, small) * lanes.exp(exposure), 0.0)
-        k = lanes.minimum(_walk(u, n, 1.0, p / (1.0 - p)), n)
+        k = lanes.minimum(quantiles.small_count(u, n, 1.0, p / (1.0 - p)), n)
     if anywhere(large):
         k = where(large, _binomial(streams, n, p, large), k)
     return k
@@ -159,51 +95,30 @@ def by_trials(k: Lanes, n: Lanes, p: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @reusable
-def _poisson_by_rejection(streams: Any, mean: Lanes, waiting: Lanes) -> Lanes:
-    """Hörmann's (1993) transformed rejection, for a mean above 10."""
-    b = 0.931 + 2.53 * lanes.sqrt(mean)
-    a, sure = -0.059 + 0.02483 * b, 0.9277 - 3.6224 / (b - 2.0)
-    height, log_mean = 1.1239 + 1.1328 / (b - 3.4), lanes.log(mean)
-    drawn = lanes.fill(0.0)
-    while anywhere(waiting):
-        u = uniform(streams, waiting) - 0.5
-        v = uniform(streams, waiting)
-        edge = 0.5 - abs(u)
-        over_edge = 1.0 / edge
-        k = lanes.floor((2.0 * a * over_edge + b) * u + mean + 0.43)
-        drawn = where(waiting, k, drawn)
-        waiting = where(where(edge >= 0.07, v <= sure, 0.0), 0.0, waiting)
-        doubtful = where(k >= 0.0, waiting, 0.0)
-        if anywhere(doubtful):
-            k = where(doubtful, k, mean)
-            log_mass = k * log_mean - mean - f.log_gamma_ratio(k + 1.0, 8.0) - _LOG_GAMMA_8
-            taken = lanes.log(v * height / (a * over_edge * over_edge + b)) <= log_mass
-            waiting = where(where(doubtful, taken, 0.0), 0.0, waiting)
-    return drawn
-
-
-@reusable
 def poisson(streams: Any, mean: Lanes) -> Lanes:
-    """A count, by inversion or by rejection."""
+    """A count whose variance is its mean."""
     small, large = (mean >= 0.0) * (mean < SMALL_MEAN), (mean >= SMALL_MEAN) * (mean < _LARGEST)
-    k = lanes.fill(np.nan)
+    u, k, one = unit(streams), lanes.fill(np.nan), lanes.fill(1.0)
     if anywhere(small):
-        u = where(small, uniform(streams, small) * lanes.exp(mean), 0.0)
-        k = where(small, _walk(u, lanes.fill(1.0), 0.0, mean), k)
+        scaled = where(small, u * lanes.exp(mean), 0.0)
+        k = where(small, quantiles.small_count(scaled, one, 0.0, mean), k)
     if anywhere(large):
-        k = where(large, _poisson_by_rejection(streams, where(large, mean, 1000.0), large), k)
+        k = where(large, quantiles.large_count(u, one, 0.0, mean, lanes.fill(0.0)), k)
     return k
 
 
 @reusable
 def _gamma(streams: Any, shape: Lanes) -> Lanes:
-    """Marsaglia and Tsang's (2000) method, for a shape of at least 1."""
+    """Marsaglia and Tsang's (2000) method, for a shape of at least 1.
+
+    It goes round until no lane is `waiting` for a draw.
+    """
     waiting = (shape >= 1.0) * (shape < _LARGEST)
     d = shape - 1 / 3
     c = 1.0 / lanes.sqrt(9.0 * d)
     drawn = lanes.fill(np.nan)
     while anywhere(waiting):
-        z = _standard(streams, waiting)
+        z = quantiles.normal(uniform(streams, waiting))
         root, square, u = 1.0 + c * z, z * z, uniform(streams, waiting)
         v = root * root * root
         drawn = where(waiting, d * v, drawn)
