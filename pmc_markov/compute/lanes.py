@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.core.typeconv import Conversion
 from numba.extending import (
     intrinsic,
@@ -28,6 +28,8 @@ from pmc_markov.core.types import Array, Lanes
 
 WIDTH = 32
 _CACHE_LINE = 64  # bytes
+# AVX-512 tests a mask of all the lanes at once. Elsewhere, packing one is slower than folding it.
+_FOLDED = WIDTH if "+avx512f" in codegen.get_host_cpu_features() else 4
 FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 
@@ -114,7 +116,12 @@ def _emit_exponent(b: Any, x: Any) -> Any:
 
 
 def _emit_anywhere(b: Any, x: Any) -> Any:
-    bits = b.bitcast(b.fcmp_ordered("!=", x, FLOATS(None)), ir.IntType(WIDTH))
+    words = b.sext(b.fcmp_ordered("!=", x, FLOATS(None)), INTEGERS)
+    while (half := words.type.count // 2) >= _FOLDED:
+        places = ir.VectorType(ir.IntType(32), half)
+        halves = (places([*range(first, first + half)]) for first in (0, half))
+        words = b.or_(*(b.shuffle_vector(words, words, chosen) for chosen in halves))
+    bits = b.bitcast(b.icmp_signed("<", words, words.type(None)), ir.IntType(_FOLDED))
     return b.icmp_unsigned("!=", bits, bits.type(0))
 
 
@@ -150,6 +157,24 @@ largest = _function(
 def fill(context: Any, value: Any) -> Any:
     """A float in every lane. Lanes stay as they are."""
     return LANES(value), lambda context, b, _, args: context.cast(b, args[0], value, LANES)
+
+
+@intrinsic
+def align_stack(context: Any) -> Any:
+    """Start the calling function's frame on a cache line.
+
+    Lanes overflow the registers onto the stack. LLVM aligns a frame only for a variable that asks
+    for it, so without one their speed depends on where the stack happens to start.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        room = cgutils.alloca_once(builder, ir.IntType(8))
+        room.align = _CACHE_LINE
+        # No instruction, but a use of the variable that cannot be optimised away.
+        builder.asm(ir.FunctionType(ir.VoidType(), [room.type]), "", "r", [room], side_effect=True)
+        return context.get_dummy_value()
+
+    return types.none(), emit
 
 
 @intrinsic

@@ -3,6 +3,6 @@
 from pmc_markov.compartment.kernels import draws
 from pmc_markov.compute import elementary as f, lane_streams
 from pmc_markov.compute.jit import inlined, reusable
-from pmc_markov.compute.lanes import as_lanes, fill
+from pmc_markov.compute.lanes import align_stack, as_lanes, fill
 
-__all__ = ["as_lanes", "draws", "f", "fill", "inlined", "lane_streams", "reusable"]
+__all__ = ["align_stack", "as_lanes", "draws", "f", "fill", "inlined", "lane_streams", "reusable"]

@@ -32,21 +32,45 @@ class StepTape(Tape):
 
         A tangent's key (slot,) stands for the derivatives that the state array holds from there.
         """
-        loads: dict[int, str] = {}
-        stores, rest = [], []
+        products: dict[tuple[str, int], dict[int, str]] = {}
+        rest = []
         for (array, first), tangent in targets.items():
             carried = {key[0]: slope for key, slope in tangent.items() if isinstance(key, tuple)}
             if (array, carried) != ("state", {first: "1.0"}):
-                loads |= {slot: f"    d{slot} = state[np.uint64({slot} + k)]" for slot in carried}
-                terms = [f"{slope} * d{slot}" for slot, slope in carried.items()]
-                stores.append(f"    {array}[np.uint64({first} + k)] = {' + '.join(terms) or '0.0'}")
+                products[array, first] = carried
             sums: dict[Hashable, list[str]] = {}
             for key, slope in tangent.items():
                 for k, change in self._slow.get(key, {}).items():
                     sums.setdefault(k, []).append(f"{slope} * {change}")
             rest += [f"{array}[{first} + {k}] += {' + '.join(terms)}" for k, terms in sums.items()]
-        loop = [f"for k in range({count}):", *loads.values(), *stores] if stores and count else []
+        loop = [f"for k in range({count}):", *_in_place(products)] if products and count else []
         self.lines[PARTICLE] += loop + rest
+
+
+def _in_place(products: Mapping[tuple[str, int], Mapping[int, str]]) -> list[str]:
+    """A loop's body, which sets each target's k-th derivative to a sum of slopes times old ones.
+
+    An old derivative is copied only if it is still needed once it has been overwritten. So the
+    least needed go first: copies of lanes soon overflow the registers.
+    """
+    waiting, lines = dict(products), []
+    copies: dict[int, str] = {}
+
+    def readers(target: tuple[str, int]) -> int:
+        others = (slopes for other, slopes in waiting.items() if other != target)
+        return sum(target[1] in slopes for slopes in others) if target[0] == "state" else 0
+
+    def old(slot: int) -> str:
+        return copies.get(slot, f"state[np.uint64({slot} + k)]")
+
+    while waiting:
+        array, first = target = min(waiting, key=readers)
+        if readers(target):
+            lines.append(f"    d{first} = {old(first)}")
+            copies[first] = f"d{first}"
+        terms = [f"{slope} * {old(slot)}" for slot, slope in waiting.pop(target).items()]
+        lines.append(f"    {array}[np.uint64({first} + k)] = {' + '.join(terms) or '0.0'}")
+    return lines
 
 
 def constants_on(tape: Tape, names: Names) -> dict[str, Value]:

@@ -15,6 +15,7 @@ def {name}(moments, low, high, serial, observed, point, first, state, density):
 MOVE = """
 @reusable
 def move(timeline, point, row, first, state, density):
+    align_stack()
     first_step, steps, moments, observed = timeline
     rows, zero = len(observed), np.int64(0)
     given = observed[row], point, first, as_lanes(state), as_lanes(density)

@@ -184,14 +184,26 @@ def _read_latent(latent: Any, taken: Collection[str]) -> tuple[dict[str, Any], d
     return starts, steps
 
 
+def _is_number(tree: ast.expr, numbers: Collection[str]) -> bool:
+    """Whether a tree plainly cannot be NaN, if the names `numbers` are not."""
+    if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "where":
+        return all(_is_number(choice, numbers) for choice in tree.args[1:])
+    if isinstance(tree, ast.Name):
+        return tree.id in numbers
+    return isinstance(tree, ast.Constant | ast.Compare)
+
+
 def _assign(program: Program, block: Block, assignments: Mapping[str, Any], what: str) -> None:
-    """Add assignments that may hold draws."""
+    """Add assignments that may hold draws. Checks are dear, so needless ones are left out."""
+    numbers: set[str] = set()
     for name, text in assignments.items():
         where = f"The {what} of {name!r}"
         tree = read_expression(text, where, _DRAWS, lambda node: isinstance(node, ast.keyword))
         tree = rewrite(program.define(block, tree), _DRAWS, partial(_draw, program, block, where))
         block.append(Assign(label(name), tree))
-        program.require(block, build("x == x", x=label(name)), f"{where} is not a number")
+        if not _is_number(tree, numbers):
+            program.require(block, build("x == x", x=label(name)), f"{where} is not a number")
+        numbers.add(label(name))
 
 
 def compartments(given: Any, constants: Mapping[str, float]) -> Program:
