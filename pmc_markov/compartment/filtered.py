@@ -47,7 +47,7 @@ from pmc_markov.inference.model import (
 )
 from pmc_markov.tables.types import Times
 
-_TUNE, _GUIDED_TUNE = 500, 40  # draws; each guided one has hundreds of steps to learn from
+_TUNE, _GUIDED_TUNE = 500, 20  # draws; each guided one has hundreds of steps to learn from
 _JUMPS = (
     "A comparison or floor() depends on {}. If the model jumps there, gradients miss that. fit() "
     "and sample() are not affected, but find_MAP may stop short."
@@ -366,7 +366,8 @@ class FilteredModel(Model[CompartmentFit]):
         priors : dict or "flat", optional
         seed : int or Generator, optional
         particles : int, optional
-            By default enough to bring the log-likelihood's sd near 0.7, or 1.3 where that is dear.
+            By default enough to bring the log-likelihood's sd near 0.7, or up to 1.3 where that is
+            dear.
         start : dict, optional
             Where the search for the chains' starting point begins; by default the priors' medians.
         fixed : dict, optional

@@ -69,7 +69,7 @@ def test_a_guided_chain_is_exact_however_poor_its_guide(monkeypatch):
     model = small(constants={"N": 40, "rho": 0.73})
     options = {"seed": 1, "chains": 2, "particles": 100, "progressbar": False}
     post = model.sample(1500, priors=priors(), **options)
-    assert post.idata.posterior.attrs["tuning_steps"] < 100  # as only a guided chain has
+    assert post.idata.sample_stats["guide_used"].all()
     assert_exact(post.idata.posterior)
 
 

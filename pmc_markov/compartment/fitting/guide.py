@@ -145,9 +145,15 @@ def predict(
 
 
 @np.errstate(all="ignore")
-def log_likelihood(residuals: Array, sd: Array) -> Array:
-    """From the results of `predict`. It is -inf where the filter overflowed."""
+def log_densities(residuals: Array, sd: Array) -> Array:
+    """Each observation's, from the results of `predict`."""
     size = np.abs(residuals)
     loss = np.where(size < _TAIL, size**2 / 2, _TAIL * (size - _TAIL / 2))
-    values = -(loss + np.log(sd * np.sqrt(2 * np.pi))).sum(axis=1)
+    return -loss - np.log(sd * np.sqrt(2 * np.pi))
+
+
+@np.errstate(all="ignore")
+def log_likelihood(residuals: Array, sd: Array) -> Array:
+    """The sum of `log_densities`. It is -inf where the filter overflowed."""
+    values = log_densities(residuals, sd).sum(axis=1)
     return np.where(np.isfinite(values), values, -np.inf)

@@ -123,6 +123,7 @@ class ParticleNUTS(BlockedStep):
     stats_dtypes_shapes = pm.NUTS.stats_dtypes_shapes | {
         "seed_acceptance": (np.float64, []),
         "gradient_used": (bool, []),
+        "guide_used": (bool, []),
     }
     _progressbar_config = staticmethod(pm.NUTS._progressbar_config)
     _make_progressbar_update_functions = staticmethod(pm.NUTS._make_progressbar_update_functions)
@@ -265,7 +266,7 @@ class ParticleNUTS(BlockedStep):
                 trial.record(walk.jump(after - before), stats["tree_size"], walk.mean_jump)
         self._last = {name: np.copy(x) for name, x in point.items()}, density
         stats |= {"model_logp": density, "seed_acceptance": chance, "gradient_used": trial.nuts}
-        return point, [stats]
+        return point, [stats | {"guide_used": guided}]
 
     def stop_tuning(self) -> None:
         """End the tuning, and warn if seeds are hardly ever accepted."""
@@ -315,6 +316,11 @@ def advice(stats: Any) -> str | None:
     if "seed_acceptance" not in stats:
         return None
     rate = float(stats["seed_acceptance"].mean())
+    if "guide_used" in stats and stats["guide_used"].any():
+        return (
+            f"the filter's noise and the Gaussian approximation's error let only {rate:.0%} of "
+            "proposals be accepted; draw more"
+        ) + ", or use more particles" * (rate < _STICKY)
     if rate < _STICKY:
         return (
             f"the filter is so noisy that only {rate:.0%} of seeds are accepted; use more particles"
