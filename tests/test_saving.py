@@ -13,6 +13,8 @@ from tests.families import FAMILIES, SAVED_KINDS
 from tests.fixtures.record import answers
 
 SAVED = sorted((Path(__file__).parent / "fixtures").glob("v*/*.fit"))
+# Their recorded answers were simulated with other methods for normals and large counts.
+REDRAWN = ("state_space", "towns")
 
 
 def test_there_are_fits_from_both_pymc_versions():
@@ -27,7 +29,26 @@ def test_released_files_give_their_answers(path):
     recorded = json.loads(path.with_suffix(".json").read_text())
     ours = answers(pmm.load(path), family)
     np.testing.assert_allclose(ours["summary"], recorded["summary"], rtol=1e-9)
-    np.testing.assert_allclose(ours["question"], recorded["question"], rtol=1e-6, atol=1e-12)
+    if family not in REDRAWN:
+        np.testing.assert_allclose(ours["question"], recorded["question"], rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "path", [p for p in SAVED if p.stem.startswith(REDRAWN)], ids=lambda p: p.stem
+)
+def test_released_files_simulate_as_they_did(path):
+    family, fit = path.stem.split("-")[0], pmm.load(path)
+    # The model is whole: with one seed it is exactly the model that was fitted.
+    rebuilt, original = fit.model, SAVED_KINDS[family][0]()
+    assert rebuilt.log_likelihood(fit.params, 200, 1) == original.log_likelihood(fit.params, 200, 1)
+
+    # The recorded answer is like those of other seeds.
+    recorded, others = json.loads(path.with_suffix(".json").read_text())["question"], []
+    for seed in range(10):
+        fit._details["seed"] = seed
+        others.append(answers(fit, family)["question"])
+    error = np.abs(recorded - np.mean(others, axis=0))
+    assert (error <= 4 * np.std(others, axis=0, ddof=1)).all()
 
 
 def edited(family, tmp_path, old, new):
