@@ -402,7 +402,9 @@ class FilteredModel(Model[CompartmentFit]):
             model = self._pymc(priors, held, particles=count, search=search)
             tune = _GUIDED_TUNE if hints.guide else _TUNE
             options = {"tune": tune, "step": particle_step(model, hints)} | kwargs
-            groups = with_log_likelihood(model, run_nuts(model, draws, random, options))
+            groups = run_nuts(model, draws, random, options)
+            # Each draw is filtered again, which can take minutes.
+            groups = with_log_likelihood(model, groups, bool(kwargs.get("progressbar", True)))
         return self._posterior(groups, held, count, random)
 
     def _posterior(

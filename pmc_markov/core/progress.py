@@ -70,3 +70,8 @@ class Progress:
             self._bar.start()
         self._bar.update(self._bar.task_ids[0], completed=self._done, description=text)
         self._due = time.monotonic() + 0.1
+
+
+def unshown() -> Progress:
+    """The setting for one small part of a task whose progress another library shows."""
+    return Progress("", whole=True)

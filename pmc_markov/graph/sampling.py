@@ -72,12 +72,14 @@ def run_nuts(
         return versions.from_idata(pm.sample(draws, model=model, **options))
 
 
-def with_log_likelihood(model: Any, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+def with_log_likelihood(
+    model: Any, groups: dict[str, xr.Dataset], progressbar: bool = False
+) -> dict[str, xr.Dataset]:
     """The groups, with the pointwise log-likelihoods that LOO needs."""
     if "log_likelihood" in groups:
         return groups
     idata = versions.to_idata(groups)
-    pm.compute_log_likelihood(idata, model=model, progressbar=False)
+    pm.compute_log_likelihood(idata, model=model, progressbar=progressbar)
     return versions.from_idata(idata)
 
 

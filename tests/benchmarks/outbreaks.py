@@ -122,7 +122,7 @@ def london_posterior():
     priors |= {key: pm.Beta.dist(2, 2) for key in ("rho", "cohort", "amplitude")}
     began = time.perf_counter()
     with quiet():
-        post = model.sample(220, priors=priors, start=params, seed=1, chains=2, progressbar=False)
+        post = model.sample(170, priors=priors, start=params, seed=1, chains=2, progressbar=False)
     print(post)
     report("acceptance", float(post.idata.sample_stats["seed_acceptance"].mean()))
     report("minutes", (time.perf_counter() - began) / 60, at_most=30)

@@ -6,6 +6,7 @@ import pytest
 
 import pmc_markov as pmm
 from pmc_markov.compartment.fitting import guide, steering
+from pmc_markov.core import progress
 from tests.compartment import field
 from tests.compartment.cases import POSTERIOR, priors, small
 
@@ -100,3 +101,12 @@ def test_a_sticky_chain_is_blamed_on_the_filter(uncompiled):
             progressbar=False,
         )
     assert "draw more" not in str(caught[-1].message)
+
+
+def test_a_slow_filter_in_a_graph_leaves_progress_to_pymc(uncompiled, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "PATIENCE", 0)
+    small().log_likelihood({"beta": 1, "gamma": 0.5, "rho": 0.73}, 50, 1)
+    assert "Filtering, rows" in capsys.readouterr().err
+    model = by_hand(particles=50)
+    assert np.isfinite(model.compile_logp()(model.initial_point()))
+    assert "Filtering" not in capsys.readouterr().err

@@ -17,6 +17,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pmc_markov.compartment.data.engine import Fault
 from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.graph.sampler import warn_of_plain_nuts
+from pmc_markov.core.progress import unshown
 from pmc_markov.core.types import Array
 from pmc_markov.graph.op import PythonOp
 from pmc_markov.graph.types import Tensor
@@ -57,7 +58,7 @@ class ParticleFilter(PythonOp):
     def _filter(self, theta: Array, seed: int, observed: Array) -> list[Array]:
         low, high = self.ensemble.bounds.T
         if ((low <= theta) & (theta <= high)).all():
-            with contextlib.suppress(Fault):
+            with contextlib.suppress(Fault), unshown():
                 run = self._observing(observed).filter(theta, self.particles, seed, self.alpha)
                 terms = np.where(np.isnan(run.log_likelihood), -np.inf, run.log_likelihood)
                 return [terms, np.nan_to_num(run.gradient, posinf=0, neginf=0)]
