@@ -1,12 +1,23 @@
 """Particle filters: exact values, hard fits, and speed against pypomp and a random walk."""
 
+import contextlib
+import tempfile
 import time
 
 import numpy as np
 import pandas as pd
 
 import pmc_markov as pmm
-from tests.benchmarks.harness import benchmark, pypomp, quiet, report, seconds, threads
+from tests.benchmarks.harness import (
+    benchmark,
+    first_release,
+    pypomp,
+    python,
+    quiet,
+    report,
+    seconds,
+    threads,
+)
 from tests.checks import find_map
 from tests.compartment.cases import EXACT, SCHOOL, SIR, SMALL, school, small, z_scores
 
@@ -106,15 +117,32 @@ def seir(data):
     )
 
 
+# The first release has the same `seir`. Its kernels are compiled before the clock starts.
+TIMED_FIT = """
+import time
+from tests.benchmarks.compartment import seir
+model, start = seir({data}), {start}
+model.log_likelihood(start, 100, 1), model.filter(start, 100, 1)
+began = time.perf_counter()
+model.fit(start, seed=1)
+print(time.perf_counter() - began)
+"""
+
+
 @benchmark
 def ten_years():
     """An SEIR model with noise and a covariate, from 520 weekly reports on a million people."""
     truth = pd.Series({"beta": 10.0, "amp": 0.15, "sigma": 0.1, "rho": 0.4, "k": 25.0})
-    model = seir(seir({"week": range(1, 521), "cases": 0}).simulate(truth, seed=1))
-    began = time.perf_counter()
-    fit = model.fit(truth * [1.3, 0.6, 2, 0.7, 0.4], seed=1)
+    data = seir({"week": range(1, 521), "cases": 0}).simulate(truth, seed=1)
+    start = truth * [1.3, 0.6, 2, 0.7, 0.4]
+    fit = seir(data).fit(start, seed=1)
     print(fit)
-    report("seconds", time.perf_counter() - began)
+    code = TIMED_FIT.format(data=data.to_dict("list"), start=start.to_dict())
+    ours = float(python(code).stdout)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(first_release(folder)):
+        before = float(python(code).stdout)
+    report("seconds", ours)
+    report("times faster than the first release", before / ours, at_least=5)
     report(
         "largest error in standard errors",
         ((fit.params - truth) / fit.summary()["se"]).abs().max(),

@@ -1,23 +1,26 @@
 """The README's first example, in fresh environments outside the checkout."""
 
 import contextlib
-import io
 import os
 import re
 import shutil
 import subprocess
 import sys
-import tarfile
 import tempfile
 import tomllib
 from pathlib import Path
 
 import numpy as np
 
-from tests.benchmarks.harness import benchmark, python as run_python, report, seconds
+from tests.benchmarks.harness import (
+    ROOT,
+    benchmark,
+    first_release,
+    python as run_python,
+    report,
+    seconds,
+)
 
-RELEASE = "b27b9fd"
-ROOT = Path(__file__).parents[2]
 EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
 
 
@@ -74,11 +77,6 @@ def fresh():
 def first_fit():
     """The README's example with no kernel cached, against the first release in the same run."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(
-            ["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True
-        )
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(f"{folder}/old", filter="data")
 
         def run(source, cache):
             env = {
@@ -89,7 +87,7 @@ def first_fit():
             with contextlib.chdir(folder):
                 return seconds(lambda: run_python(EXAMPLE, **env), 1, warm=False)
 
-        sources = {"old": f"{folder}/old", "new": ROOT}
+        sources = {"old": first_release(f"{folder}/old"), "new": ROOT}
         cold, warm = (
             np.min(
                 [[run(path, f"{name}{k}") for name, path in sources.items()] for k in range(2)],
