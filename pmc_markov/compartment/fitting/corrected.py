@@ -6,7 +6,7 @@ those terms, which comes to giving each of them a new weight. A poor fit slows a
 bias it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -24,7 +24,6 @@ _TEMPERED = 0.9  # a chain sticks where the guide is lower than the posterior, s
 _ROUNDS = 3  # each draws its points from the guide as the earlier ones have corrected it
 _POINTS, _FEWEST_POINTS = 4, 16  # in a round: for each parameter of a series, and in all
 _STEPS = 6  # of the walk between two points, for each parameter
-_TETHER = 0.04  # a precision that keeps the points near the peak where the posterior is flat
 _WILDEST = 10.0  # a row that is missed by this much more than usual is a failure of the filter
 _PENALTIES = np.logspace(-2, 3, 16)  # of the regression, over the mean variance of its features
 
@@ -58,9 +57,10 @@ class Corrected:
         missed = np.clip(missed - np.median(missed, axis=0), -_WILDEST, _WILDEST)
         series = (self.ensemble.by_series(rows, axis=1) for rows in (terms, missed))
         weights = np.concatenate(list(map(summed_ridge, *series)))
-        low, high = (terms @ weights).min(), (terms @ weights).max()
+        corrections = terms @ weights
+        low, high = corrections.min(), corrections.max()
         margin = (high - low) / 2
-        return type(self)(self.ensemble, self.source, weights, (low - margin, high + margin))
+        return replace(self, weights=weights, limits=(low - margin, high + margin))
 
 
 def summed_ridge(features: Array, targets: Array) -> Array:
@@ -86,12 +86,12 @@ def _scattered(objective: Objective, guide: Corrected, peak: Peak, walk: Walk) -
     """Points from the guide's posterior."""
 
     def density(points: Array) -> Array:
-        pull = _TETHER * ((points - peak.centre) ** 2).sum(axis=1) / 2
+        pull = guides.TETHER * ((points - peak.centre) ** 2).sum(axis=1) / 2
         return guide(objective.space.theta(points)) + objective.log_prior(points) - pull
 
     points, (height,) = [peak.centre], density(peak.centre[None])
+    steps = _STEPS * objective.size
     for _ in range(max(_POINTS * objective.own_size, _FEWEST_POINTS)):
-        steps = _STEPS * objective.size
         point, height = walk.advance(points[-1], height, density, steps, objective.random, WIDTH)
         points.append(point)
     return np.array(points[1:])

@@ -25,7 +25,7 @@ from pmc_markov.inference.trust_region import Local, maximise
 _MOST_STATES = 24  # its cost grows with their cube, and would pass that of the particles
 _STEP = 1e-4  # of central differences, which the lanes take all at once
 _TAIL = 4.0  # standard deviations past which a residual costs only linearly (Huber, 1964)
-_TETHER = 0.04  # a precision that keeps a flat direction within about five units of its start
+TETHER = 0.04  # a precision that keeps a flat direction within about five units of its start
 _MOST_STEPS = 60
 _CHEAP = 2e-5  # seconds for a particle: below this, more filters are safer than a guide
 # It is trusted where its log-likelihood is within this of the filter's, and this much more a row.
@@ -102,7 +102,7 @@ class Guide:
         `tether` is the precision with which it is held to `start`.
         """
         slope = np.zeros(len(start)) if tilt is None else tilt
-        precision = _TETHER * np.eye(len(start)) if tether is None else tether
+        precision = TETHER * np.eye(len(start)) if tether is None else tether
 
         def tethered(point: Array) -> Local:
             step = point - start

@@ -265,8 +265,13 @@ class ParticleNUTS(BlockedStep):
                 walk.remember(after)
                 trial.record(walk.jump(after - before), stats["tree_size"], walk.mean_jump)
         self._last = {name: np.copy(x) for name, x in point.items()}, density
-        stats |= {"model_logp": density, "seed_acceptance": chance, "gradient_used": trial.nuts}
-        return point, [stats | {"guide_used": guided}]
+        stats |= {
+            "model_logp": density,
+            "seed_acceptance": chance,
+            "gradient_used": trial.nuts,
+            "guide_used": guided,
+        }
+        return point, [stats]
 
     def stop_tuning(self) -> None:
         """End the tuning, and warn if seeds are hardly ever accepted."""
