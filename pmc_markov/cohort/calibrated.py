@@ -16,22 +16,13 @@ from pmc_markov.cohort.grouped import GroupedCohortFit
 from pmc_markov.cohort.results import CohortFit
 from pmc_markov.core.diagram import Arrow, HasDiagram, arrows_in
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.types import (
-    Array,
-    Params,
-    Seed,
-    Smoothing,
-)
+from pmc_markov.core.types import Array, Params, Seed, Smoothing
 from pmc_markov.formula.design import Design
 from pmc_markov.graph.types import Tensor, TensorLike, TensorParams
-from pmc_markov.inference.fixed import Held
-from pmc_markov.inference.model import (
-    Learned,
-    Model,
-    Priors,
-    posterior_score,
-    read_fixed,
-)
+from pmc_markov.inference.model import Learned, Model, posterior_score
+from pmc_markov.inference.optimise.starts import scattered
+from pmc_markov.inference.parameters import Priors, read_fixed
+from pmc_markov.inference.restriction import Restriction
 
 Calibrated = TypeVar("Calibrated", bound=CohortFit)
 
@@ -108,30 +99,29 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
     ) -> Calibrated:
         """Climb from `count` starts about `first`, a standardised row for each problem."""
         whole, names = self._calibration, self.parameter_names
-        held = Held.of(whole.coefficients, read_fixed(fixed, names))
-        calibration, coefficients = whole.holding(held), held.rest
-        if not held.free.all():
-            first = calibration.standardise(whole.coefficients.values(first)[:, held.free])
+        restriction = Restriction.of(whole.coefficients, read_fixed(fixed, names))
+        calibration, coefficients = whole.restricted(restriction), restriction.rest
+        if not restriction.free.all():
+            first = calibration.standardise(whole.coefficients.values(first)[:, restriction.free])
         is_plain = method == METHODS[0] and count == 1
         if (self.pooling == "partial" or coefficients.penalties) and not is_plain:
             raise ModelError(
                 "Partial pooling and smooths need method='gauss-newton' and one start."
             )
-        offsets = np.random.default_rng(seed).normal(size=(count, first.shape[1]))
-        offsets[0] = 0
+        offsets = scattered(np.random.default_rng(seed), count, first.shape[1])
         settings = Settings(coefficients, calibration.dispersed, method, smoothing, offsets)
-        details: dict[str, Any] = {"fixed": held.values}
+        details: dict[str, Any] = {"fixed": restriction.values}
         outcomes: Sequence[Outcome | None]
         if self.pooling == "partial":
             state = calibration.pool(first.mean(axis=0))
             outcomes, population = partial_pooling.describe(
                 state, calibration.problems, coefficients
             )
-            details["population"] = {key: held.spread(x) for key, x in population.items()}
-            details["population"]["estimate"] += np.nan_to_num(held.values)
+            details["population"] = {key: restriction.spread(x) for key, x in population.items()}
+            details["population"]["estimate"] += np.nan_to_num(restriction.values)
         else:
             outcomes = calibration.solve(first, settings, executor)
-        outcomes = [outcome and outcome.among(names, held) for outcome in outcomes]
+        outcomes = [outcome and outcome.among(names, restriction) for outcome in outcomes]
         fit: Any
         if self.pooling != "complete":
             fit = GroupedCohortFit._gather(self, outcomes, details)

@@ -14,12 +14,9 @@ from pmc_markov.cohort.fitting.search import Outcome
 from pmc_markov.cohort.results import CohortFit
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import LIMITS
-from pmc_markov.core.types import (
-    Array,
-    Label,
-)
+from pmc_markov.core.types import Array, Label
 from pmc_markov.inference.estimate import Estimate, Score, from_draws
-from pmc_markov.inference.fixed import Held
+from pmc_markov.inference.restriction import Restriction
 
 _MOST_NAMED = 100  # groups with variables of their own; a graph of more would take hours to compile
 
@@ -118,8 +115,8 @@ class GroupedCohortFit(CohortFit):
         return joined.transpose("chain", "draw", "group", "parameter")
 
     def _variables(self, draws: Array) -> dict[str, Array]:
-        held = Held.of(self._calibration.coefficients, self._fixed)
-        rest, own = held.rest, draws[..., held.free]
+        restriction = Restriction.of(self._calibration.coefficients, self._fixed)
+        rest, own = restriction.rest, draws[..., restriction.free]
         rows = rest.standardise(own.reshape(-1, own.shape[-1])).reshape(own.shape)
         found = {"standardised": rows} | self._noise_variables(draws)
         if self.model.pooling == "partial":
@@ -164,14 +161,18 @@ class GroupedCohortFit(CohortFit):
         sampled = "spread" in draws  # flat priors hold it fixed
         if "population" not in draws:
             raise ModelError("These draws are of your own model, which says how groups are pooled.")
-        held = Held.of(self._calibration.coefficients, self._fixed)
+        restriction = Restriction.of(self._calibration.coefficients, self._fixed)
         spread = (
-            draws["spread"].median(axes).values if sampled else np.full(held.free.sum(), np.nan)
+            draws["spread"].median(axes).values
+            if sampled
+            else np.full(restriction.free.sum(), np.nan)
         )
         columns = {
             "estimate": draws["population"].median(axes).values,
             "se": draws["population"].std(axes).values,
-            "sd_between_groups": held.spread(np.sqrt(held.rest.to_user**2 @ spread**2)),
+            "sd_between_groups": restriction.spread(
+                np.sqrt(restriction.rest.to_user**2 @ spread**2)
+            ),
         }
         return pd.DataFrame(columns, index)
 

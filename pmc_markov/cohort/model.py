@@ -29,19 +29,10 @@ from pmc_markov.cohort.kernels.passes import LINKS
 from pmc_markov.cohort.results import CohortFit
 from pmc_markov.core.errors import ModelError, check_choice, listing
 from pmc_markov.core.limits import whole_number
-from pmc_markov.core.types import (
-    Arrows,
-    Formulas,
-    Params,
-    Seed,
-    Smoothing,
-)
+from pmc_markov.core.types import Arrows, Formulas, Params, Seed, Smoothing
 from pmc_markov.formula.design import Design, by_arrow, needed_columns
 from pmc_markov.inference.coefficients import Coefficients
-from pmc_markov.inference.model import (
-    Arguments,
-    Learned,
-)
+from pmc_markov.inference.model import Arguments, Learned
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import label
 from pmc_markov.tables.types import Matrix, Profile, Table

@@ -6,9 +6,7 @@ import xarray as xr
 from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.data.targets import Targets, Term
 from pmc_markov.core.plotting import band, drawn, is_single, legend, panels, plain
-from pmc_markov.core.types import (
-    Panels,
-)
+from pmc_markov.core.types import Panels
 
 
 def _name(terms: tuple[Term, ...], states: list[str]) -> str:

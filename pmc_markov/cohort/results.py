@@ -15,27 +15,17 @@ from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.data.runs import Cohort, Runner
 from pmc_markov.cohort.fitting import diagnostics, exposure, weights
 from pmc_markov.cohort.fitting.calibration import Calibration
-from pmc_markov.cohort.fitting.modes import TIE
 from pmc_markov.cohort.fitting.problem import Problem, forward
-from pmc_markov.core.errors import (
-    ConvergenceWarning,
-    IdentifiabilityWarning,
-    ModelError,
-    warn,
-)
+from pmc_markov.core.errors import ConvergenceWarning, IdentifiabilityWarning, ModelError, warn
 from pmc_markov.core.limits import read_times, real_number, whole_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import (
-    Array,
-    Labels,
-    Numbers,
-    Panels,
-)
-from pmc_markov.inference import scales
-from pmc_markov.inference.fixed import Held
-from pmc_markov.inference.profile import profile_table
+from pmc_markov.core.types import Array, Labels, Numbers, Panels
+from pmc_markov.inference.optimise.profile import profile_table
+from pmc_markov.inference.optimise.starts import TIE
+from pmc_markov.inference.optimise.trust_region import Expansion, maximise
+from pmc_markov.inference.parameters import Parameters
+from pmc_markov.inference.restriction import Restriction
 from pmc_markov.inference.smoothed import RegressionFit
-from pmc_markov.inference.trust_region import Local, maximise
 from pmc_markov.tables.states import as_list
 from pmc_markov.tables.types import Table
 
@@ -76,10 +66,10 @@ class CohortFit(RegressionFit):
         return found
 
     def _variables(self, draws: Array) -> dict[str, Array]:
-        held = Held.of(self._calibration.coefficients, self._fixed)
-        return held.rest.variables(draws[..., held.free], self.smoothing) | self._noise_variables(
-            draws
-        )
+        restriction = Restriction.of(self._calibration.coefficients, self._fixed)
+        return restriction.rest.variables(
+            draws[..., restriction.free], self.smoothing
+        ) | self._noise_variables(draws)
 
     @property
     def _members(self) -> list[int]:
@@ -211,24 +201,28 @@ class CohortFit(RegressionFit):
         row = row - row @ np.linalg.pinv(held) @ held  # a step along it leaves those where they are
         free, unit = linalg.null_space(np.vstack([row, held])), np.linalg.norm(row)
 
-        def objective(x: Array) -> Local:
-            return self._problem.local(x, noise).penalised(x, self._details["penalty"])
+        def objective(x: Array) -> Expansion:
+            return self._problem.expansion(x, noise).penalised(x, self._details["penalty"])
 
         def refit(value: float, x: Array) -> tuple[float, float, Array]:
             if coefficients.bounds is not None:
-                scales.within(np.array([value]), coefficients.bounds[k : k + 1], [name])
+                Parameters([name], coefficients.bounds[k : k + 1]).check(np.array([value]))
                 value = coefficients.standardise(np.full(len(x), value))[k]
             x = x + row * (value - coefficients.to_user[k] @ x) / unit**2
 
-            def others(z: Array) -> Local:
-                local = objective(x + free @ z)
-                return Local(local.value, local.gradient @ free, free.T @ local.information @ free)
+            def others(z: Array) -> Expansion:
+                expansion = objective(x + free @ z)
+                return Expansion(
+                    expansion.value,
+                    expansion.gradient @ free,
+                    free.T @ expansion.information @ free,
+                )
 
             if free.size:
                 # One that ran to its bound has no slope there, and could never come back.
                 origins = [0 * x] if linear else [0 * x, np.clip(x, -_NEAR_BOUND, _NEAR_BOUND) - x]
                 ends = [maximise(others, origin @ free, 1e-8, radius=0.5) for origin in origins]
-                x = x + free @ max(ends, key=lambda end: end.local.value).x
+                x = x + free @ max(ends, key=lambda end: end.expansion.value).x
             return self.log_likelihood + objective(x).value - objective(best).value, 0.0, x
 
         critical = estimate.critical_value(level)
@@ -423,8 +417,7 @@ class StateTransitionFit(CohortFit):
     family = "state transition"
 
     def _variables(self, draws: Array) -> dict[str, Array]:
-        names, bounds = self.model.parameter_names, self.model._chain.written.bounds
-        own = scales.variables(names, bounds, draws, np.isnan(self._fixed))
+        own = self.model._parameters.variables(draws, self._fixed)
         return own | self._noise_variables(draws)
 
     @cached_property

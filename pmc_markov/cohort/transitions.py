@@ -11,11 +11,11 @@ import pandas as pd
 
 from pmc_markov import tables
 from pmc_markov.cohort.calibrated import CalibratedModel
+from pmc_markov.cohort.data.expression_chain import ArrowExpressions, ExpressionChain, read_arrows
 from pmc_markov.cohort.data.population import Population, plain_initial, read_initial, read_timing
 from pmc_markov.cohort.data.runs import Runner
 from pmc_markov.cohort.data.schedule import Covariates
 from pmc_markov.cohort.data.targets import Targets, read_targets
-from pmc_markov.cohort.data.written import Written, WrittenChain, read_written
 from pmc_markov.cohort.fitting.calibration import ByGroup, Calibration
 from pmc_markov.cohort.fitting.problem import Problem, forward
 from pmc_markov.cohort.fitting.starts import plausible_start
@@ -24,9 +24,9 @@ from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, check_cho
 from pmc_markov.core.limits import read_times, whole_number
 from pmc_markov.core.types import Array, Bounds, Expression, Numbers, Params, Seed
 from pmc_markov.formula.design import Design
-from pmc_markov.inference import scales
 from pmc_markov.inference.coefficients import Coefficients
-from pmc_markov.inference.model import Arguments, Learned, Priors, read_fixed, read_params
+from pmc_markov.inference.model import Arguments, Learned
+from pmc_markov.inference.parameters import Priors, off_bounds, read_fixed, read_params
 from pmc_markov.tables.types import Profile, Table
 
 
@@ -46,14 +46,16 @@ class TransitionArguments(Arguments):
     dispersion: Any
 
 
-def _read_covariates(frame: pd.DataFrame | None, written: Written) -> tuple[Covariates, Design]:
+def _read_covariates(
+    frame: pd.DataFrame | None, expressions: ArrowExpressions
+) -> tuple[Covariates, Design]:
     """The columns in use over time; and a design, which checks the tables of any "what if"."""
     if frame is None:
         history = Covariates.constant(pd.DataFrame(index=[0]), 1)
     else:
-        read = {name: tables.numbers(frame[name], missing=True) for name in written.covariates}
+        read = {name: tables.numbers(frame[name], missing=True) for name in expressions.covariates}
         history = Covariates.read(frame, pd.DataFrame(read), ["all"], None)
-    formula = " + ".join(["1", *(f"`{name}`" for name in written.covariates)])
+    formula = " + ".join(["1", *(f"`{name}`" for name in expressions.covariates)])
     return history, Design({"": formula}, history.table.dropna())
 
 
@@ -122,29 +124,34 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit]):
             None if given.covariates is None else tables.as_frame(given.covariates, "covariates")
         )
         columns = [] if frame is None else list(frame.columns)
-        written = read_written(given.arrows, given.define, given.constants, given.bounds, columns)
-        diagram = written.diagram(given.tunnels, bool(given.continuous))
+        expressions = read_arrows(
+            given.arrows, given.define, given.constants, given.bounds, columns
+        )
+        diagram = expressions.diagram(given.tunnels, bool(given.continuous))
         targets = Targets.none()
         if given.targets is not None:
             targets = read_targets(tables.as_frame(given.targets, "targets"), diagram, None)
-        history, design = _read_covariates(frame, written)
+        history, design = _read_covariates(frame, expressions)
         initial = read_initial(given.initial, diagram.states, targets.groups, None)
-        uses = ["time"] * written.uses_time
+        uses = ["time"] * expressions.uses_time
         timing = read_timing(diagram.continuous, uses, targets.time.max(initial=0))
         timing = timing if len(targets.row) else dataclasses.replace(timing, longest=0.0)
         population = Population(targets.groups, None, initial, history, timing)
 
-        self._chain = WrittenChain(diagram, written, targets.counted)
+        self._chain = ExpressionChain(diagram, expressions, targets.counted)
         self._runner = Runner(self._chain, design, population)
         self._targets = targets
         self._arguments = dataclasses.replace(
             given,
             initial=plain_initial(given.initial),
-            covariates=None if frame is None else tables.only(frame, ["time", *written.covariates]),
+            covariates=None
+            if frame is None
+            else tables.only(frame, ["time", *expressions.covariates]),
             targets=None if given.targets is None else targets.frame,
         )
         self.states, self.groups, self.pooling = diagram.states, targets.groups, "complete"
-        self.arrows, self.parameter_names = written.graph.arrows, written.parameters
+        self._parameters = expressions.parameters
+        self.arrows, self.parameter_names = expressions.graph.arrows, self._parameters.names
 
     @cached_property
     def _calibration(self) -> Calibration:  # type: ignore[override]
@@ -152,13 +159,12 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit]):
         if not len(targets.row):
             raise ModelError("This needs targets=. Without them the model can only be run.")
         whole = Problem.of(runner, runner.population.schedule(targets), targets)
-        coefficients = Coefficients.bounded(self.parameter_names, self._chain.written.bounds)
+        coefficients = Coefficients.bounded(self._parameters)
         dispersed = bool(self._arguments.dispersion)
         return Calibration(targets, whole, coefficients, self.pooling, dispersed)
 
     def _read(self, params: Params | None) -> Array:
-        values = read_params({} if params is None else params, self.parameter_names)
-        return scales.within(values, self._chain.written.bounds, self.parameter_names)
+        return self._parameters.read({} if params is None else params)
 
     def occupancy(self, params: Params | None, times: Numbers) -> pd.DataFrame:
         """The share in each state at each of `times`, for a dict of the parameters' values."""
@@ -177,11 +183,7 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit]):
 
         `sigma` and `dispersion` are by default estimated from the residuals at these values.
         """
-        values, (low, high) = (
-            read_params(params, self.parameter_names),
-            self._chain.written.bounds.T,
-        )
-        inside = ((low <= values) & (values <= high)).all()
+        inside = self._parameters.allows(read_params(params, self.parameter_names)).all()
         return super().log_likelihood(params, sigma, dispersion) if inside else -np.inf
 
     def simulate(
@@ -200,8 +202,8 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit]):
             {} if start is None else start, names, np.full(len(names), np.inf), "start"
         )
         given = np.where(np.isnan(fixed), np.where(np.isinf(given), np.nan, given), fixed)
-        scales.held_within(given, chain.written.bounds, names)
-        given = np.where(np.isnan(fixed), scales.inside(given, chain.written.bounds), given)
+        self._parameters.check(given)
+        given = np.where(np.isnan(fixed), off_bounds(given, self._parameters.bounds), given)
         x = plausible_start(calibration.whole, calibration.coefficients.standardise(given))
         chain.check(calibration.whole.cohorts[0].columns, calibration.coefficients.values(x))
         return x[None]
@@ -244,13 +246,13 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit]):
         posterior.build_bounded(self._calibration, priors, fixed, self._start(None, fixed)[0])
 
     def __repr__(self) -> str:
-        given, written = self._arguments, self._chain.written
+        given = self._arguments
         lines = [
             f"StateTransitionModel: {len(self._targets.row):,} targets, "
             f"states {listing(self.states, 100)}",
             *(f"  {name} = {text}" for name, text in (given.define or {}).items()),
             *(f"  {name}: {text}" for name, text in given.arrows.items()),
         ]
-        if written.parameters:
-            lines += scales.describe_priors(written.parameters, written.bounds)
+        if self.parameter_names:
+            lines += self._parameters.describe_priors()
         return "\n".join(lines + (self._noise_priors() if len(self._targets.row) else []))

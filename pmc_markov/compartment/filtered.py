@@ -11,12 +11,12 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.reading import FilteredArguments, Translate, read_ensemble
-from pmc_markov.compartment.data.simulation import simulated_table
 from pmc_markov.compartment.data.system import read_alpha
 from pmc_markov.compartment.fitting.maximum import conclude, height, warn_of_maximum
-from pmc_markov.compartment.fitting.objective import Objective, Space, searching
-from pmc_markov.compartment.fitting.runs import FilterRun
+from pmc_markov.compartment.fitting.objective import Coordinates, Objective, searching
 from pmc_markov.compartment.fitting.search import BLIND, ROUGH, Search
+from pmc_markov.compartment.likelihoods.runs import FilterRun
+from pmc_markov.compartment.predicting.simulation import simulated_table
 from pmc_markov.compartment.results import CompartmentFit
 from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.core.errors import (
@@ -29,19 +29,15 @@ from pmc_markov.core.errors import (
 )
 from pmc_markov.core.limits import real_number, whole_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import (
-    Array,
-    Params,
-    Seed,
-)
+from pmc_markov.core.types import Array, Params, Seed
 from pmc_markov.graph.types import PyMCModel, Tensor, TensorParams
-from pmc_markov.inference import scales
 from pmc_markov.inference.estimate import Score
-from pmc_markov.inference.model import (
-    Model,
+from pmc_markov.inference.model import Model, posterior_median
+from pmc_markov.inference.parameters import (
+    Parameters,
     Priors,
-    posterior_median,
-    read_fixed,
+    by_name,
+    free_slope,
     read_params,
     read_priors,
 )
@@ -67,7 +63,7 @@ class FilteredModel(Model[CompartmentFit]):
         self._ensemble, kept = read_ensemble(given, translate, steps, period)
         self._arguments = dataclasses.replace(given, **kept)
         self.states, self.groups = self._ensemble.first.program.shown, self._ensemble.groups
-        self.parameter_names = self._ensemble.names
+        self._parameters, self.parameter_names = self._ensemble.parameters, self._ensemble.names
         if any(not isinstance(key, tuple) for key in self._ensemble.first.source("gradient").jumps):
             warn(_JUMPS.format("a parameter"), ConvergenceWarning)
 
@@ -81,13 +77,7 @@ class FilteredModel(Model[CompartmentFit]):
         return self._ensemble
 
     def _theta(self, params: Params, argument: str = "params") -> Array:
-        theta = read_params(self._ensemble.spread(params), self.parameter_names, argument=argument)
-        return scales.within(theta, self._ensemble.bounds, self.parameter_names)
-
-    @property
-    def _middle(self) -> Array:
-        """Where a search starts by default."""
-        return scales.from_free(np.zeros(len(self._ensemble.bounds)), self._ensemble.bounds)
+        return self._parameters.read(self._ensemble.spread(params), argument=argument)
 
     def _warn_if_unexplained(self, terms: Array) -> None:
         for system, own in zip(
@@ -168,8 +158,8 @@ class FilteredModel(Model[CompartmentFit]):
     ) -> float:
         """The filter's estimate, without the gradient. It is -inf outside the bounds."""
         ensemble = self._with_data.on(executor)
-        theta, (low, high) = read_params(ensemble.spread(params), ensemble.names), ensemble.bounds.T
-        if ((theta < low) | (theta > high) | np.isinf(theta)).any():
+        theta = read_params(ensemble.spread(params), ensemble.names)
+        if not self._parameters.allows(theta).all():
             return -np.inf
         run = ensemble.filter(theta, whole_number("particles", particles), integer_seed(seed))
         self._warn_if_unexplained(run.log_likelihood)
@@ -205,8 +195,7 @@ class FilteredModel(Model[CompartmentFit]):
         )
 
     def _held(self, fixed: Params | None) -> Array:
-        values = read_fixed(self._ensemble.spread(fixed), self.parameter_names)
-        return scales.held_within(values, self._ensemble.bounds, self.parameter_names)
+        return self._parameters.read_fixed(self._ensemble.spread(fixed))
 
     def _search(
         self,
@@ -218,15 +207,15 @@ class FilteredModel(Model[CompartmentFit]):
         **options: Any,
     ) -> Search:
         """A search that is ready to run. `options` are further fields of its `Objective`."""
-        names, bounds = self.parameter_names, self._ensemble.bounds
+        names, bounds = self.parameter_names, self._parameters.bounds
         held, start = self._held(fixed), self._ensemble.spread(start)
         if not np.isnan(held).any() or np.isnan(self._ensemble.observed).all():
             raise ModelError(
                 "There is nothing to fit: the model needs a free parameter and an observation."
             )
-        theta = read_params({} if start is None else start, names, self._middle, "start")
-        theta = scales.within(np.where(np.isnan(held), theta, held), bounds, names)
-        space = Space(theta, np.flatnonzero(np.isnan(held)), bounds, np.ones(len(names)))
+        theta = read_params({} if start is None else start, names, self._parameters.middle, "start")
+        theta = self._parameters.check(np.where(np.isnan(held), theta, held))
+        space = Coordinates(theta, np.flatnonzero(np.isnan(held)), bounds, np.ones(len(names)))
         objective = Objective(
             self._ensemble.on(executor), space, np.random.default_rng(seed), progress, **options
         )
@@ -332,18 +321,19 @@ class FilteredModel(Model[CompartmentFit]):
         from pmc_markov.compartment.graph.distributions import observe_rows
         from pmc_markov.inference.graph.bounded import bounded_parameters, flat_parameters
 
-        names, bounds = self.parameter_names, self._ensemble.bounds
+        names, bounds = self.parameter_names, self._parameters.bounds
         own = read_priors(priors, names)
         if isinstance(priors, str):
             if search is None:
                 with searching("Seeking the maximum, filters") as progress:
-                    held = {n: x for n, x in zip(names, fixed, strict=True) if not np.isnan(x)}
-                    search = self._search(start, held, 0, progress)
+                    search = self._search(start, by_name(names, fixed), 0, progress)
                     search.run(None, rough=True)
-            root = search.root / scales.slope(search.theta, bounds)[:, None]
+            root = search.root / free_slope(search.theta, bounds)[:, None]
             values = flat_parameters(search.theta, root, bounds, fixed)
         else:
-            values = bounded_parameters(names, bounds, own, fixed, search.theta if search else None)
+            values = bounded_parameters(
+                self._parameters, own, fixed, search.theta if search else None
+            )
         observe_rows(self._observed_name, self._with_data, values, particles)
 
     def sample(
@@ -375,14 +365,14 @@ class FilteredModel(Model[CompartmentFit]):
         **kwargs
             Passed to `pm.sample`.
         """
-        from pmc_markov.compartment.fitting import steering
+        from pmc_markov.compartment.fitting import sampler_tuning
         from pmc_markov.compartment.graph.sampler import particle_step
         from pmc_markov.graph.sampling import refuse_other_samplers, run_nuts, with_log_likelihood
         from pmc_markov.graph.versions import double_precision
         from pmc_markov.inference.graph.bounded import log_prior, prior_medians
 
         refuse_other_samplers(kwargs, "A particle filter's seed needs ParticleNUTS")
-        names, bounds, flat = self.parameter_names, self._ensemble.bounds, isinstance(priors, str)
+        names, bounds, flat = self.parameter_names, self._parameters.bounds, isinstance(priors, str)
         priors = self._ensemble.spread(priors)
         own, held = read_priors(priors, names), self._held(fixed)
         count = particles and whole_number("particles", particles)
@@ -390,18 +380,18 @@ class FilteredModel(Model[CompartmentFit]):
             seed = kwargs.pop("random_seed", None)
         random = np.random.default_rng(seed)
         if start is None and own:
-            medians = read_params(prior_medians(own), names, self._middle)
+            medians = read_params(prior_medians(own), names, self._parameters.middle)
             start = dict(zip(names, np.clip(medians, *bounds.T), strict=True))
-        prior = None if flat else log_prior(names, bounds, own, held)
+        prior = None if flat else log_prior(self._parameters, own, held)
         with searching("Seeking the posterior, filters") as progress:
             search = self._search(start, fixed, random, progress, prior=prior)
             search.run(None, rough=True)
-            count = count or steering.particles_for_sampling(search)
-            hints = steering.hints(search, count)
+            count = count or sampler_tuning.particles_for_sampling(search)
+            tuning = sampler_tuning.tuning(search, count)
         with double_precision():
             model = self._pymc(priors, held, particles=count, search=search)
-            tune = _GUIDED_TUNE if hints.guide else _TUNE
-            options = {"tune": tune, "step": particle_step(model, hints)} | kwargs
+            tune = _GUIDED_TUNE if tuning.guide else _TUNE
+            options = {"tune": tune, "step": particle_step(model, tuning)} | kwargs
             groups = run_nuts(model, draws, random, options)
             # Each draw is filtered again, which can take minutes.
             groups = with_log_likelihood(model, groups, bool(kwargs.get("progressbar", True)))
@@ -413,8 +403,8 @@ class FilteredModel(Model[CompartmentFit]):
         from pmc_markov.compartment.graph.sampler import advice
 
         random, median = np.random.default_rng(seed), posterior_median(groups)
-        space = Space(
-            median, np.flatnonzero(np.isnan(fixed)), self._ensemble.bounds, np.ones(len(fixed))
+        space = Coordinates(
+            median, np.flatnonzero(np.isnan(fixed)), self._parameters.bounds, np.ones(len(fixed))
         )
         with searching("Filtering") as progress:
             objective = Objective(self._ensemble, space, random, progress)
@@ -442,4 +432,4 @@ class FilteredModel(Model[CompartmentFit]):
         own = ensemble.first
         if ensemble.specific:
             lines.append(f"Each group has its own {listing(ensemble.specific)}.")
-        return "\n".join(lines + scales.describe_priors(own.names.parameters, own.bounds))
+        return "\n".join(lines + Parameters(own.names.parameters, own.bounds).describe_priors())

@@ -7,15 +7,11 @@ from typing import Any
 from pmc_markov.compartment.data.reading import FilteredArguments
 from pmc_markov.compartment.filtered import FilteredModel
 from pmc_markov.compartment.program import translate
-from pmc_markov.compartment.program.statements import Program
+from pmc_markov.compartment.program.statements import Process
 from pmc_markov.compartment.results import StateSpaceFit
 from pmc_markov.core.diagram import Arrow, HasDiagram
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.types import (
-    Bounds,
-    Expression,
-    Labels,
-)
+from pmc_markov.core.types import Bounds, Expression, Labels
 from pmc_markov.expressions.flows import read_constants
 from pmc_markov.inference.model import Learned
 from pmc_markov.tables.states import as_list, split_arrow
@@ -160,7 +156,7 @@ class CompartmentModel(FilteredModel, HasDiagram):
         self._set_up(arguments, None)
 
     def _set_up(self, given: CompartmentArguments, learned: Learned) -> None:
-        def program(constants: Any) -> tuple[Program, dict[str, float]]:
+        def program(constants: Any) -> tuple[Process, dict[str, float]]:
             numbers = read_constants(constants, as_list(given.initial))
             return translate.compartments(given, numbers), numbers
 
@@ -259,7 +255,7 @@ class StateSpaceModel(FilteredModel):
                 "initial and step must be dicts of expressions, like {'x': 'Normal(phi * x, s)'}."
             )
 
-        def program(constants: Any) -> tuple[Program, dict[str, float]]:
+        def program(constants: Any) -> tuple[Process, dict[str, float]]:
             numbers = read_constants(constants, [*given.initial, *given.step])
             return translate.state_space(given, numbers), numbers
 

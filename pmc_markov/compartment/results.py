@@ -9,16 +9,15 @@ import xarray as xr
 
 from pmc_markov.compartment import plots
 from pmc_markov.compartment.data.ensemble import Ensemble, seed_of
-from pmc_markov.compartment.data.scenario import read_scenarios
 from pmc_markov.compartment.data.system import System
-from pmc_markov.compartment.fitting import paths
-from pmc_markov.compartment.fitting.objective import Objective, Space, searching
+from pmc_markov.compartment.fitting.objective import Coordinates, Objective, searching
 from pmc_markov.compartment.fitting.profile import profile
+from pmc_markov.compartment.predicting import paths
+from pmc_markov.compartment.predicting.scenario import read_scenarios
 from pmc_markov.core.errors import ModelError, check_known
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array, Labels, Numbers, Panels, Params
-from pmc_markov.inference import scales
 from pmc_markov.inference.estimate import quantiles
 from pmc_markov.inference.fit import Fit, quantity
 from pmc_markov.tables.states import as_list, label
@@ -53,9 +52,7 @@ class CompartmentFit(Fit):
         return self.model._ensemble
 
     def _variables(self, draws: Array) -> dict[str, Array]:
-        return scales.variables(
-            self._estimate.names, self._ensemble.bounds, draws, np.isnan(self._fixed)
-        )
+        return self._ensemble.parameters.variables(draws, self._fixed)
 
     def _interval(self, level: float) -> Array:
         estimate = self._estimate
@@ -229,8 +226,11 @@ class CompartmentFit(Fit):
         moving = details.get("moving", np.arange(len(estimate.names)))
         if k not in moving:
             raise ModelError(f"{name!r} was fixed, so it has no profile. Fit again without that.")
-        space = Space(
-            estimate.values, moving, self._ensemble.bounds, details.get("unit", estimate.values)
+        space = Coordinates(
+            estimate.values,
+            moving,
+            self._ensemble.parameters.bounds,
+            details.get("unit", estimate.values),
         )
         with searching("Profiling, filters") as progress:
             random = np.random.default_rng(details["seed"])

@@ -7,15 +7,9 @@ compiled again for each model.
 from typing import Any
 
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
-
-def address(function: Any, arguments: tuple[Any, ...]) -> int:
-    """That of a Numba function, compiled for these Numba types."""
-    function.compile(arguments)
-    compiled = function.overloads[arguments]
-    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+from pmc_markov.compute.versions import cgutils
 
 
 @intrinsic

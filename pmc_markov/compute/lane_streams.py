@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pmc_markov.compute import random_kernels
 from pmc_markov.compute.jit import inlined
 from pmc_markov.compute.lanes import FLOATS, INTEGERS, LANES, WIDTH
+from pmc_markov.compute.versions import cgutils
 
 _STRETCH = int(random_kernels.GOLDEN) << 24  # from one lane's start to the next: 2^24 draws
 _ONE = 0x3FF0000000000000  # the bits of 1.0

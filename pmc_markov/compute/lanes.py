@@ -12,8 +12,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, codegen
-from numba.core.typeconv import Conversion
 from numba.extending import (
     intrinsic,
     lower_builtin,
@@ -24,12 +22,13 @@ from numba.extending import (
 )
 
 from pmc_markov.compute.jit import inner
+from pmc_markov.compute.versions import HAS_AVX512, Conversion, array_value, cgutils
 from pmc_markov.core.types import Array, Lanes
 
 WIDTH = 32
 _CACHE_LINE = 64  # bytes
 # AVX-512 tests a mask of all the lanes at once. Elsewhere, packing one is slower than folding it.
-_FOLDED = WIDTH if "+avx512f" in codegen.get_host_cpu_features() else 4
+_FOLDED = WIDTH if HAS_AVX512 else 4
 FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 
@@ -48,7 +47,7 @@ LANES = LanesType("Lanes")
 
 
 @register_model(LanesType)
-class _Model(models.PrimitiveModel):
+class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, FLOATS)
 
@@ -231,8 +230,8 @@ def _view(array: Any, result: Any) -> Any:
             meminfo=old.meminfo,
         )
         if context.enable_nrt:
-            context.nrt.incref(builder, result, new._getvalue())
-        return new._getvalue()
+            context.nrt.incref(builder, result, array_value(new))
+        return array_value(new)
 
     return (result(array), emit) if array.layout == "C" else None
 
@@ -271,7 +270,7 @@ def empty(context: Any, shape: Any) -> Any:
             itemsize=strides[-1],
             meminfo=memory,
         )
-        return array._getvalue()
+        return array_value(array)
 
     return result(shape), emit
 

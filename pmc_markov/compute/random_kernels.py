@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pmc_markov.compute.jit import inner
+from pmc_markov.compute.versions import cgutils
 from pmc_markov.core.types import Seed
 
 SEEDS = 2**52  # seeds lie below this, so a float holds one exactly

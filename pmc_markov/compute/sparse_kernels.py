@@ -1,11 +1,19 @@
-"""Sparse products that sum each element in a register, which saves a store for every entry."""
+"""A vector taken through a sequence of sparse matrices, forwards or backwards.
+
+`ends` (edges, 2) holds the row and the column of each value. Step t uses the values in row
+`step[t]`, so a matrix that holds for many cycles is built once. Products sum each element in a
+register, which saves a store for every entry.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from pmc_markov.compute.jit import allocating, inner
+from pmc_markov.compute import dense_rows
+from pmc_markov.compute.jit import allocating, inner, kernel
 from pmc_markov.core.types import Array
+
+FORWARDS, BACKWARDS = np.array([0]), np.array([1])
 
 
 @allocating
@@ -29,3 +37,71 @@ def gather(ways: Array, first: Array, column: int, matrix: Any, vector: Any, ent
     for w in range(np.uint64(first[column]), np.uint64(first[column + 1])):
         entry += vector[ways[w, 1]] * matrix[ways[w, 0]]
     return entry
+
+
+@inner
+def add_steps(
+    into: tuple[Array, Array], step: Array, values: Array, x: Array, out: Array, back: int
+) -> None:
+    """out[t + 1] += x[t] A[t] for one run, or the reverse.
+
+    It goes in order, so `x` may be `out`.
+    """
+    for k in range(len(step)):
+        t = len(step) - 1 - k if back else k
+        matrix = values[np.uint64(step[t])]
+        before = x[t + back]
+        after = out[t + 1 - back]
+        for s in range(len(after)):
+            after[s] = gather(into[0], into[1], s, matrix, before, after[s])
+
+
+@inner
+def _is_small(step: Array, values: Array, x: Array) -> bool:
+    """Whether dense rows pay: the cells are few, and each matrix serves several steps."""
+    if len(x) != len(step) or x.shape[1] != step.shape[1] + 1:
+        raise ValueError("The states and the steps differ in shape.")
+    return x.shape[2] <= dense_rows.SIZE and 3 * len(values) <= step.size
+
+
+@kernel
+def recur(ends: Array, step: Array, values: Array, inflow: Array, back: Array) -> tuple[Array]:
+    """x[0] = inflow[0] and x[t + 1] = x[t] A[t] + inflow[t + 1], for (batch, T + 1, n) arrays.
+
+    If `back[0]` is 1 it is the adjoint, the backward sweep: x[t] = A[t] x[t + 1] + inflow[t].
+    """
+    x = inflow.copy()
+    rows = ends[:, back[0]]
+    columns = ends[:, 1 - back[0]]
+    if _is_small(step, values, x):
+        dense_rows.recur(rows, columns, step, values, x, back[0])
+        return (x,)
+    into = by_column(rows, columns, x.shape[2])
+    for b in range(len(x)):
+        add_steps(into, step[b], values, x[b], x[b], back[0])
+    return (x,)
+
+
+@kernel
+def advance(ends: Array, step: Array, values: Array, x: Array, back: Array) -> tuple[Array]:
+    """out[0] = 0 and out[t + 1] = x[t] A[t]; or its adjoint."""
+    out = np.zeros_like(x)
+    into = by_column(ends[:, back[0]], ends[:, 1 - back[0]], x.shape[2])
+    for b in range(len(x)):
+        add_steps(into, step[b], values, x[b], out[b], back[0])
+    return (out,)
+
+
+@kernel
+def pair(ends: Array, step: Array, values: Array, x: Array, y: Array) -> tuple[Array]:
+    """The derivative of sum(y * advance(x)) by `values`, of which only the shape is used."""
+    out = np.zeros_like(values)
+    if _is_small(step, values, x):
+        dense_rows.pair(ends, step, x, y, out)
+        return (out,)
+    for b in range(len(x)):
+        for t in range(step.shape[1]):
+            row, before, after = out[step[b, t]], x[b, t], y[b, t + 1]
+            for e in range(len(ends)):
+                row[e] += before[np.uint64(ends[e, 0])] * after[np.uint64(ends[e, 1])]
+    return (out,)

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 
 LIMITS = {
     "states": 100,

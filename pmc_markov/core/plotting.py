@@ -7,11 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.types import (
-    Array,
-    Axes,
-    Panels,
-)
+from pmc_markov.core.types import Array, Axes, Panels
 
 
 def panels(ax: Panels | None, count: int, columns: int = 3, square: bool = True) -> Array:

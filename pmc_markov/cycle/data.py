@@ -15,9 +15,7 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, warn
 from pmc_markov.core.limits import check_limit, real_number
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.cycle.kernels import Plan
 from pmc_markov.tables import histories, matrices
 from pmc_markov.tables.states import as_list, reachable, sorted_labels, split_arrow, state_index
@@ -84,7 +82,7 @@ class Counts:
         """What each row has left to share out, above its floor."""
         return 1 - self.floor.sum(axis=1)
 
-    def holding(self, fixed: Array) -> Self:
+    def restricted(self, fixed: Array) -> Self:
         """The same, with the parameters held that are not NaN in `fixed`."""
         if np.isnan(fixed).all():
             return self

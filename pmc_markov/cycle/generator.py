@@ -15,20 +15,11 @@ from pmc_markov.core.errors import ConvergenceWarning, DataError, ModelError, li
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.types import Array, Arrows, Params, Seed
 from pmc_markov.cycle.data import aligned, read_allowed, read_counts
-from pmc_markov.cycle.fitting.rates import Moves, best_rates
+from pmc_markov.cycle.fitting.rates import CountedMoves, best_rates
 from pmc_markov.cycle.generator_results import GeneratorFit
 from pmc_markov.graph.types import Tensor, TensorParams
-from pmc_markov.inference import scales
-from pmc_markov.inference.model import (
-    Arguments,
-    Learned,
-    Model,
-    Priors,
-    posterior_score,
-    read_fixed,
-    read_params,
-    read_priors,
-)
+from pmc_markov.inference.model import Arguments, Learned, Model, posterior_score
+from pmc_markov.inference.parameters import Priors, read_fixed, read_params, read_priors
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import Graph, as_list, reachable
 from pmc_markov.tables.types import Matrix
@@ -43,7 +34,7 @@ class GeneratorArguments(Arguments):
     allowed: Any
 
 
-def _read_moves(given: GeneratorArguments, several: bool) -> Moves:
+def _read_moves(given: GeneratorArguments, several: bool) -> CountedMoves:
     if several and given.time != 1:
         raise ModelError("The keys of counts give the gaps, so leave out time=.")
     by_gap = given.counts if several else {given.time: given.counts}
@@ -61,7 +52,7 @@ def _read_moves(given: GeneratorArguments, several: bool) -> Moves:
     ends = np.argwhere(mask & ~np.eye(len(states), dtype=bool))
     if not len(ends):
         raise ModelError("There is nothing to estimate: no state may be left.")
-    return Moves(Graph(tuple(states), ends), counts, np.array(list(tables)))
+    return CountedMoves(Graph(tuple(states), ends), counts, np.array(list(tables)))
 
 
 class GeneratorModel(Model[GeneratorFit], HasDiagram):
@@ -96,7 +87,7 @@ class GeneratorModel(Model[GeneratorFit], HasDiagram):
         self._several = isinstance(counts, Mapping) and all(isinstance(k, Real) for k in counts)
         self._moves = moves = _read_moves(given, self._several)
         self.states, self.parameter_names = moves.states, moves.graph.arrows
-        self._bounds = np.tile([0, np.inf], (len(self.parameter_names), 1))
+        self._parameters = moves.parameters
         allowed = None if given.allowed is None else as_list(given.allowed)
         self._arguments = dataclasses.replace(
             given, counts=self._labelled(moves.tables), allowed=allowed
@@ -113,24 +104,20 @@ class GeneratorModel(Model[GeneratorFit], HasDiagram):
     def log_likelihood(self, params: Params) -> float:
         """The sum of n_ij log exp(gap Q)_ij; -inf if a rate is negative."""
         rates = read_params(params, self.parameter_names)
-        valid = ((rates >= 0) & np.isfinite(rates)).all()
-        return self._moves.log_likelihood(rates) if valid else -np.inf
+        return (
+            self._moves.log_likelihood(rates) if self._parameters.allows(rates).all() else -np.inf
+        )
 
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame | dict[Any, pd.DataFrame]:
         """New counts with the same totals by row, as a DataFrame or a dict of them by gap."""
-        names = self.parameter_names
-        chances = self._moves.chances(
-            scales.within(read_params(params, names), self._bounds, names)
-        )
+        chances = self._moves.chances(self._parameters.read(params))
         totals = np.round(self._moves.tables.sum(axis=2)).astype(np.int64)
         shares = chances / chances.sum(axis=2, keepdims=True)
         return self._labelled(np.random.default_rng(seed).multinomial(totals, shares))
 
     def _best(self, fixed: Array) -> Any:
         with serial_blas():
-            best = best_rates(
-                self._moves, scales.held_within(fixed, self._bounds, self.parameter_names)
-            )
+            best = best_rates(self._moves, self._parameters.check(fixed))
         if not np.isfinite(best.value):
             raise DataError("The fixed rates rule out some of the moves that were seen.")
         return best
@@ -182,7 +169,7 @@ class GeneratorModel(Model[GeneratorFit], HasDiagram):
         start = np.minimum(self._best(fixed).rates, 10 * self._prior_mean) + 0.5 / exposure
         if isinstance(priors, str):
             root = np.diag((start * exposure) ** -0.5)[:, np.isnan(fixed)]
-            params = flat_parameters(start, root, self._bounds, fixed)
+            params = flat_parameters(start, root, self._parameters.bounds, fixed)
         else:
             params = exponential_rates(names, self._prior_mean, own, fixed, start)
         self._observe(self._observed_name, params)

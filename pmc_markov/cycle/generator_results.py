@@ -11,14 +11,13 @@ from pmc_markov.compute.matrix_kernels import expm
 from pmc_markov.core.limits import read_times
 from pmc_markov.core.types import Array, Numbers, Panels
 from pmc_markov.cycle import plots
-from pmc_markov.cycle.fitting.rates import Best, Moves, reach_from_bound
-from pmc_markov.inference import scales
+from pmc_markov.cycle.fitting.rates import Best, CountedMoves, reach_from_bound
 from pmc_markov.inference.estimate import DRAWS, Estimate, even_normals, invert_information
 from pmc_markov.inference.fit import Fit
 from pmc_markov.tables import matrices
 
 
-def _draws(moves: Moves, rates: Array, covariance: Array, fall: Array) -> Array:
+def _draws(moves: CountedMoves, rates: Array, covariance: Array, fall: Array) -> Array:
     """As for Poisson counts: normal on the scale of the square root, and by profile from zero."""
     random, se = np.random.RandomState(0), np.sqrt(np.diag(covariance))
     safe = np.where(se > 0, se, 1)
@@ -61,7 +60,7 @@ class GeneratorFit(Fit):
     def _variables(self, draws: Array) -> dict[str, Array]:
         model, free = self.model, np.isnan(self._fixed)
         draws = np.maximum(draws, 1e-300)
-        own = scales.variables(model.parameter_names, model._bounds, draws, free)
+        own = model._parameters.variables(draws, self._fixed)
         return own | {"rates": draws[..., free]}
 
     def _interval(self, level: float) -> Array:

@@ -138,7 +138,7 @@ def _extrapolate(plan: Plan, x: Lanes, longest: Lanes) -> Lanes:
 
 
 @kernel
-def climb(
+def accelerated_em(
     plan: Plan, counts: Array, starts: Array, rounds: int, stop: Array
 ) -> tuple[Array, Array]:
     """SQUAREM from `starts` (batch, 1, n, n), with `counts` (batch or 1, gaps, n, n).

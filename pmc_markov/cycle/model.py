@@ -20,27 +20,14 @@ from pmc_markov.core.errors import (
     warn,
 )
 from pmc_markov.core.limits import whole_number
-from pmc_markov.core.types import (
-    Array,
-    Arrows,
-    Params,
-    Seed,
-)
+from pmc_markov.core.types import Array, Arrows, Params, Seed
 from pmc_markov.cycle.data import by_gap, constrain, tally
 from pmc_markov.cycle.fitting import search
 from pmc_markov.cycle.fitting.polish import multinomial, powers_of
 from pmc_markov.cycle.results import CycleFit
 from pmc_markov.graph.types import Tensor, TensorParams
-from pmc_markov.inference.model import (
-    Arguments,
-    Learned,
-    Model,
-    Priors,
-    posterior_score,
-    read_fixed,
-    read_params,
-    read_priors,
-)
+from pmc_markov.inference.model import Arguments, Learned, Model, posterior_score
+from pmc_markov.inference.parameters import Priors, read_fixed, read_params, read_priors
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import as_list, label
 from pmc_markov.tables.types import Matrix, Table
@@ -171,7 +158,7 @@ class CycleModel(Model[CycleFit], HasDiagram):
         size = usual if starts is None else whole_number("starts", starts)
         random = np.random.default_rng(seed)
         with serial_blas(), np.errstate(all="ignore"):
-            modes, ranked = search.search(self._counts.holding(fixed), size, random)
+            modes, ranked = search.search(self._counts.restricted(fixed), size, random)
         masses = np.array([mode.log_mass for mode in modes])
         masses = np.exp(masses - masses.max())
         cycle = [np.linalg.matrix_power(m.peak.matrix, self._counts.steps_per_cycle) for m in modes]
@@ -251,7 +238,7 @@ class CycleModel(Model[CycleFit], HasDiagram):
     def _build(self, priors: Priors, fixed: Array) -> None:
         from pmc_markov.cycle.graph.distributions import dirichlet_rows
 
-        counts = self._counts.holding(fixed)
+        counts = self._counts.restricted(fixed)
         named = {label(k): v for k, v in priors.items()} if isinstance(priors, dict) else priors
         leavable = [s for s, row in zip(self.states, counts.movable, strict=True) if row.sum() > 1]
         own = read_priors(named, leavable)
@@ -260,7 +247,7 @@ class CycleModel(Model[CycleFit], HasDiagram):
         self._observe(self._observed_name, dirichlet_rows(counts, own, start))
 
     def _posterior(self, groups: dict[str, Any], fixed: Array) -> CycleFit:
-        details, counts = self._default_search(fixed), self._counts.holding(fixed)
+        details, counts = self._default_search(fixed), self._counts.restricted(fixed)
         if (elsewhere := 1 - details["modes"]["mass"][0]) > 0.05:
             warn(
                 f"Other modes hold about {elsewhere:.0%} of the posterior mass, and chains that "

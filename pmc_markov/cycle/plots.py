@@ -5,10 +5,10 @@ import numpy as np
 from pmc_markov.core.plotting import legend, panels, plain
 from pmc_markov.core.types import Array, Panels
 from pmc_markov.cycle.data import Counts
-from pmc_markov.cycle.fitting.rates import Moves
+from pmc_markov.cycle.fitting.rates import CountedMoves
 
 
-def proportions(counts: Counts | Moves, fitted: Array, ax: Panels | None) -> Panels:
+def proportions(counts: Counts | CountedMoves, fitted: Array, ax: Panels | None) -> Panels:
     """Observed proportions against the `fitted` chances, of shape (gaps, n, n)."""
     (panel,) = panels(ax, 1)
     totals = counts.tables.sum(axis=2, keepdims=True)

@@ -13,15 +13,12 @@ from pmc_markov.compute.threads import serial_blas, spans
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import real_number, whole_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import (
-    Array,
-    Panels,
-)
+from pmc_markov.core.types import Array, Panels
 from pmc_markov.cycle import plots
 from pmc_markov.cycle.data import Counts
-from pmc_markov.cycle.fitting.polish import Peak, multinomial, polish, powers_of
+from pmc_markov.cycle.fitting.polish import MatrixPeak, multinomial, polish, powers_of
 from pmc_markov.cycle.fitting.rates import reach_from_bound
-from pmc_markov.cycle.fitting.search import TIE, Mode, run_em
+from pmc_markov.cycle.fitting.search import TIE, MatrixMode, run_em
 from pmc_markov.inference.estimate import Score, even_normals, from_draws
 from pmc_markov.inference.fit import Fit
 from pmc_markov.tables import matrices
@@ -53,7 +50,7 @@ def _saturated(tables: Array) -> Array:
     return special.xlogy(tables, shares).sum(axis=(-1, -2, -3))
 
 
-def _fall_from_bounds(peak: Peak) -> Array:
+def _fall_from_bounds(peak: MatrixPeak) -> Array:
     """(2, n * n): the slope and curvature of the profile as each entry leaves its bound."""
     inside = peak.room > 0
     information = peak.information
@@ -72,10 +69,13 @@ class CycleFit(Fit):
 
     @classmethod
     def _at_mode(cls, model: Any, details: dict[str, Any], rank: int) -> Self:
-        counts, found = model._counts.holding(details.get("fixed", np.nan)), details["found"][rank]
+        counts, found = (
+            model._counts.restricted(details.get("fixed", np.nan)),
+            details["found"][rank],
+        )
         with serial_blas(), np.errstate(all="ignore"):
             peak = polish(counts, found["matrix"])
-            flat = Mode(peak, found["ends"]).flat[:, counts.estimated]
+            flat = MatrixMode(peak, found["ends"]).flat[:, counts.estimated]
             ends = _refits(model, counts, found["ends"], counts.tables, details["seed"])[1]
         free = counts.movable.sum() - len(counts.states)
         score = Score(peak.value, free, counts.tables.sum())
@@ -89,7 +89,7 @@ class CycleFit(Fit):
         return cls(model, estimate, details | {"fall": fall})
 
     def _variables(self, draws: Array) -> dict[str, Array]:
-        counts = self.model._counts.holding(self._fixed)
+        counts = self.model._counts.restricted(self._fixed)
         shares = np.maximum(self.model._matrices(draws) - counts.floor, 0) / counts.room[:, None]
         rows = np.flatnonzero(counts.movable.sum(axis=1) > 1)
         return {f"from {counts.states[i]}": shares[..., i, counts.movable[i]] for i in rows}
@@ -97,7 +97,7 @@ class CycleFit(Fit):
     @cached_property
     def _draws(self) -> Array:
         """The bootstrap's, with each entry at a bound also drawn from its profile."""
-        draws, counts = self._estimate.draws, self.model._counts.holding(self._fixed)
+        draws, counts = self._estimate.draws, self.model._counts.restricted(self._fixed)
         if self.is_posterior:
             return draws
         random = np.random.RandomState(0)
@@ -172,7 +172,7 @@ class CycleFit(Fit):
 
         The maximum is often on the boundary, so the p-value comes from a parametric bootstrap.
         """
-        counts = self.model._counts.holding(self._fixed)
+        counts = self.model._counts.restricted(self._fixed)
         best = self._details["found"][0]["matrix"] if self.is_posterior else self._step
         chances = powers_of(counts, best)
         statistic = 2 * abs(_saturated(counts.tables) - multinomial(counts.tables, chances)[0])

@@ -12,10 +12,7 @@ from scipy import linalg
 from pmc_markov.compute.threads import serial_blas, spans
 from pmc_markov.core.errors import DataWarning, warn
 from pmc_markov.core.limits import check_limit, whole_number
-from pmc_markov.core.types import (
-    Array,
-    Arrows,
-)
+from pmc_markov.core.types import Array, Arrows
 from pmc_markov.cycle.data import LIMIT, Counts, as_fraction, read_allowed
 from pmc_markov.cycle.fitting import starts
 from pmc_markov.cycle.fitting.polish import polish, squares

@@ -128,7 +128,7 @@ def hagelloch() -> pd.DataFrame:
     """Children `infectious` with measles on each `day` from 0 to 54, of 188 in Hagelloch in 1861.
 
     From Pfeilsticker (1863) and Oesterle (1992), in the R package surveillance (GPL-2), by Meyer,
-    Held and Höhle.
+    Restriction and Höhle.
     """
     children = _table("hagelloch.RData", "hagelloch.df")
     days = np.arange(55)

@@ -4,9 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.core.limits import whole_number
-from pmc_markov.core.types import (
-    Seed,
-)
+from pmc_markov.core.types import Seed
 from pmc_markov.tables.states import as_list
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.cohort.data.chain import TIME_IN_STATE, Chain
+from pmc_markov.cohort.data.expression_chain import ExpressionChain, refuse_impossible
 from pmc_markov.cohort.data.population import read_initial
 from pmc_markov.cohort.data.schedule import CONTINUOUS_STEPS, Covariates, Schedule, Timing
-from pmc_markov.cohort.data.written import WrittenChain, refuse_impossible
 from pmc_markov.cohort.results import CohortFit
 from pmc_markov.cohort.transitions import StateTransitionModel
 from pmc_markov.core.errors import ModelError
@@ -20,7 +20,7 @@ from pmc_markov.core.types import Array
 from pmc_markov.expressions.arrays import Program, Trees
 from pmc_markov.expressions.flows import read_expression
 from pmc_markov.inference.fit import Fit
-from pmc_markov.multistate.fitting.projection import GRADED, cell_log_rates
+from pmc_markov.multistate.predicting.people import GRADED, cell_log_rates
 from pmc_markov.multistate.results import ORIGIN, MultiStateFit
 
 Values = Mapping[str, Any]  # by name: a number, a row of draws, or a column of times
@@ -148,15 +148,15 @@ class WrittenSource(CohortSource):
 
     def __init__(self, model: StateTransitionModel, fit: Any, initial: Any) -> None:
         super().__init__(model, fit, 0, initial)
-        self.chain: WrittenChain = model._chain
-        self.constants = self.chain.written.constants
-        self.definitions = self.chain.written.definitions
+        self.chain: ExpressionChain = model._chain
+        self.constants = self.chain.expressions.constants
+        self.definitions = self.chain.expressions.definitions
         self.covariates = []
         self._tables: dict[bool, Any] = {}  # the strategies share their steps
 
     def course(self, covariates: Values, replaced: Trees, until: float, fine: bool) -> Course:
         chain = self.chain
-        program = Program(chain.written.trees, self.definitions, replaced)
+        program = Program(chain.expressions.trees, self.definitions, replaced)
         fine = fine or "time" in program.inputs
         if fine not in self._tables:
             table, lengths = self._steps(self.runner.population.covariates, until, fine)

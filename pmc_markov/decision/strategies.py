@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pmc_markov.cohort.data.chain import TIME_IN_STATE
-from pmc_markov.cohort.data.written import DUST
+from pmc_markov.cohort.data.expression_chain import DUST
 from pmc_markov.compute.exposure import discounted_step
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.errors import ModelError, suggestion

@@ -10,9 +10,7 @@ from scipy import linalg
 
 from pmc_markov.compute.threads import spans
 from pmc_markov.core.errors import ModelError, listing
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.tables.states import label
 
 Basis = dict[str, Any]

@@ -15,9 +15,7 @@ from scipy import linalg
 
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.expressions import syntax
 from pmc_markov.formula import bases
 from pmc_markov.tables.states import label

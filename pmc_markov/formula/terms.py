@@ -10,9 +10,7 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor
 
 from pmc_markov.core.errors import DataError, ModelError
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.expressions import syntax
 from pmc_markov.formula.parsing import ELEMENTWISE, ParsedFormula
 

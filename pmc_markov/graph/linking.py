@@ -12,11 +12,10 @@ import numba
 import numpy as np
 from llvmlite import binding
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pmc_markov.compute.calling import address
 from pmc_markov.compute.jit import source_digest
+from pmc_markov.compute.versions import address, cgutils
 
 
 def link(kernel: Any, record: Any, inputs: Sequence[tuple[str, int]]) -> tuple[Any, str]:

@@ -16,9 +16,7 @@ from pytensor.link.numba.dispatch.basic import (
 )
 from pytensor.raise_op import Assert
 
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.graph.import_hook import after_import
 from pmc_markov.graph.linking import link
 from pmc_markov.graph.types import Tensor

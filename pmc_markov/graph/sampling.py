@@ -9,9 +9,7 @@ import xarray as xr
 
 from pmc_markov.compute.threads import cores
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
-from pmc_markov.core.types import (
-    Seed,
-)
+from pmc_markov.core.types import Seed
 from pmc_markov.graph import versions
 from pmc_markov.graph.versions import pm
 

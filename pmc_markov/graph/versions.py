@@ -1,7 +1,10 @@
-"""Everything that differs between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
+"""All that differs between PyMC 5 and 6 (with their PyTensor and ArviZ), or is private to PyMC."""
 
+import inspect
+import traceback
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, TypeVar
 
 import xarray as xr
 
@@ -10,8 +13,10 @@ with warnings.catch_warnings():
     import arviz as az
     import pymc as pm
     import pytensor
+    from pymc.step_methods.compound import BlockedStep
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+Step = TypeVar("Step", bound=type)
 
 
 def random_draw(distribution: Any, *params: Any, rng: Any, size: Any = None) -> tuple[Any, Any]:
@@ -65,3 +70,41 @@ def loo(idata: Any) -> tuple[float, float]:
     """The expected log predictive density by PSIS-LOO, and its standard error."""
     result = az.loo(idata)
     return float(result.elpd if PYMC_6 else result.elpd_loo), float(result.se)
+
+
+# PyMC offers no public way to do the rest. `tests/graph/test_versions.py` fails if it changes.
+
+
+def _callers_variables(name: str, function: str | None = None) -> Iterator[Any]:
+    """The callers' local variables of this name, innermost first; only a `function`'s, if given."""
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if function in (None, frame.f_code.co_name) and name in frame.f_locals:
+            yield frame.f_locals[name]
+
+
+def options_for_steps() -> dict[str, Any]:
+    """The options, by name of step method, with which `pm.sample` is now building its steps."""
+    return next(_callers_variables("step_kwargs", "instantiate_steppers"), {})
+
+
+def models_being_sampled() -> list[Any]:
+    """The model whose steps `pm.sample` is now choosing, or else that of the `with` block."""
+    found = [*_callers_variables("model", "assign_step_methods")]
+    return found or [*filter(None, [pm.Model.get_context(error_if_none=False)])]
+
+
+def steps_being_built() -> list[Any]:
+    """The step methods that led to this call, innermost first."""
+    return [caller for caller in _callers_variables("self") if isinstance(caller, BlockedStep)]
+
+
+def set_target_accept(nuts: Any, target: float) -> None:
+    """Change the acceptance rate that a `pm.NUTS` aims at, keeping what it has learned."""
+    nuts.step_adapt._target = target  # noqa: SLF001 (a new adapter would forget the step size)
+
+
+def with_nuts_progress(step: Step) -> Step:
+    """Decorate a step method that reports NUTS's statistics, so that progress bars show them."""
+    for hook in ("_progressbar_config", "_make_progressbar_update_functions"):
+        setattr(step, hook, staticmethod(getattr(pm.NUTS, hook)))
+    return step

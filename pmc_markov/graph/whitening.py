@@ -10,9 +10,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from pmc_markov.compute.jit import kernel
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.graph.op import KernelOp
 from pmc_markov.graph.types import Tensor
 

@@ -18,9 +18,7 @@ import xarray as xr
 
 from pmc_markov.core.errors import DataError
 from pmc_markov.core.limits import LIMITS
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 
 FORMAT, VERSION = "pmc-markov fit", 1
 _UNPACKED = LIMITS["bytes in an unpacked fit"]

@@ -1,17 +1,20 @@
 """Regression coefficients on the optimiser's scale, with their default priors."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pmc_markov.core.types import (
-    Array,
+from pmc_markov.core.types import Array
+from pmc_markov.inference.optimise.trust_region import Differentiable, maximise
+from pmc_markov.inference.parameters import (
+    Parameters,
+    barely_inside,
+    free_slope,
+    from_free,
+    to_free,
 )
-from pmc_markov.inference import scales
-from pmc_markov.inference.trust_region import Local, maximise
 
 LEVEL_SD, EFFECT_SD, SMOOTH_SD = 2.0, 1.0, 1.0
 
@@ -33,14 +36,14 @@ class Coefficients:
     centre: Array  # of the default priors
     is_level: Array  # intercepts, as opposed to effects
     penalties: dict[str, Array]  # a weight for each coefficient, by smoothing parameter
-    shift: Array | float = 0.0  # added after `to_user`, where others are held; see `fixed.Held`
+    shift: Array | float = 0.0  # added after `to_user`, where a `Restriction` fixes others
     bounds: Array | None = None  # (coefficients, 2): the standardised scale is then the free one
 
     @classmethod
-    def bounded(cls, names: list[str], bounds: Array) -> Self:
+    def bounded(cls, parameters: Parameters) -> Self:
         """Parameters that have bounds, and no formula."""
-        n = len(names)
-        return cls(names, np.eye(n), np.zeros(n), np.ones(n, bool), {}, bounds=bounds)
+        n, names = len(parameters.names), parameters.names
+        return cls(names, np.eye(n), np.zeros(n), np.ones(n, bool), {}, bounds=parameters.bounds)
 
     @classmethod
     def of(cls, design: Any, levels: Array) -> Self:
@@ -77,7 +80,7 @@ class Coefficients:
         """The names of the smooths' standard deviations, in a posterior."""
         return [f"sd({name})" for name in self.penalties]
 
-    def posterior_edf(self, objective: Callable[[Array], Local], draws: Array) -> Array:
+    def posterior_edf(self, objective: Differentiable, draws: Array) -> Array:
         """Each coefficient's effective degrees of freedom, from a posterior's covariance."""
         if not self.penalties:
             return np.ones(len(self.names))
@@ -87,20 +90,20 @@ class Coefficients:
     def standardise(self, values: Array) -> Array:
         """From the user's scale."""
         if self.bounds is not None:
-            return scales.to_free(scales.barely_inside(values, self.bounds), self.bounds)
+            return to_free(barely_inside(values, self.bounds), self.bounds)
         return np.linalg.solve(self.to_user, (values - self.shift).T).T
 
     def values(self, x: Array) -> Array:
         """To the user's scale."""
         if self.bounds is not None:
-            return scales.barely_inside(scales.from_free(x, self.bounds), self.bounds)
+            return barely_inside(from_free(x, self.bounds), self.bounds)
         return x @ self.to_user.T + self.shift
 
     def slopes(self, x: Array) -> Array:
         """The Jacobian of `values`."""
         if self.bounds is None:
             return self.to_user
-        return np.diag(scales.slope(self.values(x), self.bounds))
+        return np.diag(free_slope(self.values(x), self.bounds))
 
     def variables(self, draws: Array, smoothing: dict[str, float]) -> dict[str, Array]:
         """The free variables of a PyMC graph, whatever its priors, at draws on the user's scale."""
@@ -113,19 +116,19 @@ class Coefficients:
             own[f"sd({name})"] = np.full(draws.shape[:-1], spread)
         return own | {"standardised": (rows - self.centre).reshape(draws.shape)}
 
-    def approximate(self, objective: Callable[[Array], Local], start: Array) -> Quadratic:
+    def approximate(self, objective: Differentiable, start: Array) -> Quadratic:
         """The mode under the default priors, and the likelihood as a quadratic about it."""
         precision = self.typical_precision
         found = maximise(lambda x: objective(x).penalised(x - self.centre, precision), start, 1e-4)
         return self.quadratic_at(objective, found.x)
 
     @staticmethod
-    def quadratic_at(objective: Callable[[Array], Local], x: Array) -> Quadratic:
+    def quadratic_at(objective: Differentiable, x: Array) -> Quadratic:
         """The likelihood as a quadratic about x, with no direction of negative information."""
-        local = objective(x)
-        curvature, axes = np.linalg.eigh(local.information)
+        expansion = objective(x)
+        curvature, axes = np.linalg.eigh(expansion.information)
         information = (axes * np.maximum(curvature, 0)) @ axes.T
-        return Quadratic(x, information, local.gradient + information @ x)
+        return Quadratic(x, information, expansion.gradient + information @ x)
 
     def describe(self) -> list[str]:
         """The default priors, in words."""

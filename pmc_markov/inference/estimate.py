@@ -10,10 +10,8 @@ import numpy as np
 from scipy import special
 
 from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, listing, warn
-from pmc_markov.core.types import (
-    Array,
-)
-from pmc_markov.inference import scales
+from pmc_markov.core.types import Array
+from pmc_markov.inference.parameters import free_slope, from_free, to_free
 
 DRAWS = 2_000
 FLAT = 1e-4  # information below this means a standard error above 100 on the standardised scale
@@ -65,9 +63,9 @@ class Estimate:
         """The values moved by `steps`, which are bent so as to respect any bounds."""
         if self.bounds is None:
             return self.values + steps
-        slope = np.maximum(scales.slope(self.values, self.bounds), 1e-300)
-        moved = scales.to_free(self.values, self.bounds) + steps / slope
-        return np.where(steps == 0, self.values, scales.from_free(moved, self.bounds))
+        slope = np.maximum(free_slope(self.values, self.bounds), 1e-300)
+        moved = to_free(self.values, self.bounds) + steps / slope
+        return np.where(steps == 0, self.values, from_free(moved, self.bounds))
 
     @cached_property
     def draws(self) -> Array:

@@ -25,10 +25,7 @@ from pmc_markov.core.errors import (
     warn,
 )
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import (
-    Array,
-    Panels,
-)
+from pmc_markov.core.types import Array, Panels
 from pmc_markov.graph.types import InferenceData
 from pmc_markov.inference import archive
 from pmc_markov.inference.estimate import Estimate, quantiles

@@ -11,68 +11,15 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.core.errors import ModelError, check_known, listing
-from pmc_markov.core.types import (
-    Array,
-    Params,
-    Seed,
-)
-from pmc_markov.graph.types import InferenceData, PyMCModel, Tensor
+from pmc_markov.core.errors import ModelError, listing
+from pmc_markov.core.types import Array, Params, Seed
+from pmc_markov.graph.types import InferenceData, PyMCModel
 from pmc_markov.inference.estimate import Score, from_draws
 from pmc_markov.inference.fit import Fit
+from pmc_markov.inference.parameters import Priors, read_fixed
 
-Priors = Mapping[Any, Tensor] | str | None
 _SCORED = 500  # draws for a mean log-likelihood, where the user's have none
 Learned = dict[str, Any] | None
-
-
-def read_params(
-    params: Params, names: list[str], defaults: Array | None = None, argument: str = "params"
-) -> Array:
-    """A dict or Series keyed by name as a vector. Absent names take `defaults`, if any."""
-    if not isinstance(params, Mapping | pd.Series):
-        raise ModelError(f"{argument} must be a dict or Series with the keys {listing(names)}.")
-    given, known = dict(params.items()), set(names)
-    for name in given:
-        check_known(name, known, f"{argument} has", "parameter")
-    if defaults is not None:
-        given = dict(zip(names, defaults, strict=True)) | given
-    if absent := [name for name in names if name not in given]:
-        raise ModelError(f"{argument} lacks {listing(absent)}.")
-    try:
-        values = np.array([given[name] for name in names], dtype=float).reshape(len(names))
-    except (TypeError, ValueError):
-        raise ModelError(f"{argument} must give one number for each parameter.") from None
-    if np.isnan(values).any():
-        raise ModelError(f"{argument} has NaN for {listing(np.array(names)[np.isnan(values)])}.")
-    return values
-
-
-def read_fixed(fixed: Params | None, names: list[str]) -> Array:
-    """The argument `fixed` as a vector, with NaN for each parameter that is not held."""
-    if fixed is None:
-        return np.full(len(names), np.nan)
-    values = read_params(fixed, names, np.zeros(len(names)), "fixed")
-    if np.isinf(values).any():
-        raise ModelError(
-            f"fixed must be finite, unlike {listing(np.array(names)[np.isinf(values)])}."
-        )
-    if names and all(name in fixed for name in names):
-        raise ModelError("There is nothing to fit: every parameter is fixed. Use log_likelihood().")
-    return np.where([name in fixed for name in names], values, np.nan)
-
-
-def read_priors(priors: Priors, names: list[str]) -> dict[str, Any]:
-    """The user's own priors by name; none for the defaults and for "flat"."""
-    if priors is None or (isinstance(priors, str) and priors == "flat"):
-        return {}
-    if not isinstance(priors, Mapping):
-        raise ModelError("priors must be 'flat', or a dict such as {name: pm.Normal.dist(0, 1)}.")
-    for name, prior in priors.items():
-        check_known(name, names, "priors has", "parameter")
-        if getattr(prior, "owner", None) is None:
-            raise ModelError(f"The prior for {name!r} must be like pm.Normal.dist(0, 1).")
-    return dict(priors)
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,7 @@ from scipy import special
 from pmc_markov import tables
 from pmc_markov.core import plotting
 from pmc_markov.core.errors import ModelError, suggestion
-from pmc_markov.core.types import (
-    Array,
-    Axes,
-    Labels,
-    Panels,
-)
+from pmc_markov.core.types import Array, Axes, Labels, Panels
 from pmc_markov.inference.fit import Fit, quantity
 from pmc_markov.tables.states import as_list
 

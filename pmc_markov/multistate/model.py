@@ -11,45 +11,23 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.core.diagram import Arrow, HasDiagram, arrows_in
-from pmc_markov.core.errors import (
-    ConvergenceWarning,
-    ModelError,
-    check_choice,
-    listing,
-    warn,
-)
-from pmc_markov.core.types import (
-    Array,
-    Arrows,
-    Formulas,
-    Labels,
-    Numbers,
-    Params,
-    Seed,
-    Smoothing,
-)
+from pmc_markov.core.errors import ConvergenceWarning, ModelError, check_choice, listing, warn
+from pmc_markov.core.types import Array, Arrows, Formulas, Labels, Numbers, Params, Seed, Smoothing
 from pmc_markov.graph.types import Tensor, TensorParams
 from pmc_markov.inference.coefficients import Coefficients, Quadratic
-from pmc_markov.inference.edges import with_edges
 from pmc_markov.inference.estimate import FLAT, Estimate, Score, invert_information
-from pmc_markov.inference.fixed import Held
-from pmc_markov.inference.model import (
-    Learned,
-    Model,
-    Priors,
-    posterior_score,
-    read_fixed,
-    read_params,
-    read_priors,
-)
-from pmc_markov.inference.smoothing import Penalised
-from pmc_markov.inference.trust_region import Local
+from pmc_markov.inference.model import Learned, Model, posterior_score
+from pmc_markov.inference.optimise.edges import with_edges
+from pmc_markov.inference.optimise.smoothing import Penalised
+from pmc_markov.inference.optimise.trust_region import Expansion
+from pmc_markov.inference.parameters import Priors, read_fixed, read_params, read_priors
+from pmc_markov.inference.restriction import Restriction
 from pmc_markov.multistate.data.declaration import MultiStateArguments, declare
 from pmc_markov.multistate.data.simulation import simulated_table
 from pmc_markov.multistate.data.study import build_design, first_step, nudged, read_study
 from pmc_markov.multistate.fitting import robust, search, starts
 from pmc_markov.multistate.fitting.hidden import first_states
-from pmc_markov.multistate.fitting.likelihood import Likelihood
+from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
 from pmc_markov.multistate.results import MultiStateFit
 from pmc_markov.tables import dates
 from pmc_markov.tables.types import Table
@@ -162,7 +140,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         study = study if step is None else nudged(study)
         design = build_design(study, step is not None, arguments.shared, learned)
         self._study, self._design = study, design
-        self._likelihood = Likelihood(study, design, step)
+        self._likelihood = PanelLikelihood(study, design, step)
         self._arguments = dataclasses.replace(
             arguments, transitions=declared.rates, misclassified=declared.errors, data=study.frame
         )
@@ -191,16 +169,18 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
     def _coefficients(self) -> Coefficients:
         return Coefficients.of(self._design, starts.centre(self._study, self._design.labels))
 
-    def _starts(self, held: Held, given: Params | None = None) -> list[Array]:
+    def _starts(self, restriction: Restriction, given: Params | None = None) -> list[Array]:
         """Standardised values of the free coefficients, from which to search."""
         design, usual = self._design, [self._coefficients]
         if not self._likelihood.link.is_identity:
             usual = [Coefficients.of(design, x) for x in starts.starts(self._study, design.labels)]
         if given is None:
-            return [own.centre[held.free] for own in usual]
+            return [own.centre[restriction.free] for own in usual]
         names, defaults = self.parameter_names, [own.values(own.centre) for own in usual]
-        values = {tuple(read_params(given, names, x, "start")[held.free]): None for x in defaults}
-        return [held.rest.standardise(np.array(x)) for x in values]
+        values = {
+            tuple(read_params(given, names, x, "start")[restriction.free]): None for x in defaults
+        }
+        return [restriction.rest.standardise(np.array(x)) for x in values]
 
     def _check_shapes(self, values: Array) -> Array:
         for position, (low, high) in self._likelihood.shape_ranges.items():
@@ -235,9 +215,9 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         with np.errstate(all="ignore"):
             return float(self._likelihood(self._standardised(params), order=1).value)
 
-    def _shorten_steps(self, held: Held, z: Array, information: Array) -> bool:
+    def _shorten_steps(self, restriction: Restriction, z: Array, information: Array) -> bool:
         """Whether steps were too coarse for a maximum at z, and are now shorter."""
-        error = self._likelihood.step_error(held, z, information)
+        error = self._likelihood.step_error(restriction, z, information)
         step = self.max_step
         automatic = isinstance(self._arguments.max_step, str)
         if step is None or error < (_STEP_ERROR if automatic else 1):
@@ -252,12 +232,16 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         )
         return False
 
-    def _maximise(self, held: Held, smoothing: Smoothing, start: Params | None = None) -> Penalised:
-        found = search.maximum(self._likelihood, held, self._starts(held, start), smoothing)
-        if not np.isfinite(found.local.value):
+    def _maximise(
+        self, restriction: Restriction, smoothing: Smoothing, start: Params | None = None
+    ) -> Penalised:
+        found = search.maximum(
+            self._likelihood, restriction, self._starts(restriction, start), smoothing
+        )
+        if not np.isfinite(found.expansion.value):
             raise ModelError("The data are impossible at the starting values. Give another start=.")
-        if self._shorten_steps(held, found.x, found.information):
-            return self._maximise(held, smoothing, start)
+        if self._shorten_steps(restriction, found.x, found.information):
+            return self._maximise(restriction, smoothing, start)
         return found
 
     def fit(
@@ -290,22 +274,30 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         check_choice("covariance", covariance, ["robust", *["model"] * (cluster is None)])
         clusters = robust.read_clusters(self._table, cluster, self._study.visits)
         values = self._check_shapes(read_fixed(fixed, self.parameter_names))
-        held = Held.of(self._coefficients, values)
-        found = self._maximise(held, smoothing, start)
-        estimate = self._estimate(held, found)
+        restriction = Restriction.of(self._coefficients, values)
+        found = self._maximise(restriction, smoothing, start)
+        estimate = self._estimate(restriction, found)
         if covariance == "robust":
-            scores = self._likelihood.subject_scores(held.whole(found.x)) @ held.basis
-            estimate = robust.sandwich(estimate, scores, clusters, found.penalty, held.rest.to_user)
-        estimate = estimate.among(self.parameter_names, held.values)
+            scores = self._likelihood.subject_scores(restriction.whole(found.x)) @ restriction.basis
+            estimate = robust.sandwich(
+                estimate, scores, clusters, found.penalty, restriction.rest.to_user
+            )
+        estimate = estimate.among(self.parameter_names, restriction.values)
         estimate.warn_if_undetermined("Remove the arrow or term, share it, or sample with a prior.")
-        search.warn_of_edges(self._likelihood, np.where(held.free, estimate.values, np.nan)[None])
-        smoothness = dict(zip(held.rest.penalties, found.smoothing.tolist(), strict=True))
-        details = {"edf": held.spread(found.edf), "smoothing": smoothness, "fixed": held.values}
+        search.warn_of_edges(
+            self._likelihood, np.where(restriction.free, estimate.values, np.nan)[None]
+        )
+        smoothness = dict(zip(restriction.rest.penalties, found.smoothing.tolist(), strict=True))
+        details = {
+            "edf": restriction.spread(found.edf),
+            "smoothing": smoothness,
+            "fixed": restriction.values,
+        }
         return MultiStateFit(self, estimate, details | {"robust": covariance == "robust"})
 
-    def _estimate(self, held: Held, found: Penalised) -> Estimate:
+    def _estimate(self, restriction: Restriction, found: Penalised) -> Estimate:
         """That of the free coefficients, from the information at a maximum."""
-        coefficients = held.rest
+        coefficients = restriction.rest
         if not found.converged:
             message = "The fit did not reach a maximum. Simplify the model, or give another start=."
             warn(message, ConvergenceWarning)
@@ -315,14 +307,14 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
             found.information, coefficients.to_user, travelled, floor
         )
         values = coefficients.values(found.x)
-        score = Score(found.local.value, found.edf.sum(), self._observations)
+        score = Score(found.expansion.value, found.edf.sum(), self._observations)
         estimate = Estimate(coefficients.names, values, covariance, *score, found.converged, flat)
         curvature, axes = np.linalg.eigh(found.information)
         spectrum = curvature * (curvature > max(floor, 1e-14 * curvature[-1])), axes
 
-        def objective(z: Array) -> Local:
-            local = self._likelihood(held.whole(z), order=1)
-            return held.local(local).penalised(z, found.penalty)
+        def objective(z: Array) -> Expansion:
+            expansion = self._likelihood(restriction.whole(z), order=1)
+            return restriction.expansion(expansion).penalised(z, found.penalty)
 
         point = found.x, coefficients.centre
         return with_edges(estimate, objective, point, spectrum, coefficients.to_user)
@@ -344,12 +336,12 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         predictors = pd.DataFrame(own.by_piece(own.predictors(x)), columns=self._design.labels)
         return simulated_table(study, later, paths, predictors, integer_seed(seed))
 
-    def _approximate(self, held: Held) -> Quadratic:
+    def _approximate(self, restriction: Restriction) -> Quadratic:
         """The likelihood about its mode under the default priors."""
-        quadratic = search.approximation(self._likelihood, held, self._starts(held))
-        information = quadratic.information + np.diag(held.rest.typical_precision)
-        if self._shorten_steps(held, quadratic.mode, information):
-            return self._approximate(held)
+        quadratic = search.approximation(self._likelihood, restriction, self._starts(restriction))
+        information = quadratic.information + np.diag(restriction.rest.typical_precision)
+        if self._shorten_steps(restriction, quadratic.mode, information):
+            return self._approximate(restriction)
         return quadratic
 
     def _observe(self, name: str, params: Tensor) -> Tensor:
@@ -371,7 +363,9 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
 
         values = given_params(name, params, self.parameter_names)
         if self.max_step is not None:  # automatic steps are checked, and may be shortened
-            self._approximate(Held.of(self._coefficients, read_fixed(None, self.parameter_names)))
+            self._approximate(
+                Restriction.of(self._coefficients, read_fixed(None, self.parameter_names))
+            )
         return self._observe(name, values)
 
     @property
@@ -382,12 +376,12 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         from pmc_markov.graph.priors import report
         from pmc_markov.inference.graph.coefficients import add_coefficients, to_users
 
-        held = Held.of(self._coefficients, self._check_shapes(fixed))
-        own = read_priors(priors, [*held.rest.names, *held.rest.spread_names])
+        restriction = Restriction.of(self._coefficients, self._check_shapes(fixed))
+        own = read_priors(priors, [*restriction.rest.names, *restriction.rest.spread_names])
         # With flat priors the mode must be that of fit(), so it needs the same penalty and steps.
-        flat = self._maximise(held, "perf").penalty if isinstance(priors, str) else None
-        z = add_coefficients(held.rest, self._approximate(held), own, flat)
-        self._observe(self._observed_name, report(to_users(held.rest, z), fixed))
+        flat = self._maximise(restriction, "perf").penalty if isinstance(priors, str) else None
+        z = add_coefficients(restriction.rest, self._approximate(restriction), own, flat)
+        self._observe(self._observed_name, report(to_users(restriction.rest, z), fixed))
 
     def _posterior(self, groups: dict[str, Any], fixed: Array) -> MultiStateFit:
         coefficients, draws = self._coefficients, groups["posterior"]["params"].values

@@ -3,9 +3,7 @@
 import xarray as xr
 
 from pmc_markov.core.plotting import band, drawn, legend, panels, plain
-from pmc_markov.core.types import (
-    Panels,
-)
+from pmc_markov.core.types import Panels
 from pmc_markov.tables.states import Graph, reachable
 
 

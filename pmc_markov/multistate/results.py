@@ -10,22 +10,16 @@ import xarray as xr
 from pmc_markov import tables
 from pmc_markov.core.errors import DataWarning, ModelError, suggestion, warn
 from pmc_markov.core.limits import read_times, real_number, whole_number
-from pmc_markov.core.types import (
-    Array,
-    Label,
-    Labels,
-    Numbers,
-    Panels,
-)
+from pmc_markov.core.types import Array, Label, Labels, Numbers, Panels
 from pmc_markov.inference.fit import quantity
-from pmc_markov.inference.fixed import Held
+from pmc_markov.inference.restriction import Restriction
 from pmc_markov.inference.smoothed import RegressionFit
 from pmc_markov.multistate import plots
 from pmc_markov.multistate.data.study import Study
 from pmc_markov.multistate.fitting import hidden
 from pmc_markov.multistate.fitting.goodness import pearson_test, table_of_moves
-from pmc_markov.multistate.fitting.prevalence import prevalence
-from pmc_markov.multistate.fitting.projection import People, Question, cell_log_rates, plan
+from pmc_markov.multistate.predicting.people import People, Question, cell_log_rates, plan
+from pmc_markov.multistate.predicting.prevalence import prevalence
 from pmc_markov.tables.codes import first_of_each, row_codes
 from pmc_markov.tables.states import Graph, as_list, state_index
 from pmc_markov.tables.types import Profile
@@ -60,8 +54,8 @@ class MultiStateFit(RegressionFit):
         return self.model._study
 
     def _variables(self, draws: Array) -> dict[str, Array]:
-        held = Held.of(self.model._coefficients, self._fixed)
-        return held.rest.variables(draws[..., held.free], self.smoothing)
+        restriction = Restriction.of(self.model._coefficients, self._fixed)
+        return restriction.rest.variables(draws[..., restriction.free], self.smoothing)
 
     @property
     def _square(self) -> dict[str, Any]:

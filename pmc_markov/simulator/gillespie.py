@@ -13,14 +13,7 @@ import numpy as np
 from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.limits import LIMITS, read_times
-from pmc_markov.core.types import (
-    Array,
-    Expression,
-    Labels,
-    Numbers,
-    Params,
-    Seed,
-)
+from pmc_markov.core.types import Array, Expression, Labels, Numbers, Params, Seed
 from pmc_markov.expressions import generated, syntax
 from pmc_markov.expressions.flows import Flow, read_constants, read_counts, read_flows, whole_count
 from pmc_markov.expressions.tape import Tape, Value, indented, number

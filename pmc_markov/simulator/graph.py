@@ -8,14 +8,12 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 
 from pmc_markov.compute.random_kernels import SEEDS
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.graph.types import Tensor
 from pmc_markov.graph.versions import pm
 
 
-class _Score(Op):
+class _RunScore(Op):
     """A Python function of one run."""
 
     def __init__(self, score: Callable[[Array], float]) -> None:
@@ -48,7 +46,7 @@ def observe_runs(
         draw,
         params,
         np.zeros(observed.size),  # only to give the output its length
-        distance=lambda epsilon, data, run: _Score(score)(run),
+        distance=lambda epsilon, data, run: _RunScore(score)(run),
         signature="(p),(n)->(n)",
         observed=np.nan_to_num(observed).ravel(),
     )

@@ -11,13 +11,11 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from pmc_markov.core.errors import ModelError, check_choice, check_function
 from pmc_markov.core.limits import read_numbers, real_number, whole_number
-from pmc_markov.core.types import (
-    Array,
-    Seed,
-)
-from pmc_markov.inference import scales
+from pmc_markov.core.types import Array, Seed
+from pmc_markov.inference.optimise.bounds import Box
+from pmc_markov.inference.parameters import Parameters
 from pmc_markov.simulator.fitting import perturbation as methods
-from pmc_markov.simulator.fitting.runner import Box, Call, Loss, Runner, mean
+from pmc_markov.simulator.fitting.runner import Call, Caller, Loss, mean
 
 NoisyFunction = Callable[[Array, np.random.Generator], float]
 
@@ -33,11 +31,11 @@ def _read_start(x0: Any, bounds: Any) -> tuple[Array, Box]:
             "x0 must be a vector, and bounds must have a (low, high) pair for each entry."
         )
     names = [f"x0[{k}]" for k in range(len(start))]
-    bounds = scales.read_bounds(dict(zip(names, bounds, strict=True)), names)
-    return start, Box.around(bounds, scales.within(start, bounds, names))
+    parameters = Parameters.declare(names, dict(zip(names, bounds, strict=True)))
+    return start, Box.around(parameters.bounds, parameters.check(start))
 
 
-class _Task(NamedTuple):
+class _Request(NamedTuple):
     """The arguments that `pspo` and `spsa` treat alike."""
 
     fun: NoisyFunction
@@ -57,14 +55,14 @@ def _read_options(common: bool, rounds: int | None, **given: float | None) -> me
 
 
 def _minimise(
-    method: Callable[..., Iterator[Array]], given: _Task, options: methods.Options
+    method: Callable[..., Iterator[Array]], given: _Request, options: methods.Options
 ) -> OptimizeResult:
     start, box = _read_start(given.x0, given.bounds)
     budget = whole_number("budget", given.budget, 16)
     check_function("callback", given.callback, "print")
     closing = int(np.clip(budget // 100, 1, 50))  # calls at the minimum, to measure its height
     random = np.random.default_rng(given.seed)
-    runner = Runner(Call(given.fun, ()), random, budget - closing, given.executor)
+    runner = Caller(Call(given.fun, ()), random, budget - closing, given.executor)
     loss = Loss(runner, box)
     iterates, message = [box.to_unit(start)], "The budget is spent."
     with runner.progress:
@@ -148,7 +146,7 @@ def pspo(
     >>> pmm.pspo(noisy, [0, 0], budget=2000, bounds=[(-5, 5)] * 2, seed=1).x.round(1)
     array([2., 2.])
     """
-    task = _Task(fun, x0, budget, bounds, seed, average, callback, executor)
+    task = _Request(fun, x0, budget, bounds, seed, average, callback, executor)
     options = _read_options(
         common_random_numbers, rounds, perturbation=perturbation, step=step, tolerance=tolerance
     )
@@ -177,6 +175,6 @@ def spsa(
     the size of the first steps.
     """
     check_choice("order", order, [1, 2])
-    task = _Task(fun, x0, budget, bounds, seed, average, callback, executor)
+    task = _Request(fun, x0, budget, bounds, seed, average, callback, executor)
     options = _read_options(common_random_numbers, rounds, perturbation=perturbation, step=step)
     return _minimise(partial(methods.spsa, order=order), task, options)

@@ -22,24 +22,14 @@ from pmc_markov.core.errors import (
     warn,
 )
 from pmc_markov.core.limits import check_limit, whole_number
-from pmc_markov.core.types import (
-    Array,
-    Params,
-    Seed,
-)
-from pmc_markov.inference import scales
+from pmc_markov.core.types import Array, Params, Seed
 from pmc_markov.inference.estimate import Score
-from pmc_markov.inference.model import (
-    Model,
-    Priors,
-    posterior_median,
-    read_fixed,
-    read_params,
-    read_priors,
-)
+from pmc_markov.inference.model import Model, posterior_median
+from pmc_markov.inference.optimise.bounds import Box
+from pmc_markov.inference.parameters import Parameters, Priors, read_params, read_priors
 from pmc_markov.simulator.fitting import search, uncertainty as measures
 from pmc_markov.simulator.fitting.checkpoint import Checkpoint
-from pmc_markov.simulator.fitting.runner import Box, Call, Loss, Runner, mean
+from pmc_markov.simulator.fitting.runner import Call, Caller, Loss, mean
 from pmc_markov.simulator.results import SimulatorFit
 from pmc_markov.simulator.scores import BetaBinomial
 from pmc_markov.tables.types import Table
@@ -119,7 +109,8 @@ class SimulatorModel(Model[SimulatorFit]):
         if np.isnan(self.observed).all():
             raise DataError("observed has no values.")
         self.observed.flags.writeable = False
-        self._bounds = scales.read_bounds(bounds, self.parameter_names)
+        self._parameters = Parameters.declare(self.parameter_names, bounds)
+        self._bounds = self._parameters.bounds
         if not np.isfinite(self._bounds).all():
             raise ModelError(
                 "Every parameter needs two finite bounds, which also set the search's scale."
@@ -145,12 +136,12 @@ class SimulatorModel(Model[SimulatorFit]):
 
     def _runner(
         self, seed: Seed, budget: int, executor: Executor | None = None, checkpoint: Any = None
-    ) -> Runner:
+    ) -> Caller:
         if self._call.function is _absent:
             _absent()
         width = 1 + len(self._bounds) + self.observed.size
         log = None if checkpoint is None else Checkpoint(checkpoint, width)
-        return Runner(self._call, np.random.default_rng(seed), budget, executor, log)
+        return Caller(self._call, np.random.default_rng(seed), budget, executor, log)
 
     @property
     def _scores_at_once(self) -> bool:
@@ -165,7 +156,7 @@ class SimulatorModel(Model[SimulatorFit]):
             return score.pairwise(data, runs)
         return np.array([[float(score(one, run)) for run in runs] for one in data])
 
-    def _scores(self, runs: Array, runner: Runner | None = None) -> Array:
+    def _scores(self, runs: Array, runner: Caller | None = None) -> Array:
         """Each run's log-likelihood, with NaN where the run or its score failed."""
         sound = np.isfinite(runs.reshape(len(runs), -1)[:, 0])
         scores = np.full(len(runs), np.nan)
@@ -174,17 +165,6 @@ class SimulatorModel(Model[SimulatorFit]):
             unscored = int((sound & ~np.isfinite(scores)).sum())
             runner.count_failures(unscored, "its log-likelihood was not finite")
         return np.where(np.isfinite(scores), scores, np.nan)
-
-    def _point(
-        self, params: Params, defaults: Array | None = None, argument: str = "params"
-    ) -> Array:
-        point = read_params(params, self.parameter_names, defaults, argument)
-        return scales.within(point, self._bounds, self.parameter_names)
-
-    def _held(self, fixed: Params | None) -> Array:
-        return scales.held_within(
-            read_fixed(fixed, self.parameter_names), self._bounds, self.parameter_names
-        )
 
     def _without(self, fixed: Array) -> "SimulatorModel":
         """The model of the parameters that are not held."""
@@ -208,7 +188,7 @@ class SimulatorModel(Model[SimulatorFit]):
         check_limit("values in one result", runs * self.observed.size)
         runner = self._runner(seed, runs, executor)
         with runner.progress:
-            scores = self._scores(runner(np.tile(self._point(params), (runs, 1))), runner)
+            scores = self._scores(runner(np.tile(self._parameters.read(params), (runs, 1))), runner)
         runner.report()
         return mean(scores)
 
@@ -250,9 +230,11 @@ class SimulatorModel(Model[SimulatorFit]):
         fixed : dict, optional
             Parameters to hold at these values.
         """
-        if not np.isnan(held := self._held(fixed)).all():
+        if not np.isnan(held := self._parameters.read_fixed(fixed)).all():
             rest = self._without(held)
-            point = self._point({} if start is None else start, self._bounds[:, 0], "start")
+            point = self._parameters.read(
+                {} if start is None else start, self._bounds[:, 0], "start"
+            )
             pairs = zip(self.parameter_names, point, strict=True)
             begun = {
                 n: x
@@ -279,7 +261,7 @@ class SimulatorModel(Model[SimulatorFit]):
         runs_held = further * bool(uncertainty) + budget // 10
         check_limit("values in one result", runs_held * self.observed.size)
         middle = box.from_unit(np.full(len(box.width), 0.5))
-        first = self._point({} if start is None else start, middle, "start")
+        first = self._parameters.read({} if start is None else start, middle, "start")
         closing = int(np.clip(budget // 25, 2, 1000))  # runs at the maximum, to measure its height
         runner = self._runner(seed, budget - closing, executor, checkpoint)
         loss = Loss(runner, box, lambda runs: -self._scores(runs, runner))
@@ -297,7 +279,7 @@ class SimulatorModel(Model[SimulatorFit]):
             }
             runner.budget = searched + further
             scorer = measures.Scorer(self.observed, self._pairwise, keep, self._scores_at_once)
-            measured = measures.measure(uncertainty, measures.Table(loss, scorer, found.region))
+            measured = measures.measure(uncertainty, measures.RunTable(loss, scorer, found.region))
         runner.report()
         if not found.settled:
             message = "The search was still moving when its budget ended. Raise budget."
@@ -317,8 +299,7 @@ class SimulatorModel(Model[SimulatorFit]):
             return -np.inf if np.isnan(value) else float(value)
 
         own = read_priors(priors, self.parameter_names)
-        scales.held_within(fixed, self._bounds, self.parameter_names)
-        values = bounded_parameters(self.parameter_names, self._bounds, own, fixed)
+        values = bounded_parameters(self._parameters, own, fixed)
         observe_runs(self._observed_name, self._runner(0, 0).call, values, self.observed, score)
 
     def sample(
@@ -341,7 +322,7 @@ class SimulatorModel(Model[SimulatorFit]):
         reason = "A simulator has no gradient, and needs sequential Monte Carlo"
         refuse_other_samplers(kwargs, reason)
         kwargs.pop("nuts_sampler", None)
-        held = self._held(fixed)
+        held = self._parameters.read_fixed(fixed)
         return self._posterior(run_smc(self._pymc(priors, held), draws, seed, kwargs), held)
 
     def _posterior(self, groups: dict[str, Any], fixed: Array) -> SimulatorFit:
@@ -353,4 +334,4 @@ class SimulatorModel(Model[SimulatorFit]):
 
     def __repr__(self) -> str:
         heading = f"SimulatorModel: data of shape {self.observed.shape}"
-        return "\n".join([heading, *scales.describe_priors(self.parameter_names, self._bounds)])
+        return "\n".join([heading, *self._parameters.describe_priors()])

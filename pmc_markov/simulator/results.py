@@ -11,11 +11,7 @@ import pandas as pd
 from pmc_markov.core import plotting
 from pmc_markov.core.errors import DataWarning, ModelError, check_function, warn
 from pmc_markov.core.limits import check_limit, whole_number
-from pmc_markov.core.types import (
-    Array,
-    Panels,
-    Seed,
-)
+from pmc_markov.core.types import Array, Panels, Seed
 from pmc_markov.inference.estimate import Estimate, Score, from_draws, invert_noisy, tails
 from pmc_markov.inference.fit import Fit
 from pmc_markov.simulator.fitting.runner import mean, spread

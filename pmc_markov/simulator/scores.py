@@ -9,9 +9,7 @@ from scipy import sparse, special
 
 from pmc_markov.core.errors import DataError
 from pmc_markov.core.limits import whole_number
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 
 
 def row_codes(*columns: Array) -> Array:

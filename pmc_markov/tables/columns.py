@@ -12,9 +12,7 @@ from pandas.api import types as kinds
 
 from pmc_markov.core.errors import DataError, listing, suggestion
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.tables.states import label, matches
 
 MISSING = {"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"}

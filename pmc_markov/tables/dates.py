@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
-from pmc_markov.core.types import (
-    Array,
-)
-from pmc_markov.tables import written_dates
+from pmc_markov.core.types import Array
+from pmc_markov.tables import text_dates
 from pmc_markov.tables.columns import as_number, is_missing, is_numeric, numbers, refuse
 
 DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
@@ -63,8 +61,8 @@ def as_dates(values: pd.Series, unit: str | None) -> pd.Series | None:
         return _from_numbers(values, unit)
     refuse(values, is_missing(values), ". Fill it in, or remove the row.")
     first = values.iloc[0]
-    if isinstance(first, str) and written_dates.looks_like_date(first):
-        parsed = written_dates.parse(values)
+    if isinstance(first, str) and text_dates.looks_like_date(first):
+        parsed = text_dates.parse(values)
     elif isinstance(first, datetime.date):
         parsed = pd.to_datetime(values.astype(object), errors="coerce", utc=True)
         refuse(values, parsed.isna().to_numpy(), ", which is not a date. Correct it.")
@@ -104,5 +102,5 @@ def later(values: pd.Series, delay: Array, unit: str | None) -> Any:
     if isinstance(values.iloc[0], datetime.timedelta):
         parsed = pd.to_timedelta(values.astype(object))
     else:
-        parsed = written_dates.parse(values).dt.tz_convert(getattr(values.iloc[0], "tzinfo", None))
+        parsed = text_dates.parse(values).dt.tz_convert(getattr(values.iloc[0], "tzinfo", None))
     return parsed.array + pd.to_timedelta(delay * DAYS[unit], unit="D").round("us")

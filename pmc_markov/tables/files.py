@@ -12,7 +12,7 @@ import pandas as pd
 
 from pmc_markov.core.errors import DataError, ModelError, check_choice, suggestion
 from pmc_markov.core.limits import LIMITS, check_limit, whole_number
-from pmc_markov.tables import delimited, formats, written_numbers
+from pmc_markov.tables import delimited, formats, text_numbers
 from pmc_markov.tables.grids import Style
 from pmc_markov.tables.types import FilePath
 
@@ -105,11 +105,11 @@ def read_table(
     DataError
         If the file is absent, damaged, too large, or ambiguous.
     """
-    check_choice("decimal", decimal, [None, *written_numbers.MARKS])
-    check_choice("thousands", thousands, [None, *written_numbers.other(decimal or "?")])
+    check_choice("decimal", decimal, [None, *text_numbers.MARKS])
+    check_choice("thousands", thousands, [None, *text_numbers.other(decimal or "?")])
     check_choice("dayfirst", dayfirst, [None, True, False])
     if sep is not None and not (isinstance(sep, str) and len(sep) == 1):
         raise ModelError(f"sep must be one character, such as ';', not {sep!r}.")
-    decimal = decimal or (thousands and written_numbers.other(thousands))
+    decimal = decimal or (thousands and text_numbers.other(thousands))
     skipped = None if skiprows is None else whole_number("skiprows", skiprows, 0)
     return read(path, Style(sheet, sep, decimal, dayfirst, encoding, skipped))

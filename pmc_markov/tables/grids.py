@@ -11,7 +11,7 @@ import pandas as pd
 
 from pmc_markov.core.errors import DataError, DataWarning, warn
 from pmc_markov.core.types import Array
-from pmc_markov.tables import written_dates, written_numbers
+from pmc_markov.tables import text_dates, text_numbers
 from pmc_markov.tables.columns import MISSING, as_number, refuse
 from pmc_markov.tables.states import label
 
@@ -50,8 +50,8 @@ def _header_row(cells: Array) -> int:
 
 def _is_data(row: Array, rows: int) -> bool:
     """Whether a first row is no header. Numbers are one only if they count, as states may."""
-    texts = [written_numbers.tidy(str(cell)) for cell in row]
-    if not written_numbers.marks(texts):
+    texts = [text_numbers.tidy(str(cell)) for cell in row]
+    if not text_numbers.marks(texts):
         return False
     values = np.array([as_number(text) for text in texts])
     counting = (np.diff(values) == 1).all() and (len(row) > 1 or values[0] == 0)
@@ -77,16 +77,16 @@ def _numbers_rows(name: str, values: pd.Series, others: Iterable[Any]) -> bool:
     return name == "Unnamed: 0" and counts and set(texts) != set(others)
 
 
-class _Column:
+class _SheetCells:
     """Its distinct values, and what they could be."""
 
     def __init__(self, values: pd.Series) -> None:
         self.values = values
         self.codes, distinct = pd.factorize(values.to_numpy(), use_na_sentinel=False)
         self.cells = [None if cell in MISSING or cell == "." else cell for cell in distinct]
-        self.texts = [written_numbers.tidy(c) for c in self.cells if isinstance(c, str)]
+        self.texts = [text_numbers.tidy(c) for c in self.cells if isinstance(c, str)]
         numeric = all(isinstance(cell, str | Real | None) for cell in self.cells)
-        self.marks = written_numbers.marks(self.texts) if numeric else []
+        self.marks = text_numbers.marks(self.texts) if numeric else []
 
     def _as(self, cells: Any, dtype: Any = None) -> pd.Series:
         return pd.Series(np.array(cells, dtype)[self.codes], name=self.values.name)
@@ -95,7 +95,7 @@ class _Column:
         return self._as(self.cells, object).infer_objects()
 
     def numbers(self, decimal: str) -> pd.Series:
-        texts = (written_numbers.value(text, decimal) for text in self.texts)
+        texts = (text_numbers.value(text, decimal) for text in self.texts)
         read = np.array([next(texts) if isinstance(c, str) else c for c in self.cells], float)
         whole = (read % 1 == 0) | np.isnan(read)
         digits = all(text.isdigit() for text in self.texts)
@@ -109,12 +109,12 @@ class _Column:
         present = [cell for cell in self.cells if cell is not None]
         return all(
             isinstance(cell, datetime.date)
-            or (isinstance(cell, str) and written_dates.looks_like_date(cell) and len(cell) > 7)
+            or (isinstance(cell, str) and text_dates.looks_like_date(cell) and len(cell) > 7)
             for cell in present
         )
 
 
-def _decimal(column: _Column, shown: set[str], style: Style) -> str | None:
+def _decimal(column: _SheetCells, shown: set[str], style: Style) -> str | None:
     """A column's decimal mark, given those that the file's others have `shown`; None for text."""
     if style.decimal is not None:
         return style.decimal if style.decimal in column.marks else None
@@ -133,24 +133,24 @@ def _decimal(column: _Column, shown: set[str], style: Style) -> str | None:
         refuse(
             column.values,
             (column.values == doubtful[0]).to_numpy(),
-            f", which could be {written_numbers.value(doubtful[0], mark):g} or "
-            f"{written_numbers.value(doubtful[0], written_numbers.other(mark)):g}. Say which mark "
+            f", which could be {text_numbers.value(doubtful[0], mark):g} or "
+            f"{text_numbers.value(doubtful[0], text_numbers.other(mark)):g}. Say which mark "
             "the decimals have: pmm.read_table(path, decimal='.'), or ','.",
         )
     return None
 
 
-def _dates(columns: list[_Column], style: Style) -> dict[int, pd.Series]:
+def _dates(columns: list[_SheetCells], style: Style) -> dict[int, pd.Series]:
     """By position, the columns that are dates. One may show the order of another's parts."""
     dated = {k: c.text() for k, c in enumerate(columns) if not c.marks and c.is_dated}
-    orders = {written_dates.order_shown(values) for values in dated.values()} - {None}
+    orders = {text_dates.order_shown(values) for values in dated.values()} - {None}
     found = {}
     for k, values in dated.items():
         dayfirst = style.dayfirst
         if dayfirst is None and len(orders) == 1:
             (dayfirst,) = orders
         try:
-            parsed = written_dates.parse(values, dayfirst)
+            parsed = text_dates.parse(values, dayfirst)
         except DataError:
             if style.strict:
                 raise
@@ -161,7 +161,7 @@ def _dates(columns: list[_Column], style: Style) -> dict[int, pd.Series]:
 
 
 def _typed(body: pd.DataFrame, style: Style) -> pd.DataFrame:
-    columns = [_Column(values) for _, values in body.items()]
+    columns = [_SheetCells(values) for _, values in body.items()]
     shown = {column.marks[0] for column in columns if len(column.marks) == 1}
     typed = _dates(columns, style)
     for k, column in enumerate(columns):

@@ -8,9 +8,7 @@ import pandas as pd
 
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, DataWarning, warn
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.tables import dates
 
 

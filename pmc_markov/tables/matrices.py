@@ -9,9 +9,7 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, DataWarning, listing, suggestion, warn
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.tables.states import folded, label, matches
 
 _ROUNDING, _COARSE_ROUNDING = 0.0021, 0.021

@@ -11,9 +11,7 @@ import numpy as np
 
 from pmc_markov.core.errors import ModelError, suggestion
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 
 _WHOLE = re.compile(r"([+-]?\d+)\.0*")
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import pmc_markov as pmm
 from pmc_markov.cohort.data.noise import Noise
-from pmc_markov.cohort.kernels import passes
+from pmc_markov.compute import sparse_kernels
 from tests.checks import differences
 from tests.cohort.cases import COVARIATES, INITIAL, MATRIX, TRUTH, exact_targets, opioid
 
@@ -67,8 +67,8 @@ MIXED = pd.DataFrame(
 def assert_derivatives(model, x):
     problem, noise = model._calibration.whole, Noise(0.01, 2.0)
     assert_allclose(problem.evaluate(x)[1], differences(problem.means, x), rtol=1e-6, atol=1e-10)
-    numeric = differences(lambda y: problem.local(y, noise).value, x)
-    assert_allclose(problem.local(x, noise).gradient, numeric, rtol=1e-6, atol=1e-8)
+    numeric = differences(lambda y: problem.expansion(y, noise).value, x)
+    assert_allclose(problem.expansion(x, noise).gradient, numeric, rtol=1e-6, atol=1e-8)
     assert_allclose(problem.swept(x, noise)[1], numeric, rtol=1e-6, atol=1e-8)
 
 
@@ -92,12 +92,13 @@ def test_the_dense_and_sparse_paths_agree(cells):
     ends, values = random.integers(cells, size=(20, 2)), random.random((2, 20))
     x, y = random.random((2, 2, 9, cells))
     each, own = np.arange(16).reshape(2, 8), values[step.ravel()]  # a matrix for every step
-    for back in (passes.FORWARDS, passes.BACKWARDS):
+    for back in (sparse_kernels.FORWARDS, sparse_kernels.BACKWARDS):
         assert_allclose(
-            passes.recur(ends, step, values, x, back), passes.recur(ends, each, own, x, back)
+            sparse_kernels.recur(ends, step, values, x, back),
+            sparse_kernels.recur(ends, each, own, x, back),
         )
-    summed = np.eye(2)[step.ravel()].T @ passes.pair(ends, each, own, x, y)[0]
-    assert_allclose(passes.pair(ends, step, values, x, y)[0], summed)
+    summed = np.eye(2)[step.ravel()].T @ sparse_kernels.pair(ends, each, own, x, y)[0]
+    assert_allclose(sparse_kernels.pair(ends, step, values, x, y)[0], summed)
 
 
 def test_tunnels_count_cycles_in_the_state():

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pmc_markov as pmm
-from pmc_markov.compartment.data.engine import Engine
+from pmc_markov.compartment.likelihoods.engine import Engine
 from tests.checks import differences
 from tests.compartment.cases import EXACT, SCHOOL, SMALL, school, small, z_scores
 

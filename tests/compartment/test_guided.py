@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from pmc_markov.compartment.fitting import corrected, guide, steering
+from pmc_markov.compartment.fitting import corrected, guide, sampler_tuning
 from pmc_markov.compartment.graph.sampler import advice
 from pmc_markov.compartment.program import linearised
 from tests.compartment.cases import SCHOOL, school, simulated_towns
@@ -17,10 +17,10 @@ def test_a_noisy_row_does_not_spoil_the_regression_of_the_quiet_ones():
     random = np.random.default_rng(0)
     features, slopes = random.normal(size=(40, 8)), random.normal(size=8)
     targets = np.c_[5 + features * slopes, 3 * random.normal(size=40)]
-    ours = corrected.summed_ridge(features, targets)
+    ours = corrected.summed_regressions(features, targets)
     plain = np.linalg.lstsq(np.c_[features, np.ones(40)], targets.sum(axis=1))[0][:-1]
     assert np.linalg.norm(ours - slopes) < np.linalg.norm(plain - slopes) / 2
-    assert_allclose(corrected.summed_ridge(np.ones((40, 8)), targets), 0)
+    assert_allclose(corrected.summed_regressions(np.ones((40, 8)), targets), 0)
 
 
 def test_the_correction_predicts_the_filter_at_points_that_it_has_not_seen():
@@ -40,7 +40,7 @@ def test_the_correction_predicts_the_filter_at_points_that_it_has_not_seen():
 @pytest.mark.filterwarnings("ignore::pmc_markov.ConvergenceWarning")
 def test_a_guided_chain_takes_towns_and_fixed_parameters(monkeypatch, uncompiled):
     monkeypatch.setattr(guide, "_CHEAP", 0)
-    monkeypatch.setattr(steering, "_DEAR", 0)
+    monkeypatch.setattr(sampler_tuning, "_DEAR", 0)
     model, truth = simulated_towns(2, seed=0)
     options = {"chains": 1, "particles": 300, "progressbar": False, "seed": 1}
     post = model.sample(30, priors="flat", start=truth, fixed={"gamma": 0.25}, **options)

@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import pmc_markov as pmm
-from pmc_markov.compartment.fitting import guide, steering
+from pmc_markov.compartment.fitting import guide, sampler_tuning
 from pmc_markov.core import progress
 from tests.compartment import field
 from tests.compartment.cases import POSTERIOR, priors, small
@@ -66,7 +66,7 @@ def test_plain_nuts_is_never_silent(uncompiled):
 def test_a_guided_chain_is_exact_however_poor_its_guide(monkeypatch):
     monkeypatch.setattr(guide, "_CHEAP", 0)
     monkeypatch.setattr(guide, "_AGREED", np.inf)
-    monkeypatch.setattr(steering, "_DEAR", 0)
+    monkeypatch.setattr(sampler_tuning, "_DEAR", 0)
     model = small(constants={"N": 40, "rho": 0.73})
     options = {"seed": 1, "chains": 2, "particles": 100, "progressbar": False}
     post = model.sample(1500, priors=priors(), **options)

@@ -27,12 +27,12 @@ def named(model, values):
 
 
 def assert_derivatives(model, x, tolerance=1e-6):
-    local = model._likelihood(x)
-    scale = max(1.0, np.abs(local.gradient).max())
+    expansion = model._likelihood(x)
+    scale = max(1.0, np.abs(expansion.gradient).max())
     numeric = differences(lambda y: model._likelihood(y).value, x, 1e-4)
-    assert_allclose(local.gradient, numeric, rtol=1e-5, atol=tolerance * scale)
+    assert_allclose(expansion.gradient, numeric, rtol=1e-5, atol=tolerance * scale)
     numeric = differences(lambda y: model._likelihood(y).gradient, x, 1e-4)
-    assert_allclose(-local.information, numeric, rtol=1e-5, atol=tolerance * scale)
+    assert_allclose(-expansion.information, numeric, rtol=1e-5, atol=tolerance * scale)
 
 
 @pytest.mark.parametrize("scale", [1e-10, 1e-4, 1, 20, 100, 1e4, 1e6])

@@ -13,9 +13,7 @@ from pmc_markov.cohort.kernels.passes import LINKS, edge_values
 from pmc_markov.compute.matrix_kernels import expm, expm_jets
 from pmc_markov.core.errors import ModelError, check_choice, suggestion
 from pmc_markov.core.limits import check_limit, whole_number
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design, needed_columns
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import arrow_name, split_arrow, state_index

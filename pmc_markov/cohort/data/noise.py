@@ -7,9 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 
 _NEARLY_ONE = 1 - 1e-16
 _NEGLIGIBLE = 1e-14  # a share whose count is none, or all, has no information nearer than this

@@ -11,9 +11,7 @@ from pmc_markov import tables
 from pmc_markov.cohort.data.chain import TIME_IN_STATE
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design
 from pmc_markov.tables import histories
 from pmc_markov.tables.codes import first_of_each, positions_within, row_codes

@@ -13,19 +13,16 @@ import pandas as pd
 from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.data.targets import Targets
 from pmc_markov.cohort.fitting.pooling import Hierarchy, fit_hierarchy
-from pmc_markov.cohort.fitting.problem import HeldProblem, Problem
+from pmc_markov.cohort.fitting.problem import Problem, RestrictedProblem
 from pmc_markov.cohort.fitting.search import Outcome, Settings, solve_each
 from pmc_markov.compute.threads import mapper, serial_blas, spans
 from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import (
-    Array,
-    Params,
-)
+from pmc_markov.core.types import Array, Params
 from pmc_markov.inference.coefficients import Coefficients
-from pmc_markov.inference.fixed import Held
-from pmc_markov.inference.model import read_params
+from pmc_markov.inference.parameters import read_params
+from pmc_markov.inference.restriction import Restriction
 from pmc_markov.tables import row_name
 from pmc_markov.tables.states import label
 
@@ -74,13 +71,15 @@ class Calibration:
         observed = whole.observed[self.rows[group]]
         return dataclasses.replace(whole, cohorts=[whole.cohorts[group]], observed=observed)
 
-    def holding(self, held: Held) -> Self:
+    def restricted(self, restriction: Restriction) -> Self:
         """The same in the coefficients that are not held, in any group."""
-        if held.free.all():
+        if restriction.free.all():
             return self
         whole = self.whole
-        problem = HeldProblem(whole.chain, whole.sums, whole.cohorts, whole.observed, held)
-        return dataclasses.replace(self, whole=problem, coefficients=held.rest)
+        problem = RestrictedProblem(
+            whole.chain, whole.sums, whole.cohorts, whole.observed, restriction
+        )
+        return dataclasses.replace(self, whole=problem, coefficients=restriction.rest)
 
     def read(self, params: Params, argument: str = "params") -> Array:
         """A standardised row for each problem. Values keyed by name alone hold for every group."""

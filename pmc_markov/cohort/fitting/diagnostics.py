@@ -7,7 +7,6 @@ import pandas as pd
 from scipy import special
 
 from pmc_markov.cohort.fitting import weights
-from pmc_markov.cohort.fitting.modes import RIVAL
 from pmc_markov.core.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -15,10 +14,9 @@ from pmc_markov.core.errors import (
     listing,
     warn,
 )
-from pmc_markov.core.types import (
-    Array,
-)
-from pmc_markov.inference.fixed import Held
+from pmc_markov.core.types import Array
+from pmc_markov.inference.optimise.starts import RIVAL
+from pmc_markov.inference.restriction import Restriction
 from pmc_markov.tables.codes import row_codes
 
 POORLY = 0.5  # a standard error that leaves a factor of 7 open, for covariates scaled to sd 1
@@ -53,9 +51,11 @@ def has_rival(fit: Any) -> Array:
 def identifiability(fit: Any) -> pd.DataFrame:
     """See `CohortFit.identifiability`."""
     coefficients = fit._calibration.coefficients
-    held = Held.of(coefficients, fit._fixed)
+    restriction = Restriction.of(coefficients, fit._fixed)
     curvature, axes = fit._details["curvature"], fit._details["axes"]
-    to_user = held.rest.slopes(coefficients.standardise(fit._estimate.values)[held.free])
+    to_user = restriction.rest.slopes(
+        coefficients.standardise(fit._estimate.values)[restriction.free]
+    )
     rows, rivals = [], has_rival(fit)
     for k, error in enumerate(standardised_errors(fit)):
         if rivals[k]:
@@ -65,7 +65,7 @@ def identifiability(fit: Any) -> pd.DataFrame:
             rows.append((error, "determined", ""))
             continue
         loosest = axes[:, np.argmax(axes[k] ** 2 / np.maximum(curvature, 1e-300))]
-        change = held.spread(to_user @ loosest[held.free])
+        change = restriction.spread(to_user @ loosest[restriction.free])
         change /= change[k] or 1
         shown = np.union1d(np.flatnonzero(np.abs(loosest) > 0.02), [k])
         combination = " ".join(f"{change[j]:+.3g} [{coefficients.names[j]}]" for j in shown)

@@ -13,12 +13,10 @@ from pmc_markov.cohort.data.noise import Noise, Observed
 from pmc_markov.cohort.fitting.problem import Problem
 from pmc_markov.cohort.fitting.search import Outcome
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.estimate import FLAT, Estimate, Score, invert_information
-from pmc_markov.inference.trust_region import Local, maximise
+from pmc_markov.inference.optimise.trust_region import Expansion, maximise
 
 BETWEEN_SD = 0.5  # the scale of the default prior on the spreads
 _SPREADS = (1e-4, 10.0)  # from as good as complete pooling to as good as none
@@ -78,8 +76,8 @@ def _update(state: Hierarchy) -> tuple[Array, Array]:
     return state.mean + np.clip(parts(best)[2], -1, 1), np.exp(best)
 
 
-def _under_prior(problem: Problem, state: Hierarchy, x: Array) -> Local:
-    return problem.local(x, state.noise).penalised(x - state.mean, state.spread**-2)
+def _under_prior(problem: Problem, state: Hierarchy, x: Array) -> Expansion:
+    return problem.expansion(x, state.noise).penalised(x - state.mean, state.spread**-2)
 
 
 def fit_hierarchy(
@@ -101,11 +99,11 @@ def fit_hierarchy(
             arrived = True
             for g, problem in enumerate(problems):
                 found = maximise(partial(_under_prior, problem, state), xs[g], 1e-9, radius=1.0)
-                local = problem.local(found.x, state.noise)
+                expansion = problem.expansion(found.x, state.noise)
                 xs[g] = found.x
-                information[g] = local.information
+                information[g] = expansion.information
                 arrived = arrived and found.converged
-                linear[g] = local.gradient + local.information @ found.x
+                linear[g] = expansion.gradient + expansion.information @ found.x
                 means.append(problem.means(found.x))
             for edf, own in zip(_edf(state).sum(axis=1), means, strict=True):
                 used.append(np.full(len(own), min(edf / len(own), 1.0)))

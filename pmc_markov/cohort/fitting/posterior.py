@@ -10,7 +10,7 @@ from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.fitting.calibration import Calibration
 from pmc_markov.cohort.fitting.pooling import BETWEEN_SD
 from pmc_markov.cohort.fitting.search import METHODS, Settings
-from pmc_markov.cohort.graph.likelihood import Likelihood
+from pmc_markov.cohort.graph.likelihood import ObservedTargets
 from pmc_markov.cohort.graph.means import target_means
 from pmc_markov.cohort.graph.variables import Builder, Pooled
 from pmc_markov.compute.threads import serial_blas
@@ -20,10 +20,12 @@ from pmc_markov.core.types import Array
 from pmc_markov.graph.priors import given_params, report
 from pmc_markov.graph.types import Tensor
 from pmc_markov.inference.coefficients import Quadratic
-from pmc_markov.inference.fixed import Held
 from pmc_markov.inference.graph.bounded import bounded_parameters, flat_parameters
 from pmc_markov.inference.graph.coefficients import standardised, to_users
-from pmc_markov.inference.model import Priors, posterior_median
+from pmc_markov.inference.model import posterior_median
+from pmc_markov.inference.optimise.starts import scattered
+from pmc_markov.inference.parameters import Parameters, Priors
+from pmc_markov.inference.restriction import Restriction
 
 _LEAST_SPREAD = 0.05  # a chain that starts at a collapsed spread takes long to leave it
 _STARTS = 10
@@ -52,7 +54,7 @@ def _separate(calibration: Calibration, builder: Builder) -> tuple[Tensor, list[
     noises = [Noise(np.fmax(fit["noise"][0], least), fit["noise"][1]) for fit in fits]
     with serial_blas():
         quadratics = [
-            coefficients.approximate(partial(problem.local, noise=noise), coefficients.centre)
+            coefficients.approximate(partial(problem.expansion, noise=noise), coefficients.centre)
             for problem, noise in zip(calibration.problems, noises, strict=True)
         ]
     penalties = [fit["penalty"] for fit in fits]
@@ -71,15 +73,15 @@ def _groups(calibration: Calibration) -> list[str] | None:
     return None if calibration.pooling == "complete" else calibration.targets.groups
 
 
-def _likelihood(calibration: Calibration, name: str, prefix: str) -> Likelihood:
+def _likelihood(calibration: Calibration, name: str, prefix: str) -> ObservedTargets:
     targets = calibration.targets
     which = targets.group * (calibration.pooling == "none")
-    return Likelihood(targets.observed, which, calibration.dispersed, name, prefix)
+    return ObservedTargets(targets.observed, which, calibration.dispersed, name, prefix)
 
 
 def build(whole: Calibration, priors: Priors, fixed: Array) -> None:
     """Fill the current PyMC model."""
-    calibration = whole.holding(Held.of(whole.coefficients, fixed))
+    calibration = whole.restricted(Restriction.of(whole.coefficients, fixed))
     coefficients = calibration.coefficients
     check_limit("coefficients", len(calibration.problems) * len(coefficients.names))
     builder = Builder(coefficients, priors, fixed)
@@ -91,33 +93,32 @@ def build(whole: Calibration, priors: Priors, fixed: Array) -> None:
 
 def build_bounded(whole: Calibration, priors: Priors, fixed: Array, start: Array) -> None:
     """`build`, for parameters that have bounds. `start` is standardised."""
-    held = Held.of(whole.coefficients, fixed)
-    calibration, names, bounds = (
-        whole.holding(held),
-        whole.coefficients.names,
-        whole.coefficients.bounds,
-    )
+    restriction = Restriction.of(whole.coefficients, fixed)
+    calibration, bounds = whole.restricted(restriction), whole.coefficients.bounds
     assert bounds is not None
-    builder = Builder(held.rest, priors, fixed)
-    offsets = np.random.default_rng(0).normal(size=(_STARTS, held.free.sum()))
-    offsets[0] = 0
-    settings = Settings(held.rest, whole.dispersed, METHODS[0], "perf", offsets)
-    (outcome,) = calibration.solve(start[None, held.free], settings)
+    builder = Builder(restriction.rest, priors, fixed)
+    offsets = scattered(np.random.default_rng(0), _STARTS, restriction.free.sum())
+    settings = Settings(restriction.rest, whole.dispersed, METHODS[0], "perf", offsets)
+    (outcome,) = calibration.solve(start[None, restriction.free], settings)
     if outcome is None:
         raise ModelError("The targets are impossible at the start. Check them, and the bounds.")
     sigma, dispersion = outcome.details["noise"]
     noise = Noise(np.fmax(sigma, 1e-6 * whole.targets.observed.scale), dispersion)
     # A weak pull towards the start keeps the chains' first point off any bound.
-    near = dataclasses.replace(held.rest, centre=start[held.free]).approximate(
-        partial(calibration.whole.local, noise=noise),
-        np.clip(held.rest.standardise(outcome.estimate.values), -_FAR, _FAR),
+    near = dataclasses.replace(restriction.rest, centre=start[restriction.free]).approximate(
+        partial(calibration.whole.expansion, noise=noise),
+        np.clip(restriction.rest.standardise(outcome.estimate.values), -_FAR, _FAR),
     )
-    values = whole.coefficients.values(held.whole(near.mode))
+    values = whole.coefficients.values(restriction.whole(near.mode))
     if builder.flat:
-        covariance = np.linalg.inv(near.information + np.diag(held.rest.precision))
-        params = flat_parameters(values, held.basis @ np.linalg.cholesky(covariance), bounds, fixed)
+        covariance = np.linalg.inv(near.information + np.diag(restriction.rest.precision))
+        params = flat_parameters(
+            values, restriction.basis @ np.linalg.cholesky(covariance), bounds, fixed
+        )
     else:
-        params = bounded_parameters(names, bounds, builder.for_terms, fixed, values)
+        params = bounded_parameters(
+            Parameters(whole.coefficients.names, bounds), builder.for_terms, fixed, values
+        )
     _observe_near(whole, params, builder, [noise])
 
 
@@ -175,7 +176,7 @@ def describe(
     parts = []
     for g, problem in enumerate(calibration.problems):
         means, noise = problem.means(xs[g]), Noise(*noises[g])
-        objective = partial(problem.local, noise=noise)
+        objective = partial(problem.expansion, noise=noise)
         details = {
             "means": means,
             "noise": noises[g],

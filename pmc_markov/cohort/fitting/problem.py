@@ -6,17 +6,17 @@ from typing import Self
 import numpy as np
 
 from pmc_markov.cohort.data.chain import Chain
+from pmc_markov.cohort.data.expression_chain import ExpressionChain
 from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.data.runs import Cohort, Runner, Runs
 from pmc_markov.cohort.data.schedule import Schedule
 from pmc_markov.cohort.data.targets import Targets
-from pmc_markov.cohort.data.written import WrittenChain
 from pmc_markov.cohort.kernels import passes
-from pmc_markov.core.types import (
-    Array,
-)
-from pmc_markov.inference.fixed import Held
-from pmc_markov.inference.trust_region import Local
+from pmc_markov.compute import sparse_kernels
+from pmc_markov.core.types import Array
+from pmc_markov.inference.optimise.differences import Stencil
+from pmc_markov.inference.optimise.trust_region import Expansion
+from pmc_markov.inference.restriction import Restriction
 
 
 def forward(chain: Chain, cohort: Cohort, values: Array) -> Array:
@@ -25,7 +25,7 @@ def forward(chain: Chain, cohort: Cohort, values: Array) -> Array:
     inflow[:, 0] = cohort.initial
     step = cohort.step + values.shape[1] * np.arange(len(values))[:, None]
     stacked = values.reshape(-1, values.shape[2])
-    return passes.recur(chain.ends, step, stacked, inflow, passes.FORWARDS)[0]
+    return sparse_kernels.recur(chain.ends, step, stacked, inflow, sparse_kernels.FORWARDS)[0]
 
 
 class Problem(Runs):
@@ -36,7 +36,7 @@ class Problem(Runs):
         """The problem of all the groups together."""
         cohorts = runner.to_targets(schedule, targets)
         chain = runner.chain
-        chain = chain.on_free_scale() if isinstance(chain, WrittenChain) else chain
+        chain = chain.on_free_scale() if isinstance(chain, ExpressionChain) else chain
         return cls(chain, targets.weights(runner.chain), cohorts, targets.observed)
 
     def evaluate(self, x: Array, jacobian: bool = True) -> tuple[Array, Array]:
@@ -55,12 +55,14 @@ class Problem(Runs):
         """The targets' means."""
         return self.evaluate(x, jacobian=False)[0]
 
-    def local(self, x: Array, noise: Noise) -> Local:
+    def expansion(self, x: Array, noise: Noise) -> Expansion:
         """The objective, with the Gauss-Newton (expected) information."""
         means, jacobian = self.evaluate(x)
         value, residuals, sd = self.observed.objective(means, noise)
         scaled = jacobian / sd[:, None]
-        return Local(value if value == value else -np.inf, residuals @ scaled, scaled.T @ scaled)
+        return Expansion(
+            value if value == value else -np.inf, residuals @ scaled, scaled.T @ scaled
+        )
 
     def swept(self, x: Array, noise: Noise) -> tuple[float, Array]:
         """The objective and its gradient, by one backward sweep."""
@@ -83,8 +85,8 @@ class Problem(Runs):
             np.add.at(seed[0], since, -pull * earlier)
             np.add.at(seed[0], when, -pull * means[:, None] * divisor)
             step = cohort.step[None]
-            (adjoint,) = passes.recur(ends, step, values[0], seed, passes.BACKWARDS)
-            (by_value,) = passes.pair(ends, step, values[0], states, adjoint)
+            (adjoint,) = sparse_kernels.recur(ends, step, values[0], seed, sparse_kernels.BACKWARDS)
+            (by_value,) = sparse_kernels.pair(ends, step, values[0], states, adjoint)
             gradient += np.tensordot(by_value, slopes)
             value += part
             done += len(means)
@@ -92,24 +94,22 @@ class Problem(Runs):
 
     def observed_information(self, x: Array, noise: Noise) -> Array:
         """Minus the Hessian, by differences of the exact gradient."""
-        steps = 1e-4 * np.eye(len(x))
-        behind, ahead = (
-            np.array([self.local(y, noise).gradient for y in x + h]) for h in (-steps, steps)
+        stencil = Stencil.about(x, 1e-4)
+        return stencil.information(
+            np.array([self.expansion(y, noise).gradient for y in stencil.sides])
         )
-        rows = behind - ahead
-        return (rows + rows.T) / 4e-4
 
 
 @dataclass(frozen=True)
-class HeldProblem(Problem):
+class RestrictedProblem(Problem):
     """A function of only those coefficients that are not fixed."""
 
-    held: Held
+    restriction: Restriction
 
     def evaluate(self, x: Array, jacobian: bool = True) -> tuple[Array, Array]:
-        means, slopes = super().evaluate(self.held.whole(x), jacobian)
-        return means, slopes @ self.held.basis if jacobian else slopes
+        means, slopes = super().evaluate(self.restriction.whole(x), jacobian)
+        return means, slopes @ self.restriction.basis if jacobian else slopes
 
     def swept(self, x: Array, noise: Noise) -> tuple[float, Array]:
-        value, gradient = super().swept(self.held.whole(x), noise)
-        return value, gradient @ self.held.basis
+        value, gradient = super().swept(self.restriction.whole(x), noise)
+        return value, gradient @ self.restriction.basis

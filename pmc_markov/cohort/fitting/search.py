@@ -12,18 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmc_markov.cohort.data.noise import Noise
-from pmc_markov.cohort.fitting.modes import Mode, distinct
 from pmc_markov.cohort.fitting.problem import Problem
 from pmc_markov.compute.threads import serial_blas
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.inference.coefficients import Coefficients
-from pmc_markov.inference.edges import with_edges
 from pmc_markov.inference.estimate import FLAT, Estimate, invert
-from pmc_markov.inference.fixed import Held
-from pmc_markov.inference.smoothing import fit_penalised
-from pmc_markov.inference.trust_region import Local, bounded_step, maximise
+from pmc_markov.inference.optimise.edges import with_edges
+from pmc_markov.inference.optimise.smoothing import fit_penalised
+from pmc_markov.inference.optimise.starts import Mode, distinct
+from pmc_markov.inference.optimise.trust_region import Expansion, bounded_step, maximise
+from pmc_markov.inference.restriction import Restriction
 
 METHODS = ("gauss-newton", "bfgs", "nelder-mead")
 _RANK = 1e-8  # a singular value this far below the largest is rounding error
@@ -50,32 +48,37 @@ class Outcome(NamedTuple):
     estimate: Estimate
     details: dict[str, Any]
 
-    def among(self, names: list[str], held: Held) -> "Outcome":
+    def among(self, names: list[str], restriction: Restriction) -> "Outcome":
         """With the coefficients that were held put back."""
-        if held.free.all():
+        if restriction.free.all():
             return self
-        details = self.details | {"fixed": held.values}
+        details = self.details | {"fixed": restriction.values}
         for key in {"edf", "penalty"} & set(details):
-            details[key] = held.spread(details[key])
+            details[key] = restriction.spread(details[key])
         if modes := details.get("modes"):
-            values = [held.spread(row) + np.nan_to_num(held.values) for row in modes["values"]]
+            values = [
+                restriction.spread(row) + np.nan_to_num(restriction.values)
+                for row in modes["values"]
+            ]
             details["modes"] = modes | {"values": np.array(values)}
-        details["axes"] = np.eye(len(names))[:, held.free] @ details["axes"]
-        return Outcome(self.estimate.among(names, held.values), details)
+        details["axes"] = np.eye(len(names))[:, restriction.free] @ details["axes"]
+        return Outcome(self.estimate.among(names, restriction.values), details)
 
 
-def _climb(problem: Problem, x: Array, noise: Noise, method: str) -> tuple[Array, float, bool, int]:
+def _maximise(
+    problem: Problem, x: Array, noise: Noise, method: str
+) -> tuple[Array, float, bool, int]:
     """Maximise at fixed noise. Returns the point, its value, whether it is a maximum, and calls."""
     # Least squares is scaled to the targets' size, so only rounding sets its tolerance.
     exact = _ROUNDING * len(problem.observed.value) * (problem.observed.scale / noise.sigma) ** 2
     tolerance = exact if problem.observed.plain.all() else _GAIN
     if method == "gauss-newton":
-        objective = partial(problem.local, noise=noise)
+        objective = partial(problem.expansion, noise=noise)
         found = maximise(objective, x, tolerance, relative=_GAIN, radius=1.0, steps=1000)
-        return found.x, found.local.value, found.converged, found.calls
+        return found.x, found.expansion.value, found.converged, found.calls
     from scipy.optimize import minimize
 
-    size = -problem.local(x, noise).value or 1.0
+    size = -problem.expansion(x, noise).value or 1.0
 
     def with_gradient(y: Array) -> tuple[float, Array]:
         value, gradient = problem.swept(y, noise)
@@ -97,11 +100,13 @@ def _climb(problem: Problem, x: Array, noise: Noise, method: str) -> tuple[Array
         options["initial_simplex"] = x + np.eye(len(x) + 1, len(x), -1) / 4
         result = minimize(alone, x, method="Nelder-Mead", options=options)
     # SciPy's own verdict depends on scale, so judge by the gain that a Newton step still expects.
-    local = problem.local(result.x, noise)
-    curvature, axes = np.linalg.eigh(local.information)
-    left = local.gradient @ axes @ bounded_step(np.abs(curvature), local.gradient @ axes, 1.0)
-    enough = 1e-6 * abs(local.value) + (1e12 * exact if problem.observed.plain.all() else 1e-6)
-    return result.x, local.value, left <= enough, result.nfev
+    expansion = problem.expansion(result.x, noise)
+    curvature, axes = np.linalg.eigh(expansion.information)
+    left = (
+        expansion.gradient @ axes @ bounded_step(np.abs(curvature), expansion.gradient @ axes, 1.0)
+    )
+    enough = 1e-6 * abs(expansion.value) + (1e12 * exact if problem.observed.plain.all() else 1e-6)
+    return result.x, expansion.value, left <= enough, result.nfev
 
 
 def _leverage(problem: Problem, x: Array, noise: Noise, penalty: Array) -> tuple[Array, Array]:
@@ -119,16 +124,16 @@ def solve(problem: Problem, start: Array, settings: Settings) -> Outcome | None:
     """The best fit over the starts, or None if the targets are impossible at all of them."""
     observed, coefficients = problem.observed, settings.coefficients
     noise = Noise(_FIRST_SIGMA * observed.scale)
-    climbs = [_climb(problem, x, noise, settings.method) for x in start + settings.offsets]
-    best = max(climb[1] for climb in climbs)
+    ends = [_maximise(problem, x, noise, settings.method) for x in start + settings.offsets]
+    best = max(end[1] for end in ends)
     if not np.isfinite(best):
         return None
     # Of equal maxima the one nearest the start is kept, so that the seed does not choose.
     tie = 1e-6 * abs(best) + (1e-12 if observed.plain.any() else 1e-6)
-    climbs.sort(key=lambda c: (min(c[1], best - tie), c[2], -np.linalg.norm(c[0] - start)))
-    climbs.reverse()
-    x, _, converged, _ = climbs[0]
-    calls = sum(climb[3] for climb in climbs)
+    ends.sort(key=lambda c: (min(c[1], best - tie), c[2], -np.linalg.norm(c[0] - start)))
+    ends.reverse()
+    x, _, converged, _ = ends[0]
+    calls = sum(end[3] for end in ends)
     penalty = np.zeros(len(x))
     smoothness = {}
     edf = np.ones(len(x))
@@ -138,7 +143,7 @@ def solve(problem: Problem, start: Array, settings: Settings) -> Outcome | None:
     coupled = bool(coefficients.penalties) or (scaled and mixed)
     for round_ in range(_MOST_ROUNDS):
         if coefficients.penalties:
-            objective, origin = partial(problem.local, noise=noise), x if round_ else start
+            objective, origin = partial(problem.expansion, noise=noise), x if round_ else start
             found = fit_penalised(objective, origin, coefficients, settings.smoothing)
             x = found.x
             penalty = found.penalty
@@ -146,7 +151,7 @@ def solve(problem: Problem, start: Array, settings: Settings) -> Outcome | None:
             converged = found.converged
             smoothness = dict(zip(coefficients.penalties, found.smoothing.tolist(), strict=True))
         elif round_:
-            x, _, converged, more = _climb(problem, x, noise, settings.method)
+            x, _, converged, more = _maximise(problem, x, noise, settings.method)
             calls += more
         means, used = _leverage(problem, x, noise, penalty)
         previous = noise
@@ -157,7 +162,7 @@ def solve(problem: Problem, start: Array, settings: Settings) -> Outcome | None:
     else:
         converged = False
     details: dict[str, Any] = {"calls": calls, "edf": edf, "smoothing": smoothness}
-    others = [climb[0] for climb in climbs[1:] if climb[2]]
+    others = [end[0] for end in ends[1:] if end[2]]
     details["modes"] = _modes(problem, [x, *others], noise, coefficients)
     return _describe(problem, settings, (x, start, penalty), noise, used, bool(converged), details)
 
@@ -173,9 +178,9 @@ def _modes(
         return observed.objective(problem.means(x), noise)[0]
 
     def mode(x: Array) -> Mode:
-        local = problem.local(x, noise)
-        curvature = np.linalg.eigvalsh(np.nan_to_num(local.information))
-        return Mode(x, local.value, curvature[0] < max(FLAT, 1e-12 * curvature[-1]))
+        expansion = problem.expansion(x, noise)
+        curvature = np.linalg.eigvalsh(np.nan_to_num(expansion.information))
+        return Mode(x, expansion.value, curvature[0] < max(FLAT, 1e-12 * curvature[-1]))
 
     found = distinct(list(map(mode, ends)), height) if ends[1:] else [Mode(ends[0], 0.0, False)]
     return {
@@ -235,8 +240,8 @@ def _describe(
     curvature = np.where(firm, curvature, 0)
     if not unknown:
 
-        def objective(y: Array) -> Local:
-            return problem.local(y, noise).penalised(y, penalty)
+        def objective(y: Array) -> Expansion:
+            return problem.expansion(y, noise).penalised(y, penalty)
 
         estimate = with_edges(estimate, objective, (x, start), (curvature, axes), to_user)
     extra = {"noise": np.array(noise), "means": means, "used": used, "penalty": penalty}

@@ -15,7 +15,7 @@ from pmc_markov.graph.versions import double_precision, pm
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class ObservedTargets:
     """The noise is a vector, with one entry or one for each group. It is None where not needed."""
 
     observed: Observed

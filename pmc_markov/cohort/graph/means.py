@@ -4,12 +4,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmc_markov.cohort.data.chain import LinkedChain
+from pmc_markov.cohort.data.expression_chain import DUST, ExpressionChain
 from pmc_markov.cohort.data.runs import Runs
-from pmc_markov.cohort.data.written import DUST, WrittenChain
 from pmc_markov.cohort.graph.ops import Recur
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.graph.expressions import TENSORS
 from pmc_markov.graph.matrix_ops import expm
 from pmc_markov.graph.op import as_data
@@ -41,8 +39,8 @@ def _linked(chain: LinkedChain, runs: Runs, theta: Tensor) -> Tensor:
     return weights * pt.dot(1 / pt.dot(weights, rows * counts[:, None]), rows.T)
 
 
-def _written(chain: WrittenChain, runs: Runs, theta: Tensor) -> Tensor:
-    """`WrittenChain.weights`, for parameters on the user's scale. Impossible ones are kept."""
+def _from_expressions(chain: ExpressionChain, runs: Runs, theta: Tensor) -> Tensor:
+    """`ExpressionChain.weights`, for parameters on the user's scale. Impossible ones are kept."""
     (cohort,) = runs.cohorts
     shape = cohort.columns.shape[:2]
     results = chain.program(chain.scope(cohort.columns, theta), TENSORS)
@@ -66,8 +64,8 @@ def target_means(runs: Runs, theta: Tensor) -> Tensor:
     """`Problem.means`, for a tensor. They are infinite where a probability is impossible."""
     if isinstance(runs.chain, LinkedChain):
         return _read(runs, _linked(runs.chain, runs, theta))
-    assert isinstance(runs.chain, WrittenChain)
-    weights = _written(runs.chain, runs, theta)
+    assert isinstance(runs.chain, ExpressionChain)
+    weights = _from_expressions(runs.chain, runs, theta)
     valid = pt.all((weights > -DUST) & (weights < np.inf))
     return pt.where(valid, _read(runs, pt.where(valid, weights, runs.chain.still)), np.inf)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmc_markov.cohort.kernels import passes
+from pmc_markov.compute import sparse_kernels
 from pmc_markov.core.errors import ModelError
 from pmc_markov.graph.op import KernelOp, checked
 from pmc_markov.graph.types import Tensor, TensorLike
@@ -24,7 +24,9 @@ class _Linear(KernelOp):
         self.back = back
 
     def make_node(self, *inputs: Any) -> Any:
-        return super().make_node(*inputs[:4], passes.BACKWARDS if self.back else passes.FORWARDS)
+        return super().make_node(
+            *inputs[:4], sparse_kernels.BACKWARDS if self.back else sparse_kernels.FORWARDS
+        )
 
     def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
         return [tuple(shapes[3])]
@@ -39,10 +41,10 @@ class _Linear(KernelOp):
 
 
 class Recur(_Linear):
-    """`passes.recur`."""
+    """`sparse_kernels.recur`."""
 
     def kernel(self) -> Any:
-        return passes.recur
+        return sparse_kernels.recur
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
         adjoint = type(self)(not self.back)(*inputs[:3], bars[0])
@@ -50,10 +52,10 @@ class Recur(_Linear):
 
 
 class Advance(_Linear):
-    """`passes.advance`."""
+    """`sparse_kernels.advance`."""
 
     def kernel(self) -> Any:
-        return passes.advance
+        return sparse_kernels.advance
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
         by_x = type(self)(not self.back)(*inputs[:3], bars[0])
@@ -61,12 +63,12 @@ class Advance(_Linear):
 
 
 class Pair(KernelOp):
-    """`passes.pair`."""
+    """`sparse_kernels.pair`."""
 
     output_ndims = (2,)
 
     def kernel(self) -> Any:
-        return passes.pair
+        return sparse_kernels.pair
 
     def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
         return [tuple(shapes[2])]

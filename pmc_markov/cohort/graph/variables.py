@@ -5,16 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.graph.priors import add_variable, with_fixed
 from pmc_markov.graph.types import Tensor
 from pmc_markov.graph.versions import pm
 from pmc_markov.graph.whitening import Conditional, Stacked
 from pmc_markov.inference.coefficients import Coefficients, Quadratic
 from pmc_markov.inference.graph.coefficients import add_coefficients, to_users
-from pmc_markov.inference.model import Priors, read_priors
+from pmc_markov.inference.parameters import Priors, read_priors
 
 
 class Pooled(NamedTuple):

@@ -8,7 +8,7 @@ from pmc_markov.compartment.program.statements import Report
 from pmc_markov.core.errors import DataWarning, listing, warn
 from pmc_markov.expressions.definitions import needed
 from pmc_markov.expressions.tape import constant_value
-from pmc_markov.inference import scales
+from pmc_markov.inference.parameters import from_free
 
 _NARROW = 0.1  # a normal this narrow has a density well above 1 at its mean
 _UNEVEN = 0.12  # of the usual gap: months differ by less
@@ -81,7 +81,7 @@ def warn_of_times(systems: list[System]) -> None:
 def warn_of_vanishing_spread(system: System) -> None:
     """A count of 0 has an unbounded density if its mean and spread vanish with the outbreak."""
     names, program = system.names, system.program
-    middle = scales.from_free(np.zeros(len(system.bounds)), system.bounds)
+    middle = from_free(np.zeros(len(system.bounds)), system.bounds)
     known = dict(names.constants) | dict(zip(names.parameters, middle, strict=True))
     known |= {name: system.timeline.moments[0, k] for name, k in names.moment.items()}
 

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from pmc_markov.compartment.data.engine import Engine, Fault, Pass
 from pmc_markov.compartment.data.system import System
+from pmc_markov.compartment.likelihoods.engine import Engine, Evaluation, Fault
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.compute.threads import alone, in_order, mapper, spans
 from pmc_markov.core.errors import ModelError, check_known
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array
+from pmc_markov.inference.parameters import Parameters
 from pmc_markov.tables.states import label
 
 _SEED_STRIDE = 0x9E3779B97F4A7  # between series: callers take a few seeds next to their own
@@ -36,7 +37,7 @@ class _Task(NamedTuple):
     after: bool = False
 
 
-def _filter(task: _Task) -> Pass:
+def _filter(task: _Task) -> Evaluation:
     system, theta, particles, seed, alpha, reference, after = task
     run = Engine(system).filter(theta, particles, seed, alpha, reference=reference, after=after)
     return run._replace(last=None)
@@ -110,10 +111,10 @@ class Ensemble:
         """For each parameter, how many series use it."""
         return np.bincount(self.positions.ravel(), minlength=len(self.names))
 
-    @property
-    def bounds(self) -> Array:
-        """(parameters, 2)."""
-        return self.first.bounds[self.kind]
+    @cached_property
+    def parameters(self) -> Parameters:
+        """The names and bounds of all the series' parameters."""
+        return Parameters(self.names, self.first.bounds[self.kind])
 
     @cached_property
     def observed(self) -> Array:
@@ -210,7 +211,7 @@ class Ensemble:
         alpha: float | None = None,
         reference: Array | None = None,
         after: bool = False,
-    ) -> Pass:
+    ) -> Evaluation:
         """`Engine.filter`. A row's gradient is by the parameters of its own series."""
         self.first.source("value" if alpha is None else "gradient")  # once, not in each worker
         tasks = [
@@ -227,7 +228,7 @@ class Ensemble:
             for run in self._each(_filter, tasks):
                 runs.append(run[:-1])
                 progress.advance()
-        return Pass._make([*map(np.concatenate, zip(*runs, strict=True)), None])
+        return Evaluation._make([*map(np.concatenate, zip(*runs, strict=True)), None])
 
     def terms(
         self, thetas: Array, particles: int, seeds: list[int]

@@ -16,18 +16,17 @@ from pmc_markov.compartment.data.series import Group, Series, for_group
 from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.data.timeline import Calendar, Track, usual_gap
 from pmc_markov.compartment.program.names import Names, Offered, resolve
-from pmc_markov.compartment.program.statements import Program
+from pmc_markov.compartment.program.statements import Process
 from pmc_markov.core.errors import DataError, ModelError, check_known
 from pmc_markov.core.limits import real_number
-from pmc_markov.core.types import Array
 from pmc_markov.expressions import syntax
-from pmc_markov.inference import scales
 from pmc_markov.inference.model import Arguments
+from pmc_markov.inference.parameters import Parameters
 from pmc_markov.tables import dates
 from pmc_markov.tables.states import as_list, label
 
 # From the constants of one group to its program, and those constants checked.
-Translate = Callable[[Any], tuple[Program, dict[str, float]]]
+Translate = Callable[[Any], tuple[Process, dict[str, float]]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +91,7 @@ def _clock(
     return dataclasses.replace(clock, origin=origin), {None: 0.0}
 
 
-def _without_data(given: FilteredArguments, program: Program, groups: list[Group]) -> _Reports:
+def _without_data(given: FilteredArguments, program: Process, groups: list[Group]) -> _Reports:
     """A model that can only be simulated. Each series gets one empty row, at its start."""
     if given.known:
         raise ModelError("known names columns of data, so it needs a table with them.")
@@ -105,7 +104,7 @@ def _without_data(given: FilteredArguments, program: Program, groups: list[Group
 
 
 def _read_data(
-    given: FilteredArguments, frame: pd.DataFrame, program: Program, period: float | None
+    given: FilteredArguments, frame: pd.DataFrame, program: Process, period: float | None
 ) -> _Reports:
     known, keys = [label(name) for name in as_list(given.known)], as_list(given.group)
     observed = [report.column for report in program.observe]
@@ -130,7 +129,7 @@ def _read_data(
 
 def _programs(
     given: FilteredArguments, translate: Translate
-) -> tuple[dict[Group, tuple[Program, dict[str, float]]], Any]:
+) -> tuple[dict[Group, tuple[Process, dict[str, float]]], Any]:
     """Each group's program and constants; and the argument `constants`, cut down."""
     table = None if given.group is None else series.constants_table(given.constants, given.group)
     if table is None:
@@ -244,8 +243,7 @@ def read_ensemble(
     columns = None if covariates is None else list(covariates.columns)
     offered = Offered(reports.clock.column, data_columns, columns, known, bounds)
     names = resolve(program, constants, offered)
-    positive = dict.fromkeys(names.parameters, (0, None))
-    limits: Array = scales.read_bounds(positive | bounds, names.parameters)
+    limits = Parameters.declare(names.parameters, bounds).bounds
 
     calendars = _calendars(given, reports, covariates, names, steps, period)
     own = {group: for_group(programs, group, "constants") for group in calendars}

@@ -12,7 +12,7 @@ from pmc_markov.compartment.data.timeline import Calendar
 from pmc_markov.compartment.kernels.records import Timeline
 from pmc_markov.compartment.program import codegen
 from pmc_markov.compartment.program.names import Names
-from pmc_markov.compartment.program.statements import Draw, Program
+from pmc_markov.compartment.program.statements import Draw, Process
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.types import Array
@@ -26,13 +26,13 @@ _DRAW_COST, _LINE_COST, _ROW_COST = 6e-9, 5e-11, 2e-8  # seconds for one particl
 class System:
     """The model's program, the meaning of its names, and the steps and rows that it runs over."""
 
-    program: Program
+    program: Process
     names: Names
     bounds: Array  # (parameters, 2)
     calendar: Calendar
     timeline: Timeline
     group: str | None = None
-    sources: dict[str, codegen.Source] = field(default_factory=dict)  # shared by all the groups
+    sources: dict[str, codegen.KernelCode] = field(default_factory=dict)  # shared by all the groups
 
     @property
     def columns(self) -> list[str]:
@@ -107,7 +107,7 @@ class System:
         steps = self.timeline.first_step[last] - self.timeline.first_step[first]
         return float(steps * self._step_cost + (last - first) * _ROW_COST)
 
-    def source(self, mode: str) -> codegen.Source:
+    def source(self, mode: str) -> codegen.KernelCode:
         """The code for a mode of `codegen`."""
         if mode not in self.sources:
             self.sources[mode] = codegen.write(self.program, self.names, mode)

@@ -13,12 +13,12 @@ import numpy as np
 
 from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.fitting import guide as guides
-from pmc_markov.compartment.fitting.climb import Peak
 from pmc_markov.compartment.fitting.objective import Objective
-from pmc_markov.compartment.graph.walk import Walk
+from pmc_markov.compartment.fitting.response_surface import Peak
 from pmc_markov.compartment.program.linearised import Linearised
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.types import Array
+from pmc_markov.inference.samplers.metropolis import AdaptiveMetropolis
 
 _TEMPERED = 0.9  # a chain sticks where the guide is lower than the posterior, so it is made wider
 _ROUNDS = 3  # each draws its points from the guide as the earlier ones have corrected it
@@ -56,14 +56,14 @@ class Corrected:
         missed = filtered - terms
         missed = np.clip(missed - np.median(missed, axis=0), -_WILDEST, _WILDEST)
         series = (self.ensemble.by_series(rows, axis=1) for rows in (terms, missed))
-        weights = np.concatenate(list(map(summed_ridge, *series)))
+        weights = np.concatenate(list(map(summed_regressions, *series)))
         corrections = terms @ weights
         low, high = corrections.min(), corrections.max()
         margin = (high - low) / 2
         return replace(self, weights=weights, limits=(low - margin, high + margin))
 
 
-def summed_ridge(features: Array, targets: Array) -> Array:
+def summed_regressions(features: Array, targets: Array) -> Array:
     """Coefficients that predict the sum of the columns of `targets`, less a constant.
 
     Each column has its own ridge regression, with the penalty that makes it most probable. So the
@@ -82,11 +82,13 @@ def summed_ridge(features: Array, targets: Array) -> Array:
     return features.T @ axes @ (along / spreads[best].T).sum(axis=1)
 
 
-def _scattered(objective: Objective, guide: Corrected, peak: Peak, walk: Walk) -> Array:
+def _scattered(
+    objective: Objective, guide: Corrected, peak: Peak, walk: AdaptiveMetropolis
+) -> Array:
     """Points from the guide's posterior."""
 
     def density(points: Array) -> Array:
-        pull = guides.TETHER * ((points - peak.centre) ** 2).sum(axis=1) / 2
+        pull = guides.START_PRECISION * ((points - peak.centre) ** 2).sum(axis=1) / 2
         return guide(objective.space.theta(points)) + objective.log_prior(points) - pull
 
     points, (height,) = [peak.centre], density(peak.centre[None])
@@ -99,7 +101,7 @@ def _scattered(objective: Objective, guide: Corrected, peak: Peak, walk: Walk) -
 
 def correct(objective: Objective, source: Linearised, peak: Peak, particles: int) -> Corrected:
     """Learn the correction. The guide must be finite at the peak."""
-    ensemble, walk = objective.ensemble, Walk(peak.root @ peak.root.T)
+    ensemble, walk = objective.ensemble, AdaptiveMetropolis(peak.root @ peak.root.T)
     guide = Corrected(ensemble, source, np.zeros(len(ensemble.observed)))
     points, filtered = [], []
     for round_ in range(_ROUNDS):

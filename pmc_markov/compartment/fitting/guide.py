@@ -15,17 +15,18 @@ from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.fitting.objective import Objective
 from pmc_markov.compartment.kernels import kalman, library
 from pmc_markov.compartment.program import linearised
-from pmc_markov.compute.calling import address
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.threads import in_order, spans
+from pmc_markov.compute.versions import address
 from pmc_markov.core.types import Array
 from pmc_markov.expressions import generated
-from pmc_markov.inference.trust_region import Local, maximise
+from pmc_markov.inference.optimise.differences import Stencil
+from pmc_markov.inference.optimise.trust_region import Expansion, maximise
 
 _MOST_STATES = 24  # its cost grows with their cube, and would pass that of the particles
 _STEP = 1e-4  # of central differences, which the lanes take all at once
 _TAIL = 4.0  # standard deviations past which a residual costs only linearly (Huber, 1964)
-TETHER = 0.04  # a precision that keeps a flat direction within about five units of its start
+START_PRECISION = 0.04  # it keeps a flat direction within about five units of its start
 _MOST_STEPS = 60
 _CHEAP = 2e-5  # seconds for a particle: below this, more filters are safer than a guide
 # It is trusted where its log-likelihood is within this of the filter's, and this much more a row.
@@ -68,53 +69,49 @@ class Guide:
         return log_likelihood(*self._predict(points))
 
     @np.errstate(all="ignore")
-    def local(self, point: Array) -> Local:
+    def expansion(self, point: Array) -> Expansion:
         """With the expected information, which needs only first differences."""
         self.objective.check_time()
         size = len(point)
         if self.objective.is_grouped:
             parts = self.objective.parts
-            return self.objective.added(self.on(part).local(point[own]) for part, own in parts)
-        steps = _STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-        residuals, sd = self._predict(point + steps)
+            return self.objective.added(self.on(part).expansion(point[own]) for part, own in parts)
+        stencil = Stencil.about(point, _STEP)
+        residuals, sd = self._predict(stencil.points)
         values = log_likelihood(residuals, sd)
         if not np.isfinite(values).all():
-            return Local(-np.inf, np.zeros(size), np.eye(size))
-
-        def slopes(x: Array) -> Array:
-            return (x[1 : 1 + size] - x[1 + size :]) / (2 * _STEP)
-
-        by_mean, by_spread = slopes(residuals * sd) / sd[0], slopes(np.log(sd))
+            return Expansion(-np.inf, np.zeros(size), np.eye(size))
+        by_mean, by_spread = stencil.slopes(residuals * sd) / sd[0], stencil.slopes(np.log(sd))
         weight = np.minimum(1, _TAIL / np.abs(residuals[0]))
         information = (by_mean * weight) @ by_mean.T + 2 * by_spread @ by_spread.T
-        return Local(values[0], slopes(values), information)
+        return Expansion(values[0], stencil.slopes(values), information)
 
-    def with_prior(self, point: Array) -> Local:
-        """`local`, and the prior's."""
-        return self.local(point).plus(self.objective.prior_local(point))
+    def with_prior(self, point: Array) -> Expansion:
+        """`expansion`, and the prior's."""
+        return self.expansion(point).plus(self.objective.prior_expansion(point))
 
     @np.errstate(all="ignore")
-    def climb(
-        self, start: Array, tilt: Array | None = None, tether: Array | None = None
+    def maximum(
+        self, start: Array, tilt: Array | None = None, penalty: Array | None = None
     ) -> tuple[Array, float]:
         """A maximum of the guide, the prior and the linear term `tilt`; and its height.
 
-        `tether` is the precision with which it is held to `start`.
+        `penalty` is the precision with which it is held to `start`.
         """
         slope = np.zeros(len(start)) if tilt is None else tilt
-        precision = TETHER * np.eye(len(start)) if tether is None else tether
+        precision = START_PRECISION * np.eye(len(start)) if penalty is None else penalty
 
-        def tethered(point: Array) -> Local:
+        def penalised(point: Array) -> Expansion:
             step = point - start
             pull = precision @ step
             return self.with_prior(point).plus(
-                Local((slope - pull / 2) @ step, slope - pull, precision)
+                Expansion((slope - pull / 2) @ step, slope - pull, precision)
             )
 
         if not len(start):
             return start, float(self(start[None])[0])
-        found = maximise(tethered, start, 0.01, radius=0.3, steps=_MOST_STEPS)
-        return found.x, found.local.value
+        found = maximise(penalised, start, 0.01, radius=0.3, steps=_MOST_STEPS)
+        return found.x, found.expansion.value
 
     def is_useful(self, point: Array, exact: float) -> bool:
         """Whether to steer by it: filters are dear, and it agrees with one at a point."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from pmc_markov.compartment.fitting.objective import Objective
 from pmc_markov.core.types import Array
-from pmc_markov.inference import scales
+from pmc_markov.inference.parameters import to_free
 
 # In units. Over 700 rows this is 0.02 a row, as is usual in the field.
 _WALK = 0.5  # the spread that the walk would reach over one pass, if nothing were selected
@@ -43,7 +43,7 @@ def iterate(objective: Objective, start: Array, scatter: float) -> Iterator[Arra
     walk *= (space.unit * np.isin(range(len(later)), space.moving))[:, None]
     count, size = _plan(objective)
     theta = space.theta(start + scatter * objective.random.normal(size=(size, len(start))))
-    swarm = np.c_[theta, scales.to_free(theta, space.bounds)]
+    swarm = np.c_[theta, to_free(theta, space.bounds)]
     means = []
     for k, cooling in enumerate(np.geomspace(1, _COOLED, count)):
         objective.check_time()

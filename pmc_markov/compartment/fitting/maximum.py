@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pmc_markov.compartment.fitting.climb import Peak
 from pmc_markov.compartment.fitting.objective import Objective, OutOfTime, log_mean
-from pmc_markov.compartment.fitting.ridge import Ridge, can_refit
+from pmc_markov.compartment.fitting.profile_intervals import ProfileTracer, can_refit
+from pmc_markov.compartment.fitting.response_surface import Peak
 from pmc_markov.compartment.fitting.search import Search
 from pmc_markov.core.errors import ConvergenceWarning, IdentifiabilityWarning, listing, warn
 from pmc_markov.core.types import Array
@@ -32,24 +32,24 @@ def height(
     return float(values.sum()), float(np.linalg.norm(errors))
 
 
-def _ridges(search: Search, peak: Peak) -> list[tuple[Ridge, int, float]]:
-    """For each coordinate: a ridge, its place there, and its whole error over its error there.
+def _tracers(search: Search, peak: Peak) -> list[tuple[ProfileTracer, int, float]]:
+    """For each coordinate: a tracer, its place there, and its whole error over its error there.
 
     A specific parameter is checked in its own series alone, with the shared ones held.
     """
     objective, guide, particles = search.objective, search.guide, search.particles
-    whole = Ridge(objective, guide, peak, particles, can_refit(objective, particles))
-    ridges = [(whole, k, 1.0) for k in range(objective.size)]
+    whole = ProfileTracer(objective, guide, peak, particles, can_refit(objective, particles))
+    tracers = [(whole, k, 1.0) for k in range(objective.size)]
     if not objective.is_grouped:
-        return ridges
+        return tracers
     specific = np.flatnonzero(objective.ensemble.sharing[objective.space.moving] == 1)
     for part, own in objective.moving_only(specific, search.theta).parts:
         own, refits = specific[own], can_refit(part, particles * len(objective.parts))
         its_peak = Peak(peak.centre[own], peak.information[np.ix_(own, own)], True)
-        ridge = Ridge(part, guide and guide.on(part), its_peak, particles, refits)
+        tracer = ProfileTracer(part, guide and guide.on(part), its_peak, particles, refits)
         for j, k in enumerate(own):
-            ridges[k] = ridge, j, np.sqrt(whole.covariance[k, k] / ridge.covariance[j, j])
-    return ridges
+            tracers[k] = tracer, j, np.sqrt(whole.covariance[k, k] / tracer.covariance[j, j])
+    return tracers
 
 
 def _check_intervals(search: Search, estimate: Estimate) -> Array:
@@ -58,15 +58,15 @@ def _check_intervals(search: Search, estimate: Estimate) -> Array:
     errors[:, objective.space.moving] = np.nan
     if search.peak is None or not search.peak.converged:
         return errors
-    ridges = _ridges(search, search.peak)
+    tracers = _tracers(search, search.peak)
     slope = objective.space.slope(estimate.values)
     search.timed_out = True
     with contextlib.suppress(OutOfTime):
         for k, position in enumerate(objective.space.moving):
             objective.progress.stage(f"checking the interval of {estimate.names[position]}")
-            ridge, place, wider = ridges[k]
+            tracer, place, wider = tracers[k]
             scale = slope[position, k] * wider
-            errors[:, position] = scale * ridge.errors(place, estimate.se[position] / scale)
+            errors[:, position] = scale * tracer.errors(place, estimate.se[position] / scale)
         search.timed_out = False
     return errors
 

@@ -17,8 +17,9 @@ from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array
-from pmc_markov.inference import scales
-from pmc_markov.inference.trust_region import Local
+from pmc_markov.inference.optimise.differences import Stencil
+from pmc_markov.inference.optimise.trust_region import Expansion
+from pmc_markov.inference.parameters import free_slope, from_free, off_bounds, to_free
 
 UNEXPLAINED = -1e3  # in a search, the cost of a row that no particle explains
 _PILOT_RUNS = 12  # enough to know a standard deviation within a fifth
@@ -43,7 +44,7 @@ def searching(task: str) -> Iterator[Progress]:
 
 
 @dataclass(frozen=True)
-class Space:
+class Coordinates:
     """Coordinates for the parameters that are not held: their free scale, in `unit`s.
 
     A unit is a large step: about a factor of e in what the model predicts.
@@ -58,17 +59,17 @@ class Space:
         """The parameters at some points, or at one."""
         theta = np.tile(self.base, (*points.shape[:-1], 1))
         free = np.clip(points * self.unit[self.moving], -1e300, 1e300)
-        theta[..., self.moving] = scales.from_free(free, self.bounds[self.moving])
+        theta[..., self.moving] = from_free(free, self.bounds[self.moving])
         return theta
 
     def point(self, theta: Array) -> Array:
         """The reverse of `theta`. A value on a bound is moved just inside it."""
-        free = scales.to_free(scales.inside(theta, self.bounds), self.bounds)
+        free = to_free(off_bounds(theta, self.bounds), self.bounds)
         return (free / self.unit)[..., self.moving]
 
     def slope(self, theta: Array) -> Array:
         """(parameters, coordinates): the derivative of the former by the latter."""
-        return np.diag(scales.slope(theta, self.bounds) * self.unit)[:, self.moving]
+        return np.diag(free_slope(theta, self.bounds) * self.unit)[:, self.moving]
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Objective:
     """`prior`, if any, maps rows of parameters to their log density on the free scale."""
 
     ensemble: Ensemble
-    space: Space
+    space: Coordinates
     random: np.random.Generator
     progress: Progress
     deadline: float = math.inf  # by `time.monotonic`
@@ -100,7 +101,7 @@ class Objective:
         coordinate[space.moving] = np.arange(self.size)
         for k, own in enumerate(self.ensemble.positions):
             if len(moving := np.flatnonzero(coordinate[own] >= 0)):
-                its_space = Space(space.base[own], moving, space.bounds[own], space.unit[own])
+                its_space = Coordinates(space.base[own], moving, space.bounds[own], space.unit[own])
                 changes = {"ensemble": self.ensemble.only(k), "space": its_space, "prior": None}
                 parts.append((dataclasses.replace(self, **changes), coordinate[own[moving]]))  # type: ignore[arg-type]
         return parts
@@ -110,14 +111,14 @@ class Objective:
         """The most coordinates that any one series has."""
         return max((len(own) for _, own in self.parts), default=0)
 
-    def added(self, locals_: Iterable[Local]) -> Local:
-        """The sum of one `Local` for each of `parts`."""
+    def added(self, expansions: Iterable[Expansion]) -> Expansion:
+        """The sum of one `Expansion` for each of `parts`."""
         value, gradient, information = 0.0, np.zeros(self.size), np.zeros((self.size,) * 2)
-        for (_, own), local in zip(self.parts, locals_, strict=True):
-            value += local.value
-            gradient[own] += local.gradient
-            information[np.ix_(own, own)] += local.information
-        return Local(value, gradient, information)
+        for (_, own), expansion in zip(self.parts, expansions, strict=True):
+            value += expansion.value
+            gradient[own] += expansion.gradient
+            information[np.ix_(own, own)] += expansion.information
+        return Expansion(value, gradient, information)
 
     def moving_only(self, coordinates: Array, theta: Array) -> Self:
         """The same, with all other coordinates held as they are at `theta`."""
@@ -133,7 +134,7 @@ class Objective:
         if time.monotonic() > self.deadline:
             raise OutOfTime
 
-    def holding(self, k: int, point: Array) -> Self:
+    def restricted(self, k: int, point: Array) -> Self:
         """The same, with the k-th coordinate held as it is at `point`."""
         return self.moving_only(np.delete(np.arange(self.size), k), self.space.theta(point))
 
@@ -141,15 +142,14 @@ class Objective:
         """Zero if there is no prior."""
         return self.prior(self.space.theta(points)) if self.prior else np.zeros(len(points))
 
-    def prior_local(self, point: Array) -> Local:
+    def prior_expansion(self, point: Array) -> Expansion:
         """By differences. The priors are independent, so the information is diagonal."""
-        steps = _PRIOR_STEP * np.vstack(
-            [np.zeros(self.size), np.eye(self.size), -np.eye(self.size)]
+        stencil = Stencil.about(point, _PRIOR_STEP)
+        value = self.log_prior(stencil.points)
+        slope, bend = np.nan_to_num(
+            [stencil.slopes(value), stencil.bends(value)], posinf=0, neginf=0
         )
-        value, ahead, behind = np.split(self.log_prior(point + steps), [1, 1 + self.size])
-        slope = np.nan_to_num((ahead - behind) / (2 * _PRIOR_STEP), posinf=0, neginf=0)
-        bend = np.nan_to_num((2 * value - ahead - behind) / _PRIOR_STEP**2, posinf=0, neginf=0)
-        return Local(float(value[0]), slope, np.diag(np.maximum(bend, 0)))
+        return Expansion(float(value[0]), slope, np.diag(np.maximum(bend, 0)))
 
     def rows(self, points: Array, particles: int, seed: int | None = None) -> Array:
         """Each row's log-likelihood at each point: by independent filters, unless given a seed."""

@@ -3,22 +3,22 @@
 import numpy as np
 import pandas as pd
 
-from pmc_markov.compartment.fitting.climb import Peak
 from pmc_markov.compartment.fitting.guide import Guide
 from pmc_markov.compartment.fitting.objective import Objective
-from pmc_markov.compartment.fitting.ridge import Ridge
+from pmc_markov.compartment.fitting.profile_intervals import ProfileTracer
+from pmc_markov.compartment.fitting.response_surface import Peak
 from pmc_markov.core.errors import ConvergenceWarning, warn
 from pmc_markov.core.types import Array, Numbers
-from pmc_markov.inference import scales
 from pmc_markov.inference.estimate import Estimate
-from pmc_markov.inference.profile import profile_table
+from pmc_markov.inference.optimise.profile import profile_table
+from pmc_markov.inference.parameters import Parameters, from_free, off_bounds, to_free
 
 _GRID = np.array([0.4, 0.8, 1.2, 1.6])  # by default, in reaches of the interval to each side
 _WIDEST = 3.0  # units: the reach that is used for an interval with no end
 _HIGHER = 0.5  # a rise above the maximum, beyond three standard errors, that is worth a warning
 
 
-def _ridge(objective: Objective, estimate: Estimate, particles: int) -> Ridge:
+def _tracer(objective: Objective, estimate: Estimate, particles: int) -> ProfileTracer:
     space = objective.space
     inverse = np.linalg.pinv(space.slope(estimate.values))
     covariance = inverse @ estimate.covariance @ inverse.T
@@ -26,7 +26,7 @@ def _ridge(objective: Objective, estimate: Estimate, particles: int) -> Ridge:
     peak = Peak(space.point(estimate.values), np.linalg.inv(covariance), True)
     guide = Guide.of(objective)
     trusted = guide and guide.is_useful(peak.centre, estimate.log_likelihood)
-    return Ridge(objective, guide if trusted else None, peak, particles, refits=True)
+    return ProfileTracer(objective, guide if trusted else None, peak, particles, refits=True)
 
 
 def profile(
@@ -40,21 +40,21 @@ def profile(
 ) -> pd.DataFrame:
     """See `CompartmentFit.profile`. `interval` is the fit's own, which sets the default values."""
     space, name = objective.space, estimate.names[position]
-    ridge = _ridge(objective, estimate, particles)
+    tracer = _tracer(objective, estimate, particles)
     k, own = list(space.moving).index(position), space.bounds[position : position + 1]
-    unit, centre = space.unit[position], ridge.peak.centre
+    unit, centre = space.unit[position], tracer.peak.centre
     if values is None:
-        reach = np.clip(scales.to_free(interval, own) / unit - centre[k], -_WIDEST, _WIDEST)
-        values = scales.from_free(unit * (centre[k] + np.outer(reach, _GRID).ravel()), own)
+        reach = np.clip(to_free(interval, own) / unit - centre[k], -_WIDEST, _WIDEST)
+        values = from_free(unit * (centre[k] + np.outer(reach, _GRID).ravel()), own)
 
     def refit(value: float, trail: list[Array]) -> tuple[float, float, list[Array]]:
         objective.progress.stage(f"{name} = {value:.4g}")
-        held = scales.inside(scales.within(np.array([value]), own, [name]), own)
+        held = off_bounds(Parameters([name], own).check(np.array([value])), own)
         trail = [*trail]
-        found = ridge.walk(k, trail, scales.to_free(held, own)[0] / unit)
+        found = tracer.walk(k, trail, to_free(held, own)[0] / unit)
         # A mean of logs is too low by half their variance; a difference of two is not.
-        height = estimate.log_likelihood + found.height - ridge.top.height
-        return height, float(np.hypot(found.error, ridge.top.error)), trail
+        height = estimate.log_likelihood + found.height - tracer.top.height
+        return height, float(np.hypot(found.error, tracer.top.error)), trail
 
     peak = estimate.values[position], [centre], estimate.log_likelihood
     table = profile_table(name, values, refit, peak, critical)

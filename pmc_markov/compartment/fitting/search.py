@@ -11,11 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmc_markov.compartment.fitting import iterated
-from pmc_markov.compartment.fitting.climb import Effort, Peak, climb, first_peak
 from pmc_markov.compartment.fitting.guide import Guide
 from pmc_markov.compartment.fitting.objective import Objective, OutOfTime
+from pmc_markov.compartment.fitting.response_surface import Effort, Peak, first_peak, newton_rounds
 from pmc_markov.compute.threads import in_order
 from pmc_markov.core.types import Array
+from pmc_markov.inference.optimise.starts import scattered
 
 ROUGH, BLIND = 0.3, 1.5  # in units: how far off a user's start may be, and the default one
 _GUIDED_STARTS = 4
@@ -51,9 +52,8 @@ class Search:
         if (guide := Guide.of(objective)) is None:
             return
         objective.progress.stage("maximising a Gaussian approximation")
-        offsets = self.scatter * objective.random.normal(size=(_GUIDED_STARTS, objective.size))
-        offsets[0] = 0
-        ends = list(in_order(guide.climb, list(objective.space.point(self.theta) + offsets)))
+        offsets = self.scatter * scattered(objective.random, _GUIDED_STARTS, objective.size)
+        ends = list(in_order(guide.maximum, list(objective.space.point(self.theta) + offsets)))
         point, value = max(ends, key=lambda end: end[1])
         theta = objective.space.theta(point)
         if not np.isfinite(value):
@@ -71,7 +71,7 @@ class Search:
         if self._height(self.theta) < self._height(start):
             self.theta = start
 
-    def _climb(self, particles: int | None, rough: bool) -> None:
+    def _by_response_surface(self, particles: int | None, rough: bool) -> None:
         self.objective.progress.stage("measuring the noise")
         self.objective = objective = self.objective.with_units(self.theta)
         self.guide = guide = self.guide and self.guide.on(objective)
@@ -82,20 +82,20 @@ class Search:
             self.peak = Peak(centre, guide.with_prior(centre).information)
         else:
             self.peak = first_peak(objective, centre, min(self.particles, _FEWEST // 2))
-        objective.progress.stage("climbing, round 1")
+        objective.progress.stage("response surface, round 1")
         effort = Effort.full(objective, self.particles, bool(guide))
         if rough:
             effort = Effort.light(objective, self.particles)._replace(rounds=min(effort.rounds, 8))
         centres = [centre]
-        for round_, peak in enumerate(climb(objective, guide, self.peak, effort)):
+        for round_, peak in enumerate(newton_rounds(objective, guide, self.peak, effort)):
             centres.append(peak.centre)
             self.peak, self.theta = peak, objective.space.theta(peak.centre)
             if guide and peak.gain > _MISLED * self._slack:
                 self.guide = None  # it agreed with the filter at its own maximum only by chance
                 self._by_iterating()
-                self._climb(particles, rough)
+                self._by_response_surface(particles, rough)
                 return
-            objective.progress.stage(f"climbing, round {round_ + 2}")
+            objective.progress.stage(f"response surface, round {round_ + 2}")
         if guide and not rough:
             self._keep_best(np.array([*centres, np.mean(centres[1:], axis=0)]))
 
@@ -127,7 +127,7 @@ class Search:
                 self._by_iterating()
             # The search passes over faults. If the model fails even here, this says why.
             self.objective.ensemble.filter(self.theta, 2, 0)
-            self._climb(particles, rough)
+            self._by_response_surface(particles, rough)
             self.timed_out = False
 
     @property

@@ -7,6 +7,7 @@ import numpy as np
 from pmc_markov.core.types import Array
 from pmc_markov.graph.types import PyMCModel, Tensor
 from pmc_markov.graph.versions import pm
+from pmc_markov.inference.optimise.differences import Stencil
 
 Point = dict[str, Array]
 _STEP = 1e-6
@@ -55,7 +56,6 @@ class Densities:
 
     def params_slope(self, point: Point) -> Array:
         """The Jacobian of the parameters by the position."""
-        here = self.position(point)
         step = max(_STEP, *(np.finfo(point[name].dtype).eps ** 0.5 for name in self._moving))
-        ahead, behind = (self._each(point, here + h * np.eye(len(here)))[0] for h in (step, -step))
-        return (ahead - behind).T / (2 * step)
+        stencil = Stencil.about(self.position(point), step)
+        return stencil.slopes(self._each(point, stencil.sides)[0]).T

@@ -8,11 +8,11 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import vectorize_graph
 
-from pmc_markov.compartment.data.engine import Fault
 from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.system import read_alpha
 from pmc_markov.compartment.graph.ops import ParticleFilter
 from pmc_markov.compartment.graph.sampler import SeedRV
+from pmc_markov.compartment.likelihoods.engine import Fault
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.limits import whole_number

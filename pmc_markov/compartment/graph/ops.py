@@ -14,9 +14,9 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
-from pmc_markov.compartment.data.engine import Fault
 from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.graph.sampler import warn_of_plain_nuts
+from pmc_markov.compartment.likelihoods.engine import Fault
 from pmc_markov.core.progress import unshown
 from pmc_markov.core.types import Array
 from pmc_markov.graph.op import PythonOp
@@ -56,8 +56,7 @@ class ParticleFilter(PythonOp):
         return [x.copy() for x in last[1][: 1 + (self.alpha is not None)]]
 
     def _filter(self, theta: Array, seed: int, observed: Array) -> list[Array]:
-        low, high = self.ensemble.bounds.T
-        if ((low <= theta) & (theta <= high)).all():
+        if self.ensemble.parameters.allows(theta).all():
             with contextlib.suppress(Fault), unshown():
                 run = self._observing(observed).filter(theta, self.particles, seed, self.alpha)
                 terms = np.where(np.isnan(run.log_likelihood), -np.inf, run.log_likelihood)

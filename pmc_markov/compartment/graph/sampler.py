@@ -17,21 +17,25 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.tensor.random.basic import IntegersRV
 
 from pmc_markov.compartment.graph.densities import Densities, Point
-from pmc_markov.compartment.graph.walk import Walk
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
-from pmc_markov.core.types import (
-    Array,
-)
-from pmc_markov.graph.callers import variables_named
+from pmc_markov.core.types import Array
 from pmc_markov.graph.types import PyMCModel, Tensor
-from pmc_markov.graph.versions import pm
+from pmc_markov.graph.versions import (
+    models_being_sampled,
+    options_for_steps,
+    pm,
+    set_target_accept,
+    steps_being_built,
+    with_nuts_progress,
+)
+from pmc_markov.inference.samplers.metropolis import AdaptiveMetropolis
 
 _FIRST_SD = 0.1  # of the walk, if nothing is known; it adapts within a few dozen steps
 _WALK_STEPS = (2, 16)  # in one draw: the most is as dear as a tree of NUTS
 _LEARNING_STEPS = 10
-_WANTED_JUMP = 2.0  # of one draw, summed over its steps; see `Walk.jump`
+_WANTED_JUMP = 2.0  # of one draw, summed over its steps; see `AdaptiveMetropolis.jump`
 _GUIDED_STEPS = 20  # for each dimension: several times what a random walk needs to forget
 _TRIAL = (50, 120)  # the tuning draws between which NUTS is judged, once it has a step size
 _GRADIENT_COST = 2.0  # in filters without one
@@ -80,7 +84,7 @@ def _seeds(model: Any) -> list[Any]:
     return [model.rvs_to_values[rv] for rv in model.free_RVs if isinstance(rv.owner.op, SeedRV)]
 
 
-class Hints(NamedTuple):
+class Tuning(NamedTuple):
     """What a search has learned about a model whose variable `params` holds the parameters."""
 
     root: Array  # its columns are the posterior's axes, on the parameters' scale
@@ -92,10 +96,10 @@ class _StepName:
     """The key of a step's options in `pm.sample`, which files `target_accept` under NUTS's."""
 
     def __get__(self, instance: object, owner: type) -> str:
-        options: dict[str, Any] = next(variables_named("step_kwargs", "instantiate_steppers"), {})
-        return "nuts" if "nuts" in options else "particle_nuts"
+        return "nuts" if "nuts" in options_for_steps() else "particle_nuts"
 
 
+@with_nuts_progress
 class ParticleNUTS(BlockedStep):
     """A sampler for a likelihood that depends on a seed. Its target is the exact posterior.
 
@@ -125,8 +129,6 @@ class ParticleNUTS(BlockedStep):
         "gradient_used": (bool, []),
         "guide_used": (bool, []),
     }
-    _progressbar_config = staticmethod(pm.NUTS._progressbar_config)
-    _make_progressbar_update_functions = staticmethod(pm.NUTS._make_progressbar_update_functions)
 
     def __init__(
         self,
@@ -153,11 +155,11 @@ class ParticleNUTS(BlockedStep):
         self.var_names = tuple(v.name for v in self.vars)
         self.rng = get_random_generator(kwargs.pop("rng", None))
         kwargs.pop("blocked", None)
-        self._hints: Hints | None = kwargs.pop("hints", None)
+        self._learned: Tuning | None = kwargs.pop("learned", None)
         self._aims_itself = "target_accept" not in kwargs
         depths = {"max_treedepth": max_treedepth, "early_max_treedepth": min(max_treedepth, 4)}
         self._nuts = pm.NUTS(continuous, model=model, rng=self.rng.spawn(1)[0], **depths | kwargs)
-        self._densities = Densities(model, continuous, with_params=self._hints is not None)
+        self._densities = Densities(model, continuous, with_params=self._learned is not None)
         self.reset_tuning()
 
     @property
@@ -174,8 +176,8 @@ class ParticleNUTS(BlockedStep):
         self._nuts.reset_tuning()
         self._nuts.iter_count, self._rate = 0, 0.5
         self._last: tuple[Point, float] | None = None
-        self._walk: Walk | None = None
-        self._trial = _Trial(nuts=self._hints is None or self._hints.gradient)
+        self._walk: AdaptiveMetropolis | None = None
+        self._trial = _Trial(nuts=self._learned is None or self._learned.gradient)
 
     def set_rng(self, rng: np.random.Generator) -> None:
         """Seed a chain (PyMC 5)."""
@@ -198,22 +200,24 @@ class ParticleNUTS(BlockedStep):
     def _reseeded(self, point: Point) -> Point:
         return point | {name: np.array(self.rng.integers(SEEDS)) for name in self._seeds}
 
-    def _first_walk(self, point: Point) -> Walk:
+    def _first_walk(self, point: Point) -> AdaptiveMetropolis:
         size = len(self._densities.position(point))
-        if self._hints is None:
-            return Walk(_FIRST_SD**2 * np.eye(size))
+        if self._learned is None:
+            return AdaptiveMetropolis(_FIRST_SD**2 * np.eye(size))
         slope = self._densities.params_slope(point)
-        root = np.linalg.lstsq(slope, self._hints.root, rcond=0)[0]
-        return Walk(root @ root.T)
+        root = np.linalg.lstsq(slope, self._learned.root, rcond=0)[0]
+        return AdaptiveMetropolis(root @ root.T)
 
-    def _update_seeds(self, point: Point, density: float, walk: Walk) -> tuple[Point, float, float]:
+    def _update_seeds(
+        self, point: Point, density: float, walk: AdaptiveMetropolis
+    ) -> tuple[Point, float, float]:
         """Metropolis on the seeds: the point, its density, and the chance of acceptance.
 
         With a guide, the parameters are proposed too, by a short chain on the guide's posterior.
         That chain is reversible, so its density is all that the acceptance must undo (Liu, 2001).
         """
         proposed, undone = self._reseeded(point), 0.0
-        if self._hints and (guide := self._hints.guide):
+        if self._learned and (guide := self._learned.guide):
             guided = functools.partial(self._densities.guided, guide, point)
             x = self._densities.position(point)
             (here,) = guided(x[None])
@@ -226,7 +230,9 @@ class ParticleNUTS(BlockedStep):
             )
         return (proposed, trial, chance) if self.rng.random() < chance else (point, density, chance)
 
-    def _walk_on(self, point: Point, density: float, walk: Walk, steps: int) -> tuple[Point, float]:
+    def _walk_on(
+        self, point: Point, density: float, walk: AdaptiveMetropolis, steps: int
+    ) -> tuple[Point, float]:
         """Steps that each propose new seeds too, and so need no more particles than NUTS does."""
         visited = {density: point}
 
@@ -245,7 +251,7 @@ class ParticleNUTS(BlockedStep):
         self._walk = walk = self._walk or self._first_walk(point)
         walk.learning = self.tune
         point, density, chance = self._update_seeds(point, self._known_density(point), walk)
-        guided = bool(self._hints and self._hints.guide)
+        guided = bool(self._learned and self._learned.guide)
         if self.tune:
             self._rate += (chance - self._rate) / _RATE_MEMORY
             walk.ceiling = 1.0 if guided else max(self._rate, _LEAST_RATE)
@@ -257,7 +263,7 @@ class ParticleNUTS(BlockedStep):
             point, density = self._walk_on(point, density, walk, steps)
         if trial.nuts:
             if self._aims_itself:
-                self._nuts.step_adapt._target = 0.75 * max(self._rate, _LEAST_RATE)
+                set_target_accept(self._nuts, 0.75 * max(self._rate, _LEAST_RATE))
             before = self._densities.position(point)
             point, (stats,) = self._nuts.step(point)
             density, after = float(stats["model_logp"]), self._densities.position(point)
@@ -286,9 +292,9 @@ class ParticleNUTS(BlockedStep):
     @staticmethod
     def competence(var: Tensor, has_grad: bool) -> Competence:
         """Claim the seeds, and the continuous variables of any model that has one."""
-        models = [*variables_named("model", "assign_step_methods")]
-        models = models or [*filter(None, [pm.Model.get_context(error_if_none=False)])]
-        beside_seed = any(var in model.free_RVs and _seeds(model) for model in models)
+        beside_seed = any(
+            var in model.free_RVs and _seeds(model) for model in models_being_sampled()
+        )
         claimed = isinstance(getattr(var.owner, "op", None), SeedRV) or (has_grad and beside_seed)
         return Competence.IDEAL if claimed else Competence.INCOMPATIBLE
 
@@ -298,7 +304,7 @@ def warn_of_plain_nuts() -> None:
 
     With the seed in a second step method, no other code of ours would run to notice.
     """
-    steps = [caller for caller in variables_named("self") if isinstance(caller, BlockedStep)]
+    steps = steps_being_built()
     if steps and not any(isinstance(step, ParticleNUTS) for step in steps):
         warn(
             f"{type(steps[0]).__name__} would tune its step to nothing on a ParticleLikelihood, "
@@ -307,13 +313,13 @@ def warn_of_plain_nuts() -> None:
         )
 
 
-def particle_step(model: PyMCModel, hints: Hints) -> ParticleNUTS:
+def particle_step(model: PyMCModel, learned: Tuning) -> ParticleNUTS:
     """A step whose NUTS learns a full mass matrix."""
-    size = hints.root.shape[1]
+    size = learned.root.shape[1]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
         potential = QuadPotentialFullAdapt(size, np.zeros(size), _FIRST_SD**2 * np.eye(size), 1, 25)
-    return ParticleNUTS(model=model, potential=potential, hints=hints)
+    return ParticleNUTS(model=model, potential=potential, learned=learned)
 
 
 def advice(stats: Any) -> str | None:

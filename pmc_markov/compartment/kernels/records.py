@@ -20,7 +20,9 @@ class Point(NamedTuple):
     theta: Array  # the parameters, and then the constants
     reference: Array
     seed: int
-    holding: float  # 1 to score continuous noise, or 0 to follow its path; see `program.holding`
+    scoring: (
+        float  # 1 to score continuous noise, or 0 to follow its path; see `program.score_gradients`
+    )
     moving: bool  # False only draws reports, for states that are given
 
 

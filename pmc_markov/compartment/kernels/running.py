@@ -55,7 +55,7 @@ def _wander(job: Job, row: int, block: int, own: Lanes) -> None:
         if sd > 0.0:
             own[p + k] += sd * _UNIFORM_WIDTH * (lane_streams.uniform(streams, 1.0) - 0.5)
             free = own[p + k]
-            if low > -np.inf and high < np.inf:  # as `scales.from_free`
+            if low > -np.inf and high < np.inf:  # as `parameters.from_free`
                 own[k] = low + (high - low) / (1.0 + lanes.exp(-free))
             elif low > -np.inf:
                 own[k] = low + lanes.exp(free)

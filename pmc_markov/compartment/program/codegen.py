@@ -1,4 +1,4 @@
-"""From a `Program` to the source of the function that moves a block of particles.
+"""From a `Process` to the source of the function that moves a block of particles.
 
 A particle's column holds its states; then the derivatives of those that have any; then, when
 reweighting, their values at the reference; then the rest of `Slots`. The modes are:
@@ -17,19 +17,19 @@ import numpy as np
 
 from pmc_markov.compartment.kernels.records import Slots
 from pmc_markov.compartment.program import templates
-from pmc_markov.compartment.program.holding import HOLDING, with_holds
 from pmc_markov.compartment.program.laws import KERNELS
 from pmc_markov.compartment.program.names import Names
+from pmc_markov.compartment.program.score_gradients import SCORING, with_scoring
 from pmc_markov.compartment.program.slopes import MOMENT, ONCE, PARTICLE, StepTape, constants_on
 from pmc_markov.compartment.program.statements import (
     OBSERVED_VALUE,
     Assign,
     Block,
     Draw,
-    Hold,
-    Program,
+    Process,
     Report,
     Require,
+    Scoring,
     Statement,
     fill,
 )
@@ -43,14 +43,14 @@ _ZERO = number(0)
 
 
 @dataclass(frozen=True)
-class Source:
+class KernelCode:
     """A module's text, and what its user must know of it."""
 
     text: str
     slots: Slots
     faults: list[str]
     jumps: set[Hashable]  # the keys of tangents that a step function hides; see `StepTape`
-    chooses: bool  # whether `Point.holding` matters
+    chooses: bool  # whether `Point.scoring` matters
 
 
 def _still(value: Value) -> Value:
@@ -61,7 +61,7 @@ def _still(value: Value) -> Value:
 class _Writer:
     """`moving` are the states that have derivatives."""
 
-    def __init__(self, program: Program, names: Names, mode: str, moving: list[str]) -> None:
+    def __init__(self, program: Process, names: Names, mode: str, moving: list[str]) -> None:
         self.program = dataclasses.replace(program, faults=[*program.faults])
         self.names, self.mode, self.moving = names, mode, moving
         count = len(names.parameters)
@@ -77,7 +77,7 @@ class _Writer:
         """Begin a block, with a scope for the parameters and one for the reference."""
         self.tape = tape = StepTape()
         shared = constants_on(tape, self.names)
-        shared[HOLDING] = Value("point.holding")
+        shared[SCORING] = Value("point.scoring")
         for name, k in self.names.moment.items():
             shared[name] = Value(tape.let(f"moments[m, {k}]", MOMENT), MOMENT)
         self.own, self.reference = dict(shared), dict(shared)
@@ -147,19 +147,19 @@ class _Writer:
             weight = tape.choose(large, _ZERO, weight)
         self.weights[draw.target] = weight
 
-    def _hold(self, hold: Hold) -> None:
-        tape, drawn = self.tape, _still(self.scopes[-1][hold.target])
-        if not self.own[hold.target].tangent:
+    def _scoring(self, scoring: Scoring) -> None:
+        tape, drawn = self.tape, _still(self.scopes[-1][scoring.target])
+        if not self.own[scoring.target].tangent:
             return
-        self.chooses |= HOLDING in syntax.names(hold.condition)
-        held = [scope | {hold.target: drawn} for scope in (self.own, self.scopes[-1])]
-        condition = _still(self._ours(hold.condition, held[-1]))
-        weight = self._weight(*(self._ours(hold.log_density, scope) for scope in held))
-        otherwise = self.weights.pop(hold.replaces or "", _ZERO)
+        self.chooses |= SCORING in syntax.names(scoring.condition)
+        held = [scope | {scoring.target: drawn} for scope in (self.own, self.scopes[-1])]
+        condition = _still(self._ours(scoring.condition, held[-1]))
+        weight = self._weight(*(self._ours(scoring.log_density, scope) for scope in held))
+        otherwise = self.weights.pop(scoring.replaces or "", _ZERO)
         self.weights[f"held {len(tape.lines[PARTICLE])}"] = tape.choose(
             condition, weight, otherwise
         )
-        self.own[hold.target] = tape.choose(condition, drawn, self.own[hold.target])
+        self.own[scoring.target] = tape.choose(condition, drawn, self.own[scoring.target])
 
     def _require(self, check: Require) -> None:
         for scope in self.scopes:
@@ -179,14 +179,14 @@ class _Writer:
             self._require(statement)
         elif isinstance(statement, Draw):
             self._draw(statement)
-        elif isinstance(statement, Hold):
-            self._hold(statement)
+        elif isinstance(statement, Scoring):
+            self._scoring(statement)
 
     def process(self, name: str, block: Block) -> str:
         """A function that runs a block of the program."""
         self._open(with_states=name == "step")
         tape, states, first = self.tape, self.program.states, self.slots.weight
-        for statement in with_holds(block, states) if self.p else block:
+        for statement in with_scoring(block, states) if self.p else block:
             self._statement(statement)
         lines = tape.lines[PARTICLE]
         lines += [f"state[{k}] = {self.own[state].code}" for k, state in enumerate(states)]
@@ -272,7 +272,7 @@ class _Writer:
         return templates.MOVE.format(reset=indented(lines, 3))
 
 
-def write(program: Program, names: Names, mode: str) -> Source:
+def write(program: Process, names: Names, mode: str) -> KernelCode:
     """The module for one mode. It is written again until the moving states are all found."""
     moving: list[str] = []
     while True:
@@ -285,4 +285,6 @@ def write(program: Program, names: Names, mode: str) -> Source:
             break
         moving = [state for state in program.states if state in reached]
     parts += [writer.reports() if mode == "simulate" else writer.measure(), writer.move()]
-    return Source("".join(parts), writer.slots, writer.program.faults, writer.jumps, writer.chooses)
+    return KernelCode(
+        "".join(parts), writer.slots, writer.program.faults, writer.jumps, writer.chooses
+    )

@@ -28,7 +28,7 @@ RULES: dict[str, Rule] = {
 }
 
 
-class Law(NamedTuple):
+class Distribution(NamedTuple):
     """Templates in terms of `arguments`, which are named as in PyMC."""
 
     arguments: tuple[str, ...]
@@ -42,9 +42,9 @@ class Law(NamedTuple):
     continuous: str = ""  # where gradients may take the draw for its mean
 
 
-def _binomial(arguments: tuple[str, ...], p: str, log_density: str, **more: str) -> Law:
+def _binomial(arguments: tuple[str, ...], p: str, log_density: str, **more: str) -> Distribution:
     mean, variance = f"n * ({p})", f"n * ({p}) * (1 - ({p}))"
-    law = Law(arguments, "", log_density, mean=mean, variance=variance, counts=True)
+    law = Distribution(arguments, "", log_density, mean=mean, variance=variance, counts=True)
     return law._replace(trials=("n", p), **more)  # type: ignore[arg-type]
 
 
@@ -54,7 +54,7 @@ _UPPER = "((y + 0.5 - mu) / sigma)"
 
 # What users may observe.
 OBSERVED = {
-    "Poisson": Law(
+    "Poisson": Distribution(
         ("mu",),
         "poisson(mu)",
         "xlogy(y, mu) - mu - lgamma(y + 1)",
@@ -63,7 +63,7 @@ OBSERVED = {
         "mu",
         counts=True,
     ),
-    "NegativeBinomial": Law(
+    "NegativeBinomial": Distribution(
         ("mu", "alpha"),
         "negative_binomial(mu, alpha)",
         "log_gamma_ratio(y + alpha, alpha) - lgamma(y + 1) + xlogy(y, mu / (mu + alpha))"
@@ -80,7 +80,7 @@ OBSERVED = {
         draw="binomial(n, p)",
         valid="(0 <= p <= 1) * (y <= n)",
     ),
-    "BetaBinomial": Law(
+    "BetaBinomial": Distribution(
         ("n", "alpha", "beta"),
         "binomial(n, 1 / (1 + gamma(beta) / gamma(alpha)))",
         f"{_WAYS} + log_gamma_ratio(y + alpha, alpha) + log_gamma_ratio(n - y + beta, beta)"
@@ -90,7 +90,7 @@ OBSERVED = {
         "n * alpha * beta * (alpha + beta + n) / ((alpha + beta) ** 2 * (alpha + beta + 1))",
         counts=True,
     ),
-    "Bernoulli": Law(
+    "Bernoulli": Distribution(
         ("p",),
         "binomial(1, p)",
         "log(where(y, p, 1 - p))",
@@ -99,7 +99,7 @@ OBSERVED = {
         "p * (1 - p)",
         counts=True,
     ),
-    "DiscreteNormal": Law(
+    "DiscreteNormal": Distribution(
         ("mu", "sigma"),
         "max(0, floor(normal(mu, sigma) + 0.5))",
         # At 0 the lower end is so far out that it stands for minus infinity.
@@ -110,8 +110,10 @@ OBSERVED = {
         "sigma * sigma + 1 / 12",
         counts=True,
     ),
-    "Normal": Law(("mu", "sigma"), "normal(mu, sigma)", _NORMAL, "sigma > 0", "mu", "sigma ** 2"),
-    "LogNormal": Law(
+    "Normal": Distribution(
+        ("mu", "sigma"), "normal(mu, sigma)", _NORMAL, "sigma > 0", "mu", "sigma ** 2"
+    ),
+    "LogNormal": Distribution(
         ("mu", "sigma"),
         "exp(normal(mu, sigma))",
         _NORMAL.replace("(y - mu)", "(log(y) - mu)") + " - log(y)",
@@ -119,7 +121,7 @@ OBSERVED = {
         "exp(mu + sigma ** 2 / 2)",
         "expm1(sigma ** 2) * exp(2 * mu + sigma ** 2)",
     ),
-    "StudentT": Law(
+    "StudentT": Distribution(
         ("nu", "mu", "sigma"),
         "normal(mu, sigma * sqrt(nu / 2 / gamma(nu / 2)))",
         f"log_gamma_ratio((nu + 1) / 2, nu / 2) - log(nu * {math.pi}) / 2 - log(sigma)"
@@ -128,24 +130,24 @@ OBSERVED = {
         "mu",
         "sigma ** 2 * (nu + 3) / (nu + 1)",  # a normal of the same information, as nu may be small
     ),
-    "Density": Law(("expression",), "", "expression", "expression == expression"),
+    "Density": Distribution(("expression",), "", "expression", "expression == expression"),
 }
 # What a step of a `StateSpaceModel` may draw.
 DRAWN = OBSERVED | {
-    "Uniform": Law(("lower", "upper"), "lower + (upper - lower) * uniform()"),
-    "Exponential": Law(("lam",), "exponential() / lam"),
-    "Gamma": Law(("alpha", "beta"), "gamma(alpha) / beta"),
+    "Uniform": Distribution(("lower", "upper"), "lower + (upper - lower) * uniform()"),
+    "Exponential": Distribution(("lam",), "exponential() / lam"),
+    "Gamma": Distribution(("alpha", "beta"), "gamma(alpha) / beta"),
 }
 del DRAWN["Density"], DRAWN["DiscreteNormal"]
 
 
-def categorical(size: int) -> Law:
-    """0, 1, ... in proportion to `size` weights. `Program` draws it by choices between them."""
+def categorical(size: int) -> Distribution:
+    """0, 1, ... in proportion to `size` weights. `Process` draws it by choices between them."""
     names = tuple(f"p{k}" for k in range(size))
     chosen = ", ".join(f"(y == {k}) * {name}" for k, name in enumerate(names))
     valid = f"total({', '.join(f'{name} < 0' for name in names)}) == 0"
     whole = f"total({', '.join(names)})"
-    return Law(names, "", f"log(total({chosen}) / {whole})", valid, counts=True)
+    return Distribution(names, "", f"log(total({chosen}) / {whole})", valid, counts=True)
 
 
 # The kernels in `kernels.draws`. Their log densities may leave out terms that no parameter moves.
@@ -161,15 +163,15 @@ KERNELS = {
         "where(part, part / (part + rest), 0)",
         "where(n, xlogy(y, part) + xlogy(n - y, rest) - xlogy(n, part + rest), 0)",
     ),
-    "standard": Law((), mean="0", variance="1"),
-    "unit": Law((), mean="0.5"),
-    "log_gamma": Law(
+    "standard": Distribution((), mean="0", variance="1"),
+    "unit": Distribution((), mean="0.5"),
+    "log_gamma": Distribution(
         ("a",),
         log_density="a * (y / sqrt(a) - expm1(y / sqrt(a))) + where(a < 1e4,"
         f" (a - 0.5) * log(a) - a - lgamma(a), -{_LOG_ROOT_TWO_PI} - 1 / (12 * a))",
         mean="0",
     ),
-    "rounded": Law(
+    "rounded": Distribution(
         ("x",),
         log_density="log(where(x < 0.5, (y == 1) * x + (y == 0) * (1 - x), where(abs(x - y) < 0.5,"
         " 0.75 - (x - y) ** 2, max(1.5 - abs(x - y), 0) ** 2 / 2)))",

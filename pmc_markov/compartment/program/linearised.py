@@ -1,4 +1,4 @@
-"""From a `Program` to the source of the guide's stages; see `kernels.kalman`.
+"""From a `Process` to the source of the guide's stages; see `kernels.kalman`.
 
 Each draw becomes its mean, plus its standard deviation times a noise that is zero. The tape then
 gives the slopes by the states and by the noises.
@@ -8,15 +8,15 @@ import ast
 from typing import NamedTuple
 
 from pmc_markov.compartment.program import templates
-from pmc_markov.compartment.program.laws import KERNELS, RULES, Law
+from pmc_markov.compartment.program.laws import KERNELS, RULES, Distribution
 from pmc_markov.compartment.program.names import Names
 from pmc_markov.compartment.program.slopes import constants_on
-from pmc_markov.compartment.program.statements import Assign, Block, Draw, Noise, Program, fill
+from pmc_markov.compartment.program.statements import Assign, Block, Draw, Process, Variate, fill
 from pmc_markov.expressions.tape import Tape, Value, indented, number
 from pmc_markov.expressions.trees import tree_of
 
-_GAMMA = Law(("a",), mean="a", variance="a")
-_UNIFORM = Law((), mean="0.5", variance="1 / 12")
+_GAMMA = Distribution(("a",), mean="a", variance="a")
+_UNIFORM = Distribution((), mean="0.5", variance="1 / 12")
 # A report of a count that is expected to be 0 would otherwise be certain, and one case impossible.
 _LEAST_VARIANCE = 0.1
 
@@ -31,7 +31,7 @@ class Linearised(NamedTuple):
 class _Stage:
     """Keys of tangents are columns: the states, and then the noises."""
 
-    def __init__(self, program: Program, names: Names, with_states: bool) -> None:
+    def __init__(self, program: Process, names: Names, with_states: bool) -> None:
         self.tape = tape = Tape(1, RULES)
         self.columns = self.states = len(program.states)
         self.scope = scope = constants_on(tape, names)
@@ -42,7 +42,7 @@ class _Stage:
                 Value(tape.let(f"state[{k}]", 0), 0, {k: "1.0"}) if with_states else number(0)
             )
 
-    def normal(self, law: Law, arguments: list[ast.expr], least: float = 0.0) -> Value:
+    def normal(self, law: Distribution, arguments: list[ast.expr], least: float = 0.0) -> Value:
         """A draw with a law's mean and variance."""
         mean = self.tape.evaluate(fill(law.mean, law, arguments), self.scope)
         if not law.variance:
@@ -60,7 +60,7 @@ class _Stage:
             elif isinstance(statement, Draw):
                 law = KERNELS[statement.kernel]
                 self.scope[statement.target] = self.normal(law, statement.arguments)
-            elif isinstance(statement, Noise):
+            elif isinstance(statement, Variate):
                 shape = [tree_of(statement.shape)] if statement.shape else []
                 self.scope[statement.target] = self.normal(_GAMMA if shape else _UNIFORM, shape)
 
@@ -73,7 +73,7 @@ class _Stage:
         return text, self.columns - self.states
 
 
-def write(program: Program, names: Names) -> Linearised | None:
+def write(program: Process, names: Names) -> Linearised | None:
     """The guide's module, or None if a report has no mean and variance."""
     if not all(report.law.variance for report in program.observe):
         return None

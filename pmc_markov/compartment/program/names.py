@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmc_markov.compartment.program.statements import COUNTING, Assign, Program
+from pmc_markov.compartment.program.statements import COUNTING, Assign, Process
 from pmc_markov.core.errors import DataWarning, ModelError, listing, suggestion, warn
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.definitions import needed
@@ -36,7 +36,7 @@ class Offered(NamedTuple):
     bounded: Collection[str]  # bounds make a parameter of a doubtful name
 
 
-def _only_defined(program: Program) -> list[str]:
+def _only_defined(program: Process) -> list[str]:
     """The names that definitions read, and that no statement sets."""
     blocks = [program.initial, program.step, *(report.before for report in program.observe)]
     assigned = {s.target for block in blocks for s in block if isinstance(s, Assign)}
@@ -45,7 +45,7 @@ def _only_defined(program: Program) -> list[str]:
     return [name for name in dict.fromkeys(read) if name not in own]
 
 
-def _shown(program: Program, supplied: Collection[str]) -> list[str]:
+def _shown(program: Process, supplied: Collection[str]) -> list[str]:
     """The definitions that have a value at a row, unlike those that use a step's temporaries."""
     available = {*supplied, *program.states, *program.definitions}
     return [
@@ -58,7 +58,7 @@ def _shown(program: Program, supplied: Collection[str]) -> list[str]:
     ]
 
 
-def _check_columns(program: Program, constants: Collection[str], offered: Offered) -> None:
+def _check_columns(program: Process, constants: Collection[str], offered: Offered) -> None:
     covariates = offered.covariates or ()
     if clash := set(program.shown) & {"time", offered.time, "dt"}:
         raise ModelError(f"A state cannot be called {listing(clash)}, which stands for time.")
@@ -70,7 +70,7 @@ def _check_columns(program: Program, constants: Collection[str], offered: Offere
     if early := set(offered.known) & set(program.names_read(["initial", "step"])):
         raise ModelError(
             f"The known column {listing(early)} has values only at the rows, so it can serve only "
-            "in observe. Pass it in covariates= to use it in a rate."
+            "in observe. Evaluation it in covariates= to use it in a rate."
         )
 
 
@@ -90,7 +90,7 @@ def _check_parameters(parameters: list[str], offered: Offered) -> None:
             )
 
 
-def resolve(program: Program, constants: Mapping[str, float], offered: Offered) -> Names:
+def resolve(program: Process, constants: Mapping[str, float], offered: Offered) -> Names:
     """The meaning of every name that the program reads."""
     constants = {"pi": np.pi, **constants, **program.presets}
     _check_columns(program, constants, offered)

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pmc_markov.compartment.program.laws import KERNELS, Law
+from pmc_markov.compartment.program.laws import KERNELS, Distribution
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.definitions import Definitions, needed
 from pmc_markov.expressions.trees import build, rewrite, total, tree_of
@@ -30,16 +30,16 @@ class Draw(NamedTuple):
     arguments: list[ast.expr]
 
 
-class Noise(NamedTuple):
+class Variate(NamedTuple):
     """A note that `target`, just made from other draws, is a gamma variate or a uniform one."""
 
     target: str
     shape: str | None  # the name of the gamma's; None for a uniform
     scored: str | None  # the draw behind it that has a score
-    worth: ast.expr | None  # a condition on holding it; see `holding`
+    worth: ast.expr | None  # a condition on scoring it; see `score_gradients`
 
 
-class Hold(NamedTuple):
+class Scoring(NamedTuple):
     """Where `condition` holds, keep `target` still as parameters move, and score its density."""
 
     target: str
@@ -49,13 +49,13 @@ class Hold(NamedTuple):
 
 
 class Require(NamedTuple):
-    """Stop with a fault, a position in `Program.faults`, if the condition is zero."""
+    """Stop with a fault, a position in `Process.faults`, if the condition is zero."""
 
     condition: ast.expr
     fault: int
 
 
-Statement = Assign | Draw | Noise | Hold | Require
+Statement = Assign | Draw | Variate | Scoring | Require
 Block = list[Statement]
 
 
@@ -64,7 +64,7 @@ class Report(NamedTuple):
 
     column: str
     name: str  # as the user wrote it
-    law: Law
+    law: Distribution
     arguments: list[ast.expr]
     before: Block  # assignments that the arguments need
 
@@ -80,14 +80,14 @@ def reads(statement: Statement | Report) -> list[ast.expr]:
     return [statement.value] if isinstance(statement, Assign) else []
 
 
-def fill(template: str, law: Law, arguments: Iterable[Any], **more: Any) -> ast.expr:
+def fill(template: str, law: Distribution, arguments: Iterable[Any], **more: Any) -> ast.expr:
     """One of a law's templates, for these arguments."""
     tree = build(template, **dict(zip(law.arguments, arguments, strict=True)), **more)
     return rewrite(tree, ["total"], lambda call: total(list(call.args)))
 
 
 @dataclass
-class Program:
+class Process:
     """`states` are carried by the particles; `shown` are those that users see, and come first."""
 
     states: list[str]
@@ -128,7 +128,7 @@ class Program:
         x = self.draw(block, "log_gamma", build("a + 1", a=a))
         u = self.draw(block, "unit")
         variate = build("(a + 1) * exp(max(x / sqrt(a + 1) + log(u) / a, -300))", a=a, x=x, u=u)
-        block.append(Noise(name := self.bind(block, variate), a, x, worth))
+        block.append(Variate(name := self.bind(block, variate), a, x, worth))
         return name
 
     def split(self, block: Block, count: str, weights: list[str]) -> list[str]:
@@ -139,7 +139,9 @@ class Program:
             count = self.bind(block, build("a - b", a=count, b=parts[-1]))
         return [*parts, count]
 
-    def draw_from(self, block: Block, law: Law, arguments: list[ast.expr], where: str) -> ast.expr:
+    def draw_from(
+        self, block: Block, law: Distribution, arguments: list[ast.expr], where: str
+    ) -> ast.expr:
         """A tree for a draw from a law. Continuous draws are made from standard ones."""
         given = [self.bind(block, argument) for argument in arguments]
         if not law.draw:
@@ -158,7 +160,7 @@ class Program:
                 return ast.Name(self.draw(block, kind, *call.args))
             shape = self.bind(block, 1) if kind == "exponential" else None
             name = self.bind(block, build("-log(u)" if shape else "u", u=self.draw(block, "unit")))
-            block.append(Noise(name, shape, None, None))
+            block.append(Variate(name, shape, None, None))
             return ast.Name(name)
 
         return rewrite(fill(law.draw, law, given), [*composed, *KERNELS], replace)

@@ -1,4 +1,4 @@
-"""From the arguments of the two kinds of model to a `Program`."""
+"""From the arguments of the two kinds of model to a `Process`."""
 
 import ast
 import graphlib
@@ -6,13 +6,13 @@ from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any
 
-from pmc_markov.compartment.program.laws import DRAWN, OBSERVED, Law, categorical
+from pmc_markov.compartment.program.laws import DRAWN, OBSERVED, Distribution, categorical
 from pmc_markov.compartment.program.statements import (
     COUNTING,
     OBSERVED_VALUE,
     Assign,
     Block,
-    Program,
+    Process,
     Report,
 )
 from pmc_markov.core.errors import ModelError, check_known, listing, suggestion
@@ -36,7 +36,7 @@ def _is_label_or_keyword(node: ast.AST) -> bool:
     return isinstance(node, ast.keyword)
 
 
-def _law(call: ast.Call, where: str) -> tuple[Law, list[ast.expr]]:
+def _law(call: ast.Call, where: str) -> tuple[Distribution, list[ast.expr]]:
     """A distribution, and its arguments in order, whether given by position or by name."""
     name = ast.unparse(call.func)
     law = (OBSERVED | DRAWN).get(name) or categorical(max(2, len(call.args)))
@@ -47,7 +47,7 @@ def _law(call: ast.Call, where: str) -> tuple[Law, list[ast.expr]]:
     return law, [given[argument] for argument in law.arguments]
 
 
-def _add_reports(program: Program, observe: Any, counter: Counter | None = None) -> None:
+def _add_reports(program: Process, observe: Any, counter: Counter | None = None) -> None:
     """Read the argument `observe`."""
     if not (isinstance(observe, Mapping) and observe):
         raise ModelError(
@@ -75,7 +75,7 @@ def _add_reports(program: Program, observe: Any, counter: Counter | None = None)
 
 
 def _initial_counts(
-    program: Program, counts: dict[str, Any], constants: Mapping[str, float]
+    program: Process, counts: dict[str, Any], constants: Mapping[str, float]
 ) -> None:
     trees = read_counts(counts)
     trees |= needed(program.definitions, trees.values())
@@ -102,7 +102,7 @@ def _initial_counts(
             program.require(block, build("(x >= 0) * (x == floor(x))", x=name), message)
 
 
-def _hazards(program: Program, flows: list[Flow], noise: Any) -> dict[str, str]:
+def _hazards(program: Process, flows: list[Flow], noise: Any) -> dict[str, str]:
     """For each flow, a name for its rate times the step, or times the step's gamma increment."""
     if not isinstance(noise or {}, Mapping):
         raise ModelError("noise must map flows to their sigma, as in {'S -> I': 'sigma'}.")
@@ -128,7 +128,7 @@ def _hazards(program: Program, flows: list[Flow], noise: Any) -> dict[str, str]:
     return hazards
 
 
-def _counter(program: Program, names: list[str]) -> Counter:
+def _counter(program: Process, names: list[str]) -> Counter:
     """What turns flow(a, b) into a hidden state, which counts those moves since the last row."""
 
     def replace(where: str, call: ast.Call) -> ast.expr:
@@ -147,7 +147,7 @@ def _counter(program: Program, names: list[str]) -> Counter:
 
 
 def _add_moves(
-    program: Program, flows: list[Flow], hazards: dict[str, str], periodic: bool
+    program: Process, flows: list[Flow], hazards: dict[str, str], periodic: bool
 ) -> None:
     """Those who leave a compartment are binomial, and are shared among its exits."""
     block, moved = program.step, dict[str, str]()
@@ -193,7 +193,7 @@ def _is_number(tree: ast.expr, numbers: Collection[str]) -> bool:
     return isinstance(tree, ast.Constant | ast.Compare)
 
 
-def _assign(program: Program, block: Block, assignments: Mapping[str, Any], what: str) -> None:
+def _assign(program: Process, block: Block, assignments: Mapping[str, Any], what: str) -> None:
     """Add assignments that may hold draws. Checks are dear, so needless ones are left out."""
     numbers: set[str] = set()
     for name, text in assignments.items():
@@ -206,7 +206,7 @@ def _assign(program: Program, block: Block, assignments: Mapping[str, Any], what
         numbers.add(label(name))
 
 
-def compartments(given: Any, constants: Mapping[str, float]) -> Program:
+def compartments(given: Any, constants: Mapping[str, float]) -> Process:
     """Euler-multinomial steps: all rates are taken from the states at the step's start.
 
     `given` holds the arguments of `CompartmentModel`.
@@ -215,7 +215,7 @@ def compartments(given: Any, constants: Mapping[str, float]) -> Program:
     starts, steps = _read_latent(given.latent or {}, [*counts, *constants])
     states = [*counts, *starts]
     check_limit("states", len(states))
-    program = Program(states, [*states], list(counts), {})
+    program = Process(states, [*states], list(counts), {})
     counter = _counter(program, [flow.name for flow in flows])
     defined = read_definitions(given.define, [*states, *constants], ["flow"], _is_label_or_keyword)
     for name, tree in defined.items():
@@ -240,12 +240,12 @@ def compartments(given: Any, constants: Mapping[str, float]) -> Program:
     return program
 
 
-def state_space(given: Any, constants: Mapping[str, float]) -> Program:
+def state_space(given: Any, constants: Mapping[str, float]) -> Process:
     """Assignments that run in order. `given` holds the arguments of `StateSpaceModel`."""
     states = [*map(label, given.initial)]
     assigned = {*states, *map(label, given.step)}
     check_limit("states", max(len(states), len(given.step)))
-    program = Program(
+    program = Process(
         states, [*states], [], read_definitions(given.define, [*assigned, *constants])
     )
     for name in map(label, as_list(given.reset)):
@@ -262,5 +262,5 @@ def state_space(given: Any, constants: Mapping[str, float]) -> Program:
     return program
 
 
-def _draw(program: Program, block: Block, where: str, call: ast.Call) -> ast.expr:
+def _draw(program: Process, block: Block, where: str, call: ast.Call) -> ast.expr:
     return program.draw_from(block, *_law(call, where), where)

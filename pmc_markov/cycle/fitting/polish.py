@@ -11,9 +11,7 @@ from scipy import special
 
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.threads import in_order, spans
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.cycle.data import Counts
 from pmc_markov.cycle.kernels import power_jets
 
@@ -39,7 +37,7 @@ def powers_of(counts: Counts, matrix: Array) -> Array:
     return np.array([np.linalg.matrix_power(matrix, k) for k in counts.powers])
 
 
-class Peak(NamedTuple):
+class MatrixPeak(NamedTuple):
     """A matrix, and the criterion's shape about it along each direction that stays in the rows."""
 
     matrix: Array
@@ -64,7 +62,7 @@ def _derivative(parts: list[Array], power: Array) -> Array:
     return np.concatenate(list(in_order(some, spans(len(parts[0]), size))))
 
 
-def survey(counts: Counts, matrix: Array, criterion: Criterion) -> Peak:
+def survey(counts: Counts, matrix: Array, criterion: Criterion) -> MatrixPeak:
     """Exact first and second derivatives, from jets."""
     n = len(matrix)
     room = matrix - counts.floor
@@ -83,10 +81,10 @@ def survey(counts: Counts, matrix: Array, criterion: Criterion) -> Peak:
         slope += np.tensordot(change, first[gap])
         hessian += bend[:, rows, columns] - bend[:, rows, pivot[rows]]
     entries, information = rows * n + columns, -(hessian + hessian.T) / 2
-    return Peak(matrix, value, entries, directions, slope, information, room[rows, columns])
+    return MatrixPeak(matrix, value, entries, directions, slope, information, room[rows, columns])
 
 
-def _newton_step(peak: Peak, damping: float) -> Array:
+def _newton_step(peak: MatrixPeak, damping: float) -> Array:
     """A damped step. Entries that it would push through their bounds are held on them."""
     held = (peak.room <= 1e-12) & (peak.slope <= 0)
     while True:
@@ -101,7 +99,7 @@ def _newton_step(peak: Peak, damping: float) -> Array:
         held |= falling if falling.any() else crossing
 
 
-def polish(counts: Counts, matrix: Array, criterion: Criterion = multinomial) -> Peak:
+def polish(counts: Counts, matrix: Array, criterion: Criterion = multinomial) -> MatrixPeak:
     """Climb from `matrix` to a point that meets the conditions for a maximum.
 
     It is Levenberg's method on an active set: the damping falls tenfold after a step that gains,
@@ -128,7 +126,7 @@ def polish(counts: Counts, matrix: Array, criterion: Criterion = multinomial) ->
     return peak._replace(optimal=_is_optimal(peak))
 
 
-def _is_optimal(peak: Peak) -> bool:
+def _is_optimal(peak: MatrixPeak) -> bool:
     """No entry gains by moving alone as far as it may, and no free direction curves upwards."""
     step = np.clip(peak.slope / (np.abs(np.diag(peak.information)) + 1e-2), -peak.room, 1)
     inside = peak.information[np.ix_(peak.room > 0, peak.room > 0)]

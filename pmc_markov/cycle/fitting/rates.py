@@ -12,7 +12,9 @@ from scipy import special
 
 from pmc_markov.compute.matrix_kernels import expm, expm_jets
 from pmc_markov.core.types import Array
-from pmc_markov.inference.trust_region import Local, maximise
+from pmc_markov.inference.optimise.differences import Stencil
+from pmc_markov.inference.optimise.trust_region import Expansion, maximise
+from pmc_markov.inference.parameters import Parameters
 from pmc_markov.tables.states import Graph
 
 _FASTEST = 1e3  # moves in the shortest gap: no count could tell a faster rate from this
@@ -22,7 +24,7 @@ _SPEEDS = (1.0, 0.3, 3.0)  # of the crude rates, for the starts
 
 
 @dataclass(frozen=True)
-class Moves:
+class CountedMoves:
     """Tables (gaps, n, n) of counts, and the arrows that have rates."""
 
     graph: Graph
@@ -33,6 +35,11 @@ class Moves:
     def states(self) -> list[str]:
         """In the order of the tables."""
         return list(self.graph.states)
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """The arrows' rates, which cannot be negative."""
+        return Parameters.declare(self.graph.arrows, {})
 
     @cached_property
     def exposure(self) -> Array:
@@ -61,12 +68,9 @@ class Moves:
 
     def information(self, rates: Array, which: Array) -> Array:
         """Minus the Hessian, among some of the rates."""
-        size = _STEP * np.where(rates > 0, rates, 1e-2 / self.exposure)[which]
-        steps = np.eye(len(rates))[which] * size[:, None]
-        behind = steps * (rates > 0)
-        change = self.gradient(rates - behind) - self.gradient(rates + steps)
-        rows = change[:, which] / (steps + behind).sum(axis=1, keepdims=True)
-        return (rows + rows.T) / 2
+        steps = _STEP * np.where(rates > 0, rates, 1e-2 / self.exposure)
+        stencil = Stencil.about(rates, steps, self.parameters.bounds, which)
+        return stencil.information(self.gradient(stencil.sides))
 
     def crude(self) -> Array:
         """As if nobody moved twice within a gap; none is zero."""
@@ -81,7 +85,7 @@ class Best(NamedTuple):
     converged: bool
 
 
-def _climb(moves: Moves, start: Array, free: Array) -> Best:
+def _maximise(moves: CountedMoves, start: Array, free: Array) -> Best:
     from scipy.optimize import minimize
 
     unit = np.sqrt(np.maximum(start * moves.exposure, 1))[free] / moves.exposure[free]
@@ -106,7 +110,7 @@ def _climb(moves: Moves, start: Array, free: Array) -> Best:
     return _polish(moves, rates, free)
 
 
-def _polish(moves: Moves, rates: Array, free: Array) -> Best:
+def _polish(moves: CountedMoves, rates: Array, free: Array) -> Best:
     """Newton's method on the logarithms of the rates that are above zero."""
     inside = free & (rates > 0)
 
@@ -115,25 +119,27 @@ def _polish(moves: Moves, rates: Array, free: Array) -> Best:
         moved[inside] = np.minimum(np.exp(logs), _FASTEST / moves.gaps.min())
         return moved
 
-    def local(logs: Array) -> Local:
+    def expansion(logs: Array) -> Expansion:
         at = whole(logs)
         slope = (moves.gradient(at) * at)[inside]
         information = moves.information(at, inside) * np.outer(at[inside], at[inside])
-        return Local(moves.log_likelihood(at), slope, information + np.diag(np.abs(slope)))
+        return Expansion(moves.log_likelihood(at), slope, information + np.diag(np.abs(slope)))
 
     converged = True
     if inside.any():
-        found = maximise(local, np.log(rates[inside]), 1e-8)
+        found = maximise(expansion, np.log(rates[inside]), 1e-8)
         rates, converged = whole(found.x), found.converged
     rises = (moves.gradient(rates) > 1e-3 * moves.exposure) & free & ~inside
     return Best(rates, moves.log_likelihood(rates), converged and not rises.any())
 
 
 @np.errstate(all="ignore")
-def best_rates(moves: Moves, fixed: Array) -> Best:
+def best_rates(moves: CountedMoves, fixed: Array) -> Best:
     """The highest maximum from a few starts. `fixed` has NaN for each rate that is free."""
     free = np.isnan(fixed)
-    ends = [_climb(moves, np.where(free, speed * moves.crude(), fixed), free) for speed in _SPEEDS]
+    ends = [
+        _maximise(moves, np.where(free, speed * moves.crude(), fixed), free) for speed in _SPEEDS
+    ]
     return max(ends, key=lambda end: end.value + 1e-6 * end.converged)
 
 

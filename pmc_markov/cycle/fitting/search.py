@@ -12,13 +12,11 @@ import numpy as np
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.threads import in_order, spans, stop_flag
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.cycle import kernels
 from pmc_markov.cycle.data import Counts
 from pmc_markov.cycle.fitting import starts
-from pmc_markov.cycle.fitting.polish import Peak, polish
+from pmc_markov.cycle.fitting.polish import MatrixPeak, polish
 
 TIE = 1e-3  # log-likelihoods this close are equal
 FLAT = 0.1  # information below this means a standard error above 3, for a probability
@@ -33,10 +31,10 @@ _SAME_MATRIX = 2e-3  # polished maxima whose entries are this close are one
 
 
 @dataclass
-class Mode:
+class MatrixMode:
     """A local maximum, and the starts that led to it."""
 
-    peak: Peak
+    peak: MatrixPeak
     ends: Array  # (hits, n, n), where EM left them
 
     @property
@@ -76,7 +74,7 @@ def run_em(
     def run(span: tuple[int, int]) -> tuple[Array, Array]:
         own = counts.tables[None] if tables is None else tables[slice(*span)]
         batch = np.ascontiguousarray(matrices[slice(*span), None])
-        return kernels.climb(counts.plan, own, batch, rounds, stop_flag())
+        return kernels.accelerated_em(counts.plan, own, batch, rounds, stop_flag())
 
     size = 256 if len(counts.states) < 7 else 32
     ends, scores = zip(*in_order(run, spans(len(matrices), size), slow=True), strict=True)
@@ -121,7 +119,9 @@ def default_starts(n: int) -> int:
     return int(np.clip(2048 * (8 / n) ** 3, 64, 2048))
 
 
-def search(counts: Counts, size: int, random: np.random.Generator) -> tuple[list[Mode], Array]:
+def search(
+    counts: Counts, size: int, random: np.random.Generator
+) -> tuple[list[MatrixMode], Array]:
     """The distinct maxima, best first, and the log-likelihood at which each start ended."""
     n = len(counts.states)
     # The longer the gap, the more a small change in one cycle matters.
@@ -142,10 +142,10 @@ def search(counts: Counts, size: int, random: np.random.Generator) -> tuple[list
             results.append(race(children))
             idle = idle + 1 if results[-1][1].max() < values.max() + 5 * TIE else 0
         matrices, values = map(np.concatenate, zip(*results, strict=True))
-        modes: list[Mode] = []
+        modes: list[MatrixMode] = []
         polished = int(np.clip(_MOST_POLISHED * (10 / n) ** 3, 3, _MOST_POLISHED))
         for group in _clusters(matrices, values, polished, radius):
-            _merge(modes, Mode(polish(counts, matrices[group[0]]), matrices[group]))
+            _merge(modes, MatrixMode(polish(counts, matrices[group[0]]), matrices[group]))
             progress.advance(0, "polishing")
     best = max(mode.peak.value for mode in modes)
     modes = [mode for mode in modes if mode.peak.optimal or mode.peak.value == best]
@@ -155,7 +155,7 @@ def search(counts: Counts, size: int, random: np.random.Generator) -> tuple[list
     return modes, np.sort(values)[::-1]
 
 
-def _merge(modes: list[Mode], new: Mode) -> None:
+def _merge(modes: list[MatrixMode], new: MatrixMode) -> None:
     for mode in modes:
         same = np.abs(mode.peak.matrix - new.peak.matrix).max() < _SAME_MATRIX
         one_ridge = len(mode.flat) and len(new.flat)

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.cycle.data import Counts
 
 

@@ -8,14 +8,19 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.graph.priors import add_variable, own_prior, report
 from pmc_markov.graph.types import Tensor
 from pmc_markov.graph.versions import pm
 from pmc_markov.graph.whitening import Affine
-from pmc_markov.inference import scales
+from pmc_markov.inference.parameters import (
+    LOG_SD,
+    REAL_SD,
+    Parameters,
+    free_slope,
+    to_free,
+    variable_from_bound,
+)
 
 
 def _bounded_prior(bounds: Array, own: Any) -> tuple[Tensor, float, float]:
@@ -26,20 +31,20 @@ def _bounded_prior(bounds: Array, own: Any) -> tuple[Tensor, float, float]:
     if np.isfinite(low) and np.isfinite(high):
         return pm.Uniform.dist(low, high), 0.0, 1.0
     if np.isfinite(low):
-        return pm.LogNormal.dist(0, scales.LOG_SD), low, 1.0
+        return pm.LogNormal.dist(0, LOG_SD), low, 1.0
     if np.isfinite(high):
-        return pm.LogNormal.dist(0, scales.LOG_SD), high, -1.0
-    return pm.Normal.dist(0, scales.REAL_SD), 0.0, 1.0
+        return pm.LogNormal.dist(0, LOG_SD), high, -1.0
+    return pm.Normal.dist(0, REAL_SD), 0.0, 1.0
 
 
 def bounded_parameters(
-    names: list[str], bounds: Array, own: dict[str, Any], fixed: Array, start: Array | None = None
+    parameters: Parameters, own: dict[str, Any], fixed: Array, start: Array | None = None
 ) -> Tensor:
     """Add a variable for each parameter that is not `fixed`; and add and return `params`."""
-    values = []
-    for k in np.flatnonzero(np.isnan(fixed)):
+    names, bounds, values = parameters.names, parameters.bounds, []
+    for k in np.flatnonzero(np.isnan(parameters.check(fixed))):
         prior, shift, sign = _bounded_prior(bounds[k], own.get(names[k]))
-        name = scales.variable_from_bound(names[k]) if shift or sign < 0 else names[k]
+        name = variable_from_bound(names[k]) if shift or sign < 0 else names[k]
         near = None if start is None else sign * (start[k] - shift)
         values.append(shift + sign * own_prior(name, prior, near))
     return report(pt.stack(values), fixed)
@@ -55,11 +60,11 @@ def prior_medians(own: dict[str, Any]) -> dict[str, float]:
 
 
 def log_prior(
-    names: list[str], bounds: Array, own: dict[str, Any], fixed: Array
+    parameters: Parameters, own: dict[str, Any], fixed: Array
 ) -> Callable[[Array], Array]:
     """The prior density of `bounded_parameters` on the free scale, at rows of their values."""
     theta, terms = pt.dmatrix("theta"), []
-    free = np.isnan(fixed)
+    names, bounds, free = parameters.names, parameters.bounds, np.isnan(fixed)
     for k in np.flatnonzero(free):
         prior, shift, sign = _bounded_prior(bounds[k], own.get(names[k]))
         terms.append(pm.logp(prior, sign * (theta[:, k] - shift)))
@@ -68,7 +73,7 @@ def log_prior(
 
     def density(x: Array) -> Array:
         with lock:
-            values = function(x) + np.log(scales.slope(x, bounds)[:, free]).sum(axis=1)
+            values = function(x) + np.log(free_slope(x, bounds)[:, free]).sum(axis=1)
         return np.where(np.isnan(values), -np.inf, values)
 
     return density
@@ -77,7 +82,7 @@ def log_prior(
 def flat_parameters(start: Array, root: Array, bounds: Array, fixed: Array) -> Tensor:
     """Add and return `params`, flat on the free scale. `root` has the posterior's axes there."""
     moving = np.isnan(fixed)
-    centre, values = scales.to_free(start, bounds)[moving], []
+    centre, values = to_free(start, bounds)[moving], []
     transform = Affine(centre, root[moving])
     free = add_variable("unbounded", pm.Flat.dist(shape=len(centre)), centre, transform=transform)
     for k, (low, high) in enumerate(bounds[moving]):

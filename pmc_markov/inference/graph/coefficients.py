@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.graph.priors import add_variable, own_prior
 from pmc_markov.graph.types import Tensor
 from pmc_markov.graph.versions import pm

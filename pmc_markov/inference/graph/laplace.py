@@ -10,15 +10,14 @@ from pytensor.graph import ancestors, graph_replace
 
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, listing, warn
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.graph.priors import Started, variable_name
 from pmc_markov.graph.types import PyMCModel
 from pmc_markov.graph.versions import pm
 from pmc_markov.inference.estimate import Estimate, Score, invert_information
 from pmc_markov.inference.fit import Fit
-from pmc_markov.inference.trust_region import Local, Maximum, maximise
+from pmc_markov.inference.optimise.differences import Stencil
+from pmc_markov.inference.optimise.trust_region import Expansion, Maximum, maximise
 
 _FAR = (100.0, 200.0)  # steps on the unbounded scale, after which a bounded value has stopped
 _STEPS = {"float64": 1e-4, "float32": 3e-2}  # of differences, in standard errors
@@ -31,12 +30,6 @@ def _element_names(model: Any, variable: Any, shape: tuple[int, ...]) -> list[st
     if variable.name == "params" and dims[-1:] == ("parameter",):
         return cells
     return [f"{variable.name}[{cell}]" if shape else variable.name for cell in cells]
-
-
-def _differences(function: Callable[[Array], Array], x: Array, steps: Array) -> Array:
-    """The Jacobian by central differences."""
-    columns = [(function(x + h) - function(x - h)) / (2 * h.sum()) for h in np.diag(steps)]
-    return np.transpose(columns)
 
 
 def _compile(model: Any, shown: list[Any]) -> tuple[Any, Any, Array]:
@@ -77,19 +70,20 @@ def _find_mode(compiled: Any, start: Array, step: float) -> tuple[Array, Array, 
             else (1e300, np.zeros_like(x))
         )
 
-    def local(z: Array) -> Local:
+    def expansion(z: Array) -> Expansion:
         value, slope = compiled(x + scale * z)[:2]
-        hessian = _differences(lambda y: compiled(y)[1], x + scale * z, step * scale)
-        information = -(hessian + hessian.T) / 2 * np.outer(scale, scale)
-        return Local(float(value), slope * scale, information)
+        stencil = Stencil.about(x + scale * z, step * scale)
+        gradients = np.array([compiled(y)[1] for y in stencil.sides])
+        information = stencil.information(gradients) * np.outer(scale, scale)
+        return Expansion(float(value), slope * scale, information)
 
     x = minimize(descend, start, jac=True, method="L-BFGS-B").x
     # Measure each coordinate in units of its own spread, whatever the user's units are.
     scale = np.maximum(np.abs(x), 1.0) * 1e-2
     for _ in range(2):
-        curvature = np.nan_to_num(np.abs(np.diag(local(0 * x).information))) / scale**2
+        curvature = np.nan_to_num(np.abs(np.diag(expansion(0 * x).information))) / scale**2
         scale = np.minimum(1 / np.sqrt(curvature), 100 * np.maximum(np.abs(x), 1.0))
-    found = maximise(local, 0 * x)
+    found = maximise(expansion, 0 * x)
     return x + scale * found.x, scale, found
 
 
@@ -159,11 +153,12 @@ def laplace(pm_model: PyMCModel | None = None) -> Fit:
     with serial_blas(), np.errstate(all="ignore"):
         x, scale, found = _find_mode(compiled, x, step)
         terms, values = compiled(x)[2], variables(x)[: len(shown)]
-        jacobian = _differences(reported, x, step / 10 * scale)
+        stencil = Stencil.about(x, step / 10 * scale)
+        jacobian = stencil.slopes(np.array([reported(y) for y in stencil.sides])).T
         bounds = _supports(reported, x, jacobian)
     if not found.converged:
         warn("laplace did not reach a mode. The model may have none.", ConvergenceWarning)
-    information = found.local.information
+    information = found.expansion.information
     covariance, flat = invert_information(information, jacobian * scale, found.x, 1e-7)
     pairs = zip(shown, values, strict=True)
     names = [name for v, value in pairs for name in _element_names(model, v, value.shape)]

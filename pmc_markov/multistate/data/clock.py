@@ -11,9 +11,7 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.errors import DataWarning, ModelError, check_known, warn
 from pmc_markov.core.limits import real_number
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.formula.design import needed_columns
 from pmc_markov.formula.parsing import parse_formula
 from pmc_markov.formula.terms import Terms
@@ -24,7 +22,7 @@ _PROBE = 1e-3  # of the data's span: the step over which a slope in time is meas
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeScales:
     """The time column, the columns that grow with it, and the times at which rates jump."""
 
     time: str
@@ -88,7 +86,7 @@ class Clock:
 
 
 def since_steep(
-    clock: Clock, formulas: Iterable[str], covariates: pd.DataFrame, time: Array
+    clock: TimeScales, formulas: Iterable[str], covariates: pd.DataFrame, time: Array
 ) -> Array:
     """For each row, how long ago the argument of a logarithm or a root was zero; or infinity."""
     distance = np.full(len(time), np.inf)

@@ -6,10 +6,10 @@ from typing import Any
 
 from pmc_markov.formula.design import by_arrow
 from pmc_markov.inference.model import Arguments
-from pmc_markov.multistate.data.clock import Clock, read_change_points
+from pmc_markov.multistate.data.clock import TimeScales, read_change_points
 from pmc_markov.multistate.data.outcomes import Outcome, declare_outcomes
 from pmc_markov.multistate.data.records import Records
-from pmc_markov.multistate.data.space import Space
+from pmc_markov.multistate.data.space import CellSpace
 from pmc_markov.multistate.data.visits import Columns
 from pmc_markov.tables.states import Graph, as_list, label
 
@@ -47,7 +47,7 @@ class Declaration:
     rates: dict[str, str]  # a formula by arrow
     errors: dict[str, str]  # a formula by "true -> recorded"
     records: Records
-    clock: Clock
+    clock: TimeScales
     columns: Columns
     outcomes: list[Outcome]
     follow_up: Any
@@ -62,13 +62,13 @@ def declare(given: MultiStateArguments) -> Declaration:
     """Check the arguments against each other."""
     rates = by_arrow(given.transitions, "transitions")
     errors = by_arrow(given.misclassified, "misclassified")
-    space = Space.declare(Graph.from_arrows(rates), given.sojourn)
+    space = CellSpace.declare(Graph.from_arrows(rates), given.sojourn)
     outcomes = declare_outcomes(given.outcomes)
     totals = [outcome.total for outcome in outcomes if outcome.total is not None]
     records = Records.declare(space, given.exact_entry, given.censored, errors)
     time = label(given.time)
     advancing = [label(name) for name in as_list(given.advancing) if label(name) != time]
-    clock = Clock(time, advancing, read_change_points(given.change_points))
+    clock = TimeScales(time, advancing, read_change_points(given.change_points))
     columns = Columns(
         given.subject,
         given.time,

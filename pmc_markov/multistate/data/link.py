@@ -27,7 +27,7 @@ def tilted_cells(study: Study) -> Array:
     return np.arange(len(space.state)) if study.measured else space.first[study.tilts]
 
 
-class _Laid(NamedTuple):
+class _LaidOutcome(NamedTuple):
     """An outcome in the kernel's layout."""
 
     measured: Measured
@@ -66,12 +66,14 @@ class Link:
         return [slice(a, b) for a, b in pairwise(ends)]
 
     @cached_property
-    def _outcomes(self) -> list[_Laid]:
+    def _outcomes(self) -> list[_LaidOutcome]:
         row, laid = self.pieces.row[self.blocks.piece], []
         for m in self.study.measured:
             rows = np.array([[self.labels.index(part) for part in own] for own in m.parts])
             counts = 1.0 * (m.present[row] & self.blocks.measured)
-            laid.append(_Laid(m, rows, m.values[row], m.totals[row], counts, m.constant[row]))
+            laid.append(
+                _LaidOutcome(m, rows, m.values[row], m.totals[row], counts, m.constant[row])
+            )
         return laid
 
     @cached_property

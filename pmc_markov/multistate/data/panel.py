@@ -9,14 +9,10 @@ from numpy.typing import DTypeLike
 
 from pmc_markov import tables
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.types import (
-    Array,
-    Arrows,
-    Labels,
-)
+from pmc_markov.core.types import Array, Arrows, Labels
 from pmc_markov.multistate.data.follow_up import given_ends, planned_ends
 from pmc_markov.multistate.data.records import Records
-from pmc_markov.multistate.data.space import Space
+from pmc_markov.multistate.data.space import CellSpace
 from pmc_markov.multistate.data.visits import Columns, read_visits
 from pmc_markov.tables.states import Graph
 from pmc_markov.tables.types import Table
@@ -68,7 +64,7 @@ class Panel:
             raise ModelError("For a Panel, initial must be a dict of weights by state.")
         graph = Graph.from_arrows(arrows)
         frame = tables.as_frame(data, "data")
-        records = Records.declare(Space(graph), exact_entry, censored, None)
+        records = Records.declare(CellSpace(graph), exact_entry, censored, None)
         columns = Columns(subject, time, state, time_unit, exact_times, weights)
         self._visits = visits = read_visits(frame, records, columns, initial)
         self._ends = planned_ends(visits, given_ends(follow_up, frame, columns, visits))

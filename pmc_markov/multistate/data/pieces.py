@@ -6,9 +6,7 @@ import numpy as np
 
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.records import EITHER, ENTRY, HOLD, PANEL, TIMED, WATCHED
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.multistate.kernels.layout import ALLOWED, DURATION, JUMP, MOVES, NOISY, STAY, Layout

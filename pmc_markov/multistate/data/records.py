@@ -10,10 +10,8 @@ import pandas as pd
 
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, ModelError, suggestion
-from pmc_markov.core.types import (
-    Array,
-)
-from pmc_markov.multistate.data.space import Space
+from pmc_markov.core.types import Array
+from pmc_markov.multistate.data.space import CellSpace
 from pmc_markov.tables.states import Graph, as_list, label, matches, state_index
 
 # Any path; any path, then a move at the row's time; no move until that one; no move at all; and
@@ -27,14 +25,14 @@ TIMED = [ENTRY, MOVE, EITHER]  # a move may have come at the row's own time
 class Records:
     """The values of the state column: the states, then the censoring codes, then "missing"."""
 
-    space: Space
+    space: CellSpace
     labels: list[str]
     sets: Array  # (records, states): what each stands for
     exact_entry: Array  # (states,)
     errors: Array  # (errors, 2): true state, recorded state
 
     @classmethod
-    def declare(cls, space: Space, exact_entry: Any, censored: Any, misclassified: Any) -> Self:
+    def declare(cls, space: CellSpace, exact_entry: Any, censored: Any, misclassified: Any) -> Self:
         """Check the arguments of the same names."""
         graph = space.graph
         if not isinstance(censored or {}, Mapping):

@@ -7,18 +7,16 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.pieces import Pieces
 from pmc_markov.multistate.data.records import WATCHED, Records
 from pmc_markov.multistate.data.study import Study
 from pmc_markov.multistate.data.visits import Visits
-from pmc_markov.multistate.kernels.paths import Course, draw_paths
+from pmc_markov.multistate.kernels.paths import Route, draw_paths
 from pmc_markov.tables import dates
 
 
-def course(visits: Visits, pieces: Pieces, start: Array | None = None) -> Course:
+def course(visits: Visits, pieces: Pieces, start: Array | None = None) -> Route:
     """What `draw_paths` needs. Paths begin in the states that the first rows allow."""
     records, subject = visits.records, visits.subject[pieces.row]
     if start is None:
@@ -26,7 +24,7 @@ def course(visits: Visits, pieces: Pieces, start: Array | None = None) -> Course
         start = visits.possible[visits.first] * weights
     space = records.space
     watched = records.exact_entry | np.isin(pieces.kind, WATCHED)[:, None]
-    return Course(
+    return Route(
         space.cells.ends,
         np.ascontiguousarray(records.cell_errors[:, :2]),
         np.ascontiguousarray(space.entering(start), dtype=float),
@@ -42,7 +40,7 @@ class Paths(NamedTuple):
 
     visits: Visits
     pieces: Pieces
-    course: Course
+    course: Route
     predictors: Array  # by piece, for the kernels
 
     def draw(self, seed: int) -> tuple[Array, Array, Array]:

@@ -63,7 +63,7 @@ def _read_stay(graph: Graph, state: int, kind: Any) -> Stay:
 
 
 @dataclass(frozen=True)
-class Space:
+class CellSpace:
     """The user's graph, and those of its states that have phases."""
 
     graph: Graph

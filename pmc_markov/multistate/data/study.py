@@ -13,11 +13,11 @@ from pmc_markov.core.limits import real_number
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design, needed_columns, read_covariates
 from pmc_markov.inference.model import Learned
-from pmc_markov.multistate.data.clock import Clock, since_steep
+from pmc_markov.multistate.data.clock import TimeScales, since_steep
 from pmc_markov.multistate.data.declaration import Declaration
 from pmc_markov.multistate.data.follow_up import given_ends, planned_ends, rescheduled
 from pmc_markov.multistate.data.outcomes import Measured, read_outcome
-from pmc_markov.multistate.data.space import Space
+from pmc_markov.multistate.data.space import CellSpace
 from pmc_markov.multistate.data.visits import Visits, read_visits
 from pmc_markov.tables import dates
 from pmc_markov.tables.states import Graph
@@ -39,7 +39,7 @@ class Study:
     follow_up: Array  # by subject, or NaN where none was given
 
     @property
-    def space(self) -> Space:
+    def space(self) -> CellSpace:
         """The states with their phases."""
         return self.declared.records.space
 
@@ -73,7 +73,7 @@ class Study:
         return self.declared.records.graph
 
     @property
-    def clock(self) -> Clock:
+    def clock(self) -> TimeScales:
         """How time enters the formulas."""
         return self.declared.clock
 

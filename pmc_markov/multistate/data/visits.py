@@ -12,9 +12,7 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, warn
 from pmc_markov.core.limits import check_limit, real_number
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.records import EITHER, ENTRY, HOLD, MOVE, PANEL, Records
 from pmc_markov.multistate.kernels.paths import possible_states
 from pmc_markov.tables import histories, matrices

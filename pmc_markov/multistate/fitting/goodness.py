@@ -14,7 +14,7 @@ from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.records import EITHER, PANEL, TIMED, WATCHED
 from pmc_markov.multistate.fitting import hidden
-from pmc_markov.multistate.fitting.likelihood import Likelihood
+from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
 
 _KEYS = ["time_group", "interval_group", "source"]
 _ANY_GAP = 0  # the interval group of timed moves
@@ -22,7 +22,7 @@ _SIMULATED = 2_000
 _NONE = 1e-12  # a smaller expected count is of a move that cannot happen
 
 
-def _filtered(likelihood: Likelihood, x: Array) -> Array:
+def _filtered(likelihood: PanelLikelihood, x: Array) -> Array:
     """(rows, cells): the chances given each row and those before."""
     visits, between = likelihood.visits, hidden.between_rows(likelihood, x)
     chances = hidden.cell_weights(likelihood, x)
@@ -33,7 +33,7 @@ def _filtered(likelihood: Likelihood, x: Array) -> Array:
     return chances
 
 
-def _predictions(likelihood: Likelihood, x: Array) -> tuple[Array, Array]:
+def _predictions(likelihood: PanelLikelihood, x: Array) -> tuple[Array, Array]:
     """By row and state: the chances if no timed move came first; and timed moves' hazards."""
     pieces, space = likelihood.pieces, likelihood.study.space
     rates, n, states = hidden.cell_rates(likelihood, x), len(space.state), len(space.sizes)
@@ -64,7 +64,9 @@ def _groups(values: Array, count: int) -> Array:
     return 1 + np.searchsorted(edges, values, side="right")
 
 
-def table_of_moves(likelihood: Likelihood, x: Array, times: int, intervals: int) -> pd.DataFrame:
+def table_of_moves(
+    likelihood: PanelLikelihood, x: Array, times: int, intervals: int
+) -> pd.DataFrame:
     """Observed and expected counts, by group, previous record and state."""
     visits = likelihood.visits
     records, n = visits.records, len(visits.initial)

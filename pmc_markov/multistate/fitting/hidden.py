@@ -7,13 +7,13 @@ import numpy as np
 from pmc_markov.compute.matrix_kernels import expm
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.records import EITHER, TIMED, WATCHED
-from pmc_markov.multistate.fitting.likelihood import Likelihood
+from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
 from pmc_markov.multistate.kernels.derivatives import segment_scores
 from pmc_markov.multistate.kernels.paths import likeliest_path
 from pmc_markov.tables.codes import positions_within
 
 
-def confusions(likelihood: Likelihood, predictors: Array) -> Array:
+def confusions(likelihood: PanelLikelihood, predictors: Array) -> Array:
     """(rows, true, recorded), from the design's predictors by piece."""
     visits, pieces, first = likelihood.visits, likelihood.pieces, likelihood.arrows
     logits = np.full((len(visits.row), likelihood.errors), -np.inf)
@@ -22,7 +22,7 @@ def confusions(likelihood: Likelihood, predictors: Array) -> Array:
     return visits.records.confusion(logits)
 
 
-def _record_weights(likelihood: Likelihood, predictors: Array) -> Array:
+def _record_weights(likelihood: PanelLikelihood, predictors: Array) -> Array:
     """(rows, states): the chance of each row's record, times the initial weights in a first row."""
     visits, pieces, tilts = likelihood.visits, likelihood.pieces, likelihood.study.tilts
     weights = visits.records.sets[visits.record].astype(float)
@@ -34,14 +34,14 @@ def _record_weights(likelihood: Likelihood, predictors: Array) -> Array:
     return np.where((visits.first & visits.certain)[:, None], visits.possible, weights)
 
 
-def first_states(likelihood: Likelihood, x: Array) -> Array:
+def first_states(likelihood: PanelLikelihood, x: Array) -> Array:
     """(subjects, states): the chance of each true first state, given only the first record."""
     predictors = likelihood.by_piece(likelihood.predictors(x))
     weights = _record_weights(likelihood, predictors)[likelihood.visits.first]
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def cell_weights(likelihood: Likelihood, x: Array) -> Array:
+def cell_weights(likelihood: PanelLikelihood, x: Array) -> Array:
     """(rows, cells): in proportion to the chance of each row's record and outcomes."""
     visits, pieces, space = likelihood.visits, likelihood.pieces, likelihood.study.space
     outer = likelihood.predictors(x)
@@ -54,7 +54,7 @@ def cell_weights(likelihood: Likelihood, x: Array) -> Array:
     return np.where(visits.first[:, None], space.entering(weights), weights[:, space.state])
 
 
-def state_probabilities(likelihood: Likelihood, x: Array) -> Array:
+def state_probabilities(likelihood: PanelLikelihood, x: Array) -> Array:
     """(rows, states), given all of a subject's rows: the scores of a tilt on each cell."""
     visits, pieces, space = likelihood.visits, likelihood.pieces, likelihood.study.space
     layout, n = likelihood.blocks.layout, len(space.state)
@@ -69,7 +69,7 @@ def state_probabilities(likelihood: Likelihood, x: Array) -> Array:
     return result / result.sum(axis=1, keepdims=True)
 
 
-def cell_rates(likelihood: Likelihood, x: Array) -> Array:
+def cell_rates(likelihood: PanelLikelihood, x: Array) -> Array:
     """(pieces, arrows between cells)."""
     inner = likelihood.link.inner(likelihood.predictors(x))[0]
     return np.exp(likelihood.by_piece(inner[: len(likelihood.study.space.parent)]))
@@ -82,7 +82,7 @@ def in_turn(owner: Array) -> Iterator[Array]:
     return iter(np.split(order, np.cumsum(np.bincount(turn))[:-1]))
 
 
-def between_rows(likelihood: Likelihood, x: Array) -> Array:
+def between_rows(likelihood: PanelLikelihood, x: Array) -> Array:
     """(rows, cells, cells): the chance, or the density, of each way from the row before."""
     pieces, space = likelihood.pieces, likelihood.study.space
     rates, eye = cell_rates(likelihood, x), np.eye(len(space.state))
@@ -96,7 +96,7 @@ def between_rows(likelihood: Likelihood, x: Array) -> Array:
     return np.maximum(between, 0)
 
 
-def most_likely_states(likelihood: Likelihood, x: Array) -> Array:
+def most_likely_states(likelihood: PanelLikelihood, x: Array) -> Array:
     """The likeliest sequence of cells at each subject's visits, as states."""
     with np.errstate(divide="ignore"):
         scores = np.log(between_rows(likelihood, x)) + np.log(cell_weights(likelihood, x))[:, None]

@@ -8,12 +8,11 @@ import numpy as np
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.threads import in_order, spans
 from pmc_markov.core.limits import LIMITS, check_limit
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design
-from pmc_markov.inference.fixed import Held
-from pmc_markov.inference.trust_region import Local
+from pmc_markov.inference.optimise.differences import Stencil
+from pmc_markov.inference.optimise.trust_region import Expansion
+from pmc_markov.inference.restriction import Restriction
 from pmc_markov.multistate.data.follow_up import prolonged
 from pmc_markov.multistate.data.link import Link, tilted_cells
 from pmc_markov.multistate.data.pieces import arrange, cut
@@ -33,7 +32,7 @@ _RATE, _AT_VISIT, _INITIAL = range(3)  # the roles of predictors, which say whos
 _STEP, _SHAPE_STEP = 1e-4, 1e-2
 
 
-class Likelihood:
+class PanelLikelihood:
     """Predictors in the kernel's layout.
 
     Rates use the covariates that hold during a piece, and errors and outcomes those of the
@@ -104,7 +103,7 @@ class Likelihood:
         edges = np.flatnonzero(np.diff(first_slot[:-1] // size, prepend=-1)).tolist()
         return list(zip(edges, [*edges[1:], len(first_slot) - 1], strict=True))
 
-    def __call__(self, x: Array, order: int = 2) -> Local:
+    def __call__(self, x: Array, order: int = 2) -> Expansion:
         """The value and gradient, and if `order` is 2 the information."""
         if not self.link.is_identity:
             return self._linked(x, order)
@@ -122,9 +121,9 @@ class Likelihood:
             value, gradient = value + part[0], gradient + part[1]
             upper += part[2] if order == 2 else 0.0
         if not np.isfinite(value + gradient.sum()):
-            return Local(-np.inf, np.zeros(len(x)), np.eye(len(x)))
+            return Expansion(-np.inf, np.zeros(len(x)), np.eye(len(x)))
         tie = self._tie
-        return Local(value, gradient @ tie, -tie.T @ (upper + np.triu(upper, 1).T) @ tie)
+        return Expansion(value, gradient @ tie, -tie.T @ (upper + np.triu(upper, 1).T) @ tie)
 
     def _scores(self, x: Array) -> tuple[Array, Array]:
         """Each lane's log-likelihood, and the derivatives by the predictors."""
@@ -151,23 +150,18 @@ class Likelihood:
         by_entry = (columns @ scores.transpose(1, 2, 0)).sum(axis=0)[entries[:, 0], entries[:, 1]]
         return float((values * weights).sum()), by_entry @ self._tie
 
-    def _linked(self, x: Array, order: int) -> Local:
+    def _linked(self, x: Array, order: int) -> Expansion:
         """Where the kernel's predictors are not linear in x, the information is by differences."""
         value, gradient = self._gradient(x)
         information = np.zeros((len(x), len(x)))
-        ranges = self.shape_ranges
-
-        def row(k: int) -> Array:
-            step = _SHAPE_STEP if k in ranges else _STEP
-            low, high = x.copy(), x.copy()
-            low[k], high[k] = np.clip([x[k] - step, x[k] + step], *ranges.get(k, (None, np.inf)))
-            return (self._gradient(low)[1] - self._gradient(high)[1]) / (high[k] - low[k] or 1)
-
         if order == 2 and np.isfinite(value):
-            information = np.array(list(in_order(row, range(len(x)))))
+            steps = np.where(np.isfinite(self.bounds[:, 0]), _SHAPE_STEP, _STEP)
+            stencil = Stencil.about(x, steps, self.bounds)
+            gradients = [own for _, own in in_order(self._gradient, list(stencil.sides))]
+            information = stencil.information(np.array(gradients))
         if not np.isfinite(value + gradient.sum() + information.sum()):
-            return Local(-np.inf, np.zeros(len(x)), np.eye(len(x)))
-        return Local(value, gradient, (information + information.T) / 2)
+            return Expansion(-np.inf, np.zeros(len(x)), np.eye(len(x)))
+        return Expansion(value, gradient, information)
 
     @cached_property
     def shape_ranges(self) -> dict[int, Array]:
@@ -178,6 +172,12 @@ class Likelihood:
             shared = ranges.get(position, [low, high])
             ranges[position] = np.array([max(low, shared[0]), min(high, shared[1])])
         return ranges
+
+    @cached_property
+    def bounds(self) -> Array:
+        """(coefficients, 2): the lowest and highest values, which only log shapes have."""
+        count = len(self.design.names)
+        return np.array([self.shape_ranges.get(k, (-np.inf, np.inf)) for k in range(count)])
 
     def subject_scores(self, x: Array) -> Array:
         """(subjects, coefficients): each subject's part of the gradient, with its weight."""
@@ -190,12 +190,12 @@ class Likelihood:
             by_entry[:, k] = np.bincount(blocks.subject, by_lane[blocks.lane] * blocks.weight)
         return by_entry @ self._tie
 
-    def of(self, study: Study) -> "Likelihood":
+    def of(self, study: Study) -> "PanelLikelihood":
         """The same model, for other visits or records."""
-        return Likelihood(study, self.design, self.max_step)
+        return PanelLikelihood(study, self.design, self.max_step)
 
     @cached_property
-    def to_planned_ends(self) -> "Likelihood":
+    def to_planned_ends(self) -> "PanelLikelihood":
         """The same model, with the last row of each absorbed subject moved to its planned end."""
         study, visits = self.study, self.visits
         if np.array_equal(study.planned_ends, visits.time[visits.last]):
@@ -207,11 +207,11 @@ class Likelihood:
         predictors = self.by_piece(self.link.inner(self.predictors(x))[0])
         return Paths(self.visits, self.pieces, course(self.visits, self.pieces, first), predictors)
 
-    def with_step(self, max_step: float) -> "Likelihood":
+    def with_step(self, max_step: float) -> "PanelLikelihood":
         """The same, with intervals cut to another length."""
-        return Likelihood(self.study, self.design, max_step)
+        return PanelLikelihood(self.study, self.design, max_step)
 
-    def step_error(self, held: Held, z: Array, information: Array) -> float:
+    def step_error(self, restriction: Restriction, z: Array, information: Array) -> float:
         """How many standard errors a maximum at z would move if the steps were halved.
 
         Midpoints can miss a sharp peak in a rate that exact times still see, and the likelihood
@@ -219,12 +219,12 @@ class Likelihood:
         """
         if self.max_step is None or 2 * len(self.pieces.row) > LIMITS["pieces of intervals"]:
             return 0.0
-        x = held.whole(z)
+        x = restriction.whole(z)
         fine = self.with_step(self.max_step / 2)(x, order=1)
         if not np.isfinite(fine.value):
             return np.inf
         curvature, axes = np.linalg.eigh(information)
-        pull = (fine.gradient - self(x, order=1).gradient) @ held.basis @ axes
+        pull = (fine.gradient - self(x, order=1).gradient) @ restriction.basis @ axes
         return float(np.sqrt(pull**2 @ (1 / np.maximum(curvature, 1e-2))))
 
     def predictors(self, x: Array) -> Array:

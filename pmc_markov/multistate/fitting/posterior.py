@@ -10,18 +10,18 @@ from pmc_markov.inference.graph.coefficients import standardised
 from pmc_markov.multistate.data.simulation import Paths
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.multistate.fitting.hidden import first_states
-from pmc_markov.multistate.fitting.likelihood import Likelihood
+from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
 from pmc_markov.multistate.graph.distributions import Laid, panel_law
 from pmc_markov.multistate.graph.predictors import add_walls, linked, regression_predictors
 
 
 def observe_visits(
-    name: str, params: Tensor, likelihood: Likelihood, coefficients: Coefficients
+    name: str, params: Tensor, likelihood: PanelLikelihood, coefficients: Coefficients
 ) -> Tensor:
     """`params` is on the user's scale."""
     study = likelihood.study
 
-    def laid_out(own: Likelihood) -> Laid:
+    def laid_out(own: PanelLikelihood) -> Laid:
         from_x = regression_predictors(own.regression, own.design)
         return Laid(
             own.visits,
@@ -29,7 +29,7 @@ def observe_visits(
             lambda x: linked(own.link, from_x(standardised(coefficients, x))),
         )
 
-    def of(visits: Visits) -> Likelihood:
+    def of(visits: Visits) -> PanelLikelihood:
         return likelihood.of(dataclasses.replace(study, visits=visits))
 
     def paths(values: Array) -> Paths:

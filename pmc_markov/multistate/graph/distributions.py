@@ -11,9 +11,7 @@ from pytensor.raise_op import Assert
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.graph.distribution import Law, over_batch, register, variable
 from pmc_markov.graph.op import as_data
 from pmc_markov.graph.types import Dims, Size, Tensor, TensorLike

@@ -18,7 +18,7 @@ _WALL = 0.02  # how far a log shape strays past its range, as a standard deviati
 
 
 def regression_predictors(regression: Regression, design: Design) -> Callable[[Tensor], Tensor]:
-    """`Likelihood.predictors`, for a tensor of standardised coefficients."""
+    """`PanelLikelihood.predictors`, for a tensor of standardised coefficients."""
     columns, entries, _ = regression
     slots, width = len(columns), columns.shape[1]
     (flat,) = as_data([np.ascontiguousarray(columns.swapaxes(0, 1)).reshape(width, -1)])

@@ -44,7 +44,7 @@ def likeliest_path(log_steps: Array, first: Array) -> Array:
     return path
 
 
-class Course(NamedTuple):
+class Route(NamedTuple):
     """The pieces through which paths are drawn, in each subject's order."""
 
     ends: Array  # (arrows, 2)
@@ -57,7 +57,7 @@ class Course(NamedTuple):
 
 
 @kernel
-def draw_paths(course: Course, predictors: Array, seed: Array) -> tuple[Array, Array]:
+def draw_paths(course: Route, predictors: Array, seed: Array) -> tuple[Array, Array]:
     """Gillespie's algorithm, from predictors of shape (pieces, arrows + errors).
 
     Returns the recorded and the true state after each piece, and (piece, time within it, state)

@@ -6,9 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from pmc_markov.core.errors import DataError
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 
 _HEADER = b"pmc-markov checkpoint 1\n"
 

@@ -10,9 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.simulator.fitting.runner import Loss, mean, spread
 
 _LONGEST_STEP = 0.2  # of a parameter's range: a noisy slope must not throw the search across it

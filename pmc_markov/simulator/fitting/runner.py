@@ -13,9 +13,8 @@ from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.compute.threads import mapper, spans
 from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
+from pmc_markov.inference.optimise.bounds import Box
 from pmc_markov.simulator.fitting.checkpoint import Checkpoint
 
 
@@ -50,7 +49,7 @@ class Call:
         return outputs, cause
 
 
-class Runner:
+class Caller:
     """Batches of calls. Each has its own seed, so the executor cannot change an answer."""
 
     def __init__(
@@ -123,50 +122,10 @@ class Runner:
 
 
 @dataclass(frozen=True)
-class Box:
-    """Coordinates in which the bounds are 0 and 1. Without bounds, 1 is four typical sizes."""
-
-    bounds: Array
-    origin: Array
-    width: Array
-    logged: Array
-
-    @classmethod
-    def around(cls, bounds: Array, start: Array, logarithms: bool = False) -> "Box":
-        """With `logarithms`, a positive range that spans a factor of 8 is taken on that scale."""
-        low, high = bounds.T
-        closed = np.isfinite(bounds).all(axis=1)
-        logged = closed & (low > 0) & (high >= 8 * low) & logarithms
-        low, high = np.log(bounds.T, where=logged, out=bounds.T.copy())
-        width = np.where(closed, high - low, 4 * np.maximum(np.abs(start), 1))
-        return cls(bounds, np.where(closed, low, start), width, logged)
-
-    def to_unit(self, x: Array) -> Array:
-        """From the user's scale."""
-        scaled = np.log(x, where=self.logged, out=np.array(x, dtype=float))
-        return (scaled - self.origin) / self.width
-
-    def from_unit(self, u: Array) -> Array:
-        """To the user's scale, within the bounds."""
-        x = self.origin + self.width * u
-        return np.clip(np.exp(x, where=self.logged, out=x), *self.bounds.T)
-
-    def clip(self, u: Array, margin: float = 0.0) -> Array:
-        """At least `margin` inside the bounds."""
-        low, high = self.to_unit(self.bounds.T)
-        return np.clip(u, low + margin, high - margin)
-
-
-def reflected(u: Array) -> Array:
-    """Points folded back into the unit cube."""
-    return 1 - np.abs(u % 2 - 1)
-
-
-@dataclass(frozen=True)
 class Loss:
     """What a search sees: a noisy loss of unit coordinates, which is NaN where a call fails."""
 
-    runner: Runner
+    runner: Caller
     box: Box
     score: Callable[[Array], Array] = lambda outputs: outputs
 

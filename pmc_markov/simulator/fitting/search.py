@@ -12,13 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmc_markov.core.types import (
-    Array,
-)
-from pmc_markov.inference.surface import Ellipsoid, as_local, features, mirrored, terms
-from pmc_markov.inference.trust_region import Local, bounded_step
+from pmc_markov.core.types import Array
+from pmc_markov.inference.optimise.bounds import reflected
+from pmc_markov.inference.optimise.surface import Ellipsoid, as_expansion, features, mirrored, terms
+from pmc_markov.inference.optimise.trust_region import Expansion, bounded_step
 from pmc_markov.simulator.fitting import perturbation
-from pmc_markov.simulator.fitting.runner import Loss, mean, reflected, spread
+from pmc_markov.simulator.fitting.runner import Loss, mean, spread
 
 _WIDEST = 0.25  # the longest axis: two of them to each side span the cube
 _RISE = 7.0  # the rise wanted across the ellipsoid, in standard errors of the fitted slope
@@ -61,12 +60,12 @@ def opening(loss: Loss, start: Array) -> Ellipsoid:
     return Ellipsoid(points[0], np.eye(p) * 0.1 / max(1, np.sqrt(p / 5)))
 
 
-def step_in_box(local: Local, region: Ellipsoid, radius: float, least: float) -> Array:
+def step_in_box(expansion: Expansion, region: Ellipsoid, radius: float, least: float) -> Array:
     """The best step within `radius` and the unit cube, with no curvature taken as below `least`."""
-    curvature, axes = np.linalg.eigh(local.information)
+    curvature, axes = np.linalg.eigh(expansion.information)
     curvature = np.maximum(np.abs(curvature), least)
     information = (axes * curvature) @ axes.T
-    gradient = local.gradient
+    gradient = expansion.gradient
     held = np.zeros(len(axes), bool)
     rows = region.root / np.linalg.norm(region.root, axis=1, keepdims=True)
     while True:
@@ -77,7 +76,9 @@ def step_in_box(local: Local, region: Ellipsoid, radius: float, least: float) ->
         if not crossing.any():
             return step
         # A stiff spring holds each crossing coordinate on its bound.
-        stiff = 1e4 * (np.abs(local.information).max() + np.abs(local.gradient).max() + 1e-300)
+        stiff = 1e4 * (
+            np.abs(expansion.information).max() + np.abs(expansion.gradient).max() + 1e-300
+        )
         room = (np.clip(end, 0, 1) - region.centre) / np.linalg.norm(region.root, axis=1)
         information = information + stiff * rows[crossing].T @ rows[crossing]
         gradient = gradient + stiff * room[crossing] @ rows[crossing]
@@ -117,7 +118,7 @@ class SurfaceSearch:
         self._points = np.r_[self._points, points[sound]][-kept:]
         self._values = np.r_[self._values, -values[sound]][-kept:]
 
-    def _fit(self) -> tuple[Local, float, float]:
+    def _fit(self) -> tuple[Expansion, float, float]:
         """A quadratic for minus the loss, the effective number of runs, and the residuals' sd."""
         centre, root = self.region
         p = len(self.region.centre)
@@ -136,11 +137,15 @@ class SurfaceSearch:
         pull = weighted @ (values - columns @ prior)
         solution = prior + np.linalg.solve(weighted @ columns + ridge, pull)
         count = weights.sum()
-        local = as_local(solution, p)
+        expansion = as_expansion(solution, p)
         inverse = np.linalg.inv(root)
-        self._hessian = inverse.T @ local.information @ inverse
+        self._hessian = inverse.T @ expansion.information @ inverse
         freedom = max(count - len(prior), count / 10)
-        return local, count, float(np.sqrt(weights @ (values - columns @ solution) ** 2 / freedom))
+        return (
+            expansion,
+            count,
+            float(np.sqrt(weights @ (values - columns @ solution) ** 2 / freedom)),
+        )
 
     def __iter__(self) -> Iterator[Array]:
         runner = self.loss.runner
@@ -151,16 +156,18 @@ class SurfaceSearch:
             self._sample(size if runner.left >= 1.5 * size else runner.left)
             if not len(self._values):
                 continue
-            local, count, residual = self._fit()
-            wanted = _RISE * self._noise * np.sqrt(p / count) + 1e-13 * abs(local.value) + 1e-300
-            step = step_in_box(local, self.region, np.sqrt(p), wanted / 3)
-            curvature, axes = np.linalg.eigh(local.information)
+            expansion, count, residual = self._fit()
+            wanted = (
+                _RISE * self._noise * np.sqrt(p / count) + 1e-13 * abs(expansion.value) + 1e-300
+            )
+            step = step_in_box(expansion, self.region, np.sqrt(p), wanted / 3)
+            curvature, axes = np.linalg.eigh(expansion.information)
             least = max(wanted / 3, _FLATTEST * np.abs(curvature).max())
             curvature = np.maximum(np.abs(curvature), least)
             typical = np.exp(np.log(curvature).mean())
             travelling = step @ step > 0.8 * p
             misfit = np.sqrt(max(residual**2 - 2 * self._noise**2, 0))
-            if misfit > 0.5 * np.linalg.norm(local.gradient) and misfit > wanted:
+            if misfit > 0.5 * np.linalg.norm(expansion.gradient) and misfit > wanted:
                 scale = _SHRINK  # a quadratic does not fit at this size
             else:
                 scale = (

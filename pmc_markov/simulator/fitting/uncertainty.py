@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
-from pmc_markov.core.types import (
-    Array,
-)
-from pmc_markov.inference.surface import Ellipsoid, as_local, features, terms
-from pmc_markov.inference.trust_region import Local
-from pmc_markov.simulator.fitting.runner import Loss, reflected
+from pmc_markov.core.types import Array
+from pmc_markov.inference.optimise.bounds import reflected
+from pmc_markov.inference.optimise.surface import Ellipsoid, as_expansion, features, terms
+from pmc_markov.inference.optimise.trust_region import Expansion
+from pmc_markov.simulator.fitting.runner import Loss
 from pmc_markov.simulator.fitting.search import step_in_box
 
 _MOST_SCORES = 300_000  # in one stage, of a log-likelihood that must be called for each pair
@@ -26,7 +25,7 @@ class Scorer(NamedTuple):
     quick: bool
 
 
-class Table:
+class RunTable:
     """Runs that did not fail, and their points in unit coordinates."""
 
     def __init__(self, loss: Loss, scorer: Scorer, region: Ellipsoid) -> None:
@@ -66,11 +65,11 @@ class Table:
                 if p <= 4 and radius < 3:  # with more parameters, no table is dense enough for this
                     weighted = columns.T / (1 + (((z - here) ** 2).sum(axis=1) / (2 * p + 4)) ** 4)
                     solution = np.linalg.lstsq(weighted @ columns, weighted @ own, rcond=None)[0]
-                _, gradient, information = as_local(solution, p)
-                local = Local(0, gradient - information @ here, information)
+                _, gradient, information = as_expansion(solution, p)
+                expansion = Expansion(0, gradient - information @ here, information)
                 about = Ellipsoid(self.region.at(here), self.region.root)
                 least = 1e-3 * np.abs(information).max() + 1e-300
-                step = step_in_box(local, about, radius * np.sqrt(p), least)
+                step = step_in_box(expansion, about, radius * np.sqrt(p), least)
                 here = here + step
                 if step @ step < 1e-4 and radius < 3:
                     break
@@ -91,7 +90,7 @@ def _root(covariance: Array) -> Array:
     return np.linalg.cholesky(covariance + ridge)
 
 
-def bootstrap(table: Table) -> Array:
+def bootstrap(table: RunTable) -> Array:
     """Bias-corrected draws of the parameters, in unit coordinates.
 
     Runs at known parameters stand as data, and are refitted. The bias of a pseudo-likelihood
@@ -126,7 +125,7 @@ def bootstrap(table: Table) -> Array:
     return inside
 
 
-def fisher(table: Table) -> Array:
+def fisher(table: RunTable) -> Array:
     """The paper's Monte Carlo information: minus the mean Hessian of data from the maximum."""
     runner = table.loss.runner
     region = table.region
@@ -136,7 +135,7 @@ def fisher(table: Table) -> Array:
     table.add(region, runner.left)
     z, scores = table.scores(data)
     solution = np.linalg.lstsq(features(z), scores.mean(axis=0), rcond=None)[0]
-    information = as_local(solution, p).information
+    information = as_expansion(solution, p).information
     inverse = np.linalg.inv(region.root)
     return inverse.T @ information @ inverse
 
@@ -144,7 +143,7 @@ def fisher(table: Table) -> Array:
 MEASURES = {"bootstrap": bootstrap, "fisher": fisher}
 
 
-def measure(kind: str | None, table: Table) -> Array | None:
+def measure(kind: str | None, table: RunTable) -> Array | None:
     """One of `MEASURES`. If it fails that is only a warning, since the search was dear."""
     if kind is None:
         return None

@@ -73,7 +73,7 @@ def _padded(x: Array) -> Array:
 
 @allocating
 def recur(rows: Array, columns: Array, step: Array, values: Array, x: Array, back: int) -> None:
-    """`passes.recur`, in place."""
+    """Run `sparse_kernels.recur` in place, with each matrix made dense."""
     matrices = np.zeros((len(values), SIZE, SIZE))
     for u in range(len(values)):
         for e in range(len(rows)):
@@ -90,7 +90,7 @@ def recur(rows: Array, columns: Array, step: Array, values: Array, x: Array, bac
 
 @allocating
 def pair(ends: Array, step: Array, x: Array, y: Array, out: Array) -> None:
-    """`passes.pair`, into `out`."""
+    """Write `sparse_kernels.pair` into `out`, summing whole rows at a time."""
     sums = np.zeros((len(out), SIZE, SIZE))
     for b in range(len(x)):
         wide = _padded(y[b])

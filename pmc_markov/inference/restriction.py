@@ -1,7 +1,6 @@
 """Holding some regression coefficients at values on the user's scale, and fitting the rest."""
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,11 +9,11 @@ import numpy as np
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.types import Array
 from pmc_markov.inference.coefficients import Coefficients
-from pmc_markov.inference.trust_region import Local
+from pmc_markov.inference.optimise.trust_region import Differentiable, Expansion
 
 
 @dataclass(frozen=True)
-class Held:
+class Restriction:
     """All the standardised coefficients are `offset + basis @ z`, where z are those of `rest`.
 
     An intercept is at covariates of zero, so one that is held moves as the effects do.
@@ -70,13 +69,13 @@ class Held:
         whole[self.free] = values
         return whole
 
-    def local(self, local: Local) -> Local:
+    def expansion(self, expansion: Expansion) -> Expansion:
         """From one in all the coefficients."""
         if self.free.all():
-            return local
-        information = self.basis.T @ local.information @ self.basis
-        return Local(local.value, local.gradient @ self.basis, information)
+            return expansion
+        information = self.basis.T @ expansion.information @ self.basis
+        return Expansion(expansion.value, expansion.gradient @ self.basis, information)
 
-    def objective(self, function: Callable[[Array], Local]) -> Callable[[Array], Local]:
+    def objective(self, function: Differentiable) -> Differentiable:
         """From one of all the coefficients."""
-        return lambda z: self.local(function(self.whole(z)))
+        return lambda z: self.expansion(function(self.whole(z)))

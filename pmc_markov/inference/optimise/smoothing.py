@@ -12,11 +12,9 @@ import numpy as np
 from pmc_markov.core.errors import ModelError, check_choice, listing, suggestion
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.inference.coefficients import SMOOTH_SD, Coefficients
-from pmc_markov.inference.trust_region import Local, maximise
+from pmc_markov.inference.optimise.trust_region import Differentiable, Expansion, maximise
 
 # A smoothing parameter stays between those that give its curve a prior spread of these sizes.
 _WIDEST, _NARROWEST = 10.0, 1e-3
@@ -25,7 +23,7 @@ _LONGEST_UPDATE = 3.0  # of a log smoothing parameter: further, the quadratic no
 _SETTLED_EDF, _SETTLED_MOVE = 2e-3, 1e-3  # changes too small to show in a summary
 
 
-class _Search(NamedTuple):
+class _Tuner(NamedTuple):
     weights: Array
     box: Array  # (penalties, 2): the range of each log smoothing parameter
     update: Callable[..., Array]
@@ -35,7 +33,7 @@ class Penalised(NamedTuple):
     """A penalised maximum."""
 
     x: Array
-    local: Local  # without the penalty
+    expansion: Expansion  # without the penalty
     smoothing: Array
     penalty: Array  # the total weight on each coefficient
     converged: bool
@@ -43,14 +41,16 @@ class Penalised(NamedTuple):
     @property
     def information(self) -> Array:
         """With the penalty."""
-        return self.local.information + np.diag(self.penalty)
+        return self.expansion.information + np.diag(self.penalty)
 
     @property
     def edf(self) -> Array:
         """Each coefficient's effective degrees of freedom."""
         if not self.penalty.any():
             return np.ones(len(self.x))
-        return 1 - self.penalty * np.diag(_inverse(_definite(self.local.information), self.penalty))
+        return 1 - self.penalty * np.diag(
+            _inverse(_definite(self.expansion.information), self.penalty)
+        )
 
 
 def _definite(information: Array) -> Array:
@@ -119,7 +119,7 @@ def _fixed_values(given: Mapping[str, Any], names: list[str]) -> dict[int, float
 
 
 def fit_penalised(
-    objective: Callable[[Array], Local],
+    objective: Differentiable,
     start: Array,
     coefficients: Coefficients,
     smoothing: Any = "perf",
@@ -144,20 +144,20 @@ def fit_penalised(
     fits: list[Penalised] = []
     for spread in spreads:
         rho = np.clip(unit - 2 * np.log(spread), *box.T)
-        origin = (fits[-1].x, fits[-1].local) if fits else (start, objective(start))
-        fits.append(_alternate(objective, origin, _Search(weights, box, update), rho, tolerance))
-    return max(fits, key=lambda fit: (fit.converged, fit.local.value - fit.edf.sum()))
+        origin = (fits[-1].x, fits[-1].expansion) if fits else (start, objective(start))
+        fits.append(_alternate(objective, origin, _Tuner(weights, box, update), rho, tolerance))
+    return max(fits, key=lambda fit: (fit.converged, fit.expansion.value - fit.edf.sum()))
 
 
 def _alternate(
-    objective: Callable[[Array], Local],
-    origin: tuple[Array, Local],
-    search: _Search,
+    objective: Differentiable,
+    origin: tuple[Array, Expansion],
+    search: _Tuner,
     rho: Array,
     tolerance: float,
 ) -> Penalised:
     """Fit, then update the log smoothing parameters `rho`, until neither moves."""
-    x, local = origin
+    x, expansion = origin
     weights, box, update = search
     settled = (box[:, 0] == box[:, 1]).all()
     pace = 1.0
@@ -167,30 +167,34 @@ def _alternate(
         for round_ in range(100):
             penalty = np.exp(rho) @ weights
             enough = tolerance if settled else 1e-3
-            x, local, converged = _climb(objective, x, local, penalty, enough)
-            if settled or not np.isfinite(local.value):
+            x, expansion, converged = _maximise(objective, x, expansion, penalty, enough)
+            if settled or not np.isfinite(expansion.value):
                 break
-            information = _definite(local.information)
-            quadratic = information, local.gradient + information @ x
+            information = _definite(expansion.information)
+            quadratic = information, expansion.gradient + information @ x
             earlier = change
             change = update(rho, weights, quadratic, box) - rho
             # The update ignores how the information moves with it, so it can overshoot and cycle.
             pace = pace / 2 if earlier @ change < 0 and round_ > 2 else pace
             rho = rho + pace * np.clip(change, -_LONGEST_UPDATE, _LONGEST_UPDATE)
-            edf = Penalised(x, local, rho, np.exp(rho) @ weights, True).edf.sum()
+            edf = Penalised(x, expansion, rho, np.exp(rho) @ weights, True).edf.sum()
             moved = _inverse(information, np.exp(rho) @ weights) @ quadratic[1] - x
             settled = abs(edf - last) < _SETTLED_EDF and moved @ information @ moved < _SETTLED_MOVE
             last = edf
             progress.advance()
         else:
             converged = False
-    return Penalised(x, local, np.exp(rho), penalty, converged)
+    return Penalised(x, expansion, np.exp(rho), penalty, converged)
 
 
-def _climb(
-    objective: Callable[[Array], Local], x: Array, local: Local, penalty: Array, tolerance: float
-) -> tuple[Array, Local, bool]:
-    """Maximise with a fixed penalty, from a point whose `local` is known."""
-    first = local.penalised(x, penalty)
+def _maximise(
+    objective: Differentiable,
+    x: Array,
+    expansion: Expansion,
+    penalty: Array,
+    tolerance: float,
+) -> tuple[Array, Expansion, bool]:
+    """Maximise with a fixed penalty, from a point whose `expansion` is known."""
+    first = expansion.penalised(x, penalty)
     found = maximise(lambda y: objective(y).penalised(y, penalty), x, tolerance, first=first)
-    return found.x, found.local.penalised(found.x, -penalty), found.converged
+    return found.x, found.expansion.penalised(found.x, -penalty), found.converged

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmc_markov.compartment.data.engine import Engine, Fault, Particles
-from pmc_markov.compartment.data.scenario import Scenario
 from pmc_markov.compartment.data.system import System
+from pmc_markov.compartment.likelihoods.engine import Engine, Fault, Particles
+from pmc_markov.compartment.predicting.scenario import Scenario
 from pmc_markov.compute.threads import in_order
 from pmc_markov.core.errors import DataWarning, warn
 from pmc_markov.core.progress import Progress
@@ -79,7 +79,7 @@ def forecast(scenario: Scenario) -> Paths:
     return paths
 
 
-class Pooled(NamedTuple):
+class PooledPaths(NamedTuple):
     """Paths, and a number for each that is the same in every scenario."""
 
     values: Array
@@ -101,7 +101,7 @@ class Pool(NamedTuple):
 
     def run(
         self, paths: Paths, own: Array, estimate: Array, seed: int, progress: Progress
-    ) -> Pooled:
+    ) -> PooledPaths:
         """For a series whose parameters are at the positions `own`."""
         each, parts = PATHS // len(self.draws), dict[int, Array]()
 
@@ -121,4 +121,4 @@ class Pool(NamedTuple):
             )
             warn(message, DataWarning)
         numbers = each * np.array(list(parts))[:, None] + np.arange(each)
-        return Pooled(np.concatenate(list(parts.values())), numbers.ravel())
+        return PooledPaths(np.concatenate(list(parts.values())), numbers.ravel())

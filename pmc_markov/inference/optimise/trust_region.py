@@ -10,9 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 
 # The share of the expected gain that a step must achieve: to be taken, to keep the radius, and to
 # double it. The method and these values are Nocedal and Wright's (2006, chapter 4).
@@ -20,34 +18,37 @@ _TAKEN, _POOR, _GOOD = 1e-4, 0.25, 0.75
 _WIDEST = 20.0  # on the standardised scale, where a longer step could overflow a rate
 
 
-class Local(NamedTuple):
+class Expansion(NamedTuple):
     """A function's value, gradient and information (minus its Hessian) at one point."""
 
     value: float
     gradient: Array
     information: Array
 
-    def plus(self, other: "Local") -> "Local":
+    def plus(self, other: "Expansion") -> "Expansion":
         """That of the sum of two functions."""
         gradient, information = self.gradient + other.gradient, self.information + other.information
-        return Local(self.value + other.value, gradient, information)
+        return Expansion(self.value + other.value, gradient, information)
 
-    def along(self, axes: Array) -> "Local":
+    def along(self, axes: Array) -> "Expansion":
         """The same, in coordinates whose unit steps are the columns of `axes`."""
-        return Local(self.value, self.gradient @ axes, axes.T @ self.information @ axes)
+        return Expansion(self.value, self.gradient @ axes, axes.T @ self.information @ axes)
 
-    def penalised(self, x: Array, weights: Array) -> "Local":
+    def penalised(self, x: Array, weights: Array) -> "Expansion":
         """The same, less half of sum(weights * x^2)."""
         pull = weights * x
         information = self.information + np.diag(weights)
-        return Local(self.value - pull @ x / 2, self.gradient - pull, information)
+        return Expansion(self.value - pull @ x / 2, self.gradient - pull, information)
+
+
+Differentiable = Callable[[Array], Expansion]
 
 
 class Maximum(NamedTuple):
     """Where a search ended."""
 
     x: Array
-    local: Local
+    expansion: Expansion
     converged: bool
     calls: int
 
@@ -78,14 +79,14 @@ def bounded_step(curvature: Array, slope: Array, radius: float) -> Array:
 
 
 def maximise(
-    objective: Callable[[Array], Local],
+    objective: Differentiable,
     start: Array,
     tolerance: float = 1e-9,
     *,
     relative: float = 1e-14,
     radius: float = 2.0,
     steps: int = 300,
-    first: Local | None = None,
+    first: Expansion | None = None,
 ) -> Maximum:
     """Climb until the expected gain is below `tolerance + relative * |value|`.
 
@@ -124,3 +125,26 @@ def maximise(
                 radius = min(2 * radius, _WIDEST)
             progress.advance(note=f"objective {here.value:.8g}")
     return Maximum(x, here, False, calls)
+
+
+class QuasiNewton:
+    """An objective whose information is learned from the gradients so far, by the BFGS update."""
+
+    def __init__(self, objective: Differentiable, information: Array) -> None:
+        self._objective, self._information = objective, information
+        self._last: tuple[Array, Array] | None = None
+
+    def __call__(self, z: Array) -> Expansion:
+        expansion = self._objective(z)
+        if not np.isfinite(expansion.value):
+            return expansion
+        if self._last is not None:
+            step, change = z - self._last[0], self._last[1] - expansion.gradient
+            pull = self._information @ step
+            if step @ change > 0:
+                gained = np.outer(change, change) / (step @ change)
+                self._information = (
+                    self._information + gained - np.outer(pull, pull) / (step @ pull)
+                )
+        self._last = z, expansion.gradient
+        return expansion._replace(information=self._information)

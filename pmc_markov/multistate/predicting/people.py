@@ -12,12 +12,10 @@ from pmc_markov.compute.threads import in_order, spans
 from pmc_markov.core.errors import ConvergenceWarning, check_choice, warn
 from pmc_markov.core.limits import check_limit, real_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import (
-    Array,
-)
+from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design
-from pmc_markov.multistate.data.clock import Clock
-from pmc_markov.multistate.data.space import Space
+from pmc_markov.multistate.data.clock import TimeScales
+from pmc_markov.multistate.data.space import CellSpace
 from pmc_markov.tables.states import Graph, reachable
 
 # The fourth-order commutator-free Magnus rule of Blanes and Moan (2006): each step is two halves
@@ -28,7 +26,7 @@ _MOST_STEPS, _MOST_DOUBLINGS = 4096, 12
 GRADED = 1.5 ** -np.arange(4, 70)  # of the data's span: edges that close in on a steep start
 
 
-def cell_log_rates(space: Space, design: Design, columns: Array, theta: Array) -> Array:
+def cell_log_rates(space: CellSpace, design: Design, columns: Array, theta: Array) -> Array:
     """(draws, ..., arrows between cells), from columns (..., columns) and rows of coefficients."""
     spare = (slice(None), *[None] * (columns.ndim - 2))
     predictors = columns @ design.slopes(theta)[..., : len(space.graph.ends)][spare]
@@ -42,9 +40,9 @@ def cell_log_rates(space: Space, design: Design, columns: Array, theta: Array) -
 class People:
     """Kinds of people, as they are at time `start`."""
 
-    space: Space
+    space: CellSpace
     design: Design
-    clock: Clock
+    clock: TimeScales
     covariates: pd.DataFrame
     share: Array
     start: float

@@ -19,7 +19,6 @@ from pmc_markov.core.limits import real_number
 from pmc_markov.core.types import Array
 from pmc_markov.expressions import arrays
 from pmc_markov.expressions.flows import read_expression
-from pmc_markov.inference import scales
 
 
 @dataclass(frozen=True)
@@ -81,9 +80,8 @@ def _changes(ensemble: Ensemble, params: Any) -> list[dict[str, Any]]:
     trees = {name: read_expression(x, f"The new value of {name!r}") for name, x in given.items()}
     for name in arrays.Program(list(trees.values())).inputs:
         check_known(name, [*own, *constants, "pi"], "params uses", "parameter or constant")
-    for k, name in enumerate(ensemble.names):
-        if name in given and not isinstance(given[name], str):
-            scales.within(np.array([given[name]]), ensemble.bounds[[k]], [name])
+    numbers = {name: x for name, x in given.items() if not isinstance(x, str)}
+    ensemble.parameters.check(np.array([numbers.get(name, np.nan) for name in ensemble.names]))
     changes = []
     for positions in ensemble.positions:
         full = dict(zip(own, np.array(ensemble.names)[positions], strict=True))

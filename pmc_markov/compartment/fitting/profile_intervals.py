@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmc_markov.compartment.fitting.climb import Effort, Peak, climb
 from pmc_markov.compartment.fitting.guide import Guide
 from pmc_markov.compartment.fitting.objective import Objective
+from pmc_markov.compartment.fitting.response_surface import Effort, Peak, newton_rounds
 from pmc_markov.core.types import Array
 
 _CRITICAL = 1.96  # intervals are checked at the ends of the 95% one
@@ -22,7 +22,7 @@ _FURTHEST = 6.0  # units: an interval that is still open so far out is taken to 
 _CLIFF = 4.0  # a fall of so many times what a quadratic says is a sign of a ridge that was lost
 
 
-class Foothold(NamedTuple):
+class ProfilePoint(NamedTuple):
     """A point on the ridge, its mean log-likelihood, and that mean's Monte Carlo error."""
 
     point: Array
@@ -31,7 +31,7 @@ class Foothold(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ridge:
+class ProfileTracer:
     """`refits` says whether the other parameters climb the filter's likelihood at each step.
 
     If not, they follow the guide; or, with none, a straight line. Then heights are lower bounds.
@@ -43,14 +43,14 @@ class Ridge:
     particles: int
     refits: bool
 
-    def _foothold(self, point: Array, runs: int) -> Foothold:
+    def _measured(self, point: Array, runs: int) -> ProfilePoint:
         values = self.objective.repeated(point, self.particles, runs)
-        return Foothold(point, float(values.mean()), float(values.std(ddof=1) / np.sqrt(runs)))
+        return ProfilePoint(point, float(values.mean()), float(values.std(ddof=1) / np.sqrt(runs)))
 
     @cached_property
-    def top(self) -> Foothold:
+    def top(self) -> ProfilePoint:
         """Every height is compared with this one, so it gets more runs."""
-        return self._foothold(self.peak.centre, 2 * _RUNS)
+        return self._measured(self.peak.centre, 2 * _RUNS)
 
     @cached_property
     def covariance(self) -> Array:
@@ -60,22 +60,22 @@ class Ridge:
     @cached_property
     def _tilt(self) -> Array:
         """What makes the guide level at the filter's maximum."""
-        return -self.guide.local(self.peak.centre).gradient if self.guide else np.zeros(0)
+        return -self.guide.expansion(self.peak.centre).gradient if self.guide else np.zeros(0)
 
     def _refitted(self, k: int, point: Array) -> Array:
         """The point, with all but its k-th coordinate moved to the ridge."""
-        objective, others = self.objective.holding(k, point), np.delete(point, k)
+        objective, others = self.objective.restricted(k, point), np.delete(point, k)
         guide = self.guide and self.guide.on(objective)
         if guide:
-            others = guide.climb(others, np.delete(self._tilt, k))[0]
+            others = guide.maximum(others, np.delete(self._tilt, k))[0]
         if self.refits and len(others):
             information = np.delete(np.delete(self.peak.information, k, axis=0), k, axis=1)
             effort = Effort.light(objective, max(self.particles // 2, min(self.particles, 1000)))
-            *_, peak = climb(objective, guide, Peak(others, information), effort)
+            *_, peak = newton_rounds(objective, guide, Peak(others, information), effort)
             others = peak.centre
         return np.insert(others, k, point[k])
 
-    def walk(self, k: int, trail: list[Array], value: float) -> Foothold:
+    def walk(self, k: int, trail: list[Array], value: float) -> ProfilePoint:
         """Go on from the end of `trail` until the k-th coordinate is `value`. The trail grows."""
         sd = np.sqrt(self.covariance[k, k])
         while (left := value - trail[-1][k]) != 0:
@@ -88,7 +88,7 @@ class Ridge:
             point = here + heading / heading[k] * np.clip(left, -longest, longest)
             point[k] = value if abs(left) <= longest else point[k]
             trail.append(self._refitted(k, point))
-        return self._foothold(trail[-1], _RUNS if self.refits else _DEAR_RUNS)
+        return self._measured(trail[-1], _RUNS if self.refits else _DEAR_RUNS)
 
     def _stretch(self, k: int, reach: float) -> float:
         """By what factor one end of an interval, `reach` from the centre, must be moved out.

@@ -17,8 +17,8 @@ import numpy as np
 from pmc_markov.compartment.fitting.guide import Guide
 from pmc_markov.compartment.fitting.objective import Objective
 from pmc_markov.core.types import Array
-from pmc_markov.inference.surface import as_local, features, mirrored
-from pmc_markov.inference.trust_region import Local, bounded_step
+from pmc_markov.inference.optimise.surface import as_expansion, features, mirrored
+from pmc_markov.inference.optimise.trust_region import Expansion, bounded_step
 
 _REACH = 0.8  # of the points along each axis, in standard errors: nearer is noisier, further skewed
 _WIDEST = 0.7  # units: the width that an axis is given if the likelihood is flat along it
@@ -85,7 +85,7 @@ def first_peak(objective: Objective, centre: Array, particles: int) -> Peak:
     """A first metric, from narrow points that are widened until they feel the likelihood."""
     if objective.is_grouped:
         peaks = (first_peak(part, centre[own], particles) for part, own in objective.parts)
-        flat = (Local(0.0, 0 * peak.centre, peak.information) for peak in peaks)
+        flat = (Expansion(0.0, 0 * peak.centre, peak.information) for peak in peaks)
         return Peak(centre, objective.added(flat).information)
     peak = Peak(centre, 1e3 * np.eye(len(centre)))
     for _ in range(2):
@@ -110,7 +110,7 @@ def _from_rows(z: Array, rows: Array, root: Array, debiased: bool = True) -> Arr
     return whitened.T * np.maximum(curvature - noise, 0.1 * curvature) @ whitened
 
 
-def _fit(z: Array, left: Array, fall: Array, doubt: Array, scale: float) -> tuple[Local, Array]:
+def _fit(z: Array, left: Array, fall: Array, doubt: Array, scale: float) -> tuple[Expansion, Array]:
     """A quadratic through the values `left` over at `z`, and the covariance of its gradient.
 
     It is a Bayesian regression. `doubt` is the baseline's information, whose error is of a size
@@ -140,7 +140,7 @@ def _fit(z: Array, left: Array, fall: Array, doubt: Array, scale: float) -> tupl
             float(np.sqrt(shares**2 @ residuals**2 / (shares**2).sum() * shares.sum() / spare))
             + 1e-6
         )
-    return as_local(coefficients, size), covariance[1 : 1 + size, 1 : 1 + size]
+    return as_expansion(coefficients, size), covariance[1 : 1 + size, 1 : 1 + size]
 
 
 class _Survey:
@@ -152,16 +152,18 @@ class _Survey:
         self.guided = np.zeros(0)
         self.from_rows: Array | None = None
 
-    def _baseline(self, centre: Array, z: Array, rows: Array, root: Array) -> tuple[Local, Array]:
+    def _baseline(
+        self, centre: Array, z: Array, rows: Array, root: Array
+    ) -> tuple[Expansion, Array]:
         """The baseline about the centre, and its values at all the points."""
         if self.guide:
             self.guided = np.r_[self.guided, self.guide(self.points[-len(z) :])]
-            return self.guide.local(centre), self.guided
+            return self.guide.expansion(centre), self.guided
         latest = _from_rows(z, rows, root)
         self.from_rows = latest if self.from_rows is None else (self.from_rows + latest) / 2
         offsets = self.points - centre
         values = -((offsets @ self.from_rows) * offsets).sum(axis=1) / 2
-        return Local(0.0, np.zeros(len(centre)), self.from_rows), values
+        return Expansion(0.0, np.zeros(len(centre)), self.from_rows), values
 
     def _design(self, centre: Array, root: Array) -> Array:
         """Points in opposite pairs. Of several times too many, a guide picks those on its ridge."""
@@ -175,7 +177,7 @@ class _Survey:
         chosen = z[np.argsort(fall)[: count // 2]]
         return np.r_[chosen, -chosen]
 
-    def __call__(self, centre: Array, root: Array) -> tuple[Local, Array]:
+    def __call__(self, centre: Array, root: Array) -> tuple[Expansion, Array]:
         """Run a round. Returns the objective about the centre in standard errors; see `_fit`."""
         objective = self.objective
         z = self._design(centre, root)
@@ -183,7 +185,7 @@ class _Survey:
         self.points = np.r_[self.points, centre + z @ root.T]
         self.values = np.r_[self.values, rows.sum(axis=1)]
         base, heights = self._baseline(centre, z / _REACH, rows, _REACH * root)
-        prior = objective.prior_local(centre)
+        prior = objective.prior_expansion(centre)
         z = np.linalg.solve(root, (self.points - centre).T).T
         distance = (z**2).sum(axis=1) / 2
         fall = np.maximum(np.quantile(self.values[-len(rows) :], 0.8) - self.values, distance)
@@ -217,20 +219,22 @@ class _Surveys:
         widths, axes = np.linalg.eigh(covariance + (np.sqrt(len(self._each)) - 1) * explained)
         return axes * np.minimum(np.sqrt(widths), _WIDEST)
 
-    def __call__(self, centre: Array, root: Array) -> tuple[Local, Array]:
+    def __call__(self, centre: Array, root: Array) -> tuple[Expansion, Array]:
         """As for one series."""
         objective, found, noises = self.objective, [], []
         for survey, (_, own) in zip(self._each, objective.parts, strict=True):
             axes = self._own_root(root[own] @ root[own].T, self._shared[own])
-            local, noise = survey(centre[own], axes)
+            expansion, noise = survey(centre[own], axes)
             back = np.linalg.inv(axes)
-            found.append(local.along(back))
-            noises.append(Local(0.0, 0 * own, noise).along(back))
-        whole = objective.added(found).plus(objective.prior_local(centre))
+            found.append(expansion.along(back))
+            noises.append(Expansion(0.0, 0 * own, noise).along(back))
+        whole = objective.added(found).plus(objective.prior_expansion(centre))
         return whole.along(root), objective.added(noises).along(root).information
 
 
-def _step(survey: _Survey | _Surveys, centre: Array, root: Array, firm: Local, far: bool) -> Array:
+def _step(
+    survey: _Survey | _Surveys, centre: Array, root: Array, firm: Expansion, far: bool
+) -> Array:
     """The next centre. `firm` is the objective in the axes `root`, with none of them flat."""
     objective, size = survey.objective, len(centre)
     curvature, axes = np.linalg.eigh(firm.information)
@@ -242,21 +246,23 @@ def _step(survey: _Survey | _Surveys, centre: Array, root: Array, firm: Local, f
     if survey.guide:  # which can follow a ridge round a bend
         inverse = np.linalg.inv(root)
         tilt = firm.gradient @ inverse - survey.guide.with_prior(centre).gradient
-        return survey.guide.climb(centre, tilt, _FIRM * inverse.T @ inverse / 2)[0]
+        return survey.guide.maximum(centre, tilt, _FIRM * inverse.T @ inverse / 2)[0]
     return centre + root @ axes @ bounded_step(curvature, slope, _REACH * np.sqrt(size))
 
 
-def climb(objective: Objective, guide: Guide | None, peak: Peak, effort: Effort) -> Iterator[Peak]:
+def newton_rounds(
+    objective: Objective, guide: Guide | None, peak: Peak, effort: Effort
+) -> Iterator[Peak]:
     """The peak after each round."""
     survey = (_Surveys if objective.is_grouped else _Survey)(objective, guide, effort)
     settled, root = 0, peak.root
     for left in reversed(range(effort.rounds)):
-        local, covariance = survey(peak.centre, root)
-        curvature, axes = np.linalg.eigh(local.information)
-        firm = local._replace(information=axes * np.maximum(curvature, _FIRM) @ axes.T)
+        expansion, covariance = survey(peak.centre, root)
+        curvature, axes = np.linalg.eigh(expansion.information)
+        firm = expansion._replace(information=axes * np.maximum(curvature, _FIRM) @ axes.T)
         inverse = np.linalg.inv(firm.information)
         gain, by_chance = (
-            local.gradient @ inverse @ local.gradient / 2,
+            expansion.gradient @ inverse @ expansion.gradient / 2,
             np.trace(inverse @ covariance) / 2,
         )
         # Only the share of the slope that is not noise is followed (James and Stein, 1961).

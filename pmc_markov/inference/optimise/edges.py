@@ -6,16 +6,14 @@ with the other parameters following, and the fall in the log-likelihood is recor
 """
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg
 
 from pmc_markov.core.types import Array
 from pmc_markov.inference.estimate import ROOTS, Estimate, involved_steps
-from pmc_markov.inference.trust_region import Local
+from pmc_markov.inference.optimise.trust_region import Differentiable
 
-Objective = Callable[[Array], Local]
 _NOTICED = 1e-3  # a fall in log-likelihood at which the walk begins
 _STRIDE = 0.75  # on the standardised scale: it about doubles a rate
 _MOST_STRIDES = 24
@@ -29,7 +27,9 @@ def _sparse(loose: Array) -> Array:
     return rows / np.abs(rows).max(axis=1, keepdims=True)
 
 
-def _walk(objective: Objective, x: Array, way: Array, reach: float, firm: Array) -> Array | None:
+def _walk(
+    objective: Differentiable, x: Array, way: Array, reach: float, firm: Array
+) -> Array | None:
     """(ROOTS, coefficients): the steps at which the root of the deviance is each of `ROOTS`.
 
     `firm` is the covariance of the other directions. It is None if the fall never comes.
@@ -62,7 +62,7 @@ def _walk(objective: Objective, x: Array, way: Array, reach: float, firm: Array)
 
 def with_edges(
     estimate: Estimate,
-    objective: Objective,
+    objective: Differentiable,
     point: tuple[Array, Array],
     spectrum: tuple[Array, Array],
     to_user: Array,

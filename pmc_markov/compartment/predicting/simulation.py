@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmc_markov.compartment.data.engine import Engine
 from pmc_markov.compartment.data.ensemble import Ensemble, seed_of
 from pmc_markov.compartment.data.system import System
+from pmc_markov.compartment.likelihoods.engine import Engine
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
 

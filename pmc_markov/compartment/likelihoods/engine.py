@@ -13,9 +13,9 @@ from pmc_markov.compartment.kernels import library, running
 from pmc_markov.compartment.kernels.records import Cloud, Point, Timeline
 from pmc_markov.compartment.kernels.weighing import AFTER, BEFORE, ESS, GRADIENT
 from pmc_markov.compute import teams
-from pmc_markov.compute.calling import address
 from pmc_markov.compute.lanes import WIDTH, aligned_zeros
 from pmc_markov.compute.threads import in_order, spans, stop_flag, thread_count
+from pmc_markov.compute.versions import address
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.progress import Progress
@@ -55,7 +55,7 @@ class Particles:
         return self.columns(self.parent, slots)
 
 
-class Pass(NamedTuple):
+class Evaluation(NamedTuple):
     """A filter's results, by row."""
 
     log_likelihood: Array
@@ -147,12 +147,12 @@ class Engine:
         reference: Array | None = None,
         after: bool = False,
         watch: Callable[[Particles], object] | None = None,
-    ) -> Pass:
+    ) -> Evaluation:
         """Filter, with derivatives unless `alpha` is None. `watch` sees each row's particles."""
         mode = "value" if alpha is None else "gradient" if reference is None else "reweight"
         theta = np.array(theta, dtype=float)
         reference = theta if reference is None else np.array(reference, dtype=float)
-        point = Point(theta, reference, int(seed), self._holding(mode, reference), True)
+        point = Point(theta, reference, int(seed), self._scoring(mode, reference), True)
         cloud = self._cloud(mode, particles)
         rows, p = len(self.system.timeline.observed), cloud.slots.derivatives
         out = np.zeros((rows, GRADIENT + 3 * p + len(self.system.program.shown)))
@@ -161,9 +161,9 @@ class Engine:
         )
         before, later, variance, means = np.split(out[:, GRADIENT:], [p, 2 * p, 3 * p], axis=1)
         value, gradient = (out[:, AFTER], later) if after else (out[:, BEFORE], before)
-        return Pass(value, gradient, variance, out[:, ESS], means, Particles(cloud, rows - 1))
+        return Evaluation(value, gradient, variance, out[:, ESS], means, Particles(cloud, rows - 1))
 
-    def _holding(self, mode: str, theta: Array) -> float:
+    def _scoring(self, mode: str, theta: Array) -> float:
         """Whether scoring continuous noise gives a steadier gradient than following its path.
 
         A short run of each decides. Its seed is fixed, so the choice cannot bias the real run.
@@ -172,9 +172,9 @@ class Engine:
             return 0.0
         p, rows = len(theta), len(self.system.timeline.observed)
         noises = []
-        for holding in (0.0, 1.0):
+        for scoring in (0.0, 1.0):
             out = np.zeros((max(min(rows, _PILOT_ROWS), rows // 10), GRADIENT + 3 * p))
-            job = self._job(mode, Point(theta, theta, 0, holding, True))
+            job = self._job(mode, Point(theta, theta, 0, scoring, True))
             self._run(mode, job, self._cloud(mode, _PILOT_PARTICLES), 0, out)
             variance = np.nan_to_num(
                 out[:, GRADIENT + 2 * p :].sum(axis=0), nan=1e300, posinf=1e300

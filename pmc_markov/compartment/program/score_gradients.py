@@ -18,15 +18,15 @@ from pmc_markov.compartment.program.statements import (
     Assign,
     Block,
     Draw,
-    Hold,
-    Noise,
+    Scoring,
     Statement,
+    Variate,
     reads,
 )
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.trees import build
 
-HOLDING = "#holding"  # the run's choice, for noise that has no condition of its own
+SCORING = "#scoring"  # the run's choice, for noise that has no condition of its own
 
 
 class _Inverse(NamedTuple):
@@ -102,11 +102,13 @@ def _inverse(value: ast.expr, name: str) -> tuple[_Inverse | None, ast.expr]:
     return (_Inverse("y") if isinstance(value, ast.Name) else None), value
 
 
-def _hold(block: Block, made: int, states: Collection[str], taken: set[int]) -> tuple[int, Hold]:
+def _scoring(
+    block: Block, made: int, states: Collection[str], taken: set[int]
+) -> tuple[int, Scoring]:
     """For the noise at `made`: the position of the last value to hold, and what to put after it."""
     source = block[made]
-    assert isinstance(source, Draw | Noise)
-    name, positive, steps = source.target, isinstance(source, Noise), []
+    assert isinstance(source, Draw | Variate)
+    name, positive, steps = source.target, isinstance(source, Variate), []
     while (use := _only_use(block, made, name, states)) is not None and use not in taken:
         user = block[use]
         if not isinstance(user, Assign):
@@ -124,23 +126,23 @@ def _hold(block: Block, made: int, states: Collection[str], taken: set[int]) -> 
         x = build(inverse.x, y=x, c=other)
     if isinstance(source, Draw):
         density = build("sum - x * x / 2", sum=log_density, x=x)
-        return made, Hold(name, density, build("h * (abs(x) < 1e300)", h=HOLDING, x=x), None)
+        return made, Scoring(name, density, build("h * (abs(x) < 1e300)", h=SCORING, x=x), None)
     template = "sum + (a - 1) * log(x) - x - lgamma(a)"
     density = build(template, sum=log_density, x=x, a=source.shape)
-    condition = build("h * (0 < x < 1e300)", h=source.worth or HOLDING, x=x)
-    return made, Hold(name, density, condition, source.scored)
+    condition = build("h * (0 < x < 1e300)", h=source.worth or SCORING, x=x)
+    return made, Scoring(name, density, condition, source.scored)
 
 
-def with_holds(block: Block, states: Collection[str]) -> Block:
-    """The same block, with a `Hold` for each normal or gamma noise."""
+def with_scoring(block: Block, states: Collection[str]) -> Block:
+    """The same block, with a `Scoring` for each normal or gamma noise."""
     if not any(map(_can_hold, block)):
         return block
     flat, taken = _flattened(block), set[int]()
-    after = dict(_hold(flat, k, states, taken) for k, s in enumerate(flat) if _can_hold(s))
+    after = dict(_scoring(flat, k, states, taken) for k, s in enumerate(flat) if _can_hold(s))
     return [s for k, statement in enumerate(flat) for s in (statement, after.get(k)) if s]
 
 
 def _can_hold(statement: Statement) -> bool:
-    if isinstance(statement, Noise):
+    if isinstance(statement, Variate):
         return statement.shape is not None
     return isinstance(statement, Draw) and statement.kernel == "standard"

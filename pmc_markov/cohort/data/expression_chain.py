@@ -18,22 +18,21 @@ from pmc_markov.expressions.arrays import Program, Trees
 from pmc_markov.expressions.definitions import read_definitions
 from pmc_markov.expressions.flows import read_constants, read_expression
 from pmc_markov.formula.design import Design
-from pmc_markov.inference import scales
+from pmc_markov.inference.parameters import Parameters, barely_inside, free_slope, from_free
 from pmc_markov.tables.states import Graph
 
 DUST = 1e-12  # how far rounding may take a probability past 0 or 1
 
 
 @dataclass(frozen=True)
-class Written:
+class ArrowExpressions:
     """The arrows' expressions, and what each name in them stands for."""
 
     graph: Graph
     trees: list[ast.expr]
     definitions: Trees
     constants: dict[str, float]
-    parameters: list[str]
-    bounds: Array
+    parameters: Parameters
     covariates: list[str]  # the columns that an arrow or a definition uses
     uses_time: bool
 
@@ -51,9 +50,9 @@ class Written:
         return Diagram(states, matrix, arrows, np.zeros(0, np.int64), caps, continuous)
 
 
-def read_written(
+def read_arrows(
     arrows: Any, define: Any, constants: Any, bounds: Any, columns: Collection[str]
-) -> Written:
+) -> ArrowExpressions:
     """Check the model's arguments. `columns` are those of its covariates."""
     if not isinstance(arrows, Mapping) or not isinstance(bounds or {}, Mapping):
         raise ModelError("arrows and bounds must be dicts: {'well -> ill': 'p'} and {'p': (0, 1)}.")
@@ -77,24 +76,28 @@ def read_written(
         raise ModelError(f"No expression uses a column of covariates: {listing(columns)}.")
     taken = {*known, *covariates, "time", TIME_IN_STATE}
     free = [name for name in used if name not in taken]
-    limits = scales.read_bounds(dict.fromkeys(free, (0, None)) | dict(bounds or {}), free)
-    return Written(graph, trees, definitions, known, free, limits, covariates, "time" in used)
+    parameters = Parameters.declare(free, bounds or {})
+    return ArrowExpressions(
+        graph, trees, definitions, known, parameters, covariates, "time" in used
+    )
 
 
-class WrittenChain(Chain):
+class ExpressionChain(Chain):
     """Each arrow has the value of its expression, and staying takes what is left.
 
     Where a probability is impossible, the weights of its period are NaN.
     """
 
     def __init__(
-        self, diagram: Diagram, written: Written, counted: Sequence[tuple[int, int]]
+        self, diagram: Diagram, expressions: ArrowExpressions, counted: Sequence[tuple[int, int]]
     ) -> None:
         super().__init__(diagram, counted)
-        self.written, self.is_free = written, False
-        self.column_names = ["time", TIME_IN_STATE, *written.covariates]
-        self.program = Program(written.trees, written.definitions)
-        self.sloped = Program(written.trees, written.definitions, varying=written.parameters)
+        self.expressions, self.is_free = expressions, False
+        self.column_names = ["time", TIME_IN_STATE, *expressions.covariates]
+        self.program = Program(expressions.trees, expressions.definitions)
+        self.sloped = Program(
+            expressions.trees, expressions.definitions, varying=expressions.parameters.names
+        )
 
     def on_free_scale(self) -> Self:
         """The same, for parameters on the optimiser's scale."""
@@ -131,8 +134,8 @@ class WrittenChain(Chain):
     def scope(self, columns: Array, theta: Any) -> dict[str, Any]:
         """Every name's value. `theta` has the parameters on its first axis."""
         given = {name: columns[..., k] for k, name in enumerate(self.column_names)}
-        free = {name: theta[k] for k, name in enumerate(self.written.parameters)}
-        return self.written.constants | given | free
+        free = {name: theta[k] for k, name in enumerate(self.expressions.parameters.names)}
+        return self.expressions.constants | given | free
 
     def _on_edges(self, by_arrow: Array) -> Array:
         """From (..., arrows, times in state), by way of `to_edges`."""
@@ -146,8 +149,8 @@ class WrittenChain(Chain):
         return values
 
     def weights(self, columns: Array, xs: Array, width: int = 0) -> tuple[Array, Array]:
-        bounds = self.written.bounds
-        theta = scales.barely_inside(scales.from_free(xs, bounds), bounds) if self.is_free else xs
+        bounds = self.expressions.parameters.bounds
+        theta = barely_inside(from_free(xs, bounds), bounds) if self.is_free else xs
         program = self.sloped if width else self.program
         results = program.with_slopes(self.scope(columns, theta.T[:, :, None, None]))
         by_arrow = self._by_arrow([value for value, _ in results], len(xs), len(columns))
@@ -159,13 +162,13 @@ class WrittenChain(Chain):
                 slopes[:, k, arrow] = np.broadcast_to(slope, (1, len(columns), self.levels))[0]
         slopes = self._on_edges(slopes).swapaxes(1, 2)
         if width and self.is_free:
-            slopes = slopes * scales.slope(theta[0], bounds)
+            slopes = slopes * free_slope(theta[0], bounds)
         values = np.where(valid, np.maximum(values, 0), np.nan)
         return np.ascontiguousarray(values), np.ascontiguousarray(slopes)
 
     def check(self, columns: Array, values: Array) -> None:
         results = self.program(self.scope(columns, values))
-        given = dict(zip(self.written.parameters, values, strict=True))
+        given = dict(zip(self.expressions.parameters.names, values, strict=True))
         by_arrow = self._by_arrow(results, 1, len(columns))[0]
         refuse_impossible(self.diagram, by_arrow, columns[:, 0, 0], given)
 

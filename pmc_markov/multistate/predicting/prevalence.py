@@ -12,8 +12,8 @@ from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.prevalence import Seen, observe, profiles
 from pmc_markov.multistate.data.study import Study
 from pmc_markov.multistate.fitting import hidden
-from pmc_markov.multistate.fitting.likelihood import Likelihood
-from pmc_markov.multistate.fitting.projection import cell_log_rates
+from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
+from pmc_markov.multistate.predicting.people import cell_log_rates
 from pmc_markov.tables.codes import first_of_each, row_codes
 
 _STEPS = 40  # across the times asked for, where rates or covariates change
@@ -28,7 +28,7 @@ class Prevalence(NamedTuple):
     thin: int
 
 
-def _shown(likelihood: Likelihood, x: Array) -> Array:
+def _shown(likelihood: PanelLikelihood, x: Array) -> Array:
     """(rows, states): the recorded state; where that is censored or hidden, its chances."""
     visits = likelihood.visits
     shown = visits.records.sets[visits.record].astype(float)
@@ -54,7 +54,7 @@ def _edges(study: Study, times: Array) -> Array:
     return np.unique(np.concatenate(edges))
 
 
-def _columns(likelihood: Likelihood, subjects: Array, moments: Array) -> Array:
+def _columns(likelihood: PanelLikelihood, subjects: Array, moments: Array) -> Array:
     """(subjects, moments, columns), with the covariates that then held, or that last did."""
     study, visits = likelihood.study, likelihood.visits
     firsts, lasts = np.flatnonzero(visits.first)[subjects], np.flatnonzero(visits.last)[subjects]
@@ -72,7 +72,7 @@ def _columns(likelihood: Likelihood, subjects: Array, moments: Array) -> Array:
     return likelihood.design.columns(table).reshape(*moments.shape, -1)
 
 
-def prevalence(likelihood: Likelihood, x: Array, times: Array) -> Prevalence:
+def prevalence(likelihood: PanelLikelihood, x: Array, times: Array) -> Prevalence:
     """At sorted `times`. The weights of first states and of hidden rows are those at x."""
     study, design, space = likelihood.study, likelihood.design, likelihood.study.space
     kinds, chosen = profiles(study)

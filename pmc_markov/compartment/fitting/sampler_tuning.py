@@ -6,7 +6,7 @@ import numpy as np
 
 from pmc_markov.compartment.fitting.corrected import correct
 from pmc_markov.compartment.fitting.search import Search
-from pmc_markov.compartment.graph.sampler import Hints
+from pmc_markov.compartment.graph.sampler import Tuning
 
 # The sd wanted of the log-likelihood. Near 1 is most efficient (Doucet and others, 2015), but where
 # filters are cheap, less guards against a tail in which it is larger. A walk's short steps favour
@@ -42,12 +42,12 @@ def _gradient_may_help(search: Search, particles: int) -> bool:
     return bool(slopes.var(axis=0, ddof=1).mean() < _NOISY_GRADIENT)
 
 
-def hints(search: Search, particles: int) -> Hints:
+def tuning(search: Search, particles: int) -> Tuning:
     """For a search that has ended."""
     objective, guide, peak = search.objective, search.guide, search.peak
     assert peak is not None
     dear = particles * objective.ensemble.cost() > _DEAR
     if guide and dear and np.isfinite(guide(peak.centre[None])[0]):
         corrected = correct(objective, guide.source, peak, math.ceil(_CORRECTING * particles))
-        return Hints(search.root, False, corrected)
-    return Hints(search.root, _gradient_may_help(search, particles), None)
+        return Tuning(search.root, False, corrected)
+    return Tuning(search.root, _gradient_may_help(search, particles), None)

@@ -71,7 +71,7 @@ def fit_mixture(x: Array, distinct: int, covariance: Array) -> Mixture:
     )
 
 
-class Walk:
+class AdaptiveMetropolis:
     """It learns only while `learning` is set; after that each step is reversible."""
 
     def __init__(self, covariance: Array) -> None:

@@ -1,4 +1,4 @@
-"""Telling apart the maxima that several starts reach."""
+"""Several starts: scattering them, choosing the best end, and telling the maxima apart."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +11,23 @@ TIE = 1e-4  # log-likelihoods this close are equal
 RIVAL = 1.92  # a maximum this close to the best lies within its 95% likelihood region
 _VALLEY = 1e-3  # the least dip that parts two maxima
 _BETWEEN = (0.1, 0.3, 0.5, 0.7, 0.9)
+
+
+def scattered(random: np.random.Generator, count: int, size: int) -> Array:
+    """(count, size) standard normal offsets from a start. The first is zero: the start itself."""
+    offsets = random.normal(size=(count, size))
+    offsets[0] = 0
+    return offsets
+
+
+def first_best(values: Array, tie: float = TIE) -> int:
+    """The position of the highest value; but a later one must gain `tie` to be preferred."""
+    return int(np.argmax(values >= values.max() - tie))
+
+
+def tied(heights: Array, tie: float = TIE) -> Array:
+    """True for each maximum whose log-likelihood equals another's."""
+    return (np.abs(heights[:, None] - heights) < tie).sum(axis=1) > 1
 
 
 @dataclass

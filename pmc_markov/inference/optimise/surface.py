@@ -4,10 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmc_markov.core.types import (
-    Array,
-)
-from pmc_markov.inference.trust_region import Local
+from pmc_markov.core.types import Array
+from pmc_markov.inference.optimise.trust_region import Expansion
 
 
 def terms(p: int) -> int:
@@ -21,11 +19,11 @@ def features(z: Array) -> Array:
     return np.c_[np.ones(len(z)), z, z[:, i] * z[:, j] * np.where(i == j, -0.5, -1.0)]
 
 
-def as_local(coefficients: Array, p: int) -> Local:
+def as_expansion(coefficients: Array, p: int) -> Expansion:
     """The quadratic with these coefficients, at the origin."""
     upper = np.zeros((p, p))
     upper[np.triu_indices(p)] = coefficients[p + 1 : terms(p)]
-    return Local(coefficients[0], coefficients[1 : p + 1], upper + np.triu(upper, 1).T)
+    return Expansion(coefficients[0], coefficients[1 : p + 1], upper + np.triu(upper, 1).T)
 
 
 class Ellipsoid(NamedTuple):

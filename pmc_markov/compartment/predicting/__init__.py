@@ -1,0 +1,1 @@
+"""Hidden paths, forecasts and simulated tables."""

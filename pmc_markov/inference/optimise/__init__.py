@@ -1,0 +1,1 @@
+"""Finding a maximum, and measuring the likelihood about it."""

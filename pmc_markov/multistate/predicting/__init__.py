@@ -1,0 +1,1 @@
+"""Where people will be, under a fit's rates."""
