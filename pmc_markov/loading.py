@@ -6,9 +6,9 @@ from typing import Any, overload
 
 from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.inference import archive
-from pmc_markov.inference.estimate import Estimate
-from pmc_markov.inference.fit import Fit
+from pmc_markov.inference.fit import Fit, read_saved
 from pmc_markov.inference.model import FitType, Model
+from pmc_markov.inference.record import LaplaceRecord
 
 # The only classes that a file can call for, by the family that it names.
 _MODELS = {
@@ -44,21 +44,15 @@ def load(path: str | os.PathLike[str], model: Model[Any] | None = None) -> Fit:
     """
     try:
         content = archive.read(path)
-        estimate = Estimate(**content["estimate"])
-        if estimate.covariance.shape[-1] != len(estimate.values):
-            raise DataError("its estimates do not match their covariance")
         if content["family"] == Fit.family:
-            return Fit(None, estimate, content["details"], content["groups"])
+            known = read_saved(content, len(content["estimate"]["names"]))
+            return Fit(None, LaplaceRecord.decode(content["details"], **known))
         kind = getattr(importlib.import_module("pmc_markov"), _MODELS[content["family"]])
-        saved = kind._restore(content["model"])
-        if not set(estimate.names) <= set(saved.parameter_names):
-            raise DataError("its estimates do not match its model")
+        fit = kind._reopen(content, model)  # noqa: SLF001 (a hook that users must not call)
     except Exception as error:  # a damaged file can fail anywhere in zipfile, JSON or NumPy
-        known = isinstance(error, DataError | ModelError | OSError)
-        cause = str(error).rstrip(".") if known else "it is damaged, or is another program's file"
+        named = isinstance(error, DataError | ModelError | OSError)
+        cause = str(error).rstrip(".") if named else "it is damaged, or is another program's file"
         raise DataError(f"{os.fspath(path)} cannot be opened as a saved fit: {cause}.") from error
-    if model is not None and (
-        type(model) is not kind or model.parameter_names != saved.parameter_names
-    ):
+    if fit is None:
         raise ModelError(f"model= is not the {kind.__name__} whose fit is in {os.fspath(path)}.")
-    return saved._fit_class(model or saved, estimate, content["details"], content["groups"])
+    return fit

@@ -1,5 +1,6 @@
 """Saved fits: old ones open, bad ones are named, and none runs code."""
 
+import dataclasses
 import json
 import re
 import zipfile
@@ -45,8 +46,10 @@ def test_released_files_simulate_as_they_did(path):
     # The recorded answer is like those of other seeds.
     recorded, others = json.loads(path.with_suffix(".json").read_text())["question"], []
     for seed in range(10):
-        fit._details["seed"] = seed
-        others.append(answers(fit, family)["question"])
+        record = dataclasses.replace(
+            fit._record, filtering=fit._record.filtering._replace(seed=seed)
+        )
+        others.append(answers(type(fit)(fit.model, record), family)["question"])
     error = np.abs(recorded - np.mean(others, axis=0))
     assert (error <= 4 * np.std(others, axis=0, ddof=1)).all()
 

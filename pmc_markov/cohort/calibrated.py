@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,16 @@ from pmc_markov.cohort.data.noise import Noise, Observed
 from pmc_markov.cohort.data.runs import Runner
 from pmc_markov.cohort.fitting import diagnostics, pooling as partial_pooling
 from pmc_markov.cohort.fitting.calibration import ByGroup, Calibration
-from pmc_markov.cohort.fitting.search import METHODS, Outcome, Settings
-from pmc_markov.cohort.grouped import GroupedCohortFit
+from pmc_markov.cohort.fitting.record import CohortRecord
+from pmc_markov.cohort.fitting.search import METHODS, Settings
+from pmc_markov.cohort.fitting.solution import Solution
 from pmc_markov.cohort.results import CohortFit
 from pmc_markov.core.diagram import Arrow, HasDiagram, arrows_in
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array, Params, Seed, Smoothing
 from pmc_markov.formula.design import Design
 from pmc_markov.graph.types import Tensor, TensorLike, TensorParams
+from pmc_markov.inference.fit import record_of
 from pmc_markov.inference.model import Learned, Model, posterior_score
 from pmc_markov.inference.optimise.starts import scattered
 from pmc_markov.inference.parameters import Priors, read_fixed
@@ -32,6 +34,7 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
 
     _target_accept = 0.95
     _observed_name = "targets"
+    _record_class: type[CohortRecord]
     _runner: Runner
     _calibration: Calibration
     states: list[str]
@@ -47,6 +50,15 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
 
     def _learned(self) -> Learned:
         return self._design.learned
+
+    def _fitted_with(self) -> dict[str, Any]:
+        known = {"calibration": self._calibration, "runner": self._runner, "design": self._design}
+        return known | {"coefficients": self._calibration.coefficients}
+
+    def _decoded(self, details: dict[str, Any], known: dict[str, Any]) -> Any:
+        if "members" in details:  # one group's fit
+            return CohortFit(self, CohortRecord.decode(details, **known))
+        return super()._decoded(details, known)
 
     def _expected(
         self, params: Params, sigma: Any, dispersion: Any
@@ -110,28 +122,29 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
             )
         offsets = scattered(np.random.default_rng(seed), count, first.shape[1])
         settings = Settings(coefficients, calibration.dispersed, method, smoothing, offsets)
-        details: dict[str, Any] = {"fixed": restriction.values}
-        outcomes: Sequence[Outcome | None]
+        results: dict[str, Any] = {}
+        solutions: Sequence[Solution | None]
         if self.pooling == "partial":
             state = calibration.pool(first.mean(axis=0))
-            outcomes, population = partial_pooling.describe(
+            solutions, population = partial_pooling.describe(
                 state, calibration.problems, coefficients
             )
-            details["population"] = {key: restriction.spread(x) for key, x in population.items()}
-            details["population"]["estimate"] += np.nan_to_num(restriction.values)
+            results["population"] = {key: restriction.spread(x) for key, x in population.items()}
+            results["population"]["estimate"] += np.nan_to_num(restriction.values)
         else:
-            outcomes = calibration.solve(first, settings, executor)
-        outcomes = [outcome and outcome.among(names, restriction) for outcome in outcomes]
-        fit: Any
-        if self.pooling != "complete":
-            fit = GroupedCohortFit._gather(self, outcomes, details)
-        elif outcomes[0] is None:
+            solutions = calibration.solve(first, settings, executor)
+        if self.pooling == "complete" and solutions[0] is None:
             raise ModelError("The targets are impossible at the start. Give another start=.")
-        else:
-            fit = self._fit_class(self, *outcomes[0])
-        fit = fit._unless_capped()
-        diagnostics.warn_of_maximum(fit)
-        return fit
+        solved = [
+            one.among(names, restriction)
+            if one
+            else Solution.failure(names, len(problem.observed.value))
+            for one, problem in zip(solutions, whole.problems, strict=True)
+        ]
+        known = self._fitted_with() | {"fixed": restriction.values, "declared": self._saved()}
+        record = diagnostics.unless_capped(self._record_class.of(solved, **known, **results))
+        diagnostics.warn_of_maximum(record)
+        return self._fit_class(self, record)
 
     def observe(
         self,
@@ -177,13 +190,13 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
         def value(params: Array) -> float:
             means = calibration.means(calibration.standardise(params.reshape(len(parts), -1)))
             each = zip(calibration.problems, means, parts, strict=True)
-            return sum(p.observed.log_likelihood(m, Noise(*part["noise"])) for p, m, part in each)
+            return sum(p.observed.log_likelihood(m, part.noise) for p, m, part in each)
 
-        details = parts[0] if self.pooling == "complete" else {"parts": parts, "fixed": fixed}
         score = posterior_score(value, groups, len(calibration.targets.row))
-        fit = self._sampled(groups, score, **details)
-        if not diagnostics.warn_of_weights(fit):
-            diagnostics.warn_of_dispersion(fit)
+        fit = self._sampled(groups, score, fixed, solutions=parts)
+        record = cast(CohortRecord, record_of(fit))
+        if not diagnostics.warn_of_weights(record):
+            diagnostics.warn_of_dispersion(record)
         return fit
 
     def _noise_priors(self) -> list[str]:

@@ -11,18 +11,13 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.cohort.calibrated import CalibratedModel
 from pmc_markov.cohort.data.chain import LinkedChain, declare, in_tunnels
-from pmc_markov.cohort.data.population import (
-    Population,
-    plain_initial,
-    read_history,
-    read_initial,
-    read_timing,
-)
+from pmc_markov.cohort.data.population import Population, plain_initial, read_history, read_timing
 from pmc_markov.cohort.data.runs import Runner
 from pmc_markov.cohort.data.targets import Targets, read_targets
 from pmc_markov.cohort.fitting import pooling as partial_pooling
 from pmc_markov.cohort.fitting.calibration import Calibration
 from pmc_markov.cohort.fitting.problem import Problem
+from pmc_markov.cohort.fitting.record import CohortRecord, GroupedRecord
 from pmc_markov.cohort.fitting.search import METHODS
 from pmc_markov.cohort.grouped import GroupedCohortFit
 from pmc_markov.cohort.kernels.passes import LINKS
@@ -33,6 +28,7 @@ from pmc_markov.core.types import Arrows, Formulas, Params, Seed, Smoothing
 from pmc_markov.formula.design import Design, by_arrow, needed_columns
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.model import Arguments, Learned
+from pmc_markov.projection.sources import read_initial
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import label
 from pmc_markov.tables.types import Matrix, Profile, Table
@@ -175,6 +171,7 @@ class CohortModel(CalibratedModel[CohortFit]):
             covariates=covariates,
         )
         self._fit_class = CohortFit if pooling == "complete" else GroupedCohortFit
+        self._record_class = CohortRecord if pooling == "complete" else GroupedRecord
         self.states, self.groups, self.pooling = states, targets.groups, pooling
         self.parameter_names = design.names
 

@@ -12,13 +12,15 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.cohort.calibrated import CalibratedModel
 from pmc_markov.cohort.data.expression_chain import ArrowExpressions, ExpressionChain, read_arrows
-from pmc_markov.cohort.data.population import Population, plain_initial, read_initial, read_timing
+from pmc_markov.cohort.data.population import Population, plain_initial, read_timing
 from pmc_markov.cohort.data.runs import Runner
 from pmc_markov.cohort.data.schedule import Covariates
 from pmc_markov.cohort.data.targets import Targets, read_targets
 from pmc_markov.cohort.fitting.calibration import ByGroup, Calibration
-from pmc_markov.cohort.fitting.problem import Problem, forward
+from pmc_markov.cohort.fitting.problem import Problem
+from pmc_markov.cohort.fitting.record import ExpressionRecord
 from pmc_markov.cohort.fitting.starts import plausible_start
+from pmc_markov.cohort.predicting.sources import ExpressionSource
 from pmc_markov.cohort.results import StateTransitionFit
 from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, check_choice, listing, warn
 from pmc_markov.core.limits import read_times, whole_number
@@ -27,6 +29,8 @@ from pmc_markov.formula.design import Design
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.model import Arguments, Learned
 from pmc_markov.inference.parameters import Priors, off_bounds, read_fixed, read_params
+from pmc_markov.projection import engine
+from pmc_markov.projection.sources import Projectable, Source, check_group, read_initial
 from pmc_markov.tables.types import Profile, Table
 
 
@@ -59,7 +63,7 @@ def _read_covariates(
     return history, Design({"": formula}, history.table.dropna())
 
 
-class StateTransitionModel(CalibratedModel[StateTransitionFit]):
+class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
     """A Markov cohort whose probabilities are expressions. Known inputs stay exactly as given.
 
     A name that is no constant, covariate, defined name, `time` or `time_in_state` is a parameter.
@@ -94,7 +98,7 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit]):
     [1.0, 0.8, 0.64]
     """
 
-    _fit_class = StateTransitionFit
+    _fit_class, _record_class = StateTransitionFit, ExpressionRecord
     _arguments_class = TransitionArguments
     _dense = True
 
@@ -166,13 +170,16 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit]):
     def _read(self, params: Params | None) -> Array:
         return self._parameters.read({} if params is None else params)
 
+    def _source(self, initial: Any, group: Any, start: float | None) -> Source:
+        check_group(group, False)
+        return ExpressionSource(self._runner, None, 0, initial, start)
+
     def occupancy(self, params: Params | None, times: Numbers) -> pd.DataFrame:
         """The share in each state at each of `times`, for a dict of the parameters' values."""
         values, wanted, chain = self._read(params), read_times(times, 0), self._chain
         ((cohort, positions),) = self._runner.to_times([0], wanted, None)
         chain.check(cohort.columns, values)
-        steps = chain.matrices(cohort.columns, cohort.lengths, values[None])[0]
-        shares = forward(chain, cohort, steps)[0, positions] @ chain.membership
+        shares = engine.occupancy(self._runner.course(cohort, values[None]), positions)[0, :, 0]
         index = pd.Index(wanted if chain.diagram.continuous else wanted.astype(int), name="time")
         return pd.DataFrame(shares, index, pd.Index(self.states, name="state"))
 

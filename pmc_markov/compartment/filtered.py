@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.reading import FilteredArguments, Translate, read_ensemble
 from pmc_markov.compartment.data.system import read_alpha
 from pmc_markov.compartment.fitting.maximum import conclude, height, warn_of_maximum
 from pmc_markov.compartment.fitting.objective import Coordinates, Objective, searching
+from pmc_markov.compartment.fitting.record import FilteredRecord, Filtering
 from pmc_markov.compartment.fitting.search import BLIND, ROUGH, Search
+from pmc_markov.compartment.likelihoods.particle import ParticleFilter
 from pmc_markov.compartment.likelihoods.runs import FilterRun
 from pmc_markov.compartment.predicting.simulation import simulated_table
 from pmc_markov.compartment.results import CompartmentFit
@@ -53,7 +54,7 @@ _JUMPS = (
 class FilteredModel(Model[CompartmentFit]):
     """A base for models whose likelihood a particle filter estimates."""
 
-    _fit_class = CompartmentFit
+    _fit_class, _record_class = CompartmentFit, FilteredRecord
     _observed_name = "observations"
 
     def _take(
@@ -61,20 +62,24 @@ class FilteredModel(Model[CompartmentFit]):
     ) -> None:
         """Read the arguments; see `read_ensemble`."""
         self._ensemble, kept = read_ensemble(given, translate, steps, period)
+        self._likelihood = ParticleFilter(self._ensemble)
         self._arguments = dataclasses.replace(given, **kept)
         self.states, self.groups = self._ensemble.first.program.shown, self._ensemble.groups
         self._parameters, self.parameter_names = self._ensemble.parameters, self._ensemble.names
         if any(not isinstance(key, tuple) for key in self._ensemble.first.source("gradient").jumps):
             warn(_JUMPS.format("a parameter"), ConvergenceWarning)
 
+    def _fitted_with(self) -> dict[str, Any]:
+        return {"likelihood": self._likelihood}
+
     @property
-    def _with_data(self) -> Ensemble:
+    def _with_data(self) -> ParticleFilter:
         data, columns = self._arguments.data, self._ensemble.first.columns
         if data is None or not tables.has_column(data, columns[0]):
             raise ModelError(
                 f"This model has no data in {listing(columns)}, so it can only simulate."
             )
-        return self._ensemble
+        return self._likelihood
 
     def _theta(self, params: Params, argument: str = "params") -> Array:
         return self._parameters.read(self._ensemble.spread(params), argument=argument)
@@ -123,8 +128,8 @@ class FilteredModel(Model[CompartmentFit]):
             Where the groups are filtered; by default on threads. The result is the same.
         """
         check_choice("estimator", estimator, ["before", "after"])
-        ensemble = self._with_data.on(executor)
-        run = ensemble.filter(
+        ensemble = self._ensemble
+        run = self._with_data.on(executor).evaluate(
             self._theta(params),
             whole_number("particles", particles),
             integer_seed(seed),
@@ -157,11 +162,11 @@ class FilteredModel(Model[CompartmentFit]):
         executor: Executor | None = None,
     ) -> float:
         """The filter's estimate, without the gradient. It is -inf outside the bounds."""
-        ensemble = self._with_data.on(executor)
+        ensemble, likelihood = self._ensemble, self._with_data.on(executor)
         theta = read_params(ensemble.spread(params), ensemble.names)
         if not self._parameters.allows(theta).all():
             return -np.inf
-        run = ensemble.filter(theta, whole_number("particles", particles), integer_seed(seed))
+        run = likelihood.evaluate(theta, whole_number("particles", particles), integer_seed(seed))
         self._warn_if_unexplained(run.log_likelihood)
         return float(run.log_likelihood.sum())
 
@@ -217,7 +222,7 @@ class FilteredModel(Model[CompartmentFit]):
         theta = self._parameters.check(np.where(np.isnan(held), theta, held))
         space = Coordinates(theta, np.flatnonzero(np.isnan(held)), bounds, np.ones(len(names)))
         objective = Objective(
-            self._ensemble.on(executor), space, np.random.default_rng(seed), progress, **options
+            self._likelihood.on(executor), space, np.random.default_rng(seed), progress, **options
         )
         blind = start is None or any(names[k] not in start for k in space.moving)
         return Search(objective, space.theta(space.point(theta)), BLIND if blind else ROUGH)
@@ -255,13 +260,13 @@ class FilteredModel(Model[CompartmentFit]):
             deadline = time.monotonic() + limit
             search = self._search(start, fixed, seed, progress, executor, deadline=deadline)
             search.run(count)
-            estimate, details = conclude(search, chosen=bool(count))
-        run = self._ensemble.filter(estimate.values, details["particles"], details["seed"])
+            estimate, filtering = conclude(search, chosen=bool(count))
+        run = self._likelihood.evaluate(estimate.values, filtering.particles, filtering.seed)
         self._warn_if_unexplained(run.log_likelihood)
         if not np.isfinite(run.log_likelihood).all():
             estimate = dataclasses.replace(estimate, log_likelihood=-np.inf, converged=False)
-        warn_of_maximum(estimate, details, search.timed_out)
-        return self._fit_class(self, estimate, details | {"fixed": self._held(fixed)})
+        warn_of_maximum(estimate, filtering, search.timed_out)
+        return self._result(estimate, self._held(fixed), filtering=filtering)
 
     @property
     def _count(self) -> int:
@@ -407,13 +412,13 @@ class FilteredModel(Model[CompartmentFit]):
             median, np.flatnonzero(np.isnan(fixed)), self._parameters.bounds, np.ones(len(fixed))
         )
         with searching("Filtering") as progress:
-            objective = Objective(self._ensemble, space, random, progress)
+            objective = Objective(self._likelihood, space, random, progress)
             value, error = height(objective, median, max(particles, 2000))
         score = Score(value, len(space.moving), self._count)
-        details = {"particles": particles, "seed": integer_seed(random), "log_likelihood_se": error}
+        filtering = Filtering(particles, integer_seed(random), error)
         stats = groups.get("sample_stats")
         return self._sampled(
-            groups, score, None if stats is None else advice(stats), fixed=fixed, **details
+            groups, score, fixed, None if stats is None else advice(stats), filtering=filtering
         )
 
     def __repr__(self) -> str:

@@ -1,27 +1,29 @@
 """The questions that a fitted compartment or state-space model answers."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pmc_markov.compartment import plots
 from pmc_markov.compartment.data.ensemble import Ensemble, seed_of
 from pmc_markov.compartment.data.system import System
-from pmc_markov.compartment.fitting.objective import Coordinates, Objective, searching
-from pmc_markov.compartment.fitting.profile import profile
+from pmc_markov.compartment.fitting.record import FilteredRecord
 from pmc_markov.compartment.predicting import paths
 from pmc_markov.compartment.predicting.scenario import read_scenarios
-from pmc_markov.core.errors import ModelError, check_known
+from pmc_markov.core.errors import check_known
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array, Labels, Numbers, Panels, Params
+from pmc_markov.core.types import Array, Labels, Panels, Params
 from pmc_markov.inference.estimate import quantiles
-from pmc_markov.inference.fit import Fit, quantity
+from pmc_markov.inference.fit import Fit
+from pmc_markov.inference.questions import quantity, question, read_at, with_draws
 from pmc_markov.tables.states import as_list, label
 from pmc_markov.tables.types import Table, Times
+
+if TYPE_CHECKING:
+    from pmc_markov.compartment.filtered import FilteredModel
 
 _MOST_PLOTTED = 12  # groups, unless the user names them
 
@@ -36,31 +38,22 @@ class CompartmentFit(Fit):
     """
 
     family = "compartment"
+    model: "FilteredModel"
+    _record: FilteredRecord
 
     @property
     def log_likelihood_se(self) -> float:
         """The Monte Carlo standard error of `log_likelihood`."""
-        return float(self._details["log_likelihood_se"])
+        return float(self._record.filtering.log_likelihood_se)
 
     @property
     def particles(self) -> int:
         """How many particles the fit used."""
-        return int(self._details["particles"])
+        return int(self._record.filtering.particles)
 
     @property
     def _ensemble(self) -> Ensemble:
-        return self.model._ensemble
-
-    def _variables(self, draws: Array) -> dict[str, Array]:
-        return self._ensemble.parameters.variables(draws, self._fixed)
-
-    def _interval(self, level: float) -> Array:
-        estimate = self._estimate
-        errors = self._details.get("sided_se")  # from the check of each end against the likelihood
-        if errors is None:
-            return super()._interval(level)
-        errors = np.where(np.isnan(errors), estimate.se, errors)
-        return estimate.shifted(np.array([[-1], [1]]) * errors * estimate.critical_value(level))
+        return self._record.likelihood.ensemble
 
     def _heading(self) -> list[str]:
         error = f"Monte Carlo error {self.log_likelihood_se:.2g}, with {self.particles:,} particles"
@@ -85,19 +78,21 @@ class CompartmentFit(Fit):
         estimate, ensemble, bands = self._estimate, self._ensemble, []
         steps = max(len(system.timeline.steps) for system in ensemble.systems)
         pool = paths.Pool.of(estimate.draws, self.particles, steps)
-        self._warn_of_dependence(np.ones(0 if estimate.flat is None else len(estimate.flat), bool))
+        self._record.warn_of_dependence(
+            np.ones(0 if estimate.flat is None else len(estimate.flat), bool)
+        )
         for _, coords in wanted.values():
             size = np.prod([len(labels) for labels in coords.values()], dtype=float)
             check_limit("values in one result", size * paths.PATHS * (len(wanted) if draws else 1))
         with Progress("Predicting, draws", len(pool.draws) * len(wanted)) as progress:
             for k, (kind, coords) in wanted.items():
-                seed = seed_of(self._details["seed"], k)
+                seed = seed_of(self._record.filtering.seed, k)
                 found = pool.run(kind, ensemble.positions[k], estimate.values, seed, progress)
                 with np.errstate(invalid="ignore"):  # a defined name may be infinite
                     lower, upper = quantiles(found.values, level)
                 band = quantity(np.median(found.values, axis=0), lower, upper, coords)
                 if draws:
-                    band = band.assign(draws=(("draw", *coords), found.values), draw=found.numbers)
+                    band = with_draws(band, found.values, found.numbers)
                 bands.append(band)
         return bands
 
@@ -106,19 +101,24 @@ class CompartmentFit(Fit):
             return bands[0]
         return xr.concat(bands, "group", join="outer").assign_coords(group=self._ensemble.groups)
 
-    def _states(self, chosen: list[int], smoothed: bool, level: float) -> list[xr.Dataset]:
+    def _states(
+        self, chosen: list[int], smoothed: bool, level: float, draws: bool = False
+    ) -> list[xr.Dataset]:
         wanted = {
             k: (paths.states(system, smoothed), {"time": system.index, "state": system.shown})
             for k, system in zip(chosen, self._systems(chosen), strict=True)
         }
-        return self._bands(wanted, level)
+        return self._bands(wanted, level, draws)
 
-    def states(self, smoothed: bool = False, level: float = 0.95) -> xr.Dataset:
+    @question()
+    def states(
+        self, smoothed: bool = False, level: float = 0.95, *, draws: bool = False
+    ) -> xr.Dataset:
         """The hidden states and the defined names, by `time` and `state`.
 
         Each is given the rows up to its time; or, if `smoothed`, all the rows.
         """
-        return self._joined(self._states(self._chosen(), smoothed, level))
+        return self._joined(self._states(self._chosen(), smoothed, level, draws))
 
     @property
     def _reported(self) -> list[str]:
@@ -143,6 +143,7 @@ class CompartmentFit(Fit):
             {k: (paths.forecast(scenarios[k]), coords) for k in chosen}, level, draws
         )
 
+    @question(at=True)
     def forecast(
         self,
         times: Times,
@@ -151,6 +152,7 @@ class CompartmentFit(Fit):
         covariates: Table | None = None,
         params: Params | None = None,
         draws: bool = False,
+        at: Table | None = None,
     ) -> xr.Dataset:
         """The states, defined names and observed columns after the data, by `time` and `state`.
 
@@ -162,33 +164,39 @@ class CompartmentFit(Fit):
         times : numbers or dates
             A `flow()` counts the moves since the previous of these, or over the model's `period`.
         level : float
-        covariates : table or dict, optional
+        at, covariates : table or dict, optional
             New rows for any covariates or known columns; or a dict of values that hold from the
-            last row on. Otherwise the model's own hold.
+            last row on. Otherwise the model's own hold. Give either name.
         params : dict, optional
             New values for parameters or constants, from the last row on. An expression such as
             "beta / 2" is taken at each draw, and so keeps the uncertainty of `beta`.
         draws : bool
             Whether to add `draws`, the paths themselves, for totals and for differences.
         """
-        bands = self._forecasts(self._chosen(), times, level, covariates, params, draws)
+        bands = self._forecasts(
+            self._chosen(), times, level, read_at(at, covariates), params, draws
+        )
         return self._joined(bands)
 
-    def _reports(self, chosen: list[int], ahead: bool, level: float) -> list[xr.Dataset]:
+    def _reports(
+        self, chosen: list[int], ahead: bool, level: float, draws: bool = False
+    ) -> list[xr.Dataset]:
         wanted = {
             k: (paths.reports(system, ahead), {"time": system.index, "column": system.columns})
             for k, system in zip(chosen, self._systems(chosen), strict=True)
         }
-        return self._bands(wanted, level)
+        return self._bands(wanted, level, draws)
 
     def _at_estimate(self, chosen: list[int], result: str) -> list[Array]:
         """One of a filter's results, for each of some series."""
-        run = self._ensemble.filter(self._estimate.values, self.particles, self._details["seed"])
+        run = self._record.likelihood.evaluate(
+            self._estimate.values, self.particles, self._record.filtering.seed
+        )
         parts = self._ensemble.by_series(getattr(run, result))
         return [parts[k] for k in chosen]
 
-    def _checks(self, chosen: list[int], level: float) -> list[xr.Dataset]:
-        bands, checks = self._reports(chosen, True, level), []
+    def _checks(self, chosen: list[int], level: float, draws: bool = False) -> list[xr.Dataset]:
+        bands, checks = self._reports(chosen, True, level, draws), []
         terms = self._at_estimate(chosen, "log_likelihood")
         for system, band, own in zip(self._systems(chosen), bands, terms, strict=True):
             seen = band["estimate"].copy(data=system.timeline.observed.copy())
@@ -198,7 +206,8 @@ class CompartmentFit(Fit):
             checks.append(band.assign(coverage=held / seen.count("time").where(lambda n: n > 0)))
         return checks
 
-    def forecast_check(self, level: float = 0.95) -> xr.Dataset:
+    @question()
+    def forecast_check(self, level: float = 0.95, *, draws: bool = False) -> xr.Dataset:
         """How well each row is forecast from the rows before it, by `time` and `column`.
 
         Returns
@@ -208,37 +217,7 @@ class CompartmentFit(Fit):
             share of rows inside their bands. A low `conditional_log_likelihood` marks a row that
             surprised the model. The parameters are those fitted to all the rows.
         """
-        return self._joined(self._checks(self._chosen(), level))
-
-    def profile(
-        self, name: str, values: Numbers | None = None, level: float = 0.95
-    ) -> pd.DataFrame:
-        """The log-likelihood at each of `values` of a parameter, with the others refitted.
-
-        The others follow the ridge outwards from the estimate, in steps, however far apart the
-        values are. `se` is the Monte Carlo error of each fall from the maximum. `attrs["interval"]`
-        is where the curve, raised by that error, last crosses the threshold for `level`; an end
-        that lies beyond `values` is infinite.
-        """
-        estimate, k, details = self._estimate, self._position(name), self._details
-        if self.is_posterior:
-            raise ModelError("A profile needs the result of fit().")
-        moving = details.get("moving", np.arange(len(estimate.names)))
-        if k not in moving:
-            raise ModelError(f"{name!r} was fixed, so it has no profile. Fit again without that.")
-        space = Coordinates(
-            estimate.values,
-            moving,
-            self._ensemble.parameters.bounds,
-            details.get("unit", estimate.values),
-        )
-        with searching("Profiling, filters") as progress:
-            random = np.random.default_rng(details["seed"])
-            objective = Objective(self._ensemble, space, random, progress)
-            objective = objective if "unit" in details else objective.with_units(estimate.values)
-            particles = min(self.particles, details.get("searched", self.particles))
-            interval, critical = self._interval(level)[:, k], estimate.critical_value(level)
-            return profile(objective, estimate, k, values, interval, critical, particles)
+        return self._joined(self._checks(self._chosen(), level, draws))
 
     def plot(self, ax: Panels | None = None, *, groups: Labels | None = None) -> Panels:
         """Draw each column against what the filtered states predict, and the effective sample size.

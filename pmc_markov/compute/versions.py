@@ -152,7 +152,7 @@ def address(function: Any, arguments: tuple[Any, ...]) -> int:
 def cache_on_disk(compiled: Any) -> None:
     """Give a Numba function our own kind of cache, if any folder can be written."""
     with contextlib.suppress(RuntimeError):
-        compiled._cache = _Cache(compiled.py_func)  # noqa: SLF001 (Numba has no hook for another cache)
+        compiled._cache = _Cache(compiled.py_func)  # noqa: SLF001 (Numba has no hook for this)
 
 
 def array_value(array: Any) -> Any:

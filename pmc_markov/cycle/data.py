@@ -82,6 +82,20 @@ class Counts:
         """What each row has left to share out, above its floor."""
         return 1 - self.floor.sum(axis=1)
 
+    def matrices(self, values: Array) -> Array:
+        """From parameters on the last axis to matrices for one step."""
+        estimated = self.estimated
+        result = np.zeros((*values.shape[:-1], *estimated.shape)) + np.diag(~estimated.any(axis=1))
+        result[..., estimated] = values
+        return result
+
+    def draw(self, chances: Array, random: np.random.Generator, size: int) -> Array:
+        """(size, gaps, n, n): new tables with the same totals by row."""
+        totals = np.round(self.tables.sum(axis=2)).astype(np.int64)
+        chances = chances + 1e-300
+        chances /= chances.sum(axis=-1, keepdims=True)
+        return random.multinomial(totals, chances, (size, *totals.shape))
+
     def restricted(self, fixed: Array) -> Self:
         """The same, with the parameters held that are not NaN in `fixed`."""
         if np.isnan(fixed).all():

@@ -16,6 +16,7 @@ from pmc_markov.core.limits import real_number
 from pmc_markov.core.types import Array, Arrows, Params, Seed
 from pmc_markov.cycle.data import aligned, read_allowed, read_counts
 from pmc_markov.cycle.fitting.rates import CountedMoves, best_rates
+from pmc_markov.cycle.fitting.rates_record import RatesRecord, estimate_rates
 from pmc_markov.cycle.generator_results import GeneratorFit
 from pmc_markov.graph.types import Tensor, TensorParams
 from pmc_markov.inference.model import Arguments, Learned, Model, posterior_score
@@ -74,7 +75,7 @@ class GeneratorModel(Model[GeneratorFit], HasDiagram):
     {'0 -> 1': 0.0527}
     """
 
-    _fit_class = GeneratorFit
+    _fit_class, _record_class = GeneratorFit, RatesRecord
     _arguments_class = GeneratorArguments
     _dense = True
     _observed_name = "moves"
@@ -95,6 +96,9 @@ class GeneratorModel(Model[GeneratorFit], HasDiagram):
 
     def _diagram(self) -> tuple[Sequence[str], Sequence[Arrow]]:
         return arrows_in(self.states, self._moves.graph.adjacent)
+
+    def _fitted_with(self) -> dict[str, Any]:
+        return {"moves": self._moves}
 
     def _labelled(self, tables: Array) -> Any:
         frames = [matrices.labelled(table, self.states) for table in tables]
@@ -128,13 +132,13 @@ class GeneratorModel(Model[GeneratorFit], HasDiagram):
         `fixed` holds some rates at given values.
         """
         held = read_fixed(fixed, self.parameter_names)
-        fit = GeneratorFit._at(self, self._best(held), held)
-        if not fit.converged:
+        estimate = estimate_rates(self._moves, self._best(held), held)
+        if not estimate.converged:
             warn(
                 "The best rates found do not meet the conditions for a maximum.", ConvergenceWarning
             )
-        fit._estimate.warn_if_undetermined("The gap has erased its trace: use allowed=.")
-        return fit
+        estimate.warn_if_undetermined("The gap has erased its trace: use allowed=.")
+        return self._result(estimate, held)
 
     def _observe(self, name: str, params: Tensor) -> Tensor:
         from pmc_markov.cycle.graph.distributions import observe_rates
@@ -176,7 +180,7 @@ class GeneratorModel(Model[GeneratorFit], HasDiagram):
 
     def _posterior(self, groups: dict[str, Any], fixed: Array) -> GeneratorFit:
         score = posterior_score(self._moves.log_likelihood, groups, self._moves.tables.sum())
-        return self._sampled(groups, score, fixed=fixed)
+        return self._sampled(groups, score, fixed)
 
     def __repr__(self) -> str:
         gaps = ", ".join(f"{gap:g}" for gap in self._moves.gaps)

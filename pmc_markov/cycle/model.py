@@ -24,6 +24,7 @@ from pmc_markov.core.types import Array, Arrows, Params, Seed
 from pmc_markov.cycle.data import by_gap, constrain, tally
 from pmc_markov.cycle.fitting import search
 from pmc_markov.cycle.fitting.polish import multinomial, powers_of
+from pmc_markov.cycle.fitting.record import CycleRecord, Searched, at_mode
 from pmc_markov.cycle.results import CycleFit
 from pmc_markov.graph.types import Tensor, TensorParams
 from pmc_markov.inference.model import Arguments, Learned, Model, posterior_score
@@ -65,7 +66,7 @@ class CycleModel(Model[CycleFit], HasDiagram):
     [0.9732, 0.0249, 0.0016, 0.0003]
     """
 
-    _fit_class = CycleFit
+    _fit_class, _record_class = CycleFit, CycleRecord
     _arguments_class = CycleArguments
     _dense = True
     _observed_name = "moves"
@@ -90,7 +91,7 @@ class CycleModel(Model[CycleFit], HasDiagram):
             given.min_stay,
         )
         pairs = np.argwhere(self._counts.estimated)
-        self._searches: dict[bytes, dict[str, Any]] = {}
+        self._searches: dict[bytes, Searched] = {}
         self.parameter_names = [f"{self.states[i]} -> {self.states[j]}" for i, j in pairs]
 
     @classmethod
@@ -116,19 +117,15 @@ class CycleModel(Model[CycleFit], HasDiagram):
     def _diagram(self) -> tuple[Sequence[str], Sequence[Arrow]]:
         return arrows_in(self.states, self._counts.allowed)
 
+    def _fitted_with(self) -> dict[str, Any]:
+        return {"counts": self._counts}
+
     def _labelled(self, tables: Array, as_dict: bool) -> Any:
         frames = [matrices.labelled(table, self.states) for table in tables]
         return dict(zip(self._counts.gaps, frames, strict=True)) if as_dict else frames[0]
 
-    def _matrices(self, values: Array) -> Array:
-        """From parameters on the last axis to matrices for one step."""
-        estimated = self._counts.estimated
-        result = np.zeros((*values.shape[:-1], *estimated.shape)) + np.diag(~estimated.any(axis=1))
-        result[..., estimated] = values
-        return result
-
     def _read(self, params: Params) -> Array | None:
-        matrix = self._matrices(read_params(params, self.parameter_names))
+        matrix = self._counts.matrices(read_params(params, self.parameter_names))
         # A posterior's medians, or a printed matrix, sum to one only roughly.
         valid = (matrix >= 0).all() and np.abs(matrix.sum(axis=1) - 1).max() < 0.1
         return matrix / matrix.sum(axis=1, keepdims=True) if valid else None
@@ -140,20 +137,16 @@ class CycleModel(Model[CycleFit], HasDiagram):
             return -np.inf
         return multinomial(self._counts.tables, powers_of(self._counts, matrix))[0]
 
-    def _draw(self, chances: Array, random: np.random.Generator, size: int) -> Array:
-        totals = np.round(self._counts.tables.sum(axis=2)).astype(np.int64)
-        chances = chances + 1e-300
-        chances /= chances.sum(axis=-1, keepdims=True)
-        return random.multinomial(totals, chances, (size, *totals.shape))
-
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame | dict[Any, pd.DataFrame]:
         """New counts with the same totals by row, as a DataFrame or a dict of them by gap."""
         if (matrix := self._read(params)) is None:
             raise ModelError("params must be probabilities that sum to one from each state.")
-        (tables,) = self._draw(powers_of(self._counts, matrix), np.random.default_rng(seed), 1)
+        (tables,) = self._counts.draw(
+            powers_of(self._counts, matrix), np.random.default_rng(seed), 1
+        )
         return self._labelled(tables, self._arguments.cycles is None)
 
-    def _search(self, seed: Seed, starts: int | None, fixed: Array) -> dict[str, Any]:
+    def _search(self, seed: Seed, starts: int | None, fixed: Array) -> Searched:
         usual = search.default_starts(len(self.states))
         size = usual if starts is None else whole_number("starts", starts)
         random = np.random.default_rng(seed)
@@ -169,13 +162,7 @@ class CycleModel(Model[CycleFit], HasDiagram):
             "mass": masses / masses.sum(),
         }
         found = [{"matrix": mode.peak.matrix, "ends": mode.some_ends} for mode in modes]
-        return {
-            "modes": table,
-            "found": found,
-            "ranked": ranked,
-            "seed": integer_seed(random),
-            "fixed": fixed,
-        }
+        return Searched(table, found, ranked, integer_seed(random))
 
     def fit(
         self, seed: Seed = 0, starts: int | None = None, *, fixed: Params | None = None
@@ -185,9 +172,10 @@ class CycleModel(Model[CycleFit], HasDiagram):
         `starts` is the size of the opening search: 2,048 up to 8 states, and fewer above. `fixed`
         holds some chances at given values, and the rest of each row share what is left.
         """
-        fit = CycleFit._at_mode(
-            self, self._search(seed, starts, read_fixed(fixed, self.parameter_names)), 0
-        )
+        held = read_fixed(fixed, self.parameter_names)
+        searched = self._search(seed, starts, held)
+        estimate, fall = at_mode(self._counts.restricted(held), self.parameter_names, searched, 0)
+        fit = self._result(estimate, held, searched=searched, fall=fall)
         modes = fit.modes
         if not fit.converged:
             warn(
@@ -208,10 +196,10 @@ class CycleModel(Model[CycleFit], HasDiagram):
                 IdentifiabilityWarning,
             )
         advice = "The gap has erased its trace: use allowed or a longer cycle."
-        fit._estimate.warn_if_undetermined(advice)
+        estimate.warn_if_undetermined(advice)
         return fit
 
-    def _default_search(self, fixed: Array) -> dict[str, Any]:
+    def _default_search(self, fixed: Array) -> Searched:
         if (key := fixed.tobytes()) not in self._searches:
             self._searches[key] = self._search(0, None, fixed)
         return self._searches[key]
@@ -243,12 +231,12 @@ class CycleModel(Model[CycleFit], HasDiagram):
         leavable = [s for s, row in zip(self.states, counts.movable, strict=True) if row.sum() > 1]
         own = read_priors(named, leavable)
         floor = 0.5 / (counts.powers @ counts.tables.sum(axis=2)).mean()
-        start = counts.feasible(self._default_search(fixed)["found"][0]["matrix"], min(floor, 1e-3))
+        start = counts.feasible(self._default_search(fixed).found[0]["matrix"], min(floor, 1e-3))
         self._observe(self._observed_name, dirichlet_rows(counts, own, start))
 
     def _posterior(self, groups: dict[str, Any], fixed: Array) -> CycleFit:
-        details, counts = self._default_search(fixed), self._counts.restricted(fixed)
-        if (elsewhere := 1 - details["modes"]["mass"][0]) > 0.05:
+        searched, counts = self._default_search(fixed), self._counts.restricted(fixed)
+        if (elsewhere := 1 - searched.modes["mass"][0]) > 0.05:
             warn(
                 f"Other modes hold about {elsewhere:.0%} of the posterior mass, and chains that "
                 "start at the best one may miss them. See modes; min_stay may rule them out.",
@@ -256,10 +244,11 @@ class CycleModel(Model[CycleFit], HasDiagram):
             )
 
         def value(params: Array) -> float:
-            matrix = counts.feasible(self._matrices(params))
+            matrix = counts.feasible(self._counts.matrices(params))
             return multinomial(counts.tables, powers_of(counts, matrix))[0]
 
-        return self._sampled(groups, posterior_score(value, groups, counts.tables.sum()), **details)
+        score = posterior_score(value, groups, counts.tables.sum())
+        return self._sampled(groups, score, fixed, searched=searched, fall=np.zeros(0))
 
     def __repr__(self) -> str:
         moves, gaps = self._counts.tables.sum(), ", ".join(map(str, self._counts.gaps))

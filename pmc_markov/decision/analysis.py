@@ -6,10 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmc_markov.cohort.data.chain import TIME_IN_STATE
-from pmc_markov.cohort.results import CohortFit
-from pmc_markov.cohort.transitions import StateTransitionModel
-from pmc_markov.compute.exposure import cycle_weights
 from pmc_markov.compute.threads import in_order, serial_blas, spans
 from pmc_markov.core.errors import (
     ConvergenceWarning,
@@ -23,10 +19,11 @@ from pmc_markov.core.limits import check_limit, real_number, whole_number
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array, Expression, Label, Numbers, Params, Seed
 from pmc_markov.decision.results import CostEffectiveness
-from pmc_markov.decision.sources import Source, Values, read_source
-from pmc_markov.decision.strategies import KINDS, Horizon, Strategy, read_rewards, totals
+from pmc_markov.decision.strategies import Strategy, read_rewards, totals
 from pmc_markov.graph.types import Tensor
-from pmc_markov.multistate.results import MultiStateFit
+from pmc_markov.projection.corrections import cycle_weights
+from pmc_markov.projection.rewards import KINDS, Horizon
+from pmc_markov.projection.sources import TIME_IN_STATE, Projectable, Source, Values, read_source
 from pmc_markov.tables.states import label
 
 _BLOCK = 60_000  # steps times draws in one block, so that its arrays stay in a processor's cache
@@ -41,23 +38,23 @@ def _read_horizon(until: Any, discount: Any, correction: Any, continuous: bool) 
     if rates.max() >= 1:
         raise ModelError(f"discount is a share, such as 0.03 for 3%, not {rates.max():g}.")
     if continuous:
-        return Horizon(real_number("until", until, 0, strict=True), rates, np.zeros(0))
+        return Horizon(real_number("until", until, 0, strict=True), np.log1p(rates), np.zeros(0))
     check_limit("cycles", cycles := whole_number("until", until))
     weights = cycle_weights(correction, cycles) * (1 + rates[:, None]) ** -np.arange(cycles + 1.0)
-    return Horizon(cycles, rates, weights)
+    return Horizon(cycles, np.log1p(rates), weights)
 
 
 def _check_names(strategies: list[Strategy], changes: Any, source: Source, given: Any) -> None:
     """Refuse a name that has no effect. `given` has the keys of `params` and `uncertain`."""
     inputs = {name for strategy in strategies for name in strategy.inputs}
     for strategy, own in zip(strategies, changes, strict=True):
-        used = strategy.program.names | strategy.course.program.names | set(source.covariates)
+        used = strategy.program.names | strategy.pathway.program.names | set(source.covariates)
         for name in own:
             where = f"The strategy {strategy.name!r} sets"
             check_known(name, sorted(used - {"time", TIME_IN_STATE}), where, "name in use")
     # A value that every strategy replaces is idle, but is no slip.
     known = inputs | set(source.parameters) | {name for own in changes for name in own}
-    known -= {*source.definitions, *source.covariates, *strategies[0].course.known}
+    known -= {*source.definitions, *source.covariates, *strategies[0].pathway.known}
     for argument, names in given.items():
         for name in names:
             check_known(name, sorted(known), f"{argument} has", "free name in the model or rewards")
@@ -67,12 +64,11 @@ def _fitted(
     source: Source, held: Any, draws: int, random: np.random.Generator
 ) -> tuple[dict[str, float], dict[str, Array]]:
     """A fit's estimates, and its draws for the parameters that are not `held`."""
-    fit = source.fit
-    if fit is None:
+    if source.record is None:
         return {}, {}
-    if not fit.converged:
+    estimate, own = source.record.estimate, source.record.draws
+    if not estimate.converged:
         warn("This rests on a fit that did not converge.", ConvergenceWarning)
-    estimate, own = fit._estimate, fit._draws
     if estimate.flat is not None or np.isnan(estimate.covariance).any():
         lost = estimate.undetermined | np.isnan(estimate.se)
         warn(
@@ -87,8 +83,8 @@ def _fitted(
 
 def _totals(strategies: list[Strategy], points: Values, drawn: Values, draws: int) -> Array:
     """(draws, strategies, kinds), in blocks whose size does not grow with the horizon."""
-    cells, steps = strategies[0].cells, max(len(one.course.times) for one in strategies)
-    width = len(cells.state) ** 2 if strategies[0].course.lengths is not None else len(cells.ends)
+    cells, steps = strategies[0].cells, max(len(one.pathway.times) for one in strategies)
+    width = len(cells.state) ** 2 if not strategies[0].horizon.weights.size else len(cells.ends)
     size = max(_LEAST_BLOCK, _BLOCK // (steps * max(1, width // 8)))
 
     def block(span: tuple[int, int]) -> Array:
@@ -104,7 +100,7 @@ def _totals(strategies: list[Strategy], points: Values, drawn: Values, draws: in
 
 
 def cost_effectiveness(
-    source: StateTransitionModel | CohortFit | MultiStateFit,
+    source: Projectable,
     strategies: Mapping[Any, Mapping[str, Expression]],
     costs: Mapping[Any, Expression],
     effects: Mapping[Any, Expression],
@@ -133,7 +129,8 @@ def cost_effectiveness(
     until : float
         The horizon.
     discount : float or dict
-        Time t has the weight (1 + discount)^-t. `{"costs": 0.06, "effects": 0}` gives two rates.
+        A share for each unit of time, compounded: time t has the weight (1 + discount)^-t, in
+        continuous time too. `{"costs": 0.06, "effects": 0}` gives two.
     correction : {"half", "start", "end", "simpson"} or array
         The weights of the times 0 to `until`. Continuous time is integrated, and needs none.
     params : dict, optional

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from pmc_markov.core.errors import ConvergenceWarning, DataWarning, ModelError, warn
-from pmc_markov.inference.fit import Fit
+from pmc_markov.inference.fit import Fit, record_of
 
 _ROUNDING = 1e-3  # of a log-likelihood, which a search may leave
 
@@ -34,14 +34,15 @@ def compare(**fits: Fit) -> pd.DataFrame:
     """
     if not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise ModelError("Give compare fits by name, as in compare(simple=fit1, full=fit2).")
-    if len({fit._estimate.observations for fit in fits.values()}) > 1:
+    if len({record_of(fit).estimate.observations for fit in fits.values()}) > 1:
         message = "These fits used different numbers of observations, so cannot be compared fairly."
         warn(message, DataWarning)
     columns = ["log_likelihood", "edf", "aic", "bic"]
     rows = [[getattr(fit, column) for column in columns] for fit in fits.values()]
     table = pd.DataFrame(rows, pd.Index(fits, name="model"), columns)
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
-    sampled = ["log_likelihood" in (fit._groups or {}) for fit in fits.values()]
+    chains = [record_of(fit).chains for fit in fits.values()]
+    sampled = [own is not None and "log_likelihood" in own.groups for own in chains]
     if any(sampled):
         from pmc_markov.graph.versions import loo
 
@@ -91,8 +92,9 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> pd.Series:
         raise ModelError(
             "likelihood_ratio needs two results of fit(). For posteriors, use compare."
         )
-    responses = [None if fit.model is None else fit.model._responses() for fit in fits]
-    if smaller._estimate.observations != larger._estimate.observations or not _same(*responses):
+    one, other = map(record_of, fits)
+    alike = one.estimate.observations == other.estimate.observations
+    if not (alike and _same(one.responses, other.responses)):
         raise ModelError(
             "These fits are of different data. If rows were set aside for a missing covariate, "
             "remove them from both."
@@ -103,7 +105,7 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> pd.Series:
             f"The second fit must have more parameters, but has {larger.edf:.4g} against "
             f"{smaller.edf:.4g}. Give the smaller model first."
         )
-    if any(fit._details.get("robust") for fit in fits):
+    if one.is_robust or other.is_robust:
         message = (
             "This test takes the model's own errors, not robust ones. Use summary(p_values=True)."
         )

@@ -5,18 +5,19 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.core.errors import ModelError, listing
+from pmc_markov.core.errors import DataError, ModelError, listing
 from pmc_markov.core.types import Array, Params, Seed
 from pmc_markov.graph.types import InferenceData, PyMCModel
-from pmc_markov.inference.estimate import Score, from_draws
-from pmc_markov.inference.fit import Fit
+from pmc_markov.inference.estimate import Estimate, Score, from_draws
+from pmc_markov.inference.fit import Fit, read_saved
 from pmc_markov.inference.parameters import Priors, read_fixed
+from pmc_markov.inference.record import Chains, Record
 
 _SCORED = 500  # draws for a mean log-likelihood, where the user's have none
 Learned = dict[str, Any] | None
@@ -44,6 +45,7 @@ class Model(Generic[FitType]):
     """A base that gives `to_pymc`, `sample` and saving, from a few hooks."""
 
     _fit_class: type[FitType]
+    _record_class: type[Record]
     _arguments_class: ClassVar[type[Arguments]]
     _target_accept = 0.9
     _observed_name: ClassVar[str]  # in `to_pymc`
@@ -62,6 +64,17 @@ class Model(Generic[FitType]):
     def _learned(self) -> Learned:
         """What the terms learned from the data, such as knots, which must never be found anew."""
         return None
+
+    def _fitted_with(self) -> dict[str, Any]:
+        """The fields of a fit's record that come from the model, as it now is."""
+        raise NotImplementedError
+
+    def _result(self, estimate: Estimate, fixed: Array, **results: Any) -> FitType:
+        """A fit. `results` are the other fields of its record."""
+        known = self._fitted_with() | {"declared": self._saved()}
+        return self._fit_class(
+            self, self._record_class.of(estimate=estimate, fixed=fixed, **known, **results)
+        )
 
     def _build(self, priors: Priors, fixed: Array) -> None:
         """Fill the current PyMC model. `fixed` is from `read_fixed`."""
@@ -137,7 +150,12 @@ class Model(Generic[FitType]):
         return False
 
     def _sampled(
-        self, groups: dict[str, Any], score: Score, advice: str | None = None, **details: Any
+        self,
+        groups: dict[str, Any],
+        score: Score,
+        fixed: Array,
+        advice: str | None = None,
+        **results: Any,
     ) -> FitType:
         """Check the chains, and make their fit. `score` is at the posterior median."""
         from pmc_markov.graph.sampling import check_chains
@@ -147,8 +165,10 @@ class Model(Generic[FitType]):
         samples = samples.reshape(*samples.shape[:2], -1)
         names = self.parameter_names * (samples.shape[-1] // len(self.parameter_names))
         estimate = from_draws(names, samples, score)
-        estimate = dataclasses.replace(estimate, converged=checks.pop("converged"))
-        return self._fit_class(self, estimate, checks | details, groups)
+        estimate = dataclasses.replace(estimate, converged=checks["converged"])
+        return self._result(
+            estimate, fixed, chains=Chains(groups, checks["r_hat"], checks["ess"]), **results
+        )
 
     def from_idata(self, idata: InferenceData, name: str | None = None) -> FitType:
         """A fit from draws that you made, by any PyMC method. It answers the usual questions.
@@ -170,22 +190,37 @@ class Model(Generic[FitType]):
         """Those of the observed variables that `observe(name)` adds, or else `to_pymc`."""
         return [name or self._observed_name]
 
-    def _responses(self) -> Any:
-        """What the likelihood explains, to tell whether two fits are of the same data."""
-        given = vars(self._arguments)
-        return next((given[name] for name in ("counts", "targets", "data") if name in given), None)
-
     def _saved(self) -> dict[str, Any]:
         return {"arguments": vars(self._arguments), "learned": self._learned()}
 
     @classmethod
     def _restore(cls, saved: dict[str, Any]) -> Self:
         """Rebuild by the constructor's steps, so that a file passes every check that input does."""
-        model = cls.__new__(cls)
+        model: Self = cls.__new__(cls)
         with warnings.catch_warnings(), tables.without_files():
             warnings.simplefilter("ignore")
             model._set_up(cls._arguments_class(**saved["arguments"]), saved["learned"])
         return model
+
+    def _decoded(self, details: dict[str, Any], known: dict[str, Any]) -> FitType:
+        """The fit in a file, from its `details` and the record's other fields."""
+        return self._fit_class(self, self._record_class.decode(details, **known))
+
+    @classmethod
+    def _reopen(cls, content: dict[str, Any], given: Any) -> FitType | None:
+        """The fit in a file, with the model `given` if any; None if that is not the one fitted."""
+        saved = cls._restore(content["model"])
+        known = read_saved(content, len(saved.parameter_names))
+        if not set(known["estimate"].names) <= set(saved.parameter_names):
+            raise DataError("its estimates do not match its model")
+        if given is not None and (
+            type(given) is not cls or given.parameter_names != saved.parameter_names
+        ):
+            return None
+        model: Self = cast(Any, given) or saved
+        return model._decoded(
+            content["details"], known | model._fitted_with() | {"declared": content["model"]}
+        )
 
 
 def posterior_median(groups: dict[str, Any]) -> Array:

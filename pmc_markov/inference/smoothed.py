@@ -1,7 +1,9 @@
 """Questions about smooth terms, for the fits of any family that has formulas."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +14,15 @@ from pmc_markov import tables
 from pmc_markov.core import plotting
 from pmc_markov.core.errors import ModelError, suggestion
 from pmc_markov.core.types import Array, Axes, Labels, Panels
-from pmc_markov.inference.fit import Fit, quantity
+from pmc_markov.inference.coefficients import Coefficients
+from pmc_markov.inference.fit import Fit
+from pmc_markov.inference.questions import quantity, question
+from pmc_markov.inference.record import Record
+from pmc_markov.inference.restriction import Restriction
 from pmc_markov.tables.states import as_list
+
+if TYPE_CHECKING:
+    from pmc_markov.formula.design import Design
 
 
 def _wald(columns: Array, values: Array, covariance: Array, edf: float) -> tuple[float, float]:
@@ -48,11 +57,31 @@ def _draw(ax: Axes, term: xr.Dataset, spec: Any, seen: pd.DataFrame) -> None:
     ax.set(xlabel=plotting.plain(x), ylabel=plotting.plain(others[0] if others else "effect"))
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RegressionRecord(Record):
+    """The record of a model that has formulas."""
+
+    design: "Design"
+    coefficients: Coefficients
+    edf: Array  # of each coefficient
+    smoothing: dict[str, float] = field(default_factory=dict)  # by penalty
+
+    @cached_property
+    def restriction(self) -> Restriction:
+        """The coefficients that were fitted, among them all."""
+        return Restriction.of(self.coefficients, self.fixed)
+
+    def variables(self, draws: Array) -> dict[str, Array]:
+        return self.restriction.rest.variables(draws[..., self.restriction.free], self.smoothing)
+
+
 class RegressionFit(Fit):
-    """A fit whose model has formulas: its `_design`."""
+    """A fit whose model has formulas."""
+
+    _record: RegressionRecord
 
     def _curve(self, name: str) -> Any:
-        curves = self.model._design.curves
+        curves = self._record.design.curves
         if name not in list(curves):
             raise ModelError(f"The model has no smooth {name!r}. {suggestion(name, curves)}")
         return curves[name]
@@ -60,25 +89,31 @@ class RegressionFit(Fit):
     def smooths(self) -> pd.DataFrame:
         """Each smooth's `edf`, and an approximate `p_value` for its being zero everywhere."""
         estimate, rows = self._estimate, {}
-        table = self.model._design.table
+        table = self._record.design.table
         table = table.iloc[:: max(1, len(table) // 5000)]
-        for name, curve in self.model._design.curves.items():
+        for name, curve in self._record.design.curves.items():
             at = curve.positions
-            edf = self._details["edf"][curve.positions].sum()
+            edf = self._record.edf[curve.positions].sum()
             columns = curve.smooth.curve(table)
             covariance = estimate.covariance[np.ix_(at, at)]
             test = _wald(columns, estimate.values[at], covariance, edf)
             rows[name] = (edf, *((np.nan, np.nan) if estimate.undetermined[at].any() else test))
-        columns = ["edf", "statistic", "p_value"]
-        return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("smooth")
+        names = ["edf", "statistic", "p_value"]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=names).rename_axis("smooth")
 
     @property
     def smoothing(self) -> dict[str, float]:
         """The smoothing parameters by term, as `fit(smoothing=...)` takes them."""
-        return dict(self._details.get("smoothing", {}))
+        return dict(self._record.smoothing)
 
+    @question(at=True)
     def term(
-        self, name: str, at: Mapping[str, Labels] | None = None, level: float = 0.95
+        self,
+        name: str,
+        at: Mapping[str, Labels] | None = None,
+        level: float = 0.95,
+        *,
+        draws: bool = False,
     ) -> xr.Dataset:
         """A smooth's curve or surface with its pointwise band, on the predictor's scale.
 
@@ -90,10 +125,10 @@ class RegressionFit(Fit):
             Values for each of its variables. By default they span the data.
         """
         curve = self._curve(name)
-        table = self.model._design.table
+        table = self._record.design.table
         if not isinstance(at or {}, Mapping):
             raise ModelError("at must map the smooth's variables to values, as in {'age': [50]}.")
-        variables, coords = curve.smooth.spec.variables, {}
+        variables, coords = curve.smooth.spec.variables, dict[str, Any]()
         if unknown := set(at or {}) - set(variables):
             raise ModelError(
                 f"{name!r} does not use {min(unknown)!r}. {suggestion(min(unknown), variables)}"
@@ -111,23 +146,26 @@ class RegressionFit(Fit):
         where = curve.positions
         shape = [len(values) for values in coords.values()]
         estimate = self._estimate
+
+        def heights(theta: Array) -> Array:
+            return (theta[:, where] @ columns.T).reshape(-1, *shape)
+
         if estimate.samples is not None or estimate.undetermined[where].any():
-
-            def heights(theta: Array) -> Array:
-                return (theta[:, where] @ columns.T).reshape(-1, *shape)
-
-            return self._derive(heights, coords, level)
+            return self._record.derive(heights, coords, level, draws)
         centre = (columns @ estimate.values[where]).reshape(shape)
         variance = ((columns @ estimate.covariance[np.ix_(where, where)]) * columns).sum(axis=1)
         reach = estimate.critical_value(level) * np.sqrt(variance).reshape(shape)
-        return quantity(centre, centre - reach, centre + reach, coords)
+        answer = quantity(centre, centre - reach, centre + reach, coords)
+        return self._record.add_draws(answer, heights) if draws else answer
+
+    def _smooth_names(self, names: Labels | None) -> list[Any]:
+        if not (chosen := as_list(names or self._record.design.curves)):
+            raise ModelError("The model has no smooth terms to plot.")
+        return chosen
 
     def plot_smooths(self, names: Labels | None = None, ax: Panels | None = None) -> Panels:
         """Draw each smooth: a curve with its band and a rug, or a surface with the data on it."""
-        design, table = self.model._design, self.model._design.table
-        names = as_list(names or design.curves)
-        if not names:
-            raise ModelError("The model has no smooth terms to plot.")
+        table, names = self._record.design.table, self._smooth_names(names)
         axes = plotting.panels(ax, len(names))
         edf = self.smooths()["edf"]
         seen = table.iloc[:: max(1, len(table) // 3000)]
@@ -137,7 +175,7 @@ class RegressionFit(Fit):
         return plotting.drawn(axes)
 
     def _tables(self) -> list[pd.DataFrame]:
-        design = self.model._design
+        design = self._record.design
         if not design.curves or len(self._estimate.names) != len(design.names):
             return [self.summary()]
         return [self.summary()[~design.smoothed], self.smooths()]

@@ -28,6 +28,7 @@ from pmc_markov.multistate.data.study import build_design, first_step, nudged, r
 from pmc_markov.multistate.fitting import robust, search, starts
 from pmc_markov.multistate.fitting.hidden import first_states
 from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
+from pmc_markov.multistate.fitting.record import PanelRecord
 from pmc_markov.multistate.results import MultiStateFit
 from pmc_markov.tables import dates
 from pmc_markov.tables.types import Table
@@ -94,7 +95,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
     True
     """
 
-    _fit_class = MultiStateFit
+    _fit_class, _record_class = MultiStateFit, PanelRecord
     _arguments_class = MultiStateArguments
     _observed_name = "visits"
 
@@ -154,6 +155,13 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
     def _learned(self) -> Learned:
         return self._design.learned
 
+    def _fitted_with(self) -> dict[str, Any]:
+        return {
+            "likelihood": self._likelihood,
+            "design": self._design,
+            "coefficients": self._coefficients,
+        }
+
     def _saved(self) -> dict[str, Any]:
         saved = super()._saved()
         if self.max_step is not None:  # fitting may have shortened an automatic one
@@ -182,29 +190,9 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         }
         return [restriction.rest.standardise(np.array(x)) for x in values]
 
-    def _check_shapes(self, values: Array) -> Array:
-        for position, (low, high) in self._likelihood.shape_ranges.items():
-            if values[position] < low - 1e-9 or values[position] > high + 1e-9:
-                raise ModelError(
-                    f"{self.parameter_names[position]!r} is {values[position]:.3g}, but phases can "
-                    f"match only shapes from {np.exp(low):g} to {np.exp(high):g}."
-                )
-        return values
-
     def _standardised(self, params: Params) -> Array:
-        values = self._check_shapes(read_params(params, self.parameter_names))
+        values = self._likelihood.check_shapes(read_params(params, self.parameter_names))
         return self._coefficients.standardise(values)
-
-    def _responses(self) -> pd.DataFrame:
-        visits = self._study.visits
-        columns = {
-            "subject": visits.subjects[visits.subject],
-            "state": np.array(visits.records.labels)[visits.record],
-            "weight": visits.weight,
-            "outcomes": sum((m.values for m in self._study.measured), np.zeros(len(visits.row))),
-        }
-        gaps = np.diff(visits.time, prepend=0) * ~visits.first  # age and time since entry agree
-        return pd.DataFrame(columns | {"gap": gaps})
 
     def observed_moves(self) -> pd.DataFrame:
         """How often each recorded state is followed by each other at the next visit."""
@@ -273,7 +261,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         covariance = covariance or ("model" if cluster is None else "robust")
         check_choice("covariance", covariance, ["robust", *["model"] * (cluster is None)])
         clusters = robust.read_clusters(self._table, cluster, self._study.visits)
-        values = self._check_shapes(read_fixed(fixed, self.parameter_names))
+        values = self._likelihood.check_shapes(read_fixed(fixed, self.parameter_names))
         restriction = Restriction.of(self._coefficients, values)
         found = self._maximise(restriction, smoothing, start)
         estimate = self._estimate(restriction, found)
@@ -288,12 +276,8 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
             self._likelihood, np.where(restriction.free, estimate.values, np.nan)[None]
         )
         smoothness = dict(zip(restriction.rest.penalties, found.smoothing.tolist(), strict=True))
-        details = {
-            "edf": restriction.spread(found.edf),
-            "smoothing": smoothness,
-            "fixed": restriction.values,
-        }
-        return MultiStateFit(self, estimate, details | {"robust": covariance == "robust"})
+        edf, is_robust = restriction.spread(found.edf), covariance == "robust"
+        return self._result(estimate, values, edf=edf, smoothing=smoothness, robust=is_robust)
 
     def _estimate(self, restriction: Restriction, found: Penalised) -> Estimate:
         """That of the free coefficients, from the information at a maximum."""
@@ -376,7 +360,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         from pmc_markov.graph.priors import report
         from pmc_markov.inference.graph.coefficients import add_coefficients, to_users
 
-        restriction = Restriction.of(self._coefficients, self._check_shapes(fixed))
+        restriction = Restriction.of(self._coefficients, self._likelihood.check_shapes(fixed))
         own = read_priors(priors, [*restriction.rest.names, *restriction.rest.spread_names])
         # With flat priors the mode must be that of fit(), so it needs the same penalty and steps.
         flat = self._maximise(restriction, "perf").penalty if isinstance(priors, str) else None
@@ -393,7 +377,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         free = np.where(np.isnan(fixed), draws, np.nan).reshape(-1, len(fixed))
         search.warn_of_edges(self._likelihood, free)
         edf = coefficients.posterior_edf(self._likelihood, draws) * np.isnan(fixed)
-        return self._sampled(groups, score, edf=edf, fixed=fixed)
+        return self._sampled(groups, score, fixed, edf=edf)
 
     def __repr__(self) -> str:
         visits = self._study.visits

@@ -1,27 +1,30 @@
 """The questions that a fitted multi-state model answers."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmc_markov import tables
-from pmc_markov.core.errors import DataWarning, ModelError, suggestion, warn
+from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import read_times, real_number, whole_number
 from pmc_markov.core.types import Array, Label, Labels, Numbers, Panels
-from pmc_markov.inference.fit import quantity
-from pmc_markov.inference.restriction import Restriction
+from pmc_markov.inference.questions import Coords, at_times, question
 from pmc_markov.inference.smoothed import RegressionFit
 from pmc_markov.multistate import plots
 from pmc_markov.multistate.data.study import Study
 from pmc_markov.multistate.fitting import hidden
 from pmc_markov.multistate.fitting.goodness import pearson_test, table_of_moves
-from pmc_markov.multistate.predicting.people import People, Question, cell_log_rates, plan
+from pmc_markov.multistate.fitting.record import PanelRecord
+from pmc_markov.multistate.predicting.people import ORIGIN, People, cell_log_rates, read_people
 from pmc_markov.multistate.predicting.prevalence import prevalence
-from pmc_markov.tables.codes import first_of_each, row_codes
-from pmc_markov.tables.states import Graph, as_list, state_index
+from pmc_markov.multistate.predicting.source import PanelSource
+from pmc_markov.multistate.predicting.stepping import Wanted, plan
+from pmc_markov.projection.course import Cells
+from pmc_markov.projection.sources import Projectable, Source, check_group
+from pmc_markov.tables.states import as_list, state_index
 from pmc_markov.tables.types import Profile
 
 if TYPE_CHECKING:
@@ -30,14 +33,7 @@ if TYPE_CHECKING:
 _PLOT_THINNING = 8  # a band that is only looked at needs few draws
 
 
-class _Unstated(int):
-    """The default of `start`, which can be told from a zero that the user gave."""
-
-
-ORIGIN = _Unstated(0)
-
-
-class MultiStateFit(RegressionFit):
+class MultiStateFit(RegressionFit, Projectable):
     """A fitted `MultiStateModel`.
 
     In every question, `at` gives covariate values as they are at time `start`; those left out
@@ -48,87 +44,59 @@ class MultiStateFit(RegressionFit):
 
     family = "multistate"
     model: "MultiStateModel"
+    _record: PanelRecord
 
     @property
     def _study(self) -> Study:
-        return self.model._study
+        return self._record.study
 
-    def _variables(self, draws: Array) -> dict[str, Array]:
-        restriction = Restriction.of(self.model._coefficients, self._fixed)
-        return restriction.rest.variables(draws[..., restriction.free], self.smoothing)
+    def _source(self, initial: Any, group: Any, start: float | None) -> Source:
+        check_group(group, False)
+        return PanelSource(self._record, initial, start)
+
+    def _people(self, at: Any, start: Any) -> People:
+        return read_people(self._record.likelihood, at, start)
 
     @property
     def _square(self) -> dict[str, Any]:
         return {"source": self.model.states, "target": self.model.states}
 
-    def _people(self, at: Any, start: Any) -> People:
-        model, clock = self.model, self._study.clock
-        if at is None or isinstance(at, Mapping | pd.Series):
-            given = {} if at is None else dict(at.items())
-            known = [name for name in model._design.variables if name not in clock.supplied]
-            for name in given:
-                if name == clock.time:
-                    raise ModelError(
-                        f"{name!r} is the time, which moves. Give it as start=, not in at."
-                    )
-                if name not in known + clock.advancing:
-                    raise ModelError(
-                        f"at has {name!r}, which no formula uses. {suggestion(name, known)}"
-                    )
-            single = all(np.ndim(value) == 0 for value in given.values())
-            frame = pd.DataFrame(given, index=[0]) if single else tables.as_frame(given, "at")
-        else:
-            frame = tables.as_frame(at, "at")
-            for name in set(model._design.variables) - set(clock.supplied):
-                tables.column(frame, name)
-        table = model._design.conform(frame, clock.supplied)
-        codes = row_codes(np.zeros(len(table)), *(table[name].array for name in table))
-        self._warn_of_origin(start)
-        span = float(np.ptp(self._study.visits.time))
-        return People(
-            self._study.space,
-            model._design,
-            clock,
-            table.iloc[first_of_each(codes)],
-            np.bincount(codes) / len(codes),
-            real_number("start", start),
-            self._study.declared.varies,
-            span,
-            model.max_step is not None and self._study.since_steep.min() < span / 1000,
-        )
-
-    def _warn_of_origin(self, start: Any) -> None:
-        clock, seen = self._study.clock, self._study.visits.time
-        outside = start is ORIGIN and not seen.min() <= 0 <= seen.max()
-        if outside and clock.moves(self.model._design.formulas.values()):
-            warn(
-                f"This starts at {clock.time} = 0, but the data run from {seen.min():g} to "
-                f"{seen.max():g}, and the model changes with {clock.time}. Give start=.",
-                DataWarning,
-            )
-
-    def _question(self, times: Array, discount: float | None, entries: bool = False) -> Question:
-        cells = self._study.space.cells
-        return Question(cells, np.arange(len(cells.ends)), times, discount, entries)
-
     def _ask(
-        self, people: People, question: Question, level: float, coords: Any, **options: Any
+        self,
+        people: People,
+        wanted: Wanted,
+        pick: Callable[[Array], Array],
+        coords: Coords,
+        level: float,
+        draws: bool,
+        **stepping: Any,
     ) -> xr.Dataset:
-        """Answer a question. `pick` takes what is wanted from (draws, times, source, target)."""
-        pick = options.pop("pick", lambda answer: answer)
-        function, thin = plan(people, question, self._estimate.values, **options)
-        return self._derive(lambda theta: pick(function(theta)), coords, level, thin)
+        """`pick` takes the quantity from the engine's (draws, times, source, target)."""
+        function, thin = plan(people, wanted, self._estimate.values, **stepping)
+        return self._record.derive(lambda theta: pick(function(theta)), coords, level, draws, thin)
 
     def _over_time(
-        self, times: Any, people: People, discount: float | None, level: float, **options: Any
+        self,
+        times: Any,
+        people: People,
+        level: float,
+        draws: bool,
+        discount: float | None = None,
+        entries: bool = False,
+        **stepping: Any,
     ) -> xr.Dataset:
-        wanted = read_times(times, people.start, endless=discount is not None)
-        distinct, back = np.unique(wanted, return_inverse=True)
-        question = self._question(distinct, discount, options.pop("entries", False))
-        coords = {"time": wanted} | self._square
-        result = self._ask(people, question, level, coords, pick=lambda x: x[:, back], **options)
-        return result if np.ndim(times) else result.isel(time=0, drop=True)
+        asked, cells = (
+            read_times(times, people.start, endless=discount is not None),
+            people.space.projected,
+        )
+        distinct, back = np.unique(asked, return_inverse=True)
+        wanted = Wanted(cells, np.arange(len(cells.ends)), distinct, discount, entries)
+        coords = {"time": asked} | self._square
+        return at_times(
+            self._ask(people, wanted, lambda x: x[:, back], coords, level, draws, **stepping), times
+        )
 
+    @question(at=True)
     def rates(
         self,
         at: Profile | None = None,
@@ -136,6 +104,7 @@ class MultiStateFit(RegressionFit):
         level: float = 0.95,
         *,
         start: float = ORIGIN,
+        draws: bool = False,
     ) -> xr.Dataset:
         """The matrix of rates, Q, at time `start`; or one for each of `times`.
 
@@ -172,23 +141,27 @@ class MultiStateFit(RegressionFit):
         gradient /= np.exp(logarithm(self._estimate.values[None])[0])[..., None]
         coords = {"time": wanted} | self._square
         if any(stay.family is None for stay in space.stays):  # then the gradient is not that simple
-            size = self._derive(lambda theta: np.exp(logarithm(theta)), coords, level)
+            size = self._record.derive(lambda theta: np.exp(logarithm(theta)), coords, level, draws)
         else:
-            size = self._derive_exp(logarithm, gradient, coords, level)
+            size = self._record.derive_exp(logarithm, gradient, coords, level, draws)
         result = size * (sign * present)
         ends = result["lower"], result["upper"]  # the diagonal's sign exchanges them
         result["lower"], result["upper"] = np.minimum(*ends), np.maximum(*ends)
-        return (result if np.ndim(asked) else result.isel(time=0, drop=True)) + 0.0
+        return at_times(result, asked) + 0.0
 
-    def hazard_ratios(self, level: float = 0.95) -> xr.Dataset:
+    @question()
+    def hazard_ratios(self, level: float = 0.95, *, draws: bool = False) -> xr.Dataset:
         """exp(coefficient) for each effect on a rate, along the dimension `parameter`."""
-        design = self.model._design
+        design = self._record.design
         on_rates = design.entries[design.entries[:, 1] < len(self.model.arrows), 2]
         chosen = np.unique(on_rates[~(design.is_intercept | design.smoothed)[on_rates]])
         coords = {"parameter": np.array(design.names)[chosen]}
         gradient = np.eye(len(design.names))[chosen]
-        return self._derive_exp(lambda theta: theta[:, chosen], gradient, coords, level)
+        return self._record.derive_exp(
+            lambda theta: theta[:, chosen], gradient, coords, level, draws
+        )
 
+    @question(at=True)
     def transition_probabilities(
         self,
         time: Numbers,
@@ -197,14 +170,17 @@ class MultiStateFit(RegressionFit):
         step: float | None = None,
         rule: str = "midpoint",
         level: float = 0.95,
+        *,
+        draws: bool = False,
     ) -> xr.Dataset:
         """The chance of each target state at `time` (one or several), from each state at `start`.
 
         Changing rates are integrated to convergence. With a `step`, they are held instead at
         each step's "midpoint" or "start", as `rule` says.
         """
-        return self._over_time(time, self._people(at, start), None, level, step=step, rule=rule)
+        return self._over_time(time, self._people(at, start), level, draws, step=step, rule=rule)
 
+    @question(at=True)
     def time_in_states(
         self,
         until: Numbers,
@@ -212,14 +188,19 @@ class MultiStateFit(RegressionFit):
         at: Profile | None = None,
         discount: float = 0,
         level: float = 0.95,
+        *,
+        draws: bool = False,
     ) -> xr.Dataset:
         """The expected time in each target state up to `until`, from each state at `start`.
 
-        `until=numpy.inf` gives life expectancy by state. `discount` is a continuous rate.
+        `until=numpy.inf` gives life expectancy by state. `discount` is a continuous rate: time t
+        has the weight exp(-discount t). For the 3.5% a year of `cost_effectiveness`, give
+        `log(1.035)`.
         """
         discount = real_number("discount", discount, 0)
-        return self._over_time(until, self._people(at, start), discount, level)
+        return self._over_time(until, self._people(at, start), level, draws, discount)
 
+    @question(at=True)
     def expected_visits(
         self,
         until: Numbers,
@@ -227,24 +208,32 @@ class MultiStateFit(RegressionFit):
         at: Profile | None = None,
         discount: float = 0,
         level: float = 0.95,
+        *,
+        draws: bool = False,
     ) -> xr.Dataset:
         """The expected number of entries into each target up to `until`, from each source.
 
-        Being in the source at `start` is no entry. `until` may be `numpy.inf`.
+        Being in the source at `start` is no entry. `until` may be `numpy.inf`. `discount` is a
+        continuous rate: time t has the weight exp(-discount t).
         """
         discount = real_number("discount", discount, 0)
-        return self._over_time(until, self._people(at, start), discount, level, entries=True)
+        return self._over_time(until, self._people(at, start), level, draws, discount, entries=True)
 
-    def _stopped_at(self, goal: list[int], times: Array, discount: float | None) -> Question:
-        """A question in which the states of `goal` are never left."""
-        space = self._study.space
-        arrows = np.flatnonzero(~np.isin(space.state[space.cells.ends[:, 0]], goal))
-        return Question(
-            Graph(space.cells.states, space.cells.ends[arrows]), arrows, times, discount
-        )
+    def _stopped_at(self, goal: list[int], times: Array, discount: float | None) -> Wanted:
+        """A projection in which the states of `goal` are never left."""
+        cells = self._study.space.projected
+        arrows = np.flatnonzero(~np.isin(cells.state[cells.ends[:, 0]], goal))
+        return Wanted(replace(cells, ends=cells.ends[arrows]), arrows, times, discount)
 
+    @question(at=True)
     def ever_reaches(
-        self, time: Numbers, start: float = ORIGIN, at: Profile | None = None, level: float = 0.95
+        self,
+        time: Numbers,
+        start: float = ORIGIN,
+        at: Profile | None = None,
+        level: float = 0.95,
+        *,
+        draws: bool = False,
     ) -> xr.Dataset:
         """The chance of having been in each target by `time`, from each source at `start`.
 
@@ -254,8 +243,8 @@ class MultiStateFit(RegressionFit):
         wanted = read_times(time, people.start, endless=True)
         distinct, back = np.unique(wanted, return_inverse=True)
         entered = np.unique(self._study.graph.ends[:, 1]).tolist()
-        questions = [self._stopped_at([state], distinct, None) for state in entered]
-        plans = [plan(people, question, self._estimate.values) for question in questions]
+        stopped = [self._stopped_at([state], distinct, None) for state in entered]
+        plans = [plan(people, each, self._estimate.values) for each in stopped]
 
         def function(theta: Array) -> Array:
             chances = np.tile(np.eye(n), (len(theta), len(wanted), 1, 1))
@@ -264,16 +253,18 @@ class MultiStateFit(RegressionFit):
             return chances
 
         thin = sum(own for _, own in plans)
-        result = self._derive(function, {"time": wanted} | self._square, level, thin)
-        return result if np.ndim(time) else result.isel(time=0, drop=True)
+        return at_times(
+            self._record.derive(function, {"time": wanted} | self._square, level, draws, thin), time
+        )
 
-    def _first_move(self, discount: float | None, times: Any = (np.inf,)) -> Question:
-        """A question in which each move leads to a copy of its target that is never left."""
-        space = self._study.space
+    def _first_move(self, discount: float | None, times: Any = (np.inf,)) -> Wanted:
+        """A projection in which each move leads to a copy of its target that is never left."""
+        space, states = self._study.space, self.model.states
         ends = space.cells.ends + np.outer(~space.internal, [0, len(space.state)])
-        copied = Graph(space.cells.states * 2, ends)
-        return Question(copied, np.arange(len(ends)), np.array(times), discount)
+        copied = Cells(states * 2, np.r_[space.state, space.state + len(states)], ends)
+        return Wanted(copied, np.arange(len(ends)), np.array(times), discount)
 
+    @question(at=True)
     def staying(
         self,
         times: Numbers,
@@ -281,54 +272,73 @@ class MultiStateFit(RegressionFit):
         level: float = 0.95,
         *,
         start: float = ORIGIN,
+        draws: bool = False,
     ) -> xr.Dataset:
         """The chance that a stay which begins at `start` lasts for each of `times`, by state."""
         people, lengths = self._people(at, start), read_times(times, 0)
         distinct, back = np.unique(lengths, return_inverse=True)
         left = np.flatnonzero(~self._study.graph.absorbing)
         coords = {"time": lengths, "state": np.array(self.model.states)[left]}
-        question = self._first_move(None, people.start + distinct)
+        wanted = self._first_move(None, people.start + distinct)
         result = self._ask(
-            people, question, level, coords, pick=lambda x: x[:, back][..., left, left]
+            people, wanted, lambda x: x[:, back][..., left, left], coords, level, draws
         )
-        return result if np.ndim(times) else result.isel(time=0, drop=True)
+        return at_times(result, times)
 
+    @question(at=True)
     def sojourn_times(
-        self, at: Profile | None = None, level: float = 0.95, *, start: float = ORIGIN
+        self,
+        at: Profile | None = None,
+        level: float = 0.95,
+        *,
+        start: float = ORIGIN,
+        draws: bool = False,
     ) -> xr.Dataset:
         """The mean length of a stay that begins at `start`, in each state that can be left."""
         people = self._people(at, start)
         left = np.flatnonzero(~self._study.graph.absorbing)
         coords = {"state": np.array(self.model.states)[left]}
         changes = people.varies or len(people.clock.change_points)
-        if changes or len(people.share) > 1 or self._keeps_draws:
-            question = self._first_move(0.0)
-            return self._ask(people, question, level, coords, pick=lambda x: x[:, 0, left, left])
-        rates = self.rates(at, None, level, start=start)
+        if changes or len(people.share) > 1:
+            wanted = self._first_move(0.0)
+            return self._ask(people, wanted, lambda x: x[:, 0, left, left], coords, level, draws)
+        rates = self.rates(at, None, level, start=start, draws=draws)
+        leaving = rates.isel(
+            source=xr.DataArray(left, dims="state"), target=xr.DataArray(left, dims="state")
+        )
         with np.errstate(divide="ignore"):
-            parts = [
-                1 / np.abs(rates[part].values[left, left])
-                for part in ("estimate", "lower", "upper")
-            ]
-        return quantity(parts[0], parts[1], parts[2], coords)
+            return (1 / abs(leaving)).drop_vars(["source", "target"]).assign_coords(coords)
 
+    @question(at=True)
     def next_state(
-        self, at: Profile | None = None, level: float = 0.95, *, start: float = ORIGIN
+        self,
+        at: Profile | None = None,
+        level: float = 0.95,
+        *,
+        start: float = ORIGIN,
+        draws: bool = False,
     ) -> xr.Dataset:
         """The chance that the first move after `start` out of each source is to each target."""
         n = len(self.model.states)
         people = self._people(at, start)
-        question = self._first_move(None)
-        return self._ask(people, question, level, self._square, pick=lambda x: x[:, 0, :n, n:])
+        wanted = self._first_move(None)
+        return self._ask(people, wanted, lambda x: x[:, 0, :, n:], self._square, level, draws)
 
+    @question(at=True)
     def first_passage(
-        self, to: Labels, at: Profile | None = None, level: float = 0.95, *, start: float = ORIGIN
+        self,
+        to: Labels,
+        at: Profile | None = None,
+        level: float = 0.95,
+        *,
+        start: float = ORIGIN,
+        draws: bool = False,
     ) -> xr.Dataset:
         """The mean time from each source until a state in `to`; infinite if that may never come."""
         graph = self._study.graph
         goal = [state_index(state, graph.states, "first_passage") for state in as_list(to)]
-        question = self._stopped_at(goal, np.array([np.inf]), 0.0)
-        if not goal or not len(question.arrows):
+        wanted = self._stopped_at(goal, np.array([np.inf]), 0.0)
+        if not goal or not len(wanted.arrows):
             raise ModelError(
                 "first_passage needs a state to reach, and an arrow from another state."
             )
@@ -338,13 +348,21 @@ class MultiStateFit(RegressionFit):
 
         people = self._people(at, start)
         coords = {"source": graph.states}
-        return self._ask(people, question, level, coords, pick=elsewhere)
+        return self._ask(people, wanted, elsewhere, coords, level, draws)
 
+    @question(at=True)
     def misclassification(
-        self, at: Profile | None = None, level: float = 0.95, *, start: float = ORIGIN
+        self,
+        at: Profile | None = None,
+        level: float = 0.95,
+        *,
+        start: float = ORIGIN,
+        draws: bool = False,
     ) -> xr.Dataset:
         """The chance that each true state (source) is recorded as each target."""
-        return self._derive(self._confusion(self._people(at, start)), self._square, level)
+        return self._record.derive(
+            self._confusion(self._people(at, start)), self._square, level, draws
+        )
 
     def _confusion(self, people: People) -> Any:
         records = self._study.visits.records
@@ -357,7 +375,10 @@ class MultiStateFit(RegressionFit):
 
         return function
 
-    def prevalence(self, times: Numbers | None = None, level: float = 0.95) -> xr.Dataset:
+    @question()
+    def prevalence(
+        self, times: Numbers | None = None, level: float = 0.95, *, draws: bool = False
+    ) -> xr.Dataset:
         """The expected share recorded in each state, beside the `observed` share.
 
         Each subject counts from its first row to its last, with its own covariates. One who died
@@ -365,17 +386,23 @@ class MultiStateFit(RegressionFit):
         differ, an even sample stands for them. A censored or hidden row is shared among the states
         by the model. `followed` is the number of subjects between their first and last rows.
         """
-        return self._prevalence(times, level)
+        return self._prevalence(times, level, draws)
 
-    def _prevalence(self, times: Numbers | None, level: float, least_thin: int = 1) -> xr.Dataset:
+    def _prevalence(
+        self, times: Numbers | None, level: float, draws: bool, least_thin: int = 1
+    ) -> xr.Dataset:
         visits = self._study.visits
         if times is None:
             times = np.linspace(visits.time.min(), np.quantile(visits.time[visits.last], 0.95), 21)
         wanted = read_times(times, visits.time.min())
         distinct, back = np.unique(wanted, return_inverse=True)
-        seen, expected, thin = prevalence(self.model._likelihood, self._standardised, distinct)
+        seen, expected, thin = prevalence(
+            self._record.likelihood, self._record.standardised, distinct
+        )
         coords = {"time": wanted, "state": self.model.states}
-        result = self._derive(lambda x: expected(x)[:, back], coords, level, max(thin, least_thin))
+        result = self._record.derive(
+            lambda x: expected(x)[:, back], coords, level, draws, max(thin, least_thin)
+        )
         observed = ("time", "state"), seen.shares[back]
         return result.assign(observed=observed, followed=("time", seen.followed[back]))
 
@@ -397,11 +424,9 @@ class MultiStateFit(RegressionFit):
         )
         if max(sizes) > len(self._study.visits.row):
             raise ModelError("There are more groups than rows. Ask for fewer.")
-        return pearson_test(table_of_moves(self.model._likelihood, self._standardised, *sizes))
-
-    @property
-    def _standardised(self) -> Array:
-        return self.model._coefficients.standardise(self._estimate.values)
+        return pearson_test(
+            table_of_moves(self._record.likelihood, self._record.standardised, *sizes)
+        )
 
     def _by_row(self, values: Array, columns: Any) -> pd.DataFrame:
         rows = self._study.visits.row
@@ -410,17 +435,17 @@ class MultiStateFit(RegressionFit):
 
     def state_probabilities(self) -> pd.DataFrame:
         """The chance of each true state in each row used, given all its subject's rows."""
-        chances = hidden.state_probabilities(self.model._likelihood, self._standardised)
+        chances = hidden.state_probabilities(self._record.likelihood, self._record.standardised)
         return self._by_row(chances, pd.Index(self.model.states, name="state"))
 
     def most_likely_states(self) -> pd.Series:
         """The likeliest sequence of true states (Viterbi), indexed like the rows used."""
-        path = hidden.most_likely_states(self.model._likelihood, self._standardised)
+        path = hidden.most_likely_states(self._record.likelihood, self._record.standardised)
         return self._by_row(np.array(self.model.states)[path], ["state"])["state"]
 
     def observed_moves(self) -> pd.DataFrame:
         """How often each recorded state is followed by each other at the next visit."""
-        return self.model.observed_moves()
+        return self._study.visits.moves()
 
     def _grid(self, times: Any, start: float | None) -> tuple[Array, float]:
         seen = self._study.visits.time
@@ -431,7 +456,7 @@ class MultiStateFit(RegressionFit):
     def plot(self, ax: Panels | None = None, times: Numbers | None = None) -> Panels:
         """Draw the observed share in each state against the expected one and its band."""
         return plots.prevalence(
-            self._prevalence(times, 0.95, _PLOT_THINNING), self._study.clock.time, ax
+            self._prevalence(times, 0.95, False, _PLOT_THINNING), self._study.clock.time, ax
         )
 
     def plot_rates(

@@ -1,6 +1,5 @@
 """A simulator, its data and a way to score runs against them."""
 
-import functools
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
@@ -25,29 +24,14 @@ from pmc_markov.core.limits import check_limit, whole_number
 from pmc_markov.core.types import Array, Params, Seed
 from pmc_markov.inference.estimate import Score
 from pmc_markov.inference.model import Model, posterior_median
-from pmc_markov.inference.optimise.bounds import Box
 from pmc_markov.inference.parameters import Parameters, Priors, read_params, read_priors
 from pmc_markov.simulator.fitting import search, uncertainty as measures
-from pmc_markov.simulator.fitting.checkpoint import Checkpoint
-from pmc_markov.simulator.fitting.runner import Call, Caller, Loss, mean
+from pmc_markov.simulator.fitting.record import SimulatorRecord, estimate_at
+from pmc_markov.simulator.fitting.runner import Call, Loss, mean
+from pmc_markov.simulator.fitting.simulation import Simulation, absent
 from pmc_markov.simulator.results import SimulatorFit
 from pmc_markov.simulator.scores import BetaBinomial
 from pmc_markov.tables.types import Table
-
-
-def _absent(*args: Any) -> Any:
-    raise ModelError(
-        "Functions are not saved, and this needs the simulator. Use pmm.load(path, model=...)."
-    )
-
-
-def _with_values(
-    simulate: Callable[..., Any],
-    held: dict[str, float],
-    params: dict[str, float],
-    rng: np.random.Generator,
-) -> Any:
-    return simulate(held | params, rng)
 
 
 def _read_observed(observed: Any) -> Array:
@@ -89,7 +73,7 @@ class SimulatorModel(Model[SimulatorFit]):
     {'p': 0.2}
     """
 
-    _fit_class = SimulatorFit
+    _fit_class, _record_class = SimulatorFit, SimulatorRecord
     _observed_name = "runs"
 
     def __init__(
@@ -110,8 +94,7 @@ class SimulatorModel(Model[SimulatorFit]):
             raise DataError("observed has no values.")
         self.observed.flags.writeable = False
         self._parameters = Parameters.declare(self.parameter_names, bounds)
-        self._bounds = self._parameters.bounds
-        if not np.isfinite(self._bounds).all():
+        if not np.isfinite(self._parameters.bounds).all():
             raise ModelError(
                 "Every parameter needs two finite bounds, which also set the search's scale."
             )
@@ -122,63 +105,28 @@ class SimulatorModel(Model[SimulatorFit]):
             )
         if isinstance(log_likelihood, BetaBinomial):
             log_likelihood.check(self.observed)
-        self._call = Call(simulate, self.observed.shape, self.parameter_names)
-        self._log_likelihood = log_likelihood
-        self._box = Box.around(self._bounds, self._bounds[:, 0], logarithms=True)
+        call = Call(simulate, self.observed.shape, self.parameter_names)
+        at_once = isinstance(log_likelihood, BetaBinomial)
+        self._simulation = Simulation(
+            call, self.observed, log_likelihood, at_once, self._parameters
+        )
+
+    def _fitted_with(self) -> dict[str, Any]:
+        return {"simulation": self._simulation}
 
     def _saved(self) -> dict[str, Any]:
-        bounds = dict(zip(self.parameter_names, self._bounds.tolist(), strict=True))
+        bounds = dict(zip(self.parameter_names, self._parameters.bounds.tolist(), strict=True))
         return {"arguments": {"observed": self.observed, "bounds": bounds}, "learned": None}
 
     @classmethod
     def _restore(cls, saved: dict[str, Any]) -> Self:
-        return cls(_absent, saved["arguments"]["observed"], _absent, saved["arguments"]["bounds"])
-
-    def _runner(
-        self, seed: Seed, budget: int, executor: Executor | None = None, checkpoint: Any = None
-    ) -> Caller:
-        if self._call.function is _absent:
-            _absent()
-        width = 1 + len(self._bounds) + self.observed.size
-        log = None if checkpoint is None else Checkpoint(checkpoint, width)
-        return Caller(self._call, np.random.default_rng(seed), budget, executor, log)
-
-    @property
-    def _scores_at_once(self) -> bool:
-        """Whether the log-likelihood takes many pairs of data and run in one call."""
-        return isinstance(self._log_likelihood, BetaBinomial)
-
-    def _pairwise(self, data: Array, runs: Array) -> Array:
-        """Each data set against each run. What is missing from ours is missing from all."""
-        score: Any = self._log_likelihood
-        data = np.where(np.isnan(self.observed), np.nan, data)
-        if self._scores_at_once and len(runs) * len(data) > 100:
-            return score.pairwise(data, runs)
-        return np.array([[float(score(one, run)) for run in runs] for one in data])
-
-    def _scores(self, runs: Array, runner: Caller | None = None) -> Array:
-        """Each run's log-likelihood, with NaN where the run or its score failed."""
-        sound = np.isfinite(runs.reshape(len(runs), -1)[:, 0])
-        scores = np.full(len(runs), np.nan)
-        scores[sound] = self._pairwise(self.observed[None], runs[sound])[0]
-        if runner:
-            unscored = int((sound & ~np.isfinite(scores)).sum())
-            runner.count_failures(unscored, "its log-likelihood was not finite")
-        return np.where(np.isfinite(scores), scores, np.nan)
-
-    def _without(self, fixed: Array) -> "SimulatorModel":
-        """The model of the parameters that are not held."""
-        rows = list(zip(self.parameter_names, fixed.tolist(), self._bounds.tolist(), strict=True))
-        bounds = {name: (low, high) for name, value, (low, high) in rows if np.isnan(value)}
-        values = {name: value for name, value, _ in rows}
-        simulate = functools.partial(_with_values, self._call.function, values)
-        return SimulatorModel(simulate, self.observed, self._log_likelihood, bounds)
+        return cls(absent, saved["arguments"]["observed"], absent, saved["arguments"]["bounds"])
 
     def simulate(self, params: Params, seed: Seed = None) -> Array:
         """One run."""
         point = read_params(params, self.parameter_names).tolist()
         values = dict(zip(self.parameter_names, point, strict=True))
-        return np.asarray(self._call.function(values, np.random.default_rng(seed)))
+        return np.asarray(self._simulation.call.function(values, np.random.default_rng(seed)))
 
     def log_likelihood(
         self, params: Params, runs: int = 1000, seed: Seed = 0, executor: Executor | None = None
@@ -186,9 +134,11 @@ class SimulatorModel(Model[SimulatorFit]):
         """The mean pseudo-log-likelihood over `runs` runs. Compare two points with one `seed`."""
         runs = whole_number("runs", runs)
         check_limit("values in one result", runs * self.observed.size)
-        runner = self._runner(seed, runs, executor)
+        runner = self._simulation.runner(seed, runs, executor)
         with runner.progress:
-            scores = self._scores(runner(np.tile(self._parameters.read(params), (runs, 1))), runner)
+            scores = self._simulation.scores(
+                runner(np.tile(self._parameters.read(params), (runs, 1))), runner
+            )
         runner.report()
         return mean(scores)
 
@@ -230,77 +180,67 @@ class SimulatorModel(Model[SimulatorFit]):
         fixed : dict, optional
             Parameters to hold at these values.
         """
-        if not np.isnan(held := self._parameters.read_fixed(fixed)).all():
-            rest = self._without(held)
-            point = self._parameters.read(
-                {} if start is None else start, self._bounds[:, 0], "start"
-            )
-            pairs = zip(self.parameter_names, point, strict=True)
-            begun = {
-                n: x
-                for n, x in pairs
-                if start is not None and n in start and n in rest.parameter_names
-            }
-            options = (
-                budget,
-                method,
-                uncertainty,
-                uncertainty_budget,
-                keep,
-                seed,
-                executor,
-                checkpoint,
-            )
-            return rest.fit(begun, *options)._among(self, held)
+        held = self._parameters.read_fixed(fixed)
+        free, simulation = np.isnan(held), self._simulation.without(held)
         check_function("keep", keep, "lambda run: run.max() > 20")
         check_choice("method", method, search.METHODS)
         check_choice("uncertainty", uncertainty, [*measures.MEASURES, None])
-        box, budget = self._box, whole_number("budget", budget, 20)
+        box, budget = simulation.box, whole_number("budget", budget, 20)
         further = budget if uncertainty_budget is None else uncertainty_budget
         further = whole_number("uncertainty_budget", further, 0)
         runs_held = further * bool(uncertainty) + budget // 10
         check_limit("values in one result", runs_held * self.observed.size)
-        middle = box.from_unit(np.full(len(box.width), 0.5))
-        first = self._parameters.read({} if start is None else start, middle, "start")
+        middle = self._simulation.box.from_unit(np.full(len(held), 0.5))
+        first = self._parameters.read({} if start is None else start, middle, "start")[free]
         closing = int(np.clip(budget // 25, 2, 1000))  # runs at the maximum, to measure its height
-        runner = self._runner(seed, budget - closing, executor, checkpoint)
-        loss = Loss(runner, box, lambda runs: -self._scores(runs, runner))
+        runner = simulation.runner(seed, budget - closing, executor, checkpoint)
+        loss = Loss(runner, box, lambda runs: -simulation.scores(runs, runner))
         with runner.progress, serial_blas():
             found = search.minimise(loss, box.to_unit(first), method)
             best = box.from_unit(found.region.centre)
             runner.budget = budget
             runs = runner(np.tile(best, (closing, 1)))
-            details = {
-                "history": box.from_unit(found.iterates),
-                "runs": runs[:200],
-                "scores": self._scores(runs, runner),
-                "calls": (searched := runner.calls),
-                "rounds": runner.rounds,
-            }
+            scores, searched, rounds = simulation.scores(runs, runner), runner.calls, runner.rounds
             runner.budget = searched + further
-            scorer = measures.Scorer(self.observed, self._pairwise, keep, self._scores_at_once)
+            scorer = measures.Scorer(self.observed, simulation.pairwise, keep, simulation.at_once)
             measured = measures.measure(uncertainty, measures.RunTable(loss, scorer, found.region))
         runner.report()
         if not found.settled:
             message = "The search was still moving when its budget ended. Raise budget."
             warn(message, ConvergenceWarning)
-        details |= {"failures": runner.failures, "uncertainty_calls": runner.calls - searched}
-        details["screened"] = bool(keep)
-        fit = SimulatorFit._from_search(self, best, found.settled, (uncertainty, measured), details)
-        fit._keep = keep
-        return fit
+        score = Score(mean(scores), free.sum(), self.observed.size)
+        estimate = estimate_at(simulation, best, score, found.settled, uncertainty, measured)
+        history = np.tile(held, (len(found.iterates), 1))
+        history[:, free] = box.from_unit(found.iterates)
+        cost = {
+            "calls": searched,
+            "rounds": rounds,
+            "uncertainty_calls": runner.calls - searched,
+            "failures": runner.failures,
+        }
+        results = {
+            "runs": runs[:200],
+            "scores": scores,
+            "history": history,
+            "cost": cost,
+            "screened": bool(keep),
+            "keep": keep,
+        }
+        return self._result(estimate.among(self.parameter_names, held), held, **results)
 
     def _build(self, priors: Priors, fixed: Array) -> None:
         from pmc_markov.inference.graph.bounded import bounded_parameters
         from pmc_markov.simulator.graph import observe_runs
 
         def score(run: Array) -> float:
-            (value,) = self._scores(run.reshape(1, *self.observed.shape))
+            (value,) = self._simulation.scores(run.reshape(1, *self.observed.shape))
             return -np.inf if np.isnan(value) else float(value)
 
         own = read_priors(priors, self.parameter_names)
         values = bounded_parameters(self._parameters, own, fixed)
-        observe_runs(self._observed_name, self._runner(0, 0).call, values, self.observed, score)
+        observe_runs(
+            self._observed_name, self._simulation.runner(0, 0).call, values, self.observed, score
+        )
 
     def sample(
         self,
@@ -326,11 +266,11 @@ class SimulatorModel(Model[SimulatorFit]):
         return self._posterior(run_smc(self._pymc(priors, held), draws, seed, kwargs), held)
 
     def _posterior(self, groups: dict[str, Any], fixed: Array) -> SimulatorFit:
-        runner = self._runner(0, 200)
+        runner = self._simulation.runner(0, 200)
         runs = runner(np.tile(posterior_median(groups), (200, 1)))
-        scores = self._scores(runs)
+        scores = self._simulation.scores(runs)
         score = Score(mean(scores), np.isnan(fixed).sum(), self.observed.size)
-        return self._sampled(groups, score, runs=runs, scores=scores, fixed=fixed)
+        return self._sampled(groups, score, fixed, runs=runs, scores=scores)
 
     def __repr__(self) -> str:
         heading = f"SimulatorModel: data of shape {self.observed.shape}"

@@ -1,9 +1,8 @@
 """The questions that a calibrated simulator answers."""
 
-import dataclasses
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,13 @@ from pmc_markov.core import plotting
 from pmc_markov.core.errors import DataWarning, ModelError, check_function, warn
 from pmc_markov.core.limits import check_limit, whole_number
 from pmc_markov.core.types import Array, Panels, Seed
-from pmc_markov.inference.estimate import Estimate, Score, from_draws, invert_noisy, tails
+from pmc_markov.inference.estimate import tails
 from pmc_markov.inference.fit import Fit
-from pmc_markov.simulator.fitting.runner import mean, spread
+from pmc_markov.simulator.fitting.record import SimulatorRecord
+from pmc_markov.simulator.fitting.runner import spread
+
+if TYPE_CHECKING:
+    from pmc_markov.simulator.model import SimulatorModel
 
 
 class SimulatorFit(Fit):
@@ -22,58 +25,17 @@ class SimulatorFit(Fit):
 
     `params` is the maximum of the mean pseudo-log-likelihood, which is a biased estimate. The
     bootstrap's intervals allow for that, so they surround `corrected` and may not hold `params`.
+    A `profile` runs the simulator about 2,400 times for each value, and gives that same interval.
     """
 
     family = "simulator"
-    _keep: Callable[[Array], Any] | None = None
-
-    @classmethod
-    def _from_search(
-        cls,
-        model: Any,
-        best: Array,
-        settled: bool,
-        uncertainty: tuple[Any, Any],
-        details: dict[str, Any],
-    ) -> Self:
-        kind, measured = uncertainty
-        box = model._box
-        p = len(best)
-        score = Score(mean(details["scores"]), p, model.observed.size)
-        estimate = Estimate(model.parameter_names, best, np.full((p, p), np.nan), *score, settled)
-        if measured is not None and kind == "fisher":
-            to_user = np.diag(box.width * np.where(box.logged, best, 1))
-            covariance, flat = invert_noisy(measured, to_user, 1.0)
-            estimate = dataclasses.replace(estimate, covariance=covariance, flat=flat)
-        elif measured is not None:
-            lost = np.ptp(np.quantile(measured, [0.05, 0.95], axis=0), axis=0) > 0.9
-            estimate = from_draws(model.parameter_names, box.from_unit(measured)[None], score)
-            flat = np.diag(np.ptp(box.bounds, axis=1))[lost] if lost.any() else None
-            estimate = dataclasses.replace(estimate, values=best, converged=settled, flat=flat)
-        estimate.warn_if_undetermined("Fix it, record more, or raise uncertainty_budget.")
-        return cls(model, estimate, details)
-
-    def _among(self, model: Any, fixed: Array) -> Self:
-        """As a fit of `model`, which also has the parameters that are `fixed`."""
-        history = np.tile(fixed, (len(self._details["history"]), 1))
-        history[:, np.isnan(fixed)] = self._details["history"]
-        estimate = self._estimate.among(model.parameter_names, fixed)
-        fit = type(self)(model, estimate, self._details | {"history": history, "fixed": fixed})
-        fit._keep = self._keep
-        return fit
-
-    def _variables(self, draws: Array) -> dict[str, Array]:
-        bounds = self.model._bounds
-        inside = np.clip(draws, *bounds.T)
-        return {name: inside[..., k] for k, name in enumerate(self._estimate.names)}
-
-    def _interval(self, level: float) -> Array:
-        return np.clip(super()._interval(level), *self.model._bounds.T)
+    model: "SimulatorModel"
+    _record: SimulatorRecord
 
     def _sampled_values(self) -> Array:
         if np.isnan(self._estimate.covariance).any():
             raise ModelError("This needs a fit with uncertainty. Use fit(uncertainty='bootstrap').")
-        return np.clip(self._estimate.draws, *self.model._bounds.T)
+        return self._record.clipped(self._estimate.draws)
 
     @property
     def corrected(self) -> pd.Series:
@@ -83,22 +45,20 @@ class SimulatorFit(Fit):
     @property
     def log_likelihood_se(self) -> float:
         """The Monte Carlo standard error of `log_likelihood`."""
-        scores = self._details["scores"]
+        scores = self._record.scores
         return spread(scores) / float(np.sqrt(np.isfinite(scores).sum()))
 
     @property
     def cost(self) -> pd.Series:
         """The search's `calls` and `rounds`, the `uncertainty_calls`, and all `failures`."""
-        names = ["calls", "rounds", "uncertainty_calls", "failures"]
-        counts = {name: self._details[name] for name in names if name in self._details}
-        return pd.Series(counts, dtype=int)
+        return pd.Series(self._record.cost, dtype=int)
 
     @property
     def history(self) -> pd.DataFrame:
         """The search's iterates, from its start to `params`."""
         if self.is_posterior:
             raise ModelError("A history needs the result of fit().")
-        table = pd.DataFrame(self._details["history"], columns=self._estimate.names, copy=True)
+        table = pd.DataFrame(self._record.history, columns=self._estimate.names, copy=True)
         return table.rename_axis("iteration")
 
     def plausible(
@@ -116,24 +76,24 @@ class SimulatorFit(Fit):
         check_function("keep", keep, "lambda run: run.max() > 20")
         count = whole_number("count", count)
         check_limit("values in one result", count * self.model.observed.size)
-        model = self.model
+        simulation = self._record.simulation
         draws = self._sampled_values()
-        runner = model._runner(seed, 100 * count, executor)
-        screen = keep or self._keep
-        if self._details.get("screened") and not screen:
+        runner = simulation.runner(seed, 100 * count, executor)
+        screen = keep or self._record.keep
+        if self._record.screened and not screen:
             message = "The fit's keep was not saved with it, so runs are screened by score alone."
             warn(f"{message} Pass keep= to use it.", DataWarning)
         found = list[Array]()
-        threshold = -np.inf if keep else np.nanmedian(self._details["scores"])
+        threshold = -np.inf if keep else np.nanmedian(self._record.scores)
         with runner.progress:
             while runner.left and len(found) < count:
                 # A little smoothing keeps the sets distinct, and their spread as it was.
                 one, other = runner.random.choice(draws, (2, min(count, runner.left)))
                 centre = draws.mean(axis=0)
                 mixed = centre + 0.98 * (one - centre) + 0.199 * (other - centre)
-                points = np.clip(mixed, *model._bounds.T)
+                points = self._record.clipped(mixed)
                 runs = runner(points)
-                passed = np.flatnonzero(model._scores(runs) >= threshold)
+                passed = np.flatnonzero(simulation.scores(runs) >= threshold)
                 found += [points[k] for k in passed if screen is None or screen(runs[k])]
         runner.report()
         if len(found) < count:
@@ -148,7 +108,7 @@ class SimulatorFit(Fit):
         (panel,) = plotting.panels(ax, 1)
         observed = np.atleast_1d(self.model.observed)
         observed = observed.reshape(len(observed), -1)
-        runs = self._details["runs"].reshape(-1, *observed.shape)
+        runs = self._record.runs.reshape(-1, *observed.shape)
         for k in range(observed.shape[1]):
             colour, median = f"C{k}", np.nanmedian(runs[..., k], axis=0)
             panel.plot(runs[:60, :, k].T, color=colour, alpha=0.2, lw=0.8)
@@ -163,7 +123,9 @@ class SimulatorFit(Fit):
         """Draw each parameter's iterates between its bounds."""
         history = self.history
         axes = plotting.panels(ax, history.shape[1])
-        for panel, name, bounds in zip(axes, history, self.model._bounds, strict=True):
+        for panel, name, bounds in zip(
+            axes, history, self._record.simulation.parameters.bounds, strict=True
+        ):
             panel.plot(history[name])
             panel.set(xlabel="iteration", ylabel=plotting.plain(name), ylim=bounds)
         return plotting.drawn(axes)
@@ -181,7 +143,7 @@ class SimulatorFit(Fit):
         if pair[0] == pair[1]:
             raise ModelError("An ellipse needs two different parameters.")
         (panel,) = plotting.panels(ax, 1)
-        draws = self._sampled_values()[:, [self._position(name) for name in pair]]
+        draws = self._sampled_values()[:, [self._record.position(name) for name in pair]]
         variances, axes = np.linalg.eigh(np.cov(draws.T))
         angle = np.linspace(0, 2 * np.pi, 200)
         radius = np.sqrt(-2 * np.log(2 * tails(level)[0]))

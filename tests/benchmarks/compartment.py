@@ -187,7 +187,7 @@ def random_walk(model, priors, post, count):
     path = []
     for seed in range(count):
         trial = x + root @ random.normal(size=len(x))
-        run = model._ensemble.filter(np.exp(trial), post.particles, seed)
+        run = model._likelihood.evaluate(np.exp(trial), post.particles, seed)
         value = run.log_likelihood.sum()
         value += -0.5 * (((trial - np.log(list(priors.values()))) / 0.5) ** 2).sum()
         x, here = (trial, value) if np.log(random.random()) < value - here else (x, here)

@@ -10,7 +10,11 @@ from tests.cycle.studies import CASES, STUDIES
 
 
 def best(model, seed, starts=None):
-    return model._search(seed, starts)["modes"]["log_likelihood"].max()
+    return (
+        model._search(seed, starts, np.full(len(model.parameter_names), np.nan))
+        .modes["log_likelihood"]
+        .max()
+    )
 
 
 def slsqp(counts, cycles, random):

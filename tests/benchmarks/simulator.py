@@ -56,14 +56,14 @@ def rosenbrock(x):
 
 def peer(method, model, start, budget, seed):
     """A peer's answer, its rounds of parallel calls, and its calls. It works in the unit cube."""
-    random, (low, high), calls = np.random.default_rng(seed), model._bounds.T, []
+    random, (low, high), calls = np.random.default_rng(seed), model._parameters.bounds.T, []
 
     def params(u):
         return dict(zip(model.parameter_names, low + (high - low) * np.clip(u, 0, 1)))
 
     def loss(u, seed=None):
         calls.append(1)
-        return -model._log_likelihood(
+        return -model._simulation.score(
             model.observed, model.simulate(params(u), random if seed is None else seed)
         )
 
@@ -109,7 +109,9 @@ def contest(task):
         model = pmm.SimulatorModel(
             simulate, 0.0, lambda _, value: -value, {f"x{k}": (-2, 2) for k in range(p)}
         )
-    start = dict(zip(model.parameter_names, np.random.default_rng(seed).uniform(*model._bounds.T)))
+    start = dict(
+        zip(model.parameter_names, np.random.default_rng(seed).uniform(*model._parameters.bounds.T))
+    )
     with quiet():
         if method in ("noisyopt", "cma"):
             params, rounds, calls = peer(method, model, start, budget, seed)

@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pmc_markov as pmm
-from pmc_markov.compartment.fitting import guide
-from pmc_markov.compartment.program import linearised
+from pmc_markov.compartment.likelihoods.base import summed_densities
 from tests.checks import differences
 from tests.compartment import field
 from tests.compartment.cases import SCHOOL, school
@@ -140,8 +139,7 @@ def test_consetts_ridge_is_followed_and_named():
 
 def test_the_guide_is_the_kalman_filter_of_a_linear_model():
     parts = {"x": "Normal(0, 1)"}, {"x": "Normal(phi * x, sigma)"}, {"y": "Normal(x, tau)"}
-    ensemble = pmm.StateSpaceModel(*parts, **SERIES)._ensemble
+    likelihood = pmm.StateSpaceModel(*parts, **SERIES)._likelihood
     thetas = np.random.default_rng(0).uniform(0.3, 1, (40, 3))
-    source = linearised.write(ensemble.first.program, ensemble.first.names)
-    ours = guide.log_likelihood(*guide.predict(ensemble, source, thetas))
+    ours = summed_densities(*likelihood.approximation.predict(thetas))
     assert_allclose(ours, [kalman(theta) for theta in thetas])

@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from pmc_markov.compartment.fitting import corrected, guide, sampler_tuning
+from pmc_markov.compartment.fitting import guide, sampler_tuning
 from pmc_markov.compartment.graph.sampler import advice
-from pmc_markov.compartment.program import linearised
+from pmc_markov.compartment.likelihoods import surrogate
 from tests.compartment.cases import SCHOOL, school, simulated_towns
 
 pytestmark = pytest.mark.slow
@@ -17,21 +17,20 @@ def test_a_noisy_row_does_not_spoil_the_regression_of_the_quiet_ones():
     random = np.random.default_rng(0)
     features, slopes = random.normal(size=(40, 8)), random.normal(size=8)
     targets = np.c_[5 + features * slopes, 3 * random.normal(size=40)]
-    ours = corrected.summed_regressions(features, targets)
+    ours = surrogate.summed_regressions(features, targets)
     plain = np.linalg.lstsq(np.c_[features, np.ones(40)], targets.sum(axis=1))[0][:-1]
     assert np.linalg.norm(ours - slopes) < np.linalg.norm(plain - slopes) / 2
-    assert_allclose(corrected.summed_regressions(np.ones((40, 8)), targets), 0)
+    assert_allclose(surrogate.summed_regressions(np.ones((40, 8)), targets), 0)
 
 
 def test_the_correction_predicts_the_filter_at_points_that_it_has_not_seen():
     model, random = school(), np.random.default_rng(0)
-    ensemble, names = model._ensemble, model.parameter_names
+    likelihood, names = model._likelihood, model.parameter_names
     thetas = np.array([SCHOOL[name] for name in names]) * np.exp(random.normal(0, 0.025, (90, 3)))
-    rows = np.array(list(ensemble.terms(thetas, 20_000, range(90))))
-    source = linearised.write(ensemble.first.program, ensemble.first.names)
-    plain = corrected.Corrected(ensemble, source, np.zeros(rows.shape[1]))
+    rows = np.array(list(likelihood.terms(thetas, 20_000, range(90))))
+    plain = likelihood.approximation.surrogate([], [])
     before, after = (
-        np.var(rows[50:].sum(axis=1) - each(thetas[50:]) / corrected._TEMPERED)
+        np.var(rows[50:].sum(axis=1) - each(thetas[50:]) / surrogate._TEMPERED)
         for each in (plain, plain.fitted(thetas[:50], rows[:50]))
     )
     assert after < before / 3

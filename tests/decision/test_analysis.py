@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import pmc_markov as pmm
-from pmc_markov.compute.exposure import cycle_weights
 from pmc_markov.decision.graph import draw_inputs
+from pmc_markov.projection.corrections import cycle_weights
 from tests.decision.cases import calibration, sick_sicker, uncertain_inputs
 from tests.families import FAMILIES
 from tests.multistate.cases import ARROWS, STUDY

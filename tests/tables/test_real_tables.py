@@ -1,6 +1,5 @@
 """Each table that a model takes, as people save it: the clean result, or an error that helps."""
 
-import dataclasses
 import io
 import warnings
 
@@ -184,7 +183,7 @@ def test_dates_held_as_numbers_are_read_with_a_warning(numbers, tmp_path):
 def test_a_saved_fit_of_numbers_like_dates_keeps_them_as_numbers(tmp_path):
     fit = study_model(STUDY.assign(years=(40_000 + 1000 * STUDY["years"]).round())).fit()
     # The first release took them as numbers, and saved them beside the unit that it was given.
-    fit.model._arguments = dataclasses.replace(fit.model._arguments, time_unit="years")
+    fit._record.declared["arguments"]["time_unit"] = "years"
     fit.save(tmp_path / "fit")
     assert pmm.load(tmp_path / "fit").model.log_likelihood(fit.params) == pytest.approx(
         fit.log_likelihood

@@ -15,10 +15,10 @@ from pmc_markov.core.errors import ModelError, check_choice, suggestion
 from pmc_markov.core.limits import check_limit, whole_number
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design, needed_columns
+from pmc_markov.projection.course import Cells
+from pmc_markov.projection.sources import TIME_IN_STATE
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import arrow_name, split_arrow, state_index
-
-TIME_IN_STATE = "time_in_state"
 
 
 @dataclass(frozen=True)
@@ -140,6 +140,18 @@ class Chain:
         """(cells, states): one where the cell belongs to the state."""
         cells = np.arange(self.size)[:, None]
         return 1.0 * ((self.first_cell[:-1] <= cells) & (cells < self.first_cell[1:]))
+
+    @cached_property
+    def moves(self) -> Array:
+        """The positions of the edges that lead from one state to another."""
+        state = np.searchsorted(self.first_cell, self.edges[:, :2], side="right")
+        return np.flatnonzero((state[:, 0] != state[:, 1]) & (state[:, 1] < len(self.first_cell)))
+
+    @cached_property
+    def cells(self) -> Cells:
+        """The cells and `moves`, without the counters."""
+        state = np.repeat(np.arange(len(self.diagram.caps)), self.diagram.caps + 1)
+        return Cells(self.diagram.states, state, self.edges[self.moves, :2].copy(), tunnels=True)
 
     @cached_property
     def to_generator(self) -> Array:

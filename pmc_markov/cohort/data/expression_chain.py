@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pmc_markov.cohort.data.chain import TIME_IN_STATE, Chain, Diagram, in_tunnels, read_caps
+from pmc_markov.cohort.data.chain import Chain, Diagram, in_tunnels, read_caps
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.types import Array
 from pmc_markov.expressions.arrays import Program, Trees
@@ -19,9 +19,8 @@ from pmc_markov.expressions.definitions import read_definitions
 from pmc_markov.expressions.flows import read_constants, read_expression
 from pmc_markov.formula.design import Design
 from pmc_markov.inference.parameters import Parameters, barely_inside, free_slope, from_free
+from pmc_markov.projection.sources import DUST, TIME_IN_STATE
 from pmc_markov.tables.states import Graph
-
-DUST = 1e-12  # how far rounding may take a probability past 0 or 1
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from pmc_markov.cohort.data.targets import Targets
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design
+from pmc_markov.projection.course import Course
 
 
 class Cohort(NamedTuple):
@@ -61,6 +62,16 @@ class Runner:
             self._cohort(schedule, columns, group, readout[rows])
             for group, rows in enumerate(targets.by_group())
         ]
+
+    def course(self, cohort: Cohort, theta: Array) -> Course:
+        """One group's run for rows of coefficients, as the projection engine takes it."""
+        chain = self.chain
+        moves = chain.weights(cohort.columns, theta)[0][..., chain.moves].swapaxes(0, 1)
+        lengths = cohort.lengths if chain.diagram.continuous else None
+        if lengths is not None:  # a faster move changes nothing, but would overflow
+            moves = np.minimum(moves, 1e9 / lengths[:, None, None])
+        initial = cohort.initial[None, : chain.first_cell[-1]]
+        return Course(chain.cells, initial, moves, cohort.step, lengths, cohort.step[-1])
 
     def history(self, members: list[int], covariates: Any) -> Covariates:
         """The model's own covariates, or others for some groups."""

@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.cohort.data.chain import TIME_IN_STATE
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design
+from pmc_markov.projection.sources import CONTINUOUS_STEPS, TIME_IN_STATE
 from pmc_markov.tables import histories
 from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
 
 SUPPLIED = ("time", TIME_IN_STATE)
-CONTINUOUS_STEPS = 256  # up to the last target, where a rate depends on time
 
 
 def _latest(group: Array, time: Array, at_group: Array, at_time: Array) -> Array:

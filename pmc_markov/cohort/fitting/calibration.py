@@ -14,7 +14,8 @@ from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.data.targets import Targets
 from pmc_markov.cohort.fitting.pooling import Hierarchy, fit_hierarchy
 from pmc_markov.cohort.fitting.problem import Problem, RestrictedProblem
-from pmc_markov.cohort.fitting.search import Outcome, Settings, solve_each
+from pmc_markov.cohort.fitting.search import Settings, solve_each
+from pmc_markov.cohort.fitting.solution import Solution
 from pmc_markov.compute.threads import mapper, serial_blas, spans
 from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.core.limits import real_number
@@ -131,20 +132,20 @@ class Calibration:
 
     def solve(
         self, starts: Array, settings: Settings, executor: Executor | None = None
-    ) -> list[Outcome | None]:
+    ) -> list[Solution | None]:
         """Fit each problem by itself. One that fails gives None, unless all do."""
         batches = [slice(*span) for span in spans(len(starts), min(64, 1 + len(starts) // 16))]
         problems = [self.problems[batch] for batch in batches]
         origins = [starts[batch] for batch in batches]
         each = mapper(executor)
-        outcomes: list[Outcome | None] = []
+        solutions: list[Solution | None] = []
         with Progress("Fitting, groups", len(starts)) as progress:
             for solved in each(partial(solve_each, settings=settings), problems, origins):
-                outcomes += solved
+                solutions += solved
                 progress.advance(len(solved))
-        if not any(outcomes):
+        if not any(solutions):
             self.refuse_impossible(starts)
-        return outcomes
+        return solutions
 
     def pool(self, start: Array) -> Hierarchy:
         """Fit the groups about a common mean."""

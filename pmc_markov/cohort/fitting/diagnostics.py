@@ -1,5 +1,6 @@
 """What the targets leave open, and the warnings that a cohort's fit gives."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from pmc_markov.cohort.fitting import weights
+from pmc_markov.cohort.fitting.record import CohortRecord
 from pmc_markov.core.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -16,7 +18,6 @@ from pmc_markov.core.errors import (
 )
 from pmc_markov.core.types import Array
 from pmc_markov.inference.optimise.starts import RIVAL
-from pmc_markov.inference.restriction import Restriction
 from pmc_markov.tables.codes import row_codes
 
 POORLY = 0.5  # a standard error that leaves a factor of 7 open, for covariates scaled to sd 1
@@ -25,21 +26,33 @@ _SMOOTH = 0.4  # of the change between neighbours that independence would give
 _EXACT = 1e-4  # residuals this small, beside their targets, are rounding
 
 
-def standardised_errors(fit: Any) -> Array:
+def _spectrum(fit: CohortRecord) -> tuple[Array, Array]:
+    curvature, axes = fit.solution.curvature, fit.solution.axes
+    assert curvature is not None and axes is not None  # only a posterior has none
+    return curvature, axes
+
+
+def unless_capped(fit: CohortRecord) -> CohortRecord:
+    """The record; but a search that ran into its link's ceiling has not converged."""
+    if any(part.estimate.undetermined.any() and weights.faults(part)[0] for part in fit.parts):
+        return replace(fit, estimate=replace(fit.estimate, converged=False))
+    return fit
+
+
+def standardised_errors(fit: CohortRecord) -> Array:
     """The standard errors of one set of standardised coefficients, at a maximum."""
-    curvature, axes = fit._details["curvature"], fit._details["axes"]
+    curvature, axes = _spectrum(fit)
     errors = np.sqrt(axes[:, curvature > 0] ** 2 @ (1 / curvature[curvature > 0]))
-    if (
-        bounds := fit._estimate.bounds
-    ) is not None:  # tight bounds must not make an error look wide
-        relative = fit._estimate.se / np.maximum(np.abs(fit._estimate.values), 1e-100)
+    bounds = fit.estimate.bounds
+    if bounds is not None:  # tight bounds must not make an error look wide
+        relative = fit.estimate.se / np.maximum(np.abs(fit.estimate.values), 1e-100)
         errors = np.where(bounds[:, 0] >= 0, np.minimum(errors, relative), errors)
-    return np.where(fit._estimate.undetermined, np.inf, errors)
+    return np.where(fit.estimate.undetermined, np.inf, errors)
 
 
-def has_rival(fit: Any) -> Array:
+def has_rival(fit: CohortRecord) -> Array:
     """True for each parameter that is far from its estimate at another maximum nearly as high."""
-    estimate, modes = fit._estimate, fit._details.get("modes")
+    estimate, modes = fit.estimate, fit.solution.modes
     if modes is None:
         return np.zeros(len(estimate.names), bool)
     moved = np.abs(modes["values"][modes["fall"] < RIVAL] - estimate.values)
@@ -48,13 +61,13 @@ def has_rival(fit: Any) -> Array:
     )
 
 
-def identifiability(fit: Any) -> pd.DataFrame:
-    """See `CohortFit.identifiability`."""
-    coefficients = fit._calibration.coefficients
-    restriction = Restriction.of(coefficients, fit._fixed)
-    curvature, axes = fit._details["curvature"], fit._details["axes"]
+def identifiability(fit: CohortRecord) -> pd.DataFrame:
+    """The table of `CohortFit.identifiability`, for one set of coefficients."""
+    coefficients = fit.calibration.coefficients
+    restriction = fit.restriction
+    curvature, axes = _spectrum(fit)
     to_user = restriction.rest.slopes(
-        coefficients.standardise(fit._estimate.values)[restriction.free]
+        coefficients.standardise(fit.estimate.values)[restriction.free]
     )
     rows, rivals = [], has_rival(fit)
     for k, error in enumerate(standardised_errors(fit)):
@@ -71,19 +84,23 @@ def identifiability(fit: Any) -> pd.DataFrame:
         combination = " ".join(f"{change[j]:+.3g} [{coefficients.names[j]}]" for j in shown)
         status = "poorly determined" if np.isfinite(error) else "undetermined"
         rows.append((error, status, combination))
-    return pd.DataFrame(rows, fit._index, ["standardised_se", "status", "combination"])
+    return pd.DataFrame(
+        rows,
+        pd.Index(coefficients.names, name="parameter"),
+        ["standardised_se", "status", "combination"],
+    )
 
 
-def _where(fit: Any, flags: Any) -> str:
+def _where(fit: CohortRecord, flags: Any) -> str:
     """For a message: the groups that are flagged, if each has its own coefficients."""
-    if fit.model.pooling == "complete":
+    if fit.calibration.pooling == "complete":
         return ""
-    return f" in group {listing(np.array(fit.model.groups)[flags], 5)}"
+    return f" in group {listing(np.array(fit.calibration.targets.groups)[flags], 5)}"
 
 
-def warn_of_maximum(fit: Any) -> None:
+def warn_of_maximum(fit: CohortRecord) -> None:
     """Say what cannot be trusted in the result of `fit()`."""
-    parts, names = fit._parts(), np.array(fit.model.parameter_names)
+    parts, names = fit.parts, np.array(fit.coefficients.names)
     if warn_of_weights(fit):
         return  # the other symptoms follow from that one
     if (rivals := np.array([has_rival(part) for part in parts])).any():
@@ -93,31 +110,34 @@ def warn_of_maximum(fit: Any) -> None:
             "shown. See fit.modes, and add a target that tells them apart.",
             IdentifiabilityWarning,
         )
-    if any(failed := [not part.converged for part in parts]):
+    if any(failed := [not part.estimate.converged for part in parts]):
         message = f"The fit did not reach a maximum{_where(fit, failed)}."
         warn(f"{message} Check the targets, or try starts=10.", ConvergenceWarning)
     errors = np.array([standardised_errors(part) for part in parts])
     lost = np.isinf(errors)
     # A smooth's coefficients are meant to be loose, and one borderline error is no cause for alarm.
-    finite = np.where(np.isfinite(errors), errors, 0) * (not fit.model._design.curves)
+    finite = np.where(np.isfinite(errors), errors, 0) * (not fit.design.curves)
     poor = (finite > POORLY) & (finite.max(axis=1, keepdims=True) > 2 * POORLY)
     for flags, what in ((lost, "cannot determine"), (poor, "only poorly determine")):
         if flags.any():
             message = f"The targets {what} {listing(names[flags.any(axis=0)], 30)}"
             advice = "See identifiability(); add targets, drop terms, or sample with priors."
-            if flags is lost and any(part._estimate.edges is not None for part in parts):
+            if flags is lost and any(part.estimate.edges is not None for part in parts):
                 advice = f"One at a boundary has a one-sided interval. {advice}"
             warn(f"{message}{_where(fit, flags.any(axis=1))}. {advice}", IdentifiabilityWarning)
-    exact = [p._problem.observed.plain.any() and np.isnan(p.sigma) and p.converged for p in parts]
+    exact = [
+        p.problem.observed.plain.any() and np.isnan(p.solution.noise.sigma) and p.estimate.converged
+        for p in parts
+    ]
     if any(exact):
         message = f"No target is left over to estimate sigma{_where(fit, exact)}"
         warn(f"{message}, so there are no intervals. Give each target an se.", DataWarning)
     warn_of_dispersion(fit)
 
 
-def warn_of_weights(fit: Any) -> bool:
+def warn_of_weights(fit: CohortRecord) -> bool:
     """Say if normalising the rows defeats the user's meaning. True if a ceiling was reached."""
-    faults = [weights.faults(part) for part in fit._parts()]
+    faults = [weights.faults(part) for part in fit.parts]
     for kind, category in enumerate((ConvergenceWarning, DataWarning)):
         if any(found := [bool(own[kind]) for own in faults]):
             warn(faults[found.index(True)][kind].replace("{where}", _where(fit, found)), category)
@@ -137,9 +157,9 @@ def _is_too_smooth(residuals: Array, has_sd: bool) -> bool:
     return steps < 1.2 * size and share < _SMOOTH and special.chdtr(df, share * df) < 1e-3
 
 
-def _warn_of_smoothness(fit: Any) -> None:
-    targets = fit._calibration.targets
-    gaps, residuals = np.hstack([part._residuals() for part in fit._parts()])[1:]
+def _warn_of_smoothness(fit: CohortRecord) -> None:
+    targets = fit.calibration.targets
+    gaps, residuals = np.hstack([part.residuals() for part in fit.parts])[1:]
     independent = np.isnan(targets.since) & (targets.previous < 0) & np.isfinite(residuals)
     keys = row_codes(targets.group, targets.top, targets.bottom, targets.observed.plain)
     order = np.lexsort((targets.time, keys))
@@ -161,13 +181,13 @@ def _warn_of_smoothness(fit: Any) -> None:
         )
 
 
-def warn_of_dispersion(fit: Any) -> None:
+def warn_of_dispersion(fit: CohortRecord) -> None:
     """Say if the targets vary more than their counts or standard errors allow."""
-    calibration = fit._calibration
+    calibration = fit.calibration
     _warn_of_smoothness(fit)
     if calibration.dispersed or calibration.targets.observed.plain.all():
         return
-    statistic, df = np.transpose([part._pearson() for part in fit._parts()])
+    statistic, df = np.transpose([part.pearson() for part in fit.parts])
     unlikely = special.chdtrc(np.maximum(df, 1e-9), statistic) < 1e-4 / len(df)
     over = (df >= 1) & (statistic > 1.5 * df) & unlikely
     if over.any():

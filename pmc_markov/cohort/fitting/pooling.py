@@ -11,7 +11,7 @@ import numpy as np
 
 from pmc_markov.cohort.data.noise import Noise, Observed
 from pmc_markov.cohort.fitting.problem import Problem
-from pmc_markov.cohort.fitting.search import Outcome
+from pmc_markov.cohort.fitting.solution import Solution
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array
 from pmc_markov.inference.coefficients import Coefficients
@@ -136,15 +136,15 @@ def _edf(state: Hierarchy) -> Array:
 
 def describe(
     state: Hierarchy, problems: list[Problem], coefficients: Coefficients
-) -> tuple[list[Outcome], dict[str, Any]]:
-    """Each group's outcome, and the population's mean, its standard error and the spreads."""
+) -> tuple[list[Solution], dict[str, Any]]:
+    """Each group's solution, and the population's mean, its standard error and the spreads."""
     own, slope, total = _covariances(state)
     to_user = coefficients.to_user
     travelled, names = state.mean - coefficients.centre, coefficients.names
     uncertain, flat = invert_information(total, np.eye(len(total)), travelled)
     flat = None if flat is None else flat @ to_user.T
     covariances = own + slope @ uncertain @ slope.swapaxes(1, 2)
-    outcomes = []
+    solutions = []
     edfs = _edf(state)
     for x, covariance, edf, problem in zip(state.xs, covariances, edfs, problems, strict=True):
         means = problem.means(x)
@@ -153,17 +153,14 @@ def describe(
         score = Score(value, edf.sum(), len(means))
         estimate = Estimate(names, coefficients.values(x), spread, *score, state.converged, flat)
         variance, axes = np.linalg.eigh(covariance)
-        details = {"noise": np.array(state.noise), "means": means, "edf": edf, "calls": 0}
-        details |= {
-            "used": np.full(len(means), edf.sum() / len(means)),
-            "curvature": 1 / variance,
-            "axes": axes,
-        }
-        outcomes.append(Outcome(estimate, details))
+        used = np.full(len(means), edf.sum() / len(means))
+        solutions.append(
+            Solution(estimate, state.noise, means, used, edf, curvature=1 / variance, axes=axes)
+        )
     se = np.sqrt(np.diag(to_user @ uncertain @ to_user.T))
-    se = np.where(outcomes[0].estimate.undetermined, np.inf, se)
+    se = np.where(solutions[0].estimate.undetermined, np.inf, se)
     between = np.sqrt(to_user**2 @ state.spread**2)
-    return outcomes, {
+    return solutions, {
         "estimate": coefficients.values(state.mean),
         "se": se,
         "sd_between_groups": between,

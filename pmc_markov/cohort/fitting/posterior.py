@@ -10,6 +10,7 @@ from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.fitting.calibration import Calibration
 from pmc_markov.cohort.fitting.pooling import BETWEEN_SD
 from pmc_markov.cohort.fitting.search import METHODS, Settings
+from pmc_markov.cohort.fitting.solution import Solution
 from pmc_markov.cohort.graph.likelihood import ObservedTargets
 from pmc_markov.cohort.graph.means import target_means
 from pmc_markov.cohort.graph.variables import Builder, Pooled
@@ -20,6 +21,7 @@ from pmc_markov.core.types import Array
 from pmc_markov.graph.priors import given_params, report
 from pmc_markov.graph.types import Tensor
 from pmc_markov.inference.coefficients import Quadratic
+from pmc_markov.inference.estimate import Score, from_draws
 from pmc_markov.inference.graph.bounded import bounded_parameters, flat_parameters
 from pmc_markov.inference.graph.coefficients import standardised, to_users
 from pmc_markov.inference.model import posterior_median
@@ -49,15 +51,15 @@ def _separate(calibration: Calibration, builder: Builder) -> tuple[Tensor, list[
     calibration.refuse_impossible(centres)
     one_start = np.zeros_like(centres[:1])
     settings = Settings(coefficients, calibration.dispersed, METHODS[0], "perf", one_start)
-    fits = [outcome.details for outcome in calibration.solve(centres, settings) if outcome]
+    fits = [solution for solution in calibration.solve(centres, settings) if solution]
     least = 1e-6 * calibration.targets.observed.scale
-    noises = [Noise(np.fmax(fit["noise"][0], least), fit["noise"][1]) for fit in fits]
+    noises = [fit.noise._replace(sigma=np.fmax(fit.noise.sigma, least)) for fit in fits]
     with serial_blas():
         quadratics = [
             coefficients.approximate(partial(problem.expansion, noise=noise), coefficients.centre)
             for problem, noise in zip(calibration.problems, noises, strict=True)
         ]
-    penalties = [fit["penalty"] for fit in fits]
+    penalties = [fit.penalty for fit in fits if fit.penalty is not None]
     return builder.separate(quadratics, penalties, calibration.pooling == "complete"), noises
 
 
@@ -99,15 +101,15 @@ def build_bounded(whole: Calibration, priors: Priors, fixed: Array, start: Array
     builder = Builder(restriction.rest, priors, fixed)
     offsets = scattered(np.random.default_rng(0), _STARTS, restriction.free.sum())
     settings = Settings(restriction.rest, whole.dispersed, METHODS[0], "perf", offsets)
-    (outcome,) = calibration.solve(start[None, restriction.free], settings)
-    if outcome is None:
+    (solution,) = calibration.solve(start[None, restriction.free], settings)
+    if solution is None:
         raise ModelError("The targets are impossible at the start. Check them, and the bounds.")
-    sigma, dispersion = outcome.details["noise"]
+    sigma, dispersion = solution.noise
     noise = Noise(np.fmax(sigma, 1e-6 * whole.targets.observed.scale), dispersion)
     # A weak pull towards the start keeps the chains' first point off any bound.
     near = dataclasses.replace(restriction.rest, centre=start[restriction.free]).approximate(
         partial(calibration.whole.expansion, noise=noise),
-        np.clip(restriction.rest.standardise(outcome.estimate.values), -_FAR, _FAR),
+        np.clip(restriction.rest.standardise(solution.estimate.values), -_FAR, _FAR),
     )
     values = whole.coefficients.values(restriction.whole(near.mode))
     if builder.flat:
@@ -162,28 +164,23 @@ def join_kinds(pointwise: Any) -> Any:
     return bare.assign(targets=(("chain", "draw", "target"), joined))
 
 
-def describe(
-    calibration: Calibration, groups: dict[str, Any], fixed: Array
-) -> list[dict[str, Any]]:
-    """Each problem's details, as a `CohortFit` holds them, at the posterior medians."""
+def describe(calibration: Calibration, groups: dict[str, Any], fixed: Array) -> list[Solution]:
+    """Each problem's solution, at the posterior medians."""
     posterior, count = groups["posterior"], len(calibration.problems)
     noises = np.tile(Noise(), (count, 1))
     for k, name in enumerate(Noise._fields):
         if name in posterior:
             noises[:, k] = posterior[name].median(["chain", "draw"])
     xs = calibration.standardise(posterior_median(groups).reshape(count, -1))
-    draws = posterior["params"].to_numpy().reshape(-1, *xs.shape)
+    draws = posterior["params"].to_numpy()
+    draws = draws.reshape(*draws.shape[:2], *xs.shape)
     parts = []
     for g, problem in enumerate(calibration.problems):
         means, noise = problem.means(xs[g]), Noise(*noises[g])
         objective = partial(problem.expansion, noise=noise)
-        details = {
-            "means": means,
-            "noise": noises[g],
-            "fixed": fixed,
-            "used": np.full(len(means), np.isnan(fixed).sum() / len(means)),
-            "value": problem.observed.log_likelihood(means, noise),
-            "edf": calibration.coefficients.posterior_edf(objective, draws[:, g]) * np.isnan(fixed),
-        }
-        parts.append(details)
+        score = Score(problem.observed.log_likelihood(means, noise), np.nan, len(means))
+        estimate = from_draws(calibration.coefficients.names, draws[:, :, g], score)
+        used = np.full(len(means), np.isnan(fixed).sum() / len(means))
+        edf = calibration.coefficients.posterior_edf(objective, draws[:, :, g]) * np.isnan(fixed)
+        parts.append(Solution(estimate, noise, means, used, edf))
     return parts

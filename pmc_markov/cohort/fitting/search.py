@@ -5,14 +5,15 @@ standardised residuals, so it is never indefinite. Where the noise is estimated 
 maximum, the two are updated in turn. Uncertainty comes from the singular values of J.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.fitting.problem import Problem
+from pmc_markov.cohort.fitting.solution import Solution
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.types import Array
 from pmc_markov.inference.coefficients import Coefficients
@@ -21,7 +22,6 @@ from pmc_markov.inference.optimise.edges import with_edges
 from pmc_markov.inference.optimise.smoothing import fit_penalised
 from pmc_markov.inference.optimise.starts import Mode, distinct
 from pmc_markov.inference.optimise.trust_region import Expansion, bounded_step, maximise
-from pmc_markov.inference.restriction import Restriction
 
 METHODS = ("gauss-newton", "bfgs", "nelder-mead")
 _RANK = 1e-8  # a singular value this far below the largest is rounding error
@@ -40,29 +40,6 @@ class Settings:
     method: str
     smoothing: Any
     offsets: Array  # (starts, coefficients): added to the start, with zeros first
-
-
-class Outcome(NamedTuple):
-    """A fit as plain data."""
-
-    estimate: Estimate
-    details: dict[str, Any]
-
-    def among(self, names: list[str], restriction: Restriction) -> "Outcome":
-        """With the coefficients that were held put back."""
-        if restriction.free.all():
-            return self
-        details = self.details | {"fixed": restriction.values}
-        for key in {"edf", "penalty"} & set(details):
-            details[key] = restriction.spread(details[key])
-        if modes := details.get("modes"):
-            values = [
-                restriction.spread(row) + np.nan_to_num(restriction.values)
-                for row in modes["values"]
-            ]
-            details["modes"] = modes | {"values": np.array(values)}
-        details["axes"] = np.eye(len(names))[:, restriction.free] @ details["axes"]
-        return Outcome(self.estimate.among(names, restriction.values), details)
 
 
 def _maximise(
@@ -120,7 +97,7 @@ def _leverage(problem: Problem, x: Array, noise: Noise, penalty: Array) -> tuple
     return means, (left[: len(means), singular > _RANK * singular[0]] ** 2).sum(axis=1)
 
 
-def solve(problem: Problem, start: Array, settings: Settings) -> Outcome | None:
+def solve(problem: Problem, start: Array, settings: Settings) -> Solution | None:
     """The best fit over the starts, or None if the targets are impossible at all of them."""
     observed, coefficients = problem.observed, settings.coefficients
     noise = Noise(_FIRST_SIGMA * observed.scale)
@@ -161,10 +138,14 @@ def solve(problem: Problem, start: Array, settings: Settings) -> Outcome | None:
             break
     else:
         converged = False
-    details: dict[str, Any] = {"calls": calls, "edf": edf, "smoothing": smoothness}
     others = [end[0] for end in ends[1:] if end[2]]
-    details["modes"] = _modes(problem, [x, *others], noise, coefficients)
-    return _describe(problem, settings, (x, start, penalty), noise, used, bool(converged), details)
+    solution = _describe(problem, settings, (x, start, penalty), noise, used, bool(converged), edf)
+    return replace(
+        solution,
+        calls=calls,
+        smoothing=smoothness,
+        modes=_modes(problem, [x, *others], noise, coefficients),
+    )
 
 
 def _modes(
@@ -197,8 +178,8 @@ def _describe(
     noise: Noise,
     used: Array,
     converged: bool,
-    details: dict[str, Any],
-) -> Outcome:
+    edf: Array,
+) -> Solution:
     """The estimate at a maximum. `points` are that maximum, the start and the penalty."""
     x, start, penalty = points
     observed = problem.observed
@@ -230,7 +211,7 @@ def _describe(
         coefficients.values(x),
         covariance * (np.nan if unknown else 1),
         observed.log_likelihood(means, noise),
-        details["edf"].sum() + observed.plain.any() + (settings.dispersed and observed.has_counts),
+        edf.sum() + observed.plain.any() + (settings.dispersed and observed.has_counts),
         len(means),
         converged,
         flat,
@@ -244,12 +225,12 @@ def _describe(
             return problem.expansion(y, noise).penalised(y, penalty)
 
         estimate = with_edges(estimate, objective, (x, start), (curvature, axes), to_user)
-    extra = {"noise": np.array(noise), "means": means, "used": used, "penalty": penalty}
-    extra |= {"curvature": curvature, "axes": axes}
-    return Outcome(estimate, details | extra)
+    return Solution(
+        estimate, noise, means, used, edf, penalty=penalty, curvature=curvature, axes=axes
+    )
 
 
-def solve_each(problems: list[Problem], starts: Array, settings: Settings) -> list[Outcome | None]:
+def solve_each(problems: list[Problem], starts: Array, settings: Settings) -> list[Solution | None]:
     """`solve` for a batch of groups: one task for an executor."""
     with serial_blas(), np.errstate(all="ignore"):
         return [solve(one, x, settings) for one, x in zip(problems, starts, strict=True)]

@@ -1,11 +1,10 @@
 """Two ways in which weights, normalised by row, surprise those who think in probabilities."""
 
-from typing import Any
-
 import numpy as np
 from scipy.special import expit
 
 from pmc_markov.cohort.data.chain import LinkedChain
+from pmc_markov.cohort.fitting.record import CohortRecord
 from pmc_markov.cohort.kernels.passes import LINKS
 from pmc_markov.core.types import Array
 
@@ -48,12 +47,12 @@ def _drift(chain: LinkedChain, values: Array) -> str:
     )
 
 
-def faults(fit: Any) -> tuple[str, str]:
+def faults(fit: CohortRecord) -> tuple[str, str]:
     """Messages for a ceiling and for a drift, or empty ones, about one set of coefficients."""
-    chain, values = fit._problem.chain, fit._estimate.values
+    chain, values = fit.problem.chain, fit.estimate.values
     if not isinstance(chain, LinkedChain) or not np.isfinite(values).all():
         return "", ""
-    x = fit._calibration.standardise(values[None])
-    columns = np.concatenate([cohort.columns for cohort in fit._problem.cohorts])
+    x = fit.calibration.standardise(values[None])
+    columns = np.concatenate([cohort.columns for cohort in fit.problem.cohorts])
     weights = chain.weights(columns, x)[0][0]
     return _ceiling(chain, columns, x[0], weights), _drift(chain, weights)

@@ -4,7 +4,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmc_markov.cohort.data.chain import LinkedChain
-from pmc_markov.cohort.data.expression_chain import DUST, ExpressionChain
+from pmc_markov.cohort.data.expression_chain import ExpressionChain
 from pmc_markov.cohort.data.runs import Runs
 from pmc_markov.cohort.graph.ops import Recur
 from pmc_markov.core.types import Array
@@ -12,6 +12,7 @@ from pmc_markov.graph.expressions import TENSORS
 from pmc_markov.graph.matrix_ops import expm
 from pmc_markov.graph.op import as_data
 from pmc_markov.graph.types import Tensor
+from pmc_markov.projection.sources import DUST
 
 _LINKS = (pt.sigmoid, pt.softplus, lambda x: pt.exp(pt.minimum(x, 300.0)))
 

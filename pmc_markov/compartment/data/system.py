@@ -32,7 +32,9 @@ class System:
     calendar: Calendar
     timeline: Timeline
     group: str | None = None
-    sources: dict[str, codegen.KernelCode] = field(default_factory=dict)  # shared by all the groups
+    sources: dict[str, Any] = field(
+        default_factory=dict
+    )  # generated code, shared by all the groups
 
     @property
     def columns(self) -> list[str]:

@@ -4,28 +4,18 @@ It only proposes points and gives a metric. No figure that users see comes from 
 """
 
 import dataclasses
-import functools
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, cast
 
-import numba
 import numpy as np
 
-from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.fitting.objective import Objective
-from pmc_markov.compartment.kernels import kalman, library
-from pmc_markov.compartment.program import linearised
-from pmc_markov.compute.lanes import WIDTH
-from pmc_markov.compute.threads import in_order, spans
-from pmc_markov.compute.versions import address
+from pmc_markov.compartment.likelihoods.base import TAIL, Approximation, summed_densities
 from pmc_markov.core.types import Array
-from pmc_markov.expressions import generated
 from pmc_markov.inference.optimise.differences import Stencil
 from pmc_markov.inference.optimise.trust_region import Expansion, maximise
 
-_MOST_STATES = 24  # its cost grows with their cube, and would pass that of the particles
 _STEP = 1e-4  # of central differences, which the lanes take all at once
-_TAIL = 4.0  # standard deviations past which a residual costs only linearly (Huber, 1964)
 START_PRECISION = 0.04  # it keeps a flat direction within about five units of its start
 _MOST_STEPS = 60
 _CHEAP = 2e-5  # seconds for a particle: below this, more filters are safer than a guide
@@ -33,40 +23,33 @@ _CHEAP = 2e-5  # seconds for a particle: below this, more filters are safer than
 _AGREED, _AGREED_BY_ROW = 2.0, 0.06
 
 
-@functools.cache
-def _addresses(text: str) -> Array:
-    module, vector, matrix = generated.load(text, library), np.zeros(0), np.zeros((0, 0))
-    kinds = tuple(map(numba.typeof, (vector, matrix, matrix, np.zeros((0, 0, 0)))))
-    return np.array([address(f, kinds) for f in (module.start, module.step, module.measure)])
-
-
 @dataclass(frozen=True)
 class Guide:
     """It has the coordinates of `objective`, and leaves out its prior."""
 
     objective: Objective
-    source: linearised.Linearised
 
     @classmethod
     def of(cls, objective: Objective) -> Self | None:
-        """None if the model can have none."""
-        system = objective.ensemble.first
-        if len(system.program.states) > _MOST_STATES:
-            return None
-        source = linearised.write(system.program, system.names)
-        return cls(objective, source) if source else None
+        """None if the likelihood has no approximation."""
+        return cls(objective) if objective.likelihood.approximation else None
+
+    @property
+    def approximation(self) -> Approximation:
+        """The likelihood's, which takes parameters on their own scale."""
+        return cast(Approximation, self.objective.likelihood.approximation)
 
     def on(self, objective: Objective) -> Self:
-        """The same, in other coordinates."""
+        """The guide of another objective: other coordinates, or one of this one's series."""
         return dataclasses.replace(self, objective=objective)
 
     def _predict(self, points: Array) -> tuple[Array, Array]:
         """Standardised residuals and standard deviations, each (points, observations)."""
-        return predict(self.objective.ensemble, self.source, self.objective.space.theta(points))
+        return self.approximation.predict(self.objective.space.theta(points))
 
     def __call__(self, points: Array) -> Array:
         """The log-likelihood at each point."""
-        return log_likelihood(*self._predict(points))
+        return summed_densities(*self._predict(points))
 
     @np.errstate(all="ignore")
     def expansion(self, point: Array) -> Expansion:
@@ -78,11 +61,11 @@ class Guide:
             return self.objective.added(self.on(part).expansion(point[own]) for part, own in parts)
         stencil = Stencil.about(point, _STEP)
         residuals, sd = self._predict(stencil.points)
-        values = log_likelihood(residuals, sd)
+        values = summed_densities(residuals, sd)
         if not np.isfinite(values).all():
             return Expansion(-np.inf, np.zeros(size), np.eye(size))
         by_mean, by_spread = stencil.slopes(residuals * sd) / sd[0], stencil.slopes(np.log(sd))
-        weight = np.minimum(1, _TAIL / np.abs(residuals[0]))
+        weight = np.minimum(1, TAIL / np.abs(residuals[0]))
         information = (by_mean * weight) @ by_mean.T + 2 * by_spread @ by_spread.T
         return Expansion(values[0], stencil.slopes(values), information)
 
@@ -117,40 +100,6 @@ class Guide:
         """Whether to steer by it: filters are dear, and it agrees with one at a point."""
         ensemble = self.objective.ensemble
         allowed = _AGREED * len(ensemble.systems) + _AGREED_BY_ROW * len(ensemble.observed)
-        return bool(ensemble.cost() > _CHEAP and abs(self(point[None])[0] - exact) < allowed)
-
-
-def predict(
-    ensemble: Ensemble, source: linearised.Linearised, thetas: Array
-) -> tuple[Array, Array]:
-    """For rows of parameters: each observation's standardised residual, and its sd."""
-    program, observed = ensemble.first.program, ensemble.observed
-    reset, counts = (np.isin(program.states, some) for some in (program.reset, program.counts))
-    stages = kalman.Stages(_addresses(source.text), np.array(source.noises), reset, counts)
-    seen = ~np.isnan(observed)
-
-    def some(span: tuple[int, int]) -> Array:
-        block, parts = np.resize(thetas[slice(*span)], (WIDTH, thetas.shape[1])), []
-        for system, own in zip(ensemble.systems, ensemble.positions, strict=True):
-            lanes = system.with_constants(block[:, own]).T.copy()
-            parts.append(kalman.predict(stages, system.timeline, lanes))
-        return np.concatenate(parts, axis=1)[:, seen, : span[1] - span[0]]
-
-    mean, variance = np.concatenate(list(in_order(some, spans(len(thetas), WIDTH))), axis=2)
-    with np.errstate(all="ignore"):
-        return (observed[seen] - mean.T) / np.sqrt(variance.T), np.sqrt(variance.T)
-
-
-@np.errstate(all="ignore")
-def log_densities(residuals: Array, sd: Array) -> Array:
-    """Each observation's, from the results of `predict`."""
-    size = np.abs(residuals)
-    loss = np.where(size < _TAIL, size**2 / 2, _TAIL * (size - _TAIL / 2))
-    return -loss - np.log(sd * np.sqrt(2 * np.pi))
-
-
-@np.errstate(all="ignore")
-def log_likelihood(residuals: Array, sd: Array) -> Array:
-    """The sum of `log_densities`. It is -inf where the filter overflowed."""
-    values = log_densities(residuals, sd).sum(axis=1)
-    return np.where(np.isfinite(values), values, -np.inf)
+        return bool(
+            self.objective.likelihood.cost > _CHEAP and abs(self(point[None])[0] - exact) < allowed
+        )

@@ -25,7 +25,7 @@ _AVERAGED = 5  # passes in the estimate
 
 def _plan(objective: Objective) -> tuple[int, int]:
     """The passes and the particles: more of both for more parameters, as far as is affordable."""
-    affordable, size = _SECONDS / objective.ensemble.cost(), objective.own_size
+    affordable, size = _SECONDS / objective.likelihood.cost, objective.own_size
     passes = int(np.clip(min(affordable / _SWARMS[0], 10 * size), *_PASSES))
     return passes, int(np.clip(min(affordable / passes, 400 * size), *_SWARMS))
 
@@ -47,7 +47,7 @@ def iterate(objective: Objective, start: Array, scatter: float) -> Iterator[Arra
     means = []
     for k, cooling in enumerate(np.geomspace(1, _COOLED, count)):
         objective.check_time()
-        terms, swarm = ensemble.wander(swarm, cooling * walk, objective.seed())
+        terms, swarm = objective.likelihood.explore(swarm, cooling * walk, objective.seed())
         means.append(swarm[:, len(later) + space.moving].mean(axis=0) / space.unit[space.moving])
         objective.progress.advance()
         objective.progress.stage(f"iterated filtering, pass {k + 1} of {count}: {terms.sum():.1f}")

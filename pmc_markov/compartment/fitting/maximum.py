@@ -2,12 +2,13 @@
 
 import contextlib
 import dataclasses
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from pmc_markov.compartment.fitting.objective import Objective, OutOfTime, log_mean
+from pmc_markov.compartment.fitting.objective import Objective, OutOfTime
 from pmc_markov.compartment.fitting.profile_intervals import ProfileTracer, can_refit
+from pmc_markov.compartment.fitting.record import Filtering
 from pmc_markov.compartment.fitting.response_surface import Peak
 from pmc_markov.compartment.fitting.search import Search
 from pmc_markov.core.errors import ConvergenceWarning, IdentifiabilityWarning, listing, warn
@@ -26,10 +27,7 @@ def height(
 ) -> tuple[float, float]:
     """The log-likelihood at some parameters, without any prior, and its standard error."""
     points = np.tile(objective.space.point(theta), (runs, 1))
-    # The series are independent, and a mean of each one's likelihood is the steadier.
-    parts = objective.ensemble.by_series(objective.rows(points, particles), axis=1)
-    values, errors = np.transpose([log_mean(rows.sum(axis=1)) for rows in parts])
-    return float(values.sum()), float(np.linalg.norm(errors))
+    return objective.likelihood.combine(objective.rows(points, particles))
 
 
 def _tracers(search: Search, peak: Peak) -> list[tuple[ProfileTracer, int, float]]:
@@ -71,8 +69,8 @@ def _check_intervals(search: Search, estimate: Estimate) -> Array:
     return errors
 
 
-def conclude(search: Search, chosen: bool) -> tuple[Estimate, dict[str, Any]]:
-    """The estimate, and a fit's details. `chosen` says whether the user set the particles."""
+def conclude(search: Search, chosen: bool) -> tuple[Estimate, Filtering]:
+    """The estimate, and how it was found. `chosen` says whether the user set the particles."""
     ensemble, space, theta = search.objective.ensemble, search.objective.space, search.theta
     size = len(space.moving)
     information = search.peak.information if search.peak else np.zeros((size, size))
@@ -91,16 +89,11 @@ def conclude(search: Search, chosen: bool) -> tuple[Estimate, dict[str, Any]]:
     estimate = dataclasses.replace(
         estimate, log_likelihood=value, converged=found and error < _TOO_LOUD
     )
-    details = {"particles": particles, "seed": search.objective.seed(), "log_likelihood_se": error}
-    return estimate, details | {
-        "sided_se": errors,
-        "unit": space.unit,
-        "moving": space.moving,
-        "searched": search.particles,
-    }
+    seed = search.objective.seed()
+    return estimate, Filtering(particles, seed, error, errors, space.unit, search.particles)
 
 
-def warn_of_maximum(estimate: Estimate, details: dict[str, Any], timed_out: bool) -> None:
+def warn_of_maximum(estimate: Estimate, filtering: Filtering, timed_out: bool) -> None:
     """Say what cannot be trusted."""
     if timed_out:
         warn(
@@ -112,14 +105,14 @@ def warn_of_maximum(estimate: Estimate, details: dict[str, Any], timed_out: bool
     if not estimate.converged:
         warn(
             "The fit did not settle (the log-likelihood's Monte Carlo error is "
-            f"{details['log_likelihood_se']:.2g}). Go on with start=fit.params, use more "
+            f"{filtering.log_likelihood_se:.2g}). Go on with start=fit.params, use more "
             "particles, or add noise to the model.",
             ConvergenceWarning,
         )
     estimate.warn_if_undetermined(
         "It may lie on a bound. Hold it with fixed=, or sample with a prior."
     )
-    names, errors = np.array(estimate.names), details["sided_se"]
+    names, errors = np.array(estimate.names), cast(Array, filtering.sided_se)
     advice = "Bands of states and forecasts still use the quadratic: see profile(), or sample()."
     if (wide := (errors > _NOTABLE * estimate.se).any(axis=0)).any():
         warn(

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import special
 
 from pmc_markov.compartment.data.ensemble import Ensemble
+from pmc_markov.compartment.likelihoods.base import Likelihood
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.progress import Progress
@@ -76,12 +76,17 @@ class Coordinates:
 class Objective:
     """`prior`, if any, maps rows of parameters to their log density on the free scale."""
 
-    ensemble: Ensemble
+    likelihood: Likelihood
     space: Coordinates
     random: np.random.Generator
     progress: Progress
     deadline: float = math.inf  # by `time.monotonic`
     prior: Callable[[Array], Array] | None = None
+
+    @property
+    def ensemble(self) -> Ensemble:
+        """The series whose likelihood this is."""
+        return self.likelihood.ensemble
 
     @property
     def size(self) -> int:
@@ -102,7 +107,7 @@ class Objective:
         for k, own in enumerate(self.ensemble.positions):
             if len(moving := np.flatnonzero(coordinate[own] >= 0)):
                 its_space = Coordinates(space.base[own], moving, space.bounds[own], space.unit[own])
-                changes = {"ensemble": self.ensemble.only(k), "space": its_space, "prior": None}
+                changes = {"likelihood": self.likelihood.only(k), "space": its_space, "prior": None}
                 parts.append((dataclasses.replace(self, **changes), coordinate[own[moving]]))  # type: ignore[arg-type]
         return parts
 
@@ -155,7 +160,7 @@ class Objective:
         """Each row's log-likelihood at each point: by independent filters, unless given a seed."""
         self.check_time()
         seeds, rows = [seed or self.seed() for _ in points], []
-        filters = self.ensemble.terms(self.space.theta(points), particles, seeds)
+        filters = self.likelihood.terms(self.space.theta(points), particles, seeds)
         with contextlib.closing(filters):
             for terms in filters:
                 rows.append(terms)
@@ -176,7 +181,7 @@ class Objective:
 
     def affordable(self, seconds: float = _DEAREST) -> int:
         """The most particles that a filter may have."""
-        return int(np.clip(seconds / self.ensemble.cost(), _FEWEST_DEAR, _MOST))
+        return int(np.clip(seconds / self.likelihood.cost, _FEWEST_DEAR, _MOST))
 
     def particles_for(self, point: Array, sd: float, least: int, most: int) -> int:
         """The particles that bring the noise down to `sd`, within limits."""
@@ -245,10 +250,3 @@ def _threshold(felt: Callable[[float], bool], step: float) -> float | None:
             return least / 2 if felt(least / 2) else least
         step = further
     return None
-
-
-def log_mean(values: Array) -> tuple[float, float]:
-    """The log of the mean of some likelihoods, and its standard error by the jackknife."""
-    left_out = [special.logsumexp(np.delete(values, k)) for k in range(len(values))]
-    error = np.sqrt(len(values) - 1) * np.std(left_out)
-    return float(special.logsumexp(values) - np.log(len(values))), float(error)

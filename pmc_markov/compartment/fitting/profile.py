@@ -1,4 +1,7 @@
-"""The profile likelihood of a fit, which may have been saved and loaded since its search."""
+"""The profile likelihood of a fit, which may have been saved and loaded since its search.
+
+The other parameters follow the ridge outwards in steps, however far apart the values are.
+"""
 
 import numpy as np
 import pandas as pd
@@ -35,10 +38,10 @@ def profile(
     position: int,
     values: Numbers | None,
     interval: Array,
-    critical: float,
+    level: float,
     particles: int,
 ) -> pd.DataFrame:
-    """See `CompartmentFit.profile`. `interval` is the fit's own, which sets the default values."""
+    """The table of `Fit.profile`. `interval` is the fit's own, which sets the default values."""
     space, name = objective.space, estimate.names[position]
     tracer = _tracer(objective, estimate, particles)
     k, own = list(space.moving).index(position), space.bounds[position : position + 1]
@@ -56,8 +59,7 @@ def profile(
         height = estimate.log_likelihood + found.height - tracer.top.height
         return height, float(np.hypot(found.error, tracer.top.error)), trail
 
-    peak = estimate.values[position], [centre], estimate.log_likelihood
-    table = profile_table(name, values, refit, peak, critical)
+    table = profile_table(estimate, position, values, level, refit, [centre])
     rise = table["log_likelihood"] - 3 * table.get("se", 0) - estimate.log_likelihood
     if rise.max() > _HIGHER:
         warn(

@@ -130,4 +130,4 @@ class ProfileTracer:
 def can_refit(objective: Objective, particles: int) -> bool:
     """Whether it is cheap enough to climb again at both ends of every interval."""
     filters = 2 * objective.size * 3 * Effort.light(objective, particles).points
-    return filters * particles / 2 * objective.ensemble.cost() < _CHECKING_SECONDS
+    return filters * particles / 2 * objective.likelihood.cost < _CHECKING_SECONDS

@@ -67,7 +67,7 @@ class Effort(NamedTuple):
         """For the fit itself."""
         # Noise adds up over the series, so a round for several may cost somewhat more.
         seconds = _ROUND_SECONDS * np.sqrt(len(objective.parts))
-        affordable = seconds / (particles * objective.ensemble.cost())
+        affordable = seconds / (particles * objective.likelihood.cost)
         points = max(16, 6 * objective.own_size, min(int(affordable), _MOST_POINTS))
         # Where a round is dear, one that finds nothing to gain must be enough. A guide leaves
         # little to find, so its rounds only average noise, and can stop at a budget.

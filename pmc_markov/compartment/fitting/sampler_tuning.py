@@ -4,9 +4,15 @@ import math
 
 import numpy as np
 
-from pmc_markov.compartment.fitting.corrected import correct
+from pmc_markov.compartment.fitting.guide import START_PRECISION
+from pmc_markov.compartment.fitting.objective import Objective
+from pmc_markov.compartment.fitting.response_surface import Peak
 from pmc_markov.compartment.fitting.search import Search
 from pmc_markov.compartment.graph.sampler import Tuning
+from pmc_markov.compartment.likelihoods.base import Approximation, Cheap
+from pmc_markov.compute.lanes import WIDTH
+from pmc_markov.core.types import Array
+from pmc_markov.inference.samplers.metropolis import AdaptiveMetropolis
 
 # The sd wanted of the log-likelihood. Near 1 is most efficient (Doucet and others, 2015), but where
 # filters are cheap, less guards against a tail in which it is larger. A walk's short steps favour
@@ -18,6 +24,9 @@ _FEWEST = 128
 _NOISY_GRADIENT = 2.0  # its variance over the posterior's own, past which it gets no trial
 _GRADIENTS = 6
 _CORRECTING = 0.5  # the share of the particles that the filters which correct a guide have
+_ROUNDS = 3  # each draws its points from the guide as the earlier ones have corrected it
+_POINTS, _FEWEST_POINTS = 4, 16  # in a round: for each parameter of a series, and in all
+_STEPS = 6  # of the walk between two points, for each parameter
 
 
 def particles_for_sampling(search: Search) -> int:
@@ -25,7 +34,7 @@ def particles_for_sampling(search: Search) -> int:
     objective = search.objective
     centre = objective.space.point(search.theta)
     count = objective.particles_for(centre, _QUIET, _FEWEST, objective.affordable(_DEAR))
-    if count * objective.ensemble.cost() < 0.99 * _DEAR:
+    if count * objective.likelihood.cost < 0.99 * _DEAR:
         return count
     noise = _GUIDED_NOISE if search.guide else _DEAR_NOISE
     return objective.particles_for(centre, noise, count, objective.affordable(_DEAREST))
@@ -35,19 +44,51 @@ def _gradient_may_help(search: Search, particles: int) -> bool:
     """Whether its noise is not far above its signal, which in standard errors has variance 1."""
     objective = search.objective
     runs = [
-        objective.ensemble.filter(search.theta, particles, objective.seed(), 1.0)
+        objective.likelihood.evaluate(search.theta, particles, objective.seed(), 1.0)
         for _ in range(_GRADIENTS)
     ]
     slopes = np.array([objective.ensemble.by_parameter(run.gradient) for run in runs]) @ search.root
     return bool(slopes.var(axis=0, ddof=1).mean() < _NOISY_GRADIENT)
 
 
+def _scattered(objective: Objective, guide: Cheap, peak: Peak, walk: AdaptiveMetropolis) -> Array:
+    """Points from the guide's posterior."""
+
+    def density(points: Array) -> Array:
+        pull = START_PRECISION * ((points - peak.centre) ** 2).sum(axis=1) / 2
+        return guide(objective.space.theta(points)) + objective.log_prior(points) - pull
+
+    points, (height,) = [peak.centre], density(peak.centre[None])
+    steps = _STEPS * objective.size
+    for _ in range(max(_POINTS * objective.own_size, _FEWEST_POINTS)):
+        point, height = walk.advance(points[-1], height, density, steps, objective.random, WIDTH)
+        points.append(point)
+    return np.array(points[1:])
+
+
+def _corrected(objective: Objective, guide: Approximation, peak: Peak, particles: int) -> Cheap:
+    """The guide, corrected by filters run across its posterior. It must be finite at the peak."""
+    walk, surrogate = (
+        AdaptiveMetropolis(peak.root @ peak.root.T),
+        guide.surrogate(np.zeros(0), np.zeros(0)),
+    )
+    points, filtered = [], []
+    for round_ in range(_ROUNDS):
+        objective.progress.stage(f"correcting the Gaussian approximation, round {round_ + 1}")
+        points.append(_scattered(objective, surrogate, peak, walk))
+        filtered.append(objective.rows(points[-1], particles))
+        surrogate = guide.surrogate(objective.space.theta(np.vstack(points)), np.vstack(filtered))
+    return surrogate
+
+
 def tuning(search: Search, particles: int) -> Tuning:
     """For a search that has ended."""
     objective, guide, peak = search.objective, search.guide, search.peak
     assert peak is not None
-    dear = particles * objective.ensemble.cost() > _DEAR
+    dear = particles * objective.likelihood.cost > _DEAR
     if guide and dear and np.isfinite(guide(peak.centre[None])[0]):
-        corrected = correct(objective, guide.source, peak, math.ceil(_CORRECTING * particles))
+        corrected = _corrected(
+            objective, guide.approximation, peak, math.ceil(_CORRECTING * particles)
+        )
         return Tuning(search.root, False, corrected)
     return Tuning(search.root, _gradient_may_help(search, particles), None)

@@ -126,7 +126,7 @@ class Search:
             if not self.guide:
                 self._by_iterating()
             # The search passes over faults. If the model fails even here, this says why.
-            self.objective.ensemble.filter(self.theta, 2, 0)
+            self.objective.likelihood.evaluate(self.theta, 2, 0)
             self._by_response_surface(particles, rough)
             self.timed_out = False
 

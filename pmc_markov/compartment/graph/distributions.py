@@ -8,11 +8,10 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import vectorize_graph
 
-from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.system import read_alpha
-from pmc_markov.compartment.graph.ops import ParticleFilter
+from pmc_markov.compartment.graph.ops import LikelihoodOp
 from pmc_markov.compartment.graph.sampler import SeedRV
-from pmc_markov.compartment.likelihoods.engine import Fault
+from pmc_markov.compartment.likelihoods.base import Fault, Likelihood
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.limits import whole_number
@@ -47,10 +46,10 @@ def ParticleLikelihood(
     alpha : float
         The discount of the gradient; see `CompartmentModel.filter`.
     """
-    ensemble = getattr(model, "_with_data", None)
-    if not isinstance(ensemble, Ensemble):
+    likelihood = getattr(model, "_with_data", None)
+    if not isinstance(likelihood, Likelihood):
         raise ModelError("model must be a CompartmentModel or a StateSpaceModel.")
-    params = ensemble.spread(params)
+    params = likelihood.ensemble.spread(params)
     if odd := set(params) ^ set(model.parameter_names):
         raise ModelError(
             f"params needs exactly {listing(model.parameter_names)}, and differs in "
@@ -59,14 +58,15 @@ def ParticleLikelihood(
     values = [pt.as_tensor_variable(params[n]).astype("float64") for n in model.parameter_names]
     if any(value.ndim for value in values):
         raise ModelError("Each of params must be a single number.")
-    return observe_rows(name, ensemble, pt.stack(values), particles, alpha)
+    return observe_rows(name, likelihood, pt.stack(values), particles, alpha)
 
 
 def observe_rows(
-    name: str, ensemble: Ensemble, params: Tensor, particles: int, alpha: float = 1.0
+    name: str, likelihood: Likelihood, params: Tensor, particles: int, alpha: float = 1.0
 ) -> Tensor:
     """`ParticleLikelihood`, for a vector of parameters."""
-    filtered = ParticleFilter(ensemble, whole_number("particles", particles), read_alpha(alpha))
+    ensemble = likelihood.ensemble
+    filtered = LikelihoodOp(likelihood, whole_number("particles", particles), read_alpha(alpha))
     observed = np.nan_to_num(ensemble.observed)  # PyMC would impute a NaN; the filter skips it
 
     def density(value: Tensor, theta: Tensor, seed: Tensor) -> Tensor:
@@ -78,7 +78,7 @@ def observe_rows(
 
     def draw(fresh: int, theta: Array, seed: Array) -> Array:
         try:
-            return ensemble.draw(theta, fresh)
+            return likelihood.draw(theta, fresh)
         except Fault:
             return np.full(observed.shape, np.nan)
 

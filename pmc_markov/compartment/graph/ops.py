@@ -1,6 +1,6 @@
-"""The filter and the simulator as Ops.
+"""A likelihood as an Op.
 
-They call the engine in Python, whose work dwarfs that cost. So they share its threads and its
+It calls the likelihood in Python, whose work dwarfs that cost. So it shares its threads and its
 compiled code, and the gradient's code is compiled only if a gradient is ever taken.
 """
 
@@ -14,24 +14,24 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
-from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.graph.sampler import warn_of_plain_nuts
-from pmc_markov.compartment.likelihoods.engine import Fault
+from pmc_markov.compartment.likelihoods.base import Fault, Likelihood
 from pmc_markov.core.progress import unshown
 from pmc_markov.core.types import Array
 from pmc_markov.graph.op import PythonOp
 from pmc_markov.graph.types import Tensor
 
 
-class ParticleFilter(PythonOp):
+class LikelihoodOp(PythonOp):
     """From (theta, seed, observed): each row's conditional log-likelihood.
 
     Unless `alpha` is None, a second output estimates its true gradient, by the parameters of the
     row's own series. What is missing from the data is skipped, whatever `observed` holds there.
     """
 
-    def __init__(self, ensemble: Ensemble, particles: int, alpha: float | None) -> None:
-        self.ensemble, self.particles, self.alpha = ensemble, particles, alpha
+    def __init__(self, likelihood: Likelihood, particles: int, alpha: float | None) -> None:
+        self.likelihood, self.ensemble = likelihood, likelihood.ensemble
+        self.particles, self.alpha = particles, alpha
         self._last: tuple[bytes, list[Array]] = b"", []
 
     def make_node(self, theta: Any, seed: Any, observed: Any) -> Any:
@@ -41,11 +41,11 @@ class ParticleFilter(PythonOp):
         shapes = [(rows,)] + [(rows, size)] * (self.alpha is not None)
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
-    def _observing(self, observed: Array) -> Ensemble:
+    def _observing(self, observed: Array) -> Likelihood:
         own = self.ensemble.observed
         observed = np.where(np.isnan(own), np.nan, observed)
         same = np.array_equal(own, observed, equal_nan=True)
-        return self.ensemble if same else self.ensemble.observing(observed)
+        return self.likelihood if same else self.likelihood.observing(observed)
 
     def compute(self, theta: Array, seed: Array, observed: Array) -> list[Array]:
         # A chain that stays where it is asks again, as when pointwise terms are computed.
@@ -58,7 +58,7 @@ class ParticleFilter(PythonOp):
     def _filter(self, theta: Array, seed: int, observed: Array) -> list[Array]:
         if self.ensemble.parameters.allows(theta).all():
             with contextlib.suppress(Fault), unshown():
-                run = self._observing(observed).filter(theta, self.particles, seed, self.alpha)
+                run = self._observing(observed).evaluate(theta, self.particles, seed, self.alpha)
                 terms = np.where(np.isnan(run.log_likelihood), -np.inf, run.log_likelihood)
                 return [terms, np.nan_to_num(run.gradient, posinf=0, neginf=0)]
         size = self.ensemble.positions.shape[1]
@@ -79,12 +79,12 @@ class ParticleFilter(PythonOp):
         return [slope, DisconnectedType()(), DisconnectedType()()]
 
 
-@node_rewriter([ParticleFilter])
+@node_rewriter([LikelihoodOp])
 def _drop_unused_gradient(graph: Any, node: Any) -> Any:
     op = node.op
     if op.alpha is None or graph.clients[node.outputs[1]]:
         return None
-    return {node.outputs[0]: ParticleFilter(op.ensemble, op.particles, None)(*node.inputs)}
+    return {node.outputs[0]: LikelihoodOp(op.likelihood, op.particles, None)(*node.inputs)}
 
 
 optdb.register(

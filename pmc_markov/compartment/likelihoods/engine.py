@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -12,11 +11,11 @@ from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.kernels import library, running
 from pmc_markov.compartment.kernels.records import Cloud, Point, Timeline
 from pmc_markov.compartment.kernels.weighing import AFTER, BEFORE, ESS, GRADIENT
+from pmc_markov.compartment.likelihoods.base import Evaluation, Fault
 from pmc_markov.compute import teams
 from pmc_markov.compute.lanes import WIDTH, aligned_zeros
 from pmc_markov.compute.threads import in_order, spans, stop_flag, thread_count
 from pmc_markov.compute.versions import address
-from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array
@@ -28,10 +27,6 @@ _WORTH_SHARING = 5e-6  # for one member's part of a row
 _LONGEST_CALL = 0.5  # between chances to interrupt, and to show progress
 _PILOT_PARTICLES, _PILOT_ROWS = 2 * WIDTH, 25
 _STILL = np.zeros((0, 4))
-
-
-class Fault(ModelError):
-    """The model cannot run at these parameters."""
 
 
 @dataclass(frozen=True)
@@ -53,17 +48,6 @@ class Particles:
     def resampled(self, slots: slice) -> Array:
         """(particles, slots), all of equal weight."""
         return self.columns(self.parent, slots)
-
-
-class Evaluation(NamedTuple):
-    """A filter's results, by row."""
-
-    log_likelihood: Array
-    gradient: Array
-    variance: Array  # what each row adds to the gradient's Monte Carlo variance, roughly
-    ess: Array
-    means: Array
-    last: Particles | None = None
 
 
 @functools.cache
@@ -147,8 +131,11 @@ class Engine:
         reference: Array | None = None,
         after: bool = False,
         watch: Callable[[Particles], object] | None = None,
-    ) -> Evaluation:
-        """Filter, with derivatives unless `alpha` is None. `watch` sees each row's particles."""
+    ) -> tuple[Evaluation, Particles]:
+        """The results, with derivatives unless `alpha` is None, and the last row's particles.
+
+        `watch` sees each row's particles.
+        """
         mode = "value" if alpha is None else "gradient" if reference is None else "reweight"
         theta = np.array(theta, dtype=float)
         reference = theta if reference is None else np.array(reference, dtype=float)
@@ -161,7 +148,7 @@ class Engine:
         )
         before, later, variance, means = np.split(out[:, GRADIENT:], [p, 2 * p, 3 * p], axis=1)
         value, gradient = (out[:, AFTER], later) if after else (out[:, BEFORE], before)
-        return Evaluation(value, gradient, variance, out[:, ESS], means, Particles(cloud, rows - 1))
+        return Evaluation(value, gradient, variance, out[:, ESS], means), Particles(cloud, rows - 1)
 
     def _scoring(self, mode: str, theta: Array) -> float:
         """Whether scoring continuous noise gives a steadier gradient than following its path.

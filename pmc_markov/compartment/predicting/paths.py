@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pmc_markov.compartment.data.system import System
-from pmc_markov.compartment.likelihoods.engine import Engine, Fault, Particles
+from pmc_markov.compartment.likelihoods.base import Fault
+from pmc_markov.compartment.likelihoods.engine import Engine, Particles
 from pmc_markov.compartment.predicting.scenario import Scenario
 from pmc_markov.compute.threads import in_order
 from pmc_markov.core.errors import DataWarning, warn
@@ -68,8 +69,7 @@ def forecast(scenario: Scenario) -> Paths:
     past = scenario.past
 
     def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
-        last = Engine(past).filter(theta, particles, seed).last
-        assert last is not None
+        last = Engine(past).filter(theta, particles, seed)[1]
         cloud = last.resampled(slice(len(past.program.states)))
         starts = np.random.default_rng(seed).choice(cloud, count)
         future, theta = scenario.at(theta)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from pmc_markov.inference.estimate import Estimate, Score, invert_information
 from pmc_markov.inference.fit import Fit
 from pmc_markov.inference.optimise.differences import Stencil
 from pmc_markov.inference.optimise.trust_region import Expansion, Maximum, maximise
+from pmc_markov.inference.record import LaplaceRecord
 
 _FAR = (100.0, 200.0)  # steps on the unbounded scale, after which a bounded value has stopped
 _STEPS = {"float64": 1e-4, "float32": 3e-2}  # of differences, in standard errors
@@ -114,6 +116,38 @@ def _supports(reported: Callable[[Array], Array], x: Array, jacobian: Array) -> 
     return np.where(inside[:, None], bounds, np.nextafter(bounds, [-np.inf, np.inf]))
 
 
+@np.errstate(all="ignore")
+def _constrained(
+    compiled: Any,
+    reported: Callable[[Array], Array],
+    mode: Array,
+    scale: Array,
+    k: int,
+    value: float,
+    start: Array | None,
+) -> tuple[float, Array]:
+    """How far the density falls if the k-th reported value is held, and where the others go."""
+    from scipy.optimize import minimize
+
+    top = float(compiled(mode)[0])
+
+    def fall(z: Array) -> tuple[float, Array]:
+        height, slope = compiled(mode + scale * z)[:2]
+        return (top - float(height), -slope * scale) if np.isfinite(height) else (1e10, 0 * z)
+
+    unit = abs(value - reported(mode)[k]) or 1.0
+
+    def gap(z: Array) -> float:
+        return (reported(mode + scale * z)[k] - value) / unit
+
+    held = {"type": "eq", "fun": gap}
+    z = 0 * mode if start is None else start
+    found = minimize(
+        fall, z, jac=True, method="SLSQP", constraints=held, tol=1e-9, options={"maxiter": 500}
+    )
+    return (found.fun, found.x) if abs(gap(found.x)) < 1e-4 else (np.inf, z)
+
+
 def laplace(pm_model: PyMCModel | None = None) -> Fit:
     """The mode of a PyMC model, with the inverse observed information as its covariance.
 
@@ -172,10 +206,13 @@ def laplace(pm_model: PyMCModel | None = None) -> Fit:
     free = Estimate([""] * len(x), x, spread, *score, found.converged, flat).draws
     with np.errstate(all="ignore"):
         draws = [np.array(each) for each in zip(*map(variables, free), strict=True)]
-    details = {
-        "draws": np.hstack([each.reshape(len(free), -1) for each in draws[: len(shown)]]),
-        "variables": {
-            rv.name: each for rv, each in zip(model.free_RVs, draws[len(shown) :], strict=True)
-        },
-    }
-    return Fit(None, estimate, details)
+    record = LaplaceRecord(
+        estimate=estimate,
+        fixed=np.full(len(names), np.nan),
+        reported=np.hstack([each.reshape(len(free), -1) for each in draws[: len(shown)]]),
+        free_variables=dict(
+            zip([rv.name for rv in model.free_RVs], draws[len(shown) :], strict=True)
+        ),
+        refit=partial(_constrained, compiled, reported, x, scale),
+    )
+    return Fit(None, record)

@@ -5,35 +5,65 @@ from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from pmc_markov.core.limits import read_numbers
-from pmc_markov.core.types import Numbers
+from pmc_markov.core.types import Array, Numbers
+from pmc_markov.inference.coefficients import Coefficients
+from pmc_markov.inference.estimate import Estimate
+from pmc_markov.inference.optimise.trust_region import Differentiable, maximise
+from pmc_markov.inference.parameters import Parameters
 
 Place = TypeVar("Place")
+_POINTS = 41  # in a profile, by default
+_NEAR_BOUND = 3.0  # on the free scale
 _ERRORS = 1.0  # a noisy fall is lessened by so many of its standard errors
 
 
+def _about(estimate: Estimate, k: int, level: float, longest: float = np.inf) -> Array:
+    """Values of a parameter to about twice as far as its interval reaches, within any bounds."""
+    if estimate.undetermined[k] and np.isinf(longest):
+        return np.linspace(estimate.draws[:, k].min(), estimate.draws[:, k].max(), _POINTS)
+    steps = np.zeros((_POINTS, len(estimate.se)))
+    steps[:, k] = (
+        np.linspace(-2, 2, _POINTS) * estimate.critical_value(level) * min(estimate.se[k], longest)
+    )
+    return estimate.shifted(steps)[:, k]
+
+
+def about_interval(estimate: float, interval: Array, limits: tuple[float, float]) -> Array:
+    """Values to twice as far as each end of an interval, as far as `limits` allow."""
+    ends = np.clip(estimate + 2 * (np.clip(interval, *limits) - estimate), *limits)
+    return np.r_[
+        np.linspace(ends[0], estimate, _POINTS // 2 + 1),
+        np.linspace(estimate, ends[1], _POINTS // 2 + 1),
+    ]
+
+
 def profile_table(
-    name: str,
-    values: Numbers,
+    estimate: Estimate,
+    k: int,
+    values: Numbers | None,
+    level: float,
     refit: Callable[[float, Place], tuple[float, float, Place]],
-    peak: tuple[float, Place, float],
-    critical: float,
+    best: Place,
 ) -> pd.DataFrame:
-    """Walk outwards from the maximum, starting each refit where its neighbour ended.
+    """Walk the k-th parameter outwards from the maximum, starting each refit where the last ended.
 
     `refit(value, place)` gives a log-likelihood, the Monte Carlo error of its fall from the
-    maximum, and the place that has it. `peak` is the estimate, its place and its log-likelihood.
-    The interval ends at a signed root deviance of `critical`.
+    maximum, and the place that has it. `best` is the maximum's own place.
     """
-    centre, best, highest = peak
-    grid = np.unique(read_numbers(values, "values"))
+    name, centre, highest = estimate.names[k], estimate.values[k], estimate.log_likelihood
+    critical = estimate.critical_value(level)
+    grid = np.unique(
+        read_numbers(_about(estimate, k, level) if values is None else values, "values")
+    )
     heights, errors, interval = np.empty(len(grid)), np.empty(len(grid)), []
     below, above = np.flatnonzero(grid < centre)[::-1], np.flatnonzero(grid >= centre)
     for side, limit in ((below, -np.inf), (above, np.inf)):
         place = best
-        for k in side:
-            heights[k], errors[k], place = refit(float(grid[k]), place)
+        for j in side:
+            heights[j], errors[j], place = refit(float(grid[j]), place)
         fall = np.maximum(np.r_[0, highest - heights[side] - _ERRORS * errors[side]], 0)
         # The last crossing counts, so that one low point cannot cut the interval short.
         root = np.minimum.accumulate(np.sqrt(2 * fall)[::-1])[::-1]
@@ -43,3 +73,46 @@ def profile_table(
         table["se"] = errors
     table.attrs["interval"] = tuple(interval)
     return table
+
+
+def coefficient_profile(
+    objective: Differentiable,
+    coefficients: Coefficients,
+    estimate: Estimate,
+    fixed: Array,
+    k: int,
+    values: Numbers | None,
+    level: float,
+) -> pd.DataFrame:
+    """`profile_table`, for an objective of all the standardised coefficients."""
+    best, bounds = coefficients.standardise(estimate.values), coefficients.bounds
+    top, held, row = (
+        objective(best).value,
+        coefficients.to_user[~np.isnan(fixed)],
+        coefficients.to_user[k],
+    )
+    row = row - row @ np.linalg.pinv(held) @ held  # a step along it leaves those where they are
+    free, unit = linalg.null_space(np.vstack([row, held])), float(np.linalg.norm(row))
+
+    def refit(value: float, x: Array) -> tuple[float, float, Array]:
+        if bounds is not None:
+            Parameters([estimate.names[k]], bounds[[k]]).check(np.array([value]))
+            value = coefficients.standardise(np.full(len(x), value))[k]
+        x = x + row * (value - coefficients.to_user[k] @ x) / unit**2
+        if free.size:
+            # One that ran to its bound has no slope there, and could never come back.
+            origins = (
+                [0 * x] if bounds is None else [0 * x, np.clip(x, -_NEAR_BOUND, _NEAR_BOUND) - x]
+            )
+            ends = [
+                maximise(
+                    lambda z: objective(x + free @ z).along(free), origin @ free, 1e-8, radius=0.5
+                )
+                for origin in origins
+            ]
+            x = x + free @ max(ends, key=lambda end: end.expansion.value).x
+        return estimate.log_likelihood + objective(x).value - top, 0.0, x
+
+    if values is None and bounds is None:
+        values = _about(estimate, k, level, longest=unit)
+    return profile_table(estimate, k, values, level, refit, best)

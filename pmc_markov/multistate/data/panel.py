@@ -13,7 +13,7 @@ from pmc_markov.core.types import Array, Arrows, Labels
 from pmc_markov.multistate.data.follow_up import given_ends, planned_ends
 from pmc_markov.multistate.data.records import Records
 from pmc_markov.multistate.data.space import CellSpace
-from pmc_markov.multistate.data.visits import Columns, read_visits
+from pmc_markov.multistate.data.visits import Columns, Visits, read_visits
 from pmc_markov.tables.states import Graph
 from pmc_markov.tables.types import Table
 
@@ -67,7 +67,7 @@ class Panel:
         records = Records.declare(CellSpace(graph), exact_entry, censored, None)
         columns = Columns(subject, time, state, time_unit, exact_times, weights)
         self._visits = visits = read_visits(frame, records, columns, initial)
-        self._ends = planned_ends(visits, given_ends(follow_up, frame, columns, visits))
+        self._planned = planned_ends(visits, given_ends(follow_up, frame, columns, visits))
         self.states = list(graph.states)
         self.arrows = graph.arrows
         self.subjects = visits.subjects
@@ -98,3 +98,8 @@ class Panel:
     def __repr__(self) -> str:
         counts = f"{len(self.subjects):,} subjects, {len(self.intervals):,} intervals"
         return f"Panel: {counts}\n{self.observed_moves()}"
+
+
+def rows_of(panel: Panel) -> tuple[Visits, Array]:
+    """A panel's checked rows, and when each subject's follow-up would have ended."""
+    return panel._visits, panel._planned  # noqa: SLF001 (as public they would be promised to users)

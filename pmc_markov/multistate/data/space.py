@@ -17,6 +17,7 @@ from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit, whole_number
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.phases import SHAPED, Shaped
+from pmc_markov.projection.course import Cells
 from pmc_markov.tables.states import Graph, state_index
 
 
@@ -128,6 +129,11 @@ class CellSpace:
         """The graph of the cells."""
         labels = tuple(self.graph.states[state] for state in self.state)
         return Graph(labels, np.ascontiguousarray(self._arrows[:, :2]))
+
+    @cached_property
+    def projected(self) -> Cells:
+        """The cells and their arrows, as the projection engine takes them."""
+        return Cells(self.graph.states, self.state, self.cells.ends)
 
     @property
     def parent(self) -> Array:

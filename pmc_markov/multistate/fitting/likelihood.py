@@ -7,6 +7,7 @@ import numpy as np
 
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.threads import in_order, spans
+from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import LIMITS, check_limit
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design
@@ -30,6 +31,7 @@ _RATE, _AT_VISIT, _INITIAL = range(3)  # the roles of predictors, which say whos
 # Steps for differences of the exact gradient. A shape's is broad, to span the slight kinks where a
 # gamma gains a phase.
 _STEP, _SHAPE_STEP = 1e-4, 1e-2
+_STIFFNESS = 100.0  # of a wall, for each row: far more than a row's information about a shape
 
 
 class PanelLikelihood:
@@ -178,6 +180,21 @@ class PanelLikelihood:
         """(coefficients, 2): the lowest and highest values, which only log shapes have."""
         count = len(self.design.names)
         return np.array([self.shape_ranges.get(k, (-np.inf, np.inf)) for k in range(count)])
+
+    @property
+    def stiffness(self) -> float:
+        """How steep a wall must be to keep a search within `bounds`."""
+        return _STIFFNESS * self.visits.weight.sum()
+
+    def check_shapes(self, values: Array) -> Array:
+        """Return `values`, or refuse a log shape among them that is outside its range."""
+        for position, (low, high) in self.shape_ranges.items():
+            if values[position] < low - 1e-9 or values[position] > high + 1e-9:
+                raise ModelError(
+                    f"{self.design.names[position]!r} is {values[position]:.3g}, but phases can "
+                    f"match only shapes from {np.exp(low):g} to {np.exp(high):g}."
+                )
+        return values
 
     def subject_scores(self, x: Array) -> Array:
         """(subjects, coefficients): each subject's part of the gradient, with its weight."""

@@ -18,7 +18,6 @@ from pmc_markov.inference.optimise.trust_region import (
 from pmc_markov.inference.restriction import Restriction
 from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
 
-_STIFFNESS = 100.0  # of a wall, for each row: far more than a row's information about a shape
 _ROUGHLY, _ROUGH_STEPS = 1e-7, 100  # the gain at which a climb by gradients alone stops
 _NEAR_EDGE = 1e-3
 _SHARE_AT_EDGE = 0.025  # of a posterior's draws: with more, its interval ends at the edge
@@ -26,8 +25,7 @@ _SHARE_AT_EDGE = 0.025  # of a posterior's draws: with more, its interval ends a
 
 def _walled(likelihood: PanelLikelihood, restriction: Restriction, box: Array) -> Differentiable:
     """The likelihood of the free coefficients, with a wall at the (2, coefficients) ends `box`."""
-    stiffness = _STIFFNESS * likelihood.visits.weight.sum()
-    return walled(restriction.objective(likelihood), box.T, stiffness)
+    return walled(restriction.objective(likelihood), box.T, likelihood.stiffness)
 
 
 def _nearer(

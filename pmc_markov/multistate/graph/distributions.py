@@ -17,7 +17,7 @@ from pmc_markov.graph.op import as_data
 from pmc_markov.graph.types import Dims, Size, Tensor, TensorLike
 from pmc_markov.graph.versions import pm
 from pmc_markov.multistate.data.follow_up import prolonged
-from pmc_markov.multistate.data.panel import Panel
+from pmc_markov.multistate.data.panel import Panel, rows_of
 from pmc_markov.multistate.data.pieces import Blocks, Pieces, arrange, cut
 from pmc_markov.multistate.data.simulation import Paths, course
 from pmc_markov.multistate.data.visits import Visits
@@ -139,10 +139,11 @@ def _law(panel: Panel, ndim: int, varying: bool) -> Law:
             raise ModelError(message)
         return Paths(longer, pieces, route, x.reshape(rows, arrows)[intervals(longer, pieces)])
 
-    longer = prolonged(panel._visits, panel._ends)
+    seen, ends = rows_of(panel)
+    longer = prolonged(seen, ends)
     pieces = cut(longer, np.zeros(0), None)
     route = course(longer, pieces)
-    return panel_law(lay(panel._visits), ndim, lay, paths)
+    return panel_law(lay(seen), ndim, lay, paths)
 
 
 class PanelMarkov(pm.Distribution):

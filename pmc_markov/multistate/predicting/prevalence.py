@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmc_markov.compute.matrix_kernels import expm
 from pmc_markov.compute.threads import in_order, spans
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
@@ -14,6 +13,8 @@ from pmc_markov.multistate.data.study import Study
 from pmc_markov.multistate.fitting import hidden
 from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
 from pmc_markov.multistate.predicting.people import cell_log_rates
+from pmc_markov.projection.course import Course
+from pmc_markov.projection.engine import walk
 from pmc_markov.tables.codes import first_of_each, row_codes
 
 _STEPS = 40  # across the times asked for, where rates or covariates change
@@ -98,16 +99,13 @@ def prevalence(likelihood: PanelLikelihood, x: Array, times: Array) -> Prevalenc
 
     def part(theta: Array) -> Array:
         rates = np.exp(np.minimum(cell_log_rates(space, design, steps[:, :-1], theta), 100))
-        flows = np.minimum(rates * steps[:, -1:], 1e9)
-        matrices = expm(space.cells.generator(flows)) if len(steps) else flows
-        chances = np.broadcast_to(start, (len(theta), len(chosen), *start.shape))
+        rates = np.minimum(rates, 1e9 / np.maximum(steps[:, -1:], 1e-100)).swapaxes(0, 1)
+        course = Course(space.projected, start, rates, codes.T, steps[:, -1])
         shares = np.empty((len(theta), len(times), len(space.sizes)))
-        for edge in range(len(edges)):
-            if edge:
-                chances = chances @ matrices[:, codes[:, edge - 1]]
+        for edge, (chances, _) in enumerate(walk(course)):
             if (k := marks.get(edge)) is None:
                 continue
-            true = space.by_state(np.einsum("dpij,pi->dpj", chances, seen.weights[k][:, origins]))
+            true = space.by_state(np.einsum("pdij,pi->dpj", chances, seen.weights[k][:, origins]))
             if likelihood.errors:
                 logits = at_times[:, k] @ design.slopes(theta)[..., errors]
                 wrong = np.einsum("dpi,dpij->dpj", true, study.visits.records.confusion(logits))

@@ -1,8 +1,7 @@
-"""Time spent in states: summed over cycles, or integrated."""
+"""Within-cycle corrections: the weights that make a sum over cycles stand for an integral."""
 
 import numpy as np
 
-from pmc_markov.compute.matrix_kernels import expm
 from pmc_markov.core.errors import ModelError, check_choice
 from pmc_markov.core.limits import read_numbers
 from pmc_markov.core.types import Array, Numbers
@@ -35,16 +34,3 @@ def cycle_weights(correction: str | Numbers, until: int) -> Array:
         return _simpson(until)
     first = {"start": 1.0, "end": 0.0}.get(correction, 0.5)
     return np.r_[first, np.ones(until - 1), 1 - first] if until else np.zeros(1)
-
-
-def discounted_step(generators: Array, rate: float, length: float) -> tuple[Array, Array]:
-    """exp((Q - rate) length), and its integral over the step, for generators Q of (..., n, n).
-
-    Both are blocks of the exponential of [[Q - rate, I], [0, 0]] (Van Loan, 1978).
-    """
-    n = generators.shape[-1]
-    wide = np.zeros((*generators.shape[:-2], 2 * n, 2 * n))
-    wide[..., :n, :n] = (generators - rate * np.eye(n)) * length
-    wide[..., :n, n:] = np.eye(n)
-    top = expm(wide)[..., :n, :]
-    return top[..., :n], top[..., n:] * length

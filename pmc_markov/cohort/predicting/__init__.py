@@ -1,0 +1,1 @@
+"""Where a cohort will be, under a fit or under given values."""

@@ -1,0 +1,121 @@
+"""The cohort models as sources for a decision analysis."""
+
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.cohort.data.expression_chain import ExpressionChain, refuse_impossible
+from pmc_markov.cohort.data.runs import Runner
+from pmc_markov.cohort.data.schedule import Covariates, Schedule, Timing
+from pmc_markov.core.errors import ModelError
+from pmc_markov.core.types import Array
+from pmc_markov.expressions.arrays import Program, Trees
+from pmc_markov.inference.record import Record
+from pmc_markov.projection.course import Course
+from pmc_markov.projection.sources import (
+    CONTINUOUS_STEPS,
+    TIME_IN_STATE,
+    Pathway,
+    Source,
+    Values,
+    changed_columns,
+    numeric_columns,
+    read_initial,
+)
+
+
+class CohortSource(Source):
+    """A model with formulas, for one of its groups."""
+
+    def __init__(
+        self, runner: Runner, record: Record | None, group: int, initial: Any, start: float | None
+    ) -> None:
+        if start is not None:
+            raise ModelError("start= is for a MultiStateFit. A cohort starts at time 0.")
+        self.runner, self.record, self.group = runner, record, group
+        self.cells, shares = runner.chain.cells, runner.population.initial[[group]]
+        if initial is not None:
+            shares = read_initial(initial, runner.chain.diagram.states, ["all"], None)
+        self.initial, self.continuous = self.cells.entering(shares), runner.chain.diagram.continuous
+        self.parameters = runner.design.names
+        self.covariates = list(runner.population.covariates.table.columns)
+
+    def _steps(self, history: Covariates, until: float, fine: bool) -> tuple[pd.DataFrame, Any]:
+        """A row of covariates for each step, and their lengths; or for each time, in cycles."""
+        timing = self.runner.population.timing
+        timing = Timing(self.continuous, timing.uses_time or fine, until / CONTINUOUS_STEPS)
+        end = np.array([until + (not self.continuous)])
+        schedule = Schedule(history, timing, np.array([self.group]), end)
+        periods, step = schedule.steps(self.group)
+        table = schedule.table[periods].iloc[step].reset_index(drop=True)
+        if not self.continuous:
+            return table.assign(time=np.arange(until + 1.0)), None
+        lengths = schedule.lengths[periods][step]
+        return table.assign(time=np.cumsum(lengths) - lengths / 2), lengths
+
+    def _course(
+        self, moves: Array | list[Any], table: pd.DataFrame, lengths: Array | None
+    ) -> Course:
+        steps = np.arange(len(table) - (not self.continuous))
+        return Course(self.cells, self.initial, moves, steps, lengths)
+
+    def pathway(self, covariates: Values, replaced: Trees, until: float, fine: bool) -> Pathway:
+        runner, chain = self.runner, self.runner.chain
+        changed = changed_columns(runner.population.covariates.table, covariates)
+        table, lengths = self._steps(runner.history([self.group], changed or None), until, fine)
+        steps = table if self.continuous else table.iloc[:-1]
+        columns = chain.columns(runner.design, steps, standardised=False)
+        program, coefficients = self._coefficients(replaced)
+
+        def course(values: Values) -> Course:
+            weights = chain.weights(columns, coefficients(values))[0]
+            return self._course(weights[..., chain.moves].swapaxes(0, 1), table, lengths)
+
+        return Pathway(table["time"].to_numpy(), numeric_columns(table), program, course)
+
+
+class ExpressionSource(CohortSource):
+    """A `StateTransitionModel`, with or without a fit. Covariates are replaced like any name."""
+
+    def __init__(
+        self, runner: Runner, record: Record | None, group: int, initial: Any, start: float | None
+    ) -> None:
+        super().__init__(runner, record, group, initial, start)
+        self.chain = cast(ExpressionChain, runner.chain)
+        expressions = self.chain.expressions
+        self.constants, self.definitions = expressions.constants, expressions.definitions
+        self.parameters, self.covariates = expressions.parameters.names, []
+        self._tables: dict[bool, Any] = {}  # the strategies share their steps
+
+    def pathway(self, covariates: Values, replaced: Trees, until: float, fine: bool) -> Pathway:
+        chain = self.chain
+        program = Program(chain.expressions.trees, self.definitions, replaced)
+        fine = fine or "time" in program.inputs
+        if fine not in self._tables:
+            table, lengths = self._steps(self.runner.population.covariates, until, fine)
+            self._tables[fine] = table, numeric_columns(table), lengths
+        table, known, lengths = self._tables[fine]
+        steps = {name: x if self.continuous else x[:-1] for name, x in known.items()}
+        slots = np.array(chain.slot_keys)[chain.edges[chain.moves, 2]].tolist()
+        levels = chain.levels if TIME_IN_STATE in program.inputs else 1
+
+        def by_level(values: Values) -> list[list[Any]]:
+            return [program({**values, **steps, TIME_IN_STATE: k}) for k in range(levels)]
+
+        def course(values: Values) -> Course:
+            results = by_level(values)
+            moves = [results[min(level, levels - 1)][arrow] for arrow, level in slots]
+            return self._course(moves, table, lengths)
+
+        def explain(values: Values, where: str) -> None:
+            flat = np.zeros(len(steps["time"]))
+            by_arrow = np.array([[np.ravel(x) + flat for x in row] for row in by_level(values)]).T
+            shown = {
+                n: float(values[n])
+                for n in program.inputs
+                if n in values and n not in self.constants
+            }
+            refuse_impossible(chain.diagram, by_arrow, steps["time"][:, 0], shown, where)
+
+        return Pathway(known["time"][:, 0], known, program, course, explain)

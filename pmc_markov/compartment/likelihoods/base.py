@@ -1,0 +1,126 @@
+"""What fitting, profiles and Ops know of a likelihood. A new kind is one subclass."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from pmc_markov.compartment.data.ensemble import Ensemble
+from pmc_markov.compute.threads import mapper
+from pmc_markov.core.errors import ModelError
+from pmc_markov.core.types import Array
+
+TAIL = 4.0  # standard deviations past which a residual costs only linearly (Huber, 1964)
+Cheap = Callable[[Array], Array]  # a log-likelihood less a constant, for rows of parameters
+
+
+class Fault(ModelError):
+    """The model cannot run at these parameters."""
+
+
+class Evaluation(NamedTuple):
+    """A likelihood's results, by row. A row's gradient is by the parameters of its own series."""
+
+    log_likelihood: Array
+    gradient: Array
+    variance: Array  # what each row adds to the gradient's Monte Carlo variance, roughly
+    ess: Array
+    means: Array
+
+
+class Approximation(ABC):
+    """A smooth, cheap stand-in for a likelihood, which takes each observation as normal."""
+
+    @abstractmethod
+    def predict(self, thetas: Array) -> tuple[Array, Array]:
+        """Standardised residuals and standard deviations, each (thetas, observations)."""
+
+    @abstractmethod
+    def surrogate(self, thetas: Array, terms: Array) -> Cheap:
+        """The approximation, corrected by the likelihood's own `terms` at some points, or none."""
+
+
+@np.errstate(all="ignore")
+def log_densities(residuals: Array, sd: Array) -> Array:
+    """Each observation's log density, from the results of `Approximation.predict`."""
+    size = np.abs(residuals)
+    loss = np.where(size < TAIL, size**2 / 2, TAIL * (size - TAIL / 2))
+    return -loss - np.log(sd * np.sqrt(2 * np.pi))
+
+
+@np.errstate(all="ignore")
+def summed_densities(residuals: Array, sd: Array) -> Array:
+    """The sum of `log_densities`. It is -inf where the filter overflowed."""
+    values = log_densities(residuals, sd).sum(axis=1)
+    return np.where(np.isfinite(values), values, -np.inf)
+
+
+@dataclass(frozen=True)
+class Likelihood(ABC):
+    """The likelihood of a model's series. Results do not depend on the `executor`.
+
+    `particles` says how hard to work, and `seed` fixes the result. An exact one ignores both.
+    """
+
+    ensemble: Ensemble
+    executor: Any = None
+
+    @abstractmethod
+    def evaluate(
+        self, theta: Array, particles: int, seed: int, alpha: float | None = None
+    ) -> Evaluation:
+        """Each row's term, and its gradient unless the discount `alpha` is None. Raises `Fault`."""
+
+    @abstractmethod
+    def terms(
+        self, thetas: Array, particles: int, seeds: list[int]
+    ) -> Generator[Array, None, None]:
+        """For each row of parameters, each row's log-likelihood; -inf where the model fails."""
+
+    @abstractmethod
+    def combine(self, repeats: Array) -> tuple[float, float]:
+        """One log-likelihood and its Monte Carlo error, from (seeds, rows) terms at one point."""
+
+    @abstractmethod
+    def draw(self, theta: Array, seed: int) -> Array:
+        """New observations, shaped like the ensemble's. Raises `Fault`."""
+
+    @abstractmethod
+    def explore(self, swarm: Array, walk: Array, seed: int) -> tuple[Array, Array]:
+        """Move a swarm of parameters uphill: each row's term, and the new swarm.
+
+        A row of `swarm` is parameters, and then those on the free scale. `walk` is (parameters, 2):
+        the sd of their first move, and of each later one.
+        """
+
+    @cached_property
+    def cost(self) -> float:
+        """Roughly, the seconds of one core for each particle; see `System.cost`."""
+        return sum(system.cost() for system in self.ensemble.systems)
+
+    @property
+    def approximation(self) -> Approximation | None:
+        """A guide for searches and samplers, if there can be one."""
+        return None
+
+    def only(self, series: int) -> Self:
+        """The likelihood of one series alone, with its own parameters."""
+        return replace(self, ensemble=Ensemble([self.ensemble.systems[series]]))
+
+    def on(self, executor: Any) -> Self:
+        """This likelihood, with its work given to an executor."""
+        if executor is None:
+            return self
+        mapper(executor)  # refuse a wrong one now
+        return replace(self, executor=executor)
+
+    def observing(self, observed: Array) -> Self:
+        """The likelihood of other observations, at the same rows."""
+        ensemble = self.ensemble
+        pairs = zip(ensemble.systems, ensemble.by_series(observed), strict=True)
+        return replace(
+            self, ensemble=replace(ensemble, systems=[s.observing(rows) for s, rows in pairs])
+        )

@@ -1,0 +1,68 @@
+"""A Gaussian filter that approximates the likelihood: nearly right where counts are large."""
+
+import functools
+from dataclasses import dataclass
+from typing import Self
+
+import numba
+import numpy as np
+
+from pmc_markov.compartment.data.ensemble import Ensemble
+from pmc_markov.compartment.kernels import kalman, library
+from pmc_markov.compartment.likelihoods.base import Approximation, Cheap
+from pmc_markov.compartment.likelihoods.surrogate import Surrogate
+from pmc_markov.compartment.program import linearised
+from pmc_markov.compute.lanes import WIDTH
+from pmc_markov.compute.threads import in_order, spans
+from pmc_markov.compute.versions import address
+from pmc_markov.core.types import Array
+from pmc_markov.expressions import generated
+
+_MOST_STATES = 24  # its cost grows with their cube, and would pass that of the particles
+
+
+@functools.cache
+def _addresses(text: str) -> Array:
+    module, vector, matrix = generated.load(text, library), np.zeros(0), np.zeros((0, 0))
+    kinds = tuple(map(numba.typeof, (vector, matrix, matrix, np.zeros((0, 0, 0)))))
+    return np.array([address(f, kinds) for f in (module.start, module.step, module.measure)])
+
+
+@dataclass(frozen=True)
+class KalmanFilter(Approximation):
+    """An extended Kalman filter of the model's first two moments."""
+
+    ensemble: Ensemble
+    source: linearised.Linearised
+
+    @classmethod
+    def of(cls, ensemble: Ensemble) -> Self | None:
+        """None if the model has too many states, or cannot be linearised."""
+        system = ensemble.first
+        if len(system.program.states) > _MOST_STATES:
+            return None
+        if "linearised" not in system.sources:
+            system.sources["linearised"] = linearised.write(system.program, system.names)
+        return cls(ensemble, system.sources["linearised"]) if system.sources["linearised"] else None
+
+    def surrogate(self, thetas: Array, terms: Array) -> Cheap:
+        plain = Surrogate(self.ensemble, self, np.zeros(len(self.ensemble.observed)))
+        return plain.fitted(thetas, terms) if len(thetas) else plain
+
+    def predict(self, thetas: Array) -> tuple[Array, Array]:
+        ensemble, source = self.ensemble, self.source
+        program, observed = ensemble.first.program, ensemble.observed
+        reset, counts = (np.isin(program.states, some) for some in (program.reset, program.counts))
+        stages = kalman.Stages(_addresses(source.text), np.array(source.noises), reset, counts)
+        seen = ~np.isnan(observed)
+
+        def some(span: tuple[int, int]) -> Array:
+            block, parts = np.resize(thetas[slice(*span)], (WIDTH, thetas.shape[1])), []
+            for system, own in zip(ensemble.systems, ensemble.positions, strict=True):
+                lanes = system.with_constants(block[:, own]).T.copy()
+                parts.append(kalman.predict(stages, system.timeline, lanes))
+            return np.concatenate(parts, axis=1)[:, seen, : span[1] - span[0]]
+
+        mean, variance = np.concatenate(list(in_order(some, spans(len(thetas), WIDTH))), axis=2)
+        with np.errstate(all="ignore"):
+            return (observed[seen] - mean.T) / np.sqrt(variance.T), np.sqrt(variance.T)

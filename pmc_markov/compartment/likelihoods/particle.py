@@ -1,0 +1,158 @@
+"""The likelihood as a particle filter estimates it, series by series."""
+
+import functools
+import itertools
+from collections.abc import Callable, Generator, Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pmc_markov.compartment.data.ensemble import seed_of
+from pmc_markov.compartment.data.system import System
+from pmc_markov.compartment.likelihoods.base import Approximation, Evaluation, Fault, Likelihood
+from pmc_markov.compartment.likelihoods.engine import Engine
+from pmc_markov.compartment.likelihoods.kalman import KalmanFilter
+from pmc_markov.compute.threads import alone, in_order, mapper, spans
+from pmc_markov.core.progress import Progress
+from pmc_markov.core.types import Array
+
+_BATCH_SECONDS = 0.03  # as `System.cost` estimates them: sending a task takes far less
+
+
+class _Task(NamedTuple):
+    """One filter of one series; see `Engine.filter`."""
+
+    system: System
+    theta: Array
+    particles: int
+    seed: int
+    alpha: float | None = None
+    reference: Array | None = None
+    after: bool = False
+
+
+def _filter(task: _Task) -> Evaluation:
+    system, theta, particles, seed, alpha, reference, after = task
+    return Engine(system).filter(theta, particles, seed, alpha, reference=reference, after=after)[0]
+
+
+def _terms(task: _Task) -> Array:
+    try:
+        return _filter(task).log_likelihood
+    except Fault:
+        return np.full(len(task.system.times), -np.inf)
+
+
+def _batch(function: Callable[[_Task], Any], tasks: Sequence[_Task]) -> list[Any]:
+    with alone():
+        return [function(task) for task in tasks]
+
+
+def _call(function: Callable[[], Any]) -> Any:
+    return function()
+
+
+def _log_mean(values: Array) -> tuple[float, float]:
+    """The log of the mean of some likelihoods, and its standard error by the jackknife."""
+    left_out = [special.logsumexp(np.delete(values, k)) for k in range(len(values))]
+    error = np.sqrt(len(values) - 1) * np.std(left_out)
+    return float(special.logsumexp(values) - np.log(len(values))), float(error)
+
+
+class ParticleFilter(Likelihood):
+    """The exponential of its estimate is unbiased, for any number of particles."""
+
+    @property
+    def _series(self) -> Iterator[tuple[int, tuple[System, Array]]]:
+        """Each series' number, with its system and the positions of its parameters."""
+        return enumerate(zip(self.ensemble.systems, self.ensemble.positions, strict=True))
+
+    @cached_property
+    def approximation(self) -> Approximation | None:
+        return KalmanFilter.of(self.ensemble)
+
+    def combine(self, repeats: Array) -> tuple[float, float]:
+        # The series are independent, and a mean of each one's likelihood is the steadier.
+        parts = self.ensemble.by_series(repeats, axis=1)
+        values, errors = np.transpose([_log_mean(rows.sum(axis=1)) for rows in parts])
+        return float(values.sum()), float(np.linalg.norm(errors))
+
+    def _each(
+        self, function: Callable[[_Task], Any], tasks: list[_Task]
+    ) -> Generator[Any, None, None]:
+        if self.executor is None:
+            yield from in_order(function, tasks)
+            return
+        seconds = tasks[0].particles * self.cost / len(self.ensemble.systems)
+        batches = spans(len(tasks), 1 + int(_BATCH_SECONDS / seconds))
+        # Dask looks inside lists and tuples for tasks of its own, but not inside a partial.
+        calls = [functools.partial(_batch, function, tasks[slice(*span)]) for span in batches]
+        yield from itertools.chain.from_iterable(mapper(self.executor)(_call, calls))
+
+    def evaluate(
+        self,
+        theta: Array,
+        particles: int,
+        seed: int,
+        alpha: float | None = None,
+        reference: Array | None = None,
+        after: bool = False,
+    ) -> Evaluation:
+        """Filter each series. `reference` and `after` are as for `Engine.filter`."""
+        self.ensemble.first.source(
+            "value" if alpha is None else "gradient"
+        )  # once, not in each worker
+        tasks = [
+            _Task(system, theta[own], particles, seed_of(seed, k), alpha, after=after)._replace(
+                reference=None if reference is None else reference[own]
+            )
+            for k, (system, own) in self._series
+        ]
+        if len(tasks) == 1:
+            (run,) = self._each(_filter, tasks)
+            return run
+        runs = []
+        with Progress("Filtering, series", len(tasks), whole=True) as progress:
+            for run in self._each(_filter, tasks):
+                runs.append(run)
+                progress.advance()
+        return Evaluation._make(map(np.concatenate, zip(*runs, strict=True)))
+
+    def terms(
+        self, thetas: Array, particles: int, seeds: list[int]
+    ) -> Generator[Array, None, None]:
+        self.ensemble.first.source("value")
+        tasks = [
+            _Task(system, theta[own], particles, seed_of(seed, k))
+            for theta, seed in zip(thetas, seeds, strict=True)
+            for k, (system, own) in self._series
+        ]
+        results = self._each(_terms, tasks)
+        try:
+            for _ in seeds:
+                yield np.concatenate([next(results) for _ in self.ensemble.systems])
+        finally:
+            results.close()
+
+    def explore(self, swarm: Array, walk: Array, seed: int) -> tuple[Array, Array]:
+        """`Engine.wander` through each series in turn, which selects only its own parameters.
+
+        That is marginalised panel iterated filtering (Wheeler, Abkemeier and Ionides, 2025).
+        """
+        swarm, terms = swarm.copy(), []
+        for k, (system, own) in self._series:
+            both = np.r_[own, len(self.ensemble.names) + own]
+            found, swarm[:, both] = Engine(system).wander(
+                swarm[:, both], walk[own], seed_of(seed, k)
+            )
+            terms.append(found)
+        return np.concatenate(terms), swarm
+
+    def draw(self, theta: Array, seed: int) -> Array:
+        drawn = [
+            Engine(s).simulate(theta[own], seed_of(seed, k), 1)[1][0]
+            for k, (s, own) in self._series
+        ]
+        return np.concatenate(drawn)

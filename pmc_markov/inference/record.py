@@ -1,0 +1,255 @@
+"""What a fit holds, and the one way in which quantities get their intervals from that."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmc_markov.compute.threads import serial_blas
+from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, check_known, listing, warn
+from pmc_markov.core.limits import check_limit
+from pmc_markov.core.types import Array, Numbers
+from pmc_markov.inference.estimate import Estimate, quantiles
+from pmc_markov.inference.optimise.profile import profile_table
+from pmc_markov.inference.questions import Coords, quantity, with_draws
+
+_FEWEST_DRAWS = 400  # that a dear quantity is thinned to
+
+
+class Chains(NamedTuple):
+    """A posterior as ArviZ's groups, with each parameter's checks."""
+
+    groups: dict[str, xr.Dataset]
+    r_hat: Array
+    ess: Array
+
+
+def _furthest(estimate: Estimate) -> Array:
+    """The longest step back from each edge, in the parameters that are at it."""
+    assert estimate.edge_paths is not None
+    return estimate.edge_paths[:, -1] * (estimate.edges != 0)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Record:
+    """A fit's state. Each family adds fields: its own results, and what it was fitted with.
+
+    `encode` and `decode` are the family's codec for the `details` of a saved file. By default they
+    write the fields in `SAVED`, under the keys that it gives. Those keys must never change.
+    """
+
+    SAVED: ClassVar[Mapping[str, str]] = {}
+
+    estimate: Estimate
+    fixed: Array  # the value at which each of the model's parameters was held, or NaN
+    chains: Chains | None = None
+    declared: dict[str, Any] | None = None  # the model as it then was, as a file holds it
+
+    def encode(self) -> dict[str, Any]:
+        """The family's own results as plain data."""
+        values = {key: getattr(self, name) for name, key in self.SAVED.items()}
+        return {key: value for key, value in values.items() if value is not None}
+
+    @classmethod
+    def decode(cls, details: dict[str, Any], **known: Any) -> Self:
+        """The reverse of `encode`. `known` are the other fields. Old files lack some keys."""
+        return cls(
+            **known, **{name: details[key] for name, key in cls.SAVED.items() if key in details}
+        )
+
+    @classmethod
+    def of(cls, **known: Any) -> Self:
+        """A record from its fields, of which a family may derive some."""
+        return cls(**known)
+
+    @property
+    def responses(self) -> Any:
+        """What the likelihood explains, to tell whether two fits are of the same data."""
+        given = self.declared["arguments"] if self.declared else {}
+        return next(
+            (given[k] for k in ("counts", "targets", "data", "observed") if k in given), None
+        )
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether the covariance is a sandwich, which the likelihood's shape does not give."""
+        return False
+
+    @property
+    def takes_medians(self) -> bool:
+        """Whether an answer's estimate is the median of its draws, not its value at a maximum."""
+        return self.chains is not None
+
+    @property
+    def se(self) -> Array:
+        """Each parameter's standard error."""
+        return self.estimate.se
+
+    def interval(self, level: float) -> Array:
+        """(2, parameters): the ends of each parameter's interval."""
+        return self.estimate.interval(level)
+
+    @property
+    def draws(self) -> Array:
+        """(draws, parameters): what gives every derived quantity its interval."""
+        return self.estimate.draws
+
+    def possible(self, values: Array) -> Array:
+        """A quantity's draws, without those at which the model is not defined."""
+        return values
+
+    def approximation(self, draws: Array | None = None) -> xr.Dataset:
+        """The draws of a maximum, as the variable `params` of a posterior."""
+        draws = self.estimate.draws if draws is None else draws
+        chains = 4 if len(draws) % 4 == 0 else 1  # ArviZ's summaries want several
+        draws = draws.reshape(chains, -1, draws.shape[-1])
+        coords = {"chain": range(chains), "draw": range(draws.shape[1])}
+        variables = {"params": (("chain", "draw", "parameter"), draws)}
+        return xr.Dataset(variables, coords | {"parameter": self.estimate.names})
+
+    def variables(self, draws: Array) -> dict[str, Array]:
+        """The free variables of the model's PyMC graphs, at (chains, draws, ...) of `params`."""
+        raise NotImplementedError
+
+    def position(self, name: str) -> int:
+        """The position of a free parameter that the user named."""
+        check_known(name, self.estimate.names, "This asks for", "parameter")
+        position = self.estimate.names.index(name)
+        if not np.isnan(self.fixed[position]):
+            raise ModelError(f"{name!r} was fixed, so it cannot vary here. Fit again without that.")
+        return position
+
+    def profile(self, k: int, values: Numbers | None, level: float) -> pd.DataFrame:
+        """The table of `Fit.profile`, for the free parameter at position k of a maximum."""
+        raise NotImplementedError
+
+    def derive(
+        self,
+        function: Callable[[Array], Array],
+        coords: Coords,
+        level: float,
+        draws: bool = False,
+        thin: int = 1,
+    ) -> xr.Dataset:
+        """A quantity with bounds over the draws. `function` maps (rows, parameters) to rows.
+
+        A dear function can be given only one in `thin` of the draws.
+        """
+        stride = max(1, min(thin, len(self.draws) // _FEWEST_DRAWS))
+        rows = self.draws[::stride]
+        size = np.prod([len(labels) for labels in coords.values()], dtype=float)
+        check_limit("values in one result", size * len(rows))
+        with serial_blas():
+            centre = None if self.takes_medians else self._at_maximum(function)
+            drawn = function(rows)
+        values = self.possible(drawn)
+        lower, upper = quantiles(values, level)
+        if self.estimate.samples is None and np.isnan(self.estimate.covariance).any():
+            lower = upper = np.full_like(lower, np.nan)
+        answer = quantity(
+            np.median(values, axis=0) if centre is None else centre, lower, upper, coords
+        )
+        if draws and stride == 1:
+            return with_draws(answer, drawn, np.arange(len(drawn)))
+        return self.add_draws(answer, function, len(rows)) if draws else answer
+
+    def add_draws(
+        self, answer: xr.Dataset, function: Callable[[Array], Array], count: int | None = None
+    ) -> xr.Dataset:
+        """Add `count` draws of a quantity, or all. Fewer are among more, so answers pair up."""
+        numbers = np.sort(np.random.RandomState(0).permutation(len(self.draws))[:count])
+        with serial_blas():
+            return with_draws(answer, function(self.draws[numbers]), numbers)
+
+    def _at_maximum(self, function: Callable[[Array], Array]) -> Array:
+        """A quantity's estimate, with a warning if it moves along a flat direction."""
+        estimate = self.estimate
+        still = np.zeros((1, len(estimate.names)))
+        flat = still[:0] if estimate.flat is None else estimate.flat
+        centre, *probes = function(estimate.shifted(np.vstack([still, flat, -flat])))
+        moved = [not np.allclose(probe, centre, 1e-6, 1e-9, equal_nan=True) for probe in probes]
+        self.warn_of_dependence(np.logical_or(*np.reshape(moved, (2, -1))))
+        return centre
+
+    def derive_exp(
+        self,
+        logarithm: Callable[[Array], Array],
+        gradient: Array,
+        coords: Coords,
+        level: float,
+        draws: bool,
+    ) -> xr.Dataset:
+        """A positive quantity, with normal bounds on its `logarithm` where there are no samples.
+
+        They are exact if the logarithm is linear. `gradient` has a last axis of parameters.
+        """
+        estimate = self.estimate
+        if estimate.samples is not None:
+            return self.derive(lambda rows: np.exp(logarithm(rows)), coords, level, draws)
+        centre = logarithm(estimate.values[None])[0]
+        se = np.sqrt(np.abs(((gradient @ estimate.covariance) * gradient).sum(axis=-1)))
+        if estimate.flat is not None:
+            probes = estimate.values + np.vstack([estimate.flat, -estimate.flat])
+            moved = np.abs(logarithm(probes) - centre)
+            moved = moved.reshape(2, len(estimate.flat), *centre.shape).max(axis=0) > 1e-3
+            self.warn_of_dependence(moved.reshape(len(moved), -1).any(axis=1))
+            se = np.where(moved.any(axis=0), np.inf, se)
+        reach = estimate.critical_value(level) * se
+        lower, upper = centre - reach, centre + reach
+        if estimate.edges is not None:  # there the logarithm is far from normal
+            drawn = quantiles(logarithm(estimate.draws), level)
+            outwards = logarithm(estimate.values - estimate.edges) - centre
+            back = np.abs(logarithm(estimate.values + _furthest(estimate)) - centre)
+            at_edge = (back > 1e-3).any(axis=0) & np.isfinite(se)
+            lower, upper = np.where(at_edge, drawn, [lower, upper])
+            lower = np.where((outwards < -1e-3).any(axis=0), -np.inf, lower)
+            upper = np.where((outwards > 1e-3).any(axis=0), np.inf, upper)
+        with np.errstate(over="ignore"):
+            answer = quantity(np.exp(centre), np.exp(lower), np.exp(upper), coords)
+            return self.add_draws(answer, lambda rows: np.exp(logarithm(rows))) if draws else answer
+
+    def warn_of_dependence(self, directions: Array) -> None:
+        """Warn that an answer moves along those flat `directions` that are True."""
+        if self.estimate.flat is not None and directions.any():
+            involved = self.estimate.flat[directions].any(axis=0)
+            names = listing(np.array(self.estimate.names)[involved])
+            message = f"This depends on {names}, which the data cannot determine: bounds are wide."
+            warn(message, IdentifiabilityWarning)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LaplaceRecord(Record):
+    """The mode of any PyMC model. Its draws were made on the model's own unbounded scale."""
+
+    SAVED: ClassVar = {"reported": "draws", "free_variables": "variables"}
+
+    reported: Array | None = None  # draws of the parameters
+    free_variables: dict[str, Array] = field(default_factory=dict)
+    refit: Callable[[int, float, Array | None], tuple[float, Array]] | None = None  # never saved
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"refit": None}
+
+    def approximation(self, draws: Array | None = None) -> xr.Dataset:
+        return super().approximation(self.reported)
+
+    def variables(self, draws: Array) -> dict[str, Array]:
+        return {
+            name: x.reshape(*draws.shape[:2], *x.shape[1:])
+            for name, x in self.free_variables.items()
+        }
+
+    def profile(self, k: int, values: Numbers | None, level: float) -> pd.DataFrame:
+        if (refit := self.refit) is None:
+            raise ModelError(
+                "A profile needs the PyMC model, which is not saved. Call laplace again."
+            )
+
+        def height(value: float, place: Array | None) -> tuple[float, float, Array | None]:
+            fall, place = refit(k, value, place)
+            return self.estimate.log_likelihood - fall, 0.0, place
+
+        return profile_table(self.estimate, k, values, level, height, None)

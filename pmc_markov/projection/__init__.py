@@ -1,0 +1,1 @@
+"""A cohort taken forward in time: one engine for every family's questions and decisions."""

@@ -1,0 +1,90 @@
+"""What the engine projects: states, the moves between them, and their rates or chances."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pmc_markov.core.types import Array
+from pmc_markov.tables.states import Graph, reachable
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A *cell* is a state, or a part of one such as a phase or a time in it. Moves join cells."""
+
+    states: Sequence[str]
+    state: Array  # of each cell, in order
+    ends: Array  # (moves, 2)
+    tunnels: bool = False  # whether a state's cells count the cycles that were spent in it
+
+    @cached_property
+    def graph(self) -> Graph:
+        """The cells, each under its state's name, with an arrow for each move."""
+        return Graph(tuple(self.states[state] for state in self.state), self.ends)
+
+    @cached_property
+    def first(self) -> Array:
+        """The cell in which a stay in each state begins."""
+        return np.searchsorted(self.state, np.arange(len(self.states)))
+
+    @cached_property
+    def level(self) -> Array:
+        """Each cell's time in state, which is 0 outside tunnels."""
+        return (np.arange(len(self.state)) - self.first[self.state]) * self.tunnels
+
+    @cached_property
+    def stay(self) -> Array:
+        """For each cell, where those who make no move are a cycle later."""
+        return np.arange(len(self.state)) + self.tunnels * (np.diff(self.state, append=-1) == 0)
+
+    @cached_property
+    def reach(self) -> Array:
+        """(cells, cells): True where the first can ever lead to the second."""
+        return reachable(self.graph.adjacent | np.eye(len(self.state), dtype=bool)[self.stay])
+
+    @cached_property
+    def recurrent(self) -> Array:
+        """True for each cell that is never left for good."""
+        return ~(self.reach & ~self.reach.T).any(axis=1)
+
+    def entering(self, shares: Array) -> Array:
+        """Shares by state, on the last axis, as shares by cell when each stay has just begun."""
+        return shares @ np.eye(len(self.state))[self.first]
+
+    def by_state(self, values: Array) -> Array:
+        """Values by cell, on the last axis, summed within each state."""
+        whole = len(self.state) == len(self.states)
+        return values if whole else np.add.reduceat(values, self.first, axis=-1)
+
+
+@dataclass(frozen=True)
+class Course:
+    """Cohorts, and the moves that they can make in each step of time. Equal steps share a *period*.
+
+    `moves` holds chances for one cycle, or rates if the periods have `lengths`. It is an array
+    (periods, ..., moves), whose middle axes are a batch such as draws. Or it is a list with an
+    entry for each move that broadcasts to (periods, draws), so that a constant is stored once.
+    """
+
+    cells: Cells
+    initial: Array  # (cohorts, cells)
+    moves: Array | list[Any]
+    step: Array  # the period of each step; further axes give parts of a batch their own
+    lengths: Array | None = None  # of the periods, in continuous time
+    final: int = -1  # the period that holds for ever, after the last step
+
+    @cached_property
+    def values(self) -> Array:
+        """`moves` as one array."""
+        if not isinstance(self.moves, list):
+            return self.moves
+        *each, _ = np.broadcast_arrays(*self.moves, np.empty((self.step.max() + 1, 1)))
+        return np.stack(each, axis=-1)
+
+    @property
+    def by_move(self) -> list[Any]:
+        """`moves` as a list."""
+        return self.moves if isinstance(self.moves, list) else list(np.moveaxis(self.moves, -1, 0))

@@ -1,0 +1,82 @@
+"""Costs and effects that are earned along a course, discounted and added up."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmc_markov.compute.lanes import WIDTH
+from pmc_markov.core.types import Array
+from pmc_markov.projection.course import Course
+from pmc_markov.projection.engine import walk
+from pmc_markov.projection.kernels import total_rewards
+
+KINDS = ("costs", "effects")
+
+
+class Earned(NamedTuple):
+    """A reward for time in some cells, or for some moves."""
+
+    kind: int  # in KINDS
+    places: Array  # positions among the cells, and then the moves
+    value: Any  # it broadcasts to (times, draws)
+
+
+def _pooled(parts: list[Array], draws: int) -> Array:
+    """(rows, groups, WIDTH): a row of zeros, and then the rows of each part in turn."""
+    pool = np.empty((1 + sum(map(len, parts)), draws + -draws % WIDTH))
+    pool[0], pool[:, draws:], first = 0, 0, 1
+    for part in parts:
+        pool[first : first + len(part), :draws] = part
+        first += len(part)
+    return pool.reshape(len(pool), -1, WIDTH)
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """How the rewards of one course are added up, for any number of blocks of draws."""
+
+    until: float
+    discounts: Array  # for each kind, as a continuous rate
+    weights: Array  # (kinds, cycles + 1), with the discount; unused in continuous time
+    _positions: dict[tuple[int, ...], tuple[Array, Array]] = field(default_factory=dict, init=False)
+
+    def totals(self, course: Course, earned: list[Earned], draws: int) -> tuple[Array, Array]:
+        """The totals (kinds, draws), and each draw's least rate or chance, stays included.
+
+        The course has one cohort, and a period for each step.
+        """
+        total = self._summed if course.lengths is None else self._integrated
+        return total(course, earned, draws)
+
+    def _summed(self, course: Course, earned: list[Earned], draws: int) -> tuple[Array, Array]:
+        cells, times = course.cells, len(course.step) + 1
+        given = [*course.by_move, *(reward.value for reward in earned)]
+        parts = [x if np.ndim(x) == 2 else np.reshape(x, (1, -1)) for x in given]
+        sizes = tuple(map(len, parts))  # of each: one row, or one for each time
+        if sizes not in self._positions:
+            rows, moves = (
+                np.split(np.arange(1, 1 + sum(sizes)), np.cumsum(sizes[:-1])),
+                len(cells.ends),
+            )
+            by_cycle = np.column_stack([np.resize(own, times - 1) for own in rows[:moves]])
+            rewards = np.zeros((times, len(KINDS), len(cells.state) + moves), np.int64)
+            for (kind, places, _), own in zip(earned, rows[moves:], strict=True):
+                rewards[:, kind, places] = own[:, None]
+            self._positions[sizes] = by_cycle, rewards
+        layout = *self._positions[sizes], cells.ends, cells.stay, course.initial[0]
+        totals, least = total_rewards(_pooled(parts, draws), *layout, self.weights)
+        return totals.reshape(2, -1)[:, :draws], least.ravel()[:draws]
+
+    def _integrated(self, course: Course, earned: list[Earned], draws: int) -> tuple[Array, Array]:
+        n, source = len(course.cells.state), course.cells.ends[:, 0]
+        worth = np.zeros((len(KINDS), len(course.step), draws, n + len(source)))
+        for kind, places, value in earned:
+            worth[kind][..., places] = np.asarray(value)[..., None]
+        # A move is worth its rate times its reward, for each unit of time in its source.
+        worth = worth[..., :n] + (worth[..., n:] * course.values) @ np.eye(n)[source]
+        spent = {
+            rate: [time[:, 0] for _, time in walk(course, rate)][1:] for rate in set(self.discounts)
+        }
+        time = np.array([spent[rate] for rate in self.discounts])
+        return (time * worth).sum(axis=(1, 3)), course.values.min(axis=(0, 2))

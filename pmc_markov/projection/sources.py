@@ -1,0 +1,127 @@
+"""What a family offers to a decision analysis: a course for each strategy, at any values."""
+
+import ast
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov import tables
+from pmc_markov.core.errors import DataError, ModelError, listing, suggestion
+from pmc_markov.core.types import Array
+from pmc_markov.expressions.arrays import Program, Trees
+from pmc_markov.expressions.flows import read_expression
+from pmc_markov.inference.record import Record
+from pmc_markov.projection.course import Cells, Course
+from pmc_markov.tables import matrices
+from pmc_markov.tables.states import label
+
+TIME_IN_STATE = "time_in_state"
+DUST = 1e-12  # how far rounding may take a probability past 0 or 1
+CONTINUOUS_STEPS = 256  # up to the last time of interest, where a rate or a reward depends on time
+Values = Mapping[str, Any]  # by name: a number, a row of draws, or a column of times
+
+
+@dataclass(frozen=True)
+class Pathway:
+    """One strategy's steps, before its names have values. `known` has those that move with time."""
+
+    times: Array  # the cycles' edges; in continuous time, the steps' midpoints
+    known: dict[str, Array]
+    program: Program  # what `course` evaluates
+    course: Callable[[Values], Course]
+    explain: Callable[[Values, str], None] = lambda values, where: None  # an impossible draw
+
+
+class Source(ABC):
+    """A model for decisions. A strategy's `covariates` make its pathway; the rest are replaced."""
+
+    cells: Cells
+    continuous: bool
+    record: Record | None = None  # of the fit, if there is one
+    parameters: list[str]
+    constants: Mapping[str, float] = MappingProxyType({"pi": np.pi})
+    definitions: Trees = MappingProxyType({"t": ast.Name("time")})
+    covariates: list[str]
+
+    @abstractmethod
+    def pathway(self, covariates: Values, replaced: Trees, until: float, fine: bool) -> Pathway:
+        """`fine` asks for short steps in continuous time, since some reward changes with it."""
+
+    def _coefficients(self, replaced: Trees) -> tuple[Program, Callable[[Values], Array]]:
+        """For a model with formulas: the function that gives its (draws, coefficients)."""
+        program = Program([ast.Name(name) for name in self.parameters], {}, replaced)
+        if "time" in program.inputs:
+            raise ModelError("A coefficient cannot change with time. Change a covariate instead.")
+        return program, lambda values: np.column_stack(np.broadcast_arrays(*program(values)))
+
+
+class Projectable:
+    """A model or a fit that `cost_effectiveness` takes."""
+
+    def _source(self, initial: Any, group: Any, start: float | None) -> Source:
+        """Read the arguments of those names, refusing any that this family does not take."""
+        raise NotImplementedError
+
+
+def read_source(given: Any, initial: Any, group: Any, start: float | None) -> Source:
+    """The source for a model or a fit."""
+    if not isinstance(given, Projectable):
+        raise ModelError(
+            "source must be a StateTransitionModel or its fit, a CohortFit or a MultiStateFit, not "
+            f"a {type(given).__name__}."
+        )
+    return given._source(initial, group, start)  # noqa: SLF001 (a hook that users must not call)
+
+
+def check_group(group: Any, grouped: bool) -> None:
+    """Refuse `group=` unless a fit has several groups, and its absence if it has."""
+    if grouped != (group is not None):
+        raise ModelError("Give group= for a fit of several groups, and only for that.")
+
+
+def numeric_columns(table: pd.DataFrame) -> dict[str, Array]:
+    """A table's numbers by name, each as a column that broadcasts against draws."""
+    return {name: x.to_numpy()[:, None] for name, x in table.items() if x.dtype == float}
+
+
+def changed_columns(table: pd.DataFrame, covariates: Values) -> dict[str, Any]:
+    """New columns: numbers and labels as given, and expressions of the old columns."""
+    columns = dict(covariates)
+    for name, given in covariates.items():
+        if isinstance(given, str) and table[name].dtype == float:
+            program = Program([read_expression(given, f"The value of {name!r}")])
+            for other in set(program.inputs) - set(numeric_columns(table)):
+                raise ModelError(f"The value of {name!r} uses {other!r}, which is no covariate.")
+            columns[name] = np.ravel(program(numeric_columns(table))[0] + np.zeros((len(table), 1)))
+    return columns
+
+
+def read_initial(initial: Any, states: list[str], groups: list[str], group: str | None) -> Array:
+    """(groups, states): the shares at time 0. States that are left out start empty."""
+    if isinstance(initial, list | tuple | np.ndarray) and np.shape(initial) == (len(states),):
+        initial = dict(zip(states, initial, strict=True))
+    keyed = isinstance(initial, Mapping | pd.Series)
+    single = keyed and all(np.ndim(share) == 0 for _, share in initial.items())
+    frame = tables.as_frame([dict(initial.items())] if single else initial, "initial")
+    frame = tables.spelled(frame, [*states, group])
+    if key := next((name for name in (group, "Unnamed: 0") if name in frame), None):
+        frame = frame.set_index(key)
+    rows = [label(name) for name in frame.index]
+    values = np.zeros((len(frame), len(states)))
+    for name in frame.columns:
+        if name not in states:
+            raise DataError(f"initial has {name!r}, which is no state. {suggestion(name, states)}")
+        values[:, states.index(name)] = share = tables.numbers(tables.column(frame, name))
+        tables.refuse(frame[name], share < 0, ", but a share cannot be negative.")
+    if single or (len(frame) == 1 and group is None):
+        return np.tile(matrices.shares(values, [""], "initial"), (len(groups), 1))
+    if group is None or len(set(rows)) < len(rows):
+        raise DataError("initial has several rows, so it needs group=, and one row for each group.")
+    if absent := sorted(set(groups) - set(rows)):
+        raise DataError(f"initial has no row for {listing(absent)}. Index it by {group!r}.")
+    return matrices.shares(values[pd.Index(rows).get_indexer(groups)], groups, "initial")
