@@ -5,7 +5,7 @@ VENV ?= .venv
 EDITABLE ?= --editable
 BIN = $(VENV)/bin
 
-.PHONY: demo test check lint docs bench
+.PHONY: demo test quick check lint docs bench
 .PRECIOUS: $(VENV)/with-%
 
 demo: $(VENV)/plain
@@ -14,8 +14,10 @@ demo: $(VENV)/plain
 test: $(VENV)/with-test
 	$(BIN)/python -I tests/__main__.py $(ARGS)
 
-check: lint
-	$(MAKE) test ARGS="-q -m 'not slow' -n 2"
+quick: lint
+	OPENBLAS_NUM_THREADS=1 PMC_MARKOV_THREADS=1 $(MAKE) test ARGS="-q -m 'not slow' -n 2"
+
+check: quick
 
 lint: $(VENV)/with-test $(VENV)/with-lint
 	$(BIN)/ruff check .

@@ -3,9 +3,9 @@ from .cohort.grouped import GroupedCohortFit as GroupedCohortFit
 from .cohort.model import CohortModel as CohortModel
 from .cohort.results import CohortFit as CohortFit, StateTransitionFit as StateTransitionFit
 from .cohort.transitions import StateTransitionModel as StateTransitionModel
-from .compartment.fitting.runs import FilterRun as FilterRun
 from .compartment.graph.distributions import ParticleLikelihood as ParticleLikelihood
 from .compartment.graph.sampler import ParticleNUTS as ParticleNUTS
+from .compartment.likelihoods.runs import FilterRun as FilterRun
 from .compartment.model import (
     CompartmentModel as CompartmentModel,
     StateSpaceModel as StateSpaceModel,

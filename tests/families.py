@@ -1,5 +1,7 @@
 """A small model of each family, and a question that its fit answers."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 
@@ -92,3 +94,10 @@ SAVED_KINDS = FAMILIES | {
     "towns": (towns, {"seed": 1, "particles": 200}, lambda fit: fit.forecast(["2021-04-25"])),
     "hidden": (hidden, {"covariance": "robust"}, lambda fit: fit.staying([1, 2])),
 }
+
+
+@functools.cache
+def fitted(family):
+    """A family's quick fit. Fits are frozen, so every test can share it."""
+    build, options, _ = SAVED_KINDS[family]
+    return build().fit(**options)

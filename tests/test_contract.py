@@ -12,7 +12,7 @@ import pytest
 from matplotlib.axes import Axes
 
 import pmc_markov as pmm
-from tests.families import FAMILIES, SAVED_KINDS
+from tests.families import FAMILIES, SAVED_KINDS, fitted
 
 each = pytest.mark.parametrize("family", FAMILIES)
 
@@ -39,8 +39,8 @@ def assert_whole(fit, question, path):
 @pytest.mark.parametrize("family", SAVED_KINDS)
 def test_fit(family, tmp_path):
     build, options, question = SAVED_KINDS[family]
-    model = build()
-    fit = model.fit(**options)
+    fit = fitted(family)
+    model = fit.model
     assert fit.converged is True and "Default priors" in repr(model)
     assert_whole(fit, question, tmp_path / "fit")
     error = 5 * getattr(fit, "log_likelihood_se", 1e-9)

@@ -17,8 +17,6 @@ import pytest
 import pmc_markov as pmm
 from pmc_markov.core.limits import LIMITS
 
-pytestmark = pytest.mark.slow
-
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 # In CI, building the site runs every page and tutorial under PyMC 5. The longest run only there.

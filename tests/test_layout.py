@@ -1,6 +1,9 @@
 """What the import rules cannot say about the layout."""
 
+import ast
 import inspect
+import re
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -24,3 +27,25 @@ def test_editors_know_every_public_type():
         if kind is Any and f"*{argument}:" not in str(inspect.signature(member))
     ]
     assert vague == []
+
+
+def definitions():
+    for path in Path(pmm.__path__[0]).rglob("*.py"):
+        yield from (
+            x for x in ast.walk(ast.parse(path.read_text())) if hasattr(x, "decorator_list")
+        )
+
+
+def test_a_class_name_has_one_meaning():
+    names = Counter(x.name.lstrip("_") for x in definitions() if isinstance(x, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_a_docstring_does_not_lean_on_its_name():
+    leaning = re.compile(r"(That|Those|The same)\b")
+    assert [x.name for x in definitions() if leaning.match(ast.get_docstring(x) or "")] == []
+
+
+def test_private_access_is_rare_and_has_its_reason():
+    text = "".join(path.read_text() for path in Path(pmm.__path__[0]).rglob("*.py"))
+    assert text.count("noqa: SLF001") == text.count("noqa: SLF001 (") <= 12

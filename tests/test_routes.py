@@ -13,8 +13,6 @@ from tests.cycle.studies import STUDIES
 from tests.families import cohort
 from tests.multistate.cases import study_model
 
-pytestmark = pytest.mark.slow
-
 STUDY = pmm.datasets.simulated_study(60)
 DATED = STUDY.assign(
     years=pd.Timestamp("2001-01-01") + pd.to_timedelta(STUDY["years"] * 365, unit="D")

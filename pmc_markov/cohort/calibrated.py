@@ -55,10 +55,11 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
         known = {"calibration": self._calibration, "runner": self._runner, "design": self._design}
         return known | {"coefficients": self._calibration.coefficients}
 
-    def _decoded(self, details: dict[str, Any], known: dict[str, Any]) -> Any:
-        if "members" in details:  # one group's fit
-            return CohortFit(self, CohortRecord.decode(details, **known))
-        return super()._decoded(details, known)
+    def _decoded(self, content: dict[str, Any], known: dict[str, Any]) -> Any:
+        if "members" not in content["details"]:
+            return super()._decoded(content, known)
+        known = known | self._fitted_with() | {"declared": content["model"]}
+        return CohortFit(self, CohortRecord.decode(content["details"], **known))  # of one group
 
     def _expected(
         self, params: Params, sigma: Any, dispersion: Any

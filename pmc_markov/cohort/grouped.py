@@ -104,11 +104,11 @@ class GroupedCohortFit(CohortFit):
         return pd.concat(answers, keys=self.model.groups, names=["group"])
 
     def identifiability(self) -> pd.DataFrame:
-        """`CohortFit.identifiability`, by group."""
+        """What each group's targets can say about its coefficients; see `CohortFit`."""
         return self._stacked("identifiability")
 
     def smooths(self) -> pd.DataFrame:
-        """`CohortFit.smooths`, by group."""
+        """Each group's smooths, with their `edf` and a test that they are zero."""
         return self._stacked("smooths")
 
     def profile(

@@ -36,7 +36,7 @@ from pmc_markov.tables.types import Matrix, Profile, Table
 
 @dataclass(frozen=True)
 class CohortArguments(Arguments):
-    """Those of `CohortModel`, in its order."""
+    """The arguments of `CohortModel`, in its order."""
 
     matrix: Any
     formulas: Any

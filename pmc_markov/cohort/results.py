@@ -28,6 +28,7 @@ from pmc_markov.tables.types import Table
 
 _HORIZONS = 1.5 ** np.arange(9)  # multiples of the targets' span, in which to look for an end
 _NOBODY = 1e-8
+_BLOCK = 300_000  # entries of matrices at once, which stay in a processor's cache
 
 if TYPE_CHECKING:
     from pmc_markov.cohort.calibrated import CalibratedModel
@@ -64,7 +65,7 @@ class CohortFit(RegressionFit, Projectable):
 
     @property
     def sum_of_squares(self) -> float:
-        """Of the differences between the targets, as shares, and their fitted values."""
+        """The sum of squared gaps between the targets, as shares, and their fitted values."""
         gaps = np.concatenate([part.residuals()[1] for part in self._record.parts])
         return float(np.nansum(gaps**2))
 
@@ -154,7 +155,7 @@ class CohortFit(RegressionFit, Projectable):
 
                 def function(theta: Array, run: Any = run) -> Array:
                     size = len(theta) * len(run[0].step) * len(runner.chain.ends)
-                    parts = np.array_split(theta, min(len(theta), 1 + size // 10**7))
+                    parts = np.array_split(theta, min(len(theta), 1 + size // _BLOCK))
                     return np.concatenate([answer(*run, part.copy()) for part in parts])
 
                 results.append(

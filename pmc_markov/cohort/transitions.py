@@ -36,7 +36,7 @@ from pmc_markov.tables.types import Profile, Table
 
 @dataclass(frozen=True)
 class TransitionArguments(Arguments):
-    """Those of `StateTransitionModel`, in its order."""
+    """The arguments of `StateTransitionModel`, in its order."""
 
     arrows: Any
     initial: Any

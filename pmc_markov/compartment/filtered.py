@@ -280,7 +280,7 @@ class FilteredModel(Model[CompartmentFit]):
         *,
         fixed: Params | None = None,
     ) -> PyMCModel:
-        """The same likelihood as a PyMC model, whose variable `params` holds the parameters.
+        """This model's likelihood as a PyMC model, whose variable `params` holds the parameters.
 
         Parameters
         ----------

@@ -20,7 +20,7 @@ from pmc_markov.tables.types import Table, Time
 
 @dataclass(frozen=True, kw_only=True)
 class CompartmentArguments(FilteredArguments):
-    """Those of `CompartmentModel`."""
+    """The arguments of `CompartmentModel`."""
 
     flows: Any
     noise: Any
@@ -30,7 +30,7 @@ class CompartmentArguments(FilteredArguments):
 
 @dataclass(frozen=True, kw_only=True)
 class StateSpaceArguments(FilteredArguments):
-    """Those of `StateSpaceModel`."""
+    """The arguments of `StateSpaceModel`."""
 
     step: Any
     reset: Any = None

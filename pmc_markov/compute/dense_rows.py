@@ -15,7 +15,7 @@ _ROW = ir.VectorType(ir.DoubleType(), SIZE)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
-    """That of a row of eight, counted from the start of a contiguous array."""
+    """The address of a row of eight, counted from the start of a contiguous array."""
     data = context.make_array(kind)(context, builder, array).data
     return builder.gep(builder.bitcast(data, _ROW.as_pointer()), [row])
 

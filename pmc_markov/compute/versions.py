@@ -94,7 +94,7 @@ class Built(Compiler):
 
 
 class Unbuilt(Built):
-    """That of one which has no wrapper for Python, and whose address is never taken."""
+    """The pipeline of a function that has no wrapper for Python, and whose address is not taken."""
 
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _UnbuiltLibrary(self.state.targetctx.codegen(), function.__qualname__)

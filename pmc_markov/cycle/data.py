@@ -43,7 +43,7 @@ class Counts:
 
     @property
     def gaps(self) -> list[int | Fraction]:
-        """In cycles."""
+        """The gaps between observations, in cycles."""
         gaps = [Fraction(int(power), self.steps_per_cycle) for power in self.powers]
         return [int(gap) if gap.denominator == 1 else gap for gap in gaps]
 
@@ -97,7 +97,7 @@ class Counts:
         return random.multinomial(totals, chances, (size, *totals.shape))
 
     def restricted(self, fixed: Array) -> Self:
-        """The same, with the parameters held that are not NaN in `fixed`."""
+        """These counts, with the parameters held that are not NaN in `fixed`."""
         if np.isnan(fixed).all():
             return self
         held = np.full(self.allowed.shape, np.nan)

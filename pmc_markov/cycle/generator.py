@@ -28,7 +28,7 @@ from pmc_markov.tables.types import Matrix
 
 @dataclass(frozen=True)
 class GeneratorArguments(Arguments):
-    """Those of `GeneratorModel`, in its order."""
+    """The arguments of `GeneratorModel`, in its order."""
 
     counts: Any
     time: Any

@@ -36,7 +36,7 @@ from pmc_markov.tables.types import Matrix, Table
 
 @dataclass(frozen=True)
 class CycleArguments(Arguments):
-    """Those of `CycleModel`, in its order."""
+    """The arguments of `CycleModel`, in its order."""
 
     counts: Any
     cycles: Any

@@ -90,7 +90,7 @@ def cav() -> pd.DataFrame:
 
 
 def cav_illness_death() -> pd.DataFrame:
-    """The same patients in three states: well, vasculopathy and dead.
+    """The heart transplant patients of `cav` in three states: well, vasculopathy and dead.
 
     `pdiag` is 1 for ischaemic heart disease. From the R package flexmsm (MIT), by Eletti, Marra
     and Radice.

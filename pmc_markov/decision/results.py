@@ -14,7 +14,7 @@ _DUST = 1e-12  # totals that differ by less than this share are equal
 
 
 def _frontier(cost: Array, effect: Array) -> tuple[list[int], Array]:
-    """Those that are best at some willingness to pay, cheapest first; and the dominated."""
+    """The strategies best at some willingness to pay, cheapest first; and the dominated."""
     dearer = cost[:, None] - cost
     better = effect[:, None] - effect
     dearer[np.abs(dearer) <= _DUST * np.abs(cost).max()] = 0

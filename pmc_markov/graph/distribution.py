@@ -78,7 +78,7 @@ class KernelRV(SymbolicRandomVariable):
         return self.law.title, rf"\operatorname{{{self.law.title}}}"
 
     def rv_op(self, *params: Any, size: Any = None, rng: Any = None) -> Tensor:
-        """The same law, with other inputs."""
+        """A variable of this law, with other inputs."""
         return variable(self.law, *params, size=size, rng=rng)
 
     def update(self, node: Any) -> dict[Any, Any]:

@@ -47,7 +47,7 @@ class Coefficients:
 
     @classmethod
     def of(cls, design: Any, levels: Array) -> Self:
-        """Those of a `Design`, centred where its predictors are constant at `levels`."""
+        """The coefficients of a `Design`, centred where its predictors are constant at `levels`."""
         table = design.table
         some = design.columns(table.iloc[:: max(1, len(table) // 200)], standardised=True)
         centre = design.constant_at(levels, some)
@@ -88,7 +88,7 @@ class Coefficients:
         return (np.cov(draws.T) * objective(np.median(draws, axis=0)).information).sum(axis=1)
 
     def standardise(self, values: Array) -> Array:
-        """From the user's scale."""
+        """Standardised coefficients, from values on the user's scale."""
         if self.bounds is not None:
             return to_free(barely_inside(values, self.bounds), self.bounds)
         return np.linalg.solve(self.to_user, (values - self.shift).T).T

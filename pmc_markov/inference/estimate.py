@@ -202,7 +202,7 @@ def involved_steps(steps: Array, to_user: Array) -> Array:
 def invert_information(
     information: Array, to_user: Array, travelled: Array, floor: float = FLAT
 ) -> tuple[Array, Array | None]:
-    """`invert`, for a matrix."""
+    """The covariance and the flat steps that `invert` gives, from an information matrix."""
     curvature, axes = np.linalg.eigh(information)
     return invert(curvature, axes, to_user, travelled, max(floor, 1e-14 * curvature[-1]))
 

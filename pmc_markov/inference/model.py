@@ -5,7 +5,7 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Self, TypeVar, cast
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -85,7 +85,7 @@ class Model(Generic[FitType]):
         raise NotImplementedError
 
     def to_pymc(self, priors: Priors = None, *, fixed: Params | None = None) -> PyMCModel:
-        """The same likelihood as a PyMC model, whose variable `params` holds the parameters.
+        """This model's likelihood as a PyMC model, whose variable `params` holds the parameters.
 
         Parameters
         ----------
@@ -187,7 +187,7 @@ class Model(Generic[FitType]):
         return self._posterior(groups, np.where(np.ptp(draws, axis=0) == 0, draws[0], np.nan))
 
     def _observed_names(self, name: str | None) -> list[str]:
-        """Those of the observed variables that `observe(name)` adds, or else `to_pymc`."""
+        """The names of the observed variables that `observe(name)` adds, or else `to_pymc`."""
         return [name or self._observed_name]
 
     def _saved(self) -> dict[str, Any]:
@@ -202,9 +202,10 @@ class Model(Generic[FitType]):
             model._set_up(cls._arguments_class(**saved["arguments"]), saved["learned"])
         return model
 
-    def _decoded(self, details: dict[str, Any], known: dict[str, Any]) -> FitType:
-        """The fit in a file, from its `details` and the record's other fields."""
-        return self._fit_class(self, self._record_class.decode(details, **known))
+    def _decoded(self, content: dict[str, Any], known: dict[str, Any]) -> FitType:
+        """The fit in a file's `content`. `known` are the fields that every record has."""
+        known = known | self._fitted_with() | {"declared": content["model"]}
+        return self._fit_class(self, self._record_class.decode(content["details"], **known))
 
     @classmethod
     def _reopen(cls, content: dict[str, Any], given: Any) -> FitType | None:
@@ -217,14 +218,11 @@ class Model(Generic[FitType]):
             type(given) is not cls or given.parameter_names != saved.parameter_names
         ):
             return None
-        model: Self = cast(Any, given) or saved
-        return model._decoded(
-            content["details"], known | model._fitted_with() | {"declared": content["model"]}
-        )
+        return (given or saved)._decoded(content, known)  # noqa: SLF001 (it is of this class)
 
 
 def posterior_median(groups: dict[str, Any]) -> Array:
-    """That of `params`."""
+    """The median of `params` over the chains and draws."""
     return np.median(groups["posterior"]["params"], axis=(0, 1))
 
 

@@ -70,12 +70,12 @@ class Restriction:
         return whole
 
     def expansion(self, expansion: Expansion) -> Expansion:
-        """From one in all the coefficients."""
+        """An expansion in the free coefficients, from one in them all."""
         if self.free.all():
             return expansion
         information = self.basis.T @ expansion.information @ self.basis
         return Expansion(expansion.value, expansion.gradient @ self.basis, information)
 
     def objective(self, function: Differentiable) -> Differentiable:
-        """From one of all the coefficients."""
+        """An objective of the free coefficients, from one of them all."""
         return lambda z: self.expansion(function(self.whole(z)))

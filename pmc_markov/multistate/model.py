@@ -280,7 +280,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         return self._result(estimate, values, edf=edf, smoothing=smoothness, robust=is_robust)
 
     def _estimate(self, restriction: Restriction, found: Penalised) -> Estimate:
-        """That of the free coefficients, from the information at a maximum."""
+        """The estimate of the free coefficients, from the information at a maximum."""
         coefficients = restriction.rest
         if not found.converged:
             message = "The fit did not reach a maximum. Simplify the model, or give another start=."

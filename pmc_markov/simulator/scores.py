@@ -14,7 +14,7 @@ from pmc_markov.core.types import Array
 
 @dataclass(frozen=True)
 class BetaBinomial:
-    """See `beta_binomial`."""
+    """The score that `beta_binomial` returns, which can also take many pairs at once."""
 
     size: int
 

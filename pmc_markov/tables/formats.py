@@ -28,7 +28,7 @@ def _named(names: list[str], sheet: Any) -> str:
 
 
 def _first_table(grids: Mapping[str, Array], style: Style) -> pd.DataFrame:
-    """That of the first sheet with several rows and columns, as notes do not have."""
+    """The grid of the first sheet with several rows and columns, as notes do not have."""
     tabular = [name for name, cells in grids.items() if min(cells.shape) > 1]
     chosen = next(iter(tabular or [name for name in grids if grids[name].size] or grids))
     if len(tabular) > 1:

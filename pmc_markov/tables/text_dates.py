@@ -23,7 +23,7 @@ _LAST_SHORT_YEAR = 49  # two digits stand for 1950 to 2049
 
 
 def looks_like_date(text: str) -> bool:
-    """Whether it begins as a date does."""
+    """Whether a text begins as a date does."""
     return bool(_DATE.match(text))
 
 

@@ -33,6 +33,6 @@ def marks(texts: list[str]) -> list[str]:
 
 
 def value(text: str, decimal: str) -> float:
-    """That of a tidy text. A percentage is a hundredth."""
+    """The number in a tidy text. A percentage is a hundredth."""
     plain = text.replace(other(decimal), "").replace(decimal, ".")
     return float(plain.rstrip(" %")) / 100 if plain.endswith("%") else float(plain)

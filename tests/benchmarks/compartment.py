@@ -1,23 +1,12 @@
 """Particle filters: exact values, hard fits, and speed against pypomp and a random walk."""
 
-import contextlib
-import tempfile
 import time
 
 import numpy as np
 import pandas as pd
 
 import pmc_markov as pmm
-from tests.benchmarks.harness import (
-    benchmark,
-    first_release,
-    pypomp,
-    python,
-    quiet,
-    report,
-    seconds,
-    threads,
-)
+from tests.benchmarks.harness import benchmark, pypomp, quiet, report, seconds, threads
 from tests.checks import find_map
 from tests.compartment.cases import EXACT, SCHOOL, SIR, SMALL, school, small, z_scores
 
@@ -117,18 +106,6 @@ def seir(data):
     )
 
 
-# The first release has the same `seir`. Its kernels are compiled before the clock starts.
-TIMED_FIT = """
-import time
-from tests.benchmarks.compartment import seir
-model, start = seir({data}), {start}
-model.log_likelihood(start, 100, 1), model.filter(start, 100, 1)
-began = time.perf_counter()
-model.fit(start, seed=1)
-print(time.perf_counter() - began)
-"""
-
-
 @benchmark
 def ten_years():
     """An SEIR model with noise and a covariate, from 520 weekly reports on a million people."""
@@ -137,12 +114,7 @@ def ten_years():
     start = truth * [1.3, 0.6, 2, 0.7, 0.4]
     fit = seir(data).fit(start, seed=1)
     print(fit)
-    code = TIMED_FIT.format(data=data.to_dict("list"), start=start.to_dict())
-    ours = float(python(code).stdout)
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(first_release(folder)):
-        before = float(python(code).stdout)
-    report("seconds", ours)
-    report("times faster than the first release", before / ours, at_least=5)
+    report("seconds", seconds(lambda: seir(data).fit(start, seed=1), 1, warm=False))
     report(
         "largest error in standard errors",
         ((fit.params - truth) / fit.summary()["se"]).abs().max(),

@@ -2,13 +2,11 @@
 
 import contextlib
 import functools
-import io
 import multiprocessing
 import os
 import shutil
 import subprocess
 import sys
-import tarfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -18,7 +16,6 @@ from unittest import mock
 from threadpoolctl import threadpool_limits
 
 BENCHMARKS, MISSED = {}, []
-RELEASE = "b27b9fd"
 ROOT = Path(__file__).parents[2]
 
 
@@ -84,14 +81,6 @@ def python(code, executable=sys.executable, **environment):
     return subprocess.run(
         [executable, "-c", code], check=True, capture_output=True, text=True, env=env
     )
-
-
-def first_release(folder):
-    """Unpack it in a folder, and return that."""
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-    return folder
 
 
 def r_output(code, package):

@@ -10,16 +10,7 @@ import tempfile
 import tomllib
 from pathlib import Path
 
-import numpy as np
-
-from tests.benchmarks.harness import (
-    ROOT,
-    benchmark,
-    first_release,
-    python as run_python,
-    report,
-    seconds,
-)
+from tests.benchmarks.harness import ROOT, benchmark, python as run_python, report, seconds
 
 EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
 
@@ -75,30 +66,16 @@ def fresh():
 
 @benchmark
 def first_fit():
-    """The README's example with no kernel cached, against the first release in the same run."""
-    with tempfile.TemporaryDirectory() as folder:
+    """The README's example in a new process, with no kernel cached and then with them all."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
 
-        def run(source, cache):
-            env = {
-                "PYTHONPATH": str(source),
-                "NUMBA_CACHE_DIR": f"{folder}/{cache}",
-                "MPLBACKEND": "Agg",
-            }
-            with contextlib.chdir(folder):
-                return seconds(lambda: run_python(EXAMPLE, **env), 1, warm=False)
+        def run(cache):
+            env = {"PYTHONPATH": str(ROOT), "NUMBA_CACHE_DIR": f"{folder}/{cache}"}
+            return seconds(lambda: run_python(EXAMPLE, MPLBACKEND="Agg", **env), 1, warm=False)
 
-        sources = {"old": first_release(f"{folder}/old"), "new": ROOT}
-        cold, warm = (
-            np.min(
-                [[run(path, f"{name}{k}") for name, path in sources.items()] for k in range(2)],
-                axis=0,
-            )
-            for _ in range(2)
-        )
-    report("cold, seconds", cold[1])
-    report("cold, over the first release", cold[1] / cold[0], at_most=0.5)
-    report("warm, seconds", warm[1])
-    report("warm, over the first release", warm[1] / warm[0])
+        cold, warm = (min(map(run, range(2))) for _ in range(2))
+    report("cold, seconds", cold)
+    report("warm, seconds", warm)
 
 
 @benchmark

@@ -9,8 +9,6 @@ from tests.checks import assert_sound_chains, assert_twice_differentiable, find_
 from tests.cohort.cases import MODELS, counties, exact_targets, noisy, opioid
 from tests.cohort.test_fitting import overdispersed
 
-pytestmark = pytest.mark.slow
-
 
 def test_occupancy_is_batched_and_twice_differentiable(uncompiled):
     random = np.random.default_rng(0)

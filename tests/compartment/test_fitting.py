@@ -12,8 +12,6 @@ from tests.compartment import field
 from tests.compartment.cases import SCHOOL, school
 from tests.compartment.test_filter import SERIES, kalman
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture(scope="module")
 def gaussian():

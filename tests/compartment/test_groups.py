@@ -11,8 +11,6 @@ from numpy.testing import assert_allclose
 import pmc_markov as pmm
 from tests.compartment.cases import simulated_towns, towns
 
-pytestmark = pytest.mark.slow
-
 LEVELS = {"a": 1.0, "b": 2.0, "c": -1.0}
 
 

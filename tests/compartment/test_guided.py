@@ -10,8 +10,6 @@ from pmc_markov.compartment.graph.sampler import advice
 from pmc_markov.compartment.likelihoods import surrogate
 from tests.compartment.cases import SCHOOL, school, simulated_towns
 
-pytestmark = pytest.mark.slow
-
 
 def test_a_noisy_row_does_not_spoil_the_regression_of_the_quiet_ones():
     random = np.random.default_rng(0)

@@ -10,8 +10,6 @@ from pmc_markov.core import progress
 from tests.compartment import field
 from tests.compartment.cases import POSTERIOR, priors, small
 
-pytestmark = pytest.mark.slow
-
 
 def assert_exact(draws):
     for name, (mean, sd) in POSTERIOR.items():

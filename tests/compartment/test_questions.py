@@ -11,8 +11,6 @@ from scipy import stats
 import pmc_markov as pmm
 from tests.compartment.cases import rt_is_covered, wandering
 
-pytestmark = pytest.mark.slow
-
 DAYS = pd.date_range("2021-01-02", periods=30)
 LATER = DAYS[-1] + pd.to_timedelta([5, 10], unit="D")
 

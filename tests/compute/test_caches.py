@@ -10,8 +10,6 @@ import pytest
 
 import pmc_markov as pmm
 
-pytestmark = pytest.mark.slow
-
 # Each calls into `compute` from another folder: the script, and an edit that changes its answer.
 CASES = {
     "written": (

@@ -7,8 +7,6 @@ import pytest
 
 from pmc_markov import command
 
-pytestmark = pytest.mark.slow
-
 
 def test_after_the_command_a_fit_compiles_nothing(tmp_path):
     def run(*arguments):

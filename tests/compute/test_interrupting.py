@@ -12,8 +12,6 @@ import pytest
 from pmc_markov.compute import threads
 from pmc_markov.core import progress
 
-pytestmark = pytest.mark.slow
-
 ENDLESS = """
 import signal
 import pmc_markov as pmm

@@ -9,8 +9,6 @@ import pmc_markov as pmm
 from tests.checks import assert_sound_chains, assert_twice_differentiable, find_map
 from tests.cycle.studies import STUDIES
 
-pytestmark = pytest.mark.slow
-
 
 def test_matrix_power(uncompiled):
     matrices = np.random.default_rng(0).random((2, 3, 3)) / 2

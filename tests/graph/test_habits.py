@@ -12,7 +12,7 @@ from pymc.model.fgraph import clone_model
 import pmc_markov as pmm
 from tests.families import FAMILIES, cohort
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("uncompiled")]
+pytestmark = pytest.mark.usefixtures("uncompiled")
 QUIET = {"progressbar": False, "random_seed": 1}
 SHORT = {"draws": 30, "tune": 30, "chains": 2, "cores": 1, "compute_convergence_checks": False}
 EXACT = ["multistate", "cohort", "groups", "cycle"]

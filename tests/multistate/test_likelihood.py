@@ -117,7 +117,7 @@ def test_every_kind_of_row_against_enumeration(errors):
     from pmc_markov.inference.estimate import Estimate
 
     estimate = Estimate(model.parameter_names, values, np.eye(len(values)), 0, 0, 1, True)
-    fit = pmm.MultiStateFit(model, estimate)
+    fit = model._result(estimate, np.full(len(values), np.nan), edf=np.ones(len(values)))
     best = [state for chances in paths for state in max(chances, key=chances.get)]
     assert fit.most_likely_states().tolist() == ["abcd"[state] for state in best]
     marginals = [

@@ -5,8 +5,6 @@ import pytest
 
 from tests.multistate import studies
 
-pytestmark = pytest.mark.slow
-
 SAMPLE = np.random.default_rng(0).choice(len(studies.PAIRS), 8, replace=False)
 NEWEST = [("sojourn", "outcomes"), ("exact_times", "sojourn"), ("misclassified", "late_entry")]
 

@@ -12,8 +12,6 @@ import pmc_markov as pmm
 from tests.checks import assert_sound_chains, assert_twice_differentiable, find_map
 from tests.multistate.cases import ARROWS, CAV, CAV_ARROWS, STUDY, study_model
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture(scope="module")
 def cav(dataset):

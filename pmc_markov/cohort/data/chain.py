@@ -219,7 +219,7 @@ class LinkedChain(Chain):
             self.slot_columns[slot, : len(own)] = own[:, 0]
 
     def columns(self, design: Design, table: pd.DataFrame, standardised: bool) -> Array:
-        """(periods, slots, terms)."""
+        """The terms of each slot's formula: (periods, slots, terms)."""
         pool = design.columns(in_tunnels(table, self.levels), standardised)
         pool = pool.reshape(len(table), self.levels, -1)
         level = np.array(self.slot_keys)[:, 1:]

@@ -99,7 +99,7 @@ class ExpressionChain(Chain):
         )
 
     def on_free_scale(self) -> Self:
-        """The same, for parameters on the optimiser's scale."""
+        """A copy of this chain that takes its parameters on the optimiser's scale."""
         twin = copy.copy(self)
         twin.is_free = True
         return twin

@@ -21,7 +21,7 @@ class Noise(NamedTuple):
 
 
 def concentration(total: Any, dispersion: Any) -> Any:
-    """That of a beta-binomial with `dispersion` times the binomial's variance, where one exists."""
+    """A beta-binomial's concentration for `dispersion` times the binomial's variance, if any."""
     wanted = (total - 1) / (dispersion - 1) - 1
     return (wanted + 0.5 + abs(wanted - 0.5)) / 2  # at least a half, for arrays and for tensors
 

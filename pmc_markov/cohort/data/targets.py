@@ -38,7 +38,7 @@ class Targets:
 
     @classmethod
     def none(cls) -> Self:
-        """Those of a model that can only be run."""
+        """No targets, for a model that can only be run."""
         whole, real = np.zeros(0, np.int64), np.zeros(0)
         rows = whole, whole, real, real, whole, whole
         return cls(pd.DataFrame(), ["all"], *rows, [], Observed(real, real, real), whole)
@@ -87,7 +87,7 @@ class Targets:
         )
 
     def position(self, group: Any) -> int:
-        """That of a group which the user names."""
+        """The position of a group that the user names."""
         if label(group) not in self.groups:
             hint = suggestion(group, self.groups)
             raise ModelError(f"There is no group {label(group)!r}. {hint}")

@@ -61,7 +61,7 @@ class Calibration:
 
     @cached_property
     def problems(self) -> list[Problem]:
-        """One for each set of coefficients."""
+        """A problem for each set of coefficients."""
         if self.pooling == "complete":
             return [self.whole]
         return [self.of_group(group) for group in range(len(self.rows))]
@@ -73,7 +73,7 @@ class Calibration:
         return dataclasses.replace(whole, cohorts=[whole.cohorts[group]], observed=observed)
 
     def restricted(self, restriction: Restriction) -> Self:
-        """The same in the coefficients that are not held, in any group."""
+        """This calibration as a function of the coefficients that are not fixed."""
         if restriction.free.all():
             return self
         whole = self.whole

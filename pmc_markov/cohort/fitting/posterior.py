@@ -143,7 +143,7 @@ def _observe_near(
 def observe(
     calibration: Calibration, name: str, params: Any, sigma: Any, dispersion: Any
 ) -> Tensor:
-    """See `CohortModel.observe`."""
+    """Add the targets to the user's PyMC model, at its `params`, and return their variable."""
     values = given_params(name, params, calibration.coefficients.names, _groups(calibration))
     likelihood = _likelihood(calibration, name, f"{name}_")
     spread = likelihood.sigma() if sigma is None else likelihood.given("sigma", sigma)

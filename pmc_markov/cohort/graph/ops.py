@@ -41,7 +41,7 @@ class _Linear(KernelOp):
 
 
 class Recur(_Linear):
-    """`sparse_kernels.recur`."""
+    """The forward pass or backward sweep of `sparse_kernels.recur`, as an Op."""
 
     def kernel(self) -> Any:
         return sparse_kernels.recur
@@ -52,7 +52,7 @@ class Recur(_Linear):
 
 
 class Advance(_Linear):
-    """`sparse_kernels.advance`."""
+    """One step from every time at once, `sparse_kernels.advance`, as an Op."""
 
     def kernel(self) -> Any:
         return sparse_kernels.advance
@@ -63,7 +63,7 @@ class Advance(_Linear):
 
 
 class Pair(KernelOp):
-    """`sparse_kernels.pair`."""
+    """The derivative by the matrices' values, `sparse_kernels.pair`, as an Op."""
 
     output_ndims = (2,)
 

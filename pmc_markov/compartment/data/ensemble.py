@@ -19,7 +19,7 @@ _SEED_STRIDE = 0x9E3779B97F4A7  # between series: callers take a few seeds next 
 
 
 def seed_of(seed: int, series: int) -> int:
-    """That of one series, from the seed of a whole run."""
+    """The seed of one series, from that of a whole run."""
     return (int(seed) + series * _SEED_STRIDE) % SEEDS if series else int(seed)
 
 
@@ -43,7 +43,7 @@ class Ensemble:
 
     @cached_property
     def names(self) -> list[str]:
-        """Those of the parameters. A specific one has a name for each group."""
+        """The parameters' names. A specific one has a name for each group."""
         own = self.first.names.parameters
         return [full for name in own for full in self._full_names(name)]
 
@@ -76,7 +76,7 @@ class Ensemble:
 
     @cached_property
     def observed(self) -> Array:
-        """(rows, columns)."""
+        """All the series' observations: (rows, columns)."""
         return np.concatenate([system.timeline.observed for system in self.systems])
 
     @cached_property

@@ -31,7 +31,7 @@ Translate = Callable[[Any], tuple[Process, dict[str, float]]]
 
 @dataclass(frozen=True, kw_only=True)
 class FilteredArguments(Arguments):
-    """Those that both kinds of model have."""
+    """The arguments that compartment and state-space models share."""
 
     initial: Any
     observe: Any

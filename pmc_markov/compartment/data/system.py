@@ -38,12 +38,12 @@ class System:
 
     @property
     def columns(self) -> list[str]:
-        """Those that are observed."""
+        """The names of the observed columns."""
         return [label(report.column) for report in self.program.observe]
 
     @property
     def times(self) -> Array:
-        """Those of the rows."""
+        """The rows' times, on the model's own scale."""
         return self.timeline.moments[:-1, 0]
 
     @property
@@ -85,13 +85,13 @@ class System:
         return np.concatenate([theta, np.tile(constants, (*np.shape(theta)[:-1], 1))], axis=-1)
 
     def at(self, times: Array, calendar: Calendar | None = None) -> Self:
-        """The same, with rows at these times in place of its own, and nothing observed."""
+        """This system with rows at these times in place of its own, and nothing observed."""
         calendar = calendar or self.calendar
         timeline = calendar.timeline(times, np.full((len(times), len(self.columns)), np.nan))
         return dataclasses.replace(self, calendar=calendar, timeline=timeline)
 
     def observing(self, observed: Array) -> Self:
-        """The same, with these observations in its first rows."""
+        """This system with these observations in its first rows."""
         whole = np.r_[observed, self.timeline.observed[len(observed) :]]
         return dataclasses.replace(self, timeline=self.timeline._replace(observed=whole))
 

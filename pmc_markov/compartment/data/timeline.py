@@ -44,7 +44,7 @@ class Track(NamedTuple):
     linear: bool = False  # else a value holds until the next
 
     def at(self, time: Array, dt: Array) -> Array:
-        """Its value in steps that start at `time`."""
+        """The column's value in steps that start at `time`."""
         if self.linear:
             return np.interp(time, self.times, self.values)
         latest = np.searchsorted(self.times, time + _DUST * dt, side="right") - 1

@@ -70,7 +70,7 @@ class Guide:
         return Expansion(values[0], stencil.slopes(values), information)
 
     def with_prior(self, point: Array) -> Expansion:
-        """`expansion`, and the prior's."""
+        """The expansion of the guide plus the prior."""
         return self.expansion(point).plus(self.objective.prior_expansion(point))
 
     @np.errstate(all="ignore")

@@ -126,12 +126,12 @@ class Objective:
         return Expansion(value, gradient, information)
 
     def moving_only(self, coordinates: Array, theta: Array) -> Self:
-        """The same, with all other coordinates held as they are at `theta`."""
+        """This objective with all other coordinates held as they are at `theta`."""
         space = dataclasses.replace(self.space, base=theta, moving=self.space.moving[coordinates])
         return dataclasses.replace(self, space=space)
 
     def seed(self) -> int:
-        """One for a new filter."""
+        """A seed for a new filter."""
         return int(self.random.integers(SEEDS))
 
     def check_time(self) -> None:
@@ -140,7 +140,7 @@ class Objective:
             raise OutOfTime
 
     def restricted(self, k: int, point: Array) -> Self:
-        """The same, with the k-th coordinate held as it is at `point`."""
+        """This objective with the k-th coordinate held as it is at `point`."""
         return self.moving_only(np.delete(np.arange(self.size), k), self.space.theta(point))
 
     def log_prior(self, points: Array) -> Array:
@@ -196,7 +196,7 @@ class Objective:
         return most
 
     def with_units(self, theta: Array) -> Self:
-        """The same, with each parameter's unit learned near `theta`.
+        """This objective with each parameter's unit learned near `theta`.
 
         It comes from the step that changes a typical row's log-likelihood noticeably. On the log
         or logit scale 1 is natural, and is kept unless the data say that it is far too long.

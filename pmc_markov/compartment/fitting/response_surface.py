@@ -64,7 +64,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def full(cls, objective: Objective, particles: int, guided: bool) -> "Effort":
-        """For the fit itself."""
+        """The effort for a fit's own maximum."""
         # Noise adds up over the series, so a round for several may cost somewhat more.
         seconds = _ROUND_SECONDS * np.sqrt(len(objective.parts))
         affordable = seconds / (particles * objective.likelihood.cost)
@@ -220,7 +220,7 @@ class _Surveys:
         return axes * np.minimum(np.sqrt(widths), _WIDEST)
 
     def __call__(self, centre: Array, root: Array) -> tuple[Expansion, Array]:
-        """As for one series."""
+        """Run a round for each series, and add up their expansions and their noise."""
         objective, found, noises = self.objective, [], []
         for survey, (_, own) in zip(self._each, objective.parts, strict=True):
             axes = self._own_root(root[own] @ root[own].T, self._shared[own])

@@ -82,7 +82,7 @@ def _corrected(objective: Objective, guide: Approximation, peak: Peak, particles
 
 
 def tuning(search: Search, particles: int) -> Tuning:
-    """For a search that has ended."""
+    """What a sampler should know, from a search that has ended."""
     objective, guide, peak = search.objective, search.guide, search.peak
     assert peak is not None
     dear = particles * objective.likelihood.cost > _DEAR

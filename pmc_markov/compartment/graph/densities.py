@@ -26,7 +26,7 @@ class Densities:
             self._params_and_prior = pm.pytensorf.compile(outputs=outputs, **options)
 
     def position(self, point: Point) -> Array:
-        """That of a point."""
+        """A point's moving variables as one vector."""
         return np.concatenate([np.ravel(point[name]) for name in self._moving]).astype(float)
 
     def moved(self, point: Point, position: Array) -> Point:

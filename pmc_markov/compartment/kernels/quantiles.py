@@ -41,7 +41,7 @@ def _stretch(depth: Array) -> Array:
 
 
 def _coefficients(depth: Callable[[Array], Array], degree: int) -> Array:
-    """Those of `_stretch` to 14 digits, as a polynomial in a variable that runs from -1 to 1."""
+    """`_stretch` to 14 digits, as a polynomial in a variable that runs from -1 to 1."""
     t = chebyshev.chebpts1(degree + 1)
     return chebyshev.cheb2poly(chebyshev.chebfit(t, _stretch(depth(t)), degree))
 

@@ -46,7 +46,7 @@ class Particles:
         return self.cloud.parent[: self.cloud.size]
 
     def resampled(self, slots: slice) -> Array:
-        """(particles, slots), all of equal weight."""
+        """The particles after resampling, all of equal weight: (particles, slots)."""
         return self.columns(self.parent, slots)
 
 

@@ -30,7 +30,7 @@ class Surrogate:
     limits: tuple[float, float] = (0.0, 0.0)  # of the correction, which cannot be extrapolated far
 
     def terms(self, thetas: Array) -> Array:
-        """(points, rows): the guide's own."""
+        """The guide's own log-likelihood terms: (points, rows)."""
         seen = ~np.isnan(self.ensemble.observed)
         terms = np.zeros((len(thetas), *seen.shape))
         terms[:, seen] = log_densities(*self.guide.predict(thetas))

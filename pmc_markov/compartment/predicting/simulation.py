@@ -30,7 +30,7 @@ def _one_series(system: System, theta: Array, seed: int, paths: int, states: boo
 def simulated_table(
     ensemble: Ensemble, theta: Array, seed: int, times: Any, paths: int | None, states: bool
 ) -> pd.DataFrame:
-    """See `CompartmentModel.simulate`."""
+    """New observations of every series, with their hidden `states` if those are wanted."""
     systems, calendar, count = ensemble.systems, ensemble.first.calendar, paths or 1
     if times is not None:
         wanted = np.unique(calendar.clock.times(times, "times"))

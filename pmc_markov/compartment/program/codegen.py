@@ -54,7 +54,7 @@ class KernelCode:
 
 
 def _still(value: Value) -> Value:
-    """The same value, without derivatives."""
+    """A value without its derivatives."""
     return Value(value.code, value.level)
 
 
@@ -202,7 +202,7 @@ class _Writer:
         return self._close(name)
 
     def _log_density(self, column: int, report: Report, scope: Scope) -> Value:
-        """That of one column, or zero where it is missing."""
+        """The log density of one column, or zero where it is missing."""
         y = Value(self.tape.let(f"observed[{column}]", ONCE))
         scope = scope | {OBSERVED_VALUE: y}
         for assign in report.before:

@@ -70,7 +70,7 @@ def _check_columns(program: Process, constants: Collection[str], offered: Offere
     if early := set(offered.known) & set(program.names_read(["initial", "step"])):
         raise ModelError(
             f"The known column {listing(early)} has values only at the rows, so it can serve only "
-            "in observe. Evaluation it in covariates= to use it in a rate."
+            "in observe. Pass it in covariates= to use it in a rate."
         )
 
 

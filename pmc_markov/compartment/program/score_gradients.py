@@ -134,7 +134,7 @@ def _scoring(
 
 
 def with_scoring(block: Block, states: Collection[str]) -> Block:
-    """The same block, with a `Scoring` for each normal or gamma noise."""
+    """A block of statements, with a `Scoring` added for each normal or gamma noise."""
     if not any(map(_can_hold, block)):
         return block
     flat, taken = _flattened(block), set[int]()

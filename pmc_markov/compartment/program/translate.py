@@ -149,7 +149,7 @@ def _counter(program: Process, names: list[str]) -> Counter:
 def _add_moves(
     program: Process, flows: list[Flow], hazards: dict[str, str], periodic: bool
 ) -> None:
-    """Those who leave a compartment are binomial, and are shared among its exits."""
+    """Add the draws: a binomial number leave a compartment, and are shared among its exits."""
     block, moved = program.step, dict[str, str]()
     for source in dict.fromkeys(flow.source for flow in flows):
         own = [flow.name for flow in flows if flow.source == source]

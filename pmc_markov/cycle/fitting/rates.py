@@ -33,7 +33,7 @@ class CountedMoves:
 
     @property
     def states(self) -> list[str]:
-        """In the order of the tables."""
+        """The states' names, in the order of the tables."""
         return list(self.graph.states)
 
     @cached_property
@@ -48,7 +48,7 @@ class CountedMoves:
         return np.maximum(time, self.gaps.min())[self.graph.ends[:, 0]]
 
     def chances(self, rates: Array) -> Array:
-        """(..., gaps, n, n)."""
+        """The transition matrix over each gap: (..., gaps, n, n)."""
         flows = self.graph.generator(rates)[..., None, :, :] * self.gaps[:, None, None]
         return np.maximum(expm(flows), 0)
 

@@ -13,7 +13,7 @@ from pmc_markov.inference.record import Record
 
 
 def _draws(moves: CountedMoves, rates: Array, covariance: Array, fall: Array) -> Array:
-    """As for Poisson counts: normal on the scale of the square root, and by profile from zero."""
+    """Draws of rates: normal on the scale of the square root, and by profile from zero."""
     random, se = np.random.RandomState(0), np.sqrt(np.diag(covariance))
     safe = np.where(se > 0, se, 1)
     values, axes = np.linalg.eigh(covariance / np.outer(safe, safe) + np.diag(se == 0))

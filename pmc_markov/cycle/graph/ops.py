@@ -12,7 +12,7 @@ from pmc_markov.graph.types import Tensor, TensorLike
 
 
 class MatrixPower(JetOp):
-    """`power_jets`."""
+    """A matrix's power with its derivatives, `power_jets`, as an Op."""
 
     def kernel(self) -> Any:
         return power_jets

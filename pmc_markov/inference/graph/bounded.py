@@ -51,7 +51,7 @@ def bounded_parameters(
 
 
 def prior_medians(own: dict[str, Any]) -> dict[str, float]:
-    """Roughly. An improper prior has none."""
+    """The rough median of each prior. An improper one has none."""
     medians = {}
     for name, prior in own.items():
         with contextlib.suppress(NotImplementedError):

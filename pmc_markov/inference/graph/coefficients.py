@@ -72,12 +72,12 @@ def add_coefficients(
 
 
 def to_users(coefficients: Coefficients, x: Tensor) -> Tensor:
-    """`Coefficients.values`, for a tensor."""
+    """A tensor of standardised coefficients, taken to the user's scale."""
     return pt.dot(x, coefficients.to_user.T) + coefficients.shift
 
 
 def standardised(coefficients: Coefficients, params: Tensor) -> Tensor:
-    """`Coefficients.standardise`, for a tensor."""
+    """A tensor of coefficients on the user's scale, standardised."""
     return pt.dot(params - coefficients.shift, np.linalg.inv(coefficients.to_user).T)
 
 

@@ -48,7 +48,7 @@ class Box:
         return cls(bounds, np.where(closed, low, start), width, logged)
 
     def to_unit(self, x: Array) -> Array:
-        """From the user's scale."""
+        """Unit coordinates, from values on the user's scale."""
         scaled = np.log(x, where=self.logged, out=np.array(x, dtype=float))
         return (scaled - self.origin) / self.width
 

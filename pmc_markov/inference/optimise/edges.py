@@ -67,7 +67,7 @@ def with_edges(
     spectrum: tuple[Array, Array],
     to_user: Array,
 ) -> Estimate:
-    """The same, with each flat direction that the data limit on just one side made an edge.
+    """The estimate, with each flat direction that the data limit on just one side made an edge.
 
     `point` is the standardised maximum and its start. `spectrum` is the information's eigenvalues,
     with zero for the flat ones, and its eigenvectors.

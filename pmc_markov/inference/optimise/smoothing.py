@@ -40,7 +40,7 @@ class Penalised(NamedTuple):
 
     @property
     def information(self) -> Array:
-        """With the penalty."""
+        """Minus the Hessian of the penalised log-likelihood."""
         return self.expansion.information + np.diag(self.penalty)
 
     @property

@@ -33,11 +33,11 @@ class Ellipsoid(NamedTuple):
     root: Array
 
     def at(self, z: Array) -> Array:
-        """From standard coordinates."""
+        """The points that have the standard coordinates z."""
         return self.centre + z @ self.root.T
 
     def capped(self, widest: float) -> "Ellipsoid":
-        """With no axis longer than `widest`."""
+        """This ellipsoid with no axis longer than `widest`."""
         axes, widths, _ = np.linalg.svd(self.root)
         return Ellipsoid(self.centre, axes * np.clip(widths, 1e-12, widest))
 

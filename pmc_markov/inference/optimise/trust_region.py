@@ -26,16 +26,16 @@ class Expansion(NamedTuple):
     information: Array
 
     def plus(self, other: "Expansion") -> "Expansion":
-        """That of the sum of two functions."""
+        """The expansion of the sum of two functions."""
         gradient, information = self.gradient + other.gradient, self.information + other.information
         return Expansion(self.value + other.value, gradient, information)
 
     def along(self, axes: Array) -> "Expansion":
-        """The same, in coordinates whose unit steps are the columns of `axes`."""
+        """This expansion in coordinates whose unit steps are the columns of `axes`."""
         return Expansion(self.value, self.gradient @ axes, axes.T @ self.information @ axes)
 
     def penalised(self, x: Array, weights: Array) -> "Expansion":
-        """The same, less half of sum(weights * x^2)."""
+        """The expansion of this function less half of sum(weights * x^2)."""
         pull = weights * x
         information = self.information + np.diag(weights)
         return Expansion(self.value - pull @ x / 2, self.gradient - pull, information)

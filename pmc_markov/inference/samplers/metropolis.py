@@ -23,7 +23,7 @@ _MEMORY = 200  # steps over which running means forget
 
 
 class Mixture(NamedTuple):
-    """Of multivariate t distributions."""
+    """A mixture of multivariate t distributions."""
 
     weights: Array  # (components,)
     means: Array  # (components, size)
@@ -38,11 +38,11 @@ class Mixture(NamedTuple):
         )
 
     def log_density(self, x: Array) -> Array:
-        """Less a constant."""
+        """The log density at each point, less a constant."""
         return np.logaddexp.reduce(self.by_component(x), axis=0)
 
     def draw(self, random: np.random.Generator, count: int) -> Array:
-        """(count, size)."""
+        """Independent draws from the mixture: (count, size)."""
         which = np.searchsorted(np.cumsum(self.weights)[:-1], random.random(count))
         z = random.normal(size=(count, self.means.shape[1], 1))
         z /= np.sqrt(random.chisquare(_DEGREES, (count, 1, 1)) / _DEGREES)
@@ -95,7 +95,7 @@ class AdaptiveMetropolis:
 
     @property
     def mean_jump(self) -> float:
-        """That of one step, lately."""
+        """The mean `jump` of one step, lately."""
         return float(self._jumps @ [1 - self._fresh_share, self._fresh_share])
 
     def remember(self, x: Array) -> None:

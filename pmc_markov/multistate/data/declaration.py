@@ -16,7 +16,7 @@ from pmc_markov.tables.states import Graph, as_list, label
 
 @dataclass(frozen=True)
 class MultiStateArguments(Arguments):
-    """Those of `MultiStateModel`, in its order."""
+    """The arguments of `MultiStateModel`, in its order."""
 
     transitions: Any
     data: Any

@@ -86,7 +86,7 @@ def planned_ends(visits: Visits, given: Array) -> Array:
 
 
 def prolonged(visits: Visits, ends: Array) -> Visits:
-    """The same rows, with each subject's last one moved to its planned end."""
+    """The visits, with each subject's last one moved to its planned end."""
     time = visits.time.copy()
     time[visits.last] = ends
     return dataclasses.replace(visits, time=time)

@@ -101,7 +101,7 @@ class Measured:
         return -special.gammaln(y + 1) * (family == "poisson")
 
     def log_density(self, y: Any, n: Any, parts: Sequence[Any], xp: Any = np) -> Any:
-        """That of values `y` with totals `n` in one state, but for `constant`."""
+        """The log density of values `y` with totals `n` in one state, but for `constant`."""
         family = self.outcome.family
         if family in _CONTINUOUS:
             return -(((y - parts[0]) * xp.exp(-parts[1])) ** 2) / 2 - parts[1]

@@ -88,7 +88,7 @@ class Panel:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of `records`."""
+        """The shape of `records`: subjects by visits."""
         return self._visits.matrix.shape
 
     def observed_moves(self) -> pd.DataFrame:

@@ -101,7 +101,7 @@ class CellSpace:
 
     @cached_property
     def names(self) -> list[str]:
-        """Those of the stays' parameters."""
+        """The names of the stays' parameters."""
         return [name for stay in self.stays for name in stay.names]
 
     @cached_property
@@ -168,7 +168,7 @@ class CellSpace:
         return xp.concatenate([values[..., :1] * np.zeros(plain), *parts], axis=-1)
 
     def log_rates(self, predictors: Any, values: Any, xp: Any = np) -> Any:
-        """Those between cells, from the user's (..., arrows) and the stays' parameters."""
+        """Log rates between cells, from the user's (..., arrows) and the stays' parameters."""
         if not self.stays:
             return predictors
         speeds = xp.log(xp.dot(xp.exp(predictors), self.leaving))

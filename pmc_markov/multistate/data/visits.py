@@ -132,7 +132,7 @@ class Visits:
         return matrix
 
     def with_matrix(self, matrix: Array) -> Self:
-        """The same visits with other records, none of which has an exact time."""
+        """These visits with other records, none of which has an exact time."""
         alike = matrix.shape == self.matrix.shape and ((matrix < 0) == (self.matrix < 0)).all()
         if not alike or not np.isin(matrix, range(-1, len(self.records.labels))).all():
             raise DataError(

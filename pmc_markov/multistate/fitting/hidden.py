@@ -70,7 +70,7 @@ def state_probabilities(likelihood: PanelLikelihood, x: Array) -> Array:
 
 
 def cell_rates(likelihood: PanelLikelihood, x: Array) -> Array:
-    """(pieces, arrows between cells)."""
+    """The rates in each piece: (pieces, arrows between cells)."""
     inner = likelihood.link.inner(likelihood.predictors(x))[0]
     return np.exp(likelihood.by_piece(inner[: len(likelihood.study.space.parent)]))
 

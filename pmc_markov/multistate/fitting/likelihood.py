@@ -208,12 +208,12 @@ class PanelLikelihood:
         return by_entry @ self._tie
 
     def of(self, study: Study) -> "PanelLikelihood":
-        """The same model, for other visits or records."""
+        """This model's likelihood of other visits or records."""
         return PanelLikelihood(study, self.design, self.max_step)
 
     @cached_property
     def to_planned_ends(self) -> "PanelLikelihood":
-        """The same model, with the last row of each absorbed subject moved to its planned end."""
+        """The likelihood with the last row of each absorbed subject moved to its planned end."""
         study, visits = self.study, self.visits
         if np.array_equal(study.planned_ends, visits.time[visits.last]):
             return self
@@ -225,7 +225,7 @@ class PanelLikelihood:
         return Paths(self.visits, self.pieces, course(self.visits, self.pieces, first), predictors)
 
     def with_step(self, max_step: float) -> "PanelLikelihood":
-        """The same, with intervals cut to another length."""
+        """This likelihood with its intervals cut to another length."""
         return PanelLikelihood(self.study, self.design, max_step)
 
     def step_error(self, restriction: Restriction, z: Array, information: Array) -> float:

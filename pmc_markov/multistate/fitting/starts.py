@@ -45,7 +45,7 @@ def crude_log_rates(visits: Visits) -> Array:
 
 
 def _outcome_levels(measured: Measured, groups: list[Array]) -> Levels:
-    """For states that hold these rows."""
+    """Starting levels of an outcome, for states that hold these groups of rows."""
     pairs = zip(measured.parts, map(measured.matching, groups), strict=True)
     return {
         name: value for names, values in pairs for name, value in zip(names, values, strict=True)

@@ -35,7 +35,7 @@ def regression_predictors(regression: Regression, design: Design) -> Callable[[T
 
 
 def linked(link: Link, outer: Tensor) -> tuple[Tensor, Tensor | None]:
-    """`Link.inner`, for a tensor."""
+    """The kernel's predictors from a tensor of the design's, as `Link.inner` gives them."""
     return link.inner(outer, pt)
 
 
