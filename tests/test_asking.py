@@ -45,7 +45,7 @@ def test_a_later_fit_that_shortens_the_steps_leaves_an_earlier_one_alone(tmp_pat
     model = pmm.MultiStateModel(formulas, pmm.datasets.simulated_study(), **STUDY)
     fit, step = model.fit(), model.max_step
     before = fit.goodness_of_fit()
-    monkeypatch.setattr("pmc_markov.multistate.model._STEP_ERROR", 1e-4)
+    monkeypatch.setattr("pmc_markov.multistate.fitting.fitter._STEP_ERROR", 1e-4)
     model.fit()
     assert model.max_step < step and fit.goodness_of_fit().equals(before)
     fit.save(tmp_path / "fit")

@@ -84,6 +84,7 @@ def test_labels_with_markup_stay_text():
         np.ravel(fit.plot())[0].figure.canvas.draw()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["cycle", "compartment"])
 def test_a_seed_fixes_the_chains_under_either_name(family, uncompiled):
     model = FAMILIES[family][0]()

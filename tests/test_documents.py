@@ -52,6 +52,7 @@ def test_docstrings(uncompiled):
     assert failed == 0 and attempted > 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES)
 def test_pages(page, tmp_path, monkeypatch, uncompiled):
     monkeypatch.chdir(tmp_path)
@@ -61,6 +62,7 @@ def test_pages(page, tmp_path, monkeypatch, uncompiled):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", TUTORIALS)
 def test_tutorials(script, dataset, tmp_path, monkeypatch):
     if script.stem in NEEDS:

@@ -1,6 +1,7 @@
 """The sizes past which input is refused, and checks of single numbers."""
 
 import math
+from collections.abc import Iterator
 from numbers import Real
 from typing import Any
 
@@ -63,7 +64,7 @@ def whole_number(argument: str, value: Any, least: int = 1) -> int:
 def read_numbers(given: Any, argument: str, endless: bool = False) -> Array:
     """One number or several as an array. `endless` allows infinity."""
     try:
-        values = np.array(given, dtype=float).reshape(-1)
+        values = np.array(list(given) if isinstance(given, Iterator) else given, float).reshape(-1)
     except (TypeError, ValueError):
         raise ModelError(f"{argument} must be numbers, not {given!r}.") from None
     if not len(values) or np.isnan(values).any() or (np.isinf(values).any() and not endless):

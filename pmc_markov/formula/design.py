@@ -17,6 +17,10 @@ from pmc_markov.formula.smooths import Smooth
 from pmc_markov.formula.terms import Terms
 from pmc_markov.tables.states import arrow_name, as_list, label
 
+# What a scaled column adds to those before it: too little to show, or nothing but rounding.
+_NEARLY_REPEATED, _REPEATED = 0.02, 1e-10
+_SOME_ROWS = 5000
+
 
 def by_arrow(formulas: Any, argument: str) -> dict[str, str]:
     """A dict of arrows to formulas, or a list of arrows, as a dict with standard keys."""
@@ -85,6 +89,7 @@ class Design:
 
     A predictor whose label is in `scalars` is one number, with that label ("owner: name") as its
     name. `units` gives a typical change in each predictor for which that is far from one.
+    `weights` says how many rows each of the table's stands for.
     """
 
     def __init__(
@@ -95,6 +100,7 @@ class Design:
         learned: dict[str, Any] | None = None,
         scalars: Iterable[str] = (),
         units: Mapping[str, float] | None = None,
+        weights: Array | None = None,
     ) -> None:
         self._scalars = set(scalars)
         self.labels = list(formulas)
@@ -107,13 +113,15 @@ class Design:
         offered = [self._offer(text, table, learned or {}) for text in formulas.values()]
         self._assign(offered, self._groups(shared or {}, offered))
         self.offsets = self._offsets(table, learned or {})
-        self._standardise(table)
+        self._standardise(table, weights)
         self.unit = np.ones(len(self.names))  # of each standardised coefficient
         by_predictor = np.array([(units or {}).get(name, 1.0) for name in self.labels])
         self.unit[self.entries[:, 2]] = by_predictor[self.entries[:, 1]]
         self.to_user *= self.unit
         self.typical = {
-            name: values.cat.categories[0] if values.dtype == "category" else float(values.mean())
+            name: values.cat.categories[0]
+            if values.dtype == "category"
+            else float(np.average(values, weights=weights))
             for name, values in table[self.variables].items()
         }
         for name, levels in self._recoded().items():
@@ -278,7 +286,7 @@ class Design:
                 self.penalties[key] = np.zeros(len(index))
                 self.penalties[key][curve.positions] = weights
 
-    def _standardise(self, table: pd.DataFrame) -> None:
+    def _standardise(self, table: pd.DataFrame, weights: Array | None) -> None:
         column, predictor, coefficient = self.entries.T
         constant = column == self._pool.get("Intercept", -1)
         self.is_intercept = np.isin(np.arange(len(self.names)), coefficient[constant])
@@ -291,12 +299,48 @@ class Design:
         for j in np.unique(column[~constant & ~self.smoothed[coefficient]]):
             # A column can be centred only where an intercept of its own takes up the shift.
             if (intercept[predictor[column == j]] >= 0).all():
-                self._centre[j] = raw[:, j].mean() if np.ptp(raw[:, j]) else raw[0, j]
-            self._scale[j] = np.sqrt(np.mean((raw[:, j] - self._centre[j]) ** 2)) or 1.0
+                self._centre[j] = (
+                    np.average(raw[:, j], weights=weights) if np.ptp(raw[:, j]) else raw[0, j]
+                )
+            self._scale[j] = (
+                np.sqrt(np.average((raw[:, j] - self._centre[j]) ** 2, weights=weights)) or 1.0
+            )
         self.to_user = np.eye(len(self.names))
         self.to_user[coefficient, coefficient] = 1 / self._scale[column]
         shift = -self._centre[column] / self._scale[column]
         np.add.at(self.to_user, (intercept[predictor], coefficient), shift)
+        self._mix: Array | None = None
+        self._separate((raw[:: 1 + len(raw) // _SOME_ROWS] - self._centre) / self._scale)
+
+    def _separate(self, scaled: Array) -> None:
+        """Replace a column that nearly repeats others of its variable by what it adds to them.
+
+        The square of a calendar year is such a column. Left as it is, it would seem undetermined.
+        """
+        plain = self.entries[~(self.is_intercept | self.smoothed)[self.entries[:, 2]]]
+        members: dict[int, dict[int, list[int]]] = {}  # by column and coefficient, the predictors
+        for column, predictor, k in plain.tolist():
+            members.setdefault(column, {}).setdefault(k, []).append(predictor)
+        owners = {j: {tuple(own): k for k, own in each.items()} for j, each in members.items()}
+        uses = [{name for name in self.variables if name in text} for text in self._pool]
+        mix = np.eye(len(self._pool))
+        for j in owners:
+            earlier = [
+                i
+                for i in owners
+                if i < j and uses[i] & uses[j] and owners[j].keys() <= owners[i].keys()
+            ]
+            if not earlier or uses[j] <= set(self._kinds.index[self._kinds == "category"]):
+                continue
+            others = scaled @ mix[:, earlier]
+            slopes = np.linalg.lstsq(others, scaled[:, j], rcond=None)[0]
+            left = np.sqrt(np.mean((scaled[:, j] - others @ slopes) ** 2))
+            if _REPEATED < left < _NEARLY_REPEATED:
+                mix[:, j] = (mix[:, j] - mix[:, earlier] @ slopes) / left
+                for group, k in owners[j].items():
+                    before = self.to_user[:, [owners[i][group] for i in earlier]]
+                    self.to_user[:, k] = (self.to_user[:, k] - before @ slopes) / left
+                self._mix = mix
 
     def columns(self, table: pd.DataFrame, standardised: bool = False) -> Array:
         """The pool of columns at the rows of `table`."""
@@ -307,6 +351,7 @@ class Design:
         if standardised:
             pool -= self._centre
             pool /= self._scale
+            pool = pool if self._mix is None else pool @ self._mix
         return pool
 
     def slopes(self, coefficients: Array) -> Array:

@@ -46,6 +46,9 @@ def compare(**fits: Fit) -> pd.DataFrame:
     if any(sampled):
         from pmc_markov.graph.versions import loo
 
+        for name, fit in fits.items():
+            if fit.is_posterior and (caution := record_of(fit).loo_caution):
+                warn(f"{name}: {caution}", DataWarning)
         pairs = zip(fits.values(), sampled, strict=True)
         table[["elpd_loo", "loo_se"]] = [loo(f.idata) if s else (np.nan, np.nan) for f, s in pairs]
     if all(sampled):

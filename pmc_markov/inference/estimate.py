@@ -1,6 +1,7 @@
 """Estimates with their uncertainty: a normal approximation, or draws."""
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -19,6 +20,8 @@ FLAT = 1e-4  # information below this means a standard error above 100 on the st
 ROOTS = np.array([0.05, 0.25, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5])
 
 _INVOLVED = 1e-4  # of a flat step; a smaller part is what the search left undone
+_BEYOND = 10.0  # how much further a draw goes, where a profile has no end
+_ILL_CONDITIONED = 1e5  # a covariance loses twice as many digits as this has
 _OPEN = np.array([[-np.inf], [np.inf]])
 
 
@@ -47,6 +50,11 @@ class Estimate:
     residual_df: float = np.inf  # Student's t replaces the normal where a spread is estimated
     edges: Array | None = None  # (edges, parameters): ways back from a bound; see `edges.py`
     edge_paths: Array | None = None  # (edges, ROOTS, parameters): the steps along each
+    # Coordinates whose profile is far from normal; see `skews.py`. For each, the weights that give
+    # its step in standard errors, and the step that raises it alone by one: (skews, 2, parameters).
+    skews: Array | None = None
+    skew_reaches: Array | None = None  # (skews, 2, ROOTS): how far it goes below, and above
+    root: Array | None = None  # of the covariance, where that itself has lost too many digits
 
     @cached_property
     def undetermined(self) -> Array:
@@ -78,15 +86,55 @@ class Estimate:
         safe = np.where(sd > 0, sd, 1.0)
         values, vectors = np.linalg.eigh(np.nan_to_num(self.covariance) / np.outer(safe, safe))
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * sd
-        steps = random.standard_normal((DRAWS // 2, len(sd))) @ root
+        steps = random.standard_normal((DRAWS // 2, len(sd))) @ (
+            root if self.root is None else self.root.T
+        )
         if np.isfinite(self.residual_df):
             steps /= np.sqrt(random.chisquare(self.residual_df, (len(steps), 1)) / self.residual_df)
         if self.flat is not None:
             steps += random.standard_normal((len(steps), len(self.flat))) @ self.flat
         steps = np.vstack([steps, -steps])[random.permutation(DRAWS)]
+        for (score, way), reaches in self._each_skew:
+            roots, finite = steps @ score, np.isfinite(reaches)
+            reaches = np.where(finite, reaches, reaches[finite].max(initial=0) + _BEYOND)
+            moved = np.sign(roots) * np.where(
+                roots < 0, *(_reach(side, np.abs(roots)) for side in reaches)
+            )
+            steps += np.outer(moved - roots / (score @ way), way)
         for path in () if self.edge_paths is None else self.edge_paths:
             steps += _along(path, even_normals(DRAWS, random))
         return self.shifted(steps)
+
+    @property
+    def _each_skew(self) -> Iterable[tuple[Array, Array]]:
+        if self.skews is None or self.skew_reaches is None:
+            return ()
+        return zip(self.skews, self.skew_reaches, strict=True)
+
+    def sd(self, gradient: Array) -> Array:
+        """Standard errors of linear functions, whose `gradient` has a last axis of parameters."""
+        if self.root is not None:
+            return np.linalg.norm(gradient @ self.root, axis=-1)
+        return np.sqrt(np.abs(((gradient @ self.covariance) * gradient).sum(axis=-1)))
+
+    def reach(self, gradient: Array, critical: float) -> Array:
+        """(2, ...): how far the intervals of linear functions go below and above their estimates.
+
+        A skewed coordinate counts with the spread that its profile has on that side (Zou, 2008).
+        """
+        ends = []
+        for side in (-1, 1):
+            scaled, endless = gradient, np.zeros(gradient.shape[:-1], bool)
+            for (score, way), reaches in self._each_skew:
+                lean, root, sd = gradient @ way, critical * self.sd(score), 1 / (score @ way)
+                lean = np.where(np.abs(lean) > 1e-9 * (np.abs(gradient) @ np.abs(way)), lean, 0)
+                far = np.where(side * lean < 0, *(_reach(own, root) for own in reaches))
+                endless |= np.isinf(far) & (lean != 0)
+                scaled = (
+                    scaled + (lean * (np.nan_to_num(far, posinf=0) / root - sd))[..., None] * score
+                )
+            ends.append(side * np.where(endless, np.inf, critical * self.sd(scaled)))
+        return np.array(ends)
 
     def critical_value(self, level: float) -> float:
         """How many standard errors an interval extends to each side."""
@@ -100,6 +148,10 @@ class Estimate:
             return quantiles(self.draws, level)
         critical = self.critical_value(level)
         steps = np.outer([-1, 1], critical * self.se)
+        if self.skews is not None:
+            steps = np.where(
+                self.undetermined, steps, self.reach(np.eye(len(self.names)), critical)
+            )
         if self.edges is not None and self.edge_paths is not None:
             ways = np.vstack([self.edges, *([] if self.flat is None else [self.flat])])
             alone = (ways != 0).sum(axis=0) == 1
@@ -130,6 +182,8 @@ class Estimate:
             samples=widened(self.samples, fixed),
             bounds=None if self.bounds is None else widened(self.bounds.T, _OPEN).T,
             edges=widened(self.edges, 0.0),
+            skews=widened(self.skews, 0.0),
+            root=None if self.root is None else widened(widened(self.root, 0.0).T, 0.0).T,
             edge_paths=widened(self.edge_paths, 0.0),
         )
 
@@ -144,6 +198,14 @@ class Estimate:
 def even_normals(count: int, random: np.random.RandomState) -> Array:
     """A normal's quantiles in a random order, so that their tails are exact."""
     return special.ndtri((random.permutation(count) + 0.5) / count)
+
+
+def _reach(distances: Array, roots: Array) -> Array:
+    """How far a profile, known at `ROOTS`, goes for some roots of the deviance."""
+    known = np.interp(
+        np.minimum(roots, ROOTS[-1]), np.r_[0, ROOTS], np.r_[0, np.minimum(distances, 1e200)]
+    )
+    return np.where(known > 1e100, np.inf, known * np.maximum(roots / ROOTS[-1], 1))
 
 
 def _along(path: Array, roots: Array) -> Array:
@@ -212,3 +274,12 @@ def invert_noisy(information: Array, to_user: Array, floor: float) -> tuple[Arra
     curvature, axes = np.linalg.eigh(information)
     loose = np.where((curvature <= floor) & (np.abs(axes) < 0.25), 0, axes)
     return invert(curvature, loose, to_user, 0 * curvature, floor)
+
+
+def root_if_needed(to_user: Array, standardised: Array) -> Array | None:
+    """`Estimate.root`, from the standardised covariance; None where the user's own will serve."""
+    rows = to_user / np.maximum(np.linalg.norm(to_user, axis=1, keepdims=True), 1e-300)
+    if not np.isfinite(standardised).all() or np.linalg.cond(rows) < _ILL_CONDITIONED:
+        return None
+    variances, axes = np.linalg.eigh(standardised)
+    return to_user @ (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T

@@ -33,7 +33,8 @@ class Fit:
 
     Models return one; it is not built by hand. It never changes, whatever is done later to the
     model. Each family adds its own *questions*, which return a Dataset of `estimate`, `lower` and
-    `upper`. Given `draws=True` they add `draws`, for totals and comparisons of your own.
+    `upper`. Given `draws=True` they add `draws`, for totals and comparisons of your own. An
+    answer's `attrs["assumed"]` has each value that you left out and it filled in.
 
     Attributes
     ----------
@@ -165,6 +166,7 @@ class Fit:
             getattr(self, question)(*args, at=x, draws=True, **options) for x in (at, versus)
         )
         result = contrasted(one, other, kind, level, self._record.takes_medians)
+        result.attrs = {"assumed": one.attrs["assumed"] | other.attrs["assumed"]}
         return result if draws else result.drop_vars(["draws", "draw"])
 
     def profile(

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, KeysView, Mapping, ValuesView
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -19,8 +19,19 @@ from pmc_markov.inference.fit import Fit, read_saved
 from pmc_markov.inference.parameters import Priors, read_fixed
 from pmc_markov.inference.record import Chains, Record
 
+# The rules by which a new model reads its times and rows. A saved one keeps those that it had.
+RULES = 2
 _SCORED = 500  # draws for a mean log-likelihood, where the user's have none
 Learned = dict[str, Any] | None
+
+
+def _copied(value: Any) -> Any:
+    """A deep copy of plain containers, in which an iterator is a list that can be read again."""
+    if isinstance(value, dict):
+        return {key: _copied(item) for key, item in value.items()}
+    if isinstance(value, Iterator | list | KeysView | ValuesView):
+        return [_copied(item) for item in value]
+    return copy.deepcopy(value) if isinstance(value, set | np.ndarray | pd.Series) else value
 
 
 @dataclass(frozen=True)
@@ -34,8 +45,7 @@ class Arguments:
         # Copies, so that the user's later changes cannot reach the model. Tables are cut down to
         # the columns in use, and copied then.
         for name, value in vars(self).items():
-            if isinstance(value, dict | list | set | np.ndarray | pd.Series):
-                object.__setattr__(self, name, copy.deepcopy(value))
+            object.__setattr__(self, name, _copied(value))
 
 
 FitType = TypeVar("FitType", bound=Fit)

@@ -1,11 +1,13 @@
 """Questions: a fit's methods that answer with a Dataset of `estimate`, `lower` and `upper`."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import xarray as xr
 
+from pmc_markov.core.assumptions import recording
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.inference.estimate import quantiles
@@ -24,11 +26,19 @@ DECLARED: dict[Callable[..., Any], Question] = {}
 
 
 def question(*, at: bool = False) -> Callable[[Method], Method]:
-    """Declare a method of a fit as a question. `at` says that it takes covariates as `at=`."""
+    """Declare a method of a fit as a question. `at` says that it takes covariates as `at=`.
+
+    Its answer gets `attrs["assumed"]`: whatever was passed to `assume` on the way.
+    """
 
     def declare(method: Method) -> Method:
-        DECLARED[method] = Question(at)
-        return method
+        @wraps(method)
+        def ask(*args: Any, **kwargs: Any) -> xr.Dataset:
+            with recording() as assumed:
+                return method(*args, **kwargs).assign_attrs(assumed=assumed)
+
+        DECLARED[ask] = Question(at)
+        return cast(Method, ask)
 
     return declare
 
@@ -53,7 +63,9 @@ def with_draws(answer: xr.Dataset, values: Array, numbers: Array) -> xr.Dataset:
 
 def at_times(answer: xr.Dataset, asked: Any) -> xr.Dataset:
     """An answer by `time`; but without that dimension if the time was `asked` as one number."""
-    return answer if np.ndim(asked) else answer.isel(time=0, drop=True)
+    return (
+        answer if np.ndim(asked) or isinstance(asked, Iterator) else answer.isel(time=0, drop=True)
+    )
 
 
 def read_at(at: Any, covariates: Any) -> Any:

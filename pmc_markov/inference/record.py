@@ -74,6 +74,11 @@ class Record:
         )
 
     @property
+    def loo_caution(self) -> str | None:
+        """Why leave-one-out cross-validation would mislead, if it would."""
+        return None
+
+    @property
     def is_robust(self) -> bool:
         """Whether the covariance is a sandwich, which the likelihood's shape does not give."""
         return False
@@ -182,7 +187,7 @@ class Record:
         level: float,
         draws: bool,
     ) -> xr.Dataset:
-        """A positive quantity, with normal bounds on its `logarithm` where there are no samples.
+        """A positive quantity, bounded by the error of its `logarithm` if there are no samples.
 
         They are exact if the logarithm is linear. `gradient` has a last axis of parameters.
         """
@@ -190,20 +195,29 @@ class Record:
         if estimate.samples is not None:
             return self.derive(lambda rows: np.exp(logarithm(rows)), coords, level, draws)
         centre = logarithm(estimate.values[None])[0]
-        se = np.sqrt(np.abs(((gradient @ estimate.covariance) * gradient).sum(axis=-1)))
+        lower, upper = centre + estimate.reach(gradient, estimate.critical_value(level))
+        known = np.ones(centre.shape, bool)
         if estimate.flat is not None:
             probes = estimate.values + np.vstack([estimate.flat, -estimate.flat])
             moved = np.abs(logarithm(probes) - centre)
             moved = moved.reshape(2, len(estimate.flat), *centre.shape).max(axis=0) > 1e-3
             self.warn_of_dependence(moved.reshape(len(moved), -1).any(axis=1))
-            se = np.where(moved.any(axis=0), np.inf, se)
-        reach = estimate.critical_value(level) * se
-        lower, upper = centre - reach, centre + reach
+            known = ~moved.any(axis=0)
+            lower, upper = np.where(known, lower, -np.inf), np.where(known, upper, np.inf)
+        if estimate.skews is not None:  # a sum of rates is not linear across a profile's reach
+            ways = estimate.skews[:, 1]
+            bent = (
+                logarithm(estimate.values + ways) - centre - np.moveaxis(gradient @ ways.T, -1, 0)
+            )
+            if (curved := (np.abs(bent) > 1e-6).any(axis=0) & known).any():
+                lower, upper = np.where(
+                    curved, quantiles(logarithm(estimate.draws), level), [lower, upper]
+                )
         if estimate.edges is not None:  # there the logarithm is far from normal
             drawn = quantiles(logarithm(estimate.draws), level)
             outwards = logarithm(estimate.values - estimate.edges) - centre
             back = np.abs(logarithm(estimate.values + _furthest(estimate)) - centre)
-            at_edge = (back > 1e-3).any(axis=0) & np.isfinite(se)
+            at_edge = (back > 1e-3).any(axis=0) & known
             lower, upper = np.where(at_edge, drawn, [lower, upper])
             lower = np.where((outwards < -1e-3).any(axis=0), -np.inf, lower)
             upper = np.where((outwards > 1e-3).any(axis=0), np.inf, upper)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,30 +10,24 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.core.diagram import Arrow, HasDiagram, arrows_in
-from pmc_markov.core.errors import ConvergenceWarning, ModelError, check_choice, listing, warn
+from pmc_markov.core.errors import check_choice, listing
 from pmc_markov.core.types import Array, Arrows, Formulas, Labels, Numbers, Params, Seed, Smoothing
 from pmc_markov.graph.types import Tensor, TensorParams
-from pmc_markov.inference.coefficients import Coefficients, Quadratic
-from pmc_markov.inference.estimate import FLAT, Estimate, Score, invert_information
-from pmc_markov.inference.model import Learned, Model, posterior_score
-from pmc_markov.inference.optimise.edges import with_edges
-from pmc_markov.inference.optimise.smoothing import Penalised
-from pmc_markov.inference.optimise.trust_region import Expansion
+from pmc_markov.inference.coefficients import Coefficients
+from pmc_markov.inference.model import RULES, Learned, Model, posterior_score
 from pmc_markov.inference.parameters import Priors, read_fixed, read_params, read_priors
 from pmc_markov.inference.restriction import Restriction
 from pmc_markov.multistate.data.declaration import MultiStateArguments, declare
 from pmc_markov.multistate.data.simulation import simulated_table
 from pmc_markov.multistate.data.study import build_design, first_step, nudged, read_study
-from pmc_markov.multistate.fitting import robust, search, starts
+from pmc_markov.multistate.fitting import robust, search
+from pmc_markov.multistate.fitting.fitter import Fitter
 from pmc_markov.multistate.fitting.hidden import first_states
 from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
-from pmc_markov.multistate.fitting.record import PanelRecord
+from pmc_markov.multistate.fitting.record import PanelRecord, by_copy
 from pmc_markov.multistate.results import MultiStateFit
 from pmc_markov.tables import dates
 from pmc_markov.tables.types import Table
-
-_STEP_ERROR = 0.3  # in standard errors: a shift that adds less than a tenth to the squared error
-_MOST_AUTOMATIC_PIECES = 1_000_000  # past this, shorter steps must be the user's choice
 
 
 class MultiStateModel(Model[MultiStateFit], HasDiagram):
@@ -64,7 +57,8 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         a fortieth of the data's span, and fitting shortens it if that would move the estimates.
         None holds rates at each interval's start, as msm does.
     time_unit : {"days", "weeks", "months", "years"}, optional
-        For a column of dates, which are counted from each subject's first row.
+        For a column of dates, which are counted from each subject's first row. Numbers are never
+        rescaled.
     initial : dict or "estimate", optional
         Weights over an uncertain first state. They are equal by default.
     advancing : list of str, optional
@@ -126,7 +120,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         arguments = MultiStateArguments(
             transitions, data, subject, time, state, exact_entry, exact_times, censored, shared,
             change_points, max_step, time_unit, initial, advancing, weights, misclassified,
-            known_state, sojourn, outcomes, follow_up,
+            known_state, sojourn, outcomes, follow_up, RULES,
         )  # fmt: skip
         self._set_up(arguments, None)
 
@@ -141,13 +135,23 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         study = study if step is None else nudged(study)
         design = build_design(study, step is not None, arguments.shared, learned)
         self._study, self._design = study, design
-        self._likelihood = PanelLikelihood(study, design, step)
+        self._fitter = Fitter(
+            PanelLikelihood(study, design, step), isinstance(arguments.max_step, str)
+        )
         self._arguments = dataclasses.replace(
             arguments, transitions=declared.rates, misclassified=declared.errors, data=study.frame
         )
         self.states = list(study.graph.states)
         self.arrows = study.graph.arrows
         self.parameter_names = design.names
+
+    @property
+    def _likelihood(self) -> PanelLikelihood:
+        return self._fitter.likelihood
+
+    @property
+    def _coefficients(self) -> Coefficients:
+        return self._fitter.coefficients
 
     def _diagram(self) -> tuple[Sequence[str], Sequence[Arrow]]:
         return arrows_in(self.states, self._study.graph.adjacent)
@@ -173,23 +177,6 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         """The longest step in use. Fitting shortens an automatic one that proves too coarse."""
         return self._likelihood.max_step
 
-    @cached_property
-    def _coefficients(self) -> Coefficients:
-        return Coefficients.of(self._design, starts.centre(self._study, self._design.labels))
-
-    def _starts(self, restriction: Restriction, given: Params | None = None) -> list[Array]:
-        """Standardised values of the free coefficients, from which to search."""
-        design, usual = self._design, [self._coefficients]
-        if not self._likelihood.link.is_identity:
-            usual = [Coefficients.of(design, x) for x in starts.starts(self._study, design.labels)]
-        if given is None:
-            return [own.centre[restriction.free] for own in usual]
-        names, defaults = self.parameter_names, [own.values(own.centre) for own in usual]
-        values = {
-            tuple(read_params(given, names, x, "start")[restriction.free]): None for x in defaults
-        }
-        return [restriction.rest.standardise(np.array(x)) for x in values]
-
     def _standardised(self, params: Params) -> Array:
         values = self._likelihood.check_shapes(read_params(params, self.parameter_names))
         return self._coefficients.standardise(values)
@@ -202,35 +189,6 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         """The log-likelihood given each subject's first row, at a dict or Series of values."""
         with np.errstate(all="ignore"):
             return float(self._likelihood(self._standardised(params), order=1).value)
-
-    def _shorten_steps(self, restriction: Restriction, z: Array, information: Array) -> bool:
-        """Whether steps were too coarse for a maximum at z, and are now shorter."""
-        error = self._likelihood.step_error(restriction, z, information)
-        step = self.max_step
-        automatic = isinstance(self._arguments.max_step, str)
-        if step is None or error < (_STEP_ERROR if automatic else 1):
-            return False
-        if automatic and len(self._likelihood.pieces.row) < _MOST_AUTOMATIC_PIECES:
-            self._likelihood = self._likelihood.with_step(step / (2 if error < 3 else 4))
-            return True
-        warn(
-            f"Steps of {step:.3g} are too coarse for these rates: halving them would move the "
-            f"estimates by about {error:.2g} standard errors. Give a smaller max_step.",
-            ConvergenceWarning,
-        )
-        return False
-
-    def _maximise(
-        self, restriction: Restriction, smoothing: Smoothing, start: Params | None = None
-    ) -> Penalised:
-        found = search.maximum(
-            self._likelihood, restriction, self._starts(restriction, start), smoothing
-        )
-        if not np.isfinite(found.expansion.value):
-            raise ModelError("The data are impossible at the starting values. Give another start=.")
-        if self._shorten_steps(restriction, found.x, found.information):
-            return self._maximise(restriction, smoothing, start)
-        return found
 
     def fit(
         self,
@@ -254,58 +212,33 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
             Parameters to hold at these values.
         covariance : "model" or "robust", optional
             Robust (sandwich) errors allow for a subject's rows being related in ways that the
-            model omits. They read `weights` as sampling weights.
+            model omits. They read `weights` as sampling weights, of which only the ratios matter.
         cluster : str, optional
             A column of groups of subjects, such as hospitals, for robust errors between groups.
+            With fewer than 50, errors and intervals are widened to allow for that.
         """
         covariance = covariance or ("model" if cluster is None else "robust")
         check_choice("covariance", covariance, ["robust", *["model"] * (cluster is None)])
-        clusters = robust.read_clusters(self._table, cluster, self._study.visits)
+        is_robust, fitter = covariance == "robust", self._fitter
+        clusters = (
+            robust.read_clusters(self._table, cluster, self._study.visits) if is_robust else None
+        )
         values = self._likelihood.check_shapes(read_fixed(fixed, self.parameter_names))
-        restriction = Restriction.of(self._coefficients, values)
-        found = self._maximise(restriction, smoothing, start)
-        estimate = self._estimate(restriction, found)
-        if covariance == "robust":
-            scores = self._likelihood.subject_scores(restriction.whole(found.x)) @ restriction.basis
-            estimate = robust.sandwich(
-                estimate, scores, clusters, found.penalty, restriction.rest.to_user
-            )
+        if is_robust:
+            fitter = Fitter(self._likelihood.as_sampled, fitter.automatic)
+        restriction = Restriction.of(fitter.coefficients, values)
+        found = fitter.maximise(restriction, smoothing, start)
+        if (step := fitter.likelihood.max_step) is not None and step != self.max_step:
+            self._fitter.likelihood = self._likelihood.with_step(step)
+        estimate = fitter.estimate(restriction, found, clusters)
         estimate = estimate.among(self.parameter_names, restriction.values)
         estimate.warn_if_undetermined("Remove the arrow or term, share it, or sample with a prior.")
         search.warn_of_edges(
             self._likelihood, np.where(restriction.free, estimate.values, np.nan)[None]
         )
         smoothness = dict(zip(restriction.rest.penalties, found.smoothing.tolist(), strict=True))
-        edf, is_robust = restriction.spread(found.edf), covariance == "robust"
+        edf = restriction.spread(found.edf)
         return self._result(estimate, values, edf=edf, smoothing=smoothness, robust=is_robust)
-
-    def _estimate(self, restriction: Restriction, found: Penalised) -> Estimate:
-        """The estimate of the free coefficients, from the information at a maximum."""
-        coefficients = restriction.rest
-        if not found.converged:
-            message = "The fit did not reach a maximum. Simplify the model, or give another start=."
-            warn(message, ConvergenceWarning)
-        floor = FLAT * self._study.visits.weight.mean()
-        travelled = found.x - coefficients.centre
-        covariance, flat = invert_information(
-            found.information, coefficients.to_user, travelled, floor
-        )
-        values = coefficients.values(found.x)
-        score = Score(found.expansion.value, found.edf.sum(), self._observations)
-        estimate = Estimate(coefficients.names, values, covariance, *score, found.converged, flat)
-        curvature, axes = np.linalg.eigh(found.information)
-        spectrum = curvature * (curvature > max(floor, 1e-14 * curvature[-1])), axes
-
-        def objective(z: Array) -> Expansion:
-            expansion = self._likelihood(restriction.whole(z), order=1)
-            return restriction.expansion(expansion).penalised(z, found.penalty)
-
-        point = found.x, coefficients.centre
-        return with_edges(estimate, objective, point, spectrum, coefficients.to_user)
-
-    @property
-    def _observations(self) -> float:
-        return float(self._study.visits.weight[~self._study.visits.first].sum())
 
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
         """A new table for the same subjects, first rows, visit times and covariates.
@@ -319,14 +252,6 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         paths = own.paths(x, first_states(self._likelihood, x))
         predictors = pd.DataFrame(own.by_piece(own.predictors(x)), columns=self._design.labels)
         return simulated_table(study, later, paths, predictors, integer_seed(seed))
-
-    def _approximate(self, restriction: Restriction) -> Quadratic:
-        """The likelihood about its mode under the default priors."""
-        quadratic = search.approximation(self._likelihood, restriction, self._starts(restriction))
-        information = quadratic.information + np.diag(restriction.rest.typical_precision)
-        if self._shorten_steps(restriction, quadratic.mode, information):
-            return self._approximate(restriction)
-        return quadratic
 
     def _observe(self, name: str, params: Tensor) -> Tensor:
         from pmc_markov.multistate.fitting.posterior import observe_visits
@@ -347,7 +272,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
 
         values = given_params(name, params, self.parameter_names)
         if self.max_step is not None:  # automatic steps are checked, and may be shortened
-            self._approximate(
+            self._fitter.approximate(
                 Restriction.of(self._coefficients, read_fixed(None, self.parameter_names))
             )
         return self._observe(name, values)
@@ -363,8 +288,10 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         restriction = Restriction.of(self._coefficients, self._likelihood.check_shapes(fixed))
         own = read_priors(priors, [*restriction.rest.names, *restriction.rest.spread_names])
         # With flat priors the mode must be that of fit(), so it needs the same penalty and steps.
-        flat = self._maximise(restriction, "perf").penalty if isinstance(priors, str) else None
-        z = add_coefficients(restriction.rest, self._approximate(restriction), own, flat)
+        flat = (
+            self._fitter.maximise(restriction, "perf").penalty if isinstance(priors, str) else None
+        )
+        z = add_coefficients(restriction.rest, self._fitter.approximate(restriction), own, flat)
         self._observe(self._observed_name, report(to_users(restriction.rest, z), fixed))
 
     def _posterior(self, groups: dict[str, Any], fixed: Array) -> MultiStateFit:
@@ -373,10 +300,12 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         def value(params: Array) -> float:
             return self._likelihood(coefficients.standardise(params), order=1).value
 
-        score = posterior_score(value, groups, self._observations)
+        score = posterior_score(value, groups, self._study.visits.observations)
         free = np.where(np.isnan(fixed), draws, np.nan).reshape(-1, len(fixed))
         search.warn_of_edges(self._likelihood, free)
         edf = coefficients.posterior_edf(self._likelihood, draws) * np.isnan(fixed)
+        if "log_likelihood" in groups:
+            groups["log_likelihood"] = by_copy(groups["log_likelihood"], self._study.visits)
         return self._sampled(groups, score, fixed, edf=edf)
 
     def __repr__(self) -> str:

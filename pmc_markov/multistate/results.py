@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmc_markov.core.errors import ModelError
+from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.limits import read_times, real_number, whole_number
 from pmc_markov.core.types import Array, Label, Labels, Numbers, Panels
 from pmc_markov.inference.questions import Coords, at_times, question
@@ -37,9 +37,9 @@ class MultiStateFit(RegressionFit, Projectable):
     """A fitted `MultiStateModel`.
 
     In every question, `at` gives covariate values as they are at time `start`; those left out
-    take their means or reference levels. If `at` is a table of people, answers are averaged over
-    it. Time and advancing columns move on in every prediction. In a state with a `sojourn`, the
-    stay has just begun at `start`.
+    take their means or reference levels, which the answer's `attrs["assumed"]` records. If `at` is
+    a table of people, answers are averaged over it. Time and advancing columns move on in every
+    prediction. In a state with a `sojourn`, the stay has just begun at `start`.
     """
 
     family = "multistate"
@@ -178,6 +178,11 @@ class MultiStateFit(RegressionFit, Projectable):
         Changing rates are integrated to convergence. With a `step`, they are held instead at
         each step's "midpoint" or "start", as `rule` says.
         """
+        if step is None and rule == "start":
+            warn(
+                "rule='start' has no effect without a step=. Give one, or leave it out.",
+                DataWarning,
+            )
         return self._over_time(time, self._people(at, start), level, draws, step=step, rule=rule)
 
     @question(at=True)

@@ -13,6 +13,7 @@ from pmc_markov.tables.columns import as_number, is_missing, is_numeric, numbers
 
 DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _SERIAL_DAYS = (18_000, 55_000)  # a spreadsheet's numbers for the years 1949 to 2050
+_LONGEST_YEARS, _LAST_YEAR = 150, 2200  # that a table of years is likely to span, and to reach
 
 
 def holds_numbers(values: pd.Series) -> bool:
@@ -20,6 +21,27 @@ def holds_numbers(values: pd.Series) -> bool:
     return is_numeric(values) or (
         isinstance(values.iloc[0], str | int | float) and not np.isnan(as_number(values.iloc[0]))
     )
+
+
+def _warn_of_days(values: pd.Series, time: Array, unit: str | None) -> None:
+    """Numbers are never rescaled, so a `unit` beside numbers of days would be lost in silence."""
+    if unit is None or unit == "days":
+        return
+    gaps = np.diff(np.unique(time))
+    too_long = np.ptp(time) * DAYS[unit] > _LONGEST_YEARS * DAYS["years"]
+    too_late = unit == "years" and time.max() > _LAST_YEAR
+    in_steps = (
+        len(gaps) > 1
+        and (np.abs(gaps / DAYS[unit] - np.round(gaps / DAYS[unit])) < 0.08).all()
+        and gaps.min() > 0.9 * DAYS[unit]
+    )
+    if too_long or too_late or in_steps:
+        warn(
+            f"Column {values.name!r} has plain numbers that look like days, and time_unit={unit!r} "
+            f"does not rescale numbers. If they are days, divide them by {DAYS[unit]:g}; if they "
+            f"are {unit} already, leave out time_unit.",
+            DataWarning,
+        )
 
 
 def _from_numbers(values: pd.Series, unit: str | None) -> pd.Series | None:
@@ -32,6 +54,7 @@ def _from_numbers(values: pd.Series, unit: str | None) -> pd.Series | None:
     elif whole and 1900_00_00 < low <= high < 2100_00_00 and (month <= 12).all() and day.max() < 32:
         form, time = {"format": "%Y%m%d"}, time.astype(np.int64)
     else:
+        _warn_of_days(values, time, unit)
         return None
     parsed = pd.to_datetime(pd.Series(time, values.index), errors="coerce", utc=True, **form)
     if parsed.isna().any():
@@ -104,3 +127,23 @@ def later(values: pd.Series, delay: Array, unit: str | None) -> Any:
     else:
         parsed = text_dates.parse(values).dt.tz_convert(getattr(values.iloc[0], "tzinfo", None))
     return parsed.array + pd.to_timedelta(delay * DAYS[unit], unit="D").round("us")
+
+
+def day_of_month(found: pd.Series) -> int | None:
+    """The day on which all the dates fall, if any. A month's last stands for any later one."""
+    day = 31 if found.dt.is_month_end.all() else int(found.dt.day.max())
+    same = (found.dt.day == np.minimum(day, found.dt.days_in_month)) & (
+        found == found.dt.normalize()
+    )
+    return day if same.all() else None
+
+
+def monthly(origin: pd.Timestamp, day: int, reach: float) -> tuple[Array, Array]:
+    """One `day` of each month within `reach` of `origin`: in days from that, and in months."""
+    count = int(min(reach, 12 * 10_000)) + 3
+    months = np.datetime64(f"{origin:%Y-%m}") + np.arange(-count, count + 1)
+    firsts = months.astype("datetime64[D]")
+    marks = np.minimum(firsts[:-1] + day - 1, firsts[1:] - 1)
+    days = (marks - np.datetime64(origin, "us")) / np.timedelta64(1, "D")
+    numbers = np.arange(-count, count, dtype=float)
+    return days, numbers - np.interp(0, days, numbers)

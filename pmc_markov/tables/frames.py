@@ -39,10 +39,10 @@ def as_frame(table: Any, argument: str) -> pd.DataFrame:
     """A pandas table with trimmed column names, and without rows that are wholly empty."""
     table = opened(table)
     if not isinstance(table, pd.DataFrame):
-        if hasattr(table, "to_dicts"):  # Polars, which converts itself only with PyArrow
-            table = table.to_dict(as_series=False)
-        elif hasattr(table, "to_pandas"):
+        if hasattr(table, "to_pandas"):  # Polars and Arrow, whose categories keep their order
             table = table.to_pandas()
+        elif isinstance(table, Iterator | tuple):
+            table = list(table)
         if not isinstance(table, Mapping | list | pd.DataFrame):
             raise DataError(
                 f"{argument} must be a table, such as a pandas DataFrame or the path of a file, "

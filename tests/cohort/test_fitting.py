@@ -148,9 +148,9 @@ def test_groups_fit_alone_on_any_executor(grouped):
     assert len(fit.plot(groups=["C", "D"])) == 4
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert model.fit(executor=pool).params.equals(fit.params)
-    expansion = {"n_workers": 1, "processes": False, "dashboard_address": None, "host": "127.0.0.1"}
+    local = {"n_workers": 1, "processes": False, "dashboard_address": None, "host": "127.0.0.1"}
     with (
-        distributed.LocalCluster(**expansion, protocol="tcp") as cluster,
+        distributed.LocalCluster(**local, protocol="tcp") as cluster,
         distributed.Client(cluster) as client,
     ):
         assert model.fit(executor=client).params.equals(fit.params)

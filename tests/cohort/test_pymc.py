@@ -22,6 +22,7 @@ def test_occupancy_is_batched_and_twice_differentiable(uncompiled):
     assert_twice_differentiable(lambda x: pmm.math.occupancy([1, 0, 0], x), matrices[0])
 
 
+@pytest.mark.slow
 @pytest.mark.pymc5
 def test_find_map_and_nuts_agree_with_fit():
     model = opioid(noisy(exact_targets(), 0, 0.001))
@@ -35,6 +36,7 @@ def test_find_map_and_nuts_agree_with_fit():
     assert_allclose(post.summary()["se"], table["se"], rtol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.pymc6
 def test_partial_pooling_samples():
     options, _ = counties(list("ABCDEF"))
@@ -48,6 +50,7 @@ def test_partial_pooling_samples():
     assert len(post.population()) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.pymc6
 @pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
 def test_dispersion_is_sampled(sampler, uncompiled):

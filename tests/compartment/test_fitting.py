@@ -72,6 +72,7 @@ def test_states_and_forecasts_match_the_gaussian_conditionals(gaussian):
     assert [ax.get_ylabel() for ax in fit.plot()] == ["y", "effective sample size"]
 
 
+@pytest.mark.slow
 def test_the_outbreak_from_a_poor_start():
     model = school(constants={"N": 763, "rho": 0.97}, bounds=None)
     fits = [
@@ -100,6 +101,7 @@ def test_a_fit_that_runs_out_of_time_says_so():
     assert fit.log_likelihood == pytest.approx(-64, abs=1.5)
 
 
+@pytest.mark.slow
 def test_a_coefficient_of_any_size_is_found():
     def build(data, scale):
         return pmm.CompartmentModel(
@@ -123,6 +125,7 @@ def test_a_coefficient_of_any_size_is_found():
     assert_allclose(scaled["se"], plain["se"], rtol=0.2)
 
 
+@pytest.mark.slow
 def test_consetts_ridge_is_followed_and_named():
     """The likelihood is within 1 of its maximum, -104.3, for eta from 0.3 to 0.99."""
     with pytest.warns(pmm.IdentifiabilityWarning, match="'eta'"):

@@ -34,6 +34,7 @@ def test_a_large_initial_share():
     assert spread(field.consett(), field.CONSETT, 10_000)["eta"] < 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.05, 0.6, 4.0])
 def test_a_large_initial_count_is_right_even_as_it_runs_out(rate):
     left = round(0.8 * 300 * -np.expm1(-2 * rate))
@@ -54,6 +55,7 @@ def test_a_large_initial_count_is_right_even_as_it_runs_out(rate):
     check_against(exact, model, {"a": rate, "n": 300.0})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"reference": {"c": 3800, "s": 0.31}}])
 def test_a_noisy_flow_is_scored_by_its_noise(options):
     """One gamma increment makes Poisson arrivals negative binomial."""

@@ -27,6 +27,7 @@ def gaussian(specific=("mu",), **options):
     return model, data
 
 
+@pytest.mark.slow
 def test_the_likelihood_and_gradient_are_sums_over_groups():
     sizes, x = {"a": 200, "b": 301}, {"town": ["a", "b", "b"], "day": [0, 0, 2], "x": [1, 1, 0.5]}
     data = pd.DataFrame({"town": list("aaabb"), "day": [1, 2, 3, 1, 2], "cases": [4, 5, 6, 2, 4]})
@@ -49,6 +50,7 @@ def test_the_likelihood_and_gradient_are_sums_over_groups():
     assert len({id(system.source("value")) for system in model._ensemble.systems}) == 1
 
 
+@pytest.mark.slow
 def test_any_executor_gives_the_same_result():
     from dask.distributed import Client, LocalCluster
 
@@ -66,6 +68,7 @@ def test_any_executor_gives_the_same_result():
         assert small.fit(seed=1, particles=32, executor=threads).params.equals(fit.params)
 
 
+@pytest.mark.slow
 def test_a_grouped_fit_is_the_closed_form(tmp_path):
     model, data = gaussian()
     fit, means = model.fit(seed=1, particles=32), data.groupby("g")["y"].mean()
@@ -86,6 +89,7 @@ def test_a_grouped_fit_is_the_closed_form(tmp_path):
     assert_allclose(held.params, [0, *means[1:], 1], atol=0.02)
 
 
+@pytest.mark.slow
 def test_towns_are_recovered():
     model, truth = simulated_towns(4, seed=1)  # the benchmark `towns.fits` has 10, and 100
     fit = model.fit({"beta": 0.6, "gamma": 0.3, "rho": 0.5}, seed=1, particles=300)
@@ -93,6 +97,7 @@ def test_towns_are_recovered():
     assert ((fit.params - truth).abs() / fit.summary()["se"]).max() < 3
 
 
+@pytest.mark.slow
 def test_groups_in_pymc(uncompiled):
     model, data = gaussian()
     means = data.groupby("g")["y"].mean()

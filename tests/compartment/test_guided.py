@@ -21,6 +21,7 @@ def test_a_noisy_row_does_not_spoil_the_regression_of_the_quiet_ones():
     assert_allclose(surrogate.summed_regressions(np.ones((40, 8)), targets), 0)
 
 
+@pytest.mark.slow
 def test_the_correction_predicts_the_filter_at_points_that_it_has_not_seen():
     model, random = school(), np.random.default_rng(0)
     likelihood, names = model._likelihood, model.parameter_names
@@ -34,6 +35,7 @@ def test_the_correction_predicts_the_filter_at_points_that_it_has_not_seen():
     assert after < before / 3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pmc_markov.ConvergenceWarning")
 def test_a_guided_chain_takes_towns_and_fixed_parameters(monkeypatch, uncompiled):
     monkeypatch.setattr(guide, "_CHEAP", 0)

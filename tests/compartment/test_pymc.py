@@ -28,6 +28,7 @@ def by_hand(particles):
     return model
 
 
+@pytest.mark.slow
 def test_sample():
     model = small(constants={"N": 40, "rho": 0.73})
     post = model.sample(2500, priors=priors(), seed=1, chains=2, progressbar=False)
@@ -35,6 +36,7 @@ def test_sample():
     assert post.idata.log_likelihood["observations"].shape == (2, 2500, 10)
 
 
+@pytest.mark.slow
 @pytest.mark.pymc5
 def test_a_hand_written_model_with_a_noisy_filter():
     model = by_hand(particles=6)
@@ -60,6 +62,7 @@ def test_plain_nuts_is_never_silent(uncompiled):
             pm.sample(step=step)
 
 
+@pytest.mark.slow
 @pytest.mark.pymc5
 def test_a_guided_chain_is_exact_however_poor_its_guide(monkeypatch):
     monkeypatch.setattr(guide, "_CHEAP", 0)
@@ -72,6 +75,7 @@ def test_a_guided_chain_is_exact_however_poor_its_guide(monkeypatch):
     assert_exact(post.idata.posterior)
 
 
+@pytest.mark.slow
 def test_a_gradient_that_is_noise_is_dropped_and_the_chain_still_moves():
     """A clipped noise cannot be held, so the gradient follows a chaotic path."""
     ricker = field.ricker({"n": "r * n * exp(-n + min(Normal(0, sigma), 9))"})
@@ -86,6 +90,7 @@ def test_a_gradient_that_is_noise_is_dropped_and_the_chain_still_moves():
     assert 2 < draws.std() < 7 and np.corrcoef(draws[1:], draws[:-1])[0, 1] < 0.7
 
 
+@pytest.mark.slow
 def test_a_sticky_chain_is_blamed_on_the_filter(uncompiled):
     with pytest.warns(pmm.ConvergenceWarning, match="particles") as caught:
         field.ricker().sample(

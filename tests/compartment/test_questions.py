@@ -32,6 +32,7 @@ def test_a_latent_walk_has_the_kalman_likelihood():
     assert_allclose(run.gradient[["a", "s"]], slopes, atol=0.15)
 
 
+@pytest.mark.slow
 def test_bands_hold_the_true_rt():
     assert np.mean([rt_is_covered(seed) for seed in (1, 2)]) > 0.75
     table = wandering(None).simulate({"b0": -1.2, "s": 0.06}, 1, True, times=[1, 2])
@@ -99,6 +100,7 @@ def test_misuse(fit, change, message):
         fit.forecast(**{"times": LATER} | change)
 
 
+@pytest.mark.slow
 def test_the_forecast_check_passes_a_right_model_and_marks_a_surprise(fit, tmp_path):
     fit.save(tmp_path / "fit")
     check = pmm.load(tmp_path / "fit").forecast_check(0.8)

@@ -31,6 +31,7 @@ def leaky(**options):
     return small(flows, **given | options)
 
 
+@pytest.mark.slow
 @settings(max_examples=30, derandomize=True, deadline=None)
 @given(st.floats(0, 1e4), st.floats(10, 1e4), st.floats(0, 5))
 def test_exits_compete_and_nobody_is_lost(a, b, n):

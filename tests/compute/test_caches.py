@@ -15,9 +15,10 @@ CASES = {
     "written": (
         """
 import numpy as np
-from pmc_markov.cohort.kernels.passes import FORWARDS, advance
-origin = np.zeros((1, 2), int)
-print(advance(origin, origin[:, :1].copy(), np.ones((1, 1)), np.ones((1, 2, 1)), FORWARDS))
+from pmc_markov.cohort.kernels.passes import read_targets
+ends, step, one = np.zeros((1, 2), int), np.zeros(1, int), np.ones((1, 1))
+readout = np.array([[1, -1, 0, 0, -1]])
+print(read_targets(ends, step, one, np.zeros((1, 1, 0)), one[0], readout, one))
 """,
         ("sparse_kernels.py", "entry += vector", "entry -= vector"),
     ),
@@ -47,6 +48,7 @@ def run(script, package, **variables):
     return process.stdout, "compiling" in process.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_editing_a_callee_in_another_folder_invalidates_the_cache(case, copy):
     script, (file, old, new) = CASES[case]
@@ -59,6 +61,7 @@ def test_editing_a_callee_in_another_folder_invalidates_the_cache(case, copy):
     assert not any("pmc_markov." in p.read_text() for p in copy.parent.glob("cache/**/model.py"))
 
 
+@pytest.mark.slow
 def test_processors_keep_separate_files_that_others_can_read(copy):
     def files():
         return {p for p in copy.parent.rglob("*") if p.suffix in (".nbc", ".nbi")}
@@ -73,6 +76,7 @@ def test_processors_keep_separate_files_that_others_can_read(copy):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "variable, value", [("PMC_MARKOV_THREADS", "two"), ("NUMBA_DISABLE_JIT", "1")]
 )

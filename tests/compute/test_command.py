@@ -8,6 +8,7 @@ import pytest
 from pmc_markov import command
 
 
+@pytest.mark.slow
 def test_after_the_command_a_fit_compiles_nothing(tmp_path):
     def run(*arguments):
         options = {"capture_output": True, "text": True, "check": True, "cwd": tmp_path}
@@ -18,6 +19,7 @@ def test_after_the_command_a_fit_compiles_nothing(tmp_path):
     assert "compiling" not in run("-c", code).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["multistate", "cohort", "compartment"])
 def test_each_family_has_a_model_that_runs(family):
     assert command._compile(family).startswith(f"{family}: ready")

@@ -20,6 +20,7 @@ pmm.CycleModel([[k * j % 7 + 1 for k in range(8)] for j in range(8)], 99).fit(st
 """
 
 
+@pytest.mark.slow
 def test_progress_appears_and_ctrl_c_stops_a_fit():
     with subprocess.Popen(
         [sys.executable, "-I", "-c", ENDLESS], stderr=subprocess.PIPE, text=True

@@ -18,6 +18,7 @@ def test_matrix_power(uncompiled):
     assert_twice_differentiable(lambda x: pmm.math.matrix_power(x, 5), matrices)
 
 
+@pytest.mark.slow
 @pytest.mark.pymc6
 def test_find_map_and_nuts_agree_with_fit():
     model = pmm.CycleModel(STUDIES[1][0], 6)
@@ -28,6 +29,7 @@ def test_find_map_and_nuts_agree_with_fit():
     assert (abs(post.params - fit.params) < fit.summary()["se"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.pymc6
 @pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
 def test_one_cycle_gives_the_conjugate_posterior(sampler, uncompiled):
@@ -39,6 +41,7 @@ def test_one_cycle_gives_the_conjugate_posterior(sampler, uncompiled):
     assert_allclose(post.summary().iloc[0, :2], [2 / 3, np.sqrt(2 / 9 / 61)], atol=0.006)
 
 
+@pytest.mark.slow
 def test_transition_counts(uncompiled):
     with pm.Model() as model:
         P = pm.Dirichlet("P", np.ones((2, 2)))

@@ -32,6 +32,7 @@ def as_vector(fit):
     return fit.idata.posterior["params"].values[0, 0].copy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [*FAMILIES, *MORE])
 def test_habits(family):
     model, options, _ = case(family)
@@ -76,6 +77,7 @@ def test_the_initial_point_is_near_the_mode(family, priors):
     assert (errors[["s(age)" not in str(name) for name in errors.index]] < 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [*EXACT, "compartment"])
 def test_observe_in_a_nested_model_and_back_to_a_fit(family):
     model, options, question = case(family)
@@ -115,6 +117,7 @@ def test_observe_in_a_nested_model_and_back_to_a_fit(family):
         model.from_idata(idata)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [*FAMILIES, *MORE])
 def test_fixed(family, tmp_path):
     model, options, question = case(family)

@@ -24,6 +24,7 @@ def test_find_map_and_laplace_agree_with_fit(cav, uncompiled):
     assert_allclose(pmm.laplace(flat).summary().loc[table.index], table, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_nuts_and_arviz(cav):
     post = cav.sample(seed=1, chains=2, cores=2, tune=400, progressbar=False)
     fit = cav.fit()
@@ -41,6 +42,7 @@ def test_nuts_and_arviz(cav):
     assert float((states[..., 1] == 0).mean()) == pytest.approx((seen[:, 1] == 0).mean(), abs=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
 def test_other_samplers(sampler, uncompiled):
     model = study_model(pmm.datasets.simulated_study(40), "1")
@@ -58,6 +60,7 @@ def test_own_priors_are_on_the_users_scale(uncompiled):
     assert -2 < draws[:, 4].min() < draws[:, 4].max() < -1
 
 
+@pytest.mark.slow
 def test_the_op_is_twice_differentiable_for_any_cotangent():
     panel = pmm.Panel(pmm.datasets.simulated_study(3), ARROWS, **STUDY)
 
@@ -73,6 +76,7 @@ def test_the_op_is_twice_differentiable_for_any_cotangent():
         pmm.PanelMarkov("visits", log_rates=np.zeros(4), observed=panel)
 
 
+@pytest.mark.slow
 def test_a_frailty_model_samples():
     data = pmm.datasets.simulated_study(80)
     panel = pickle.loads(pickle.dumps(pmm.Panel(data, ARROWS, **STUDY)))
@@ -94,6 +98,7 @@ def test_a_frailty_model_samples():
     ).all()
 
 
+@pytest.mark.slow
 def test_smooths_sample_without_divergences():
     formulas = dict.fromkeys(ARROWS, "1") | {ARROWS[0]: "s(age, k=6)"}
     model = pmm.MultiStateModel(formulas, pmm.datasets.simulated_study(60), **STUDY)

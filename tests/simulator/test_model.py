@@ -42,6 +42,7 @@ def test_beta_binomial_matches_scipy():
     assert pmm.beta_binomial(30)(data[0], runs[1]) == pytest.approx(exact[0, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "pspo", "spsa", "spsa2"])
 def test_each_method_finds_least_squares_within_its_budget(method):
     calls = []
@@ -74,6 +75,7 @@ def test_hagelloch(dataset):
     assert len(fit.plot_convergence()) == 2 and len(fit.plot_ellipse().lines) == 3
 
 
+@pytest.mark.slow
 def test_executors_and_resumption_change_nothing(tmp_path):
     distributed = pytest.importorskip("dask.distributed")
     options = {"budget": 400, "uncertainty": "fisher", "seed": 5}

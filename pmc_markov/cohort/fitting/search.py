@@ -17,7 +17,7 @@ from pmc_markov.cohort.fitting.solution import Solution
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.types import Array
 from pmc_markov.inference.coefficients import Coefficients
-from pmc_markov.inference.estimate import FLAT, Estimate, invert
+from pmc_markov.inference.estimate import FLAT, Estimate, invert, root_if_needed
 from pmc_markov.inference.optimise.edges import with_edges
 from pmc_markov.inference.optimise.smoothing import fit_penalised
 from pmc_markov.inference.optimise.starts import Mode, distinct
@@ -217,6 +217,9 @@ def _describe(
         flat,
         bounds=coefficients.bounds,
         residual_df=left if left > 1e-6 else np.inf,
+        root=None
+        if unknown
+        else root_if_needed(to_user, axes[:, firm] / curvature[firm] @ axes[:, firm].T),
     )
     curvature = np.where(firm, curvature, 0)
     if not unknown:

@@ -17,6 +17,7 @@ from pmc_markov.inference.optimise.trust_region import Differentiable
 _NOTICED = 1e-3  # a fall in log-likelihood at which the walk begins
 _STRIDE = 0.75  # on the standardised scale: it about doubles a rate
 _MOST_STRIDES = 24
+_MOVED = 1e-3  # a log rate that a flat direction moves by less is not involved in it
 _MOST_DIRECTIONS = 50  # with more that are flat, the model is loose all over
 
 
@@ -25,6 +26,21 @@ def _sparse(loose: Array) -> Array:
     pivots = linalg.qr(loose.T, pivoting=True, mode="r")[1][: loose.shape[1]]
     rows = np.linalg.solve(loose[pivots].T, loose.T)
     return rows / np.abs(rows).max(axis=1, keepdims=True)
+
+
+def _ways(loose: Array, travelled: Array, rates: Array | None) -> list[tuple[Array, float]]:
+    """Directions that span the flat ones, each with how far the search has travelled along it.
+
+    Where it can be done, each moves just one of the log `rates`, so that each has its own bound.
+    """
+    moves = np.zeros((0, loose.shape[1])) if rates is None else rates @ loose
+    moved = np.flatnonzero(np.abs(moves).max(axis=1) > _MOVED)
+    moved = moved[np.unique(np.round(moves[moved] / _MOVED), axis=0, return_index=True)[1]]
+    if rates is None or not 0 < len(moved) == np.linalg.matrix_rank(moves[moved], _MOVED):
+        return [(way, travelled @ way / (way @ way)) for way in _sparse(loose)]
+    own = zip((loose @ np.linalg.pinv(moves[moved])).T, rates[moved] @ travelled, strict=True)
+    rest = loose @ linalg.null_space(moves[moved])
+    return [*own, *(_ways(rest, travelled, None) if rest.size else [])]
 
 
 def _walk(
@@ -66,11 +82,13 @@ def with_edges(
     point: tuple[Array, Array],
     spectrum: tuple[Array, Array],
     to_user: Array,
+    rates: Array | None = None,
 ) -> Estimate:
     """The estimate, with each flat direction that the data limit on just one side made an edge.
 
     `point` is the standardised maximum and its start. `spectrum` is the information's eigenvalues,
-    with zero for the flat ones, and its eigenvectors.
+    with zero for the flat ones, and its eigenvectors. Each row of `rates` gives one of the model's
+    log rates.
     """
     (x, start), (curvature, axes) = point, spectrum
     loose = curvature <= 0
@@ -79,14 +97,14 @@ def with_edges(
     firm = (axes[:, ~loose] / curvature[~loose]) @ axes[:, ~loose].T
     top = objective(x).value
     flat, edges, paths = [], [], []
-    for way in _sparse(axes[:, loose]):
-        reach = 10 + abs((x - start) @ way) / (way @ way)
+    for way, travelled in _ways(axes[:, loose], x - start, rates):
+        reach = 10 + abs(travelled)
         # Outwards the walk is short: a long one would magnify the direction's rounding error.
         with np.errstate(all="ignore"):
-            back = -np.sign((x - start) @ way) * way
+            back = -np.sign(travelled) * way
             one_sided = top - objective(x - 3 * back).value < _NOTICED
             one_sided &= not top - objective(x + reach * back).value < ROOTS[-1] ** 2 / 2
-            one_sided &= abs((x - start) @ way) > 3 * (way @ way)
+            one_sided &= abs(travelled) > 3
             path = _walk(objective, x, back, reach, firm) if one_sided else None
         if path is None:
             flat.append(reach * way)

@@ -38,6 +38,7 @@ class MultiStateArguments(Arguments):
     sojourn: Any = None
     outcomes: Any = None
     follow_up: Any = None
+    rules: int = 1
 
 
 @dataclass(frozen=True)
@@ -79,5 +80,6 @@ def declare(given: MultiStateArguments) -> Declaration:
         given.known_state,
         tuple(outcome.column for outcome in outcomes),
         (*totals, *[given.follow_up] * isinstance(given.follow_up, str)),
+        keeps_exact_rows=given.rules > 1,
     )
     return Declaration(rates, errors, records, clock, columns, outcomes, given.follow_up)

@@ -21,7 +21,8 @@ from pmc_markov.tables.types import Table
 class Panel:
     """Visits of subjects, sorted and checked against the arrows, for `PanelMarkov`.
 
-    The arguments mean what they do in `MultiStateModel`; `initial` cannot be "estimate" here.
+    The arguments mean what they do in `MultiStateModel`; `initial` cannot be "estimate" here. A
+    subject with a whole weight of n is listed n times, so that mixtures and LOO see n subjects.
 
     Attributes
     ----------
@@ -66,7 +67,7 @@ class Panel:
         frame = tables.as_frame(data, "data")
         records = Records.declare(CellSpace(graph), exact_entry, censored, None)
         columns = Columns(subject, time, state, time_unit, exact_times, weights)
-        self._visits = visits = read_visits(frame, records, columns, initial)
+        self._visits = visits = read_visits(frame, records, columns, initial).copied()
         self._planned = planned_ends(visits, given_ends(follow_up, frame, columns, visits))
         self.states = list(graph.states)
         self.arrows = graph.arrows

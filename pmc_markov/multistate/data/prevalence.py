@@ -111,5 +111,12 @@ def observe(study: Study, times: Array, shown: Array, first: Array, kinds: Array
         if not expected.any():  # beyond the data, everyone who has entered is projected
             expected = 1.0 * (entry <= time)
         weights = [np.bincount(kinds, weight * expected * share) for share in first.T]
-        parts.append((shares, followed.sum(), known, np.transpose(weights) / (weight @ expected)))
+        parts.append(
+            (
+                shares,
+                followed.sum() if (weight == 1).all() else weight @ followed,
+                known,
+                np.transpose(weights) / (weight @ expected),
+            )
+        )
     return Seen(*map(np.array, zip(*parts, strict=True)))

@@ -106,6 +106,11 @@ def read_study(declared: Declaration, frame: pd.DataFrame, initial: Any) -> Stud
             name: (~visits.last & (name in for_rates)) | (visits.noisy & (name in for_errors))
             for name in covariates
         }
+        if declared.columns.keeps_exact_rows:  # a known stay needs only its own arrows' covariates
+            for name in set(for_rates) & set(rows) - set(for_errors):
+                using = [name in needed_columns([text]) for text in declared.rates.values()]
+                sources = declared.records.graph.ends[using, 0]
+                rows[name] &= ~visits.watched | visits.possible[:, sources].any(axis=1)
         for outcome in declared.outcomes:
             present = ~tables.is_missing(tables.column(frame, outcome.column))[visits.row]
             for name in set(needed_columns([outcome.formula])) & set(rows):
@@ -189,4 +194,4 @@ def build_design(study: Study, split: bool, shared: Any, learned: Learned) -> De
     closing = np.flatnonzero(visits.last & visits.measured)
     rows, time = np.r_[rows, closing], np.r_[time, visits.time[closing]]
     table = clock.table(study.covariates.iloc[rows], time, time - visits.time[rows])
-    return Design(formulas, table, shared, learned, scalars, units)
+    return Design(formulas, table, shared, learned, scalars, units, visits.weight[rows])

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -19,6 +19,8 @@ from pmc_markov.tables import histories, matrices
 from pmc_markov.tables.codes import positions_within
 from pmc_markov.tables.states import reachable, state_index
 
+_MOST_COPIES = 20_000  # subjects, once frequency weights are written out
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -33,6 +35,7 @@ class Columns:
     known_state: str | None = None
     outcomes: tuple[str, ...] = ()
     others: tuple[Any, ...] = ()  # which are kept, but are read elsewhere
+    keeps_exact_rows: bool = True  # whether one that lacks a covariate loses only the stay after it
 
     @property
     def names(self) -> list[Any]:
@@ -64,6 +67,51 @@ class Visits:
         weakened = [gap & (self.kind == MOVE), gap & np.isin(self.kind, [HOLD, EITHER])]
         kind = np.select(weakened, [ENTRY, PANEL], self.kind)
         return dataclasses.replace(self, kind=kind).take(rows)
+
+    def broken_after(self, rows: Array) -> tuple[Self, Array]:
+        """Without the interval after each of these rows, and which rows are left.
+
+        What follows such an interval stands as a subject of its own, who enters late.
+        """
+        first = self.first | np.roll(rows, 1)
+        kept = ~(first & np.roll(first, -1))
+        if not kept.any():
+            raise DataError(
+                "Nothing is left to fit once stays that lack a covariate are set aside."
+            )
+        labels, kind = self.labels[self.code[first]], np.where(first, PANEL, self.kind)
+        return replace(self, labels=labels, code=np.cumsum(first) - 1, kind=kind).take(kept), kept
+
+    def copied(self) -> Self:
+        """With a subject of weight n as n subjects, if the weights are whole and not too large."""
+        if (copies := self.copies) is None:
+            return self
+        subject = np.repeat(np.arange(len(copies)), copies)
+        code, k = positions_within(np.bincount(self.subject)[subject])
+        rows = self.take(np.flatnonzero(self.first)[subject][code] + k)
+        return replace(rows, labels=self.subjects[subject], code=code, weight=np.ones(len(code)))
+
+    @property
+    def copies(self) -> Array | None:
+        """How many each subject stands for; None if that is one, not whole, or too many to list."""
+        each = self.weight[self.first]
+        whole = (each % 1 == 0).all() and len(each) < each.sum() <= max(_MOST_COPIES, 3 * len(each))
+        return each.astype(np.int64) if whole else None
+
+    @cached_property
+    def person(self) -> Array:
+        """For each subject, a code that the parts of a broken history share."""
+        return np.cumsum(np.r_[False, self.subjects[1:] != self.subjects[:-1]])
+
+    @property
+    def watched(self) -> Array:
+        """True where the state is known to hold until the next row."""
+        return np.roll(np.isin(self.kind, [MOVE, HOLD]), -1) & self.certain
+
+    @property
+    def observations(self) -> float:
+        """The number of rows that the likelihood explains, with their weights."""
+        return float(self.weight[~self.first].sum())
 
     def take(self, rows: Array) -> Self:
         """These rows as they are."""
@@ -148,7 +196,8 @@ class Visits:
         labels = self.records.labels
         size = len(self.records.labels)
         pairs = (self.record[:-1] * size + self.record[1:])[~self.first[1:]]
-        counts = np.bincount(pairs, minlength=size**2).reshape(size, size)
+        counts = np.bincount(pairs, self.weight[~self.first], size**2).reshape(size, size)
+        counts = counts.astype(np.int64) if (counts % 1 == 0).all() else counts
         table = matrices.labelled(counts, labels)
         shown = np.isin(range(size), self.record) | (np.arange(size) < len(self.initial))
         return table.iloc[shown, shown]
@@ -268,7 +317,21 @@ def read_visits(
         n: rows & table[n].isna().to_numpy()[visits.row] for n, rows in needs(visits).items()
     }
     if names := [name for name, rows in lacking.items() if rows.any()]:
-        rows = np.logical_or.reduce(list(lacking.values()))
-        visits = _set_aside(visits, rows, f"row(s) with a missing value of {listing(names)}")
+        rows, what = (
+            np.logical_or.reduce(list(lacking.values())),
+            f"a missing value of {listing(names)}",
+        )
+        # Without an exact row, its neighbours would show a move that never happened.
+        exact = rows & (visits.watched | (visits.kind == MOVE)) & ~visits.noisy & ~visits.measured
+        exact &= columns.keeps_exact_rows & ~visits.last & np.roll(visits.certain, -1)
+        if exact.any():
+            who = listing(visits.labels[np.unique(visits.code[exact])], most=3)
+            warn(
+                f"{exact.sum()} stay(s) that begin with {what} were set aside (subjects {who}).",
+                DataWarning,
+            )
+            visits, kept = visits.broken_after(exact)
+            rows = (rows & ~exact)[kept]
+        visits = _set_aside(visits, rows, f"row(s) with {what}")
         _refuse_impossible(visits)
     return _set_aside(visits, visits.first & visits.last, "subject(s) with only one row")

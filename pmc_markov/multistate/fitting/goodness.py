@@ -58,10 +58,17 @@ def _predictions(likelihood: PanelLikelihood, x: Array) -> tuple[Array, Array]:
     return space.by_state(chances), hazards
 
 
-def _groups(values: Array, count: int) -> Array:
-    """From 1, by quantiles. A value at an edge goes to the later group."""
-    edges = np.quantile(values, np.arange(1, count) / count) if len(values) else values
-    return 1 + np.searchsorted(edges, values, side="right")
+def _groups(values: Array, weights: Array, count: int) -> Array:
+    """From 1, by the quantiles that copies would give. A value at an edge goes to the later."""
+    if not len(values):
+        return np.zeros(0, np.int64)
+    order = np.argsort(values)
+    passed = np.cumsum(weights[order])
+    place = np.arange(1, count) / count * max(passed[-1] - 1, 0)
+    low, high = (
+        values[order][np.searchsorted(passed[:-1], np.floor(place) + k + 1e-9)] for k in (0, 1)
+    )
+    return 1 + np.searchsorted(low + (high - low) * (place % 1), values, side="right")
 
 
 def table_of_moves(
@@ -92,13 +99,17 @@ def table_of_moves(
         shown @ records.exact_entry & (chances @ records.exact_entry == 0)
     )
     rows = np.flatnonzero((visits.kind == PANEL) & ~visits.first & plain)
-    by_time, by_gap = _groups(visits.time[rows], times), np.zeros(len(rows), np.int64)
+    by_time, by_gap = (
+        _groups(visits.time[rows], visits.weight[rows], times),
+        np.zeros(len(rows), np.int64),
+    )
     for group in np.unique(by_time):
-        by_gap[by_time == group] = _groups(gap[rows][by_time == group], intervals)
+        own = rows[by_time == group]
+        by_gap[by_time == group] = _groups(gap[own], visits.weight[own], intervals)
     at_visits = counts(rows, (by_time, by_gap), shown[rows], chances[rows])
     rows = np.flatnonzero(~visits.first)
     moved = shown[rows] * np.isin(visits.kind[rows, None], TIMED)
-    groups = _groups(before[rows], times), np.full(len(rows), _ANY_GAP)
+    groups = _groups(before[rows], visits.weight[rows], times), np.full(len(rows), _ANY_GAP)
     timed = counts(rows, groups, moved * (hazards[rows] > 0), hazards[rows])
 
     table = pd.concat([at_visits, timed]).groupby([*_KEYS, "target"], as_index=False).sum()

@@ -24,7 +24,7 @@ from pmc_markov.multistate.kernels.derivatives import (
     regression_derivatives,
     segment_scores,
 )
-from pmc_markov.tables.codes import row_codes
+from pmc_markov.tables.codes import first_of_each, row_codes
 
 _CHUNK = 30_000  # about how many (slot, entry, entry) terms one thread takes at a time
 _RATE, _AT_VISIT, _INITIAL = range(3)  # the roles of predictors, which say whose covariates apply
@@ -206,6 +206,25 @@ class PanelLikelihood:
             by_lane = np.add.reduceat(terms, blocks.layout.first_slot[:-1]).ravel()
             by_entry[:, k] = np.bincount(blocks.subject, by_lane[blocks.lane] * blocks.weight)
         return by_entry @ self._tie
+
+    def distinct_rates(self) -> list[Array]:
+        """For each arrow, rows that give its distinct log rates from standardised coefficients."""
+        columns, entries, _ = self.regression
+        found = []
+        for arrow in range(self.arrows):
+            own = np.flatnonzero(entries[:, 1] == arrow)
+            rows = columns[:, entries[own, 0]].swapaxes(1, 2).reshape(-1, len(own))
+            found.append(rows[first_of_each(row_codes(*rows.T))] @ self._tie[own])
+        return found
+
+    @cached_property
+    def as_sampled(self) -> "PanelLikelihood":
+        """The likelihood with its weights scaled to add up to the effective number of subjects."""
+        weight, each = self.visits.weight, self.visits.weight[self.visits.first]
+        if np.isclose(each.sum(), each @ each, 1e-12, 0):
+            return self
+        scaled = replace(self.visits, weight=weight * each.sum() / (each @ each))
+        return self.of(replace(self.study, visits=scaled))
 
     def of(self, study: Study) -> "PanelLikelihood":
         """This model's likelihood of other visits or records."""

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pmc_markov.core.errors import DataWarning, warn
 from pmc_markov.core.limits import read_numbers
@@ -13,6 +14,7 @@ from pmc_markov.inference.optimise.bounds import walled
 from pmc_markov.inference.optimise.profile import coefficient_profile
 from pmc_markov.inference.smoothed import RegressionRecord
 from pmc_markov.multistate.data.study import Study
+from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
 
 
@@ -25,6 +27,10 @@ class PanelRecord(RegressionRecord):
     likelihood: PanelLikelihood
     robust: bool = False
 
+    def __post_init__(self) -> None:
+        if self.robust:
+            object.__setattr__(self, "likelihood", self.likelihood.as_sampled)
+
     @property
     def study(self) -> Study:
         """The rows that were fitted, and the states and arrows."""
@@ -36,6 +42,15 @@ class PanelRecord(RegressionRecord):
         return self.coefficients.standardise(self.estimate.values)
 
     @property
+    def loo_caution(self) -> str | None:
+        visits = self.study.visits
+        if visits.copies is None and (visits.weight != 1).any():
+            return (
+                "LOO leaves out a subject's whole weight, if that is a fraction or huge. Use AIC."
+            )
+        return None
+
+    @property
     def is_robust(self) -> bool:
         return self.robust
 
@@ -45,7 +60,7 @@ class PanelRecord(RegressionRecord):
         columns = {
             "subject": visits.subjects[visits.subject],
             "state": np.array(visits.records.labels)[visits.record],
-            "weight": visits.weight,
+            "weight": visits.weight / visits.weight.mean(),
             "outcomes": sum((m.values for m in self.study.measured), np.zeros(len(visits.row))),
         }
         gaps = np.diff(visits.time, prepend=0) * ~visits.first  # age and time since entry agree
@@ -76,3 +91,16 @@ class PanelRecord(RegressionRecord):
             values,
             level,
         )
+
+
+def by_copy(pointwise: xr.Dataset, visits: Visits) -> xr.Dataset:
+    """Log-likelihoods by subject, with one of weight n as n terms, so that LOO leaves out one."""
+    name, copies = next(iter(pointwise.data_vars)), visits.copies
+    terms = pointwise[name]
+    if copies is None or terms.shape[-1] != len(copies):
+        return pointwise
+    return (
+        (terms / copies)
+        .isel({terms.dims[-1]: np.repeat(np.arange(len(copies)), copies)})
+        .to_dataset(name=name)
+    )

@@ -1,6 +1,5 @@
 """Sandwich errors (Huber, 1967), which hold when subjects differ in ways that the model omits."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -9,16 +8,16 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.errors import DataWarning, warn
 from pmc_markov.core.types import Array
-from pmc_markov.inference.estimate import Estimate
 from pmc_markov.multistate.data.visits import Visits
 
-_FEW_CLUSTERS = 20  # with fewer, sandwich errors are known to be too small
+_FEW_CLUSTERS = 50  # with fewer, plain sandwich errors are known to be too small
+_MOST_LEVERAGE = 0.9  # a cluster that alone determines something says nothing of its error
 
 
 def read_clusters(frame: pd.DataFrame, name: Any, visits: Visits) -> Array:
     """Each subject's cluster. Without a column's name, each is its own."""
     if name is None:
-        return np.arange(len(visits.subjects))
+        return visits.person
     column = tables.column(frame, name)
     codes = tables.distinct_labels(column, missing=True).codes[visits.row]
     lacking, varies = np.zeros((2, len(frame)), bool)
@@ -32,14 +31,32 @@ def read_clusters(frame: pd.DataFrame, name: Any, visits: Visits) -> Array:
 
 
 def sandwich(
-    estimate: Estimate, scores: Array, clusters: Array, penalty: Array, to_user: Array
-) -> Estimate:
-    """With the covariance of the clusters' influences. `scores` are standardised, by subject."""
+    covariance: Array, scores: Array, clusters: Array, penalty: Array
+) -> tuple[Array, float]:
+    """The robust covariance from the model's own, and the degrees of freedom of its intervals.
+
+    All are standardised, and `scores` are by subject. Few clusters get the one-step jackknife
+    (Mancl and DeRouen, 2001), with each one's share of the information taken from its subjects'
+    scores.
+    """
     sums = np.array([np.bincount(clusters, column) for column in scores.T]).T
-    if len(sums) < max(_FEW_CLUSTERS, len(to_user) + 1):
-        message = f"Robust errors from only {len(sums)} cluster(s) are likely to be too small."
-        warn(message, DataWarning)
-    influence = np.linalg.solve(to_user, estimate.covariance)
+    count, df = len(sums), np.inf
+    if count <= len(covariance):
+        message = f"Robust errors from only {count} cluster(s) are likely to be too small."
+        warn(f"{message} Use more clusters than coefficients.", DataWarning)
+    if 1 < count < _FEW_CLUSTERS:
+        variances, axes = np.linalg.eigh(scores.T @ scores + np.diag(penalty))
+        kept = variances > 1e-10 * variances[-1]
+        root, whitened = (
+            axes[:, kept] * np.sqrt(variances[kept]),
+            scores @ axes[:, kept] / np.sqrt(variances[kept]),
+        )
+        for g in range(count):
+            own = whitened[clusters == g]
+            leverage, turn = np.linalg.eigh(own.T @ own)
+            sums[g] = (
+                root @ turn @ (own.sum(axis=0) @ turn / (1 - np.minimum(leverage, _MOST_LEVERAGE)))
+            )
+        sums, df = sums * np.sqrt(1 - 1 / count), count - 1.0
     # A smooth's penalty stands for a prior, whose spread belongs in its band.
-    spread = sums.T @ sums + np.diag(penalty)
-    return dataclasses.replace(estimate, covariance=influence.T @ spread @ influence)
+    return covariance @ (sums.T @ sums + np.diag(penalty)) @ covariance, df

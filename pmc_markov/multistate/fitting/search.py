@@ -1,5 +1,7 @@
 """The search for a maximum: from several starts, and with shapes kept inside their ranges."""
 
+from functools import partial
+
 import numpy as np
 
 from pmc_markov.compute.threads import in_order, serial_blas
@@ -11,6 +13,7 @@ from pmc_markov.inference.optimise.smoothing import Penalised, fit_penalised
 from pmc_markov.inference.optimise.starts import TIE, first_best
 from pmc_markov.inference.optimise.trust_region import (
     Differentiable,
+    Expansion,
     Maximum,
     QuasiNewton,
     maximise,
@@ -20,12 +23,19 @@ from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
 
 _ROUGHLY, _ROUGH_STEPS = 1e-7, 100  # the gain at which a climb by gradients alone stops
 _NEAR_EDGE = 1e-3
+_FROM_MARKOV = 2.0  # a maximum that gains less over exponential stays is sought again from those
 _SHARE_AT_EDGE = 0.025  # of a posterior's draws: with more, its interval ends at the edge
 
 
 def _walled(likelihood: PanelLikelihood, restriction: Restriction, box: Array) -> Differentiable:
     """The likelihood of the free coefficients, with a wall at the (2, coefficients) ends `box`."""
     return walled(restriction.objective(likelihood), box.T, likelihood.stiffness)
+
+
+def _outer(likelihood: PanelLikelihood, restriction: Restriction, z: Array) -> Array:
+    """A first information that takes one gradient: the spread of the subjects' scores."""
+    scores = likelihood.subject_scores(restriction.whole(z)) @ restriction.basis
+    return np.nan_to_num(np.atleast_2d(np.cov(scores.T, bias=True))) * len(scores) + np.eye(len(z))
 
 
 def _nearer(
@@ -37,11 +47,9 @@ def _nearer(
         return starts
 
     def approach(start: Array) -> Maximum:
-        scores = likelihood.subject_scores(restriction.whole(start)) @ restriction.basis
-        first = np.nan_to_num(np.atleast_2d(np.cov(scores.T, bias=True))) * len(scores)
         objective = QuasiNewton(
             lambda z: restriction.expansion(likelihood(restriction.whole(z), order=1)),
-            first + np.eye(len(start)),
+            _outer(likelihood, restriction, start),
         )
         return maximise(objective, start, _ROUGHLY, radius=1.0, steps=_ROUGH_STEPS)
 
@@ -55,20 +63,71 @@ def maximum(
     likelihood: PanelLikelihood, restriction: Restriction, starts: list[Array], smoothing: Smoothing
 ) -> Penalised:
     """The best of the searches from `starts`."""
-    box, found = likelihood.bounds[restriction.free].T, []
-    shapes = np.isfinite(box[0])
     with serial_blas():
-        for start in _nearer(likelihood, restriction, starts):
-            one = fit_penalised(
-                _walled(likelihood, restriction, box), start, restriction.rest, smoothing
+        found = [
+            _from(likelihood, restriction, x, smoothing)
+            for x in _nearer(likelihood, restriction, starts)
+        ]
+        best = found[first_best(np.array([_merit(one) for one in found]))]
+        markov = _markov(likelihood, restriction, starts, smoothing)
+        if markov is not None and _merit(markov) + _FROM_MARKOV > _merit(best):
+            found = [best, _from(likelihood, restriction, markov.x, smoothing)]
+            best = found[first_best(np.array([_merit(one) for one in found]))]
+    return best
+
+
+def _merit(found: Penalised) -> float:
+    return found.expansion.value - found.edf.sum()
+
+
+def _from(
+    likelihood: PanelLikelihood, restriction: Restriction, start: Array, smoothing: Smoothing
+) -> Penalised:
+    """The maximum that one start leads to."""
+    box = likelihood.bounds[restriction.free].T
+    one = fit_penalised(_walled(likelihood, restriction, box), start, restriction.rest, smoothing)
+    if np.isfinite(box).any() and not one.converged and np.isfinite(one.expansion.value):
+        one = _at_a_kink(likelihood, restriction, one, smoothing)
+    if (inside := np.clip(one.x, *box)).tolist() != one.x.tolist():
+        one = one._replace(x=inside, expansion=restriction.objective(likelihood)(inside))
+    return one
+
+
+def _markov(
+    likelihood: PanelLikelihood, restriction: Restriction, starts: list[Array], smoothing: Smoothing
+) -> Penalised | None:
+    """The maximum with exponential stays, if the model has others. No fit may end below it."""
+    stays = np.isin(
+        range(len(restriction.free)),
+        [*map(likelihood.design.position, likelihood.study.space.names)],
+    )
+    stays = stays[restriction.free]
+    if not stays.any() or stays.all():
+        return None
+    flat = Restriction.of(restriction.rest, np.where(stays, 0.0, np.nan))
+
+    def objective(z: Array, order: int = 2) -> Expansion:
+        return flat.expansion(
+            restriction.expansion(likelihood(restriction.whole(flat.whole(z)), order))
+        )
+
+    ends = []
+    for start in np.unique(np.array(starts)[:, ~stays], axis=0):
+        learning = QuasiNewton(
+            partial(objective, order=1),
+            _outer(likelihood, restriction, flat.whole(start))[np.ix_(~stays, ~stays)],
+        )
+        ends.append(
+            fit_penalised(
+                objective if flat.rest.penalties else learning, start, flat.rest, smoothing, 1e-4
             )
-            if shapes.any() and not one.converged and np.isfinite(one.expansion.value):
-                one = _at_a_kink(likelihood, restriction, one, smoothing)
-            if (inside := np.clip(one.x, *box)).tolist() != one.x.tolist():
-                one = one._replace(x=inside, expansion=restriction.objective(likelihood)(inside))
-            found.append(one)
-    values = np.array([one.expansion.value - one.edf.sum() for one in found])
-    return found[first_best(values)]
+        )
+    best = ends[first_best(np.array([_merit(one) for one in ends]))]
+    return best._replace(
+        x=flat.whole(best.x),
+        expansion=restriction.objective(partial(likelihood, order=1))(flat.whole(best.x)),
+        penalty=flat.spread(best.penalty),
+    )
 
 
 def _at_a_kink(

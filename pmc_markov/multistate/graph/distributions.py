@@ -10,7 +10,7 @@ from pytensor.graph import Constant, graph_inputs
 from pytensor.raise_op import Assert
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from pmc_markov.core.errors import ModelError
+from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.types import Array
 from pmc_markov.graph.distribution import Law, over_batch, register, variable
 from pmc_markov.graph.op import as_data
@@ -146,6 +146,15 @@ def _law(panel: Panel, ndim: int, varying: bool) -> Law:
     return panel_law(lay(seen), ndim, lay, paths)
 
 
+def _variable(log_rates: TensorLike, observed: Panel, size: Size | None = None) -> Tensor:
+    if not isinstance(observed, Panel):
+        raise ModelError("observed must be a Panel. Make one with pmm.Panel(data, arrows, ...).")
+    rates = _read_log_rates(log_rates, observed)
+    varying = rates.ndim > 1 and rates.type.shape[-2] != 1
+    law = _law(observed, min(rates.ndim, 2), varying)
+    return variable(law, rates, size=size)
+
+
 class PanelMarkov(pm.Distribution):
     """The likelihood of panel data, with one log-likelihood for each subject.
 
@@ -177,7 +186,7 @@ class PanelMarkov(pm.Distribution):
     def __new__(
         cls, name: str, log_rates: TensorLike, observed: Panel, *, dims: Dims | None = None
     ) -> Tensor:
-        return register(name, cls.dist(log_rates, observed), observed.records, dims)
+        return register(name, _variable(log_rates, observed), observed.records, dims)
 
     @classmethod
     def dist(
@@ -192,11 +201,12 @@ class PanelMarkov(pm.Distribution):
 
         `observed` gives the subjects, their visit times and their first records.
         """
-        if not isinstance(observed, Panel):
-            raise ModelError(
-                "observed must be a Panel. Make one with pmm.Panel(data, arrows, ...)."
+        rv = _variable(log_rates, observed, size if shape is None else tuple(shape)[:-1])
+        if (rows_of(observed)[0].weight != 1).any():
+            warn(
+                "This Panel's weights are fractions, or too large to write out as copies, so each "
+                "multiplies its subject's log-likelihood. Inside a mixture that is another model: "
+                "build the Panel without them, and weigh the mixture's terms in a pm.Potential.",
+                DataWarning,
             )
-        rates = _read_log_rates(log_rates, observed)
-        varying = rates.ndim > 1 and rates.type.shape[-2] != 1
-        law = _law(observed, min(rates.ndim, 2), varying)
-        return variable(law, rates, size=size if shape is None else tuple(shape)[:-1])
+        return rv

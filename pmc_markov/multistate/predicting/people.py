@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
+from pmc_markov.core.assumptions import assume
 from pmc_markov.core.errors import DataWarning, ModelError, suggestion, warn
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.types import Array
@@ -90,6 +91,10 @@ def read_people(likelihood: PanelLikelihood, at: Any, start: Any) -> People:
         for name in set(design.variables) - set(clock.supplied):
             tables.column(frame, name)
     table = design.conform(frame, clock.supplied)
+    for name in (name for name in table if not tables.has_column(frame, name)):
+        assume(name, design.typical[name])
+    if start is ORIGIN:
+        assume("start", 0.0)
     codes = row_codes(np.zeros(len(table)), *(table[name].array for name in table))
     _warn_of_origin(likelihood, start)
     span = float(np.ptp(study.visits.time))

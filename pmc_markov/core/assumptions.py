@@ -1,0 +1,52 @@
+"""What an answer takes for granted: each value that was left out, and so was filled in."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from pmc_markov.core.errors import DataWarning, warn
+from pmc_markov.core.types import Array
+
+_ASSUMED = ContextVar[dict[str, Any] | None]("assumed", default=None)
+_REGULAR_CHANGES = 2  # an input that has changed so often is no single step
+
+
+@contextmanager
+def recording() -> Iterator[dict[str, Any]]:
+    """Collect what is assumed inside the block. An enclosing block learns of it too."""
+    outer, own = _ASSUMED.get(), dict[str, Any]()
+    token = _ASSUMED.set(own)
+    try:
+        yield own
+    finally:
+        _ASSUMED.reset(token)
+        if outer is not None:
+            outer.update(own)
+
+
+def assume(name: str, value: Any) -> None:
+    """Record a neutral value that was filled in."""
+    if (assumed := _ASSUMED.get()) is not None:
+        assumed[name] = value.item() if isinstance(value, np.generic) else value
+
+
+def hold_last(name: str, times: Array, values: Array, until: float, remedy: str | None) -> None:
+    """Record that an input keeps its last value up to `until`, if its rows end before that.
+
+    One that was still changing as its rows ended has no neutral future. It gets a warning, unless
+    there is no `remedy` because the user chose those rows for this question.
+    """
+    changes = times[1:][values[1:] != values[:-1]]
+    if not len(changes) or until <= times[-1] + 0.999 * np.median(np.diff(times)):
+        return
+    assume(name, values[-1])
+    lately = len(changes) >= _REGULAR_CHANGES and times[-1] - changes[-1] <= np.diff(changes).max()
+    if lately and remedy:
+        warn(
+            f"{name!r} was still changing when its rows ended, and this answer runs on beyond them "
+            f"with its last value, {values[-1]}. {remedy}",
+            DataWarning,
+        )

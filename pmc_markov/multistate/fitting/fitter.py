@@ -1,0 +1,143 @@
+"""From a likelihood to an estimate, with steps that are short enough for it."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
+from pmc_markov.core.types import Array, Params, Smoothing
+from pmc_markov.inference.coefficients import Coefficients, Quadratic
+from pmc_markov.inference.estimate import FLAT, Estimate, Score, invert, root_if_needed
+from pmc_markov.inference.optimise.edges import with_edges
+from pmc_markov.inference.optimise.skews import is_loose, with_skews
+from pmc_markov.inference.optimise.smoothing import Penalised
+from pmc_markov.inference.optimise.trust_region import Expansion
+from pmc_markov.inference.parameters import read_params
+from pmc_markov.inference.restriction import Restriction
+from pmc_markov.multistate.fitting import robust, search, starts
+from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
+
+_STEP_ERROR = 0.3  # in standard errors: a shift that adds less than a tenth to the squared error
+_MOST_AUTOMATIC_PIECES = 1_000_000  # past this, shorter steps must be the user's choice
+
+
+@dataclass
+class Fitter:
+    """It replaces its likelihood by one with shorter steps, if `automatic` ones are too coarse."""
+
+    likelihood: PanelLikelihood
+    automatic: bool
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        """The design's coefficients, centred on crude rates."""
+        return Coefficients.of(
+            self.likelihood.design,
+            starts.centre(self.likelihood.study, self.likelihood.design.labels),
+        )
+
+    def _starts(self, restriction: Restriction, given: Params | None = None) -> list[Array]:
+        """Standardised values of the free coefficients, from which to search."""
+        design, usual = self.likelihood.design, [self.coefficients]
+        if not self.likelihood.link.is_identity:
+            usual = [
+                Coefficients.of(design, x)
+                for x in starts.starts(self.likelihood.study, design.labels)
+            ]
+        if given is None:
+            return [own.centre[restriction.free] for own in usual]
+        names, defaults = self.likelihood.design.names, [own.values(own.centre) for own in usual]
+        values = {
+            tuple(read_params(given, names, x, "start")[restriction.free]): None for x in defaults
+        }
+        return [restriction.rest.standardise(np.array(x)) for x in values]
+
+    def _shorten_steps(self, restriction: Restriction, z: Array, information: Array) -> bool:
+        """Whether steps were too coarse for a maximum at z, and are now shorter."""
+        error = self.likelihood.step_error(restriction, z, information)
+        step = self.likelihood.max_step
+        if step is None or error < (_STEP_ERROR if self.automatic else 1):
+            return False
+        if self.automatic and len(self.likelihood.pieces.row) < _MOST_AUTOMATIC_PIECES:
+            self.likelihood = self.likelihood.with_step(step / (2 if error < 3 else 4))
+            return True
+        warn(
+            f"Steps of {step:.3g} are too coarse for these rates: halving them would move the "
+            f"estimates by about {error:.2g} standard errors. Give a smaller max_step.",
+            ConvergenceWarning,
+        )
+        return False
+
+    def maximise(
+        self, restriction: Restriction, smoothing: Smoothing, start: Params | None = None
+    ) -> Penalised:
+        """The best maximum, with steps that are short enough for it."""
+        found = search.maximum(
+            self.likelihood, restriction, self._starts(restriction, start), smoothing
+        )
+        if not np.isfinite(found.expansion.value):
+            raise ModelError("The data are impossible at the starting values. Give another start=.")
+        if self._shorten_steps(restriction, found.x, found.information):
+            return self.maximise(restriction, smoothing, start)
+        return found
+
+    def approximate(self, restriction: Restriction) -> Quadratic:
+        """The likelihood about its mode under the default priors."""
+        quadratic = search.approximation(self.likelihood, restriction, self._starts(restriction))
+        information = quadratic.information + np.diag(restriction.rest.typical_precision)
+        if self._shorten_steps(restriction, quadratic.mode, information):
+            return self.approximate(restriction)
+        return quadratic
+
+    def estimate(
+        self, restriction: Restriction, found: Penalised, clusters: Array | None
+    ) -> Estimate:
+        """The free coefficients' estimate at a maximum; robust, given each subject's cluster."""
+        likelihood, rest = self.likelihood, restriction.rest
+        if not found.converged:
+            message = "The fit did not reach a maximum. Simplify the model, or give another start=."
+            warn(message, ConvergenceWarning)
+        curvature, axes = np.linalg.eigh(found.information)
+        floor = max(FLAT * likelihood.visits.weight.mean(), 1e-14 * curvature[-1])
+        flat, firm = (
+            invert(curvature, axes, rest.to_user, found.x - rest.centre, floor)[1],
+            curvature > floor,
+        )
+        covariance = spread = (axes[:, firm] / curvature[firm]) @ axes[:, firm].T
+        df = np.inf
+        if clusters is not None:
+            scores = likelihood.subject_scores(restriction.whole(found.x)) @ restriction.basis
+            spread, df = robust.sandwich(covariance, scores, clusters, found.penalty)
+        score = Score(found.expansion.value, found.edf.sum(), likelihood.visits.observations)
+        estimate = Estimate(
+            rest.names,
+            rest.values(found.x),
+            rest.to_user @ spread @ rest.to_user.T,
+            *score,
+            found.converged,
+            flat,
+            residual_df=df,
+            root=root_if_needed(rest.to_user, spread),
+        )
+        subjects = likelihood.visits.weight[likelihood.visits.first].sum()
+        if flat is None and not is_loose(covariance, subjects):
+            return estimate
+
+        def objective(z: Array, order: int = 2) -> Expansion:
+            expansion = likelihood(restriction.whole(z), order)
+            return restriction.expansion(expansion).penalised(z, found.penalty)
+
+        rates = [rows @ restriction.basis for rows in likelihood.distinct_rates()]
+        point, spectrum = (found.x, rest.centre), (curvature * firm, axes)
+        estimate = with_edges(
+            estimate, partial(objective, order=1), point, spectrum, rest.to_user, np.vstack(rates)
+        )
+        if not (found.converged and likelihood.link.is_identity):  # else a profile is too dear
+            return estimate
+        # Where an arrow has no more rates than coefficients, they are nearly independent.
+        own = [rows for rows in rates if len(rows) <= rows.any(axis=0).sum()]
+        cells, plain = np.vstack([np.zeros((0, len(axes))), *own]), ~rest.weights.any(axis=0)
+        return with_skews(
+            estimate, objective, found.x, covariance, rest.to_user, cells, plain, subjects
+        )
