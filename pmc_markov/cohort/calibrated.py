@@ -9,6 +9,7 @@ import pandas as pd
 
 from pmc_markov.cohort.data.noise import Noise, Observed
 from pmc_markov.cohort.data.runs import Runner
+from pmc_markov.cohort.data.targets import Targets
 from pmc_markov.cohort.fitting import diagnostics, pooling as partial_pooling
 from pmc_markov.cohort.fitting.calibration import ByGroup, Calibration
 from pmc_markov.cohort.fitting.record import CohortRecord
@@ -16,7 +17,7 @@ from pmc_markov.cohort.fitting.search import METHODS, Settings
 from pmc_markov.cohort.fitting.solution import Solution
 from pmc_markov.cohort.results import CohortFit
 from pmc_markov.core.diagram import Arrow, HasDiagram, arrows_in
-from pmc_markov.core.errors import ModelError
+from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.types import Array, Params, Seed, Smoothing
 from pmc_markov.formula.design import Design
 from pmc_markov.graph.types import Tensor, TensorLike, TensorParams
@@ -207,3 +208,9 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
         if self._calibration.dispersed:
             lines.append("  excess_dispersion ~ LogNormal(1, 2.5)")
         return lines
+
+
+def warn_of_idle_dispersion(dispersion: Any, targets: Targets) -> None:
+    """Only counts have a dispersion to estimate."""
+    if dispersion and not targets.observed.has_counts:
+        warn("dispersion= has no effect, since no target is a count. Leave it out.", DataWarning)

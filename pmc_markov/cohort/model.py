@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.cohort.calibrated import CalibratedModel
+from pmc_markov.cohort.calibrated import CalibratedModel, warn_of_idle_dispersion
 from pmc_markov.cohort.data.chain import LinkedChain, declare, in_tunnels
 from pmc_markov.cohort.data.population import Population, plain_initial, read_history, read_timing
 from pmc_markov.cohort.data.runs import Runner
@@ -71,7 +71,7 @@ def _read_population(
     initial = read_initial(given.initial, states, groups, given.column)
     history, kept = read_history(given.covariates, texts, groups, given.column)
     timing = read_timing(bool(given.continuous), needed_columns(texts), targets.time.max())
-    return Population(groups, given.column, initial, history, timing), kept
+    return Population(groups, given.column, initial, history, timing, kept), kept
 
 
 class CohortModel(CalibratedModel[CohortFit]):
@@ -170,6 +170,7 @@ class CohortModel(CalibratedModel[CohortFit]):
             targets=targets.frame,
             covariates=covariates,
         )
+        warn_of_idle_dispersion(given.dispersion, targets)
         self._fit_class = CohortFit if pooling == "complete" else GroupedCohortFit
         self._record_class = CohortRecord if pooling == "complete" else GroupedRecord
         self.states, self.groups, self.pooling = states, targets.groups, pooling

@@ -22,6 +22,7 @@ from pmc_markov.inference.parameters import by_name
 from pmc_markov.inference.questions import Coords, at_times, question, read_at
 from pmc_markov.inference.smoothed import RegressionFit
 from pmc_markov.projection import engine
+from pmc_markov.projection.corrections import warn_if_idle
 from pmc_markov.projection.sources import Projectable, Source, check_group
 from pmc_markov.tables.states import as_list
 from pmc_markov.tables.types import Table
@@ -144,10 +145,16 @@ class CohortFit(RegressionFit, Projectable):
         coords: Coords,
         level: float,
         draws: bool,
+        endless: bool = False,
     ) -> xr.Dataset:
         """A derived quantity for each member, from `answer(cohort, positions, coefficients)`."""
         record, runner, results = self._record, self._record.runner, []
-        members = record.members
+        members, seen = record.members, record.calibration.targets.time.max()
+        remedy = "Give its future, as a table in at=." if covariates is None else None
+        until = times.max() - (not runner.chain.diagram.continuous)
+        runner.history(members, covariates).note_held(
+            members, seen, np.inf if endless else until, remedy
+        )
         with Progress("Predicting, groups", len(members)) as progress:
             for g, run in zip(members, runner.to_times(members, times, covariates), strict=True):
                 part = record.part(g)
@@ -181,7 +188,8 @@ class CohortFit(RegressionFit, Projectable):
         Parameters
         ----------
         times : array_like, optional
-            By default up to the last target. Beyond the covariates, their last row holds.
+            By default up to the last target. Beyond the covariates their last row holds, which
+            `attrs["assumed"]` records.
         at, covariates : table or dict, optional
             To ask "what if": another table, or constants for some of the columns. Give either name.
         """
@@ -266,6 +274,7 @@ class CohortFit(RegressionFit, Projectable):
         runner, wanted = self._record.runner, read_times(until, 0, endless=True)
         rate, endless = np.log1p(real_number("discount", discount, 0)), np.isinf(wanted)
         times, covariates = wanted, read_at(at, covariates)
+        warn_if_idle(correction, runner.chain.diagram.continuous)
         if endless.any():
             times = np.where(endless, max(self._settled(covariates), *wanted[~endless], 0), wanted)
 
@@ -276,7 +285,10 @@ class CohortFit(RegressionFit, Projectable):
             ]
 
         coords = {"time": self._shown(wanted), "state": self.model.states}
-        return at_times(self._by_group(times, covariates, answer, coords, level, draws), until)
+        return at_times(
+            self._by_group(times, covariates, answer, coords, level, draws, bool(endless.any())),
+            until,
+        )
 
     def _settled(self, covariates: Table | None) -> float:
         """A time after which the matrix no longer changes, or nobody is left to move."""

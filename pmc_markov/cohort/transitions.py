@@ -2,17 +2,17 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.cohort.calibrated import CalibratedModel
+from pmc_markov.cohort.calibrated import CalibratedModel, warn_of_idle_dispersion
 from pmc_markov.cohort.data.expression_chain import ArrowExpressions, ExpressionChain, read_arrows
-from pmc_markov.cohort.data.population import Population, plain_initial, read_timing
+from pmc_markov.cohort.data.population import Population, numbers_and, plain_initial, read_timing
 from pmc_markov.cohort.data.runs import Runner
 from pmc_markov.cohort.data.schedule import Covariates
 from pmc_markov.cohort.data.targets import Targets, read_targets
@@ -25,9 +25,11 @@ from pmc_markov.cohort.results import StateTransitionFit
 from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, check_choice, listing, warn
 from pmc_markov.core.limits import read_times, whole_number
 from pmc_markov.core.types import Array, Bounds, Expression, Numbers, Params, Seed
+from pmc_markov.expressions.jumps import Switches
+from pmc_markov.expressions.spelling import as_read
 from pmc_markov.formula.design import Design
 from pmc_markov.inference.coefficients import Coefficients
-from pmc_markov.inference.model import Arguments, Learned
+from pmc_markov.inference.model import LATEST_RULES, Arguments, Learned
 from pmc_markov.inference.parameters import Priors, off_bounds, read_fixed, read_params
 from pmc_markov.projection import engine
 from pmc_markov.projection.sources import Projectable, Source, check_group, read_initial
@@ -48,13 +50,14 @@ class TransitionArguments(Arguments):
     continuous: Any
     tunnels: Any
     dispersion: Any
+    rules: int = 1
 
 
 def _read_covariates(
     frame: pd.DataFrame | None, expressions: ArrowExpressions
 ) -> tuple[Covariates, Design]:
     """The columns in use over time; and a design, which checks the tables of any "what if"."""
-    if frame is None:
+    if frame is None or not expressions.covariates:
         history = Covariates.constant(pd.DataFrame(index=[0]), 1)
     else:
         read = {name: tables.numbers(frame[name], missing=True) for name in expressions.covariates}
@@ -81,7 +84,7 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
         `(low, high)` for parameters, which are otherwise positive. None is no bound.
     covariates : table, optional
         With a `time` column, such as a life table. The move from t to t + 1 uses the row that
-        holds at t.
+        holds at t. Costs and effects may use its columns too.
     targets : table, optional
         As for `CohortModel`. Without them the model can be run, but not fitted.
     continuous : bool
@@ -116,9 +119,12 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
         tunnels: Mapping[Any, int] | None = None,
         dispersion: str | None = None,
     ) -> None:
+        define, constants, bounds = (
+            as_read(x, [arrows, define]) for x in (define, constants, bounds)
+        )
         arguments = TransitionArguments(
             arrows, initial, define, constants, bounds, covariates, targets, continuous, tunnels,
-            dispersion,
+            dispersion, LATEST_RULES,
         )  # fmt: skip
         self._set_up(arguments, None)
 
@@ -140,7 +146,12 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
         uses = ["time"] * expressions.uses_time
         timing = read_timing(diagram.continuous, uses, targets.time.max(initial=0))
         timing = timing if len(targets.row) else dataclasses.replace(timing, longest=0.0)
-        population = Population(targets.groups, None, initial, history, timing)
+        if given.rules > 1:
+            switches = Switches.of("time", expressions.trees, expressions.definitions, {})
+            timing = replace(timing, cuts=partial(switches.times, expressions.constants))
+        frame = None if frame is None else numbers_and(frame, ["time", *expressions.covariates])
+        population = Population(targets.groups, None, initial, history, timing, frame)
+        warn_of_idle_dispersion(given.dispersion, targets)
 
         self._chain = ExpressionChain(diagram, expressions, targets.counted)
         self._runner = Runner(self._chain, design, population)
@@ -148,9 +159,7 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
         self._arguments = dataclasses.replace(
             given,
             initial=plain_initial(given.initial),
-            covariates=None
-            if frame is None
-            else tables.only(frame, ["time", *expressions.covariates]),
+            covariates=frame,
             targets=None if given.targets is None else targets.frame,
         )
         self.states, self.groups, self.pooling = diagram.states, targets.groups, "complete"

@@ -3,18 +3,21 @@
 import dataclasses
 import time
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
+from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.reading import FilteredArguments, Translate, read_ensemble
 from pmc_markov.compartment.data.system import read_alpha
 from pmc_markov.compartment.fitting.maximum import conclude, height, warn_of_maximum
 from pmc_markov.compartment.fitting.objective import Coordinates, Objective, searching
 from pmc_markov.compartment.fitting.record import FilteredRecord, Filtering
 from pmc_markov.compartment.fitting.search import BLIND, ROUGH, Search
+from pmc_markov.compartment.fitting.steps import shortening
 from pmc_markov.compartment.likelihoods.particle import ParticleFilter
 from pmc_markov.compartment.likelihoods.runs import FilterRun
 from pmc_markov.compartment.predicting.simulation import simulated_table
@@ -32,7 +35,7 @@ from pmc_markov.core.limits import real_number, whole_number
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array, Params, Seed
 from pmc_markov.graph.types import PyMCModel, Tensor, TensorParams
-from pmc_markov.inference.estimate import Score
+from pmc_markov.inference.estimate import Estimate, Score
 from pmc_markov.inference.model import Model, posterior_median
 from pmc_markov.inference.parameters import (
     Parameters,
@@ -45,6 +48,7 @@ from pmc_markov.inference.parameters import (
 from pmc_markov.tables.types import Times
 
 _TUNE, _GUIDED_TUNE = 500, 20  # draws; each guided one has hundreds of steps to learn from
+_PARTICLES = 2000  # where no search has chosen them
 _JUMPS = (
     "A comparison or floor() depends on {}. If the model jumps there, gradients miss that. fit() "
     "and sample() are not affected, but find_MAP may stop short."
@@ -61,13 +65,17 @@ class FilteredModel(Model[CompartmentFit]):
         self, given: FilteredArguments, translate: Translate, steps: int, period: Any = None
     ) -> None:
         """Read the arguments; see `read_ensemble`."""
-        self._ensemble, kept = read_ensemble(given, translate, steps, period)
-        self._likelihood = ParticleFilter(self._ensemble)
+        ensemble, kept = read_ensemble(given, translate, steps, period)
+        self._likelihood = ParticleFilter(ensemble)
         self._arguments = dataclasses.replace(given, **kept)
         self.states, self.groups = self._ensemble.first.program.shown, self._ensemble.groups
         self._parameters, self.parameter_names = self._ensemble.parameters, self._ensemble.names
         if any(not isinstance(key, tuple) for key in self._ensemble.first.source("gradient").jumps):
             warn(_JUMPS.format("a parameter"), ConvergenceWarning)
+
+    @property
+    def _ensemble(self) -> Ensemble:
+        return self._likelihood.ensemble
 
     def _fitted_with(self) -> dict[str, Any]:
         return {"likelihood": self._likelihood}
@@ -227,6 +235,55 @@ class FilteredModel(Model[CompartmentFit]):
         blind = start is None or any(names[k] not in start for k in space.moving)
         return Search(objective, space.theta(space.point(theta)), BLIND if blind else ROUGH)
 
+    def _settled(self, search: Search, particles: int | None, rough: bool = False) -> Search:
+        """Run a search; and again, for as long as it shows that a default step must be shorter."""
+        search.run(particles, rough)
+        automatic = self._arguments.dt is None and self._ensemble.first.calendar.steps
+        while automatic and (factor := shortening(search)) > 1:
+            self._likelihood = self._likelihood.refined(factor)
+            self._arguments = replace(self._arguments, refined=self._arguments.refined * factor)
+            finer = search.objective.likelihood.refined(factor)
+            search = Search(replace(search.objective, likelihood=finer), search.theta, ROUGH)
+            search.run(particles, rough)
+        return search
+
+    def _height(
+        self,
+        theta: Array,
+        particles: int,
+        seed: Seed,
+        progress: Progress,
+        executor: Executor | None = None,
+    ) -> tuple[float, Filtering]:
+        """The log-likelihood at given parameters, and how it was estimated."""
+        space = Coordinates(
+            theta, np.zeros(0, np.int64), self._parameters.bounds, np.ones(len(theta))
+        )
+        objective = Objective(
+            self._likelihood.on(executor), space, np.random.default_rng(seed), progress
+        )
+        value, error = height(objective, theta, max(particles, _PARTICLES))
+        return value, Filtering(particles, integer_seed(objective.random), error)
+
+    def _known(
+        self,
+        theta: Array,
+        particles: int,
+        seed: Seed,
+        progress: Progress,
+        executor: Executor | None,
+    ) -> CompartmentFit:
+        """The fit in which every parameter is fixed."""
+        value, filtering = self._height(theta, particles, seed, progress, executor)
+        terms = self._likelihood.evaluate(
+            theta, max(particles, _PARTICLES), filtering.seed
+        ).log_likelihood
+        self._warn_if_unexplained(terms)
+        explained, covariance = bool(np.isfinite(terms).all()), np.zeros((len(theta),) * 2)
+        score = Score(value if explained else -np.inf, 0, max(self._count, 1))
+        estimate = Estimate(self.parameter_names, theta, covariance, *score, explained)
+        return self._result(estimate, theta, filtering=filtering)
+
     def fit(
         self,
         start: Params | None = None,
@@ -248,25 +305,28 @@ class FilteredModel(Model[CompartmentFit]):
             For the last stages. By default enough to bring the log-likelihood's sd near 0.2, as
             far as that can be afforded.
         fixed : dict, optional
-            Parameters to hold at these values.
+            Parameters to hold at these values. With all of them, questions are at known values.
         seconds : float, optional
             Stop after about this long, and report the best so far, unconverged.
         executor : concurrent.futures.Executor, optional
             Where the filters run; by default on threads. The result is the same.
         """
         count = particles and whole_number("particles", particles)
+        held = self._parameters.read_fixed(self._ensemble.spread(fixed), every=True)
         limit = np.inf if seconds is None else real_number("seconds", seconds, 0, strict=True)
         with searching("Fitting, filters") as progress:
             deadline = time.monotonic() + limit
+            if not np.isnan(held).any():
+                return self._known(held, count or _PARTICLES, seed, progress, executor)
             search = self._search(start, fixed, seed, progress, executor, deadline=deadline)
-            search.run(count)
+            search = self._settled(search, count)
             estimate, filtering = conclude(search, chosen=bool(count))
         run = self._likelihood.evaluate(estimate.values, filtering.particles, filtering.seed)
         self._warn_if_unexplained(run.log_likelihood)
         if not np.isfinite(run.log_likelihood).all():
             estimate = dataclasses.replace(estimate, log_likelihood=-np.inf, converged=False)
         warn_of_maximum(estimate, filtering, search.timed_out)
-        return self._result(estimate, self._held(fixed), filtering=filtering)
+        return self._result(estimate, held, filtering=filtering)
 
     @property
     def _count(self) -> int:
@@ -390,7 +450,7 @@ class FilteredModel(Model[CompartmentFit]):
         prior = None if flat else log_prior(self._parameters, own, held)
         with searching("Seeking the posterior, filters") as progress:
             search = self._search(start, fixed, random, progress, prior=prior)
-            search.run(None, rough=True)
+            search = self._settled(search, None, rough=True)
             count = count or sampler_tuning.particles_for_sampling(search)
             tuning = sampler_tuning.tuning(search, count)
         with double_precision():
@@ -407,15 +467,9 @@ class FilteredModel(Model[CompartmentFit]):
     ) -> CompartmentFit:
         from pmc_markov.compartment.graph.sampler import advice
 
-        random, median = np.random.default_rng(seed), posterior_median(groups)
-        space = Coordinates(
-            median, np.flatnonzero(np.isnan(fixed)), self._parameters.bounds, np.ones(len(fixed))
-        )
         with searching("Filtering") as progress:
-            objective = Objective(self._likelihood, space, random, progress)
-            value, error = height(objective, median, max(particles, 2000))
-        score = Score(value, len(space.moving), self._count)
-        filtering = Filtering(particles, integer_seed(random), error)
+            value, filtering = self._height(posterior_median(groups), particles, seed, progress)
+        score = Score(value, np.isnan(fixed).sum(), self._count)
         stats = groups.get("sample_stats")
         return self._sampled(
             groups, score, fixed, None if stats is None else advice(stats), filtering=filtering
@@ -428,6 +482,8 @@ class FilteredModel(Model[CompartmentFit]):
         sizes += f"{len(ensemble.observed):,} rows, {steps:,} steps"
         sizes = "no data" if self._arguments.data is None else sizes
         lines = [f"{type(self).__name__}: {sizes}, states {listing(self.states, 100)}"]
+        if self._arguments.refined > 1:
+            lines.append(f"Fitting has shortened the steps to {ensemble.first.calendar.dt:.3g}.")
         if (origin := ensemble.first.calendar.clock).origin is not None:
             lines.append(f"Time is in {origin.unit} since {origin.text(0)}.")
         for name in ("flows", "step", "observe"):

@@ -1,8 +1,8 @@
 """The two ways to write a model for the particle filter."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 from pmc_markov.compartment.data.reading import FilteredArguments
 from pmc_markov.compartment.filtered import FilteredModel
@@ -13,7 +13,8 @@ from pmc_markov.core.diagram import Arrow, HasDiagram
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Bounds, Expression, Labels
 from pmc_markov.expressions.flows import read_constants
-from pmc_markov.inference.model import Learned
+from pmc_markov.expressions.spelling import as_read
+from pmc_markov.inference.model import LATEST_RULES, Learned
 from pmc_markov.tables.states import as_list, split_arrow
 from pmc_markov.tables.types import Table, Time
 
@@ -36,11 +37,26 @@ class StateSpaceArguments(FilteredArguments):
     reset: Any = None
 
 
+Given = TypeVar("Given", bound=FilteredArguments)
+
+
+def _new(given: Given) -> Given:
+    """The arguments of a new model: under today's rules, with names as expressions read them."""
+    texts = [
+        getattr(given, name, None)
+        for name in ("flows", "step", "observe", "initial", "define", "noise", "latent")
+    ]
+    names = {
+        name: as_read(getattr(given, name), texts) for name in ("constants", "bounds", "define")
+    }
+    return replace(given, rules=LATEST_RULES, **names)
+
+
 class CompartmentModel(FilteredModel, HasDiagram):
     """Counts that flow between compartments at random, and are reported with error.
 
     Every name in an expression that is no compartment, constant, covariate, defined name, `time`,
-    `t`, `dt` or `pi` is a parameter.
+    `t`, `dt` or `pi` is a parameter. Where the times are dates, `weekday(time)` is 0 on a Monday.
 
     Parameters
     ----------
@@ -66,7 +82,8 @@ class CompartmentModel(FilteredModel, HasDiagram):
         With dates it is by default one usual gap before the first row, and `time` in expressions
         counts from it. It may be a dict by group.
     dt : float, optional
-        The longest step. By default a twelfth of the usual gap between rows.
+        The longest step. By default a twelfth of the usual gap between rows, which fitting shortens
+        until the estimates hold still.
     constants : dict or table, optional
         A table has a row for each group.
     covariates : table, optional
@@ -85,8 +102,9 @@ class CompartmentModel(FilteredModel, HasDiagram):
         `{"log_beta": ("b0", "Normal(log_beta, s * sqrt(dt))")}`.
     time_unit : {"days", "weeks", "months", "years"}, optional
         For dates: the unit of the rates, `dt` and `period`.
-    period : float, optional
-        The span before each row over which `flow()` counts. By default it is since the last row.
+    period : float or dict, optional
+        The span before each row over which `flow()` counts, or one for each of some columns. By
+        default it is since the last row.
     known : list of str, optional
         Columns of `data`, such as sample sizes, that `observe` may use.
     group : str, optional
@@ -125,7 +143,7 @@ class CompartmentModel(FilteredModel, HasDiagram):
         interpolate: bool | Labels = False,
         floor: float = 0,
         latent: Mapping[str, tuple[Expression, Expression]] | None = None,
-        period: float | None = None,
+        period: float | Mapping[str, float] | None = None,
         time_unit: str | None = None,
         known: Labels | None = None,
         group: str | None = None,
@@ -153,7 +171,7 @@ class CompartmentModel(FilteredModel, HasDiagram):
             group=group,
             specific=specific,
         )
-        self._set_up(arguments, None)
+        self._set_up(_new(arguments), None)
 
     def _set_up(self, given: CompartmentArguments, learned: Learned) -> None:
         def program(constants: Any) -> tuple[Process, dict[str, float]]:
@@ -226,25 +244,27 @@ class StateSpaceModel(FilteredModel):
         specific: Labels | None = None,
     ) -> None:
         self._set_up(
-            StateSpaceArguments(
-                step=step,
-                reset=reset,
-                initial=initial,
-                observe=observe,
-                data=data,
-                time=time,
-                start_time=start_time,
-                dt=dt,
-                constants=constants,
-                covariates=covariates,
-                bounds=bounds,
-                define=define,
-                interpolate=interpolate,
-                floor=floor,
-                time_unit=time_unit,
-                known=known,
-                group=group,
-                specific=specific,
+            _new(
+                StateSpaceArguments(
+                    step=step,
+                    reset=reset,
+                    initial=initial,
+                    observe=observe,
+                    data=data,
+                    time=time,
+                    start_time=start_time,
+                    dt=dt,
+                    constants=constants,
+                    covariates=covariates,
+                    bounds=bounds,
+                    define=define,
+                    interpolate=interpolate,
+                    floor=floor,
+                    time_unit=time_unit,
+                    known=known,
+                    group=group,
+                    specific=specific,
+                )
             ),
             None,
         )

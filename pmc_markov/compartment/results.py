@@ -11,6 +11,7 @@ from pmc_markov.compartment.data.ensemble import Ensemble, seed_of
 from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.fitting.record import FilteredRecord
 from pmc_markov.compartment.predicting import paths
+from pmc_markov.compartment.predicting.forecast import forecast
 from pmc_markov.compartment.predicting.scenario import read_scenarios
 from pmc_markov.core.errors import check_known
 from pmc_markov.core.limits import check_limit
@@ -20,7 +21,7 @@ from pmc_markov.inference.estimate import quantiles
 from pmc_markov.inference.fit import Fit
 from pmc_markov.inference.questions import quantity, question, read_at, with_draws
 from pmc_markov.tables.states import as_list, label
-from pmc_markov.tables.types import Table, Times
+from pmc_markov.tables.types import Table, Time, Times
 
 if TYPE_CHECKING:
     from pmc_markov.compartment.filtered import FilteredModel
@@ -131,17 +132,18 @@ class CompartmentFit(Fit):
         chosen: list[int],
         times: Times,
         level: float,
-        covariates: Table | None = None,
-        params: Params | None = None,
         draws: bool = False,
+        at: Any = None,
+        **changes: Any,
     ) -> list[xr.Dataset]:
-        scenarios = read_scenarios(self._ensemble, times, covariates, params)
+        changes["covariates"] = read_at(at, changes.get("covariates"))
+        scenarios = read_scenarios(self._ensemble, times, **changes)
         first = scenarios[0]
-        later = first.future.index[len(first.past.times) :]
-        coords = {"time": later, "state": first.past.shown + self._reported}
-        return self._bands(
-            {k: (paths.forecast(scenarios[k]), coords) for k in chosen}, level, draws
-        )
+        coords = {
+            "time": first.future.index[first.asked],
+            "state": first.past.shown + self._reported,
+        }
+        return self._bands({k: (forecast(scenarios[k]), coords) for k in chosen}, level, draws)
 
     @question(at=True)
     def forecast(
@@ -153,6 +155,8 @@ class CompartmentFit(Fit):
         params: Params | None = None,
         draws: bool = False,
         at: Table | None = None,
+        since: Time | None = None,
+        period: float | Mapping[str, float] | str | None = None,
     ) -> xr.Dataset:
         """The states, defined names and observed columns after the data, by `time` and `state`.
 
@@ -162,21 +166,25 @@ class CompartmentFit(Fit):
         Parameters
         ----------
         times : numbers or dates
-            A `flow()` counts the moves since the previous of these, or over the model's `period`.
         level : float
         at, covariates : table or dict, optional
             New rows for any covariates or known columns; or a dict of values that hold from the
             last row on. Otherwise the model's own hold. Give either name.
         params : dict, optional
-            New values for parameters or constants, from the last row on. An expression such as
-            "beta / 2" is taken at each draw, and so keeps the uncertainty of `beta`.
+            New values for parameters, constants or latent states, from the last row on. An
+            expression such as "beta / 2" is taken at each draw, and so keeps the uncertainty of
+            `beta`.
         draws : bool
             Whether to add `draws`, the paths themselves, for totals and for differences.
+        since : number or date, optional
+            A past time to begin at instead, from the hidden states given the rows up to then.
+        period : float, dict or "between", optional
+            The span that a `flow()` or a `reset` state counts, or one for each of some columns. By
+            default the model's `period`, or else the usual gap between its rows. "between" counts
+            from each of `times` to the next.
         """
-        bands = self._forecasts(
-            self._chosen(), times, level, read_at(at, covariates), params, draws
-        )
-        return self._joined(bands)
+        changes = {"covariates": covariates, "params": params, "since": since, "period": period}
+        return self._joined(self._forecasts(self._chosen(), times, level, draws, at, **changes))
 
     def _reports(
         self, chosen: list[int], ahead: bool, level: float, draws: bool = False
@@ -255,13 +263,18 @@ class CompartmentFit(Fit):
     ) -> Panels:
         """Draw the reports so far, and their forecast in each scenario.
 
-        `scenarios` maps each one's name to its `covariates` and `params`, as in
+        `scenarios` maps each one's name to its options for `forecast`, as in
         `{"as now": {}, "closed": {"params": {"beta": "beta / 2"}}}`.
         """
         chosen, bands = self._chosen(groups, _MOST_PLOTTED), dict[str, Sequence[xr.Dataset]]()
         for name, changes in (scenarios or {"forecast": {}}).items():
             for key in changes:
-                check_known(key, ["covariates", "params"], f"Scenario {name!r} has", "option")
+                check_known(
+                    key,
+                    ["at", "covariates", "params", "since", "period"],
+                    f"Scenario {name!r} has",
+                    "option",
+                )
             bands[name] = self._forecasts(chosen, times, level, **changes)
         return plots.forecasts(self._systems(chosen), bands, self._reported, ax)
 

@@ -33,20 +33,25 @@ def assume(name: str, value: Any) -> None:
         assumed[name] = value.item() if isinstance(value, np.generic) else value
 
 
-def hold_last(name: str, times: Array, values: Array, until: float, remedy: str | None) -> None:
+def hold_last(
+    name: str, times: Array, values: Array, seen: float, until: float, remedy: str | None
+) -> None:
     """Record that an input keeps its last value up to `until`, if its rows end before that.
 
-    One that was still changing as its rows ended has no neutral future. It gets a warning, unless
-    there is no `remedy` because the user chose those rows for this question.
+    One that was still changing as its rows ended, and the data at `seen`, has no neutral future. It
+    gets a warning, unless there is no `remedy` because the user chose those rows for this question.
     """
     changes = times[1:][values[1:] != values[:-1]]
-    if not len(changes) or until <= times[-1] + 0.999 * np.median(np.diff(times)):
+    if not len(changes) or until <= max(seen, times[-1] + 0.999 * np.median(np.diff(times))):
         return
     assume(name, values[-1])
-    lately = len(changes) >= _REGULAR_CHANGES and times[-1] - changes[-1] <= np.diff(changes).max()
+    lately = (
+        len(changes) >= _REGULAR_CHANGES
+        and max(times[-1], seen) - changes[-1] <= np.diff(changes).max()
+    )
     if lately and remedy:
         warn(
-            f"{name!r} was still changing when its rows ended, and this answer runs on beyond them "
+            f"{name!r} was still changing when its rows ended, and this answer runs beyond them "
             f"with its last value, {values[-1]}. {remedy}",
             DataWarning,
         )

@@ -71,3 +71,9 @@ def check_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
     options = list(choices)
     if value not in options:
         raise ModelError(f"{argument}={value!r} is not known. Use one of {options}.")
+
+
+def warn_of_unused(argument: str, given: Iterable[Any], used: Collection[Any], remedy: str) -> None:
+    """Warn of the names in an `argument` that can change no answer."""
+    if idle := [name for name in given if name not in used]:
+        warn(f"{argument} has {listing(idle)}, which nothing uses. {remedy}", DataWarning)

@@ -1,29 +1,39 @@
 """From a model and some strategies to their costs and effects."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pmc_markov.compute.threads import in_order, serial_blas, spans
+from pmc_markov.core.assumptions import recording
 from pmc_markov.core.errors import (
     ConvergenceWarning,
     IdentifiabilityWarning,
     ModelError,
-    check_known,
     listing,
     warn,
 )
 from pmc_markov.core.limits import check_limit, real_number, whole_number
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array, Expression, Label, Numbers, Params, Seed
+from pmc_markov.decision.checks import (
+    check_bounds,
+    check_covariates,
+    check_names,
+    check_tunnels,
+    names_in,
+)
+from pmc_markov.decision.grids import settled
 from pmc_markov.decision.results import CostEffectiveness
-from pmc_markov.decision.strategies import Strategy, read_rewards, totals
+from pmc_markov.decision.strategies import Changes, Strategy, read_rewards, totals
+from pmc_markov.expressions.spelling import as_read
 from pmc_markov.graph.types import Tensor
-from pmc_markov.projection.corrections import cycle_weights
+from pmc_markov.projection.corrections import cycle_weights, warn_if_idle
 from pmc_markov.projection.rewards import KINDS, Horizon
-from pmc_markov.projection.sources import TIME_IN_STATE, Projectable, Source, Values, read_source
+from pmc_markov.projection.sources import Projectable, Source, Values, read_source
 from pmc_markov.tables.states import label
 
 _BLOCK = 60_000  # steps times draws in one block, so that its arrays stay in a processor's cache
@@ -37,27 +47,12 @@ def _read_horizon(until: Any, discount: Any, correction: Any, continuous: bool) 
     rates = np.array([real_number("discount", by_kind[kind], 0) for kind in KINDS])
     if rates.max() >= 1:
         raise ModelError(f"discount is a share, such as 0.03 for 3%, not {rates.max():g}.")
+    warn_if_idle(correction, continuous)
     if continuous:
         return Horizon(real_number("until", until, 0, strict=True), np.log1p(rates), np.zeros(0))
     check_limit("cycles", cycles := whole_number("until", until))
     weights = cycle_weights(correction, cycles) * (1 + rates[:, None]) ** -np.arange(cycles + 1.0)
     return Horizon(cycles, np.log1p(rates), weights)
-
-
-def _check_names(strategies: list[Strategy], changes: Any, source: Source, given: Any) -> None:
-    """Refuse a name that has no effect. `given` has the keys of `params` and `uncertain`."""
-    inputs = {name for strategy in strategies for name in strategy.inputs}
-    for strategy, own in zip(strategies, changes, strict=True):
-        used = strategy.program.names | strategy.pathway.program.names | set(source.covariates)
-        for name in own:
-            where = f"The strategy {strategy.name!r} sets"
-            check_known(name, sorted(used - {"time", TIME_IN_STATE}), where, "name in use")
-    # A value that every strategy replaces is idle, but is no slip.
-    known = inputs | set(source.parameters) | {name for own in changes for name in own}
-    known -= {*source.definitions, *source.covariates, *strategies[0].pathway.known}
-    for argument, names in given.items():
-        for name in names:
-            check_known(name, sorted(known), f"{argument} has", "free name in the model or rewards")
 
 
 def _fitted(
@@ -79,6 +74,37 @@ def _fitted(
     columns = np.ascontiguousarray(own[np.resize(random.permutation(len(own)), draws)].T)
     drawn = {n: x for n, x in zip(source.parameters, columns, strict=True) if n not in held}
     return dict(zip(source.parameters, estimate.values, strict=True)), drawn
+
+
+def _by_name(argument: str, given: Any, expressions: Any = None) -> dict[Any, Any]:
+    """An argument that is a dict or a Series, with its keys as `expressions` read them, if any."""
+    if not isinstance(given, Mapping | pd.Series | None):
+        raise ModelError(
+            f"{argument} must be a dict by name, such as {{'hr': ...}} or {{}}, not a "
+            f"{type(given).__name__}."
+        )
+    items = {} if given is None else dict(given.items())
+    return as_read(items, expressions) if expressions else items
+
+
+def _values(
+    source: Source, params: Values, uncertain: Values, draws: int, random: np.random.Generator
+) -> tuple[dict[str, float], dict[str, Array]]:
+    """Every name's point value, and the draws of those that have any."""
+    stated = {name: real_number(f"params[{name!r}]", x) for name, x in params.items()}
+    estimates, drawn = _fitted(source, stated, draws, random)
+    points, more = {**source.constants, **estimates, **stated}, dict[str, Array]()
+    if uncertain:
+        from pmc_markov.decision.graph import draw_inputs
+
+        if twice := set(uncertain) & set(drawn):
+            raise ModelError(
+                f"uncertain has {listing(twice)}, which the fit already has draws for."
+            )
+        means, more = draw_inputs(uncertain, draws, random, points)
+        points = means | points
+    check_bounds(source.bounded, stated, more)
+    return points, drawn | more
 
 
 def _totals(strategies: list[Strategy], points: Values, drawn: Values, draws: int) -> Array:
@@ -123,7 +149,8 @@ def cost_effectiveness(
     source : StateTransitionModel or its fit, CohortFit or MultiStateFit
     strategies : dict
         For each, the numbers or expressions that replace constants, parameters, defined names or
-        covariates. Inside its own replacement a name keeps its old meaning: `{"p": "p / 2"}`.
+        covariates. Inside its own replacement a name keeps its old meaning: `{"p": "p / 2"}`. From
+        a `MultiStateFit`, set a covariate in every strategy or in none.
     costs, effects : dict
         Numbers or expressions: by state, for a cycle or a unit of time; by arrow, for a move.
     until : float
@@ -157,36 +184,44 @@ def cost_effectiveness(
     ... ).table()["icer"].round().tolist()
     [nan, 1474.0]
     """
-    origin = read_source(source, initial, group, start)
-    horizon = _read_horizon(until, discount, correction, origin.continuous)
-    count, random = whole_number("draws", draws), np.random.default_rng(seed)
-    given = {"params": {} if params is None else params, "uncertain": uncertain or {}}
-    for argument, value in (given | {"strategies": strategies or None}).items():
-        if not isinstance(value, Mapping | pd.Series):
-            raise ModelError(f"{argument} must be a dict by name, with at least one entry.")
-    check_limit("values in one result", count * (2 * len(strategies) + 20))
-    rewards = read_rewards((costs, effects), origin.cells)
-    plans = [Strategy.of(label(k), x, origin, rewards, horizon) for k, x in strategies.items()]
-    _check_names(plans, strategies.values(), origin, {k: list(x.keys()) for k, x in given.items()})
-
-    stated = {name: real_number(f"params[{name!r}]", x) for name, x in given["params"].items()}
-    estimates, drawn = _fitted(origin, stated, count, random)
-    points = {**origin.constants, **estimates, **stated}
-    if uncertain:
-        from pmc_markov.decision.graph import draw_inputs
-
-        if twice := set(uncertain) & set(drawn):
-            raise ModelError(
-                f"uncertain has {listing(twice)}, which the fit already has draws for."
-            )
-        means, more = draw_inputs(uncertain, count, random, points)
-        points, drawn = means | points, drawn | more
-    for plan in plans:
+    with recording() as assumed:
+        origin = read_source(source, initial, group, start)
+        horizon = _read_horizon(until, discount, correction, origin.continuous)
+        count, random = whole_number("draws", draws), np.random.default_rng(seed)
+        rewards, texts = read_rewards((costs, effects), origin.cells), [costs, effects, strategies]
+        given = {
+            "params": _by_name("params", params, texts),
+            "uncertain": _by_name("uncertain", uncertain, texts),
+        }
+        named = {
+            label(k): _by_name(f"The strategy {k!r}", x, texts)
+            for k, x in _by_name("strategies", strategies).items()
+        }
+        if not named or len(named) < len(strategies):
+            raise ModelError("strategies must be a dict by name, with at least one entry.")
+        check_limit("values in one result", count * (2 * len(named) + 20))
+        origin.supply(
+            names_in(x for own in (costs, effects, *named.values()) for x in own.values())
+        )
+        changes = {name: Changes.read(name, own, origin) for name, own in named.items()}
+        builders = [
+            partial(Strategy.of, name, own, origin, rewards, horizon)
+            for name, own in changes.items()
+        ]
+        plans = [build(np.zeros(0)) for build in builders]
+        check_names(plans, named.values(), origin, given)
+        for name in check_covariates(named, origin):
+            assumed.pop(name, None)
+    points, drawn = _values(origin, given["params"], given["uncertain"], count, random)
+    for k, (plan, own) in enumerate(zip(plans, changes.values(), strict=True)):
         if absent := [name for name in plan.inputs if name not in points]:
             raise ModelError(
                 f"{listing(absent)} has no value in the strategy {plan.name!r}. Check its "
                 "spelling, or give one in params=."
             )
+        check_tunnels(plan, own, origin, points)
+        if origin.continuous:
+            plans[k] = settled(plan, builders[k], own, origin, points, drawn)
     centre = _totals(plans, points, {}, 1)
     spread = _totals(plans, points, drawn, count) if drawn else np.repeat(centre, count, axis=0)
-    return CostEffectiveness([plan.name for plan in plans], centre[0], spread)
+    return CostEffectiveness(list(named), centre[0], spread, assumed)

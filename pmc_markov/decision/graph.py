@@ -4,10 +4,14 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
-from pymc.distributions.distribution import support_point
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 from pytensor.graph import Constant, Variable
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.subtensor import Subtensor
 
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
@@ -16,6 +20,8 @@ from pmc_markov.graph.versions import pm
 _UNCOMPILED = "FAST_COMPILE"  # NumPy's own samplers need nothing more
 # For these, PyMC's support point is the exact mean.
 _CENTRED = {"normal", "gamma", "beta", "lognormal", "uniform", "exponential", "triangular"}
+_CENTRED |= {"dirichlet", "multivariate_normal"}
+_FOR_A_MEAN, _FOR_A_MEAN_SINGLY = 400_000, 5000  # draws, with a seed of their own
 
 
 def _constant(variable: Any) -> Array | None:
@@ -44,6 +50,47 @@ def _direct(law: Any, draws: int, random: np.random.Generator) -> Array | None:
     return None if any(x is None for x in parameters) else op.rng_fn(random, *parameters, (draws,))
 
 
+def _random_parts(law: Any) -> list[Any]:
+    return [
+        x
+        for x in ancestors([law])
+        if x.owner and isinstance(x.owner.op, RandomVariable | SymbolicRandomVariable)
+    ]
+
+
+def _exact_mean(law: Any) -> Any:
+    """A tensor for the mean of a linear function of plain distributions; None for anything else."""
+    if not _random_parts(law):
+        return law
+    op, inputs = law.owner.op, law.owner.inputs
+    random = [bool(_random_parts(x)) for x in inputs]
+    if isinstance(op, RandomVariable):
+        return support_point(law) if op.name in _CENTRED and not any(random) else None
+    scalar = type(getattr(op, "scalar_op", None)).__name__
+    linear = isinstance(op, Subtensor | DimShuffle) or scalar in ("Add", "Sub", "Neg", "Cast")
+    linear |= (scalar == "Mul" and sum(random) == 1) or (scalar == "TrueDiv" and not random[1])
+    means = [_exact_mean(x) for x in inputs] if linear else [None]
+    return None if any(x is None for x in means) else op(*means)
+
+
+def _mean(law: Any) -> float:
+    """Exact where that is simple.
+
+    Otherwise it is from so many draws that it can ignore the seed.
+    """
+    if (exact := _exact_mean(law)) is not None:
+        return float(exact.eval(mode=_UNCOMPILED))
+    random, parts = (
+        np.random.default_rng(0),
+        [x for x in _random_parts(law) if hasattr(x.type, "ndim")],
+    )
+    drawn = [None if x.ndim else _direct(x, _FOR_A_MEAN, random) for x in parts]
+    if any(x is None for x in drawn):
+        return float(pm.draw(law, _FOR_A_MEAN_SINGLY, random_seed=0, mode=_UNCOMPILED).mean())
+    tensors = dict(zip(parts, map(pt.as_tensor_variable, drawn), strict=True))
+    return float(vectorize_graph(law, tensors).eval(mode=_UNCOMPILED).mean())
+
+
 def draw_inputs(
     uncertain: Mapping[str, Any], draws: int, random: np.random.Generator, known: Collection[str]
 ) -> tuple[dict[str, float], dict[str, Array]]:
@@ -56,12 +103,7 @@ def draw_inputs(
             )
     laws = list(uncertain.values())
     drawn: list[Any] = [_direct(law, draws, random) for law in laws]
-    plain = {name for name, x in zip(uncertain, drawn, strict=True) if x is not None}
-    if len(plain) < len(laws) or len(set(laws)) < len(laws):  # some may depend on each other
+    if any(x is None for x in drawn) or len(set(laws)) < len(laws):  # some may depend on each other
         drawn = pm.draw(laws, draws, random_seed=random, mode=_UNCOMPILED)
     values = {n: np.reshape(x, draws).astype(float) for n, x in zip(uncertain, drawn, strict=True)}
-    means = {name: float(x.mean()) for name, x in values.items()}
-    if exact := [n for n in plain if n not in known and uncertain[n].owner.op.name in _CENTRED]:
-        points = pm.draw([support_point(uncertain[name]) for name in exact], mode=_UNCOMPILED)
-        means |= dict(zip(exact, map(float, points), strict=True))
-    return means, values
+    return {name: _mean(law) for name, law in uncertain.items() if name not in known}, values

@@ -1,5 +1,8 @@
 """What costs and effects say about the choice of a strategy."""
 
+import html
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -43,12 +46,16 @@ class CostEffectiveness:
         `cost` and `effect`, by `draw` and `strategy`. The same draws serve every strategy.
     """
 
-    def __init__(self, names: list[str], point: Array, draws: Array) -> None:
+    def __init__(
+        self, names: list[str], point: Array, draws: Array, assumed: dict[str, Any]
+    ) -> None:
+        self._assumed = assumed
         self._names, self._point, self._draws = pd.Index(names, name="strategy"), point, draws
         dims = ("draw", "strategy")
         self.draws = xr.Dataset(
             {"cost": (dims, draws[..., 0].copy()), "effect": (dims, draws[..., 1].copy())},
             {"draw": np.arange(len(draws)), "strategy": names},
+            {"assumed": dict(assumed)},
         )
 
     def table(self) -> pd.DataFrame:
@@ -56,7 +63,8 @@ class CostEffectiveness:
 
         `status` is "frontier"; "dominated", if another costs no more and does no less; or
         "extended", if a mix of two others does. On the frontier, the increments and their ratio
-        `icer` are from the next cheaper strategy that is on it too.
+        `icer` are from the next cheaper strategy that is on it too. `attrs["assumed"]` has
+        each value that was left out, and filled in.
         """
         cost, effect = self._point.T
         kept, dominated = _frontier(cost, effect)
@@ -72,7 +80,9 @@ class CostEffectiveness:
             "icer": steps[:, 0] / steps[:, 1],
             "status": status,
         }
-        return pd.DataFrame(columns, self._names).iloc[np.lexsort((-effect, cost))]
+        table = pd.DataFrame(columns, self._names).iloc[np.lexsort((-effect, cost))]
+        table.attrs["assumed"] = dict(self._assumed)
+        return table
 
     def _prices(self, wtp: Numbers | None) -> pd.Index:
         if wtp is None:
@@ -149,8 +159,18 @@ class CostEffectiveness:
         table = self.table()
         return table.assign(**{name: table[name].map(readable) for name in table.columns[:-1]})
 
+    @property
+    def _footnote(self) -> str:
+        values = (
+            f"{name} = {x:.4g}" if isinstance(x, float) else f"{name} = {x}"
+            for name, x in self._assumed.items()
+        )
+        return f"Assumed: {', '.join(values)}" if self._assumed else ""
+
     def __repr__(self) -> str:
-        return self._shown().to_string()
+        return f"{self._shown().to_string()}\n{self._footnote}".rstrip()
 
     def _repr_html_(self) -> str:
-        return self._shown().to_html()
+        return self._shown().to_html() + f"<p>{html.escape(self._footnote)}</p>" * bool(
+            self._assumed
+        )

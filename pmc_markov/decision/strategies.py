@@ -53,6 +53,27 @@ def read_rewards(given: tuple[Any, Any], cells: Cells) -> list[Reward]:
     return rewards
 
 
+class Changes(NamedTuple):
+    """What a strategy sets: some of the source's covariates, and expressions for other names."""
+
+    covariates: dict[str, Any]
+    replaced: dict[str, ast.expr]
+
+    @classmethod
+    def read(cls, name: str, given: Any, source: Source) -> Self:
+        """`given` is the user's dict for the strategy."""
+        covariates = {key: x for key, x in given.items() if key in source.covariates}
+        where = f" in the strategy {name!r}"
+        return cls(
+            covariates,
+            {
+                key: read_expression(x, repr(key) + where)
+                for key, x in given.items()
+                if key not in covariates
+            },
+        )
+
+
 @dataclass(frozen=True)
 class Strategy:
     """A pathway, and what is earned on it."""
@@ -67,24 +88,23 @@ class Strategy:
 
     @classmethod
     def of(
-        cls, name: str, changes: Any, source: Source, rewards: list[Reward], horizon: Horizon
+        cls,
+        name: str,
+        changes: Changes,
+        source: Source,
+        rewards: list[Reward],
+        horizon: Horizon,
+        cuts: Array,
     ) -> Self:
-        """`changes` is the user's dict for it."""
-        if not isinstance(changes, Mapping):
-            raise ModelError(
-                f"The strategy {name!r} must be a dict, such as {{'hr': 0.6}} or {{}}."
-            )
-        covariates = {key: x for key, x in changes.items() if key in source.covariates}
-        replaced = {
-            key: read_expression(x, f"{key!r} in the strategy {name!r}")
-            for key, x in changes.items()
-            if key not in covariates
+        """In continuous time, its steps end at `cuts`."""
+        program = Program([reward.tree for reward in rewards], source.definitions, changes.replaced)
+        pathway = source.pathway(changes.covariates, changes.replaced, horizon.until, cuts)
+        used = {
+            (key, ast.dump(x))
+            for key, x in changes.replaced.items()
+            if key in pathway.program.names
         }
-        program = Program([reward.tree for reward in rewards], source.definitions, replaced)
-        fine = any(key in program.inputs for key in ("time", *source.covariates))
-        pathway = source.pathway(covariates, replaced, horizon.until, fine)
-        used = {(key, ast.dump(x)) for key, x in replaced.items() if key in pathway.program.names}
-        course_key = object() if covariates else (fine, frozenset(used))
+        course_key = object() if changes.covariates else (cuts.tobytes(), frozenset(used))
         return cls(name, source.cells, pathway, course_key, rewards, program, replace(horizon))
 
     @property

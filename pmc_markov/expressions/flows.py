@@ -9,7 +9,11 @@ from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit, real_number
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.tape import FUNCTIONS, constant_value
+from pmc_markov.expressions.trees import build, rewrite
 from pmc_markov.tables.states import arrow_name, label, split_arrow, state_index
+
+# What weekday() reads, and a model of dates supplies: the unit of time, and time 0 since a Monday.
+DAYS_IN_UNIT, FIRST_DAY = "#weekday() of dates", "#first day"
 
 
 def read_expression(
@@ -24,14 +28,22 @@ def read_expression(
     if not isinstance(text, str):
         raise ModelError(f"{where} must be a number, or text such as 'beta * I / N', not {text!r}.")
     tree = syntax.parse(syntax.encode(text), where)
-    syntax.check(tree, where, [*FUNCTIONS, *calls], extra)
+    syntax.check(tree, where, [*FUNCTIONS, "weekday", *calls], extra)
     for node in syntax.walk(tree):
         if isinstance(node, ast.Call) and (name := ast.unparse(node.func)) in FUNCTIONS:
             if node.keywords or len(node.args) != len(FUNCTIONS[name]) - 1:
                 raise ModelError(f"{where}: {name}() takes {len(FUNCTIONS[name]) - 1} argument(s).")
         elif isinstance(node, ast.Name):
             node.id = syntax.decode(node.id)
-    return tree
+
+    def weekday(call: ast.Call) -> ast.expr:
+        if call.keywords or len(call.args) != 1:
+            raise ModelError(f"{where}: write weekday(time).")
+        return build(
+            "floor(x * days + first + 1e-6) % 7", x=call.args[0], days=DAYS_IN_UNIT, first=FIRST_DAY
+        )
+
+    return rewrite(tree, ["weekday"], weekday) if "weekday" in text else tree
 
 
 class Flow(NamedTuple):

@@ -20,7 +20,7 @@ from pmc_markov.inference.parameters import Priors, read_fixed
 from pmc_markov.inference.record import Chains, Record
 
 # The rules by which a new model reads its times and rows. A saved one keeps those that it had.
-RULES = 2
+LATEST_RULES = 2
 _SCORED = 500  # draws for a mean log-likelihood, where the user's have none
 Learned = dict[str, Any] | None
 

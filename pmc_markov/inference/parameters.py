@@ -13,6 +13,8 @@ from scipy.special import expit, logit
 
 from pmc_markov.core.errors import ModelError, check_known, listing
 from pmc_markov.core.types import Array, Params
+from pmc_markov.expressions.flows import DAYS_IN_UNIT
+from pmc_markov.expressions.spelling import as_read
 from pmc_markov.graph.types import Tensor
 
 Priors = Mapping[Any, Tensor] | str | None
@@ -25,7 +27,10 @@ def read_params(
     """A dict or Series keyed by name as a vector. Absent names take `defaults`, if any."""
     if not isinstance(params, Mapping | pd.Series):
         raise ModelError(f"{argument} must be a dict or Series with the keys {listing(names)}.")
-    given, known = dict(params.items()), set(names)
+    known = set(names)
+    given = {
+        key if key in known else next(iter(as_read({key: 0}, ""))): x for key, x in params.items()
+    }
     for name in given:
         check_known(name, known, f"{argument} has", "parameter")
     if defaults is not None:
@@ -41,8 +46,11 @@ def read_params(
     return values
 
 
-def read_fixed(fixed: Params | None, names: list[str]) -> Array:
-    """The argument `fixed` as a vector, with NaN for each parameter that is not held."""
+def read_fixed(fixed: Params | None, names: list[str], every: bool = False) -> Array:
+    """The argument `fixed` as a vector, with NaN where it has no value.
+
+    `every` lets it have all.
+    """
     if fixed is None:
         return np.full(len(names), np.nan)
     values = read_params(fixed, names, np.zeros(len(names)), "fixed")
@@ -50,9 +58,10 @@ def read_fixed(fixed: Params | None, names: list[str]) -> Array:
         raise ModelError(
             f"fixed must be finite, unlike {listing(np.array(names)[np.isinf(values)])}."
         )
-    if names and all(name in fixed for name in names):
+    held = values == read_params(fixed, names, np.ones(len(names)), "fixed")
+    if names and held.all() and not every:
         raise ModelError("There is nothing to fit: every parameter is fixed. Use log_likelihood().")
-    return np.where([name in fixed for name in names], values, np.nan)
+    return np.where(held, values, np.nan)
 
 
 def read_priors(priors: Priors, names: list[str]) -> dict[str, Any]:
@@ -122,6 +131,10 @@ class Parameters:
     @classmethod
     def declare(cls, names: list[str], bounds: Mapping[str, Any]) -> Self:
         """Read pairs by name, in which None is no bound. A name without a pair is positive."""
+        if DAYS_IN_UNIT in names:
+            raise ModelError(
+                "weekday() needs a compartment or state-space model whose times are dates."
+            )
         rows = dict.fromkeys(names, (0.0, np.inf))
         for name, pair in bounds.items():
             check_known(name, names, "bounds has", "parameter")
@@ -164,9 +177,9 @@ class Parameters:
         """A dict or Series as a vector within the bounds. Absent names take `defaults`, if any."""
         return self.check(read_params(params, self.names, defaults, argument))
 
-    def read_fixed(self, fixed: Params | None) -> Array:
+    def read_fixed(self, fixed: Params | None, every: bool = False) -> Array:
         """The argument `fixed` as a vector within the bounds, with NaN for each free parameter."""
-        return self.check(read_fixed(fixed, self.names))
+        return self.check(read_fixed(fixed, self.names, every))
 
     def variables(self, draws: Array, fixed: Array) -> dict[str, Array]:
         """The free variables of these parameters' PyMC graph, whatever its priors, at `draws`."""

@@ -14,7 +14,7 @@ from pmc_markov.core.errors import check_choice, listing
 from pmc_markov.core.types import Array, Arrows, Formulas, Labels, Numbers, Params, Seed, Smoothing
 from pmc_markov.graph.types import Tensor, TensorParams
 from pmc_markov.inference.coefficients import Coefficients
-from pmc_markov.inference.model import RULES, Learned, Model, posterior_score
+from pmc_markov.inference.model import LATEST_RULES, Learned, Model, posterior_score
 from pmc_markov.inference.parameters import Priors, read_fixed, read_params, read_priors
 from pmc_markov.inference.restriction import Restriction
 from pmc_markov.multistate.data.declaration import MultiStateArguments, declare
@@ -120,7 +120,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         arguments = MultiStateArguments(
             transitions, data, subject, time, state, exact_entry, exact_times, censored, shared,
             change_points, max_step, time_unit, initial, advancing, weights, misclassified,
-            known_state, sojourn, outcomes, follow_up, RULES,
+            known_state, sojourn, outcomes, follow_up, LATEST_RULES,
         )  # fmt: skip
         self._set_up(arguments, None)
 

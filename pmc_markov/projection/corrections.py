@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmc_markov.core.errors import ModelError, check_choice
+from pmc_markov.core.errors import DataWarning, ModelError, check_choice, warn
 from pmc_markov.core.limits import read_numbers
 from pmc_markov.core.types import Array, Numbers
 
@@ -34,3 +34,12 @@ def cycle_weights(correction: str | Numbers, until: int) -> Array:
         return _simpson(until)
     first = {"start": 1.0, "end": 0.0}.get(correction, 0.5)
     return np.r_[first, np.ones(until - 1), 1 - first] if until else np.zeros(1)
+
+
+def warn_if_idle(correction: str | Numbers, continuous: bool) -> None:
+    """Continuous time is integrated, so a correction other than the default can only be a slip."""
+    if continuous and not (isinstance(correction, str) and correction == "half"):
+        warn(
+            "correction= has no effect in continuous time, which is integrated. Leave it out.",
+            DataWarning,
+        )

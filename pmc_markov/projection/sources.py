@@ -2,7 +2,7 @@
 
 import ast
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
@@ -11,10 +11,13 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.core.errors import DataError, ModelError, listing, suggestion
+from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, suggestion, warn
+from pmc_markov.core.limits import LIMITS
 from pmc_markov.core.types import Array
 from pmc_markov.expressions.arrays import Program, Trees
 from pmc_markov.expressions.flows import read_expression
+from pmc_markov.expressions.jumps import Switches
+from pmc_markov.inference.parameters import Parameters
 from pmc_markov.inference.record import Record
 from pmc_markov.projection.course import Cells, Course
 from pmc_markov.tables import matrices
@@ -47,15 +50,25 @@ class Source(ABC):
     constants: Mapping[str, float] = MappingProxyType({"pi": np.pi})
     definitions: Trees = MappingProxyType({"t": ast.Name("time")})
     covariates: list[str]
+    typical: Values = MappingProxyType({})  # the covariates, if they have no values of their own
+    arrows: Sequence[
+        tuple[str, ast.expr, int]
+    ] = ()  # those that are expressions, with their source
+    bounded: Parameters = Parameters([], np.zeros((0, 2)))  # those whose bounds the user declared
+    varies: bool = False  # whether the model's own rates change smoothly with time
+
+    def supply(self, names: Collection[str]) -> None:
+        """Make covariates of those `names` that are columns of the model's, but unused by it."""
+        return None
 
     @abstractmethod
-    def pathway(self, covariates: Values, replaced: Trees, until: float, fine: bool) -> Pathway:
-        """`fine` asks for short steps in continuous time, since some reward changes with it."""
+    def pathway(self, covariates: Values, replaced: Trees, until: float, cuts: Array) -> Pathway:
+        """In continuous time, steps end at `cuts`, and wherever the source's covariates jump."""
 
     def _coefficients(self, replaced: Trees) -> tuple[Program, Callable[[Values], Array]]:
         """For a model with formulas: the function that gives its (draws, coefficients)."""
         program = Program([ast.Name(name) for name in self.parameters], {}, replaced)
-        if "time" in program.inputs:
+        if {"time", TIME_IN_STATE} & set(program.inputs):
             raise ModelError("A coefficient cannot change with time. Change a covariate instead.")
         return program, lambda values: np.column_stack(np.broadcast_arrays(*program(values)))
 
@@ -125,3 +138,15 @@ def read_initial(initial: Any, states: list[str], groups: list[str], group: str 
     if absent := sorted(set(groups) - set(rows)):
         raise DataError(f"initial has no row for {listing(absent)}. Index it by {group!r}.")
     return matrices.shares(values[pd.Index(rows).get_indexer(groups)], groups, "initial")
+
+
+def check_tunnel(what: str, switches: Switches, values: Values, state: str, cap: int) -> None:
+    """Warn of an expression that tells apart times in a state beyond its tunnel's `cap`."""
+    if switches.change_within(
+        values, cap + np.arange(LIMITS["states, tunnels included"], dtype=float)
+    ):
+        warn(
+            f"{what} changes at a {TIME_IN_STATE} beyond {cap}, but the tunnel of {state!r} "
+            "counts no further, so that change never comes. Give a longer one in tunnels=.",
+            DataWarning,
+        )

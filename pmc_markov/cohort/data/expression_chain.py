@@ -4,6 +4,7 @@ import ast
 import copy
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from functools import cached_property
 from typing import Any, Self
 
@@ -17,10 +18,12 @@ from pmc_markov.core.types import Array
 from pmc_markov.expressions.arrays import Program, Trees
 from pmc_markov.expressions.definitions import read_definitions
 from pmc_markov.expressions.flows import read_constants, read_expression
+from pmc_markov.expressions.jumps import Switches
+from pmc_markov.expressions.spelling import warn_of_twins
 from pmc_markov.formula.design import Design
 from pmc_markov.inference.parameters import Parameters, barely_inside, free_slope, from_free
-from pmc_markov.projection.sources import DUST, TIME_IN_STATE
-from pmc_markov.tables.states import Graph
+from pmc_markov.projection.sources import DUST, TIME_IN_STATE, check_tunnel
+from pmc_markov.tables.states import Graph, folded
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class ArrowExpressions:
     parameters: Parameters
     covariates: list[str]  # the columns that an arrow or a definition uses
     uses_time: bool
+    bounded: list[str]  # the parameters whose bounds the user declared
 
     def diagram(self, tunnels: Any, continuous: bool) -> Diagram:
         """With a 1 in the matrix for each arrow, and in discrete time for each stay."""
@@ -44,6 +48,8 @@ class ArrowExpressions:
                 raise ModelError(
                     f"{arrow!r} uses {TIME_IN_STATE}, so tunnels must name its source."
                 )
+            switches = Switches.of(TIME_IN_STATE, [tree], self.definitions, {})
+            check_tunnel(repr(arrow), switches, self.constants, states[source], caps[source])
         matrix = self.graph.adjacent + np.eye(len(states)) * (not continuous)
         arrows = [(source, target) for source, target in ends.tolist()]
         return Diagram(states, matrix, arrows, np.zeros(0, np.int64), caps, continuous)
@@ -71,13 +77,18 @@ def read_arrows(
             "its shares. CompartmentModel allows that."
         )
     covariates = [name for name in mentioned if name in columns and name != "time"]
-    if columns and not covariates:
-        raise ModelError(f"No expression uses a column of covariates: {listing(columns)}.")
     taken = {*known, *covariates, "time", TIME_IN_STATE}
     free = [name for name in used if name not in taken]
+    doubtful, spare = [name for name in free if name not in (bounds or {})], set(columns) - taken
+    if not covariates and any(
+        get_close_matches(folded(name), [*map(folded, spare)], 1, 0.75) for name in doubtful
+    ):
+        raise ModelError(f"No expression uses a column of covariates: {listing(columns)}.")
+    warn_of_twins(doubtful, spare, "covariate")
+    warn_of_twins(doubtful, set(known) - {*mentioned, "pi", "dt"}, "constant")
     parameters = Parameters.declare(free, bounds or {})
     return ArrowExpressions(
-        graph, trees, definitions, known, parameters, covariates, "time" in used
+        graph, trees, definitions, known, parameters, covariates, "time" in used, list(bounds or {})
     )
 
 

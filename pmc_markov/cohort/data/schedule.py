@@ -1,6 +1,6 @@
 """Which covariates hold in each step of each group's run."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
+from pmc_markov.core.assumptions import hold_last
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
@@ -91,6 +92,22 @@ class Covariates:
                     DataWarning,
                 )
 
+    def note_held(self, members: list[int], seen: float, until: float, remedy: str | None) -> None:
+        """Record each column whose last row must hold up to `until`. The data end at `seen`."""
+        if until <= seen:
+            return
+        for name, column in self.table.items():
+            values = np.asarray(column)[self.row]
+            changes = (values[1:] != values[:-1]) & (np.diff(self.group) == 0)
+            for group in np.intersect1d(self.group[1:][changes], members)[:1]:
+                times = self.time[own := self.group == group]
+                # A table that runs on past the data, as a life table does, has said what comes
+                # next.
+                has_future = times[-1] > seen + np.median(np.diff(times))
+                hold_last(
+                    str(name), times, values[own], seen, until, None if has_future else remedy
+                )
+
 
 @dataclass(frozen=True)
 class Timing:
@@ -99,6 +116,7 @@ class Timing:
     continuous: bool
     uses_time: bool
     longest: float  # in continuous time, the longest step where a formula uses time
+    cuts: Callable[[float, float], Array] | None = None  # more ends of steps, between two times
 
     def reaching(self, horizon: float) -> Self:
         """A model without targets has no step of its own, so each question sets one."""
@@ -124,6 +142,9 @@ class Schedule:
             limit = np.r_[horizon, np.zeros(covariates.group.max() + 1)][covariates.group]
             inside = (covariates.time > 0) & (covariates.time < limit)
             parts += [(group, time), (covariates.group[inside], covariates.time[inside])]
+            for g in ends if timing.cuts else ():
+                cuts = timing.cuts(0, horizon[g])  # type: ignore[misc]
+                parts.append((np.full(len(cuts), g), cuts))
         owner, edge = (np.concatenate(part) for part in zip(*parts, strict=True))
         order = np.lexsort((edge, owner))
         order = order[np.r_[True, (np.diff(owner[order]) != 0) | (np.diff(edge[order]) != 0)]]

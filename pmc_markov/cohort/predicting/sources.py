@@ -1,20 +1,23 @@
 """The cohort models as sources for a decision analysis."""
 
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from pmc_markov import tables
 from pmc_markov.cohort.data.expression_chain import ExpressionChain, refuse_impossible
 from pmc_markov.cohort.data.runs import Runner
-from pmc_markov.cohort.data.schedule import Covariates, Schedule, Timing
+from pmc_markov.cohort.data.schedule import SUPPLIED, Covariates, Schedule, Timing
+from pmc_markov.cohort.fitting.record import CohortRecord
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.expressions.arrays import Program, Trees
-from pmc_markov.inference.record import Record
+from pmc_markov.inference.parameters import Parameters
 from pmc_markov.projection.course import Course
 from pmc_markov.projection.sources import (
-    CONTINUOUS_STEPS,
     TIME_IN_STATE,
     Pathway,
     Source,
@@ -28,8 +31,15 @@ from pmc_markov.projection.sources import (
 class CohortSource(Source):
     """A model with formulas, for one of its groups."""
 
+    record: CohortRecord | None
+
     def __init__(
-        self, runner: Runner, record: Record | None, group: int, initial: Any, start: float | None
+        self,
+        runner: Runner,
+        record: CohortRecord | None,
+        group: int,
+        initial: Any,
+        start: float | None,
     ) -> None:
         if start is not None:
             raise ModelError("start= is for a MultiStateFit. A cohort starts at time 0.")
@@ -39,12 +49,23 @@ class CohortSource(Source):
             shares = read_initial(initial, runner.chain.diagram.states, ["all"], None)
         self.initial, self.continuous = self.cells.entering(shares), runner.chain.diagram.continuous
         self.parameters = runner.design.names
-        self.covariates = list(runner.population.covariates.table.columns)
+        self.history, self.varies = runner.population.covariates, runner.population.timing.uses_time
+        self.covariates = list(self.history.table.columns)
 
-    def _steps(self, history: Covariates, until: float, fine: bool) -> tuple[pd.DataFrame, Any]:
+    def supply(self, names: Collection[str]) -> None:
+        self.history = self.runner.population.with_columns(names)
+        self.covariates = list(self.history.table.columns)
+
+    def _steps(self, history: Covariates, until: float, cuts: Array) -> tuple[pd.DataFrame, Any]:
         """A row of covariates for each step, and their lengths; or for each time, in cycles."""
-        timing = self.runner.population.timing
-        timing = Timing(self.continuous, timing.uses_time or fine, until / CONTINUOUS_STEPS)
+        seen = self.record.calibration.targets.time.max() if self.record else 0.0
+        remedy = "Give the model's covariates rows for the future, or set it in every strategy."
+        history.note_held(
+            [self.group], seen, until - (not self.continuous), remedy if self.record else None
+        )
+        timing = Timing(
+            self.continuous, self.varies or bool(len(cuts)), until, lambda low, high: cuts
+        )
         end = np.array([until + (not self.continuous)])
         schedule = Schedule(history, timing, np.array([self.group]), end)
         periods, step = schedule.steps(self.group)
@@ -60,10 +81,12 @@ class CohortSource(Source):
         steps = np.arange(len(table) - (not self.continuous))
         return Course(self.cells, self.initial, moves, steps, lengths)
 
-    def pathway(self, covariates: Values, replaced: Trees, until: float, fine: bool) -> Pathway:
+    def pathway(self, covariates: Values, replaced: Trees, until: float, cuts: Array) -> Pathway:
         runner, chain = self.runner, self.runner.chain
-        changed = changed_columns(runner.population.covariates.table, covariates)
-        table, lengths = self._steps(runner.history([self.group], changed or None), until, fine)
+        table = self.history.table.assign(**changed_columns(self.history.table, covariates))
+        read = runner.design.conform(table, SUPPLIED)
+        spare = {name: tables.numbers(table[name]) for name in table if name not in read}
+        table, lengths = self._steps(replace(self.history, table=read.assign(**spare)), until, cuts)
         steps = table if self.continuous else table.iloc[:-1]
         columns = chain.columns(runner.design, steps, standardised=False)
         program, coefficients = self._coefficients(replaced)
@@ -79,23 +102,36 @@ class ExpressionSource(CohortSource):
     """A `StateTransitionModel`, with or without a fit. Covariates are replaced like any name."""
 
     def __init__(
-        self, runner: Runner, record: Record | None, group: int, initial: Any, start: float | None
+        self,
+        runner: Runner,
+        record: CohortRecord | None,
+        group: int,
+        initial: Any,
+        start: float | None,
     ) -> None:
         super().__init__(runner, record, group, initial, start)
         self.chain = cast(ExpressionChain, runner.chain)
         expressions = self.chain.expressions
         self.constants, self.definitions = expressions.constants, expressions.definitions
         self.parameters, self.covariates = expressions.parameters.names, []
-        self._tables: dict[bool, Any] = {}  # the strategies share their steps
+        self._tables: dict[bytes, Any] = {}  # the strategies share their steps
+        graph, names = expressions.graph, self.parameters
+        self.arrows = list(
+            zip(map(repr, graph.arrows), expressions.trees, graph.ends[:, 0], strict=True)
+        )
+        declared = [names.index(name) for name in expressions.bounded]
+        self.bounded = Parameters(expressions.bounded, expressions.parameters.bounds[declared])
 
-    def pathway(self, covariates: Values, replaced: Trees, until: float, fine: bool) -> Pathway:
+    def supply(self, names: Collection[str]) -> None:
+        self.history = self.runner.population.with_columns(set(names) - set(self.parameters))
+
+    def pathway(self, covariates: Values, replaced: Trees, until: float, cuts: Array) -> Pathway:
         chain = self.chain
         program = Program(chain.expressions.trees, self.definitions, replaced)
-        fine = fine or "time" in program.inputs
-        if fine not in self._tables:
-            table, lengths = self._steps(self.runner.population.covariates, until, fine)
-            self._tables[fine] = table, numeric_columns(table), lengths
-        table, known, lengths = self._tables[fine]
+        if (key := cuts.tobytes()) not in self._tables:
+            table, lengths = self._steps(self.history, until, cuts)
+            self._tables[key] = table, numeric_columns(table), lengths
+        table, known, lengths = self._tables[key]
         steps = {name: x if self.continuous else x[:-1] for name, x in known.items()}
         slots = np.array(chain.slot_keys)[chain.edges[chain.moves, 2]].tolist()
         levels = chain.levels if TIME_IN_STATE in program.inputs else 1

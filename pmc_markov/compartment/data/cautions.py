@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmc_markov.compartment.data.system import System
+from pmc_markov.compartment.data.system import UNEVEN, System
 from pmc_markov.compartment.data.timeline import usual_gap
 from pmc_markov.compartment.program.statements import Report
 from pmc_markov.core.errors import DataWarning, listing, warn
@@ -11,7 +11,6 @@ from pmc_markov.expressions.tape import constant_value
 from pmc_markov.inference.parameters import from_free
 
 _NARROW = 0.1  # a normal this narrow has a density well above 1 at its mean
-_UNEVEN = 0.12  # of the usual gap: months differ by less
 _REGULAR = 0.5  # a series is regular if this share of its gaps are the shortest
 _FAR_SPANS, _FAR_GAPS = 3, 20  # a start is far if it is more than both of these before the data
 _LONG_FIRST = 4.5  # usual gaps: a first row may count over a few, as an outbreak starts unseen
@@ -30,16 +29,47 @@ def _far_start(system: System) -> str | None:
     return None
 
 
+def _sharing(system: System) -> list[Report]:
+    """The reports that have no period of their own."""
+    return [x for k, x in enumerate(system.program.observe) if k + 1 not in system.calendar.periods]
+
+
+def _sparse_column(system: System) -> str | None:
+    """Weekly totals beside daily rows would be taken to count one day."""
+    program, seen = system.program, ~np.isnan(system.timeline.observed)
+    if not program.counters or system.calendar.periods.get(0):
+        return None
+    usual = usual_gap(system.times[seen.any(axis=1)])
+    for report, own in zip(program.observe, seen.T, strict=True):
+        gaps = np.diff(system.times[own])
+        if (
+            report in _sharing(system)
+            and program.is_tally(report)
+            and len(gaps)
+            and gaps.min() > 1.5 * usual
+        ):
+            return (
+                f"{report.column!r} has a value only every {np.median(gaps):.4g}, but its flow() "
+                f"counts the {usual:.4g} since the row before. Say what it counts, as in "
+                f"period={{{report.column!r}: {np.median(gaps):.4g}}}."
+            )
+    return None
+
+
 def _absent_rows(system: System) -> str | None:
     """A count since the last row takes in every period whose row is absent."""
     program, calendar, times = system.program, system.calendar, system.times
     gaps = np.diff(times, prepend=calendar.start)
-    if not program.reset or calendar.period is not None or len(times) < 3:
+    if (
+        not (program.reset or any(map(program.is_tally, _sharing(system))))
+        or calendar.periods.get(0)
+        or len(times) < 3
+    ):
         return None
-    shortest = np.abs(gaps[1:] / gaps[1:].min() - 1) < _UNEVEN
+    shortest = np.abs(gaps[1:] / gaps[1:].min() - 1) < UNEVEN
     usual = float(np.median(gaps[1:][shortest]))
     periods = gaps / usual
-    whole = np.abs(periods - periods.round())[1:] < _UNEVEN * np.sqrt(periods[1:])
+    whole = np.abs(periods - periods.round())[1:] < UNEVEN * np.sqrt(periods[1:])
     long = periods > np.r_[_LONG_FIRST, np.full(len(whole), 1.5)]
     long &= ~np.isnan(system.timeline.observed).all(axis=1)
     if shortest.mean() < _REGULAR or not whole.all() or not long.any():
@@ -71,7 +101,7 @@ def _short_covariates(system: System) -> str | None:
 
 def warn_of_times(systems: list[System]) -> None:
     """Each kind of warning is given once, for the first series that has it."""
-    for checks in ((_far_start, _absent_rows), (_short_covariates,)):
+    for checks in ((_far_start, _absent_rows), (_short_covariates,), (_sparse_column,)):
         found = ((system, check(system)) for check in checks for system in systems)
         for system, message in (pair for pair in found if pair[1]):
             warn(f"{system.whose}{message}", DataWarning)

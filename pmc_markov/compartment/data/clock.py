@@ -11,6 +11,7 @@ from pmc_markov import tables
 from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.core.limits import read_times
 from pmc_markov.core.types import Array
+from pmc_markov.expressions.flows import DAYS_IN_UNIT, FIRST_DAY
 from pmc_markov.tables import dates
 
 
@@ -39,10 +40,27 @@ class Clock:
     column: str
     unit: str | None = None
     origin: pd.Timestamp | None = None
+    day: int | None = None  # of the month, if time runs in calendar months between such days
 
     def since(self, found: pd.Series) -> Array:
         """The times of some `local_dates`."""
-        return dates.in_units(found - self.origin, self.unit)
+        if self.day is None:
+            return dates.in_units(found - self.origin, self.unit)
+        days = dates.in_units(found - self.origin, "days")
+        marks, months = dates.monthly(self.origin, self.day, np.abs(days).max() / 28)
+        return np.interp(days, marks, months) / self._months
+
+    @property
+    def _months(self) -> float:
+        return round(dates.DAYS[str(self.unit)] / dates.DAYS["months"])
+
+    @property
+    def weekdays(self) -> dict[str, float]:
+        """The constants that weekday() reads, if the times are dates."""
+        if self.origin is None:
+            return {}
+        hours = (self.origin - self.origin.normalize()) / pd.Timedelta(days=1)
+        return {DAYS_IN_UNIT: dates.DAYS[str(self.unit)], FIRST_DAY: self.origin.weekday() + hours}
 
     def read(self, values: pd.Series) -> Array:
         """Another table's column, which must be of the data's kind."""
@@ -71,7 +89,13 @@ class Clock:
         if self.origin is None:
             return pd.Index(times, name=self.column)
         try:
-            elapsed = pd.to_timedelta(times * dates.DAYS[str(self.unit)], unit="D").round("ms")
+            days = times * dates.DAYS[str(self.unit)]
+            if self.day is not None:
+                marks, months = dates.monthly(
+                    self.origin, self.day, np.abs(times).max() * self._months
+                )
+                days = np.interp(times * self._months, months, marks)
+            elapsed = pd.to_timedelta(days, unit="D").round("ms")
             return pd.Index(self.origin + elapsed, name=self.column)
         except (OverflowError, ValueError):
             raise DataError("A time is too far from the data to be written as a date.") from None

@@ -77,7 +77,8 @@ def read_known(
     for report in observe:
         trees = [*report.arguments, *(assign[1] for assign in report.before)]
         if any(name in syntax.names(tree) for tree in trees):  # type: ignore[arg-type]
-            needed = ~np.isnan(reports[report.column]) | np.isnan(values).all()
+            is_plan = np.isnan(values).all() and all(np.isnan(x).all() for x in reports.values())
+            needed = ~np.isnan(reports[report.column]) | is_plan
             problem = f", but {report.column!r} needs it there. Fill it in."
             tables.refuse(column, np.isnan(values) & needed, problem)
     return values

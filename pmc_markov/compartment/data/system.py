@@ -1,24 +1,25 @@
 """A hidden process with one series of data: all that a filter needs."""
 
 import dataclasses
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from pmc_markov.compartment.data.timeline import Calendar
+from pmc_markov.compartment.data.timeline import Calendar, nearest, usual_gap
 from pmc_markov.compartment.kernels.records import Timeline
 from pmc_markov.compartment.program import codegen
 from pmc_markov.compartment.program.names import Names
 from pmc_markov.compartment.program.statements import Draw, Process
-from pmc_markov.core.errors import ModelError
-from pmc_markov.core.limits import real_number
+from pmc_markov.core.errors import DataWarning, ModelError, warn
+from pmc_markov.core.limits import check_limit, real_number
 from pmc_markov.core.types import Array
 from pmc_markov.expressions import arrays
 from pmc_markov.tables.states import label
 
+UNEVEN = 0.12  # of the usual gap: months differ by less
 _DRAW_COST, _LINE_COST, _ROW_COST = 6e-9, 5e-11, 2e-8  # seconds for one particle
 
 
@@ -89,6 +90,59 @@ class System:
         calendar = calendar or self.calendar
         timeline = calendar.timeline(times, np.full((len(times), len(self.columns)), np.nan))
         return dataclasses.replace(self, calendar=calendar, timeline=timeline)
+
+    def refined(self, factor: int) -> Self:
+        """This system with steps that are so many times shorter."""
+        calendar = self.calendar
+        calendar = replace(
+            calendar, dt=calendar.dt and calendar.dt / factor, steps=calendar.steps * factor
+        )
+        return replace(
+            self, calendar=calendar, timeline=calendar.timeline(self.times, self.timeline.observed)
+        )
+
+    def reports(self, drawn: Array) -> Array:
+        """Draws (..., rows, columns), with NaN in the rows that do not close a column's period."""
+        reported = self.calendar.reported(self.times, self.timeline.observed)
+        return drawn if reported.all() else np.where(reported, drawn, np.nan)
+
+    @property
+    def usual_gap(self) -> float:
+        """The median gap between rows; for one row, its gap from the start."""
+        return usual_gap(
+            self.times if len(self.times) > 1 else np.r_[self.calendar.start, self.times]
+        )
+
+    def stepping_to(self, wanted: Array) -> Array:
+        """The rows that lead to some times, if each is one step: the data's, then their like."""
+        times, gap, text = self.times, self.usual_gap, self.calendar.clock.text
+        if self.calendar.dt is not None or self.calendar.steps:
+            return wanted
+        timed = "dt" in self.program.names_read(["step"])
+        if not timed and np.ptp(np.r_[np.diff(times), gap]) > UNEVEN * gap:  # as trading days are
+            rows, strays = (
+                wanted,
+                wanted[np.diff(wanted, prepend=min(times[-1], wanted[0])) > 1.5 * gap],
+            )
+        else:
+            check_limit("steps", count := (wanted[-1] - times[-1]) / gap)
+            grid = np.r_[times, times[-1] + gap * np.arange(1, count + 1)]
+            close = (
+                np.abs(grid[on := nearest(grid, wanted)] - wanted)
+                < (1e-6 if timed else UNEVEN) * gap
+            )
+            rows, strays = (
+                np.union1d(np.delete(grid, on[close]), wanted),
+                wanted[~close & (not timed)],
+            )
+        for time in strays[:1]:
+            warn(
+                f"This model takes one step to each row, and its rows are usually {gap:.4g} "
+                f"apart. So the step to {text(time)} is of another length, but counts as one. Ask "
+                "for times at the usual gap, or give the model a dt=.",
+                DataWarning,
+            )
+        return rows[rows <= wanted[-1]]
 
     def observing(self, observed: Array) -> Self:
         """This system with these observations in its first rows."""

@@ -1,5 +1,6 @@
 """From the times of the rows to the steps that particles take, and what holds in each."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from pmc_markov.core.types import Array
 from pmc_markov.tables.codes import positions_within
 
 _DUST = 1e-7  # of a step: what floating point may have added
+_SAME_MOMENT = 1e-6  # of a step: two ends that are closer are one
 _SHORT_PERIOD = 0.9  # a gap of this share of the period still counts as whole, as February does
 
 
@@ -34,6 +36,11 @@ def usual_gap(times: Array) -> float:
     """The median gap between distinct times; 1 if there is none."""
     gaps = np.diff(np.unique(times))
     return float(np.median(gaps)) if len(gaps) else 1.0
+
+
+def nearest(times: Array, wanted: Array) -> Array:
+    """The position in sorted `times` that is nearest to each of `wanted`; the last of equals."""
+    return np.searchsorted((times[1:] + times[:-1]) / 2, wanted, side="right")
 
 
 class Track(NamedTuple):
@@ -60,7 +67,11 @@ class Calendar:
     dt: float | None  # None is `steps` to the usual gap; or, if that is 0, one step to each row
     steps: int
     tracks: dict[str, Track]  # in the order of a moment
-    period: float | None = None
+    periods: Mapping[
+        int, float | None
+    ]  # by window of `Process.counters`; None is since the last row
+    jumps: Callable[[float, float], Array] | None = None  # of the rates, if steps must end at them
+    slack: float = 0.0  # by how much a gap may pass a whole number of steps, as months differ
 
     def longest_step(self, times: Array) -> float | None:
         """`dt`, or its default for rows at these times."""
@@ -68,24 +79,49 @@ class Calendar:
             return usual_gap(np.r_[self.start, times]) / self.steps
         return self.dt
 
-    def check_period(self, times: Array) -> None:
-        """Refuse rows whose periods overlap: they would count the same moves twice."""
-        for k in np.flatnonzero(np.diff(times) < _SHORT_PERIOD * (self.period or 0))[:1]:
-            one, other = map(self.clock.text, times[k : k + 2])
-            raise DataError(
-                f"The times {one} and {other} are closer than period={self.period:g}, so their "
-                "counts would overlap. Keep one row for each period."
-            )
+    def reported(self, times: Array, observed: Array) -> Array:
+        """(rows, columns): False between the reports of a column that has a period of its own.
 
-    def _moments(self, time: Array, dt: Array, counting: Array) -> Array:
-        columns = [track.at(time, dt) for track in self.tracks.values()]
-        return np.column_stack([time, dt, *columns, *[counting] * (self.period is not None)])
+        With nothing observed, as in a plan, such a column is reported as often as its period
+        allows.
+        """
+        reported = np.ones(observed.shape, bool)
+        for window, period in self.periods.items():
+            if window and period:
+                own = reported[:, window - 1]
+                own[:], last = ~np.isnan(observed[:, window - 1]), self.start
+                for row in range(0 if own.any() else len(times)):
+                    if times[row] - last >= _SHORT_PERIOD * period:
+                        own[row], last = True, times[row]
+        return reported
+
+    def openings(self, times: Array, observed: Array) -> list[Array]:
+        """For each window, the times at which its counts start. Overlapping periods are refused."""
+        reported, found = self.reported(times, observed), []
+        for window, period in self.periods.items():
+            closes = times[reported[:, window - 1]] if window else times
+            gaps, before = np.diff(closes, prepend=self.start), np.r_[self.start, closes][:-1]
+            for k in np.flatnonzero(gaps[1:] < _SHORT_PERIOD * (period or 0))[:1]:
+                one, other = map(self.clock.text, closes[k : k + 2])
+                raise DataError(
+                    f"The times {one} and {other} are closer than period={period:g}, so their "
+                    "counts would overlap. Keep one row for each period; or, if columns count "
+                    "over different spans, give period= a dict by column."
+                )
+            longer = gaps > (period or np.inf) * (1 + _DUST) + max(_rounding(times), self.slack)
+            found.append(np.where(longer, closes - (period or 0), before))
+        return found
+
+    def _moments(self, time: Array, dt: Array, carries: list[Array]) -> Array:
+        return np.column_stack(
+            [time, dt, *(track.at(time, dt) for track in self.tracks.values()), *carries]
+        )
 
     def _steps(self, gaps: Array, times: Array) -> Array:
         """How many steps each gap takes. What the times' rounding may have added takes none."""
         if (dt := self.longest_step(times)) is None:
             return 1.0 * (gaps > 0)
-        slack = _rounding(times) / dt
+        slack = max(_rounding(times), self.slack) / dt
         counts = np.maximum(np.ceil(gaps / dt - (slack if slack < 0.5 else 0) - _DUST), gaps > 0)
         if counts[0] > LIMITS["steps"] / 2 and counts.sum() > LIMITS["steps"]:
             raise ModelError(
@@ -96,27 +132,46 @@ class Calendar:
         check_limit("steps", counts.sum())
         return counts
 
-    def _ends(self, times: Array) -> Array:
-        """The rows' times, and those at which a period begins between two rows."""
-        if self.period is None:
-            return times
-        longer = np.diff(times, prepend=self.start) > self.period * (1 + _DUST) + _rounding(times)
-        return np.sort(np.r_[times, times[longer] - self.period])
+    def _ends(self, times: Array, openings: list[Array]) -> Array:
+        """The rows' times, and those between rows at which a window opens or a rate jumps."""
+        others = [np.zeros(0), *openings]
+        if self.jumps:
+            held = (track for track in self.tracks.values() if not track.linear)
+            others += [
+                self.jumps(self.start, times[-1]),
+                *(t.times[1:][np.diff(t.values) != 0] for t in held),
+            ]
+        extra, rows = np.unique(np.concatenate(others)), np.r_[self.start, times]
+        extra = extra[(extra > self.start) & (extra < times[-1])]
+        after = np.searchsorted(rows, extra)
+        near = max(_SAME_MOMENT * (self.longest_step(times) or 1), _rounding(times))
+        apart = np.minimum(rows[after] - extra, extra - rows[after - 1]) > near
+        return np.sort(np.r_[times, extra[apart & (np.diff(extra, prepend=-np.inf) > near)]])
 
-    def timeline(self, times: Array, observed: Array) -> Timeline:
-        """Each gap between rows is cut into equal steps no longer than `dt`."""
+    def timeline(
+        self, times: Array, observed: Array, openings: list[Array] | None = None
+    ) -> Timeline:
+        """Each gap is cut into equal steps no longer than `dt`.
+
+        The rows give the usual `openings`.
+        """
         if times[0] < self.start:
             raise DataError(
                 f"There is a row at time {self.clock.text(times[0])}, before start_time="
                 f"{self.clock.text(self.start)}. Start earlier."
             )
-        ends = self._ends(times)
+        openings = self.openings(times, observed) if openings is None else openings
+        ends = self._ends(times, openings)
         gaps, is_row = np.diff(ends, prepend=self.start), np.isin(ends, times)
         counts = self._steps(gaps, times)
         gap, k = positions_within(counts.astype(np.int64))
         dt = gaps / np.maximum(counts, 1)
-        steps = self._moments(np.r_[self.start, ends][gap] + k * dt[gap], dt[gap], is_row[gap])
+        begins = np.r_[self.start, ends]
+        carries = [(k > 0) | ~np.isin(gap, nearest(begins, opened)) for opened in openings]
+        steps = self._moments(begins[gap] + k * dt[gap], dt[gap], carries)
         rows = np.r_[times, self.start]
-        moments = self._moments(rows, np.r_[dt[is_row], dt[0]], np.ones(len(rows)))
+        moments = self._moments(
+            rows, np.r_[dt[is_row], dt[0]], [np.ones(len(rows))] * len(openings)
+        )
         first_step = np.r_[0, np.cumsum(counts)[is_row]].astype(np.int64)
         return Timeline(first_step, steps, moments, observed)

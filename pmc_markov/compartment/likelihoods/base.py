@@ -110,6 +110,11 @@ class Likelihood(ABC):
         """The likelihood of one series alone, with its own parameters."""
         return replace(self, ensemble=Ensemble([self.ensemble.systems[series]]))
 
+    def refined(self, factor: int) -> Self:
+        """This likelihood with steps that are so many times shorter."""
+        systems = [system.refined(factor) for system in self.ensemble.systems]
+        return replace(self, ensemble=replace(self.ensemble, systems=systems))
+
     def on(self, executor: Any) -> Self:
         """This likelihood, with its work given to an executor."""
         if executor is None:

@@ -152,7 +152,7 @@ class ParticleFilter(Likelihood):
 
     def draw(self, theta: Array, seed: int) -> Array:
         drawn = [
-            Engine(s).simulate(theta[own], seed_of(seed, k), 1)[1][0]
+            s.reports(Engine(s).simulate(theta[own], seed_of(seed, k), 1)[1][0])
             for k, (s, own) in self._series
         ]
         return np.concatenate(drawn)

@@ -12,7 +12,6 @@ import numpy as np
 from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.likelihoods.base import Fault
 from pmc_markov.compartment.likelihoods.engine import Engine, Particles
-from pmc_markov.compartment.predicting.scenario import Scenario
 from pmc_markov.compute.threads import in_order
 from pmc_markov.core.errors import DataWarning, warn
 from pmc_markov.core.progress import Progress
@@ -59,22 +58,7 @@ def reports(system: System, ahead: bool) -> Paths:
             drawn.append(engine.report(theta, seed + 1, now.row, columns))
 
         engine.filter(theta, particles, seed, watch=watch)
-        return np.stack(drawn, axis=1)
-
-    return paths
-
-
-def forecast(scenario: Scenario) -> Paths:
-    """What is shown, and then the reports. Every scenario takes the same random numbers."""
-    past = scenario.past
-
-    def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
-        last = Engine(past).filter(theta, particles, seed)[1]
-        cloud = last.resampled(slice(len(past.program.states)))
-        starts = np.random.default_rng(seed).choice(cloud, count)
-        future, theta = scenario.at(theta)
-        hidden, seen = Engine(future).simulate(theta, seed + 1, starts, len(past.times))
-        return np.concatenate([future.show(theta, hidden, len(past.times)), seen], axis=2)
+        return system.reports(np.stack(drawn, axis=1))
 
     return paths
 

@@ -6,18 +6,25 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.compartment.data.ensemble import Ensemble, seed_of
-from pmc_markov.compartment.data.system import System
+from pmc_markov.compartment.data.system import UNEVEN, System
+from pmc_markov.compartment.data.timeline import usual_gap
 from pmc_markov.compartment.likelihoods.engine import Engine
+from pmc_markov.core.errors import DataWarning, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
 
 
 def _one_series(system: System, theta: Array, seed: int, paths: int, states: bool) -> pd.DataFrame:
     hidden, seen = Engine(system).simulate(theta, seed, paths)
+    seen = system.reports(seen)
     rows = np.tile(np.arange(len(system.times)), paths)
     columns: dict[Any, Any] = {system.index.name: system.index[rows]}
     for k, (name, report) in enumerate(zip(system.columns, system.program.observe, strict=True)):
-        columns[name] = seen[..., k].ravel().astype(np.int64 if report.law.counts else float)
+        columns[name] = (
+            seen[..., k]
+            .ravel()
+            .astype(np.int64 if report.law.counts and np.isfinite(seen[..., k]).all() else float)
+        )
     for name in system.names.known:
         columns[name] = system.timeline.moments[rows, system.names.moment[name]]
     if states:
@@ -34,8 +41,17 @@ def simulated_table(
     systems, calendar, count = ensemble.systems, ensemble.first.calendar, paths or 1
     if times is not None:
         wanted = np.unique(calendar.clock.times(times, "times"))
-        calendar.check_period(wanted)
-        systems = [system.at(wanted) for system in systems]
+        has_rows = ensemble.first.times[-1] > calendar.start
+        systems = [
+            system.at(system.stepping_to(wanted) if has_rows else wanted) for system in systems
+        ]
+        if not (
+            has_rows or calendar.dt or calendar.steps or "dt" in ensemble.first.program.names_read()
+        ) and np.ptp(np.diff(wanted).tolist() or 0) > UNEVEN * usual_gap(wanted):
+            warn(
+                "These times are uneven, but each takes one step. Give dt=, or even times.",
+                DataWarning,
+            )
     width = len(ensemble.first.shown) + len(ensemble.first.columns) + 3
     check_limit("values in one result", count * width * sum(len(s.times) for s in systems))
     parts = []
@@ -45,5 +61,5 @@ def simulated_table(
             part.insert(0, ensemble.column, system.group)
         if paths is not None:
             part.insert(0, "path", np.repeat(np.arange(count), len(system.times)))
-        parts.append(part)
+        parts.append(part if times is None else part[np.tile(np.isin(system.times, wanted), count)])
     return pd.concat(parts, ignore_index=True)

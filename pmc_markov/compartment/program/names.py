@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmc_markov.compartment.program.statements import COUNTING, Assign, Process
-from pmc_markov.core.errors import DataWarning, ModelError, listing, suggestion, warn
+from pmc_markov.compartment.program.statements import CARRY, Assign, Process
+from pmc_markov.core.errors import ModelError, listing, suggestion, warn_of_unused
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.definitions import needed
+from pmc_markov.expressions.spelling import warn_of_twins
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Offered(NamedTuple):
     covariates: Collection[str] | None
     known: list[str]
     bounded: Collection[str]  # bounds make a parameter of a doubtful name
+    dated: Mapping[str, float]  # what weekday() reads, if the times are dates
 
 
 def _only_defined(program: Process) -> list[str]:
@@ -75,24 +77,22 @@ def _check_columns(program: Process, constants: Collection[str], offered: Offere
 
 
 def _check_parameters(parameters: list[str], offered: Offered) -> None:
-    spelled = {name.casefold(): name for name in offered.covariates or ()}
-    for name in (name for name in parameters if name not in offered.bounded):
+    doubtful = [name for name in parameters if name not in offered.bounded]
+    for name in doubtful:
         if name in offered.data:
             raise ModelError(
                 f"{name!r} is a column of data, but would be a parameter. Name it in known=, pass "
                 "it in covariates=, or rename it."
             )
-        if column := spelled.get(name.casefold()):
-            warn(
-                f"{name!r} is taken as a parameter, since names in expressions are case-sensitive. "
-                f"If you meant the covariate {column!r}, spell it so; if not, give it bounds.",
-                DataWarning,
-            )
+    warn_of_twins(doubtful, offered.covariates or (), "covariate")
 
 
 def resolve(program: Process, constants: Mapping[str, float], offered: Offered) -> Names:
     """The meaning of every name that the program reads."""
-    constants = {"pi": np.pi, **constants, **program.presets}
+    given, constants = (
+        list(constants),
+        {"pi": np.pi, **constants, **program.presets, **offered.dated},
+    )
     _check_columns(program, constants, offered)
     moment = {"time": 0, offered.time: 0, "dt": 1}
     read = program.names_read()
@@ -104,7 +104,7 @@ def resolve(program: Process, constants: Mapping[str, float], offered: Offered) 
         raise ModelError(f"No expression uses a column of covariates: {columns}.")
     if "t" not in offered.bounded and "t" not in held:
         moment["t"] = 0
-    columns_in_order = [*held, *offered.known, *[COUNTING] * (COUNTING in read)]
+    columns_in_order = [*held, *offered.known, *map(CARRY.format, program.windows)]
     moment |= {name: 2 + k for k, name in enumerate(columns_in_order)}
     moment = {name: position for name, position in moment.items() if name not in constants}
     parameters = [name for name in free if name not in moment]
@@ -114,5 +114,8 @@ def resolve(program: Process, constants: Mapping[str, float], offered: Offered) 
             f"define uses {name!r}, which no rate or report does, so it cannot be estimated. Put "
             f"it in constants, or correct it. {suggestion(name, [*program.shown, *read])}"
         )
+    used = {*every, *program.folded}
+    warn_of_unused("constants", given, used, "Check the spelling, or remove it.")
+    warn_of_unused("known", offered.known, used, "Use it in observe, or remove it.")
     defined = _shown(program, [*parameters, *constants, *moment])
     return Names(parameters, constants, moment, held, offered.known, defined)

@@ -70,7 +70,9 @@ class Report(NamedTuple):
 
 
 OBSERVED_VALUE = "#y"  # stands for the column in a Density
-COUNTING = "#counting"  # 1 in the steps that lie within the `period` before a row, and else 0
+CARRY = (
+    "#carry {}"  # by window: 0 in the step that opens it, when its counters start afresh; else 1
+)
 
 
 def reads(statement: Statement | Report) -> list[ast.expr]:
@@ -97,9 +99,14 @@ class Process:
     floor: float = 0.0  # added to each row's likelihood
     initial: Block = field(default_factory=list)
     reset: list[str] = field(default_factory=list)  # states that are zeroed after each row
+    # For each state that counts a flow: the flow, and the window over which it counts. Window 0
+    # serves every report that has no period of its own.
+    counters: dict[str, tuple[str, int]] = field(default_factory=dict)
     step: Block = field(default_factory=list)
     observe: list[Report] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
+    divisible: bool = False  # whether shorter steps leave it the same model
+    folded: set[str] = field(default_factory=set)  # names that the initial counts were made from
     presets: dict[str, float] = field(default_factory=dict)  # constants that the package adds
 
     def define(self, block: Block, tree: ast.expr) -> ast.expr:
@@ -183,3 +190,21 @@ class Process:
                 if isinstance(statement, Assign | Draw):
                     known.add(statement.target)
         return list(found)
+
+    @property
+    def windows(self) -> list[int]:
+        """The windows that have a counter, in order."""
+        return sorted({window for _, window in self.counters.values()})
+
+    @property
+    def tallies(self) -> list[str]:
+        """The states that add something up between rows."""
+        return [*self.reset, *self.counters]
+
+    def is_tally(self, report: Report) -> bool:
+        """Whether a report depends on a count over a span of time."""
+        trees = [
+            *report.arguments,
+            *(tree for statement in report.before for tree in reads(statement)),
+        ]
+        return any(name in self.tallies for tree in trees for name in syntax.names(tree))

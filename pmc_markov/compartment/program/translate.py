@@ -1,6 +1,7 @@
 """From the arguments of the two kinds of model to a `Process`."""
 
 import ast
+import copy
 import graphlib
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
@@ -8,12 +9,13 @@ from typing import Any
 
 from pmc_markov.compartment.program.laws import DRAWN, OBSERVED, Distribution, categorical
 from pmc_markov.compartment.program.statements import (
-    COUNTING,
+    CARRY,
     OBSERVED_VALUE,
     Assign,
     Block,
     Process,
     Report,
+    reads,
 )
 from pmc_markov.core.errors import ModelError, check_known, listing, suggestion
 from pmc_markov.core.limits import check_limit
@@ -86,6 +88,7 @@ def _initial_counts(
         circle = listing(error.args[1][1:])
         raise ModelError(f"The initial counts of {circle} depend on each other.") from None
     block, known = program.initial, dict(constants)
+    program.folded = {name for tree in trees.values() for name in syntax.names(tree)}
     for name in order:
         tree = trees[name]
         if set(syntax.names(tree)) <= set(known) and name in program.definitions:
@@ -139,16 +142,55 @@ def _counter(program: Process, names: list[str]) -> Counter:
                 f"{where} counts the flow {name!r}, which the model lacks. "
                 f"{suggestion(name, names)}"
             )
-        if f"#{name}" not in program.reset:
-            program.reset.append(f"#{name}")
+        program.counters[f"#{name}"] = name, 0
         return ast.Name(f"#{name}")
 
     return lambda tree, where: rewrite(tree, ["flow"], partial(replace, where))
 
 
-def _add_moves(
-    program: Process, flows: list[Flow], hazards: dict[str, str], periodic: bool
-) -> None:
+def _own_windows(program: Process, period: Any) -> None:
+    """Give each column that `period` names counters of its own: column k has window k + 1."""
+    columns = [label(report.column) for report in program.observe]
+    for column in map(label, period) if isinstance(period, Mapping) else ():
+        check_known(column, columns, "period names", "observed column")
+        k = columns.index(column)
+        report = copy.deepcopy(program.observe[k])
+        if not program.is_tally(report):
+            raise ModelError(f"period names {column!r}, whose distribution does not use flow().")
+        for tree in (*report.arguments, *(tree for step in report.before for tree in reads(step))):
+            for node in ast.walk(tree):
+                if (
+                    isinstance(node, ast.Name)
+                    and node.id in program.counters
+                    and not program.counters[node.id][1]
+                ):
+                    flow, node.id = program.counters[node.id][0], f"{node.id} in {k + 1}"
+                    program.counters[node.id] = flow, k + 1
+        program.observe[k] = report
+
+
+def _is_divisible(program: Process, flows: list[Flow], steps: Mapping[str, Any]) -> bool:
+    """Whether every latent step says how it depends on dt, and no rate does."""
+
+    def reads_dt(tree: ast.expr) -> bool:
+        return any(
+            "dt" in syntax.names(x) for x in (tree, *needed(program.definitions, [tree]).values())
+        )
+
+    trees = [
+        read_expression(text, "", _DRAWS, lambda node: isinstance(node, ast.keyword))
+        for text in steps.values()
+    ]
+    still = [
+        syntax.names(tree) == [name] and isinstance(tree, ast.Name)
+        for name, tree in zip(steps, trees, strict=True)
+    ]
+    return all(same or reads_dt(tree) for same, tree in zip(still, trees, strict=True)) and not any(
+        reads_dt(flow.rate) for flow in flows
+    )
+
+
+def _add_moves(program: Process, flows: list[Flow], hazards: dict[str, str]) -> None:
     """Add the draws: a binomial number leave a compartment, and are shared among its exits."""
     block, moved = program.step, dict[str, str]()
     for source in dict.fromkeys(flow.source for flow in flows):
@@ -164,10 +206,14 @@ def _add_moves(
         count = moved[flow.name]
         program.require(block, build("k >= 0", k=count), f"The rate of {flow.name!r} is too large")
         changes = {flow.source: "x - k", flow.target: "x + k"}
-        changes[f"#{flow.name}"] = "x + k * within" if periodic else "x + k"
         for state, template in changes.items():
             if state in program.states:
-                block.append(Assign(state, build(template, x=state, k=count, within=COUNTING)))
+                block.append(Assign(state, build(template, x=state, k=count)))
+        for state, (counted, window) in program.counters.items():
+            if counted == flow.name:
+                block.append(
+                    Assign(state, build("x * c + k", x=state, c=CARRY.format(window), k=count))
+                )
 
 
 def _read_latent(latent: Any, taken: Collection[str]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -231,12 +277,14 @@ def compartments(given: Any, constants: Mapping[str, float]) -> Process:
         )
     hazards = _hazards(program, flows, given.noise)
     _assign(program, program.step, steps, "step")
-    if set(program.reset) & set(program.names_read(["initial", "step"])):
+    if set(program.counters) & set(program.names_read(["initial", "step"])):
         raise ModelError("A definition that uses flow() can serve only in observe.")
-    if given.period is not None and not program.reset:
+    if given.period is not None and not program.counters:
         raise ModelError("period sets the span of flow(), which no expression uses.")
-    program.states += program.reset
-    _add_moves(program, flows, hazards, given.period is not None)
+    _own_windows(program, given.period)
+    program.states += list(program.counters)
+    program.divisible = _is_divisible(program, flows, steps)
+    _add_moves(program, flows, hazards)
     return program
 
 

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from pmc_markov.core.errors import ModelError
+from pmc_markov.core.types import Array
 from pmc_markov.expressions.arrays import Trees
 from pmc_markov.multistate.fitting.record import PanelRecord
 from pmc_markov.multistate.predicting.people import ORIGIN, cell_log_rates, read_people
 from pmc_markov.multistate.predicting.stepping import GRADED
 from pmc_markov.projection.course import Course
 from pmc_markov.projection.sources import (
-    CONTINUOUS_STEPS,
     Pathway,
     Source,
     Values,
@@ -30,25 +30,25 @@ class PanelSource(Source):
         if initial is None:
             raise ModelError("Say where people start, as in initial={'well': 1}.")
         self.record = self.panel = record
-        self.typical = read_people(record.likelihood, None, ORIGIN if start is None else start)
+        self.usual = read_people(record.likelihood, None, ORIGIN if start is None else start)
         self.cells = record.study.space.projected
         self.initial = self.cells.entering(
             read_initial(initial, list(self.cells.states), ["all"], None)
         )
         self.parameters, self.covariates = (
             record.design.names,
-            list(self.typical.covariates.columns),
+            list(self.usual.covariates.columns),
         )
+        self.typical, self.varies = self.usual.covariates.iloc[0].to_dict(), self.usual.varies
 
-    def pathway(self, covariates: Values, replaced: Trees, until: float, fine: bool) -> Pathway:
-        typical, start = self.typical.covariates, self.typical.start
-        given = {name: np.ravel(x)[0] for name, x in changed_columns(typical, covariates).items()}
+    def pathway(self, covariates: Values, replaced: Trees, until: float, cuts: Array) -> Pathway:
+        usual, start = self.usual.covariates, self.usual.start
+        given = {name: np.ravel(x)[0] for name, x in changed_columns(usual, covariates).items()}
         people = read_people(self.panel.likelihood, given, start)
         points = people.clock.change_points - start
-        even = np.linspace(0, until, 1 + (CONTINUOUS_STEPS if fine or people.varies else 1))
         if people.steep:
             points = np.r_[points, until * GRADED]
-        edges = np.unique(np.r_[even, points[(points > 0) & (points < until)]])
+        edges = np.unique(np.r_[0, until, cuts, points[(points > 0) & (points < until)]])
         times = (edges[1:] + edges[:-1]) / 2
         columns = people.columns(start + times)[0]
         known = {
