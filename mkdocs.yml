@@ -28,7 +28,7 @@ nav:
           - tutorials/consett.md
           - tutorials/london.md
           - tutorials/measles.md
-  - Guides: [tables.md, fits.md, formulas.md, pymc.md, filter.md, migrating.md, dask.md]
+  - Guides: [tables.md, fits.md, laws.md, formulas.md, pymc.md, filter.md, migrating.md, dask.md]
   - Reference: [api.md, performance.md, architecture.md]
 markdown_extensions:
   - pymdownx.arithmatex: { generic: true }

@@ -1,6 +1,6 @@
 """The questions that a fitted cohort model answers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
@@ -150,7 +150,10 @@ class CohortFit(RegressionFit, Projectable):
         """A derived quantity for each member, from `answer(cohort, positions, coefficients)`."""
         record, runner, results = self._record, self._record.runner, []
         members, seen = record.members, record.calibration.targets.time.max()
-        remedy = "Give its future, as a table in at=." if covariates is None else None
+        is_own = covariates is None or (
+            isinstance(covariates, Mapping) and "time" not in covariates
+        )
+        remedy = "Give its future, as a table in at=." if is_own else None
         until = times.max() - (not runner.chain.diagram.continuous)
         runner.history(members, covariates).note_held(
             members, seen, np.inf if endless else until, remedy

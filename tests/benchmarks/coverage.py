@@ -37,7 +37,8 @@ def small_study(task):
 
 
 @benchmark
-def twenty_subjects(studies=1000, posteriors=30):
+def twenty_subjects(studies=1500, posteriors=30):
+    """Rates and five-year chances of an illness-death model, from yearly visits."""
     for name, (a, b, c) in TRUTHS.items():
         generator = np.array([[-a - b, a, b], [0, -c, c], [0, 0, 0]])
         truth = np.r_[a, b, c, expm(5 * generator)[0]]
@@ -73,6 +74,7 @@ def clustered_study(task):
 
 @benchmark
 def few_clusters(studies=1000):
+    """Robust intervals from centres of 40 subjects."""
     for clusters in (6, 20):
         covered = np.mean(in_processes(clustered_study, [(clusters, k) for k in range(studies)]), 0)
         report(f"{clusters} clusters, an effect between them", covered[0], at_least=0.92)

@@ -42,7 +42,8 @@ def plain_pass(matrices):
 def test_occupancy_forecasts_and_what_ifs(link):
     fit = opioid(exact_targets(link=link), link=link).fit()
     matrices = plain_matrices(LINKS[link])
-    assert_allclose(fit.occupancy(range(151))["estimate"], plain_pass(matrices), atol=1e-10)
+    with pytest.warns(pmm.DataWarning, match="was still changing when its rows ended"):
+        assert_allclose(fit.occupancy(range(151))["estimate"], plain_pass(matrices), atol=1e-10)
     assert_allclose(fit.transition_matrix(24)["estimate"], matrices[24], atol=1e-10)
     other = COVARIATES.assign(naloxone=2.0)
     for asked in (other, {"naloxone": 2.0}):

@@ -15,7 +15,8 @@ POSTERIOR = {"beta": (0.2381, 0.3078), "gamma": (-0.9224, 0.2178)}
 def small(flows=SIR, **options):
     data = pd.DataFrame({"day": range(1, 11), "y": [2, 5, 6, 11, 13, 9, 9, 4, 3, 2]})
     given = {"initial": {"S": 38, "I": 2, "R": 0}, "observe": {"y": "Poisson(rho * I + 0.01)"}}
-    given |= {"data": data, "time": "day", "dt": 0.25, "constants": {"N": 40}}
+    given |= {"data": data, "time": "day", "dt": 0.25}
+    given |= {"constants": {"N": 40}} if "N" in str([flows, options.get("define")]) else {}
     return pmm.CompartmentModel(flows, **given | options)
 
 

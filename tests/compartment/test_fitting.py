@@ -91,7 +91,7 @@ def test_fixed_parameters_stay_and_are_not_counted(tmp_path):
     with pytest.raises(pmm.ModelError, match="'rho' was fixed"):
         fit.profile("rho")
     with pytest.raises(pmm.ModelError, match="nothing to fit"):
-        school().fit(fixed=SCHOOL)
+        school().sample(fixed=SCHOOL)
 
 
 def test_a_fit_that_runs_out_of_time_says_so():

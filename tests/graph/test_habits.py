@@ -123,7 +123,7 @@ def test_fixed(family, tmp_path):
     model, options, question = case(family)
     if len(model.parameter_names) == 1:
         with pytest.raises(pmm.ModelError, match="nothing to fit"):
-            model.fit(fixed={model.parameter_names[0]: 0.1})
+            model.to_pymc(fixed={model.parameter_names[0]: 0.1})
         return
     free = model.fit(**options)
     name = model.parameter_names[0]

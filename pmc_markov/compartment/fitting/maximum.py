@@ -2,10 +2,12 @@
 
 import contextlib
 import dataclasses
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
+from pmc_markov.compartment.fitting.guide import Guide
 from pmc_markov.compartment.fitting.objective import Objective, OutOfTime
 from pmc_markov.compartment.fitting.profile_intervals import ProfileTracer, can_refit
 from pmc_markov.compartment.fitting.record import Filtering
@@ -13,12 +15,14 @@ from pmc_markov.compartment.fitting.response_surface import Peak
 from pmc_markov.compartment.fitting.search import Search
 from pmc_markov.core.errors import ConvergenceWarning, IdentifiabilityWarning, listing, warn
 from pmc_markov.core.types import Array
-from pmc_markov.inference.estimate import Estimate, Score, invert_noisy
+from pmc_markov.inference.estimate import ROOTS, Estimate, Score, invert_noisy
 
 _FLAT = 0.05  # information below this leaves a factor of 6,000 open, on the log scale
 _RUNS, _HURRIED_RUNS = 10, 3  # filters for the height of the maximum
 _LOUD, _MORE = 0.3, 4  # if that height's error is above this, it gets so many times the particles
 _TOO_LOUD = 1.5  # an error that makes the height useless for comparing models
+_NOISY = 1.0  # above this sd of the log-likelihood, no interval is narrower than the guide's
+_OPEN = 3.0  # standard errors, for the draws on a side where the interval has no end
 _NOTABLE = 1.75  # an interval that is widened by more gets a warning
 
 
@@ -54,7 +58,7 @@ def _check_intervals(search: Search, estimate: Estimate) -> Array:
     """(2, parameters): the standard errors that give each end of the intervals; NaN if unknown."""
     objective, errors = search.objective, np.zeros((2, len(estimate.names)))
     errors[:, objective.space.moving] = np.nan
-    if search.peak is None or not search.peak.converged:
+    if search.peak is None or search.timed_out:
         return errors
     tracers = _tracers(search, search.peak)
     slope = objective.space.slope(estimate.values)
@@ -69,6 +73,34 @@ def _check_intervals(search: Search, estimate: Estimate) -> Array:
     return errors
 
 
+def _doubted(search: Search, estimate: Estimate, errors: Array) -> Array:
+    """`errors`, widened where the Gaussian approximation is flatter and the filter is noisy.
+
+    Refits by a noisy filter can lose a ridge, and then any end seems to have fallen enough.
+    """
+    objective, guide = search.untimed, Guide.of(search.untimed)
+    if search.peak is None or search.timed_out or guide is None or search.guide:
+        return errors
+    if objective.noise(search.peak.centre, search.particles) < _NOISY:
+        return errors
+    information = guide.expansion(search.peak.centre).information
+    covariance = invert_noisy(information, objective.space.slope(estimate.values), _FLAT)[0]
+    guided = np.sqrt(np.abs(np.diag(covariance)))
+    return np.where(guided > np.where(np.isnan(errors), estimate.se, errors), guided, errors)
+
+
+def _with_sides(estimate: Estimate, errors: Array) -> Estimate:
+    """The estimate, whose draws reach as far to each side as the checked intervals do."""
+    errors = np.where(np.isnan(errors), estimate.se, errors)
+    wider = np.flatnonzero((errors > estimate.se * (1 + 1e-6)).any(axis=0) & (estimate.se > 0))
+    if not len(wider):
+        return estimate
+    ways, se = np.eye(len(estimate.se))[wider], estimate.se[wider, None]
+    # An interval that has no end leaves its draws at a distance that the model can still run at.
+    reaches = np.where(np.isinf(errors.T[wider]), _OPEN * se, errors.T[wider])[..., None] * ROOTS
+    return replace(estimate, skews=np.stack([ways / se, ways], axis=1), skew_reaches=reaches)
+
+
 def conclude(search: Search, chosen: bool) -> tuple[Estimate, Filtering]:
     """The estimate, and how it was found. `chosen` says whether the user set the particles."""
     ensemble, space, theta = search.objective.ensemble, search.objective.space, search.theta
@@ -77,7 +109,8 @@ def conclude(search: Search, chosen: bool) -> tuple[Estimate, Filtering]:
     covariance, flat = invert_noisy(information, space.slope(theta), _FLAT)
     score = Score(np.nan, size, int((~np.isnan(ensemble.observed)).sum()))
     estimate = Estimate(ensemble.names, theta, covariance, *score, False, flat, bounds=space.bounds)
-    errors = _check_intervals(search, estimate)
+    errors = _doubted(search, estimate, _check_intervals(search, estimate))
+    estimate = _with_sides(estimate, errors)
     search.objective.progress.stage("measuring the maximum")
     particles = min(search.particles, 2000) if search.timed_out else search.particles
     runs = _HURRIED_RUNS if search.timed_out else _RUNS
@@ -113,14 +146,14 @@ def warn_of_maximum(estimate: Estimate, filtering: Filtering, timed_out: bool) -
         "It may lie on a bound. Hold it with fixed=, or sample with a prior."
     )
     names, errors = np.array(estimate.names), cast(Array, filtering.sided_se)
-    advice = "Bands of states and forecasts still use the quadratic: see profile(), or sample()."
+    advice = "Report the interval, not the standard error; or see profile(), or sample()."
     if (wide := (errors > _NOTABLE * estimate.se).any(axis=0)).any():
         warn(
             f"The likelihood of {listing(names[wide], 30)} is far flatter than a quadratic, so "
             f"the interval was widened and the standard error is too small. {advice}",
             IdentifiabilityWarning,
         )
-    if estimate.converged and (lost := np.isnan(errors).any(axis=0) & ~estimate.undetermined).any():
+    if (lost := np.isnan(errors).any(axis=0) & ~estimate.undetermined).any():
         warn(
             f"The likelihood of {listing(names[lost], 30)} is far from a quadratic at the ends of "
             f"the interval, which may be too narrow or too wide. {advice}",

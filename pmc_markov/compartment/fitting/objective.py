@@ -29,6 +29,7 @@ _PRIOR_STEP = 1e-3
 _LOOK = 200  # particles that tell good parameters from bad
 # In learning a unit, the change in a row's log-likelihood that is felt: this, and this times noise.
 _FELT, _ABOVE_NOISE = 0.5, 2.0
+_UNIT_SEEDS = 4
 _LOST = 2.0  # a filter whose rows are noisier has lost track, and is no reason to shorten a unit
 
 
@@ -207,13 +208,20 @@ class Objective:
             return dataclasses.replace(self, space=space)
         plain, centre = dataclasses.replace(self, space=space), space.point(theta)
         seed = self.seed()
-        here, *others = (plain.rows(centre[None], _LOOK, seed + k)[0] for k in range(3))
-        noise = max(_typical(other - here, np.inf) for other in others)
+        runs = [plain.rows(centre[None], _LOOK, seed + k)[0] for k in range(_UNIT_SEEDS)]
+        noise = max(_typical(other - runs[0], np.inf) for other in runs[1:])
         enough = max(_FELT, _ABOVE_NOISE * noise)
 
         def felt(k: int, step: float) -> bool:
+            # A filter that now and then loses track would seem to feel any step, with one seed.
             sides = centre + np.outer([-step, step], np.arange(self.size) == k)
-            return any(_typical(x - here, enough) > enough for x in plain.rows(sides, _LOOK, seed))
+            return any(
+                all(
+                    _typical(plain.rows(side[None], _LOOK, seed + j)[0] - run, enough) > enough
+                    for j, run in enumerate(runs)
+                )
+                for side in sides
+            )
 
         unit = np.ones(len(theta))
         for k, position in enumerate(space.moving):

@@ -19,6 +19,8 @@ _HALVINGS = 3  # of a stride that has overshot the end by far
 _LONGEST_STRIDE = 1.0  # units: a longer one could lose a curved ridge
 _FLAT_ERROR = 1.0  # units: where the curvature says more, the ends are sought from this
 _FURTHEST = 6.0  # units: an interval that is still open so far out is taken to have no end
+_LOST = 4.0  # in log-likelihood
+_SURE = 1.5  # standard errors by which an end must lie below the top
 _CLIFF = 4.0  # a fall of so many times what a quadratic says is a sign of a ridge that was lost
 
 
@@ -45,6 +47,8 @@ class ProfileTracer:
 
     def _measured(self, point: Array, runs: int) -> ProfilePoint:
         values = self.objective.repeated(point, self.particles, runs)
+        # A filter that has lost track is far too low, and would swamp the others.
+        values = np.maximum(values, np.median(values) - _LOST)
         return ProfilePoint(point, float(values.mean()), float(values.std(ddof=1) / np.sqrt(runs)))
 
     @cached_property
@@ -104,8 +108,9 @@ class ProfileTracer:
             found = self.walk(k, onward, centre + factor * reach)
             fall, error = self.top.height - found.height, np.hypot(self.top.error, found.error)
             root = np.sqrt(2 * max(fall, 0))
-            if np.sqrt(2 * max(fall + error, 0)) < (1 - _CLOSE) * _CRITICAL:
-                inside, trail = (factor, root), onward
+            # Noise alone must not pass for a fall, or the narrowest interval would be confirmed.
+            if np.sqrt(2 * max(fall + error, 0)) < (1 - _CLOSE) * _CRITICAL or fall < _SURE * error:
+                inside, trail = (factor, min(root, (1 - _CLOSE) * _CRITICAL)), onward
             elif not inside[0]:
                 steep = fall - 3 * error > _CLIFF * _CRITICAL**2 / 2
                 return np.nan if steep and not (self.refits or self.guide) else 1.0

@@ -150,8 +150,9 @@ def _tracks(system: System, new: dict[str, Track], now: float, until: float) -> 
                 f"{text(now)} on. To ask what would have happened, give that time as since=.",
                 DataWarning,
             )
-        remedy = None if name in new else f"Give its future, as in at={{{name!r}: ...}}."
-        hold_last(name, track.times, track.values, system.times[-1], until, remedy)
+        if name not in new or len(new[name].times) > 1:  # one value is meant to hold
+            remedy = None if name in new else f"Give its future, as in at={{{name!r}: ...}}."
+            hold_last(name, track.times, track.values, system.times[-1], until, remedy)
     return tracks
 
 

@@ -17,7 +17,7 @@ from pmc_markov.compartment.program.statements import (
     Report,
     reads,
 )
-from pmc_markov.core.errors import ModelError, check_known, listing, suggestion
+from pmc_markov.core.errors import ModelError, check_known, listing, suggestion, warn_of_unused
 from pmc_markov.core.limits import check_limit
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.definitions import needed, read_definitions
@@ -307,6 +307,17 @@ def state_space(given: Any, constants: Mapping[str, float]) -> Process:
             f"{early[0]!r} is used before it has a value. Put it earlier, or in initial to make it "
             "a state."
         )
+    blocks = [
+        *program.initial,
+        *program.step,
+        *(s for r in program.observe for s in (*r.before, r)),
+    ]
+    trees = [
+        *(tree for statement in blocks for tree in reads(statement)),
+        *program.definitions.values(),
+    ]
+    used = {*states, *(name for tree in trees for name in syntax.names(tree))}
+    warn_of_unused("step", map(label, given.step), used, "To make it a state, put it in initial.")
     return program
 
 

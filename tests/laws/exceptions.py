@@ -1,0 +1,25 @@
+"""Where a law does not hold, and why. A key is a law, a family, and a question or an argument."""
+
+from fnmatch import fnmatch
+
+EXCEPTIONS = {
+    "names multistate hazard_ratios": "its rows are coefficients, which a reference level names",
+    "units multistate hazard_ratios": "a ratio is for one unit of its covariate, or of time",
+    "units cycle *": "its time is in cycles, which have no other unit",
+    "weights multistate prevalence": "beyond 200 kinds of subject, an even sample stands for them",
+    "weights multistate term": "a smooth is centred over rows, whatever their weights",
+    "inputs transitions constants": "one that no arrow uses may serve a cost or an effect",
+    "nesting simulator fit": "its interval is not about the pseudo-likelihood's maximum",
+    "names multistate prevalence": "likewise, and the sample follows the order of the levels",
+    "inputs multistate *.start": "constant rates give the same stay from any start",
+    "inputs multistate misclassification.*": "without errors that have formulas, it is one matrix",
+    "inputs multistate transition_probabilities.step": "constant rates are exact with any step",
+    "inputs * transition_matrix.time_in_state": "without a tunnel, any time in a state is alike",
+    "assumed cohort *": "without at=, a cohort has its own covariates, so nothing is filled in",
+    "assumed transitions *": "likewise",
+    "assumed * term": "without at=, it spans the data",
+}
+
+
+def excepted(law, family, what):
+    return any(fnmatch(f"{law} {family} {what}", pattern) for pattern in EXCEPTIONS)
