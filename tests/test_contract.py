@@ -44,7 +44,12 @@ def test_fit(family, tmp_path):
     assert fit.converged is True and "Default priors" in repr(model)
     assert_whole(fit, question, tmp_path / "fit")
     error = 5 * getattr(fit, "log_likelihood_se", 1e-9)
-    assert model.log_likelihood(fit.params) == pytest.approx(fit.log_likelihood, abs=error)
+    # Only the fit's own Monte Carlo error is allowed for, so the other's must be slight.
+    effort = (
+        {"particles": 200_000} if isinstance(fit, pmm.CompartmentFit | pmm.StateSpaceFit) else {}
+    )
+    value = model.log_likelihood(fit.params, **effort)
+    assert value == pytest.approx(fit.log_likelihood, abs=error)
     one, same, other = (
         pd.DataFrame(model.simulate(fit.params.to_dict(), seed=seed)) for seed in (1, 1, 2)
     )

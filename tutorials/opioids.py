@@ -53,12 +53,18 @@ print(county(targets.head(12)).fit().identifiability()[["standardised_se", "stat
 
 # %% [markdown]
 # ## What if naloxone had been at its last year's level all along?
+#
+# A forecast needs the covariates' future. Here they stay as they were in the last year.
 
 # %%
+future = pd.concat([covariates, covariates.tail(1).assign(time=168)])
 figure, ax = plt.subplots(layout="constrained")
-scenarios = {"as it was": None, "early naloxone": {"naloxone": covariates["naloxone"].iloc[-1]}}
+scenarios = {
+    "as it was": future,
+    "early naloxone": future.assign(naloxone=future["naloxone"].iloc[-1]),
+}
 for name, scenario in scenarios.items():
-    dead = 1e5 * fit.occupancy(range(169), covariates=scenario).sel(state="OD")
+    dead = 1e5 * fit.occupancy(range(169), at=scenario).sel(state="OD")
     ax.plot(dead["time"], dead["estimate"], label=name)
     ax.fill_between(dead["time"], dead["lower"], dead["upper"], alpha=0.2)
 ax.axvline(144, color="0.6", linestyle=":", label="forecast from here")

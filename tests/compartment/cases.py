@@ -1,5 +1,7 @@
 """Outbreaks whose exact likelihoods are known, from a forward pass over every (S, I)."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -16,7 +18,9 @@ def small(flows=SIR, **options):
     data = pd.DataFrame({"day": range(1, 11), "y": [2, 5, 6, 11, 13, 9, 9, 4, 3, 2]})
     given = {"initial": {"S": 38, "I": 2, "R": 0}, "observe": {"y": "Poisson(rho * I + 0.01)"}}
     given |= {"data": data, "time": "day", "dt": 0.25}
-    given |= {"constants": {"N": 40}} if "N" in str([flows, options.get("define")]) else {}
+    given |= (
+        {"constants": {"N": 40}} if re.search(r"\bN\b", str([flows, options.get("define")])) else {}
+    )
     return pmm.CompartmentModel(flows, **given | options)
 
 
