@@ -1,16 +1,20 @@
 """Free variables that start where the posterior is, and parameters as named variables."""
 
 import functools
-from collections.abc import Mapping
+import threading
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
+from pytensor.graph import graph_inputs
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
 
 from pmc_markov.core.errors import ModelError, check_known, listing
 from pmc_markov.core.types import Array
@@ -73,6 +77,23 @@ def own_prior(name: str, prior: Tensor, near: float | None, spread: float | None
     elif near is not None and spread is not None:
         options["transform"] = Affine(np.array(near), np.array(spread))
     return add_variable(name, variable, near, **options)
+
+
+def log_density(prior: Tensor) -> Callable[[float], float] | None:
+    """A user's prior as a function that threads may call; None unless it is of one real number."""
+    if prior.ndim != 0 or not prior.dtype.startswith("float"):
+        return None
+    value = pt.dscalar()
+    density = pm.logp(prior, value, warn_rvs=False)
+    if any(isinstance(x.type, RandomType) for x in graph_inputs([density])):
+        return None  # its own parameters are random
+    function, lock = pytensor.function([value], density, on_unused_input="ignore"), threading.Lock()
+
+    def at(x: float) -> float:
+        with lock:  # a compiled function keeps its inputs in one place
+            return float(function(x))
+
+    return at
 
 
 def with_fixed(values: Tensor, fixed: Array) -> Tensor:

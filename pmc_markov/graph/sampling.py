@@ -18,8 +18,8 @@ _LONG_TUNE = 1000
 # For a whitened posterior, only the step size need be learned. Chains start as far apart as its
 # draws are, and a lower acceptance saves gradients. At 0.8 or less, a weak rate's tail diverges.
 _QUICK = {"tune": 150, "target_accept": 0.85, "init": "jitter+adapt_diag"}
-_CAREFUL, _THINNING = 0.99, 4  # for a posterior with a long tail, in which 0.97 still diverges
-_CHECKABLE = 500  # with fewer draws, R-hat passes 1.01 by chance
+_CAREFUL, THINNING = 0.99, 4  # for a posterior with a long tail, in which 0.97 still diverges
+CHECKABLE = 500  # with fewer draws, R-hat passes 1.01 by chance
 _CHOICES = {"tune", "step", "nuts", "target_accept", "init", "trace", "callback"}
 
 
@@ -102,16 +102,18 @@ def sample_with_checks(
     """Run NUTS as cheaply as passes the checks, unless the user has chosen how to run it."""
     aim = {} if "step" in given or "nuts" in given else {"target_accept": shape.target_accept}
     attempts: list[tuple[dict[str, Any], int]] = [(aim, 1)]
-    if draws >= _CHECKABLE and not _CHOICES & set(given):
+    if draws >= CHECKABLE and not _CHOICES & set(given):
         if shape.whitened and given.get("nuts_sampler", "pymc") == "pymc":
             attempts.insert(0, (_QUICK, 1))
-        attempts.append(({"target_accept": _CAREFUL}, _THINNING))
+        attempts.append(({"target_accept": _CAREFUL}, THINNING))
     for number, (options, thinning) in enumerate(attempts, 1):
         groups = run_nuts(model, draws * thinning, seed, options | given, shape.dense)
         groups = _thinned(groups, thinning) if thinning > 1 else groups
-        if number == len(attempts) or not (problems := _diagnose(groups).problems(None)):
+        if number == len(attempts) or not (problems := problems_of(groups)):
             break
         _LOG.info("%s. Sampling again, with more care.", "; ".join(problems))
+    if "step" not in given:
+        groups["posterior"] = groups["posterior"].assign_attrs(sampler="NUTS")
     return with_log_likelihood(model, groups)
 
 
@@ -147,6 +149,11 @@ def _diagnose(groups: dict[str, xr.Dataset]) -> _Diagnosis:
     frozen = not any(x.any() for x in moves.values())  # else what never moves was held on purpose
     divergences = int(np.sum(groups.get("sample_stats", xr.Dataset()).get("diverging", 0)))
     return _Diagnosis(r_hat.where(moves), ess.where(moves, 1 if frozen else np.nan), divergences)
+
+
+def problems_of(groups: dict[str, xr.Dataset]) -> list[str]:
+    """What `check_chains` would warn of."""
+    return _diagnose(groups).problems(None)
 
 
 def check_chains(groups: dict[str, xr.Dataset], advice: str | None = None) -> dict[str, Any]:

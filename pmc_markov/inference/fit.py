@@ -217,8 +217,10 @@ class Fit:
     def _heading(self) -> list[str]:
         how = "posterior" if self.is_posterior else "maximum"
         state = "converged" if self.converged else "NOT converged"
+        chains = self._record.chains
+        sampler = chains and chains.groups["posterior"].attrs.get("sampler")
         return [
-            f"{type(self).__name__} ({how}, {state})",
+            f"{type(self).__name__} ({how}, {state}){f', by {sampler}' if sampler else ''}",
             f"log-likelihood {self.log_likelihood:.3f}, edf {self.edf:.4g}, AIC {self.aic:.1f}",
         ]
 

@@ -108,12 +108,15 @@ class Model(Generic[FitType]):
         """
         return self._pymc(priors, read_fixed(fixed, self.parameter_names))
 
-    def _pymc(self, priors: Priors, fixed: Array, **options: Any) -> PyMCModel:
-        from pmc_markov.graph.versions import new_model
-
+    def _refuse_fixed_priors(self, priors: Priors, fixed: Array) -> None:
         held = np.array(self.parameter_names)[~np.isnan(fixed)]
         if both := [name for name in held if isinstance(priors, Mapping) and name in priors]:
             raise ModelError(f"{listing(both)} cannot both be fixed and have a prior.")
+
+    def _pymc(self, priors: Priors, fixed: Array, **options: Any) -> PyMCModel:
+        from pmc_markov.graph.versions import new_model
+
+        self._refuse_fixed_priors(priors, fixed)
         with new_model({"parameter": self.parameter_names}) as model:
             self._build(priors, fixed, **options)
         return model
@@ -127,10 +130,12 @@ class Model(Generic[FitType]):
         fixed: Params | None = None,
         **kwargs: Any,
     ) -> FitType:
-        """Sample the posterior by NUTS, and check the chains.
+        """Sample the posterior, and check the chains.
 
-        Tuning is short at first. If the checks then fail, the chains are run again with longer
-        tuning and thinned draws, unless you set `tune` or ask for fewer than 500 draws.
+        Most multi-state models use steered Hamiltonian Monte Carlo, and the rest NUTS. Both are
+        exact, and the printed fit says which ran. Tuning is short at first. If the checks then
+        fail, the chains are run again with more care, unless you set `tune` or ask for fewer than
+        500 draws.
 
         Parameters
         ----------
@@ -142,7 +147,8 @@ class Model(Generic[FitType]):
         fixed : dict, optional
             Parameters to hold at these values.
         **kwargs
-            Passed to `pm.sample`: `tune`, `chains`, `cores`, `nuts_sampler` and the rest.
+            `tune`, `chains`, `cores`, `progressbar` and `random_seed` are as for `pm.sample`. Any
+            other, such as `nuts_sampler` or `target_accept`, selects NUTS and is passed to it.
         """
         from pmc_markov.graph.sampling import Shape, sample_with_checks
         from pmc_markov.graph.versions import double_precision
@@ -150,9 +156,18 @@ class Model(Generic[FitType]):
         held = read_fixed(fixed, self.parameter_names)
         dense = self._dense or (isinstance(priors, Mapping) and bool(priors))
         with double_precision():
+            self._refuse_fixed_priors(priors, held)
+            if groups := self._sample_directly(draws, priors, seed, held, kwargs):
+                return self._posterior(groups, held)
             model = self._pymc(priors, held)
             shape = Shape(dense, self._is_whitened and not dense, self._target_accept)
             return self._posterior(sample_with_checks(model, draws, seed, kwargs, shape), held)
+
+    def _sample_directly(
+        self, draws: int, priors: Priors, seed: Seed, fixed: Array, options: dict[str, Any]
+    ) -> dict[str, Any] | None:
+        """ArviZ's groups from a sampler of the family's own, or None to leave it to NUTS."""
+        return None
 
     @property
     def _is_whitened(self) -> bool:

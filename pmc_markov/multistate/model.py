@@ -25,6 +25,7 @@ from pmc_markov.multistate.fitting.fitter import Fitter
 from pmc_markov.multistate.fitting.hidden import first_states
 from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
 from pmc_markov.multistate.fitting.record import PanelRecord, by_copy
+from pmc_markov.multistate.fitting.sampling import SampledPanel, as_observed
 from pmc_markov.multistate.results import MultiStateFit
 from pmc_markov.tables import dates
 from pmc_markov.tables.types import Table
@@ -293,6 +294,31 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         )
         z = add_coefficients(restriction.rest, self._fitter.approximate(restriction), own, flat)
         self._observe(self._observed_name, report(to_users(restriction.rest, z), fixed))
+
+    def _sample_directly(
+        self, draws: int, priors: Priors, seed: Seed, fixed: Array, options: dict[str, Any]
+    ) -> dict[str, Any] | None:
+        from pmc_markov.inference.graph.steered import is_plain, sample_steered
+
+        # A flat prior may leave the posterior improper, and the kernels cannot follow a link.
+        suited = self._likelihood.link.is_identity and not isinstance(priors, str)
+        if not (suited and np.isnan(fixed).any() and is_plain(draws, options)):
+            return None
+        restriction = Restriction.of(self._coefficients, fixed)
+        near = self._fitter.approximate(restriction).mode - restriction.rest.centre
+        likelihood = SampledPanel(self._likelihood, restriction)
+        observed = as_observed(self._study.visits, self._observed_name)
+        return sample_steered(
+            likelihood,
+            restriction,
+            near,
+            observed,
+            self.parameter_names,
+            priors,
+            draws,
+            seed,
+            options,
+        )
 
     def _posterior(self, groups: dict[str, Any], fixed: Array) -> MultiStateFit:
         coefficients, draws = self._coefficients, groups["posterior"]["params"].values

@@ -92,7 +92,7 @@ def against_msm():
 
 @benchmark
 def posterior_against_msm():
-    """Default sample() and plot(), for CAV with dage on all seven arrows; graphs are cached."""
+    """Default sample() and plot(), for CAV with dage on all seven arrows; kernels are cached."""
     cav = pmm.datasets.cav()
 
     def model():
@@ -106,7 +106,7 @@ def posterior_against_msm():
         report("least effective sample size", fit.summary()["ess"].min(), at_least=1000)
     if theirs := msm_seconds(cav, "c(0,1,0,1), c(1,0,1,1), c(0,1,0,1), 0", "dage"):
         report("msm's seconds", theirs)
-        report("ours over msm", ours / theirs, at_most=1)
+        report("msm over ours", theirs / ours, at_least=4)
     fitting = seconds(lambda: model().fit().summary())
     report("plot over fit", seconds(model().fit().plot) / fitting, at_most=10)
 
@@ -234,7 +234,7 @@ def start_up():
 
 @benchmark
 def sampling():
-    """NUTS with default settings, and LOO for the constant, log-linear and spline models."""
+    """Default sample(), and LOO for the constant, log-linear and spline models."""
     cav = pmm.MultiStateModel(CAV_ARROWS, pmm.datasets.cav(), **CAV, exact_entry=4)
     report_chains("CAV", cav.sample(seed=1, progressbar=False))
     data, fits = pmm.datasets.cav_illness_death(), {}

@@ -12,7 +12,7 @@ from pmc_markov.compute.jit import inner, kernel
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.types import Array, Lanes
 from pmc_markov.multistate.kernels.layout import Layout, Work, new_work
-from pmc_markov.multistate.kernels.sweep import sweep, sweep_tangent
+from pmc_markov.multistate.kernels.sweep import sweep, sweep_forward, sweep_tangent
 
 
 class Regression(NamedTuple):
@@ -101,6 +101,39 @@ def _add_hessian(
             hessian[e, f] += _project(entries[f], columns, work.tangent.score, weight)
 
 
+@inner
+def _predict(columns: Lanes, entries: Array, slopes: Array, predictor: Lanes) -> None:
+    for k in range(len(columns)):
+        for c in range(predictor.shape[1]):
+            predictor[k, c] = 0.0
+        for e in range(len(entries)):
+            predictor[k, entries[e, 1]] += columns[k, entries[e, 0]] * slopes[e]
+
+
+@kernel
+def subject_values(
+    layout: Layout,
+    regression: Regression,
+    slopes: Array,
+    lane: Array,
+    subject: Array,
+    weight: Array,
+) -> Array:
+    """Each subject's log-likelihood, with no derivatives. The last three are as in `Blocks`."""
+    blocks = len(layout.start)
+    values, work = np.empty((blocks, WIDTH)), new_work(layout, np.int64(0), blocks)
+    for block in range(blocks):
+        slots = slice(layout.first_slot[block], layout.first_slot[block + 1])
+        columns = lanes.as_lanes(regression.columns)[slots]
+        _predict(columns, regression.entries, slopes, work.value.predictor)
+        lanes.as_lanes(values)[block] = sweep_forward(layout, block, work)
+    terms = np.zeros(subject.max() + 1)
+    for k in range(len(lane)):
+        value = values[lane[k] // WIDTH, lane[k] % WIDTH]
+        terms[subject[k]] += value * weight[k] if value > -np.inf else -np.inf
+    return terms
+
+
 @kernel
 def regression_derivatives(
     layout: Layout, regression: Regression, slopes: Array, first: int, last: int, order: int
@@ -115,12 +148,7 @@ def regression_derivatives(
     for block in range(first, last):
         slots = slice(layout.first_slot[block], layout.first_slot[block + 1])
         columns = lanes.as_lanes(regression.columns)[slots]
-        predictor = work.value.predictor
-        for k in range(len(columns)):
-            for c in range(predictor.shape[1]):
-                predictor[k, c] = 0.0
-            for e in range(len(entries)):
-                predictor[k, entries[e, 1]] += columns[k, entries[e, 0]] * slopes[e]
+        _predict(columns, entries, slopes, work.value.predictor)
         weight = lanes.as_lanes(regression.weights)[block]
         values = sweep(layout, block, work)
         if lanes.total(values > -np.inf) < WIDTH:

@@ -165,13 +165,20 @@ def _backward(layout: Layout, pieces: Lanes, work: Work) -> None:
 
 
 @inlined
-def sweep(layout: Layout, block: int, work: Work) -> Lanes:
-    """The block's log-likelihoods, from `work.value.predictor`. It fills in `score`."""
+def sweep_forward(layout: Layout, block: int, work: Work) -> Lanes:
+    """The block's log-likelihoods, from `work.value.predictor`."""
     pieces = lanes.as_lanes(layout.pieces)[layout.first_slot[block] : layout.first_slot[block + 1]]
     start = lanes.as_lanes(layout.start)[block]
     for s in range(len(start)):
         work.value.alpha[0, s] = start[s]
-    log_likelihood = _forward(layout, pieces, work)
+    return _forward(layout, pieces, work)
+
+
+@inlined
+def sweep(layout: Layout, block: int, work: Work) -> Lanes:
+    """The block's log-likelihoods, from `work.value.predictor`. It fills in `score`."""
+    pieces = lanes.as_lanes(layout.pieces)[layout.first_slot[block] : layout.first_slot[block + 1]]
+    log_likelihood = sweep_forward(layout, block, work)
     _backward(layout, pieces, work)
     return log_likelihood
 

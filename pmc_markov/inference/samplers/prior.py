@@ -1,0 +1,77 @@
+"""The prior of regression coefficients as plain functions, for samplers that need no graph.
+
+It is the one that `inference.graph.coefficients` builds. Here x is the standardised coefficients
+less their centre, and a spread is the standard deviation of a smooth.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pmc_markov.core.types import Array
+from pmc_markov.inference.coefficients import SMOOTH_SD, Coefficients
+from pmc_markov.inference.optimise.trust_region import Expansion
+
+_STEP = 1e-4  # of differences, on the standardised scale
+
+
+@dataclass(frozen=True)
+class Prior:
+    """`own` has the log density of each coefficient or spread that does not keep its default."""
+
+    coefficients: Coefficients
+    own: Mapping[str, Callable[[float], float]]
+
+    @cached_property
+    def taken(self) -> Array:
+        """True for each coefficient that has a prior of its own."""
+        return np.isin(self.coefficients.names, list(self.own))
+
+    @property
+    def typical_spreads(self) -> Array:
+        """Where the smooths' spreads start."""
+        return np.full(len(self.coefficients.penalties), SMOOTH_SD / 2)
+
+    def default_precision(self, spreads: Array) -> Array:
+        """Each coefficient's precision, if it had the default prior."""
+        return self.coefficients.precision + spreads**-2 @ self.coefficients.unit_weights
+
+    def precision(self, spreads: Array) -> Array:
+        """The precisions of the normal part of the prior: zero where there is an `own`."""
+        return self.default_precision(spreads) * ~self.taken
+
+    def level(self, spreads: Array) -> float:
+        """The log density of the spreads' logs, and of the normal part at its centre."""
+        height = np.log(self.default_precision(spreads)[~self.taken]).sum() / 2
+        for name, spread in zip(self.coefficients.spread_names, spreads, strict=True):
+            own = self.own.get(name)
+            height += np.log(spread) + (own(spread) if own else -((spread / SMOOTH_SD) ** 2) / 2)
+        return float(height)
+
+    @cached_property
+    def _own_coefficients(self) -> list[tuple[int, Callable[[float], float]]]:
+        names = enumerate(self.coefficients.names)
+        return [(k, self.own[name]) for k, name in names if name in self.own]
+
+    def own_part(self, x: Array) -> float:
+        """The log density of the coefficients that have priors of their own."""
+        if not self._own_coefficients:
+            return 0.0
+        values = self.coefficients.values(x + self.coefficients.centre)
+        return sum(density(values[k]) for k, density in self._own_coefficients)
+
+    def own_expansion(self, x: Array) -> Expansion:
+        """`own_part`, with its derivatives by differences."""
+        values = self.coefficients.values(x + self.coefficients.centre)
+        total = Expansion(0.0, np.zeros(len(x)), np.zeros((len(x), len(x))))
+        for k, density in self._own_coefficients:
+            row = self.coefficients.to_user[k]
+            step = _STEP * np.abs(row).max()
+            below, here, above = (density(values[k] + side * step) for side in (-1, 0, 1))
+            if not np.isfinite(below + here + above):
+                return total._replace(value=-np.inf)
+            slope, bend = (above - below) / (2 * step), (2 * here - above - below) / step**2
+            total = total.plus(Expansion(here, slope * row, bend * np.outer(row, row)))
+        return total

@@ -1,0 +1,57 @@
+"""Hamiltonian trajectories on a table's log-likelihood plus a quadratic."""
+
+import numpy as np
+
+from pmc_markov.compute.jit import inner, kernel
+from pmc_markov.core.types import Array
+from pmc_markov.multistate.kernels.derivatives import Regression, regression_derivatives
+from pmc_markov.multistate.kernels.layout import Layout
+
+
+@inner
+def _add_product(matrix: Array, vector: Array, scale: float, out: Array) -> None:
+    for i in range(len(out)):
+        total = 0.0
+        for j in range(len(vector)):
+            total += matrix[i, j] * vector[j]
+        out[i] += scale * total
+
+
+@kernel
+def leapfrog(
+    layout: Layout,
+    regression: Regression,
+    offset: Array,
+    basis: Array,
+    linear: Array,
+    information: Array,
+    root: Array,
+    x: Array,
+    momentum: Array,
+    step: float,
+    count: int,
+) -> float:
+    """Take `count` steps of x and `momentum`, in place, and return the rise in the log density.
+
+    That is the log-likelihood at slopes of `offset + basis @ x`, plus
+    `linear.x - x'(information)x / 2`. The velocity is `root @ momentum`.
+    """
+    start = height = 0.0
+    for k in range(count + 1):
+        slopes, force = offset.copy(), linear.copy()
+        _add_product(basis, x, 1.0, slopes)
+        height, gradient, _ = regression_derivatives(
+            layout, regression, slopes, np.int64(0), len(layout.start), np.int64(1)
+        )
+        if not height > -np.inf:
+            return -np.inf
+        _add_product(information, x, -1.0, force)
+        for j in range(len(x)):
+            height += x[j] * (linear[j] + force[j]) / 2
+        _add_product(basis.T, gradient, 1.0, force)
+        _add_product(root.T, force, step if 0 < k < count else step / 2, momentum)
+        if k == 0:
+            start = height
+        if k < count:
+            _add_product(root, momentum, step, x)
+    return height - start
