@@ -18,6 +18,8 @@ from pmc_markov.compartment.fitting.objective import Coordinates, Objective, sea
 from pmc_markov.compartment.fitting.record import FilteredRecord, Filtering
 from pmc_markov.compartment.fitting.search import BLIND, ROUGH, Search
 from pmc_markov.compartment.fitting.steps import shortening
+from pmc_markov.compartment.likelihoods.base import Likelihood
+from pmc_markov.compartment.likelihoods.kalman import MOST_STATES
 from pmc_markov.compartment.likelihoods.particle import ParticleFilter
 from pmc_markov.compartment.likelihoods.runs import FilterRun
 from pmc_markov.compartment.predicting.simulation import simulated_table
@@ -169,12 +171,17 @@ class FilteredModel(Model[CompartmentFit]):
         *,
         executor: Executor | None = None,
     ) -> float:
-        """The filter's estimate, without the gradient. It is -inf outside the bounds."""
+        """The filter's estimate, without the gradient. It is -inf outside the bounds.
+
+        Where filters are dear and a short trial shows that it pays, this one looks ahead to later
+        rows. Its exponential is unbiased either way.
+        """
         ensemble, likelihood = self._ensemble, self._with_data.on(executor)
         theta = read_params(ensemble.spread(params), ensemble.names)
         if not self._parameters.allows(theta).all():
             return -np.inf
-        run = likelihood.evaluate(theta, whole_number("particles", particles), integer_seed(seed))
+        count = whole_number("particles", particles)
+        run = likelihood.quieted(theta, count).evaluate(theta, count, integer_seed(seed))
         self._warn_if_unexplained(run.log_likelihood)
         return float(run.log_likelihood.sum())
 
@@ -262,7 +269,7 @@ class FilteredModel(Model[CompartmentFit]):
         objective = Objective(
             self._likelihood.on(executor), space, np.random.default_rng(seed), progress
         )
-        value, error = height(objective, theta, max(particles, _PARTICLES))
+        value, error = height(objective.quieted(theta), theta, max(particles, _PARTICLES))
         return value, Filtering(particles, integer_seed(objective.random), error)
 
     def _known(
@@ -381,6 +388,7 @@ class FilteredModel(Model[CompartmentFit]):
         particles: int = 2000,
         start: Params | None = None,
         search: Search | None = None,
+        likelihood: Likelihood | None = None,
     ) -> None:
         """With flat priors this needs a `search` for the maximum, and runs one if it has none."""
         from pmc_markov.compartment.graph.distributions import observe_rows
@@ -399,7 +407,7 @@ class FilteredModel(Model[CompartmentFit]):
             values = bounded_parameters(
                 self._parameters, own, fixed, search.theta if search else None
             )
-        observe_rows(self._observed_name, self._with_data, values, particles)
+        observe_rows(self._observed_name, likelihood or self._with_data, values, particles)
 
     def sample(
         self,
@@ -454,7 +462,9 @@ class FilteredModel(Model[CompartmentFit]):
             count = count or sampler_tuning.particles_for_sampling(search)
             tuning = sampler_tuning.tuning(search, count)
         with double_precision():
-            model = self._pymc(priors, held, particles=count, search=search)
+            model = self._pymc(
+                priors, held, particles=count, search=search, likelihood=search.objective.likelihood
+            )
             tune = _GUIDED_TUNE if tuning.guide else _TUNE
             options = {"tune": tune, "step": particle_step(model, tuning)} | kwargs
             groups = run_nuts(model, draws, random, options)
@@ -491,6 +501,11 @@ class FilteredModel(Model[CompartmentFit]):
                 f"  {key}: {text}" for key, text in vars(self._arguments).get(name, {}).items()
             ]
         own = ensemble.first
+        if len(own.program.states) > MOST_STATES:
+            lines.append(
+                f"With over {MOST_STATES} states and counted flows, it has no Gaussian guide. "
+                "So filters cannot look ahead, and fitting is slower."
+            )
         if ensemble.specific:
             lines.append(f"Each group has its own {listing(ensemble.specific)}.")
         return "\n".join(lines + Parameters(own.names.parameters, own.bounds).describe_priors())

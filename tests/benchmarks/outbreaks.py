@@ -3,12 +3,13 @@
 import functools
 import json
 import time
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 import pmc_markov as pmm
-from tests.benchmarks.harness import benchmark, pypomp, quiet, report, seconds
+from tests.benchmarks.harness import benchmark, pypomp, quiet, report, seconds, threads
 from tests.compartment import field
 
 PUBLISHED_DHAKA = -3748.6
@@ -65,6 +66,32 @@ def speed():
         report(title, theirs[what] / ours, at_least=least)
 
 
+@benchmark
+def looking_ahead(runs=100, particles=250):
+    """The filter that looks ahead against the plain one, on one thread. Its guide is paid for."""
+    models = cases()
+    # London's model with a twentieth of its people, and simulated reports.
+    data, covariates = pmm.datasets.measles("London")
+    smaller = covariates.assign(pop=covariates["pop"] / 20, birthrate=covariates["birthrate"] / 20)
+    params = field.TOWNS["London"]
+    reports = field.measles(data, smaller).simulate(params, seed=0)["cases"].to_numpy()
+    models["a middling town"] = field.measles(data.assign(cases=reports), smaller), params
+    for name, (model, params) in models.items():
+        theta, costs, spreads = model._theta(params), [], []
+        for ahead in (frozenset(), frozenset([0])):
+            run = functools.partial(replace(model._likelihood, ahead=ahead).evaluate, theta)
+            with threads(1):
+                costs.append(seconds(functools.partial(run, particles, 0)))
+            values = [run(particles, seed).log_likelihood.sum() for seed in range(runs)]
+            spreads.append(np.std(values, ddof=1))
+        chosen = model._likelihood.quieted(theta, particles).looks_ahead
+        print(f"  {name}: the plain sd is {spreads[0]:.2f}; looks ahead by default: {chosen}")
+        london = name == "London"
+        report(f"{name}, sd", spreads[1], at_most=1.3 if london else None)
+        gain = spreads[0] ** 2 * costs[0] / (spreads[1] ** 2 * costs[1])
+        report(f"{name}, gain in variance times cost", gain, at_least=10 if london else None)
+
+
 def rough(name, params, random):
     start = {}
     for key, value in params.items():
@@ -93,7 +120,9 @@ def fits():
         )
         if theirs := peer():
             report(
-                f"{name}, longest in pypomp's filters", max(times) / theirs["London"], at_most=200
+                f"{name}, longest in pypomp's filters",
+                max(times) / theirs["London"],
+                at_most=50 if name == "London" else 200,
             )
 
 
@@ -113,7 +142,7 @@ def posteriors():
 
 
 @benchmark
-def london_posterior():
+def london_posterior(draws=1000):
     """All 13 parameters, with priors that allow about a factor of 3 about the published values."""
     import pymc as pm
 
@@ -122,8 +151,11 @@ def london_posterior():
     priors |= {key: pm.Beta.dist(2, 2) for key in ("rho", "cohort", "amplitude")}
     began = time.perf_counter()
     with quiet():
-        post = model.sample(170, priors=priors, start=params, seed=1, chains=2, progressbar=False)
+        post = model.sample(draws, priors=priors, start=params, seed=1, chains=2, progressbar=False)
     print(post)
     report("acceptance", float(post.idata.sample_stats["seed_acceptance"].mean()))
-    report("minutes", (time.perf_counter() - began) / 60, at_most=30)
-    report("least effective sample size", post.summary()["ess"].min(), at_least=100)
+    report("seconds", took := time.perf_counter() - began)
+    report("least effective sample size", post.summary()["ess"].min(), at_least=200)
+    report("largest R-hat", post.summary()["r_hat"].max(), at_most=1.02)
+    if theirs := peer():
+        report("in pypomp's filters", took / theirs["London"], at_most=600)

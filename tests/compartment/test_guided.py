@@ -38,7 +38,7 @@ def test_the_correction_predicts_the_filter_at_points_that_it_has_not_seen():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pmc_markov.ConvergenceWarning")
 def test_a_guided_chain_takes_towns_and_fixed_parameters(monkeypatch, uncompiled):
-    monkeypatch.setattr(guide, "_CHEAP", 0)
+    monkeypatch.setattr(guide, "DEAR", 0)
     monkeypatch.setattr(sampler_tuning, "_DEAR", 0)
     model, truth = simulated_towns(2, seed=0)
     options = {"chains": 1, "particles": 300, "progressbar": False, "seed": 1}

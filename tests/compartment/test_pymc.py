@@ -65,7 +65,7 @@ def test_plain_nuts_is_never_silent(uncompiled):
 @pytest.mark.slow
 @pytest.mark.pymc5
 def test_a_guided_chain_is_exact_however_poor_its_guide(monkeypatch):
-    monkeypatch.setattr(guide, "_CHEAP", 0)
+    monkeypatch.setattr(guide, "DEAR", 0)
     monkeypatch.setattr(guide, "_AGREED", np.inf)
     monkeypatch.setattr(sampler_tuning, "_DEAR", 0)
     model = small(constants={"N": 40, "rho": 0.73})

@@ -10,7 +10,7 @@ from typing import Self, cast
 import numpy as np
 
 from pmc_markov.compartment.fitting.objective import Objective
-from pmc_markov.compartment.likelihoods.base import TAIL, Approximation, summed_densities
+from pmc_markov.compartment.likelihoods.base import DEAR, TAIL, Approximation, summed_densities
 from pmc_markov.core.types import Array
 from pmc_markov.inference.optimise.differences import Stencil
 from pmc_markov.inference.optimise.trust_region import Expansion, maximise
@@ -18,7 +18,6 @@ from pmc_markov.inference.optimise.trust_region import Expansion, maximise
 _STEP = 1e-4  # of central differences, which the lanes take all at once
 START_PRECISION = 0.04  # it keeps a flat direction within about five units of its start
 _MOST_STEPS = 60
-_CHEAP = 2e-5  # seconds for a particle: below this, more filters are safer than a guide
 # It is trusted where its log-likelihood is within this of the filter's, and this much more a row.
 _AGREED, _AGREED_BY_ROW = 2.0, 0.06
 
@@ -101,5 +100,5 @@ class Guide:
         ensemble = self.objective.ensemble
         allowed = _AGREED * len(ensemble.systems) + _AGREED_BY_ROW * len(ensemble.observed)
         return bool(
-            self.objective.likelihood.cost > _CHEAP and abs(self(point[None])[0] - exact) < allowed
+            self.objective.likelihood.cost > DEAR and abs(self(point[None])[0] - exact) < allowed
         )

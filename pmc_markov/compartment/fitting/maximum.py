@@ -20,6 +20,7 @@ from pmc_markov.inference.estimate import ROOTS, Estimate, Score, invert_noisy
 _FLAT = 0.05  # information below this leaves a factor of 6,000 open, on the log scale
 _RUNS, _HURRIED_RUNS = 10, 3  # filters for the height of the maximum
 _LOUD, _MORE = 0.3, 4  # if that height's error is above this, it gets so many times the particles
+_FEWEST = 1000  # particles for that height
 _TOO_LOUD = 1.5  # an error that makes the height useless for comparing models
 _NOISY = 1.0  # above this sd of the log-likelihood, no interval is narrower than the guide's
 _OPEN = 3.0  # standard errors, for the draws on a side where the interval has no end
@@ -113,6 +114,8 @@ def conclude(search: Search, chosen: bool) -> tuple[Estimate, Filtering]:
     estimate = _with_sides(estimate, errors)
     search.objective.progress.stage("measuring the maximum")
     particles = min(search.particles, 2000) if search.timed_out else search.particles
+    if not chosen:  # the plain filter that answers questions has as many
+        particles = max(particles, _FEWEST)
     runs = _HURRIED_RUNS if search.timed_out else _RUNS
     value, error = height(search.untimed, theta, particles, runs)
     if error > _LOUD and not (chosen or search.timed_out):

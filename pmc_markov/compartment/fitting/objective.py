@@ -25,6 +25,7 @@ UNEXPLAINED = -1e3  # in a search, the cost of a row that no particle explains
 _PILOT_RUNS = 12  # enough to know a standard deviation within a fifth
 _DEAREST = 0.15  # seconds for one filter, when its particles are ours to choose
 _FEWEST_DEAR, _MOST = 1000, 50_000  # particles: always allowed, and never passed
+_FEWEST_AHEAD = 256  # in place of the former, for a filter that looks ahead
 _PRIOR_STEP = 1e-3
 _LOOK = 200  # particles that tell good parameters from bad
 # In learning a unit, the change in a row's log-likelihood that is felt: this, and this times noise.
@@ -182,7 +183,13 @@ class Objective:
 
     def affordable(self, seconds: float = _DEAREST) -> int:
         """The most particles that a filter may have."""
-        return int(np.clip(seconds / self.likelihood.cost, _FEWEST_DEAR, _MOST))
+        fewest = _FEWEST_AHEAD if self.likelihood.looks_ahead else _FEWEST_DEAR
+        return int(np.clip(seconds / self.likelihood.cost, fewest, _MOST))
+
+    def quieted(self, theta: Array) -> Self:
+        """This objective, with whichever filter has least noise for its cost near `theta`."""
+        likelihood = self.likelihood.quieted(theta, _FEWEST_DEAR)
+        return dataclasses.replace(self, likelihood=likelihood)
 
     def particles_for(self, point: Array, sd: float, least: int, most: int) -> int:
         """The particles that bring the noise down to `sd`, within limits."""

@@ -61,6 +61,7 @@ class FilteredRecord(Record):
         space = Coordinates(theta, moving, bounds, theta if unit is None else unit)
         with searching("Profiling, filters") as progress:
             objective = Objective(self.likelihood, space, np.random.default_rng(seed), progress)
+            objective = objective.quieted(theta)
             objective = objective.with_units(theta) if unit is None else objective
             particles = min(particles, searched or particles)
             return profile(

@@ -85,10 +85,11 @@ def tuning(search: Search, particles: int) -> Tuning:
     """What a sampler should know, from a search that has ended."""
     objective, guide, peak = search.objective, search.guide, search.peak
     assert peak is not None
-    dear = particles * objective.likelihood.cost > _DEAR
+    ahead = objective.likelihood.looks_ahead
+    dear = ahead or particles * objective.likelihood.cost > _DEAR
     if guide and dear and np.isfinite(guide(peak.centre[None])[0]):
         corrected = _corrected(
             objective, guide.approximation, peak, math.ceil(_CORRECTING * particles)
         )
         return Tuning(search.root, False, corrected)
-    return Tuning(search.root, _gradient_may_help(search, particles), None)
+    return Tuning(search.root, not ahead and _gradient_may_help(search, particles), None)

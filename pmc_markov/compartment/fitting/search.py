@@ -73,7 +73,7 @@ class Search:
 
     def _by_response_surface(self, particles: int | None, rough: bool) -> None:
         self.objective.progress.stage("measuring the noise")
-        self.objective = objective = self.objective.with_units(self.theta)
+        self.objective = objective = self.objective.quieted(self.theta).with_units(self.theta)
         self.guide = guide = self.guide and self.guide.on(objective)
         centre = objective.space.point(self.theta)
         most = objective.affordable()
@@ -96,7 +96,7 @@ class Search:
                 self._by_response_surface(particles, rough)
                 return
             objective.progress.stage(f"response surface, round {round_ + 2}")
-        if guide and not rough:
+        if guide and not (rough or (self.peak.converged and objective.likelihood.looks_ahead)):
             self._keep_best(np.array([*centres, np.mean(centres[1:], axis=0)]))
 
     def _keep_best(self, centres: Array) -> None:

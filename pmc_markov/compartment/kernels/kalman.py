@@ -17,8 +17,8 @@ from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.types import Array, Lanes
 
 START, STEP, MEASURE = range(3)
-_FARTHEST = 4.0  # standard deviations: a wilder row moves the states no further than this would
-_LEAST_COUNT = 1e-3  # an outbreak that is pulled below zero could never come back
+FARTHEST = 4.0  # standard deviations: a wilder row moves the states no further than this would
+LEAST_COUNT = 1e-3  # an outbreak that is pulled below zero could never come back
 
 
 class Stages(NamedTuple):
@@ -28,6 +28,27 @@ class Stages(NamedTuple):
     noises: Array  # in each
     reset: Array  # (n,): True for the states that are zeroed after a row
     counts: Array  # (n,): True for the states that cannot be negative
+
+
+class Kept(NamedTuple):
+    """Room for the first lane's course, or two empty arrays. Nodes are as in `lookahead`."""
+
+    path: Array  # (nodes, n): the means
+    moments: Array  # (1 + rows, n, 1 + n): the mean and covariance at the start, and after each row
+
+
+@inner
+def _keep_means(means: Array, path: Array, node: int) -> None:
+    for i in range(len(means) if len(path) else 0):
+        path[node, i] = means[i, 0]
+
+
+@inner
+def _keep_moments(means: Array, covariance: Array, moments: Array, place: int) -> None:
+    for i in range(len(means) if len(moments) else 0):
+        moments[place, i, 0] = means[i, 0]
+        for j in range(len(means)):
+            moments[place, i, 1 + j] = covariance[i, j, 0]
 
 
 @inner
@@ -62,7 +83,7 @@ def _condition(y: float, report: Lanes, means: Lanes, covariance: Lanes, gain: L
         variance += report[1 + i] * gain[i]
     for k in range(1 + n, len(report)):
         variance += report[k] * report[k]
-    reach = _FARTHEST * lanes.sqrt(variance)
+    reach = FARTHEST * lanes.sqrt(variance)
     pull = lanes.minimum(lanes.maximum(y - report[0], -reach), reach) / variance
     for i in range(n):
         means[i] += gain[i] * pull
@@ -79,7 +100,7 @@ def _clear(values: Lanes) -> None:
 
 
 @kernel
-def predict(stages: Stages, timeline: Timeline, theta: Array) -> Array:
+def predict(stages: Stages, timeline: Timeline, theta: Array, kept: Kept) -> Array:
     """The mean and variance of each observation given all before it: (2, rows, columns, WIDTH).
 
     `theta` is (parameters, WIDTH). Both are zero where an observation is missing.
@@ -96,10 +117,13 @@ def predict(stages: Stages, timeline: Timeline, theta: Array) -> Array:
     floats, addresses = lanes.as_floats(means), stages.addresses
     call(addresses[START], (timeline.moments[rows], theta, floats, lanes.as_floats(start)))
     _propagate(start, means, covariance, half)
+    _keep_moments(floats, lanes.as_floats(covariance), kept.moments, np.int64(0))
     for row in range(rows):
         for m in range(timeline.first_step[row], timeline.first_step[row + 1]):
+            _keep_means(floats, kept.path, m + row)
             call(addresses[STEP], (timeline.steps[m], theta, floats, lanes.as_floats(step)))
             _propagate(step, means, covariance, half)
+        _keep_means(floats, kept.path, timeline.first_step[row + 1] + row)
         for c in range(columns):
             y = timeline.observed[row, c]
             if y == y:
@@ -107,11 +131,12 @@ def predict(stages: Stages, timeline: Timeline, theta: Array) -> Array:
                 call(addresses[MEASURE], given)
                 predicted[0, row, c] = reports[c, 0]
                 predicted[1, row, c] = _condition(y, reports[c], means, covariance, gain)
+        _keep_moments(floats, lanes.as_floats(covariance), kept.moments, 1 + row)
         for i in range(n):
             if stages.reset[i]:
                 means[i] = 0.0
                 for j in range(n):
                     covariance[i, j], covariance[j, i] = 0.0, 0.0
             elif stages.counts[i]:
-                means[i] = lanes.where(means[i] < _LEAST_COUNT, _LEAST_COUNT, means[i])
+                means[i] = lanes.where(means[i] < LEAST_COUNT, LEAST_COUNT, means[i])
     return result

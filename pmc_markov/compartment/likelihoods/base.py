@@ -14,6 +14,7 @@ from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 
 TAIL = 4.0  # standard deviations past which a residual costs only linearly (Huber, 1964)
+DEAR = 2e-5  # seconds for a particle: below this, more particles are safer than a guide
 Cheap = Callable[[Array], Array]  # a log-likelihood less a constant, for rows of parameters
 
 
@@ -105,6 +106,15 @@ class Likelihood(ABC):
     def approximation(self) -> Approximation | None:
         """A guide for searches and samplers, if there can be one."""
         return None
+
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether `quieted` has changed it. Its values and its gradients then do not match."""
+        return False
+
+    def quieted(self, theta: Array, particles: int) -> Self:
+        """This likelihood, by whichever method has least noise for its cost near `theta`."""
+        return self
 
     def only(self, series: int) -> Self:
         """The likelihood of one series alone, with its own parameters."""

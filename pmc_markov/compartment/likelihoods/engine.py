@@ -12,6 +12,7 @@ from pmc_markov.compartment.kernels import library, running
 from pmc_markov.compartment.kernels.records import Cloud, Point, Timeline
 from pmc_markov.compartment.kernels.weighing import AFTER, BEFORE, ESS, GRADIENT
 from pmc_markov.compartment.likelihoods.base import Evaluation, Fault
+from pmc_markov.compartment.likelihoods.twisting import twist
 from pmc_markov.compute import teams
 from pmc_markov.compute.lanes import WIDTH, aligned_zeros
 from pmc_markov.compute.threads import in_order, spans, stop_flag, thread_count
@@ -149,6 +150,21 @@ class Engine:
         before, later, variance, means = np.split(out[:, GRADIENT:], [p, 2 * p, 3 * p], axis=1)
         value, gradient = (out[:, AFTER], later) if after else (out[:, BEFORE], before)
         return Evaluation(value, gradient, variance, out[:, ESS], means), Particles(cloud, rows - 1)
+
+    def look_ahead(self, theta: Array, particles: int, seed: int) -> Evaluation:
+        """The likelihood by a filter that heeds later rows; by the plain one, if it has no guide.
+
+        The terms' sum is unbiased. The guide shares it among the rows. There are no `means`.
+        """
+        theta = np.array(theta, dtype=float)
+        if (twisted := twist(self.system, theta)) is None:
+            return self.filter(theta, particles, seed)[0]
+        job = self._job("ahead", Point(theta, theta, int(seed), 0.0, True))
+        out = np.zeros((len(twisted.added), GRADIENT))
+        cloud = self._cloud("ahead", particles)
+        self._through("ahead", job._replace(timeline=twisted.timeline), cloud, out)
+        none, means = out[:, GRADIENT:], np.full((len(out), len(self.system.program.shown)), np.nan)
+        return Evaluation(out[:, BEFORE] - twisted.added, none, none, out[:, ESS], means)
 
     def _scoring(self, mode: str, theta: Array) -> float:
         """Whether scoring continuous noise gives a steadier gradient than following its path.

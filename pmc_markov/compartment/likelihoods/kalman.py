@@ -8,6 +8,7 @@ import numba
 import numpy as np
 
 from pmc_markov.compartment.data.ensemble import Ensemble
+from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.kernels import kalman, library
 from pmc_markov.compartment.likelihoods.base import Approximation, Cheap
 from pmc_markov.compartment.likelihoods.surrogate import Surrogate
@@ -18,7 +19,8 @@ from pmc_markov.compute.versions import address
 from pmc_markov.core.types import Array
 from pmc_markov.expressions import generated
 
-_MOST_STATES = 24  # its cost grows with their cube, and would pass that of the particles
+MOST_STATES = 24  # its cost grows with their cube, and would pass that of the particles
+_NOTHING = kalman.Kept(np.zeros((0, 0)), np.zeros((0, 0, 0)))
 
 
 @functools.cache
@@ -28,39 +30,47 @@ def _addresses(text: str) -> Array:
     return np.array([address(f, kinds) for f in (module.start, module.step, module.measure)])
 
 
+def linearised_of(system: System) -> linearised.Linearised | None:
+    """The guide's code; None if the model has too many states, or cannot be linearised."""
+    if len(system.program.states) > MOST_STATES:
+        return None
+    if "linearised" not in system.sources:
+        system.sources["linearised"] = linearised.write(system.program, system.names)
+    return system.sources["linearised"]
+
+
+def stages_of(system: System) -> kalman.Stages:
+    """The compiled guide of a system that has one."""
+    program, source = system.program, system.sources["linearised"]
+    reset, counts = (np.isin(program.states, some) for some in (program.reset, program.counts))
+    return kalman.Stages(_addresses(source.text), np.array(source.noises), reset, counts)
+
+
 @dataclass(frozen=True)
 class KalmanFilter(Approximation):
     """An extended Kalman filter of the model's first two moments."""
 
     ensemble: Ensemble
-    source: linearised.Linearised
 
     @classmethod
     def of(cls, ensemble: Ensemble) -> Self | None:
         """None if the model has too many states, or cannot be linearised."""
-        system = ensemble.first
-        if len(system.program.states) > _MOST_STATES:
-            return None
-        if "linearised" not in system.sources:
-            system.sources["linearised"] = linearised.write(system.program, system.names)
-        return cls(ensemble, system.sources["linearised"]) if system.sources["linearised"] else None
+        return cls(ensemble) if linearised_of(ensemble.first) else None
 
     def surrogate(self, thetas: Array, terms: Array) -> Cheap:
         plain = Surrogate(self.ensemble, self, np.zeros(len(self.ensemble.observed)))
         return plain.fitted(thetas, terms) if len(thetas) else plain
 
     def predict(self, thetas: Array) -> tuple[Array, Array]:
-        ensemble, source = self.ensemble, self.source
-        program, observed = ensemble.first.program, ensemble.observed
-        reset, counts = (np.isin(program.states, some) for some in (program.reset, program.counts))
-        stages = kalman.Stages(_addresses(source.text), np.array(source.noises), reset, counts)
+        ensemble, observed = self.ensemble, self.ensemble.observed
+        stages = stages_of(ensemble.first)
         seen = ~np.isnan(observed)
 
         def some(span: tuple[int, int]) -> Array:
             block, parts = np.resize(thetas[slice(*span)], (WIDTH, thetas.shape[1])), []
             for system, own in zip(ensemble.systems, ensemble.positions, strict=True):
                 lanes = system.with_constants(block[:, own]).T.copy()
-                parts.append(kalman.predict(stages, system.timeline, lanes))
+                parts.append(kalman.predict(stages, system.timeline, lanes, _NOTHING))
             return np.concatenate(parts, axis=1)[:, seen, : span[1] - span[0]]
 
         mean, variance = np.concatenate(list(in_order(some, spans(len(thetas), WIDTH))), axis=2)

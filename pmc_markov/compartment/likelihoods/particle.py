@@ -3,22 +3,33 @@
 import functools
 import itertools
 from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import special
 
 from pmc_markov.compartment.data.ensemble import seed_of
 from pmc_markov.compartment.data.system import System
-from pmc_markov.compartment.likelihoods.base import Approximation, Evaluation, Fault, Likelihood
+from pmc_markov.compartment.likelihoods.base import (
+    DEAR,
+    Approximation,
+    Evaluation,
+    Fault,
+    Likelihood,
+)
 from pmc_markov.compartment.likelihoods.engine import Engine
-from pmc_markov.compartment.likelihoods.kalman import KalmanFilter
+from pmc_markov.compartment.likelihoods.kalman import KalmanFilter, linearised_of
+from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.compute.threads import alone, in_order, mapper, spans
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array
 
 _BATCH_SECONDS = 0.03  # as `System.cost` estimates them: sending a task takes far less
+_PILOT_PARTICLES, _PILOT_SEED = 128, SEEDS - 1
+_SLIGHT = 0.005  # a variance of the log-likelihood that is not worth compiling another filter for
+_LEAST_GAIN = 2.0  # in variance: looking ahead costs about half as much again
 
 
 class _Task(NamedTuple):
@@ -31,10 +42,13 @@ class _Task(NamedTuple):
     alpha: float | None = None
     reference: Array | None = None
     after: bool = False
+    ahead: bool = False
 
 
 def _filter(task: _Task) -> Evaluation:
-    system, theta, particles, seed, alpha, reference, after = task
+    system, theta, particles, seed, alpha, reference, after, ahead = task
+    if ahead and alpha is None:
+        return Engine(system).look_ahead(theta, particles, seed)
     return Engine(system).filter(theta, particles, seed, alpha, reference=reference, after=after)[0]
 
 
@@ -43,6 +57,34 @@ def _terms(task: _Task) -> Array:
         return _filter(task).log_likelihood
     except Fault:
         return np.full(len(task.system.times), -np.inf)
+
+
+def _variance(run: Evaluation, particles: int) -> float:
+    """Roughly, that of a run's log-likelihood. It leaves out what one row's error does to later."""
+    with np.errstate(divide="ignore"):
+        return float((1 / run.ess - 1 / particles).sum())
+
+
+def _gains_by_looking_ahead(task: _Task) -> bool:
+    """A short run of each filter decides. Its seed is its own, so it cannot bias the real run."""
+    system = task.system
+    if system.cost() < DEAR:
+        return False
+    pilot = _Task(system, task.theta, _PILOT_PARTICLES, _PILOT_SEED)
+    try:
+        plain = _filter(pilot)
+        noise = _variance(plain, pilot.particles)
+        if noise * pilot.particles / task.particles < _SLIGHT or not linearised_of(system):
+            return False
+        ahead = _filter(pilot._replace(ahead=True))
+    except Fault:
+        return False
+    # A filter that misses a part of the likelihood can look steady, but its estimate is low.
+    lowest = plain.log_likelihood.sum() - 3 * np.sqrt(noise)
+    return bool(
+        _LEAST_GAIN * _variance(ahead, pilot.particles) < noise
+        and ahead.log_likelihood.sum() > lowest
+    )
 
 
 def _batch(function: Callable[[_Task], Any], tasks: Sequence[_Task]) -> list[Any]:
@@ -61,8 +103,25 @@ def _log_mean(values: Array) -> tuple[float, float]:
     return float(special.logsumexp(values) - np.log(len(values))), float(error)
 
 
+@dataclass(frozen=True)
 class ParticleFilter(Likelihood):
     """The exponential of its estimate is unbiased, for any number of particles."""
+
+    ahead: frozenset[int] = (
+        frozenset()
+    )  # the series whose filter looks ahead, if it has no gradient
+
+    @property
+    def looks_ahead(self) -> bool:
+        return bool(self.ahead)
+
+    def quieted(self, theta: Array, particles: int) -> Self:
+        tasks = [_Task(system, theta[own], particles, 0) for _, (system, own) in self._series]
+        gains = self._each(_gains_by_looking_ahead, tasks)
+        return replace(self, ahead=frozenset(k for k, gain in enumerate(gains) if gain))
+
+    def only(self, series: int) -> Self:
+        return replace(super().only(series), ahead=frozenset([0] if series in self.ahead else []))
 
     @property
     def _series(self) -> Iterator[tuple[int, tuple[System, Array]]]:
@@ -101,12 +160,11 @@ class ParticleFilter(Likelihood):
         after: bool = False,
     ) -> Evaluation:
         """Filter each series. `reference` and `after` are as for `Engine.filter`."""
-        self.ensemble.first.source(
-            "value" if alpha is None else "gradient"
-        )  # once, not in each worker
+        # The code is written once, and not in each worker.
+        self.ensemble.first.source("value" if alpha is None else "gradient")
         tasks = [
             _Task(system, theta[own], particles, seed_of(seed, k), alpha, after=after)._replace(
-                reference=None if reference is None else reference[own]
+                reference=None if reference is None else reference[own], ahead=k in self.ahead
             )
             for k, (system, own) in self._series
         ]
@@ -125,7 +183,7 @@ class ParticleFilter(Likelihood):
     ) -> Generator[Array, None, None]:
         self.ensemble.first.source("value")
         tasks = [
-            _Task(system, theta[own], particles, seed_of(seed, k))
+            _Task(system, theta[own], particles, seed_of(seed, k), ahead=k in self.ahead)
             for theta, seed in zip(thetas, seeds, strict=True)
             for k, (system, own) in self._series
         ]

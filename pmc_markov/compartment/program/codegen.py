@@ -5,7 +5,8 @@ reweighting, their values at the reference; then the rest of `Slots`. The modes 
 
 - "value", and "simulate", which draws the reports in place of weighing them;
 - "gradient", and "reweight", which draws at a reference and has gradients too;
-- "wandering", in which each particle has its own parameters, and one that fails has no weight.
+- "wandering", in which each particle has its own parameters, and one that fails has no weight;
+- "ahead", which is "value" with the draws and weights of `looking_ahead`.
 """
 
 import ast
@@ -16,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmc_markov.compartment.kernels.records import Slots
-from pmc_markov.compartment.program import templates
+from pmc_markov.compartment.program import looking_ahead, templates
 from pmc_markov.compartment.program.laws import KERNELS
 from pmc_markov.compartment.program.names import Names
 from pmc_markov.compartment.program.score_gradients import SCORING, with_scoring
@@ -97,6 +98,11 @@ class _Writer:
         self.scopes = [self.own, self.reference] if self.mode == "reweight" else [self.own]
         # By the name of each draw: the log of its weight, whose derivatives are its score.
         self.weights: dict[str, Value] = {}
+
+    def _read_last_columns(self, names: list[str]) -> None:
+        """Give these names to the columns at the end of the moment."""
+        for k, name in enumerate(names, -len(names)):
+            self.own[name] = Value(self.tape.let(f"moments[m, {k}]", MOMENT), MOMENT)
 
     def _places(self, state: str) -> tuple[int, int]:
         """The slots of a moving state's first derivative, and of its copy."""
@@ -186,9 +192,15 @@ class _Writer:
         """A function that runs a block of the program."""
         self._open(with_states=name == "step")
         tape, states, first = self.tape, self.program.states, self.slots.weight
+        tilting = self.mode == "ahead" and name == "step"
+        if tilting:
+            block, columns = looking_ahead.tilted(block, states)
+            self._read_last_columns(columns)
         for statement in with_scoring(block, states) if self.p else block:
             self._statement(statement)
         lines = tape.lines[PARTICLE]
+        if tilting:
+            lines.append(f"state[{first}] += {self.own[looking_ahead.WEIGHT].code}")
         lines += [f"state[{k}] = {self.own[state].code}" for k, state in enumerate(states)]
         weight = tape.evaluate(total([0, *self.weights]), self.weights)
         targets = {("state", first + 1): {**tape.tangent(weight, PARTICLE), (first + 1,): "1.0"}}
@@ -236,6 +248,11 @@ class _Writer:
         lines += [f"density[0] = {reference.code}", f"density[1] = {own.code}"]
         if self.mode == "wandering":
             lines += [f"density[0] += {weight}", f"{weight} = 0.0"]
+        if self.mode == "ahead":
+            tree, columns = looking_ahead.log_psi(self.program.states)
+            self._read_last_columns(columns)
+            psi = self._ours(tree, self.own).code
+            lines += [f"density[0] += {weight} + {psi}", f"{weight} = -{psi}"]
         self.tape.multiply_out({("density", 2): self.tape.tangent(own, PARTICLE)}, self.p)
         return self._close("measure")
 

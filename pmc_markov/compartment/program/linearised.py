@@ -11,7 +11,15 @@ from pmc_markov.compartment.program import templates
 from pmc_markov.compartment.program.laws import KERNELS, RULES, Distribution
 from pmc_markov.compartment.program.names import Names
 from pmc_markov.compartment.program.slopes import constants_on
-from pmc_markov.compartment.program.statements import Assign, Block, Draw, Process, Variate, fill
+from pmc_markov.compartment.program.statements import (
+    Assign,
+    Block,
+    Draw,
+    Process,
+    Variate,
+    can_tilt,
+    fill,
+)
 from pmc_markov.expressions.tape import Tape, Value, indented, number
 from pmc_markov.expressions.trees import tree_of
 
@@ -26,6 +34,7 @@ class Linearised(NamedTuple):
 
     text: str
     noises: list[int]
+    tilted: dict[str, int]  # the step's draws that a filter can tilt, and which noise each is
 
 
 class _Stage:
@@ -34,6 +43,7 @@ class _Stage:
     def __init__(self, program: Process, names: Names, with_states: bool) -> None:
         self.tape = tape = Tape(1, RULES)
         self.columns = self.states = len(program.states)
+        self.tilted: dict[str, int] = {}
         self.scope = scope = constants_on(tape, names)
         scope |= {name: Value(tape.let(f"moment[{k}]", 0)) for name, k in names.moment.items()}
         scope |= {n: Value(tape.let(f"theta[{k}]", 0)) for k, n in enumerate(names.parameters)}
@@ -55,6 +65,8 @@ class _Stage:
     def run(self, block: Block) -> None:
         """Evaluate a block. Its checks are left to the particle filter."""
         for statement in block:
+            if can_tilt(statement):
+                self.tilted[statement.target] = self.columns - self.states
             if isinstance(statement, Assign):
                 self.scope[statement.target] = self.tape.evaluate(statement.value, self.scope)
             elif isinstance(statement, Draw):
@@ -82,10 +94,11 @@ def write(program: Process, names: Names) -> Linearised | None:
         stage = _Stage(program, names, with_states=name == "step")
         stage.run(block)
         parts.append(stage.close(name, [stage.scope[state] for state in program.states]))
+    tilted = stage.tilted
     stage, reports = _Stage(program, names, with_states=True), []
     for report in program.observe:
         stage.run(report.before)
         least = _LEAST_VARIANCE * report.law.counts
         reports.append(stage.normal(report.law, report.arguments, least))
     texts, noises = zip(*parts, stage.close("measure", reports), strict=True)
-    return Linearised("".join(texts), list(noises))
+    return Linearised("".join(texts), list(noises), tilted)

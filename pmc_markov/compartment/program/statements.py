@@ -7,7 +7,7 @@ that the package adds begin with "#", which no user's name can.
 import ast
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 from pmc_markov.compartment.program.laws import KERNELS, Distribution
 from pmc_markov.expressions import syntax
@@ -80,6 +80,13 @@ def reads(statement: Statement | Report) -> list[ast.expr]:
     if isinstance(statement, Draw | Report):
         return statement.arguments
     return [statement.value] if isinstance(statement, Assign) else []
+
+
+def can_tilt(statement: Statement) -> TypeGuard[Draw | Variate]:
+    """Whether a filter that looks ahead leans this draw its way: a normal or a gamma variate."""
+    if isinstance(statement, Draw):
+        return statement.kernel == "standard"
+    return isinstance(statement, Variate) and statement.shape is not None
 
 
 def fill(template: str, law: Distribution, arguments: Iterable[Any], **more: Any) -> ast.expr:
