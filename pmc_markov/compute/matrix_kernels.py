@@ -12,6 +12,8 @@ from pmc_markov.compute.jit import inner, kernel
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.types import Array, Lanes
 
+_MIDDLING, _LARGE = 16, 40  # states from which BLAS wins: on a few matrices, and on any number
+
 
 @inner
 def multiply(left: Lanes, right: Lanes, out: Lanes) -> None:
@@ -97,7 +99,43 @@ def expm_jets(jets: Array) -> tuple[Array]:
     return (result,)
 
 
+def _product(left: Array, right: Array) -> Array:
+    """`multiply` by BLAS, for arrays of shape (batch, parts, n, n)."""
+    out = left[:, :1] @ right
+    for part in range(1, out.shape[1]):
+        for first in range(1, part + 1):
+            if first & part == first:
+                out[:, part] += left[:, first] @ right[:, part - first]
+    return out
+
+
+@np.errstate(all="ignore")
+def _exponentiate_by_blas(jets: Array) -> Array:
+    """The series and squarings of `exponentiate`, which keep tiny entries accurate."""
+    n = jets.shape[-1]
+    norm = np.abs(jets[:, 0]).sum(axis=2).max(axis=1)
+    squarings = np.frexp(np.clip(np.nan_to_num(norm), 0.25, 1e300))[1] + 1
+    scaled = np.ldexp(jets, -squarings[:, None, None, None])
+    out = np.zeros_like(jets)
+    out[:, 0] = identity = np.eye(n)
+    for order in range(13 + min(n, 20), 0, -1):
+        out = _product(scaled, out) / order
+        out[:, 0] += identity
+    for done in range(squarings.max(initial=0)):
+        wanted = squarings > done
+        out[wanted] = _product(out[wanted], out[wanted])
+    return out
+
+
+def exponentials(jets: Array) -> Array:
+    """`expm_jets`, by BLAS where that is quicker: the kernel pays even for idle lanes."""
+    n = jets.shape[-1]
+    if n >= _LARGE or (n >= _MIDDLING and len(jets) <= WIDTH // 4):
+        return _exponentiate_by_blas(jets)
+    return expm_jets(jets)[0]
+
+
 def expm(matrices: Array) -> Array:
     """The exponential of each matrix in an array of shape (..., n, n)."""
     jets = np.require(matrices, float, ["C", "W"]).reshape(-1, 1, *matrices.shape[-2:])
-    return expm_jets(jets)[0].reshape(matrices.shape)
+    return exponentials(jets).reshape(matrices.shape)

@@ -8,10 +8,10 @@ import pytensor.tensor as pt
 import pytest
 from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose
-from scipy import linalg
+from scipy import linalg, stats
 
 import pmc_markov as pmm
-from pmc_markov.compute.matrix_kernels import expm
+from pmc_markov.compute.matrix_kernels import expm, expm_jets, exponentials
 from tests.checks import assert_twice_differentiable
 
 
@@ -34,3 +34,14 @@ def test_the_op_is_twice_differentiable_and_pickles(uncompiled):
     assert_allclose(function(defective), linalg.expm(defective), atol=1e-14)
     with pytest.raises(pmm.ModelError, match="Square"):
         pmm.math.expm(np.ones((2, 3)))
+
+
+def test_large_matrices_keep_their_tiny_entries_and_their_derivatives():
+    """Along a chain of equal rates, the chance of being k states on is Poisson."""
+    n, random = 40, np.random.default_rng(0)
+    chain = np.eye(n, k=1) - np.eye(n)
+    for time in (0.5, 30.0):
+        exact = stats.poisson.pmf(range(20), time)
+        np.testing.assert_allclose(expm(time * chain)[0, :20], exact, rtol=1e-11)
+    jets = random.normal(size=(3, 4, n, n)) * np.array([0.001, 0.1, 1.0])[:, None, None, None]
+    np.testing.assert_allclose(exponentials(jets), expm_jets(jets)[0], rtol=1e-8, atol=1e-11)
