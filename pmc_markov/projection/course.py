@@ -48,7 +48,7 @@ class Cells:
     @cached_property
     def recurrent(self) -> Array:
         """True for each cell that is never left for good."""
-        return ~(self.reach & ~self.reach.T).any(axis=1)
+        return ~np.any(self.reach & ~self.reach.T, axis=1)
 
     def entering(self, shares: Array) -> Array:
         """Shares by state, on the last axis, as shares by cell when each stay has just begun."""

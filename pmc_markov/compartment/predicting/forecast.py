@@ -60,7 +60,9 @@ def forecast(scenario: Scenario) -> Paths:
                 scenario.asked[longer] + 1 - scenario.first_needed,
                 opens[longer] - scenario.first_needed,
             )
-            states[np.ix_(range(count), longer, tallies)] = totals[:, ends[0]] - totals[:, ends[1]]
+            states[np.ix_(np.arange(count), longer, tallies)] = (
+                totals[:, ends[0]] - totals[:, ends[1]]
+            )
             return states
 
         shown_opens, *column_opens = scenario.opens

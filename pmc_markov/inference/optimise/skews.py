@@ -116,7 +116,7 @@ def with_skews(
     def differs(k: int) -> bool:
         return np.abs(profile(k)[:, _CHECKED] / (wanted[_CHECKED] * sds[k]) - 1).max() > _NOTABLE
 
-    chosen = [k for k in usable if sds[k] > _loose(units) and differs(k)]
+    chosen = [k for k in usable if sds[k] > _loose(units) and differs(int(k))]
     if units < _FEW_UNITS and (chosen or estimate.edges is not None):
         chosen = [k for k in usable if sds[k] > _FIRM]
     if not chosen:

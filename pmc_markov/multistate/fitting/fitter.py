@@ -137,7 +137,7 @@ class Fitter:
             return estimate
         # Where an arrow has no more rates than coefficients, they are nearly independent.
         own = [rows for rows in rates if len(rows) <= rows.any(axis=0).sum()]
-        cells, plain = np.vstack([np.zeros((0, len(axes))), *own]), ~rest.weights.any(axis=0)
+        cells, plain = np.vstack([np.zeros((0, len(axes))), *own]), rest.weights.sum(axis=0) == 0
         return with_skews(
             estimate, objective, found.x, covariance, rest.to_user, cells, plain, subjects
         )
