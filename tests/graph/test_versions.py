@@ -25,7 +25,8 @@ def test_a_step_can_see_what_pymc_does_not_tell_it(monkeypatch, uncompiled):
 
     with pm.Model() as model:
         pm.Poisson("n", 3)
-    monkeypatch.setattr("pymc.sampling.mcmc.STEP_METHODS", [Spy])
+    home = "pymc.sampling.mcmc" if versions.PYMC_6 else "pymc"
+    monkeypatch.setattr(f"{home}.STEP_METHODS", [Spy])
     quick = {"tune": 0, "chains": 1, "progressbar": False, "compute_convergence_checks": False}
     pm.sample(2, model=model, spy={"note": 1}, **quick)
     assert seen["models"] == [model], "assign_step_methods no longer has a variable `model`"

@@ -154,7 +154,7 @@ class Sampler:
             logs = np.log(spreads)
             scale = np.maximum(_WIDER * logs.std(axis=(0, 1)), _NARROWEST)
             learned = self._steer_by(points[: 2 * self._points], care)
-            proposal = np.array([np.median(logs, axis=(0, 1)), scale])
+            proposal = np.array([logs.mean(axis=(0, 1)), scale])
             self.steering = Steering(*learned, self.steering.step, proposal)
 
     def tune(self, draws: int, care: float = 1.0) -> None:
