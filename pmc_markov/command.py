@@ -49,9 +49,22 @@ def _compartment() -> None:
     model.simulate(fit.params, seed=1)
 
 
+def _ode() -> None:
+    model = pmm.CompartmentModel(
+        {"I -> R": "gamma"},
+        initial={"I": 10, "R": 0},
+        observe={"y": "Poisson(I)"},
+        data={"time": [1, 2, 3], "y": [8, 5, 3]},
+        deterministic=True,
+    )
+    model.fit().states()
+    model.sample(10, tune=10, seed=1, progressbar=False)
+
+
 _FAMILIES = {
     "multistate": _multistate,
     "compartment": _compartment,
+    "ode": _ode,
     "cohort": _cohort,
     "cycle": _cycle,
 }

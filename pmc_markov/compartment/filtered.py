@@ -1,4 +1,4 @@
-"""What compartment and state-space models share: everything that the particle filter gives."""
+"""What compartment and state-space models share: everything that their likelihood gives."""
 
 import dataclasses
 import time
@@ -13,6 +13,13 @@ from pmc_markov import tables
 from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.reading import FilteredArguments, Translate, read_ensemble
 from pmc_markov.compartment.data.system import read_alpha
+from pmc_markov.compartment.fitting.exact import (
+    SmoothObjective,
+    Summit,
+    estimate_at,
+    summit,
+    warn_of_summit,
+)
 from pmc_markov.compartment.fitting.maximum import conclude, height, warn_of_maximum
 from pmc_markov.compartment.fitting.objective import Coordinates, Objective, searching
 from pmc_markov.compartment.fitting.record import FilteredRecord, Filtering
@@ -20,14 +27,15 @@ from pmc_markov.compartment.fitting.search import BLIND, ROUGH, Search
 from pmc_markov.compartment.fitting.steps import shortening
 from pmc_markov.compartment.likelihoods.base import Likelihood
 from pmc_markov.compartment.likelihoods.kalman import MOST_STATES
+from pmc_markov.compartment.likelihoods.ode import OdeLikelihood
 from pmc_markov.compartment.likelihoods.particle import ParticleFilter
-from pmc_markov.compartment.likelihoods.runs import FilterRun
+from pmc_markov.compartment.likelihoods.runs import BLOCK_NOTE, FilterRun, as_run, warn_of_run
 from pmc_markov.compartment.predicting.simulation import simulated_table
+from pmc_markov.compartment.program.names import Strata
 from pmc_markov.compartment.results import CompartmentFit
 from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.core.errors import (
     ConvergenceWarning,
-    DataWarning,
     ModelError,
     check_choice,
     listing,
@@ -42,7 +50,6 @@ from pmc_markov.inference.model import Model, posterior_median
 from pmc_markov.inference.parameters import (
     Parameters,
     Priors,
-    by_name,
     free_slope,
     read_params,
     read_priors,
@@ -51,6 +58,7 @@ from pmc_markov.tables.types import Times
 
 _TUNE, _GUIDED_TUNE = 500, 20  # draws; each guided one has hundreds of steps to learn from
 _PARTICLES = 2000  # where no search has chosen them
+_WHOLE, _EXACTLY = Strata(), Filtering(0, 0, 0.0)
 _JUMPS = (
     "A comparison or floor() depends on {}. If the model jumps there, gradients miss that. fit() "
     "and sample() are not affected, but find_MAP may stop short."
@@ -58,21 +66,28 @@ _JUMPS = (
 
 
 class FilteredModel(Model[CompartmentFit]):
-    """A base for models whose likelihood a particle filter estimates."""
+    """A base for models of a hidden process: a particle filter estimates it, or an ODE gives it."""
 
     _fit_class, _record_class = CompartmentFit, FilteredRecord
     _observed_name = "observations"
 
     def _take(
-        self, given: FilteredArguments, translate: Translate, steps: int, period: Any = None
+        self,
+        given: FilteredArguments,
+        translate: Translate,
+        steps: int,
+        period: Any = None,
+        strata: Strata = _WHOLE,
     ) -> None:
         """Read the arguments; see `read_ensemble`."""
-        ensemble, kept = read_ensemble(given, translate, steps, period)
-        self._likelihood = ParticleFilter(ensemble)
+        ensemble, kept = read_ensemble(given, translate, steps, period, strata)
+        exact = ensemble.first.program.deterministic
+        self._likelihood: Likelihood = (OdeLikelihood if exact else ParticleFilter)(ensemble)
         self._arguments = dataclasses.replace(given, **kept)
         self.states, self.groups = self._ensemble.first.program.shown, self._ensemble.groups
         self._parameters, self.parameter_names = self._ensemble.parameters, self._ensemble.names
-        if any(not isinstance(key, tuple) for key in self._ensemble.first.source("gradient").jumps):
+        jumps = () if exact else self._ensemble.first.source("gradient").jumps
+        if any(not isinstance(key, tuple) for key in jumps):
             warn(_JUMPS.format("a parameter"), ConvergenceWarning)
 
     @property
@@ -83,7 +98,7 @@ class FilteredModel(Model[CompartmentFit]):
         return {"likelihood": self._likelihood}
 
     @property
-    def _with_data(self) -> ParticleFilter:
+    def _with_data(self) -> Likelihood:
         data, columns = self._arguments.data, self._ensemble.first.columns
         if data is None or not tables.has_column(data, columns[0]):
             raise ModelError(
@@ -93,20 +108,6 @@ class FilteredModel(Model[CompartmentFit]):
 
     def _theta(self, params: Params, argument: str = "params") -> Array:
         return self._parameters.read(self._ensemble.spread(params), argument=argument)
-
-    def _warn_if_unexplained(self, terms: Array) -> None:
-        for system, own in zip(
-            self._ensemble.systems, self._ensemble.by_series(terms), strict=True
-        ):
-            if len(times := system.times[~np.isfinite(own)]):
-                warn(
-                    f"{system.whose}No particle can explain the row at time "
-                    f"{system.calendar.clock.text(times[0])}, so the log-likelihood is -inf. Use "
-                    "more particles or better parameters, or let the distribution allow any value, "
-                    "as in 'Poisson(rho * I + 0.01)'.",
-                    DataWarning,
-                )
-                return
 
     def filter(
         self,
@@ -119,7 +120,7 @@ class FilteredModel(Model[CompartmentFit]):
         *,
         executor: Executor | None = None,
     ) -> FilterRun:
-        """Estimate the log-likelihood and its gradient.
+        """Estimate the log-likelihood and its gradient. For an ODE both are exact.
 
         Parameters
         ----------
@@ -138,30 +139,19 @@ class FilteredModel(Model[CompartmentFit]):
             Where the groups are filtered; by default on threads. The result is the same.
         """
         check_choice("estimator", estimator, ["before", "after"])
-        ensemble = self._ensemble
-        run = self._with_data.on(executor).evaluate(
-            self._theta(params),
-            whole_number("particles", particles),
-            integer_seed(seed),
-            read_alpha(alpha),
-            reference=None if reference is None else self._theta(reference, "reference"),
-            after=estimator == "after",
-        )
-        terms = np.where(np.isnan(run.log_likelihood), -np.inf, run.log_likelihood)
-        self._warn_if_unexplained(terms)
-        jumps = self._ensemble.first.source("gradient").jumps
-        if jumps and all(isinstance(key, tuple) for key in jumps):
-            warn(_JUMPS.format("a state that parameters move"), ConvergenceWarning)
-        index = pd.Index(self.parameter_names, name="parameter")
-        gradient = ensemble.by_parameter(run.gradient) if np.isfinite(terms).all() else 0.0
-        return FilterRun(
-            float(terms.sum()),
-            pd.Series(gradient, index, name="gradient"),
-            pd.Series(terms, self._ensemble.index, name="conditional_log_likelihood"),
-            pd.Series(run.ess, self._ensemble.index, name="ess"),
-            pd.DataFrame(run.means, self._ensemble.index, self.states),
-            pd.Series(np.sqrt(ensemble.by_parameter(run.variance)), index, name="gradient_se"),
-        )
+        likelihood, theta = self._with_data.on(executor), self._theta(params)
+        count, first = whole_number("particles", particles), self._ensemble.first
+        given = theta, count, integer_seed(seed), read_alpha(alpha)
+        if isinstance(likelihood, ParticleFilter):
+            other = None if reference is None else self._theta(reference, "reference")
+            run = likelihood.evaluate(*given, reference=other, after=estimator == "after")
+            jumps = first.source("gradient").jumps
+            if jumps and all(isinstance(key, tuple) for key in jumps):
+                warn(_JUMPS.format("a state that parameters move"), ConvergenceWarning)
+        else:
+            run = likelihood.evaluate(*given)
+        warn_of_run(likelihood, run, count)
+        return as_run(likelihood, theta, run)
 
     def log_likelihood(
         self,
@@ -174,7 +164,7 @@ class FilteredModel(Model[CompartmentFit]):
         """The filter's estimate, without the gradient. It is -inf outside the bounds.
 
         Where filters are dear and a short trial shows that it pays, this one looks ahead to later
-        rows. Its exponential is unbiased either way.
+        rows. Its exponential is unbiased either way, unless `block` is set. For an ODE it is exact.
         """
         ensemble, likelihood = self._ensemble, self._with_data.on(executor)
         theta = read_params(ensemble.spread(params), ensemble.names)
@@ -182,7 +172,7 @@ class FilteredModel(Model[CompartmentFit]):
             return -np.inf
         count = whole_number("particles", particles)
         run = likelihood.quieted(theta, count).evaluate(theta, count, integer_seed(seed))
-        self._warn_if_unexplained(run.log_likelihood)
+        warn_of_run(likelihood, run, count)
         return float(run.log_likelihood.sum())
 
     def simulate(
@@ -211,36 +201,55 @@ class FilteredModel(Model[CompartmentFit]):
             raise ModelError("This model has no data, so simulate() needs times=.")
         count = None if paths is None else whole_number("paths", paths)
         return simulated_table(
-            self._ensemble, self._theta(params), integer_seed(seed), times, count, states
+            self._likelihood, self._theta(params), integer_seed(seed), times, count, states
         )
 
     def _held(self, fixed: Params | None) -> Array:
         return self._parameters.read_fixed(self._ensemble.spread(fixed))
 
+    def _start(self, start: Params | None, held: Array) -> tuple[Array, float]:
+        """Where a search begins, and by how many units that may be out."""
+        names, start = self.parameter_names, self._ensemble.spread(start)
+        if not np.isnan(held).any() or np.isnan(self._ensemble.observed).all():
+            raise ModelError(
+                "There is nothing to fit: the model needs a free parameter and an observation."
+            )
+        theta = read_params({} if start is None else start, names, self._parameters.middle, "start")
+        blind = start is None or any(name not in start for name in np.array(names)[np.isnan(held)])
+        return self._parameters.check(
+            np.where(np.isnan(held), theta, held)
+        ), BLIND if blind else ROUGH
+
     def _search(
         self,
         start: Params | None,
-        fixed: Params | None,
+        held: Array,
         seed: Seed,
         progress: Progress,
         executor: Executor | None = None,
         **options: Any,
     ) -> Search:
         """A search that is ready to run. `options` are further fields of its `Objective`."""
-        names, bounds = self.parameter_names, self._parameters.bounds
-        held, start = self._held(fixed), self._ensemble.spread(start)
-        if not np.isnan(held).any() or np.isnan(self._ensemble.observed).all():
-            raise ModelError(
-                "There is nothing to fit: the model needs a free parameter and an observation."
-            )
-        theta = read_params({} if start is None else start, names, self._parameters.middle, "start")
-        theta = self._parameters.check(np.where(np.isnan(held), theta, held))
-        space = Coordinates(theta, np.flatnonzero(np.isnan(held)), bounds, np.ones(len(names)))
+        (theta, scatter), bounds = self._start(start, held), self._parameters.bounds
+        space = Coordinates(theta, np.flatnonzero(np.isnan(held)), bounds, np.ones(len(theta)))
         objective = Objective(
             self._likelihood.on(executor), space, np.random.default_rng(seed), progress, **options
         )
-        blind = start is None or any(names[k] not in start for k in space.moving)
-        return Search(objective, space.theta(space.point(theta)), BLIND if blind else ROUGH)
+        return Search(objective, space.theta(space.point(theta)), scatter)
+
+    def _summit(
+        self,
+        start: Params | None,
+        held: Array,
+        executor: Executor | None = None,
+        deadline: float = np.inf,
+    ) -> Summit:
+        """The end of a search of an exact likelihood."""
+        (theta, scatter), moving = self._start(start, held), np.flatnonzero(np.isnan(held))
+        objective = SmoothObjective.about(
+            self._likelihood.on(executor), theta, moving, self._parameters.bounds
+        )
+        return summit(replace(objective, deadline=deadline), scatter)
 
     def _settled(self, search: Search, particles: int | None, rough: bool = False) -> Search:
         """Run a search; and again, for as long as it shows that a default step must be shorter."""
@@ -263,6 +272,8 @@ class FilteredModel(Model[CompartmentFit]):
         executor: Executor | None = None,
     ) -> tuple[float, Filtering]:
         """The log-likelihood at given parameters, and how it was estimated."""
+        if self._likelihood.is_exact:
+            return float(self._likelihood.evaluate(theta, 0, 0).log_likelihood.sum()), _EXACTLY
         space = Coordinates(
             theta, np.zeros(0, np.int64), self._parameters.bounds, np.ones(len(theta))
         )
@@ -271,6 +282,13 @@ class FilteredModel(Model[CompartmentFit]):
         )
         value, error = height(objective.quieted(theta), theta, max(particles, _PARTICLES))
         return value, Filtering(particles, integer_seed(objective.random), error)
+
+    def _is_explained(self, theta: Array, particles: int, seed: int) -> bool:
+        """Whether every row is possible. This warns if not, or if the filter collapses."""
+        likelihood = self._likelihood.quieted(theta, particles)
+        run = likelihood.evaluate(theta, particles, seed)
+        warn_of_run(likelihood, run, particles)
+        return bool(np.isfinite(run.log_likelihood).all())
 
     def _known(
         self,
@@ -282,11 +300,8 @@ class FilteredModel(Model[CompartmentFit]):
     ) -> CompartmentFit:
         """The fit in which every parameter is fixed."""
         value, filtering = self._height(theta, particles, seed, progress, executor)
-        terms = self._likelihood.evaluate(
-            theta, max(particles, _PARTICLES), filtering.seed
-        ).log_likelihood
-        self._warn_if_unexplained(terms)
-        explained, covariance = bool(np.isfinite(terms).all()), np.zeros((len(theta),) * 2)
+        explained = self._is_explained(theta, max(particles, _PARTICLES), filtering.seed)
+        covariance = np.zeros((len(theta),) * 2)
         score = Score(value if explained else -np.inf, 0, max(self._count, 1))
         estimate = Estimate(self.parameter_names, theta, covariance, *score, explained)
         return self._result(estimate, theta, filtering=filtering)
@@ -302,6 +317,8 @@ class FilteredModel(Model[CompartmentFit]):
         executor: Executor | None = None,
     ) -> CompartmentFit:
         """Maximise the likelihood, measure its curvature, and check each interval against it.
+
+        An ODE has an exact gradient and information, and its fit does not depend on `seed`.
 
         Parameters
         ----------
@@ -325,12 +342,16 @@ class FilteredModel(Model[CompartmentFit]):
             deadline = time.monotonic() + limit
             if not np.isnan(held).any():
                 return self._known(held, count or _PARTICLES, seed, progress, executor)
-            search = self._search(start, fixed, seed, progress, executor, deadline=deadline)
+            if self._likelihood.is_exact:
+                top = self._summit(start, held, executor, deadline)
+                estimate = estimate_at(top, held)
+                if self._is_explained(estimate.values, 0, 0):
+                    warn_of_summit(estimate, top.timed_out)
+                return self._result(estimate, held, filtering=_EXACTLY)
+            search = self._search(start, held, seed, progress, executor, deadline=deadline)
             search = self._settled(search, count)
             estimate, filtering = conclude(search, chosen=bool(count))
-        run = self._likelihood.evaluate(estimate.values, filtering.particles, filtering.seed)
-        self._warn_if_unexplained(run.log_likelihood)
-        if not np.isfinite(run.log_likelihood).all():
+        if not self._is_explained(estimate.values, filtering.particles, filtering.seed):
             estimate = dataclasses.replace(estimate, log_likelihood=-np.inf, converged=False)
         warn_of_maximum(estimate, filtering, search.timed_out)
         return self._result(estimate, held, filtering=filtering)
@@ -387,7 +408,7 @@ class FilteredModel(Model[CompartmentFit]):
         fixed: Array,
         particles: int = 2000,
         start: Params | None = None,
-        search: Search | None = None,
+        search: Search | Summit | None = None,
         likelihood: Likelihood | None = None,
     ) -> None:
         """With flat priors this needs a `search` for the maximum, and runs one if it has none."""
@@ -399,8 +420,11 @@ class FilteredModel(Model[CompartmentFit]):
         if isinstance(priors, str):
             if search is None:
                 with searching("Seeking the maximum, filters") as progress:
-                    search = self._search(start, by_name(names, fixed), 0, progress)
-                    search.run(None, rough=True)
+                    if self._likelihood.is_exact:
+                        search = self._summit(start, fixed)
+                    else:
+                        search = self._search(start, fixed, 0, progress)
+                        search.run(None, rough=True)
             root = search.root / free_slope(search.theta, bounds)[:, None]
             values = flat_parameters(search.theta, root, bounds, fixed)
         else:
@@ -418,9 +442,10 @@ class FilteredModel(Model[CompartmentFit]):
         particles: int | None = None,
         start: Params | None = None,
         fixed: Params | None = None,
+        executor: Executor | None = None,
         **kwargs: Any,
     ) -> CompartmentFit:
-        """Sample the exact posterior by `ParticleNUTS`.
+        """Sample the exact posterior: by `ParticleNUTS`, or for an ODE by NUTS.
 
         Parameters
         ----------
@@ -435,8 +460,11 @@ class FilteredModel(Model[CompartmentFit]):
             Where the search for the chains' starting point begins; by default the priors' medians.
         fixed : dict, optional
             Parameters to hold at these values.
+        executor : concurrent.futures.Executor, optional
+            Where the search runs, and the filters that tune the chains. Each chain has a core.
         **kwargs
-            Passed to `pm.sample`.
+            Passed to `pm.sample`. For an ODE, `tune`, `chains`, `cores`, `progressbar` and
+            `random_seed` keep the package's own compiled NUTS, and any other selects PyMC's.
         """
         from pmc_markov.compartment.fitting import sampler_tuning
         from pmc_markov.compartment.graph.sampler import particle_step
@@ -444,33 +472,68 @@ class FilteredModel(Model[CompartmentFit]):
         from pmc_markov.graph.versions import double_precision
         from pmc_markov.inference.graph.bounded import log_prior, prior_medians
 
-        refuse_other_samplers(kwargs, "A particle filter's seed needs ParticleNUTS")
         names, bounds, flat = self.parameter_names, self._parameters.bounds, isinstance(priors, str)
         priors = self._ensemble.spread(priors)
         own, held = read_priors(priors, names), self._held(fixed)
+        self._refuse_fixed_priors(priors, held)
         count = particles and whole_number("particles", particles)
-        if seed is None:
-            seed = kwargs.pop("random_seed", None)
-        random = np.random.default_rng(seed)
         if start is None and own:
             medians = read_params(prior_medians(own), names, self._parameters.middle)
             start = dict(zip(names, np.clip(medians, *bounds.T), strict=True))
+        if self._likelihood.is_exact:
+            with double_precision():
+                groups = self._sample_exactly(draws, priors, seed, start, held, executor, kwargs)
+            return self._posterior(groups, held)
+        refuse_other_samplers(kwargs, "A particle filter's seed needs ParticleNUTS")
+        random = np.random.default_rng(kwargs.pop("random_seed", None) if seed is None else seed)
         prior = None if flat else log_prior(self._parameters, own, held)
         with searching("Seeking the posterior, filters") as progress:
-            search = self._search(start, fixed, random, progress, prior=prior)
+            search = self._search(start, held, random, progress, executor, prior=prior)
             search = self._settled(search, None, rough=True)
             count = count or sampler_tuning.particles_for_sampling(search)
             tuning = sampler_tuning.tuning(search, count)
         with double_precision():
-            model = self._pymc(
-                priors, held, particles=count, search=search, likelihood=search.objective.likelihood
-            )
+            alone = replace(search.objective.likelihood, executor=None)  # chains have the cores
+            model = self._pymc(priors, held, particles=count, search=search, likelihood=alone)
             tune = _GUIDED_TUNE if tuning.guide else _TUNE
             options = {"tune": tune, "step": particle_step(model, tuning)} | kwargs
             groups = run_nuts(model, draws, random, options)
             # Each draw is filtered again, which can take minutes.
             groups = with_log_likelihood(model, groups, bool(kwargs.get("progressbar", True)))
         return self._posterior(groups, held, count, random)
+
+    def _sample_exactly(
+        self,
+        draws: int,
+        priors: Priors,
+        seed: Seed,
+        start: Params | None,
+        held: Array,
+        executor: Executor | None,
+        options: dict[str, Any],
+    ) -> dict[str, Any]:
+        """ArviZ's groups for an exact likelihood."""
+        from pmc_markov.compartment.fitting.exact_sampling import sample_compiled
+        from pmc_markov.graph.sampling import Shape, sample_with_checks
+        from pmc_markov.inference.graph.steered import is_plain
+
+        likelihood, name = self._with_data.on(executor), self._observed_name
+        if is_plain(draws, options) and not isinstance(priors, str):
+            own, theta = read_priors(priors, self.parameter_names), self._start(start, held)[0]
+            if groups := sample_compiled(
+                likelihood, name, own, held, (theta, BLIND), draws, seed, options
+            ):
+                return groups
+        with searching("Seeking the maximum"):
+            top = self._summit(start, held, executor)
+        # A maximum on a bound would be a poor start for the chains.
+        inside = isinstance(priors, str) or (
+            top.found.converged and not estimate_at(top, held).undetermined.any()
+        )
+        model = self._pymc(priors, held, search=top if inside else None)
+        return sample_with_checks(
+            model, draws, seed, options, Shape(True, False, self._target_accept)
+        )
 
     def _posterior(
         self, groups: dict[str, Any], fixed: Array, particles: int = 2000, seed: Seed = 0
@@ -489,7 +552,8 @@ class FilteredModel(Model[CompartmentFit]):
         ensemble = self._ensemble
         steps = sum(len(system.timeline.steps) for system in ensemble.systems)
         sizes = f"{len(self.groups):,} groups, " * bool(self.groups)
-        sizes += f"{len(ensemble.observed):,} rows, {steps:,} steps"
+        own, exact = ensemble.first, self._likelihood.is_exact
+        sizes += f"{len(ensemble.observed):,} rows" + f", {steps:,} steps" * (not exact)
         sizes = "no data" if self._arguments.data is None else sizes
         lines = [f"{type(self).__name__}: {sizes}, states {listing(self.states, 100)}"]
         if self._arguments.refined > 1:
@@ -500,12 +564,26 @@ class FilteredModel(Model[CompartmentFit]):
             lines += [
                 f"  {key}: {text}" for key, text in vars(self._arguments).get(name, {}).items()
             ]
-        own = ensemble.first
-        if len(own.program.states) > MOST_STATES:
+        if own.strata.column:
+            lines.append(f"Each has a count by {own.strata.column}: {listing(own.strata.labels)}.")
+            if common := [name for name in own.program.latent if name not in own.names.by_stratum]:
+                lines.append(
+                    f"All strata share {listing(common)}; specific= would give each its own."
+                )
+        if exact:
             lines.append(
-                f"With over {MOST_STATES} states and counted flows, it has no Gaussian guide. "
-                "So filters cannot look ahead, and fitting is slower."
+                "It is an ODE, so dt, block, particles and a filter's seed have no effect."
             )
+        elif own.strata.column or len(own.program.states) > MOST_STATES:
+            cause = (
+                "strata" if own.strata.column else f"over {MOST_STATES} states and counted flows"
+            )
+            lines.append(
+                f"With {cause}, it has no Gaussian guide. So filters cannot look ahead, and "
+                "fitting is slower."
+            )
+        lines += [BLOCK_NOTE] * own.strata.block
         if ensemble.specific:
-            lines.append(f"Each group has its own {listing(ensemble.specific)}.")
+            kind = "group" if self.groups else own.strata.column
+            lines.append(f"Each {kind} has its own {listing(ensemble.specific)}.")
         return "\n".join(lines + Parameters(own.names.parameters, own.bounds).describe_priors())

@@ -1,21 +1,25 @@
-"""The two ways to write a model for the particle filter."""
+"""The two ways to write a model of a hidden process."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+import pandas as pd
+
 from pmc_markov.compartment.data.reading import FilteredArguments
+from pmc_markov.compartment.data.strata import read_strata
 from pmc_markov.compartment.filtered import FilteredModel
+from pmc_markov.compartment.predicting.reproduction import NextGeneration
 from pmc_markov.compartment.program import translate
 from pmc_markov.compartment.program.statements import Process
 from pmc_markov.compartment.results import StateSpaceFit
 from pmc_markov.core.diagram import Arrow, HasDiagram
-from pmc_markov.core.errors import ModelError
-from pmc_markov.core.types import Bounds, Expression, Labels
+from pmc_markov.core.errors import ModelError, check_choice
+from pmc_markov.core.types import Bounds, Expression, Labels, Params
 from pmc_markov.expressions.flows import read_constants
 from pmc_markov.expressions.spelling import as_read
 from pmc_markov.inference.model import LATEST_RULES, Learned
-from pmc_markov.tables.states import as_list, split_arrow
+from pmc_markov.tables.states import as_list, label, split_arrow
 from pmc_markov.tables.types import Table, Time
 
 
@@ -27,6 +31,9 @@ class CompartmentArguments(FilteredArguments):
     noise: Any
     latent: Any = None
     period: Any = None
+    strata: Any = None
+    deterministic: bool = False
+    block: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +60,7 @@ def _new(given: Given) -> Given:
 
 
 class CompartmentModel(FilteredModel, HasDiagram):
-    """Counts that flow between compartments at random, and are reported with error.
+    """Counts that flow between compartments, at random or as an ODE, and are reported with error.
 
     Every name in an expression that is no compartment, constant, covariate, defined name, `time`,
     `t`, `dt` or `pi` is a parameter. Where the times are dates, `weekday(time)` is 0 on a Monday.
@@ -85,9 +92,10 @@ class CompartmentModel(FilteredModel, HasDiagram):
         The longest step. By default a twelfth of the usual gap between rows, which fitting shortens
         until the estimates hold still.
     constants : dict or table, optional
-        A table has a row for each group.
+        A table has a row for each group. With strata, a value may also be a Series or dict by
+        stratum, or a square DataFrame; an array in the strata's order; or a file of either.
     covariates : table, optional
-        With the time column, and perhaps the group's. A row holds until the next.
+        With the time column, and perhaps the group's or the strata's. A row holds until the next.
     bounds : dict, optional
         (low, high) by parameter, with None for no bound. The others are positive.
     define : dict, optional
@@ -111,7 +119,19 @@ class CompartmentModel(FilteredModel, HasDiagram):
         The column that tells several series apart, such as towns.
     specific : list of str, optional
         The parameters that differ by group. They are named like "rho[London]"; wherever values are
-        given by name, the bare "rho" stands for every group.
+        given by name, the bare "rho" stands for every group. With strata and no groups, they differ
+        by stratum. A latent state that is named here has its own path in each stratum.
+    strata : dict, optional
+        One axis along which every compartment is divided, such as `{"age": ["0-14", "15+"]}`. The
+        data have its column. Arithmetic is by stratum; `C @ x` sums C[i, j] x[j] over j, and
+        `total(x)` sums over the strata. A rate that is a matrix moves people from its row's stratum
+        to its column's, as in `"S -> S": "ageing"`. A report that is the same in every stratum is
+        read from the rows whose stratum is blank.
+    deterministic : bool
+        Whether the flows are an ODE. Counts are then real numbers, and the likelihood is exact.
+    block : bool
+        Whether the filter resamples each stratum alone. That keeps it from collapsing with many
+        strata, but has a bias that grows with their coupling.
 
     Examples
     --------
@@ -148,12 +168,18 @@ class CompartmentModel(FilteredModel, HasDiagram):
         known: Labels | None = None,
         group: str | None = None,
         specific: Labels | None = None,
+        strata: Mapping[str, Labels] | None = None,
+        deterministic: bool = False,
+        block: bool = False,
     ) -> None:
         arguments = CompartmentArguments(
             flows=flows,
             noise=noise,
             latent=latent,
             period=period,
+            strata=strata,
+            deterministic=deterministic,
+            block=block,
             initial=initial,
             observe=observe,
             data=data,
@@ -174,15 +200,47 @@ class CompartmentModel(FilteredModel, HasDiagram):
         self._set_up(_new(arguments), None)
 
     def _set_up(self, given: CompartmentArguments, learned: Learned) -> None:
-        def program(constants: Any) -> tuple[Process, dict[str, float]]:
-            numbers = read_constants(constants, as_list(given.initial))
-            return translate.compartments(given, numbers), numbers
+        for name in ("deterministic", "block"):
+            check_choice(name, getattr(given, name), [False, True])
+        latent = given.latent if isinstance(given.latent, Mapping) else {}
+        own = [name for name in as_list(given.specific) if given.group is None or name in latent]
+        taken = [label(name) for name in (given.time, given.group, given.group and "group") if name]
+        strata = read_strata(given.strata, [*map(label, own)], given.block, taken)
+        strata = replace(strata, block=strata.block and not given.deterministic)
 
-        self._take(given, program, steps=12, period=given.period)
+        def program(constants: Any) -> tuple[Process, dict[str, Any]]:
+            numbers = read_constants(constants, as_list(given.initial), bool(strata.column))
+            return translate.compartments(given, numbers, strata), numbers
+
+        given = replace(given, strata=strata.coords or None)
+        self._take(given, program, 12, given.period, strata)
+
+    def reproduction_number(self, params: Params, infected: Labels) -> float | pd.Series:
+        """How many others a typical case infects at the start; with groups, a Series by group.
+
+        It is the spectral radius of the next-generation matrix, for the model as it is simulated,
+        the length of its step included. So the outbreak grows if it is above 1.
+
+        Parameters
+        ----------
+        params : dict or Series
+        infected : list of str
+            Every compartment from infection to the end of infectiousness, such as `["E", "I"]`.
+            New infections are the flows into these from elsewhere.
+        """
+        ensemble, theta, infected = self._ensemble, self._theta(params), as_list(infected)
+        numbers = [
+            NextGeneration(system, infected).at_start(self._likelihood, theta[own])
+            for system, own in zip(ensemble.systems, ensemble.positions, strict=True)
+        ]
+        if not self.groups:
+            return numbers[0]
+        return pd.Series(numbers, pd.Index(self.groups, name="group"), name="reproduction_number")
 
     def _diagram(self) -> tuple[Sequence[str], Sequence[Arrow]]:
         arrows = [split_arrow(flow, open_ends=True) for flow in self._arguments.flows]
-        return self._ensemble.first.program.counts, arrows
+        # A move between strata is drawn only where it changes the compartment too.
+        return self._ensemble.first.program.counts, [(a, b) for a, b in arrows if a != b]
 
 
 class StateSpaceModel(FilteredModel):

@@ -10,8 +10,11 @@ from pmc_markov.compartment import plots
 from pmc_markov.compartment.data.ensemble import Ensemble, seed_of
 from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.fitting.record import FilteredRecord
+from pmc_markov.compartment.likelihoods.base import Likelihood
+from pmc_markov.compartment.likelihoods.runs import BLOCK_NOTE
 from pmc_markov.compartment.predicting import paths
 from pmc_markov.compartment.predicting.forecast import forecast
+from pmc_markov.compartment.predicting.reproduction import NextGeneration
 from pmc_markov.compartment.predicting.scenario import read_scenarios
 from pmc_markov.core.errors import check_known
 from pmc_markov.core.limits import check_limit
@@ -26,16 +29,18 @@ from pmc_markov.tables.types import Table, Time, Times
 if TYPE_CHECKING:
     from pmc_markov.compartment.filtered import FilteredModel
 
-_MOST_PLOTTED = 12  # groups, unless the user names them
+_MOST_PLOTTED, _MOST_STRATA = 12, 20  # groups and strata, unless the user names them
+_CENTRAL = 501  # paths at an ODE's maximum, for the median of a report
 
 
 class CompartmentFit(Fit):
     """A fitted `CompartmentModel`.
 
     Paths are random even at known parameters, so here `estimate` is their median, and the bounds
-    cover both that randomness and the parameters' uncertainty. With groups, every answer has the
-    dimension `group`, and is NaN at times when a group has no row. Plots draw the first 12 groups,
-    or those that `groups` names.
+    cover both that randomness and the parameters' uncertainty. The maximum of an ODE has one path,
+    which is the estimate. With groups, every answer has the dimension `group`, and is NaN at times
+    when a group has no row. Strata add their own dimension. Plots draw the first 12 groups and 20
+    strata, or those that `groups` and `strata` name.
     """
 
     family = "compartment"
@@ -49,16 +54,32 @@ class CompartmentFit(Fit):
 
     @property
     def particles(self) -> int:
-        """How many particles the fit used."""
+        """How many particles the fit used: 0 for an ODE."""
         return int(self._record.filtering.particles)
 
     @property
     def _ensemble(self) -> Ensemble:
         return self._record.likelihood.ensemble
 
+    @property
+    def _likelihood(self) -> Likelihood:
+        return self._record.likelihood
+
     def _heading(self) -> list[str]:
         error = f"Monte Carlo error {self.log_likelihood_se:.2g}, with {self.particles:,} particles"
-        return [*super()._heading(), error]
+        notes = [error] * (not self._likelihood.is_exact)
+        return [*super()._heading(), *notes, *[BLOCK_NOTE] * self._ensemble.first.strata.block]
+
+    def _strata(self, strata: Labels | None) -> list[int]:
+        """The positions of the strata to draw."""
+        known = self._ensemble.first.strata
+        names = [label(name) for name in as_list(strata)]
+        for name in names:
+            check_known(name, known.labels if known.column else [], "strata has", "stratum")
+        return [*map(known.labels.index, names)] or list(range(known.count))[:_MOST_STRATA]
+
+    def _coords(self, times: Any, **last: list[str]) -> dict[str, Any]:
+        return {"time": times, **self._ensemble.first.strata.coords, **last}
 
     def _chosen(self, groups: Labels | None = None, most: int | None = None) -> list[int]:
         """The positions of some series."""
@@ -73,27 +94,36 @@ class CompartmentFit(Fit):
         return [self._ensemble.systems[k] for k in chosen]
 
     def _bands(
-        self, wanted: Mapping[int, tuple[paths.Paths, Any]], level: float, draws: bool = False
+        self,
+        wanted: Mapping[int, tuple[paths.Paths, Any]],
+        level: float,
+        draws: bool = False,
+        most: int = paths.PATHS,
     ) -> list[xr.Dataset]:
         """A quantity for each of some series, from its kind of path and its coordinates."""
         estimate, ensemble, bands = self._estimate, self._ensemble, []
-        steps = max(len(system.timeline.steps) for system in ensemble.systems)
-        pool = paths.Pool.of(estimate.draws, self.particles, steps)
+        pool = paths.Pool.of(self._likelihood, estimate.draws, self.particles, most)
         self._record.warn_of_dependence(
             np.ones(0 if estimate.flat is None else len(estimate.flat), bool)
         )
+        count = len(pool.draws) * pool.each
         for _, coords in wanted.values():
             size = np.prod([len(labels) for labels in coords.values()], dtype=float)
-            check_limit("values in one result", size * paths.PATHS * (len(wanted) if draws else 1))
+            check_limit("values in one result", size * count * (len(wanted) if draws else 1))
         with Progress("Predicting, draws", len(pool.draws) * len(wanted)) as progress:
             for k, (kind, coords) in wanted.items():
                 seed = seed_of(self._record.filtering.seed, k)
                 found = pool.run(kind, ensemble.positions[k], estimate.values, seed, progress)
+                values = centre = found.values.reshape(-1, *map(len, coords.values()))
+                if not self._record.takes_medians:
+                    centre = kind(estimate.values[ensemble.positions[k]], 0, seed, _CENTRAL)
                 with np.errstate(invalid="ignore"):  # a defined name may be infinite
-                    lower, upper = quantiles(found.values, level)
-                band = quantity(np.median(found.values, axis=0), lower, upper, coords)
+                    lower, upper = quantiles(values, level)
+                band = quantity(
+                    np.median(centre, axis=0).reshape(lower.shape), lower, upper, coords
+                )
                 if draws:
-                    band = with_draws(band, found.values, found.numbers)
+                    band = with_draws(band, values, found.numbers)
                 bands.append(band)
         return bands
 
@@ -106,7 +136,10 @@ class CompartmentFit(Fit):
         self, chosen: list[int], smoothed: bool, level: float, draws: bool = False
     ) -> list[xr.Dataset]:
         wanted = {
-            k: (paths.states(system, smoothed), {"time": system.index, "state": system.shown})
+            k: (
+                paths.states(self._likelihood, system, smoothed),
+                self._coords(system.index, state=system.shown),
+            )
             for k, system in zip(chosen, self._systems(chosen), strict=True)
         }
         return self._bands(wanted, level, draws)
@@ -120,6 +153,51 @@ class CompartmentFit(Fit):
         Each is given the rows up to its time; or, if `smoothed`, all the rows.
         """
         return self._joined(self._states(self._chosen(), smoothed, level, draws))
+
+    def _reproduction(
+        self, chosen: list[int], infected: Labels, smoothed: bool, level: float, draws: bool = False
+    ) -> list[xr.Dataset]:
+        infected = as_list(infected)
+        each = {k: NextGeneration(self._ensemble.systems[k], infected) for k in chosen}
+        wanted = {
+            k: (own.through_time(self._likelihood, smoothed), {"time": own.system.index})
+            for k, own in each.items()
+        }
+        return self._bands(wanted, level, draws, min(own.most_paths for own in each.values()))
+
+    @question()
+    def reproduction_number(
+        self, infected: Labels, smoothed: bool = False, level: float = 0.95, *, draws: bool = False
+    ) -> xr.Dataset:
+        """How many others a typical case would infect if things stayed as they are, by `time`.
+
+        It is the spectral radius of the next-generation matrix, for the model as it is simulated,
+        the length of its step included. So the outbreak grows where it is above 1.
+
+        Parameters
+        ----------
+        infected : list of str
+            Every compartment from infection to the end of infectiousness, such as `["E", "I"]`.
+            New infections are the flows into these from elsewhere.
+        smoothed : bool
+            Whether the states at each time are given all the rows, not only those up to it.
+        level : float
+        draws : bool
+        """
+        return self._joined(self._reproduction(self._chosen(), infected, smoothed, level, draws))
+
+    def plot_reproduction_number(
+        self,
+        infected: Labels,
+        smoothed: bool = False,
+        level: float = 0.95,
+        ax: Panels | None = None,
+        groups: Labels | None = None,
+    ) -> Panels:
+        """Draw `reproduction_number` with its band, and a line at 1."""
+        chosen = self._chosen(groups, _MOST_PLOTTED)
+        bands = self._reproduction(chosen, infected, smoothed, level)
+        return plots.reproduction(self._systems(chosen), bands, ax)
 
     @property
     def _reported(self) -> list[str]:
@@ -139,11 +217,11 @@ class CompartmentFit(Fit):
         changes["covariates"] = read_at(at, changes.get("covariates"))
         scenarios = read_scenarios(self._ensemble, times, **changes)
         first = scenarios[0]
-        coords = {
-            "time": first.future.index[first.asked],
-            "state": first.past.shown + self._reported,
-        }
-        return self._bands({k: (forecast(scenarios[k]), coords) for k in chosen}, level, draws)
+        coords = self._coords(
+            first.future.index[first.asked], state=first.past.shown + self._reported
+        )
+        wanted = {k: (forecast(self._likelihood, scenarios[k]), coords) for k in chosen}
+        return self._bands(wanted, level, draws)
 
     @question(at=True)
     def forecast(
@@ -173,7 +251,7 @@ class CompartmentFit(Fit):
         params : dict, optional
             New values for parameters, constants or latent states, from the last row on. An
             expression such as "beta / 2" is taken at each draw, and so keeps the uncertainty of
-            `beta`.
+            `beta`. With strata, a value may be one for each, or another matrix.
         draws : bool
             Whether to add `draws`, the paths themselves, for totals and for differences.
         since : number or date, optional
@@ -190,7 +268,10 @@ class CompartmentFit(Fit):
         self, chosen: list[int], ahead: bool, level: float, draws: bool = False
     ) -> list[xr.Dataset]:
         wanted = {
-            k: (paths.reports(system, ahead), {"time": system.index, "column": system.columns})
+            k: (
+                paths.reports(self._likelihood, system, ahead),
+                self._coords(system.index, column=system.columns),
+            )
             for k, system in zip(chosen, self._systems(chosen), strict=True)
         }
         return self._bands(wanted, level, draws)
@@ -207,9 +288,11 @@ class CompartmentFit(Fit):
         bands, checks = self._reports(chosen, True, level, draws), []
         terms = self._at_estimate(chosen, "log_likelihood")
         for system, band, own in zip(self._systems(chosen), bands, terms, strict=True):
-            seen = band["estimate"].copy(data=system.timeline.observed.copy())
+            seen = band["estimate"].copy(
+                data=system.observed.reshape(band["estimate"].shape).copy()
+            )
             held = ((band["lower"] <= seen) & (seen <= band["upper"])).sum("time")
-            own = np.where(seen.isnull().all("column"), np.nan, own)
+            own = np.where(np.isnan(system.timeline.observed).all(axis=1), np.nan, own)
             band = band.assign(observed=seen, conditional_log_likelihood=("time", own))
             checks.append(band.assign(coverage=held / seen.count("time").where(lambda n: n > 0)))
         return checks
@@ -227,14 +310,21 @@ class CompartmentFit(Fit):
         """
         return self._joined(self._checks(self._chosen(), level, draws))
 
-    def plot(self, ax: Panels | None = None, *, groups: Labels | None = None) -> Panels:
+    def plot(
+        self,
+        ax: Panels | None = None,
+        *,
+        groups: Labels | None = None,
+        strata: Labels | None = None,
+    ) -> Panels:
         """Draw each column against what the filtered states predict, and the effective sample size.
 
-        Given one axes, it draws only the columns.
+        Given one axes, or for an ODE, it draws only the columns.
         """
         chosen = self._chosen(groups, _MOST_PLOTTED)
-        bands, sizes = self._reports(chosen, False, 0.95), self._at_estimate(chosen, "ess")
-        return plots.fitted(self._systems(chosen), bands, sizes, self.particles, ax)
+        places, bands = self._strata(strata), self._reports(chosen, False, 0.95)
+        sizes = None if self._likelihood.is_exact else self._at_estimate(chosen, "ess")
+        return plots.fitted(self._systems(chosen), places, bands, sizes, self.particles, ax)
 
     def plot_states(
         self,
@@ -243,14 +333,20 @@ class CompartmentFit(Fit):
         level: float = 0.95,
         ax: Panels | None = None,
         groups: Labels | None = None,
+        *,
+        strata: Labels | None = None,
     ) -> Panels:
-        """Draw some states or defined names, such as "Rt", with their bands; by default all."""
+        """Draw some states or defined names, such as "I", with their bands; by default all."""
         shown, chosen = self._ensemble.first.shown, self._chosen(groups, _MOST_PLOTTED)
         wanted = [label(name) for name in as_list(names)] or shown
         for name in wanted:
             check_known(name, shown, "names has", "state or defined name")
         return plots.hidden(
-            self._systems(chosen), self._states(chosen, smoothed, level), wanted, ax
+            self._systems(chosen),
+            self._strata(strata),
+            self._states(chosen, smoothed, level),
+            wanted,
+            ax,
         )
 
     def plot_forecast(
@@ -260,6 +356,8 @@ class CompartmentFit(Fit):
         level: float = 0.95,
         ax: Panels | None = None,
         groups: Labels | None = None,
+        *,
+        strata: Labels | None = None,
     ) -> Panels:
         """Draw the reports so far, and their forecast in each scenario.
 
@@ -276,17 +374,25 @@ class CompartmentFit(Fit):
                     "option",
                 )
             bands[name] = self._forecasts(chosen, times, level, **changes)
-        return plots.forecasts(self._systems(chosen), bands, self._reported, ax)
+        return plots.forecasts(
+            self._systems(chosen), self._strata(strata), bands, self._reported, ax
+        )
 
     def plot_forecast_check(
-        self, level: float = 0.95, ax: Panels | None = None, groups: Labels | None = None
+        self,
+        level: float = 0.95,
+        ax: Panels | None = None,
+        groups: Labels | None = None,
+        *,
+        strata: Labels | None = None,
     ) -> Panels:
         """Draw `forecast_check`, with the rows that fall outside their bands in red."""
         chosen = self._chosen(groups, _MOST_PLOTTED)
-        return plots.one_step_ahead(self._systems(chosen), self._checks(chosen, level), level, ax)
+        places, checks = self._strata(strata), self._checks(chosen, level)
+        return plots.one_step_ahead(self._systems(chosen), places, checks, level, ax)
 
 
 class StateSpaceFit(CompartmentFit):
-    """A fitted `StateSpaceModel`. It answers the same questions as a `CompartmentFit`."""
+    """A fitted `StateSpaceModel`. It answers as a `CompartmentFit` does, but has no flows."""
 
     family = "state space"

@@ -30,7 +30,7 @@ def recording() -> Iterator[dict[str, Any]]:
 def assume(name: str, value: Any) -> None:
     """Record a neutral value that was filled in."""
     if (assumed := _ASSUMED.get()) is not None:
-        assumed[name] = value.item() if isinstance(value, np.generic) else value
+        assumed[name] = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
 def hold_last(
@@ -41,7 +41,8 @@ def hold_last(
     One that was still changing as its rows ended, and the data at `seen`, has no neutral future. It
     gets a warning, unless there is no `remedy` because the user chose those rows for this question.
     """
-    changes = times[1:][values[1:] != values[:-1]]
+    differs = values[1:] != values[:-1]
+    changes = times[1:][differs.any(axis=1) if differs.ndim > 1 else differs]
     if not len(changes) or until <= max(seen, times[-1] + 0.999 * np.median(np.diff(times))):
         return
     assume(name, values[-1])

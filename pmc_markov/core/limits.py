@@ -13,6 +13,8 @@ from pmc_markov.core.types import Array
 LIMITS = {
     "states": 100,
     "states, tunnels included": 2_000,
+    "strata": 1_000,
+    "states in all strata": 10_000,
     "states in a cycle model": 50,
     "cycles": 100_000,
     "steps": 1_000_000,

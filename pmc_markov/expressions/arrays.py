@@ -25,6 +25,7 @@ NUMPY = SimpleNamespace(
     erfc=special.erfc,
     lgamma=special.gammaln,
     digamma=special.digamma,
+    mixed=lambda matrix, x: (x * np.ones(matrix.shape[1])) @ matrix.T,  # strata are the last axis
 )
 
 

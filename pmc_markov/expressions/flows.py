@@ -22,13 +22,20 @@ def read_expression(
     calls: Collection[str] = (),
     extra: Callable[[ast.AST], bool] = lambda node: False,
 ) -> ast.expr:
-    """The checked tree of a number or an expression. It may use `calls` and `extra` nodes."""
+    """The checked tree of a number or an expression. It may use `calls` and `extra` nodes.
+
+    Where it may call `total`, it may use `@` too.
+    """
     if isinstance(text, Real):
         return ast.Constant(real_number(where, text))
     if not isinstance(text, str):
         raise ModelError(f"{where} must be a number, or text such as 'beta * I / N', not {text!r}.")
     tree = syntax.parse(syntax.encode(text), where)
-    syntax.check(tree, where, [*FUNCTIONS, "weekday", *calls], extra)
+
+    def allowed(node: ast.AST) -> bool:
+        return extra(node) or ("total" in calls and isinstance(node, ast.MatMult))
+
+    syntax.check(tree, where, [*FUNCTIONS, "weekday", *calls], allowed)
     for node in syntax.walk(tree):
         if isinstance(node, ast.Call) and (name := ast.unparse(node.func)) in FUNCTIONS:
             if node.keywords or len(node.args) != len(FUNCTIONS[name]) - 1:
@@ -55,8 +62,13 @@ class Flow(NamedTuple):
     rate: ast.expr
 
 
-def read_flows(flows: Any, initial: Any) -> tuple[list[Flow], dict[str, Any]]:
-    """The flows, and the initial value of each compartment by its label."""
+def read_flows(
+    flows: Any, initial: Any, calls: Collection[str] = ()
+) -> tuple[list[Flow], dict[str, Any]]:
+    """The flows, and the initial value of each compartment by its label.
+
+    Where rates may call `total` there can be strata, and so a flow may end where it began.
+    """
     if not (isinstance(flows, Mapping) and flows and isinstance(initial, Mapping)):
         raise ModelError(
             "flows and initial must be dicts, like {'S -> I': 'beta * I'} and {'S': 99, 'I': 1}."
@@ -67,40 +79,45 @@ def read_flows(flows: Any, initial: Any) -> tuple[list[Flow], dict[str, Any]]:
     for arrow, rate in flows.items():
         name = arrow_name(arrow, True)
         source, target = split_arrow(arrow, True)
-        if name in result or source == target:
+        if name in result or (source == target and "total" not in calls):
             raise ModelError(f"The flow {name!r} is given twice, or goes nowhere.")
         for end in filter(None, (source, target)):
             state_index(
                 end, counts, f"initial needs every compartment, but the flow {name!r}", True
             )
-        result[name] = Flow(name, source, target, read_expression(rate, f"The rate of {name!r}"))
+        tree = read_expression(rate, f"The rate of {name!r}", calls)
+        result[name] = Flow(name, source, target, tree)
     return list(result.values()), counts
 
 
-def read_counts(counts: Mapping[str, Any]) -> dict[str, ast.expr]:
+def read_counts(counts: Mapping[str, Any], calls: Collection[str] = ()) -> dict[str, ast.expr]:
     """The checked tree of each compartment's initial count."""
-    return {n: read_expression(x, f"The initial count of {n!r}") for n, x in counts.items()}
+    return {n: read_expression(x, f"The initial count of {n!r}", calls) for n, x in counts.items()}
 
 
-def read_constants(constants: Any, taken: Collection[str]) -> dict[str, float]:
-    """Named numbers, whose names nothing else has."""
+def read_constants(constants: Any, taken: Collection[str], checked: bool = False) -> dict[str, Any]:
+    """Named numbers, whose names nothing else has. Values that are `checked` may be arrays."""
     if not isinstance(constants or {}, Mapping):
         raise ModelError("constants must be a dict, such as {'N': 763}.")
     for name in set(constants or {}) & set(taken):
         raise ModelError(f"{name!r} is both a constant and a state. Rename one.")
     return {
-        name: real_number(f"The constant {name!r}", value)
+        name: value if checked else real_number(f"The constant {name!r}", value)
         for name, value in (constants or {}).items()
     }
 
 
 def whole_count(compartment: str, tree: ast.expr, values: Mapping[str, float]) -> int:
     """An initial count whose names are all in `values`. It is rounded, unless it has no names."""
-    value = constant_value(tree, values)
+    return rounded_count(compartment, tree, constant_value(tree, values))
+
+
+def rounded_count(compartment: str, tree: ast.expr, value: float, place: str = "") -> int:
+    """The `value` of an initial count's tree, as a whole number. `place` joins any message."""
     literal = not syntax.names(tree)  # such a fraction is a slip, or a share meant as a count
     if not -0.5 < value < 1e15 or (literal and abs(value - round(value)) > 1e-6):
         raise ModelError(
-            f"The initial count of {compartment!r} must be a whole number of at least 0, not "
-            f"{value:.15g}."
+            f"The initial count of {compartment!r}{place} must be a whole number of at least 0, "
+            f"not {value:.15g}."
         )
     return round(value)

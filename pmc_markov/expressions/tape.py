@@ -42,6 +42,8 @@ FUNCTIONS: dict[str, Rule] = {
     "where": ("f.where({0}, {1}, {2})", "", "1.0", "1.0"),  # `Tape.choose` picks the derivative
 }
 FUNCTIONS |= {"minimum": FUNCTIONS["min"], "maximum": FUNCTIONS["max"]}
+MIXED = "#mixed"  # the call that stands for a matrix times a value by stratum
+_OWN: dict[str, Rule] = {MIXED: ("f.mixed({0}, {1})", "", "")}
 _OPERATORS: dict[type, Rule] = {
     ast.Add: ("{0} + {1}", "1.0", "1.0"),
     ast.Sub: ("{0} - {1}", "1.0", "-1.0"),
@@ -87,7 +89,7 @@ class Tape:
     """Lines of code by level. `jumps` collects the inputs of which a step function is taken."""
 
     def __init__(self, levels: int, rules: Mapping[str, Rule] | None = None) -> None:
-        self._rules = FUNCTIONS | dict(rules or {})
+        self._rules = FUNCTIONS | _OWN | dict(rules or {})
         self.lines: list[list[str]] = [[] for _ in range(levels)]
         self.jumps: set[Hashable] = set()
         self._known: dict[str, str] = {}

@@ -64,6 +64,16 @@ def variable_name(name: str) -> str:
     return name.replace("/", " over ")
 
 
+def default_transform(prior: Tensor) -> Any:
+    """What PyMC would sample a variable by; None if it has no bounds."""
+    return _default_transform(prior.owner.op, prior)
+
+
+def is_random(value: Tensor) -> bool:
+    """Whether a tensor depends on a draw."""
+    return any(isinstance(x.type, RandomType) for x in graph_inputs([value]))
+
+
 def own_prior(name: str, prior: Tensor, near: float | None, spread: float | None = None) -> Tensor:
     """Add a user's prior for one number, and start it `near` a value if it allows that.
 
@@ -72,7 +82,7 @@ def own_prior(name: str, prior: Tensor, near: float | None, spread: float | None
     if prior.ndim != 0 or not prior.dtype.startswith("float"):
         raise ModelError(f"The prior for {name!r} must be continuous, and for a single number.")
     variable, options = change_dist_size(prior, ()), {}
-    if near is not None and _default_transform(variable.owner.op, variable) is not None:
+    if near is not None and default_transform(variable) is not None:
         near = near if np.isfinite(pm.logp(prior, near).eval(mode="FAST_COMPILE")) else None
     elif near is not None and spread is not None:
         options["transform"] = Affine(np.array(near), np.array(spread))
@@ -85,7 +95,7 @@ def log_density(prior: Tensor) -> Callable[[float], float] | None:
         return None
     value = pt.dscalar()
     density = pm.logp(prior, value, warn_rvs=False)
-    if any(isinstance(x.type, RandomType) for x in graph_inputs([density])):
+    if is_random(density):
         return None  # its own parameters are random
     function, lock = pytensor.function([value], density, on_unused_input="ignore"), threading.Lock()
 

@@ -18,7 +18,7 @@ _LONG_TUNE = 1000
 # For a whitened posterior, only the step size need be learned. Chains start as far apart as its
 # draws are, and a lower acceptance saves gradients. At 0.8 or less, a weak rate's tail diverges.
 _QUICK = {"tune": 150, "target_accept": 0.85, "init": "jitter+adapt_diag"}
-_CAREFUL, THINNING = 0.99, 4  # for a posterior with a long tail, in which 0.97 still diverges
+CAREFUL, THINNING = 0.99, 4  # for a posterior with a long tail, in which 0.97 still diverges
 CHECKABLE = 500  # with fewer draws, R-hat passes 1.01 by chance
 _CHOICES = {"tune", "step", "nuts", "target_accept", "init", "trace", "callback"}
 
@@ -105,7 +105,7 @@ def sample_with_checks(
     if draws >= CHECKABLE and not _CHOICES & set(given):
         if shape.whitened and given.get("nuts_sampler", "pymc") == "pymc":
             attempts.insert(0, (_QUICK, 1))
-        attempts.append(({"target_accept": _CAREFUL}, THINNING))
+        attempts.append(({"target_accept": CAREFUL}, THINNING))
     for number, (options, thinning) in enumerate(attempts, 1):
         groups = run_nuts(model, draws * thinning, seed, options | given, shape.dense)
         groups = _thinned(groups, thinning) if thinning > 1 else groups

@@ -109,8 +109,13 @@ def _refuse_blank_row(matrix: Any, argument: str) -> None:
             )
 
 
-def read_square(matrix: Any, argument: str, limit: str = "states") -> tuple[list[str], Array]:
-    """The states, in the order of the rows, and the values with their columns in that order."""
+def read_square(
+    matrix: Any, argument: str, limit: str = "states", margins: bool = True
+) -> tuple[list[str], Array]:
+    """The states, in the order of the rows, and the values with their columns in that order.
+
+    `margins` looks for a row and a column of totals, which a caller that knows the labels need not.
+    """
     matrix = tables.opened(matrix)
     if isinstance(matrix, np.ndarray | list | tuple):
         ragged = isinstance(matrix, list | tuple) and len({np.size(row) for row in matrix}) != 1
@@ -126,7 +131,8 @@ def read_square(matrix: Any, argument: str, limit: str = "states") -> tuple[list
     frame = _without_remarks(frame, argument)
     _refuse_mismatch(rows, list(frame.columns), argument)
     values = np.column_stack([tables.numbers(frame[state]) for state in rows])
-    _refuse_margins(values, rows, argument)
+    if margins:
+        _refuse_margins(values, rows, argument)
     values[(values < 0) & (values > -_DUST * np.abs(values).max())] = 0
     return rows, values
 

@@ -159,7 +159,7 @@ def test_draws_have_their_distributions():
     model = pmm.StateSpaceModel(
         initial, {"x0": "x0"}, {"y": "Normal(0, 1)"}, data={"t": [0], "y": [0]}, time="t"
     )
-    draws = Engine(model._ensemble.first).simulate(np.zeros(0), 1, 400_000)[0][:, 0]
+    draws = Engine(model._ensemble.first).simulate(np.zeros(0), 1, 400_000)[0][:, 0, 0]
     for values, law in zip(draws.T, laws.values()):
         edges = np.unique(law.ppf(np.r_[1e-4, np.linspace(0.02, 0.98, 25), 1 - 1e-4]))
         seen = np.bincount(np.searchsorted(edges, values), minlength=len(edges) + 1)

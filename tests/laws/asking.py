@@ -62,6 +62,8 @@ def questions(fit):
     }
     if "term" in found and not len(fit.smooths()):
         del found["term"]
+    if "reproduction_number" in found and "beta" not in fit.params:  # nobody infects anybody
+        del found["reproduction_number"]
     if isinstance(fit, Projectable):
         found["analysis"] = {
             n: x
@@ -76,6 +78,7 @@ def ask(fit, name, case, way=PLAIN, /, **changes):
     given = {key: case.times for key in TIMES if key in arguments} | {
         "at": case.at,
         "to": way.name("dead"),
+        "infected": way.items([way.name("ill")]),
     }
     if name == "term":
         given |= {"name": fit.smooths().index[0], "at": {"x": case.at["x"]}}
@@ -85,7 +88,7 @@ def ask(fit, name, case, way=PLAIN, /, **changes):
 
 def in_plain_terms(answer, name, fit, way):
     """An answer from another `way` of writing a model, with the plain way's labels and units."""
-    labels = ("source", "target", "state", "group")
+    labels = ("source", "target", "state", "group", "town")
     known = {way.name(x): x for x in ("well", "ill", "dead", "level", "bath", "york")}
     answer = answer.assign_coords(
         {d: [known.get(x, x) for x in answer[d].values] for d in labels if d in answer.dims}

@@ -219,7 +219,30 @@ def _series(seed, way, means):
     return given, [10 * way.unit, 12 * way.unit], at, other, {"seed": 1, "particles": 400}, True
 
 
+def _coupled(seed, way, deterministic):
+    """The two towns as strata that infect each other."""
+    given, times, at, other, options, _ = _series(seed, way, [22, 35, 52, 80, 60, 61, 60, 58])
+    well, ill, dead = map(way.name, STATES)
+    effect = "(1 + 0 * origin * x)" if way.smaller else "a ** (x - origin)"
+    towns = [way.name("bath"), way.name("york")]
+    contacts = pd.DataFrame([[0.9, 0.1], [0.3, 0.7]], towns, towns)
+    del given["group"]
+    given["constants"] |= {"C": contacts.iloc[::-1] if way.renamed else contacts}
+    given |= {
+        "flows": way.arrows({"well -> ill": f"beta * {effect} * (C @ {ill}) / 9000 / unit"})
+        | {f"{ill} -> {dead}": "0.5 / unit"},
+        "initial": {well: 9000, ill: 20, dead: 0},
+        "observe": {"y": f"Poisson(flow({well}, {ill}) + 0.1)"},
+        "strata": {"town": way.items(towns[::-1] if way.renamed else towns)},
+        "deterministic": deterministic,
+        "dt": way.unit / 4,
+    }
+    return Case(pmm.CompartmentModel, given, times, at, other, options, True)
+
+
 def compartment(seed, way):
+    if seed % 3:
+        return _coupled(seed, way, deterministic=seed % 3 == 1)
     given, *rest = _series(
         seed, way, 2000 * -np.diff(np.exp(-np.cumsum([0] + [0.05] * 4 + [0.1] * 4)))
     )
@@ -263,7 +286,7 @@ GENERATORS = {
     "transitions": (transitions, 2),
     "cycle": (cycle, 1),
     "generator": (generator, 1),
-    "compartment": (compartment, 1),
+    "compartment": (compartment, 3),
     "state_space": (state_space, 1),
     "simulator": (simulator, 1),
 }

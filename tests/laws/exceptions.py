@@ -15,6 +15,7 @@ EXCEPTIONS = {
     "inputs multistate misclassification.*": "without errors that have formulas, it is one matrix",
     "inputs multistate transition_probabilities.step": "constant rates are exact with any step",
     "inputs * transition_matrix.time_in_state": "without a tunnel, any time in a state is alike",
+    "inputs compartment *.smoothed": "an ODE's states follow from its parameters, whatever is seen",
     "assumed cohort *": "without at=, a cohort has its own covariates, so nothing is filled in",
     "assumed transitions *": "likewise",
     "assumed * term": "without at=, it spans the data",

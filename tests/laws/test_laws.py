@@ -120,7 +120,7 @@ def test_every_argument_of_a_question_counts(family, seed):
         | dict.fromkeys(TIMES, given.times[:1])
         | {"at": given.other_at, "covariates": given.other_at}
     )
-    others |= {"to": "ill", "name": "no such smooth"}
+    others |= {"to": "ill", "infected": ["well"], "name": "no such smooth"}
     idle = []
     for name, arguments in questions(fit).items():
         before = ask(fit, name, given)

@@ -6,8 +6,7 @@ from pmc_markov.compartment.data.system import UNEVEN, System
 from pmc_markov.compartment.data.timeline import usual_gap
 from pmc_markov.compartment.program.statements import Report
 from pmc_markov.core.errors import DataWarning, listing, warn
-from pmc_markov.expressions.definitions import needed
-from pmc_markov.expressions.tape import constant_value
+from pmc_markov.expressions.arrays import Program
 from pmc_markov.inference.parameters import from_free
 
 _NARROW = 0.1  # a normal this narrow has a density well above 1 at its mean
@@ -40,7 +39,7 @@ def _sparse_column(system: System) -> str | None:
     if not program.counters or system.calendar.periods.get(0):
         return None
     usual = usual_gap(system.times[seen.any(axis=1)])
-    for report, own in zip(program.observe, seen.T, strict=True):
+    for report, own in zip(program.observe * system.strata.count, seen.T, strict=True):
         gaps = np.diff(system.times[own])
         if (
             report in _sharing(system)
@@ -88,6 +87,7 @@ def _short_covariates(system: System) -> str | None:
     calendar = system.calendar
     # Steps read covariates at their start, so the last step needs none beyond that.
     needed_until = system.timeline.steps[:, 0].max(initial=calendar.start)
+    needed_until = system.times[-1] if system.program.deterministic else needed_until
     tracks = calendar.tracks.items()
     if short := {n: t.times[-1] for n, t in tracks if t.linear and t.times[-1] < needed_until}:
         return (
@@ -112,16 +112,15 @@ def warn_of_vanishing_spread(system: System) -> None:
     """A count of 0 has an unbounded density if its mean and spread vanish with the outbreak."""
     names, program = system.names, system.program
     middle = from_free(np.zeros(len(system.bounds)), system.bounds)
-    known = dict(names.constants) | dict(zip(names.parameters, middle, strict=True))
-    known |= {name: system.timeline.moments[0, k] for name, k in names.moment.items()}
+    theta = np.zeros(names.size)
+    theta[names.places] = middle
 
     def spread(report: Report, level: float) -> float:
-        values = known | dict.fromkeys(program.states, level)
-        for name, tree in needed(program.definitions, report.arguments).items():
-            values[name] = constant_value(tree, values)
-        return constant_value(report.arguments[-1], values)
+        states = np.full((1, system.strata.count, len(program.states)), level)
+        values = system.values_at(theta, states, system.timeline.moments[:1])
+        return float(np.min(Program(report.arguments[-1:], program.definitions)(values)[0]))
 
-    for report, values in zip(program.observe, system.timeline.observed.T, strict=True):
+    for report, values in zip(program.observe, system.observed.T, strict=True):
         whole = (values == 0).any() and not (values % 1 > 0).any()
         if whole and report.name in ("Normal", "StudentT"):
             empty = spread(report, 0.0)

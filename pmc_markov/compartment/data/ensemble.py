@@ -41,14 +41,22 @@ class Ensemble:
         """Empty if there is no column for them."""
         return [system.group for system in self.systems if system.group is not None]
 
+    @property
+    def _levels(self) -> tuple[list[str], str]:
+        """The labels by which a specific parameter differs, and what they are of."""
+        strata = self.first.strata
+        return (self.groups, "group") if self.column else (list(strata.labels), str(strata.column))
+
     @cached_property
     def names(self) -> list[str]:
-        """The parameters' names. A specific one has a name for each group."""
+        """The parameters' names. A specific one has a name for each group, or else each stratum."""
         own = self.first.names.parameters
         return [full for name in own for full in self._full_names(name)]
 
     def _full_names(self, name: str) -> list[str]:
-        return [f"{name}[{group}]" for group in self.groups] if name in self.specific else [name]
+        return (
+            [f"{name}[{group}]" for group in self._levels[0]] if name in self.specific else [name]
+        )
 
     @cached_property
     def kind(self) -> Array:
@@ -59,6 +67,8 @@ class Ensemble:
     @cached_property
     def positions(self) -> Array:
         """(series, their own parameters): where each is among all the parameters."""
+        if self.column is None:
+            return np.arange(len(self.names))[None]
         own = self.first.names.parameters
         differs = np.isin(own, list(self.specific))
         firsts = np.searchsorted(self.kind, np.arange(len(own)))
@@ -109,17 +119,17 @@ class Ensemble:
         """
         if not isinstance(given, Mapping | pd.Series) or not self.specific:
             return given
-        result = {}
+        result, (levels, kind) = {}, self._levels
         for name in (name for name in self.specific if name in given):
             value, full = given[name], self._full_names(name)
             if isinstance(value, Mapping | pd.Series):
                 for group, own in value.items():
-                    check_known(label(group), self.groups, f"{name!r} is given for", "group")
+                    check_known(label(group), levels, f"{name!r} is given for", kind)
                     result[f"{name}[{label(group)}]"] = own
             elif getattr(value, "ndim", isinstance(value, list | tuple)):
                 length = value.type.shape[0] if hasattr(value, "type") else len(value)
                 if length not in (None, len(full)):
-                    raise ModelError(f"{name!r} has {length} values, for {len(full)} groups.")
+                    raise ModelError(f"{name!r} has {length} values, for {len(full)} {kind}s.")
                 result |= {own: value[k] for k, own in enumerate(full)}
             else:
                 result |= dict.fromkeys(full, value)

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.compartment.data import cautions, series
+from pmc_markov.compartment.data import cautions, series, strata as stratified
 from pmc_markov.compartment.data.clock import Clock, as_column, is_date, local_dates
 from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.series import Group, Series, for_group
 from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.data.timeline import Calendar, Track, usual_gap
-from pmc_markov.compartment.program.names import Names, Offered, resolve
+from pmc_markov.compartment.program.names import Names, Offered, Strata, common_reports, resolve
 from pmc_markov.compartment.program.statements import Process, reads
 from pmc_markov.core.errors import (
     DataError,
@@ -30,7 +30,7 @@ from pmc_markov.core.errors import (
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.types import Array
 from pmc_markov.expressions import syntax
-from pmc_markov.expressions.flows import DAYS_IN_UNIT
+from pmc_markov.expressions.flows import DAYS_IN_UNIT, FIRST_DAY
 from pmc_markov.expressions.jumps import Switches
 from pmc_markov.inference.model import Arguments
 from pmc_markov.inference.parameters import Parameters
@@ -38,7 +38,7 @@ from pmc_markov.tables import dates
 from pmc_markov.tables.states import as_list, label
 
 # From the constants of one group to its program, and those constants checked.
-Translate = Callable[[Any], tuple[Process, dict[str, float]]]
+Translate = Callable[[Any], tuple[Process, dict[str, Any]]]
 _MONTHS_DIFFER = (
     5  # days: by how much a step of a month may be longer, from one working day to the next
 )
@@ -124,15 +124,22 @@ def _periods(program: Process, period: Any) -> dict[int, float | None]:
     return {window: read.get(window) for window in program.windows}
 
 
-def _jumps(
-    program: Process, names: Names, constants: Mapping[str, float]
-) -> Callable[[float, float], Array]:
+def _jumps(program: Process, names: Names) -> Callable[[float, float], Array]:
     """The times, between any two, at which an expression in a step jumps."""
     aliases = {
         name: ast.Name("time") for name, k in names.moment.items() if k == 0 and name != "time"
     }
     trees = [tree for statement in program.step for tree in reads(statement)]
-    return partial(Switches.of("time", trees, program.definitions, aliases).times, constants)
+    switches = Switches.of("time", trees, program.definitions, aliases)
+    read = {name for switch in switches.programs for name in switch.inputs}
+    used = {name: x for name, x in names.constants.items() if name in read}
+    count = max([1, *map(np.size, used.values())])
+    each = [{name: np.resize(x, count)[a] for name, x in used.items()} for a in range(count)]
+    return partial(_jump_times, switches, each)
+
+
+def _jump_times(switches: Switches, each: list[dict[str, float]], low: float, high: float) -> Array:
+    return np.concatenate([switches.times(constants, low, high) for constants in each])
 
 
 def _clock(
@@ -161,22 +168,33 @@ def _clock(
     return dataclasses.replace(clock, origin=origin), {None: 0.0}
 
 
-def _without_data(given: FilteredArguments, program: Process, groups: list[Group]) -> _Reports:
+def _without_data(
+    given: FilteredArguments, program: Process, groups: list[Group], strata: Strata
+) -> _Reports:
     """A model that can only be simulated. Each series gets one empty row, at its start."""
     if given.known:
         raise ModelError("known names columns of data, so it needs a table with them.")
     if groups == [None] and given.group is not None:
         raise ModelError("Without data, group= needs a table of constants with a row for each.")
     clock, starts = _clock(given, program, None, None)
-    blank = np.full((1, len(program.observe)), np.nan)
+    blank = np.full((1, strata.count, len(program.observe)), np.nan)
     times = {group: np.array([for_group(starts, group, "start_time")]) for group in groups}
     return _Reports(None, clock, starts, {g: Series(t, blank, t[:0]) for g, t in times.items()})
 
 
 def _read_data(
-    given: FilteredArguments, frame: pd.DataFrame, program: Process, period: float | None
+    given: FilteredArguments,
+    frame: pd.DataFrame,
+    program: Process,
+    period: float | None,
+    strata: Strata,
+    common: Array,
 ) -> _Reports:
+    """`common` is True for each report that is the same in every stratum."""
     known, keys = [label(name) for name in as_list(given.known)], as_list(given.group)
+    if strata.column and common.all() and not tables.has_column(frame, strata.column):
+        frame = frame.assign(**{strata.column: None})
+    keys += as_list(strata.column)
     observed = [report.column for report in program.observe]
     frame = tables.spelled(frame, [given.time, *keys, *observed, *known])
     column = tables.column(frame, given.time)
@@ -190,7 +208,11 @@ def _read_data(
     columns = series.read_reports(frame, program.observe)
     columns |= {name: series.read_known(frame, name, program.observe, columns) for name in known}
     times = dates.undated(column, clock.unit) if found is None else clock.since(found)
-    parts = series.split(frame, given.group, clock.column, times, columns)
+    if strata.column:
+        shared = dict(zip(observed, common, strict=True))
+        parts = stratified.split(frame, given.group, strata, clock.column, times, columns, shared)
+    else:
+        parts = series.split(frame, given.group, clock.column, times, columns)
     if found is not None:
         kept[column.name] = found.array
     rows = np.concatenate([part.rows for part in parts.values()])
@@ -198,9 +220,12 @@ def _read_data(
 
 
 def _programs(
-    given: FilteredArguments, translate: Translate
-) -> tuple[dict[Group, tuple[Process, dict[str, float]]], Any]:
+    given: FilteredArguments, translate: Translate, strata: Strata
+) -> tuple[dict[Group, tuple[Process, dict[str, Any]]], Any]:
     """Each group's program and constants; and the argument `constants`, cut down."""
+    if strata.column:
+        by_group, kept = stratified.read_constants(given.constants, strata, given.group)
+        return _translated(by_group, translate), kept
     table = None if given.group is None else series.constants_table(given.constants, given.group)
     if table is None:
         program, constants = translate(given.constants)
@@ -208,13 +233,26 @@ def _programs(
     bare = translate(None)[0]
     defined = [name for tree in bare.definitions.values() for name in syntax.names(tree)]
     own = series.read_constants_by_group(table, given.group, {*bare.names_read(), *defined})
+    used = next(iter(own.values()))
+    return _translated(own, translate), tables.only(table, [given.group, *used])
+
+
+def _translated(
+    by_group: Mapping[Group, Any], translate: Translate
+) -> dict[Group, tuple[Process, dict[str, Any]]]:
     programs = {}
-    for group, constants in own.items():
+    for group, constants in by_group.items():
         try:
             programs[group] = translate(constants)
         except ModelError as error:
-            raise ModelError(f"Group {group!r}: {error}") from None
-    return programs, tables.only(table, [given.group, *constants])
+            raise ModelError(f"Group {group!r}: " * (group is not None) + str(error)) from None
+    return programs
+
+
+def _known_track(times: Array, column: Array) -> Track:
+    """A known column of one stratum. It holds over the rows that lack it."""
+    present = ~np.isnan(column)
+    return Track(times[present], column[present]) if present.any() else Track(times, 0 * times)
 
 
 def _linear(interpolate: Any, covariates: list[str]) -> list[str]:
@@ -234,33 +272,31 @@ def _calendars(
     names: Names,
     steps: int,
     periods: dict[int, float | None],
+    deterministic: bool,
 ) -> dict[Group, Calendar]:
     clock, linear = reports.clock, _linear(given.interpolate, names.covariates)
     dt = None if given.dt is None else real_number("dt", given.dt, 0, strict=True)
-    held: dict[Group, dict[str, Track]] = {None: {}}
+    dt, steps, strata = (None, 0, names.strata) if deterministic else (dt, steps, names.strata)
+    held: dict[Group, dict[str, list[Track]]] = {None: {}}
     if covariates is not None:
-        held = series.read_covariates(covariates, given.group, clock, names.covariates)
+        held = stratified.read_covariates(
+            covariates, given.group, strata, clock, names.covariates, linear
+        )
     monthly = given.rules > 1 and clock.origin is not None and dt and _in_months(given)
     calendars, slack = {}, _MONTHS_DIFFER / dates.DAYS[str(clock.unit)] if monthly else 0.0
     for group, (times, values, _) in reports.series.items():
         start, own = for_group(reports.starts, group, "start_time"), {}
-        for name, track in for_group(held, group, "covariates").items():
-            if not (track.times <= start + 1e-9 * usual_gap(times)).any():
+        for name, tracks in for_group(held, group, "covariates").items():
+            if not all((x.times <= start + 1e-9 * usual_gap(times)).any() for x in tracks):
                 raise DataError(
                     f"The covariates{f' of {group!r}' * (group is not None)} start too late for a "
                     f"model that starts at {clock.text(start)}. Add an earlier row."
                 )
-            own[name] = track._replace(linear=name in linear)
-        for name, column in zip(
-            names.known, values.T[values.shape[1] - len(names.known) :], strict=True
-        ):
-            present = ~np.isnan(column)
-            own[name] = (
-                Track(times[present], column[present])
-                if present.any()
-                else Track(times, np.zeros(len(times)))
-            )
+            own[name] = Track.side_by_side(tracks)
+        for k, name in enumerate(names.known, -len(names.known)):
+            own[name] = Track.side_by_side([_known_track(times, x) for x in values[:, :, k].T])
         calendar = Calendar(clock, start, dt, steps * given.refined, own, periods, slack=slack)
+        calendar = replace(calendar, strata=strata.count, smooth=deterministic)
         if reports.frame is not None:  # so that forecasts step as the data do
             calendar = dataclasses.replace(calendar, dt=calendar.longest_step(times))
         calendars[group] = calendar
@@ -274,28 +310,55 @@ def _bounds(given: Any) -> dict[str, Any]:
         raise ModelError("bounds must be a dict, such as {'rho': (0, 1)}.") from None
 
 
-def _specific(given: FilteredArguments, parameters: list[str]) -> list[str]:
+def _specific(given: FilteredArguments, program: Process, names: Names) -> list[str]:
+    """The parameters that differ by group; or, without groups, by stratum."""
     specific = [label(name) for name in as_list(given.specific)]
-    if specific and given.group is None:
-        raise ModelError("specific names the parameters that differ by group, so it needs group=.")
+    if specific and given.group is None and not names.strata.column:
+        raise ModelError(
+            "specific names the parameters that differ by group or by stratum, so it needs group= "
+            "or strata=."
+        )
+    latent = list(program.latent) if names.strata.column else []
     for name in specific:
-        check_known(name, parameters, "specific names", "parameter")
-    return specific
+        check_known(name, [*names.parameters, *latent], "specific names", "parameter")
+    return [name for name in specific if name not in latent]
 
 
-def _varying(constants: list[Mapping[str, float]]) -> frozenset[str]:
+def _varying(constants: list[Mapping[str, Any]]) -> frozenset[str]:
     first = constants[0]
-    return frozenset(name for own in constants for name in own if own[name] != first[name])
+    return frozenset(n for own in constants for n in own if np.any(own[n] != first[n]))
+
+
+def _names(
+    given: FilteredArguments,
+    program: Process,
+    constants: Mapping[str, Any],
+    strata: Strata,
+    frames: tuple[pd.DataFrame | None, pd.DataFrame | None],
+) -> Names:
+    """`frames` are the data and the covariates. What weekday() reads is not yet known."""
+    frame, covariates = frames
+    offered = Offered(
+        label(given.time),
+        [] if frame is None else list(frame.columns),
+        None if covariates is None else list(covariates.columns),
+        [label(name) for name in as_list(given.known)],
+        _bounds(given.bounds),
+        dict.fromkeys((DAYS_IN_UNIT, FIRST_DAY), 0.0) if _reads_weekday(program) else {},
+        strata,
+        stratified.has_strata(covariates, strata),
+    )
+    return resolve(program, constants, offered)
 
 
 def read_ensemble(
-    given: FilteredArguments, translate: Translate, steps: int, period: Any = None
+    given: FilteredArguments, translate: Translate, steps: int, period: Any, strata: Strata
 ) -> tuple[Ensemble, dict[str, Any]]:
     """The series, and the arguments that are tables, cut down to what the model uses.
 
     With no `dt`, the usual gap between rows takes `steps`; or, if that is 0, every gap takes one.
     """
-    programs, kept_constants = _programs(given, translate)
+    programs, kept_constants = _programs(given, translate, strata)
     program, constants = next(iter(programs.values()))
     program = dataclasses.replace(program, floor=real_number("floor", given.floor, 0))
     periods = _periods(program, period)
@@ -303,36 +366,38 @@ def read_ensemble(
         None if table is None else tables.as_frame(table, name)
         for name, table in (("data", given.data), ("covariates", given.covariates))
     )
+    names = _names(given, program, constants, strata, (frame, covariates))
+    common = common_reports(program, names)
+    if strata.block and common.any():
+        raise ModelError(
+            "block=True weighs each stratum by its own reports, so it cannot use one of them all "
+            f"together, as {program.observe[np.argmax(common)].column!r} is. Leave one of them out."
+        )
     if frame is None:
-        reports = _without_data(given, program, list(programs))
+        reports = _without_data(given, program, list(programs), strata)
     else:
-        reports = _read_data(given, frame, program, periods.get(0))
+        reports = _read_data(given, frame, program, periods.get(0), strata, common)
+    if _reads_weekday(program) and not reports.clock.weekdays:
+        raise ModelError(
+            "weekday() needs a compartment or state-space model whose times are dates."
+        )
+    limits = Parameters.declare(names.parameters, _bounds(given.bounds)).bounds
 
-    bounds, known = _bounds(given.bounds), [label(name) for name in as_list(given.known)]
-    data_columns = [] if frame is None else list(frame.columns)
-    columns = None if covariates is None else list(covariates.columns)
-    offered = Offered(
-        reports.clock.column,
-        data_columns,
-        columns,
-        known,
-        bounds,
-        reports.clock.weekdays if _reads_weekday(program) else {},
-    )
-    names = resolve(program, constants, offered)
-    limits = Parameters.declare(names.parameters, bounds).bounds
-
-    calendars = _calendars(given, reports, covariates, names, steps, periods)
+    calendars = _calendars(given, reports, covariates, names, steps, periods, program.deterministic)
     own = {group: for_group(programs, group, "constants") for group in calendars}
-    values = {g: {**names.constants, **numbers, **p.presets} for g, (p, numbers) in own.items()}
-    names = dataclasses.replace(names, varying=_varying(list(values.values())))
+    by_group = {
+        group: names.holding(program, {**numbers, **its.presets, **reports.clock.weekdays})
+        for group, (its, numbers) in own.items()
+    }
+    varying = names.varying | _varying([its.constants for its in by_group.values()])
     systems, sources = [], dict[str, Any]()
     for group, calendar in calendars.items():
         times, observed, _ = reports.series[group]
-        if given.rules > 1 and given.dt is None and program.divisible:
-            calendar = replace(calendar, jumps=_jumps(program, names, values[group]))
-        timeline = calendar.timeline(times, observed[:, : len(program.observe)].copy())
-        its_names = dataclasses.replace(names, constants=values[group])
+        its_names = replace(by_group[group], varying=varying)
+        if given.rules > 1 and program.divisible and (given.dt is None or program.deterministic):
+            calendar = replace(calendar, jumps=_jumps(program, its_names))
+        observed = observed[:, :, : len(program.observe)].reshape(len(times), -1).copy()
+        timeline = calendar.timeline(times, observed)
         systems.append(System(program, its_names, limits, calendar, timeline, group, sources))
     warn_of_unused("start_time", reports.starts, [None, *calendars], "Name groups as the data do.")
     if given.interpolate is True and covariates is None:
@@ -343,9 +408,9 @@ def read_ensemble(
     )
 
     if covariates is not None:
-        keys = [given.time, "time", *as_list(given.group)]
+        keys = [given.time, "time", *as_list(given.group), *as_list(strata.column)]
         present = [key for key in keys if tables.has_column(covariates, key)]
         covariates = tables.only(covariates, [*names.covariates, *present])
     column = None if given.group is None else label(given.group)
-    ensemble = Ensemble(systems, column, _specific(given, names.parameters))
+    ensemble = Ensemble(systems, column, _specific(given, program, names))
     return ensemble, {"data": reports.frame, "covariates": covariates, "constants": kept_constants}

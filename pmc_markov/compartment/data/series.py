@@ -27,8 +27,8 @@ class Series(NamedTuple):
     """One group's rows, in order of time."""
 
     times: Array
-    values: Array  # (rows, columns), with NaN where missing
-    rows: Array  # their positions in the user's table
+    values: Array  # (rows, strata, columns), with NaN where missing
+    rows: Array  # the positions in the user's table of all that it was read from
 
 
 def split(
@@ -40,12 +40,17 @@ def split(
     values = np.reshape(list(columns.values()), (len(columns), len(frame))).T
     parts = np.split(history.row, np.flatnonzero(history.first)[1:])
     found = {
-        str(name): Series(times[rows], np.ascontiguousarray(values[rows]), rows)
+        str(name): Series(times[rows], values[rows, None], rows)
         for name, rows in zip(history.labels, parts, strict=True)
     }
     if group is None:
         return {None: next(iter(found.values()))}
-    return {name: found[name] for name in sorted_labels(sorted(found))}
+    return {name: found[str(name)] for name in in_order([*found])}
+
+
+def in_order(groups: Collection[Group]) -> list[Group]:
+    """Groups in an order that does not depend on the rows'."""
+    return [None] if None in groups else [*sorted_labels(sorted(map(str, groups)))]
 
 
 def read_reports(frame: pd.DataFrame, observe: list[Report]) -> dict[str, Array]:
@@ -94,7 +99,7 @@ def for_group(parts: Mapping[Group, Any], group: Group, what: str) -> Any:
 
 
 def read_covariates(
-    frame: pd.DataFrame, group: Any, clock: Clock, names: Iterable[str]
+    frame: pd.DataFrame, group: Any, clock: Clock, names: Iterable[str], linear: Collection[str]
 ) -> dict[Group, dict[str, Track]]:
     """The tracks of each group; or, if the table has no column for groups, of all alike."""
     columns = {name: tables.numbers(tables.column(frame, name), missing=True) for name in names}
@@ -102,16 +107,19 @@ def read_covariates(
     time = "time" if plain else clock.column
     group = group if group is not None and tables.has_column(frame, group) else None
     parts = split(frame, group, time, clock.read(tables.column(frame, time)), columns)
-    lacking = np.isnan(np.concatenate([part.values for part in parts.values()]))
+    lacking = np.isnan(np.concatenate([part.values[:, 0] for part in parts.values()]))
     if lacking.any():
         which = listing(np.array(list(columns))[lacking.any(axis=0)])
         count = lacking.any(axis=1).sum()
         message = f"{count} row(s) of covariates with a missing value of {which} were set aside."
         warn(message, DataWarning)
     tracks = {}
-    for name, (times, values, _) in parts.items():
+    for name, part in parts.items():
+        times, values = part.times, part.values[:, 0]
         whole = ~np.isnan(values).any(axis=1)
-        tracks[name] = {c: Track(times[whole], values[whole, k]) for k, c in enumerate(columns)}
+        tracks[name] = {
+            c: Track(times[whole], values[whole, k], c in linear) for k, c in enumerate(columns)
+        }
     return tracks
 
 

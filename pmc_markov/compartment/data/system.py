@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.compartment.data.timeline import Calendar, nearest, usual_gap
-from pmc_markov.compartment.kernels.records import Timeline
+from pmc_markov.compartment.kernels.records import Point, Timeline
 from pmc_markov.compartment.program import codegen
-from pmc_markov.compartment.program.names import Names
+from pmc_markov.compartment.program.mixing import EVERY
+from pmc_markov.compartment.program.names import Names, Strata, common_reports
 from pmc_markov.compartment.program.statements import Draw, Process
 from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.limits import check_limit, real_number
@@ -19,6 +20,7 @@ from pmc_markov.core.types import Array
 from pmc_markov.expressions import arrays
 from pmc_markov.tables.states import label
 
+_MOST_SHOWN = 6  # strata, in a message
 UNEVEN = 0.12  # of the usual gap: months differ by less
 _DRAW_COST, _LINE_COST, _ROW_COST = 6e-9, 5e-11, 2e-8  # seconds for one particle
 
@@ -62,33 +64,97 @@ class System:
         """What users see of the hidden process."""
         return self.program.shown + self.names.defined
 
+    @property
+    def strata(self) -> Strata:
+        """How its compartments are divided."""
+        return self.names.strata
+
+    @cached_property
+    def common(self) -> Array:
+        """True for each column that reports on all the strata together."""
+        return common_reports(self.program, self.names)
+
+    @property
+    def observed(self) -> Array:
+        """(rows, strata, columns). A `common` column stands in every stratum."""
+        return self.spread(self.timeline.observed.reshape(len(self.times), self.strata.count, -1))
+
+    def spread(self, reports: Array) -> Array:
+        """Reports (..., strata, columns), with the first stratum's `common` ones in them all."""
+        return np.where(self.common, reports[..., :1, :], reports) if self.common.any() else reports
+
+    def values(self, theta: Array) -> dict[str, Any]:
+        """Constants, matrices and parameters, as expressions on arrays take them: strata last."""
+        names, own = self.names, theta[self.places].T
+        parameters = {
+            n: x if n in self.strata.specific else x[0]
+            for n, x in zip(names.parameters, own, strict=True)
+        }
+        return {**names.constants, **names.matrices, **parameters}
+
+    def values_at(self, theta: Array, states: Array, moments: Array) -> dict[str, Any]:
+        """`values`, with `states` (..., rows, strata, states) and those rows' `moments`."""
+        by_stratum = moments.reshape(len(moments), self.strata.count, -1)
+        values = self.values(theta) | {n: by_stratum[..., k] for n, k in self.names.moment.items()}
+        return values | dict(zip(self.program.states, np.moveaxis(states, -1, 0), strict=True))
+
     def show(self, theta: Array, states: Array, first_row: int = 0) -> Array:
-        """(paths, rows, shown), from the paths of all the states from `first_row` on."""
-        program, names = self.program, self.names
-        own = states[..., : len(program.shown)]
-        if not names.defined:
+        """(paths, rows, strata, shown), from the paths of all the states from `first_row` on."""
+        own = states[..., : len(self.program.shown)]
+        if not self.names.defined:
             return own
-        values: dict[str, Any] = dict(names.constants)
-        values |= dict(zip(names.parameters, theta, strict=True))
-        values |= {n: self.timeline.moments[first_row:-1, k] for n, k in names.moment.items()}
-        values |= dict(zip(program.states, np.moveaxis(states, -1, 0), strict=True))
+        values = self.values_at(theta, states, self.timeline.moments[first_row:-1])
         defined = [np.broadcast_to(x, own.shape[:-1]) for x in self._definitions(values)]
         return np.concatenate([own, np.stack(defined, axis=-1)], axis=-1)
 
     @cached_property
     def _definitions(self) -> arrays.Program:
-        trees = self.program.definitions
-        return arrays.Program([trees[name] for name in self.names.defined], trees)
+        if "definitions" not in self.sources:
+            trees = self.program.definitions
+            shown = [trees[name] for name in self.names.defined]
+            self.sources["definitions"] = arrays.Program(shown, trees)
+        return self.sources["definitions"]
+
+    @cached_property
+    def drifts(self) -> Array:
+        """How fast each part of a step's moment changes, for an ODE."""
+        return self.calendar.drifts(self.timeline.steps)
+
+    @cached_property
+    def places(self) -> Array:
+        """(strata, parameters): where each is in `theta`."""
+        return self.names.places
+
+    @cached_property
+    def _constants(self) -> tuple[Array, Array]:
+        count, names = self.strata.count, self.names
+        columns = [np.broadcast_to(x, count) for x in names.constants.values()]
+        square = [x for name, x in names.matrices.items() if name != EVERY]
+        return np.column_stack(columns), np.reshape(square, (-1, count, count))
+
+    def point(self, theta: Array, seed: int = 0, reference: Array | None = None) -> Point:
+        """Parameters as generated code takes them."""
+        constants, matrices = self._constants
+        own = np.concatenate([np.asarray(theta, float)[self.places], constants], axis=1)
+        other = own if reference is None else np.asarray(reference, float)[self.places]
+        return Point(own, other, self.places, matrices, int(seed))
 
     def with_constants(self, theta: Array) -> Array:
-        """Parameters, on the last axis, as generated code takes them."""
-        constants = list(self.names.constants.values())
-        return np.concatenate([theta, np.tile(constants, (*np.shape(theta)[:-1], 1))], axis=-1)
+        """Parameters, on the last axis, as the guide takes them. It has no strata."""
+        constants = np.tile(self._constants[0][0], (*np.shape(theta)[:-1], 1))
+        return np.concatenate([theta, constants], axis=-1)
+
+    def describe(self, theta: Array) -> str:
+        """Parameters, for a message."""
+        values = self.values(theta)
+        shown = {name: np.ravel(values[name])[:_MOST_SHOWN] for name in self.names.parameters}
+        return ", ".join(f"{n}={'/'.join(f'{x:.4g}' for x in own)}" for n, own in shown.items())
 
     def at(self, times: Array, calendar: Calendar | None = None) -> Self:
         """This system with rows at these times in place of its own, and nothing observed."""
         calendar = calendar or self.calendar
-        timeline = calendar.timeline(times, np.full((len(times), len(self.columns)), np.nan))
+        blank = np.full((len(times), self.timeline.observed.shape[1]), np.nan)
+        timeline = calendar.timeline(times, blank)
         return dataclasses.replace(self, calendar=calendar, timeline=timeline)
 
     def refined(self, factor: int) -> Self:
@@ -102,9 +168,14 @@ class System:
         )
 
     def reports(self, drawn: Array) -> Array:
-        """Draws (..., rows, columns), with NaN in the rows that do not close a column's period."""
+        """Draws (..., rows, strata, columns), with NaN in rows that close no column's period."""
         reported = self.calendar.reported(self.times, self.timeline.observed)
-        return drawn if reported.all() else np.where(reported, drawn, np.nan)
+        return drawn if reported.all() else np.where(reported[:, None], drawn, np.nan)
+
+    @property
+    def steps_by_row(self) -> bool:
+        """Whether it takes just one step to each row, so that rows cannot be added freely."""
+        return self.calendar.dt is None and not (self.calendar.steps or self.program.deterministic)
 
     @property
     def usual_gap(self) -> float:
@@ -116,7 +187,7 @@ class System:
     def stepping_to(self, wanted: Array) -> Array:
         """The rows that lead to some times, if each is one step: the data's, then their like."""
         times, gap, text = self.times, self.usual_gap, self.calendar.clock.text
-        if self.calendar.dt is not None or self.calendar.steps:
+        if not self.steps_by_row:
             return wanted
         timed = "dt" in self.program.names_read(["step"])
         if not timed and np.ptp(np.r_[np.diff(times), gap]) > UNEVEN * gap:  # as trading days are
@@ -152,7 +223,8 @@ class System:
     @cached_property
     def _step_cost(self) -> float:
         draws = sum(isinstance(statement, Draw) for statement in self.program.step)
-        return _DRAW_COST * draws + _LINE_COST * len(self.program.step)
+        lines = len(self.program.step) + self.strata.count * len(self._constants[1])
+        return _DRAW_COST * draws + _LINE_COST * lines
 
     def cost(self, first: int = 0, last: int | None = None) -> float:
         """Roughly, the seconds of one core that a particle takes over some rows.
@@ -161,7 +233,7 @@ class System:
         """
         last = len(self.timeline.observed) if last is None else last
         steps = self.timeline.first_step[last] - self.timeline.first_step[first]
-        return float(steps * self._step_cost + (last - first) * _ROW_COST)
+        return float(steps * self._step_cost + (last - first) * _ROW_COST) * self.strata.count
 
     def source(self, mode: str) -> codegen.KernelCode:
         """The code for a mode of `codegen`."""

@@ -1,6 +1,6 @@
 """From the times of the rows to the steps that particles take, and what holds in each."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,15 +47,33 @@ class Track(NamedTuple):
     """A column over time. Its first and last values hold beyond its ends."""
 
     times: Array
-    values: Array
+    values: Array  # by time; or by time and stratum
     linear: bool = False  # else a value holds until the next
 
+    @property
+    def table(self) -> Array:
+        """The values as (times, strata), or (times, 1) if all strata share them."""
+        return self.values if self.values.ndim > 1 else self.values[:, None]
+
     def at(self, time: Array, dt: Array) -> Array:
-        """The column's value in steps that start at `time`."""
+        """The column's value in steps that start at `time`, shaped like `table`."""
         if self.linear:
-            return np.interp(time, self.times, self.values)
+            return np.column_stack([np.interp(time, self.times, own) for own in self.table.T])
         latest = np.searchsorted(self.times, time + _DUST * dt, side="right") - 1
-        return self.values[np.maximum(latest, 0)]
+        return self.table[np.maximum(latest, 0)]
+
+    @property
+    def changes(self) -> Array:
+        """The times at which it jumps, or bends."""
+        jumps = self.times[1:][np.diff(self.table, axis=0).any(axis=1)]
+        return self.times if self.linear else jumps
+
+    @classmethod
+    def side_by_side(cls, tracks: Sequence["Track"]) -> "Track":
+        """One track from those of the strata, whose rows may be at different times."""
+        times = np.unique(np.concatenate([track.times for track in tracks]))
+        values = np.hstack([track.at(times, 0 * times) for track in tracks])
+        return cls(times, values, tracks[0].linear)
 
 
 @dataclass(frozen=True)
@@ -72,6 +90,8 @@ class Calendar:
     ]  # by window of `Process.counters`; None is since the last row
     jumps: Callable[[float, float], Array] | None = None  # of the rates, if steps must end at them
     slack: float = 0.0  # by how much a gap may pass a whole number of steps, as months differ
+    strata: int = 1
+    smooth: bool = False  # whether steps must also end where a covariate bends, as an ODE's do
 
     def longest_step(self, times: Array) -> float | None:
         """`dt`, or its default for rows at these times."""
@@ -85,11 +105,13 @@ class Calendar:
         With nothing observed, as in a plan, such a column is reported as often as its period
         allows.
         """
-        reported = np.ones(observed.shape, bool)
+        blank = np.isnan(observed).reshape(len(times), self.strata, -1)
+        seen = ~np.asarray(blank.all(axis=1))
+        reported = np.ones(seen.shape, bool)
         for window, period in self.periods.items():
             if window and period:
                 own = reported[:, window - 1]
-                own[:], last = ~np.isnan(observed[:, window - 1]), self.start
+                own[:], last = seen[:, window - 1], self.start
                 for row in range(0 if own.any() else len(times)):
                     if times[row] - last >= _SHORT_PERIOD * period:
                         own[row], last = True, times[row]
@@ -113,9 +135,20 @@ class Calendar:
         return found
 
     def _moments(self, time: Array, dt: Array, carries: list[Array]) -> Array:
-        return np.column_stack(
-            [time, dt, *(track.at(time, dt) for track in self.tracks.values()), *carries]
-        )
+        columns = [time[:, None], dt[:, None], *(x.at(time, dt) for x in self.tracks.values())]
+        columns += [carry[:, None] for carry in carries]
+        each = [np.broadcast_to(column, (len(time), self.strata)) for column in columns]
+        return np.stack(each, axis=2).reshape(len(time), self.strata * len(each))
+
+    def drifts(self, steps: Array) -> Array:
+        """How fast each column of a timeline's `steps` changes within its step."""
+        time, dt = steps[:, 0], steps[:, 1]
+        drifts = np.zeros((len(steps), self.strata, steps.shape[1] // self.strata))
+        drifts[:, :, 0] = 1
+        for k, track in enumerate(self.tracks.values(), 2):
+            if track.linear:
+                drifts[:, :, k] = (track.at(time + dt, dt) - track.at(time, dt)) / dt[:, None]
+        return drifts.reshape(steps.shape)
 
     def _steps(self, gaps: Array, times: Array) -> Array:
         """How many steps each gap takes. What the times' rounding may have added takes none."""
@@ -136,15 +169,12 @@ class Calendar:
         """The rows' times, and those between rows at which a window opens or a rate jumps."""
         others = [np.zeros(0), *openings]
         if self.jumps:
-            held = (track for track in self.tracks.values() if not track.linear)
-            others += [
-                self.jumps(self.start, times[-1]),
-                *(t.times[1:][np.diff(t.values) != 0] for t in held),
-            ]
+            abrupt = (track for track in self.tracks.values() if self.smooth or not track.linear)
+            others += [self.jumps(self.start, times[-1]), *(track.changes for track in abrupt)]
         extra, rows = np.unique(np.concatenate(others)), np.r_[self.start, times]
         extra = extra[(extra > self.start) & (extra < times[-1])]
         after = np.searchsorted(rows, extra)
-        near = max(_SAME_MOMENT * (self.longest_step(times) or 1), _rounding(times))
+        near = max(_SAME_MOMENT * (self.longest_step(times) or usual_gap(times)), _rounding(times))
         apart = np.minimum(rows[after] - extra, extra - rows[after - 1]) > near
         return np.sort(np.r_[times, extra[apart & (np.diff(extra, prepend=-np.inf) > near)]])
 

@@ -37,7 +37,7 @@ def iterate(objective: Objective, start: Array, scatter: float) -> Iterator[Arra
     later = np.isin(system.names.parameters, system.program.names_read(["step", "observe"]))
     later = later[ensemble.kind]
     # A shared parameter moves in every series, so each of its moves is the shorter.
-    rows = ensemble.by_parameter(np.ones((len(ensemble.observed), len(system.bounds))))
+    rows = ensemble.by_parameter(np.ones((len(ensemble.observed), system.names.size)))
     first = np.where(later, _FIRST_MOVE, _INITIAL_MOVE) / np.sqrt(ensemble.sharing)
     walk = np.c_[first, later * (_WALK / np.sqrt(rows))]
     walk *= (space.unit * np.isin(range(len(later)), space.moving))[:, None]

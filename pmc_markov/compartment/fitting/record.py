@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from pmc_markov.compartment.fitting.exact import exact_profile
 from pmc_markov.compartment.fitting.objective import Coordinates, Objective, searching
 from pmc_markov.compartment.fitting.profile import profile
 from pmc_markov.compartment.likelihoods.base import Likelihood
@@ -26,7 +27,7 @@ class Filtering(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FilteredRecord(Record):
-    """Paths are random even at known parameters, so an answer's estimate is their median."""
+    """Random paths have no one value at a maximum, so there an answer's estimate is a median."""
 
     likelihood: Likelihood
     filtering: Filtering
@@ -40,7 +41,7 @@ class FilteredRecord(Record):
 
     @property
     def takes_medians(self) -> bool:
-        return True
+        return super().takes_medians or not self.likelihood.is_exact
 
     def variables(self, draws: Array) -> dict[str, Array]:
         return self.likelihood.ensemble.parameters.variables(draws, self.fixed)
@@ -53,6 +54,8 @@ class FilteredRecord(Record):
         return estimate.shifted(np.array([[-1], [1]]) * errors * estimate.critical_value(level))
 
     def profile(self, k: int, values: Numbers | None, level: float) -> pd.DataFrame:
+        if self.likelihood.is_exact:
+            return exact_profile(self.likelihood, self.estimate, self.fixed, k, values, level)
         theta, (particles, seed, _, _, unit, searched) = self.estimate.values, self.filtering
         bounds, moving = (
             self.likelihood.ensemble.parameters.bounds,

@@ -92,4 +92,7 @@ def tuning(search: Search, particles: int) -> Tuning:
             objective, guide.approximation, peak, math.ceil(_CORRECTING * particles)
         )
         return Tuning(search.root, False, corrected)
-    return Tuning(search.root, not ahead and _gradient_may_help(search, particles), None)
+    blocks = objective.ensemble.first.strata.block  # whose gradient leaves out the coupling
+    return Tuning(
+        search.root, not (ahead or blocks) and _gradient_may_help(search, particles), None
+    )

@@ -8,6 +8,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import vectorize_graph
 
+from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.system import read_alpha
 from pmc_markov.compartment.graph.ops import LikelihoodOp
 from pmc_markov.compartment.graph.sampler import SeedRV
@@ -33,7 +34,7 @@ def ParticleLikelihood(
 
     It adds the discrete variable `<name>_seed`. `pm.sample` then uses `ParticleNUTS`, and the
     posterior is exact for any number of particles. `pm.find_MAP` holds the seed fixed, so it is
-    only approximate: prefer `model.fit()`.
+    only approximate: prefer `model.fit()`. A deterministic model needs no seed, and gets none.
 
     Parameters
     ----------
@@ -69,26 +70,37 @@ def observe_rows(
     filtered = LikelihoodOp(likelihood, whole_number("particles", particles), read_alpha(alpha))
     observed = np.nan_to_num(ensemble.observed)  # PyMC would impute a NaN; the filter skips it
 
-    def density(value: Tensor, theta: Tensor, seed: Tensor) -> Tensor:
+    still = [np.int64(0)] if likelihood.is_exact else []  # in place of a seed
+
+    def density(value: Tensor, theta: Tensor, *seed: Tensor) -> Tensor:
         one = [pt.dvector(), pt.lscalar(), pt.dmatrix()]
-        given = [theta, seed.astype("int64"), value.astype("float64")]
+        given = [theta, pt.as_tensor(*still, *seed).astype("int64"), value.astype("float64")]
         if all(x.ndim == y.ndim for x, y in zip(one, given, strict=True)):
             return filtered(*given)[0]
         return vectorize_graph(filtered(*one)[0], dict(zip(one, given, strict=True)))
 
-    def draw(fresh: int, theta: Array, seed: Array) -> Array:
+    def draw(fresh: int, theta: Array, *seed: Array) -> Array:
         try:
             return likelihood.draw(theta, fresh)
         except Fault:
             return np.full(observed.shape, np.nan)
 
+    if likelihood.is_exact:
+        law = Law("OdeLikelihood", observed, (1,), density, draw, row_labels(ensemble))
+        return register(name, variable(law, params), observed)
     seed = random_draw(SeedRV(), 0, SEEDS, rng=pytensor.shared(np.random.default_rng()))[1]
     with double_precision():
         seed = pm.modelcontext(None).register_rv(seed, f"{name}_seed")
-    dims: dict[str, Any] = {"time": ensemble.index.to_numpy()}
-    if ensemble.groups:
-        text = ensemble.first.calendar.clock.text
-        dims = {"row": [f"{s.group}, {text(time)}" for s in ensemble.systems for time in s.times]}
-    dims["column"] = ensemble.first.columns
-    law = Law("ParticleLikelihood", observed, (1, 0), density, draw, dims)
+    law = Law("ParticleLikelihood", observed, (1, 0), density, draw, row_labels(ensemble))
     return register(name, variable(law, params, seed), observed)
+
+
+def row_labels(ensemble: Ensemble) -> dict[str, Any]:
+    """The labels of the two axes of the observations. A column stands once for each stratum."""
+    first = ensemble.first
+    labels: dict[str, Any] = {"time": ensemble.index.to_numpy()}
+    if ensemble.groups:
+        text = first.calendar.clock.text
+        labels = {"row": [f"{s.group}, {text(time)}" for s in ensemble.systems for time in s.times]}
+    each = [f"{column}[{own}]" for own in first.strata.labels for column in first.columns]
+    return labels | {"column": each if first.strata.column else first.columns}

@@ -60,7 +60,7 @@ class LikelihoodOp(PythonOp):
             with contextlib.suppress(Fault), unshown():
                 run = self._observing(observed).evaluate(theta, self.particles, seed, self.alpha)
                 terms = np.where(np.isnan(run.log_likelihood), -np.inf, run.log_likelihood)
-                return [terms, np.nan_to_num(run.gradient, posinf=0, neginf=0)]
+                return [terms, np.where(np.isfinite(run.gradient), run.gradient, 0.0)]
         size = self.ensemble.positions.shape[1]
         return [np.full(len(observed), -np.inf), np.zeros((len(observed), size))]
 
@@ -70,9 +70,10 @@ class LikelihoodOp(PythonOp):
     def pullback(self, inputs: Any, outputs: Any, bars: Any) -> list[Tensor]:
         if not isinstance(bars[1].type, DisconnectedType):
             raise NotImplementedError(
-                "A particle filter has no second derivative. Use fit() for standard errors."
+                "This likelihood has no second derivative. Use fit() for standard errors."
             )
-        warn_of_plain_nuts()
+        if not self.likelihood.is_exact:
+            warn_of_plain_nuts()
         where = self.ensemble.positions[self.ensemble.series_of_row].ravel()
         terms = (bars[0][:, None] * outputs[1]).ravel()
         slope = pt.inc_subtensor(pt.zeros_like(inputs[0])[where], terms)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmc_markov.compartment.kernels.records import Cloud, Point, Timeline
-from pmc_markov.compartment.kernels.weighing import ROOM, observe
+from pmc_markov.compartment.kernels.records import Cloud, Point, Slots, Timeline
+from pmc_markov.compartment.kernels.weighing import APART, ROOM, observe
 from pmc_markov.compute import lane_streams, lanes, teams
 from pmc_markov.compute.calling import call
 from pmc_markov.compute.jit import inner, kernel
@@ -28,32 +28,46 @@ class Job(NamedTuple):
     point: Point
     alpha: float
     weighing: bool  # False simulates
-    wander: Array  # (parameters or 0, 4): a walk's sd at the start and at each row, and the bounds
+    # (strata or 0, parameters, 5): a walk's sd at the start and at each row, the bounds, and
+    # whether the stratum walks by itself.
+    wander: Array
 
 
 @inner
 def _inherit(source: Array, parent: Array, block: int, target: Array) -> None:
-    """Give each particle of a block its parent's column. `source` is (blocks, width, WIDTH)."""
+    """Give each particle of a block its parent's column, part by part.
+
+    `source` is (blocks, width, WIDTH).
+    """
     # Each one's place in the flat array. A float holds it exactly.
     places, width = lanes.unpack(lanes.fill(0.0)), len(target)
-    for lane in range(WIDTH):
-        whence = parent[block * WIDTH + lane]
-        places[lane] = whence // WIDTH * width * WIDTH + whence % WIDTH
-    first = lanes.pack(places)
-    for k in range(width):
-        lanes.as_lanes(target)[k] = lanes.take(source, first, k * WIDTH)
+    each = width // len(parent)
+    for part in range(len(parent)):
+        for lane in range(WIDTH):
+            whence = parent[part, block * WIDTH + lane]
+            places[lane] = whence // WIDTH * width * WIDTH + whence % WIDTH
+        first = lanes.pack(places)
+        for k in range(part * each, (part + 1) * each):
+            lanes.as_lanes(target)[k] = lanes.take(source, first, k * WIDTH)
 
 
 @inner
-def _wander(job: Job, row: int, block: int, own: Lanes) -> None:
+def _wander(job: Job, row: int, block: int, stratum: int, own: Lanes) -> None:
     """Move each particle's parameters at random. `own` holds them, then their free values."""
-    p, streams = len(job.wander), lane_streams.new_streams()
+    walk, common, apart = (
+        job.wander[stratum],
+        lane_streams.new_streams(),
+        lane_streams.new_streams(),
+    )
     unused = -1 - len(job.timeline.observed) - row  # a sequence that no other draw takes
-    lane_streams.restart(streams, job.point.seed, unused, block * WIDTH)
+    lane_streams.restart(common, job.point.seed, unused, block * WIDTH)
+    lane_streams.restart(apart, job.point.seed, unused - APART * (1 + stratum), block * WIDTH)
+    p = len(walk)
     for k in range(p):
-        sd, low, high = job.wander[k, min(row, 1)], job.wander[k, 2], job.wander[k, 3]
+        sd, low, high = walk[k, min(row, 1)], walk[k, 2], walk[k, 3]
         if sd > 0.0:
-            own[p + k] += sd * _UNIFORM_WIDTH * (lane_streams.uniform(streams, 1.0) - 0.5)
+            uniform = lane_streams.uniform(apart if walk[k, 4] else common, 1.0)
+            own[p + k] += sd * _UNIFORM_WIDTH * (uniform - 0.5)
             free = own[p + k]
             if low > -np.inf and high < np.inf:  # as `parameters.from_free`
                 own[k] = low + (high - low) / (1.0 + lanes.exp(-free))
@@ -61,6 +75,17 @@ def _wander(job: Job, row: int, block: int, own: Lanes) -> None:
                 own[k] = low + lanes.exp(free)
             else:
                 own[k] = high - lanes.exp(-free) if high < np.inf else free
+
+
+@inner
+def _join(strata: int, slots: Slots, state: Lanes, density: Lanes) -> None:
+    """Move every stratum's weight and density to the first, which then stands for the particle."""
+    for a in range(1, strata):
+        for k in range(2 + slots.derivatives):
+            density[k] += density[a * slots.reports + k]
+        for k in range(slots.weight, slots.weight + 1 + slots.derivatives):
+            state[k] += state[a * slots.width + k]
+            state[a * slots.width + k] = 0.0
 
 
 @inner
@@ -79,12 +104,15 @@ def _work(
             state = cloud.state[row % 2, block]
             if row > 0 and job.point.moving:
                 _inherit(cloud.state[1 - row % 2], cloud.parent, block, state)
-            if len(job.wander):
-                _wander(job, row, block, lanes.as_lanes(state)[cloud.slots.theta :])
+            slots, columns = cloud.slots, lanes.as_lanes(state)
+            for a in range(len(job.wander)):
+                _wander(job, row, block, a, columns[a * slots.width + slots.theta :])
             given = job.timeline, job.point, row, block * WIDTH, state, cloud.density[block]
             fault = call(job.move, given)
             if fault:
                 cloud.faults[block] = fault
+            if job.weighing and len(cloud.parent) == 1:
+                _join(len(job.point.theta), slots, columns, lanes.as_lanes(cloud.density)[block])
     teams.finish(team, done)
 
 
@@ -92,9 +120,10 @@ def _work(
 def run(
     job: Job, cloud: Cloud, team: teams.Team, member: int, first: int, out: Array, stop: Array
 ) -> int:
-    """Filter the rows from `first` on, one for each row of `out`. Every member calls this.
+    """Filter the rows from `first` on, one for each of `out`: (rows, parts, results).
 
-    The leader returns how many rows it finished: fewer than all after a fault, or a `stop`.
+    Every member calls this. The leader returns how many rows it finished: fewer than all after a
+    fault, or a `stop`.
     """
     if member > 0:
         round_ = teams.next_round(team, 0)
@@ -110,8 +139,33 @@ def run(
         teams.wait_for_all(team, round_)
         if stop[0] or cloud.faults.any():
             break
-        if job.weighing:
-            observe(cloud, room, job.alpha, job.point.seed, row, out[finished])
+        for part in range(len(cloud.parent) * job.weighing):
+            observe(cloud, part, room, job.alpha, job.point.seed, row, out[finished, part])
         finished += 1
     teams.announce(team, teams.DISMISSED)
     return finished
+
+
+@kernel
+def draw_reports(job: Job, cloud: Cloud, rows: Array, states: Array, out: Array) -> int:
+    """Draw the reports of some `rows`, and return any fault. The cloud is room for one block.
+
+    `states` is (paths, rows, strata, states), and `out` is (paths, rows, strata, columns).
+    """
+    state, density, slots = cloud.state[0, 0], cloud.density[0], cloud.slots
+    for first in range(0, len(states), WIDTH):
+        for r in range(len(rows)):
+            for lane in range(WIDTH):
+                own = states[min(first + lane, len(states) - 1), r]
+                for a in range(own.shape[0]):
+                    for k in range(own.shape[1]):
+                        state[a * slots.width + k, lane] = own[a, k]
+            given = job.timeline, job.point, rows[r], first, state, density
+            fault = call(job.move, given)
+            if fault:
+                return fault
+            for lane in range(min(WIDTH, len(states) - first)):
+                for a in range(out.shape[2]):
+                    for k in range(out.shape[3]):
+                        out[first + lane, r, a, k] = density[a * slots.reports + k, lane]
+    return 0

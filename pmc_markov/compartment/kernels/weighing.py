@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from pmc_markov.compartment.kernels.records import Cloud
+from pmc_markov.compartment.kernels.records import Cloud, Slots
 from pmc_markov.compute import lanes, random_kernels
 from pmc_markov.compute.jit import inner
 from pmc_markov.compute.lanes import WIDTH
@@ -21,6 +21,7 @@ from pmc_markov.core.types import Array, Lanes
 BEFORE, AFTER, ESS, GRADIENT = range(4)
 # The rows of the room that `observe` works in, each with a number for every particle.
 _CHANCE, _WEIGHTS, _CHILDREN, ROOM = range(4)
+APART = 2**32  # between the numbers of two strata's random sequences
 
 
 @inner
@@ -64,10 +65,10 @@ def _variance_of_mean(weights: Lanes, values: Lanes, slot: int, mean: float) -> 
 
 
 @inner
-def _summarise(weights: Lanes, state: Lanes, means: Array) -> float:
-    """Fill in the states' means, and return the effective sample size."""
+def _summarise(weights: Lanes, state: Lanes, slots: Slots, part: int, means: Array) -> float:
+    """Fill in the states' means in a part's strata, and return the effective sample size."""
     for k in range(len(means)):
-        means[k] = _mean(weights, state, k)
+        means[k] = _mean(weights, state, (part + k // slots.shown) * slots.width + k % slots.shown)
     squares = lanes.fill(0.0)
     for b in range(len(weights)):
         squares += weights[b] * weights[b]
@@ -93,23 +94,26 @@ def _choose_parents(chance: Array, size: int, offset: float, parent: Array) -> N
 
 
 @inner
-def _reweigh(cloud: Cloud, state: Lanes, room: Lanes, log_chance: float, out: Array) -> None:
+def _reweigh(
+    cloud: Cloud, part: int, state: Lanes, room: Lanes, log_chance: float, out: Array
+) -> None:
     """Take the row into the weights, and fill in both estimates with their gradients.
 
     Each is the log of a mean weight after the row, less that before it. "After" counts each
     particle once for each of its children, and without the density that chose them.
     """
     density, weights = lanes.as_lanes(cloud.density), room[_WEIGHTS]
-    first, p = cloud.slots.weight, cloud.slots.derivatives
+    slots, parent = cloud.slots, cloud.parent[part]
+    first, p, own = part * slots.width + slots.weight, slots.derivatives, part * slots.reports
     before, after, variance = out[GRADIENT:], out[GRADIENT + p :], out[GRADIENT + 2 * p :]
     log_prior = _normalise(state, first, cloud.size, weights)
     for k in range(p):
         before[k] = after[k] = -_mean(weights, state, first + 1 + k)
     for b in range(len(state)):
         for k in range(1 + p):
-            state[b, first + k] += density[b, 1 + k]
+            state[b, first + k] += density[b, own + 1 + k]
     out[BEFORE] = _normalise(state, first, cloud.size, weights) - log_prior
-    out[ESS] = _summarise(weights, state, out[GRADIENT + 3 * p :])
+    out[ESS] = _summarise(weights, state, slots, part, out[GRADIENT + 3 * p :])
     for k in range(p):
         mean = _mean(weights, state, first + 1 + k)
         before[k] += mean
@@ -119,39 +123,40 @@ def _reweigh(cloud: Cloud, state: Lanes, room: Lanes, log_chance: float, out: Ar
     for b in range(len(state)):
         room[_CHILDREN, b] = 0.0
     for j in range(cloud.size):
-        children[cloud.parent[j] // WIDTH, cloud.parent[j] % WIDTH] += 1.0
+        children[parent[j] // WIDTH, parent[j] % WIDTH] += 1.0
     for b in range(len(state)):
-        state[b, first] -= density[b, 0]
-        density[b, 0] = state[b, first] + lanes.log(room[_CHILDREN, b])
-    log_kept = _normalise(density, np.int64(0), cloud.size, weights)
+        state[b, first] -= density[b, own]
+        density[b, own] = state[b, first] + lanes.log(room[_CHILDREN, b])
+    log_kept = _normalise(density, own, cloud.size, weights)
     out[AFTER] = log_chance + log_kept - log_prior
     for k in range(p):
         after[k] += _mean(weights, state, first + 1 + k)
 
 
 @inner
-def observe(cloud: Cloud, room: Lanes, alpha: float, seed: int, row: int, out: Array) -> None:
-    """Weigh, choose parents and discount. `room` is (ROOM, blocks), and `out` a row of results."""
+def observe(
+    cloud: Cloud, part: int, room: Lanes, alpha: float, seed: int, row: int, out: Array
+) -> None:
+    """Weigh a part, choose parents and discount. `room` is (ROOM, blocks); `out` is its results."""
     state, density = lanes.as_lanes(cloud.state)[row % 2], lanes.as_lanes(cloud.density)
-    first, p, chance = cloud.slots.weight, cloud.slots.derivatives, room[_CHANCE]
-    log_chance = _normalise(density, np.int64(0), cloud.size, chance) - math.log(cloud.size)
+    slots, parent, chance = cloud.slots, cloud.parent[part], room[_CHANCE]
+    first, p, own = part * slots.width + slots.weight, slots.derivatives, part * slots.reports
+    log_chance = _normalise(density, own, cloud.size, chance) - math.log(cloud.size)
     if not np.isfinite(log_chance):  # go on as if the row were missing, so that others still count
         out[BEFORE], out[AFTER] = -np.inf, -np.inf
         _normalise(state, first, cloud.size, chance)
-        _summarise(chance, state, out[GRADIENT + 3 * p :])
-        for j in range(len(cloud.parent)):
-            cloud.parent[j] = j
+        _summarise(chance, state, slots, part, out[GRADIENT + 3 * p :])
+        for j in range(len(parent)):
+            parent[j] = j
         return
     stream = random_kernels.new_stream()
-    random_kernels.restart(stream, seed, -1 - row)
-    _choose_parents(
-        lanes.as_floats(chance), cloud.size, random_kernels.uniform(stream), cloud.parent
-    )
+    random_kernels.restart(stream, seed, -1 - row - APART * part)
+    _choose_parents(lanes.as_floats(chance), cloud.size, random_kernels.uniform(stream), parent)
     if p == 0:  # with no derivatives there is no reference, and every weight is one
         out[BEFORE], out[AFTER] = log_chance, log_chance
-        out[ESS] = _summarise(chance, state, out[GRADIENT:])
+        out[ESS] = _summarise(chance, state, slots, part, out[GRADIENT:])
         return
-    _reweigh(cloud, state, room, log_chance, out)
+    _reweigh(cloud, part, state, room, log_chance, out)
     for b in range(len(state) * (alpha != 1.0)):
         for k in range(first, first + 1 + p):
             state[b, k] = alpha * state[b, k] if alpha > 0.0 else lanes.fill(0.0)

@@ -4,22 +4,49 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from pmc_markov.compartment.data.ensemble import Ensemble
+from pmc_markov.compartment.data.ensemble import Ensemble, seed_of
+from pmc_markov.compartment.data.system import System
 from pmc_markov.compute.threads import mapper
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
+from pmc_markov.inference.samplers.nuts import CompiledLikelihood
 
 TAIL = 4.0  # standard deviations past which a residual costs only linearly (Huber, 1964)
 DEAR = 2e-5  # seconds for a particle: below this, more particles are safer than a guide
+Given = Literal["earlier", "own", "all"]  # the rows that tell of the states at a row
 Cheap = Callable[[Array], Array]  # a log-likelihood less a constant, for rows of parameters
 
 
 class Fault(ModelError):
     """The model cannot run at these parameters."""
+
+    @classmethod
+    def at(cls, system: System, cause: str, row: int, theta: Array, remedy: str = "") -> Self:
+        """The error of a series on its way to a row."""
+        time = system.calendar.clock.text(system.times[row])
+        where = f"by time {time}, with {system.describe(theta)}"
+        return cls(f"{system.whose}{cause}, {where}. {remedy}".strip())
+
+
+class Dynamics(Protocol):
+    """What predictions need of a series. States are (paths, rows, strata, states)."""
+
+    def history(
+        self, theta: Array, particles: int, seed: int, count: int, given: Given, first_row: int = 0
+    ) -> Array:
+        """Paths of the states from `first_row` on, given some of the data."""
+
+    def reports(self, theta: Array, seed: int, rows: Array, states: Array) -> Array:
+        """Draws of some rows' reports, given the states there."""
+
+    def simulate(
+        self, theta: Array, seed: int, states: int | Array, first_row: int = 0
+    ) -> tuple[Array, Array]:
+        """New paths of the states and the reports: so many, or on from some states."""
 
 
 class Evaluation(NamedTuple):
@@ -69,33 +96,52 @@ class Likelihood(ABC):
     ensemble: Ensemble
     executor: Any = None
 
+    is_exact: ClassVar[bool] = False
+
+    @staticmethod
+    @abstractmethod
+    def dynamics(system: System) -> Dynamics:
+        """What moves a series, which may be one of the ensemble's or a future of one."""
+
     @abstractmethod
     def evaluate(
         self, theta: Array, particles: int, seed: int, alpha: float | None = None
     ) -> Evaluation:
         """Each row's term, and its gradient unless the discount `alpha` is None. Raises `Fault`."""
 
-    @abstractmethod
+    def draw(self, theta: Array, seed: int) -> Array:
+        """New observations, shaped like the ensemble's. Raises `Fault`."""
+        ensemble, drawn = self.ensemble, []
+        for k, (system, own) in enumerate(zip(ensemble.systems, ensemble.positions, strict=True)):
+            (seen,) = self.dynamics(system).simulate(theta[own], seed_of(seed, k), 1)[1]
+            drawn.append(system.reports(seen).reshape(len(seen), -1))
+        return np.concatenate(drawn)
+
     def terms(
         self, thetas: Array, particles: int, seeds: list[int]
     ) -> Generator[Array, None, None]:
         """For each row of parameters, each row's log-likelihood; -inf where the model fails."""
+        for theta, seed in zip(thetas, seeds, strict=True):
+            try:
+                yield self.evaluate(theta, particles, seed).log_likelihood
+            except Fault:
+                yield np.full(len(self.ensemble.observed), -np.inf)
 
-    @abstractmethod
     def combine(self, repeats: Array) -> tuple[float, float]:
         """One log-likelihood and its Monte Carlo error, from (seeds, rows) terms at one point."""
+        return float(repeats[0].sum()), 0.0
 
-    @abstractmethod
-    def draw(self, theta: Array, seed: int) -> Array:
-        """New observations, shaped like the ensemble's. Raises `Fault`."""
-
-    @abstractmethod
     def explore(self, swarm: Array, walk: Array, seed: int) -> tuple[Array, Array]:
         """Move a swarm of parameters uphill: each row's term, and the new swarm.
 
         A row of `swarm` is parameters, and then those on the free scale. `walk` is (parameters, 2):
-        the sd of their first move, and of each later one.
+        the sd of their first move, and of each later one. Only a noisy likelihood is asked.
         """
+        raise NotImplementedError
+
+    def compiled(self) -> CompiledLikelihood | None:
+        """The likelihood and its gradient as compiled code, if they are exact."""
+        return None
 
     @cached_property
     def cost(self) -> float:

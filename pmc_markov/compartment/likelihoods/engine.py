@@ -1,7 +1,7 @@
 """Running a system's generated code: the filter in each of its modes, and forward simulation."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numba
@@ -9,9 +9,9 @@ import numpy as np
 
 from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.kernels import library, running
-from pmc_markov.compartment.kernels.records import Cloud, Point, Timeline
+from pmc_markov.compartment.kernels.records import ANY_POINT, Cloud, Point, Timeline
 from pmc_markov.compartment.kernels.weighing import AFTER, BEFORE, ESS, GRADIENT
-from pmc_markov.compartment.likelihoods.base import Evaluation, Fault
+from pmc_markov.compartment.likelihoods.base import Evaluation, Fault, Given
 from pmc_markov.compartment.likelihoods.twisting import twist
 from pmc_markov.compute import teams
 from pmc_markov.compute.lanes import WIDTH, aligned_zeros
@@ -21,13 +21,14 @@ from pmc_markov.core.limits import check_limit
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array
 from pmc_markov.expressions import generated
+from pmc_markov.inference.parameters import from_free
 
 # In seconds, as `System.cost` estimates them.
 _WORTH_A_TEAM = 5e-4  # for a whole call: waking the pool takes a fifth of this
 _WORTH_SHARING = 5e-6  # for one member's part of a row
 _LONGEST_CALL = 0.5  # between chances to interrupt, and to show progress
 _PILOT_PARTICLES, _PILOT_ROWS = 2 * WIDTH, 25
-_STILL = np.zeros((0, 4))
+_STILL = np.zeros((0, 0, 5))
 
 
 @dataclass(frozen=True)
@@ -38,24 +39,26 @@ class Particles:
     row: int
 
     def columns(self, which: Array, slots: slice) -> Array:
-        """(particles, slots) for some of the particles, as they were before resampling."""
-        return self.cloud.state[self.row % 2][which // WIDTH, slots, which % WIDTH]
+        """(particles, strata, slots) before resampling, of those in `which` (particles, parts)."""
+        state = self.cloud.state[self.row % 2]
+        state = state.reshape(len(state), -1, self.cloud.slots.width, WIDTH)
+        return state[which // WIDTH, np.arange(state.shape[1]), slots, which % WIDTH]
 
     @property
     def parent(self) -> Array:
-        """For each resampled particle, the one that it is a copy of."""
-        return self.cloud.parent[: self.cloud.size]
+        """(particles, parts): for each resampled particle, the one that it is a copy of."""
+        return self.cloud.parent[:, : self.cloud.size].T
 
     def resampled(self, slots: slice) -> Array:
-        """The particles after resampling, all of equal weight: (particles, slots)."""
+        """The particles after resampling, all of equal weight: (particles, strata, slots)."""
         return self.columns(self.parent, slots)
 
 
 @functools.cache
 def _move(text: str) -> int:
-    vector, matrix = np.zeros(0), np.zeros((0, 0))
+    matrix = np.zeros((0, 0))
     timeline = Timeline(np.zeros(0, np.int64), matrix, matrix, matrix)
-    example = timeline, Point(vector, vector, 0, 0.0, True), 0, 0, matrix, matrix
+    example = timeline, ANY_POINT, 0, 0, matrix, matrix
     return address(generated.load(text, library).move, tuple(map(numba.typeof, example)))
 
 
@@ -65,28 +68,36 @@ class Engine:
 
     system: System
 
+    @property
+    def _parts(self) -> int:
+        """How many sets of strata are resampled apart."""
+        return self.system.strata.count if self.system.strata.block else 1
+
     def _cloud(self, mode: str, size: int) -> Cloud:
-        slots = self.system.source(mode).slots
-        reports = max(2 + slots.derivatives, len(self.system.columns))
-        check_limit("values in one result", size * (2 * slots.width + reports + 4))
+        slots, strata = self.system.source(mode).slots, self.system.strata.count
+        check_limit("values in one result", size * strata * (2 * slots.width + slots.reports + 4))
         blocks = -(-size // WIDTH)
-        state = aligned_zeros((2, blocks, slots.width, WIDTH))
-        density = aligned_zeros((blocks, reports, WIDTH))
-        parent, faults = np.arange(blocks * WIDTH), np.zeros(blocks, np.int64)
-        return Cloud(state, density, parent, faults, size, slots)
+        state = aligned_zeros((2, blocks, strata * slots.width, WIDTH))
+        density = aligned_zeros((blocks, strata * slots.reports, WIDTH))
+        parent = np.tile(np.arange(blocks * WIDTH), (self._parts, 1))
+        return Cloud(state, density, parent, np.zeros(blocks, np.int64), size, slots)
 
     def _filled(self, mode: str, row: int, columns: Array, first: int = 0) -> Cloud:
-        """A cloud whose particles have these columns from slot `first` on, just after `row`."""
-        cloud = self._cloud(mode, len(columns))
-        padded = np.resize(columns, (len(cloud.parent), columns.shape[1]))
-        blocks = padded.reshape(-1, WIDTH, columns.shape[1]).swapaxes(1, 2)
-        cloud.state[row % 2, :, first : first + columns.shape[1]] = blocks
+        """A cloud just after `row`, with `columns` (particles, strata, slots) from `first` on."""
+        cloud, shape = self._cloud(mode, len(columns)), columns.shape[1:]
+        padded = np.resize(columns, (len(cloud.faults), WIDTH, *shape))
+        state = cloud.state[row % 2].reshape(len(padded), shape[0], -1, WIDTH)
+        state[:, :, first : first + shape[1]] = np.moveaxis(padded, 1, -1)
         return cloud
 
     def _job(self, mode: str, point: Point, alpha: float = 1.0) -> running.Job:
         move = _move(self.system.source(mode).text)
-        point = point._replace(theta=self.system.with_constants(point.theta))
         return running.Job(move, self.system.timeline, point, alpha, mode != "simulate", _STILL)
+
+    def _fault(self, mode: str, point: Point, fault: int, row: int) -> Fault:
+        theta = np.zeros(self.system.names.size)
+        theta[point.places] = point.theta[:, : point.places.shape[1]]
+        return Fault.at(self.system, self.system.source(mode).faults[fault - 1], row, theta)
 
     def _run(self, mode: str, job: running.Job, cloud: Cloud, first: int, out: Array) -> None:
         """Take the cloud through the rows from `first` on, one for each row of `out`."""
@@ -99,11 +110,7 @@ class Engine:
 
         finished = max(in_order(join, range(team.size), slow=seconds > 2 * _LONGEST_CALL))
         for fault in cloud.faults[cloud.faults > 0][:1]:
-            pairs = zip(self.system.names.parameters, job.point.theta, strict=False)
-            shown = ", ".join(f"{name}={value:.4g}" for name, value in pairs)
-            cause = self.system.source(mode).faults[fault - 1]
-            time = self.system.calendar.clock.text(self.system.times[first + finished])
-            raise Fault(f"{self.system.whose}{cause}, by time {time}, with {shown}.")
+            raise self._fault(mode, job.point, fault, first + finished)
 
     def _through(
         self,
@@ -138,18 +145,20 @@ class Engine:
         `watch` sees each row's particles.
         """
         mode = "value" if alpha is None else "gradient" if reference is None else "reweight"
-        theta = np.array(theta, dtype=float)
-        reference = theta if reference is None else np.array(reference, dtype=float)
-        point = Point(theta, reference, int(seed), self._scoring(mode, reference), True)
+        scoring = self._scoring(mode, theta if reference is None else reference)
+        point = self.system.point(theta, seed, reference)._replace(scoring=scoring)
         cloud = self._cloud(mode, particles)
         rows, p = len(self.system.timeline.observed), cloud.slots.derivatives
-        out = np.zeros((rows, GRADIENT + 3 * p + len(self.system.program.shown)))
+        shown = cloud.slots.shown * self.system.strata.count // self._parts
+        out = np.zeros((rows, self._parts, GRADIENT + 3 * p + shown))
         self._through(
             mode, self._job(mode, point, 1.0 if alpha is None else alpha), cloud, out, watch
         )
-        before, later, variance, means = np.split(out[:, GRADIENT:], [p, 2 * p, 3 * p], axis=1)
+        means, ess = out[:, :, GRADIENT + 3 * p :].reshape(rows, -1), out[:, :, ESS].min(axis=1)
+        out = out[:, :, : GRADIENT + 3 * p].sum(axis=1)
+        before, later, variance = np.split(out[:, GRADIENT:], [p, 2 * p], axis=1)
         value, gradient = (out[:, AFTER], later) if after else (out[:, BEFORE], before)
-        return Evaluation(value, gradient, variance, out[:, ESS], means), Particles(cloud, rows - 1)
+        return Evaluation(value, gradient, variance, ess, means), Particles(cloud, rows - 1)
 
     def look_ahead(self, theta: Array, particles: int, seed: int) -> Evaluation:
         """The likelihood by a filter that heeds later rows; by the plain one, if it has no guide.
@@ -159,10 +168,10 @@ class Engine:
         theta = np.array(theta, dtype=float)
         if (twisted := twist(self.system, theta)) is None:
             return self.filter(theta, particles, seed)[0]
-        job = self._job("ahead", Point(theta, theta, int(seed), 0.0, True))
+        job = self._job("ahead", self.system.point(theta, seed))
         out = np.zeros((len(twisted.added), GRADIENT))
         cloud = self._cloud("ahead", particles)
-        self._through("ahead", job._replace(timeline=twisted.timeline), cloud, out)
+        self._through("ahead", job._replace(timeline=twisted.timeline), cloud, out[:, None])
         none, means = out[:, GRADIENT:], np.full((len(out), len(self.system.program.shown)), np.nan)
         return Evaluation(out[:, BEFORE] - twisted.added, none, none, out[:, ESS], means)
 
@@ -176,11 +185,11 @@ class Engine:
         p, rows = len(theta), len(self.system.timeline.observed)
         noises = []
         for scoring in (0.0, 1.0):
-            out = np.zeros((max(min(rows, _PILOT_ROWS), rows // 10), GRADIENT + 3 * p))
-            job = self._job(mode, Point(theta, theta, 0, scoring, True))
+            out = np.zeros((max(min(rows, _PILOT_ROWS), rows // 10), self._parts, GRADIENT + 3 * p))
+            job = self._job(mode, self.system.point(theta)._replace(scoring=scoring))
             self._run(mode, job, self._cloud(mode, _PILOT_PARTICLES), 0, out)
             variance = np.nan_to_num(
-                out[:, GRADIENT + 2 * p :].sum(axis=0), nan=1e300, posinf=1e300
+                out[:, :, GRADIENT + 2 * p :].sum(axis=(0, 1)), nan=1e300, posinf=1e300
             )
             noises.append(np.log(variance + 1e-300).sum())
         return float(noises[1] < noises[0])
@@ -191,55 +200,97 @@ class Engine:
         A row of `swarm` is a particle's parameters, and then the same on the free scale. `walk`
         is (parameters, 2): the sd of their first move, and of each later one.
         """
-        first = self.system.source("wandering").slots.theta
-        cloud, theta = self._filled("wandering", 0, swarm, first), swarm[0, : len(walk)].copy()
-        job = self._job("wandering", Point(theta, theta, int(seed), 0.0, True))
-        job = job._replace(wander=np.ascontiguousarray(np.c_[walk, self.system.bounds]))
-        out = np.zeros((len(self.system.timeline.observed), GRADIENT))
+        system, size, places = self.system, len(walk), self.system.places
+        first, both = system.source("wandering").slots.theta, np.c_[places, size + places]
+        cloud = self._filled("wandering", 0, swarm[:, both], first)
+        apart = np.isin(system.names.parameters, system.strata.specific) | system.strata.block
+        settings = np.broadcast_to(np.c_[system.bounds, apart], (*places.shape, 3))
+        job = self._job("wandering", system.point(swarm[0, :size], seed))
+        job = job._replace(wander=np.concatenate([walk[places], settings], axis=2))
+        out = np.zeros((len(system.times), self._parts, GRADIENT))
         self._through("wandering", job, cloud, out)
-        return out[:, BEFORE], Particles(cloud, len(out) - 1).resampled(slice(first, None))
+        ends, swarm = Particles(cloud, len(out) - 1).resampled(slice(first, None)), swarm.copy()
+        swarm[:, both] = ends
+        # Blocks have each moved a shared parameter their own way. It goes on from their mean.
+        shared = np.flatnonzero((np.ptp(places, axis=0) == 0) & (walk[places[0], 0] > 0))
+        if system.strata.block and len(shared):
+            free = ends[:, :, places.shape[1] + shared]
+            free = free[:, 0] + free.mean(axis=(0, 1)) - free[:, 0].mean(axis=0)
+            swarm[:, places[0, shared]] = from_free(free, system.bounds[shared])
+            swarm[:, size + places[0, shared]] = free
+        return out[:, :, BEFORE].sum(axis=1), swarm
 
-    def _drawn(self, cloud: Cloud) -> Array:
-        """The reports that a cloud has just drawn: (particles, columns)."""
-        columns = self.system.columns
-        drawn = cloud.density.swapaxes(1, 2).reshape(len(cloud.parent), -1)
-        drawn = drawn[: cloud.size, : len(columns)].copy()
-        for column in np.array(columns)[np.isnan(drawn).any(axis=0)][:1]:
+    def history(
+        self, theta: Array, particles: int, seed: int, count: int, given: Given, first_row: int = 0
+    ) -> Array:
+        """(count, rows, strata, states): some filtered paths, from `first_row` on."""
+        kept = np.random.default_rng(seed).integers(particles, size=count)
+        every, seen = slice(len(self.system.program.states)), []
+
+        def watch(now: Particles) -> None:
+            if now.row >= first_row and given == "all":
+                seen.append((now.resampled(every), now.parent.copy()))
+            elif now.row >= first_row:
+                which = kept[:, None] if given == "earlier" else now.parent[kept]
+                seen.append((now.columns(which, every), which))
+
+        only_last = first_row == len(self.system.times) - 1
+        last = self.filter(theta, particles, seed, watch=None if only_last else watch)[1]
+        if only_last:
+            watch(last)
+        if given != "all":
+            return np.stack([columns for columns, _ in seen], axis=1)
+        rows, line = [], kept[:, None]
+        for columns, parent in reversed(seen):
+            rows.append(columns[line, np.arange(columns.shape[1])])
+            line = parent[line, np.arange(self._parts)]
+        return np.stack(rows[::-1], axis=1)
+
+    def reports(self, theta: Array, seed: int, rows: Array, states: Array) -> Array:
+        """Draws of some rows' reports, given `states` (paths, rows, strata, states) there."""
+        system = self.system
+        job = self._job("simulate", system.point(theta, seed)._replace(moving=False))
+        drawn = np.empty((*states.shape[:3], len(system.columns)))
+        given = np.array(rows, np.int64), np.ascontiguousarray(states)
+        if fault := running.draw_reports(job, self._cloud("simulate", WIDTH), *given, drawn):
+            raise self._fault("simulate", job.point, fault, rows[-1])
+        return self._checked(drawn)
+
+    def _checked(self, drawn: Array) -> Array:
+        drawn = self.system.spread(drawn)
+        for column in np.array(self.system.columns)[np.isnan(drawn).any(axis=(0, 1, 2))][:1]:
             raise Fault(
                 f"The distribution of {str(column)!r} gets an impossible argument, such as a "
                 "negative mean."
             )
         return drawn
 
-    def report(self, theta: Array, seed: int, row: int, states: Array) -> Array:
-        """Draws of one row's observations, (paths, columns), given each path's states."""
-        cloud = self._filled("simulate", row, states)
-        job = self._job("simulate", Point(theta, theta, int(seed), 0.0, False))
-        self._run("simulate", job, cloud, row, np.zeros((1, 0)))
-        return self._drawn(cloud)
-
-    def _paths(self, job: running.Job, cloud: Cloud, first_row: int) -> Iterator[Array]:
-        every = slice(len(self.system.program.states))
-        for row in range(first_row, len(self.system.timeline.observed)):
-            self._run("simulate", job, cloud, row, np.zeros((1, 0)))
-            yield np.c_[Particles(cloud, row).resampled(every), self._drawn(cloud)]
-
     def simulate(
         self, theta: Array, seed: int, states: int | Array, first_row: int = 0
     ) -> tuple[Array, Array]:
-        """Paths of the states, and of the observations, each of shape (paths, rows, columns).
+        """Paths of the states, and of the reports, each of shape (paths, rows, strata, columns).
 
         `states` is a number of new paths, or the particles that reached the row before `first_row`.
         """
-        width = len(self.system.shown) + len(self.system.program.states) + len(self.system.columns)
-        count = states if isinstance(states, int) else len(states)
-        check_limit("values in one result", count * (len(self.system.times) - first_row) * width)
+        system, count = self.system, states if isinstance(states, int) else len(states)
+        check_paths(system, count, first_row)
         if isinstance(states, int):
             cloud = self._cloud("simulate", states)
         else:
             cloud = self._filled("simulate", first_row - 1, states)
-        theta = np.array(theta, dtype=float)
-        job = self._job("simulate", Point(theta, theta, int(seed), 0.0, True))
-        paths = np.stack(list(self._paths(job, cloud, first_row)), axis=1)
-        hidden, seen = np.split(paths, [len(self.system.program.states)], axis=2)
-        return hidden, seen
+        job, hidden, seen = self._job("simulate", system.point(theta, seed)), [], []
+        for row in range(first_row, len(system.times)):
+            self._run("simulate", job, cloud, row, np.zeros((1, 1, 0)))
+            hidden.append(Particles(cloud, row).resampled(slice(len(system.program.states))))
+            drawn = cloud.density.swapaxes(1, 2).reshape(
+                -1, system.strata.count, cloud.slots.reports
+            )
+            seen.append(drawn[:count, :, : len(system.columns)].copy())
+        return np.stack(hidden, axis=1), self._checked(np.stack(seen, axis=1))
+
+
+def check_paths(system: System, count: int, first_row: int) -> None:
+    """Refuse more paths than a result may hold."""
+    width = len(system.shown) + len(system.program.states) + len(system.columns)
+    rows = len(system.times) - first_row
+    check_limit("values in one result", count * rows * system.strata.count * width)

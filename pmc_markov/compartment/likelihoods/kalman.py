@@ -31,8 +31,8 @@ def _addresses(text: str) -> Array:
 
 
 def linearised_of(system: System) -> linearised.Linearised | None:
-    """The guide's code; None if the model has too many states, or cannot be linearised."""
-    if len(system.program.states) > MOST_STATES:
+    """The guide's code; None if the model has strata or many states, or cannot be linearised."""
+    if system.strata.column or len(system.program.states) > MOST_STATES:
         return None
     if "linearised" not in system.sources:
         system.sources["linearised"] = linearised.write(system.program, system.names)

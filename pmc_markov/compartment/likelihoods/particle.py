@@ -111,6 +111,10 @@ class ParticleFilter(Likelihood):
         frozenset()
     )  # the series whose filter looks ahead, if it has no gradient
 
+    @staticmethod
+    def dynamics(system: System) -> Engine:
+        return Engine(system)
+
     @property
     def looks_ahead(self) -> bool:
         return bool(self.ahead)
@@ -207,10 +211,3 @@ class ParticleFilter(Likelihood):
             )
             terms.append(found)
         return np.concatenate(terms), swarm
-
-    def draw(self, theta: Array, seed: int) -> Array:
-        drawn = [
-            s.reports(Engine(s).simulate(theta[own], seed_of(seed, k), 1)[1][0])
-            for k, (s, own) in self._series
-        ]
-        return np.concatenate(drawn)

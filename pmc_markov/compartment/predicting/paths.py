@@ -1,7 +1,7 @@
 """Paths of the hidden process and its reports, pooled over draws of the parameters.
 
 Each kind of path is a function of (theta, particles, seed, count) for one series. It filters with
-those particles, and returns (count, rows, columns).
+those particles, and returns (count, rows, strata, columns).
 """
 
 from collections.abc import Callable
@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmc_markov.compartment.data.system import System
-from pmc_markov.compartment.likelihoods.base import Fault
-from pmc_markov.compartment.likelihoods.engine import Engine, Particles
+from pmc_markov.compartment.likelihoods.base import Fault, Likelihood
 from pmc_markov.compute.threads import in_order
 from pmc_markov.core.errors import DataWarning, warn
 from pmc_markov.core.progress import Progress
@@ -21,44 +20,27 @@ Paths = Callable[[Array, int, int, int], Array]
 PATHS = 4000  # pooled over the draws of the parameters
 _PARTICLES, _DRAWS = (500, 2000), (40, 200)  # the fewest and the most
 _EFFORT = 2e8  # steps of a particle, over all the draws
+_SOLUTIONS, _SOLVING_SECONDS = (400, 2000), 1.0  # for an ODE, whose draws are all its spread
 
 
-def states(system: System, smoothed: bool) -> Paths:
+def states(likelihood: Likelihood, system: System, smoothed: bool) -> Paths:
     """What is shown of the hidden process, given past rows or all of them."""
-    every = slice(len(system.program.states))
+    dynamics = likelihood.dynamics(system)
 
     def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
-        kept = np.random.default_rng(seed).integers(particles, size=count)
-        history = []
-
-        def watch(now: Particles) -> None:
-            which = now.parent.copy() if smoothed else now.parent[kept]
-            history.append((now.columns(which, every), which))
-
-        Engine(system).filter(theta, particles, seed, watch=watch)
-        rows = []
-        for columns, parent in reversed(history):
-            rows.append(columns[kept] if smoothed else columns)
-            kept = parent[kept] if smoothed else kept
-        return system.show(theta, np.stack(rows[::-1], axis=1))
+        hidden = dynamics.history(theta, particles, seed, count, "all" if smoothed else "own")
+        return system.show(theta, hidden)
 
     return paths
 
 
-def reports(system: System, ahead: bool) -> Paths:
+def reports(likelihood: Likelihood, system: System, ahead: bool) -> Paths:
     """Each row's reports, given that row and those before it; or, if `ahead`, only the latter."""
-    engine, every = Engine(system), slice(len(system.program.states))
+    dynamics, rows = likelihood.dynamics(system), np.arange(len(system.times))
 
     def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
-        kept = np.random.default_rng(seed).integers(particles, size=count)
-        drawn: list[Array] = []
-
-        def watch(now: Particles) -> None:
-            columns = now.columns(kept if ahead else now.parent[kept], every)
-            drawn.append(engine.report(theta, seed + 1, now.row, columns))
-
-        engine.filter(theta, particles, seed, watch=watch)
-        return system.reports(np.stack(drawn, axis=1))
+        hidden = dynamics.history(theta, particles, seed, count, "earlier" if ahead else "own")
+        return system.reports(dynamics.reports(theta, seed + 1, rows, hidden))
 
     return paths
 
@@ -75,19 +57,27 @@ class Pool(NamedTuple):
 
     draws: Array  # of all the parameters
     particles: int
+    each: int  # paths for each draw
 
     @classmethod
-    def of(cls, draws: Array, particles: int, steps: int) -> "Pool":
-        """From all of a fit's draws, its particles, and the steps of its longest series."""
+    def of(cls, likelihood: Likelihood, draws: Array, particles: int, most: int = PATHS) -> "Pool":
+        """From all of a fit's draws and its particles, for about the `most` paths."""
         particles = int(np.clip(particles, *_PARTICLES))
-        count = int(np.clip(_EFFORT / particles / (1 + steps), *_DRAWS))
-        return cls(draws[np.linspace(0, len(draws) - 1, count).astype(int)], particles)
+        if likelihood.is_exact:
+            count = int(np.clip(_SOLVING_SECONDS / likelihood.cost, *_SOLUTIONS))
+            most = min(most, _SOLUTIONS[1])
+        else:
+            steps = max(len(s.timeline.steps) * s.strata.count for s in likelihood.ensemble.systems)
+            count = int(np.clip(_EFFORT / particles / (1 + steps), *_DRAWS))
+        count = min(count, most)
+        chosen = draws[np.linspace(0, len(draws) - 1, count).astype(int)]
+        return cls(chosen, particles, most // count)
 
     def run(
         self, paths: Paths, own: Array, estimate: Array, seed: int, progress: Progress
     ) -> PooledPaths:
         """For a series whose parameters are at the positions `own`."""
-        each, parts = PATHS // len(self.draws), dict[int, Array]()
+        each, parts = self.each, dict[int, Array]()
 
         def one(k: int) -> Array | None:
             try:

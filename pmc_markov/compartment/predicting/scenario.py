@@ -1,19 +1,18 @@
-"""What a forecast asks for, and the covariates, parameters and states that it changes."""
+"""What a forecast asks for, and the covariates that it changes."""
 
-import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.compartment.data import series
 from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.series import Group
+from pmc_markov.compartment.data.strata import read_covariates
 from pmc_markov.compartment.data.system import UNEVEN, System
 from pmc_markov.compartment.data.timeline import Track, nearest
+from pmc_markov.compartment.predicting.changes import Changes, read_by_stratum, read_changes
 from pmc_markov.core.assumptions import hold_last
 from pmc_markov.core.errors import (
     DataWarning,
@@ -22,12 +21,9 @@ from pmc_markov.core.errors import (
     check_known,
     listing,
     warn,
-    warn_of_unused,
 )
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.types import Array
-from pmc_markov.expressions import arrays
-from pmc_markov.expressions.flows import read_expression
 from pmc_markov.tables.states import label
 
 _SAME_TIME = 1e-3  # of the usual gap
@@ -44,8 +40,7 @@ class Scenario:
     carried: (
         Array  # (rows of the past that are counted, tallies): 1 if it ran on from the row before
     )
-    changed: list[str]
-    values: arrays.Program  # of those, from the fitted parameters, the constants and the states
+    changes: Changes
 
     @property
     def first_needed(self) -> int:
@@ -54,87 +49,43 @@ class Scenario:
 
     def at(self, theta: Array, states: Array) -> tuple[System, Array, Array]:
         """The future's system, parameters and first states, for one draw of the fitted ones."""
-        names, hidden = self.future.names, self.future.program.states
-        known: dict[str, Any] = dict(names.constants) | dict(
-            zip(names.parameters, theta, strict=True)
-        )
-        known |= dict(zip(hidden, states.T, strict=True))
-        known |= dict(zip(self.changed, self.values(known), strict=True))
-        own = dataclasses.replace(
-            names, constants={name: float(known[name]) for name in names.constants}
-        )
-        theta = np.array([known[name] for name in names.parameters], dtype=float)
-        states = np.column_stack([np.broadcast_to(known[name], len(states)) for name in hidden])
-        return dataclasses.replace(self.future, names=own), theta, states
+        return self.changes.applied(self.future, theta, states)
 
 
 def _new_tracks(ensemble: Ensemble, given: Any, now: float) -> dict[Group, dict[str, Track]]:
     if given is None:
         return {None: {}}
-    clock, tracks = ensemble.first.calendar.clock, ensemble.first.calendar.tracks
-    if isinstance(given, Mapping) and all(np.ndim(value) == 0 for value in given.values()):
-        for name in given:
+    calendar, strata = ensemble.first.calendar, ensemble.first.strata
+    clock, tracks = calendar.clock, calendar.tracks
+    if isinstance(given, Mapping) and not {clock.column, "time"} & set(given):
+        values = {}
+        for name, value in given.items():
             check_known(name, tracks, "covariates has", "covariate or known column of the model")
-        values = {name: np.array([real_number(name, value)]) for name, value in given.items()}
-        return {None: {name: Track(np.array([now]), value) for name, value in values.items()}}
+            values[name] = read_by_stratum(value, strata, name)
+        return {None: {n: Track(np.array([now]), np.array([x])) for n, x in values.items()}}
     frame = tables.as_frame(given, "covariates")
     if not (names := [name for name in tracks if name in frame]):
         raise ModelError(f"covariates has none of the model's, which are {listing(tracks)}.")
-    found = series.read_covariates(frame, ensemble.column, clock, names)
+    linear = [name for name in names if tracks[name].linear]
+    found = read_covariates(frame, ensemble.column, strata, clock, names, linear)
     for group in (group for group in found if group is not None):
         check_known(group, ensemble.groups, "covariates has", "group")
-    return found
+    return {
+        group: {
+            n: Track.side_by_side(own) for n, own in its.items() if all(len(x.times) for x in own)
+        }
+        for group, its in found.items()
+    }
 
 
 def _joined(old: Track, new: Track, now: float) -> Track:
     """The old track until the new one begins."""
-    if not len(new.times):
-        return old
     times = np.unique(np.r_[old.times, now])
     times = times[times < new.times[0]]
-    values = old.at(times, np.zeros(len(times)))
-    return Track(np.r_[times, new.times], np.r_[values, new.values], old.linear)
-
-
-def _changes(ensemble: Ensemble, params: Any) -> list[dict[str, Any]]:
-    """For each series, the tree of each parameter or constant that is set."""
-    if not isinstance(params, Mapping | pd.Series):
-        raise ModelError("params must be a dict, such as {'beta': 0.2} or {'beta': 'beta / 2'}.")
-    system, given = ensemble.first, dict(ensemble.spread(params).items())
-    own = system.names.parameters
-    constants = [name for name in system.names.constants if name[0] != "#" and name != "pi"]
-    latent = [name for name in system.program.shown if name not in system.program.counts]
-    kind = "parameter or constant" + ", nor a latent state" * bool(latent)
-    for name in given:
-        check_known(name, [*ensemble.names, *constants, *latent], "params has", kind)
-    trees = {name: read_expression(x, f"The new value of {name!r}") for name, x in given.items()}
-    for key, tree in trees.items():
-        states = system.program.shown if key in latent else []  # a parameter is one for all paths
-        for name in arrays.Program([tree]).inputs:
-            check_known(
-                name, [*own, *constants, *states, "pi"], "params uses", "parameter or constant"
-            )
-    numbers = {name: x for name, x in given.items() if not isinstance(x, str)}
-    ensemble.parameters.check(np.array([numbers.get(name, np.nan) for name in ensemble.names]))
-    changes = []
-    for positions in ensemble.positions:
-        full = dict(zip(own, np.array(ensemble.names)[positions], strict=True))
-        full |= {name: name for name in (*constants, *latent)}
-        changes.append({name: trees[key] for name, key in full.items() if key in trees})
-    definitions = system.program.definitions
-    acting = {*latent, *system.program.names_read(["step", "observe"])}
-    acting |= {*arrays.Program(list(definitions.values()), definitions).inputs}
-    changed = {name for own_changes in changes for name in own_changes}
-    if changed & acting:
-        warn_of_unused(
-            "params", sorted(changed), acting, "It acts only at the start, so leave it out."
-        )
-    elif changed:
-        raise ModelError(
-            f"{listing(sorted(changed))} acts only at the start, so setting it after the last "
-            "row would change nothing. Set something that the rates use."
-        )
-    return changes
+    parts = old.at(times, np.zeros(len(times))), new.table
+    width = max(part.shape[1] for part in parts)
+    values = np.vstack([np.broadcast_to(part, (len(part), width)) for part in parts])
+    return Track(np.r_[times, new.times], values, old.linear)
 
 
 def _tracks(system: System, new: dict[str, Track], now: float, until: float) -> dict[str, Track]:
@@ -144,7 +95,8 @@ def _tracks(system: System, new: dict[str, Track], now: float, until: float) -> 
         tracks[name] = track = _joined(old, new[name], now) if name in new else old
         times = np.union1d(old.times, track.times)
         times = np.maximum(times[times < now], system.calendar.start)
-        if len(differs := times[~np.isclose(old.at(times, 0 * times), track.at(times, 0 * times))]):
+        same = np.isclose(old.at(times, 0 * times), track.at(times, 0 * times)).all(axis=1)
+        if len(differs := times[~same]):
             warn(
                 f"The scenario changes {name!r} at {text(differs[0])}, but applies only from "
                 f"{text(now)} on. To ask what would have happened, give that time as since=.",
@@ -152,7 +104,8 @@ def _tracks(system: System, new: dict[str, Track], now: float, until: float) -> 
             )
         if name not in new or len(new[name].times) > 1:  # one value is meant to hold
             remedy = None if name in new else f"Give its future, as in at={{{name!r}: ...}}."
-            hold_last(name, track.times, track.values, system.times[-1], until, remedy)
+            values = track.table if track.table.shape[1] > 1 else track.table[:, 0]
+            hold_last(name, track.times, values, system.times[-1], until, remedy)
     return tracks
 
 
@@ -215,7 +168,7 @@ def _layout(
     )
     past, openings = _past(system, now, opened[counts].ravel())
     rows = np.r_[past.times, [x for x in system.stepping_to(wanted) if x > now]]
-    if system.calendar.dt is not None or system.calendar.steps:
+    if not system.steps_by_row:
         rows = _with_rows(rows, opened[counts][opened[counts] > now], system)
     ends, asked = np.r_[start, rows], np.searchsorted(rows, wanted)
     opens = np.where(counts[:, None], np.minimum(nearest(ends, opened), asked), asked)
@@ -257,9 +210,11 @@ def read_scenarios(
             f"{clock.text(now)}. For earlier ones use states(), or an earlier since=."
         )
     new = _new_tracks(ensemble, covariates, now)
-    changes = _changes(ensemble, {} if params is None else params)
+    changes = read_changes(ensemble, {} if params is None else params)
     names = ensemble.first.names
-    varying = names.varying | {name for own in changes for name in own if name in names.constants}
+    varying = names.varying | {
+        name for own in changes for name in own.names if name in names.constants
+    }
     sources = ensemble.first.sources if varying == names.varying else {}
     scenarios = []
     for system, changed in zip(ensemble.systems, changes, strict=True):
@@ -268,10 +223,7 @@ def read_scenarios(
         by_row = dict.fromkeys(system.calendar.periods)  # every counter starts afresh at each row
         future = system.at(rows, replace(system.calendar, tracks=tracks, periods=by_row))
         future = replace(future, names=replace(system.names, varying=varying), sources=sources)
-        values = arrays.Program([*changed.values()])
         scenarios.append(
-            Scenario(
-                past, future, np.searchsorted(rows, wanted), opens, carried, list(changed), values
-            )
+            Scenario(past, future, np.searchsorted(rows, wanted), opens, carried, changed)
         )
     return scenarios

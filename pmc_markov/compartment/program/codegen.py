@@ -7,6 +7,8 @@ reweighting, their values at the reference; then the rest of `Slots`. The modes 
 - "gradient", and "reweight", which draws at a reference and has gradients too;
 - "wandering", in which each particle has its own parameters, and one that fails has no weight;
 - "ahead", which is "value" with the draws and weights of `looking_ahead`.
+
+For an ODE, "value" and "gradient" give its equations in place of that function.
 """
 
 import ast
@@ -18,7 +20,9 @@ import numpy as np
 
 from pmc_markov.compartment.kernels.records import Slots
 from pmc_markov.compartment.program import looking_ahead, templates
+from pmc_markov.compartment.program.coupling import Coupling
 from pmc_markov.compartment.program.laws import KERNELS
+from pmc_markov.compartment.program.mixing import is_product, lifted
 from pmc_markov.compartment.program.names import Names
 from pmc_markov.compartment.program.score_gradients import SCORING, with_scoring
 from pmc_markov.compartment.program.slopes import MOMENT, ONCE, PARTICLE, StepTape, constants_on
@@ -33,6 +37,7 @@ from pmc_markov.compartment.program.statements import (
     Scoring,
     Statement,
     fill,
+    reads,
 )
 from pmc_markov.core.errors import ModelError
 from pmc_markov.expressions import syntax
@@ -66,11 +71,14 @@ class _Writer:
         self.program = dataclasses.replace(program, faults=[*program.faults])
         self.names, self.mode, self.moving = names, mode, moving
         count = len(names.parameters)
-        self.p = count * (mode in ("gradient", "reweight"))
+        self.p = names.size * (mode in ("gradient", "reweight"))
         self.first_copy = len(program.states) + self.p * len(moving)
         weight = self.first_copy + len(moving) * (mode == "reweight")
         theta = weight + 1 + self.p
-        self.slots = Slots(weight, self.p, theta, theta + 2 * count * (mode == "wandering"))
+        width, reports = theta + 2 * count * (mode == "wandering"), len(program.observe)
+        self.slots = Slots(
+            weight, self.p, theta, width, max(2 + self.p, reports), len(program.shown)
+        )
         self.jumps: set[Hashable] = set()
         self.chooses = False
 
@@ -80,17 +88,20 @@ class _Writer:
         shared = constants_on(tape, self.names)
         shared[SCORING] = Value("point.scoring")
         for name, k in self.names.moment.items():
-            shared[name] = Value(tape.let(f"moments[m, {k}]", MOMENT), MOMENT)
+            code = f"moments[m, stratum * {self.names.moment_size} + {k}]"
+            shared[name] = Value(tape.let(code, MOMENT), MOMENT)
         self.own, self.reference = dict(shared), dict(shared)
         for k, name in enumerate(self.names.parameters):
             code = f"state[{self.slots.theta + k}]" if self.mode == "wandering" else f"theta[{k}]"
-            self.own[name] = Value(tape.let(code, ONCE), ONCE, {k: "1.0"} if self.p else {})
+            place = f"point.places[stratum, {k}]" if self.names.strata.specific else k
+            self.own[name] = Value(tape.let(code, ONCE), ONCE, {place: "1.0"} if self.p else {})
             self.reference[name] = Value(tape.let(f"reference[{k}]", ONCE))
         for k, name in enumerate(self.program.states):
             value = Value(tape.let(f"state[{k}]", PARTICLE), PARTICLE)
-            if with_states or name not in self.program.shown:
-                self.own[name] = self.reference[name] = value if with_states else _ZERO
-            if with_states and name in self.moving:
+            is_set = with_states or is_product(name)
+            if is_set or name not in self.program.shown:
+                self.own[name] = self.reference[name] = value if is_set else _ZERO
+            if is_set and name in self.moving:
                 first, copy = self._places(name)
                 self.own[name] = value._replace(tangent={(first,): "1.0"})
                 if self.mode == "reweight":
@@ -108,6 +119,14 @@ class _Writer:
         """The slots of a moving state's first derivative, and of its copy."""
         k = self.moving.index(state)
         return len(self.program.states) + k * self.p, self.first_copy + k
+
+    def spans(self, state: str) -> list[tuple[int, int]]:
+        """The first slot and the length of a state's value; and of its derivatives and its copy."""
+        spans = [(self.program.states.index(state), 1)]
+        if state in self.moving:
+            first, copy = self._places(state)
+            spans += [(first, self.p), *[(copy, 1)] * (self.mode == "reweight")]
+        return spans
 
     def _ours(self, tree: ast.expr, scope: Mapping[str, Value]) -> Value:
         """Evaluate a tree of the package's own, whose comparisons hide no derivative."""
@@ -190,7 +209,7 @@ class _Writer:
 
     def process(self, name: str, block: Block) -> str:
         """A function that runs a block of the program."""
-        self._open(with_states=name == "step")
+        self._open(with_states=name != "start")
         tape, states, first = self.tape, self.program.states, self.slots.weight
         tilting = self.mode == "ahead" and name == "step"
         if tilting:
@@ -215,16 +234,19 @@ class _Writer:
 
     def _log_density(self, column: int, report: Report, scope: Scope) -> Value:
         """The log density of one column, or zero where it is missing."""
-        y = Value(self.tape.let(f"observed[{column}]", ONCE))
+        # A missing value gets a stand-in, as a zero weight would not cancel its NaN slopes.
+        cell, stand_in = f"observed[{column}]", 0.0 if report.law.counts else 1.0
+        seen = Value(self.tape.let(f"1.0 * ({cell} == {cell})", ONCE))
+        y = Value(self.tape.let(f"{cell} if {cell} == {cell} else {stand_in}", ONCE))
         scope = scope | {OBSERVED_VALUE: y}
         for assign in report.before:
             assert isinstance(assign, Assign)
             scope[assign.target] = self.tape.evaluate(assign.value, scope)
         law = report.law
         values = [self.tape.evaluate(tree, scope) for tree in report.arguments]
-        template = f"where(y == y, where({law.valid}, {law.log_density}, never), 0)"
+        template = f"where(seen, where({law.valid}, {law.log_density}, never), 0)"
         tree = fill(template, law, law.arguments, never=-np.inf)
-        return self._ours(tree, dict(zip(law.arguments, values, strict=True), y=y))
+        return self._ours(tree, dict(zip(law.arguments, values, strict=True), y=y, seen=seen))
 
     def _row_density(self, scope: Scope) -> Value:
         """The log of the row's likelihood, with the floor added unless all of it is missing."""
@@ -266,7 +288,10 @@ class _Writer:
                     f"{where} is a Density, which cannot be simulated. Use a named one."
                 )
             block = [*report.before]
-            drawn = self.program.draw_from(block, report.law, report.arguments, where)
+            first, *others = report.arguments
+            if self.program.deterministic and report.law.arguments[0] == "n":
+                first = build("floor(n + 0.5)", n=first)  # trials must be whole
+            drawn = self.program.draw_from(block, report.law, [first, *others], where)
             for statement in block:
                 self._statement(statement)
             code = self.tape.evaluate(drawn, self.own).code
@@ -276,32 +301,51 @@ class _Writer:
     def _close(self, name: str) -> str:
         self.jumps |= self.tape.jumps
         once, each_moment, each_particle = self.tape.pruned()
+        if any("streams" in line for line in each_particle):
+            once, each_moment = [templates.NEW_STREAMS, *once], [templates.RESTART, *each_moment]
         blocks = indented(once, 1), indented(each_moment + each_particle, 2)
-        return templates.BLOCK.format(*blocks, name=name)
+        sizes = self.slots._asdict() | {"columns": len(self.program.observe)}
+        return templates.BLOCK.format(*blocks, name=name) + templates.IN_EACH.format(
+            name=name, **sizes
+        )
 
     def move(self) -> str:
         """The function that the filter calls. It zeroes what is reset, with its derivatives."""
-        slots = [self.program.states.index(state) for state in self.program.reset]
-        for state in set(self.program.reset) & set(self.moving):
-            first, copy = self._places(state)
-            slots += [*range(first, first + self.p), *[copy] * (self.mode == "reweight")]
+        spans = [span for state in self.program.reset for span in self.spans(state)]
+        slots = [first + k for first, length in spans for k in range(length)]
         lines = [f"given[3][{slot}] = 0.0" for slot in sorted(slots)]
         return templates.MOVE.format(reset=indented(lines, 3))
 
 
 def write(program: Process, names: Names, mode: str) -> KernelCode:
     """The module for one mode. It is written again until the moving states are all found."""
+    program, products = lifted(program)
+    solves = program.deterministic and mode != "simulate"
+    blocks = {"start": program.initial, "step": program.step}
+    if solves:
+        blocks["opening"] = program.opening
+    elif program.deterministic:  # only its reports are drawn
+        blocks["step"] = []
+    operands = {f"operand{k}": product.block for k, product in enumerate(products.values())}
+    linked = [{name, product.operand} for name, product in products.items()]
+    linked += [{flow.leaving, flow.target} for flow in program.flows if flow.matrix]
     moving: list[str] = []
     while True:
         writer = _Writer(program, names, mode, moving)
         parts, reached = [], set(moving)
-        for name, block in (("start", program.initial), ("step", program.step)):
+        for name, block in (blocks | operands).items():
             parts.append(writer.process(name, block))
             reached |= {state for state in program.states if writer.own[state].tangent}
+        reached = reached.union(*(pair for pair in linked if pair & reached))
         if reached == set(moving):
             break
         moving = [state for state in program.states if state in reached]
-    parts += [writer.reports() if mode == "simulate" else writer.measure(), writer.move()]
+    parts.append(writer.reports() if mode == "simulate" else writer.measure())
+    coupling = Coupling(program, names, products, writer.spans, writer.slots.width)
+    trees = {name: [x for s in block for x in reads(s)] for name, block in blocks.items()}
+    trees["measure"] = [tree for report in program.observe for tree in report.trees]
+    parts += [coupling.across(name, own) for name, own in trees.items()]
+    parts.append(templates.EQUATIONS if solves else writer.move())
     return KernelCode(
         "".join(parts), writer.slots, writer.program.faults, writer.jumps, writer.chooses
     )

@@ -19,6 +19,7 @@ RULES: dict[str, Rule] = {
         "f.where({1} > 0.0, f.log({1}), 0.0)",
         "f.where({0} != 0.0, {0} / {1}, 0.0)",
     ),
+    "flux": ("f.where({1}, {0} * {1}, 0.0)", "{1}", "f.where({0} == {0}, {0}, 0.0)"),
     "log_gamma_ratio": ("f.log_gamma_ratio({0}, {1})", "f.digamma({0})", "-f.digamma({1})"),
     "log_normal_mass": (
         "f.log_normal_mass({0}, {1})",

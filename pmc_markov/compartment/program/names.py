@@ -1,16 +1,38 @@
 """Deciding what each free name in a model's expressions stands for."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmc_markov.compartment.program.mixing import EVERY, differs_by_stratum
 from pmc_markov.compartment.program.statements import CARRY, Assign, Process
 from pmc_markov.core.errors import ModelError, listing, suggestion, warn_of_unused
+from pmc_markov.core.types import Array
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.definitions import needed
 from pmc_markov.expressions.spelling import warn_of_twins
+
+
+@dataclass(frozen=True)
+class Strata:
+    """The axis along which each compartment is divided. A model without one has one stratum."""
+
+    column: str | None = None
+    labels: tuple[str, ...] = ("",)
+    specific: tuple[str, ...] = ()  # the parameters and latent states of which each has its own
+    block: bool = False  # whether a filter resamples each alone
+
+    @property
+    def count(self) -> int:
+        """How many there are."""
+        return len(self.labels)
+
+    @property
+    def coords(self) -> dict[str, list[str]]:
+        """The dimension that answers gain, if any."""
+        return {self.column: list(self.labels)} if self.column else {}
 
 
 @dataclass(frozen=True)
@@ -18,13 +40,44 @@ class Names:
     """Each is a parameter, a constant, or part of a moment: the time, dt or a column."""
 
     parameters: list[str]
-    constants: Mapping[str, float]
+    constants: Mapping[str, Any]  # each is a number, or has one for each stratum
     moment: Mapping[str, int]  # positions in a moment
     covariates: list[str]  # in a moment these follow the time and dt, and `known` follow them
     known: list[str]
     defined: list[str]  # the definitions that users see beside the states
     # Code holds most constants as numbers. These it reads from a list that follows the parameters.
     varying: frozenset[str] = frozenset()
+    matrices: Mapping[str, Array] = field(default_factory=dict)
+    strata: Strata = Strata()
+    by_stratum: frozenset[str] = frozenset()  # all the names whose values can differ by stratum
+
+    @property
+    def moment_size(self) -> int:
+        """How many numbers a moment has. A row of a timeline has one moment for each stratum."""
+        return 1 + max([1, *self.moment.values()])
+
+    @property
+    def places(self) -> Array:
+        """(strata, parameters): where each is among those of a series."""
+        differs = np.isin(self.parameters, self.strata.specific)
+        sizes = np.where(differs, self.strata.count, 1)
+        return np.cumsum(sizes) - sizes + np.outer(np.arange(self.strata.count), differs)
+
+    @property
+    def size(self) -> int:
+        """How many parameters a series has."""
+        return int(self.places.max(initial=-1)) + 1
+
+    def holding(self, program: Process, values: Mapping[str, Any]) -> "Names":
+        """With these values for some constants and matrices, and the row sums that follow."""
+        matrices = {name: values.get(name, old) for name, old in self.matrices.items()}
+        constants = {name: values.get(name, old) for name, old in self.constants.items()}
+        for flow in program.flows:
+            if flow.matrix:
+                rates = matrices[flow.matrix]
+                kept = 1 - flow.skips_diagonal * np.eye(len(rates))
+                constants[flow.row_sums] = (rates * kept).sum(axis=1)
+        return replace(self, constants=constants, matrices=matrices)
 
 
 class Offered(NamedTuple):
@@ -36,6 +89,8 @@ class Offered(NamedTuple):
     known: list[str]
     bounded: Collection[str]  # bounds make a parameter of a doubtful name
     dated: Mapping[str, float]  # what weekday() reads, if the times are dates
+    strata: Strata
+    stratified: bool  # whether the covariates have the strata's column
 
 
 def _only_defined(program: Process) -> list[str]:
@@ -87,15 +142,42 @@ def _check_parameters(parameters: list[str], offered: Offered) -> None:
     warn_of_twins(doubtful, offered.covariates or (), "covariate")
 
 
-def resolve(program: Process, constants: Mapping[str, float], offered: Offered) -> Names:
+def _by_stratum(program: Process, given: Collection[str], strata: Strata) -> frozenset[str]:
+    """The names that can differ by stratum, from those `given` that do.
+
+    A latent state is one for all strata, unless it is specific or is made from something that is.
+    """
+    found = {*given, *program.counts, *program.counters, *strata.specific}
+    made = {name: [tree] for name, tree in program.definitions.items()} | program.latent
+    for _ in made:
+        found |= {n for n, own in made.items() if any(differs_by_stratum(x, found) for x in own)}
+    common = [name for name in program.latent if name not in found]
+    if strata.block and common:
+        raise ModelError(
+            f"block=True filters each stratum alone, so they cannot share {listing(common)}. Name "
+            "it in specific=, or leave out block."
+        )
+    for k, (name, trees) in enumerate(program.latent.items()):
+        parts = [*trees, *needed(program.definitions, trees).values()]
+        earlier = set(list(program.latent)[:k]) & set(common)
+        if name in found and (read := earlier & {n for x in parts for n in syntax.names(x)}):
+            raise ModelError(
+                f"{name!r} differs by stratum, and uses {listing(sorted(read))}, which does not. "
+                f"Put {name!r} first in latent, so that it takes the value before the step."
+            )
+    return frozenset(found)
+
+
+def resolve(program: Process, constants: Mapping[str, Any], offered: Offered) -> Names:
     """The meaning of every name that the program reads."""
-    given, constants = (
-        list(constants),
-        {"pi": np.pi, **constants, **program.presets, **offered.dated},
-    )
+    strata, given = offered.strata, list(constants)
+    constants = {"pi": np.pi, **constants, **program.presets, **offered.dated}
+    if strata.column:
+        constants[EVERY] = np.ones((1, strata.count))
+        constants |= {flow.row_sums: np.ones(strata.count) for flow in program.flows if flow.matrix}
     _check_columns(program, constants, offered)
     moment = {"time": 0, offered.time: 0, "dt": 1}
-    read = program.names_read()
+    read = program.names_read() + program.names_read(["opening"])
     every = dict.fromkeys([*read, *_only_defined(program)])
     free = [name for name in every if name not in constants and name not in moment]
     held = [name for name in free if name in (offered.covariates or ())]
@@ -114,8 +196,27 @@ def resolve(program: Process, constants: Mapping[str, float], offered: Offered) 
             f"define uses {name!r}, which no rate or report does, so it cannot be estimated. Put "
             f"it in constants, or correct it. {suggestion(name, [*program.shown, *read])}"
         )
-    used = {*every, *program.folded}
+    used = {*every, *program.folded, *(flow.matrix for flow in program.flows)}
     warn_of_unused("constants", given, used, "Check the spelling, or remove it.")
     warn_of_unused("known", offered.known, used, "Use it in observe, or remove it.")
     defined = _shown(program, [*parameters, *constants, *moment])
-    return Names(parameters, constants, moment, held, offered.known, defined)
+    if not strata.column:
+        return Names(parameters, constants, moment, held, offered.known, defined)
+    matrices = {name: x for name, x in constants.items() if np.ndim(x) == 2}
+    constants = {name: x for name, x in constants.items() if name not in matrices}
+    own = [name for name, x in constants.items() if np.ndim(x)] + held * offered.stratified
+    return Names(
+        *(parameters, constants, moment, held, offered.known, defined),
+        varying=frozenset(constants),  # so that no change of one compiles anything
+        matrices=matrices,
+        strata=strata,
+        by_stratum=_by_stratum(program, own, strata),
+    )
+
+
+def common_reports(program: Process, names: Names) -> Array:
+    """True for each report whose distribution is the same in all of several strata."""
+    differs = [
+        any(differs_by_stratum(x, names.by_stratum) for x in r.arguments) for r in program.observe
+    ]
+    return ~np.array(differs) & bool(names.strata.column)

@@ -68,6 +68,37 @@ class Report(NamedTuple):
     arguments: list[ast.expr]
     before: Block  # assignments that the arguments need
 
+    @property
+    def trees(self) -> list[ast.expr]:
+        """All the expressions that it reads."""
+        return [*self.arguments, *(tree for step in self.before for tree in reads(step))]
+
+
+class Movement(NamedTuple):
+    """A flow. With a `matrix`, those who leave a stratum go to others in proportion to its row."""
+
+    name: str
+    source: str
+    target: str
+    rate: ast.expr  # per head, to all strata together; or an inflow's total
+    matrix: str | None = None
+    sigma: ast.expr | None = None  # of its noise
+
+    @property
+    def leaving(self) -> str:
+        """The name of how many leave their stratum by it."""
+        return f"#leaving {self.name}"
+
+    @property
+    def skips_diagonal(self) -> bool:
+        """Whether a move within a stratum would change nothing."""
+        return self.source == self.target
+
+    @property
+    def row_sums(self) -> str:
+        """The name of the constant that holds the sum of each row of its matrix."""
+        return f"#row sums {self.name}"
+
 
 OBSERVED_VALUE = "#y"  # stands for the column in a Density
 CARRY = (
@@ -114,7 +145,12 @@ class Process:
     faults: list[str] = field(default_factory=list)
     divisible: bool = False  # whether shorter steps leave it the same model
     folded: set[str] = field(default_factory=set)  # names that the initial counts were made from
-    presets: dict[str, float] = field(default_factory=dict)  # constants that the package adds
+    presets: dict[str, Any] = field(default_factory=dict)  # constants that the package adds
+    flows: list[Movement] = field(default_factory=list)
+    latent: dict[str, list[ast.expr]] = field(default_factory=dict)  # each one's start and step
+    # If so, `step` turns each state into its slope by time, and `opening` runs between intervals.
+    deterministic: bool = False
+    opening: Block = field(default_factory=list)
 
     def define(self, block: Block, tree: ast.expr) -> ast.expr:
         """The tree, once the defined names in it have been given their values at this point."""
@@ -210,8 +246,4 @@ class Process:
 
     def is_tally(self, report: Report) -> bool:
         """Whether a report depends on a count over a span of time."""
-        trees = [
-            *report.arguments,
-            *(tree for statement in report.before for tree in reads(statement)),
-        ]
-        return any(name in self.tallies for tree in trees for name in syntax.names(tree))
+        return any(name in self.tallies for tree in report.trees for name in syntax.names(tree))

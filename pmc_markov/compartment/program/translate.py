@@ -3,32 +3,44 @@
 import ast
 import copy
 import graphlib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from pmc_markov.compartment.program import dynamics
 from pmc_markov.compartment.program.laws import DRAWN, OBSERVED, Distribution, categorical
+from pmc_markov.compartment.program.mixing import EVERY, Mixer, mixed_names
+from pmc_markov.compartment.program.names import Strata
 from pmc_markov.compartment.program.statements import (
-    CARRY,
     OBSERVED_VALUE,
     Assign,
     Block,
+    Movement,
     Process,
     Report,
     reads,
 )
 from pmc_markov.core.errors import ModelError, check_known, listing, suggestion, warn_of_unused
-from pmc_markov.core.limits import check_limit
-from pmc_markov.expressions import syntax
+from pmc_markov.core.limits import check_limit, real_number
+from pmc_markov.expressions import arrays, syntax
 from pmc_markov.expressions.definitions import needed, read_definitions
-from pmc_markov.expressions.flows import Flow, read_counts, read_expression, read_flows, whole_count
-from pmc_markov.expressions.tape import FUNCTIONS, constant_value
-from pmc_markov.expressions.trees import build, rewrite, total
+from pmc_markov.expressions.flows import (
+    Flow,
+    read_counts,
+    read_expression,
+    read_flows,
+    rounded_count,
+)
+from pmc_markov.expressions.tape import FUNCTIONS, MIXED
+from pmc_markov.expressions.trees import build, rewrite
 from pmc_markov.tables.states import arrow_name, as_list, label
 
 _REPORTS, _DRAWS = [*OBSERVED, "Categorical"], [*DRAWN, "Categorical"]
-# From a tree and where it stands, the same without its calls of flow().
-Counter = Callable[[ast.expr, str], ast.expr]
+_ACROSS_STRATA = ["total"]
+# From a tree and where it stands, the same without its calls of flow() or of total(), or its @.
+Lowering = Callable[[ast.expr, str], ast.expr]
 
 
 def _is_label_or_keyword(node: ast.AST) -> bool:
@@ -49,7 +61,7 @@ def _law(call: ast.Call, where: str) -> tuple[Distribution, list[ast.expr]]:
     return law, [given[argument] for argument in law.arguments]
 
 
-def _add_reports(program: Process, observe: Any, counter: Counter | None = None) -> None:
+def _add_reports(program: Process, observe: Any, lower: Lowering | None = None) -> None:
     """Read the argument `observe`."""
     if not (isinstance(observe, Mapping) and observe):
         raise ModelError(
@@ -57,81 +69,105 @@ def _add_reports(program: Process, observe: Any, counter: Counter | None = None)
         )
     for column, text in observe.items():
         where = f"The distribution of {column!r}"
-        calls = [*_REPORTS, "flow"] if counter else _REPORTS
+        calls = [*_REPORTS, "flow", *_ACROSS_STRATA] if lower else _REPORTS
         tree = read_expression(text, where, calls, _is_label_or_keyword)
         if not (isinstance(tree, ast.Call) and (name := ast.unparse(tree.func)) in _REPORTS):
             raise ModelError(
                 f"{where} must be one of {listing(_REPORTS)}, as in 'Poisson(rho * I)'."
             )
         law, given = _law(tree, where)
-        given = [counter(a, where) for a in given] if counter else given
+        given = [lower(a, where) for a in given] if lower else given
         block: Block = []
         if name == "Density":
             if label(column) in program.states:
                 raise ModelError(f"{where} cannot tell the column from the state. Rename one.")
             block.append(Assign(label(column), ast.Name(OBSERVED_VALUE)))
         for argument in given:
-            syntax.check(argument, where, list(FUNCTIONS))
+            syntax.check(argument, where, [*FUNCTIONS, MIXED])
             program.define(block, argument)
         program.observe.append(Report(column, name, law, given, block))
 
 
+def _known_count(
+    program: Process, name: str, tree: ast.expr, value: Any, strata: Sequence[str]
+) -> Any:
+    """An initial count that is made of constants: one number, or one for each stratum."""
+    places = [f" in {stratum!r}" for stratum in strata] if np.size(value) > 1 else [""]
+    pairs = zip(np.ravel(value).tolist(), places, strict=True)
+    if program.deterministic:
+        counts = [real_number(f"The initial count of {name!r}{at}", x, 0) for x, at in pairs]
+    else:
+        counts = [rounded_count(name, tree, x, at) for x, at in pairs]
+    return np.array(counts, float) if len(counts) > 1 else counts[0]
+
+
 def _initial_counts(
-    program: Process, counts: dict[str, Any], constants: Mapping[str, float]
+    program: Process,
+    trees: dict[str, ast.expr],
+    constants: Mapping[str, Any],
+    strata: Sequence[str],
 ) -> None:
-    trees = read_counts(counts)
-    trees |= needed(program.definitions, trees.values())
+    counts = list(trees)
+    trees = trees | needed(program.definitions, trees.values())
+    if across := mixed_names(trees.values()) & set(program.states):
+        raise ModelError(
+            f"initial cannot sum {listing(sorted(across))} over strata, as that has no value yet. "
+            "Use constants and parameters in total() and after @."
+        )
     needs = {name: [n for n in syntax.names(tree) if n in trees] for name, tree in trees.items()}
     try:
         order = list(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:
         circle = listing(error.args[1][1:])
         raise ModelError(f"The initial counts of {circle} depend on each other.") from None
-    block, known = program.initial, dict(constants)
+    block, known = program.initial, {**constants, EVERY: np.ones((1, len(strata)))}
     program.folded = {name for tree in trees.values() for name in syntax.names(tree)}
     for name in order:
         tree = trees[name]
-        if set(syntax.names(tree)) <= set(known) and name in program.definitions:
-            known[name] = constant_value(tree, known)
-        elif set(syntax.names(tree)) <= set(known):
+        unknown = set(syntax.names(tree)) - set(known)
+        if not unknown:
+            (known[name],) = arrays.Program([tree])(known)
+        if name in counts and not unknown:
             # It goes in by name, so that groups of different sizes share one program.
-            known[name] = program.presets[f"#first {name}"] = whole_count(name, tree, known)
-            tree = ast.Name(f"#first {name}")
-        elif name in counts and set(syntax.names(tree)) - set(known) - set(counts):
+            known[name] = _known_count(program, name, tree, known[name], strata)
+            program.presets[f"#first {name}"], tree = known[name], ast.Name(f"#first {name}")
+        elif name in counts and unknown - set(counts) and not program.deterministic:
             tree = ast.Name(program.draw(block, "rounded", tree))
         block.append(Assign(name, tree))
-        if name in counts:
+        if name in counts and program.deterministic:
+            message = f"The initial count of {name!r} must be at least 0"
+            program.require(block, build("x >= 0", x=name), message)
+        elif name in counts:
             message = f"The initial count of {name!r} must be a whole number of at least 0"
             program.require(block, build("(x >= 0) * (x == floor(x))", x=name), message)
 
 
-def _hazards(program: Process, flows: list[Flow], noise: Any) -> dict[str, str]:
-    """For each flow, a name for its rate times the step, or times the step's gamma increment."""
+def _movements(flows: list[Flow], noise: Any, mixer: Mixer) -> list[Movement]:
     if not isinstance(noise or {}, Mapping):
         raise ModelError("noise must map flows to their sigma, as in {'S -> I': 'sigma'}.")
     sigmas = {arrow_name(a, True): s for a, s in (noise or {}).items()}
-    hazards = {}
-    block = program.step
     for name in sigmas:
         check_known(name, [flow.name for flow in flows], "noise names", "flow")
-    for flow in flows:
-        rate = program.bind(block, program.define(block, flow.rate))
-        span, exposed = build("dt"), flow.source or 1
-        # A rate may be 0 / 0 where there is nobody for it to act on.
-        sound = build("where(r >= 0, 1, (n == 0) * (r != r))", r=rate, n=exposed)
-        program.require(block, sound, f"The rate of {flow.name!r} is negative or not a number")
-        if flow.name in sigmas:
-            sigma = read_expression(sigmas[flow.name], f"The noise of {flow.name!r}")
-            variance = build("max(s * s, 1e-12 * dt)", s=program.define(block, sigma))
-            v = program.bind(block, variance)
-            # The events' score has a variance of n r dt, and the noise's one of dt / v.
-            worth = build("n * r * v > 1", n=exposed, r=rate, v=v)
-            span = build("v * g", v=v, g=program.gamma(block, build("dt / v", v=v), worth))
-        hazards[flow.name] = program.bind(block, build("r * span", r=rate, span=span))
-    return hazards
+    movements = []
+    for name, source, target, tree in flows:
+        own = Movement(name, source, target, *mixer.rate(tree, f"The rate of {name!r}"))
+        if own.matrix and not (source and target):
+            raise ModelError(f"The rate of {name!r} is a matrix, so the flow needs both its ends.")
+        if own.matrix:
+            own = own._replace(rate=build("f * sums", f=own.rate, sums=own.row_sums))
+        elif source == target:
+            raise ModelError(
+                f"The flow {name!r} goes nowhere. To move people between strata, give it a matrix."
+            )
+        if name in sigmas:
+            where = f"The noise of {name!r}"
+            sigma = read_expression(sigmas[name], where, _ACROSS_STRATA)
+            own = own._replace(sigma=mixer.value(sigma, where))
+        movements.append(own)
+    return movements
 
 
-def _counter(program: Process, names: list[str]) -> Counter:
+def _counter(program: Process, names: list[str]) -> Lowering:
     """What turns flow(a, b) into a hidden state, which counts those moves since the last row."""
 
     def replace(where: str, call: ast.Call) -> ast.expr:
@@ -157,7 +193,7 @@ def _own_windows(program: Process, period: Any) -> None:
         report = copy.deepcopy(program.observe[k])
         if not program.is_tally(report):
             raise ModelError(f"period names {column!r}, whose distribution does not use flow().")
-        for tree in (*report.arguments, *(tree for step in report.before for tree in reads(step))):
+        for tree in report.trees:
             for node in ast.walk(tree):
                 if (
                     isinstance(node, ast.Name)
@@ -169,51 +205,36 @@ def _own_windows(program: Process, period: Any) -> None:
         program.observe[k] = report
 
 
-def _is_divisible(program: Process, flows: list[Flow], steps: Mapping[str, Any]) -> bool:
-    """Whether every latent step says how it depends on dt, and no rate does."""
+def _reads_dt(program: Process, tree: ast.expr) -> bool:
+    parts = (tree, *needed(program.definitions, [tree]).values())
+    return any("dt" in syntax.names(part) for part in parts)
 
-    def reads_dt(tree: ast.expr) -> bool:
-        return any(
-            "dt" in syntax.names(x) for x in (tree, *needed(program.definitions, [tree]).values())
+
+def _undivided(program: Process) -> list[str]:
+    """The latent steps that do not say how they depend on dt, and the rates that do."""
+    steps = {name: step for name, (_, step) in program.latent.items()}
+    moving = [n for n, x in steps.items() if not (isinstance(x, ast.Name) and x.id == n)]
+    return [name for name in moving if not _reads_dt(program, steps[name])] + [
+        flow.name for flow in program.flows if _reads_dt(program, flow.rate)
+    ]
+
+
+def _refuse_randomness(program: Process) -> None:
+    """An ODE has no noise, and no step."""
+    remedy = "Remove it, or leave out deterministic=True."
+    for flow in (flow for flow in program.flows if flow.sigma):
+        raise ModelError(f"noise makes the flow {flow.name!r} random. {remedy}")
+    for name, trees in program.latent.items():
+        calls = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Call)]
+        if any(ast.unparse(call.func) in _DRAWS for call in calls):
+            raise ModelError(f"The latent state {name!r} makes a random draw. {remedy}")
+    for name in _undivided(program):
+        raise ModelError(
+            f"An ODE has no step, so {name!r} has no meaning in it. A rate must not use dt, and a "
+            "latent step must, as in 'x - k * x * dt'."
         )
-
-    trees = [
-        read_expression(text, "", _DRAWS, lambda node: isinstance(node, ast.keyword))
-        for text in steps.values()
-    ]
-    still = [
-        syntax.names(tree) == [name] and isinstance(tree, ast.Name)
-        for name, tree in zip(steps, trees, strict=True)
-    ]
-    return all(same or reads_dt(tree) for same, tree in zip(still, trees, strict=True)) and not any(
-        reads_dt(flow.rate) for flow in flows
-    )
-
-
-def _add_moves(program: Process, flows: list[Flow], hazards: dict[str, str]) -> None:
-    """Add the draws: a binomial number leave a compartment, and are shared among its exits."""
-    block, moved = program.step, dict[str, str]()
-    for source in dict.fromkeys(flow.source for flow in flows):
-        own = [flow.name for flow in flows if flow.source == source]
-        if source:
-            hazard = program.bind(block, total([hazards[name] for name in own]))
-            leaving = program.draw(block, "exits", source, hazard, build("-expm1(-h)", h=hazard))
-            parts = program.split(block, leaving, [hazards[name] for name in own])
-            moved |= dict(zip(own, parts, strict=True))
-        else:
-            moved |= {name: program.draw(block, "poisson", hazards[name]) for name in own}
-    for flow in flows:
-        count = moved[flow.name]
-        program.require(block, build("k >= 0", k=count), f"The rate of {flow.name!r} is too large")
-        changes = {flow.source: "x - k", flow.target: "x + k"}
-        for state, template in changes.items():
-            if state in program.states:
-                block.append(Assign(state, build(template, x=state, k=count)))
-        for state, (counted, window) in program.counters.items():
-            if counted == flow.name:
-                block.append(
-                    Assign(state, build("x * c + k", x=state, c=CARRY.format(window), k=count))
-                )
+    if any(_reads_dt(program, tree) for report in program.observe for tree in report.trees):
+        raise ModelError("An ODE has no step, so observe cannot use dt.")
 
 
 def _read_latent(latent: Any, taken: Collection[str]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -239,12 +260,23 @@ def _is_number(tree: ast.expr, numbers: Collection[str]) -> bool:
     return isinstance(tree, ast.Constant | ast.Compare)
 
 
-def _assign(program: Process, block: Block, assignments: Mapping[str, Any], what: str) -> None:
-    """Add assignments that may hold draws. Checks are dear, so needless ones are left out."""
-    numbers: set[str] = set()
+def _read_steps(
+    assignments: Mapping[str, Any], what: str, lower: Lowering | None = None
+) -> dict[Any, ast.expr]:
+    """The trees of assignments that may hold draws."""
+    trees, calls = {}, [*_DRAWS, *_ACROSS_STRATA] if lower else _DRAWS
     for name, text in assignments.items():
         where = f"The {what} of {name!r}"
-        tree = read_expression(text, where, _DRAWS, lambda node: isinstance(node, ast.keyword))
+        tree = read_expression(text, where, calls, lambda node: isinstance(node, ast.keyword))
+        trees[name] = lower(tree, where) if lower else tree
+    return trees
+
+
+def _assign(program: Process, block: Block, trees: Mapping[Any, ast.expr], what: str) -> None:
+    """Add assignments that may hold draws. Checks are dear, so needless ones are left out."""
+    numbers: set[str] = set()
+    for name, tree in trees.items():
+        where = f"The {what} of {name!r}"
         tree = rewrite(program.define(block, tree), _DRAWS, partial(_draw, program, block, where))
         block.append(Assign(label(name), tree))
         if not _is_number(tree, numbers):
@@ -252,39 +284,59 @@ def _assign(program: Process, block: Block, assignments: Mapping[str, Any], what
         numbers.add(label(name))
 
 
-def compartments(given: Any, constants: Mapping[str, float]) -> Process:
-    """Euler-multinomial steps: all rates are taken from the states at the step's start.
-
-    `given` holds the arguments of `CompartmentModel`.
-    """
-    flows, counts = read_flows(given.flows, given.initial)
+def compartments(given: Any, constants: Mapping[str, Any], strata: Strata) -> Process:
+    """The process of the arguments of `CompartmentModel`. A constant may be an array."""
+    flows, counts = read_flows(given.flows, given.initial, _ACROSS_STRATA)
     starts, steps = _read_latent(given.latent or {}, [*counts, *constants])
     states = [*counts, *starts]
     check_limit("states", len(states))
-    program = Process(states, [*states], list(counts), {})
+    check_limit("states in all strata", len(states) * strata.count)
+    program = Process(states, [*states], list(counts), {}, deterministic=given.deterministic)
+    matrices = [name for name, value in constants.items() if np.ndim(value) == 2]
+    mixer = Mixer(matrices if strata.column else None)
     counter = _counter(program, [flow.name for flow in flows])
-    defined = read_definitions(given.define, [*states, *constants], ["flow"], _is_label_or_keyword)
+    calls = ["flow", *_ACROSS_STRATA]
+    defined = read_definitions(given.define, [*states, *constants], calls, _is_label_or_keyword)
     for name, tree in defined.items():
-        program.definitions[name] = counter(tree, where := f"The definition of {name!r}")
-        syntax.check(program.definitions[name], where, list(FUNCTIONS))
-    _add_reports(program, given.observe, counter)
-    _initial_counts(program, counts, constants)
+        where = f"The definition of {name!r}"
+        if (lowered := mixer.definition(name, counter(tree, where), where)) is not None:
+            syntax.check(lowered, where, [*FUNCTIONS, MIXED])
+            program.definitions[name] = lowered
+    _add_reports(program, given.observe, lambda x, where: mixer.value(counter(x, where), where))
+    first = read_counts(counts, _ACROSS_STRATA)
+    first = {n: mixer.value(x, f"The initial count of {n!r}") for n, x in first.items()}
+    _initial_counts(program, first, constants, strata.labels)
+    program.flows = _movements(flows, given.noise, mixer)
+    starts, steps = (
+        _read_steps(starts, "start", mixer.value),
+        _read_steps(steps, "step", mixer.value),
+    )
+    program.latent = {name: [starts[name], steps[name]] for name in starts}
+    program.divisible = not _undivided(program)
+    if program.deterministic:
+        _refuse_randomness(program)
     _assign(program, program.initial, starts, "start")
     if early := set(starts) & set(program.names_read(["initial"])):
         raise ModelError(
             f"{listing(early)} is used before it has a value: latent states start after the "
             "counts, and in order."
         )
-    hazards = _hazards(program, flows, given.noise)
-    _assign(program, program.step, steps, "step")
-    if set(program.counters) & set(program.names_read(["initial", "step"])):
+    rates = [flow.rate for flow in program.flows]
+    moving = [*rates, *(flow.sigma for flow in program.flows if flow.sigma), *steps.values()]
+    moving += needed(program.definitions, moving).values()
+    read = {*program.names_read(["initial"]), *(n for tree in moving for n in syntax.names(tree))}
+    if read & set(program.counters):
         raise ModelError("A definition that uses flow() can serve only in observe.")
     if given.period is not None and not program.counters:
         raise ModelError("period sets the span of flow(), which no expression uses.")
     _own_windows(program, given.period)
     program.states += list(program.counters)
-    program.divisible = _is_divisible(program, flows, steps)
-    _add_moves(program, flows, hazards)
+    if program.deterministic:
+        dynamics.add_slopes(program)
+    else:
+        hazards = dynamics.add_hazards(program)
+        _assign(program, program.step, steps, "step")
+        dynamics.add_moves(program, hazards)
     return program
 
 
@@ -299,8 +351,8 @@ def state_space(given: Any, constants: Mapping[str, float]) -> Process:
     for name in map(label, as_list(given.reset)):
         check_known(name, states, "reset names", "state")
         program.reset.append(name)
-    _assign(program, program.initial, given.initial, "initial value")
-    _assign(program, program.step, given.step, "step")
+    _assign(program, program.initial, _read_steps(given.initial, "initial value"), "initial value")
+    _assign(program, program.step, _read_steps(given.step, "step"), "step")
     _add_reports(program, given.observe)
     if early := [name for name in program.names_read() if name in assigned]:
         raise ModelError(

@@ -1,0 +1,245 @@
+"""Reading what is given by stratum: the axis itself, constants, reports and covariates."""
+
+import os
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov import tables
+from pmc_markov.compartment.data import series
+from pmc_markov.compartment.data.clock import Clock
+from pmc_markov.compartment.data.series import Group, Series
+from pmc_markov.compartment.data.timeline import Track
+from pmc_markov.compartment.program.names import Strata
+from pmc_markov.core.errors import DataError, ModelError, listing, suggestion
+from pmc_markov.core.limits import check_limit, real_number
+from pmc_markov.core.types import Array
+from pmc_markov.tables import matrices
+from pmc_markov.tables.states import as_list, label
+
+_DIMENSIONS = ("time", "state", "column", "draw", "path", "estimate", "lower", "upper", "draws")
+_FILE = re.compile(r"\.[A-Za-z]\w+$")
+_BLANK = -1  # the stratum of a row that is about them all
+
+
+def read_strata(given: Any, specific: Sequence[str], block: Any, taken: Collection[str]) -> Strata:
+    """The argument `strata`. `taken` are names that the model's tables or answers already use."""
+    if given is None:
+        if block:
+            raise ModelError("block=True resamples each stratum alone, so it needs strata=.")
+        return Strata()
+    if not (isinstance(given, Mapping) and len(given) == 1):
+        raise ModelError(
+            "strata must name one axis and its labels, as in {'age': ['0-4', '5-14', '15+']}. For "
+            "two axes, give each pair a label."
+        )
+    ((column, own),) = given.items()
+    if (column := label(column)) in (*_DIMENSIONS, *taken):
+        raise ModelError(f"strata cannot be called {column!r}, which has another use. Rename it.")
+    labels = tuple(label(name) for name in as_list(own))
+    check_limit("strata", len(labels))
+    if len(labels) < 2 or len(set(labels)) < len(labels):
+        raise ModelError(f"strata needs two or more distinct labels, not {listing(labels)}.")
+    return Strata(column, labels, tuple(specific), bool(block))
+
+
+def _order(found: Sequence[str], strata: Strata, where: str) -> list[int]:
+    """For each stratum, its position among some labels, which must be just those of the strata."""
+    for name in found:
+        if name not in strata.labels:
+            hint = suggestion(name, strata.labels)
+            raise DataError(f"{where} has {name!r}, which is no {strata.column}. {hint}")
+    for name in strata.labels:
+        if found.count(name) != 1:
+            raise DataError(f"{where} must have {name!r} once, not {found.count(name)} times.")
+    return [found.index(name) for name in strata.labels]
+
+
+def _vector(given: pd.Series, strata: Strata, where: str) -> Array:
+    """Aligned by label; or in order, if the index only counts."""
+    found = [label(name) for name in given.index]
+    values = tables.numbers(given.rename(where.removeprefix("The constant ").strip("'")))
+    if not isinstance(given.index, pd.RangeIndex) or set(found) == set(strata.labels):
+        return values[_order(found, strata, where)]
+    if len(values) != strata.count:
+        raise DataError(f"{where} has {len(values)} values, for {strata.count} strata.")
+    return values
+
+
+def _matrix(given: Any, strata: Strata, where: str) -> Array:
+    bare = not isinstance(given, pd.DataFrame) or (
+        isinstance(given.columns, pd.RangeIndex) and isinstance(given.index, pd.RangeIndex)
+    )
+    if bare and np.shape(given) != (strata.count,) * 2:
+        raise DataError(
+            f"{where} has the shape {np.shape(given)}, but a matrix needs a row and a column for "
+            f"each of the {strata.count} strata."
+        )
+    if bare:
+        values = np.column_stack([tables.numbers(x) for _, x in pd.DataFrame(given).items()])
+    else:
+        found, values = matrices.read_square(given, where, "strata", margins=False)
+        order = _order(found, strata, where)
+        values = values[np.ix_(order, order)]
+    matrices.refuse_negative(values, strata.labels, where)
+    return values
+
+
+def names_a_file(given: Any) -> bool:
+    """Whether a value is a path, as opposed to a number or an expression."""
+    return isinstance(given, os.PathLike) or (isinstance(given, str) and bool(_FILE.search(given)))
+
+
+def read_value(given: Any, strata: Strata, where: str) -> Any:
+    """A number, a number for each stratum, or a matrix; from any of the forms that users give."""
+    if names_a_file(given):
+        given = tables.opened(given)
+    if hasattr(given, "to_pandas"):
+        given = given.to_pandas()
+    if isinstance(given, pd.DataFrame) and given.shape[1] <= 2:
+        key = tables.has_column(given, strata.column) and tables.column(given, strata.column).name
+        if given.shape[1] == 1 + bool(key):
+            given = (given.set_index(key) if key else given).iloc[:, 0]
+    if isinstance(given, Mapping):
+        given = pd.Series(dict(given))
+    if isinstance(given, list | tuple) and len({np.shape(row) for row in given}) > 1:
+        raise DataError(f"{where} has rows of different lengths.")
+    if np.ndim(given) == 0:
+        return real_number(where, given)
+    if np.ndim(given) == 1:
+        return _vector(pd.Series(given), strata, where)
+    return _matrix(given, strata, where)
+
+
+def _by_group(given: Any, strata: Strata, group: str | None) -> Mapping[Group, Any]:
+    """One constant's value for each group, or for them all."""
+    if group is None:
+        return {None: given}
+    if isinstance(given, pd.DataFrame) and tables.has_column(given, group):
+        key = tables.column(given, group).name
+        if tables.has_column(given, strata.column):
+            return {label(name): own.drop(columns=key) for name, own in given.groupby(key)}
+        given = given.set_index(key)
+    is_keyed = isinstance(given, Mapping | pd.Series | pd.DataFrame)
+    keys = given.index if isinstance(given, pd.DataFrame | pd.Series) else given
+    if not is_keyed or isinstance(keys, pd.RangeIndex) or {*map(label, keys)} & {*strata.labels}:
+        return {None: given}
+    pairs = given.iterrows() if isinstance(given, pd.DataFrame) else given.items()
+    return {label(name): own for name, own in pairs}
+
+
+def read_constants(
+    given: Any, strata: Strata, group: str | None
+) -> tuple[dict[Group, dict[str, Any]], dict[str, Any]]:
+    """Each group's constants; and the argument, as plain values that give them again."""
+    if not isinstance(given, Mapping | None):
+        frame = tables.as_frame(given, "constants")
+        if not tables.has_column(frame, strata.column):
+            frame = frame.rename_axis(strata.column).reset_index()
+        keys = [name for name in (strata.column, group) if name and tables.has_column(frame, name)]
+        frame = tables.spelled(frame, keys)
+        given = {name: frame[[*keys, name]] for name in frame if name not in keys}
+    read = {
+        name: {
+            key: read_value(own, strata, f"The constant {name!r}" + f" of {key!r}" * bool(key))
+            for key, own in _by_group(value, strata, group).items()
+        }
+        for name, value in (given or {}).items()
+    }
+    for name, own in read.items():
+        if len({np.ndim(x) for x in own.values()}) > 1:
+            raise DataError(f"The constant {name!r} must have the same shape in every group.")
+    groups: list[Group] = [*{key: 0 for own in read.values() for key in own if key is not None}]
+    by_group: dict[Group, dict[str, Any]] = {
+        key: {n: series.for_group(own, key, f"The constant {n!r}") for n, own in read.items()}
+        for key in groups or [None]
+    }
+    return by_group, {name: own.get(None, own) for name, own in read.items()}
+
+
+def _codes(frame: pd.DataFrame, strata: Strata) -> Array:
+    """The position of each row's stratum, or `_BLANK`."""
+    column = tables.column(frame, strata.column)
+    found = tables.labels(column, missing=True)
+    codes = pd.Index(strata.labels).get_indexer(np.asarray(found, object))
+    for name in np.asarray(found, object)[(codes < 0) & (found.codes >= 0)][:1]:
+        problem = f", which is none of the strata. {suggestion(name, strata.labels)}"
+        tables.refuse(column, np.asarray(found == name), problem)
+    return codes
+
+
+def split(
+    frame: pd.DataFrame,
+    group: Any,
+    strata: Strata,
+    time: str,
+    times: Array,
+    columns: Mapping[str, Array],
+    common: Mapping[str, bool],
+) -> dict[Group, Series]:
+    """`series.split`, with the strata side by side. What is about them all stands with the first.
+
+    `common` says of each observed column whether its distribution is the same in every stratum.
+    """
+    codes = _codes(frame, strata)
+    for name, is_common in common.items():
+        problem = (
+            f", but its distribution is the same in every stratum. Put it in rows whose "
+            f"{strata.column} is blank."
+            if is_common
+            else f", whose {strata.column} is blank. For a report of all strata together, "
+            "observe another column with total()."
+        )
+        misplaced = ~np.isnan(columns[name]) & ((codes == _BLANK) != is_common)
+        tables.refuse(tables.column(frame, name), misplaced, problem)
+    parts: dict[Group, list[tuple[int, Series]]] = {}
+    for code in np.unique(codes):
+        own = np.flatnonzero(codes == code)
+        its = {name: values[own] for name, values in columns.items()}
+        for key, part in series.split(frame.iloc[own], group, time, times[own], its).items():
+            parts.setdefault(key, []).append((max(code, 0), part._replace(rows=own[part.rows])))
+    found = {}
+    for key in series.in_order(parts):
+        every = np.unique(np.concatenate([part.times for _, part in parts[key]]))
+        values = np.full((len(every), strata.count, len(columns)), np.nan)
+        for code, part in parts[key]:
+            place, new = (np.searchsorted(every, part.times), code), part.values[:, 0]
+            for k in np.flatnonzero((np.abs(values[place] - new) > 0).any(axis=0))[:1]:
+                raise DataError(
+                    f"The known column {list(columns)[k]!r} has values both by {strata.column} "
+                    "and for them all. Give each its own column."
+                )
+            values[place] = np.where(np.isnan(new), values[place], new)
+        found[key] = Series(every, values, np.concatenate([part.rows for _, part in parts[key]]))
+    return found
+
+
+def has_strata(frame: pd.DataFrame | None, strata: Strata) -> bool:
+    """Whether a table has the strata's column."""
+    return bool(frame is not None and strata.column and tables.has_column(frame, strata.column))
+
+
+def read_covariates(
+    frame: pd.DataFrame,
+    group: Any,
+    strata: Strata,
+    clock: Clock,
+    names: Sequence[str],
+    linear: Collection[str],
+) -> dict[Group, dict[str, list[Track]]]:
+    """`series.read_covariates`: a track for each stratum, or one if the table lacks them."""
+    frames = [frame]
+    if has_strata(frame, strata):
+        codes = _codes(frame, strata)
+        tables.refuse(tables.column(frame, strata.column), codes == _BLANK, ". Name its stratum.")
+        if absent := [name for k, name in enumerate(strata.labels) if k not in codes]:
+            raise DataError(f"covariates has no rows for the {strata.column} {listing(absent)}.")
+        frames = [frame[codes == k] for k in range(strata.count)]
+    each = [series.read_covariates(own, group, clock, names, linear) for own in frames]
+    return {
+        key: {n: [series.for_group(own, key, "covariates")[n] for own in each] for n in names}
+        for key in dict.fromkeys(key for own in each for key in own)
+    }

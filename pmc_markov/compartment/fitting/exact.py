@@ -1,0 +1,241 @@
+"""The maximum of an exact likelihood, as an ODE has, with its information and its profiles.
+
+A wrong growth rate puts the peak of an outbreak far from the data's, where the likelihood has
+other maxima. So many points about the start are tried, and the best few are climbed.
+"""
+
+import contextlib
+import functools
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.compartment.fitting.objective import Coordinates, OutOfTime
+from pmc_markov.compartment.likelihoods.base import Fault, Likelihood
+from pmc_markov.compute.threads import in_order, mapper
+from pmc_markov.core.errors import ConvergenceWarning, warn
+from pmc_markov.core.types import Array, Numbers
+from pmc_markov.inference.estimate import FLAT, Estimate, Score, invert
+from pmc_markov.inference.optimise.differences import Stencil
+from pmc_markov.inference.optimise.edges import with_edges
+from pmc_markov.inference.optimise.profile import profile_table
+from pmc_markov.inference.optimise.skews import is_loose, with_skews
+from pmc_markov.inference.optimise.starts import first_best, scattered
+from pmc_markov.inference.optimise.trust_region import Expansion, Maximum, QuasiNewton, maximise
+from pmc_markov.inference.parameters import Parameters, barely_inside
+
+_STEP = 1e-4  # of the differences of the gradient that give the information, in units
+_ROUGHLY, _CLOSELY = 1e-4, 1e-7  # gains in log-likelihood that are not worth another step
+_NEWTON_STEPS = 30
+_TRIED, _TRYING_SECONDS = (16, 256), 0.5  # points about the start: the fewest and the most
+_CLIMBED, _CLIMBING_SECONDS = (2, 6), 3.0
+_SOLUTIONS_IN_CLIMB = 60  # for each parameter, roughly
+_RESTARTS = 4  # of a quasi-Newton climb, each with its curvature found afresh
+_WIDEST = 2.0  # units: the most that a start for chains may spread
+
+
+@dataclass(frozen=True)
+class SmoothObjective:
+    """The log-likelihood in some coordinates, plus any `prior` there."""
+
+    likelihood: Likelihood
+    space: Coordinates
+    prior: Callable[[Array], Expansion] | None = None
+    deadline: float = math.inf  # by `time.monotonic`
+
+    @classmethod
+    def about(
+        cls, likelihood: Likelihood, theta: Array, moving: Array, bounds: Array
+    ) -> "SmoothObjective":
+        """On the free scale. A parameter with no bounds has its own size as its unit."""
+        unit = np.where(np.isinf(bounds).all(axis=1), np.maximum(np.abs(theta), 1), 1.0)
+        return cls(likelihood, Coordinates(theta, moving, bounds, unit))
+
+    def theta(self, x: Array) -> Array:
+        """The parameters at a point. None that moves lies quite on its bound."""
+        theta, moving = self.space.theta(x), self.space.moving
+        theta[moving] = barely_inside(theta[moving], self.space.bounds[moving])
+        return theta
+
+    def height(self, x: Array) -> float:
+        """The value alone; -inf where the model fails."""
+        (terms,) = self.likelihood.terms(self.theta(x)[None], 0, [0])
+        value = terms.sum() + (self.prior(x).value if self.prior else 0)
+        return float(np.nan_to_num(value, nan=-np.inf, neginf=-np.inf))
+
+    def slope(self, x: Array) -> Expansion:
+        """The value and the gradient, with no information."""
+        if time.monotonic() > self.deadline:
+            raise OutOfTime
+        theta, none = self.theta(x), np.zeros((len(x), len(x)))
+        with contextlib.suppress(Fault):
+            run = self.likelihood.evaluate(theta, 0, 0, 1.0)
+            gradient = self.likelihood.ensemble.by_parameter(run.gradient) @ self.space.slope(theta)
+            own = Expansion(float(run.log_likelihood.sum()), gradient, none)
+            own = own.plus(self.prior(x)._replace(information=none)) if self.prior else own
+            if np.isfinite(own.value + own.gradient.sum()):
+                return own
+        return Expansion(-np.inf, 0 * x, none)
+
+    def __call__(self, x: Array) -> Expansion:
+        """With the observed information, by differences of the exact gradient."""
+        if not np.isfinite((here := self.slope(x)).value):
+            return here
+        stencil = Stencil.about(x, _STEP)
+        sides = [self.slope(point) for point in stencil.sides]
+        gradients = [own.gradient if np.isfinite(own.value) else here.gradient for own in sides]
+        return here._replace(information=stencil.information(np.array(gradients)))
+
+    def climb(self, x: Array) -> Maximum:
+        """Roughly to a maximum, with the curvature learned on the way."""
+        found = Maximum(x, self(x), False, 0)
+        for _ in range(_RESTARTS):
+            curvature, axes = np.linalg.eigh(found.expansion.information)
+            learning = QuasiNewton(self.slope, (axes * (np.abs(curvature) + FLAT)) @ axes.T)
+            x, before = maximise(learning, found.x, _ROUGHLY, radius=0.5).x, found.expansion.value
+            found = Maximum(x, self(x), False, 0)
+            if not found.expansion.value - before > 1:
+                break
+        return found
+
+
+class Summit(NamedTuple):
+    """Where a search ended."""
+
+    objective: SmoothObjective
+    found: Maximum
+    start: Array
+    timed_out: bool = False
+
+    @property
+    def theta(self) -> Array:
+        """All the parameters."""
+        return self.objective.theta(self.found.x)
+
+    @property
+    def axes(self) -> Array:
+        """The peak's axes in the objective's coordinates, as columns a standard error long."""
+        curvature, axes = np.linalg.eigh(self.found.expansion.information)
+        return axes / np.sqrt(np.maximum(curvature, 0) + _WIDEST**-2)
+
+    @property
+    def root(self) -> Array:
+        """(parameters, coordinates): those axes on the parameters' own scale."""
+        return self.objective.space.slope(self.theta) @ self.axes
+
+
+def _climbed(objective: SmoothObjective, x: Array) -> Maximum | None:
+    with contextlib.suppress(OutOfTime), np.errstate(all="ignore"):
+        return objective.climb(x)
+    return None
+
+
+def summit(objective: SmoothObjective, scatter: float) -> Summit:
+    """Search from the objective's own parameters, which may be `scatter` units out.
+
+    Its random numbers are fixed, so the result depends on no seed.
+    """
+    start, likelihood = objective.space.point(objective.space.base), objective.likelihood
+    tried = int(np.clip(_TRYING_SECONDS / likelihood.cost, *_TRIED))
+    points = start + scatter * scattered(np.random.default_rng(0), tried, len(start))
+    heights = np.array([objective.height(x) for x in points])
+    seconds = likelihood.cost * _SOLUTIONS_IN_CLIMB * len(start)
+    count = int(np.clip(_CLIMBING_SECONDS / seconds, *_CLIMBED))
+    best = [k for k in dict.fromkeys([0, *np.argsort(-heights)]) if np.isfinite(heights[k])][:count]
+    if not best:
+        likelihood.evaluate(objective.theta(start), 0, 0)  # if the model fails, this says why
+    each = mapper(likelihood.executor) if likelihood.executor else in_order
+    portable = replace(objective, likelihood=replace(likelihood, executor=None))
+    ends = list(each(functools.partial(_climbed, portable), list(points[best])))
+    untimed = replace(objective, deadline=math.inf)
+    if not (reached := [end for end in ends if end]):
+        x = points[np.argmax(heights)]
+        return Summit(untimed, Maximum(x, untimed(x), False, 0), start, bool(best))
+    found = reached[first_best(np.array([end.expansion.value for end in reached]), 100 * _ROUGHLY)]
+    with contextlib.suppress(OutOfTime):
+        found = maximise(
+            objective, found.x, _CLOSELY, radius=1.0, steps=_NEWTON_STEPS, first=found.expansion
+        )
+        return Summit(untimed, found, start, None in ends)
+    return Summit(untimed, found, start, True)
+
+
+def estimate_at(top: Summit, fixed: Array) -> Estimate:
+    """The estimate, with intervals from the likelihood itself where it is far from a quadratic."""
+    objective, (x, (value, _, information), converged, _) = top.objective, top.found
+    ensemble, moving = objective.likelihood.ensemble, objective.space.moving
+    to_user = objective.space.slope(top.theta)[moving]
+    curvature, axes = np.linalg.eigh(information)
+    floor = max(FLAT, 1e-12 * curvature[-1])
+    covariance, flat = invert(curvature, axes, to_user, x - top.start, floor)
+    observations = int((~np.isnan(ensemble.observed)).sum())
+    estimate = Estimate(
+        [ensemble.names[k] for k in moving],
+        top.theta[moving],
+        covariance,
+        *Score(value, len(x), observations),
+        converged and not top.timed_out,
+        flat,
+        bounds=objective.space.bounds[moving],
+    )
+    if estimate.converged:
+        firm = curvature > floor
+        spectrum, inverse = (
+            (curvature * firm, axes),
+            (axes[:, firm] / curvature[firm]) @ axes[:, firm].T,
+        )
+
+        def steady(z: Array) -> Expansion:
+            return objective.slope(z)._replace(information=information)
+
+        estimate = with_edges(estimate, steady, (x, top.start), spectrum, to_user)
+        if is_loose(inverse, observations):
+            plain, rates = np.ones(len(x), bool), np.zeros((0, len(x)))
+            estimate = with_skews(
+                estimate, objective, x, inverse, to_user, rates, plain, observations
+            )
+    return estimate.among(ensemble.names, fixed)
+
+
+def warn_of_summit(estimate: Estimate, timed_out: bool) -> None:
+    """Say what cannot be trusted."""
+    if not estimate.converged:
+        cause = "The time ran out" if timed_out else "The search did not reach a maximum"
+        warn(
+            f"{cause}, so this is the best point so far. Go on with start=fit.params, or give a "
+            "start that is nearer.",
+            ConvergenceWarning,
+        )
+    if not timed_out:
+        estimate.warn_if_undetermined(
+            "It may lie on a bound. Hold it with fixed=, or sample with a prior."
+        )
+
+
+@np.errstate(all="ignore")
+def exact_profile(
+    likelihood: Likelihood,
+    estimate: Estimate,
+    fixed: Array,
+    k: int,
+    values: Numbers | None,
+    level: float,
+) -> pd.DataFrame:
+    """The table of `Fit.profile`."""
+    bounds = likelihood.ensemble.parameters.bounds
+    others = np.flatnonzero(np.isnan(fixed) & (np.arange(len(fixed)) != k))
+
+    def refit(value: float, theta: Array) -> tuple[float, float, Array]:
+        theta = theta.copy()
+        theta[[k]] = Parameters([estimate.names[k]], bounds[[k]]).check(np.array([value]))
+        objective = SmoothObjective.about(likelihood, theta, others, bounds)
+        x = objective.space.point(theta)
+        x = objective.climb(x).x if len(others) else x
+        return objective.height(x), 0.0, objective.theta(x)
+
+    return profile_table(estimate, k, values, level, refit, estimate.values)

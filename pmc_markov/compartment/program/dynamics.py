@@ -1,0 +1,96 @@
+"""The two meanings of a model's flows: random steps of whole numbers, and an ODE."""
+
+import ast
+from collections.abc import Mapping
+
+from pmc_markov.compartment.program.statements import CARRY, Assign, Block, Movement, Process
+from pmc_markov.expressions.trees import build, total
+
+_INSTANT = 1e-6  # a latent step this long to either side gives its slope by time
+
+
+def _checked_rate(program: Process, block: Block, flow: Movement) -> str:
+    rate = program.bind(block, program.define(block, flow.rate))
+    # A rate may be 0 / 0 where there is nobody for it to act on.
+    sound = build("where(r >= 0, 1, (n == 0) * (r != r))", r=rate, n=flow.source or 1)
+    program.require(block, sound, f"The rate of {flow.name!r} is negative or not a number")
+    return rate
+
+
+def _destination(flow: Movement) -> str:
+    """Where a flow ends within its own stratum; nowhere, if a matrix shares it out later."""
+    return "" if flow.matrix else flow.target
+
+
+def add_hazards(program: Process) -> dict[str, str]:
+    """For each flow, a name for its rate times the step, or times the step's gamma increment."""
+    hazards, block = {}, program.step
+    for flow in program.flows:
+        rate, span = _checked_rate(program, block, flow), build("dt")
+        if flow.sigma:
+            variance = build("max(s * s, 1e-12 * dt)", s=program.define(block, flow.sigma))
+            v = program.bind(block, variance)
+            # The events' score has a variance of n r dt, and the noise's one of dt / v.
+            worth = build("n * r * v > 1", n=flow.source or 1, r=rate, v=v)
+            span = build("v * g", v=v, g=program.gamma(block, build("dt / v", v=v), worth))
+        hazards[flow.name] = program.bind(block, build("r * span", r=rate, span=span))
+    return hazards
+
+
+def add_moves(program: Process, hazards: Mapping[str, str]) -> None:
+    """Euler-multinomial draws: a binomial number leave a compartment, and share its exits."""
+    block, moved = program.step, dict[str, str]()
+    for source in dict.fromkeys(flow.source for flow in program.flows):
+        own = [flow.name for flow in program.flows if flow.source == source]
+        if source:
+            hazard = program.bind(block, total([hazards[name] for name in own]))
+            leaving = program.draw(block, "exits", source, hazard, build("-expm1(-h)", h=hazard))
+            parts = program.split(block, leaving, [hazards[name] for name in own])
+            moved |= dict(zip(own, parts, strict=True))
+        else:
+            moved |= {name: program.draw(block, "poisson", hazards[name]) for name in own}
+    for flow in program.flows:
+        count = moved[flow.name]
+        program.require(block, build("k >= 0", k=count), f"The rate of {flow.name!r} is too large")
+        for state, template in ((flow.source, "x - k"), (_destination(flow), "x + k")):
+            if state:
+                block.append(Assign(state, build(template, x=state, k=count)))
+        if flow.matrix:
+            block.append(Assign(flow.leaving, ast.Name(count)))
+        for state, (counted, window) in program.counters.items():
+            if counted == flow.name:
+                carried = build("x * c + k", x=state, c=CARRY.format(window), k=count)
+                block.append(Assign(state, carried))
+
+
+def _latent_after(program: Process, block: Block, name: str, length: float) -> str:
+    """A name for a latent state after a step of this length."""
+    block.append(Assign("dt", ast.Constant(length)))
+    return program.bind(block, program.define(block, program.latent[name][1]))
+
+
+def add_slopes(program: Process) -> None:
+    """Each flow is its rate times its source. A latent state's step is taken in the limit."""
+    block, fluxes = program.step, {}
+    for flow in program.flows:
+        # Inside a solver's step a count can be a little below 0, so rates are checked between.
+        _checked_rate(program, program.opening, flow)
+        flux = build("flux(r, n)", r=program.define(block, flow.rate), n=flow.source or 1)
+        fluxes[flow.name] = program.bind(block, flux)
+    slopes: dict[str, ast.expr] = {}
+    for state in program.counts:
+        gains = [fluxes[flow.name] for flow in program.flows if _destination(flow) == state]
+        losses = [fluxes[flow.name] for flow in program.flows if flow.source == state]
+        slopes[state] = build("a - b", a=total(gains or [0]), b=total(losses or [0]))
+    for name in program.latent:
+        later, earlier = (_latent_after(program, block, name, h) for h in (_INSTANT, -_INSTANT))
+        slopes[name] = build("(a - b) / h", a=later, b=earlier, h=2 * _INSTANT)
+        still = _latent_after(program, program.opening, name, 0.0)
+        continuous = build("abs(y - x) <= 1e-9 * (1 + abs(x))", x=name, y=still)
+        message = f"The step of {name!r} must leave it as it is when dt is 0"
+        program.require(program.opening, continuous, message)
+    for state, (counted, window) in program.counters.items():
+        slopes[state] = ast.Name(fluxes[counted])
+        program.opening.append(Assign(state, build("x * c", x=state, c=CARRY.format(window))))
+    slopes |= {flow.leaving: ast.Name(fluxes[flow.name]) for flow in program.flows if flow.matrix}
+    block += [Assign(*pair) for pair in slopes.items()]
