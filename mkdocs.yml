@@ -9,7 +9,7 @@ hooks: [docs/hooks.py]
 exclude_docs: hooks.py
 nav:
   - Home: index.md
-  - Models: [multistate.md, cohort.md, decision.md, cycle.md, compartment.md, simulator.md]
+  - Models: [multistate.md, cohort.md, decision.md, cycle.md, compartment.md, structured.md, simulator.md]
   - Tutorials:
       - tutorials/demo.md
       - Panel data:
@@ -25,6 +25,7 @@ nav:
       - Outbreaks:
           - tutorials/boarding_school.md
           - tutorials/towns.md
+          - tutorials/closing_schools.md
           - tutorials/consett.md
           - tutorials/london.md
           - tutorials/measles.md

@@ -24,7 +24,6 @@ def outbreak(reports):
         {"S -> I": "beta * I / N", "I -> R": "gamma"},
         initial={"S": "N - 30", "I": 30, "R": 0},
         observe={"cases": "NegativeBinomial(rho * flow(S, I) + 0.01, 40)"},
-        define={"Rt": "beta * S / N / gamma"},
         data=reports,
         time="date",
         time_unit="days",
@@ -60,10 +59,11 @@ fit.plot_forecast_check()
 # in their bands. On the right is each week's log-likelihood. It drifts down as counts grow, since
 # any one large count is less likely; a sudden dip would mark a week that the model cannot explain.
 #
-# `Rt` is the number of people that each case infects. The outbreak grows while it is above 1.
+# The reproduction number is how many people each case infects. The outbreak grows while it is
+# above 1.
 
 # %%
-fit.plot_states("Rt")
+fit.plot_reproduction_number(infected=["I"])
 
 # %% [markdown]
 # ## What if?
@@ -94,6 +94,6 @@ prevented = pd.DataFrame(spared).sub(spared["no change"], axis=0).drop(columns="
 print(prevented.quantile([0.025, 0.5, 0.975]).round(-2))
 
 # %% [markdown]
-# Isolation prevents more, because it takes Rt below 1 at once. These intervals hold the uncertainty
-# in the parameters, in today's hidden counts and in chance. They do not hold any doubt about the
-# size of each intervention's effect, which we assumed.
+# Isolation prevents more, because it cuts the reproduction number further. These intervals hold
+# the uncertainty in the parameters, in today's hidden counts and in chance. They do not hold any
+# doubt about the size of each intervention's effect, which we assumed.
