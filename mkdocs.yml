@@ -9,13 +9,14 @@ hooks: [docs/hooks.py]
 exclude_docs: hooks.py
 nav:
   - Home: index.md
-  - Models: [multistate.md, cohort.md, decision.md, cycle.md, compartment.md, structured.md, simulator.md]
+  - Models: [multistate.md, histories.md, cohort.md, decision.md, cycle.md, compartment.md, structured.md, simulator.md]
   - Tutorials:
       - tutorials/demo.md
       - Panel data:
           - tutorials/heart_transplants.md
           - tutorials/smooth_rates.md
           - tutorials/markov_assumption.md
+          - tutorials/registry.md
           - tutorials/two_sources.md
       - Cohorts and decisions:
           - tutorials/sick_sicker.md

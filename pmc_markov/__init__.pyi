@@ -30,7 +30,7 @@ from .inference.compare import compare as compare, likelihood_ratio as likelihoo
 from .inference.fit import Fit as Fit
 from .inference.graph.laplace import laplace as laplace
 from .loading import load as load
-from .multistate.data.events import (
+from .multistate.data.histories.events import (
     visits_from_events as visits_from_events,
     visits_from_stays as visits_from_stays,
 )

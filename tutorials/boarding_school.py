@@ -42,10 +42,11 @@ priors = {
     "gamma": pm.TruncatedNormal.dist(0.4, 0.5, lower=0),
     "spread": pm.Exponential.dist(5),
 }
-drawn = pm.draw(list(priors.values()), 100, random_seed=1)
+random = np.random.default_rng(1)
+drawn = random.normal([2, 0.4], [1, 0.5], (200, 2))
 ax = plt.subplots()[1]
-for values in np.transpose(drawn):
-    path = ode.simulate(dict(zip(priors, values, strict=True)), seed=1, states=True)
+for beta, gamma in drawn[(drawn > 0).all(axis=1)][:100]:
+    path = ode.simulate({"beta": beta, "gamma": gamma, "spread": 0.2}, seed=1, states=True)
     ax.plot(path["day"], path["I"], color="C0", alpha=0.2)
 ax.set(xlabel="day", ylabel="ill", title="100 outbreaks from the priors")
 
@@ -64,10 +65,11 @@ posterior.plot_forecast_check()
 #
 # With one case at the start, chance matters: the outbreak may take off a day early or late. The
 # same text with `deterministic=False` lets each boy move at random, and a particle filter
-# estimates the likelihood. Chance in the outbreak now explains some of what `spread` had to.
+# estimates the likelihood. Chance in the outbreak now explains most of what `spread` had to, so
+# we hold that small.
 
 # %%
-twin = model(data, deterministic=False).fit(posterior.params, seed=1, particles=2000)
+twin = model(data, deterministic=False).fit(posterior.params, seed=1, fixed={"spread": 0.02})
 print(twin)
 axes = plt.subplots(1, 2, sharey=True, figsize=(9, 3.5), layout="constrained")[1]
 for ax, fit, title in zip(axes, (posterior, twin), ("ODE", "stochastic"), strict=True):

@@ -38,8 +38,10 @@ print(test.attrs["table"].query("source == '1'").round(1))
 #
 # Give the stay in state 1 a gamma distribution. Its *shape* is 1 under the Markov assumption, and
 # below 1 if the risk falls with time. Two free phases are another way to say the same.
+# We count each stay from the patient's first visit, and `entered` says so.
 
 # %%
+columns["entered"] = columns["time"]
 gamma = pmm.MultiStateModel(arrows, psor, **columns, sojourn={1: "gamma"}).fit()
 phases = pmm.MultiStateModel(arrows, psor, **columns, sojourn={1: 2}).fit()
 print(np.exp(gamma.summary().loc["1: log_shape", ["estimate", "lower", "upper"]]))

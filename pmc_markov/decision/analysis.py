@@ -141,6 +141,7 @@ def cost_effectiveness(
     *,
     group: Label | None = None,
     start: float | None = None,
+    already: float | None = None,
 ) -> CostEffectiveness:
     """Compare strategies by their discounted costs and effects for one person.
 
@@ -174,6 +175,8 @@ def cost_effectiveness(
         For a fit of several groups, the one to use.
     start : float, optional
         For a `MultiStateFit`, the time on its own scale at which people start.
+    already : float, optional
+        For a `MultiStateFit`, how long they have been in their first state by then.
 
     Examples
     --------
@@ -186,6 +189,9 @@ def cost_effectiveness(
     """
     with recording() as assumed:
         origin = read_source(source, initial, group, start)
+        if already is not None:
+            origin.after(already)
+            assumed.pop("already", None)
         horizon = _read_horizon(until, discount, correction, origin.continuous)
         count, random = whole_number("draws", draws), np.random.default_rng(seed)
         rewards, texts = read_rewards((costs, effects), origin.cells), [costs, effects, strategies]

@@ -136,9 +136,10 @@ def evaluate(basis: Basis, x: Any) -> Array:
     bs = basis["bs"]
     if bs in ("re", "mrf"):
         positions = x.set_categories(basis["levels"]).codes
-        if (positions < 0).any():
-            raise ModelError(f"it has no level {x[int(np.argmin(positions))]!r}")
-        return basis["weights"][positions]
+        typical = x.isna() & (bs == "re")  # with no level, a random effect is zero
+        if (unknown := (positions < 0) & ~typical).any():
+            raise ModelError(f"it has no level {x[int(np.argmax(unknown))]!r}")
+        return basis["weights"][positions] * ~typical[:, None]
     if bs == "cc":
         return _cubic_spline(basis)(x[:, 0])
     if bs == "cr":

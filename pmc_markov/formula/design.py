@@ -1,5 +1,6 @@
 """Several formulas over one table: their coefficients, columns, scaling and penalties."""
 
+import ast
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -89,7 +90,8 @@ class Design:
 
     A predictor whose label is in `scalars` is one number, with that label ("owner: name") as its
     name. `units` gives a typical change in each predictor for which that is far from one.
-    `weights` says how many rows each of the table's stands for.
+    `weights` says how many rows each of the table's stands for. `log_spreads` names further
+    coefficients, which come last and are in no predictor.
     """
 
     def __init__(
@@ -101,7 +103,22 @@ class Design:
         scalars: Iterable[str] = (),
         units: Mapping[str, float] | None = None,
         weights: Array | None = None,
+        log_spreads: Iterable[str] = (),
     ) -> None:
+        self.log_spreads = list(log_spreads)
+        texts = {
+            name: f"0 + I({ast.unparse(tree)})"
+            for text in formulas.values()
+            for spec in parse_formula(text).smooths
+            for name, tree in spec.derived.items()
+        }
+        self._derived = {name: Terms(parse_formula(text), table) for name, text in texts.items()}
+        # Below the data, log(time) has no end, and a curve that went on could have no integral.
+        self._floors = {
+            name: own.columns(table).min() if parse_formula(texts[name]).steep else -np.inf
+            for name, own in self._derived.items()
+        }
+        table = self._with_derived(table)
         self._scalars = set(scalars)
         self.labels = list(formulas)
         self.formulas = dict(formulas)
@@ -131,6 +148,30 @@ class Design:
     def learned(self) -> dict[str, Any]:
         """What the terms learned from the data, as plain values."""
         return {key: source.learned for key, (source, _) in self._sources.items()}
+
+    def _with_derived(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table, with a column for each function that a smooth takes, such as log(time)."""
+        more = {
+            name: np.maximum(terms.columns(table)[:, 0], self._floors[name])
+            for name, terms in self._derived.items()
+        }
+        return table.assign(**more) if more else table
+
+    @property
+    def reads(self) -> list[set[str]]:
+        """The variables on which each standardised column of the pool depends."""
+        reads = [set[str]() for _ in self._pool]
+        for source, positions in self._sources.values():
+            for k, position in enumerate(positions):
+                own = (
+                    {*source.spec.values, *source.spec.factors}
+                    if isinstance(source, Smooth)
+                    else source.reads[k]
+                )
+                reads[position] = own & set(self.variables)
+        if self._mix is None:
+            return reads
+        return [set[str]().union(*(reads[i] for i in np.flatnonzero(own))) for own in self._mix.T]
 
     def _recoded(self) -> dict[str, list[Any]]:
         """The levels of columns of numbers that a term such as C(x, ...) treats as labels."""
@@ -273,12 +314,16 @@ class Design:
         check_limit("coefficients", len(index))
         if not index:
             raise ModelError("There is nothing to fit: the formulas have only offsets.")
+        index |= {name: len(index) + k for k, name in enumerate(self.log_spreads)}
         self.names = list(index)
         self.entries = np.array(entries, dtype=np.int64)
         self.curves = {name: Curve(s, np.array(list(ks))) for name, (s, ks) in curves.items()}
         self.smoothed = np.zeros(len(index), dtype=bool)
         self.penalties: dict[str, Array] = {}
+        self.mean_squares = np.ones(len(index))  # of each smooth's columns
         for name, curve in self.curves.items():
+            if curve.smooth.spec.margins[0].bs == "re" and len(curve.smooth.spec.margins) == 1:
+                self.mean_squares[curve.positions] = 1 / len(curve.positions)
             self.smoothed[curve.positions] = True
             margins = curve.smooth.spec.margins
             for margin, weights in zip(margins, curve.smooth.penalties, strict=True):
@@ -346,6 +391,7 @@ class Design:
         """The pool of columns at the rows of `table`."""
         check_limit("values in one result", len(table) * len(self._pool))
         pool = np.empty((len(table), len(self._pool)), order="F")
+        table = self._with_derived(table)
         for source, positions in self._sources.values():
             pool[:, positions] = source.columns(table)
         if standardised:

@@ -3,6 +3,7 @@
 import ast
 import functools
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,7 @@ _FUNCTIONS = (
     *("C", "I", "center", "scale", "standardize", *ELEMENTWISE, *_BASES, *_CONTRASTS),
     *("Treatment", *(f"np.{name}" for name in ELEMENTWISE)),
 )
+RANDOM_EFFECT = re.compile(r"\(\s*1\s*\|\s*(`[^`]+`|[^\W\d][\w.]*)\s*\)")
 _LONGEST_FORMULA = 100_000  # a map of neighbouring regions may be written inside one
 
 
@@ -124,6 +126,10 @@ def _steep_arguments(tree: ast.expr) -> list[str]:
 def parse_formula(text: str) -> ParsedFormula:
     """Check a formula, and separate its smooths from its ordinary terms."""
     where = f"The formula {text[:80]!r}"
+    if RANDOM_EFFECT.search(text):
+        raise ModelError(
+            f"{where}: (1 | g) is for the rates of a MultiStateModel. Use s(g, bs='re') here."
+        )
     terms, smooths, values, factors, offsets = [], [], [], [], []
     steep: list[str] = []
     for term in _terms(text, where):
@@ -137,6 +143,10 @@ def parse_formula(text: str) -> ParsedFormula:
                 smooths.append(read_smooth(code))
                 values += smooths[-1].values
                 factors += smooths[-1].factors
+                for inner in smooths[-1].derived.values():
+                    syntax.check(inner, where, ELEMENTWISE)
+                    _check_cost(inner, where)
+                    steep += _steep_arguments(inner)
                 break
             if code.startswith("offset("):
                 if len(term.factors) > 1:

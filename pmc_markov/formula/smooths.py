@@ -42,6 +42,7 @@ class SmoothSpec:
     margins: tuple[Margin, ...]
     by: str | None
     options: dict[str, Any]
+    derived: dict[str, ast.expr]  # those of its variables that are functions of columns
 
     @property
     def variables(self) -> list[str]:
@@ -61,7 +62,14 @@ class SmoothSpec:
     @property
     def values(self) -> list[str]:
         """The other columns that it reads."""
-        return [n for n in [*self.variables, self.by] if n is not None and n not in self.factors]
+        inner = [name for tree in self.derived.values() for name in syntax.names(tree)]
+        plain = [n for n in [*self.variables, self.by] if n is not None and n not in self.derived]
+        return [name for name in plain + inner if name not in (*self.factors, "pi")]
+
+    @property
+    def is_random_effect(self) -> bool:
+        """Whether it is one effect for each level of a factor."""
+        return self.kind == "s" and self.margins[0].bs == "re" and self.by is None
 
 
 def _margin(variables: list[str], bs: Any, k: Any, tensor: bool) -> Margin:
@@ -82,8 +90,8 @@ def _read(call: Any, code: str) -> SmoothSpec:
         raise ModelError("write a smooth like s(age, k=10)")
     given = {str(keyword.arg): keyword.value for keyword in call.keywords}
     by = given.pop("by", None)
-    if not all(isinstance(node, ast.Name) for node in [*call.args, by or call.args[0]]):
-        raise ModelError("its variables must be plain columns")
+    if not isinstance(by, ast.Name | None):
+        raise ModelError("by must be a plain column")
     if unknown := set(given) - {"bs", "k", "knots", "xt"}:
         raise ModelError(f"it has no option {listing(unknown)}. Use bs, k, by, knots or xt")
     options = {name: ast.literal_eval(node) for name, node in given.items()}
@@ -103,7 +111,13 @@ def _read(call: Any, code: str) -> SmoothSpec:
     described = zip(groups, each[0], each[1], strict=True)
     margins = tuple(_margin(names, basis, size, kind != "s") for names, basis, size in described)
     check_limit("basis functions", math.prod(margin.k or 1 for margin in margins))
-    return SmoothSpec(code, kind, margins, syntax.decode(ast.unparse(by)) if by else None, options)
+    pairs = zip(variables, call.args, strict=True)
+    derived = {name: node for name, node in pairs if not isinstance(node, ast.Name)}
+    by_name = syntax.decode(ast.unparse(by)) if by else None
+    spec = SmoothSpec(code, kind, margins, by_name, options, derived)
+    if set(spec.factors) & set(derived) or not all(map(syntax.names, derived.values())):
+        raise ModelError("its variables must be columns, or functions of numeric ones")
+    return spec
 
 
 def read_smooth(code: str) -> SmoothSpec:

@@ -53,11 +53,21 @@ class Terms:
         self._plain = _plain_columns(formula, table)
         self.names: list[str] = []
         self.terms: list[str] = []
+        self.reads: list[set[str]] = []  # the table's columns behind each of its own
         if formula.terms:
             self._spec = self._evaluate(table).model_spec
             self.names = [syntax.decode(name) for name in self._spec.column_names]
             self.terms = [
                 "Intercept" if str(term) == "1" else syntax.decode(str(term))
+                for term, positions in self._spec.term_indices.items()
+                for _ in positions
+            ]
+            self.reads = [
+                {
+                    name
+                    for factor in term.factors
+                    for name in syntax.names(syntax.parse(factor.expr, ""))
+                }
                 for term, positions in self._spec.term_indices.items()
                 for _ in positions
             ]

@@ -30,7 +30,7 @@ class Started:
     PyMC's own `initval` would do that, but a model that has one cannot be copied or changed.
     """
 
-    start: Array
+    start: Array = np.zeros(())  # for the copies that PyTensor's rewrites make, which only draw
 
 
 @_support_point.register(Started)

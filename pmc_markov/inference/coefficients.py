@@ -17,6 +17,7 @@ from pmc_markov.inference.parameters import (
 )
 
 LEVEL_SD, EFFECT_SD, SMOOTH_SD = 2.0, 1.0, 1.0
+_LOG_SPREAD = -0.7  # the prior's centre for a random effect's log sd: 95% of it is from 0.07 to 3.5
 
 
 class Quadratic(NamedTuple):
@@ -38,6 +39,7 @@ class Coefficients:
     penalties: dict[str, Array]  # a weight for each coefficient, by smoothing parameter
     shift: Array | float = 0.0  # added after `to_user`, where a `Restriction` fixes others
     bounds: Array | None = None  # (coefficients, 2): the standardised scale is then the free one
+    mean_squares: Array | None = None  # of the smooths' columns, if they are not all 1
 
     @classmethod
     def bounded(cls, parameters: Parameters) -> Self:
@@ -51,7 +53,9 @@ class Coefficients:
         table = design.table
         some = design.columns(table.iloc[:: max(1, len(table) // 200)], standardised=True)
         centre = design.constant_at(levels, some)
-        return cls(design.names, design.to_user, centre, design.is_intercept, design.penalties)
+        centre[len(centre) - len(design.log_spreads) :] = _LOG_SPREAD
+        given = design.names, design.to_user, centre, design.is_intercept, design.penalties
+        return cls(*given, mean_squares=design.mean_squares)
 
     @cached_property
     def weights(self) -> Array:
@@ -62,6 +66,7 @@ class Coefficients:
     def unit_weights(self) -> Array:
         """The penalties as prior precisions under which each curve has a spread near one."""
         variance = np.divide(1, self.weights, np.zeros_like(self.weights), where=self.weights > 0)
+        variance *= 1 if self.mean_squares is None else self.mean_squares
         return self.weights * variance.sum(axis=1, keepdims=True)
 
     @cached_property
@@ -135,6 +140,8 @@ class Coefficients:
         lines = ["Default priors, with covariates centred and scaled to sd 1:"]
         for k in np.flatnonzero(self.is_level):
             lines.append(f"  {self.names[k]} ~ Normal({self.centre[k]:.3g}, {LEVEL_SD:g})")
-        if (~self.is_level & (self.precision > 0)).any():
+        for k in np.flatnonzero(~self.is_level & (self.centre == _LOG_SPREAD)):
+            lines.append(f"  {self.names[k]} ~ Normal({_LOG_SPREAD:g}, {EFFECT_SD:g})")
+        if (~self.is_level & (self.precision > 0) & (self.centre != _LOG_SPREAD)).any():
             lines.append(f"  each effect ~ Normal(0, {EFFECT_SD:g})")
         return lines + [f"  sd({name}) ~ HalfNormal({SMOOTH_SD:g})" for name in self.penalties]

@@ -50,6 +50,9 @@ class Restriction:
             is_level=coefficients.is_level[free],
             penalties={name: weights[free] for name, weights in coefficients.penalties.items()},
             shift=to_user[free] @ offset,
+            mean_squares=None
+            if coefficients.mean_squares is None
+            else coefficients.mean_squares[free],
             bounds=None if bounds is None else bounds[free],
         )
         return cls(values, offset, basis, rest)

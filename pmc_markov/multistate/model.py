@@ -6,26 +6,32 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pmc_markov import tables
 from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.core.diagram import Arrow, HasDiagram, arrows_in
 from pmc_markov.core.errors import check_choice, listing
 from pmc_markov.core.types import Array, Arrows, Formulas, Labels, Numbers, Params, Seed, Smoothing
+from pmc_markov.formula.design import by_arrow
 from pmc_markov.graph.types import Tensor, TensorParams
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.model import LATEST_RULES, Learned, Model, posterior_score
+from pmc_markov.inference.optimise.smoothing import warn_of_walls
 from pmc_markov.inference.parameters import Priors, read_fixed, read_params, read_priors
 from pmc_markov.inference.restriction import Restriction
 from pmc_markov.multistate.data.declaration import MultiStateArguments, declare
+from pmc_markov.multistate.data.histories.aalen_johansen import aalen_johansen
 from pmc_markov.multistate.data.simulation import simulated_table
 from pmc_markov.multistate.data.study import build_design, first_step, nudged, read_study
 from pmc_markov.multistate.fitting import robust, search
+from pmc_markov.multistate.fitting.exact import ExactLikelihood
 from pmc_markov.multistate.fitting.fitter import Fitter
 from pmc_markov.multistate.fitting.hidden import first_states
 from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
-from pmc_markov.multistate.fitting.record import PanelRecord, by_copy
-from pmc_markov.multistate.fitting.sampling import SampledPanel, as_observed
+from pmc_markov.multistate.fitting.mixed import likelihood_of
+from pmc_markov.multistate.fitting.record import PanelRecord, by_unit
+from pmc_markov.multistate.fitting.sampling import as_observed, for_sampling
 from pmc_markov.multistate.results import MultiStateFit
 from pmc_markov.tables import dates
 from pmc_markov.tables.types import Table
@@ -37,7 +43,9 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
     Parameters
     ----------
     transitions : dict or list
-        Arrows such as "well -> ill", each with a formula for its log rate. A list means "1".
+        Arrows such as "well -> ill", each with a formula for its log rate. A list means "1". With
+        exact times a formula may use `time_in_state`, the time since the arrow's source was
+        entered. `(1 | g)` adds a normal effect for each level of the column g.
     data : table
         One row for each visit. Covariates hold from a row's time until the next row's.
     subject, time, state : str
@@ -72,13 +80,17 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         A boolean column that marks rows recorded without error.
     sojourn : dict, optional
         States in which the time since entry matters, each with a number of free (Coxian) phases,
-        "gamma" (shapes 0.3 to 5) or "weibull" (0.5 to 3). A stay starts afresh at a first row.
+        "gamma" (shapes 0.3 to 5) or "weibull" (0.5 to 3). A stay starts at a first row, or as
+        `entered` says.
     outcomes : dict, optional
         Columns of measurements that depend on the hidden state, each with a dict of its "family"
         (normal, lognormal, poisson, binomial or categorical), a "formula" and a binomial's "total".
     follow_up : str or float, optional
         A column, or one time: when follow-up would have ended for a subject who died. Draws and
         `prevalence` use it, and estimate it if it is not given.
+    entered : str, optional
+        For `time_in_state` or `sojourn`, a column: when the state of a subject's first row was
+        entered. The likelihood is then conditional on the stay's having lasted until that row.
 
     Examples
     --------
@@ -117,11 +129,12 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         sojourn: Mapping[Any, int | str] | None = None,
         outcomes: Mapping[str, Mapping[str, str] | str] | None = None,
         follow_up: str | float | None = None,
+        entered: str | None = None,
     ) -> None:
         arguments = MultiStateArguments(
             transitions, data, subject, time, state, exact_entry, exact_times, censored, shared,
             change_points, max_step, time_unit, initial, advancing, weights, misclassified,
-            known_state, sojourn, outcomes, follow_up, LATEST_RULES,
+            known_state, sojourn, outcomes, follow_up, LATEST_RULES, entered,
         )  # fmt: skip
         self._set_up(arguments, None)
 
@@ -130,17 +143,17 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         if learned is not None and dates.holds_numbers(tables.column(self._table, arguments.time)):
             # A saved fit's numbers were fitted as numbers, however much they look like dates.
             arguments = dataclasses.replace(arguments, time_unit=None)
-        declared = declare(arguments)
+        declared = declare(arguments, self._table)
         study = read_study(declared, self._table, arguments.initial)
         step = first_step(study, arguments.max_step)
         study = study if step is None else nudged(study)
-        design = build_design(study, step is not None, arguments.shared, learned)
+        design = build_design(study, step is not None, learned)
         self._study, self._design = study, design
-        self._fitter = Fitter(
-            PanelLikelihood(study, design, step), isinstance(arguments.max_step, str)
-        )
+        likelihood = likelihood_of(study, design, step, direct=arguments.rules > 1)
+        self._fitter = Fitter(likelihood, isinstance(arguments.max_step, str))
+        rates = by_arrow(arguments.transitions, "transitions")
         self._arguments = dataclasses.replace(
-            arguments, transitions=declared.rates, misclassified=declared.errors, data=study.frame
+            arguments, transitions=rates, misclassified=declared.errors, data=study.frame
         )
         self.states = list(study.graph.states)
         self.arrows = study.graph.arrows
@@ -186,6 +199,31 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         """How often each recorded state is followed by each other at the next visit."""
         return self._study.visits.moves()
 
+    def aalen_johansen(
+        self, times: Numbers, start: float | None = None, by: str | None = None, level: float = 0.95
+    ) -> xr.Dataset:
+        """The share in each state, from exactly timed moves alone, with no model of the rates.
+
+        Subjects may enter late. With two states it is the Kaplan-Meier curve.
+
+        Parameters
+        ----------
+        times : numbers
+            Shares are NaN once nobody is followed any more.
+        start : float, optional
+            Begin from the shares that are seen at this time; by default those before any move.
+        by : str, optional
+            A column, for a curve for each of its values in the subjects' first rows.
+        level : float
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `se`, `lower` and `upper`, by `time` and `state`. The error is Greenwood's,
+            and the bounds are on the logit scale.
+        """
+        return aalen_johansen(self._study.visits, self._table, times, start, by, level)
+
     def log_likelihood(self, params: Params) -> float:
         """The log-likelihood given each subject's first row, at a dict or Series of values."""
         with np.errstate(all="ignore"):
@@ -221,9 +259,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         covariance = covariance or ("model" if cluster is None else "robust")
         check_choice("covariance", covariance, ["robust", *["model"] * (cluster is None)])
         is_robust, fitter = covariance == "robust", self._fitter
-        clusters = (
-            robust.read_clusters(self._table, cluster, self._study.visits) if is_robust else None
-        )
+        clusters = robust.read_clusters(self._table, cluster, self._study) if is_robust else None
         values = self._likelihood.check_shapes(read_fixed(fixed, self.parameter_names))
         if is_robust:
             fitter = Fitter(self._likelihood.as_sampled, fitter.automatic)
@@ -237,6 +273,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         search.warn_of_edges(
             self._likelihood, np.where(restriction.free, estimate.values, np.nan)[None]
         )
+        warn_of_walls(found, restriction.rest, smoothing)
         smoothness = dict(zip(restriction.rest.penalties, found.smoothing.tolist(), strict=True))
         edf = restriction.spread(found.edf)
         return self._result(estimate, values, edf=edf, smoothing=smoothness, robust=is_robust)
@@ -246,12 +283,16 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
 
         A move that would be seen as it happens gets a row of its own. Rows end at absorption.
         Subjects who were absorbed in the data get further visits, until their `follow_up`.
+        Random effects are drawn afresh.
         """
         x = self._standardised(params)
         study, later = self._study.rescheduled()
         own = self._likelihood.of(study) if self._study.visits.absorbed.any() else self._likelihood
         paths = own.paths(x, first_states(self._likelihood, x))
-        predictors = pd.DataFrame(own.by_piece(own.predictors(x)), columns=self._design.labels)
+        predictors = None
+        if own.errors or study.measured:  # which have no random effects
+            by_piece = own.by_piece(PanelLikelihood.predictors(own, x))
+            predictors = pd.DataFrame(by_piece, columns=self._design.labels)
         return simulated_table(study, later, paths, predictors, integer_seed(seed))
 
     def _observe(self, name: str, params: Tensor) -> Tensor:
@@ -301,12 +342,12 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         from pmc_markov.inference.graph.steered import is_plain, sample_steered
 
         # A flat prior may leave the posterior improper, and the kernels cannot follow a link.
-        suited = self._likelihood.link.is_identity and not isinstance(priors, str)
+        suited = self._likelihood.is_linear and not isinstance(priors, str)
         if not (suited and np.isnan(fixed).any() and is_plain(draws, options)):
             return None
         restriction = Restriction.of(self._coefficients, fixed)
         near = self._fitter.approximate(restriction).mode - restriction.rest.centre
-        likelihood = SampledPanel(self._likelihood, restriction)
+        likelihood = for_sampling(self._likelihood, restriction)
         observed = as_observed(self._study.visits, self._observed_name)
         return sample_steered(
             likelihood,
@@ -331,7 +372,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         search.warn_of_edges(self._likelihood, free)
         edf = coefficients.posterior_edf(self._likelihood, draws) * np.isnan(fixed)
         if "log_likelihood" in groups:
-            groups["log_likelihood"] = by_copy(groups["log_likelihood"], self._study.visits)
+            groups["log_likelihood"] = by_unit(groups["log_likelihood"], self._study)
         return self._sampled(groups, score, fixed, edf=edf)
 
     def __repr__(self) -> str:
@@ -341,6 +382,10 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
             f"states {listing(self.states, 100)}",
             *(f"  {name} ~ {formula}" for name, formula in self._design.formulas.items()),
         ]
-        if self.max_step is not None:
+        if effects := self._study.declared.effects:
+            lines.append(f"Random effects by {effects.column}, on: {'; '.join(effects.owners)}.")
+        if isinstance(self._likelihood, ExactLikelihood):
+            lines.append("Every move is timed, so the rates are integrated directly.")
+        elif self.max_step is not None:
             lines.append(f"Intervals are cut into steps of at most {self.max_step:.3g}.")
         return "\n".join(lines + self._coefficients.describe())

@@ -7,14 +7,21 @@ from pmc_markov.core.types import Panels
 from pmc_markov.tables.states import Graph, reachable
 
 
-def prevalence(shares: xr.Dataset, time: str, ax: Panels | None) -> Panels:
-    """Observed shares as points, on expected shares as lines."""
+def prevalence(
+    shares: xr.Dataset, curve: xr.Dataset | None, time: str, ax: Panels | None
+) -> Panels:
+    """Observed shares as points, or an Aalen-Johansen `curve` as steps, on the expected ones."""
     (panel,) = panels(ax, 1)
     for state in shares["state"].values:
         one = shares.sel(state=state)
         colour = band(panel, one["time"], one, state)
-        panel.plot(one["time"], one["observed"], "o", color=colour, markersize=3.5)
-    panel.set(xlabel=plain(time), ylabel="share", title="Observed (points) and expected prevalence")
+        if curve is None:
+            panel.plot(one["time"], one["observed"], "o", color=colour, markersize=3.5)
+        else:
+            heights = curve["estimate"].sel(state=state)
+            panel.step(curve["time"], heights, where="post", color="black", linewidth=0.8)
+    seen = "Observed (points)" if curve is None else "Aalen-Johansen (black)"
+    panel.set(xlabel=plain(time), ylabel="share", title=f"{seen} and expected prevalence")
     panel.set_ylim(-0.02, 1.02)
     legend(panel, "state")
     return panel

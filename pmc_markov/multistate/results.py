@@ -11,6 +11,7 @@ import xarray as xr
 from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.limits import read_times, real_number, whole_number
 from pmc_markov.core.types import Array, Label, Labels, Numbers, Panels
+from pmc_markov.inference.optimise.differences import Stencil
 from pmc_markov.inference.questions import Coords, at_times, question
 from pmc_markov.inference.smoothed import RegressionFit
 from pmc_markov.multistate import plots
@@ -18,10 +19,18 @@ from pmc_markov.multistate.data.study import Study
 from pmc_markov.multistate.fitting import hidden
 from pmc_markov.multistate.fitting.goodness import pearson_test, table_of_moves
 from pmc_markov.multistate.fitting.record import PanelRecord
-from pmc_markov.multistate.predicting.people import ORIGIN, People, cell_log_rates, read_people
+from pmc_markov.multistate.predicting import ratios
+from pmc_markov.multistate.predicting.effects import effects_table
+from pmc_markov.multistate.predicting.people import (
+    ORIGIN,
+    People,
+    Wanted,
+    read_already,
+    read_people,
+)
 from pmc_markov.multistate.predicting.prevalence import prevalence
 from pmc_markov.multistate.predicting.source import PanelSource
-from pmc_markov.multistate.predicting.stepping import Wanted, plan
+from pmc_markov.multistate.predicting.stepping import plan
 from pmc_markov.projection.course import Cells
 from pmc_markov.projection.sources import Projectable, Source, check_group
 from pmc_markov.tables.states import as_list, state_index
@@ -30,6 +39,7 @@ from pmc_markov.tables.types import Profile
 if TYPE_CHECKING:
     from pmc_markov.multistate.model import MultiStateModel
 
+_RATIO_STEP = 1e-4  # of a standardised coefficient, for a ratio's gradient
 _PLOT_THINNING = 8  # a band that is only looked at needs few draws
 
 
@@ -39,7 +49,9 @@ class MultiStateFit(RegressionFit, Projectable):
     In every question, `at` gives covariate values as they are at time `start`; those left out
     take their means or reference levels, which the answer's `attrs["assumed"]` records. If `at` is
     a table of people, answers are averaged over it. Time and advancing columns move on in every
-    prediction. In a state with a `sojourn`, the stay has just begun at `start`.
+    prediction. Where the time in a state matters, `already` is how long the source has been stayed
+    in at `start`; by default not at all. If `at` names no level of a random effect, or a new one,
+    rates are those at an effect of 0, and chances and times are averaged over the effect.
     """
 
     family = "multistate"
@@ -54,8 +66,8 @@ class MultiStateFit(RegressionFit, Projectable):
         check_group(group, False)
         return PanelSource(self._record, initial, start)
 
-    def _people(self, at: Any, start: Any) -> People:
-        return read_people(self._record.likelihood, at, start)
+    def _people(self, at: Any, start: Any, already: Any) -> People:
+        return read_people(self._record, at, start, read_already(self._study, already))
 
     @property
     def _square(self) -> dict[str, Any]:
@@ -105,15 +117,18 @@ class MultiStateFit(RegressionFit, Projectable):
         *,
         start: float = ORIGIN,
         draws: bool = False,
+        already: float = ORIGIN,
     ) -> xr.Dataset:
         """The matrix of rates, Q, at time `start`; or one for each of `times`.
 
-        Out of a state with a `sojourn`, each is the arrow's chance over the mean stay.
+        Out of a state with a `sojourn`, each is the arrow's chance over the mean stay. With
+        `time_in_state`, they are for someone who has not moved since `start`.
         """
         graph, time = self._study.graph, self._study.clock.time
         if times is None and isinstance(at, Mapping) and time in at:
             at, start = {name: value for name, value in at.items() if name != time}, at[time]
-        people = self._people(at, start)
+        stayed = read_already(self._study, already, phases=False)
+        people = read_people(self._record, at, start, stayed, average=False)
         arrows = len(graph.ends)
         asked = start if times is None else times
         wanted = read_times(asked)
@@ -123,7 +138,7 @@ class MultiStateFit(RegressionFit, Projectable):
         present = graph.generator(np.ones(arrows)) != 0
 
         def each(theta: Array) -> Array:
-            rates = np.exp(np.clip(cell_log_rates(space, design, columns, theta), -700, 600))
+            rates = np.exp(np.clip(people.log_rates(columns, theta), -700, 600))
             return space.mean_rates(rates) * people.share[:, None, None]
 
         def logarithm(theta: Array) -> Array:
@@ -140,7 +155,8 @@ class MultiStateFit(RegressionFit, Projectable):
         gradient = np.moveaxis(graph.generator(np.moveaxis(slope, -1, 0)), 0, -1) * sign[..., None]
         gradient /= np.exp(logarithm(self._estimate.values[None])[0])[..., None]
         coords = {"time": wanted} | self._square
-        if any(stay.family is None for stay in space.stays):  # then the gradient is not that simple
+        # With free phases, or a level's own effect, the gradient is not that simple.
+        if people.shifts or any(stay.family is None for stay in space.stays):
             size = self._record.derive(lambda theta: np.exp(logarithm(theta)), coords, level, draws)
         else:
             size = self._record.derive_exp(logarithm, gradient, coords, level, draws)
@@ -149,17 +165,50 @@ class MultiStateFit(RegressionFit, Projectable):
         result["lower"], result["upper"] = np.minimum(*ends), np.maximum(*ends)
         return at_times(result, asked) + 0.0
 
+    def _ratios(
+        self, chosen: Array, logarithm: ratios.Logarithm, level: float, draws: bool
+    ) -> xr.Dataset:
+        stencil = Stencil.about(
+            self._estimate.values, _RATIO_STEP * np.abs(self._record.design.to_user).max(axis=1)
+        )
+        gradient = stencil.slopes(logarithm(stencil.sides)).T
+        coords = {"parameter": np.array(self._record.design.names)[chosen]}
+        return self._record.derive_exp(logarithm, gradient, coords, level, draws)
+
     @question()
     def hazard_ratios(self, level: float = 0.95, *, draws: bool = False) -> xr.Dataset:
-        """exp(coefficient) for each effect on a rate, along the dimension `parameter`."""
-        design = self._record.design
-        on_rates = design.entries[design.entries[:, 1] < len(self.model.arrows), 2]
-        chosen = np.unique(on_rates[~(design.is_intercept | design.smoothed)[on_rates]])
-        coords = {"parameter": np.array(design.names)[chosen]}
-        gradient = np.eye(len(design.names))[chosen]
-        return self._record.derive_exp(
-            lambda theta: theta[:, chosen], gradient, coords, level, draws
+        """The factor on a rate for each effect, along the dimension `parameter`.
+
+        Out of a state with a `sojourn` it is constant only for a Weibull whose exits all have that
+        one effect. Otherwise a warning points to `time_ratios`.
+        """
+        return self._ratios(
+            *ratios.log_hazard_ratios(self._study.space, self._record.design), level, draws
         )
+
+    @question(at=True)
+    def time_ratios(
+        self,
+        at: Profile | None = None,
+        level: float = 0.95,
+        *,
+        start: float = ORIGIN,
+        draws: bool = False,
+    ) -> xr.Dataset:
+        """Out of a state with a `sojourn`, the factor on the stay's length, by `parameter`.
+
+        With one exit it is exp(-coefficient). With several, a covariate acts through them all, so
+        its rows are equal, and they depend a little on `at`.
+        """
+        people = read_people(self._record, at, start, average=False)
+        return self._ratios(*ratios.log_time_ratios(people), level, draws)
+
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each level's effect on the log rates, given its data, by `effect` and `level`.
+
+        `se`, `lower` and `upper` allow for the uncertainty in the parameters too.
+        """
+        return effects_table(self._record, level)
 
     @question(at=True)
     def transition_probabilities(
@@ -172,6 +221,7 @@ class MultiStateFit(RegressionFit, Projectable):
         level: float = 0.95,
         *,
         draws: bool = False,
+        already: float = ORIGIN,
     ) -> xr.Dataset:
         """The chance of each target state at `time` (one or several), from each state at `start`.
 
@@ -183,7 +233,9 @@ class MultiStateFit(RegressionFit, Projectable):
                 "rule='start' has no effect without a step=. Give one, or leave it out.",
                 DataWarning,
             )
-        return self._over_time(time, self._people(at, start), level, draws, step=step, rule=rule)
+        return self._over_time(
+            time, self._people(at, start, already), level, draws, step=step, rule=rule
+        )
 
     @question(at=True)
     def time_in_states(
@@ -195,6 +247,7 @@ class MultiStateFit(RegressionFit, Projectable):
         level: float = 0.95,
         *,
         draws: bool = False,
+        already: float = ORIGIN,
     ) -> xr.Dataset:
         """The expected time in each target state up to `until`, from each state at `start`.
 
@@ -203,7 +256,7 @@ class MultiStateFit(RegressionFit, Projectable):
         `log(1.035)`.
         """
         discount = real_number("discount", discount, 0)
-        return self._over_time(until, self._people(at, start), level, draws, discount)
+        return self._over_time(until, self._people(at, start, already), level, draws, discount)
 
     @question(at=True)
     def expected_visits(
@@ -215,6 +268,7 @@ class MultiStateFit(RegressionFit, Projectable):
         level: float = 0.95,
         *,
         draws: bool = False,
+        already: float = ORIGIN,
     ) -> xr.Dataset:
         """The expected number of entries into each target up to `until`, from each source.
 
@@ -222,7 +276,9 @@ class MultiStateFit(RegressionFit, Projectable):
         continuous rate: time t has the weight exp(-discount t).
         """
         discount = real_number("discount", discount, 0)
-        return self._over_time(until, self._people(at, start), level, draws, discount, entries=True)
+        return self._over_time(
+            until, self._people(at, start, already), level, draws, discount, entries=True
+        )
 
     def _stopped_at(self, goal: list[int], times: Array, discount: float | None) -> Wanted:
         """A projection in which the states of `goal` are never left."""
@@ -239,12 +295,13 @@ class MultiStateFit(RegressionFit, Projectable):
         level: float = 0.95,
         *,
         draws: bool = False,
+        already: float = ORIGIN,
     ) -> xr.Dataset:
         """The chance of having been in each target by `time`, from each source at `start`.
 
         It is 1 for the source itself. `time` may be `numpy.inf`.
         """
-        people, n = self._people(at, start), len(self.model.states)
+        people, n = self._people(at, start, already), len(self.model.states)
         wanted = read_times(time, people.start, endless=True)
         distinct, back = np.unique(wanted, return_inverse=True)
         entered = np.unique(self._study.graph.ends[:, 1]).tolist()
@@ -278,9 +335,10 @@ class MultiStateFit(RegressionFit, Projectable):
         *,
         start: float = ORIGIN,
         draws: bool = False,
+        already: float = ORIGIN,
     ) -> xr.Dataset:
-        """The chance that a stay which begins at `start` lasts for each of `times`, by state."""
-        people, lengths = self._people(at, start), read_times(times, 0)
+        """The chance that a stay lasts for each of `times` beyond `start`, by state."""
+        people, lengths = self._people(at, start, already), read_times(times, 0)
         distinct, back = np.unique(lengths, return_inverse=True)
         left = np.flatnonzero(~self._study.graph.absorbing)
         coords = {"time": lengths, "state": np.array(self.model.states)[left]}
@@ -298,13 +356,14 @@ class MultiStateFit(RegressionFit, Projectable):
         *,
         start: float = ORIGIN,
         draws: bool = False,
+        already: float = ORIGIN,
     ) -> xr.Dataset:
-        """The mean length of a stay that begins at `start`, in each state that can be left."""
-        people = self._people(at, start)
+        """The mean length of a stay from `start` on, in each state that can be left."""
+        people = self._people(at, start, already)
         left = np.flatnonzero(~self._study.graph.absorbing)
         coords = {"state": np.array(self.model.states)[left]}
         changes = people.varies or len(people.clock.change_points)
-        if changes or len(people.share) > 1:
+        if changes or len(people.share) > 1 or people.already:
             wanted = self._first_move(0.0)
             return self._ask(people, wanted, lambda x: x[:, 0, left, left], coords, level, draws)
         rates = self.rates(at, None, level, start=start, draws=draws)
@@ -322,10 +381,11 @@ class MultiStateFit(RegressionFit, Projectable):
         *,
         start: float = ORIGIN,
         draws: bool = False,
+        already: float = ORIGIN,
     ) -> xr.Dataset:
         """The chance that the first move after `start` out of each source is to each target."""
         n = len(self.model.states)
-        people = self._people(at, start)
+        people = self._people(at, start, already)
         wanted = self._first_move(None)
         return self._ask(people, wanted, lambda x: x[:, 0, :, n:], self._square, level, draws)
 
@@ -338,6 +398,7 @@ class MultiStateFit(RegressionFit, Projectable):
         *,
         start: float = ORIGIN,
         draws: bool = False,
+        already: float = ORIGIN,
     ) -> xr.Dataset:
         """The mean time from each source until a state in `to`; infinite if that may never come."""
         graph = self._study.graph
@@ -351,7 +412,7 @@ class MultiStateFit(RegressionFit, Projectable):
         def elsewhere(time_in_states: Array) -> Array:
             return np.delete(time_in_states[:, 0], goal, axis=-1).sum(axis=-1)
 
-        people = self._people(at, start)
+        people = self._people(at, start, already)
         coords = {"source": graph.states}
         return self._ask(people, wanted, elsewhere, coords, level, draws)
 
@@ -366,7 +427,10 @@ class MultiStateFit(RegressionFit, Projectable):
     ) -> xr.Dataset:
         """The chance that each true state (source) is recorded as each target."""
         return self._record.derive(
-            self._confusion(self._people(at, start)), self._square, level, draws
+            self._confusion(read_people(self._record, at, start, average=False)),
+            self._square,
+            level,
+            draws,
         )
 
     def _confusion(self, people: People) -> Any:
@@ -401,9 +465,7 @@ class MultiStateFit(RegressionFit, Projectable):
             times = np.linspace(visits.time.min(), np.quantile(visits.time[visits.last], 0.95), 21)
         wanted = read_times(times, visits.time.min())
         distinct, back = np.unique(wanted, return_inverse=True)
-        seen, expected, thin = prevalence(
-            self._record.likelihood, self._record.standardised, distinct
-        )
+        seen, expected, thin = prevalence(self._record, distinct)
         coords = {"time": wanted, "state": self.model.states}
         result = self._record.derive(
             lambda x: expected(x)[:, back], coords, level, draws, max(thin, least_thin)
@@ -459,10 +521,20 @@ class MultiStateFit(RegressionFit, Projectable):
         return (np.linspace(start, end, 41) if times is None else np.atleast_1d(times)), start
 
     def plot(self, ax: Panels | None = None, times: Numbers | None = None) -> Panels:
-        """Draw the observed share in each state against the expected one and its band."""
-        return plots.prevalence(
-            self._prevalence(times, 0.95, False, _PLOT_THINNING), self._study.clock.time, ax
+        """Draw the observed share in each state against the expected one and its band.
+
+        With exact times, what is observed is the Aalen-Johansen curve.
+        """
+        shares, visits, curve = (
+            self._prevalence(times, 0.95, False, _PLOT_THINNING),
+            self._study.visits,
+            None,
         )
+        # It follows one cohort, as the expected shares do only if all enter together.
+        if self._study.is_exact and not np.ptp(visits.time[visits.first]):
+            ends = shares["time"].values
+            curve = self.model.aalen_johansen(np.linspace(ends.min(), ends.max(), 400))
+        return plots.prevalence(shares, curve, self._study.clock.time, ax)
 
     def plot_rates(
         self,
@@ -470,12 +542,14 @@ class MultiStateFit(RegressionFit, Projectable):
         times: Numbers | None = None,
         start: float | None = None,
         ax: Panels | None = None,
+        *,
+        already: float = ORIGIN,
     ) -> Panels:
         """Draw each arrow's rate over time, with its band."""
         times, start = self._grid(times, start)
         if self._study.clock.nudge and len(times) > 1:  # log(t) has no rate at its very start
             times = np.where(times == start, start + np.ptp(times) / 200, times)
-        rates = self.rates(at, times, start=start)
+        rates = self.rates(at, times, start=start, already=already)
         return plots.rates(rates, self._study.graph, self._study.clock.time, ax)
 
     def plot_transition_probabilities(
@@ -484,10 +558,12 @@ class MultiStateFit(RegressionFit, Projectable):
         times: Numbers | None = None,
         start: float | None = None,
         ax: Panels | None = None,
+        *,
+        already: float = ORIGIN,
     ) -> Panels:
         """Draw the chance of each state over time, in one panel for each state at `start`."""
         times, start = self._grid(times, start)
-        chances = self.transition_probabilities(times, start, at)
+        chances = self.transition_probabilities(times, start, at, already=already)
         return plots.probabilities(chances, self._study.graph, self._study.clock.time, ax)
 
     def plot_occupancy(
@@ -497,10 +573,14 @@ class MultiStateFit(RegressionFit, Projectable):
         times: Numbers | None = None,
         start: float | None = None,
         ax: Panels | None = None,
+        *,
+        already: float = ORIGIN,
     ) -> Panels:
         """Stack the chances of the states over time, from `source` or else the first state."""
         states = self.model.states
         times, start = self._grid(times, start)
         index = 0 if source is None else state_index(source, states, "source")
-        chances = self.transition_probabilities(times, start, at).isel(source=index)
+        chances = self.transition_probabilities(times, start, at, already=already).isel(
+            source=index
+        )
         return plots.occupancy(chances, self._study.clock.time, ax)

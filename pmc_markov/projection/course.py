@@ -70,7 +70,7 @@ class Course:
     """
 
     cells: Cells
-    initial: Array  # (cohorts, cells)
+    initial: Array  # (cohorts, cells); in continuous time, perhaps after the batch's axes
     moves: Array | list[Any]
     step: Array  # the period of each step; further axes give parts of a batch their own
     lengths: Array | None = None  # of the periods, in continuous time

@@ -14,7 +14,7 @@ from pmc_markov.compute import sparse_kernels
 from pmc_markov.compute.matrix_kernels import expm
 from pmc_markov.core.types import Array, Numbers
 from pmc_markov.projection.corrections import cycle_weights
-from pmc_markov.projection.course import Course
+from pmc_markov.projection.course import Cells, Course
 from pmc_markov.tables.states import Graph
 
 ENDLESS = -1
@@ -42,7 +42,7 @@ def walk(course: Course, discount: float | None = None) -> Iterator[tuple[Array,
         steps = expm(wide)[..., :n, :]
         steps[..., n:] *= lengths / _SMALL
     batch = *course.step.shape[1:], *flows.shape[1:-2]
-    shares = np.broadcast_to(course.initial, (*batch, *course.initial.shape))
+    shares = np.broadcast_to(course.initial, (*batch, *course.initial.shape[-2:]))
     yield shares, np.zeros(shares.shape)
     for period in course.step:
         both = shares @ steps[period]
@@ -89,14 +89,18 @@ def _ever_after(course: Course, shares: Array, discount: float, occupancy: bool 
     return time / time.sum(axis=-1, keepdims=True) if occupancy else time
 
 
-def _at_marks(course: Course, marks: Array, totals: list[Array], unending: Array) -> Array:
+def at_marks(cells: Cells, initial: Array, marks: Array, totals: Array, unending: Array) -> Array:
     """Totals by state. At an `ENDLESS` mark they are infinite in each `unending` cell reached."""
-    answer = np.maximum(np.stack(totals, axis=-3), 0)
+    answer = np.maximum(totals, 0)
     if (marks == ENDLESS).any():
-        reached = (course.initial > 0) @ course.cells.reach
+        reached = ((initial > 0) @ cells.reach)[..., None, :, :]
         answer[..., marks == ENDLESS, :, :] *= reached
         answer[..., marks == ENDLESS, :, :] += np.where(reached & unending, np.inf, 0)
-    return course.cells.by_state(answer)
+    return cells.by_state(answer)
+
+
+def _at_marks(course: Course, marks: Array, totals: list[Array], unending: Array) -> Array:
+    return at_marks(course.cells, course.initial, marks, np.stack(totals, axis=-3), unending)
 
 
 def occupancy(course: Course, marks: Array) -> Array:

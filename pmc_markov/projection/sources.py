@@ -61,6 +61,10 @@ class Source(ABC):
         """Make covariates of those `names` that are columns of the model's, but unused by it."""
         return None
 
+    def after(self, already: float) -> None:
+        """Let people have been in their first state for so long."""
+        raise ModelError("already= is for a MultiStateFit.")
+
     @abstractmethod
     def pathway(self, covariates: Values, replaced: Trees, until: float, cuts: Array) -> Pathway:
         """In continuous time, steps end at `cuts`, and wherever the source's covariates jump."""

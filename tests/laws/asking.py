@@ -35,6 +35,7 @@ OTHERS = {
     "since": 3,
     "period": 3,
     "cycles": 4,
+    "already": 1.0,
 }
 
 
@@ -64,6 +65,8 @@ def questions(fit):
         del found["term"]
     if "reproduction_number" in found and "beta" not in fit.params:  # nobody infects anybody
         del found["reproduction_number"]
+    if "time_ratios" in found:  # out of a stay with a shape, it stands in for hazard_ratios
+        del found["hazard_ratios" if fit.model._study.space.stays else "time_ratios"]
     if isinstance(fit, Projectable):
         found["analysis"] = {
             n: x

@@ -79,12 +79,13 @@ def _visits(random, exact):
 def multistate(seed, way):
     random, style = (
         np.random.default_rng(seed),
-        ["plain", "time", "exact", "gamma", "errors", "smooth"][seed % 6],
+        ["plain", "time", "exact", "gamma", "errors", "smooth", "clock", "centres"][seed % 8],
     )
-    data = _visits(random, style == "exact")
+    data = _visits(random, style in ("exact", "clock"))
     if style == "errors":
         slip = (data["state"] == "well") & (data["t"] > 0) & (random.random(len(data)) < 0.08)
         data.loc[slip, "state"] = "ill"
+    data["centre"] = "c" + pd.qcut(data["x"] + data["w"], 6, labels=list("adbecf")).astype(str)
     if way.copied:
         twins = data[data["w"] == 2]
         data = pd.concat([data, twins.assign(id=twins["id"] + "b")]).assign(w=1)
@@ -93,11 +94,18 @@ def multistate(seed, way):
         if way.dated
         else data["t"] * way.unit
     )
-    data = way.table(data.assign(t=when, x=data["x"] + way.shift), ["id", "state", "site"])
-    first = {"time": "x + t", "smooth": "s(x, k=4)"}.get(style, "x + I(x**2)")
+    data = way.table(
+        data.assign(t=when, x=data["x"] + way.shift), ["id", "state", "site", "centre"]
+    )
+    first = {
+        "time": "x + t",
+        "smooth": "s(x, k=4)",
+        "clock": "x + log(time_in_state)",
+        "centres": "1 + (1 | centre)",
+    }.get(style, "x + I(x**2)")
     arrows = {
         "well -> ill": first,
-        "well -> dead": "1",
+        "well -> dead": "x" if style == "centres" else "1",
         "ill -> dead": "1" if way.smaller else "site",
     }
     given = {
@@ -114,6 +122,7 @@ def multistate(seed, way):
         if way.finer and style == "time"
         else {},
         "exact": {"exact_times": True, "change_points": way.items([2 * way.unit])},
+        "clock": {"exact_times": True},
         "gamma": {"sojourn": {way.name("ill"): "gamma"}},
         "errors": {
             "misclassified": way.arrows({"well -> ill": "1"}),
@@ -281,7 +290,7 @@ def simulator(seed, way):
 
 # Each family's generator, and how many seeds it takes to meet all its styles.
 GENERATORS = {
-    "multistate": (multistate, 6),
+    "multistate": (multistate, 8),
     "cohort": (cohort, 4),
     "transitions": (transitions, 2),
     "cycle": (cycle, 1),

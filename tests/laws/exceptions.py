@@ -5,6 +5,8 @@ from fnmatch import fnmatch
 EXCEPTIONS = {
     "names multistate hazard_ratios": "its rows are coefficients, which a reference level names",
     "units multistate hazard_ratios": "a ratio is for one unit of its covariate, or of time",
+    "names multistate time_ratios": "likewise",
+    "inputs multistate time_ratios.*": "with one exit, it is the same for everyone",
     "units cycle *": "its time is in cycles, which have no other unit",
     "weights multistate prevalence": "beyond 200 kinds of subject, an even sample stands for them",
     "weights multistate term": "a smooth is centred over rows, whatever their weights",

@@ -166,7 +166,11 @@ def test_nothing_is_filled_in_silently(family, seed):
         assert not set(whole.attrs["assumed"]) & set(given.at) or "at" not in questions(fit)[name]
         if "at" in questions(fit)[name]:
             bare = ask(fit, name, given, at=None)
-            assumed = {key: x for key, x in bare.attrs["assumed"].items() if key != "start"}
+            assumed = {
+                key: x
+                for key, x in bare.attrs["assumed"].items()
+                if key not in ("start", "already", "centre")
+            }
             assert set(assumed) == set(given.at) and "assumed" in repr(bare)
             assert_same(ask(fit, name, given, at=assumed), bare, given.simulated)
 

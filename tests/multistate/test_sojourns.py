@@ -53,7 +53,7 @@ def test_shapes_are_recovered_from_visits(family, shape):
 def test_free_phases_match_msm(dataset):
     arrows, columns = ["1 -> 2", "2 -> 3", "3 -> 4"], {"subject": "ptnum", "time": "months"}
     fit = pmm.MultiStateModel(
-        arrows, dataset("psor"), **columns, state="state", sojourn={1: 2}
+        arrows, dataset("psor"), **columns, state="state", sojourn={1: 2}, entered="months"
     ).fit()
     assert -2 * fit.log_likelihood == pytest.approx(1234.5685, abs=0.01)
     mean = 1.683012 + 0.7071755 / 0.0480936  # the first phase's, and the chance of the second's

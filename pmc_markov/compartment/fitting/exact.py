@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.compartment.fitting.objective import Coordinates, OutOfTime
+from pmc_markov.compartment.fitting.search import BLIND
 from pmc_markov.compartment.likelihoods.base import Fault, Likelihood
 from pmc_markov.compute.threads import in_order, mapper
 from pmc_markov.core.errors import ConvergenceWarning, warn
@@ -31,9 +32,9 @@ from pmc_markov.inference.parameters import Parameters, barely_inside
 
 _STEP = 1e-4  # of the differences of the gradient that give the information, in units
 _ROUGHLY, _CLOSELY = 1e-4, 1e-7  # gains in log-likelihood that are not worth another step
-_NEWTON_STEPS = 30
+_ROUGH_STEPS, _NEWTON_STEPS = 100, 30
 _TRIED, _TRYING_SECONDS = (16, 256), 0.5  # points about the start: the fewest and the most
-_CLIMBED, _CLIMBING_SECONDS = (2, 6), 3.0
+_CLIMBED, _CLIMBING_SECONDS = (4, 6), 3.0
 _SOLUTIONS_IN_CLIMB = 60  # for each parameter, roughly
 _RESTARTS = 4  # of a quasi-Newton climb, each with its curvature found afresh
 _WIDEST = 2.0  # units: the most that a start for chains may spread
@@ -97,7 +98,10 @@ class SmoothObjective:
         for _ in range(_RESTARTS):
             curvature, axes = np.linalg.eigh(found.expansion.information)
             learning = QuasiNewton(self.slope, (axes * (np.abs(curvature) + FLAT)) @ axes.T)
-            x, before = maximise(learning, found.x, _ROUGHLY, radius=0.5).x, found.expansion.value
+            x, before = (
+                maximise(learning, found.x, _ROUGHLY, radius=0.5, steps=_ROUGH_STEPS).x,
+                found.expansion.value,
+            )
             found = Maximum(x, self(x), False, 0)
             if not found.expansion.value - before > 1:
                 break
@@ -143,14 +147,21 @@ def summit(objective: SmoothObjective, scatter: float) -> Summit:
     start, likelihood = objective.space.point(objective.space.base), objective.likelihood
     tried = int(np.clip(_TRYING_SECONDS / likelihood.cost, *_TRIED))
     points = start + scatter * scattered(np.random.default_rng(0), tried, len(start))
-    heights = np.array([objective.height(x) for x in points])
+    # Ridges can lead off to ever faster rates, and so to ever slower solutions.
+    for rough in (replace(objective, likelihood=likelihood.hurried()), objective):
+        heights = np.array([rough.height(x) for x in points])
+        if np.isfinite(heights[0] if scatter < BLIND else heights.max()):
+            break
     seconds = likelihood.cost * _SOLUTIONS_IN_CLIMB * len(start)
     count = int(np.clip(_CLIMBING_SECONDS / seconds, *_CLIMBED))
-    best = [k for k in dict.fromkeys([0, *np.argsort(-heights)]) if np.isfinite(heights[k])][:count]
+    order = [0] * (scatter < BLIND) + np.argsort(
+        -heights
+    ).tolist()  # a given start is always climbed
+    best = [k for k in dict.fromkeys(order) if np.isfinite(heights[k])][:count]
     if not best:
         likelihood.evaluate(objective.theta(start), 0, 0)  # if the model fails, this says why
     each = mapper(likelihood.executor) if likelihood.executor else in_order
-    portable = replace(objective, likelihood=replace(likelihood, executor=None))
+    portable = replace(rough, likelihood=replace(rough.likelihood, executor=None))
     ends = list(each(functools.partial(_climbed, portable), list(points[best])))
     untimed = replace(objective, deadline=math.inf)
     if not (reached := [end for end in ends if end]):

@@ -47,6 +47,7 @@ class Equations(NamedTuple):
     counts: int  # the first so many cannot be negative
     relative: float
     absolute: float
+    most_steps: int
 
 
 class Bundle(NamedTuple):
@@ -162,9 +163,11 @@ def _cross(
         if pace[0] < 1e-15 * length:
             return EXPLODES
         pace[1] += elapsed < length
+        if pace[1] > equations.most_steps:
+            return STIFF
         if elapsed < length and pace[1] % _REVIEW == 0:
             left = pace[2] - elapsed
-            if pace[1] + _REVIEW * left / (pace[3] - left) > MOST_STEPS:
+            if pace[1] + _REVIEW * left / (pace[3] - left) > equations.most_steps:
                 return STIFF
             pace[3] = left
     pace[2] -= length

@@ -158,6 +158,10 @@ class Likelihood(ABC):
         """Whether `quieted` has changed it. Its values and its gradients then do not match."""
         return False
 
+    def hurried(self) -> Self:
+        """A likelihood that fails where this one would be slow, for the first part of a search."""
+        return self
+
     def quieted(self, theta: Array, particles: int) -> Self:
         """This likelihood, by whichever method has least noise for its cost near `theta`."""
         return self

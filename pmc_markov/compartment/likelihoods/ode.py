@@ -1,9 +1,9 @@
 """The likelihood of a deterministic model, which is exact but for the solver's tolerance."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numba
 import numpy as np
@@ -24,6 +24,7 @@ from pmc_markov.inference.samplers.nuts import CompiledLikelihood
 RELATIVE, ABSOLUTE = 1e-6, 1e-9
 # Where a parameter moves a jump, the gradient is by differences, which need a finer solution.
 _FINER, _DIFFERENCE = 1e-5, 1e-5
+_HURRIED_STEPS, _HURRIED_EACH = 400, 4  # for a rough search: so many, and more for each interval
 _LINE_SECONDS = 4e-8  # for one statement of a program, over one interval
 _FAILURES = {
     solver.STIFF: (
@@ -50,10 +51,12 @@ def has_jumps(system: System) -> bool:
     return bool(system.source("gradient").jumps)
 
 
-def _equations(system: System, mode: str) -> solver.Equations:
+def _equations(system: System, mode: str, most_steps: int = solver.MOST_STEPS) -> solver.Equations:
     code, program, finer = system.source(mode), system.program, _FINER ** has_jumps(system)
     sizes = len(program.states), len(program.counts)
-    return solver.Equations(_address(code.text), code.slots, *sizes, RELATIVE * finer, ABSOLUTE)
+    return solver.Equations(
+        _address(code.text), code.slots, *sizes, RELATIVE * finer, ABSOLUTE, most_steps
+    )
 
 
 def _fault(system: System, mode: str, fault: int, row: int, theta: Array) -> Fault:
@@ -106,6 +109,12 @@ class OdeLikelihood(Likelihood):
     """All its series are solved in one call, on one thread."""
 
     is_exact: ClassVar[bool] = True
+    most_steps: int = solver.MOST_STEPS
+
+    def hurried(self) -> Self:
+        intervals = max(len(system.timeline.steps) for system in self.ensemble.systems)
+        steps = _HURRIED_STEPS + _HURRIED_EACH * intervals
+        return replace(self, most_steps=steps * (10 if has_jumps(self.ensemble.first) else 1))
 
     @staticmethod
     def dynamics(system: System) -> Solver:
@@ -134,7 +143,7 @@ class OdeLikelihood(Likelihood):
 
     def _solved(self, theta: Array, mode: str) -> Array:
         """(rows, 1 + derivatives): each row's term, and its gradient in the mode "gradient"."""
-        ensemble, equations = self.ensemble, _equations(self.ensemble.first, mode)
+        ensemble, equations = self.ensemble, _equations(self.ensemble.first, mode, self.most_steps)
         terms = np.empty((len(ensemble.observed), 1 + equations.slots.derivatives))
         fault, k, row = solver.solve_all(equations, self._bundle, np.array(theta, float), terms)
         if fault:

@@ -9,7 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmc_markov.core.errors import ModelError, check_choice, listing, suggestion
+from pmc_markov.core.errors import (
+    ConvergenceWarning,
+    ModelError,
+    check_choice,
+    listing,
+    suggestion,
+    warn,
+)
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array
@@ -18,6 +25,7 @@ from pmc_markov.inference.optimise.trust_region import Differentiable, Expansion
 
 # A smoothing parameter stays between those that give its curve a prior spread of these sizes.
 _WIDEST, _NARROWEST = 10.0, 1e-3
+_WIDER = 10.0  # times as wide: where a search goes on to, if it ends at the widest
 _STARTS = (SMOOTH_SD / 10, SMOOTH_SD)  # a stiff curve, and one of the prior's scale
 _LONGEST_UPDATE = 3.0  # of a log smoothing parameter: further, the quadratic no longer holds
 _SETTLED_EDF, _SETTLED_MOVE = 2e-3, 1e-3  # changes too small to show in a summary
@@ -146,7 +154,40 @@ def fit_penalised(
         rho = np.clip(unit - 2 * np.log(spread), *box.T)
         origin = (fits[-1].x, fits[-1].expansion) if fits else (start, objective(start))
         fits.append(_alternate(objective, origin, _Tuner(weights, box, update), rho, tolerance))
-    return max(fits, key=lambda fit: (fit.converged, fit.expansion.value - fit.edf.sum()))
+    best = max(fits, key=lambda fit: (fit.converged, fit.expansion.value - fit.edf.sum()))
+    if (stopped := _at_wall(best, box[:, 0]) & (box[:, 0] < box[:, 1])).any():
+        # Where there are no events, the risk estimate lets a curve dive without limit. The marginal
+        # likelihood does not, so that takes over, for these smooths alone.
+        rho, wider = np.log(best.smoothing), box - [2 * np.log(_WIDER), 0]
+        box = np.where(stopped[:, None], wider, rho[:, None])
+        search = _Tuner(weights, box, _fellner_schall)
+        freer = _alternate(objective, (best.x, best.expansion), search, rho, tolerance)
+        if freer.converged and not _at_wall(freer, box[:, 0])[stopped].any():
+            return freer
+    return best
+
+
+def _at_wall(found: Penalised, wall: Array) -> Array:
+    return np.abs(np.log(found.smoothing) - wall) < 0.01
+
+
+def warn_of_walls(found: Penalised, coefficients: Coefficients, smoothing: Any) -> None:
+    """Name each smooth whose search ended at the least smoothing that it may try.
+
+    At the most, a curve is within a thousandth of its limit, which needs no word.
+    """
+    names = list(coefficients.penalties)
+    fixed = {} if isinstance(smoothing, str) else _fixed_values(smoothing, names)
+    least = coefficients.unit_weights.sum(axis=1) / coefficients.weights.sum(axis=1) / _WIDEST**2
+    if stopped := [
+        names[k] for k in np.flatnonzero(_at_wall(found, np.log(least))) if k not in fixed
+    ]:
+        warn(
+            f"The search for the smoothness of {listing(stopped)} ended at its limit, a spread of "
+            f"{_WIDEST:g} in the predictor, so the curve may be too smooth. Look for a region with "
+            "no events, or give a lower value in smoothing=.",
+            ConvergenceWarning,
+        )
 
 
 def _alternate(

@@ -18,6 +18,7 @@ from pmc_markov.formula.terms import Terms
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.tables.states import as_list
 
+TIME_IN_STATE = "time_in_state"
 _PROBE = 1e-3  # of the data's span: the step over which a slope in time is measured
 
 
@@ -29,6 +30,7 @@ class TimeScales:
     advancing: list[str]
     change_points: Array
     nudge: float = 0.0  # added to the time in formulas, so that log(t) is finite at t = 0
+    resets: bool = False  # whether formulas have the time in the state, which each move resets
 
     @cached_property
     def periods(self) -> list[str]:
@@ -38,7 +40,12 @@ class TimeScales:
     @property
     def supplied(self) -> list[str]:
         """The columns that are computed, not read."""
-        return [self.time, *self.periods]
+        return [self.time, *self.periods, *[TIME_IN_STATE] * self.resets]
+
+    @property
+    def growing(self) -> list[str]:
+        """The covariates that grow with time during a stay."""
+        return self.advancing + [TIME_IN_STATE] * self.resets
 
     def check_columns(self, frame: pd.DataFrame, covariates: pd.DataFrame) -> None:
         """Refuse an advancing column that the table lacks, or that is a factor."""
@@ -70,7 +77,7 @@ class TimeScales:
 
     def varies(self, formulas: Any) -> bool:
         """Whether any of the formulas changes between change points."""
-        return bool({self.time, *self.advancing} & set(needed_columns(formulas)))
+        return bool({self.time, *self.growing} & set(needed_columns(formulas)))
 
     def table(
         self, covariates: pd.DataFrame, time: Array, elapsed: Array, period: Array | None = None
@@ -79,7 +86,7 @@ class TimeScales:
         if period is None:
             period = np.searchsorted(self.change_points, time, side="right")
         columns: dict[str, Any] = {name: covariates[name].array for name in covariates}
-        for name in set(self.advancing) & set(columns):
+        for name in set(self.growing) & set(columns):
             columns[name] = covariates[name].to_numpy() + elapsed + self.nudge
         columns |= {name: 1.0 * (period > k) for k, name in enumerate(self.periods)}
         return pd.DataFrame(columns | {self.time: time + self.nudge}, copy=False)

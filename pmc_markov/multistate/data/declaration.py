@@ -1,12 +1,18 @@
-"""What a multi-state model's arguments declare, before any row of the table is read."""
+"""What a multi-state model's arguments declare, before the rows of the table are checked."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from pmc_markov.formula.design import by_arrow
+import pandas as pd
+
+from pmc_markov import tables
+from pmc_markov.core.errors import ModelError
+from pmc_markov.formula.design import by_arrow, needed_columns
 from pmc_markov.inference.model import Arguments
-from pmc_markov.multistate.data.clock import TimeScales, read_change_points
+from pmc_markov.multistate.data.clock import TIME_IN_STATE, TimeScales, read_change_points
+from pmc_markov.multistate.data.effects import RandomEffects, split_effects
 from pmc_markov.multistate.data.outcomes import Outcome, declare_outcomes
 from pmc_markov.multistate.data.records import Records
 from pmc_markov.multistate.data.space import CellSpace
@@ -39,6 +45,7 @@ class MultiStateArguments(Arguments):
     outcomes: Any = None
     follow_up: Any = None
     rules: int = 1
+    entered: Any = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,8 @@ class Declaration:
     columns: Columns
     outcomes: list[Outcome]
     follow_up: Any
+    shared: Any  # without the random effects, as are `rates`
+    effects: RandomEffects | None
 
     @cached_property
     def varies(self) -> bool:
@@ -59,17 +68,36 @@ class Declaration:
         return self.clock.varies(self.rates.values())
 
 
-def declare(given: MultiStateArguments) -> Declaration:
-    """Check the arguments against each other."""
-    rates = by_arrow(given.transitions, "transitions")
+def _with_alternatives(censored: Any, states: Any, recorded: pd.Series) -> Any:
+    """`censored`, with each record such as "well or ill" that lists states."""
+    if pd.api.types.is_numeric_dtype(recorded) or not isinstance(censored or {}, Mapping):
+        return censored
+    lists = {
+        x: x.split(" or ") for x in map(str, recorded.unique()) if " or " in x and x not in states
+    }
+    return {x: own for x, own in lists.items() if set(own) <= set(states)} | dict(censored or {})
+
+
+def declare(given: MultiStateArguments, frame: pd.DataFrame) -> Declaration:
+    """Check the arguments against each other, and against the table's names."""
+    rates, shared, effects = split_effects(by_arrow(given.transitions, "transitions"), given.shared)
     errors = by_arrow(given.misclassified, "misclassified")
     space = CellSpace.declare(Graph.from_arrows(rates), given.sojourn)
     outcomes = declare_outcomes(given.outcomes)
     totals = [outcome.total for outcome in outcomes if outcome.total is not None]
-    records = Records.declare(space, given.exact_entry, given.censored, errors)
+    censored = _with_alternatives(
+        given.censored, space.graph.states, tables.column(frame, given.state)
+    )
+    records = Records.declare(space, given.exact_entry, censored, errors)
     time = label(given.time)
     advancing = [label(name) for name in as_list(given.advancing) if label(name) != time]
-    clock = TimeScales(time, advancing, read_change_points(given.change_points))
+    resets = TIME_IN_STATE in needed_columns(rates.values())
+    resets &= not tables.has_column(frame, TIME_IN_STATE)
+    clock = TimeScales(time, advancing, read_change_points(given.change_points), resets=resets)
+    if given.entered is not None and not (resets or space.stays):
+        raise ModelError(
+            f"entered= has no effect without {TIME_IN_STATE} in a formula, or sojourn=."
+        )
     columns = Columns(
         given.subject,
         given.time,
@@ -79,7 +107,14 @@ def declare(given: MultiStateArguments) -> Declaration:
         given.weights,
         given.known_state,
         tuple(outcome.column for outcome in outcomes),
-        (*totals, *[given.follow_up] * isinstance(given.follow_up, str)),
+        (
+            *totals,
+            *[given.follow_up] * isinstance(given.follow_up, str),
+            *([effects.column] if effects else []),
+        ),
+        given.entered,
         keeps_exact_rows=given.rules > 1,
     )
-    return Declaration(rates, errors, records, clock, columns, outcomes, given.follow_up)
+    return Declaration(
+        rates, errors, records, clock, columns, outcomes, given.follow_up, shared, effects
+    )

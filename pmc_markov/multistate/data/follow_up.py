@@ -10,13 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmc_markov import tables
 from pmc_markov.core.errors import DataError
 from pmc_markov.core.limits import check_limit, real_number
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.records import HOLD, PANEL, TIMED, WATCHED
-from pmc_markov.multistate.data.visits import Columns, Visits
-from pmc_markov.tables import dates
+from pmc_markov.multistate.data.visits import Columns, Visits, other_times
 from pmc_markov.tables.codes import positions_within
 
 
@@ -52,19 +50,10 @@ def given_ends(follow_up: Any, frame: pd.DataFrame, columns: Columns, visits: Vi
         given = np.nan if follow_up is None else real_number("follow_up", follow_up)
         ends = np.full(len(last), given)
     else:
-        values = tables.column(frame, follow_up)
-        present = np.flatnonzero(~tables.is_missing(values)[visits.row])
-        rows, ends = visits.row[present], np.full(len(last), np.nan)
-        own = tables.column(frame, columns.time).iloc[rows]
-        later = values.iloc[rows]
-        found = dates.as_dates(later, columns.time_unit) if len(rows) else None
-        if found is None:
-            read = tables.numbers(later)
-        elif (then := dates.as_dates(own, columns.time_unit)) is None:
-            raise DataError(f"{follow_up!r} holds dates, but {columns.time!r} does not.")
-        else:
-            read = visits.time[present] + dates.in_units(found - then.array, columns.time_unit)
-        np.fmax.at(ends, visits.subject[present], read)
+        ends = np.full(len(last), np.nan)
+        np.fmax.at(
+            ends, visits.subject, other_times(frame, follow_up, columns, visits.row, visits.time)
+        )
     early = visits.absorbed[visits.last] & (ends < time - 1e-9 * np.ptp(visits.time))
     if early.any():
         k = np.argmax(early)

@@ -21,7 +21,10 @@ _GRADED_SHARE = 0.2  # of the data's span; from there on they are even
 
 @dataclass(frozen=True)
 class Pieces:
-    """Stretches of constant rates, in order. An uncertain or measured first row has one too."""
+    """Stretches of constant rates, in order. An uncertain or measured first row has one too.
+
+    So has one with a `lead`: its piece is the stay so far, at the rates of that row.
+    """
 
     row: Array  # the visit that it leads to
     source: Array  # the visit whose covariates hold; for a first row, itself
@@ -51,7 +54,7 @@ def cut(
 
     The parts are equal, except soon after a time at which rates are steep; see `Study.since_steep`.
     """
-    row = np.flatnonzero(~(visits.first & visits.certain & ~visits.measured))
+    row = np.flatnonzero(~(visits.first & visits.certain & ~visits.measured) | (visits.lead > 0))
     source = row - ~visits.first[row]
     low = np.searchsorted(change_points, visits.time[source], side="right")
     high = np.maximum(np.searchsorted(change_points, visits.time[row], side="left"), low)
@@ -92,6 +95,8 @@ def cut(
         moment = begin + middle
     closes = np.diff(row, append=-1) != 0
     kind = np.where(closes, kind, np.where(np.isin(kind, WATCHED), HOLD, PANEL))
+    lead = visits.lead[row]
+    duration, kind = duration + lead, np.where(lead > 0, HOLD, kind)
     return Pieces(row, source, begin, duration, moment, period, kind, closes)
 
 
@@ -100,7 +105,8 @@ class Blocks:
     """The kernel's layout, and the ways between it and the pieces and subjects.
 
     A subject's log-likelihood is a signed sum over segments, which end where the cell is
-    certain. The negative terms make it conditional on an uncertain first record.
+    certain. The negative terms make it conditional on an uncertain first record, or on a stay
+    that began before the first row.
     """
 
     layout: Layout
@@ -140,12 +146,13 @@ def arrange(visits: Visits, pieces: Pieces, predictor_code: Array, tilts: Array)
     n, state = len(visits.initial), visits.possible.argmax(axis=1)
     opening = pieces.row == pieces.source
     doubtful = opening & ~visits.certain[pieces.row]
-    anchors = visits.certain & (visits.first | (space.sizes[state] == 1))
+    given = doubtful | (visits.lead[pieces.row] > 0)  # what the likelihood is conditional on
+    anchors = visits.certain & ((visits.first & (visits.lead == 0)) | (space.sizes[state] == 1))
     begins = np.roll(pieces.closes, 1) & (anchors[pieces.source] | opening)
     head = np.flatnonzero(begins)
-    length = np.r_[np.diff(head, append=len(begins)), np.ones(doubtful.sum(), np.int64)]
-    sign = np.r_[np.ones(len(head)), -np.ones(doubtful.sum())]
-    head = np.r_[head, np.flatnonzero(doubtful)]
+    length = np.r_[np.diff(head, append=len(begins)), np.ones(given.sum(), np.int64)]
+    sign = np.r_[np.ones(len(head)), -np.ones(given.sum())]
+    head = np.r_[head, np.flatnonzero(given)]
     start = np.where(doubtful[head], n, state[pieces.source[head]])
     record = np.where(pieces.closes, visits.record[pieces.row], records.missing)
     noisy = pieces.closes & visits.noisy[pieces.row]

@@ -46,7 +46,7 @@ def profiles(study: Study) -> tuple[Array, Array]:
     Where there are too many kinds, neighbours in sorted order share the middle one's values.
     """
     visits, table = study.visits, study.covariates
-    steady = [table[name].array for name in table if name not in study.clock.advancing]
+    steady = [table[name].array for name in table if name not in study.clock.growing]
     codes = row_codes(np.zeros(len(table)), *steady)
     changed = (np.diff(codes, prepend=0) != 0) & ~visits.first & ~visits.last
     # One number that differs between subjects whose covariates change at other times or values.

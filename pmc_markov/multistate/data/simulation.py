@@ -1,7 +1,7 @@
 """New paths for the same subjects, visit times and covariates."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -29,27 +29,51 @@ def course(visits: Visits, pieces: Pieces, start: Array | None = None) -> Route:
         np.ascontiguousarray(records.cell_errors[:, :2]),
         np.ascontiguousarray(space.entering(start), dtype=float),
         np.searchsorted(subject, np.arange(len(start) + 1)),
-        pieces.duration,
+        pieces.duration * (pieces.row != pieces.source),  # nobody leaves before a first row
         (~visits.known[pieces.row]).astype(np.int64),
         np.ascontiguousarray(space.entering(watched), dtype=np.int64),
     )
 
 
-class Paths(NamedTuple):
+class Drawing(Protocol):
     """All that a draw needs but its seed."""
 
-    visits: Visits
-    pieces: Pieces
-    course: Route
-    predictors: Array  # by piece, for the kernels
+    @property
+    def pieces(self) -> Pieces:
+        """Those in which its moves fall."""
 
     def draw(self, seed: int) -> tuple[Array, Array, Array]:
         """Each row's recorded and true state; and the piece, delay and state of each watched move.
 
         A first row keeps its record.
         """
+
+
+class Paths(NamedTuple):
+    """A `Drawing` from rates that are constant in each piece."""
+
+    visits: Visits
+    pieces: Pieces
+    course: Route
+    predictors: Array | Callable[[int], Array]  # by piece, for the kernels; or those for a seed
+
+    def _started(self, predictors: Array) -> Route:
+        """The route, in which a stay that began before the first row is in its likely phase."""
+        pieces, space = self.pieces, self.visits.records.space
+        late = np.flatnonzero(self.visits.lead[pieces.row] > 0)
+        if not len(late):
+            return self.course
+        start, subject = self.course.start.copy(), self.visits.subject[pieces.row[late]]
+        rates = np.exp(predictors[late, : len(space.parent)])
+        later = space.phases_after(rates, pieces.duration[late, None, None])
+        start[subject] = np.einsum("si,sij->sj", space.by_state(start[subject]), later)
+        return self.course._replace(start=start)
+
+    def draw(self, seed: int) -> tuple[Array, Array, Array]:
+        """See `Drawing`."""
         visits, pieces, state = self.visits, self.pieces, self.visits.records.space.state
-        drawn, moves = draw_paths(self.course, self.predictors, np.array([seed]))
+        predictors = self.predictors(seed) if callable(self.predictors) else self.predictors
+        drawn, moves = draw_paths(self._started(predictors), predictors, np.array([seed]))
         recorded, true = visits.record.copy(), visits.possible.argmax(axis=1)
         rows = pieces.row[pieces.closes]
         recorded[rows], true[rows] = state[drawn[pieces.closes].astype(np.int64)].T
@@ -94,11 +118,12 @@ def _drawn_outcomes(
 
 
 def simulated_table(
-    study: Study, later: Array, paths: Paths, predictors: pd.DataFrame, seed: int
+    study: Study, later: Array, paths: Drawing, predictors: pd.DataFrame | None, seed: int
 ) -> pd.DataFrame:
     """The visits with new states and outcomes, and a row for each watched move.
 
-    Each visit is `later` than its row of the user's table. `predictors` has the design's, by piece.
+    Each visit is `later` than its row of the user's table. `predictors` has the design's, by piece,
+    if there are errors or outcomes.
     """
     frame, visits, columns, pieces = study.frame, study.visits, study.declared.columns, paths.pieces
     records, random = visits.records, np.random.default_rng(seed)
@@ -113,7 +138,7 @@ def simulated_table(
     state[rows] = np.where(coarse, state[rows], drawn[rows])
 
     piece, moved = moves[:, 0].astype(np.int64), moves[:, 2].astype(np.int64)
-    if len(records.errors) and columns.known_state is None:
+    if predictors is not None and len(records.errors) and columns.known_state is None:
         first = len(records.graph.ends)
         logits = predictors.to_numpy()[piece, first : first + len(records.errors)]
         moved = _with_errors(records, moved, logits, random)
@@ -144,6 +169,8 @@ def simulated_table(
     if columns.known_state is not None:
         known = tables.column(table, columns.known_state)
         table[known.name] = visits.known[source] | (order >= len(visit))
+    if predictors is None:
+        return table
     by_row = predictors[pieces.closes].set_axis(pieces.row[pieces.closes]).reindex(visit)
     arrays = {name: by_row[name].to_numpy() for name in by_row}
     for name, values in _drawn_outcomes(study, true, arrays, random).items():

@@ -13,6 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from pmc_markov.compute.matrix_kernels import expm
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit, whole_number
 from pmc_markov.core.types import Array
@@ -174,6 +175,14 @@ class CellSpace:
         speeds = xp.log(xp.dot(xp.exp(predictors), self.leaving))
         parents = xp.concatenate([predictors, speeds], axis=-1)
         return parents[..., self.parent] + self.offsets(values, xp)
+
+    def phases_after(self, rates: Array, stayed: Array | float) -> Array:
+        """(..., states, cells): the phase of someone who has stayed so long, at these rates."""
+        within = self.cells.generator(rates) - self.cells.matrix(rates * ~self.internal)
+        left = np.maximum(expm(within * stayed)[..., self.first, :], 0)
+        last = np.eye(len(self.state))[self.first + self.sizes - 1]  # if that chance underflows
+        left = left + 1e-300 * last
+        return left / left.sum(axis=-1, keepdims=True)
 
     def mean_rates(self, rates: Array) -> Array:
         """From rates between cells: each user's arrow's chance, over the mean stay before it."""

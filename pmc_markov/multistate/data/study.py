@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.core.errors import DataError, ModelError
+from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, warn
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design, needed_columns, read_covariates
 from pmc_markov.inference.model import Learned
-from pmc_markov.multistate.data.clock import TimeScales, since_steep
+from pmc_markov.multistate.data.clock import TIME_IN_STATE, TimeScales, since_steep
 from pmc_markov.multistate.data.declaration import Declaration
+from pmc_markov.multistate.data.effects import Levels, read_levels
 from pmc_markov.multistate.data.follow_up import given_ends, planned_ends, rescheduled
 from pmc_markov.multistate.data.outcomes import Measured, read_outcome
+from pmc_markov.multistate.data.records import MOVE
 from pmc_markov.multistate.data.space import CellSpace
 from pmc_markov.multistate.data.visits import Visits, read_visits
 from pmc_markov.tables import dates
@@ -37,11 +39,17 @@ class Study:
     tilts: Array  # the states whose initial weight is estimated
     measured: list[Measured]
     follow_up: Array  # by subject, or NaN where none was given
+    levels: Levels | None = None  # of the random effects
 
     @property
     def space(self) -> CellSpace:
         """The states with their phases."""
         return self.declared.records.space
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """Whether the likelihood is only rates at moves, and their integrals over stays."""
+        return self.visits.is_exact and not (self.space.stays or len(self.visits.records.errors))
 
     @cached_property
     def since_steep(self) -> Array:
@@ -59,7 +67,7 @@ class Study:
         visits, copied = rescheduled(self.visits, self.planned_ends)
         delay = visits.time - self.visits.time[copied]
         covariates = self.covariates.iloc[copied].reset_index(drop=True)
-        for name in set(self.clock.advancing) & set(covariates):
+        for name in set(self.clock.growing) & set(covariates):
             covariates[name] = covariates[name] + delay
         measured = [
             replace(m, present=m.present[copied], values=m.values[copied], totals=m.totals[copied])
@@ -126,7 +134,49 @@ def read_study(declared: Declaration, frame: pd.DataFrame, initial: Any) -> Stud
     ends = given_ends(declared.follow_up, frame, declared.columns, visits)
     filled = _filled(covariates.iloc[visits.row])
     clock.check_pace(kept, visits)
-    return Study(declared, kept, visits, filled, tilts, measured, ends)
+    if clock.resets:
+        filled[TIME_IN_STATE] = visits.time - visits.entry
+    levels = read_levels(declared.effects, frame, visits) if declared.effects else None
+    study = Study(declared, kept, visits, filled, tilts, measured, ends, levels)
+    _check_stays(study)
+    return study
+
+
+def _check_stays(study: Study) -> None:
+    """Where the time in a state matters, the data must tell it."""
+    visits, declared, graph = study.visits, study.declared, study.graph
+    timed = study.space.sizes > 1
+    if study.clock.resets:
+        if not study.is_exact:
+            raise ModelError(
+                f"{TIME_IN_STATE} needs every move to be timed and every state known, by "
+                "exact_times=True. For other data, give the stay a shape with sojourn= instead."
+            )
+        using = [TIME_IN_STATE in needed_columns([text]) for text in declared.rates.values()]
+        timed[graph.ends[using, 0]] = True
+        ended = np.roll(study.since_steep == 0, 1) & (visits.kind == MOVE)
+        ended &= (visits.time == np.roll(visits.entry, 1)) & np.roll(visits.possible @ timed, 1)
+        if ended.any():
+            raise DataError(
+                f"Subjects {listing(visits.labels[visits.code[ended]], 3)} leave a state as they "
+                f"enter it, where a logarithm of {TIME_IN_STATE} has no value. Add half a unit of "
+                "recorded time to such stays."
+            )
+    if not timed.any():
+        return
+    staying = visits.first & (visits.possible @ timed)
+    if declared.columns.entered is not None:
+        if (staying & ~visits.certain & (visits.entry < visits.time)).any():
+            raise DataError("entered= needs a known state in the first row, or else a blank.")
+        return
+    firsts = visits.time[visits.first]
+    if late := int((visits.time[staying] > max(firsts.min(), 0)).sum()):
+        warn(
+            f"{late:,} subject(s) are first seen late, in a state whose time matters, and their "
+            "stays are taken to begin then. Name the column of true beginnings in entered=; "
+            f"entered={study.clock.time!r} says that they did begin then.",
+            DataWarning,
+        )
 
 
 def nudged(study: Study) -> Study:
@@ -166,7 +216,7 @@ def first_step(study: Study, max_step: Any) -> float | None:
     return max_step if study.declared.varies else None
 
 
-def build_design(study: Study, split: bool, shared: Any, learned: Learned) -> Design:
+def build_design(study: Study, split: bool, learned: Learned) -> Design:
     """A predictor for each rate, recording error, initial weight, stay's parameter and outcome.
 
     Terms learn their means and knots from the times at which rates are needed: the start of each
@@ -194,4 +244,7 @@ def build_design(study: Study, split: bool, shared: Any, learned: Learned) -> De
     closing = np.flatnonzero(visits.last & visits.measured)
     rows, time = np.r_[rows, closing], np.r_[time, visits.time[closing]]
     table = clock.table(study.covariates.iloc[rows], time, time - visits.time[rows])
-    return Design(formulas, table, shared, learned, scalars, units, visits.weight[rows])
+    spreads = declared.effects.names if declared.effects else []
+    return Design(
+        formulas, table, declared.shared, learned, scalars, units, visits.weight[rows], spreads
+    )

@@ -15,7 +15,7 @@ from pmc_markov.core.limits import check_limit, real_number
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.records import EITHER, ENTRY, HOLD, MOVE, PANEL, Records
 from pmc_markov.multistate.kernels.paths import possible_states
-from pmc_markov.tables import histories, matrices
+from pmc_markov.tables import dates, histories, matrices
 from pmc_markov.tables.codes import positions_within
 from pmc_markov.tables.states import reachable, state_index
 
@@ -35,12 +35,13 @@ class Columns:
     known_state: str | None = None
     outcomes: tuple[str, ...] = ()
     others: tuple[Any, ...] = ()  # which are kept, but are read elsewhere
+    entered: str | None = None
     keeps_exact_rows: bool = True  # whether one that lacks a covariate loses only the stay after it
 
     @property
     def names(self) -> list[Any]:
         """The columns that they name."""
-        optional = [self.exact_times, self.weights, self.known_state]
+        optional = [self.exact_times, self.weights, self.known_state, self.entered]
         named = [name for name in optional if not isinstance(name, bool | np.bool_ | None)]
         return [self.subject, self.time, self.state, *named, *self.outcomes, *self.others]
 
@@ -60,6 +61,7 @@ class Visits:
     known: Array  # recorded without error
     weight: Array
     measured: Array  # has an outcome
+    entry: Array  # the time of the last timed move; before any, when the first state was entered
 
     def keep(self, rows: Array) -> Self:
         """Only these rows. A time that was exact given a lost row says less without it."""
@@ -102,6 +104,18 @@ class Visits:
     def person(self) -> Array:
         """For each subject, a code that the parts of a broken history share."""
         return np.cumsum(np.r_[False, self.subjects[1:] != self.subjects[:-1]])
+
+    @cached_property
+    def lead(self) -> Array:
+        """In a first row whose state has phases, how long that stay has lasted already; else 0."""
+        phased = self.records.space.sizes[self.possible.argmax(axis=1)] > 1
+        return np.where(self.first & self.certain & phased, self.time - self.entry, 0.0)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every state is known, and every move was timed."""
+        plain = self.certain & ~self.noisy & ~self.measured
+        return bool((plain & (self.first | np.isin(self.kind, [MOVE, HOLD]))).all())
 
     @property
     def watched(self) -> Array:
@@ -228,6 +242,39 @@ def _weights(frame: pd.DataFrame, name: Any, history: histories.Histories) -> Ar
     return weight[history.row]
 
 
+def other_times(frame: pd.DataFrame, name: str, columns: Columns, row: Array, time: Array) -> Array:
+    """A column of further times or dates at some rows, on the scale of their `time`; or NaN."""
+    values, read = tables.column(frame, name), np.full(len(row), np.nan)
+    present = ~tables.is_missing(values)[row]
+    other, own = values.iloc[row[present]], tables.column(frame, columns.time).iloc[row[present]]
+    found = dates.as_dates(other, columns.time_unit) if present.any() else None
+    if found is None:
+        read[present] = tables.numbers(other)
+    elif (then := dates.as_dates(own, columns.time_unit)) is None:
+        raise DataError(f"{name!r} holds dates, but {columns.time!r} does not.")
+    else:
+        read[present] = time[present] + dates.in_units(found - then.array, columns.time_unit)
+    return read
+
+
+def _entries(
+    frame: pd.DataFrame, columns: Columns, history: histories.Histories, kind: Array
+) -> Array:
+    """See `Visits.entry`. Where `entered` is blank, the stay begins at the first row."""
+    entry, first = history.time.copy(), history.first
+    if columns.entered is not None:
+        given = other_times(frame, columns.entered, columns, history.row[first], entry[first])
+        late = np.zeros(len(frame), bool)
+        late[history.row[first]] = given > entry[first] + 1e-9 * np.ptp(entry)
+        problem = (
+            ", which is after the subject's first row. Give the time at which its state began."
+        )
+        tables.refuse(tables.column(frame, columns.entered), late, problem)
+        entry[first] = np.fmin(given, entry[first])
+    begins = first | np.isin(kind, [MOVE, ENTRY])
+    return entry[np.maximum.accumulate(np.arange(len(entry)) * begins)]
+
+
 def _move_order(records: Records, record: Array, exact: Array) -> Array:
     """What sorts exact moves that share a time: a state that leads to more states comes first."""
     reach = (records.sets @ reachable(records.graph.adjacent)).sum(axis=1)
@@ -296,6 +343,7 @@ def read_visits(
     where = columns.subject, columns.time, columns.time_unit
     history = histories.read(frame, *where, content, moves=moves)
     row = history.row
+    kind = records.kinds(record[row], history.first, exact[row], known[row])
     visits = Visits(
         records,
         _initial_weights(initial, records.graph.states),
@@ -304,10 +352,11 @@ def read_visits(
         history.code,
         history.time,
         record[row],
-        records.kinds(record[row], history.first, exact[row], known[row]),
+        kind,
         known[row],
         _weights(frame, columns.weights, history),
         measured[row],
+        _entries(frame, columns, history, kind),
     )
     visits = _set_aside(visits, visits.weight == 0, "row(s) of weight zero")
     _refuse_impossible(visits)
@@ -334,4 +383,7 @@ def read_visits(
             rows = (rows & ~exact)[kept]
         visits = _set_aside(visits, rows, f"row(s) with {what}")
         _refuse_impossible(visits)
-    return _set_aside(visits, visits.first & visits.last, "subject(s) with only one row")
+    visits = _set_aside(visits, visits.first & visits.last, "subject(s) with only one row")
+    if records.space.stays and columns.entered is None:  # each stay begins at its first row
+        return replace(visits, entry=visits.time)
+    return visits

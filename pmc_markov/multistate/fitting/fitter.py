@@ -40,7 +40,7 @@ class Fitter:
     def _starts(self, restriction: Restriction, given: Params | None = None) -> list[Array]:
         """Standardised values of the free coefficients, from which to search."""
         design, usual = self.likelihood.design, [self.coefficients]
-        if not self.likelihood.link.is_identity:
+        if not self.likelihood.is_linear:
             usual = [
                 Coefficients.of(design, x)
                 for x in starts.starts(self.likelihood.study, design.labels)
@@ -55,11 +55,11 @@ class Fitter:
 
     def _shorten_steps(self, restriction: Restriction, z: Array, information: Array) -> bool:
         """Whether steps were too coarse for a maximum at z, and are now shorter."""
-        error = self.likelihood.step_error(restriction, z, information)
+        error = self.likelihood.shift_to(self.likelihood.halved(), restriction, z, information)
         step = self.likelihood.max_step
         if step is None or error < (_STEP_ERROR if self.automatic else 1):
             return False
-        if self.automatic and len(self.likelihood.pieces.row) < _MOST_AUTOMATIC_PIECES:
+        if self.automatic and self.likelihood.size < _MOST_AUTOMATIC_PIECES:
             self.likelihood = self.likelihood.with_step(step / (2 if error < 3 else 4))
             return True
         warn(
@@ -80,6 +80,15 @@ class Fitter:
             raise ModelError("The data are impossible at the starting values. Give another start=.")
         if self._shorten_steps(restriction, found.x, found.information):
             return self.maximise(restriction, smoothing, start)
+        finer = self.likelihood.with_more_nodes()
+        if (
+            error := self.likelihood.shift_to(finer, restriction, found.x, found.information)
+        ) > _STEP_ERROR:
+            warn(
+                "The random effects are too wide to integrate closely: more nodes would move the "
+                f"estimates by about {error:.2g} standard errors. Let arrows share one effect.",
+                ConvergenceWarning,
+            )
         return found
 
     def approximate(self, restriction: Restriction) -> Quadratic:
@@ -133,7 +142,7 @@ class Fitter:
         estimate = with_edges(
             estimate, partial(objective, order=1), point, spectrum, rest.to_user, np.vstack(rates)
         )
-        if not (found.converged and likelihood.link.is_identity):  # else a profile is too dear
+        if not (found.converged and likelihood.is_linear):  # else a profile is too dear
             return estimate
         # Where an arrow has no more rates than coefficients, they are nearly independent.
         own = [rows for rows in rates if len(rows) <= rows.any(axis=0).sum()]

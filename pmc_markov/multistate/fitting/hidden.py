@@ -36,6 +36,9 @@ def _record_weights(likelihood: PanelLikelihood, predictors: Array) -> Array:
 
 def first_states(likelihood: PanelLikelihood, x: Array) -> Array:
     """(subjects, states): the chance of each true first state, given only the first record."""
+    visits = likelihood.visits
+    if visits.certain[visits.first].all():
+        return visits.possible[visits.first].astype(float)
     predictors = likelihood.by_piece(likelihood.predictors(x))
     weights = _record_weights(likelihood, predictors)[likelihood.visits.first]
     return weights / weights.sum(axis=1, keepdims=True)

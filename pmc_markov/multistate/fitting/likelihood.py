@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -16,8 +17,8 @@ from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.inference.restriction import Restriction
 from pmc_markov.multistate.data.follow_up import prolonged
 from pmc_markov.multistate.data.link import Link, tilted_cells
-from pmc_markov.multistate.data.pieces import arrange, cut
-from pmc_markov.multistate.data.simulation import Paths, course
+from pmc_markov.multistate.data.pieces import Blocks, Pieces, arrange, cut
+from pmc_markov.multistate.data.simulation import Drawing, Paths, course
 from pmc_markov.multistate.data.study import Study
 from pmc_markov.multistate.kernels.derivatives import (
     Regression,
@@ -41,14 +42,40 @@ class PanelLikelihood:
     visit that ends it.
     """
 
+    tolerance = 1e-9  # the gain in log-likelihood at which a search may stop
+
     def __init__(self, study: Study, design: Design, max_step: float | None) -> None:
-        visits, covariates, clock = study.visits, study.covariates, study.clock
         self.study = study
-        self.visits, self.max_step, self.design = visits, max_step, design
-        steep = None if max_step is None else study.since_steep
-        self.pieces = pieces = cut(visits, clock.change_points, max_step, steep)
-        self.arrows = len(visits.records.graph.ends)
-        self.errors = len(visits.records.errors)
+        self.visits, self.max_step, self.design = study.visits, max_step, design
+        self.arrows = len(study.graph.ends)
+        self.errors = len(study.visits.records.errors)
+        self.coefficient = design.all_entries[:, 2]
+
+    def laid_out(self) -> Self:
+        """Do now what evaluations need, so that input that is too large is refused at once."""
+        _ = self.regression
+        return self
+
+    @cached_property
+    def pieces(self) -> Pieces:
+        """The stretches of constant rates."""
+        steep = None if self.max_step is None else self.study.since_steep
+        return cut(self.visits, self.study.clock.change_points, self.max_step, steep)
+
+    @property
+    def size(self) -> int:
+        """At how many times the rates are taken."""
+        return len(self.pieces.row)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The pieces in the kernel's layout."""
+        study, visits, pieces, covariates = (
+            self.study,
+            self.visits,
+            self.pieces,
+            self.study.covariates,
+        )
         values = [covariates[name].array for name in covariates]
         same = row_codes(np.zeros(len(covariates)), *values)
         keys = [same[pieces.source], pieces.period, pieces.row == pieces.source]
@@ -56,14 +83,26 @@ class PanelLikelihood:
             keys.append(same[pieces.row])
         if study.measured:
             keys.append(np.where(pieces.closes & visits.measured[pieces.row], pieces.row, -1))
-        if clock.varies(design.formulas.values()):
+        if study.clock.varies(self.design.formulas.values()):
             keys += [pieces.moment, visits.time[pieces.source], visits.time[pieces.row]]
-        self.blocks = arrange(visits, pieces, row_codes(*keys), tilted_cells(study))
-        self.link = Link(study, design.labels, pieces, self.blocks)
-        self._lay_out()
+        if study.levels:
+            keys.append(study.levels.of_subject[visits.subject[pieces.row]])
+        return arrange(visits, pieces, row_codes(*keys), tilted_cells(study))
 
-    def _lay_out(self) -> None:
-        column, predictor, self.coefficient = self.design.all_entries.T
+    @cached_property
+    def link(self) -> Link:
+        """From the design's predictors to the kernel's."""
+        return Link(self.study, self.design.labels, self.pieces, self.blocks)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the kernel's predictors are the design's, with no phases or outcomes between."""
+        return not (self.study.space.stays or self.study.measured)
+
+    @cached_property
+    def regression(self) -> Regression:
+        """The design's columns in the kernel's layout."""
+        column, predictor, _ = self.design.all_entries.T
         roles = np.full(len(self.design.labels), _AT_VISIT)
         roles[: self.arrows] = _RATE
         roles[self.arrows + self.errors :][: len(self.study.tilts)] = _INITIAL
@@ -80,7 +119,7 @@ class PanelLikelihood:
                 block = block * self.blocks.used[first:last, None] if kind == _INITIAL else block
                 columns[first:last, wanted[:, 0] == kind] = block
         entries = np.ascontiguousarray(np.c_[position.ravel(), predictor])
-        self.regression = Regression(columns, entries, self.blocks.lane_weights)
+        return Regression(columns, entries, self.blocks.lane_weights)
 
     def _columns(self, role: int, piece: Array) -> Array:
         """The design's columns at some pieces, for predictors of one role."""
@@ -107,7 +146,7 @@ class PanelLikelihood:
 
     def __call__(self, x: Array, order: int = 2) -> Expansion:
         """The value and gradient, and if `order` is 2 the information."""
-        if not self.link.is_identity:
+        if not self.is_linear:
             return self._linked(x, order)
         layout = self.blocks.layout
         regression = self.regression
@@ -127,10 +166,9 @@ class PanelLikelihood:
         tie = self._tie
         return Expansion(value, gradient @ tie, -tie.T @ (upper + np.triu(upper, 1).T) @ tie)
 
-    def _scores(self, x: Array) -> tuple[Array, Array]:
-        """Each lane's log-likelihood, and the derivatives by the predictors."""
+    def _scores(self, outer: Array) -> tuple[Array, Array]:
+        """Each lane's log-likelihood at the design's predictors, and the derivatives by them."""
         with np.errstate(all="ignore"):
-            outer = self.predictors(x)
             inner, top = self.link.inner(outer)
             values, scores = segment_scores(self.blocks.layout, np.ascontiguousarray(inner))
             if top is not None:
@@ -144,7 +182,7 @@ class PanelLikelihood:
         return np.eye(count + 1, count)[self.coefficient] * self.design.unit
 
     def _gradient(self, x: Array) -> tuple[float, Array]:
-        values, scores = self._scores(x)
+        values, scores = self._scores(self.predictors(x))
         columns, entries, weights = self.regression
         if not np.isfinite(values).all():
             return -np.inf, np.full(len(x), np.nan)
@@ -152,13 +190,16 @@ class PanelLikelihood:
         by_entry = (columns @ scores.transpose(1, 2, 0)).sum(axis=0)[entries[:, 0], entries[:, 1]]
         return float((values * weights).sum()), by_entry @ self._tie
 
+    def _stencil(self, x: Array) -> Stencil:
+        steps = np.where(np.isfinite(self.bounds[:, 0]), _SHAPE_STEP, _STEP)
+        return Stencil.about(x, steps, self.bounds)
+
     def _linked(self, x: Array, order: int) -> Expansion:
         """Where the kernel's predictors are not linear in x, the information is by differences."""
         value, gradient = self._gradient(x)
         information = np.zeros((len(x), len(x)))
         if order == 2 and np.isfinite(value):
-            steps = np.where(np.isfinite(self.bounds[:, 0]), _SHAPE_STEP, _STEP)
-            stencil = Stencil.about(x, steps, self.bounds)
+            stencil = self._stencil(x)
             gradients = [own for _, own in in_order(self._gradient, list(stencil.sides))]
             information = stencil.information(np.array(gradients))
         if not np.isfinite(value + gradient.sum() + information.sum()):
@@ -198,7 +239,7 @@ class PanelLikelihood:
 
     def subject_scores(self, x: Array) -> Array:
         """(subjects, coefficients): each subject's part of the gradient, with its weight."""
-        scores, blocks = self._scores(x)[1], self.blocks
+        scores, blocks = self._scores(self.predictors(x))[1], self.blocks
         columns, entries, _ = self.regression
         by_entry = np.empty((len(self.visits.subjects), len(entries)))
         for k, (column, predictor) in enumerate(entries):
@@ -218,7 +259,7 @@ class PanelLikelihood:
         return found
 
     @cached_property
-    def as_sampled(self) -> "PanelLikelihood":
+    def as_sampled(self) -> Self:
         """The likelihood with its weights scaled to add up to the effective number of subjects."""
         weight, each = self.visits.weight, self.visits.weight[self.visits.first]
         if np.isclose(each.sum(), each @ each, 1e-12, 0):
@@ -226,37 +267,85 @@ class PanelLikelihood:
         scaled = replace(self.visits, weight=weight * each.sum() / (each @ each))
         return self.of(replace(self.study, visits=scaled))
 
-    def of(self, study: Study) -> "PanelLikelihood":
+    def of(self, study: Study) -> Self:
         """This model's likelihood of other visits or records."""
-        return PanelLikelihood(study, self.design, self.max_step)
+        return type(self)(study, self.design, self.max_step)
 
     @cached_property
-    def to_planned_ends(self) -> "PanelLikelihood":
+    def to_planned_ends(self) -> Self:
         """The likelihood with the last row of each absorbed subject moved to its planned end."""
         study, visits = self.study, self.visits
         if np.array_equal(study.planned_ends, visits.time[visits.last]):
             return self
         return self.of(replace(study, visits=prolonged(visits, study.planned_ends)))
 
-    def paths(self, x: Array, first: Array) -> Paths:
+    def paths(self, x: Array, first: Array) -> Drawing:
         """For draws that start from `first`, each subject's weights by state."""
-        predictors = self.by_piece(self.link.inner(self.predictors(x))[0])
-        return Paths(self.visits, self.pieces, course(self.visits, self.pieces, first), predictors)
+        route = course(self.visits, self.pieces, first)
+        outer = PanelLikelihood.predictors(self, x)  # with no random effect
 
-    def with_step(self, max_step: float) -> "PanelLikelihood":
+        def predictors(effects: Array | None) -> Array:
+            return self.by_piece(self.link.inner(self._shifted(outer, effects))[0])
+
+        if self.study.levels is None:
+            return Paths(self.visits, self.pieces, route, predictors(None))
+        return Paths(
+            self.visits, self.pieces, route, lambda seed: predictors(self._new_effects(x, seed))
+        )
+
+    def _new_effects(self, x: Array, seed: int) -> Array | None:
+        """(levels, effects): a draw of the random effects, if there are any."""
+        if self.study.levels is None:
+            return None
+        spreads = np.exp(x[-len(self.design.log_spreads) :])
+        random = np.random.default_rng([seed, 1])
+        return spreads * random.standard_normal((len(self.study.levels.labels), len(spreads)))
+
+    @cached_property
+    def _level(self) -> Array:
+        """(slots, WIDTH): the level of the random effects."""
+        assert self.study.levels
+        return self.study.levels.of_subject[self.visits.subject[self.pieces.row[self.blocks.piece]]]
+
+    def _shifted(self, outer: Array, effects: Array | None) -> Array:
+        """The design's predictors, with random effects (levels, effects) added to the rates."""
+        if effects is None or (declared := self.study.declared.effects) is None:
+            return outer
+        shifted = outer.copy()
+        for k, arrow in np.argwhere(declared.loadings):
+            shifted[arrow] += effects[:, k][self._level]
+        return shifted
+
+    def with_step(self, max_step: float) -> Self:
         """This likelihood with its intervals cut to another length."""
-        return PanelLikelihood(self.study, self.design, max_step)
+        return type(self)(self.study, self.design, max_step)
 
-    def step_error(self, restriction: Restriction, z: Array, information: Array) -> float:
-        """How many standard errors a maximum at z would move if the steps were halved.
+    def halved(self) -> "PanelLikelihood | None":
+        """This likelihood with half its steps, if it has any and that can be afforded.
 
         Midpoints can miss a sharp peak in a rate that exact times still see, and the likelihood
         then rewards a peak that is not there.
         """
-        if self.max_step is None or 2 * len(self.pieces.row) > LIMITS["pieces of intervals"]:
+        if self.max_step is None or 2 * self.size > LIMITS["pieces of intervals"]:
+            return None
+        return self.with_step(self.max_step / 2)
+
+    def with_more_nodes(self) -> "PanelLikelihood | None":
+        """This likelihood with a finer integral over its random effects, if that may matter."""
+        return None
+
+    def shift_to(
+        self,
+        finer: "PanelLikelihood | None",
+        restriction: Restriction,
+        z: Array,
+        information: Array,
+    ) -> float:
+        """How many standard errors a maximum at z would move under a `finer` likelihood."""
+        if finer is None:
             return 0.0
         x = restriction.whole(z)
-        fine = self.with_step(self.max_step / 2)(x, order=1)
+        fine = finer(x, order=1)
         if not np.isfinite(fine.value):
             return np.inf
         curvature, axes = np.linalg.eigh(information)

@@ -1,11 +1,13 @@
 """What a multi-state fit holds."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from pmc_markov.core.errors import DataWarning, warn
 from pmc_markov.core.limits import read_numbers
@@ -14,8 +16,14 @@ from pmc_markov.inference.optimise.bounds import walled
 from pmc_markov.inference.optimise.profile import coefficient_profile
 from pmc_markov.inference.smoothed import RegressionRecord
 from pmc_markov.multistate.data.study import Study
-from pmc_markov.multistate.data.visits import Visits
+from pmc_markov.multistate.fitting.exact import ExactLikelihood
 from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
+from pmc_markov.multistate.fitting.mixed import Mixed
+
+_LOOSE = 1.5  # the standard error of a log rate
+_RARE, _CLIFF = 1e-3, 5.0  # a draw's log-likelihood may fall as a normal's rarely does, and more
+_FEWEST_KEPT = 0.1
+_STEP = 1e-3  # of a standardised coefficient
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,6 +48,60 @@ class PanelRecord(RegressionRecord):
     def standardised(self) -> Array:
         """The estimates, as the likelihood takes them."""
         return self.coefficients.standardise(self.estimate.values)
+
+    @cached_property
+    def draws(self) -> Array:
+        """With exact times, none in which a smooth soars where the data show no move.
+
+        The likelihood there is flat below and a cliff above, which a normal cannot follow.
+        """
+        estimate, likelihood = self.estimate, self.likelihood
+        if (
+            estimate.samples is not None
+            or type(likelihood) is not ExactLikelihood
+            or not self._is_loose
+        ):
+            return estimate.draws
+        drawn, top = self.coefficients.standardise(estimate.draws), likelihood(self.standardised, 1)
+        fall = top.value - np.array([likelihood(x, order=1).value for x in drawn])
+        usual = special.chdtri(len(top.gradient), _RARE) / 2 + _CLIFF
+        kept = np.flatnonzero(fall < max(usual, np.quantile(fall, _FEWEST_KEPT, method="lower")))
+        return estimate.draws[np.resize(kept, len(drawn))] if len(kept) else estimate.draws
+
+    @property
+    def _is_loose(self) -> bool:
+        """Whether some smooth is very uncertain at an end of the data."""
+        table = self.design.table
+        for curve in self.design.curves.values():
+            ends = [
+                f(table[name].to_numpy())
+                for name in curve.smooth.spec.variables[:1]
+                if table[name].dtype == float
+                for f in (np.argmin, np.argmax)
+            ]
+            columns = curve.smooth.curve(table.iloc[[0, *ends]])
+            covariance = self.estimate.covariance[np.ix_(curve.positions, curve.positions)]
+            if ((columns @ covariance) * columns).sum(axis=1).max() > _LOOSE**2:
+                return True
+        return False
+
+    @cached_property
+    def level_effects(self) -> tuple[Array, Array, Array]:
+        """The random effects' means and variances (levels, effects), given the data.
+
+        Then the means' derivatives by the parameters, which are on a first axis.
+        """
+        likelihood, x = self.likelihood, self.standardised
+        assert isinstance(likelihood, Mixed)
+        with np.errstate(all="ignore"):
+            here = likelihood.marginal(x, 0)
+            moved = [likelihood.marginal(x + _STEP * way, 0).mean for way in np.eye(len(x))]
+        slopes = (np.array(moved) - here.mean) / _STEP
+        return (
+            here.mean,
+            here.variance,
+            np.tensordot(np.linalg.inv(self.design.to_user).T, slopes, 1),
+        )
 
     @property
     def loo_caution(self) -> str | None:
@@ -93,14 +155,24 @@ class PanelRecord(RegressionRecord):
         )
 
 
-def by_copy(pointwise: xr.Dataset, visits: Visits) -> xr.Dataset:
-    """Log-likelihoods by subject, with one of weight n as n terms, so that LOO leaves out one."""
-    name, copies = next(iter(pointwise.data_vars)), visits.copies
+def by_unit(pointwise: xr.Dataset, study: Study) -> xr.Dataset:
+    """Log-likelihoods by subject, as those of the units that LOO may leave out.
+
+    A subject of weight n is n terms. The subjects of one level of a random effect are one term.
+    """
+    name, copies = next(iter(pointwise.data_vars)), study.visits.copies
     terms = pointwise[name]
-    if copies is None or terms.shape[-1] != len(copies):
+    unit = terms.dims[-1]
+    if terms.shape[-1] != len(study.visits.subjects):
+        return pointwise
+    if study.levels and len(study.levels.labels) < terms.shape[-1]:
+        level = xr.DataArray(np.array(study.levels.labels)[study.levels.of_subject], dims=[unit])
+        summed = terms.groupby(level.rename(f"{name}_level")).sum()
+        return summed.transpose("chain", "draw", ...).to_dataset(name=name)
+    if copies is None:
         return pointwise
     return (
         (terms / copies)
-        .isel({terms.dims[-1]: np.repeat(np.arange(len(copies)), copies)})
+        .isel({unit: np.repeat(np.arange(len(copies)), copies)})
         .to_dataset(name=name)
     )

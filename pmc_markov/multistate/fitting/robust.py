@@ -6,18 +6,20 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.core.errors import DataWarning, warn
+from pmc_markov.core.errors import DataError, DataWarning, warn
 from pmc_markov.core.types import Array
-from pmc_markov.multistate.data.visits import Visits
+from pmc_markov.multistate.data.study import Study
+from pmc_markov.tables.codes import row_codes
 
 _FEW_CLUSTERS = 50  # with fewer, plain sandwich errors are known to be too small
 _MOST_LEVERAGE = 0.9  # a cluster that alone determines something says nothing of its error
 
 
-def read_clusters(frame: pd.DataFrame, name: Any, visits: Visits) -> Array:
-    """Each subject's cluster. Without a column's name, each is its own."""
+def read_clusters(frame: pd.DataFrame, name: Any, study: Study) -> Array:
+    """Each subject's cluster: by default itself, or its level of a random effect."""
+    visits = study.visits
     if name is None:
-        return visits.person
+        return study.levels.of_subject if study.levels else visits.person
     column = tables.column(frame, name)
     codes = tables.distinct_labels(column, missing=True).codes[visits.row]
     lacking, varies = np.zeros((2, len(frame)), bool)
@@ -27,7 +29,14 @@ def read_clusters(frame: pd.DataFrame, name: Any, visits: Visits) -> Array:
     tables.refuse(
         column, varies, ", unlike the subject's first row. Give each subject one cluster."
     )
-    return np.unique(codes[visits.first], return_inverse=True)[1]
+    clusters = np.unique(codes[visits.first], return_inverse=True)[1]
+    if study.levels and row_codes(study.levels.of_subject, clusters).max() >= len(
+        study.levels.labels
+    ):
+        raise DataError(
+            f"cluster={name!r} divides a level of the random effect. It must hold whole ones."
+        )
+    return clusters
 
 
 def sandwich(

@@ -1,7 +1,7 @@
 """The panel likelihood as the steered sampler needs it."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +12,11 @@ from pmc_markov.core.types import Array
 from pmc_markov.inference.coefficients import Quadratic
 from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.inference.restriction import Restriction
+from pmc_markov.inference.samplers.hamiltonian import height
 from pmc_markov.multistate.data.visits import Visits
+from pmc_markov.multistate.fitting.exact import ExactLikelihood
 from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
+from pmc_markov.multistate.fitting.mixed import Mixed
 from pmc_markov.multistate.fitting.small_table import Segments
 from pmc_markov.multistate.kernels.derivatives import (
     Regression,
@@ -90,6 +93,65 @@ class SampledPanel:
                 yield self._whole._replace(layout=layout, regression=regression)
             rows *= 2
         yield self._whole
+
+
+class SlopeTable(NamedTuple):
+    """A `Table` that is a Python function. With none, just the quadratic is left."""
+
+    function: Callable[[Array], Expansion] | None
+
+    def slope(self, x: Array) -> tuple[float, Array]:
+        """The log-likelihood and its gradient."""
+        return self.function(x)[:2] if self.function else (0.0, np.zeros(len(x)))
+
+    def leapfrog(
+        self, quadratic: Quadratic, root: Array, x: Array, momentum: Array, step: float, count: int
+    ) -> float:
+        """As `PanelTable.leapfrog`."""
+        heights = []
+        for k in range(count + 1):
+            value, gradient = self.slope(x)
+            if not value > -np.inf:
+                return -np.inf
+            heights.append(value + height(quadratic, x))
+            force = gradient + quadratic.linear - quadratic.information @ x
+            momentum += force @ root * (step if 0 < k < count else step / 2)
+            x += root @ momentum * step * (k < count)
+        return heights[-1] - heights[0]
+
+
+class SampledWhole:
+    """Like `SampledPanel`, for a likelihood that has no rows to cluster."""
+
+    def __init__(self, likelihood: ExactLikelihood | Mixed, restriction: Restriction) -> None:
+        self._likelihood, self._restriction = likelihood, restriction
+
+    def _whole(self, x: Array) -> Array:
+        return self._restriction.whole(x + self._restriction.rest.centre)
+
+    def terms(self, x: Array) -> Array:
+        """Each subject's log-likelihood."""
+        return self._likelihood.subject_terms(self._whole(x))
+
+    def expansion(self, x: Array, order: int = 2) -> Expansion:
+        """The value and gradient, and if `order` is 2 the information."""
+        return self._restriction.expansion(self._likelihood(self._whole(x), order))
+
+    def tables(self) -> Iterator[SlopeTable]:
+        """No table at all, and then the whole."""
+        yield SlopeTable(None)
+        yield SlopeTable(partial(self.expansion, order=1))
+
+
+def for_sampling(
+    likelihood: PanelLikelihood, restriction: Restriction
+) -> SampledPanel | SampledWhole:
+    """Constant rates without random effects can be clustered, whether times are exact or not."""
+    if isinstance(likelihood, Mixed):
+        return SampledWhole(likelihood, restriction)
+    if isinstance(likelihood, ExactLikelihood) and likelihood.max_step is not None:
+        return SampledWhole(likelihood, restriction)
+    return SampledPanel(likelihood, restriction)
 
 
 def as_observed(visits: Visits, name: str) -> xr.DataArray:

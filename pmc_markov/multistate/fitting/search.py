@@ -43,7 +43,7 @@ def _nearer(
 ) -> list[Array]:
     """Where the information takes many gradients, climb without it, and keep the best ends."""
     box = likelihood.bounds[restriction.free].T
-    if likelihood.link.is_identity or restriction.rest.penalties or np.isfinite(box).any():
+    if likelihood.is_linear or restriction.rest.penalties or np.isfinite(box).any():
         return starts
 
     def approach(start: Array) -> Maximum:
@@ -85,7 +85,13 @@ def _from(
 ) -> Penalised:
     """The maximum that one start leads to."""
     box = likelihood.bounds[restriction.free].T
-    one = fit_penalised(_walled(likelihood, restriction, box), start, restriction.rest, smoothing)
+    one = fit_penalised(
+        _walled(likelihood, restriction, box),
+        start,
+        restriction.rest,
+        smoothing,
+        likelihood.tolerance,
+    )
     if np.isfinite(box).any() and not one.converged and np.isfinite(one.expansion.value):
         one = _at_a_kink(likelihood, restriction, one, smoothing)
     if (inside := np.clip(one.x, *box)).tolist() != one.x.tolist():

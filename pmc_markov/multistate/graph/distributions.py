@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,8 +17,8 @@ from pmc_markov.graph.types import Dims, Size, Tensor, TensorLike
 from pmc_markov.graph.versions import pm
 from pmc_markov.multistate.data.follow_up import prolonged
 from pmc_markov.multistate.data.panel import Panel, rows_of
-from pmc_markov.multistate.data.pieces import Blocks, Pieces, arrange, cut
-from pmc_markov.multistate.data.simulation import Paths, course
+from pmc_markov.multistate.data.pieces import Pieces, arrange, cut
+from pmc_markov.multistate.data.simulation import Drawing, Paths, course
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.multistate.graph.ops import subject_log_likelihoods
 
@@ -33,12 +32,7 @@ _OTHER_RECORDS = (
 )
 
 
-class Laid(NamedTuple):
-    """Some visits in the kernel's layout, and how a parameter gives their predictors there."""
-
-    visits: Visits
-    blocks: Blocks
-    predictors: Callable[[Tensor], tuple[Tensor, Tensor | None]]  # see `Link.inner`
+Terms = Callable[[Tensor], Tensor]  # from a parameter to each subject's log-likelihood
 
 
 def _known_value(value: Tensor) -> Array | None:
@@ -52,17 +46,14 @@ def _known_value(value: Tensor) -> Array | None:
 
 
 def panel_law(
-    laid: Laid,
-    ndim: int,
-    lay: Callable[[Visits], Laid],
-    paths: Callable[[Array], Paths],
+    visits: Visits, ndim: int, lay: Callable[[Visits], Terms], paths: Callable[[Array], Drawing]
 ) -> Law:
     """The law of the records, as a (subject, visit) matrix with -1 after a subject's last row.
 
-    Its parameter has `ndim` axes. `lay` lays out other records of the same visits. From the
-    parameter as an array, `paths` gives what a draw needs.
+    Its parameter has `ndim` axes. `lay` gives the likelihood of these or other records of the same
+    visits. From the parameter as an array, `paths` gives what a draw needs.
     """
-    visits = laid.visits
+    laid = lay(visits)
     observed = visits.matrix
 
     def draw(seed: int, parameter: Array) -> Array:
@@ -80,9 +71,7 @@ def panel_law(
             terms = pt.stack([of_records(records[k], each[k]) for k in np.ndindex(batch)])
             return terms.reshape((*batch, len(observed)))
         own = laid if np.array_equal(records, observed) else lay(visits.with_matrix(records))
-        return over_batch(
-            lambda x: subject_log_likelihoods(own.blocks, *own.predictors(x)), parameter, ndim
-        )
+        return over_batch(own, parameter, ndim)
 
     def density(value: Tensor, parameter: Tensor) -> Tensor:
         # The layout depends on the records, so they must be known as the graph is built.
@@ -123,16 +112,18 @@ def _law(panel: Panel, ndim: int, varying: bool) -> Law:
     def intervals(visits: Visits, pieces: Pieces) -> Array:
         return (np.cumsum(~visits.last) - 1)[pieces.source] * varying
 
-    def lay(visits: Visits) -> Laid:
+    def lay(visits: Visits) -> Terms:
         pieces = cut(visits, np.zeros(0), None)
         blocks = arrange(visits, pieces, intervals(visits, pieces), np.zeros(0, np.int64))
         (index,) = as_data([intervals(visits, pieces)[blocks.piece].ravel()])
 
-        def predictors(x: Tensor) -> tuple[Tensor, None]:
+        def terms(x: Tensor) -> Tensor:
             x = Assert(message)(pt.atleast_2d(x), pt.eq(x.size, rows * arrows))
-            return x[index].T.reshape((arrows, *blocks.piece.shape)), None
+            return subject_log_likelihoods(
+                blocks, x[index].T.reshape((arrows, *blocks.piece.shape))
+            )
 
-        return Laid(visits, blocks, predictors)
+        return terms
 
     def paths(x: Array) -> Paths:
         if x.size != rows * arrows:
@@ -143,7 +134,7 @@ def _law(panel: Panel, ndim: int, varying: bool) -> Law:
     longer = prolonged(seen, ends)
     pieces = cut(longer, np.zeros(0), None)
     route = course(longer, pieces)
-    return panel_law(lay(seen), ndim, lay, paths)
+    return panel_law(seen, ndim, lay, paths)
 
 
 def _variable(log_rates: TensorLike, observed: Panel, size: Size | None = None) -> Tensor:

@@ -1,23 +1,30 @@
 """The expected prevalence: the study's own subjects, each projected from its entry."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pmc_markov.compute.threads import in_order, spans
+from pmc_markov.core.errors import DataWarning, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
+from pmc_markov.multistate.data.clock import TIME_IN_STATE
 from pmc_markov.multistate.data.prevalence import Seen, observe, profiles
 from pmc_markov.multistate.data.study import Study
 from pmc_markov.multistate.fitting import hidden
 from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
+from pmc_markov.multistate.fitting.record import PanelRecord
+from pmc_markov.multistate.predicting.effects import Effect, Integrated, averaged, effects_of
 from pmc_markov.multistate.predicting.people import cell_log_rates
+from pmc_markov.multistate.predicting.renewal import Renewal, graded
 from pmc_markov.projection.course import Course
 from pmc_markov.projection.engine import walk
 from pmc_markov.tables.codes import first_of_each, row_codes
 
 _STEPS = 40  # across the times asked for, where rates or covariates change
+_EFFECT_NODES = 9
 _HALVINGS = 1.5 ** -np.arange(1, 30)  # of the first step, where a rate such as log(t) is steep
 
 
@@ -55,7 +62,9 @@ def _edges(study: Study, times: Array) -> Array:
     return np.unique(np.concatenate(edges))
 
 
-def _columns(likelihood: PanelLikelihood, subjects: Array, moments: Array) -> Array:
+def _columns(
+    likelihood: PanelLikelihood, subjects: Array, moments: Array, stayed: Array | None = None
+) -> Array:
     """(subjects, moments, columns), with the covariates that then held, or that last did."""
     study, visits = likelihood.study, likelihood.visits
     firsts, lasts = np.flatnonzero(visits.first)[subjects], np.flatnonzero(visits.last)[subjects]
@@ -70,14 +79,57 @@ def _columns(likelihood: PanelLikelihood, subjects: Array, moments: Array) -> Ar
     if likelihood.max_step is None:  # as in the likelihood, rates hold from a row's own time
         time = visits.time[rows] if study.declared.varies else time
     table = study.clock.table(study.covariates.iloc[rows], time, time - visits.time[rows], period)
+    if stayed is not None:
+        table[TIME_IN_STATE] = stayed.ravel() + study.clock.nudge
     return likelihood.design.columns(table).reshape(*moments.shape, -1)
 
 
-def prevalence(likelihood: PanelLikelihood, x: Array, times: Array) -> Prevalence:
-    """At sorted `times`. The weights of first states and of hidden rows are those at x."""
+def _over_effects(record: PanelRecord) -> tuple[Array, Callable[[Array], Array]]:
+    """The weights of nodes for any `(1 | g)`, and their shifts (draws, nodes, arrows)."""
+    effects: list[Effect] = [own for own in effects_of(record) if isinstance(own, Integrated)]
+    if not effects:
+        return np.ones(1), lambda theta: np.zeros((len(theta), 1, 1))
+    most = _EFFECT_NODES if len(effects) == 1 else 3
+    _, weights, shifts = averaged(effects, np.full((1, len(effects)), -1), most)
+    return weights, shifts.__call__
+
+
+def _renewed(
+    likelihood: PanelLikelihood, seen: Seen, chosen: Array, times: Array
+) -> tuple[Callable[[Array, Array], Array], int]:
+    """Where rates depend on the time in the state: the shares at shifted rates, and their cost."""
+    study, visits = likelihood.study, likelihood.visits
+    points, start = study.clock.change_points, visits.time.min()
+    ends = np.r_[
+        times, points[(points > start) & (points < times[-1])], start + 1e-6 * np.ptp(visits.time)
+    ]
+    edges, entry = (
+        graded(start, ends, np.ptp(visits.time), _STEPS),
+        visits.time[visits.first][chosen],
+    )
+    already = entry - visits.entry[visits.first][chosen]
+    renewal = Renewal(
+        np.maximum(edges, entry[:, None]), already, partial(_columns, likelihood, chosen)
+    )
+    origins = np.flatnonzero(seen.weights.any(axis=(0, 1)))
+    initial, marks = np.eye(len(visits.initial))[origins], np.searchsorted(edges, times)
+
+    def part(theta: Array, shift: Array) -> Array:
+        log_rates = cell_log_rates(
+            study.space, likelihood.design, renewal.columns, theta, shift[:, None, None]
+        )
+        shares = renewal.flow(log_rates, study.graph.ends, initial).shares
+        shares = np.where((marks > 0)[:, None, None], shares[:, :, marks - 1], initial)
+        return np.einsum("dptij,tpi->dtj", shares, seen.weights[..., origins])
+
+    return part, 10 * renewal.cost
+
+
+def _stepped(
+    likelihood: PanelLikelihood, seen: Seen, chosen: Array, times: Array
+) -> tuple[Callable[[Array, Array], Array], int]:
+    """Like `_renewed`, for a Markov chain of cells."""
     study, design, space = likelihood.study, likelihood.design, likelihood.study.space
-    kinds, chosen = profiles(study)
-    seen = observe(study, times, _shown(likelihood, x), hidden.first_states(likelihood, x), kinds)
     edges = _edges(study, times)
     check_limit("values in one result", len(edges) * len(chosen) * len(design.names))
     begin = np.maximum(edges[:-1], study.visits.time[study.visits.first][chosen, None])
@@ -97,8 +149,9 @@ def prevalence(likelihood: PanelLikelihood, x: Array, times: Array) -> Prevalenc
     errors = slice(likelihood.arrows, likelihood.arrows + likelihood.errors)
     marks = {int(mark): k for k, mark in enumerate(np.searchsorted(edges, times))}
 
-    def part(theta: Array) -> Array:
-        rates = np.exp(np.minimum(cell_log_rates(space, design, steps[:, :-1], theta), 100))
+    def part(theta: Array, shift: Array) -> Array:
+        log_rates = cell_log_rates(space, design, steps[:, :-1], theta, shift[:, None])
+        rates = np.exp(np.minimum(log_rates, 100))
         rates = np.minimum(rates, 1e9 / np.maximum(steps[:, -1:], 1e-100)).swapaxes(0, 1)
         course = Course(space.projected, start, rates, codes.T, steps[:, -1])
         shares = np.empty((len(theta), len(times), len(space.sizes)))
@@ -113,10 +166,25 @@ def prevalence(likelihood: PanelLikelihood, x: Array, times: Array) -> Prevalenc
             shares[:, k] = true.sum(axis=1)
         return shares
 
-    cost = (len(steps) + len(chosen)) * len(space.state) ** 2
+    return part, (len(steps) + len(chosen)) * len(space.state) ** 2
+
+
+def prevalence(record: PanelRecord, times: Array) -> Prevalence:
+    """At sorted `times`. The weights of first states and of hidden rows are the estimate's."""
+    likelihood, x, study = record.likelihood, record.standardised, record.study
+    if study.visits.lead.any():
+        warn(
+            "The expected shares take each first stay as new, whatever entered= says.", DataWarning
+        )
+    (kinds, chosen), (weights, shifts) = profiles(study), _over_effects(record)
+    seen = observe(study, times, _shown(likelihood, x), hidden.first_states(likelihood, x), kinds)
+    part, cost = (_renewed if study.clock.resets else _stepped)(likelihood, seen, chosen, times)
+
+    def mean(theta: Array) -> Array:
+        return np.tensordot(weights, [part(theta, own) for own in shifts(theta).swapaxes(0, 1)], 1)
 
     def expected(theta: Array) -> Array:
         chunks = spans(len(theta), max(1, 200_000 // cost))
-        return np.concatenate(list(in_order(lambda span: part(theta[slice(*span)]), chunks)))
+        return np.concatenate(list(in_order(lambda span: mean(theta[slice(*span)]), chunks)))
 
-    return Prevalence(seen, expected, cost // 10_000)
+    return Prevalence(seen, expected, cost * len(weights) // 10_000)

@@ -1,19 +1,19 @@
 """Steps short enough for rates that change as time passes, and the course that they make."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pmc_markov.compute.threads import in_order, spans
-from pmc_markov.core.errors import ConvergenceWarning, check_choice, warn
+from pmc_markov.core.errors import ConvergenceWarning, ModelError, check_choice, warn
 from pmc_markov.core.limits import check_limit, real_number
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array
-from pmc_markov.multistate.predicting.people import People, cell_log_rates
+from pmc_markov.multistate.predicting.people import People, Wanted
+from pmc_markov.multistate.predicting.renewal import renewal_plan
 from pmc_markov.projection import engine
-from pmc_markov.projection.course import Cells, Course
+from pmc_markov.projection.course import Course
 
 # The fourth-order commutator-free Magnus rule of Blanes and Moan (2006): each step is two halves
 # of constant rates, which mix the rates at the two Gauss nodes.
@@ -21,17 +21,6 @@ _NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
 _MIX = 0.5 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 3
 _MOST_STEPS, _MOST_DOUBLINGS = 4096, 12
 GRADED = 1.5 ** -np.arange(4, 70)  # of the data's span: edges that close in on a steep start
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """Occupancy, discounted time in states, or entries into them, at `times` from each state."""
-
-    cells: Cells  # the model's, perhaps with fewer moves, or with a copy of the cells after them
-    arrows: Array  # the model's arrow between cells, for each move
-    times: Array
-    discount: float | None = None  # None asks for occupancy
-    entries: bool = False  # with a discount, asks for the number of entries instead of the time
 
 
 class _Grid:
@@ -65,13 +54,13 @@ class _Grid:
         """A cohort from each state, with a batch of (draws, people)."""
         people, cells = self.people, self.wanted.cells
         scale = -np.log(people.span)
-        log_rates = cell_log_rates(people.space, people.design, self.columns, theta)
+        log_rates = people.log_rates(self.columns, theta)
         rates = np.exp(np.clip(log_rates[..., self.wanted.arrows], scale - 60, scale + 20))
         if self.rule == "gauss":
             inside = rates[:, :, :-1]
             pairs = inside.reshape(*inside.shape[:2], -1, 2, inside.shape[-1])
             inside[:] = np.maximum(_MIX @ pairs, 0).reshape(inside.shape)
-        initial = cells.entering(np.eye(len(cells.states))[: len(people.space.sizes)])
+        initial = people.initial(theta) @ np.eye(len(people.space.state), len(cells.state))
         return Course(cells, initial, np.moveaxis(rates, 2, 0), self.step, self.lengths)
 
     def _answer(self, theta: Array) -> Array:
@@ -131,6 +120,10 @@ def plan(
     Without a `step`, steps are halved until the answer at `estimate` settles.
     """
     check_choice("rule", rule, ["midpoint", "start"])
+    if people.clock.resets:
+        if step is not None:
+            raise ModelError("With time_in_state, the steps are chosen for you. Leave out step=.")
+        return renewal_plan(people, wanted, estimate)
     finite = wanted.times[np.isfinite(wanted.times)]
     endless = np.isinf(wanted.times[-1])
     edges, points = np.r_[people.start, finite], people.clock.change_points

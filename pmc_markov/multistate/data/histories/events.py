@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.core.errors import DataError, ModelError
-from pmc_markov.core.types import Array, Label
+from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, warn
+from pmc_markov.core.types import Array, Arrows, Label
 from pmc_markov.tables.codes import first_of_each, row_codes
+from pmc_markov.tables.states import Graph, as_list, label, reachable
 from pmc_markov.tables.types import Table
 
 _ROUNDING = 1e-9  # of the largest time: a stay may start this far from the end of the last
@@ -108,8 +109,82 @@ def visits_from_stays(
     return _long(who, others, row[order], time[order], state[order])
 
 
+def _histories(
+    times: Array,
+    happened: Array,
+    end: Array,
+    allowed: Array,
+    strict: bool,
+    states: list[Any],
+    who: pd.Series,
+) -> tuple[Array, Array, Array]:
+    """Each new row's subject, time and state, from `times` and `happened` by state and subject.
+
+    If `strict`, an event must be `allowed` from the state before it.
+    """
+    each, names = np.arange(len(end)), np.array(states, dtype=object)
+    state, now = np.zeros(len(end), np.int64), np.zeros(len(end))
+    rows, ignored, lapsed = [(each, now.copy(), names[state])], [], []
+    watched_until = np.where(~happened & ~np.isnan(times), times, np.inf)
+    watched_until[-1] = np.inf  # its time is the end of all follow-up
+
+    def add(chosen: Array, time: Array, value: Any) -> None:
+        rows.append(
+            (
+                each[chosen],
+                time[chosen],
+                np.broadcast_to(np.asarray(value, object), len(end))[chosen],
+            )
+        )
+
+    def lapse(chosen: Array, until: Array) -> Array:
+        """Mark those who could have moved unseen before `until`, and return who they are."""
+        known = np.maximum(np.where(allowed[state].T, watched_until, np.inf).min(axis=0), now)
+        chosen = chosen & (known < until)
+        add(chosen & (known > now), known, names[state])
+        add(chosen, (known + until) / 2, None)
+        lapsed.append(each[chosen])
+        return chosen
+
+    for event in np.argsort(np.where(happened, times, np.inf)[1:], axis=0, kind="stable") + 1:
+        time, seen = times[event, each], happened[event, each]
+        unseen = (allowed[state] & (time[:, None] > watched_until.T)) @ reachable(allowed)
+        possible = (allowed[state] | unseen)[each, event] | (not strict)
+        ignored.append(each[seen & ~possible])
+        seen = seen & possible
+        lapse(seen, time)
+        state, now = np.where(seen, event, state), np.where(seen, time, now)
+        add(seen, now, names[state])
+    followed = (now < end) & (np.any(allowed[state], axis=1) | (not strict))
+    unknown = lapse(followed, end)
+    add(followed & ~unknown, end, names[state])
+    if unknown.any():
+        hidden = (allowed[state] & (end[:, None] > watched_until.T))[unknown]
+        sets = np.eye(len(states), dtype=bool)[state[unknown]] | hidden
+        sets |= (hidden @ reachable(allowed)) & (end[:, None] > watched_until.T)[unknown]
+        listed = [" or ".join(map(label, names[own])) for own in sets]
+        rows.append((each[unknown], end[unknown], np.array(listed, object)))
+    for found, what in (
+        (ignored, "event(s) were ignored, as no arrow allows them from the state of that time"),
+        (lapsed, "time(s), follow-up for an event ended early, so the state is then unknown"),
+    ):
+        if len(those := np.concatenate(found)):
+            warn(
+                f"{len(those):,} {what} (subjects {listing(who.iloc[np.unique(those)], 3)}).",
+                DataWarning,
+            )
+    row, time, value = map(np.concatenate, zip(*rows, strict=True))
+    order = np.argsort(row, kind="stable")
+    return row[order], time[order], value[order]
+
+
 def visits_from_events(
-    data: Table, *, subject: str, first: Label, events: Mapping[Any, tuple[str, str]]
+    data: Table,
+    *,
+    subject: str,
+    first: Label,
+    events: Mapping[Any, tuple[str, str]],
+    arrows: Iterable[Arrows] | Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """Turn a table with one row for each subject into one to fit with `exact_times=True`.
 
@@ -122,7 +197,11 @@ def visits_from_events(
     events : dict
         For each state, the column of times and the column that is 1 if it was then entered. Events
         at one time follow this order. Follow-up ends at the time of the last one listed, whether
-        or not it happened.
+        or not it happened. If that for another ended earlier, the state is unknown from then on: a
+        row with none follows, and a survivor's last row lists the possible ones, as "well or ill".
+    arrows : list or dict, optional
+        The model's arrows. An event that none allows from the state of that time is ignored, and a
+        warning counts those.
 
     Returns
     -------
@@ -160,15 +239,12 @@ def visits_from_events(
     if first in events:
         raise DataError(f"first={first!r} is also one of the events. Name the states apart.")
 
-    event, row = np.nonzero(np.stack(happened))
-    time = np.array(times)[event, row]
-    order = np.lexsort((event, time, row))
-    event, row, time = event[order], row[order], time[order]
-    # Those still followed after their last event get a closing row, in the same state.
-    open_ended = (np.diff(row, append=-1) != 0) & (time < end[row])
-    index = np.repeat(np.arange(len(row)), 1 + open_ended)
-    closing = np.diff(index, prepend=-1) == 0
-    time = np.where(closing, end[row[index]], time[index])
-    state = np.array([first, *events], dtype=object)[event[index]]
+    states = [first, *events]
+    allowed = np.triu(np.ones((len(states),) * 2, bool), 1)
+    if arrows is not None:
+        allowed = Graph.from_arrows(as_list(arrows), [label(state) for state in states]).adjacent
+    row, time, event = _histories(
+        np.array(times), np.array(happened), end, allowed, arrows is not None, states, who
+    )
     others = _unused(frame, [subject, *(name for pair in pairs for name in pair)])
-    return _long(who, others, row[index], time, state)
+    return _long(who, others, row, time, event)

@@ -1,0 +1,1 @@
+"""Exactly timed histories: their tables, their time at risk, their curves and their draws."""

@@ -1,0 +1,178 @@
+"""Each arrow's time at risk, laid out for integrating its rate over exactly timed stays.
+
+A log rate is a part that is steady during a stay, plus a part that moves with time. Stays whose
+moving parts are one function of one clock share a *curve*, which is integrated just once.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+
+from pmc_markov.core.limits import check_limit
+from pmc_markov.core.types import Array
+from pmc_markov.formula.design import Design
+from pmc_markov.multistate.data.pieces import Pieces, cut
+from pmc_markov.multistate.data.records import MOVE
+from pmc_markov.multistate.data.study import Study
+from pmc_markov.multistate.kernels.ranges import Ranges
+from pmc_markov.tables.codes import positions_within, row_codes
+
+_NODES, _WEIGHTS = leggauss(3)
+_STEPS_IN_CELL = 4  # of `max_step`; three Gauss nodes do far better than as many midpoints
+_USUAL_CELLS = 10  # across the data's span, at the first automatic step
+_SLIVER = 0.005  # of its cell: a panel so short takes just its midpoint
+# Towards a time at which a rate is steep, cells end at exp(-depth) of the span. They widen in that
+# logarithm, in which a power of time is smooth, as what they hold dwindles.
+_DEPTHS = np.array([1.6, 2.3, 3.0, 3.7, 4.5, 5.5, 7.0, 9.0, 12.0, 16.0, 22.0, 28.0, 36.0])
+
+
+class Exposure(NamedTuple):
+    """One arrow. Its integral over a stay is exp(steady part) times a range of a curve's nodes."""
+
+    subject: Array  # of each stay
+    steady: Array  # (stays, columns)
+    moving: Array  # (nodes, columns)
+    length: Array  # (nodes,): the time that each stands for
+    ranges: Ranges
+    mover: Array  # the subject of each move
+    at_moves: Array  # (moves, steady and then moving columns)
+    coefficient: Array  # of each of those columns; the last of all is always 1
+
+
+def _mesh(reach: float, span: float, max_step: float, steep: bool) -> Array:
+    """The ends of cells, from 0 to beyond `reach`."""
+    cell = _STEPS_IN_CELL * max_step
+    check_limit("pieces of intervals", reach / cell)
+    even = cell * np.arange(reach // cell + 2)
+    if not steep:
+        return even
+    parts = max(1, round(span / _USUAL_CELLS / cell))
+    places = np.arange(1 + parts * (len(_DEPTHS) - 1)) / parts
+    graded = span * np.exp(-np.interp(places, range(len(_DEPTHS)), _DEPTHS))
+    return np.r_[0, graded[::-1], even[even > graded[0]]]
+
+
+def _quadrature(
+    curve: Array, low: Array, high: Array, mesh: Array, nudge: float | None
+) -> tuple[Array, Array, Array, Ranges]:
+    """Each node's curve, place and length, and each stay's range of them.
+
+    Panels end at the `mesh`, and wherever a stay does. With a `nudge`, nodes are spaced in the
+    logarithm of the place plus that.
+    """
+    begins, ends = np.full(curve.max() + 1, np.inf), np.zeros(curve.max() + 1)
+    np.minimum.at(begins, curve, low)
+    np.maximum.at(ends, curve, high)
+    first, last = np.searchsorted(mesh, begins), np.searchsorted(mesh, ends)
+    check_limit("pieces of intervals", int((last - first).sum()))
+    owner, k = positions_within(last - first)
+    owner, place = np.r_[curve, curve, owner], np.r_[low, high, mesh[first[owner] + k]]
+    order = np.lexsort((place, owner)) if len(begins) > 1 else np.argsort(place)
+    owner, place = owner[order], place[order]
+    width = np.r_[np.diff(place) * (np.diff(owner) == 0), 0]
+    cell = np.minimum(np.searchsorted(mesh, place, side="right"), len(mesh) - 1)
+    scale = np.diff(mesh)[cell - 1] if nudge is None else np.minimum(np.diff(mesh)[cell - 1], place)
+    counts = np.where(width > _SLIVER * scale, len(_NODES), width > 0)
+    before = np.empty(len(order), np.int64)
+    before[order] = np.cumsum(counts) - counts
+    panel, k = positions_within(counts)
+    whole = counts[panel] > 1
+    share, weight = np.where(whole, _NODES[k] + 1, 1) / 2, np.where(whole, _WEIGHTS[k] / 2, 1)
+    start, width = place[panel], width[panel]
+    nodes, length = start + share * width, weight * width
+    if nudge is not None:
+        rise = np.log1p(width / (start + nudge))
+        nodes = start + (start + nudge) * np.expm1(share * rise)
+        length = weight * rise * (nodes + nudge)
+    fresh = 1 * (np.diff(owner[panel], prepend=-1) != 0)
+    return (
+        owner[panel],
+        nodes,
+        length,
+        Ranges(before[: len(low)], before[len(low) :][: len(low)], fresh),
+    )
+
+
+class _Layer:
+    """Lays out the arrows of one study."""
+
+    def __init__(self, study: Study, design: Design, max_step: float | None) -> None:
+        self.study, self.design, self.max_step = study, design, max_step
+        self.pieces: Pieces = cut(study.visits, study.clock.change_points, None)
+        self.state = study.visits.possible.argmax(axis=1)
+        self.clocks = set() if max_step is None else {study.clock.time, *study.clock.growing}
+
+    def _columns(self, piece: Array, elapsed: Array) -> Array:
+        """The design's columns, so long after the row from which each of some pieces starts."""
+        study, row = self.study, self.pieces.source[piece]
+        time = study.visits.time[row] + elapsed
+        table = study.clock.table(
+            study.covariates.iloc[row], time, elapsed, self.pieces.period[piece]
+        )
+        return self.design.columns(table, standardised=True)
+
+    def _curves(self, piece: Array, reads: set[str]) -> tuple[Array, Array, bool]:
+        """Each piece's curve, the place on it of the piece's row, and whether 0 is steep."""
+        study, row = self.study, self.pieces.source[piece]
+        table = study.clock.table(
+            study.covariates.iloc[row], study.visits.time[row], 0.0 * row, self.pieces.period[piece]
+        )
+        values = [
+            table[name].to_numpy() - study.clock.nudge for name in sorted(reads & self.clocks)
+        ]
+        span, distance = np.ptp(study.visits.time), study.since_steep[row]
+        steep = bool(distance.min() < span * np.exp(-_DEPTHS[0]) and np.isfinite(distance).all())
+        place = values[0] - values[0].min()
+        if steep:  # a clock itself is more exact than `distance`, which is from a difference
+            place = next(
+                (x for x in values if np.allclose(x, distance, 1e-6, 1e-9 * span)), distance
+            )
+        gaps = [np.round((x - place) / span, 12) for x in values]
+        others = [table[name].array for name in sorted(reads - self.clocks)]
+        return row_codes(*gaps, *others), np.maximum(place, 0), steep
+
+    def exposure(self, arrow: int) -> Exposure:
+        pieces, visits, design = self.pieces, self.study.visits, self.design
+        source, target = self.study.graph.ends[arrow]
+        column, _, coefficient = design.all_entries[design.all_entries[:, 1] == arrow].T
+        reads = [design.reads[j] for j in column]
+        moves = np.array([bool(own & self.clocks) for own in reads])
+        piece = np.flatnonzero(self.state[pieces.source] == source)
+        opens, duration = (
+            pieces.begin[piece] - visits.time[pieces.source[piece]],
+            pieces.duration[piece],
+        )
+        ends = (opens + duration) * (self.max_step is not None)
+        at_ends = self._columns(piece, ends)
+        length, each = duration, np.arange(len(piece))
+        moving, ranges = np.zeros((len(piece), moves.sum())), Ranges(each, each + 1, 1 + 0 * each)
+        if self.max_step is not None and moves.any() and duration.any():
+            used = set[str]().union(*(own for own in reads if own & self.clocks))
+            curve, place, steep = self._curves(piece, used)
+            low, span = place + opens, np.ptp(visits.time)
+            mesh = _mesh((low + duration).max(), span, self.max_step, steep)
+            nudge = (self.study.clock.nudge or 1e-300) if steep else None
+            owner, nodes, length, ranges = _quadrature(curve, low, low + duration, mesh, nudge)
+            # A curve's earliest piece stands for it, so that small times keep their digits.
+            order = np.argsort(place, kind="stable")
+            earliest = order[np.unique(curve[order], return_index=True)[1]][owner]
+            moving = self._columns(piece[earliest], nodes - place[earliest])[:, column[moves]]
+        moved = (pieces.kind[piece] == MOVE) & (self.state[pieces.row[piece]] == target)
+        subject, order = visits.subject[pieces.row[piece]], np.argsort(moves, kind="stable")
+        return Exposure(
+            subject,
+            at_ends[:, column[~moves]],
+            moving,
+            length,
+            ranges,
+            subject[moved],
+            at_ends[moved][:, column[order]],
+            coefficient[order],
+        )
+
+
+def exposures(study: Study, design: Design, max_step: float | None) -> list[Exposure]:
+    """One for each arrow. With no `max_step`, rates hold from each row until the next."""
+    layer = _Layer(study, design, max_step)
+    return [layer.exposure(arrow) for arrow in range(len(study.graph.ends))]

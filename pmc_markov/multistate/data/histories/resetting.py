@@ -1,0 +1,89 @@
+"""Drawing exactly timed histories whose rates depend on the time in the state."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pmc_markov.compute.threads import spans
+from pmc_markov.core.errors import ModelError
+from pmc_markov.core.types import Array
+from pmc_markov.formula.design import Design
+from pmc_markov.multistate.data.clock import TIME_IN_STATE
+from pmc_markov.multistate.data.pieces import cut
+from pmc_markov.multistate.data.study import Study
+
+# The rest of an interval is cut into cells that are even in this root of the time in the state, so
+# that a rate which is infinite at entry has a smooth integrand.
+_CELLS, _ROOT = 100, 4
+_AT_ONCE = 2_000  # subjects
+_MOST_MOVES = 10_000  # of one subject
+
+
+class ResettingPaths:
+    """A `Drawing` at standardised coefficients x. `effects` gives any random effects for a seed."""
+
+    def __init__(
+        self, study: Study, design: Design, x: Array, effects: Callable[[int], Array | None]
+    ) -> None:
+        self._study, self._design, self._effects = study, design, effects
+        self._slopes = design.slopes(x * design.unit)[:, : len(study.graph.ends)]
+        self.pieces = cut(study.visits, study.clock.change_points, None)
+
+    def _hazards(self, piece: Array, entry: Array, roots: Array) -> Array:
+        """(subjects, cells, arrows): each rate's integral, between these roots of the stay."""
+        study, middle = self._study, (roots[:, 1:] + roots[:, :-1]).ravel() / 2
+        piece, stayed = np.repeat(piece, _CELLS), middle**_ROOT
+        row, time = self.pieces.source[piece], np.repeat(entry, _CELLS) + stayed
+        covariates, elapsed = study.covariates.iloc[row], time - study.visits.time[row]
+        table = study.clock.table(covariates, time, elapsed, self.pieces.period[piece])
+        table[TIME_IN_STATE] = stayed + study.clock.nudge
+        rates = np.exp(np.minimum(self._design.columns(table, True) @ self._slopes, 300))
+        lengths = _ROOT * middle ** (_ROOT - 1) * np.diff(roots).ravel()
+        return (rates * lengths[:, None]).reshape(len(entry), _CELLS, -1)
+
+    def _next_move(
+        self, piece: Array, entry: Array, factors: Array, random: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """When each moves within its piece, or else infinity, and by which arrow."""
+        begin = self.pieces.begin[piece]
+        stayed = np.maximum([begin - entry, begin + self.pieces.duration[piece] - entry], 0)
+        low, high = stayed ** (1 / _ROOT)
+        roots = np.linspace(low, high, _CELLS + 1, axis=1)
+        hazards, each = self._hazards(piece, entry, roots) * factors[:, None], np.arange(len(piece))
+        totals, due = hazards.sum(axis=2).cumsum(axis=1), random.exponential(size=len(piece))
+        cell = np.minimum((totals < due[:, None]).sum(axis=1), _CELLS - 1)
+        own = hazards[each, cell].cumsum(axis=1)
+        short = np.clip((totals[each, cell] - due) / np.maximum(own[:, -1], 1e-300), 0, 1)
+        root = roots[each, cell + 1] - short * (roots[:, 1] - roots[:, 0])
+        arrow = (own[:, :-1] < random.random((len(own), 1)) * own[:, -1:]).sum(axis=1)
+        return np.where(totals[:, -1] > due, entry + root**_ROOT, np.inf), arrow
+
+    def draw(self, seed: int) -> tuple[Array, Array, Array]:
+        """See `Drawing`."""
+        study, visits, pieces = self._study, self._study.visits, self.pieces
+        random, ends = np.random.default_rng(seed), study.graph.ends
+        true = visits.possible.argmax(axis=1)
+        state, entry = true[visits.first], visits.entry[visits.first]
+        edges = np.searchsorted(visits.subject[pieces.row], np.arange(len(state) + 1))
+        piece, factors = edges[:-1].copy(), np.ones((len(state), len(ends)))
+        if study.levels and study.declared.effects:
+            shifts = np.asarray(self._effects(seed)) @ study.declared.effects.loadings
+            factors = np.exp(shifts)[study.levels.of_subject]
+        moves = [np.zeros((0, 3))]
+        for first, last in spans(len(state), _AT_ONCE):
+            who = np.arange(first, last)
+            for _ in range(_MOST_MOVES + np.diff(edges).max()):
+                open_ = factors[who] * (ends[:, 0] == state[who, None])
+                time, arrow = self._next_move(piece[who], entry[who], open_, random)
+                moved = np.isfinite(time)
+                movers, stayers = who[moved], who[~moved]
+                state[movers], entry[movers] = ends[arrow[moved], 1], time[moved]
+                delay = np.maximum(time[moved] - pieces.begin[piece[movers]], 0)
+                moves.append(np.c_[piece[movers], delay, state[movers]])
+                true[pieces.row[piece[stayers]]] = state[stayers]
+                piece[stayers] += 1
+                if not len(who := who[piece[who] < edges[who + 1]]):
+                    break
+            else:
+                raise ModelError(f"A subject makes over {_MOST_MOVES:,} moves. Check the rates.")
+        return np.where(visits.first, visits.record, true), true, np.vstack(moves)
