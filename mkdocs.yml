@@ -20,6 +20,7 @@ nav:
           - tutorials/two_sources.md
       - Cohorts and decisions:
           - tutorials/sick_sicker.md
+          - tutorials/appraisal.md
           - tutorials/opioids.md
           - tutorials/hepatitis_a.md
           - tutorials/monthly_hiv.md

@@ -2,13 +2,16 @@
 
 import importlib
 import os
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.inference import archive
 from pmc_markov.inference.fit import Fit, read_saved
 from pmc_markov.inference.model import FitType, Model
 from pmc_markov.inference.record import LaplaceRecord
+
+if TYPE_CHECKING:
+    from pmc_markov.decision.results import CostEffectiveness
 
 # The only classes that a file can call for, by the family that it names.
 _MODELS = {
@@ -23,12 +26,31 @@ _MODELS = {
 }
 
 
+def _opened(content: dict[str, Any], model: Model[Any] | None, inner: bool = False) -> Any:
+    """A fit, an analysis, or the model of one; None if `model` is not the one that was fitted."""
+    if content["family"] == Fit.family:
+        known = read_saved(content, len(content["estimate"]["names"]))
+        return Fit(None, LaplaceRecord.decode(content["details"], **known))
+    if content["family"] == "decision":
+        from pmc_markov.decision.analysis import reopened
+
+        source = _opened(content["source"], model, inner=True)
+        return None if source is None else reopened(source, content)
+    kind = getattr(importlib.import_module("pmc_markov"), _MODELS[content["family"]])
+    reopen, restore = kind._reopen, kind._restore  # noqa: SLF001 (hooks that users must not call)
+    return (
+        restore(content["model"]) if inner and "estimate" not in content else reopen(content, model)
+    )
+
+
 @overload
-def load(path: str | os.PathLike[str], model: None = None) -> Fit: ...
+def load(path: str | os.PathLike[str], model: None = None) -> "Fit | CostEffectiveness": ...
 @overload
 def load(path: str | os.PathLike[str], model: Model[FitType]) -> FitType: ...
-def load(path: str | os.PathLike[str], model: Model[Any] | None = None) -> Fit:
-    """Open a file written by `Fit.save`. Nothing in it is run but whitelisted formula terms.
+def load(
+    path: str | os.PathLike[str], model: Model[Any] | None = None
+) -> "Fit | CostEffectiveness":
+    """Open a saved fit or analysis. Nothing in it is run but whitelisted expressions.
 
     Parameters
     ----------
@@ -44,15 +66,12 @@ def load(path: str | os.PathLike[str], model: Model[Any] | None = None) -> Fit:
     """
     try:
         content = archive.read(path)
-        if content["family"] == Fit.family:
-            known = read_saved(content, len(content["estimate"]["names"]))
-            return Fit(None, LaplaceRecord.decode(content["details"], **known))
-        kind = getattr(importlib.import_module("pmc_markov"), _MODELS[content["family"]])
-        fit = kind._reopen(content, model)  # noqa: SLF001 (a hook that users must not call)
+        fit = _opened(content, model)
     except Exception as error:  # a damaged file can fail anywhere in zipfile, JSON or NumPy
         named = isinstance(error, DataError | ModelError | OSError)
         cause = str(error).rstrip(".") if named else "it is damaged, or is another program's file"
         raise DataError(f"{os.fspath(path)} cannot be opened as a saved fit: {cause}.") from error
     if fit is None:
-        raise ModelError(f"model= is not the {kind.__name__} whose fit is in {os.fspath(path)}.")
+        kind = _MODELS[content.get("source", content)["family"]]
+        raise ModelError(f"model= is not the {kind} whose fit is in {os.fspath(path)}.")
     return fit

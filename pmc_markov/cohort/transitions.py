@@ -24,7 +24,8 @@ from pmc_markov.cohort.predicting.sources import ExpressionSource
 from pmc_markov.cohort.results import StateTransitionFit
 from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, check_choice, listing, warn
 from pmc_markov.core.limits import read_times, whole_number
-from pmc_markov.core.types import Array, Bounds, Expression, Numbers, Params, Seed
+from pmc_markov.core.types import Array, Bounds, Expression, Labels, Numbers, Params, Seed
+from pmc_markov.expressions.arrays import Program
 from pmc_markov.expressions.jumps import Switches
 from pmc_markov.expressions.spelling import as_read
 from pmc_markov.formula.design import Design
@@ -32,7 +33,13 @@ from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.model import LATEST_RULES, Arguments, Learned
 from pmc_markov.inference.parameters import Priors, off_bounds, read_fixed, read_params
 from pmc_markov.projection import engine
-from pmc_markov.projection.sources import Projectable, Source, check_group, read_initial
+from pmc_markov.projection.sources import (
+    Projectable,
+    Source,
+    check_group,
+    initial_shares,
+    read_initial,
+)
 from pmc_markov.tables.types import Profile, Table
 
 
@@ -51,6 +58,7 @@ class TransitionArguments(Arguments):
     tunnels: Any
     dispersion: Any
     rules: int = 1
+    clocks: Any = None
 
 
 def _read_covariates(
@@ -76,10 +84,12 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
     arrows : dict
         For each arrow such as "well -> ill", its probability in one cycle. Staying takes the rest.
     initial : dict
-        The shares at time 0, by state.
+        The shares at time 0, by state: numbers, or expressions that sum to 1.
     define : dict, optional
         Names for sub-expressions, each of which may use those before it.
     constants : dict, optional
+        Numbers; or tables, as Series with a numeric index. An expression reads one as in
+        `life[age + time]`, and each entry holds until the next.
     bounds : dict, optional
         `(low, high)` for parameters, which are otherwise positive. None is no bound.
     covariates : table, optional
@@ -93,6 +103,9 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
         `{"ill": 12}` lets arrows out of ill use `time_in_state`: 0 on entry, and at most 12.
     dispersion : "estimate", optional
         Lets counts vary more than a binomial.
+    clocks : dict, optional
+        `{"ill_for": (["S1", "S2"], 30)}` names the cycles since entering that set of states: 0 on
+        entry and outside it, and at most 30. A state can have one clock, or a tunnel.
 
     Examples
     --------
@@ -109,22 +122,23 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
         self,
         arrows: Mapping[str, Expression],
         *,
-        initial: Profile | Sequence[float],
+        initial: Profile | Mapping[Any, Expression] | Sequence[float],
         define: Mapping[str, Expression] | None = None,
-        constants: Mapping[str, float] | None = None,
+        constants: Mapping[str, float | pd.Series] | None = None,
         bounds: Bounds | None = None,
         covariates: Table | None = None,
         targets: Table | None = None,
         continuous: bool = False,
         tunnels: Mapping[Any, int] | None = None,
         dispersion: str | None = None,
+        clocks: Mapping[str, tuple[Labels, int]] | None = None,
     ) -> None:
         define, constants, bounds = (
-            as_read(x, [arrows, define]) for x in (define, constants, bounds)
+            as_read(x, [arrows, define, initial]) for x in (define, constants, bounds)
         )
         arguments = TransitionArguments(
             arrows, initial, define, constants, bounds, covariates, targets, continuous, tunnels,
-            dispersion, LATEST_RULES,
+            dispersion, LATEST_RULES, clocks,
         )  # fmt: skip
         self._set_up(arguments, None)
 
@@ -135,14 +149,31 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
         )
         columns = [] if frame is None else list(frame.columns)
         expressions = read_arrows(
-            given.arrows, given.define, given.constants, given.bounds, columns
+            given.arrows,
+            given.define,
+            given.constants,
+            given.bounds,
+            columns,
+            given.initial,
+            given.clocks,
         )
-        diagram = expressions.diagram(given.tunnels, bool(given.continuous))
+        diagram = expressions.diagram(given.tunnels, bool(given.continuous), given.clocks)
         targets = Targets.none()
         if given.targets is not None:
             targets = read_targets(tables.as_frame(given.targets, "targets"), diagram, None)
         history, design = _read_covariates(frame, expressions)
-        initial = read_initial(given.initial, diagram.states, targets.groups, None)
+        self._opening = Program(list((expressions.initial or {}).values()), expressions.definitions)
+        if expressions.initial is None:
+            initial = read_initial(given.initial, diagram.states, targets.groups, None)
+        elif not (unknown := set(self._opening.inputs) - set(expressions.constants)):
+            initial = self._shares(expressions, {})
+        elif len(targets.row):
+            raise ModelError(
+                f"initial depends on {listing(unknown)}, so this model cannot be calibrated. Make "
+                "that a constant, which a strategy or uncertain= can still change."
+            )
+        else:
+            initial = np.full((1, len(diagram.states)), np.nan)  # each use has its own
         uses = ["time"] * expressions.uses_time
         timing = read_timing(diagram.continuous, uses, targets.time.max(initial=0))
         timing = timing if len(targets.row) else dataclasses.replace(timing, longest=0.0)
@@ -166,6 +197,15 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
         self._parameters = expressions.parameters
         self.arrows, self.parameter_names = expressions.graph.arrows, self._parameters.names
 
+    def _shares(self, expressions: ArrowExpressions, values: Mapping[str, Any]) -> Array:
+        """(1, states): initial shares that are expressions."""
+        results = self._opening(expressions.constants | dict(values))
+        shares = dict(zip(expressions.initial or {}, results, strict=True))
+        return initial_shares(shares, expressions.graph.states, 1, lambda draw: "")
+
+    def _content(self) -> dict[str, Any]:
+        return {"family": self._fit_class.family, "model": self._saved()}
+
     @cached_property
     def _calibration(self) -> Calibration:  # type: ignore[override]
         runner, targets = self._runner, self._targets
@@ -188,7 +228,11 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
         values, wanted, chain = self._read(params), read_times(times, 0), self._chain
         ((cohort, positions),) = self._runner.to_times([0], wanted, None)
         chain.check(cohort.columns, values)
-        shares = engine.occupancy(self._runner.course(cohort, values[None]), positions)[0, :, 0]
+        course = self._runner.course(cohort, values[None])
+        if chain.expressions.initial:
+            first = self._shares(chain.expressions, chain.scope(cohort.columns[0, 0], values))
+            course = replace(course, initial=chain.cells.entering(first))
+        shares = engine.occupancy(course, positions)[0, :, 0]
         index = pd.Index(wanted if chain.diagram.continuous else wanted.astype(int), name="time")
         return pd.DataFrame(shares, index, pd.Index(self.states, name="state"))
 

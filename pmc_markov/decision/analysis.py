@@ -1,58 +1,37 @@
 """From a model and some strategies to their costs and effects."""
 
+import copy
+import warnings
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pmc_markov.compute.threads import in_order, serial_blas, spans
+from pmc_markov import tables
 from pmc_markov.core.assumptions import recording
-from pmc_markov.core.errors import (
-    ConvergenceWarning,
-    IdentifiabilityWarning,
-    ModelError,
-    listing,
-    warn,
-)
-from pmc_markov.core.limits import check_limit, real_number, whole_number
-from pmc_markov.core.progress import Progress
+from pmc_markov.core.errors import ModelError, listing
+from pmc_markov.core.limits import check_limit, read_numbers, real_number, whole_number
 from pmc_markov.core.types import Array, Expression, Label, Numbers, Params, Seed
-from pmc_markov.decision.checks import (
-    check_bounds,
-    check_covariates,
-    check_names,
-    check_tunnels,
-    names_in,
-)
-from pmc_markov.decision.grids import settled
+from pmc_markov.decision import checks
+from pmc_markov.decision.appraisal import Appraisal, Request
 from pmc_markov.decision.results import CostEffectiveness
-from pmc_markov.decision.strategies import Changes, Strategy, read_rewards, totals
+from pmc_markov.decision.subgroups import WEIGHT, read_table
+from pmc_markov.expressions.lookups import check_tables, table_name
 from pmc_markov.expressions.spelling import as_read
 from pmc_markov.graph.types import Tensor
-from pmc_markov.projection.corrections import cycle_weights, warn_if_idle
-from pmc_markov.projection.rewards import KINDS, Horizon
-from pmc_markov.projection.sources import Projectable, Source, Values, read_source
+from pmc_markov.projection.sources import RATE, Projectable, Source, Values
 from pmc_markov.tables.states import label
+from pmc_markov.tables.types import Table
 
-_BLOCK = 60_000  # steps times draws in one block, so that its arrays stay in a processor's cache
-_LEAST_BLOCK = 16  # draws
+Rewards = Mapping[Any, Expression | Mapping[str, Expression]]
 
 
-def _read_horizon(until: Any, discount: Any, correction: Any, continuous: bool) -> Horizon:
-    by_kind = discount if isinstance(discount, Mapping) else dict.fromkeys(KINDS, discount)
-    if set(by_kind) != set(KINDS):
-        raise ModelError("discount must be one number, or like {'costs': 0.06, 'effects': 0}.")
-    rates = np.array([real_number("discount", by_kind[kind], 0) for kind in KINDS])
-    if rates.max() >= 1:
-        raise ModelError(f"discount is a share, such as 0.03 for 3%, not {rates.max():g}.")
-    warn_if_idle(correction, continuous)
-    if continuous:
-        return Horizon(real_number("until", until, 0, strict=True), np.log1p(rates), np.zeros(0))
-    check_limit("cycles", cycles := whole_number("until", until))
-    weights = cycle_weights(correction, cycles) * (1 + rates[:, None]) ** -np.arange(cycles + 1.0)
-    return Horizon(cycles, np.log1p(rates), weights)
+class _Usual(int):
+    """The default of `draws`, which arrays of draws may overrule."""
+
+
+_DRAWS = _Usual(1000)
 
 
 def _fitted(
@@ -61,24 +40,35 @@ def _fitted(
     """A fit's estimates, and its draws for the parameters that are not `held`."""
     if source.record is None:
         return {}, {}
+    if not set(source.parameters) <= set(held):
+        checks.check_fit(source.record)
     estimate, own = source.record.estimate, source.record.draws
-    if not estimate.converged:
-        warn("This rests on a fit that did not converge.", ConvergenceWarning)
-    if estimate.flat is not None or np.isnan(estimate.covariance).any():
-        lost = estimate.undetermined | np.isnan(estimate.se)
-        warn(
-            f"The fit cannot determine {listing(np.array(estimate.names)[lost])}, so its draws do "
-            "not measure the uncertainty. Use the result of sample(), with priors.",
-            IdentifiabilityWarning,
-        )
     columns = np.ascontiguousarray(own[np.resize(random.permutation(len(own)), draws)].T)
     drawn = {n: x for n, x in zip(source.parameters, columns, strict=True) if n not in held}
     return dict(zip(source.parameters, estimate.values, strict=True)), drawn
 
 
+def _given_draws(uncertain: Values, draws: int) -> tuple[dict[str, Array], int]:
+    """The inputs that are arrays of draws, and how many draws the analysis has."""
+    arrays = {
+        name: read_numbers(x, f"uncertain[{name!r}]")
+        for name, x in uncertain.items()
+        if isinstance(x, list | tuple)
+        or (hasattr(x, "__array__") and not hasattr(x, "owner") and np.ndim(x))
+    }
+    sizes, count = {len(x) for x in arrays.values()}, whole_number("draws", draws)
+    if len(sizes) > 1 or (sizes and draws is not _DRAWS and count > min(sizes)):
+        raise ModelError(
+            f"The arrays in uncertain have {listing(sorted(sizes))} draws. They need one length, "
+            "which draws= may not exceed."
+        )
+    return arrays, sizes.pop() if sizes and draws is _DRAWS else count
+
+
 def _by_name(argument: str, given: Any, expressions: Any = None) -> dict[Any, Any]:
     """An argument that is a dict or a Series, with its keys as `expressions` read them, if any."""
-    if not isinstance(given, Mapping | pd.Series | None):
+    table = isinstance(given, pd.DataFrame) and argument == "uncertain"
+    if not (table or isinstance(given, Mapping | pd.Series | None)):
         raise ModelError(
             f"{argument} must be a dict by name, such as {{'hr': ...}} or {{}}, not a "
             f"{type(given).__name__}."
@@ -88,60 +78,83 @@ def _by_name(argument: str, given: Any, expressions: Any = None) -> dict[Any, An
 
 
 def _values(
-    source: Source, params: Values, uncertain: Values, draws: int, random: np.random.Generator
-) -> tuple[dict[str, float], dict[str, Array]]:
-    """Every name's point value, and the draws of those that have any."""
+    appraisal: Appraisal, params: Values, uncertain: Values, draws: int, seed: Seed
+) -> tuple[dict[str, float], dict[str, Array], int]:
+    """The point values beyond the model's constants, the draws of the inputs, and their number."""
+    source, random = appraisal.source, np.random.default_rng(seed)
     stated = {name: real_number(f"params[{name!r}]", x) for name, x in params.items()}
-    estimates, drawn = _fitted(source, stated, draws, random)
-    points, more = {**source.constants, **estimates, **stated}, dict[str, Array]()
-    if uncertain:
+    arrays, count = _given_draws(uncertain, draws)
+    check_limit("values in one result", count * (2 * len(appraisal.request.strategies) + 20))
+    estimates, drawn = _fitted(source, {*stated, *appraisal.subgroups.values}, count, random)
+    if twice := set(uncertain) & set(drawn):
+        raise ModelError(f"uncertain has {listing(twice)}, which the fit already has draws for.")
+    points, more = estimates | stated, {name: x[:count] for name, x in arrays.items()}
+    means = {name: float(x.mean()) for name, x in arrays.items()}
+    if laws := {name: x for name, x in uncertain.items() if name not in arrays}:
         from pmc_markov.decision.graph import draw_inputs
 
-        if twice := set(uncertain) & set(drawn):
-            raise ModelError(
-                f"uncertain has {listing(twice)}, which the fit already has draws for."
-            )
-        means, more = draw_inputs(uncertain, draws, random, points)
-        points = means | points
-    check_bounds(source.bounded, stated, more)
-    return points, drawn | more
+        found = draw_inputs(laws, count, random, {*source.constants, *points})
+        means, more = means | found[0], more | found[1]
+    checks.check_bounds(source.bounded, stated, more | appraisal.subgroups.values)
+    points = {name: x for name, x in means.items() if name not in source.constants} | points
+    return points, drawn | {name: more[name] for name in uncertain}, count
 
 
-def _totals(strategies: list[Strategy], points: Values, drawn: Values, draws: int) -> Array:
-    """(draws, strategies, kinds), in blocks whose size does not grow with the horizon."""
-    cells, steps = strategies[0].cells, max(len(one.pathway.times) for one in strategies)
-    width = len(cells.state) ** 2 if not strategies[0].horizon.weights.size else len(cells.ends)
-    size = max(_LEAST_BLOCK, _BLOCK // (steps * max(1, width // 8)))
+def _check_names(appraisal: Appraisal, given: dict[str, Values]) -> None:
+    """Refuse a name that is idle, that is given twice, or that could mean two things."""
+    source, request, (_, changes, plans) = appraisal.source, appraisal.request, appraisal.kinds[0]
+    check_tables(appraisal.inputs, source.constants)
+    if idle := [name for name in request.tables if table_name(name) not in appraisal.inputs]:
+        raise ModelError(f"params has the table {listing(idle)}, which nothing indexes.")
+    if WEIGHT in request.at and WEIGHT in (*appraisal.inputs, *source.covariates):
+        raise ModelError(
+            f"In at, {WEIGHT!r} weighs the rows, but the model uses that name too. Rename it there."
+        )
+    if any(own.arrows for own in changes) and RATE in (
+        *given["params"],
+        *given["uncertain"],
+        *request.at,
+    ):
+        raise ModelError(f"In an arrow, {RATE!r} is the fitted one. Rename the other {RATE!r}.")
+    if twice := set(request.at) & {*given["params"], *given["uncertain"]}:
+        raise ModelError(f"at sets {listing(twice)}, and so does params or uncertain. Keep one.")
+    named = request.strategies.values()
+    checks.check_names(plans, named, source, given | {"at": appraisal.subgroups.values})
 
-    def block(span: tuple[int, int]) -> Array:
-        values = {**points, **{name: x[slice(*span)] for name, x in drawn.items()}}
-        return totals(strategies, values, span[1] - span[0])
 
-    parts = []
-    with serial_blas(), Progress("Costs and effects, draws", draws) as progress:
-        for part in in_order(block, spans(draws, size)):
-            parts.append(part)
-            progress.advance(part.shape[2])
-    return np.moveaxis(np.concatenate(parts, axis=2), 2, 0)
+def reopened(source: Projectable, content: dict[str, Any]) -> CostEffectiveness:
+    """The analysis in a file's `content`, whose source has been opened."""
+    with warnings.catch_warnings(), tables.without_files():
+        warnings.simplefilter("ignore")
+        at = content["request"]["at"].reset_index(drop=True).reindex(range(len(content["groups"])))
+        request = Request(**content["request"] | {"at": at.set_axis(content["groups"])})
+        appraisal = Appraisal(source, request, content["points"])
+    names, (point, draws) = list(appraisal.request.strategies), content["totals"]
+    inputs = content["inputs"] if content["inputs"].shape[1] else None
+    return CostEffectiveness(
+        names, point, draws, content["assumed"], appraisal=appraisal, inputs=inputs
+    )
 
 
 def cost_effectiveness(
     source: Projectable,
     strategies: Mapping[Any, Mapping[str, Expression]],
-    costs: Mapping[Any, Expression],
-    effects: Mapping[Any, Expression],
+    costs: Rewards,
+    effects: Rewards,
     until: float,
     discount: float | Mapping[str, float] = 0.03,
     correction: str | Numbers = "half",
-    params: Params | None = None,
-    initial: Mapping[Any, float] | None = None,
-    uncertain: Mapping[str, Tensor] | None = None,
-    draws: int = 1000,
+    params: Params | Mapping[str, float | pd.Series] | None = None,
+    initial: Mapping[Any, Expression] | None = None,
+    uncertain: Mapping[str, Tensor | Numbers] | None = None,
+    draws: int = _DRAWS,
     seed: Seed = 0,
     *,
     group: Label | None = None,
     start: float | None = None,
     already: float | None = None,
+    cycle: float | None = None,
+    at: Table | None = None,
 ) -> CostEffectiveness:
     """Compare strategies by their discounted costs and effects for one person.
 
@@ -151,25 +164,31 @@ def cost_effectiveness(
     strategies : dict
         For each, the numbers or expressions that replace constants, parameters, defined names or
         covariates. Inside its own replacement a name keeps its old meaning: `{"p": "p / 2"}`. From
-        a `MultiStateFit`, set a covariate in every strategy or in none.
+        a `MultiStateFit`, set a covariate in every strategy or in none; and an arrow may be
+        changed, as in `{"ill -> dead": "rate * hr"}`, where `rate` is the fitted one.
     costs, effects : dict
-        Numbers or expressions: by state, for a cycle or a unit of time; by arrow, for a move.
+        Numbers or expressions: by state, for a cycle or a unit of time; by arrow, for a move; and
+        like "-> ill", for entering a state by any arrow or at time 0. Each may be a dict by
+        category.
     until : float
         The horizon.
     discount : float or dict
-        A share for each unit of time, compounded: time t has the weight (1 + discount)^-t, in
-        continuous time too. `{"costs": 0.06, "effects": 0}` gives two.
+        A share for each cycle or unit of time; or, if `cycle` is given, for each year. It is
+        compounded, in continuous time too. `{"costs": 0.06, "effects": 0}` gives two.
     correction : {"half", "start", "end", "simpson"} or array
-        The weights of the times 0 to `until`. Continuous time is integrated, and needs none.
+        The weights of the times 0 to `until`. A named one weighs only time in states, and an array
+        moves too. Continuous time is integrated, and needs none.
     params : dict, optional
         Values for a model's parameters, and for the names that only costs and effects use. A
-        fitted parameter that is named here is held.
+        fitted parameter that is named here is held. A Series is a table, as in `life[age + time]`.
     initial : dict, optional
         The shares at the start. A `MultiStateFit` needs them.
     uncertain : dict, optional
         Distributions such as `pm.Gamma.dist(...)` by name, drawn beside a fit's own draws. The
-        point value is that in `params` or the model's constants, or else the mean.
+        point value is that in `params` or the model's constants, or else the mean. Arrays of
+        draws, such as a posterior's, are taken row by row.
     draws : int
+        By default 1,000, or as many as those arrays have.
     seed : int or Generator
     group : optional
         For a fit of several groups, the one to use.
@@ -177,6 +196,11 @@ def cost_effectiveness(
         For a `MultiStateFit`, the time on its own scale at which people start.
     already : float, optional
         For a `MultiStateFit`, how long they have been in their first state by then.
+    cycle : float, optional
+        The length in years of a cycle, or of the unit of time. Rewards of states are still for one.
+    at : table, optional
+        Subgroups, whose columns set names or covariates, with an optional `weight`. Answers are
+        their weighted average.
 
     Examples
     --------
@@ -187,47 +211,48 @@ def cost_effectiveness(
     ... ).table()["icer"].round().tolist()
     [nan, 1474.0]
     """
+    texts = [costs, effects, strategies]
+    given: dict[str, Values] = {
+        "params": _by_name("params", params, texts),
+        "uncertain": _by_name("uncertain", uncertain, texts),
+    }
+    named = {
+        label(k): _by_name(f"The strategy {k!r}", x, texts)
+        for k, x in _by_name("strategies", strategies).items()
+    }
+    if not named or len(named) < len(strategies):
+        raise ModelError("strategies must be a dict by name, with at least one entry.")
+    weights = correction if isinstance(correction, str) else read_numbers(correction, "correction")
+    summed, people = (until, discount, weights), (initial, group, start, already)
+    arguments = (named, costs, effects, *summed, *people, cycle)
+    series = {name: x.copy() for name, x in given["params"].items() if isinstance(x, pd.Series)}
+    given["params"] = {name: x for name, x in given["params"].items() if name not in series}
     with recording() as assumed:
-        origin = read_source(source, initial, group, start)
-        if already is not None:
-            origin.after(already)
-            assumed.pop("already", None)
-        horizon = _read_horizon(until, discount, correction, origin.continuous)
-        count, random = whole_number("draws", draws), np.random.default_rng(seed)
-        rewards, texts = read_rewards((costs, effects), origin.cells), [costs, effects, strategies]
-        given = {
-            "params": _by_name("params", params, texts),
-            "uncertain": _by_name("uncertain", uncertain, texts),
-        }
-        named = {
-            label(k): _by_name(f"The strategy {k!r}", x, texts)
-            for k, x in _by_name("strategies", strategies).items()
-        }
-        if not named or len(named) < len(strategies):
-            raise ModelError("strategies must be a dict by name, with at least one entry.")
-        check_limit("values in one result", count * (2 * len(named) + 20))
-        origin.supply(
-            names_in(x for own in (costs, effects, *named.values()) for x in own.values())
-        )
-        changes = {name: Changes.read(name, own, origin) for name, own in named.items()}
-        builders = [
-            partial(Strategy.of, name, own, origin, rewards, horizon)
-            for name, own in changes.items()
-        ]
-        plans = [build(np.zeros(0)) for build in builders]
-        check_names(plans, named.values(), origin, given)
-        for name in check_covariates(named, origin):
-            assumed.pop(name, None)
-    points, drawn = _values(origin, given["params"], given["uncertain"], count, random)
-    for k, (plan, own) in enumerate(zip(plans, changes.values(), strict=True)):
+        appraisal = Appraisal(source, Request(*copy.deepcopy(arguments), read_table(at), series))
+    _check_names(appraisal, given)
+    set_by_at = dict.fromkeys(appraisal.subgroups.covariates, 0)
+    everywhere = checks.check_covariates(
+        {k: own | set_by_at for k, own in named.items()}, appraisal.source
+    )
+    for name in everywhere + ["already"] * (already is not None):
+        assumed.pop(name, None)
+    checks.check_discount(appraisal.horizon, cycle)
+    appraisal.points, drawn, count = _values(
+        appraisal, given["params"], given["uncertain"], draws, seed
+    )
+    points, (_, changes, plans) = appraisal.values(0), appraisal.kinds[0]
+    for plan, own in zip(plans, changes, strict=True):
         if absent := [name for name in plan.inputs if name not in points]:
             raise ModelError(
                 f"{listing(absent)} has no value in the strategy {plan.name!r}. Check its "
                 "spelling, or give one in params=."
             )
-        check_tunnels(plan, own, origin, points)
-        if origin.continuous:
-            plans[k] = settled(plan, builders[k], own, origin, points, drawn)
-    centre = _totals(plans, points, {}, 1)
-    spread = _totals(plans, points, drawn, count) if drawn else np.repeat(centre, count, axis=0)
-    return CostEffectiveness(list(named), centre[0], spread, assumed)
+        checks.check_tunnels(plan, own, appraisal.source, points)
+        checks.check_first_costs(plan, points)
+    kinds = appraisal.settled(drawn)
+    centre = appraisal.totals({}, 1, kinds)
+    spread = appraisal.totals(drawn, count, kinds) if drawn else np.repeat(centre, count, axis=1)
+    inputs = pd.DataFrame(drawn, range(count))
+    return CostEffectiveness(
+        list(named), centre[:, 0], spread, assumed, appraisal=appraisal, inputs=inputs
+    )

@@ -6,26 +6,40 @@ from typing import Any
 
 import numpy as np
 
-from pmc_markov.core.errors import DataWarning, ModelError, check_known, listing, warn
+from pmc_markov.core.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    IdentifiabilityWarning,
+    ModelError,
+    check_known,
+    listing,
+    warn,
+)
 from pmc_markov.decision.strategies import Changes, Strategy
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.arrays import Program
-from pmc_markov.expressions.flows import read_expression
+from pmc_markov.expressions.flows import TABLES, read_expression
 from pmc_markov.expressions.jumps import Switches
 from pmc_markov.inference.parameters import Parameters
+from pmc_markov.inference.record import Record
+from pmc_markov.projection.rewards import Horizon
 from pmc_markov.projection.sources import TIME_IN_STATE, Source, Values, check_tunnel
+
+# What a discount may leave of the last time: over more units than a life has years, and over any.
+_LIFETIME, _LITTLE, _NOTHING = 110, 0.03, 1e-3
+_AGREEMENT = 0.3  # the least share of a fit's draws that must count
 
 
 def check_names(
     strategies: list[Strategy], changes: Any, source: Source, given: Mapping[str, Values]
 ) -> None:
-    """Refuse a name that has no effect. `given` has `params` and `uncertain`."""
+    """Refuse a name that has no effect. `given` has `params`, `uncertain` and `at`."""
     inputs = {name for strategy in strategies for name in strategy.inputs}
     for strategy, own in zip(strategies, changes, strict=True):
-        used = strategy.program.names | strategy.pathway.program.names | set(source.covariates)
-        for name in own:
+        used = set(source.covariates).union(*(program.names for program in strategy.programs))
+        for name in (name for name in own if "->" not in str(name)):
             where = f"The strategy {strategy.name!r} sets"
-            check_known(name, sorted(used - {"time", TIME_IN_STATE}), where, "name in use")
+            check_known(name, sorted(used - {"time", *strategy.counters}), where, "name in use")
     # A value that every strategy replaces is idle, but is no slip.
     known = inputs | set(source.parameters) | {name for own in changes for name in own}
     known -= {*source.definitions, *source.covariates, *strategies[0].pathway.known}
@@ -37,9 +51,10 @@ def check_names(
 def names_in(given: Iterable[Any]) -> set[str]:
     """The names in some numbers and expressions, as far as they can be read."""
     names = set[str]()
-    for text in (text for text in given if isinstance(text, str)):
+    parts = [x for own in given for x in (own.values() if isinstance(own, Mapping) else [own])]
+    for text in (text for text in parts if isinstance(text, str)):
         with contextlib.suppress(ModelError):  # a label, or an error that is raised in its place
-            names.update(syntax.names(read_expression(text, "")))
+            names.update(syntax.names(read_expression(text, "", TABLES)))
     return names
 
 
@@ -71,26 +86,83 @@ def check_covariates(strategies: Mapping[str, Mapping[str, Any]], source: Source
 
 def check_tunnels(strategy: Strategy, changes: Changes, source: Source, points: Values) -> None:
     """Refuse the time in a state that has no tunnel, and warn where a tunnel is too short."""
-    if TIME_IN_STATE not in {*strategy.program.inputs, *strategy.pathway.program.inputs}:
-        return
-    cells = source.cells
+    cells, used = source.cells, {*strategy.program.inputs, *strategy.pathway.program.inputs}
     state_of = np.r_[cells.state, cells.state[cells.ends[:, 0]]]
-    rewards = [
-        (reward.name, reward.tree, state_of[reward.places[0]]) for reward in strategy.rewards
-    ]
-    for name, tree, state in (*rewards, *source.arrows):
-        if TIME_IN_STATE in Program([tree], source.definitions, changes.replaced).inputs:
+    rewards = [(r.name, r.tree, state_of[r.places[0]]) for r in strategy.rewards if len(r.places)]
+    for counter in (name for name in strategy.counters if name in used):
+        for name, tree, state in (*rewards, *source.arrows):
+            if counter not in Program([tree], source.definitions, changes.replaced).inputs:
+                continue
             what, cap = (
                 f"{name}, in the strategy {strategy.name!r},",
-                cells.level[cells.state == state].max(),
+                cells.counts(counter)[cells.state == state].max(),
             )
-            if not cap:
+            if cap:
+                switches = Switches.of(counter, [tree], source.definitions, changes.replaced)
+                check_tunnel(what, switches, points, cells.states[state], cap)
+            elif counter == TIME_IN_STATE:
                 raise ModelError(
                     f"{what} uses {TIME_IN_STATE}, so tunnels must name {cells.states[state]!r}. "
                     "A cohort in discrete time takes that argument."
                 )
-            switches = Switches.of(TIME_IN_STATE, [tree], source.definitions, changes.replaced)
-            check_tunnel(what, switches, points, cells.states[state], cap)
+
+
+def check_first_costs(strategy: Strategy, points: Values) -> None:
+    """Warn of a cost that is meant for the start, but that a correction rescales."""
+    weights, cells = strategy.horizon.weights, strategy.cells
+    if not weights.size or weights[0, 0, 0] == 1:
+        return
+    with np.errstate(all="ignore"):
+        (course,) = strategy.courses(strategy.pathway.course(points), points, 1, 1)
+        earned = strategy.earned(points)
+    leaving = np.bincount(cells.ends[:, 0], course.values[0, 0], len(cells.state))
+    passing = np.flatnonzero((np.ravel(course.initial) > 0) & (leaving > 1 - 1e-9))
+    for reward, own in earned:
+        if reward.kind == 0 and np.isin(own.places, passing).any() and np.ravel(own.value)[0]:
+            warn(
+                f"Everyone leaves {reward.item!r} at once, and the correction weighs its cost at "
+                f"time 0 by {weights[0, 0, 0]:.3g}. For a price that is paid in full on entry, "
+                f"write '-> {reward.item}'.",
+                DataWarning,
+            )
+            return
+
+
+def check_discount(horizon: Horizon, cycle: Any) -> None:
+    """Warn where a yearly discount seems to be applied to shorter cycles."""
+    left = np.exp(-horizon.discounts.max() * horizon.until)
+    if cycle is None and left < (_LITTLE if horizon.until > _LIFETIME else _NOTHING):
+        warn(
+            f"The discount is for each unit of time, so the end of the horizon counts for only "
+            f"{left:.2g} of its start. For a yearly discount give cycle=, the unit's length in "
+            "years: 1 / 12 for months, or 1.",
+            DataWarning,
+        )
+
+
+def check_fit(record: Record) -> None:
+    """Warn of a fit whose draws cannot be trusted to decide anything."""
+    estimate = record.estimate
+    if not estimate.converged:
+        warn("This rests on a fit that did not converge.", ConvergenceWarning)
+    elif (
+        estimate.flat is None
+        and not np.isnan(estimate.covariance).any()
+        and (share := record.normal_agreement) < _AGREEMENT
+    ):
+        warn(
+            "The fit's draws are from a normal that its likelihood does not follow: weighted by "
+            f"that, only {share:.0%} of them would count. So means, chances and values of "
+            "information may mislead. Use the result of sample().",
+            IdentifiabilityWarning,
+        )
+    if estimate.flat is not None or np.isnan(estimate.covariance).any():
+        lost = estimate.undetermined | np.isnan(estimate.se)
+        warn(
+            f"The fit cannot determine {listing(np.array(estimate.names)[lost])}, so its draws do "
+            "not measure the uncertainty. Use the result of sample(), with priors.",
+            IdentifiabilityWarning,
+        )
 
 
 def check_bounds(bounded: Parameters, stated: Values, drawn: Values) -> None:

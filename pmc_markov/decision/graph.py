@@ -99,7 +99,7 @@ def draw_inputs(
         if not isinstance(law, Variable) or law.owner is None or law.type.ndim:
             raise ModelError(
                 f"uncertain[{name!r}] must be the distribution of one number, such as "
-                "pm.Gamma.dist(mu=2000, sigma=200)."
+                "pm.Gamma.dist(mu=2000, sigma=200); or an array of draws."
             )
     laws = list(uncertain.values())
     drawn: list[Any] = [_direct(law, draws, random) for law in laws]

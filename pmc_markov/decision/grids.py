@@ -29,6 +29,7 @@ def settled(
     if not (source.varies or moving & {*plain.program.inputs, *plain.pathway.program.inputs}):
         return plain
     trees = [*(reward.tree for reward in plain.rewards), *(tree for _, tree, _ in source.arrows)]
+    trees += changes.arrows
     switches = Switches.of("time", trees, source.definitions, changes.replaced)
     uncertain = set(drawn) & {name for program in switches.programs for name in program.inputs}
     some = (
@@ -36,6 +37,7 @@ def settled(
         for k in range(_DRAWS * bool(uncertain))
     )
     jumps = np.concatenate([switches.times({**points, **own}, 0, until) for own in ({}, *some)])
+    source.jumps = jumps
 
     def at(halvings: int) -> tuple[Strategy, Array]:
         # Steps that must be halved are also graded, as for a rate that is steep at the start.

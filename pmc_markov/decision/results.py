@@ -1,40 +1,26 @@
 """What costs and effects say about the choice of a strategy."""
 
 import html
+import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmc_markov.core import plotting
-from pmc_markov.core.errors import ModelError
-from pmc_markov.core.limits import check_limit, read_numbers
-from pmc_markov.core.types import Array, Numbers, Panels
+from pmc_markov.core.errors import DataError, ModelError, check_choice, check_known
+from pmc_markov.core.limits import check_limit, read_numbers, real_number
+from pmc_markov.core.types import Array, Labels, Numbers, Panels
+from pmc_markov.decision import plots, sensitivity
+from pmc_markov.decision.appraisal import Appraisal
+from pmc_markov.decision.frontier import ranked
+from pmc_markov.decision.information import value_of_knowing
+from pmc_markov.inference import archive
+from pmc_markov.tables.states import as_list
+from pmc_markov.tables.types import Table
 
-_POINTS = 1000  # the most draws of a strategy that are plotted
-_DUST = 1e-12  # totals that differ by less than this share are equal
-
-
-def _frontier(cost: Array, effect: Array) -> tuple[list[int], Array]:
-    """The strategies best at some willingness to pay, cheapest first; and the dominated."""
-    dearer = cost[:, None] - cost
-    better = effect[:, None] - effect
-    dearer[np.abs(dearer) <= _DUST * np.abs(cost).max()] = 0
-    better[np.abs(better) <= _DUST * np.abs(effect).max()] = 0
-    # Of two that are the same, the first stands for both.
-    beaten = (dearer > 0) | (better < 0) | np.tri(len(cost), k=-1, dtype=bool)
-    dominated = ((dearer >= 0) & (better <= 0) & beaten).any(axis=1)
-
-    def ratio(low: int, high: int) -> float:
-        return dearer[high, low] / better[high, low]
-
-    kept: list[int] = []
-    for k in sorted(np.flatnonzero(~dominated).tolist(), key=lambda k: cost[k]):
-        while len(kept) > 1 and ratio(kept[-2], kept[-1]) > ratio(kept[-1], k):
-            kept.pop()
-        kept.append(k)
-    return kept, dominated
+FAMILY = "decision"  # in a saved file
 
 
 class CostEffectiveness:
@@ -44,45 +30,99 @@ class CostEffectiveness:
     ----------
     draws : Dataset
         `cost` and `effect`, by `draw` and `strategy`. The same draws serve every strategy.
+    inputs : DataFrame
+        Every uncertain input and fitted parameter, by `draw`.
     """
 
     def __init__(
-        self, names: list[str], point: Array, draws: Array, assumed: dict[str, Any]
+        self,
+        names: list[str],
+        point: Array,
+        draws: Array,
+        assumed: dict[str, Any] | None = None,
+        *,
+        appraisal: Appraisal | None = None,
+        inputs: pd.DataFrame | None = None,
     ) -> None:
-        self._assumed = assumed
-        self._names, self._point, self._draws = pd.Index(names, name="strategy"), point, draws
-        dims = ("draw", "strategy")
+        """`point` and `draws` may have a first axis of subgroups."""
+        self._assumed, self._given = assumed or {}, appraisal
+        self._names = pd.Index(names, name="strategy")
+        self._by_group = (point, draws) if point.ndim > 2 else (point[None], draws[None])
+        share = np.ones(1) if appraisal is None else appraisal.subgroups.share
+        self._point, self._draws = (np.tensordot(share, x, 1) for x in self._by_group)
+        dims, number = ("draw", "strategy"), pd.RangeIndex(len(self._draws), name="draw")
         self.draws = xr.Dataset(
-            {"cost": (dims, draws[..., 0].copy()), "effect": (dims, draws[..., 1].copy())},
-            {"draw": np.arange(len(draws)), "strategy": names},
-            {"assumed": dict(assumed)},
+            {
+                "cost": (dims, self._draws[..., 0].copy()),
+                "effect": (dims, self._draws[..., 1].copy()),
+            },
+            {"draw": np.array(number), "strategy": names},
+            {"assumed": dict(self._assumed)},
         )
+        self._inputs = pd.DataFrame(index=number) if inputs is None else inputs.set_axis(number)
+        self.inputs = self._inputs.copy()
 
-    def table(self) -> pd.DataFrame:
-        """Each strategy at the point values, cheapest first.
+    @property
+    def _appraisal(self) -> Appraisal:
+        if self._given is None:
+            raise ModelError("This needs the model, so use the result of cost_effectiveness().")
+        return self._given
+
+    def _noted(self, table: Any) -> Any:
+        table.attrs["assumed"] = dict(self._assumed)
+        return table
+
+    def table(
+        self, kind: str = "point", wtp: float | None = None, by_group: bool = False
+    ) -> pd.DataFrame:
+        """Each strategy's cost and effect, cheapest first.
 
         `status` is "frontier"; "dominated", if another costs no more and does no less; or
         "extended", if a mix of two others does. On the frontier, the increments and their ratio
         `icer` are from the next cheaper strategy that is on it too. `attrs["assumed"]` has
         each value that was left out, and filled in.
+
+        Parameters
+        ----------
+        kind : {"point", "mean"}
+            At the inputs' point values; or the means of the draws, with their central 95%.
+        wtp : float, optional
+            The willingness to pay for a unit of effect. It adds `net_benefit`.
+        by_group : bool
+            Whether to give each row of `at` its own table, by `group` and `strategy`.
         """
-        cost, effect = self._point.T
-        kept, dominated = _frontier(cost, effect)
-        steps = np.full_like(self._point, np.nan)
-        steps[kept[1:]] = np.diff(self._point[kept], axis=0)
-        status = np.where(dominated, "dominated", "extended")
-        status[kept] = "frontier"
+        check_choice("kind", kind, ["point", "mean"])
+        price = None if wtp is None else real_number("wtp", wtp, 0)
+
+        def one(point: Array, draws: Array) -> pd.DataFrame:
+            if kind == "point":
+                return ranked(self._names, point, None, price)
+            return ranked(self._names, draws.mean(axis=0), draws, price)
+
+        if not by_group:
+            return self._noted(one(self._point, self._draws))
+        each, at = (
+            [one(*pair) for pair in zip(*self._by_group, strict=True)],
+            self._appraisal.request.at,
+        )
+        table = pd.concat(each, keys=self._appraisal.subgroups.labels, names=["group"])
         columns = {
-            "cost": cost,
-            "effect": effect,
-            "incremental_cost": steps[:, 0],
-            "incremental_effect": steps[:, 1],
-            "icer": steps[:, 0] / steps[:, 1],
-            "status": status,
+            name: np.repeat(x.to_numpy(), len(self._names))
+            for name, x in at.items()
+            if name not in table
         }
-        table = pd.DataFrame(columns, self._names).iloc[np.lexsort((-effect, cost))]
-        table.attrs["assumed"] = dict(self._assumed)
-        return table
+        return self._noted(table.assign(**columns))
+
+    def occupancy(self) -> pd.DataFrame:
+        """The trace: the share in each state at the point values, by `strategy` and `time`."""
+        return self._noted(self._appraisal.occupancy())
+
+    def breakdown(self) -> pd.DataFrame:
+        """`cost` and `effect` at the point values, by `strategy`, `item` and `category`.
+
+        An item is a state, an arrow or an entry. A reward with no categories has the one "all".
+        """
+        return self._noted(self._appraisal.breakdown())
 
     def _prices(self, wtp: Numbers | None) -> pd.Index:
         if wtp is None:
@@ -119,38 +159,113 @@ class CostEffectiveness:
         ]
         return pd.Series(losses, prices, name="evpi")
 
+    def evppi(self, names: Labels, wtp: float) -> float:
+        """The expected value of learning some of `inputs` exactly, for one person.
+
+        Net benefit is regressed on smooths of them. Up to four interact fully, and more only in
+        pairs. The number has an attribute `se`, its Monte Carlo error.
+        """
+        if not (chosen := list(dict.fromkeys(as_list(names)))):
+            raise ModelError("evppi needs the name of an input.")
+        for name in chosen:
+            check_known(name, self._inputs.columns, "evppi has", "uncertain input")
+        return value_of_knowing(
+            self._inputs[chosen].to_numpy(), self._benefit(real_number("wtp", wtp, 0))
+        )
+
+    def evsi(self, summaries: Table | Numbers, wtp: float) -> float:
+        """The expected value of a study for one person, with an attribute `se` as in `evppi`.
+
+        Parameters
+        ----------
+        summaries : array or table
+            The study's statistics, such as its counts of events: a row for each row of `inputs`,
+            simulated at that row's values.
+        wtp : float
+        """
+        try:
+            values = np.asarray(
+                pd.DataFrame(dict(summaries)) if isinstance(summaries, Mapping) else summaries,
+                float,
+            )
+        except (TypeError, ValueError):
+            values = np.array(np.nan)
+        if (
+            values.ndim not in (1, 2)
+            or len(values) != len(self._draws)
+            or not np.isfinite(values).all()
+        ):
+            raise DataError(
+                "summaries must be finite numbers, with a row for each of the "
+                f"{len(self._draws):,} draws, not an array of shape {values.shape}."
+            )
+        return value_of_knowing(
+            values.reshape(len(values), -1), self._benefit(real_number("wtp", wtp, 0))
+        )
+
+    def vary(self, values: Mapping[str, Numbers]) -> xr.Dataset:
+        """`cost` and `effect` over the grid of some inputs' `values`, and by `strategy`.
+
+        The other inputs keep their point values, as they do in `tornado` and `threshold`.
+        """
+        return self._noted(sensitivity.varied(self._appraisal, values))
+
+    def tornado(self, wtp: float, ranges: Mapping[str, Numbers] | None = None) -> pd.DataFrame:
+        """The best strategy's net benefit less the next best's, at each input's `low` and `high`.
+
+        `ranges` has those two by name. By default they hold the central 95% of each of `inputs`.
+        """
+        if ranges is None:
+            drawn = self._inputs.filter(self._appraisal.inputs)
+            ranges = {
+                name: np.quantile(x, [0.025, 0.975]) for name, x in drawn.items() if np.ptp(x)
+            }
+        price = real_number("wtp", wtp, 0)
+        return self._noted(
+            sensitivity.tornado(self._appraisal, self._point @ np.array([-1, price]), price, ranges)
+        )
+
+    def threshold(self, name: str, between: Numbers, wtp: float) -> float:
+        """The value of an input, `between` two others, at which the best strategy changes."""
+        return sensitivity.threshold(self._appraisal, name, between, real_number("wtp", wtp, 0))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file that `pmm.load` reads. It holds the draws, and the model or its fit."""
+        own = self._appraisal
+        content = {"family": FAMILY, "source": own.source.content(), "request": vars(own.request)}
+        content |= {"points": own.points, "inputs": self._inputs, "assumed": self._assumed}
+        content |= {"totals": self._by_group, "groups": [*own.request.at.index]}
+        archive.write(path, content)
+
     def plot(self, ax: Panels | None = None) -> Panels:
         """Draw the cost-effectiveness plane: each strategy less the first, with the frontier."""
-        (panel,) = plotting.panels(ax, 1)
-        point = self._point - self._point[0]
-        cloud = (self._draws - self._draws[:, :1])[:_POINTS]
-        panel.axhline(0, color="0.85", lw=1, zorder=0)
-        panel.axvline(0, color="0.85", lw=1, zorder=0)
-        kept = _frontier(*self._point.T)[0]
-        panel.plot(point[kept, 1], point[kept, 0], color="0.2", lw=1, label="frontier", zorder=3)
-        for k, name in enumerate(self._names):
-            style = {"color": f"C{k}", "mec": "k", "zorder": 4, "label": plotting.plain(name)}
-            panel.plot(point[k, 1], point[k, 0], "o", **style)
-            panel.scatter(cloud[:, k, 1], cloud[:, k, 0], s=5, color=f"C{k}", alpha=0.25, lw=0)
-        first = plotting.plain(self._names[0])
-        panel.set(xlabel=f"effect, less that of {first}", ylabel=f"cost, less that of {first}")
-        plotting.legend(panel)
-        return panel
+        return plots.plane(self._names, self._point, self._draws, ax)
 
     def plot_acceptability(self, wtp: Numbers | None = None, ax: Panels | None = None) -> Panels:
         """Draw `acceptability`. A curve is thick where it has the best mean net benefit."""
-        (panel,) = plotting.panels(ax, 1)
         table = self.acceptability(wtp).sort_index()
         best = np.array([self._benefit(price).mean(axis=0).argmax() for price in table.index])
-        for k, (name, chance) in enumerate(table.items()):
-            panel.plot(table.index, chance, color=f"C{k}", lw=1.2, label=plotting.plain(name))
-            panel.plot(table.index, chance.where(best == k), color=f"C{k}", lw=3.5)
-        panel.set(xlabel="willingness to pay for a unit of effect", ylim=(-0.02, 1.02))
-        panel.set_ylabel("chance of being the best")
-        panel.xaxis.set_major_formatter(lambda x, _: f"{x:,.10g}")
-        panel.locator_params(axis="x", nbins=6)
-        plotting.legend(panel)
-        return panel
+        return plots.acceptability(table, best, ax)
+
+    def plot_tornado(
+        self, wtp: float, ranges: Mapping[str, Numbers] | None = None, ax: Panels | None = None
+    ) -> Panels:
+        """Draw `tornado` for the 20 inputs that matter most. Left of 0 the decision changes."""
+        return plots.tornado(self.tornado(wtp, ranges), ax)
+
+    def plot_occupancy(self, ax: Panels | None = None) -> Panels:
+        """Draw the trace, in a panel for each strategy."""
+        return plots.trace(self.occupancy(), ax)
+
+    def plot_evppi(
+        self, wtp: float, names: Labels | None = None, ax: Panels | None = None
+    ) -> Panels:
+        """Draw the `evppi` of each of some inputs alone; by default of all."""
+        if not (chosen := as_list(self._inputs.columns if names is None else names)):
+            raise ModelError("Nothing is uncertain. Give uncertain=, or a fit.")
+        values: list[Any] = [self.evppi([name], wtp) for name in chosen]
+        table = pd.DataFrame({"evppi": values, "se": [x.se for x in values]}, chosen)
+        return plots.evppi(table.sort_values("evppi", ascending=False), self.evpi(wtp).item(), ax)
 
     def _shown(self) -> pd.DataFrame:
         def readable(x: float) -> str:
@@ -160,17 +275,21 @@ class CostEffectiveness:
         return table.assign(**{name: table[name].map(readable) for name in table.columns[:-1]})
 
     @property
-    def _footnote(self) -> str:
+    def _footnotes(self) -> list[str]:
         values = (
             f"{name} = {x:.4g}" if isinstance(x, float) else f"{name} = {x}"
             for name, x in self._assumed.items()
         )
-        return f"Assumed: {', '.join(values)}" if self._assumed else ""
+        lines = (
+            []
+            if self._given is None
+            else [self._given.request.describe(self._given.source.continuous)]
+        )
+        return lines + [f"Assumed: {', '.join(values)}"] * bool(self._assumed)
 
     def __repr__(self) -> str:
-        return f"{self._shown().to_string()}\n{self._footnote}".rstrip()
+        return "\n".join([self._shown().to_string(), *self._footnotes])
 
     def _repr_html_(self) -> str:
-        return self._shown().to_html() + f"<p>{html.escape(self._footnote)}</p>" * bool(
-            self._assumed
-        )
+        notes = (f"<p>{html.escape(line)}</p>" for line in self._footnotes)
+        return self._shown().to_html() + "".join(notes)

@@ -22,6 +22,7 @@ ELEMENTWISE = (
 NUMPY = SimpleNamespace(
     **{name: getattr(np, name) for name in ELEMENTWISE},
     erf=special.erf,
+    lookup=lambda table, x: table(x),
     erfc=special.erfc,
     lgamma=special.gammaln,
     digamma=special.digamma,

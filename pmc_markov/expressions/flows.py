@@ -1,6 +1,7 @@
 """Flows between compartments, and the expressions that give their rates."""
 
 import ast
+import re
 from collections.abc import Callable, Collection, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -8,12 +9,23 @@ from typing import Any, NamedTuple
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit, real_number
 from pmc_markov.expressions import syntax
-from pmc_markov.expressions.tape import FUNCTIONS, constant_value
+from pmc_markov.expressions.lookups import table_name
+from pmc_markov.expressions.tape import FUNCTIONS, LOOKUP, constant_value
 from pmc_markov.expressions.trees import build, rewrite
 from pmc_markov.tables.states import arrow_name, label, split_arrow, state_index
 
 # What weekday() reads, and a model of dates supplies: the unit of time, and time 0 since a Monday.
 DAYS_IN_UNIT, FIRST_DAY = "#weekday() of dates", "#first day"
+TABLES = (LOOKUP,)  # as `calls`, this lets an expression index a table
+_LAMBDA = re.compile(r"(?<![\w`.])lambda(?![\w`])")  # Python's keyword, but a common rate's name
+
+
+class _Indexing(ast.NodeTransformer):
+    def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
+        assert isinstance(node.value, ast.Name)
+        return ast.Call(
+            ast.Name(LOOKUP), [ast.Name(table_name(node.value.id)), self.visit(node.slice)], []
+        )
 
 
 def read_expression(
@@ -30,9 +42,13 @@ def read_expression(
         return ast.Constant(real_number(where, text))
     if not isinstance(text, str):
         raise ModelError(f"{where} must be a number, or text such as 'beta * I / N', not {text!r}.")
-    tree = syntax.parse(syntax.encode(text), where)
+    tree = syntax.parse(
+        syntax.encode(text if ":" in text else _LAMBDA.sub("`lambda`", text)), where
+    )
 
     def allowed(node: ast.AST) -> bool:
+        if isinstance(node, ast.Subscript) and LOOKUP in calls:
+            return isinstance(node.value, ast.Name)
         return extra(node) or ("total" in calls and isinstance(node, ast.MatMult))
 
     syntax.check(tree, where, [*FUNCTIONS, "weekday", *calls], allowed)
@@ -42,6 +58,8 @@ def read_expression(
                 raise ModelError(f"{where}: {name}() takes {len(FUNCTIONS[name]) - 1} argument(s).")
         elif isinstance(node, ast.Name):
             node.id = syntax.decode(node.id)
+
+    tree = _Indexing().visit(tree) if LOOKUP in calls else tree
 
     def weekday(call: ast.Call) -> ast.expr:
         if call.keywords or len(call.args) != 1:

@@ -10,6 +10,7 @@ import numpy as np
 from pmc_markov.core.types import Array
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.arrays import Program, Trees
+from pmc_markov.expressions.tape import LOOKUP
 from pmc_markov.expressions.trees import build
 
 _PROBES, _HALVINGS = 2048, 44  # a search starts on so many times, and ends at rounding error
@@ -25,7 +26,7 @@ def _switches(tree: ast.AST) -> Iterator[ast.expr]:
                     yield ast.Compare(one, [sign], [other])
             case ast.BinOp(left, ast.Mod() | ast.FloorDiv(), right):
                 yield build("floor(a / b)", a=left, b=right)
-            case ast.Call(ast.Name("floor")):
+            case ast.Call(ast.Name(name)) if name in ("floor", LOOKUP):
                 yield node
 
 

@@ -43,7 +43,11 @@ FUNCTIONS: dict[str, Rule] = {
 }
 FUNCTIONS |= {"minimum": FUNCTIONS["min"], "maximum": FUNCTIONS["max"]}
 MIXED = "#mixed"  # the call that stands for a matrix times a value by stratum
-_OWN: dict[str, Rule] = {MIXED: ("f.mixed({0}, {1})", "", "")}
+LOOKUP = "#lookup"  # and for an entry of a table
+_OWN: dict[str, Rule] = {
+    MIXED: ("f.mixed({0}, {1})", "", ""),
+    LOOKUP: ("f.lookup({0}, {1})", "", ""),
+}
 _OPERATORS: dict[type, Rule] = {
     ast.Add: ("{0} + {1}", "1.0", "1.0"),
     ast.Sub: ("{0} - {1}", "1.0", "-1.0"),

@@ -31,5 +31,16 @@ _OWN = {
     "erfc": pt.erfc,
     "lgamma": pt.gammaln,
 }
+
+
+def _lookup(table: Any, x: Any) -> Any:
+    if not isinstance(x, pt.TensorVariable):
+        return table(x)
+    return pt.as_tensor_variable(np.r_[np.nan, table.values])[
+        pt.searchsorted(table.starts, x, side="right")
+    ]
+
+
+_OWN["lookup"] = _lookup
 _ALL = {name: getattr(pt, name) for name in ELEMENTWISE if name not in _OWN} | _OWN
 TENSORS = SimpleNamespace(**{name: _on_doubles(function) for name, function in _ALL.items()})

@@ -201,9 +201,12 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `pmm.load` reads. It includes the columns that the model used."""
+        archive.write(path, self._content())
+
+    def _content(self) -> dict[str, Any]:
         record, chains = self._record, self._record.chains
         checks = {"r_hat": chains.r_hat, "ess": chains.ess} if chains else {}
-        content = {
+        return {
             "family": self.family,
             "model": record.declared,
             "estimate": {
@@ -212,7 +215,6 @@ class Fit:
             "details": record.encode() | checks | {"fixed": record.fixed},
             "groups": chains and chains.groups,
         }
-        archive.write(path, content)
 
     def _heading(self) -> list[str]:
         how = "posterior" if self.is_posterior else "maximum"

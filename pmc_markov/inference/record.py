@@ -84,6 +84,11 @@ class Record:
         return False
 
     @property
+    def normal_agreement(self) -> float:
+        """The share of a maximum's normal draws that count, once weighted by its likelihood."""
+        return 1.0
+
+    @property
     def takes_medians(self) -> bool:
         """Whether an answer's estimate is the median of its draws, not its value at a maximum."""
         return self.chains is not None

@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from pmc_markov.formula.design import Design
 
 
+_CHECKED = 200  # draws, at which the likelihood is set against the normal
+
+
 def _wald(columns: Array, values: Array, covariance: Array, edf: float) -> tuple[float, float]:
     """A test that a curve is zero, on the leading directions of its covariance (Wood, 2013).
 
@@ -70,6 +73,28 @@ class RegressionRecord(Record):
     def restriction(self) -> Restriction:
         """The coefficients that were fitted, among them all."""
         return Restriction.of(self.coefficients, self.fixed)
+
+    def height(self, x: Array) -> float | None:
+        """The penalised log-likelihood at standardised coefficients; None if there is none."""
+        return None
+
+    @cached_property
+    def normal_agreement(self) -> float:
+        if self.chains or self.is_robust:
+            return 1.0
+        drawn = self.coefficients.standardise(self.estimate.draws)
+        with np.errstate(all="ignore"):
+            heights = [self.height(x) for x in drawn[:_CHECKED]]
+        if None in heights or not np.isfinite(drawn).all():
+            return 1.0
+        apart = (drawn - drawn.mean(axis=0))[:, self.restriction.free]
+        distances = np.linalg.svd(apart, full_matrices=False)[0][:_CHECKED] ** 2 * len(apart)
+        logs = (
+            np.nan_to_num(np.array(heights, float), nan=-np.inf, neginf=-np.inf)
+            + distances.sum(axis=1) / 2
+        )
+        weights = np.exp(logs - logs.max())
+        return float(weights.sum() ** 2 / (weights @ weights) / len(weights))
 
     def variables(self, draws: Array) -> dict[str, Array]:
         return self.restriction.rest.variables(draws[..., self.restriction.free], self.smoothing)

@@ -19,6 +19,7 @@ class Cells:
     state: Array  # of each cell, in order
     ends: Array  # (moves, 2)
     tunnels: bool = False  # whether a state's cells count the cycles that were spent in it
+    counter: Sequence[str] = ()  # by state, the name of that count
 
     @cached_property
     def graph(self) -> Graph:
@@ -34,6 +35,11 @@ class Cells:
     def level(self) -> Array:
         """Each cell's time in state, which is 0 outside tunnels."""
         return (np.arange(len(self.state)) - self.first[self.state]) * self.tunnels
+
+    def counts(self, name: str) -> Array:
+        """Each cell's value of a counter, such as the time in state or a clock."""
+        own = np.array([x == name for x in self.counter] or [False] * len(self.states))
+        return self.level * own[self.state]
 
     @cached_property
     def stay(self) -> Array:

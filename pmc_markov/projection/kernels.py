@@ -21,18 +21,19 @@ def total_rewards(
     """Total costs and effects (2, draws); and each draw's least probability, stays included.
 
     Draws are laid out as (groups, WIDTH). Every number is a row of `pool`, with a value for each
-    draw, so what does not change with time is stored once. `chances` (cycles, moves) and
-    `rewards` (cycles + 1, 2, cells + moves) hold positions in it.
+    draw, so what does not change with time is stored once. `chances` (cycles, moves),
+    `rewards` (cycles + 1, 2, cells + moves) and `initial` (cells,) hold positions in it.
     `ends` (moves, 2) are cells, and `stay` is where those who do not move from a cell are next.
-    `weights` is (2, cycles + 1). A move's reward counts at the time that it is complete.
+    `weights` is (4, cycles + 1): for time in states, and then for moves. A move's
+    reward counts at the time that it is complete.
     """
     n, groups = len(initial), pool.shape[1]
     totals, least = np.zeros((2, groups, WIDTH)), np.zeros((groups, WIDTH))
     work = lanes.empty((groups, 3, n))
+    numbers, sums, lowest = lanes.as_lanes(pool), lanes.as_lanes(totals), lanes.as_lanes(least)
     for group in range(groups):
         for c in range(n):
-            work[group, 0, c] = initial[c]
-    numbers, sums, lowest = lanes.as_lanes(pool), lanes.as_lanes(totals), lanes.as_lanes(least)
+            work[group, 0, c] = numbers[initial[c], group]
     last = len(chances)
     # Time is the outer loop, so that each row of the pool is read from end to end.
     for t in range(last + 1):
@@ -59,7 +60,7 @@ def total_rewards(
             for c in range(n):
                 after[np.uint64(stay[c])] += now[c] * rest[c]
                 low = lanes.minimum(low, rest[c])
-            sums[0, g] += weights[0, t + 1] * cost
-            sums[1, g] += weights[1, t + 1] * effect
+            sums[0, g] += weights[2, t + 1] * cost
+            sums[1, g] += weights[3, t + 1] * effect
             lowest[g] = low
     return totals, least

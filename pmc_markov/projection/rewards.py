@@ -1,6 +1,8 @@
 """Costs and effects that are earned along a course, discounted and added up."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +24,21 @@ class Earned(NamedTuple):
     value: Any  # it broadcasts to (times, draws)
 
 
+def _merged(earned: list[Earned]) -> list[Earned]:
+    """The same rewards, with at most one of each kind in any place."""
+    owners: dict[tuple[int, int], list[int]] = {}
+    for k, (kind, places, _) in enumerate(earned):
+        for place in places.tolist():
+            owners.setdefault((kind, place), []).append(k)
+    shared: dict[tuple[int, ...], list[int]] = {}
+    for (_, place), own in owners.items():
+        shared.setdefault(tuple(own), []).append(place)
+    return [
+        Earned(earned[own[0]].kind, np.array(places), reduce(add, (earned[k].value for k in own)))
+        for own, places in shared.items()
+    ]
+
+
 def _pooled(parts: list[Array], draws: int) -> Array:
     """(rows, groups, WIDTH): a row of zeros, and then the rows of each part in turn."""
     pool = np.empty((1 + sum(map(len, parts)), draws + -draws % WIDTH))
@@ -38,38 +55,48 @@ class Horizon:
 
     until: float
     discounts: Array  # for each kind, as a continuous rate
-    weights: Array  # (kinds, cycles + 1), with the discount; unused in continuous time
-    _positions: dict[tuple[int, ...], tuple[Array, Array]] = field(default_factory=dict, init=False)
+    weights: (
+        Array  # (states or moves, kinds, cycles + 1), with the discount; or none, if continuous
+    )
+    _positions: dict[Any, tuple[Array, Array, Array]] = field(default_factory=dict, init=False)
 
     def totals(self, course: Course, earned: list[Earned], draws: int) -> tuple[Array, Array]:
         """The totals (kinds, draws), and each draw's least rate or chance, stays included.
 
-        The course has one cohort, and a period for each step.
+        The course has one cohort, whose shares may differ by draw, and a period for each step.
         """
         total = self._summed if course.lengths is None else self._integrated
-        return total(course, earned, draws)
+        return total(course, _merged(earned), draws)
 
     def _summed(self, course: Course, earned: list[Earned], draws: int) -> tuple[Array, Array]:
         cells, times = course.cells, len(course.step) + 1
         given = [*course.by_move, *(reward.value for reward in earned)]
-        parts = [x if np.ndim(x) == 2 else np.reshape(x, (1, -1)) for x in given]
+        shares = course.initial.reshape(-1, len(cells.state)).T
+        filled = np.flatnonzero(shares.any(axis=1))
+        parts = [x if np.ndim(x) == 2 else np.reshape(x, (1, -1)) for x in given] + [shares[filled]]
         sizes = tuple(map(len, parts))  # of each: one row, or one for each time
-        if sizes not in self._positions:
+        key = sizes, filled.tobytes(), *((kind, places.tobytes()) for kind, places, _ in earned)
+        if key not in self._positions:
             rows, moves = (
                 np.split(np.arange(1, 1 + sum(sizes)), np.cumsum(sizes[:-1])),
                 len(cells.ends),
             )
             by_cycle = np.column_stack([np.resize(own, times - 1) for own in rows[:moves]])
             rewards = np.zeros((times, len(KINDS), len(cells.state) + moves), np.int64)
-            for (kind, places, _), own in zip(earned, rows[moves:], strict=True):
+            for (kind, places, _), own in zip(earned, rows[moves:-1], strict=True):
                 rewards[:, kind, places] = own[:, None]
-            self._positions[sizes] = by_cycle, rewards
-        layout = *self._positions[sizes], cells.ends, cells.stay, course.initial[0]
-        totals, least = total_rewards(_pooled(parts, draws), *layout, self.weights)
+            initial = np.zeros(len(shares), np.int64)
+            initial[filled] = rows[-1]
+            self._positions[key] = by_cycle, rewards, initial
+        by_cycle, rewards, initial = self._positions[key]
+        layout = by_cycle, rewards, cells.ends, cells.stay, initial
+        totals, least = total_rewards(_pooled(parts, draws), *layout, self.weights.reshape(4, -1))
         return totals.reshape(2, -1)[:, :draws], least.ravel()[:draws]
 
     def _integrated(self, course: Course, earned: list[Earned], draws: int) -> tuple[Array, Array]:
         n, source = len(course.cells.state), course.cells.ends[:, 0]
+        moves = np.broadcast_to(course.values, (len(course.step), draws, len(source)))
+        course = replace(course, moves=moves) if course.initial.ndim > 2 else course
         worth = np.zeros((len(KINDS), len(course.step), draws, n + len(source)))
         for kind, places, value in earned:
             worth[kind][..., places] = np.asarray(value)[..., None]

@@ -15,15 +15,17 @@ from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, 
 from pmc_markov.core.limits import LIMITS
 from pmc_markov.core.types import Array
 from pmc_markov.expressions.arrays import Program, Trees
-from pmc_markov.expressions.flows import read_expression
+from pmc_markov.expressions.flows import TABLES, read_expression
 from pmc_markov.expressions.jumps import Switches
 from pmc_markov.inference.parameters import Parameters
 from pmc_markov.inference.record import Record
 from pmc_markov.projection.course import Cells, Course
 from pmc_markov.tables import matrices
-from pmc_markov.tables.states import label
+from pmc_markov.tables.states import label, state_index
 
+RATE = "rate"  # in a strategy's expression for an arrow, the fitted one
 TIME_IN_STATE = "time_in_state"
+_SUM = 1e-6  # how far shares may sum from 1
 DUST = 1e-12  # how far rounding may take a probability past 0 or 1
 CONTINUOUS_STEPS = 256  # up to the last time of interest, where a rate or a reward depends on time
 Values = Mapping[str, Any]  # by name: a number, a row of draws, or a column of times
@@ -47,7 +49,7 @@ class Source(ABC):
     continuous: bool
     record: Record | None = None  # of the fit, if there is one
     parameters: list[str]
-    constants: Mapping[str, float] = MappingProxyType({"pi": np.pi})
+    constants: Mapping[str, Any] = MappingProxyType({"pi": np.pi})
     definitions: Trees = MappingProxyType({"t": ast.Name("time")})
     covariates: list[str]
     typical: Values = MappingProxyType({})  # the covariates, if they have no values of their own
@@ -55,6 +57,11 @@ class Source(ABC):
         tuple[str, ast.expr, int]
     ] = ()  # those that are expressions, with their source
     bounded: Parameters = Parameters([], np.zeros((0, 2)))  # those whose bounds the user declared
+    opening: Mapping[int, ast.expr] | None = None  # initial shares that are expressions
+    takes_groups = False  # whether a course's values may have a first axis of subgroups
+    changes_arrows = False  # whether a strategy may give an expression for an arrow's `rate`
+    jumps: Array = np.zeros(0)  # times that the next pathway's steps must not straddle
+    content: Callable[[], dict[str, Any]]  # what a file holds of the model or the fit
     varies: bool = False  # whether the model's own rates change smoothly with time
 
     def supply(self, names: Collection[str]) -> None:
@@ -80,6 +87,8 @@ class Source(ABC):
 class Projectable:
     """A model or a fit that `cost_effectiveness` takes."""
 
+    _content: Callable[[], dict[str, Any]]
+
     def _source(self, initial: Any, group: Any, start: float | None) -> Source:
         """Read the arguments of those names, refusing any that this family does not take."""
         raise NotImplementedError
@@ -92,7 +101,10 @@ def read_source(given: Any, initial: Any, group: Any, start: float | None) -> So
             "source must be a StateTransitionModel or its fit, a CohortFit or a MultiStateFit, not "
             f"a {type(given).__name__}."
         )
-    return given._source(initial, group, start)  # noqa: SLF001 (a hook that users must not call)
+    build, content = given._source, given._content  # noqa: SLF001 (hooks that users must not call)
+    source = build(initial, group, start)
+    source.content = content
+    return source
 
 
 def check_group(group: Any, grouped: bool) -> None:
@@ -116,6 +128,36 @@ def changed_columns(table: pd.DataFrame, covariates: Values) -> dict[str, Any]:
                 raise ModelError(f"The value of {name!r} uses {other!r}, which is no covariate.")
             columns[name] = np.ravel(program(numeric_columns(table))[0] + np.zeros((len(table), 1)))
     return columns
+
+
+def initial_expressions(initial: Any, states: Sequence[str]) -> dict[int, ast.expr] | None:
+    """The tree of each state's share, by its position; None if all are numbers."""
+    given = dict(initial.items()) if isinstance(initial, Mapping | pd.Series) else {}
+    if not any(
+        isinstance(x, str) and np.isnan(pd.to_numeric(x, errors="coerce")) for x in given.values()
+    ):
+        return None
+    return {
+        state_index(state, states, "initial"): read_expression(x, f"initial[{state!r}]", TABLES)
+        for state, x in given.items()
+    }
+
+
+def initial_shares(
+    results: Mapping[int, Any], states: Sequence[str], draws: int, describe: Callable[[int], str]
+) -> Array:
+    """(draws, states), from the values of `initial_expressions`. `describe` tells of one draw."""
+    shares = np.zeros((draws, len(states)))
+    for state, result in results.items():
+        shares[:, state] = np.ravel(result)
+    sums = shares.sum(axis=1)
+    for draw in np.flatnonzero(~((np.abs(sums - 1) < _SUM) & (shares.min(axis=1) > -DUST)))[:1]:
+        parts = ", ".join(f"{states[k]!r} is {shares[draw, k]:g}" for k in results)
+        raise ModelError(
+            f"The initial shares must be at least 0 and sum to 1, but they sum to {sums[draw]:g}"
+            f"{describe(draw)}: {parts}."
+        )
+    return shares
 
 
 def read_initial(initial: Any, states: list[str], groups: list[str], group: str | None) -> Array:
@@ -150,7 +192,8 @@ def check_tunnel(what: str, switches: Switches, values: Values, state: str, cap:
         values, cap + np.arange(LIMITS["states, tunnels included"], dtype=float)
     ):
         warn(
-            f"{what} changes at a {TIME_IN_STATE} beyond {cap}, but the tunnel of {state!r} "
-            "counts no further, so that change never comes. Give a longer one in tunnels=.",
+            f"{what} changes at a {switches.name} beyond {cap}, but the tunnel of {state!r} "
+            "counts no further, so that change never comes. Give a longer one in "
+            f"{'tunnels' if switches.name == TIME_IN_STATE else 'clocks'}=.",
             DataWarning,
         )

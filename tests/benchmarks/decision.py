@@ -7,7 +7,7 @@ import pymc as pm
 
 from tests.benchmarks.harness import benchmark, quiet, report, report_chains, seconds
 from tests.cohort.test_warnings import relapse, survival_curve
-from tests.decision import cases
+from tests.decision import appraisals, cases
 
 
 def by_loop(x, at_once=True):
@@ -79,6 +79,54 @@ def speed():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     report("memory for 10 times the cycles", peaks[1] / peaks[0], at_most=1.2)
+
+
+def hip_by_loop(x, age, male, new):
+    """One draw of one strategy in one subgroup, with all its cycles' matrices built at once."""
+    table, k = (appraisals.MEN if male else appraisals.WOMEN).to_numpy(), np.arange(1, 61)
+    dies = table[np.searchsorted(appraisals.BANDS, age + k, "right") - 1]
+    scale = np.exp(x["cons"] + x["b_age"] * age + x["b_male"] * male + x["b_new"] * new)
+    shape, moves = np.exp(x["ln_shape"]), np.zeros((60, 5, 5))
+    moves[:, 0, 1], moves[:, 0, 4], moves[:, 3, 2] = 1 - x["omr"], x["omr"], x["rrr"]
+    moves[:, 1, 2], moves[:, 1:4, 4] = (
+        1 - np.exp(scale * ((k - 1) ** shape - k**shape)),
+        dies[:, None],
+    )
+    moves[:, 2, 4], moves[:, 2, 3] = x["omr"] + dies, 1 - x["omr"] - dies
+    moves[:, range(5), range(5)] = 1 - moves.sum(axis=2)
+    shares = np.zeros((61, 5))
+    shares[0, 0] = 1
+    for t in range(60):
+        shares[t + 1] = shares[t] @ moves[t]
+    cost = (394, 579)[new] + x["c_revision"] * shares[1:, 2] @ 1.06**-k
+    return cost, shares[1:] @ [0, x["u_well"], 0.3, 0.75, 0] @ 1.015**-k
+
+
+@benchmark
+def subgroups():
+    """Briggs' hip model: five ages of each sex, two strategies, 60 cycles and nine inputs."""
+    at = {"age": [55, 60, 65, 70, 75] * 2, "male": [0] * 5 + [1] * 5}
+    sds = {"ln_shape": 0.047, "cons": 0.21, "b_age": 0.0052, "b_male": 0.11, "b_new": 0.38}
+    uncertain = {name: pm.Normal.dist(appraisals.HIP[name], sd) for name, sd in sds.items()}
+    uncertain |= {"omr": pm.Beta.dist(2, 98), "rrr": pm.Beta.dist(4, 96)}
+    uncertain |= {"u_well": pm.Beta.dist(mu=0.85, sigma=0.03)}
+    uncertain |= {"c_revision": pm.Gamma.dist(mu=5294, sigma=1487)}
+    analysis, found = appraisals.hip(at, uncertain=uncertain, draws=10_000), []
+
+    def loop():
+        for x in analysis.inputs.to_dict("records"):
+            each = [[hip_by_loop(x, *row, new) for new in (0, 1)] for row in zip(*at.values())]
+            found.append(np.mean(each, axis=0))
+
+    theirs = seconds(loop, 1, warm=False)
+    error = abs(np.array(found)[..., 0] / analysis.draws["cost"].values - 1).max()
+    report("largest relative difference", error, at_most=1e-9)
+    own = seconds(lambda: appraisals.hip(at, uncertain=uncertain, draws=10_000), 5)
+    report("ten subgroups by 10,000 draws, the whole call, s", own)
+    report("times faster than a NumPy loop", theirs / own, at_least=100)
+    grid = {"rrr": np.linspace(0.01, 0.1, 20), "b_new": np.linspace(-2, 0, 20)}
+    whole = seconds(lambda: appraisals.hip(at, uncertain=uncertain), 5)
+    report("a 20 by 20 grid, in analyses", seconds(lambda: analysis.vary(grid)) / whole, at_most=1)
 
 
 @benchmark

@@ -187,7 +187,8 @@ def test_a_calibrated_fit_carries_its_uncertainty():
         fit = calibration().fit()
     living = dict.fromkeys(["H", "S1", "S2"], 1)
     strategies = {"usual": {}, "slower": {"p_S1S2": "p_S1S2 / 2"}}
-    analysis = pmm.cost_effectiveness(fit, strategies, {}, living, 75, 0, draws=2000)
+    with pytest.warns(pmm.IdentifiabilityWarning, match="normal that its likelihood does not"):
+        analysis = pmm.cost_effectiveness(fit, strategies, {}, living, 75, 0, draws=2000)
     years = fit.time_in_states(75).sel(state=list(living))
     assert analysis.table().loc["usual", "effect"] == pytest.approx(float(years["estimate"].sum()))
     effect = analysis.draws["effect"]

@@ -1,7 +1,7 @@
 """A cohort's transition diagram as edges, with tunnel states and counters of incidence."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +18,8 @@ from pmc_markov.formula.design import Design, needed_columns
 from pmc_markov.projection.course import Cells
 from pmc_markov.projection.sources import TIME_IN_STATE
 from pmc_markov.tables import matrices
-from pmc_markov.tables.states import arrow_name, split_arrow, state_index
+from pmc_markov.tables.codes import positions_within
+from pmc_markov.tables.states import arrow_name, as_list, split_arrow, state_index
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,31 @@ class Diagram:
     links: Array  # for each of them, a position in LINKS
     caps: Array  # for each state, the most cycles that its tunnel counts
     continuous: bool
+    clocks: Mapping[str, list[int]] = field(default_factory=dict)  # the states of each
+
+    @cached_property
+    def counter(self) -> list[str]:
+        """For each state, the name of what its cells count."""
+        names = {state: name for name, own in self.clocks.items() for state in own}
+        return [names.get(state, TIME_IN_STATE) for state in range(len(self.states))]
+
+    @cached_property
+    def levels(self) -> pd.DataFrame:
+        """Every combination of the counters that a cell can have, of which at most one is not 0."""
+        names, counter = [TIME_IN_STATE, *self.clocks], np.array(self.counter)
+        sizes = np.array([self.caps[counter == name].max(initial=0) + 1 for name in names])
+        owner, count = positions_within(sizes)
+        return pd.DataFrame(np.eye(len(names))[owner] * count[:, None], owner, names)
+
+    @cached_property
+    def first_level(self) -> Array:
+        """For each state, the row of `levels` that its first cell has."""
+        return np.searchsorted(self.levels.index, self.levels.columns.get_indexer(self.counter))
+
+    def landing(self, source: int, count: int, target: int) -> int:
+        """The count in the target, a cycle after this count in the source."""
+        carried = self.counter[source] == self.counter[target] != TIME_IN_STATE
+        return min(count + 1, self.caps[source]) if source == target or carried else 0
 
     @property
     def expert_levels(self) -> Array:
@@ -78,6 +104,30 @@ def read_caps(tunnels: Any, states: list[str], continuous: bool) -> Array:
     return caps
 
 
+def read_clocks(
+    clocks: Any, states: list[str], caps: Array, continuous: bool
+) -> tuple[dict[str, list[int]], Array]:
+    """Each clock's states, and the tunnels' `caps` with theirs."""
+    example = "as in {'ill_for': (['S1', 'S2'], 30)}"
+    if clocks and (continuous or not isinstance(clocks, Mapping)):
+        raise ModelError(
+            f"clocks must map names to states and cycles, {example}, in discrete time."
+        )
+    members, caps = {}, caps.copy()
+    for name, given in (clocks or {}).items():
+        if not (isinstance(given, tuple | list) and len(given) == 2 and as_list(given[0])):
+            raise ModelError(f"The clock {name!r} needs its states and its most cycles, {example}.")
+        members[name] = [state_index(x, states, f"The clock {name!r}") for x in as_list(given[0])]
+        if taken := [states[state] for state in members[name] if caps[state]]:
+            raise ModelError(
+                f"{taken[0]!r} has a tunnel or a clock already, and can have only one."
+            )
+        check_limit("states, tunnels included", cap := whole_number("A clock's length", given[1]))
+        caps[members[name]] = cap
+    check_limit("states, tunnels included", int((caps + 1).sum()))
+    return members, caps
+
+
 def declare(
     states: list[str],
     matrix: Array,
@@ -114,7 +164,8 @@ class Chain:
         self.diagram, caps = diagram, diagram.caps
         self.first_cell = first = np.r_[0, np.cumsum(caps + 1)]
         self.size = first[-1] + len(counted)
-        tunnel = [range(caps[source] + 1) for source, _ in diagram.arrows]
+        level = diagram.first_level
+        tunnel = [range(level[s], level[s] + caps[s] + 1) for s, _ in diagram.arrows]
         self.slot_keys = [(a, k) for a, times in enumerate(tunnel) for k in times]
         slot_of = {(diagram.arrows[a], k): slot for slot, (a, k) in enumerate(self.slot_keys)}
         edges = list[Any]()
@@ -122,8 +173,8 @@ class Chain:
         discrete = not diagram.continuous
         for source, target in map(tuple, np.argwhere(diagram.matrix > 0).tolist()):
             for k in range(caps[source] + 1):
-                slot = slot_of.get(((source, target), k), -1)
-                landing = first[target] + (min(k + 1, caps[source]) if source == target else 0)
+                slot = slot_of.get(((source, target), level[source] + k), -1)
+                landing = first[target] + diagram.landing(source, k, target)
                 edges.append((first[source] + k, landing, slot, discrete))
                 if (source, target) in counted:
                     counter = first[-1] + counted.index((source, target))
@@ -151,7 +202,13 @@ class Chain:
     def cells(self) -> Cells:
         """The cells and `moves`, without the counters."""
         state = np.repeat(np.arange(len(self.diagram.caps)), self.diagram.caps + 1)
-        return Cells(self.diagram.states, state, self.edges[self.moves, :2].copy(), tunnels=True)
+        return Cells(
+            self.diagram.states,
+            state,
+            self.edges[self.moves, :2].copy(),
+            True,
+            self.diagram.counter,
+        )
 
     @cached_property
     def to_generator(self) -> Array:
@@ -175,8 +232,8 @@ class Chain:
 
     @property
     def levels(self) -> int:
-        """How many times in state there are."""
-        return int(self.diagram.caps.max()) + 1
+        """How many combinations of the counters there are."""
+        return len(self.diagram.levels)
 
     def by_state(self, weights: Array, cells: Array) -> Array:
         """(..., cells, states): from edges' weights to the rows of some cells."""

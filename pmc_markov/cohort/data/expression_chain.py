@@ -12,17 +12,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pmc_markov.cohort.data.chain import Chain, Diagram, in_tunnels, read_caps
+from pmc_markov.cohort.data.chain import Chain, Diagram, in_tunnels, read_caps, read_clocks
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.types import Array
 from pmc_markov.expressions.arrays import Program, Trees
 from pmc_markov.expressions.definitions import read_definitions
-from pmc_markov.expressions.flows import read_constants, read_expression
+from pmc_markov.expressions.flows import TABLES, read_constants, read_expression
 from pmc_markov.expressions.jumps import Switches
+from pmc_markov.expressions.lookups import Lookup, check_tables, table_name
 from pmc_markov.expressions.spelling import warn_of_twins
 from pmc_markov.formula.design import Design
 from pmc_markov.inference.parameters import Parameters, barely_inside, free_slope, from_free
-from pmc_markov.projection.sources import DUST, TIME_IN_STATE, check_tunnel
+from pmc_markov.projection.sources import DUST, TIME_IN_STATE, check_tunnel, initial_expressions
 from pmc_markov.tables.states import Graph, folded
 
 
@@ -33,52 +34,73 @@ class ArrowExpressions:
     graph: Graph
     trees: list[ast.expr]
     definitions: Trees
-    constants: dict[str, float]
+    constants: dict[str, Any]  # numbers, and tables under their `table_name`
     parameters: Parameters
     covariates: list[str]  # the columns that an arrow or a definition uses
     uses_time: bool
     bounded: list[str]  # the parameters whose bounds the user declared
+    initial: dict[Any, ast.expr] | None = None  # by state, if any share is an expression
 
-    def diagram(self, tunnels: Any, continuous: bool) -> Diagram:
+    def diagram(self, tunnels: Any, continuous: bool, clocks: Any = None) -> Diagram:
         """With a 1 in the matrix for each arrow, and in discrete time for each stay."""
         states, ends = list(self.graph.states), self.graph.ends
-        caps = read_caps(tunnels, states, continuous)
+        own = read_caps(tunnels, states, continuous)
+        members, caps = read_clocks(clocks, states, own, continuous)
+        matrix = self.graph.adjacent + np.eye(len(states)) * (not continuous)
+        arrows = [(source, target) for source, target in ends.tolist()]
+        diagram = Diagram(states, matrix, arrows, np.zeros(0, np.int64), caps, continuous, members)
         for arrow, tree, source in zip(self.graph.arrows, self.trees, ends[:, 0], strict=True):
-            if TIME_IN_STATE in Program([tree], self.definitions).inputs and not caps[source]:
+            if TIME_IN_STATE in Program([tree], self.definitions).inputs and not own[source]:
                 raise ModelError(
                     f"{arrow!r} uses {TIME_IN_STATE}, so tunnels must name its source."
                 )
-            switches = Switches.of(TIME_IN_STATE, [tree], self.definitions, {})
+            switches = Switches.of(diagram.counter[source], [tree], self.definitions, {})
             check_tunnel(repr(arrow), switches, self.constants, states[source], caps[source])
-        matrix = self.graph.adjacent + np.eye(len(states)) * (not continuous)
-        arrows = [(source, target) for source, target in ends.tolist()]
-        return Diagram(states, matrix, arrows, np.zeros(0, np.int64), caps, continuous)
+        return diagram
+
+
+def _read_constants(constants: Any, states: Collection[str]) -> dict[str, Any]:
+    given = read_constants(constants, states, checked=True)
+    looked_up = {name: x for name, x in given.items() if isinstance(x, pd.Series)}
+    numbers = read_constants({n: x for n, x in given.items() if n not in looked_up}, states)
+    return numbers | {table_name(name): Lookup.of(name, x) for name, x in looked_up.items()}
 
 
 def read_arrows(
-    arrows: Any, define: Any, constants: Any, bounds: Any, columns: Collection[str]
+    arrows: Any,
+    define: Any,
+    constants: Any,
+    bounds: Any,
+    columns: Collection[str],
+    initial: Any = None,
+    clocks: Any = None,
 ) -> ArrowExpressions:
     """Check the model's arguments. `columns` are those of its covariates."""
     if not isinstance(arrows, Mapping) or not isinstance(bounds or {}, Mapping):
         raise ModelError("arrows and bounds must be dicts: {'well -> ill': 'p'} and {'p': (0, 1)}.")
     graph = Graph.from_arrows(list(arrows))
-    trees = [read_expression(text, f"The arrow {name!r}") for name, text in arrows.items()]
-    known = {"pi": np.pi, "dt": 1.0} | read_constants(constants, graph.states)
-    definitions = read_definitions(define, [*graph.states, *known, TIME_IN_STATE])
+    trees = [read_expression(text, f"The arrow {name!r}", TABLES) for name, text in arrows.items()]
+    known = {"pi": np.pi, "dt": 1.0} | _read_constants(constants, graph.states)
+    counters = [TIME_IN_STATE, *(clocks if isinstance(clocks, Mapping) else ())]
+    if twice := set(counters[1:]) & {*graph.states, *known, *columns, "time", TIME_IN_STATE}:
+        raise ModelError(f"clocks names {listing(twice)}, which already stands for something else.")
+    definitions = read_definitions(define, [*graph.states, *known, *counters], TABLES)
+    opening = initial_expressions(initial, graph.states)
     if twice := (set(definitions) | set(known)) & set(columns):
         raise ModelError(f"{listing(twice)} is a column of covariates too. Rename one.")
     if "t" not in {*known, *definitions, *columns, *(bounds or {})}:
         definitions = {"t": ast.Name("time")} | definitions
-    used = Program(trees, definitions).inputs
-    mentioned = Program([*trees, *definitions.values()], definitions).inputs
+    used, shares = Program(trees, definitions).inputs, list((opening or {}).values())
+    mentioned = Program([*trees, *shares, *definitions.values()], definitions).inputs
+    check_tables(mentioned, known)
     if states := [name for name in mentioned if name in graph.states and name not in columns]:
         raise ModelError(
             f"An expression uses the state {states[0]!r}, but a cohort's moves cannot depend on "
             "its shares. CompartmentModel allows that."
         )
     covariates = [name for name in mentioned if name in columns and name != "time"]
-    taken = {*known, *covariates, "time", TIME_IN_STATE}
-    free = [name for name in used if name not in taken]
+    taken = {*known, *covariates, "time", *counters}
+    free = [name for name in Program([*trees, *shares], definitions).inputs if name not in taken]
     doubtful, spare = [name for name in free if name not in (bounds or {})], set(columns) - taken
     if not covariates and any(
         get_close_matches(folded(name), [*map(folded, spare)], 1, 0.75) for name in doubtful
@@ -88,7 +110,15 @@ def read_arrows(
     warn_of_twins(doubtful, set(known) - {*mentioned, "pi", "dt"}, "constant")
     parameters = Parameters.declare(free, bounds or {})
     return ArrowExpressions(
-        graph, trees, definitions, known, parameters, covariates, "time" in used, list(bounds or {})
+        graph,
+        trees,
+        definitions,
+        known,
+        parameters,
+        covariates,
+        "time" in used,
+        list(bounds or {}),
+        opening,
     )
 
 
@@ -103,7 +133,7 @@ class ExpressionChain(Chain):
     ) -> None:
         super().__init__(diagram, counted)
         self.expressions, self.is_free = expressions, False
-        self.column_names = ["time", TIME_IN_STATE, *expressions.covariates]
+        self.column_names = ["time", *diagram.levels, *expressions.covariates]
         self.program = Program(expressions.trees, expressions.definitions)
         self.sloped = Program(
             expressions.trees, expressions.definitions, varying=expressions.parameters.names
@@ -117,7 +147,8 @@ class ExpressionChain(Chain):
 
     def columns(self, design: Design, table: pd.DataFrame, standardised: bool) -> Array:
         """(periods, times in state, `column_names`)."""
-        values = in_tunnels(table, self.levels)[self.column_names].to_numpy(float)
+        counts = {name: np.tile(x, len(table)) for name, x in self.diagram.levels.items()}
+        values = in_tunnels(table, self.levels).assign(**counts)[self.column_names].to_numpy(float)
         return values.reshape(len(table), self.levels, -1)
 
     @cached_property
@@ -130,7 +161,8 @@ class ExpressionChain(Chain):
         rows, edges, signs = place[slot[moves]], moves, np.ones(len(moves))
         if not self.diagram.continuous:
             stays = np.flatnonzero(slot < 0)  # one for each cell, in order
-            cell = self.first_cell[np.array(self.diagram.arrows)[arrow, 0]] + level
+            state = np.array(self.diagram.arrows)[arrow, 0]
+            cell = self.first_cell[state] + level - self.diagram.first_level[state]
             rows, edges = np.r_[rows, place], np.r_[edges, stays[cell]]
             signs = np.r_[signs, -np.ones(len(place))]
         shape = len(self.diagram.arrows) * self.levels, len(source)
@@ -189,14 +221,19 @@ def refuse_impossible(
     """Name the first impossible move in (periods, arrows, times in state), if there is one."""
     source = np.array(diagram.arrows)[:, 0]
     names = np.array([" -> ".join(diagram.states[s] for s in ends) for ends in diagram.arrows])
-    by_arrow = np.where(np.arange(by_arrow.shape[2]) <= diagram.caps[source, None], by_arrow, 0)
+    count = np.arange(by_arrow.shape[2]) - diagram.first_level[source, None]
+    by_arrow = np.where((count >= 0) & (count <= diagram.caps[source, None]), by_arrow, 0)
     most = np.finfo(float).max if diagram.continuous else 1 + DUST
     outside = ~((by_arrow > -DUST) & (by_arrow <= most))
     totals = (source[:, None] == source) @ np.where(outside, 0, by_arrow)
     for period, arrow, level in np.argwhere(outside | (totals > most))[:1]:
         own = by_arrow[period, :, level]
         when = f"at time {times[period]:g}"
-        when += f" and {TIME_IN_STATE} {level}" if diagram.caps[source[arrow]] else ""
+        when += (
+            f" and {diagram.counter[source[arrow]]} {count[arrow, level]}"
+            if diagram.caps[source[arrow]]
+            else ""
+        )
         shown = ", ".join(f"{name} = {value:g}" for name, value in list(given.items())[:12])
         when += where + f", with {shown}" * bool(shown)
         if (bad := outside[period, :, level] & (source == source[arrow])).any():

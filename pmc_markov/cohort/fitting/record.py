@@ -113,6 +113,12 @@ class CohortRecord(RegressionRecord):
     def variables(self, draws: Array) -> dict[str, Array]:
         return super().variables(draws) | self._noise_variables(draws)
 
+    def height(self, x: Array) -> float | None:
+        noise, penalty, problem = self.solution.noise, self.solution.penalty, self.problem
+        if penalty is None:
+            return None
+        return problem.observed.objective(problem.means(x), noise)[0] - penalty @ x**2 / 2
+
     def profile(self, k: int, values: Numbers | None, level: float) -> pd.DataFrame:
         noise, penalty = self.solution.noise, self.solution.penalty
         if penalty is None:

@@ -18,14 +18,15 @@ from pmc_markov.expressions.arrays import Program, Trees
 from pmc_markov.inference.parameters import Parameters
 from pmc_markov.projection.course import Course
 from pmc_markov.projection.sources import (
-    TIME_IN_STATE,
     Pathway,
     Source,
     Values,
     changed_columns,
+    initial_expressions,
     numeric_columns,
     read_initial,
 )
+from pmc_markov.tables.codes import first_of_each, row_codes
 
 
 class CohortSource(Source):
@@ -45,7 +46,8 @@ class CohortSource(Source):
             raise ModelError("start= is for a MultiStateFit. A cohort starts at time 0.")
         self.runner, self.record, self.group = runner, record, group
         self.cells, shares = runner.chain.cells, runner.population.initial[[group]]
-        if initial is not None:
+        self.opening = initial_expressions(initial, self.cells.states)
+        if initial is not None and self.opening is None:
             shares = read_initial(initial, runner.chain.diagram.states, ["all"], None)
         self.initial, self.continuous = self.cells.entering(shares), runner.chain.diagram.continuous
         self.parameters = runner.design.names
@@ -114,6 +116,8 @@ class ExpressionSource(CohortSource):
         expressions = self.chain.expressions
         self.constants, self.definitions = expressions.constants, expressions.definitions
         self.parameters, self.covariates = expressions.parameters.names, []
+        self.opening = expressions.initial if initial is None else self.opening
+        self.takes_groups = not self.continuous
         self._tables: dict[bytes, Any] = {}  # the strategies share their steps
         graph, names = expressions.graph, self.parameters
         self.arrows = list(
@@ -134,15 +138,20 @@ class ExpressionSource(CohortSource):
         table, known, lengths = self._tables[key]
         steps = {name: x if self.continuous else x[:-1] for name, x in known.items()}
         slots = np.array(chain.slot_keys)[chain.edges[chain.moves, 2]].tolist()
-        levels = chain.levels if TIME_IN_STATE in program.inputs else 1
+        # Levels that differ only in counters which no arrow reads are evaluated once.
+        used = chain.diagram.levels.filter(program.inputs)
+        which = row_codes(np.zeros(len(used)), *used.to_numpy().T)
+        counts = [
+            dict(zip(used, row, strict=True)) for row in used.to_numpy()[first_of_each(which)]
+        ]
 
         def by_level(values: Values) -> list[list[Any]]:
-            return [program({**values, **steps, TIME_IN_STATE: k}) for k in range(levels)]
+            results = [program({**values, **steps, **own}) for own in counts]
+            return [results[k] for k in which]
 
         def course(values: Values) -> Course:
             results = by_level(values)
-            moves = [results[min(level, levels - 1)][arrow] for arrow, level in slots]
-            return self._course(moves, table, lengths)
+            return self._course([results[level][arrow] for arrow, level in slots], table, lengths)
 
         def explain(values: Values, where: str) -> None:
             flat = np.zeros(len(steps["time"]))
@@ -150,7 +159,7 @@ class ExpressionSource(CohortSource):
             shown = {
                 n: float(values[n])
                 for n in program.inputs
-                if n in values and n not in self.constants
+                if n in values and values[n] is not self.constants.get(n)
             }
             refuse_impossible(chain.diagram, by_arrow, steps["time"][:, 0], shown, where)
 

@@ -23,6 +23,9 @@ from pmc_markov.multistate.fitting.mixed import Mixed
 _LOOSE = 1.5  # the standard error of a log rate
 _RARE, _CLIFF = 1e-3, 5.0  # a draw's log-likelihood may fall as a normal's rarely does, and more
 _FEWEST_KEPT = 0.1
+_AMPLE = (
+    2_000  # rows for each coefficient, at which checking the normal costs more than it is worth
+)
 _STEP = 1e-3  # of a standardised coefficient
 
 
@@ -128,6 +131,19 @@ class PanelRecord(RegressionRecord):
         gaps = np.diff(visits.time, prepend=0) * ~visits.first  # age and time since entry agree
         return pd.DataFrame(columns | {"gap": gaps})
 
+    @cached_property
+    def _penalty(self) -> Array:
+        coefficients = self.coefficients
+        return (
+            np.array([self.smoothing[name] for name in coefficients.penalties])
+            @ coefficients.weights
+        )
+
+    def height(self, x: Array) -> float | None:
+        if len(self.study.visits.row) > _AMPLE * len(x):
+            return None
+        return self.likelihood(x, order=1).value - self._penalty @ x**2 / 2
+
     def profile(self, k: int, values: Numbers | None, level: float) -> pd.DataFrame:
         if self.robust:
             warn(
@@ -135,17 +151,13 @@ class PanelRecord(RegressionRecord):
                 DataWarning,
             )
         coefficients, bounds = self.coefficients, self.likelihood.bounds
-        penalty = (
-            np.array([self.smoothing[name] for name in coefficients.penalties])
-            @ coefficients.weights
-        )
         if np.isfinite(bounds[k]).all():
             values = np.linspace(bounds[k, 0], bounds[k, 1], 41) if values is None else values
             for value in read_numbers(values, "values"):
                 self.likelihood.check_shapes(np.where(np.arange(len(bounds)) == k, value, np.nan))
         within = walled(self.likelihood, bounds, self.likelihood.stiffness)
         return coefficient_profile(
-            lambda x: within(x).penalised(x, penalty),
+            lambda x: within(x).penalised(x, self._penalty),
             coefficients,
             self.estimate,
             self.fixed,

@@ -54,7 +54,8 @@ class Renewal:
         root = low + (high - low) * (_NODES[k] + 1) / 2
         stayed[:, near] = root**_ROOT
         self._weights[:, near] = (high - low) * _WEIGHTS[k] / 2 * _ROOT * root ** (_ROOT - 1)
-        self.columns = columns(entry + stayed, stayed)
+        self.times = entry + stayed
+        self.columns = columns(self.times, stayed)
 
     @property
     def cost(self) -> int:

@@ -1,0 +1,245 @@
+"""An analysis as it was asked for, which can be run at any values of its inputs."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.compute.threads import in_order, serial_blas, spans
+from pmc_markov.core.errors import ModelError
+from pmc_markov.core.limits import check_limit, real_number, whole_number
+from pmc_markov.core.progress import Progress
+from pmc_markov.core.types import Array
+from pmc_markov.decision.checks import names_in
+from pmc_markov.decision.grids import settled
+from pmc_markov.decision.strategies import Changes, Strategy, read_rewards, totals
+from pmc_markov.decision.subgroups import Subgroups
+from pmc_markov.expressions.lookups import Lookup, table_name
+from pmc_markov.projection import engine
+from pmc_markov.projection.corrections import cycle_weights, warn_if_idle
+from pmc_markov.projection.course import Course
+from pmc_markov.projection.rewards import KINDS, Horizon
+from pmc_markov.projection.sources import Projectable, Values, read_source
+
+_BLOCK = 60_000  # steps times draws in one block, so that its arrays stay in a processor's cache
+_LEAST_BLOCK, _MOST_GROUPS = 16, 16  # draws, and subgroups, at a time
+_TRACED = 50  # the fewest times of a trace in continuous time
+_NO_CUTS = np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `cost_effectiveness`, but for the source and the values of inputs."""
+
+    strategies: dict[str, dict[Any, Any]]
+    costs: Any
+    effects: Any
+    until: Any
+    discount: Any
+    correction: Any
+    initial: Any
+    group: Any
+    start: Any
+    already: Any
+    cycle: Any
+    at: pd.DataFrame
+    tables: dict[str, pd.Series]  # those in `params`
+
+    def horizon(self, continuous: bool) -> Horizon:
+        """Check the arguments that say how rewards are added up."""
+        given, correction = self.discount, self.correction
+        by_kind = given if isinstance(given, Mapping) else dict.fromkeys(KINDS, given)
+        if set(by_kind) != set(KINDS):
+            raise ModelError("discount must be one number, or like {'costs': 0.06, 'effects': 0}.")
+        shares = np.array([real_number("discount", by_kind[kind], 0) for kind in KINDS])
+        if shares.max() >= 1:
+            raise ModelError(f"discount is a share, such as 0.03 for 3%, not {shares.max():g}.")
+        years = 1 if self.cycle is None else real_number("cycle", self.cycle, 0, strict=True)
+        rates = years * np.log1p(shares)
+        warn_if_idle(correction, continuous)
+        if continuous:
+            return Horizon(real_number("until", self.until, 0, strict=True), rates, np.zeros(0))
+        check_limit("cycles", cycles := whole_number("until", self.until))
+        states = cycle_weights(correction, cycles)
+        # A count of moves needs no correction, but one's own weights serve for both.
+        both = np.array([states, np.ones(cycles + 1) if isinstance(correction, str) else states])
+        return Horizon(cycles, rates, both[:, None] * np.exp(-np.outer(rates, range(cycles + 1))))
+
+    def describe(self, continuous: bool) -> str:
+        """The horizon, the cycle, the discount and the correction, in words."""
+        unit, given = "unit of time" if continuous else "cycle", self.discount
+        shares = (
+            " and ".join(f"{100 * x:.4g}% for {kind}" for kind, x in given.items())
+            if isinstance(given, Mapping)
+            else f"{100 * given:.4g}%"
+        )
+        length = "" if self.cycle is None else f", {1 / self.cycle:.4g} to a year"
+        named = repr(self.correction) if isinstance(self.correction, str) else "your own weights"
+        return (
+            f"Horizon: {self.until:g} {'units of time' if continuous else 'cycles'}{length}. "
+            f"Discount: {shares} a {unit if self.cycle is None else 'year'}. "
+            f"Correction: {'none is needed' if continuous else named}."
+            + f" Averaged over {len(self.at)} subgroups."
+            * (len(self.at) > 1)
+        )
+
+
+class Kind(NamedTuple):
+    """Subgroups that share their pathways: their rows, and what each strategy changes."""
+
+    rows: Array
+    changes: list[Changes]
+    plans: list[Strategy]
+
+
+class Appraisal:
+    """`points` has every input's point value."""
+
+    def __init__(self, given: Projectable, request: Request, points: Values | None = None) -> None:
+        self.given, self.request, self.points = given, request, dict(points or {})
+        self.source = source = read_source(given, request.initial, request.group, request.start)
+        if request.already is not None:
+            source.after(request.already)
+        tables = {table_name(name): Lookup.of(name, x) for name, x in request.tables.items()}
+        source.constants = {**source.constants, **tables}
+        self.horizon = request.horizon(source.continuous)
+        self.rewards = read_rewards((request.costs, request.effects), source.cells)
+        named = request.strategies
+        parts = request.costs, request.effects, *named.values()
+        source.supply(names_in(x for own in parts for x in own.values()))
+        self.subgroups, self.kinds = Subgroups.read(request.at, source), list[Kind]()
+        each = [Changes.read(name, own, source) for name, own in named.items()]
+        for rows in self.subgroups.kinds:
+            under = partial(self.subgroups.under, rows[0], source=source)
+            changes = [own._replace(covariates=under(own.covariates)) for own in each]
+            plans = [self._plan(*pair, _NO_CUTS) for pair in zip(named, changes, strict=True)]
+            self.kinds.append(Kind(rows, changes, plans))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.given, self.request, self.points)
+
+    def _plan(self, name: str, changes: Changes, cuts: Array) -> Strategy:
+        return Strategy.of(name, changes, self.source, self.rewards, self.horizon, cuts)
+
+    @property
+    def inputs(self) -> list[str]:
+        """The names whose values reach some total."""
+        return list(dict.fromkeys(name for plan in self.kinds[0].plans for name in plan.inputs))
+
+    def values(self, row: int) -> dict[str, Any]:
+        """Every name's point value in one subgroup."""
+        own = {name: x[row] for name, x in self.subgroups.values.items()}
+        return {**self.source.constants, **self.points, **own}
+
+    def settled(self, drawn: Values) -> list[Kind]:
+        """With steps that are fine enough, and that end where these draws put any jumps."""
+        if not self.source.continuous:
+            return self.kinds
+        kinds = []
+        for rows, changes, plans in self.kinds:
+            varied = {name: x[rows] for name, x in self.subgroups.values.items()} | dict(drawn)
+            finer = [
+                settled(
+                    plan,
+                    partial(self._plan, plan.name, own),
+                    own,
+                    self.source,
+                    self.values(rows[0]),
+                    varied,
+                )
+                for plan, own in zip(plans, changes, strict=True)
+            ]
+            kinds.append(Kind(rows, changes, finer))
+        return kinds
+
+    def _block(
+        self, plans: list[Strategy], rows: Array, drawn: Values, span: tuple[int, int]
+    ) -> Array:
+        values = self.values(rows[0])
+        if len(rows) > 1:
+            values |= {name: x[rows, None, None] for name, x in self.subgroups.values.items()}
+        values |= {name: x[slice(*span)] for name, x in drawn.items()}
+        return totals(plans, values, span[1] - span[0], len(rows))
+
+    def totals(self, drawn: Values, draws: int, kinds: list[Kind] | None = None) -> Array:
+        """(groups, draws, strategies, kinds of reward), with the other inputs at their points."""
+        shape = len(self.subgroups.share), draws, len(self.request.strategies), len(KINDS)
+        check_limit("values in one result", np.prod(shape, dtype=float))
+        result, cells = np.empty(shape), self.source.cells
+        width = len(cells.state) ** 2 if self.source.continuous else len(cells.ends)
+        with serial_blas(), Progress("Costs and effects, draws", shape[0] * draws) as progress:
+            for members, _, plans in kinds or self.settled(drawn):
+                steps = max(len(plan.pathway.times) for plan in plans)
+                size = max(_LEAST_BLOCK, _BLOCK // (steps * max(1, width // 8)))
+                for first, last in spans(
+                    len(members), _MOST_GROUPS if self.source.takes_groups else 1
+                ):
+                    rows, blocks = members[first:last], spans(draws, size)
+                    parts = in_order(partial(self._block, plans, rows, drawn), blocks)
+                    for span, part in zip(blocks, parts, strict=True):
+                        result[rows, slice(*span)] = np.moveaxis(part, 3, 1)
+                        progress.advance(len(rows) * (span[1] - span[0]))
+        return result
+
+    def averaged(self, drawn: Values) -> Array:
+        """(draws, strategies, kinds of reward), over the subgroups."""
+        draws = len(next(iter(drawn.values())))
+        return np.tensordot(self.subgroups.share, self.totals(drawn, draws), 1)
+
+    def _at_points(
+        self, cuts: Array | None = None
+    ) -> Iterator[tuple[float, Strategy, Values, Course]]:
+        """Each strategy's course in each subgroup, with that group's share and values."""
+        for rows, changes, plans in self.settled({}):
+            for plan, own in zip(plans, changes, strict=True):
+                if cuts is not None:
+                    lengths = plan.pathway.course(self.values(rows[0])).lengths
+                    plan = self._plan(
+                        plan.name, own, np.union1d(cuts, np.cumsum(np.asarray(lengths))[:-1])
+                    )
+                for row in rows:
+                    values = self.values(row)
+                    (course,) = plan.courses(plan.pathway.course(values), values, 1, 1)
+                    yield self.subgroups.share[row], plan, values, course
+
+    @np.errstate(all="ignore")
+    def occupancy(self) -> pd.DataFrame:
+        """See `CostEffectiveness.occupancy`."""
+        until, cells, continuous = self.horizon.until, self.source.cells, self.source.continuous
+        times = np.arange(int(until) + 1)
+        if continuous:
+            times = np.union1d(
+                times, np.linspace(0, until, _TRACED + 1) if until < _TRACED else [until]
+            )
+        shares = {
+            name: np.zeros((len(times), len(cells.states))) for name in self.request.strategies
+        }
+        for share, plan, _, course in self._at_points(times[1:-1] if continuous else None):
+            marks = times
+            if course.lengths is not None:
+                marks = np.searchsorted(np.r_[0, np.cumsum(course.lengths)], times - 1e-10 * until)
+            first = Course(
+                cells, course.initial.reshape(1, -1), course.values, course.step, course.lengths
+            )
+            shares[plan.name] += share * engine.occupancy(first, marks)[0, :, 0]
+        index = pd.MultiIndex.from_product([list(shares), times], names=["strategy", "time"])
+        return pd.DataFrame(
+            np.vstack(list(shares.values())), index, pd.Index(cells.states, name="state")
+        )
+
+    @np.errstate(all="ignore")
+    def breakdown(self) -> pd.DataFrame:
+        """See `CostEffectiveness.breakdown`."""
+        keys = list(dict.fromkeys((reward.item, reward.category) for reward in self.rewards))
+        parts = {(name, *key): np.zeros(2) for name in self.request.strategies for key in keys}
+        for share, plan, values, course in self._at_points():
+            earned, entries = plan.earned(values), plan.entries(values)
+            for key in keys:
+                own = [x for r, x in earned if (r.item, r.category) == key]
+                first = [(r, x) for r, x in entries if (r.item, r.category) == key]
+                parts[plan.name, *key] += share * plan.added(course, own, first, 1)[0][:, 0]
+        index = pd.MultiIndex.from_tuples(list(parts), names=["strategy", "item", "category"])
+        return pd.DataFrame(list(parts.values()), index, ["cost", "effect"])

@@ -1,0 +1,111 @@
+"""The value of learning some quantities, by regressing net benefit on smooths of them.
+
+The method is Strong, Oakley and Brennan's (2014), and for a study Strong and others' (2015).
+"""
+
+import itertools
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.compute.threads import spans
+from pmc_markov.core.errors import ModelError
+from pmc_markov.core.types import Array
+from pmc_markov.formula.smooths import Smooth, read_smooth
+
+# The size of each quantity's basis, by how many there are. More than four interact only in pairs.
+_SIZES, _ALONE, _IN_PAIRS = {1: 15, 2: 8, 3: 5, 4: 4}, 6, 3
+_MOST_COLUMNS, _DRAWS_EACH = 1500, 4  # of the regression, and the fewest draws for each
+_LEARNED, _AT_ONCE, _REPEATS = 4000, 5000, 100  # rows that place knots, rows in a block, refits
+_SMOOTHING = np.logspace(-9, 5, 57)
+
+
+class Estimated(float):
+    """A number with `se`, its Monte Carlo standard error."""
+
+    se: float
+
+    def __new__(cls, value: float, se: float = 0.0) -> Self:
+        made = super().__new__(cls, value)
+        made.se = se
+        return made
+
+
+def _basis(x: Array, size: int) -> tuple[Array, Array]:
+    """A constant and the columns of a smooth of x, with each one's penalty."""
+    x = (x - x.mean()) / x.std()
+    some = pd.DataFrame({"x": np.quantile(x, np.linspace(0, 1, _LEARNED), method="nearest")})
+    if (size := min(size, some["x"].nunique())) < 3:
+        return np.c_[np.ones(len(x)), x], np.zeros(2)
+    knots = np.unique(np.quantile(some["x"], np.linspace(0, 1, size), method="nearest")).tolist()
+    where = f"knots={knots}" if len(knots) > 2 else f"k={size}"
+    smooth = Smooth(read_smooth(f"s(x, bs='cr', {where})"), some)
+    penalty = smooth.penalties[0] / smooth.penalties[0][smooth.penalties[0] > 0].min()
+    return np.c_[np.ones(len(x)), smooth.columns(pd.DataFrame({"x": x}))], np.r_[0, penalty]
+
+
+def _products(bases: list[tuple[Array, Array]]) -> Array:
+    """(columns, quantities): which column of each basis is a factor. The first is the constant."""
+    sizes = [len(penalty) for _, penalty in bases]
+    if len(bases) in _SIZES:
+        return np.array(list(itertools.product(*map(range, sizes))))
+    eye = np.eye(len(bases), dtype=np.int64)
+    rows = [0 * eye[0]] + [k * eye[i] for i, size in enumerate(sizes) for k in range(1, size)]
+    for i, j in itertools.combinations(range(len(bases)), 2):
+        smoothest = itertools.product(*(range(1, min(sizes[k], _IN_PAIRS)) for k in (i, j)))
+        rows += [a * eye[i] + b * eye[j] for a, b in smoothest]
+    return np.array(rows)
+
+
+def _gain(benefit: Array) -> Array:
+    """For each draw, how much better its best strategy is than the best on average."""
+    return benefit.max(axis=1) - benefit[:, benefit.mean(axis=0).argmax()]
+
+
+def value_of_knowing(quantities: Array, benefit: Array) -> Estimated:
+    """Both have a row for each draw, and `benefit` a column for each strategy."""
+    quantities, count = quantities[:, np.ptp(quantities, axis=0) > 0], len(benefit)
+    if not quantities.size or benefit.shape[1] == 1:
+        return Estimated(0.0)
+    bases = [_basis(x, _SIZES.get(quantities.shape[1], _ALONE)) for x in quantities.T]
+    factors, y = _products(bases), benefit[:, 1:] - benefit[:, :1]
+    if len(factors) > min(_MOST_COLUMNS, count / _DRAWS_EACH):
+        raise ModelError(
+            f"{len(bases)} quantities need {len(factors):,} terms, which is too many for {count:,} "
+            "draws. Name fewer, or give more draws=."
+        )
+
+    def columns(span: tuple[int, int]) -> Array:
+        product = np.ones((span[1] - span[0], len(factors)))
+        for (own, _), which in zip(bases, factors.T, strict=True):
+            product[:, which > 0] *= own[slice(*span)][:, which[which > 0]]
+        return product
+
+    blocks, squares, cross = spans(count, _AT_ONCE), 0.0, 0.0
+    centred = y - y.mean(axis=0)
+    for span in blocks:
+        x = columns(span)
+        squares, cross = squares + x.T @ x, cross + x.T @ centred[slice(*span)]
+    penalty = sum(own[which] for (_, own), which in zip(bases, factors.T, strict=True))
+    # In these axes the fit and the penalty are both diagonal, so each smoothing is quick to try.
+    variances, axes = np.linalg.eigh(squares)
+    kept = variances > 1e-10 * variances[-1]
+    whiten = axes[:, kept] / np.sqrt(variances[kept])
+    roughness, turn = np.linalg.eigh((whiten.T * penalty) @ whiten * count)
+    scores = (whiten @ turn).T @ cross
+    shrink = 1 / (1 + np.outer(_SMOOTHING, np.maximum(roughness, 0)))
+    left = np.maximum((centred**2).sum(axis=0) - (shrink * (2 - shrink)) @ scores**2, 0)
+    free = count - shrink.sum(axis=1)
+    best = np.argmin(left / free[:, None] ** 2, axis=0)  # by generalised cross-validation
+    noise = np.sqrt(left[best, range(len(best))] / free[best])
+    errors = np.random.default_rng(0).standard_normal((_REPEATS, *scores.shape)) * noise
+    slopes = whiten @ turn @ (shrink[best].T * np.concatenate([scores[None], scores + errors]))
+
+    def gains(fitted: Array) -> Array:
+        return _gain(np.c_[np.zeros(len(fitted)), fitted + y.mean(axis=0)])
+
+    gain = gains(np.vstack([columns(span) @ slopes[0] for span in blocks]))
+    some = columns(blocks[0])
+    refits = [gains(some @ own).mean() for own in slopes[1:]]
+    return Estimated(gain.mean(), float(np.sqrt(gain.var() / count + np.var(refits))))

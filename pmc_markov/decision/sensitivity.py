@@ -1,0 +1,108 @@
+"""Totals as some inputs move, while the others keep their point values."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmc_markov.core.errors import DataWarning, ModelError, check_known, warn
+from pmc_markov.core.limits import check_limit, read_numbers
+from pmc_markov.core.types import Array
+from pmc_markov.decision.appraisal import Appraisal
+
+_POINTS, _ROUNDS = 129, 6  # of a search for a threshold: each round narrows it to one gap
+
+
+def _check_names(appraisal: Appraisal, names: Any, argument: str) -> None:
+    if not isinstance(names, Mapping) or not names:
+        raise ModelError(
+            f"{argument} must be a dict of values by name, such as {{'price': [1, 2]}}."
+        )
+    for name in names:
+        if name not in appraisal.inputs and any(
+            name in x for x in appraisal.request.strategies.values()
+        ):
+            raise ModelError(
+                f"{name!r} is set by the strategies, so it is no input. Let a strategy set it to a "
+                "name of its own, and give that a value in params=."
+            )
+        check_known(
+            name, [x for x in appraisal.inputs if not x.endswith("[]")], f"{argument} has", "input"
+        )
+
+
+def _range(name: str, given: Any) -> Array:
+    ends = read_numbers(given, f"The range of {name!r}")
+    if len(ends) != 2 or ends[0] > ends[1]:
+        raise ModelError(f"The range of {name!r} must be two numbers, the lower first.")
+    return ends
+
+
+def varied(appraisal: Appraisal, values: Any) -> xr.Dataset:
+    """See `CostEffectiveness.vary`."""
+    _check_names(appraisal, values, "vary")
+    axes = {name: read_numbers(x, f"The values of {name!r}") for name, x in values.items()}
+    check_limit("values in one result", 20 * np.prod([*map(len, axes.values())], dtype=float))
+    grids = np.meshgrid(*axes.values(), indexing="ij")
+    found = appraisal.averaged({name: x.ravel() for name, x in zip(axes, grids, strict=True)})
+    found = found.reshape(*grids[0].shape, *found.shape[1:])
+    # An input may share its name with a result.
+    coords: dict[str, Any] = {
+        f"{n}_input" if n in ("cost", "effect", "strategy") else n: x for n, x in axes.items()
+    }
+    coords["strategy"] = list(appraisal.request.strategies)
+    return xr.Dataset(
+        {"cost": (tuple(coords), found[..., 0]), "effect": (tuple(coords), found[..., 1])}, coords
+    )
+
+
+def tornado(appraisal: Appraisal, benefit: Array, wtp: float, ranges: Any) -> pd.DataFrame:
+    """See `CostEffectiveness.tornado`. `benefit` is each strategy's at the point values."""
+    _check_names(appraisal, ranges, "ranges")
+    if len(benefit) < 2:
+        raise ModelError("A tornado compares two strategies, and there is only one.")
+    if set(ranges) & set(appraisal.subgroups.values):
+        raise ModelError("ranges names an input that at= sets, so it has no one point value.")
+    ends = np.array([_range(name, x) for name, x in ranges.items()])
+    points, moved = appraisal.values(0), np.repeat(range(len(ranges)), 2)
+    drawn = {
+        name: np.where(moved == k, ends.ravel(), points[name]) for k, name in enumerate(ranges)
+    }
+    best, second = np.argsort(-benefit, kind="stable")[:2]
+    found = appraisal.averaged(drawn) @ np.array([-1, wtp])
+    gains = (found[:, best] - found[:, second]).reshape(-1, 2)
+    table = pd.DataFrame(
+        np.c_[ends, gains],
+        pd.Index(list(ranges), name="input"),
+        ["low", "high", "at_low", "at_high"],
+    )
+    names = list(appraisal.request.strategies)
+    table.attrs = {
+        "best": names[best],
+        "second": names[second],
+        "base": benefit[best] - benefit[second],
+    }
+    return table.iloc[np.argsort(-np.abs(gains[:, 1] - gains[:, 0]), kind="stable")]
+
+
+def threshold(appraisal: Appraisal, name: str, between: Any, wtp: float) -> float:
+    """See `CostEffectiveness.threshold`."""
+    _check_names(appraisal, {name: between}, "threshold")
+    (low, high), names = _range(name, between), list(appraisal.request.strategies)
+    for round_ in range(_ROUNDS):
+        grid = np.linspace(low, high, _POINTS)
+        best = (appraisal.averaged({name: grid}) @ np.array([-1, wtp])).argmax(axis=1)
+        changes = np.flatnonzero(np.diff(best))
+        if not len(changes) and not round_:
+            raise ModelError(
+                f"{names[best[0]]!r} is best for every {name!r} from {low:g} to {high:g}, so that "
+                "range has no threshold. Widen it."
+            )
+        if len(changes) > 1 and not round_:
+            places = ", ".join(f"{x:.3g}" for x in grid[changes[1:6]])
+            warn(f"The best strategy changes again near {places}. This is the first.", DataWarning)
+        if len(changes):
+            low, high = grid[changes[0]], grid[changes[0] + 1]
+    return float((low + high) / 2)

@@ -1,0 +1,69 @@
+"""Tables that expressions index, as in `life[age + time]`. An entry holds until the next."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.core.errors import ModelError, suggestion
+from pmc_markov.core.types import Array
+
+_ROUNDING = 1e-9  # so that 12 steps of 1 / 12 reach the next year
+
+
+def table_name(name: str) -> str:
+    """The name under which a table is given to an expression, which no number can have."""
+    return f"{name}[]"
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup:
+    """One table."""
+
+    name: str
+    keys: Array
+    values: Array
+
+    @classmethod
+    def of(cls, name: str, given: pd.Series) -> "Lookup":
+        """Check a Series with a numeric index."""
+        try:
+            keys, values = np.asarray(given.index, float), np.asarray(given, float)
+        except (TypeError, ValueError):
+            keys = values = np.array([np.nan])
+        if not (len(keys) and keys.ndim == 1 and np.isfinite([keys, values]).all()):
+            raise ModelError(
+                f"The table {name!r} needs numbers in its index and its values, with no gaps."
+            )
+        if len(np.unique(keys)) < len(keys):
+            raise ModelError(f"The table {name!r} has two entries for one value of its index.")
+        return cls(name, np.sort(keys), values[np.argsort(keys)])
+
+    @property
+    def starts(self) -> Array:
+        """From where each entry holds."""
+        return self.keys - _ROUNDING * np.maximum(np.abs(self.keys), 1)
+
+    def __call__(self, x: Any) -> Array:
+        place = np.searchsorted(self.starts, x, side="right") - 1
+        if np.any(place < 0):
+            raise ModelError(
+                f"{self.name}[{np.nanmin(x):g}] is below the table's first entry, which is at "
+                f"{self.keys[0]:g}. Extend the table, or change what indexes it."
+            )
+        return np.where(np.isnan(x), np.nan, self.values[place])
+
+
+def check_tables(inputs: Iterable[str], known: Collection[str]) -> None:
+    """Refuse an index on what is no table, and a table without one."""
+    tables = [name.removesuffix("[]") for name in known if name.endswith("[]")]
+    for name in inputs:
+        if name in tables:
+            raise ModelError(f"{name!r} is a table, so it needs an index, as in {name}[time].")
+        if name.endswith("[]") and name not in known:
+            raise ModelError(
+                f"{name.removesuffix('[]')!r} has an index, so it must be a constant that is a "
+                f"Series. {suggestion(name.removesuffix('[]'), tables)}"
+            )
