@@ -18,6 +18,7 @@ nav:
           - tutorials/markov_assumption.md
           - tutorials/registry.md
           - tutorials/two_sources.md
+          - tutorials/capture_recapture.md
       - Cohorts and decisions:
           - tutorials/sick_sicker.md
           - tutorials/appraisal.md

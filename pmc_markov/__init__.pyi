@@ -34,8 +34,9 @@ from .multistate.data.histories.events import (
     visits_from_events as visits_from_events,
     visits_from_stays as visits_from_stays,
 )
-from .multistate.data.panel import Panel as Panel
+from .multistate.data.panels.panel import Panel as Panel
 from .multistate.graph.distributions import PanelMarkov as PanelMarkov
+from .multistate.graph.hidden_markov import HiddenMarkov as HiddenMarkov
 from .multistate.model import MultiStateModel as MultiStateModel
 from .multistate.results import MultiStateFit as MultiStateFit
 from .simulator.gillespie import gillespie as gillespie

@@ -45,3 +45,13 @@ def assert_twice_differentiable(build, x, seed=0):
     np.testing.assert_allclose(slope.ravel(), numeric, rtol=1e-5, atol=1e-7)
     numeric = differences(lambda y: (function(y)[1] * direction).sum(), x)
     np.testing.assert_allclose(bend.ravel(), numeric, rtol=1e-5, atol=1e-6)
+
+
+@np.errstate(divide="ignore")
+def in_logs(initial, matrices, logs):
+    """A hidden chain's log-likelihood, by the textbook recursion in logarithms."""
+    n = len(initial)
+    alpha = np.log(initial) + logs[0]
+    for matrix, row in zip(np.log(np.broadcast_to(matrices, (len(logs) - 1, n, n))), logs[1:]):
+        alpha = np.logaddexp.reduce(alpha[:, None] + matrix, axis=0) + row
+    return np.logaddexp.reduce(alpha)

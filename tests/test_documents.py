@@ -21,6 +21,7 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 # In CI, building the site runs every page and tutorial under PyMC 5. The longest run only there.
 LONG = {"boarding_school", "compartment", "consett", "london", "measles", "opioids", "sick_sicker"}
+LONG |= {"capture_recapture", "monthly_hiv"}
 LONG |= {"closing_schools", "registry", "smooth_rates", "structured", "towns", "two_sources"}
 
 

@@ -35,6 +35,13 @@ def rate(text):
 PAST_A_LIMIT = {
     "states": lambda: chain(101),
     "states, tunnels included": lambda: cohort(tunnels={"S": 10**9}),
+    "strata": lambda: small(strata={"age": range(1001)}),
+    "states in all strata": lambda: pmm.CompartmentModel(
+        {f"s{k} -> s{k + 1}": "a" for k in range(10)},
+        initial={f"s{k}": 1 for k in range(11)},
+        observe={"y": "Poisson(s0)"},
+        strata={"age": range(1000)},
+    ),
     "states in a cycle model": lambda: pmm.CycleModel(np.ones((51, 51)), 2),
     "cycles": lambda: cohort_until(10**10),
     "steps": lambda: small(dt=1e-9, start_time=1),

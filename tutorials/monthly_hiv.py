@@ -33,6 +33,13 @@ fit.plot()
 print(fit.goodness_of_fit())
 
 # %% [markdown]
+# A posterior has no trouble with the chances that are near zero, and answers the same questions.
+
+# %%
+posterior = pmm.CycleModel(counts, cycles=12).sample(seed=1, chains=2, cores=2, progressbar=False)
+print(posterior.matrix.round(5))
+
+# %% [markdown]
 # ## What the usual shortcut gets wrong
 #
 # Turning each probability p into 1 - (1 - p)^(1/12) forgets that a person can move twice in a

@@ -36,7 +36,9 @@ with pm.Model(coords={"rate": study.parameter_names}):
     params = {name: log_rates[k] for k, name in enumerate(study.parameter_names)}
     study.observe("visits", params)
     survey.observe("survey", params)
-    idata = pm.sample(1000, chains=4, nuts_sampler="pymc", random_seed=1, progressbar=False)
+    idata = pm.sample(
+        1000, chains=4, cores=1, nuts_sampler="pymc", random_seed=1, progressbar=False
+    )
 
 # %% [markdown]
 # `from_idata` turns the draws into a fit of either model, which answers its usual questions. The

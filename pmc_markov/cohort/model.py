@@ -8,7 +8,6 @@ from typing import Any
 
 import pandas as pd
 
-from pmc_markov import tables
 from pmc_markov.cohort.calibrated import CalibratedModel, warn_of_idle_dispersion
 from pmc_markov.cohort.data.chain import LinkedChain, declare, in_tunnels
 from pmc_markov.cohort.data.population import Population, plain_initial, read_history, read_timing
@@ -145,7 +144,7 @@ class CohortModel(CalibratedModel[CohortFit]):
         states, matrix = matrices.read_square(given.matrix, "matrix")
         formulas = by_arrow(given.formulas, "formulas")
         diagram = declare(states, matrix, formulas, given.link, given.tunnels, given.continuous)
-        targets = read_targets(tables.as_frame(given.targets, "targets"), diagram, given.column)
+        targets = read_targets(given.targets, diagram, given.column)
         pooling = _read_pooling(given, targets.groups)
         population, covariates = _read_population(given, states, formulas, targets)
         schedule = population.schedule(targets)

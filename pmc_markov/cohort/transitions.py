@@ -160,7 +160,7 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
         diagram = expressions.diagram(given.tunnels, bool(given.continuous), given.clocks)
         targets = Targets.none()
         if given.targets is not None:
-            targets = read_targets(tables.as_frame(given.targets, "targets"), diagram, None)
+            targets = read_targets(given.targets, diagram, None)
         history, design = _read_covariates(frame, expressions)
         self._opening = Program(list((expressions.initial or {}).values()), expressions.definitions)
         if expressions.initial is None:

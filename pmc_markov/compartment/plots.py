@@ -44,7 +44,7 @@ def _label(panel: Axes, place: Place, what: str) -> None:
         panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
-class _Panel(NamedTuple):
+class _Subplot(NamedTuple):
     """One thing to draw: a column or a state, or with None the series' own diagnostic."""
 
     series: int
@@ -58,7 +58,7 @@ def _layout(
     common: Sequence[bool],
     extra: bool,
     ax: Panels | None,
-) -> list[tuple[Axes, _Panel]]:
+) -> list[tuple[Axes, _Subplot]]:
     """Axes for each item in each stratum, or just once if it is `common` to them all.
 
     Each series has an `extra` panel at its end. One axes that the user gave serves for all.
@@ -66,9 +66,9 @@ def _layout(
     wanted = []
     for k, system in enumerate(systems):
         items = list(enumerate(common))
-        wanted += [_Panel(k, Place(system, a), j) for a in strata for j, one in items if not one]
-        wanted += [_Panel(k, Place(system, 0, False), j) for j, one in items if one]
-        wanted += [_Panel(k, Place(system, 0, False), None)] * (
+        wanted += [_Subplot(k, Place(system, a), j) for a in strata for j, one in items if not one]
+        wanted += [_Subplot(k, Place(system, 0, False), j) for j, one in items if one]
+        wanted += [_Subplot(k, Place(system, 0, False), None)] * (
             extra and not plotting.is_single(ax)
         )
     if plotting.is_single(ax):
@@ -79,7 +79,7 @@ def _layout(
     return list(zip(plotting.panels(ax, len(wanted), columns, square=False), wanted, strict=True))
 
 
-def _drawn(layout: Sequence[tuple[Axes, _Panel]]) -> Panels:
+def _drawn(layout: Sequence[tuple[Axes, _Subplot]]) -> Panels:
     return plotting.drawn(np.array(list(dict.fromkeys(axes for axes, _ in layout)), dtype=object))
 
 

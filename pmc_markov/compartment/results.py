@@ -23,7 +23,7 @@ from pmc_markov.core.types import Array, Labels, Panels, Params
 from pmc_markov.inference.estimate import quantiles
 from pmc_markov.inference.fit import Fit
 from pmc_markov.inference.questions import quantity, question, read_at, with_draws
-from pmc_markov.tables.states import as_list, label
+from pmc_markov.tables.states import as_list, label, respelled
 from pmc_markov.tables.types import Table, Time, Times
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ class CompartmentFit(Fit):
     def _chosen(self, groups: Labels | None = None, most: int | None = None) -> list[int]:
         """The positions of some series."""
         known = self._ensemble.groups
-        if not (names := [label(group) for group in as_list(groups)]):
+        if not (names := respelled(as_list(groups), known)):
             return list(range(len(self._ensemble.systems)))[:most]
         for name in names:
             check_known(name, known, "groups has", "group")

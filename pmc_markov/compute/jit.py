@@ -7,7 +7,7 @@ import numba
 from numba.extending import overload
 
 from pmc_markov.compute import sources
-from pmc_markov.compute.versions import Built, Unbuilt, cache_on_disk
+from pmc_markov.compute.versions import Built, Interruptible, Unbuilt, cache_on_disk
 
 if numba.config.DISABLE_JIT:
     raise RuntimeError(
@@ -32,7 +32,9 @@ def _cached(function: Callable[..., Any], **options: Any) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python or an Op calls. It is serial and releases the GIL."""
-    return _cached(function, nogil=True)
+    compiled = _cached(function, nogil=True)
+    compiled.__class__ = Interruptible
+    return compiled
 
 
 def reusable(function: Callable[..., Any]) -> Any:

@@ -8,11 +8,15 @@ and a jet of four parts gives second derivatives. Nothing is diagonalised.
 import numpy as np
 
 from pmc_markov.compute import lanes
-from pmc_markov.compute.jit import inner, kernel
+from pmc_markov.compute.jit import allocating, inner, kernel
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.types import Array, Lanes
 
-_MIDDLING, _LARGE = 16, 40  # states from which BLAS wins: on a few matrices, and on any number
+# Nanoseconds for a product of n by n matrices: a call of BLAS; and each of the n^3
+# terms, by BLAS, by plain loops and in a block of lanes. Lanes lose once they outgrow the cache.
+_CALL, _BLAS_TERM, _LOOP_TERM, _LANES_TERM, _MOST_IN_LANES = 80.0, 0.1, 2.0, 6.0, 16
+_FEWEST_FOR_BLAS = 6  # states; with fewer, its call costs more than plain loops
+_BLOCK = 4  # terms of a series that are summed from stored powers
 
 
 @inner
@@ -67,31 +71,101 @@ def exponentiate(jet: Lanes, out: Lanes, scratch: Lanes) -> None:
 @inner
 def to_lanes(batch: Array, first: int, block: Lanes) -> None:
     """Load items of shape (parts, rows, columns) from `first` on. The last fills spare lanes."""
-    floats = lanes.as_floats(block)
-    for lane in range(WIDTH):
-        item = batch[min(first + lane, len(batch) - 1)]
-        for part in range(item.shape[0]):
-            for i in range(item.shape[1]):
-                for j in range(item.shape[2]):
-                    floats[part, i, j, lane] = item[part, i, j]
+    floats, last = lanes.as_floats(block), len(batch) - 1
+    for part in range(batch.shape[1]):
+        for i in range(batch.shape[2]):
+            for j in range(batch.shape[3]):
+                for lane in range(WIDTH):
+                    floats[part, i, j, lane] = batch[np.uint64(min(first + lane, last)), part, i, j]
 
 
 @inner
 def from_lanes(block: Lanes, first: int, batch: Array) -> None:
     """The reverse of `to_lanes`."""
-    floats = lanes.as_floats(block)
-    for lane in range(min(WIDTH, len(batch) - first)):
-        item = batch[first + lane]
-        for part in range(item.shape[0]):
-            for i in range(item.shape[1]):
-                for j in range(item.shape[2]):
-                    item[part, i, j] = floats[part, i, j, lane]
+    floats, own = lanes.as_floats(block), batch[first : first + WIDTH]
+    for part in range(own.shape[1]):
+        for i in range(own.shape[2]):
+            for j in range(own.shape[3]):
+                for lane in range(len(own)):
+                    own[lane, part, i, j] = floats[part, i, j, lane]
+
+
+@inner
+def blas_wins(jets: Array) -> bool:
+    """Whether one jet at a time by BLAS is quicker than lanes, of which idle ones cost as much."""
+    terms, filled = float(jets.shape[2]) ** 3, min(len(jets), WIDTH)
+    each = min(_CALL + _BLAS_TERM * terms, _LOOP_TERM * terms)
+    return jets.shape[2] > _MOST_IN_LANES or filled * each < _LANES_TERM * terms
+
+
+@inner
+def add_to(factor: float, values: Array, out: Array) -> None:
+    """out += factor * values, for contiguous floats."""
+    for k in range(out.size):
+        out.flat[k] += factor * values.flat[k]
+
+
+@inner
+def _add_block(powers: Array, factors: Array, out: Array) -> None:
+    """out += the first `_BLOCK` powers, each times its factor."""
+    for m in range(out.size):
+        total = 0.0
+        for k in range(_BLOCK):
+            total += factors[k] * powers.flat[k * out.size + m]
+        out.flat[m] += total
+
+
+@allocating
+def product_by_blas(left: Array, right: Array, out: Array, term: Array) -> None:
+    """`multiply` for one jet of floats. `term` is room for one matrix."""
+    if len(term) < _FEWEST_FOR_BLAS:
+        multiply(left, right, out)
+        return
+    for part in range(len(out)):
+        np.dot(left[0], right[part], out[part])
+        for first in range(1, part + 1):
+            if first & part == first:
+                np.dot(left[first], right[part - first], term)
+                add_to(1.0, term, out[part])
+
+
+@allocating
+def _exponential_by_blas(jet: Array, result: Array) -> None:
+    """Add what `exponentiate` gives, with its series in blocks (Paterson and Stockmeyer, 1973)."""
+    n, norm = jet.shape[1], 0.25
+    for i in range(n):
+        row = 0.0
+        for j in range(n):
+            row += abs(jet[0, i, j])
+        norm = min(row, 1e300) if row > norm else norm
+    squarings, work = int(np.floor(np.log2(norm))) + 2, np.zeros((_BLOCK + 4, *jet.shape))
+    powers, out, other, term = work[: _BLOCK + 1], work[-3], work[-2], work[-1, 0]
+    for i in range(n):
+        powers[0, 0, i, i] = 1.0
+    add_to(0.5**squarings, jet, powers[1])
+    for k in range(2, _BLOCK + 1):
+        product_by_blas(powers[k - 1], powers[1], powers[k], term)
+    highest = (13 + min(n, 20)) // _BLOCK
+    for block in range(highest, -1, -1):
+        if block < highest:
+            product_by_blas(powers[_BLOCK], out, other, term)
+            out, other = other, out
+        _add_block(powers, lanes.INVERSE_FACTORIAL[block * _BLOCK :], out)
+    for _ in range(squarings):
+        product_by_blas(out, out, other, term)
+        out, other = other, out
+    add_to(1.0, out, result)
 
 
 @kernel
 def expm_jets(jets: Array) -> tuple[Array]:
     """The exponential of each jet in an array of shape (batch, parts, n, n)."""
-    result, work = np.empty_like(jets), lanes.empty((3, *jets.shape[1:]))
+    result = np.zeros_like(jets)
+    if blas_wins(jets):
+        for k in range(len(jets)):
+            _exponential_by_blas(jets[k], result[k])
+        return (result,)
+    work = lanes.empty((3, *jets.shape[1:]))
     for first in range(0, len(jets), WIDTH):
         to_lanes(jets, first, work[0])
         exponentiate(work[0], work[1], work[2])
@@ -99,43 +173,7 @@ def expm_jets(jets: Array) -> tuple[Array]:
     return (result,)
 
 
-def _product(left: Array, right: Array) -> Array:
-    """`multiply` by BLAS, for arrays of shape (batch, parts, n, n)."""
-    out = left[:, :1] @ right
-    for part in range(1, out.shape[1]):
-        for first in range(1, part + 1):
-            if first & part == first:
-                out[:, part] += left[:, first] @ right[:, part - first]
-    return out
-
-
-@np.errstate(all="ignore")
-def _exponentiate_by_blas(jets: Array) -> Array:
-    """The series and squarings of `exponentiate`, which keep tiny entries accurate."""
-    n = jets.shape[-1]
-    norm = np.abs(jets[:, 0]).sum(axis=2).max(axis=1)
-    squarings = np.frexp(np.clip(np.nan_to_num(norm), 0.25, 1e300))[1] + 1
-    scaled = np.ldexp(jets, -squarings[:, None, None, None])
-    out = np.zeros_like(jets)
-    out[:, 0] = identity = np.eye(n)
-    for order in range(13 + min(n, 20), 0, -1):
-        out = _product(scaled, out) / order
-        out[:, 0] += identity
-    for done in range(squarings.max(initial=0)):
-        wanted = squarings > done
-        out[wanted] = _product(out[wanted], out[wanted])
-    return out
-
-
-def exponentials(jets: Array) -> Array:
-    """`expm_jets`, by BLAS where that is quicker: the kernel pays even for idle lanes."""
-    n = jets.shape[-1]
-    if n >= _LARGE or (n >= _MIDDLING and len(jets) <= WIDTH // 4):
-        return _exponentiate_by_blas(jets)
-    return expm_jets(jets)[0]
-
-
 def expm(matrices: Array) -> Array:
     """The exponential of each matrix in an array of shape (..., n, n)."""
     jets = np.require(matrices, float, ["C", "W"]).reshape(-1, 1, *matrices.shape[-2:])
-    return exponentials(jets).reshape(matrices.shape)
+    return expm_jets(jets)[0].reshape(matrices.shape)

@@ -2,11 +2,14 @@
 
 import contextlib
 import functools
+import itertools
+import math
 import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,10 +24,30 @@ _MOST_THREADS = 4096
 _WORKER, _NEVER = threading.local(), np.zeros(1, bool)
 
 
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
+
+
+@functools.cache
+def cpu_quota(root: Path = Path("/")) -> float:
+    """How many cores' worth of time Linux's control groups allow, as a container sets them."""
+    top, quota = root / "sys/fs/cgroup", math.inf
+    own = [Path(line.split(":", 2)[-1].lstrip("/")) for line in _words(root / "proc/self/cgroup")]
+    for group in {Path(), *own, *(parent for path in own for parent in path.parents)}:
+        older = (_words(top / "cpu" / group / f"cpu.cfs_{x}_us") for x in ("quota", "period"))
+        for given in _words(top / group / "cpu.max"), list(itertools.chain(*older)):
+            if len(given) == 2 and all(map(str.isdecimal, given)):  # not "max", nor -1
+                quota = min(quota, int(given[0]) / int(given[1]))
+    return quota
+
+
 def cores() -> int:
     """The cores that this process may use."""
     affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
+    return math.ceil(min(len(affinity(0)) if affinity else os.cpu_count() or 1, cpu_quota()))
 
 
 def thread_count() -> int:

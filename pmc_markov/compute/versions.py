@@ -19,7 +19,7 @@ from numba.core import cgutils, codegen
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.core.registry import cpu_target
+from numba.core.registry import CPUDispatcher, cpu_target
 from numba.core.typeconv import Conversion
 
 from pmc_markov.compute import sources
@@ -140,6 +140,25 @@ class _Cache(FunctionCache):
         except Exception:
             with contextlib.suppress(OSError):
                 self.flush()
+
+
+class Interruptible(CPUDispatcher):
+    """A kernel that Ctrl-C stops with `KeyboardInterrupt`.
+
+    Numba runs Python code to wrap a result. It reports a signal that arrives then as a
+    `SystemError`, which `except Exception` would swallow.
+    """
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return super().__call__(*args, **kwargs)
+        except SystemError as error:
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            if cause is None or isinstance(cause, Exception):
+                raise
+            raise cause from None
 
 
 def address(function: Any, arguments: tuple[Any, ...]) -> int:

@@ -240,7 +240,7 @@ def tally(
     data: Table, subject: str, time: str, state: str, cycle_length: float, time_unit: str | None
 ) -> dict[Fraction, pd.DataFrame]:
     """Count the moves between each subject's consecutive rows, by their gap in cycles."""
-    frame = tables.as_frame(data, "data")
+    frame = tables.as_frame(data, "data", [subject, state], [time] if time_unit else [])
     text = tables.distinct_labels(tables.column(frame, state), missing=True)
     if (lost := text.codes < 0).any():
         warn(f"{lost.sum()} row(s) with a missing state were set aside.", DataWarning)

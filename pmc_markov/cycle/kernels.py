@@ -11,17 +11,35 @@ import numpy as np
 from pmc_markov.compute import lanes
 from pmc_markov.compute.jit import inner, kernel
 from pmc_markov.compute.lanes import WIDTH
-from pmc_markov.compute.matrix_kernels import from_lanes, multiply, to_lanes
+from pmc_markov.compute.matrix_kernels import (
+    add_to,
+    blas_wins,
+    from_lanes,
+    multiply,
+    product_by_blas,
+    to_lanes,
+)
 from pmc_markov.core.types import Array, Lanes
 
 
 @kernel
 def power_jets(jets: Array, exponent: Array) -> tuple[Array]:
     """Each jet in an array of shape (batch, parts, n, n), to a power of at least 1."""
-    result, work = np.empty_like(jets), lanes.empty((3, *jets.shape[1:]))
-    bits = 0
+    result, bits = np.zeros_like(jets), 0
     while exponent[0] >> (bits + 1):
         bits += 1
+    if blas_wins(jets):
+        for k in range(len(jets)):
+            power, other, term = jets[k].copy(), np.empty_like(jets[k]), np.empty_like(jets[k, 0])
+            for bit in range(bits - 1, -1, -1):
+                product_by_blas(power, power, other, term)
+                if exponent[0] >> bit & 1:
+                    product_by_blas(other, jets[k], power, term)
+                else:
+                    power, other = other, power
+            add_to(1.0, power, result[k])
+        return (result,)
+    work = lanes.empty((3, *jets.shape[1:]))
     for first in range(0, len(jets), WIDTH):
         to_lanes(jets, first, work[0])
         latest = 0

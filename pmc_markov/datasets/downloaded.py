@@ -46,7 +46,7 @@ def _fetch(file: str) -> Path:
     folder_there, digest = _FILES[file]
     url = f"{_HOST}/{folder_there}/{file}"
     if folder := os.environ.get("PMC_MARKOV_DATA"):
-        path = Path(folder, file)
+        path = Path(folder, file).expanduser()
         if not path.is_file() or hashlib.sha256(path.read_bytes()).hexdigest() != digest:
             raise DataError(
                 f"{path} is absent or altered. Put {url} there, or unset PMC_MARKOV_DATA."

@@ -124,7 +124,7 @@ def _check_names(appraisal: Appraisal, given: dict[str, Values]) -> None:
 
 def reopened(source: Projectable, content: dict[str, Any]) -> CostEffectiveness:
     """The analysis in a file's `content`, whose source has been opened."""
-    with warnings.catch_warnings(), tables.without_files():
+    with warnings.catch_warnings(), tables.restoring():
         warnings.simplefilter("ignore")
         at = content["request"]["at"].reset_index(drop=True).reindex(range(len(content["groups"])))
         request = Request(**content["request"] | {"at": at.set_axis(content["groups"])})

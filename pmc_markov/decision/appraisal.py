@@ -15,7 +15,7 @@ from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array
 from pmc_markov.decision.checks import names_in
 from pmc_markov.decision.grids import settled
-from pmc_markov.decision.strategies import Changes, Strategy, read_rewards, totals
+from pmc_markov.decision.strategies import Strategy, StrategyInputs, read_rewards, totals
 from pmc_markov.decision.subgroups import Subgroups
 from pmc_markov.expressions.lookups import Lookup, table_name
 from pmc_markov.projection import engine
@@ -91,7 +91,7 @@ class Kind(NamedTuple):
     """Subgroups that share their pathways: their rows, and what each strategy changes."""
 
     rows: Array
-    changes: list[Changes]
+    changes: list[StrategyInputs]
     plans: list[Strategy]
 
 
@@ -111,7 +111,7 @@ class Appraisal:
         parts = request.costs, request.effects, *named.values()
         source.supply(names_in(x for own in parts for x in own.values()))
         self.subgroups, self.kinds = Subgroups.read(request.at, source), list[Kind]()
-        each = [Changes.read(name, own, source) for name, own in named.items()]
+        each = [StrategyInputs.read(name, own, source) for name, own in named.items()]
         for rows in self.subgroups.kinds:
             under = partial(self.subgroups.under, rows[0], source=source)
             changes = [own._replace(covariates=under(own.covariates)) for own in each]
@@ -121,7 +121,7 @@ class Appraisal:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.given, self.request, self.points)
 
-    def _plan(self, name: str, changes: Changes, cuts: Array) -> Strategy:
+    def _plan(self, name: str, changes: StrategyInputs, cuts: Array) -> Strategy:
         return Strategy.of(name, changes, self.source, self.rewards, self.horizon, cuts)
 
     @property

@@ -15,7 +15,7 @@ from pmc_markov.core.errors import (
     listing,
     warn,
 )
-from pmc_markov.decision.strategies import Changes, Strategy
+from pmc_markov.decision.strategies import Strategy, StrategyInputs
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.arrays import Program
 from pmc_markov.expressions.flows import TABLES, read_expression
@@ -84,7 +84,9 @@ def check_covariates(strategies: Mapping[str, Mapping[str, Any]], source: Source
     return everywhere
 
 
-def check_tunnels(strategy: Strategy, changes: Changes, source: Source, points: Values) -> None:
+def check_tunnels(
+    strategy: Strategy, changes: StrategyInputs, source: Source, points: Values
+) -> None:
     """Refuse the time in a state that has no tunnel, and warn where a tunnel is too short."""
     cells, used = source.cells, {*strategy.program.inputs, *strategy.pathway.program.inputs}
     state_of = np.r_[cells.state, cells.state[cells.ends[:, 0]]]

@@ -6,7 +6,7 @@ import numpy as np
 
 from pmc_markov.core.errors import ConvergenceWarning, warn
 from pmc_markov.core.types import Array
-from pmc_markov.decision.strategies import Changes, Strategy, totals
+from pmc_markov.decision.strategies import Strategy, StrategyInputs, totals
 from pmc_markov.expressions.jumps import Switches
 from pmc_markov.projection.sources import CONTINUOUS_STEPS, Source, Values
 
@@ -19,7 +19,7 @@ _DRAWS = 24  # of an uncertain time of a jump, that each get a step's end
 def settled(
     plain: Strategy,
     build: Callable[[Array], Strategy],
-    changes: Changes,
+    changes: StrategyInputs,
     source: Source,
     points: Values,
     drawn: Values,

@@ -232,7 +232,11 @@ class CostEffectiveness:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `pmm.load` reads. It holds the draws, and the model or its fit."""
         own = self._appraisal
-        content = {"family": FAMILY, "source": own.source.content(), "request": vars(own.request)}
+        content: dict[str, Any] = {
+            "family": FAMILY,
+            "source": own.source.content(),
+            "request": vars(own.request),
+        }
         content |= {"points": own.points, "inputs": self._inputs, "assumed": self._assumed}
         content |= {"totals": self._by_group, "groups": [*own.request.at.index]}
         archive.write(path, content)

@@ -79,7 +79,7 @@ def read_rewards(given: tuple[Any, Any], cells: Cells) -> list[Reward]:
     return rewards
 
 
-class Changes(NamedTuple):
+class StrategyInputs(NamedTuple):
     """What a strategy sets: some of the source's covariates, and expressions for other names."""
 
     covariates: dict[str, Any]
@@ -141,7 +141,7 @@ class Strategy:
     def of(
         cls,
         name: str,
-        changes: Changes,
+        changes: StrategyInputs,
         source: Source,
         rewards: list[Reward],
         horizon: Horizon,

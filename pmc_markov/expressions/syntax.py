@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterator
 
 from pmc_markov.core.errors import ModelError, suggestion
-from pmc_markov.core.limits import check_limit
+from pmc_markov.core.limits import LIMITS, check_limit
 
 _QUOTED = re.compile(r"""('[^'\\]*'|"[^"\\]*")|`([^`]*)`""")
 _ENCODED = re.compile(r"_Q([0-9a-f]*)Q_")
@@ -46,6 +46,33 @@ def _depth(tree: ast.AST) -> int:
     return depth
 
 
+def _balanced(
+    terms: list[tuple[bool, ast.expr]], operators: tuple[type[ast.operator], ...]
+) -> ast.expr:
+    """A sum or product of terms, each marked if it is inverted, with brackets about each half."""
+    if len(terms) == 1:
+        return terms[0][1]
+    left, right = terms[: len(terms) // 2], terms[len(terms) // 2 :]
+    inverted = right[0][0]
+    rest = _balanced([(own != inverted, term) for own, term in right], operators)
+    return ast.BinOp(_balanced(left, operators), operators[inverted](), rest)
+
+
+class _Shallower(ast.NodeTransformer):
+    """Python nests a flat sum one level for each term. This regroups it, and products too."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        for operators in (ast.Add, ast.Sub), (ast.Mult, ast.Div):
+            terms: list[tuple[bool, ast.expr]] = []
+            first: ast.expr = node
+            while isinstance(first, ast.BinOp) and isinstance(first.op, operators):
+                terms.append((isinstance(first.op, operators[1]), self.visit(first.right)))
+                first = first.left
+            if terms:
+                return _balanced([(False, self.visit(first)), *terms[::-1]], operators)
+        return self.generic_visit(node)
+
+
 def parse(text: str, where: str) -> ast.expr:
     """The syntax tree of an encoded expression, within the limits of length and depth."""
     try:
@@ -53,6 +80,8 @@ def parse(text: str, where: str) -> ast.expr:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SyntaxWarning)
             tree = ast.parse(text.strip(), mode="eval").body
+        if _depth(tree) > LIMITS["levels of nesting"]:
+            tree = ast.fix_missing_locations(_Shallower().visit(tree))
         check_limit("levels of nesting", _depth(tree))
     except ModelError as error:
         raise ModelError(f"{where}: {error}") from None

@@ -16,7 +16,7 @@ from pmc_markov.expressions import syntax
 from pmc_markov.formula.parsing import ParsedFormula, parse_formula
 from pmc_markov.formula.smooths import Smooth
 from pmc_markov.formula.terms import Terms
-from pmc_markov.tables.states import arrow_name, as_list, label
+from pmc_markov.tables.states import arrow_name, as_list, label, respelled
 
 # What a scaled column adds to those before it: too little to show, or nothing but rounding.
 _NEARLY_REPEATED, _REPEATED = 0.02, 1e-10
@@ -369,7 +369,14 @@ class Design:
         owners = {j: {tuple(own): k for k, own in each.items()} for j, each in members.items()}
         uses = [{name for name in self.variables if name in text} for text in self._pool]
         mix = np.eye(len(self._pool))
-        for j in owners:
+        # What a column adds to all those before it is the least that it can add to some of them.
+        least = np.abs(np.diag(np.linalg.qr(scaled[:, sorted(owners)], mode="r")))
+        apart = {
+            j
+            for j, own in zip(sorted(owners), least, strict=False)
+            if own >= _NEARLY_REPEATED * np.sqrt(len(scaled))
+        }
+        for j in (j for j in owners if j not in apart):
             earlier = [
                 i
                 for i in owners
@@ -377,7 +384,7 @@ class Design:
             ]
             if not earlier or uses[j] <= set(self._kinds.index[self._kinds == "category"]):
                 continue
-            others = scaled @ mix[:, earlier]
+            others = scaled[:, earlier] if self._mix is None else scaled @ mix[:, earlier]
             slopes = np.linalg.lstsq(others, scaled[:, j], rcond=None)[0]
             left = np.sqrt(np.mean((scaled[:, j] - others @ slopes) ** 2))
             if _REPEATED < left < _NEARLY_REPEATED:
@@ -438,7 +445,8 @@ class Design:
             values = frame[name] if name in frame else pd.Series(self.typical[name], frame.index)
             if kind == "category":
                 levels = list(kind.categories)
-                read = np.asarray(tables.labels(values))
+                own = tables.labels(values)
+                read = np.asarray(own.rename_categories(respelled(own.categories, levels)))
             else:
                 levels = recoded.get(name, [])
                 read = tables.numbers(values)

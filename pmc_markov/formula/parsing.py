@@ -1,9 +1,12 @@
 """Reading a formula. Formulaic would run any Python in a term, so each is checked first."""
 
 import ast
+import contextlib
 import functools
 import math
 import re
+import sys
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +30,7 @@ _FUNCTIONS = (
     *("Treatment", *(f"np.{name}" for name in ELEMENTWISE)),
 )
 RANDOM_EFFECT = re.compile(r"\(\s*1\s*\|\s*(`[^`]+`|[^\W\d][\w.]*)\s*\)")
+_MOST_CHOICES, _CALLS_PER_TERM = 200_000, 4
 _LONGEST_FORMULA = 100_000  # a map of neighbouring regions may be written inside one
 
 
@@ -77,12 +81,36 @@ def _most_terms(node: Any) -> float:
     """An upper bound on the terms that formulaic's syntax tree expands to."""
     if not hasattr(node, "operator"):
         return 1.0
-    sizes = [_most_terms(arg) for arg in node.args]
-    symbol = node.operator.symbol
+    summands = []
+    while getattr(node, "operator", None) and node.operator.symbol in "+-" and len(node.args) == 2:
+        node, last = node.args  # a loop, since a long sum is nested too deeply to recurse
+        summands.append(last)
+    if summands:
+        return sum(map(_most_terms, [node, *summands]))
+    sizes, symbol = [_most_terms(arg) for arg in node.args], node.operator.symbol
     if symbol in ("**", "^"):
         power = str(node.args[1])
-        return sizes[0] ** min(int(power), 20) if power.isdigit() and int(power) < 20 else math.inf
+        # Formulaic lists every ordered choice of terms before it drops the repeats.
+        if not power.isdigit() or int(power) >= 20 or sizes[0] ** int(power) > _MOST_CHOICES:
+            return math.inf
+        return sum(math.comb(int(sizes[0]), k) for k in range(1, int(power) + 1))
     return sum(sizes) + (math.prod(sizes) if symbol not in "+-" else 0.0)
+
+
+@contextlib.contextmanager
+def _room_to_recurse(terms: int) -> Iterator[None]:
+    """Formulaic goes a few calls deeper for each term of a sum."""
+    usual = sys.getrecursionlimit()
+    sys.setrecursionlimit(usual + _CALLS_PER_TERM * min(terms, LIMITS["coefficients"]))
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(usual)
+
+
+def factor_tree(code: str, where: str) -> ast.expr:
+    """A factor's syntax tree, in which a bare `contr.sum` is the call that it stands for."""
+    return syntax.parse(re.sub(r"\b(contr\.\w+)\b(?!\s*\()", r"\1()", code), where)
 
 
 def _terms(text: str, where: str) -> list[Any]:
@@ -91,7 +119,8 @@ def _terms(text: str, where: str) -> list[Any]:
     body = syntax.encode(text).strip().removeprefix("~") or "1"
     try:
         check_limit("coefficients", _most_terms(DefaultFormulaParser().get_ast(body)))
-        formula = Formula(body)
+        with _room_to_recurse(body.count("+")):
+            formula = Formula(body)
     except Exception as error:  # formulaic raises many kinds
         cause = syntax.decode(str(error)).splitlines()[0][:200] if str(error) else "too deep"
         raise ModelError(f"{where} cannot be read: {cause}") from None
@@ -155,7 +184,7 @@ def parse_formula(text: str) -> ParsedFormula:
                 values += parse_formula(offsets[-1]).columns
                 steep += parse_formula(offsets[-1]).steep
                 break
-            tree = syntax.parse(code, where)
+            tree = factor_tree(code, where)
             syntax.check(tree, where, _FUNCTIONS, _also_allowed)
             _check_cost(tree, where)
             steep += _steep_arguments(tree)

@@ -12,7 +12,7 @@ from formulaic.parser.types import Factor
 from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.expressions import syntax
-from pmc_markov.formula.parsing import ELEMENTWISE, ParsedFormula
+from pmc_markov.formula.parsing import ELEMENTWISE, ParsedFormula, factor_tree
 
 _CONTEXT = {name: getattr(np, name) for name in ELEMENTWISE} | {"pi": np.pi}
 
@@ -66,7 +66,7 @@ class Terms:
                 {
                     name
                     for factor in term.factors
-                    for name in syntax.names(syntax.parse(factor.expr, ""))
+                    for name in syntax.names(factor_tree(factor.expr, ""))
                 }
                 for term, positions in self._spec.term_indices.items()
                 for _ in positions

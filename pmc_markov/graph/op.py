@@ -47,6 +47,7 @@ class KernelOp(Op):
 
     __props__: tuple[str, ...] = ()
     record: ClassVar[Any] = None
+    is_likelihood: ClassVar[bool] = False  # so that `laplace` knows a potential for data
     output_ndims: ClassVar[tuple[int, ...]]
 
     def kernel(self) -> Any:

@@ -11,6 +11,7 @@ from pmc_markov.compute.threads import cores
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
 from pmc_markov.core.types import Seed
 from pmc_markov.graph import versions
+from pmc_markov.graph.processes import stopped_whole, without_rerunning_main
 from pmc_markov.graph.versions import pm
 
 _LOG = logging.getLogger("pymc")  # beside PyMC's own account of each run
@@ -63,7 +64,7 @@ def run_nuts(
     options = {"tune": _LONG_TUNE, "nuts_sampler": "pymc"} | sampler_options(seed, given)
     if dense and options["nuts_sampler"] == "pymc" and "step" not in options:
         options.setdefault("init", "adapt_full")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), stopped_whole(), without_rerunning_main():
         warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
         warnings.filterwarnings("ignore", "There are not enough devices")
         warnings.filterwarnings("ignore", "overflow encountered", RuntimeWarning)  # a divergence
@@ -121,7 +122,8 @@ def run_smc(model: Any, draws: int, seed: Seed, given: dict[str, Any]) -> dict[s
     """Sequential Monte Carlo. The graph only calls Python functions, so it is not compiled."""
     options = {"compile_kwargs": {"mode": "FAST_COMPILE"}} | sampler_options(seed, given)
     options.pop("tune", None)  # there is no tuning phase to set
-    groups = versions.from_idata(pm.sample_smc(draws, model=model, **options))
+    with stopped_whole(), without_rerunning_main():
+        groups = versions.from_idata(pm.sample_smc(draws, model=model, **options))
     return {name: groups[name] for name in ("posterior", "observed_data")}
 
 

@@ -16,6 +16,7 @@ with warnings.catch_warnings():
     from pymc.step_methods.compound import BlockedStep
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+LOO_DDOF = int(PYMC_6)  # in the variance behind ArviZ's standard error of LOO
 Step = TypeVar("Step", bound=type)
 
 
@@ -66,10 +67,11 @@ def diagnostics(draws: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
     return r_hat, ess
 
 
-def loo(idata: Any) -> tuple[float, float]:
-    """The expected log predictive density by PSIS-LOO, and its standard error."""
-    result = az.loo(idata)
-    return float(result.elpd if PYMC_6 else result.elpd_loo), float(result.se)
+def loo_terms(terms: xr.DataArray, posterior: xr.Dataset) -> xr.DataArray:
+    """Each term's expected log predictive density by PSIS-LOO, from (chain, draw, term)."""
+    groups = {"posterior": posterior, "log_likelihood": terms.to_dataset(name="terms")}
+    result = az.loo(to_idata(groups), pointwise=True)
+    return result.elpd_i if PYMC_6 else result.loo_i
 
 
 # PyMC offers no public way to do the rest. `tests/graph/test_versions.py` fails if it changes.

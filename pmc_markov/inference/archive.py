@@ -139,7 +139,7 @@ def _create_like(draft: Path, target: Path) -> BinaryIO:
 def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
     """Write beside `path`, then rename, so that a failure leaves any old file whole."""
     encoder = _Encoder()
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(os.path.expanduser(path)))
     document = {"format": FORMAT, "version": VERSION, "content": encoder(content)}
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
@@ -163,6 +163,7 @@ def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The content that `write` was given."""
+    path = os.path.expanduser(path)
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
         if size > max(_UNPACKED, _SWELLING * os.path.getsize(path)):

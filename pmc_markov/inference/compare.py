@@ -1,16 +1,46 @@
 """Comparing fits of the same data."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import special
 
-from pmc_markov.core.errors import ConvergenceWarning, DataWarning, ModelError, warn
+from pmc_markov.core.errors import ConvergenceWarning, DataWarning, ModelError, listing, warn
 from pmc_markov.inference.fit import Fit, record_of
+from pmc_markov.inference.record import Record
 
+_CONSTANT = 1e-9  # the range of a pointwise log-likelihood that only rounding moves
 _ROUNDING = 1e-3  # of a log-likelihood, which a search may leave
+
+
+def _loo(groups: dict[str, xr.Dataset]) -> tuple[float, float]:
+    """The expected log predictive density by PSIS-LOO, and its standard error."""
+    from pmc_markov.graph.versions import LOO_DDOF, loo_terms
+
+    each = [x.transpose("chain", "draw", ...).values for x in groups["log_likelihood"].values()]
+    terms = np.concatenate([x.reshape(*x.shape[:2], -1) for x in each], axis=2)
+    # A constant has no tail to smooth, and is its own score. A constant zero stands for no data.
+    varies, scores = np.ptp(terms, axis=(0, 1)) > _CONSTANT, terms[0, 0].copy()
+    if varies.any():
+        varying = xr.DataArray(terms[..., varies], dims=["chain", "draw", "term"])
+        scores[varies] = loo_terms(varying, groups["posterior"]).values
+    scores = scores[varies | (np.abs(scores) > _CONSTANT)]
+    variance = scores.var(ddof=LOO_DDOF) if len(scores) > 1 else 0.0
+    return float(scores.sum()), float(np.sqrt(len(scores) * variance))
+
+
+def _unlike_data(records: list[Record]) -> str | None:
+    """Why the likelihoods of some fits are not of the same thing, if they are not."""
+    if len({record.estimate.observations for record in records}) > 1:
+        return "used different numbers of observations"
+    for one, other in itertools.combinations(records, 2):
+        if type(one) is type(other) and not _same(one.responses, other.responses):
+            return "are of different data"
+    return None
 
 
 def compare(**fits: Fit) -> pd.DataFrame:
@@ -20,7 +50,9 @@ def compare(**fits: Fit) -> pd.DataFrame:
     -------
     DataFrame
         `log_likelihood`, `edf`, `aic`, `delta_aic` and `bic`. Posteriors also get `elpd_loo`
-        (higher is better) and `loo_se`. Rows are ranked by LOO if all have it, else by AIC.
+        (higher is better), `loo_se`, and `score`, which says what `elpd_loo` predicts. Rows are
+        ranked by that if all have it, else by AIC. Fits of different data, or with different kinds
+        of `score`, stay in the order given, with a warning.
 
     Examples
     --------
@@ -34,26 +66,28 @@ def compare(**fits: Fit) -> pd.DataFrame:
     """
     if not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise ModelError("Give compare fits by name, as in compare(simple=fit1, full=fit2).")
-    if len({record_of(fit).estimate.observations for fit in fits.values()}) > 1:
-        message = "These fits used different numbers of observations, so cannot be compared fairly."
-        warn(message, DataWarning)
+    records = {name: record_of(fit) for name, fit in fits.items()}
     columns = ["log_likelihood", "edf", "aic", "bic"]
     rows = [[getattr(fit, column) for column in columns] for fit in fits.values()]
     table = pd.DataFrame(rows, pd.Index(fits, name="model"), columns)
-    table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
-    chains = [record_of(fit).chains for fit in fits.values()]
-    sampled = [own is not None and "log_likelihood" in own.groups for own in chains]
-    if any(sampled):
-        from pmc_markov.graph.versions import loo
-
-        for name, fit in fits.items():
-            if fit.is_posterior and (caution := record_of(fit).loo_caution):
-                warn(f"{name}: {caution}", DataWarning)
-        pairs = zip(fits.values(), sampled, strict=True)
-        table[["elpd_loo", "loo_se"]] = [loo(f.idata) if s else (np.nan, np.nan) for f, s in pairs]
-    if all(sampled):
-        return table.sort_values("elpd_loo", ascending=False)
-    return table.sort_values("aic")
+    unlike = _unlike_data(list(records.values()))
+    table.insert(3, "delta_aic", np.nan if unlike else table["aic"] - table["aic"].min())
+    sampled = {}
+    for name, record in records.items():
+        if record.chains and "log_likelihood" in record.chains.groups:
+            sampled[name] = (*_loo(record.chains.groups), record.loo_score)
+            if record.loo_caution:
+                warn(f"{name}: {record.loo_caution}", DataWarning)
+    if sampled:
+        scores = pd.DataFrame(sampled.values(), list(sampled), ["elpd_loo", "loo_se", "score"])
+        table = table.join(scores).fillna({"score": "AIC only"})
+    by_loo = len(sampled) == len(fits)
+    if by_loo and table["score"].nunique() > 1:
+        unlike = unlike or f"have different kinds of score ({listing(table['score'].unique())})"
+    if unlike:
+        warn(f"These fits {unlike}, so cannot be compared fairly, and are not ranked.", DataWarning)
+        return table
+    return table.sort_values("elpd_loo", ascending=False) if by_loo else table.sort_values("aic")
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -222,7 +222,7 @@ class Model(Generic[FitType]):
     def _restore(cls, saved: dict[str, Any]) -> Self:
         """Rebuild by the constructor's steps, so that a file passes every check that input does."""
         model: Self = cls.__new__(cls)
-        with warnings.catch_warnings(), tables.without_files():
+        with warnings.catch_warnings(), tables.restoring():
             warnings.simplefilter("ignore")
             model._set_up(cls._arguments_class(**saved["arguments"]), saved["learned"])
         return model

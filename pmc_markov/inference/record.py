@@ -74,6 +74,11 @@ class Record:
         )
 
     @property
+    def loo_score(self) -> str:
+        """What a posterior's pointwise log-likelihoods predict, and from what."""
+        return "leave one row out"
+
+    @property
     def loo_caution(self) -> str | None:
         """Why leave-one-out cross-validation would mislead, if it would."""
         return None

@@ -14,8 +14,9 @@ from pmc_markov.core.diagram import Arrow, HasDiagram, arrows_in
 from pmc_markov.core.errors import check_choice, listing
 from pmc_markov.core.types import Array, Arrows, Formulas, Labels, Numbers, Params, Seed, Smoothing
 from pmc_markov.formula.design import by_arrow
-from pmc_markov.graph.types import Tensor, TensorParams
+from pmc_markov.graph.types import Tensor, TensorLike, TensorParams
 from pmc_markov.inference.coefficients import Coefficients
+from pmc_markov.inference.estimate import Score
 from pmc_markov.inference.model import LATEST_RULES, Learned, Model, posterior_score
 from pmc_markov.inference.optimise.smoothing import warn_of_walls
 from pmc_markov.inference.parameters import Priors, read_fixed, read_params, read_priors
@@ -34,6 +35,7 @@ from pmc_markov.multistate.fitting.record import PanelRecord, by_unit
 from pmc_markov.multistate.fitting.sampling import as_observed, for_sampling
 from pmc_markov.multistate.results import MultiStateFit
 from pmc_markov.tables import dates
+from pmc_markov.tables.codes import first_of_each
 from pmc_markov.tables.types import Table
 
 
@@ -139,7 +141,12 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         self._set_up(arguments, None)
 
     def _set_up(self, arguments: MultiStateArguments, learned: Learned) -> None:
-        self._table = tables.as_frame(arguments.data, "data").copy()  # fit() may name a cluster
+        labels = arguments.subject, arguments.state
+        timed = (
+            [arguments.time, arguments.entered, arguments.follow_up] if arguments.time_unit else []
+        )
+        # All the columns are kept, since fit() may name a cluster.
+        self._table = tables.as_frame(arguments.data, "data", labels, timed).copy()
         if learned is not None and dates.holds_numbers(tables.column(self._table, arguments.time)):
             # A saved fit's numbers were fitted as numbers, however much they look like dates.
             arguments = dataclasses.replace(arguments, time_unit=None)
@@ -185,6 +192,13 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         if self.max_step is not None:  # fitting may have shortened an automatic one
             saved["arguments"] = saved["arguments"] | {"max_step": self.max_step}
         return saved
+
+    @property
+    def subject_ids(self) -> Array:
+        """The subjects that are fitted, in the model's order and in their column's own type."""
+        visits = self._study.visits
+        rows = visits.row[visits.first][first_of_each(visits.person)]
+        return tables.identifiers(tables.column(self._table, self._arguments.subject))[rows]
 
     @property
     def max_step(self) -> float | None:
@@ -276,6 +290,11 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         warn_of_walls(found, restriction.rest, smoothing)
         smoothness = dict(zip(restriction.rest.penalties, found.smoothing.tolist(), strict=True))
         edf = restriction.spread(found.edf)
+        if cluster is not None:  # a saved fit keeps the column, so that it can be fitted again
+            data, column = self._arguments.data, tables.column(self._table, cluster)
+            if not tables.has_column(data, column.name):
+                data = data.assign(**{column.name: column.array})
+                self._arguments = dataclasses.replace(self._arguments, data=data)
         return self._result(estimate, values, edf=edf, smoothing=smoothness, robust=is_robust)
 
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
@@ -295,12 +314,12 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
             predictors = pd.DataFrame(by_piece, columns=self._design.labels)
         return simulated_table(study, later, paths, predictors, integer_seed(seed))
 
-    def _observe(self, name: str, params: Tensor) -> Tensor:
+    def _observe(self, name: str, params: Tensor, offset: TensorLike | None = None) -> Tensor:
         from pmc_markov.multistate.fitting.posterior import observe_visits
 
-        return observe_visits(name, params, self._likelihood, self._coefficients)
+        return observe_visits(name, params, self._likelihood, self._coefficients, offset)
 
-    def observe(self, name: str, params: TensorParams) -> Tensor:
+    def observe(self, name: str, params: TensorParams, offset: TensorLike | None = None) -> Tensor:
         """Add this model's likelihood to your own PyMC model, and return the observed variable.
 
         Parameters
@@ -309,6 +328,10 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
             For that variable, and for `from_idata`.
         params : dict or vector
             A tensor or a number for each of `parameter_names`. Smooths get no penalty here.
+        offset : tensor_like, optional
+            Added to the log rates: a row for each of `subject_ids`, and a column for each arrow.
+            The fit from `from_idata` then answers for a subject whose offsets are zero, and has no
+            AIC.
         """
         from pmc_markov.graph.priors import given_params
 
@@ -317,7 +340,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
             self._fitter.approximate(
                 Restriction.of(self._coefficients, read_fixed(None, self.parameter_names))
             )
-        return self._observe(name, values)
+        return self._observe(name, values, offset)
 
     @property
     def _is_whitened(self) -> bool:
@@ -367,7 +390,12 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         def value(params: Array) -> float:
             return self._likelihood(coefficients.standardise(params), order=1).value
 
-        score = posterior_score(value, groups, self._study.visits.observations)
+        from pmc_markov.inference.graph.draws import OFFSET_MARK
+
+        observations = self._study.visits.observations
+        score = Score(np.nan, np.nan, observations)
+        if OFFSET_MARK not in groups["posterior"]:
+            score = posterior_score(value, groups, observations)
         free = np.where(np.isnan(fixed), draws, np.nan).reshape(-1, len(fixed))
         search.warn_of_edges(self._likelihood, free)
         edf = coefficients.posterior_edf(self._likelihood, draws) * np.isnan(fixed)

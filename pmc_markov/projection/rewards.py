@@ -25,7 +25,7 @@ class Earned(NamedTuple):
 
 
 def _merged(earned: list[Earned]) -> list[Earned]:
-    """The same rewards, with at most one of each kind in any place."""
+    """Rewards added up, to leave at most one of each kind in any place."""
     owners: dict[tuple[int, int], list[int]] = {}
     for k, (kind, places, _) in enumerate(earned):
         for place in places.tolist():

@@ -21,7 +21,7 @@ from pmc_markov.inference.parameters import Parameters
 from pmc_markov.inference.record import Record
 from pmc_markov.projection.course import Cells, Course
 from pmc_markov.tables import matrices
-from pmc_markov.tables.states import label, state_index
+from pmc_markov.tables.states import respelled, state_index
 
 RATE = "rate"  # in a strategy's expression for an arrow, the fitted one
 TIME_IN_STATE = "time_in_state"
@@ -166,11 +166,11 @@ def read_initial(initial: Any, states: list[str], groups: list[str], group: str 
         initial = dict(zip(states, initial, strict=True))
     keyed = isinstance(initial, Mapping | pd.Series)
     single = keyed and all(np.ndim(share) == 0 for _, share in initial.items())
-    frame = tables.as_frame([dict(initial.items())] if single else initial, "initial")
+    frame = tables.as_frame([dict(initial.items())] if single else initial, "initial", [group])
     frame = tables.spelled(frame, [*states, group])
     if key := next((name for name in (group, "Unnamed: 0") if name in frame), None):
         frame = frame.set_index(key)
-    rows = [label(name) for name in frame.index]
+    rows = respelled(frame.index, groups)
     values = np.zeros((len(frame), len(states)))
     for name in frame.columns:
         if name not in states:

@@ -35,7 +35,7 @@ def _read_start(x0: Any, bounds: Any) -> tuple[Array, Box]:
     return start, Box.around(parameters.bounds, parameters.check(start))
 
 
-class _Request(NamedTuple):
+class _SearchOptions(NamedTuple):
     """The arguments that `pspo` and `spsa` treat alike."""
 
     fun: NoisyFunction
@@ -55,7 +55,7 @@ def _read_options(common: bool, rounds: int | None, **given: float | None) -> me
 
 
 def _minimise(
-    method: Callable[..., Iterator[Array]], given: _Request, options: methods.Options
+    method: Callable[..., Iterator[Array]], given: _SearchOptions, options: methods.Options
 ) -> OptimizeResult:
     start, box = _read_start(given.x0, given.bounds)
     budget = whole_number("budget", given.budget, 16)
@@ -146,7 +146,7 @@ def pspo(
     >>> pmm.pspo(noisy, [0, 0], budget=2000, bounds=[(-5, 5)] * 2, seed=1).x.round(1)
     array([2., 2.])
     """
-    task = _Request(fun, x0, budget, bounds, seed, average, callback, executor)
+    task = _SearchOptions(fun, x0, budget, bounds, seed, average, callback, executor)
     options = _read_options(
         common_random_numbers, rounds, perturbation=perturbation, step=step, tolerance=tolerance
     )
@@ -175,6 +175,6 @@ def spsa(
     the size of the first steps.
     """
     check_choice("order", order, [1, 2])
-    task = _Request(fun, x0, budget, bounds, seed, average, callback, executor)
+    task = _SearchOptions(fun, x0, budget, bounds, seed, average, callback, executor)
     options = _read_options(common_random_numbers, rounds, perturbation=perturbation, step=step)
     return _minimise(partial(methods.spsa, order=order), task, options)

@@ -8,6 +8,7 @@ from pmc_markov.tables.columns import (
     distinct_labels,
     flags,
     has_column,
+    identifiers,
     is_missing,
     labels,
     misread,
@@ -17,7 +18,7 @@ from pmc_markov.tables.columns import (
     row_name,
     spelled,
 )
-from pmc_markov.tables.frames import as_frame, opened, without_files
+from pmc_markov.tables.frames import as_frame, opened, restoring
 
 __all__ = [
     "as_frame",
@@ -28,6 +29,7 @@ __all__ = [
     "distinct_labels",
     "flags",
     "has_column",
+    "identifiers",
     "is_missing",
     "labels",
     "misread",
@@ -35,7 +37,7 @@ __all__ = [
     "only",
     "opened",
     "refuse",
+    "restoring",
     "row_name",
     "spelled",
-    "without_files",
 ]

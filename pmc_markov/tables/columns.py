@@ -4,22 +4,72 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
-from typing import Any
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from pandas.api import types as kinds
 
-from pmc_markov.core.errors import DataError, listing, suggestion
+from pmc_markov.core.errors import DataError, DataWarning, listing, suggestion, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
 from pmc_markov.tables.states import label, matches
 
 MISSING = {"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"}
+UNCOMPUTED = "#UNCOMPUTED!"  # stands for a formula whose result the workbook does not hold
+SHEET_ERRORS = [f"#{kind}!" for kind in ("VALUE", "DIV/0", "REF", "NUM", "NULL", "SPILL", "CALC")]
+SHEET_ERRORS += [
+    "#NAME?",
+    "#WERT!",
+    "#BEZUG!",
+    "#VALEUR!",
+    "#¡VALOR!",
+    "#ERROR!",
+    "Err:502",
+    UNCOMPUTED,
+]
+RESTORING = ContextVar("a saved model is being rebuilt", default=False)
+_CAUTIONS = "pmc_markov cautions"
 _TRUTH = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "1": 1.0}
 _TRUTH |= {"false": 0.0, "no": 0.0, "f": 0.0, "n": 0.0, "0": 0.0}
 _NUMBER_LIKE = re.compile(r"[-+\u2212($€£]*\s*\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s*[%)€]?")
 _MOST_NUMBERED_LEVELS = 10
+
+
+class _Cautions(dict[str, str]):
+    """By column, a warning that waits until the column is used.
+
+    It rides in a table's `attrs`. All the table's copies share it, so each warning is given once.
+    """
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+
+def caution(table: pd.DataFrame, name: Any, problem: str) -> None:
+    """Note what a file says against a column. `problem` follows "Column 'x'" in a warning."""
+    table.attrs.setdefault(_CAUTIONS, _Cautions())[label(name)] = problem
+
+
+def warn_of_cautions(table: pd.DataFrame) -> None:
+    """Give all the warnings now, for a table that leaves our hands."""
+    for name, problem in table.attrs.pop(_CAUTIONS, {}).items():
+        warn(f"Column {name!r} {problem}.", DataWarning)
+
+
+@dataclass(frozen=True)
+class Doubtful:
+    """A file's cell, such as 1.250, that could be two numbers. As text it would pass for one."""
+
+    text: str
+
+    def __repr__(self) -> str:
+        return repr(self.text)
+
+    def __str__(self) -> str:
+        return self.text
 
 
 def misread(columns: Iterable[str]) -> str:
@@ -41,8 +91,11 @@ def has_column(frame: pd.DataFrame, name: Any) -> bool:
 
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
     """The column that `name` means, or an error that says how the file may have been misread."""
-    name, found = label(name), matches(name, frame.columns)
+    name = label(name)
+    found = [name] if frame.columns.is_unique and name in frame else matches(name, frame.columns)
     if len(found) == 1:
+        if problem := frame.attrs.get(_CAUTIONS, {}).pop(found[0], None):
+            warn(f"Column {found[0]!r} {problem}.", DataWarning)
         return frame[found[0]]
     if len(set(found)) == 1:
         raise DataError(f"The table has {len(found)} columns called {name!r}. Keep one.")
@@ -64,6 +117,8 @@ def spelled(frame: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
     absent = [name for name in wanted if name not in frame and has_column(frame, name)]
     found = {column(frame, name).name: name for name in absent}
     changes = {own: name for own, name in found.items() if own not in wanted}
+    cautions = frame.attrs.get(_CAUTIONS, {})
+    cautions.update({name: cautions[own] for own, name in changes.items() if own in cautions})
     return frame.rename(columns=changes) if changes else frame
 
 
@@ -111,15 +166,25 @@ def as_number(value: Any) -> float:
         return np.nan
 
 
+def _refuse_sheet_errors(values: pd.Series, distinct: Any) -> None:
+    if not RESTORING.get() and pd.Index(distinct).isin(SHEET_ERRORS).any():
+        problem = (
+            ", where a spreadsheet's formula has no result. Open it, mend the formula, and save."
+        )
+        refuse(values, values.isin(SHEET_ERRORS).to_numpy(), problem)
+
+
 def numbers(values: pd.Series, missing: bool = False) -> Array:
     """A column as finite floats, with NaN where a value is missing, if `missing` allows that."""
     if is_numeric(values):
         result = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
         result = _by_value(values, as_number, np.nan, float)
+        unread = np.isnan(result) & ~is_missing(values)
+        _refuse_sheet_errors(values, values[unread].astype(str))
         refuse(
             values,
-            np.isnan(result) & ~is_missing(values),
+            unread,
             ", which is not a plain number. Correct it; or, if a comma in it marks decimals, read "
             "the file with pmm.read_table(path, decimal=','), and if thousands, with decimal='.'.",
         )
@@ -145,6 +210,8 @@ def labels(values: pd.Series, missing: bool = False) -> pd.Categorical:
     """A column as trimmed text, with its levels in order of appearance."""
     codes, distinct = pd.factorize(values)
     texts = [None if str(v).strip() in MISSING else label(v) for v in distinct.tolist()]
+    if not is_numeric(values):
+        _refuse_sheet_errors(values, texts)
     merged, levels = pd.factorize(np.array([*texts, None], dtype=object))
     result = pd.Categorical.from_codes(merged[codes], pd.Index(levels, dtype=object))
     if not missing:
@@ -164,6 +231,11 @@ def distinct_labels(values: pd.Series, missing: bool = False) -> pd.Categorical:
     return result
 
 
+def identifiers(values: pd.Series) -> Array:
+    """A column of labels in its own type."""
+    return values.to_numpy()
+
+
 def flags(values: pd.Series) -> Array:
     """A column of true and false. A missing value is false."""
     result = _by_value(values, lambda v: _TRUTH.get(label(v).casefold(), np.nan), 0.0, float)
@@ -175,6 +247,8 @@ def covariate(values: pd.Series, factor: bool = False) -> Any:
     """A column as floats or as a factor, with missing values kept. `factor` forces the latter."""
     if is_numeric(values) and not factor:
         return numbers(values, missing=True)
+    if factor and kinds.is_datetime64_any_dtype(values.dtype):
+        values = values.astype(str).where(values.notna())
     if _holds_dates(values) or kinds.is_timedelta64_dtype(values.dtype):
         refuse(values, ~is_missing(values), ". Turn dates into numbers to use them in a formula.")
     text = labels(values, missing=True)

@@ -1,6 +1,7 @@
 """Columns of times, which may be numbers, durations or dates."""
 
 import datetime
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -116,6 +117,37 @@ def times(values: pd.Series, unit: str | None) -> tuple[Array, bool]:
     if parsed is None:
         return undated(values, unit), False
     return in_units(parsed - parsed.min(), unit), True
+
+
+def on_one_scale(columns: list[pd.Series]) -> tuple[list[Array], Callable[[Array], Any]]:
+    """Columns of one kind of time as floats, or NaN; and the way back from such floats.
+
+    They are read together, so one may show the order of another's days and months.
+    """
+    firsts = [(values, x) for values in columns for x in values[~is_missing(values)].iloc[:1]]
+    kinds = {_kind(first): values.name for values, first in firsts}
+    if len(kinds) > 1:
+        found = " but ".join(f"{name!r} holds {kind}" for kind, name in kinds.items())
+        raise DataError(f"Column {found}. Give all the times in one way.")
+    if set(kinds) <= {"numbers"}:
+        return [numbers(values, missing=True) for values in columns], lambda time: time
+    joined = pd.concat([values.astype(object) for values in columns])
+    joined = joined.rename(" or ".join(dict.fromkeys(str(values.name) for values in columns)))
+    joined = joined.where(~is_missing(joined), None)
+    if "dates" in kinds:
+        read = text_dates.parse(joined).dt.tz_convert(getattr(firsts[0][1], "tzinfo", None))
+    else:
+        read = pd.to_timedelta(joined)
+    origin = read.min() if "dates" in kinds else pd.Timedelta(0)
+    days = np.split(in_units(read - origin, "days"), len(columns))
+    return days, lambda time: origin + pd.to_timedelta(time, unit="D").round("ms")
+
+
+def _kind(time: Any) -> str:
+    if isinstance(time, datetime.timedelta):
+        return "durations"
+    written = isinstance(time, str) and text_dates.looks_like_date(time)
+    return "dates" if written or isinstance(time, datetime.date) else "numbers"
 
 
 def later(values: pd.Series, delay: Array, unit: str | None) -> Any:

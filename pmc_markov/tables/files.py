@@ -12,8 +12,12 @@ import pandas as pd
 
 from pmc_markov.core.errors import DataError, ModelError, check_choice, suggestion
 from pmc_markov.core.limits import LIMITS, check_limit, whole_number
-from pmc_markov.tables import delimited, formats, text_numbers
-from pmc_markov.tables.grids import Style
+from pmc_markov.core.types import Labels
+from pmc_markov.tables import text_numbers
+from pmc_markov.tables.columns import column, warn_of_cautions
+from pmc_markov.tables.reading import delimited, r_files, typed_files, workbooks
+from pmc_markov.tables.reading.style import UNPACKED, Style
+from pmc_markov.tables.states import as_list, label
 from pmc_markov.tables.types import FilePath
 
 # By the bytes with which a file begins.
@@ -23,12 +27,12 @@ _PACKED: dict[bytes, Callable[..., Any]] = {
     b"\xfd7zXZ": lzma.open,
 }
 _BINARY = {
-    b"PK\x03\x04": formats.workbook,
-    b"\xd0\xcf\x11\xe0": formats.old_workbook,
-    b"PAR1": formats.parquet,
+    b"PK\x03\x04": workbooks.zipped,
+    b"\xd0\xcf\x11\xe0": workbooks.old_excel,
+    b"PAR1": typed_files.parquet,
+    b"ARROW1": typed_files.feather,
 }
 _R_FILES = {".rds": ".rds", ".rda": ".rda", ".rdata": ".rda"}
-_UNPACKED = "bytes in an unpacked table"
 
 
 def _content(path: Path) -> bytes:
@@ -36,25 +40,28 @@ def _content(path: Path) -> bytes:
     for start, unpack in _PACKED.items():
         if content.startswith(start):
             with unpack(io.BytesIO(content)) as stream:
-                content = stream.read(LIMITS[_UNPACKED] + 1)
-            if len(content) > LIMITS[_UNPACKED]:
-                raise DataError(f"It unpacks past the limit of {LIMITS[_UNPACKED]:,} bytes.")
+                content = stream.read(LIMITS[UNPACKED] + 1)
+            if len(content) > LIMITS[UNPACKED]:
+                raise DataError(f"It unpacks past the limit of {LIMITS[UNPACKED]:,} bytes.")
             break
     return content
 
 
 def _table(path: Path, style: Style) -> pd.DataFrame:
+    if path.is_dir():
+        return typed_files.parquet_folder(path)
     if not path.is_file():
         beside = [other.name for other in path.parent.glob(f"*{path.suffix}")][:1000]
         raise DataError(f"There is no such file. {suggestion(path.name, beside) if beside else ''}")
     check_limit("bytes in a table's file", path.stat().st_size)
     extension = path.suffix.lower()
-    if extension in formats.STATISTICAL:
-        return formats.statistical(path, style)
-    content = _content(path)
+    if extension in typed_files.STATISTICAL:
+        return typed_files.statistical(path, style)
     if extension in _R_FILES:
-        return formats.r_data(content, _R_FILES[extension], style)
-    return _BINARY.get(content[:4], delimited.read)(content, style)
+        return r_files.read(_content(path), _R_FILES[extension], style)
+    held = [_content(path)]  # in a list, so that its reader can let go of it
+    reader = next((own for start, own in _BINARY.items() if held[0].startswith(start)), None)
+    return (reader or delimited.read)(held.pop(), style)
 
 
 def read(path: FilePath, style: Style) -> pd.DataFrame:
@@ -66,7 +73,8 @@ def read(path: FilePath, style: Style) -> pd.DataFrame:
     except (Warning, ImportError):
         raise
     except Exception as error:  # a damaged file can fail anywhere in its library
-        raise DataError(f"{str(path)[:200]} cannot be read as a table: {error}") from error
+        cause = str(error)[:300] or type(error).__name__
+        raise DataError(f"{str(path)[:200]} cannot be read as a table: {cause}") from error
 
 
 def read_table(
@@ -79,11 +87,14 @@ def read_table(
     dayfirst: bool | None = None,
     encoding: str | None = None,
     skiprows: int | None = None,
+    yearfirst: bool | None = None,
+    text: Labels | None = None,
 ) -> pd.DataFrame:
-    """Read a table from delimited text, or an Excel, Parquet, Stata, SAS, SPSS or R file.
+    """Read a table from text, a spreadsheet, or a Parquet, Feather, Stata, SAS, SPSS or R file.
 
     The options are found from the file. Where it could be read in two ways, the error names a
-    value and the option to set. Models take a path too, so you need this only to set one.
+    value and the option to set. Models take a path too, so you need this only to set one. A column
+    stays text if numbers would lose something: the zero of 01001, or that 1.1 and 1.10 differ.
 
     Parameters
     ----------
@@ -99,6 +110,10 @@ def read_table(
     encoding : str, optional
     skiprows : int, optional
         How many lines stand above the header.
+    yearfirst : bool, optional
+        Whether 20-03-01 is in 2020.
+    text : list of str, optional
+        Columns to keep as text.
 
     Raises
     ------
@@ -108,8 +123,15 @@ def read_table(
     check_choice("decimal", decimal, [None, *text_numbers.MARKS])
     check_choice("thousands", thousands, [None, *text_numbers.other(decimal or "?")])
     check_choice("dayfirst", dayfirst, [None, True, False])
+    check_choice("yearfirst", yearfirst, [None, True, False])
     if sep is not None and not (isinstance(sep, str) and len(sep) == 1):
         raise ModelError(f"sep must be one character, such as ';', not {sep!r}.")
     decimal = decimal or (thousands and text_numbers.other(thousands))
     skipped = None if skiprows is None else whole_number("skiprows", skiprows, 0)
-    return read(path, Style(sheet, sep, decimal, dayfirst, encoding, skipped))
+    kept = as_list(text)
+    table = read(path, Style(sheet, sep, decimal, dayfirst, encoding, skipped, yearfirst, kept))
+    warn_of_cautions(table)
+    for values in (column(table, name) for name in kept):
+        if pd.api.types.is_numeric_dtype(values.dtype):  # from a file with types of its own
+            table[values.name] = values.map(label, na_action="ignore")
+    return table

@@ -2,42 +2,45 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Mapping
-from contextvars import ContextVar
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pmc_markov.core.errors import DataError, DataWarning, warn
-from pmc_markov.tables import files
-from pmc_markov.tables.columns import is_missing
-from pmc_markov.tables.grids import Style
+from pmc_markov.tables.columns import RESTORING, is_missing
 from pmc_markov.tables.states import label
-
-_PATHS_ALLOWED = ContextVar("paths allowed", default=True)
 
 
 @contextlib.contextmanager
-def without_files() -> Iterator[None]:
-    """For rebuilding a saved model, which must never make us open another file."""
-    token = _PATHS_ALLOWED.set(False)
+def restoring() -> Iterator[None]:
+    """For rebuilding a saved model. It must never open another file, nor meet newer refusals."""
+    token = RESTORING.set(True)
     try:
         yield
     finally:
-        _PATHS_ALLOWED.reset(token)
+        RESTORING.reset(token)
 
 
-def opened(table: Any) -> Any:
-    """The table in a file, if this is a path. A doubtful column is refused only if it is used."""
-    if isinstance(table, str | os.PathLike) and _PATHS_ALLOWED.get():
-        return files.read(table, Style(strict=False))
+def opened(table: Any, labels: Sequence[Any] = (), timed: Sequence[Any] = ()) -> Any:
+    """The table in a file, if this is a path. A doubtful column is refused only if it is used.
+
+    `labels` names its columns of subjects, groups or states. `timed` names those with a time_unit.
+    """
+    if isinstance(table, str | os.PathLike) and not RESTORING.get():
+        from pmc_markov.tables import files
+        from pmc_markov.tables.reading.style import Style
+
+        return files.read(table, Style(for_model=True, labels=labels, timed=timed))
     return table
 
 
-def as_frame(table: Any, argument: str) -> pd.DataFrame:
-    """A pandas table with trimmed column names, and without rows that are wholly empty."""
-    table = opened(table)
+def as_frame(
+    table: Any, argument: str, labels: Sequence[Any] = (), timed: Sequence[Any] = ()
+) -> pd.DataFrame:
+    """A pandas table with trimmed column names and no empty rows. See `opened` for the roles."""
+    table = opened(table, labels, timed)
     if not isinstance(table, pd.DataFrame):
         if hasattr(table, "to_pandas"):  # Polars and Arrow, whose categories keep their order
             table = table.to_pandas()

@@ -2,8 +2,10 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import cached_property
 from typing import Any, Self
 
@@ -14,6 +16,7 @@ from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
 
 _WHOLE = re.compile(r"([+-]?\d+)\.0*")
+_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?")
 
 
 def label(value: Any) -> str:
@@ -29,10 +32,25 @@ def folded(text: str) -> str:
 
 
 def matches(name: Any, known: Iterable[str]) -> list[str]:
-    """The known labels that `name` may mean: itself if it is one, else those that fold alike."""
+    """The known labels that `name` may mean: itself, else those that fold alike or are equal."""
     name, options = label(name), list(known)
-    exact = [option for option in options if option == name]
-    return exact or [option for option in options if folded(str(option)) == folded(name)]
+    if exact := [option for option in options if option == name]:
+        return exact
+    alike = [option for option in options if folded(str(option)) == folded(name)]
+    return alike or [option for option in options if _value(str(option)) == _value(name)]
+
+
+def _value(text: str) -> Decimal | str:
+    return Decimal(text) if _NUMBER.fullmatch(text) else text
+
+
+def respelled(names: Iterable[Any], known: Iterable[str]) -> list[str]:
+    """Labels as `known` spells them: 1001 is "01001", if no other on either side is that number."""
+    given, options = [label(name) for name in names], list(known)
+    mine, theirs = (Counter(map(_value, set(side))) for side in (given, options))
+    spelling = {_value(option): option for option in options}
+    found = {x: spelling[v] for x in set(given) if mine[v := _value(x)] == theirs[v] == 1}
+    return [found.get(name, name) for name in given]
 
 
 def sorted_labels(labels: Iterable[str]) -> list[str]:

@@ -1,7 +1,5 @@
 """Our distributions and functions, used as PyMC's own are."""
 
-import itertools
-
 import numpy as np
 import pymc as pm
 import pytensor
@@ -9,7 +7,6 @@ import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from pymc.sampling.forward import vectorize_over_posterior
-from scipy import special
 
 import pmc_markov as pmm
 from tests.compartment.cases import small
@@ -157,46 +154,3 @@ def test_a_particle_likelihood_survives_copies_and_keeps_its_target():
         assert "seed_acceptance" in pm.sample(**options, **given).sample_stats
     pm.sample(model=graph, step=step, **options)
     assert step._nuts.step_adapt._target == 0.95
-
-
-def hidden_case(steps, n=3):
-    random = np.random.default_rng(steps)
-    matrices = random.dirichlet(np.ones(n), (steps - 1, n))
-    return random.dirichlet(np.ones(n)), matrices, random.normal(size=(steps, n))
-
-
-@pytest.mark.parametrize("steps", [1, 2, 5])
-def test_a_hidden_chain_by_enumeration(steps):
-    initial, matrices, logs = hidden_case(steps)
-    paths = np.array(list(itertools.product(range(3), repeat=steps)))
-    moves = matrices[np.arange(steps - 1), paths[:, :-1], paths[:, 1:]]
-    terms = np.log(initial[paths[:, 0]] * moves.prod(axis=1)) + logs[np.arange(steps), paths].sum(
-        axis=1
-    )
-    ours = pmm.math.hidden_log_likelihood(initial, matrices, np.stack([logs, logs - 1000]))
-    assert_allclose(ours.eval(), special.logsumexp(terms) - [0, 1000 * steps])
-
-
-@pytest.mark.slow
-def test_a_hidden_chain_has_two_derivatives():
-    random = np.random.default_rng(0)
-
-    def slopes(*inputs):
-        gradients = pt.grad(pmm.math.hidden_log_likelihood(*inputs), list(inputs))
-        return pt.concatenate([gradient.ravel() for gradient in gradients])
-
-    initial, matrices, logs = hidden_case(4)
-    for inputs in ([initial, matrices, logs], [initial, matrices[0], logs]):
-        for function in (pmm.math.hidden_log_likelihood, slopes):
-            pytensor.gradient.verify_grad(function, inputs, rng=random)
-
-
-def test_a_hidden_chain_of_100_000_steps():
-    """With equal rows, the states are independent, and the likelihood is a mixture's."""
-    chances, logs = np.array([0.2, 0.5, 0.3]), np.random.default_rng(0).normal(-5, 3, (100_000, 3))
-    x = pt.dmatrix()
-    value = pmm.math.hidden_log_likelihood(chances, np.tile(chances, (3, 1)), x)
-    assert_allclose(value.eval({x: logs}), special.logsumexp(logs, axis=1, b=chances).sum())
-    assert_allclose(
-        pt.grad(value, x).eval({x: logs}), special.softmax(logs + np.log(chances), axis=1)
-    )

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import pmc_markov as pmm
-from pmc_markov.compute.matrix_kernels import expm, expm_jets, exponentials
+from pmc_markov.compute.matrix_kernels import expm, expm_jets
 from tests.checks import assert_twice_differentiable
 
 
@@ -44,4 +44,16 @@ def test_large_matrices_keep_their_tiny_entries_and_their_derivatives():
         exact = stats.poisson.pmf(range(20), time)
         np.testing.assert_allclose(expm(time * chain)[0, :20], exact, rtol=1e-11)
     jets = random.normal(size=(3, 4, n, n)) * np.array([0.001, 0.1, 1.0])[:, None, None, None]
-    np.testing.assert_allclose(exponentials(jets), expm_jets(jets)[0], rtol=1e-8, atol=1e-11)
+    for (a, b, c, d), ours in zip(jets, expm_jets(jets)[0]):
+        zero = 0 * a
+        whole = np.block([[a, b, c, d], [zero, a, zero, c], [zero, zero, a, b], [zero] * 3 + [a]])
+        assert_allclose(np.hstack(ours), linalg.expm(whole)[:n], rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("n", [2, 5, 12])
+def test_one_matrix_and_a_batch_agree_though_their_methods_differ(n, uncompiled):
+    matrices = np.random.default_rng(n).normal(size=(64, n, n))
+    assert_allclose([expm(x) for x in matrices], expm(matrices), rtol=1e-10, atol=1e-12)
+    for own in matrices[0], matrices:
+        cubes = np.linalg.matrix_power(own, 11)
+        assert_allclose(pmm.math.matrix_power(own, 11).eval(), cubes, atol=1e-9 * abs(cubes).max())

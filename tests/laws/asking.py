@@ -1,6 +1,8 @@
 """Putting every declared question to a fit, from the names of its arguments alone."""
 
 import inspect
+import weakref
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -37,12 +39,16 @@ OTHERS = {
     "cycles": 4,
     "already": 1.0,
 }
+_ANSWERS = weakref.WeakKeyDictionary()  # by fit; most laws start from the same plain answers
 
 
 def analysis(fit, until, at=None, discount=0.0, correction="half", way=PLAIN):
     """`cost_effectiveness` in the form of a question."""
     well, ill = way.name("well"), way.name("ill")
     options = {"initial": {well: 1}, "draws": 2000, "discount": discount, "correction": correction}
+    study = getattr(fit.model, "_study", None)
+    if study and (study.levels or study.clock.resets):  # where a draw is dear
+        options["draws"] = 400
     options |= (
         {"group": way.name("york")}
         if len(getattr(fit.model, "groups", ())) > 1 and hasattr(fit, "group")
@@ -86,7 +92,11 @@ def ask(fit, name, case, way=PLAIN, /, **changes):
     if name == "term":
         given |= {"name": fit.smooths().index[0], "at": {"x": case.at["x"]}}
     given = {key: x for key, x in given.items() if key in arguments} | changes
-    return analysis(fit, **given, way=way) if name == "analysis" else getattr(fit, name)(**given)
+    known = {} if changes else _ANSWERS.setdefault(fit, {})
+    if (key := (name, repr(given), way)) not in known:
+        question = partial(analysis, fit, way=way) if name == "analysis" else getattr(fit, name)
+        known[key] = question(**given)
+    return known[key]
 
 
 def in_plain_terms(answer, name, fit, way):

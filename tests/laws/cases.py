@@ -85,7 +85,9 @@ def multistate(seed, way):
     if style == "errors":
         slip = (data["state"] == "well") & (data["t"] > 0) & (random.random(len(data)) < 0.08)
         data.loc[slip, "state"] = "ill"
-    data["centre"] = "c" + pd.qcut(data["x"] + data["w"], 6, labels=list("adbecf")).astype(str)
+    data["centre"] = "c" + pd.qcut(data["x"] + data["w"], 10, labels=list("adbecfjhig")).astype(str)
+    if style == "clock":  # the prevalence solves a renewal equation for each kind of person
+        data["x"] = data["x"].round()
     if way.copied:
         twins = data[data["w"] == 2]
         data = pd.concat([data, twins.assign(id=twins["id"] + "b")]).assign(w=1)

@@ -47,7 +47,7 @@ def test_inputs_are_checked():
         total(model, 1, 10, params={"hr": 30})
     with pytest.warns(pmm.DataWarning, match="draws of 'hr' are outside its bounds"):
         total(model, 1, 10, uncertain={"hr": pm.Uniform.dist(0, 4)})
-    with pytest.raises(pmm.ModelError, match="uncertain must be a dict.*not a DataFrame"):
+    with pytest.raises(pmm.ModelError, match="uncertain has 'name', which is no free name"):
         total(model, 1, 10, uncertain=pd.DataFrame({"name": ["hr"], "mean": [2]}))
 
 

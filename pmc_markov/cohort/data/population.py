@@ -68,11 +68,15 @@ def read_history(
     """The covariates that the formulas need, and what is kept of the user's table."""
     names = [name for name in needed_columns(formulas) if name not in SUPPLIED]
     if not names:
-        kept = None if given is None else numbers_and(tables.as_frame(given, "covariates"), [group])
+        kept = (
+            None
+            if given is None
+            else numbers_and(tables.as_frame(given, "covariates", [group]), [group])
+        )
         return Covariates.constant(pd.DataFrame(index=[0]), len(groups)), kept
     if given is None:
         raise ModelError(f"The formulas use {listing(names)}, so covariates= is needed.")
-    frame = tables.spelled(tables.as_frame(given, "covariates"), ["time", group, *names])
+    frame = tables.spelled(tables.as_frame(given, "covariates", [group]), ["time", group, *names])
     table = read_covariates(formulas, frame, SUPPLIED)
     return Covariates.read(frame, table, groups, group), numbers_and(frame, ["time", group, *names])
 

@@ -16,6 +16,7 @@ from pmc_markov.formula.design import Design
 from pmc_markov.projection.sources import CONTINUOUS_STEPS, TIME_IN_STATE
 from pmc_markov.tables import histories
 from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
+from pmc_markov.tables.states import respelled
 
 SUPPLIED = ("time", TIME_IN_STATE)
 
@@ -61,7 +62,7 @@ class Covariates:
         content = {column: table[column].array for column in table}
         history = histories.read(frame, name, "time", None, content, "Group")
         if grouped:
-            code = pd.Index(groups).get_indexer(history.labels)[history.code]
+            code = pd.Index(groups).get_indexer(respelled(history.labels, groups))[history.code]
             order = np.argsort(code, kind="stable")[(code < 0).sum() :]
             result = cls(table, history.row[order], code[order], history.time[order])
         else:
@@ -189,7 +190,7 @@ def what_if(
             )
         table = design.conform(fitted.table.assign(**given), SUPPLIED)
         return Covariates(table, fitted.row, fitted.group, fitted.time)
-    frame = tables.as_frame(given, "covariates")
+    frame = tables.as_frame(given, "covariates", [group])
     for name in names:
         tables.column(frame, name)
     chosen = [groups[g] for g in members]

@@ -14,7 +14,8 @@ from pmc_markov.cohort.data.errors import with_standard_errors
 from pmc_markov.cohort.data.noise import Observed
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, suggestion, warn
 from pmc_markov.core.types import Array
-from pmc_markov.tables.states import label, state_index
+from pmc_markov.tables.states import label, respelled, state_index
+from pmc_markov.tables.types import Table
 
 COLUMNS = ("time", "state", "value", "se", "count", "total", "since", "among", "followed")
 Term = int | tuple[int, int]  # a state or an arrow
@@ -88,10 +89,11 @@ class Targets:
 
     def position(self, group: Any) -> int:
         """The position of a group that the user names."""
-        if label(group) not in self.groups:
+        (name,) = respelled([group], self.groups)
+        if name not in self.groups:
             hint = suggestion(group, self.groups)
             raise ModelError(f"There is no group {label(group)!r}. {hint}")
-        return self.groups.index(label(group))
+        return self.groups.index(name)
 
     def by_group(self) -> list[slice]:
         """Each group's rows."""
@@ -189,8 +191,9 @@ def _given_the_last(targets: Targets, labels: pd.Series, diagram: Diagram) -> Ta
     )
 
 
-def read_targets(frame: pd.DataFrame, diagram: Diagram, group: str | None) -> Targets:
+def read_targets(table: Table, diagram: Diagram, group: str | None) -> Targets:
     """Check the table against the model."""
+    frame = tables.as_frame(table, "targets", ["state", "among", group])
     frame = tables.spelled(frame, [*COLUMNS, group])
     for name in ("time", "state", "count" if "count" in frame else "value"):
         tables.column(frame, name)

@@ -362,8 +362,9 @@ def read_ensemble(
     program, constants = next(iter(programs.values()))
     program = dataclasses.replace(program, floor=real_number("floor", given.floor, 0))
     periods = _periods(program, period)
+    labels, timed = [given.group, strata.column], [given.time] if given.time_unit else []
     frame, covariates = (
-        None if table is None else tables.as_frame(table, name)
+        None if table is None else tables.as_frame(table, name, labels, timed)
         for name, table in (("data", given.data), ("covariates", given.covariates))
     )
     names = _names(given, program, constants, strata, (frame, covariates))

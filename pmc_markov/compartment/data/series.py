@@ -17,7 +17,7 @@ from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.types import Array
 from pmc_markov.expressions import syntax
 from pmc_markov.tables import histories
-from pmc_markov.tables.states import label, sorted_labels
+from pmc_markov.tables.states import label, respelled, sorted_labels
 
 Group = str | None
 _SEVERAL = "Keep one; or, if the table holds several series, name their column in group=."
@@ -93,9 +93,10 @@ def for_group(parts: Mapping[Group, Any], group: Group, what: str) -> Any:
     """A group's own part, or the one that serves them all."""
     if None in parts:
         return parts[None]
-    if group not in parts:
+    known = [str(name) for name in parts]
+    if (own := group if group is None else respelled([group], known)[0]) not in parts:
         raise DataError(f"{what} has nothing for the group {group!r}, only for {listing(parts)}.")
-    return parts[group]
+    return parts[own]
 
 
 def read_covariates(
@@ -131,7 +132,7 @@ def constants_table(constants: Any, group: str) -> pd.DataFrame | None:
         constants = pd.DataFrame(dict(constants))  # indexed by group
     elif constants is None:
         return None
-    frame = tables.as_frame(constants, "constants")
+    frame = tables.as_frame(constants, "constants", [group])
     if not tables.has_column(frame, group) and not isinstance(frame.index, pd.RangeIndex):
         frame = frame.rename_axis(group).reset_index()
     return frame

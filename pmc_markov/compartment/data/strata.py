@@ -18,7 +18,7 @@ from pmc_markov.core.errors import DataError, ModelError, listing, suggestion
 from pmc_markov.core.limits import check_limit, real_number
 from pmc_markov.core.types import Array
 from pmc_markov.tables import matrices
-from pmc_markov.tables.states import as_list, label
+from pmc_markov.tables.states import as_list, label, respelled
 
 _DIMENSIONS = ("time", "state", "column", "draw", "path", "estimate", "lower", "upper", "draws")
 _FILE = re.compile(r"\.[A-Za-z]\w+$")
@@ -48,6 +48,7 @@ def read_strata(given: Any, specific: Sequence[str], block: Any, taken: Collecti
 
 def _order(found: Sequence[str], strata: Strata, where: str) -> list[int]:
     """For each stratum, its position among some labels, which must be just those of the strata."""
+    found = respelled(found, strata.labels)
     for name in found:
         if name not in strata.labels:
             hint = suggestion(name, strata.labels)
@@ -96,7 +97,7 @@ def names_a_file(given: Any) -> bool:
 def read_value(given: Any, strata: Strata, where: str) -> Any:
     """A number, a number for each stratum, or a matrix; from any of the forms that users give."""
     if names_a_file(given):
-        given = tables.opened(given)
+        given = tables.opened(given, [strata.column])
     if hasattr(given, "to_pandas"):
         given = given.to_pandas()
     if isinstance(given, pd.DataFrame) and given.shape[1] <= 2:
@@ -136,7 +137,7 @@ def read_constants(
 ) -> tuple[dict[Group, dict[str, Any]], dict[str, Any]]:
     """Each group's constants; and the argument, as plain values that give them again."""
     if not isinstance(given, Mapping | None):
-        frame = tables.as_frame(given, "constants")
+        frame = tables.as_frame(given, "constants", [strata.column, group])
         if not tables.has_column(frame, strata.column):
             frame = frame.rename_axis(strata.column).reset_index()
         keys = [name for name in (strata.column, group) if name and tables.has_column(frame, name)]
@@ -164,6 +165,7 @@ def _codes(frame: pd.DataFrame, strata: Strata) -> Array:
     """The position of each row's stratum, or `_BLANK`."""
     column = tables.column(frame, strata.column)
     found = tables.labels(column, missing=True)
+    found = found.rename_categories(respelled(found.categories, strata.labels))
     codes = pd.Index(strata.labels).get_indexer(np.asarray(found, object))
     for name in np.asarray(found, object)[(codes < 0) & (found.codes >= 0)][:1]:
         problem = f", which is none of the strata. {suggestion(name, strata.labels)}"

@@ -43,6 +43,10 @@ class FilteredRecord(Record):
     def takes_medians(self) -> bool:
         return super().takes_medians or not self.likelihood.is_exact
 
+    @property
+    def loo_score(self) -> str:
+        return super().loo_score if self.likelihood.is_exact else "one-step forecasts"
+
     def variables(self, draws: Array) -> dict[str, Array]:
         return self.likelihood.ensemble.parameters.variables(draws, self.fixed)
 

@@ -36,6 +36,9 @@ def ParticleLikelihood(
     posterior is exact for any number of particles. `pm.find_MAP` holds the seed fixed, so it is
     only approximate: prefer `model.fit()`. A deterministic model needs no seed, and gets none.
 
+    A pointwise term is the chance of a row given the earlier ones. So `az.loo` of these terms
+    scores one-step forecasts, and not rows left out from among all the others.
+
     Parameters
     ----------
     name : str

@@ -10,7 +10,7 @@ from pmc_markov.compute.jit import inlined, reusable
 from pmc_markov.core.types import Array, Lanes
 
 
-class Route(NamedTuple):
+class Transfer(NamedTuple):
     """So many `slots` from `source` on, and as many from `target` on, in columns of a `width`."""
 
     width: int
@@ -20,7 +20,7 @@ class Route(NamedTuple):
 
 
 @inlined
-def _add(state: Array, route: Route, giver: int, taker: int, weight: float) -> None:
+def _add(state: Array, route: Transfer, giver: int, taker: int, weight: float) -> None:
     source = np.uint64(giver * route.width + route.source)
     target = np.uint64(taker * route.width + route.target)
     for k in range(np.uint64(route.slots)):
@@ -28,13 +28,13 @@ def _add(state: Array, route: Route, giver: int, taker: int, weight: float) -> N
 
 
 @inlined
-def _clear(state: Array, route: Route, stratum: int) -> None:
+def _clear(state: Array, route: Transfer, stratum: int) -> None:
     for k in range(route.slots):
         state[stratum * route.width + route.target + k] = 0.0
 
 
 @reusable
-def copy_first(strata: int, state: Array, route: Route) -> None:
+def copy_first(strata: int, state: Array, route: Transfer) -> None:
     """Set every stratum's target to the first one's."""
     for a in range(1, strata):
         for k in range(route.target, route.target + route.slots):
@@ -42,7 +42,7 @@ def copy_first(strata: int, state: Array, route: Route) -> None:
 
 
 @reusable
-def total(strata: int, state: Array, route: Route) -> None:
+def total(strata: int, state: Array, route: Transfer) -> None:
     """Set every stratum's target to the sum of their sources."""
     first = np.int64(0)
     _clear(state, route, first)
@@ -52,7 +52,7 @@ def total(strata: int, state: Array, route: Route) -> None:
 
 
 @reusable
-def product(matrix: Array, state: Array, route: Route) -> None:
+def product(matrix: Array, state: Array, route: Transfer) -> None:
     """Set the targets to the matrix times the sources."""
     for a in range(len(matrix)):
         _clear(state, route, a)
@@ -67,7 +67,7 @@ def _rate(matrix: Array, skips_diagonal: bool, a: int, b: int) -> float:
 
 
 @reusable
-def spread(matrix: Array, skips_diagonal: bool, state: Array, route: Route) -> None:
+def spread(matrix: Array, skips_diagonal: bool, state: Array, route: Transfer) -> None:
     """Add each source to the targets, in proportion to its row of the matrix."""
     for a in range(len(matrix)):
         whole = 0.0
@@ -84,7 +84,7 @@ def scatter(
     matrix: Array,
     skips_diagonal: bool,
     state: Lanes,
-    route: Route,
+    route: Transfer,
     seed: int,
     serial: int,
     first: int,

@@ -63,7 +63,7 @@ def _new_tracks(ensemble: Ensemble, given: Any, now: float) -> dict[Group, dict[
             check_known(name, tracks, "covariates has", "covariate or known column of the model")
             values[name] = read_by_stratum(value, strata, name)
         return {None: {n: Track(np.array([now]), np.array([x])) for n, x in values.items()}}
-    frame = tables.as_frame(given, "covariates")
+    frame = tables.as_frame(given, "covariates", [ensemble.column, strata.column])
     if not (names := [name for name in tracks if name in frame]):
         raise ModelError(f"covariates has none of the model's, which are {listing(tracks)}.")
     linear = [name for name in names if tracks[name].linear]

@@ -28,7 +28,7 @@ class Coupling:
         """The last arguments of a kernel, for each span of two states."""
         both = zip(self.spans(source), self.spans(target), strict=True)
         return [
-            f"state, Route({self.width}, {one}, {other}, {count})"
+            f"state, Transfer({self.width}, {one}, {other}, {count})"
             for (one, count), (other, _) in both
         ]
 

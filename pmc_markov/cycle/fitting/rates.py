@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pmc_markov.compute.matrix_kernels import expm, exponentials
+from pmc_markov.compute.matrix_kernels import expm, expm_jets
 from pmc_markov.core.types import Array
 from pmc_markov.inference.optimise.differences import Stencil
 from pmc_markov.inference.optimise.trust_region import Expansion, maximise
@@ -61,7 +61,7 @@ class CountedMoves:
         pull = self.tables / np.maximum(self.chances(rates), 1e-100)
         transposed = self.graph.generator(rates).swapaxes(-1, -2)[..., None, :, :]
         jets = np.stack([transposed * self.gaps[:, None, None], pull], axis=-3)
-        slopes = exponentials(jets.reshape(-1, *jets.shape[-3:]))[:, 1].reshape(pull.shape)
+        slopes = expm_jets(jets.reshape(-1, *jets.shape[-3:]))[0][:, 1].reshape(pull.shape)
         by_entry = np.einsum("...gij,g->...ij", slopes, self.gaps)
         source, target = self.graph.ends.T
         return by_entry[..., source, target] - by_entry[..., source, source]

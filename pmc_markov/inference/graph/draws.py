@@ -7,7 +7,8 @@ import xarray as xr
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.graph.versions import from_idata
 
-_NOISE = ("sigma", "dispersion")  # what `observe` may record beside the parameters
+OFFSET_MARK = "largest_offset"  # it tells a fit that its likelihood had more than the parameters
+_BESIDE = ("sigma", "dispersion", OFFSET_MARK)  # what `observe` may record beside the parameters
 
 
 def _find(wanted: str, dataset: xr.Dataset) -> str | None:
@@ -36,7 +37,7 @@ def _own_posterior(posterior: xr.Dataset, name: str | None, parameters: list[str
         return posterior.rename({variable: "params"})
     labels = ("group", "parameter")[4 - params.ndim :]
     own = {"params": params.rename(dict(zip(params.dims[2:], labels, strict=True)))}
-    noise = {key: _find(f"{name}_{key}", posterior) for key in _NOISE}
+    noise = {key: _find(f"{name}_{key}", posterior) for key in _BESIDE}
     return xr.Dataset(
         own | {key: posterior[x] for key, x in noise.items() if x}, attrs=posterior.attrs
     )

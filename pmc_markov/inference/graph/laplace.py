@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph import ancestors, graph_replace
 
 from pmc_markov.compute.threads import serial_blas
-from pmc_markov.core.errors import ConvergenceWarning, ModelError, listing, warn
+from pmc_markov.core.errors import ConvergenceWarning, DataWarning, ModelError, listing, warn
 from pmc_markov.core.types import Array
 from pmc_markov.graph.priors import Started, variable_name
 from pmc_markov.graph.types import PyMCModel
@@ -22,6 +22,7 @@ from pmc_markov.inference.optimise.trust_region import Expansion, Maximum, maxim
 from pmc_markov.inference.record import LaplaceRecord
 
 _FAR = (100.0, 200.0)  # steps on the unbounded scale, after which a bounded value has stopped
+_PRIORS = ("penalty", "_shape_range")  # how the names of our own potentials end
 _STEPS = {"float64": 1e-4, "float32": 3e-2}  # of differences, in standard errors
 
 
@@ -34,6 +35,24 @@ def _element_names(model: Any, variable: Any, shape: tuple[int, ...]) -> list[st
     return [f"{variable.name}[{cell}]" if shape else variable.name for cell in cells]
 
 
+def _data_potentials(model: Any) -> list[Any]:
+    """The potentials that hold one of our likelihoods. A warning names the user's others."""
+
+    def holds_data(potential: Any) -> bool:
+        nodes = (x.owner for x in ancestors([potential], model.basic_RVs) if x.owner)
+        return any(getattr(getattr(n.op, "core_op", n.op), "is_likelihood", False) for n in nodes)
+
+    found = [potential for potential in model.potentials if holds_data(potential)]
+    others = [x.name for x in model.potentials if x not in found and not x.name.endswith(_PRIORS)]
+    if others and (found or model.observed_RVs):
+        warn(
+            f"log_likelihood and aic take the potential {listing(others)} for a prior, and leave "
+            "it out. If it holds data, make it an observed variable, such as a pm.CustomDist.",
+            DataWarning,
+        )
+    return found
+
+
 def _compile(model: Any, shown: list[Any]) -> tuple[Any, Any, Array]:
     """Two functions of all the free values as one vector, and that vector at the initial point.
 
@@ -41,7 +60,8 @@ def _compile(model: Any, shown: list[Any]) -> tuple[Any, Any, Array]:
     """
     logp, point = model.logp(jacobian=False), model.initial_point()
     gradient = pt.concatenate([g.ravel() for g in pt.grad(logp, model.value_vars)])
-    pointwise = model.logp(model.observed_RVs, sum=False) if model.observed_RVs else []
+    data = [*model.observed_RVs, *_data_potentials(model)]
+    pointwise = model.logp(data, sum=False) if data else []
     terms = pt.concatenate([term.ravel() for term in pointwise] or [pt.as_tensor([np.nan])])
     # Whatever the model's precision, the search holds its values in 64 bits.
     vector, inputs, start = pt.dvector(), {}, 0
@@ -155,6 +175,9 @@ def laplace(pm_model: PyMCModel | None = None) -> Fit:
     priors this is maximum likelihood. The information is the central difference of the exact
     gradient. Free variables are reported on their own scale, with intervals that stay inside their
     support. For a model from `to_pymc()`, `params` stands for those that lie behind it.
+
+    The log-likelihood is that of the observed variables, and of any potential that holds a hidden
+    chain or a panel. Other potentials count as priors, with a warning.
 
     Parameters
     ----------

@@ -25,7 +25,7 @@ class RandomEffects:
 
     @property
     def names(self) -> list[str]:
-        """Those of their parameters."""
+        """The names of the log standard deviations."""
         return [f"{owner}: log_sd({self.column})" for owner in self.owners]
 
 

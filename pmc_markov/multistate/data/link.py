@@ -17,7 +17,7 @@ from pmc_markov.multistate.data.outcomes import Measured
 from pmc_markov.multistate.data.pieces import Blocks, Pieces
 from pmc_markov.multistate.data.study import Study
 
-_IMPOSSIBLE = -600.0  # a log density: its exponential is tiny, but not yet zero
+_IMPOSSIBLE = -1e100  # a log density that the kernel takes for zero; -inf would give NaN slopes
 _TINY = 1e-30  # an imaginary step, which gives a derivative with no cancellation
 
 
@@ -93,7 +93,7 @@ class Link:
         for laid in self._outcomes:
             own = dict(zip(laid.measured.states, laid.rows.tolist(), strict=True))
             for state in range(len(states)):
-                density: Any = -1e100
+                density: Any = _IMPOSSIBLE
                 if state in own:
                     parts = [outer[row] for row in own[state]]
                     density = laid.measured.log_density(laid.values, laid.totals, parts, xp)

@@ -40,7 +40,7 @@ class Drawing(Protocol):
 
     @property
     def pieces(self) -> Pieces:
-        """Those in which its moves fall."""
+        """The pieces in which a draw's moves fall."""
 
     def draw(self, seed: int) -> tuple[Array, Array, Array]:
         """Each row's recorded and true state; and the piece, delay and state of each watched move.
@@ -81,7 +81,8 @@ class Paths(NamedTuple):
         return np.where(visits.first, visits.record, recorded), true, moves
 
 
-def _in_users_spelling(labels: list[str], like: pd.Series) -> Array:
+def in_users_spelling(labels: list[str], like: pd.Series) -> Array:
+    """Labels as numbers, if a column holds numbers and they all are."""
     spelled = pd.Series(labels, dtype=object)
     if pd.api.types.is_numeric_dtype(like.dtype) and not pd.api.types.is_bool_dtype(like.dtype):
         as_numbers = pd.to_numeric(spelled, errors="coerce")
@@ -111,7 +112,7 @@ def _drawn_outcomes(
         like = tables.column(study.frame, measured.outcome.column)
         column = pd.Series(values)
         if measured.levels:
-            spelled = pd.Series(_in_users_spelling(measured.levels, like))
+            spelled = pd.Series(in_users_spelling(measured.levels, like))
             column = spelled.reindex(np.nan_to_num(values, nan=-1)).reset_index(drop=True)
         columns[str(like.name)] = column.astype(like.dtype) if like.dtype == "category" else column
     return columns
@@ -156,7 +157,7 @@ def simulated_table(
 
     table = frame.iloc[visits.row[source]].reset_index(drop=True)
     like = tables.column(table, columns.state)
-    spelled = _in_users_spelling(records.labels[:-1], like)
+    spelled = in_users_spelling(records.labels[:-1], like)
     table[like.name] = pd.Series(spelled).reindex(state[order]).to_numpy()
     times = tables.column(table, columns.time)
     table[times.name] = dates.later(times, delay, columns.time_unit)

@@ -193,18 +193,6 @@ class Visits:
         matrix[self.cells] = self.record
         return matrix
 
-    def with_matrix(self, matrix: Array) -> Self:
-        """These visits with other records, none of which has an exact time."""
-        alike = matrix.shape == self.matrix.shape and ((matrix < 0) == (self.matrix < 0)).all()
-        if not alike or not np.isin(matrix, range(-1, len(self.records.labels))).all():
-            raise DataError(
-                f"These records need the shape {self.matrix.shape}, a state's position at "
-                f"each visit "
-                "and -1 elsewhere. For other subjects or visits, build a Panel or a model of them."
-            )
-        record = matrix[self.cells].astype(np.int64)
-        return dataclasses.replace(self, record=record, kind=np.full_like(self.kind, PANEL))
-
     def moves(self) -> pd.DataFrame:
         """How often each record follows each other."""
         labels = self.records.labels

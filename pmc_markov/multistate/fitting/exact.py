@@ -130,7 +130,11 @@ class ExactLikelihood(PanelLikelihood):
             found.append(rows[first_of_each(row_codes(*rows.T))] @ tie)
         return found
 
-    def paths(self, x: Array, first: Array) -> Drawing:
+    def paths(self, x: Array, first: Array, effects: Array | None = None) -> Drawing:
         if not self.study.clock.resets:
-            return super().paths(x, first)
-        return ResettingPaths(self.study, self.design, x, lambda seed: self._new_effects(x, seed))
+            return super().paths(x, first, effects)
+
+        def for_seed(seed: int) -> Array | None:
+            return self._new_effects(x, seed) if effects is None else effects
+
+        return ResettingPaths(self.study, self.design, x, for_seed)

@@ -24,13 +24,13 @@ _NONE = 1e-12  # a smaller expected count is of a move that cannot happen
 
 def _filtered(likelihood: PanelLikelihood, x: Array) -> Array:
     """(rows, cells): the chances given each row and those before."""
-    visits, between = likelihood.visits, hidden.between_rows(likelihood, x)
-    chances = hidden.cell_weights(likelihood, x)
-    for turn, rows in enumerate(hidden.in_turn(visits.subject)):
+    with np.errstate(divide="ignore"):
+        between = np.log(hidden.between_rows(likelihood, x))
+    logs = hidden.log_cell_weights(likelihood, x)
+    for turn, rows in enumerate(hidden.in_turn(likelihood.visits.subject)):
         if turn:
-            chances[rows] *= np.einsum("ri,rij->rj", chances[rows - 1], between[rows])
-        chances[rows] /= chances[rows].sum(axis=1, keepdims=True)
-    return chances
+            logs[rows] += np.logaddexp.reduce(logs[rows - 1, :, None] + between[rows], axis=1)
+    return special.softmax(logs, axis=1)
 
 
 def _predictions(likelihood: PanelLikelihood, x: Array) -> tuple[Array, Array]:

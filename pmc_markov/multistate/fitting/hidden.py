@@ -44,17 +44,19 @@ def first_states(likelihood: PanelLikelihood, x: Array) -> Array:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def cell_weights(likelihood: PanelLikelihood, x: Array) -> Array:
-    """(rows, cells): in proportion to the chance of each row's record and outcomes."""
+@np.errstate(divide="ignore")
+def log_cell_weights(likelihood: PanelLikelihood, x: Array) -> Array:
+    """(rows, cells): the log chance of each row's record and outcomes, up to a constant."""
     visits, pieces, space = likelihood.visits, likelihood.pieces, likelihood.study.space
     outer = likelihood.predictors(x)
     weights = _record_weights(likelihood, likelihood.by_piece(outer))
+    logs = np.log(np.where(visits.first[:, None], space.entering(weights), weights[:, space.state]))
     if likelihood.study.measured:
         rows = pieces.row[pieces.closes]
         densities = likelihood.by_piece(likelihood.link.log_densities(outer))[pieces.closes]
         densities[~visits.possible[rows]] = -np.inf
-        weights[rows] *= np.exp(np.maximum(densities - densities.max(axis=1, keepdims=True), -600))
-    return np.where(visits.first[:, None], space.entering(weights), weights[:, space.state])
+        logs[rows] += (densities - densities.max(axis=1, keepdims=True))[:, space.state]
+    return logs
 
 
 def state_probabilities(likelihood: PanelLikelihood, x: Array) -> Array:
@@ -102,5 +104,5 @@ def between_rows(likelihood: PanelLikelihood, x: Array) -> Array:
 def most_likely_states(likelihood: PanelLikelihood, x: Array) -> Array:
     """The likeliest sequence of cells at each subject's visits, as states."""
     with np.errstate(divide="ignore"):
-        scores = np.log(between_rows(likelihood, x)) + np.log(cell_weights(likelihood, x))[:, None]
+        scores = np.log(between_rows(likelihood, x)) + log_cell_weights(likelihood, x)[:, None]
     return likelihood.study.space.state[likeliest_path(scores, likelihood.visits.first)]

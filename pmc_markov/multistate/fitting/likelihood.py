@@ -279,16 +279,19 @@ class PanelLikelihood:
             return self
         return self.of(replace(study, visits=prolonged(visits, study.planned_ends)))
 
-    def paths(self, x: Array, first: Array) -> Drawing:
-        """For draws that start from `first`, each subject's weights by state."""
+    def paths(self, x: Array, first: Array, effects: Array | None = None) -> Drawing:
+        """For draws that start from `first`, each subject's weights by state.
+
+        Random effects are drawn afresh, unless `effects` gives them.
+        """
         route = course(self.visits, self.pieces, first)
         outer = PanelLikelihood.predictors(self, x)  # with no random effect
 
         def predictors(effects: Array | None) -> Array:
             return self.by_piece(self.link.inner(self._shifted(outer, effects))[0])
 
-        if self.study.levels is None:
-            return Paths(self.visits, self.pieces, route, predictors(None))
+        if self.study.levels is None or effects is not None:
+            return Paths(self.visits, self.pieces, route, predictors(effects))
         return Paths(
             self.visits, self.pieces, route, lambda seed: predictors(self._new_effects(x, seed))
         )
@@ -302,7 +305,7 @@ class PanelLikelihood:
         return spreads * random.standard_normal((len(self.study.levels.labels), len(spreads)))
 
     @cached_property
-    def _level(self) -> Array:
+    def lane_levels(self) -> Array:
         """(slots, WIDTH): the level of the random effects."""
         assert self.study.levels
         return self.study.levels.of_subject[self.visits.subject[self.pieces.row[self.blocks.piece]]]
@@ -313,7 +316,7 @@ class PanelLikelihood:
             return outer
         shifted = outer.copy()
         for k, arrow in np.argwhere(declared.loadings):
-            shifted[arrow] += effects[:, k][self._level]
+            shifted[arrow] += effects[:, k][self.lane_levels]
         return shifted
 
     def with_step(self, max_step: float) -> Self:

@@ -118,7 +118,7 @@ class MixedPanel(Mixed):
     @cached_property
     def _lanes(self) -> tuple[Array, Array]:
         """(blocks, WIDTH): each lane's level, and its weight within that."""
-        level = self._level[self.blocks.layout.first_slot[:-1]]
+        level = self.lane_levels[self.blocks.layout.first_slot[:-1]]
         return level, self.regression.weights / self.copies[level]
 
     def _by_level(self, lanes: Array) -> Array:
@@ -168,7 +168,7 @@ class MixedPanel(Mixed):
         def at(node: int) -> Array:
             # A node that counts for nothing may be so far out that its likelihood is zero.
             own = effects[node] * (shares[node] > 1e-30)[:, None]
-            more = np.concatenate([columns, own[self._level].swapaxes(1, 2)], axis=1)
+            more = np.concatenate([columns, own[self.lane_levels].swapaxes(1, 2)], axis=1)
             regression = Regression(more, wider[order], weights * shares[node][self._lanes[0]])
             return regression_derivatives(layout, regression, slopes, 0, len(layout.start), 2)[2]
 

@@ -1,14 +1,21 @@
 """A model's likelihood as an observed variable of a PyMC model."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.graph.distribution import register, variable
-from pmc_markov.graph.types import Tensor
+from pmc_markov.graph.op import as_data
+from pmc_markov.graph.types import Tensor, TensorLike
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.graph.coefficients import standardised
+from pmc_markov.multistate.data.effects import Levels, RandomEffects
+from pmc_markov.multistate.data.panels.schedule import VisitMatrix
 from pmc_markov.multistate.data.simulation import Drawing
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.multistate.fitting.exact import ExactLikelihood
@@ -21,39 +28,80 @@ from pmc_markov.multistate.graph.ops import (
     stay_log_likelihoods,
     subject_log_likelihoods,
 )
-from pmc_markov.multistate.graph.predictors import add_walls, linked, regression_predictors
+from pmc_markov.multistate.graph.predictors import (
+    add_walls,
+    linked,
+    regression_predictors,
+    with_offsets,
+)
+from pmc_markov.tables.codes import first_of_each
 
 
-def _terms(own: PanelLikelihood) -> Terms:
-    """Of standardised coefficients."""
+def _terms(own: PanelLikelihood) -> Callable[[Tensor, Tensor | None], Tensor]:
+    """Of standardised coefficients, and any offsets by level and arrow."""
     if isinstance(own, Mixed):
         op = MarginalTerms(own.shared_out)
-        return lambda x: op(x)[0]
+        return lambda x, offsets: op(x)[0]
     if isinstance(own, ExactLikelihood):
-        return partial(stay_log_likelihoods, own.exposures, own.visits.weight[own.visits.first])
+        stays = partial(stay_log_likelihoods, own.exposures, own.visits.weight[own.visits.first])
+        return lambda x, offsets: stays(x, None if offsets is None else offsets[own.visits.person])
     from_x = regression_predictors(own.regression, own.design)
-    return lambda x: subject_log_likelihoods(own.blocks, *linked(own.link, from_x(x)))
+
+    def terms(x: Tensor, offsets: Tensor | None) -> Tensor:
+        outer = from_x(x)
+        if offsets is not None:
+            outer = outer[: own.arrows].inc(offsets.T[:, as_data([own.lane_levels])[0]])
+        return subject_log_likelihoods(own.blocks, *linked(own.link, outer))
+
+    return terms
+
+
+def _with_own_rates(likelihood: PanelLikelihood) -> PanelLikelihood:
+    """With an effect for each person and arrow, which is given and not integrated out."""
+    study, person = likelihood.study, likelihood.visits.person
+    if study.levels:
+        raise ModelError("offset cannot join a (1 | g). Remove that, and add its effect to offset.")
+    effects = RandomEffects("", study.graph.arrows, np.eye(likelihood.arrows))
+    levels = Levels(study.visits.subjects[first_of_each(person)].tolist(), person)
+    declared = dataclasses.replace(study.declared, effects=effects)
+    return likelihood.of(dataclasses.replace(study, declared=declared, levels=levels))
 
 
 def observe_visits(
-    name: str, params: Tensor, likelihood: PanelLikelihood, coefficients: Coefficients
+    name: str,
+    params: Tensor,
+    likelihood: PanelLikelihood,
+    coefficients: Coefficients,
+    offset: TensorLike | None = None,
 ) -> Tensor:
-    """`params` is on the user's scale."""
+    """`params` is on the user's scale. The law has one vector, in which any offsets follow them."""
+    add_walls(name, params, likelihood.shape_ranges)
+    count, shape = (
+        len(likelihood.design.names),
+        (likelihood.visits.person[-1] + 1, likelihood.arrows),
+    )
+    if offset is not None:
+        likelihood, params = _with_own_rates(likelihood), with_offsets(name, params, offset, shape)
     study = likelihood.study
+
+    def parts(vector: Any) -> tuple[Any, Any]:
+        return (vector, None) if offset is None else (vector[:count], vector[count:].reshape(shape))
 
     def lay(visits: Visits) -> Terms:
         own = likelihood
         if visits is not study.visits:
             if study.clock.resets:
                 raise ModelError("Other records have no exact times, which time_in_state needs.")
-            own = likelihood_of(dataclasses.replace(study, visits=visits), own.design, own.max_step)
+            other = dataclasses.replace(study, visits=visits)
+            build = likelihood_of if offset is None else PanelLikelihood
+            own = build(other, own.design, own.max_step)
         terms = _terms(own)
-        return lambda x: terms(standardised(coefficients, x))
+        return lambda x: terms(standardised(coefficients, parts(x)[0]), parts(x)[1])
 
-    def paths(values: Array) -> Drawing:
+    def paths(vector: Array) -> Drawing:
+        values, effects = parts(vector)
         x = coefficients.standardise(values)
-        return likelihood.to_planned_ends.paths(x, first_states(likelihood, x))
+        return likelihood.to_planned_ends.paths(x, first_states(likelihood, x), effects)
 
-    add_walls(name, params, likelihood.shape_ranges)
-    law = panel_law(study.visits, 1, lay, paths)
+    law = panel_law(VisitMatrix(study.visits), 1, lay, paths)
     return register(name, variable(law, params), study.visits.matrix)

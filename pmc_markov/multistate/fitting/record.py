@@ -107,6 +107,13 @@ class PanelRecord(RegressionRecord):
         )
 
     @property
+    def loo_score(self) -> str:
+        levels, effects = self.study.levels, self.study.declared.effects
+        if levels and effects and len(levels.labels) < len(self.study.visits.subjects):
+            return f"leave one {effects.column} out"
+        return "leave one subject out"
+
+    @property
     def loo_caution(self) -> str | None:
         visits = self.study.visits
         if visits.copies is None and (visits.weight != 1).any():

@@ -15,9 +15,9 @@ from pmc_markov.graph.distribution import Law, over_batch, register, variable
 from pmc_markov.graph.op import as_data
 from pmc_markov.graph.types import Dims, Size, Tensor, TensorLike
 from pmc_markov.graph.versions import pm
-from pmc_markov.multistate.data.follow_up import prolonged
-from pmc_markov.multistate.data.panel import Panel, rows_of
-from pmc_markov.multistate.data.pieces import Pieces, arrange, cut
+from pmc_markov.multistate.data.panels.panel import Panel, timetable_of
+from pmc_markov.multistate.data.panels.schedule import VisitMatrix
+from pmc_markov.multistate.data.pieces import arrange
 from pmc_markov.multistate.data.simulation import Drawing, Paths, course
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.multistate.graph.ops import subject_log_likelihoods
@@ -46,20 +46,20 @@ def _known_value(value: Tensor) -> Array | None:
 
 
 def panel_law(
-    visits: Visits, ndim: int, lay: Callable[[Visits], Terms], paths: Callable[[Array], Drawing]
+    schedule: VisitMatrix,
+    ndim: int,
+    lay: Callable[[Visits], Terms],
+    paths: Callable[[Array], Drawing],
 ) -> Law:
     """The law of the records, as a (subject, visit) matrix with -1 after a subject's last row.
 
     Its parameter has `ndim` axes. `lay` gives the likelihood of these or other records of the same
     visits. From the parameter as an array, `paths` gives what a draw needs.
     """
-    laid = lay(visits)
-    observed = visits.matrix
+    laid, observed = lay(schedule.seen), schedule.matrix
 
     def draw(seed: int, parameter: Array) -> Array:
-        drawn = observed.copy()
-        drawn[visits.cells] = paths(parameter).draw(seed)[0]
-        return drawn
+        return schedule.filled(paths(parameter).draw(seed)[0])
 
     def of_records(records: Array, parameter: Tensor) -> Tensor:
         batch, extra = records.shape[:-2], parameter.ndim - ndim
@@ -70,7 +70,7 @@ def panel_law(
             each = pt.broadcast_to(parameter, (*batch, *tuple(parameter.shape)[extra:]))
             terms = pt.stack([of_records(records[k], each[k]) for k in np.ndindex(batch)])
             return terms.reshape((*batch, len(observed)))
-        own = laid if np.array_equal(records, observed) else lay(visits.with_matrix(records))
+        own = laid if np.array_equal(records, observed) else lay(schedule.with_matrix(records))
         return over_batch(own, parameter, ndim)
 
     def density(value: Tensor, parameter: Tensor) -> Tensor:
@@ -82,7 +82,7 @@ def panel_law(
             return terms
         return Assert(_OTHER_RECORDS)(terms, pt.all(pt.eq(value, records)))
 
-    dims = {"subject": visits.subjects, "visit": range(observed.shape[1])}
+    dims = {"subject": schedule.seen.subjects, "visit": range(observed.shape[1])}
     return Law("PanelMarkov", observed, (ndim,), density, draw, dims)
 
 
@@ -108,14 +108,13 @@ def _law(panel: Panel, ndim: int, varying: bool) -> Law:
     """For log rates of `ndim` axes, which are `varying` if they have a row for each interval."""
     rows, arrows = len(panel.intervals) if varying else 1, len(panel.arrows)
     message = _OTHER_SUBJECTS.format(rows)
-
-    def intervals(visits: Visits, pieces: Pieces) -> Array:
-        return (np.cumsum(~visits.last) - 1)[pieces.source] * varying
+    timetable = timetable_of(panel)
 
     def lay(visits: Visits) -> Terms:
-        pieces = cut(visits, np.zeros(0), None)
-        blocks = arrange(visits, pieces, intervals(visits, pieces), np.zeros(0, np.int64))
-        (index,) = as_data([intervals(visits, pieces)[blocks.piece].ravel()])
+        pieces = timetable.cut(visits)
+        interval = timetable.interval_of(visits, pieces) * varying
+        blocks = arrange(visits, pieces, interval, np.zeros(0, np.int64))
+        (index,) = as_data([interval[blocks.piece].ravel()])
 
         def terms(x: Tensor) -> Tensor:
             x = Assert(message)(pt.atleast_2d(x), pt.eq(x.size, rows * arrows))
@@ -128,13 +127,12 @@ def _law(panel: Panel, ndim: int, varying: bool) -> Law:
     def paths(x: Array) -> Paths:
         if x.size != rows * arrows:
             raise ModelError(message)
-        return Paths(longer, pieces, route, x.reshape(rows, arrows)[intervals(longer, pieces)])
+        return Paths(drawn, pieces, route, x.reshape(rows, arrows)[interval])
 
-    seen, ends = rows_of(panel)
-    longer = prolonged(seen, ends)
-    pieces = cut(longer, np.zeros(0), None)
-    route = course(longer, pieces)
-    return panel_law(seen, ndim, lay, paths)
+    drawn = timetable.drawn
+    pieces = timetable.cut(drawn)
+    route, interval = course(drawn, pieces), timetable.interval_of(drawn, pieces) * varying
+    return panel_law(timetable.schedule, ndim, lay, paths)
 
 
 def _variable(log_rates: TensorLike, observed: Panel, size: Size | None = None) -> Tensor:
@@ -150,9 +148,10 @@ class PanelMarkov(pm.Distribution):
     """The likelihood of panel data, with one log-likelihood for each subject.
 
     Its values are (subject, visit) matrices like `observed.records`. In a draw, each subject keeps
-    its first record and its visit times, except that a row which ended follow-up by absorption
-    moves to the panel's `follow_up`. A draw has no exact times, so records other than the
-    panel's own, as from `pm.observe`, are read as states that were seen at those visits.
+    its first record and its visit times. To set draws beside the data, build the panel with
+    `planned_visits=True` and use its `to_table`. Without that option, a row which ended follow-up
+    by absorption only moves to the panel's `follow_up`. A draw has no exact times, so records other
+    than the panel's own, as from `pm.observe`, are read as states that were seen at those visits.
 
     Parameters
     ----------
@@ -193,7 +192,7 @@ class PanelMarkov(pm.Distribution):
         `observed` gives the subjects, their visit times and their first records.
         """
         rv = _variable(log_rates, observed, size if shape is None else tuple(shape)[:-1])
-        if (rows_of(observed)[0].weight != 1).any():
+        if (timetable_of(observed).schedule.seen.weight != 1).any():
             warn(
                 "This Panel's weights are fractions, or too large to write out as copies, so each "
                 "multiplies its subject's log-likelihood. Inside a mixture that is another model: "

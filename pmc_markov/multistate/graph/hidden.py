@@ -1,41 +1,51 @@
-"""The likelihood of a hidden Markov chain as an Op."""
+"""Hidden Markov chains as Ops: their likelihood, and the states behind their rows."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pytensor.tensor as pt
 
 from pmc_markov.core.errors import ModelError
 from pmc_markov.graph.op import KernelOp, checked
 from pmc_markov.graph.types import Tensor, TensorLike
+from pmc_markov.graph.versions import pm
 from pmc_markov.multistate.kernels.chain import chain_curvature, chain_scores
+from pmc_markov.multistate.kernels.chain_logs import chain_samples, chain_viterbi
 
 _SHAPES = (
-    "hidden_log_likelihood needs initial of shape (..., n), matrices of shape (..., T - 1, n, n) "
+    "A hidden chain needs initial of shape (..., n), matrices of shape (..., T - 1, n, n) "
     "or (n, n), and log_densities of shape (..., T, n)"
 )
+
+
+def _slopes_shapes(*shapes: Any) -> list[tuple[Any, ...]]:
+    """Each chain has its own derivatives, even by an input that all share."""
+    return [(shapes[2][0], *tuple(shape)[1:]) for shape in shapes[:3]]
 
 
 class ChainScores(KernelOp):
     """Each chain's log-likelihood, and its gradient by each input."""
 
-    output_ndims = (1, 2, 4, 3)
+    output_ndims, is_likelihood = (1, 2, 4, 3), True
 
     def kernel(self) -> Any:
         return chain_scores
 
     def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
-        return [(shapes[0][0],), *map(tuple, shapes)]
+        return [(shapes[2][0],), *_slopes_shapes(*shapes)]
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
         parts = []
         if bars[0] is not None:
             parts.append([x * pt.shape_padright(bars[0], x.ndim - 1) for x in outputs[1:]])
         if any(bar is not None for bar in bars[1:]):
-            pairs = zip(inputs, bars[1:], strict=True)
+            pairs = zip(outputs[1:], bars[1:], strict=True)
             direction = [pt.zeros_like(x) if bar is None else bar for x, bar in pairs]
             parts.append(ChainCurvature()(*inputs, *direction))
+        slopes = [sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)]
         return [
-            pt.add(*terms) if len(terms) > 1 else terms[0] for terms in zip(*parts, strict=True)
+            slope.sum(axis=0, keepdims=True) if x.type.shape[0] == 1 else slope
+            for x, slope in zip(inputs, slopes, strict=True)
         ]
 
 
@@ -48,7 +58,70 @@ class ChainCurvature(KernelOp):
         return chain_curvature
 
     def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
-        return [tuple(shape) for shape in shapes[:3]]
+        return _slopes_shapes(*shapes)
+
+
+class ChainViterbi(KernelOp):
+    """Each chain's likeliest path."""
+
+    output_ndims = (2,)
+
+    def kernel(self) -> Any:
+        return chain_viterbi
+
+    def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
+        return [tuple(shapes[2])[:2]]
+
+
+class ChainSamples(ChainViterbi):
+    """A random path of each chain, from a uniform number for each row."""
+
+    def kernel(self) -> Any:
+        return chain_samples
+
+
+class _ChainBatch(NamedTuple):
+    """The kernels' inputs, which have one leading axis."""
+
+    inputs: list[Tensor]
+    logs: Tensor  # with the leading axes that the user's inputs broadcast to
+
+    def restore(self, result: Tensor) -> Tensor:
+        """A kernel's result, with those leading axes."""
+        ndim = self.logs.ndim - 3 + result.ndim
+        shaped = result.reshape(tuple(self.logs.shape)[:ndim], ndim=ndim)
+        return pt.specify_shape(shaped, self.logs.type.shape[:ndim])
+
+
+def _chains(initial: TensorLike, matrices: TensorLike, log_densities: TensorLike) -> _ChainBatch:
+    given = [pt.as_tensor_variable(x).astype("float64") for x in (initial, matrices, log_densities)]
+    start, moves, logs = given
+    moves = moves[None] if moves.ndim == 2 else moves
+    sizes = {*start.type.shape[-1:], *moves.type.shape[-2:], *logs.type.shape[-1:]} - {None}
+    sound = start.ndim >= 1 and moves.ndim >= 3 and logs.ndim >= 2 and len(sizes) <= 1
+    if sound and None not in (steps := moves.type.shape[-3], length := logs.type.shape[-2]):
+        sound = length > 0 and steps in (1, length - 1)
+    if not sound:
+        raise ModelError(f"{_SHAPES}, not {', '.join(str(x.type.shape) for x in given)}.")
+    n, steps, length = logs.shape[-1], moves.shape[-3], logs.shape[-2]
+    checks = [pt.eq(size, n) for size in (start.shape[-1], moves.shape[-1], moves.shape[-2])]
+    logs = checked(logs, _SHAPES, *checks, length > 0, pt.eq(steps, 1) | pt.eq(steps, length - 1))
+
+    def zeros(x: Tensor, ndim: int) -> Tensor:
+        return pt.zeros_like(x.sum(axis=tuple(range(-ndim, 0))))
+
+    # Adding zeros broadcasts the leading axes. Its gradient sums over them again.
+    zero = zeros(start, 1) + zeros(moves, 3) + zeros(logs, 2)
+
+    def flat(x: Tensor, ndim: int) -> Tensor:
+        if x.ndim == ndim:
+            return x[None]
+        return (x + pt.shape_padright(zero, ndim)).reshape((zero.size, *tuple(x.shape)[-ndim:]))
+
+    if start.ndim > 1 or moves.ndim > 3:
+        logs = logs + pt.shape_padright(zero, 2)
+    each = logs.reshape((zero.size, length, n))
+    return _ChainBatch([flat(start, 1), flat(moves, 3), each], logs)
 
 
 def hidden_log_likelihood(
@@ -56,8 +129,9 @@ def hidden_log_likelihood(
 ) -> Tensor:
     """The log-likelihood of a hidden Markov chain, with its states summed out.
 
-    It is scaled at each step, so any length is safe, and it can be differentiated twice. Leading
-    axes, such as subjects, broadcast against each other.
+    No state's chance can underflow, and it can be differentiated twice. Leading axes, such as
+    subjects, broadcast against each other. A row of chances may sum to less than 1, for a chain
+    that can be killed. A negative entry, or a sum above 1, gives `-inf`.
 
     Parameters
     ----------
@@ -81,24 +155,77 @@ def hidden_log_likelihood(
     >>> float(pmm.math.hidden_log_likelihood([0.5, 0.5], P, densities).eval().round(3))
     -5.019
     """
-    given = [pt.as_tensor_variable(x).astype("float64") for x in (initial, matrices, log_densities)]
-    start, moves, logs = given
-    moves = moves[None] if moves.ndim == 2 else moves
-    sizes = {*start.type.shape[-1:], *moves.type.shape[-2:], *logs.type.shape[-1:]} - {None}
-    sound = start.ndim >= 1 and moves.ndim >= 3 and logs.ndim >= 2 and len(sizes) <= 1
-    if sound and None not in (steps := moves.type.shape[-3], length := logs.type.shape[-2]):
-        sound = length > 0 and steps in (1, length - 1)
-    if not sound:
-        raise ModelError(f"{_SHAPES}, not {', '.join(str(x.type.shape) for x in given)}.")
-    n, steps, length = logs.shape[-1], moves.shape[-3], logs.shape[-2]
-    checks = [pt.eq(size, n) for size in (start.shape[-1], moves.shape[-1], moves.shape[-2])]
-    logs = checked(logs, _SHAPES, *checks, length > 0, pt.eq(steps, 1) | pt.eq(steps, length - 1))
-    cores = {1: start, 3: moves, 2: logs}
-    # Adding zeros broadcasts the leading axes. Its gradient sums over them again.
-    zero = pt.add(*(pt.zeros_like(x.sum(axis=tuple(range(-ndim, 0)))) for ndim, x in cores.items()))
-    flat = [
-        (x + pt.shape_padright(zero, ndim)).reshape((zero.size, *tuple(x.shape)[-ndim:]))
-        for ndim, x in cores.items()
-    ]
-    values = ChainScores()(*flat)[0].reshape(zero.shape, ndim=zero.ndim)
-    return pt.specify_shape(values, zero.type.shape)
+    chains = _chains(initial, matrices, log_densities)
+    return chains.restore(ChainScores()(*chains.inputs)[0])
+
+
+def hidden_state_probabilities(
+    initial: TensorLike, matrices: TensorLike, log_densities: TensorLike
+) -> Tensor:
+    """The chance of each state of a hidden Markov chain at each row, given all the rows.
+
+    The arguments are those of `hidden_log_likelihood`.
+
+    Returns
+    -------
+    TensorVariable, shape (..., T, n)
+        NaN for a chain whose log-likelihood is not finite.
+
+    Examples
+    --------
+    >>> densities = pm.logp(pm.Normal.dist([0, 2], 1), np.array([[0.1], [2.2], [1.9]]))
+    >>> P = [[0.9, 0.1], [0.2, 0.8]]
+    >>> pmm.math.hidden_state_probabilities([0.5, 0.5], P, densities).eval()[:, 1].round(2)
+    array([0.5 , 0.95, 0.94])
+    """
+    chains = _chains(initial, matrices, log_densities)
+    values, _, _, chances = ChainScores()(*chains.inputs)
+    return chains.restore(pt.switch(pt.abs(values[:, None, None]) < np.inf, chances, np.nan))
+
+
+def hidden_viterbi(initial: TensorLike, matrices: TensorLike, log_densities: TensorLike) -> Tensor:
+    """The likeliest whole path of a hidden Markov chain, by Viterbi's recursion.
+
+    The arguments are those of `hidden_log_likelihood`.
+
+    Returns
+    -------
+    TensorVariable, shape (..., T)
+        Positions of states; -1 for a chain whose log-likelihood is not finite.
+
+    Examples
+    --------
+    >>> densities = pm.logp(pm.Normal.dist([0, 2], 1), np.array([[-0.5], [2.2], [1.9]]))
+    >>> pmm.math.hidden_viterbi([0.5, 0.5], [[0.9, 0.1], [0.2, 0.8]], densities).eval()
+    array([0, 1, 1])
+    """
+    chains = _chains(initial, matrices, log_densities)
+    return chains.restore(ChainViterbi()(*chains.inputs)).astype("int64")
+
+
+def paths_from(uniforms: Tensor, initial: Tensor, matrices: Tensor, logs: Tensor) -> Tensor:
+    """Paths given their rows, from uniform numbers of the same shape as the result."""
+    chains = _chains(initial, matrices, logs)
+    flat = uniforms.astype("float64").reshape(tuple(chains.inputs[2].shape)[:2])
+    return chains.restore(ChainSamples()(*chains.inputs, flat)).astype("int64")
+
+
+def hidden_sample(initial: TensorLike, matrices: TensorLike, log_densities: TensorLike) -> Tensor:
+    """A random path of a hidden Markov chain, given all its rows, for `pm.draw`.
+
+    The arguments are those of `hidden_log_likelihood`.
+
+    Returns
+    -------
+    TensorVariable, shape (..., T)
+        Positions of states; -1 for a chain whose log-likelihood is not finite.
+
+    Examples
+    --------
+    >>> densities = pm.logp(pm.Normal.dist([0, 2], 1), np.array([[0.1], [2.2], [1.9]]))
+    >>> path = pmm.math.hidden_sample([0.5, 0.5], [[0.9, 0.1], [0.2, 0.8]], densities)
+    >>> pm.draw(path, 100, random_seed=1).shape
+    (100, 3)
+    """
+    logs = _chains(initial, matrices, log_densities).logs
+    return paths_from(pm.Uniform.dist(size=tuple(logs.shape)[:-1]), initial, matrices, logs)

@@ -22,7 +22,7 @@ from pmc_markov.multistate.kernels.ranges import Ranges, range_spread, range_sum
 class SegmentScores(KernelOp):
     """Each segment's log-likelihood and its gradient."""
 
-    record, output_ndims = Layout, (2, 3)
+    record, output_ndims, is_likelihood = Layout, (2, 3), True
 
     def kernel(self) -> Any:
         return segment_scores
@@ -95,16 +95,26 @@ class RangeSpread(KernelOp):
         return [RangeSums()(*inputs[:-1], bars[0])]
 
 
-def stay_log_likelihoods(exposures: list[Exposure], weights: Array, x: Tensor) -> Tensor:
-    """One value for each subject, of exactly timed stays, from standardised coefficients."""
+def stay_log_likelihoods(
+    exposures: list[Exposure], weights: Array, x: Tensor, offsets: Tensor = None
+) -> Tensor:
+    """One value for each subject, of exactly timed stays, from standardised coefficients.
+
+    `offsets`, of shape (subjects, arrows), are added to the log rates.
+    """
     x, terms = pt.concatenate([x, np.ones(1)]), pt.zeros(len(weights))
-    for own in (own for own in exposures if len(own.subject)):
+    for arrow, own in enumerate(exposures):
+        if not len(own.subject):
+            continue
         subject, steady, moving, length, mover, at_moves = as_data(
             [own.subject, own.steady, own.moving, own.length, own.mover, own.at_moves]
         )
         first, then = np.split(own.coefficient, [own.steady.shape[1]])
         curve = length * pt.exp(moving @ x[then]) if len(then) else length
         sums = RangeSums()(*as_data(own.ranges), curve[:, None])[:, 0]
+        if offsets is not None:
+            sums = sums * pt.exp(offsets[subject, arrow])
+            terms = terms + np.bincount(own.mover, minlength=len(weights)) * offsets[:, arrow]
         terms = terms[subject].inc(-sums * pt.exp(steady @ x[first]) if len(first) else -sums)
         terms = terms[mover].inc(at_moves @ x[own.coefficient]) if len(own.mover) else terms
     return terms * as_data([weights])[0]

@@ -3,14 +3,17 @@
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 
+from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design
 from pmc_markov.graph.op import as_data
-from pmc_markov.graph.types import Tensor
+from pmc_markov.graph.types import Tensor, TensorLike
 from pmc_markov.graph.versions import pm
 from pmc_markov.inference.graph.coefficients import predictor_slopes
+from pmc_markov.inference.graph.draws import OFFSET_MARK
 from pmc_markov.multistate.data.link import Link
 from pmc_markov.multistate.kernels.derivatives import Regression
 
@@ -45,3 +48,19 @@ def add_walls(name: str, params: Tensor, ranges: dict[int, Array]) -> None:
         shapes, (low, high) = params[np.array(list(ranges))], np.transpose(list(ranges.values()))
         excess = (shapes - pt.clip(shapes, low, high)) / _WALL
         pm.Potential(f"{name}_shape_range", -(excess**2).sum() / 2)
+
+
+def with_offsets(name: str, params: Tensor, offset: TensorLike, shape: tuple[int, int]) -> Tensor:
+    """One vector of the parameters and then the offsets, which must have this shape."""
+    given = pt.as_tensor_variable(
+        np.asarray(offset) if isinstance(offset, pd.DataFrame) else offset
+    )
+    rows, columns = given.type.shape if given.ndim == 2 else (0, 0)
+    if rows not in (None, shape[0]) or columns not in (None, 1, shape[1]):
+        raise ModelError(
+            f"offset has shape {given.type.shape}, but needs {shape}: a row for each of "
+            "subject_ids, and a column for each arrow. One column serves for all the arrows."
+        )
+    given = pt.specify_shape(given, (shape[0], 1 if columns == 1 else shape[1]))
+    pm.Deterministic(f"{name}_{OFFSET_MARK}", pt.abs(given).max())
+    return pt.concatenate([params, pt.broadcast_to(given.astype("float64"), shape).ravel()])

@@ -1,84 +1,139 @@
-"""The likelihood of a hidden Markov chain in discrete time, and its first two derivatives.
+"""The likelihood of hidden Markov chains in discrete time, and its first two derivatives.
 
 With e[t] the densities of observation t, alpha[t] = (alpha[t - 1] A[t - 1]) * e[t] / c[t], where
 c[t] makes it sum to one. The log-likelihood is the sum of log c[t]. The backward pass has
-beta[t - 1] = A[t - 1] (e[t] * beta[t]) / c[t] (Rabiner, 1989).
+beta[t - 1] = A[t - 1] (e[t] * beta[t]) / c[t] (Rabiner, 1989). Each lane holds one chain, and a few
+chains go one by one, as floats. A chain
+in which a state becomes too unlikely for that is done again by `chain_logs`.
+
+The inputs have shapes (chains, n), (chains, T - 1 or 1, n, n) and (chains, T, n). The first two
+may have one chain, which all share.
 """
 
 import numpy as np
 
-from pmc_markov.compute.jit import allocating, kernel
-from pmc_markov.core.types import Array
+from pmc_markov.compute import elementary as f, lanes
+from pmc_markov.compute.jit import allocating, inner, kernel
+from pmc_markov.compute.lanes import WIDTH
+from pmc_markov.compute.matrix_kernels import from_lanes, to_lanes
+from pmc_markov.core.types import Array, Lanes
+from pmc_markov.multistate.kernels.chain_logs import LARGEST_LOG, is_valid, of_chain, scores_in_logs
 
-# Where a state cannot be occupied, its density and its beta are unused, and could overflow.
-_LARGEST_LOG, _LARGEST_BETA = 300.0, 1e150
+# A possible state keeps a chance of _FLOOR. That is lost in rounding while each state's forecast
+# is zero or above _FAINT, and a fainter one sends the chain to `chain_logs`.
+_FLOOR, _FAINT = 1e-200, 1e-100
+_LARGEST_BETA = 1e150  # where a state cannot be occupied, its beta could overflow
+_FEWEST_IN_LANES = 10  # chains; with fewer, too many lanes would be idle
 _TINY = 1e-30  # the imaginary step, which has no cancellation and so can be this small
 
 
-@allocating
-def _forward(initial: Array, matrices: Array, logs: Array, alpha: Array, seen: Array) -> complex:
-    """Fill in alpha and seen = e / c, each (T, n), and return the log-likelihood."""
-    n, total = len(initial), 0.0 * initial[0]
-    for t in range(len(logs)):
-        top = -np.inf  # the largest log density among the states that can be reached
-        for j in range(n):
-            alpha[t, j] = initial[j] if t == 0 else 0.0
-            for i in range(n if t else 0):
-                alpha[t, j] += alpha[t - 1, i] * matrices[min(t, len(matrices)) - 1, i, j]
-            if alpha[t, j].real != 0.0:
-                top = np.nan if np.isnan(logs[t, j].real) else max(top, logs[t, j].real)
-            if np.isnan(top):
-                return total + top
-        if top == -np.inf:
-            return total + top
-        chance = 0.0 * total
-        for j in range(n):
-            gap = logs[t, j].real - top
-            seen[t, j] = (
-                np.exp(logs[t, j] - top)
-                if abs(gap) < _LARGEST_LOG
-                else np.exp(min(gap, _LARGEST_LOG))
-            )
-            chance += alpha[t, j] * seen[t, j]
-        for j in range(n):
-            seen[t, j] /= chance
-            alpha[t, j] *= seen[t, j]
-        total += np.log(chance) + top
-    return total
-
-
-@allocating
-def _scores(initial: Array, matrices: Array, logs: Array) -> tuple[Array, Array, Array, Array]:
-    """Each chain's log-likelihood and its derivatives by each input, for real or complex inputs."""
-    values, by_initial = np.zeros_like(initial[:, 0]), np.zeros_like(initial)
-    by_matrices, by_logs = np.zeros_like(matrices), np.zeros_like(logs)
-    alpha, seen, n = np.empty_like(logs[0]), np.empty_like(logs[0]), initial.shape[1]
-    beta = np.empty_like(initial[0])
-    for b in range(len(initial)):
-        values[b] = _forward(initial[b], matrices[b], logs[b], alpha, seen)
-        if not np.isfinite(values[b].real):
-            continue
-        ahead = by_initial[b]  # e[t] * beta[t] / c[t], which at t = 0 is that derivative
+@inner
+def _forward(initial: Lanes, matrices: Lanes, seen: Lanes, alpha: Lanes) -> Lanes | float:
+    """Fill in alpha, and turn `seen` from log densities into e / c. NaN marks a chain to redo."""
+    n, zero = len(initial), f.where(initial[0], 0.0, 0.0)  # a float, or lanes
+    total, doubts = zero, zero
+    for m in range(len(matrices)):
         for i in range(n):
-            beta[i] = 1.0
-        for t in range(logs.shape[1] - 1, -1, -1):
             for j in range(n):
-                by_logs[b, t, j], ahead[j] = alpha[t, j] * beta[j], seen[t, j] * beta[j]
-                if abs(ahead[j].real) > _LARGEST_BETA:
-                    ahead[j] = _LARGEST_BETA
-            m = min(t, matrices.shape[1]) - 1
+                matrices[m, i, j] = f.maximum(matrices[m, i, j], 0.0)
+                doubts += (matrices[m, i, j] > 0.0) * (matrices[m, i, j] < _FAINT)
+    for t in range(len(seen)):
+        matrix = matrices[max(min(t, len(matrices)) - 1, 0)]
+        top = zero - np.inf  # the largest log density among the states that can be reached
+        for j in range(n):
+            forecast = f.maximum(initial[j], 0.0) if t == 0 else zero
             for i in range(n if t else 0):
-                beta[i] = 0.0
-                for j in range(n):
-                    beta[i] += matrices[b, m, i, j] * ahead[j]
-                    by_matrices[b, m, i, j] += alpha[t - 1, i] * ahead[j]
-    return values, by_initial, by_matrices, by_logs
+                forecast += alpha[t - 1, i] * matrix[i, j]
+            alpha[t, j] = forecast
+            doubts += (forecast > 0.0) * (forecast < _FAINT) + (seen[t, j] != seen[t, j])
+            top = f.maximum(f.where(forecast, seen[t, j], top), top)
+        chance = zero
+        for j in range(n):
+            density = f.exp(f.minimum(seen[t, j] - top, LARGEST_LOG))
+            alpha[t, j] = f.where(
+                (alpha[t, j] > 0.0) * (seen[t, j] > -np.inf),
+                f.maximum(alpha[t, j] * density, _FLOOR),
+                0.0,
+            )
+            seen[t, j], chance = density, chance + alpha[t, j]
+        scale = 1.0 / chance
+        for j in range(n):
+            seen[t, j] *= scale
+            alpha[t, j] *= scale
+        total += f.log(chance) + top
+    return f.where((doubts == 0.0) * (abs(total) < np.inf), total, np.nan)
+
+
+@inner
+def _backward(
+    matrices: Lanes, seen: Lanes, alpha: Lanes, beta: Lanes, ahead: Lanes, by_matrices: Lanes
+) -> None:
+    """Turn alpha into the derivative by the log densities. `ahead` ends as that by `initial`."""
+    n = len(beta)
+    for i in range(n):
+        beta[i] = 1.0
+        for m in range(len(matrices)):
+            for j in range(n):
+                by_matrices[m, i, j] = 0.0
+    for t in range(len(seen) - 1, -1, -1):
+        for j in range(n):
+            alpha[t, j] *= beta[j]
+            ahead[j] = f.minimum(seen[t, j] * beta[j], _LARGEST_BETA)
+        m = min(t, len(matrices)) - 1
+        for i in range(n if t else 0):
+            later, before = 0.0, alpha[t - 1, i]
+            for j in range(n):
+                later += matrices[m, i, j] * ahead[j]
+                by_matrices[m, i, j] += before * ahead[j]
+            beta[i] = later
+
+
+@allocating
+def _room(initial: Array, matrices: Array, logs: Array) -> tuple[Array, Array, Array]:
+    """For each chain's derivatives by each input."""
+    by_initial = np.empty((len(logs), initial.shape[1]), logs.dtype)
+    by_matrices = np.empty((len(logs), *matrices.shape[1:]), logs.dtype)
+    return by_initial, by_matrices, np.empty_like(logs)
+
+
+@allocating
+def _in_lanes(
+    initial: Array, matrices: Array, logs: Array, values: Array, slopes: tuple[Array, Array, Array]
+) -> None:
+    chains, length, n = logs.shape
+    vectors, steps = lanes.empty((3, 1, 1, n)), lanes.empty((2, 1, length, n))
+    moves, totals = lanes.empty((2, *matrices.shape[1:])), np.empty((1, WIDTH))
+    start, beta, ahead, seen, alpha = vectors[0], vectors[1], vectors[2], steps[0], steps[1]
+    for first in range(0, chains, WIDTH):
+        to_lanes(initial.reshape(-1, 1, 1, n), first, start)
+        to_lanes(matrices, first, moves[0])
+        to_lanes(logs.reshape(-1, 1, length, n), first, seen)
+        lanes.as_lanes(totals)[0] = _forward(start[0, 0], moves[0], seen[0], alpha[0])
+        _backward(moves[0], seen[0], alpha[0], beta[0, 0], ahead[0, 0], moves[1])
+        for lane in range(min(WIDTH, chains - first)):
+            values[first + lane] = totals[0, lane]
+        from_lanes(ahead, first, slopes[0].reshape(-1, 1, 1, n))
+        from_lanes(moves[1], first, slopes[1])
+        from_lanes(alpha, first, slopes[2].reshape(-1, 1, length, n))
 
 
 @kernel
 def chain_scores(initial: Array, matrices: Array, logs: Array) -> tuple[Array, Array, Array, Array]:
-    """For (batch, n), (batch, T - 1 or 1, n, n) and (batch, T, n); see `_scores`."""
-    return _scores(initial, matrices, logs)
+    """Each chain's log-likelihood, and its own derivatives by each input."""
+    chains, moves_any = len(logs), logs.shape[1] > 1
+    values, slopes = np.full(chains, np.nan), _room(initial, matrices, logs)
+    if moves_any and chains >= _FEWEST_IN_LANES:
+        _in_lanes(initial, matrices, logs, values, slopes)
+    for b in range(chains):
+        start, moves = of_chain(initial, b), of_chain(matrices, b)
+        if moves_any and chains < _FEWEST_IN_LANES:
+            chances, seen, beta = moves.copy(), logs[b].copy(), np.empty_like(start)
+            values[b] = _forward(start, chances, seen, slopes[2][b])
+            _backward(chances, seen, slopes[2][b], beta, slopes[0][b], slopes[1][b])
+        if np.isnan(values[b]) or not is_valid(start, moves):
+            own = slopes[0][b], slopes[1][b], slopes[2][b]
+            values[b] = scores_in_logs(start, moves, logs[b], own)
+    return values, slopes[0], slopes[1], slopes[2]
 
 
 @kernel
@@ -90,8 +145,12 @@ def chain_curvature(
     by_matrices: Array,
     by_logs: Array,
 ) -> tuple[Array, Array, Array]:
-    """The Hessian times a direction, by a complex step along it (Squire and Trapp, 1998)."""
+    """Each chain's Hessian times its own direction, by a complex step (Squire and Trapp, 1998)."""
     step = _TINY * 1j
-    moved = initial + step * by_initial, matrices + step * by_matrices, logs + step * by_logs
-    _, first, second, third = _scores(*moved)
-    return first.imag / _TINY, second.imag / _TINY, third.imag / _TINY
+    moved = logs + step * by_logs
+    slopes = _room(initial, matrices, moved)
+    for b in range(len(logs)):
+        start = of_chain(initial, b) + step * by_initial[b]
+        moves = of_chain(matrices, b) + step * by_matrices[b]
+        scores_in_logs(start, moves, moved[b], (slopes[0][b], slopes[1][b], slopes[2][b]))
+    return slopes[0].imag / _TINY, slopes[1].imag / _TINY, slopes[2].imag / _TINY

@@ -12,7 +12,8 @@ from pmc_markov.compute.jit import inner, kernel
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.types import Array, Lanes
 from pmc_markov.multistate.kernels.layout import Layout, Work, new_work
-from pmc_markov.multistate.kernels.sweep import sweep, sweep_forward, sweep_tangent
+from pmc_markov.multistate.kernels.piece import NO, YES
+from pmc_markov.multistate.kernels.sweep import sweep, sweep_tangent
 
 
 class Regression(NamedTuple):
@@ -47,7 +48,7 @@ def segment_scores(layout: Layout, predictors: Array) -> tuple[Array, Array]:
     work = new_work(layout, np.int64(0), blocks)
     for block in range(blocks):
         _load(layout, block, lanes.as_lanes(predictors), work.value.predictor)
-        value = sweep(layout, block, work)
+        value = sweep(layout, block, work, YES)
         lanes.as_lanes(values)[block] = value
         _store(layout, block, work.value.score, value, lanes.as_lanes(scores))
     return values, scores
@@ -61,7 +62,7 @@ def segment_curvature(layout: Layout, predictors: Array, direction: Array) -> tu
     for block in range(len(layout.start)):
         _load(layout, block, lanes.as_lanes(predictors), work.value.predictor)
         _load(layout, block, lanes.as_lanes(direction), work.tangent.predictor)
-        value = sweep(layout, block, work)
+        value = sweep(layout, block, work, YES)
         sweep_tangent(layout, block, work)
         _store(layout, block, work.tangent.score, value, lanes.as_lanes(product))
     return (product,)
@@ -126,7 +127,7 @@ def subject_values(
         slots = slice(layout.first_slot[block], layout.first_slot[block + 1])
         columns = lanes.as_lanes(regression.columns)[slots]
         _predict(columns, regression.entries, slopes, work.value.predictor)
-        lanes.as_lanes(values)[block] = sweep_forward(layout, block, work)
+        lanes.as_lanes(values)[block] = sweep(layout, block, work, NO)
     terms = np.zeros(subject.max() + 1)
     for k in range(len(lane)):
         value = values[lane[k] // WIDTH, lane[k] % WIDTH]
@@ -150,7 +151,7 @@ def regression_derivatives(
         columns = lanes.as_lanes(regression.columns)[slots]
         _predict(columns, entries, slopes, work.value.predictor)
         weight = lanes.as_lanes(regression.weights)[block]
-        values = sweep(layout, block, work)
+        values = sweep(layout, block, work, YES)
         if lanes.total(values > -np.inf) < WIDTH:
             return -np.inf, gradient, hessian
         value += lanes.total(values * weight)

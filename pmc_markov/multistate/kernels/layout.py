@@ -12,6 +12,8 @@ from pmc_markov.core.types import Array, Lanes
 
 # The fields of a piece; the states that its record allows follow from ALLOWED on.
 DURATION, MOVES, STAY, JUMP, NOISY, ALLOWED = range(6)
+# The first axis of `Work.logs`: logarithms, their tangents, and those of one crossing of a piece.
+WEIGHT, ALPHA, BETA, DOT_ALPHA, DOT_BETA, MOVE, DOT_MOVE, _KINDS_OF_LOG = range(8)
 MOST_TERMS = len(INVERSE_FACTORIAL) - 1
 
 
@@ -65,6 +67,9 @@ class Work(NamedTuple):
     jets: Lanes
     into: tuple[Array, Array]  # the ways into each state; see `by_column`
     out_of: tuple[Array, Array]
+    in_logs: Array  # (1,): whether `log_sweep` did the latest block, with the two arrays below
+    logs: Lanes
+    sums: Lanes  # of a piece's score, and of its tangent
 
 
 @allocating
@@ -94,4 +99,6 @@ def new_work(layout: Layout, first: int, last: int) -> Work:
     rows, columns = layout.sparse[0], layout.sparse[1]
     scale, jets = lanes.empty((count,)), lanes.empty((3, 4, n, n))
     into, out_of = by_column(rows, columns, n), by_column(columns, rows, n)
-    return Work(value, tangent, scale, offset, jets, into, out_of)
+    logs, sums = lanes.empty((_KINDS_OF_LOG, count + 1, n)), lanes.empty((2, value.score.shape[1]))
+    in_logs = np.zeros(1, np.bool_)
+    return Work(value, tangent, scale, offset, jets, into, out_of, in_logs, logs, sums)

@@ -28,6 +28,7 @@ from pmc_markov.multistate.predicting.effects import (
 )
 from pmc_markov.projection.course import Cells
 from pmc_markov.tables.codes import first_of_each, row_codes
+from pmc_markov.tables.states import respelled
 
 
 def cell_log_rates(
@@ -144,7 +145,7 @@ def _read_levels(frame: pd.DataFrame, effect: Effect) -> Array:
     level = np.full(len(frame), -1)
     if tables.has_column(frame, effect.column):
         given = np.asarray(tables.labels(tables.column(frame, effect.column), missing=True))
-        level = pd.Index(effect.levels).get_indexer(given)
+        level = pd.Index(effect.levels).get_indexer(respelled(given, effect.levels))
     if (level < 0).any():
         assume(effect.column, NEW_LEVEL)
     return level

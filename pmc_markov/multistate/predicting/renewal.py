@@ -24,7 +24,7 @@ _MOST_DOUBLINGS, _NOBODY = 14, 1e-8
 _CHUNK = 100_000  # nodes times draws
 
 
-class Flow(NamedTuple):
+class CohortShares(NamedTuple):
     """Each is (draws, people, steps, cohorts, states or arrows)."""
 
     shares: Array  # at the end of each step
@@ -62,7 +62,7 @@ class Renewal:
         """The nodes, for one draw."""
         return int(self._weights.size)
 
-    def flow(self, log_rates: Array, ends: Array, initial: Array) -> Flow:
+    def flow(self, log_rates: Array, ends: Array, initial: Array) -> CohortShares:
         """From `log_rates` (draws, people, nodes, arrows) at the columns."""
         rates = np.exp(np.minimum(log_rates, 300)) * self._weights[..., None]
         hazards = np.add.reduceat(rates, self._first, axis=2)
@@ -71,7 +71,7 @@ class Renewal:
             flat, np.array(ends, order="C"), np.array(initial, order="C"), self.lengths.shape[1]
         )
         shares, means, moves = (x.reshape(*hazards.shape[:2], *x.shape[1:]) for x in found)
-        return Flow(shares, means * self.lengths[..., None, None], moves)
+        return CohortShares(shares, means * self.lengths[..., None, None], moves)
 
 
 def graded(start: float, ends: Array, span: float, steps: int) -> Array:
@@ -84,12 +84,12 @@ def graded(start: float, ends: Array, span: float, steps: int) -> Array:
 
 
 def for_people(people: People, edges: Array) -> Renewal:
-    """The same steps for each kind of people."""
+    """One set of steps, which every kind of people shares."""
     each = np.ones(len(people.share))
     return Renewal(np.outer(each, edges), people.already * each, people.columns)
 
 
-class _Grid:
+class _RenewalGrid:
     """Calling it maps rows of coefficients to answers."""
 
     def __init__(self, people: People, wanted: Wanted, ends: Array, steps: int) -> None:
@@ -98,12 +98,14 @@ class _Grid:
         self.renewal = for_people(people, self.edges)
         self.initial = np.eye(len(wanted.cells.state))[: len(people.space.sizes)]
 
-    def flow(self, theta: Array) -> Flow:
+    def flow(self, theta: Array) -> CohortShares:
         """Averaged over the people, with a first step of no length."""
         log_rates = self.people.log_rates(self.renewal.columns, theta)[..., self.wanted.arrows]
         found = self.renewal.flow(log_rates, self.wanted.cells.ends, self.initial)
         pad = (0, 0), (1, 0), (0, 0), (0, 0)
-        flow = Flow(*(np.pad(np.tensordot(self.people.share, x, (0, 1)), pad) for x in found))
+        flow = CohortShares(
+            *(np.pad(np.tensordot(self.people.share, x, (0, 1)), pad) for x in found)
+        )
         flow.shares[:, 0] = self.initial
         return flow
 
@@ -140,7 +142,7 @@ def _horizon(people: People, wanted: Wanted, ends: Array, theta: Array) -> Array
     moving = ~cells.graph.absorbing if wanted.discount != 0 else ~cells.recurrent
     for doubling in range(-1, _MOST_DOUBLINGS):
         further = np.r_[ends, last + people.span * 2.0**doubling]
-        left = _Grid(people, wanted, further, 2 * _FIRST_STEPS).flow(theta).shares[:, -1]
+        left = _RenewalGrid(people, wanted, further, 2 * _FIRST_STEPS).flow(theta).shares[:, -1]
         weight = np.exp(-(wanted.discount or 0) * (further[-1] - people.start))
         if weight * left[..., moving].max(initial=0) < _NOBODY:
             return np.r_[further, 2 * further[-1] - people.start]  # for draws that leave later
@@ -166,7 +168,7 @@ def renewal_plan(
     ends = ends if ends.max() > people.start else np.r_[ends, people.start + 1e-6 * people.span]
     # With many times asked for, fewer steps would just be those times at each halving.
     steps = max(_FIRST_STEPS, min(len(ends), _MOST_STEPS // 4))
-    fine, rough = _Grid(people, wanted, ends, steps), None
+    fine, rough = _RenewalGrid(people, wanted, ends, steps), None
     answer, change = np.nan_to_num(fine(estimate[None]), posinf=0), np.inf
     while (
         change > _SETTLED
@@ -174,7 +176,7 @@ def renewal_plan(
         and (np.isinf(change) or 4 * fine.renewal.cost < _MOST_PAIRS)
     ):
         coarse, previous, steps = fine, answer, 2 * steps
-        fine = _Grid(people, wanted, ends, steps)
+        fine = _RenewalGrid(people, wanted, ends, steps)
         answer = np.nan_to_num(fine(estimate[None]), posinf=0)
         change = np.abs(answer - previous).max() / max(np.abs(answer).max(), 1e-300)
         rough = rough or (coarse if change < _ROUGHLY else None)

@@ -23,7 +23,7 @@ _MOST_STEPS, _MOST_DOUBLINGS = 4096, 12
 GRADED = 1.5 ** -np.arange(4, 70)  # of the data's span: edges that close in on a steep start
 
 
-class _Grid:
+class _StepGrid:
     """One way of stepping through time. Calling it maps rows of coefficients to answers."""
 
     def __init__(self, people: People, wanted: Wanted, edges: Array, rule: str) -> None:
@@ -100,7 +100,7 @@ def _horizons(people: People, wanted: Wanted, edges: Array, theta: Array) -> Arr
     moving = ~wanted.cells.recurrent | bool(wanted.discount)
     for doubling in range(-2, _MOST_DOUBLINGS):
         edges = np.r_[edges, edges[-1] + people.span * 2.0**doubling]
-        course = _Grid(people, wanted, _subdivided(edges, 64), "midpoint").course(theta)
+        course = _StepGrid(people, wanted, _subdivided(edges, 64), "midpoint").course(theta)
         *_, (left, _) = engine.walk(course, wanted.discount)
         if left[..., moving].max(initial=0) < 1e-10:
             return edges
@@ -137,15 +137,15 @@ def plan(
         check_limit("steps", np.ptp(edges) / real_number("step", step, 0, strict=True))
         edges = np.unique(np.r_[edges, np.arange(people.start, edges[-1] - 1e-9 * step, step)])
     if step is not None or not people.varies:
-        fixed = _Grid(people, wanted, edges, rule)
+        fixed = _StepGrid(people, wanted, edges, rule)
         return fixed, fixed.cost // 10_000
-    rough: _Grid | None = None
-    fine = _Grid(people, wanted, edges, "gauss")
+    rough: _StepGrid | None = None
+    fine = _StepGrid(people, wanted, edges, "gauss")
     parts = 4
     answer, change = fine(estimate[None]), np.inf
     while change > 1e-8 and parts <= _MOST_STEPS and (rough is None or fine.cost < 4e6):
         coarse = fine
-        fine = _Grid(people, wanted, _subdivided(edges, 2 * parts), "gauss")
+        fine = _StepGrid(people, wanted, _subdivided(edges, 2 * parts), "gauss")
         parts *= 2
         if fine.cost == coarse.cost and len(edges) > 1 and parts <= _MOST_STEPS:
             continue

@@ -15,7 +15,7 @@ class Checkpoint:
     """After the header come rows of doubles: a call's seed, its point, and its output."""
 
     def __init__(self, path: str | os.PathLike[str], width: int) -> None:
-        self._path, self._read = Path(path), 0
+        self._path, self._read = Path(path).expanduser(), 0
         header = _HEADER + f"{width}\n".encode()
         content = self._path.read_bytes() if self._path.exists() else b""
         if header.startswith(content):

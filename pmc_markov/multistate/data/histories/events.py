@@ -9,6 +9,7 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, warn
 from pmc_markov.core.types import Array, Arrows, Label
+from pmc_markov.tables import dates
 from pmc_markov.tables.codes import first_of_each, row_codes
 from pmc_markov.tables.states import Graph, as_list, label, reachable
 from pmc_markov.tables.types import Table
@@ -17,7 +18,7 @@ _ROUNDING = 1e-9  # of the largest time: a stay may start this far from the end 
 
 
 def _long(
-    who: pd.Series, covariates: pd.DataFrame, row: Array, time: Array, state: Any
+    who: pd.Series, covariates: pd.DataFrame, row: Array, time: Any, state: Any
 ) -> pd.DataFrame:
     """The result, from the `row` of the user's table behind each of its own."""
     table = pd.DataFrame({who.name: who.iloc[row].array, "time": time, "state": state})
@@ -47,7 +48,7 @@ def visits_from_stays(
         A row for each stay: in `source` from `start` until `stop`, and then a move to `target`. A
         target that is missing, or is the source, means that follow-up ended instead.
     subject, start, stop, source, target : str
-        Columns.
+        Columns. Times may be numbers, dates or durations, and `time` is then of the same kind.
     status : str, optional
         For the layout of R's mstate, in which a stay has a row for each move that was possible: a
         column that is 1 in the row of the move that happened.
@@ -66,11 +67,13 @@ def visits_from_stays(
     1   1   2.0   ill
     2   1   5.0   ill
     """
-    frame = tables.as_frame(data, "data")
+    frame = tables.as_frame(data, "data", [subject, source, target])
     who, starts, stops, sources, targets = (
         tables.column(frame, name) for name in (subject, start, stop, source, target)
     )
-    begin, end = tables.numbers(starts), tables.numbers(stops)
+    (begin, end), as_given = dates.on_one_scale([starts, stops])
+    for values, own in (starts, begin), (stops, end):
+        tables.refuse(values, np.isnan(own), ". Fill it in, or remove the row.")
     tables.refuse(stops, end < begin, f", which is before its {starts.name!r}.")
     person = tables.distinct_labels(who).codes
     origin = np.asarray(tables.labels(sources))
@@ -106,7 +109,7 @@ def visits_from_stays(
     row, time = np.r_[rows, last], np.r_[begin[rows], end[last]]
     state = np.r_[opened[rows], np.where(moved, ended, opened)[last]]
     order = np.argsort(person[row], kind="stable")
-    return _long(who, others, row[order], time[order], state[order])
+    return _long(who, others, row[order], as_given(time[order]), state[order])
 
 
 def _histories(
@@ -123,7 +126,7 @@ def _histories(
     If `strict`, an event must be `allowed` from the state before it.
     """
     each, names = np.arange(len(end)), np.array(states, dtype=object)
-    state, now = np.zeros(len(end), np.int64), np.zeros(len(end))
+    state, now = np.zeros(len(end), np.int64), times[0].copy()
     rows, ignored, lapsed = [(each, now.copy(), names[state])], [], []
     watched_until = np.where(~happened & ~np.isnan(times), times, np.inf)
     watched_until[-1] = np.inf  # its time is the end of all follow-up
@@ -185,6 +188,7 @@ def visits_from_events(
     first: Label,
     events: Mapping[Any, tuple[str, str]],
     arrows: Iterable[Arrows] | Mapping[str, str] | None = None,
+    start: str | None = None,
 ) -> pd.DataFrame:
     """Turn a table with one row for each subject into one to fit with `exact_times=True`.
 
@@ -193,7 +197,7 @@ def visits_from_events(
     data : table
     subject : str
     first : label
-        The state in which everyone is at time 0.
+        The state in which everyone is at time 0, or at `start`.
     events : dict
         For each state, the column of times and the column that is 1 if it was then entered. Events
         at one time follow this order. Follow-up ends at the time of the last one listed, whether
@@ -202,6 +206,8 @@ def visits_from_events(
     arrows : list or dict, optional
         The model's arrows. An event that none allows from the state of that time is ignored, and a
         warning counts those.
+    start : str, optional
+        The column of the times at which follow-up began. Dates need it, and `time` is then dates.
 
     Returns
     -------
@@ -221,18 +227,24 @@ def visits_from_events(
     pairs = list(events.values()) if isinstance(events, Mapping) else []
     if not pairs or not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
         raise ModelError("events must give two columns for each state: {'dead': ('time', 'died')}.")
-    frame = tables.as_frame(data, "data")
+    frame = tables.as_frame(data, "data", [subject])
     who = tables.column(frame, subject)
     repeated = pd.Series(tables.distinct_labels(who).codes).duplicated().to_numpy()
     tables.refuse(who, repeated, ", as an earlier row has. Give each subject one row.")
-    end = tables.numbers(tables.column(frame, pairs[-1][0]))
-    times, happened = [np.zeros(len(frame))], [np.ones(len(frame), bool)]
-    for time_name, status_name in pairs:
+    named = [name for name, _ in pairs] + [start] * (start is not None)
+    read, as_given = dates.on_one_scale([tables.column(frame, name) for name in named])
+    if start is None and isinstance(as_given(np.zeros(1)), pd.DatetimeIndex):
+        raise DataError("The times are dates, so give start=, the column of each subject's first.")
+    begin, end = np.zeros(len(frame)) if start is None else read[-1], read[len(pairs) - 1]
+    for name, own in (pairs[-1][0], end), (start or subject, begin):
+        tables.refuse(tables.column(frame, name), np.isnan(own), ". Fill it in, or remove the row.")
+    times, happened = [begin], [np.ones(len(frame), bool)]
+    for (time_name, status_name), time in zip(pairs, read, strict=False):
         column, marks = tables.column(frame, time_name), tables.column(frame, status_name)
         tables.refuse(marks, tables.is_missing(marks), ". Give 1 for an event, and 0 for none.")
-        time, seen = tables.numbers(column, missing=True), tables.flags(marks)
+        seen = tables.flags(marks)
         tables.refuse(column, seen & np.isnan(time), ", though the event happened.")
-        tables.refuse(column, time < 0, ", but follow-up starts at time 0.")
+        tables.refuse(column, time < begin, f", but follow-up starts at {start or 'time 0'}.")
         tables.refuse(column, seen & (time > end), ", which is after follow-up ended.")
         times.append(time)
         happened.append(seen)
@@ -246,5 +258,5 @@ def visits_from_events(
     row, time, event = _histories(
         np.array(times), np.array(happened), end, allowed, arrows is not None, states, who
     )
-    others = _unused(frame, [subject, *(name for pair in pairs for name in pair)])
-    return _long(who, others, row, time, event)
+    others = _unused(frame, [subject, *named, *(status for _, status in pairs)])
+    return _long(who, others, row, as_given(time), event)

@@ -1,0 +1,52 @@
+"""Making PyMC's runs of several chains safe in a plain script, and quick to interrupt."""
+
+import contextlib
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from importlib.machinery import ModuleSpec
+from typing import Any
+
+
+class _Stop(BaseException):
+    """Ctrl-C, in a form that PyMC does not take for the end of one chain."""
+
+
+@contextlib.contextmanager
+def stopped_whole() -> Iterator[None]:
+    """Let Ctrl-C end everything within, with `KeyboardInterrupt`. A user's own handler stays."""
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not (usual and threading.current_thread() is threading.main_thread()):
+        yield
+        return
+    process, pressed = os.getpid(), threading.Event()
+
+    def stop(*_: Any) -> None:
+        pressed.set()
+        raise _Stop if os.getpid() == process else KeyboardInterrupt  # a forked chain inherits this
+
+    signal.signal(signal.SIGINT, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if pressed.is_set():  # whatever a library has made of the exception meanwhile
+            raise KeyboardInterrupt from None
+
+
+@contextlib.contextmanager
+def without_rerunning_main() -> Iterator[None]:
+    """Keep new processes from running the user's script again, as they do on Windows and macOS.
+
+    They need nothing of it, since PyMC sends its functions by value. `multiprocessing` leaves alone
+    a main module that is named as a package's `__main__` is.
+    """
+    main = sys.modules["__main__"]
+    own = getattr(main, "__spec__", None)
+    main.__spec__ = ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = own

@@ -1,0 +1,1 @@
+"""Panel data as users' own PyMC models see it."""

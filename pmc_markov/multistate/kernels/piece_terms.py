@@ -1,0 +1,168 @@
+"""From one piece's predictors to its matrices and weights, and back to its score; see `sweep`.
+
+A tangent is the product rule on the same step. `dot` holds the tangents; for `recorded`, `odds` and
+`weight`, those of their logarithms.
+"""
+
+import math
+
+from pmc_markov.compute import lanes
+from pmc_markov.compute.jit import inlined, inner
+from pmc_markov.core.types import Array, Lanes
+from pmc_markov.multistate.kernels.layout import (
+    ALLOWED,
+    DURATION,
+    JUMP,
+    MOVES,
+    NOISY,
+    STAY,
+    Layout,
+    Pass,
+    Work,
+)
+from pmc_markov.multistate.kernels.piece import series_degree
+
+LARGEST_SERIES = 32.0  # past this many expected moves, squaring is quicker than the series
+LARGEST_PREDICTOR = 300.0  # its exponential can still be squared
+OVERFLOW = 1e12  # expected moves past which squaring has lost all accuracy
+IMPOSSIBLE = 1e-300  # a smaller chance counts as none
+LEAST_TILT = -500.0  # a smaller one is raised to this, and `sweep` sees whether that mattered
+RULED_OUT = -1e30  # a smaller tilt is a weight of zero
+_LEAST_WEIGHT = math.exp(LEAST_TILT)
+
+
+@inner
+def _fill_matrices(sparse: Array, piece: Lanes, own: Pass, k: int, stay: Lanes) -> None:
+    """Qt and J. They are linear in the rates, so this serves for tangents too."""
+    n = own.alpha.shape[1]
+    for s in range(n):
+        own.matrix[k, s], own.jump[k, s] = 0.0, stay
+    for m in range(n, sparse.shape[1]):
+        flow = own.rate[k, m - n] * piece[DURATION]
+        if sparse[2, m]:  # phases pass unseen, even while a subject is watched
+            own.matrix[k, m], own.jump[k, m] = flow, 0.0
+        else:
+            own.matrix[k, m] = flow * piece[MOVES]
+            own.jump[k, m] = own.rate[k, m - n] * piece[JUMP]
+        own.matrix[k, sparse[0, m]] -= flow
+
+
+@inlined
+def prepare(layout: Layout, piece: Lanes, work: Work, k: int) -> Lanes:
+    """Fill in piece k from its predictors, and return the log of the factor taken out of it."""
+    value, n = work.value, layout.start.shape[1]
+    arrows = layout.sparse.shape[1] - n
+    sound = lanes.fill(1.0)
+    for c in range(value.rate.shape[1]):
+        usable = value.predictor[k, c] < LARGEST_PREDICTOR  # false for NaN too
+        value.rate[k, c], sound = (
+            lanes.where(usable, lanes.exp(value.predictor[k, c]), 0.0),
+            sound * usable,
+        )
+    for c in range(arrows + len(layout.errors), value.rate.shape[1]):
+        least = (value.predictor[k, c] > RULED_OUT) * _LEAST_WEIGHT
+        value.rate[k, c] = lanes.maximum(value.rate[k, c], least)
+    for a in range(arrows):
+        usable = value.rate[k, a] * piece[DURATION] < OVERFLOW
+        value.rate[k, a], sound = value.rate[k, a] * usable, sound * usable
+    _fill_matrices(layout.sparse, piece, value, k, piece[STAY])
+    shift = lanes.fill(0.0)
+    for s in range(n):
+        shift = lanes.maximum(shift, -value.matrix[k, s])
+        value.recorded[k, s], value.odds[k, s], value.tilt[k, s] = piece[ALLOWED + s], 1.0, sound
+    x, used = lanes.largest(shift), work.offset[k]
+    length = series_degree(x, layout.depth[0]) + 1 if x <= LARGEST_SERIES else 0
+    if length == 0 or used + length > len(value.powers):
+        length, shift = 0, 0.0
+    work.offset[k + 1] = used + length
+    for e in range(len(layout.errors)):
+        true, odds = layout.errors[e, 0], value.rate[k, arrows + e] * piece[NOISY]
+        value.rate[k, arrows + e] = odds
+        value.recorded[k, true] += odds * piece[ALLOWED + layout.errors[e, 1]]
+        value.odds[k, true] += odds
+    for i in range(len(layout.tilts)):
+        value.tilt[k, layout.tilts[i]] *= value.rate[k, arrows + len(layout.errors) + i]
+    for s in range(n):
+        value.matrix[k, s] += shift
+        value.weight[k, s] = value.recorded[k, s] * value.tilt[k, s]
+        if len(layout.errors):
+            value.weight[k, s] /= value.odds[k, s]
+    return -shift
+
+
+@inner
+def _by_rate(sparse: Array, piece: Lanes, pairs: Lanes, landing: Lanes, m: int) -> Lanes:
+    """The derivative by the rate of entry m, given those by the entries of Qt and of J."""
+    if sparse[2, m]:
+        return piece[DURATION] * (pairs[m] - pairs[sparse[0, m]])
+    within = piece[MOVES] * pairs[m] - pairs[sparse[0, m]]
+    return piece[DURATION] * within + piece[JUMP] * landing
+
+
+@inner
+def _shares(piece: Lanes, value: Pass, k: int, error: Array, c: int) -> tuple[Lanes, Lanes]:
+    """The parts of w's numerator and of its denominator that come from one recording error."""
+    numerator = lanes.maximum(value.recorded[k, error[0]], IMPOSSIBLE)
+    return value.rate[k, c] * piece[ALLOWED + error[1]] / numerator, value.rate[k, c] / value.odds[
+        k, error[0]
+    ]
+
+
+@inlined
+def score(layout: Layout, piece: Lanes, value: Pass, k: int) -> None:
+    """The derivative by each predictor of piece k: expected events less those its rate predicts."""
+    sparse, n = layout.sparse, layout.start.shape[1]
+    arrows = sparse.shape[1] - n
+    for m in range(n, n + arrows):
+        landing = value.moved[k, sparse[0, m]] * value.seen[k, sparse[1, m]]
+        by_rate = _by_rate(sparse, piece, value.pairs[k], landing, m)
+        value.score[k, m - n] = value.rate[k, m - n] * by_rate
+    for e in range(len(layout.errors)):
+        true = layout.errors[e, 0]
+        above, below = _shares(piece, value, k, layout.errors[e], arrows + e)
+        value.score[k, arrows + e] = value.landed[k, true] * value.seen[k, true] * (above - below)
+    for i in range(len(layout.tilts)):
+        s = layout.tilts[i]
+        value.score[k, arrows + len(layout.errors) + i] = value.landed[k, s] * value.seen[k, s]
+
+
+@inlined
+def prepare_tangent(layout: Layout, piece: Lanes, work: Work, k: int) -> None:
+    """The change in `prepare` along `work.tangent.predictor`."""
+    value, dot, sparse, n = work.value, work.tangent, layout.sparse, layout.start.shape[1]
+    arrows, errors = sparse.shape[1] - n, len(layout.errors)
+    for a in range(arrows):
+        dot.rate[k, a] = value.rate[k, a] * dot.predictor[k, a]
+    _fill_matrices(sparse, piece, dot, k, lanes.fill(0.0))
+    for s in range(n):
+        dot.recorded[k, s], dot.odds[k, s], dot.tilt[k, s] = 0.0, 0.0, 0.0
+    for e in range(errors):
+        above, below = _shares(piece, value, k, layout.errors[e], arrows + e)
+        dot.recorded[k, layout.errors[e, 0]] += above * dot.predictor[k, arrows + e]
+        dot.odds[k, layout.errors[e, 0]] += below * dot.predictor[k, arrows + e]
+    for i in range(len(layout.tilts)):
+        dot.tilt[k, layout.tilts[i]] += dot.predictor[k, arrows + errors + i]
+    for s in range(n):
+        dot.weight[k, s] = dot.recorded[k, s] - dot.odds[k, s] + dot.tilt[k, s]
+
+
+@inlined
+def score_tangent(layout: Layout, piece: Lanes, work: Work, k: int) -> None:
+    """The change in `score`, once the piece has been advanced and retreated with tangents."""
+    value, dot, sparse, n = work.value, work.tangent, layout.sparse, layout.start.shape[1]
+    arrows, errors = sparse.shape[1] - n, len(layout.errors)
+    for m in range(n, n + arrows):
+        i, j, a = sparse[0, m], sparse[1, m], m - n
+        landing = dot.moved[k, i] * value.seen[k, j] + value.moved[k, i] * dot.seen[k, j]
+        change = value.rate[k, a] * _by_rate(sparse, piece, dot.pairs[k], landing, m)
+        dot.score[k, a] = change + value.score[k, a] * dot.predictor[k, a]
+    for c in range(arrows, value.score.shape[1]):
+        e = c - arrows
+        s = layout.errors[e, 0] if e < errors else layout.tilts[e - errors]
+        dot.score[k, c] = dot.landed[k, s] * value.seen[k, s] + value.landed[k, s] * dot.seen[k, s]
+        if e < errors:
+            above, below = _shares(piece, value, k, layout.errors[e], c)
+            own = dot.predictor[k, c]
+            change = above * (own - dot.recorded[k, s]) - below * (own - dot.odds[k, s])
+            occupied = value.landed[k, s] * value.seen[k, s]
+            dot.score[k, c] = dot.score[k, c] * (above - below) + occupied * change

@@ -1,0 +1,1 @@
+"""From a file's bytes to a table. Libraries do the reading, and the checks are ours."""

@@ -1,0 +1,125 @@
+"""Files whose columns have types: Arrow's, and those of Stata, SAS and SPSS."""
+
+import io
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.core.errors import DataError, listing
+from pmc_markov.core.limits import check_limit
+from pmc_markov.tables.columns import caution
+from pmc_markov.tables.reading.style import CELLS, UNPACKED, Style
+
+# By extension, the function of pyreadstat's that reads it.
+STATISTICAL = {
+    ".dta": "read_dta",
+    ".sas7bdat": "read_sas7bdat",
+    ".xpt": "read_xport",
+    ".sav": "read_sav",
+    ".zsav": "read_sav",
+}
+# The formats of dates, of which pyreadstat converts only the commonest.
+_DATE_FORMAT = re.compile(r"%-?t[cCdwmqh]|%-?d|.*(DATE|YY|MOYR|QYR|WKYR|WEEK[UVW]|8601|JULIAN)")
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    frame = table.to_pandas()
+    return frame.reset_index() if any(frame.index.names) else frame
+
+
+def _check_sizes(parts: list[Any]) -> None:
+    """From the metadata of Parquet files."""
+    check_limit(CELLS, sum(own.num_rows * own.num_columns for own in parts))
+    groups = (own.row_group(k) for own in parts for k in range(own.num_row_groups))
+    check_limit(UNPACKED, sum(group.total_byte_size for group in groups))
+
+
+def parquet(content: bytes, style: Style) -> pd.DataFrame:
+    """Apache Parquet."""
+    from pyarrow.parquet import ParquetFile
+
+    file = ParquetFile(io.BytesIO(content))
+    _check_sizes([file.metadata])
+    return _from_arrow(file.read())
+
+
+def parquet_folder(path: Path) -> pd.DataFrame:
+    """Parquet files as one table. Folders named like `county=01001` give a column, as written."""
+    import pyarrow as pa
+    from pyarrow import dataset
+
+    files = [x for x in sorted(path.rglob("*.parquet")) if x.is_file() and x.name[0] not in "._"]
+    if not files:
+        raise DataError("It is a folder, and holds no .parquet file.")
+    folders = (part for file in files for part in file.relative_to(path).parts[:-1])
+    keys = list(dict.fromkeys(part.split("=")[0] for part in folders if "=" in part))
+    by_folder = dataset.partitioning(pa.schema([(key, pa.string()) for key in keys]), flavor="hive")
+    found = dataset.dataset(
+        list(map(str, files)), partitioning=by_folder, partition_base_dir=str(path)
+    )
+    parts = list(found.get_fragments())
+    _check_sizes([part.metadata for part in parts])
+    if len({frozenset(part.physical_schema.names) for part in parts}) > 1:
+        raise DataError("Its files have different columns. Read them one by one.")
+    table = _from_arrow(found.to_table())
+    for key in keys:
+        if table[key].dropna().str.fullmatch(r"0|-?[1-9]\d{0,14}").all():
+            table[key] = pd.to_numeric(table[key])
+    return table
+
+
+def feather(content: bytes, style: Style) -> pd.DataFrame:
+    """Feather, which is Arrow's own file."""
+    import pyarrow as pa
+
+    file, batches, size = pa.ipc.open_file(pa.BufferReader(content)), [], 0
+    for k in range(file.num_record_batches):
+        batches.append(file.get_batch(k))
+        size += batches[-1].nbytes
+        check_limit(UNPACKED, size)
+    return _from_arrow(pa.Table.from_batches(batches, file.schema))
+
+
+def apply_labels(table: pd.DataFrame, name: str, labels: Mapping[Any, str]) -> None:
+    """Turn a column's codes into their labels if all have one; or else say that some do."""
+    present = table[name].dropna()
+    labelled = present.isin(list(labels))
+    if len(present) and labelled.all():
+        levels = list(dict.fromkeys(labels[code] for code in sorted(present.unique())))
+        table[name] = pd.Categorical(table[name].map(labels), levels)
+    elif labelled.any():
+        shown = [
+            f"{code} = {labels[code]}".replace(".0 =", " =") for code in present[labelled].unique()
+        ]
+        caution(
+            table,
+            name,
+            f"has labels on only some values ({listing(shown, 4)}), so all were kept as numbers. "
+            "If those stand for no answer, replace them by NaN in the table from pmm.read_table",
+        )
+
+
+def statistical(path: Path, style: Style) -> pd.DataFrame:
+    """Stata, SAS or SPSS. Coded values come as their labels."""
+    import pyreadstat
+
+    reader = getattr(pyreadstat, STATISTICAL[path.suffix.lower()])
+    about = reader(str(path), metadataonly=True, encoding=style.encoding)[1]
+    check_limit(CELLS, (about.number_rows or 0) * about.number_columns)
+    table = reader(str(path), encoding=style.encoding)[0]
+    for name, kind in about.readstat_variable_types.items():
+        # In single precision, 0.1 would become 0.10000000149.
+        if kind == "float" and pd.api.types.is_float_dtype(table[name]):
+            table[name] = table[name].to_numpy(np.float32).astype(str).astype(float)
+    for name, labels in about.variable_value_labels.items():
+        apply_labels(table, name, labels)
+    for name, form in about.original_variable_types.items():
+        if table[name].dtype.kind in "if" and _DATE_FORMAT.match(form or ""):
+            caution(
+                table, name, f"has the date format {form}, but was kept as the file's own numbers"
+            )
+    return table

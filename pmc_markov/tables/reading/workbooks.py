@@ -1,0 +1,143 @@
+"""Spreadsheets, each kind through its own library."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmc_markov.core.errors import DataError, DataWarning, listing, warn
+from pmc_markov.core.limits import check_limit
+from pmc_markov.tables.columns import UNCOMPUTED
+from pmc_markov.tables.reading.grids import Grid, table_in
+from pmc_markov.tables.reading.style import CELLS, UNPACKED, Style, named
+
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
+
+
+def _first_table(grids: Mapping[str, Grid], style: Style) -> pd.DataFrame:
+    """The grid of the first sheet with several rows and columns, as notes do not have."""
+    tabular = [name for name, own in grids.items() if min(len(own.lines), len(own.columns)) > 1]
+    if not (found := tabular or [name for name, own in grids.items() if own.columns]):
+        raise DataError("It is empty.")
+    if len(tabular) > 1:
+        warn(
+            f"The sheet {found[0]!r} was read, but not {listing(tabular[1:])}. Choose one with "
+            "pmm.read_table(path, sheet=...).",
+            DataWarning,
+        )
+    return table_in(grids[found[0]], style._replace(sep=None))
+
+
+def _grid(rows: Iterable[Iterable[Any]], style: Style) -> Grid:
+    """The rows and columns that hold anything. A far cell must not cost all those before it."""
+    kept, used = {}, set[int]()
+    for line, row in enumerate(rows, 1):
+        cells = {k: cell for k, cell in enumerate(row) if cell is not None and cell != ""}
+        if cells and line > (style.skiprows or 0):
+            kept[line] = cells
+            used.update(cells)
+            check_limit(CELLS, len(used) * len(kept))
+    columns = [np.array([row.get(k, "") for row in kept.values()], object) for k in sorted(used)]
+    return Grid(columns, np.array(list(kept), int), np.full(len(kept), len(used)))
+
+
+def _sheets(names: list[str], visible: list[bool], style: Style) -> list[str]:
+    shown = [name for name, own in zip(names, visible, strict=True) if own]
+    return shown if style.sheet is None else [named(names, style.sheet)]
+
+
+def _shown(cell: Any) -> Any:
+    """A cell's value, with the leading zeros that its format gives a code."""
+    value = cell.value
+    if type(value) is int and value >= 0 and re.fullmatch("00+", cell.number_format or ""):
+        return str(value).zfill(len(cell.number_format))
+    return value
+
+
+def _rows(sheet: Any, formulas: Any, stale: bool) -> Iterator[list[Any]]:
+    """Values by row. `formulas` is the same sheet, read for them, if it has any."""
+    sheet.reset_dimensions()  # some programs record them wrongly
+    if formulas is None:
+        yield from ([_shown(cell) for cell in row] for row in sheet.iter_rows())
+        return
+    formulas.reset_dimensions()
+    for row, written in zip(sheet.iter_rows(), formulas.iter_rows(), strict=True):
+        lacking = (
+            own.data_type == "f"
+            and ((cell.value is None and cell.data_type == "n") or (stale and cell.value == 0))
+            for cell, own in zip(row, written, strict=True)
+        )
+        yield [
+            UNCOMPUTED if lacks else _shown(cell) for cell, lacks in zip(row, lacking, strict=True)
+        ]
+
+
+def _excel(content: bytes, archive: zipfile.ZipFile, style: Style) -> pd.DataFrame:
+    import openpyxl
+
+    parts = [name for name in archive.namelist() if name.endswith(".xml")]
+    computes = any(_FORMULA.search(archive.read(name)) for name in parts if "worksheets/" in name)
+    # A program that cannot compute may store zeros, and ask that they be worked out on opening.
+    stale = any(b'fullCalcOnLoad="1"' in archive.read(x) for x in parts if "workbook" in x)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        written = openpyxl.load_workbook(io.BytesIO(content), read_only=True) if computes else None
+        names = [sheet.title for sheet in book.worksheets]
+        visible = [sheet.sheet_state == "visible" for sheet in book.worksheets]
+        grids = {
+            name: _grid(_rows(book[name], written[name] if written else None, stale), style)
+            for name in _sheets(names, visible, style)
+        }
+    return _first_table(grids, style)
+
+
+def _open_document(content: bytes, style: Style) -> pd.DataFrame:
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
+
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    visible = [sheet.visible == SheetVisibleEnum.Visible for sheet in book.sheets_metadata]
+    grids = {}
+    for name in _sheets(book.sheet_names, visible, style):
+        sheet = book.get_sheet_by_name(name)
+        check_limit(CELLS, (sheet.total_height + 1) * (sheet.total_width + 1))
+        grids[name] = _grid(sheet.to_python(skip_empty_area=False), style)
+    return _first_table(grids, style)
+
+
+def zipped(content: bytes, style: Style) -> pd.DataFrame:
+    """Excel from 2007 on, or OpenDocument."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        check_limit(UNPACKED, sum(member.file_size for member in archive.infolist()))
+        if any(name.endswith("workbook.xml") for name in archive.namelist()):
+            return _excel(content, archive, style)
+        if "content.xml" in archive.namelist():
+            return _open_document(content, style)
+    raise DataError("It is a zip, but no workbook. Unpack it, or save it as .xlsx.")
+
+
+def old_excel(content: bytes, style: Style) -> pd.DataFrame:
+    """Excel, before 2007. It is not compressed."""
+    import xlrd
+
+    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        return (
+            xlrd.error_text_from_code[cell.value]
+            if cell.ctype == xlrd.XL_CELL_ERROR
+            else cell.value
+        )
+
+    grids = {
+        name: _grid((map(value, row) for row in book.sheet_by_name(name).get_rows()), style)
+        for name in _sheets(book.sheet_names(), [not x.visibility for x in book.sheets()], style)
+    }
+    return _first_table(grids, style)
