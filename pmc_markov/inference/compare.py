@@ -39,7 +39,7 @@ def _unlike_data(records: list[Record]) -> str | None:
         return "used different numbers of observations"
     for one, other in itertools.combinations(records, 2):
         if type(one) is type(other) and not _same(one.responses, other.responses):
-            return "are of different data"
+            return "are of different data, or differ in which moves are exactly timed"
     return None
 
 
@@ -133,8 +133,8 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> pd.Series:
     alike = one.estimate.observations == other.estimate.observations
     if not (alike and _same(one.responses, other.responses)):
         raise ModelError(
-            "These fits are of different data. If rows were set aside for a missing covariate, "
-            "remove them from both."
+            "These fits are of different data, or differ in which moves are exactly timed. If rows "
+            "were set aside for a missing covariate, remove them from both."
         )
     df, gain = larger.edf - smaller.edf, larger.log_likelihood - smaller.log_likelihood
     if df <= 0:

@@ -137,7 +137,10 @@ def _year_is_first(values: pd.Series, parts: pd.DataFrame) -> bool:
     trailing = _parsed(_standard(last, other, one), "ISO8601")
     if leading.isna().any() or trailing.isna().any():
         return bool(leading.notna().all())
-    wider = leading.max() - leading.min() > trailing.max() - trailing.min() + _YEAR
+    # With slashes or points a year seldom comes first, so there a tie goes to the usual order.
+    dashed = "-" in str(values[~is_missing(values)].iloc[0])
+    spread = (leading.max() - leading.min()) - (trailing.max() - trailing.min())
+    wider = spread > _YEAR if dashed else spread >= pd.Timedelta(0)
     if not wider or (leading.is_monotonic_increasing and not trailing.is_monotonic_increasing):
         refuse(
             values,

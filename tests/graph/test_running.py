@@ -119,6 +119,12 @@ def test_unlike_fits_are_not_ranked():
         table = pmm.compare(whole=whole, fewer=fewer)
     assert table.index.tolist() == ["whole", "fewer"] and table["delta_aic"].isna().all()
 
+    timed = pmm.MultiStateModel(
+        ARROWS, data, subject="subject", time="years", state="state", exact_entry=["dead"]
+    )
+    with pytest.warns(pmm.DataWarning, match="exactly timed.*not ranked"):
+        pmm.compare(whole=whole, timed=timed.fit())
+
     post = model(data).sample(seed=1, progressbar=False)
     table = pmm.compare(post=post, whole=whole)
     assert table["score"].to_dict() == {"post": "leave one subject out", "whole": "AIC only"}

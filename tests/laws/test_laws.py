@@ -9,6 +9,7 @@ import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pmc_markov as pmm
@@ -227,3 +228,31 @@ def test_seeds(family, seed):
     for name in set(asked("seeds", family, fit)) - {"analysis"}:
         plain, drawn = ask(fit, name, given), ask(fit, name, given, level=0.5, draws=True)
         assert drawn["estimate"].equals(plain["estimate"]) and "draw" in drawn["draws"].dims
+
+
+@pytest.mark.parametrize("family", GENERATORS)
+def test_the_parts_of_an_analysis_agree_with_its_whole(family):
+    """Subgroups, a breakdown, a grid and a stated cycle are other ways to ask the same thing."""
+    given, fit = case(family, 0), fitted(family, 0)
+    if "analysis" not in questions(fit):
+        return
+    costs = {"ill": {"drug": "price", "care": 5}, "-> ill": 30}
+    options = {"initial": {"well": 1}, "draws": 2, "params": {"price": 10}, "discount": 0.1}
+    options |= {"group": "york"} if hasattr(fit, "group") else {}
+
+    def analyse(strategy, **more):
+        return pmm.cost_effectiveness(fit, {"a": strategy}, costs, {"well": 1}, 4, **options | more)
+
+    one, other = (analyse(at or {}) for at in (given.at, given.other_at))
+    cost = one.table()["cost"].item()
+    assert one.breakdown()["cost"].sum() == pytest.approx(cost)
+    assert analyse(given.at or {}, cycle=1).table()["cost"].item() == pytest.approx(cost)
+    dearer = analyse(given.at or {}, params={"price": 20}).table()["cost"].item()
+    np.testing.assert_allclose(one.vary({"price": [10, 20]})["cost"].squeeze(), [cost, dearer])
+    if given.at:
+        at, strategy = pd.DataFrame([given.at, given.other_at]), {}
+        if family == "transitions":  # there only a strategy can replace a column of covariates
+            at, strategy = at.add_prefix("own_"), {name: f"own_{name}" for name in at}
+        both = analyse(strategy, at=at.assign(weight=[3, 1]))
+        mixed = 0.75 * cost + 0.25 * other.table()["cost"].item()
+        assert both.table()["cost"].item() == pytest.approx(mixed)

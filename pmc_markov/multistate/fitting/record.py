@@ -15,6 +15,7 @@ from pmc_markov.core.types import Array, Numbers
 from pmc_markov.inference.optimise.bounds import walled
 from pmc_markov.inference.optimise.profile import coefficient_profile
 from pmc_markov.inference.smoothed import RegressionRecord
+from pmc_markov.multistate.data.records import PANEL
 from pmc_markov.multistate.data.study import Study
 from pmc_markov.multistate.fitting.exact import ExactLikelihood
 from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
@@ -132,6 +133,7 @@ class PanelRecord(RegressionRecord):
         columns = {
             "subject": visits.subjects[visits.subject],
             "state": np.array(visits.records.labels)[visits.record],
+            "timed": visits.kind != PANEL,  # a density, which is not to be set beside a chance
             "weight": visits.weight / visits.weight.mean(),
             "outcomes": sum((m.values for m in self.study.measured), np.zeros(len(visits.row))),
         }
