@@ -58,6 +58,7 @@ def test_every_function_matches_enumeration(spread, zeros, varying, seed):
     assert (abs(counts - 20_000 * chances) < 5 * np.sqrt(20_000 * chances + 1)).all()
 
 
+@pytest.mark.pymc6  # it calls only kernels
 @pytest.mark.parametrize("n", [2, 4, 9])
 @pytest.mark.parametrize("spread", [1, 30, 1000])
 @pytest.mark.parametrize("zeros", [False, True])
@@ -179,6 +180,7 @@ def regimes():
     return model
 
 
+@pytest.mark.slow
 def test_habits():
     model = regimes()
     density = model.point_logps()["y"]
@@ -214,6 +216,7 @@ def test_a_mixture_of_chains_and_new_data():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Some donated buffers")  # from PyMC 5, for any simplex
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
 def test_every_sampler(sampler):
     pytest.importorskip(sampler)

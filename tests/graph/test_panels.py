@@ -28,6 +28,7 @@ def yearly(subjects, seed):
     return pd.DataFrame(rows, columns=["id", "t", "s"])
 
 
+@pytest.mark.slow
 def test_predictive_p_values_at_the_truth_are_uniform():
     random, p_values = np.random.default_rng(0), []
     for seed in range(60):

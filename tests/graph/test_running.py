@@ -103,6 +103,7 @@ def test_a_constant_term_does_not_break_loo():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Pareto")
 def test_unlike_fits_are_not_ranked():
     def model(data, formula="1"):

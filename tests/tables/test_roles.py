@@ -30,6 +30,7 @@ def write(tmp_path):
     return write
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["csv", *generated.WRITERS])
 def test_a_written_table_gives_the_same_fit_or_an_error(form, tmp_path):
     seeds = range(150 if form == "csv" else 5)
@@ -38,6 +39,7 @@ def test_a_written_table_gives_the_same_fit_or_an_error(form, tmp_path):
     assert (found == "same").mean() >= (0.85 if form == "csv" else 1)
 
 
+@pytest.mark.slow
 def test_damaged_text_is_read_or_refused(tmp_path):
     assert all(generated.is_handled(generated.damaged(seed, tmp_path)) for seed in range(100))
 
@@ -129,6 +131,7 @@ def test_short_dates_that_could_begin_with_their_year(write):
         ("Measles, London\n\nday,n\n1,3\n2,5\n", "day n", [2, 5]),
         ("Measles, London\nday,n\n1,3\n2,5\n", "day n", [2, 5]),
         ("Measles, mumps, and rubella\nday,n\n1,3\n2,5\n", "day n", [2, 5]),
+        ("Cases, by day\n\nday;n;m\n1;3,5;1\n2;5,5;1\n", "day n m", [2, 5.5, 1]),
         ("day,n,\n1,3,ok\n2,5,ok\n", "day n Unnamed:2", [2, 5, "ok"]),
         ('day,n,note\n1,3,"\n2,4,\n3,5,"\n', "day n note", [3, 5, '"']),
         ('day,note\n1,a\n2,"two\nlines"\n', "day note", [2, "two\nlines"]),

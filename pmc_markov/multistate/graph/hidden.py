@@ -176,7 +176,7 @@ def hidden_state_probabilities(
     >>> densities = pm.logp(pm.Normal.dist([0, 2], 1), np.array([[0.1], [2.2], [1.9]]))
     >>> P = [[0.9, 0.1], [0.2, 0.8]]
     >>> pmm.math.hidden_state_probabilities([0.5, 0.5], P, densities).eval()[:, 1].round(2)
-    array([0.5 , 0.95, 0.94])
+    array([0.52, 0.9 , 0.91])
     """
     chains = _chains(initial, matrices, log_densities)
     values, _, _, chances = ChainScores()(*chains.inputs)

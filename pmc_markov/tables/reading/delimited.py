@@ -24,7 +24,7 @@ _SEPARATORS = "\t;|,"  # in a tie the earlier wins, since commas also mark decim
 _LETTER = re.compile(r"[^\W\d]")
 _WORD = re.compile(r'"(?:[^"]|"")*"|\S+')
 _SAMPLE_ROWS, _SAMPLE_BYTES = 200, 100_000
-_MOST_COLUMNS = 50_000
+_MOST_COLUMNS, _NOTES = 50_000, 2
 
 
 def _fields(text: str, sep: str, quoted: bool = True) -> Any:
@@ -46,7 +46,11 @@ def _usual(widths: list[int]) -> tuple[int, int]:
 
 def _separator(sample: str) -> str:
     """The one that cuts the most rows into the same number of fields."""
-    sep = max(_SEPARATORS, key=lambda sep: _usual(_widths(sample, sep))[0])
+    usual = {sep: _usual(_widths(sample, sep)) for sep in _SEPARATORS}
+    sep = max(usual, key=lambda sep: usual[sep][0])
+    if sep == ",":  # a title and a note may have commas, and so may each row's text or decimals
+        enough = max(usual[sep][0] - _NOTES, 2)
+        sep = max([sep, *(x for x in usual if usual[x][0] >= enough)], key=lambda x: usual[x][1])
     widths = _widths(sample, sep)
     agreeing, width = _usual(widths)
     if sep == "," and width == 2 and widths[0] == 1 and re.fullmatch(r".*\n[-\d,.\s]*", sample):
