@@ -58,12 +58,13 @@ def _with_straight_ends(spline: Any, x: Array, low: float, high: float) -> Array
 
 
 def _radial(basis: Basis, x: Array) -> Array:
-    distance = np.sqrt(((x[:, None] - basis["points"]) ** 2).sum(axis=-1))
+    gaps = x[:, None] - basis["points"]
+    distance = np.abs(gaps[..., 0]) if x.shape[1] == 1 else np.sqrt((gaps**2).sum(axis=-1))
     if basis["bs"] == "gp":
         distance /= basis["range"]
         return (1 + distance) * np.exp(-distance)
     if x.shape[1] == 1:
-        return distance**3 / 12
+        return distance * distance * distance / 12  # several times quicker than a power
     return distance**2 * np.log(np.maximum(distance, 1e-300)) / (8 * np.pi)
 
 

@@ -209,7 +209,10 @@ def counts(values: pd.Series, missing: bool = False) -> Array:
 def labels(values: pd.Series, missing: bool = False) -> pd.Categorical:
     """A column as trimmed text, with its levels in order of appearance."""
     codes, distinct = pd.factorize(values)
-    texts = [None if str(v).strip() in MISSING else label(v) for v in distinct.tolist()]
+    if kinds.is_integer_dtype(values.dtype):  # as most subjects are, which need no tidying
+        texts: list[str | None] = list(map(str, distinct.tolist()))
+    else:
+        texts = [None if str(v).strip() in MISSING else label(v) for v in distinct.tolist()]
     if not is_numeric(values):
         _refuse_sheet_errors(values, texts)
     merged, levels = pd.factorize(np.array([*texts, None], dtype=object))
@@ -223,7 +226,7 @@ def distinct_labels(values: pd.Series, missing: bool = False) -> pd.Categorical:
     """Like `labels`, but refusing two that differ only in letter case, spacing or width."""
     result = labels(values, missing)
     seen: dict[str, str] = {}
-    for level in result.categories:
+    for level in () if is_numeric(values) else result.categories:
         folded = " ".join(unicodedata.normalize("NFKC", level).casefold().split())
         if (other := seen.setdefault(folded, level)) != level:
             problem = f" and {other!r} elsewhere. Spell them alike, or name them apart."

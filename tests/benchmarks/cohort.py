@@ -118,7 +118,7 @@ def country():
                 lambda options=options: opioid(**options).fit().summary(), 1, warm=False
             )
     report("3,142 counties from tables to standard errors, seconds", times[3142])
-    report("that over the baseline's time for 3", times[3142] / (3 * baseline), at_most=1)
+    report("that over the baseline's time for 3", times[3142] / (3 * baseline), at_most=0.1)
     report("time for 10 times the groups", times[3142] / times[314], at_most=12)
     problems = [
         opioid(targets.assign(time=targets["time"] * k))._calibration.whole for k in (10, 100)

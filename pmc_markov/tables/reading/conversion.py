@@ -227,10 +227,7 @@ def _dates(column: _FileColumn, orders: set[bool | None], style: Style) -> pd.Se
 def converted(names: list[Any], cells: list[Cells], style: Style) -> pd.DataFrame:
     """A table of these columns. It empties `cells`, to spare memory."""
     as_text, as_labels = among(style.text, names), among(style.labels, names)
-    columns = []
-    for name in names:
-        pa.default_memory_pool().release_unused()
-        columns.append(_FileColumn(name, cells.pop(0), style))
+    columns = [_FileColumn(name, cells.pop(0), style) for name in names]
     free = [column for column in columns if str(column.name) not in as_text | as_labels]
     shown = {column.marks[0] for column in free if len(column.marks) == 1}
     dated = [column for column in free if column.may_be_dates and column.sample]
