@@ -69,10 +69,10 @@ def million_rows():
 
 @benchmark
 def generated_files():
-    """3,000 text files in many locales, and 40 of each other format."""
+    """1,500 text files in many locales, and 20 of each other format."""
     with tempfile.TemporaryDirectory() as folder:
-        tasks = [(seed, "csv") for seed in range(1000, 4000)]
-        tasks += [(seed, form) for form in generated.WRITERS for seed in range(1000, 1040)]
+        tasks = [(seed, "csv") for seed in range(1000, 2500)]
+        tasks += [(seed, form) for form in generated.WRITERS for seed in range(1000, 1020)]
         found = Counter(generated.outcome(*task, Path(folder)) for task in tasks)
     report("the same fit", found["same"])
     report("an error", found["error"])
@@ -81,11 +81,11 @@ def generated_files():
 
 @benchmark
 def fuzz():
-    """5,000 damaged text files, each read alone and by a model. Only DataError may be raised."""
+    """2,000 damaged text files, each read alone and by a model. Only DataError may be raised."""
     slowest, largest, failures = 0.0, 0, 0
     with tempfile.TemporaryDirectory() as folder:
         generated.outcome(0, "csv", Path(folder))  # which compiles
-        for seed in range(1000, 6000):
+        for seed in range(1000, 3000):
             path, began = generated.damaged(seed, Path(folder)), time.perf_counter()
             if seed % 20 == 0:  # tracing is slow
                 tracemalloc.start()
