@@ -78,9 +78,9 @@ def spline():
 def agreement():
     """Long runs of both samplers, compared in NUTS's standard deviations."""
     cases = {
-        "CAV": (cav("dage"), 9000, 5000),
+        "CAV": (cav("dage"), 14000, 8000),
         "splines": (spline(), 6000, 5000),
-        "misclassified": (misclassified(), 8000, 5000),
+        "misclassified": (misclassified(), 14000, 8000),
         "a move never seen": (never_seen(), 9000, 7000),
     }
     for name, (model, our_draws, their_draws) in cases.items():

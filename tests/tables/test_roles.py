@@ -142,7 +142,7 @@ def test_short_dates_that_could_begin_with_their_year(write):
 def test_layouts(write, content, names, last):
     table = pmm.read_table(write(content))
     assert [name.replace(" ", "") for name in table] == names.split()
-    assert table.fillna(0).iloc[-1].tolist() == last
+    assert [0 if pd.isna(x) else x for x in table.iloc[-1]] == last
 
 
 @pytest.mark.parametrize(
