@@ -93,13 +93,9 @@ def read_levels(effects: RandomEffects, frame: pd.DataFrame, visits: Visits) -> 
     """Check that each subject has one level."""
     column = tables.column(frame, effects.column)
     text = tables.labels(column, missing=True)
-    codes = text.codes[visits.row]
-    lacking, varies = np.zeros((2, len(frame)), bool)
-    lacking[visits.row] = codes < 0
-    varies[visits.row] = codes != codes[visits.first][visits.subject]
-    tables.refuse(column, lacking, ", but a random effect needs a level in every row.")
-    tables.refuse(column, varies, ", unlike the subject's first row. Give each subject one level.")
-    used, of_subject = np.unique(codes[visits.first], return_inverse=True)
+    if_missing = ", but a random effect needs a level in every row."
+    codes = visits.subject_codes(column, text.codes, "level", if_missing)
+    used, of_subject = np.unique(codes, return_inverse=True)
     if len(used) < 2:
         raise DataError(f"{effects.column!r} has one level, so it can have no random effect.")
     return Levels(text.categories[used].tolist(), of_subject)

@@ -152,6 +152,18 @@ class Visits:
         """The labels of the subjects that are left."""
         return self.labels[self.code[self.first]]
 
+    def subject_codes(self, column: pd.Series, codes: Array, what: str, if_missing: str) -> Array:
+        """Each subject's one code, from the `codes` of a column's rows, negative where missing."""
+        codes = codes[self.row]
+        lacking, varies = np.zeros((2, len(column)), bool)
+        lacking[self.row] = codes < 0
+        varies[self.row] = codes != codes[self.first][self.subject]
+        tables.refuse(column, lacking, if_missing)
+        tables.refuse(
+            column, varies, f", unlike the subject's first row. Give each subject one {what}."
+        )
+        return codes[self.first]
+
     @cached_property
     def noisy(self) -> Array:
         """True where the record depends on the rates of error."""

@@ -21,15 +21,9 @@ def read_clusters(frame: pd.DataFrame, name: Any, study: Study) -> Array:
     if name is None:
         return study.levels.of_subject if study.levels else visits.person
     column = tables.column(frame, name)
-    codes = tables.distinct_labels(column, missing=True).codes[visits.row]
-    lacking, varies = np.zeros((2, len(frame)), bool)
-    lacking[visits.row] = codes < 0
-    varies[visits.row] = codes != codes[visits.first][visits.subject]
-    tables.refuse(column, lacking, ". Give each subject a cluster.")
-    tables.refuse(
-        column, varies, ", unlike the subject's first row. Give each subject one cluster."
-    )
-    clusters = np.unique(codes[visits.first], return_inverse=True)[1]
+    text = tables.distinct_labels(column, missing=True)
+    codes = visits.subject_codes(column, text.codes, "cluster", ". Give each subject a cluster.")
+    clusters = np.unique(codes, return_inverse=True)[1]
     if study.levels and row_codes(study.levels.of_subject, clusters).max() >= len(
         study.levels.labels
     ):
