@@ -198,7 +198,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         """The subjects that are fitted, in the model's order and in their column's own type."""
         visits = self._study.visits
         rows = visits.row[visits.first][first_of_each(visits.person)]
-        return tables.identifiers(tables.column(self._table, self._arguments.subject))[rows]
+        return tables.column(self._table, self._arguments.subject).to_numpy()[rows]
 
     @property
     def max_step(self) -> float | None:

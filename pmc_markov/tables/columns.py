@@ -234,11 +234,6 @@ def distinct_labels(values: pd.Series, missing: bool = False) -> pd.Categorical:
     return result
 
 
-def identifiers(values: pd.Series) -> Array:
-    """A column of labels in its own type."""
-    return values.to_numpy()
-
-
 def flags(values: pd.Series) -> Array:
     """A column of true and false. A missing value is false."""
     result = _by_value(values, lambda v: _TRUTH.get(label(v).casefold(), np.nan), 0.0, float)

@@ -130,9 +130,7 @@ class Panel:
         self.states = list(graph.states)
         self.arrows = graph.arrows
         self.subjects = visits.subjects
-        self.subject_ids = tables.identifiers(tables.column(frame, subject))[
-            visits.row[visits.first]
-        ]
+        self.subject_ids = tables.column(frame, subject).to_numpy()[visits.row[visits.first]]
         self.subject_index = visits.subject[pieces.row]
         self.intervals = self._rows(
             visits.row[pieces.source], pieces.begin - visits.time[pieces.source]
