@@ -145,20 +145,17 @@ def check_discount(horizon: Horizon, cycle: Any) -> None:
 def check_fit(record: Record) -> None:
     """Warn of a fit whose draws cannot be trusted to decide anything."""
     estimate = record.estimate
+    determined = estimate.flat is None and not np.isnan(estimate.covariance).any()
     if not estimate.converged:
         warn("This rests on a fit that did not converge.", ConvergenceWarning)
-    elif (
-        estimate.flat is None
-        and not np.isnan(estimate.covariance).any()
-        and (share := record.normal_agreement) < _AGREEMENT
-    ):
+    elif determined and (share := record.normal_agreement) < _AGREEMENT:
         warn(
             "The fit's draws are from a normal that its likelihood does not follow: weighted by "
             f"that, only {share:.0%} of them would count. So means, chances and values of "
             "information may mislead. Use the result of sample().",
             IdentifiabilityWarning,
         )
-    if estimate.flat is not None or np.isnan(estimate.covariance).any():
+    if not determined:
         lost = estimate.undetermined | np.isnan(estimate.se)
         warn(
             f"The fit cannot determine {listing(np.array(estimate.names)[lost])}, so its draws do "

@@ -136,7 +136,8 @@ class _Layer:
         pieces, visits, design = self.pieces, self.study.visits, self.design
         source, target = self.study.graph.ends[arrow]
         column, _, coefficient = design.all_entries[design.all_entries[:, 1] == arrow].T
-        reads = [design.reads[j] for j in column]
+        pool_reads = design.reads
+        reads = [pool_reads[j] for j in column]
         moves = np.array([bool(own & self.clocks) for own in reads])
         piece = np.flatnonzero(self.state[pieces.source] == source)
         opens, duration = (
