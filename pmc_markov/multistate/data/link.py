@@ -17,7 +17,9 @@ from pmc_markov.multistate.data.outcomes import Measured
 from pmc_markov.multistate.data.pieces import Blocks, Pieces
 from pmc_markov.multistate.data.study import Study
 
-_IMPOSSIBLE = -1e100  # a log density that the kernel takes for zero; -inf would give NaN slopes
+# A log density that the kernel takes for zero; -inf would give NaN slopes. It states its precision,
+# because PyTensor tries a plain float in 32 bits, where this one overflows.
+_IMPOSSIBLE = np.float64(-1e100)
 _TINY = 1e-30  # an imaginary step, which gives a derivative with no cancellation
 
 
