@@ -176,3 +176,26 @@ def test_errors_that_seem_to_rule_out_the_true_state():
         (model._likelihood(x - d).gradient - model._likelihood(x + d).gradient) for d in steps
     ]
     assert_allclose(found.information, np.array(slopes) / 2e-4, rtol=1e-3, atol=1e-4)
+
+
+def test_a_record_may_list_states():
+    data = pd.DataFrame({"id": 1, "t": [0, 1, 3], "s": ["well", "well or ill", "ill"]})
+    panel = pmm.Panel(data, ARROWS, **COLUMNS)
+    generator = np.array([[-0.25, 0.2, 0.05], [0, -0.3, 0.3], [0, 0, 0]])
+    chance = linalg.expm(generator)[0, :2] @ linalg.expm(2 * generator)[:2, 1]
+    ours = pm.logp(pmm.PanelMarkov.dist(np.log(RATES), panel), panel.records)
+    assert_allclose(ours.eval(), np.log(chance))
+    assert panel.to_table(panel.records)["s"].tolist() == data["s"].tolist()
+
+
+def test_pieces_of_dates_that_were_written_as_numbers():
+    data = pd.DataFrame({"id": 1, "t": [20240125, 20240214], "s": ["well", "ill"]})
+    with pytest.warns(pmm.DataWarning, match="looks like a date"):
+        panel = pmm.Panel(data, ARROWS, **COLUMNS, time_unit="days", max_step=10)
+    assert panel.intervals["t"].tolist() == list(pd.to_datetime(["2024-01-25", "2024-02-04"]))
+
+
+def test_repeated_rows_must_agree_in_their_follow_up():
+    data = pd.DataFrame({"id": 1, "t": [0, 1, 1], "s": ["well", "dead", "dead"], "end": [5, 5, 9]})
+    with pytest.raises(pmm.DataError, match="differ in 'end'"):
+        pmm.Panel(data, ARROWS, **COLUMNS, follow_up="end")

@@ -1,6 +1,5 @@
 """What a multi-state model's arguments declare, before the rows of the table are checked."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -68,16 +67,6 @@ class Declaration:
         return self.clock.varies(self.rates.values())
 
 
-def _with_alternatives(censored: Any, states: Any, recorded: pd.Series) -> Any:
-    """`censored`, with each record such as "well or ill" that lists states."""
-    if pd.api.types.is_numeric_dtype(recorded) or not isinstance(censored or {}, Mapping):
-        return censored
-    lists = {
-        x: x.split(" or ") for x in map(str, recorded.unique()) if " or " in x and x not in states
-    }
-    return {x: own for x, own in lists.items() if set(own) <= set(states)} | dict(censored or {})
-
-
 def declare(given: MultiStateArguments, frame: pd.DataFrame) -> Declaration:
     """Check the arguments against each other, and against the table's names."""
     rates, shared, effects = split_effects(by_arrow(given.transitions, "transitions"), given.shared)
@@ -85,10 +74,8 @@ def declare(given: MultiStateArguments, frame: pd.DataFrame) -> Declaration:
     space = CellSpace.declare(Graph.from_arrows(rates), given.sojourn)
     outcomes = declare_outcomes(given.outcomes)
     totals = [outcome.total for outcome in outcomes if outcome.total is not None]
-    censored = _with_alternatives(
-        given.censored, space.graph.states, tables.column(frame, given.state)
-    )
-    records = Records.declare(space, given.exact_entry, censored, errors)
+    recorded = tables.column(frame, given.state)
+    records = Records.declare(space, recorded, given.exact_entry, given.censored, errors)
     time = label(given.time)
     advancing = [label(name) for name in as_list(given.advancing) if label(name) != time]
     resets = TIME_IN_STATE in needed_columns(rates.values())

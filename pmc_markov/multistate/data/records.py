@@ -1,6 +1,6 @@
 """What a row's state can mean, and how the row follows from the one before."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -21,6 +21,15 @@ WATCHED = [MOVE, HOLD, EITHER]  # no move went unseen since the row before
 TIMED = [ENTRY, MOVE, EITHER]  # a move may have come at the row's own time
 
 
+def _alternatives(recorded: pd.Series, states: Sequence[str]) -> dict[str, list[str]]:
+    """Each record such as "well or ill" that lists states, with those states."""
+    if pd.api.types.is_numeric_dtype(recorded):
+        return {}
+    texts = [text for text in map(str, recorded.unique()) if " or " in text and text not in states]
+    listed = {text: text.split(" or ") for text in texts}
+    return {text: own for text, own in listed.items() if set(own) <= set(states)}
+
+
 @dataclass(frozen=True)
 class Records:
     """The values of the state column: the states, then the censoring codes, then "missing"."""
@@ -32,8 +41,15 @@ class Records:
     errors: Array  # (errors, 2): true state, recorded state
 
     @classmethod
-    def declare(cls, space: CellSpace, exact_entry: Any, censored: Any, misclassified: Any) -> Self:
-        """Check the arguments of the same names."""
+    def declare(
+        cls,
+        space: CellSpace,
+        recorded: pd.Series,
+        exact_entry: Any,
+        censored: Any,
+        misclassified: Any,
+    ) -> Self:
+        """Check the arguments of the same names. The column `recorded` may add codes of its own."""
         graph = space.graph
         if not isinstance(censored or {}, Mapping):
             raise ModelError("censored must map codes to states, as in {99: [1, 2]}.")
@@ -42,7 +58,8 @@ class Records:
             chosen = [state_index(state, graph.states, where) for state in as_list(states)]
             return np.isin(np.arange(len(graph.states)), chosen)
 
-        codes = {label(code): members(s, "censored") for code, s in (censored or {}).items()}
+        censored = _alternatives(recorded, graph.states) | dict(censored or {})
+        codes = {label(code): members(s, "censored") for code, s in censored.items()}
         for code, states in codes.items():
             if code in graph.states or not states.any():
                 raise ModelError(f"The censored code {code!r} must be new, and stand for states.")

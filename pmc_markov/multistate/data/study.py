@@ -20,8 +20,7 @@ from pmc_markov.multistate.data.follow_up import given_ends, planned_ends, resch
 from pmc_markov.multistate.data.outcomes import Measured, read_outcome
 from pmc_markov.multistate.data.records import MOVE
 from pmc_markov.multistate.data.space import CellSpace
-from pmc_markov.multistate.data.visits import Visits, read_visits
-from pmc_markov.tables import dates
+from pmc_markov.multistate.data.visits import Visits, read_visits, with_dates
 from pmc_markov.tables.states import Graph
 
 _AUTOMATIC_STEPS = 40  # across the span of the data: four to each stretch of a default spline
@@ -94,15 +93,7 @@ def read_study(declared: Declaration, frame: pd.DataFrame, initial: Any) -> Stud
     frame = tables.spelled(
         frame, [*declared.columns.names, *needed_columns(formulas), *clock.advancing]
     )
-    times = tables.column(frame, clock.time)
-    if dates.holds_numbers(times) and declared.columns.time_unit is not None:
-        # Numbers that stand for dates are kept as dates, so that a saved fit cannot be misread.
-        found = dates.as_dates(times, declared.columns.time_unit)
-        frame = (
-            frame
-            if found is None
-            else frame.assign(**{times.name: found.dt.tz_localize(None).array})
-        )
+    frame = with_dates(frame, declared.columns)
     covariates = read_covariates(formulas, frame, clock.supplied)
     clock.check_columns(frame, covariates)
     kept = tables.only(frame, [*declared.columns.names, *covariates, *clock.advancing])

@@ -242,6 +242,20 @@ def _weights(frame: pd.DataFrame, name: Any, history: histories.Histories) -> Ar
     return weight[history.row]
 
 
+def with_dates(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+    """The table with dates in its column of times, where numbers such as 20240131 stood for them.
+
+    As numbers they could not be moved on by a delay, and a saved fit could misread them.
+    """
+    times = tables.column(frame, columns.time)
+    if not dates.holds_numbers(times) or columns.time_unit is None:
+        return frame
+    found = dates.as_dates(times, columns.time_unit)
+    if found is None:
+        return frame
+    return frame.assign(**{times.name: found.dt.tz_localize(None).array})
+
+
 def other_times(frame: pd.DataFrame, name: str, columns: Columns, row: Array, time: Array) -> Array:
     """A column of further times or dates at some rows, on the scale of their `time`; or NaN."""
     values, read = tables.column(frame, name), np.full(len(row), np.nan)

@@ -19,7 +19,7 @@ from pmc_markov.multistate.data.pieces import Pieces, cut
 from pmc_markov.multistate.data.records import WATCHED, Records
 from pmc_markov.multistate.data.simulation import in_users_spelling
 from pmc_markov.multistate.data.space import CellSpace
-from pmc_markov.multistate.data.visits import Columns, Visits, read_visits
+from pmc_markov.multistate.data.visits import Columns, Visits, read_visits, with_dates
 from pmc_markov.tables import dates
 from pmc_markov.tables.states import Graph
 from pmc_markov.tables.types import Table
@@ -117,8 +117,11 @@ class Panel:
         frame = tables.as_frame(
             data, "data", [subject, state], [time, follow_up] if time_unit else []
         )
-        records = Records.declare(CellSpace(graph), exact_entry, censored, None)
-        columns = Columns(subject, time, state, time_unit, exact_times, weights)
+        recorded = tables.column(frame, state)
+        records = Records.declare(CellSpace(graph), recorded, exact_entry, censored, None)
+        others = (follow_up,) if isinstance(follow_up, str) else ()
+        columns = Columns(subject, time, state, time_unit, exact_times, weights, others=others)
+        frame = with_dates(frame, columns)
         visits = read_visits(frame, records, columns, initial).copied()
         ends = planned_ends(visits, given_ends(follow_up, frame, columns, visits))
         schedule = PlannedMatrix(visits, ends) if planned_visits else VisitMatrix(visits)
