@@ -12,7 +12,8 @@ from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
 from pmc_markov.tables.states import folded, label, matches
 
-_ROUNDING, _COARSE_ROUNDING = 0.0021, 0.021
+# How far from one a row of chances may sum: without a word, and with a warning.
+ROUNDING, COARSE_ROUNDING = 0.0021, 0.021
 _DUST = 1e-12  # what arithmetic leaves in place of a zero, beside the largest entry
 
 
@@ -155,14 +156,14 @@ def refuse_negative(values: Array, states: Sequence[str], argument: str, advice:
 def shares(values: Array, names: Sequence[str], argument: str) -> Array:
     """Rows that sum to one, from rows that do so but for rounding, or that are in percent."""
     totals = values.sum(axis=1)
-    unit = 100.0 if abs(np.median(totals) / 100 - 1) < _COARSE_ROUNDING else 1.0
+    unit = 100.0 if abs(np.median(totals) / 100 - 1) < COARSE_ROUNDING else 1.0
     worst = int(np.argmax(np.abs(totals / unit - 1)))
     error = abs(totals[worst] / unit - 1)
     which = f" for {names[worst]!r}" if names[worst] else ""
     message = f"The shares{which} in {argument} sum to {totals[worst]:g}, not {unit:g}."
-    if error > _COARSE_ROUNDING:
+    if error > COARSE_ROUNDING:
         raise DataError(f"{message} Correct them, or divide them by their sum.")
-    if error > _ROUNDING:
+    if error > ROUNDING:
         warn(f"{message} They were rescaled.", DataWarning)
     return values / totals[:, None]
 
@@ -170,7 +171,7 @@ def shares(values: Array, names: Sequence[str], argument: str) -> Array:
 def sums_to_one(values: Array) -> bool:
     """Whether each row is a set of probabilities or percentages, but for rounding."""
     totals = values.sum(axis=1)
-    return any((np.abs(totals / unit - 1) < _COARSE_ROUNDING).all() for unit in (1, 100))
+    return any((np.abs(totals / unit - 1) < COARSE_ROUNDING).all() for unit in (1, 100))
 
 
 def probabilities(values: Array, states: Sequence[str], argument: str, for_rates: str) -> Array:
@@ -196,6 +197,35 @@ def probabilities(values: Array, states: Sequence[str], argument: str, for_rates
             f"The row {str(state)!r} of {argument} is empty. Put 1 on the diagonal to absorb."
         )
     return shares(values, states, argument)
+
+
+def rescaled_chances(values: Array, argument: str, square: bool, tolerance: float) -> Array:
+    """Unlabelled rows of chances (..., n), or `square` matrices of them, freed of rounding.
+
+    If every row sums to within `tolerance` of one, `values` itself comes back. Percentages are
+    refused, because a tensor in the same place could not be recognised as such.
+    """
+    if not np.isfinite(values).all():
+        raise DataError(f"{argument} has a missing or infinite value. Give every chance.")
+    totals = values.sum(axis=-1, keepdims=True)
+    errors = np.where(values < -_DUST, np.inf, np.abs(totals - 1))
+    if (errors <= tolerance).all():
+        return values
+    # The worst matrix or row speaks for the batch, so that there is one message.
+    position = np.unravel_index(errors.argmax(), errors.shape)[: -2 if square else -1]
+    worst = np.atleast_2d(np.where(np.abs(values[position]) < _DUST, 0, values[position]))
+    if position:
+        argument = f"{argument}[{', '.join(map(str, position))}]"
+    if abs(np.median(worst.sum(axis=1)) / 100 - 1) < COARSE_ROUNDING:
+        raise DataError(f"{argument} seems to be in percent. Divide it by 100.")
+    if square:
+        states = [str(state) for state in range(len(worst))]
+        probabilities(worst, states, argument, "Pass pmm.math.expm(rates * step).")
+    elif (worst < 0).any():
+        raise DataError(f"{argument} has {worst.min():g}, but a chance cannot be negative.")
+    else:
+        shares(worst, [""], argument)
+    return values / totals
 
 
 def rates(values: Array, states: Sequence[str], argument: str) -> Array:

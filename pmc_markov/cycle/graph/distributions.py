@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Variable
+from pytensor.graph import Constant, Variable
 from pytensor.tensor.random.basic import DirichletRV
 
 from pmc_markov.compute import matrix_kernels
@@ -17,6 +17,8 @@ from pmc_markov.graph.matrix_ops import expm
 from pmc_markov.graph.priors import add_variable, own_prior, report
 from pmc_markov.graph.types import Dims, Size, Tensor, TensorLike
 from pmc_markov.graph.versions import pm
+from pmc_markov.tables.arrays import read_array
+from pmc_markov.tables.matrices import rescaled_chances
 from pmc_markov.tables.states import Graph
 from pmc_markov.tables.types import Matrix
 
@@ -63,7 +65,8 @@ class TransitionCounts(pm.Distribution):
     ----------
     name : str
     matrix : tensor_like, shape (..., n, n)
-        The one-cycle matrix, with its states in the order of the rows of `observed`.
+        The one-cycle matrix, with its states in the order of the rows of `observed`. A constant
+        one is rescaled if its rows were rounded.
     cycles : int
     observed : array, DataFrame, dict or pm.Data
         Source by target counts, or a dict of them by gap. Draws keep each row's total. An array of
@@ -87,6 +90,7 @@ class TransitionCounts(pm.Distribution):
         observed: Matrix | Tensor,
         dims: Dims | None = None,
     ) -> Tensor:
+        observed = _read_batch(observed)
         rv = cls.dist(matrix, cycles, observed=observed)
         return register(name, rv, _value(observed, rv.owner.op.law), dims)
 
@@ -104,13 +108,14 @@ class TransitionCounts(pm.Distribution):
 
         `observed` gives the states, and the total of each row.
         """
+        observed = _read_batch(observed)
         values: Any = observed.eval() if isinstance(observed, Variable) else observed
         if _is_batch(values):
             if not (values >= 0).all():
-                raise DataError("Counts must be numbers that are at least 0.")
+                raise DataError("Counts must be numbers that are at least 0, and none missing.")
             values = values.reshape(-1, *values.shape[-2:]).sum(axis=0)
         states, gaps = by_gap(values, cycles)
-        chances = pt.as_tensor_variable(matrix).astype("float64")
+        chances = pt.as_tensor_variable(matrix)
         if any(gap.denominator > 1 for gap in gaps):
             raise ModelError(
                 "TransitionCounts needs whole cycles. Model a shorter cycle that divides each gap."
@@ -119,11 +124,34 @@ class TransitionCounts(pm.Distribution):
             raise ModelError(
                 f"matrix has shape {chances.type.shape}, but there are {len(states)} states."
             )
+        if isinstance(chances, Constant):
+            chances = pt.constant(rescaled_chances(chances.data, "matrix", True, _ROW_SUM))
         law = _law(states, np.array(list(gaps.values())), [int(gap) for gap in gaps])
         tables = _value(observed, law)
         return variable(
-            law, chances, tables.sum(axis=-1), size=size if shape is None else tuple(shape)[:-1]
+            law,
+            chances.astype("float64"),
+            tables.sum(axis=-1),
+            size=size if shape is None else tuple(shape)[:-1],
         )
+
+
+def _read_batch(observed: Matrix | Tensor) -> Matrix | Tensor:
+    """A batch of tables as a NumPy array, whatever held it. Anything else is left as it is."""
+    if isinstance(observed, Variable):
+        return observed
+    first: object = observed
+    depth = 0
+    while isinstance(first, list | tuple) and first:
+        first, depth = first[0], depth + 1
+    if depth + len(getattr(first, "shape", ())) <= 2:
+        return observed
+    if hasattr(first, "columns"):
+        raise DataError(
+            "observed is a list of labelled tables, whose states may differ in order. Stack them "
+            "into one array, or give a dict of them by gap."
+        )
+    return read_array(observed, "observed")
 
 
 def _value(observed: Any, law: Law) -> Any:
