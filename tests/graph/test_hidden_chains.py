@@ -114,10 +114,11 @@ def test_only_the_functions_take_a_chain_that_can_be_killed():
     assert_allclose(
         pmm.math.hidden_log_likelihood([1, 0], P / 2, np.zeros((4, 2))).eval(), -np.log(8)
     )
-    killed = pmm.HiddenMarkov.dist([1, 0], P / 2, pm.Normal.dist([0, 1]), shape=4)
-    assert pm.logp(killed, np.zeros(4)).eval() == -np.inf
+    survival = pt.dscalar()
+    killed = pmm.HiddenMarkov.dist([1, 0], P * survival, pm.Normal.dist([0, 1]), shape=4)
+    assert pm.logp(killed, np.zeros(4)).eval({survival: 0.5}) == -np.inf
     with pytest.raises(AssertionError, match="sum 1"):
-        pm.draw(killed)
+        killed.eval({survival: 0.5})
 
 
 EMISSIONS = {

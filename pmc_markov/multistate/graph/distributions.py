@@ -5,9 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant, graph_inputs
+from pytensor.graph import Constant
 from pytensor.raise_op import Assert
-from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.types import Array
@@ -20,6 +19,7 @@ from pmc_markov.multistate.data.panels.schedule import VisitMatrix
 from pmc_markov.multistate.data.pieces import arrange
 from pmc_markov.multistate.data.simulation import Drawing, Paths, course
 from pmc_markov.multistate.data.visits import Visits
+from pmc_markov.multistate.graph.known import present_value
 from pmc_markov.multistate.graph.ops import subject_log_likelihoods
 
 _OTHER_SUBJECTS = (
@@ -33,16 +33,6 @@ _OTHER_RECORDS = (
 
 
 Terms = Callable[[Tensor], Tensor]  # from a parameter to each subject's log-likelihood
-
-
-def _known_value(value: Tensor) -> Array | None:
-    """What a tensor holds now, if it depends on nothing but data."""
-    if isinstance(value, Constant):
-        return value.data
-    sources = list(graph_inputs([value]))
-    if all(isinstance(x, Constant | TensorSharedVariable) for x in sources):
-        return value.eval(mode="FAST_COMPILE")
-    return None
 
 
 def panel_law(
@@ -75,7 +65,7 @@ def panel_law(
 
     def density(value: Tensor, parameter: Tensor) -> Tensor:
         # The layout depends on the records, so they must be known as the graph is built.
-        records = _known_value(value)
+        records = present_value(value)
         records = observed if records is None else np.asarray(records)
         terms = of_records(records, parameter)
         if isinstance(value, Constant):

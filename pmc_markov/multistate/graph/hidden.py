@@ -1,6 +1,6 @@
 """Hidden Markov chains as Ops: their likelihood, and the states behind their rows."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,6 +9,9 @@ from pmc_markov.core.errors import ModelError
 from pmc_markov.graph.op import KernelOp, checked
 from pmc_markov.graph.types import Tensor, TensorLike
 from pmc_markov.graph.versions import pm
+from pmc_markov.multistate.graph.chain_inputs import as_floats, check_time_axis, partial_chances
+from pmc_markov.multistate.graph.known import lengths
+from pmc_markov.multistate.graph.zeros import with_safe_zeros
 from pmc_markov.multistate.kernels.chain import chain_curvature, chain_scores
 from pmc_markov.multistate.kernels.chain_logs import chain_samples, chain_viterbi
 
@@ -80,11 +83,42 @@ class ChainSamples(ChainViterbi):
         return chain_samples
 
 
-class _ChainBatch(NamedTuple):
+class ChainBatch(NamedTuple):
     """The kernels' inputs, which have one leading axis."""
 
     inputs: list[Tensor]
     logs: Tensor  # with the leading axes that the user's inputs broadcast to
+
+    @classmethod
+    def of(cls, start: Tensor, moves: Tensor, logs: Tensor) -> Self:
+        """From tensors of shapes (..., n), (..., T - 1 or 1, n, n) and (..., T, n)."""
+        sizes = {*start.type.shape[-1:], *moves.type.shape[-2:], *logs.type.shape[-1:]} - {None}
+        sound = start.ndim >= 1 and moves.ndim >= 3 and logs.ndim >= 2 and len(sizes) <= 1
+        if sound and None not in (steps := moves.type.shape[-3], length := logs.type.shape[-2]):
+            sound = length > 0 and steps in (1, length - 1)
+        if not sound:
+            shapes = ", ".join(str(x.type.shape) for x in (start, moves, logs))
+            raise ModelError(f"{_SHAPES}, not {shapes}.")
+        n, steps, length = logs.shape[-1], moves.shape[-3], logs.shape[-2]
+        checks = [pt.eq(size, n) for size in (start.shape[-1], moves.shape[-1], moves.shape[-2])]
+        checks += [length > 0, pt.eq(steps, 1) | pt.eq(steps, length - 1)]
+        logs = checked(logs.astype("float64"), _SHAPES, *checks)
+
+        def zeros(x: Tensor, ndim: int) -> Tensor:
+            return pt.zeros_like(x.sum(axis=tuple(range(-ndim, 0))))
+
+        # Adding zeros broadcasts the leading axes. Its gradient sums over them again.
+        zero = zeros(start, 1) + zeros(moves, 3) + zeros(logs, 2)
+
+        def flat(x: Tensor, ndim: int) -> Tensor:
+            if all(length == 1 for length in x.type.shape[:-ndim]):  # every chain shares it
+                return x[(0,) * (x.ndim - ndim)][None]
+            return (x + pt.shape_padright(zero, ndim)).reshape((zero.size, *tuple(x.shape)[-ndim:]))
+
+        if start.ndim > 1 or moves.ndim > 3:
+            logs = logs + pt.shape_padright(zero, 2)
+        each = logs.reshape((zero.size, length, n))
+        return cls([flat(start, 1), flat(moves, 3), each], logs)
 
     def restore(self, result: Tensor) -> Tensor:
         """A kernel's result, with those leading axes."""
@@ -92,36 +126,25 @@ class _ChainBatch(NamedTuple):
         shaped = result.reshape(tuple(self.logs.shape)[:ndim], ndim=ndim)
         return pt.specify_shape(shaped, self.logs.type.shape[:ndim])
 
+    def log_likelihood(self) -> Tensor:
+        """One for each chain."""
+        return self.restore(ChainScores()(*self.inputs)[0])
 
-def _chains(initial: TensorLike, matrices: TensorLike, log_densities: TensorLike) -> _ChainBatch:
-    given = [pt.as_tensor_variable(x).astype("float64") for x in (initial, matrices, log_densities)]
-    start, moves, logs = given
-    moves = moves[None] if moves.ndim == 2 else moves
-    sizes = {*start.type.shape[-1:], *moves.type.shape[-2:], *logs.type.shape[-1:]} - {None}
-    sound = start.ndim >= 1 and moves.ndim >= 3 and logs.ndim >= 2 and len(sizes) <= 1
-    if sound and None not in (steps := moves.type.shape[-3], length := logs.type.shape[-2]):
-        sound = length > 0 and steps in (1, length - 1)
-    if not sound:
-        raise ModelError(f"{_SHAPES}, not {', '.join(str(x.type.shape) for x in given)}.")
-    n, steps, length = logs.shape[-1], moves.shape[-3], logs.shape[-2]
-    checks = [pt.eq(size, n) for size in (start.shape[-1], moves.shape[-1], moves.shape[-2])]
-    logs = checked(logs, _SHAPES, *checks, length > 0, pt.eq(steps, 1) | pt.eq(steps, length - 1))
+    def paths(self, uniforms: Tensor) -> Tensor:
+        """Paths given their rows, from uniform numbers of the same shape as the result."""
+        flat = uniforms.astype("float64").reshape(tuple(self.inputs[2].shape)[:2])
+        return self.restore(ChainSamples()(*self.inputs, flat)).astype("int64")
 
-    def zeros(x: Tensor, ndim: int) -> Tensor:
-        return pt.zeros_like(x.sum(axis=tuple(range(-ndim, 0))))
 
-    # Adding zeros broadcasts the leading axes. Its gradient sums over them again.
-    zero = zeros(start, 1) + zeros(moves, 3) + zeros(logs, 2)
-
-    def flat(x: Tensor, ndim: int) -> Tensor:
-        if x.ndim == ndim:
-            return x[None]
-        return (x + pt.shape_padright(zero, ndim)).reshape((zero.size, *tuple(x.shape)[-ndim:]))
-
-    if start.ndim > 1 or moves.ndim > 3:
-        logs = logs + pt.shape_padright(zero, 2)
-    each = logs.reshape((zero.size, length, n))
-    return _ChainBatch([flat(start, 1), flat(moves, 3), each], logs)
+def _chains(initial: TensorLike, matrices: TensorLike, log_densities: TensorLike) -> ChainBatch:
+    """The arguments of the public functions, checked."""
+    start, moves = as_floats(initial, "initial"), as_floats(matrices, "matrices")
+    logs = with_safe_zeros(pt.as_tensor_variable(log_densities))
+    if start.ndim >= 1 and moves.ndim >= 2 and logs.ndim >= 2:  # or else ChainBatch refuses them
+        start, moves = partial_chances(start, "initial"), partial_chances(moves, "matrices")
+        series = max(lengths(logs)[:-2], lengths(start)[:-1], key=len)
+        check_time_axis("matrices", lengths(moves)[:-2], series, lengths(logs)[-2] - 1)
+    return ChainBatch.of(start, moves[None] if moves.ndim == 2 else moves, logs)
 
 
 def hidden_log_likelihood(
@@ -131,7 +154,8 @@ def hidden_log_likelihood(
 
     No state's chance can underflow, and it can be differentiated twice. Leading axes, such as
     subjects, broadcast against each other. A row of chances may sum to less than 1, for a chain
-    that can be killed. A negative entry, or a sum above 1, gives `-inf`.
+    that can be killed. A negative entry, or a sum above 1, gives `-inf`; but constant chances
+    that exceed 1 only by rounding are rescaled.
 
     Parameters
     ----------
@@ -141,7 +165,8 @@ def hidden_log_likelihood(
         Source by target probabilities: one matrix, or one for each move. For one matrix in each
         member of a batch, use the shape (..., 1, n, n).
     log_densities : tensor_like, shape (..., T, n)
-        That of each observation, given each state. A row of zeros is a missing observation.
+        That of each observation, given each state. A row of zeros is a missing observation. A
+        logarithm of an exact zero in its graph is guarded, so that the gradient stays finite.
 
     Returns
     -------
@@ -155,8 +180,7 @@ def hidden_log_likelihood(
     >>> float(pmm.math.hidden_log_likelihood([0.5, 0.5], P, densities).eval().round(3))
     -5.019
     """
-    chains = _chains(initial, matrices, log_densities)
-    return chains.restore(ChainScores()(*chains.inputs)[0])
+    return _chains(initial, matrices, log_densities).log_likelihood()
 
 
 def hidden_state_probabilities(
@@ -203,13 +227,6 @@ def hidden_viterbi(initial: TensorLike, matrices: TensorLike, log_densities: Ten
     return chains.restore(ChainViterbi()(*chains.inputs)).astype("int64")
 
 
-def paths_from(uniforms: Tensor, initial: Tensor, matrices: Tensor, logs: Tensor) -> Tensor:
-    """Paths given their rows, from uniform numbers of the same shape as the result."""
-    chains = _chains(initial, matrices, logs)
-    flat = uniforms.astype("float64").reshape(tuple(chains.inputs[2].shape)[:2])
-    return chains.restore(ChainSamples()(*chains.inputs, flat)).astype("int64")
-
-
 def hidden_sample(initial: TensorLike, matrices: TensorLike, log_densities: TensorLike) -> Tensor:
     """A random path of a hidden Markov chain, given all its rows, for `pm.draw`.
 
@@ -227,5 +244,5 @@ def hidden_sample(initial: TensorLike, matrices: TensorLike, log_densities: Tens
     >>> pm.draw(path, 100, random_seed=1).shape
     (100, 3)
     """
-    logs = _chains(initial, matrices, log_densities).logs
-    return paths_from(pm.Uniform.dist(size=tuple(logs.shape)[:-1]), initial, matrices, logs)
+    chains = _chains(initial, matrices, log_densities)
+    return chains.paths(pm.Uniform.dist(size=tuple(chains.logs.shape)[:-1]))

@@ -1,126 +1,122 @@
 """The observations of a hidden Markov chain, as a PyMC distribution."""
 
-from typing import Any
-
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable, _support_point, support_point
-from pymc.distributions.shape_utils import _change_dist_size, change_dist_size, convert_shape
-from pymc.logprob.abstract import _logprob
+import xarray as xr
+from pymc.distributions.shape_utils import convert_dims
+from pymc.pytensorf import rvs_in_graph
 from pymc.util import check_dist_not_registered
-from pytensor.gradient import disconnected_grad
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Variable
 
-from pmc_markov.core.errors import ModelError
-from pmc_markov.graph.op import checked
-from pmc_markov.graph.types import Size, Tensor, TensorLike
-from pmc_markov.graph.versions import pm, random_draw
-from pmc_markov.multistate.graph.hidden import hidden_log_likelihood, paths_from
-from pmc_markov.multistate.kernels.chain_logs import SUM_TOLERANCE
-
-_NO_DRAW = "HiddenMarkov cannot draw: initial, and each row of matrices, must be chances of sum 1."
-
-
-class HiddenMarkovRV(SymbolicRandomVariable):
-    """Its inputs are a generator, `initial`, `matrices`, and an emission for each row and state."""
-
-    ndim_supp = 1
-    default_output = 1
-    _print_name = ("HiddenMarkov", r"\operatorname{HiddenMarkov}")
-
-    def update(self, node: Any) -> dict[Any, Any]:
-        return {node.inputs[0]: node.outputs[0]}
-
-
-def _is_whole(initial: Tensor, matrices: Tensor) -> Tensor:
-    """For each chain, whether all its rows of chances sum to 1."""
-    start, moves = (pt.abs(x.sum(axis=-1) - 1) <= SUM_TOLERANCE for x in (initial, matrices))
-    return start & moves.all(axis=(-2, -1))
+from pmc_markov.core.errors import DataError, ModelError
+from pmc_markov.graph.types import Dims, Size, Tensor, TensorLike
+from pmc_markov.graph.versions import pm
+from pmc_markov.multistate.graph.chain_inputs import as_floats, whole_chances
+from pmc_markov.multistate.graph.emissions import check_gaps, outcome_ndim
+from pmc_markov.multistate.graph.hidden_shapes import (
+    Shape,
+    asked_shape,
+    check_given,
+    check_outcomes,
+    check_shapes,
+    sized_variable,
+)
+from pmc_markov.multistate.graph.hidden_variable import HiddenChain
+from pmc_markov.multistate.graph.known import (
+    fixed_value,
+    lengths,
+    present_lengths,
+    present_value,
+)
+from pmc_markov.tables.arrays import read_array
 
 
-def _variable(initial: Tensor, matrices: Tensor, emissions: Tensor, shape: tuple) -> Tensor:
-    states = initial.type.shape[-1] or initial.shape[-1]
-    emissions = change_dist_size(emissions, (*shape, states))
-    rng = pytensor.shared(np.random.default_rng())
-    inputs = [x.type() for x in (rng, initial, matrices, emissions)]
-    generator, start, moves, each = inputs
-    next_rng, uniforms = random_draw(pt.random.uniform, size=tuple(each.shape)[:-1], rng=generator)
-    path = paths_from(uniforms, start, moves, pt.zeros_like(each, "float64"))
-    path = checked(path, _NO_DRAW, _is_whole(start, moves).all(), (path >= 0).all())
-    chosen = pt.eq(path[..., None], pt.arange(each.shape[-1]))
-    # Counts are floats too, so that a missing one can be NaN.
-    drawn = pt.switch(chosen, each, 0).astype("float64").sum(axis=-1)
-    drawn = pt.specify_shape(drawn, each.type.shape[:-1])
-    op = HiddenMarkovRV(inputs=inputs, outputs=[next_rng, drawn])
-    return op(rng, initial, matrices, emissions)
-
-
-@_change_dist_size.register(HiddenMarkovRV)
-def _resized(op: HiddenMarkovRV, dist: Tensor, new_size: Any, expand: bool = False) -> Tensor:
-    _, initial, matrices, emissions = dist.owner.inputs
-    own = tuple(emissions.shape)[:-1]
-    return _variable(initial, matrices, emissions, (*new_size, *(own if expand else own[-1:])))
-
-
-@_logprob.register(HiddenMarkovRV)
-def _logp(op: HiddenMarkovRV, values: Any, rng: Any, *params: Tensor, **kwargs: Any) -> Tensor:
-    initial, matrices, emissions = params
-    value = values[0][..., None]
-    complete = isinstance(values[0], Constant) and not np.isnan(values[0].data).any()
-    missing = pt.isnan(value)
-    if not complete:  # a possible value stands in, or its NaN would reach the gradient
-        value = pt.switch(missing, disconnected_grad(support_point(emissions)), value)
-    logs = pm.logp(emissions, value.astype(emissions.dtype))
-    if not emissions.dtype.startswith("float"):
-        logs = pt.switch(pt.eq(value, pt.floor(value)), logs, -np.inf)
-    logs = logs if complete else pt.switch(missing, 0.0, logs)
-    if logs.type.shape[-1] == 1 or logs.ndim < emissions.ndim:
-        logs = logs + pt.zeros_like(support_point(emissions), "float64")
-    terms = hidden_log_likelihood(initial, matrices, logs)
-    return pt.switch(_is_whole(initial, matrices), terms, -np.inf)
-
-
-@_support_point.register(HiddenMarkovRV)
-def _typical(op: HiddenMarkovRV, rv: Tensor, rng: Any, *params: Tensor) -> Tensor:
-    initial, _, emissions = params
-    likeliest = pt.eq(pt.arange(initial.shape[-1]), initial.argmax(axis=-1)[..., None, None])
-    return pt.switch(likeliest, support_point(emissions), 0).sum(axis=-1).astype("float64")
-
-
-def _check_emissions(emissions: Any, states: int | None) -> None:
+def _check_emissions(emissions: Tensor, states: int | None) -> None:
     op = getattr(getattr(emissions, "owner", None), "op", None)
-    if getattr(op, "ndim_supp", None) != 0:
+    if getattr(op, "ndim_supp", None) not in (0, 1):
         raise ModelError(
-            "emissions must be a .dist() of single numbers, such as pm.Normal.dist(means, sd). For "
-            "several outcomes, add their log densities and use pmm.math.hidden_log_likelihood."
+            "emissions must be a .dist() of numbers or of vectors, such as "
+            "pm.Normal.dist(means, sd) or pm.MvNormal.dist(means, cov)."
         )
     check_dist_not_registered(emissions)
-    own = (1, *emissions.type.shape)[-1]
+    outcomes = outcome_ndim(emissions)
+    own = (1, *emissions.type.shape)[-1 - outcomes]
     if states is not None and own not in (None, 1, states):
+        axis = "axis of emissions before the outcomes" if outcomes else "last axis of emissions"
+        raise ModelError(f"The {axis} is the state, so it needs {states} entries, not {own}.")
+
+
+def _read_chain(initial: TensorLike, matrices: TensorLike, emissions: Tensor) -> HiddenChain:
+    start, moves = as_floats(initial, "initial"), as_floats(matrices, "matrices")
+    if start.ndim < 1 or moves.ndim < 2:
+        raise ModelError("initial needs a chance for each state, and matrices a row for each.")
+    sizes = {start.type.shape[-1], *moves.type.shape[-2:]} - {None}
+    if len(sizes) > 1:
         raise ModelError(
-            f"The last axis of emissions is the state, so it needs {states} entries, not {own}."
+            f"initial has shape {start.type.shape} and matrices {moves.type.shape}, but for n "
+            "states they must end in (n,) and (n, n)."
+        )
+    _check_emissions(emissions, start.type.shape[-1])
+    start = whole_chances(start, "initial", square=False)
+    moves = whole_chances(moves, "matrices", square=True)
+    moves = moves[None] if moves.ndim == 2 else moves
+    return HiddenChain(outcome_ndim(emissions), start, moves, emissions)
+
+
+def _read_series(
+    values: TensorLike, argument: str, emissions: Tensor, dims: Dims | None = None
+) -> Tensor:
+    """Series as a tensor, in which gaps are safe from PyMC's imputation."""
+    names = convert_dims(dims) or ()
+    if isinstance(values, xr.DataArray) and set(values.dims) == set(names):
+        values = values.transpose(*names)
+    if not isinstance(values, Variable):
+        values = pt.constant(read_array(values, argument))
+    series = as_floats(values, argument)
+    check_outcomes(lengths(series), argument, emissions)
+    if outcome_ndim(emissions):
+        check_gaps(emissions, series, argument)
+    return series
+
+
+def _check_agreement(observed: Tensor, given: Tensor) -> None:
+    """Refuse data that contradict the given values."""
+    one, other = present_value(observed), present_value(given)
+    if one is None or other is None:
+        return
+    try:
+        differ = np.abs(one - other) > 0
+    except ValueError:
+        raise DataError(
+            f"observed has shape {one.shape}, but given has {other.shape}. Pad both with NaN to "
+            "the same times."
+        ) from None
+    for position in np.argwhere(differ)[:1]:
+        raise DataError(
+            f"observed and given differ at position {position.tolist()}. Where both are known "
+            "they must agree, so make one of them NaN there."
         )
 
 
-def _implied_shape(initial: Tensor, matrices: Tensor, emissions: Tensor) -> tuple:
-    """The shape of the draws, from the parameters alone."""
-    if matrices.type.shape[-3] != 1:
-        length = matrices.shape[-3] + 1
-    elif emissions.ndim > 1 and emissions.type.shape[-2] != 1:
-        length = emissions.shape[-2]
-    else:
-        raise ModelError("HiddenMarkov needs its length: give observed, or shape=(..., T).")
-    cores = (initial, 1), (matrices, 3), (emissions, 2)
-    leading = [tuple(x.shape)[:-ndim] for x, ndim in cores]
-    return (*pt.broadcast_shape(*leading, arrays_are_shapes=True), length)
+def _for_every_series(chain: HiddenChain, given: Tensor, shape: Shape) -> Tensor:
+    """The given values for series of shape (..., T), as PyMC wants of observed ones."""
+    check_given(chain._replace(given=given), shape)
+    own = present_lengths(lengths(given))
+    wanted = present_lengths(shape) + own[given.ndim - chain.outcomes :]
+    if own == wanted:
+        return given
+    fixed = fixed_value(given)
+    if fixed is None or None in wanted or len(own) > len(wanted):
+        raise ModelError(f"given has shape {own}, but here it needs that of the draws, {wanted}.")
+    return pt.constant(np.broadcast_to(fixed, wanted).copy())
 
 
 class HiddenMarkov(pm.Distribution):
     """Series that depend on the states of a hidden Markov chain, which are summed out.
 
-    Time is the last axis, and each series has one log-likelihood. NaN is a missing value, so series
-    may differ in length. Draws are floats, and have a value at every time, missing or not.
+    Time is the last axis, or the one before the outcomes if each emission is a vector. Each series
+    has one log-likelihood. NaN is a missing value, so series may differ in length. Draws are
+    floats, and have a value at every time, missing or not.
 
     Parameters
     ----------
@@ -128,13 +124,25 @@ class HiddenMarkov(pm.Distribution):
     initial : tensor_like, shape (..., n)
         The chance of each state at the first time.
     matrices : tensor_like, shape (n, n) or (..., T - 1, n, n)
-        Source by target chances. For one matrix in each series, use the shape (..., 1, n, n). If a
-        row of these or of `initial` does not sum to 1, the log-likelihood is `-inf`.
+        Source by target chances. For one matrix in each series, use the shape (..., 1, n, n). Rows
+        of these and of `initial` sum to 1. Constant ones are rescaled if they were rounded, and
+        refused if they are further off. Others that are off give a log-likelihood of `-inf`.
     emissions : TensorVariable
-        A `.dist()` that broadcasts to the shape (..., T, n): one for each time and state.
-    observed : array_like, shape (..., T), optional
+        A `.dist()` that broadcasts to the shape (..., T, n): one for each time and state. A
+        `.dist()` of vectors broadcasts to (..., T, n, outcomes).
+    observed : array_like, shape (..., T) or (..., T, outcomes), optional
+        Only `MvNormal` and `MvStudentT` allow a time at which some outcomes are NaN and others not.
+    given : array_like, shape (..., T) or (..., T, outcomes), optional
+        Values to condition on. Draws keep them, and fill their NaNs given them: pad a series with
+        NaN to forecast it. Alone, it adds nothing to the model's density, so the posterior stays as
+        it was. With `observed`, the density is that of the other observed values, given these.
     **kwargs
         As for any PyMC distribution, such as `dims` or `shape`.
+
+    Returns
+    -------
+    TensorVariable
+        The variable, which is added to the current model.
 
     Examples
     --------
@@ -143,6 +151,7 @@ class HiddenMarkov(pm.Distribution):
     ...     P = pm.Dirichlet("P", [[8, 2], [2, 8]])
     ...     emissions = pm.Normal.dist(pm.Normal("means", [0, 2], 0.5), 0.5)
     ...     series = pmm.HiddenMarkov("y", [0.5, 0.5], P, emissions, observed=y)
+    ...     ahead = pmm.HiddenMarkov("ahead", [0.5, 0.5], P, emissions, given=[*y, None, None])
     """
 
     def __new__(
@@ -153,16 +162,30 @@ class HiddenMarkov(pm.Distribution):
         emissions: Tensor,
         *,
         observed: TensorLike | None = None,
+        given: TensorLike | None = None,
         **kwargs: object,
     ) -> Tensor:
-        if observed is not None and not isinstance(observed, Variable):
-            # As a tensor, its gaps are safe from PyMC's imputation.
-            if hasattr(observed, "to_numpy") and not hasattr(observed, "dims"):
-                observed = observed.to_numpy(float, na_value=np.nan)
-            observed = pt.constant(np.ma.filled(np.ma.asarray(observed, float), np.nan))
-        if observed is not None and not {"shape", "size"} & set(kwargs):
-            kwargs["shape"] = tuple(pt.shape(observed))
-        return super().__new__(cls, name, initial, matrices, emissions, observed=observed, **kwargs)
+        chain, dims = _read_chain(initial, matrices, emissions), kwargs.get("dims")
+        size, shape = kwargs.pop("size", None), kwargs.pop("shape", None)
+        if given is not None:
+            given = _read_series(given, "given", emissions, dims)
+            if rvs_in_graph(given):
+                raise ModelError("given must be data, such as an array, and no model's variable.")
+        if observed is not None:
+            observed = _read_series(observed, "observed", emissions, dims)
+            if given is not None:
+                _check_agreement(observed, given)
+        elif given is not None:
+            # As an observed variable with nothing left to explain, it has a density of 1. No
+            # sampler or optimiser then moves it, and predictive sampling draws it afresh.
+            asked = asked_shape(chain._replace(given=given), size, shape)
+            given = observed = _for_every_series(chain, given, asked)
+        if observed is not None and size is None and shape is None:
+            shape = lengths(observed)
+        options = {"observed": observed, "given": given, "size": size, "shape": shape}
+        return super().__new__(
+            cls, name, chain.initial, chain.matrices, emissions, **options, **kwargs
+        )
 
     @classmethod
     def dist(
@@ -173,17 +196,20 @@ class HiddenMarkov(pm.Distribution):
         *,
         size: Size | None = None,
         shape: Size | None = None,
+        given: TensorLike | None = None,
     ) -> Tensor:
         """The distribution outside a model, for `pm.logp`, `pm.draw` or `pm.Mixture`.
 
-        `shape` ends with the length, which `size` leaves to `matrices` or `emissions`.
+        `shape` ends with the length, and then any outcomes. `size` counts only the series, and
+        leaves the length to `given`, `matrices` or `emissions`.
+
+        Returns
+        -------
+        TensorVariable
         """
-        start, moves = (pt.as_tensor_variable(x).astype("float64") for x in (initial, matrices))
-        moves = moves[None] if moves.ndim == 2 else moves
-        if start.ndim < 1 or moves.ndim < 3:
-            raise ModelError("initial needs a chance for each state, and matrices a row for each.")
-        _check_emissions(emissions, start.type.shape[-1])
-        if shape is not None:
-            return _variable(start, moves, emissions, tuple(convert_shape(shape)))
-        rv = _variable(start, moves, emissions, _implied_shape(start, moves, emissions))
-        return rv if size is None else change_dist_size(rv, size)
+        chain = _read_chain(initial, matrices, emissions)
+        if given is not None:
+            chain = chain._replace(given=_read_series(given, "given", emissions))
+        asked = asked_shape(chain, size, shape)
+        check_shapes(chain, asked)
+        return sized_variable(chain, asked)

@@ -1,0 +1,109 @@
+"""Checks of a hidden chain's arguments: chances that were rounded, and axes with two readings."""
+
+from collections.abc import Sequence
+
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from pmc_markov.core.errors import DataWarning, ModelError, warn
+from pmc_markov.graph.types import Tensor, TensorLike
+from pmc_markov.multistate.graph.known import (
+    Length,
+    fixed_value,
+    is_one,
+    present_lengths,
+    present_value,
+)
+from pmc_markov.multistate.kernels.chain_logs import SUM_TOLERANCE
+from pmc_markov.tables import matrices
+from pmc_markov.tables.arrays import read_array
+
+
+def as_floats(values: TensorLike, argument: str) -> Tensor:
+    """A tensor of 64 bits, from tensors, lists of them, or the tables of any library."""
+    if hasattr(values, "to_numpy") and not isinstance(values, Variable):
+        values = read_array(values, argument)
+    return pt.as_tensor_variable(values).astype("float64")
+
+
+def whole_chances(chances: Tensor, argument: str, square: bool) -> Tensor:
+    """Chances whose rows must sum to 1. Known ones are rescaled if rounded, and refused if wrong.
+
+    Those that depend on parameters are left alone, since a sampler may try any values.
+    """
+    values = present_value(chances)
+    if values is None:
+        return chances
+    rescaled = matrices.rescaled_chances(values, argument, square, SUM_TOLERANCE)
+    if fixed_value(chances) is None:  # pm.set_data may bring other values
+        return _without_rounding(chances, matrices.COARSE_ROUNDING)
+    return chances if rescaled is values else pt.constant(rescaled)
+
+
+def partial_chances(chances: Tensor, argument: str) -> Tensor:
+    """Chances whose rows may sum to less than 1. Known ones are rescaled if plainly rounded.
+
+    Only a sum a little above 1 shows that. One a little below could be a small risk of killing.
+    """
+    values = present_value(chances)
+    if values is None or not values.size:
+        return chances
+    totals = values.sum(axis=-1)
+    excess = totals[totals <= 1 + matrices.COARSE_ROUNDING].max(initial=1) - 1
+    if excess <= SUM_TOLERANCE:
+        return chances
+    if excess <= matrices.ROUNDING:
+        return _without_rounding(chances, matrices.ROUNDING)
+    warn(
+        f"A row of {argument} sums to {1 + excess:g}, not 1. All the rows that sum to within "
+        f"{matrices.COARSE_ROUNDING} of 1 were rescaled.",
+        DataWarning,
+    )
+    return _without_rounding(chances, matrices.COARSE_ROUNDING)
+
+
+def _without_rounding(chances: Tensor, tolerance: float) -> Tensor:
+    """Each row that sums to within `tolerance` of 1, divided by its sum."""
+    totals = chances.sum(axis=-1, keepdims=True)
+    return chances / pt.switch(pt.abs(totals - 1) <= tolerance, totals, 1)
+
+
+def _index_for_series(own: Sequence[int | None], series: Sequence[int | None]) -> str | None:
+    """The index that would make all these axes count series, if their lengths allow that."""
+    if own[-1] in (None, 1):
+        return None
+    if tuple(own) == tuple(series[-len(own) :]):
+        added = 1
+    elif len(own) == 1 and own[0] in series:
+        added = len(series) - list(series).index(own[0])
+    else:
+        return None
+    return ", ".join([":"] * len(own) + ["None"] * added)
+
+
+def check_time_axis(
+    argument: str, leading: Sequence[Length], series: Sequence[Length], needed: Length | None = None
+) -> None:
+    """Refuse a time axis of the wrong length, and warn of one that could as well count series.
+
+    `leading` has the argument's lengths up to that of time, which should be 1 or `needed`. `series`
+    has the lengths of the axes that count series. An argument with all of those has one reading.
+    """
+    if not leading or is_one(leading[-1]):
+        return
+    own = present_lengths(leading)
+    index = _index_for_series(own, present_lengths(series)) if len(own) <= len(series) else None
+    for_series = f"If it counts the series, add an axis for time: {argument}[{index}]."
+    (expected,) = (None,) if needed is None else present_lengths([needed])
+    if expected is not None and own[-1] not in (None, 1, expected):
+        raise ModelError(
+            f"{argument} has an axis of length {own[-1]} that is read as time, where {expected} "
+            f"or 1 is needed. {for_series if index else ''}".strip()
+        )
+    if index:
+        warn(
+            f"{argument} has an axis of length {own[-1]} that is read as time, but there are as "
+            f"many series. {for_series} If it is time, say so by an axis for the series: "
+            f"{argument}[None].",
+            DataWarning,
+        )
