@@ -188,7 +188,7 @@ def test_habits():
     density = model.point_logps()["y"]
     for copy in clone_model(model), cloudpickle.loads(cloudpickle.dumps(model)):
         assert copy.point_logps()["y"] == density
-    idata = pmm.laplace(model).idata.isel(draw=slice(3))
+    idata = pmm.laplace(model).idata.isel(draw=slice(5))
     again = pm.sample_posterior_predictive(idata, model, progressbar=False, random_seed=1)
     assert again.posterior_predictive["y"].dims[2:] == ("series", "time", "outcome")
     pm.compute_log_likelihood(idata, model=model, progressbar=False)

@@ -106,9 +106,10 @@ def _for_every_series(chain: HiddenChain, given: Tensor, shape: Shape) -> Tensor
     if own == wanted:
         return given
     fixed = fixed_value(given)
-    if fixed is None or None in wanted or len(own) > len(wanted):
+    known = [length for length in wanted if length is not None]
+    if fixed is None or len(known) < len(wanted) or len(own) > len(wanted):
         raise ModelError(f"given has shape {own}, but here it needs that of the draws, {wanted}.")
-    return pt.constant(np.broadcast_to(fixed, wanted).copy())
+    return pt.constant(np.broadcast_to(fixed, known).copy())
 
 
 class HiddenMarkov(pm.Distribution):
@@ -136,8 +137,8 @@ class HiddenMarkov(pm.Distribution):
         Values to condition on. Draws keep them, and fill their NaNs given them: pad a series with
         NaN to forecast it. Alone, it adds nothing to the model's density, so the posterior stays as
         it was. With `observed`, the density is that of the other observed values, given these.
-    **kwargs
-        As for any PyMC distribution, such as `dims` or `shape`.
+    dims, size, shape, **kwargs
+        As for any PyMC distribution.
 
     Returns
     -------
@@ -163,10 +164,12 @@ class HiddenMarkov(pm.Distribution):
         *,
         observed: TensorLike | None = None,
         given: TensorLike | None = None,
+        dims: Dims | None = None,
+        size: Size | None = None,
+        shape: Size | None = None,
         **kwargs: object,
     ) -> Tensor:
-        chain, dims = _read_chain(initial, matrices, emissions), kwargs.get("dims")
-        size, shape = kwargs.pop("size", None), kwargs.pop("shape", None)
+        chain = _read_chain(initial, matrices, emissions)
         if given is not None:
             given = _read_series(given, "given", emissions, dims)
             if rvs_in_graph(given):
@@ -182,7 +185,7 @@ class HiddenMarkov(pm.Distribution):
             given = observed = _for_every_series(chain, given, asked)
         if observed is not None and size is None and shape is None:
             shape = lengths(observed)
-        options = {"observed": observed, "given": given, "size": size, "shape": shape}
+        options = {"observed": observed, "given": given, "dims": dims, "size": size, "shape": shape}
         return super().__new__(
             cls, name, chain.initial, chain.matrices, emissions, **options, **kwargs
         )
