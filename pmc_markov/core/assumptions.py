@@ -1,5 +1,6 @@
 """What an answer takes for granted: each value that was left out, and so was filled in."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,6 +13,31 @@ from pmc_markov.core.types import Array
 
 _ASSUMED = ContextVar[dict[str, Any] | None]("assumed", default=None)
 _REGULAR_CHANGES = 2  # an input that has changed so often is no single step
+
+
+class Assumed(dict[str, Any]):
+    """An answer's `attrs["assumed"]`: a dict that NetCDF files hold as JSON text.
+
+    xarray refuses to write a dict as an attribute, but it writes bytes as text. So this dict
+    passes for bytes with `isinstance`, and gives its JSON to the engines when they ask for an
+    array. A subclass of `str` would be simpler, but it is no dict, and h5py cannot write one.
+    """
+
+    dtype = np.dtype("S1")  # SciPy's engine looks here to learn that a value is text
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return bytes
+
+    def decode(self, encoding: str = "utf-8") -> str:
+        """The JSON text, which is all ASCII."""
+        return json.dumps(self, default=str)
+
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> Array:
+        return np.array(dict(self) if dtype == np.object_ else self.decode().encode(), dtype)
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+        return Assumed, (dict(self),)  # by default, a copy would be made from `__class__`
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmc_markov.core.assumptions import Assumed
 from pmc_markov.core.errors import DataError, ModelError, check_choice, check_known
 from pmc_markov.core.limits import check_limit, read_numbers, real_number
 from pmc_markov.core.types import Array, Labels, Numbers, Panels
@@ -57,7 +58,7 @@ class CostEffectiveness:
                 "effect": (dims, self._draws[..., 1].copy()),
             },
             {"draw": np.array(number), "strategy": names},
-            {"assumed": dict(self._assumed)},
+            {"assumed": Assumed(self._assumed)},
         )
         self._inputs = pd.DataFrame(index=number) if inputs is None else inputs.set_axis(number)
         self.inputs = self._inputs.copy()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 import xarray as xr
 
-from pmc_markov.core.assumptions import recording
+from pmc_markov.core.assumptions import Assumed, recording
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.inference.estimate import quantiles
@@ -35,7 +35,8 @@ def question(*, at: bool = False) -> Callable[[Method], Method]:
         @wraps(method)
         def ask(*args: Any, **kwargs: Any) -> xr.Dataset:
             with recording() as assumed:
-                return method(*args, **kwargs).assign_attrs(assumed=assumed)
+                answer = method(*args, **kwargs)
+            return answer.assign_attrs(assumed=Assumed(assumed))
 
         DECLARED[ask] = Question(at)
         return cast(Method, ask)
