@@ -95,9 +95,9 @@ def test_it_is_chosen_only_where_filters_are_dear_and_noisy(monkeypatch):
 
 
 @pytest.mark.slow
-def test_london_looks_ahead_and_halesworth_does_not():
+def test_london_looks_ahead_and_halesworth_does_not(dataset):
     for town, params in field.TOWNS.items():
-        model = field.measles(*pmm.datasets.measles(town))
+        model = field.measles(*dataset("measles", town))
         chosen = model._likelihood.quieted(model._theta(params), 250).looks_ahead
         assert chosen == (town == "London")
         if chosen:
