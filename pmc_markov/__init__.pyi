@@ -29,6 +29,7 @@ from .decision.results import CostEffectiveness as CostEffectiveness
 from .inference.compare import compare as compare, likelihood_ratio as likelihood_ratio
 from .inference.fit import Fit as Fit
 from .inference.graph.laplace import laplace as laplace
+from .inference.laplace_fit import LaplaceFit as LaplaceFit
 from .loading import load as load
 from .multistate.data.histories.events import (
     visits_from_events as visits_from_events,

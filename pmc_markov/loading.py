@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, overload
 from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.inference import archive
 from pmc_markov.inference.fit import Fit, read_saved
+from pmc_markov.inference.laplace_fit import LaplaceFit, LaplaceRecord
 from pmc_markov.inference.model import FitType, Model
-from pmc_markov.inference.record import LaplaceRecord
 
 if TYPE_CHECKING:
     from pmc_markov.decision.results import CostEffectiveness
@@ -30,7 +30,7 @@ def _opened(content: dict[str, Any], model: Model[Any] | None, inner: bool = Fal
     """A fit, an analysis, or the model of one; None if `model` is not the one that was fitted."""
     if content["family"] == Fit.family:
         known = read_saved(content, len(content["estimate"]["names"]))
-        return Fit(None, LaplaceRecord.decode(content["details"], **known))
+        return LaplaceFit(None, LaplaceRecord.decode(content["details"], **known))
     if content["family"] == "decision":
         from pmc_markov.decision.analysis import reopened
 

@@ -2,14 +2,16 @@
 
 import dataclasses
 import time
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
+from pmc_markov.compartment.data.covariate_paths import path_rows
 from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.reading import FilteredArguments, Translate, read_ensemble
 from pmc_markov.compartment.data.system import read_alpha
@@ -44,7 +46,7 @@ from pmc_markov.core.errors import (
 from pmc_markov.core.limits import real_number, whole_number
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array, Params, Seed
-from pmc_markov.graph.types import PyMCModel, Tensor, TensorParams
+from pmc_markov.graph.types import InferenceData, PyMCModel, Tensor, TensorLike, TensorParams
 from pmc_markov.inference.estimate import Estimate, Score
 from pmc_markov.inference.model import Model, posterior_median
 from pmc_markov.inference.parameters import (
@@ -60,8 +62,8 @@ _TUNE, _GUIDED_TUNE = 500, 20  # draws; each guided one has hundreds of steps to
 _PARTICLES = 2000  # where no search has chosen them
 _WHOLE, _EXACTLY = Strata(), Filtering(0, 0, 0.0)
 _JUMPS = (
-    "A comparison or floor() depends on {}. If the model jumps there, gradients miss that. fit() "
-    "and sample() are not affected, but find_MAP may stop short."
+    "A comparison or floor() depends on {}. If the model jumps there, gradients miss that. fit(), "
+    "sample() and laplace are not affected, but find_MAP may stop short."
 )
 
 
@@ -377,6 +379,7 @@ class FilteredModel(Model[CompartmentFit]):
             the initial point near the maximum, which is sought from `start`.
         particles : int
         start : dict, optional
+            The initial point. Parameters that it leaves out start at their priors' medians.
         fixed : dict, optional
             Parameters to hold at these values.
         """
@@ -384,23 +387,85 @@ class FilteredModel(Model[CompartmentFit]):
             self._ensemble.spread(priors), self._held(fixed), particles=particles, start=start
         )
 
-    def observe(self, name: str, params: TensorParams, particles: int = 2000) -> Tensor:
+    def observe(
+        self,
+        name: str,
+        params: TensorParams,
+        particles: int = 2000,
+        *,
+        covariates: Mapping[str, TensorLike] | None = None,
+    ) -> Tensor:
         """Add this model's likelihood to your own PyMC model, as `ParticleLikelihood` does.
 
         Parameters
         ----------
         name : str
-            For the observed variable, which is returned, and for `from_idata`.
+            For the observed variable, and for `from_idata`.
         params : dict or vector
             A tensor or a number for each of `parameter_names`. The bare name of a specific
             parameter takes a vector, in the order of `groups`.
         particles : int
+        covariates : dict, optional
+            For an ODE: paths that replace some columns of the model's `covariates`. Each is a
+            tensor with a value for every row of that table, in the table's order. It is held or
+            interpolated as the column would be, and has an exact gradient.
+
+        Returns
+        -------
+        TensorVariable
+            The observed variable, with dims `<name>_time` and `<name>_column`; or with groups,
+            `<name>_row` in place of the first.
         """
         from pmc_markov.compartment.graph.distributions import observe_rows
+        from pmc_markov.compartment.graph.paths import params_with_paths, read_paths
         from pmc_markov.graph.priors import given_params
 
-        values = given_params(name, self._ensemble.spread(params), self.parameter_names)
-        return observe_rows(name, self._with_data, values, particles)
+        params, model = self._ensemble.spread(params), self
+        if covariates is not None:
+            paths = read_paths(covariates, self._with_data, self._arguments.covariates)
+            model = self._with_paths(list(paths))
+            params = params_with_paths(params, paths, self.parameter_names, model.parameter_names)
+        values = given_params(name, params, model.parameter_names)
+        return observe_rows(name, model._with_data, values, particles)  # noqa: SLF001 (of this class)
+
+    def _with_paths(self, covariates: list[str]) -> Self:
+        """This model, with a parameter for each row of these covariates."""
+        if covariates == list(self._arguments.paths):
+            return self
+        saved = self._saved()
+        return self._restore(saved | {"arguments": saved["arguments"] | {"paths": covariates}})
+
+    def from_idata(self, idata: InferenceData, name: str | None = None) -> CompartmentFit:
+        """A fit from draws that you made, by any PyMC method. It answers the usual questions.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            With a posterior of `to_pymc()`, or of your own model that called `observe`.
+        name : str, optional
+            The one that was given to `observe`.
+
+        Returns
+        -------
+        CompartmentFit or StateSpaceFit
+            If `observe` was given paths, each of their rows is a parameter, such as `beta[0]`.
+        """
+        from pmc_markov.inference.graph.draws import drawn_parameters
+
+        rows = path_rows(drawn_parameters(idata, name), self._ensemble.first.names.covariates)
+        model = self._with_paths(list(dict.fromkeys(column for column, _ in rows.values())))
+        return super(FilteredModel, model).from_idata(idata, name)
+
+    def _rough_start(self, priors: Mapping[str, Tensor], start: Params | None = None) -> Array:
+        """The values in `start`; for the other parameters, the medians of their priors."""
+        from pmc_markov.inference.graph.bounded import prior_medians
+
+        parameters = self._parameters
+        medians = read_params(prior_medians(dict(priors)), parameters.names, parameters.middle)
+        medians = np.clip(medians, *parameters.bounds.T)
+        if start is None:
+            return medians
+        return parameters.read(self._ensemble.spread(start), medians, "start")
 
     def _build(
         self,
@@ -428,9 +493,9 @@ class FilteredModel(Model[CompartmentFit]):
             root = search.root / free_slope(search.theta, bounds)[:, None]
             values = flat_parameters(search.theta, root, bounds, fixed)
         else:
-            values = bounded_parameters(
-                self._parameters, own, fixed, search.theta if search else None
-            )
+            # PyMC would start at the priors' means, and a wide log-normal's is far too large.
+            first = search.theta if search else self._rough_start(own, start)
+            values = bounded_parameters(self._parameters, own, fixed, first)
         observe_rows(self._observed_name, likelihood or self._with_data, values, particles)
 
     def sample(
@@ -470,16 +535,15 @@ class FilteredModel(Model[CompartmentFit]):
         from pmc_markov.compartment.graph.sampler import particle_step
         from pmc_markov.graph.sampling import refuse_other_samplers, run_nuts, with_log_likelihood
         from pmc_markov.graph.versions import double_precision
-        from pmc_markov.inference.graph.bounded import log_prior, prior_medians
+        from pmc_markov.inference.graph.bounded import log_prior
 
-        names, bounds, flat = self.parameter_names, self._parameters.bounds, isinstance(priors, str)
+        names, flat = self.parameter_names, isinstance(priors, str)
         priors = self._ensemble.spread(priors)
         own, held = read_priors(priors, names), self._held(fixed)
         self._refuse_fixed_priors(priors, held)
         count = particles and whole_number("particles", particles)
         if start is None and own:
-            medians = read_params(prior_medians(own), names, self._parameters.middle)
-            start = dict(zip(names, np.clip(medians, *bounds.T), strict=True))
+            start = dict(zip(names, self._rough_start(own), strict=True))
         if self._likelihood.is_exact:
             with double_precision():
                 groups = self._sample_exactly(draws, priors, seed, start, held, executor, kwargs)

@@ -123,10 +123,8 @@ def report(values: Tensor, fixed: Array, groups: list[str] | None = None) -> Ten
     return pm.Deterministic("params", with_fixed(values, fixed).astype("float64"), dims=dims)
 
 
-def given_params(
-    name: str, params: Any, names: list[str], groups: list[str] | None = None
-) -> Tensor:
-    """Add `<name>_params`, from what a user gave to `observe`. It has a row for any groups."""
+def params_vector(params: Any, names: list[str], groups: list[str] | None = None) -> Tensor:
+    """The `params` that a user gave to `observe`, as one tensor. It has a row for any groups."""
     lead = (len(groups),) if groups else ()
     if isinstance(params, Mapping | pd.Series):
         given = dict(params.items())
@@ -155,6 +153,13 @@ def given_params(
             f"params has shape {values.type.shape}, but needs one value for each of "
             f"{listing(names)}."
         )
-    values = pt.broadcast_to(pt.specify_shape(values, wanted), (*lead, len(names)))
+    return pt.broadcast_to(pt.specify_shape(values, wanted), (*lead, len(names)))
+
+
+def given_params(
+    name: str, params: Any, names: list[str], groups: list[str] | None = None
+) -> Tensor:
+    """Add `<name>_params`, the `params_vector` that `from_idata` looks for."""
+    values = params_vector(params, names, groups)
     labels = ({"group": groups} if groups else {}) | {"parameter": names}
     return pm.Deterministic(f"{name}_params", values, dims=add_dims(name, labels))

@@ -95,6 +95,11 @@ def models_being_sampled() -> list[Any]:
     return found or [*filter(None, [pm.Model.get_context(error_if_none=False)])]
 
 
+def is_finding_map() -> bool:
+    """Whether `pm.find_MAP` is among the callers."""
+    return any(True for _ in _callers_variables("model", "find_MAP"))
+
+
 def steps_being_built() -> list[Any]:
     """The step methods that led to this call, innermost first."""
     return [caller for caller in _callers_variables("self") if isinstance(caller, BlockedStep)]

@@ -14,6 +14,7 @@ from scipy import special
 
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core import plotting
+from pmc_markov.core.assumptions import Assumed
 from pmc_markov.core.errors import DataError, ModelError, check_choice, check_known
 from pmc_markov.core.types import Numbers, Panels
 from pmc_markov.graph.types import InferenceData
@@ -104,14 +105,7 @@ class Fit:
         """
         from pmc_markov.graph.versions import to_idata
 
-        if self._record.chains:
-            return to_idata(self._record.chains.groups)
-        posterior = self._record.approximation()
-        for name, values in self._record.variables(posterior["params"].values).items():
-            dims = ["chain", "draw", *(f"{name}_dim_{k}" for k in range(values.ndim - 2))]
-            if name not in ("params", *posterior.dims):
-                posterior[name.replace("/", " over ")] = dims, values
-        return to_idata({"posterior": posterior})
+        return to_idata(self._record.groups())
 
     @property
     def _index(self) -> pd.Index:
@@ -166,7 +160,7 @@ class Fit:
             getattr(self, question)(*args, at=x, draws=True, **options) for x in (at, versus)
         )
         result = contrasted(one, other, kind, level, self._record.takes_medians)
-        result.attrs = {"assumed": one.attrs["assumed"] | other.attrs["assumed"]}
+        result.attrs = {"assumed": Assumed(one.attrs["assumed"] | other.attrs["assumed"])}
         return result if draws else result.drop_vars(["draws", "draw"])
 
     def profile(

@@ -1,7 +1,7 @@
 """What a fit holds, and the one way in which quantities get their intervals from that."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -13,7 +13,6 @@ from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, check_kno
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array, Numbers
 from pmc_markov.inference.estimate import Estimate, quantiles
-from pmc_markov.inference.optimise.profile import profile_table
 from pmc_markov.inference.questions import Coords, quantity, with_draws
 
 _FEWEST_DRAWS = 400  # that a dear quantity is thinned to
@@ -124,6 +123,17 @@ class Record:
         coords = {"chain": range(chains), "draw": range(draws.shape[1])}
         variables = {"params": (("chain", "draw", "parameter"), draws)}
         return xr.Dataset(variables, coords | {"parameter": self.estimate.names})
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        """ArviZ's groups: those of the chains, or else the draws of the approximation."""
+        if self.chains:
+            return self.chains.groups
+        posterior = self.approximation()
+        for name, values in self.variables(posterior["params"].values).items():
+            dims = ["chain", "draw", *(f"{name}_dim_{k}" for k in range(values.ndim - 2))]
+            if name not in ("params", *posterior.dims):
+                posterior[name.replace("/", " over ")] = dims, values
+        return {"posterior": posterior}
 
     def variables(self, draws: Array) -> dict[str, Array]:
         """The free variables of the model's PyMC graphs, at (chains, draws, ...) of `params`."""
@@ -242,38 +252,3 @@ class Record:
             names = listing(np.array(self.estimate.names)[involved])
             message = f"This depends on {names}, which the data cannot determine: bounds are wide."
             warn(message, IdentifiabilityWarning)
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class LaplaceRecord(Record):
-    """The mode of any PyMC model. Its draws were made on the model's own unbounded scale."""
-
-    SAVED: ClassVar = {"reported": "draws", "free_variables": "variables"}
-
-    reported: Array | None = None  # draws of the parameters
-    free_variables: dict[str, Array] = field(default_factory=dict)
-    refit: Callable[[int, float, Array | None], tuple[float, Array]] | None = None  # never saved
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"refit": None}
-
-    def approximation(self, draws: Array | None = None) -> xr.Dataset:
-        return super().approximation(self.reported)
-
-    def variables(self, draws: Array) -> dict[str, Array]:
-        return {
-            name: x.reshape(*draws.shape[:2], *x.shape[1:])
-            for name, x in self.free_variables.items()
-        }
-
-    def profile(self, k: int, values: Numbers | None, level: float) -> pd.DataFrame:
-        if (refit := self.refit) is None:
-            raise ModelError(
-                "A profile needs the PyMC model, which is not saved. Call laplace again."
-            )
-
-        def height(value: float, place: Array | None) -> tuple[float, float, Array | None]:
-            fall, place = refit(k, value, place)
-            return self.estimate.log_likelihood - fall, 0.0, place
-
-        return profile_table(self.estimate, k, values, level, height, None)

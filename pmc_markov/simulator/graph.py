@@ -48,5 +48,5 @@ def observe_runs(
         np.zeros(observed.size),  # only to give the output its length
         distance=lambda epsilon, data, run: _RunScore(score)(run),
         signature="(p),(n)->(n)",
-        observed=np.nan_to_num(observed).ravel(),
+        observed=pt.constant(observed.flatten()),  # in a tensor, PyMC does not impute a NaN
     )

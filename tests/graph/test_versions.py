@@ -3,9 +3,12 @@
 import inspect
 
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.step_methods.compound import Competence
+from pytensor.compile.ops import wrap_py
 
 from pmc_markov.graph import versions
+from tests.checks import find_map
 
 
 def test_a_step_can_see_what_pymc_does_not_tell_it(monkeypatch, uncompiled):
@@ -32,6 +35,22 @@ def test_a_step_can_see_what_pymc_does_not_tell_it(monkeypatch, uncompiled):
     assert seen["models"] == [model], "assign_step_methods no longer has a variable `model`"
     assert seen["options"].get("spy") == {"note": 1}, "instantiate_steppers has changed"
     assert [type(step) for step in seen["steps"]] == [Spy]
+
+
+def test_an_op_can_tell_that_find_map_is_its_caller(uncompiled):
+    seen = []
+
+    @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
+    def spy(x):
+        seen.append(versions.is_finding_map())
+        return x
+
+    with pm.Model() as model:
+        pm.Normal("y", spy(pm.Normal("x")), observed=1.0)
+    find_map(model, method="Powell")
+    assert seen and all(seen), "find_MAP no longer has that name, or a variable `model`"
+    model.point_logps()
+    assert not seen[-1]
 
 
 def test_the_target_of_nuts_can_be_moved(uncompiled):

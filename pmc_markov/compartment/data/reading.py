@@ -2,7 +2,7 @@
 
 import ast
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.compartment.data import cautions, series, strata as stratified
 from pmc_markov.compartment.data.clock import Clock, as_column, is_date, local_dates
+from pmc_markov.compartment.data.covariate_paths import path_rows, with_paths
 from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.series import Group, Series, for_group
 from pmc_markov.compartment.data.system import System
@@ -66,6 +67,7 @@ class FilteredArguments(Arguments):
     known: Any = None
     rules: int = 1
     refined: int = 1  # how many times shorter than usual a fit has made the default step
+    paths: Sequence[str] = ()  # the covariates that `observe` was given tensors for
 
 
 @dataclass(frozen=True)
@@ -382,9 +384,13 @@ def read_ensemble(
         raise ModelError(
             "weekday() needs a compartment or state-space model whose times are dates."
         )
-    limits = Parameters.declare(names.parameters, _bounds(given.bounds)).bounds
+    placed = covariates
+    if given.paths and covariates is not None:
+        names, placed = with_paths(names, covariates, given.paths, given.group, reports.clock)
+    unbounded = dict.fromkeys(path_rows(names.parameters, given.paths), (None, None))
+    limits = Parameters.declare(names.parameters, _bounds(given.bounds) | unbounded).bounds
 
-    calendars = _calendars(given, reports, covariates, names, steps, periods, program.deterministic)
+    calendars = _calendars(given, reports, placed, names, steps, periods, program.deterministic)
     own = {group: for_group(programs, group, "constants") for group in calendars}
     by_group = {
         group: names.holding(program, {**numbers, **its.presets, **reports.clock.weekdays})

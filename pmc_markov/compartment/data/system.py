@@ -96,6 +96,8 @@ class System:
         """`values`, with `states` (..., rows, strata, states) and those rows' `moments`."""
         by_stratum = moments.reshape(len(moments), self.strata.count, -1)
         values = self.values(theta) | {n: by_stratum[..., k] for n, k in self.names.moment.items()}
+        for name, span in self.names.paths.items():
+            values[name] = np.interp(values[name], range(len(span)), theta[self.places[0, span]])
         return values | dict(zip(self.program.states, np.moveaxis(states, -1, 0), strict=True))
 
     def show(self, theta: Array, states: Array, first_row: int = 0) -> Array:
@@ -147,7 +149,10 @@ class System:
     def describe(self, theta: Array) -> str:
         """Parameters, for a message."""
         values = self.values(theta)
-        shown = {name: np.ravel(values[name])[:_MOST_SHOWN] for name in self.names.parameters}
+        parameters, paths = self.names.parameters, self.names.paths
+        plain = parameters[: min((span.start for span in paths.values()), default=None)]
+        shown = {name: np.ravel(values[name])[:_MOST_SHOWN] for name in plain}
+        shown |= {name: theta[self.places[0, span]][:_MOST_SHOWN] for name, span in paths.items()}
         return ", ".join(f"{n}={'/'.join(f'{x:.4g}' for x in own)}" for n, own in shown.items())
 
     def at(self, times: Array, calendar: Calendar | None = None) -> Self:

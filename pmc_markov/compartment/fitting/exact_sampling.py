@@ -81,7 +81,7 @@ def _groups(
         "log_likelihood": xr.Dataset({name: ((*axes, rows), terms)}, {rows: labels[rows]}),
     }
     places = {"chain": range(free.shape[0]), "draw": range(free.shape[1])}
-    observed = xr.Dataset({name: (list(labels), np.nan_to_num(ensemble.observed))}, labels)
+    observed = xr.Dataset({name: (list(labels), ensemble.observed)}, labels)
     return {key: x.assign_coords(places) for key, x in groups.items()} | {"observed_data": observed}
 
 

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from pmc_markov.compartment.data.ensemble import Ensemble
-from pmc_markov.compartment.likelihoods.base import Likelihood
+from pmc_markov.compartment.likelihoods.base import UNEXPLAINED, Likelihood
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.progress import Progress
@@ -21,7 +21,6 @@ from pmc_markov.inference.optimise.differences import Stencil
 from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.inference.parameters import free_slope, from_free, off_bounds, to_free
 
-UNEXPLAINED = -1e3  # in a search, the cost of a row that no particle explains
 _PILOT_RUNS = 12  # enough to know a standard deviation within a fifth
 _DEAREST = 0.15  # seconds for one filter, when its particles are ours to choose
 _FEWEST_DEAR, _MOST = 1000, 50_000  # particles: always allowed, and never passed

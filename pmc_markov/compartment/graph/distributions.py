@@ -13,6 +13,7 @@ from pmc_markov.compartment.data.system import read_alpha
 from pmc_markov.compartment.graph.ops import LikelihoodOp
 from pmc_markov.compartment.graph.sampler import SeedRV
 from pmc_markov.compartment.likelihoods.base import Fault, Likelihood
+from pmc_markov.compartment.likelihoods.estimates import as_noisy
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.limits import whole_number
@@ -20,7 +21,9 @@ from pmc_markov.core.types import Array
 from pmc_markov.graph.distribution import Law, register, variable
 from pmc_markov.graph.types import Tensor, TensorLike
 from pmc_markov.graph.versions import double_precision, pm, random_draw
+from pmc_markov.inference.graph.flat_model import NoisyLaw
 from pmc_markov.inference.model import Model
+from pmc_markov.inference.optimise.noisy import NoisyLikelihood
 
 
 def ParticleLikelihood(
@@ -33,8 +36,9 @@ def ParticleLikelihood(
     """The likelihood of a `CompartmentModel` or `StateSpaceModel`, estimated by a particle filter.
 
     It adds the discrete variable `<name>_seed`. `pm.sample` then uses `ParticleNUTS`, and the
-    posterior is exact for any number of particles. `pm.find_MAP` holds the seed fixed, so it is
-    only approximate: prefer `model.fit()`. A deterministic model needs no seed, and gets none.
+    posterior is exact for any number of particles. `pm.find_MAP` climbs a smooth stand-in for the
+    filter, which ends near the mode. `pmm.laplace` finds the mode itself from the filter's
+    gradient, with standard errors. A deterministic model needs no seed, and gets none.
 
     A pointwise term is the chance of a row given the earlier ones. So `az.loo` of these terms
     scores one-step forecasts, and not rows left out from among all the others.
@@ -71,7 +75,9 @@ def observe_rows(
     """`ParticleLikelihood`, for a vector of parameters."""
     ensemble = likelihood.ensemble
     filtered = LikelihoodOp(likelihood, whole_number("particles", particles), read_alpha(alpha))
-    observed = np.nan_to_num(ensemble.observed)  # PyMC would impute a NaN; the filter skips it
+    typical = np.nan_to_num(ensemble.observed)
+    # As a tensor, the data keep their NaNs, which PyMC would otherwise impute.
+    observed = pt.constant(ensemble.observed.copy())
 
     still = [np.int64(0)] if likelihood.is_exact else []  # in place of a seed
 
@@ -86,15 +92,21 @@ def observe_rows(
         try:
             return likelihood.draw(theta, fresh)
         except Fault:
-            return np.full(observed.shape, np.nan)
+            return np.full(typical.shape, np.nan)
 
     if likelihood.is_exact:
-        law = Law("OdeLikelihood", observed, (1,), density, draw, row_labels(ensemble))
+        law = Law("OdeLikelihood", typical, (1,), density, draw, row_labels(ensemble))
         return register(name, variable(law, params), observed)
     seed = random_draw(SeedRV(), 0, SEEDS, rng=pytensor.shared(np.random.default_rng()))[1]
     with double_precision():
         seed = pm.modelcontext(None).register_rv(seed, f"{name}_seed")
-    law = Law("ParticleLikelihood", observed, (1, 0), density, draw, row_labels(ensemble))
+
+    def noisy(values: Array) -> NoisyLikelihood:
+        return as_noisy(filtered.observing(values), filtered.particles)
+
+    law = NoisyLaw(
+        "ParticleLikelihood", typical, (1, 0), density, draw, row_labels(ensemble), noisy
+    )
     return register(name, variable(law, params, seed), observed)
 
 

@@ -5,6 +5,7 @@ compiled code, and the gradient's code is compiled only if a gradient is ever ta
 """
 
 import contextlib
+import copy
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,12 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from pmc_markov.compartment.graph.sampler import warn_of_plain_nuts
 from pmc_markov.compartment.likelihoods.base import Fault, Likelihood
+from pmc_markov.compartment.likelihoods.smoothed import SmoothedLikelihood
 from pmc_markov.core.progress import unshown
 from pmc_markov.core.types import Array
 from pmc_markov.graph.op import PythonOp
 from pmc_markov.graph.types import Tensor
+from pmc_markov.graph.versions import is_finding_map
 
 
 class LikelihoodOp(PythonOp):
@@ -27,11 +30,16 @@ class LikelihoodOp(PythonOp):
 
     Unless `alpha` is None, a second output estimates its true gradient, by the parameters of the
     row's own series. What is missing from the data is skipped, whatever `observed` holds there.
+
+    `pm.find_MAP` cannot climb a particle filter's rough estimates, and takes no hint from a model
+    of how to search. So while it is the caller, the outputs are those of a `SmoothedLikelihood`.
+    That is decided at each call, since PyMC may keep one compiled graph for a sampler too.
     """
 
     def __init__(self, likelihood: Likelihood, particles: int, alpha: float | None) -> None:
         self.likelihood, self.ensemble = likelihood, likelihood.ensemble
         self.particles, self.alpha = particles, alpha
+        self._smoothed: dict[bytes, SmoothedLikelihood] = {}  # by the observations
         self._last: tuple[bytes, list[Array]] = b"", []
 
     def make_node(self, theta: Any, seed: Any, observed: Any) -> Any:
@@ -41,24 +49,43 @@ class LikelihoodOp(PythonOp):
         shapes = [(rows,)] + [(rows, size)] * (self.alpha is not None)
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
-    def _observing(self, observed: Array) -> Likelihood:
+    def without_gradient(self) -> "LikelihoodOp":
+        """An Op of the first output alone. It is smoothed just as this one is."""
+        op = copy.copy(self)
+        op.alpha = None
+        return op
+
+    def observing(self, observed: Array) -> Likelihood:
+        """The likelihood of what a PyMC model observes, which may not be the model's own data."""
         own = self.ensemble.observed
         observed = np.where(np.isnan(own), np.nan, observed)
         same = np.array_equal(own, observed, equal_nan=True)
         return self.likelihood if same else self.likelihood.observing(observed)
 
     def compute(self, theta: Array, seed: Array, observed: Array) -> list[Array]:
+        smooth = not self.likelihood.is_exact and is_finding_map()
         # A chain that stays where it is asks again, as when pointwise terms are computed.
-        key = theta.tobytes() + seed.tobytes() + observed.tobytes()
+        key = theta.tobytes() + seed.tobytes() + observed.tobytes() + bytes([smooth])
         last = self._last
         if key != last[0]:
-            self._last = last = key, self._filter(theta, int(seed), observed)
+            found = (
+                self._smooth(theta, observed)
+                if smooth
+                else self._filter(theta, int(seed), observed)
+            )
+            self._last = last = key, found
         return [x.copy() for x in last[1][: 1 + (self.alpha is not None)]]
+
+    def _smooth(self, theta: Array, observed: Array) -> list[Array]:
+        if (key := observed.tobytes()) not in self._smoothed:
+            self._smoothed[key] = SmoothedLikelihood(self.observing(observed), self.particles)
+        with unshown():
+            return [*self._smoothed[key](theta)]
 
     def _filter(self, theta: Array, seed: int, observed: Array) -> list[Array]:
         if self.ensemble.parameters.allows(theta).all():
             with contextlib.suppress(Fault), unshown():
-                run = self._observing(observed).evaluate(theta, self.particles, seed, self.alpha)
+                run = self.observing(observed).evaluate(theta, self.particles, seed, self.alpha)
                 terms = np.where(np.isnan(run.log_likelihood), -np.inf, run.log_likelihood)
                 return [terms, np.where(np.isfinite(run.gradient), run.gradient, 0.0)]
         size = self.ensemble.positions.shape[1]
@@ -70,7 +97,7 @@ class LikelihoodOp(PythonOp):
     def pullback(self, inputs: Any, outputs: Any, bars: Any) -> list[Tensor]:
         if not isinstance(bars[1].type, DisconnectedType):
             raise NotImplementedError(
-                "This likelihood has no second derivative. Use fit() for standard errors."
+                "This likelihood has no second derivative. Use pmm.laplace for standard errors."
             )
         if not self.likelihood.is_exact:
             warn_of_plain_nuts()
@@ -85,7 +112,7 @@ def _drop_unused_gradient(graph: Any, node: Any) -> Any:
     op = node.op
     if op.alpha is None or graph.clients[node.outputs[1]]:
         return None
-    return {node.outputs[0]: LikelihoodOp(op.likelihood, op.particles, None)(*node.inputs)}
+    return {node.outputs[0]: op.without_gradient()(*node.inputs)}
 
 
 optdb.register(

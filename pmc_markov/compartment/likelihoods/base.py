@@ -13,10 +13,13 @@ from pmc_markov.compartment.data.system import System
 from pmc_markov.compute.threads import mapper
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
+from pmc_markov.inference.optimise.differences import Stencil
+from pmc_markov.inference.parameters import free_slope
 from pmc_markov.inference.samplers.nuts import CompiledLikelihood
 
 TAIL = 4.0  # standard deviations past which a residual costs only linearly (Huber, 1964)
 DEAR = 2e-5  # seconds for a particle: below this, more particles are safer than a guide
+UNEXPLAINED = -1e3  # in a search, the log-likelihood of a row that no particle explains
 Given = Literal["earlier", "own", "all"]  # the rows that tell of the states at a row
 Cheap = Callable[[Array], Array]  # a log-likelihood less a constant, for rows of parameters
 
@@ -126,6 +129,20 @@ class Likelihood(ABC):
                 yield self.evaluate(theta, particles, seed).log_likelihood
             except Fault:
                 yield np.full(len(self.ensemble.observed), -np.inf)
+
+    def differenced(
+        self, terms_at: Callable[[Array], Array], theta: Array, step: float
+    ) -> tuple[Array, Array]:
+        """Each row's term, and its gradient as in an `Evaluation`, by central differences.
+
+        `terms_at` maps rows of parameters to (points, rows). `step` is on the free scale, or a
+        share of a parameter that has no bounds.
+        """
+        ensemble, bounds = self.ensemble, self.ensemble.parameters.bounds
+        scale = np.where(np.isinf(bounds).all(axis=1), np.abs(theta), free_slope(theta, bounds))
+        stencil = Stencil.about(theta, step * np.where(scale > 0, scale, 1), bounds)
+        terms, own = terms_at(stencil.points), ensemble.positions[ensemble.series_of_row]
+        return terms[0], np.take_along_axis(stencil.slopes(terms).T, own, axis=1)
 
     def combine(self, repeats: Array) -> tuple[float, float]:
         """One log-likelihood and its Monte Carlo error, from (seeds, rows) terms at one point."""

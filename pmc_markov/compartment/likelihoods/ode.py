@@ -16,8 +16,6 @@ from pmc_markov.compartment.likelihoods.engine import Engine, check_paths
 from pmc_markov.compute.versions import address
 from pmc_markov.core.types import Array
 from pmc_markov.expressions import generated
-from pmc_markov.inference.optimise.differences import Stencil
-from pmc_markov.inference.parameters import free_slope
 from pmc_markov.inference.samplers.nuts import CompiledLikelihood
 
 # The errors that a step may make. An outbreak can grow from a small fraction of a person.
@@ -150,22 +148,19 @@ class OdeLikelihood(Likelihood):
             raise _fault(ensemble.systems[k], mode, fault, row, theta[ensemble.positions[k]])
         return terms
 
-    def _differenced(self, theta: Array) -> Array:
-        """Each row's gradient, by the parameters of its own series."""
-        ensemble, bounds = self.ensemble, self.ensemble.parameters.bounds
-        scale = np.where(np.isinf(bounds).all(axis=1), np.abs(theta), free_slope(theta, bounds))
-        stencil = Stencil.about(theta, _DIFFERENCE * np.where(scale > 0, scale, 1), bounds)
-        slopes = stencil.slopes(np.array([self._solved(x, "value")[:, 0] for x in stencil.sides]))
-        return np.take_along_axis(slopes.T, ensemble.positions[ensemble.series_of_row], axis=1)
+    def _terms_at(self, thetas: Array) -> Array:
+        return np.array([self._solved(theta, "value")[:, 0] for theta in thetas])
 
     def evaluate(
         self, theta: Array, particles: int = 0, seed: int = 0, alpha: float | None = None
     ) -> Evaluation:
-        jumps = alpha is not None and has_jumps(self.ensemble.first)
-        terms = self._solved(theta, "value" if alpha is None or jumps else "gradient")
-        gradient = self._differenced(theta) if jumps else terms[:, 1:]
-        nothing = np.zeros((len(terms), 0))
-        return Evaluation(terms[:, 0], gradient, 0 * gradient, np.full(len(terms), np.nan), nothing)
+        if alpha is not None and has_jumps(self.ensemble.first):
+            values, gradient = self.differenced(self._terms_at, theta, _DIFFERENCE)
+        else:
+            terms = self._solved(theta, "value" if alpha is None else "gradient")
+            values, gradient = terms[:, 0], terms[:, 1:]
+        nothing = np.zeros((len(values), 0))
+        return Evaluation(values, gradient, 0 * gradient, np.full(len(values), np.nan), nothing)
 
     def compiled(self) -> CompiledLikelihood | None:
         if has_jumps(self.ensemble.first):

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import special
 
 from pmc_markov.compartment.data.ensemble import seed_of
 from pmc_markov.compartment.data.system import System
@@ -25,6 +24,7 @@ from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.compute.threads import alone, in_order, mapper, spans
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array
+from pmc_markov.inference.optimise.noisy import log_mean
 
 _BATCH_SECONDS = 0.03  # as `System.cost` estimates them: sending a task takes far less
 _PILOT_PARTICLES, _PILOT_SEED = 128, SEEDS - 1
@@ -96,13 +96,6 @@ def _call(function: Callable[[], Any]) -> Any:
     return function()
 
 
-def _log_mean(values: Array) -> tuple[float, float]:
-    """The log of the mean of some likelihoods, and its standard error by the jackknife."""
-    left_out = [special.logsumexp(np.delete(values, k)) for k in range(len(values))]
-    error = np.sqrt(len(values) - 1) * np.std(left_out)
-    return float(special.logsumexp(values) - np.log(len(values))), float(error)
-
-
 @dataclass(frozen=True)
 class ParticleFilter(Likelihood):
     """The exponential of its estimate is unbiased, for any number of particles."""
@@ -139,7 +132,7 @@ class ParticleFilter(Likelihood):
     def combine(self, repeats: Array) -> tuple[float, float]:
         # The series are independent, and a mean of each one's likelihood is the steadier.
         parts = self.ensemble.by_series(repeats, axis=1)
-        values, errors = np.transpose([_log_mean(rows.sum(axis=1)) for rows in parts])
+        values, errors = np.transpose([log_mean(rows.sum(axis=1)) for rows in parts])
         return float(values.sum()), float(np.linalg.norm(errors))
 
     def _each(

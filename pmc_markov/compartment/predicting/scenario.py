@@ -88,10 +88,26 @@ def _joined(old: Track, new: Track, now: float) -> Track:
     return Track(np.r_[times, new.times], values, old.linear)
 
 
+def _hold_path(system: System, name: str, new: Mapping[str, Track], until: float) -> None:
+    """Record that a covariate whose values were estimated keeps its last one."""
+    if name in new:
+        raise ModelError(
+            f"{name!r} was estimated as a path, so at= cannot replace it. Multiply it by a "
+            "constant of the model, and change that with params=."
+        )
+    track, span = system.calendar.tracks[name], system.names.paths[name]
+    rows = np.array(system.names.parameters)[span.start + track.table[:, 0].astype(int)]
+    remedy = "Give covariates rows for the future too, so that the path's prior runs on."
+    hold_last(name, track.times, rows, system.times[-1], until, remedy)
+
+
 def _tracks(system: System, new: dict[str, Track], now: float, until: float) -> dict[str, Track]:
     """A series' columns in a scenario, with a word on any that cannot be taken as they are."""
     tracks, text = dict(system.calendar.tracks), system.calendar.clock.text
     for name, old in system.calendar.tracks.items():
+        if name in system.names.paths:
+            _hold_path(system, name, new, until)
+            continue
         tracks[name] = track = _joined(old, new[name], now) if name in new else old
         times = np.union1d(old.times, track.times)
         times = np.maximum(times[times < now], system.calendar.start)

@@ -13,6 +13,7 @@ For an ODE, "value" and "gradient" give its equations in place of that function.
 
 import ast
 import dataclasses
+import functools
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
@@ -90,6 +91,8 @@ class _Writer:
         for name, k in self.names.moment.items():
             code = f"moments[m, stratum * {self.names.moment_size} + {k}]"
             shared[name] = Value(tape.let(code, MOMENT), MOMENT)
+        for name, span in self.names.paths.items():
+            shared[name] = self._on_path(shared[name].code, span)
         self.own, self.reference = dict(shared), dict(shared)
         for k, name in enumerate(self.names.parameters):
             code = f"state[{self.slots.theta + k}]" if self.mode == "wandering" else f"theta[{k}]"
@@ -109,6 +112,20 @@ class _Writer:
         self.scopes = [self.own, self.reference] if self.mode == "reweight" else [self.own]
         # By the name of each draw: the log of its weight, whose derivatives are its score.
         self.weights: dict[str, Value] = {}
+
+    def _on_path(self, place: str, span: range) -> Value:
+        """The value at a place among the parameters in `span`, between its two neighbours."""
+        let = functools.partial(self.tape.let, level=MOMENT)
+        left = let(f"{span.start} + int({place})")
+        right = let(f"min({left} + 1, {span.stop - 1})")
+        later = let(f"{place} - int({place})")
+        earlier = let(f"1.0 - {later}")
+        shares = {
+            f"point.places[stratum, {left}]": earlier,
+            f"point.places[stratum, {right}]": later,
+        }
+        code = let(f"{earlier} * theta[{left}] + {later} * theta[{right}]")
+        return Value(code, MOMENT, shares if self.p else {})
 
     def _read_last_columns(self, names: list[str]) -> None:
         """Give these names to the columns at the end of the moment."""

@@ -50,6 +50,8 @@ class Names:
     matrices: Mapping[str, Array] = field(default_factory=dict)
     strata: Strata = Strata()
     by_stratum: frozenset[str] = frozenset()  # all the names whose values can differ by stratum
+    # The covariates whose values are parameters, and where those are; see `covariate_paths`.
+    paths: Mapping[str, range] = field(default_factory=dict)
 
     @property
     def moment_size(self) -> int:

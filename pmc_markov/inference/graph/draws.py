@@ -1,10 +1,9 @@
 """Taking one model's part of the draws that a user made."""
 
-from typing import Any
-
 import xarray as xr
 
 from pmc_markov.core.errors import ModelError, listing
+from pmc_markov.graph.types import InferenceData
 from pmc_markov.graph.versions import from_idata
 
 OFFSET_MARK = "largest_offset"  # it tells a fit that its likelihood had more than the parameters
@@ -19,18 +18,35 @@ def _find(wanted: str, dataset: xr.Dataset) -> str | None:
     return wanted if wanted in dataset else next(iter(found), None)
 
 
-def _own_posterior(posterior: xr.Dataset, name: str | None, parameters: list[str]) -> xr.Dataset:
-    """With the model's parameters in `params`, and under a `name`, nothing that is not its own."""
-    variable = _find(f"{name}_params" if name else "params", posterior)
-    if variable is None:
-        names = [str(x).removesuffix("_params") for x in posterior if str(x).endswith("_params")]
+def _params_variable(idata: InferenceData, name: str | None) -> str:
+    """The name under which the posterior has a model's parameters."""
+    if not hasattr(idata, "posterior"):
         raise ModelError(
-            f"idata has no draws for {name or 'to_pymc()'}. Give the name that observe() "
-            f"was given: "
-            f"here, {listing(names)}."
+            "idata must have a posterior, as the results of pm.sample() and of "
+            "pmm.laplace().idata do."
         )
+    posterior = idata.posterior
+    if variable := _find(f"{name}_params" if name else "params", posterior):
+        return variable
+    names = [str(x).removesuffix("_params") for x in posterior if str(x).endswith("_params")]
+    raise ModelError(
+        f"idata has no draws for {name or 'to_pymc()'}. Give the name that observe() was given: "
+        f"here, {listing(names)}."
+    )
+
+
+def drawn_parameters(idata: InferenceData, name: str | None) -> list[str]:
+    """The names of the parameters that `observe(name)`, or else `to_pymc`, has draws of."""
+    variable = _params_variable(idata, name)
+    params = idata.posterior[variable].transpose("chain", "draw", ...)
+    return [str(label) for label in params[params.dims[-1]].values]
+
+
+def _own_posterior(idata: InferenceData, name: str | None, parameters: list[str]) -> xr.Dataset:
+    """With the model's parameters in `params`, and under a `name`, nothing that is not its own."""
+    variable, found = _params_variable(idata, name), drawn_parameters(idata, name)
+    posterior = from_idata(idata)["posterior"]
     params = posterior[variable].transpose("chain", "draw", ...)
-    found = [str(label) for label in params[params.dims[-1]].values]
     if found != parameters:
         raise ModelError(f"idata has draws of {listing(found)}, not of {listing(parameters)}.")
     if not name:
@@ -44,13 +60,11 @@ def _own_posterior(posterior: xr.Dataset, name: str | None, parameters: list[str
 
 
 def own_groups(
-    idata: Any, name: str | None, parameters: list[str], observed: list[str]
+    idata: InferenceData, name: str | None, parameters: list[str], observed: list[str]
 ) -> dict[str, xr.Dataset]:
     """ArviZ's groups as `sample()` would have given them. `observed` are the model's variables."""
-    if not hasattr(idata, "posterior"):
-        raise ModelError("idata must have a posterior, as what pm.sample() returns does.")
+    groups = {"posterior": _own_posterior(idata, name, parameters)}
     given = from_idata(idata)
-    groups = {"posterior": _own_posterior(given["posterior"], name, parameters)}
     if "sample_stats" in given and "draw" in given["sample_stats"].dims:
         groups["sample_stats"] = given["sample_stats"]
     for key in {"log_likelihood", "observed_data"} & set(given):

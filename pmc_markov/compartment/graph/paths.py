@@ -1,0 +1,52 @@
+"""Reading the tensors that `observe` is given in place of an ODE's covariates."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+import pytensor.tensor as pt
+
+from pmc_markov.compartment.data.covariate_paths import path_rows
+from pmc_markov.compartment.likelihoods.base import Likelihood
+from pmc_markov.core.errors import ModelError, check_known
+from pmc_markov.graph.op import checked
+from pmc_markov.graph.priors import params_vector
+from pmc_markov.graph.types import Tensor, TensorLike, TensorParams
+
+
+def read_paths(
+    given: Mapping[str, TensorLike], likelihood: Likelihood, table: pd.DataFrame | None
+) -> dict[str, Tensor]:
+    """Each path as a vector with a value for each row of `table`, the model's covariates."""
+    if not isinstance(given, Mapping):
+        raise ModelError("covariates must be a dict of tensors, such as {'beta': path}.")
+    if given and not likelihood.is_exact:
+        raise ModelError(
+            "Paths of tensors need an ODE, with deterministic=True. In a stochastic model, let the "
+            "filter follow a path that changes at random: declare it in latent=."
+        )
+    names, paths = likelihood.ensemble.first.names, {}
+    for name, path in given.items():
+        if table is None or name in names.parameters:
+            raise ModelError(
+                f"A path for {name!r} needs the times of its values. Build the model with "
+                f"covariates= that has a column {name!r}; any number will do in it."
+            )
+        check_known(name, names.covariates, "covariates has", "covariate of the model")
+        vector = pt.as_tensor_variable(path).astype("float64")
+        needed = f"The path of {name!r} needs a value for each of covariates' {len(table):,} rows"
+        if vector.type.shape not in ((None,), (len(table),)):
+            raise ModelError(f"{needed}, but has shape {vector.type.shape}.")
+        if vector.type.shape == (None,):
+            vector = checked(vector, f"{needed}.", pt.eq(vector.size, len(table)))
+        paths[name] = vector
+    return paths
+
+
+def params_with_paths(
+    params: TensorParams, paths: Mapping[str, Tensor], plain: list[str], every: list[str]
+) -> Tensor:
+    """A vector of `every` parameter: the `plain` ones from `params`, and the paths' rows."""
+    rows = path_rows(every, list(paths))
+    parts = [params_vector(params, plain)] if plain else []
+    parts += [paths[name][[k for own, k in rows.values() if own == name]] for name in paths]
+    return pt.concatenate(parts)

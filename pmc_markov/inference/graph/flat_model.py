@@ -1,0 +1,214 @@
+"""A PyMC model as functions of one vector: its free values, end to end, on their unbounded scale.
+
+A likelihood that can only be estimated is left out of the compiled density. The caller adds a
+stand-in for it, so that the rest of the model stays exact.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_fn
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph import ancestors, graph_replace
+
+from pmc_markov.core.errors import DataWarning, ModelError, check_known, listing, warn
+from pmc_markov.core.types import Array
+from pmc_markov.graph.distribution import Law
+from pmc_markov.graph.types import PyMCModel, Tensor
+from pmc_markov.graph.versions import pm
+from pmc_markov.inference.optimise.mode import Density
+from pmc_markov.inference.optimise.noisy import NoisyLikelihood, StandIn
+
+_PRIORS = ("penalty", "_shape_range")  # how the names of our own potentials end
+_STEPS = {"float64": 1e-4, "float32": 3e-2}  # of differences, in standard errors
+
+
+@dataclass(frozen=True, eq=False)
+class NoisyLaw(Law):
+    """A law whose density is an estimate. Its parameters are a vector, and then a seed."""
+
+    noisy: Callable[[Array], NoisyLikelihood]  # from the observed values
+
+
+def _data_potentials(model: PyMCModel) -> list[Tensor]:
+    """The potentials that hold one of our likelihoods. A warning names the user's others."""
+
+    def holds_data(potential: Tensor) -> bool:
+        nodes = (x.owner for x in ancestors([potential], model.basic_RVs) if x.owner)
+        return any(getattr(getattr(n.op, "core_op", n.op), "is_likelihood", False) for n in nodes)
+
+    found = [potential for potential in model.potentials if holds_data(potential)]
+    others = [x.name for x in model.potentials if x not in found and not x.name.endswith(_PRIORS)]
+    if others and (found or model.observed_RVs):
+        warn(
+            f"log_likelihood and aic take the potential {listing(others)} for a prior, and leave "
+            "it out. If it holds data, make it an observed variable, such as a pm.CustomDist.",
+            DataWarning,
+        )
+    return found
+
+
+def _joined(likelihoods: list[NoisyLikelihood], sizes: list[int]) -> NoisyLikelihood:
+    """The sum of some likelihoods, whose vectors of parameters lie end to end."""
+    firsts = np.cumsum([0, *sizes])
+    series = [
+        one._replace(positions=first + one.positions)
+        for likelihood, first in zip(likelihoods, firsts, strict=False)
+        for one in likelihood.series
+    ]
+
+    def smoothed(theta: Array) -> tuple[float, Array]:
+        parts = zip(likelihoods, np.split(theta, firsts[1:-1]), strict=True)
+        values, gradients = zip(*(own.smoothed(x) for own, x in parts), strict=True)
+        return sum(values), np.concatenate(gradients)
+
+    return NoisyLikelihood(series, smoothed)
+
+
+def _as_vector(tensors: list[Tensor]) -> Tensor:
+    return pt.concatenate([x.ravel() for x in tensors]) if tensors else pt.zeros(0, "float64")
+
+
+def _shaped_like(usual: Array, given: Array, name: str) -> Array:
+    """A starting value, with the shape and the type of the usual one."""
+    try:
+        value = np.broadcast_to(np.asarray(given, usual.dtype), usual.shape)
+    except (TypeError, ValueError):
+        raise ModelError(f"start must give {name!r} numbers of shape {usual.shape}.") from None
+    if not np.isfinite(value).all():
+        raise ModelError(f"start must be finite, unlike {name!r}.")
+    return value.copy()
+
+
+class FlatModel:
+    """The density leaves out the transforms' Jacobian, as `pm.find_MAP` does.
+
+    Attributes
+    ----------
+    free : list
+        The free variables, without the seeds of any filters.
+    named : list
+        Those, and then the Deterministics.
+    initial : ndarray
+        The model's initial point.
+    step : float
+        The step for finite differences, in standard errors, that suits the model's precision.
+    noisy : NoisyLikelihood or None
+        The sum of the likelihoods that can only be estimated.
+    noisy_count : int
+        How many rows of data those have.
+    """
+
+    def __init__(self, model: PyMCModel) -> None:
+        self._model, values = model, model.rvs_to_values
+        filters = [
+            rv for rv in model.observed_RVs if isinstance(getattr(rv.owner.op, "law", 0), NoisyLaw)
+        ]
+        seeds = set(ancestors([rv.owner.inputs[-1] for rv in filters]))
+        self.free = [rv for rv in model.free_RVs if rv not in seeds]
+        self.named = [*self.free, *model.deterministics]
+        self._values = [values[rv] for rv in self.free]
+        discrete = [x.name for x in self._values if x in model.discrete_value_vars]
+        if discrete or not self.free:
+            raise ModelError(
+                "laplace needs free variables that are all continuous; the discrete ones here are "
+                f"{listing(discrete)}. Sum them out, fix them with pm.do, or use pm.sample."
+            )
+        self._point = model.initial_point(random_seed=0)
+        self.initial = self._flattened(self._point)
+        self.step = max(_STEPS[value.dtype] for value in self._values)
+
+        exact = [rv for rv in model.observed_RVs if rv not in filters]
+        data = [*exact, *_data_potentials(model)]
+        terms = model.logp(data, sum=False) if data else []
+        logp = model.logp([*self.free, *exact, *model.potentials], jacobian=False)
+        thetas = model.replace_rvs_by_values([rv.owner.inputs[-2] for rv in filters])
+        # The chain rule takes a stand-in's gradient, which is an input, back to the free values.
+        theta, pull = _as_vector(thetas), pt.dvector("pull")
+        whole = logp + (theta * pull).sum() if filters else logp
+        try:
+            gradient = _as_vector(pt.grad(whole, self._values, disconnected_inputs="ignore"))
+        except (NotImplementedError, NullTypeGradError) as error:
+            raise ModelError(
+                "laplace needs the density's gradient, and a part of this model has no gradient. "
+                "For a simulator, use its fit()."
+            ) from error
+        self._exact = self._compile([logp, gradient, *terms], pull)
+        self._variables = self._compile([theta, *model.replace_rvs_by_values(self.named)])
+
+        observed = [values[rv].eval(mode="FAST_COMPILE") for rv in filters]
+        likelihoods = [rv.owner.op.law.noisy(y) for rv, y in zip(filters, observed, strict=True)]
+        sizes = [1 + max(one.positions.max() for one in x.series) for x in likelihoods]
+        self.noisy = _joined(likelihoods, sizes) if filters else None
+        self.noisy_count = sum(int((~np.isnan(y)).sum()) for y in observed)
+        self._no_pull = np.zeros(sum(sizes))
+
+    def _flattened(self, point: Mapping[str, Array]) -> Array:
+        return np.concatenate([np.ravel(point[x.name]) for x in self._values]).astype(float)
+
+    def _compile(self, outputs: list[Tensor], *others: Tensor) -> Callable[..., list[Array]]:
+        """A function of the vector, which has 64 bits whatever the model's precision."""
+        vector, first = pt.dvector("values"), 0
+        # A Deterministic may read a seed, which then keeps its initial value.
+        inputs = {x: pt.constant(self._point[x.name]) for x in self._model.discrete_value_vars}
+        for value in self._values:
+            start = self._point[value.name]
+            own = vector[first : first + start.size].reshape(start.shape).astype(value.dtype)
+            inputs[value], first = value.type.filter_variable(own), first + start.size
+        outputs = graph_replace(outputs, inputs, strict=False)
+        return pm.pytensorf.compile(
+            [vector, *others], outputs, on_unused_input="ignore", random_seed=0
+        )
+
+    def read_start(self, start: Mapping[str, Array]) -> Array:
+        """The vector for some variables' values, by name. The others start where the model does.
+
+        An element that lies on a bound starts where the model does too, since no search can
+        leave a bound. A transformed value, such as `sigma_log__`, counts only if `sigma` is absent
+        or unusable, so that a point which the user has edited means what it seems to.
+        """
+        model, given = self._model, {}
+        known = [*model.named_vars, *(value.name for value in model.value_vars)]
+        for name in start:
+            check_known(name, known, "start has", "variable of the model")
+        for rv, usual in zip(self.free, self.variables(self.initial), strict=False):
+            if rv.name in start:
+                given[rv] = _shaped_like(usual, start[rv.name], rv.name)
+        with np.errstate(all="ignore"):
+            point = make_initial_point_fn(model=model, overrides=given, return_transformed=True)(0)
+        for rv, value in zip(self.free, self._values, strict=True):
+            own, usual = point[value.name], self._point[value.name]
+            if value.name in start and (rv not in given or np.isnan(own).any()):
+                own = _shaped_like(usual, start[value.name], value.name)
+            if np.isnan(own).any():
+                raise ModelError(f"start gives {rv.name!r} a value outside its support.")
+            point[value.name] = np.where(np.isinf(own), usual, own)
+        return self._flattened(point)
+
+    def density(self, stand_in: StandIn | None = None) -> Density:
+        """The log density and its gradient, with a stand-in for any noisy likelihood."""
+
+        def at(x: Array) -> tuple[float, Array]:
+            height, pull = stand_in(self.theta(x)) if stand_in else (0.0, self._no_pull)
+            value, gradient = self._exact(x, pull)[:2]
+            return float(value) + height, gradient.astype(float)
+
+        return at
+
+    def exact_terms(self, x: Array) -> Array:
+        """The pointwise log-likelihoods of all the data whose likelihood is not noisy.
+
+        A variable whose terms are all zero holds no data, as a hidden chain's forecast does not.
+        """
+        each = self._exact(x, self._no_pull)[2:]
+        return np.concatenate([np.zeros(0), *(terms.ravel() for terms in each if terms.any())])
+
+    def theta(self, x: Array) -> Array:
+        """The parameters of the noisy likelihood."""
+        return self._variables(x)[0]
+
+    def variables(self, x: Array) -> list[Array]:
+        """The value of each of the `named` variables, on its own scale."""
+        return self._variables(x)[1:]

@@ -1,0 +1,79 @@
+"""What `laplace` shows of a PyMC model: the rows of its summary, and its draws for ArviZ."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
+from pytensor.graph import ancestors
+
+from pmc_markov.core.types import Array
+from pmc_markov.graph.priors import Started, variable_name
+from pmc_markov.graph.types import PyMCModel, Tensor
+
+_CHAINS = 4  # that independent draws are dealt into, since ArviZ's summaries want several
+_FAR = (100.0, 200.0)  # steps on the unbounded scale, after which a bounded value has stopped
+
+
+def shown_variables(model: PyMCModel, free: list[Tensor]) -> list[Tensor]:
+    """The `free` variables; but `params` in place of those that `to_pymc()` made for it."""
+    if model.named_vars_to_dims.get("params", ())[-1:] != ("parameter",):
+        return free
+    behind = set(ancestors([model["params"]]))
+    ours = {"standardised", "unbounded", *map(variable_name, model.coords["parameter"] or ())}
+
+    def is_ours(rv: Tensor) -> bool:
+        return rv in behind and (isinstance(rv.owner.op, Started) or rv.name in ours)
+
+    return [model["params"], *(rv for rv in free if not is_ours(rv) and rv.name != "params")]
+
+
+def element_names(model: PyMCModel, name: str, shape: tuple[int, ...]) -> list[str]:
+    """A name for each element of a variable, such as `mean[Ashby]`."""
+    dims = model.named_vars_to_dims.get(name) or [None] * len(shape)
+    labels = [model.coords.get(dim) or range(size) for dim, size in zip(dims, shape, strict=True)]
+    cells = [", ".join(map(str, cell)) for cell in itertools.product(*labels)]
+    if name == "params" and dims[-1:] == ("parameter",):
+        return cells
+    return [f"{name}[{cell}]" if shape else name for cell in cells]
+
+
+def supports(reported: Callable[[Array], Array], x: Array, jacobian: Array) -> Array:
+    """Each reported value's bounds: where it stops, if the free values go on in its direction."""
+    bounds = np.tile([-np.inf, np.inf], (len(jacobian), 1))
+    for k in np.flatnonzero(np.abs(jacobian).max(axis=1) > 0):
+        direction = jacobian[k] / np.abs(jacobian[k]).max()
+        for end, sign in enumerate((-1, 1)):
+            far, farther = (reported(x + sign * reach * direction)[k] for reach in _FAR)
+            if np.isfinite(far) and abs(farther - far) <= 1e-12 * max(abs(far), 1.0):
+                bounds[k, end] = np.round(farther, 12)
+    inside = (bounds[:, 0] < reported(x)) & (reported(x) < bounds[:, 1])
+    # A value that is on its bound keeps it, a rounding error away.
+    return np.where(inside[:, None], bounds, np.nextafter(bounds, [-np.inf, np.inf]))
+
+
+def _labelled(model: PyMCModel, arrays: dict[str, Array], leading: tuple[str, ...]) -> xr.Dataset:
+    """Arrays by name, with the dims and labels that `pm.sample` would give them."""
+    coords, dims = coords_and_dims_for_inferencedata(model)
+    variables = {}
+    for name, values in arrays.items():
+        axes = enumerate(
+            itertools.islice(
+                [*dims.get(name, ()), *[None] * values.ndim], values.ndim - len(leading)
+            )
+        )
+        variables[name] = [*leading, *(dim or f"{name}_dim_{k}" for k, dim in axes)], values
+    sizes = xr.Dataset(variables).sizes
+    return xr.Dataset(variables, {dim: coords.get(dim, range(size)) for dim, size in sizes.items()})
+
+
+def model_groups(model: PyMCModel, draws: dict[str, Array]) -> dict[str, xr.Dataset]:
+    """ArviZ's groups, for some draws by variable: the posterior, and the model's data."""
+    chains = {name: x.reshape(_CHAINS, -1, *x.shape[1:]) for name, x in draws.items()}
+    groups = {"posterior": _labelled(model, chains, ("chain", "draw"))}
+    data = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
+    for name, arrays in data.items():
+        if arrays:
+            groups[name] = _labelled(model, {key: np.array(x) for key, x in arrays.items()}, ())
+    return groups

@@ -1,0 +1,103 @@
+"""The result of `pmm.laplace`, which belongs to no family."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmc_markov.core.errors import ModelError
+from pmc_markov.core.types import Array, Numbers
+from pmc_markov.inference.estimate import quantiles
+from pmc_markov.inference.fit import Fit
+from pmc_markov.inference.optimise.profile import profile_table
+from pmc_markov.inference.record import Record
+
+# From a parameter's position, a value to hold it at, and the place where the last refit ended, to
+# the fall in the density and the new place.
+Refit = Callable[[int, float, Array | None], tuple[float, Array]]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LaplaceRecord(Record):
+    """The mode of any PyMC model. Its draws were made on the model's own unbounded scale."""
+
+    SAVED: ClassVar = {
+        "reported": "draws",
+        "free_variables": "variables",
+        "model_groups": "model_groups",
+        "from_draws": "from_draws",
+        "log_likelihood_se": "log_likelihood_se",
+    }
+
+    reported: Array | None = None  # (draws, parameters)
+    model_groups: dict[str, xr.Dataset] = field(default_factory=dict)  # for ArviZ
+    free_variables: dict[str, Array] = field(default_factory=dict)  # older files have these instead
+    from_draws: Array | None = None  # True for each parameter whose interval is that of its draws
+    log_likelihood_se: float = 0.0
+    refit: Refit | None = None  # never saved
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"refit": None}
+
+    def interval(self, level: float) -> Array:
+        ends = super().interval(level)
+        if self.from_draws is None or self.reported is None:
+            return ends
+        return np.where(self.from_draws, quantiles(self.reported, level), ends)
+
+    def approximation(self, draws: Array | None = None) -> xr.Dataset:
+        return super().approximation(self.reported)
+
+    def variables(self, draws: Array) -> dict[str, Array]:
+        return {
+            name: x.reshape(*draws.shape[:2], *x.shape[1:])
+            for name, x in self.free_variables.items()
+        }
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        if not self.model_groups:
+            return super().groups()
+        posterior = self.model_groups["posterior"]
+        if not {"params", "parameter"} & {*posterior.variables, *posterior.dims}:
+            posterior = posterior.assign(self.approximation())  # as every fit's draws have it
+        return self.model_groups | {"posterior": posterior}
+
+    def profile(self, k: int, values: Numbers | None, level: float) -> pd.DataFrame:
+        if self.log_likelihood_se:
+            raise ModelError(
+                "laplace knows a particle filter's likelihood only near the mode, so it has no "
+                "profile. Use model.fit().profile(), which runs filters along it."
+            )
+        if (refit := self.refit) is None:
+            raise ModelError(
+                "A profile needs the PyMC model, which is not saved. Call laplace again."
+            )
+
+        def height(value: float, place: Array | None) -> tuple[float, float, Array | None]:
+            fall, place = refit(k, value, place)
+            return self.estimate.log_likelihood - fall, 0.0, place
+
+        return profile_table(self.estimate, k, values, level, height, None)
+
+
+class LaplaceFit(Fit):
+    """The mode of a PyMC model, with standard errors from the information there.
+
+    Its parameters are the model's free variables. `idata` has 2,000 draws of those and of the
+    Deterministics, with their dims, and the model's data. A model's `from_idata` turns that into a
+    fit that answers questions.
+    """
+
+    _record: LaplaceRecord
+
+    @property
+    def log_likelihood_se(self) -> float:
+        """The Monte Carlo standard error of `log_likelihood`: zero without a particle filter."""
+        return float(self._record.log_likelihood_se)
+
+    def _heading(self) -> list[str]:
+        error = self.log_likelihood_se
+        return [*super()._heading(), *[f"Monte Carlo error {error:.2g}"] * bool(error)]

@@ -1,0 +1,270 @@
+"""The mode of a density in which some log-likelihoods can only be estimated.
+
+Each round replaces every noisy likelihood by a quadratic, fitted to estimates about the present
+parameters. The caller adds what is exact, such as the priors, and finds the mode of the sum. Once
+the mode has stopped moving, rounds are pooled until the information is known well enough.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pmc_markov.compute.random_kernels import SEEDS
+from pmc_markov.core.progress import Progress
+from pmc_markov.core.types import Array
+from pmc_markov.inference.optimise.chart import RADIUS, Chart
+from pmc_markov.inference.optimise.local_quadratic import (
+    TRUSTED,
+    Estimates,
+    LocalQuadratic,
+    fit_quadratic,
+    term_count,
+)
+
+StandIn = Callable[[Array], tuple[float, Array]]  # from parameters to a value and its gradient
+
+_FEWEST_POINTS, _POINTS_EACH = 24, 8  # in a round: at least, and for each parameter
+_VALUES_EACH = 3  # the least points for each coefficient, where there is no gradient
+_CENTRE_RUNS = 4  # further estimates at the centre, which measure the noise
+_LONGEST_ROUND = 3  # times the first, for rounds that only gather precision
+_FEWEST_ROUNDS, _MOST_ROUNDS = 6, 30
+_FIRST_TRIES = 3  # rounds in which most estimates may fail, before there is a first quadratic
+_SECONDS = 60.0  # of one core, by `NoisySeries.seconds`: no round begins after so much work
+_SETBACK = 3.0  # for each series: a step that loses so much height, beyond the noise, is undone
+# In a chart's units: a step that counts as standing still, and how far a round is of use.
+_STILL, _POOLED = 0.15, 0.8
+_LAST_REACH = 0.5  # of a step that no round will check
+_NEARBY = 1.5  # a step after which the next round is likely to be pooled with later ones
+_SAME_SHAPE = 1.6  # the most by which a unit may still change, in a chart that has settled
+_LOUD = 0.6  # the log of a noisier estimate is biased, by half its variance
+_PATIENCE = 8  # rounds with one number of particles
+_MORE_PARTICLES, _MOST_PARTICLES, _DEAREST = 4, 100_000, 1.0  # the last is seconds for one
+_LOST_HEIGHT, _PRECISE = 0.05, 0.04  # wanted: at the mode, and as a share of a standard error
+_TOLERABLE_LOSS = 0.2  # of height, in a search that has run out of rounds
+_HEIGHT_RUNS = 10
+
+
+class NoisySeries(NamedTuple):
+    """One of the independent parts of a noisy log-likelihood."""
+
+    positions: Array  # where its own parameters are, among all
+    bounds: Array  # (its own parameters, 2)
+    particles: int  # to begin with
+    seconds: float  # roughly, what an estimate costs for each particle
+    has_gradient: bool
+    # From rows of its own parameters, the particles, and a seed for each row.
+    estimate: Callable[[Array, int, Sequence[int]], Estimates]
+
+
+class NoisyLikelihood(NamedTuple):
+    """A log-likelihood that is the sum of some series."""
+
+    series: list[NoisySeries]
+    smoothed: StandIn  # it is only roughly right, but an ordinary optimiser can climb it
+
+    def heights(self, theta: Array, runs: int, random: np.random.Generator) -> Array:
+        """Independent estimates of the whole, at one point."""
+        parts = [_repeated(one, theta, one.particles, runs, random) for one in self.series]
+        return np.sum(parts, axis=0)
+
+
+class Landing(NamedTuple):
+    """The mode of a whole density, with some stand-in for its noisy likelihoods."""
+
+    theta: Array  # their parameters there
+    covariance: Array  # of those
+    exact_height: float  # what the rest of the density adds
+
+
+class NoisyMode(NamedTuple):
+    """How a search ended."""
+
+    stand_in: StandIn  # for the likelihood near the mode
+    log_likelihood: float
+    log_likelihood_se: float
+    settled: bool  # whether the mode had stopped moving
+    doubt: float  # the Monte Carlo error of the worst standard error, as a share of it
+
+
+def log_mean(values: Array) -> tuple[float, float]:
+    """The log of the mean of some likelihoods, and its standard error by the jackknife."""
+    left_out = [special.logsumexp(np.delete(values, k)) for k in range(len(values))]
+    error = np.sqrt(len(values) - 1) * np.std(left_out)
+    return float(special.logsumexp(values) - np.log(len(values))), float(error)
+
+
+def _repeated(
+    series: NoisySeries, theta: Array, particles: int, runs: int, random: np.random.Generator
+) -> Array:
+    thetas = np.tile(theta[series.positions], (runs, 1))
+    return series.estimate(thetas, particles, random.integers(SEEDS, size=runs).tolist()).values
+
+
+@dataclass
+class _SeriesSurvey:
+    """What has been learned of one series."""
+
+    series: NoisySeries
+    chart: Chart
+    particles: int
+    rounds: list[tuple[Array, Estimates]] = field(default_factory=list)  # each with its centre
+    height: float = -np.inf  # the median estimate at the centre, in the latest round
+    noise: float = 0.0  # and their standard deviation
+    seconds: float = 0.0
+
+    def measure(self, length: int, random: np.random.Generator) -> LocalQuadratic | None:
+        """Run a round of this relative length. It gives no quadratic if most estimates fail."""
+        chart, size = self.chart, len(self.chart.moving)
+        count = length * max(_FEWEST_POINTS, _POINTS_EACH * size)
+        if not self.series.has_gradient:
+            count = max(count, _VALUES_EACH * term_count(size))
+        thetas = np.r_[np.tile(chart.centre, (_CENTRE_RUNS, 1)), chart.scatter(count, random)]
+        seeds = random.integers(SEEDS, size=len(thetas)).tolist()
+        latest = self.series.estimate(thetas, self.particles, seeds)
+        self.seconds += len(thetas) * self.particles * self.series.seconds
+        central = latest.values[:_CENTRE_RUNS]
+        self.height = float(np.median(central))
+        self.noise = float(np.nan_to_num(central.std(ddof=1), nan=np.inf))
+        latest = latest.where(np.isfinite(latest.values))
+        if 2 * len(latest.values) < len(thetas):
+            return None
+        pooled = Estimates(*map(np.concatenate, zip(*self._still_useful(), latest, strict=True)))
+        self.rounds.append((chart.centre, latest))
+        return fit_quadratic(chart, pooled, random)
+
+    def _still_useful(self) -> list[Estimates]:
+        """The earlier estimates that could as well have been made for the present chart."""
+        furthest = RADIUS * (np.sqrt(len(self.chart.moving)) + 2)
+
+        def distance(thetas: Array) -> Array:
+            return np.linalg.norm(self.chart.coordinates(thetas), axis=-1)
+
+        near = [estimates for centre, estimates in self.rounds if distance(centre) < _POOLED]
+        return [estimates.where(distance(estimates.thetas) < furthest) for estimates in near]
+
+    def follow(self, quadratic: LocalQuadratic, theta: Array) -> float:
+        """Centre the chart on a new mode, and return the length of that step.
+
+        The length is infinite if the chart's shape or the number of particles had to change.
+        """
+        old, centre = self.chart, theta[self.series.positions]
+        # Where the likelihood is far from a quadratic, the points must stay closer in.
+        self.chart = old.moved(centre, quadratic.information + quadratic.roughness)
+        step = float(np.abs(old.coordinates(centre)).max())
+        # A few runs judge the noise roughly, and the misfit is more than noise, so both count.
+        loud = min(self.noise, quadratic.misfit) > _LOUD
+        # A likelihood that takes many rounds is so flat that even a slight bias would matter.
+        if step < _NEARBY and (loud or len(self.rounds) >= _PATIENCE) and self.add_particles():
+            return np.inf
+        return step if old.change_of_shape(self.chart) < _SAME_SHAPE else np.inf
+
+    def add_particles(self) -> bool:
+        """Use more particles from now on, if that can be afforded."""
+        more = _MORE_PARTICLES * self.particles
+        if more > _MOST_PARTICLES or more * self.series.seconds > _DEAREST:
+            return False
+        self.particles, self.rounds = more, []  # the earlier values had another bias
+        return True
+
+
+class _Round(NamedTuple):
+    """A round that was kept."""
+
+    fitted: list[
+        tuple[Array, LocalQuadratic]
+    ]  # for each survey, with the positions of its parameters
+    floor: float  # a later round whose centre is lower than this has gone wrong
+    centre: Landing
+
+    def stand_in(self, theta: Array, reach: float | None) -> tuple[float, Array]:
+        """The sum of the quadratics, and its gradient."""
+        total, gradient = 0.0, np.zeros(len(theta))
+        for positions, quadratic in self.fitted:
+            value, own = quadratic.at(theta[positions], reach)
+            total += value
+            gradient[positions] += own
+        return total, gradient
+
+    def doubts(self, covariance: Array) -> tuple[float, float]:
+        """`LocalQuadratic.doubts`: the mean loss of height, and the worst relative error."""
+        lost, errors = np.transpose([q.doubts(covariance[np.ix_(k, k)]) for k, q in self.fitted])
+        return float(lost.mean()), float(errors.max())
+
+
+def _retreat(surveys: list[_SeriesSurvey], kept: _Round) -> None:
+    """Go back to the last round that was kept, with shorter steps; or failing one, work harder."""
+    for k, survey in enumerate(surveys):
+        survey.chart = (kept.fitted[k][1].chart if kept.fitted else survey.chart).narrowed()
+        if not kept.fitted:
+            survey.add_particles()
+
+
+def _log_likelihood(
+    likelihood: NoisyLikelihood,
+    surveys: list[_SeriesSurvey],
+    theta: Array,
+    random: np.random.Generator,
+) -> tuple[float, float]:
+    """Its value at a point and the standard error, with as many particles as the search took."""
+    parts = []
+    for series in likelihood.series:
+        particles = next((x.particles for x in surveys if x.series is series), series.particles)
+        parts.append(log_mean(_repeated(series, theta, particles, _HEIGHT_RUNS, random)))
+    values, errors = np.transpose(parts)
+    return float(values.sum()), float(np.linalg.norm(errors))
+
+
+@np.errstate(all="ignore")
+def settle(
+    likelihood: NoisyLikelihood,
+    here: Landing,
+    free: Array,
+    land: Callable[[StandIn], Landing],
+    random: np.random.Generator,
+    progress: Progress,
+) -> NoisyMode | None:
+    """Go from a point near a mode to the mode itself; None if the estimates fail there.
+
+    `land` finds the whole density's mode under a stand-in. `free` is True for each parameter that
+    it can move.
+    """
+    surveys = [
+        _SeriesSurvey(
+            one, Chart.first(here.theta[one.positions], one.bounds, moving), one.particles
+        )
+        for one in likelihood.series
+        if len(moving := np.flatnonzero(free[one.positions]))
+    ]
+    kept, length, settled, doubt = _Round([], -np.inf, here), 1, not surveys, 0.0
+    for number in range(_MOST_ROUNDS if surveys else 0):
+        if number >= _FEWEST_ROUNDS and sum(survey.seconds for survey in surveys) > _SECONDS:
+            break
+        quadratics = [survey.measure(length, random) for survey in surveys]
+        progress.advance()
+        fitted = [(x.series.positions, q) for x, q in zip(surveys, quadratics, strict=True) if q]
+        height = here.exact_height + sum(survey.height for survey in surveys)
+        if len(fitted) < len(surveys) or height < kept.floor:
+            if not kept.fitted and number + 1 == _FIRST_TRIES:
+                break
+            _retreat(surveys, kept)
+            here, length, settled = kept.centre, 1, False
+            continue
+        noise = float(np.linalg.norm([survey.noise for survey in surveys]))
+        kept = _Round(fitted, height - _SETBACK * (len(surveys) + noise), here)
+        here = land(functools.partial(kept.stand_in, reach=TRUSTED))
+        lost, doubt = kept.doubts(here.covariance)
+        step = max(x.follow(q, here.theta) for x, (_, q) in zip(surveys, fitted, strict=True))
+        settled = step < _NEARBY and lost < _TOLERABLE_LOSS
+        if step < _STILL and lost < _LOST_HEIGHT and doubt < _PRECISE:
+            break
+        length = min(length + 1, _LONGEST_ROUND) if step < _NEARBY else 1
+    if surveys and not kept.fitted:
+        return None
+    # A quadratic that has not settled says nothing of points far from its centre.
+    stand_in = functools.partial(kept.stand_in, reach=None if settled else _LAST_REACH)
+    height, error = _log_likelihood(likelihood, surveys, land(stand_in).theta, random)
+    return NoisyMode(stand_in, height, error, settled, doubt)
