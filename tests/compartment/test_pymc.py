@@ -54,6 +54,16 @@ def test_a_hand_written_model_with_a_noisy_filter():
     assert (pm.draw(model["cases"], 2, random_seed=0) >= 0).all()
 
 
+@pytest.mark.slow
+def test_nuts_can_be_kept_and_is_exact(uncompiled):
+    with by_hand(particles=100):
+        step = pmm.ParticleNUTS(keep_nuts=True, max_treedepth=3)
+        options = {"chains": 1, "progressbar": False, "compute_convergence_checks": False}
+        idata = pm.sample(1500, tune=200, step=step, random_seed=1, **options)
+    assert idata.sample_stats["gradient_used"].all()
+    assert_exact(idata.posterior)
+
+
 def test_plain_nuts_is_never_silent(uncompiled):
     with by_hand(particles=6) as model:
         with pytest.warns(pmm.ConvergenceWarning, match="NUTS would tune its step to nothing"):

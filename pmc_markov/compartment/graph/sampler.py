@@ -118,6 +118,8 @@ class ParticleNUTS(BlockedStep):
     vars : list, optional
         By default the seeds and all continuous variables.
     max_treedepth : int
+    keep_nuts : bool
+        Whether to skip that trial, and move the parameters by NUTS however noisy the gradient is.
     **kwargs
         Passed to `pm.NUTS`.
     """
@@ -136,6 +138,7 @@ class ParticleNUTS(BlockedStep):
         *,
         model: PyMCModel | None = None,
         max_treedepth: int = 5,
+        keep_nuts: bool = False,
         **kwargs: Any,
     ) -> None:
         model = pm.modelcontext(model)
@@ -156,6 +159,7 @@ class ParticleNUTS(BlockedStep):
         self.rng = get_random_generator(kwargs.pop("rng", None))
         kwargs.pop("blocked", None)
         self._learned: Tuning | None = kwargs.pop("learned", None)
+        self._keeps_nuts = keep_nuts
         self._aims_itself = "target_accept" not in kwargs
         depths = {"max_treedepth": max_treedepth, "early_max_treedepth": min(max_treedepth, 4)}
         self._nuts = pm.NUTS(continuous, model=model, rng=self.rng.spawn(1)[0], **depths | kwargs)
@@ -177,7 +181,8 @@ class ParticleNUTS(BlockedStep):
         self._nuts.iter_count, self._rate = 0, 0.5
         self._last: tuple[Point, float] | None = None
         self._walk: AdaptiveMetropolis | None = None
-        self._trial = _Trial(nuts=self._learned is None or self._learned.gradient)
+        worth_a_trial = self._learned is None or self._learned.gradient
+        self._trial = _Trial(nuts=self._keeps_nuts or worth_a_trial, walk=not self._keeps_nuts)
 
     def set_rng(self, rng: np.random.Generator) -> None:
         """Seed a chain (PyMC 5)."""
