@@ -130,8 +130,6 @@ class SmoothedLikelihood:
             theta, pull = from_free(free, self._bounds), _TRIAL_PULL * (free - start)
             terms, gradient = self._approximated(theta)
             slope = self._ensemble.by_parameter(gradient) * free_slope(theta, self._bounds)
-            if not np.isfinite([terms.sum(), *slope]).all():
-                return _FAILED * len(terms), 0 * free
             return terms.sum() - pull @ (free - start) / 2, slope - pull
 
         top = from_free(climb(pulled, start), self._bounds)

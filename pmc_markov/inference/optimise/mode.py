@@ -12,7 +12,9 @@ from pmc_markov.inference.optimise.trust_region import Expansion, maximise
 
 Density = Callable[[Array], tuple[float, Array]]  # from a point to the value and the gradient
 FLAT = 1e-7  # information below this, in a mode's units, is none
-_IMPOSSIBLE = 1e300
+# How far below the start an impossible point counts as lying. From -inf, or from any vast drop, a
+# line search goes back to a step so short that it takes the start for the mode.
+_IMPOSSIBLE = 1e3
 _STRANDED = 3.0  # a standard error that is long, on the scale of a log or a logit
 
 
@@ -41,8 +43,10 @@ def climb(density: Density, start: Array, **options: float) -> Array:
         value, gradient = density(x)
         if np.isfinite(value) and np.isfinite(gradient).all():
             return -value, -gradient
-        return _IMPOSSIBLE, np.zeros_like(x)
+        return _IMPOSSIBLE + abs(first) - first, np.zeros_like(x)
 
+    if not np.isfinite(first := density(start)[0]):
+        return start
     return minimize(descend, start, jac=True, method="L-BFGS-B", options=options).x
 
 
