@@ -9,6 +9,7 @@ hooks: [docs/hooks.py]
 exclude_docs: hooks.py
 nav:
   - Home: index.md
+  - PyMC: [pymc.md, laplace.md, hidden.md]
   - Models: [multistate.md, histories.md, cohort.md, decision.md, cycle.md, compartment.md, structured.md, simulator.md]
   - Tutorials:
       - tutorials/demo.md
@@ -32,7 +33,7 @@ nav:
           - tutorials/consett.md
           - tutorials/london.md
           - tutorials/measles.md
-  - Guides: [tables.md, fits.md, laws.md, formulas.md, pymc.md, filter.md, migrating.md, dask.md]
+  - Guides: [tables.md, fits.md, laws.md, formulas.md, filter.md, migrating.md, dask.md]
   - Reference: [api.md, performance.md, architecture.md]
 markdown_extensions:
   - pymdownx.arithmatex: { generic: true }

@@ -102,6 +102,7 @@ def on_page_markdown(markdown, page, **_):
     PAGE.enter_context(warnings.catch_warnings())
     for kind in (pmm.ConvergenceWarning, pmm.DataWarning):  # an example must earn neither
         warnings.simplefilter("error", kind)
+    warnings.filterwarnings("ignore", "`find_MAP` will", FutureWarning)  # PyMC 6's coming defaults
     if not page.file.src_uri.startswith("tutorials"):  # small graphs run sooner than they compile
         PAGE.enter_context(pytensor.config.change_flags(mode="FAST_COMPILE"))
     end = max((block.end() for block in BLOCK.finditer(markdown)), default=0)

@@ -55,6 +55,7 @@ def test_docstrings(uncompiled):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES)
+@pytest.mark.filterwarnings("ignore:`find_MAP` will:FutureWarning")
 def test_pages(page, tmp_path, monkeypatch, uncompiled):
     monkeypatch.chdir(tmp_path)
     exec(
@@ -71,8 +72,8 @@ def test_tutorials(script, dataset, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "`find_MAP` will", FutureWarning)
-        if script.stem in ("opioids", "london"):
-            warnings.simplefilter("ignore", pmm.IdentifiabilityWarning)  # each explains its own
+        if script.stem == "london":
+            warnings.simplefilter("ignore", pmm.IdentifiabilityWarning)  # it explains that one
         runpy.run_path(str(script))
     assert plt.get_fignums()
 

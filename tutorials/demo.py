@@ -1,64 +1,49 @@
 # %% [markdown]
-# # Three families in one picture
+# # From a PyMC model to a picture
 #
-# A panel model, a cohort model and a particle filter. It needs no network: without the
-# heart-transplant data, the panel is a simulated study.
+# People are seen at irregular visits, and move between well, ill and dead. We put the likelihood of
+# their visits in a PyMC model, find its mode, read off Fisher errors, sample it by NUTS, and ask
+# the draws a question. The study is simulated, so this needs no network.
 
 # %%
-import os
 from pathlib import Path
 
+import arviz as az
 import matplotlib.pyplot as plt
-import pandas as pd
+import numpy as np
+import pymc as pm
 
 import pmc_markov as pmm
 
-figure, axes = plt.subplots(1, 3, figsize=(13, 3.8), layout="constrained")
+arrows = ["well -> ill", "well -> dead", "ill -> dead"]
+columns = {"subject": "subject", "time": "years", "state": "state", "exact_entry": ["dead"]}
+study = pmm.MultiStateModel(arrows, pmm.datasets.simulated_study(), **columns)
+
+with pm.Model(coords={"arrow": arrows}):
+    rate = pm.LogNormal("rate", -2, 1, dims="arrow")
+    study.observe("visits", pm.math.log(rate))
+    point = pm.find_MAP(progressbar=False)
+    fit = pmm.laplace(start=point)
+    idata = pm.sample(chains=2, cores=1, nuts_sampler="pymc", random_seed=1, progressbar=False)
+
+print("The mode, with Fisher errors:", fit.summary(), sep="\n", end="\n\n")
+print("The posterior, by NUTS:", az.summary(idata, var_names=["rate"]), sep="\n", end="\n\n")
 
 # %%
-if os.environ.get("PMC_MARKOV_DATA"):
-    title, data = "Panel: heart transplants", pmm.datasets.cav_illness_death()
-    formulas = dict.fromkeys(["1 -> 2", "1 -> 3", "2 -> 3"], "years")
-    columns = {"subject": "PTNUM", "exact_entry": [3]}
-else:
-    title, data = "Panel: a simulated study", pmm.datasets.simulated_study()
-    formulas = dict.fromkeys(["well -> ill", "well -> dead", "ill -> dead"], "age")
-    columns = {"subject": "subject", "exact_entry": ["dead"]}
-fit = pmm.MultiStateModel(formulas, data, time="years", state="state", **columns).fit()
-print(title, fit, sep="\n", end="\n\n")
-fit.plot(axes[0]).set_title(title)
-
-# %%
-title = "Cohort: simulated opioid targets"
-matrix, formulas = pmm.datasets.opioid_matrix(), {"OUD -> OD": "fentanyl"}
-county = {
-    "initial": pmm.datasets.opioid_initial().loc["A"],
-    "covariates": pmm.datasets.simulated_opioid_covariates(),
-}
-plan = pd.DataFrame(
-    {"time": range(12, 145, 12), "state": "OUD -> OD", "count": 0, "total": 200_000}
+figure, (rates, shares) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+for shift, label, draws in ((-0.1, "find_MAP and laplace", fit.idata), (0.1, "NUTS", idata)):
+    low, middle, high = (
+        draws.posterior["rate"].quantile([0.025, 0.5, 0.975], ["chain", "draw"]).values
+    )
+    rates.errorbar(
+        middle, np.arange(3) + shift, xerr=[middle - low, high - middle], fmt="o", label=label
+    )
+rates.set(
+    xlabel="rate a year, with 95% interval", yticks=range(3), yticklabels=arrows, ylim=(2.5, -0.5)
 )
-plan["since"] = plan["time"] - 12
-truth = {"OUD -> OD: Intercept": -7.0, "OUD -> OD: fentanyl": 0.4}
-targets = pmm.CohortModel(matrix, formulas, targets=plan, **county).simulate(truth, seed=1)
-fit = pmm.CohortModel(matrix, formulas, targets=targets, **county).fit()
-print(title, fit, sep="\n", end="\n\n")
-fit.plot(axes[1]).set(title=title, xlabel="month", ylabel="overdose deaths per head, by year")
+rates.legend()
+study.from_idata(idata, "visits").plot(shares)
 
-# %%
-title = "Particle filter: influenza at a school"
-fit = pmm.CompartmentModel(
-    {"S -> I": "beta * I / N", "I -> R": "gamma"},
-    initial={"S": 762, "I": 1, "R": 0},
-    observe={"in_bed": "Poisson(rho * I + 0.01)"},
-    data=pmm.datasets.boarding_school(),
-    time="day",
-    constants={"N": 763, "rho": 0.97},
-).fit(start={"beta": 2, "gamma": 0.5}, seed=1, particles=2000)
-print(title, fit, sep="\n", end="\n\n")
-fit.plot(axes[2]).set_title(title)
-
-# %%
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/demo.png", dpi=110)
 print("The picture is in output/demo.png")

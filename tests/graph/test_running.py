@@ -5,7 +5,6 @@ import signal
 import subprocess
 import sys
 import threading
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -20,15 +19,13 @@ from tests.multistate.cases import ARROWS
 pytestmark = pytest.mark.usefixtures("uncompiled")
 COUNTS = [[70, 20, 10], [15, 60, 25], [0, 0, 0]]
 SHORT = {"tune": 100, "chains": 2, "cores": 1, "seed": 1, "progressbar": False}
-TUTORIALS = Path(__file__).parents[2] / "tutorials"
 
 
 @pytest.mark.slow
 @pytest.mark.pymc6
-def test_a_tutorial_samples_under_spawn(tmp_path):
+def test_a_script_samples_under_spawn(tmp_path):
     """As on Windows and macOS, where each new process would run an unguarded script again."""
-    source = (TUTORIALS / "monthly_hiv.py").read_text()
-    assert ".sample(" in source and "__main__" not in source
+    source = f"import pmc_markov as pmm; pmm.CycleModel({COUNTS}, 3).sample(chains=2, cores=2)"
     before = (
         "import multiprocessing as mp; mp.set_start_method('spawn', force=True); print('begun')"
     )
