@@ -46,7 +46,7 @@ from pmc_markov.core.errors import (
 from pmc_markov.core.limits import real_number, whole_number
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array, Params, Seed
-from pmc_markov.graph.types import InferenceData, PyMCModel, Tensor, TensorLike, TensorParams
+from pmc_markov.graph.types import PyMCModel, Tensor, TensorLike, TensorParams
 from pmc_markov.inference.estimate import Estimate, Score
 from pmc_markov.inference.model import Model, posterior_median
 from pmc_markov.inference.parameters import (
@@ -435,26 +435,9 @@ class FilteredModel(Model[CompartmentFit]):
         saved = self._saved()
         return self._restore(saved | {"arguments": saved["arguments"] | {"paths": covariates}})
 
-    def from_idata(self, idata: InferenceData, name: str | None = None) -> CompartmentFit:
-        """A fit from draws that you made, by any PyMC method. It answers the usual questions.
-
-        Parameters
-        ----------
-        idata : InferenceData or DataTree
-            With a posterior of `to_pymc()`, or of your own model that called `observe`.
-        name : str, optional
-            The one that was given to `observe`.
-
-        Returns
-        -------
-        CompartmentFit or StateSpaceFit
-            If `observe` was given paths, each of their rows is a parameter, such as `beta[0]`.
-        """
-        from pmc_markov.inference.graph.draws import drawn_parameters
-
-        rows = path_rows(drawn_parameters(idata, name), self._ensemble.first.names.covariates)
-        model = self._with_paths(list(dict.fromkeys(column for column, _ in rows.values())))
-        return super(FilteredModel, model).from_idata(idata, name)
+    def _as_observed(self, drawn: list[str]) -> Self:
+        rows = path_rows(drawn, self._ensemble.first.names.covariates)
+        return self._with_paths(list(dict.fromkeys(column for column, _ in rows.values())))
 
     def _rough_start(self, priors: Mapping[str, Tensor], start: Params | None = None) -> Array:
         """The values in `start`; for the other parameters, the medians of their priors."""

@@ -14,9 +14,12 @@ with warnings.catch_warnings():
     import pymc as pm
     import pytensor
     from pymc.step_methods.compound import BlockedStep
+    from pytensor.tensor import subtensor
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 LOO_DDOF = int(PYMC_6)  # in the variance behind ArviZ's standard error of LOO
+# The Ops that index by arrays. PyTensor 3 has merged the second into the first.
+INDEXING_OPS = (subtensor.AdvancedSubtensor, *([] if PYMC_6 else [subtensor.AdvancedSubtensor1]))
 Step = TypeVar("Step", bound=type)
 
 
@@ -96,8 +99,12 @@ def models_being_sampled() -> list[Any]:
 
 
 def is_finding_map() -> bool:
-    """Whether `pm.find_MAP` is among the callers."""
-    return any(True for _ in _callers_variables("model", "find_MAP"))
+    """Whether PyMC's `find_MAP` is among the callers. A user's function of that name is not it."""
+    return any(
+        frame.f_code.co_name == "find_MAP"
+        and frame.f_globals is inspect.unwrap(pm.find_MAP).__globals__
+        for frame, _ in traceback.walk_stack(inspect.currentframe())
+    )
 
 
 def steps_being_built() -> list[Any]:

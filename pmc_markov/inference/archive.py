@@ -100,6 +100,13 @@ def _read_frame(content: list[Any]) -> pd.DataFrame:
     return pd.DataFrame(dict(enumerate(columns)), index=index).set_axis(names, axis=1)
 
 
+def _read_objects(content: list[Any]) -> Array:
+    shape, items = content
+    # JSON has made a list of each tuple, such as a label of a MultiIndex.
+    labels = (tuple(item) if isinstance(item, list) else item for item in items)
+    return np.fromiter(labels, object, len(items)).reshape(shape)
+
+
 def _read_dataset(content: list[Any]) -> xr.Dataset:
     variables, coords = ({k: (v[0], v[1]) for k, v in part.items()} for part in content[:2])
     return xr.Dataset(variables, coords, content[2])
@@ -108,7 +115,7 @@ def _read_dataset(content: list[Any]) -> xr.Dataset:
 _READERS: dict[str, Any] = {
     "float": float,
     "fraction": lambda c: Fraction(int(c[0]), int(c[1])),
-    "objects": lambda c: np.array(c[1], dtype=object).reshape(c[0]),
+    "objects": _read_objects,
     "frame": _read_frame,
     "series": lambda c: pd.Series(c[0], index=c[1]),
     "dataset": _read_dataset,

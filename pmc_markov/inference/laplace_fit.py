@@ -36,7 +36,7 @@ class LaplaceRecord(Record):
     model_groups: dict[str, xr.Dataset] = field(default_factory=dict)  # for ArviZ
     free_variables: dict[str, Array] = field(default_factory=dict)  # older files have these instead
     from_draws: Array | None = None  # True for each parameter whose interval is that of its draws
-    log_likelihood_se: float = 0.0
+    log_likelihood_se: float | None = None  # only where there is a particle filter
     refit: Refit | None = None  # never saved
 
     def __getstate__(self) -> dict[str, object]:
@@ -66,7 +66,7 @@ class LaplaceRecord(Record):
         return self.model_groups | {"posterior": posterior}
 
     def profile(self, k: int, values: Numbers | None, level: float) -> pd.DataFrame:
-        if self.log_likelihood_se:
+        if self.log_likelihood_se is not None:
             raise ModelError(
                 "laplace knows a particle filter's likelihood only near the mode, so it has no "
                 "profile. Use model.fit().profile(), which runs filters along it."
@@ -96,7 +96,7 @@ class LaplaceFit(Fit):
     @property
     def log_likelihood_se(self) -> float:
         """The Monte Carlo standard error of `log_likelihood`: zero without a particle filter."""
-        return float(self._record.log_likelihood_se)
+        return float(self._record.log_likelihood_se or 0.0)
 
     def _heading(self) -> list[str]:
         error = self.log_likelihood_se

@@ -204,7 +204,23 @@ class Model(Generic[FitType]):
             With a posterior of `to_pymc()`, or of your own model that called `observe`.
         name : str, optional
             The one that was given to `observe`.
+
+        Returns
+        -------
+        Fit
+            A posterior of this family. If `observe` was given paths of tensors, each of their rows
+            is a parameter, such as `beta[0]`.
         """
+        from pmc_markov.inference.graph.draws import drawn_parameters
+
+        model = self._as_observed(drawn_parameters(idata, name))
+        return model._from_draws(idata, name)  # noqa: SLF001 (it is of this class)
+
+    def _as_observed(self, drawn: list[str]) -> Self:
+        """The model that `observe` used, known by its parameters. Only paths make it another."""
+        return self
+
+    def _from_draws(self, idata: InferenceData, name: str | None) -> FitType:
         from pmc_markov.inference.graph.draws import own_groups
 
         groups = own_groups(idata, name, self.parameter_names, self._observed_names(name))

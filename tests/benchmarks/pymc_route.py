@@ -2,12 +2,14 @@
 
 import functools
 import warnings
+from unittest import mock
 
 import numpy as np
 import pymc as pm
 from scipy import optimize, special, stats
 
 import pmc_markov as pmm
+from pmc_markov.inference.graph import laplace
 from tests.benchmarks.harness import benchmark, quiet, report, seconds
 from tests.compartment import exact, field
 from tests.compartment.cases import school
@@ -63,16 +65,20 @@ def shortfall(case, log_prior, found):
     def density(x):
         return surface(x) + log_prior(np.exp(x))
 
+    # A polynomial means nothing away from its points, so the search stays among them.
+    centre, precision = points.mean(axis=0), np.linalg.inv(np.cov(points.T))
+    among = {"type": "ineq", "fun": lambda x: 6 - (x - centre) @ precision @ (x - centre)}
     box = list(zip(points.min(axis=0), points.max(axis=0)))
-    best = max(points, key=density)
-    mode = np.exp(optimize.minimize(lambda x: -density(x), best, bounds=box).x)
+    mode = np.exp(optimize.minimize(lambda x: -density(x), centre, bounds=box, constraints=among).x)
 
     def height(theta):
         with quiet():
-            value = model.log_likelihood(dict(zip(names, theta)), 40_000, 1)
+            value = model.log_likelihood(dict(zip(names, theta)), 20_000, 1)
         return value + log_prior(theta)
 
-    return height(mode) - height(np.array([float(found[name]) for name in names]))
+    short = height(mode) - height(np.array([float(found[name]) for name in names]))
+    assert short > -0.3, "the reference has missed the mode, so it can judge nothing"
+    return short
 
 
 def by_hand(case, number):
@@ -144,10 +150,6 @@ def errors():
 @benchmark
 def speed():
     """`pmm.laplace` on the boarding school against `fit()`, without compiling."""
-    from unittest import mock
-
-    from pmc_markov.inference.graph import laplace
-
     model = CASES["school"][0]()
     graph = model.to_pymc()
     compiled = laplace.FlatModel(graph)

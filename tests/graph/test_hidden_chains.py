@@ -285,3 +285,24 @@ def test_a_hidden_chain_of_100_000_steps():
     assert_allclose(
         pt.grad(value, x).eval({x: logs}), special.softmax(logs + np.log(chances), axis=1)
     )
+
+
+def test_a_softmax_that_underflows_keeps_its_logarithm():
+    logits = pt.dmatrix()
+    densities = pt.log(pt.special.softmax(logits, axis=-1))
+    value = pmm.math.hidden_log_likelihood([0, 1], np.eye(2), densities)
+    assert value.eval({logits: [[0, -800]]}, mode="FAST_RUN") == pytest.approx(-800)
+
+
+def test_chances_that_set_data_will_bring(uncompiled):
+    y, moves = np.array([0.1, 2.2]), np.array([[0.9, 0.1], [0.2, 0.8]])
+    with pm.Model() as model:
+        with pytest.warns(pmm.DataWarning, match="Until pm.set_data"):
+            later = pm.Data("P", np.zeros((2, 2)))
+            pmm.HiddenMarkov("y", [0.5, 0.5], later, pm.Normal.dist([0, 2], 1), observed=y)
+        logp = model.compile_logp()
+        pm.set_data({"P": moves})
+        exact = in_logs([0.5, 0.5], moves, stats.norm.logpdf(y[:, None], [0, 2]))
+        assert logp({}) == pytest.approx(exact)
+        pm.set_data({"P": 0.99 * moves})
+        assert logp({}) == -np.inf

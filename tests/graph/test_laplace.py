@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
@@ -59,6 +60,19 @@ def test_idata_is_laid_out_as_pymcs_own(tmp_path):
     assert_draws_agree(fit)
 
 
+def test_awkward_dims(tmp_path):
+    wards = pd.MultiIndex.from_product([["north", "south"], [1, 2]])
+    with pm.Model(coords={"ward": wards, "week": pd.date_range("2021-01-03", periods=3, freq="W")}):
+        pm.Normal("by_ward", dims="ward")
+        level = pm.Normal("level", dims="week")
+        pm.Deterministic("change", level[1:] - level[:-1], dims="week")
+        pmm.laplace().save(tmp_path / "fit")
+    draws = pmm.load(tmp_path / "fit").idata.posterior
+    assert [tuple(x) for x in draws["ward"].values] == list(wards)
+    assert draws["level"].sel(week="2021-01-10").ndim == 2
+    assert draws["change"].dims[2:] == ("change_dim_0",)
+
+
 def test_a_variable_called_params_is_the_users():
     with pm.Model():
         pm.Normal("params", [1.0, 2.0])
@@ -95,6 +109,7 @@ def test_a_start_that_ran_to_a_bound_comes_back():
     ("start", "message"),
     [
         ({"yy": 1.0}, "no variable of the model"),
+        ({"z": 1.0}, "only from values of the free variables"),
         ({"sd": -1.0}, "'sd'.*support"),
         ({"y": np.nan}, "finite"),
         ({"y": [1.0, 2.0]}, "'y'.*shape"),

@@ -315,18 +315,20 @@ def test_predictive_draws(row, source):
 @pytest.mark.pymc5
 def test_loo(row):
     graph, idata = built(row)[0], sampled(row).copy()
-    with unless_refused(row.__name__, "loo"):
+    with unless_refused(row.__name__, "loo") as refusal:
         pm.compute_log_likelihood(idata, model=graph, var_names=["y"], progressbar=False)
-        terms = idata.log_likelihood["y"]
-        if row in (ode, ode_path, particle_filter):
-            with warnings.catch_warnings(action="error"), unless_refused("missing row", "loo"):
-                az.loo(idata)
-            idata["log_likelihood"] = idata["log_likelihood"].isel(y_time=np.arange(10) != 4)
-        loo = az.loo(idata)
-        elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
-        # Leaving data out costs about as much as there are parameters, and never gains.
-        within = (special.logsumexp(terms.values[0], axis=0) - np.log(terms.sizes["draw"])).sum()
-        assert 0 < within - elpd < 4
+    if refusal:
+        return
+    terms = idata.log_likelihood["y"]
+    if row in (ode, ode_path, particle_filter):
+        with warnings.catch_warnings(action="error"), unless_refused("missing row", "loo"):
+            az.loo(idata)
+        idata["log_likelihood"] = idata["log_likelihood"].isel(y_time=np.arange(10) != 4)
+    loo = az.loo(idata)
+    elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
+    # Leaving data out costs about as much as there are parameters, and never gains.
+    within = (special.logsumexp(terms.values[0], axis=0) - np.log(terms.sizes["draw"])).sum()
+    assert 0 < within - elpd < 4
 
 
 @each

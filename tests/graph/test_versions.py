@@ -48,8 +48,12 @@ def test_an_op_can_tell_that_find_map_is_its_caller(uncompiled):
     with pm.Model() as model:
         pm.Normal("y", spy(pm.Normal("x")), observed=1.0)
     find_map(model, method="Powell")
-    assert seen and all(seen), "find_MAP no longer has that name, or a variable `model`"
-    model.point_logps()
+    assert seen and all(seen), "pm.find_MAP no longer runs its own optimiser"
+
+    def find_MAP(model):
+        model.point_logps()
+
+    find_MAP(model)
     assert not seen[-1]
 
 

@@ -98,7 +98,7 @@ class FlatModel:
     noisy : NoisyLikelihood or None
         The sum of the likelihoods that can only be estimated.
     noisy_count : int
-        How many rows of data those have.
+        How many observed values those have.
     """
 
     def __init__(self, model: PyMCModel) -> None:
@@ -173,6 +173,11 @@ class FlatModel:
         known = [*model.named_vars, *(value.name for value in model.value_vars)]
         for name in start:
             check_known(name, known, "start has", "variable of the model")
+        if start and not any(x.name in start for x in (*self.free, *self._values)):
+            raise ModelError(
+                f"start has {listing(start)}, but a search can begin only from values of the free "
+                f"variables: {listing(rv.name for rv in self.free)}."
+            )
         for rv, usual in zip(self.free, self.variables(self.initial), strict=False):
             if rv.name in start:
                 given[rv] = _shaped_like(usual, start[rv.name], rv.name)

@@ -36,6 +36,7 @@ from pmc_markov.inference.optimise.mode import FLAT, Density, DensityMode, resum
 
 Reported = Callable[[Array], Array]  # from the free values to those in the summary
 _LEVEL, _CRITICAL = 0.95, 1.96  # at which intervals are checked
+_NO_MODE = "laplace did not reach a mode. The model may have none."
 _TOUCHING = 1e-3  # of its draws' spread: a value that is this near to a bound lies on it
 _AGREED = 0.06  # the share of an interval's width by which the draws' may differ, by chance
 
@@ -86,7 +87,7 @@ def _standard_normals(size: int) -> Array:
     return Estimate([""] * size, np.zeros(size), np.eye(size), 0, 0, 0, True).draws
 
 
-def _with_bounds_met(estimate: Estimate, bends: list[Bend], draws: Array) -> Estimate:
+def _with_spread_at_bounds(estimate: Estimate, bends: list[Bend], draws: Array) -> Estimate:
     """A value that lies on a bound has no information, so its spread is that of its draws."""
     if estimate.bounds is None or not any(bend.is_on_bound for bend in bends):
         return estimate
@@ -148,7 +149,7 @@ def _record(
     points = draws_about(mode, bends, _standard_normals(len(mode.x)))
     draws = [np.array(each) for each in zip(*map(flat.variables, points), strict=True)]
     rows = np.hstack([draws[k].reshape(DRAWS, -1) for k in shown]).astype(float)
-    estimate = _with_bounds_met(estimate, bends, rows)
+    estimate = _with_spread_at_bounds(estimate, bends, rows)
     _warn_of_doubts(estimate, bends)
     by_name = {variable.name: x for variable, x in zip(flat.named, draws, strict=True)}
     return LaplaceRecord(
@@ -165,7 +166,7 @@ def _exact_record(model: PyMCModel, flat: FlatModel, start: Array) -> LaplaceRec
     density = flat.density()
     mode = resume_mode(density, start, flat.initial, flat.step)
     if not mode.converged:
-        warn("laplace did not reach a mode. The model may have none.", ConvergenceWarning)
+        warn(_NO_MODE, ConvergenceWarning)
     terms = flat.exact_terms(mode.x)
     score = Score(terms.sum() if len(terms) else np.nan, len(start), max(len(terms), 1))
     return _record(model, flat, density, mode, score)
@@ -175,7 +176,7 @@ def _noisy_record(model: PyMCModel, flat: FlatModel, start: Array, seed: Seed) -
     assert flat.noisy is not None
     mode, search = find_noisy_mode(flat, flat.noisy, start, np.random.default_rng(seed))
     if search.settled and not mode.converged:
-        warn("laplace did not reach a mode. The model may have none.", ConvergenceWarning)
+        warn(_NO_MODE, ConvergenceWarning)
     terms = flat.exact_terms(mode.x)
     score = Score(terms.sum() + search.log_likelihood, len(start), len(terms) + flat.noisy_count)
     record = _record(model, flat, flat.density(search.stand_in), mode, score)

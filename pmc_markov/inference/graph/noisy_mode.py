@@ -15,6 +15,7 @@ _STARTS = 5  # the most that are tried: the given one, and others scattered abou
 _CLIMB_CALLS = 100  # of the smooth stand-in, from each
 _RUNS = 4  # filters that judge where a climb has ended
 _LOST = 1.5  # a filter whose log-likelihood varies more than this has lost track of the data
+_BIASED = 1.0  # the logarithm of a filter that varies by more is too low by over a half
 _DOUBTFUL = 0.1  # a standard error whose own error is a larger share of it gets a warning
 
 
@@ -78,6 +79,13 @@ def find_noisy_mode(
             "laplace did not settle on a mode, so its standard errors cannot be trusted either. "
             "The filter is too noisy for so flat a likelihood, or the start was too far away. "
             "Give firmer priors, another start=, or more particles; or sample.",
+            ConvergenceWarning,
+        )
+    elif search.noise > _BIASED:
+        warn(
+            f"The filter is too noisy to settle the mode and its errors: its log-likelihood has a "
+            f"standard deviation of {search.noise:.1f}, which biases them. Use more particles, or "
+            "sample.",
             ConvergenceWarning,
         )
     elif search.doubt > _DOUBTFUL:

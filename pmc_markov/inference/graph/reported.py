@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 from pytensor.graph import ancestors
@@ -54,18 +55,26 @@ def supports(reported: Callable[[Array], Array], x: Array, jacobian: Array) -> A
 
 
 def _labelled(model: PyMCModel, arrays: dict[str, Array], leading: tuple[str, ...]) -> xr.Dataset:
-    """Arrays by name, with the dims and labels that `pm.sample` would give them."""
-    coords, dims = coords_and_dims_for_inferencedata(model)
-    variables = {}
+    """Arrays by name, with the dims and labels that `pm.sample` would give them.
+
+    An axis that has no dim, or one of another length, is called `<name>_dim_<position>`.
+    """
+    labels, dims = coords_and_dims_for_inferencedata(model)
+    variables, sizes = {}, {dim: len(own) for dim, own in labels.items()}
     for name, values in arrays.items():
-        axes = enumerate(
-            itertools.islice(
-                [*dims.get(name, ()), *[None] * values.ndim], values.ndim - len(leading)
-            )
-        )
-        variables[name] = [*leading, *(dim or f"{name}_dim_{k}" for k, dim in axes)], values
-    sizes = xr.Dataset(variables).sizes
-    return xr.Dataset(variables, {dim: coords.get(dim, range(size)) for dim, size in sizes.items()})
+        declared, axes = dict(enumerate(dims.get(name, ()))), list(leading)
+        for k, size in enumerate(values.shape[len(leading) :]):
+            dim = declared.get(k)
+            fits = dim is not None and dim not in axes and sizes.setdefault(dim, size) == size
+            axes.append(dim if fits else f"{name}_dim_{k}")
+        variables[name] = axes, values
+    dataset = xr.Dataset(variables)
+    # An index keeps labels that are tuples, as those of a MultiIndex are, on one axis.
+    indexes = {
+        dim: pd.Index(model.coords.get(dim) or range(size), tupleize_cols=False)
+        for dim, size in dataset.sizes.items()
+    }
+    return dataset.assign_coords(indexes)
 
 
 def model_groups(model: PyMCModel, draws: dict[str, Array]) -> dict[str, xr.Dataset]:

@@ -136,7 +136,7 @@ def _crooked_directions(
                 on_bounds.append(k)
             if low <= _LEVEL or _is_crooked(*_probe(density, mode, root @ rest / length)):
                 axes[k] = rest / length
-    # Walks back from bounds are long and are added up, so each must leave the others on theirs.
+    # A draw sums these walks, so moving one value off its bound must not move the others off.
     apart = dict(zip(on_bounds, np.linalg.pinv(rows[on_bounds]).T, strict=True))
     return [(k, axis, apart.get(k, axis)) for k, axis in axes.items()]
 

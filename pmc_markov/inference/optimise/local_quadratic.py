@@ -26,10 +26,8 @@ _REWEIGHTINGS = 8
 _OUTLYING = 3.0  # a point whose residuals are so many times the usual has less weight
 _LEAST_NOISE = 1e-4  # so that a gradient which has no noise at all gets a finite weight
 _REPLICATES = 200
-_HIGHEST_DEGREE, _MOST_TERMS = (
-    4,
-    250,
-)  # the degree is lowered, as far as 2, to keep to so many terms
+_HIGHEST_DEGREE = 4
+_MOST_TERMS = 250  # the degree is lowered, as far as 2, to keep to so many
 _USUAL_DERIVATIVE = 0.3  # the size expected of a higher derivative, before the estimates are seen
 
 
@@ -117,10 +115,8 @@ def _taylor_terms(z: Array) -> tuple[Array, Array]:
     ]
     terms = [t for d in affordable for t in itertools.combinations_with_replacement(range(size), d)]
     check_limit("values in one result", count * (1 + size) * len(terms))
-    column, features = (
-        {term: k for k, term in enumerate(terms)},
-        np.zeros((count, 1 + size, len(terms))),
-    )
+    column = {term: k for k, term in enumerate(terms)}
+    features = np.zeros((count, 1 + size, len(terms)))
     features[:, 0, 0] = 1.0
     for k, term in enumerate(terms[1:], 1):
         for place, axis in enumerate(term):  # a term's slope is the term that lacks that factor
@@ -186,10 +182,8 @@ def fit_quadratic(
     chart: Chart, estimates: Estimates, random: np.random.Generator
 ) -> LocalQuadratic:
     """The quadratic at a chart's centre, from some finite estimates. `random` draws its errors."""
-    size, (features, degrees) = (
-        len(chart.moving),
-        _taylor_terms(chart.coordinates(estimates.thetas)),
-    )
+    size = len(chart.moving)
+    features, degrees = _taylor_terms(chart.coordinates(estimates.thetas))
     slopes = (estimates.gradients[:, chart.moving] * chart.stretch(estimates.thetas)) @ chart.root
     responses = np.c_[estimates.values, slopes]
     kinds = 1 + size if np.isfinite(slopes).all() else 1

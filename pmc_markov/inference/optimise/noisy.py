@@ -44,7 +44,8 @@ _LOUD = 0.6  # the log of a noisier estimate is biased, by half its variance
 _PATIENCE = 8  # rounds with one number of particles
 _MORE_PARTICLES, _MOST_PARTICLES, _DEAREST = 4, 100_000, 1.0  # the last is seconds for one
 _LOST_HEIGHT, _PRECISE = 0.05, 0.04  # wanted: at the mode, and as a share of a standard error
-_TOLERABLE_LOSS = 0.2  # of height, in a search that has run out of rounds
+# In a search that has run out of rounds: the last step, and the height that noise may have lost.
+_TOLERABLE_STEP, _TOLERABLE_LOSS = 0.5, 0.2
 _HEIGHT_RUNS = 10
 
 
@@ -88,6 +89,7 @@ class NoisyMode(NamedTuple):
     log_likelihood_se: float
     settled: bool  # whether the mode had stopped moving
     doubt: float  # the Monte Carlo error of the worst standard error, as a share of it
+    noise: float  # the standard deviation of one estimate, in the noisiest series
 
 
 def log_mean(values: Array) -> tuple[float, float]:
@@ -174,9 +176,8 @@ class _SeriesSurvey:
 class _Round(NamedTuple):
     """A round that was kept."""
 
-    fitted: list[
-        tuple[Array, LocalQuadratic]
-    ]  # for each survey, with the positions of its parameters
+    # For each survey: the positions of its parameters, and its quadratic.
+    fitted: list[tuple[Array, LocalQuadratic]]
     floor: float  # a later round whose centre is lower than this has gone wrong
     centre: Landing
 
@@ -196,7 +197,7 @@ class _Round(NamedTuple):
 
 
 def _retreat(surveys: list[_SeriesSurvey], kept: _Round) -> None:
-    """Go back to the last round that was kept, with shorter steps; or failing one, work harder."""
+    """Go back to the last round that was kept, with shorter steps. With none, add particles."""
     for k, survey in enumerate(surveys):
         survey.chart = (kept.fitted[k][1].chart if kept.fitted else survey.chart).narrowed()
         if not kept.fitted:
@@ -258,7 +259,7 @@ def settle(
         here = land(functools.partial(kept.stand_in, reach=TRUSTED))
         lost, doubt = kept.doubts(here.covariance)
         step = max(x.follow(q, here.theta) for x, (_, q) in zip(surveys, fitted, strict=True))
-        settled = step < _NEARBY and lost < _TOLERABLE_LOSS
+        settled = step < _TOLERABLE_STEP and lost < _TOLERABLE_LOSS
         if step < _STILL and lost < _LOST_HEIGHT and doubt < _PRECISE:
             break
         length = min(length + 1, _LONGEST_ROUND) if step < _NEARBY else 1
@@ -267,4 +268,5 @@ def settle(
     # A quadratic that has not settled says nothing of points far from its centre.
     stand_in = functools.partial(kept.stand_in, reach=None if settled else _LAST_REACH)
     height, error = _log_likelihood(likelihood, surveys, land(stand_in).theta, random)
-    return NoisyMode(stand_in, height, error, settled, doubt)
+    noise = max((quadratic.misfit for _, quadratic in kept.fitted), default=0.0)
+    return NoisyMode(stand_in, height, error, settled, doubt, noise)

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pmc_markov.core.errors import DataWarning, ModelError, warn
+from pmc_markov.core.errors import DataError, DataWarning, ModelError, warn
 from pmc_markov.graph.types import Tensor, TensorLike
 from pmc_markov.multistate.graph.known import (
     Length,
@@ -34,10 +35,18 @@ def whole_chances(chances: Tensor, argument: str, square: bool) -> Tensor:
     values = present_value(chances)
     if values is None:
         return chances
-    rescaled = matrices.rescaled_chances(values, argument, square, SUM_TOLERANCE)
-    if fixed_value(chances) is None:  # pm.set_data may bring other values
-        return _without_rounding(chances, matrices.COARSE_ROUNDING)
-    return chances if rescaled is values else pt.constant(rescaled)
+    if fixed_value(chances) is not None:
+        rescaled = matrices.rescaled_chances(values, argument, square, SUM_TOLERANCE)
+        return chances if rescaled is values else pt.constant(rescaled)
+    # pm.set_data may bring other values, so these may be only a placeholder.
+    try:
+        matrices.rescaled_chances(values, argument, square, SUM_TOLERANCE)
+    except DataError as error:
+        warn(f"{error} Until pm.set_data changes that, the density is zero.", DataWarning)
+        return _without_rounding(chances, matrices.ROUNDING)
+    # Later values get no warning, so only what has been warned of already is rescaled further.
+    coarse = np.abs(values.sum(axis=-1) - 1).max(initial=0) > matrices.ROUNDING
+    return _without_rounding(chances, matrices.COARSE_ROUNDING if coarse else matrices.ROUNDING)
 
 
 def partial_chances(chances: Tensor, argument: str) -> Tensor:

@@ -94,7 +94,10 @@ def check_given(chain: HiddenChain, shape: Shape) -> None:
 
 
 def check_shapes(chain: HiddenChain, shape: Shape) -> None:
-    """Refuse an argument that does not fit series of shape (..., T), or warn if it fits twice."""
+    """Refuse an argument that does not fit series of shape (..., T).
+
+    A warning names an axis that could be either time or the series.
+    """
     series, length = shape[:-1], shape[-1]
     check_given(chain, shape)
     check_time_axis("matrices", lengths(chain.matrices)[:-2], series, length - 1)
@@ -104,7 +107,7 @@ def check_shapes(chain: HiddenChain, shape: Shape) -> None:
 
 
 def sized_variable(chain: HiddenChain, shape: Shape) -> Tensor:
-    """The variable of shape (..., T), after any further axes of length 1 that an argument has."""
+    """The variable of shape (..., T), with leading axes of length 1 if an argument has more."""
     series = len(shape) - 1
     spare = max(map(len, _leading_axes(chain).values())) - series
     # With every axis written out, the matrices have one reading, and the density need not warn.

@@ -15,18 +15,24 @@ from pytensor.graph import Apply, Constant, Variable, ancestors
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.math import Sum
 from pytensor.tensor.sharedvar import TensorSharedVariable
+from pytensor.tensor.special import Softmax
 
 from pmc_markov.graph.types import Tensor
+from pmc_markov.graph.versions import INDEXING_OPS
 
 _POLES = {ps.Log: 0.0, ps.Log1p: -1.0}  # the argument at which each logarithm is -inf
-# These reach a pole only by underflow. PyTensor has exact forms for their logarithms, as for
-# log(sum(exp(x))), and would not recognise them behind a guard.
+# These, and a softmax, reach a pole only by underflow. PyTensor has exact forms for their
+# logarithms, as for log(sum(exp(x))), and would not recognise them behind a guard.
 _POSITIVE = (ps.Exp, ps.Sigmoid, ps.Erfc)
 _ARITHMETIC = (ps.Add, ps.Sub, ps.Mul, ps.TrueDiv, ps.Neg, ps.Cast, ps.Identity)
 
 
 def _scalar_op(node: Apply) -> object:
     return node.op.scalar_op if isinstance(node.op, pt.elemwise.Elemwise) else None
+
+
+def _is_positive(node: Apply) -> bool:
+    return isinstance(node.op, Softmax) or isinstance(_scalar_op(node), _POSITIVE)
 
 
 def _is_random(x: Variable) -> bool:
@@ -51,11 +57,12 @@ def _may_reach_pole(argument: Tensor) -> bool:
                 return True
         elif isinstance(x, TensorSharedVariable) or not x.dtype.startswith("float"):
             return True
-        elif x.owner is None or _is_random(x) or isinstance(_scalar_op(x.owner), _POSITIVE):
+        elif x.owner is None or _is_random(x) or _is_positive(x.owner):
             continue
         elif isinstance(_scalar_op(x.owner), _ARITHMETIC) or isinstance(x.owner.op, Sum):
             waiting += x.owner.inputs
-        elif x.owner.op.view_map.get(0) == [0]:  # the same entries, reshaped or checked
+        elif x.owner.op.view_map.get(0) == [0] or isinstance(x.owner.op, INDEXING_OPS):
+            # These have the entries of their first input, picked, reshaped or checked.
             waiting.append(x.owner.inputs[0])
         else:
             return True
