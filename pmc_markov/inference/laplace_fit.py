@@ -46,7 +46,10 @@ class LaplaceRecord(Record):
         ends = super().interval(level)
         if self.from_draws is None or self.reported is None:
             return ends
-        return np.where(self.from_draws, quantiles(self.reported, level), ends)
+        # A posterior's quantiles leave out a mode that lies on a bound, but its interval must not.
+        low, high = quantiles(self.reported, level)
+        drawn = np.minimum(low, self.estimate.values), np.maximum(high, self.estimate.values)
+        return np.where(self.from_draws, drawn, ends)
 
     def approximation(self, draws: Array | None = None) -> xr.Dataset:
         return super().approximation(self.reported)

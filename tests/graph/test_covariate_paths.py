@@ -101,8 +101,9 @@ def test_questions_follow_the_drawn_path(tmp_path):
     with pytest.warns(pmm.DataWarning, match="rows for the future"):
         ahead = fit.forecast([20])["estimate"]
     assert ahead.sel(state="Rt") == pytest.approx(0.45 * ahead.sel(state="S") / 400, rel=1e-4)
-    with pytest.raises(pmm.ModelError, match="estimated as a path"):
-        fit.forecast([13], at={"beta": 0.1})
+    for argument in ("at", "params"):
+        with pytest.raises(pmm.ModelError, match="estimated as a path"):
+            fit.forecast([13], **{argument: {"beta": 0.1}})
 
 
 @pytest.mark.parametrize(

@@ -7,14 +7,13 @@ import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import stats
 
 import pmc_markov as pmm
 from pmc_markov.graph import versions
 from tests.checks import find_map
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
-HALF_CHI = stats.chi2.ppf(0.95, 1) / 2
 
 
 def towns():
@@ -87,6 +86,7 @@ def two_modes():
     return model
 
 
+@pytest.mark.slow
 def test_the_search_begins_at_start():
     model = two_modes()
     for near, mode in ((1.5, 2), (9, 8)):
@@ -121,64 +121,100 @@ def test_a_bad_start_is_named(start, message):
         pmm.laplace(two_modes(), start=start)
 
 
-@pytest.mark.parametrize("count", [0, 50])
-def test_a_share_on_its_bound_gets_the_likelihood_ratio_interval(count):
-    with pm.Model():
-        pm.Binomial("y", 50, pm.Uniform("p", 0, 1), observed=count)
-        fit = pmm.laplace()
-    reach = -np.expm1(-HALF_CHI / 50)
-    row = fit.summary().loc["p"]
-    assert_allclose(row[["lower", "upper"]], [1 - reach, 1] if count else [0, reach], atol=0.004)
-    assert row["se"] == pytest.approx(float(fit.idata.posterior["p"].std()), rel=0.01)
+def assert_intervals(fit, lower, upper):
+    """They are these, but for the error of 2,000 draws; and they hold the mode."""
+    table, (lower, upper) = fit.summary(), np.broadcast_arrays(lower, upper)
+    lower, upper = np.minimum(lower, table["estimate"]), np.maximum(upper, table["estimate"])
+    assert (
+        abs(table[["lower", "upper"]].values.T - [lower, upper]) < 0.1 * np.array(upper - lower)
+    ).all()
     assert_draws_agree(fit)
 
 
-@pytest.mark.parametrize("counts", [[30, 20, 0], [0, 30, 0, 20], [0, 50, 0], [0, 0, 0, 30, 20]])
+@pytest.mark.parametrize("count", [0, 50])
+def test_a_share_on_its_bound_gets_its_posterior(count):
+    with pm.Model():
+        pm.Binomial("y", 50, pm.Uniform("p", 0, 1), observed=count)
+        fit = pmm.laplace()
+    posterior = stats.beta(1 + count, 51 - count)
+    assert_intervals(fit, *posterior.interval(0.95))
+    assert fit.summary()["se"]["p"] == pytest.approx(posterior.std(), rel=0.1)
+    assert fit.summary()["upper" if count else "lower"]["p"] == pytest.approx(count / 50, abs=1e-6)
+
+
+@pytest.mark.parametrize("counts", [[30, 20, 0], [30, 0, 20, 0], [0, 50, 0], [0, 0, 0, 30, 20]])
+@pytest.mark.slow
 def test_shares_with_empty_cells(counts):
     with pm.Model():
         pm.Multinomial("y", 50, pm.Dirichlet("p", np.ones(len(counts))), observed=counts)
         fit = pmm.laplace()
-    table, empty = fit.summary(), np.equal(counts, 0)
-    assert_allclose(table["upper"][empty], -np.expm1(-HALF_CHI / 50), rtol=0.06)
-    assert_allclose(table["estimate"], np.divide(counts, 50), atol=1e-6)
+    table, counts = fit.summary(), np.array(counts)
+    assert_intervals(fit, *stats.beta.interval(0.95, 1 + counts, 49 + len(counts) - counts))
+    assert_allclose(table["estimate"], counts / 50, atol=1e-6)
     if 30 in counts:
-        assert_allclose(table["se"][~empty], np.sqrt(0.6 * 0.4 / 50), rtol=1e-3)
-    assert_draws_agree(fit)
+        assert_allclose(table["se"][counts > 0], np.sqrt(0.6 * 0.4 / 50), rtol=1e-3)
 
 
-def test_a_mode_near_a_bound_follows_the_profile():
+@pytest.mark.parametrize("y", [[1, 0.6, 3], [0.9, 1, 3], [0, 1, 2]])
+@pytest.mark.slow
+def test_ordered_means_at_a_tie_and_near_one(y):
+    with pm.Model():
+        ordered = pm.distributions.transforms.ordered
+        means = pm.Flat("means", shape=3, transform=ordered, initval=[-1, 0, 1])
+        pm.Normal("y", means, 0.5, observed=y)
+        fit = pmm.laplace()
+    free = np.random.default_rng(0).normal(y, 0.5, (100_000, 3))
+    assert_intervals(
+        fit, *np.quantile(free[(np.diff(free) > 0).all(axis=1)], [0.025, 0.975], axis=0)
+    )
+
+
+@pytest.mark.slow
+def test_a_mode_near_a_bound():
     """The logit's standard error is 10, so a normal there would reach the other bound."""
     covariance = 0.05**2 * np.array([[1, 0.8], [0.8, 1]])
     with pm.Model():
         pair = pm.math.stack([pm.Uniform("share", 0, 1), pm.Flat("other")])
         pm.MvNormal("y", pair, covariance, observed=[0.995, 0.0])
         fit = pmm.laplace()
-    table = fit.summary()
-    assert_allclose(table["se"], 0.05, rtol=1e-3)
-    assert_allclose(table.loc["share", ["lower", "upper"]], [0.995 - 1.96 * 0.05, 1], atol=0.01)
-    assert table.loc["other", "lower"] == pytest.approx(-1.96 * 0.05, abs=0.01)
-    assert_draws_agree(fit)
+    free = np.random.default_rng(0).multivariate_normal([0.995, 0], covariance, 100_000)
+    assert_allclose(fit.summary()["se"], 0.05, rtol=1e-3)
+    assert_intervals(fit, *np.quantile(free[free[:, 0] < 1], [0.025, 0.975], axis=0))
 
 
+@pytest.mark.slow
 def test_a_spread_of_zero():
-    y = np.array([0.3, -0.5, 0.2, 0.9, -0.4])
+    y, taus = np.array([0.3, -0.5, 0.2, 0.9, -0.4]), np.linspace(0, 8, 2000)
     with pm.Model():
-        pm.Normal("y", 0, pm.math.sqrt(1 + pm.HalfFlat("tau") ** 2), observed=y)
-        upper = pmm.laplace().summary().loc["tau", "upper"]
+        pm.Normal("y", 0, pm.math.sqrt(1 + pm.HalfNormal("tau", 2) ** 2), observed=y)
+        fit = pmm.laplace()
+    density = stats.norm.pdf(y[:, None], 0, np.hypot(1, taus)).prod(axis=0) * stats.norm.pdf(
+        taus / 2
+    )
+    assert_intervals(fit, 0, np.interp(0.975, density.cumsum() / density.sum(), taus))
 
-    def fall(tau):
-        return (stats.norm.logpdf(y) - stats.norm.logpdf(y, 0, np.hypot(1, tau))).sum()
 
-    assert upper == pytest.approx(optimize.brentq(lambda x: fall(x) - HALF_CHI, 0, 9), rel=0.1)
-
-
-def test_an_estimate_that_runs_off_is_warned_of():
+def test_a_density_that_has_no_limit_at_a_bound():
     with pm.Model():
-        p = pm.Deterministic("p", pm.math.sigmoid(pm.Flat("logit")))
-        pm.Binomial("y", 50, p, observed=0)
-        with pytest.warns(pmm.IdentifiabilityWarning, match="'logit'"):
+        pm.Binomial("y", 20, pm.Beta("p", 0.5, 0.5), observed=0)
+        with pytest.warns(pmm.ConvergenceWarning, match="may have none"):
             fit = pmm.laplace()
-    assert fit.idata.posterior["p"].quantile(0.975) == pytest.approx(0.038, abs=0.005)
+    assert not fit.converged
+    assert_intervals(fit, 0, stats.beta.ppf(0.975, 0.5, 20.5))
+
+
+def test_what_no_normal_describes_is_warned_of():
+    with pm.Model(), pytest.warns(pmm.IdentifiabilityWarning, match="'runaway'"):
+        pm.Binomial("y", 50, logit_p=pm.Flat("runaway"), observed=0)
+        pmm.laplace()
+    with pm.Model(), pytest.warns(pmm.IdentifiabilityWarning, match="'lasso'.*kink"):
+        pm.Normal("y", pm.Laplace("lasso", 0, 1), 1, observed=0.3)
+        pmm.laplace()
+
+
+def test_a_point_is_no_model():
+    with pytest.raises(pmm.ModelError, match="as start="):
+        pmm.laplace({"x": 1.0})
 
 
 def test_a_sum_that_alone_is_known():

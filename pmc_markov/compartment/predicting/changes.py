@@ -94,6 +94,15 @@ def _warn_if_idle(system: System, changed: set[str]) -> None:
         )
 
 
+def refuse_path(system: System, name: str) -> None:
+    """Refuse a scenario that sets a covariate whose values were estimated."""
+    if name in system.names.paths:
+        raise ModelError(
+            f"{name!r} was estimated as a path, so a scenario cannot replace it. Multiply it by a "
+            "constant of the model, and change that with params=."
+        )
+
+
 def read_changes(ensemble: Ensemble, params: Any) -> list[Changes]:
     """A forecast's argument `params`, for each series."""
     if not isinstance(params, Mapping | pd.Series):
@@ -106,6 +115,7 @@ def read_changes(ensemble: Ensemble, params: Any) -> list[Changes]:
     kind = "parameter or constant" + ", nor a latent state" * bool(latent)
     trees, outright = dict[str, ast.expr](), {}
     for key, value in given.items():
+        refuse_path(system, key)
         check_known(key, [*ensemble.names, *constants, *latent], "params has", kind)
         where = f"The new value of {key!r}"
         if strata.column and (not np.isscalar(value) or names_a_file(value)):

@@ -12,7 +12,12 @@ from pmc_markov.compartment.data.series import Group
 from pmc_markov.compartment.data.strata import read_covariates
 from pmc_markov.compartment.data.system import UNEVEN, System
 from pmc_markov.compartment.data.timeline import Track, nearest
-from pmc_markov.compartment.predicting.changes import Changes, read_by_stratum, read_changes
+from pmc_markov.compartment.predicting.changes import (
+    Changes,
+    read_by_stratum,
+    read_changes,
+    refuse_path,
+)
 from pmc_markov.core.assumptions import hold_last
 from pmc_markov.core.errors import (
     DataWarning,
@@ -88,13 +93,8 @@ def _joined(old: Track, new: Track, now: float) -> Track:
     return Track(np.r_[times, new.times], values, old.linear)
 
 
-def _hold_path(system: System, name: str, new: Mapping[str, Track], until: float) -> None:
+def _hold_path(system: System, name: str, until: float) -> None:
     """Record that a covariate whose values were estimated keeps its last one."""
-    if name in new:
-        raise ModelError(
-            f"{name!r} was estimated as a path, so at= cannot replace it. Multiply it by a "
-            "constant of the model, and change that with params=."
-        )
     track, span = system.calendar.tracks[name], system.names.paths[name]
     rows = np.array(system.names.parameters)[span.start + track.table[:, 0].astype(int)]
     remedy = "Give covariates rows for the future too, so that the path's prior runs on."
@@ -104,9 +104,11 @@ def _hold_path(system: System, name: str, new: Mapping[str, Track], until: float
 def _tracks(system: System, new: dict[str, Track], now: float, until: float) -> dict[str, Track]:
     """A series' columns in a scenario, with a word on any that cannot be taken as they are."""
     tracks, text = dict(system.calendar.tracks), system.calendar.clock.text
+    for name in new:
+        refuse_path(system, name)
     for name, old in system.calendar.tracks.items():
         if name in system.names.paths:
-            _hold_path(system, name, new, until)
+            _hold_path(system, name, until)
             continue
         tracks[name] = track = _joined(old, new[name], now) if name in new else old
         times = np.union1d(old.times, track.times)

@@ -122,20 +122,11 @@ class FlatModel:
 
         exact = [rv for rv in model.observed_RVs if rv not in filters]
         data = [*exact, *_data_potentials(model)]
-        terms = model.logp(data, sum=False) if data else []
-        logp = model.logp([*self.free, *exact, *model.potentials], jacobian=False)
+        self._terms = model.logp(data, sum=False) if data else []
+        self._exact_parts = [*self.free, *exact, *model.potentials]
         thetas = model.replace_rvs_by_values([rv.owner.inputs[-2] for rv in filters])
-        # The chain rule takes a stand-in's gradient, which is an input, back to the free values.
-        theta, pull = _as_vector(thetas), pt.dvector("pull")
-        whole = logp + (theta * pull).sum() if filters else logp
-        try:
-            gradient = _as_vector(pt.grad(whole, self._values, disconnected_inputs="ignore"))
-        except (NotImplementedError, NullTypeGradError) as error:
-            raise ModelError(
-                "laplace needs the density's gradient, and a part of this model has no gradient. "
-                "For a simulator, use its fit()."
-            ) from error
-        self._exact = self._compile([logp, gradient, *terms], pull)
+        self._theta = theta = _as_vector(thetas)
+        self._exact = self._compile_density(jacobian=False)
         self._variables = self._compile([theta, *model.replace_rvs_by_values(self.named)])
 
         observed = [values[rv].eval(mode="FAST_COMPILE") for rv in filters]
@@ -147,6 +138,20 @@ class FlatModel:
 
     def _flattened(self, point: Mapping[str, Array]) -> Array:
         return np.concatenate([np.ravel(point[x.name]) for x in self._values]).astype(float)
+
+    def _compile_density(self, jacobian: bool) -> Callable[..., list[Array]]:
+        """From the vector and a stand-in's gradient to the exact part, the gradient and terms."""
+        logp, pull = self._model.logp(self._exact_parts, jacobian=jacobian), pt.dvector("pull")
+        # The chain rule takes the stand-in's gradient back from its parameters to the free values.
+        whole = logp + (self._theta * pull).sum()
+        try:
+            gradient = _as_vector(pt.grad(whole, self._values, disconnected_inputs="ignore"))
+        except (NotImplementedError, NullTypeGradError) as error:
+            raise ModelError(
+                "laplace needs the density's gradient, and a part of this model has no gradient. "
+                "For a simulator, use its fit()."
+            ) from error
+        return self._compile([logp, gradient, *self._terms], pull)
 
     def _compile(self, outputs: list[Tensor], *others: Tensor) -> Callable[..., list[Array]]:
         """A function of the vector, which has 64 bits whatever the model's precision."""
@@ -192,12 +197,16 @@ class FlatModel:
             point[value.name] = np.where(np.isinf(own), usual, own)
         return self._flattened(point)
 
-    def density(self, stand_in: StandIn | None = None) -> Density:
-        """The log density and its gradient, with a stand-in for any noisy likelihood."""
+    def density(self, stand_in: StandIn | None = None, jacobian: bool = False) -> Density:
+        """The log density and its gradient, with a stand-in for any noisy likelihood.
+
+        With the transforms' `jacobian` it is the posterior that a sampler sees, compiled now.
+        """
+        exact = self._compile_density(jacobian=True) if jacobian else self._exact
 
         def at(x: Array) -> tuple[float, Array]:
             height, pull = stand_in(self.theta(x)) if stand_in else (0.0, self._no_pull)
-            value, gradient = self._exact(x, pull)[:2]
+            value, gradient = exact(x, pull)[:2]
             return float(value) + height, gradient.astype(float)
 
         return at
@@ -205,10 +214,12 @@ class FlatModel:
     def exact_terms(self, x: Array) -> Array:
         """The pointwise log-likelihoods of all the data whose likelihood is not noisy.
 
-        A variable whose terms are all zero holds no data, as a hidden chain's forecast does not.
+        A variable whose terms are always zero holds no data, as a hidden chain's forecast does not.
         """
-        each = self._exact(x, self._no_pull)[2:]
-        return np.concatenate([np.zeros(0), *(terms.ravel() for terms in each if terms.any())])
+        here, at_first = (self._exact(point, self._no_pull)[2:] for point in (x, self.initial))
+        pairs = zip(here, at_first, strict=True)
+        kept = [terms.ravel() for terms, others in pairs if terms.any() or others.any()]
+        return np.concatenate([np.zeros(0), *kept])
 
     def theta(self, x: Array) -> Array:
         """The parameters of the noisy likelihood."""

@@ -30,13 +30,15 @@ from pmc_markov.inference.graph.reported import (
     supports,
 )
 from pmc_markov.inference.laplace_fit import LaplaceFit, LaplaceRecord
-from pmc_markov.inference.optimise.bends import Bend, draws_about, find_bends
 from pmc_markov.inference.optimise.differences import Stencil
-from pmc_markov.inference.optimise.mode import FLAT, Density, DensityMode, resume_mode
+from pmc_markov.inference.optimise.mode import FLAT, Density, DensityMode, find_mode, resume_mode
+from pmc_markov.inference.optimise.mode_draws import ModeDraws, draws_about
+from pmc_markov.inference.optimise.noisy import StandIn
 
 Reported = Callable[[Array], Array]  # from the free values to those in the summary
-_LEVEL, _CRITICAL = 0.95, 1.96  # at which intervals are checked
+_LEVEL = 0.95  # at which intervals are checked
 _NO_MODE = "laplace did not reach a mode. The model may have none."
+_RUN_OFF = 10.0  # a log or a logit that has gone so far from its start may be at a bound
 _TOUCHING = 1e-3  # of its draws' spread: a value that is this near to a bound lies on it
 _AGREED = 0.06  # the share of an interval's width by which the draws' may differ, by chance
 
@@ -82,17 +84,13 @@ def _constrained(
     return (found.fun, found.x) if abs(gap(found.x)) < 1e-4 else (np.inf, z)
 
 
-def _standard_normals(size: int) -> Array:
-    """(DRAWS, size), in opposite pairs, and the same on every call."""
-    return Estimate([""] * size, np.zeros(size), np.eye(size), 0, 0, 0, True).draws
-
-
-def _with_spread_at_bounds(estimate: Estimate, bends: list[Bend], draws: Array) -> Estimate:
+def _with_spread_at_bounds(estimate: Estimate, draws: Array) -> Estimate:
     """A value that lies on a bound has no information, so its spread is that of its draws."""
-    if estimate.bounds is None or not any(bend.is_on_bound for bend in bends):
-        return estimate
+    assert estimate.bounds is not None
     gaps = np.abs(estimate.bounds - estimate.values[:, None]).min(axis=1)
     met = gaps < _TOUCHING * draws.std(axis=0)
+    if not met.any():
+        return estimate
     drawn = np.atleast_2d(np.cov(draws, rowvar=False))
     covariance = np.where(met | met[:, None], drawn, estimate.covariance)
     flat = None if estimate.flat is None else estimate.flat * ~met
@@ -107,24 +105,27 @@ def _contradicted(estimate: Estimate, draws: Array) -> Array:
     return ~agrees.all(axis=0) & ~estimate.undetermined
 
 
-def _warn_of_doubts(estimate: Estimate, bends: list[Bend]) -> None:
-    advice = "Give it a prior, or remove it."
-    estimate.warn_if_undetermined(advice)
-    unlimited = [
-        b.value for b in bends if b.is_open(_CRITICAL) and not estimate.undetermined[b.value]
-    ]
-    if unlimited:
+def _warn_of_doubts(estimate: Estimate, drawn: ModeDraws) -> None:
+    estimate.warn_if_undetermined("Give it a prior, or remove it.")
+    if (unsound := drawn.unsound & ~estimate.undetermined).any():
         warn(
-            f"The data set no limit on {listing(np.array(estimate.names)[unlimited])} on one side, "
-            f"so that end of the interval is arbitrary. {advice}",
+            f"No normal describes {listing(np.array(estimate.names)[unsound])}, so the standard "
+            "error, the interval and the draws cannot be trusted. The data may set no limit on one "
+            "side, or the mode may lie on a kink. Give it a smooth prior, or sample.",
+            IdentifiabilityWarning,
+        )
+    elif drawn.rough and estimate.converged and not estimate.undetermined.any():
+        warn(
+            "The posterior is far from normal, so intervals and draws are rough. Sample it.",
             IdentifiabilityWarning,
         )
 
 
 def _record(
-    model: PyMCModel, flat: FlatModel, density: Density, mode: DensityMode, score: Score
+    model: PyMCModel, flat: FlatModel, stand_in: StandIn | None, mode: DensityMode, score: Score
 ) -> LaplaceRecord:
-    """All that is reported of a mode. `density` is the one that has it."""
+    """All that is reported of a mode. `stand_in` is for the model's noisy likelihood, if any."""
+    density = flat.density(stand_in)
     shown = [flat.named.index(variable) for variable in shown_variables(model, flat.free)]
     at_mode = flat.variables(mode.x)
     check_limit("values in one result", DRAWS * sum(value.size for value in at_mode))
@@ -134,8 +135,18 @@ def _record(
         values = flat.variables(x)
         return np.concatenate([values[k].ravel() for k in shown]).astype(float)
 
-    stencil = Stencil.about(mode.x, flat.step / 10 * mode.unit)
-    jacobian = stencil.slopes(np.array([reported(side) for side in stencil.sides])).T
+    def slopes(at: DensityMode) -> Array:
+        stencil = Stencil.about(at.x, flat.step / 10 * at.unit)
+        return stencil.slopes(np.array([reported(side) for side in stencil.sides])).T
+
+    def posterior() -> tuple[Density, DensityMode]:
+        whole = flat.density(stand_in, jacobian=True)
+        # The mode itself may be so near a bound that the density there is lost to rounding.
+        start = np.where(np.abs(mode.x - flat.initial) > _RUN_OFF, flat.initial, mode.x)
+        ends = [find_mode(whole, x, flat.step) for x in (mode.x, start)]
+        return whole, max(ends, key=lambda end: (end.converged, end.value))
+
+    jacobian = slopes(mode)
     covariance, level = invert_information(
         mode.information, jacobian * mode.unit, mode.travelled, FLAT
     )
@@ -145,12 +156,11 @@ def _record(
     )
 
     # Draws are made where the search was, so they keep every constraint, such as a simplex.
-    bends = find_bends(density, mode, reported, jacobian) if mode.converged else []
-    points = draws_about(mode, bends, _standard_normals(len(mode.x)))
-    draws = [np.array(each) for each in zip(*map(flat.variables, points), strict=True)]
+    drawn = draws_about(density, mode, slopes, estimate.undetermined, posterior)
+    draws = [np.array(each) for each in zip(*map(flat.variables, drawn.points), strict=True)]
     rows = np.hstack([draws[k].reshape(DRAWS, -1) for k in shown]).astype(float)
-    estimate = _with_spread_at_bounds(estimate, bends, rows)
-    _warn_of_doubts(estimate, bends)
+    estimate = _with_spread_at_bounds(estimate, rows)
+    _warn_of_doubts(estimate, drawn)
     by_name = {variable.name: x for variable, x in zip(flat.named, draws, strict=True)}
     return LaplaceRecord(
         estimate=estimate,
@@ -163,13 +173,12 @@ def _record(
 
 
 def _exact_record(model: PyMCModel, flat: FlatModel, start: Array) -> LaplaceRecord:
-    density = flat.density()
-    mode = resume_mode(density, start, flat.initial, flat.step)
+    mode = resume_mode(flat.density(), start, flat.initial, flat.step)
     if not mode.converged:
         warn(_NO_MODE, ConvergenceWarning)
     terms = flat.exact_terms(mode.x)
     score = Score(terms.sum() if len(terms) else np.nan, len(start), max(len(terms), 1))
-    return _record(model, flat, density, mode, score)
+    return _record(model, flat, None, mode, score)
 
 
 def _noisy_record(model: PyMCModel, flat: FlatModel, start: Array, seed: Seed) -> LaplaceRecord:
@@ -179,7 +188,7 @@ def _noisy_record(model: PyMCModel, flat: FlatModel, start: Array, seed: Seed) -
         warn(_NO_MODE, ConvergenceWarning)
     terms = flat.exact_terms(mode.x)
     score = Score(terms.sum() + search.log_likelihood, len(start), len(terms) + flat.noisy_count)
-    record = _record(model, flat, flat.density(search.stand_in), mode, score)
+    record = _record(model, flat, search.stand_in, mode, score)
     estimate = replace(record.estimate, converged=mode.converged and search.settled)
     return replace(
         record, estimate=estimate, log_likelihood_se=search.log_likelihood_se, refit=None
@@ -197,8 +206,9 @@ def laplace(
     The density is taken without the transforms' Jacobian, as in `pm.find_MAP`, so with flat
     priors this is maximum likelihood. The information is the central difference of the exact
     gradient. Free variables are reported on their own scale, with intervals that stay inside their
-    support. Where the density is far from normal, as at a bound, draws and intervals follow its
-    profile. For a model from `to_pymc()`, `params` stands for the variables that lie behind it.
+    support. Where the density is far from normal, as at a bound, the draws and the intervals are
+    the posterior's, by importance sampling. For a model from `to_pymc()`, `params` stands for the
+    variables that lie behind it.
 
     With a particle filter, the mode and the information are those of the true likelihood. They
     come from a regression on many filters' values and gradients, and a warning says if those are
@@ -231,6 +241,11 @@ def laplace(
     [3.0, 1.0]
     """
     model = pm.modelcontext(pm_model)
+    if not hasattr(model, "free_RVs"):
+        raise ModelError(
+            f"laplace takes a PyMC model, not a {type(model).__name__}. Give what pm.find_MAP "
+            "returned as start=; and for one of our models, give its to_pymc()."
+        )
     flat = FlatModel(model)
     first = flat.initial if start is None else flat.read_start(_as_point(start))
     if not np.isfinite(flat.density()(first)[0]):

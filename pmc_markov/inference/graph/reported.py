@@ -66,7 +66,7 @@ def _labelled(model: PyMCModel, arrays: dict[str, Array], leading: tuple[str, ..
         for k, size in enumerate(values.shape[len(leading) :]):
             dim = declared.get(k)
             fits = dim is not None and dim not in axes and sizes.setdefault(dim, size) == size
-            axes.append(dim if fits else f"{name}_dim_{k}")
+            axes.append(str(dim) if fits else f"{name}_dim_{k}")
         variables[name] = axes, values
     dataset = xr.Dataset(variables)
     # An index keeps labels that are tuples, as those of a MultiIndex are, on one axis.

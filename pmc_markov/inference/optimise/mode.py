@@ -68,9 +68,8 @@ def find_mode(density: Density, start: Array, step: float) -> DensityMode:
         unit = np.minimum(1 / np.sqrt(curvature), 100 * np.maximum(np.abs(x), 1.0))
     found = maximise(expansion, 0 * x)
     top = found.expansion
-    return DensityMode(
-        x + unit * found.x, top.value, unit, top.information, found.x, found.converged
-    )
+    converged = found.converged and bool(np.isfinite(top.value))  # it may rise without limit
+    return DensityMode(x + unit * found.x, top.value, unit, top.information, found.x, converged)
 
 
 def resume_mode(density: Density, start: Array, neutral: Array, step: float) -> DensityMode:
