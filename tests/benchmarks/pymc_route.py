@@ -40,7 +40,7 @@ def reference(case):
             return np.array([model.log_likelihood(x, particles, random) for x in rows])
 
     centre, spread = np.log(list(near.values())), 0.03**2 * np.eye(3)
-    for count, particles in [(120, 500)] * 6 + [(700, 3000)]:
+    for count, particles in [(120, 500)] * 10 + [(700, 3000)]:
         points = random.multivariate_normal(centre, 3 * spread, 4 * count)
         points = points[(points < ceiling).all(axis=1)][:count]
         values = heights(points, particles)
@@ -65,11 +65,15 @@ def shortfall(case, log_prior, found):
     def density(x):
         return surface(x) + log_prior(np.exp(x))
 
-    # A polynomial means nothing away from its points, so the search stays among them.
-    centre, precision = points.mean(axis=0), np.linalg.inv(np.cov(points.T))
-    among = {"type": "ineq", "fun": lambda x: 6 - (x - centre) @ precision @ (x - centre)}
-    box = list(zip(points.min(axis=0), points.max(axis=0)))
-    mode = np.exp(optimize.minimize(lambda x: -density(x), centre, bounds=box, constraints=among).x)
+    centre, root = points.mean(axis=0), np.linalg.cholesky(np.cov(points.T))
+
+    def depth(z):
+        # A polynomial means nothing away from its points, so the search stays among them.
+        x = centre + root @ z
+        return -density(x) if z @ z < 9 and (x <= points.max(axis=0) + 1e-9).all() else np.inf
+
+    first = min(np.linalg.solve(root, (points - centre).T).T, key=depth)
+    mode = np.exp(centre + root @ optimize.minimize(depth, first, method="Nelder-Mead").x)
 
     def height(theta):
         with quiet():
@@ -77,8 +81,8 @@ def shortfall(case, log_prior, found):
         return value + log_prior(theta)
 
     short = height(mode) - height(np.array([float(found[name]) for name in names]))
-    assert short > -0.3, "the reference has missed the mode, so it can judge nothing"
-    return short
+    # Far below zero, the reference has missed the mode. It can then judge nothing, which is a miss.
+    return short if short > -0.3 else np.nan
 
 
 def by_hand(case, number):

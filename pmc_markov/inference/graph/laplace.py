@@ -143,7 +143,7 @@ def _record(
         whole = flat.density(stand_in, jacobian=True)
         # The mode itself may be so near a bound that the density there is lost to rounding.
         start = np.where(np.abs(mode.x - flat.initial) > _RUN_OFF, flat.initial, mode.x)
-        ends = [find_mode(whole, x, flat.step) for x in (mode.x, start)]
+        ends = [find_mode(whole, x, flat.step) for x in np.unique([mode.x, start], axis=0)]
         return whole, max(ends, key=lambda end: (end.converged, end.value))
 
     jacobian = slopes(mode)
