@@ -13,8 +13,6 @@
 # coefficients either, so we compare ours with those that made the data.
 
 # %%
-import warnings
-
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -70,16 +68,13 @@ print(mode.summary().assign(truth=truth.to_numpy()).round(3))
 
 # %% [markdown]
 # Each interval holds the truth. The paper could not recover Model 3 from deaths alone, and we see
-# why: on two of the arrows, the errors then grow to 0.3 or more, against the prior's 0.5. The
-# coefficients trade off along a curved ridge, so `laplace` also warns that a normal fits badly.
+# why: on two of the arrows, the errors then grow to 0.3 or more, against the prior's 0.5.
 
 # %%
 with pm.Model(coords={"term": model.parameter_names}):
     beta = pm.Normal("beta", experts.to_numpy(), 0.5, dims="term")
     pmm.CohortModel(matrix, formulas, targets=targets.head(12), **county).observe("deaths", beta)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        alone = pmm.laplace()
-print(*(x.message for x in caught if x.category is pmm.IdentifiabilityWarning))
+    alone = pmm.laplace()
 errors = {"all targets": mode.summary()["se"], "deaths alone": alone.summary()["se"]}
 print(pd.DataFrame(errors).round(3))
 

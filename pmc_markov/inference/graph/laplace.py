@@ -206,7 +206,7 @@ def laplace(
     The density is taken without the transforms' Jacobian, as in `pm.find_MAP`, so with flat
     priors this is maximum likelihood. The information is the central difference of the exact
     gradient. Free variables are reported on their own scale, with intervals that stay inside their
-    support. Where the density is far from normal, as at a bound, the draws and the intervals are
+    support. Where a bound makes the density far from normal, the draws and the intervals are
     the posterior's, by importance sampling. For a model from `to_pymc()`, `params` stands for the
     variables that lie behind it.
 

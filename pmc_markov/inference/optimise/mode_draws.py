@@ -1,4 +1,4 @@
-"""Draws about the mode of a density: normal ones, or the posterior's where a normal is no good.
+"""Draws about the mode of a density: normal ones, or the posterior's where a bound spoils those.
 
 At a bound, the log or logit of a value has run off towards infinity, where the density is flat. A
 normal with that curvature would put half its draws at the opposite bound. The posterior on the same
@@ -21,6 +21,7 @@ _PROBE = 2.0  # in standard errors: the distance at which depths are taken
 _NORMAL_DEPTHS = (1.4, 2.9)  # those that are near enough to it
 _LEVEL = 0.05  # a smaller depth is no fall at all
 _SHALLOWEST = 0.5  # where a density is flatter than this to one side, resampling cannot mend it
+_UNMOVED = 0.3  # in standard errors: a shift of the mode by the Jacobian that does not matter
 _FLAT_DRAWS = 10.0  # in a mode's units: the spread of draws along a direction that is quite flat
 _FEWEST_DEGREES = 5  # of freedom of the proposal, whose tails must be heavier than the posterior's
 _PILOT, _PROPOSALS = 1000, 4000
@@ -113,6 +114,9 @@ def draws_about(
     if not inner.converged:  # as where flat priors make the posterior improper
         return ModeDraws(_normal_draws(mode), crooked, True)
     unsound = (_depths(density, inner, slopes(inner))[:, 0] < _SHALLOWEST) & ~is_flat
+    if np.linalg.norm(np.linalg.solve(inner.root(), inner.x - mode.x)) < _UNMOVED:
+        # No bound is felt, so this is the ordinary skew that any normal approximation ignores.
+        return ModeDraws(_normal_draws(mode), unsound, False)
     if unsound.any() or is_flat.any():
         return ModeDraws(_normal_draws(inner), unsound, False)
     points = _resampled(density, inner)

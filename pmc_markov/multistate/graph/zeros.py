@@ -21,8 +21,8 @@ from pmc_markov.graph.types import Tensor
 from pmc_markov.graph.versions import INDEXING_OPS
 
 _POLES = {ps.Log: 0.0, ps.Log1p: -1.0}  # the argument at which each logarithm is -inf
-# These, and a softmax, reach a pole only by underflow. PyTensor has exact forms for their
-# logarithms, as for log(sum(exp(x))), and would not recognise them behind a guard.
+# These, and a softmax with no mask, reach a pole only by underflow. PyTensor has exact forms
+# for their logarithms, as for log(sum(exp(x))), and would not recognise them behind a guard.
 _POSITIVE = (ps.Exp, ps.Sigmoid, ps.Erfc)
 _ARITHMETIC = (ps.Add, ps.Sub, ps.Mul, ps.TrueDiv, ps.Neg, ps.Cast, ps.Identity)
 
@@ -31,8 +31,18 @@ def _scalar_op(node: Apply) -> object:
     return node.op.scalar_op if isinstance(node.op, pt.elemwise.Elemwise) else None
 
 
+def _may_be_infinite(x: Variable) -> bool:
+    """Whether a part of some logits could mask one out, so that its chance is an exact zero."""
+    if isinstance(x, Constant | TensorSharedVariable):
+        values = x.data if isinstance(x, Constant) else x.get_value(borrow=True)
+        return isinstance(values, np.ndarray | np.generic) and bool(np.isinf(values).any())
+    return x.owner is not None and type(_scalar_op(x.owner)) in _POLES
+
+
 def _is_positive(node: Apply) -> bool:
-    return isinstance(node.op, Softmax) or isinstance(_scalar_op(node), _POSITIVE)
+    if isinstance(node.op, Softmax):
+        return not any(_may_be_infinite(x) for x in ancestors(node.inputs))
+    return isinstance(_scalar_op(node), _POSITIVE)
 
 
 def _is_random(x: Variable) -> bool:
