@@ -15,6 +15,7 @@ from pmc_markov.core.types import Array
 from pmc_markov.inference.parameters import free_slope, from_free, to_free
 
 DRAWS = 2_000
+CHAINS = 4  # that independent draws are dealt into, since ArviZ's summaries want several
 FLAT = 1e-4  # information below this means a standard error above 100 on the standardised scale
 # Roots of the deviance at which the way back from an edge is known. Saved files rely on them.
 ROOTS = np.array([0.05, 0.25, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5])

@@ -12,7 +12,7 @@ from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, check_known, listing, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array, Numbers
-from pmc_markov.inference.estimate import Estimate, quantiles
+from pmc_markov.inference.estimate import CHAINS, Estimate, quantiles
 from pmc_markov.inference.questions import Coords, quantity, with_draws
 
 _FEWEST_DRAWS = 400  # that a dear quantity is thinned to
@@ -118,7 +118,7 @@ class Record:
     def approximation(self, draws: Array | None = None) -> xr.Dataset:
         """The draws of a maximum, as the variable `params` of a posterior."""
         draws = self.estimate.draws if draws is None else draws
-        chains = 4 if len(draws) % 4 == 0 else 1  # ArviZ's summaries want several
+        chains = CHAINS if len(draws) % CHAINS == 0 else 1
         draws = draws.reshape(chains, -1, draws.shape[-1])
         coords = {"chain": range(chains), "draw": range(draws.shape[1])}
         variables = {"params": (("chain", "draw", "parameter"), draws)}

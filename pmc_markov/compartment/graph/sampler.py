@@ -17,6 +17,7 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.tensor.random.basic import IntegersRV
 
 from pmc_markov.compartment.graph.densities import Densities, Point
+from pmc_markov.compartment.likelihoods.base import GRADIENT_COST
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
@@ -38,7 +39,6 @@ _LEARNING_STEPS = 10
 _WANTED_JUMP = 2.0  # of one draw, summed over its steps; see `AdaptiveMetropolis.jump`
 _GUIDED_STEPS = 20  # for each dimension: several times what a random walk needs to forget
 _TRIAL = (50, 120)  # the tuning draws between which NUTS is judged, once it has a step size
-_GRADIENT_COST = 2.0  # in filters without one
 _RATE_MEMORY, _LEAST_RATE = 50, 0.02
 _STICKY = 0.25  # a rate of new seeds that means a log-likelihood with an sd above 1.6
 _BLANKS = {np.float64: np.nan, np.int64: 0, int: 0, bool: False}
@@ -60,7 +60,7 @@ class _Trial:
         self.draws += 1
         if self.draws > _TRIAL[0]:
             self.jumps += jump
-            self.cost += _GRADIENT_COST * (1 + gradients)
+            self.cost += GRADIENT_COST * (1 + gradients)
         if self.draws == _TRIAL[1]:
             self.nuts = bool(self.jumps / self.cost > walked)
             self.walk = not self.nuts

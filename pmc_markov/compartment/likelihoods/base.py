@@ -19,6 +19,7 @@ from pmc_markov.inference.samplers.nuts import CompiledLikelihood
 
 TAIL = 4.0  # standard deviations past which a residual costs only linearly (Huber, 1964)
 DEAR = 2e-5  # seconds for a particle: below this, more particles are safer than a guide
+GRADIENT_COST = 2.5  # of a filter that carries a gradient, in filters that carry none
 UNEXPLAINED = -1e3  # in a search, the log-likelihood of a row that no particle explains
 Given = Literal["earlier", "own", "all"]  # the rows that tell of the states at a row
 Cheap = Callable[[Array], Array]  # a log-likelihood less a constant, for rows of parameters

@@ -5,14 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmc_markov.compartment.likelihoods.base import Fault, Likelihood
+from pmc_markov.compartment.likelihoods.base import GRADIENT_COST, Fault, Likelihood
 from pmc_markov.compartment.likelihoods.smoothed import SmoothedLikelihood
 from pmc_markov.compute.threads import in_order
 from pmc_markov.core.types import Array
 from pmc_markov.inference.optimise.local_quadratic import Estimates
 from pmc_markov.inference.optimise.noisy import NoisyLikelihood, NoisySeries
 
-_GRADIENT_COST = 2.5  # in filters without one
 _FEWEST_PARTICLES = 1000  # chains are exact with fewer, but one filter's logarithm is biased
 
 
@@ -44,7 +43,7 @@ def as_noisy(likelihood: Likelihood, particles: int) -> NoisyLikelihood:
     first = max(particles // 2, _FEWEST_PARTICLES)  # the search pools many filters, and adds more
     for k, positions in enumerate(ensemble.positions):
         one, bounds = likelihood.only(k), ensemble.parameters.bounds[positions]
-        seconds = one.cost * (_GRADIENT_COST if has_gradient else 1)
+        seconds = one.cost * (GRADIENT_COST if has_gradient else 1)
         estimate = functools.partial(_estimates, one, alpha)
         series.append(NoisySeries(positions, bounds, first, seconds, has_gradient, estimate))
     smoothed = SmoothedLikelihood(likelihood, particles)

@@ -12,8 +12,8 @@ from pytensor.graph import ancestors
 from pmc_markov.core.types import Array
 from pmc_markov.graph.priors import Started, variable_name
 from pmc_markov.graph.types import PyMCModel, Tensor
+from pmc_markov.inference.estimate import CHAINS
 
-_CHAINS = 4  # that independent draws are dealt into, since ArviZ's summaries want several
 _FAR = (100.0, 200.0)  # steps on the unbounded scale, after which a bounded value has stopped
 
 
@@ -79,7 +79,7 @@ def _labelled(model: PyMCModel, arrays: dict[str, Array], leading: tuple[str, ..
 
 def model_groups(model: PyMCModel, draws: dict[str, Array]) -> dict[str, xr.Dataset]:
     """ArviZ's groups, for some draws by variable: the posterior, and the model's data."""
-    chains = {name: x.reshape(_CHAINS, -1, *x.shape[1:]) for name, x in draws.items()}
+    chains = {name: x.reshape(CHAINS, -1, *x.shape[1:]) for name, x in draws.items()}
     groups = {"posterior": _labelled(model, chains, ("chain", "draw"))}
     data = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
     for name, arrays in data.items():
