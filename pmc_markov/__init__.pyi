@@ -26,6 +26,7 @@ from .cycle.results import CycleFit as CycleFit
 from .cycle.roots import nearest_root as nearest_root, stochastic_roots as stochastic_roots
 from .decision.analysis import cost_effectiveness as cost_effectiveness
 from .decision.results import CostEffectiveness as CostEffectiveness
+from .hidden.graph.distribution import HiddenMarkov as HiddenMarkov
 from .inference.compare import compare as compare, likelihood_ratio as likelihood_ratio
 from .inference.fit import Fit as Fit
 from .inference.graph.laplace import laplace as laplace
@@ -37,7 +38,6 @@ from .multistate.data.histories.events import (
 )
 from .multistate.data.panels.panel import Panel as Panel
 from .multistate.graph.distributions import PanelMarkov as PanelMarkov
-from .multistate.graph.hidden_markov import HiddenMarkov as HiddenMarkov
 from .multistate.model import MultiStateModel as MultiStateModel
 from .multistate.results import MultiStateFit as MultiStateFit
 from .simulator.gillespie import gillespie as gillespie

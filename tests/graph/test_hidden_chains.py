@@ -14,7 +14,7 @@ from pymc.model.fgraph import clone_model
 from scipy import special, stats
 
 import pmc_markov as pmm
-from pmc_markov.multistate.kernels.chain import chain_curvature, chain_scores
+from pmc_markov.hidden.kernels.chain import chain_curvature, chain_scores
 from tests.checks import in_logs
 
 pytestmark = pytest.mark.usefixtures("uncompiled")

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import pmc_markov as pmm
 from pmc_markov.compute.threads import cpu_quota
 from pmc_markov.graph.versions import az
-from pmc_markov.multistate.kernels.chain import chain_scores
+from pmc_markov.hidden.kernels.chain import chain_scores
 from tests.multistate.cases import ARROWS
 
 pytestmark = pytest.mark.usefixtures("uncompiled")

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from pmc_markov.compute.matrix_kernels import expm
+from pmc_markov.compute.viterbi import likeliest_path
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.records import EITHER, TIMED, WATCHED
 from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
 from pmc_markov.multistate.kernels.derivatives import segment_scores
-from pmc_markov.multistate.kernels.paths import likeliest_path
 from pmc_markov.tables.codes import positions_within
 
 

@@ -11,6 +11,7 @@ from pytensor.raise_op import Assert
 from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.types import Array
 from pmc_markov.graph.distribution import Law, over_batch, register, variable
+from pmc_markov.graph.known import present_value
 from pmc_markov.graph.op import as_data
 from pmc_markov.graph.types import Dims, Size, Tensor, TensorLike
 from pmc_markov.graph.versions import pm
@@ -19,7 +20,6 @@ from pmc_markov.multistate.data.panels.schedule import VisitMatrix
 from pmc_markov.multistate.data.pieces import arrange
 from pmc_markov.multistate.data.simulation import Drawing, Paths, course
 from pmc_markov.multistate.data.visits import Visits
-from pmc_markov.multistate.graph.known import present_value
 from pmc_markov.multistate.graph.ops import subject_log_likelihoods
 
 _OTHER_SUBJECTS = (

@@ -7,8 +7,8 @@ imaginary part that carries a derivative. Plain logarithms would lose the deriva
 import numpy as np
 
 from pmc_markov.compute.jit import allocating, inner, kernel
+from pmc_markov.compute.viterbi import likeliest_path
 from pmc_markov.core.types import Array
-from pmc_markov.multistate.kernels.paths import likeliest_path
 
 LARGEST_LOG = 300.0  # a derivative by a chance of zero could overflow, and is held at this
 SUM_TOLERANCE = 1e-5  # as in PyMC's Categorical, which allows for single precision

@@ -15,9 +15,9 @@ from pymc.distributions.multivariate import MvStudentTRV, PrecisionMvNormalRV
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import MvNormalRV
 
+from pmc_markov.graph.known import fixed_value, lengths
 from pmc_markov.graph.types import Tensor
 from pmc_markov.graph.versions import random_draw
-from pmc_markov.multistate.graph.known import fixed_value, lengths
 
 
 class _Whitening(NamedTuple):

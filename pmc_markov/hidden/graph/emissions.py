@@ -15,11 +15,11 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RandomVariable
 
 from pmc_markov.core.errors import DataError
+from pmc_markov.graph.known import fixed_value, present_value
 from pmc_markov.graph.types import Tensor
 from pmc_markov.graph.versions import pm
-from pmc_markov.multistate.graph.elliptical import Elliptical
-from pmc_markov.multistate.graph.known import fixed_value, present_value
-from pmc_markov.multistate.graph.zeros import with_safe_zeros
+from pmc_markov.hidden.graph.elliptical import Elliptical
+from pmc_markov.hidden.graph.zeros import with_safe_zeros
 
 # Families whose formula stays finite at an impossible value, but for logarithms of zero. The others
 # are evaluated twice, which is slower and safe for any formula.

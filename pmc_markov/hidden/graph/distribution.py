@@ -9,11 +9,17 @@ from pymc.util import check_dist_not_registered
 from pytensor.graph import Variable
 
 from pmc_markov.core.errors import DataError, ModelError
+from pmc_markov.graph.known import (
+    fixed_value,
+    lengths,
+    present_lengths,
+    present_value,
+)
 from pmc_markov.graph.types import Dims, Size, Tensor, TensorLike
 from pmc_markov.graph.versions import pm
-from pmc_markov.multistate.graph.chain_inputs import as_floats, whole_chances
-from pmc_markov.multistate.graph.emissions import check_gaps, outcome_ndim
-from pmc_markov.multistate.graph.hidden_shapes import (
+from pmc_markov.hidden.graph.chain_inputs import as_floats, whole_chances
+from pmc_markov.hidden.graph.emissions import check_gaps, outcome_ndim
+from pmc_markov.hidden.graph.shapes import (
     Shape,
     asked_shape,
     check_given,
@@ -21,13 +27,7 @@ from pmc_markov.multistate.graph.hidden_shapes import (
     check_shapes,
     sized_variable,
 )
-from pmc_markov.multistate.graph.hidden_variable import HiddenChain
-from pmc_markov.multistate.graph.known import (
-    fixed_value,
-    lengths,
-    present_lengths,
-    present_value,
-)
+from pmc_markov.hidden.graph.variable import HiddenChain
 from pmc_markov.tables.arrays import read_array
 
 

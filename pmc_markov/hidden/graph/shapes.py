@@ -6,11 +6,11 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_shape, convert_size
 
 from pmc_markov.core.errors import ModelError
+from pmc_markov.graph.known import Length, is_one, lengths, present_lengths
 from pmc_markov.graph.types import Size, Tensor
-from pmc_markov.multistate.graph.chain_inputs import check_time_axis
-from pmc_markov.multistate.graph.emissions import outcome_ndim
-from pmc_markov.multistate.graph.hidden_variable import HiddenChain
-from pmc_markov.multistate.graph.known import Length, is_one, lengths, present_lengths
+from pmc_markov.hidden.graph.chain_inputs import check_time_axis
+from pmc_markov.hidden.graph.emissions import outcome_ndim
+from pmc_markov.hidden.graph.variable import HiddenChain
 
 Shape: TypeAlias = tuple[Length, ...]
 

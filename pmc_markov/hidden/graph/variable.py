@@ -14,15 +14,15 @@ from pytensor.graph.basic import equal_computations
 from pytensor.raise_op import CheckAndRaise
 
 from pmc_markov.core.errors import DataError
+from pmc_markov.graph.known import Length, fixed_value, is_one, lengths
 from pmc_markov.graph.op import checked
 from pmc_markov.graph.types import Tensor
 from pmc_markov.graph.versions import random_draw
-from pmc_markov.multistate.graph.chain_inputs import check_time_axis
-from pmc_markov.multistate.graph.elliptical import Elliptical
-from pmc_markov.multistate.graph.emissions import changes_with_time, log_densities
-from pmc_markov.multistate.graph.hidden import ChainBatch
-from pmc_markov.multistate.graph.known import Length, fixed_value, is_one, lengths
-from pmc_markov.multistate.kernels.chain_logs import SUM_TOLERANCE
+from pmc_markov.hidden.graph.chain_inputs import check_time_axis
+from pmc_markov.hidden.graph.elliptical import Elliptical
+from pmc_markov.hidden.graph.emissions import changes_with_time, log_densities
+from pmc_markov.hidden.graph.ops import ChainBatch
+from pmc_markov.hidden.kernels.chain_logs import SUM_TOLERANCE
 
 _NO_DRAW = "HiddenMarkov cannot draw: initial, and each row of matrices, must be chances of sum 1."
 _IMPOSSIBLE = (

@@ -7,15 +7,15 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, warn
-from pmc_markov.graph.types import Tensor, TensorLike
-from pmc_markov.multistate.graph.known import (
+from pmc_markov.graph.known import (
     Length,
     fixed_value,
     is_one,
     present_lengths,
     present_value,
 )
-from pmc_markov.multistate.kernels.chain_logs import SUM_TOLERANCE
+from pmc_markov.graph.types import Tensor, TensorLike
+from pmc_markov.hidden.kernels.chain_logs import SUM_TOLERANCE
 from pmc_markov.tables import matrices
 from pmc_markov.tables.arrays import read_array
 

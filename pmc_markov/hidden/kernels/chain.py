@@ -17,7 +17,7 @@ from pmc_markov.compute.jit import allocating, inner, kernel
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.matrix_kernels import from_lanes, to_lanes
 from pmc_markov.core.types import Array, Lanes
-from pmc_markov.multistate.kernels.chain_logs import LARGEST_LOG, is_valid, of_chain, scores_in_logs
+from pmc_markov.hidden.kernels.chain_logs import LARGEST_LOG, is_valid, of_chain, scores_in_logs
 
 # A possible state keeps a chance of _FLOOR. That is lost in rounding while each state's forecast
 # is zero or above _FAINT, and a fainter one sends the chain to `chain_logs`.

@@ -6,14 +6,14 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmc_markov.core.errors import ModelError
+from pmc_markov.graph.known import lengths
 from pmc_markov.graph.op import KernelOp, checked
 from pmc_markov.graph.types import Tensor, TensorLike
 from pmc_markov.graph.versions import pm
-from pmc_markov.multistate.graph.chain_inputs import as_floats, check_time_axis, partial_chances
-from pmc_markov.multistate.graph.known import lengths
-from pmc_markov.multistate.graph.zeros import with_safe_zeros
-from pmc_markov.multistate.kernels.chain import chain_curvature, chain_scores
-from pmc_markov.multistate.kernels.chain_logs import chain_samples, chain_viterbi
+from pmc_markov.hidden.graph.chain_inputs import as_floats, check_time_axis, partial_chances
+from pmc_markov.hidden.graph.zeros import with_safe_zeros
+from pmc_markov.hidden.kernels.chain import chain_curvature, chain_scores
+from pmc_markov.hidden.kernels.chain_logs import chain_samples, chain_viterbi
 
 _SHAPES = (
     "A hidden chain needs initial of shape (..., n), matrices of shape (..., T - 1, n, n) "

@@ -1,0 +1,1 @@
+"""Hidden Markov chains in discrete time, for use inside PyMC models."""

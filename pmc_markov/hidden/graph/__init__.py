@@ -1,0 +1,1 @@
+"""The distribution `HiddenMarkov`, and the Ops behind it and `pmm.math.hidden_*`."""
