@@ -16,18 +16,18 @@ from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.reading import FilteredArguments, Translate, read_ensemble
 from pmc_markov.compartment.data.system import read_alpha
 from pmc_markov.compartment.fitting.exact import (
+    SmoothMaximum,
     SmoothObjective,
-    Summit,
     estimate_at,
-    summit,
-    warn_of_summit,
+    find_maximum,
+    warn_of_smooth_maximum,
 )
 from pmc_markov.compartment.fitting.maximum import conclude, height, warn_of_maximum
 from pmc_markov.compartment.fitting.objective import Coordinates, Objective, searching
 from pmc_markov.compartment.fitting.record import FilteredRecord, Filtering
 from pmc_markov.compartment.fitting.search import BLIND, ROUGH, Search
 from pmc_markov.compartment.fitting.steps import shortening
-from pmc_markov.compartment.likelihoods.base import Likelihood
+from pmc_markov.compartment.likelihoods.base import SeriesLikelihood
 from pmc_markov.compartment.likelihoods.kalman import MOST_STATES
 from pmc_markov.compartment.likelihoods.ode import OdeLikelihood
 from pmc_markov.compartment.likelihoods.particle import ParticleFilter
@@ -84,7 +84,7 @@ class FilteredModel(Model[CompartmentFit]):
         """Read the arguments; see `read_ensemble`."""
         ensemble, kept = read_ensemble(given, translate, steps, period, strata)
         exact = ensemble.first.program.deterministic
-        self._likelihood: Likelihood = (OdeLikelihood if exact else ParticleFilter)(ensemble)
+        self._likelihood: SeriesLikelihood = (OdeLikelihood if exact else ParticleFilter)(ensemble)
         self._arguments = dataclasses.replace(given, **kept)
         self.states, self.groups = self._ensemble.first.program.shown, self._ensemble.groups
         self._parameters, self.parameter_names = self._ensemble.parameters, self._ensemble.names
@@ -100,7 +100,7 @@ class FilteredModel(Model[CompartmentFit]):
         return {"likelihood": self._likelihood}
 
     @property
-    def _with_data(self) -> Likelihood:
+    def _with_data(self) -> SeriesLikelihood:
         data, columns = self._arguments.data, self._ensemble.first.columns
         if data is None or not tables.has_column(data, columns[0]):
             raise ModelError(
@@ -239,19 +239,19 @@ class FilteredModel(Model[CompartmentFit]):
         )
         return Search(objective, space.theta(space.point(theta)), scatter)
 
-    def _summit(
+    def _smooth_maximum(
         self,
         start: Params | None,
         held: Array,
         executor: Executor | None = None,
         deadline: float = np.inf,
-    ) -> Summit:
+    ) -> SmoothMaximum:
         """The end of a search of an exact likelihood."""
         (theta, scatter), moving = self._start(start, held), np.flatnonzero(np.isnan(held))
         objective = SmoothObjective.about(
             self._likelihood.on(executor), theta, moving, self._parameters.bounds
         )
-        return summit(replace(objective, deadline=deadline), scatter)
+        return find_maximum(replace(objective, deadline=deadline), scatter)
 
     def _settled(self, search: Search, particles: int | None, rough: bool = False) -> Search:
         """Run a search; and again, for as long as it shows that a default step must be shorter."""
@@ -345,10 +345,10 @@ class FilteredModel(Model[CompartmentFit]):
             if not np.isnan(held).any():
                 return self._known(held, count or _PARTICLES, seed, progress, executor)
             if self._likelihood.is_exact:
-                top = self._summit(start, held, executor, deadline)
+                top = self._smooth_maximum(start, held, executor, deadline)
                 estimate = estimate_at(top, held)
                 if self._is_explained(estimate.values, 0, 0):
-                    warn_of_summit(estimate, top.timed_out)
+                    warn_of_smooth_maximum(estimate, top.timed_out)
                 return self._result(estimate, held, filtering=_EXACTLY)
             search = self._search(start, held, seed, progress, executor, deadline=deadline)
             search = self._settled(search, count)
@@ -456,8 +456,8 @@ class FilteredModel(Model[CompartmentFit]):
         fixed: Array,
         particles: int = 2000,
         start: Params | None = None,
-        search: Search | Summit | None = None,
-        likelihood: Likelihood | None = None,
+        search: Search | SmoothMaximum | None = None,
+        likelihood: SeriesLikelihood | None = None,
     ) -> None:
         """With flat priors this needs a `search` for the maximum, and runs one if it has none."""
         from pmc_markov.compartment.graph.distributions import observe_rows
@@ -469,7 +469,7 @@ class FilteredModel(Model[CompartmentFit]):
             if search is None:
                 with searching("Seeking the maximum, filters") as progress:
                     if self._likelihood.is_exact:
-                        search = self._summit(start, fixed)
+                        search = self._smooth_maximum(start, fixed)
                     else:
                         search = self._search(start, fixed, 0, progress)
                         search.run(None, rough=True)
@@ -572,7 +572,7 @@ class FilteredModel(Model[CompartmentFit]):
             ):
                 return groups
         with searching("Seeking the maximum"):
-            top = self._summit(start, held, executor)
+            top = self._smooth_maximum(start, held, executor)
         # A maximum on a bound would be a poor start for the chains.
         inside = isinstance(priors, str) or (
             top.found.converged and not estimate_at(top, held).undetermined.any()

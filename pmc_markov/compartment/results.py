@@ -10,7 +10,7 @@ from pmc_markov.compartment import plots
 from pmc_markov.compartment.data.ensemble import Ensemble, seed_of
 from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.fitting.record import FilteredRecord
-from pmc_markov.compartment.likelihoods.base import Likelihood
+from pmc_markov.compartment.likelihoods.base import SeriesLikelihood
 from pmc_markov.compartment.likelihoods.runs import BLOCK_NOTE
 from pmc_markov.compartment.predicting import paths
 from pmc_markov.compartment.predicting.forecast import forecast
@@ -62,7 +62,7 @@ class CompartmentFit(Fit):
         return self._record.likelihood.ensemble
 
     @property
-    def _likelihood(self) -> Likelihood:
+    def _likelihood(self) -> SeriesLikelihood:
         return self._record.likelihood
 
     def _heading(self) -> list[str]:

@@ -17,7 +17,7 @@ import pandas as pd
 
 from pmc_markov.compartment.fitting.objective import Coordinates, OutOfTime
 from pmc_markov.compartment.fitting.search import BLIND
-from pmc_markov.compartment.likelihoods.base import Fault, Likelihood
+from pmc_markov.compartment.likelihoods.base import Fault, SeriesLikelihood
 from pmc_markov.compute.threads import in_order, mapper
 from pmc_markov.core.errors import ConvergenceWarning, warn
 from pmc_markov.core.types import Array, Numbers
@@ -44,14 +44,14 @@ _WIDEST = 2.0  # units: the most that a start for chains may spread
 class SmoothObjective:
     """The log-likelihood in some coordinates, plus any `prior` there."""
 
-    likelihood: Likelihood
+    likelihood: SeriesLikelihood
     space: Coordinates
     prior: Callable[[Array], Expansion] | None = None
     deadline: float = math.inf  # by `time.monotonic`
 
     @classmethod
     def about(
-        cls, likelihood: Likelihood, theta: Array, moving: Array, bounds: Array
+        cls, likelihood: SeriesLikelihood, theta: Array, moving: Array, bounds: Array
     ) -> "SmoothObjective":
         """On the free scale. A parameter with no bounds has its own size as its unit."""
         unit = np.where(np.isinf(bounds).all(axis=1), np.maximum(np.abs(theta), 1), 1.0)
@@ -108,7 +108,7 @@ class SmoothObjective:
         return found
 
 
-class Summit(NamedTuple):
+class SmoothMaximum(NamedTuple):
     """Where a search ended."""
 
     objective: SmoothObjective
@@ -123,7 +123,7 @@ class Summit(NamedTuple):
 
     @property
     def axes(self) -> Array:
-        """The peak's axes in the objective's coordinates, as columns a standard error long."""
+        """The maximum's axes in the objective's coordinates, as columns a standard error long."""
         curvature, axes = np.linalg.eigh(self.found.expansion.information)
         return axes / np.sqrt(np.maximum(curvature, 0) + _WIDEST**-2)
 
@@ -139,7 +139,7 @@ def _climbed(objective: SmoothObjective, x: Array) -> Maximum | None:
     return None
 
 
-def summit(objective: SmoothObjective, scatter: float) -> Summit:
+def find_maximum(objective: SmoothObjective, scatter: float) -> SmoothMaximum:
     """Search from the objective's own parameters, which may be `scatter` units out.
 
     Its random numbers are fixed, so the result depends on no seed.
@@ -166,17 +166,17 @@ def summit(objective: SmoothObjective, scatter: float) -> Summit:
     untimed = replace(objective, deadline=math.inf)
     if not (reached := [end for end in ends if end]):
         x = points[np.argmax(heights)]
-        return Summit(untimed, Maximum(x, untimed(x), False, 0), start, bool(best))
+        return SmoothMaximum(untimed, Maximum(x, untimed(x), False, 0), start, bool(best))
     found = reached[first_best(np.array([end.expansion.value for end in reached]), 100 * _ROUGHLY)]
     with contextlib.suppress(OutOfTime):
         found = maximise(
             objective, found.x, _CLOSELY, radius=1.0, steps=_NEWTON_STEPS, first=found.expansion
         )
-        return Summit(untimed, found, start, None in ends)
-    return Summit(untimed, found, start, True)
+        return SmoothMaximum(untimed, found, start, None in ends)
+    return SmoothMaximum(untimed, found, start, True)
 
 
-def estimate_at(top: Summit, fixed: Array) -> Estimate:
+def estimate_at(top: SmoothMaximum, fixed: Array) -> Estimate:
     """The estimate, with intervals from the likelihood itself where it is far from a quadratic."""
     objective, (x, (value, _, information), converged, _) = top.objective, top.found
     ensemble, moving = objective.likelihood.ensemble, objective.space.moving
@@ -213,7 +213,7 @@ def estimate_at(top: Summit, fixed: Array) -> Estimate:
     return estimate.among(ensemble.names, fixed)
 
 
-def warn_of_summit(estimate: Estimate, timed_out: bool) -> None:
+def warn_of_smooth_maximum(estimate: Estimate, timed_out: bool) -> None:
     """Say what cannot be trusted."""
     if not estimate.converged:
         cause = "The time ran out" if timed_out else "The search did not reach a maximum"
@@ -230,7 +230,7 @@ def warn_of_summit(estimate: Estimate, timed_out: bool) -> None:
 
 @np.errstate(all="ignore")
 def exact_profile(
-    likelihood: Likelihood,
+    likelihood: SeriesLikelihood,
     estimate: Estimate,
     fixed: Array,
     k: int,

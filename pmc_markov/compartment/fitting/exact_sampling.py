@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmc_markov.compartment.fitting.exact import SmoothObjective, summit
+from pmc_markov.compartment.fitting.exact import SmoothObjective, find_maximum
 from pmc_markov.compartment.fitting.objective import Coordinates, searching
 from pmc_markov.compartment.graph.distributions import row_labels
-from pmc_markov.compartment.likelihoods.base import Likelihood
+from pmc_markov.compartment.likelihoods.base import SeriesLikelihood
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array, Seed
 from pmc_markov.graph.priors import variable_name
@@ -35,7 +35,11 @@ _FAITHFUL = 1e-4  # the most by which a spline may miss a log prior, at any draw
 
 
 def _target(
-    likelihood: Likelihood, priors: SeparatePriors, theta: Array, moving: Array, scatter: float
+    likelihood: SeriesLikelihood,
+    priors: SeparatePriors,
+    theta: Array,
+    moving: Array,
+    scatter: float,
 ) -> Target:
     """The posterior, whitened at its mode."""
     if (compiled := likelihood.compiled()) is None:
@@ -47,7 +51,7 @@ def _target(
     space = Coordinates(theta, moving, bounds, np.ones(len(theta)))
     objective = SmoothObjective(likelihood, space, functools.partial(prior_expansion, splines))
     with searching("Seeking the posterior"):
-        top = summit(objective, scatter)
+        top = find_maximum(objective, scatter)
     if not np.isfinite(top.found.expansion.value):
         raise UnsuitedError("no point has a finite gradient")
     splines = priors.splines(top.found.x, np.linalg.norm(top.axes, axis=1))
@@ -56,7 +60,7 @@ def _target(
 
 
 def _groups(
-    likelihood: Likelihood,
+    likelihood: SeriesLikelihood,
     target: Target,
     own: dict[str, Any],
     name: str,
@@ -86,7 +90,7 @@ def _groups(
 
 
 def sample_compiled(
-    likelihood: Likelihood,
+    likelihood: SeriesLikelihood,
     name: str,
     own: dict[str, Any],
     fixed: Array,

@@ -11,7 +11,7 @@ from pmc_markov.compartment.fitting.guide import Guide
 from pmc_markov.compartment.fitting.objective import Objective, OutOfTime
 from pmc_markov.compartment.fitting.profile_intervals import ProfileTracer, can_refit
 from pmc_markov.compartment.fitting.record import Filtering
-from pmc_markov.compartment.fitting.response_surface import Peak
+from pmc_markov.compartment.fitting.response_surface import NoisyMaximum
 from pmc_markov.compartment.fitting.search import Search
 from pmc_markov.core.errors import ConvergenceWarning, IdentifiabilityWarning, listing, warn
 from pmc_markov.core.types import Array
@@ -35,21 +35,21 @@ def height(
     return objective.likelihood.combine(objective.rows(points, particles))
 
 
-def _tracers(search: Search, peak: Peak) -> list[tuple[ProfileTracer, int, float]]:
+def _tracers(search: Search, maximum: NoisyMaximum) -> list[tuple[ProfileTracer, int, float]]:
     """For each coordinate: a tracer, its place there, and its whole error over its error there.
 
     A specific parameter is checked in its own series alone, with the shared ones held.
     """
     objective, guide, particles = search.objective, search.guide, search.particles
-    whole = ProfileTracer(objective, guide, peak, particles, can_refit(objective, particles))
+    whole = ProfileTracer(objective, guide, maximum, particles, can_refit(objective, particles))
     tracers = [(whole, k, 1.0) for k in range(objective.size)]
     if not objective.is_grouped:
         return tracers
     specific = np.flatnonzero(objective.ensemble.sharing[objective.space.moving] == 1)
     for part, own in objective.moving_only(specific, search.theta).parts:
         own, refits = specific[own], can_refit(part, particles * len(objective.parts))
-        its_peak = Peak(peak.centre[own], peak.information[np.ix_(own, own)], True)
-        tracer = ProfileTracer(part, guide and guide.on(part), its_peak, particles, refits)
+        its_maximum = NoisyMaximum(maximum.centre[own], maximum.information[np.ix_(own, own)], True)
+        tracer = ProfileTracer(part, guide and guide.on(part), its_maximum, particles, refits)
         for j, k in enumerate(own):
             tracers[k] = tracer, j, np.sqrt(whole.covariance[k, k] / tracer.covariance[j, j])
     return tracers
@@ -59,9 +59,9 @@ def _check_intervals(search: Search, estimate: Estimate) -> Array:
     """(2, parameters): the standard errors that give each end of the intervals; NaN if unknown."""
     objective, errors = search.objective, np.zeros((2, len(estimate.names)))
     errors[:, objective.space.moving] = np.nan
-    if search.peak is None or search.timed_out:
+    if search.maximum is None or search.timed_out:
         return errors
-    tracers = _tracers(search, search.peak)
+    tracers = _tracers(search, search.maximum)
     slope = objective.space.slope(estimate.values)
     search.timed_out = True
     with contextlib.suppress(OutOfTime):
@@ -80,11 +80,11 @@ def _doubted(search: Search, estimate: Estimate, errors: Array) -> Array:
     Refits by a noisy filter can lose a ridge, and then any end seems to have fallen enough.
     """
     objective, guide = search.untimed, Guide.of(search.untimed)
-    if search.peak is None or search.timed_out or guide is None or search.guide:
+    if search.maximum is None or search.timed_out or guide is None or search.guide:
         return errors
-    if objective.noise(search.peak.centre, search.particles) < _NOISY:
+    if objective.noise(search.maximum.centre, search.particles) < _NOISY:
         return errors
-    information = guide.expansion(search.peak.centre).information
+    information = guide.expansion(search.maximum.centre).information
     covariance = invert_noisy(information, objective.space.slope(estimate.values), _FLAT)[0]
     guided = np.sqrt(np.abs(np.diag(covariance)))
     return np.where(guided > np.where(np.isnan(errors), estimate.se, errors), guided, errors)
@@ -106,7 +106,7 @@ def conclude(search: Search, chosen: bool) -> tuple[Estimate, Filtering]:
     """The estimate, and how it was found. `chosen` says whether the user set the particles."""
     ensemble, space, theta = search.objective.ensemble, search.objective.space, search.theta
     size = len(space.moving)
-    information = search.peak.information if search.peak else np.zeros((size, size))
+    information = search.maximum.information if search.maximum else np.zeros((size, size))
     covariance, flat = invert_noisy(information, space.slope(theta), _FLAT)
     score = Score(np.nan, size, int((~np.isnan(ensemble.observed)).sum()))
     estimate = Estimate(ensemble.names, theta, covariance, *score, False, flat, bounds=space.bounds)
@@ -121,7 +121,7 @@ def conclude(search: Search, chosen: bool) -> tuple[Estimate, Filtering]:
     if error > _LOUD and not (chosen or search.timed_out):
         particles *= _MORE
         value, error = height(search.untimed, theta, particles)
-    found = search.peak is not None and search.peak.converged and not search.timed_out
+    found = search.maximum is not None and search.maximum.converged and not search.timed_out
     estimate = dataclasses.replace(
         estimate, log_likelihood=value, converged=found and error < _TOO_LOUD
     )

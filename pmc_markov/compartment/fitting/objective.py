@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from pmc_markov.compartment.data.ensemble import Ensemble
-from pmc_markov.compartment.likelihoods.base import UNEXPLAINED, Likelihood
+from pmc_markov.compartment.likelihoods.base import UNEXPLAINED, SeriesLikelihood
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.progress import Progress
@@ -77,7 +77,7 @@ class Coordinates:
 class Objective:
     """`prior`, if any, maps rows of parameters to their log density on the free scale."""
 
-    likelihood: Likelihood
+    likelihood: SeriesLikelihood
     space: Coordinates
     random: np.random.Generator
     progress: Progress

@@ -9,7 +9,7 @@ import pandas as pd
 from pmc_markov.compartment.fitting.guide import Guide
 from pmc_markov.compartment.fitting.objective import Objective
 from pmc_markov.compartment.fitting.profile_intervals import ProfileTracer
-from pmc_markov.compartment.fitting.response_surface import Peak
+from pmc_markov.compartment.fitting.response_surface import NoisyMaximum
 from pmc_markov.core.errors import ConvergenceWarning, warn
 from pmc_markov.core.types import Array, Numbers
 from pmc_markov.inference.estimate import Estimate
@@ -26,10 +26,10 @@ def _tracer(objective: Objective, estimate: Estimate, particles: int) -> Profile
     inverse = np.linalg.pinv(space.slope(estimate.values))
     covariance = inverse @ estimate.covariance @ inverse.T
     covariance += np.diag(_WIDEST**2 * estimate.undetermined[space.moving] + 1e-12)
-    peak = Peak(space.point(estimate.values), np.linalg.inv(covariance), True)
+    maximum = NoisyMaximum(space.point(estimate.values), np.linalg.inv(covariance), True)
     guide = Guide.of(objective)
-    trusted = guide and guide.is_useful(peak.centre, estimate.log_likelihood)
-    return ProfileTracer(objective, guide if trusted else None, peak, particles, refits=True)
+    trusted = guide and guide.is_useful(maximum.centre, estimate.log_likelihood)
+    return ProfileTracer(objective, guide if trusted else None, maximum, particles, refits=True)
 
 
 def profile(
@@ -45,7 +45,7 @@ def profile(
     space, name = objective.space, estimate.names[position]
     tracer = _tracer(objective, estimate, particles)
     k, own = list(space.moving).index(position), space.bounds[position : position + 1]
-    unit, centre = space.unit[position], tracer.peak.centre
+    unit, centre = space.unit[position], tracer.maximum.centre
     if values is None:
         reach = np.clip(to_free(interval, own) / unit - centre[k], -_WIDEST, _WIDEST)
         values = from_free(unit * (centre[k] + np.outer(reach, _GRID).ravel()), own)

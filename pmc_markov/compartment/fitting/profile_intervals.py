@@ -8,7 +8,7 @@ import numpy as np
 
 from pmc_markov.compartment.fitting.guide import Guide
 from pmc_markov.compartment.fitting.objective import Objective
-from pmc_markov.compartment.fitting.response_surface import Effort, Peak, newton_rounds
+from pmc_markov.compartment.fitting.response_surface import Effort, NoisyMaximum, newton_rounds
 from pmc_markov.core.types import Array
 
 _CRITICAL = 1.96  # intervals are checked at the ends of the 95% one
@@ -41,7 +41,7 @@ class ProfileTracer:
 
     objective: Objective
     guide: Guide | None
-    peak: Peak
+    maximum: NoisyMaximum
     particles: int
     refits: bool
 
@@ -54,17 +54,19 @@ class ProfileTracer:
     @cached_property
     def top(self) -> ProfilePoint:
         """Every height is compared with this one, so it gets more runs."""
-        return self._measured(self.peak.centre, 2 * _RUNS)
+        return self._measured(self.maximum.centre, 2 * _RUNS)
 
     @cached_property
     def covariance(self) -> Array:
         """A flat direction counts as a few units wide."""
-        return np.linalg.inv(self.peak.information + np.eye(self.objective.size) / _FURTHEST**2 * 4)
+        return np.linalg.inv(
+            self.maximum.information + np.eye(self.objective.size) / _FURTHEST**2 * 4
+        )
 
     @cached_property
     def _tilt(self) -> Array:
         """What makes the guide level at the filter's maximum."""
-        return -self.guide.expansion(self.peak.centre).gradient if self.guide else np.zeros(0)
+        return -self.guide.expansion(self.maximum.centre).gradient if self.guide else np.zeros(0)
 
     def _refitted(self, k: int, point: Array) -> Array:
         """The point, with all but its k-th coordinate moved to the ridge."""
@@ -73,10 +75,10 @@ class ProfileTracer:
         if guide:
             others = guide.maximum(others, np.delete(self._tilt, k))[0]
         if self.refits and len(others):
-            information = np.delete(np.delete(self.peak.information, k, axis=0), k, axis=1)
+            information = np.delete(np.delete(self.maximum.information, k, axis=0), k, axis=1)
             effort = Effort.light(objective, max(self.particles // 2, min(self.particles, 1000)))
-            *_, peak = newton_rounds(objective, guide, Peak(others, information), effort)
-            others = peak.centre
+            *_, maximum = newton_rounds(objective, guide, NoisyMaximum(others, information), effort)
+            others = maximum.centre
         return np.insert(others, k, point[k])
 
     def walk(self, k: int, trail: list[Array], value: float) -> ProfilePoint:
@@ -84,7 +86,7 @@ class ProfileTracer:
         sd = np.sqrt(self.covariance[k, k])
         while (left := value - trail[-1][k]) != 0:
             here = trail[-1]
-            gone = abs(here[k] - self.peak.centre[k])
+            gone = abs(here[k] - self.maximum.centre[k])
             # Strides grow with the distance, so that any value is reached in a few dozen.
             longest = max(min(max(1.01 * _CRITICAL * sd, gone), _LONGEST_STRIDE), gone / 3)
             earlier = [point for point in trail if abs(point[k] - here[k]) > longest / 4]
@@ -99,7 +101,7 @@ class ProfileTracer:
 
         It is NaN if the likelihood falls so steeply that the ridge may have been lost.
         """
-        trail, centre = [self.peak.centre], self.peak.centre[k]
+        trail, centre = [self.maximum.centre], self.maximum.centre[k]
         # Factors, each with its root deviance: the last within the end, and the first past it.
         inside, outside = (0.0, 0.0), (np.inf, np.inf)
         factor, halvings = 1.0, 0

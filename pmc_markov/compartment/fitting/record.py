@@ -9,7 +9,7 @@ import pandas as pd
 from pmc_markov.compartment.fitting.exact import exact_profile
 from pmc_markov.compartment.fitting.objective import Coordinates, Objective, searching
 from pmc_markov.compartment.fitting.profile import profile
-from pmc_markov.compartment.likelihoods.base import Likelihood
+from pmc_markov.compartment.likelihoods.base import SeriesLikelihood
 from pmc_markov.core.types import Array, Numbers
 from pmc_markov.inference.record import Record
 
@@ -29,7 +29,7 @@ class Filtering(NamedTuple):
 class FilteredRecord(Record):
     """Random paths have no one value at a maximum, so there an answer's estimate is a median."""
 
-    likelihood: Likelihood
+    likelihood: SeriesLikelihood
     filtering: Filtering
 
     def encode(self) -> dict[str, Any]:

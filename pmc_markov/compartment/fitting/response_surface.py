@@ -1,6 +1,6 @@
 """Newton's method on a log-likelihood that can only be estimated.
 
-Each round runs the filter at points about the centre, as far out as the peak is wide. It fits a
+Each round runs the filter at points about the centre, as far out as the maximum is wide. It fits a
 quadratic to what those values leave over from a *baseline*, and steps to the top of the sum. The
 baseline is the guide, if there is one to trust. Otherwise it is a quadratic whose curvature is the
 sum of the squared slopes of each row's term (Berndt, Hall, Hall and Hausman, 1974), which far
@@ -39,7 +39,7 @@ _GUIDED_SECONDS = 125.0
 _MOST_POINTS, _MOST_ROUNDS = 100, 14
 
 
-class Peak(NamedTuple):
+class NoisyMaximum(NamedTuple):
     """A point, and the information about it, prior included."""
 
     centre: Array
@@ -49,7 +49,7 @@ class Peak(NamedTuple):
 
     @property
     def root(self) -> Array:
-        """Its columns are the peak's axes, each a standard error long or else `_WIDEST`."""
+        """Its columns are the maximum's axes, each a standard error long or else `_WIDEST`."""
         curvature, axes = np.linalg.eigh(self.information)
         return axes / np.sqrt(np.maximum(curvature, 0) + _WIDEST**-2)
 
@@ -81,25 +81,25 @@ class Effort(NamedTuple):
         return cls(particles, 8, 1, max(16, 4 * objective.own_size))
 
 
-def first_peak(objective: Objective, centre: Array, particles: int) -> Peak:
+def first_maximum(objective: Objective, centre: Array, particles: int) -> NoisyMaximum:
     """A first metric, from narrow points that are widened until they feel the likelihood."""
     if objective.is_grouped:
-        peaks = (first_peak(part, centre[own], particles) for part, own in objective.parts)
-        flat = (Expansion(0.0, 0 * peak.centre, peak.information) for peak in peaks)
-        return Peak(centre, objective.added(flat).information)
-    peak = Peak(centre, 1e3 * np.eye(len(centre)))
+        peaks = (first_maximum(part, centre[own], particles) for part, own in objective.parts)
+        flat = (Expansion(0.0, 0 * maximum.centre, maximum.information) for maximum in peaks)
+        return NoisyMaximum(centre, objective.added(flat).information)
+    maximum = NoisyMaximum(centre, 1e3 * np.eye(len(centre)))
     for _ in range(2):
         z = mirrored(objective.random, max(12, 3 * len(centre)), len(centre))
-        rows = objective.rows(centre + z @ peak.root.T, particles)
-        peak = Peak(centre, _from_rows(z, rows, peak.root, debiased=False))
-    return peak
+        rows = objective.rows(centre + z @ maximum.root.T, particles)
+        maximum = NoisyMaximum(centre, _from_rows(z, rows, maximum.root, debiased=False))
+    return maximum
 
 
 def _from_rows(z: Array, rows: Array, root: Array, debiased: bool = True) -> Array:
     """The information, from each row's terms at the mirrored points `z @ root.T`."""
     half = len(z) // 2
     odd = (rows[:half] - rows[half:]) / 2
-    # A pair with one foot over a cliff, where the filter fails, says nothing about the peak.
+    # A pair with one foot over a cliff, where the filter fails, says nothing about the maximum.
     size = np.abs(odd).max(axis=1)
     odd *= np.minimum(1, 5 * (np.median(size) + 1) / np.maximum(size, 1e-300))[:, None]
     slopes = z[:half].T @ odd / half
@@ -251,13 +251,13 @@ def _step(
 
 
 def newton_rounds(
-    objective: Objective, guide: Guide | None, peak: Peak, effort: Effort
-) -> Iterator[Peak]:
-    """The peak after each round."""
+    objective: Objective, guide: Guide | None, maximum: NoisyMaximum, effort: Effort
+) -> Iterator[NoisyMaximum]:
+    """The maximum after each round."""
     survey = (_Surveys if objective.is_grouped else _Survey)(objective, guide, effort)
-    settled, root = 0, peak.root
+    settled, root = 0, maximum.root
     for left in reversed(range(effort.rounds)):
-        expansion, covariance = survey(peak.centre, root)
+        expansion, covariance = survey(maximum.centre, root)
         curvature, axes = np.linalg.eigh(expansion.information)
         firm = expansion._replace(information=axes * np.maximum(curvature, _FIRM) @ axes.T)
         inverse = np.linalg.inv(firm.information)
@@ -268,15 +268,15 @@ def newton_rounds(
         # Only the share of the slope that is not noise is followed (James and Stein, 1961).
         real = max(1 - by_chance / max(gain, 1e-300), _LEAST_REAL)
         firm = firm._replace(gradient=real * firm.gradient)
-        centre = _step(survey, peak.centre, root, firm, gain - 2 * by_chance > _FAR)
+        centre = _step(survey, maximum.centre, root, firm, gain - 2 * by_chance > _FAR)
         whitened = axes.T @ np.linalg.inv(root)
-        peak = Peak(centre, whitened.T * np.maximum(curvature, 0) @ whitened)
+        maximum = NoisyMaximum(centre, whitened.T * np.maximum(curvature, 0) @ whitened)
         # The points widen only gradually, since a flat axis may end at a cliff.
-        turns, widths, _ = np.linalg.svd(np.linalg.solve(root, peak.root))
+        turns, widths, _ = np.linalg.svd(np.linalg.solve(root, maximum.root))
         root = root @ turns * np.minimum(widths, _WIDENING)
         near = gain < min(_NEAR * (1 + objective.size / 5) + 2 * by_chance, _FAR + by_chance)
         steady = bool(survey.guide) or np.abs(np.log(widths)).max() < np.log(2)
         settled = settled + 1 if near and steady and (by_chance < _PRECISE or not left) else 0
-        yield peak._replace(converged=settled >= effort.settled, gain=gain - 2 * by_chance)
+        yield maximum._replace(converged=settled >= effort.settled, gain=gain - 2 * by_chance)
         if settled >= effort.settled:
             return

@@ -6,7 +6,7 @@ import numpy as np
 
 from pmc_markov.compartment.fitting.guide import START_PRECISION
 from pmc_markov.compartment.fitting.objective import Objective
-from pmc_markov.compartment.fitting.response_surface import Peak
+from pmc_markov.compartment.fitting.response_surface import NoisyMaximum
 from pmc_markov.compartment.fitting.search import Search
 from pmc_markov.compartment.graph.sampler import Tuning
 from pmc_markov.compartment.likelihoods.base import Approximation, Cheap
@@ -51,14 +51,16 @@ def _gradient_may_help(search: Search, particles: int) -> bool:
     return bool(slopes.var(axis=0, ddof=1).mean() < _NOISY_GRADIENT)
 
 
-def _scattered(objective: Objective, guide: Cheap, peak: Peak, walk: AdaptiveMetropolis) -> Array:
+def _scattered(
+    objective: Objective, guide: Cheap, maximum: NoisyMaximum, walk: AdaptiveMetropolis
+) -> Array:
     """Points from the guide's posterior."""
 
     def density(points: Array) -> Array:
-        pull = START_PRECISION * ((points - peak.centre) ** 2).sum(axis=1) / 2
+        pull = START_PRECISION * ((points - maximum.centre) ** 2).sum(axis=1) / 2
         return guide(objective.space.theta(points)) + objective.log_prior(points) - pull
 
-    points, (height,) = [peak.centre], density(peak.centre[None])
+    points, (height,) = [maximum.centre], density(maximum.centre[None])
     steps = _STEPS * objective.size
     for _ in range(max(_POINTS * objective.own_size, _FEWEST_POINTS)):
         point, height = walk.advance(points[-1], height, density, steps, objective.random, WIDTH)
@@ -66,16 +68,18 @@ def _scattered(objective: Objective, guide: Cheap, peak: Peak, walk: AdaptiveMet
     return np.array(points[1:])
 
 
-def _corrected(objective: Objective, guide: Approximation, peak: Peak, particles: int) -> Cheap:
-    """The guide, corrected by filters run across its posterior. It must be finite at the peak."""
+def _corrected(
+    objective: Objective, guide: Approximation, maximum: NoisyMaximum, particles: int
+) -> Cheap:
+    """The guide, corrected by filters run across its posterior. It must be finite at the maximum."""
     walk, surrogate = (
-        AdaptiveMetropolis(peak.root @ peak.root.T),
+        AdaptiveMetropolis(maximum.root @ maximum.root.T),
         guide.surrogate(np.zeros(0), np.zeros(0)),
     )
     points, filtered = [], []
     for round_ in range(_ROUNDS):
         objective.progress.stage(f"correcting the Gaussian approximation, round {round_ + 1}")
-        points.append(_scattered(objective, surrogate, peak, walk))
+        points.append(_scattered(objective, surrogate, maximum, walk))
         filtered.append(objective.rows(points[-1], particles))
         surrogate = guide.surrogate(objective.space.theta(np.vstack(points)), np.vstack(filtered))
     return surrogate
@@ -83,13 +87,13 @@ def _corrected(objective: Objective, guide: Approximation, peak: Peak, particles
 
 def tuning(search: Search, particles: int) -> Tuning:
     """What a sampler should know, from a search that has ended."""
-    objective, guide, peak = search.objective, search.guide, search.peak
-    assert peak is not None
+    objective, guide, maximum = search.objective, search.guide, search.maximum
+    assert maximum is not None
     ahead = objective.likelihood.looks_ahead
     dear = ahead or particles * objective.likelihood.cost > _DEAR
-    if guide and dear and np.isfinite(guide(peak.centre[None])[0]):
+    if guide and dear and np.isfinite(guide(maximum.centre[None])[0]):
         corrected = _corrected(
-            objective, guide.approximation, peak, math.ceil(_CORRECTING * particles)
+            objective, guide.approximation, maximum, math.ceil(_CORRECTING * particles)
         )
         return Tuning(search.root, False, corrected)
     blocks = objective.ensemble.first.strata.block  # whose gradient leaves out the coupling

@@ -13,7 +13,12 @@ import numpy as np
 from pmc_markov.compartment.fitting import iterated
 from pmc_markov.compartment.fitting.guide import Guide
 from pmc_markov.compartment.fitting.objective import Objective, OutOfTime
-from pmc_markov.compartment.fitting.response_surface import Effort, Peak, first_peak, newton_rounds
+from pmc_markov.compartment.fitting.response_surface import (
+    Effort,
+    NoisyMaximum,
+    first_maximum,
+    newton_rounds,
+)
 from pmc_markov.compute.threads import in_order
 from pmc_markov.core.types import Array
 from pmc_markov.inference.optimise.starts import scattered
@@ -33,7 +38,7 @@ class Search:
     theta: Array
     scatter: float  # in units: how far off the start may be
     particles: int = _FEWEST
-    peak: Peak | None = None  # in the objective's coordinates
+    maximum: NoisyMaximum | None = None  # in the objective's coordinates
     guide: Guide | None = None  # only if it is trusted
     timed_out: bool = False
 
@@ -79,29 +84,29 @@ class Search:
         most = objective.affordable()
         self.particles = particles or objective.particles_for(centre, _QUIET, _FEWEST, most)
         if guide:
-            self.peak = Peak(centre, guide.with_prior(centre).information)
+            self.maximum = NoisyMaximum(centre, guide.with_prior(centre).information)
         else:
-            self.peak = first_peak(objective, centre, min(self.particles, _FEWEST // 2))
+            self.maximum = first_maximum(objective, centre, min(self.particles, _FEWEST // 2))
         objective.progress.stage("response surface, round 1")
         effort = Effort.full(objective, self.particles, bool(guide))
         if rough:
             effort = Effort.light(objective, self.particles)._replace(rounds=min(effort.rounds, 8))
         centres = [centre]
-        for round_, peak in enumerate(newton_rounds(objective, guide, self.peak, effort)):
-            centres.append(peak.centre)
-            self.peak, self.theta = peak, objective.space.theta(peak.centre)
-            if guide and peak.gain > _MISLED * self._slack:
+        for round_, maximum in enumerate(newton_rounds(objective, guide, self.maximum, effort)):
+            centres.append(maximum.centre)
+            self.maximum, self.theta = maximum, objective.space.theta(maximum.centre)
+            if guide and maximum.gain > _MISLED * self._slack:
                 self.guide = None  # it agreed with the filter at its own maximum only by chance
                 self._by_iterating()
                 self._by_response_surface(particles, rough)
                 return
             objective.progress.stage(f"response surface, round {round_ + 2}")
-        if guide and not (rough or (self.peak.converged and objective.likelihood.looks_ahead)):
+        if guide and not (rough or (self.maximum.converged and objective.likelihood.looks_ahead)):
             self._keep_best(np.array([*centres, np.mean(centres[1:], axis=0)]))
 
     def _keep_best(self, centres: Array) -> None:
         """Guided rounds stop at a budget, so noise may have made the last step a bad one."""
-        assert self.peak is not None
+        assert self.maximum is not None
         objective = self.objective
         objective.progress.stage("comparing the rounds")
         totals = np.zeros(len(centres))
@@ -111,8 +116,8 @@ class Search:
             totals += repeats * objective.log_prior(centres)
             better = np.argsort(-totals)[: len(centres) // 2 + 1]
             centres, totals = centres[better], totals[better]
-        self.peak, self.theta = (
-            self.peak._replace(centre=centres[0]),
+        self.maximum, self.theta = (
+            self.maximum._replace(centre=centres[0]),
             objective.space.theta(centres[0]),
         )
 
@@ -132,9 +137,9 @@ class Search:
 
     @property
     def root(self) -> Array:
-        """(parameters, coordinates): the peak's axes, on the parameters' own scale."""
-        assert self.peak is not None
-        return self.objective.space.slope(self.theta) @ self.peak.root
+        """(parameters, coordinates): the maximum's axes, on the parameters' own scale."""
+        assert self.maximum is not None
+        return self.objective.space.slope(self.theta) @ self.maximum.root
 
     @property
     def untimed(self) -> Objective:

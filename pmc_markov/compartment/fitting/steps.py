@@ -16,13 +16,13 @@ _RUNS = 12
 
 def _halving_error(search: Search) -> float:
     """By how many standard errors the maximum would move if the steps were halved."""
-    assert search.peak is not None
-    coarse, centre = search.untimed, search.peak.centre
+    assert search.maximum is not None
+    coarse, centre = search.untimed, search.maximum.centre
     fine = replace(coarse, likelihood=coarse.likelihood.refined(2))
     if guide := Guide.of(coarse):
         pull = guide.on(fine).expansion(centre).gradient - guide.expansion(centre).gradient
         if pull.any():
-            return float(np.linalg.norm(pull @ search.peak.root))
+            return float(np.linalg.norm(pull @ search.maximum.root))
     # Without a guide, a move of d standard errors shows as a change of about d^2 / 2.
     one, other = (x.repeated(centre, search.particles, _RUNS) for x in (coarse, fine))
     change = abs(one.mean() - other.mean()) - 3 * np.sqrt((one.var() + other.var()) / _RUNS)

@@ -12,7 +12,7 @@ from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.system import read_alpha
 from pmc_markov.compartment.graph.ops import LikelihoodOp
 from pmc_markov.compartment.graph.sampler import SeedRV
-from pmc_markov.compartment.likelihoods.base import Fault, Likelihood
+from pmc_markov.compartment.likelihoods.base import Fault, SeriesLikelihood
 from pmc_markov.compartment.likelihoods.estimates import as_noisy
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.errors import ModelError, listing
@@ -55,7 +55,7 @@ def ParticleLikelihood(
         The discount of the gradient; see `CompartmentModel.filter`.
     """
     likelihood = getattr(model, "_with_data", None)
-    if not isinstance(likelihood, Likelihood):
+    if not isinstance(likelihood, SeriesLikelihood):
         raise ModelError("model must be a CompartmentModel or a StateSpaceModel.")
     params = likelihood.ensemble.spread(params)
     if odd := set(params) ^ set(model.parameter_names):
@@ -70,7 +70,7 @@ def ParticleLikelihood(
 
 
 def observe_rows(
-    name: str, likelihood: Likelihood, params: Tensor, particles: int, alpha: float = 1.0
+    name: str, likelihood: SeriesLikelihood, params: Tensor, particles: int, alpha: float = 1.0
 ) -> Tensor:
     """`ParticleLikelihood`, for a vector of parameters."""
     ensemble = likelihood.ensemble

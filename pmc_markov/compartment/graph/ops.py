@@ -16,7 +16,7 @@ from pytensor.graph import Apply
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from pmc_markov.compartment.graph.sampler import warn_of_plain_nuts
-from pmc_markov.compartment.likelihoods.base import Fault, Likelihood
+from pmc_markov.compartment.likelihoods.base import Fault, SeriesLikelihood
 from pmc_markov.compartment.likelihoods.smoothed import SmoothedLikelihood
 from pmc_markov.core.progress import unshown
 from pmc_markov.core.types import Array
@@ -36,7 +36,7 @@ class LikelihoodOp(PythonOp):
     That is decided at each call, since PyMC may keep one compiled graph for a sampler too.
     """
 
-    def __init__(self, likelihood: Likelihood, particles: int, alpha: float | None) -> None:
+    def __init__(self, likelihood: SeriesLikelihood, particles: int, alpha: float | None) -> None:
         self.likelihood, self.ensemble = likelihood, likelihood.ensemble
         self.particles, self.alpha = particles, alpha
         self._smoothed: dict[bytes, SmoothedLikelihood] = {}  # by the observations
@@ -55,7 +55,7 @@ class LikelihoodOp(PythonOp):
         op.alpha = None
         return op
 
-    def observing(self, observed: Array) -> Likelihood:
+    def observing(self, observed: Array) -> SeriesLikelihood:
         """The likelihood of what a PyMC model observes, which may not be the model's own data."""
         own = self.ensemble.observed
         observed = np.where(np.isnan(own), np.nan, observed)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from pmc_markov.compartment.data.covariate_paths import path_rows
-from pmc_markov.compartment.likelihoods.base import Likelihood
+from pmc_markov.compartment.likelihoods.base import SeriesLikelihood
 from pmc_markov.core.errors import ModelError, check_known
 from pmc_markov.graph.op import checked
 from pmc_markov.graph.priors import params_vector
@@ -14,7 +14,7 @@ from pmc_markov.graph.types import Tensor, TensorLike, TensorParams
 
 
 def read_paths(
-    given: Mapping[str, TensorLike], likelihood: Likelihood, table: pd.DataFrame | None
+    given: Mapping[str, TensorLike], likelihood: SeriesLikelihood, table: pd.DataFrame | None
 ) -> dict[str, Tensor]:
     """Each path as a vector with a value for each row of `table`, the model's covariates."""
     if not isinstance(given, Mapping):

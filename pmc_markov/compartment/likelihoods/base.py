@@ -91,7 +91,7 @@ def summed_densities(residuals: Array, sd: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Likelihood(ABC):
+class SeriesLikelihood(ABC):
     """The likelihood of a model's series. Results do not depend on the `executor`.
 
     `particles` says how hard to work, and `seed` fixes the result. An exact one ignores both.

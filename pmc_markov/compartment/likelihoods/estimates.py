@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmc_markov.compartment.likelihoods.base import GRADIENT_COST, Fault, Likelihood
+from pmc_markov.compartment.likelihoods.base import GRADIENT_COST, Fault, SeriesLikelihood
 from pmc_markov.compartment.likelihoods.smoothed import SmoothedLikelihood
 from pmc_markov.compute.threads import in_order
 from pmc_markov.core.types import Array
@@ -16,7 +16,11 @@ _FEWEST_PARTICLES = 1000  # chains are exact with fewer, but one filter's logari
 
 
 def _estimates(
-    series: Likelihood, alpha: float | None, thetas: Array, particles: int, seeds: Sequence[int]
+    series: SeriesLikelihood,
+    alpha: float | None,
+    thetas: Array,
+    particles: int,
+    seeds: Sequence[int],
 ) -> Estimates:
     """One filter for each row of parameters; with its gradient, unless `alpha` is None."""
     values, gradients = np.full(len(thetas), -np.inf), np.full(thetas.shape, np.nan)
@@ -34,7 +38,7 @@ def _estimates(
     return Estimates(thetas, values, gradients)
 
 
-def as_noisy(likelihood: Likelihood, particles: int) -> NoisyLikelihood:
+def as_noisy(likelihood: SeriesLikelihood, particles: int) -> NoisyLikelihood:
     """The filter of each series, and a smooth stand-in for them all."""
     ensemble, series = likelihood.ensemble, []
     # Gradients miss a jump that a parameter moves, so there the values alone must serve.

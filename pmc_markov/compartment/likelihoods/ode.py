@@ -11,7 +11,7 @@ import numpy as np
 from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.kernels import library, solver
 from pmc_markov.compartment.kernels.records import ANY_POINT, Timeline
-from pmc_markov.compartment.likelihoods.base import Evaluation, Fault, Given, Likelihood
+from pmc_markov.compartment.likelihoods.base import Evaluation, Fault, Given, SeriesLikelihood
 from pmc_markov.compartment.likelihoods.engine import Engine, check_paths
 from pmc_markov.compute.versions import address
 from pmc_markov.core.types import Array
@@ -103,7 +103,7 @@ class Solver:
 
 
 @dataclass(frozen=True)
-class OdeLikelihood(Likelihood):
+class OdeLikelihood(SeriesLikelihood):
     """All its series are solved in one call, on one thread."""
 
     is_exact: ClassVar[bool] = True

@@ -16,7 +16,7 @@ from pmc_markov.compartment.likelihoods.base import (
     Approximation,
     Evaluation,
     Fault,
-    Likelihood,
+    SeriesLikelihood,
 )
 from pmc_markov.compartment.likelihoods.engine import Engine
 from pmc_markov.compartment.likelihoods.kalman import KalmanFilter, linearised_of
@@ -97,7 +97,7 @@ def _call(function: Callable[[], Any]) -> Any:
 
 
 @dataclass(frozen=True)
-class ParticleFilter(Likelihood):
+class ParticleFilter(SeriesLikelihood):
     """The exponential of its estimate is unbiased, for any number of particles."""
 
     ahead: frozenset[int] = (

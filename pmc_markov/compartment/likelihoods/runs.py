@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pmc_markov.compartment.likelihoods.base import Evaluation, Likelihood
+from pmc_markov.compartment.likelihoods.base import Evaluation, SeriesLikelihood
 from pmc_markov.core.errors import ConvergenceWarning, DataWarning, warn
 from pmc_markov.core.types import Array
 
@@ -58,7 +58,7 @@ class FilterRun:
         return f"{heading}\n{table.to_string(float_format='{:.4g}'.format)}"
 
 
-def as_run(likelihood: Likelihood, theta: Array, run: Evaluation) -> FilterRun:
+def as_run(likelihood: SeriesLikelihood, theta: Array, run: Evaluation) -> FilterRun:
     """An evaluation with a gradient, labelled."""
     ensemble, first = likelihood.ensemble, likelihood.ensemble.first
     terms = np.where(np.isnan(run.log_likelihood), -np.inf, run.log_likelihood)
@@ -85,7 +85,7 @@ def as_run(likelihood: Likelihood, theta: Array, run: Evaluation) -> FilterRun:
     )
 
 
-def warn_of_run(likelihood: Likelihood, run: Evaluation, particles: int) -> None:
+def warn_of_run(likelihood: SeriesLikelihood, run: Evaluation, particles: int) -> None:
     """Name the first series that has an impossible row, or whose filter has collapsed."""
     ensemble = likelihood.ensemble
     parts = zip(

@@ -9,7 +9,12 @@ fault, so it stands in for the filter, unless the filter shows that it is wrong 
 import numpy as np
 from scipy import special
 
-from pmc_markov.compartment.likelihoods.base import UNEXPLAINED, Fault, Likelihood, log_densities
+from pmc_markov.compartment.likelihoods.base import (
+    UNEXPLAINED,
+    Fault,
+    SeriesLikelihood,
+    log_densities,
+)
 from pmc_markov.core.types import Array
 from pmc_markov.inference.optimise.mode import climb
 from pmc_markov.inference.optimise.starts import scattered
@@ -23,7 +28,7 @@ _TRIAL_PULL = 0.04  # a precision that keeps a flat direction within five units 
 _DISAGREEMENT = 6.0  # in log-likelihood: about what the filter's noise would cost an optimiser
 _QUIET_VARIANCE = 0.5  # of a log-likelihood: a noisier filter cannot be climbed either
 _MORE_PARTICLES = 8  # so many times, for a filter that must be climbed itself
-_SECONDS = 1.0  # as `Likelihood.cost` estimates them: the most that those may take
+_SECONDS = 1.0  # as `SeriesLikelihood.cost` estimates them: the most that those may take
 # Reports whose variance is never below their mean. A normal density is poor for small counts.
 _DISPERSED_COUNTS = ("Poisson", "NegativeBinomial")
 _LEAST_MEAN, _LEAST_EXCESS = 1e-6, 1e-3
@@ -44,7 +49,7 @@ class SmoothedLikelihood:
     Every result is finite, so that a line search can come back from a bad step.
     """
 
-    def __init__(self, likelihood: Likelihood, particles: int) -> None:
+    def __init__(self, likelihood: SeriesLikelihood, particles: int) -> None:
         self._likelihood, self._ensemble = likelihood, likelihood.ensemble
         self._bounds = likelihood.ensemble.parameters.bounds
         affordable = int(_SECONDS / likelihood.cost)

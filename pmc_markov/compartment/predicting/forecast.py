@@ -5,7 +5,7 @@ A count at any time is over its own span, whichever others are asked for.
 
 import numpy as np
 
-from pmc_markov.compartment.likelihoods.base import Dynamics, Likelihood
+from pmc_markov.compartment.likelihoods.base import Dynamics, SeriesLikelihood
 from pmc_markov.compartment.predicting.paths import Paths
 from pmc_markov.compartment.predicting.scenario import Scenario
 from pmc_markov.core.types import Array
@@ -23,7 +23,7 @@ def _filtered(
     return lines[:, -1], running[:, 1:] - running[:, :-1] * scenario.carried[:, None]
 
 
-def forecast(likelihood: Likelihood, scenario: Scenario) -> Paths:
+def forecast(likelihood: SeriesLikelihood, scenario: Scenario) -> Paths:
     """What is shown, and then the reports. Every scenario takes the same random numbers."""
     past, first = scenario.past, len(scenario.past.times)
     tallies, asked = np.isin(past.program.states, past.program.tallies), scenario.asked - first

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmc_markov.compartment.data.system import System
-from pmc_markov.compartment.likelihoods.base import Fault, Likelihood
+from pmc_markov.compartment.likelihoods.base import Fault, SeriesLikelihood
 from pmc_markov.compute.threads import in_order
 from pmc_markov.core.errors import DataWarning, warn
 from pmc_markov.core.progress import Progress
@@ -23,7 +23,7 @@ _EFFORT = 2e8  # steps of a particle, over all the draws
 _SOLUTIONS, _SOLVING_SECONDS = (400, 2000), 1.0  # for an ODE, whose draws are all its spread
 
 
-def states(likelihood: Likelihood, system: System, smoothed: bool) -> Paths:
+def states(likelihood: SeriesLikelihood, system: System, smoothed: bool) -> Paths:
     """What is shown of the hidden process, given past rows or all of them."""
     dynamics = likelihood.dynamics(system)
 
@@ -34,7 +34,7 @@ def states(likelihood: Likelihood, system: System, smoothed: bool) -> Paths:
     return paths
 
 
-def reports(likelihood: Likelihood, system: System, ahead: bool) -> Paths:
+def reports(likelihood: SeriesLikelihood, system: System, ahead: bool) -> Paths:
     """Each row's reports, given that row and those before it; or, if `ahead`, only the latter."""
     dynamics, rows = likelihood.dynamics(system), np.arange(len(system.times))
 
@@ -60,7 +60,9 @@ class Pool(NamedTuple):
     each: int  # paths for each draw
 
     @classmethod
-    def of(cls, likelihood: Likelihood, draws: Array, particles: int, most: int = PATHS) -> "Pool":
+    def of(
+        cls, likelihood: SeriesLikelihood, draws: Array, particles: int, most: int = PATHS
+    ) -> "Pool":
         """From all of a fit's draws and its particles, for about the `most` paths."""
         particles = int(np.clip(particles, *_PARTICLES))
         if likelihood.is_exact:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pmc_markov.compartment.data.system import System
-from pmc_markov.compartment.likelihoods.base import Likelihood
+from pmc_markov.compartment.likelihoods.base import SeriesLikelihood
 from pmc_markov.compartment.predicting.paths import Paths
 from pmc_markov.compartment.program.statements import Movement
 from pmc_markov.core.errors import DataWarning, ModelError, check_known, listing, warn
@@ -176,7 +176,7 @@ class NextGeneration:
             )
         return np.where(lengths > 0, lengths, first[0] if len(first) else system.calendar.dt or 0)
 
-    def at_start(self, likelihood: Likelihood, theta: Array) -> float:
+    def at_start(self, likelihood: SeriesLikelihood, theta: Array) -> float:
         """The number at `start_time`."""
         system = self.system.at(np.array([self.system.calendar.start]))
         states = likelihood.dynamics(system).history(theta, _STARTS, 0, _STARTS, "earlier")
@@ -184,7 +184,7 @@ class NextGeneration:
         numbers = self(theta, distinct, system.timeline.moments[-1:], self._steps()[-1:])
         return float(np.median(numbers[which.ravel()]))
 
-    def through_time(self, likelihood: Likelihood, smoothed: bool) -> Paths:
+    def through_time(self, likelihood: SeriesLikelihood, smoothed: bool) -> Paths:
         """The number at each row."""
         dynamics, steps = likelihood.dynamics(self.system), self._steps()[:-1]
 

@@ -8,7 +8,7 @@ import pandas as pd
 from pmc_markov.compartment.data.ensemble import seed_of
 from pmc_markov.compartment.data.system import UNEVEN, System
 from pmc_markov.compartment.data.timeline import usual_gap
-from pmc_markov.compartment.likelihoods.base import Dynamics, Likelihood
+from pmc_markov.compartment.likelihoods.base import Dynamics, SeriesLikelihood
 from pmc_markov.core.errors import DataWarning, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
@@ -45,7 +45,12 @@ def _one_series(
 
 
 def simulated_table(
-    likelihood: Likelihood, theta: Array, seed: int, times: Any, paths: int | None, states: bool
+    likelihood: SeriesLikelihood,
+    theta: Array,
+    seed: int,
+    times: Any,
+    paths: int | None,
+    states: bool,
 ) -> pd.DataFrame:
     """New observations of every series, with their hidden `states` if those are wanted."""
     ensemble = likelihood.ensemble
