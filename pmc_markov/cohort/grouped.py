@@ -133,8 +133,7 @@ class GroupedCohortFit(CohortFit):
         draws: bool = False,
     ) -> xr.Dataset:
         """Each group's smooth, as `CohortFit.term` gives it, along the dimension `group`."""
-        pairs = zip(self._fits, self._record.parts, strict=True)
-        curves = [part.shuffled(fit.term(name, at, level, draws=draws)) for fit, part in pairs]
+        curves = [fit.term(name, at, level, draws=draws) for fit in self._fits]
         return xr.concat(curves, "group").assign_coords(group=self.model.groups)
 
     def plot_smooths(self, names: Labels | None = None, ax: Panels | None = None) -> Panels:

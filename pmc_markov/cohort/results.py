@@ -17,6 +17,7 @@ from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
 from pmc_markov.core.limits import read_times, real_number, whole_number
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array, Labels, Numbers, Panels
+from pmc_markov.inference.draws import Draws
 from pmc_markov.inference.optimise.starts import tied
 from pmc_markov.inference.parameters import by_name
 from pmc_markov.inference.questions import Coords, at_times, question, read_at
@@ -163,14 +164,13 @@ class CohortFit(RegressionFit, Projectable):
                 part = record.part(g)
                 runner.chain.check(run[0].columns, part.estimate.values)
 
-                def function(theta: Array, run: Any = run) -> Array:
-                    size = len(theta) * len(run[0].step) * len(runner.chain.ends)
-                    parts = np.array_split(theta, min(len(theta), 1 + size // _BLOCK))
-                    return np.concatenate([answer(*run, part.copy()) for part in parts])
+                def function(rows: Draws, run: Any = run) -> Array:
+                    blocks = rows.in_blocks(
+                        _BLOCK // (1 + len(run[0].step) * len(runner.chain.ends))
+                    )
+                    return np.concatenate([answer(*run, block.values.copy()) for block in blocks])
 
-                results.append(
-                    part.shuffled(part.derive(function, coords, level, draws, len(members) // 4))
-                )
+                results.append(part.derive(function, coords, level, draws, len(members) // 4))
                 progress.advance()
         if runner.population.group_column is None or record.member is not None:
             return results[0]
@@ -334,8 +334,8 @@ class CohortFit(RegressionFit, Projectable):
         calibration = self._record.calibration
         problem, rows = calibration.of_group(group), calibration.rows[group]
 
-        def means(theta: Array) -> Array:
-            shares = np.array([problem.means(x) for x in calibration.standardise(theta)])
+        def means(draws: Draws) -> Array:
+            shares = np.array([problem.means(x) for x in calibration.standardise(draws.values)])
             return calibration.targets.unconditional(shares, rows)
 
         return self._record.part(group).derive(

@@ -17,6 +17,8 @@ Formulas: TypeAlias = Mapping[str, str] | Arrows  # by arrow; a bare arrow has t
 Expression: TypeAlias = str | float
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 Smoothing: TypeAlias = str | Mapping[str, Numbers]  # a method, or values by term
+Saved: TypeAlias = dict[str, Any]  # a part of a saved file: plain data, arrays and tables by name
+Options: TypeAlias = dict[str, Any]  # keywords that are handed on to another library
 
 if TYPE_CHECKING:
     import matplotlib.axes

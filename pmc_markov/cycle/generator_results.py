@@ -11,6 +11,7 @@ from pmc_markov.core.limits import read_times
 from pmc_markov.core.types import Array, Numbers, Panels
 from pmc_markov.cycle import plots
 from pmc_markov.cycle.fitting.rates_record import RatesRecord
+from pmc_markov.inference.draws import Draws
 from pmc_markov.inference.fit import Fit
 from pmc_markov.inference.questions import at_times, question
 from pmc_markov.tables import matrices
@@ -33,7 +34,8 @@ class GeneratorFit(Fit):
     @question()
     def rates(self, level: float = 0.95, *, draws: bool = False) -> xr.Dataset:
         """The matrix of rates, Q, whose rows sum to zero."""
-        return self._record.derive(self._record.moves.graph.generator, self._square, level, draws)
+        generator = self._record.moves.graph.generator
+        return self._record.derive(lambda rows: generator(rows.values), self._square, level, draws)
 
     @question()
     def transition_probabilities(
@@ -42,8 +44,8 @@ class GeneratorFit(Fit):
         """The chance of each target state after `time` (one or several), from each source."""
         wanted, graph = read_times(time, 0), self._record.moves.graph
 
-        def chances(rates: Array) -> Array:
-            generators = graph.generator(np.maximum(rates, 0))[:, None]
+        def chances(rates: Draws) -> Array:
+            generators = graph.generator(np.maximum(rates.values, 0))[:, None]
             return np.clip(expm(generators * wanted[:, None, None]), 0, 1)
 
         return at_times(

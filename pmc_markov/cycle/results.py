@@ -15,6 +15,7 @@ from pmc_markov.cycle import plots
 from pmc_markov.cycle.fitting.polish import multinomial, powers_of
 from pmc_markov.cycle.fitting.record import CycleRecord, at_mode, refits
 from pmc_markov.cycle.fitting.search import TIE
+from pmc_markov.inference.draws import Draws
 from pmc_markov.inference.fit import Fit
 from pmc_markov.inference.optimise.starts import tied
 from pmc_markov.inference.questions import question
@@ -73,8 +74,8 @@ class CycleFit(Fit):
         power = whole_number("cycles", round(steps, 9), 0)
         coords = {"source": states, "target": states}
 
-        def powers(theta: Array) -> Array:
-            return np.linalg.matrix_power(self._record.counts.matrices(theta), power)
+        def powers(rows: Draws) -> Array:
+            return np.linalg.matrix_power(self._record.counts.matrices(rows.values), power)
 
         return self._record.derive(powers, coords, level, draws)
 

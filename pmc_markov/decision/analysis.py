@@ -42,7 +42,7 @@ def _fitted(
         return {}, {}
     if not set(source.parameters) <= set(held):
         checks.check_fit(source.record)
-    estimate, own = source.record.estimate, source.record.draws
+    estimate, own = source.record.estimate, source.record.draws.values
     columns = np.ascontiguousarray(own[np.resize(random.permutation(len(own)), draws)].T)
     drawn = {n: x for n, x in zip(source.parameters, columns, strict=True) if n not in held}
     return dict(zip(source.parameters, estimate.values, strict=True)), drawn

@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NewType, TypeAlias
 
+import xarray
 from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
     import arviz
     import pymc
     import pytensor.tensor
-    import xarray
 
     Tensor: TypeAlias = pytensor.tensor.TensorVariable
     PyMCModel: TypeAlias = pymc.Model
@@ -19,6 +19,7 @@ else:  # editors see the real types, and a running program these stand-ins
     PyMCModel = NewType("PyMCModel", object)
     InferenceData = NewType("InferenceData", object)
 
+Groups: TypeAlias = dict[str, xarray.Dataset]  # ArviZ's groups by name, under either version
 TensorLike: TypeAlias = Tensor | ArrayLike
 Dims: TypeAlias = str | Sequence[str | None]
 Size: TypeAlias = Sequence[int]

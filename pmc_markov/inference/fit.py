@@ -5,7 +5,7 @@ import html
 import os
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,12 +24,12 @@ from pmc_markov.inference.questions import contrasted, questions_of
 from pmc_markov.inference.record import Chains, Record
 from pmc_markov.tables.types import Profile
 
-if TYPE_CHECKING:
-    from pmc_markov.inference.model import Model
+# A model knows its class of fit. The fit knows its model only through this, so no imports circle.
+ModelType = TypeVar("ModelType", covariant=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Generic[ModelType]):
     """Estimates and their uncertainty, from maximum likelihood or from a posterior.
 
     Models return one; it is not built by hand. It never changes, whatever is done later to the
@@ -45,7 +45,7 @@ class Fit:
 
     family = "any"
 
-    model: "Model[Any] | None"
+    model: ModelType
     _record: Record
 
     @property

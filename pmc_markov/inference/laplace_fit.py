@@ -51,8 +51,8 @@ class LaplaceRecord(Record):
         drawn = np.minimum(low, self.estimate.values), np.maximum(high, self.estimate.values)
         return np.where(self.from_draws, drawn, ends)
 
-    def approximation(self, draws: Array | None = None) -> xr.Dataset:
-        return super().approximation(self.reported)
+    def _drawn_values(self) -> Array:
+        return super()._drawn_values() if self.reported is None else self.reported
 
     def variables(self, draws: Array) -> dict[str, Array]:
         return {
@@ -86,7 +86,7 @@ class LaplaceRecord(Record):
         return profile_table(self.estimate, k, values, level, height, None)
 
 
-class LaplaceFit(Fit):
+class LaplaceFit(Fit[None]):
     """The mode of a PyMC model, with standard errors from the information there.
 
     Its parameters are the model's free variables. `idata` has 2,000 draws of those and of the

@@ -57,9 +57,9 @@ def quantity(estimate: Array, lower: Array, upper: Array, coords: Coords) -> xr.
     return xr.Dataset({name: (tuple(coords), values) for name, values in parts.items()}, labels)
 
 
-def with_draws(answer: xr.Dataset, values: Array, numbers: Array) -> xr.Dataset:
-    """Add the variable `draws`. Equal `numbers` mark the same draw in two answers."""
-    return answer.assign(draws=(("draw", *answer["estimate"].dims), values), draw=numbers)
+def with_draws(answer: xr.Dataset, values: Array, labels: Array) -> xr.Dataset:
+    """An answer with the variable `draws` added, whose first axis has these `Draws.labels`."""
+    return answer.assign(draws=(("draw", *answer["estimate"].dims), values), draw=labels)
 
 
 def at_times(answer: xr.Dataset, asked: Any) -> xr.Dataset:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -12,10 +13,13 @@ from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, check_known, listing, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array, Numbers
+from pmc_markov.inference.draws import Draws
 from pmc_markov.inference.estimate import CHAINS, Estimate, quantiles
 from pmc_markov.inference.questions import Coords, quantity, with_draws
 
-_FEWEST_DRAWS = 400  # that a dear quantity is thinned to
+Quantity = Callable[[Draws], Array]  # its result has a first axis with an entry for each row
+
+_FEWEST_DRAWS = 400  # that an expensive quantity is thinned to
 
 
 class Chains(NamedTuple):
@@ -106,18 +110,22 @@ class Record:
         """(2, parameters): the ends of each parameter's interval."""
         return self.estimate.interval(level)
 
-    @property
-    def draws(self) -> Array:
-        """(draws, parameters): what gives every derived quantity its interval."""
+    @cached_property
+    def draws(self) -> Draws:
+        """The draws behind `idata`, every question's interval and every decision."""
+        return Draws.labelled(self._drawn_values())
+
+    def _drawn_values(self) -> Array:
+        """The values of `draws`. A family corrects them here, where a normal strays too far."""
         return self.estimate.draws
 
     def possible(self, values: Array) -> Array:
         """A quantity's draws, without those at which the model is not defined."""
         return values
 
-    def approximation(self, draws: Array | None = None) -> xr.Dataset:
+    def approximation(self) -> xr.Dataset:
         """The draws of a maximum, as the variable `params` of a posterior."""
-        draws = self.estimate.draws if draws is None else draws
+        draws = self.draws.values
         chains = CHAINS if len(draws) % CHAINS == 0 else 1
         draws = draws.reshape(chains, -1, draws.shape[-1])
         coords = {"chain": range(chains), "draw": range(draws.shape[1])}
@@ -152,19 +160,14 @@ class Record:
         raise NotImplementedError
 
     def derive(
-        self,
-        function: Callable[[Array], Array],
-        coords: Coords,
-        level: float,
-        draws: bool = False,
-        thin: int = 1,
+        self, function: Quantity, coords: Coords, level: float, draws: bool = False, thin: int = 1
     ) -> xr.Dataset:
-        """A quantity with bounds over the draws. `function` maps (rows, parameters) to rows.
+        """A quantity's `estimate`, `lower` and `upper`; and its `draws`, if they are asked for.
 
-        A dear function can be given only one in `thin` of the draws.
+        `coords` labels the quantity's axes. An expensive one uses only one in `thin` of the draws.
         """
         stride = max(1, min(thin, len(self.draws) // _FEWEST_DRAWS))
-        rows = self.draws[::stride]
+        rows = self.draws.subset(len(self.draws) // stride)
         size = np.prod([len(labels) for labels in coords.values()], dtype=float)
         check_limit("values in one result", size * len(rows))
         with serial_blas():
@@ -174,27 +177,21 @@ class Record:
         lower, upper = quantiles(values, level)
         if self.estimate.samples is None and np.isnan(self.estimate.covariance).any():
             lower = upper = np.full_like(lower, np.nan)
-        answer = quantity(
-            np.median(values, axis=0) if centre is None else centre, lower, upper, coords
-        )
-        if draws and stride == 1:
-            return with_draws(answer, drawn, np.arange(len(drawn)))
-        return self.add_draws(answer, function, len(rows)) if draws else answer
+        centre = np.median(values, axis=0) if centre is None else centre
+        answer = quantity(centre, lower, upper, coords)
+        return with_draws(answer, drawn, rows.labels) if draws else answer
 
-    def add_draws(
-        self, answer: xr.Dataset, function: Callable[[Array], Array], count: int | None = None
-    ) -> xr.Dataset:
-        """Add `count` draws of a quantity, or all. Fewer are among more, so answers pair up."""
-        numbers = np.sort(np.random.RandomState(0).permutation(len(self.draws))[:count])
+    def add_draws(self, answer: xr.Dataset, function: Quantity) -> xr.Dataset:
+        """An answer whose bounds needed no draws, with the variable `draws` added."""
         with serial_blas():
-            return with_draws(answer, function(self.draws[numbers]), numbers)
+            return with_draws(answer, function(self.draws), self.draws.labels)
 
-    def _at_maximum(self, function: Callable[[Array], Array]) -> Array:
+    def _at_maximum(self, function: Quantity) -> Array:
         """A quantity's estimate, with a warning if it moves along a flat direction."""
         estimate = self.estimate
         still = np.zeros((1, len(estimate.names)))
         flat = still[:0] if estimate.flat is None else estimate.flat
-        centre, *probes = function(estimate.shifted(np.vstack([still, flat, -flat])))
+        centre, *probes = function(Draws.points(estimate.shifted(np.vstack([still, flat, -flat]))))
         moved = [not np.allclose(probe, centre, 1e-6, 1e-9, equal_nan=True) for probe in probes]
         self.warn_of_dependence(np.logical_or(*np.reshape(moved, (2, -1))))
         return centre
@@ -212,8 +209,12 @@ class Record:
         They are exact if the logarithm is linear. `gradient` has a last axis of parameters.
         """
         estimate = self.estimate
+
+        def positive(rows: Draws) -> Array:
+            return np.exp(logarithm(rows.values))
+
         if estimate.samples is not None:
-            return self.derive(lambda rows: np.exp(logarithm(rows)), coords, level, draws)
+            return self.derive(positive, coords, level, draws)
         centre = logarithm(estimate.values[None])[0]
         lower, upper = centre + estimate.reach(gradient, estimate.critical_value(level))
         known = np.ones(centre.shape, bool)
@@ -231,10 +232,10 @@ class Record:
             )
             if (curved := (np.abs(bent) > 1e-6).any(axis=0) & known).any():
                 lower, upper = np.where(
-                    curved, quantiles(logarithm(estimate.draws), level), [lower, upper]
+                    curved, quantiles(logarithm(self.draws.values), level), [lower, upper]
                 )
         if estimate.edges is not None:  # there the logarithm is far from normal
-            drawn = quantiles(logarithm(estimate.draws), level)
+            drawn = quantiles(logarithm(self.draws.values), level)
             outwards = logarithm(estimate.values - estimate.edges) - centre
             back = np.abs(logarithm(estimate.values + _furthest(estimate)) - centre)
             at_edge = (back > 1e-3).any(axis=0) & known
@@ -243,7 +244,7 @@ class Record:
             upper = np.where((outwards > 1e-3).any(axis=0), np.inf, upper)
         with np.errstate(over="ignore"):
             answer = quantity(np.exp(centre), np.exp(lower), np.exp(upper), coords)
-            return self.add_draws(answer, lambda rows: np.exp(logarithm(rows))) if draws else answer
+            return self.add_draws(answer, positive) if draws else answer
 
     def warn_of_dependence(self, directions: Array) -> None:
         """Warn that an answer moves along those flat `directions` that are True."""

@@ -15,7 +15,8 @@ from pmc_markov.core import plotting
 from pmc_markov.core.errors import ModelError, suggestion
 from pmc_markov.core.types import Array, Axes, Labels, Panels
 from pmc_markov.inference.coefficients import Coefficients
-from pmc_markov.inference.fit import Fit
+from pmc_markov.inference.draws import Draws
+from pmc_markov.inference.fit import Fit, ModelType
 from pmc_markov.inference.questions import quantity, question
 from pmc_markov.inference.record import Record
 from pmc_markov.inference.restriction import Restriction
@@ -100,7 +101,7 @@ class RegressionRecord(Record):
         return self.restriction.rest.variables(draws[..., self.restriction.free], self.smoothing)
 
 
-class RegressionFit(Fit):
+class RegressionFit(Fit[ModelType]):
     """A fit whose model has formulas."""
 
     _record: RegressionRecord
@@ -172,8 +173,8 @@ class RegressionFit(Fit):
         shape = [len(values) for values in coords.values()]
         estimate = self._estimate
 
-        def heights(theta: Array) -> Array:
-            return (theta[:, where] @ columns.T).reshape(-1, *shape)
+        def heights(rows: Draws) -> Array:
+            return (rows.values[:, where] @ columns.T).reshape(-1, *shape)
 
         if estimate.samples is not None or estimate.undetermined[where].any():
             return self._record.derive(heights, coords, level, draws)

@@ -66,6 +66,9 @@ class MultiStateFit(RegressionFit, Projectable):
         check_group(group, False)
         return PanelSource(self._record, initial, start)
 
+    def _derive(self, function: Callable[[Array], Array], *how: Any) -> xr.Dataset:
+        return self._record.derive(lambda rows: function(rows.values), *how)
+
     def _people(self, at: Any, start: Any, already: Any) -> People:
         return read_people(self._record, at, start, read_already(self._study, already))
 
@@ -85,7 +88,7 @@ class MultiStateFit(RegressionFit, Projectable):
     ) -> xr.Dataset:
         """`pick` takes the quantity from the engine's (draws, times, source, target)."""
         function, thin = plan(people, wanted, self._estimate.values, **stepping)
-        return self._record.derive(lambda theta: pick(function(theta)), coords, level, draws, thin)
+        return self._derive(lambda theta: pick(function(theta)), coords, level, draws, thin)
 
     def _over_time(
         self,
@@ -157,7 +160,7 @@ class MultiStateFit(RegressionFit, Projectable):
         coords = {"time": wanted} | self._square
         # With free phases, or a level's own effect, the gradient is not that simple.
         if people.shifts or any(stay.family is None for stay in space.stays):
-            size = self._record.derive(lambda theta: np.exp(logarithm(theta)), coords, level, draws)
+            size = self._derive(lambda theta: np.exp(logarithm(theta)), coords, level, draws)
         else:
             size = self._record.derive_exp(logarithm, gradient, coords, level, draws)
         result = size * (sign * present)
@@ -316,7 +319,7 @@ class MultiStateFit(RegressionFit, Projectable):
 
         thin = sum(own for _, own in plans)
         return at_times(
-            self._record.derive(function, {"time": wanted} | self._square, level, draws, thin), time
+            self._derive(function, {"time": wanted} | self._square, level, draws, thin), time
         )
 
     def _first_move(self, discount: float | None, times: Any = (np.inf,)) -> Wanted:
@@ -426,7 +429,7 @@ class MultiStateFit(RegressionFit, Projectable):
         draws: bool = False,
     ) -> xr.Dataset:
         """The chance that each true state (source) is recorded as each target."""
-        return self._record.derive(
+        return self._derive(
             self._confusion(read_people(self._record, at, start, average=False)),
             self._square,
             level,
@@ -467,7 +470,7 @@ class MultiStateFit(RegressionFit, Projectable):
         distinct, back = np.unique(wanted, return_inverse=True)
         seen, expected, thin = prevalence(self._record, distinct)
         coords = {"time": wanted, "state": self.model.states}
-        result = self._record.derive(
+        result = self._derive(
             lambda x: expected(x)[:, back], coords, level, draws, max(thin, least_thin)
         )
         observed = ("time", "state"), seen.shares[back]

@@ -35,7 +35,7 @@ class SimulatorFit(Fit):
     def _sampled_values(self) -> Array:
         if np.isnan(self._estimate.covariance).any():
             raise ModelError("This needs a fit with uncertainty. Use fit(uncertainty='bootstrap').")
-        return self._record.clipped(self._estimate.draws)
+        return self._record.draws.values
 
     @property
     def corrected(self) -> pd.Series:

@@ -17,7 +17,7 @@ from pmc_markov.cohort.fitting.problem import Problem
 from pmc_markov.cohort.fitting.solution import Solution
 from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, warn
 from pmc_markov.core.types import Array, Numbers
-from pmc_markov.inference.estimate import Estimate, Score, from_draws
+from pmc_markov.inference.estimate import CHAINS, Estimate, Score, from_draws
 from pmc_markov.inference.optimise.profile import coefficient_profile
 from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.inference.record import Chains
@@ -81,12 +81,12 @@ class CohortRecord(RegressionRecord):
         """The targets of one set of coefficients."""
         return self.calibration.problems[self.member or 0]
 
-    def shuffled(self, drawn: xr.Dataset) -> xr.Dataset:
-        """A group's draws in an order of its own, since all maxima share their normal variates."""
-        if "draw" not in drawn.dims or self.chains or self.member is None:
-            return drawn
-        order = np.random.RandomState(self.member).permutation(drawn.sizes["draw"])
-        return drawn.isel(draw=order).assign_coords(draw=drawn["draw"])
+    def _drawn_values(self) -> Array:
+        """Each group's come in another order, since all maxima share their normal variates."""
+        values = self.estimate.draws
+        if self.chains or self.member is None:
+            return values
+        return values[np.random.RandomState(self.member).permutation(len(values))]
 
     def residuals(self) -> Array:
         """(3, targets): fitted values, residuals, and those over their standard deviations."""
@@ -139,14 +139,15 @@ class ExpressionRecord(CohortRecord):
         parameters = cast(ExpressionChain, self.runner.chain).expressions.parameters
         return parameters.variables(draws, self.fixed) | self._noise_variables(draws)
 
-    @cached_property
-    def draws(self) -> Array:
-        """A normal approximation can stray to where a row sums past 1."""
-        draws, columns = self.estimate.draws, self.problem.cohorts[0].columns
+    def _drawn_values(self) -> Array:
+        """Only the possible ones: a normal approximation can stray to where a row sums past 1."""
+        draws, columns = super()._drawn_values(), self.problem.cohorts[0].columns
         parts = np.array_split(draws, 1 + len(draws) * columns.size // 10**5)
         sums = [self.runner.chain.weights(columns, part)[0].sum(axis=(1, 2)) for part in parts]
         possible = ~np.isnan(np.concatenate(sums))
-        return draws[possible] if possible.any() else draws
+        if possible.all() or possible.sum() < CHAINS:
+            return draws
+        return draws[possible][: possible.sum() // CHAINS * CHAINS]  # to deal into equal chains
 
     def possible(self, values: Array) -> Array:
         possible = ~np.isnan(values).reshape(len(values), -1).any(axis=1)
@@ -227,8 +228,8 @@ class GroupedRecord(CohortRecord):
     def interval(self, level: float) -> Array:
         return np.hstack([solution.estimate.interval(level) for solution in self.solutions])
 
-    def approximation(self, draws: Array | None = None) -> xr.Dataset:
-        parts = [part.shuffled(part.approximation()) for part in map(self.part, self.members)]
+    def approximation(self) -> xr.Dataset:
+        parts = [part.approximation() for part in map(self.part, self.members)]
         joined = xr.concat(parts, "group").assign_coords(group=self.calibration.targets.groups)
         return joined.transpose("chain", "draw", "group", "parameter")
 

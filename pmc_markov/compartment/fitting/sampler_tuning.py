@@ -71,7 +71,7 @@ def _scattered(
 def _corrected(
     objective: Objective, guide: Approximation, maximum: NoisyMaximum, particles: int
 ) -> Cheap:
-    """The guide, corrected by filters run across its posterior. It must be finite at the maximum."""
+    """The guide, corrected by filters across its posterior. It must be finite at the maximum."""
     walk, surrogate = (
         AdaptiveMetropolis(maximum.root @ maximum.root.T),
         guide.surrogate(np.zeros(0), np.zeros(0)),

@@ -113,8 +113,7 @@ class CycleRecord(Record):
         rows = np.flatnonzero(counts.movable.sum(axis=1) > 1)
         return {f"from {counts.states[i]}": shares[..., i, counts.movable[i]] for i in rows}
 
-    @cached_property
-    def draws(self) -> Array:
+    def _drawn_values(self) -> Array:
         """The bootstrap's, with each entry at a bound also drawn from its profile."""
         draws, counts = self.estimate.draws, self.free_counts
         if self.chains:

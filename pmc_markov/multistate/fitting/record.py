@@ -53,8 +53,7 @@ class PanelRecord(RegressionRecord):
         """The estimates, as the likelihood takes them."""
         return self.coefficients.standardise(self.estimate.values)
 
-    @cached_property
-    def draws(self) -> Array:
+    def _drawn_values(self) -> Array:
         """With exact times, none in which a smooth soars where the data show no move.
 
         The likelihood there is flat below and a cliff above, which a normal cannot follow.

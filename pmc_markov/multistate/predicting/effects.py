@@ -52,7 +52,7 @@ class Integrated(Effect):
 
     def own(self, theta: Array, levels: Array) -> Array:
         """The mean moves with the parameters. Each of the fit's draws adds the other error."""
-        centre, draws = self.record.estimate.values, self.record.draws
+        centre, draws = self.record.estimate.values, self.record.draws.values
         mean, variance, slopes = (x[..., levels, self.k] for x in self.record.level_effects)
         varied = int(np.argmax(np.nan_to_num(np.ptp(draws, axis=0)) > 0))
         known = np.sort(draws[:, varied])  # by which a row is recognised as one of the draws

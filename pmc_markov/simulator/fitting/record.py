@@ -72,8 +72,11 @@ class SimulatorRecord(Record):
         """Rows of parameters, brought within their bounds."""
         return np.clip(values, *self.simulation.parameters.bounds.T)
 
+    def _drawn_values(self) -> Array:
+        return self.clipped(self.estimate.draws)
+
     def variables(self, draws: Array) -> dict[str, Array]:
-        return dict(zip(self.estimate.names, np.moveaxis(self.clipped(draws), -1, 0), strict=True))
+        return dict(zip(self.estimate.names, np.moveaxis(draws, -1, 0), strict=True))
 
     def interval(self, level: float) -> Array:
         return self.clipped(super().interval(level))
