@@ -3,13 +3,13 @@
 import argparse
 import multiprocessing
 import time
-import warnings
 from concurrent.futures import ProcessPoolExecutor, as_completed
 
 import pandas as pd
 
 import pmc_markov as pmm
 from pmc_markov.compute.threads import cores
+from pmc_markov.core.silence import ignoring
 
 
 def _multistate() -> None:
@@ -73,8 +73,7 @@ _FAMILIES = {
 def _compile(family: str) -> str:
     """Fit a tiny model, so that its kernels are compiled as real ones call them."""
     began = time.monotonic()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about its estimates, which nobody reads
+    with ignoring():  # about its estimates, which nobody reads
         _FAMILIES[family]()
     return f"{family}: ready, in {time.monotonic() - began:.0f} s"
 

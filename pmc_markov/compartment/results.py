@@ -1,7 +1,7 @@
 """The questions that a fitted compartment or state-space model answers."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,19 +21,16 @@ from pmc_markov.core.limits import check_limit
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array, Labels, Panels, Params
 from pmc_markov.inference.estimate import quantiles
-from pmc_markov.inference.fit import Fit
+from pmc_markov.inference.fit import Fit, ModelType
 from pmc_markov.inference.questions import quantity, question, read_at, with_draws
 from pmc_markov.tables.states import as_list, label, respelled
 from pmc_markov.tables.types import Table, Time, Times
-
-if TYPE_CHECKING:
-    from pmc_markov.compartment.filtered import FilteredModel
 
 _MOST_PLOTTED, _MOST_STRATA = 12, 20  # groups and strata, unless the user names them
 _CENTRAL = 501  # paths at an ODE's maximum, for the median of a report
 
 
-class CompartmentFit(Fit):
+class CompartmentFit(Fit[ModelType]):
     """A fitted `CompartmentModel`.
 
     Paths are random even at known parameters, so here `estimate` is their median, and the bounds
@@ -44,7 +41,6 @@ class CompartmentFit(Fit):
     """
 
     family = "compartment"
-    model: "FilteredModel"
     _record: FilteredRecord
 
     @property
@@ -67,7 +63,7 @@ class CompartmentFit(Fit):
 
     def _heading(self) -> list[str]:
         error = f"Monte Carlo error {self.log_likelihood_se:.2g}, with {self.particles:,} particles"
-        notes = [error] * (not self._likelihood.is_exact)
+        notes = [error] * bool(self.particles)
         return [*super()._heading(), *notes, *[BLOCK_NOTE] * self._ensemble.first.strata.block]
 
     def _strata(self, strata: Labels | None) -> list[int]:
@@ -102,19 +98,21 @@ class CompartmentFit(Fit):
     ) -> list[xr.Dataset]:
         """A quantity for each of some series, from its kind of path and its coordinates."""
         estimate, ensemble, bands = self._estimate, self._ensemble, []
-        pool = paths.Pool.of(self._likelihood, estimate.draws, self.particles, most)
+        pool = paths.Pool.of(self._likelihood, self._record.draws, self.particles, most)
         self._record.warn_of_dependence(
             np.ones(0 if estimate.flat is None else len(estimate.flat), bool)
         )
         count = len(pool.draws) * pool.each
         for _, coords in wanted.values():
-            size = np.prod([len(labels) for labels in coords.values()], dtype=float)
+            size = np.prod([*map(len, coords.values())], dtype=float)
             check_limit("values in one result", size * count * (len(wanted) if draws else 1))
         with Progress("Predicting, draws", len(pool.draws) * len(wanted)) as progress:
             for k, (kind, coords) in wanted.items():
                 seed = seed_of(self._record.filtering.seed, k)
-                found = pool.run(kind, ensemble.positions[k], estimate.values, seed, progress)
-                values = centre = found.values.reshape(-1, *map(len, coords.values()))
+                found, labels = pool.run(
+                    kind, ensemble.positions[k], estimate.values, seed, progress
+                )
+                values = centre = found.reshape(-1, *map(len, coords.values()))
                 if not self._record.takes_medians:
                     centre = kind(estimate.values[ensemble.positions[k]], 0, seed, _CENTRAL)
                 with np.errstate(invalid="ignore"):  # a defined name may be infinite
@@ -123,7 +121,7 @@ class CompartmentFit(Fit):
                     np.median(centre, axis=0).reshape(lower.shape), lower, upper, coords
                 )
                 if draws:
-                    band = with_draws(band, values, found.numbers)
+                    band = with_draws(band, values, labels)
                 bands.append(band)
         return bands
 
@@ -323,7 +321,7 @@ class CompartmentFit(Fit):
         """
         chosen = self._chosen(groups, _MOST_PLOTTED)
         places, bands = self._strata(strata), self._reports(chosen, False, 0.95)
-        sizes = None if self._likelihood.is_exact else self._at_estimate(chosen, "ess")
+        sizes = self._at_estimate(chosen, "ess") if self.particles else None
         return plots.fitted(self._systems(chosen), places, bands, sizes, self.particles, ax)
 
     def plot_states(
@@ -392,7 +390,7 @@ class CompartmentFit(Fit):
         return plots.one_step_ahead(self._systems(chosen), places, checks, level, ax)
 
 
-class StateSpaceFit(CompartmentFit):
+class StateSpaceFit(CompartmentFit[ModelType]):
     """A fitted `StateSpaceModel`. It answers as a `CompartmentFit` does, but has no flows."""
 
     family = "state space"

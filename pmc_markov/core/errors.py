@@ -18,6 +18,10 @@ class ModelError(ValueError):
     """A model or a question is not well defined. The message names the cause and the fix."""
 
 
+class UnsuitedError(Exception):
+    """A sampler gives way to the next, for the reason in the message. Users never see this."""
+
+
 class ConvergenceWarning(UserWarning):
     """An optimiser or a sampler did not reach an answer that can be trusted."""
 

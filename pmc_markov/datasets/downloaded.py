@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.core.errors import DataError, check_known
+from pmc_markov.core.silence import ignoring
 
 _HOST = "https://raw.githubusercontent.com"
 _MEASLES = "pypomp/pypomp/686667fab6a6c35816db210cdbcbfefd3af8dd61/pypomp/data/uk_measles/raw"
@@ -66,8 +66,7 @@ def _fetch(file: str) -> Path:
 def _table(file: str, name: str) -> pd.DataFrame:
     import rdata
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about R classes that we do not read
+    with ignoring():  # about R classes that we do not read
         table = rdata.read_rda(_fetch(file))[name]
     columns = {}
     for key, values in table.items():

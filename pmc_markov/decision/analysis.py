@@ -1,8 +1,7 @@
 """From a model and some strategies to their costs and effects."""
 
 import copy
-import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,16 @@ from pmc_markov import tables
 from pmc_markov.core.assumptions import recording
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.limits import check_limit, read_numbers, real_number, whole_number
+from pmc_markov.core.silence import ignoring
 from pmc_markov.core.types import Array, Expression, Label, Numbers, Params, Seed
 from pmc_markov.decision import checks
 from pmc_markov.decision.appraisal import Appraisal, Request
 from pmc_markov.decision.results import CostEffectiveness
-from pmc_markov.decision.subgroups import WEIGHT, read_table
 from pmc_markov.expressions.lookups import check_tables, table_name
 from pmc_markov.expressions.spelling import as_read
 from pmc_markov.graph.types import Tensor
-from pmc_markov.projection.sources import RATE, Projectable, Source, Values
+from pmc_markov.projection.sources import DRAW, RATE, Projectable, Source, Values
+from pmc_markov.projection.subgroups import WEIGHT, is_by_name, read_at
 from pmc_markov.tables.states import label
 from pmc_markov.tables.types import Table
 
@@ -35,17 +35,22 @@ _DRAWS = _Usual(1000)
 
 
 def _fitted(
-    source: Source, held: Any, draws: int, random: np.random.Generator
+    source: Source, held: Collection[str], draws: int
 ) -> tuple[dict[str, float], dict[str, Array]]:
-    """A fit's estimates, and its draws for the parameters that are not `held`."""
+    """A fit's estimates, and the draws of its parameters that are not `held`, with their labels.
+
+    The analysis's draw k is the fit's draw k, so that it pairs with the fit's answers. Where the
+    fit has too few, they come round again.
+    """
     if source.record is None:
         return {}, {}
-    if not set(source.parameters) <= set(held):
-        checks.check_fit(source.record)
-    estimate, own = source.record.estimate, source.record.draws.values
-    columns = np.ascontiguousarray(own[np.resize(random.permutation(len(own)), draws)].T)
-    drawn = {n: x for n, x in zip(source.parameters, columns, strict=True) if n not in held}
-    return dict(zip(source.parameters, estimate.values, strict=True)), drawn
+    estimates = dict(zip(source.parameters, source.record.estimate.values, strict=True))
+    if set(source.parameters) <= set(held):
+        return estimates, {}
+    checks.check_fit(source.record)
+    rows = source.record.draws[np.arange(draws) % len(source.record.draws)]
+    columns = zip(source.parameters, np.ascontiguousarray(rows.values.T), strict=True)
+    return estimates, {name: x for name, x in columns if name not in held} | {DRAW: rows.labels}
 
 
 def _given_draws(uncertain: Values, draws: int) -> tuple[dict[str, Array], int]:
@@ -85,7 +90,7 @@ def _values(
     stated = {name: real_number(f"params[{name!r}]", x) for name, x in params.items()}
     arrays, count = _given_draws(uncertain, draws)
     check_limit("values in one result", count * (2 * len(appraisal.request.strategies) + 20))
-    estimates, drawn = _fitted(source, {*stated, *appraisal.subgroups.values}, count, random)
+    estimates, drawn = _fitted(source, {*stated, *appraisal.subgroups.values}, count)
     if twice := set(uncertain) & set(drawn):
         raise ModelError(f"uncertain has {listing(twice)}, which the fit already has draws for.")
     points, more = estimates | stated, {name: x[:count] for name, x in arrays.items()}
@@ -100,8 +105,11 @@ def _values(
     return points, drawn | {name: more[name] for name in uncertain}, count
 
 
-def _check_names(appraisal: Appraisal, given: dict[str, Values]) -> None:
-    """Refuse a name that is idle, that is given twice, or that could mean two things."""
+def _check_names(appraisal: Appraisal, given: dict[str, Values], by_name: bool) -> None:
+    """Refuse a name that is idle, that is given twice, or that could mean two things.
+
+    A table of subgroups may have spare columns, unless it was given `by_name`, as a dict.
+    """
     source, request, (_, changes, plans) = appraisal.source, appraisal.request, appraisal.kinds[0]
     check_tables(appraisal.inputs, source.constants)
     if idle := [name for name in request.tables if table_name(name) not in appraisal.inputs]:
@@ -118,14 +126,19 @@ def _check_names(appraisal: Appraisal, given: dict[str, Values]) -> None:
         raise ModelError(f"In an arrow, {RATE!r} is the fitted one. Rename the other {RATE!r}.")
     if twice := set(request.at) & {*given["params"], *given["uncertain"]}:
         raise ModelError(f"at sets {listing(twice)}, and so does params or uncertain. Keep one.")
-    named = request.strategies.values()
-    checks.check_names(plans, named, source, given | {"at": appraisal.subgroups.values})
+    named, subgroups = request.strategies.values(), appraisal.subgroups
+    used = {*appraisal.inputs, *source.parameters, *source.definitions}
+    for name in used & set(request.at) - {*subgroups.values, *subgroups.covariates}:
+        tables.numbers(request.at[name])  # this says which cell is no number
+    # A spare column of labels is plainly that, but one of numbers may be a misspelt name.
+    checked = request.at.drop(columns=[WEIGHT, *subgroups.covariates], errors="ignore")
+    at = dict(checked.items()) if by_name and len(checked) == 1 else subgroups.values
+    checks.check_names(plans, named, source, given | {"at": at})
 
 
 def reopened(source: Projectable, content: dict[str, Any]) -> CostEffectiveness:
     """The analysis in a file's `content`, whose source has been opened."""
-    with warnings.catch_warnings(), tables.restoring():
-        warnings.simplefilter("ignore")
+    with ignoring(), tables.restoring():
         at = content["request"]["at"].reset_index(drop=True).reindex(range(len(content["groups"])))
         request = Request(**content["request"] | {"at": at.set_axis(content["groups"])})
         appraisal = Appraisal(source, request, content["points"])
@@ -228,14 +241,16 @@ def cost_effectiveness(
     series = {name: x.copy() for name, x in given["params"].items() if isinstance(x, pd.Series)}
     given["params"] = {name: x for name, x in given["params"].items() if name not in series}
     with recording() as assumed:
-        appraisal = Appraisal(source, Request(*copy.deepcopy(arguments), read_table(at), series))
-    _check_names(appraisal, given)
+        appraisal = Appraisal(source, Request(*copy.deepcopy(arguments), read_at(at), series))
+    _check_names(appraisal, given, is_by_name(at))
     set_by_at = dict.fromkeys(appraisal.subgroups.covariates, 0)
-    everywhere = checks.check_covariates(
-        {k: own | set_by_at for k, own in named.items()}, appraisal.source
-    )
-    for name in everywhere + ["already"] * (already is not None):
-        assumed.pop(name, None)
+    settings = {name: changes | set_by_at for name, changes in named.items()}
+    checks.check_covariates(settings, appraisal.source)
+    for name in set.intersection(*map(set, settings.values())) | (
+        {"already"} if already is not None else set()
+    ):
+        if not any(name in checks.names_in([x[name]]) for x in settings.values() if name in x):
+            assumed.pop(name, None)
     checks.check_discount(appraisal.horizon, cycle)
     appraisal.points, drawn, count = _values(
         appraisal, given["params"], given["uncertain"], draws, seed
@@ -252,7 +267,7 @@ def cost_effectiveness(
     kinds = appraisal.settled(drawn)
     centre = appraisal.totals({}, 1, kinds)
     spread = appraisal.totals(drawn, count, kinds) if drawn else np.repeat(centre, count, axis=1)
-    inputs = pd.DataFrame(drawn, range(count))
+    inputs = pd.DataFrame(drawn, range(count)).drop(columns=DRAW, errors="ignore")
     return CostEffectiveness(
         list(named), centre[:, 0], spread, assumed, appraisal=appraisal, inputs=inputs
     )

@@ -58,18 +58,14 @@ def names_in(given: Iterable[Any]) -> set[str]:
     return names
 
 
-def check_covariates(strategies: Mapping[str, Mapping[str, Any]], source: Source) -> list[str]:
-    """Warn of a covariate that only some strategies set. Returns those that all of them do."""
-    everywhere = []
+def check_covariates(strategies: Mapping[str, Mapping[str, Any]], source: Source) -> None:
+    """Warn of a covariate that only some strategies set."""
     for name, typical in source.typical.items():
-        sets = {
-            key: name in own and name not in names_in([own[name]])
-            for key, own in strategies.items()
-        }
-        if all(sets.values()):
-            everywhere.append(name)
-        elif any(sets.values()) and (
-            silent := [key for key, own in strategies.items() if name not in own]
+        sets = (
+            name in given and name not in names_in([given[name]]) for given in strategies.values()
+        )
+        if any(sets) and (
+            silent := [key for key, given in strategies.items() if name not in given]
         ):
             value = (
                 f"its reference level, {typical!r}"
@@ -81,7 +77,6 @@ def check_covariates(strategies: Mapping[str, Mapping[str, Any]], source: Source
                 "That is seldom the comparator that is meant: set it in every strategy.",
                 DataWarning,
             )
-    return everywhere
 
 
 def check_tunnels(

@@ -90,7 +90,8 @@ class CostEffectiveness:
         wtp : float, optional
             The willingness to pay for a unit of effect. It adds `net_benefit`.
         by_group : bool
-            Whether to give each row of `at` its own table, by `group` and `strategy`.
+            Whether to give each row of `at` its own table, by `group` and `strategy`. The columns
+            of `at` follow, with `_input` added to any name that the table already has.
         """
         check_choice("kind", kind, ["point", "mean"])
         price = None if wtp is None else real_number("wtp", wtp, 0)
@@ -108,9 +109,10 @@ class CostEffectiveness:
         )
         table = pd.concat(each, keys=self._appraisal.subgroups.labels, names=["group"])
         columns = {
-            name: np.repeat(x.to_numpy(), len(self._names))
+            f"{name}_input" if name in (*table, *table.index.names) else name: x.repeat(
+                len(self._names)
+            ).array
             for name, x in at.items()
-            if name not in table
         }
         return self._noted(table.assign(**columns))
 

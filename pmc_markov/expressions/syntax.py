@@ -4,11 +4,11 @@ import ast
 import keyword
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Collection, Iterator
 
 from pmc_markov.core.errors import ModelError, suggestion
 from pmc_markov.core.limits import LIMITS, check_limit
+from pmc_markov.core.silence import ignoring
 
 _QUOTED = re.compile(r"""('[^'\\]*'|"[^"\\]*")|`([^`]*)`""")
 _ENCODED = re.compile(r"_Q([0-9a-f]*)Q_")
@@ -77,8 +77,7 @@ def parse(text: str, where: str) -> ast.expr:
     """The syntax tree of an encoded expression, within the limits of length and depth."""
     try:
         check_limit("characters in an expression", len(text))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SyntaxWarning)
+        with ignoring(category=SyntaxWarning):
             tree = ast.parse(text.strip(), mode="eval").body
         if _depth(tree) > LIMITS["levels of nesting"]:
             tree = ast.fix_missing_locations(_Shallower().visit(tree))

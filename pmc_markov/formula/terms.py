@@ -1,6 +1,5 @@
 """The ordinary terms of a formula, evaluated by formulaic. What they learn is kept as data."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor
 
 from pmc_markov.core.errors import DataError, ModelError
+from pmc_markov.core.silence import ignoring, raising
 from pmc_markov.core.types import Array
 from pmc_markov.expressions import syntax
 from pmc_markov.formula.parsing import ELEMENTWISE, ParsedFormula, factor_tree
@@ -82,9 +82,7 @@ class Terms:
     def _evaluate(self, table: pd.DataFrame) -> Any:
         used = {syntax.encode_name(name): table[name] for name in self._formula.columns}
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
-                warnings.simplefilter("error", DataMismatchWarning)
+            with ignoring(), raising(DataMismatchWarning), np.errstate(all="ignore"):
                 frame = pd.DataFrame(used, index=table.index, copy=False)
                 return self._spec.get_model_matrix(frame, context=_CONTEXT)
         except Exception as error:  # formulaic passes on whatever a term raises

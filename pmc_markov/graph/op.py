@@ -1,7 +1,6 @@
 """The base of every Op: a kernel, its shapes and its derivative, on all three back ends."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -16,6 +15,7 @@ from pytensor.link.numba.dispatch.basic import (
 )
 from pytensor.raise_op import Assert
 
+from pmc_markov.core.silence import ignoring
 from pmc_markov.core.types import Array
 from pmc_markov.graph.import_hook import after_import
 from pmc_markov.graph.linking import link
@@ -131,9 +131,8 @@ class PythonOp(Op):
 
 
 @register_funcify_and_cache_key(PythonOp)
-def _python_dispatch(op: PythonOp, node: Any, **kwargs: Any) -> tuple[Any, None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Numba will use object mode")  # which is the design
+def python_dispatch(op: PythonOp, node: Any, **kwargs: Any) -> tuple[Any, None]:
+    with ignoring("Numba will use object mode"):  # which is the design
         return generate_fallback_impl(op, node), None
 
 

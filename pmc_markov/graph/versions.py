@@ -2,14 +2,14 @@
 
 import inspect
 import traceback
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import xarray as xr
 
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+from pmc_markov.core.silence import ignoring
+
+with ignoring(r"\s*ArviZ is undergoing", FutureWarning):
     import arviz as az
     import pymc as pm
     import pytensor
@@ -33,8 +33,7 @@ def random_draw(distribution: Any, *params: Any, rng: Any, size: Any = None) -> 
 
 def find_map(model: Any, start: dict[str, Any] | None = None, **options: Any) -> dict[str, Any]:
     """`pm.find_MAP` as a dict, with no progress bar and no warnings about changing defaults."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "`find_MAP` will", FutureWarning)
+    with ignoring("`find_MAP` will", FutureWarning):
         starting = {"initvals" if PYMC_6 else "start": start}
         return pm.find_MAP(model=model, progressbar=False, **starting, **options)
 
@@ -42,6 +41,12 @@ def find_map(model: Any, start: dict[str, Any] | None = None, **options: Any) ->
 def double_precision() -> Any:
     """A context in which PyMC works in 64 bits, whatever the user's `floatX`."""
     return pytensor.config.change_flags(floatX="float64")
+
+
+def low_rank_adaptation(sample: Callable) -> dict[str, str | bool]:
+    """The keyword that makes nutpie's `sample` learn a mass matrix of low rank."""
+    is_new = "adaptation" in inspect.signature(sample).parameters
+    return {"adaptation": "low_rank"} if is_new else {"low_rank_modified_mass_matrix": True}
 
 
 def new_model(coords: dict[str, Any]) -> Any:
@@ -63,8 +68,7 @@ def from_idata(idata: Any) -> dict[str, xr.Dataset]:
 
 def diagnostics(draws: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
     """Rank-normalised R-hat and bulk effective sample size, by variable."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a constant has neither, and gets NaN
+    with ignoring():  # a constant has neither, and gets NaN
         results = az.rhat(draws), az.ess(draws)
     r_hat, ess = (x.to_dataset() if isinstance(x, xr.DataTree) else x for x in results)
     return r_hat, ess

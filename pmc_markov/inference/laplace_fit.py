@@ -51,6 +51,13 @@ class LaplaceRecord(Record):
         drawn = np.minimum(low, self.estimate.values), np.maximum(high, self.estimate.values)
         return np.where(self.from_draws, drawn, ends)
 
+    @property
+    def responses(self) -> Array:
+        """The observed values, in order of size, so that their variables' names do not matter."""
+        data = self.model_groups.get("observed_data", xr.Dataset())
+        values = np.concatenate([np.zeros(0), *(x.to_numpy().ravel() for x in data.values())])
+        return np.sort(values[~np.isnan(values)])
+
     def _drawn_values(self) -> Array:
         return super()._drawn_values() if self.reported is None else self.reported
 

@@ -2,16 +2,17 @@
 
 import copy
 import dataclasses
-import warnings
+import functools
 from collections.abc import Callable, Iterator, KeysView, Mapping, ValuesView
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, ModelError, listing
+from pmc_markov.core.silence import ignoring
 from pmc_markov.core.types import Array, Params, Seed
 from pmc_markov.graph.types import InferenceData, PyMCModel
 from pmc_markov.inference.estimate import Estimate, Score, from_draws
@@ -19,8 +20,11 @@ from pmc_markov.inference.fit import Fit, read_saved
 from pmc_markov.inference.parameters import Priors, read_fixed
 from pmc_markov.inference.record import Chains, Record
 
+if TYPE_CHECKING:
+    from pmc_markov.graph.sampling import Sampler
+
 # The rules by which a new model reads its times and rows. A saved one keeps those that it had.
-LATEST_RULES = 2
+LATEST_RULES = 3
 _SCORED = 500  # draws for a mean log-likelihood, where the user's have none
 Learned = dict[str, Any] | None
 
@@ -81,10 +85,8 @@ class Model(Generic[FitType]):
 
     def _result(self, estimate: Estimate, fixed: Array, **results: Any) -> FitType:
         """A fit. `results` are the other fields of its record."""
-        known = self._fitted_with() | {"declared": self._saved()}
-        return self._fit_class(
-            self, self._record_class.of(estimate=estimate, fixed=fixed, **known, **results)
-        )
+        known = self._fitted_with() | {"declared": self._saved()} | results
+        return self._fit_class(self, self._record_class.of(estimate=estimate, fixed=fixed, **known))
 
     def _build(self, priors: Priors, fixed: Array) -> None:
         """Fill the current PyMC model. `fixed` is from `read_fixed`."""
@@ -150,24 +152,22 @@ class Model(Generic[FitType]):
             `tune`, `chains`, `cores`, `progressbar` and `random_seed` are as for `pm.sample`. Any
             other, such as `nuts_sampler` or `target_accept`, selects NUTS and is passed to it.
         """
-        from pmc_markov.graph.sampling import Shape, sample_with_checks
+        from pmc_markov.graph.samplers import nuts
+        from pmc_markov.graph.sampling import is_plain, sample_checked
         from pmc_markov.graph.versions import double_precision
 
         held = read_fixed(fixed, self.parameter_names)
+        self._refuse_fixed_priors(priors, held)
         dense = self._dense or (isinstance(priors, Mapping) and bool(priors))
+        build = functools.partial(self._pymc, priors, held)
         with double_precision():
-            self._refuse_fixed_priors(priors, held)
-            if groups := self._sample_directly(draws, priors, seed, held, kwargs):
-                return self._posterior(groups, held)
-            model = self._pymc(priors, held)
-            shape = Shape(dense, self._is_whitened and not dense, self._target_accept)
-            return self._posterior(sample_with_checks(model, draws, seed, kwargs, shape), held)
+            samplers = self._fast_samplers(priors, held) if is_plain(draws, kwargs) else []
+            samplers.append(nuts(build, kwargs, self._target_accept, dense, self._is_whitened))
+            return self._posterior(sample_checked(samplers, draws, seed, kwargs), held)
 
-    def _sample_directly(
-        self, draws: int, priors: Priors, seed: Seed, fixed: Array, options: dict[str, Any]
-    ) -> dict[str, Any] | None:
-        """ArviZ's groups from a sampler of the family's own, or None to leave it to NUTS."""
-        return None
+    def _fast_samplers(self, priors: Priors, fixed: Array) -> list["Sampler"]:
+        """Any samplers of the family's that are worth a try before NUTS."""
+        return []
 
     @property
     def _is_whitened(self) -> bool:
@@ -190,9 +190,9 @@ class Model(Generic[FitType]):
         samples = samples.reshape(*samples.shape[:2], -1)
         names = self.parameter_names * (samples.shape[-1] // len(self.parameter_names))
         estimate = from_draws(names, samples, score)
-        estimate = dataclasses.replace(estimate, converged=checks["converged"])
+        estimate = dataclasses.replace(estimate, converged=not checks.problems())
         return self._result(
-            estimate, fixed, chains=Chains(groups, checks["r_hat"], checks["ess"]), **results
+            estimate, fixed, chains=Chains(groups, checks.r_hat, checks.ess), **results
         )
 
     def from_idata(self, idata: InferenceData, name: str | None = None) -> FitType:
@@ -238,8 +238,7 @@ class Model(Generic[FitType]):
     def _restore(cls, saved: dict[str, Any]) -> Self:
         """Rebuild by the constructor's steps, so that a file passes every check that input does."""
         model: Self = cls.__new__(cls)
-        with warnings.catch_warnings(), tables.restoring():
-            warnings.simplefilter("ignore")
+        with ignoring(), tables.restoring():
             model._set_up(cls._arguments_class(**saved["arguments"]), saved["learned"])
         return model
 

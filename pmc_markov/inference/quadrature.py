@@ -9,6 +9,8 @@ from numpy.polynomial.hermite_e import hermegauss
 from pmc_markov.core.types import Array
 
 _NEGLIGIBLE = 1e-11  # the weight of a node that is dropped
+_GRID = {1: 21, 2: 9, 3: 5}  # nodes along each axis, by the number of effects; with more, 3
+_LEAST_IN_GRID = 1e-7
 _DIFFERENCE, _SETTLED, _MOST_STEPS = 1e-4, 1e-3, 40  # the second is in posterior sds
 _LONGEST = 1.5  # of a step towards a mode, in the effect's own unit
 
@@ -19,6 +21,15 @@ def normal_nodes(count: int, dimensions: int, least: float = _NEGLIGIBLE) -> tup
     index = np.array(list(itertools.product(range(count), repeat=dimensions)))
     joint = (weights / weights.sum())[index].prod(axis=1)
     return places[index][joint > least], joint[joint > least] / joint[joint > least].sum()
+
+
+def effect_grid(dimensions: int, most: int | None = None) -> tuple[Array, Array]:
+    """The nodes and weights by which answers are averaged over so many standard normal effects.
+
+    There are at `most` so many nodes along each axis.
+    """
+    count = _GRID.get(dimensions, 3)
+    return normal_nodes(min(count, most or count), dimensions, _LEAST_IN_GRID)
 
 
 def _modes(slope: Callable[[Array], Array], groups: int, spreads: Array) -> tuple[Array, Array]:
@@ -60,6 +71,12 @@ def adapted(
     own = np.log(weights) + (nodes**2).sum(axis=1) / 2
     volume = np.log(root[:, 0, 0]) if len(spreads) == 1 else np.linalg.slogdet(root)[1]
     return z * spreads, own[:, None] - (z**2).sum(axis=2) / 2 + volume
+
+
+def moments(shares: Array, effects: Array) -> tuple[Array, Array]:
+    """The means and variances, each (groups, dimensions), of effects at nodes with these shares."""
+    mean = np.einsum("ng,ngk->gk", shares, effects)
+    return mean, np.einsum("ng,ngk->gk", shares, (effects - mean) ** 2)
 
 
 def integrated(logs: Array) -> tuple[Array, Array]:

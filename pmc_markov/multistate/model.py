@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -26,20 +26,22 @@ from pmc_markov.multistate.data.histories.aalen_johansen import aalen_johansen
 from pmc_markov.multistate.data.simulation import simulated_table
 from pmc_markov.multistate.data.study import build_design, first_step, nudged, read_study
 from pmc_markov.multistate.fitting import robust, search
-from pmc_markov.multistate.fitting.exact import ExactLikelihood
 from pmc_markov.multistate.fitting.fitter import Fitter
-from pmc_markov.multistate.fitting.hidden import first_states
-from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
-from pmc_markov.multistate.fitting.mixed import likelihood_of
 from pmc_markov.multistate.fitting.record import PanelRecord, by_unit
 from pmc_markov.multistate.fitting.sampling import as_observed, for_sampling
+from pmc_markov.multistate.likelihoods.base import Likelihood
+from pmc_markov.multistate.likelihoods.hidden import first_states
+from pmc_markov.multistate.likelihoods.marginal import likelihood_of
 from pmc_markov.multistate.results import MultiStateFit
 from pmc_markov.tables import dates
 from pmc_markov.tables.codes import first_of_each
 from pmc_markov.tables.types import Table
 
+if TYPE_CHECKING:
+    from pmc_markov.graph.sampling import Sampler
 
-class MultiStateModel(Model[MultiStateFit], HasDiagram):
+
+class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
     """A continuous-time Markov model of subjects who are seen at irregular visits.
 
     Parameters
@@ -156,7 +158,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         study = study if step is None else nudged(study)
         design = build_design(study, step is not None, learned)
         self._study, self._design = study, design
-        likelihood = likelihood_of(study, design, step, direct=arguments.rules > 1)
+        likelihood = likelihood_of(study, design, step, arguments.rules)
         self._fitter = Fitter(likelihood, isinstance(arguments.max_step, str))
         rates = by_arrow(arguments.transitions, "transitions")
         self._arguments = dataclasses.replace(
@@ -167,7 +169,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         self.parameter_names = design.names
 
     @property
-    def _likelihood(self) -> PanelLikelihood:
+    def _likelihood(self) -> Likelihood:
         return self._fitter.likelihood
 
     @property
@@ -206,7 +208,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         return self._likelihood.max_step
 
     def _standardised(self, params: Params) -> Array:
-        values = self._likelihood.check_shapes(read_params(params, self.parameter_names))
+        values = self._likelihood.intervals.check_shapes(read_params(params, self.parameter_names))
         return self._coefficients.standardise(values)
 
     def observed_moves(self) -> pd.DataFrame:
@@ -251,7 +253,7 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         fixed: Params | None = None,
         covariance: str | None = None,
         cluster: str | None = None,
-    ) -> MultiStateFit:
+    ) -> MultiStateFit["MultiStateModel"]:
         """Maximise the (penalised) likelihood by Newton's method, in a trust region.
 
         Parameters
@@ -274,13 +276,13 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         check_choice("covariance", covariance, ["robust", *["model"] * (cluster is None)])
         is_robust, fitter = covariance == "robust", self._fitter
         clusters = robust.read_clusters(self._table, cluster, self._study) if is_robust else None
-        values = self._likelihood.check_shapes(read_fixed(fixed, self.parameter_names))
+        values = self._likelihood.intervals.check_shapes(read_fixed(fixed, self.parameter_names))
         if is_robust:
             fitter = Fitter(self._likelihood.as_sampled, fitter.automatic)
         restriction = Restriction.of(fitter.coefficients, values)
         found = fitter.maximise(restriction, smoothing, start)
         if (step := fitter.likelihood.max_step) is not None and step != self.max_step:
-            self._fitter.likelihood = self._likelihood.with_step(step)
+            self._fitter.likelihood = self._likelihood.of(self._study, step)
         estimate = fitter.estimate(restriction, found, clusters)
         estimate = estimate.among(self.parameter_names, restriction.values)
         estimate.warn_if_undetermined("Remove the arrow or term, share it, or sample with a prior.")
@@ -290,12 +292,14 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         warn_of_walls(found, restriction.rest, smoothing)
         smoothness = dict(zip(restriction.rest.penalties, found.smoothing.tolist(), strict=True))
         edf = restriction.spread(found.edf)
+        declared, data = self._saved(), self._arguments.data
         if cluster is not None:  # a saved fit keeps the column, so that it can be fitted again
-            data, column = self._arguments.data, tables.column(self._table, cluster)
+            column = tables.column(self._table, cluster)
             if not tables.has_column(data, column.name):
                 data = data.assign(**{column.name: column.array})
-                self._arguments = dataclasses.replace(self._arguments, data=data)
-        return self._result(estimate, values, edf=edf, smoothing=smoothness, robust=is_robust)
+            declared["arguments"] = declared["arguments"] | {"data": data}
+        results = {"edf": edf, "smoothing": smoothness, "robust": is_robust, "declared": declared}
+        return self._result(estimate, values, **results)
 
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
         """A new table for the same subjects, first rows, visit times and covariates.
@@ -306,11 +310,12 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         """
         x = self._standardised(params)
         study, later = self._study.rescheduled()
-        own = self._likelihood.of(study) if self._study.visits.absorbed.any() else self._likelihood
-        paths = own.paths(x, first_states(self._likelihood, x))
-        predictors = None
-        if own.errors or study.measured:  # which have no random effects
-            by_piece = own.by_piece(PanelLikelihood.predictors(own, x))
+        likelihood = self._likelihood
+        first = first_states(likelihood.intervals, x)
+        likelihood = likelihood.of(study) if self._study.visits.absorbed.any() else likelihood
+        paths, intervals, predictors = likelihood.paths(x, first), likelihood.intervals, None
+        if intervals.errors or study.measured:  # which have no random effects
+            by_piece = intervals.by_piece(intervals.predictors(x))
             predictors = pd.DataFrame(by_piece, columns=self._design.labels)
         return simulated_table(study, later, paths, predictors, integer_seed(seed))
 
@@ -350,7 +355,9 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         from pmc_markov.graph.priors import report
         from pmc_markov.inference.graph.coefficients import add_coefficients, to_users
 
-        restriction = Restriction.of(self._coefficients, self._likelihood.check_shapes(fixed))
+        restriction = Restriction.of(
+            self._coefficients, self._likelihood.intervals.check_shapes(fixed)
+        )
         own = read_priors(priors, [*restriction.rest.names, *restriction.rest.spread_names])
         # With flat priors the mode must be that of fit(), so it needs the same penalty and steps.
         flat = (
@@ -359,32 +366,21 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         z = add_coefficients(restriction.rest, self._fitter.approximate(restriction), own, flat)
         self._observe(self._observed_name, report(to_users(restriction.rest, z), fixed))
 
-    def _sample_directly(
-        self, draws: int, priors: Priors, seed: Seed, fixed: Array, options: dict[str, Any]
-    ) -> dict[str, Any] | None:
-        from pmc_markov.inference.graph.steered import is_plain, sample_steered
+    def _fast_samplers(self, priors: Priors, fixed: Array) -> list["Sampler"]:
+        from pmc_markov.inference.graph.steered import SteeredSampler
 
         # A flat prior may leave the posterior improper, and the kernels cannot follow a link.
-        suited = self._likelihood.is_linear and not isinstance(priors, str)
-        if not (suited and np.isnan(fixed).any() and is_plain(draws, options)):
-            return None
+        if isinstance(priors, str) or not self._likelihood.intervals.is_linear:
+            return []
         restriction = Restriction.of(self._coefficients, fixed)
         near = self._fitter.approximate(restriction).mode - restriction.rest.centre
         likelihood = for_sampling(self._likelihood, restriction)
         observed = as_observed(self._study.visits, self._observed_name)
-        return sample_steered(
-            likelihood,
-            restriction,
-            near,
-            observed,
-            self.parameter_names,
-            priors,
-            draws,
-            seed,
-            options,
-        )
+        return [
+            SteeredSampler(likelihood, restriction, near, observed, self.parameter_names, priors)
+        ]
 
-    def _posterior(self, groups: dict[str, Any], fixed: Array) -> MultiStateFit:
+    def _posterior(self, groups: dict[str, Any], fixed: Array) -> MultiStateFit["MultiStateModel"]:
         coefficients, draws = self._coefficients, groups["posterior"]["params"].values
 
         def value(params: Array) -> float:
@@ -412,8 +408,4 @@ class MultiStateModel(Model[MultiStateFit], HasDiagram):
         ]
         if effects := self._study.declared.effects:
             lines.append(f"Random effects by {effects.column}, on: {'; '.join(effects.owners)}.")
-        if isinstance(self._likelihood, ExactLikelihood):
-            lines.append("Every move is timed, so the rates are integrated directly.")
-        elif self.max_step is not None:
-            lines.append(f"Intervals are cut into steps of at most {self.max_step:.3g}.")
-        return "\n".join(lines + self._coefficients.describe())
+        return "\n".join(lines + self._likelihood.describe() + self._coefficients.describe())

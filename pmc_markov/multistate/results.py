@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,39 +11,34 @@ import xarray as xr
 from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.limits import read_times, real_number, whole_number
 from pmc_markov.core.types import Array, Label, Labels, Numbers, Panels
+from pmc_markov.inference.draws import Draws
+from pmc_markov.inference.fit import ModelType
 from pmc_markov.inference.optimise.differences import Stencil
 from pmc_markov.inference.questions import Coords, at_times, question
 from pmc_markov.inference.smoothed import RegressionFit
 from pmc_markov.multistate import plots
+from pmc_markov.multistate.data.histories.aalen_johansen import aalen_johansen
 from pmc_markov.multistate.data.study import Study
-from pmc_markov.multistate.fitting import hidden
 from pmc_markov.multistate.fitting.goodness import pearson_test, table_of_moves
 from pmc_markov.multistate.fitting.record import PanelRecord
 from pmc_markov.multistate.predicting import ratios
 from pmc_markov.multistate.predicting.effects import effects_table
-from pmc_markov.multistate.predicting.people import (
-    ORIGIN,
-    People,
-    Wanted,
-    read_already,
-    read_people,
-)
+from pmc_markov.multistate.predicting.people import People
 from pmc_markov.multistate.predicting.prevalence import prevalence
+from pmc_markov.multistate.predicting.projection import Moves
+from pmc_markov.multistate.predicting.reading import ORIGIN, read_people
 from pmc_markov.multistate.predicting.source import PanelSource
-from pmc_markov.multistate.predicting.stepping import plan
+from pmc_markov.multistate.predicting.stepping import Wanted, plan
 from pmc_markov.projection.course import Cells
 from pmc_markov.projection.sources import Projectable, Source, check_group
 from pmc_markov.tables.states import as_list, state_index
 from pmc_markov.tables.types import Profile
 
-if TYPE_CHECKING:
-    from pmc_markov.multistate.model import MultiStateModel
-
 _RATIO_STEP = 1e-4  # of a standardised coefficient, for a ratio's gradient
 _PLOT_THINNING = 8  # a band that is only looked at needs few draws
 
 
-class MultiStateFit(RegressionFit, Projectable):
+class MultiStateFit(RegressionFit[ModelType], Projectable):
     """A fitted `MultiStateModel`.
 
     In every question, `at` gives covariate values as they are at time `start`; those left out
@@ -55,7 +50,6 @@ class MultiStateFit(RegressionFit, Projectable):
     """
 
     family = "multistate"
-    model: "MultiStateModel"
     _record: PanelRecord
 
     @property
@@ -66,15 +60,16 @@ class MultiStateFit(RegressionFit, Projectable):
         check_group(group, False)
         return PanelSource(self._record, initial, start)
 
-    def _derive(self, function: Callable[[Array], Array], *how: Any) -> xr.Dataset:
-        return self._record.derive(lambda rows: function(rows.values), *how)
+    def _people(self, at: Profile | None, start: float, already: float) -> People:
+        return read_people(self._record, at, start, already)
 
-    def _people(self, at: Any, start: Any, already: Any) -> People:
-        return read_people(self._record, at, start, read_already(self._study, already))
+    @property
+    def _states(self) -> list[str]:
+        return list(self._study.graph.states)
 
     @property
     def _square(self) -> dict[str, Any]:
-        return {"source": self.model.states, "target": self.model.states}
+        return {"source": self._states, "target": self._states}
 
     def _ask(
         self,
@@ -87,8 +82,8 @@ class MultiStateFit(RegressionFit, Projectable):
         **stepping: Any,
     ) -> xr.Dataset:
         """`pick` takes the quantity from the engine's (draws, times, source, target)."""
-        function, thin = plan(people, wanted, self._estimate.values, **stepping)
-        return self._derive(lambda theta: pick(function(theta)), coords, level, draws, thin)
+        function, thin = plan(people, wanted, **stepping)
+        return self._record.derive(lambda rows: pick(function(rows)), coords, level, draws, thin)
 
     def _over_time(
         self,
@@ -100,12 +95,9 @@ class MultiStateFit(RegressionFit, Projectable):
         entries: bool = False,
         **stepping: Any,
     ) -> xr.Dataset:
-        asked, cells = (
-            read_times(times, people.start, endless=discount is not None),
-            people.space.projected,
-        )
+        asked = read_times(times, people.start, endless=discount is not None)
         distinct, back = np.unique(asked, return_inverse=True)
-        wanted = Wanted(cells, np.arange(len(cells.ends)), distinct, discount, entries)
+        wanted = Wanted(Moves.of(people), distinct, discount, entries)
         coords = {"time": asked} | self._square
         return at_times(
             self._ask(people, wanted, lambda x: x[:, back], coords, level, draws, **stepping), times
@@ -130,27 +122,28 @@ class MultiStateFit(RegressionFit, Projectable):
         graph, time = self._study.graph, self._study.clock.time
         if times is None and isinstance(at, Mapping) and time in at:
             at, start = {name: value for name, value in at.items() if name != time}, at[time]
-        stayed = read_already(self._study, already, phases=False)
-        people = read_people(self._record, at, start, stayed, average=False)
+        people = read_people(self._record, at, start, already, projected=False)
         arrows = len(graph.ends)
         asked = start if times is None else times
         wanted = read_times(asked)
         columns = people.columns(wanted)
-        design, space = people.design, people.space
+        design, space = self._record.design, self._study.space
         sign = 1 - 2 * np.eye(len(graph.states))
         present = graph.generator(np.ones(arrows)) != 0
 
-        def each(theta: Array) -> Array:
-            rates = np.exp(np.clip(people.log_rates(columns, theta), -700, 600))
+        def each(rows: Draws) -> Array:
+            rates = np.exp(np.clip(people.log_rates(columns, rows), -700, 600))
             return space.mean_rates(rates) * people.share[:, None, None]
 
-        def logarithm(theta: Array) -> Array:
-            size = len(theta) * columns[..., 0].size * (len(space.state) ** 2 if space.stays else 1)
-            parts = np.array_split(theta, min(1 + size // 10**6, len(theta)))
-            q = graph.generator(np.concatenate([each(part).sum(axis=1) for part in parts]))
-            return np.log(np.where(present, q * sign, 1.0))
+        def sizes(rows: Draws) -> Array:
+            cost = columns[..., 0].size * (len(space.state) ** 2 if space.stays else 1)
+            parts = [each(block).sum(axis=1) for block in rows.in_blocks(10**6 // cost)]
+            return np.where(present, graph.generator(np.concatenate(parts)) * sign, 1.0)
 
-        own = each(self._estimate.values[None])[0]
+        def logarithm(theta: Array) -> Array:
+            return np.log(sizes(Draws.points(theta)))
+
+        own = each(Draws.points(self._estimate.values))[0]
         slope: Any = sum(
             r[..., None] * design.contrasts(c)[:, :arrows]
             for r, c in zip(own, columns, strict=True)
@@ -160,7 +153,7 @@ class MultiStateFit(RegressionFit, Projectable):
         coords = {"time": wanted} | self._square
         # With free phases, or a level's own effect, the gradient is not that simple.
         if people.shifts or any(stay.family is None for stay in space.stays):
-            size = self._derive(lambda theta: np.exp(logarithm(theta)), coords, level, draws)
+            size = self._record.derive(sizes, coords, level, draws)
         else:
             size = self._record.derive_exp(logarithm, gradient, coords, level, draws)
         result = size * (sign * present)
@@ -203,7 +196,7 @@ class MultiStateFit(RegressionFit, Projectable):
         With one exit it is exp(-coefficient). With several, a covariate acts through them all, so
         its rows are equal, and they depend a little on `at`.
         """
-        people = read_people(self._record, at, start, average=False)
+        people = read_people(self._record, at, start, projected=False)
         return self._ratios(*ratios.log_time_ratios(people), level, draws)
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
@@ -287,7 +280,7 @@ class MultiStateFit(RegressionFit, Projectable):
         """A projection in which the states of `goal` are never left."""
         cells = self._study.space.projected
         arrows = np.flatnonzero(~np.isin(cells.state[cells.ends[:, 0]], goal))
-        return Wanted(replace(cells, ends=cells.ends[arrows]), arrows, times, discount)
+        return Wanted(Moves(replace(cells, ends=cells.ends[arrows]), arrows), times, discount)
 
     @question(at=True)
     def ever_reaches(
@@ -304,30 +297,30 @@ class MultiStateFit(RegressionFit, Projectable):
 
         It is 1 for the source itself. `time` may be `numpy.inf`.
         """
-        people, n = self._people(at, start, already), len(self.model.states)
+        people, n = self._people(at, start, already), len(self._states)
         wanted = read_times(time, people.start, endless=True)
         distinct, back = np.unique(wanted, return_inverse=True)
         entered = np.unique(self._study.graph.ends[:, 1]).tolist()
         stopped = [self._stopped_at([state], distinct, None) for state in entered]
-        plans = [plan(people, each, self._estimate.values) for each in stopped]
+        plans = [plan(people, each) for each in stopped]
 
-        def function(theta: Array) -> Array:
-            chances = np.tile(np.eye(n), (len(theta), len(wanted), 1, 1))
+        def function(rows: Draws) -> Array:
+            chances = np.tile(np.eye(n), (len(rows), len(wanted), 1, 1))
             for state, (answer, _) in zip(entered, plans, strict=True):
-                chances[..., state] = answer(theta)[..., state][:, back]
+                chances[..., state] = answer(rows)[..., state][:, back]
             return chances
 
         thin = sum(own for _, own in plans)
         return at_times(
-            self._derive(function, {"time": wanted} | self._square, level, draws, thin), time
+            self._record.derive(function, {"time": wanted} | self._square, level, draws, thin), time
         )
 
     def _first_move(self, discount: float | None, times: Any = (np.inf,)) -> Wanted:
         """A projection in which each move leads to a copy of its target that is never left."""
-        space, states = self._study.space, self.model.states
+        space, states = self._study.space, self._states
         ends = space.cells.ends + np.outer(~space.internal, [0, len(space.state)])
         copied = Cells(states * 2, np.r_[space.state, space.state + len(states)], ends)
-        return Wanted(copied, np.arange(len(ends)), np.array(times), discount)
+        return Wanted(Moves(copied, np.arange(len(ends))), np.array(times), discount)
 
     @question(at=True)
     def staying(
@@ -344,7 +337,7 @@ class MultiStateFit(RegressionFit, Projectable):
         people, lengths = self._people(at, start, already), read_times(times, 0)
         distinct, back = np.unique(lengths, return_inverse=True)
         left = np.flatnonzero(~self._study.graph.absorbing)
-        coords = {"time": lengths, "state": np.array(self.model.states)[left]}
+        coords = {"time": lengths, "state": np.array(self._states)[left]}
         wanted = self._first_move(None, people.start + distinct)
         result = self._ask(
             people, wanted, lambda x: x[:, back][..., left, left], coords, level, draws
@@ -364,9 +357,9 @@ class MultiStateFit(RegressionFit, Projectable):
         """The mean length of a stay from `start` on, in each state that can be left."""
         people = self._people(at, start, already)
         left = np.flatnonzero(~self._study.graph.absorbing)
-        coords = {"state": np.array(self.model.states)[left]}
-        changes = people.varies or len(people.clock.change_points)
-        if changes or len(people.share) > 1 or people.already:
+        coords = {"state": np.array(self._states)[left]}
+        changes = self._study.declared.varies or len(self._study.clock.change_points)
+        if changes or len(people.share) > 1 or people.already.any():
             wanted = self._first_move(0.0)
             return self._ask(people, wanted, lambda x: x[:, 0, left, left], coords, level, draws)
         rates = self.rates(at, None, level, start=start, draws=draws)
@@ -387,7 +380,7 @@ class MultiStateFit(RegressionFit, Projectable):
         already: float = ORIGIN,
     ) -> xr.Dataset:
         """The chance that the first move after `start` out of each source is to each target."""
-        n = len(self.model.states)
+        n = len(self._states)
         people = self._people(at, start, already)
         wanted = self._first_move(None)
         return self._ask(people, wanted, lambda x: x[:, 0, :, n:], self._square, level, draws)
@@ -407,7 +400,7 @@ class MultiStateFit(RegressionFit, Projectable):
         graph = self._study.graph
         goal = [state_index(state, graph.states, "first_passage") for state in as_list(to)]
         wanted = self._stopped_at(goal, np.array([np.inf]), 0.0)
-        if not goal or not len(wanted.arrows):
+        if not goal or not len(wanted.moves.arrows):
             raise ModelError(
                 "first_passage needs a state to reach, and an arrow from another state."
             )
@@ -429,23 +422,18 @@ class MultiStateFit(RegressionFit, Projectable):
         draws: bool = False,
     ) -> xr.Dataset:
         """The chance that each true state (source) is recorded as each target."""
-        return self._derive(
-            self._confusion(read_people(self._record, at, start, average=False)),
-            self._square,
-            level,
-            draws,
+        people, records = (
+            read_people(self._record, at, start, projected=False),
+            self._study.visits.records,
         )
-
-    def _confusion(self, people: People) -> Any:
-        records = self._study.visits.records
-        first = len(self.model.arrows)
+        errors = len(self._study.graph.ends) + np.arange(len(records.errors))
         columns = people.columns(np.array([people.start]))[:, 0]
 
-        def function(theta: Array) -> Array:
-            logits = columns @ people.design.slopes(theta)[..., first : first + len(records.errors)]
+        def confusion(rows: Draws) -> Array:
+            logits = columns @ self._record.design.slopes(rows.values)[..., errors]
             return np.einsum("dpij,p->dij", records.confusion(logits), people.share)
 
-        return function
+        return self._record.derive(confusion, self._square, level, draws)
 
     @question()
     def prevalence(
@@ -469,8 +457,8 @@ class MultiStateFit(RegressionFit, Projectable):
         wanted = read_times(times, visits.time.min())
         distinct, back = np.unique(wanted, return_inverse=True)
         seen, expected, thin = prevalence(self._record, distinct)
-        coords = {"time": wanted, "state": self.model.states}
-        result = self._derive(
+        coords = {"time": wanted, "state": self._states}
+        result = self._record.derive(
             lambda x: expected(x)[:, back], coords, level, draws, max(thin, least_thin)
         )
         observed = ("time", "state"), seen.shares[back]
@@ -505,13 +493,13 @@ class MultiStateFit(RegressionFit, Projectable):
 
     def state_probabilities(self) -> pd.DataFrame:
         """The chance of each true state in each row used, given all its subject's rows."""
-        chances = hidden.state_probabilities(self._record.likelihood, self._record.standardised)
-        return self._by_row(chances, pd.Index(self.model.states, name="state"))
+        chances = self._record.likelihood.state_probabilities(self._record.standardised)
+        return self._by_row(chances, pd.Index(self._states, name="state"))
 
     def most_likely_states(self) -> pd.Series:
         """The likeliest sequence of true states (Viterbi), indexed like the rows used."""
-        path = hidden.most_likely_states(self._record.likelihood, self._record.standardised)
-        return self._by_row(np.array(self.model.states)[path], ["state"])["state"]
+        path = self._record.likelihood.most_likely_states(self._record.standardised)
+        return self._by_row(np.array(self._states)[path], ["state"])["state"]
 
     def observed_moves(self) -> pd.DataFrame:
         """How often each recorded state is followed by each other at the next visit."""
@@ -536,7 +524,8 @@ class MultiStateFit(RegressionFit, Projectable):
         # It follows one cohort, as the expected shares do only if all enter together.
         if self._study.is_exact and not np.ptp(visits.time[visits.first]):
             ends = shares["time"].values
-            curve = self.model.aalen_johansen(np.linspace(ends.min(), ends.max(), 400))
+            times = np.linspace(ends.min(), ends.max(), 400)
+            curve = aalen_johansen(visits, self._study.frame, times, None, None, 0.95)
         return plots.prevalence(shares, curve, self._study.clock.time, ax)
 
     def plot_rates(
@@ -580,7 +569,7 @@ class MultiStateFit(RegressionFit, Projectable):
         already: float = ORIGIN,
     ) -> Panels:
         """Stack the chances of the states over time, from `source` or else the first state."""
-        states = self.model.states
+        states = self._states
         times, start = self._grid(times, start)
         index = 0 if source is None else state_index(source, states, "source")
         chances = self.transition_probabilities(times, start, at, already=already).isel(

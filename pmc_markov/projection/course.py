@@ -1,14 +1,17 @@
 """What the engine projects: states, the moves between them, and their rates or chances."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from pmc_markov.compute.matrix_kernels import expm
 from pmc_markov.core.types import Array
 from pmc_markov.tables.states import Graph, reachable
+
+_SMALL = 2.0**-4  # the block that gathers time: a larger one would cost the exponential squarings
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ class Course:
     moves: Array | list[Any]
     step: Array  # the period of each step; further axes give parts of a batch their own
     lengths: Array | None = None  # of the periods, in continuous time
-    final: int = -1  # the period that holds for ever, after the last step
+    final: int | Array = -1  # the period that holds for ever, after the last step
 
     @cached_property
     def values(self) -> Array:
@@ -94,3 +97,37 @@ class Course:
     def by_move(self) -> list[Any]:
         """`moves` as a list."""
         return self.moves if isinstance(self.moves, list) else list(np.moveaxis(self.moves, -1, 0))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the shares at any one time: the batch, the cohorts and the cells."""
+        return *self.step.shape[1:], *self.values.shape[1:-1], *self.initial.shape[-2:]
+
+    def rates_in(self, period: int | Array) -> Array:
+        """A period's rates or chances, which broadcast to (..., cohorts, moves)."""
+        return self.values[period][..., None, :]
+
+    def walk(self, discount: float | None = None) -> Iterator[tuple[Array, Array]]:
+        """In continuous time: the shares by cell at the start, and then after each step.
+
+        With a `discount` they are discounted, and come with the step's time in each cell.
+        Both are blocks of the exponential of [[Q - discount, I], [0, 0]] (Van Loan, 1978).
+        """
+        assert self.lengths is not None
+        used, n = self.step.max(initial=-1) + 1, len(self.cells.state)
+        flows = self.cells.graph.generator(self.values[:used])
+        lengths = self.lengths[:used].reshape(-1, *[1] * (flows.ndim - 1))
+        if discount is None:
+            steps = expm(flows * lengths)
+        else:
+            wide = np.zeros((*flows.shape[:-2], 2 * n, 2 * n))
+            wide[..., :n, :n] = (flows - discount * np.eye(n)) * lengths
+            wide[..., :n, n:] = _SMALL * np.eye(n)
+            steps = expm(wide)[..., :n, :]
+            steps[..., n:] *= lengths / _SMALL
+        shares = np.broadcast_to(self.initial, self.shape)
+        yield shares, np.zeros(shares.shape)
+        for period in self.step:
+            both = shares @ steps[period]
+            shares = both[..., :n]
+            yield shares, both[..., n:]

@@ -10,7 +10,6 @@ import numpy as np
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.types import Array
 from pmc_markov.projection.course import Course
-from pmc_markov.projection.engine import walk
 from pmc_markov.projection.kernels import total_rewards
 
 KINDS = ("costs", "effects")
@@ -103,7 +102,7 @@ class Horizon:
         # A move is worth its rate times its reward, for each unit of time in its source.
         worth = worth[..., :n] + (worth[..., n:] * course.values) @ np.eye(n)[source]
         spent = {
-            rate: [time[:, 0] for _, time in walk(course, rate)][1:] for rate in set(self.discounts)
+            rate: [time[:, 0] for _, time in course.walk(rate)][1:] for rate in set(self.discounts)
         }
         time = np.array([spent[rate] for rate in self.discounts])
         return (time * worth).sum(axis=(1, 3)), course.values.min(axis=(0, 2))

@@ -25,6 +25,7 @@ from pmc_markov.tables.states import respelled, state_index
 
 RATE = "rate"  # in a strategy's expression for an arrow, the fitted one
 TIME_IN_STATE = "time_in_state"
+DRAW = "the label of the draw"  # among a block's values; no expression can spell it
 _SUM = 1e-6  # how far shares may sum from 1
 DUST = 1e-12  # how far rounding may take a probability past 0 or 1
 CONTINUOUS_STEPS = 256  # up to the last time of interest, where a rate or a reward depends on time
@@ -122,7 +123,7 @@ def changed_columns(table: pd.DataFrame, covariates: Values) -> dict[str, Any]:
     """New columns: numbers and labels as given, and expressions of the old columns."""
     columns = dict(covariates)
     for name, given in covariates.items():
-        if isinstance(given, str) and table[name].dtype == float:
+        if isinstance(given, str) and name in table and table[name].dtype == float:
             program = Program([read_expression(given, f"The value of {name!r}")])
             for other in set(program.inputs) - set(numeric_columns(table)):
                 raise ModelError(f"The value of {name!r} uses {other!r}, which is no covariate.")

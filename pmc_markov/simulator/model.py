@@ -257,13 +257,14 @@ class SimulatorModel(Model[SimulatorFit]):
         `log_likelihood` describes. It is not centred on `fit()`, which averages the logarithm.
         Priors are uniform within the bounds by default. Other keywords go to `pm.sample_smc`.
         """
-        from pmc_markov.graph.sampling import refuse_other_samplers, run_smc
+        from pmc_markov.graph.samplers import SequentialMonteCarlo
+        from pmc_markov.graph.sampling import Effort, refuse_other_samplers, sample_checked
 
         reason = "A simulator has no gradient, and needs sequential Monte Carlo"
         refuse_other_samplers(kwargs, reason)
-        kwargs.pop("nuts_sampler", None)
         held = self._parameters.read_fixed(fixed)
-        return self._posterior(run_smc(self._pymc(priors, held), draws, seed, kwargs), held)
+        sampler = SequentialMonteCarlo(lambda: self._pymc(priors, held), [Effort({})])
+        return self._posterior(sample_checked([sampler], draws, seed, kwargs), held)
 
     def _posterior(self, groups: dict[str, Any], fixed: Array) -> SimulatorFit:
         runner = self._simulation.runner(0, 200)

@@ -55,10 +55,10 @@ def gradient():
     gaps = (pairs["years_next"] - pairs["years"]).values
     p = pt.linalg.expm(q * gaps[:, None, None])[rows, before]
     theirs = pt.log(pt.where(after == 3, (p * q[:, :, 3]).sum(axis=1), p[rows, after])).sum()
-    predictors = regression_predictors(model._likelihood.regression, model._design)(
+    predictors = regression_predictors(model._likelihood.intervals.regression, model._design)(
         np.linalg.inv(model._design.to_user) @ b
     )
-    ours = subject_log_likelihoods(model._likelihood.blocks, predictors).sum()
+    ours = subject_log_likelihoods(model._likelihood.intervals.blocks, predictors).sum()
     at = model.fit().params.values + 1e-3
     functions = [
         pytensor.function([b], [x, pt.grad(x, b)], trust_input=True) for x in (theirs, ours)

@@ -187,11 +187,13 @@ def test_find_map_reaches_the_maximum():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"target_accept": 0.85, "cores": 1}], ids=["own", "pymc"])
+@pytest.mark.parametrize(
+    "options", [{}, {"target_accept": 0.85, "cores": 1}], ids=["nutpie", "pymc"]
+)
 def test_the_posterior(options, tmp_path):
     posterior = school().sample(priors=school_priors(), **QUIET, **options)
     draws = posterior.idata.posterior
-    assert (draws.attrs.get("sampler") == "compiled NUTS") == (not options)
+    assert draws.attrs["sampler"] == ("NUTS" if options else "nutpie")
     for name, (mean, sd) in SCHOOL_POSTERIOR.items():
         assert abs(draws[name].mean() - mean) < 0.15 * sd
         assert draws[name].std() == pytest.approx(sd, 0.1)

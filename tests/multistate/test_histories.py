@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import pmc_markov as pmm
-from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
+from pmc_markov.multistate.likelihoods.intervals import Intervals
+from pmc_markov.multistate.likelihoods.panel import PanelLikelihood
 from tests.checks import find_map
 from tests.multistate.histories import (
     ARROWS,
@@ -66,7 +67,7 @@ def test_it_agrees_with_matrix_exponentials(formula, options):
     model = pmm.MultiStateModel(dict.fromkeys(ARROWS, formula), rows, **COLUMNS, **options)
     params = model.fit().params * 0.9
     own, x = model._likelihood, model._standardised(params)
-    panel = PanelLikelihood(own.study, own.design, own.max_step and own.max_step / 8)
+    panel = PanelLikelihood(Intervals(own.study, own.design, own.max_step and own.max_step / 8))
     assert own(x).value == pytest.approx(panel(x, 1).value, abs=0.02)
     assert_derivatives(model, params)
 

@@ -67,7 +67,7 @@ def test_free_phases_match_msm(dataset):
 @pytest.mark.parametrize("options", [{"exact_times": True}, {"misclassified": ["well -> ill"]}])
 def test_derivatives(sojourn, options, monkeypatch):
     # In a fit this step is broad, to span the kinks at whole gamma shapes. There are none here.
-    monkeypatch.setattr("pmc_markov.multistate.fitting.likelihood._SHAPE_STEP", 1e-4)
+    monkeypatch.setattr("pmc_markov.multistate.likelihoods.intervals._SHAPE_STEP", 1e-4)
     model = study_model(pmm.datasets.simulated_study(40), sojourn=sojourn, **options)
     x = model._coefficients.centre + np.linspace(0.1, 0.3, len(model.parameter_names))
     assert_derivatives(model, x)

@@ -178,7 +178,7 @@ def test_a_small_table_nears_the_whole_as_it_grows(options):
     x = 0.1 * np.random.default_rng(0).normal(size=len(everything))
     exact, segments = (
         panel.expansion(x),
-        Segments(model._likelihood.blocks, panel._whole.regression),
+        Segments(model._likelihood.intervals.blocks, panel._whole.regression),
     )
     assert panel.terms(x).sum() == pytest.approx(exact.value, rel=1e-12)
     errors = []

@@ -3,14 +3,13 @@
 import contextlib
 import dataclasses
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from pmc_markov.compartment.fitting.guide import Guide
 from pmc_markov.compartment.fitting.objective import Objective, OutOfTime
 from pmc_markov.compartment.fitting.profile_intervals import ProfileTracer, can_refit
-from pmc_markov.compartment.fitting.record import Filtering
 from pmc_markov.compartment.fitting.response_surface import NoisyMaximum
 from pmc_markov.compartment.fitting.search import Search
 from pmc_markov.core.errors import ConvergenceWarning, IdentifiabilityWarning, listing, warn
@@ -27,7 +26,25 @@ _OPEN = 3.0  # standard errors, for the draws on a side where the interval has n
 _NOTABLE = 1.75  # an interval that is widened by more gets a warning
 
 
-def height(
+class Filtering(NamedTuple):
+    """How a fit's likelihood was estimated. Saved files rely on these names; old ones lack some."""
+
+    particles: int
+    seed: int  # of every question
+    log_likelihood_se: float
+    sided_se: Array | None = None  # (2, parameters): for each end of an interval, or NaN if unknown
+    unit: Array | None = None  # of each parameter, in the search
+    searched: int | None = None  # the search's particles
+
+    def interval(self, estimate: Estimate, level: float) -> Array:
+        """The ends of each parameter's interval, shaped (2, parameters), with any checked sides."""
+        if self.sided_se is None:
+            return estimate.interval(level)
+        errors = np.where(np.isnan(self.sided_se), estimate.se, self.sided_se)
+        return estimate.shifted(np.array([[-1], [1]]) * errors * estimate.critical_value(level))
+
+
+def measured(
     objective: Objective, theta: Array, particles: int, runs: int = _RUNS
 ) -> tuple[float, float]:
     """The log-likelihood at some parameters, without any prior, and its standard error."""
@@ -117,10 +134,10 @@ def conclude(search: Search, chosen: bool) -> tuple[Estimate, Filtering]:
     if not chosen:  # the plain filter that answers questions has as many
         particles = max(particles, _FEWEST)
     runs = _HURRIED_RUNS if search.timed_out else _RUNS
-    value, error = height(search.untimed, theta, particles, runs)
+    value, error = measured(search.untimed, theta, particles, runs)
     if error > _LOUD and not (chosen or search.timed_out):
         particles *= _MORE
-        value, error = height(search.untimed, theta, particles)
+        value, error = measured(search.untimed, theta, particles)
     found = search.maximum is not None and search.maximum.converged and not search.timed_out
     estimate = dataclasses.replace(
         estimate, log_likelihood=value, converged=found and error < _TOO_LOUD

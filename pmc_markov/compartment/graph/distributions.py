@@ -79,7 +79,7 @@ def observe_rows(
     # As a tensor, the data keep their NaNs, which PyMC would otherwise impute.
     observed = pt.constant(ensemble.observed.copy())
 
-    still = [np.int64(0)] if likelihood.is_exact else []  # in place of a seed
+    still = [] if likelihood.is_random else [np.int64(0)]  # in place of a seed
 
     def density(value: Tensor, theta: Tensor, *seed: Tensor) -> Tensor:
         one = [pt.dvector(), pt.lscalar(), pt.dmatrix()]
@@ -94,7 +94,7 @@ def observe_rows(
         except Fault:
             return np.full(typical.shape, np.nan)
 
-    if likelihood.is_exact:
+    if still:
         law = Law("OdeLikelihood", typical, (1,), density, draw, row_labels(ensemble))
         return register(name, variable(law, params), observed)
     seed = random_draw(SeedRV(), 0, SEEDS, rng=pytensor.shared(np.random.default_rng()))[1]

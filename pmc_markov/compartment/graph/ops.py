@@ -1,26 +1,31 @@
 """A likelihood as an Op.
 
-It calls the likelihood in Python, whose work dwarfs that cost. So it shares its threads and its
-compiled code, and the gradient's code is compiled only if a gradient is ever taken.
+It calls a filter in Python, whose work dwarfs that cost. So it shares the filter's threads and its
+compiled code, and the gradient's code is compiled only if a gradient is ever taken. An ODE can be
+quicker than a call from Python, so Numba's back end calls its solver directly.
 """
 
 import contextlib
 import copy
+from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply
+from pytensor.graph import Apply, Constant
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
 from pmc_markov.compartment.graph.sampler import warn_of_plain_nuts
 from pmc_markov.compartment.likelihoods.base import Fault, SeriesLikelihood
 from pmc_markov.compartment.likelihoods.smoothed import SmoothedLikelihood
+from pmc_markov.compute.calling import call
 from pmc_markov.core.progress import unshown
 from pmc_markov.core.types import Array
-from pmc_markov.graph.op import PythonOp
+from pmc_markov.graph.op import PythonOp, python_dispatch
 from pmc_markov.graph.types import Tensor
 from pmc_markov.graph.versions import is_finding_map
 
@@ -63,7 +68,7 @@ class LikelihoodOp(PythonOp):
         return self.likelihood if same else self.likelihood.observing(observed)
 
     def compute(self, theta: Array, seed: Array, observed: Array) -> list[Array]:
-        smooth = not self.likelihood.is_exact and is_finding_map()
+        smooth = self.likelihood.is_random and is_finding_map()
         # A chain that stays where it is asks again, as when pointwise terms are computed.
         key = theta.tobytes() + seed.tobytes() + observed.tobytes() + bytes([smooth])
         last = self._last
@@ -99,12 +104,30 @@ class LikelihoodOp(PythonOp):
             raise NotImplementedError(
                 "This likelihood has no second derivative. Use pmm.laplace for standard errors."
             )
-        if not self.likelihood.is_exact:
+        if self.likelihood.is_random:
             warn_of_plain_nuts()
         where = self.ensemble.positions[self.ensemble.series_of_row].ravel()
         terms = (bars[0][:, None] * outputs[1]).ravel()
         slope = pt.inc_subtensor(pt.zeros_like(inputs[0])[where], terms)
         return [slope, DisconnectedType()(), DisconnectedType()()]
+
+
+@register_funcify_and_cache_key(LikelihoodOp)
+def _numba_dispatch(op: LikelihoodOp, node: Apply, **kwargs: Any) -> tuple[Callable, None]:
+    """The Op for Numba's back end. It cannot be cached, since it holds an address."""
+    observed, has_gradient = node.inputs[2], op.alpha is not None
+    compiled = isinstance(observed, Constant) and op.observing(observed.data).compiled(has_gradient)
+    if not compiled:
+        return python_dispatch(op, node)
+    address, data, shape = compiled
+
+    @numba.njit
+    def both(theta: Array, seed: Array, observed: Array) -> tuple[Array, Array]:
+        terms = np.empty(shape)
+        call(address, (data, np.ascontiguousarray(theta), terms))
+        return terms[:, 0], terms[:, 1:]
+
+    return both if has_gradient else numba.njit(lambda *given: both(*given)[0]), None
 
 
 @node_rewriter([LikelihoodOp])

@@ -19,7 +19,7 @@ def read_paths(
     """Each path as a vector with a value for each row of `table`, the model's covariates."""
     if not isinstance(given, Mapping):
         raise ModelError("covariates must be a dict of tensors, such as {'beta': path}.")
-    if given and not likelihood.is_exact:
+    if given and not likelihood.takes_paths:
         raise ModelError(
             "Paths of tensors need an ODE, with deterministic=True. In a stochastic model, let the "
             "filter follow a path that changes at random: declare it in latent=."

@@ -2,7 +2,6 @@
 
 import functools
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,6 +20,7 @@ from pmc_markov.compartment.likelihoods.base import GRADIENT_COST
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
+from pmc_markov.core.silence import ignoring
 from pmc_markov.core.types import Array
 from pmc_markov.graph.types import PyMCModel, Tensor
 from pmc_markov.graph.versions import (
@@ -321,8 +321,7 @@ def warn_of_plain_nuts() -> None:
 def particle_step(model: PyMCModel, learned: Tuning) -> ParticleNUTS:
     """A step whose NUTS learns a full mass matrix."""
     size = learned.root.shape[1]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
+    with ignoring("QuadPotentialFullAdapt is an experimental"):
         potential = QuadPotentialFullAdapt(size, np.zeros(size), _FIRST_SD**2 * np.eye(size), 1, 25)
     return ParticleNUTS(model=model, potential=potential, learned=learned)
 

@@ -263,17 +263,20 @@ def solve_all(
 
 
 @kernel
-def log_likelihood(
-    data: tuple[Equations, Bundle], theta: Array, terms: Array, gradient: Array
-) -> int:
-    """Fill in each row's term and the whole gradient, for a sampler. Returns any fault."""
-    equations, bundle = data
-    both = np.empty((len(terms), 1 + equations.slots.derivatives))
-    fault = solve_all(equations, bundle, theta, both)[0]
-    gradient[:] = 0.0
-    for s in range(len(bundle.positions) * (fault == 0)):
-        for row in range(bundle.first_row[s], bundle.first_row[s + 1]):
-            terms[row] = both[row, 0]
-            for k in range(equations.slots.derivatives):
-                gradient[bundle.positions[s, k]] += both[row, 1 + k]
+def log_likelihood(data: tuple[Equations, Bundle, Array], theta: Array, terms: Array) -> int:
+    """Fill in `terms` as `solve_all` does, but safely for a sampler. Returns any fault.
+
+    The last of `data` is the parameters' bounds. Outside those, or where the solver fails, each
+    row's log-likelihood is -inf. A derivative that is not finite becomes zero.
+    """
+    equations, bundle, bounds = data
+    fault = 0
+    for k in range(len(theta)):
+        if not (bounds[k, 0] <= theta[k] <= bounds[k, 1] and np.isfinite(theta[k])):
+            fault = EXPLODES
+    fault = fault or solve_all(equations, bundle, theta, terms)[0]
+    for row in range(len(terms)):
+        for k in range(terms.shape[1]):
+            if fault or not np.isfinite(terms[row, k]):
+                terms[row, k] = 0.0 if k else -np.inf
     return fault

@@ -1,7 +1,7 @@
 """What fitting, profiles and Ops know of a likelihood. A new kind is one subclass."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Collection, Generator, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
@@ -15,7 +15,6 @@ from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.inference.optimise.differences import Stencil
 from pmc_markov.inference.parameters import free_slope
-from pmc_markov.inference.samplers.nuts import CompiledLikelihood
 
 TAIL = 4.0  # standard deviations past which a residual costs only linearly (Huber, 1964)
 DEAR = 2e-5  # seconds for a particle: below this, more particles are safer than a guide
@@ -63,6 +62,17 @@ class Evaluation(NamedTuple):
     means: Array
 
 
+class CompiledLikelihood(NamedTuple):
+    """A kernel that compiled code can call, as `function(data, theta, terms)`.
+
+    It fills each row of `terms` with that row's log-likelihood, and then any derivatives.
+    """
+
+    address: int
+    data: tuple[Any, ...]
+    shape: tuple[int, int]  # of `terms`
+
+
 class Approximation(ABC):
     """A smooth, cheap stand-in for a likelihood, which takes each observation as normal."""
 
@@ -100,7 +110,10 @@ class SeriesLikelihood(ABC):
     ensemble: Ensemble
     executor: Any = None
 
-    is_exact: ClassVar[bool] = False
+    is_random: ClassVar[bool]  # whether it is an estimate that needs a seed, of a random process
+    takes_paths: ClassVar[bool] = False  # whether a covariate's values can be its parameters
+    loo_score: ClassVar[str]  # what its pointwise terms predict, and from what
+    failure: ClassVar[tuple[str, str]]  # for a message: what cannot explain a row, and the remedy
 
     @staticmethod
     @abstractmethod
@@ -109,9 +122,39 @@ class SeriesLikelihood(ABC):
 
     @abstractmethod
     def evaluate(
-        self, theta: Array, particles: int, seed: int, alpha: float | None = None
+        self,
+        theta: Array,
+        particles: int,
+        seed: int,
+        alpha: float | None = None,
+        reference: Array | None = None,
+        after: bool = False,
     ) -> Evaluation:
-        """Each row's term, and its gradient unless the discount `alpha` is None. Raises `Fault`."""
+        """Each row's term, and its gradient unless the discount `alpha` is None. Raises `Fault`.
+
+        A filter may move its particles at the parameters `reference`, and reweight them to `theta`.
+        It averages their weights `after` resampling, or else before.
+        """
+
+    @abstractmethod
+    def state_means(self, theta: Array, run: Evaluation) -> Array:
+        """Each shown state's mean given the rows so far, by row and stratum, from an evaluation."""
+
+    @abstractmethod
+    def describe(self) -> tuple[str, list[str]]:
+        """What a printed model adds to its count of rows, and its lines about this likelihood."""
+
+    @abstractmethod
+    def path_budget(self, particles: int, most: int) -> tuple[int, int]:
+        """How many draws of the parameters an answer can afford, and how many paths in all.
+
+        Each draw is filtered with `particles`, and the answer wants at `most` so many paths.
+        """
+
+    @property
+    def missed_jumps(self) -> Collection[Hashable]:
+        """The comparisons and floors that parameters move, and that the gradient does not see."""
+        return ()
 
     def draw(self, theta: Array, seed: int) -> Array:
         """New observations, shaped like the ensemble's. Raises `Fault`."""
@@ -157,8 +200,8 @@ class SeriesLikelihood(ABC):
         """
         raise NotImplementedError
 
-    def compiled(self) -> CompiledLikelihood | None:
-        """The likelihood and its gradient as compiled code, if they are exact."""
+    def compiled(self, gradient: bool) -> CompiledLikelihood | None:
+        """The likelihood as compiled code, with its `gradient` or not; None if it needs Python."""
         return None
 
     @cached_property

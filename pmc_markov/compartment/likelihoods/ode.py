@@ -3,7 +3,7 @@
 import functools
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Self
 
 import numba
 import numpy as np
@@ -11,12 +11,17 @@ import numpy as np
 from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.kernels import library, solver
 from pmc_markov.compartment.kernels.records import ANY_POINT, Timeline
-from pmc_markov.compartment.likelihoods.base import Evaluation, Fault, Given, SeriesLikelihood
+from pmc_markov.compartment.likelihoods.base import (
+    CompiledLikelihood,
+    Evaluation,
+    Fault,
+    Given,
+    SeriesLikelihood,
+)
 from pmc_markov.compartment.likelihoods.engine import Engine, check_paths
 from pmc_markov.compute.versions import address
 from pmc_markov.core.types import Array
 from pmc_markov.expressions import generated
-from pmc_markov.inference.samplers.nuts import CompiledLikelihood
 
 # The errors that a step may make. An outbreak can grow from a small fraction of a person.
 RELATIVE, ABSOLUTE = 1e-6, 1e-9
@@ -24,6 +29,7 @@ RELATIVE, ABSOLUTE = 1e-6, 1e-9
 _FINER, _DIFFERENCE = 1e-5, 1e-5
 _HURRIED_STEPS, _HURRIED_EACH = 400, 4  # for a rough search: so many, and more for each interval
 _LINE_SECONDS = 4e-8  # for one statement of a program, over one interval
+_SOLUTIONS, _SOLVING_SECONDS = (400, 2000), 1.0  # for an answer, whose draws are all its spread
 _FAILURES = {
     solver.STIFF: (
         f"The equations are stiff: they would need over {solver.MOST_STEPS:,} steps",
@@ -106,7 +112,8 @@ class Solver:
 class OdeLikelihood(SeriesLikelihood):
     """All its series are solved in one call, on one thread."""
 
-    is_exact: ClassVar[bool] = True
+    is_random, takes_paths, loo_score = False, True, "leave one row out"
+    failure = "The model cannot", "better parameters"
     most_steps: int = solver.MOST_STEPS
 
     def hurried(self) -> Self:
@@ -152,7 +159,13 @@ class OdeLikelihood(SeriesLikelihood):
         return np.array([self._solved(theta, "value")[:, 0] for theta in thetas])
 
     def evaluate(
-        self, theta: Array, particles: int = 0, seed: int = 0, alpha: float | None = None
+        self,
+        theta: Array,
+        particles: int = 0,
+        seed: int = 0,
+        alpha: float | None = None,
+        reference: Array | None = None,
+        after: bool = False,
     ) -> Evaluation:
         if alpha is not None and has_jumps(self.ensemble.first):
             values, gradient = self.differenced(self._terms_at, theta, _DIFFERENCE)
@@ -162,8 +175,22 @@ class OdeLikelihood(SeriesLikelihood):
         nothing = np.zeros((len(values), 0))
         return Evaluation(values, gradient, 0 * gradient, np.full(len(values), np.nan), nothing)
 
-    def compiled(self) -> CompiledLikelihood | None:
+    def state_means(self, theta: Array, run: Evaluation) -> Array:
+        pairs = zip(self.ensemble.systems, self.ensemble.positions, strict=True)
+        paths = np.concatenate([Solver(system).path(theta[places]) for system, places in pairs])
+        return paths[..., : len(self.ensemble.first.program.shown)]
+
+    def describe(self) -> tuple[str, list[str]]:
+        return "", ["It is an ODE, so dt, block, particles and a filter's seed have no effect."]
+
+    def path_budget(self, particles: int, most: int) -> tuple[int, int]:
+        return int(np.clip(_SOLVING_SECONDS / self.cost, *_SOLUTIONS)), min(most, _SOLUTIONS[1])
+
+    def compiled(self, gradient: bool) -> CompiledLikelihood | None:
         if has_jumps(self.ensemble.first):
             return None
-        data = _equations(self.ensemble.first, "gradient"), self._bundle
-        return CompiledLikelihood.of(solver.log_likelihood, data, len(self.ensemble.observed))
+        equations = _equations(self.ensemble.first, "gradient" if gradient else "value")
+        data = equations, self._bundle, np.ascontiguousarray(self.ensemble.parameters.bounds)
+        kinds = tuple(map(numba.typeof, (data, np.zeros(0), np.zeros((0, 0)))))
+        shape = len(self.ensemble.observed), 1 + equations.slots.derivatives
+        return CompiledLikelihood(address(solver.log_likelihood, kinds), data, shape)

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -19,7 +19,7 @@ from pmc_markov.compartment.likelihoods.base import (
     SeriesLikelihood,
 )
 from pmc_markov.compartment.likelihoods.engine import Engine
-from pmc_markov.compartment.likelihoods.kalman import KalmanFilter, linearised_of
+from pmc_markov.compartment.likelihoods.kalman import MOST_STATES, KalmanFilter, linearised_of
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.compute.threads import alone, in_order, mapper, spans
 from pmc_markov.core.progress import Progress
@@ -28,6 +28,8 @@ from pmc_markov.inference.optimise.noisy import log_mean
 
 _BATCH_SECONDS = 0.03  # as `System.cost` estimates them: sending a task takes far less
 _PILOT_PARTICLES, _PILOT_SEED = 128, SEEDS - 1
+_PATH_EFFORT = 2e8  # steps of a particle, over all the draws of an answer
+_PATH_DRAWS = 40, 200  # the fewest and the most
 _SLIGHT = 0.005  # a variance of the log-likelihood that is not worth compiling another filter for
 _LEAST_GAIN = 2.0  # in variance: looking ahead costs about half as much again
 
@@ -100,13 +102,37 @@ def _call(function: Callable[[], Any]) -> Any:
 class ParticleFilter(SeriesLikelihood):
     """The exponential of its estimate is unbiased, for any number of particles."""
 
-    ahead: frozenset[int] = (
-        frozenset()
-    )  # the series whose filter looks ahead, if it has no gradient
+    is_random, loo_score = True, "one-step forecasts"
+    failure = "No particle can", "more particles or better parameters"
+    ahead: frozenset[int] = frozenset()  # the series whose filter looks ahead, without a gradient
 
     @staticmethod
     def dynamics(system: System) -> Engine:
         return Engine(system)
+
+    def state_means(self, theta: Array, run: Evaluation) -> Array:
+        return run.means
+
+    def describe(self) -> tuple[str, list[str]]:
+        first, steps = (
+            self.ensemble.first,
+            sum(len(x.timeline.steps) for x in self.ensemble.systems),
+        )
+        cause = "strata" if first.strata.column else f"over {MOST_STATES} states and counted flows"
+        note = (
+            f"With {cause}, it has no Gaussian guide. So filters cannot look ahead, and fitting is "
+            "slower."
+        )
+        unguided = bool(first.strata.column) or len(first.program.states) > MOST_STATES
+        return f", {steps:,} steps", [note] * unguided
+
+    def path_budget(self, particles: int, most: int) -> tuple[int, int]:
+        steps = max(len(x.timeline.steps) * x.strata.count for x in self.ensemble.systems)
+        return int(np.clip(_PATH_EFFORT / particles / (1 + steps), *_PATH_DRAWS)), most
+
+    @property
+    def missed_jumps(self) -> Collection[Hashable]:
+        return self.ensemble.first.source("gradient").jumps
 
     @property
     def looks_ahead(self) -> bool:
@@ -156,7 +182,6 @@ class ParticleFilter(SeriesLikelihood):
         reference: Array | None = None,
         after: bool = False,
     ) -> Evaluation:
-        """Filter each series. `reference` and `after` are as for `Engine.filter`."""
         # The code is written once, and not in each worker.
         self.ensemble.first.source("value" if alpha is None else "gradient")
         tasks = [

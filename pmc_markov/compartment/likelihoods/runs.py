@@ -64,11 +64,7 @@ def as_run(likelihood: SeriesLikelihood, theta: Array, run: Evaluation) -> Filte
     terms = np.where(np.isnan(run.log_likelihood), -np.inf, run.log_likelihood)
     names, rows = pd.Index(ensemble.names, name="parameter"), ensemble.index
     gradient = ensemble.by_parameter(run.gradient) if np.isfinite(terms).all() else 0.0
-    means, shown = run.means, first.program.shown
-    if likelihood.is_exact:
-        pairs = zip(ensemble.systems, ensemble.positions, strict=True)
-        paths = [likelihood.dynamics(s).history(theta[own], 1, 0, 1, "own")[0] for s, own in pairs]
-        means = np.concatenate(paths)[..., : len(shown)]
+    means, shown = likelihood.state_means(theta, run), first.program.shown
     places = rows
     if first.strata.column:
         table = rows.repeat(first.strata.count).to_frame(index=False)
@@ -96,11 +92,7 @@ def warn_of_run(likelihood: SeriesLikelihood, run: Evaluation, particles: int) -
         few, most = (_FEW_FOR_STRATA, _COLLAPSED_FOR_STRATA) if together else (_FEW, _COLLAPSED)
         text, starved = system.calendar.clock.text, ess < few
         if len(times := system.times[~np.isfinite(terms)]):
-            cause, remedy = (
-                ("The model cannot", "better parameters")
-                if likelihood.is_exact
-                else ("No particle can", "more particles or better parameters")
-            )
+            cause, remedy = likelihood.failure
             warn(
                 f"{system.whose}{cause} explain the row at time {text(times[0])}, so the "
                 f"log-likelihood is -inf. Use {remedy}, or let the distribution allow any value, "

@@ -15,12 +15,11 @@ from pmc_markov.compute.threads import in_order
 from pmc_markov.core.errors import DataWarning, warn
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array
+from pmc_markov.inference.draws import Draws
 
 Paths = Callable[[Array, int, int, int], Array]
 PATHS = 4000  # pooled over the draws of the parameters
-_PARTICLES, _DRAWS = (500, 2000), (40, 200)  # the fewest and the most
-_EFFORT = 2e8  # steps of a particle, over all the draws
-_SOLUTIONS, _SOLVING_SECONDS = (400, 2000), 1.0  # for an ODE, whose draws are all its spread
+_PARTICLES = 500, 2000  # the fewest and the most
 
 
 def states(likelihood: SeriesLikelihood, system: System, smoothed: bool) -> Paths:
@@ -45,56 +44,52 @@ def reports(likelihood: SeriesLikelihood, system: System, ahead: bool) -> Paths:
     return paths
 
 
-class PooledPaths(NamedTuple):
-    """Paths, and a number for each that is the same in every scenario."""
-
-    values: Array
-    numbers: Array
-
-
 class Pool(NamedTuple):
-    """How hard to work for each series."""
+    """The draws of the parameters behind an answer, and how many paths each of them gets."""
 
-    draws: Array  # of all the parameters
+    draws: Draws
+    streams: Array  # for each draw, the number of its random stream
     particles: int
     each: int  # paths for each draw
 
     @classmethod
-    def of(
-        cls, likelihood: SeriesLikelihood, draws: Array, particles: int, most: int = PATHS
-    ) -> "Pool":
-        """From all of a fit's draws and its particles, for about the `most` paths."""
+    def of(cls, likelihood: SeriesLikelihood, draws: Draws, particles: int, most: int) -> "Pool":
+        """From all of a fit's draws and its particles, for about the `most` paths.
+
+        An answer that can afford fewer draws than usual takes some of the usual ones, so they pair.
+        """
         particles = int(np.clip(particles, *_PARTICLES))
-        if likelihood.is_exact:
-            count = int(np.clip(_SOLVING_SECONDS / likelihood.cost, *_SOLUTIONS))
-            most = min(most, _SOLUTIONS[1])
-        else:
-            steps = max(len(s.timeline.steps) * s.strata.count for s in likelihood.ensemble.systems)
-            count = int(np.clip(_EFFORT / particles / (1 + steps), *_DRAWS))
-        count = min(count, most)
-        chosen = draws[np.linspace(0, len(draws) - 1, count).astype(int)]
-        return cls(chosen, particles, most // count)
+        count, most = likelihood.path_budget(particles, most)
+        usual = draws[np.unique(np.linspace(0, len(draws) - 1, count).astype(int))]
+        chosen = usual.subset(most)
+        streams = np.searchsorted(usual.labels, chosen.labels)
+        return cls(chosen, streams, particles, most // len(chosen))
 
     def run(
-        self, paths: Paths, own: Array, estimate: Array, seed: int, progress: Progress
-    ) -> PooledPaths:
-        """For a series whose parameters are at the positions `own`."""
-        each, parts = self.each, dict[int, Array]()
+        self, paths: Paths, positions: Array, estimate: Array, seed: int, progress: Progress
+    ) -> tuple[Array, Array]:
+        """The paths of a series whose parameters are at `positions`, and a label for each.
+
+        A draw's first path has the draw's label. Each later one adds the fit's number of draws.
+        """
 
         def one(k: int) -> Array | None:
+            theta, stream = self.draws.values[k, positions], int(self.streams[k])
             try:
-                return paths(self.draws[k, own], self.particles, seed + 2 * k, each)
+                return paths(theta, self.particles, seed + 2 * stream, self.each)
             except Fault:
                 return None
 
+        parts = dict[int, Array]()
         for k, part in enumerate(in_order(one, range(len(self.draws)))):
             parts |= {} if part is None else {k: part}
             progress.advance()
         if lost := len(self.draws) - len(parts):
-            paths(estimate[own], self.particles, seed, each)  # if the estimate fails too, say why
-            message = (
-                f"{lost} of {len(self.draws)} draws were left out: the model cannot run at them."
-            )
-            warn(message, DataWarning)
-        numbers = each * np.array(list(parts))[:, None] + np.arange(each)
-        return PooledPaths(np.concatenate(list(parts.values())), numbers.ravel())
+            paths(
+                estimate[positions], self.particles, seed, self.each
+            )  # if this fails, it says why
+            message = f"{lost} of {len(self.draws)} draws were left out"
+            warn(f"{message}: the model cannot run at them.", DataWarning)
+        labels = self.draws.labels[list(parts)] + self.draws.total * np.arange(self.each)[:, None]
+        found = np.stack(list(parts.values()), axis=1)
+        return found.reshape(-1, *found.shape[2:]), labels.ravel()

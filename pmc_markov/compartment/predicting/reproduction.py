@@ -189,7 +189,7 @@ class NextGeneration:
         dynamics, steps = likelihood.dynamics(self.system), self._steps()[:-1]
 
         def paths(theta: Array, particles: int, seed: int, count: int) -> Array:
-            own = 1 if likelihood.is_exact else count
+            own = count if likelihood.is_random else 1
             states = dynamics.history(theta, particles, seed, own, "all" if smoothed else "own")
             numbers = self(theta, states, self.system.timeline.moments[:-1], steps)
             return np.repeat(numbers, count // own, axis=0)

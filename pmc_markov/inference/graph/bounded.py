@@ -7,11 +7,9 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile.mode import Mode
 
-from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
-from pmc_markov.graph.priors import add_variable, default_transform, is_random, own_prior, report
+from pmc_markov.graph.priors import add_variable, own_prior, report
 from pmc_markov.graph.types import Tensor
 from pmc_markov.graph.versions import pm
 from pmc_markov.graph.whitening import Affine
@@ -23,11 +21,6 @@ from pmc_markov.inference.parameters import (
     to_free,
     variable_from_bound,
 )
-from pmc_markov.inference.samplers.nuts_chains import SeparatePriors
-
-_ENDLESS = 800.0  # on a transform's scale: its exponential overflows
-# For a graph that runs a few times: it is neither rewritten nor compiled.
-_UNCOMPILED = Mode("py", None)
 
 
 def _bounded_prior(bounds: Array, own: Any) -> tuple[Tensor, float, float]:
@@ -84,41 +77,6 @@ def log_prior(
         return np.where(np.isnan(values), -np.inf, values)
 
     return density
-
-
-def _support(prior: Tensor) -> Array:
-    """The ends of a prior, as PyMC's own transform of it has them."""
-    if (transform := default_transform(prior)) is None:
-        return np.array([-np.inf, np.inf])
-    with np.errstate(all="ignore"):
-        ends = transform.backward(pt.as_tensor([-_ENDLESS, _ENDLESS]), *prior.owner.inputs)
-        return np.sort(ends.eval(mode=_UNCOMPILED))
-
-
-def separate_priors(
-    parameters: Parameters, own: dict[str, Any], fixed: Array
-) -> SeparatePriors | None:
-    """The priors of `bounded_parameters`, for the free ones; None unless each is of one real."""
-    densities, bounds = [], []
-    for k in np.flatnonzero(np.isnan(fixed)):
-        prior, shift, sign = _bounded_prior(parameters.bounds[k], own.get(parameters.names[k]))
-        if prior.ndim or not prior.dtype.startswith("float"):
-            return None
-        values = pt.dvector()
-        density = pm.logp(prior, sign * (values - shift), warn_rvs=False)
-        if is_random(density):
-            return None
-        densities.append(
-            pm.pytensorf.compile([values], density, mode=_UNCOMPILED, on_unused_input="ignore")
-        )
-        (low, high), ends = parameters.bounds[k], np.sort(shift + sign * _support(prior))
-        bounds.append([max(low, ends[0]), min(high, ends[1])])
-        if not bounds[-1][0] < bounds[-1][1]:
-            raise ModelError(
-                f"The prior for {parameters.names[k]!r} lies outside its bounds ({low:g}, "
-                f"{high:g}). Change it, or bounds=."
-            )
-    return SeparatePriors(densities, np.array(bounds))
 
 
 def flat_parameters(start: Array, root: Array, bounds: Array, fixed: Array) -> Tensor:

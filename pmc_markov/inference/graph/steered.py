@@ -1,40 +1,28 @@
-"""`sample()` by steered trajectories: when they are used, and their draws as ArviZ's groups."""
+"""Steered Hamiltonian Monte Carlo as a `Sampler`: its tries, and its draws as ArviZ's groups."""
 
-import logging
-import numbers
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
 from pmc_markov.compute.threads import serial_blas
+from pmc_markov.core.errors import UnsuitedError
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array, Seed
+from pmc_markov.core.types import Array, Options
 from pmc_markov.graph.priors import log_density, variable_name
-from pmc_markov.graph.sampling import CHECKABLE, THINNING, problems_of, sampler_options
+from pmc_markov.graph.sampling import THINNING, Effort
+from pmc_markov.graph.types import Groups
 from pmc_markov.inference.parameters import Priors, read_priors
 from pmc_markov.inference.restriction import Restriction
 from pmc_markov.inference.samplers.hamiltonian import ChainDraws, Statistics
 from pmc_markov.inference.samplers.prior import Prior
-from pmc_markov.inference.samplers.steering import Sampler, Summarised, UnsuitedError
+from pmc_markov.inference.samplers.steering import SteeredChains, Summarised
 
-NAME = "steered HMC"
-_LOG = logging.getLogger("pymc")  # where NUTS gives its own account
-_LEAST = {"draws": 1, "tune": 0, "chains": 1, "cores": 1}
-_HONOURED = {"tune", "chains", "cores", "progressbar", "random_seed"}
 _TUNE = 160
 # How many times smaller a second run's errors are: after slow mixing, and after divergences.
 _CARE, _GREAT_CARE = 2.0, 8.0
-
-
-def is_plain(draws: int, given: dict[str, Any]) -> bool:
-    """Whether a call of `sample` asks for nothing that only PyMC can give, or judge."""
-    counts = {name: x for name, x in (given | {"draws": draws}).items() if name in _LEAST}
-    return set(given) <= _HONOURED and all(
-        isinstance(x, numbers.Integral) and int(x) >= _LEAST[name] for name, x in counts.items()
-    )
 
 
 def _posterior(
@@ -67,72 +55,65 @@ def _statistics(drawn: ChainDraws, step: float) -> xr.Dataset:
     return xr.Dataset({name: (("chain", "draw"), values) for name, values in columns.items()})
 
 
-def sample_steered(
-    likelihood: Summarised,
-    restriction: Restriction,
-    near: Array,
-    observed: xr.DataArray,
-    names: list[str],
-    priors: Priors,
-    draws: int,
-    seed: Seed,
-    given: dict[str, Any],
-) -> dict[str, xr.Dataset] | None:
-    """ArviZ's groups; or None, where NUTS would do better.
-
-    The likelihood takes the free standardised coefficients less their centre, and `near` is a
-    start on that scale. It has a term for each row of the `observed` data. `given` is PyMC's
-    options.
-    """
-    rest, began = restriction.rest, time.perf_counter()
-    own = read_priors(priors, [*rest.names, *rest.spread_names])
-    densities: dict[str, Callable[[float], float]] = {}
-    for name, distribution in own.items():
+def _read_prior(priors: Priors, restriction: Restriction) -> Prior:
+    """The prior as plain functions. It raises `UnsuitedError` for one that needs a graph."""
+    rest, densities = restriction.rest, {}
+    for name, distribution in read_priors(priors, [*rest.names, *rest.spread_names]).items():
         if (density := log_density(distribution)) is None:
-            return None
+            raise UnsuitedError(f"the prior of {name!r} is not of one real number alone")
         if name in rest.spread_names and np.isfinite(density(-1e-9)):
-            return None  # these chains move a spread's logarithm, and would miss that side
+            raise UnsuitedError(f"the prior of {name!r} allows negative values")
         densities[name] = density
-    prior, options = Prior(rest, densities), sampler_options(seed, given)
-    random, tune = np.random.default_rng(options["random_seed"]), options.get("tune", _TUNE)
-    places = {"chain": range(options["chains"]), "draw": range(draws)}
-    unit = observed.dims[0]
-    may_retry = draws >= CHECKABLE and "tune" not in given
+    return Prior(rest, densities)
 
-    def attempt(care: float, thinning: int) -> dict[str, xr.Dataset]:
-        with Progress("Sampling, draws", options["chains"] * (tune + draws)) as progress:
-            sampler.progress = progress if options.get("progressbar", True) else None
-            sampler.tune(tune, care)
-            drawn = sampler.draw(draws, thinning)
-        terms = {observed.name: (("chain", "draw", unit), drawn.terms)}
+
+@dataclass
+class SteeredSampler:
+    """Chains that run on a likelihood's kernels directly, with no PyMC graph.
+
+    The likelihood takes the free standardised coefficients less their centre, and `near` is a start
+    on that scale. It has a term for each row of the `observed` data. A second try goes on from
+    where the first one ended.
+    """
+
+    likelihood: Summarised
+    restriction: Restriction
+    near: Array
+    observed: xr.DataArray
+    names: list[str]  # of all the parameters, held or not
+    priors: Priors
+    name: str | None = "steered HMC"
+    efforts: Sequence[Effort] = (Effort({}), Effort({}, THINNING))
+    _chains: SteeredChains | None = None
+    _care: float = 1.0  # how many times smaller the next try makes its errors
+
+    def run(self, draws: int, effort: Effort, options: Options) -> Groups:
+        began, tune, count = time.perf_counter(), options.get("tune", _TUNE), options["chains"]
+        with serial_blas(), Progress("Sampling, draws", count * (tune + draws)) as progress:
+            if (chains := self._chains) is None:
+                prior = _read_prior(self.priors, self.restriction)
+                random = np.random.default_rng(options["random_seed"])
+                chains = self._chains = SteeredChains(
+                    self.likelihood, prior, random, options["cores"]
+                )
+                chains.start(count, self.near)
+            chains.progress = progress if options.get("progressbar", True) else None
+            chains.tune(tune, self._care)
+            drawn = chains.draw(draws, effort.thinning)
+        stats, unit = _statistics(drawn, chains.steering.step), self.observed.dims[0]
+        self._care = _GREAT_CARE if stats["diverging"].any() else _CARE
+        terms = {self.observed.name: (("chain", "draw", unit), drawn.terms)}
         groups = {
-            "posterior": _posterior(drawn, prior, restriction, names, random),
-            "sample_stats": _statistics(drawn, sampler.steering.step),
-            "log_likelihood": xr.Dataset(terms, {unit: observed[unit]}),
+            "posterior": _posterior(
+                drawn, chains.prior, self.restriction, self.names, chains.random
+            ),
+            "sample_stats": stats,
+            "log_likelihood": xr.Dataset(terms, {unit: self.observed[unit]}),
         }
-        about = {
-            "inference_library": "pmc_markov",
-            "sampler": NAME,
-            "sampling_time": time.perf_counter() - began,
-            "tuning_steps": tune,
-        }
-        groups = {name: x.assign_coords(places).assign_attrs(about) for name, x in groups.items()}
-        return groups | {"observed_data": observed.to_dataset()}
+        about = {"inference_library": "pmc_markov", "tuning_steps": tune}
+        about["sampling_time"] = time.perf_counter() - began
+        places = {"chain": range(count), "draw": range(draws)}
+        return {name: x.assign_coords(places).assign_attrs(about) for name, x in groups.items()}
 
-    sampler = Sampler(likelihood, prior, random, options["cores"])
-    try:
-        with serial_blas():
-            sampler.start(options["chains"], near)
-            groups = attempt(1.0, 1)
-            if may_retry and (problems := problems_of(groups)):
-                _LOG.info("%s. Sampling again, with more care.", "; ".join(problems))
-                diverged = groups["sample_stats"]["diverging"].any()
-                groups = attempt(_GREAT_CARE if diverged else _CARE, THINNING)
-                if problems := problems_of(groups):
-                    raise UnsuitedError("; ".join(problems))
-            elif groups["sample_stats"]["diverging"].any():
-                raise UnsuitedError("some trajectories diverged")
-    except UnsuitedError as reason:
-        _LOG.info("Using NUTS in place of %s: %s.", NAME, reason)
-        return None
-    return groups
+    def finish(self, groups: Groups) -> Groups:
+        return groups | {"observed_data": self.observed.to_dataset()}

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from pmc_markov.compute.threads import in_order, spans
+from pmc_markov.core.errors import UnsuitedError
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array
 from pmc_markov.inference.coefficients import Quadratic
@@ -46,10 +47,6 @@ class Summarised(Pointwise, Protocol):
         """Ever larger tables."""
 
 
-class UnsuitedError(Exception):
-    """NUTS would do better. The message says why."""
-
-
 def _quadratic(points: Array, gradients: Array) -> Quadratic:
     """The quadratic whose gradient is nearest to these, by least squares."""
     centre, mean = points.mean(axis=0), gradients.mean(axis=0)
@@ -72,7 +69,7 @@ def _concave(quadratic: Quadratic) -> Quadratic:
 
 
 @dataclass
-class Sampler:
+class SteeredChains:
     """Chains that share one `Steering`. `cores` of them run at a time."""
 
     likelihood: Summarised

@@ -5,7 +5,7 @@ as it would still have been followed, so that those who leave early do not infla
 is weighting by the inverse chance of censoring (Robins and Rotnitzky, 1992).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -53,7 +53,8 @@ def profiles(study: Study) -> tuple[Array, Array]:
     marks = pd.Series(changed * (codes + np.pi) * (visits.time + 2**0.5))
     so_far = marks.groupby(visits.subject).cumsum().to_numpy()
     at_entry = table[visits.first]
-    keys: list[Any] = [*(at_entry[name].array for name in table), visits.time[visits.first]]
+    keys = [*(at_entry[name].array for name in table), visits.time[visits.first]]
+    keys.append(visits.lead[visits.first])
     stand_in = np.arange(len(at_entry))
     if changed.any():
         stand_in = _stand_ins(visits, row_codes(row_codes(*keys)[visits.subject], so_far))
@@ -79,11 +80,11 @@ class Seen(NamedTuple):
     shares: Array  # by state
     followed: Array  # how many subjects are between their first and last rows
     known: Array  # the share of their rows that were recorded without error
-    weights: Array  # (times, kinds, states): who is expected to count, by their first state
+    weights: Array  # (times, kinds, kinds of first row): the share who are expected to count
 
 
 def observe(study: Study, times: Array, shown: Array, first: Array, kinds: Array) -> Seen:
-    """`shown` has each row's weights by recorded state, and `first` each subject's by true one.
+    """`shown` has each row's weights by recorded state, and `first` each kind of first row.
 
     A move that was not timed is put midway between its visits.
     """

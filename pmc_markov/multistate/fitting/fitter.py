@@ -16,17 +16,36 @@ from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.inference.parameters import read_params
 from pmc_markov.inference.restriction import Restriction
 from pmc_markov.multistate.fitting import robust, search, starts
-from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
+from pmc_markov.multistate.likelihoods.base import Likelihood
 
 _STEP_ERROR = 0.3  # in standard errors: a shift that adds less than a tenth to the squared error
 _MOST_AUTOMATIC_PIECES = 1_000_000  # past this, shorter steps must be the user's choice
+
+
+def _shift(
+    likelihood: Likelihood,
+    finer: Likelihood | None,
+    restriction: Restriction,
+    z: Array,
+    information: Array,
+) -> float:
+    """How many standard errors a maximum at z would move under a `finer` likelihood."""
+    if finer is None:
+        return 0.0
+    x = restriction.whole(z)
+    fine = finer(x, order=1)
+    if not np.isfinite(fine.value):
+        return np.inf
+    curvature, axes = np.linalg.eigh(information)
+    pull = (fine.gradient - likelihood(x, order=1).gradient) @ restriction.basis @ axes
+    return float(np.sqrt(pull**2 @ (1 / np.maximum(curvature, 1e-2))))
 
 
 @dataclass
 class Fitter:
     """It replaces its likelihood by one with shorter steps, if `automatic` ones are too coarse."""
 
-    likelihood: PanelLikelihood
+    likelihood: Likelihood
     automatic: bool
 
     @cached_property
@@ -40,7 +59,7 @@ class Fitter:
     def _starts(self, restriction: Restriction, given: Params | None = None) -> list[Array]:
         """Standardised values of the free coefficients, from which to search."""
         design, usual = self.likelihood.design, [self.coefficients]
-        if not self.likelihood.is_linear:
+        if not self.likelihood.intervals.is_linear:
             usual = [
                 Coefficients.of(design, x)
                 for x in starts.starts(self.likelihood.study, design.labels)
@@ -55,12 +74,14 @@ class Fitter:
 
     def _shorten_steps(self, restriction: Restriction, z: Array, information: Array) -> bool:
         """Whether steps were too coarse for a maximum at z, and are now shorter."""
-        error = self.likelihood.shift_to(self.likelihood.halved(), restriction, z, information)
+        error = _shift(self.likelihood, self.likelihood.halved(), restriction, z, information)
         step = self.likelihood.max_step
         if step is None or error < (_STEP_ERROR if self.automatic else 1):
             return False
         if self.automatic and self.likelihood.size < _MOST_AUTOMATIC_PIECES:
-            self.likelihood = self.likelihood.with_step(step / (2 if error < 3 else 4))
+            self.likelihood = self.likelihood.of(
+                self.likelihood.study, step / (2 if error < 3 else 4)
+            )
             return True
         warn(
             f"Steps of {step:.3g} are too coarse for these rates: halving them would move the "
@@ -82,7 +103,7 @@ class Fitter:
             return self.maximise(restriction, smoothing, start)
         finer = self.likelihood.with_more_nodes()
         if (
-            error := self.likelihood.shift_to(finer, restriction, found.x, found.information)
+            error := _shift(self.likelihood, finer, restriction, found.x, found.information)
         ) > _STEP_ERROR:
             warn(
                 "The random effects are too wide to integrate closely: more nodes would move the "
@@ -142,7 +163,7 @@ class Fitter:
         estimate = with_edges(
             estimate, partial(objective, order=1), point, spectrum, rest.to_user, np.vstack(rates)
         )
-        if not (found.converged and likelihood.is_linear):  # else a profile is too dear
+        if not (found.converged and likelihood.intervals.is_linear):  # else a profile is too dear
             return estimate
         # Where an arrow has no more rates than coefficients, they are nearly independent.
         own = [rows for rows in rates if len(rows) <= rows.any(axis=0).sum()]

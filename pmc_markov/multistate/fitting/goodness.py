@@ -13,8 +13,9 @@ from pmc_markov.compute.matrix_kernels import expm
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.records import EITHER, PANEL, TIMED, WATCHED
-from pmc_markov.multistate.fitting import hidden
-from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
+from pmc_markov.multistate.likelihoods import hidden
+from pmc_markov.multistate.likelihoods.base import Likelihood
+from pmc_markov.multistate.likelihoods.intervals import Intervals
 
 _KEYS = ["time_group", "interval_group", "source"]
 _ANY_GAP = 0  # the interval group of timed moves
@@ -22,40 +23,46 @@ _SIMULATED = 2_000
 _NONE = 1e-12  # a smaller expected count is of a move that cannot happen
 
 
-def _filtered(likelihood: PanelLikelihood, x: Array) -> Array:
-    """(rows, cells): the chances given each row and those before."""
-    with np.errstate(divide="ignore"):
-        between = np.log(hidden.between_rows(likelihood, x))
-    logs = hidden.log_cell_weights(likelihood, x)
-    for turn, rows in enumerate(hidden.in_turn(likelihood.visits.subject)):
+def _filtered(intervals: Intervals, outer: Array) -> Array:
+    """The log weight of each cell and of the subject's rows so far, shaped (rows, cells)."""
+    steps = hidden.log_steps(intervals, outer)
+    logs = steps[:, 0].copy()
+    for turn, rows in enumerate(hidden.in_turn(intervals.visits.subject)):
         if turn:
-            logs[rows] += np.logaddexp.reduce(logs[rows - 1, :, None] + between[rows], axis=1)
-    return special.softmax(logs, axis=1)
+            logs[rows] = np.logaddexp.reduce(logs[rows - 1, :, None] + steps[rows], axis=1)
+    return logs
 
 
-def _predictions(likelihood: PanelLikelihood, x: Array) -> tuple[Array, Array]:
-    """By row and state: the chances if no timed move came first; and timed moves' hazards."""
-    pieces, space = likelihood.pieces, likelihood.study.space
-    rates, n, states = hidden.cell_rates(likelihood, x), len(space.state), len(space.sizes)
-    target = space.state[space.cells.ends[:, 1]]
-    chances = np.roll(_filtered(likelihood, x), 1, axis=0)
-    hazards = np.zeros((len(chances), states))
+def _predictions(likelihood: Likelihood, x: Array) -> tuple[Array, Array]:
+    """Each row's chances of the states if no timed move came first, and the hazards of such moves.
+
+    Both are shaped (rows, states), and are given the earlier rows. Those rows say something of any
+    random effect, so its value is filtered as one more hidden state.
+    """
+    intervals, nodes = likelihood.intervals, likelihood.effect_nodes(x)
+    pieces, space, visits = intervals.pieces, intervals.study.space, intervals.visits
+    n, states, target = len(space.state), len(space.sizes), space.state[space.cells.ends[:, 1]]
+    predictors = [intervals.predictors(x, effects) for effects in nodes.effects]
+    rates = np.array([hidden.cell_rates(intervals, outer) for outer in predictors])
+    logs = np.array([_filtered(intervals, outer) for outer in predictors])
+    logs += nodes.before[:, visits.subject, None]
+    chances = np.roll(special.softmax(logs, axis=(0, 2)), 1, axis=1)  # (nodes, rows, cells)
+    hazards = np.zeros((len(visits.row), states))
     for at in hidden.in_turn(pieces.row):
         rows = pieces.row[at]
-        seen = (
-            np.isin(pieces.kind[at, None], WATCHED) | likelihood.visits.records.exact_entry[target]
-        )
-        timed = space.cells.matrix(rates[at] * seen * ~space.internal)
-        flows = np.zeros((len(at), n + states, n + states))  # timed moves lead to further states
-        flows[:, :n, :n] = space.cells.generator(rates[at]) - timed
-        flows[:, :n, n:] = space.by_state(timed)
-        steps = expm(flows * pieces.duration[at, None, None])[:, :n]
-        after = np.maximum(np.einsum("ri,rij->rj", chances[rows], steps), 0)
-        stayed = np.maximum(after[:, :n].sum(axis=1, keepdims=True), 1e-300)
-        gone = np.maximum(after[:, n:].sum(axis=1, keepdims=True), 1e-300)
-        hazards[rows] += np.log1p(gone / stayed) * after[:, n:] / gone
-        chances[rows] = after[:, :n] / stayed
-    return space.by_state(chances), hazards
+        seen = np.isin(pieces.kind[at, None], WATCHED) | visits.records.exact_entry[target]
+        timed = space.cells.matrix(rates[:, at] * seen * ~space.internal)
+        flows = np.zeros((*timed.shape[:2], n + states, n + states))  # timed moves lead out
+        flows[..., :n, :n] = space.cells.generator(rates[:, at]) - timed
+        flows[..., :n, n:] = space.by_state(timed)
+        steps = expm(flows * pieces.duration[at, None, None])[..., :n, :]
+        after = np.maximum(np.einsum("nri,nrij->nrj", chances[:, rows], steps), 0)
+        staying, moved = after[..., :n], after[..., n:].sum(axis=0)
+        stayed = np.maximum(staying.sum(axis=(0, 2))[:, None], 1e-300)
+        gone = np.maximum(moved.sum(axis=1, keepdims=True), 1e-300)
+        hazards[rows] += np.log1p(gone / stayed) * moved / gone
+        chances[:, rows] = staying / stayed
+    return space.by_state(chances.sum(axis=0)), hazards
 
 
 def _groups(values: Array, weights: Array, count: int) -> Array:
@@ -71,9 +78,7 @@ def _groups(values: Array, weights: Array, count: int) -> Array:
     return 1 + np.searchsorted(low + (high - low) * (place % 1), values, side="right")
 
 
-def table_of_moves(
-    likelihood: PanelLikelihood, x: Array, times: int, intervals: int
-) -> pd.DataFrame:
+def table_of_moves(likelihood: Likelihood, x: Array, times: int, gaps: int) -> pd.DataFrame:
     """Observed and expected counts, by group, previous record and state."""
     visits = likelihood.visits
     records, n = visits.records, len(visits.initial)
@@ -82,8 +87,8 @@ def table_of_moves(
             "goodness_of_fit cannot tell a wrong record from an exact move. Use prevalence()."
         )
     chances, hazards = _predictions(likelihood, x)
-    if likelihood.errors:
-        confusions = hidden.confusions(likelihood, likelihood.by_piece(likelihood.predictors(x)))
+    if (intervals := likelihood.intervals).errors:
+        confusions = hidden.confusions(intervals, intervals.by_piece(intervals.predictors(x)))
         chances = np.einsum("ri,rij->rj", chances, confusions)
     shown = records.sets[visits.record] * (visits.record < n)[:, None]
     before, gap = np.roll(visits.time, 1), np.diff(visits.time, prepend=0)
@@ -105,7 +110,7 @@ def table_of_moves(
     )
     for group in np.unique(by_time):
         own = rows[by_time == group]
-        by_gap[by_time == group] = _groups(gap[own], visits.weight[own], intervals)
+        by_gap[by_time == group] = _groups(gap[own], visits.weight[own], gaps)
     at_visits = counts(rows, (by_time, by_gap), shown[rows], chances[rows])
     rows = np.flatnonzero(~visits.first)
     moved = shown[rows] * np.isin(visits.kind[rows, None], TIMED)

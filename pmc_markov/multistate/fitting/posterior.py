@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,6 @@ from pmc_markov.multistate.data.effects import Levels, RandomEffects
 from pmc_markov.multistate.data.panels.schedule import VisitMatrix
 from pmc_markov.multistate.data.simulation import Drawing
 from pmc_markov.multistate.data.visits import Visits
-from pmc_markov.multistate.fitting.exact import ExactLikelihood
-from pmc_markov.multistate.fitting.hidden import first_states
-from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
-from pmc_markov.multistate.fitting.mixed import Mixed, likelihood_of
 from pmc_markov.multistate.graph.distributions import Terms, panel_law
 from pmc_markov.multistate.graph.ops import (
     MarginalTerms,
@@ -34,34 +30,52 @@ from pmc_markov.multistate.graph.predictors import (
     regression_predictors,
     with_offsets,
 )
+from pmc_markov.multistate.likelihoods.base import Likelihood
+from pmc_markov.multistate.likelihoods.exact import ExactLikelihood
+from pmc_markov.multistate.likelihoods.hidden import first_states
+from pmc_markov.multistate.likelihoods.intervals import Intervals
+from pmc_markov.multistate.likelihoods.marginal import Marginal, likelihood_of
+from pmc_markov.multistate.likelihoods.panel import PanelLikelihood
 from pmc_markov.tables.codes import first_of_each
 
+# From standardised coefficients, and any offsets by person and arrow, to each subject's term.
+TermsGraph = Callable[[Tensor, Tensor | None], Tensor]
 
-def _terms(own: PanelLikelihood) -> Callable[[Tensor, Tensor | None], Tensor]:
-    """Of standardised coefficients, and any offsets by level and arrow."""
-    if isinstance(own, Mixed):
-        op = MarginalTerms(own.shared_out)
-        return lambda x, offsets: op(x)[0]
-    if isinstance(own, ExactLikelihood):
-        stays = partial(stay_log_likelihoods, own.exposures, own.visits.weight[own.visits.first])
-        return lambda x, offsets: stays(x, None if offsets is None else offsets[own.visits.person])
-    from_x = regression_predictors(own.regression, own.design)
+
+@singledispatch
+def _terms(likelihood: Likelihood) -> TermsGraph:
+    """What builds a likelihood's graph. This one calls the panel kernel; others register theirs."""
+    intervals = likelihood.intervals
+    from_x = regression_predictors(intervals.regression, intervals.design)
 
     def terms(x: Tensor, offsets: Tensor | None) -> Tensor:
         outer = from_x(x)
         if offsets is not None:
-            outer = outer[: own.arrows].inc(offsets.T[:, as_data([own.lane_levels])[0]])
-        return subject_log_likelihoods(own.blocks, *linked(own.link, outer))
+            outer = outer[: intervals.arrows].inc(offsets.T[:, as_data([intervals.lane_levels])[0]])
+        return subject_log_likelihoods(intervals.blocks, *linked(intervals.link, outer))
 
     return terms
 
 
-def _with_own_rates(likelihood: PanelLikelihood) -> PanelLikelihood:
+@_terms.register
+def _exact_terms(likelihood: ExactLikelihood) -> TermsGraph:
+    stays = partial(stay_log_likelihoods, likelihood.exposures, likelihood.weight)
+    person = likelihood.visits.person
+    return lambda x, offsets: stays(x, None if offsets is None else offsets[person])
+
+
+@_terms.register
+def _marginal_terms(likelihood: Marginal) -> TermsGraph:
+    op = MarginalTerms(likelihood.shared_out)
+    return lambda x, offsets: op(x)[0]
+
+
+def _with_own_rates(likelihood: Likelihood) -> Likelihood:
     """With an effect for each person and arrow, which is given and not integrated out."""
     study, person = likelihood.study, likelihood.visits.person
     if study.levels:
         raise ModelError("offset cannot join a (1 | g). Remove that, and add its effect to offset.")
-    effects = RandomEffects("", study.graph.arrows, np.eye(likelihood.arrows))
+    effects = RandomEffects("", study.graph.arrows, np.eye(likelihood.intervals.arrows))
     levels = Levels(study.visits.subjects[first_of_each(person)].tolist(), person)
     declared = dataclasses.replace(study.declared, effects=effects)
     return likelihood.of(dataclasses.replace(study, declared=declared, levels=levels))
@@ -70,15 +84,15 @@ def _with_own_rates(likelihood: PanelLikelihood) -> PanelLikelihood:
 def observe_visits(
     name: str,
     params: Tensor,
-    likelihood: PanelLikelihood,
+    likelihood: Likelihood,
     coefficients: Coefficients,
     offset: TensorLike | None = None,
 ) -> Tensor:
     """`params` is on the user's scale. The law has one vector, in which any offsets follow them."""
-    add_walls(name, params, likelihood.shape_ranges)
+    add_walls(name, params, likelihood.intervals.shape_ranges)
     count, shape = (
         len(likelihood.design.names),
-        (likelihood.visits.person[-1] + 1, likelihood.arrows),
+        (likelihood.visits.person[-1] + 1, likelihood.intervals.arrows),
     )
     if offset is not None:
         likelihood, params = _with_own_rates(likelihood), with_offsets(name, params, offset, shape)
@@ -87,21 +101,20 @@ def observe_visits(
     def parts(vector: Any) -> tuple[Any, Any]:
         return (vector, None) if offset is None else (vector[:count], vector[count:].reshape(shape))
 
+    def of_other(visits: Visits) -> Likelihood:
+        if study.clock.resets:
+            raise ModelError("Other records have no exact times, which time_in_state needs.")
+        given = dataclasses.replace(study, visits=visits), likelihood.design, likelihood.max_step
+        return likelihood_of(*given) if offset is None else PanelLikelihood(Intervals(*given))
+
     def lay(visits: Visits) -> Terms:
-        own = likelihood
-        if visits is not study.visits:
-            if study.clock.resets:
-                raise ModelError("Other records have no exact times, which time_in_state needs.")
-            other = dataclasses.replace(study, visits=visits)
-            build = likelihood_of if offset is None else PanelLikelihood
-            own = build(other, own.design, own.max_step)
-        terms = _terms(own)
+        terms = _terms(likelihood if visits is study.visits else of_other(visits))
         return lambda x: terms(standardised(coefficients, parts(x)[0]), parts(x)[1])
 
     def paths(vector: Array) -> Drawing:
         values, effects = parts(vector)
         x = coefficients.standardise(values)
-        return likelihood.to_planned_ends.paths(x, first_states(likelihood, x), effects)
+        return likelihood.to_planned_ends.paths(x, first_states(likelihood.intervals, x), effects)
 
     law = panel_law(VisitMatrix(study.visits), 1, lay, paths)
     return register(name, variable(law, params), study.visits.matrix)

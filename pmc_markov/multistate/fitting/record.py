@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,7 @@ from pmc_markov.inference.optimise.profile import coefficient_profile
 from pmc_markov.inference.smoothed import RegressionRecord
 from pmc_markov.multistate.data.records import PANEL
 from pmc_markov.multistate.data.study import Study
-from pmc_markov.multistate.fitting.exact import ExactLikelihood
-from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
-from pmc_markov.multistate.fitting.mixed import Mixed
+from pmc_markov.multistate.likelihoods.base import Likelihood
 
 _LOOSE = 1.5  # the standard error of a log rate
 _RARE, _CLIFF = 1e-3, 5.0  # a draw's log-likelihood may fall as a normal's rarely does, and more
@@ -28,6 +26,16 @@ _AMPLE = (
     2_000  # rows for each coefficient, at which checking the normal costs more than it is worth
 )
 _STEP = 1e-3  # of a standardised coefficient
+_LEAST_SPREAD = 0.1  # of a random effect, at which the evidence of its levels is measured
+
+
+class LevelEvidence(NamedTuple):
+    """Each level's log-likelihood of its effect u, as `pull * u - precision * u**2 / 2`."""
+
+    estimate: Array  # (levels, effects): the posterior mean at the fitted parameters
+    precision: Array  # (levels, effects)
+    pull: Array  # (levels, effects), at the fitted parameters
+    slopes: Array  # (parameters, levels, effects): the derivatives of `pull`
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -36,7 +44,7 @@ class PanelRecord(RegressionRecord):
 
     SAVED: ClassVar = {"edf": "edf", "smoothing": "smoothing", "robust": "robust"}
 
-    likelihood: PanelLikelihood
+    likelihood: Likelihood
     robust: bool = False
 
     def __post_init__(self) -> None:
@@ -59,11 +67,7 @@ class PanelRecord(RegressionRecord):
         The likelihood there is flat below and a cliff above, which a normal cannot follow.
         """
         estimate, likelihood = self.estimate, self.likelihood
-        if (
-            estimate.samples is not None
-            or type(likelihood) is not ExactLikelihood
-            or not self._is_loose
-        ):
+        if estimate.samples is not None or not (likelihood.screens_draws and self._is_loose):
             return estimate.draws
         drawn, top = self.coefficients.standardise(estimate.draws), likelihood(self.standardised, 1)
         fall = top.value - np.array([likelihood(x, order=1).value for x in drawn])
@@ -89,22 +93,21 @@ class PanelRecord(RegressionRecord):
         return False
 
     @cached_property
-    def level_effects(self) -> tuple[Array, Array, Array]:
-        """The random effects' means and variances (levels, effects), given the data.
+    def level_evidence(self) -> LevelEvidence:
+        """What each level's data say of its `(1 | g)` effects, apart from what their spread says.
 
-        Then the means' derivatives by the parameters, which are on a first axis.
+        It is measured where no spread is tiny, since a tiny one leaves the data nothing to move.
         """
-        likelihood, x = self.likelihood, self.standardised
-        assert isinstance(likelihood, Mixed)
-        with np.errstate(all="ignore"):
-            here = likelihood.marginal(x, 0)
-            moved = [likelihood.marginal(x + _STEP * way, 0).mean for way in np.eye(len(x))]
-        slopes = (np.array(moved) - here.mean) / _STEP
-        return (
-            here.mean,
-            here.variance,
-            np.tensordot(np.linalg.inv(self.design.to_user).T, slopes, 1),
-        )
+        count, x = len(self.design.log_spreads), self.standardised.copy()
+        fitted = self.likelihood.level_effects(x)
+        x[-count:] = np.maximum(x[-count:], np.log(_LEAST_SPREAD))
+        mean, variance = self.likelihood.level_effects(x)
+        ways = np.eye(len(x))[:-count]
+        moved = np.array([self.likelihood.level_effects(x + _STEP * way)[0] for way in ways])
+        to_standard = np.linalg.inv(self.design.to_user)[:-count]
+        slopes = np.tensordot(to_standard.T, (moved - mean) / _STEP / variance, 1)
+        precision = np.maximum(1 / variance - np.exp(-2 * x[-count:]), 0)
+        return LevelEvidence(fitted[0], precision, mean / variance, slopes)
 
     @property
     def loo_score(self) -> str:
@@ -158,12 +161,14 @@ class PanelRecord(RegressionRecord):
                 "A profile takes the model's own errors, not robust ones. Use summary().",
                 DataWarning,
             )
-        coefficients, bounds = self.coefficients, self.likelihood.bounds
+        coefficients, bounds = self.coefficients, self.likelihood.intervals.bounds
         if np.isfinite(bounds[k]).all():
             values = np.linspace(bounds[k, 0], bounds[k, 1], 41) if values is None else values
             for value in read_numbers(values, "values"):
-                self.likelihood.check_shapes(np.where(np.arange(len(bounds)) == k, value, np.nan))
-        within = walled(self.likelihood, bounds, self.likelihood.stiffness)
+                self.likelihood.intervals.check_shapes(
+                    np.where(np.arange(len(bounds)) == k, value, np.nan)
+                )
+        within = walled(self.likelihood, bounds, self.likelihood.intervals.stiffness)
         return coefficient_profile(
             lambda x: within(x).penalised(x, self._penalty),
             coefficients,

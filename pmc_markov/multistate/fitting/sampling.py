@@ -14,9 +14,6 @@ from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.inference.restriction import Restriction
 from pmc_markov.inference.samplers.hamiltonian import height
 from pmc_markov.multistate.data.visits import Visits
-from pmc_markov.multistate.fitting.exact import ExactLikelihood
-from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
-from pmc_markov.multistate.fitting.mixed import Mixed
 from pmc_markov.multistate.fitting.small_table import Segments
 from pmc_markov.multistate.kernels.derivatives import (
     Regression,
@@ -25,6 +22,7 @@ from pmc_markov.multistate.kernels.derivatives import (
 )
 from pmc_markov.multistate.kernels.layout import Layout
 from pmc_markov.multistate.kernels.leapfrog import leapfrog
+from pmc_markov.multistate.likelihoods.base import Likelihood
 
 _FEWEST_ROWS = 4 * WIDTH
 _WORTH_CLUSTERING = 0.5  # the largest share of the whole table that saves enough
@@ -58,17 +56,22 @@ class PanelTable(NamedTuple):
 class SampledPanel:
     """A likelihood with no link, of the free standardised coefficients less their centre."""
 
-    def __init__(self, likelihood: PanelLikelihood, restriction: Restriction) -> None:
+    def __init__(self, likelihood: Likelihood, restriction: Restriction) -> None:
         self._likelihood, self._restriction = likelihood, restriction
-        offset = np.r_[restriction.whole(restriction.rest.centre), 1][likelihood.coefficient]
+        offset = np.r_[restriction.whole(restriction.rest.centre), 1][
+            likelihood.intervals.coefficient
+        ]
         basis = np.vstack([restriction.basis, np.zeros(len(restriction.rest.names))])
         self._whole = PanelTable(
-            likelihood.blocks.layout, likelihood.regression, offset, basis[likelihood.coefficient]
+            likelihood.intervals.blocks.layout,
+            likelihood.intervals.regression,
+            offset,
+            basis[likelihood.intervals.coefficient],
         )
 
     def terms(self, x: Array) -> Array:
         """Each subject's log-likelihood."""
-        whole, blocks = self._whole, self._likelihood.blocks
+        whole, blocks = self._whole, self._likelihood.intervals.blocks
         slopes = whole.offset + whole.basis @ x
         return subject_values(
             whole.layout, whole.regression, slopes, blocks.lane, blocks.subject, blocks.weight
@@ -82,7 +85,7 @@ class SampledPanel:
 
     @cached_property
     def _segments(self) -> Segments:
-        return Segments(self._likelihood.blocks, self._likelihood.regression)
+        return Segments(self._likelihood.intervals.blocks, self._likelihood.intervals.regression)
 
     def tables(self) -> Iterator[PanelTable]:
         """Clustered tables of doubling size, and then the whole."""
@@ -123,7 +126,7 @@ class SlopeTable(NamedTuple):
 class SampledWhole:
     """Like `SampledPanel`, for a likelihood that has no rows to cluster."""
 
-    def __init__(self, likelihood: ExactLikelihood | Mixed, restriction: Restriction) -> None:
+    def __init__(self, likelihood: Likelihood, restriction: Restriction) -> None:
         self._likelihood, self._restriction = likelihood, restriction
 
     def _whole(self, x: Array) -> Array:
@@ -143,15 +146,10 @@ class SampledWhole:
         yield SlopeTable(partial(self.expansion, order=1))
 
 
-def for_sampling(
-    likelihood: PanelLikelihood, restriction: Restriction
-) -> SampledPanel | SampledWhole:
-    """Constant rates without random effects can be clustered, whether times are exact or not."""
-    if isinstance(likelihood, Mixed):
-        return SampledWhole(likelihood, restriction)
-    if isinstance(likelihood, ExactLikelihood) and likelihood.max_step is not None:
-        return SampledWhole(likelihood, restriction)
-    return SampledPanel(likelihood, restriction)
+def for_sampling(likelihood: Likelihood, restriction: Restriction) -> SampledPanel | SampledWhole:
+    """The likelihood as the steered sampler takes it: with small tables, if it can have them."""
+    kind = SampledPanel if likelihood.is_sum_of_segments else SampledWhole
+    return kind(likelihood, restriction)
 
 
 def as_observed(visits: Visits, name: str) -> xr.DataArray:

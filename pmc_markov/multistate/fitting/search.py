@@ -19,7 +19,7 @@ from pmc_markov.inference.optimise.trust_region import (
     maximise,
 )
 from pmc_markov.inference.restriction import Restriction
-from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
+from pmc_markov.multistate.likelihoods.base import Likelihood
 
 _ROUGHLY, _ROUGH_STEPS = 1e-7, 100  # the gain at which a climb by gradients alone stops
 _NEAR_EDGE = 1e-3
@@ -27,23 +27,21 @@ _FROM_MARKOV = 2.0  # a maximum that gains less over exponential stays is sought
 _SHARE_AT_EDGE = 0.025  # of a posterior's draws: with more, its interval ends at the edge
 
 
-def _walled(likelihood: PanelLikelihood, restriction: Restriction, box: Array) -> Differentiable:
+def _walled(likelihood: Likelihood, restriction: Restriction, box: Array) -> Differentiable:
     """The likelihood of the free coefficients, with a wall at the (2, coefficients) ends `box`."""
-    return walled(restriction.objective(likelihood), box.T, likelihood.stiffness)
+    return walled(restriction.objective(likelihood), box.T, likelihood.intervals.stiffness)
 
 
-def _outer(likelihood: PanelLikelihood, restriction: Restriction, z: Array) -> Array:
+def _outer(likelihood: Likelihood, restriction: Restriction, z: Array) -> Array:
     """A first information that takes one gradient: the spread of the subjects' scores."""
     scores = likelihood.subject_scores(restriction.whole(z)) @ restriction.basis
     return np.nan_to_num(np.atleast_2d(np.cov(scores.T, bias=True))) * len(scores) + np.eye(len(z))
 
 
-def _nearer(
-    likelihood: PanelLikelihood, restriction: Restriction, starts: list[Array]
-) -> list[Array]:
+def _nearer(likelihood: Likelihood, restriction: Restriction, starts: list[Array]) -> list[Array]:
     """Where the information takes many gradients, climb without it, and keep the best ends."""
-    box = likelihood.bounds[restriction.free].T
-    if likelihood.is_linear or restriction.rest.penalties or np.isfinite(box).any():
+    box = likelihood.intervals.bounds[restriction.free].T
+    if likelihood.intervals.is_linear or restriction.rest.penalties or np.isfinite(box).any():
         return starts
 
     def approach(start: Array) -> Maximum:
@@ -60,7 +58,7 @@ def _nearer(
 
 
 def maximum(
-    likelihood: PanelLikelihood, restriction: Restriction, starts: list[Array], smoothing: Smoothing
+    likelihood: Likelihood, restriction: Restriction, starts: list[Array], smoothing: Smoothing
 ) -> Penalised:
     """The best of the searches from `starts`."""
     with serial_blas():
@@ -81,10 +79,10 @@ def _merit(found: Penalised) -> float:
 
 
 def _from(
-    likelihood: PanelLikelihood, restriction: Restriction, start: Array, smoothing: Smoothing
+    likelihood: Likelihood, restriction: Restriction, start: Array, smoothing: Smoothing
 ) -> Penalised:
     """The maximum that one start leads to."""
-    box = likelihood.bounds[restriction.free].T
+    box = likelihood.intervals.bounds[restriction.free].T
     one = fit_penalised(
         _walled(likelihood, restriction, box),
         start,
@@ -100,7 +98,7 @@ def _from(
 
 
 def _markov(
-    likelihood: PanelLikelihood, restriction: Restriction, starts: list[Array], smoothing: Smoothing
+    likelihood: Likelihood, restriction: Restriction, starts: list[Array], smoothing: Smoothing
 ) -> Penalised | None:
     """The maximum with exponential stays, if the model has others. No fit may end below it."""
     stays = np.isin(
@@ -137,10 +135,10 @@ def _markov(
 
 
 def _at_a_kink(
-    likelihood: PanelLikelihood, restriction: Restriction, stalled: Penalised, smoothing: Smoothing
+    likelihood: Likelihood, restriction: Restriction, stalled: Penalised, smoothing: Smoothing
 ) -> Penalised:
     """A gamma's likelihood has a slight kink at each whole shape, where Newton's method stalls."""
-    box = likelihood.bounds[restriction.free].T
+    box = likelihood.intervals.bounds[restriction.free].T
     shape = np.exp(np.where(np.isfinite(box[0]), stalled.x, np.nan))
     whole = np.abs(shape - np.round(shape)) < _NEAR_EDGE
     if not whole.any():
@@ -154,10 +152,10 @@ def _at_a_kink(
 
 
 def approximation(
-    likelihood: PanelLikelihood, restriction: Restriction, starts: list[Array]
+    likelihood: Likelihood, restriction: Restriction, starts: list[Array]
 ) -> Quadratic:
     """The likelihood about its mode under the default priors."""
-    box, rest = likelihood.bounds[restriction.free].T, restriction.rest
+    box, rest = likelihood.intervals.bounds[restriction.free].T, restriction.rest
     with serial_blas():
         found = [rest.approximate(_walled(likelihood, restriction, box), start) for start in starts]
     best = found[0]
@@ -171,9 +169,9 @@ def approximation(
     return rest.quadratic_at(restriction.objective(likelihood), inside)
 
 
-def warn_of_edges(likelihood: PanelLikelihood, draws: Array) -> None:
+def warn_of_edges(likelihood: Likelihood, draws: Array) -> None:
     """Name each shape whose estimate, or whose posterior, reaches the end of its range."""
-    for position, (low, high) in likelihood.shape_ranges.items():
+    for position, (low, high) in likelihood.intervals.shape_ranges.items():
         values = draws[:, position]
         if np.mean((values < low + _NEAR_EDGE) | (values > high - _NEAR_EDGE)) > _SHARE_AT_EDGE:
             warn(

@@ -1,71 +1,86 @@
-"""Random effects in a question: a named level has its own, and others are averaged over them."""
+"""Random effects in a question: a named level has its own, and others are averaged over them.
+
+A *level* is one value of the column that groups the subjects, such as one centre.
+"""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
-from pmc_markov.inference.quadrature import normal_nodes
+from pmc_markov.inference.draws import Draws
+from pmc_markov.inference.quadrature import effect_grid
 from pmc_markov.multistate.fitting.record import PanelRecord
 
-NEW_LEVEL = "a new level"
-_NODES = {1: 21, 2: 9, 3: 5}  # along each axis, by the number of effects; with more, 3
-_LEAST_WEIGHT = 1e-7
+NEW = -1  # in place of a level's position, for a level that the fit has not seen
 _WIDEST = 3.0  # a draw's log standard deviation, beyond which rates would overflow
+_BLOCK = 1_000_000  # draws times levels, in one array
+_TABLE_DRAWS = 500
 
 
 @dataclass(frozen=True)
 class Effect(ABC):
-    """One normal effect on some log rates. Its methods take rows of parameters."""
+    """One normal effect on some log rates, which has a value for each level of a column."""
 
     record: PanelRecord
     column: str
     levels: list[str]
-    loading: Array  # by arrow
+    loading: Array  # (arrows,): 1 where the effect is added to the log rate
 
     @abstractmethod
-    def spread(self, theta: Array) -> Array:
-        """(rows,): its standard deviation."""
+    def spread(self, draws: Draws) -> Array:
+        """The effect's standard deviation between levels, shaped (draws,)."""
 
     @abstractmethod
-    def own(self, theta: Array, levels: Array) -> Array | float:
-        """(rows, levels): what some known levels add, beyond the design's columns."""
+    def level_effects(self, draws: Draws, levels: Array) -> Array | float:
+        """What each named level adds beyond the design's columns, shaped (draws, levels)."""
 
     @abstractmethod
     def estimates(self) -> tuple[Array, Array]:
-        """Each level's effect, and its standard error."""
+        """Each level's estimated effect, and its standard error."""
 
 
 @dataclass(frozen=True)
 class Integrated(Effect):
-    """The k-th `(1 | g)`."""
+    """The k-th `(1 | g)` of a model, whose values the likelihood integrates out."""
 
     k: int
 
-    def spread(self, theta: Array) -> Array:
-        return np.exp(np.minimum(theta[:, self.k - len(self.record.design.log_spreads)], _WIDEST))
+    def spread(self, draws: Draws) -> Array:
+        log_spread = draws.values[:, self.k - len(self.record.design.log_spreads)]
+        return np.exp(np.minimum(log_spread, _WIDEST))
 
-    def own(self, theta: Array, levels: Array) -> Array:
-        """The mean moves with the parameters. Each of the fit's draws adds the other error."""
-        centre, draws = self.record.estimate.values, self.record.draws.values
-        mean, variance, slopes = (x[..., levels, self.k] for x in self.record.level_effects)
-        varied = int(np.argmax(np.nan_to_num(np.ptp(draws, axis=0)) > 0))
-        known = np.sort(draws[:, varied])  # by which a row is recognised as one of the draws
-        rank = np.minimum(np.searchsorted(known, theta[:, varied]), len(known) - 1)
-        drawn = (known[rank] == theta[:, varied]) & (theta != centre).any(axis=1)
-        scores = special.ndtri((np.arange(len(known)) + 0.5) / len(known))
-        noise = [np.random.default_rng([self.k, x]).permutation(scores)[rank] for x in levels]
-        return mean + (theta - centre) @ slopes + np.sqrt(variance) * (np.array(noise) * drawn).T
+    def _posteriors(self, draws: Draws, levels: Array | slice) -> tuple[Array, Array]:
+        """The levels' posterior means and variances given each draw: each (draws, levels)."""
+        estimate, precision, pull, slopes = (
+            x[..., levels, self.k] for x in self.record.level_evidence
+        )
+
+        def given(rows: Draws) -> tuple[Array, Array]:
+            prior = self.spread(rows)[:, None] ** 2
+            variance = prior / (1 + prior * precision)
+            moved = (rows.values - self.record.estimate.values) @ slopes
+            return variance * (pull + moved), variance
+
+        mean, variance = given(draws)
+        return estimate + mean - given(Draws.points(self.record.estimate.values))[0], variance
+
+    def level_effects(self, draws: Draws, levels: Array) -> Array:
+        """Each is drawn from its posterior given that draw, so intervals carry both errors."""
+        mean, variance = self._posteriors(draws, levels)
+        return mean + np.sqrt(variance) * draws.normal_scores([(self.k, x) for x in levels])
 
     def estimates(self) -> tuple[Array, Array]:
-        mean, variance, slopes = (x[..., self.k] for x in self.record.level_effects)
-        covariance = np.nan_to_num(self.record.estimate.covariance, posinf=0)
-        return mean, np.sqrt(variance + ((covariance @ slopes) * slopes).sum(axis=0))
+        estimate = self.record.level_evidence.estimate[:, self.k]
+        draws, squares = self.record.draws.subset(_TABLE_DRAWS), 0 * estimate
+        for block in draws.in_blocks(_BLOCK // len(estimate)):
+            mean, variance = self._posteriors(block, slice(None))
+            squares += ((mean - estimate) ** 2 + variance).sum(axis=0)
+        return estimate, np.sqrt(squares / len(draws))
 
 
 @dataclass(frozen=True)
@@ -74,73 +89,80 @@ class RandomSmooth(Effect):
 
     positions: Array
 
-    def spread(self, theta: Array) -> Array:
+    def spread(self, draws: Draws) -> Array:
         """At the best smoothing, the variance is the effects' expected mean square."""
         mean, se = self.estimates()
-        return np.full(len(theta), np.sqrt(np.mean(mean**2 + np.nan_to_num(se, posinf=0) ** 2)))
+        return np.full(len(draws), np.sqrt(np.mean(mean**2 + np.nan_to_num(se, posinf=0) ** 2)))
 
-    def own(self, theta: Array, levels: Array) -> float:
+    def level_effects(self, draws: Draws, levels: Array) -> float:
         return 0.0
 
     def estimates(self) -> tuple[Array, Array]:
         return self.record.estimate.values[self.positions], self.record.se[self.positions]
 
 
+def integrated_effects(record: PanelRecord) -> list[Effect]:
+    """Each `(1 | g)` of a fit."""
+    declared, levels = record.study.declared.effects, record.study.levels
+    if declared is None or levels is None:
+        return []
+    given = record, declared.column, levels.labels
+    return [Integrated(*given, loading, k) for k, loading in enumerate(declared.loadings)]
+
+
 def effects_of(record: PanelRecord) -> list[Effect]:
     """Each `(1 | g)`; and each `s(g, bs='re')` on a rate, if no other kind of term uses g."""
-    study, design, found = record.study, record.design, list[Effect]()
-    if (declared := study.declared.effects) and study.levels:
-        given = record, declared.column, study.levels.labels
-        found += [Integrated(*given, own, k) for k, own in enumerate(declared.loadings)]
+    design, arrows, found = record.design, len(record.study.graph.ends), integrated_effects(record)
     for curve in design.curves.values():
         column, at = curve.smooth.spec.variables[0], curve.positions
         predictors = np.unique(design.entries[np.isin(design.entries[:, 2], at), 1])
-        alone = curve.smooth.spec.is_random_effect and sum(
-            column in x for x in design.reads
-        ) == len(at)
-        if alone and predictors.max() < len(study.graph.ends):
-            loading = 1.0 * np.isin(range(len(study.graph.ends)), predictors)
+        is_alone = sum(column in names for names in design.reads) == len(at)
+        if curve.smooth.spec.is_random_effect and is_alone and predictors.max() < arrows:
             levels = list(curve.smooth.learned["margins"][0]["levels"])
+            loading = 1.0 * np.isin(range(arrows), predictors)
             found.append(RandomSmooth(record, column, levels, loading, at))
     return found
 
 
 class Shifts(NamedTuple):
-    """What the effects add to the log rates of some people."""
+    """The values of the random effects for some kinds of people."""
 
     effects: list[Effect]
-    level: Array  # (people, effects), or -1 for a new one
-    node: Array  # likewise: a new level's effect, in standard deviations
+    level: Array  # (people, effects): the position of each one's level, or `NEW`
+    node: Array  # (people, effects): a new level's effect, in standard deviations
 
-    def __call__(self, theta: Array) -> Array:
-        """(rows, people, arrows)."""
-        total = np.zeros((len(theta), len(self.level), len(self.effects[0].loading)))
+    def __call__(self, draws: Draws) -> Array:
+        """What the effects add to the log rates, shaped (draws, people, arrows)."""
+        total = np.zeros((len(draws), len(self.level), len(self.effects[0].loading)))
         for effect, level, node in zip(self.effects, self.level.T, self.node.T, strict=True):
-            value = np.outer(effect.spread(theta), node * (level < 0))
-            if (level >= 0).any():
-                value[:, level >= 0] = effect.own(theta, level[level >= 0])
+            value = np.outer(effect.spread(draws), node * (level == NEW))
+            if (named := level != NEW).any():
+                value[:, named] = effect.level_effects(draws, level[named])
             total += value[..., None] * effect.loading
         return total
 
 
-def averaged(
+def copies_at_nodes(
     effects: list[Effect], level: Array, most: int | None = None
 ) -> tuple[Array, Array, Shifts]:
-    """A person with a new level gets a copy for each node: who, their weights and shifts."""
-    nodes, weights = normal_nodes(
-        min(_NODES.get(len(effects), 3), most or _NODES[1]), len(effects), _LEAST_WEIGHT
-    )
-    new = level.min(axis=1) < 0
+    """Copy each person who has a new level once for each of at `most` nodes of a quadrature.
+
+    Returns the person whom each copy stands for, its weight among their copies, and the shifts.
+    """
+    nodes, weights = effect_grid(len(effects), most)
+    new = (level == NEW).any(axis=1)
     person, k = np.nonzero(new[:, None] | (np.arange(len(nodes)) == 0))
     return person, np.where(new[person], weights[k], 1.0), Shifts(effects, level[person], nodes[k])
 
 
 def effects_table(record: PanelRecord, level: float) -> pd.DataFrame:
-    """See `MultiStateFit.random_effects`."""
+    """Each effect's `estimate`, `se`, `lower` and `upper` at each level of its column."""
     tables, arrows = {}, np.array(record.study.graph.arrows)
     for effect in effects_of(record):
         mean, se = effect.estimates()
-        reach = record.estimate.critical_value(level) * se
+        # The spread is learned from the levels alone, so with few of them the errors are a t's.
+        freedom = np.inf if record.chains else min(len(mean) - 1, record.estimate.residual_df)
+        reach = replace(record.estimate, residual_df=freedom).critical_value(level) * se
         columns = {"estimate": mean, "se": se, "lower": mean - reach, "upper": mean + reach}
         name = f"{', '.join(arrows[effect.loading > 0])}: {effect.column}"
         tables[name] = pd.DataFrame(columns, effect.levels)

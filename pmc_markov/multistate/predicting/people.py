@@ -1,210 +1,149 @@
-"""The kinds of people that a question is about, and their rates as time passes."""
+"""The kinds of people that an answer is about, and their rates as time passes.
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+A *cell* is a state, or one phase of a state that has several. Where a random effect is averaged
+over, each person is here as several *copies*, one at each node of a quadrature.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial.legendre import leggauss
 
-from pmc_markov import tables
-from pmc_markov.core.assumptions import assume
-from pmc_markov.core.errors import DataWarning, ModelError, suggestion, warn
-from pmc_markov.core.limits import real_number
+from pmc_markov.compute.matrix_kernels import expm
 from pmc_markov.core.types import Array
-from pmc_markov.formula.design import Design
-from pmc_markov.multistate.data.clock import TIME_IN_STATE, TimeScales
-from pmc_markov.multistate.data.space import CellSpace
-from pmc_markov.multistate.data.study import Study
-from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
+from pmc_markov.inference.draws import Draws
+from pmc_markov.multistate.data.clock import TIME_IN_STATE
 from pmc_markov.multistate.fitting.record import PanelRecord
-from pmc_markov.multistate.predicting.effects import (
-    NEW_LEVEL,
-    Effect,
-    RandomSmooth,
-    Shifts,
-    averaged,
-    effects_of,
-)
-from pmc_markov.projection.course import Cells
-from pmc_markov.tables.codes import first_of_each, row_codes
-from pmc_markov.tables.states import respelled
+from pmc_markov.multistate.predicting.effects import Effect, Shifts, copies_at_nodes
 
-
-def cell_log_rates(
-    space: CellSpace, design: Design, columns: Array, theta: Array, shifts: Array | float = 0.0
-) -> Array:
-    """(draws, ..., arrows between cells), from columns (..., columns) and rows of coefficients.
-
-    `shifts` are added to the log rates of the user's arrows.
-    """
-    spare = (slice(None), *[None] * (columns.ndim - 2))
-    predictors = columns @ design.slopes(theta)[..., : len(space.graph.ends)][spare] + shifts
-    if not space.stays:
-        return predictors
-    values = theta[:, [design.position(name) for name in space.names]][spare][..., None, :]
-    return space.log_rates(np.clip(predictors, -300, 300), np.clip(values, -300, 300))
+# A stay so far is integrated by Gauss's rule in this root of its length, since a rate may be
+# infinite at entry.
+_PAST_NODES, _PAST_ROOT = 24, 4
+_FASTEST = 20.0  # the log of the most moves that a rate may give across the data's span
 
 
 @dataclass(frozen=True)
 class People:
-    """Kinds of people, as they are at time `start`."""
+    """Kinds of people. Each array has an entry for each kind, unless its comment says otherwise."""
 
-    space: CellSpace
-    design: Design
-    clock: TimeScales
-    covariates: pd.DataFrame
+    record: PanelRecord
+    covariates: pd.DataFrame  # rows of covariates, which hold from their time until the next one's
+    taken: Array  # (rows of covariates,): the time of each
+    rows: Array  # (people, 2): the range of each one's rows of covariates
     share: Array
-    start: float
-    varies: bool  # whether rates change between change points
-    span: float  # of the data
-    steep: bool = False  # whether a rate such as log(t) is
-    already: float = 0.0  # how long they have been in their state
+    already: Array  # how long each has been in their state, at the time of their first row
+    person: Array  # copies with one number here are told apart by what they have survived
     shifts: Shifts | None = None
+    holds_rates: bool = False  # whether rates stay as they were at the latest row of covariates
+
+    def with_effects(self, effects: list[Effect], level: Array, most: int | None = None) -> Self:
+        """These people at the given levels (people, effects); new levels are averaged over."""
+        person, weights, shifts = copies_at_nodes(effects, level, most)
+        copied = {name: getattr(self, name)[person] for name in ("rows", "already", "person")}
+        return replace(self, share=self.share[person] * weights, shifts=shifts, **copied)
+
+    @cached_property
+    def entry(self) -> Array:
+        """The time from which each is followed."""
+        return self.taken[self.rows[:, 0]]
+
+    @property
+    def start(self) -> float:
+        """The earliest time from which anyone is followed."""
+        return float(self.entry.min())
+
+    @cached_property
+    def span(self) -> float:
+        """The length of time that the fitted data cover, which sets the scale of the steps."""
+        return float(np.ptp(self.record.study.visits.time))
+
+    @property
+    def is_steep(self) -> bool:
+        """Whether some rate is infinitely steep where the data begin, as log(t) is."""
+        integrated = self.record.likelihood.max_step is not None
+        return integrated and self.record.study.since_steep.min() < self.span / 1000
+
+    def _rows_at(self, times: Array) -> Array:
+        """The row of covariates that holds at each of `times`, shaped (people, times)."""
+        rows = np.repeat(self.rows[:, :1], times.shape[1], axis=1)
+        for k in np.flatnonzero(np.diff(self.rows)[:, 0] > 1):
+            first, last = self.rows[k]
+            rows[k] += np.searchsorted(self.taken[first + 1 : last], times[k], side="right")
+        return rows
 
     def columns(self, times: Array, stayed: Array | None = None) -> Array:
-        """The design's columns (people, times, columns); by default, for those who never move.
+        """The design's columns at some times, shaped (people, times, columns).
 
-        `times`, and the times in the state, may have a first axis of people.
+        `times` may have a first axis of people. `stayed` is the time in the state at each; by
+        default it is that of someone who never moves.
         """
-        count, size = len(self.share), times.shape[-1]
-        times = np.broadcast_to(times, (count, size)).ravel()
-        rows = self.covariates.iloc[np.repeat(np.arange(count), size)]
-        table = self.clock.table(rows, times, times - self.start)
-        if self.clock.resets:
-            stayed = self.already + times - self.start if stayed is None else stayed.ravel()
-            table[TIME_IN_STATE] = stayed + self.clock.nudge
-        return self.design.columns(table).reshape(count, size, -1)
+        clock, times = self.record.study.clock, times + np.zeros((len(self.rows), 1))
+        rows, time = self._rows_at(times).ravel(), times.ravel()
+        period = np.searchsorted(clock.change_points, time, side="right")
+        time = self.taken[rows] if self.holds_rates else time
+        table = clock.table(self.covariates.iloc[rows], time, time - self.taken[rows], period)
+        if clock.resets:
+            stayed = (self.already - self.entry)[:, None] + times if stayed is None else stayed
+            table[TIME_IN_STATE] = stayed.ravel() + clock.nudge
+        return self.record.design.columns(table).reshape(*times.shape, -1)
 
-    def log_rates(self, columns: Array, theta: Array) -> Array:
-        """(draws, people, times, arrows between cells)."""
-        shifts = 0.0 if self.shifts is None else self.shifts(theta)[:, :, None]
-        return cell_log_rates(self.space, self.design, columns, theta, shifts)
+    def log_rates(self, columns: Array, draws: Draws, owner: Array | None = None) -> Array:
+        """The log rates between cells, shaped (draws, ..., moves), from columns (..., columns).
 
-    def initial(self, theta: Array) -> Array:
-        """(states, cells): where in each state they are; by draw and person, if that differs."""
-        if not (self.already and self.space.stays):
-            return self.space.entering(np.eye(len(self.space.sizes)))
-        log_rates = self.log_rates(self.columns(np.array([self.start])), theta)[:, :, 0]
-        return self.space.phases_after(
-            np.exp(np.minimum(log_rates, 20 - np.log(self.span))), self.already
-        )
+        The first axis of `columns` is the people; or else `owner` gives the person of each entry.
+        """
+        space, design = self.record.study.space, self.record.design
+        spare = (slice(None), *[None] * (columns.ndim - 2))
+        predictors = columns @ design.slopes(draws.values)[..., : len(space.graph.ends)][spare]
+        if self.shifts is not None:
+            shifts = self.shifts(draws)
+            predictors += shifts[:, :, None] if owner is None else shifts[:, owner]
+        if not space.stays:
+            return predictors
+        values = draws.values[:, [design.position(name) for name in space.names]]
+        values = values[spare][..., None, :]
+        return space.log_rates(np.clip(predictors, -300, 300), np.clip(values, -300, 300))
 
+    @cached_property
+    def _stay_so_far(self) -> tuple[Array, Array]:
+        """The columns at some nodes of the time already spent, and the time that each stands for.
 
-@dataclass(frozen=True)
-class Wanted:
-    """Occupancy, discounted time in states, or entries into them, at `times` from each state."""
+        Before the data begin nothing is known of the rates, so there they are as they then were.
+        """
+        study = self.record.study
+        changes = study.declared.varies or len(study.clock.change_points)
+        nodes, weights = leggauss(_PAST_NODES if changes else 1)
+        shares, weights = ((nodes + 1) / 2) ** _PAST_ROOT, weights * (nodes + 1) ** (_PAST_ROOT - 1)
+        stayed = np.outer(self.already, shares)
+        earliest = np.minimum(self.entry, study.visits.time.min())[:, None]
+        times = np.maximum((self.entry - self.already)[:, None] + stayed, earliest)
+        return self.columns(times, stayed), np.outer(self.already, weights / weights.sum())
 
-    cells: Cells  # the model's, perhaps with fewer moves, or with a copy of the cells after them
-    arrows: Array  # the model's arrow between cells, for each move
-    times: Array
-    discount: float | None = None  # None asks for occupancy
-    entries: bool = False  # with a discount, asks for the number of entries instead of the time
+    def at_start(self, draws: Draws) -> tuple[Array, Array]:
+        """Where people are at their entry, and how much each kind counts, for each first state.
 
-
-class _Unstated(int):
-    """The default of `start` and `already`, which can be told from a zero that the user gave."""
-
-
-ORIGIN = _Unstated(0)
-
-
-def _warn_of_origin(likelihood: PanelLikelihood, start: Any) -> None:
-    clock, seen = likelihood.study.clock, likelihood.study.visits.time
-    outside = start is ORIGIN and not seen.min() <= 0 <= seen.max()
-    if outside and clock.moves(likelihood.design.formulas.values()):
-        warn(
-            f"This starts at {clock.time} = 0, but the data run from {seen.min():g} to "
-            f"{seen.max():g}, and the model changes with {clock.time}. Give start=.",
-            DataWarning,
-        )
-
-
-def _read_at(record: PanelRecord, at: Any, grouping: list[str]) -> pd.DataFrame:
-    design, clock = record.design, record.study.clock
-    if not (at is None or isinstance(at, Mapping | pd.Series)):
-        frame = tables.as_frame(at, "at")
-        for name in set(design.variables) - {*clock.supplied, *grouping}:
-            tables.column(frame, name)
-        return frame
-    given = {} if at is None else dict(at.items())
-    known = [name for name in design.variables if name not in clock.supplied] + grouping
-    for name in given:
-        if name == clock.time:
-            raise ModelError(f"{name!r} is the time, which moves. Give it as start=, not in at.")
-        if name == TIME_IN_STATE and clock.resets:
-            raise ModelError(f"{name!r} moves, and each move resets it. Give it as already=.")
-        if name not in known + clock.advancing:
-            raise ModelError(f"at has {name!r}, which no formula uses. {suggestion(name, known)}")
-    single = all(np.ndim(value) == 0 for value in given.values())
-    return pd.DataFrame(given, index=[0]) if single else tables.as_frame(given, "at")
-
-
-def _read_levels(frame: pd.DataFrame, effect: Effect) -> Array:
-    """Each row's level, or -1 for a new one."""
-    level = np.full(len(frame), -1)
-    if tables.has_column(frame, effect.column):
-        given = np.asarray(tables.labels(tables.column(frame, effect.column), missing=True))
-        level = pd.Index(effect.levels).get_indexer(respelled(given, effect.levels))
-    if (level < 0).any():
-        assume(effect.column, NEW_LEVEL)
-    return level
-
-
-def read_already(study: Study, already: Any, phases: bool = True) -> float:
-    """Check the argument of that name. `phases` says whether it counts in a `sojourn` state."""
-    matters = study.clock.resets or (phases and bool(study.space.stays))
-    if already is ORIGIN and matters:
-        assume("already", 0.0)
-    if (value := real_number("already", already, 0)) and not matters:
-        warn(
-            "already= has no effect here, as this does not depend on the time in a state.",
-            DataWarning,
-        )
-    return value
-
-
-def read_people(
-    record: PanelRecord, at: Any, start: Any, already: float = 0.0, average: bool = True
-) -> People:
-    """Check a question's arguments. Unless told to `average`, a new level has an effect of zero."""
-    study, design, clock, effects = (
-        record.study,
-        record.design,
-        record.study.clock,
-        effects_of(record),
-    )
-    frame = _read_at(record, at, [effect.column for effect in effects])
-    levels = np.reshape([_read_levels(frame, effect) for effect in effects], (-1, len(frame))).T
-    smooths = {
-        e.column: (e, own)
-        for e, own in zip(effects, levels.T, strict=True)
-        if isinstance(e, RandomSmooth)
-    }
-    table = design.conform(frame, [*clock.supplied, *smooths])
-    for name in (name for name in table if not tables.has_column(frame, name)):
-        assume(name, design.typical[name])
-    for name, (effect, own) in smooths.items():
-        table[name] = pd.Categorical.from_codes(own, effect.levels)
-    if start is ORIGIN:
-        assume("start", 0.0)
-    codes = row_codes(np.zeros(len(table)), *(table[name].array for name in table), *levels.T)
-    rows, share, shifts = first_of_each(codes), np.bincount(codes) / len(codes), None
-    if effects and (average or (levels >= 0).any()):
-        person, weights, shifts = averaged(effects, levels[rows], None if average else 1)
-        rows, share = rows[person], share[person] * weights
-    _warn_of_origin(record.likelihood, start)
-    span = float(np.ptp(study.visits.time))
-    return People(
-        study.space,
-        design,
-        clock,
-        table.iloc[rows],
-        share,
-        real_number("start", start),
-        study.declared.varies,
-        span,
-        record.likelihood.max_step is not None and study.since_steep.min() < span / 1000,
-        already,
-        shifts,
-    )
+        Returns the shares by cell (draws, people, states, cells) and the weights (draws, people,
+        states), of which the first two axes may have length 1. Someone who has already stayed a
+        while is further on in the phases, and is likelier to be a copy with a low frailty.
+        """
+        space = self.record.study.space
+        fresh = space.entering(np.eye(len(space.sizes)))[None, None]
+        if not (self.already.any() and (space.stays or self.shifts)):
+            return fresh, np.outer(self.share, np.ones(len(space.sizes)))[None]
+        columns, lengths = self._stay_so_far
+        rates = np.exp(np.minimum(self.log_rates(columns, draws), _FASTEST - np.log(self.span)))
+        moves, left = rates * lengths[..., None], fresh
+        for made in np.moveaxis(moves, 2, 0) if space.stays else [moves.sum(axis=2)]:
+            within = space.cells.generator(made) - space.cells.matrix(made * ~space.internal)
+            left = left @ np.maximum(expm(within), 0)
+        # If the chance of so long a stay underflows, whoever is left is in the last phase.
+        left = left + 1e-300 * np.eye(len(space.state))[space.first + space.sizes - 1]
+        survived = left.sum(axis=-1)
+        firsts = np.flatnonzero(np.diff(self.person, prepend=-1))
+        weights = survived * self.share[:, None]
+        scale = np.add.reduceat(self.share, firsts)[:, None] / np.add.reduceat(weights, firsts, 1)
+        counts = np.diff(firsts, append=len(self.person))
+        return left / survived[..., None], weights * np.repeat(scale, counts, axis=1)

@@ -1,190 +1,130 @@
-"""The expected prevalence: the study's own subjects, each projected from its entry."""
+"""The expected prevalence: the study's own subjects, each projected from their first row."""
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pmc_markov.compute.threads import in_order, spans
-from pmc_markov.core.errors import DataWarning, warn
-from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
-from pmc_markov.multistate.data.clock import TIME_IN_STATE
+from pmc_markov.inference.draws import Draws
+from pmc_markov.inference.record import Quantity
+from pmc_markov.multistate.data.late_entry import late_subjects
 from pmc_markov.multistate.data.prevalence import Seen, observe, profiles
-from pmc_markov.multistate.data.study import Study
-from pmc_markov.multistate.fitting import hidden
-from pmc_markov.multistate.fitting.likelihood import PanelLikelihood
 from pmc_markov.multistate.fitting.record import PanelRecord
-from pmc_markov.multistate.predicting.effects import Effect, Integrated, averaged, effects_of
-from pmc_markov.multistate.predicting.people import cell_log_rates
-from pmc_markov.multistate.predicting.renewal import Renewal, graded
-from pmc_markov.projection.course import Course
-from pmc_markov.projection.engine import walk
+from pmc_markov.multistate.likelihoods import hidden
+from pmc_markov.multistate.likelihoods.base import Likelihood
+from pmc_markov.multistate.predicting.effects import NEW, integrated_effects
+from pmc_markov.multistate.predicting.people import People
+from pmc_markov.multistate.predicting.projection import in_blocks, project
+from pmc_markov.multistate.predicting.renewal import graded
 from pmc_markov.tables.codes import first_of_each, row_codes
 
 _STEPS = 40  # across the times asked for, where rates or covariates change
-_EFFECT_NODES = 9
+_NODES_FOR_ONE, _NODES_FOR_SEVERAL = 9, 3  # along each random effect
 _HALVINGS = 1.5 ** -np.arange(1, 30)  # of the first step, where a rate such as log(t) is steep
 
 
 class Prevalence(NamedTuple):
-    """What the data show, and a function from rows of coefficients to (rows, times, states)."""
+    """What the data show, and what the model expects."""
 
     seen: Seen
-    expected: Callable[[Array], Array]
-    thin: int
+    expected: Quantity  # shaped (draws, times, states)
+    thin: int  # how much the draws may be thinned, for its cost
 
 
-def _shown(likelihood: PanelLikelihood, x: Array) -> Array:
-    """(rows, states): the recorded state; where that is censored or hidden, its chances."""
-    visits = likelihood.visits
+def _shown(likelihood: Likelihood, x: Array) -> Array:
+    """Each row's recorded state, or its chances if it is censored or hidden: (rows, states)."""
+    visits, intervals = likelihood.visits, likelihood.intervals
     shown = visits.records.sets[visits.record].astype(float)
     vague = visits.record >= len(visits.initial)
     if vague.any():
-        predictors = likelihood.by_piece(likelihood.predictors(x))
-        true = hidden.state_probabilities(likelihood, x)[vague]
-        recorded = hidden.confusions(likelihood, predictors)[vague] * shown[vague, None]
+        predictors = intervals.by_piece(intervals.predictors(x))
+        true = likelihood.state_probabilities(x)[vague]
+        recorded = hidden.confusions(intervals, predictors)[vague] * shown[vague, None]
         recorded /= np.maximum(recorded.sum(axis=2, keepdims=True), 1e-300)
         shown[vague] = np.einsum("ri,rij->rj", true, recorded)
     return shown
 
 
-def _edges(study: Study, times: Array) -> Array:
-    visits, points = study.visits, study.clock.change_points
-    start, table = visits.time.min(), study.covariates
+def _subjects(record: PanelRecord, chosen: Array) -> People:
+    """Some of the study's subjects, with their covariates as those changed, and any `(1 | g)`."""
+    study, visits = record.study, record.study.visits
+    rows = np.c_[np.flatnonzero(visits.first), np.flatnonzero(visits.last)][chosen]
+    has_clock = study.clock.resets or bool(study.space.stays)
+    already = (visits.time - visits.entry)[rows[:, 0]] * has_clock
+    holds = record.likelihood.max_step is None and study.declared.varies  # as the likelihood does
+    given = study.covariates, visits.time, rows, np.ones(len(rows)), already, np.arange(len(rows))
+    people = People(record, *given, holds_rates=holds)
+    if not (effects := integrated_effects(record)):
+        return people
+    most = _NODES_FOR_ONE if len(effects) == 1 else _NODES_FOR_SEVERAL
+    people = people.with_effects(effects, np.full((len(rows), len(effects)), NEW), most)
+    # Late entry tells of a person's frailty, but not of a centre's effect.
+    weighs_entry = late_subjects(study).any()
+    return people if weighs_entry else replace(people, person=np.arange(len(people.share)))
+
+
+def _edges(people: People, times: Array) -> Array:
+    """The edges of the steps: the `times`, the change points, and more where rates change."""
+    study, visits = people.record.study, people.record.study.visits
+    start, points, table = visits.time.min(), study.clock.change_points, study.covariates
+    edges = np.r_[start, times, points[(points > start) & (points < times[-1])]]
+    if study.clock.resets:
+        return graded(start, np.r_[edges, start + 1e-6 * people.span], people.span, _STEPS)
     codes = row_codes(visits.subject, *(table[name].array for name in table))
-    edges: list[Array] = [np.array([start]), times, points[(points > start) & (points < times[-1])]]
     if study.declared.varies or (np.diff(codes) != 0)[~(visits.first | visits.last)[1:]].any():
-        edges.append(np.linspace(start, times[-1], _STEPS + 1))
-    if study.since_steep.min() < np.ptp(visits.time) / 1000:
-        edges.append(start + (times[-1] - start) / 4 * _HALVINGS)
-    return np.unique(np.concatenate(edges))
+        edges = np.r_[edges, np.linspace(start, times[-1], _STEPS + 1)]
+    if study.since_steep.min() < people.span / 1000:
+        edges = np.r_[edges, start + (times[-1] - start) / 4 * _HALVINGS]
+    return np.unique(edges)
 
 
-def _columns(
-    likelihood: PanelLikelihood, subjects: Array, moments: Array, stayed: Array | None = None
-) -> Array:
-    """(subjects, moments, columns), with the covariates that then held, or that last did."""
-    study, visits = likelihood.study, likelihood.visits
-    firsts, lasts = np.flatnonzero(visits.first)[subjects], np.flatnonzero(visits.last)[subjects]
-    rows = np.concatenate(
-        [
-            first + np.searchsorted(visits.time[first + 1 : last], own, side="right")
-            for first, last, own in zip(firsts, lasts, moments, strict=True)
-        ]
-    )
-    time = np.maximum(moments.ravel(), visits.time[rows])
-    period = np.searchsorted(study.clock.change_points, time, side="right")
-    if likelihood.max_step is None:  # as in the likelihood, rates hold from a row's own time
-        time = visits.time[rows] if study.declared.varies else time
-    table = study.clock.table(study.covariates.iloc[rows], time, time - visits.time[rows], period)
-    if stayed is not None:
-        table[TIME_IN_STATE] = stayed.ravel() + study.clock.nudge
-    return likelihood.design.columns(table).reshape(*moments.shape, -1)
+def _first_states(people: People, rows: Array, columns: Array, draws: Draws) -> Array:
+    """The chances of the true first state, shaped (draws, people, first rows, states).
 
-
-def _over_effects(record: PanelRecord) -> tuple[Array, Callable[[Array], Array]]:
-    """The weights of nodes for any `(1 | g)`, and their shifts (draws, nodes, arrows)."""
-    effects: list[Effect] = [own for own in effects_of(record) if isinstance(own, Integrated)]
-    if not effects:
-        return np.ones(1), lambda theta: np.zeros((len(theta), 1, 1))
-    most = _EFFECT_NODES if len(effects) == 1 else 3
-    _, weights, shifts = averaged(effects, np.full((1, len(effects)), -1), most)
-    return weights, shifts.__call__
-
-
-def _renewed(
-    likelihood: PanelLikelihood, seen: Seen, chosen: Array, times: Array
-) -> tuple[Callable[[Array, Array], Array], int]:
-    """Where rates depend on the time in the state: the shares at shifted rates, and their cost."""
-    study, visits = likelihood.study, likelihood.visits
-    points, start = study.clock.change_points, visits.time.min()
-    ends = np.r_[
-        times, points[(points > start) & (points < times[-1])], start + 1e-6 * np.ptp(visits.time)
-    ]
-    edges, entry = (
-        graded(start, ends, np.ptp(visits.time), _STEPS),
-        visits.time[visits.first][chosen],
-    )
-    already = entry - visits.entry[visits.first][chosen]
-    renewal = Renewal(
-        np.maximum(edges, entry[:, None]), already, partial(_columns, likelihood, chosen)
-    )
-    origins = np.flatnonzero(seen.weights.any(axis=(0, 1)))
-    initial, marks = np.eye(len(visits.initial))[origins], np.searchsorted(edges, times)
-
-    def part(theta: Array, shift: Array) -> Array:
-        log_rates = cell_log_rates(
-            study.space, likelihood.design, renewal.columns, theta, shift[:, None, None]
-        )
-        shares = renewal.flow(log_rates, study.graph.ends, initial).shares
-        shares = np.where((marks > 0)[:, None, None], shares[:, :, marks - 1], initial)
-        return np.einsum("dptij,tpi->dtj", shares, seen.weights[..., origins])
-
-    return part, 10 * renewal.cost
-
-
-def _stepped(
-    likelihood: PanelLikelihood, seen: Seen, chosen: Array, times: Array
-) -> tuple[Callable[[Array, Array], Array], int]:
-    """Like `_renewed`, for a Markov chain of cells."""
-    study, design, space = likelihood.study, likelihood.design, likelihood.study.space
-    edges = _edges(study, times)
-    check_limit("values in one result", len(edges) * len(chosen) * len(design.names))
-    begin = np.maximum(edges[:-1], study.visits.time[study.visits.first][chosen, None])
-    lengths = np.maximum(edges[1:] - begin, 0)
-    both = _columns(
-        likelihood, chosen, np.c_[begin + lengths / 2, np.tile(times, (len(chosen), 1))]
-    )
-    columns, at_times = both[:, : lengths.shape[1]], both[:, lengths.shape[1] :]
-    # Equal steps share an exponential.
-    steps = np.c_[columns.reshape(lengths.size, both.shape[2]), lengths.ravel()]
-    keys = steps * (steps[:, -1:] > 0)
-    keys[:, -1] = np.round(keys[:, -1] / (np.ptp(edges) or 1), 13)
-    codes = row_codes(*keys.T) if len(steps) else np.zeros(0, np.int64)
-    steps, codes = steps[first_of_each(codes)], codes.reshape(lengths.shape)
-    origins = np.flatnonzero(seen.weights.any(axis=(0, 1)))
-    start = space.entering(np.eye(len(space.sizes)))[origins]
-    errors = slice(likelihood.arrows, likelihood.arrows + likelihood.errors)
-    marks = {int(mark): k for k, mark in enumerate(np.searchsorted(edges, times))}
-
-    def part(theta: Array, shift: Array) -> Array:
-        log_rates = cell_log_rates(space, design, steps[:, :-1], theta, shift[:, None])
-        rates = np.exp(np.minimum(log_rates, 100))
-        rates = np.minimum(rates, 1e9 / np.maximum(steps[:, -1:], 1e-100)).swapaxes(0, 1)
-        course = Course(space.projected, start, rates, codes.T, steps[:, -1])
-        shares = np.empty((len(theta), len(times), len(space.sizes)))
-        for edge, (chances, _) in enumerate(walk(course)):
-            if (k := marks.get(edge)) is None:
-                continue
-            true = space.by_state(np.einsum("pdij,pi->dpj", chances, seen.weights[k][:, origins]))
-            if likelihood.errors:
-                logits = at_times[:, k] @ design.slopes(theta)[..., errors]
-                wrong = np.einsum("dpi,dpij->dpj", true, study.visits.records.confusion(logits))
-                true = wrong + seen.known[k] * (true - wrong)
-            shares[:, k] = true.sum(axis=1)
-        return shares
-
-    return part, (len(steps) + len(chosen)) * len(space.state) ** 2
+    `rows` has an example of each kind of first row, and `columns` is the design's at each entry.
+    """
+    intervals, visits = people.record.likelihood.intervals, people.record.study.visits
+    if visits.certain[rows].all():
+        return 1.0 * visits.possible[rows][None, None]
+    predictors = (columns @ people.record.design.slopes(draws.values))[:, :, None]
+    weights = hidden.record_weights(intervals, rows, predictors)
+    return weights / weights.sum(axis=-1, keepdims=True)
 
 
 def prevalence(record: PanelRecord, times: Array) -> Prevalence:
-    """At sorted `times`. The weights of first states and of hidden rows are the estimate's."""
-    likelihood, x, study = record.likelihood, record.standardised, record.study
-    if study.visits.lead.any():
-        warn(
-            "The expected shares take each first stay as new, whatever entered= says.", DataWarning
-        )
-    (kinds, chosen), (weights, shifts) = profiles(study), _over_effects(record)
-    seen = observe(study, times, _shown(likelihood, x), hidden.first_states(likelihood, x), kinds)
-    part, cost = (_renewed if study.clock.resets else _stepped)(likelihood, seen, chosen, times)
+    """The observed and expected shares at sorted `times`. Hidden rows are shown at the estimate."""
+    study, visits, intervals = record.study, record.study.visits, record.likelihood.intervals
+    (kinds, chosen), first_rows = profiles(study), np.flatnonzero(visits.first)
+    openings = row_codes(*(x[first_rows] for x in (visits.record, visits.known, visits.certain)))
+    examples = first_rows[first_of_each(openings)]
+    shown = _shown(record.likelihood, record.standardised)
+    seen = observe(study, times, shown, np.eye(len(examples))[openings], kinds)
 
-    def mean(theta: Array) -> Array:
-        return np.tensordot(weights, [part(theta, own) for own in shifts(theta).swapaxes(0, 1)], 1)
+    people = _subjects(record, chosen)
+    counted = np.repeat(seen.weights, len(people.share) // len(chosen), axis=1)
+    origins = np.flatnonzero(visits.possible[examples].any(axis=0))
+    edges = _edges(people, times)
+    projection = project(people, edges)
+    marks = {int(mark): k for k, mark in enumerate(np.searchsorted(edges, times))}
+    columns = people.columns(np.maximum(np.r_[-np.inf, times], people.entry[:, None]))
+    errors = slice(intervals.arrows, intervals.arrows + intervals.errors)
 
-    def expected(theta: Array) -> Array:
-        chunks = spans(len(theta), max(1, 200_000 // cost))
-        return np.concatenate(list(in_order(lambda span: mean(theta[slice(*span)]), chunks)))
+    def expected(draws: Draws) -> Array:
+        initial, weights = people.at_start(draws)
+        first = _first_states(people, examples, columns[:, 0], draws) * weights[:, :, None]
+        shares = np.empty((len(draws), len(times), len(visits.initial)))
+        for edge, (chances, _) in enumerate(projection(draws, initial[:, :, origins]).walk()):
+            if (k := marks.get(edge)) is None:
+                continue
+            starting = np.einsum("dpri,pr->dpi", first[..., origins], counted[k])
+            true = study.space.by_state(np.einsum("pdij,dpi->dpj", chances, starting))
+            if intervals.errors:
+                logits = columns[:, 1 + k] @ record.design.slopes(draws.values)[..., errors]
+                recorded = np.einsum("dpi,dpij->dpj", true, visits.records.confusion(logits))
+                true = recorded + seen.known[k] * (true - recorded)
+            shares[:, k] = true.sum(axis=1)
+        return shares
 
-    return Prevalence(seen, expected, cost * len(weights) // 10_000)
+    cost = projection.cost
+    return Prevalence(seen, lambda draws: in_blocks(expected, draws, cost), cost // 10_000)

@@ -50,9 +50,9 @@ def log_hazard_ratios(space: CellSpace, design: Design) -> tuple[Array, Logarith
 
 def log_time_ratios(people: People) -> tuple[Array, Logarithm]:
     """Likewise for the mean stay, when a coefficient's column is one higher on every exit."""
-    design, columns = people.design, people.columns(np.array([people.start]))[:, 0]
+    design, columns = people.record.design, people.columns(np.array([people.start]))[:, 0]
     rows: dict[int, tuple[Array, int]] = {}
-    for stay in people.space.stays:
+    for stay in people.record.study.space.stays:
         for k in _effects_on(design, stay.arrows):
             rows.setdefault(k, (stay.arrows, design.entries[design.entries[:, 2] == k, 0][0]))
     if not rows:

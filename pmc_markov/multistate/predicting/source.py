@@ -1,21 +1,25 @@
 """A multi-state fit as a source for a decision analysis."""
 
 import ast
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Expression, Label
 from pmc_markov.expressions.arrays import Program, Trees
+from pmc_markov.inference.draws import NO_DRAW, Draws
 from pmc_markov.multistate.fitting.record import PanelRecord
-from pmc_markov.multistate.predicting.people import ORIGIN, People, read_already, read_people
-from pmc_markov.multistate.predicting.renewal import for_people, graded
+from pmc_markov.multistate.predicting.effects import effects_of
+from pmc_markov.multistate.predicting.people import People
+from pmc_markov.multistate.predicting.projection import pooled, project
+from pmc_markov.multistate.predicting.reading import ORIGIN, read_people
+from pmc_markov.multistate.predicting.renewal import graded
 from pmc_markov.multistate.predicting.stepping import GRADED
 from pmc_markov.projection.course import Course
-from pmc_markov.projection.engine import walk
 from pmc_markov.projection.sources import (
+    DRAW,
     RATE,
     TIME_IN_STATE,
     Pathway,
@@ -25,136 +29,120 @@ from pmc_markov.projection.sources import (
     numeric_columns,
     read_initial,
 )
+from pmc_markov.projection.subgroups import ALREADY
 
-# From rates (draws, people, times, moves), their times since the start, and the names' values.
-Changed = Callable[[Array, Array, Values], Array]
 _POOLED_STEPS = 200  # which keep totals within about a thousandth
 
 
+def _changed(
+    people: People,
+    arrows: list[str],
+    program: Program,
+    values: Values,
+    rates: Array,
+    times: Array,
+    owner: Array,
+) -> Array:
+    """The `rates` (draws, ..., moves), with some `arrows` replaced by a strategy's expressions.
+
+    `times` and `owner` give the time and the person of each rate. A negative result becomes NaN.
+    """
+    study, elapsed = people.record.study, (times - people.start)[..., None]
+    known = {
+        name: np.reshape(x, (-1, *[1] * (rates.ndim - 1))) if np.ndim(x) else x
+        for name, x in values.items()
+        if name in program.inputs
+    }
+    for name, x in numeric_columns(people.covariates).items():
+        known[name] = x[people.rows[owner, 0]] + elapsed * (name in study.clock.advancing)
+    moves = [study.space.parent == study.graph.arrows.index(arrow) for arrow in arrows]
+    results = [
+        program({**known, "time": elapsed, RATE: rates[..., chosen]})[k]
+        for k, chosen in enumerate(moves)
+    ]
+    draws = max(len(rates), *(len(x) for x in results if np.ndim(x) == rates.ndim), 1)
+    rates = np.array(np.broadcast_to(rates, (draws, *rates.shape[1:])))
+    for chosen, result in zip(moves, results, strict=True):
+        rates[..., chosen] = np.where(result < 0, np.nan, result)
+    return rates
+
+
 class PanelSource(Source):
-    """People with typical covariates, but for those that a strategy sets."""
+    """People with typical covariates, but for those that a strategy or a subgroup sets."""
 
     continuous = changes_arrows = True
+    record: PanelRecord
+    already: float = ORIGIN
 
-    def __init__(self, record: PanelRecord, initial: Any, start: float | None) -> None:
+    def __init__(
+        self, record: PanelRecord, initial: Mapping[Label, Expression] | None, start: float | None
+    ) -> None:
         if initial is None:
             raise ModelError("Say where people start, as in initial={'well': 1}.")
-        self.record = self.panel = record
+        self.record, self.cells = record, record.study.space.projected
+        self.parameters = record.design.names
         self.usual = read_people(record, None, ORIGIN if start is None else start)
-        self.already = read_already(record.study, ORIGIN)
-        self.cells = record.study.space.projected
-        self.initial = read_initial(initial, list(self.cells.states), ["all"], None)
-        self.parameters, self.covariates = (
-            record.design.names,
-            list(self.usual.covariates.columns),
-        )
-        self.typical, self.varies = self.usual.covariates.iloc[0].to_dict(), self.usual.varies
-        self.varies &= not self.usual.clock.resets  # `pathway` has its own steps for that
+        self.initial = read_initial(initial, list(self.cells.states), ["all"], None)[0]
+        self.typical = self.usual.covariates.iloc[0].to_dict()
+        grouping = [effect.column for effect in effects_of(record)]
+        self.covariates = list(dict.fromkeys([*self.typical, *grouping, ALREADY]))
+        # A clock that resets gets steps of its own, in `pathway`.
+        self.varies = record.study.declared.varies and not record.study.clock.resets
 
     def after(self, already: float) -> None:
-        self.already = read_already(self.panel.study, already)
+        self.already = already
 
-    def _changed(self, people: People, arrows: Trees, replaced: Trees) -> Changed:
-        """What a strategy's expressions for `arrows` make of the fitted rates."""
+    def _read_arrows(self, arrows: Trees, replaced: Trees) -> Program:
+        """The program of a strategy's expressions for some arrows' rates."""
         if arrows and RATE in (*self.covariates, *replaced):
             raise ModelError(f"In an arrow, {RATE!r} is the fitted one. Rename the other {RATE!r}.")
-        program, names = (
-            Program(list(arrows.values()), self.definitions, replaced),
-            people.space.graph.arrows,
-        )
+        program = Program(list(arrows.values()), self.definitions, replaced)
         if TIME_IN_STATE in program.inputs:
             raise ModelError(f"A strategy's arrow cannot use {TIME_IN_STATE}. Use time.")
-        moves = [np.flatnonzero(people.space.parent == names.index(arrow)) for arrow in arrows]
+        return program
 
-        def changed(rates: Array, times: Array, values: Values) -> Array:
-            if not arrows:
-                return rates
-            known = {
-                name: np.reshape(x, (-1, 1, 1, 1)) if np.ndim(x) else x
-                for name, x in values.items()
-                if name in program.inputs
-            }
-            for name, x in numeric_columns(people.covariates).items():
-                known[name] = x[..., None] + times[:, None] * (name in people.clock.advancing)
-            known["time"] = times[:, None]
-            results = [program({**known, RATE: rates[..., own]})[k] for k, own in enumerate(moves)]
-            draws = max(len(rates), *(len(x) for x in results if np.ndim(x) == 4), 1)
-            rates = np.array(np.broadcast_to(rates, (draws, *rates.shape[1:])))
-            for own, result in zip(moves, results, strict=True):
-                rates[..., own] = result
-            return rates
+    def _edges(self, people: People, until: float, cuts: Array) -> tuple[Array, Array]:
+        """The edges of the pathway's steps, and those of the projection, in time since the start.
 
-        return changed
-
-    def _pooled(
-        self, people: People, edges: Array, changed: Changed
-    ) -> Callable[[Array, Values], Array]:
-        """For rows of coefficients, the rates (steps, draws, moves) of the cohort as a whole.
-
-        They are its moves over its time at risk, so a Markov course with them keeps its shares.
+        Where people must be pooled, the projection is expensive, and so has fewer steps.
         """
-        lengths, source = np.diff(edges), self.cells.ends[:, 0]
-        renewal = for_people(people, people.start + edges) if people.clock.resets else None
-        times = renewal.times[0] - people.start if renewal else edges[1:] - lengths / 2
-        columns = renewal.columns if renewal else people.columns(people.start + times)
-
-        def rates(theta: Array, values: Values) -> Array:
-            own = changed(np.exp(np.minimum(people.log_rates(columns, theta), 30)), times, values)
-            log_rates = np.log(own)
-            if renewal:
-                _, spent, moves = (
-                    x[..., 0, :] for x in renewal.flow(log_rates, self.cells.ends, self.initial)
-                )
-            else:
-                initial = self.initial @ people.initial(theta)
-                course = Course(
-                    self.cells, initial, np.moveaxis(own, 2, 0), np.arange(len(lengths)), lengths
-                )
-                spent = np.stack([time[..., 0, :] for _, time in walk(course, 0.0)][1:], axis=2)
-                moves = own * spent[..., source]
-            moves, spent = (np.einsum("dpsk,p->sdk", x, people.share) for x in (moves, spent))
-            return np.where(np.isnan(moves), np.nan, np.maximum(moves, 0)) / np.maximum(
-                spent[..., source], 1e-200
-            )
-
-        return rates
+        clock = self.record.study.clock
+        points = clock.change_points - people.start
+        points = np.r_[0, points[(points > 0) & (points < until)], until]
+        if clock.resets or len(people.share) > 1:
+            points = graded(0.0, np.r_[points, self.jumps], min(people.span, until), _POOLED_STEPS)
+            return np.union1d(cuts, points), points
+        edges = np.union1d(cuts, np.r_[points, until * GRADED] if people.is_steep else points)
+        return edges, edges
 
     def pathway(self, covariates: Values, replaced: Trees, until: float, cuts: Array) -> Pathway:
-        usual, start = self.usual.covariates.iloc[:1], self.usual.start
-        given = {name: np.ravel(x)[0] for name, x in changed_columns(usual, covariates).items()}
-        people = read_people(self.panel, given, start, self.already)
-        points = people.clock.change_points - start
+        study, start = self.record.study, self.usual.start
+        columns = changed_columns(self.usual.covariates, covariates)
+        given = {name: np.ravel(x)[0] for name, x in columns.items()}
+        people = read_people(self.record, given, start, self.already)
         program, coefficients = self._coefficients(replaced)
-        arrows = {key: tree for key, tree in replaced.items() if key in people.space.graph.arrows}
-        changed = self._changed(people, arrows, replaced)
-        points, pooled = np.r_[points[(points > 0) & (points < until)], until], None
-        if people.clock.resets or len(people.share) > 1:
-            points = graded(0.0, np.r_[points, self.jumps], min(people.span, until), _POOLED_STEPS)
-            pooled = self._pooled(people, points, changed)
-        elif people.steep:
-            points = np.r_[points, until * GRADED]
-        edges = np.unique(np.r_[0, cuts, points])
-        times = (edges[1:] + edges[:-1]) / 2
-        columns = people.columns(start + times)[:1]
-        known = {
-            name: x + 0 * times[:, None]
-            for name, x in numeric_columns(people.covariates.iloc[:1]).items()
-        }
-        for name in set(people.clock.advancing) & set(known):
-            known[name] = known[name] + times[:, None]
+        arrows = {key: tree for key, tree in replaced.items() if key in study.graph.arrows}
+        change = partial(_changed, people, list(arrows), self._read_arrows(arrows, replaced))
         if arrows:  # so that the analysis knows which names they need
             trees = [*map(ast.Name, self.parameters), *arrows.values()]
             program = Program(trees, self.definitions, {**replaced, RATE: ast.Constant(1.0)})
+        edges, points = self._edges(people, until, cuts)
+        projection, origins = project(people, start + points), np.flatnonzero(self.initial)
+        times = (edges[1:] + edges[:-1]) / 2
+        period = np.clip(np.searchsorted(points, times) - 1, 0, None)
 
         def course(values: Values) -> Course:
-            theta = np.atleast_2d(coefficients(values))
-            if pooled:
-                rates = pooled(theta, values)[np.searchsorted(points, times) - 1]
-            else:
-                fitted = np.exp(np.minimum(people.log_rates(columns, theta), 30))
-                rates = changed(fitted, times, values)[:, 0].swapaxes(0, 1)
-            initial = self.initial @ people.initial(theta)
-            initial = initial if initial.ndim == 2 else np.tensordot(people.share, initial, (0, 1))
-            return Course(self.cells, initial, rates, np.arange(len(times)), np.diff(edges))
+            theta, labels = np.atleast_2d(coefficients(values)), np.ravel(values.get(DRAW, NO_DRAW))
+            count = max(len(theta), len(labels))
+            rows = np.broadcast_to(theta, (count, theta.shape[1])), np.resize(labels, count)
+            draws = Draws(*rows, len(self.record.draws))
+            initial, weights = (x[:, :, origins] for x in people.at_start(draws))
+            each = projection(draws, initial, partial(change, values) if arrows else None)
+            shares, rates = pooled(each, weights * self.initial[origins])
+            return Course(self.cells, shares, rates[period], np.arange(len(times)), np.diff(edges))
 
+        known = {
+            name: x + times[:, None] * (name in study.clock.advancing)
+            for name, x in numeric_columns(people.covariates).items()
+        }
         return Pathway(times, known | {"time": times[:, None]}, program, course)

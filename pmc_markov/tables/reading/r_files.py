@@ -1,6 +1,5 @@
 """The data frames and matrices that R saves. Nothing in a file is run."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.core.errors import DataError, listing
+from pmc_markov.core.silence import ignoring
 from pmc_markov.tables.columns import caution
 from pmc_markov.tables.reading.style import Style, among, named
 from pmc_markov.tables.reading.typed_files import apply_labels
@@ -108,8 +108,7 @@ def read(content: bytes, extension: str, style: Style) -> pd.DataFrame:
         "data.frame": _data_frame,
     }
     classes |= dict.fromkeys(["difftime", "haven_labelled"], _Described)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about classes, such as tibble, that are data frames too
+    with ignoring():  # about classes, such as tibble, that are data frames too
         parsed = rdata.parser.parse_data(content, extension=extension)
         tables = {name: x for name, x in _members(parsed.object).items() if _is_table(x)}
         if not tables:

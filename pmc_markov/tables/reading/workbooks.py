@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -12,6 +11,7 @@ import pandas as pd
 
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.limits import check_limit
+from pmc_markov.core.silence import ignoring
 from pmc_markov.tables.columns import UNCOMPUTED
 from pmc_markov.tables.reading.grids import Grid, table_in
 from pmc_markov.tables.reading.style import CELLS, UNPACKED, Style, named
@@ -84,8 +84,7 @@ def _excel(content: bytes, archive: zipfile.ZipFile, style: Style) -> pd.DataFra
     computes = any(_FORMULA.search(archive.read(name)) for name in parts if "worksheets/" in name)
     # A program that cannot compute may store zeros, and ask that they be worked out on opening.
     stale = any(b'fullCalcOnLoad="1"' in archive.read(x) for x in parts if "workbook" in x)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions
+    with ignoring():  # about styles and extensions
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         written = openpyxl.load_workbook(io.BytesIO(content), read_only=True) if computes else None
         names = [sheet.title for sheet in book.worksheets]

@@ -1,0 +1,1 @@
+"""The likelihoods of a multi-state model: of visits, of exact times, and with random effects."""
