@@ -1,4 +1,8 @@
-"""From users' tables to checked arrays. The readers of single columns are offered here."""
+"""Reading users' tables into checked arrays.
+
+This module exports the functions that turn a user's table into a DataFrame, and those that find one
+of its columns and read it as numbers, counts, labels or flags.
+"""
 
 from pmc_markov.tables.columns import (
     as_number,

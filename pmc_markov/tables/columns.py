@@ -1,9 +1,14 @@
-"""The one place where users' tables are read. Nothing here changes them, or guesses silently."""
+"""Finding a column in a user's table, and reading it as numbers, counts, labels or flags.
+
+This is the one place where the values of users' tables are read. Nothing here changes those values,
+or guesses silently. A "caution" is a warning about a column that is noted while a file is read, and
+is given only if the column is used.
+"""
 
 import datetime
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Self
@@ -39,29 +44,37 @@ _MOST_NUMBERED_LEVELS = 10
 
 
 class _Cautions(dict[str, str]):
-    """By column, a warning that waits until the column is used.
+    """Warnings, by column name, each of which waits until its column is used.
 
-    It rides in a table's `attrs`. All the table's copies share it, so each warning is given once.
+    The mapping is kept in a table's `attrs`. All the table's copies share it, so each warning is
+    given once.
     """
 
-    def __deepcopy__(self, memo: Any) -> Self:
+    def __deepcopy__(self, memo: dict[int, Self]) -> Self:
         return self
 
 
-def caution(table: pd.DataFrame, name: Any, problem: str) -> None:
-    """Note what a file says against a column. `problem` follows "Column 'x'" in a warning."""
+def caution(table: pd.DataFrame, name: Hashable, problem: str) -> None:
+    """Note a warning about the column `name`, to be given when that column is first used.
+
+    `problem` is the text that follows "Column 'x'" in the warning.
+    """
     table.attrs.setdefault(_CAUTIONS, _Cautions())[label(name)] = problem
 
 
 def warn_of_cautions(table: pd.DataFrame) -> None:
-    """Give all the warnings now, for a table that leaves our hands."""
+    """Give all of a table's waiting warnings now, because it is about to be handed to the user."""
     for name, problem in table.attrs.pop(_CAUTIONS, {}).items():
         warn(f"Column {name!r} {problem}.", DataWarning)
 
 
 @dataclass(frozen=True)
 class Doubtful:
-    """A file's cell, such as 1.250, that could be two numbers. As text it would pass for one."""
+    """A file's cell, such as 1.250, that is a different number under each decimal mark.
+
+    Plain text would be read as one of the two numbers. This wrapper cannot be read as a number, so
+    the column is refused if a model uses it as numbers.
+    """
 
     text: str
 
@@ -73,7 +86,10 @@ class Doubtful:
 
 
 def misread(columns: Iterable[str]) -> str:
-    """How to read the file again, if its header shows that something went wrong; else ""."""
+    """Return advice on reading a file again if its column names look misread, or else "".
+
+    The names may show a wrong separator, a wrong encoding, or a title above the header.
+    """
     names = list(columns)
     if len(names) == 1 and (mark := re.search(r"[;\t|,]", names[0])):
         return f"Its columns look joined: pass the file's path, or read it with sep={mark[0]!r}."
@@ -84,13 +100,17 @@ def misread(columns: Iterable[str]) -> str:
     return ""
 
 
-def has_column(frame: pd.DataFrame, name: Any) -> bool:
-    """Whether `column` would find one, or several."""
+def has_column(frame: pd.DataFrame, name: Hashable) -> bool:
+    """Whether `name` matches at least one column, allowing for letter case and spacing."""
     return bool(matches(name, frame.columns))
 
 
-def column(frame: pd.DataFrame, name: Any) -> pd.Series:
-    """The column that `name` means, or an error that says how the file may have been misread."""
+def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+    """Return the column that `name` matches, and give any warning that waits for it.
+
+    If no column matches, or several do, the error suggests a spelling or says how the file may have
+    been misread.
+    """
     name = label(name)
     found = [name] if frame.columns.is_unique and name in frame else matches(name, frame.columns)
     if len(found) == 1:
@@ -101,24 +121,24 @@ def column(frame: pd.DataFrame, name: Any) -> pd.Series:
         raise DataError(f"The table has {len(found)} columns called {name!r}. Keep one.")
     if found:
         raise DataError(f"{name!r} could mean the columns {listing(found)}. Spell it as one is.")
-    holding = "".join(other for other in frame.columns if name in other)
+    joined_names = "".join(other for other in frame.columns if name in other)
     if name in frame.index.names:
         fix = "It is the index: use reset_index()."
-    elif re.search(r"[;\t|,]", holding):
-        fix = misread([holding])
+    elif re.search(r"[;\t|,]", joined_names):
+        fix = misread([joined_names])
     else:
         fix = f"{suggestion(name, frame.columns)} {misread(frame.columns)}"
     raise DataError(f"The table has no column {name!r}. {fix}".strip())
 
 
-def spelled(frame: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
-    """The table, with the column that each name means spelled as that name is."""
+def spelled(frame: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
+    """Return the table with the column that each of `names` matches renamed to that very name."""
     wanted = dict.fromkeys(label(name) for name in names if name is not None)
     absent = [name for name in wanted if name not in frame and has_column(frame, name)]
     found = {column(frame, name).name: name for name in absent}
-    changes = {own: name for own, name in found.items() if own not in wanted}
+    changes = {old: name for old, name in found.items() if old not in wanted}
     cautions = frame.attrs.get(_CAUTIONS, {})
-    cautions.update({name: cautions[own] for own, name in changes.items() if own in cautions})
+    cautions.update({name: cautions[old] for old, name in changes.items() if old in cautions})
     return frame.rename(columns=changes) if changes else frame
 
 
@@ -127,8 +147,13 @@ def is_numeric(values: pd.Series) -> bool:
     return kinds.is_numeric_dtype(values.dtype) or kinds.is_bool_dtype(values.dtype)
 
 
-def _by_value(values: pd.Series, read: Callable[[Any], Any], missing: Any, dtype: Any) -> Array:
-    """Apply `read` once to each distinct value that is not missing."""
+def _by_value(
+    values: pd.Series, read: Callable[[Hashable], float], missing: float, dtype: type
+) -> Array:
+    """Apply `read` once to each distinct value, and return the results by row, shaped (rows,).
+
+    A row whose value is missing gets `missing`.
+    """
     codes, distinct = pd.factorize(values)
     blank = [isinstance(v, str) and v.strip() in MISSING for v in distinct]
     read_values = [missing if b else read(v) for v, b in zip(distinct, blank, strict=True)]
@@ -136,19 +161,25 @@ def _by_value(values: pd.Series, read: Callable[[Any], Any], missing: Any, dtype
 
 
 def is_missing(values: pd.Series) -> Array:
-    """True for missing values, blank text and the usual spellings of "not available"."""
+    """Return a mask of the rows that are missing, blank, or a usual spelling of "not available"."""
     if is_numeric(values):
         return np.isnan(values.to_numpy(dtype=float, na_value=np.nan))
     return _by_value(values, lambda _: False, True, bool)
 
 
-def row_name(index: pd.Index, position: Any) -> str:
-    """A row's label, or its position where labels repeat, as they do after `pandas.concat`."""
+def row_name(index: pd.Index, position: int | np.integer) -> str:
+    """Name the row at `position` for a message, by its label in the index.
+
+    Where labels repeat, as they do after `pandas.concat`, the row is named by its position.
+    """
     return str(index[position]) if index.is_unique else f"iloc[{position}]"
 
 
 def refuse(values: pd.Series, bad: Array, problem: str) -> None:
-    """If any row is `bad`, raise an error that names the column, the first such row and value."""
+    """If any row is `bad`, raise an error that names the column, the first such row and its value.
+
+    `problem` ends the message, and begins with its own punctuation.
+    """
     if bad.any():
         row = int(np.argmax(bad))
         value = values.iloc[row]
@@ -159,14 +190,15 @@ def refuse(values: pd.Series, bad: Array, problem: str) -> None:
 
 
 def as_number(value: Any) -> float:
-    """NaN if it is none."""
+    """Return `value` as a float, or NaN if it is not a number. Text such as "1_000" is not one."""
     try:
         return float(value.replace("_", "?") if isinstance(value, str) else value)
     except (TypeError, ValueError):
         return np.nan
 
 
-def _refuse_sheet_errors(values: pd.Series, distinct: Any) -> None:
+def _refuse_sheet_errors(values: pd.Series, distinct: pd.Series | Sequence[str | None]) -> None:
+    """Refuse a column if any of its `distinct` texts is a spreadsheet's error, such as #DIV/0!."""
     if not RESTORING.get() and pd.Index(distinct).isin(SHEET_ERRORS).any():
         problem = (
             ", where a spreadsheet's formula has no result. Open it, mend the formula, and save."
@@ -175,7 +207,10 @@ def _refuse_sheet_errors(values: pd.Series, distinct: Any) -> None:
 
 
 def numbers(values: pd.Series, missing: bool = False) -> Array:
-    """A column as finite floats, with NaN where a value is missing, if `missing` allows that."""
+    """Read a column as finite floats.
+
+    A missing value is NaN if `missing` is true, and is otherwise refused.
+    """
     if is_numeric(values):
         result = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
@@ -195,7 +230,10 @@ def numbers(values: pd.Series, missing: bool = False) -> Array:
 
 
 def counts(values: pd.Series, missing: bool = False) -> Array:
-    """A column of whole numbers that are not negative, as floats."""
+    """Read a column of whole numbers that are not negative, and return them as floats.
+
+    A missing value is NaN if `missing` is true, and is otherwise refused.
+    """
     result = numbers(values, missing)
     refuse(values, result < 0, ", but a count cannot be negative.")
     refuse(
@@ -207,9 +245,12 @@ def counts(values: pd.Series, missing: bool = False) -> Array:
 
 
 def labels(values: pd.Series, missing: bool = False) -> pd.Categorical:
-    """A column as trimmed text, with its levels in order of appearance."""
+    """Read a column as trimmed text, and return a categorical with levels in order of appearance.
+
+    A missing value is kept if `missing` is true, and is otherwise refused.
+    """
     codes, distinct = pd.factorize(values)
-    if kinds.is_integer_dtype(values.dtype):  # as most subjects are, which need no tidying
+    if kinds.is_integer_dtype(values.dtype):  # the usual type of subjects; it needs no tidying
         texts: list[str | None] = list(map(str, distinct.tolist()))
     else:
         texts = [None if str(v).strip() in MISSING else label(v) for v in distinct.tolist()]
@@ -223,26 +264,34 @@ def labels(values: pd.Series, missing: bool = False) -> pd.Categorical:
 
 
 def distinct_labels(values: pd.Series, missing: bool = False) -> pd.Categorical:
-    """Like `labels`, but refusing two that differ only in letter case, spacing or width."""
+    """Read a column as categorical labels, and refuse two that look like one label misspelled.
+
+    Such labels differ only in letter case, spacing or the width of their characters.
+    """
     result = labels(values, missing)
     seen: dict[str, str] = {}
     for level in () if is_numeric(values) else result.categories:
         folded = " ".join(unicodedata.normalize("NFKC", level).casefold().split())
-        if (other := seen.setdefault(folded, level)) != level:
-            problem = f" and {other!r} elsewhere. Spell them alike, or name them apart."
+        if (earlier := seen.setdefault(folded, level)) != level:
+            problem = f" and {earlier!r} elsewhere. Spell them alike, or name them apart."
             refuse(values, np.asarray(result == level), problem)
     return result
 
 
 def flags(values: pd.Series) -> Array:
-    """A column of true and false. A missing value is false."""
+    """Read a column of true and false, yes and no, or 1 and 0 as booleans. Missing is false."""
     result = _by_value(values, lambda v: _TRUTH.get(label(v).casefold(), np.nan), 0.0, float)
     refuse(values, np.isnan(result), ", which is neither true nor false. Use 1 and 0.")
     return result > 0
 
 
 def covariate(values: pd.Series, factor: bool = False) -> Any:
-    """A column as floats or as a factor, with missing values kept. `factor` forces the latter."""
+    """Read a formula's covariate as an array of floats or as a categorical, keeping missing values.
+
+    Numbers, true and false, and text that is mostly numbers become floats, unless `factor` forces a
+    categorical. A pandas categorical keeps the order of its levels, but the first that occurs in
+    the data is moved to the front, as the reference. Other levels are sorted.
+    """
     if is_numeric(values) and not factor:
         return numbers(values, missing=True)
     if factor and kinds.is_datetime64_any_dtype(values.dtype):
@@ -275,11 +324,12 @@ def covariate(values: pd.Series, factor: bool = False) -> Any:
 
 
 def _holds_dates(values: pd.Series) -> bool:
+    """Whether the column's first value that is not missing is a date."""
     present = values.dropna()
     return len(present) > 0 and isinstance(present.iloc[0], datetime.date)
 
 
-def only(frame: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
-    """A copy of the named columns, which later changes to the user's table cannot reach."""
+def only(frame: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
+    """Return a copy of the named columns, which later changes to the user's table cannot reach."""
     wanted = {column(frame, name).name for name in names}
     return frame[[name for name in frame.columns if name in wanted]].copy()

@@ -1,11 +1,15 @@
-"""Columns of times, which may be numbers, durations or dates."""
+"""Reading columns of times, which may be numbers, durations or dates.
+
+`unit` is the user's `time_unit`, one of the keys of `DAYS`. Dates and durations are converted to
+that unit, but plain numbers are never rescaled.
+"""
 
 import datetime
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.types import Array
@@ -14,18 +18,23 @@ from pmc_markov.tables.columns import as_number, is_missing, is_numeric, numbers
 
 DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _SERIAL_DAYS = (18_000, 55_000)  # a spreadsheet's numbers for the years 1949 to 2050
-_LONGEST_YEARS, _LAST_YEAR = 150, 2200  # that a table of years is likely to span, and to reach
+# Times in years are unlikely to span more than the first of these, or to pass the second.
+_LONGEST_YEARS, _LAST_YEAR = 150, 2200
 
 
 def holds_numbers(values: pd.Series) -> bool:
-    """Whether a column's times are numbers, even as text."""
+    """Whether a column's times are numbers, or text whose first value is a number."""
     return is_numeric(values) or (
         isinstance(values.iloc[0], str | int | float) and not np.isnan(as_number(values.iloc[0]))
     )
 
 
 def _warn_of_days(values: pd.Series, time: Array, unit: str | None) -> None:
-    """Numbers are never rescaled, so a `unit` beside numbers of days would be lost in silence."""
+    """Warn if plain numbers look like days although `unit` is a longer one.
+
+    Numbers are never rescaled, so the unit would otherwise be ignored silently. They look like days
+    if they are implausibly large in that unit, or if their gaps are whole multiples of its days.
+    """
     if unit is None or unit == "days":
         return
     gaps = np.diff(np.unique(time))
@@ -46,12 +55,16 @@ def _warn_of_days(values: pd.Series, time: Array, unit: str | None) -> None:
 
 
 def _from_numbers(values: pd.Series, unit: str | None) -> pd.Series | None:
-    """The dates that a column of numbers stands for, if it seems to and there is a `unit`."""
+    """Return the dates that a column of numbers stands for, or None if it is taken as numbers.
+
+    A spreadsheet's serial days and numbers such as 20200131 are recognised, with a warning. They
+    are read as dates only if they are whole and there is a `unit`.
+    """
     time = numbers(values)
     low, high, whole = time.min(), time.max(), (time % 1 == 0).all()
     month, day = np.divmod(time % 10_000, 100)
     if unit is not None and _SERIAL_DAYS[0] < low <= high < _SERIAL_DAYS[1]:
-        form: dict[str, Any] = {"unit": "D", "origin": "1899-12-30"}
+        form: dict[str, str] = {"unit": "D", "origin": "1899-12-30"}
     elif whole and 1900_00_00 < low <= high < 2100_00_00 and (month <= 12).all() and day.max() < 32:
         form, time = {"format": "%Y%m%d"}, time.astype(np.int64)
     else:
@@ -78,7 +91,10 @@ def _from_numbers(values: pd.Series, unit: str | None) -> pd.Series | None:
 
 
 def as_dates(values: pd.Series, unit: str | None) -> pd.Series | None:
-    """A column as times in UTC, or None if it holds numbers or durations."""
+    """Return a column as timestamps in UTC, or None if it holds numbers or durations.
+
+    Dates and durations are refused if there is no `unit`, and so is a missing value.
+    """
     if unit is not None and unit not in list(DAYS):
         raise DataError(f"time_unit={unit!r} is not known. Use one of {listing(DAYS)}.")
     if is_numeric(values):
@@ -100,29 +116,38 @@ def as_dates(values: pd.Series, unit: str | None) -> pd.Series | None:
 
 
 def in_units(spans: pd.Series, unit: str | None) -> Array:
-    """Durations as floats."""
+    """Convert durations to floats that count `unit`s."""
     return (spans / pd.Timedelta(days=1)).to_numpy(dtype=float) / DAYS[str(unit)]
 
 
 def undated(values: pd.Series, unit: str | None) -> Array:
-    """A column of numbers or durations as floats."""
+    """Read a column of numbers or durations as floats. Durations are converted to `unit`."""
     if isinstance(values.iloc[0], datetime.timedelta):
         return in_units(pd.to_timedelta(values.astype(object)), unit)
     return numbers(values)
 
 
 def times(values: pd.Series, unit: str | None) -> tuple[Array, bool]:
-    """A column of times as floats, and whether they were dates, now counted from the earliest."""
+    """Read a column of times as floats, and return them with whether they were dates.
+
+    Dates are counted in `unit`s from the earliest of them.
+    """
     parsed = as_dates(values, unit)
     if parsed is None:
         return undated(values, unit), False
     return in_units(parsed - parsed.min(), unit), True
 
 
-def on_one_scale(columns: list[pd.Series]) -> tuple[list[Array], Callable[[Array], Any]]:
-    """Columns of one kind of time as floats, or NaN; and the way back from such floats.
+def on_one_scale(
+    columns: list[pd.Series],
+) -> tuple[list[Array], Callable[[Array], Array | pd.Index]]:
+    """Read several columns of times as floats on one scale, with NaN for missing values.
 
-    They are read together, so one may show the order of another's days and months.
+    The columns must all hold numbers, all durations or all dates; the last two become days. They
+    are read together, so one may show the order of another's days and months.
+
+    Returns an array for each column, and a function that turns such floats back into the columns'
+    kind of time.
     """
     firsts = [(values, x) for values in columns for x in values[~is_missing(values)].iloc[:1]]
     kinds = {_kind(first): values.name for values, first in firsts}
@@ -143,15 +168,19 @@ def on_one_scale(columns: list[pd.Series]) -> tuple[list[Array], Callable[[Array
     return days, lambda time: origin + pd.to_timedelta(time, unit="D").round("ms")
 
 
-def _kind(time: Any) -> str:
+def _kind(time: Hashable) -> str:
+    """Return "durations", "dates" or "numbers", for the kind of column that holds this time."""
     if isinstance(time, datetime.timedelta):
         return "durations"
     written = isinstance(time, str) and text_dates.looks_like_date(time)
     return "dates" if written or isinstance(time, datetime.date) else "numbers"
 
 
-def later(values: pd.Series, delay: Array, unit: str | None) -> Any:
-    """A column that `times` reads, moved on by `delay` and still of its own kind."""
+def later(values: pd.Series, delay: Array, unit: str | None) -> Array | ExtensionArray:
+    """Return a column's times moved on by `delay`, which is in `unit`s and shaped (rows,).
+
+    Numbers stay numbers, durations stay durations, and dates come back as timestamps.
+    """
     if unit is None or not np.isnan(as_number(values.iloc[0])):
         return numbers(values) + delay
     if isinstance(values.iloc[0], datetime.timedelta):
@@ -162,16 +191,22 @@ def later(values: pd.Series, delay: Array, unit: str | None) -> Any:
 
 
 def day_of_month(found: pd.Series) -> int | None:
-    """The day on which all the dates fall, if any. A month's last stands for any later one."""
+    """Return the day of the month on which all the dates fall, at midnight, or None if none does.
+
+    The last day of a short month stands for any later day, so the ends of months give 31.
+    """
     day = 31 if found.dt.is_month_end.all() else int(found.dt.day.max())
-    same = (found.dt.day == np.minimum(day, found.dt.days_in_month)) & (
-        found == found.dt.normalize()
-    )
-    return day if same.all() else None
+    on_that_day = found.dt.day == np.minimum(day, found.dt.days_in_month)
+    return day if (on_that_day & (found == found.dt.normalize())).all() else None
 
 
 def monthly(origin: pd.Timestamp, day: int, reach: float) -> tuple[Array, Array]:
-    """One `day` of each month within `reach` of `origin`: in days from that, and in months."""
+    """Return a table for converting days to calendar months by interpolation.
+
+    It has one entry for each month within `reach` months of `origin`, on that month's `day`, or on
+    its last day if the month is shorter. The first array gives these dates in days from `origin`,
+    and the second gives them in months from `origin`.
+    """
     count = int(min(reach, 12 * 10_000)) + 3
     months = np.datetime64(f"{origin:%Y-%m}") + np.arange(-count, count + 1)
     firsts = months.astype("datetime64[D]")

@@ -1,4 +1,4 @@
-"""Opening a table's file, whatever program saved it."""
+"""Reading a table from a file: recognising its format, and passing it to the right reader."""
 
 import bz2
 import gzip
@@ -6,7 +6,6 @@ import io
 import lzma
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -20,8 +19,8 @@ from pmc_markov.tables.reading.style import UNPACKED, Style
 from pmc_markov.tables.states import as_list, label
 from pmc_markov.tables.types import FilePath
 
-# By the bytes with which a file begins.
-_PACKED: dict[bytes, Callable[..., Any]] = {
+# The function that unpacks a file, and the one that reads it, by the bytes with which it begins.
+_PACKED: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -36,6 +35,7 @@ _R_FILES = {".rds": ".rds", ".rda": ".rda", ".rdata": ".rda"}
 
 
 def _content(path: Path) -> bytes:
+    """Return a file's bytes, unpacked if they are compressed with gzip, bzip2 or xz."""
     content = path.read_bytes()
     for start, unpack in _PACKED.items():
         if content.startswith(start):
@@ -48,10 +48,14 @@ def _content(path: Path) -> bytes:
 
 
 def _table(path: Path, style: Style) -> pd.DataFrame:
+    """Read a file or folder with the reader that its extension or its first bytes call for.
+
+    A file that nothing else claims is read as delimited text.
+    """
     if path.is_dir():
         return typed_files.parquet_folder(path)
     if not path.is_file():
-        beside = [other.name for other in path.parent.glob(f"*{path.suffix}")][:1000]
+        beside = [sibling.name for sibling in path.parent.glob(f"*{path.suffix}")][:1000]
         raise DataError(f"There is no such file. {suggestion(path.name, beside) if beside else ''}")
     check_limit("bytes in a table's file", path.stat().st_size)
     extension = path.suffix.lower()
@@ -59,13 +63,13 @@ def _table(path: Path, style: Style) -> pd.DataFrame:
         return typed_files.statistical(path, style)
     if extension in _R_FILES:
         return r_files.read(_content(path), _R_FILES[extension], style)
-    held = [_content(path)]  # in a list, so that its reader can let go of it
-    reader = next((own for start, own in _BINARY.items() if held[0].startswith(start)), None)
+    held = [_content(path)]  # in a list, so that the reader gets the only reference and can free it
+    reader = next((parse for start, parse in _BINARY.items() if held[0].startswith(start)), None)
     return (reader or delimited.read)(held.pop(), style)
 
 
 def read(path: FilePath, style: Style) -> pd.DataFrame:
-    """The table in a file, or an error that names the file."""
+    """Return the table in a file, read with the options in `style`. Errors name the file."""
     try:
         return _table(Path(path).expanduser(), style)
     except (DataError, ModelError) as error:
@@ -93,12 +97,14 @@ def read_table(
     """Read a table from text, a spreadsheet, or a Parquet, Feather, Stata, SAS, SPSS or R file.
 
     The options are found from the file. Where it could be read in two ways, the error names a
-    value and the option to set. Models take a path too, so you need this only to set one. A column
-    stays text if numbers would lose something: the zero of 01001, or that 1.1 and 1.10 differ.
+    value and the option to set. Models take a path too, so you need this function only to set an
+    option. A column stays text if numbers would lose something, such as the leading zero of 01001,
+    or the difference between 1.1 and 1.10.
 
     Parameters
     ----------
     path : str or path
+        The file, or a folder of Parquet files.
     sheet : str or int, optional
         A workbook's sheet, by default the first with a table; or an object in an R file.
     sep : str, optional
@@ -108,12 +114,18 @@ def read_table(
     dayfirst : bool, optional
         Whether 03/04/2001 is in April.
     encoding : str, optional
+        The encoding of the file's text, such as "cp1250".
     skiprows : int, optional
         How many lines stand above the header.
     yearfirst : bool, optional
         Whether 20-03-01 is in 2020.
     text : list of str, optional
         Columns to keep as text.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The file's columns. The rows are numbered from zero, unless an R file gives them names.
 
     Raises
     ------
@@ -132,6 +144,8 @@ def read_table(
     table = read(path, Style(sheet, sep, decimal, dayfirst, encoding, skipped, yearfirst, kept))
     warn_of_cautions(table)
     for values in (column(table, name) for name in kept):
-        if pd.api.types.is_numeric_dtype(values.dtype):  # from a file with types of its own
+        if pd.api.types.is_numeric_dtype(
+            values.dtype
+        ):  # from a file that stores its columns' types
             table[values.name] = values.map(label, na_action="ignore")
     return table

@@ -1,8 +1,8 @@
-"""Whatever a user passes as a table, as a pandas DataFrame."""
+"""Converting whatever a user passes as a table to a pandas DataFrame."""
 
 import contextlib
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,16 @@ import pandas as pd
 from pmc_markov.core.errors import DataError, DataWarning, warn
 from pmc_markov.tables.columns import RESTORING, is_missing
 from pmc_markov.tables.states import label
+from pmc_markov.tables.types import Table
 
 
 @contextlib.contextmanager
 def restoring() -> Iterator[None]:
-    """For rebuilding a saved model. It must never open another file, nor meet newer refusals."""
+    """A context in which a saved model is rebuilt.
+
+    Inside it, a path is never opened, since a saved file must not make us read another. Some checks
+    on input are skipped too, so that a file that was saved before they were added still loads.
+    """
     token = RESTORING.set(True)
     try:
         yield
@@ -23,10 +28,11 @@ def restoring() -> Iterator[None]:
         RESTORING.reset(token)
 
 
-def opened(table: Any, labels: Sequence[Any] = (), timed: Sequence[Any] = ()) -> Any:
-    """The table in a file, if this is a path. A doubtful column is refused only if it is used.
+def opened(table: Any, labels: Sequence[Hashable] = (), timed: Sequence[Hashable] = ()) -> Any:
+    """If `table` is a path, return the table in that file; otherwise return `table` unchanged.
 
-    `labels` names its columns of subjects, groups or states. `timed` names those with a time_unit.
+    A column that could be read in two ways is refused only if it is used later. `labels` names the
+    columns of subjects, groups or states. `timed` names the columns of times that have a time_unit.
     """
     if isinstance(table, str | os.PathLike) and not RESTORING.get():
         from pmc_markov.tables import files
@@ -37,25 +43,29 @@ def opened(table: Any, labels: Sequence[Any] = (), timed: Sequence[Any] = ()) ->
 
 
 def as_frame(
-    table: Any, argument: str, labels: Sequence[Any] = (), timed: Sequence[Any] = ()
+    table: Table, argument: str, labels: Sequence[Hashable] = (), timed: Sequence[Hashable] = ()
 ) -> pd.DataFrame:
-    """A pandas table with trimmed column names and no empty rows. See `opened` for the roles."""
-    table = opened(table, labels, timed)
-    if not isinstance(table, pd.DataFrame):
-        if hasattr(table, "to_pandas"):  # Polars and Arrow, whose categories keep their order
-            table = table.to_pandas()
-        elif isinstance(table, Iterator | tuple):
-            table = list(table)
-        if not isinstance(table, Mapping | list | pd.DataFrame):
+    """Return a user's table as a DataFrame with trimmed column names and no empty rows.
+
+    `argument` names the table in messages. `labels` and `timed` matter only if `table` is a path:
+    they name its columns of subjects, groups or states, and its columns of times with a time_unit.
+    """
+    given = opened(table, labels, timed)
+    if not isinstance(given, pd.DataFrame):
+        if hasattr(given, "to_pandas"):  # Polars and Arrow, whose categories keep their order
+            given = given.to_pandas()
+        elif isinstance(given, Iterator | tuple):
+            given = list(given)
+        if not isinstance(given, Mapping | list | pd.DataFrame):
             raise DataError(
                 f"{argument} must be a table, such as a pandas DataFrame or the path of a file, "
-                f"not a {type(table).__name__}."
+                f"not a {type(given).__name__}."
             )
         try:
-            table = pd.DataFrame(table)
+            given = pd.DataFrame(given)
         except ValueError as error:
             raise DataError(f"{argument} cannot be made into a table: {error}.") from None
-    frame = table.set_axis([label(name).lstrip("\ufeff") for name in table.columns], axis=1)
+    frame = given.set_axis([label(name).lstrip("\ufeff") for name in given.columns], axis=1)
     # A separator at the end of each line makes a column that has no name and no values.
     stray = [n.startswith("Unnamed: ") and is_missing(x).all() for n, x in frame.items()]
     if any(stray) and not all(stray):

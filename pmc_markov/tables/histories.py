@@ -1,7 +1,7 @@
-"""Long tables, in which each subject has one row for each time."""
+"""Sorting and checking long tables, in which each subject has one row for each time."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,24 +13,32 @@ from pmc_markov.tables import dates
 
 
 class Histories(NamedTuple):
-    """Rows sorted by subject and time."""
+    """A table's rows, sorted by subject and time. All but `labels` have the shape (kept rows,)."""
 
-    labels: Array  # by subject code
-    row: Array  # the position in the user's table
-    code: Array
+    labels: Array  # each subject's label, shaped (subjects,)
+    row: Array  # the row's position in the user's table
+    code: Array  # the row's subject, as a position in `labels`
     time: Array  # dates count from the subject's first row
-    first: Array
+    first: Array  # whether the row is its subject's first
 
 
 class Moves(NamedTuple):
-    """What lets rows of different states share a time, with an entry for each of the table's."""
+    """What is needed to let a subject's rows in different states share a time.
 
-    state: Array
-    order: Array  # sorts such rows, ahead of the table's own order; NaN if a row is no exact move
+    Such rows are allowed if the later one is a move whose time is known exactly. Both arrays have
+    an entry for each row of the user's table.
+    """
+
+    state: Array  # a code for the state that the row records
+    order: Array  # the key that sorts rows at one time; NaN if a row is not an exact move
 
 
 def _subjects(values: pd.Series) -> tuple[Array, Array]:
-    """Labels in an order that does not depend on the rows', and each row's code."""
+    """Return the subjects' labels, and each row's position among them.
+
+    The labels are sorted by length and then alphabetically, so that their order does not depend on
+    the order of the rows.
+    """
     text = tables.distinct_labels(values)
     labels = np.array(text.categories, dtype=str)
     order = np.lexsort((labels, np.char.str_len(labels)))
@@ -39,18 +47,23 @@ def _subjects(values: pd.Series) -> tuple[Array, Array]:
 
 def read(
     frame: pd.DataFrame,
-    subject: Any,
-    time: Any,
+    subject: Hashable | None,
+    time: Hashable,
     unit: str | None,
-    content: Mapping[Any, Any],
+    content: Mapping[str, Array | pd.Series],
     who: str = "Subject",
     moves: Moves | None = None,
     times: Array | None = None,
     fix: str = "Keep one, or correct a time.",
 ) -> Histories:
-    """Sort the rows. Two at one time are a repeat if they agree in `content`, else an error.
+    """Sort a table's rows by subject and time, and set aside repeated rows with a warning.
 
-    `times` are those of the column, if the caller has read it already.
+    `subject` and `time` name columns; with no `subject`, all rows belong to one. `content` maps
+    names to values by row. Two rows of one subject at one time are a repeat if they agree in all of
+    `content`. Otherwise they are refused, unless `moves` allows them, with an error that calls the
+    subject `who` and ends with the advice `fix`.
+
+    `times` are the time column's values as floats, if the caller has read them already.
     """
     names = pd.Series("all", frame.index) if subject is None else tables.column(frame, subject)
     labels, code = _subjects(names)
@@ -68,13 +81,13 @@ def read(
         for name, values in content.items():
             same = pd.factorize(pd.Series(values))[0][row]
             if (differ := same[tied] != same[tied + 1]).any():
-                one, other = row[tied[differ][0] + np.arange(2)]
-                whose = "The table" if subject is None else f"{who} {labels[code[one]]}"
+                row_a, row_b = row[tied[differ][0] + np.arange(2)]
+                whose = "The table" if subject is None else f"{who} {labels[code[row_a]]}"
                 raise DataError(
                     f"{whose} has two rows at time "
-                    f"{tables.column(frame, time).iloc[one]} that differ in {name!r} (rows "
-                    f"{tables.row_name(frame.index, one)} and "
-                    f"{tables.row_name(frame.index, other)}). {fix}"
+                    f"{tables.column(frame, time).iloc[row_a]} that differ in {name!r} (rows "
+                    f"{tables.row_name(frame.index, row_a)} and "
+                    f"{tables.row_name(frame.index, row_b)}). {fix}"
                 )
         warn(f"{len(tied)} exactly repeated row(s) were set aside.", DataWarning)
         row = np.delete(row, tied + 1)

@@ -1,7 +1,10 @@
-"""Reading square tables of probabilities, rates or counts, as people paste them."""
+"""Reading and checking square tables of probabilities, rates or counts, as people paste them.
+
+A matrix has a row for each source state and a column for each target state. Throughout, `argument`
+is the name by which messages refer to the matrix.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,14 +14,18 @@ from pmc_markov.core.errors import DataError, DataWarning, listing, suggestion, 
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
 from pmc_markov.tables.states import folded, label, matches
+from pmc_markov.tables.types import Matrix
 
-# How far from one a row of chances may sum: without a word, and with a warning.
+# How far from one a row of probabilities may sum: silently, and with a warning.
 ROUNDING, COARSE_ROUNDING = 0.0021, 0.021
-_DUST = 1e-12  # what arithmetic leaves in place of a zero, beside the largest entry
+_DUST = 1e-12  # the rounding error that may stand for a zero, relative to the largest entry
 
 
 def _label_column(frame: pd.DataFrame) -> int | None:
-    """The position of a column that names the rows, as in a file read without index_col."""
+    """Return the position of a column that names the rows, or None if there is no such column.
+
+    A file that was read without index_col has one.
+    """
     one_more = frame.shape[1] == len(frame) + 1
     for position, (_, values) in enumerate(frame.items()):
         may_be_numbers = one_more and position == 0
@@ -33,8 +40,11 @@ def _label_column(frame: pd.DataFrame) -> int | None:
     return None
 
 
-def _name_axes(frame: pd.DataFrame, given: Any, argument: str) -> pd.DataFrame:
-    """The table with labels on both axes. One that `given` only numbered takes the other's."""
+def _name_axes(frame: pd.DataFrame, given: Matrix, argument: str) -> pd.DataFrame:
+    """Return the table with the states' labels on both axes.
+
+    `given` is what the user passed. An axis that it merely numbered takes the other axis's labels.
+    """
     bare_columns = isinstance(getattr(given, "columns", None), pd.RangeIndex)
     bare_rows = not isinstance(given, pd.DataFrame) or isinstance(given.index, pd.RangeIndex)
     bare_rows &= pd.api.types.is_integer_dtype(frame.index)
@@ -43,7 +53,9 @@ def _name_axes(frame: pd.DataFrame, given: Any, argument: str) -> pd.DataFrame:
         frame, bare_rows = frame.iloc[:, others].set_axis(frame.iloc[:, position], axis=0), False
     rows, columns = [label(name) for name in frame.index], list(frame.columns)
     meant = [matches(name, rows) for name in columns]
-    columns = [own[0] if len(own) == 1 else name for own, name in zip(meant, columns, strict=True)]
+    columns = [
+        match[0] if len(match) == 1 else name for match, name in zip(meant, columns, strict=True)
+    ]
     if set(rows) != set(columns):
         found = f"{argument} must be square, but has {len(rows)} rows and the columns"
         if hint := tables.misread(columns):
@@ -56,7 +68,10 @@ def _name_axes(frame: pd.DataFrame, given: Any, argument: str) -> pd.DataFrame:
 
 
 def _without_remarks(frame: pd.DataFrame, argument: str) -> pd.DataFrame:
-    """Less any column that is no state and holds no number, if every state has its own."""
+    """Drop, with a warning, each column that is not a state and holds no number.
+
+    Nothing is dropped unless every row's state has a column.
+    """
     remarks = [
         name
         for name, values in frame.items()
@@ -72,15 +87,14 @@ def _without_remarks(frame: pd.DataFrame, argument: str) -> pd.DataFrame:
 
 
 def _refuse_mismatch(rows: list[str], columns: list[str], argument: str) -> None:
-    """Name a state that is not exactly one row and one column."""
+    """Refuse a matrix in which some state does not have exactly one row and one column."""
     for kind, names in (("rows", rows), ("columns", columns)):
         if twice := [name for name in names if names.count(name) > 1]:
             raise DataError(f"{argument} has several {kind} called {twice[0]!r}. Keep one.")
     for name in [*columns, *rows]:
         if name not in rows or name not in columns:
-            has, lacks, known = (
-                ("row", "column", columns) if name in rows else ("column", "row", rows)
-            )
+            has, lacks = ("row", "column") if name in rows else ("column", "row")
+            known = columns if name in rows else rows
             raise DataError(
                 f"{argument} must be square, but has a {has} {name!r} and no such {lacks}. "
                 f"Remove it, add the {lacks}, or spell them alike. {suggestion(name, known)}"
@@ -88,7 +102,7 @@ def _refuse_mismatch(rows: list[str], columns: list[str], argument: str) -> None
 
 
 def _refuse_margins(values: Array, states: list[str], argument: str) -> None:
-    """A table's totals would pass for one more state."""
+    """Refuse a matrix whose last row and column are totals, which would pass for another state."""
     inner = values[:-1]
     below = values[-1].any() and (values[-1] == inner.sum(axis=0)).all()
     if len(values) > 2 and below and (inner[:, -1] == inner[:, :-1].sum(axis=1)).all():
@@ -98,8 +112,11 @@ def _refuse_margins(values: Array, states: list[str], argument: str) -> None:
         )
 
 
-def _refuse_blank_row(matrix: Any, argument: str) -> None:
-    """Dividing counts by their totals leaves 0 / 0 in the row of a state that is never left."""
+def _refuse_blank_row(matrix: Matrix, argument: str) -> None:
+    """Refuse a DataFrame in which a state's row has no values.
+
+    Dividing counts by their totals leaves 0 / 0 in the row of a state that is never left.
+    """
     if isinstance(matrix, pd.DataFrame):
         blank = matrix.index[matrix.isna().all(axis=1).to_numpy()]
         columns = {label(name) for name in matrix.columns}
@@ -111,23 +128,25 @@ def _refuse_blank_row(matrix: Any, argument: str) -> None:
 
 
 def read_square(
-    matrix: Any, argument: str, limit: str = "states", margins: bool = True
+    matrix: Matrix, argument: str, limit: str = "states", margins: bool = True
 ) -> tuple[list[str], Array]:
-    """The states, in the order of the rows, and the values with their columns in that order.
+    """Read a square matrix, and return its states and its values, shaped (states, states).
 
-    `margins` looks for a row and a column of totals, which a caller that knows the labels need not.
+    The states are in the order of the rows, and the columns are put in that order too. `limit`
+    names the limit on the number of states. With `margins`, a last row and column of totals are
+    refused; a caller that knows the labels does not need that check.
     """
-    matrix = tables.opened(matrix)
-    if isinstance(matrix, np.ndarray | list | tuple):
-        ragged = isinstance(matrix, list | tuple) and len({np.size(row) for row in matrix}) != 1
-        if ragged or np.ndim(matrix) != 2:
+    given = tables.opened(matrix)
+    if isinstance(given, np.ndarray | list | tuple):
+        ragged = isinstance(given, list | tuple) and len({np.size(row) for row in given}) != 1
+        if ragged or np.ndim(given) != 2:
             raise DataError(f"{argument} must be square, with a row and a column for each state.")
-        check_limit(limit, len(matrix))
-        matrix = pd.DataFrame(matrix)
-    _refuse_blank_row(matrix, argument)
-    frame = tables.as_frame(matrix, argument)
+        check_limit(limit, len(given))
+        given = pd.DataFrame(given)
+    _refuse_blank_row(given, argument)
+    frame = tables.as_frame(given, argument)
     check_limit(limit, max(len(frame), frame.shape[1] // 2))
-    frame = _name_axes(frame, matrix, argument)
+    frame = _name_axes(frame, given, argument)
     rows = list(frame.index)
     frame = _without_remarks(frame, argument)
     _refuse_mismatch(rows, list(frame.columns), argument)
@@ -139,13 +158,13 @@ def read_square(
 
 
 def labelled(values: Array, states: Sequence[str]) -> pd.DataFrame:
-    """A source by target table."""
+    """Return a copy of a (states, states) array as a table indexed by `source` and `target`."""
     sources = pd.Index(states, name="source")
     return pd.DataFrame(values, sources, sources.rename("target"), copy=True)
 
 
 def refuse_negative(values: Array, states: Sequence[str], argument: str, advice: str = "") -> None:
-    """Name the first negative entry, if there is one."""
+    """Refuse a matrix that has a negative entry, naming the first by its arrow."""
     for i, j in np.argwhere(values < 0)[:1]:
         raise DataError(
             f"{argument} has {values[i, j]:g} for '{states[i]} -> {states[j]}', which cannot be "
@@ -154,7 +173,11 @@ def refuse_negative(values: Array, states: Sequence[str], argument: str, advice:
 
 
 def shares(values: Array, names: Sequence[str], argument: str) -> Array:
-    """Rows that sum to one, from rows that do so but for rounding, or that are in percent."""
+    """Rescale each row of `values` to sum to one. `names` label the rows in messages.
+
+    The rows must already sum to one, or to 100, but for rounding. Coarse rounding gives a warning,
+    and a larger error is refused.
+    """
     totals = values.sum(axis=1)
     unit = 100.0 if abs(np.median(totals) / 100 - 1) < COARSE_ROUNDING else 1.0
     worst = int(np.argmax(np.abs(totals / unit - 1)))
@@ -175,7 +198,10 @@ def sums_to_one(values: Array) -> bool:
 
 
 def probabilities(values: Array, states: Sequence[str], argument: str, for_rates: str) -> Array:
-    """A stochastic matrix. `for_rates` tells a user who has rates what to do."""
+    """Check a matrix of transition probabilities, and return it with rows that sum exactly to one.
+
+    If the matrix seems to hold rates, the error ends with `for_rates`, which says what to do.
+    """
     if not sums_to_one(values) and sums_to_one(values.T):
         raise DataError(
             f"The columns of {argument} sum to one, not its rows. Transpose it with .T."
@@ -200,10 +226,11 @@ def probabilities(values: Array, states: Sequence[str], argument: str, for_rates
 
 
 def rescaled_chances(values: Array, argument: str, square: bool, tolerance: float) -> Array:
-    """Unlabelled rows of chances (..., n), or `square` matrices of them, freed of rounding.
+    """Check unlabelled probabilities, shaped (..., n), and rescale each row to sum to one.
 
-    If every row sums to within `tolerance` of one, `values` itself comes back. Percentages are
-    refused, because a tensor in the same place could not be recognised as such.
+    With `square`, the last two axes are transition matrices. If every row sums to within
+    `tolerance` of one, `values` itself comes back. Percentages are refused, because a tensor in the
+    same place could not be recognised as holding them.
     """
     if not np.isfinite(values).all():
         raise DataError(f"{argument} has a missing or infinite value. Give every chance.")
@@ -211,7 +238,7 @@ def rescaled_chances(values: Array, argument: str, square: bool, tolerance: floa
     errors = np.where(values < -_DUST, np.inf, np.abs(totals - 1))
     if (errors <= tolerance).all():
         return values
-    # The worst matrix or row speaks for the batch, so that there is one message.
+    # Only the batch's worst matrix or row is checked, so that there is one message.
     position = np.unravel_index(errors.argmax(), errors.shape)[: -2 if square else -1]
     worst = np.atleast_2d(np.where(np.abs(values[position]) < _DUST, 0, values[position]))
     if position:
@@ -229,7 +256,10 @@ def rescaled_chances(values: Array, argument: str, square: bool, tolerance: floa
 
 
 def rates(values: Array, states: Sequence[str], argument: str) -> Array:
-    """The off-diagonal rates. The diagonal must be zero, or minus the rest of its row."""
+    """Check a matrix of transition rates, and return it with zeros on the diagonal.
+
+    Each diagonal entry must be zero, or minus the sum of the rest of its row.
+    """
     diagonal = np.diag(values)
     moves = values - np.diag(diagonal)
     if (diagonal > _DUST * np.abs(values).max()).any():

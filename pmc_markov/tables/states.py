@@ -1,9 +1,13 @@
-"""State labels, arrows and the graph that they form."""
+"""State labels, arrows and the graph that they form.
+
+A label is the text that names a state, a group or a column. An arrow is a possible transition,
+written "source -> target".
+"""
 
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -13,26 +17,33 @@ import numpy as np
 
 from pmc_markov.core.errors import ModelError, suggestion
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Arrows
 
 _WHOLE = re.compile(r"([+-]?\d+)\.0*")
 _NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?")
 
 
 def label(value: Any) -> str:
-    """A label as trimmed text, so that 1, 1.0 and " 1" are one state, and accents have one form."""
+    """Return a value as a label: trimmed text, in which accents have one form.
+
+    A whole number loses its decimals, so that 1, 1.0 and " 1" are one state.
+    """
     text = unicodedata.normalize("NFC", str(value).strip())
     whole = _WHOLE.fullmatch(text)
     return whole[1] if whole else text
 
 
 def folded(text: str) -> str:
-    """A label without its letter case, spaces or underscores."""
+    """Return a label without its letter case, spaces or underscores, for loose comparison."""
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", text).casefold())
 
 
-def matches(name: Any, known: Iterable[str]) -> list[str]:
-    """The known labels that `name` may mean: itself, else those that fold alike or are equal."""
+def matches(name: Hashable, known: Iterable[str]) -> list[str]:
+    """Return the `known` labels that `name` may mean.
+
+    These are the exact matches; failing that, the labels that differ only in letter case, spaces or
+    underscores; and failing that, the labels that are the same number, as "01" and "1" are.
+    """
     name, options = label(name), list(known)
     if exact := [option for option in options if option == name]:
         return exact
@@ -41,49 +52,53 @@ def matches(name: Any, known: Iterable[str]) -> list[str]:
 
 
 def _value(text: str) -> Decimal | str:
+    """Return the exact number that a label spells, or the label itself if it spells none."""
     return Decimal(text) if _NUMBER.fullmatch(text) else text
 
 
-def respelled(names: Iterable[Any], known: Iterable[str]) -> list[str]:
-    """Labels as `known` spells them: 1001 is "01001", if no other on either side is that number."""
+def respelled(names: Iterable[Hashable], known: Iterable[str]) -> list[str]:
+    """Return `names` as labels, with each number spelled as it is in `known`.
+
+    For example, 1001 becomes "01001", provided that no other label on either side is that number.
+    """
     given, options = [label(name) for name in names], list(known)
-    mine, theirs = (Counter(map(_value, set(side))) for side in (given, options))
+    in_given, in_known = (Counter(map(_value, set(side))) for side in (given, options))
     spelling = {_value(option): option for option in options}
-    found = {x: spelling[v] for x in set(given) if mine[v := _value(x)] == theirs[v] == 1}
+    found = {x: spelling[v] for x in set(given) if in_given[v := _value(x)] == in_known[v] == 1}
     return [found.get(name, name) for name in given]
 
 
 def sorted_labels(labels: Iterable[str]) -> list[str]:
-    """Numbered labels in their order, and named ones as they come."""
+    """Sort labels by value if all of them are numbers, and otherwise keep their order."""
     given = list(labels)
     numbered = all(re.fullmatch(r"-?\d+(\.\d+)?", text) for text in given)
     return sorted(given, key=float) if numbered else given
 
 
-def split_arrow(arrow: Any, open_ends: bool = False) -> tuple[str, str]:
-    """The labels in "source -> target". With `open_ends`, one of them may be empty."""
+def split_arrow(arrow: Hashable, open_ends: bool = False) -> tuple[str, str]:
+    """Return the two labels in "source -> target". With `open_ends`, one of them may be empty."""
     ends = [label(end) for end in arrow.split("->")] if isinstance(arrow, str) else []
     if len(ends) != 2 or not (any(ends) if open_ends else all(ends)):
         raise ModelError(f"{arrow!r} is not an arrow. Write it like 'well -> ill'.")
     return ends[0], ends[1]
 
 
-def arrow_name(arrow: Any, open_ends: bool = False) -> str:
+def arrow_name(arrow: Hashable, open_ends: bool = False) -> str:
     """The standard spelling of an arrow."""
     return " -> ".join(split_arrow(arrow, open_ends)).strip()
 
 
 def as_list(value: Any) -> list[Any]:
-    """None as no items, a single label as one, and a collection as its items."""
+    """Return None as an empty list, a single value as a list of one, and a collection as a list."""
     if value is None:
         return []
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def state_index(state: Any, states: Iterable[str], where: str, exact: bool = False) -> int:
-    """The position of `state`, or an error that says `where` it was named.
+def state_index(state: Hashable, states: Iterable[str], where: str, exact: bool = False) -> int:
+    """Return the position of `state` in `states`, or raise an error that says `where` it was named.
 
-    Where the state is a name in expressions too, its spelling must be `exact`.
+    A state that is also a name in expressions must be spelled exactly, which `exact` demands.
     """
     known = list(states)
     found = matches(state, known)
@@ -96,7 +111,10 @@ def state_index(state: Any, states: Iterable[str], where: str, exact: bool = Fal
 
 
 def reachable(adjacent: Array) -> Array:
-    """Which states lead to which, in any number of moves, none included."""
+    """Return which states lead to which, given a (states, states) matrix of the direct moves.
+
+    Entry [i, j] is True if any number of moves leads from i to j. Every state leads to itself.
+    """
     reach = adjacent.astype(bool) | np.eye(len(adjacent), dtype=bool)
     for _ in range(len(adjacent).bit_length()):
         reach = reach.astype(np.float32) @ reach.astype(np.float32) > 0
@@ -105,14 +123,22 @@ def reachable(adjacent: Array) -> Array:
 
 @dataclass(frozen=True)
 class Graph:
-    """States, and arrows as an (arrows, 2) array of their positions."""
+    """A model's states and arrows.
+
+    `ends` has the shape (arrows, 2), and holds the positions in `states` of each arrow's source and
+    target.
+    """
 
     states: tuple[str, ...]
     ends: Array
 
     @classmethod
-    def from_arrows(cls, arrows: Any, states: Iterable[str] | None = None) -> Self:
-        """Read arrows. Numbered states are sorted; named ones keep their order of appearance."""
+    def from_arrows(cls, arrows: Arrows, states: Iterable[str] | None = None) -> Self:
+        """Build a graph from arrows such as "well -> ill".
+
+        Unless `states` is given, the states are those that the arrows name. Numbered states are
+        sorted. Named ones keep their order of appearance, with the sources first.
+        """
         pairs = [split_arrow(arrow) for arrow in as_list(arrows)]
         if states is None:
             if not pairs:
@@ -146,7 +172,7 @@ class Graph:
 
     @cached_property
     def depth(self) -> int:
-        """The most moves that any state needs to reach another."""
+        """The number of moves in the longest of the shortest paths from one state to another."""
         seen = np.eye(len(self.states), dtype=bool)
         moves = 0
         while ((further := seen | (seen @ self.adjacent)) != seen).any():
@@ -154,14 +180,17 @@ class Graph:
         return moves
 
     def matrix(self, values: Array) -> Array:
-        """Values of shape (..., arrows) placed in source by target matrices."""
+        """Place values (..., arrows) in source by target matrices (..., states, states)."""
         n = len(self.states)
         matrix = np.zeros((*values.shape[:-1], n, n))
         matrix[..., self.ends[:, 0], self.ends[:, 1]] = values
         return matrix
 
     def generator(self, rates: Array) -> Array:
-        """Like `matrix`, with the diagonal that makes each row sum to zero."""
+        """Return the generator matrices (..., states, states) of `rates`, shaped (..., arrows).
+
+        The diagonal makes each row sum to zero.
+        """
         matrix = self.matrix(rates)
         diagonal = np.arange(len(self.states))
         matrix[..., diagonal, diagonal] -= matrix.sum(axis=-1)

@@ -1,4 +1,4 @@
-"""The kinds of table that users may pass."""
+"""Type aliases for the tables, times and matrices that users may pass."""
 
 import datetime
 import os

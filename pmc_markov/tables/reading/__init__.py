@@ -1,1 +1,1 @@
-"""From a file's bytes to a table. Libraries do the reading, and the checks are ours."""
+"""Readers that turn a file's bytes into a table. Libraries parse it, and these modules check it."""

@@ -1,15 +1,17 @@
-"""Each column's type. Cells keep their text, unless another type loses nothing and is not in doubt.
+"""Choosing the type of each column of a text file or a sheet: numbers, dates or text.
 
-Arrow converts the usual columns whole. The rest are judged by their distinct values.
+Cells keep their text unless another type loses nothing and is unambiguous. Arrow converts the usual
+columns whole, and the rest are judged by their distinct values. A "mark" is the character before
+the decimals, which is a point or a comma.
 """
 
 import contextlib
 import datetime
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,41 +25,45 @@ from pmc_markov.tables.columns import MISSING, SHEET_ERRORS, Doubtful, caution, 
 from pmc_markov.tables.reading.style import Style, among
 from pmc_markov.tables.states import label
 
-Cells: TypeAlias = Any  # a column: Arrow's text from a text file, or NumPy's objects from a sheet
+# A column's cells: Arrow's text from a text file, or NumPy's objects from a sheet.
+Cells: TypeAlias = pa.ChunkedArray | Array
 _BLANKS = MISSING | {"."}
 _EXACT = 2**53  # a longer whole number is an identifier, whose last digits a float would lose
-_SAMPLE = 300  # cells, from which a column's likely type is seen
+_SAMPLE = 300  # how many cells are used to judge a column's likely type
 _PADDED = re.compile(r"[-+]?0\d")
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,14})(\.0*)?")
 _TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?")
 
 
-def as_series(cells: Cells, name: Any) -> pd.Series:
-    """A column as it is, in pandas' own type for text."""
+def as_series(cells: Cells, name: Hashable) -> pd.Series:
+    """Return a column's cells as a Series, unconverted. Arrow's text gets pandas' type for text."""
     if isinstance(cells, np.ndarray):
         return pd.Series(cells, name=name, dtype=object)
     return cells.to_pandas().rename(name)
 
 
 def _without_blanks(cells: Cells, blanks: set[str]) -> Cells:
+    """Return the cells with a missing value in place of each text that is among the `blanks`."""
     if isinstance(cells, np.ndarray):
         return np.where([cell in blanks for cell in cells], np.array(None), cells)
     if (pc.min(pc.binary_length(cells)).as_py() or 0) > max(map(len, blanks)):
         return cells
     blank = pc.is_in(cells, pa.array(blanks))
-    return (
-        pc.if_else(blank, pa.scalar(None, pa.string()), cells) if pc.any(blank).as_py() else cells
-    )
+    null = pa.scalar(None, pa.string())
+    return pc.if_else(blank, null, cells) if pc.any(blank).as_py() else cells
 
 
-def _is_padded(cells: Cells) -> bool:
+def _is_padded(cells: pa.ChunkedArray) -> bool:
     """Whether some number begins with a zero that it does not need, as a code may."""
     zeros = cells.filter(pc.starts_with(cells, "0"))
     return bool(pc.any(pc.match_substring_regex(zeros, r"^0[^.,eE]")).as_py())
 
 
-def _floats(cells: Cells, decimal: str) -> Cells:
-    """Each chunk is converted by itself, so that there is never a second copy of the text."""
+def _floats(cells: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
+    """Convert Arrow's text to floats with this `decimal` mark, or raise `ArrowInvalid`.
+
+    Each chunk is converted separately, so that there is never a second copy of the text.
+    """
     if decimal == ".":
         return pc.cast(cells, pa.float64())
     # A point, which would mark thousands, must make the conversion fail.
@@ -67,7 +73,7 @@ def _floats(cells: Cells, decimal: str) -> Cells:
     return pa.chunked_array([pc.cast(chunk, pa.float64()) for chunk in plain], pa.float64())
 
 
-def _spellings_merge(cells: Cells, values: Cells) -> bool:
+def _spellings_merge(cells: pa.ChunkedArray, values: pa.ChunkedArray) -> bool:
     """Whether two texts, such as 1.1 and 1.10, give one number that is not whole."""
     long = pc.and_(pc.ends_with(cells, "0"), pc.not_equal(values, pc.floor(values)))
     alike = pc.unique(values.filter(long))
@@ -75,36 +81,48 @@ def _spellings_merge(cells: Cells, values: Cells) -> bool:
 
 
 def _could_be_codes(texts: Iterable[str]) -> bool:
-    """Whether they have only digits and points. A model can still read such text as numbers."""
+    """Whether all the texts are digits with at most one point, as codes may be.
+
+    If such a column is kept as text, a model can still read it as numbers.
+    """
     return all(text.replace(".", "", 1).isdigit() for text in texts)
 
 
 class _FileColumn:
-    """A column's cells, and what they could be."""
+    """One column of a file, with the ways of reading it as text, labels, numbers or dates.
 
-    def __init__(self, name: Any, cells: Cells, style: Style) -> None:
+    `sample` holds its first cells that are not blank. `marks` lists the decimal marks under which
+    it is numbers, and is empty if it is not numbers. `_fast` holds the numbers if Arrow could
+    convert the whole column.
+    """
+
+    def __init__(self, name: Hashable, cells: Cells, style: Style) -> None:
         self.name, kept = name, among([*style.text, *style.labels], [name])
         self.cells = _without_blanks(cells, {""} if among(style.text, [name]) else _BLANKS)
         is_text = not isinstance(cells, np.ndarray)
-        present = self.cells.drop_null() if is_text else self.cells[pd.notna(self.cells)]
+        present = pc.drop_null(self.cells) if is_text else self.cells[pd.notna(self.cells)]
         self.sample = np.asarray(present[:_SAMPLE], object).tolist()
-        self.marks = self._marks_of(self.sample)  # those with which it is numbers
+        self.marks = self._marks_of(self.sample)
         self._fast = self._by_arrow(style) if is_text and self.marks else None
         if self.marks and self._fast is None:
             self.distinct = self.first_rows[1].tolist()
             self.marks = self._marks_of(self.distinct)
         elif self._fast is not None and not (kept or (self.marks == [","] and style.sep == ",")):
-            self.cells = None  # it is sure to be numbers, and its text is large
+            self.cells = None  # free the text, since the column is sure to be numbers
 
     @staticmethod
-    def _marks_of(cells: list[Any]) -> list[str]:
+    def _marks_of(cells: list[Hashable]) -> list[str]:
+        """Return the decimal marks under which all the cells are numbers, and not padded codes."""
         texts = [text_numbers.tidy(cell) for cell in cells if isinstance(cell, str)]
         numeric = all(isinstance(cell, str | Real) for cell in cells)
         padded = any(map(_PADDED.match, texts)) and _could_be_codes(texts)
         return text_numbers.marks(texts) if numeric and not padded else []
 
     def _by_arrow(self, style: Style) -> pd.Series | None:
-        """Plain numbers, if the sample shows how to read them and the rest agree."""
+        """Convert the column to numbers with Arrow, or return None if it needs a closer look.
+
+        This succeeds if the sample shows how to read plain numbers, and the other cells agree.
+        """
         cells, mark = self.cells, style.decimal or self.marks[0]
         if mark not in self.marks or _is_padded(cells):
             return None
@@ -122,22 +140,26 @@ class _FileColumn:
         return None
 
     def text(self) -> pd.Series:
+        """Return the column as the file has it, with its blanks missing."""
         return as_series(self.cells, self.name).infer_objects()
 
     def labels(self) -> pd.Series:
-        """As written; but as numbers if all are whole, and plainly so."""
+        """Return the column as written, or as numbers if all its cells are plain whole numbers."""
         if self._fast is not None and self._fast.dtype == np.int64:
             return self._fast
         distinct = self.text().dropna().unique() if self.marks else ["none"]
         return self.numbers(".") if all(_WHOLE.fullmatch(str(x)) for x in distinct) else self.text()
 
     def doubtful(self) -> list[str]:
-        """The texts whose values depend on the decimal mark."""
+        """Return the distinct texts whose values depend on the decimal mark."""
         distinct = [] if self._fast is not None else self.distinct
         return [cell for cell in distinct if isinstance(cell, str) and re.search("[.,]", cell)]
 
     def numbers(self, decimal: str) -> pd.Series:
-        """Or text, if that would merge spellings or lose digits."""
+        """Return the column as numbers.
+
+        It stays text if numbers would merge two spellings, such as 1.1 and 1.10, or lose digits.
+        """
         if self._fast is not None:
             return self._fast
         texts = {x: text_numbers.tidy(x) for x in self.distinct if isinstance(x, str)}
@@ -154,7 +176,7 @@ class _FileColumn:
 
     @cached_property
     def timestamps(self) -> pd.Series | None:
-        """Dates, if they are all in the standard form."""
+        """The column as timestamps if all its cells are ISO 8601 text, and otherwise None."""
         if not isinstance(self.cells, np.ndarray) and all(map(_TIMESTAMP.fullmatch, self.sample)):
             with contextlib.suppress(pa.ArrowInvalid):
                 return as_series(pc.cast(self.cells, pa.timestamp("us")), self.name)
@@ -162,32 +184,41 @@ class _FileColumn:
 
     @cached_property
     def first_rows(self) -> tuple[Array, pd.Series]:
-        """Each cell's position among the distinct ones, and those, indexed by their first rows."""
+        """Each cell's position among the distinct values, and a Series of those values.
+
+        The Series is indexed by the row in which each value first appears.
+        """
         codes, distinct = pd.factorize(as_series(self.cells, self.name))
         rows = np.searchsorted(np.maximum.accumulate(codes), np.arange(len(distinct)))
         return codes, pd.Series(np.asarray(distinct, object), rows, object, self.name)
 
     @property
     def may_be_dates(self) -> bool:
+        """Whether the column is not numbers, and every cell of its sample looks like a date."""
         return not self.marks and all(map(_is_whole_date, self.sample))
 
 
 def _narrowed(values: pd.Series) -> pd.Series:
-    own = values.to_numpy()
-    whole = all(((x == np.floor(x)) & (np.abs(x) < _EXACT)).all() for x in (own[:_SAMPLE], own))
+    """Return floats as integers if all of them are whole and exact, and otherwise unchanged."""
+    array = values.to_numpy()
+    whole = all(((x == np.floor(x)) & (np.abs(x) < _EXACT)).all() for x in (array[:_SAMPLE], array))
     return values.astype(np.int64) if whole else values
 
 
-def _is_whole_date(cell: Any) -> bool:
+def _is_whole_date(cell: Hashable) -> bool:
     return isinstance(cell, datetime.date) or (isinstance(cell, str) and text_dates.has_day(cell))
 
 
 def _decimal(column: _FileColumn, shown: set[str], style: Style) -> str | None:
-    """A column's decimal mark, given those that the file's others have `shown`; None for text."""
+    """Return a column's decimal mark, or None if it should stay text.
+
+    `shown` holds the marks that the file's unambiguous columns use. If the column could be read
+    with either mark and nothing settles which, it is refused.
+    """
     if style.decimal is not None:
         return style.decimal if style.decimal in column.marks else None
     if len(column.marks) < 2:
-        # Between commas, and beside points, "1,2" is more likely a list than a number.
+        # In a comma-separated file with decimal points elsewhere, "1,2" is probably a list.
         a_list = column.marks == [","] and "." in shown and style.sep == ","
         return None if a_list or not column.marks else column.marks[0]
     doubtful = column.doubtful()
@@ -208,7 +239,11 @@ def _decimal(column: _FileColumn, shown: set[str], style: Style) -> str | None:
 
 
 def _dates(column: _FileColumn, orders: set[bool | None], style: Style) -> pd.Series:
-    """Or text, if it is not meant as dates. Another column may show the order of its parts."""
+    """Return a column as timestamps, or as text if it is not meant as dates.
+
+    `orders` holds what the file's columns of dates show: True for the day first, and False for the
+    month first. If they agree, that order is used unless the user gave one.
+    """
     if (found := column.timestamps) is not None:
         return found
     (codes, distinct), dayfirst, yearfirst = column.first_rows, style.dayfirst, style.yearfirst
@@ -224,16 +259,20 @@ def _dates(column: _FileColumn, orders: set[bool | None], style: Style) -> pd.Se
     return pd.Series(parsed.array.take(codes, allow_fill=True), name=column.name)
 
 
-def converted(names: list[Any], cells: list[Cells], style: Style) -> pd.DataFrame:
-    """A table of these columns. It empties `cells`, to spare memory."""
+def converted(names: Sequence[Hashable], cells: list[Cells], style: Style) -> pd.DataFrame:
+    """Return a table of these columns, each converted to its type.
+
+    `cells` is emptied to save memory. An ambiguous column is refused, unless the table is read for
+    a model, which may never use it. Then ambiguous dates stay text, and ambiguous numbers are
+    wrapped in `Doubtful`.
+    """
     as_text, as_labels = among(style.text, names), among(style.labels, names)
     columns = [_FileColumn(name, cells.pop(0), style) for name in names]
     free = [column for column in columns if str(column.name) not in as_text | as_labels]
     shown = {column.marks[0] for column in free if len(column.marks) == 1}
     dated = [column for column in free if column.may_be_dates and column.sample]
-    orders = {text_dates.order_shown(c.first_rows[1]) for c in dated if c.timestamps is None} - {
-        None
-    }
+    orders = {text_dates.order_shown(c.first_rows[1]) for c in dated if c.timestamps is None}
+    orders.discard(None)
     typed = []
     for column in columns:
         try:
@@ -248,22 +287,19 @@ def converted(names: list[Any], cells: list[Cells], style: Style) -> pd.DataFram
                 typed.append(column.text() if decimal is None else column.numbers(decimal))
         except DataError as error:
             if not style.for_model:
-                raise DataError(
-                    f"{error} To keep it as text, add text=[{column.name!r}]."
-                ) from None
-            typed.append(
-                column.text().map(Doubtful, na_action="ignore") if column.marks else column.text()
-            )
+                message = f"{error} To keep it as text, add text=[{column.name!r}]."
+                raise DataError(message) from None
+            text = column.text()
+            typed.append(text.map(Doubtful, na_action="ignore") if column.marks else text)
         column.cells = None
     table = pd.DataFrame(dict(enumerate(typed)), copy=False).set_axis(names, axis=1)
     for name, values in (x for x in table.items() if not style.for_model):
         if values.dtype.kind == "O" and (wrong := values.isin(SHEET_ERRORS)).any():
             row = int(np.argmax(wrong))
-            caution(
-                table, name, f"has {values.iloc[row]!r} in row {row}, where a formula has no result"
-            )
+            problem = f"has {values.iloc[row]!r} in row {row}, where a formula has no result"
+            caution(table, name, problem)
     return table
 
 
-def _as_text(cell: Any) -> str:
+def _as_text(cell: Hashable) -> str:
     return cell if isinstance(cell, str) else label(cell)

@@ -1,11 +1,16 @@
-"""Text files: their separator, and their cells. Arrow splits the lines."""
+"""Reading delimited text files: finding the separator, and splitting the lines into cells.
+
+Arrow does most of the splitting. The result is a `Grid` of raw cells, in which `grids.table_in`
+finds the table. A row's "width" is its number of fields.
+"""
 
 import csv
 import io
 import itertools
 import re
 from collections import Counter
-from typing import Any
+from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -27,25 +32,29 @@ _SAMPLE_ROWS, _SAMPLE_BYTES = 200, 100_000
 _MOST_COLUMNS, _NOTES = 50_000, 2
 
 
-def _fields(text: str, sep: str, quoted: bool = True) -> Any:
-    quoting: Any = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
+def _fields(text: str, sep: str, quoted: bool = True) -> Iterator[list[str]]:
+    """Iterate over the rows of `text`, each as a list of fields."""
+    quoting: Literal[0, 3] = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
     return csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=True, quoting=quoting)
 
 
 def _widths(sample: str, sep: str) -> list[int]:
-    """How many fields each of the first rows has."""
+    """Return the number of fields in each of the sample's first rows that are not blank."""
     filled = (row for row in _fields(sample, sep) if "".join(row).strip())
     return [len(row) for row in itertools.islice(filled, _SAMPLE_ROWS)]
 
 
 def _usual(widths: list[int]) -> tuple[int, int]:
-    """How many rows have the commonest width above one, and that width."""
+    """Return how many rows have the commonest width above one, and that width."""
     counts = Counter(width for width in widths if width > 1)
     return max(((count, width) for width, count in counts.items()), default=(0, 1))
 
 
 def _separator(sample: str) -> str:
-    """The one that cuts the most rows into the same number of fields."""
+    """Return the separator that cuts the most rows of `sample` into the same number of fields.
+
+    A space is chosen only if no other separator cuts any row.
+    """
     usual = {sep: _usual(_widths(sample, sep)) for sep in _SEPARATORS}
     sep = max(usual, key=lambda sep: usual[sep][0])
     if sep == ",":  # a title and a note may have commas, and so may each row's text or decimals
@@ -63,10 +72,14 @@ def _separator(sample: str) -> str:
 
 
 def _split(content: bytes, sep: str, width: int, quoted: bool) -> Grid:
-    """Rows of another `width` are split apart from the rest, and then put back in their places."""
+    """Split a file into a grid of text, expecting `width` fields in each row.
+
+    Arrow rejects rows of another width, so those are split separately and put back in their places.
+    Short rows are padded with empty text.
+    """
     odd: dict[int, list[str]] = {}
 
-    def set_aside(row: Any) -> str:
+    def set_aside(row: pyarrow.csv.InvalidRow) -> str:
         try:
             odd[row.number - 1] = next(_fields(row.text, sep, quoted), [])
         except csv.Error:
@@ -99,14 +112,18 @@ def _split(content: bytes, sep: str, width: int, quoted: bool) -> Grid:
         columns += [pa.chunked_array([pa.repeat("", len(table))])] * (most - width)
         more = itertools.zip_longest([""] * most, *odd.values(), fillvalue="")
         columns = [
-            pa.chunked_array([*own.chunks, pa.array(cells[1:], pa.string())]).take(order)
-            for own, cells in zip(columns, more, strict=True)
+            pa.chunked_array([*column.chunks, pa.array(cells[1:], pa.string())]).take(order)
+            for column, cells in zip(columns, more, strict=True)
         ]
     return Grid(columns, np.arange(1, count + 1, dtype=np.int32), widths)
 
 
 def _joined(grid: Grid, sep: str, width: int) -> tuple[Grid, list[str]]:
-    """With each row's first line; and the lines of quoted cells that seem to hold whole rows."""
+    """Correct a grid's line numbers for the line breaks inside quoted cells.
+
+    Returns the corrected grid, and the ranges of lines, such as "4 to 7", whose quoted cells seem
+    to have swallowed whole rows.
+    """
     breaks, marks = (
         np.sum([pc.count_substring(cells, mark).to_numpy() for cells in grid.columns], axis=0)
         for mark in ("\n", sep)
@@ -117,12 +134,16 @@ def _joined(grid: Grid, sep: str, width: int) -> tuple[Grid, list[str]]:
 
 
 def _line_ends(content: bytes) -> int:
-    """How many there are. NumPy counts several times faster than `bytes.count`."""
-    own = np.frombuffer(content, np.uint8)
-    return sum(int(np.count_nonzero(own[a:b] == ord("\n"))) for a, b in spans(len(own), 2**18))
+    """Count the line feeds. NumPy does that several times faster than `bytes.count`."""
+    data = np.frombuffer(content, np.uint8)
+    return sum(int(np.count_nonzero(data[a:b] == ord("\n"))) for a, b in spans(len(data), 2**18))
 
 
 def _delimited(content: bytes, sep: str, sample: str) -> Grid:
+    """Split a file at `sep` into a grid, deciding whether its quotes enclose fields or are text.
+
+    A warning is given if quotes join lines that look like separate rows.
+    """
     width, mark = _usual(_widths(sample, sep))[1], re.escape(sep).encode()
     if width > _MOST_COLUMNS:
         raise DataError(f"It has rows of {width:,} fields, but the limit is {_MOST_COLUMNS:,}.")
@@ -150,7 +171,10 @@ def _delimited(content: bytes, sep: str, sample: str) -> Grid:
 
 
 def _spaced(text: str) -> Grid:
-    """Fields between spaces. If they are aligned, a short row's go where they stand."""
+    """Split text into a grid at runs of spaces.
+
+    If the columns are aligned, each field of a short row goes to the column under which it stands.
+    """
     rows = [list(_WORD.finditer(line)) for line in text.split("\n")]
     width = _usual([len(row) for row in rows])[1]
     check_limit(CELLS, max(map(len, rows)) * len(rows))
@@ -160,12 +184,11 @@ def _spaced(text: str) -> Grid:
         low, high = spans[..., 0].min(axis=0), spans[..., 1].max(axis=0)
         for k, row in ((k, row) for k, row in enumerate(rows) if 0 < len(row) < width):
             under = [np.flatnonzero((word.start() < high) & (word.end() > low)) for word in row]
-            if all(len(own) == 1 for own in under) and len(np.unique(under)) == len(row):
+            if all(len(hits) == 1 for hits in under) and len(np.unique(under)) == len(row):
                 placed = dict(zip(np.ravel(under).tolist(), cells[k], strict=True))
                 cells[k] = [placed.get(column, "") for column in range(width)]
-    columns = [
-        pa.chunked_array([own], pa.string()) for own in itertools.zip_longest(*cells, fillvalue="")
-    ]
+    by_column = itertools.zip_longest(*cells, fillvalue="")
+    columns = [pa.chunked_array([texts], pa.string()) for texts in by_column]
     return Grid(columns, np.arange(1, len(rows) + 1), np.array([len(row) for row in cells]))
 
 
@@ -174,36 +197,37 @@ def _unquoted(word: str) -> str:
 
 
 def _with_row_names(grid: Grid) -> Grid:
-    """R writes no name above its row names, so its header is one field short."""
+    """Give the header an empty first name if it is one field short, as R writes it.
+
+    R puts no name above its row names. Any other grid is returned unchanged.
+    """
     if len(grid.lines) < 2 or not grid.widths[0] == grid.widths[1] - 1 > 1:
         return grid
     width, (names, below) = grid.widths[1], grid.rows(0, 2)
     named = all(map(_LETTER.search, names[: width - 1]))
-    if (
-        not named
-        or all(map(_LETTER.search, below[1:width]))
-        or (grid.widths[:20] == width - 1)[1:].any()
-    ):
+    if not named or all(map(_LETTER.search, below[1:width])):
         return grid
-    pairs = zip(np.roll(names, 1), grid.columns, strict=True)
-    columns = [pa.chunked_array([pa.array([name]), *own[1:].chunks]) for name, own in pairs]
+    if (grid.widths[:20] == width - 1)[1:].any():  # the header is not the only short row
+        return grid
+    pairs: Iterator[tuple[str, pa.ChunkedArray]] = zip(np.roll(names, 1), grid.columns, strict=True)
+    columns = [pa.chunked_array([pa.array([name]), *cells[1:].chunks]) for name, cells in pairs]
     return Grid(columns, grid.lines, np.r_[width, grid.widths[1:]])
 
 
 def read(content: bytes, style: Style) -> pd.DataFrame:
-    """The table in a text file."""
+    """Return the table in the bytes of a delimited text file."""
     content, sep, skipped = as_utf8(content, style.encoding), style.sep, style.skiprows or 0
-    if hint := re.match(rb'"?sep=([ -~\t])"?\n', content):  # as Excel reads it
+    if hint := re.match(rb'"?sep=([ -~\t])"?\n', content):  # Excel's way to state the separator
         content, sep = content[hint.end() :], sep or hint[1].decode()
     content = content.split(b"\n", skipped)[-1] if skipped else content
     if not re.search(rb"\S", content):
         raise DataError("It is empty.")
     sample = content[:_SAMPLE_BYTES].decode(errors="ignore")
     sep = sep or _separator(sample)
-    if not sep.isascii():  # Arrow takes one byte
+    if not sep.isascii():  # Arrow's separator must be a single byte
         content, sample = content.replace(sep.encode(), b"\x1f"), sample.replace(sep, "\x1f")
         sep = "\x1f"
     grid = _spaced(content.decode()) if sep == " " else _delimited(content, sep, sample)
-    del content  # which is as large as the cells
+    del content  # to free it, since it is as large as the cells
     grid = _with_row_names(grid._replace(lines=grid.lines + skipped + bool(hint)))
     return table_in(grid, style._replace(sep=sep))

@@ -1,4 +1,4 @@
-"""A text file's bytes as UTF-8, whatever they were saved in."""
+"""Finding a text file's encoding, and converting its bytes to UTF-8."""
 
 import codecs
 import re
@@ -19,7 +19,7 @@ _PAGES += ["gb18030", "euc_jp", "koi8_r", "iso8859_2", "mac_roman", "cp850"]
 _NOT_WESTERN = re.compile(
     r"[\x80-\xff]{3}|[\ufffd]|[£¥³¹¼¾¿¯±¶º][a-z]{2}|[a-z][¹¼¾¿¯±¶][a-z]|[a-z][³Ÿ]|[a-z][A-Z]?þ"
 )
-# Or it shows Western letters where no Western language is likely to put them.
+# Another code page may also show Western letters where no Western language would put them.
 _UNUSUAL = re.compile(
     r"[ðþýìòÿœ]|(?<![qgo])ù|(?<![aeiouáéíóú])ñ|ñ(?![aeiouáéíóú])|[aeiouí]ø|ø[aeiouáí]|[iaeo]æ"
     r"|\bè[aeiou]|è[aeiouí]|ê(?![tmnlpvs]|ch|\b)|êst|ã(?![oe]|\b)|õ(?!e)|û\b|(?<![aeou])ï"
@@ -39,7 +39,11 @@ def _is_utf8(content: bytes) -> bool:
 
 
 def _code_page(content: bytes) -> str:
-    """Western, unless its words say otherwise. A detector would get a few accents wrong."""
+    """Guess the encoding of bytes that are not UTF-8, and warn if the guess is uncertain.
+
+    The Western code page is assumed unless the file's words look wrong in it. Only then is a
+    detector asked, because it would misjudge a file that has just a few accents.
+    """
     fields = re.finditer(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]*", content[: 20 * _CHUNK])
     sample = b" ".join(dict.fromkeys(field[0] for field in fields))[:_SAMPLE_BYTES]
     western, found = sample.decode(_WESTERN, "replace"), _WESTERN
@@ -51,8 +55,8 @@ def _code_page(content: bytes) -> str:
         if best is None:
             raise DataError("Its encoding is not known. Give encoding=, or save it as UTF-8.")
         found = best.encoding
-    if doubt := _NOT_WESTERN.search(western) or _UNUSUAL.search(western):
-        word = sample[sample.rfind(b" ", 0, doubt.start()) + 1 :].split()[0][:40]
+    if suspect := _NOT_WESTERN.search(western) or _UNUSUAL.search(western):
+        word = sample[sample.rfind(b" ", 0, suspect.start()) + 1 :].split()[0][:40]
         warn(
             f"The file's encoding was guessed to be {found}, which gives "
             f"{word.decode(found, 'replace')!r}. If that is wrong, use pmm.read_table(path, "
@@ -63,6 +67,7 @@ def _code_page(content: bytes) -> str:
 
 
 def _encoding(content: bytes) -> str:
+    """Return a file's encoding, judged by its byte-order mark, its zero bytes or its words."""
     for mark, encoding in _MARKED.items():
         if content.startswith(mark):
             return encoding
@@ -73,7 +78,10 @@ def _encoding(content: bytes) -> str:
 
 
 def as_utf8(content: bytes, encoding: str | None) -> bytes:
-    """With no byte-order mark, and with lines that end as on Unix."""
+    """Return a file's bytes as UTF-8, with no byte-order mark and with Unix line endings.
+
+    The file's `encoding` is detected if it is None.
+    """
     if (found := encoding or _encoding(content)) != "utf-8" or encoding:
         content = content.decode(found).encode()
     while content.startswith(codecs.BOM_UTF8):

@@ -1,9 +1,13 @@
-"""From the bare cells of a text file or a sheet to a table: where it begins, and where it ends."""
+"""Finding the table among the raw cells of a text file or a sheet.
+
+A "grid" is all of a file's cells, which may include a title above the table and notes below it.
+This module finds the header and the last row, and has the columns converted to their types.
+"""
 
 import datetime
 import re
-from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -17,25 +21,25 @@ from pmc_markov.tables.reading.conversion import Cells, as_series, converted
 from pmc_markov.tables.reading.style import Style
 from pmc_markov.tables.states import label
 
-_TOP, _BOTTOM = 200, 30  # rows in which the header is sought, and notes under the table
+# How many of the first rows are searched for the header, and how many of the last for notes.
+_TOP, _BOTTOM = 200, 30
 _PROSE = re.compile(r"[^\W\d]{3}.*[ :].*[^\W\d]{3}|^[#*]|^\(?\d+ (rows?|records?)\b")
 _SUMMARY = re.compile(r"(?i)(grand )?totals?\b|(sum|source|notes?)\b")
 
 
 class Grid(NamedTuple):
-    """Cells by column, in which a blank is empty text."""
+    """A file's raw cells, held by column. A blank cell is empty text."""
 
     columns: list[Cells]
     lines: Array  # where each row begins in the file or sheet
     widths: Array  # how many fields each row had
 
     def rows(self, first: int, last: int) -> Array:
-        """Some rows as objects."""
-        own = [np.asarray(cells[first:last], object) for cells in self.columns]
-        return np.column_stack(own)
+        """Return the rows from `first` up to `last` as objects, shaped (rows, columns)."""
+        return np.column_stack([np.asarray(cells[first:last], object) for cells in self.columns])
 
     def take(self, rows: slice | Array) -> Self:
-        """These rows: a slice, or a mask."""
+        """Return a grid of the rows that a slice or a boolean mask selects."""
         by_mask = not isinstance(rows, slice)
         columns = [
             cells.filter(rows) if by_mask and not isinstance(cells, np.ndarray) else cells[rows]
@@ -45,43 +49,51 @@ class Grid(NamedTuple):
 
 
 def _trimmed(cells: Cells) -> Cells:
+    """Return a column's cells without the white space around their text."""
     if isinstance(cells, np.ndarray):
         return np.frompyfunc(lambda x: x.strip() if isinstance(x, str) else x, 1, 1)(cells)
-    # As signed bytes, spaces and all that is not ASCII come first. Most columns have none of those.
+    # As signed bytes, white space and all that is not ASCII are at most " ". Most columns have
+    # no such byte, and need no trimming.
     texts = (np.frombuffer(chunk.buffers()[2] or b"", np.int8) for chunk in cells.chunks)
     plain = all(text.min(initial=127) > ord(" ") for text in texts)
     return cells if plain else pc.utf8_trim_whitespace(cells)
 
 
 def _filled(cells: Cells) -> Array:
+    """Return a mask of the cells that are not blank."""
     return cells != "" if isinstance(cells, np.ndarray) else pc.not_equal(cells, "").to_numpy()
 
 
-def _is_value(cell: Any) -> bool:
-    """Whether a cell is a number or a date, as a name seldom is."""
+def _is_value(cell: Hashable) -> bool:
+    """Whether a cell is a number or a date, which a column's name seldom is."""
     if not isinstance(cell, str):
         return isinstance(cell, datetime.date) or not np.isnan(as_number(cell))
     return bool(text_numbers.marks([text_numbers.tidy(cell)])) or text_dates.looks_like_date(cell)
 
 
 def _is_comment(row: Array, below: Array) -> bool:
-    """A header may begin with # too, but numbers follow that."""
+    """Whether a row is a comment: it begins with #, and the row `below` holds no number.
+
+    A header may begin with # too, but then numbers follow it.
+    """
     first = next(str(cell) for cell in row if cell != "")
     return first.startswith("#") and all(np.isnan(as_number(cell)) for cell in below)
 
 
 def _header_row(cells: Array, lines: Array, as_prose: Array) -> int:
-    """The first to name the columns that are mostly filled, unless it is a title.
+    """Return the position of the header among a file's first rows, `cells` (rows, columns).
 
-    `as_prose` marks the rows in which a space follows each separator.
+    The header is the first row that names the columns that are mostly filled, unless that row is a
+    title or a comment. `lines` gives each row's line in the file. `as_prose` marks the rows in
+    which a space follows the first separator, as it would in a sentence.
     """
     filled = cells != ""
     body = filled[filled.sum(axis=1) >= min(2, filled.sum(axis=1).max())]
     dense = np.flatnonzero(body.mean(axis=0) > 0.5)
-    full = filled[:, dense[1:]].all(axis=1)  # the first may lack a name, above those of the rows
+    full = filled[:, dense[1:]].all(axis=1)  # a first column of row names may have no name
 
     def is_names(k: int) -> bool:
-        """Whether a row has no value, and nothing that its columns hold again."""
+        """Whether row `k` has no number or date, and no cell that recurs lower in its column."""
         again = ((cells[k + 1 :] == cells[k]) & filled[k]).any()
         return k < len(cells) and not (again or any(map(_is_value, cells[k])))
 
@@ -103,7 +115,11 @@ def _header_row(cells: Array, lines: Array, as_prose: Array) -> int:
 
 
 def _is_data(row: Array, rows: int) -> bool:
-    """Whether a first row is no header. Numbers are one only if they count, as states may."""
+    """Whether the first `row` of a grid that has `rows` rows is data, and not a header.
+
+    A row of numbers is a header only if they count up by one, as numbered states do, and the grid
+    is not already square with it.
+    """
     texts = [text_numbers.tidy(str(cell)) for cell in row]
     if not text_numbers.marks(texts):
         return False
@@ -113,7 +129,7 @@ def _is_data(row: Array, rows: int) -> bool:
 
 
 def _without_notes(grid: Grid) -> Grid:
-    """Less the lines under a table, such as its source or its totals."""
+    """Drop the notes under a table, such as its source or its totals, with a warning."""
     count, top = len(grid.lines), grid.rows(0, _TOP)
     first = int(np.argmax(top[0] != "")) if top[0, 0] == "" and (top[:, 0] == "").all() else 0
     keys = [_is_value(cell) for cell in top[1:, first] if cell not in MISSING]
@@ -142,7 +158,7 @@ def _without_notes(grid: Grid) -> Grid:
 
 
 def _check_widths(grid: Grid, sep: str) -> None:
-    """Refuse a row with values beyond the header's, and count the rows that stop short."""
+    """Refuse a row that has values beyond the header's last field, and warn of short rows."""
     named = grid.widths[0]
     for cells in grid.columns[named:]:
         for k in np.flatnonzero(_filled(cells))[:1]:
@@ -155,11 +171,8 @@ def _check_widths(grid: Grid, sep: str) -> None:
         k for k, cells in enumerate(grid.columns[:named]) if _filled(cells[:_TOP]).any()
     )
     if len(short := np.flatnonzero(grid.widths < needed)):
-        cut = (
-            "the file may be cut off"
-            if short[0] == len(grid.lines) - 1
-            else "a value may be shifted"
-        )
+        only_last = short[0] == len(grid.lines) - 1
+        cut = "the file may be cut off" if only_last else "a value may be shifted"
         lines = listing(grid.lines[short].tolist(), 5)
         warn(
             f"{len(short):,} row(s) are short (line {lines}), so {cut}. "
@@ -168,8 +181,12 @@ def _check_widths(grid: Grid, sep: str) -> None:
         )
 
 
-def _numbers_rows(cells: Cells, others: Iterable[Any]) -> bool:
-    """Whether a column is only the row numbers that R and pandas write."""
+def _numbers_rows(cells: Cells, others: Iterable[str]) -> bool:
+    """Whether a column holds only the row numbers that R and pandas write.
+
+    It does not if the numbers are also the names of the `others`, the remaining columns, since they
+    are then the states of a matrix.
+    """
     if not len(cells) or label(np.asarray(cells[:1], object)[0]) not in ("0", "1"):
         return False
     texts = as_series(cells, "").astype(str).str.removesuffix(".0")
@@ -178,7 +195,10 @@ def _numbers_rows(cells: Cells, others: Iterable[Any]) -> bool:
 
 
 def table_in(grid: Grid, style: Style) -> pd.DataFrame:
-    """The table among a grid's cells. It empties the grid, to spare memory."""
+    """Find the table among a grid's cells, and return it with its columns converted.
+
+    The grid is emptied, to save memory. A table with no header has its columns numbered from zero.
+    """
     untrimmed = zip(grid.lines[: 2 * _TOP], grid.rows(0, 2 * _TOP), strict=True)
     prose = [line for line, row in untrimmed if len(row) > 1 and str(row[1]).startswith(" ")]
     used = np.zeros(len(grid.lines), bool)

@@ -1,91 +1,114 @@
-"""The data frames and matrices that R saves. Nothing in a file is run."""
+"""Reading the data frames and matrices in R's .rds and .rda files. Nothing in a file is run.
+
+The package rdata parses a file into a tree of nodes, and converts a node by calling a constructor
+for its R class with the node's values and attributes. Several such constructors are defined here.
+"""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pmc_markov.core.errors import DataError, listing
 from pmc_markov.core.silence import ignoring
+from pmc_markov.core.types import Array
 from pmc_markov.tables.columns import caution
 from pmc_markov.tables.reading.style import Style, among, named
 from pmc_markov.tables.reading.typed_files import apply_labels
 
+if TYPE_CHECKING:
+    from rdata.parser import RObject
+
+_Attributes: TypeAlias = Mapping[str, Any]  # an R object's attributes, by name
 _UNITS = {"secs": "s", "mins": "min", "hours": "h", "days": "D", "weeks": "W"}
 
 
 class _Described(NamedTuple):
-    """Plain values, with the attributes that say what they mean."""
+    """Plain values, with the R attributes that say what they mean.
+
+    For a data frame, `attributes` holds the attributes of each described column, by its name.
+    """
 
     values: Any
-    attributes: Mapping[str, Any]
+    attributes: _Attributes
 
 
-def _floats(values: Any) -> Any:
+def _floats(values: Array) -> Array:
+    """Return an R vector as floats, with NaN for NA."""
     return np.ma.filled(np.ma.asarray(getattr(values, "values", values), float), np.nan)
 
 
-def _date(values: Any, attributes: Any) -> Any:
+def _date(values: Array, attributes: _Attributes) -> pd.DatetimeIndex:
+    """Convert R's Date, which counts days since 1970, to timestamps."""
     return pd.to_datetime(_floats(values), unit="D")
 
 
-def _moment(values: Any, attributes: Any) -> Any:
+def _moment(values: Array, attributes: _Attributes) -> pd.DatetimeIndex:
+    """Convert R's POSIXct, which counts seconds since 1970, to timestamps in its time zone."""
     times, zone = pd.to_datetime(_floats(values), unit="s"), str(attributes.get("tzone", [""])[0])
     return times if zone in ("", "UTC", "GMT") else times.tz_localize("UTC").tz_convert(zone)
 
 
-def _integer64(values: Any, attributes: Any) -> Any:
-    """The package bit64 keeps each integer in the bits of a float."""
+def _integer64(values: Array, attributes: _Attributes) -> Array | pd.arrays.IntegerArray:
+    """Convert the integers of R's package bit64, which keeps each in the bits of a float."""
     whole = np.ascontiguousarray(np.ma.getdata(values), np.float64).view(np.int64)
     missing = whole == np.iinfo(np.int64).min
     return pd.arrays.IntegerArray(whole, missing) if missing.any() else whole
 
 
-def _data_frame(columns: Any, attributes: Any) -> _Described:
+def _data_frame(columns: Mapping[str, Any], attributes: _Attributes) -> _Described:
+    """Convert R's data.frame to a DataFrame, kept with the attributes of its described columns.
+
+    A column that is a matrix of several columns is split into `name.1`, `name.2` and so on.
+    """
     import rdata
 
-    flat: dict[str, Any] = {}
+    flat: dict[str, Array] = {}
     described = {}
     for name, values in columns.items():
         if isinstance(values, _Described):
             values, described[name] = values
         if getattr(values, "ndim", 1) == 2:  # as from scale() or Surv()
-            own = np.asarray(values).T
-            flat |= {f"{name}.{k}" if len(own) > 1 else name: x for k, x in enumerate(own, 1)}
+            parts = np.asarray(values).T
+            flat |= {f"{name}.{k}" if len(parts) > 1 else name: x for k, x in enumerate(parts, 1)}
         else:
             flat[name] = values.values if hasattr(values, "coords") else values
     return _Described(rdata.conversion.dataframe_constructor(flat, attributes), described)
 
 
-def _pairs(node: Any) -> Iterator[tuple[str, Any]]:
-    """The names and values in one of R's linked lists, unconverted."""
+def _pairs(node: Any) -> Iterator[tuple[str, "RObject"]]:
+    """Yield the names and the unconverted values in one of R's linked lists."""
     while node is not None and node.info.type.name == "LIST":
         symbol = node.tag.referenced_object or node.tag
         yield symbol.value.value.decode(errors="replace"), node.value[0]
         node = node.value[1]
 
 
-def _is_table(node: Any) -> bool:
+def _is_table(node: "RObject") -> bool:
+    """Whether an unconverted R object is a data frame or a matrix."""
     attributes = dict(_pairs(node.attributes))
     kinds = attributes["class"].value if "class" in attributes else []
     is_matrix = "dim" in attributes and np.size(attributes["dim"].value) == 2
     return is_matrix or any(kind.value == b"data.frame" for kind in kinds)
 
 
-def _members(top: Any) -> dict[str, Any]:
-    """A workspace's objects, a named list's, or else the one object."""
-    if top.info.type.name == "LIST":
-        return dict(_pairs(top))
-    names = dict(_pairs(top.attributes)).get("names")
-    if _is_table(top) or names is None or top.info.type.name != "VEC":
-        return {"its object": top}
+def _members(root: "RObject") -> dict[str, "RObject"]:
+    """Return the objects of a workspace or a named list by name, or else the file's one object."""
+    if root.info.type.name == "LIST":
+        return dict(_pairs(root))
+    names = dict(_pairs(root.attributes)).get("names")
+    if _is_table(root) or names is None or root.info.type.name != "VEC":
+        return {"its object": root}
     texts = [(name.value or b"").decode(errors="replace") for name in names.value]
-    return dict(zip(texts, top.value, strict=True))
+    return dict(zip(texts, root.value, strict=True))
 
 
-def _describe(table: pd.DataFrame, name: str, attributes: Mapping[str, Any], style: Style) -> None:
-    """Use a column's labels, or its unit of time."""
+def _describe(table: pd.DataFrame, name: str, attributes: _Attributes, style: Style) -> None:
+    """Apply a column's R attributes to `table` in place: its value labels, or its unit of time.
+
+    For a model, a difftime becomes durations only in a column of times that has a time_unit.
+    """
     codes: Any = attributes.get("labels")
     if hasattr(codes, "coords"):
         texts = codes[codes.dims[0]].values.tolist()
@@ -98,7 +121,10 @@ def _describe(table: pd.DataFrame, name: str, attributes: Mapping[str, Any], sty
 
 
 def read(content: bytes, extension: str, style: Style) -> pd.DataFrame:
-    """Only the chosen table is converted, so a workspace may hold anything else."""
+    """Return the data frame or matrix in an R file; `style.sheet` chooses among several.
+
+    Only the chosen table is converted, so a workspace may hold anything else.
+    """
     import rdata
 
     classes: dict[Any, Any] = {

@@ -1,7 +1,7 @@
-"""What is known of a file before it is read, and what must be said of it afterwards."""
+"""The options with which a file is read, and the matching of the names that they hold."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 from pmc_markov.core.errors import DataError, suggestion
 from pmc_markov.tables.states import matches
@@ -10,30 +10,36 @@ CELLS, UNPACKED = "cells in a table's file", "bytes in an unpacked table"  # the
 
 
 class Style(NamedTuple):
-    """What the user has said of a file; see `read_table`. None is to be found out."""
+    """The options for reading a file. One that is None is found from the file.
 
-    sheet: Any = None
+    The fields from `sheet` to `text` are the arguments of `read_table`. The rest are set when a
+    model is given a path.
+    """
+
+    sheet: str | int | None = None
     sep: str | None = None
     decimal: str | None = None
     dayfirst: bool | None = None
     encoding: str | None = None
     skiprows: int | None = None
     yearfirst: bool | None = None
-    text: Sequence[Any] = ()  # columns that stay as they are written
-    # A model knows what some columns are for. It refuses a doubtful one only if it uses it.
+    text: Sequence[Hashable] = ()  # columns that stay as they are written
+    # A model knows what some columns are for. It refuses an ambiguous one only if it uses it.
     for_model: bool = False
-    labels: Sequence[Any] = ()  # columns that are text, unless they are all plain whole numbers
-    timed: Sequence[Any] = ()  # columns of times that have a `time_unit`
+    labels: Sequence[
+        Hashable
+    ] = ()  # columns that are text, unless they are all plain whole numbers
+    timed: Sequence[Hashable] = ()  # columns of times that have a `time_unit`
 
 
-def among(names: Sequence[Any], columns: Sequence[Any]) -> set[str]:
-    """The columns that any of the names may mean."""
+def among(names: Sequence[Hashable], columns: Sequence[Hashable]) -> set[str]:
+    """Return the names of the `columns` that any of `names` may mean."""
     known = [str(column) for column in columns]
     return {found for name in names if name is not None for found in matches(name, known)}
 
 
-def named(names: list[str], sheet: Any) -> str:
-    """The sheet or object that the user has chosen, by name or position."""
+def named(names: list[str], sheet: str | int) -> str:
+    """Return the name of the sheet or R object that `sheet` chooses, by name or by position."""
     if isinstance(sheet, int) and 0 <= sheet < len(names):
         return names[sheet]
     if len(found := matches(sheet, names)) != 1:

@@ -1,10 +1,10 @@
-"""Files whose columns have types: Arrow's, and those of Stata, SAS and SPSS."""
+"""Reading files that store their columns' types: Parquet, Feather, Stata, SAS and SPSS."""
 
 import io
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,10 @@ from pmc_markov.core.limits import check_limit
 from pmc_markov.tables.columns import caution
 from pmc_markov.tables.reading.style import CELLS, UNPACKED, Style
 
-# By extension, the function of pyreadstat's that reads it.
+if TYPE_CHECKING:
+    import pyarrow.parquet
+
+# By extension, the name of the pyreadstat function that reads such a file.
 STATISTICAL = {
     ".dta": "read_dta",
     ".sas7bdat": "read_sas7bdat",
@@ -26,20 +29,21 @@ STATISTICAL = {
 _DATE_FORMAT = re.compile(r"%-?t[cCdwmqh]|%-?d|.*(DATE|YY|MOYR|QYR|WKYR|WEEK[UVW]|8601|JULIAN)")
 
 
-def _from_arrow(table: Any) -> pd.DataFrame:
+def _from_arrow(table: "pyarrow.Table") -> pd.DataFrame:
+    """Convert an Arrow table to pandas, turning any named index back into columns."""
     frame = table.to_pandas()
     return frame.reset_index() if any(frame.index.names) else frame
 
 
-def _check_sizes(parts: list[Any]) -> None:
-    """From the metadata of Parquet files."""
-    check_limit(CELLS, sum(own.num_rows * own.num_columns for own in parts))
-    groups = (own.row_group(k) for own in parts for k in range(own.num_row_groups))
+def _check_sizes(parts: list["pyarrow.parquet.FileMetaData"]) -> None:
+    """Refuse Parquet files whose metadata show too many cells, or too many unpacked bytes."""
+    check_limit(CELLS, sum(part.num_rows * part.num_columns for part in parts))
+    groups = (part.row_group(k) for part in parts for k in range(part.num_row_groups))
     check_limit(UNPACKED, sum(group.total_byte_size for group in groups))
 
 
 def parquet(content: bytes, style: Style) -> pd.DataFrame:
-    """Apache Parquet."""
+    """Return the table in the bytes of a Parquet file."""
     from pyarrow.parquet import ParquetFile
 
     file = ParquetFile(io.BytesIO(content))
@@ -48,7 +52,11 @@ def parquet(content: bytes, style: Style) -> pd.DataFrame:
 
 
 def parquet_folder(path: Path) -> pd.DataFrame:
-    """Parquet files as one table. Folders named like `county=01001` give a column, as written."""
+    """Return all the Parquet files under a folder as one table.
+
+    Subfolders named like `county=01001` give a column. It keeps their text, unless all its values
+    are plain whole numbers.
+    """
     import pyarrow as pa
     from pyarrow import dataset
 
@@ -73,7 +81,7 @@ def parquet_folder(path: Path) -> pd.DataFrame:
 
 
 def feather(content: bytes, style: Style) -> pd.DataFrame:
-    """Feather, which is Arrow's own file."""
+    """Return the table in the bytes of a Feather file, which is Arrow's native format."""
     import pyarrow as pa
 
     file, batches, size = pa.ipc.open_file(pa.BufferReader(content)), [], 0
@@ -84,8 +92,11 @@ def feather(content: bytes, style: Style) -> pd.DataFrame:
     return _from_arrow(pa.Table.from_batches(batches, file.schema))
 
 
-def apply_labels(table: pd.DataFrame, name: str, labels: Mapping[Any, str]) -> None:
-    """Turn a column's codes into their labels if all have one; or else say that some do."""
+def apply_labels(table: pd.DataFrame, name: str, labels: Mapping[float | str, str]) -> None:
+    """Replace the codes in the column `name` by their `labels`, in place, if every code has one.
+
+    If only some have, the codes stay, and a warning is noted for when the column is used.
+    """
     present = table[name].dropna()
     labelled = present.isin(list(labels))
     if len(present) and labelled.all():
@@ -104,7 +115,7 @@ def apply_labels(table: pd.DataFrame, name: str, labels: Mapping[Any, str]) -> N
 
 
 def statistical(path: Path, style: Style) -> pd.DataFrame:
-    """Stata, SAS or SPSS. Coded values come as their labels."""
+    """Return the table in a Stata, SAS or SPSS file. Coded values come as their labels."""
     import pyreadstat
 
     reader = getattr(pyreadstat, STATISTICAL[path.suffix.lower()])
@@ -119,7 +130,6 @@ def statistical(path: Path, style: Style) -> pd.DataFrame:
         apply_labels(table, name, labels)
     for name, form in about.original_variable_types.items():
         if table[name].dtype.kind in "if" and _DATE_FORMAT.match(form or ""):
-            caution(
-                table, name, f"has the date format {form}, but was kept as the file's own numbers"
-            )
+            problem = f"has the date format {form}, but was kept as the file's own numbers"
+            caution(table, name, problem)
     return table

@@ -1,10 +1,13 @@
-"""Spreadsheets, each kind through its own library."""
+"""Reading spreadsheets: .xlsx with openpyxl, .ods with calamine, and .xls with xlrd.
+
+Each sheet becomes a `Grid` of raw cells, in which `grids.table_in` finds the table.
+"""
 
 import io
 import re
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,13 +19,20 @@ from pmc_markov.tables.columns import UNCOMPUTED
 from pmc_markov.tables.reading.grids import Grid, table_in
 from pmc_markov.tables.reading.style import CELLS, UNPACKED, Style, named
 
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet as Sheet
+
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
 
 
 def _first_table(grids: Mapping[str, Grid], style: Style) -> pd.DataFrame:
-    """The grid of the first sheet with several rows and columns, as notes do not have."""
-    tabular = [name for name, own in grids.items() if min(len(own.lines), len(own.columns)) > 1]
-    if not (found := tabular or [name for name, own in grids.items() if own.columns]):
+    """Return the table in the first sheet that has several rows and columns, unlike one of notes.
+
+    Failing that, the first sheet that is not empty is read. A warning names any tables left unread.
+    """
+    tabular = [name for name, grid in grids.items() if min(len(grid.lines), len(grid.columns)) > 1]
+    if not (found := tabular or [name for name, grid in grids.items() if grid.columns]):
         raise DataError("It is empty.")
     if len(tabular) > 1:
         warn(
@@ -33,8 +43,12 @@ def _first_table(grids: Mapping[str, Grid], style: Style) -> pd.DataFrame:
     return table_in(grids[found[0]], style._replace(sep=None))
 
 
-def _grid(rows: Iterable[Iterable[Any]], style: Style) -> Grid:
-    """The rows and columns that hold anything. A far cell must not cost all those before it."""
+def _grid(rows: Iterable[Iterable[Hashable]], style: Style) -> Grid:
+    """Return a grid of a sheet's rows and columns that hold anything.
+
+    Only filled cells are kept on the way, so one distant cell does not cost memory for all those
+    before it.
+    """
     kept, used = {}, set[int]()
     for line, row in enumerate(rows, 1):
         cells = {k: cell for k, cell in enumerate(row) if cell is not None and cell != ""}
@@ -47,11 +61,12 @@ def _grid(rows: Iterable[Iterable[Any]], style: Style) -> Grid:
 
 
 def _sheets(names: list[str], visible: list[bool], style: Style) -> list[str]:
-    shown = [name for name, own in zip(names, visible, strict=True) if own]
+    """Return the names of the sheets to read: the one that the user chose, or all visible ones."""
+    shown = [name for name, is_visible in zip(names, visible, strict=True) if is_visible]
     return shown if style.sheet is None else [named(names, style.sheet)]
 
 
-def _shown(cell: Any) -> Any:
+def _shown(cell: "ReadOnlyCell") -> Hashable:
     """A cell's value, with the leading zeros that its format gives a code."""
     value = cell.value
     if type(value) is int and value >= 0 and re.fullmatch("00+", cell.number_format or ""):
@@ -59,8 +74,12 @@ def _shown(cell: Any) -> Any:
     return value
 
 
-def _rows(sheet: Any, formulas: Any, stale: bool) -> Iterator[list[Any]]:
-    """Values by row. `formulas` is the same sheet, read for them, if it has any."""
+def _rows(sheet: "Sheet", formulas: "Sheet | None", stale: bool) -> Iterator[list[Hashable]]:
+    """Yield the values in each row of an openpyxl sheet, with `UNCOMPUTED` for a missing result.
+
+    `formulas` is the same sheet loaded with its formulas, or None if the workbook has none. If the
+    workbook is `stale`, a formula's stored result of zero counts as missing too.
+    """
     sheet.reset_dimensions()  # some programs record them wrongly
     if formulas is None:
         yield from ([_shown(cell) for cell in row] for row in sheet.iter_rows())
@@ -68,16 +87,16 @@ def _rows(sheet: Any, formulas: Any, stale: bool) -> Iterator[list[Any]]:
     formulas.reset_dimensions()
     for row, written in zip(sheet.iter_rows(), formulas.iter_rows(), strict=True):
         lacking = (
-            own.data_type == "f"
+            source.data_type == "f"
             and ((cell.value is None and cell.data_type == "n") or (stale and cell.value == 0))
-            for cell, own in zip(row, written, strict=True)
+            for cell, source in zip(row, written, strict=True)
         )
-        yield [
-            UNCOMPUTED if lacks else _shown(cell) for cell, lacks in zip(row, lacking, strict=True)
-        ]
+        pairs = zip(row, lacking, strict=True)
+        yield [UNCOMPUTED if lacks else _shown(cell) for cell, lacks in pairs]
 
 
 def _excel(content: bytes, archive: zipfile.ZipFile, style: Style) -> pd.DataFrame:
+    """Return the table in an .xlsx workbook. `archive` is the same `content`, opened as a zip."""
     import openpyxl
 
     parts = [name for name in archive.namelist() if name.endswith(".xml")]
@@ -97,6 +116,7 @@ def _excel(content: bytes, archive: zipfile.ZipFile, style: Style) -> pd.DataFra
 
 
 def _open_document(content: bytes, style: Style) -> pd.DataFrame:
+    """Return the table in an OpenDocument spreadsheet."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
@@ -110,7 +130,7 @@ def _open_document(content: bytes, style: Style) -> pd.DataFrame:
 
 
 def zipped(content: bytes, style: Style) -> pd.DataFrame:
-    """Excel from 2007 on, or OpenDocument."""
+    """Return the table in a zipped workbook, which is Excel's from 2007 on, or OpenDocument's."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         check_limit(UNPACKED, sum(member.file_size for member in archive.infolist()))
         if any(name.endswith("workbook.xml") for name in archive.namelist()):
@@ -121,19 +141,17 @@ def zipped(content: bytes, style: Style) -> pd.DataFrame:
 
 
 def old_excel(content: bytes, style: Style) -> pd.DataFrame:
-    """Excel, before 2007. It is not compressed."""
+    """Return the table in an Excel workbook from before 2007, which is not compressed."""
     import xlrd
 
     book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)
 
-    def value(cell: Any) -> Any:
+    def value(cell: xlrd.sheet.Cell) -> Hashable:
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
-        return (
-            xlrd.error_text_from_code[cell.value]
-            if cell.ctype == xlrd.XL_CELL_ERROR
-            else cell.value
-        )
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return cell.value
 
     grids = {
         name: _grid((map(value, row) for row in book.sheet_by_name(name).get_rows()), style)
