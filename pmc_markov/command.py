@@ -1,4 +1,8 @@
-"""The command `compile`, which fills the kernels' cache, for an image or a cluster."""
+"""The command `python -m pmc_markov compile`, which fills the cache of compiled kernels.
+
+It is meant for building a container image or preparing a cluster. For each family of models it fits
+a tiny example, which makes Numba compile and cache the kernels that real models call.
+"""
 
 import argparse
 import multiprocessing
@@ -13,6 +17,7 @@ from pmc_markov.core.silence import ignoring
 
 
 def _multistate() -> None:
+    """Fit, query and simulate a tiny multi-state model."""
     arrows, study = ["well -> ill", "well -> dead", "ill -> dead"], pmm.datasets.simulated_study(30)
     model = pmm.MultiStateModel(arrows, study, subject="subject", time="years", state="state")
     fit = model.fit(covariance="robust")
@@ -22,6 +27,7 @@ def _multistate() -> None:
 
 
 def _cohort() -> None:
+    """Fit tiny cohort and state-transition models, and run a cost-effectiveness analysis."""
     targets = {"time": [2, 4], "state": "b", "count": [11, 19], "total": 100}
     matrix = pd.DataFrame([[0.9, 0.1], [0, 1]], ["a", "b"], ["a", "b"])
     pmm.CohortModel(matrix, ["a -> b"], initial={"a": 1}, targets=targets).fit().occupancy([1])
@@ -32,11 +38,13 @@ def _cohort() -> None:
 
 
 def _cycle() -> None:
+    """Fit a tiny cycle model and a tiny generator model."""
     for family in (pmm.CycleModel, pmm.GeneratorModel):
         family([[80, 20], [15, 85]], 3).fit().transition_probabilities(2)
 
 
 def _compartment() -> None:
+    """Fit, filter and simulate a tiny stochastic compartment model."""
     model = pmm.CompartmentModel(
         {"S -> I": "beta * I / 40", "I -> R": 0.4},
         initial={"S": 38, "I": 2, "R": 0},
@@ -50,6 +58,7 @@ def _compartment() -> None:
 
 
 def _ode() -> None:
+    """Fit and sample a tiny deterministic compartment model."""
     model = pmm.CompartmentModel(
         {"I -> R": "gamma"},
         initial={"I": 10, "R": 0},
@@ -71,7 +80,7 @@ _FAMILIES = {
 
 
 def _compile(family: str) -> str:
-    """Fit a tiny model, so that its kernels are compiled as real ones call them."""
+    """Compile a family's kernels by running its tiny example, and return a line of progress."""
     began = time.monotonic()
     with ignoring():  # about its estimates, which nobody reads
         _FAMILIES[family]()
@@ -79,7 +88,7 @@ def _compile(family: str) -> str:
 
 
 def main(arguments: list[str]) -> None:
-    """Compile the families that are named, or all, each in a process of its own."""
+    """Compile the families named in the command's `arguments`, or all, in parallel processes."""
     parser = argparse.ArgumentParser(
         "python -m pmc_markov", description="Compile and cache the kernels."
     )

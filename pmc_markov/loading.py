@@ -1,10 +1,11 @@
-"""Opening saved fits."""
+"""Opening saved fits and cost-effectiveness analyses."""
 
 import importlib
 import os
 from typing import TYPE_CHECKING, Any, overload
 
 from pmc_markov.core.errors import DataError, ModelError
+from pmc_markov.core.types import Saved
 from pmc_markov.inference import archive
 from pmc_markov.inference.fit import Fit, read_saved
 from pmc_markov.inference.laplace_fit import LaplaceFit, LaplaceRecord
@@ -26,8 +27,13 @@ _MODELS = {
 }
 
 
-def _opened(content: dict[str, Any], model: Model[Any] | None, inner: bool = False) -> Any:
-    """A fit, an analysis, or the model of one; None if `model` is not the one that was fitted."""
+def _opened(content: Saved, model: Model[FitType] | None, inner: bool = False) -> Any:
+    """Rebuild the fit or the analysis in a saved file's `content`.
+
+    `inner` says that `content` is the source of an analysis, which may be a model that was never
+    fitted; the model is then returned. The result is None if `model` is not the one that was
+    fitted.
+    """
     if content["family"] == Fit.family:
         known = read_saved(content, len(content["estimate"]["names"]))
         return LaplaceFit(None, LaplaceRecord.decode(content["details"], **known))
@@ -38,9 +44,8 @@ def _opened(content: dict[str, Any], model: Model[Any] | None, inner: bool = Fal
         return None if source is None else reopened(source, content)
     kind = getattr(importlib.import_module("pmc_markov"), _MODELS[content["family"]])
     reopen, restore = kind._reopen, kind._restore  # noqa: SLF001 (hooks that users must not call)
-    return (
-        restore(content["model"]) if inner and "estimate" not in content else reopen(content, model)
-    )
+    unfitted = inner and "estimate" not in content
+    return restore(content["model"]) if unfitted else reopen(content, model)
 
 
 @overload
@@ -48,16 +53,22 @@ def load(path: str | os.PathLike[str], model: None = None) -> "Fit | CostEffecti
 @overload
 def load(path: str | os.PathLike[str], model: Model[FitType]) -> FitType: ...
 def load(
-    path: str | os.PathLike[str], model: Model[Any] | None = None
+    path: str | os.PathLike[str], model: Model[FitType] | None = None
 ) -> "Fit | CostEffectiveness":
     """Open a saved fit or analysis. Nothing in it is run but whitelisted expressions.
 
     Parameters
     ----------
     path : str or path
+        A file that the `save` method of a fit or an analysis wrote.
     model : optional
-        The model that was fitted. A simulator's functions are not saved, so questions that
-        run it need this.
+        The model that was fitted. A simulator's functions are not saved, so any method that
+        runs the simulator needs this.
+
+    Returns
+    -------
+    Fit or CostEffectiveness
+        The fit or the analysis, of the class that was saved.
 
     Raises
     ------

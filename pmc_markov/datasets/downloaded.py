@@ -1,4 +1,4 @@
-"""Data sets that other projects publish. The package holds no copy of them."""
+"""Data sets that other projects publish, downloaded on first use. The package holds no copy."""
 
 import hashlib
 import os
@@ -13,6 +13,7 @@ from pmc_markov.core.silence import ignoring
 
 _HOST = "https://raw.githubusercontent.com"
 _MEASLES = "pypomp/pypomp/686667fab6a6c35816db210cdbcbfefd3af8dd61/pypomp/data/uk_measles/raw"
+# By file name, the folder on the host and the file's SHA-256.
 _FILES = {
     "msmdata.rda": (
         "chjackson/msm/024f68538fa64e0990a30607881eb6609ff88f89/data",
@@ -43,6 +44,11 @@ _FILES = {
 
 
 def _fetch(file: str) -> Path:
+    """Return the path of a data file whose SHA-256 has been checked.
+
+    The file comes from the folder in `PMC_MARKOV_DATA` if that is set. Otherwise it comes from the
+    cache, and is downloaded first if need be.
+    """
     folder_there, digest = _FILES[file]
     url = f"{_HOST}/{folder_there}/{file}"
     if folder := os.environ.get("PMC_MARKOV_DATA"):
@@ -64,6 +70,10 @@ def _fetch(file: str) -> Path:
 
 
 def _table(file: str, name: str) -> pd.DataFrame:
+    """Return the data frame `name` in an R file.
+
+    Factors become text, and complete columns of whole numbers become integers.
+    """
     import rdata
 
     with ignoring():  # about R classes that we do not read
@@ -84,6 +94,12 @@ def cav() -> pd.DataFrame:
 
     `state` is 1 (well), 2 (mild vasculopathy), 3 (severe) or 4 (dead, at exactly `years`), and
     `dage` is the donor's age. From Sharples et al. (2003), in Jackson's R package msm (GPL-2+).
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each examination or death, with the columns `PTNUM` (the patient), `age`, `years`,
+        `dage`, `sex`, `pdiag`, `cumrej`, `state`, `firstobs` and `statemax`.
     """
     return _table("msmdata.rda", "cav")
 
@@ -91,8 +107,14 @@ def cav() -> pd.DataFrame:
 def cav_illness_death() -> pd.DataFrame:
     """The heart transplant patients of `cav` in three states: well, vasculopathy and dead.
 
-    `pdiag` is 1 for ischaemic heart disease. From the R package flexmsm (MIT), by Eletti, Marra
-    and Radice.
+    `pdiag` is 1 for ischaemic heart disease. From the R package flexmsm (MIT), by Eletti, Marra and
+    Radice.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each examination or death, with the columns `PTNUM` (the patient), `years`,
+        `state`, `dage` and `pdiag`.
     """
     return _table("IDM_cav.rda", "IDM_cav")
 
@@ -101,6 +123,12 @@ def psor() -> pd.DataFrame:
     """Joint damage in psoriatic arthritis, in four states. Some covariates are missing.
 
     From Gladman and Farewell (1999), in Jackson's R package msm (GPL-2+).
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each visit, with the columns `ptnum` (the patient), `months`, `state`, and the
+        covariates `hieffusn` and `ollwsdrt`.
     """
     return _table("msmdata.rda", "psor")
 
@@ -111,6 +139,12 @@ def fev() -> pd.DataFrame:
     `fev` is the forced expiratory volume, as a percentage of the patient's baseline; 999 marks a
     death, at exactly `days`. `acute` is 1 within 14 days of an infection or a rejection. From
     Jackson and Sharples (2002), in Jackson's R package msm (GPL-2+).
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each measurement or death, with the columns `ptnum` (the patient), `days`, `fev`
+        and `acute`.
     """
     return _table("msmdata.rda", "fev")
 
@@ -119,6 +153,11 @@ def hepatitis_a() -> pd.DataFrame:
     """People with antibodies to hepatitis A (`pos`) among those tested (`tot`), by `age`.
 
     Bulgaria, 1964. From Keiding (1991), in the R package serosv (MIT).
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each age, with the columns `age`, `pos` and `tot`.
     """
     return _table("hav_bg_1964.rda", "hav_bg_1964")
 
@@ -127,7 +166,12 @@ def hagelloch() -> pd.DataFrame:
     """Children `infectious` with measles on each `day` from 0 to 54, of 188 in Hagelloch in 1861.
 
     From Pfeilsticker (1863) and Oesterle (1992), in the R package surveillance (GPL-2), by Meyer,
-    Restriction and Höhle.
+    Held and Höhle.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each day, with the columns `day` and `infectious`.
     """
     children = _table("hagelloch.RData", "hagelloch.df")
     days = np.arange(55)
@@ -151,6 +195,13 @@ def measles(town: str = "London") -> Town:
     births delayed four years, to the age at which children start school.
 
     From Korevaar, Metcalf and Grenfell (2020), in the Python package pypomp (MIT).
+
+    Returns
+    -------
+    Town
+        A named tuple of two DataFrames. `data` has a row for each week, with the columns `date`,
+        `time` and `cases`. `covariates` has a row for each month, with the columns `time`, `pop`
+        and `birthrate`.
     """
     from scipy.interpolate import make_smoothing_spline
 

@@ -16,6 +16,12 @@ def opioid_matrix() -> pd.DataFrame:
     treatment (T), overdose death (OD) and related death (RD). Table 5 of Eskandari et al.,
     "Calibrating covariate-dependent discrete-time Markov chain models of disease progression to
     prevalence target data".
+
+    Returns
+    -------
+    pandas.DataFrame
+        Transition probabilities, with the seven states as both index (`source`) and columns
+        (`target`).
     """
     rows = [
         [0.9904, 0.0078, 0.0010, 0.0008, 0, 0, 0],
@@ -30,7 +36,15 @@ def opioid_matrix() -> pd.DataFrame:
 
 
 def opioid_initial() -> pd.DataFrame:
-    """The shares in the states of `opioid_matrix` in 14 US counties in 2007 (Table 6 there)."""
+    """The shares of people in each state of the opioid model, in 14 US counties in 2007.
+
+    The states are those of `opioid_matrix`. From Table 6 of the same paper, by Eskandari et al.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `county`, from "A" to "N", and a column for each of the seven states.
+    """
     living = {
         "A": [0.8873, 0.0056, 0.0379, 0.0646, 0.0046],
         "B": [0.8293, 0.0082, 0.0285, 0.0207, 0.1133],
@@ -54,8 +68,13 @@ def opioid_initial() -> pd.DataFrame:
 def hiv_counts() -> pd.DataFrame:
     """Yearly moves between three worsening stages of HIV infection (A, B, C) and death (D).
 
-    These are expected counts from the model of Chancellor et al. (1997), PharmacoEconomics
-    12:54, as Ermini Leaf's Study 2 gives them.
+    These are expected counts from the model of Chancellor et al. (1997), PharmacoEconomics 12:54,
+    as Ermini Leaf's Study 2 gives them.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Counts of moves, with the four states as both index (`source`) and columns (`target`).
     """
     rows: list[list[float]] = [
         [4494, 1257, 417, 61],
@@ -70,6 +89,11 @@ def boarding_school() -> pd.DataFrame:
     """Boys `in_bed` with influenza on each `day`, of 763 at an English school in 1978.
 
     From British Medical Journal 1:587 (1978), as the R package pomp gives them.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each of 14 days, with the columns `day` and `in_bed`.
     """
     in_bed = [1, 6, 26, 73, 222, 293, 258, 236, 191, 124, 69, 26, 11, 4]
     return pd.DataFrame({"day": range(1, 15), "in_bed": in_bed})

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.core.limits import whole_number
-from pmc_markov.core.types import Seed
+from pmc_markov.core.types import Labels, Seed
 from pmc_markov.tables.states import as_list
 
 
@@ -14,6 +14,12 @@ def simulated_study(subjects: int = 500, seed: Seed = 0) -> pd.DataFrame:
     `age` is the age at entry. At 60, the yearly rates are 0.12 (well -> ill), 0.03 (well -> dead)
     and 0.2 (ill -> dead); each year of age adds 0.04, 0.06 and 0.02 to their logarithms. Deaths
     have exact times.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each visit or death, with the columns `subject`, `years`, `state` ("well", "ill"
+        or "dead") and `age`.
     """
     random = np.random.default_rng(seed)
     count = whole_number("subjects", subjects)
@@ -30,11 +36,17 @@ def simulated_study(subjects: int = 500, seed: Seed = 0) -> pd.DataFrame:
     return pd.DataFrame({"subject": who + 1, "years": years, "state": state[kept], "age": age[who]})
 
 
-def simulated_opioid_covariates(counties: object = None, seed: Seed = 0) -> pd.DataFrame:
+def simulated_opioid_covariates(counties: Labels | None = None, seed: Seed = 0) -> pd.DataFrame:
     """Simulated stand-ins for the opioid model's covariates, whose real values are not public.
 
-    There is a row for each of 12 years, at `time` 0, 12, ... months, and each column has mean 0
-    and sd 1. With a list of `counties`, each gets its own rows and a `county` column.
+    Each covariate has mean 0 and sd 1. With a list of `counties`, each county gets separate values.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each of 12 years, with the columns `time` (0, 12, ... months), `fentanyl`,
+        `naloxone`, `prescribing` and `buprenorphine`. With `counties`, there are 12 rows for each,
+        and a first column `county`.
     """
     random = np.random.default_rng(seed)
     year = np.arange(12.0)
