@@ -1,1 +1,1 @@
-"""From a table of visits to checked arrays, and back."""
+"""Read a table of visits into checked arrays, and write simulated paths back as tables."""

@@ -1,9 +1,14 @@
-"""How time enters the formulas: as a column, through advancing columns, and by change points."""
+"""How time enters the formulas of a multi-state model.
+
+A formula may read the time column, an *advancing* column (one that grows with time, such as age),
+or the time in the current state. Rates may also jump at change points, which divide time into
+*periods*. A term such as log(t) or sqrt(t) is *steep* where its argument is zero, because its value
+or its slope is infinite there.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +16,7 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.errors import DataWarning, ModelError, check_known, warn
 from pmc_markov.core.limits import real_number
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Numbers
 from pmc_markov.formula.design import needed_columns
 from pmc_markov.formula.parsing import parse_formula
 from pmc_markov.formula.terms import Terms
@@ -34,12 +39,12 @@ class TimeScales:
 
     @cached_property
     def periods(self) -> list[str]:
-        """The columns that are one from each change point on."""
+        """The names of the indicator columns, each of which is one from its change point on."""
         return [f"{self.time} >= {point:.12g}" for point in self.change_points]
 
     @property
     def supplied(self) -> list[str]:
-        """The columns that are computed, not read."""
+        """The names of the columns that are computed here rather than read. The time is first."""
         return [self.time, *self.periods, *[TIME_IN_STATE] * self.resets]
 
     @property
@@ -67,25 +72,30 @@ class TimeScales:
                     DataWarning,
                 )
 
-    def moves(self, formulas: Any) -> bool:
-        """Whether an answer depends on the time from which it starts."""
+    def moves(self, formulas: Iterable[str]) -> bool:
+        """Return whether predictions from these formulas depend on the time at which they start."""
         return len(self.change_points) > 0 or self.time in needed_columns(formulas)
 
     def with_periods(self, formula: str) -> str:
-        """A rate's formula, with a jump at each change point."""
+        """Return a rate's formula with a term added for the jump at each change point."""
         return " + ".join([formula.strip() or "1", *(f"`{name}`" for name in self.periods)])
 
-    def varies(self, formulas: Any) -> bool:
+    def varies(self, formulas: Iterable[str]) -> bool:
         """Whether any of the formulas changes between change points."""
         return bool({self.time, *self.growing} & set(needed_columns(formulas)))
 
     def table(
         self, covariates: pd.DataFrame, time: Array, elapsed: Array, period: Array | None = None
     ) -> pd.DataFrame:
-        """The covariates at `time`, which is `elapsed` after they were taken."""
+        """Return the table on which formulas are evaluated, with a row for each of `time`.
+
+        Each row of `covariates` was recorded `elapsed` before its `time`, so growing columns are
+        advanced by that much. The time and the indicators of the periods are added. `period` counts
+        the change points that have passed, and by default is found from `time`.
+        """
         if period is None:
             period = np.searchsorted(self.change_points, time, side="right")
-        columns: dict[str, Any] = {name: covariates[name].array for name in covariates}
+        columns = {name: covariates[name].array for name in covariates}
         for name in set(self.growing) & set(columns):
             columns[name] = covariates[name].to_numpy() + elapsed + self.nudge
         columns |= {name: 1.0 * (period > k) for k, name in enumerate(self.periods)}
@@ -95,7 +105,11 @@ class TimeScales:
 def since_steep(
     clock: TimeScales, formulas: Iterable[str], covariates: pd.DataFrame, time: Array
 ) -> Array:
-    """For each row, how long ago the argument of a logarithm or a root was zero; or infinity."""
+    """Return, for each row, how long ago the argument of a logarithm or a root was zero.
+
+    Each argument that rises with time is extrapolated backwards along a straight line, and the
+    nearest zero is taken. The result is infinite where there is no such argument.
+    """
     distance = np.full(len(time), np.inf)
     steep = {text for formula in formulas for text in parse_formula(formula).steep}
     probe = _PROBE * (np.ptp(time) or 1.0)
@@ -105,13 +119,13 @@ def since_steep(
         table = clock.table(covariates.iloc[rows], time[rows] + elapsed, elapsed)
         now, soon = Terms(parse_formula(text), table).columns(table).reshape(2, -1)
         rising = (soon > now) & (now >= 0)
-        own = probe * now[rising] / (soon - now)[rising]
-        distance[rising] = np.minimum(distance[rising], own)
+        since_zero = probe * now[rising] / (soon - now)[rising]
+        distance[rising] = np.minimum(distance[rising], since_zero)
     return distance
 
 
-def read_change_points(given: Any) -> Array:
-    """The change points, sorted."""
+def read_change_points(given: Numbers | None) -> Array:
+    """Check the argument `change_points`, and return the times in order."""
     points = np.sort([real_number("Each of change_points", x) for x in as_list(given)])
     if (np.diff(points) == 0).any():
         raise ModelError("change_points has the same time twice. Keep one.")

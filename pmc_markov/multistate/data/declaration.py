@@ -1,55 +1,57 @@
 """What a multi-state model's arguments declare, before the rows of the table are checked."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import pandas as pd
 
 from pmc_markov import tables
 from pmc_markov.core.errors import ModelError
-from pmc_markov.formula.design import by_arrow, needed_columns
+from pmc_markov.core.types import Formulas, Label, Labels, Numbers
+from pmc_markov.formula.design import Shared, by_arrow, needed_columns
 from pmc_markov.inference.model import Arguments
 from pmc_markov.multistate.data.clock import TIME_IN_STATE, TimeScales, read_change_points
 from pmc_markov.multistate.data.effects import RandomEffects, split_effects
-from pmc_markov.multistate.data.outcomes import Outcome, declare_outcomes
+from pmc_markov.multistate.data.outcomes import Outcome, Outcomes, declare_outcomes
 from pmc_markov.multistate.data.records import Records
 from pmc_markov.multistate.data.space import CellSpace
-from pmc_markov.multistate.data.visits import Columns
+from pmc_markov.multistate.data.visits import Columns, Initial
 from pmc_markov.tables.states import Graph, as_list, label
+from pmc_markov.tables.types import Table
 
 
 @dataclass(frozen=True)
 class MultiStateArguments(Arguments):
     """The arguments of `MultiStateModel`, in its order."""
 
-    transitions: Any
-    data: Any
-    subject: Any
-    time: Any
-    state: Any
-    exact_entry: Any
-    exact_times: Any
-    censored: Any
-    shared: Any
-    change_points: Any
-    max_step: Any
-    time_unit: Any
-    initial: Any
-    advancing: Any
-    weights: Any
-    misclassified: Any
-    known_state: Any
-    sojourn: Any = None
-    outcomes: Any = None
-    follow_up: Any = None
-    rules: int = 1
-    entered: Any = None
+    transitions: Formulas
+    data: Table
+    subject: str
+    time: str
+    state: str
+    exact_entry: Labels | None
+    exact_times: bool | str
+    censored: Mapping[Label, Labels] | None
+    shared: Shared | None
+    change_points: Numbers | None
+    max_step: float | str | None
+    time_unit: str | None
+    initial: Initial
+    advancing: Labels | None
+    weights: str | None
+    misclassified: Formulas | None
+    known_state: str | None
+    sojourn: Mapping[Label, int | str] | None = None
+    outcomes: Outcomes | None = None
+    follow_up: str | float | None = None
+    rules: int = 1  # the version of the rules for reading rows; a saved fit keeps the one it had
+    entered: str | None = None
 
 
 @dataclass(frozen=True)
 class Declaration:
-    """The arrows with their formulas, the meaning of each record, and the columns to read."""
+    """The arrows and their formulas, the meaning of each recorded state, and the columns in use."""
 
     rates: dict[str, str]  # a formula by arrow
     errors: dict[str, str]  # a formula by "true -> recorded"
@@ -57,8 +59,8 @@ class Declaration:
     clock: TimeScales
     columns: Columns
     outcomes: list[Outcome]
-    follow_up: Any
-    shared: Any  # without the random effects, as are `rates`
+    follow_up: str | float | None
+    shared: Shared | None  # this and `rates` have had their random effects removed
     effects: RandomEffects | None
 
     @cached_property
@@ -68,7 +70,7 @@ class Declaration:
 
 
 def declare(given: MultiStateArguments, frame: pd.DataFrame) -> Declaration:
-    """Check the arguments against each other, and against the table's names."""
+    """Check the arguments against each other and the table, and return what they declare."""
     rates, shared, effects = split_effects(by_arrow(given.transitions, "transitions"), given.shared)
     errors = by_arrow(given.misclassified, "misclassified")
     space = CellSpace.declare(Graph.from_arrows(rates), given.sojourn)
@@ -85,6 +87,8 @@ def declare(given: MultiStateArguments, frame: pd.DataFrame) -> Declaration:
         raise ModelError(
             f"entered= has no effect without {TIME_IN_STATE} in a formula, or sojourn=."
         )
+    others = totals + ([given.follow_up] if isinstance(given.follow_up, str) else [])
+    others += [effects.column] if effects else []
     columns = Columns(
         given.subject,
         given.time,
@@ -94,11 +98,7 @@ def declare(given: MultiStateArguments, frame: pd.DataFrame) -> Declaration:
         given.weights,
         given.known_state,
         tuple(outcome.column for outcome in outcomes),
-        (
-            *totals,
-            *[given.follow_up] * isinstance(given.follow_up, str),
-            *([effects.column] if effects else []),
-        ),
+        tuple(others),
         given.entered,
         keeps_exact_rows=given.rules > 1,
     )

@@ -1,11 +1,11 @@
 """When subjects who died, or were otherwise absorbed, would have stopped being followed.
 
-The likelihood needs none of this. But a draw that stopped at the observed death would have too few
-deaths, and a share that counted the dead for ever would have too many.
+The likelihood needs none of this. But a simulation that stopped at the observed death would have
+too few deaths, and a prevalence that counted the dead for ever would have too many.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,16 +21,16 @@ from pmc_markov.tables.codes import positions_within
 class Retention(NamedTuple):
     """The Kaplan-Meier estimate of the length of follow-up, which absorption censors."""
 
-    lengths: Array  # at which someone's follow-up ended; the last is the longest of all
+    lengths: Array  # the distinct observed lengths of follow-up, in increasing order
     beyond: Array  # the chance of being followed for longer than each, after a leading 1
 
     def at_least(self, length: Array) -> Array:
-        """The chance of being followed for at least this long."""
+        """Return the probability of being followed for at least each `length`."""
         return self.beyond[np.searchsorted(self.lengths, length, side="left")]
 
 
 def retention(visits: Visits) -> Retention:
-    """How long subjects are followed, if nothing absorbs them."""
+    """Estimate how long subjects would be followed if nothing absorbed them."""
     length = visits.time[visits.last] - visits.time[visits.first]
     weight, left = visits.weight[visits.last], ~visits.absorbed[visits.last]
     lengths, index = np.unique(length, return_inverse=True)
@@ -43,8 +43,10 @@ def retention(visits: Visits) -> Retention:
     return Retention(lengths, np.r_[1, beyond])
 
 
-def given_ends(follow_up: Any, frame: pd.DataFrame, columns: Columns, visits: Visits) -> Array:
-    """The argument `follow_up` as a time for each subject, or NaN."""
+def given_ends(
+    follow_up: str | float | None, frame: pd.DataFrame, columns: Columns, visits: Visits
+) -> Array:
+    """Read the argument `follow_up` as an end time for each subject, or NaN where it gives none."""
     last, time = visits.row[visits.last], visits.time[visits.last]
     if not isinstance(follow_up, str):
         given = np.nan if follow_up is None else real_number("follow_up", follow_up)
@@ -65,7 +67,11 @@ def given_ends(follow_up: Any, frame: pd.DataFrame, columns: Columns, visits: Vi
 
 
 def planned_ends(visits: Visits, given: Array) -> Array:
-    """When each subject's follow-up ended or would have. What is not `given` is drawn."""
+    """Return when each subject's follow-up ended, or would have ended but for absorption.
+
+    Where an absorbed subject's end is not `given`, it is drawn with a fixed seed from the
+    Kaplan-Meier estimate, conditional on the follow-up that was seen.
+    """
     entry, end = visits.time[visits.first], visits.time[visits.last]
     kept = retention(visits)
     chance = kept.at_least(end - entry) * (1 - np.random.RandomState(0).random_sample(len(end)))
@@ -75,17 +81,18 @@ def planned_ends(visits: Visits, given: Array) -> Array:
 
 
 def prolonged(visits: Visits, ends: Array) -> Visits:
-    """The visits, with each subject's last one moved to its planned end."""
+    """Return the visits with each subject's last one moved to its planned end."""
     time = visits.time.copy()
     time[visits.last] = ends
     return dataclasses.replace(visits, time=time)
 
 
 def rescheduled(visits: Visits, ends: Array) -> tuple[Visits, Array]:
-    """The visits that would have been made had nobody been absorbed, and the row that each copies.
+    """Return the visits that would have been made without absorption, and the row that each copies.
 
-    The row of a timed death is no visit, and goes. New visits come at the study's usual gap until
-    the planned end, and copy the last row before the absorption.
+    The row of a timed death is not a scheduled visit, and is dropped. New visits come at the
+    study's median gap until the planned `ends`. They copy the last row before the absorption, and
+    their state is missing.
     """
     final = visits.last & visits.absorbed
     gaps = np.diff(visits.time, prepend=0)[(visits.kind == PANEL) & ~visits.first]

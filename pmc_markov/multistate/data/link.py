@@ -1,19 +1,27 @@
-"""From the design's predictors to the kernel's, where states have phases or outcomes.
+"""Map the design's predictors to the kernel's, which differ if states have phases or outcomes.
 
-Both have the kernel's layout, (predictors, slots, WIDTH). The design's are in the order of
-`build_design`. The kernel's are the log rates between cells, the logits of errors by cell, and a
-*tilt* on each cell, which holds its initial weight and the log density of the row's outcomes.
+A *cell* is one phase of a state, and a *piece* is a stretch of time with constant rates. The kernel
+works on WIDTH pieces at once, which make up a *slot*, so both sets of predictors have the shape
+(predictors, slots, WIDTH).
+
+The design's predictors (`outer`) are in the order of `build_design`: log rates, logits of recording
+errors, initial log weights, the stays' parameters and the outcomes' parameters. The kernel's
+(`inner`) are the log rates between cells, the logits of errors by cell, and a *tilt* on each cell.
+A tilt is a log weight, which holds the cell's initial weight and the log density of the row's
+outcomes.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.outcomes import Measured
+from pmc_markov.multistate.data.phases import Values
 from pmc_markov.multistate.data.pieces import Blocks, Pieces
 from pmc_markov.multistate.data.study import Study
 
@@ -24,7 +32,11 @@ _TINY = 1e-30  # an imaginary step, which gives a derivative with no cancellatio
 
 
 def tilted_cells(study: Study) -> Array:
-    """The cells that have a tilt."""
+    """Return the cells that have a tilt.
+
+    With outcomes, all do. Otherwise it is the first cell of each state whose initial weight is
+    estimated.
+    """
     space = study.space
     return np.arange(len(space.state)) if study.measured else space.first[study.tilts]
 
@@ -33,7 +45,7 @@ class _LaidOutcome(NamedTuple):
     """An outcome in the kernel's layout."""
 
     measured: Measured
-    rows: Array  # (states, parts): its predictors
+    rows: Array  # (states, parts): the positions of its parameters among the design's predictors
     values: Array
     totals: Array
     counts: Array  # 1 where it is present, and else 0
@@ -42,7 +54,10 @@ class _LaidOutcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Link:
-    """`xp` is NumPy or `pytensor.tensor`."""
+    """The map from the design's predictors to the kernel's, and its derivative.
+
+    Methods that take `xp` work on arrays or on tensors: it is NumPy or `pytensor.tensor`.
+    """
 
     study: Study
     labels: list[str]  # of the design's predictors
@@ -56,22 +71,19 @@ class Link:
 
     @cached_property
     def _parts(self) -> list[slice]:
-        """Where the design has its rates, errors, initial weights and stays' parameters."""
+        """The slices of the design's predictors for rates, errors, initial weights and stays."""
         study = self.study
-        sizes: list[Any] = [
-            study.graph.ends,
-            study.visits.records.errors,
-            study.tilts,
-            study.space.names,
-        ]
-        ends = np.cumsum([0, *map(len, sizes)]).tolist()
+        errors, names = study.visits.records.errors, study.space.names
+        sizes = [len(study.graph.ends), len(errors), len(study.tilts), len(names)]
+        ends = np.cumsum([0, *sizes]).tolist()
         return [slice(a, b) for a, b in pairwise(ends)]
 
     @cached_property
     def _outcomes(self) -> list[_LaidOutcome]:
+        """Each outcome's data, rearranged from rows to the shape (slots, WIDTH)."""
         row, laid = self.pieces.row[self.blocks.piece], []
         for m in self.study.measured:
-            rows = np.array([[self.labels.index(part) for part in own] for own in m.parts])
+            rows = np.array([[self.labels.index(part) for part in parts] for parts in m.parts])
             counts = 1.0 * (m.present[row] & self.blocks.measured)
             laid.append(
                 _LaidOutcome(m, rows, m.values[row], m.totals[row], counts, m.constant[row])
@@ -80,30 +92,34 @@ class Link:
 
     @cached_property
     def _ruled_out(self) -> Array:
-        """(states, slots, WIDTH): very negative where the records exclude a state, and else 0."""
+        """A log weight (states, slots, WIDTH): very negative where the records exclude a state."""
         possible = self.study.visits.possible[self.pieces.row[self.blocks.piece]]
         return -1e300 * (~np.moveaxis(possible, -1, 0) & self.blocks.measured)
 
     @cached_property
     def _initial(self) -> Array:
-        """(states, tilts): one where a predictor is that state's log initial weight."""
+        """A matrix (states, tilts): one where a predictor is a state's log initial weight."""
         return np.eye(len(self.study.graph.states))[:, self.study.tilts]
 
-    def log_densities(self, outer: Any, xp: Any = np) -> Any:
-        """(states, slots, WIDTH): those of the outcomes."""
-        states: list[Any] = [0 * outer[0]] * len(self.study.graph.states)
+    def log_densities(self, outer: Values, xp: ModuleType = np) -> Values:
+        """Return the outcomes' joint log density in each state, shaped (states, slots, WIDTH)."""
+        states = [0 * outer[0]] * len(self.study.graph.states)
         for laid in self._outcomes:
-            own = dict(zip(laid.measured.states, laid.rows.tolist(), strict=True))
+            rows_by_state = dict(zip(laid.measured.states, laid.rows.tolist(), strict=True))
             for state in range(len(states)):
-                density: Any = _IMPOSSIBLE
-                if state in own:
-                    parts = [outer[row] for row in own[state]]
+                density: Values | np.float64 = _IMPOSSIBLE
+                if state in rows_by_state:
+                    parts = [outer[row] for row in rows_by_state[state]]
                     density = laid.measured.log_density(laid.values, laid.totals, parts, xp)
                 states[state] = states[state] + (density + laid.constant) * laid.counts
         return xp.stack(states)
 
-    def inner(self, outer: Any, xp: Any = np) -> tuple[Any, Any]:
-        """The kernel's predictors, and the log density that was taken out of each piece, if any."""
+    def inner(self, outer: Values, xp: ModuleType = np) -> tuple[Values, Values | None]:
+        """Return the kernel's predictors, and the log density that was taken out of the tilts.
+
+        The second is the largest of the states' log densities in each piece, shaped (slots, WIDTH),
+        and must be added back to the log-likelihood. It is None if there are no outcomes.
+        """
         if self.is_identity:
             return outer, None
         space, (rates, errors, initial, stays) = self.study.space, self._parts
@@ -111,20 +127,24 @@ class Link:
         parts = [log_rates.transpose(2, 0, 1)]
         if errors.stop > errors.start:
             parts.append(outer[errors][self.study.visits.records.cell_errors[:, 2]])
-        top = None
+        largest = None
         if self._outcomes:
             densities = self.log_densities(outer, xp) + self._ruled_out
-            top = densities.max(axis=0)  # so that the likeliest state's cannot underflow
-            tilts = xp.maximum(densities - top, _IMPOSSIBLE)
+            largest = densities.max(axis=0)  # so that the likeliest state's cannot underflow
+            tilts = xp.maximum(densities - largest, _IMPOSSIBLE)
             if len(self.study.tilts):
                 tilts = tilts + xp.tensordot(self._initial, outer[initial], 1)
             parts.append(tilts[space.state])
         elif len(self.study.tilts):
             parts.append(outer[initial])
-        return xp.concatenate(parts), top
+        return xp.concatenate(parts), largest
 
     def pull_back(self, outer: Array, scores: Array) -> Array:
-        """Derivatives by the design's predictors, from `scores`, those by the kernel's."""
+        """Apply the chain rule through `inner`, and return derivatives shaped like `outer`.
+
+        `scores` holds the log-likelihood's derivatives with respect to the kernel's predictors. The
+        result holds those with respect to the design's.
+        """
         if self.is_identity:
             return scores
         space, (rates, errors, initial, stays) = self.study.space, self._parts
@@ -135,8 +155,8 @@ class Link:
         by_parent = _summed(by_rate, space.parent, rates.stop + len(space.stays))
         result[rates] = by_parent[rates]
         for stay, by_speed in zip(space.stays, by_parent[rates.stop :], strict=True):
-            own = np.exp(outer[stay.arrows])
-            result[stay.arrows] += by_speed * own / own.sum(axis=0)
+            exit_rates = np.exp(outer[stay.arrows])
+            result[stay.arrows] += by_speed * exit_rates / exit_rates.sum(axis=0)
         if space.stays:
             nudged = outer[stays, 0, 0] + 1j * _TINY * np.eye(len(space.names))
             result[stays] = np.tensordot(space.offsets(nudged).imag / _TINY, by_rate, 1)
@@ -153,8 +173,8 @@ class Link:
 
 
 def _summed(values: Array, group: Array, groups: int) -> Array:
-    """Sums along the first axis, within each group."""
+    """Sum `values` along the first axis within each `group`, giving the shape (groups, ...)."""
     sums = np.zeros((groups, *values.shape[1:]))
-    for own, value in zip(group, values, strict=True):
-        sums[own] += value
+    for k, value in zip(group, values, strict=True):
+        sums[k] += value
     return sums

@@ -1,13 +1,14 @@
-"""Measurements whose distribution depends on the hidden state.
+"""Outcomes: measurements whose distribution depends on the hidden state.
 
-Each state that has the outcome gets a few predictors, its *parts*: a mean and a log sigma, say.
-Densities take `xp`, which is NumPy or `pytensor.tensor`, and complex parts give derivatives.
+Each state that has the outcome gets a few linear predictors, called its *parts*: a mean and a log
+sigma, say. Densities take `xp`, which is NumPy or `pytensor.tensor`, and accept complex parts for
+complex-step derivatives.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -16,9 +17,11 @@ from scipy import special
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, ModelError, check_choice, check_known
 from pmc_markov.core.types import Array
+from pmc_markov.multistate.data.phases import Values
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.tables.states import label
 
+Outcomes = Mapping[str, Mapping[str, str] | str]  # the argument `outcomes`
 FAMILIES = ("normal", "lognormal", "poisson", "binomial", "categorical")
 _CONTINUOUS = ("normal", "lognormal")
 _MOST_LEVELS = 50
@@ -34,8 +37,11 @@ class Outcome:
     total: str | None
 
 
-def declare_outcomes(given: Any) -> list[Outcome]:
-    """Check the argument. A family's name alone means a constant in each state."""
+def declare_outcomes(given: Outcomes | None) -> list[Outcome]:
+    """Check the argument `outcomes`, and return its entries.
+
+    An entry that is only a family's name has the formula "1", which is a constant in each state.
+    """
     if not isinstance(given, Mapping | None):
         raise ModelError("outcomes must be a dict, as in {'fev': {'family': 'normal'}}.")
     outcomes = []
@@ -58,11 +64,11 @@ def declare_outcomes(given: Any) -> list[Outcome]:
 
 @dataclass(frozen=True)
 class Measured:
-    """An outcome in each row of some visits."""
+    """An outcome's data, with an entry for each row of the visits, and its distribution."""
 
     outcome: Outcome
     present: Array
-    values: Array  # logarithms if lognormal, and positions in `levels` if categorical; else 0
+    values: Array  # logarithms if lognormal, positions in `levels` if categorical; 0 if missing
     totals: Array
     levels: list[str]
     states: dict[int, str]  # those that have the outcome; in the others it is impossible
@@ -80,7 +86,7 @@ class Measured:
 
     @property
     def located(self) -> list[str]:
-        """The predictors that take the outcome's formula. The rest are single numbers."""
+        """The labels of the predictors that take the outcome's formula. The rest are scalars."""
         count = 1 if self.outcome.family in _CONTINUOUS else None
         return [part for parts in self.parts for part in parts[:count]]
 
@@ -100,8 +106,10 @@ class Measured:
             return special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)
         return -special.gammaln(y + 1) * (family == "poisson")
 
-    def log_density(self, y: Any, n: Any, parts: Sequence[Any], xp: Any = np) -> Any:
-        """The log density of values `y` with totals `n` in one state, but for `constant`."""
+    def log_density(
+        self, y: Array, n: Array, parts: Sequence[Values], xp: ModuleType = np
+    ) -> Values:
+        """Return the log density of values `y` with totals `n` in one state, without `constant`."""
         family = self.outcome.family
         if family in _CONTINUOUS:
             return -(((y - parts[0]) * xp.exp(-parts[1])) ** 2) / 2 - parts[1]
@@ -109,11 +117,11 @@ class Measured:
             return y * parts[0] - xp.exp(parts[0])
         if family == "binomial":
             return y * parts[0] - n * xp.log(1 + xp.exp(parts[0]))
-        own = sum(xp.where(abs(y - k) < 0.5, part, 0.0) for k, part in enumerate(parts, 1))
-        return own - xp.log(1 + sum(xp.exp(part) for part in parts))
+        logit = sum(xp.where(abs(y - k) < 0.5, part, 0.0) for k, part in enumerate(parts, 1))
+        return logit - xp.log(1 + sum(xp.exp(part) for part in parts))
 
     def slopes(self, y: Array, n: Array, parts: Array) -> Array:
-        """The derivatives of `log_density` by each of its parts, on the first axis."""
+        """Return the derivative of `log_density` with respect to each part, shaped like `parts`."""
         family = self.outcome.family
         if family in _CONTINUOUS:
             precision, error = np.exp(-2 * parts[1]), y - parts[0]
@@ -126,7 +134,7 @@ class Measured:
         return np.array([(y == k) - chance for k, chance in enumerate(chances, 1)])
 
     def draw(self, n: Array, parts: Array, random: np.random.Generator) -> Array:
-        """A value for each total in `n`, from parts of shape (parts, rows)."""
+        """Draw a value for each total in `n`, from parts of shape (parts, rows)."""
         family = self.outcome.family
         if family in _CONTINUOUS:
             drawn = random.normal(parts[0], np.exp(parts[1]))
@@ -139,7 +147,7 @@ class Measured:
         return np.argmax(utilities + random.gumbel(size=utilities.shape), axis=0)
 
     def matching(self, rows: Array) -> list[float]:
-        """The parts of a state that held just these rows."""
+        """Return rough estimates of a state's parts, supposing that it held just these `rows`."""
         y, n, family = self.values[rows], self.totals[rows], self.outcome.family
         if family in _CONTINUOUS:
             return [y.mean(), np.log(max(y.std(), self.unit / len(self.states)))]
@@ -153,7 +161,11 @@ class Measured:
 
 
 def _values(outcome: Outcome, column: pd.Series) -> tuple[Array, list[str]]:
-    """With NaN where a value is missing; and the levels of a categorical outcome."""
+    """Read an outcome's column, and return its values and, if it is categorical, its levels.
+
+    Values are NaN where missing, logarithms if lognormal, and positions in the levels if
+    categorical.
+    """
     if outcome.family == "categorical":
         factor = tables.covariate(column, factor=True)
         if len(factor.categories) > _MOST_LEVELS:
@@ -172,13 +184,17 @@ def _values(outcome: Outcome, column: pd.Series) -> tuple[Array, list[str]]:
 
 
 def _states(outcome: Outcome, visits: Visits, values: Array) -> dict[int, str]:
-    """All but the absorbing states that are known when entered, and never have the outcome."""
+    """Return the names of the states that have the outcome, by position.
+
+    A state lacks it only if it is absorbing, is known when entered, and never has a value in the
+    data. A continuous outcome that is constant in such a state is refused, as a likely code.
+    """
     records, present = visits.records, ~np.isnan(values)
     graph, seen = records.graph, visits.possible & visits.certain[:, None]
     known = graph.absorbing & (records.exact_entry | seen.any(axis=0))
     for state in np.flatnonzero(known) if outcome.family in _CONTINUOUS else ():
-        own = values[seen[:, state] & present]
-        if len(own) > 1 and np.ptp(own) == 0:
+        in_state = values[seen[:, state] & present]
+        if len(in_state) > 1 and np.ptp(in_state) == 0:
             raise DataError(
                 f"{outcome.column!r} has one value in every row of state {graph.states[state]}, "
                 "which looks like a code. Make it missing there."
@@ -188,7 +204,7 @@ def _states(outcome: Outcome, visits: Visits, values: Array) -> dict[int, str]:
 
 
 def read_outcome(outcome: Outcome, frame: pd.DataFrame, visits: Visits) -> Measured:
-    """Check an outcome's columns."""
+    """Read and check an outcome's column and any totals, and return them for each of `visits`."""
     column = tables.column(frame, outcome.column)
     values, levels = _values(outcome, column)
     totals = np.zeros(len(frame))

@@ -1,14 +1,20 @@
-"""Gamma and Weibull stays, as chains of exponential phases with a mean of one.
+"""Gamma and Weibull stays with a mean of one, approximated by chains of exponential phases.
 
 A stay starts in the first phase. From each phase it either ends or progresses to the next. Each
 function maps log shapes (..., 1) to the log rates of ending and of progressing, (..., phases) each.
-`xp` is NumPy or `pytensor.tensor`, and complex input gives derivatives.
+`xp` is NumPy or `pytensor.tensor`, and complex input gives complex-step derivatives.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+
+from pmc_markov.core.types import Array
+from pmc_markov.graph.types import Tensor
+
+Values = Array | Tensor  # arrays where `xp` is NumPy, and tensors where it is `pytensor.tensor`
 
 _NEVER = 1e-22  # stands for a rate of zero, whose logarithm would spoil the derivatives
 _GAMMA_PHASES = 5
@@ -35,8 +41,12 @@ _WEIBULL = np.array(
 )
 
 
-def gamma(log_shape: Any, xp: Any) -> tuple[Any, Any]:
-    """Whole phases of an Erlang, and then two that match three moments of what shape is left."""
+def gamma(log_shape: Values, xp: ModuleType) -> tuple[Values, Values]:
+    """Return the log rates of ending and of progressing in the five phases of a gamma stay.
+
+    The first phases form an Erlang distribution, which takes a whole part of the shape. The next
+    two match three moments of a gamma distribution with the shape that is left.
+    """
     shape = xp.exp(log_shape) * _JUST_BELOW
     whole = sum(xp.where(shape > k, 1.0, 0.0) for k in range(2, _GAMMA_PHASES))
     rest = shape - whole  # at most 2
@@ -50,8 +60,11 @@ def gamma(log_shape: Any, xp: Any) -> tuple[Any, Any]:
     return xp.log(ending * shape), xp.log(progress * shape)
 
 
-def weibull(log_shape: Any, xp: Any) -> tuple[Any, Any]:
-    """Ten phases, whose rates are smooth in the shape."""
+def weibull(log_shape: Values, xp: ModuleType) -> tuple[Values, Values]:
+    """Return the log rates of ending and of progressing in the ten phases of a Weibull stay.
+
+    They are smooth in the shape, and are scaled so that the mean stay is one.
+    """
     s, (a, b, c, d, e) = log_shape, _WEIBULL.T
     ending, progress = s * (a + s * (b + s * c)), d + s * e
     phases = np.arange(len(_WEIBULL))
@@ -63,11 +76,11 @@ def weibull(log_shape: Any, xp: Any) -> tuple[Any, Any]:
 
 
 class Shaped(NamedTuple):
-    """A family of stays with one shape."""
+    """A family of distributions for a stay, with one shape parameter."""
 
-    log_rates: Callable[[Any, Any], tuple[Any, Any]]
+    log_rates: Callable[[Values, ModuleType], tuple[Values, Values]]
     phases: int
-    shapes: tuple[float, float]  # the range in which the phases are a fair likeness
+    shapes: tuple[float, float]  # the range in which the phases approximate it well
 
 
 SHAPED = {

@@ -1,4 +1,11 @@
-"""Cutting intervals into pieces of constant rates, and packing these into the kernel's blocks."""
+"""Cut the intervals between visits into pieces, and pack these into the kernel's blocks.
+
+A *piece* is a stretch of time in which the rates are taken as constant. A *segment* is a run of one
+subject's pieces that ends where the cell (the state and its phase) is certain, so its likelihood is
+independent of the rest. The kernel computes WIDTH segments side by side, one in each *lane* of a
+*block*. A *slot* holds the k-th piece of every segment in a block. Equal segments are *twins*, and
+are computed only once.
+"""
 
 from dataclasses import dataclass
 
@@ -21,9 +28,10 @@ _GRADED_SHARE = 0.2  # of the data's span; from there on they are even
 
 @dataclass(frozen=True)
 class Pieces:
-    """Stretches of constant rates, in order. An uncertain or measured first row has one too.
+    """Stretches of constant rates, in order of subject and time. Arrays have one entry a piece.
 
-    So has one with a `lead`: its piece is the stay so far, at the rates of that row.
+    A first row has a piece too, of no length, if its state is uncertain or it has an outcome. If
+    its stay began earlier (`Visits.lead`), its piece is the stay so far, at the rates of that row.
     """
 
     row: Array  # the visit that it leads to
@@ -33,16 +41,20 @@ class Pieces:
     moment: Array  # the time at which its rates are taken
     period: Array  # how many change points have passed
     kind: Array
-    closes: Array  # True where the visit's record applies
+    closes: Array  # True in the last piece before a visit, where the visit's record applies
 
 
 def _stretched(distance: Array, reach: float) -> Array:
-    """The scale on which graded pieces are even. Past `reach` it grows as time does."""
+    """Map the `distance` from a steep time to the scale on which graded pieces are equally long.
+
+    Beyond `reach`, the scale grows as time does.
+    """
     near = np.minimum(distance, reach)
     return _GRADING * reach * (near / reach) ** (1 / _GRADING) + distance - near
 
 
 def _unstretched(place: Array, reach: float) -> Array:
+    """Map a `place` on the stretched scale back to the distance from the steep time."""
     near = np.minimum(place, _GRADING * reach)
     return reach * (near / (_GRADING * reach)) ** _GRADING + place - near
 
@@ -50,9 +62,11 @@ def _unstretched(place: Array, reach: float) -> Array:
 def cut(
     visits: Visits, change_points: Array, max_step: float | None, since_steep: Array | None = None
 ) -> Pieces:
-    """Cut at each change point, and then into parts no longer than `max_step`.
+    """Cut each interval at the change points, and then into pieces no longer than `max_step`.
 
-    The parts are equal, except soon after a time at which rates are steep; see `Study.since_steep`.
+    The pieces of an interval are equal, except that they are shorter soon after a time at which a
+    rate such as log(t) is infinitely steep. `since_steep` says, for each row, how long ago that
+    was.
     """
     row = np.flatnonzero(~(visits.first & visits.certain & ~visits.measured) | (visits.lead > 0))
     source = row - ~visits.first[row]
@@ -75,7 +89,7 @@ def cut(
             length = _stretched(distance + duration, reach) - _stretched(distance, reach)
         parts = np.maximum(np.ceil(length / max_step - 1e-9), 1)
         check_limit("pieces of intervals", parts.sum())
-        # A move seen as it happened takes the rate of that instant, in a piece of its own.
+        # A move seen as it happened takes the rate of that instant, in a separate piece.
         timed = np.isin(kind, TIMED) & (period == high[interval])
         whole, k = positions_within(parts.astype(np.int64) + timed)
         row = row[whole]
@@ -89,7 +103,7 @@ def cut(
             place = _stretched(distance[whole], reach) + offset
             opens, ends = _unstretched(place, reach), _unstretched(place + duration, reach)
             offset, duration = np.maximum(opens - distance[whole], 0), ends - opens
-            # Where log(t) has its mean over the piece, which suits its powers better.
+            # Take rates where log(t) equals its mean over the piece, which suits powers of t.
             middle = duration / 2 - duration**2 / (12 * np.maximum(opens + ends, 1e-300))
         begin = begin[whole] + offset
         moment = begin + middle
@@ -102,7 +116,7 @@ def cut(
 
 @dataclass(frozen=True)
 class Blocks:
-    """The kernel's layout, and the ways between it and the pieces and subjects.
+    """The kernel's layout, and the indices that relate it to the pieces and subjects.
 
     A subject's log-likelihood is a signed sum over segments, which end where the cell is
     certain. The negative terms make it conditional on an uncertain first record, or on a stay
@@ -110,13 +124,13 @@ class Blocks:
     """
 
     layout: Layout
-    piece: Array  # (slots, WIDTH): whose predictors each lane takes
+    piece: Array  # (slots, WIDTH): the piece whose predictors each lane takes
     used: Array  # (slots, WIDTH): False for padding
     measured: Array  # (slots, WIDTH): True where outcomes count
-    place: Array  # (pieces,): the flat position of each, or of its twin, in those
-    lane: Array  # (segments,): likewise in the kernel's values
+    place: Array  # (pieces,): the flat position of each piece, or its twin, in (slots, WIDTH)
+    lane: Array  # (segments,): the flat position of each, or its twin, in (blocks, WIDTH)
     subject: Array  # (segments,)
-    weight: Array  # (segments,): the subject's, with the sign
+    weight: Array  # (segments,): the subject's weight, negated for a negative term
 
     @property
     def lane_weights(self) -> Array:
@@ -126,7 +140,11 @@ class Blocks:
 
 
 def _twins(start: Array, head: Array, length: Array, content: Array) -> Array:
-    """Equal codes for segments that start alike and have pieces of equal `content`."""
+    """Return a code for each segment, which is equal for segments that can be merged.
+
+    Each segment has `length` pieces from the piece `head` on. Twins have the same `start`, and
+    pieces of the same `content`. Very long segments are never merged.
+    """
     codes = row_codes(start, length, content[head])
     longer = np.flatnonzero(length > 1)
     for k in range(1, min(length.max(), _LONGEST_MERGED)):
@@ -140,20 +158,24 @@ def _twins(start: Array, head: Array, length: Array, content: Array) -> Array:
 
 
 def arrange(visits: Visits, pieces: Pieces, predictor_code: Array, tilts: Array) -> Blocks:
-    """Merge equal segments and pack the rest. Pieces of one `predictor_code` share predictors."""
+    """Split the pieces into segments, merge the equal ones, and pack the rest into blocks.
+
+    Pieces with the same `predictor_code` have the same predictors. `tilts` lists the cells whose
+    weights a predictor multiplies.
+    """
     records = visits.records
     space = records.space
     n, state = len(visits.initial), visits.possible.argmax(axis=1)
     opening = pieces.row == pieces.source
-    doubtful = opening & ~visits.certain[pieces.row]
-    given = doubtful | (visits.lead[pieces.row] > 0)  # what the likelihood is conditional on
+    uncertain = opening & ~visits.certain[pieces.row]
+    given = uncertain | (visits.lead[pieces.row] > 0)  # what the likelihood is conditional on
     anchors = visits.certain & ((visits.first & (visits.lead == 0)) | (space.sizes[state] == 1))
     begins = np.roll(pieces.closes, 1) & (anchors[pieces.source] | opening)
     head = np.flatnonzero(begins)
     length = np.r_[np.diff(head, append=len(begins)), np.ones(given.sum(), np.int64)]
     sign = np.r_[np.ones(len(head)), -np.ones(given.sum())]
     head = np.r_[head, np.flatnonzero(given)]
-    start = np.where(doubtful[head], n, state[pieces.source[head]])
+    start = np.where(uncertain[head], n, state[pieces.source[head]])
     record = np.where(pieces.closes, visits.record[pieces.row], records.missing)
     noisy = pieces.closes & visits.noisy[pieces.row]
     content = row_codes(predictor_code, record, noisy, pieces.kind, pieces.duration)

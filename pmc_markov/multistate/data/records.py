@@ -1,33 +1,43 @@
-"""What a row's state can mean, and how the row follows from the one before."""
+"""What the value in a row's state column can mean, and how the row follows from the one before.
+
+A *record* is the position of that value in `Records.labels`. It is a state, a censoring code that
+stands for a set of states, or "missing". A row's *kind* says what is known of the path since the
+row before. An *error* is an allowed misclassification of one state as another. A *cell* is one
+phase of a state; without `sojourn`, each state is one cell.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, ModelError, suggestion
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Formulas, Label, Labels
 from pmc_markov.multistate.data.space import CellSpace
 from pmc_markov.tables.states import Graph, as_list, label, matches, state_index
 
-# Any path; any path, then a move at the row's time; no move until that one; no move at all; and
-# one of those last two, where a record that may be wrong cannot tell which.
+# The kinds of row, by what may have happened since the row before:
+# PANEL: any path.
+# ENTRY: any path, and then a move at exactly the row's time.
+# MOVE: no move until one at exactly the row's time.
+# HOLD: no move at all.
+# EITHER: MOVE or HOLD, where a record that may be wrong cannot tell which.
 PANEL, ENTRY, MOVE, HOLD, EITHER = range(5)
 WATCHED = [MOVE, HOLD, EITHER]  # no move went unseen since the row before
-TIMED = [ENTRY, MOVE, EITHER]  # a move may have come at the row's own time
+TIMED = [ENTRY, MOVE, EITHER]  # a move may have come at exactly the row's time
 
 
 def _alternatives(recorded: pd.Series, states: Sequence[str]) -> dict[str, list[str]]:
-    """Each record such as "well or ill" that lists states, with those states."""
+    """Map each value such as "well or ill" in the state column to the states that it lists."""
     if pd.api.types.is_numeric_dtype(recorded):
         return {}
     texts = [text for text in map(str, recorded.unique()) if " or " in text and text not in states]
     listed = {text: text.split(" or ") for text in texts}
-    return {text: own for text, own in listed.items() if set(own) <= set(states)}
+    return {text: options for text, options in listed.items() if set(options) <= set(states)}
 
 
 @dataclass(frozen=True)
@@ -36,8 +46,8 @@ class Records:
 
     space: CellSpace
     labels: list[str]
-    sets: Array  # (records, states): what each stands for
-    exact_entry: Array  # (states,)
+    sets: Array  # (records, states): True for the states that each record stands for
+    exact_entry: Array  # (states,): True where entry to the state is timed exactly
     errors: Array  # (errors, 2): true state, recorded state
 
     @classmethod
@@ -45,21 +55,26 @@ class Records:
         cls,
         space: CellSpace,
         recorded: pd.Series,
-        exact_entry: Any,
-        censored: Any,
-        misclassified: Any,
+        exact_entry: Labels | None,
+        censored: Mapping[Label, Labels] | None,
+        misclassified: Formulas | None,
     ) -> Self:
-        """Check the arguments of the same names. The column `recorded` may add codes of its own."""
+        """Build the records from the model's arguments of these names, which are checked here.
+
+        `recorded` is the state column. A value in it such as "well or ill" becomes a censoring
+        code.
+        """
         graph = space.graph
         if not isinstance(censored or {}, Mapping):
             raise ModelError("censored must map codes to states, as in {99: [1, 2]}.")
 
-        def members(states: Any, where: str) -> Array:
+        def members(states: Labels | None, where: str) -> Array:
+            """Return a mask over all the states that is True for those given."""
             chosen = [state_index(state, graph.states, where) for state in as_list(states)]
             return np.isin(np.arange(len(graph.states)), chosen)
 
-        censored = _alternatives(recorded, graph.states) | dict(censored or {})
-        codes = {label(code): members(s, "censored") for code, s in censored.items()}
+        meanings = _alternatives(recorded, graph.states) | dict(censored or {})
+        codes = {label(code): members(s, "censored") for code, s in meanings.items()}
         for code, states in codes.items():
             if code in graph.states or not states.any():
                 raise ModelError(f"The censored code {code!r} must be new, and stand for states.")
@@ -81,30 +96,37 @@ class Records:
 
     @cached_property
     def fallible(self) -> Array:
-        """True for each record whose chance depends on the rates of error."""
+        """True for each record whose probability depends on the misclassification probabilities."""
         return (self.sets[:, self.errors[:, 0]] != self.sets[:, self.errors[:, 1]]).any(axis=1)
 
     @cached_property
     def sources(self) -> Array:
-        """Like `sets`, with the true states that an error could turn into each record."""
+        """A mask (records, states) of the true states that can give each record, even by error."""
         confused = Graph(self.graph.states, self.errors).adjacent
         return self.sets | (self.sets @ confused.T)
 
     @cached_property
     def cell_errors(self) -> Array:
-        """Each error once for every cell of its true state: that cell, the record's, the error."""
+        """The errors between cells, with one row for each error and each cell of its true state.
+
+        The columns are that cell, the first cell of the recorded state, and the error's position in
+        `errors`.
+        """
         error, cell = np.nonzero(self.errors[:, :1] == self.space.state)
         return np.c_[cell, self.space.first[self.errors[error, 1]], error]
 
     def confusion(self, logits: Array) -> Array:
-        """The chance of each recorded state given each true one, from logits (..., errors)."""
+        """Turn logits (..., errors) into misclassification matrices (..., true, recorded)."""
         n = len(self.graph.states)
         odds = np.zeros((*logits.shape[:-1], n, n)) + np.eye(n)
         odds[..., self.errors[:, 0], self.errors[:, 1]] = np.exp(np.minimum(logits, 300))
         return odds / odds.sum(axis=-1, keepdims=True)
 
     def read(self, values: pd.Series, hidden: bool = False) -> Array:
-        """The record in each row. If states are `hidden` behind outcomes, all may be missing."""
+        """Return the record of each row of the state column, and refuse an unknown value.
+
+        If the states are `hidden` behind outcomes, every value may be missing.
+        """
         text = tables.labels(values, missing=True)
         known = self.labels[:-1]
         if not len(text.categories) and not hidden:
@@ -117,20 +139,24 @@ class Records:
         return np.array([*found, self.missing])[text.codes]
 
     def kinds(self, record: Array, first: Array, exact: Array, known: Array) -> Array:
-        """How each row follows from the one before. `exact` marks rows with exact times."""
+        """Return each row's kind (PANEL, ENTRY, MOVE, HOLD or EITHER), for sorted rows.
+
+        The masks mark each subject's `first` row, the rows with `exact` times, and the rows whose
+        state is `known` to be recorded without error.
+        """
         present = record != self.missing
         latest = np.maximum.accumulate(np.where(present | first, np.arange(len(record)), 0))
         earlier = np.roll(record[latest], 1)
         entered = ~(self.sets @ ~self.exact_entry)[record] & (earlier != record)
         noisy = self.fallible[record] & ~known
-        doubted = noisy | np.roll(noisy[latest], 1)
-        changed = ~(self.sets @ self.sets.T)[earlier, record] & ~doubted
+        uncertain = noisy | np.roll(noisy[latest], 1)
+        changed = ~(self.sets @ self.sets.T)[earlier, record] & ~uncertain
         timed = exact & present
         watched = timed & np.roll(present, 1)
         cases = [
             (first, PANEL),
             (watched & (changed | entered), MOVE),
-            (watched & doubted, EITHER),
+            (watched & uncertain, EITHER),
             (watched, HOLD),
             (entered | (timed & changed), ENTRY),
         ]

@@ -1,4 +1,9 @@
-"""New paths for the same subjects, visit times and covariates."""
+"""Simulate new paths for the same subjects, visit times and covariates.
+
+A *piece* is a part of the interval between two visits in which the rates are constant. A move is
+*watched* if it is seen as it happens, and it then gets a row in the simulated table. A *record* is
+the code of a value in the state column, and a *cell* is one phase of a state.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
@@ -17,7 +22,11 @@ from pmc_markov.tables import dates
 
 
 def course(visits: Visits, pieces: Pieces, start: Array | None = None) -> Route:
-    """What `draw_paths` needs. Paths begin in the states that the first rows allow."""
+    """Lay out the pieces as the `Route` that the kernel `draw_paths` takes.
+
+    `start` (subjects, states) weights each subject's first state. By default, paths begin in the
+    states that the first rows allow.
+    """
     records, subject = visits.records, visits.subject[pieces.row]
     if start is None:
         weights = np.where(visits.certain[visits.first, None], 1.0, visits.initial)
@@ -36,29 +45,34 @@ def course(visits: Visits, pieces: Pieces, start: Array | None = None) -> Route:
 
 
 class Drawing(Protocol):
-    """All that a draw needs but its seed."""
+    """A simulator of paths, which needs only a seed."""
 
     @property
     def pieces(self) -> Pieces:
         """The pieces in which a draw's moves fall."""
 
     def draw(self, seed: int) -> tuple[Array, Array, Array]:
-        """Each row's recorded and true state; and the piece, delay and state of each watched move.
+        """Simulate a path for each subject.
 
-        A first row keeps its record.
+        Returns each row's record, each row's true state, and an array (moves, 3) of the piece, the
+        time within it and the new state of each watched move. A first row keeps its record.
         """
 
 
 class Paths(NamedTuple):
-    """A `Drawing` from rates that are constant in each piece."""
+    """A simulator of paths (a `Drawing`) whose rates are constant in each piece."""
 
     visits: Visits
     pieces: Pieces
     course: Route
-    predictors: Array | Callable[[int], Array]  # by piece, for the kernels; or those for a seed
+    predictors: Array | Callable[[int], Array]  # the kernel's, by piece; or a function of the seed
 
     def _started(self, predictors: Array) -> Route:
-        """The route, in which a stay that began before the first row is in its likely phase."""
+        """Return the route, corrected for stays with phases that began before the first row.
+
+        Such a subject's starting weights become the probabilities of each phase, given how long the
+        stay has lasted.
+        """
         pieces, space = self.pieces, self.visits.records.space
         late = np.flatnonzero(self.visits.lead[pieces.row] > 0)
         if not len(late):
@@ -70,7 +84,11 @@ class Paths(NamedTuple):
         return self.course._replace(start=start)
 
     def draw(self, seed: int) -> tuple[Array, Array, Array]:
-        """See `Drawing`."""
+        """Simulate a path for each subject by Gillespie's algorithm.
+
+        Returns each row's record, each row's true state, and an array (moves, 3) of the piece, the
+        time within it and the new state of each watched move. A first row keeps its record.
+        """
         visits, pieces, state = self.visits, self.pieces, self.visits.records.space.state
         predictors = self.predictors(seed) if callable(self.predictors) else self.predictors
         drawn, moves = draw_paths(self._started(predictors), predictors, np.array([seed]))
@@ -82,7 +100,7 @@ class Paths(NamedTuple):
 
 
 def in_users_spelling(labels: list[str], like: pd.Series) -> Array:
-    """Labels as numbers, if a column holds numbers and they all are."""
+    """Return the labels as numbers if they and the column `like` are numeric, or else as text."""
     spelled = pd.Series(labels, dtype=object)
     if pd.api.types.is_numeric_dtype(like.dtype) and not pd.api.types.is_bool_dtype(like.dtype):
         as_numbers = pd.to_numeric(spelled, errors="coerce")
@@ -93,7 +111,7 @@ def in_users_spelling(labels: list[str], like: pd.Series) -> Array:
 def _with_errors(
     records: Records, state: Array, logits: Array, random: np.random.Generator
 ) -> Array:
-    """How each of these true states is recorded."""
+    """Draw the record of each true `state`, from misclassification logits (rows, errors)."""
     chances = records.confusion(logits)[np.arange(len(state)), state]
     return (chances.cumsum(axis=1)[:, :-1] < random.random((len(state), 1))).sum(axis=1)
 
@@ -101,7 +119,11 @@ def _with_errors(
 def _drawn_outcomes(
     study: Study, true: Array, by_row: Mapping[str, Array], random: np.random.Generator
 ) -> dict[str, pd.Series]:
-    """Each outcome's column, with a value wherever the visits had one and the state allows one."""
+    """Draw each outcome given the `true` states, and return the columns by name.
+
+    `by_row` maps each predictor's label to its value at each visit. A value is drawn wherever the
+    data had one and the state allows one.
+    """
     columns = {}
     for measured in study.measured:
         values = np.full(len(true), np.nan)
@@ -121,10 +143,11 @@ def _drawn_outcomes(
 def simulated_table(
     study: Study, later: Array, paths: Drawing, predictors: pd.DataFrame | None, seed: int
 ) -> pd.DataFrame:
-    """The visits with new states and outcomes, and a row for each watched move.
+    """Simulate a table like the user's, with new states, outcomes and rows for watched moves.
 
-    Each visit is `later` than its row of the user's table. `predictors` has the design's, by piece,
-    if there are errors or outcomes.
+    `later` says how long after its row of the user's table each visit falls. `predictors` holds the
+    design's linear predictors by piece, and is needed if there are misclassification errors or
+    outcomes. A subject's rows end at its absorption.
     """
     frame, visits, columns, pieces = study.frame, study.visits, study.declared.columns, paths.pieces
     records, random = visits.records, np.random.default_rng(seed)
@@ -165,8 +188,8 @@ def simulated_table(
         table[name] = tables.numbers(table[name], missing=True) + delay
     if not isinstance(columns.exact_times, bool | np.bool_):
         exact = tables.column(frame, columns.exact_times)
-        own = tables.flags(exact)[visits.row] & (later == 0)
-        table[exact.name] = (own | np.isin(visits.kind, WATCHED))[ending]
+        was_exact = tables.flags(exact)[visits.row] & (later == 0)
+        table[exact.name] = (was_exact | np.isin(visits.kind, WATCHED))[ending]
     if columns.known_state is not None:
         known = tables.column(table, columns.known_state)
         table[known.name] = visits.known[source] | (order >= len(visit))

@@ -1,5 +1,8 @@
 """The chain that the kernels run. Its states are *cells*: one for each phase of a user's state.
 
+A state that `sojourn` names is a chain of exponential phases, so that its stays need not be
+exponential. An arrow between cells has a *parent*, whose log rate it takes with an offset.
+
 Without `sojourn`, cells and their arrows are just the user's. With it, each of the user's arrows
 leaves from every phase of its source, and leads to the first phase of its target. A phase
 progresses to the next at a multiple of the summed rates of its state's arrows, so a covariate
@@ -9,15 +12,16 @@ changes the speed of the whole stay and the odds of each way out.
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from types import ModuleType
+from typing import Self
 
 import numpy as np
 
 from pmc_markov.compute.matrix_kernels import expm
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit, whole_number
-from pmc_markov.core.types import Array
-from pmc_markov.multistate.data.phases import SHAPED, Shaped
+from pmc_markov.core.types import Array, Label
+from pmc_markov.multistate.data.phases import SHAPED, Shaped, Values
 from pmc_markov.projection.course import Cells
 from pmc_markov.tables.states import Graph, state_index
 
@@ -32,21 +36,26 @@ class Stay:
     family: Shaped | None  # None for free Coxian phases
     names: list[str]  # of its parameters
 
-    def offsets(self, values: Any, xp: Any) -> Any:
-        """What is added to the log rates: by arrow and phase, and then for each progression."""
+    def offsets(self, values: Values, xp: ModuleType) -> Values:
+        """Turn the stay's parameters (..., names) into offsets to the log rates out of its cells.
+
+        The last axis runs over each exit arrow and phase, and then over the progressions. A log
+        shape is clipped to its family's range. `xp` is NumPy or `pytensor.tensor`.
+        """
         if self.family is None:
-            # The first phase of each arrow has none: its rate is the arrow's own.
-            own = np.ones((len(self.arrows) + 1, self.phases), bool)
-            own[:-1, 0] = False
-            own = own.ravel()[:-1]
-            return xp.dot(values, np.eye(len(own))[own])
+            # The first phase of each arrow has no offset: its rate is the arrow's rate.
+            has_offset = np.ones((len(self.arrows) + 1, self.phases), bool)
+            has_offset[:-1, 0] = False
+            has_offset = has_offset.ravel()[:-1]
+            return xp.dot(values, np.eye(len(has_offset))[has_offset])
         low, high = np.log(self.family.shapes)
         inside = xp.where(values < low, low, xp.where(values > high, high, values))
         ending, progress = self.family.log_rates(inside, xp)
         return xp.concatenate([*[ending] * len(self.arrows), progress[..., :-1]], axis=-1)
 
 
-def _read_stay(graph: Graph, state: int, kind: Any) -> Stay:
+def _read_stay(graph: Graph, state: int, kind: int | str) -> Stay:
+    """Read one entry of `sojourn`, which is a family's name or a number of free phases."""
     name, arrows = graph.states[state], np.flatnonzero(graph.ends[:, 0] == state)
     if not len(arrows):
         raise ModelError(f"sojourn names {name!r}, which is never left.")
@@ -72,8 +81,8 @@ class CellSpace:
     stays: tuple[Stay, ...] = ()
 
     @classmethod
-    def declare(cls, graph: Graph, sojourn: Any) -> Self:
-        """Check the argument of that name."""
+    def declare(cls, graph: Graph, sojourn: Mapping[Label, int | str] | None) -> Self:
+        """Check the argument `sojourn`, and return the graph's cells."""
         if not isinstance(sojourn, Mapping | None):
             raise ModelError("sojourn must map states to their stays, as in {'ill': 'gamma'}.")
         kinds = {state_index(s, graph.states, "sojourn"): k for s, k in (sojourn or {}).items()}
@@ -112,9 +121,9 @@ class CellSpace:
 
     @cached_property
     def _arrows(self) -> Array:
-        """Rows of source cell, target cell and parent: the plain arrows, and then each stay's.
+        """The arrows between cells, as rows of source cell, target cell and parent.
 
-        A parent is the user's arrow; or for a progression, the number of those plus its stay's.
+        Arrows from states without phases come first, and then those of each stay.
         """
         ends, first = self.graph.ends, self.first
         plain = np.flatnonzero(self.sizes[ends[:, 0]] == 1)
@@ -138,7 +147,11 @@ class CellSpace:
 
     @property
     def parent(self) -> Array:
-        """For each arrow between cells, see `_arrows`."""
+        """The parent of each arrow between cells.
+
+        It is the position of the user's arrow. For a progression between phases, it is the number
+        of the user's arrows plus the stay's position in `stays`.
+        """
         return self._arrows[:, 2]
 
     @cached_property
@@ -148,19 +161,23 @@ class CellSpace:
 
     @cached_property
     def leaving(self) -> Array:
-        """(arrows, stays): one where the user's arrow leaves that state."""
+        """A matrix (arrows, stays) that is one where the user's arrow leaves the stay's state."""
         return 1.0 * (self.graph.ends[:, :1] == [stay.state for stay in self.stays])
 
     def entering(self, weights: Array) -> Array:
-        """Weights by state as weights by cell, all on the first phases."""
+        """Turn weights (..., states) into weights (..., cells), all on each state's first phase."""
         return weights[..., self.state] * np.isin(range(len(self.state)), self.first)
 
     def by_state(self, values: Array) -> Array:
-        """Values by cell, summed within each state."""
+        """Sum values (..., cells) within each state, giving the shape (..., states)."""
         return np.add.reduceat(values, self.first, axis=-1) if self.stays else values
 
-    def offsets(self, values: Any, xp: Any = np) -> Any:
-        """From the stays' parameters, what each arrow between cells adds to its parent."""
+    def offsets(self, values: Values, xp: ModuleType = np) -> Values:
+        """Return what each arrow between cells adds to its parent's log rate.
+
+        `values` (..., names) holds the stays' parameters, and the result has the shape (..., arrows
+        between cells). `xp` is NumPy or `pytensor.tensor`.
+        """
         parts, used = [], 0
         for stay in self.stays:
             parts.append(stay.offsets(values[..., used : used + len(stay.names)], xp))
@@ -168,8 +185,12 @@ class CellSpace:
         plain = int((self.sizes[self.graph.ends[:, 0]] == 1).sum())
         return xp.concatenate([values[..., :1] * np.zeros(plain), *parts], axis=-1)
 
-    def log_rates(self, predictors: Any, values: Any, xp: Any = np) -> Any:
-        """Log rates between cells, from the user's (..., arrows) and the stays' parameters."""
+    def log_rates(self, predictors: Values, values: Values, xp: ModuleType = np) -> Values:
+        """Return the log rates between cells, shaped (..., arrows between cells).
+
+        `predictors` (..., arrows) holds the log rates of the user's arrows, and `values` (...,
+        names) the stays' parameters. `xp` is NumPy or `pytensor.tensor`.
+        """
         if not self.stays:
             return predictors
         speeds = xp.log(xp.dot(xp.exp(predictors), self.leaving))
@@ -177,7 +198,10 @@ class CellSpace:
         return parents[..., self.parent] + self.offsets(values, xp)
 
     def phases_after(self, rates: Array, stayed: Array | float) -> Array:
-        """(..., states, cells): the phase of someone who has stayed so long, at these rates."""
+        """Return the probability of each phase for someone who has `stayed` so long in a state.
+
+        `rates` has the shape (..., arrows between cells), and the result (..., states, cells).
+        """
         within = self.cells.generator(rates) - self.cells.matrix(rates * ~self.internal)
         left = np.maximum(expm(within * stayed)[..., self.first, :], 0)
         last = np.eye(len(self.state))[self.first + self.sizes - 1]  # if that chance underflows
@@ -185,7 +209,10 @@ class CellSpace:
         return left / left.sum(axis=-1, keepdims=True)
 
     def mean_rates(self, rates: Array) -> Array:
-        """From rates between cells: each user's arrow's chance, over the mean stay before it."""
+        """Turn rates between cells into an average rate (..., arrows) for each user's arrow.
+
+        This is the probability of leaving by that arrow, divided by the mean stay in its source.
+        """
         if not self.stays:
             return rates
         source, n = self.cells.ends[:, 0], len(self.state)

@@ -1,8 +1,11 @@
-"""A table read against a declaration, and the design of its formulas."""
+"""Read a table against a model's declaration, and build the design of its formulas.
+
+A *study* is the checked data of a multi-state model: its sorted rows, with their covariates and
+outcomes. A rate is *steep* at a time where a term such as log(t), or its slope, is infinite.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +23,7 @@ from pmc_markov.multistate.data.follow_up import given_ends, planned_ends, resch
 from pmc_markov.multistate.data.outcomes import Measured, read_outcome
 from pmc_markov.multistate.data.records import MOVE
 from pmc_markov.multistate.data.space import CellSpace
-from pmc_markov.multistate.data.visits import Visits, read_visits, with_dates
+from pmc_markov.multistate.data.visits import Initial, Visits, read_visits, with_dates
 from pmc_markov.tables.states import Graph
 
 _AUTOMATIC_STEPS = 40  # across the span of the data: four to each stretch of a default spline
@@ -47,12 +50,15 @@ class Study:
 
     @cached_property
     def is_exact(self) -> bool:
-        """Whether the likelihood is only rates at moves, and their integrals over stays."""
+        """Whether every path is fully observed.
+
+        The likelihood then needs only the rates at moves, and their integrals over stays.
+        """
         return self.visits.is_exact and not (self.space.stays or len(self.visits.records.errors))
 
     @cached_property
     def since_steep(self) -> Array:
-        """For each row, how long ago a rate such as log(t) was infinitely steep."""
+        """For each row, how long ago a rate such as log(t) was infinitely steep; or infinity."""
         formulas = self.declared.rates.values()
         return since_steep(self.clock, formulas, self.covariates, self.visits.time)
 
@@ -62,7 +68,11 @@ class Study:
         return planned_ends(self.visits, self.follow_up)
 
     def rescheduled(self) -> tuple["Study", Array]:
-        """With the visits that absorption cut short, and how much later each is than its source."""
+        """Return the study with the visits added that absorption prevented, and their delays.
+
+        Each visit is a copy of an observed row, and its delay is how much later than that row it
+        falls. Covariates that grow with time are advanced by the delay.
+        """
         visits, copied = rescheduled(self.visits, self.planned_ends)
         delay = visits.time - self.visits.time[copied]
         covariates = self.covariates.iloc[copied].reset_index(drop=True)
@@ -85,8 +95,11 @@ class Study:
         return self.declared.clock
 
 
-def read_study(declared: Declaration, frame: pd.DataFrame, initial: Any) -> Study:
-    """Sort and check the rows. Those that lack a covariate which they need are set aside."""
+def read_study(declared: Declaration, frame: pd.DataFrame, initial: Initial) -> Study:
+    """Sort and check the rows, and return them with their covariates and outcomes.
+
+    A row that lacks a covariate which it needs is set aside.
+    """
     clock = declared.clock
     formulas = [*declared.rates.values(), *declared.errors.values()]
     formulas += [outcome.formula for outcome in declared.outcomes]
@@ -101,11 +114,12 @@ def read_study(declared: Declaration, frame: pd.DataFrame, initial: Any) -> Stud
     for_errors = needed_columns(declared.errors.values())
 
     def needs(visits: Visits) -> dict[str, Array]:
+        """Map each covariate to a mask of the rows that must have a value of it."""
         rows = {
             name: (~visits.last & (name in for_rates)) | (visits.noisy & (name in for_errors))
             for name in covariates
         }
-        if declared.columns.keeps_exact_rows:  # a known stay needs only its own arrows' covariates
+        if declared.columns.keeps_exact_rows:  # a known stay needs only the covariates of its exits
             for name in set(for_rates) & set(rows) - set(for_errors):
                 using = [name in needed_columns([text]) for text in declared.rates.values()]
                 sources = declared.records.graph.ends[using, 0]
@@ -119,8 +133,8 @@ def read_study(declared: Declaration, frame: pd.DataFrame, initial: Any) -> Stud
     visits = read_visits(frame, declared.records, declared.columns, initial, covariates, needs)
     measured = [read_outcome(outcome, frame, visits) for outcome in declared.outcomes]
     if measured and (initial is None or isinstance(initial, str)):  # nobody starts dead unseen
-        speaking = [state for m in measured for state in m.states]
-        visits = replace(visits, initial=1.0 * np.isin(range(len(visits.initial)), speaking))
+        with_outcome = [state for m in measured for state in m.states]
+        visits = replace(visits, initial=1.0 * np.isin(range(len(visits.initial)), with_outcome))
     tilts = _estimated_initial(initial, visits)
     ends = given_ends(declared.follow_up, frame, declared.columns, visits)
     filled = _filled(covariates.iloc[visits.row])
@@ -134,7 +148,10 @@ def read_study(declared: Declaration, frame: pd.DataFrame, initial: Any) -> Stud
 
 
 def _check_stays(study: Study) -> None:
-    """Where the time in a state matters, the data must tell it."""
+    """Check that the data give the time in each state whose rates depend on it.
+
+    Warns if subjects are first seen late in such a state and `entered` was not given.
+    """
     visits, declared, graph = study.visits, study.declared, study.graph
     timed = study.space.sizes > 1
     if study.clock.resets:
@@ -171,15 +188,22 @@ def _check_stays(study: Study) -> None:
 
 
 def nudged(study: Study) -> Study:
-    """For rates that are integrated: one such as log(t) must have a value at its very start."""
+    """Return the study with a tiny shift added to time in formulas, if a rate is steep at a row.
+
+    This is for rates that are integrated: one such as log(t) must have a value at its very start.
+    """
     nudge = _NUDGE * np.abs(study.visits.time).max()
     if study.since_steep.min() > nudge:
         return study
     return replace(study, declared=replace(study.declared, clock=replace(study.clock, nudge=nudge)))
 
 
-def _estimated_initial(initial: Any, visits: Visits) -> Array:
-    """The states that get a coefficient: all that an uncertain first row allows, but one."""
+def _estimated_initial(initial: Initial, visits: Visits) -> Array:
+    """Return the states whose initial weight is estimated; none unless `initial` is "estimate".
+
+    They are the states that an uncertain first row allows, except the first, which is the
+    reference.
+    """
     if not isinstance(initial, str):
         return np.zeros(0, np.int64)
     states = np.flatnonzero(visits.possible[visits.first & ~visits.certain].any(axis=0))
@@ -189,15 +213,22 @@ def _estimated_initial(initial: Any, visits: Visits) -> Array:
 
 
 def _filled(covariates: pd.DataFrame) -> pd.DataFrame:
-    """Covariates with a neighbour's value in the rows that do not need their own."""
+    """Return the covariates with each missing value taken from a neighbouring row.
+
+    By now, a value is missing only in a row whose likelihood does not use it.
+    """
     filled = covariates.reset_index(drop=True).ffill().bfill()
     if empty := [name for name in filled if filled[name].isna().any()]:
         raise DataError(f"The column {empty[0]!r} has no values.")
     return filled
 
 
-def first_step(study: Study, max_step: Any) -> float | None:
-    """The length to which intervals are cut, or None where no rate changes within them."""
+def first_step(study: Study, max_step: float | str | None) -> float | None:
+    """Return the length to which intervals are first cut, from the argument `max_step`.
+
+    It is None if `max_step` is, or if no rate changes within an interval. Fitting may later shorten
+    an automatic step.
+    """
     visits = study.visits
     if isinstance(max_step, str) and max_step == "auto":
         spans = visits.time[visits.last] - visits.time[visits.first]
@@ -208,10 +239,12 @@ def first_step(study: Study, max_step: Any) -> float | None:
 
 
 def build_design(study: Study, split: bool, learned: Learned) -> Design:
-    """A predictor for each rate, recording error, initial weight, stay's parameter and outcome.
+    """Build the design, which has a linear predictor for each quantity that the model estimates.
 
-    Terms learn their means and knots from the times at which rates are needed: the start of each
-    interval, and its end too if intervals are `split`.
+    In order, they are the rates, the recording errors, the initial weights, the stays' parameters
+    and the outcomes' parameters. Terms learn their means and knots from the times at which rates
+    are needed: the start of each interval, and its end too if intervals are `split`. A saved fit
+    passes what they `learned` instead.
     """
     declared, visits, clock = study.declared, study.visits, study.clock
     formulas = {arrow: clock.with_periods(formula) for arrow, formula in declared.rates.items()}
@@ -221,7 +254,7 @@ def build_design(study: Study, split: bool, learned: Learned) -> Design:
     formulas |= dict.fromkeys(scalars, "1")
     for measured in study.measured:
         located = measured.located
-        parts = [part for own in measured.parts for part in own]
+        parts = [part for state_parts in measured.parts for part in state_parts]
         formulas |= {part: measured.outcome.formula if part in located else "1" for part in parts}
         scalars += [part for part in parts if part not in located]
         units |= dict.fromkeys(located, measured.unit)

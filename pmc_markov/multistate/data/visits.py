@@ -1,10 +1,16 @@
-"""From a long table to checked arrays, with one entry for each row that the likelihood uses."""
+"""Read a long table into checked arrays, with one entry for each row that the likelihood uses.
+
+A row's *record* is the code of the value in its state column: a state, a censoring code or
+"missing". Its *kind* says what is known of the path since the row before: anything (PANEL),
+anything and then a timed move (ENTRY), only a timed move (MOVE), no move (HOLD), or one of the last
+two (EITHER).
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -12,13 +18,14 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, warn
 from pmc_markov.core.limits import check_limit, real_number
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Label
 from pmc_markov.multistate.data.records import EITHER, ENTRY, HOLD, MOVE, PANEL, Records
 from pmc_markov.multistate.kernels.paths import possible_states
 from pmc_markov.tables import dates, histories, matrices
 from pmc_markov.tables.codes import positions_within
 from pmc_markov.tables.states import reachable, state_index
 
+Initial = Mapping[Label, float] | str | None  # the argument `initial`: weights, or "estimate"
 _MOST_COPIES = 20_000  # subjects, once frequency weights are written out
 
 
@@ -34,13 +41,14 @@ class Columns:
     weights: str | None = None
     known_state: str | None = None
     outcomes: tuple[str, ...] = ()
-    others: tuple[Any, ...] = ()  # which are kept, but are read elsewhere
+    others: tuple[str, ...] = ()  # further columns that are kept, but are read elsewhere
     entered: str | None = None
-    keeps_exact_rows: bool = True  # whether one that lacks a covariate loses only the stay after it
+    # Whether an exactly timed row that lacks a covariate is kept, losing only the stay after it.
+    keeps_exact_rows: bool = True
 
     @property
-    def names(self) -> list[Any]:
-        """The columns that they name."""
+    def names(self) -> list[str]:
+        """The names of all the columns in use, starting with the subject, time and state."""
         optional = [self.exact_times, self.weights, self.known_state, self.entered]
         named = [name for name in optional if not isinstance(name, bool | np.bool_ | None)]
         return [self.subject, self.time, self.state, *named, *self.outcomes, *self.others]
@@ -48,7 +56,7 @@ class Columns:
 
 @dataclass(frozen=True)
 class Visits:
-    """Rows sorted by subject and time. The arrays have one entry for each."""
+    """A table's rows, sorted by subject and time. From `row` on, arrays have one entry a row."""
 
     records: Records
     initial: Array  # (states,): weights over an uncertain first state
@@ -58,22 +66,27 @@ class Visits:
     time: Array
     record: Array
     kind: Array
-    known: Array  # recorded without error
+    known: Array  # True where the state is recorded without error
     weight: Array
-    measured: Array  # has an outcome
+    measured: Array  # True where the row has an outcome
     entry: Array  # the time of the last timed move; before any, when the first state was entered
 
     def keep(self, rows: Array) -> Self:
-        """Only these rows. A time that was exact given a lost row says less without it."""
+        """Return the visits in the mask `rows`, with their kinds corrected for the rows lost.
+
+        After a lost row, the state is no longer known to have held since the row before. So a MOVE
+        becomes an ENTRY, and a HOLD or an EITHER becomes a PANEL.
+        """
         gap = np.roll(~rows, 1)
         weakened = [gap & (self.kind == MOVE), gap & np.isin(self.kind, [HOLD, EITHER])]
         kind = np.select(weakened, [ENTRY, PANEL], self.kind)
         return dataclasses.replace(self, kind=kind).take(rows)
 
     def broken_after(self, rows: Array) -> tuple[Self, Array]:
-        """Without the interval after each of these rows, and which rows are left.
+        """Remove the interval after each row in the mask `rows`.
 
-        What follows such an interval stands as a subject of its own, who enters late.
+        What follows such an interval becomes a separate subject, who enters late. Returns the new
+        visits and a mask of the rows that are left.
         """
         first = self.first | np.roll(rows, 1)
         kept = ~(first & np.roll(first, -1))
@@ -85,7 +98,10 @@ class Visits:
         return replace(self, labels=labels, code=np.cumsum(first) - 1, kind=kind).take(kept), kept
 
     def copied(self) -> Self:
-        """With a subject of weight n as n subjects, if the weights are whole and not too large."""
+        """Return the visits with each subject of weight n written out as n subjects.
+
+        They are returned unchanged if the weights are not whole, or would give too many subjects.
+        """
         if (copies := self.copies) is None:
             return self
         subject = np.repeat(np.arange(len(copies)), copies)
@@ -95,7 +111,10 @@ class Visits:
 
     @property
     def copies(self) -> Array | None:
-        """How many each subject stands for; None if that is one, not whole, or too many to list."""
+        """How many subjects each one stands for, as integers.
+
+        It is None if the weights are all one, are not all whole, or add up to too many to list.
+        """
         each = self.weight[self.first]
         whole = (each % 1 == 0).all() and len(each) < each.sum() <= max(_MOST_COPIES, 3 * len(each))
         return each.astype(np.int64) if whole else None
@@ -107,7 +126,10 @@ class Visits:
 
     @cached_property
     def lead(self) -> Array:
-        """In a first row whose state has phases, how long that stay has lasted already; else 0."""
+        """For each row, how long its stay has already lasted if that matters, and otherwise 0.
+
+        It matters only in a first row whose state is certain and has several phases.
+        """
         phased = self.records.space.sizes[self.possible.argmax(axis=1)] > 1
         return np.where(self.first & self.certain & phased, self.time - self.entry, 0.0)
 
@@ -128,7 +150,7 @@ class Visits:
         return float(self.weight[~self.first].sum())
 
     def take(self, rows: Array) -> Self:
-        """These rows as they are."""
+        """Return the rows that a mask or an index selects, without correcting their kinds."""
         names = [field.name for field in dataclasses.fields(self)[3:]]
         return dataclasses.replace(self, **{name: getattr(self, name)[rows] for name in names})
 
@@ -153,7 +175,12 @@ class Visits:
         return self.labels[self.code[self.first]]
 
     def subject_codes(self, column: pd.Series, codes: Array, what: str, if_missing: str) -> Array:
-        """Each subject's one code, from the `codes` of a column's rows, negative where missing."""
+        """Return one code for each subject, from a column that must be constant within subjects.
+
+        `codes` has an entry for each row of `column`, negative where the value is missing. A
+        missing value is refused with the text `if_missing`, and a change with a message that calls
+        the value `what`.
+        """
         codes = codes[self.row]
         lacking, varies = np.zeros((2, len(column)), bool)
         lacking[self.row] = codes < 0
@@ -166,12 +193,12 @@ class Visits:
 
     @cached_property
     def noisy(self) -> Array:
-        """True where the record depends on the rates of error."""
+        """True where the record's probability depends on the misclassification probabilities."""
         return self.records.fallible[self.record] & ~self.known
 
     @cached_property
     def possible(self) -> Array:
-        """(rows, states): where the subject can be, given this row and those before."""
+        """A mask (rows, states) of where the subject can be, given this row and those before."""
         records, adjacent = self.records, self.records.graph.adjacent
         allowed = records.sets[self.record]
         allowed[self.noisy] = records.sources[self.record[self.noisy]]
@@ -193,7 +220,7 @@ class Visits:
 
     @cached_property
     def cells(self) -> tuple[Array, Array]:
-        """Each row's place in `matrix`."""
+        """Each row's index into `matrix`, as arrays of subjects and of visit numbers."""
         return positions_within(np.bincount(self.subject))
 
     @cached_property
@@ -206,7 +233,7 @@ class Visits:
         return matrix
 
     def moves(self) -> pd.DataFrame:
-        """How often each record follows each other."""
+        """Return the weighted counts of each record (index) followed by each record (columns)."""
         labels = self.records.labels
         size = len(self.records.labels)
         pairs = (self.record[:-1] * size + self.record[1:])[~self.first[1:]]
@@ -217,7 +244,8 @@ class Visits:
         return table.iloc[shown, shown]
 
 
-def _initial_weights(initial: Any, states: Sequence[str]) -> Array:
+def _initial_weights(initial: Initial, states: Sequence[str]) -> Array:
+    """Return the weight (states,) of each state in an uncertain first row; equal by default."""
     if initial is None or (isinstance(initial, str) and initial == "estimate"):
         return np.ones(len(states))
     if not isinstance(initial, Mapping | pd.Series):
@@ -229,7 +257,8 @@ def _initial_weights(initial: Any, states: Sequence[str]) -> Array:
     return weights
 
 
-def _weights(frame: pd.DataFrame, name: Any, history: histories.Histories) -> Array:
+def _weights(frame: pd.DataFrame, name: str | None, history: histories.Histories) -> Array:
+    """Return each sorted row's frequency weight, which must be constant within a subject."""
     if name is None:
         return np.ones(len(history.row))
     values = tables.column(frame, name)
@@ -243,7 +272,7 @@ def _weights(frame: pd.DataFrame, name: Any, history: histories.Histories) -> Ar
 
 
 def with_dates(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
-    """The table with dates in its column of times, where numbers such as 20240131 stood for them.
+    """Return the table with dates in its time column, if numbers such as 20240131 stood for them.
 
     As numbers they could not be moved on by a delay, and a saved fit could misread them.
     """
@@ -257,24 +286,35 @@ def with_dates(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
 
 
 def other_times(frame: pd.DataFrame, name: str, columns: Columns, row: Array, time: Array) -> Array:
-    """A column of further times or dates at some rows, on the scale of their `time`; or NaN."""
+    """Read the times or dates in the column `name`, on the scale of the model's time.
+
+    `row` gives positions in `frame`, and `time` the model's time in each of those rows. The result
+    has an entry for each, which is NaN where the value is missing.
+    """
     values, read = tables.column(frame, name), np.full(len(row), np.nan)
     present = ~tables.is_missing(values)[row]
-    other, own = values.iloc[row[present]], tables.column(frame, columns.time).iloc[row[present]]
-    found = dates.as_dates(other, columns.time_unit) if present.any() else None
+    given, row_times = (
+        values.iloc[row[present]],
+        tables.column(frame, columns.time).iloc[row[present]],
+    )
+    found = dates.as_dates(given, columns.time_unit) if present.any() else None
     if found is None:
-        read[present] = tables.numbers(other)
-    elif (then := dates.as_dates(own, columns.time_unit)) is None:
+        read[present] = tables.numbers(given)
+    elif (row_dates := dates.as_dates(row_times, columns.time_unit)) is None:
         raise DataError(f"{name!r} holds dates, but {columns.time!r} does not.")
     else:
-        read[present] = time[present] + dates.in_units(found - then.array, columns.time_unit)
+        read[present] = time[present] + dates.in_units(found - row_dates.array, columns.time_unit)
     return read
 
 
 def _entries(
     frame: pd.DataFrame, columns: Columns, history: histories.Histories, kind: Array
 ) -> Array:
-    """See `Visits.entry`. Where `entered` is blank, the stay begins at the first row."""
+    """Return, for each sorted row, the time of the subject's latest timed move.
+
+    Before any such move, it is the time at which the first state was entered. This comes from the
+    column `entered`, or is the first row's time where that is blank or not given.
+    """
     entry, first = history.time.copy(), history.first
     if columns.entered is not None:
         given = other_times(frame, columns.entered, columns, history.row[first], entry[first])
@@ -290,12 +330,16 @@ def _entries(
 
 
 def _move_order(records: Records, record: Array, exact: Array) -> Array:
-    """What sorts exact moves that share a time: a state that leads to more states comes first."""
+    """Return a key that sorts exact moves at one time, or NaN for a row that is not exact.
+
+    A state that leads to more states comes first.
+    """
     reach = (records.sets @ reachable(records.graph.adjacent)).sum(axis=1)
     return np.where(exact & (record != records.missing), -reach[record], np.nan)
 
 
 def _refuse_impossible(visits: Visits) -> None:
+    """Raise a DataError for the first row that no path along the arrows can explain."""
     impossible = ~visits.possible.any(axis=1)
     if not impossible.any():
         return
@@ -320,6 +364,7 @@ def _refuse_impossible(visits: Visits) -> None:
 
 
 def _set_aside(visits: Visits, rows: Array, what: str) -> Visits:
+    """Return the visits without the masked `rows`, with a warning that calls them `what`."""
     if not rows.any():
         return visits
     if rows.all():
@@ -333,13 +378,19 @@ def read_visits(
     frame: pd.DataFrame,
     records: Records,
     columns: Columns,
-    initial: Any = None,
+    initial: Initial = None,
     covariates: pd.DataFrame | None = None,
     needs: Callable[[Visits], dict[str, Array]] = lambda visits: {},
 ) -> Visits:
-    """Sort and check the table. `needs` gives, for each covariate, the rows that must have it."""
+    """Sort and check the table, and return the rows that the likelihood can use.
 
-    def flags(name: Any) -> Array:
+    Rows are set aside, with a warning, if they have no weight, follow an absorbing state, lack a
+    covariate, or are a subject's only row. `needs` maps each covariate to a mask of the rows that
+    must have it.
+    """
+
+    def flags(name: bool | str | None) -> Array:
+        """Return a boolean for each row, from a column's name or from one value for all."""
         if isinstance(name, bool | np.bool_ | None):
             return np.full(len(frame), bool(name))
         return tables.flags(tables.column(frame, name))
@@ -380,10 +431,8 @@ def read_visits(
         n: rows & table[n].isna().to_numpy()[visits.row] for n, rows in needs(visits).items()
     }
     if names := [name for name, rows in lacking.items() if rows.any()]:
-        rows, what = (
-            np.logical_or.reduce(list(lacking.values())),
-            f"a missing value of {listing(names)}",
-        )
+        rows = np.logical_or.reduce(list(lacking.values()))
+        what = f"a missing value of {listing(names)}"
         # Without an exact row, its neighbours would show a move that never happened.
         exact = rows & (visits.watched | (visits.kind == MOVE)) & ~visits.noisy & ~visits.measured
         exact &= columns.keeps_exact_rows & ~visits.last & np.roll(visits.certain, -1)

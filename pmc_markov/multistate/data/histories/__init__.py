@@ -1,1 +1,1 @@
-"""Exactly timed histories: their tables, their time at risk, their curves and their draws."""
+"""Exactly timed histories: reshaping tables, time at risk, Aalen-Johansen curves and simulation."""

@@ -1,6 +1,7 @@
-"""The share in each state, from the moves and the numbers at risk (Aalen and Johansen, 1978)."""
+"""The Aalen-Johansen (1978) estimate of the share of subjects in each state over time.
 
-from typing import Any
+It uses only exactly timed moves and the numbers at risk, and no model of the rates.
+"""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from scipy import special
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, warn
 from pmc_markov.core.limits import read_times, real_number
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Numbers
 from pmc_markov.inference.estimate import tails
 from pmc_markov.inference.questions import at_times, quantity
 from pmc_markov.multistate.data.records import HOLD, MOVE
@@ -19,7 +20,12 @@ from pmc_markov.multistate.kernels.counting import product_limit
 
 
 def _stays(visits: Visits) -> pd.DataFrame:
-    """The watched intervals. Several moves at one time count as one, from the first to the last."""
+    """Return a table of the intervals throughout which the state is known.
+
+    Its columns are subject, weight, begin, end, source and target. The target is the source if no
+    move ends the interval. Several moves at one time count as one, from the first state to the
+    last.
+    """
     state, time = visits.possible.argmax(axis=1), visits.time
     watched = np.isin(visits.kind, [MOVE, HOLD]) & visits.certain & np.roll(visits.certain, 1)
     if not watched.any() or visits.noisy.any():
@@ -34,17 +40,22 @@ def _stays(visits: Visits) -> pd.DataFrame:
 
 
 def _at_risk(stays: pd.DataFrame, times: Array) -> Array:
-    """The weight of the stays that are open just before each time."""
+    """Return the total weight of the stays that are open just before each of `times`."""
 
     def passed(name: str) -> Array:
-        own = stays.sort_values(name)
-        return np.r_[0, own["weight"].cumsum()][np.searchsorted(own[name], times)]
+        """Return the weight of the stays whose column `name` is before each time."""
+        ordered = stays.sort_values(name)
+        return np.r_[0, ordered["weight"].cumsum()][np.searchsorted(ordered[name], times)]
 
     return passed("begin") - passed("end")
 
 
 def _curve(stays: pd.DataFrame, times: Array, start: float | None, n: int) -> Array:
-    """(2, times, states): the shares and their variances, at sorted times."""
+    """Return the shares of `n` states and their variances at sorted times, as (2, times, states).
+
+    The curve begins from the shares seen at `start`, or just before the first move if that is None.
+    It is NaN where the data cannot tell.
+    """
     moves = stays[stays["source"] != stays["target"]].sort_values("end")
     if start is None:
         first = moves["end"].min() if len(moves) else stays["end"].min()
@@ -55,27 +66,36 @@ def _curve(stays: pd.DataFrame, times: Array, start: float | None, n: int) -> Ar
         return np.full((2, len(times), n), np.nan)
     counts, at_risk = np.bincount(present["source"], present["weight"], n), np.zeros(len(moves))
     moment, ends = np.array(moves["end"]), np.array(moves[["source", "target"]], order="C")
-    for source, own in stays.groupby("source"):
-        at_risk[ends[:, 0] == source] = _at_risk(own, moment[ends[:, 0] == source])
+    for source, from_source in stays.groupby("source"):
+        at_risk[ends[:, 0] == source] = _at_risk(from_source, moment[ends[:, 0] == source])
     weight, marks = np.array(moves["weight"]), np.searchsorted(moment, times, side="right")
     given = moment, ends, weight, np.maximum(at_risk, weight), marks
     found = np.array(product_limit(counts / counts.sum(), counts.sum(), *given))
     # Beyond the last follow-up, shares are known only if everyone has been absorbed.
-    unknown = (times > stays["end"].max()) & (found[0][:, stays["source"].unique()] > 1e-12).any(
-        axis=1
-    )
+    unabsorbed = (found[0][:, stays["source"].unique()] > 1e-12).any(axis=1)
+    unknown = (times > stays["end"].max()) & unabsorbed
     return np.where(unknown[:, None], np.nan, np.maximum(found, 0))
 
 
 def aalen_johansen(
-    visits: Visits, frame: pd.DataFrame, times: Any, start: Any, by: Any, level: float
+    visits: Visits,
+    frame: pd.DataFrame,
+    times: Numbers,
+    start: float | None,
+    by: str | None,
+    level: float,
 ) -> xr.Dataset:
-    """See `MultiStateModel.aalen_johansen`."""
+    """Estimate the share in each state at `times`, for `MultiStateModel.aalen_johansen`.
+
+    Returns `estimate`, `se`, `lower` and `upper`, with dims (time, state). A column `by` adds a
+    leading dim for its groups, and a single time drops `time`. Intervals are symmetric on the logit
+    scale.
+    """
     stays, states = _stays(visits), list(visits.records.graph.states)
     start = None if start is None else real_number("start", start)
     asked = read_times(times, visits.time.min() if start is None else start)
     distinct, back = np.unique(asked, return_inverse=True)
-    coords: dict[str, Any] = {"time": asked, "state": states}
+    coords: dict[str, Array | list[str]] = {"time": asked, "state": states}
     if start is not None and not len(stays.query("begin <= @start < end")):
         raise DataError(
             f"Nobody is followed at start={start:g}, so there are no shares to begin from."

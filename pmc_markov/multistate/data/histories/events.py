@@ -1,4 +1,4 @@
-"""Event histories, as other packages hold them, turned into one row for each change of state."""
+"""Turn event histories, as other packages hold them, into one row for each change of state."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -18,15 +18,19 @@ _ROUNDING = 1e-9  # of the largest time: a stay may start this far from the end 
 
 
 def _long(
-    who: pd.Series, covariates: pd.DataFrame, row: Array, time: Any, state: Any
+    who: pd.Series, covariates: pd.DataFrame, row: Array, time: Array | pd.Index, state: Array
 ) -> pd.DataFrame:
-    """The result, from the `row` of the user's table behind each of its own."""
+    """Assemble the table of visits, with the subject, `time`, `state` and the covariates.
+
+    `row` gives, for each new row, the row of `who` and `covariates` that it takes.
+    """
     table = pd.DataFrame({who.name: who.iloc[row].array, "time": time, "state": state})
     others = covariates.drop(columns=["time", "state"], errors="ignore")
     return pd.concat([table.infer_objects(), others.iloc[row].reset_index(drop=True)], axis=1)
 
 
-def _unused(frame: pd.DataFrame, used: Iterable[Any]) -> pd.DataFrame:
+def _unused(frame: pd.DataFrame, used: Iterable[str | None]) -> pd.DataFrame:
+    """Return the table without the columns that are named in `used`."""
     return frame.drop(columns=list({tables.column(frame, name).name for name in used}))
 
 
@@ -56,7 +60,8 @@ def visits_from_stays(
     Returns
     -------
     DataFrame
-        The subject's column, `time`, `state`, and the other columns that are constant in a stay.
+        A row for the start of each stay and for the end of each subject's last, with a range index.
+        The columns are the subject's, `time`, `state`, and the others that are constant in a stay.
 
     Examples
     --------
@@ -72,8 +77,8 @@ def visits_from_stays(
         tables.column(frame, name) for name in (subject, start, stop, source, target)
     )
     (begin, end), as_given = dates.on_one_scale([starts, stops])
-    for values, own in (starts, begin), (stops, end):
-        tables.refuse(values, np.isnan(own), ". Fill it in, or remove the row.")
+    for values, numbers in (starts, begin), (stops, end):
+        tables.refuse(values, np.isnan(numbers), ". Fill it in, or remove the row.")
     tables.refuse(stops, end < begin, f", which is before its {starts.name!r}.")
     person = tables.distinct_labels(who).codes
     origin = np.asarray(tables.labels(sources))
@@ -118,12 +123,14 @@ def _histories(
     end: Array,
     allowed: Array,
     strict: bool,
-    states: list[Any],
+    states: list[Label],
     who: pd.Series,
 ) -> tuple[Array, Array, Array]:
-    """Each new row's subject, time and state, from `times` and `happened` by state and subject.
+    """Put each subject's events in order, and return each new row's subject, time and state.
 
-    If `strict`, an event must be `allowed` from the state before it.
+    `times` and `happened` have the shape (states, subjects), and their first row is the start.
+    `end` is when each subject's follow-up ended. If `strict`, an event is ignored unless the matrix
+    `allowed` (source, target) permits it from the state before it.
     """
     each, names = np.arange(len(end)), np.array(states, dtype=object)
     state, now = np.zeros(len(end), np.int64), times[0].copy()
@@ -131,17 +138,17 @@ def _histories(
     watched_until = np.where(~happened & ~np.isnan(times), times, np.inf)
     watched_until[-1] = np.inf  # its time is the end of all follow-up
 
-    def add(chosen: Array, time: Array, value: Any) -> None:
-        rows.append(
-            (
-                each[chosen],
-                time[chosen],
-                np.broadcast_to(np.asarray(value, object), len(end))[chosen],
-            )
-        )
+    def add(chosen: Array, time: Array, value: Array | None) -> None:
+        """Add a row for each `chosen` subject, at its `time` and in the state `value`."""
+        values = np.broadcast_to(np.asarray(value, object), len(end))
+        rows.append((each[chosen], time[chosen], values[chosen]))
 
     def lapse(chosen: Array, until: Array) -> Array:
-        """Mark those who could have moved unseen before `until`, and return who they are."""
+        """Add a row of unknown state for each `chosen` subject who could have moved unseen.
+
+        This happens where follow-up for a possible event ended before `until`. Returns a mask of
+        those subjects.
+        """
         known = np.maximum(np.where(allowed[state].T, watched_until, np.inf).min(axis=0), now)
         chosen = chosen & (known < until)
         add(chosen & (known > now), known, names[state])
@@ -165,15 +172,15 @@ def _histories(
         hidden = (allowed[state] & (end[:, None] > watched_until.T))[unknown]
         sets = np.eye(len(states), dtype=bool)[state[unknown]] | hidden
         sets |= (hidden @ reachable(allowed)) & (end[:, None] > watched_until.T)[unknown]
-        listed = [" or ".join(map(label, names[own])) for own in sets]
+        listed = [" or ".join(map(label, names[members])) for members in sets]
         rows.append((each[unknown], end[unknown], np.array(listed, object)))
     for found, what in (
         (ignored, "event(s) were ignored, as no arrow allows them from the state of that time"),
         (lapsed, "time(s), follow-up for an event ended early, so the state is then unknown"),
     ):
-        if len(those := np.concatenate(found)):
+        if len(affected := np.concatenate(found)):
             warn(
-                f"{len(those):,} {what} (subjects {listing(who.iloc[np.unique(those)], 3)}).",
+                f"{len(affected):,} {what} (subjects {listing(who.iloc[np.unique(affected)], 3)}).",
                 DataWarning,
             )
     row, time, value = map(np.concatenate, zip(*rows, strict=True))
@@ -201,8 +208,9 @@ def visits_from_events(
     events : dict
         For each state, the column of times and the column that is 1 if it was then entered. Events
         at one time follow this order. Follow-up ends at the time of the last one listed, whether
-        or not it happened. If that for another ended earlier, the state is unknown from then on: a
-        row with none follows, and a survivor's last row lists the possible ones, as "well or ill".
+        or not it happened. If follow-up for another event ended earlier, the state is unknown from
+        then on: a row with no state follows, and a survivor's last row lists the possible states,
+        as "well or ill".
     arrows : list or dict, optional
         The model's arrows. An event that none allows from the state of that time is ignored, and a
         warning counts those.
@@ -212,7 +220,8 @@ def visits_from_events(
     Returns
     -------
     DataFrame
-        The subject's column, `time`, `state` and the columns that were not named.
+        A row for each subject's start, each event and the end of follow-up, with a range index.
+        The columns are the subject's, `time`, `state` and those that were not named.
 
     Examples
     --------
@@ -236,8 +245,10 @@ def visits_from_events(
     if start is None and isinstance(as_given(np.zeros(1)), pd.DatetimeIndex):
         raise DataError("The times are dates, so give start=, the column of each subject's first.")
     begin, end = np.zeros(len(frame)) if start is None else read[-1], read[len(pairs) - 1]
-    for name, own in (pairs[-1][0], end), (start or subject, begin):
-        tables.refuse(tables.column(frame, name), np.isnan(own), ". Fill it in, or remove the row.")
+    for name, numbers in (pairs[-1][0], end), (start or subject, begin):
+        tables.refuse(
+            tables.column(frame, name), np.isnan(numbers), ". Fill it in, or remove the row."
+        )
     times, happened = [begin], [np.ones(len(frame), bool)]
     for (time_name, status_name), time in zip(pairs, read, strict=False):
         column, marks = tables.column(frame, time_name), tables.column(frame, status_name)

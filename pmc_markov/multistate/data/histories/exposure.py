@@ -1,7 +1,13 @@
 """Each arrow's time at risk, laid out for integrating its rate over exactly timed stays.
 
-A log rate is a part that is steady during a stay, plus a part that moves with time. Stays whose
-moving parts are one function of one clock share a *curve*, which is integrated just once.
+A log rate is the sum of a *steady* part, which is constant during a stay, and a *moving* part,
+which changes with time. A *clock* is a column that grows with time. Stays whose moving parts are
+the same function of one clock share a *curve*, which is integrated just once; a *place* is a
+position along it. A mesh divides the curve into *cells*, the ends of stays divide those into
+*panels*, and each panel has Gauss-Legendre *nodes*.
+
+A *piece* is an interval between two rows, or a part of one between change points. Each counts here
+as one stay. A rate is *steep* where a term such as log(t), or its slope, is infinite.
 """
 
 from typing import NamedTuple
@@ -22,13 +28,17 @@ _NODES, _WEIGHTS = leggauss(3)
 _STEPS_IN_CELL = 4  # of `max_step`; three Gauss nodes do far better than as many midpoints
 _USUAL_CELLS = 10  # across the data's span, at the first automatic step
 _SLIVER = 0.005  # of its cell: a panel so short takes just its midpoint
-# Towards a time at which a rate is steep, cells end at exp(-depth) of the span. They widen in that
-# logarithm, in which a power of time is smooth, as what they hold dwindles.
+# Towards a time at which a rate is steep, cells end at exp(-depth) of the span. A power of time is
+# smooth in that logarithm, and the cells widen in it as their share of the integral dwindles.
 _DEPTHS = np.array([1.6, 2.3, 3.0, 3.7, 4.5, 5.5, 7.0, 9.0, 12.0, 16.0, 22.0, 28.0, 36.0])
 
 
 class Exposure(NamedTuple):
-    """One arrow. Its integral over a stay is exp(steady part) times a range of a curve's nodes."""
+    """One arrow's time at risk and its moves, with the design's columns at both.
+
+    The rate's integral over a stay is exp(steady part) times the sum of `length` * exp(moving part)
+    over the stay's range of nodes.
+    """
 
     subject: Array  # of each stay
     steady: Array  # (stays, columns)
@@ -37,11 +47,15 @@ class Exposure(NamedTuple):
     ranges: Ranges
     mover: Array  # the subject of each move
     at_moves: Array  # (moves, steady and then moving columns)
-    coefficient: Array  # of each of those columns; the last of all is always 1
+    coefficient: Array  # each column's coefficient; an offset has an extra last one, fixed at 1
 
 
 def _mesh(reach: float, span: float, max_step: float, steep: bool) -> Array:
-    """The ends of cells, from 0 to beyond `reach`."""
+    """Return the ends of the cells, from 0 to beyond `reach`.
+
+    They are evenly spaced, except that they shrink towards 0 if the rate is `steep` there. `span`
+    is the range of the data's times.
+    """
     cell = _STEPS_IN_CELL * max_step
     check_limit("pieces of intervals", reach / cell)
     even = cell * np.arange(reach // cell + 2)
@@ -56,10 +70,11 @@ def _mesh(reach: float, span: float, max_step: float, steep: bool) -> Array:
 def _quadrature(
     curve: Array, low: Array, high: Array, mesh: Array, nudge: float | None
 ) -> tuple[Array, Array, Array, Ranges]:
-    """Each node's curve, place and length, and each stay's range of them.
+    """Lay out quadrature nodes for stays that run from `low` to `high` along their `curve`.
 
-    Panels end at the `mesh`, and wherever a stay does. With a `nudge`, nodes are spaced in the
-    logarithm of the place plus that.
+    Returns each node's curve, place and weight (a length of time), and each stay's range of nodes.
+    Panels end at the `mesh`, and wherever a stay does. With a `nudge`, nodes are spaced in
+    log(place + nudge).
     """
     begins, ends = np.full(curve.max() + 1, np.inf), np.zeros(curve.max() + 1)
     np.minimum.at(begins, curve, low)
@@ -86,16 +101,12 @@ def _quadrature(
         nodes = start + (start + nudge) * np.expm1(share * rise)
         length = weight * rise * (nodes + nudge)
     fresh = 1 * (np.diff(owner[panel], prepend=-1) != 0)
-    return (
-        owner[panel],
-        nodes,
-        length,
-        Ranges(before[: len(low)], before[len(low) :][: len(low)], fresh),
-    )
+    ranges = Ranges(before[: len(low)], before[len(low) :][: len(low)], fresh)
+    return owner[panel], nodes, length, ranges
 
 
 class _Layer:
-    """Lays out the arrows of one study."""
+    """A builder of the `Exposure` of each arrow of one study."""
 
     def __init__(self, study: Study, design: Design, max_step: float | None) -> None:
         self.study, self.design, self.max_step = study, design, max_step
@@ -104,7 +115,7 @@ class _Layer:
         self.clocks = set() if max_step is None else {study.clock.time, *study.clock.growing}
 
     def _columns(self, piece: Array, elapsed: Array) -> Array:
-        """The design's columns, so long after the row from which each of some pieces starts."""
+        """Return the design's standardised columns, `elapsed` after each piece's opening row."""
         study, row = self.study, self.pieces.source[piece]
         time = study.visits.time[row] + elapsed
         table = study.clock.table(
@@ -113,7 +124,11 @@ class _Layer:
         return self.design.columns(table, standardised=True)
 
     def _curves(self, piece: Array, reads: set[str]) -> tuple[Array, Array, bool]:
-        """Each piece's curve, the place on it of the piece's row, and whether 0 is steep."""
+        """Group the pieces into curves, for a moving part that `reads` these variables.
+
+        Returns each piece's curve, the place on it of the piece's opening row, and whether the rate
+        is steep at place 0.
+        """
         study, row = self.study, self.pieces.source[piece]
         table = study.clock.table(
             study.covariates.iloc[row], study.visits.time[row], 0.0 * row, self.pieces.period[piece]
@@ -133,23 +148,22 @@ class _Layer:
         return row_codes(*gaps, *others), np.maximum(place, 0), steep
 
     def exposure(self, arrow: int) -> Exposure:
+        """Return the time at risk of one arrow, and the moves along it."""
         pieces, visits, design = self.pieces, self.study.visits, self.design
         source, target = self.study.graph.ends[arrow]
         column, _, coefficient = design.all_entries[design.all_entries[:, 1] == arrow].T
         pool_reads = design.reads
         reads = [pool_reads[j] for j in column]
-        moves = np.array([bool(own & self.clocks) for own in reads])
+        moves = np.array([bool(variables & self.clocks) for variables in reads])
         piece = np.flatnonzero(self.state[pieces.source] == source)
-        opens, duration = (
-            pieces.begin[piece] - visits.time[pieces.source[piece]],
-            pieces.duration[piece],
-        )
+        opens = pieces.begin[piece] - visits.time[pieces.source[piece]]
+        duration = pieces.duration[piece]
         ends = (opens + duration) * (self.max_step is not None)
         at_ends = self._columns(piece, ends)
         length, each = duration, np.arange(len(piece))
         moving, ranges = np.zeros((len(piece), moves.sum())), Ranges(each, each + 1, 1 + 0 * each)
         if self.max_step is not None and moves.any() and duration.any():
-            used = set[str]().union(*(own for own in reads if own & self.clocks))
+            used = set[str]().union(*(variables for variables in reads if variables & self.clocks))
             curve, place, steep = self._curves(piece, used)
             low, span = place + opens, np.ptp(visits.time)
             mesh = _mesh((low + duration).max(), span, self.max_step, steep)
@@ -174,6 +188,6 @@ class _Layer:
 
 
 def exposures(study: Study, design: Design, max_step: float | None) -> list[Exposure]:
-    """One for each arrow. With no `max_step`, rates hold from each row until the next."""
+    """Return each arrow's `Exposure`. With no `max_step`, rates hold from each row to the next."""
     layer = _Layer(study, design, max_step)
     return [layer.exposure(arrow) for arrow in range(len(study.graph.ends))]

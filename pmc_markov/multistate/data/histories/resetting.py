@@ -1,4 +1,9 @@
-"""Drawing exactly timed histories whose rates depend on the time in the state."""
+"""Simulate exactly timed histories whose rates depend on the time in the state.
+
+Each move resets that time. The next move comes when the cumulative hazard, which is integrated
+numerically, reaches an exponential draw. A *piece* is an interval between two rows, or a part of
+one between change points, and a *cell* is one step of the integration.
+"""
 
 from collections.abc import Callable
 
@@ -15,12 +20,15 @@ from pmc_markov.multistate.data.study import Study
 # The rest of an interval is cut into cells that are even in this root of the time in the state, so
 # that a rate which is infinite at entry has a smooth integrand.
 _CELLS, _ROOT = 100, 4
-_AT_ONCE = 2_000  # subjects
+_AT_ONCE = 2_000  # subjects that are simulated together
 _MOST_MOVES = 10_000  # of one subject
 
 
 class ResettingPaths:
-    """A `Drawing` at standardised coefficients x. `effects` gives any random effects for a seed."""
+    """A simulator of paths (a `Drawing`) at the standardised coefficients `x`.
+
+    `effects` maps a seed to the random effects (levels, effects), if the model has any.
+    """
 
     def __init__(
         self, study: Study, design: Design, x: Array, effects: Callable[[int], Array | None]
@@ -30,7 +38,11 @@ class ResettingPaths:
         self.pieces = cut(study.visits, study.clock.change_points, None)
 
     def _hazards(self, piece: Array, entry: Array, roots: Array) -> Array:
-        """(subjects, cells, arrows): each rate's integral, between these roots of the stay."""
+        """Return each rate's integral over each cell, shaped (subjects, cells, arrows).
+
+        Each subject is in a `piece`, and entered its state at the time `entry`. `roots` (subjects,
+        cells + 1) holds the cells' edges, as fourth roots of the time in the state.
+        """
         study, middle = self._study, (roots[:, 1:] + roots[:, :-1]).ravel() / 2
         piece, stayed = np.repeat(piece, _CELLS), middle**_ROOT
         row, time = self.pieces.source[piece], np.repeat(entry, _CELLS) + stayed
@@ -44,7 +56,11 @@ class ResettingPaths:
     def _next_move(
         self, piece: Array, entry: Array, factors: Array, random: np.random.Generator
     ) -> tuple[Array, Array]:
-        """When each moves within its piece, or else infinity, and by which arrow."""
+        """Draw the time and the arrow of each subject's next move within its `piece`.
+
+        The time is infinite if there is none. `factors` (subjects, arrows) multiplies the rates,
+        and is zero for an arrow that does not leave the subject's state.
+        """
         begin = self.pieces.begin[piece]
         stayed = np.maximum([begin - entry, begin + self.pieces.duration[piece] - entry], 0)
         low, high = stayed ** (1 / _ROOT)
@@ -52,14 +68,18 @@ class ResettingPaths:
         hazards, each = self._hazards(piece, entry, roots) * factors[:, None], np.arange(len(piece))
         totals, due = hazards.sum(axis=2).cumsum(axis=1), random.exponential(size=len(piece))
         cell = np.minimum((totals < due[:, None]).sum(axis=1), _CELLS - 1)
-        own = hazards[each, cell].cumsum(axis=1)
-        short = np.clip((totals[each, cell] - due) / np.maximum(own[:, -1], 1e-300), 0, 1)
+        running = hazards[each, cell].cumsum(axis=1)
+        short = np.clip((totals[each, cell] - due) / np.maximum(running[:, -1], 1e-300), 0, 1)
         root = roots[each, cell + 1] - short * (roots[:, 1] - roots[:, 0])
-        arrow = (own[:, :-1] < random.random((len(own), 1)) * own[:, -1:]).sum(axis=1)
+        arrow = (running[:, :-1] < random.random((len(running), 1)) * running[:, -1:]).sum(axis=1)
         return np.where(totals[:, -1] > due, entry + root**_ROOT, np.inf), arrow
 
     def draw(self, seed: int) -> tuple[Array, Array, Array]:
-        """See `Drawing`."""
+        """Simulate a path for each subject.
+
+        Returns each row's recorded state, each row's true state, and an array (moves, 3) of the
+        piece, the time within it and the new state of each move. A first row keeps its record.
+        """
         study, visits, pieces = self._study, self._study.visits, self.pieces
         random, ends = np.random.default_rng(seed), study.graph.ends
         true = visits.possible.argmax(axis=1)

@@ -1,1 +1,1 @@
-"""Panel data as users' own PyMC models see it."""
+"""Panel data in the form that hand-written PyMC models use."""

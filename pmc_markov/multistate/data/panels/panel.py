@@ -1,4 +1,8 @@
-"""Checked panel data, for hand-written PyMC models."""
+"""Checked panel data, for hand-written PyMC models.
+
+A *record* is the code of a value in the state column: a state, a censoring code or "missing". A
+*piece* is an interval between two visits, or a part of one, in which the rates are constant.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -30,21 +34,24 @@ class Timetable:
     """A panel's visits, and the intervals within which its rates are constant."""
 
     schedule: VisitMatrix
-    drawn: Visits  # at which a draw records the state
+    drawn: Visits  # the visits at which a draw records the state
     max_step: float | None
 
     def cut(self, visits: Visits) -> Pieces:
-        """The pieces of these or other visits of the same subjects."""
+        """Cut the intervals between `visits` into pieces no longer than `max_step`."""
         return cut(visits, np.zeros(0), self.max_step)
 
     @cached_property
     def intervals(self) -> Pieces:
-        """The data's own pieces, less those that only weigh a first row."""
+        """The pieces of the observed visits, without those that only weight a first row's state."""
         pieces = self.cut(self.schedule.seen)
         return Pieces(*(x[pieces.row != pieces.source] for x in vars(pieces).values()))
 
     def interval_of(self, visits: Visits, pieces: Pieces) -> Array:
-        """For each piece, the interval whose rates hold. The last holds after the data end."""
+        """Return, for each of `pieces`, the position in `intervals` whose rates apply to it.
+
+        A subject's last interval also applies after the subject's data end.
+        """
         if visits is self.schedule.seen:
             between = pieces.row != pieces.source
             return np.cumsum(between) - between
@@ -75,7 +82,7 @@ class Panel:
     subjects : ndarray
         The subjects' labels, as text.
     subject_ids : ndarray
-        The same in their column's own type, for lining up other tables.
+        The subjects' labels in the type of their column, for lining up other tables.
     intervals : DataFrame
         The row of `data` that opens each interval between two visits. With `max_step` it stands
         once for each piece, with the time at which that begins.
@@ -141,7 +148,7 @@ class Panel:
         self.durations = pieces.duration
 
     def _rows(self, rows: Array, delay: Array) -> pd.DataFrame:
-        """Rows of the user's table, each at a later time."""
+        """Return these rows of the user's table, with `delay` added to their times."""
         table = self._frame.iloc[rows].reset_index(drop=True)
         if delay.any():
             times = tables.column(table, self._columns.time)
@@ -149,7 +156,7 @@ class Panel:
         return table
 
     def to_table(self, draw: ArrayLike) -> pd.DataFrame:
-        """One draw of `PanelMarkov` as a table like the data, with each copy's own visits.
+        """Turn one draw of `PanelMarkov` into a table like the data.
 
         A subject's rows end at its absorption, which stands at the first visit that is not before
         it. Where the data have a missing or censored record, a draw that agrees with it keeps it.
@@ -158,6 +165,12 @@ class Panel:
         Parameters
         ----------
         draw : array_like, with the shape of `records`
+
+        Returns
+        -------
+        DataFrame
+            A row for each visit of the draw, sorted by subject and time, with a fresh range index.
+            It has the data's columns, and the drawn states are in the state column.
         """
         schedule, drawn = self._timetable.schedule, self._timetable.drawn
         seen, kinds, matrix = schedule.seen, drawn.records, np.asarray(draw)
@@ -166,10 +179,10 @@ class Panel:
             _warn_of_counts("a draw's moves have no rows of their own", "MultiStateModel.simulate")
         elif seen.absorbed.any() and not isinstance(schedule, PlannedMatrix):
             _warn_of_counts("copies of the dead lack their later visits", "planned_visits=True")
-        own = schedule.matrix[drawn.cells]
-        covered = (kinds.sets[record] <= kinds.sets[own]).all(axis=1) & (own >= 0)
+        observed = schedule.matrix[drawn.cells]
+        covered = (kinds.sets[record] <= kinds.sets[observed]).all(axis=1) & (observed >= 0)
         evident = (kinds.sets[record] <= kinds.exact_entry).all(axis=1)
-        record = np.where(covered & ~evident, own, record)
+        record = np.where(covered & ~evident, observed, record)
         kept = ~schedule.after_absorption(record)
         time = np.empty(len(self._frame))
         time[seen.row] = seen.time
@@ -177,16 +190,17 @@ class Panel:
         like = tables.column(table, self._columns.state)
         spelled = pd.Series(in_users_spelling(kinds.labels[:-1], like))
         table[like.name] = spelled.reindex(record[kept]).to_numpy()
-        if len(set(self.subjects)) < len(self.subjects):  # copies, each of which has its own path
+        if len(set(self.subjects)) < len(self.subjects):  # copies, each with a separate path
             table[tables.column(table, self._columns.subject).name] = drawn.subject[kept]
             table[tables.column(table, self._columns.weights).name] = 1
         return table
 
     @property
     def records(self) -> Array:
-        """The data as `PanelMarkov` sees them: (subject, visit), with -1 after a subject's last.
+        """The data as `PanelMarkov` sees them: an integer array of shape (subject, visit).
 
         Each is a position in `states`; after those come any censored codes, and then "missing".
+        Entries after a subject's last visit are -1.
         """
         return self._timetable.schedule.matrix.copy()
 
@@ -195,11 +209,18 @@ class Panel:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of `records`: subjects by visits."""
+        """The shape of `records`, as a tuple of the numbers of subjects and of visits."""
         return self._timetable.schedule.matrix.shape
 
     def observed_moves(self) -> pd.DataFrame:
-        """How often each recorded state is followed by each other at the next visit."""
+        """Count how often each recorded state is followed by each other at the next visit.
+
+        Returns
+        -------
+        DataFrame
+            Weighted counts, with the earlier state as the index and the later one as the columns.
+            Censored codes and "missing" are listed after the states, if they occur.
+        """
         return self._timetable.schedule.seen.moves()
 
     def __repr__(self) -> str:
@@ -208,9 +229,10 @@ class Panel:
 
 
 def _warn_of_counts(cause: str, remedy: str) -> None:
+    """Warn that a drawn table's counts of moves cannot be compared with the data's."""
     warn(f"This table's counts differ from the data's, since {cause}. Use {remedy}.", DataWarning)
 
 
 def timetable_of(panel: Panel) -> Timetable:
-    """A panel's checked rows and their pieces."""
+    """Return a panel's private timetable: its checked rows and their pieces."""
     return panel._timetable  # noqa: SLF001 (as public it would be promised to users)

@@ -1,4 +1,8 @@
-"""The matrix of records by subject and visit, which is a panel's value in PyMC."""
+"""The matrix of records by subject and visit, which is a panel's value in PyMC.
+
+A *record* is the code of a value in the state column: a state, a censoring code or "missing". The
+matrix holds -1 where a subject has no visit.
+"""
 
 import dataclasses
 from dataclasses import dataclass
@@ -15,44 +19,44 @@ from pmc_markov.multistate.data.visits import Visits
 
 @dataclass(frozen=True)
 class VisitMatrix:
-    """A column for each of the data's rows."""
+    """The layout of a matrix of records that has an entry for each of the data's rows."""
 
     seen: Visits
 
     @property
     def visits(self) -> Visits:
-        """The visits for which the matrix has a cell."""
+        """The visits for which the matrix has an entry."""
         return self.seen
 
     @property
     def matrix(self) -> Array:
-        """The data, with -1 after a subject's last row."""
+        """The observed records, shaped (subjects, visits), with -1 after a subject's last row."""
         return self.seen.matrix
 
     def filled(self, records: Array) -> Array:
-        """A matrix, from a record for each of `visits`."""
+        """Return the matrix (subjects, visits) that holds one given record for each of `visits`."""
         matrix = self.matrix.copy()
         matrix[self.visits.cells] = records
         return matrix
 
     def with_matrix(self, matrix: Array) -> Visits:
-        """The visits with other records, none of which has an exact time."""
-        visits, own = self.visits, self.visits.matrix
-        records = self.records_in(matrix) if matrix.shape == own.shape else None
+        """Return `visits` with the records in `matrix`, none of which has an exact time."""
+        visits, observed = self.visits, self.visits.matrix
+        records = self.records_in(matrix) if matrix.shape == observed.shape else None
         if records is None or not np.isin(records, range(len(visits.records.labels))).all():
             raise DataError(
-                f"These records need the shape {own.shape}, a state's position at each visit "
+                f"These records need the shape {observed.shape}, a state's position at each visit "
                 "and -1 elsewhere. For other subjects or visits, build a Panel or a model of them."
             )
         record = records.astype(np.int64)
         return dataclasses.replace(visits, record=record, kind=np.full_like(visits.kind, PANEL))
 
     def records_in(self, matrix: Array) -> Array | None:
-        """The reverse of `filled`; None if the matrix has visits that were never made."""
+        """Return the record of each of `visits`, or None if `matrix` has visits never made."""
         return None if (matrix[self.visits.matrix < 0] != -1).any() else matrix[self.visits.cells]
 
     def after_absorption(self, records: Array) -> Array:
-        """For each of `visits`, whether an earlier record of its subject is an absorbing state."""
+        """Return a mask of the `visits` that follow a record of an absorbing state."""
         visits, kinds = self.visits, self.visits.records
         over = np.r_[(kinds.sets <= kinds.graph.absorbing).all(axis=1), False][records]
         before = np.cumsum(over) - over
@@ -61,15 +65,16 @@ class VisitMatrix:
 
 @dataclass(frozen=True)
 class PlannedMatrix(VisitMatrix):
-    """A column for each visit that would have been made, had nobody been absorbed.
+    """A layout with an entry for each visit that would have been made, had nobody been absorbed.
 
-    An absorption stands at the first of them that is not before it, and -1 follows.
+    An absorption is recorded at the first such visit that is not before it, and -1 follows.
     """
 
     ends: Array  # of each subject's planned follow-up
 
     @cached_property
     def _planned(self) -> tuple[Visits, Array]:
+        """The planned visits, and a mask of those at or after an observed absorption."""
         seen = self.seen
         visits, copied = rescheduled(seen, self.ends)
         end = seen.time[seen.last][visits.subject]
@@ -81,20 +86,27 @@ class PlannedMatrix(VisitMatrix):
 
     @property
     def visits(self) -> Visits:
+        """The planned visits, for each of which the matrix has an entry."""
         return self._planned[0]
 
     @cached_property
     def matrix(self) -> Array:
+        """The observed records at the planned visits, shaped (subjects, visits)."""
         visits, closing = self._planned
         final = self.seen.record[self.seen.last][visits.subject]
         return self.filled(np.where(closing, final, visits.record))
 
     def filled(self, records: Array) -> Array:
+        """Return the matrix of one given record for each of `visits`, with -1 after absorption."""
         matrix = self.visits.matrix.copy()
         matrix[self.visits.cells] = np.where(self.after_absorption(records), -1, records)
         return matrix
 
     def records_in(self, matrix: Array) -> Array | None:
+        """Return the record of each of `visits`, or None if `matrix` does not fit the schedule.
+
+        A -1 after an absorption is read as "missing".
+        """
         records = super().records_in(matrix)
         if records is None or not np.isin(records, range(-1, self.seen.records.missing + 1)).all():
             return None
