@@ -1,8 +1,13 @@
 """Bases and penalties for smooths, as defined in Wood (2017), Generalized Additive Models.
 
-`learn` reads the data and returns a record of plain values; `evaluate` needs only that record.
+`learn` reads the data and returns a `Basis`, a dict of plain values; `evaluate` needs only that. A
+penalty is a matrix S, for which b' S b measures the roughness of the curve with coefficients b.
+
+Bases have mgcv's names: "cr" and "cc" are natural and cyclic cubic splines, "ps" a P-spline, "tp" a
+thin-plate spline, "gp" a Gaussian process, "re" a random effect and "mrf" a Markov random field.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +15,18 @@ from scipy import linalg
 
 from pmc_markov.compute.threads import spans
 from pmc_markov.core.errors import ModelError, listing
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Saved
 from pmc_markov.tables.states import label
 
-Basis = dict[str, Any]
+Basis = Saved
 _MOST_POINTS = 2_000
 
 
-def _cubic_spline(basis: Basis) -> Any:
-    """The cubic splines that are one at one knot and zero at the others."""
+def _cubic_spline(basis: Basis) -> Callable[..., Array]:
+    """Return the cubic splines that are one at one knot and zero at the others.
+
+    The result is called as `spline(x)` or `spline(x, derivative)`, and gives (rows, functions).
+    """
     from scipy.interpolate import CubicSpline
 
     knots = basis["knots"]
@@ -28,7 +36,14 @@ def _cubic_spline(basis: Basis) -> Any:
     return CubicSpline(knots, np.vstack([values, values[0]]), bc_type="periodic")
 
 
-def _learn_cubic(bs: str, x: Array, k: int, knots: Any) -> tuple[Basis, Array]:
+def _learn_cubic(
+    bs: str, x: Array, k: int, knots: Sequence[float] | Array | None
+) -> tuple[Basis, Array]:
+    """Return a cubic spline basis, and its penalty on the squared second derivative.
+
+    By default, `k` knots lie at quantiles of the distinct `x`. Two `knots` give the ends of `k`
+    evenly spaced ones.
+    """
     if knots is None:
         knots = np.quantile(np.unique(x), np.linspace(0, 1, k))
     elif len(knots) == 2:
@@ -43,6 +58,7 @@ def _learn_cubic(bs: str, x: Array, k: int, knots: Any) -> tuple[Basis, Array]:
 
 
 def _learn_p_spline(x: Array, k: int) -> tuple[Basis, Array]:
+    """Return a basis of `k` evenly spaced cubic B-splines, and its second-difference penalty."""
     margin = 0.001 * np.ptp(x)
     gap = (np.ptp(x) + 2 * margin) / (k - 3)
     differences = np.diff(np.eye(k), 2, axis=0)
@@ -50,7 +66,8 @@ def _learn_p_spline(x: Array, k: int) -> tuple[Basis, Array]:
     return {"bs": "ps", "knots": knots}, differences.T @ differences
 
 
-def _with_straight_ends(spline: Any, x: Array, low: float, high: float) -> Array:
+def _with_straight_ends(spline: Callable[..., Array], x: Array, low: float, high: float) -> Array:
+    """Evaluate a spline basis at `x`, continuing it linearly below `low` and above `high`."""
     inside = np.clip(x, low, high)
     values, beyond = spline(inside), x != inside
     values[beyond] += (x - inside)[beyond, None] * spline(inside[beyond], 1)
@@ -58,6 +75,10 @@ def _with_straight_ends(spline: Any, x: Array, low: float, high: float) -> Array
 
 
 def _radial(basis: Basis, x: Array) -> Array:
+    """Return the radial function between `x` (rows, variables) and each point, as (rows, points).
+
+    It is the Matérn 3/2 covariance for "gp", and the thin-plate function otherwise.
+    """
     gaps = x[:, None] - basis["points"]
     distance = np.abs(gaps[..., 0]) if x.shape[1] == 1 else np.sqrt((gaps**2).sum(axis=-1))
     if basis["bs"] == "gp":
@@ -69,7 +90,11 @@ def _radial(basis: Basis, x: Array) -> Array:
 
 
 def _learn_radial(bs: str, x: Array, k: int) -> tuple[Basis, Array]:
-    """A thin-plate spline or Gaussian process, cut down to its leading eigenvectors."""
+    """Return the basis and penalty of a thin-plate spline or a Gaussian process.
+
+    It is cut down to its leading eigenvectors, so that it has `k` functions. The last of them are
+    the constant and the linear ones, which have no penalty.
+    """
     from scipy.sparse.linalg import eigsh
     from scipy.spatial.distance import pdist
 
@@ -102,6 +127,11 @@ def _learn_radial(bs: str, x: Array, k: int) -> tuple[Basis, Array]:
 
 
 def _learn_field(levels: list[str], neighbours: Any, k: int | None) -> tuple[Basis, Array]:
+    """Return the basis and penalty of a Markov random field over regions.
+
+    The penalty is the Laplacian of the graph of `neighbours`. With `k`, only the `k` smoothest
+    eigenvectors are kept.
+    """
     if isinstance(neighbours, dict) and isinstance(neighbours.get("nb"), dict):
         neighbours = neighbours["nb"]
     if not isinstance(neighbours, dict):
@@ -119,8 +149,14 @@ def _learn_field(levels: list[str], neighbours: Any, k: int | None) -> tuple[Bas
     return {"bs": "mrf", "levels": regions, "weights": weights}, weights.T @ penalty @ weights
 
 
-def learn(bs: str, x: Any, k: int | None, knots: Any, xt: Any) -> tuple[Basis, Array]:
-    """A basis and its penalty. `x` is a factor for "re" and "mrf", else (rows, variables)."""
+def learn(
+    bs: str, x: Any, k: int | None, knots: Sequence[float] | Array | None, xt: Any
+) -> tuple[Basis, Array]:
+    """Return the basis named `bs` for the data `x`, and its penalty matrix.
+
+    `x` is a `pd.Categorical` for "re" and "mrf", and otherwise an array (rows, variables). `k`,
+    `knots` and `xt` are the smooth's options.
+    """
     if bs == "re":
         levels = list(x.categories)
         return {"bs": bs, "levels": levels, "weights": np.eye(len(levels))}, np.eye(len(levels))
@@ -133,7 +169,11 @@ def learn(bs: str, x: Any, k: int | None, knots: Any, xt: Any) -> tuple[Basis, A
 
 
 def evaluate(basis: Basis, x: Any) -> Array:
-    """The basis functions at `x`. Splines continue as straight lines beyond their ends."""
+    """Return the basis functions at `x`, shaped (rows, functions).
+
+    `x` is a `pd.Categorical` for "re" and "mrf", and otherwise an array (rows, variables). The
+    splines "cr" and "ps" continue as straight lines beyond their ends.
+    """
     bs = basis["bs"]
     if bs in ("re", "mrf"):
         positions = x.set_categories(basis["levels"]).codes

@@ -1,4 +1,10 @@
-"""Several formulas over one table: their coefficients, columns, scaling and penalties."""
+"""Several formulas over one table: their coefficients, columns, scaling and penalties.
+
+Each formula gives one linear *predictor*, such as the log rate of an arrow. The *pool* holds the
+columns of all the formulas, each just once. *Standardised* coefficients are those of the centred
+and scaled columns. What terms have *learned* is what they took from the data, such as means, knots
+and levels, which a saved fit restores.
+"""
 
 import ast
 from collections.abc import Iterable, Mapping
@@ -11,22 +17,29 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, ModelError, listing, suggestion
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Arrows, Formulas, Label, Saved
 from pmc_markov.expressions import syntax
 from pmc_markov.formula.parsing import ParsedFormula, parse_formula
 from pmc_markov.formula.smooths import Smooth
 from pmc_markov.formula.terms import Terms
 from pmc_markov.tables.states import arrow_name, as_list, label, respelled
 
-# What a scaled column adds to those before it: too little to show, or nothing but rounding.
+Shared = Mapping[str, Iterable[Arrows]]  # by term, the arrows that have one coefficient for it
+
+# Limits on the root mean square of what a scaled column adds to those before it. Below the first it
+# nearly repeats them, and below the second it adds nothing but rounding error.
 _NEARLY_REPEATED, _REPEATED = 0.02, 1e-10
 _SOME_ROWS = 5000
 
 
-def by_arrow(formulas: Any, argument: str) -> dict[str, str]:
-    """A dict of arrows to formulas, or a list of arrows, as a dict with standard keys."""
-    constant = not isinstance(formulas, Mapping)
-    pairs = [(arrow, "1") for arrow in as_list(formulas)] if constant else formulas.items()
+def by_arrow(formulas: Formulas | None, argument: str) -> dict[str, str]:
+    """Return a formula for each arrow, keyed by the arrow's standard spelling.
+
+    `formulas` maps arrows to formulas, or lists arrows, which then get the formula "1". `argument`
+    names it in error messages.
+    """
+    constants = [(arrow, "1") for arrow in as_list(formulas)]
+    pairs = formulas.items() if isinstance(formulas, Mapping) else constants
     result: dict[str, str] = {}
     for arrow, formula in pairs:
         if (name := arrow_name(arrow)) in result:
@@ -38,16 +51,17 @@ def by_arrow(formulas: Any, argument: str) -> dict[str, str]:
 
 
 def needed_columns(formulas: Iterable[str]) -> list[str]:
-    """The columns that the formulas read."""
+    """Return the names of the columns that the formulas read, each once."""
     return list(dict.fromkeys(name for text in formulas for name in parse_formula(text).columns))
 
 
 def read_covariates(
     formulas: Iterable[str], frame: pd.DataFrame, supplied: Iterable[str] = ()
 ) -> pd.DataFrame:
-    """The columns that the formulas read, but for those `supplied`, as floats and factors.
+    """Return a table of the columns that the formulas read, as floats and factors.
 
-    The first of `supplied` is the time.
+    Columns that the caller computes, named in `supplied`, are left out. The first of those is the
+    time, and a formula that spells it differently is refused.
     """
     parsed = [parse_formula(text) for text in formulas]
     skipped = set(supplied)
@@ -73,6 +87,8 @@ class Curve:
 
 @dataclass(frozen=True)
 class _Column:
+    """One column that a formula offers, with its name and the term that it comes from."""
+
     position: int  # in the pool of all the formulas' columns
     name: str
     term: str
@@ -90,16 +106,17 @@ class Design:
 
     A predictor whose label is in `scalars` is one number, with that label ("owner: name") as its
     name. `units` gives a typical change in each predictor for which that is far from one.
-    `weights` says how many rows each of the table's stands for. `log_spreads` names further
-    coefficients, which come last and are in no predictor.
+    `weights` gives the frequency weight of each row of the table. `log_spreads` names further
+    coefficients (the log standard deviations of random effects), which come last and are in no
+    predictor.
     """
 
     def __init__(
         self,
         formulas: Mapping[str, str],
         table: pd.DataFrame,
-        shared: Mapping[str, Any] | None = None,
-        learned: dict[str, Any] | None = None,
+        shared: Shared | None = None,
+        learned: Saved | None = None,
         scalars: Iterable[str] = (),
         units: Mapping[str, float] | None = None,
         weights: Array | None = None,
@@ -113,10 +130,11 @@ class Design:
             for name, tree in spec.derived.items()
         }
         self._derived = {name: Terms(parse_formula(text), table) for name, text in texts.items()}
-        # Below the data, log(time) has no end, and a curve that went on could have no integral.
+        # Below the data, log(time) is unbounded, and a smooth that was extrapolated there could
+        # have no finite integral. So such an argument is held at its least value in the data.
         self._floors = {
-            name: own.columns(table).min() if parse_formula(texts[name]).steep else -np.inf
-            for name, own in self._derived.items()
+            name: terms.columns(table).min() if parse_formula(texts[name]).steep else -np.inf
+            for name, terms in self._derived.items()
         }
         table = self._with_derived(table)
         self._scalars = set(scalars)
@@ -145,12 +163,12 @@ class Design:
             self.typical[name] = levels[0]
 
     @property
-    def learned(self) -> dict[str, Any]:
+    def learned(self) -> Saved:
         """What the terms learned from the data, as plain values."""
         return {key: source.learned for key, (source, _) in self._sources.items()}
 
     def _with_derived(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The table, with a column for each function that a smooth takes, such as log(time)."""
+        """Return the table with a column for each expression inside a smooth, such as log(time)."""
         more = {
             name: np.maximum(terms.columns(table)[:, 0], self._floors[name])
             for name, terms in self._derived.items()
@@ -163,18 +181,17 @@ class Design:
         reads = [set[str]() for _ in self._pool]
         for source, positions in self._sources.values():
             for k, position in enumerate(positions):
-                own = (
-                    {*source.spec.values, *source.spec.factors}
-                    if isinstance(source, Smooth)
-                    else source.reads[k]
-                )
-                reads[position] = own & set(self.variables)
+                if isinstance(source, Smooth):
+                    names = {*source.spec.values, *source.spec.factors}
+                else:
+                    names = source.reads[k]
+                reads[position] = names & set(self.variables)
         if self._mix is None:
             return reads
-        return [set[str]().union(*(reads[i] for i in np.flatnonzero(own))) for own in self._mix.T]
+        return [set[str]().union(*(reads[i] for i in np.flatnonzero(mix))) for mix in self._mix.T]
 
-    def _recoded(self) -> dict[str, list[Any]]:
-        """The levels of columns of numbers that a term such as C(x, ...) treats as labels."""
+    def _recoded(self) -> dict[str, list[Label]]:
+        """Return the levels of each numeric column that a term such as C(x) treats as labels."""
         found = {}
         for source, _ in self._sources.values():
             if isinstance(source, Smooth):
@@ -190,12 +207,13 @@ class Design:
         return found
 
     def _place(self, key: str, source: Terms | Smooth, names: list[str]) -> list[int]:
+        """Register a source of columns under `key`, and return their positions in the pool."""
         positions = [self._pool.setdefault(name, len(self._pool)) for name in names]
         self._sources[key] = source, positions
         return positions
 
-    def _offer(self, text: str, table: pd.DataFrame, learned: dict[str, Any]) -> list[_Column]:
-        """Add a formula's columns to the pool."""
+    def _offer(self, text: str, table: pd.DataFrame, learned: Saved) -> list[_Column]:
+        """Add a formula's columns to the pool, and return a description of each."""
         formula: ParsedFormula = parse_formula(text)
         terms: Any = self._sources[text][0] if text in self._sources else None
         terms = terms or Terms(formula, table, learned.get(text))
@@ -215,8 +233,8 @@ class Design:
             raise ModelError(f"The formula {text!r} has no terms. Use '1' for a constant.")
         return columns
 
-    def _offsets(self, table: pd.DataFrame, learned: dict[str, Any]) -> Array:
-        """Add the offsets' columns to the pool."""
+    def _offsets(self, table: pd.DataFrame, learned: Saved) -> Array:
+        """Add the offsets' columns to the pool, and return rows of (column, predictor)."""
         pairs = []
         for predictor, text in enumerate(self.formulas.values()):
             for offset in parse_formula(text).offsets:
@@ -229,14 +247,17 @@ class Design:
 
     @property
     def all_entries(self) -> Array:
-        """`entries`, then the offsets. Their coefficient comes after the last, and is always 1."""
+        """The rows (column, predictor, coefficient) of `entries`, followed by those of offsets.
+
+        Offsets are given an extra coefficient, after the last, whose value is always 1.
+        """
         last = np.full(len(self.offsets), len(self.names))
         return np.vstack([self.entries, np.c_[self.offsets, last]])
 
     def _groups(
-        self, shared: Mapping[str, Any], offered: list[list[_Column]]
+        self, shared: Shared, offered: list[list[_Column]]
     ) -> dict[tuple[int, int], tuple[int, ...]]:
-        """For each shared (predictor, column), the predictors that share it."""
+        """Read `shared`, and map each shared (predictor, column) to its group of predictors."""
         if not isinstance(shared, Mapping):
             raise ModelError("shared must map terms to arrows: {'age': ['1 -> 2', '1 -> 3']}.")
         groups: dict[tuple[int, int], tuple[int, ...]] = {}
@@ -247,11 +268,11 @@ class Design:
             lists = as_list(lists)
             for arrows in [lists] if all(isinstance(a, str) for a in lists) else lists:
                 names = self._labels_of(as_list(arrows), term)
-                own = "Intercept" if set(names) <= self._scalars else term
+                wanted = "Intercept" if set(names) <= self._scalars else term
                 if unknown := [name for name in names if name not in self.labels]:
                     raise ModelError(f"shared names {listing(unknown)}, which the model lacks.")
                 members = tuple(sorted({self.labels.index(name) for name in names}))
-                found = [self._matching(own, member, offered[member]) for member in members]
+                found = [self._matching(wanted, member, offered[member]) for member in members]
                 if any(positions != found[0] for positions in found):
                     raise ModelError(f"To be shared, {term!r} must be written alike on each arrow.")
                 for member, positions in zip(members, found, strict=True):
@@ -260,8 +281,11 @@ class Design:
                             raise ModelError(f"shared puts {term!r} of one arrow in two groups.")
         return groups
 
-    def _labels_of(self, given: list[Any], term: str) -> list[str]:
-        """The predictors that a list in `shared` means. Arrows are rates, or else errors."""
+    def _labels_of(self, given: list[str], term: str) -> list[str]:
+        """Return the labels of the predictors that a list in `shared` names.
+
+        Arrows mean rates if the model has them all, and otherwise misclassification errors.
+        """
         names = []
         for text in given:
             if isinstance(text, str) and "->" not in text:
@@ -274,6 +298,7 @@ class Design:
         return errors if are_errors else names
 
     def _coefficient_name(self, members: tuple[int, ...], column: str) -> str:
+        """Return the name "owners: column" of a coefficient of the predictors `members`."""
         owners = [self.labels[member] for member in members]
         if owners[0] in self._scalars:
             column = owners[0].rpartition(": ")[2]
@@ -281,10 +306,11 @@ class Design:
         return f"{', '.join(owners)}: {column}"
 
     def position(self, predictor: str) -> int:
-        """The coefficient of one of the scalars."""
+        """Return the position of the coefficient of a predictor that is one of the scalars."""
         return int(self.entries[self.entries[:, 1] == self.labels.index(predictor), 2][0])
 
     def _matching(self, term: str, predictor: int, columns: list[_Column]) -> list[int]:
+        """Return the pool positions of those of a predictor's `columns` that `term` names."""
         wanted = term.replace(" ", "")
         found = [
             c.position
@@ -298,8 +324,10 @@ class Design:
             )
         return found
 
-    def _assign(self, offered: list[list[_Column]], groups: dict[Any, tuple[int, ...]]) -> None:
-        """Give each column of each predictor its coefficient."""
+    def _assign(
+        self, offered: list[list[_Column]], groups: dict[tuple[int, int], tuple[int, ...]]
+    ) -> None:
+        """Give each column of each predictor its coefficient, and gather the smooths' penalties."""
         index: dict[str, int] = {}
         entries: list[tuple[int, int, int]] = []
         curves: dict[str, tuple[Smooth, dict[int, None]]] = {}
@@ -332,17 +360,21 @@ class Design:
                 self.penalties[key][curve.positions] = weights
 
     def _standardise(self, table: pd.DataFrame, weights: Array | None) -> None:
+        """Choose each column's centre and scale, and build the matrix `to_user`.
+
+        Intercepts and the columns of smooths are left as they are.
+        """
         column, predictor, coefficient = self.entries.T
         constant = column == self._pool.get("Intercept", -1)
         self.is_intercept = np.isin(np.arange(len(self.names)), coefficient[constant])
-        own = constant & (np.bincount(coefficient)[coefficient] == 1)
+        unshared = constant & (np.bincount(coefficient)[coefficient] == 1)
         intercept = np.full(len(self.labels), -1)
-        intercept[predictor[own]] = coefficient[own]
+        intercept[predictor[unshared]] = coefficient[unshared]
         self._centre = np.zeros(len(self._pool))
         self._scale = np.ones(len(self._pool))
         raw = self.columns(table)
         for j in np.unique(column[~constant & ~self.smoothed[coefficient]]):
-            # A column can be centred only where an intercept of its own takes up the shift.
+            # A column can be centred only where an unshared intercept takes up the shift.
             if (intercept[predictor[column == j]] >= 0).all():
                 self._centre[j] = (
                     np.average(raw[:, j], weights=weights) if np.ptp(raw[:, j]) else raw[0, j]
@@ -358,24 +390,23 @@ class Design:
         self._separate((raw[:: 1 + len(raw) // _SOME_ROWS] - self._centre) / self._scale)
 
     def _separate(self, scaled: Array) -> None:
-        """Replace a column that nearly repeats others of its variable by what it adds to them.
+        """Replace a column that nearly repeats others of its variable by its residual on them.
 
-        The square of a calendar year is such a column. Left as it is, it would seem undetermined.
+        The square of a calendar year is such a column. Left as it is, its coefficient would seem
+        undetermined. `scaled` holds some rows of the scaled pool. This sets `_mix`, which makes the
+        replacement, and corrects `to_user`.
         """
         plain = self.entries[~(self.is_intercept | self.smoothed)[self.entries[:, 2]]]
         members: dict[int, dict[int, list[int]]] = {}  # by column and coefficient, the predictors
         for column, predictor, k in plain.tolist():
             members.setdefault(column, {}).setdefault(k, []).append(predictor)
-        owners = {j: {tuple(own): k for k, own in each.items()} for j, each in members.items()}
+        owners = {j: {tuple(users): k for k, users in by.items()} for j, by in members.items()}
         uses = [{name for name in self.variables if name in text} for text in self._pool]
         mix = np.eye(len(self._pool))
         # What a column adds to all those before it is the least that it can add to some of them.
         least = np.abs(np.diag(np.linalg.qr(scaled[:, sorted(owners)], mode="r")))
-        apart = {
-            j
-            for j, own in zip(sorted(owners), least, strict=False)
-            if own >= _NEARLY_REPEATED * np.sqrt(len(scaled))
-        }
+        enough = _NEARLY_REPEATED * np.sqrt(len(scaled))
+        apart = {j for j, added in zip(sorted(owners), least, strict=False) if added >= enough}
         for j in (j for j in owners if j not in apart):
             earlier = [
                 i
@@ -395,7 +426,7 @@ class Design:
                 self._mix = mix
 
     def columns(self, table: pd.DataFrame, standardised: bool = False) -> Array:
-        """The pool of columns at the rows of `table`."""
+        """Evaluate the pool at the rows of `table`, giving the shape (rows, columns)."""
         check_limit("values in one result", len(table) * len(self._pool))
         pool = np.empty((len(table), len(self._pool)), order="F")
         table = self._with_derived(table)
@@ -408,26 +439,32 @@ class Design:
         return pool
 
     def slopes(self, coefficients: Array) -> Array:
-        """Matrices (..., columns, predictors), so that `columns @ slopes` are the predictors."""
+        """Arrange coefficients (..., coefficients) as matrices (..., columns, predictors).
+
+        The predictors are then `columns @ slopes`, offsets included.
+        """
         matrix = np.zeros((*coefficients.shape[:-1], len(self._pool), len(self.labels)))
         matrix[..., self.entries[:, 0], self.entries[:, 1]] = coefficients[..., self.entries[:, 2]]
         matrix[..., self.offsets[:, 0], self.offsets[:, 1]] = 1
         return matrix
 
     def contrasts(self, columns: Array) -> Array:
-        """Arrays (rows, predictors, coefficients): each predictor's gradient by coefficient."""
+        """Return the predictors' gradients at `columns`, as (rows, predictors, coefficients)."""
         result = np.zeros((len(columns), len(self.labels), len(self.names)))
         result[:, self.entries[:, 1], self.entries[:, 2]] = columns[:, self.entries[:, 0]]
         return result
 
     def constant_at(self, levels: Array, columns: Array) -> Array:
-        """Standardised coefficients that hold each predictor as near as they can to its level."""
+        """Return standardised coefficients that hold each predictor near a constant level.
+
+        `levels` has a value for each predictor, and `columns` is the standardised pool. Only
+        intercepts are used where there are any, and the fit is by least squares.
+        """
         _, predictor, coefficient = self.entries.T
         bare = np.setdiff1d(predictor, predictor[self.is_intercept[coefficient]])
         free = self.is_intercept.copy()
-        free[coefficient[np.isin(predictor, bare)]] = (
-            True  # with no intercept, the effects must serve
-        )
+        # A predictor with no intercept must reach its level through its other coefficients.
+        free[coefficient[np.isin(predictor, bare)]] = True
         free &= ~self.smoothed
         rows = columns[:: max(1, len(columns) // 200)] if len(bare) else columns[:1]
         matrix = self.contrasts(rows)[:, :, free].reshape(-1, free.sum())
@@ -437,7 +474,11 @@ class Design:
         return result / self.unit
 
     def conform(self, frame: pd.DataFrame, supplied: Iterable[str] = ()) -> pd.DataFrame:
-        """New covariates in the form of the fitted ones. Absent columns get typical values."""
+        """Return new covariates with the types and levels of the fitted ones.
+
+        An absent column gets its typical value, and an unseen level is refused. Columns that the
+        caller computes, named in `supplied`, are left out.
+        """
         recoded, frame = self._recoded(), tables.spelled(frame, self.variables)
         result = pd.DataFrame(index=pd.RangeIndex(len(frame)))
         for name in [n for n in self.variables if n not in set(supplied)]:
@@ -445,8 +486,8 @@ class Design:
             values = frame[name] if name in frame else pd.Series(self.typical[name], frame.index)
             if kind == "category":
                 levels = list(kind.categories)
-                own = tables.labels(values)
-                read = np.asarray(own.rename_categories(respelled(own.categories, levels)))
+                labels = tables.labels(values)
+                read = np.asarray(labels.rename_categories(respelled(labels.categories, levels)))
             else:
                 levels = recoded.get(name, [])
                 read = tables.numbers(values)

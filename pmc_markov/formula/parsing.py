@@ -1,4 +1,8 @@
-"""Reading a formula. Formulaic would run any Python in a term, so each is checked first."""
+"""Parse a formula, and separate its ordinary terms from its smooths and offsets.
+
+Formulaic would run any Python in a term, so each term is first checked against a whitelist. A
+*factor* here is formulaic's: one of the expressions that an interaction multiplies.
+"""
 
 import ast
 import contextlib
@@ -8,10 +12,10 @@ import re
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from formulaic import Formula
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Term, Token
 
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import LIMITS, check_limit
@@ -38,15 +42,19 @@ _LONGEST_FORMULA = 100_000  # a map of neighbouring regions may be written insid
 class ParsedFormula:
     """A formula that has passed the whitelist."""
 
-    terms: tuple[Any, ...]  # formulaic's, without the smooths
+    terms: tuple[Term, ...]  # formulaic's, without the smooths
     smooths: tuple[SmoothSpec, ...]
     columns: tuple[str, ...]
     factors: frozenset[str]  # the columns that it uses only as sets of labels
     offsets: tuple[str, ...] = ()  # a formula of one column for each, whose coefficient is 1
-    steep: tuple[str, ...] = ()  # likewise for each value whose logarithm or root is taken
+    steep: tuple[str, ...] = ()  # a formula of one column for each argument of a logarithm or root
 
 
 def _also_allowed(node: ast.AST) -> bool:
+    """Return whether a node is one that formulas allow beyond ordinary arithmetic.
+
+    These are text, None, lists, tuples, the operators &, | and ~, and harmless keywords.
+    """
     if isinstance(node, ast.Constant):
         return node.value is None or isinstance(node.value, str)
     if isinstance(node, ast.keyword):
@@ -77,8 +85,8 @@ def _check_cost(tree: ast.AST, where: str) -> None:
                     )
 
 
-def _most_terms(node: Any) -> float:
-    """An upper bound on the terms that formulaic's syntax tree expands to."""
+def _most_terms(node: ASTNode | Token | None) -> float:
+    """Return an upper bound on the number of terms that formulaic's syntax tree expands to."""
     if not hasattr(node, "operator"):
         return 1.0
     summands = []
@@ -99,7 +107,7 @@ def _most_terms(node: Any) -> float:
 
 @contextlib.contextmanager
 def _room_to_recurse(terms: int) -> Iterator[None]:
-    """Formulaic goes a few calls deeper for each term of a sum."""
+    """Raise the recursion limit for a while, as formulaic recurses for each term of a sum."""
     usual = sys.getrecursionlimit()
     sys.setrecursionlimit(usual + _CALLS_PER_TERM * min(terms, LIMITS["coefficients"]))
     try:
@@ -109,11 +117,15 @@ def _room_to_recurse(terms: int) -> Iterator[None]:
 
 
 def factor_tree(code: str, where: str) -> ast.expr:
-    """A factor's syntax tree, in which a bare `contr.sum` is the call that it stands for."""
+    """Return a factor's syntax tree, with a bare `contr.sum` read as the call `contr.sum()`.
+
+    `where` opens any error message.
+    """
     return syntax.parse(re.sub(r"\b(contr\.\w+)\b(?!\s*\()", r"\1()", code), where)
 
 
-def _terms(text: str, where: str) -> list[Any]:
+def _terms(text: str, where: str) -> list[Term]:
+    """Parse a right-hand side into formulaic's terms, refusing one that would be too large."""
     if len(text) > _LONGEST_FORMULA:
         raise ModelError(f"{where} is longer than the limit of {_LONGEST_FORMULA:,} characters.")
     body = syntax.encode(text).strip().removeprefix("~") or "1"
@@ -139,7 +151,10 @@ def _is_plain_factor(tree: ast.expr) -> bool:
 
 
 def _steep_arguments(tree: ast.expr) -> list[str]:
-    """A formula for each value at whose zero the term, or its slope, is infinite."""
+    """Return a one-column formula for each argument of a logarithm, a root or a non-integer power.
+
+    Where such an argument is zero, the term or its slope may be infinite.
+    """
     found = []
     for node in syntax.walk(tree):
         match node:

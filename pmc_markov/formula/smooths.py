@@ -1,13 +1,13 @@
 """Smooth terms, spelled as in mgcv: s(), te() and ti().
 
-Each is rotated so that its penalties are diagonal. A penalty is then one weight for each
-coefficient, which is also what a prior needs.
+A smooth is the product of one or more bases, its *margins*. It has one *curve*, or one for each
+level of a factor `by`. Each smooth is rotated so that its penalties are diagonal. A penalty is then
+one weight for each coefficient, which is also what a prior needs.
 """
 
 import ast
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from scipy import linalg
 
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Options, Saved
 from pmc_markov.expressions import syntax
 from pmc_markov.formula import bases
 from pmc_markov.tables.states import label
@@ -41,7 +41,7 @@ class SmoothSpec:
     kind: str
     margins: tuple[Margin, ...]
     by: str | None
-    options: dict[str, Any]
+    options: Options
     derived: dict[str, ast.expr]  # those of its variables that are functions of columns
 
     @property
@@ -61,7 +61,7 @@ class SmoothSpec:
 
     @property
     def values(self) -> list[str]:
-        """The other columns that it reads."""
+        """The columns that it reads other than as `factors`, including `by`."""
         inner = [name for tree in self.derived.values() for name in syntax.names(tree)]
         plain = [n for n in [*self.variables, self.by] if n is not None and n not in self.derived]
         return [name for name in plain + inner if name not in (*self.factors, "pi")]
@@ -72,7 +72,8 @@ class SmoothSpec:
         return self.kind == "s" and self.margins[0].bs == "re" and self.by is None
 
 
-def _margin(variables: list[str], bs: Any, k: Any, tensor: bool) -> Margin:
+def _margin(variables: list[str], bs: str, k: int | None, tensor: bool) -> Margin:
+    """Check one margin's basis `bs` and size `k`, and return it with any default size filled in."""
     if not isinstance(bs, str) or bs not in _LEAST_K:
         raise ModelError(f"the basis {bs!r} is not known. Use one of {listing(_LEAST_K)}")
     if len(variables) > (2 if bs in ("tp", "gp") else 1):
@@ -85,7 +86,8 @@ def _margin(variables: list[str], bs: Any, k: Any, tensor: bool) -> Margin:
     return Margin(tuple(variables), bs, k)
 
 
-def _read(call: Any, code: str) -> SmoothSpec:
+def _read(call: ast.expr, code: str) -> SmoothSpec:
+    """Check the syntax tree of the smooth written as `code`, and return what it specifies."""
     if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and call.args):
         raise ModelError("write a smooth like s(age, k=10)")
     given = {str(keyword.arg): keyword.value for keyword in call.keywords}
@@ -131,13 +133,15 @@ def read_smooth(code: str) -> SmoothSpec:
 
 
 def _row_products(matrices: list[Array]) -> Array:
+    """Return the row-wise Kronecker product of the matrices, which is a tensor product's basis."""
     products = matrices[0]
     for matrix in matrices[1:]:
         products = (products[:, :, None] * matrix[:, None, :]).reshape(len(matrix), -1)
     return products
 
 
-def _values(margin: Margin, table: pd.DataFrame) -> Any:
+def _values(margin: Margin, table: pd.DataFrame) -> Array | pd.Categorical:
+    """Return a margin's data: a factor for "re" and "mrf", or else an array (rows, variables)."""
     first = table[margin.variables[0]]
     if margin.bs in ("re", "mrf"):
         return pd.Categorical(first).rename_categories(label)
@@ -146,8 +150,13 @@ def _values(margin: Margin, table: pd.DataFrame) -> Any:
     return table[list(margin.variables)].to_numpy(dtype=float)
 
 
-def _learn_margin(spec: SmoothSpec, margin: Margin, table: pd.DataFrame) -> tuple[Any, Array]:
-    """A basis with a `rotation` that makes its penalty diagonal, and that diagonal."""
+def _learn_margin(
+    spec: SmoothSpec, margin: Margin, table: pd.DataFrame
+) -> tuple[bases.Basis, Array]:
+    """Learn one margin's basis from the data, and return it with the diagonal of its penalty.
+
+    The basis includes a `rotation`, which is what makes the penalty diagonal.
+    """
     x = _values(margin, table)
     if any(table[name].nunique() < 2 for name in margin.variables):
         raise ModelError("a smooth of a constant cannot be fitted")
@@ -160,7 +169,7 @@ def _learn_margin(spec: SmoothSpec, margin: Margin, table: pd.DataFrame) -> tupl
     columns = bases.evaluate(basis, x)
     rotation = np.eye(len(penalty))
     if spec.kind != "s" and margin.bs in ("tp", "gp", "ps"):
-        # A tensor penalty treats the coefficients as heights of the curve, so make them that.
+        # A tensor penalty treats the coefficients as values of the curve, so make them that.
         grid = np.linspace(x.min(), x.max(), len(penalty))[:, None]
         rotation = np.linalg.pinv(bases.evaluate(basis, grid))
     if spec.kind == "ti":
@@ -181,9 +190,7 @@ def _learn_margin(spec: SmoothSpec, margin: Margin, table: pd.DataFrame) -> tupl
 class Smooth:
     """A smooth's columns and penalties, learned from `table` or restored from `learned`."""
 
-    def __init__(
-        self, spec: SmoothSpec, table: pd.DataFrame, learned: dict[str, Any] | None = None
-    ) -> None:
+    def __init__(self, spec: SmoothSpec, table: pd.DataFrame, learned: Saved | None = None) -> None:
         self.spec = spec
         try:
             self.learned = learned or self._learn(table)
@@ -194,12 +201,18 @@ class Smooth:
         levels = self.learned["levels"]
         self.curves = [f"{spec.name}[{level}]" for level in levels] or [spec.name]
 
-    def _products(self, margins: list[Any], table: pd.DataFrame) -> Array:
+    def _products(self, margins: list[bases.Basis], table: pd.DataFrame) -> Array:
+        """Evaluate the rotated bases `margins` at `table`, and return their row-wise product."""
         pairs = zip(self.spec.margins, margins, strict=True)
         each = [bases.evaluate(basis, _values(m, table)) @ basis["rotation"] for m, basis in pairs]
         return _row_products(each)
 
-    def _learn(self, table: pd.DataFrame) -> dict[str, Any]:
+    def _learn(self, table: pd.DataFrame) -> Saved:
+        """Learn the smooth from the data, and return it as plain values.
+
+        These are the margins' bases, the `offset` and the matrix `mix` that centre and scale their
+        product, the diagonal penalties, and the levels of a factor `by`.
+        """
         spec = self.spec
         learned = [_learn_margin(spec, margin, table) for margin in spec.margins]
         margins = [pair[0] for pair in learned]
@@ -231,7 +244,7 @@ class Smooth:
         }
 
     def curve(self, table: pd.DataFrame) -> Array:
-        """The columns of one curve, before any `by` variable is applied."""
+        """Return one curve's columns, as (rows, columns), before any `by` variable is applied."""
         try:
             products = self._products(self.learned["margins"], table)
         except ModelError as error:
@@ -239,7 +252,7 @@ class Smooth:
         return (products - self.learned["offset"]) @ self.learned["mix"]
 
     def columns(self, table: pd.DataFrame) -> Array:
-        """The columns of each of `curves`, side by side."""
+        """Return the columns of all the `curves` side by side, with the `by` variable applied."""
         curve = self.curve(table)
         levels = self.learned["levels"]
         if self.spec.by is None:

@@ -1,16 +1,18 @@
-"""The ordinary terms of a formula, evaluated by formulaic. What they learn is kept as data."""
+"""The ordinary (not smooth) terms of a formula, evaluated by formulaic.
 
-from typing import Any
+What they learn from the data, such as means, knots and levels, is kept as plain values, so that a
+saved fit can restore it.
+"""
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec, SimpleFormula
+from formulaic import ModelMatrix, ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor
 
 from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.core.silence import ignoring, raising
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Saved
 from pmc_markov.expressions import syntax
 from pmc_markov.formula.parsing import ELEMENTWISE, ParsedFormula, factor_tree
 
@@ -18,7 +20,10 @@ _CONTEXT = {name: getattr(np, name) for name in ELEMENTWISE} | {"pi": np.pi}
 
 
 def _plain_columns(formula: ParsedFormula, table: pd.DataFrame) -> list[str | None] | None:
-    """If the terms are only columns of numbers and the intercept (None), those columns."""
+    """Return the column of each term, if all terms are columns of floats or the intercept.
+
+    The intercept is listed as None. If any term is something else, the result is None.
+    """
     columns: list[str | None] = []
     for term in formula.terms:
         first, *others = term.factors
@@ -36,7 +41,7 @@ class Terms:
     """Columns for a formula's ordinary terms, learned from `table` or restored from `learned`."""
 
     def __init__(
-        self, formula: ParsedFormula, table: pd.DataFrame, learned: dict[str, Any] | None = None
+        self, formula: ParsedFormula, table: pd.DataFrame, learned: Saved | None = None
     ) -> None:
         self._formula = formula
         self._text = syntax.decode(" + ".join(map(str, formula.terms)))
@@ -53,7 +58,7 @@ class Terms:
         self._plain = _plain_columns(formula, table)
         self.names: list[str] = []
         self.terms: list[str] = []
-        self.reads: list[set[str]] = []  # the table's columns behind each of its own
+        self.reads: list[set[str]] = []  # for each of `names`, the table's columns that it reads
         if formula.terms:
             self._spec = self._evaluate(table).model_spec
             self.names = [syntax.decode(name) for name in self._spec.column_names]
@@ -73,13 +78,14 @@ class Terms:
             ]
 
     @property
-    def learned(self) -> dict[str, Any]:
+    def learned(self) -> Saved:
         """Means, knots and levels, as plain data."""
         states = self._spec.encoder_state.items()
         levels = {name: s["categories"] for name, (_, s) in states if "categories" in s}
         return {"transforms": self._spec.transform_state, "levels": levels}
 
-    def _evaluate(self, table: pd.DataFrame) -> Any:
+    def _evaluate(self, table: pd.DataFrame) -> ModelMatrix:
+        """Return formulaic's model matrix for `table`, turning any failure into a ModelError."""
         used = {syntax.encode_name(name): table[name] for name in self._formula.columns}
         try:
             with ignoring(), raising(DataMismatchWarning), np.errstate(all="ignore"):
@@ -90,7 +96,7 @@ class Terms:
             raise ModelError(f"The terms {self._text!r} cannot be evaluated. {cause}") from None
 
     def columns(self, table: pd.DataFrame) -> Array:
-        """One row for each row of `table`, and one column for each of `names`."""
+        """Evaluate the terms at `table`, as an array (rows, names). Values must be finite."""
         if self._plain is None:
             matrix = np.asarray(self._evaluate(table), dtype=float)
         else:  # formulaic takes a millisecond for each call, which is as long as a small fit
