@@ -1,1 +1,1 @@
-"""From a model's expressions to the source of its kernels."""
+"""Translate a compartment or state-space model's expressions into the source of its kernels."""

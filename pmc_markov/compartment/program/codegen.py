@@ -1,12 +1,18 @@
-"""From a `Process` to the source of the function that moves a block of particles.
+"""Generate the source of the Numba function that moves and weighs a block of particles.
 
-A particle's column holds its states; then the derivatives of those that have any; then, when
-reweighting, their values at the reference; then the rest of `Slots`. The modes are:
+The input is a `Process`: the model as lists of statements. Each particle occupies one SIMD *lane*,
+and has a *column* of numbers. The column holds its states; then the derivatives of those that have
+any; then, when reweighting, their values at the *reference*, which is the parameter point at which
+draws are made; then the rest of `Slots`. A *moment* is the time, dt and covariates of one step or
+row, and a *report* is an observed column. The modes are:
 
-- "value", and "simulate", which draws the reports in place of weighing them;
-- "gradient", and "reweight", which draws at a reference and has gradients too;
-- "wandering", in which each particle has its own parameters, and one that fails has no weight;
-- "ahead", which is "value" with the draws and weights of `looking_ahead`.
+- "value", which computes the density of each row's reports;
+- "simulate", which draws the reports in place of that;
+- "gradient", which is "value" with derivatives with respect to the parameters;
+- "reweight", which draws at the reference, reweights to the parameters, and has derivatives too;
+- "wandering", for iterated filtering: each particle carries parameters, and one that fails a check
+  gets no weight;
+- "ahead", which is "value" with the tilted draws and the weights of `looking_ahead`.
 
 For an ODE, "value" and "gradient" give its equations in place of that function.
 """
@@ -51,7 +57,7 @@ _ZERO = number(0)
 
 @dataclass(frozen=True)
 class KernelCode:
-    """A module's text, and what its user must know of it."""
+    """The source of a generated module, with its particles' layout and its error messages."""
 
     text: str
     slots: Slots
@@ -61,12 +67,17 @@ class KernelCode:
 
 
 def _still(value: Value) -> Value:
-    """A value without its derivatives."""
+    """Return the value without its derivatives."""
     return Value(value.code, value.level)
 
 
 class _Writer:
-    """`moving` are the states that have derivatives."""
+    """Writes the functions of one generated module.
+
+    `moving` are the states that have derivatives, and `p` is how many derivatives each has. A
+    *scope* maps the model's names to variables of the generated code: the scope `own` has their
+    values at the parameters, and `reference` has those at the reference.
+    """
 
     def __init__(self, program: Process, names: Names, mode: str, moving: list[str]) -> None:
         self.program = dataclasses.replace(program, faults=[*program.faults])
@@ -84,7 +95,10 @@ class _Writer:
         self.chooses = False
 
     def _open(self, with_states: bool) -> None:
-        """Begin a block, with a scope for the parameters and one for the reference."""
+        """Start a new function: make a tape, and fill the scopes `own` and `reference`.
+
+        `with_states` is False for the model's start, where the states have no values yet.
+        """
         self.tape = tape = StepTape()
         shared = constants_on(tape, self.names)
         shared[SCORING] = Value("point.scoring")
@@ -114,7 +128,10 @@ class _Writer:
         self.weights: dict[str, Value] = {}
 
     def _on_path(self, place: str, span: range) -> Value:
-        """The value at a place among the parameters in `span`, between its two neighbours."""
+        """Return a covariate whose values are the parameters in `span`, interpolated linearly.
+
+        `place` is the code of a fractional index into those parameters.
+        """
         let = functools.partial(self.tape.let, level=MOMENT)
         left = let(f"{span.start} + int({place})")
         right = let(f"min({left} + 1, {span.stop - 1})")
@@ -128,17 +145,20 @@ class _Writer:
         return Value(code, MOMENT, shares if self.p else {})
 
     def _read_last_columns(self, names: list[str]) -> None:
-        """Give these names to the columns at the end of the moment."""
+        """Bind these names, in order, to the last entries of the moment."""
         for k, name in enumerate(names, -len(names)):
             self.own[name] = Value(self.tape.let(f"moments[m, {k}]", MOMENT), MOMENT)
 
     def _places(self, state: str) -> tuple[int, int]:
-        """The slots of a moving state's first derivative, and of its copy."""
+        """Return the slots of a moving state's first derivative, and of its reference value."""
         k = self.moving.index(state)
         return len(self.program.states) + k * self.p, self.first_copy + k
 
     def spans(self, state: str) -> list[tuple[int, int]]:
-        """The first slot and the length of a state's value; and of its derivatives and its copy."""
+        """Return the (first slot, length) of each part of a column that belongs to a state.
+
+        The parts are its value and, if it has them, its derivatives and its reference value.
+        """
         spans = [(self.program.states.index(state), 1)]
         if state in self.moving:
             first, copy = self._places(state)
@@ -146,19 +166,27 @@ class _Writer:
         return spans
 
     def _ours(self, tree: ast.expr, scope: Mapping[str, Value]) -> Value:
-        """Evaluate a tree of the package's own, whose comparisons hide no derivative."""
+        """Evaluate a tree that the package wrote, without recording its comparisons as jumps.
+
+        Unlike a user's step functions, they hide no derivative.
+        """
         jumps = set(self.tape.jumps)
         value = self.tape.evaluate(tree, scope)
         self.tape.jumps = jumps
         return value
 
-    def _weight(self, own: Value, reference: Value) -> Value:
-        """A draw's log weight, from its log densities. It is zero if there is no reference."""
-        change = f"{own.code} - {reference.code}" if self.mode == "reweight" else "0.0"
-        return Value(self.tape.let(change, PARTICLE), PARTICLE, self.tape.tangent(own, PARTICLE))
+    def _weight(self, at_theta: Value, at_reference: Value) -> Value:
+        """Return a draw's log weight, from its log densities at the parameters and reference.
+
+        Its value is zero unless reweighting. Its derivatives are the draw's score.
+        """
+        change = f"{at_theta.code} - {at_reference.code}" if self.mode == "reweight" else "0.0"
+        return Value(
+            self.tape.let(change, PARTICLE), PARTICLE, self.tape.tangent(at_theta, PARTICLE)
+        )
 
     def _draw(self, draw: Draw) -> None:
-        """Make a draw, at the reference if there is one, and weigh it."""
+        """Write a draw, made at the reference if there is one, and record its log weight."""
         tape, law = self.tape, KERNELS[draw.kernel]
         given = [
             {
@@ -170,26 +198,27 @@ class _Writer:
         codes = "".join(f", fill({value.code})" for value in given[-1].values())
         y = Value(tape.let(f"draws.{draw.kernel}(streams{codes})", PARTICLE, False), PARTICLE)
         self.own[draw.target] = self.reference[draw.target] = y
-        own = given[0]
-        if not any(value.tangent for value in own.values()):
+        inputs = given[0]
+        if not any(value.tangent for value in inputs.values()):
             return
-        held = own | {"n": _still(own["n"])} if law.trials else own
+        held = inputs | {"n": _still(inputs["n"])} if law.trials else inputs
         logs = [self._ours(build(law.log_density), s | {"y": y}) for s in (held, given[-1])]
         weight = self._weight(*logs)
-        if law.trials and own["n"].tangent:
-            n, p = (self._ours(build(text), own) for text in law.trials)
+        if law.trials and inputs["n"].tangent:
+            n, p = (self._ours(build(text), inputs) for text in law.trials)
             both = tape.let(f"draws.by_trials({y.code}, fill({n.code}), fill({p.code}))", PARTICLE)
             tangent = tape.chain(["1.0", f"{both}[0]"], [weight, n], PARTICLE)
             weight = weight._replace(tangent=tangent)
             self.own[draw.target] = y._replace(tangent=tape.chain([f"{both}[1]"], [n], PARTICLE))
         if law.continuous and self.mode == "gradient":
-            large = self._ours(build(law.continuous), own)
-            slopes = tape.tangent(self._ours(build(law.mean), own), PARTICLE)
+            large = self._ours(build(law.continuous), inputs)
+            slopes = tape.tangent(self._ours(build(law.mean), inputs), PARTICLE)
             self.own[draw.target] = tape.choose(large, y._replace(tangent=slopes), y)
             weight = tape.choose(large, _ZERO, weight)
         self.weights[draw.target] = weight
 
     def _scoring(self, scoring: Scoring) -> None:
+        """Write the code that, where the condition holds, fixes a noisy value and scores it."""
         tape, drawn = self.tape, _still(self.scopes[-1][scoring.target])
         if not self.own[scoring.target].tangent:
             return
@@ -204,6 +233,7 @@ class _Writer:
         self.own[scoring.target] = tape.choose(condition, drawn, self.own[scoring.target])
 
     def _require(self, check: Require) -> None:
+        """Write a check that returns a fault or, when wandering, zeroes the particle's weight."""
         for scope in self.scopes:
             holds = self._ours(check.condition, scope).code
             if self.mode == "wandering":
@@ -225,7 +255,7 @@ class _Writer:
             self._scoring(statement)
 
     def process(self, name: str, block: Block) -> str:
-        """A function that runs a block of the program."""
+        """Return the source of a function that runs a block and stores the new states."""
         self._open(with_states=name != "start")
         tape, states, first = self.tape, self.program.states, self.slots.weight
         tilting = self.mode == "ahead" and name == "step"
@@ -250,7 +280,7 @@ class _Writer:
         return self._close(name)
 
     def _log_density(self, column: int, report: Report, scope: Scope) -> Value:
-        """The log density of one column, or zero where it is missing."""
+        """Return the log density of one observed column, or zero where it is missing."""
         # A missing value gets a stand-in, as a zero weight would not cancel its NaN slopes.
         cell, stand_in = f"observed[{column}]", 0.0 if report.law.counts else 1.0
         seen = Value(self.tape.let(f"1.0 * ({cell} == {cell})", ONCE))
@@ -266,7 +296,10 @@ class _Writer:
         return self._ours(tree, dict(zip(law.arguments, values, strict=True), y=y, seen=seen))
 
     def _row_density(self, scope: Scope) -> Value:
-        """The log of the row's likelihood, with the floor added unless all of it is missing."""
+        """Return the row's log-likelihood.
+
+        The model's floor is added to the likelihood, unless the whole row is missing.
+        """
         reports = self.program.observe
         logs = {f"{k}": self._log_density(k, report, scope) for k, report in enumerate(reports)}
         value = self.tape.evaluate(total(list(logs)), logs)
@@ -280,11 +313,14 @@ class _Writer:
         return self._ours(build(template, low=np.log(self.program.floor)), parts)
 
     def measure(self) -> str:
-        """A function that fills in each particle's density of the row."""
+        """Return the source of a function that writes each particle's log density of a row.
+
+        It writes the density at the reference, then that at the parameters, then its derivatives.
+        """
         self._open(with_states=True)
-        own, reference = (self._row_density(scope) for scope in (self.own, self.scopes[-1]))
+        at_theta, reference = (self._row_density(scope) for scope in (self.own, self.scopes[-1]))
         lines, weight = self.tape.lines[PARTICLE], f"state[{self.slots.weight}]"
-        lines += [f"density[0] = {reference.code}", f"density[1] = {own.code}"]
+        lines += [f"density[0] = {reference.code}", f"density[1] = {at_theta.code}"]
         if self.mode == "wandering":
             lines += [f"density[0] += {weight}", f"{weight} = 0.0"]
         if self.mode == "ahead":
@@ -292,11 +328,11 @@ class _Writer:
             self._read_last_columns(columns)
             psi = self._ours(tree, self.own).code
             lines += [f"density[0] += {weight} + {psi}", f"{weight} = -{psi}"]
-        self.tape.multiply_out({("density", 2): self.tape.tangent(own, PARTICLE)}, self.p)
+        self.tape.multiply_out({("density", 2): self.tape.tangent(at_theta, PARTICLE)}, self.p)
         return self._close("measure")
 
     def reports(self) -> str:
-        """A function that fills in each particle's draw of the row."""
+        """Return the source of a function that draws each particle's observations of a row."""
         self._open(with_states=True)
         for column, report in enumerate(self.program.observe):
             where = f"The distribution of {report.column!r}"
@@ -316,6 +352,7 @@ class _Writer:
         return self._close("measure")
 
     def _close(self, name: str) -> str:
+        """Return the tape's lines as the source of `name`, and of its loop over the strata."""
         self.jumps |= self.tape.jumps
         once, each_moment, each_particle = self.tape.pruned()
         if any("streams" in line for line in each_particle):
@@ -327,7 +364,10 @@ class _Writer:
         )
 
     def move(self) -> str:
-        """The function that the filter calls. It zeroes what is reset, with its derivatives."""
+        """Return the source of `move`, the function that the filter calls for each row.
+
+        After the first row, it begins by zeroing the states that are reset, with their derivatives.
+        """
         spans = [span for state in self.program.reset for span in self.spans(state)]
         slots = [first + k for first, length in spans for k in range(length)]
         lines = [f"given[3][{slot}] = 0.0" for slot in sorted(slots)]
@@ -335,7 +375,10 @@ class _Writer:
 
 
 def write(program: Process, names: Names, mode: str) -> KernelCode:
-    """The module for one mode. It is written again until the moving states are all found."""
+    """Return the generated module for one of the modes that this file's docstring lists.
+
+    The code is written repeatedly, until all the states that have derivatives have been found.
+    """
     program, products = lifted(program)
     solves = program.deterministic and mode != "simulate"
     blocks = {"start": program.initial, "step": program.step}
@@ -361,7 +404,7 @@ def write(program: Process, names: Names, mode: str) -> KernelCode:
     coupling = Coupling(program, names, products, writer.spans, writer.slots.width)
     trees = {name: [x for s in block for x in reads(s)] for name, block in blocks.items()}
     trees["measure"] = [tree for report in program.observe for tree in report.trees]
-    parts += [coupling.across(name, own) for name, own in trees.items()]
+    parts += [coupling.across(name, expressions) for name, expressions in trees.items()]
     parts.append(templates.EQUATIONS if solves else writer.move())
     return KernelCode(
         "".join(parts), writer.slots, writer.program.faults, writer.jumps, writer.chooses

@@ -1,4 +1,8 @@
-"""The generated code that passes values between strata, by the kernels of `kernels.coupling`."""
+"""Generate the code that passes values between strata, as calls of `kernels.coupling`.
+
+Strata, such as age groups, all run the same statements. Matrix products are computed before those
+statements, and people who move between strata are shared out after them.
+"""
 
 import ast
 from collections.abc import Callable, Mapping
@@ -13,7 +17,11 @@ from pmc_markov.expressions.tape import indented
 
 @dataclass(frozen=True)
 class Coupling:
-    """For a `lifted` program. A state's `spans` are where it and its derivatives lie."""
+    """Writes the code that couples the strata of a program that `mixing.lifted` has returned.
+
+    Each stratum has `width` numbers, or slots. `spans(state)` gives the (first slot, length) of a
+    state's value, of its derivatives, and of its value at the reference parameters.
+    """
 
     program: Process
     names: Names
@@ -22,17 +30,19 @@ class Coupling:
     width: int
 
     def _matrix(self, name: str) -> str:
+        """Return the code that reads the named matrix."""
         return f"point.matrices[{[x for x in self.names.matrices if x != EVERY].index(name)}]"
 
     def _pairs(self, source: str, target: str) -> list[str]:
-        """The last arguments of a kernel, for each span of two states."""
+        """Return the code of a kernel's `state, route` arguments, for each span of two states."""
         both = zip(self.spans(source), self.spans(target), strict=True)
         return [
-            f"state, Transfer({self.width}, {one}, {other}, {count})"
-            for (one, count), (other, _) in both
+            f"state, Transfer({self.width}, {source_slot}, {target_slot}, {count})"
+            for (source_slot, count), (target_slot, _) in both
         ]
 
     def _product(self, name: str) -> list[str]:
+        """Return the lines that compute a product's operand in each stratum, then the product."""
         matrix, operand, _ = self.products[name]
         call = "total(strata" if matrix == EVERY else f"product({self._matrix(matrix)}"
         return [
@@ -41,7 +51,10 @@ class Coupling:
         ]
 
     def _arrivals(self) -> list[str]:
-        """Share out those who have left their stratum. Derivatives go by the mean shares."""
+        """Return the lines that share out those who have left their stratum.
+
+        Random counts are shared by a multinomial draw; derivatives and an ODE use the mean shares.
+        """
         lines = []
         for k, flow in enumerate(self.program.flows):
             if not flow.matrix:
@@ -56,13 +69,16 @@ class Coupling:
         return lines
 
     def _common(self) -> list[str]:
-        """Give every stratum the first one's value of each latent state that they share."""
+        """Return the lines that copy each shared latent state from the first stratum to all."""
         common = [name for name in self.program.latent if name not in self.names.by_stratum]
         pairs = [pair for name in common for pair in self._pairs(name, name)]
         return [f"coupling.copy_first(strata, {pair})" for pair in pairs]
 
     def across(self, block: str, trees: list[ast.expr]) -> str:
-        """The function that runs a block, whose expressions are `trees`, in all the strata."""
+        """Return the source of the function that runs the named block in all the strata.
+
+        `trees` are the block's expressions, which decide the products that it needs.
+        """
         before = [x for name in products_for(trees, self.products) for x in self._product(name)]
         after = self._arrivals() if block == "step" and trees else []
         if self.names.strata.column and block in ("start", "step"):

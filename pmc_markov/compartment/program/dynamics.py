@@ -1,4 +1,8 @@
-"""The two meanings of a model's flows: random steps of whole numbers, and an ODE."""
+"""Turn a compartment model's flows into the statements of one step: random moves, or an ODE.
+
+The functions append statements to a `Process`, which is the model as a short program. A *latent*
+state is one that is no compartment, and follows a step that the user wrote.
+"""
 
 import ast
 from collections.abc import Mapping
@@ -10,6 +14,7 @@ _INSTANT = 1e-6  # a latent step this long to either side gives its slope by tim
 
 
 def _checked_rate(program: Process, block: Block, flow: Movement) -> str:
+    """Add statements that compute a flow's rate and check it, and return the rate's name."""
     rate = program.bind(block, program.define(block, flow.rate))
     # A rate may be 0 / 0 where there is nobody for it to act on.
     sound = build("where(r >= 0, 1, (n == 0) * (r != r))", r=rate, n=flow.source or 1)
@@ -18,12 +23,15 @@ def _checked_rate(program: Process, block: Block, flow: Movement) -> str:
 
 
 def _destination(flow: Movement) -> str:
-    """Where a flow ends within its own stratum; nowhere, if a matrix shares it out later."""
+    """Return the flow's target, or "" if a matrix shares the flow out between strata later."""
     return "" if flow.matrix else flow.target
 
 
 def add_hazards(program: Process) -> dict[str, str]:
-    """For each flow, a name for its rate times the step, or times the step's gamma increment."""
+    """Add each flow's cumulative hazard over one step, and return their names by flow.
+
+    The hazard is the rate times dt or, for a flow with noise, times a gamma increment of mean dt.
+    """
     hazards, block = {}, program.step
     for flow in program.flows:
         rate, span = _checked_rate(program, block, flow), build("dt")
@@ -38,17 +46,21 @@ def add_hazards(program: Process) -> dict[str, str]:
 
 
 def add_moves(program: Process, hazards: Mapping[str, str]) -> None:
-    """Euler-multinomial draws: a binomial number leave a compartment, and share its exits."""
+    """Add the Euler-multinomial draws of one step, and update the compartments and counters.
+
+    A binomial number leave each compartment, and a multinomial draw shares them between its exits.
+    An inflow is Poisson. `hazards` is the result of `add_hazards`.
+    """
     block, moved = program.step, dict[str, str]()
     for source in dict.fromkeys(flow.source for flow in program.flows):
-        own = [flow.name for flow in program.flows if flow.source == source]
+        flows = [flow.name for flow in program.flows if flow.source == source]
         if source:
-            hazard = program.bind(block, total([hazards[name] for name in own]))
+            hazard = program.bind(block, total([hazards[name] for name in flows]))
             leaving = program.draw(block, "exits", source, hazard, build("-expm1(-h)", h=hazard))
-            parts = program.split(block, leaving, [hazards[name] for name in own])
-            moved |= dict(zip(own, parts, strict=True))
+            parts = program.split(block, leaving, [hazards[name] for name in flows])
+            moved |= dict(zip(flows, parts, strict=True))
         else:
-            moved |= {name: program.draw(block, "poisson", hazards[name]) for name in own}
+            moved |= {name: program.draw(block, "poisson", hazards[name]) for name in flows}
     for flow in program.flows:
         count = moved[flow.name]
         program.require(block, build("k >= 0", k=count), f"The rate of {flow.name!r} is too large")
@@ -64,13 +76,18 @@ def add_moves(program: Process, hazards: Mapping[str, str]) -> None:
 
 
 def _latent_after(program: Process, block: Block, name: str, length: float) -> str:
-    """A name for a latent state after a step of this length."""
+    """Add a latent state's step with dt set to `length`, and return the result's name."""
     block.append(Assign("dt", ast.Constant(length)))
     return program.bind(block, program.define(block, program.latent[name][1]))
 
 
 def add_slopes(program: Process) -> None:
-    """Each flow is its rate times its source. A latent state's step is taken in the limit."""
+    """Add the ODE's right-hand side: statements that replace each state by its time derivative.
+
+    Each flow's flux is its rate times its source. A latent state's derivative is a central
+    difference of its step about dt = 0. Checks and the resetting of counters go in
+    `program.opening`, which runs before each interval of the solver.
+    """
     block, fluxes = program.step, {}
     for flow in program.flows:
         # Inside a solver's step a count can be a little below 0, so rates are checked between.

@@ -1,7 +1,8 @@
-"""Every distribution, written once in the language of expressions.
+"""The distributions (*laws*) that a model can draw from or observe, as expression templates.
 
-The tape differentiates the densities, so none needs a score of its own. In a template `y` is the
-value, and a lower-case call such as `standard()` is a draw from `kernels.draws`.
+The generated code differentiates the log densities automatically, so no law needs a hand-written
+score. In a template `y` is the value, and a lower-case call such as `poisson(mu)` is a random draw,
+which comes down to the kernels in `kernels.draws`.
 """
 
 import math
@@ -12,7 +13,7 @@ from pmc_markov.expressions.tape import Rule
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LARGE_COUNT = 50  # from here on an initial count is treated as continuous in gradients
 
-# Functions that only these templates use.
+# Functions that only the package's templates use: code for the value, then for each derivative.
 RULES: dict[str, Rule] = {
     "xlogy": (
         "f.where({0} != 0.0, {0} * f.log({1}), 0.0)",
@@ -30,20 +31,21 @@ RULES: dict[str, Rule] = {
 
 
 class Distribution(NamedTuple):
-    """Templates in terms of `arguments`, which are named as in PyMC."""
+    """A distribution as expression templates in its `arguments`, which are named as in PyMC."""
 
     arguments: tuple[str, ...]
     draw: str = ""
     log_density: str = ""  # where `valid` holds
     valid: str = "1"
-    mean: str = ""  # this and the variance are for the guide; without them there is none
+    mean: str = ""  # the extended Kalman filter needs this and the variance
     variance: str = ""
     counts: bool = False  # whether values are whole numbers from 0
     trials: tuple[str, str] | None = None  # n and p, if it is a binomial
-    continuous: str = ""  # where gradients may take the draw for its mean
+    continuous: str = ""  # the condition under which gradients treat the draw as its mean
 
 
 def _binomial(arguments: tuple[str, ...], p: str, log_density: str, **more: str) -> Distribution:
+    """Return a binomial law of `n` trials, whose success probability is the template `p`."""
     mean, variance = f"n * ({p})", f"n * ({p}) * (1 - ({p}))"
     law = Distribution(arguments, "", log_density, mean=mean, variance=variance, counts=True)
     return law._replace(trials=("n", p), **more)  # type: ignore[arg-type]
@@ -143,7 +145,10 @@ del DRAWN["Density"], DRAWN["DiscreteNormal"]
 
 
 def categorical(size: int) -> Distribution:
-    """0, 1, ... in proportion to `size` weights. `Process` draws it by choices between them."""
+    """Return the law of a draw from 0, 1, ... in proportion to `size` weights.
+
+    It has no `draw` template: `Process.draw_from` draws it as a multinomial with one trial.
+    """
     names = tuple(f"p{k}" for k in range(size))
     chosen = ", ".join(f"(y == {k}) * {name}" for k, name in enumerate(names))
     valid = f"total({', '.join(f'{name} < 0' for name in names)}) == 0"
@@ -151,7 +156,7 @@ def categorical(size: int) -> Distribution:
     return Distribution(names, "", f"log(total({chosen}) / {whole})", valid, counts=True)
 
 
-# The kernels in `kernels.draws`. Their log densities may leave out terms that no parameter moves.
+# The law of each kernel in `kernels.draws`. A log density may omit terms free of the parameters.
 KERNELS = {
     "poisson": OBSERVED["Poisson"],
     "negative_binomial": OBSERVED["NegativeBinomial"],

@@ -1,7 +1,11 @@
-"""From a `Process` to the source of the guide's stages; see `kernels.kalman`.
+"""Generate the source of a model's linearisation, for the extended Kalman filter.
 
-Each draw becomes its mean, plus its standard deviation times a noise that is zero. The tape then
-gives the slopes by the states and by the noises.
+That filter, in `kernels.kalman`, is the *guide*: a cheap Gaussian approximation to the particle
+filter. It calls three generated functions, or *stages*: start, step and measure.
+
+Each draw becomes its mean, plus its standard deviation times a standard *noise* that is set to
+zero. The tape, which writes code and its derivatives, then gives the derivatives with respect to
+the states and the noises.
 """
 
 import ast
@@ -30,15 +34,18 @@ _LEAST_VARIANCE = 0.1
 
 
 class Linearised(NamedTuple):
-    """A module with the functions start, step and measure, and the noises in each."""
+    """The source of the functions start, step and measure, and the number of noises in each."""
 
     text: str
     noises: list[int]
-    tilted: dict[str, int]  # the step's draws that a filter can tilt, and which noise each is
+    tilted: dict[str, int]  # the noise's index for each draw that the look-ahead filter can shift
 
 
 class _Stage:
-    """Keys of tangents are columns: the states, and then the noises."""
+    """Writes one of the guide's three functions.
+
+    A derivative is keyed by its column in the Jacobian: the states come first, then the noises.
+    """
 
     def __init__(self, program: Process, names: Names, with_states: bool) -> None:
         self.tape = tape = Tape(1, RULES)
@@ -53,7 +60,10 @@ class _Stage:
             )
 
     def normal(self, law: Distribution, arguments: list[ast.expr], least: float = 0.0) -> Value:
-        """A draw with a law's mean and variance."""
+        """Return a draw's linearisation: the law's mean, plus a new noise for its variance.
+
+        The variance is raised to `least`. A law that declares no variance adds no noise.
+        """
         mean = self.tape.evaluate(fill(law.mean, law, arguments), self.scope)
         if not law.variance:
             return mean
@@ -63,7 +73,7 @@ class _Stage:
         return Value(mean.code, 0, {**mean.tangent, **noise})
 
     def run(self, block: Block) -> None:
-        """Evaluate a block. Its checks are left to the particle filter."""
+        """Put a block's statements on the tape. Its checks are left to the particle filter."""
         for statement in block:
             if can_tilt(statement):
                 self.tilted[statement.target] = self.columns - self.states
@@ -77,7 +87,7 @@ class _Stage:
                 self.scope[statement.target] = self.normal(_GAMMA if shape else _UNIFORM, shape)
 
     def close(self, name: str, results: list[Value]) -> tuple[str, int]:
-        """The function's source, and its number of noises."""
+        """Return the source of a function that writes `results`, and its number of noises."""
         for i, result in enumerate(results):
             self.tape.lines[0].append(f"out[{i}, 0] = {result.code}")
             self.tape.lines[0] += [f"out[{i}, 1 + {k}] = {x}" for k, x in result.tangent.items()]
@@ -86,7 +96,7 @@ class _Stage:
 
 
 def write(program: Process, names: Names) -> Linearised | None:
-    """The guide's module, or None if a report has no mean and variance."""
+    """Return the guide's source, or None if an observed column's law declares no variance."""
     if not all(report.law.variance for report in program.observe):
         return None
     parts = []

@@ -1,8 +1,14 @@
-"""What a filter that looks ahead adds to a program: tilted draws, and the function psi.
+"""The additions to a model's program for the look-ahead (twisted) particle filter.
 
-A particle is weighed at each row by its report, times psi there, over psi at the row before. The
-psi cancel along every path, and each tilt is undone by its density ratio, so the likelihood stays
-unbiased whatever the tables hold. `likelihoods.twisting` makes those, in the order of these names.
+That filter *tilts* each normal or gamma draw: it shifts or scales the draw towards values that suit
+the later data. It also uses psi, a Gaussian approximation to the likelihood of the later rows given
+the present states.
+
+A particle's weight at a row is the density of the observation, times psi there, over psi at the row
+before. The psi cancel along every path, and each tilt is undone by its density ratio, so the
+likelihood estimate stays unbiased whatever the coefficients of psi and the tilts are.
+`likelihoods.twisting` computes those coefficients as table columns, in the order of the names that
+are returned here.
 """
 
 import ast
@@ -15,7 +21,11 @@ _FARTHEST = 4.0  # in sds: a particle that needs a greater push is lost anyway
 
 
 def tilted(block: Block, states: list[str]) -> tuple[Block, list[str]]:
-    """The block of a step with its draws tilted, and the names of the columns that it reads."""
+    """Return a step's statements with their draws tilted, and the names of the columns read.
+
+    Each draw's shift, in standard deviations, is linear in the states before the step. Its columns
+    are an intercept and then one coefficient for each state.
+    """
     opening: Block = [Assign(WEIGHT, build("0"))]
     body: Block = []
     columns: list[str] = []
@@ -25,10 +35,10 @@ def tilted(block: Block, states: list[str]) -> tuple[Block, list[str]]:
             continue
         drawn = statement.target
         shift, scale = f"#shift {drawn}", f"#scale {drawn}"
-        columns += (own := [f"#tilt {drawn} {k}" for k in range(1 + len(states))])
-        terms = [build("k * x", k=k, x=x) for k, x in zip(own[1:], states, strict=True)]
+        columns += (tilts := [f"#tilt {drawn} {k}" for k in range(1 + len(states))])
+        terms = [build("k * x", k=k, x=x) for k, x in zip(tilts[1:], states, strict=True)]
         bounded = "where(m == m, max(-far, min(m, far)), 0)"
-        opening.append(Assign(shift, build(bounded, m=total([own[0], *terms]), far=_FARTHEST)))
+        opening.append(Assign(shift, build(bounded, m=total([tilts[0], *terms]), far=_FARTHEST)))
         given = {"w": WEIGHT, "x": drawn, "m": shift, "s": scale}
         if isinstance(statement, Variate):  # a gamma's scale changes, which moves its mean by m sds
             given["a"] = str(statement.shape)
@@ -43,7 +53,10 @@ def tilted(block: Block, states: list[str]) -> tuple[Block, list[str]]:
 
 
 def log_psi(states: list[str]) -> tuple[ast.expr, list[str]]:
-    """A quadratic in the states at a row, and the names of the columns that it reads."""
+    """Return the tree of log psi, a quadratic in the states, and the names of the columns read.
+
+    With d the states less their centres, log psi = pull.d - d'(stiffness)d / 2.
+    """
     centres = [f"#centre {k}" for k in range(len(states))]
     offsets = [build("x - c", x=x, c=c) for x, c in zip(states, centres, strict=True)]
     columns, terms = [*centres], []

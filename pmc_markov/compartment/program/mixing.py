@@ -1,7 +1,10 @@
-"""What couples strata: `C @ x`, `total(x)`, and rates that are matrices.
+"""Rewrite the expressions that couple strata: `C @ x`, `total(x)`, and rates that are matrices.
 
-Every stratum runs the same program. Each product of a matrix and a value by stratum is taken
-between runs of that program, and reaches it as one more state. So code does not grow with strata.
+Strata, such as age groups or regions, all run the same program. Each product of a matrix and a
+vector with one value per stratum is computed between runs of that program, which reads it as one
+more state. So the code does not grow with the number of strata.
+
+A *tree* is a parsed expression. An argument `where` names the expression in error messages.
 """
 
 import ast
@@ -26,24 +29,31 @@ def _is_mixed(tree: ast.AST) -> bool:
 
 
 def _mixed(matrix: str, operand: ast.expr) -> ast.expr:
+    """Return the call of `MIXED` that stands for `matrix @ operand`."""
     return ast.Call(ast.Name(MIXED), [ast.Name(matrix), operand], [])
 
 
 @dataclass
 class Mixer:
-    """Rewrites users' trees so that a matrix stands only in a call of `MIXED`."""
+    """Rewrites users' trees so that a matrix appears only in a call of `MIXED`.
+
+    `MIXED(matrix, x)` is the internal form of `matrix @ x`, for one named constant matrix.
+    """
 
     matrices: Collection[str] | None  # the constants that are matrices; None without strata
     _defined: dict[str, Terms] = field(default_factory=dict)
 
     def _holds_matrix(self, tree: ast.AST) -> bool:
+        """Return whether the tree names a matrix outside any call of `MIXED`."""
         if isinstance(tree, ast.Name):
             return tree.id in (self.matrices or ()) or tree.id in self._defined
         return not _is_mixed(tree) and any(map(self._holds_matrix, ast.iter_child_nodes(tree)))
 
     def _terms(self, tree: ast.expr, where: str) -> Terms:
-        def scaled(part: ast.expr, template: str, other: ast.expr | int = 1) -> Terms:
-            return [(build(template, f=f, c=other), name) for f, name in self._terms(part, where)]
+        """Expand a matrix expression into a sum, as pairs of (row factor, matrix name)."""
+
+        def scaled(part: ast.expr, template: str, scalar: ast.expr | int = 1) -> Terms:
+            return [(build(template, f=f, c=scalar), name) for f, name in self._terms(part, where)]
 
         def plain(part: ast.expr) -> bool:
             return not self._holds_matrix(part)
@@ -67,7 +77,7 @@ class Mixer:
         )
 
     def _products(self, tree: ast.expr, where: str) -> ast.expr:
-        """The tree with each `@` and `total` as calls of `MIXED`."""
+        """Return a copy of the tree with each `@` and `total` replaced by calls of `MIXED`."""
         mixer = self
 
         class Lower(ast.NodeTransformer):
@@ -88,7 +98,7 @@ class Mixer:
         return Lower().visit(copy.deepcopy(tree))
 
     def product(self, matrix: ast.expr | None, operand: ast.expr, where: str) -> ast.expr:
-        """`matrix @ operand`, or with no matrix `total(operand)`."""
+        """Return the tree for `matrix @ operand`, or for `total(operand)` if `matrix` is None."""
         if self.matrices is None:
             raise ModelError(f"{where}: total() and @ sum over strata, so they need strata=.")
         self._refuse_matrix(operand, where)
@@ -105,19 +115,22 @@ class Mixer:
             )
 
     def value(self, tree: ast.expr, where: str) -> ast.expr:
-        """A tree that is one number in each stratum."""
+        """Return the rewritten tree of an expression that must be one number in each stratum."""
         self._refuse_matrix(tree := self._products(tree, where), where)
         return tree
 
     def definition(self, name: str, tree: ast.expr, where: str) -> ast.expr | None:
-        """A defined name's tree. One that is a matrix has none: it is put where it is used."""
+        """Return the rewritten tree of a defined name, or None if it is a matrix.
+
+        A matrix is remembered, and is substituted wherever the name is used.
+        """
         if not self._holds_matrix(tree := self._products(tree, where)):
             return tree
         self._defined[name] = self._terms(tree, where)
         return None
 
     def rate(self, tree: ast.expr, where: str) -> tuple[ast.expr, str | None]:
-        """A flow's rate; or, if that is a matrix, the factor of its rows and its name."""
+        """Return a flow's rewritten rate and None; or, for a matrix, its row factor and name."""
         if not self._holds_matrix(tree := self._products(tree, where)):
             return tree, None
         if len(terms := self._terms(tree, where)) > 1:
@@ -126,7 +139,7 @@ class Mixer:
 
 
 def differs_by_stratum(tree: ast.AST, names: Collection[str]) -> bool:
-    """Whether a tree's value can, given the `names` whose values can."""
+    """Return whether a tree's value can differ between strata, given the `names` that can."""
     if isinstance(tree, ast.Call) and _is_mixed(tree):
         return ast.unparse(tree.args[0]) != EVERY
     if isinstance(tree, ast.Name):
@@ -135,13 +148,13 @@ def differs_by_stratum(tree: ast.AST, names: Collection[str]) -> bool:
 
 
 def mixed_names(trees: Iterable[ast.expr]) -> set[str]:
-    """The names that some trees take across strata."""
+    """Return the names that appear inside a matrix product or `total()` in any of the trees."""
     calls = [node for tree in trees for node in ast.walk(tree) if _is_mixed(node)]
     return {name for call in calls for name in syntax.names(call)}
 
 
 class Product(NamedTuple):
-    """A state that is a matrix times the state `operand`, which `block` sets."""
+    """A matrix times the state called `operand`, whose value the statements of `block` set."""
 
     matrix: str
     operand: str
@@ -149,12 +162,17 @@ class Product(NamedTuple):
 
 
 def is_product(state: str) -> bool:
-    """Whether a state of a `lifted` program holds a product, or what it is taken of."""
+    """Return whether a state is one that `lifted` added for a matrix product or its operand."""
     return state.startswith(_PRODUCT)
 
 
 def lifted(program: Process) -> tuple[Process, dict[str, Product]]:
-    """The program with each product as a state, and those products with inner ones first."""
+    """Return the program with each matrix product replaced by a state, and those products.
+
+    The products are keyed by their states' names, and a nested one comes before the one that uses
+    it. The program also gains a state for each operand, and one for the number who leave their
+    stratum by each flow whose rate is a matrix.
+    """
     found: dict[str, tuple[str, ast.Call]] = {}
 
     def as_state(call: ast.Call) -> ast.expr:
@@ -197,7 +215,7 @@ def lifted(program: Process) -> tuple[Process, dict[str, Product]]:
 
 
 def products_for(trees: Iterable[ast.expr], products: Mapping[str, Product]) -> list[str]:
-    """The products that some lifted trees use, however indirectly, in their order."""
+    """Return the names of the products that `lifted` trees use, however indirectly, in order."""
     wanted = {name for tree in trees for name in syntax.names(tree)}
     for name in reversed(list(products)):
         if name in wanted:

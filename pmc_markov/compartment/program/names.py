@@ -1,4 +1,9 @@
-"""Deciding what each free name in a model's expressions stands for."""
+"""Decide whether each free name in a model's expressions is a parameter, a constant or a column.
+
+A *moment* is the vector of inputs that a step or a data row gives to the generated code: the time,
+dt, the covariates, the `known` columns, and a flag for each window over which flows are counted.
+*Strata*, such as age groups, divide every compartment.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -21,23 +26,23 @@ class Strata:
 
     column: str | None = None
     labels: tuple[str, ...] = ("",)
-    specific: tuple[str, ...] = ()  # the parameters and latent states of which each has its own
-    block: bool = False  # whether a filter resamples each alone
+    specific: tuple[str, ...] = ()  # the parameters and latent states that differ by stratum
+    block: bool = False  # whether the particle filter resamples each stratum separately
 
     @property
     def count(self) -> int:
-        """How many there are."""
+        """The number of strata."""
         return len(self.labels)
 
     @property
     def coords(self) -> dict[str, list[str]]:
-        """The dimension that answers gain, if any."""
+        """The strata's labels by the name of their dimension; empty for a model without strata."""
         return {self.column: list(self.labels)} if self.column else {}
 
 
 @dataclass(frozen=True)
 class Names:
-    """Each is a parameter, a constant, or part of a moment: the time, dt or a column."""
+    """The meaning of each free name: a parameter, a constant, or an entry of a moment."""
 
     parameters: list[str]
     constants: Mapping[str, Any]  # each is a number, or has one for each stratum
@@ -50,7 +55,7 @@ class Names:
     matrices: Mapping[str, Array] = field(default_factory=dict)
     strata: Strata = Strata()
     by_stratum: frozenset[str] = frozenset()  # all the names whose values can differ by stratum
-    # The covariates whose values are parameters, and where those are; see `covariate_paths`.
+    # The covariates whose values are parameters, each with its range in `parameters`.
     paths: Mapping[str, range] = field(default_factory=dict)
 
     @property
@@ -60,18 +65,24 @@ class Names:
 
     @property
     def places(self) -> Array:
-        """(strata, parameters): where each is among those of a series."""
+        """Each parameter's index in a series' parameter vector, shaped (strata, parameters).
+
+        A parameter that all strata share has the same index in every row.
+        """
         differs = np.isin(self.parameters, self.strata.specific)
         sizes = np.where(differs, self.strata.count, 1)
         return np.cumsum(sizes) - sizes + np.outer(np.arange(self.strata.count), differs)
 
     @property
     def size(self) -> int:
-        """How many parameters a series has."""
+        """The length of a series' parameter vector, with a specific one counted per stratum."""
         return int(self.places.max(initial=-1)) + 1
 
     def holding(self, program: Process, values: Mapping[str, Any]) -> "Names":
-        """With these values for some constants and matrices, and the row sums that follow."""
+        """Return a copy with new `values` for some constants and matrices.
+
+        The row sums of the flows' matrices are computed again.
+        """
         matrices = {name: values.get(name, old) for name, old in self.matrices.items()}
         constants = {name: values.get(name, old) for name, old in self.constants.items()}
         for flow in program.flows:
@@ -89,23 +100,23 @@ class Offered(NamedTuple):
     data: Collection[str]
     covariates: Collection[str] | None
     known: list[str]
-    bounded: Collection[str]  # bounds make a parameter of a doubtful name
+    bounded: Collection[str]  # a name with bounds is a parameter, even if it looks like a column
     dated: Mapping[str, float]  # what weekday() reads, if the times are dates
     strata: Strata
     stratified: bool  # whether the covariates have the strata's column
 
 
 def _only_defined(program: Process) -> list[str]:
-    """The names that definitions read, and that no statement sets."""
+    """Return the names that definitions read, and that are not states, defined or assigned."""
     blocks = [program.initial, program.step, *(report.before for report in program.observe)]
     assigned = {s.target for block in blocks for s in block if isinstance(s, Assign)}
     read = [name for tree in program.definitions.values() for name in syntax.names(tree)]
-    own = {*assigned, *program.definitions, *program.states}
-    return [name for name in dict.fromkeys(read) if name not in own]
+    internal = {*assigned, *program.definitions, *program.states}
+    return [name for name in dict.fromkeys(read) if name not in internal]
 
 
 def _shown(program: Process, supplied: Collection[str]) -> list[str]:
-    """The definitions that have a value at a row, unlike those that use a step's temporaries."""
+    """Return the definitions that have a value at a row: those that use no step's temporaries."""
     available = {*supplied, *program.states, *program.definitions}
     return [
         name
@@ -118,6 +129,7 @@ def _shown(program: Process, supplied: Collection[str]) -> list[str]:
 
 
 def _check_columns(program: Process, constants: Collection[str], offered: Offered) -> None:
+    """Refuse names that clash with a column or the time, and `known` columns outside `observe`."""
     covariates = offered.covariates or ()
     if clash := set(program.shown) & {"time", offered.time, "dt"}:
         raise ModelError(f"A state cannot be called {listing(clash)}, which stands for time.")
@@ -134,25 +146,30 @@ def _check_columns(program: Process, constants: Collection[str], offered: Offere
 
 
 def _check_parameters(parameters: list[str], offered: Offered) -> None:
-    doubtful = [name for name in parameters if name not in offered.bounded]
-    for name in doubtful:
+    """Refuse a parameter that is a data column, and warn of one spelt like a covariate.
+
+    Parameters that have bounds are exempt.
+    """
+    unbounded = [name for name in parameters if name not in offered.bounded]
+    for name in unbounded:
         if name in offered.data:
             raise ModelError(
                 f"{name!r} is a column of data, but would be a parameter. Name it in known=, pass "
                 "it in covariates=, or rename it."
             )
-    warn_of_twins(doubtful, offered.covariates or (), "covariate")
+    warn_of_twins(unbounded, offered.covariates or (), "covariate")
 
 
 def _by_stratum(program: Process, given: Collection[str], strata: Strata) -> frozenset[str]:
-    """The names that can differ by stratum, from those `given` that do.
+    """Return all the names that can differ by stratum, from the constants and covariates `given`.
 
-    A latent state is one for all strata, unless it is specific or is made from something that is.
+    A latent state is shared by all strata, unless it is specific or depends on something that
+    differs by stratum.
     """
     found = {*given, *program.counts, *program.counters, *strata.specific}
     made = {name: [tree] for name, tree in program.definitions.items()} | program.latent
     for _ in made:
-        found |= {n for n, own in made.items() if any(differs_by_stratum(x, found) for x in own)}
+        found |= {n for n in made if any(differs_by_stratum(x, found) for x in made[n])}
     common = [name for name in program.latent if name not in found]
     if strata.block and common:
         raise ModelError(
@@ -171,7 +188,10 @@ def _by_stratum(program: Process, given: Collection[str], strata: Strata) -> fro
 
 
 def resolve(program: Process, constants: Mapping[str, Any], offered: Offered) -> Names:
-    """The meaning of every name that the program reads."""
+    """Classify every name that the program reads, and warn of unused constants and columns.
+
+    A name that is not a state, a definition, a constant, a column or the time is a parameter.
+    """
     strata, given = offered.strata, list(constants)
     constants = {"pi": np.pi, **constants, **program.presets, **offered.dated}
     if strata.column:
@@ -182,13 +202,13 @@ def resolve(program: Process, constants: Mapping[str, Any], offered: Offered) ->
     read = program.names_read() + program.names_read(["opening"])
     every = dict.fromkeys([*read, *_only_defined(program)])
     free = [name for name in every if name not in constants and name not in moment]
-    held = [name for name in free if name in (offered.covariates or ())]
-    if offered.covariates is not None and not held:
+    covariates = [name for name in free if name in (offered.covariates or ())]
+    if offered.covariates is not None and not covariates:
         columns = listing(offered.covariates)
         raise ModelError(f"No expression uses a column of covariates: {columns}.")
-    if "t" not in offered.bounded and "t" not in held:
+    if "t" not in offered.bounded and "t" not in covariates:
         moment["t"] = 0
-    columns_in_order = [*held, *offered.known, *map(CARRY.format, program.windows)]
+    columns_in_order = [*covariates, *offered.known, *map(CARRY.format, program.windows)]
     moment |= {name: 2 + k for k, name in enumerate(columns_in_order)}
     moment = {name: position for name, position in moment.items() if name not in constants}
     parameters = [name for name in free if name not in moment]
@@ -203,21 +223,24 @@ def resolve(program: Process, constants: Mapping[str, Any], offered: Offered) ->
     warn_of_unused("known", offered.known, used, "Use it in observe, or remove it.")
     defined = _shown(program, [*parameters, *constants, *moment])
     if not strata.column:
-        return Names(parameters, constants, moment, held, offered.known, defined)
+        return Names(parameters, constants, moment, covariates, offered.known, defined)
     matrices = {name: x for name, x in constants.items() if np.ndim(x) == 2}
     constants = {name: x for name, x in constants.items() if name not in matrices}
-    own = [name for name, x in constants.items() if np.ndim(x)] + held * offered.stratified
+    vectors = [name for name, x in constants.items() if np.ndim(x)]
     return Names(
-        *(parameters, constants, moment, held, offered.known, defined),
+        *(parameters, constants, moment, covariates, offered.known, defined),
         varying=frozenset(constants),  # so that no change of one compiles anything
         matrices=matrices,
         strata=strata,
-        by_stratum=_by_stratum(program, own, strata),
+        by_stratum=_by_stratum(program, vectors + covariates * offered.stratified, strata),
     )
 
 
 def common_reports(program: Process, names: Names) -> Array:
-    """True for each report whose distribution is the same in all of several strata."""
+    """Return a mask of the observed columns whose distribution is the same in every stratum.
+
+    It is all False for a model without strata.
+    """
     differs = [
         any(differs_by_stratum(x, names.by_stratum) for x in r.arguments) for r in program.observe
     ]

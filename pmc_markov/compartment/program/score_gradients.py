@@ -1,12 +1,13 @@
-"""Scoring continuous noise, in place of following its path.
+"""Differentiate continuous noise by its score function, in place of along its path.
 
-A derivative that follows the path of `r * n * exp(-n + Normal(0, s))` grows without limit where the
-map is chaotic. One that holds the result still, and scores its density, does not. Likewise a flow's
-noisy hazard can be held, so that its thousands of events need no score.
+A pathwise derivative of `r * n * exp(-n + Normal(0, s))` grows without limit where the map is
+chaotic. A derivative that *holds* the result fixed, and differentiates its log density, does not. A
+flow's noisy hazard can be held too, so that its thousands of events need no score.
 
-From each noise this follows the one use of its value, for as long as each operation can be undone.
-The last value is held, and undoing the operations gives its density. Holding is unbiased wherever
-it is done, so each particle may choose, by anything that is known before the draw.
+From each noise this module follows the single use of its value, for as long as each operation can
+be inverted. The last value is held, and inverting the operations gives its density. Holding is
+unbiased wherever it is done, so each particle may choose whether to hold, by anything that is known
+before the draw.
 """
 
 import ast
@@ -26,11 +27,11 @@ from pmc_markov.compartment.program.statements import (
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.trees import build
 
-SCORING = "#scoring"  # the run's choice, for noise that has no condition of its own
+SCORING = "#scoring"  # whether this run holds the noises that have no condition attached
 
 
 class _Inverse(NamedTuple):
-    """For y = x op c, or c op x: x from y, and log |dx / dy|."""
+    """For y = x op c, or c op x: templates for x in terms of y, and for log |dx / dy|."""
 
     x: str
     log_slope: str = "0"
@@ -51,7 +52,7 @@ _EXP = _Inverse("log(y)", "-log(y)", shifts=True)
 
 
 def _flattened(block: Block) -> Block:
-    """The block with one operation in each assignment, on names that are never set again."""
+    """Return the block with one operation per assignment, whose operands are new, unique names."""
     flat: Block = []
     serial = itertools.count()
 
@@ -78,7 +79,10 @@ def _flattened(block: Block) -> Block:
 
 
 def _only_use(block: Block, made: int, name: str, states: Collection[str]) -> int | None:
-    """The position of the one statement that reads the value which `name` has after `made`."""
+    """Return the position of the one statement that reads the value `name` has after `made`.
+
+    `made` is a position in the block. Returns None unless the value is read exactly once.
+    """
     uses = []
     for position in range(made + 1, len(block)):
         statement = block[position]
@@ -93,7 +97,7 @@ def _only_use(block: Block, made: int, name: str, states: Collection[str]) -> in
 
 
 def _inverse(value: ast.expr, name: str) -> tuple[_Inverse | None, ast.expr]:
-    """How to undo an operation on `name`, if that can be done; and its other operand."""
+    """Return the inverse of an operation on `name` (None if unknown), and its other operand."""
     if isinstance(value, ast.BinOp):
         position = int(syntax.names(value.right) == [name])
         return _INVERSES.get((type(value.op), position)), (value.right, value.left)[position]
@@ -105,7 +109,10 @@ def _inverse(value: ast.expr, name: str) -> tuple[_Inverse | None, ast.expr]:
 def _scoring(
     block: Block, made: int, states: Collection[str], taken: set[int]
 ) -> tuple[int, Scoring]:
-    """For the noise at `made`: the position of the last value to hold, and what to put after it."""
+    """Follow the noise at `made` to the value to hold, and return its position and `Scoring`.
+
+    `taken` holds the positions that other noises have passed through, and gains this noise's.
+    """
     source = block[made]
     assert isinstance(source, Draw | Variate)
     name, positive, steps = source.target, isinstance(source, Variate), []
@@ -113,17 +120,17 @@ def _scoring(
         user = block[use]
         if not isinstance(user, Assign):
             break
-        inverse, other = _inverse(user.value, name)
+        inverse, operand = _inverse(user.value, name)
         if inverse is None or (positive and inverse.shifts):
             break
         taken.add(use)
-        steps.append((inverse, other))
+        steps.append((inverse, operand))
         made, name, positive = use, user.target, positive or inverse is _EXP
     # Undo the operations, last first. The held name is read afresh, so it has no derivative here.
     x, log_density = build("x", x=name), build("0")
-    for inverse, other in reversed(steps):
-        log_density = build(f"sum + {inverse.log_slope}", sum=log_density, y=x, c=other)
-        x = build(inverse.x, y=x, c=other)
+    for inverse, operand in reversed(steps):
+        log_density = build(f"sum + {inverse.log_slope}", sum=log_density, y=x, c=operand)
+        x = build(inverse.x, y=x, c=operand)
     if isinstance(source, Draw):
         density = build("sum - x * x / 2", sum=log_density, x=x)
         return made, Scoring(name, density, build("h * (abs(x) < 1e300)", h=SCORING, x=x), None)
@@ -134,7 +141,7 @@ def _scoring(
 
 
 def with_scoring(block: Block, states: Collection[str]) -> Block:
-    """A block of statements, with a `Scoring` added for each normal or gamma noise."""
+    """Return the block with a `Scoring` added for each normal or gamma noise."""
     if not any(map(_can_hold, block)):
         return block
     flat, taken = _flattened(block), set[int]()
@@ -143,6 +150,7 @@ def with_scoring(block: Block, states: Collection[str]) -> Block:
 
 
 def _can_hold(statement: Statement) -> bool:
+    """Return whether the statement gives a standard normal or a gamma variate."""
     if isinstance(statement, Variate):
         return statement.shape is not None
     return isinstance(statement, Draw) and statement.kernel == "standard"

@@ -1,8 +1,11 @@
-"""Carrying derivatives by the parameters from one step to the next.
+"""Generate the code that carries derivatives with respect to the parameters from step to step.
 
-Within a step, derivatives are by its few inputs: the states, and the *slow* values that all
-particles share, such as a seasonal rate. Only at the end are those multiplied out to the
-parameters. So a step's cost hardly grows with their number.
+Within a step, derivatives are taken with respect to its few inputs: the states, and the *slow*
+values that all particles share, such as a seasonal rate. Only at the end does the chain rule take
+them to the parameters. So a step's cost hardly grows with the number of parameters.
+
+A *tape* collects lines of generated code. A value's *tangent* maps each input to the code of the
+derivative with respect to it. A *slot* is an index in a particle's array of numbers.
 """
 
 from collections.abc import Hashable, Mapping
@@ -11,26 +14,32 @@ from pmc_markov.compartment.program.laws import RULES
 from pmc_markov.compartment.program.names import Names
 from pmc_markov.expressions.tape import Tangent, Tape, Value, number
 
-ONCE, MOMENT, PARTICLE = range(3)  # the levels of lines
+# The level of a line says what its value varies with: nothing, the time step, or the particle.
+ONCE, MOMENT, PARTICLE = range(3)
 
 
 class StepTape(Tape):
-    """Keys of tangents are a parameter's position, a slow value's code, or a state's (slot,)."""
+    """A tape that treats slow values as inputs, and applies the chain rule to them at the end.
+
+    A tangent's keys are a parameter's position, a slow value's code, or a state's `(slot,)`.
+    """
 
     def __init__(self) -> None:
         super().__init__(3, RULES)
         self._slow: dict[Hashable, Tangent] = {}
 
     def tangent(self, value: Value, level: int) -> Tangent:
+        """Return a value's tangent in a line of `level`. There a slow value becomes an input."""
         if level == PARTICLE > value.level and value.tangent:
             self._slow[value.code] = value.tangent
             return {value.code: "1.0"}
         return value.tangent
 
     def multiply_out(self, targets: Mapping[tuple[str, int], Tangent], count: int) -> None:
-        """Write each tangent by all `count` parameters, to an array from a slot on.
+        """Add the lines that store each target's derivatives for all `count` parameters.
 
-        A tangent's key (slot,) stands for the derivatives that the state array holds from there.
+        `targets` maps (array name, first slot) to a tangent. A tangent's key `(slot,)` stands for
+        the derivatives that the state array holds from that slot on.
         """
         products: dict[tuple[str, int], dict[int, str]] = {}
         rest = []
@@ -48,10 +57,11 @@ class StepTape(Tape):
 
 
 def _in_place(products: Mapping[tuple[str, int], Mapping[int, str]]) -> list[str]:
-    """A loop's body, which sets each target's k-th derivative to a sum of slopes times old ones.
+    """Return a loop's body, which sets each target's k-th derivative from the old derivatives.
 
-    An old derivative is copied only if it is still needed once it has been overwritten. So the
-    least needed go first: copies of lanes soon overflow the registers.
+    `products` maps (array name, first slot) to the factor of each old derivative, by its slot. An
+    old derivative is copied only if it is still needed once it has been overwritten. So the least
+    needed are overwritten first: copies of SIMD vectors soon overflow the registers.
     """
     waiting, lines = dict(products), []
     copies: dict[int, str] = {}
@@ -74,7 +84,11 @@ def _in_place(products: Mapping[tuple[str, int], Mapping[int, str]]) -> list[str
 
 
 def constants_on(tape: Tape, names: Names) -> dict[str, Value]:
-    """Each constant as a number; or, if it varies, from its place after the parameters."""
+    """Return each constant's value on the tape, by name.
+
+    It is a literal, unless the constant can vary; then it is read from `theta`, after the
+    parameters.
+    """
     places = enumerate(names.constants.items(), len(names.parameters))
     return {
         name: Value(tape.let(f"theta[{k}]", ONCE), ONCE) if name in names.varying else number(value)

@@ -1,29 +1,32 @@
-"""A model as short programs: its start, one step, and its observations.
+"""A model as three short lists of statements: its start, one step, and its observations.
 
-An expression in a program is free of randomness; each draw is a statement of its own. Names
-that the package adds begin with "#", which no user's name can.
+A *block* is a list of statements, and a *tree* is a parsed expression. A tree is free of
+randomness; each draw is a separate statement. A *report* is an observed column with its
+distribution. A *counter* is a hidden state that adds up a flow over a span of time, its *window*.
+Names that the package adds begin with "#", which no user's name can.
 """
 
 import ast
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeGuard
+from typing import NamedTuple, TypeGuard
 
 from pmc_markov.compartment.program.laws import KERNELS, Distribution
+from pmc_markov.core.types import Array
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.definitions import Definitions, needed
 from pmc_markov.expressions.trees import build, rewrite, total, tree_of
 
 
 class Assign(NamedTuple):
-    """target = value."""
+    """The statement `target = value`."""
 
     target: str
     value: ast.expr
 
 
 class Draw(NamedTuple):
-    """A draw by one of `laws.KERNELS`, whose score joins the particle's weight."""
+    """A draw by one of `laws.KERNELS`. Its score is added to the particle's gradient."""
 
     target: str
     kernel: str
@@ -34,22 +37,26 @@ class Variate(NamedTuple):
     """A note that `target`, just made from other draws, is a gamma variate or a uniform one."""
 
     target: str
-    shape: str | None  # the name of the gamma's; None for a uniform
+    shape: str | None  # the name of the gamma's shape; None for a uniform
     scored: str | None  # the draw behind it that has a score
     worth: ast.expr | None  # a condition on scoring it; see `score_gradients`
 
 
 class Scoring(NamedTuple):
-    """Where `condition` holds, keep `target` still as parameters move, and score its density."""
+    """An instruction to differentiate the noise in `target` by its score, not along its path.
+
+    Where `condition` holds, `target` is held fixed as the parameters vary, and the derivative of
+    `log_density` is added to the particle's gradient.
+    """
 
     target: str
     log_density: ast.expr
     condition: ast.expr
-    replaces: str | None  # the draw whose own score is then left out
+    replaces: str | None  # the draw whose score is then left out
 
 
 class Require(NamedTuple):
-    """Stop with a fault, a position in `Process.faults`, if the condition is zero."""
+    """A check. If `condition` is zero, the run stops with the message `Process.faults[fault]`."""
 
     condition: ast.expr
     fault: int
@@ -57,6 +64,7 @@ class Require(NamedTuple):
 
 Statement = Assign | Draw | Variate | Scoring | Require
 Block = list[Statement]
+Operand = ast.expr | str | float  # a tree, a name or a number
 
 
 class Report(NamedTuple):
@@ -70,12 +78,15 @@ class Report(NamedTuple):
 
     @property
     def trees(self) -> list[ast.expr]:
-        """All the expressions that it reads."""
+        """The distribution's arguments, and the expressions of the assignments that they need."""
         return [*self.arguments, *(tree for step in self.before for tree in reads(step))]
 
 
 class Movement(NamedTuple):
-    """A flow. With a `matrix`, those who leave a stratum go to others in proportion to its row."""
+    """A flow between compartments. An inflow has an empty `source`, an outflow an empty `target`.
+
+    With a `matrix`, those who leave a stratum go to the others in proportion to its row.
+    """
 
     name: str
     source: str
@@ -86,12 +97,12 @@ class Movement(NamedTuple):
 
     @property
     def leaving(self) -> str:
-        """The name of how many leave their stratum by it."""
+        """The name of the state that holds how many leave their stratum by this flow."""
         return f"#leaving {self.name}"
 
     @property
     def skips_diagonal(self) -> bool:
-        """Whether a move within a stratum would change nothing."""
+        """Whether the matrix's diagonal is ignored, as a move within a stratum changes nothing."""
         return self.source == self.target
 
     @property
@@ -101,34 +112,36 @@ class Movement(NamedTuple):
 
 
 OBSERVED_VALUE = "#y"  # stands for the column in a Density
-CARRY = (
-    "#carry {}"  # by window: 0 in the step that opens it, when its counters start afresh; else 1
-)
+# A name for each window: 0 in the step that opens it, when its counters start afresh, and else 1.
+CARRY = "#carry {}"
 
 
 def reads(statement: Statement | Report) -> list[ast.expr]:
-    """The expressions whose values a statement passes on."""
+    """Return the value of an assignment, or the arguments of a draw or a report; else nothing."""
     if isinstance(statement, Draw | Report):
         return statement.arguments
     return [statement.value] if isinstance(statement, Assign) else []
 
 
 def can_tilt(statement: Statement) -> TypeGuard[Draw | Variate]:
-    """Whether a filter that looks ahead leans this draw its way: a normal or a gamma variate."""
+    """Return whether the look-ahead filter can shift this draw: a normal or a gamma variate."""
     if isinstance(statement, Draw):
         return statement.kernel == "standard"
     return isinstance(statement, Variate) and statement.shape is not None
 
 
-def fill(template: str, law: Distribution, arguments: Iterable[Any], **more: Any) -> ast.expr:
-    """One of a law's templates, for these arguments."""
+def fill(template: str, law: Distribution, arguments: Iterable[Operand], **more: float) -> ast.expr:
+    """Return the tree of a template, with the law's arguments and the names in `more` replaced."""
     tree = build(template, **dict(zip(law.arguments, arguments, strict=True)), **more)
     return rewrite(tree, ["total"], lambda call: total(list(call.args)))
 
 
 @dataclass
 class Process:
-    """`states` are carried by the particles; `shown` are those that users see, and come first."""
+    """A model as blocks of statements, with methods that append to a block.
+
+    `states` are carried by the particles; `shown` are those that users see, and come first.
+    """
 
     states: list[str]
     shown: list[str]
@@ -138,42 +151,47 @@ class Process:
     initial: Block = field(default_factory=list)
     reset: list[str] = field(default_factory=list)  # states that are zeroed after each row
     # For each state that counts a flow: the flow, and the window over which it counts. Window 0
-    # serves every report that has no period of its own.
+    # serves every report that has no separate period.
     counters: dict[str, tuple[str, int]] = field(default_factory=dict)
     step: Block = field(default_factory=list)
     observe: list[Report] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
     divisible: bool = False  # whether shorter steps leave it the same model
     folded: set[str] = field(default_factory=set)  # names that the initial counts were made from
-    presets: dict[str, Any] = field(default_factory=dict)  # constants that the package adds
+    presets: dict[str, float | Array] = field(default_factory=dict)  # constants the package adds
     flows: list[Movement] = field(default_factory=list)
     latent: dict[str, list[ast.expr]] = field(default_factory=dict)  # each one's start and step
-    # If so, `step` turns each state into its slope by time, and `opening` runs between intervals.
+    # For an ODE, `step` turns each state into its time derivative, and `opening` runs before each
+    # interval of the solver.
     deterministic: bool = False
     opening: Block = field(default_factory=list)
 
     def define(self, block: Block, tree: ast.expr) -> ast.expr:
-        """The tree, once the defined names in it have been given their values at this point."""
+        """Append assignments for the defined names that the tree uses, and return the tree."""
         block += [Assign(*pair) for pair in needed(self.definitions, [tree]).items()]
         return tree
 
-    def bind(self, block: Block, value: Any) -> str:
-        """A new name for a value."""
+    def bind(self, block: Block, value: Operand) -> str:
+        """Append an assignment of `value` to a new name, and return that name."""
         block.append(Assign(name := f"#{len(block)}", tree_of(value)))
         return name
 
-    def draw(self, block: Block, kernel: str, *arguments: Any) -> str:
-        """A new name for a draw."""
+    def draw(self, block: Block, kernel: str, *arguments: Operand) -> str:
+        """Append a draw by one of `laws.KERNELS`, and return the name of its result."""
         block.append(Draw(name := f"#{len(block)}", kernel, [tree_of(a) for a in arguments]))
         return name
 
     def require(self, block: Block, condition: ast.expr, message: str) -> None:
-        """Add a check."""
+        """Append a check that stops the run with `message` where `condition` is zero."""
         block.append(Require(condition, len(self.faults)))
         self.faults.append(message)
 
-    def gamma(self, block: Block, shape: Any, worth: ast.expr | None = None) -> str:
-        """A gamma variate of scale 1: one of shape + 1, times U^(1 / shape)."""
+    def gamma(self, block: Block, shape: Operand, worth: ast.expr | None = None) -> str:
+        """Append a gamma draw of scale 1, and return the name of its result.
+
+        It is a gamma variate of shape + 1, times U^(1 / shape) for a uniform U. `worth` is the
+        condition under which gradients use its score; see `score_gradients`.
+        """
         a = self.bind(block, shape)
         x = self.draw(block, "log_gamma", build("a + 1", a=a))
         u = self.draw(block, "unit")
@@ -182,7 +200,7 @@ class Process:
         return name
 
     def split(self, block: Block, count: str, weights: list[str]) -> list[str]:
-        """Names for a multinomial draw."""
+        """Append a multinomial draw that shares `count` by `weights`; return the parts' names."""
         parts = []
         for k, weight in enumerate(weights[:-1]):
             parts.append(self.draw(block, "share", count, weight, total(weights[k + 1 :])))
@@ -192,7 +210,10 @@ class Process:
     def draw_from(
         self, block: Block, law: Distribution, arguments: list[ast.expr], where: str
     ) -> ast.expr:
-        """A tree for a draw from a law. Continuous draws are made from standard ones."""
+        """Append a draw from a law, and return the tree of its value.
+
+        Continuous draws are made from standard ones. `where` names the draw in error messages.
+        """
         given = [self.bind(block, argument) for argument in arguments]
         if not law.draw:
             return self._categorical(block, given, where)
@@ -216,13 +237,14 @@ class Process:
         return rewrite(fill(law.draw, law, given), [*composed, *KERNELS], replace)
 
     def _categorical(self, block: Block, weights: list[str], where: str) -> ast.expr:
+        """Append a categorical draw, and return the tree of the chosen weight's index."""
         for weight in weights:
             self.require(block, build("w >= 0", w=weight), f"{where} has a negative probability")
         taken = self.split(block, self.bind(block, 1), weights)
         return total([build("k * x", k=k, x=x) for k, x in enumerate(taken)])
 
     def names_read(self, blocks: Iterable[str] = ("step", "observe", "initial")) -> list[str]:
-        """The names that some blocks read where no statement has set them, in order."""
+        """Return the names that the named blocks read before any statement sets them, in order."""
         found: dict[str, None] = {}
         reports = [s for report in self.observe for s in (*report.before, report)]
         for name in blocks:
@@ -245,5 +267,5 @@ class Process:
         return [*self.reset, *self.counters]
 
     def is_tally(self, report: Report) -> bool:
-        """Whether a report depends on a count over a span of time."""
+        """Return whether a report reads a state that adds something up between rows."""
         return any(name in self.tallies for tree in report.trees for name in syntax.names(tree))

@@ -1,10 +1,12 @@
-"""The fixed parts of the code that is generated for a model.
+"""The fixed parts of the Numba code that is generated for a model, as format strings.
 
-It works on one block of lanes; or, for an ODE, on floats. The strata's columns lie end to end.
+The code works on one block of particles, with one in each SIMD lane; or, for an ODE, on floats.
+`state` holds the numbers of each stratum end to end. A *moment* is the time, dt and covariates of
+one step or row. The functions return a *fault*: 0, or the number of the check that failed.
 """
 
-# A function for one block of a program in one stratum, with a place for what runs once and for
-# each moment. The serial numbers give each moment and stratum its own random sequence.
+# Runs a list of statements in one stratum. {0} runs once, and {1} for each moment. The serial
+# numbers give each moment and stratum a separate random sequence.
 BLOCK = """
 @inlined
 def {name}(moments, low, high, serial, observed, point, first, stratum, state, density):
@@ -18,7 +20,7 @@ NEW_STREAMS = "streams = lane_streams.new_streams()"
 RESTART = (
     "lane_streams.restart(streams, point.seed, (serial + m) * len(point.theta) + stratum, first)"
 )
-# One of those functions for every stratum. It gives the first fault.
+# Calls a `BLOCK` function in every stratum, and returns the first fault.
 IN_EACH = """
 @inlined
 def {name}_in_each(moments, low, high, serial, observed, point, first, state, density):
@@ -29,7 +31,8 @@ def {name}_in_each(moments, low, high, serial, observed, point, first, state, de
             return fault
     return 0
 """
-# A whole block: the products that it needs, the block in each stratum, and what passes between.
+# Runs a list of statements across the strata: first the matrix products that it needs, then the
+# statements in each stratum, then the transfers between strata.
 ACROSS = """
 @inlined
 def {name}_across(moments, low, high, serial, observed, point, first, state, density):
@@ -42,7 +45,7 @@ def {name}_across(moments, low, high, serial, observed, point, first, state, den
 {after}
     return 0
 """
-# What `kernels.running` calls.
+# Takes the particles to a row and weighs them, or draws its reports. `kernels.running` calls it.
 MOVE = """
 @reusable
 def move(timeline, point, row, first, state, density):
@@ -62,7 +65,8 @@ def move(timeline, point, row, first, state, density):
         fault = measure_across(moments, row, row + 1, zero, *given)
     return fault
 """
-# What `kernels.solver` calls, with the kinds that it names.
+# The ODE that `kernels.solver` calls. `kind` asks for the time derivatives (0), the statements
+# that open an interval (1), a row's log density (2) or the initial states (3).
 EQUATIONS = """
 @reusable
 def equations(kind, moments, m, observed, point, state, density):
@@ -76,7 +80,7 @@ def equations(kind, moments, m, observed, point, state, density):
         return measure_across(*given)
     return start_across(*given)
 """
-# A stage of the guide; see `kernels.kalman`.
+# The linearised start, step or observation, for the extended Kalman filter in `kernels.kalman`.
 STAGE = """
 @reusable
 def {name}(moment, parameters, means, results):

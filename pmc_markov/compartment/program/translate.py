@@ -1,4 +1,10 @@
-"""From the arguments of the two kinds of model to a `Process`."""
+"""Translate the arguments of `CompartmentModel` and `StateSpaceModel` into a `Process`.
+
+A `Process` is the model as *blocks*, or lists of statements, from which code is generated. A *tree*
+is a parsed expression, and a *report* is an observed column with its distribution. A *latent* state
+is one that is no compartment, and follows a step that the user wrote. An argument `where` or `what`
+names an expression in error messages.
+"""
 
 import ast
 import copy
@@ -24,6 +30,7 @@ from pmc_markov.compartment.program.statements import (
 )
 from pmc_markov.core.errors import ModelError, check_known, listing, suggestion, warn_of_unused
 from pmc_markov.core.limits import check_limit, real_number
+from pmc_markov.core.types import Array, Expression
 from pmc_markov.expressions import arrays, syntax
 from pmc_markov.expressions.definitions import needed, read_definitions
 from pmc_markov.expressions.flows import (
@@ -39,19 +46,19 @@ from pmc_markov.tables.states import arrow_name, as_list, label
 
 _REPORTS, _DRAWS = [*OBSERVED, "Categorical"], [*DRAWN, "Categorical"]
 _ACROSS_STRATA = ["total"]
-# From a tree and where it stands, the same without its calls of flow() or of total(), or its @.
+# Rewrites the flow(), total() and @ in a tree. The string names the expression in error messages.
 Lowering = Callable[[ast.expr, str], ast.expr]
 
 
 def _is_label_or_keyword(node: ast.AST) -> bool:
-    """What a call may hold beyond arithmetic."""
+    """Return whether a node is a string, None or a keyword argument, which a call may hold."""
     if isinstance(node, ast.Constant):
         return node.value is None or isinstance(node.value, str)
     return isinstance(node, ast.keyword)
 
 
 def _law(call: ast.Call, where: str) -> tuple[Distribution, list[ast.expr]]:
-    """A distribution, and its arguments in order, whether given by position or by name."""
+    """Return the distribution that a call names, and its arguments in the distribution's order."""
     name = ast.unparse(call.func)
     law = (OBSERVED | DRAWN).get(name) or categorical(max(2, len(call.args)))
     given = dict(zip(law.arguments, call.args, strict=False))
@@ -61,8 +68,10 @@ def _law(call: ast.Call, where: str) -> tuple[Distribution, list[ast.expr]]:
     return law, [given[argument] for argument in law.arguments]
 
 
-def _add_reports(program: Process, observe: Any, lower: Lowering | None = None) -> None:
-    """Read the argument `observe`."""
+def _add_reports(
+    program: Process, observe: Mapping[str, str], lower: Lowering | None = None
+) -> None:
+    """Check the argument `observe`, and add a `Report` to the program for each column."""
     if not (isinstance(observe, Mapping) and observe):
         raise ModelError(
             "observe must map columns to distributions, as in {'cases': 'Poisson(I)'}."
@@ -89,9 +98,12 @@ def _add_reports(program: Process, observe: Any, lower: Lowering | None = None) 
 
 
 def _known_count(
-    program: Process, name: str, tree: ast.expr, value: Any, strata: Sequence[str]
-) -> Any:
-    """An initial count that is made of constants: one number, or one for each stratum."""
+    program: Process, name: str, tree: ast.expr, value: float | Array, strata: Sequence[str]
+) -> float | Array:
+    """Check an initial count made of constants, and return one number or one for each stratum.
+
+    It is rounded, unless the model is an ODE.
+    """
     places = [f" in {stratum!r}" for stratum in strata] if np.size(value) > 1 else [""]
     pairs = zip(np.ravel(value).tolist(), places, strict=True)
     if program.deterministic:
@@ -104,9 +116,14 @@ def _known_count(
 def _initial_counts(
     program: Process,
     trees: dict[str, ast.expr],
-    constants: Mapping[str, Any],
+    constants: Mapping[str, float | Array],
     strata: Sequence[str],
 ) -> None:
+    """Add the statements that set and check the initial counts, in order of dependence.
+
+    A count made of constants is computed now. In a stochastic model, one that depends on parameters
+    is rounded at random, which keeps its mean.
+    """
     counts = list(trees)
     trees = trees | needed(program.definitions, trees.values())
     if across := mixed_names(trees.values()) & set(program.states):
@@ -142,7 +159,10 @@ def _initial_counts(
             program.require(block, build("(x >= 0) * (x == floor(x))", x=name), message)
 
 
-def _movements(flows: list[Flow], noise: Any, mixer: Mixer) -> list[Movement]:
+def _movements(
+    flows: list[Flow], noise: Mapping[str, Expression] | None, mixer: Mixer
+) -> list[Movement]:
+    """Return each flow as a `Movement`, with its matrix if it has one, and its noise."""
     if not isinstance(noise or {}, Mapping):
         raise ModelError("noise must map flows to their sigma, as in {'S -> I': 'sigma'}.")
     sigmas = {arrow_name(a, True): s for a, s in (noise or {}).items()}
@@ -150,11 +170,12 @@ def _movements(flows: list[Flow], noise: Any, mixer: Mixer) -> list[Movement]:
         check_known(name, [flow.name for flow in flows], "noise names", "flow")
     movements = []
     for name, source, target, tree in flows:
-        own = Movement(name, source, target, *mixer.rate(tree, f"The rate of {name!r}"))
-        if own.matrix and not (source and target):
+        movement = Movement(name, source, target, *mixer.rate(tree, f"The rate of {name!r}"))
+        if movement.matrix and not (source and target):
             raise ModelError(f"The rate of {name!r} is a matrix, so the flow needs both its ends.")
-        if own.matrix:
-            own = own._replace(rate=build("f * sums", f=own.rate, sums=own.row_sums))
+        if movement.matrix:
+            rate = build("f * sums", f=movement.rate, sums=movement.row_sums)
+            movement = movement._replace(rate=rate)
         elif source == target:
             raise ModelError(
                 f"The flow {name!r} goes nowhere. To move people between strata, give it a matrix."
@@ -162,13 +183,17 @@ def _movements(flows: list[Flow], noise: Any, mixer: Mixer) -> list[Movement]:
         if name in sigmas:
             where = f"The noise of {name!r}"
             sigma = read_expression(sigmas[name], where, _ACROSS_STRATA)
-            own = own._replace(sigma=mixer.value(sigma, where))
-        movements.append(own)
+            movement = movement._replace(sigma=mixer.value(sigma, where))
+        movements.append(movement)
     return movements
 
 
 def _counter(program: Process, names: list[str]) -> Lowering:
-    """What turns flow(a, b) into a hidden state, which counts those moves since the last row."""
+    """Return a function that replaces each `flow(a, b)` in a tree by a hidden state.
+
+    The state counts those moves since the last row, and is added to `program.counters`. `names` are
+    the model's flows.
+    """
 
     def replace(where: str, call: ast.Call) -> ast.expr:
         ends = [label(getattr(a, "id", None) or getattr(a, "value", None) or "") for a in call.args]
@@ -184,8 +209,8 @@ def _counter(program: Process, names: list[str]) -> Lowering:
     return lambda tree, where: rewrite(tree, ["flow"], partial(replace, where))
 
 
-def _own_windows(program: Process, period: Any) -> None:
-    """Give each column that `period` names counters of its own: column k has window k + 1."""
+def _separate_windows(program: Process, period: float | Mapping[str, float] | None) -> None:
+    """Give each column that `period` names separate flow counters: column k has window k + 1."""
     columns = [label(report.column) for report in program.observe]
     for column in map(label, period) if isinstance(period, Mapping) else ():
         check_known(column, columns, "period names", "observed column")
@@ -206,12 +231,16 @@ def _own_windows(program: Process, period: Any) -> None:
 
 
 def _reads_dt(program: Process, tree: ast.expr) -> bool:
+    """Return whether a tree uses dt, directly or through a definition."""
     parts = (tree, *needed(program.definitions, [tree]).values())
     return any("dt" in syntax.names(part) for part in parts)
 
 
 def _undivided(program: Process) -> list[str]:
-    """The latent steps that do not say how they depend on dt, and the rates that do."""
+    """Return the names of the latent states and flows that a shorter step would change.
+
+    They are the latent states that move without using dt, and the flows whose rates use dt.
+    """
     steps = {name: step for name, (_, step) in program.latent.items()}
     moving = [n for n, x in steps.items() if not (isinstance(x, ast.Name) and x.id == n)]
     return [name for name in moving if not _reads_dt(program, steps[name])] + [
@@ -220,7 +249,7 @@ def _undivided(program: Process) -> list[str]:
 
 
 def _refuse_randomness(program: Process) -> None:
-    """An ODE has no noise, and no step."""
+    """Refuse what an ODE cannot have: noise, random draws, and dependence on the step's length."""
     remedy = "Remove it, or leave out deterministic=True."
     for flow in (flow for flow in program.flows if flow.sigma):
         raise ModelError(f"noise makes the flow {flow.name!r} random. {remedy}")
@@ -237,8 +266,10 @@ def _refuse_randomness(program: Process) -> None:
         raise ModelError("An ODE has no step, so observe cannot use dt.")
 
 
-def _read_latent(latent: Any, taken: Collection[str]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Each latent state's start, and its step."""
+def _read_latent(
+    latent: Mapping[str, tuple[Expression, Expression]], taken: Collection[str]
+) -> tuple[dict[str, Expression], dict[str, Expression]]:
+    """Check the argument `latent`, and return the states' starts and their steps, by name."""
     pairs = latent.values() if isinstance(latent, Mapping) else [latent]
     if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
         raise ModelError(
@@ -252,7 +283,7 @@ def _read_latent(latent: Any, taken: Collection[str]) -> tuple[dict[str, Any], d
 
 
 def _is_number(tree: ast.expr, numbers: Collection[str]) -> bool:
-    """Whether a tree plainly cannot be NaN, if the names `numbers` are not."""
+    """Return whether a tree plainly cannot be NaN, given that the names `numbers` are not."""
     if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "where":
         return all(_is_number(choice, numbers) for choice in tree.args[1:])
     if isinstance(tree, ast.Name):
@@ -261,9 +292,9 @@ def _is_number(tree: ast.expr, numbers: Collection[str]) -> bool:
 
 
 def _read_steps(
-    assignments: Mapping[str, Any], what: str, lower: Lowering | None = None
-) -> dict[Any, ast.expr]:
-    """The trees of assignments that may hold draws."""
+    assignments: Mapping[str, Expression], what: str, lower: Lowering | None = None
+) -> dict[str, ast.expr]:
+    """Parse and check assignments that may hold draws, and return their trees by name."""
     trees, calls = {}, [*_DRAWS, *_ACROSS_STRATA] if lower else _DRAWS
     for name, text in assignments.items():
         where = f"The {what} of {name!r}"
@@ -272,8 +303,11 @@ def _read_steps(
     return trees
 
 
-def _assign(program: Process, block: Block, trees: Mapping[Any, ast.expr], what: str) -> None:
-    """Add assignments that may hold draws. Checks are dear, so needless ones are left out."""
+def _assign(program: Process, block: Block, trees: Mapping[str, ast.expr], what: str) -> None:
+    """Append assignments that may hold draws to a block, each with a check for NaN.
+
+    Checks are expensive, so a value that plainly cannot be NaN gets none.
+    """
     numbers: set[str] = set()
     for name, tree in trees.items():
         where = f"The {what} of {name!r}"
@@ -284,11 +318,14 @@ def _assign(program: Process, block: Block, trees: Mapping[Any, ast.expr], what:
         numbers.add(label(name))
 
 
-def compartments(given: Any, constants: Mapping[str, Any], strata: Strata) -> Process:
-    """The process of the arguments of `CompartmentModel`. A constant may be an array."""
+def compartments(given: Any, constants: Mapping[str, float | Array], strata: Strata) -> Process:
+    """Return the `Process` of a `CompartmentModel`, whose `CompartmentArguments` are `given`.
+
+    A constant may be a number, a vector with one value per stratum, or a matrix.
+    """
     flows, counts = read_flows(given.flows, given.initial, _ACROSS_STRATA)
-    starts, steps = _read_latent(given.latent or {}, [*counts, *constants])
-    states = [*counts, *starts]
+    start_texts, step_texts = _read_latent(given.latent or {}, [*counts, *constants])
+    states = [*counts, *start_texts]
     check_limit("states", len(states))
     check_limit("states in all strata", len(states) * strata.count)
     program = Process(states, [*states], list(counts), {}, deterministic=given.deterministic)
@@ -307,10 +344,8 @@ def compartments(given: Any, constants: Mapping[str, Any], strata: Strata) -> Pr
     first = {n: mixer.value(x, f"The initial count of {n!r}") for n, x in first.items()}
     _initial_counts(program, first, constants, strata.labels)
     program.flows = _movements(flows, given.noise, mixer)
-    starts, steps = (
-        _read_steps(starts, "start", mixer.value),
-        _read_steps(steps, "step", mixer.value),
-    )
+    starts = _read_steps(start_texts, "start", mixer.value)
+    steps = _read_steps(step_texts, "step", mixer.value)
     program.latent = {name: [starts[name], steps[name]] for name in starts}
     program.divisible = not _undivided(program)
     if program.deterministic:
@@ -329,7 +364,7 @@ def compartments(given: Any, constants: Mapping[str, Any], strata: Strata) -> Pr
         raise ModelError("A definition that uses flow() can serve only in observe.")
     if given.period is not None and not program.counters:
         raise ModelError("period sets the span of flow(), which no expression uses.")
-    _own_windows(program, given.period)
+    _separate_windows(program, given.period)
     program.states += list(program.counters)
     if program.deterministic:
         dynamics.add_slopes(program)
@@ -341,7 +376,10 @@ def compartments(given: Any, constants: Mapping[str, Any], strata: Strata) -> Pr
 
 
 def state_space(given: Any, constants: Mapping[str, float]) -> Process:
-    """Assignments that run in order. `given` holds the arguments of `StateSpaceModel`."""
+    """Return the `Process` of a `StateSpaceModel`, whose `StateSpaceArguments` are `given`.
+
+    The assignments of `initial` and of `step` run in the order in which they are written.
+    """
     states = [*map(label, given.initial)]
     assigned = {*states, *map(label, given.step)}
     check_limit("states", max(len(states), len(given.step)))
@@ -359,19 +397,14 @@ def state_space(given: Any, constants: Mapping[str, float]) -> Process:
             f"{early[0]!r} is used before it has a value. Put it earlier, or in initial to make it "
             "a state."
         )
-    blocks = [
-        *program.initial,
-        *program.step,
-        *(s for r in program.observe for s in (*r.before, r)),
-    ]
-    trees = [
-        *(tree for statement in blocks for tree in reads(statement)),
-        *program.definitions.values(),
-    ]
+    trees = [tree for statement in (*program.initial, *program.step) for tree in reads(statement)]
+    trees += [tree for report in program.observe for tree in report.trees]
+    trees += program.definitions.values()
     used = {*states, *(name for tree in trees for name in syntax.names(tree))}
     warn_of_unused("step", map(label, given.step), used, "To make it a state, put it in initial.")
     return program
 
 
 def _draw(program: Process, block: Block, where: str, call: ast.Call) -> ast.expr:
+    """Append the draw that a call such as `Normal(mu, s)` makes, and return its value's tree."""
     return program.draw_from(block, *_law(call, where), where)
