@@ -1,1 +1,1 @@
-"""Draws, densities and resampling in Numba, for generated code to call."""
+"""Numba kernels for compartment models: random draws, filters and the ODE solver."""

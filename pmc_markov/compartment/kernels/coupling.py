@@ -1,4 +1,9 @@
-"""Passing values between strata, whose columns lie end to end in `state`: lanes, or floats."""
+"""Kernels that pass values between the strata of a compartment model, such as its age groups.
+
+The array `state` holds each stratum's numbers, or *slots*, end to end. They are floats for an ODE,
+and SIMD lanes with one value per particle for a filter. A `Transfer` says which slots of each
+stratum are read, its *source*, and which are written, its *target*.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +16,7 @@ from pmc_markov.core.types import Array, Lanes
 
 
 class Transfer(NamedTuple):
-    """So many `slots` from `source` on, and as many from `target` on, in columns of a `width`."""
+    """The first slot to read and to write, and how many `slots`, in strata of `width` slots."""
 
     width: int
     source: int
@@ -21,6 +26,7 @@ class Transfer(NamedTuple):
 
 @inlined
 def _add(state: Array, route: Transfer, giver: int, taker: int, weight: float) -> None:
+    """Add `weight` times the source of stratum `giver` to the target of stratum `taker`."""
     source = np.uint64(giver * route.width + route.source)
     target = np.uint64(taker * route.width + route.target)
     for k in range(np.uint64(route.slots)):
@@ -29,6 +35,7 @@ def _add(state: Array, route: Transfer, giver: int, taker: int, weight: float) -
 
 @inlined
 def _clear(state: Array, route: Transfer, stratum: int) -> None:
+    """Set one stratum's target to zero."""
     for k in range(route.slots):
         state[stratum * route.width + route.target + k] = 0.0
 
@@ -63,6 +70,7 @@ def product(matrix: Array, state: Array, route: Transfer) -> None:
 
 @inlined
 def _rate(matrix: Array, skips_diagonal: bool, a: int, b: int) -> float:
+    """Return `matrix[a, b]`, or zero on a diagonal that is skipped."""
     return 0.0 if skips_diagonal and a == b else matrix[a, b]
 
 

@@ -1,12 +1,12 @@
-"""Exact random draws for a block of particles, one in each lane.
+"""Exact random draws for a block of particles, one in each SIMD lane.
 
-Arguments are lanes, and an impossible one gives NaN. A stream moves only in the lanes that need
-a draw, so a particle's draws do not depend on its neighbours'.
+`Lanes` holds one float for each particle of the block, and `streams` points to a random generator's
+state for each. An impossible argument gives NaN. A stream advances only in the lanes that need a
+draw, so a particle's draws do not depend on its neighbours'.
 """
 
-from typing import Any
-
 import numpy as np
+from numba import types
 
 from pmc_markov.compartment.kernels import quantiles
 from pmc_markov.compartment.kernels.quantiles import SMALL_MEAN
@@ -21,19 +21,20 @@ _SMOOTH = 10.0  # successes and failures expected, from which a binomial is as g
 
 
 @inlined
-def unit(streams: Any) -> Lanes:
-    """A uniform between 0 and 1."""
+def unit(streams: types.CPointer) -> Lanes:
+    """Draw a uniform variate between 0 and 1."""
     return uniform(streams, 1.0)
 
 
 @inlined
-def standard(streams: Any) -> Lanes:
-    """A standard normal."""
+def standard(streams: types.CPointer) -> Lanes:
+    """Draw a standard normal variate."""
     return quantiles.normal(unit(streams))
 
 
 @reusable
-def _binomial(streams: Any, n: Lanes, p: Lanes, wanted: Lanes) -> Lanes:
+def _binomial(streams: types.CPointer, n: Lanes, p: Lanes, wanted: Lanes) -> Lanes:
+    """Draw a binomial count by inversion, in the lanes where `wanted` is not zero."""
     possible = (p >= 0.0) * (p <= 1.0) * (n >= 0.0) * (n < _LARGEST) * (n == lanes.floor(n))
     rare = lanes.minimum(p, 1.0 - p)
     mean = where(possible * wanted, n * rare, 0.0)
@@ -51,20 +52,20 @@ def _binomial(streams: Any, n: Lanes, p: Lanes, wanted: Lanes) -> Lanes:
 
 
 @inlined
-def binomial(streams: Any, n: Lanes, p: Lanes) -> Lanes:
-    """Successes in n trials."""
+def binomial(streams: types.CPointer, n: Lanes, p: Lanes) -> Lanes:
+    """Draw the number of successes in n trials of probability p."""
     return _binomial(streams, n, p, lanes.fill(1.0))
 
 
 @inlined
-def share(streams: Any, n: Lanes, part: Lanes, rest: Lanes) -> Lanes:
-    """How many of n take a way of weight `part`, when the others weigh `rest`."""
+def share(streams: types.CPointer, n: Lanes, part: Lanes, rest: Lanes) -> Lanes:
+    """Draw how many of n take an exit of weight `part`, when the other exits weigh `rest`."""
     return where(n > 0.0, _binomial(streams, n, part / (part + rest), n > 0.0), 0.0)
 
 
 @reusable
-def exits(streams: Any, n: Lanes, hazard: Lanes, p: Lanes) -> Lanes:
-    """How many of n leave under a cumulative hazard, where p is 1 - exp(-hazard).
+def exits(streams: types.CPointer, n: Lanes, hazard: Lanes, p: Lanes) -> Lanes:
+    """Draw how many of n leave under a cumulative hazard, where p is 1 - exp(-hazard).
 
     It is a binomial whose mass at zero needs no logarithm. Where n is 0 the hazard may be NaN.
     """
@@ -81,10 +82,11 @@ def exits(streams: Any, n: Lanes, hazard: Lanes, p: Lanes) -> Lanes:
 
 @reusable
 def by_trials(k: Lanes, n: Lanes, p: Lanes) -> tuple[Lanes, Lanes]:
-    """For a binomial whose n is treated as continuous: its score by n, and the slope of k by n.
+    """Return the score with respect to n, and dk/dn, for a binomial draw k with continuous n.
 
-    A little more of n is passed on with k in the share that keeps the score small: p where both
-    outcomes are common, and else with the commoner one. It never stays where nobody does.
+    A small increase in n is divided between k and n - k so as to keep the score small. The share of
+    k is p where both outcomes are common; otherwise the commoner outcome takes it all. In dk/dn, an
+    outcome that nobody had takes none.
     """
     passed = where(lanes.minimum(p, 1.0 - p) * n >= _SMOOTH, p, p > 0.5)
     with_k = where(passed > 0.0, f.log(p) - f.digamma(k + 1.0), 0.0)
@@ -95,8 +97,8 @@ def by_trials(k: Lanes, n: Lanes, p: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @reusable
-def poisson(streams: Any, mean: Lanes) -> Lanes:
-    """A count whose variance is its mean."""
+def poisson(streams: types.CPointer, mean: Lanes) -> Lanes:
+    """Draw a Poisson count by inversion."""
     small, large = (mean >= 0.0) * (mean < SMALL_MEAN), (mean >= SMALL_MEAN) * (mean < _LARGEST)
     u, k, one = unit(streams), lanes.fill(np.nan), lanes.fill(1.0)
     if anywhere(small):
@@ -108,10 +110,10 @@ def poisson(streams: Any, mean: Lanes) -> Lanes:
 
 
 @reusable
-def _gamma(streams: Any, shape: Lanes) -> Lanes:
-    """Marsaglia and Tsang's (2000) method, for a shape of at least 1.
+def _gamma(streams: types.CPointer, shape: Lanes) -> Lanes:
+    """Draw a gamma variate of scale 1 and shape at least 1, by Marsaglia and Tsang (2000).
 
-    It goes round until no lane is `waiting` for a draw.
+    The rejection loop repeats until no lane is `waiting` for a draw.
     """
     waiting = (shape >= 1.0) * (shape < _LARGEST)
     d = shape - 1 / 3
@@ -130,24 +132,25 @@ def _gamma(streams: Any, shape: Lanes) -> Lanes:
 
 
 @reusable
-def log_gamma(streams: Any, shape: Lanes) -> Lanes:
-    """sqrt(shape) log(G / shape) for a gamma variate G, whose law hardly depends on the shape.
+def log_gamma(streams: types.CPointer, shape: Lanes) -> Lanes:
+    """Draw sqrt(shape) log(G / shape), for a gamma variate G of shape at least 1.
 
-    So G is differentiated through its path, and a small score keeps the gradient unbiased.
+    The result's distribution hardly depends on the shape. So G is differentiated along its path,
+    and a small score keeps the gradient unbiased.
     """
     return lanes.sqrt(shape) * f.log(_gamma(streams, shape) / shape)
 
 
 @reusable
-def negative_binomial(streams: Any, mean: Lanes, alpha: Lanes) -> Lanes:
-    """A count of variance mean + mean^2 / alpha: a Poisson whose mean is a gamma variate."""
+def negative_binomial(streams: types.CPointer, mean: Lanes, alpha: Lanes) -> Lanes:
+    """Draw a count of variance mean + mean^2 / alpha: a Poisson whose mean is a gamma variate."""
     scaled = mean * _gamma(streams, alpha + 1.0) * f.exp(f.log(unit(streams)) / alpha)
     return poisson(streams, where(alpha > 0.0, scaled / alpha, np.nan))
 
 
 @reusable
-def rounded(streams: Any, x: Lanes) -> Lanes:
-    """A whole number with mean x: one of the nearest three; or below a half, 0 or 1."""
+def rounded(streams: types.CPointer, x: Lanes) -> Lanes:
+    """Draw a whole number with mean x: one of the nearest three or, if x < 0.5, 0 or 1."""
     u, nearest = unit(streams), lanes.floor(x + 0.5)
     down, up = 0.5 - x + nearest, 0.5 + x - nearest
     k = where(nearest == 0.0, u < x, nearest - (u < down * down / 2.0) + (1.0 - u < up * up / 2.0))

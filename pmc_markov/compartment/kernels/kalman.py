@@ -1,8 +1,10 @@
-"""The guide: an extended Kalman filter, for a different set of parameters in each lane.
+"""An extended Kalman filter, which runs a different set of parameters in each SIMD lane.
 
-Generated code gives a stage's new means, and their slopes by the old states and by each
-standardised noise. With J and L those slopes, the covariance goes from P to J P J' + L L'. For
-counts this is the linear noise approximation (Fearnhead, Giagos and Sherlock, 2014).
+It is the *guide*: a cheap approximation to the particle filter. The model's start, step and
+observation are three generated functions, or *stages*. Each gives new means, and their Jacobians J
+with respect to the n old states and L with respect to the standardised noises. The covariance goes
+from P to J P J' + L L'. For counts this is the linear noise approximation
+(Fearnhead, Giagos and Sherlock, 2014).
 """
 
 from typing import NamedTuple
@@ -22,16 +24,22 @@ LEAST_COUNT = 1e-3  # an outbreak that is pulled below zero could never come bac
 
 
 class Stages(NamedTuple):
-    """Each stage is `function(moment, theta, means, out)`; out is (results, 1 + n + noises)."""
+    """A model's compiled stages, each a `function(moment, theta, means, out)`.
+
+    `moment` is the time, dt and covariates. `out` is (results, 1 + n + noises): the means, J and L.
+    """
 
     addresses: Array  # of START, STEP and MEASURE
-    noises: Array  # in each
+    noises: Array  # how many each stage has
     reset: Array  # (n,): True for the states that are zeroed after a row
     counts: Array  # (n,): True for the states that cannot be negative
 
 
 class Kept(NamedTuple):
-    """Room for the first lane's course, or two empty arrays. Nodes are as in `lookahead`."""
+    """Arrays that record the filter's course in the first lane; or, if empty, record nothing.
+
+    A *node* is the point before a step, or at a row before its observations are used.
+    """
 
     path: Array  # (nodes, n): the means
     moments: Array  # (1 + rows, n, 1 + n): the mean and covariance at the start, and after each row
@@ -39,12 +47,14 @@ class Kept(NamedTuple):
 
 @inner
 def _keep_means(means: Array, path: Array, node: int) -> None:
+    """Record the first lane's means at a node, unless `path` is empty."""
     for i in range(len(means) if len(path) else 0):
         path[node, i] = means[i, 0]
 
 
 @inner
 def _keep_moments(means: Array, covariance: Array, moments: Array, place: int) -> None:
+    """Record the first lane's means and covariance in `moments[place]`, unless that is empty."""
     for i in range(len(means) if len(moments) else 0):
         moments[place, i, 0] = means[i, 0]
         for j in range(len(means)):
@@ -53,7 +63,7 @@ def _keep_moments(means: Array, covariance: Array, moments: Array, place: int) -
 
 @inner
 def _propagate(out: Lanes, means: Lanes, covariance: Lanes, half: Lanes) -> None:
-    """Take a stage's results. `half` is room for J P."""
+    """Update the means and covariance from a stage's results, `out`. `half` is room for J P."""
     n = len(means)
     for i in range(n):
         means[i] = out[i, 0]
@@ -74,7 +84,10 @@ def _propagate(out: Lanes, means: Lanes, covariance: Lanes, half: Lanes) -> None
 
 @inner
 def _condition(y: float, report: Lanes, means: Lanes, covariance: Lanes, gain: Lanes) -> Lanes:
-    """Take one observation, whose row of results is `report`, and return its variance."""
+    """Condition the means and covariance on y, in place, and return y's predictive variance.
+
+    `report` is the observation's row of the stage's results, and `gain` is scratch space.
+    """
     n, variance = len(means), lanes.fill(1e-300)
     for i in range(n):
         gain[i] = 0.0
@@ -101,9 +114,10 @@ def _clear(values: Lanes) -> None:
 
 @kernel
 def predict(stages: Stages, timeline: Timeline, theta: Array, kept: Kept) -> Array:
-    """The mean and variance of each observation given all before it: (2, rows, columns, WIDTH).
+    """Return the mean and variance of each observation, given all the observations before it.
 
-    `theta` is (parameters, WIDTH). Both are zero where an observation is missing.
+    The result is (2, rows, columns, WIDTH), and is zero where an observation is missing. `theta` is
+    (parameters, WIDTH).
     """
     n, (rows, columns) = len(stages.reset), timeline.observed.shape
     result = np.zeros((2, rows, columns, WIDTH))

@@ -1,9 +1,14 @@
-"""What the later rows say of the present state, by a linear Gaussian model about a smoothed path.
+"""Approximate the likelihood of the later rows given the present states, for a twisted filter.
 
-A *node* is the states before a step, or at a row. A backward information pass gives, at each,
-log psi(d) = pull.d - d'(stiffness)d / 2: the chance of all later rows, if the states lie d from
-the path. A forward pass then moves the path to the smoothed mean, and the model is linearised
-about that again. The twisted filter that uses psi is that of Guarniero, Johansen and Lee (2017).
+The model is linearised about a path of its n states. A *node* of the path is the states before a
+step, or at a row of data. A backward information pass gives, at each node, log psi(d) = pull.d -
+d'(stiffness)d / 2: the log-likelihood of all later rows, if the states lie d from the path. An
+array `psi` is (n, 1 + n), with the vector `pull` in its first column and the precision matrix
+`stiffness` in the rest.
+
+A forward pass then moves the path to the smoothed mean, and the model is linearised about that
+again. The twisted particle filter that uses psi is that of Guarniero, Johansen and Lee (2017). A
+*stage* is a generated function for the linearised step or observation; see `kalman.Stages`.
 """
 
 from typing import NamedTuple
@@ -22,21 +27,23 @@ LOOSENING = 1.5  # of every variance: a psi that is too broad costs far less tha
 
 
 class Backward(NamedTuple):
-    """What a backward pass leaves. Step m of row r has the node m + r, and the row comes next."""
+    """The results of a backward pass. Step m, which leads to row r, starts from node m + r.
 
-    slopes: Array  # (steps, n, 1 + n + noises): the miss of the next node, then J, then L
-    ahead: (
-        Array  # (steps, n, 1 + n): the pull and stiffness after a step, with its noise summed out
-    )
-    psi: Array  # (rows, n, 1 + n): the same at each row, for the rows after it
-    first: Array  # (n, 1 + n): and at the start
+    The row's node follows that of its last step. J and L are a step's Jacobians with respect to the
+    states and to the noises.
+    """
+
+    slopes: Array  # (steps, n, 1 + n + noises): the mean less the next node, then J, then L
+    ahead: Array  # (steps, n, 1 + n): psi after a step, with the step's noise integrated out
+    psi: Array  # (rows, n, 1 + n): psi at each row, for the rows after it
+    first: Array  # (n, 1 + n): psi at the start
 
 
 @inner
 def _evaluate(
     address: int, moment: Array, theta: Array, at: Array, room: Array, out: Array
 ) -> None:
-    """A stage's results at one point, which every lane gets."""
+    """Run the stage at `address` on the states `at`, copied to every SIMD lane of `room`."""
     for i in range(len(at)):
         lanes.as_lanes(room)[i] = at[i]
     call(address, (moment, theta, room, out))
@@ -44,7 +51,10 @@ def _evaluate(
 
 @inner
 def _observe(psi: Array, y: float, report: Array) -> None:
-    """Multiply psi by one observation's density. `report` is its row of a stage's results."""
+    """Multiply psi, in place, by the density of the observation y.
+
+    `report` is the observation's mean, then its derivatives by the states and by the noises.
+    """
     n, variance, miss = len(psi), 1e-300, y - report[0, 0]
     for k in range(1 + n, len(report)):
         variance += LOOSENING * report[k, 0] ** 2
@@ -58,7 +68,7 @@ def _observe(psi: Array, y: float, report: Array) -> None:
 
 @inner
 def _blur(psi: Array, noise: Array, room: Array) -> None:
-    """Sum psi over one normal noise, which moves the states by `noise` for each sd."""
+    """Integrate psi, in place, over one normal noise that moves the states by `noise` per sd."""
     n, precision = len(psi), 1 / LOOSENING
     for j in range(1 + n):
         room[j] = 0.0
@@ -76,7 +86,7 @@ def _blur(psi: Array, noise: Array, room: Array) -> None:
 
 @inner
 def _pull_back(after: Array, slopes: Array, half: Array, psi: Array) -> None:
-    """psi before a step, from that `after` it."""
+    """Set `psi` to its value before a step, from its value `after` it. `half` is scratch space."""
     n = len(psi)
     for i in range(n):
         for j in range(1 + n):
@@ -97,7 +107,10 @@ def _pull_back(after: Array, slopes: Array, half: Array, psi: Array) -> None:
 
 @inner
 def _across_reset(psi: Array, reset: Array, here: Array, after: Array) -> None:
-    """Take psi from a row's next node to the row's own. Only the states that are reset change."""
+    """Carry psi back from the node `after` a row to the row's node, `here`, in place.
+
+    Between the two, the states that are `reset` are zeroed and the others do not change.
+    """
     n = len(psi)
     for j in range(n):
         miss = (0.0 if reset[j] else here[j]) - after[j]
@@ -112,7 +125,7 @@ def _across_reset(psi: Array, reset: Array, here: Array, after: Array) -> None:
 
 @inner
 def _take_slopes(results: Array, target: Array, slopes: Array) -> None:
-    """The first lane of a step's results, with its means less the `target` node."""
+    """Copy the first lane of a step's results to `slopes`, and take `target` from the means."""
     for i in range(slopes.shape[0]):
         for j in range(slopes.shape[1]):
             slopes[i, j] = results[i, j, 0]
@@ -128,9 +141,9 @@ def _copy(source: Array, target: Array) -> None:
 
 @kernel
 def backward(stages: Stages, timeline: Timeline, theta: Array, path: Array) -> Backward:
-    """Linearise about `path`, which is (nodes, n), and pass back.
+    """Linearise the model about `path`, and return psi at every step and row.
 
-    `theta` is (parameters, WIDTH).
+    `path` is (nodes, n), and `theta` is (parameters, WIDTH).
     """
     n, (rows, columns), steps = len(stages.reset), timeline.observed.shape, len(timeline.steps)
     width = 1 + n + stages.noises[STEP]
@@ -168,7 +181,10 @@ def backward(stages: Stages, timeline: Timeline, theta: Array, path: Array) -> B
 
 @kernel
 def smooth(stages: Stages, timeline: Timeline, found: Backward, offset: Array, path: Array) -> None:
-    """Move `path` to the smoothed mean, which starts at `offset` from it."""
+    """Move `path` (nodes, n) to the smoothed mean, in place, by a forward pass over `found`.
+
+    `offset` (n,) is the smoothed mean less the path at the first node. It is overwritten.
+    """
     n = len(offset)
     drift, pull = np.zeros(n), np.zeros(n)
     for row in range(len(timeline.observed)):

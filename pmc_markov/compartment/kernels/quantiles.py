@@ -1,10 +1,10 @@
-"""Quantiles of the normal, binomial and Poisson distributions, in lanes.
+"""Quantiles of the normal, binomial and Poisson distributions, for many SIMD lanes at once.
 
-The quantile of a uniform is a draw. Every lane takes the same steps to it, whereas a rejection
-method must go round until the unluckiest lane is served.
+The quantile of a uniform variate is a random draw. Every lane takes the same steps to it, whereas a
+rejection method must repeat until the unluckiest lane has accepted.
 
-A count's mass at k + 1 is that at k, times (n - k fall) odds / (k + 1). A binomial has a `fall` of
-1. A Poisson has a `fall` of 0, an `n` of 1, and its mean for `odds`.
+One recursion serves both counts: the mass at k + 1 is that at k, times (n - k fall) odds / (k + 1).
+A binomial has a `fall` of 1. A Poisson has a `fall` of 0, an `n` of 1, and its mean for `odds`.
 """
 
 import math
@@ -31,7 +31,10 @@ _LOG_TAIL, _LOG_DEEPEST = math.log(_TAIL), math.log(_DEEPEST)
 
 
 def _stretch(depth: Array) -> Array:
-    """The normal quantile over 2 u - 1, which is smooth in the depth (Giles, 2011)."""
+    """Return the normal quantile of u over 2 u - 1, from the depth, -log(4 u (1 - u)).
+
+    That ratio is smooth in the depth (Giles, 2011).
+    """
     centred = np.sqrt(-np.expm1(-depth))
     beyond = np.exp(-depth) / (2 * (1 + centred))  # 1 - u, with all its digits
     quantile = np.where(
@@ -41,7 +44,10 @@ def _stretch(depth: Array) -> Array:
 
 
 def _coefficients(depth: Callable[[Array], Array], degree: int) -> Array:
-    """`_stretch` to 14 digits, as a polynomial in a variable that runs from -1 to 1."""
+    """Return the coefficients of a polynomial in t that gives `_stretch(depth(t))`.
+
+    It is accurate to 14 digits for t from -1 to 1. The constant term comes first.
+    """
     t = chebyshev.chebpts1(degree + 1)
     return chebyshev.cheb2poly(chebyshev.chebfit(t, _stretch(depth(t)), degree))
 
@@ -60,7 +66,7 @@ def _polynomial(coefficients: Array, t: Lanes) -> Lanes:
 
 @reusable
 def normal(u: Lanes) -> Lanes:
-    """The standard normal's, for u at least 2^-53 from both 0 and 1."""
+    """Return the standard normal quantile of u, which must be at least 2^-53 from both 0 and 1."""
     depth = -lanes.log(4.0 * u * (1.0 - u))
     stretch = _polynomial(_IN_THE_BODY, depth * (2 / _TAIL) - 1.0)
     if anywhere(depth > _TAIL):
@@ -71,9 +77,10 @@ def normal(u: Lanes) -> Lanes:
 
 @reusable
 def small_count(u: Lanes, n: Lanes, fall: float, odds: Lanes) -> Lanes:
-    """A count's, by walking up from zero. `u` is in units of the mass at zero.
+    """Return the quantile of a count with a small mean, by summing its masses up from zero.
 
-    Four masses go at a time, since a test costs as much as one.
+    `u` is the probability over the mass at zero. Four masses are taken at a time, since a test for
+    the end costs as much as one mass.
     """
     left, mass, count = u - 1.0, lanes.fill(1.0), lanes.fill(0.0)
     for first in range(0, len(_RECIPROCAL), 4):
@@ -88,18 +95,18 @@ def small_count(u: Lanes, n: Lanes, fall: float, odds: Lanes) -> Lanes:
 
 @inner
 def _by_summing(u: float, n: float, fall: float, mean: float, p: float) -> float:
-    """One count's, from the sum of all the masses that are not negligible."""
+    """Return the quantile of one count, by summing all the masses that are not negligible."""
     odds, middle = mean / n / (1.0 - p), np.floor(mean)
-    top, mass, total = middle, 1.0, 1.0
+    upper, mass, total = middle, 1.0, 1.0
     while mass > _NEGLIGIBLE:
-        mass *= (n - top * fall) * odds / (top + 1.0)
-        top, total = top + 1.0, total + mass
+        mass *= (n - upper * fall) * odds / (upper + 1.0)
+        upper, total = upper + 1.0, total + mass
     k, mass = middle, 1.0
     while k > 0.0 and mass > _NEGLIGIBLE:
         mass *= k / ((n - (k - 1.0) * fall) * odds)
         k, total = k - 1.0, total + mass
     left = u * total - mass
-    while left > 0.0 and k < top - 1.0:
+    while left > 0.0 and k < upper - 1.0:
         mass *= (n - k * fall) * odds / (k + 1.0)
         k, left = k + 1.0, left - mass
     return k
@@ -107,11 +114,11 @@ def _by_summing(u: float, n: float, fall: float, mean: float, p: float) -> float
 
 @reusable
 def large_count(u: Lanes, n: Lanes, fall: float, mean: Lanes, p: Lanes) -> Lanes:
-    """A count's, in the lanes where its mean is not small.
+    """Return the quantile of a count, valid in the lanes where its mean is not small.
 
     `p` is up to a half, and 0 for a Poisson. The quantile is the whole part of an expansion about
-    the normal's (Giles, 2016; Giles and Beentjes, 2024). Where that is too near a whole number for
-    the expansion's error, the masses are summed. So it is exact.
+    the normal quantile (Giles, 2016; Giles and Beentjes, 2024). Where that is too near a whole
+    number for the expansion's error, the masses are summed. So it is exact.
     """
     z = normal(u)
     sd = lanes.sqrt(mean * (1.0 - p))
@@ -122,12 +129,12 @@ def large_count(u: Lanes, n: Lanes, fall: float, mean: Lanes, p: Lanes) -> Lanes
     x = mean + (sd * z + first + over_sd * (second + over_sd * third))
     error = _MARGIN * (4.0 + square * square * square) * (over_sd * over_sd * over_sd)
     k = lanes.floor(x + error)
-    doubtful = where(mean >= SMALL_MEAN, k > x - error, 0.0)
-    if anywhere(doubtful):
-        counts, doubts, us = lanes.unpack(k), lanes.unpack(doubtful), lanes.unpack(u)
+    borderline = where(mean >= SMALL_MEAN, k > x - error, 0.0)
+    if anywhere(borderline):
+        counts, flags, us = lanes.unpack(k), lanes.unpack(borderline), lanes.unpack(u)
         ns, means, ps = lanes.unpack(n), lanes.unpack(mean), lanes.unpack(p)
         for i in range(WIDTH):
-            if doubts[i]:
+            if flags[i]:
                 counts[i] = _by_summing(us[i], ns[i], fall, means[i], ps[i])
         k = lanes.pack(counts)
     return k

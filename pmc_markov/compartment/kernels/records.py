@@ -1,4 +1,10 @@
-"""What the filter's kernels and a model's generated code pass to each other."""
+"""The records that the filter's kernels and a model's generated code pass to each other.
+
+Particles come in *blocks* of `WIDTH`, one in each SIMD *lane*. Each has a *column* of numbers for
+each stratum, whose entries are *slots*. The *reference* is the parameter point at which draws are
+made, when the filter reweights them to another point, `theta`. A *report* is an observed column of
+the data.
+"""
 
 from typing import NamedTuple
 
@@ -8,22 +14,23 @@ from pmc_markov.core.types import Array
 
 
 class Timeline(NamedTuple):
-    """When things happen. A *moment* is (time, dt, columns...); see `program.names`.
+    """The times of the steps and of the data's rows, with the observed values.
 
-    A row of `steps`, `moments` or `observed` has each stratum's part in turn.
+    A *moment* is the vector (time, dt, columns...) that a step or a row gives to generated code. A
+    row of `steps`, `moments` or `observed` has each stratum's part in turn.
     """
 
-    first_step: Array  # (rows + 1,)
+    first_step: Array  # (rows + 1,): the first of the steps that lead up to each row
     steps: Array  # (steps, moment)
     moments: Array  # (rows + 1, moment): each row's, and then the start's
     observed: Array  # (rows, columns), with NaN where missing
 
 
 class Point(NamedTuple):
-    """Where generated code runs."""
+    """The parameters, constants and seed with which generated code runs."""
 
     theta: Array  # (strata, parameters and then constants)
-    reference: Array
+    reference: Array  # shaped like `theta`
     places: Array  # (strata, parameters): where each one's derivative goes
     matrices: Array  # (matrices, strata, strata)
     seed: int = 0
@@ -31,18 +38,18 @@ class Point(NamedTuple):
     moving: bool = True  # False only draws reports, for states that are given
 
 
-# For compiling: it has the types of every point.
+# An empty point, used for compiling: Numba gives it the same type as every real one.
 ANY_POINT = Point(
     np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((0, 0), np.int64), np.zeros((0, 0, 0))
 )
 
 
 class Slots(NamedTuple):
-    """Where things are in the column of numbers of one stratum of a particle. States come first."""
+    """The layout of a particle's column of numbers in one stratum. The states come first."""
 
     weight: int  # the log weight, and then its derivatives
-    derivatives: int  # how many: that of the parameters, or 0
-    theta: int  # its own parameters, and then those on the free scale, where they wander
+    derivatives: int  # how many: the number of parameters, or 0
+    theta: int  # in iterated filtering: the particle's parameters, then their unconstrained values
     width: int
     reports: int  # the width of its column of densities, or of drawn reports
     shown: int  # how many states have their means taken

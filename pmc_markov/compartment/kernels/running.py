@@ -1,8 +1,12 @@
-"""The filter's loop over rows, for any model and any number of threads.
+"""The particle filter's loop over the data's rows, for any model and any number of threads.
 
-For each row, every block of particles inherits from its parents and is moved by the model's
-generated code. A team shares the blocks; then its leader weighs them. Each particle has its own
-random stream at each step, so it does not matter who moves which.
+Particles come in *blocks* of `WIDTH`, one in each SIMD lane. For each row, every block inherits
+from its parents and is moved by the model's generated code. A *team* of threads shares the blocks;
+then its leader weighs them. Each particle has a separate random stream at each step, so it does not
+matter which thread moves which.
+
+A *part* is what is resampled as one: all the strata together, or else a single stratum. A *fault*
+is 0, or the number of a model's check that failed.
 """
 
 from typing import NamedTuple
@@ -21,23 +25,27 @@ _UNIFORM_WIDTH = 12**0.5  # of a uniform whose standard deviation is one
 
 
 class Job(NamedTuple):
-    """What to run. `move(timeline, point, row, first particle, state, density)` gives a fault."""
+    """A model's compiled code, with the data and the settings for one run.
+
+    `move(timeline, point, row, first particle, state, density)` takes a block to a row, and returns
+    a fault.
+    """
 
     move: int  # its address
     timeline: Timeline
     point: Point
-    alpha: float
+    alpha: float  # the discount of old weights; see `weighing`
     weighing: bool  # False simulates
-    # (strata or 0, parameters, 5): a walk's sd at the start and at each row, the bounds, and
-    # whether the stratum walks by itself.
+    # (strata or 0, parameters, 5), for iterated filtering: the sd of a parameter's random walk at
+    # the start and at each row, its two bounds, and whether each stratum walks separately.
     wander: Array
 
 
 @inner
 def _inherit(source: Array, parent: Array, block: int, target: Array) -> None:
-    """Give each particle of a block its parent's column, part by part.
+    """Copy to `target` the numbers of the parent of each particle in a block, part by part.
 
-    `source` is (blocks, width, WIDTH).
+    `source` is (blocks, width, WIDTH), `target` (width, WIDTH) and `parent` (parts, particles).
     """
     # Each one's place in the flat array. A float holds it exactly.
     places, width = lanes.unpack(lanes.fill(0.0)), len(target)
@@ -52,13 +60,13 @@ def _inherit(source: Array, parent: Array, block: int, target: Array) -> None:
 
 
 @inner
-def _wander(job: Job, row: int, block: int, stratum: int, own: Lanes) -> None:
-    """Move each particle's parameters at random. `own` holds them, then their free values."""
-    walk, common, apart = (
-        job.wander[stratum],
-        lane_streams.new_streams(),
-        lane_streams.new_streams(),
-    )
+def _wander(job: Job, row: int, block: int, stratum: int, theta: Lanes) -> None:
+    """Take one step of iterated filtering's random walk, for a block's parameters in a stratum.
+
+    `theta` holds the parameters and then their unconstrained values, and is updated in place.
+    """
+    walk = job.wander[stratum]
+    common, apart = lane_streams.new_streams(), lane_streams.new_streams()
     unused = -1 - len(job.timeline.observed) - row  # a sequence that no other draw takes
     lane_streams.restart(common, job.point.seed, unused, block * WIDTH)
     lane_streams.restart(apart, job.point.seed, unused - APART * (1 + stratum), block * WIDTH)
@@ -67,19 +75,19 @@ def _wander(job: Job, row: int, block: int, stratum: int, own: Lanes) -> None:
         sd, low, high = walk[k, min(row, 1)], walk[k, 2], walk[k, 3]
         if sd > 0.0:
             uniform = lane_streams.uniform(apart if walk[k, 4] else common, 1.0)
-            own[p + k] += sd * _UNIFORM_WIDTH * (uniform - 0.5)
-            free = own[p + k]
+            theta[p + k] += sd * _UNIFORM_WIDTH * (uniform - 0.5)
+            free = theta[p + k]
             if low > -np.inf and high < np.inf:  # as `parameters.from_free`
-                own[k] = low + (high - low) / (1.0 + lanes.exp(-free))
+                theta[k] = low + (high - low) / (1.0 + lanes.exp(-free))
             elif low > -np.inf:
-                own[k] = low + lanes.exp(free)
+                theta[k] = low + lanes.exp(free)
             else:
-                own[k] = high - lanes.exp(-free) if high < np.inf else free
+                theta[k] = high - lanes.exp(-free) if high < np.inf else free
 
 
 @inner
 def _join(strata: int, slots: Slots, state: Lanes, density: Lanes) -> None:
-    """Move every stratum's weight and density to the first, which then stands for the particle."""
+    """Add every stratum's log weight and log density to the first's, which stands for them all."""
     for a in range(1, strata):
         for k in range(2 + slots.derivatives):
             density[k] += density[a * slots.reports + k]
@@ -92,7 +100,7 @@ def _join(strata: int, slots: Slots, state: Lanes, density: Lanes) -> None:
 def _work(
     job: Job, cloud: Cloud, team: teams.Team, member: int, round_: int, row: int, stop: Array
 ) -> None:
-    """Move as many blocks to a row as this member can claim."""
+    """Advance to `row` as many blocks as this member of the team can claim."""
     done = 0
     for turn in range(team.size):
         for block in teams.share(team, member, turn):
@@ -120,10 +128,10 @@ def _work(
 def run(
     job: Job, cloud: Cloud, team: teams.Team, member: int, first: int, out: Array, stop: Array
 ) -> int:
-    """Filter the rows from `first` on, one for each of `out`: (rows, parts, results).
+    """Filter the rows from `first` on, and write their results to `out` (rows, parts, results).
 
-    Every member calls this. The leader returns how many rows it finished: fewer than all after a
-    fault, or a `stop`.
+    Every member of the team calls this. The leader, member 0, returns how many rows it finished:
+    fewer than all after a fault, or once `stop[0]` is set. The others return 0.
     """
     if member > 0:
         round_ = teams.next_round(team, 0)
@@ -148,18 +156,19 @@ def run(
 
 @kernel
 def draw_reports(job: Job, cloud: Cloud, rows: Array, states: Array, out: Array) -> int:
-    """Draw the reports of some `rows`, and return any fault. The cloud is room for one block.
+    """Draw the observations at some `rows` from given states, and return any fault.
 
-    `states` is (paths, rows, strata, states), and `out` is (paths, rows, strata, columns).
+    `states` is (paths, rows, strata, states), and the draws go to `out`, which is
+    (paths, rows, strata, columns). `cloud` is scratch space for one block.
     """
     state, density, slots = cloud.state[0, 0], cloud.density[0], cloud.slots
     for first in range(0, len(states), WIDTH):
         for r in range(len(rows)):
             for lane in range(WIDTH):
-                own = states[min(first + lane, len(states) - 1), r]
-                for a in range(own.shape[0]):
-                    for k in range(own.shape[1]):
-                        state[a * slots.width + k, lane] = own[a, k]
+                values = states[min(first + lane, len(states) - 1), r]
+                for a in range(values.shape[0]):
+                    for k in range(values.shape[1]):
+                        state[a * slots.width + k, lane] = values[a, k]
             given = job.timeline, job.point, rows[r], first, state, density
             fault = call(job.move, given)
             if fault:

@@ -1,8 +1,12 @@
-"""Solving a model's ODE with its forward sensitivities, by Dormand and Prince's (1980) pair.
+"""Solve a model's ODE with its forward sensitivities, by Dormand and Prince's (1980) pair.
 
-A column is laid out as a particle's is, so the derivatives by the parameters are more equations of
-the same system. Only the states choose the steps, which makes the value the same with a gradient
-or without. Steps end at every interval of the timeline, and so at rows and at jumps.
+The solution vector `y` is laid out by `records.Slots`, with the strata end to end. So the
+derivatives with respect to the parameters are more equations of the same system. Only the states
+choose the steps, which makes the value the same with a gradient or without. Steps end at every
+interval of the timeline, and so at rows of data and at jumps.
+
+A *moment* is the vector (time, dt, columns...) that the equations read. A *fault* is 0 for success,
+the number of a model's check that failed, or `STIFF` or `EXPLODES`.
 """
 
 import math
@@ -16,7 +20,7 @@ from pmc_markov.compute.jit import allocating, inlined, inner, kernel
 from pmc_markov.core.types import Array
 
 _SLOPES, _OPENING, _MEASURE, _START = range(4)  # what the generated equations can be asked for
-STIFF, EXPLODES = -1, -2  # the solver's own faults
+STIFF, EXPLODES = -1, -2  # the solver's faults: too many steps, or a step that shrinks to nothing
 MOST_STEPS = 200_000  # beyond one for each interval
 _REVIEW = 2_000  # steps between looks at whether the end can be reached in time
 _INSIDE = 1e-10  # time stays so far within an interval, so that a jump at its end is not felt
@@ -60,7 +64,7 @@ class Bundle(NamedTuple):
     values: Array  # (series, strata, parameters and then constants); the former are left to fill
     places: Array  # (strata, parameters)
     matrices: Array  # (series, matrices, strata, strata)
-    positions: Array  # (series, their own parameters): where each is among all
+    positions: Array  # (series, parameters of one): where each is among all
 
 
 @inlined
@@ -73,7 +77,10 @@ def _slopes(
     moment: Array,
     y: Array,
 ) -> None:
-    """Turn a column into its slope, at so long after the start of an interval."""
+    """Replace `y` by its time derivative, at the time `elapsed` after an interval's start.
+
+    `interval` is the moment at that start, `drift` its rate of change, and `moment` scratch space.
+    """
     margin = _INSIDE * max(abs(interval[0]), interval[1])
     elapsed = min(max(elapsed, margin), interval[1] - margin)
     for k in range(len(interval)):
@@ -83,7 +90,7 @@ def _slopes(
 
 @inlined
 def _error(equations: Equations, y: Array, stages: Array, h: float) -> float:
-    """A step's largest error, over what is allowed. The last row of `stages` is its end."""
+    """Return a step's largest error over its tolerance. The last row of `stages` is its end."""
     worst = 0.0
     for first in range(0, len(y), equations.slots.width):
         for i in range(first, first + equations.states):
@@ -101,13 +108,13 @@ def _error(equations: Equations, y: Array, stages: Array, h: float) -> float:
 
 @inlined
 def _combine(y: Array, stages: Array, s: int, h: float) -> None:
-    """Put the point at which stage s is taken in its own row."""
-    own = stages[s]
+    """Write to `stages[s]` the point at which Runge-Kutta stage s is evaluated."""
+    stage = stages[s]
     for i in range(len(y)):
         total = _WEIGHTS[s, 0] * stages[0, i]
         for j in range(1, s):
             total += _WEIGHTS[s, j] * stages[j, i]
-        own[i] = y[i] + h * total
+        stage[i] = y[i] + h * total
 
 
 @inlined
@@ -125,10 +132,11 @@ def _cross(
     y: Array,
     room: tuple[Array, Array, Array],
 ) -> int:
-    """Take y over one interval, and return any fault.
+    """Integrate `y` over one interval, in place and with adaptive steps, and return any fault.
 
-    `room` is the stages; a moment; and the step's length, the steps so far, and the time left as
-    the interval began and at the last review.
+    `room` holds the Runge-Kutta stages, a moment, and `pace`. The four entries of `pace` are the
+    step's length, the number of steps so far, the time left when the interval began, and the time
+    left at the last review of progress.
     """
     stages, moment, pace = room
     length, elapsed = interval[1], 0.0
@@ -187,10 +195,11 @@ def solve(
     path: Array,
     terms: Array,
 ) -> tuple[int, int]:
-    """Solve from row `first` on. Returns any fault, and the row at which it was met.
+    """Solve one series from row `first` on, and return any fault and the row that was reached.
 
-    `path` is (rows, strata, states); a later start is from its row before. `terms` is
-    (rows, 1 + derivatives), for each row's log-likelihood. Either may have no rows.
+    It fills in `path` (rows, strata, states), and `terms` (rows, 1 + derivatives) with each row's
+    log-likelihood and its gradient. Either may have no rows, and is then skipped. If `first` is
+    above 0, the solution starts from `path[first - 1]`.
     """
     first_step, steps, moments, observed = timeline
     slots, strata, rows = equations.slots, len(point.theta), len(observed)
@@ -231,6 +240,7 @@ def solve(
 def _solve_series(
     equations: Equations, bundle: Bundle, s: int, theta: Array, terms: Array
 ) -> tuple[int, int]:
+    """Solve series s of the bundle, fill in its rows of `terms`, and return (fault, row)."""
     low, high = bundle.first_row[s], bundle.first_row[s + 1]
     begin, end = bundle.first_interval[s], bundle.first_interval[s + 1]
     first_step, steps, moments, observed = bundle.timeline
@@ -244,7 +254,7 @@ def _solve_series(
     for a in range(places.shape[0]):
         for k in range(places.shape[1]):
             values[a, k] = theta[bundle.positions[s, places[a, k]]]
-    # The last three are idle. Literals there would give the point another type.
+    # An ODE ignores the last three fields. Literals there would give the point another type.
     point = Point(values, values, places, bundle.matrices[s], s, 0.0, s >= 0)
     path, drifts = np.zeros((0, 0, 0)), bundle.drifts[begin:end]
     return solve(equations, timeline, drifts, point, np.int64(0), path, terms[low:high])
@@ -254,7 +264,10 @@ def _solve_series(
 def solve_all(
     equations: Equations, bundle: Bundle, theta: Array, terms: Array
 ) -> tuple[int, int, int]:
-    """Fill in the `terms` of every series. Returns any fault, with its series and its row."""
+    """Fill in the `terms` of every series, and return any fault with its series and its row.
+
+    `terms` is (rows of all series, 1 + derivatives): each row's log-likelihood and its gradient.
+    """
     for s in range(len(bundle.positions)):
         fault, row = _solve_series(equations, bundle, s, theta, terms)
         if fault:

@@ -1,1 +1,1 @@
-"""The panel likelihood and random paths in Numba: arrays in, arrays out."""
+"""Numba kernels for multi-state models: likelihoods, estimators and random paths, on arrays."""

@@ -1,4 +1,4 @@
-"""The Aalen-Johansen recursion, with Greenwood's covariance."""
+"""The Aalen-Johansen estimator of state occupancy, with Greenwood's covariance."""
 
 import numpy as np
 
@@ -16,10 +16,12 @@ def product_limit(
     at_risk: Array,
     marks: Array,
 ) -> tuple[Array, Array]:
-    """The shares and their variances, once each of `marks` moves have been made.
+    """Return the estimated share in each state, and its variance, both shaped (marks, n).
 
-    `first` is the shares among `count` subjects at the start. Moves are sorted, and simultaneous
-    ones have one `moment`. Each has its `ends`, its `weight`, and those `at_risk` in its source.
+    Each of `marks` is a number of moves after which to report. `first` (n,) is the shares among
+    `count` subjects at the start. The moves are sorted by their time, `moment`, and those with
+    equal times are made together. Each has its source and target in `ends` (moves, 2), its
+    `weight`, and the number `at_risk` in its source.
     """
     n, shares = len(first), first.copy()
     estimates, variances = np.empty((len(marks), n)), np.empty((len(marks), n))
@@ -48,8 +50,8 @@ def product_limit(
             for i in range(n):
                 for j in range(n):
                     for k in range(n):  # the old error carried on, and this step's multinomial one
-                        own = shares[k] ** 2 / risk[k] * ((i == j) - step[k, j])
-                        covariance[i, j] += step[k, i] * (half[k, j] + own)
+                        added = shares[k] ** 2 / risk[k] * ((i == j) - step[k, j])
+                        covariance[i, j] += step[k, i] * (half[k, j] + added)
             for i in range(n):
                 shares[i] = later[i]
         for i in range(n):

@@ -1,6 +1,9 @@
-"""The panel likelihood and its first two derivatives, over many blocks of segments.
+"""The panel log-likelihood and its first two derivatives, over many blocks of segments.
 
-Predictors and scores have shape (predictors, slots, WIDTH); see `layout.Layout`.
+A *segment* is a run of one subject's *pieces*, which are spans of constant rates. A *block* holds
+`WIDTH` segments, one in each SIMD lane, and a *slot* is the k-th piece of every segment in a block.
+A piece's *predictors* are its log rates, logits of recording errors and log weights of states.
+Predictors and their gradients, the *scores*, have shape (predictors, slots, WIDTH).
 """
 
 from typing import NamedTuple
@@ -17,7 +20,7 @@ from pmc_markov.multistate.kernels.sweep import sweep, sweep_tangent
 
 
 class Regression(NamedTuple):
-    """Predictors that are linear in coefficients."""
+    """A design that makes the predictors linear in coefficients, with one *slope* per entry."""
 
     columns: Array  # (slots, columns, WIDTH)
     entries: Array  # (entries, 2): a column and the predictor it enters, sorted by predictor
@@ -26,6 +29,7 @@ class Regression(NamedTuple):
 
 @inner
 def _load(layout: Layout, block: int, source: Lanes, target: Lanes) -> None:
+    """Copy a block's part of `source` (predictors, slots) to `target` (pieces, predictors)."""
     first = layout.first_slot[block]
     for slot in range(first, layout.first_slot[block + 1]):
         for c in range(len(source)):
@@ -34,6 +38,10 @@ def _load(layout: Layout, block: int, source: Lanes, target: Lanes) -> None:
 
 @inner
 def _store(layout: Layout, block: int, source: Lanes, value: Lanes, target: Lanes) -> None:
+    """Copy `source` (pieces, predictors) to a block's part of `target` (predictors, slots).
+
+    A segment whose log-likelihood, `value`, is -inf gets zeros.
+    """
     first = layout.first_slot[block]
     for slot in range(first, layout.first_slot[block + 1]):
         for c in range(len(target)):
@@ -42,7 +50,7 @@ def _store(layout: Layout, block: int, source: Lanes, value: Lanes, target: Lane
 
 @kernel
 def segment_scores(layout: Layout, predictors: Array) -> tuple[Array, Array]:
-    """Each segment's log-likelihood, shape (blocks, WIDTH), and its gradient by predictor."""
+    """Return each segment's log-likelihood (blocks, WIDTH), and the gradient by `predictors`."""
     blocks = len(layout.start)
     values, scores = np.empty((blocks, WIDTH)), np.empty_like(predictors)
     work = new_work(layout, np.int64(0), blocks)
@@ -56,7 +64,10 @@ def segment_scores(layout: Layout, predictors: Array) -> tuple[Array, Array]:
 
 @kernel
 def segment_curvature(layout: Layout, predictors: Array, direction: Array) -> tuple[Array]:
-    """The Hessian of the summed log-likelihood times `direction`."""
+    """Return, in a tuple, the Hessian of the summed log-likelihood times `direction`.
+
+    The product and `direction` are both shaped like `predictors`.
+    """
     product = np.empty_like(predictors)
     work = new_work(layout, np.int64(0), len(layout.start))
     for block in range(len(layout.start)):
@@ -70,7 +81,10 @@ def segment_curvature(layout: Layout, predictors: Array, direction: Array) -> tu
 
 @inner
 def _project(entry: Array, columns: Lanes, score: Lanes, weight: Lanes) -> float:
-    """The weighted sum of one predictor's score times one column."""
+    """Return a predictor's score times a column, summed over pieces and weighted segments.
+
+    `entry` is the pair (column, predictor), so this is the derivative by that entry's slope.
+    """
     product = columns[0, entry[0]] * score[0, entry[1]]
     for k in range(1, len(columns)):
         product += columns[k, entry[0]] * score[k, entry[1]]
@@ -81,6 +95,10 @@ def _project(entry: Array, columns: Lanes, score: Lanes, weight: Lanes) -> float
 def _add_hessian(
     layout: Layout, block: int, work: Work, regression: Regression, hessian: Array
 ) -> None:
+    """Add a block's second derivatives by the slopes to the upper triangle of `hessian`.
+
+    `sweep` must have just run on the block.
+    """
     entries, direction = regression.entries, work.tangent.predictor
     first, last = layout.first_slot[block], layout.first_slot[block + 1]
     columns = lanes.as_lanes(regression.columns)[first:last]
@@ -104,6 +122,7 @@ def _add_hessian(
 
 @inner
 def _predict(columns: Lanes, entries: Array, slopes: Array, predictor: Lanes) -> None:
+    """Fill in a block's `predictor` (pieces, predictors) from its design columns and `slopes`."""
     for k in range(len(columns)):
         for c in range(predictor.shape[1]):
             predictor[k, c] = 0.0
@@ -120,7 +139,11 @@ def subject_values(
     subject: Array,
     weight: Array,
 ) -> Array:
-    """Each subject's log-likelihood, with no derivatives. The last three are as in `Blocks`."""
+    """Return each subject's log-likelihood, shaped (subjects,), with no derivatives.
+
+    `lane`, `subject` and `weight` are (segments,). They give each segment's flat position in
+    (blocks, WIDTH), its subject, and the signed weight with which it counts.
+    """
     blocks = len(layout.start)
     values, work = np.empty((blocks, WIDTH)), new_work(layout, np.int64(0), blocks)
     for block in range(blocks):
@@ -139,9 +162,11 @@ def subject_values(
 def regression_derivatives(
     layout: Layout, regression: Regression, slopes: Array, first: int, last: int, order: int
 ) -> tuple[float, Array, Array]:
-    """The weighted log-likelihood of a range of blocks, and its derivatives by `slopes`.
+    """Return the weighted log-likelihood of some blocks, with its gradient and its Hessian.
 
-    There is one slope for each entry. The Hessian's upper triangle is filled if `order` is 2.
+    The blocks are `range(first, last)`. The derivatives are by `slopes`, of which there is one for
+    each entry. If `order` is 2 the Hessian's upper triangle is filled; otherwise it is empty. If a
+    segment is impossible, the value is -inf and the derivatives are incomplete.
     """
     entries, work = regression.entries, new_work(layout, first, last)
     value, gradient = 0.0, np.zeros(len(entries))

@@ -1,4 +1,14 @@
-"""How the panel kernels find their data, and the room in which they work."""
+"""The layout of the panel likelihood's data, and the arrays in which its kernels work.
+
+A *piece* is a span of time with constant rates, which ends in a record of the state. A *segment* is
+a run of one subject's pieces. A *block* holds `WIDTH` segments, one in each SIMD lane. A *sweep* is
+the forward and backward recursion over a block, and a *tangent* is a derivative along one direction
+of the predictors.
+
+A segment's likelihood is start . prod_k [exp(Q_k t_k) J_k diag(w_k)] . 1. Q is the generator, J the
+identity or the rates of a move seen as it happened, and w the probability of the record given each
+of the n states. B is Qt, with its diagonal shifted so that no entry is negative.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +20,8 @@ from pmc_markov.compute.lanes import INVERSE_FACTORIAL
 from pmc_markov.compute.sparse_kernels import by_column
 from pmc_markov.core.types import Array, Lanes
 
-# The fields of a piece; the states that its record allows follow from ALLOWED on.
+# The fields of a piece: its length; 1 if the state can change unseen; the diagonal of J; 1 if J
+# holds the rates; 1 if the record can be wrong; and from ALLOWED on, the states that it allows.
 DURATION, MOVES, STAY, JUMP, NOISY, ALLOWED = range(6)
 # The first axis of `Work.logs`: logarithms, their tangents, and those of one crossing of a piece.
 WEIGHT, ALPHA, BETA, DOT_ALPHA, DOT_BETA, MOVE, DOT_MOVE, _KINDS_OF_LOG = range(8)
@@ -20,8 +31,9 @@ MOST_TERMS = len(INVERSE_FACTORIAL) - 1
 class Layout(NamedTuple):
     """Segments arranged in blocks. A *slot* is the k-th piece of every segment in a block.
 
-    The predictors of a piece are its log rates, then the logits of recording errors, then
-    the log weights of `tilts`. A state here is a cell: see `data/space.py`.
+    The predictors of a piece are its log rates, then the logits of recording errors, then the log
+    weights of `tilts`. A state here is a *cell*: one phase of a user's state, or the whole state if
+    it has no phases.
     """
 
     sparse: Array  # (3, n + arrows): each entry's row, its column, and 1 if it is between phases
@@ -35,26 +47,26 @@ class Layout(NamedTuple):
 
 
 class Pass(NamedTuple):
-    """The values in a sweep, or their tangents. The first axis is the piece."""
+    """The values in a sweep, or their tangents. All but the last two are indexed first by piece."""
 
     predictor: Lanes
     rate: Lanes  # exp(predictor)
-    matrix: Lanes  # B, or Qt for a dense piece
+    matrix: Lanes  # B, or Qt for a dense piece, whose exponential is by scaling and squaring
     jump: Lanes  # J
     recorded: Lanes  # the numerator of w, before tilts
     odds: Lanes  # its denominator
-    tilt: Lanes
+    tilt: Lanes  # the factor by which predictors multiply each state's weight
     weight: Lanes  # w
-    alpha: Lanes  # before each piece, and after the last
+    alpha: Lanes  # the forward probabilities before each piece, and after the last
     moved: Lanes  # alpha exp(Qt)
     landed: Lanes  # moved J
-    beta: Lanes
+    beta: Lanes  # the backward probabilities
     seen: Lanes  # w beta, scaled
     ahead: Lanes  # J seen
     pairs: Lanes  # the derivative by each entry of the matrix
-    score: Lanes
+    score: Lanes  # the derivative of the log-likelihood by each predictor
     powers: Lanes  # alpha B^j for all the pieces, end to end
-    horner: Lanes  # the partial sums of exp(B) ahead, likewise
+    horner: Lanes  # the partial sums of exp(B) ahead for all the pieces, end to end
 
 
 class Work(NamedTuple):
@@ -64,9 +76,9 @@ class Work(NamedTuple):
     tangent: Pass
     scale: Lanes  # one over the sum of alpha after each piece
     offset: Array  # where each piece's series begins; a dense piece has none
-    jets: Lanes
+    jets: Lanes  # scratch space for a dense piece's exponential and its derivatives
     into: tuple[Array, Array]  # the ways into each state; see `by_column`
-    out_of: tuple[Array, Array]
+    out_of: tuple[Array, Array]  # the ways out of each state
     in_logs: Array  # (1,): whether `log_sweep` did the latest block, with the two arrays below
     logs: Lanes
     sums: Lanes  # of a piece's score, and of its tangent
@@ -74,6 +86,7 @@ class Work(NamedTuple):
 
 @allocating
 def _new_pass(layout: Layout, count: int, terms: int) -> Pass:
+    """Allocate a `Pass` for `count` pieces, whose series have `terms` terms in all."""
     n, entries = layout.start.shape[1], layout.sparse.shape[1]
     predictors = entries - n + len(layout.errors) + len(layout.tilts)
     wide = lanes.empty((3, count, predictors))
@@ -87,7 +100,7 @@ def _new_pass(layout: Layout, count: int, terms: int) -> Pass:
 
 @allocating
 def new_work(layout: Layout, first: int, last: int) -> Work:
-    """Room for the longest of the blocks from `first` to `last`."""
+    """Allocate a `Work` that fits the longest of the blocks in `range(first, last)`."""
     count, n = 1, layout.start.shape[1]
     for block in range(first, last):
         count = max(count, layout.first_slot[block + 1] - layout.first_slot[block])

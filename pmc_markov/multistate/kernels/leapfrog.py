@@ -1,4 +1,4 @@
-"""Hamiltonian trajectories on a table's log-likelihood plus a quadratic."""
+"""Hamiltonian Monte Carlo's leapfrog steps, on a panel log-likelihood plus a quadratic."""
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from pmc_markov.multistate.kernels.layout import Layout
 
 @inner
 def _add_product(matrix: Array, vector: Array, scale: float, out: Array) -> None:
+    """Add `scale * matrix @ vector` to `out`."""
     for i in range(len(out)):
         total = 0.0
         for j in range(len(vector)):
@@ -33,25 +34,26 @@ def leapfrog(
 ) -> float:
     """Take `count` steps of x and `momentum`, in place, and return the rise in the log density.
 
-    That is the log-likelihood at slopes of `offset + basis @ x`, plus
-    `linear.x - x'(information)x / 2`. The velocity is `root @ momentum`.
+    The log density is the log-likelihood at the coefficients `offset + basis @ x`, plus
+    `linear.x - x'(information)x / 2`. The velocity is `root @ momentum`. It returns -inf as soon as
+    the data are impossible.
     """
-    start = height = 0.0
+    start = log_density = 0.0
     for k in range(count + 1):
         slopes, force = offset.copy(), linear.copy()
         _add_product(basis, x, 1.0, slopes)
-        height, gradient, _ = regression_derivatives(
+        log_density, gradient, _ = regression_derivatives(
             layout, regression, slopes, np.int64(0), len(layout.start), np.int64(1)
         )
-        if not height > -np.inf:
+        if not log_density > -np.inf:
             return -np.inf
         _add_product(information, x, -1.0, force)
         for j in range(len(x)):
-            height += x[j] * (linear[j] + force[j]) / 2
+            log_density += x[j] * (linear[j] + force[j]) / 2
         _add_product(basis.T, gradient, 1.0, force)
         _add_product(root.T, force, step if 0 < k < count else step / 2, momentum)
         if k == 0:
-            start = height
+            start = log_density
         if k < count:
             _add_product(root, momentum, step, x)
-    return height - start
+    return log_density - start

@@ -1,7 +1,12 @@
-"""The recursions of `sweep` in logarithms, for segments in which a very unlikely state matters.
+"""The forward and backward recursions of the panel likelihood, in logarithms.
+
+`sweep` falls back on these for a block of segments in which a very unlikely state matters. A
+*segment* is a run of one subject's *pieces*, which are spans of constant rates, and each SIMD lane
+holds one. The *score* is the gradient with respect to a piece's predictors, and a *tangent* (`dot`)
+is a derivative along one direction of the predictors.
 
 Each piece is crossed once from each state, which gives a row of its matrix with no underflow. The
-piece's score is the sum over those crossings, each weighted by its chance given every record.
+piece's score is the sum over those crossings, each weighted by its probability given every record.
 """
 
 import numpy as np
@@ -31,21 +36,24 @@ from pmc_markov.multistate.kernels.piece_terms import (
 
 
 @inner
-def _ratio(one: Lanes, other: Lanes) -> Lanes:
-    """One number over another, from their logarithms; zero if the first is."""
-    return lanes.where(one > -np.inf, lanes.exp(one - other), 0.0)
+def _ratio(log_a: Lanes, log_b: Lanes) -> Lanes:
+    """Return a / b from their logarithms, or zero if a is zero."""
+    return lanes.where(log_a > -np.inf, lanes.exp(log_a - log_b), 0.0)
 
 
 @inner
-def _add(one: Lanes, other: Lanes) -> Lanes:
-    """The logarithm of a sum, from those of its terms."""
-    top = lanes.maximum(one, other)
-    return top + lanes.log(1.0 + _ratio(lanes.minimum(one, other), top))
+def _add(log_a: Lanes, log_b: Lanes) -> Lanes:
+    """Return log(a + b) from the logarithms of a and b."""
+    larger = lanes.maximum(log_a, log_b)
+    return larger + lanes.log(1.0 + _ratio(lanes.minimum(log_a, log_b), larger))
 
 
 @inner
 def _log_weights(layout: Layout, work: Work, k: int) -> None:
-    """With what `prepare` took from the smallest tilts."""
+    """Store the log probability of piece k's record given each state.
+
+    `prepare` raised any log weight below `LEAST_TILT` to that limit, which is undone here.
+    """
     value, out = work.value, work.logs[WEIGHT, k]
     for s in range(len(out)):
         out[s] = lanes.log(value.weight[k, s])
@@ -56,7 +64,10 @@ def _log_weights(layout: Layout, work: Work, k: int) -> None:
 
 @inner
 def _cross(layout: Layout, work: Work, k: int, source: int, tangent: bool) -> None:
-    """Advance over piece k from one state, and keep the log chance of each end and its record."""
+    """Advance over piece k from the state `source`, and store the result in `logs[MOVE, k]`.
+
+    It is the log probability of ending in each state and of the piece's record.
+    """
     value, dot, logs = work.value, work.tangent, work.logs
     clear(value.alpha[k])
     clear(dot.alpha[k])
@@ -72,6 +83,7 @@ def _cross(layout: Layout, work: Work, k: int, source: int, tangent: bool) -> No
 
 @inner
 def _forward(layout: Layout, pieces: Lanes, work: Work, tangent: bool) -> None:
+    """Fill in log alpha after each piece; or, with `tangent`, its tangent."""
     logs, n = work.logs, work.logs.shape[2]
     for k in range(len(pieces)):
         clear(logs[DOT_ALPHA, k + 1])
@@ -94,7 +106,10 @@ def _forward(layout: Layout, pieces: Lanes, work: Work, tangent: bool) -> None:
 
 @inner
 def _retreat_to(layout: Layout, piece: Lanes, work: Work, k: int, i: int, tangent: bool) -> None:
-    """After `_cross`: beta of its source, and the score of the paths that pass through that."""
+    """Compute log beta of state i before piece k, and the score of the paths through that state.
+
+    `_cross` must have just crossed the piece from state i.
+    """
     value, dot, logs = work.value, work.tangent, work.logs
     beta, dot_beta = lanes.fill(-np.inf), lanes.fill(0.0)
     for j in range(logs.shape[2]):
@@ -115,7 +130,11 @@ def _retreat_to(layout: Layout, piece: Lanes, work: Work, k: int, i: int, tangen
 
 @inner
 def log_sweep(layout: Layout, block: int, pieces: Lanes, work: Work, tangent: bool) -> Lanes:
-    """After the pieces are prepared: the sum of log c, and `score`. Then `tangent` adds its own."""
+    """Return each segment's log-likelihood, less the factors that `prepare` took out.
+
+    The pieces must have been prepared. It fills in `work.value.score`. A second call with `tangent`
+    set fills in `work.tangent.score` too.
+    """
     logs, start, count = work.logs, lanes.as_lanes(layout.start)[block], len(pieces)
     for s in range(len(start)):
         logs[ALPHA, 0, s], logs[DOT_ALPHA, 0, s] = lanes.log(start[s]), 0.0

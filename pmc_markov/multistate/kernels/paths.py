@@ -1,4 +1,7 @@
-"""Kernels that follow single paths: which are possible, and a random one."""
+"""Kernels that follow subjects' paths: find the possible states, and simulate a path.
+
+A *piece* is a span of a subject's time in which the rates are constant.
+"""
 
 from typing import NamedTuple
 
@@ -14,7 +17,11 @@ _MOST_JUMPS = 2_000  # in one piece; the rest of it is then crossed in a single 
 
 @kernel
 def possible_states(allowed: Array, first: Array, kind: Array, leads: Array) -> Array:
-    """Narrow `allowed` (rows, n) by the earlier rows. `leads[kind]` says what can follow what."""
+    """Return the mask (rows, n) of the `allowed` states that the earlier rows leave possible.
+
+    `first` marks each subject's first row. `leads[kind[row], i, j]` says whether state j at a row
+    can follow state i at the row before.
+    """
     possible, n = allowed.copy(), allowed.shape[1]
     for row in range(len(allowed)):
         for j in range(0 if first[row] else n):
@@ -39,10 +46,11 @@ class Route(NamedTuple):
 
 @kernel
 def draw_paths(course: Route, predictors: Array, seed: Array) -> tuple[Array, Array]:
-    """Gillespie's algorithm, from predictors of shape (pieces, arrows + errors).
+    """Simulate each subject's path by Gillespie's algorithm, and return two arrays.
 
-    Returns the recorded and the true state after each piece, and (piece, time within it, state)
-    for each move that was watched.
+    `predictors` is (pieces, arrows + errors): the log rates, then the logits of recording errors.
+    The first result is (pieces, 2): the recorded and the true state after each piece. The second is
+    (moves, 3): the piece, the time within it and the new state, for each move that was watched.
     """
     ends, errors, n = course.ends, course.errors, course.start.shape[1]
     recorded = np.empty((len(predictors), 2))

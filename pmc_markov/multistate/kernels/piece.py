@@ -1,15 +1,19 @@
-"""A vector times exp(Qt) J for one piece, its adjoint, and the tangents of both.
+"""Multiply a vector by exp(Qt) J for one piece, forwards or backwards, with derivatives.
 
-With x the largest exit rate times t, B = Qt + xI has no negative entry, and
-exp(Qt) = e^-x sum_j B^j / j! suffers no cancellation. Where x is large, scaling and squaring takes
-over. Sparse matrices are n diagonal entries, then one for each arrow. The method is Jensen's (1953)
-uniformisation.
+A *piece* is a span of time t with a constant generator Q. J is the identity, or the rates of a move
+seen at its end. Each SIMD lane holds a different subject's piece. The arrays are those of
+`layout.Pass`, and k is the piece's index in them.
 
-The forward pass keeps the powers a_j = alpha B^j. The backward pass keeps Horner's partial sums
-h_0 = b / m! and h_j = B h_(j-1) + b / (m - j)!, of which the last is exp(B) b. The derivative of
-alpha exp(B) b by B[i, k] is then sum_j a_j[i] h_(m-1-j)[k], with no further products.
+With x the largest exit rate times t, B = Qt + xI has no negative entry, and exp(Qt) = e^-x sum_j
+B^j / j! suffers no cancellation. Where x is large, scaling and squaring takes over. Sparse matrices
+are n diagonal entries, then one for each arrow. The method is Jensen's (1953) uniformisation.
 
-With `tangent` set, a function writes the tangents in place of the values; `own` is the one written.
+The forward pass keeps the powers a_j = alpha B^j. The backward pass keeps Horner's partial sums h_0
+= b / m! and h_j = B h_(j-1) + b / (m - j)!, of which the last is exp(B) b. The derivative of alpha
+exp(B) b by B[i, k] is then sum_j a_j[i] h_(m-1-j)[k], with no further products.
+
+A *tangent* is a derivative along one direction of the predictors. With `tangent` set, a function
+writes `work.tangent` in place of `work.value`; `active` is whichever it writes.
 """
 
 import numpy as np
@@ -28,6 +32,7 @@ NO, YES = np.False_, np.True_  # Numba would compile a function again for each p
 
 @inner
 def clear(vector: Lanes) -> None:
+    """Set every entry of the vector to zero."""
     for i in range(len(vector)):
         vector[i] = 0.0
 
@@ -36,12 +41,12 @@ def clear(vector: Lanes) -> None:
 def _series(work: Work, k: int, backwards: bool, tangent: bool) -> None:
     """Fill in the `powers` of piece k, or its `horner` sums if `backwards`; or their tangents."""
     value, low, high = work.value, work.offset[k], work.offset[k + 1]
-    own = work.tangent if tangent else value
+    active = work.tangent if tangent else value
     ways, first = work.out_of if backwards else work.into
-    out, values = (own.horner, value.horner) if backwards else (own.powers, value.powers)
+    out, values = (active.horner, value.horner) if backwards else (active.powers, value.powers)
     matrix = value.matrix[k]
-    change = own.matrix[k]
-    base = own.ahead[k] if backwards else own.alpha[k]
+    change = active.matrix[k]
+    base = active.ahead[k] if backwards else active.alpha[k]
     for s in range(len(base)):
         out[low, s] = base[s] * (INVERSE_FACTORIAL[high - 1 - low] if backwards else 1.0)
     for j in range(low + 1, high):
@@ -61,18 +66,21 @@ def _add_pairs(out_of: tuple[Array, Array], powers: Lanes, horner: Lanes, out: L
         low, high = first[s], first[s + 1]
         # Two entries of a row at a time share their loads. An absorbing row needs none.
         for w in range(low, high if high > low + 1 else low, 2):
-            one, other = ways[w], ways[min(w + 1, high - 1)]
-            total, other_total = out[one[0]], out[other[0]]
+            left, right = ways[w], ways[min(w + 1, high - 1)]
+            left_total, right_total = out[left[0]], out[right[0]]
             for j in range(terms):
                 power, ahead = powers[j, s], horner[np.uint64(terms - 1 - j)]
-                total += power * ahead[one[1]]
-                other_total += power * ahead[other[1]]
-            out[one[0]], out[other[0]] = total, other_total
+                left_total += power * ahead[left[1]]
+                right_total += power * ahead[right[1]]
+            out[left[0]], out[right[0]] = left_total, right_total
 
 
 @inner
 def series_degree(x: float, depth: int) -> int:
-    """The degree at which the Poisson tail is negligible, even for entries `depth` moves away."""
+    """Return the degree at which to cut off the series of exp(B), for x expected moves.
+
+    The Poisson tail beyond it is negligible, even for entries that are `depth` moves away.
+    """
     if x == 0.0:
         return 0
     degree, term = depth, x / (depth + 1)  # the next one, over that of `depth`
@@ -84,7 +92,12 @@ def series_degree(x: float, depth: int) -> int:
 
 @inner
 def _dense(sparse: Array, work: Work, k: int, adjoint: bool, tangent: bool) -> Lanes:
-    """The exponential of the jet [Qt, ahead alpha, and their tangents], or of the parts wanted."""
+    """Cross piece k by scaling and squaring: fill in `moved`, or if `adjoint` `beta` and `pairs`.
+
+    It exponentiates a *jet*: the matrix Qt with the directions in which its exponential is to be
+    differentiated. Those are the outer product of `ahead` and `alpha`, if `adjoint`, and the
+    tangents, if `tangent`.
+    """
     value, dot, n = work.value, work.tangent, work.jets.shape[2]
     half = 2 if adjoint else 1
     parts = 2 * half if tangent else half
@@ -103,22 +116,22 @@ def _dense(sparse: Array, work: Work, k: int, adjoint: bool, tangent: bool) -> L
         if tangent:
             jet[half, sparse[0, m], sparse[1, m]] = dot.matrix[k, m]
     exponentiate(jet, work.jets[1, :parts], work.jets[2, :parts])
-    own = dot if tangent else value
-    out = own.beta[k] if adjoint else own.moved[k]
+    active = dot if tangent else value
+    out = active.beta[k] if adjoint else active.moved[k]
     clear(out)
     for i in range(n):
         for j in range(n):
             entry = work.jets[1, 0, i, j]
             if adjoint:
-                out[i] += entry * own.ahead[k, j]
+                out[i] += entry * active.ahead[k, j]
             else:
-                out[j] += entry * own.alpha[k, i]
+                out[j] += entry * active.alpha[k, i]
             if tangent and adjoint:
                 out[i] += work.jets[1, 2, i, j] * value.ahead[k, j]
             elif tangent:
                 out[j] += work.jets[1, 1, i, j] * value.alpha[k, i]
     for m in range(sparse.shape[1] if adjoint else 0):
-        own.pairs[k, m] = work.jets[1, parts - 1, sparse[1, m], sparse[0, m]]
+        active.pairs[k, m] = work.jets[1, parts - 1, sparse[1, m], sparse[0, m]]
 
 
 @inlined
@@ -127,13 +140,17 @@ def _jump(
     work: Work,
     k: int,
     vector: Lanes,
-    own: Lanes,
+    operand: Lanes,
     out: Lanes,
     tangent: bool,
 ) -> None:
-    """`vector` times J along `ways`; or its tangent, when `own` is the tangent of `vector`."""
+    """Set `out` to `operand` times J, or times its transpose, as `ways` lists J's entries.
+
+    For values, `operand` is `vector`. With `tangent` it is the tangent of `vector`, and `vector`
+    times the tangent of J is added.
+    """
     for s in range(len(out)):
-        entry = gather(*ways, s, work.value.jump[k], own, lanes.fill(0.0))
+        entry = gather(*ways, s, work.value.jump[k], operand, lanes.fill(0.0))
         if tangent:
             entry = gather(*ways, s, work.tangent.jump[k], vector, entry)
         out[s] = entry
@@ -141,40 +158,47 @@ def _jump(
 
 @inlined
 def advance(sparse: Array, work: Work, k: int, tangent: bool) -> None:
-    """`moved` and `landed` for piece k, or their tangents."""
+    """Fill in `moved` = alpha exp(Qt) and `landed` = moved J for piece k, or their tangents.
+
+    Where the series is used, its factor e^-x is left out.
+    """
     value = work.value
-    own = work.tangent if tangent else value
+    active = work.tangent if tangent else value
     low = work.offset[k]
     high = work.offset[k + 1]
     if low == high:
         _dense(sparse, work, k, NO, tangent)
     else:
         _series(work, k, NO, tangent)
-        powers = own.powers[low:high]
+        powers = active.powers[low:high]
         for s in range(powers.shape[1]):
             series = powers[0, s]
             for j in range(1, len(powers)):
                 series += powers[j, s] * INVERSE_FACTORIAL[j]
-            own.moved[k, s] = series
-    _jump(work.into, work, k, value.moved[k], own.moved[k], own.landed[k], tangent)
+            active.moved[k, s] = series
+    _jump(work.into, work, k, value.moved[k], active.moved[k], active.landed[k], tangent)
 
 
 @inlined
 def retreat(sparse: Array, work: Work, k: int, tangent: bool) -> None:
-    """`ahead`, `beta` and `pairs` for piece k from `seen`, or their tangents."""
+    """Take `seen` backwards through piece k, to fill in three arrays or their tangents.
+
+    They are `ahead` = J seen, `beta` = exp(Qt) ahead, and `pairs`, the derivative of alpha . beta
+    by each entry of the matrix. Where the series is used, its factor e^-x is left out.
+    """
     value = work.value
-    own = work.tangent if tangent else value
+    active = work.tangent if tangent else value
     low = work.offset[k]
     high = work.offset[k + 1]
-    _jump(work.out_of, work, k, value.seen[k], own.seen[k], own.ahead[k], tangent)
+    _jump(work.out_of, work, k, value.seen[k], active.seen[k], active.ahead[k], tangent)
     if low == high:
         _dense(sparse, work, k, YES, tangent)
         return
-    horner, degree = own.horner[low:high], high - low - 1
+    horner, degree = active.horner[low:high], high - low - 1
     _series(work, k, YES, tangent)
     for s in range(horner.shape[1]):
-        own.beta[k, s] = horner[degree, s]
-    clear(own.pairs[k])
-    _add_pairs(work.out_of, value.powers[low:high], horner, own.pairs[k])
+        active.beta[k, s] = horner[degree, s]
+    clear(active.pairs[k])
+    _add_pairs(work.out_of, value.powers[low:high], horner, active.pairs[k])
     if tangent:
-        _add_pairs(work.out_of, own.powers[low:high], value.horner[low:high], own.pairs[k])
+        _add_pairs(work.out_of, active.powers[low:high], value.horner[low:high], active.pairs[k])

@@ -1,7 +1,14 @@
-"""From one piece's predictors to its matrices and weights, and back to its score; see `sweep`.
+"""Build one piece's matrices and weights from its predictors, and compute its score.
 
-A tangent is the product rule on the same step. `dot` holds the tangents; for `recorded`, `odds` and
-`weight`, those of their logarithms.
+A *piece* is a span of time t with a constant generator Q, which ends in a record. It multiplies the
+likelihood by exp(Qt) J diag(w). J is the identity or the rates of a move seen as it happened, and w
+is the probability of the record given each state. The piece's *predictors* are its log rates, the
+logits of recording errors, and *tilts*, which are log factors of w. The *score* is the
+log-likelihood's gradient with respect to them. Each SIMD lane holds a different piece.
+
+A *tangent* is a derivative along one direction of the predictors, found by the product rule on the
+same step. `dot` holds the tangents; for `recorded`, `odds` and `weight`, those of their logarithms.
+`layout.Pass` says what each array holds.
 """
 
 import math
@@ -32,33 +39,39 @@ _LEAST_WEIGHT = math.exp(LEAST_TILT)
 
 
 @inner
-def _fill_matrices(sparse: Array, piece: Lanes, own: Pass, k: int, stay: Lanes) -> None:
-    """Qt and J. They are linear in the rates, so this serves for tangents too."""
-    n = own.alpha.shape[1]
+def _fill_matrices(sparse: Array, piece: Lanes, active: Pass, k: int, stay: Lanes) -> None:
+    """Fill in Qt and J for piece k from `active.rate`, with `stay` on the diagonal of J.
+
+    They are linear in the rates, so this serves for tangents too.
+    """
+    n = active.alpha.shape[1]
     for s in range(n):
-        own.matrix[k, s], own.jump[k, s] = 0.0, stay
+        active.matrix[k, s], active.jump[k, s] = 0.0, stay
     for m in range(n, sparse.shape[1]):
-        flow = own.rate[k, m - n] * piece[DURATION]
+        flow = active.rate[k, m - n] * piece[DURATION]
         if sparse[2, m]:  # phases pass unseen, even while a subject is watched
-            own.matrix[k, m], own.jump[k, m] = flow, 0.0
+            active.matrix[k, m], active.jump[k, m] = flow, 0.0
         else:
-            own.matrix[k, m] = flow * piece[MOVES]
-            own.jump[k, m] = own.rate[k, m - n] * piece[JUMP]
-        own.matrix[k, sparse[0, m]] -= flow
+            active.matrix[k, m] = flow * piece[MOVES]
+            active.jump[k, m] = active.rate[k, m - n] * piece[JUMP]
+        active.matrix[k, sparse[0, m]] -= flow
 
 
 @inlined
 def prepare(layout: Layout, piece: Lanes, work: Work, k: int) -> Lanes:
-    """Fill in piece k from its predictors, and return the log of the factor taken out of it."""
+    """Fill in the rates, matrices and w of piece k, and return the log of the factor taken out.
+
+    That log is -x, where x is added to the diagonal of Qt so that its series has no negative term.
+    It is zero for a piece that is left to scaling and squaring. A lane with a predictor that is too
+    large, or NaN, gets a w of zero.
+    """
     value, n = work.value, layout.start.shape[1]
     arrows = layout.sparse.shape[1] - n
     sound = lanes.fill(1.0)
     for c in range(value.rate.shape[1]):
         usable = value.predictor[k, c] < LARGEST_PREDICTOR  # false for NaN too
-        value.rate[k, c], sound = (
-            lanes.where(usable, lanes.exp(value.predictor[k, c]), 0.0),
-            sound * usable,
-        )
+        value.rate[k, c] = lanes.where(usable, lanes.exp(value.predictor[k, c]), 0.0)
+        sound = sound * usable
     for c in range(arrows + len(layout.errors), value.rate.shape[1]):
         least = (value.predictor[k, c] > RULED_OUT) * _LEAST_WEIGHT
         value.rate[k, c] = lanes.maximum(value.rate[k, c], least)
@@ -92,7 +105,10 @@ def prepare(layout: Layout, piece: Lanes, work: Work, k: int) -> Lanes:
 
 @inner
 def _by_rate(sparse: Array, piece: Lanes, pairs: Lanes, landing: Lanes, m: int) -> Lanes:
-    """The derivative by the rate of entry m, given those by the entries of Qt and of J."""
+    """Return the derivative by the rate of the sparse matrix's entry m.
+
+    `pairs` holds the derivatives by the entries of Qt, and `landing` that by entry m of J.
+    """
     if sparse[2, m]:
         return piece[DURATION] * (pairs[m] - pairs[sparse[0, m]])
     within = piece[MOVES] * pairs[m] - pairs[sparse[0, m]]
@@ -101,7 +117,10 @@ def _by_rate(sparse: Array, piece: Lanes, pairs: Lanes, landing: Lanes, m: int) 
 
 @inner
 def _shares(piece: Lanes, value: Pass, k: int, error: Array, c: int) -> tuple[Lanes, Lanes]:
-    """The parts of w's numerator and of its denominator that come from one recording error."""
+    """Return the shares of w's numerator and of its denominator due to one recording error.
+
+    `error` is (true state, recorded state), and c is the index of its predictor.
+    """
     numerator = lanes.maximum(value.recorded[k, error[0]], IMPOSSIBLE)
     return value.rate[k, c] * piece[ALLOWED + error[1]] / numerator, value.rate[k, c] / value.odds[
         k, error[0]
@@ -110,7 +129,11 @@ def _shares(piece: Lanes, value: Pass, k: int, error: Array, c: int) -> tuple[La
 
 @inlined
 def score(layout: Layout, piece: Lanes, value: Pass, k: int) -> None:
-    """The derivative by each predictor of piece k: expected events less those its rate predicts."""
+    """Fill in `value.score[k]`, the log-likelihood's derivative by each predictor of piece k.
+
+    For a log rate, it is the expected number of moves given the records, less the rate times the
+    expected time at risk.
+    """
     sparse, n = layout.sparse, layout.start.shape[1]
     arrows = sparse.shape[1] - n
     for m in range(n, n + arrows):
@@ -128,7 +151,7 @@ def score(layout: Layout, piece: Lanes, value: Pass, k: int) -> None:
 
 @inlined
 def prepare_tangent(layout: Layout, piece: Lanes, work: Work, k: int) -> None:
-    """The change in `prepare` along `work.tangent.predictor`."""
+    """Fill in the tangents of what `prepare` computes, along `work.tangent.predictor`."""
     value, dot, sparse, n = work.value, work.tangent, layout.sparse, layout.start.shape[1]
     arrows, errors = sparse.shape[1] - n, len(layout.errors)
     for a in range(arrows):
@@ -148,7 +171,10 @@ def prepare_tangent(layout: Layout, piece: Lanes, work: Work, k: int) -> None:
 
 @inlined
 def score_tangent(layout: Layout, piece: Lanes, work: Work, k: int) -> None:
-    """The change in `score`, once the piece has been advanced and retreated with tangents."""
+    """Fill in `work.tangent.score[k]`, the tangent of the score of piece k.
+
+    `advance` and `retreat` must have run on the piece with tangents.
+    """
     value, dot, sparse, n = work.value, work.tangent, layout.sparse, layout.start.shape[1]
     arrows, errors = sparse.shape[1] - n, len(layout.errors)
     for m in range(n, n + arrows):
@@ -162,7 +188,7 @@ def score_tangent(layout: Layout, piece: Lanes, work: Work, k: int) -> None:
         dot.score[k, c] = dot.landed[k, s] * value.seen[k, s] + value.landed[k, s] * dot.seen[k, s]
         if e < errors:
             above, below = _shares(piece, value, k, layout.errors[e], c)
-            own = dot.predictor[k, c]
-            change = above * (own - dot.recorded[k, s]) - below * (own - dot.odds[k, s])
+            direction = dot.predictor[k, c]
+            change = above * (direction - dot.recorded[k, s]) - below * (direction - dot.odds[k, s])
             occupied = value.landed[k, s] * value.seen[k, s]
             dot.score[k, c] = dot.score[k, c] * (above - below) + occupied * change

@@ -1,6 +1,8 @@
-"""Sums over ranges of nodes, by running totals, and their transpose.
+"""Sums over ranges of quadrature nodes by running totals, and the transpose of that map.
 
-A running total starts afresh at each curve, so that one curve's size costs another no digits.
+They integrate a rate over each stay in a state. A *curve* is a run of nodes that belong to one
+function of time, which many stays may share. A running total starts afresh at each curve, so that
+one curve's size costs another no digits.
 """
 
 from typing import NamedTuple
@@ -12,7 +14,7 @@ from pmc_markov.core.types import Array
 
 
 class Ranges(NamedTuple):
-    """Nodes from `low` up to `high`, for each range. No range crosses the start of a curve."""
+    """Ranges of nodes, each from `low` to just before `high`. None crosses the start of a curve."""
 
     low: Array
     high: Array
@@ -21,7 +23,7 @@ class Ranges(NamedTuple):
 
 @kernel
 def range_sums(ranges: Ranges, values: Array) -> tuple[Array]:
-    """(ranges, columns), from (nodes, columns)."""
+    """Return, in a tuple, the sums (ranges, columns) of `values` (nodes, columns) by range."""
     totals, sums = values.copy(), np.zeros((len(ranges.low), values.shape[1]))
     for node in range(1, len(values)):
         for k in range(0 if ranges.fresh[node] else values.shape[1]):
@@ -35,7 +37,11 @@ def range_sums(ranges: Ranges, values: Array) -> tuple[Array]:
 
 @kernel
 def range_spread(ranges: Ranges, values: Array) -> tuple[Array]:
-    """(nodes, columns): at each node, the sum of the values of the ranges that hold it."""
+    """Return, in a tuple, the sum at each node of the values of the ranges that hold it.
+
+    `values` is (ranges, columns) and the result (nodes, columns). It is the transpose of
+    `range_sums`.
+    """
     sums = np.zeros((len(ranges.fresh), values.shape[1]))
     for r in range(len(values)):
         low, high = ranges.low[r], ranges.high[r]

@@ -1,4 +1,7 @@
-"""The Markov renewal equation, by cohorts that entered their state in the same step."""
+"""Solve the Markov renewal equation, for rates that depend on the time since entering a state.
+
+Time is cut into steps, and a *cohort* is those who entered their state in the same step.
+"""
 
 import math
 
@@ -12,11 +15,15 @@ _MOST_HOPS, _NOBODY = 200, 1e-14  # moves by one person within a step
 
 @kernel
 def renew(hazards: Array, ends: Array, initial: Array, steps: int) -> tuple[Array, Array, Array]:
-    """For each of a batch, each step and each row of `initial`: three things by state or arrow.
+    """Return the occupancy at each step's end, its mean over the step, and the expected moves.
 
-    They are the shares at the step's end, their means over it, and the moves in it. `hazards` is
-    (batch, pairs, arrows). For each step in turn it has the integrated rates of those who have not
-    moved, and then of those who entered in the middle of each step up to this one.
+    The first two are (batch, steps, sources, n), and the moves are (batch, steps, sources, arrows).
+    `initial` is (sources, n), with a starting distribution in each row. `ends` is (arrows, 2): each
+    arrow's source and target state.
+
+    `hazards` is (batch, pairs of step and cohort, arrows). For each step in turn it has the
+    integrated rates of those who have not moved, and then of those who entered in the middle of
+    each step up to this one.
     """
     sources, n = initial.shape
     shares = np.zeros((len(hazards), steps, sources, n))
@@ -33,10 +40,10 @@ def renew(hazards: Array, ends: Array, initial: Array, steps: int) -> tuple[Arra
         for step in range(steps):
             arriving = cohorts[step + 1]
             for cohort in range(step + 2):
-                own, new = hazards[b, pair], cohort > step
+                hazard, new = hazards[b, pair], cohort > step
                 pair, kept[:] = pair + 1, 0.0
                 for a in range(len(ends)):
-                    kept[ends[a, 0]] += own[a]
+                    kept[ends[a, 0]] += hazard[a]
                 for i in range(n):
                     total = kept[i]
                     if total < 1e-2:  # most are so small that a short series is exact
@@ -50,7 +57,7 @@ def renew(hazards: Array, ends: Array, initial: Array, steps: int) -> tuple[Arra
                 for s in range(sources):
                     if not new:
                         for a in range(len(ends)):
-                            moved = cohorts[cohort, s, ends[a, 0]] * own[a] * mean[ends[a, 0]]
+                            moved = cohorts[cohort, s, ends[a, 0]] * hazard[a] * mean[ends[a, 0]]
                             moves[b, step, s, a] += moved
                             arriving[s, ends[a, 1]] += moved
                         for i in range(n):
@@ -64,7 +71,7 @@ def renew(hazards: Array, ends: Array, initial: Array, steps: int) -> tuple[Arra
                     for _ in range(_MOST_HOPS):
                         hop[:], left = 0.0, 0.0
                         for a in range(len(ends)):
-                            moved = moving[ends[a, 0]] * own[a] * mean[ends[a, 0]]
+                            moved = moving[ends[a, 0]] * hazard[a] * mean[ends[a, 0]]
                             moves[b, step, s, a] += moved
                             hop[ends[a, 1]] += moved
                             left += moved

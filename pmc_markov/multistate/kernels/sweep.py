@@ -1,15 +1,19 @@
-"""The scaled forward and backward recursions over one block of segments, with their tangents.
+"""The scaled forward and backward recursions of the panel likelihood, with their derivatives.
 
-A segment is a run of *pieces* of constant rates. Its likelihood is
+A *segment* is a run of one subject's *pieces*, which are spans of constant rates that each end in a
+record. Its likelihood is
 
     start . prod_k [exp(Q_k t_k) J_k diag(w_k)] . 1,
 
-where J is the identity, the rates of a move seen as it happened, or their sum; w is the chance of
-the record given each true state. A block holds one segment in each lane. The recursions are
-Rabiner's (1989), and `layout.Pass` says what each array holds.
+where J is the identity, the rates of a move seen as it happened, or their sum; w is the probability
+of the record given each true state. A *block* holds one segment in each SIMD lane. The recursions
+are Rabiner's (1989), and `layout.Pass` says what each array holds. The *score* is the gradient with
+respect to a piece's predictors, and a *tangent* (`dot`) is a derivative along one direction of the
+predictors.
 
-One scale serves all the states, so a chance could underflow and matter later. A possible state
-therefore keeps a least chance. If that proves to have mattered, `log_sweep` takes over.
+One scale serves all the states, so a probability could underflow and matter later. A possible
+state's probability is therefore raised to a floor. If that proves to have mattered, `log_sweep`
+takes over.
 """
 
 from pmc_markov.compute import lanes
@@ -29,19 +33,19 @@ from pmc_markov.multistate.kernels.piece_terms import (
 LARGEST_BETA = 1e280  # where a state cannot be occupied, its beta is unused and could overflow
 _FLOOR = 1e-150  # the least chance of a possible state, given the records so far
 _MATTERS = 1e-20  # its chance given every record, above which that floor has changed the answer
-_SURPRISE = 1e-50  # a record's chance, below which a raised tilt may be more than the floor
+_SURPRISE = 1e-50  # a record's chance, below which a raised weight may be more than the floor
 
 
 @inlined
 def _forward(layout: Layout, start: Lanes, pieces: Lanes, work: Work) -> tuple[Lanes, Lanes, bool]:
-    """alpha[k + 1] = alpha[k] exp(Qt) J diag(w) / c[k].
+    """Run the forward recursion, alpha[k + 1] = alpha[k] exp(Qt) J diag(w) / c[k].
 
-    alpha[k] is the chance of each state before piece k given the records so far, and c[k] is the
-    chance of the piece's own record. `work.scale` keeps 1 / c. Returns the sum of log c, the log of
-    the factors taken out of the pieces, and whether any chance was too small to be sure of.
+    alpha[k] is the probability of each state before piece k given the records so far, and c[k] is
+    the probability of that piece's record. `work.scale` keeps 1 / c. Returns the sum of log c, the
+    log of the factors taken out of the pieces, and whether any probability was too small to trust.
     """
     value = work.value
-    n, total, taken, doubts = len(start), lanes.fill(0.0), lanes.fill(0.0), lanes.fill(0.0)
+    n, total, taken, too_small = len(start), lanes.fill(0.0), lanes.fill(0.0), lanes.fill(0.0)
     hidden = len(pieces) > 1 or len(layout.tilts) > 0
     for s in range(n):
         value.alpha[0, s] = start[s]
@@ -57,17 +61,18 @@ def _forward(layout: Layout, start: Lanes, pieces: Lanes, work: Work) -> tuple[L
             value.alpha[k + 1, s] = value.landed[k, s] * (value.weight[k, s] * work.scale[k])
         for s in range(n if hidden else 0):
             least = lanes.where(lanes.minimum(value.landed[k, s], value.weight[k, s]), _FLOOR, 0.0)
-            doubts += (value.alpha[k + 1, s] < least) + (chance < _SURPRISE)
+            too_small += (value.alpha[k + 1, s] < least) + (chance < _SURPRISE)
             value.alpha[k + 1, s] = lanes.maximum(value.alpha[k + 1, s], least)
-    return total, taken, lanes.anywhere(doubts)
+    return total, taken, lanes.anywhere(too_small)
 
 
 @inlined
 def _backward(layout: Layout, pieces: Lanes, work: Work) -> None:
-    """beta[k] = exp(Qt) J diag(w) beta[k + 1] / c[k], from ones; and each piece's score.
+    """Run the backward recursion from ones, and fill in each piece's score.
 
-    beta[k] is the chance of the later records from each state, over their chance in all. So
-    alpha * beta is the chance of each state given every record.
+    beta[k] = exp(Qt) J diag(w) beta[k + 1] / c[k] is the probability of the later records from each
+    state, over their probability given the earlier ones. So alpha * beta is the probability of each
+    state given every record.
     """
     value, n = work.value, layout.start.shape[1]
     for s in range(n):
@@ -82,22 +87,26 @@ def _backward(layout: Layout, pieces: Lanes, work: Work) -> None:
 
 @inner
 def _floor_mattered(work: Work, count: int) -> bool:
-    alpha, beta, doubts = work.value.alpha, work.value.beta, lanes.fill(0.0)
+    """Return whether underflow, or the floor against it, may have changed any lane's answer."""
+    alpha, beta, suspect = work.value.alpha, work.value.beta, lanes.fill(0.0)
     for k in range(1, count + 1):
-        doubts += (work.scale[k - 1] == 0.0) + (work.scale[k - 1] * _SURPRISE > 1.0)
+        suspect += (work.scale[k - 1] == 0.0) + (work.scale[k - 1] * _SURPRISE > 1.0)
         for s in range(alpha.shape[1]):
-            doubts += (alpha[k, s] == _FLOOR) * (beta[k, s] > _MATTERS / _FLOOR)
-    return lanes.anywhere(doubts)
+            suspect += (alpha[k, s] == _FLOOR) * (beta[k, s] > _MATTERS / _FLOOR)
+    return lanes.anywhere(suspect)
 
 
 @inlined
 def sweep(layout: Layout, block: int, work: Work, scores: bool) -> Lanes:
-    """The block's log-likelihoods, from `work.value.predictor`. It fills in `score`, if asked."""
+    """Return the log-likelihood of each segment of a block, from `work.value.predictor`.
+
+    If `scores` is set, it also fills in `work.value.score`.
+    """
     pieces = lanes.as_lanes(layout.pieces)[layout.first_slot[block] : layout.first_slot[block + 1]]
-    total, taken, doubtful = _forward(layout, lanes.as_lanes(layout.start)[block], pieces, work)
-    if scores or doubtful:
+    total, taken, too_small = _forward(layout, lanes.as_lanes(layout.start)[block], pieces, work)
+    if scores or too_small:
         _backward(layout, pieces, work)
-    work.in_logs[0] = doubtful and _floor_mattered(work, len(pieces))
+    work.in_logs[0] = too_small and _floor_mattered(work, len(pieces))
     if work.in_logs[0]:
         total = log_sweep(layout, block, pieces, work, NO)
     return total + taken
@@ -105,10 +114,11 @@ def sweep(layout: Layout, block: int, work: Work, scores: bool) -> Lanes:
 
 @inner
 def sweep_tangent(layout: Layout, block: int, work: Work) -> None:
-    """After `sweep`: the change in `score` along `work.tangent.predictor`.
+    """Fill in `work.tangent.score`, the change in the score along `work.tangent.predictor`.
 
-    Each step is the product rule on the same step of `_forward` or `_backward`. The scales are
-    held fixed, and the likelihood's own change is taken out once, in the last beta.
+    `sweep` must have run on the block, with scores. Each step is the product rule on the same step
+    of `_forward` or `_backward`. The scales are held fixed, and the change in the likelihood itself
+    is taken out once, in the last beta.
     """
     value, dot, n = work.value, work.tangent, layout.start.shape[1]
     pieces = lanes.as_lanes(layout.pieces)[layout.first_slot[block] : layout.first_slot[block + 1]]
