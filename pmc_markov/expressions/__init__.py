@@ -1,1 +1,1 @@
-"""The language of rates: its whitelist, its derivatives, and the modules written from it."""
+"""The language in which users write rates: its parser, its derivatives and its generated code."""

@@ -1,9 +1,14 @@
-"""Checked expressions run on whole arrays, or on tensors, with nothing to compile."""
+"""Evaluation of users' expressions on NumPy arrays or PyTensor tensors, without Numba.
+
+A `Program` takes syntax trees that have passed `syntax.check`, and has a `tape.Tape` write them out
+as lines of Python. Those lines call their functions from a namespace, which is `NUMPY` here and
+`graph.expressions.TENSORS` for tensors. A *slope* is a first derivative.
+"""
 
 import ast
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType, SimpleNamespace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
@@ -31,7 +36,7 @@ NUMPY = SimpleNamespace(
 
 
 class _Scope(dict[str, Value]):
-    """Puts each name on the tape when it is first used."""
+    """A mapping from names to values on a tape, which evaluates each name when it is first used."""
 
     def __init__(self, definitions: Trees, replaced: Trees, varying: Sequence[str]) -> None:
         self.tape, self.inputs = Tape(1), list[str]()
@@ -54,6 +59,7 @@ class _Scope(dict[str, Value]):
         return self[name]
 
     def _original(self, name: str) -> Value:
+        """Return a name's value before any replacement: its definition, or else a new input."""
         if name in self._definitions:
             return self.tape.evaluate(self._definitions[name], self)
         if name not in self.inputs:
@@ -63,9 +69,13 @@ class _Scope(dict[str, Value]):
 
 
 class Program:
-    """Some expressions as a function of the names in `inputs`. Values broadcast as usual.
+    """Several expressions, made into one function of their free names. Values broadcast as usual.
 
-    `replaced` gives new meanings to names, defined or not. Slopes are by the `varying` names.
+    `definitions` gives the trees of named sub-expressions. `replaced` gives new meanings to names,
+    whether they are defined or free. Derivatives are taken with respect to the `varying` names.
+
+    The attribute `inputs` lists the free names, which each need a value. `jumps` lists the varying
+    names that enter a step function, such as a comparison or `floor`.
     """
 
     def __init__(
@@ -79,29 +89,35 @@ class Program:
         scope = _Scope(definitions, replaced, varying)
         results = [scope.tape.evaluate(tree, scope) for tree in trees]
         self.inputs = scope.inputs
-        self.names = {*scope, *scope.inputs}  # all that were met on the way
+        self.names = {*scope, *scope.inputs}  # every name used, whether defined or free
         self.jumps = [varying[k] for k in sorted(scope.tape.jumps)]  # type: ignore[type-var, call-overload]
         slopes = [", ".join(f"{k}: {code}" for k, code in r.tangent.items()) for r in results]
-        parts = [f"({r.code}, {{{own}}})" for r, own in zip(results, slopes, strict=True)]
+        parts = [f"({r.code}, {{{entries}}})" for r, entries in zip(results, slopes, strict=True)]
         scope.tape.lines[0].append(f"result = [{', '.join(parts)}]")
         self._code = compile("\n".join(scope.tape.pruned()[0]), "<expressions>", "exec")
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:
         return type(self), self._given
 
     def with_slopes(
-        self, values: Mapping[str, Any], functions: Any = NUMPY
+        self, values: Mapping[str, Any], functions: SimpleNamespace = NUMPY
     ) -> list[tuple[Any, dict[int, Any]]]:
-        """Each expression's value, and its slopes by the positions of the names it varies with."""
+        """Return a pair for each expression: its value, and a dict of its derivatives.
+
+        The dict is keyed by position in `varying`, and leaves out the names on which the expression
+        does not depend. `values` has a number, an array, a tensor or a `Lookup` for each of
+        `inputs`.
+        """
         given = [values[name] for name in self.inputs]
         x = [np.float64(value) if isinstance(value, int | float) else value for value in given]
         scope: dict[str, Any] = {"f": functions, "np": np, "x": x}
         try:
             with np.errstate(all="ignore"):
-                exec(self._code, scope)  # only the tape's own templates: no text of the user's
+                exec(self._code, scope)  # it holds the tape's templates, and no user's text
         except ZeroDivisionError:
             raise ModelError("An expression divides by the number 0.") from None
         return scope["result"]
 
-    def __call__(self, values: Mapping[str, Any], functions: Any = NUMPY) -> list[Any]:
+    def __call__(self, values: Mapping[str, Any], functions: SimpleNamespace = NUMPY) -> list[Any]:
+        """Return the value of each expression, given `values` for the names in `inputs`."""
         return [value for value, _ in self.with_slopes(values, functions)]

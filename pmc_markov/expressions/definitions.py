@@ -2,9 +2,9 @@
 
 import ast
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any
 
 from pmc_markov.core.errors import ModelError
+from pmc_markov.core.types import Expression
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.flows import read_expression
 from pmc_markov.tables.states import label
@@ -14,12 +14,17 @@ RESERVED = ("time", "dt", "pi")
 
 
 def read_definitions(
-    define: Any,
+    define: Mapping[str, Expression] | None,
     taken: Collection[str],
     calls: Collection[str] = (),
     extra: Callable[[ast.AST], bool] = lambda node: False,
 ) -> Definitions:
-    """The checked trees. `taken` are states and constants; `read_expression` has the rest."""
+    """Parse and check the user's `define`, and return the syntax tree of each name, in order.
+
+    `taken` holds the names that may not be defined, such as those of states and constants. Beyond
+    the usual whitelist, a definition may call the functions in `calls`, and hold nodes that `extra`
+    accepts.
+    """
     if not isinstance(define or {}, Mapping):
         raise ModelError("define must be a dict, such as {'force': 'beta * I / N'}.")
     names = [label(name) for name in define or {}]
@@ -37,7 +42,7 @@ def read_definitions(
 
 
 def needed(definitions: Definitions, trees: Iterable[ast.expr]) -> Definitions:
-    """The definitions that some trees use, however indirectly, in their order."""
+    """Return the definitions that `trees` use, directly or through others, in their given order."""
     wanted = {name for tree in trees for name in syntax.names(tree)}
     for name in reversed(definitions):
         if name in wanted:

@@ -1,4 +1,8 @@
-"""Flows between compartments, and the expressions that give their rates."""
+"""Reading the expressions, flows, initial counts and constants that a user gives to a model.
+
+A *flow* moves people between compartments, at a rate that an expression gives. Each expression is
+parsed, checked against the whitelist in `syntax`, and returned as a syntax tree.
+"""
 
 import ast
 import re
@@ -8,19 +12,23 @@ from typing import Any, NamedTuple
 
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit, real_number
+from pmc_markov.core.types import Expression
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.lookups import table_name
 from pmc_markov.expressions.tape import FUNCTIONS, LOOKUP, constant_value
 from pmc_markov.expressions.trees import build, rewrite
 from pmc_markov.tables.states import arrow_name, label, split_arrow, state_index
 
-# What weekday() reads, and a model of dates supplies: the unit of time, and time 0 since a Monday.
+# A model of dates supplies these two names for weekday(): the days in one unit of time, and the
+# days from a Monday to time 0.
 DAYS_IN_UNIT, FIRST_DAY = "#weekday() of dates", "#first day"
 TABLES = (LOOKUP,)  # as `calls`, this lets an expression index a table
 _LAMBDA = re.compile(r"(?<![\w`.])lambda(?![\w`])")  # Python's keyword, but a common rate's name
 
 
 class _Indexing(ast.NodeTransformer):
+    """Rewrites `table[x]` as a call of `LOOKUP`, which is the form that a tape can evaluate."""
+
     def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
         assert isinstance(node.value, ast.Name)
         return ast.Call(
@@ -29,14 +37,16 @@ class _Indexing(ast.NodeTransformer):
 
 
 def read_expression(
-    text: Any,
+    text: Expression,
     where: str,
     calls: Collection[str] = (),
     extra: Callable[[ast.AST], bool] = lambda node: False,
 ) -> ast.expr:
-    """The checked tree of a number or an expression. It may use `calls` and `extra` nodes.
+    """Parse and check a number or the text of an expression, and return its syntax tree.
 
-    Where it may call `total`, it may use `@` too.
+    Beyond the usual whitelist, it may call the functions in `calls`, and hold nodes that `extra`
+    accepts. If `calls` has `total`, it may use `@` too. Calls of `weekday` are expanded into
+    arithmetic. `where` names the expression in error messages.
     """
     if isinstance(text, Real):
         return ast.Constant(real_number(where, text))
@@ -72,7 +82,7 @@ def read_expression(
 
 
 class Flow(NamedTuple):
-    """A move at a rate per head; or, with no source, an inflow at a total rate."""
+    """A move between compartments at a rate per head or, with no source, an inflow in total."""
 
     name: str
     source: str
@@ -81,11 +91,12 @@ class Flow(NamedTuple):
 
 
 def read_flows(
-    flows: Any, initial: Any, calls: Collection[str] = ()
+    flows: Mapping[str, Expression], initial: Mapping[str, Any], calls: Collection[str] = ()
 ) -> tuple[list[Flow], dict[str, Any]]:
-    """The flows, and the initial value of each compartment by its label.
+    """Check the user's `flows` and `initial`, and return the flows and the initial counts.
 
-    Where rates may call `total` there can be strata, and so a flow may end where it began.
+    The counts are keyed by each compartment's label, and are not yet parsed. If `calls` has
+    `total`, the model can have strata, and so a flow may end in the compartment where it began.
     """
     if not (isinstance(flows, Mapping) and flows and isinstance(initial, Mapping)):
         raise ModelError(
@@ -109,12 +120,16 @@ def read_flows(
 
 
 def read_counts(counts: Mapping[str, Any], calls: Collection[str] = ()) -> dict[str, ast.expr]:
-    """The checked tree of each compartment's initial count."""
+    """Parse and check each compartment's initial count, and return the syntax trees by name."""
     return {n: read_expression(x, f"The initial count of {n!r}", calls) for n, x in counts.items()}
 
 
 def read_constants(constants: Any, taken: Collection[str], checked: bool = False) -> dict[str, Any]:
-    """Named numbers, whose names nothing else has. Values that are `checked` may be arrays."""
+    """Return the user's constants by name, and refuse any name that is in `taken`.
+
+    Each value must be a real number, unless the caller says that the values are already `checked`.
+    They are then returned as they are, and so may be arrays or tables.
+    """
     if not isinstance(constants or {}, Mapping):
         raise ModelError("constants must be a dict, such as {'N': 763}.")
     for name in set(constants or {}) & set(taken):
@@ -126,12 +141,20 @@ def read_constants(constants: Any, taken: Collection[str], checked: bool = False
 
 
 def whole_count(compartment: str, tree: ast.expr, values: Mapping[str, float]) -> int:
-    """An initial count whose names are all in `values`. It is rounded, unless it has no names."""
+    """Evaluate a compartment's initial count, and return it as a whole number.
+
+    `values` must have every name in `tree`. The result is rounded, but a fraction that was written
+    without names is refused.
+    """
     return rounded_count(compartment, tree, constant_value(tree, values))
 
 
 def rounded_count(compartment: str, tree: ast.expr, value: float, place: str = "") -> int:
-    """The `value` of an initial count's tree, as a whole number. `place` joins any message."""
+    """Round `value`, the result of an initial count's `tree`, to a whole number of at least 0.
+
+    A fraction that was written without names is refused. `place` follows the compartment's name in
+    the error message.
+    """
     literal = not syntax.names(tree)  # such a fraction is a slip, or a share meant as a count
     if not -0.5 < value < 1e15 or (literal and abs(value - round(value)) > 1e-6):
         raise ModelError(

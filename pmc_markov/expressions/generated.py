@@ -1,4 +1,4 @@
-"""Modules that the package writes. They are kept on disk, so that Numba can cache their kernels."""
+"""Loading of generated source code, which is kept on disk so that Numba can cache its kernels."""
 
 import functools
 import hashlib
@@ -8,7 +8,6 @@ import sys
 import threading
 import types
 from pathlib import Path
-from typing import Any
 
 import platformdirs
 
@@ -22,7 +21,7 @@ _LOCK = threading.Lock()
 
 
 def _keep(name: str, source: str) -> str:
-    """The path of a file that holds `source`; or, if none can be written, a name for it."""
+    """Write `source` to the cache folder and return its path, or `<name>` if that fails."""
     root = os.environ.get("PMC_MARKOV_CACHE") or platformdirs.user_cache_dir("pmc_markov")
     path = Path(root, "models", name, "model.py")
     try:
@@ -38,11 +37,12 @@ def _keep(name: str, source: str) -> str:
 
 
 @functools.cache
-def load(source: str, library: types.ModuleType) -> Any:
-    """The module with this source, which may use the names in `library.__all__`.
+def load(source: str, library: types.ModuleType) -> types.ModuleType:
+    """Run generated `source` as a module, once in each process, and return the module.
 
-    They are handed to it, not imported by it, so kept code never names a module of ours. The
-    library's digest heads the text, so a change in any callee makes a new module.
+    The source may use the names in `library.__all__`. They are put into its namespace and not
+    imported, so the file on disk never names a module of this package. The text starts with a
+    digest of the library's sources, so a change in any function that it calls makes a new module.
     """
     text = _HEADER.format(sources.digest(str(library.__file__))) + source
     name = "pmc_markov_" + hashlib.sha256(text.encode()).hexdigest()[:24]

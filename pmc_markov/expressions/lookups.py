@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +13,13 @@ _ROUNDING = 1e-9  # so that 12 steps of 1 / 12 reach the next year
 
 
 def table_name(name: str) -> str:
-    """The name under which a table is given to an expression, which no number can have."""
+    """Return the name under which expressions receive a table. No number can have that name."""
     return f"{name}[]"
 
 
 @dataclass(frozen=True, eq=False)
 class Lookup:
-    """One table."""
+    """A table as a step function: each of `values` holds from its key until the next of `keys`."""
 
     name: str
     keys: Array
@@ -28,7 +27,7 @@ class Lookup:
 
     @classmethod
     def of(cls, name: str, given: pd.Series) -> "Lookup":
-        """Check a Series with a numeric index."""
+        """Return the table of a Series, which needs finite values and a unique numeric index."""
         try:
             keys, values = np.asarray(given.index, float), np.asarray(given, float)
         except (TypeError, ValueError):
@@ -43,10 +42,11 @@ class Lookup:
 
     @property
     def starts(self) -> Array:
-        """From where each entry holds."""
+        """The point from which each entry holds: its key, less an allowance for rounding error."""
         return self.keys - _ROUNDING * np.maximum(np.abs(self.keys), 1)
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: float | Array) -> Array:
+        """Return the entry that holds at each `x`, or NaN for NaN. Refuse one below the table."""
         place = np.searchsorted(self.starts, x, side="right") - 1
         if np.any(place < 0):
             raise ModelError(
@@ -57,7 +57,11 @@ class Lookup:
 
 
 def check_tables(inputs: Iterable[str], known: Collection[str]) -> None:
-    """Refuse an index on what is no table, and a table without one."""
+    """Refuse an expression that indexes something other than a table, or uses a table unindexed.
+
+    `inputs` are the expression's free names, and `known` the names that have values. In both, a
+    table is spelled as `table_name` gives it.
+    """
     tables = [name.removesuffix("[]") for name in known if name.endswith("[]")]
     for name in inputs:
         if name in tables:

@@ -1,7 +1,7 @@
-"""One check, for every family, that a name which the user gave is the name that expressions use."""
+"""Matching the names that a user gives, as keys or labels, to their spelling in expressions."""
 
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 from pmc_markov.core.errors import DataWarning, warn
@@ -9,22 +9,28 @@ from pmc_markov.tables.states import folded
 
 
 def as_read(given: Any, expressions: Any) -> Any:
-    """A dict whose keys are spelled as Python reads names: a micro sign, say, as a Greek mu.
+    """Return a copy of a mapping, with its keys spelled as Python's parser would read them.
 
-    A key that `expressions` put in backticks is read as it stands, so it is kept.
+    The parser normalises identifiers, so that a micro sign, say, becomes a Greek mu. A key that is
+    in backticks in the text of `expressions` escapes that, so it is kept. If `given` is not a
+    mapping, it is returned as it is.
     """
     if not isinstance(given, Mapping):
         return given
 
-    def read(key: Any) -> Any:
-        plain = isinstance(key, str) and key.isidentifier() and f"`{key}`" not in str(expressions)
-        return unicodedata.normalize("NFKC", key) if plain else key
+    def read(key: Hashable) -> Hashable:
+        if isinstance(key, str) and key.isidentifier() and f"`{key}`" not in str(expressions):
+            return unicodedata.normalize("NFKC", key)
+        return key
 
     return {read(key): value for key, value in given.items()}
 
 
 def warn_of_twins(parameters: Iterable[str], given: Collection[str], kind: str) -> None:
-    """Warn of a parameter that is one of the `given` names of a `kind`, but for its spelling."""
+    """Warn of each parameter that differs from a `given` name only in case, spaces or underscores.
+
+    `kind` says in the warning what the given names are, such as constants.
+    """
     spelled = {folded(str(name)): name for name in given}
     for name in parameters:
         if twin := spelled.get(folded(name)):

@@ -1,4 +1,8 @@
-"""The whitelist that users' expressions pass before anything is built from them."""
+"""Parsing of users' expressions, and the whitelist that they pass before anything is built.
+
+A name in backticks may hold any characters. Before parsing it is *encoded* as a Python identifier
+that holds its bytes in hexadecimal, and it is *decoded* again afterwards.
+"""
 
 import ast
 import keyword
@@ -20,7 +24,7 @@ ARITHMETIC = (
 
 
 def encode_name(name: str) -> str:
-    """An identifier that stands for any column's name."""
+    """Return a Python identifier for any name: the name itself if that is safe, or a code."""
     plain = name.isidentifier() and unicodedata.normalize("NFKC", name) == name
     if plain and not keyword.iskeyword(name) and not name.startswith("_"):
         return name
@@ -34,11 +38,12 @@ def encode(text: str) -> str:
 
 
 def decode(text: str) -> str:
-    """Put the users' names back."""
+    """Replace each encoded identifier in `text` by the name that the user wrote."""
     return _ENCODED.sub(lambda match: bytes.fromhex(match[1]).decode(), text)
 
 
 def _depth(tree: ast.AST) -> int:
+    """Return the number of levels in a tree, without recursion."""
     level, depth = [tree], 0
     while level:
         level = [child for node in level for child in ast.iter_child_nodes(node)]
@@ -49,17 +54,21 @@ def _depth(tree: ast.AST) -> int:
 def _balanced(
     terms: list[tuple[bool, ast.expr]], operators: tuple[type[ast.operator], ...]
 ) -> ast.expr:
-    """A sum or product of terms, each marked if it is inverted, with brackets about each half."""
+    """Return the sum or product of `terms` as a balanced tree, built by halves.
+
+    `operators` is (Add, Sub) or (Mult, Div). Each term comes with a flag that says whether it is
+    subtracted or divided by. The first term's flag must be False.
+    """
     if len(terms) == 1:
         return terms[0][1]
     left, right = terms[: len(terms) // 2], terms[len(terms) // 2 :]
     inverted = right[0][0]
-    rest = _balanced([(own != inverted, term) for own, term in right], operators)
+    rest = _balanced([(flag != inverted, term) for flag, term in right], operators)
     return ast.BinOp(_balanced(left, operators), operators[inverted](), rest)
 
 
 class _Shallower(ast.NodeTransformer):
-    """Python nests a flat sum one level for each term. This regroups it, and products too."""
+    """Regroups long sums and products into balanced trees. Python nests one level for each term."""
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         for operators in (ast.Add, ast.Sub), (ast.Mult, ast.Div):
@@ -74,7 +83,10 @@ class _Shallower(ast.NodeTransformer):
 
 
 def parse(text: str, where: str) -> ast.expr:
-    """The syntax tree of an encoded expression, within the limits of length and depth."""
+    """Return the syntax tree of an encoded expression, and refuse one too long or too deep.
+
+    The tree has not yet been checked against the whitelist. `where` names the expression in errors.
+    """
     try:
         check_limit("characters in an expression", len(text))
         with ignoring(category=SyntaxWarning):
@@ -91,7 +103,7 @@ def parse(text: str, where: str) -> ast.expr:
 
 
 def walk(tree: ast.AST) -> Iterator[ast.AST]:
-    """Every node, in reading order, except the names of called functions."""
+    """Yield every node of a tree in reading order, except the names of called functions."""
     yield tree
     for child in ast.iter_child_nodes(tree):
         if not (isinstance(tree, ast.Call) and child is tree.func):
@@ -104,7 +116,11 @@ def check(
     functions: Collection[str],
     extra: Callable[[ast.AST], bool] = lambda node: False,
 ) -> None:
-    """Refuse all but numbers, names, arithmetic, comparisons, `functions` and `extra` nodes."""
+    """Raise `ModelError` if a tree holds anything that is not on the whitelist.
+
+    The whitelist has numbers, names, arithmetic, comparisons, calls of `functions`, and the nodes
+    that `extra` accepts. `where` names the expression in the message.
+    """
     parent = tree
     for node in walk(tree):
         parent = node if isinstance(node, ast.expr) else parent
@@ -123,5 +139,5 @@ def check(
 
 
 def names(tree: ast.AST) -> list[str]:
-    """The variables in an expression, decoded, in reading order."""
+    """Return the distinct variables of an expression, decoded, in reading order."""
     return list(dict.fromkeys(decode(n.id) for n in walk(tree) if isinstance(n, ast.Name)))

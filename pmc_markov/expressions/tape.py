@@ -1,7 +1,10 @@
-"""From checked expressions to straight-line code, with derivatives carried forward.
+"""Translation of checked expressions into straight-line code, with forward-mode derivatives.
 
-The code holds only this module's templates, numbers, and names of its own making: no text of
-the user's. Each line has a *level*, so that what varies slowly is computed outside inner loops.
+A *tape* is a list of assignments, such as `v3 = v1 * v2`. The code holds only this module's
+templates, numbers and generated names, and no text of the user's. Each line has a *level*, which
+says how deep in the caller's loops it must run, so that what varies slowly is computed outside the
+inner loops. A value's *tangent* holds its derivative with respect to each input on which it
+depends.
 """
 
 import ast
@@ -17,7 +20,8 @@ import numpy as np
 from pmc_markov.compute import elementary
 
 # A template for the value, then one for its derivative by each argument. `r` is the value, and
-# `f` is `compute.elementary`, so that the code runs on floats or on lanes.
+# `f` is `compute.elementary`, so that the code runs on floats or on lanes (SIMD vectors of floats).
+# An empty template means that no derivative passes through that argument.
 Rule = tuple[str, ...]
 FUNCTIONS: dict[str, Rule] = {
     "exp": ("f.exp({0})", "{r}"),
@@ -43,8 +47,8 @@ FUNCTIONS: dict[str, Rule] = {
 }
 FUNCTIONS |= {"minimum": FUNCTIONS["min"], "maximum": FUNCTIONS["max"]}
 MIXED = "#mixed"  # the call that stands for a matrix times a value by stratum
-LOOKUP = "#lookup"  # and for an entry of a table
-_OWN: dict[str, Rule] = {
+LOOKUP = "#lookup"  # the call that stands for an entry of a table
+_INTERNAL: dict[str, Rule] = {
     MIXED: ("f.mixed({0}, {1})", "", ""),
     LOOKUP: ("f.lookup({0}, {1})", "", ""),
 }
@@ -73,11 +77,11 @@ _VARIABLE = re.compile(r"\bv\d+\b")
 _LITERAL = re.compile(r"\([-+.\de]+\)")
 _ATOM = re.compile(rf"v\d+|-?1\.0|{_LITERAL.pattern}")  # needs no line of its own
 
-Tangent = Mapping[Any, str]  # by each input that a value has, the code of its derivative
+Tangent = Mapping[Any, str]  # the code of a value's derivative, by each input that it depends on
 
 
 class Value(NamedTuple):
-    """A variable in the code, and those that hold its derivatives."""
+    """The code of a variable or literal, the level at which it is known, and its derivatives."""
 
     code: str
     level: int = 0
@@ -85,22 +89,30 @@ class Value(NamedTuple):
 
 
 def number(value: float) -> Value:
-    """A literal."""
+    """Return a number as a literal in the code, at level 0 and with no derivatives."""
     return Value(f"({float(value)!r})".replace("inf", "np.inf").replace("nan", "np.nan"))
 
 
 class Tape:
-    """Lines of code by level. `jumps` collects the inputs of which a step function is taken."""
+    """A recorder of lines of code, with one list in `lines` for each level.
+
+    `rules` adds functions to the usual ones. The attribute `jumps` collects the inputs that enter a
+    step function, through which no derivative passes.
+    """
 
     def __init__(self, levels: int, rules: Mapping[str, Rule] | None = None) -> None:
-        self._rules = FUNCTIONS | _OWN | dict(rules or {})
+        self._rules = FUNCTIONS | _INTERNAL | dict(rules or {})
         self.lines: list[list[str]] = [[] for _ in range(levels)]
         self.jumps: set[Hashable] = set()
         self._known: dict[str, str] = {}
         self._needed: set[str] = set()
 
     def let(self, code: str, level: int, reuse: bool = True) -> str:
-        """A name for the value of `code`. A random draw must not be reused, nor pruned."""
+        """Assign `code` to a variable at this level, and return the variable's name.
+
+        A variable or literal is returned as it is, and code that was seen before gets its earlier
+        name. With `reuse=False`, which a random draw needs, the line is neither shared nor pruned.
+        """
         if _ATOM.fullmatch(code):
             return code
         key = f"{level} {code}" if reuse else f"{len(self._known)}"
@@ -112,7 +124,7 @@ class Tape:
         return self._known[key]
 
     def pruned(self) -> list[list[str]]:
-        """The lines, without those whose value nothing uses."""
+        """Return the lines of each level, without the assignments whose value nothing uses."""
         needed, levels = set(self._needed), []
         for lines in reversed(self.lines):
             kept = []
@@ -125,11 +137,11 @@ class Tape:
         return levels[::-1]
 
     def tangent(self, value: Value, level: int) -> Tangent:
-        """The derivatives with which a value enters a line of this level."""
+        """Return the derivatives with which a value enters a line of this level."""
         return value.tangent
 
     def chain(self, slopes: list[str], arguments: list[Value], level: int) -> Tangent:
-        """The chain rule."""
+        """Return a result's tangent by the chain rule, given its derivative by each argument."""
         terms: dict[Hashable, list[str]] = {}
         for slope, argument in zip(slopes, arguments, strict=True):
             moves = slope and slope != number(0).code
@@ -139,20 +151,23 @@ class Tape:
         return {key: self.let(" + ".join(parts), level) for key, parts in terms.items()}
 
     def choose(self, condition: Value, yes: Value, no: Value) -> Value:
-        """`where`. What is not chosen may be NaN, or have such derivatives."""
+        """Record `where(condition, yes, no)`, and return its value.
+
+        Derivatives are selected and not multiplied by 0 or 1, since the branch that is not chosen
+        may be NaN, or have derivatives that are.
+        """
         level = max(condition.level, yes.level, no.level)
 
-        def pick(one: str, other: str) -> str:
-            return self.let(
-                one if one == other else f"f.where({condition.code}, {one}, {other})", level
-            )
+        def pick(if_true: str, if_false: str) -> str:
+            selection = f"f.where({condition.code}, {if_true}, {if_false})"
+            return self.let(if_true if if_true == if_false else selection, level)
 
         first, second = self.tangent(yes, level), self.tangent(no, level)
         tangent = {k: pick(first.get(k, "0.0"), second.get(k, "0.0")) for k in {**first, **second}}
         return Value(pick(yes.code, no.code), level, tangent)
 
     def apply(self, rule: Rule, *arguments: Value) -> Value:
-        """The value of a function, with its derivatives."""
+        """Record a function of `arguments` by its `rule`, and return its value with derivatives."""
         for slope, argument in zip(rule[1:], arguments, strict=True):
             self.jumps.update(() if slope else argument.tangent)
         if rule is FUNCTIONS["where"]:
@@ -167,7 +182,7 @@ class Tape:
         return Value(result, level, self.chain(slopes, list(arguments), level))
 
     def evaluate(self, tree: ast.AST, scope: Mapping[str, Value]) -> Value:
-        """The value of a tree that has passed the whitelist."""
+        """Record a checked tree, and return its value. `scope` has the value of each name."""
         if isinstance(tree, ast.Name):
             return scope[tree.id]
         if isinstance(tree, ast.Constant):
@@ -188,7 +203,7 @@ class Tape:
 
 
 def _run(result: str, lines: Sequence[str] = ()) -> float:
-    """The value of some of the tape's own code, in Python; NaN if it has none."""
+    """Run a tape's `lines` in Python, and return the value of the code `result`, or else NaN."""
     scope: dict[str, Any] = {"f": elementary, "np": np}
     try:
         exec("\n".join([*lines, f"result = float({result})"]), scope)
@@ -198,12 +213,12 @@ def _run(result: str, lines: Sequence[str] = ()) -> float:
 
 
 def constant_value(tree: ast.AST, values: Mapping[str, float]) -> float:
-    """The value of a checked tree whose names are all in `values`; NaN if it has none."""
+    """Evaluate a checked tree whose names are all in `values`. Return NaN if it is undefined."""
     tape = Tape(1)
     result = tape.evaluate(tree, {name: number(value) for name, value in values.items()})
     return _run(result.code, tape.lines[0])
 
 
 def indented(lines: list[str], depth: int) -> str:
-    """Lines as a block."""
+    """Join lines into a block that is indented `depth` levels. An empty block becomes `pass`."""
     return "\n".join("    " * depth + line for line in lines or ["pass"])

@@ -1,20 +1,24 @@
-"""Building and rewriting checked trees."""
+"""Building and rewriting the syntax trees of expressions."""
 
 import ast
 import copy
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+
+Part = ast.expr | str | float  # a tree, a name or a number
 
 
-def tree_of(part: Any) -> ast.expr:
-    """A tree as it is, a name as its tree, and a number as its."""
+def tree_of(part: Part) -> ast.expr:
+    """Return a name or a number as a syntax tree of one node. A tree is returned as it is."""
     if isinstance(part, ast.expr):
         return part
     return ast.Name(part) if isinstance(part, str) else ast.Constant(part)
 
 
-def build(template: str, /, **parts: Any) -> ast.expr:
-    """A tree from one of our own templates, with its names replaced by trees, names or numbers."""
+def build(template: str, /, **parts: Part) -> ast.expr:
+    """Parse `template`, and return its tree with each name in `parts` replaced by that part.
+
+    The template is not checked, so it must be the package's text and never a user's.
+    """
 
     class Fill(ast.NodeTransformer):
         def visit_Name(self, node: ast.Name) -> ast.expr:
@@ -26,7 +30,7 @@ def build(template: str, /, **parts: Any) -> ast.expr:
 def rewrite(
     tree: ast.expr, functions: Collection[str], replace: Callable[[ast.Call], ast.expr]
 ) -> ast.expr:
-    """A copy with each call of `functions` replaced, innermost first."""
+    """Return a copy of `tree` in which `replace` rewrites each call of `functions`, inner first."""
 
     class Replace(ast.NodeTransformer):
         def visit_Call(self, node: ast.Call) -> ast.AST:
@@ -36,8 +40,8 @@ def rewrite(
     return Replace().visit(copy.deepcopy(tree))
 
 
-def total(parts: list[Any]) -> ast.expr:
-    """The sum of trees or names, by halves so that it is never deep."""
+def total(parts: Sequence[Part]) -> ast.expr:
+    """Return the tree of the sum of `parts`. It is built by halves, so that it is never deep."""
     if len(parts) == 1:
         return tree_of(parts[0])
     return build("a + b", a=total(parts[: len(parts) // 2]), b=total(parts[len(parts) // 2 :]))

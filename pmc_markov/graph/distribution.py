@@ -1,8 +1,13 @@
-"""PyMC variables whose density and draws come from kernels."""
+"""PyMC variables whose log density and random draws come from compiled kernels.
+
+A model family describes its distribution in a `Law`. `variable` makes a random variable of that, as
+a `.dist()` would, and `register` adds the variable to the current model. A *batch* is any leading
+axes that parameters have beyond those which the law needs.
+"""
 
 import functools
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,14 +18,14 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pymc.distributions.shape_utils import convert_dims, rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pymc.printing import str_for_dist
-from pytensor.graph import Apply, vectorize_graph
+from pytensor.graph import Apply, Variable, vectorize_graph
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.graph.op import PythonOp
-from pmc_markov.graph.types import Tensor
+from pmc_markov.graph.types import Dims, Length, Shape, Size, Tensor, TensorLike
 from pmc_markov.graph.versions import double_precision, pm, random_draw
 
 
@@ -37,20 +42,20 @@ class Law:
     ndims: tuple[int, ...]  # of each parameter, without a batch
     density: Callable[..., Tensor]  # of (value, *parameters), which may both be batches
     draw: Callable[..., Array]  # of (seed, *parameters), as arrays, for one member of a batch
-    dims: dict[str, Any]  # the labels of the value's axes
+    dims: Mapping[str, Iterable[Hashable]]  # the labels of the value's axes
 
 
 class _Draws(PythonOp):
-    """From a batch of seeds, and parameters that broadcast to it."""
+    """An Op that draws one value of a law for each seed. Parameters broadcast against the seeds."""
 
     def __init__(self, law: Law) -> None:
         self.law = law
 
-    def make_node(self, seeds: Any, *params: Any) -> Any:
+    def make_node(self, seeds: Tensor, *params: Tensor) -> Apply:
         shape = (*seeds.type.shape, *self.law.typical.shape)
         return Apply(self, [seeds, *params], [pt.tensor(dtype=self.law.typical.dtype, shape=shape)])
 
-    def infer_shape(self, *args: Any) -> Any:
+    def infer_shape(self, *args: Any) -> list[Shape]:
         return [(*args[-1][0], *self.law.typical.shape)]
 
     def compute(self, seeds: Array, *params: Array) -> list[Array]:
@@ -66,27 +71,33 @@ class _Draws(PythonOp):
 
 
 class KernelRV(SymbolicRandomVariable):
-    """Its inputs are a generator, a size, and the parameters of a `Law`."""
+    """The Op of a variable with a `Law`. Its inputs are a generator, a size and the parameters."""
 
     @functools.cached_property
     def law(self) -> Law:
-        """Read from the inner graph, which is all that some of PyTensor's copies keep."""
+        """The variable's law, read from the inner graph, as some copies of an Op keep no more."""
         return next(node.op.law for node in self.fgraph.apply_nodes if isinstance(node.op, _Draws))
 
     @property
     def _print_name(self) -> tuple[str, str]:
         return self.law.title, rf"\operatorname{{{self.law.title}}}"
 
-    def rv_op(self, *params: Any, size: Any = None, rng: Any = None) -> Tensor:
-        """A variable of this law, with other inputs."""
+    def rv_op(self, *params: TensorLike, size: Size | None = None, rng: Variable = None) -> Tensor:
+        """Return a new variable of this law with other inputs, as PyMC needs to resize one."""
         return variable(self.law, *params, size=size, rng=rng)
 
-    def update(self, node: Any) -> dict[Any, Any]:
+    def update(self, node: Apply) -> dict[Variable, Variable]:
+        """Map the node's random generator to its next state, so that successive draws differ."""
         return {node.inputs[0]: node.outputs[0]}
 
 
-def _batch_shape(law: Law, params: Sequence[Tensor], size: Tensor) -> list[Any]:
-    own = law.typical.shape[:-1]
+def _batch_shape(law: Law, params: Sequence[Tensor], size: Tensor) -> list[Length]:
+    """Return the shape of the batch, which is the variable's shape before the axes of the law.
+
+    It is the start of `size` if that is given, and otherwise what the parameters' batches broadcast
+    to.
+    """
+    fixed = law.typical.shape[:-1]
     if rv_size_is_none(size):
         cores = zip(params, law.ndims, strict=True)
         return list(
@@ -94,21 +105,24 @@ def _batch_shape(law: Law, params: Sequence[Tensor], size: Tensor) -> list[Any]:
                 *(tuple(x.shape)[: x.ndim - n] for x, n in cores), arrays_are_shapes=True
             )
         )
-    return [size[k] for k in range(size.type.shape[0] - len(own))]
+    return [size[k] for k in range(size.type.shape[0] - len(fixed))]
 
 
-def variable(law: Law, *params: Any, size: Any = None, rng: Any = None) -> Tensor:
-    """A random variable that is in no model, as `.dist()` gives. `size` ends with the law's own."""
+def variable(law: Law, *params: Tensor, size: Size | None = None, rng: Variable = None) -> Tensor:
+    """Return a random variable of this law that is in no model, as a `.dist()` does.
+
+    Its shape is (*batch, *law.typical.shape). As in PyMC, `size` leaves out the last axis, so it
+    must end with `law.typical.shape[:-1]`.
+    """
     tensors = [pt.as_tensor_variable(x) for x in params]
-    size, own = normalize_size_param(size), law.typical.shape[:-1]
+    size, fixed = normalize_size_param(size), law.typical.shape[:-1]
     if not rv_size_is_none(size):
         given = pt.empty(size).type.shape
-        ends = zip(given[::-1], own[::-1], strict=False)
-        if len(given) < len(own) or any(one not in (None, other) for one, other in ends):
+        ends = zip(given[::-1], fixed[::-1], strict=False)
+        if len(given) < len(fixed) or any(asked not in (None, needed) for asked, needed in ends):
             raise ModelError(
-                f"The data fix the shape of a {law.title} to end in {law.typical.shape}, "
-                f"so its size "
-                f"cannot be {given}. For a mixture, give pm.Mixture a list of components."
+                f"The data fix the shape of a {law.title} to end in {law.typical.shape}, so its "
+                f"size cannot be {given}. For a mixture, give pm.Mixture a list of components."
             )
     rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
     inputs = [rng.type(), size.type(), *(x.type() for x in tensors)]
@@ -126,25 +140,32 @@ def variable(law: Law, *params: Any, size: Any = None, rng: Any = None) -> Tenso
 
 
 @_logprob.register(KernelRV)
-def _logp(op: KernelRV, values: Any, rng: Any, size: Any, *params: Any, **kwargs: Any) -> Tensor:
+def _logp(
+    op: KernelRV, values: list[Tensor], rng: Variable, size: Tensor, *params: Tensor, **kwargs: Any
+) -> Tensor:
+    """Give PyMC the log density of a `KernelRV`, which is its law's."""
     return op.law.density(values[0], *params)
 
 
 @_support_point.register(KernelRV)
-def _typical(op: KernelRV, rv: Any, *inputs: Any) -> Tensor:
+def _typical(op: KernelRV, rv: Tensor, *inputs: Variable) -> Tensor:
+    """Give PyMC the support point of a `KernelRV`: its law's typical value, for the whole batch."""
     return pt.broadcast_to(op.law.typical, rv.shape)
 
 
 def over_batch(function: Callable[[Tensor], Tensor], parameter: Tensor, ndim: int) -> Tensor:
-    """`function`, which takes a parameter of `ndim` axes, for one that may be a batch."""
+    """Apply `function`, which takes `ndim` axes, to `parameter`, vectorised over any others."""
     if parameter.ndim == ndim:
         return function(parameter)
-    one = pt.tensor(dtype=parameter.dtype, shape=parameter.type.shape[parameter.ndim - ndim :])
-    return vectorize_graph(function(one), {one: parameter})
+    member = pt.tensor(dtype=parameter.dtype, shape=parameter.type.shape[parameter.ndim - ndim :])
+    return vectorize_graph(function(member), {member: parameter})
 
 
-def add_dims(name: str, labels: dict[str, Any]) -> tuple[str, ...]:
-    """Give the current model the dimensions `<name>_<key>`, which a nested model prefixes."""
+def add_dims(name: str, labels: Mapping[str, Iterable[Hashable]]) -> tuple[str, ...]:
+    """Add a dimension `<name>_<key>` to the current model for each entry of `labels`.
+
+    Return the dimensions' names, which have a prefix if the model is nested.
+    """
     model = pm.modelcontext(None)
     dims = tuple(model.name_for(f"{name}_{key}") for key in labels)
     for dim, values in zip(dims, labels.values(), strict=True):
@@ -152,8 +173,13 @@ def add_dims(name: str, labels: dict[str, Any]) -> tuple[str, ...]:
     return dims
 
 
-def register(name: str, rv: Tensor, observed: Any, dims: Any = None) -> Tensor:
-    """Add a `variable` to the current model. Without `dims`, its axes get the law's own labels."""
+def register(name: str, rv: Tensor, observed: Array | None, dims: Dims | None = None) -> Tensor:
+    """Add a result of `variable` to the current model under `name`, and return it.
+
+    Without `dims`, the batch axes are named `<name>_dim_<k>`, and the rest `<name>_<key>` for each
+    key of the law's `dims`. Those of the law's axes whose dimension is new to the model get the
+    law's labels.
+    """
     model, law = pm.modelcontext(None), rv.owner.op.law
     if dims is None:
         batch = [model.name_for(f"{name}_dim_{k}") for k in range(rv.ndim - len(law.dims))]

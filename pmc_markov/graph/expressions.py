@@ -1,28 +1,35 @@
-"""The functions with which an `expressions.arrays.Program` builds a PyTensor graph."""
+"""`TENSORS`, the namespace of functions with which a `Program` builds a PyTensor graph.
 
+Pass it to an `expressions.arrays.Program` to evaluate a user's expressions on tensors.
+"""
+
+from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pmc_markov.expressions.arrays import ELEMENTWISE
+from pmc_markov.expressions.lookups import Lookup
 from pmc_markov.graph.types import Tensor
 
 
 def _power(base: Tensor, exponent: Tensor) -> Tensor:
-    """With a slope of 0, not NaN, at a base of 0: a Weibull hazard meets that at time 0."""
+    """Return `base ** exponent`, with a derivative of 0 and not NaN where the base is 0.
+
+    A Weibull hazard meets that case at time 0.
+    """
     zero = pt.eq(base, 0)
     at_zero = pt.where(exponent > 0, 0.0, pt.where(exponent < 0, np.inf, 1.0))
     return pt.where(zero, at_zero, pt.where(zero, 1.0, base) ** exponent)
 
 
-def _on_doubles(function: Any) -> Any:
-    """PyTensor would narrow a plain number such as 0.5 to 32 bits."""
+def _on_doubles(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Wrap a function to take Python floats as float64. PyTensor would narrow 0.5 to 32 bits."""
     return lambda *x: function(*(np.float64(v) if isinstance(v, float) else v for v in x))
 
 
-_OWN = {
+_SPECIAL = {
     "power": _power,
     "sqrt": lambda x: _power(x, np.float64(0.5)),
     "remainder": pt.mod,
@@ -33,14 +40,14 @@ _OWN = {
 }
 
 
-def _lookup(table: Any, x: Any) -> Any:
+def _lookup(table: Lookup, x: Tensor | float) -> Tensor:
+    """Return the table's entry at each `x`. For a tensor, it is NaN below the table's first key."""
     if not isinstance(x, pt.TensorVariable):
         return table(x)
-    return pt.as_tensor_variable(np.r_[np.nan, table.values])[
-        pt.searchsorted(table.starts, x, side="right")
-    ]
+    entries = pt.as_tensor_variable(np.r_[np.nan, table.values])
+    return entries[pt.searchsorted(table.starts, x, side="right")]
 
 
-_OWN["lookup"] = _lookup
-_ALL = {name: getattr(pt, name) for name in ELEMENTWISE if name not in _OWN} | _OWN
+_SPECIAL["lookup"] = _lookup
+_ALL = {name: getattr(pt, name) for name in ELEMENTWISE if name not in _SPECIAL} | _SPECIAL
 TENSORS = SimpleNamespace(**{name: _on_doubles(function) for name, function in _ALL.items()})

@@ -3,17 +3,23 @@
 import importlib.abc
 import importlib.util
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
 
 class _Finder(importlib.abc.MetaPathFinder):
+    """An import hook that calls `action` on the module `name` once it has run, and then leaves."""
+
     def __init__(self, name: str, action: Callable[[ModuleType], Any]) -> None:
         self._name, self._action = name, action
         self._asking = False
 
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+    def find_spec(
+        self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        """Return the module's usual spec, with a loader that also acts; None for other modules."""
         if name != self._name or self._asking:
             return None
         self._asking = True  # the other finders must answer

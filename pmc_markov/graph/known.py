@@ -1,7 +1,6 @@
 """What can be known of a tensor while a model is being built: its value, and its lengths."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,13 +10,13 @@ from pytensor.graph import Constant, Variable, graph_inputs
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pmc_markov.core.types import Array
-from pmc_markov.graph.types import Tensor
+from pmc_markov.graph.types import Length, Shape, Tensor
 
-Length: TypeAlias = int | Tensor
 _UNCOMPILED = Mode(linker="py", optimizer=None)
 
 
 def _value(x: Tensor, sources: tuple[type, ...]) -> Array | None:
+    """Evaluate `x` if every input of its graph is of a class in `sources`, or else return None."""
     if isinstance(x, Constant):
         return x.data
     if all(isinstance(source, sources) for source in graph_inputs([x])):
@@ -26,17 +25,20 @@ def _value(x: Tensor, sources: tuple[type, ...]) -> Array | None:
 
 
 def fixed_value(x: Tensor) -> Array | None:
-    """What a tensor always holds, or None if it depends on more than constants."""
+    """Return the value of a tensor that depends only on constants, and None for any other."""
     return _value(x, (Constant,))
 
 
 def present_value(x: Tensor) -> Array | None:
-    """What a tensor holds until `pm.set_data` changes it, or None if it depends on parameters."""
+    """Return the current value of a tensor that depends only on constants and shared data.
+
+    `pm.set_data` may change that value later. A tensor that depends on parameters gives None.
+    """
     return _value(x, (Constant, TensorSharedVariable))
 
 
-def lengths(x: Tensor) -> tuple[Length, ...]:
-    """A tensor's shape, with a plain number for each length that is fixed."""
+def lengths(x: Tensor) -> Shape:
+    """Return a tensor's shape, with an int for each static length and a tensor for each other."""
     return tuple(x.shape[axis] if n is None else n for axis, n in enumerate(x.type.shape))
 
 
@@ -46,7 +48,10 @@ def is_one(length: Length) -> bool:
 
 
 def present_lengths(shape: Sequence[Length]) -> tuple[int | None, ...]:
-    """Lengths as they are now, which covers those that `dims` set. None is one that is unknown."""
+    """Return the current value of each length in `shape`, or None where it cannot be known.
+
+    This covers the lengths that a model's `dims` set, which are shared variables.
+    """
 
     def present(length: Length) -> int | None:
         if not isinstance(length, Variable):

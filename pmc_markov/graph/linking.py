@@ -5,12 +5,12 @@ than most fits. A call by symbol compiles in an instant, and can still be cached
 """
 
 import hashlib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from llvmlite import binding
+from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic
 
@@ -18,11 +18,15 @@ from pmc_markov.compute.jit import source_digest
 from pmc_markov.compute.versions import address, cgutils
 
 
-def link(kernel: Any, record: Any, inputs: Sequence[tuple[str, int]]) -> tuple[Any, str]:
-    """A Numba function of flat arrays that calls `kernel`, and a key for caching it.
+def link(
+    kernel: Any, record: type[NamedTuple] | None, inputs: Sequence[tuple[str, int]]
+) -> tuple[Callable[..., Any], str]:
+    """Return a Numba function that calls `kernel` by its symbol, and a key for caching it.
 
-    `inputs` gives each array's dtype and number of axes. If `record` is a named tuple class,
-    the leading arrays are its fields.
+    The function takes one array for each of `inputs`, which gives their dtypes and numbers of axes.
+    If `record` is a named tuple class, the leading arrays are packed into it as the kernel's first
+    argument. The function returns the kernel's tuple of arrays, or the array itself if there is
+    only one.
     """
     arrays = [types.Array(numba.from_dtype(np.dtype(d)), ndim, "C") for d, ndim in inputs]
     fields = len(record._fields) if record else 0
@@ -34,7 +38,8 @@ def link(kernel: Any, record: Any, inputs: Sequence[tuple[str, int]]) -> tuple[A
     symbol = "pmc_markov_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
     binding.add_symbol(symbol, target)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: list[ir.Value]) -> ir.Value:
+        """Write the LLVM code that calls the symbol, and that passes on any exception from it."""
         # A read-only array has the layout of a writable one, and kernels never write to inputs.
         values = cgutils.unpack_tuple(builder, args[0])
         if record:

@@ -1,24 +1,24 @@
 """Matrix functions as Ops that can be differentiated any number of times."""
 
-from typing import Any
-
 import pytensor.tensor as pt
 
 from pmc_markov.compute.matrix_kernels import expm_jets
 from pmc_markov.core.errors import ModelError
-from pmc_markov.graph.op import KernelOp, checked
-from pmc_markov.graph.types import Tensor, TensorLike
+from pmc_markov.graph.op import Kernel, KernelOp, checked
+from pmc_markov.graph.types import Shape, Tensor, TensorLike
 
 
 class JetOp(KernelOp):
-    """A power series applied to jets of shape (batch, parts, n, n); see `matrix_kernels`.
+    """The base of Ops that apply a power series f to jets of shape (batch, parts, n, n).
 
-    The adjoint of Df(A) is Df(A'), so the pullback is this Op on a jet of twice the parts.
+    A *jet* is a matrix together with directions in which to differentiate: f([A, E]) is [f(A),
+    Df(A)[E]], and a jet of four parts gives second derivatives. The adjoint of Df(A) is Df(A'), so
+    the pullback is this Op on a jet of twice the parts.
     """
 
     output_ndims = (4,)
 
-    def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
+    def shapes(self, *shapes: Shape) -> list[Shape]:
         return [tuple(shapes[0])]
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
@@ -29,8 +29,8 @@ class JetOp(KernelOp):
         doubled = self(pt.concatenate([jets.mT, bars[0][:, reverse]], axis=1), *settings)
         return [doubled[:, parts + reverse], *[None] * len(settings)]
 
-    def on_matrices(self, matrices: Any, *settings: Any) -> Tensor:
-        """Apply the function to each matrix in a tensor of shape (..., n, n)."""
+    def on_matrices(self, matrices: Tensor, *settings: TensorLike) -> Tensor:
+        """Return f of each matrix in a tensor of shape (..., n, n). `settings` go to the kernel."""
         matrices = pt.as_tensor_variable(matrices).astype("float64")
         known = set(matrices.type.shape[-2:]) - {None}
         if matrices.ndim < 2 or len(known) > 1:
@@ -50,7 +50,7 @@ class JetOp(KernelOp):
 class Expm(JetOp):
     """The matrix exponential."""
 
-    def kernel(self) -> Any:
+    def kernel(self) -> Kernel:
         return expm_jets
 
 
@@ -61,6 +61,11 @@ def expm(Q: TensorLike) -> Tensor:
     ----------
     Q : tensor_like, shape (..., n, n)
         Any square matrices. Repeated and complex eigenvalues are no special case.
+
+    Returns
+    -------
+    TensorVariable, shape (..., n, n)
+        The exponential of each matrix.
 
     Examples
     --------

@@ -1,8 +1,14 @@
-"""The base of every Op: a kernel, its shapes and its derivative, on all three back ends."""
+"""The base classes of the package's Ops, and their support on the C, Numba and JAX back ends.
+
+A *kernel* is a function on arrays that Numba has compiled. A `KernelOp` wraps one, and adds its
+output shapes and its derivative. A `PythonOp` wraps plain Python. A *record* is a named tuple of
+arrays that a kernel takes as its first argument. A *bar* is a cotangent: the gradient of the cost
+with respect to an output.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pytensor
@@ -19,19 +25,24 @@ from pmc_markov.core.silence import ignoring
 from pmc_markov.core.types import Array
 from pmc_markov.graph.import_hook import after_import
 from pmc_markov.graph.linking import link
-from pmc_markov.graph.types import Tensor
+from pmc_markov.graph.types import Shape, Tensor, TensorLike
 
+Tensors = Sequence[Tensor]
+Kernel = Callable[..., tuple[Array, ...]]
 _SERIAL = itertools.count()
 
 
 def as_data(arrays: Sequence[Array]) -> list[Tensor]:
-    """Arrays as shared variables, so that one compiled graph serves every data set."""
+    """Return the arrays as shared variables, so that one compiled graph serves every data set."""
     # nutpie wants a different name for each.
     return [pytensor.shared(array, f"data{next(_SERIAL)}", borrow=True) for array in arrays]
 
 
 def checked(x: Tensor, message: str, *conditions: Tensor) -> Tensor:
-    """`x`, once the conditions hold. PyTensor 2 can vectorize only one at a time."""
+    """Return `x`, with assertions that raise `message` at run time unless every condition holds.
+
+    Each condition has a separate `Assert`, since PyTensor 2 can vectorise only one at a time.
+    """
     for condition in conditions:
         x = Assert(message)(x, condition)
     return x
@@ -46,22 +57,22 @@ class KernelOp(Op):
     """
 
     __props__: tuple[str, ...] = ()
-    record: ClassVar[Any] = None
-    is_likelihood: ClassVar[bool] = False  # so that `laplace` knows a potential for data
+    record: ClassVar[type[NamedTuple] | None] = None
+    is_likelihood: ClassVar[bool] = False  # tells `laplace` that a potential holds data
     output_ndims: ClassVar[tuple[int, ...]]
 
-    def kernel(self) -> Any:
-        """The compiled function."""
+    def kernel(self) -> Kernel:
+        """Return the compiled function that this Op calls."""
         raise NotImplementedError
 
-    def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
-        """The outputs' shapes from the inputs'. It must serve for ints and for tensors."""
+    def shapes(self, *shapes: Shape) -> list[Shape]:
+        """Return each output's shape, given each input's. Lengths may be ints or tensors."""
         raise NotImplementedError
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
-        """Cotangents of the inputs after the record, given `bars` for the outputs.
+        """Return the cotangent of each input after the record, given `bars` for the outputs.
 
-        An output that nothing uses has the cotangent None. Return None for an input that is data.
+        The bar of an output that nothing uses is None. Return None for an input that is data.
         """
         raise NotImplementedError(f"{self} has no derivative.")
 
@@ -70,33 +81,35 @@ class KernelOp(Op):
         """How many leading inputs belong to the record."""
         return len(self.record._fields) if self.record else 0
 
-    def make_node(self, *inputs: Any) -> Any:
+    def make_node(self, *inputs: TensorLike) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]
         tensors = [x.astype("float64" if x.dtype.startswith("f") else "int64") for x in tensors]
         outputs = [pt.tensor(dtype="float64", shape=(None,) * n) for n in self.output_ndims]
         return Apply(self, tensors, outputs)
 
-    def call(self, *arrays: Any) -> tuple[Array, ...]:
-        """Run the kernel on arrays."""
+    def call(self, *arrays: Array) -> tuple[Array, ...]:
+        """Run the kernel on NumPy arrays, one for each input of the Op, and return its outputs."""
         ready = [x if x.flags.carray else np.array(x, order="C") for x in map(np.asarray, arrays)]
         if self.record:
             return self.kernel()(self.record(*ready[: self.fields]), *ready[self.fields :])
         return self.kernel()(*ready)
 
-    def perform(self, node: Any, inputs: Any, storage: Any) -> None:
+    def perform(self, node: Apply, inputs: list[Array], storage: list[list[Array | None]]) -> None:
         for cell, value in zip(storage, self.call(*inputs), strict=True):
             cell[0] = value
 
-    def infer_shape(self, *args: Any) -> Any:
+    def infer_shape(self, *args: Any) -> list[Shape]:
         return self.shapes(*args[-1])  # PyTensor 2 and 3 differ in what comes before
 
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Tell PyTensor that gradients reach only the float inputs outside the record."""
         return [
             [position >= self.fields and x.dtype == "float64"] * len(node.outputs)
             for position, x in enumerate(node.inputs)
         ]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Tensor]:
+        """Return each input's cotangent from `vjp`, or PyTensor's marker where it has none."""
         bars = [None if isinstance(bar.type, DisconnectedType) else bar for bar in cotangents]
         results = [None] * self.fields + self.vjp(list(inputs), list(outputs), bars)
         for position, x in enumerate(inputs):
@@ -108,7 +121,7 @@ class KernelOp(Op):
                 results[position] = pt.specify_shape(results[position], x.type.shape)
         return results
 
-    def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    def L_op(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Tensor]:
         return self.pullback(inputs, outputs, cotangents)  # PyTensor 2's name
 
 
@@ -116,14 +129,14 @@ class PythonOp(Op):
     """An Op that calls Python on every back end but JAX. Subclasses define `compute`."""
 
     def compute(self, *arrays: Any) -> list[Array]:
-        """The outputs."""
+        """Return an array for each output, given an array for each input."""
         raise NotImplementedError
 
-    def perform(self, node: Any, inputs: Any, storage: Any) -> None:
+    def perform(self, node: Apply, inputs: list[Array], storage: list[list[Array | None]]) -> None:
         for cell, value in zip(storage, self.compute(*map(np.asarray, inputs)), strict=True):
             cell[0] = value
 
-    def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    def L_op(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Tensor]:
         return self.pullback(inputs, outputs, cotangents)
 
     def __str__(self) -> str:
@@ -131,31 +144,34 @@ class PythonOp(Op):
 
 
 @register_funcify_and_cache_key(PythonOp)
-def python_dispatch(op: PythonOp, node: Any, **kwargs: Any) -> tuple[Any, None]:
+def python_dispatch(op: PythonOp, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], None]:
+    """Return a Numba function that runs the Op in object mode, and no key, so it is not cached."""
     with ignoring("Numba will use object mode"):  # which is the design
         return generate_fallback_impl(op, node), None
 
 
 @register_funcify_and_cache_key(KernelOp)
-def _numba_dispatch(op: KernelOp, node: Any, **kwargs: Any) -> tuple[Any, str]:
+def _numba_dispatch(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], str]:
+    """Return a Numba function that calls the Op's kernel by symbol, and a key for caching it."""
     return link(op.kernel(), op.record, [(x.dtype, x.ndim) for x in node.inputs])
 
 
-def _jax_dispatch(op: KernelOp, node: Any, **kwargs: Any) -> Callable[..., Any]:
-    """A callback to the kernel. Its derivative rule is the Op's own `vjp`, converted."""
+def _jax_dispatch(op: KernelOp, node: Apply, **kwargs: Any) -> Callable[..., Any]:
+    """Return a JAX function that calls back to the kernel. Its derivative is the Op's `vjp`."""
     import jax
-    from jax.custom_derivatives import SymbolicZero
+    from jax.custom_derivatives import CustomVJPPrimal, SymbolicZero
     from pytensor.compile.mode import JAX
     from pytensor.link.jax.dispatch import jax_funcify
 
-    def run(*arrays: Any) -> tuple[Any, ...]:
+    def run(*arrays: jax.Array) -> tuple[jax.Array, ...]:
+        """Call the kernel from JAX, passing each 64-bit number as two 32-bit words."""
         shapes = op.shapes(*[x.shape for x in arrays])
         results = tuple(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
         # JAX's 64-bit setting is by thread, so a callback can be handed narrowed arrays.
         words = [jax.lax.bitcast_convert_type(x, np.uint32) for x in arrays]
         dtypes = [x.dtype for x in node.inputs]
 
-        def callback(*given: Any) -> tuple[Array, ...]:
+        def callback(*given: jax.Array) -> tuple[Array, ...]:
             pairs = zip(given, dtypes, strict=True)
             outputs = op.call(*[np.array(x, order="C").view(d)[..., 0] for x, d in pairs])
             return tuple(x[..., None].view(np.uint32) for x in outputs)
@@ -164,12 +180,13 @@ def _jax_dispatch(op: KernelOp, node: Any, **kwargs: Any) -> Callable[..., Any]:
         outputs = jax.pure_callback(callback, packed, *words, vmap_method="sequential")
         return tuple(jax.lax.bitcast_convert_type(x, np.float64) for x in outputs)
 
-    def forward(*primals: Any) -> Any:
+    def forward(*primals: CustomVJPPrimal) -> tuple[Sequence[jax.Array], Any]:
         arrays = [primal.value for primal in primals]
         outputs = function(*arrays)
         return outputs, (arrays, outputs)
 
-    def backward(saved: Any, cotangents: Any) -> tuple[Any, ...]:
+    def backward(saved: Any, cotangents: Sequence[jax.Array]) -> tuple[Any, ...]:
+        """Build the Op's `vjp` as a PyTensor graph, convert it to JAX, and evaluate it."""
         inputs, outputs = ([x.type() for x in xs] for xs in (node.inputs, node.outputs))
         used = [not isinstance(bar, SymbolicZero) for bar in cotangents]
         bars = [x.type() if use else None for x, use in zip(outputs, used, strict=True)]
@@ -186,7 +203,7 @@ def _jax_dispatch(op: KernelOp, node: Any, **kwargs: Any) -> Callable[..., Any]:
     function = jax.custom_vjp(run)
     function.defvjp(forward, backward, symbolic_zeros=True)
 
-    def converted(*arrays: Any) -> Any:
+    def converted(*arrays: jax.Array) -> jax.Array | Sequence[jax.Array]:
         pairs = zip(arrays, node.inputs, strict=True)
         outputs = function(*[jax.numpy.asarray(x, dtype=like.dtype) for x, like in pairs])
         return outputs[0] if len(outputs) == 1 else outputs

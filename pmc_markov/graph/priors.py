@@ -1,4 +1,8 @@
-"""Free variables that start where the posterior is, and parameters as named variables."""
+"""Adding priors and parameters to the current PyMC model.
+
+Free variables can be given a starting point near the posterior's mode. A model's parameters,
+whether they come from its priors or from a user's variables, are recorded as one named tensor.
+"""
 
 import functools
 import threading
@@ -11,37 +15,40 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import _default_transform
-from pytensor.graph import graph_inputs
+from pymc.distributions.transforms import Transform, _default_transform
+from pytensor.graph import Variable, graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from pmc_markov.core.errors import ModelError, check_known, listing
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Numbers
 from pmc_markov.graph.distribution import add_dims
-from pmc_markov.graph.types import Tensor
+from pmc_markov.graph.types import Tensor, TensorParams
 from pmc_markov.graph.versions import pm
 from pmc_markov.graph.whitening import Affine
 
 
 class Started:
-    """Mixed into a distribution's Op, this moves its initial point.
+    """A mixin for a distribution's Op, which makes `start` the variable's initial point.
 
-    PyMC's own `initval` would do that, but a model that has one cannot be copied or changed.
+    PyMC's `initval` would do that too, but a model that has one cannot be copied or changed.
     """
 
     start: Array = np.zeros(())  # for the copies that PyTensor's rewrites make, which only draw
 
 
 @_support_point.register(Started)
-def _start(op: Started, rv: Any, *inputs: Any) -> Tensor:
+def _start(op: Started, rv: Tensor, *inputs: Variable) -> Tensor:
+    """Give PyMC the support point of a `Started` variable: its start, broadcast to its shape."""
     # A shape that is not known would be found by a draw, which a flat prior cannot give.
     return pt.broadcast_to(op.start, rv.shape if None in rv.type.shape else rv.type.shape)
 
 
 @functools.cache
 def _started_class(kind: type) -> type:
-    def same(self: Any, other: Any) -> bool:
+    """Return a subclass of an Op class with `Started` mixed in. Equal Ops need equal starts."""
+
+    def same(self: Started, other: Started) -> bool:
         return kind.__eq__(self, other) is True and np.array_equal(self.start, other.start)  # type: ignore[call-arg]
 
     made: Any = type(kind)(kind.__name__, (Started, kind), {})
@@ -49,8 +56,12 @@ def _started_class(kind: type) -> type:
     return made
 
 
-def add_variable(name: str, prior: Tensor, start: Any = None, **options: Any) -> Tensor:
-    """Add a free variable with this prior to the current model, and start it at `start`."""
+def add_variable(name: str, prior: Tensor, start: Numbers | None = None, **options: Any) -> Tensor:
+    """Add a free variable with this prior, a `.dist()`, to the current model, and return it.
+
+    It starts at `start`, if that is given and the prior is a plain `RandomVariable`. `options`,
+    such as `dims` and `transform`, go to `Model.register_rv`.
+    """
     node = prior.owner
     if start is not None and isinstance(node.op, RandomVariable):
         op: Any = object.__new__(_started_class(node.op.__class__))
@@ -60,24 +71,26 @@ def add_variable(name: str, prior: Tensor, start: Any = None, **options: Any) ->
 
 
 def variable_name(name: str) -> str:
-    """A parameter's name, without the slash that ArviZ cannot store."""
+    """Return a parameter's name with any slash spelled out, since ArviZ cannot store one."""
     return name.replace("/", " over ")
 
 
-def default_transform(prior: Tensor) -> Any:
-    """What PyMC would sample a variable by; None if it has no bounds."""
+def default_transform(prior: Tensor) -> Transform | None:
+    """Return the transform under which PyMC would sample a prior, or None if it has no bounds."""
     return _default_transform(prior.owner.op, prior)
 
 
 def is_random(value: Tensor) -> bool:
-    """Whether a tensor depends on a draw."""
+    """Return whether a tensor depends on a random variable."""
     return any(isinstance(x.type, RandomType) for x in graph_inputs([value]))
 
 
 def own_prior(name: str, prior: Tensor, near: float | None, spread: float | None = None) -> Tensor:
-    """Add a user's prior for one number, and start it `near` a value if it allows that.
+    """Add a variable with a user's prior for one number to the current model, and return it.
 
-    `spread` is the expected posterior sd, which scales the sampler's coordinate.
+    It starts at `near`, unless that is outside the prior's bounds. `spread` is the expected
+    posterior standard deviation. If the prior has no bounds, the sampler works on `(x - near) /
+    spread`.
     """
     if prior.ndim != 0 or not prior.dtype.startswith("float"):
         raise ModelError(f"The prior for {name!r} must be continuous, and for a single number.")
@@ -90,13 +103,16 @@ def own_prior(name: str, prior: Tensor, near: float | None, spread: float | None
 
 
 def log_density(prior: Tensor) -> Callable[[float], float] | None:
-    """A user's prior as a function that threads may call; None unless it is of one real number."""
+    """Compile a user's prior into a thread-safe function from a number to its log density.
+
+    Return None unless the prior is for one real number, and has no random parameters.
+    """
     if prior.ndim != 0 or not prior.dtype.startswith("float"):
         return None
     value = pt.dscalar()
     density = pm.logp(prior, value, warn_rvs=False)
     if is_random(density):
-        return None  # its own parameters are random
+        return None  # the prior's parameters are random
     function, lock = pytensor.function([value], density, on_unused_input="ignore"), threading.Lock()
 
     def at(x: float) -> float:
@@ -107,15 +123,20 @@ def log_density(prior: Tensor) -> Callable[[float], float] | None:
 
 
 def with_fixed(values: Tensor, fixed: Array) -> Tensor:
-    """All the parameters, from the `values` of those that have NaN in `fixed`."""
+    """Return all the parameters, shaped (..., parameters), from the free `values` (..., free).
+
+    `fixed` has the value of each fixed parameter, and NaN for each free one.
+    """
     free = np.isnan(fixed)
     return values if free.all() else np.nan_to_num(fixed) + pt.dot(values, np.eye(len(fixed))[free])
 
 
 def report(values: Tensor, fixed: Array, groups: list[str] | None = None) -> Tensor:
-    """Add `params`, from the `values` of those that are not `fixed`; with a row for any groups.
+    """Add the deterministic `params` to the current model, and return it.
 
-    A likelihood must be built on what this returns, so that `pm.do` on it has an effect.
+    It holds the free `values` where `fixed` is NaN, and `fixed` elsewhere. Its dims are
+    (parameter,), or (group, parameter) if there are `groups`. A likelihood must be built on what
+    this returns, so that `pm.do` on it has an effect.
     """
     if groups:
         pm.modelcontext(None).add_coord("group", groups)
@@ -123,8 +144,14 @@ def report(values: Tensor, fixed: Array, groups: list[str] | None = None) -> Ten
     return pm.Deterministic("params", with_fixed(values, fixed).astype("float64"), dims=dims)
 
 
-def params_vector(params: Any, names: list[str], groups: list[str] | None = None) -> Tensor:
-    """The `params` that a user gave to `observe`, as one tensor. It has a row for any groups."""
+def params_vector(
+    params: TensorParams, names: list[str], groups: list[str] | None = None
+) -> Tensor:
+    """Check the `params` that a user gave to `observe`, and return them as one tensor.
+
+    They may be keyed by name, or by (group, name), or be an array in the order of `names`. The
+    result has the shape (names,), or (groups, names) if there are `groups`.
+    """
     lead = (len(groups),) if groups else ()
     if isinstance(params, Mapping | pd.Series):
         given = dict(params.items())
@@ -157,9 +184,13 @@ def params_vector(params: Any, names: list[str], groups: list[str] | None = None
 
 
 def given_params(
-    name: str, params: Any, names: list[str], groups: list[str] | None = None
+    name: str, params: TensorParams, names: list[str], groups: list[str] | None = None
 ) -> Tensor:
-    """Add `<name>_params`, the `params_vector` that `from_idata` looks for."""
+    """Add a user's `params` to the current model as `<name>_params`, and return that tensor.
+
+    Its shape is (names,), or (groups, names) if there are `groups`. `from_idata` looks for this
+    variable.
+    """
     values = params_vector(params, names, groups)
     labels = ({"group": groups} if groups else {}) | {"parameter": names}
     return pm.Deterministic(f"{name}_params", values, dims=add_dims(name, labels))

@@ -7,7 +7,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from importlib.machinery import ModuleSpec
-from typing import Any
+from types import FrameType
 
 
 class _Stop(BaseException):
@@ -16,14 +16,18 @@ class _Stop(BaseException):
 
 @contextlib.contextmanager
 def stopped_whole() -> Iterator[None]:
-    """Let Ctrl-C end everything within, with `KeyboardInterrupt`. A user's own handler stays."""
+    """A context in which Ctrl-C ends all the chains at once, with `KeyboardInterrupt`.
+
+    PyMC would otherwise take it for the end of one chain. The context does nothing outside the main
+    thread, or if the user has set a handler for the signal.
+    """
     usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if not (usual and threading.current_thread() is threading.main_thread()):
         yield
         return
     process, pressed = os.getpid(), threading.Event()
 
-    def stop(*_: Any) -> None:
+    def stop(signal_number: int, frame: FrameType | None) -> None:
         pressed.set()
         raise _Stop if os.getpid() == process else KeyboardInterrupt  # a forked chain inherits this
 
@@ -44,9 +48,9 @@ def without_rerunning_main() -> Iterator[None]:
     a main module that is named as a package's `__main__` is.
     """
     main = sys.modules["__main__"]
-    own = getattr(main, "__spec__", None)
+    original_spec = getattr(main, "__spec__", None)
     main.__spec__ = ModuleSpec("__main__", None)
     try:
         yield
     finally:
-        main.__spec__ = own
+        main.__spec__ = original_spec

@@ -23,4 +23,6 @@ Groups: TypeAlias = dict[str, xarray.Dataset]  # ArviZ's groups by name, under e
 TensorLike: TypeAlias = Tensor | ArrayLike
 Dims: TypeAlias = str | Sequence[str | None]
 Size: TypeAlias = Sequence[int]
+Length: TypeAlias = int | Tensor  # of an axis: a number, or a tensor if it is not fixed
+Shape: TypeAlias = tuple[Length, ...]
 TensorParams: TypeAlias = Mapping[Any, TensorLike] | TensorLike  # by name, or as a vector

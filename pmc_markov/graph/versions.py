@@ -2,12 +2,15 @@
 
 import inspect
 import traceback
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, TypeAlias, TypeVar
 
 import xarray as xr
 
 from pmc_markov.core.silence import ignoring
+from pmc_markov.core.types import Array, Options
+from pmc_markov.graph.types import Groups, InferenceData, Size, Tensor
 
 with ignoring(r"\s*ArviZ is undergoing", FutureWarning):
     import arviz as az
@@ -20,54 +23,58 @@ PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 LOO_DDOF = int(PYMC_6)  # in the variance behind ArviZ's standard error of LOO
 # The Ops that index by arrays. PyTensor 3 has merged the second into the first.
 INDEXING_OPS = (subtensor.AdvancedSubtensor, *([] if PYMC_6 else [subtensor.AdvancedSubtensor1]))
+Point = dict[str, Array]  # a value for each of a model's variables
+Variable: TypeAlias = pytensor.graph.Variable
 Step = TypeVar("Step", bound=type)
 
 
-def random_draw(distribution: Any, *params: Any, rng: Any, size: Any = None) -> tuple[Any, Any]:
-    """The next generator and a draw, from a PyTensor random variable."""
+def random_draw(
+    distribution: Callable[..., Tensor], *params: Tensor, rng: Variable, size: Size | None = None
+) -> tuple[Variable, Tensor]:
+    """Return the next generator and a draw, from a distribution such as `pt.random.normal`."""
     if PYMC_6:
         return distribution(*params, rng=rng, size=size, return_next_rng=True)
     next_rng, draw = distribution(*params, rng=rng, size=size).owner.outputs
     return next_rng, draw
 
 
-def find_map(model: Any, start: dict[str, Any] | None = None, **options: Any) -> dict[str, Any]:
-    """`pm.find_MAP` as a dict, with no progress bar and no warnings about changing defaults."""
+def find_map(model: pm.Model, start: Point | None = None, **options: Any) -> Point:
+    """Return `pm.find_MAP`'s dict, with no progress bar and no warning of changing defaults."""
     with ignoring("`find_MAP` will", FutureWarning):
         starting = {"initvals" if PYMC_6 else "start": start}
         return pm.find_MAP(model=model, progressbar=False, **starting, **options)
 
 
-def double_precision() -> Any:
-    """A context in which PyMC works in 64 bits, whatever the user's `floatX`."""
+def double_precision() -> AbstractContextManager[None]:
+    """Return a context in which PyMC works in 64 bits, whatever the user's `floatX`."""
     return pytensor.config.change_flags(floatX="float64")
 
 
-def low_rank_adaptation(sample: Callable) -> dict[str, str | bool]:
-    """The keyword that makes nutpie's `sample` learn a mass matrix of low rank."""
+def low_rank_adaptation(sample: Callable) -> Options:
+    """Return the keyword that makes nutpie's `sample` learn a mass matrix of low rank."""
     is_new = "adaptation" in inspect.signature(sample).parameters
     return {"adaptation": "low_rank"} if is_new else {"low_rank_modified_mass_matrix": True}
 
 
-def new_model(coords: dict[str, Any]) -> Any:
-    """A PyMC model that stands alone, even inside a user's `with` block."""
+def new_model(coords: Mapping[str, Sequence[Hashable]]) -> pm.Model:
+    """Return a PyMC model that has no parent, even inside a user's `with` block."""
     return pm.Model(coords=coords, model=None)
 
 
-def to_idata(groups: dict[str, xr.Dataset]) -> Any:
-    """The container that this ArviZ reads."""
+def to_idata(groups: Groups) -> InferenceData:
+    """Return the groups as an `InferenceData` under PyMC 5, and a `DataTree` under PyMC 6."""
     return xr.DataTree.from_dict(groups) if PYMC_6 else az.InferenceData(**groups)
 
 
-def from_idata(idata: Any) -> dict[str, xr.Dataset]:
-    """The groups of ArviZ's container."""
+def from_idata(idata: InferenceData) -> Groups:
+    """Return the groups of an `InferenceData` or a `DataTree`, as datasets by name."""
     if PYMC_6:
         return {name: node.to_dataset() for name, node in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
 
 
 def diagnostics(draws: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
-    """Rank-normalised R-hat and bulk effective sample size, by variable."""
+    """Return the rank-normalised R-hat and the bulk effective sample size of each variable."""
     with ignoring():  # a constant has neither, and gets NaN
         results = az.rhat(draws), az.ess(draws)
     r_hat, ess = (x.to_dataset() if isinstance(x, xr.DataTree) else x for x in results)
@@ -75,7 +82,10 @@ def diagnostics(draws: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
 
 
 def loo_terms(terms: xr.DataArray, posterior: xr.Dataset) -> xr.DataArray:
-    """Each term's expected log predictive density by PSIS-LOO, from (chain, draw, term)."""
+    """Return each term's expected log predictive density, by PSIS-LOO.
+
+    `terms` holds pointwise log-likelihoods, with dims (chain, draw, term).
+    """
     groups = {"posterior": posterior, "log_likelihood": terms.to_dataset(name="terms")}
     result = az.loo(to_idata(groups), pointwise=True)
     return result.elpd_i if PYMC_6 else result.loo_i
@@ -85,19 +95,19 @@ def loo_terms(terms: xr.DataArray, posterior: xr.Dataset) -> xr.DataArray:
 
 
 def _callers_variables(name: str, function: str | None = None) -> Iterator[Any]:
-    """The callers' local variables of this name, innermost first; only a `function`'s, if given."""
+    """Yield each caller's local variable `name`, innermost first; only `function`'s, if given."""
     for frame, _ in traceback.walk_stack(inspect.currentframe()):
         if function in (None, frame.f_code.co_name) and name in frame.f_locals:
             yield frame.f_locals[name]
 
 
-def options_for_steps() -> dict[str, Any]:
-    """The options, by name of step method, with which `pm.sample` is now building its steps."""
+def options_for_steps() -> Options:
+    """Return the options, by step method, with which `pm.sample` is now building its steps."""
     return next(_callers_variables("step_kwargs", "instantiate_steppers"), {})
 
 
-def models_being_sampled() -> list[Any]:
-    """The model whose steps `pm.sample` is now choosing, or else that of the `with` block."""
+def models_being_sampled() -> list[pm.Model]:
+    """Return the models whose steps `pm.sample` is now choosing, or else any current model."""
     found = [*_callers_variables("model", "assign_step_methods")]
     return found or [*filter(None, [pm.Model.get_context(error_if_none=False)])]
 
@@ -111,12 +121,12 @@ def is_finding_map() -> bool:
     )
 
 
-def steps_being_built() -> list[Any]:
-    """The step methods that led to this call, innermost first."""
+def steps_being_built() -> list[BlockedStep]:
+    """Return the step methods whose methods are on the call stack, innermost first."""
     return [caller for caller in _callers_variables("self") if isinstance(caller, BlockedStep)]
 
 
-def set_target_accept(nuts: Any, target: float) -> None:
+def set_target_accept(nuts: pm.NUTS, target: float) -> None:
     """Change the acceptance rate that a `pm.NUTS` aims at, keeping what it has learned."""
     nuts.step_adapt._target = target  # noqa: SLF001 (a new adapter would forget the step size)
 

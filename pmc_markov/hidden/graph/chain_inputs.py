@@ -1,4 +1,9 @@
-"""Checks of a hidden chain's arguments: chances that were rounded, and axes with two readings."""
+"""Checks of a hidden Markov chain's arguments.
+
+Rows of probabilities (*chances*) are rescaled if the user has rounded them. An axis that could
+count either times or series is read as time, with a warning. A *series* is one sequence of
+observations.
+"""
 
 from collections.abc import Sequence
 
@@ -7,30 +12,26 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, warn
-from pmc_markov.graph.known import (
-    Length,
-    fixed_value,
-    is_one,
-    present_lengths,
-    present_value,
-)
-from pmc_markov.graph.types import Tensor, TensorLike
+from pmc_markov.graph.known import fixed_value, is_one, present_lengths, present_value
+from pmc_markov.graph.types import Length, Tensor, TensorLike
 from pmc_markov.hidden.kernels.chain_logs import SUM_TOLERANCE
 from pmc_markov.tables import matrices
 from pmc_markov.tables.arrays import read_array
 
 
 def as_floats(values: TensorLike, argument: str) -> Tensor:
-    """A tensor of 64 bits, from tensors, lists of them, or the tables of any library."""
+    """Return a float64 tensor from an array, tensors, or a table. `argument` names it in errors."""
     if hasattr(values, "to_numpy") and not isinstance(values, Variable):
         values = read_array(values, argument)
     return pt.as_tensor_variable(values).astype("float64")
 
 
 def whole_chances(chances: Tensor, argument: str, square: bool) -> Tensor:
-    """Chances whose rows must sum to 1. Known ones are rescaled if rounded, and refused if wrong.
+    """Check probabilities whose rows must sum to 1, and return them, rescaled if rounded.
 
-    Those that depend on parameters are left alone, since a sampler may try any values.
+    Constants that are further off are refused, and shared data get a warning. Probabilities that
+    depend on parameters are left alone, since a sampler may try any values. `square` says that they
+    are transition matrices.
     """
     values = present_value(chances)
     if values is None:
@@ -50,9 +51,10 @@ def whole_chances(chances: Tensor, argument: str, square: bool) -> Tensor:
 
 
 def partial_chances(chances: Tensor, argument: str) -> Tensor:
-    """Chances whose rows may sum to less than 1. Known ones are rescaled if plainly rounded.
+    """Return probabilities whose rows may sum to less than 1, rescaled if plainly rounded.
 
-    Only a sum a little above 1 shows that. One a little below could be a small risk of killing.
+    Only a sum a little above 1 shows rounding, since one a little below could be a small risk that
+    the chain is killed. Probabilities that depend on parameters are left alone.
     """
     values = present_value(chances)
     if values is None or not values.size:
@@ -72,22 +74,25 @@ def partial_chances(chances: Tensor, argument: str) -> Tensor:
 
 
 def _without_rounding(chances: Tensor, tolerance: float) -> Tensor:
-    """Each row that sums to within `tolerance` of 1, divided by its sum."""
+    """Divide each row that sums to within `tolerance` of 1 by its sum, and leave the others."""
     totals = chances.sum(axis=-1, keepdims=True)
     return chances / pt.switch(pt.abs(totals - 1) <= tolerance, totals, 1)
 
 
-def _index_for_series(own: Sequence[int | None], series: Sequence[int | None]) -> str | None:
-    """The index that would make all these axes count series, if their lengths allow that."""
-    if own[-1] in (None, 1):
+def _index_for_series(leading: Sequence[int | None], series: Sequence[int | None]) -> str | None:
+    """Return the index, such as ":, None", that would make all the `leading` axes count series.
+
+    Return None if their lengths do not match those in `series`.
+    """
+    if leading[-1] in (None, 1):
         return None
-    if tuple(own) == tuple(series[-len(own) :]):
+    if tuple(leading) == tuple(series[-len(leading) :]):
         added = 1
-    elif len(own) == 1 and own[0] in series:
-        added = len(series) - list(series).index(own[0])
+    elif len(leading) == 1 and leading[0] in series:
+        added = len(series) - list(series).index(leading[0])
     else:
         return None
-    return ", ".join([":"] * len(own) + ["None"] * added)
+    return ", ".join([":"] * len(leading) + ["None"] * added)
 
 
 def check_time_axis(
@@ -96,22 +101,23 @@ def check_time_axis(
     """Refuse a time axis of the wrong length, and warn of one that could as well count series.
 
     `leading` has the argument's lengths up to that of time, which should be 1 or `needed`. `series`
-    has the lengths of the axes that count series. An argument with all of those has one reading.
+    has the lengths of the axes that count series. An argument that has all of those axes, and
+    one for time, is not ambiguous.
     """
     if not leading or is_one(leading[-1]):
         return
-    own = present_lengths(leading)
-    index = _index_for_series(own, present_lengths(series)) if len(own) <= len(series) else None
+    now = present_lengths(leading)
+    index = _index_for_series(now, present_lengths(series)) if len(now) <= len(series) else None
     for_series = f"If it counts the series, add an axis for time: {argument}[{index}]."
     (expected,) = (None,) if needed is None else present_lengths([needed])
-    if expected is not None and own[-1] not in (None, 1, expected):
+    if expected is not None and now[-1] not in (None, 1, expected):
         raise ModelError(
-            f"{argument} has an axis of length {own[-1]} that is read as time, where {expected} "
+            f"{argument} has an axis of length {now[-1]} that is read as time, where {expected} "
             f"or 1 is needed. {for_series if index else ''}".strip()
         )
     if index:
         warn(
-            f"{argument} has an axis of length {own[-1]} that is read as time, but there are as "
+            f"{argument} has an axis of length {now[-1]} that is read as time, but there are as "
             f"many series. {for_series} If it is time, say so by an axis for the series: "
             f"{argument}[None].",
             DataWarning,

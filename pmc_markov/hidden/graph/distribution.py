@@ -1,4 +1,8 @@
-"""The observations of a hidden Markov chain, as a PyMC distribution."""
+"""`HiddenMarkov`: the observations of a hidden Markov chain, as a PyMC distribution.
+
+This file checks the user's arguments, and `variable.py` has the density and the draws. In shapes, T
+counts times, n counts states, and *outcomes* are the entries of an emission that is a vector.
+"""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,18 +13,12 @@ from pymc.util import check_dist_not_registered
 from pytensor.graph import Variable
 
 from pmc_markov.core.errors import DataError, ModelError
-from pmc_markov.graph.known import (
-    fixed_value,
-    lengths,
-    present_lengths,
-    present_value,
-)
-from pmc_markov.graph.types import Dims, Size, Tensor, TensorLike
+from pmc_markov.graph.known import fixed_value, lengths, present_lengths, present_value
+from pmc_markov.graph.types import Dims, Shape, Size, Tensor, TensorLike
 from pmc_markov.graph.versions import pm
 from pmc_markov.hidden.graph.chain_inputs import as_floats, whole_chances
 from pmc_markov.hidden.graph.emissions import check_gaps, outcome_ndim
 from pmc_markov.hidden.graph.shapes import (
-    Shape,
     asked_shape,
     check_given,
     check_outcomes,
@@ -32,6 +30,7 @@ from pmc_markov.tables.arrays import read_array
 
 
 def _check_emissions(emissions: Tensor, states: int | None) -> None:
+    """Refuse emissions that are no `.dist()` of numbers or vectors, or do not fit the states."""
     op = getattr(getattr(emissions, "owner", None), "op", None)
     if getattr(op, "ndim_supp", None) not in (0, 1):
         raise ModelError(
@@ -40,13 +39,14 @@ def _check_emissions(emissions: Tensor, states: int | None) -> None:
         )
     check_dist_not_registered(emissions)
     outcomes = outcome_ndim(emissions)
-    own = (1, *emissions.type.shape)[-1 - outcomes]
-    if states is not None and own not in (None, 1, states):
+    length = (1, *emissions.type.shape)[-1 - outcomes]
+    if states is not None and length not in (None, 1, states):
         axis = "axis of emissions before the outcomes" if outcomes else "last axis of emissions"
-        raise ModelError(f"The {axis} is the state, so it needs {states} entries, not {own}.")
+        raise ModelError(f"The {axis} is the state, so it needs {states} entries, not {length}.")
 
 
 def _read_chain(initial: TensorLike, matrices: TensorLike, emissions: Tensor) -> HiddenChain:
+    """Check the arguments against each other, and return them as tensors in a `HiddenChain`."""
     start, moves = as_floats(initial, "initial"), as_floats(matrices, "matrices")
     if start.ndim < 1 or moves.ndim < 2:
         raise ModelError("initial needs a chance for each state, and matrices a row for each.")
@@ -66,7 +66,7 @@ def _read_chain(initial: TensorLike, matrices: TensorLike, emissions: Tensor) ->
 def _read_series(
     values: TensorLike, argument: str, emissions: Tensor, dims: Dims | None = None
 ) -> Tensor:
-    """Series as a tensor, in which gaps are safe from PyMC's imputation."""
+    """Check `observed` or `given`, and return it as a tensor, whose NaNs PyMC will not impute."""
     names = convert_dims(dims) or ()
     if isinstance(values, xr.DataArray) and set(values.dims) == set(names):
         values = values.transpose(*names)
@@ -80,16 +80,16 @@ def _read_series(
 
 
 def _check_agreement(observed: Tensor, given: Tensor) -> None:
-    """Refuse data that contradict the given values."""
-    one, other = present_value(observed), present_value(given)
-    if one is None or other is None:
+    """Refuse observed values that differ from the given ones at a place where both are known."""
+    observed_values, given_values = present_value(observed), present_value(given)
+    if observed_values is None or given_values is None:
         return
     try:
-        differ = np.abs(one - other) > 0
+        differ = np.abs(observed_values - given_values) > 0
     except ValueError:
         raise DataError(
-            f"observed has shape {one.shape}, but given has {other.shape}. Pad both with NaN to "
-            "the same times."
+            f"observed has shape {observed_values.shape}, but given has {given_values.shape}. Pad "
+            "both with NaN to the same times."
         ) from None
     for position in np.argwhere(differ)[:1]:
         raise DataError(
@@ -99,16 +99,16 @@ def _check_agreement(observed: Tensor, given: Tensor) -> None:
 
 
 def _for_every_series(chain: HiddenChain, given: Tensor, shape: Shape) -> Tensor:
-    """The given values for series of shape (..., T), as PyMC wants of observed ones."""
+    """Return `given` broadcast to series of `shape` (..., T), as PyMC needs of observed values."""
     check_given(chain._replace(given=given), shape)
-    own = present_lengths(lengths(given))
-    wanted = present_lengths(shape) + own[given.ndim - chain.outcomes :]
-    if own == wanted:
+    now = present_lengths(lengths(given))
+    wanted = present_lengths(shape) + now[given.ndim - chain.outcomes :]
+    if now == wanted:
         return given
     fixed = fixed_value(given)
     known = [length for length in wanted if length is not None]
-    if fixed is None or len(known) < len(wanted) or len(own) > len(wanted):
-        raise ModelError(f"given has shape {own}, but here it needs that of the draws, {wanted}.")
+    if fixed is None or len(known) < len(wanted) or len(now) > len(wanted):
+        raise ModelError(f"given has shape {now}, but here it needs that of the draws, {wanted}.")
     return pt.constant(np.broadcast_to(fixed, known).copy())
 
 
@@ -142,7 +142,7 @@ class HiddenMarkov(pm.Distribution):
 
     Returns
     -------
-    TensorVariable
+    TensorVariable, shape (..., T) or (..., T, outcomes)
         The variable, which is added to the current model.
 
     Examples
@@ -208,7 +208,8 @@ class HiddenMarkov(pm.Distribution):
 
         Returns
         -------
-        TensorVariable
+        TensorVariable, shape (..., T) or (..., T, outcomes)
+            A random variable that belongs to no model.
         """
         chain = _read_chain(initial, matrices, emissions)
         if given is not None:

@@ -21,13 +21,14 @@ from pmc_markov.graph.versions import random_draw
 
 
 class _Whitening(NamedTuple):
-    """What makes the known outcomes independent, with a spread of 1."""
+    """The linear map that makes a vector's known outcomes uncorrelated, each with a scale of 1."""
 
     matrix: Tensor  # (..., outcomes, outcomes): the inverse of a Cholesky factor
     log_determinant: Tensor  # (...): of that factor
 
     @classmethod
     def of(cls, scale: Tensor, known: Tensor) -> Self:
+        """Factorise `scale` (..., outcomes, outcomes) for the outcomes that `known` marks True."""
         identity = pt.eye(lengths(scale)[-1], dtype="float64")
         both_known = known[..., :, None] & known[..., None, :]
         factor = pt.linalg.cholesky(pt.switch(both_known, scale, identity))
@@ -40,12 +41,16 @@ def _diagonal(matrices: Tensor) -> Tensor:
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Products of many small matrices, as one fused loop and not a call of BLAS for each."""
+    """Multiply many small matrices by vectors, in one fused loop and not a BLAS call for each."""
     return (matrices * vectors[..., None, :]).sum(axis=-1)
 
 
 def _whitening_by_state(scale: Tensor, known: Tensor) -> _Whitening:
-    """For `known` of shape (..., T, 1, outcomes). Times with the same gaps share their factors."""
+    """Return the whitening for each time and state, for `known` of shape (..., T, 1, outcomes).
+
+    If the gaps are constant and the scale depends only on the state, times with the same gaps share
+    their Cholesky factors.
+    """
     fixed = fixed_value(known)
     if fixed is None or any(length != 1 for length in scale.type.shape[:-3]):
         return _Whitening.of(scale, known)
@@ -67,7 +72,7 @@ class Elliptical(NamedTuple):
 
     @classmethod
     def of(cls, emissions: Tensor) -> Self | None:
-        """The parameters of a `.dist()`, or None if it is of another family."""
+        """Return the parameters of a `.dist()`, or None unless it is a normal or Student vector."""
         op = emissions.owner.op
         if not isinstance(op, MvNormalRV | MvStudentTRV | PrecisionMvNormalRV):
             return None
@@ -82,7 +87,10 @@ class Elliptical(NamedTuple):
         return [x for x in self if x is not None]
 
     def log_densities(self, values: Tensor) -> Tensor:
-        """Of the known outcomes in `values` (..., T, outcomes) under each state: (..., T, n)."""
+        """Return the log density of the known outcomes under each state, with shape (..., T, n).
+
+        `values` has the shape (..., T, outcomes), and NaN for each unknown outcome.
+        """
         values = values[..., None, :]
         known = ~pt.isnan(values)
         whitening = _whitening_by_state(self.scale, known)
@@ -101,7 +109,10 @@ class Elliptical(NamedTuple):
         return check_parameters(logs - whitening.log_determinant, *conditions, msg=message)
 
     def in_states(self, chosen: Tensor) -> "Elliptical":
-        """With no axis for the state, of which `chosen` (..., T, n) marks one at each time."""
+        """Return the parameters of the state at each time, so with no axis for the state.
+
+        `chosen` has the shape (..., T, n), and is True for one state at each time.
+        """
 
         def pick(x: Tensor, ndim: int) -> Tensor:
             return pt.switch(pt.shape_padright(chosen, ndim), x, 0).sum(axis=-1 - ndim)
@@ -110,10 +121,11 @@ class Elliptical(NamedTuple):
         return Elliptical(pick(self.mean, 1), pick(self.scale, 2), freedom)
 
     def draw_given(self, values: Tensor, rng: Variable) -> tuple[Variable, Tensor]:
-        """The next generator, and vectors whose unknown outcomes are drawn given the known ones.
+        """Return the next generator, and vectors whose NaN outcomes are drawn given the known ones.
 
-        A normal draw, less its regression on its own known outcomes, has the conditional spread.
-        Student's is wider or narrower by how far the known outcomes lie from the mean.
+        `values` has the shape (..., T, outcomes), and the parameters have no axis for the state. A
+        normal draw, less its regression on its entries at the known outcomes, has the conditional
+        covariance. A Student draw is then scaled by how far the known outcomes lie from the mean.
         """
         known = ~pt.isnan(values)
         whiten = _Whitening.of(self.scale, known).matrix

@@ -35,12 +35,12 @@ _PARTLY_MISSING = (
 
 
 def outcome_ndim(emissions: Tensor) -> int:
-    """0 if each emission of a `.dist()` is a number, and 1 if it is a vector."""
+    """Return 0 if each emission of a `.dist()` is a number, and 1 if it is a vector."""
     return emissions.owner.op.ndim_supp
 
 
 def changes_with_time(emissions: Tensor) -> bool:
-    """Whether a parameter is known to have an axis of its own for time."""
+    """Return whether any parameter of the emissions is known to have an axis for time."""
     op = emissions.owner.op
     if not isinstance(op, RandomVariable):
         return False
@@ -57,9 +57,10 @@ def check_gaps(emissions: Tensor, vectors: Tensor, argument: str) -> None:
 
 
 def log_densities(emissions: Tensor, values: Tensor, outcomes: int) -> Tensor:
-    """The log density of each value under each state, which is 0 where the value is missing.
+    """Return the log density of each value under each state, shaped (..., T, n); 0 if missing.
 
-    `outcomes` is the `outcome_ndim`, which PyMC drops as it expands a `.dist()` such as `Censored`.
+    `outcomes` is the emissions' `outcome_ndim`. It is passed in because PyMC drops it when it
+    expands a `.dist()` such as `Censored`.
     """
     if (elliptical := Elliptical.of(emissions)) is not None:
         return elliptical.log_densities(values)
@@ -89,7 +90,7 @@ def log_densities(emissions: Tensor, values: Tensor, outcomes: int) -> Tensor:
 
 
 def _of_complete(emissions: Tensor, values: Tensor, outcomes: int) -> Tensor:
-    """Log densities of values without gaps, with a finite gradient where a state rules one out."""
+    """Return log densities of values without NaN, with a finite gradient even at -inf."""
     logs = pm.logp(emissions, values)
     if getattr(emissions.owner.op, "name", None) in _PLAIN_FAMILIES:
         return with_safe_zeros(logs)
@@ -105,13 +106,13 @@ def _of_complete(emissions: Tensor, values: Tensor, outcomes: int) -> Tensor:
 
 
 def _without_gradient(x: Tensor) -> Tensor:
-    """`disconnected_grad`, wrapped so that PyMC cannot rewrite it away before it differentiates."""
+    """Apply `disconnected_grad`, wrapped so that PyMC cannot remove it before it differentiates."""
     inner = x.type()
     return OpFromGraph([inner], [disconnected_grad(inner)], inline=True)(x)
 
 
 def _support_point(emissions: Tensor, outcomes: int) -> Tensor | None:
-    """A value in each state's support, or None if PyMC has none that a density may contain."""
+    """Return a value in each state's support, or None if PyMC has none fit for a density."""
     if outcomes and not emissions.dtype.startswith("float"):
         return None  # PyMC's point for a vector of counts fails where they are small
     try:
@@ -124,7 +125,7 @@ def _support_point(emissions: Tensor, outcomes: int) -> Tensor | None:
 
 
 def _likeliest_values(values: Tensor, logs: Tensor, outcomes: int) -> Tensor:
-    """For each series and state, the value at the time when that state's density is highest."""
+    """Return, for each series and state, the value that has the highest density in that state."""
     is_best = pt.eq(pt.arange(logs.shape[-2])[:, None], logs.argmax(axis=-2, keepdims=True))
     marked = pt.switch(pt.shape_padright(is_best, outcomes), values, 0)
     return marked.sum(axis=-2 - outcomes, keepdims=True).astype(values.dtype)

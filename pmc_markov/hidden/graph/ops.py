@@ -1,14 +1,19 @@
-"""Hidden Markov chains as Ops: their likelihood, and the states behind their rows."""
+"""The Ops for hidden Markov chains, and the functions `pmm.math.hidden_*` that are built on them.
 
-from typing import Any, NamedTuple, Self
+Each Op takes initial probabilities (chains, n), transition matrices (chains, T - 1 or 1, n, n) and
+log densities (chains, T, n), for n states and T times. The first two may have a single chain, which
+all share. A *row* of a chain is its observation at one time.
+"""
+
+from typing import NamedTuple, Self
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pmc_markov.core.errors import ModelError
 from pmc_markov.graph.known import lengths
-from pmc_markov.graph.op import KernelOp, checked
-from pmc_markov.graph.types import Tensor, TensorLike
+from pmc_markov.graph.op import Kernel, KernelOp, checked
+from pmc_markov.graph.types import Shape, Tensor, TensorLike
 from pmc_markov.graph.versions import pm
 from pmc_markov.hidden.graph.chain_inputs import as_floats, check_time_axis, partial_chances
 from pmc_markov.hidden.graph.zeros import with_safe_zeros
@@ -21,8 +26,11 @@ _SHAPES = (
 )
 
 
-def _slopes_shapes(*shapes: Any) -> list[tuple[Any, ...]]:
-    """Each chain has its own derivatives, even by an input that all share."""
+def _slopes_shapes(*shapes: Shape) -> list[Shape]:
+    """Return the shapes of the gradients by the three inputs. Each has an entry for every chain.
+
+    That holds even for an input that all the chains share.
+    """
     return [(shapes[2][0], *tuple(shape)[1:]) for shape in shapes[:3]]
 
 
@@ -31,10 +39,10 @@ class ChainScores(KernelOp):
 
     output_ndims, is_likelihood = (1, 2, 4, 3), True
 
-    def kernel(self) -> Any:
+    def kernel(self) -> Kernel:
         return chain_scores
 
-    def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
+    def shapes(self, *shapes: Shape) -> list[Shape]:
         return [(shapes[2][0],), *_slopes_shapes(*shapes)]
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
@@ -53,45 +61,48 @@ class ChainScores(KernelOp):
 
 
 class ChainCurvature(KernelOp):
-    """The Hessian times a direction."""
+    """Each chain's Hessian times a direction, given as three more inputs shaped as gradients."""
 
     output_ndims = (2, 4, 3)
 
-    def kernel(self) -> Any:
+    def kernel(self) -> Kernel:
         return chain_curvature
 
-    def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
+    def shapes(self, *shapes: Shape) -> list[Shape]:
         return _slopes_shapes(*shapes)
 
 
 class ChainViterbi(KernelOp):
-    """Each chain's likeliest path."""
+    """Each chain's likeliest path of states, as floats of shape (chains, T)."""
 
     output_ndims = (2,)
 
-    def kernel(self) -> Any:
+    def kernel(self) -> Kernel:
         return chain_viterbi
 
-    def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
+    def shapes(self, *shapes: Shape) -> list[Shape]:
         return [tuple(shapes[2])[:2]]
 
 
 class ChainSamples(ChainViterbi):
-    """A random path of each chain, from a uniform number for each row."""
+    """A random path of each chain given its rows. A fourth input has uniforms (chains, T)."""
 
-    def kernel(self) -> Any:
+    def kernel(self) -> Kernel:
         return chain_samples
 
 
 class ChainBatch(NamedTuple):
-    """The kernels' inputs, which have one leading axis."""
+    """The three inputs of the Ops, with the user's leading axes flattened into one of chains."""
 
     inputs: list[Tensor]
-    logs: Tensor  # with the leading axes that the user's inputs broadcast to
+    logs: Tensor  # the log densities, with the leading axes that the user's inputs broadcast to
 
     @classmethod
     def of(cls, start: Tensor, moves: Tensor, logs: Tensor) -> Self:
-        """From tensors of shapes (..., n), (..., T - 1 or 1, n, n) and (..., T, n)."""
+        """Check, broadcast and flatten the initial probabilities, matrices and log densities.
+
+        Their shapes are (..., n), (..., T - 1 or 1, n, n) and (..., T, n).
+        """
         sizes = {*start.type.shape[-1:], *moves.type.shape[-2:], *logs.type.shape[-1:]} - {None}
         sound = start.ndim >= 1 and moves.ndim >= 3 and logs.ndim >= 2 and len(sizes) <= 1
         if sound and None not in (steps := moves.type.shape[-3], length := logs.type.shape[-2]):
@@ -121,23 +132,23 @@ class ChainBatch(NamedTuple):
         return cls([flat(start, 1), flat(moves, 3), each], logs)
 
     def restore(self, result: Tensor) -> Tensor:
-        """A kernel's result, with those leading axes."""
+        """Give an Op's result, (chains,), (chains, T) or (chains, T, n), the user's axes."""
         ndim = self.logs.ndim - 3 + result.ndim
         shaped = result.reshape(tuple(self.logs.shape)[:ndim], ndim=ndim)
         return pt.specify_shape(shaped, self.logs.type.shape[:ndim])
 
     def log_likelihood(self) -> Tensor:
-        """One for each chain."""
+        """Return each chain's log-likelihood, in the shape of the user's leading axes."""
         return self.restore(ChainScores()(*self.inputs)[0])
 
     def paths(self, uniforms: Tensor) -> Tensor:
-        """Paths given their rows, from uniform numbers of the same shape as the result."""
+        """Draw each chain's states given its rows. `uniforms` and the result are (..., T)."""
         flat = uniforms.astype("float64").reshape(tuple(self.inputs[2].shape)[:2])
         return self.restore(ChainSamples()(*self.inputs, flat)).astype("int64")
 
 
 def _chains(initial: TensorLike, matrices: TensorLike, log_densities: TensorLike) -> ChainBatch:
-    """The arguments of the public functions, checked."""
+    """Check the arguments of the public functions, and return them as a `ChainBatch`."""
     start, moves = as_floats(initial, "initial"), as_floats(matrices, "matrices")
     logs = with_safe_zeros(pt.as_tensor_variable(log_densities))
     if start.ndim >= 1 and moves.ndim >= 2 and logs.ndim >= 2:  # or else ChainBatch refuses them
@@ -165,12 +176,14 @@ def hidden_log_likelihood(
         Source by target probabilities: one matrix, or one for each move. For one matrix in each
         member of a batch, use the shape (..., 1, n, n).
     log_densities : tensor_like, shape (..., T, n)
-        That of each observation, given each state. A row of zeros is a missing observation. A
-        logarithm of an exact zero in its graph is guarded, so that the gradient stays finite.
+        The log density of each observation, given each state. A row of zeros is a missing
+        observation. A logarithm of an exact zero in its graph is guarded, so that the gradient
+        stays finite.
 
     Returns
     -------
     TensorVariable, shape (...)
+        One log-likelihood for each chain.
 
     Examples
     --------
@@ -186,9 +199,16 @@ def hidden_log_likelihood(
 def hidden_state_probabilities(
     initial: TensorLike, matrices: TensorLike, log_densities: TensorLike
 ) -> Tensor:
-    """The chance of each state of a hidden Markov chain at each row, given all the rows.
+    """The chance of each state of a hidden Markov chain at each time, given all the observations.
 
-    The arguments are those of `hidden_log_likelihood`.
+    Parameters
+    ----------
+    initial : tensor_like, shape (..., n)
+        The chance of each state at the first observation.
+    matrices : tensor_like, shape (n, n) or (..., T - 1, n, n)
+        Source by target probabilities: one matrix, or one for each move.
+    log_densities : tensor_like, shape (..., T, n)
+        The log density of each observation, given each state. Zeros mark a missing observation.
 
     Returns
     -------
@@ -210,7 +230,14 @@ def hidden_state_probabilities(
 def hidden_viterbi(initial: TensorLike, matrices: TensorLike, log_densities: TensorLike) -> Tensor:
     """The likeliest whole path of a hidden Markov chain, by Viterbi's recursion.
 
-    The arguments are those of `hidden_log_likelihood`.
+    Parameters
+    ----------
+    initial : tensor_like, shape (..., n)
+        The chance of each state at the first observation.
+    matrices : tensor_like, shape (n, n) or (..., T - 1, n, n)
+        Source by target probabilities: one matrix, or one for each move.
+    log_densities : tensor_like, shape (..., T, n)
+        The log density of each observation, given each state. Zeros mark a missing observation.
 
     Returns
     -------
@@ -228,9 +255,16 @@ def hidden_viterbi(initial: TensorLike, matrices: TensorLike, log_densities: Ten
 
 
 def hidden_sample(initial: TensorLike, matrices: TensorLike, log_densities: TensorLike) -> Tensor:
-    """A random path of a hidden Markov chain, given all its rows, for `pm.draw`.
+    """A random path of a hidden Markov chain, given all its observations, for `pm.draw`.
 
-    The arguments are those of `hidden_log_likelihood`.
+    Parameters
+    ----------
+    initial : tensor_like, shape (..., n)
+        The chance of each state at the first observation.
+    matrices : tensor_like, shape (n, n) or (..., T - 1, n, n)
+        Source by target probabilities: one matrix, or one for each move.
+    log_densities : tensor_like, shape (..., T, n)
+        The log density of each observation, given each state. Zeros mark a missing observation.
 
     Returns
     -------

@@ -1,18 +1,18 @@
-"""The shape of a `HiddenMarkov` variable, and whether each of its arguments fits that."""
+"""The shape of a `HiddenMarkov` variable, and whether each of its arguments fits that.
 
-from typing import TypeAlias
+A shape (..., T) has axes that count the series, and then the number of times. It leaves out the
+*outcomes*, which are a further axis if each emission is a vector.
+"""
 
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_shape, convert_size
 
 from pmc_markov.core.errors import ModelError
-from pmc_markov.graph.known import Length, is_one, lengths, present_lengths
-from pmc_markov.graph.types import Size, Tensor
+from pmc_markov.graph.known import is_one, lengths, present_lengths
+from pmc_markov.graph.types import Shape, Size, Tensor
 from pmc_markov.hidden.graph.chain_inputs import check_time_axis
 from pmc_markov.hidden.graph.emissions import outcome_ndim
 from pmc_markov.hidden.graph.variable import HiddenChain
-
-Shape: TypeAlias = tuple[Length, ...]
 
 
 def check_outcomes(shape: Shape, argument: str, emissions: Tensor) -> None:
@@ -30,7 +30,7 @@ def check_outcomes(shape: Shape, argument: str, emissions: Tensor) -> None:
 
 
 def _leading_axes(chain: HiddenChain) -> dict[str, Shape]:
-    """For each argument, the lengths of its axes that count series."""
+    """Return the lengths of the axes that count series, for each argument by name."""
     outcomes = chain.outcomes
     leading = {
         "initial": lengths(chain.initial)[:-1],
@@ -43,7 +43,7 @@ def _leading_axes(chain: HiddenChain) -> dict[str, Shape]:
 
 
 def _implied_shape(chain: HiddenChain) -> Shape:
-    """The shape (..., T) from the arguments alone."""
+    """Return the shape (..., T) that the arguments imply, and refuse them if none gives T."""
     outcomes = chain.outcomes
     if chain.given is not None:
         length = lengths(chain.given)[-1 - outcomes]
@@ -58,7 +58,7 @@ def _implied_shape(chain: HiddenChain) -> Shape:
 
 
 def asked_shape(chain: HiddenChain, size: Size | None, shape: Size | None) -> Shape:
-    """The shape (..., T), from `shape`, or else from `size` and the arguments."""
+    """Return the shape (..., T), from the user's `shape`, or else from `size` and the arguments."""
     if shape is not None:
         whole = tuple(convert_shape(shape))
         check_outcomes(whole, "shape", chain.emissions)
@@ -71,11 +71,11 @@ def _check_series(argument: str, leading: Shape, series: Shape) -> None:
     """Refuse an argument whose leading axes do not broadcast to those of the series."""
     if all(is_one(length) for length in leading):
         return
-    own, wanted = present_lengths(leading), present_lengths(series)
-    pairs = zip(own[::-1], (*wanted[::-1], *[1] * len(own)), strict=False)
-    if any(one not in (None, 1) and other not in (None, one) for one, other in pairs):
+    current, wanted = present_lengths(leading), present_lengths(series)
+    pairs = zip(current[::-1], (*wanted[::-1], *[1] * len(current)), strict=False)
+    if any(have not in (None, 1) and need not in (None, have) for have, need in pairs):
         raise ModelError(
-            f"The axes of {argument} that count series have the shape {own}, which does not "
+            f"The axes of {argument} that count series have the shape {current}, which does not "
             f"broadcast to the series' own, {wanted}. Those come from observed, shape or size."
         )
 
@@ -86,10 +86,11 @@ def check_given(chain: HiddenChain, shape: Shape) -> None:
         return
     *leading, length = lengths(chain.given)[: chain.given.ndim - chain.outcomes]
     _check_series("given", tuple(leading), shape[:-1])
-    own, wanted = present_lengths([length, shape[-1]])
-    if None not in (own, wanted) and own != wanted:
+    times, wanted = present_lengths([length, shape[-1]])
+    if None not in (times, wanted) and times != wanted:
         raise ModelError(
-            f"given has {own} times, but the series have {wanted}. To forecast, pad given with NaN."
+            f"given has {times} times, but the series have {wanted}. "
+            "To forecast, pad given with NaN."
         )
 
 
@@ -107,9 +108,9 @@ def check_shapes(chain: HiddenChain, shape: Shape) -> None:
 
 
 def sized_variable(chain: HiddenChain, shape: Shape) -> Tensor:
-    """The variable of shape (..., T), with leading axes of length 1 if an argument has more."""
+    """Return the variable of shape (..., T), with leading 1s if an argument has more axes."""
     series = len(shape) - 1
     spare = max(map(len, _leading_axes(chain).values())) - series
-    # With every axis written out, the matrices have one reading, and the density need not warn.
+    # With every axis written out, the matrices are not ambiguous, and the density need not warn.
     matrices = pt.atleast_Nd(chain.matrices, n=series + 3)
     return chain._replace(matrices=matrices).variable((*[1] * spare, *shape))

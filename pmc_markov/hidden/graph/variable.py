@@ -1,4 +1,9 @@
-"""The random variable behind `HiddenMarkov`: its draws, its density and its support point."""
+"""The random variable behind `HiddenMarkov`: its draws, its density and its support point.
+
+In shapes, T counts times, n counts states, and the leading axes count series. *Outcomes* are the
+entries of an emission that is a vector. *Given* values are those on which the variable is
+conditioned, with NaN wherever it is not.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -14,9 +19,9 @@ from pytensor.graph.basic import equal_computations
 from pytensor.raise_op import CheckAndRaise
 
 from pmc_markov.core.errors import DataError
-from pmc_markov.graph.known import Length, fixed_value, is_one, lengths
+from pmc_markov.graph.known import fixed_value, is_one, lengths
 from pmc_markov.graph.op import checked
-from pmc_markov.graph.types import Tensor
+from pmc_markov.graph.types import Length, Tensor
 from pmc_markov.graph.versions import random_draw
 from pmc_markov.hidden.graph.chain_inputs import check_time_axis
 from pmc_markov.hidden.graph.elliptical import Elliptical
@@ -33,22 +38,27 @@ _IMPOSSIBLE = (
 
 
 class HiddenMarkovRV(SymbolicRandomVariable):
-    """Series of numbers. Its inputs are a generator, a `HiddenChain`, and what draws need of it."""
+    """The Op of a `HiddenMarkov` variable whose emissions are numbers.
+
+    Its inputs are a generator, the tensors of a `HiddenChain`, and then what a draw needs if values
+    are given: their log densities, and any parameters of an `Elliptical`.
+    """
 
     ndim_supp = 1
     default_output = 1
     _print_name = ("HiddenMarkov", r"\operatorname{HiddenMarkov}")
 
     def update(self, node: Apply) -> dict[Variable, Variable]:
+        """Map the node's random generator to its next state, so that successive draws differ."""
         return {node.inputs[0]: node.outputs[0]}
 
     def dist_params(self, node: Apply) -> list[Variable]:
-        """What a printed model shows."""
+        """Return the inputs that a printed model shows: initial, matrices and emissions."""
         return node.inputs[1:4]
 
 
 class HiddenMarkovVectorRV(HiddenMarkovRV):
-    """Series of vectors."""
+    """The Op of a `HiddenMarkov` variable whose emissions are vectors."""
 
     ndim_supp = 2
 
@@ -64,26 +74,26 @@ class HiddenChain(NamedTuple):
 
     @classmethod
     def of(cls, op: HiddenMarkovRV, inputs: Sequence[Tensor]) -> Self:
-        """The chain with which a variable's inputs begin, after the generator."""
+        """Rebuild the chain from a variable's Op, and its inputs after the generator."""
         return cls(op.ndim_supp - 1, *inputs[:4])
 
     @property
     def is_whole(self) -> Tensor:
-        """For each series, whether all its rows of chances sum to 1."""
+        """For each series, whether `initial` and every row of `matrices` sum to 1."""
         start, moves = (
             pt.abs(x.sum(axis=-1) - 1) <= SUM_TOLERANCE for x in (self.initial, self.matrices)
         )
         return start & moves.all(axis=(-2, -1))
 
     def log_likelihood(self, values: Tensor) -> Tensor:
-        """The log density of each series' known values, taking no account of `given`."""
+        """Return the log density of each series' known values, taking no account of `given`."""
         logs = log_densities(self.emissions, values, self.outcomes)
         if logs.type.shape[-1] == 1:  # the emissions are alike in every state
             logs = logs + pt.zeros(lengths(self.initial)[-1:])
         return ChainBatch.of(self.initial, self.matrices, logs).log_likelihood()
 
     def variable(self, shape: Sequence[Length]) -> Tensor:
-        """A random variable whose shape, less any outcomes, is (..., T)."""
+        """Return a random variable of this chain whose shape, less any outcomes, is `shape`."""
         emissions = change_dist_size(self.emissions, (*shape, lengths(self.initial)[-1]))
         rng = pytensor.shared(np.random.default_rng())
         inputs = [rng, self.initial, self.matrices, emissions]
@@ -98,12 +108,16 @@ class HiddenChain(NamedTuple):
 
 
 def _may_be_partly_known(vectors: Tensor) -> bool:
+    """Return False only for constant vectors, each of which is wholly known or wholly NaN."""
     fixed = fixed_value(vectors)
     return fixed is None or bool((np.isnan(fixed).any(axis=-1) != np.isnan(fixed).all(-1)).any())
 
 
 def _in_state(chosen: Tensor, by_state: Tensor, outcomes: int) -> Tensor:
-    """The value in the state that `chosen` marks. Counts are floats too, so that one can be NaN."""
+    """Pick from `by_state` the value of the state that `chosen` (..., T, n) marks at each time.
+
+    The result is of floats even for counts, so that a value can be NaN.
+    """
     marked = pt.switch(pt.shape_padright(chosen, outcomes), by_state, 0)
     return marked.astype("float64").sum(axis=-1 - outcomes)
 
@@ -118,9 +132,11 @@ def _draw(
     given_logs: Tensor | None = None,
     *elliptical: Tensor,
 ) -> tuple[Variable, Tensor]:
-    """The next generator and a draw. `each` is an emission for every time and state.
+    """Return the next generator, and a draw of the series that keeps any `given` values.
 
-    A path is drawn given the known values, and each time takes the emission of its state.
+    `each` holds a drawn emission for every time and state. A path of states is drawn given the
+    known values, whose log densities are `given_logs`, and each time takes the emission of its
+    state. The parameters in `elliptical` serve to complete vectors that are partly known.
     """
     logs = pt.zeros_like(each[..., 0] if outcomes else each, "float64")
     logs = logs if given_logs is None else logs + given_logs
@@ -148,15 +164,17 @@ def _draw(
 def _resized(
     op: HiddenMarkovRV, dist: Tensor, new_size: Sequence[Length], expand: bool = False
 ) -> Tensor:
+    """Give PyMC the variable with `new_size` series, or with those axes in front if `expand`."""
     chain = HiddenChain.of(op, dist.owner.inputs[1:])
-    own = lengths(chain.emissions)[: -op.ndim_supp]
-    return chain.variable((*new_size, *(own if expand else own[-1:])))
+    shape = lengths(chain.emissions)[: -op.ndim_supp]
+    return chain.variable((*new_size, *(shape if expand else shape[-1:])))
 
 
 @_logprob.register(HiddenMarkovRV)
 def _logp(
     op: HiddenMarkovRV, values: Sequence[Tensor], rng: Variable, *inputs: Tensor, **kwargs: object
 ) -> Tensor:
+    """Give PyMC the log density of each series, conditional on any given values."""
     chain, value = HiddenChain.of(op, inputs), values[0].astype("float64")
     series = lengths(value)[: -op.ndim_supp]
     chain = _for_series(chain, series)
@@ -175,31 +193,32 @@ def _logp(
 
 
 def _for_series(chain: HiddenChain, series: Sequence[Length]) -> HiddenChain:
-    """The chain, checked and widened for values that may hold more series than it was made for."""
-    *own, length, states = lengths(chain.emissions)[: chain.emissions.ndim - chain.outcomes]
+    """Return the chain, checked and broadcast for values with more series than it was made for."""
+    *leading, length, states = lengths(chain.emissions)[: chain.emissions.ndim - chain.outcomes]
     check_time_axis("matrices", lengths(chain.matrices)[:-2], series)
     if changes_with_time(chain.emissions):
-        check_time_axis("emissions", (*own, length), series)
+        check_time_axis("emissions", (*leading, length), series)
     # PyMC does not broadcast the density of a `.dist()` along an axis whose size is 1.
-    axes = range(-min(len(own), len(series)), 0)
-    narrow = [axis for axis in axes if is_one(own[axis]) and not is_one(series[axis])]
+    axes = range(-min(len(leading), len(series)), 0)
+    narrow = [axis for axis in axes if is_one(leading[axis]) and not is_one(series[axis])]
     if not narrow:
         return chain
     for axis in narrow:
-        own[axis] = series[axis]
-    return chain._replace(emissions=change_dist_size(chain.emissions, (*own, length, states)))
+        leading[axis] = series[axis]
+    return chain._replace(emissions=change_dist_size(chain.emissions, (*leading, length, states)))
 
 
-def _are_the_same(one: Tensor, other: Tensor) -> bool:
+def _are_the_same(x: Tensor, y: Tensor) -> bool:
     """Whether two tensors always hold the same values, with the same gaps."""
-    first, second = fixed_value(one), fixed_value(other)
+    first, second = fixed_value(x), fixed_value(y)
     if first is None or second is None:
-        return equal_computations([one], [other])
+        return equal_computations([x], [y])
     return np.array_equal(first, second, equal_nan=True)
 
 
 @_support_point.register(HiddenMarkovRV)
 def _typical(op: HiddenMarkovRV, rv: Tensor, rng: Variable, *inputs: Tensor) -> Tensor:
+    """Give PyMC a support point: any given values, and elsewhere the likeliest first state's."""
     outcomes, initial, _, emissions, given = HiddenChain.of(op, inputs)
     likeliest = pt.eq(pt.arange(initial.shape[-1]), initial.argmax(axis=-1)[..., None, None])
     typical = _in_state(likeliest, support_point(emissions), outcomes)

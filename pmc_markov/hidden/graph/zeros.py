@@ -1,6 +1,6 @@
 """Logarithms whose gradient survives an exact zero.
 
-A state that cannot give an observation has no weight, so the slope that reaches its log density is
+A state that cannot give an observation has no weight, so the gradient by its log density is
 zero. The chain rule then divides that zero by the density, which is zero too, and the NaN spreads
 to every parameter. So each such logarithm is taken of 1 where its argument is 0, and the -inf is
 put back afterwards. The values stay the same. The gradient is right wherever the zero stays zero
@@ -27,7 +27,8 @@ _POSITIVE = (ps.Exp, ps.Sigmoid, ps.Erfc)
 _ARITHMETIC = (ps.Add, ps.Sub, ps.Mul, ps.TrueDiv, ps.Neg, ps.Cast, ps.Identity)
 
 
-def _scalar_op(node: Apply) -> object:
+def _scalar_op(node: Apply) -> ps.ScalarOp | None:
+    """Return the scalar operation of an elementwise node, or None for any other node."""
     return node.op.scalar_op if isinstance(node.op, pt.elemwise.Elemwise) else None
 
 
@@ -40,6 +41,7 @@ def _may_be_infinite(x: Variable) -> bool:
 
 
 def _is_positive(node: Apply) -> bool:
+    """Return whether a node's output is above zero for any parameters, short of underflow."""
     if isinstance(node.op, Softmax):
         return not any(_may_be_infinite(x) for x in ancestors(node.inputs))
     return isinstance(_scalar_op(node), _POSITIVE)
@@ -50,12 +52,16 @@ def _is_random(x: Variable) -> bool:
 
 
 def _is_named(x: Variable) -> bool:
-    """Whether a model may know the variable. PyMC also names the densities of named values."""
+    """Return whether `x` may be a model's named variable. The densities that PyMC names are not."""
     return x.name is not None and not x.name.endswith("_logprob")
 
 
 def _may_reach_pole(argument: Tensor) -> bool:
-    """Whether an entry could stay on a pole, as one that is set by a mask or a table can."""
+    """Return whether a logarithm's argument may stay where the result is -inf as parameters move.
+
+    An entry that is set by a mask or a table can do so. An operation that is not recognised counts
+    as able to.
+    """
     waiting, seen = [argument], set()
     while waiting:
         x = waiting.pop()
@@ -80,8 +86,8 @@ def _may_reach_pole(argument: Tensor) -> bool:
 
 
 def with_safe_zeros(log_densities: Tensor) -> Tensor:
-    """Equal log densities, in which a logarithm of an exact zero passes no gradient back."""
-    # A model's own variables must not be copied, or `pm.do` would no longer reach the result.
+    """Rebuild a graph of log densities so that no logarithm of an exact zero passes a gradient."""
+    # A model's variables must not be copied, or `pm.do` would no longer reach the result.
     kept = [x for x in ancestors([log_densities]) if _is_named(x) or _is_random(x)]
     rebuilt: dict[Variable, Variable] = {}
     constants: set[Variable] = set()

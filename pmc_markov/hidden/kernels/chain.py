@@ -2,12 +2,14 @@
 
 With e[t] the densities of observation t, alpha[t] = (alpha[t - 1] A[t - 1]) * e[t] / c[t], where
 c[t] makes it sum to one. The log-likelihood is the sum of log c[t]. The backward pass has
-beta[t - 1] = A[t - 1] (e[t] * beta[t]) / c[t] (Rabiner, 1989). Each lane holds one chain, and a few
-chains go one by one, as floats. A chain
-in which a state becomes too unlikely for that is done again by `chain_logs`.
+beta[t - 1] = A[t - 1] (e[t] * beta[t]) / c[t] (Rabiner, 1989).
 
-The inputs have shapes (chains, n), (chains, T - 1 or 1, n, n) and (chains, T, n). The first two
-may have one chain, which all share.
+Chains run `WIDTH` at a time, one in each *lane* of a SIMD register. If there are only a few, they
+run one by one, as floats. A chain in which a state becomes so unlikely that it could underflow is
+done again by `chain_logs`, which is slower.
+
+The inputs are initial probabilities (chains, n), transition matrices (chains, T - 1 or 1, n, n) and
+log densities (chains, T, n). The first two may have one chain, which all share.
 """
 
 import numpy as np
@@ -19,8 +21,8 @@ from pmc_markov.compute.matrix_kernels import from_lanes, to_lanes
 from pmc_markov.core.types import Array, Lanes
 from pmc_markov.hidden.kernels.chain_logs import LARGEST_LOG, is_valid, of_chain, scores_in_logs
 
-# A possible state keeps a chance of _FLOOR. That is lost in rounding while each state's forecast
-# is zero or above _FAINT, and a fainter one sends the chain to `chain_logs`.
+# A possible state keeps a chance of at least _FLOOR. That is lost in rounding while each state's
+# forecast is zero or above _FAINT. A smaller forecast sends the chain to `chain_logs`.
 _FLOOR, _FAINT = 1e-200, 1e-100
 _LARGEST_BETA = 1e150  # where a state cannot be occupied, its beta could overflow
 _FEWEST_IN_LANES = 10  # chains; with fewer, too many lanes would be idle
@@ -29,27 +31,31 @@ _TINY = 1e-30  # the imaginary step, which has no cancellation and so can be thi
 
 @inner
 def _forward(initial: Lanes, matrices: Lanes, seen: Lanes, alpha: Lanes) -> Lanes | float:
-    """Fill in alpha, and turn `seen` from log densities into e / c. NaN marks a chain to redo."""
+    """Run the forward pass, and return the log-likelihood, or NaN for a chain that must be redone.
+
+    It fills in `alpha` (T, n), turns `seen` (T, n) from log densities into e / c, and sets any
+    negative entry of `matrices` to zero.
+    """
     n, zero = len(initial), f.where(initial[0], 0.0, 0.0)  # a float, or lanes
-    total, doubts = zero, zero
+    total, unsafe = zero, zero
     for m in range(len(matrices)):
         for i in range(n):
             for j in range(n):
                 matrices[m, i, j] = f.maximum(matrices[m, i, j], 0.0)
-                doubts += (matrices[m, i, j] > 0.0) * (matrices[m, i, j] < _FAINT)
+                unsafe += (matrices[m, i, j] > 0.0) * (matrices[m, i, j] < _FAINT)
     for t in range(len(seen)):
         matrix = matrices[max(min(t, len(matrices)) - 1, 0)]
-        top = zero - np.inf  # the largest log density among the states that can be reached
+        largest = zero - np.inf  # log density, among the states that can be reached
         for j in range(n):
             forecast = f.maximum(initial[j], 0.0) if t == 0 else zero
             for i in range(n if t else 0):
                 forecast += alpha[t - 1, i] * matrix[i, j]
             alpha[t, j] = forecast
-            doubts += (forecast > 0.0) * (forecast < _FAINT) + (seen[t, j] != seen[t, j])
-            top = f.maximum(f.where(forecast, seen[t, j], top), top)
+            unsafe += (forecast > 0.0) * (forecast < _FAINT) + (seen[t, j] != seen[t, j])
+            largest = f.maximum(f.where(forecast, seen[t, j], largest), largest)
         chance = zero
         for j in range(n):
-            density = f.exp(f.minimum(seen[t, j] - top, LARGEST_LOG))
+            density = f.exp(f.minimum(seen[t, j] - largest, LARGEST_LOG))
             alpha[t, j] = f.where(
                 (alpha[t, j] > 0.0) * (seen[t, j] > -np.inf),
                 f.maximum(alpha[t, j] * density, _FLOOR),
@@ -60,15 +66,20 @@ def _forward(initial: Lanes, matrices: Lanes, seen: Lanes, alpha: Lanes) -> Lane
         for j in range(n):
             seen[t, j] *= scale
             alpha[t, j] *= scale
-        total += f.log(chance) + top
-    return f.where((doubts == 0.0) * (abs(total) < np.inf), total, np.nan)
+        total += f.log(chance) + largest
+    return f.where((unsafe == 0.0) * (abs(total) < np.inf), total, np.nan)
 
 
 @inner
 def _backward(
     matrices: Lanes, seen: Lanes, alpha: Lanes, beta: Lanes, ahead: Lanes, by_matrices: Lanes
 ) -> None:
-    """Turn alpha into the derivative by the log densities. `ahead` ends as that by `initial`."""
+    """Run the backward pass on the results of `_forward`, and leave the gradients in place.
+
+    `alpha` becomes the gradient by the log densities, which is each state's smoothed probability.
+    `by_matrices` receives the gradient by the matrices, and `ahead` (n,) that by the initial
+    probabilities. `beta` (n,) is workspace.
+    """
     n = len(beta)
     for i in range(n):
         beta[i] = 1.0
@@ -90,7 +101,7 @@ def _backward(
 
 @allocating
 def _room(initial: Array, matrices: Array, logs: Array) -> tuple[Array, Array, Array]:
-    """For each chain's derivatives by each input."""
+    """Allocate the arrays for each chain's gradients by the three inputs."""
     by_initial = np.empty((len(logs), initial.shape[1]), logs.dtype)
     by_matrices = np.empty((len(logs), *matrices.shape[1:]), logs.dtype)
     return by_initial, by_matrices, np.empty_like(logs)
@@ -100,6 +111,7 @@ def _room(initial: Array, matrices: Array, logs: Array) -> tuple[Array, Array, A
 def _in_lanes(
     initial: Array, matrices: Array, logs: Array, values: Array, slopes: tuple[Array, Array, Array]
 ) -> None:
+    """Write each chain's log-likelihood to `values` and its gradients to `slopes`, in lanes."""
     chains, length, n = logs.shape
     vectors, steps = lanes.empty((3, 1, 1, n)), lanes.empty((2, 1, length, n))
     moves, totals = lanes.empty((2, *matrices.shape[1:])), np.empty((1, WIDTH))
@@ -119,7 +131,11 @@ def _in_lanes(
 
 @kernel
 def chain_scores(initial: Array, matrices: Array, logs: Array) -> tuple[Array, Array, Array, Array]:
-    """Each chain's log-likelihood, and its own derivatives by each input."""
+    """Return each chain's log-likelihood, shaped (chains,), and its gradient by each input.
+
+    A gradient has the shape of its input, but with an entry for every chain even if they share that
+    input.
+    """
     chains, moves_any = len(logs), logs.shape[1] > 1
     values, slopes = np.full(chains, np.nan), _room(initial, matrices, logs)
     if moves_any and chains >= _FEWEST_IN_LANES:
@@ -131,8 +147,8 @@ def chain_scores(initial: Array, matrices: Array, logs: Array) -> tuple[Array, A
             values[b] = _forward(start, chances, seen, slopes[2][b])
             _backward(chances, seen, slopes[2][b], beta, slopes[0][b], slopes[1][b])
         if np.isnan(values[b]) or not is_valid(start, moves):
-            own = slopes[0][b], slopes[1][b], slopes[2][b]
-            values[b] = scores_in_logs(start, moves, logs[b], own)
+            gradients = slopes[0][b], slopes[1][b], slopes[2][b]
+            values[b] = scores_in_logs(start, moves, logs[b], gradients)
     return values, slopes[0], slopes[1], slopes[2]
 
 
@@ -145,7 +161,11 @@ def chain_curvature(
     by_matrices: Array,
     by_logs: Array,
 ) -> tuple[Array, Array, Array]:
-    """Each chain's Hessian times its own direction, by a complex step (Squire and Trapp, 1998)."""
+    """Return each chain's Hessian times a direction, by a complex step (Squire and Trapp, 1998).
+
+    The direction is the three `by_` arrays. They and the results are shaped as the gradients of
+    `chain_scores`.
+    """
     step = _TINY * 1j
     moved = logs + step * by_logs
     slopes = _room(initial, matrices, moved)

@@ -1,4 +1,9 @@
-"""Panel data as an observed PyMC variable."""
+"""Panel data as an observed PyMC variable.
+
+The variable's value is the *records*: a (subject, visit) matrix of the states that were recorded,
+with -1 after a subject's last visit. An *arrow* is an allowed transition, an *interval* is the time
+between two visits, and a *piece* is a part of an interval over which the rates are constant.
+"""
 
 import math
 from collections.abc import Callable
@@ -41,10 +46,11 @@ def panel_law(
     lay: Callable[[Visits], Terms],
     paths: Callable[[Array], Drawing],
 ) -> Law:
-    """The law of the records, as a (subject, visit) matrix with -1 after a subject's last row.
+    """Return the distribution of the records at the visits in `schedule`, as a `Law`.
 
-    Its parameter has `ndim` axes. `lay` gives the likelihood of these or other records of the same
-    visits. From the parameter as an array, `paths` gives what a draw needs.
+    The law has one parameter, of `ndim` axes. `lay` takes the observed records, or others at the
+    same visits, and returns a function from the parameter to each subject's log-likelihood. `paths`
+    takes the parameter as an array, and returns the simulator from which records are drawn.
     """
     laid, observed = lay(schedule.seen), schedule.matrix
 
@@ -52,6 +58,7 @@ def panel_law(
         return schedule.filled(paths(parameter).draw(seed)[0])
 
     def of_records(records: Array, parameter: Tensor) -> Tensor:
+        """Return log-likelihoods (..., subjects) for records of shape (..., subjects, visits)."""
         batch, extra = records.shape[:-2], parameter.ndim - ndim
         if batch and math.prod(batch) == 1:
             terms = of_records(records.reshape(records.shape[-2:]), parameter)
@@ -60,8 +67,8 @@ def panel_law(
             each = pt.broadcast_to(parameter, (*batch, *tuple(parameter.shape)[extra:]))
             terms = pt.stack([of_records(records[k], each[k]) for k in np.ndindex(batch)])
             return terms.reshape((*batch, len(observed)))
-        own = laid if np.array_equal(records, observed) else lay(schedule.with_matrix(records))
-        return over_batch(own, parameter, ndim)
+        terms_of = laid if np.array_equal(records, observed) else lay(schedule.with_matrix(records))
+        return over_batch(terms_of, parameter, ndim)
 
     def density(value: Tensor, parameter: Tensor) -> Tensor:
         # The layout depends on the records, so they must be known as the graph is built.
@@ -77,7 +84,7 @@ def panel_law(
 
 
 def _read_log_rates(log_rates: TensorLike, panel: Panel) -> Tensor:
-    """With shape (arrows,), or (..., intervals or 1, arrows)."""
+    """Return the checked log rates, shaped (arrows,) or (..., intervals or 1, arrows)."""
     rates = pt.as_tensor_variable(log_rates).astype("float64")
     shape, rows, arrows = rates.type.shape, len(panel.intervals), len(panel.arrows)
     if (
@@ -88,14 +95,13 @@ def _read_log_rates(log_rates: TensorLike, panel: Panel) -> Tensor:
         raise ModelError(
             f"log_rates has shape {shape}. It needs ({arrows},), one for each arrow, or "
             f"({rows}, {arrows}), with a row for each of panel.intervals. A batch of "
-            f"constant rates "
-            f"has shape (batch, 1, {arrows})."
+            f"constant rates has shape (batch, 1, {arrows})."
         )
     return pt.specify_shape(rates, (*[None] * (rates.ndim - 1), arrows))
 
 
 def _law(panel: Panel, ndim: int, varying: bool) -> Law:
-    """For log rates of `ndim` axes, which are `varying` if they have a row for each interval."""
+    """Return the panel's `Law` for log rates of `ndim` axes; a row per interval if `varying`."""
     rows, arrows = len(panel.intervals) if varying else 1, len(panel.arrows)
     message = _OTHER_SUBJECTS.format(rows)
     timetable = timetable_of(panel)
@@ -126,6 +132,7 @@ def _law(panel: Panel, ndim: int, varying: bool) -> Law:
 
 
 def _variable(log_rates: TensorLike, observed: Panel, size: Size | None = None) -> Tensor:
+    """Check the arguments of `PanelMarkov`, and return its random variable, in no model."""
     if not isinstance(observed, Panel):
         raise ModelError("observed must be a Panel. Make one with pmm.Panel(data, arrows, ...).")
     rates = _read_log_rates(log_rates, observed)
@@ -141,7 +148,7 @@ class PanelMarkov(pm.Distribution):
     its first record and its visit times. To set draws beside the data, build the panel with
     `planned_visits=True` and use its `to_table`. Without that option, a row which ended follow-up
     by absorption only moves to the panel's `follow_up`. A draw has no exact times, so records other
-    than the panel's own, as from `pm.observe`, are read as states that were seen at those visits.
+    than the panel's, such as from `pm.observe`, are read as states that were seen at those visits.
 
     Parameters
     ----------
@@ -152,6 +159,11 @@ class PanelMarkov(pm.Distribution):
     observed : Panel
     dims : tuple of str, optional
         By default `<name>_subject` and `<name>_visit`. New ones get the panel's labels.
+
+    Returns
+    -------
+    TensorVariable, shape (..., subjects, visits)
+        The observed variable, which is added to the current model.
 
     Examples
     --------
@@ -180,6 +192,11 @@ class PanelMarkov(pm.Distribution):
         """The distribution outside a model, for `pm.logp`, `pm.draw` or `pm.Mixture`.
 
         `observed` gives the subjects, their visit times and their first records.
+
+        Returns
+        -------
+        TensorVariable, shape (..., subjects, visits)
+            A random variable that belongs to no model.
         """
         rv = _variable(log_rates, observed, size if shape is None else tuple(shape)[:-1])
         if (timetable_of(observed).schedule.seen.weight != 1).any():

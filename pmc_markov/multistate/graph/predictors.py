@@ -1,4 +1,9 @@
-"""From a tensor of coefficients to the kernel's predictors."""
+"""PyTensor graphs from a multistate model's coefficients to the predictors that its kernel takes.
+
+Follow-up is cut into *pieces* with constant rates. A piece's *predictors* are its log rates, its
+logits of recording errors, and any log weights of states. The kernel takes pieces in *slots* of
+`WIDTH`, which it computes at once.
+"""
 
 from collections.abc import Callable
 
@@ -21,7 +26,11 @@ _WALL = 0.02  # how far a log shape strays past its range, as a standard deviati
 
 
 def regression_predictors(regression: Regression, design: Design) -> Callable[[Tensor], Tensor]:
-    """`PanelLikelihood.predictors`, for a tensor of standardised coefficients."""
+    """Return a function from standardised coefficients to the design's linear predictors.
+
+    The function takes a vector, and returns a tensor of shape (predictors, slots, WIDTH). It is the
+    PyTensor form of `PanelLikelihood.predictors`.
+    """
     columns, entries, _ = regression
     slots, width = len(columns), columns.shape[1]
     (flat,) = as_data([np.ascontiguousarray(columns.swapaxes(0, 1)).reshape(width, -1)])
@@ -38,12 +47,21 @@ def regression_predictors(regression: Regression, design: Design) -> Callable[[T
 
 
 def linked(link: Link, outer: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The kernel's predictors from a tensor of the design's, as `Link.inner` gives them."""
+    """Turn the design's linear predictors, `outer`, into the kernel's, by `Link.inner` on tensors.
+
+    Return those, and the log density (slots, WIDTH) that was taken out of each piece to prevent
+    underflow. The second is None unless the model has outcomes, and must be added back to the
+    log-likelihood.
+    """
     return link.inner(outer, pt)
 
 
 def add_walls(name: str, params: Tensor, ranges: dict[int, Array]) -> None:
-    """Keep each shape to its range, beyond which the likelihood would be flat."""
+    """Add a potential to the current model that keeps each log shape parameter near its range.
+
+    Beyond the range the likelihood would be flat, so the excess gets a steep normal penalty.
+    `ranges` maps a position in `params` to its lower and upper limits.
+    """
     if ranges:
         shapes, (low, high) = params[np.array(list(ranges))], np.transpose(list(ranges.values()))
         excess = (shapes - pt.clip(shapes, low, high)) / _WALL
@@ -51,7 +69,12 @@ def add_walls(name: str, params: Tensor, ranges: dict[int, Array]) -> None:
 
 
 def with_offsets(name: str, params: Tensor, offset: TensorLike, shape: tuple[int, int]) -> Tensor:
-    """One vector of the parameters and then the offsets, which must have this shape."""
+    """Return one vector of the parameters and then the user's offsets, flattened.
+
+    `offset` must have the `shape` (subjects, arrows), or one column for all the arrows. The largest
+    absolute offset is recorded in the current model, which tells a later fit that there were
+    offsets.
+    """
     given = pt.as_tensor_variable(
         np.asarray(offset) if isinstance(offset, pd.DataFrame) else offset
     )
