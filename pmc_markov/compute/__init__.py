@@ -1,1 +1,1 @@
-"""Compiling, lanes, threads, random draws and matrix kernels. It knows no labels."""
+"""Compilation, SIMD, threads, random draws and matrix kernels, on arrays without labels."""

@@ -1,22 +1,25 @@
 """Calling a compiled function by its address.
 
-A driver that is handed an address is compiled once. Handed the function itself, it would be
-compiled again for each model.
+A kernel that is handed the address of a model's function is compiled once. If it were handed the
+function itself, it would be compiled again for each model.
 """
 
-from typing import Any
-
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pmc_markov.compute.versions import cgutils
+from pmc_markov.compute.versions import Context, CPUContext, Intrinsic, Signature, Values, cgutils
 
 
 @intrinsic
-def call(context: Any, target: Any, values: Any) -> Any:
-    """Call the `address` of a function that returns an integer, with a tuple of its own types."""
+def call(context: Context, target: types.Integer, values: types.BaseTuple) -> Intrinsic:
+    """Call the Numba function at the address `target`, and return its integer result.
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    The address comes from `versions.address`. The tuple `values` holds the arguments, which must
+    have exactly the types for which the function was compiled.
+    """
+
+    def emit(context: CPUContext, builder: ir.IRBuilder, _: Signature, args: Values) -> ir.Value:
         kinds, convention = tuple(values), context.call_conv
         shape = convention.get_function_type(types.int64, kinds)
         callee = builder.inttoptr(args[0], shape.as_pointer())

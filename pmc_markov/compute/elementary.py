@@ -1,46 +1,47 @@
-"""The functions of users' expressions, on floats in Python or in kernels, and on lanes.
+"""The mathematical functions that users' expressions may call, on floats and on lanes.
 
-Generated code calls them as `f.exp(x)`, and need not know which it has. Unlike the plain
-functions of `lanes`, they keep NaN and infinity.
+*Lanes* are SIMD vectors of floats, from `compute.lanes`. Each function here takes floats, in Python
+or in a kernel, or lanes in a kernel. So generated code can call `f.exp(x)` without knowing which it
+has. Unlike the plain functions of `lanes`, these keep NaN and infinity.
 """
 
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numba import types
 
 from pmc_markov.compute import lanes
 from pmc_markov.compute.jit import inner, overloaded, reusable
 from pmc_markov.compute.lanes import LANES, WIDTH
 from pmc_markov.core.types import Lanes
 
-_LARGEST_LOG = 709.0  # of what `lanes.exp` can return
+_LARGEST_LOG = 709.0  # the logarithm of the largest value that `lanes.exp` can return
 
 
-def either(on_floats: Callable[..., Any], on_lanes: Callable[..., Any]) -> Any:
-    """`on_floats`, which in kernels becomes `on_lanes` if any argument is lanes."""
+def either(on_floats: Callable[..., Lanes], on_lanes: Callable[..., Lanes]) -> Callable[..., Lanes]:
+    """Let kernels call `on_floats`, and return it.
 
-    def pick(*kinds: Any) -> Any:
+    A kernel runs `on_lanes` in its place if any argument is lanes.
+    """
+
+    def pick(*kinds: types.Type) -> Callable[..., Lanes]:
         return on_lanes if LANES in kinds else on_floats
 
-    by_arity: dict[int, Any] = {
-        1: lambda x: pick(x),
-        2: lambda x, y: pick(x, y),
-        3: lambda x, y, z: pick(x, y, z),
-    }
-    overloaded(on_floats, by_arity[len(inspect.signature(on_floats).parameters)])
+    # Numba passes one type for each argument, to a function of exactly that many parameters.
+    by_arity = lambda x: pick(x), lambda x, y: pick(x, y), lambda x, y, z: pick(x, y, z)
+    overloaded(on_floats, by_arity[len(inspect.signature(on_floats).parameters) - 1])
     return on_floats
 
 
-def generic(function: Callable[..., Any]) -> Any:
-    """A function whose one body serves floats and lanes."""
+def generic(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
+    """Let kernels call a function whose one body serves both floats and lanes, and return it."""
     return either(function, function)
 
 
-def one_by_one(function: Callable[[float], float]) -> Any:
-    """A function that has no form in lanes, so takes each lane in turn."""
+def one_by_one(function: Callable[[float], float]) -> Callable[..., Lanes]:
+    """Return a function of a float, extended to lanes by applying it to each lane in turn."""
     scalar = inner(function)
 
     def each(x: Lanes) -> Lanes:
@@ -78,14 +79,14 @@ def _log(x: Lanes) -> Lanes:
 
 @reusable
 def _log1p(x: Lanes) -> Lanes:
-    """log(u) for u = 1 + x, corrected by the slope for what the sum rounded off."""
+    """Return log(1 + x), with a first-order correction for what the sum 1 + x rounds off."""
     u = 1.0 + x
     return _log(u) + lanes.where(abs(x) < 0.5, (x - (u - 1.0)) / u, 0.0)
 
 
 @generic
-def _near_zero(x: Any) -> Any:
-    """e^x - 1 to rounding, for x within an eighth of zero, as most hazards of a step are."""
+def _near_zero(x: float | Lanes) -> float | Lanes:
+    """Return e^x - 1 to rounding error for |x| < 1/8, which covers most hazards over a step."""
     y = x * x
     low = (1 / 2 + x * (1 / 6)) + y * (1 / 24 + x * (1 / 120))
     high = (1 / 720 + x * (1 / 5040)) + y * (1 / 40320 + x * (1 / 362880) + y * (1 / 3628800))
@@ -101,6 +102,7 @@ def _expm1(x: Lanes) -> Lanes:
 
 @reusable
 def _power(x: Lanes, y: Lanes) -> Lanes:
+    """Return x^y, as exp(y log x) unless some lane has a whole power or a negative base."""
     if lanes.anywhere(y == lanes.floor(y)) or lanes.anywhere(x < 0.0):
         # Whole powers must be exact, as counts are made from them; and may have a sign.
         bases, powers = lanes.unpack(x), lanes.unpack(y)
@@ -111,6 +113,7 @@ def _power(x: Lanes, y: Lanes) -> Lanes:
 
 
 def _power_of_lanes(x: Lanes, y: Lanes) -> Lanes:
+    """Return x^y as lanes, with short cuts for when every power is 1 or every power is 2."""
     if not anywhere(y != 1.0):
         return lanes.fill(x)
     if not anywhere(y != 2.0):
@@ -129,8 +132,8 @@ remainder = either(lambda x, y: x % y, lambda x, y: x - y * lanes.floor(x / y))
 _ASYMPTOTIC = 8.0  # from here on, the series below are right to 1e-10
 
 
-def _digamma(x: Any) -> Any:
-    """The derivative of log gamma, for x above 0."""
+def _digamma(x: float | Lanes) -> float | Lanes:
+    """Return the derivative of log gamma at x, or NaN unless x is above 0."""
     shift = 0.0 * x
     if anywhere(x < _ASYMPTOTIC):
         for k in range(int(_ASYMPTOTIC)):
@@ -143,8 +146,11 @@ def _digamma(x: Any) -> Any:
 
 
 @generic
-def _lift(x: Any) -> Any:
-    """y of at least 8, and gamma(y) / gamma(x)."""
+def _lift(x: float | Lanes) -> tuple[float | Lanes, float | Lanes]:
+    """Return y and gamma(y) / gamma(x), where y is x + 8 if x is below 8, and otherwise x.
+
+    Stirling's series is accurate at y.
+    """
     product = x
     for k in range(1, int(_ASYMPTOTIC)):
         product *= x + float(k)
@@ -152,15 +158,15 @@ def _lift(x: Any) -> Any:
 
 
 @generic
-def _correction(x: Any) -> Any:
-    """What Stirling's formula leaves out of log gamma."""
+def _correction(x: float | Lanes) -> float | Lanes:
+    """Return log gamma(x) minus Stirling's formula, by a series that needs x of at least 8."""
     inverse = 1.0 / x
     r = inverse * inverse
     return inverse * (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r * (1 / 1188)))))
 
 
-def _log_gamma_ratio(x: Any, y: Any) -> Any:
-    """log(gamma(x) / gamma(y)) for x and y above 0, without the cancellation of large terms."""
+def _log_gamma_ratio(x: float | Lanes, y: float | Lanes) -> float | Lanes:
+    """Return log(gamma(x) / gamma(y)) for x and y above 0, without cancelling large terms."""
     a, b = x + 0.0 * y, y + 0.0 * x
     lifts = 0.0 * a
     if anywhere(minimum(a, b) < _ASYMPTOTIC):
@@ -179,7 +185,7 @@ log_gamma_ratio = either(
 
 @generic
 def _log_upper_tail(z: float) -> float:
-    """log(1 - Phi(z)) for z of at least 0, by Mills's ratio where erfc would underflow."""
+    """Return log(1 - Phi(z)) for z of at least 0, by Mills's ratio where erfc would underflow."""
     if z < 30.0:
         return math.log(0.5 * math.erfc(z / math.sqrt(2.0)))
     r = 1.0 / (z * z)
@@ -187,7 +193,10 @@ def _log_upper_tail(z: float) -> float:
 
 
 def _log_mass(low: float, high: float) -> float:
-    """log(Phi(high) - Phi(low)). It is taken between upper tails, which keep their digits."""
+    """Return log(Phi(high) - Phi(low)), where Phi is the standard normal distribution function.
+
+    The difference is taken between upper tails, which keep their precision.
+    """
     near, far = (low, high) if low + high > 0.0 else (-high, -low)
     if near < 30.0:
         return math.log(0.5 * (math.erfc(near / math.sqrt(2.0)) - math.erfc(far / math.sqrt(2.0))))
@@ -200,6 +209,7 @@ _one_log_mass = inner(_log_mass)
 
 @reusable
 def _log_masses(low: Lanes, high: Lanes) -> Lanes:
+    """Return log(Phi(high) - Phi(low)) in each lane, computing one lane at a time."""
     values, ends = lanes.unpack(low), lanes.unpack(high)
     for i in range(WIDTH):
         values[i] = _one_log_mass(values[i], ends[i])

@@ -1,120 +1,134 @@
 """A Numba type that holds `WIDTH` floats and computes on them all at once.
 
-A kernel written on `Lanes` reads like the scalar recursion, but runs `WIDTH` independent problems
-in SIMD registers. Comparisons give 0 or 1 in each lane. Arrays of lanes index like any other.
+Each of the floats is a *lane*. A kernel written on `Lanes` reads like the scalar recursion, but
+runs `WIDTH` independent problems in SIMD registers. Comparisons give 0 or 1 in each lane. Arrays of
+lanes are indexed like any other array. Lanes exist only inside compiled code.
 """
 
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import (
-    intrinsic,
-    lower_builtin,
-    lower_cast,
-    models,
-    register_model,
-    type_callable,
-)
+from numba import extending, types
+from numba.extending import intrinsic, lower_builtin, type_callable
+from numba.types import Type
 
+from pmc_markov.compute import versions
 from pmc_markov.compute.jit import inner
-from pmc_markov.compute.versions import HAS_AVX512, Conversion, array_value, cgutils
+from pmc_markov.compute.versions import Context, CPUContext, Intrinsic, Signature, Values, cgutils
 from pmc_markov.core.types import Array, Lanes
 
 WIDTH = 32
 _CACHE_LINE = 64  # bytes
 # AVX-512 tests a mask of all the lanes at once. Elsewhere, packing one is slower than folding it.
-_FOLDED = WIDTH if HAS_AVX512 else 4
-FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_FOLDED = WIDTH if versions.HAS_AVX512 else 4
+_DOUBLE = ir.DoubleType()
+FLOATS = ir.VectorType(_DOUBLE, WIDTH)
 INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+_Emit = Callable[..., ir.Value]  # writes LLVM instructions, given a builder and the operands
 
 
-class LanesType(types.Type):
-    """The Numba type. A float converts to it by filling every lane."""
+class LanesType(Type):
+    """The Numba type of a vector of lanes. A float converts to it by filling every lane."""
 
-    def can_convert_from(self, context: Any, other: Any) -> Any:
-        return Conversion.safe if isinstance(other, types.Float) else None
+    def can_convert_from(self, context: Context, other: Type) -> versions.Conversion | None:
+        return versions.Conversion.safe if isinstance(other, types.Float) else None
 
-    def unify(self, context: Any, other: Any) -> Any:
+    def unify(self, context: Context, other: Type) -> Type | None:
         return self if isinstance(other, types.Float) else None
 
 
 LANES = LanesType("Lanes")
 
 
-@register_model(LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
+@extending.register_model(LanesType)
+class _LanesModel(extending.models.PrimitiveModel):
+    """Tells Numba to store lanes as an LLVM vector of doubles."""
+
+    def __init__(self, manager: versions.DataModelManager, numba_type: LanesType) -> None:
         super().__init__(manager, numba_type, FLOATS)
 
 
-@lower_cast(types.Float, LanesType)
-def _fill(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
-    value = context.cast(builder, value, source, types.float64)
-    first = builder.insert_element(FLOATS(ir.Undefined), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+@extending.lower_cast(types.Float, LanesType)
+def _fill(context: CPUContext, b: ir.IRBuilder, source: Type, _: Type, value: ir.Value) -> ir.Value:
+    """Write the instructions that convert a float to lanes, by copying it into each."""
+    value = context.cast(b, value, source, types.float64)
+    first = b.insert_element(FLOATS(ir.Undefined), value, ir.IntType(32)(0))
+    return b.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
 
-def _define(function: Any, arity: int, emit: Callable[..., Any], result: Any = LANES) -> Any:
-    """Teach Numba `function` on lanes; `emit(builder, *values)` writes its instructions."""
+def _define(function: Callable[..., Lanes], arity: int, emit: _Emit, result: Type = LANES) -> None:
+    """Teach Numba to compile `function` when an argument is lanes, and the rest lanes or floats.
 
-    def infer(*args: Any) -> Any:
+    `emit(builder, *values)` writes its instructions, and `result` is the type that it returns.
+    """
+
+    def infer(*args: Type) -> Signature | None:
         known = all(isinstance(arg, LanesType | types.Float) for arg in args)
         return result(*[LANES] * arity) if known and LANES in args else None
 
     typers = {1: lambda a: infer(a), 2: lambda a, b: infer(a, b), 3: lambda a, b, c: infer(a, b, c)}
     type_callable(function)(lambda context: typers[arity])
     lower_builtin(function, *[LanesType] * arity)(lambda _, b, __, args: emit(b, *args))
-    return function
 
 
-def _function(arity: int, emit: Callable[..., Any], result: Any = LANES) -> Any:
-    def only_in_kernels(*args: Any) -> Any:
+def _function(arity: int, emit: _Emit, result: Type = LANES) -> Callable[..., Lanes]:
+    """Return a new function of `arity` lanes, which only compiled code can call."""
+
+    def only_in_kernels(*args: Lanes) -> Lanes:
         raise TypeError("Lanes exist only inside kernels.")
 
-    return _define(only_in_kernels, arity, emit, result)
+    _define(only_in_kernels, arity, emit, result)
+    return only_in_kernels
 
 
-def _llvm(builder: Any, name: str, result: Any, *args: Any, flags: tuple[str, ...] = ()) -> Any:
+def _llvm(
+    builder: ir.IRBuilder, name: str, result: ir.Type, *args: ir.Value, flags: tuple[str, ...] = ()
+) -> ir.Value:
+    """Write a call of LLVM's built-in function `name` on vectors, and return its result."""
     signature = ir.FunctionType(result, [arg.type for arg in args])
     callee = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f64")
     return builder.call(callee, args, fastmath=flags)
 
 
-def _arithmetic(name: str) -> Callable[..., Any]:
+def _arithmetic(name: str) -> _Emit:
+    """Return an emitter of the binary instruction `name`, which may fuse into a multiply-add."""
     return lambda b, x, y: getattr(b, name)(x, y, flags=("contract",))
 
 
-def _one_or_zero(b: Any, mask: Any) -> Any:
+def _one_or_zero(b: ir.IRBuilder, mask: ir.Value) -> ir.Value:
+    """Convert a vector of booleans to lanes that hold 1.0 or 0.0."""
     # Without AVX-512, converting the mask would first pack it into bytes, which is slow.
     return b.select(mask, FLOATS([1.0] * WIDTH), FLOATS(None))
 
 
-def _comparison(symbol: str) -> Callable[..., Any]:
+def _comparison(symbol: str) -> _Emit:
+    """Return an emitter of lanes that hold 1 where `x symbol y` is true, and 0 elsewhere."""
     return lambda b, x, y: _one_or_zero(b, b.fcmp_ordered(symbol, x, y))
 
 
-def _choose(symbol: str) -> Callable[..., Any]:
+def _choose(symbol: str) -> _Emit:
+    """Return an emitter of lanes that hold x where `x symbol y` is true, and y elsewhere."""
     return lambda b, x, y: b.select(b.fcmp_ordered(symbol, x, y), x, y)
 
 
-def _emit_power_of_two(b: Any, k: Any) -> Any:
+def _emit_power_of_two(b: ir.IRBuilder, k: ir.Value) -> ir.Value:
     # Adding 2^52 leaves the biased exponent in the low bits, with no conversion instruction.
     biased = b.bitcast(b.fadd(k, FLOATS([2.0**52 + 1023] * WIDTH)), INTEGERS)
     return b.bitcast(b.shl(biased, INTEGERS([52] * WIDTH)), FLOATS)
 
 
-def _emit_exponent(b: Any, x: Any) -> Any:
+def _emit_exponent(b: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    """Write the instructions that read floor(log2(x)) from the bits of each positive lane."""
     biased = b.lshr(b.bitcast(x, INTEGERS), INTEGERS([52] * WIDTH))
     shifted = b.bitcast(b.or_(biased, INTEGERS([0x4330000000000000] * WIDTH)), FLOATS)
     return b.fsub(shifted, FLOATS([2.0**52 + 1023] * WIDTH))
 
 
-def _emit_anywhere(b: Any, x: Any) -> Any:
+def _emit_anywhere(b: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    """Write the instructions that test whether any lane is neither zero nor NaN."""
     words = b.sext(b.fcmp_ordered("!=", x, FLOATS(None)), INTEGERS)
     while (half := words.type.count // 2) >= _FOLDED:
         places = ir.VectorType(ir.IntType(32), half)
@@ -124,9 +138,8 @@ def _emit_anywhere(b: Any, x: Any) -> Any:
     return b.icmp_unsigned("!=", bits, bits.type(0))
 
 
-def _emit_total(b: Any, x: Any) -> Any:
-    double = ir.DoubleType()
-    return _llvm(b, "vector.reduce.fadd", double, double(0.0), x, flags=("reassoc",))
+def _emit_total(b: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    return _llvm(b, "vector.reduce.fadd", _DOUBLE, _DOUBLE(0.0), x, flags=("reassoc",))
 
 
 for _name, _code in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
@@ -138,35 +151,34 @@ _define(operator.ne, 2, lambda b, x, y: _one_or_zero(b, b.fcmp_unordered("!=", x
 _define(operator.neg, 1, lambda b, x: b.fneg(x))
 _define(abs, 1, lambda b, x: _llvm(b, "fabs", FLOATS, x))
 
-maximum = _function(2, _choose(">"))  # the second argument where either is NaN
+maximum = _function(2, _choose(">"))  # returns the second argument where either is NaN
 minimum = _function(2, _choose("<"))
 floor = _function(1, lambda b, x: _llvm(b, "floor", FLOATS, x))
 sqrt = _function(1, lambda b, x: _llvm(b, "sqrt", FLOATS, x))
 where = _function(3, lambda b, c, x, y: b.select(b.fcmp_ordered("!=", c, FLOATS(None)), x, y))
-power_of_two = _function(1, _emit_power_of_two)  # of whole numbers from -1022 to 1023
+power_of_two = _function(1, _emit_power_of_two)  # 2^k, for whole k from -1022 to 1023
 exponent = _function(1, _emit_exponent)  # floor(log2(x)), for positive x
 anywhere = _function(1, _emit_anywhere, types.boolean)  # whether any lane is not zero
-total = _function(1, _emit_total, types.float64)
-largest = _function(
-    1, lambda b, x: _llvm(b, "vector.reduce.fmax", ir.DoubleType(), x), types.float64
-)
+total = _function(1, _emit_total, types.float64)  # the sum over the lanes
+# The maximum over the lanes, as one float.
+largest = _function(1, lambda b, x: _llvm(b, "vector.reduce.fmax", _DOUBLE, x), types.float64)
 
 
 @intrinsic
-def fill(context: Any, value: Any) -> Any:
-    """A float in every lane. Lanes stay as they are."""
+def fill(context: Context, value: Type) -> Intrinsic:
+    """Return lanes that all hold the float `value`. Lanes are returned as they are."""
     return LANES(value), lambda context, b, _, args: context.cast(b, args[0], value, LANES)
 
 
 @intrinsic
-def align_stack(context: Any) -> Any:
+def align_stack(context: Context) -> Intrinsic:
     """Start the calling function's frame on a cache line.
 
     Lanes overflow the registers onto the stack. LLVM aligns a frame only for a variable that asks
     for it, so without one their speed depends on where the stack happens to start.
     """
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: CPUContext, builder: ir.IRBuilder, _: Signature, args: Values) -> ir.Value:
         room = cgutils.alloca_once(builder, ir.IntType(8))
         room.align = _CACHE_LINE
         # No instruction, but a use of the variable that cannot be optimised away.
@@ -177,31 +189,34 @@ def align_stack(context: Any) -> Any:
 
 
 @intrinsic
-def unpack(context: Any, value: Any) -> Any:
-    """A pointer to a copy of the lanes, as floats in the calling function's frame."""
+def unpack(context: Context, value: Type) -> Intrinsic:
+    """Copy lanes to the calling function's stack, and return a pointer to the `WIDTH` floats."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: CPUContext, builder: ir.IRBuilder, _: Signature, args: Values) -> ir.Value:
         room = cgutils.alloca_once_value(builder, args[0])
-        return builder.bitcast(room, ir.DoubleType().as_pointer())
+        return builder.bitcast(room, _DOUBLE.as_pointer())
 
     return types.CPointer(types.float64)(LANES), emit
 
 
 @intrinsic
-def pack(context: Any, floats: Any) -> Any:
-    """The reverse of `unpack`."""
+def pack(context: Context, floats: types.CPointer) -> Intrinsic:
+    """Return the `WIDTH` floats at a pointer, such as one from `unpack`, as lanes."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: CPUContext, builder: ir.IRBuilder, _: Signature, args: Values) -> ir.Value:
         return builder.load(builder.bitcast(args[0], FLOATS.as_pointer()), align=8)
 
     return LANES(floats), emit
 
 
 @intrinsic
-def take(context: Any, array: Any, places: Any, shift: Any) -> Any:
-    """The floats at `places + shift` in a contiguous array, counted as if it were flat."""
+def take(context: Context, array: types.Array, places: Type, shift: Type) -> Intrinsic:
+    """Return lanes that hold `array.flat[places + shift]`, for a contiguous array of floats.
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    `places` holds a whole number in each lane, and `shift` is one integer.
+    """
+
+    def emit(context: CPUContext, builder: ir.IRBuilder, _: Signature, args: Values) -> ir.Value:
         data = context.make_array(array)(context, builder, args[0]).data
         origin, offsets = builder.gep(data, [args[2]]), builder.fptoui(args[1], INTEGERS)
         result = FLOATS(ir.Undefined)
@@ -213,10 +228,14 @@ def take(context: Any, array: Any, places: Any, shift: Any) -> Any:
     return LANES(array, LANES, types.int64), emit
 
 
-def _view(array: Any, result: Any) -> Any:
-    """Reinterpret a C-contiguous array, dropping or adding a last axis of `WIDTH`."""
+def _view(array: types.Array, result: types.Array) -> Intrinsic | None:
+    """Return the intrinsic that views an array as the type `result`, without copying it.
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    The view drops or adds a last axis of `WIDTH`. An array that is not C-contiguous gives None,
+    which makes Numba refuse the call.
+    """
+
+    def emit(context: CPUContext, builder: ir.IRBuilder, _: Signature, args: Values) -> ir.Value:
         old = context.make_array(array)(context, builder, args[0])
         new = context.make_array(result)(context, builder)
         size = context.get_abi_sizeof(context.get_data_type(result.dtype))
@@ -230,53 +249,54 @@ def _view(array: Any, result: Any) -> Any:
             meminfo=old.meminfo,
         )
         if context.enable_nrt:
-            context.nrt.incref(builder, result, array_value(new))
-        return array_value(new)
+            context.nrt.incref(builder, result, versions.array_value(new))
+        return versions.array_value(new)
 
     return (result(array), emit) if array.layout == "C" else None
 
 
 @intrinsic
-def as_lanes(context: Any, array: Any) -> Any:
+def as_lanes(context: Context, array: types.Array) -> Intrinsic | None:
     """View floats of shape (..., WIDTH) as lanes of shape (...)."""
     return _view(array, types.Array(LANES, array.ndim - 1, "C", aligned=False))
 
 
 @intrinsic
-def as_floats(context: Any, array: Any) -> Any:
+def as_floats(context: Context, array: types.Array) -> Intrinsic | None:
     """View lanes of shape (...) as floats of shape (..., WIDTH)."""
     return _view(array, types.Array(types.float64, array.ndim + 1, "C"))
 
 
 @intrinsic
-def empty(context: Any, shape: Any) -> Any:
-    """An array of lanes that starts on a cache line. Its caller must be able to allocate."""
+def empty(context: Context, shape: types.BaseTuple) -> Intrinsic:
+    """Return an uninitialised array of lanes that starts on a cache line.
+
+    The calling function must be compiled by `kernel` or `allocating`, so that it can allocate.
+    """
     result = types.Array(LANES, len(shape), "C", aligned=False)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: CPUContext, builder: ir.IRBuilder, _: Signature, args: Values) -> ir.Value:
         given = zip(cgutils.unpack_tuple(builder, args[0]), shape, strict=True)
         lengths = [context.cast(builder, x, kind, types.intp) for x, kind in given]
         strides = [cgutils.intp_t(8 * WIDTH)]
         for length in reversed(lengths):
             strides.insert(0, builder.mul(strides[0], length))
-        memory = context.nrt.meminfo_alloc_aligned(builder, strides[0], _CACHE_LINE)
+        info = context.nrt.meminfo_alloc_aligned(builder, strides[0], _CACHE_LINE)
         array = context.make_array(result)(context, builder)
-        data = builder.bitcast(context.nrt.meminfo_data(builder, memory), array.data.type)
+        data = builder.bitcast(context.nrt.meminfo_data(builder, info), array.data.type)
         context.populate_array(
-            array,
-            data=data,
-            shape=lengths,
-            strides=strides[1:],
-            itemsize=strides[-1],
-            meminfo=memory,
+            array, data=data, shape=lengths, strides=strides[1:], itemsize=strides[-1], meminfo=info
         )
-        return array_value(array)
+        return versions.array_value(array)
 
     return result(shape), emit
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> Array:
-    """For Python: floats that start on a cache line, so that no load of lanes straddles two."""
+    """Return zeros that start on a cache line, so that no load of lanes straddles two lines.
+
+    This is for Python code, which makes the array and hands it to a kernel.
+    """
     memory = np.zeros(math.prod(shape) + 8)
     skip = -(memory.ctypes.data // 8) % 8
     return memory[skip : skip + math.prod(shape)].reshape(shape)
@@ -288,11 +308,11 @@ _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 
 @inner
 def exp(x: Lanes) -> Lanes:
-    """e^x to rounding; zero below -708, and held at e^709 above 709."""
+    """Return e^x to rounding error. It is zero below -708, and held at e^709 above 709."""
     clipped = minimum(maximum(x, -708.0), 709.0)
     k = floor(clipped * 1.4426950408889634 + 0.5)
     r = clipped - k * _LN2_HIGH - k * _LN2_LOW
-    square = r * r  # the even and the odd terms go apart, since each step waits for the last
+    square = r * r  # even and odd terms are summed apart, so that the two sums can overlap
     even = square * INVERSE_FACTORIAL[12] + INVERSE_FACTORIAL[10]
     odd = square * INVERSE_FACTORIAL[13] + INVERSE_FACTORIAL[11]
     for j in range(8, -1, -2):
@@ -303,7 +323,7 @@ def exp(x: Lanes) -> Lanes:
 
 @inner
 def log(x: Lanes) -> Lanes:
-    """The natural logarithm to rounding; -inf below 1e-300."""
+    """Return the natural logarithm to rounding error. It is -inf below 1e-300, and for NaN."""
     k = exponent(maximum(x, 1e-300) * 1.4142135623730951)
     mantissa = x * power_of_two(-k)
     z = (mantissa - 1.0) / (mantissa + 1.0)

@@ -10,13 +10,13 @@ import re
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
-# At the margin only: an import inside a function is out of a kernel's reach.
+# Only unindented imports count: an import inside a function is out of a kernel's reach.
 _IMPORT = re.compile(rf"^from {_PACKAGE.name}([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 @functools.cache
 def _read(path: Path) -> tuple[bytes, list[Path]]:
-    """A file's content, and the package's files that it imports."""
+    """Return a file's content, and the paths of the package's files that it imports."""
     try:
         content = path.read_bytes()
     except OSError:  # generated code that could not be kept, and so is never cached
@@ -31,7 +31,7 @@ def _read(path: Path) -> tuple[bytes, list[Path]]:
 
 @functools.cache
 def digest(file: str) -> str:
-    """A digest of a source file, and of all that it imports from the package, however far."""
+    """Return a digest of a source file and all the package's files that it imports, recursively."""
     contents: dict[Path, bytes] = {}
     waiting = [Path(file)]
     while waiting:

@@ -1,24 +1,27 @@
-"""A vector taken through a sequence of sparse matrices, forwards or backwards.
+"""Kernels that take a vector through a sequence of sparse matrices, forwards or backwards.
 
-`ends` (edges, 2) holds the row and the column of each value. Step t uses the values in row
-`step[t]`, so a matrix that holds for many cycles is built once. Products sum each element in a
-register, which saves a store for every entry.
+The matrices share one pattern of entries, called *edges*: `ends` (edges, 2) holds the row and the
+column of each. `values` (matrices, edges) holds the distinct matrices. In run b of a batch, the
+matrix A[t] of step t is row `step[b, t]` of `values`, so a matrix that holds for many steps is
+built once. Products sum each element in a register, which saves a store for every entry.
 """
-
-from typing import Any
 
 import numpy as np
 
 from pmc_markov.compute import dense_rows
 from pmc_markov.compute.jit import allocating, inner, kernel
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Lanes
 
 FORWARDS, BACKWARDS = np.array([0]), np.array([1])
 
 
 @allocating
 def by_column(rows: Array, columns: Array, n: int) -> tuple[Array, Array]:
-    """The *ways* into each column, as (entry, row) pairs; and where each column's ways begin."""
+    """Group the entries of a sparse n by n matrix by column, and return `ways` and `first`.
+
+    `ways` (edges, 2) holds the index and the row of each entry. The entries of column s are
+    `ways[first[s] : first[s + 1]]`.
+    """
     ways = np.empty((len(rows), 2), np.uint64)
     first = np.zeros(n + 2, np.int64)
     for column in columns:
@@ -32,8 +35,13 @@ def by_column(rows: Array, columns: Array, n: int) -> tuple[Array, Array]:
 
 
 @inner
-def gather(ways: Array, first: Array, column: int, matrix: Any, vector: Any, entry: Any) -> Any:
-    """`entry`, plus one element of vector @ matrix, for floats or for lanes."""
+def gather(
+    ways: Array, first: Array, column: int, matrix: Array, vector: Array, entry: Lanes
+) -> Lanes:
+    """Return `entry` plus element `column` of vector @ matrix, for floats or for SIMD lanes.
+
+    `matrix` (edges,) holds the sparse matrix's values. `ways` and `first` come from `by_column`.
+    """
     for w in range(np.uint64(first[column]), np.uint64(first[column + 1])):
         entry += vector[ways[w, 1]] * matrix[ways[w, 0]]
     return entry
@@ -43,9 +51,10 @@ def gather(ways: Array, first: Array, column: int, matrix: Any, vector: Any, ent
 def add_steps(
     into: tuple[Array, Array], step: Array, values: Array, x: Array, out: Array, back: int
 ) -> None:
-    """out[t + 1] += x[t] A[t] for one run, or the reverse.
+    """Add x[t] A[t] to out[t + 1] at each step of one run, for arrays shaped (T + 1, n).
 
-    It goes in order, so `x` may be `out`.
+    `into` comes from `by_column`. If `back` is 1, time runs backwards, and x[t + 1] A[t] is added
+    to out[t]. The steps are taken in order, so `x` may be `out`.
     """
     for k in range(len(step)):
         t = len(step) - 1 - k if back else k
@@ -58,7 +67,10 @@ def add_steps(
 
 @inner
 def _is_small(step: Array, values: Array, x: Array) -> bool:
-    """Whether dense rows pay: the cells are few, and each matrix serves several steps."""
+    """Check the shapes, and return whether the kernels of `dense_rows` would be quicker.
+
+    They are when the vector is short, and each matrix serves several steps.
+    """
     if len(x) != len(step) or x.shape[1] != step.shape[1] + 1:
         raise ValueError("The states and the steps differ in shape.")
     return x.shape[2] <= dense_rows.SIZE and 3 * len(values) <= step.size
@@ -66,7 +78,7 @@ def _is_small(step: Array, values: Array, x: Array) -> bool:
 
 @kernel
 def recur(ends: Array, step: Array, values: Array, inflow: Array, back: Array) -> tuple[Array]:
-    """x[0] = inflow[0] and x[t + 1] = x[t] A[t] + inflow[t + 1], for (batch, T + 1, n) arrays.
+    """Return x (batch, T + 1, n), with x[0] = inflow[0] and x[t + 1] = x[t] A[t] + inflow[t + 1].
 
     If `back[0]` is 1 it is the adjoint, the backward sweep: x[t] = A[t] x[t + 1] + inflow[t].
     """
@@ -84,7 +96,10 @@ def recur(ends: Array, step: Array, values: Array, inflow: Array, back: Array) -
 
 @kernel
 def advance(ends: Array, step: Array, values: Array, x: Array, back: Array) -> tuple[Array]:
-    """out[0] = 0 and out[t + 1] = x[t] A[t]; or its adjoint."""
+    """Return out (batch, T + 1, n), with out[0] = 0 and out[t + 1] = x[t] A[t].
+
+    If `back[0]` is 1 it is the adjoint: out[T] = 0 and out[t] = A[t] x[t + 1].
+    """
     out = np.zeros_like(x)
     into = by_column(ends[:, back[0]], ends[:, 1 - back[0]], x.shape[2])
     for b in range(len(x)):
@@ -94,7 +109,10 @@ def advance(ends: Array, step: Array, values: Array, x: Array, back: Array) -> t
 
 @kernel
 def pair(ends: Array, step: Array, values: Array, x: Array, y: Array) -> tuple[Array]:
-    """The derivative of sum(y * advance(x)) by `values`, of which only the shape is used."""
+    """Return the gradient of sum(y * advance(x)) with respect to `values`, (matrices, edges).
+
+    Only the shape of `values` is used.
+    """
     out = np.zeros_like(values)
     if _is_small(step, values, x):
         dense_rows.pair(ends, step, x, y, out)

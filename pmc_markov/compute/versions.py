@@ -1,10 +1,12 @@
-"""All that reaches into Numba's internals, which any release of it may change.
+"""All the code that reaches into Numba's internals, which any release of Numba may change.
 
-So Numba has an upper bound, and `tests/compute/test_versions.py` checks each assumption made here.
+For that reason the package puts an upper bound on Numba's version, and
+`tests/compute/test_versions.py` checks each assumption made here.
 
-The compiler is made quicker for long chains of callees. Numba optimises each function and makes its
-machine code, then links it into its caller and does both again. All but the last result is thrown
-away, so a function that only kernels call is kept as intermediate code.
+This module gives kernels a safer cache on disk, and speeds up the compilation of long chains of
+calls. Numba optimises each function and makes its machine code, then links it into its caller and
+does both again. All but the last result is thrown away, so here a function that only kernels call
+is kept as LLVM's intermediate code.
 """
 
 import contextlib
@@ -12,20 +14,28 @@ import functools
 import gc
 import hashlib
 import sys
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
-from numba.core import cgutils, codegen
+from llvmlite import ir
+from numba.core import cgutils, codegen, types
 from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
+from numba.core.compiler import Compiler, CompileResult
+from numba.core.cpu import CPUContext
+from numba.core.datamodel import DataModelManager
 from numba.core.registry import CPUDispatcher, cpu_target
 from numba.core.typeconv import Conversion
+from numba.core.typing import Context, Signature
 
 from pmc_markov.compute import sources
 from pmc_markov.core.progress import Progress, note_compiled
 
-__all__ = ["Conversion", "cgutils"]  # what intrinsics need, besides the names defined here
+# Numba's names that intrinsics need. `Context` types a call, and `CPUContext` generates its code.
+__all__ = ["CPUContext", "Context", "Conversion", "DataModelManager", "Signature", "cgutils"]
+
+Values: TypeAlias = Sequence[ir.Value]  # the arguments of an intrinsic, in LLVM
+Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value]]  # its types and its code generator
 
 HAS_AVX512 = "+avx512f" in codegen.get_host_cpu_features()
 _LARGE_FRAME = 2**16  # in words
@@ -33,9 +43,12 @@ _UNDER_WAY: list[Progress] = []  # Numba compiles under one lock, so threads can
 
 
 class _NoEngine:
-    """Stands for the code generator, which would look for the function in machine code."""
+    """A proxy for Numba's code generator that ignores `set_env`.
 
-    def __init__(self, codegen: Any) -> None:
+    The real method would look for the function in machine code, which has not been made.
+    """
+
+    def __init__(self, codegen: JITCPUCodegen) -> None:
         self._real = codegen
 
     def __getattr__(self, name: str) -> Any:
@@ -46,8 +59,10 @@ class _NoEngine:
 
 
 class _UnbuiltLibrary(JITCodeLibrary):
+    """A Numba code library that skips the final optimisation, and makes no machine code."""
+
     @property
-    def codegen(self) -> Any:
+    def codegen(self) -> _NoEngine:
         return _NoEngine(self._codegen)
 
     def _optimize_final_module(self) -> None:
@@ -62,12 +77,12 @@ class _UnbuiltLibrary(JITCodeLibrary):
         return 0
 
 
-def _with_room(function: Callable[..., Any], *args: Any) -> Any:
-    """Make a call with plenty of room on Python's stack of frames.
+def _with_room(function: Callable[..., CompileResult], *args: Callable[..., Any]) -> CompileResult:
+    """Return `function(*args)`, called with plenty of room on Python's stack of frames.
 
     Python takes that stack from the system in small chunks, and frees each on return. The compiler
-    recurses across their ends so often that this took a quarter of its time. A frame that claims
-    to be large gets one large chunk, and leaves half of it for the calls beneath.
+    recurses across their ends so often that this would take a quarter of its time. A frame that
+    claims to be large gets one large chunk, and leaves half of it for the calls beneath.
     """
     return function(*args)
 
@@ -76,9 +91,9 @@ _with_room.__code__ = _with_room.__code__.replace(co_stacksize=_LARGE_FRAME)
 
 
 class Built(Compiler):
-    """The `pipeline_class` of a function that needs machine code. It shows progress."""
+    """Numba's compiler pipeline for a function that needs machine code. It shows progress."""
 
-    def compile_extra(self, function: Any) -> Any:
+    def compile_extra(self, function: Callable[..., Any]) -> CompileResult:
         with Progress("Compiling, functions") as progress:
             _UNDER_WAY.append(progress)
             collecting = gc.isenabled()
@@ -94,36 +109,44 @@ class Built(Compiler):
 
 
 class Unbuilt(Built):
-    """The pipeline of a function that has no wrapper for Python, and whose address is not taken."""
+    """Numba's compiler pipeline for a function that needs no machine code until it is linked.
 
-    def compile_extra(self, function: Any) -> Any:
+    Such a function has no wrapper for Python, and its address is never taken.
+    """
+
+    def compile_extra(self, function: Callable[..., Any]) -> CompileResult:
         self.state.library = _UnbuiltLibrary(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)
 
 
 @functools.cache
 def _announce() -> None:
+    """Tell the user, once in each process, that kernels are being compiled."""
     print("pmc_markov: compiling kernels; they are cached for later runs.", file=sys.stderr)
 
 
 class _Cache(FunctionCache):
-    """Numba's cache, kept apart by processor and sources. A damaged one costs only time."""
+    """Numba's cache on disk, with separate files for each processor and version of the sources.
+
+    A damaged cache raises no error: the function is just compiled again.
+    """
 
     @functools.cached_property
-    def _own_files(self) -> Any:
-        """Files for this processor and these sources alone.
+    def _own_files(self) -> IndexDataCacheFile:
+        """The cache files for this processor and these sources alone.
 
-        Numba writes an index and its code apart, and numbers the code. So where machines share a
-        folder, one's index could come to point at another's code.
+        Numba writes an index and its code separately, and numbers the code. So if machines shared
+        the files, one machine's index could come to point at another's code.
         """
         machine = repr(cpu_target.target_context.codegen().magic_tuple())
-        mark = hashlib.sha256(
-            f"{machine}{sources.digest(self._py_func.__code__.co_filename)}".encode()
-        ).hexdigest()[:12]
+        source = sources.digest(self._py_func.__code__.co_filename)
+        mark = hashlib.sha256(f"{machine}{source}".encode()).hexdigest()[:12]
         stamp = self._impl.locator.get_source_stamp()
         return IndexDataCacheFile(self._cache_path, f"{self._impl.filename_base}-{mark}", stamp)
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(
+        self, sig: Sequence[types.Type], target_context: CPUContext
+    ) -> CompileResult | None:
         with contextlib.suppress(Exception):
             self._cache_file = self._own_files
             found = super().load_overload(sig, target_context)
@@ -133,7 +156,7 @@ class _Cache(FunctionCache):
         _announce()
         return None
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+    def save_overload(self, sig: Sequence[types.Type], data: CompileResult) -> None:
         note_compiled()
         try:
             super().save_overload(sig, data)
@@ -161,19 +184,19 @@ class Interruptible(CPUDispatcher):
             raise cause from None
 
 
-def address(function: Any, arguments: tuple[Any, ...]) -> int:
-    """The address of a Numba function, compiled for these Numba types."""
+def address(function: CPUDispatcher, arguments: tuple[types.Type, ...]) -> int:
+    """Compile a Numba function for these argument types, and return its machine code's address."""
     function.compile(arguments)
     compiled = function.overloads[arguments]
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
-def cache_on_disk(compiled: Any) -> None:
-    """Give a Numba function our own kind of cache, if any folder can be written."""
+def cache_on_disk(compiled: CPUDispatcher) -> None:
+    """Give a Numba function this module's kind of cache, if any folder can be written."""
     with contextlib.suppress(RuntimeError):
         compiled._cache = _Cache(compiled.py_func)  # noqa: SLF001 (Numba has no hook for this)
 
 
-def array_value(array: Any) -> Any:
-    """The LLVM value of an array that an intrinsic has filled in."""
+def array_value(array: cgutils.ValueStructProxy) -> ir.Value:
+    """Return the LLVM value of an array that an intrinsic has filled in."""
     return array._getvalue()  # noqa: SLF001 (the way that Numba's own guide gives)

@@ -8,7 +8,12 @@ from pmc_markov.core.types import Array
 
 @kernel
 def likeliest_path(log_steps: Array, first: Array) -> Array:
-    """Viterbi's recursion. `log_steps[row, i, j]` scores i, then j; in a first row, j alone."""
+    """Return the likeliest state at each row, shaped (rows,), by Viterbi's recursion.
+
+    The rows hold several chains end to end, and `first` (rows,) marks the row that starts each.
+    `log_steps[row, i, j]` is the log score of being in state j at this row after state i at the row
+    before. In a chain's first row it scores j alone, and the largest value over i is used.
+    """
     rows, n, _ = log_steps.shape
     best, back = np.empty((rows, n)), np.zeros((rows, n), np.int64)
     for row in range(rows):
