@@ -1,4 +1,8 @@
-"""What an answer takes for granted: each value that was left out, and so was filled in."""
+"""The record of an answer's assumptions: each value that the user left out and we filled in.
+
+An *answer* is a result derived from a model, such as a forecast. It carries this record as
+`attrs["assumed"]`.
+"""
 
 import json
 from collections.abc import Iterator
@@ -12,7 +16,7 @@ from pmc_markov.core.errors import DataWarning, warn
 from pmc_markov.core.types import Array
 
 _ASSUMED = ContextVar[dict[str, Any] | None]("assumed", default=None)
-_REGULAR_CHANGES = 2  # an input that has changed so often is no single step
+_REGULAR_CHANGES = 2  # an input with this many changes is more than a single step
 
 
 class Assumed(dict[str, Any]):
@@ -30,7 +34,7 @@ class Assumed(dict[str, Any]):
         return bytes
 
     def decode(self, encoding: str = "utf-8") -> str:
-        """The JSON text, which is all ASCII."""
+        """Return the dict as JSON text, which is all ASCII."""
         return json.dumps(self, default=str)
 
     def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> Array:
@@ -42,19 +46,22 @@ class Assumed(dict[str, Any]):
 
 @contextmanager
 def recording() -> Iterator[dict[str, Any]]:
-    """Collect what is assumed inside the block. An enclosing block learns of it too."""
-    outer, own = _ASSUMED.get(), dict[str, Any]()
-    token = _ASSUMED.set(own)
+    """Yield a dict that collects what is assumed inside the block.
+
+    Its entries are also passed on to an enclosing `recording` block.
+    """
+    outer, assumed = _ASSUMED.get(), dict[str, Any]()
+    token = _ASSUMED.set(assumed)
     try:
-        yield own
+        yield assumed
     finally:
         _ASSUMED.reset(token)
         if outer is not None:
-            outer.update(own)
+            outer.update(assumed)
 
 
 def assume(name: str, value: Any) -> None:
-    """Record a neutral value that was filled in."""
+    """Record that `name` was given a default `value`. Outside `recording`, this does nothing."""
     if (assumed := _ASSUMED.get()) is not None:
         assumed[name] = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
@@ -62,10 +69,15 @@ def assume(name: str, value: Any) -> None:
 def hold_last(
     name: str, times: Array, values: Array, seen: float, until: float, remedy: str | None
 ) -> None:
-    """Record that an input keeps its last value up to `until`, if its rows end before that.
+    """Record that a time-varying input keeps its last value, if its rows end before `until`.
 
-    One that was still changing as its rows ended, and the data at `seen`, has no neutral future. It
-    gets a warning, unless there is no `remedy` because the user chose those rows for this question.
+    The input has `values` at `times`, and the fitted data end at the time `seen`. Nothing is
+    recorded if the input is constant, or if `until` lies within the data or within one typical gap
+    of the last row.
+
+    An input that was still changing when both its rows and the data ended has no neutral future. It
+    also gets a warning that ends with `remedy`. Pass None for no warning, as when the user chose
+    those rows for this question.
     """
     differs = values[1:] != values[:-1]
     changes = times[1:][differs.any(axis=1) if differs.ndim > 1 else differs]

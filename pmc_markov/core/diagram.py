@@ -7,13 +7,18 @@ import numpy as np
 from pmc_markov.core.plotting import panels, plain
 from pmc_markov.core.types import Array, Panels
 
-Arrow = tuple[str, str]  # an empty end is the world outside
-_BEND = 0.25  # of an arrow that has a reverse; one that passes over a state bends twice as much
+Arrow = tuple[str, str]  # (source, target); an empty name stands for the world outside the model
+# The curvature of an arrow that has a reverse. One that passes over a state bends twice as much.
+_BEND = 0.25
 _OUTSIDE = 0.55  # how far from its state an arrow to or from outside ends
 
 
 def _places(states: Sequence[str], arrows: Sequence[Arrow]) -> dict[str, Array]:
-    """States go in a row; but one that several lead to, and none leaves, goes below."""
+    """Return the position (x, y) of each state.
+
+    States go in a row. But a state that several arrows enter, and that leads to no other state,
+    goes below the row.
+    """
     sources = {state: [a for a, b in arrows if a and b == state] for state in states}
     left = {source for source, target in arrows if target}
     below = [state for state in states if state not in left and len(sources[state]) > 1]
@@ -25,13 +30,14 @@ def _places(states: Sequence[str], arrows: Sequence[Arrow]) -> dict[str, Array]:
 
 
 def _bend(arrow: Arrow, arrows: Sequence[Arrow], step: Array) -> float:
+    """Return the curvature of an arrow, whose end lies at the offset `step` from its start."""
     if step[1] == 0 and abs(step[0]) > 1:
         return -2 * _BEND / np.sqrt(abs(step[0]) - 1)
     return -_BEND * (arrow[::-1] in arrows)
 
 
 def draw_diagram(states: Sequence[str], arrows: Sequence[Arrow], ax: Panels | None) -> Panels:
-    """Each state as a box, and each move as an arrow."""
+    """Draw each state as a box and each move as an arrow, and return the axes."""
     (panel,) = panels(ax, 1)
     places, boxes = _places(states, arrows), {}
     for state, (x, y) in places.items():
@@ -59,14 +65,28 @@ class HasDiagram:
     """Gives `plot_diagram` to a model that has states."""
 
     def _diagram(self) -> tuple[Sequence[str], Sequence[Arrow]]:
-        """The states, and the arrows between them."""
+        """Return the names of the states, and the arrows between them."""
         raise NotImplementedError
 
     def plot_diagram(self, ax: Panels | None = None) -> Panels:
-        """Draw the states as boxes, and the moves as arrows. Grey states are never left."""
+        """Draw the states as boxes, and the moves as arrows. Grey states are never left.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that hold the diagram.
+        """
         return draw_diagram(*self._diagram(), ax)
 
 
 def arrows_in(states: Sequence[str], matrix: Array) -> tuple[Sequence[str], list[Arrow]]:
-    """`HasDiagram._diagram`, from a matrix that is not zero where there is a move."""
+    """Return the states, and an arrow for each non-zero entry off the diagonal of `matrix`.
+
+    `matrix` is indexed by (source, target). The result suits `HasDiagram._diagram`.
+    """
     return states, [(states[i], states[j]) for i, j in np.argwhere(matrix) if i != j]

@@ -3,7 +3,7 @@
 import inspect
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from difflib import get_close_matches
 from typing import Any
 
@@ -42,15 +42,15 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listing(items: Iterable[Any], most: int = 12) -> str:
-    """Quote the first few items for a message."""
+def listing(items: Iterable[Hashable], most: int = 12) -> str:
+    """Return the first `most` items quoted for a message, with a count of the rest, or "none"."""
     quoted = [repr(str(item)) for item in items]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest if quoted else "none"
 
 
-def suggestion(word: Any, known: Iterable[Any]) -> str:
-    """A sentence that offers the nearest known word, or else all of them."""
+def suggestion(word: Hashable, known: Iterable[Hashable]) -> str:
+    """Return a sentence that offers the known word nearest to `word`, or else lists the choices."""
     folded = {str(item).casefold(): str(item) for item in known}
     close = get_close_matches(str(word).casefold(), folded, n=1, cutoff=0.75)
     if close:
@@ -58,26 +58,34 @@ def suggestion(word: Any, known: Iterable[Any]) -> str:
     return f"Choose from {listing(folded.values())}."
 
 
-def check_known(name: Any, known: Collection[Any], where: str, kind: str) -> None:
-    """Refuse a name that is not in `known`. `where` opens the message, as in "priors has"."""
+def check_known(name: Hashable, known: Collection[Hashable], where: str, kind: str) -> None:
+    """Raise `ModelError` if `name` is not in `known`.
+
+    `where` opens the message, as in "priors has", and `kind` says what the name should have been.
+    """
     if name not in known:
         raise ModelError(f"{where} {name!r}, which is no {kind}. {suggestion(name, known)}")
 
 
 def check_function(argument: str, value: Any, example: str) -> None:
-    """Refuse an optional function that is something else, before any work is spent."""
+    """Raise `ModelError` if an optional argument that must be a function is something else.
+
+    Call it before any expensive work. The message offers `example`.
+    """
     if value and not callable(value):
         raise ModelError(f"{argument} must be a function, such as {example}, not {value!r}.")
 
 
-def check_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
-    """Refuse an option that is not one of `choices`."""
+def check_choice(argument: str, value: Any, choices: Iterable[Hashable]) -> None:
+    """Raise `ModelError` if the value of the option `argument` is not one of `choices`."""
     options = list(choices)
     if value not in options:
         raise ModelError(f"{argument}={value!r} is not known. Use one of {options}.")
 
 
-def warn_of_unused(argument: str, given: Iterable[Any], used: Collection[Any], remedy: str) -> None:
-    """Warn of the names in an `argument` that can change no answer."""
+def warn_of_unused(
+    argument: str, given: Iterable[Hashable], used: Collection[Hashable], remedy: str
+) -> None:
+    """Warn of the names `given` in an argument that are not in `used`, and so have no effect."""
     if idle := [name for name in given if name not in used]:
         warn(f"{argument} has {listing(idle)}, which nothing uses. {remedy}", DataWarning)

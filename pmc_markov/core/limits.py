@@ -1,4 +1,7 @@
-"""The sizes past which input is refused, and checks of single numbers."""
+"""The sizes past which input is refused, and checks of the numbers that users pass.
+
+Each check raises `ModelError`, with a message that calls the value by the name `argument`.
+"""
 
 import math
 from collections.abc import Iterator
@@ -37,13 +40,13 @@ LIMITS = {
 
 
 def check_limit(what: str, size: float) -> None:
-    """Refuse a size past the limit called `what`. Call it before allocating."""
+    """Raise `ModelError` if `size` is past `LIMITS[what]`. Call it before allocating."""
     if not size <= LIMITS[what]:
         raise ModelError(f"This needs {size:,.0f} {what}, but the limit is {LIMITS[what]:,}.")
 
 
 def real_number(argument: str, value: Any, least: float = -math.inf, strict: bool = False) -> float:
-    """`value` as a finite float of at least `least`, or above it if `strict`."""
+    """Return `value` as a finite float, which must be at least `least`, or above it if `strict`."""
     if not isinstance(value, Real) or isinstance(value, bool) or not math.isfinite(value):
         raise ModelError(f"{argument} must be a finite number, not {value!r}.")
     number = float(value)
@@ -54,7 +57,10 @@ def real_number(argument: str, value: Any, least: float = -math.inf, strict: boo
 
 
 def whole_number(argument: str, value: Any, least: int = 1) -> int:
-    """`value` as an int of at least `least`, within the limit of that name if there is one."""
+    """Return `value` as an int, which must be at least `least`.
+
+    If `LIMITS` has an entry named `argument`, the value must also be within that limit.
+    """
     number = real_number(argument, value, least)
     if not number.is_integer():
         raise ModelError(f"{argument} must be a whole number, not {value!r}.")
@@ -64,7 +70,7 @@ def whole_number(argument: str, value: Any, least: int = 1) -> int:
 
 
 def read_numbers(given: Any, argument: str, endless: bool = False) -> Array:
-    """One number or several as an array. `endless` allows infinity."""
+    """Return one or more numbers as a flat array of floats. `endless` allows infinity."""
     try:
         values = np.array(list(given) if isinstance(given, Iterator) else given, float).reshape(-1)
     except (TypeError, ValueError):
@@ -75,7 +81,10 @@ def read_numbers(given: Any, argument: str, endless: bool = False) -> Array:
 
 
 def read_times(times: Any, start: float = -math.inf, endless: bool = False) -> Array:
-    """`read_numbers`, for times that are not before `start`."""
+    """Return one or more times as a flat array of floats, refusing any before `start`.
+
+    `endless` allows infinity.
+    """
     values = read_numbers(times, "Times", endless)
     if values.min() < start:
         raise ModelError(

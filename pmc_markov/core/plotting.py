@@ -1,6 +1,7 @@
-"""What every plot shares. Matplotlib is imported only when one is drawn."""
+"""The parts that all plots share. Matplotlib is imported only when a plot is drawn."""
 
 import math
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,10 @@ from pmc_markov.core.types import Array, Axes, Panels
 
 
 def panels(ax: Panels | None, count: int, columns: int = 3, square: bool = True) -> Array:
-    """`count` axes: the user's, or those of a new figure. Four may be set in a `square`."""
+    """Return a flat array of `count` axes, taken from `ax` or else made in a new figure.
+
+    A new figure has up to `columns` columns, except that four axes are set two by two if `square`.
+    """
     if ax is not None:
         given = np.ravel(np.array(ax, dtype=object))
         if len(given) < count:
@@ -30,23 +34,26 @@ def panels(ax: Panels | None, count: int, columns: int = 3, square: bool = True)
     return grid.ravel()[:count]
 
 
-def is_single(ax: Any) -> bool:
-    """Whether the user gave just one axes, so that all must be drawn together."""
-    return ax is not None and np.size(ax) == 1
+def is_single(ax: Panels | None) -> bool:
+    """Return whether the user gave exactly one axes, so that everything must be drawn on it."""
+    return ax is not None and np.array(ax).size == 1
 
 
 def drawn(axes: Array) -> Panels:
-    """What a plot returns: its axes, or an array of them if there are several."""
+    """Return what a plot gives the user: the only axes, or the array if there are several."""
     return axes[0] if len(axes) == 1 else axes
 
 
-def plain(text: Any) -> str:
-    """A user's label, which Matplotlib must not read as mathematics."""
+def plain(text: Hashable) -> str:
+    """Return a user's label with dollar signs escaped, so Matplotlib reads no mathematics in it."""
     return str(text).replace("$", r"\$")
 
 
 def band(ax: Axes, x: Any, quantity: xr.Dataset, label: str | None = None, **style: Any) -> Any:
-    """Draw a derived quantity as a line inside its interval, and return the line's colour."""
+    """Draw `quantity` against `x` as a line inside a shaded interval, and return its colour.
+
+    `quantity` has the variables "estimate", "lower" and "upper". `style` is passed to `ax.plot`.
+    """
     (line,) = ax.plot(x, quantity["estimate"], label=label and plain(label), **style)
     colour = line.get_color()
     ax.fill_between(x, quantity["lower"], quantity["upper"], color=colour, alpha=0.2, lw=0)
@@ -54,7 +61,7 @@ def band(ax: Axes, x: Any, quantity: xr.Dataset, label: str | None = None, **sty
 
 
 def legend(ax: Axes, title: str | None = None) -> None:
-    """A small legend that hides little."""
+    """Add a small, translucent legend that hides little of the plot."""
     ax.legend(
         title=title, fontsize="small", title_fontsize="small", framealpha=0.6, edgecolor="none"
     )

@@ -6,20 +6,25 @@ import time
 from types import TracebackType
 from typing import Any, ClassVar, Self
 
-PATIENCE = 3.0
+PATIENCE = 3.0  # seconds for which a task runs before its progress is shown
 _compiled_at = -math.inf
 
 
 def note_compiled() -> None:
-    """Compiling has its own notice, and must not make a quick task look slow."""
+    """Record that a kernel has just been compiled, which holds back progress for a few seconds.
+
+    Compiling has a separate notice, and must not make a quick task look slow.
+    """
     global _compiled_at
     _compiled_at = time.monotonic()
 
 
 class Progress:
-    """A bar on a terminal or in a notebook, and an occasional line in a log.
+    """A context manager that reports progress, as a bar or as occasional lines in a log.
 
-    One that is `whole` speaks for all the work within it, on any thread, which then shows none.
+    The bar is used on a terminal or in a notebook. `task` labels the work, and `total` is its size
+    if that is known. While a `Progress` with `whole=True` is open, it reports for all the work, and
+    every other one is silent, on any thread.
     """
 
     _speaking: ClassVar[list["Progress"]] = []
@@ -44,12 +49,15 @@ class Progress:
             self._bar.stop()
 
     def stage(self, what: str) -> None:
-        """Say what is being done now, until further notice."""
+        """Show `what` as the current stage of the task, until another stage replaces it."""
         self._stage = what
         self.advance(0)
 
     def advance(self, amount: int = 1, note: str = "") -> None:
-        """Count finished work."""
+        """Count `amount` units of work as finished, and update the display if that is due.
+
+        A `note` is shown in place of the stage, for this update only.
+        """
         self._done += amount
         silenced = self._speaking and self._speaking[0] is not self
         if silenced or time.monotonic() < max(self._due, _compiled_at + PATIENCE):
@@ -73,5 +81,8 @@ class Progress:
 
 
 def unshown() -> Progress:
-    """The setting for one small part of a task whose progress another library shows."""
+    """Return a context that silences the progress of all the work inside it.
+
+    Use it for one small part of a task whose progress another library shows.
+    """
     return Progress("", whole=True)
