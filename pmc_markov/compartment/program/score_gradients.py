@@ -135,7 +135,7 @@ def _scoring(
         density = build("sum - x * x / 2", sum=log_density, x=x)
         return made, Scoring(name, density, build("h * (abs(x) < 1e300)", h=SCORING, x=x), None)
     template = "sum + (a - 1) * log(x) - x - lgamma(a)"
-    density = build(template, sum=log_density, x=x, a=source.shape)
+    density = build(template, sum=log_density, x=x, a=str(source.shape))
     condition = build("h * (0 < x < 1e300)", h=source.worth or SCORING, x=x)
     return made, Scoring(name, density, condition, source.scored)
 
