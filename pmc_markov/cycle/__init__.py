@@ -1,1 +1,1 @@
-"""One-cycle probabilities from counts of moves over longer gaps."""
+"""Transition probabilities for one cycle, or rates, from counts of moves over longer gaps."""

@@ -1,4 +1,11 @@
-"""From tables of counts, or a long table of states, to a checked problem."""
+"""Read and check the counts of moves that a cycle model is fitted to.
+
+A *cycle* is the period for which the user wants a transition matrix, and a *gap* is the time
+between two observations, in cycles. A table of counts has a row for each source state and a column
+for each target state; n is the number of states. A *step* is the period whose matrix is estimated.
+It is one cycle if every gap is a whole number, and otherwise the longest part of a cycle that
+divides every gap.
+"""
 
 import dataclasses
 import math
@@ -7,7 +14,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from numbers import Real
-from typing import Any, Self, TypeVar
+from typing import Self, TypeGuard, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,29 +22,30 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, warn
 from pmc_markov.core.limits import check_limit, real_number
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Arrows
 from pmc_markov.cycle.kernels import Plan
 from pmc_markov.tables import histories, matrices
 from pmc_markov.tables.states import as_list, reachable, sorted_labels, split_arrow, state_index
-from pmc_markov.tables.types import Table
+from pmc_markov.tables.types import Matrix, Table
 
 LIMIT = "states in a cycle model"
 _ROUNDING = 1e-9
 Gap = TypeVar("Gap")
+CountTables = pd.DataFrame | dict[float | Fraction, pd.DataFrame]  # one table, or one by gap
 
 
 @dataclass(frozen=True)
 class Counts:
-    """Counts after whole numbers of *steps*.
+    """Tables of counts after whole numbers of steps, and the constraints on one step's matrix.
 
-    A step is a cycle, or a part if a gap is a fraction.
+    The model's parameters are the entries of that matrix that are True in `estimated`.
     """
 
     states: list[str]
     tables: Array  # (gaps, n, n)
-    powers: Array  # (gaps,): steps in each gap
-    allowed: Array  # (n, n), the diagonal included
-    lower: Array  # (n,): bounds on the diagonal
+    powers: Array  # (gaps,): the number of steps in each gap
+    allowed: Array  # (n, n): True where an entry may be above zero, as the diagonal always may
+    lower: Array  # (n,): lower bounds on the diagonal
     steps_per_cycle: int = 1
     held: Array | float = np.nan  # (n, n): the entries that are fixed, and NaN for the others
 
@@ -49,7 +57,7 @@ class Counts:
 
     @cached_property
     def plan(self) -> Plan:
-        """The products that build every power, each from the halves of its exponent."""
+        """The matrix products that build the power for each gap, by repeated squaring."""
         node, products = {1: 0}, []
 
         def build(k: int) -> int:
@@ -64,40 +72,47 @@ class Counts:
 
     @cached_property
     def estimated(self) -> Array:
-        """True for each entry that is a parameter."""
+        """An (n, n) mask of the parameters: allowed entries of the states that can be left."""
         return self.allowed & (self.allowed.sum(axis=1, keepdims=True) > 1)
 
     @cached_property
     def movable(self) -> Array:
-        """True for each entry that is allowed, and not held."""
+        """An (n, n) mask of the entries that are allowed, and not held at a fixed value."""
         return self.allowed & np.isnan(self.held)
 
     @cached_property
     def floor(self) -> Array:
-        """The least that each entry can be."""
+        """The least that each entry can be, shaped (n, n). A fixed entry has its fixed value."""
         return np.where(np.isnan(self.held), np.diag(self.lower), self.held)
 
     @cached_property
     def room(self) -> Array:
-        """What each row has left to share out, above its floor."""
+        """The probability that each row has left to share out above its floor, shaped (n,)."""
         return 1 - self.floor.sum(axis=1)
 
     def matrices(self, values: Array) -> Array:
-        """From parameters on the last axis to matrices for one step."""
+        """Turn parameters (..., parameters) into matrices for one step, shaped (..., n, n)."""
         estimated = self.estimated
         result = np.zeros((*values.shape[:-1], *estimated.shape)) + np.diag(~estimated.any(axis=1))
         result[..., estimated] = values
         return result
 
     def draw(self, chances: Array, random: np.random.Generator, size: int) -> Array:
-        """(size, gaps, n, n): new tables with the same totals by row."""
+        """Draw new tables with the observed row totals, shaped (size, gaps, n, n).
+
+        `chances` is shaped (gaps, n, n). Its rows are normalised here, so counts also serve.
+        """
         totals = np.round(self.tables.sum(axis=2)).astype(np.int64)
         chances = chances + 1e-300
         chances /= chances.sum(axis=-1, keepdims=True)
         return random.multinomial(totals, chances, (size, *totals.shape))
 
     def restricted(self, fixed: Array) -> Self:
-        """These counts, with the parameters held that are not NaN in `fixed`."""
+        """Return these counts with some parameters held at their values in `fixed`.
+
+        `fixed` has NaN for each free parameter. Raises an error if the values cannot be part of a
+        transition matrix, leave nothing to fit, or rule out an observed move.
+        """
         if np.isnan(fixed).all():
             return self
         held = np.full(self.allowed.shape, np.nan)
@@ -128,7 +143,11 @@ class Counts:
         return result
 
     def feasible(self, weights: Array, floor: float = 0.0) -> Array:
-        """Valid matrices from weights (..., n, n), with `floor` added to entries that can move."""
+        """Turn weights (..., n, n) into transition matrices that meet the constraints.
+
+        Negative weights count as zero. `floor` is added to the weight of each movable entry, which
+        keeps that entry off its bound.
+        """
         shares = (np.maximum(weights, 0) + floor + 1e-300) * self.movable
         shares /= shares.sum(axis=-1, keepdims=True)
         shares *= 1 - np.sum(self.floor * ~self.movable, axis=1, keepdims=True)
@@ -136,8 +155,8 @@ class Counts:
         return self.floor + slack * (self.room / slack.sum(axis=-1))[..., None]
 
 
-def as_fraction(cycles: Any, argument: str = "cycles") -> Fraction:
-    """A positive number of cycles, whole or a ratio of small numbers."""
+def as_fraction(cycles: float | Fraction, argument: str = "cycles") -> Fraction:
+    """Check that `cycles` is positive, and whole or a simple ratio, and return it as a Fraction."""
     value = real_number(argument, cycles, 0, strict=True)
     check_limit("cycles", value)
     fraction = Fraction(value).limit_denominator(1000)
@@ -148,8 +167,12 @@ def as_fraction(cycles: Any, argument: str = "cycles") -> Fraction:
     return fraction
 
 
-def read_counts(counts: Any, argument: str = "counts") -> tuple[list[str], Array]:
-    """One square table of counts."""
+def read_counts(counts: Matrix, argument: str = "counts") -> tuple[list[str], Array]:
+    """Check one square table of counts, and return its states and its values, shaped (n, n).
+
+    A table of probabilities or percentages is refused. Other fractions count as weights, with a
+    warning.
+    """
     states, values = matrices.read_square(counts, argument, LIMIT)
     matrices.refuse_negative(values, states, argument)
     values = np.where(np.abs(values - np.round(values)) < _ROUNDING, np.round(values), values)
@@ -170,35 +193,54 @@ def read_counts(counts: Any, argument: str = "counts") -> tuple[list[str], Array
     return states, values
 
 
-def by_gap(counts: Any, cycles: Any) -> tuple[list[str], dict[Fraction, Array]]:
-    """The tables by their gap in cycles, all in the first one's order of states."""
-    several = isinstance(counts, Mapping) and all(isinstance(gap, Real) for gap in counts)
-    if several and cycles not in (None, 1):
+def keyed_by_gap(counts: Matrix) -> TypeGuard[Mapping[float | Fraction, Matrix]]:
+    """Whether `counts` is a dict of tables by gap, rather than one table."""
+    return isinstance(counts, Mapping) and all(isinstance(gap, Real) for gap in counts)
+
+
+def by_gap(
+    counts: Matrix, cycles: float | Fraction | None
+) -> tuple[list[str], dict[Fraction, Array]]:
+    """Read one table of counts that spans `cycles`, or a dict of tables by gap.
+
+    Returns the states, and the tables by their gap in cycles, all in the first one's order of
+    states.
+    """
+    if not keyed_by_gap(counts):
+        if cycles is None:
+            raise ModelError("Say how many cycles the counts span, as in cycles=12.")
+        counts = {as_fraction(cycles): counts}
+    elif cycles not in (None, 1):
         raise ModelError("The keys of counts give the gaps in cycles, so leave out cycles=.")
-    if not several and cycles is None:
-        raise ModelError("Say how many cycles the counts span, as in cycles=12.")
-    given = counts if several else {as_fraction(cycles): counts}
-    read = {as_fraction(gap): read_counts(table) for gap, table in given.items()}
-    return aligned(read)
+    return aligned({as_fraction(gap): read_counts(table) for gap, table in counts.items()})
 
 
 def aligned(read: dict[Gap, tuple[list[str], Array]]) -> tuple[list[str], dict[Gap, Array]]:
-    """Tables of counts by gap, all in the first one's order of states."""
+    """Put several tables of counts into the first one's order of states.
+
+    `read` has the states and the table for each gap. Returns the states, and the tables by gap.
+    """
     if not any(values.any() for _, values in read.values()):
         raise DataError("counts has no moves in it.")
     states, result = next(iter(read.values()))[0], {}
-    for gap, (own, values) in read.items():
-        if odd := set(own) ^ set(states):
+    for gap, (table_states, values) in read.items():
+        if odd := set(table_states) ^ set(states):
             raise DataError(
                 f"Every table of counts needs the same states, unlike {listing(sorted(odd))}."
             )
-        order = [own.index(state) for state in states]
+        order = [table_states.index(state) for state in states]
         result[gap] = values[np.ix_(order, order)]
     return states, result
 
 
-def read_allowed(allowed: Any, states: list[str], absorbing: Array, steps: int = 1) -> Array:
-    """The entries that may be above zero, in a cycle that is cut into `steps`."""
+def read_allowed(
+    allowed: Arrows | None, states: list[str], absorbing: Array, steps: int = 1
+) -> Array:
+    """Turn the user's `allowed` arrows into an (n, n) mask of the entries that may be above zero.
+
+    None allows every arrow, and staying is always allowed. `absorbing` is True for each state that
+    cannot be left. `steps` is the number of steps in a cycle.
+    """
     n = len(states)
     mask = np.eye(n, dtype=bool) | (allowed is None)
     for arrow in as_list(allowed):
@@ -213,9 +255,13 @@ def read_allowed(allowed: Any, states: list[str], absorbing: Array, steps: int =
 
 
 def constrain(
-    states: list[str], gaps: dict[Fraction, Array], allowed: Any, min_stay: Any
+    states: list[str], gaps: dict[Fraction, Array], allowed: Arrows | None, min_stay: float
 ) -> Counts:
-    """Check the constraints, and that the counts are possible under them."""
+    """Combine the tables in `gaps` with the user's constraints, as a `Counts`.
+
+    Checks the constraints, and that the counts are possible under them. A state whose row is empty
+    in every table is absorbing.
+    """
     n = len(states)
     steps = math.lcm(*(gap.denominator for gap in gaps))
     check_limit("cycles", max(float(max(gaps)), 1) * steps)
@@ -239,7 +285,10 @@ def constrain(
 def tally(
     data: Table, subject: str, time: str, state: str, cycle_length: float, time_unit: str | None
 ) -> dict[Fraction, pd.DataFrame]:
-    """Count the moves between each subject's consecutive rows, by their gap in cycles."""
+    """Count the moves between each subject's consecutive rows of a long table.
+
+    Returns a source by target table of counts for each gap, keyed by the gap in cycles.
+    """
     frame = tables.as_frame(data, "data", [subject, state], [time] if time_unit else [])
     text = tables.distinct_labels(tables.column(frame, state), missing=True)
     if (lost := text.codes < 0).any():
@@ -263,8 +312,8 @@ def tally(
             f"Subject {history.labels[history.code[later[k]]]} has rows {gap[k]:.4g} cycles apart. "
             "Round the times to whole cycles, or use MultiStateModel for irregular visits."
         )
-    moves = codes[later - 1] * len(states) + codes[later]
     n = len(states)
+    moves = codes[later - 1] * n + codes[later]
     result = {}
     for value in np.unique(whole):
         table = np.bincount(moves[whole == value], minlength=n * n).reshape(n, n)

@@ -1,7 +1,12 @@
-"""Powers of matrices, and accelerated EM for counts observed after several cycles.
+"""Kernels for powers of matrices, and for accelerated EM on counts seen after several cycles.
 
-With M = P^k and W = N / M, the gradient G of sum(N log M) comes from one reverse pass over the
-products that build M. P * G is the expected number of one-cycle moves, which EM normalises.
+P is the matrix for one cycle, and N a table of moves over k cycles. With M = P^k and W = N / M, the
+gradient G of sum(N log M) comes from one reverse pass over the products that build M. P * G is the
+expected number of one-cycle moves, whose rows EM normalises.
+
+A *jet* is a matrix with its directional derivatives, stacked as *parts*: a function f takes the jet
+[A, E] to [f(A), Df(A)[E]]. A *lane* is one slot of a SIMD vector. The kernels work on `WIDTH`
+matrices at once, with one in each lane.
 """
 
 from typing import NamedTuple
@@ -24,19 +29,22 @@ from pmc_markov.core.types import Array, Lanes
 
 @kernel
 def power_jets(jets: Array, exponent: Array) -> tuple[Array]:
-    """Each jet in an array of shape (batch, parts, n, n), to a power of at least 1."""
+    """Raise each jet in `jets` (batch, parts, n, n) to the power `exponent[0]`, at least 1.
+
+    Returns a tuple of one array, shaped like `jets`. The method is repeated squaring.
+    """
     result, bits = np.zeros_like(jets), 0
     while exponent[0] >> (bits + 1):
         bits += 1
     if blas_wins(jets):
         for k in range(len(jets)):
-            power, other, term = jets[k].copy(), np.empty_like(jets[k]), np.empty_like(jets[k, 0])
+            power, spare, term = jets[k].copy(), np.empty_like(jets[k]), np.empty_like(jets[k, 0])
             for bit in range(bits - 1, -1, -1):
-                product_by_blas(power, power, other, term)
+                product_by_blas(power, power, spare, term)
                 if exponent[0] >> bit & 1:
-                    product_by_blas(other, jets[k], power, term)
+                    product_by_blas(spare, jets[k], power, term)
                 else:
-                    power, other = other, power
+                    power, spare = spare, power
             add_to(1.0, power, result[k])
         return (result,)
     work = lanes.empty((3, *jets.shape[1:]))
@@ -54,7 +62,10 @@ def power_jets(jets: Array, exponent: Array) -> tuple[Array]:
 
 
 class Plan(NamedTuple):
-    """How the observed powers are built. Node 0 is P, and node k + 1 is the k-th product."""
+    """The products that build P's observed powers, and the constraints on P.
+
+    The matrices are numbered as *nodes*: node 0 is P, and node k + 1 is the result of product k.
+    """
 
     products: Array  # (products, 2): the nodes to multiply
     observed: Array  # (gaps,): the node of each table of counts
@@ -65,6 +76,7 @@ class Plan(NamedTuple):
 
 @inner
 def _add_product(left: Lanes, right: Lanes, out: Lanes) -> None:
+    """Add the matrix product `left @ right` to `out`."""
     for i in range(len(out)):
         for j in range(len(out)):
             entry = out[i, j]
@@ -75,21 +87,27 @@ def _add_product(left: Lanes, right: Lanes, out: Lanes) -> None:
 
 @inner
 def _add_adjoints(left: Lanes, right: Lanes, bar: Lanes, by_left: Lanes, by_right: Lanes) -> None:
+    """Pull `bar`, the derivative by `left @ right`, back to the two factors.
+
+    Adds `bar @ right.T` to `by_left`, and `left.T @ bar` to `by_right`.
+    """
     for i in range(len(bar)):
         for j in range(len(bar)):
-            one, other = lanes.fill(0.0), lanes.fill(0.0)
+            left_term, right_term = lanes.fill(0.0), lanes.fill(0.0)
             for k in range(len(bar)):
-                one += bar[i, k] * right[j, k]
-                other += left[k, i] * bar[k, j]
-            by_left[i, j] += one
-            by_right[i, j] += other
+                left_term += bar[i, k] * right[j, k]
+                right_term += left[k, i] * bar[k, j]
+            by_left[i, j] += left_term
+            by_right[i, j] += right_term
 
 
 @inner
 def _em_step(
     plan: Plan, counts: Lanes, source: Lanes, out: Lanes, work: Lanes, value: bool
 ) -> Lanes:
-    """One step from `source` into `out`, and the log-likelihood there if `value` is set.
+    """Take one EM step from the matrix `source`, and write the new matrix into `out`.
+
+    Returns the log-likelihood at `source` if `value` is set, and otherwise zero.
 
     `nodes` holds the powers of P, as `plan` builds them, and `bars` the derivative of the
     log-likelihood by each. All are (n, n), with one start in each lane.
@@ -116,7 +134,7 @@ def _em_step(
     # M step: normalise each row of P * G, with the diagonal held at or above its bound.
     for i in range(n):
         away, lower = lanes.fill(1e-200), plan.floor[i, i] * plan.movable[i, i]
-        share = plan.room[i] + lower  # of the entries that can move
+        share = plan.room[i] + lower  # the total of the entries that can move
         for j in range(n):
             out[i, j] = source[i, j] * (bars[0, i, j] + 1e-100) * plan.movable[i, j]
             away += out[i, j] if j != i else 0.0
@@ -131,10 +149,12 @@ def _em_step(
 
 @inner
 def _extrapolate(plan: Plan, x: Lanes, longest: Lanes) -> Lanes:
-    """SQUAREM (Varadhan and Roland, 2008): from the iterates x[0], x[1] and x[2] into x[1].
+    """Extrapolate from the EM iterates x[0], x[1] and x[2], and write the result into x[1].
 
-    With r and v their first and second differences, it goes to x[0] + 2 a r + a^2 v, for the step
-    a = |r| / |v|. No entry falls below a twentieth of x[2]'s, since EM cannot leave a zero.
+    This is SQUAREM (Varadhan and Roland, 2008). With r and v the first and second differences of
+    the iterates, it goes to x[0] + 2 a r + a^2 v. The step a, which is returned, is |r| / |v| kept
+    between 1 and `longest`. No entry falls below a twentieth of x[2]'s, since EM cannot leave a
+    zero.
     """
     n, first, second = x.shape[1], lanes.fill(0.0), lanes.fill(1e-300)
     for i in range(n):
@@ -159,10 +179,11 @@ def _extrapolate(plan: Plan, x: Lanes, longest: Lanes) -> Lanes:
 def accelerated_em(
     plan: Plan, counts: Array, starts: Array, rounds: int, stop: Array
 ) -> tuple[Array, Array]:
-    """SQUAREM from `starts` (batch, 1, n, n), with `counts` (batch or 1, gaps, n, n).
+    """Run up to `rounds` rounds of EM with SQUAREM's extrapolation, from each of `starts`.
 
-    Returns the matrices, and for each its log-likelihood and the gain of the last five rounds.
-    Another thread can set `stop[0]`, to abandon the work.
+    `starts` is shaped (batch, 1, n, n), and `counts` (batch or 1, gaps, n, n). Returns the final
+    matrices, shaped like `starts`, and an array (batch, 1, 1, 2) of each one's log-likelihood and
+    its gain in the last five rounds. Another thread can set `stop[0]`, to abandon the work.
     """
     n = starts.shape[2]
     result = np.empty_like(starts)
@@ -185,7 +206,7 @@ def accelerated_em(
             _em_step(plan, seen, x[1], x[2], work, np.False_)
             step = _extrapolate(plan, x, longest)
             better = _em_step(plan, seen, x[1], x[3], work, np.True_) >= here
-            # The paper's rule: the limit on the step grows fourfold whenever it binds and pays.
+            # As in the paper, the longest step grows fourfold whenever it is taken with success.
             grown = lanes.where(step >= longest, 4.0 * longest, longest)
             longest = lanes.where(better, grown, lanes.maximum(0.25 * step, 1.0))
             for i in range(n):

@@ -1,12 +1,16 @@
-"""Models of the one-cycle matrix behind counts over longer gaps."""
+"""`CycleModel`: the transition matrix for one cycle, from counts of moves over longer gaps.
+
+A *gap* is the time between two observations, in cycles. A *step* is the period whose matrix is
+estimated: one cycle, or a part of one if a gap is a fraction. The likelihood can have many local
+maxima, so a global search comes before both `fit` and `sample`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.compute.threads import serial_blas
@@ -21,12 +25,12 @@ from pmc_markov.core.errors import (
 )
 from pmc_markov.core.limits import whole_number
 from pmc_markov.core.types import Array, Arrows, Params, Seed
-from pmc_markov.cycle.data import by_gap, constrain, tally
+from pmc_markov.cycle.data import Counts, CountTables, by_gap, constrain, tally
 from pmc_markov.cycle.fitting import search
 from pmc_markov.cycle.fitting.polish import multinomial, powers_of
 from pmc_markov.cycle.fitting.record import CycleRecord, Searched, at_mode
 from pmc_markov.cycle.results import CycleFit
-from pmc_markov.graph.types import Tensor, TensorParams
+from pmc_markov.graph.types import Groups, Tensor, TensorParams
 from pmc_markov.inference.model import Arguments, Learned, Model, posterior_score
 from pmc_markov.inference.parameters import Priors, read_fixed, read_params, read_priors
 from pmc_markov.tables import matrices
@@ -38,13 +42,13 @@ from pmc_markov.tables.types import Matrix, Table
 class CycleArguments(Arguments):
     """The arguments of `CycleModel`, in its order."""
 
-    counts: Any
-    cycles: Any
-    allowed: Any
-    min_stay: Any
+    counts: Matrix
+    cycles: float | Fraction | None
+    allowed: Arrows | None
+    min_stay: float
 
 
-class CycleModel(Model[CycleFit], HasDiagram):
+class CycleModel(Model[CycleFit["CycleModel"]], HasDiagram):
     """The transition matrix for one cycle, from counts of moves over several cycles.
 
     Parameters
@@ -55,7 +59,7 @@ class CycleModel(Model[CycleFit], HasDiagram):
         The cycles that the counts span. With a ratio such as 52 / 12, the cycle is cut into steps
         that divide the gap, and the parameters are those of one step.
     allowed : list of str, optional
-        The arrows that may be non-zero in one cycle; all by default. Staying always is.
+        The arrows that may be non-zero in one cycle; all by default. Staying is always allowed.
     min_stay : float
         A lower bound on the diagonal.
 
@@ -107,9 +111,16 @@ class CycleModel(Model[CycleFit], HasDiagram):
         allowed: Arrows | None = None,
         min_stay: float = 0,
     ) -> Self:
-        """A model of the moves between consecutive rows of a long table.
+        """Build a model from a long table, which has a row for each observation of a subject.
 
-        `cycle_length` is in the unit of `time`, which for dates is `time_unit`.
+        `subject`, `time` and `state` name its columns. `cycle_length` is in the unit of `time`,
+        which for dates is `time_unit`. `allowed` and `min_stay` constrain the matrix, as they do in
+        the constructor.
+
+        Returns
+        -------
+        CycleModel
+            A model of the moves between each subject's consecutive rows, counted by their gap.
         """
         counts = tally(data, subject, time, state, cycle_length, time_unit)
         return cls(counts, allowed=allowed, min_stay=min_stay)
@@ -117,36 +128,52 @@ class CycleModel(Model[CycleFit], HasDiagram):
     def _diagram(self) -> tuple[Sequence[str], Sequence[Arrow]]:
         return arrows_in(self.states, self._counts.allowed)
 
-    def _fitted_with(self) -> dict[str, Any]:
+    def _fitted_with(self) -> dict[str, Counts]:
         return {"counts": self._counts}
 
-    def _labelled(self, tables: Array, as_dict: bool) -> Any:
+    def _labelled(self, tables: Array, as_dict: bool) -> CountTables:
+        """Label tables (gaps, n, n) with the states: as a dict by gap, or as the only table."""
         frames = [matrices.labelled(table, self.states) for table in tables]
         return dict(zip(self._counts.gaps, frames, strict=True)) if as_dict else frames[0]
 
     def _read(self, params: Params) -> Array | None:
+        """Return one step's (n, n) matrix for `params`; None if its rows are not probabilities."""
         matrix = self._counts.matrices(read_params(params, self.parameter_names))
         # A posterior's medians, or a printed matrix, sum to one only roughly.
         valid = (matrix >= 0).all() and np.abs(matrix.sum(axis=1) - 1).max() < 0.1
         return matrix / matrix.sum(axis=1, keepdims=True) if valid else None
 
     def log_likelihood(self, params: Params) -> float:
-        """The sum of n_ij log (P^gap)_ij; -inf unless the rows are probabilities, near enough."""
+        """The log-likelihood of the counts at the transition probabilities in `params`.
+
+        Returns
+        -------
+        float
+            The sum of n_ij log (P^gap)_ij over the gaps and entries. It is -inf if an entry of P is
+            negative, or if the sum of a row is 0.1 or more from one. Closer rows are rescaled.
+        """
         matrix = self._read(params)
         if matrix is None:
             return -np.inf
         return multinomial(self._counts.tables, powers_of(self._counts, matrix))[0]
 
-    def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame | dict[Any, pd.DataFrame]:
-        """New counts with the same totals by row, as a DataFrame or a dict of them by gap."""
+    def simulate(self, params: Params, seed: Seed = None) -> CountTables:
+        """Draw new counts at the probabilities in `params`, with the observed total in each row.
+
+        Returns
+        -------
+        DataFrame or dict
+            A table of counts with index `source` and columns `target`; or a dict of such tables by
+            gap, if the model was given a dict.
+        """
         if (matrix := self._read(params)) is None:
             raise ModelError("params must be probabilities that sum to one from each state.")
-        (tables,) = self._counts.draw(
-            powers_of(self._counts, matrix), np.random.default_rng(seed), 1
-        )
+        chances = powers_of(self._counts, matrix)
+        (tables,) = self._counts.draw(chances, np.random.default_rng(seed), 1)
         return self._labelled(tables, self._arguments.cycles is None)
 
     def _search(self, seed: Seed, starts: int | None, fixed: Array) -> Searched:
+        """Search for the distinct maxima of the likelihood, and return them with their table."""
         usual = search.default_starts(len(self.states))
         size = usual if starts is None else whole_number("starts", starts)
         random = np.random.default_rng(seed)
@@ -154,23 +181,29 @@ class CycleModel(Model[CycleFit], HasDiagram):
             modes, ranked = search.search(self._counts.restricted(fixed), size, random)
         masses = np.array([mode.log_mass for mode in modes])
         masses = np.exp(masses - masses.max())
-        cycle = [np.linalg.matrix_power(m.peak.matrix, self._counts.steps_per_cycle) for m in modes]
+        steps = self._counts.steps_per_cycle
+        cycle = [np.linalg.matrix_power(mode.maximum.matrix, steps) for mode in modes]
         table = {
-            "log_likelihood": np.array([mode.peak.value for mode in modes]),
+            "log_likelihood": np.array([mode.maximum.value for mode in modes]),
             "hits": np.array([len(mode.ends) for mode in modes]),
             "near_periodic": np.array([search.near_periodic(matrix) for matrix in cycle]),
             "mass": masses / masses.sum(),
         }
-        found = [{"matrix": mode.peak.matrix, "ends": mode.some_ends} for mode in modes]
+        found = [{"matrix": mode.maximum.matrix, "ends": mode.some_ends} for mode in modes]
         return Searched(table, found, ranked, integer_seed(random))
 
     def fit(
         self, seed: Seed = 0, starts: int | None = None, *, fixed: Params | None = None
-    ) -> CycleFit:
+    ) -> CycleFit["CycleModel"]:
         """Search for the global maximum of the likelihood, and bootstrap its uncertainty.
 
         `starts` is the size of the opening search: 2,048 up to 8 states, and fewer above. `fixed`
         holds some chances at given values, and the rest of each row share what is left.
+
+        Returns
+        -------
+        CycleFit
+            The fit at the best maximum. Its `modes` lists the other maxima that were found.
         """
         held = read_fixed(fixed, self.parameter_names)
         searched = self._search(seed, starts, held)
@@ -200,6 +233,7 @@ class CycleModel(Model[CycleFit], HasDiagram):
         return fit
 
     def _default_search(self, fixed: Array) -> Searched:
+        """Return the search with the default settings, which is run once for each `fixed`."""
         if (key := fixed.tobytes()) not in self._searches:
             self._searches[key] = self._search(0, None, fixed)
         return self._searches[key]
@@ -215,26 +249,34 @@ class CycleModel(Model[CycleFit], HasDiagram):
         Parameters
         ----------
         name : str
-            For that variable, and for `from_idata`.
+            The name of that variable, which `from_idata` also takes.
         params : dict or vector
             A tensor or a number for each of `parameter_names`. Those from a state must sum to one.
+
+        Returns
+        -------
+        TensorVariable
+            The observed counts, with dims (`<name>_source`, `<name>_target`), after `<name>_gap` if
+            there are several gaps.
         """
         from pmc_markov.graph.priors import given_params
 
         return self._observe(name, given_params(name, params, self.parameter_names))
 
     def _build(self, priors: Priors, fixed: Array) -> None:
+        """Add the priors and the likelihood to the current PyMC model, with starting values."""
         from pmc_markov.cycle.graph.distributions import dirichlet_rows
 
         counts = self._counts.restricted(fixed)
         named = {label(k): v for k, v in priors.items()} if isinstance(priors, dict) else priors
         leavable = [s for s, row in zip(self.states, counts.movable, strict=True) if row.sum() > 1]
-        own = read_priors(named, leavable)
+        user_priors = read_priors(named, leavable)
         floor = 0.5 / (counts.powers @ counts.tables.sum(axis=2)).mean()
         start = counts.feasible(self._default_search(fixed).found[0]["matrix"], min(floor, 1e-3))
-        self._observe(self._observed_name, dirichlet_rows(counts, own, start))
+        self._observe(self._observed_name, dirichlet_rows(counts, user_priors, start))
 
-    def _posterior(self, groups: dict[str, Any], fixed: Array) -> CycleFit:
+    def _posterior(self, groups: Groups, fixed: Array) -> CycleFit["CycleModel"]:
+        """Make the fit for some chains, and warn if other modes hold much of the posterior."""
         searched, counts = self._default_search(fixed), self._counts.restricted(fixed)
         if (elsewhere := 1 - searched.modes["mass"][0]) > 0.05:
             warn(
@@ -243,11 +285,11 @@ class CycleModel(Model[CycleFit], HasDiagram):
                 ConvergenceWarning,
             )
 
-        def value(params: Array) -> float:
+        def log_likelihood(params: Array) -> float:
             matrix = counts.feasible(self._counts.matrices(params))
             return multinomial(counts.tables, powers_of(counts, matrix))[0]
 
-        score = posterior_score(value, groups, counts.tables.sum())
+        score = posterior_score(log_likelihood, groups, counts.tables.sum())
         return self._sampled(groups, score, fixed, searched=searched, fall=np.zeros(0))
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""Pictures of a cycle model's fit, and of its search."""
+"""Plots of how well counts of moves are fitted, and of the search for the maximum."""
 
 import numpy as np
 
@@ -9,7 +9,10 @@ from pmc_markov.cycle.fitting.rates import CountedMoves
 
 
 def proportions(counts: Counts | CountedMoves, fitted: Array, ax: Panels | None) -> Panels:
-    """Observed proportions against the `fitted` chances, of shape (gaps, n, n)."""
+    """Plot the observed proportions against the `fitted` probabilities, and return the axes.
+
+    `fitted` is shaped (gaps, n, n). Each bar reaches 1.96 binomial standard errors to each side.
+    """
     (panel,) = panels(ax, 1)
     totals = counts.tables.sum(axis=2, keepdims=True)
     seen = counts.tables / np.maximum(totals, 1e-300)
@@ -24,7 +27,10 @@ def proportions(counts: Counts | CountedMoves, fitted: Array, ax: Panels | None)
 
 
 def modes(ranked: Array, ax: Panels | None) -> Panels:
-    """Each start's log-likelihood less the best, in order."""
+    """Plot where each start of the search ended, and return the axes.
+
+    `ranked` has each start's final log-likelihood less the best, in descending order.
+    """
     (panel,) = panels(ax, 1)
     panel.plot(np.arange(1, len(ranked) + 1), np.minimum(ranked, 0), ".", ms=3)
     panel.set_yscale("symlog", linthresh=1)

@@ -1,9 +1,13 @@
-"""Roots of a transition matrix, for users who have probabilities but no counts."""
+"""Roots of a transition matrix, for users who have probabilities but no counts.
+
+A k-th root of P is a matrix whose k-th power is P, and so describes a cycle that is k times
+shorter. Each eigenvalue has k complex roots, its *branches*. A *primary* root of P takes one branch
+for each distinct eigenvalue, and the *principal* root takes the principal branch of each.
+"""
 
 import dataclasses
 import math
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,11 +26,11 @@ from pmc_markov.tables.states import reachable
 from pmc_markov.tables.types import Matrix
 
 _SLACK = 1e-9
-# An error matters past the first, or past the second plus a share of the probability itself.
+# An error in a probability p matters if it exceeds _NOTABLE, or _SLIGHT + _NOTABLE_SHARE * p.
 _NOTABLE, _SLIGHT, _NOTABLE_SHARE = 0.01, 0.001, 0.1
 
 
-class Roots(list[Any]):
+class Roots(list[pd.DataFrame | Array]):
     """A list of matrices. If it is empty, `reason` says why."""
 
     reason = ""
@@ -35,18 +39,24 @@ class Roots(list[Any]):
         return super().__repr__() if self else f"[]  # {self.reason}"
 
 
-def _read(P: Any) -> tuple[list[str], Array]:
+def _read(P: Matrix) -> tuple[list[str], Array]:
+    """Check that `P` is a transition matrix, and return its states and its (n, n) values."""
     states, values = matrices.read_square(P, "P", LIMIT)
     for_rates = "Their matrix exponential suits any cycle."
     return states, matrices.probabilities(values, states, "P", for_rates)
 
 
-def _like(P: Any, values: Array, states: list[str]) -> Any:
+def _like(P: Matrix, values: Array, states: list[str]) -> pd.DataFrame | Array:
+    """Return `values` as a labelled DataFrame if `P` is a DataFrame, and otherwise as they are."""
     return matrices.labelled(values, states) if isinstance(P, pd.DataFrame) else values
 
 
 def _branches(matrix: Array, value: complex, power: int) -> Array | str:
-    """The real parts that one eigenvalue, with its conjugate, can add to a root; or why none."""
+    """The terms that the eigenvalue `value`, with its conjugate, can add to a real root.
+
+    Returns an array (branches, n, n), and a primary root is the sum of one such term for each
+    distinct eigenvalue. If this one rules out every real primary root, returns the reason as text.
+    """
     n = len(matrix)
     form, basis, size = linalg.schur(matrix, "complex", sort=lambda z: _same(z, value))
     block = form[:size, :size]
@@ -54,7 +64,7 @@ def _branches(matrix: Array, value: complex, power: int) -> Array | str:
     if abs(value) < 1e-12:
         vanishes = np.abs(block).max() < _SLACK
         return np.zeros((1, n, n)) if vanishes else "its zero eigenvalue is defective"
-    if size < n:  # this makes a projector onto the eigenvalue's own space, with no eigenvectors
+    if size < n:  # this makes a projector onto the eigenvalue's subspace, with no eigenvectors
         coupling = linalg.solve_sylvester(block, -form[size:, size:], form[:size, size:])
         left = left + coupling @ basis[:, size:].conj().T
     value = np.trace(block) / size
@@ -72,6 +82,7 @@ def _branches(matrix: Array, value: complex, power: int) -> Array | str:
 
 
 def _same(a: complex, b: complex) -> bool:
+    """Whether two eigenvalues are close enough to count as one."""
     return abs(a - b) <= 1e-5 * abs(b) + 1e-12
 
 
@@ -80,6 +91,12 @@ def stochastic_roots(P: Matrix, cycles: int) -> Roots:
 
     A primary root takes one branch for each distinct eigenvalue. If there is none, the list is
     empty, and its `reason` says why.
+
+    Returns
+    -------
+    list
+        The (n, n) matrices whose power `cycles` is `P`. Each is a DataFrame of `source` by `target`
+        if `P` is a DataFrame, and otherwise an array.
 
     Examples
     --------
@@ -96,10 +113,11 @@ def stochastic_roots(P: Matrix, cycles: int) -> Roots:
     for value in np.diag(linalg.schur(matrix, "complex")[0]):
         if not any(_same(value, seen) or _same(value.conjugate(), seen) for seen in distinct):
             distinct.append(value)
-    parts: list[Any] = [_branches(matrix, value, power) for value in distinct]
-    if causes := [part for part in parts if isinstance(part, str)]:
+    branches = [_branches(matrix, value, power) for value in distinct]
+    if causes := [part for part in branches if isinstance(part, str)]:
         roots.reason = f"There is no valid root: {causes[0]}."
         return roots
+    parts = [part for part in branches if not isinstance(part, str)]
     shape = [len(part) for part in parts]
     check_limit("candidate roots", math.prod(shape))
     for first, last in spans(math.prod(shape), 8192):
@@ -126,7 +144,7 @@ def stochastic_roots(P: Matrix, cycles: int) -> Roots:
 
 
 def _warn_of_errors(matrix: Array, rebuilt: Array, states: list[str]) -> None:
-    """Say where the root's power is not the matrix that was given."""
+    """Warn if `rebuilt`, the root's power, is far from `matrix` or allows a move that it lacks."""
 
     def entry(scores: Array) -> str:
         i, j = np.unravel_index(scores.argmax(), scores.shape)
@@ -160,7 +178,14 @@ def nearest_root(
     cycles : int or ratio
         How many of the new cycles `P` spans, such as 12, or 52 / 12.
     allowed : list of str, optional
-        The arrows that may be non-zero in one new cycle; all by default. Staying always is.
+        The arrows that may be non-zero in one new cycle; all by default. Staying is always
+        allowed.
+
+    Returns
+    -------
+    DataFrame or ndarray
+        The (n, n) matrix for one new cycle: a DataFrame of `source` by `target` if `P` is a
+        DataFrame, and otherwise an array.
 
     Examples
     --------
@@ -171,14 +196,17 @@ def nearest_root(
     states, matrix = _read(P)
     ratio = as_fraction(cycles)
     mask = read_allowed(allowed, states, np.diag(matrix) == 1, ratio.denominator)
-    step = _nearest_step(
-        Counts(states, matrix[None], np.array([ratio.numerator]), mask, 0 * matrix[0])
-    )
+    problem = Counts(states, matrix[None], np.array([ratio.numerator]), mask, 0 * matrix[0])
+    step = _nearest_step(problem)
     _warn_of_errors(matrix, np.linalg.matrix_power(step, ratio.numerator), states)
     return _like(P, np.linalg.matrix_power(step, ratio.denominator), states)
 
 
 def _nearest_step(problem: Counts) -> Array:
+    """Find the (n, n) transition matrix whose power is closest to the one table in `problem`.
+
+    Of matrices that are equally close, returns the one with the largest diagonal.
+    """
     n, random = len(problem.states), np.random.default_rng(0)
     if problem.allowed.sum() == n:
         return np.eye(n)
@@ -186,9 +214,9 @@ def _nearest_step(problem: Counts) -> Array:
     possible = np.linalg.matrix_power(1.0 * problem.allowed, min(problem.powers[0], n)) > 0
     weighted = dataclasses.replace(problem, tables=1e4 * problem.tables * possible)
     with serial_blas(), np.errstate(all="ignore"):
-        guesses = [mode.peak.matrix for mode in search(weighted, default_starts(n), random)[0]]
+        guesses = [mode.maximum.matrix for mode in search(weighted, default_starts(n), random)[0]]
         guesses += list(starts.opening(problem, max(1, default_starts(n) // 128), random))
-        peaks = [polish(problem, guess, squares) for guess in guesses]
-    best = max(peak.value for peak in peaks)
-    tied = [peak.matrix for peak in peaks if peak.value >= best * (1 + 1e-6) - 1e-6]
+        maxima = [polish(problem, guess, squares) for guess in guesses]
+    best = max(end.value for end in maxima)
+    tied = [end.matrix for end in maxima if end.value >= best * (1 + 1e-6) - 1e-6]
     return max(tied, key=np.trace)

@@ -1,1 +1,1 @@
-"""The search over transition matrices."""
+"""Maximum likelihood for a transition matrix or for rates, and the records of those fits."""

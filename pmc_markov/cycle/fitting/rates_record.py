@@ -1,4 +1,4 @@
-"""What a fit of rates holds."""
+"""The record behind a `GeneratorFit`: rates estimated from counts, and their uncertainty."""
 
 from dataclasses import dataclass, replace
 
@@ -13,20 +13,29 @@ from pmc_markov.inference.record import Record
 
 
 def _draws(moves: CountedMoves, rates: Array, covariance: Array, fall: Array) -> Array:
-    """Draws of rates: normal on the scale of the square root, and by profile from zero."""
+    """Draw rates that show the uncertainty of a maximum, shaped (draws, arrows).
+
+    A positive rate is normal on the scale of its square root. A rate of zero is drawn from its
+    profile likelihood, whose slope and curvature are in `fall` (2, arrows).
+    """
     random, se = np.random.RandomState(0), np.sqrt(np.diag(covariance))
     safe = np.where(se > 0, se, 1)
     values, axes = np.linalg.eigh(covariance / np.outer(safe, safe) + np.diag(se == 0))
     roots = np.array([even_normals(DRAWS, random) for _ in rates]).T
     roots = roots @ (axes * np.sqrt(np.maximum(values, 0))) @ axes.T
-    # The square root of a rate near zero would have a vast error, so the curve is the count's.
+    # The square root of a rate near zero would have a vast error, so the quadratic term is
+    # capped at that of a Poisson count.
     bend = np.minimum(se**2 / np.maximum(4 * rates, 1e-300), 1 / (4 * moves.exposure))
     limited = np.maximum(roots, -se / np.maximum(2 * bend, 1e-300))
     return np.maximum(rates + limited * se + limited**2 * bend, 0) + reach_from_bound(fall, roots)
 
 
 def estimate_rates(moves: CountedMoves, best: Best, fixed: Array) -> Estimate:
-    """The estimate at a maximum. A rate of zero gets its uncertainty from its profile."""
+    """Return the estimate at the maximum `best`, with its covariance and draws.
+
+    A rate of zero gets its uncertainty from its profile likelihood. `fixed` has NaN for each rate
+    that is free.
+    """
     rates, free = best.rates, np.isnan(fixed)
     inside, zero = free & (rates > 0), free & (rates == 0)
     information = np.zeros((len(rates),) * 2)
@@ -50,35 +59,34 @@ def estimate_rates(moves: CountedMoves, best: Best, fixed: Array) -> Estimate:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RatesRecord(Record):
-    """The parameters are the arrows' rates."""
+    """The state of a `GeneratorFit`, whose parameters are the arrows' rates."""
 
     moves: CountedMoves
 
     def variables(self, draws: Array) -> dict[str, Array]:
+        """Return the PyMC model's free variables by name, at `draws` (chains, draws, arrows)."""
         draws = np.maximum(draws, 1e-300)
         return self.moves.parameters.variables(draws, self.fixed) | {
             "rates": draws[..., np.isnan(self.fixed)]
         }
 
     def interval(self, level: float) -> Array:
+        """Return the intervals' ends, (2, arrows). An undetermined rate has 0 and infinity."""
         return np.where(self.estimate.undetermined, [[0.0], [np.inf]], super().interval(level))
 
     def profile(self, k: int, values: Numbers | None, level: float) -> pd.DataFrame:
+        """Return the profile log-likelihood of rate `k` at `values`, with the others refitted."""
         moves, rate = self.moves, self.estimate.values[k]
 
         def refit(value: float, place: None) -> tuple[float, float, None]:
             held = moves.parameters.check(
                 np.where(np.arange(len(self.fixed)) == k, value, self.fixed)
             )
-            height = (
-                best_rates(moves, held).value
-                if np.isnan(held).any()
-                else moves.log_likelihood(held)
-            )
-            return height, 0.0, None
+            if np.isnan(held).any():
+                return best_rates(moves, held).value, 0.0, None
+            return moves.log_likelihood(held), 0.0, None
 
         if values is None:
-            values = about_interval(
-                rate, self.interval(level)[:, k], (0, 100 * (rate + 1 / moves.exposure[k]))
-            )
+            limits = 0, 100 * (rate + 1 / moves.exposure[k])
+            values = about_interval(rate, self.interval(level)[:, k], limits)
         return profile_table(self.estimate, k, values, level, refit, None)

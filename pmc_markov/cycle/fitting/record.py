@@ -1,4 +1,10 @@
-"""What a cycle model's fit holds: its search, and a bootstrap about one of the maxima."""
+"""The record behind a `CycleFit`: its global search, and a bootstrap about one of the maxima.
+
+A *step* is the period whose matrix is estimated: one cycle, or a part of one if a gap between
+observations is a fraction. Resampling cannot show the uncertainty of an entry that is estimated on
+its lower bound. That comes from its *fall*: the slope and the curvature with which the profile
+log-likelihood drops as the entry leaves the bound.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,9 +17,9 @@ from scipy import special
 from pmc_markov.compute.threads import serial_blas, spans
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array, Numbers
+from pmc_markov.core.types import Array, Numbers, Saved
 from pmc_markov.cycle.data import Counts
-from pmc_markov.cycle.fitting.polish import MatrixPeak, multinomial, polish, powers_of
+from pmc_markov.cycle.fitting.polish import MatrixMaximum, multinomial, polish, powers_of
 from pmc_markov.cycle.fitting.rates import reach_from_bound
 from pmc_markov.cycle.fitting.search import MatrixMode, run_em
 from pmc_markov.inference.estimate import Estimate, Score, even_normals, from_draws
@@ -25,7 +31,12 @@ _REPLICATES = 1000
 
 
 def refits(counts: Counts, starts: Array, chances: Array, seed: int) -> tuple[Array, Array, Array]:
-    """Tables drawn from `chances`, and the maxima and log-likelihoods that EM reaches on them."""
+    """Run a bootstrap: draw tables from `chances` (gaps, n, n), and refit each by EM.
+
+    Each refit begins at a random one of `starts` (any number, n, n). Returns the tables
+    (replicates, gaps, n, n), their fitted matrices (replicates, n, n), and the log-likelihoods
+    (replicates,).
+    """
     random = np.random.default_rng(seed)
     size = _REPLICATES if len(counts.states) <= 12 else _REPLICATES // 5
     tables = counts.draw(chances, random, size).astype(float)
@@ -40,15 +51,22 @@ def refits(counts: Counts, starts: Array, chances: Array, seed: int) -> tuple[Ar
     return tables, np.where(counts.movable, np.where(ends < 1e-12, 0, ends), counts.floor), values
 
 
-def _fall_from_bounds(peak: MatrixPeak) -> Array:
-    """(2, n * n): the slope and curvature of the profile as each entry leaves its bound."""
-    inside = peak.room > 0
-    information = peak.information
+def _fall_from_bounds(maximum: MatrixMaximum) -> Array:
+    """The slope and curvature with which the profile falls as each entry leaves its bound.
+
+    The result is shaped (2, n * n), and is infinite for an entry that is not a free one on its
+    bound.
+    """
+    inside = maximum.room > 0
+    information = maximum.information
     cross = information[np.ix_(inside, ~inside)]
     inverse = np.linalg.pinv(information[np.ix_(inside, inside)], hermitian=True)
     explained = (cross * (inverse @ cross)).sum(axis=0)
-    fall = np.full((2, peak.matrix.size), np.inf)
-    fall[:, peak.entries[~inside]] = -peak.slope[~inside], np.diag(information)[~inside] - explained
+    fall = np.full((2, maximum.matrix.size), np.inf)
+    fall[:, maximum.entries[~inside]] = (
+        -maximum.slope[~inside],
+        np.diag(information)[~inside] - explained,
+    )
     return np.maximum(fall, 1e-12)
 
 
@@ -56,43 +74,47 @@ class Searched(NamedTuple):
     """What a global search found. Saved files rely on these names."""
 
     modes: dict[str, Array]  # the columns of `CycleFit.modes`
-    found: list[dict[str, Array]]  # each mode's `matrix`, and some `ends` of its starts
+    found: list[dict[str, Array]]  # each maximum's `matrix`, and the `ends` of some of its starts
     ranked: Array  # the log-likelihood at which each start ended
-    seed: int  # of the bootstrap
+    seed: int  # the bootstrap's seed
 
 
 def at_mode(
     counts: Counts, names: list[str], searched: Searched, rank: int
 ) -> tuple[Estimate, Array]:
-    """The estimate at one of the maxima, and how the profile falls from each entry's bound."""
+    """Polish the maximum of this `rank` in the search, and bootstrap about it.
+
+    Returns the estimate, and the slope and curvature with which the profile falls from each
+    parameter's bound, shaped (2, parameters).
+    """
     found = searched.found[rank]
     with serial_blas(), np.errstate(all="ignore"):
-        peak = polish(counts, found["matrix"])
-        flat = MatrixMode(peak, found["ends"]).flat[:, counts.estimated]
+        maximum = polish(counts, found["matrix"])
+        flat = MatrixMode(maximum, found["ends"]).flat[:, counts.estimated]
         ends = refits(counts, found["ends"], counts.tables, searched.seed)[1]
-    score = Score(peak.value, counts.movable.sum() - len(counts.states), counts.tables.sum())
+    score = Score(maximum.value, counts.movable.sum() - len(counts.states), counts.tables.sum())
     estimate = replace(
         from_draws(names, ends[None][..., counts.estimated], score),
-        values=peak.matrix[counts.estimated],
-        converged=peak.optimal,
+        values=maximum.matrix[counts.estimated],
+        converged=maximum.optimal,
         flat=0.01 * np.where(np.abs(flat) > 0.02, flat, 0) if len(flat) else None,
     )
-    return estimate, _fall_from_bounds(peak)[:, counts.estimated.ravel()]
+    return estimate, _fall_from_bounds(maximum)[:, counts.estimated.ravel()]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CycleRecord(Record):
-    """The parameters are the entries of the matrix for one step."""
+    """The state of a `CycleFit`, whose parameters are the entries of the matrix for one step."""
 
     counts: Counts
     searched: Searched
-    fall: Array  # (2, parameters), from `at_mode`; empty for a posterior
+    fall: Array  # (2, parameters): each profile's slope and curvature; empty for a posterior
 
-    def encode(self) -> dict[str, Any]:
+    def encode(self) -> Saved:
         return self.searched._asdict() | {"fall": self.fall}
 
     @classmethod
-    def decode(cls, details: dict[str, Any], **known: Any) -> Self:
+    def decode(cls, details: Saved, **known: Any) -> Self:
         searched = Searched(*(details[key] for key in Searched._fields))
         return cls(searched=searched, fall=details.get("fall", np.zeros(0)), **known)
 
@@ -108,13 +130,21 @@ class CycleRecord(Record):
         return matrix / matrix.sum(axis=1, keepdims=True)
 
     def variables(self, draws: Array) -> dict[str, Array]:
+        """Return the PyMC model's Dirichlet rows by name, at `draws` (chains, draws, parameters).
+
+        Each has the shares in which a row's probability above its lower bounds is divided.
+        """
         counts = self.free_counts
         shares = np.maximum(self.counts.matrices(draws) - counts.floor, 0) / counts.room[:, None]
         rows = np.flatnonzero(counts.movable.sum(axis=1) > 1)
         return {f"from {counts.states[i]}": shares[..., i, counts.movable[i]] for i in rows}
 
     def _drawn_values(self) -> Array:
-        """The bootstrap's, with each entry at a bound also drawn from its profile."""
+        """Return the draws of the parameters, shaped (draws, parameters).
+
+        They are a posterior's draws, or else the bootstrap's, in which each entry on its bound is
+        also drawn from its profile likelihood.
+        """
         draws, counts = self.estimate.draws, self.free_counts
         if self.chains:
             return draws
@@ -132,10 +162,11 @@ class CycleRecord(Record):
         return (counts.floor + shares)[:, counts.estimated]
 
     def interval(self, level: float) -> Array:
+        """Return the intervals' ends, (2, parameters). An undetermined estimate has 0 and 1."""
         lower, upper = super().interval(level)
         values = self.estimate.values
         if not self.chains:
-            # Resampling never fills an empty cell, so a bound's interval comes from its profile.
+            # Resampling never fills an empty cell, so an entry on its bound uses its profile.
             reach = reach_from_bound(self.fall, special.ndtri((1 + level) / 2))
             lower = np.minimum(lower, values)
             upper = np.clip(values + reach, upper, 1)
@@ -144,6 +175,7 @@ class CycleRecord(Record):
         return np.array([lower, upper])
 
     def profile(self, k: int, values: Numbers | None, level: float) -> pd.DataFrame:
+        """Return the profile log-likelihood of entry `k` at `values`, with the others refitted."""
         free, name = self.free_counts, self.estimate.names[k]
         i, j = np.argwhere(free.estimated)[k]
         limits = free.floor[i, j], free.floor[i, j] + free.room[i]

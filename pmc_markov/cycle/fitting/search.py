@@ -1,8 +1,10 @@
-"""The global search: EM from many starts, variations on the best, and a Newton polish.
+"""The global search for a transition matrix: EM from many starts, and then Newton's method.
 
-A power's likelihood has many maxima, and EM is cheap but slow to finish. So starts are raced by
-successive halving (Jamieson and Talwalkar, 2016), the best ends are bred until that stops helping,
-and only a few distinct ends get Newton's method. `cycle.reliability` benchmarks these settings.
+The likelihood of a matrix's power has many maxima, and EM is cheap but slow to finish. A *start* is
+a matrix from which EM runs, and its *end* is where EM leaves it. Starts are *raced* by successive
+halving (Jamieson and Talwalkar, 2016). The best ends are then *bred*: random variations on them are
+raced in turn, until that stops helping. Only a few distinct ends are *polished* by Newton's method.
+The benchmark `cycle.reliability` checks these settings.
 """
 
 from dataclasses import dataclass
@@ -16,7 +18,7 @@ from pmc_markov.core.types import Array
 from pmc_markov.cycle import kernels
 from pmc_markov.cycle.data import Counts
 from pmc_markov.cycle.fitting import starts
-from pmc_markov.cycle.fitting.polish import MatrixPeak, polish
+from pmc_markov.cycle.fitting.polish import MatrixMaximum, polish
 
 TIE = 1e-3  # log-likelihoods this close are equal
 FLAT = 0.1  # information below this means a standard error above 3, for a probability
@@ -34,30 +36,33 @@ _SAME_MATRIX = 2e-3  # polished maxima whose entries are this close are one
 class MatrixMode:
     """A local maximum, and the starts that led to it."""
 
-    peak: MatrixPeak
+    maximum: MatrixMaximum
     ends: Array  # (hits, n, n), where EM left them
 
     @property
     def flat(self) -> Array:
-        """(directions, n, n) along which the likelihood does not change."""
-        inside = (self.peak.room > 0) | (np.abs(self.peak.slope) < TIE)
-        curvature, axes = np.linalg.eigh(self.peak.information[np.ix_(inside, inside)])
-        return np.tensordot(axes.T[np.abs(curvature) < FLAT], self.peak.directions[inside], 1)
+        """The directions along which the likelihood does not change, shaped (directions, n, n)."""
+        inside = (self.maximum.room > 0) | (np.abs(self.maximum.slope) < TIE)
+        curvature, axes = np.linalg.eigh(self.maximum.information[np.ix_(inside, inside)])
+        return np.tensordot(axes.T[np.abs(curvature) < FLAT], self.maximum.directions[inside], 1)
 
     @property
     def some_ends(self) -> Array:
-        """Starts for the bootstrap: one end, or a sample of them where the top is flat."""
+        """Starts for the bootstrap: one end, or a sample of them if the maximum is a flat ridge."""
         return self.ends[:: 1 + len(self.ends) // 200] if len(self.flat) else self.ends[:1]
 
     @property
     def log_mass(self) -> float:
-        """The likelihood's integral by Laplace's method, with exponential tails on bounds."""
-        inside = self.peak.room > 0
-        curvature = np.abs(np.linalg.eigvalsh(self.peak.information[np.ix_(inside, inside)]))
-        bend = np.sqrt(np.abs(np.diag(self.peak.information)) * 2 / np.pi)
-        steep = np.abs(self.peak.slope) + bend
+        """The logarithm of the likelihood's integral about this maximum, by Laplace's method.
+
+        An entry on its bound has an exponential tail in place of a normal one.
+        """
+        inside = self.maximum.room > 0
+        curvature = np.abs(np.linalg.eigvalsh(self.maximum.information[np.ix_(inside, inside)]))
+        bend = np.sqrt(np.abs(np.diag(self.maximum.information)) * 2 / np.pi)
+        steep = np.abs(self.maximum.slope) + bend
         widths = np.r_[np.sqrt(curvature / (2 * np.pi)), steep[~inside]]
-        return self.peak.value - float(np.log(np.maximum(widths, 1)).sum())
+        return self.maximum.value - float(np.log(np.maximum(widths, 1)).sum())
 
 
 def near_periodic(matrix: Array) -> bool:
@@ -69,12 +74,16 @@ def near_periodic(matrix: Array) -> bool:
 def run_em(
     counts: Counts, matrices: Array, rounds: int, tables: Array | None = None
 ) -> tuple[Array, ...]:
-    """Matrices, log-likelihoods and latest gains. `tables` gives each start its own counts."""
+    """Run up to `rounds` rounds of accelerated EM from each of `matrices` (starts, n, n).
+
+    Returns the ends (starts, n, n), their log-likelihoods, and their gains in the last five rounds.
+    `tables` (starts, gaps, n, n) gives each start different counts, as a bootstrap needs.
+    """
 
     def run(span: tuple[int, int]) -> tuple[Array, Array]:
-        own = counts.tables[None] if tables is None else tables[slice(*span)]
+        observed = counts.tables[None] if tables is None else tables[slice(*span)]
         batch = np.ascontiguousarray(matrices[slice(*span), None])
-        return kernels.accelerated_em(counts.plan, own, batch, rounds, stop_flag())
+        return kernels.accelerated_em(counts.plan, observed, batch, rounds, stop_flag())
 
     size = 256 if len(counts.states) < 7 else 32
     ends, scores = zip(*in_order(run, spans(len(matrices), size), slow=True), strict=True)
@@ -82,25 +91,28 @@ def run_em(
 
 
 def _race(counts: Counts, matrices: Array) -> tuple[Array, Array]:
-    """Run EM for longer and longer, leaving behind the finished and the worse half of the rest."""
+    """Run EM for longer and longer, each time dropping the finished and the worse half of the rest.
+
+    Returns the ends of all the starts, which overwrite `matrices`, and their log-likelihoods.
+    """
     values = np.empty(len(matrices))
     running = np.arange(len(matrices))
     for rounds in _HEATS:
         matrices[running], values[running], gain = run_em(counts, matrices[running], rounds)
         running = running[gain > _FINISHED]
-        # Fewer than one block of lanes would be no quicker.
-        running = running[np.argsort(-values[running], kind="stable")][
-            : max(WIDTH, len(running) // 2)
-        ]
+        # The kernel runs WIDTH starts at once, so keeping fewer would be no quicker.
+        kept = max(WIDTH, len(running) // 2)
+        running = running[np.argsort(-values[running], kind="stable")][:kept]
         if not len(running):
             break
     return matrices, values
 
 
 def _clusters(matrices: Array, values: Array, most: int, radius: float) -> list[Array]:
-    """Groups of neighbouring ends, best first.
+    """Group the `matrices` that are within `radius`, and return each group's indices, best first.
 
-    Few are taken from any one level, such as a plateau.
+    There are at most `most` groups. About a third of them at most come from one level of the
+    log-likelihoods `values`, so that a plateau cannot crowd out the other maxima.
     """
     left = np.argsort(-values, kind="stable")
     groups = list[Array]()
@@ -115,14 +127,18 @@ def _clusters(matrices: Array, values: Array, most: int, radius: float) -> list[
 
 
 def default_starts(n: int) -> int:
-    """Fewer for large matrices, where each costs the cube of the states."""
+    """The number of starts for n states. It falls as n grows, since each start costs n cubed."""
     return int(np.clip(2048 * (8 / n) ** 3, 64, 2048))
 
 
 def search(
     counts: Counts, size: int, random: np.random.Generator
 ) -> tuple[list[MatrixMode], Array]:
-    """The distinct maxima, best first, and the log-likelihood at which each start ended."""
+    """Search for the maxima of the likelihood, from `size` opening starts and their variations.
+
+    Returns the distinct maxima, best first, and the log-likelihoods at which all the starts ended,
+    in descending order.
+    """
     n = len(counts.states)
     # The longer the gap, the more a small change in one cycle matters.
     radius = min(0.03, 0.3 / counts.powers.min())
@@ -147,19 +163,20 @@ def search(
         for group in _clusters(matrices, values, polished, radius):
             _merge(modes, MatrixMode(polish(counts, matrices[group[0]]), matrices[group]))
             progress.advance(0, "polishing")
-    best = max(mode.peak.value for mode in modes)
-    modes = [mode for mode in modes if mode.peak.optimal or mode.peak.value == best]
+    best = max(mode.maximum.value for mode in modes)
+    modes = [mode for mode in modes if mode.maximum.optimal or mode.maximum.value == best]
     # Among equal maxima, the one that moves least is the one that a modeller would mean.
-    modes.sort(key=lambda mode: -np.trace(mode.peak.matrix))
-    modes.sort(key=lambda mode: -best if mode.peak.value > best - TIE else -mode.peak.value)
+    modes.sort(key=lambda mode: -np.trace(mode.maximum.matrix))
+    modes.sort(key=lambda mode: -best if mode.maximum.value > best - TIE else -mode.maximum.value)
     return modes, np.sort(values)[::-1]
 
 
 def _merge(modes: list[MatrixMode], new: MatrixMode) -> None:
+    """Add `new` to `modes`, or add its ends to a mode that is the same maximum or ridge."""
     for mode in modes:
-        same = np.abs(mode.peak.matrix - new.peak.matrix).max() < _SAME_MATRIX
+        same = np.abs(mode.maximum.matrix - new.maximum.matrix).max() < _SAME_MATRIX
         one_ridge = len(mode.flat) and len(new.flat)
-        if abs(mode.peak.value - new.peak.value) < TIE and (same or one_ridge):
+        if abs(mode.maximum.value - new.maximum.value) < TIE and (same or one_ridge):
             mode.ends = np.concatenate([mode.ends, new.ends])
             return
     modes.append(new)

@@ -1,4 +1,8 @@
-"""Starting matrices. Random ones alone miss the best maxima, which lie near the corners."""
+"""Starting matrices for the global search for a transition matrix.
+
+Random matrices alone miss the best maxima, which lie near the *corners*: the matrices that send
+each state to a single target. Every function returns an array of shape (starts, n, n).
+"""
 
 import numpy as np
 
@@ -7,7 +11,11 @@ from pmc_markov.cycle.data import Counts
 
 
 def _branches(counts: Counts, size: int, random: np.random.Generator) -> Array:
-    """Roots of the observed proportions on random branches, the principal one first."""
+    """Return `size` matrix roots of the largest table's observed proportions.
+
+    The first is the principal root, and the others take a random branch of each eigenvalue's root.
+    They need not be transition matrices.
+    """
     gap = counts.tables.sum(axis=(1, 2)).argmax()
     table = counts.tables[gap]
     power = counts.powers[gap]
@@ -26,7 +34,10 @@ def _branches(counts: Counts, size: int, random: np.random.Generator) -> Array:
 
 
 def _blurred(counts: Counts, corners: Array, random: np.random.Generator) -> Array:
-    """Mix in about as much randomness as the gap leaves a trace of."""
+    """Mix each of `corners` with a random matrix, and make the result meet the constraints.
+
+    The random share shrinks as the gap grows, so that a trace of the corner survives the gap.
+    """
     size, n = len(corners), len(counts.states)
     share = np.minimum(np.exp(random.uniform(-3, 1.3, (size, 1, 1))) / counts.powers.min(), 0.7)
     noise = random.dirichlet(np.full(n, 0.7), (size, n))
@@ -34,7 +45,11 @@ def _blurred(counts: Counts, corners: Array, random: np.random.Generator) -> Arr
 
 
 def opening(counts: Counts, size: int, random: np.random.Generator) -> Array:
-    """Roots, near-identity matrices, permutations, other deterministic maps, and random ones."""
+    """Return the `size` matrices from which the search first starts.
+
+    They mix roots of the observed proportions, near-identity matrices, permutations, other
+    deterministic maps, and random matrices. The first is the principal root.
+    """
     n, part = len(counts.states), -(-size // 8)
     eye = np.eye(n)
     order = np.tile(np.arange(n), (3 * part, 1))
@@ -57,7 +72,11 @@ def opening(counts: Counts, size: int, random: np.random.Generator) -> Array:
 
 
 def variations(counts: Counts, parents: Array, size: int, random: np.random.Generator) -> Array:
-    """Neighbours of good maxima: rows, columns or both exchanged, or a row sent elsewhere."""
+    """Return `size` random neighbours of `parents`, which are good maxima with the best first.
+
+    Each has up to three changes. A change exchanges two rows, two columns or both, or sends a whole
+    row to one target.
+    """
     n, each = len(counts.states), np.arange(size)
     children = parents[(len(parents) * random.random(size) ** 2).astype(int)]
     for chance in (1.0, 0.5, 0.2):
@@ -65,7 +84,7 @@ def variations(counts: Counts, parents: Array, size: int, random: np.random.Gene
         kind[random.random(size) > chance] = -1
         for kinds, view in (([0, 2], children), ([1, 2], children.swapaxes(1, 2))):
             chosen = each[np.isin(kind, kinds)]
-            one, other = (chosen, i[chosen]), (chosen, j[chosen])
-            view[one], view[other] = view[other], view[one]
+            first, second = (chosen, i[chosen]), (chosen, j[chosen])
+            view[first], view[second] = view[second], view[first]
         children[each[kind == 3], i[kind == 3]] = np.eye(n)[j[kind == 3]]
     return _blurred(counts, children, random)

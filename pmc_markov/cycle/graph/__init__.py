@@ -1,1 +1,1 @@
-"""Counts of moves as Ops and as a PyMC variable."""
+"""The PyTensor Ops and PyMC distributions for counts of moves."""

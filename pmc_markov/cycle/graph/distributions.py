@@ -1,6 +1,10 @@
-"""Counts of moves as a PyMC distribution, and Dirichlet rows for the matrix behind them."""
+"""Counts of moves as a PyMC distribution, and priors for the matrix or the rates behind them.
 
-from typing import Any
+A table of counts has a row for each of n source states and a column for each target. A *gap* is the
+time that a table spans. Each row is multinomial, given the transition matrix over that gap.
+"""
+
+from typing import TypeGuard
 
 import numpy as np
 import pytensor.tensor as pt
@@ -25,10 +29,12 @@ from pmc_markov.tables.types import Matrix
 _ROW_SUM = 1e-4  # how far from one a row may sum
 
 
-def _law(states: list[str], tables: Array, powers: Any, rates: bool = False) -> Law:
-    """For tables (gaps, n, n), with a log-likelihood for each row. One gap has no axis.
+def _law(states: list[str], tables: Array, powers: Array | list[int], rates: bool = False) -> Law:
+    """Describe the distribution of `tables` (gaps, n, n), with a log-likelihood for each row.
 
-    With `rates`, the matrix is a generator, and `powers` are times.
+    Its parameters are a matrix and the rows' totals. The matrix is for one cycle, and `powers` has
+    the cycles in each gap; but with `rates` it is a generator, and `powers` are times. If there is
+    only one gap, the value has no axis of gaps.
     """
     several = len(tables) > 1
     tables = tables if several else tables[0]
@@ -74,6 +80,11 @@ class TransitionCounts(pm.Distribution):
     dims : tuple of str, optional
         By default `<name>_source` and `<name>_target`. New ones get the states as labels.
 
+    Returns
+    -------
+    TensorVariable
+        The observed variable, shaped (..., n, n), or (..., gaps, n, n) for several gaps.
+
     Examples
     --------
     >>> with pm.Model():
@@ -107,9 +118,14 @@ class TransitionCounts(pm.Distribution):
         """The distribution outside a model, for `pm.logp` or `pm.draw`.
 
         `observed` gives the states, and the total of each row.
+
+        Returns
+        -------
+        TensorVariable
+            A random table of counts shaped (..., n, n), or (..., gaps, n, n) for several gaps.
         """
         observed = _read_batch(observed)
-        values: Any = observed.eval() if isinstance(observed, Variable) else observed
+        values = observed.eval() if isinstance(observed, Variable) else observed
         if _is_batch(values):
             if not (values >= 0).all():
                 raise DataError("Counts must be numbers that are at least 0, and none missing.")
@@ -137,10 +153,10 @@ class TransitionCounts(pm.Distribution):
 
 
 def _read_batch(observed: Matrix | Tensor) -> Matrix | Tensor:
-    """A batch of tables as a NumPy array, whatever held it. Anything else is left as it is."""
+    """Return a batch of tables as a NumPy array, whatever held it, and anything else unchanged."""
     if isinstance(observed, Variable):
         return observed
-    first: object = observed
+    first: Matrix | Tensor = observed
     depth = 0
     while isinstance(first, list | tuple) and first:
         first, depth = first[0], depth + 1
@@ -154,17 +170,25 @@ def _read_batch(observed: Matrix | Tensor) -> Matrix | Tensor:
     return read_array(observed, "observed")
 
 
-def _value(observed: Any, law: Law) -> Any:
-    """The counts as an array or a tensor, with their states in the law's order."""
+def _value(observed: Matrix | Tensor, law: Law) -> Tensor | Array:
+    """Return the counts to observe, as an array or a tensor.
+
+    A tensor or a batch is used as it was given. Other tables are taken from `law`, which holds them
+    with their states in order.
+    """
     return observed if isinstance(observed, Variable) or _is_batch(observed) else law.typical
 
 
-def _is_batch(tables: Any) -> bool:
+def _is_batch(tables: Matrix | Tensor) -> TypeGuard[Array]:
+    """Whether `tables` is an array with leading axes before its source and target."""
     return isinstance(tables, np.ndarray) and tables.ndim > 2
 
 
 def observe_chances(name: str, params: Tensor, counts: Counts) -> Tensor:
-    """Observe a model's counts, given its parameters."""
+    """Add a `CycleModel`'s counts to the current PyMC model, and return the observed variable.
+
+    `params` is the vector of the matrix's entries that are True in `counts.estimated`.
+    """
     absorbing = pt.as_tensor(np.diag(1.0 * ~counts.estimated.any(axis=1)))
     matrix = absorbing[np.nonzero(counts.estimated)].set(params)
     law = _law(counts.states, counts.tables, counts.powers)
@@ -172,42 +196,52 @@ def observe_chances(name: str, params: Tensor, counts: Counts) -> Tensor:
 
 
 def observe_rates(name: str, params: Tensor, graph: Graph, tables: Array, gaps: Array) -> Tensor:
-    """Observe counts over some gaps, given a rate for each arrow."""
+    """Add a `GeneratorModel`'s counts to the current PyMC model, and return the observed variable.
+
+    `params` has a rate for each arrow of `graph`, and `tables` is shaped (gaps, n, n).
+    """
     n = len(graph.states)
     matrix = pt.dot(params, graph.generator(np.eye(len(graph.ends))).reshape(-1, n * n))
     law = _law(list(graph.states), tables, gaps, rates=True)
-    return register(
-        name, variable(law, matrix.reshape((n, n)), law.typical.sum(axis=-1)), law.typical
-    )
+    rv = variable(law, matrix.reshape((n, n)), law.typical.sum(axis=-1))
+    return register(name, rv, law.typical)
 
 
 def exponential_rates(
-    names: list[str], mean: float, own: dict[str, Any], fixed: Array, start: Array
+    names: list[str], mean: float, user_priors: dict[str, Tensor], fixed: Array, start: Array
 ) -> Tensor:
-    """Add and return `params`. The rates without a prior of their `own` are one variable."""
-    free, taken = np.isnan(fixed), np.isin(names, list(own))
+    """Add priors for the rates to the current PyMC model, and return the variable `params`.
+
+    The free rates, which are NaN in `fixed`, are one exponential variable `rates` with this `mean`.
+    A rate that is named in `user_priors` gets a separate variable, which replaces its entry.
+    """
+    free, taken = np.isnan(fixed), np.isin(names, list(user_priors))
     prior = pm.Exponential.dist(1 / mean, shape=int(free.sum()))
     # It keeps its shape under any priors, so that one set of draws serves all.
     rates = add_variable("rates", prior, start[free])
     for place, k in enumerate(np.flatnonzero(free)):
         if taken[k]:
-            rates = rates[place].set(own_prior(names[k], own[names[k]], start[k]))
+            rates = rates[place].set(own_prior(names[k], user_priors[names[k]], start[k]))
     return report(rates, fixed)
 
 
-def dirichlet_rows(counts: Counts, own: dict[str, Any], start: Array) -> Tensor:
-    """Add and return `params`. Each row's room above its floor is a Dirichlet."""
+def dirichlet_rows(counts: Counts, user_priors: dict[str, Tensor], start: Array) -> Tensor:
+    """Add a prior for each row of the matrix to the current PyMC model, and return `params`.
+
+    A Dirichlet shares out the probability that a row has above its lower bounds. It is uniform
+    unless `user_priors` has one for that state. Sampling starts at the (n, n) matrix `start`.
+    """
     pieces = []
     for i, (state, movable) in enumerate(zip(counts.states, counts.movable, strict=True)):
         if (size := int(movable.sum())) == 1:
             pieces.append(counts.room[i : i + 1])
             continue
-        prior = own.get(state, pm.Dirichlet.dist(np.ones(size)))
+        prior = user_priors.get(state, pm.Dirichlet.dist(np.ones(size)))
         if not isinstance(prior.owner.op, DirichletRV) or prior.type.shape != (size,):
             raise ModelError(
                 f"The prior for {state!r} must be a Dirichlet over its {size} allowed targets."
             )
-        # At a Dirichlet's mean, a power's likelihood has no slope.
+        # The start must be given: at a Dirichlet's mean, the likelihood of a power has no slope.
         near = (start - counts.floor)[i, movable]
         fresh = pm.Dirichlet.dist(prior.owner.inputs[-1])
         pieces.append(add_variable(f"from {state}", fresh, near / near.sum()) * counts.room[i])
