@@ -1,1 +1,1 @@
-"""Calibrating a stochastic simulator that can only be run."""
+"""Calibration of a stochastic simulator that can be run, but has no likelihood or gradient."""

@@ -1,12 +1,14 @@
-"""An exact simulator from flow strings.
+"""`gillespie`: an exact, compiled simulator of a compartment model that is written as flows.
 
-It is Anderson's (2007) next-reaction method. Each flow has its own clock and random stream, so
-runs at nearby parameters with one seed stay close, which makes their differences precise.
+A *flow*, such as "S -> I", moves people between compartments at a rate that an expression gives.
+The method is Anderson's (2007) next-reaction method. Each flow has a separate clock and random
+stream, so runs at nearby parameters with one seed stay close, which makes their differences
+precise.
 """
 
+import ast
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -20,9 +22,11 @@ from pmc_markov.expressions.tape import Tape, Value, indented, number
 from pmc_markov.simulator import kernels
 from pmc_markov.tables.states import arrow_name, as_list, state_index
 
-# `x` holds the counts and then each flow's moves so far; `ends` is (flows, 2), with -1 for an open
-# end. `left[k]` is the hazard that flow k must still gather before it fires. The result is the
-# rows of `x` at `times`, and a fault: 0 for none, a flow's number from 1, or -1 past `most` events.
+# The template of the kernel. {0} takes the lines that run once, and {1} those that set `rate`.
+# `x` holds the counts and then each flow's moves so far. `ends` (flows, 2) has each flow's source
+# and target, with -1 for outside the model. `left[k]` is the hazard that flow k must still gather
+# before it fires. The kernel returns `x` at each of `times`, and a fault: 0 for none, k + 1 if the
+# rate of flow k is negative or not finite, or -1 if the run needs more than `most` events.
 _SOURCE = """
 @kernel
 def run(theta, x, ends, times, seed, most):
@@ -64,21 +68,19 @@ def run(theta, x, ends, times, seed, most):
 
 @dataclass(frozen=True)
 class Gillespie:
-    """A function of (params, rng), which pickles.
-
-    Its state is the counts, then each flow's moves.
-    """
+    """The simulator that `gillespie` returns: a function of (params, rng) that can be pickled."""
 
     parameter_names: list[str]
     flows: list[str]
-    source: str
-    ends: Array
-    initial: dict[str, Any]  # numbers, or trees where parameters decide
+    source: str  # the kernel's code
+    ends: Array  # (flows, 2): each flow's source and target, with -1 for outside the model
+    initial: dict[str, int | ast.expr]  # a count, or its expression if that uses parameters
     constants: dict[str, float]
     times: Array
-    recorded: Array
+    recorded: Array  # the positions to return, among the counts and then the flows
 
     def __call__(self, params: Params, rng: Seed = None) -> Array:
+        """Simulate one run, and return whole counts shaped (times,) or (times, recorded)."""
         if absent := [name for name in self.parameter_names if name not in params]:
             raise ModelError(f"The simulator needs the parameters {listing(absent)}.")
         values = {name: float(params[name]) for name in self.parameter_names}
@@ -104,7 +106,7 @@ class Gillespie:
 def _write(
     flows: list[Flow], states: list[str], parameters: list[str], constants: dict[str, float]
 ) -> str:
-    """The source of a kernel with these rates."""
+    """Return the source code of the simulation kernel for these flows."""
     scope = {name: number(value) for name, value in constants.items()}
     scope |= {name: Value(f"theta[{k}]") for k, name in enumerate(parameters)}
     scope |= {name: Value(f"x[{k}]", 1) for k, name in enumerate(states)}
@@ -125,13 +127,20 @@ def gillespie(
     Parameters
     ----------
     flows, initial, constants
-        As for `CompartmentModel`, from time 0. Rates cannot depend on time. An initial count that
-        depends on parameters or constants is rounded.
+        The rate of each flow, each compartment's count at time 0, and named numbers, written as
+        for `CompartmentModel`. Rates cannot depend on time. An initial count that depends on
+        parameters or constants is rounded.
     times : array_like
-        When to record.
+        The times at which to record, in increasing order.
     record : str or list
         A compartment, or a flow such as "S -> I" for its moves since the previous time. A list
         gives a column for each.
+
+    Returns
+    -------
+    callable
+        `simulate(params, rng)` returns one run as an array of integers. Its shape is (times,), or
+        (times, len(record)) if `record` is a list.
 
     Examples
     --------

@@ -1,4 +1,10 @@
-"""PSPO and SPSA for any noisy function."""
+"""`pspo` and `spsa`, which minimise the mean of any noisy function without its gradient.
+
+Both estimate slopes by *simultaneous perturbation*: they move all the parameters at once, in random
+directions. SPSA is Spall's stochastic approximation, and PSPO is the parallel method of Alaeddini
+and Klein. This file checks the arguments and builds the result; the iterations are in
+`fitting.perturbation`.
+"""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
@@ -20,7 +26,8 @@ from pmc_markov.simulator.fitting.runner import Call, Caller, Loss, mean
 NoisyFunction = Callable[[Array, np.random.Generator], float]
 
 
-def _read_start(x0: Any, bounds: Any) -> tuple[Array, Box]:
+def _read_start(x0: ArrayLike, bounds: ArrayLike | None) -> tuple[Array, Box]:
+    """Check `x0` and `bounds`, and return the start with the box that scales the parameters."""
     start = read_numbers(x0, "x0")
     if bounds is None:
         bounds = [(None, None)] * len(start)
@@ -49,6 +56,7 @@ class _SearchOptions(NamedTuple):
 
 
 def _read_options(common: bool, rounds: int | None, **given: float | None) -> methods.Options:
+    """Check `rounds` and the positive numbers that were `given`, and return them as options."""
     sizes = {n: real_number(n, x, 0, strict=True) for n, x in given.items() if x is not None}
     count = None if rounds is None else whole_number("rounds", rounds)
     return methods.Options(common, rounds=count, **sizes)
@@ -57,10 +65,11 @@ def _read_options(common: bool, rounds: int | None, **given: float | None) -> me
 def _minimise(
     method: Callable[..., Iterator[Array]], given: _SearchOptions, options: methods.Options
 ) -> OptimizeResult:
+    """Run `method` until the budget or the callback stops it, and measure the minimum it found."""
     start, box = _read_start(given.x0, given.bounds)
     budget = whole_number("budget", given.budget, 16)
     check_function("callback", given.callback, "print")
-    closing = int(np.clip(budget // 100, 1, 50))  # calls at the minimum, to measure its height
+    closing = int(np.clip(budget // 100, 1, 50))  # calls at the minimum, to measure its value
     random = np.random.default_rng(given.seed)
     runner = Caller(Call(given.fun, ()), random, budget - closing, given.executor)
     loss = Loss(runner, box)
@@ -137,7 +146,9 @@ def pspo(
     Returns
     -------
     OptimizeResult
-        With `history` (the iterates), `batches` (of parallel calls) and `failures`.
+        `x` is the minimum, and `fun` the mean of fresh calls there. Beside SciPy's `success`,
+        `message`, `nit` and `nfev`, it has `history` (the iterates, shaped (nit + 1, len(x0))),
+        `batches` (the number of batches of parallel calls) and `failures` (of calls).
 
     Examples
     --------
@@ -171,8 +182,35 @@ def spsa(
 ) -> OptimizeResult:
     """Minimise the mean of `fun(x, rng)` by Spall's SPSA, of first or second `order`.
 
-    The other arguments and the result are as for `pspo`; `rounds` is 1 by default, and `step` is
-    the size of the first steps.
+    Parameters
+    ----------
+    fun : callable
+    x0 : array_like
+    budget : int
+        Calls of `fun`; never exceeded.
+    bounds : list of (low, high), optional
+        They also set each parameter's scale, which is otherwise taken from `x0`.
+    seed : int or Generator, optional
+    order : 1 or 2
+        Order 2 also estimates the Hessian, which doubles the calls in an iteration.
+    rounds : int, optional
+        Perturbations for each gradient; 1 by default.
+    perturbation, step : float, optional
+        The sizes of the first perturbations and the first steps, as shares of each range.
+    common_random_numbers : bool
+        Whether the calls in one difference share their generator's seed.
+    average : bool
+        Whether to return the mean of the last iterates, if they have settled.
+    callback : callable, optional
+        Gets an `OptimizeResult` after each iteration, and may raise `StopIteration`.
+    executor : concurrent.futures.Executor, optional
+
+    Returns
+    -------
+    OptimizeResult
+        `x` is the minimum, and `fun` the mean of fresh calls there. Beside SciPy's `success`,
+        `message`, `nit` and `nfev`, it has `history` (the iterates, shaped (nit + 1, len(x0))),
+        `batches` (the number of batches of parallel calls) and `failures` (of calls).
     """
     check_choice("order", order, [1, 2])
     task = _SearchOptions(fun, x0, budget, bounds, seed, average, callback, executor)

@@ -1,4 +1,8 @@
-"""A simulator, its data and a way to score runs against them."""
+"""`SimulatorModel`: calibrate a user's stochastic simulator against data.
+
+A *run* is one output of the simulator. Its *score* is a pseudo-log-likelihood, which says how well
+the run matches the data. `fit` maximises the mean score over runs.
+"""
 
 import os
 from collections.abc import Callable, Mapping
@@ -21,7 +25,8 @@ from pmc_markov.core.errors import (
     warn,
 )
 from pmc_markov.core.limits import check_limit, whole_number
-from pmc_markov.core.types import Array, Params, Seed
+from pmc_markov.core.types import Array, Params, Saved, Seed
+from pmc_markov.graph.types import Groups
 from pmc_markov.inference.estimate import Score
 from pmc_markov.inference.model import Model, posterior_median
 from pmc_markov.inference.parameters import Parameters, Priors, read_params, read_priors
@@ -34,7 +39,8 @@ from pmc_markov.simulator.scores import BetaBinomial
 from pmc_markov.tables.types import Table
 
 
-def _read_observed(observed: Any) -> Array:
+def _read_observed(observed: ArrayLike | Table) -> Array:
+    """Read the user's data as an array of floats, with NaN for each missing value."""
     if (table := tables.opened(observed)) is not observed:  # a file's one column is a series
         observed = table.iloc[:, 0] if table.shape[1] == 1 else table
     if hasattr(observed, "columns"):
@@ -51,7 +57,7 @@ def _read_observed(observed: Any) -> Array:
     return tables.numbers(column, missing=True).reshape(values.shape)
 
 
-class SimulatorModel(Model[SimulatorFit]):
+class SimulatorModel(Model[SimulatorFit["SimulatorModel"]]):
     """A stochastic simulator, calibrated by the mean over its runs of a pseudo-log-likelihood.
 
     Parameters
@@ -111,19 +117,27 @@ class SimulatorModel(Model[SimulatorFit]):
             call, self.observed, log_likelihood, at_once, self._parameters
         )
 
-    def _fitted_with(self) -> dict[str, Any]:
+    def _fitted_with(self) -> dict[str, Simulation]:
         return {"simulation": self._simulation}
 
-    def _saved(self) -> dict[str, Any]:
+    def _saved(self) -> Saved:
+        """Return what a saved file holds of the model: the data and bounds, but no functions."""
         bounds = dict(zip(self.parameter_names, self._parameters.bounds.tolist(), strict=True))
         return {"arguments": {"observed": self.observed, "bounds": bounds}, "learned": None}
 
     @classmethod
-    def _restore(cls, saved: dict[str, Any]) -> Self:
+    def _restore(cls, saved: Saved) -> Self:
+        """Rebuild a saved model, with stand-ins that raise an error in place of its functions."""
         return cls(absent, saved["arguments"]["observed"], absent, saved["arguments"]["bounds"])
 
     def simulate(self, params: Params, seed: Seed = None) -> Array:
-        """One run."""
+        """Run the simulator once at `params`.
+
+        Returns
+        -------
+        ndarray
+            The simulator's output, which should be shaped like `observed`.
+        """
         point = read_params(params, self.parameter_names).tolist()
         values = dict(zip(self.parameter_names, point, strict=True))
         return np.asarray(self._simulation.call.function(values, np.random.default_rng(seed)))
@@ -131,14 +145,21 @@ class SimulatorModel(Model[SimulatorFit]):
     def log_likelihood(
         self, params: Params, runs: int = 1000, seed: Seed = 0, executor: Executor | None = None
     ) -> float:
-        """The mean pseudo-log-likelihood over `runs` runs. Compare two points with one `seed`."""
+        """Estimate the mean pseudo-log-likelihood at `params`, from `runs` runs.
+
+        To compare two points precisely, use the same `seed` for both.
+
+        Returns
+        -------
+        float
+            The mean over the runs that did not fail.
+        """
         runs = whole_number("runs", runs)
         check_limit("values in one result", runs * self.observed.size)
         runner = self._simulation.runner(seed, runs, executor)
         with runner.progress:
-            scores = self._simulation.scores(
-                runner(np.tile(self._parameters.read(params), (runs, 1))), runner
-            )
+            points = np.tile(self._parameters.read(params), (runs, 1))
+            scores = self._simulation.scores(runner(points), runner)
         runner.report()
         return mean(scores)
 
@@ -155,7 +176,7 @@ class SimulatorModel(Model[SimulatorFit]):
         checkpoint: str | os.PathLike[str] | None = None,
         *,
         fixed: Params | None = None,
-    ) -> SimulatorFit:
+    ) -> SimulatorFit["SimulatorModel"]:
         """Maximise the mean pseudo-log-likelihood, and measure the maximum's uncertainty.
 
         Parameters
@@ -165,20 +186,26 @@ class SimulatorModel(Model[SimulatorFit]):
         budget : int
             Simulator calls for the search; never exceeded.
         method : {"auto", "pspo", "spsa", "spsa2"}
-            Our search, which covers the bounds first, or a published local one.
+            "auto" first explores all of the bounds. The others are published local searches.
         uncertainty : {"bootstrap", "fisher", None}
             Fisher information treats correlated observations as independent, so it is too narrow.
         uncertainty_budget : int, optional
-            Further calls; as many as `budget` by default.
+            Further calls, to measure the uncertainty; as many as `budget` by default.
         keep : callable, optional
-            `keep(simulated)` says whether a run counts as data like ours, such as an outbreak
-            that took off. It does not change the objective.
+            `keep(simulated)` says whether a run resembles the observed data, such as an outbreak
+            that took off. Only such runs stand in for data when the uncertainty is measured.
+            It does not change the objective.
         seed : int or Generator
         executor : concurrent.futures.Executor, optional
         checkpoint : path, optional
             A log of finished calls. The same call of `fit` resumes from it, to the same answer.
         fixed : dict, optional
             Parameters to hold at these values.
+
+        Returns
+        -------
+        SimulatorFit
+            The maximum, its uncertainty, and the search's `history` and `cost`.
         """
         held = self._parameters.read_fixed(fixed)
         free, simulation = np.isnan(held), self._simulation.without(held)
@@ -192,7 +219,7 @@ class SimulatorModel(Model[SimulatorFit]):
         check_limit("values in one result", runs_held * self.observed.size)
         middle = self._simulation.box.from_unit(np.full(len(held), 0.5))
         first = self._parameters.read({} if start is None else start, middle, "start")[free]
-        closing = int(np.clip(budget // 25, 2, 1000))  # runs at the maximum, to measure its height
+        closing = int(np.clip(budget // 25, 2, 1000))  # runs at the maximum, to measure its score
         runner = simulation.runner(seed, budget - closing, executor, checkpoint)
         loss = Loss(runner, box, lambda runs: -simulation.scores(runs, runner))
         with runner.progress, serial_blas():
@@ -236,11 +263,10 @@ class SimulatorModel(Model[SimulatorFit]):
             (value,) = self._simulation.scores(run.reshape(1, *self.observed.shape))
             return -np.inf if np.isnan(value) else float(value)
 
-        own = read_priors(priors, self.parameter_names)
-        values = bounded_parameters(self._parameters, own, fixed)
-        observe_runs(
-            self._observed_name, self._simulation.runner(0, 0).call, values, self.observed, score
-        )
+        user_priors = read_priors(priors, self.parameter_names)
+        values = bounded_parameters(self._parameters, user_priors, fixed)
+        call = self._simulation.runner(0, 0).call
+        observe_runs(self._observed_name, call, values, self.observed, score)
 
     def sample(
         self,
@@ -250,12 +276,17 @@ class SimulatorModel(Model[SimulatorFit]):
         seed: Seed = None,
         fixed: Params | None = None,
         **kwargs: Any,
-    ) -> SimulatorFit:
+    ) -> SimulatorFit["SimulatorModel"]:
         """Sample prior(theta) E[exp(log_likelihood(observed, run))] by sequential Monte Carlo.
 
         That is the exact posterior if the data are one run seen through the noise that
         `log_likelihood` describes. It is not centred on `fit()`, which averages the logarithm.
         Priors are uniform within the bounds by default. Other keywords go to `pm.sample_smc`.
+
+        Returns
+        -------
+        SimulatorFit
+            The posterior, whose draws are in `idata`.
         """
         from pmc_markov.graph.samplers import SequentialMonteCarlo
         from pmc_markov.graph.sampling import Effort, refuse_other_samplers, sample_checked
@@ -266,7 +297,8 @@ class SimulatorModel(Model[SimulatorFit]):
         sampler = SequentialMonteCarlo(lambda: self._pymc(priors, held), [Effort({})])
         return self._posterior(sample_checked([sampler], draws, seed, kwargs), held)
 
-    def _posterior(self, groups: dict[str, Any], fixed: Array) -> SimulatorFit:
+    def _posterior(self, groups: Groups, fixed: Array) -> SimulatorFit["SimulatorModel"]:
+        """Make the fit for some chains, and score it by 200 runs at the posterior median."""
         runner = self._simulation.runner(0, 200)
         runs = runner(np.tile(posterior_median(groups), (200, 1)))
         scores = self._simulation.scores(runs)

@@ -1,8 +1,10 @@
-"""The questions that a calibrated simulator answers."""
+"""`SimulatorFit`: the estimates of a calibrated simulator, with their plots and checks.
+
+A *run* is one output of the simulator, and its *score* is its pseudo-log-likelihood for the data.
+"""
 
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,15 +14,12 @@ from pmc_markov.core.errors import DataWarning, ModelError, check_function, warn
 from pmc_markov.core.limits import check_limit, whole_number
 from pmc_markov.core.types import Array, Panels, Seed
 from pmc_markov.inference.estimate import tails
-from pmc_markov.inference.fit import Fit
+from pmc_markov.inference.fit import Fit, ModelType
 from pmc_markov.simulator.fitting.record import SimulatorRecord
 from pmc_markov.simulator.fitting.runner import spread
 
-if TYPE_CHECKING:
-    from pmc_markov.simulator.model import SimulatorModel
 
-
-class SimulatorFit(Fit):
+class SimulatorFit(Fit[ModelType]):
     """A calibrated `SimulatorModel`.
 
     `params` is the maximum of the mean pseudo-log-likelihood, which is a biased estimate. The
@@ -29,33 +28,40 @@ class SimulatorFit(Fit):
     """
 
     family = "simulator"
-    model: "SimulatorModel"
     _record: SimulatorRecord
 
     def _sampled_values(self) -> Array:
+        """Return the draws (draws, parameters), or raise an error if the fit has no uncertainty."""
         if np.isnan(self._estimate.covariance).any():
             raise ModelError("This needs a fit with uncertainty. Use fit(uncertainty='bootstrap').")
         return self._record.draws.values
 
     @property
     def corrected(self) -> pd.Series:
-        """The estimates less the bias that the bootstrap found."""
+        """The estimates less the bias that the bootstrap found, as a Series by `parameter`."""
         return pd.Series(np.median(self._sampled_values(), axis=0), self._index, name="corrected")
 
     @property
     def log_likelihood_se(self) -> float:
-        """The Monte Carlo standard error of `log_likelihood`."""
+        """The Monte Carlo standard error of `log_likelihood`, as a float."""
         scores = self._record.scores
         return spread(scores) / float(np.sqrt(np.isfinite(scores).sum()))
 
     @property
     def cost(self) -> pd.Series:
-        """The search's `calls` and `rounds`, the `uncertainty_calls`, and all `failures`."""
+        """The work that `fit()` did, as a Series of counts.
+
+        `calls` and `rounds` are the search's calls of the simulator and its batches of them.
+        `uncertainty_calls` are the further calls, and `failures` counts all the calls that failed.
+        """
         return pd.Series(self._record.cost, dtype=int)
 
     @property
     def history(self) -> pd.DataFrame:
-        """The search's iterates, from its start to `params`."""
+        """The search's path, as a DataFrame with a row by `iteration` and a column by parameter.
+
+        It runs from the start to `params`.
+        """
         if self.is_posterior:
             raise ModelError("A history needs the result of fit().")
         table = pd.DataFrame(self._record.history, columns=self._estimate.names, copy=True)
@@ -64,19 +70,26 @@ class SimulatorFit(Fit):
     def plausible(
         self,
         count: int = 100,
-        keep: Callable[[Array], Any] | None = None,
+        keep: Callable[[Array], bool] | None = None,
         seed: Seed = 0,
         executor: Executor | None = None,
     ) -> pd.DataFrame:
         """Parameter sets drawn from the fit, each of which gave a run that passed a screen.
 
-        The screen is `keep(simulated)`. By default a run must pass the fit's own `keep`, and score
-        as well as the median run at the maximum. At most 100 sets are tried for each one wanted.
+        The screen is `keep(simulated)`. By default a run must pass the `keep` given to `fit`,
+        and score as well as the median run at the maximum. At most 100 sets are tried for each one
+        wanted.
+
+        Returns
+        -------
+        DataFrame
+            A row for each set and a column for each parameter. If fewer than `count` sets passed,
+            there is a warning.
         """
         check_function("keep", keep, "lambda run: run.max() > 20")
         count = whole_number("count", count)
-        check_limit("values in one result", count * self.model.observed.size)
         simulation = self._record.simulation
+        check_limit("values in one result", count * simulation.observed.size)
         draws = self._sampled_values()
         runner = simulation.runner(seed, 100 * count, executor)
         screen = keep or self._record.keep
@@ -88,9 +101,9 @@ class SimulatorFit(Fit):
         with runner.progress:
             while runner.left and len(found) < count:
                 # A little smoothing keeps the sets distinct, and their spread as it was.
-                one, other = runner.random.choice(draws, (2, min(count, runner.left)))
+                drawn, jitter = runner.random.choice(draws, (2, min(count, runner.left)))
                 centre = draws.mean(axis=0)
-                mixed = centre + 0.98 * (one - centre) + 0.199 * (other - centre)
+                mixed = centre + 0.98 * (drawn - centre) + 0.199 * (jitter - centre)
                 points = self._record.clipped(mixed)
                 runs = runner(points)
                 passed = np.flatnonzero(simulation.scores(runs) >= threshold)
@@ -104,9 +117,15 @@ class SimulatorFit(Fit):
         return pd.DataFrame(found[:count], columns=self._estimate.names)
 
     def plot(self, ax: Panels | None = None) -> Panels:
-        """Draw runs at `params` against the data."""
+        """Plot runs of the simulator at `params`, and their median, against the data.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+        """
         (panel,) = plotting.panels(ax, 1)
-        observed = np.atleast_1d(self.model.observed)
+        observed = np.atleast_1d(self._record.simulation.observed)
         observed = observed.reshape(len(observed), -1)
         runs = self._record.runs.reshape(-1, *observed.shape)
         for k in range(observed.shape[1]):
@@ -120,12 +139,17 @@ class SimulatorFit(Fit):
         return panel
 
     def plot_convergence(self, ax: Panels | None = None) -> Panels:
-        """Draw each parameter's iterates between its bounds."""
+        """Plot each parameter's path through the search, on an axis that spans its bounds.
+
+        Returns
+        -------
+        Axes or ndarray of Axes
+            One axes for each parameter, in an array if there are several.
+        """
         history = self.history
         axes = plotting.panels(ax, history.shape[1])
-        for panel, name, bounds in zip(
-            axes, history, self._record.simulation.parameters.bounds, strict=True
-        ):
+        limits = self._record.simulation.parameters.bounds
+        for panel, name, bounds in zip(axes, history, limits, strict=True):
             panel.plot(history[name])
             panel.set(xlabel="iteration", ylabel=plotting.plain(name), ylim=bounds)
         return plotting.drawn(axes)
@@ -137,7 +161,13 @@ class SimulatorFit(Fit):
         level: float = 0.95,
         ax: Panels | None = None,
     ) -> Panels:
-        """Draw the confidence ellipse of two parameters, by default the first two."""
+        """Draw the confidence ellipse of two parameters, by default the first two.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+        """
         names = self._estimate.names
         pair = [x or names[0], y or names[min(1, len(names) - 1)]]
         if pair[0] == pair[1]:

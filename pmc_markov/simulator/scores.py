@@ -1,10 +1,10 @@
-"""Pseudo-likelihoods: how well one run matches the data."""
+"""Pseudo-log-likelihoods, or *scores*, which say how well one run of a simulator matches data."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse, special
 
 from pmc_markov.core.errors import DataError
@@ -19,6 +19,11 @@ class BetaBinomial:
     size: int
 
     def _terms(self, k: Array, simulated: Array) -> Array:
+        """The log probability of each observed count `k`, given its `simulated` count.
+
+        The two broadcast. A missing `k` gives 0; otherwise a simulated count that is out of range
+        gives NaN.
+        """
         n = self.size
         simulated = np.where((simulated >= 0) & (simulated <= self.size), simulated, np.nan)
         a, b = simulated + 1, n - simulated + 1
@@ -27,21 +32,21 @@ class BetaBinomial:
         return np.where(np.isnan(k), 0, terms)
 
     def check(self, observed: Array) -> None:
-        """Refuse data that are not counts out of the size."""
+        """Raise a `DataError` unless the data are whole counts from 0 to `size`, or missing."""
         for value in observed[(observed < 0) | (observed > self.size) | (observed % 1 > 0)][:1]:
             raise DataError(
                 f"observed has {value:g}, but beta_binomial({self.size}) needs whole counts up to "
                 f"{self.size}."
             )
 
-    def __call__(self, observed: Any, simulated: Any) -> float:
+    def __call__(self, observed: ArrayLike, simulated: ArrayLike) -> float:
         observed, simulated = np.asarray(observed, float), np.asarray(simulated, float)
         return float(self._terms(observed, simulated).sum())
 
     def pairwise(self, data: Array, runs: Array) -> Array:
-        """Each data set against each run.
+        """Score each data set against each run, and return an array (data sets, runs).
 
-        Counts repeat, so each distinct pair is worked out once.
+        Counts repeat, so each distinct simulated count at each position is worked out once.
         """
         data = data.reshape(len(data), -1)
         runs = runs.reshape(len(runs), -1)
@@ -58,6 +63,12 @@ def beta_binomial(size: int) -> BetaBinomial:
 
     Each observed count is BetaBinomial(size, simulated + 1, size - simulated + 1). A NaN in the
     data is skipped.
+
+    Returns
+    -------
+    callable
+        `score(observed, simulated)` returns the sum of the log probabilities, as a float. Pass it
+        to `SimulatorModel` as `log_likelihood`.
 
     Examples
     --------

@@ -1,1 +1,1 @@
-"""Calling a simulator, searching over it, and measuring the uncertainty."""
+"""Calling a simulator, searching for its best parameters, and measuring their uncertainty."""

@@ -1,4 +1,8 @@
-"""A log of finished calls. A search is deterministic, so replaying the log resumes it."""
+"""A file that logs a simulator's finished calls, so that an interrupted fit can resume.
+
+A search is deterministic given its seed. So when it is run again it asks for the same calls, whose
+outputs are then read from the log.
+"""
 
 import os
 from pathlib import Path
@@ -12,7 +16,10 @@ _HEADER = b"pmc-markov checkpoint 1\n"
 
 
 class Checkpoint:
-    """After the header come rows of doubles: a call's seed, its point, and its output."""
+    """A log of calls, which is created if `path` does not exist and otherwise continued.
+
+    After the header come rows of `width` doubles: a call's seed, its parameters, and its output.
+    """
 
     def __init__(self, path: str | os.PathLike[str], width: int) -> None:
         self._path, self._read = Path(path).expanduser(), 0
@@ -27,7 +34,11 @@ class Checkpoint:
         self._end = len(header) + self._rows.nbytes  # a killed run may have left part of a row
 
     def replay(self, calls: Array) -> Array:
-        """The logged outputs of as many of these calls as were finished."""
+        """Return the logged outputs for as many of the next `calls` as the log holds.
+
+        Each row of `calls` is a seed and the parameters, and each row of the result is a flat
+        output. Raises a `DataError` if the log has different calls.
+        """
         rows = self._rows[self._read : self._read + len(calls)]
         if not np.allclose(rows[:, : calls.shape[1]], calls[: len(rows)], rtol=1e-9, atol=0):
             raise DataError(
@@ -38,7 +49,7 @@ class Checkpoint:
         return rows[:, calls.shape[1] :]
 
     def append(self, calls: Array, outputs: Array) -> None:
-        """Log new calls."""
+        """Write new `calls` and their flat `outputs` to the end of the log, one in each row."""
         with open(self._path, "r+b") as file:
             file.seek(self._end)
             self._end += file.write(np.c_[calls, outputs].astype("<f8").tobytes())

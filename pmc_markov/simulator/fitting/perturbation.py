@@ -1,6 +1,9 @@
-"""Simultaneous perturbation: PSPO (Alaeddini and Klein), and Spall's SPSA of both orders.
+"""Minimisers by simultaneous perturbation: PSPO (Alaeddini and Klein), and Spall's SPSA.
 
-Each method is a generator of iterates in unit coordinates, which stops when the budget ends.
+Both estimate the slope of a noisy loss by moving all p parameters at once, each up or down at
+random. A *round* is one such perturbation, taken both ways. Points are in *unit coordinates*, in
+which each parameter's bounds are 0 and 1. Each method is a generator of iterates shaped (p,), which
+stops when the budget of calls ends.
 """
 
 from collections.abc import Iterator
@@ -19,7 +22,7 @@ _WIDEST = 0.08  # the largest perturbation, past which differences are biased by
 
 @dataclass(frozen=True)
 class Options:
-    """What users may set. Sizes are shares of each parameter's range."""
+    """The settings that users may give. `perturbation` and `step` are shares of each range."""
 
     common_random_numbers: bool = True
     perturbation: float | None = None
@@ -29,7 +32,10 @@ class Options:
 
 
 def sign_vectors(random: np.random.Generator, count: int, p: int) -> Array:
-    """Rows of randomly signed Hadamard matrices. Each whole block has orthogonal columns."""
+    """Return `count` directions of perturbation, shaped (count, p), with entries of 1 or -1.
+
+    They are rows of randomly signed Hadamard matrices, so each whole block has orthogonal columns.
+    """
     size = 1 << (p - 1).bit_length()
     blocks = []
     for _ in range(-(-count // size)):
@@ -39,7 +45,11 @@ def sign_vectors(random: np.random.Generator, count: int, p: int) -> Array:
 
 
 def _stencil(loss: Loss, u: Array, offsets: Array, options: Options) -> Array:
-    """Losses at u + offsets, of shape (groups, members, p). A group may share its seed."""
+    """Return the losses at u + offsets, shaped (groups, members).
+
+    `offsets` is shaped (groups, members, p). With common random numbers, the members of a group
+    share a seed. Near a bound, `u` is first moved inwards so that the points fit.
+    """
     groups, members, p = offsets.shape
     seeds = np.repeat(loss.runner.seeds(groups), members) if options.common_random_numbers else None
     centre = loss.box.clip(u, min(np.abs(offsets).max(), 0.5))
@@ -47,19 +57,21 @@ def _stencil(loss: Loss, u: Array, offsets: Array, options: Options) -> Array:
 
 
 def _slopes(loss: Loss, u: Array, signs: Array, size: float, options: Options) -> Array:
+    """Return the loss's slope along each row of `signs`, by central differences of this `size`."""
     values = _stencil(loss, u, size * np.stack([signs, -signs], axis=1), options)
     return (values[:, 0] - values[:, 1]) / (2 * size)
 
 
 class Pilot(NamedTuple):
-    """A perturbation that stands out of the noise, that noise in one loss, and a typical slope."""
+    """What a few trial calls at the start showed about the loss."""
 
-    size: float
-    noise: float
-    slope: float
+    size: float  # a perturbation whose effect stands out of the noise
+    noise: float  # the standard deviation of one loss
+    slope: float  # the size of a typical slope
 
 
 def _pilot(loss: Loss, u: Array, options: Options) -> Pilot:
+    """Measure the noise and the slope at `u`, and choose the size of perturbation from them."""
     count = int(np.clip(loss.runner.left // 40, 2, 16))
     random = loss.runner.random
     signs = sign_vectors(random, count, len(u))
@@ -73,11 +85,16 @@ def _pilot(loss: Loss, u: Array, options: Options) -> Pilot:
 
 
 def _limited(step: Array, longest: float) -> Array:
+    """Scale `step` down so that no entry exceeds `longest` in size. A NaN counts as zero."""
     return np.nan_to_num(step) * longest / max(np.abs(np.nan_to_num(step)).max(), longest)
 
 
 def pspo(loss: Loss, u: Array, options: Options) -> Iterator[Array]:
-    """Conjugate gradients on slopes from M parallel rounds, with the step -g'd / d'Hd."""
+    """Yield the iterates of PSPO from `u`, which is a method of conjugate gradients.
+
+    Each gradient g is fitted to the slopes of several parallel rounds. The step along the direction
+    d is -g'd / d'Hd, where the curvature d'Hd comes from second differences.
+    """
     size, noise, slope = _pilot(loss, u, options)
     p = len(u)
     runner = loss.runner
@@ -89,7 +106,7 @@ def pspo(loss: Loss, u: Array, options: Options) -> Iterator[Array]:
     norm = slope
     for k in range(runner.left):
         error = options.tolerance or norm / 3
-        # The paper's bound on M.
+        # The paper's bound on the number of rounds that gives the gradient this error.
         needed = np.clip(noise**2 * p / (size * error + 1e-150) ** 2, 1, most)
         rounds = min(options.rounds or block * int(np.ceil(needed / block)), (runner.left - 3) // 3)
         if rounds < 1:
@@ -121,9 +138,10 @@ def pspo(loss: Loss, u: Array, options: Options) -> Iterator[Array]:
 
 
 def spsa(loss: Loss, u: Array, options: Options, order: int = 1) -> Iterator[Array]:
-    """Spall's gains, a / (k + A)^0.602 and c / k^0.101.
+    """Yield the iterates of SPSA from `u`, which is a stochastic gradient descent.
 
-    Order 2 averages estimates of the Hessian.
+    It has Spall's gains: at iteration k the step falls as a / (k + A)^0.602, and the perturbation
+    as c / k^0.101. Order 2 scales the step by an average of estimates of the Hessian.
     """
     size, _, slope = _pilot(loss, u, options)
     p = len(u)
@@ -152,7 +170,11 @@ def spsa(loss: Loss, u: Array, options: Options, order: int = 1) -> Iterator[Arr
 
 
 def settle(iterates: Array, average: bool) -> Array:
-    """The mean of the last quarter of the iterates, unless they are still travelling one way."""
+    """Choose the final point, shaped (p,), from a search's `iterates`.
+
+    With `average` it is the mean of their last quarter, unless those are still travelling one way.
+    Otherwise it is the last iterate.
+    """
     tail = iterates[-max(len(iterates) // 4, 1) :]
     path = np.linalg.norm(np.diff(tail, axis=0), axis=1)
     travelling = np.linalg.norm(tail[-1] - tail[0]) > 1.5 * np.linalg.norm(path)

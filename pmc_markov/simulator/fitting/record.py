@@ -1,4 +1,7 @@
-"""What a calibrated simulator's fit holds."""
+"""The record behind a `SimulatorFit`: the estimate, its uncertainty, and runs made at it.
+
+A *run* is one output of the simulator, and its *score* is its pseudo-log-likelihood for the data.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,7 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from pmc_markov.core.types import Array, Numbers
+from pmc_markov.core.types import Array, Numbers, Saved
 from pmc_markov.inference.estimate import Estimate, Score, from_draws, invert_noisy
 from pmc_markov.inference.optimise.profile import about_interval, profile_table
 from pmc_markov.inference.record import Record
@@ -18,7 +21,7 @@ from pmc_markov.simulator.fitting.simulation import Simulation
 
 _COSTS = ("calls", "rounds", "uncertainty_calls", "failures")
 _PROFILED = 7  # values in a profile, by default
-_REFIT_CALLS, _HEIGHT_CALLS = 2000, 400  # the most for each of them: to search, and to measure
+_REFIT_CALLS, _SCORING_CALLS = 2000, 400  # for each value: the most to search, and those to score
 
 
 def estimate_at(
@@ -29,7 +32,12 @@ def estimate_at(
     kind: str | None,
     measured: Array | None,
 ) -> Estimate:
-    """The estimate at a search's end, with what was `measured` of that `kind` of uncertainty."""
+    """Return the estimate at `best`, where a search ended, and warn if it is undetermined.
+
+    If `kind` is "fisher", `measured` is the information (p, p). Otherwise it holds the bootstrap's
+    draws (draws, p). Both are in unit coordinates, in which the bounds are 0 and 1. If `measured`
+    is None, the covariance is NaN.
+    """
     names, box = simulation.parameters.names, simulation.box
     estimate = Estimate(names, best, np.full((len(best),) * 2, np.nan), *score, settled)
     if measured is not None and kind == "fisher":
@@ -47,26 +55,28 @@ def estimate_at(
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SimulatorRecord(Record):
-    """Functions are not saved: a loaded record has them only if it was given the model."""
+    """The state of a `SimulatorFit`.
+
+    Functions are not saved, so a loaded record has the simulator only if it was given the model.
+    """
 
     SAVED: ClassVar = {name: name for name in ("runs", "scores", "history", "screened")}
 
     simulation: Simulation
-    runs: Array  # at the estimate
-    scores: Array  # of runs at the estimate
+    runs: Array  # some runs at the estimate
+    scores: Array  # the scores of all the runs at the estimate
     history: Array | None = None  # the search's iterates
     cost: dict[str, int] = field(default_factory=dict)
-    screened: bool = False  # whether there was a `keep`
-    keep: Callable[[Array], Any] | None = None
+    screened: bool = False  # whether `fit` was given a `keep`, which is not saved
+    keep: Callable[[Array], bool] | None = None
 
-    def encode(self) -> dict[str, Any]:
+    def encode(self) -> Saved:
         return super().encode() | self.cost
 
     @classmethod
-    def decode(cls, details: dict[str, Any], **known: Any) -> Self:
-        return super().decode(
-            details, cost={k: details[k] for k in _COSTS if k in details}, **known
-        )
+    def decode(cls, details: Saved, **known: Any) -> Self:
+        cost = {key: details[key] for key in _COSTS if key in details}
+        return super().decode(details, cost=cost, **known)
 
     def clipped(self, values: Array) -> Array:
         """Rows of parameters, brought within their bounds."""
@@ -76,39 +86,42 @@ class SimulatorRecord(Record):
         return self.clipped(self.estimate.draws)
 
     def variables(self, draws: Array) -> dict[str, Array]:
+        """Split `draws` (chains, draws, parameters) into the PyMC model's variables, by name."""
         return dict(zip(self.estimate.names, np.moveaxis(draws, -1, 0), strict=True))
 
     def interval(self, level: float) -> Array:
         return self.clipped(super().interval(level))
 
     def profile(self, k: int, values: Numbers | None, level: float) -> pd.DataFrame:
-        """A pseudo-likelihood's fall has no chi-squared scale, so the interval is the fit's own."""
-        whole, best, interval = self.simulation, self.estimate.values, self.interval(level)[:, k]
+        """Return the mean score at `values` of parameter `k`, with the others refitted.
+
+        The fall of a pseudo-likelihood has no chi-squared scale, so the table's interval is the one
+        that the fit already has.
+        """
+        simulation, best = self.simulation, self.estimate.values
+        interval = self.interval(level)[:, k]
 
         def scores(point: Array) -> Array:
-            return whole.scores(whole.runner(0, _HEIGHT_CALLS)(np.tile(point, (_HEIGHT_CALLS, 1))))
+            runner = simulation.runner(0, _SCORING_CALLS)
+            return simulation.scores(runner(np.tile(point, (_SCORING_CALLS, 1))))
 
         def refit(value: float, point: Array) -> tuple[float, float, Array]:
-            held = whole.parameters.check(np.where(np.arange(len(best)) == k, value, self.fixed))
-            free, rest = np.isnan(held), whole.without(held)
+            held = np.where(np.arange(len(best)) == k, value, self.fixed)
+            held = simulation.parameters.check(held)
+            free, rest = np.isnan(held), simulation.without(held)
             if free.any():
                 runner = rest.runner(1, min(_REFIT_CALLS, self.cost["calls"]))
                 loss = Loss(runner, rest.box, lambda runs: -rest.scores(runs))
-                held[free] = rest.box.from_unit(
-                    search.minimise(loss, rest.box.to_unit(point[free]), "auto").region.centre
-                )
-            change = scores(held) - top  # the runs share their seeds
-            return (
-                self.estimate.log_likelihood + mean(change),
-                spread(change) / _HEIGHT_CALLS**0.5,
-                held,
-            )
+                found = search.minimise(loss, rest.box.to_unit(point[free]), "auto")
+                held[free] = rest.box.from_unit(found.region.centre)
+            change = scores(held) - at_maximum  # the runs share their seeds
+            error = spread(change) / _SCORING_CALLS**0.5
+            return self.estimate.log_likelihood + mean(change), error, held
 
-        top, (low, high) = scores(best), whole.parameters.bounds[k]
+        at_maximum, (low, high) = scores(best), simulation.parameters.bounds[k]
         if values is None:
-            around = about_interval(
-                best[k], np.where(np.isnan(interval), (low, high), interval), (low, high)
-            )
+            ends = np.where(np.isnan(interval), (low, high), interval)
+            around = about_interval(best[k], ends, (low, high))
             values = np.linspace(around.min(), around.max(), _PROFILED)
         table = profile_table(self.estimate, k, values, level, refit, best)
         table.attrs["interval"] = tuple(interval.tolist())

@@ -1,13 +1,17 @@
-"""Calling a user's function: within a budget, on any executor, and surviving its failures."""
+"""Call a user's random function many times: within a budget, and on any executor.
+
+A *point* is a vector of parameters. A call *fails* if it raises an error or its output is not
+finite. Its output is then NaN, and the work goes on unless most calls fail.
+"""
 
 import math
 import pickle
 from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.compute.threads import mapper, spans
@@ -20,14 +24,22 @@ from pmc_markov.simulator.fitting.checkpoint import Checkpoint
 
 @dataclass(frozen=True)
 class Call:
-    """The user's function, of a dict if there are `names` and else of an array."""
+    """The user's function, and the `shape` that its output must have.
 
-    function: Callable[..., Any]
+    The function takes the parameters and a random generator. The parameters are a dict if there are
+    `names`, and otherwise an array.
+    """
+
+    function: Callable[..., ArrayLike]
     shape: tuple[int, ...]
     names: list[str] | None = None
 
     def __call__(self, calls: Array) -> tuple[Array, str]:
-        """Flat outputs for rows of (seed, point), NaN for a failure; and the last cause."""
+        """Call the function for each row of `calls`, which is a seed and then a point.
+
+        Returns the flattened outputs (calls, size), with a row of NaN for each failure, and the
+        cause of the last failure, or "" if there was none.
+        """
         outputs = np.full((len(calls), math.prod(self.shape)), np.nan)
         cause = ""
         for output, (seed, *point) in zip(outputs, calls.tolist(), strict=True):
@@ -50,7 +62,11 @@ class Call:
 
 
 class Caller:
-    """Batches of calls. Each has its own seed, so the executor cannot change an answer."""
+    """Makes batches of calls within a budget, and counts the calls, batches and failures.
+
+    Each call's seed is drawn here, so the executor cannot change an answer. `rounds` is the number
+    of batches.
+    """
 
     def __init__(
         self,
@@ -83,11 +99,14 @@ class Caller:
         return self.budget - self.calls
 
     def seeds(self, count: int) -> Array:
-        """Fresh seeds."""
+        """Draw `count` new seeds for calls."""
         return self.random.integers(SEEDS, size=count)
 
     def __call__(self, points: Array, seeds: Array | None = None) -> Array:
-        """The output at each point. Calls with equal `seeds` have common random numbers."""
+        """Return the output at each row of `points`, shaped (points, *shape); NaN for a failure.
+
+        Calls with equal `seeds` have common random numbers. By default each has a new seed.
+        """
         assert len(points) <= self.left, "a search planned more calls than its budget"
         calls = np.c_[self.seeds(len(points)) if seeds is None else seeds, points]
         parts = [self.checkpoint.replay(calls)] if self.checkpoint else []
@@ -106,7 +125,7 @@ class Caller:
         return outputs.reshape(len(points), *self.call.shape)
 
     def count_failures(self, count: int, cause: str = "") -> None:
-        """Add failures, and give up if they are the rule."""
+        """Count more failures, and raise a `ModelError` if clearly most calls fail."""
         self.failures = self.failures + count
         self.cause = (count and cause) or self.cause
         if self.failures > self.calls / 2 + np.sqrt(self.calls) or self.failures == self.calls >= 4:
@@ -123,7 +142,11 @@ class Caller:
 
 @dataclass(frozen=True)
 class Loss:
-    """What a search sees: a noisy loss of unit coordinates, which is NaN where a call fails."""
+    """The noisy function that a search minimises, which is NaN where a call fails.
+
+    It takes points (points, p) in unit coordinates, in which each parameter's bounds are 0 and 1,
+    and returns a loss for each. `score` turns the outputs of the calls into those losses.
+    """
 
     runner: Caller
     box: Box

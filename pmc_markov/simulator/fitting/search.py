@@ -1,9 +1,13 @@
-"""The default search: a space-filling opening, then quadratics fitted over a moving ellipsoid.
+"""The default search for the minimum of a noisy loss, and the choice among all the searches.
 
-The ellipsoid takes the shape of the loss's bowl, and shrinks only as fast as the noise allows:
-it stays wide enough that the rise across it is a few standard errors. It is a response-surface
-method (Box and Wilson, 1951) in a trust region. Points are in the unit cube, and the constants are
-judged by the benchmark `simulator.peers`.
+The default has a space-filling *opening*, and then fits quadratics to the loss over a moving
+ellipsoid. The ellipsoid takes the shape of the loss's contours, and shrinks only as fast as the
+noise allows: it stays wide enough that the rise across it is a few standard errors. It is a
+response-surface method (Box and Wilson, 1951) in a trust region. The benchmark `simulator.peers`
+judges the constants.
+
+Points are in *unit coordinates*, in which each parameter's bounds are 0 and 1; p is the number of
+parameters. An ellipsoid's *standard coordinates* z stand for the point centre + root @ z.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,9 +25,9 @@ from pmc_markov.simulator.fitting.runner import Loss, mean, spread
 
 _WIDEST = 0.25  # the longest axis: two of them to each side span the cube
 _RISE = 7.0  # the rise wanted across the ellipsoid, in standard errors of the fitted slope
-_SHRINK, _LEAST_SCALE, _GROW = 0.75, 0.8, 1.15  # in one round; gentle, since each fit is noisy
+_SHRINK, _LEAST_SCALE, _GROW = 0.75, 0.8, 1.15  # scalings in a round; gentle, as fits are noisy
 _FLATTEST = 0.02  # of the steepest curvature: anything flatter is mostly noise
-_FINALISTS = 30  # of the opening's points, which get further runs
+_FINALISTS = 30  # the most points of the opening that get further runs
 _PUBLISHED: dict[str, Callable[..., Iterator[Array]]] = {
     "pspo": perturbation.pspo,
     "spsa": perturbation.spsa,
@@ -33,7 +37,11 @@ METHODS = ("auto", *_PUBLISHED)
 
 
 def opening(loss: Loss, start: Array) -> Ellipsoid:
-    """Cover the box, then halve the best points again and again, with more runs for each."""
+    """Explore the whole unit cube, and return a small ellipsoid about the best point found.
+
+    After one run at each of many points, the best points are halved again and again, with more runs
+    for each that is left.
+    """
     from scipy.spatial import KDTree
     from scipy.stats import qmc
 
@@ -61,7 +69,11 @@ def opening(loss: Loss, start: Array) -> Ellipsoid:
 
 
 def step_in_box(expansion: Expansion, region: Ellipsoid, radius: float, least: float) -> Array:
-    """The best step within `radius` and the unit cube, with no curvature taken as below `least`."""
+    """Return the step (p,) that maximises a quadratic, within `radius` and the unit cube.
+
+    The quadratic `expansion`, the `radius` and the step are in the standard coordinates of
+    `region`. Each curvature is taken as its absolute value, and as at least `least`.
+    """
     curvature, axes = np.linalg.eigh(expansion.information)
     curvature = np.maximum(np.abs(curvature), least)
     information = (axes * curvature) @ axes.T
@@ -86,9 +98,10 @@ def step_in_box(expansion: Expansion, region: Ellipsoid, radius: float, least: f
 
 
 class SurfaceSearch:
-    """Iterating gives the centre after each round.
+    """The search by quadratics over a moving ellipsoid, which starts as `region`.
 
-    Then `region` and `converged` describe the end.
+    Iterating spends the budget, and yields the centre after each round of runs. Afterwards `region`
+    is the last ellipsoid, and `converged` says whether it had stopped travelling.
     """
 
     def __init__(self, loss: Loss, region: Ellipsoid) -> None:
@@ -100,7 +113,10 @@ class SurfaceSearch:
         self._noise = self._pace = 0.0
 
     def _sample(self, count: int) -> None:
-        """Opposite points share a seed. A few repeats at the centre measure the noise."""
+        """Make up to `count` runs about the centre, store them, and update the estimate of noise.
+
+        Opposite points share a seed. A few repeats at the centre measure the noise.
+        """
         runner = self.loss.runner
         centre, _ = self.region
         repeats = max(2, count // 12)
@@ -119,7 +135,11 @@ class SurfaceSearch:
         self._values = np.r_[self._values, -values[sound]][-kept:]
 
     def _fit(self) -> tuple[Expansion, float, float]:
-        """A quadratic for minus the loss, the effective number of runs, and the residuals' sd."""
+        """Fit a quadratic to minus the loss, by weighted least squares on the nearby runs.
+
+        Returns the quadratic in standard coordinates, the effective number of runs, and the
+        standard deviation of the residuals.
+        """
         centre, root = self.region
         p = len(self.region.centre)
         z = np.linalg.solve(root, (self._points - centre).T).T
@@ -129,7 +149,7 @@ class SurfaceSearch:
         weights = 1 / (1 + distance[near] ** 4)
         columns = features(z[near])
         values = self._values[near]
-        # Where runs are too few for the curvature, the last one stands in.
+        # Where runs are too few for the curvature, the previous estimate of it stands in.
         last = (root.T @ self._hessian @ root)[np.triu_indices(p)]
         prior = np.r_[weights @ values / weights.sum(), np.zeros(p), last]
         ridge = np.diag(np.r_[np.full(p + 1, 1e-6), np.full(len(prior) - p - 1, 0.1 * p)])
@@ -173,7 +193,8 @@ class SurfaceSearch:
                 scale = (
                     _GROW if travelling else np.clip(np.sqrt(wanted / typical), _LEAST_SCALE, _GROW)
                 )
-            # Each axis goes half way, on the log scale, to the length that would round the bowl.
+            # Each axis goes half way, on the log scale, to the length that would make the
+            # curvature equal in all directions.
             stretch = scale * np.clip((typical / curvature) ** 0.25, 0.75, 1.33)
             centre = np.clip(self.region.at(step), 0, 1)
             self.region = Ellipsoid(centre, self.region.root @ axes * stretch).capped(_WIDEST)
@@ -184,13 +205,13 @@ class SurfaceSearch:
 class Found(NamedTuple):
     """The end of a search, in unit coordinates."""
 
-    iterates: Array
-    region: Ellipsoid  # about the minimum
-    settled: bool
+    iterates: Array  # (iterations, p), from the start
+    region: Ellipsoid  # its centre is the minimum
+    settled: bool  # whether the search had stopped moving
 
 
 def minimise(loss: Loss, start: Array, method: str) -> Found:
-    """Spend the budget on one of `METHODS`."""
+    """Minimise `loss` from `start` by one of `METHODS`, until the budget of calls is spent."""
     if method == "auto":
         surface = SurfaceSearch(loss, opening(loss, start))
         iterates = np.array([start, surface.region.centre, *surface])

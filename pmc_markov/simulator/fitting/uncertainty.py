@@ -1,7 +1,15 @@
-"""Uncertainty from one table of runs around the maximum, which can be scored against any data."""
+"""The uncertainty of a calibrated simulator, by a bootstrap or by Fisher information.
+
+A *run* is one output of the simulator, and its *score* is its pseudo-log-likelihood for a data set.
+Both methods use one table of runs around the maximum. It can be scored against any data, so
+refitting to a simulated data set needs no new runs.
+
+Points are in *unit coordinates*, in which each parameter's bounds are 0 and 1; p is the number of
+parameters. An ellipsoid's *standard coordinates* z stand for the point centre + root @ z.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,20 +21,20 @@ from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.simulator.fitting.runner import Loss
 from pmc_markov.simulator.fitting.search import step_in_box
 
-_MOST_SCORES = 300_000  # in one stage, of a log-likelihood that must be called for each pair
+_MOST_SCORES = 300_000  # in one stage, if the score needs a call for each data set and run
 
 
 class Scorer(NamedTuple):
-    """The data, `pairwise(data sets, runs)` log-likelihoods, and which runs count as data."""
+    """The observed data, and the way to score runs against any data set."""
 
     observed: Array
-    pairwise: Callable[[Array, Array], Array]
-    keep: Callable[[Array], Any] | None
-    quick: bool
+    pairwise: Callable[[Array, Array], Array]  # gives scores shaped (data sets, runs)
+    keep: Callable[[Array], bool] | None  # whether a run may stand in for the data
+    quick: bool  # whether `pairwise` works on many pairs at once
 
 
 class RunTable:
-    """Runs that did not fail, and their points in unit coordinates."""
+    """The runs that did not fail, and their points. `region` is the ellipsoid about the maximum."""
 
     def __init__(self, loss: Loss, scorer: Scorer, region: Ellipsoid) -> None:
         self.loss, self.scorer, self.region = loss, scorer, region
@@ -34,7 +42,11 @@ class RunTable:
         self.runs = np.zeros((0, *scorer.observed.shape))
 
     def add(self, region: Ellipsoid, count: int) -> tuple[Array, Array]:
-        """Run at `count` points of a region. Returns the points and runs that count as data."""
+        """Run the simulator at `count` random points of `region`, and add the runs to the table.
+
+        Returns the new points and runs that may stand in for data: those that passed `keep`, among
+        the first 4,000 that did not fail.
+        """
         runner, keep = self.loss.runner, self.scorer.keep
         points = reflected(region.at(runner.random.normal(size=(count, len(region.centre)))))
         runs = runner(self.loss.box.from_unit(points))
@@ -45,7 +57,11 @@ class RunTable:
         return points[kept], runs[kept]
 
     def scores(self, data: Array) -> tuple[Array, Array]:
-        """The runs' standard coordinates, and each data set's log-likelihood for each."""
+        """Score the table's runs against each of the data sets in `data`.
+
+        Returns the runs' standard coordinates (runs, p), and the scores (data sets, runs). A large
+        table is thinned first. A score that is not finite is replaced by that data set's worst.
+        """
         affordable = max(_MOST_SCORES // len(data), 10 * terms(len(self.region.centre)))
         most = 20_000 if self.scorer.quick else affordable
         rows = slice(None, None, -(-len(self.runs) // most))
@@ -55,16 +71,21 @@ class RunTable:
         return z, np.nan_to_num(np.where(np.isfinite(scores), scores, worst), posinf=0)
 
     def maxima(self, data: Array) -> Array:
-        """Each data set's maximum, by quadratics that follow it across the table."""
+        """Return the point that maximises the mean score of each data set, shaped (data sets, p).
+
+        It is found by steps on quadratics that are fitted to the table's scores. With up to four
+        parameters, these are refitted about the point as it moves.
+        """
         z, scores = self.scores(data)
         columns, p, found = features(z), z.shape[1], []
         whole = np.linalg.lstsq(columns, scores.T, rcond=None)[0].T
-        for solution, own in zip(whole, scores, strict=True):
+        for solution, set_scores in zip(whole, scores, strict=True):
             here = np.zeros(p)
             for radius in (3.0, 2.0, 2.0, 1.0, 1.0, 0.5):
                 if p <= 4 and radius < 3:  # with more parameters, no table is dense enough for this
                     weighted = columns.T / (1 + (((z - here) ** 2).sum(axis=1) / (2 * p + 4)) ** 4)
-                    solution = np.linalg.lstsq(weighted @ columns, weighted @ own, rcond=None)[0]
+                    moments = weighted @ set_scores
+                    solution = np.linalg.lstsq(weighted @ columns, moments, rcond=None)[0]
                 _, gradient, information = as_expansion(solution, p)
                 expansion = Expansion(0, gradient - information @ here, information)
                 about = Ellipsoid(self.region.at(here), self.region.root)
@@ -78,6 +99,7 @@ class RunTable:
 
 
 def _enough(data: Array, p: int) -> None:
+    """Raise a `ModelError` if there are too few simulated data sets for p parameters."""
     if len(data) < 10 + 2 * p:
         raise ModelError(
             f"Only {len(data)} runs near the maximum count as data. Loosen keep, or raise "
@@ -86,16 +108,18 @@ def _enough(data: Array, p: int) -> None:
 
 
 def _root(covariance: Array) -> Array:
+    """Return the Cholesky factor of `covariance`, after adding a small ridge."""
     ridge = np.diag(1e-18 + 1e-9 * np.diag(covariance))
     return np.linalg.cholesky(covariance + ridge)
 
 
 def bootstrap(table: RunTable) -> Array:
-    """Bias-corrected draws of the parameters, in unit coordinates.
+    """Return bias-corrected draws of the parameters, shaped (draws, p), in unit coordinates.
 
-    Runs at known parameters stand as data, and are refitted. The bias of a pseudo-likelihood
-    changes with the parameters, so the refits are regressed on them, and each residual is solved
-    for the parameters that would have given our own maximum. Three stages home in on those.
+    Runs at known parameters stand in for data, and are refitted. The bias of a pseudo-likelihood
+    changes with the parameters, so the refits are regressed on them. Each residual is then solved
+    for the parameters that would have given the maximum of the observed data. Three stages home in
+    on those parameters.
     """
     runner = table.loss.runner
     region = table.region
@@ -108,25 +132,30 @@ def bootstrap(table: RunTable) -> Array:
         table.add(around, count - count // 3)
         truths, data = (part[: max(sets, 10 * p)] for part in table.add(sources, count // 3))
         _enough(data, p)
-        ours, *refits = table.maxima(np.r_[[table.scorer.observed], data])
+        estimate, *refits = table.maxima(np.r_[[table.scorer.observed], data])
         unit, centre = sources.root, truths.mean(axis=0)
         x = np.linalg.solve(unit, (truths - centre).T).T
         y = np.linalg.solve(unit, (np.array(refits) - centre).T).T
         left, singular, right = np.linalg.svd(np.linalg.lstsq(x, y - y.mean(axis=0), rcond=None)[0])
         slope = left * np.maximum(singular, 0.05) @ right
         residuals = (y - y.mean(axis=0) - x @ slope) * np.sqrt(len(x) / (len(x) - p - 1))
-        gap = np.linalg.solve(unit, ours - centre) - y.mean(axis=0)
+        gap = np.linalg.solve(unit, estimate - centre) - y.mean(axis=0)
         draws = centre + (gap - residuals) @ np.linalg.inv(slope) @ unit.T
         inside = np.clip(draws, 0, 1)
         spread = np.atleast_2d(np.cov(inside.T)) + 0.01 * unit @ unit.T
         sources = Ellipsoid(np.median(inside, axis=0), 1.3 * _root(spread)).capped(0.25)
         reach = np.atleast_2d(np.cov(np.transpose(refits)))
-        around = Ellipsoid(ours, _root(1.5 * reach + 1.5 * region.root @ region.root.T)).capped(0.3)
+        around = Ellipsoid(estimate, _root(1.5 * reach + 1.5 * region.root @ region.root.T)).capped(
+            0.3
+        )
     return inside
 
 
 def fisher(table: RunTable) -> Array:
-    """The paper's Monte Carlo information: minus the mean Hessian of data from the maximum."""
+    """Return the Monte Carlo information of Alaeddini and Klein, (p, p), in unit coordinates.
+
+    It is minus the Hessian of the score, averaged over data sets simulated at the maximum.
+    """
     runner = table.loss.runner
     region = table.region
     p = len(table.region.centre)
@@ -144,7 +173,10 @@ MEASURES = {"bootstrap": bootstrap, "fisher": fisher}
 
 
 def measure(kind: str | None, table: RunTable) -> Array | None:
-    """One of `MEASURES`. If it fails that is only a warning, since the search was dear."""
+    """Return the result of the method in `MEASURES` that `kind` names, or None for no `kind`.
+
+    If the method fails, this warns and returns None, so that the expensive search is not lost.
+    """
     if kind is None:
         return None
     try:
