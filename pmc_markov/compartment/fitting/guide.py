@@ -1,6 +1,8 @@
-"""A Gaussian filter as a guide: smooth, cheap, and nearly right where counts are large.
+"""A Gaussian filter that steers the search for a particle filter's maximum likelihood.
 
-It only proposes points and gives a metric. No figure that users see comes from it.
+This *guide* is smooth, cheap, and nearly right where counts are large. It only proposes points and
+estimates curvature: no figure that users see comes from it. A *point* is a vector in the
+coordinates of an `Objective`, and an *expansion* is a value with its gradient and information.
 """
 
 import dataclasses
@@ -15,31 +17,32 @@ from pmc_markov.core.types import Array
 from pmc_markov.inference.optimise.differences import Stencil
 from pmc_markov.inference.optimise.trust_region import Expansion, maximise
 
-_STEP = 1e-4  # of central differences, which the lanes take all at once
-START_PRECISION = 0.04  # it keeps a flat direction within about five units of its start
+_STEP = 1e-4  # of central differences, whose points are all filtered in one call
+START_PRECISION = 0.04  # a weak pull: a flat direction moves about five units at most
 _MOST_STEPS = 60
-# It is trusted where its log-likelihood is within this of the filter's, and this much more a row.
+# The guide is trusted if its log-likelihood is within this of the particle filter's for each
+# series, plus this for each row.
 _AGREED, _AGREED_BY_ROW = 2.0, 0.06
 
 
 @dataclass(frozen=True)
 class Guide:
-    """It has the coordinates of `objective`, and leaves out its prior."""
+    """The approximate log-likelihood, in the coordinates of `objective` and without its prior."""
 
     objective: Objective
 
     @classmethod
     def of(cls, objective: Objective) -> Self | None:
-        """None if the likelihood has no approximation."""
+        """Return the guide of an objective, or None if its likelihood has no approximation."""
         return cls(objective) if objective.likelihood.approximation else None
 
     @property
     def approximation(self) -> Approximation:
-        """The likelihood's, which takes parameters on their own scale."""
+        """The likelihood's Gaussian approximation, which takes parameters on the user's scale."""
         return cast(Approximation, self.objective.likelihood.approximation)
 
     def on(self, objective: Objective) -> Self:
-        """The guide of another objective: other coordinates, or one of this one's series."""
+        """Return the guide of another objective, such as one for a single series."""
         return dataclasses.replace(self, objective=objective)
 
     def _predict(self, points: Array) -> tuple[Array, Array]:
@@ -47,17 +50,21 @@ class Guide:
         return self.approximation.predict(self.objective.space.theta(points))
 
     def __call__(self, points: Array) -> Array:
-        """The log-likelihood at each point."""
+        """Return the approximate log-likelihood at each row of `points`, shaped (points,)."""
         return summed_densities(*self._predict(points))
 
     @np.errstate(all="ignore")
     def expansion(self, point: Array) -> Expansion:
-        """With the expected information, which needs only first differences."""
+        """Return the approximate log-likelihood at a point, with its gradient and information.
+
+        The information is the expected one, which needs only first differences. The value is -inf
+        if the Gaussian filter fails at or beside the point.
+        """
         self.objective.check_time()
         size = len(point)
         if self.objective.is_grouped:
-            parts = self.objective.parts
-            return self.objective.added(self.on(part).expansion(point[own]) for part, own in parts)
+            each = (self.on(part).expansion(point[where]) for part, where in self.objective.parts)
+            return self.objective.added(each)
         stencil = Stencil.about(point, _STEP)
         residuals, sd = self._predict(stencil.points)
         values = summed_densities(residuals, sd)
@@ -76,9 +83,11 @@ class Guide:
     def maximum(
         self, start: Array, tilt: Array | None = None, penalty: Array | None = None
     ) -> tuple[Array, float]:
-        """A maximum of the guide, the prior and the linear term `tilt`; and its height.
+        """Maximise the guide plus the log prior from `start`, and return the point and the value.
 
-        `penalty` is the precision with which it is held to `start`.
+        `tilt` is the gradient of a linear term to add, which can correct the guide's slope to the
+        particle filter's. `penalty` is the precision matrix of a pull towards `start`. The value
+        includes both terms.
         """
         slope = np.zeros(len(start)) if tilt is None else tilt
         precision = START_PRECISION * np.eye(len(start)) if penalty is None else penalty
@@ -86,9 +95,8 @@ class Guide:
         def penalised(point: Array) -> Expansion:
             step = point - start
             pull = precision @ step
-            return self.with_prior(point).plus(
-                Expansion((slope - pull / 2) @ step, slope - pull, precision)
-            )
+            added = Expansion((slope - pull / 2) @ step, slope - pull, precision)
+            return self.with_prior(point).plus(added)
 
         if not len(start):
             return start, float(self(start[None])[0])
@@ -96,9 +104,12 @@ class Guide:
         return found.x, found.expansion.value
 
     def is_useful(self, point: Array, exact: float) -> bool:
-        """Whether to steer by it: filters are dear, and it agrees with one at a point."""
+        """Return whether a search should steer by this guide.
+
+        It should if particle filters are expensive, and the guide at `point` is close to `exact`,
+        the particle filter's log-likelihood there.
+        """
         ensemble = self.objective.ensemble
         allowed = _AGREED * len(ensemble.systems) + _AGREED_BY_ROW * len(ensemble.observed)
-        return bool(
-            self.objective.likelihood.cost > DEAR and abs(self(point[None])[0] - exact) < allowed
-        )
+        is_expensive = self.objective.likelihood.cost > DEAR
+        return bool(is_expensive and abs(self(point[None])[0] - exact) < allowed)

@@ -1,4 +1,10 @@
-"""The filter's log-likelihood as a noisy function of the parameters that a search moves."""
+"""The particle filter's log-likelihood, as a noisy function of the parameters that a search moves.
+
+`theta` is the vector of all the parameters on the user's scale. The *free scale* removes their
+bounds, by a log or a logit. A *point* has a coordinate for each parameter that is not held fixed:
+its value on the free scale, divided by its *unit*. An *expansion* is a value with its gradient and
+information.
+"""
 
 import contextlib
 import dataclasses
@@ -22,12 +28,13 @@ from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.inference.parameters import free_slope, from_free, off_bounds, to_free
 
 _PILOT_RUNS = 12  # enough to know a standard deviation within a fifth
-_DEAREST = 0.15  # seconds for one filter, when its particles are ours to choose
-_FEWEST_DEAR, _MOST = 1000, 50_000  # particles: always allowed, and never passed
-_FEWEST_AHEAD = 256  # in place of the former, for a filter that looks ahead
+_MOST_SECONDS = 0.15  # seconds for one filter, when its particles are ours to choose
+_FEWEST, _MOST = 1000, 50_000  # particles: the number always allowed, and the limit
+_FEWEST_AHEAD = 256  # in place of `_FEWEST`, for a filter that looks ahead
 _PRIOR_STEP = 1e-3
-_LOOK = 200  # particles that tell good parameters from bad
-# In learning a unit, the change in a row's log-likelihood that is felt: this, and this times noise.
+_LOOK = 200  # particles: enough to tell good parameters from bad
+# In learning a unit, a step is *felt* if it changes a typical row's log-likelihood by more than the
+# first of these, and by more than the second times the noise.
 _FELT, _ABOVE_NOISE = 0.5, 2.0
 _UNIT_SEEDS = 4
 _LOST = 2.0  # a filter whose rows are noisier has lost track, and is no reason to shorten a unit
@@ -39,7 +46,7 @@ class OutOfTime(Exception):
 
 @contextlib.contextmanager
 def searching(task: str) -> Iterator[Progress]:
-    """The setting for a search, which meets overflows and says what it is doing."""
+    """Report progress on `task`, with BLAS on one thread and NumPy's overflow warnings off."""
     with Progress(task, whole=True) as progress, serial_blas(), np.errstate(all="ignore"):
         yield progress
 
@@ -57,25 +64,28 @@ class Coordinates:
     unit: Array  # for all the parameters
 
     def theta(self, points: Array) -> Array:
-        """The parameters at some points, or at one."""
+        """Convert points (..., coordinates) to parameters on the user's scale (..., parameters)."""
         theta = np.tile(self.base, (*points.shape[:-1], 1))
         free = np.clip(points * self.unit[self.moving], -1e300, 1e300)
         theta[..., self.moving] = from_free(free, self.bounds[self.moving])
         return theta
 
     def point(self, theta: Array) -> Array:
-        """The reverse of `theta`. A value on a bound is moved just inside it."""
+        """Convert parameters to coordinates. A value on a bound is moved just inside it."""
         free = to_free(off_bounds(theta, self.bounds), self.bounds)
         return (free / self.unit)[..., self.moving]
 
     def slope(self, theta: Array) -> Array:
-        """(parameters, coordinates): the derivative of the former by the latter."""
+        """Return the Jacobian of the parameters at `theta`, shaped (parameters, coordinates)."""
         return np.diag(free_slope(theta, self.bounds) * self.unit)[:, self.moving]
 
 
 @dataclass(frozen=True)
 class Objective:
-    """`prior`, if any, maps rows of parameters to their log density on the free scale."""
+    """A noisy log-likelihood in a search's coordinates, with its random numbers and time limit.
+
+    `prior`, if any, maps rows of parameters to their log prior density on the free scale.
+    """
 
     likelihood: SeriesLikelihood
     space: Coordinates
@@ -101,42 +111,48 @@ class Objective:
 
     @functools.cached_property
     def parts(self) -> list[tuple[Self, Array]]:
-        """Each series' own objective, without the prior, and which of our coordinates it has."""
+        """For each series, its objective without the prior and the positions of its coordinates.
+
+        A series whose parameters are all held fixed is left out.
+        """
         space, parts = self.space, []
         coordinate = np.full(len(space.base), -1)
         coordinate[space.moving] = np.arange(self.size)
-        for k, own in enumerate(self.ensemble.positions):
-            if len(moving := np.flatnonzero(coordinate[own] >= 0)):
-                its_space = Coordinates(space.base[own], moving, space.bounds[own], space.unit[own])
-                changes = {"likelihood": self.likelihood.only(k), "space": its_space, "prior": None}
-                parts.append((dataclasses.replace(self, **changes), coordinate[own[moving]]))  # type: ignore[arg-type]
+        for k, used in enumerate(self.ensemble.positions):
+            if len(moving := np.flatnonzero(coordinate[used] >= 0)):
+                part_space = Coordinates(
+                    space.base[used], moving, space.bounds[used], space.unit[used]
+                )
+                alone = self.likelihood.only(k)
+                part = dataclasses.replace(self, likelihood=alone, space=part_space, prior=None)
+                parts.append((part, coordinate[used[moving]]))
         return parts
 
     @property
     def own_size(self) -> int:
         """The most coordinates that any one series has."""
-        return max((len(own) for _, own in self.parts), default=0)
+        return max((len(where) for _, where in self.parts), default=0)
 
     def added(self, expansions: Iterable[Expansion]) -> Expansion:
-        """The sum of one `Expansion` for each of `parts`."""
+        """Sum one expansion for each of `parts` into an expansion in all the coordinates."""
         value, gradient, information = 0.0, np.zeros(self.size), np.zeros((self.size,) * 2)
-        for (_, own), expansion in zip(self.parts, expansions, strict=True):
+        for (_, where), expansion in zip(self.parts, expansions, strict=True):
             value += expansion.value
-            gradient[own] += expansion.gradient
-            information[np.ix_(own, own)] += expansion.information
+            gradient[where] += expansion.gradient
+            information[np.ix_(where, where)] += expansion.information
         return Expansion(value, gradient, information)
 
     def moving_only(self, coordinates: Array, theta: Array) -> Self:
-        """This objective with all other coordinates held as they are at `theta`."""
+        """Return this objective in the given `coordinates` only, with the rest held at `theta`."""
         space = dataclasses.replace(self.space, base=theta, moving=self.space.moving[coordinates])
         return dataclasses.replace(self, space=space)
 
     def seed(self) -> int:
-        """A seed for a new filter."""
+        """Draw a seed for a new run of the filter."""
         return int(self.random.integers(SEEDS))
 
     def check_time(self) -> None:
-        """Raise `OutOfTime` if it is."""
+        """Raise `OutOfTime` if the deadline has passed."""
         if time.monotonic() > self.deadline:
             raise OutOfTime
 
@@ -145,11 +161,14 @@ class Objective:
         return self.moving_only(np.delete(np.arange(self.size), k), self.space.theta(point))
 
     def log_prior(self, points: Array) -> Array:
-        """Zero if there is no prior."""
+        """Return the log prior density at each row of `points`, or zeros if there is no prior."""
         return self.prior(self.space.theta(points)) if self.prior else np.zeros(len(points))
 
     def prior_expansion(self, point: Array) -> Expansion:
-        """By differences. The priors are independent, so the information is diagonal."""
+        """Return the log prior at a point, with its gradient and information by finite differences.
+
+        The priors are independent, so the information is diagonal.
+        """
         stencil = Stencil.about(point, _PRIOR_STEP)
         value = self.log_prior(stencil.points)
         slope, bend = np.nan_to_num(
@@ -158,7 +177,11 @@ class Objective:
         return Expansion(float(value[0]), slope, np.diag(np.maximum(bend, 0)))
 
     def rows(self, points: Array, particles: int, seed: int | None = None) -> Array:
-        """Each row's log-likelihood at each point: by independent filters, unless given a seed."""
+        """Run the filter at each point, and return the log-likelihoods by row: (points, rows).
+
+        The runs are independent, unless a `seed` is given for all to share. A row that no particle
+        explains gets a very low but finite value.
+        """
         self.check_time()
         seeds, rows = [seed or self.seed() for _ in points], []
         filters = self.likelihood.terms(self.space.theta(points), particles, seeds)
@@ -170,33 +193,31 @@ class Objective:
         return np.nan_to_num(rows, nan=UNEXPLAINED, neginf=UNEXPLAINED).clip(1e3 * UNEXPLAINED)
 
     def repeated(self, point: Array, particles: int, runs: int) -> Array:
-        """Independent values at one point, with the prior."""
+        """Return `runs` independent estimates of the log-likelihood plus log prior at a point."""
         values = self.rows(np.tile(point, (runs, 1)), particles).sum(axis=1)
         return values + self.log_prior(point[None])
 
     def noise(self, point: Array, particles: int) -> float:
-        """The standard deviation of the log-likelihood."""
-        return float(
-            np.nan_to_num(self.repeated(point, particles, _PILOT_RUNS).std(ddof=1), nan=1e3)
-        )
+        """Estimate the standard deviation of the filter's log-likelihood at a point."""
+        values = self.repeated(point, particles, _PILOT_RUNS)
+        return float(np.nan_to_num(values.std(ddof=1), nan=1e3))
 
-    def affordable(self, seconds: float = _DEAREST) -> int:
-        """The most particles that a filter may have."""
-        fewest = _FEWEST_AHEAD if self.likelihood.looks_ahead else _FEWEST_DEAR
+    def affordable(self, seconds: float = _MOST_SECONDS) -> int:
+        """Return the most particles that one run of the filter may have, given `seconds` for it."""
+        fewest = _FEWEST_AHEAD if self.likelihood.looks_ahead else _FEWEST
         return int(np.clip(seconds / self.likelihood.cost, fewest, _MOST))
 
     def quieted(self, theta: Array) -> Self:
         """This objective, with whichever filter has least noise for its cost near `theta`."""
-        likelihood = self.likelihood.quieted(theta, _FEWEST_DEAR)
+        likelihood = self.likelihood.quieted(theta, _FEWEST)
         return dataclasses.replace(self, likelihood=likelihood)
 
     def particles_for(self, point: Array, sd: float, least: int, most: int) -> int:
-        """The particles that bring the noise down to `sd`, within limits."""
+        """Return how many particles, from `least` to `most`, bring the noise at a point to `sd`."""
         count = _LOOK
         while count < most:  # few particles overstate the need, so go up tenfold at most
-            needed = int(
-                np.clip(count * (self.noise(point, count) / sd) ** 2, min(least, most), most)
-            )
+            excess = (self.noise(point, count) / sd) ** 2
+            needed = int(np.clip(count * excess, min(least, most), most))
             if needed <= 5 * count:
                 return needed
             count = min(10 * count, needed)
@@ -215,10 +236,11 @@ class Objective:
         plain, centre = dataclasses.replace(self, space=space), space.point(theta)
         seed = self.seed()
         runs = [plain.rows(centre[None], _LOOK, seed + k)[0] for k in range(_UNIT_SEEDS)]
-        noise = max(_typical(other - runs[0], np.inf) for other in runs[1:])
+        noise = max(_typical(repeat - runs[0], np.inf) for repeat in runs[1:])
         enough = max(_FELT, _ABOVE_NOISE * noise)
 
         def felt(k: int, step: float) -> bool:
+            """Return whether a step to either side in the k-th coordinate has an effect."""
             # A filter that now and then loses track would seem to feel any step, with one seed.
             sides = centre + np.outer([-step, step], np.arange(self.size) == k)
             return any(
@@ -242,20 +264,23 @@ class Objective:
     def _median_units(self, theta: Array) -> Array:
         """For each coordinate, the median of the units that its series learn by themselves."""
         units: list[list[float]] = [[] for _ in range(self.size)]
-        for part, own in self.moving_only(np.arange(self.size), theta).parts:
+        for part, where in self.moving_only(np.arange(self.size), theta).parts:
             learned = part.with_units(part.space.base).space
-            for k, unit in zip(own, learned.unit[learned.moving], strict=True):
+            for k, unit in zip(where, learned.unit[learned.moving], strict=True):
                 units[k].append(unit)
         return np.array([np.median(found) for found in units])
 
 
 def _typical(changes: Array, level: float) -> float:
-    """Their root mean square, in which none counts for more than ten times `level`."""
+    """Return the root mean square of `changes`, with each capped at ten times `level`."""
     return float(np.sqrt(np.mean(np.minimum(np.abs(changes), 10 * level) ** 2)))
 
 
 def _threshold(felt: Callable[[float], bool], step: float) -> float | None:
-    """The least step that is felt, within a factor of 2; None if there is none within 4^12."""
+    """Search from `step` for the least step for which `felt` is true, to within a factor of 2.
+
+    Returns None if `felt` does not change within a factor of 4^12 of `step`.
+    """
     first = felt(step)
     for _ in range(12):
         further = step / 4 if first else step * 4

@@ -1,6 +1,7 @@
-"""The profile likelihood of a fit, which may have been saved and loaded since its search.
+"""The profile likelihood of a particle-filter fit, which may have been saved and loaded.
 
-The other parameters follow the ridge outwards in steps, however far apart the values are.
+The *ridge* is the curve of the other parameters' best values as the profiled one moves. They follow
+it outwards from the maximum in short steps, however far apart the requested values are.
 """
 
 import numpy as np
@@ -16,12 +17,13 @@ from pmc_markov.inference.estimate import Estimate
 from pmc_markov.inference.optimise.profile import profile_table
 from pmc_markov.inference.parameters import Parameters, from_free, off_bounds, to_free
 
-_GRID = np.array([0.4, 0.8, 1.2, 1.6])  # by default, in reaches of the interval to each side
+_GRID = np.array([0.4, 0.8, 1.2, 1.6])  # default values, as multiples of the interval's reach
 _WIDEST = 3.0  # units: the reach that is used for an interval with no end
 _HIGHER = 0.5  # a rise above the maximum, beyond three standard errors, that is worth a warning
 
 
 def _tracer(objective: Objective, estimate: Estimate, particles: int) -> ProfileTracer:
+    """Rebuild the maximum in the objective's coordinates, and return a tracer that starts there."""
     space = objective.space
     inverse = np.linalg.pinv(space.slope(estimate.values))
     covariance = inverse @ estimate.covariance @ inverse.T
@@ -41,23 +43,29 @@ def profile(
     level: float,
     particles: int,
 ) -> pd.DataFrame:
-    """The table of `Fit.profile`. `interval` is the fit's own, which sets the default values."""
+    """Profile the parameter at `position`, and return the table of `Fit.profile`.
+
+    It is indexed by the parameter's values, and has the `log_likelihood` and its Monte Carlo error
+    `se`. If `values` is None, they are spread to either side by the fit's `interval`. A profile
+    that rises well above the fit's maximum gets a warning.
+    """
     space, name = objective.space, estimate.names[position]
     tracer = _tracer(objective, estimate, particles)
-    k, own = list(space.moving).index(position), space.bounds[position : position + 1]
+    k, bounds = list(space.moving).index(position), space.bounds[position : position + 1]
     unit, centre = space.unit[position], tracer.maximum.centre
     if values is None:
-        reach = np.clip(to_free(interval, own) / unit - centre[k], -_WIDEST, _WIDEST)
-        values = from_free(unit * (centre[k] + np.outer(reach, _GRID).ravel()), own)
+        reach = np.clip(to_free(interval, bounds) / unit - centre[k], -_WIDEST, _WIDEST)
+        values = from_free(unit * (centre[k] + np.outer(reach, _GRID).ravel()), bounds)
 
     def refit(value: float, trail: list[Array]) -> tuple[float, float, list[Array]]:
+        """Extend `trail` to `value`. Return the log-likelihood, its error and the new trail."""
         objective.progress.stage(f"{name} = {value:.4g}")
-        held = off_bounds(Parameters([name], own).check(np.array([value])), own)
+        held = off_bounds(Parameters([name], bounds).check(np.array([value])), bounds)
         trail = [*trail]
-        found = tracer.walk(k, trail, to_free(held, own)[0] / unit)
+        found = tracer.walk(k, trail, to_free(held, bounds)[0] / unit)
         # A mean of logs is too low by half their variance; a difference of two is not.
-        height = estimate.log_likelihood + found.height - tracer.top.height
-        return height, float(np.hypot(found.error, tracer.top.error)), trail
+        log_likelihood = estimate.log_likelihood + found.height - tracer.top.height
+        return log_likelihood, float(np.hypot(found.error, tracer.top.error)), trail
 
     table = profile_table(estimate, position, values, level, refit, [centre])
     rise = table["log_likelihood"] - 3 * table.get("se", 0) - estimate.log_likelihood

@@ -1,4 +1,11 @@
-"""Following the likelihood's ridge as one parameter moves: for profiles, and to check intervals."""
+"""Following a noisy likelihood's ridge as one parameter moves, for profiles and intervals.
+
+The *ridge* is the curve of the other parameters' best values, and a *trail* is the list of points
+visited along it. Points are in the coordinates of an `Objective`, whose *unit* is a large step. The
+*guide* is a cheap Gaussian approximation to the likelihood. The *root deviance* at a point is the
+square root of twice its log-likelihood's fall from the maximum, and is 1.96 at the end of a 95%
+interval.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,20 +19,20 @@ from pmc_markov.compartment.fitting.response_surface import Effort, NoisyMaximum
 from pmc_markov.core.types import Array
 
 _CRITICAL = 1.96  # intervals are checked at the ends of the 95% one
-_RUNS, _DEAR_RUNS = 8, 3  # filters for one height
+_RUNS, _FEW_RUNS = 8, 3  # runs of the filter at one point: with refitting, and without
 _CHECKING_SECONDS = 20.0  # as `System.cost` estimates them, for refitting at all the ends
 _CLOSE = 0.15  # an interval that is too short by less than this share is left as it is
 _HALVINGS = 3  # of a stride that has overshot the end by far
 _LONGEST_STRIDE = 1.0  # units: a longer one could lose a curved ridge
 _FLAT_ERROR = 1.0  # units: where the curvature says more, the ends are sought from this
 _FURTHEST = 6.0  # units: an interval that is still open so far out is taken to have no end
-_LOST = 4.0  # in log-likelihood
-_SURE = 1.5  # standard errors by which an end must lie below the top
+_LOST = 4.0  # a run whose log-likelihood is further below the median has lost track
+_SURE = 1.5  # standard errors by which an end must lie below the maximum
 _CLIFF = 4.0  # a fall of so many times what a quadratic says is a sign of a ridge that was lost
 
 
 class ProfilePoint(NamedTuple):
-    """A point on the ridge, its mean log-likelihood, and that mean's Monte Carlo error."""
+    """A point on the ridge, its mean log-likelihood `height`, and that mean's Monte Carlo error."""
 
     point: Array
     height: float
@@ -34,9 +41,11 @@ class ProfilePoint(NamedTuple):
 
 @dataclass(frozen=True)
 class ProfileTracer:
-    """`refits` says whether the other parameters climb the filter's likelihood at each step.
+    """Walks along the ridge from a maximum, and measures the log-likelihood on the way.
 
-    If not, they follow the guide; or, with none, a straight line. Then heights are lower bounds.
+    `refits` says whether the other parameters maximise the filter's likelihood at each step. If
+    not, they follow the guide; or, with none, a straight line. The log-likelihoods are then lower
+    bounds on the profile.
     """
 
     objective: Objective
@@ -46,6 +55,7 @@ class ProfileTracer:
     refits: bool
 
     def _measured(self, point: Array, runs: int) -> ProfilePoint:
+        """Average the log-likelihood, with any log prior, over `runs` runs of the filter."""
         values = self.objective.repeated(point, self.particles, runs)
         # A filter that has lost track is far too low, and would swamp the others.
         values = np.maximum(values, np.median(values) - _LOST)
@@ -53,19 +63,19 @@ class ProfileTracer:
 
     @cached_property
     def top(self) -> ProfilePoint:
-        """Every height is compared with this one, so it gets more runs."""
+        """The log-likelihood at the maximum. It gets more runs, as every fall depends on it."""
         return self._measured(self.maximum.centre, 2 * _RUNS)
 
     @cached_property
     def covariance(self) -> Array:
-        """A flat direction counts as a few units wide."""
+        """The covariance at the maximum, in which a flat direction counts as a few units wide."""
         return np.linalg.inv(
             self.maximum.information + np.eye(self.objective.size) / _FURTHEST**2 * 4
         )
 
     @cached_property
     def _tilt(self) -> Array:
-        """What makes the guide level at the filter's maximum."""
+        """The slope to add to the guide, so that its gradient is zero at the filter's maximum."""
         return -self.guide.expansion(self.maximum.centre).gradient if self.guide else np.zeros(0)
 
     def _refitted(self, k: int, point: Array) -> Array:
@@ -82,7 +92,10 @@ class ProfileTracer:
         return np.insert(others, k, point[k])
 
     def walk(self, k: int, trail: list[Array], value: float) -> ProfilePoint:
-        """Go on from the end of `trail` until the k-th coordinate is `value`. The trail grows."""
+        """Follow the ridge from the end of `trail` until the k-th coordinate is `value`.
+
+        The points on the way are appended to `trail`. Returns the last, with its log-likelihood.
+        """
         sd = np.sqrt(self.covariance[k, k])
         while (left := value - trail[-1][k]) != 0:
             here = trail[-1]
@@ -94,12 +107,13 @@ class ProfileTracer:
             point = here + heading / heading[k] * np.clip(left, -longest, longest)
             point[k] = value if abs(left) <= longest else point[k]
             trail.append(self._refitted(k, point))
-        return self._measured(trail[-1], _RUNS if self.refits else _DEAR_RUNS)
+        return self._measured(trail[-1], _RUNS if self.refits else _FEW_RUNS)
 
     def _stretch(self, k: int, reach: float) -> float:
-        """By what factor one end of an interval, `reach` from the centre, must be moved out.
+        """Return the factor by which an interval's end, `reach` from the centre, must move out.
 
-        It is NaN if the likelihood falls so steeply that the ridge may have been lost.
+        It is 1 if the end is far enough out already, and infinite if the interval has no end on
+        that side. It is NaN if the likelihood falls so steeply that the ridge may have been lost.
         """
         trail, centre = [self.maximum.centre], self.maximum.centre[k]
         # Factors, each with its root deviance: the last within the end, and the first past it.
@@ -129,12 +143,17 @@ class ProfileTracer:
                 return inside[0] + (outside[0] - inside[0]) * min(share, 1.25)
 
     def errors(self, k: int, se: float) -> Array:
-        """For the lower end of an interval and the upper: the standard error that would give it."""
+        """Check both ends of the k-th coordinate's 95% interval against the profile.
+
+        `se` is the standard error from the curvature. Returns two standard errors, which would give
+        the profile's lower end and its upper end. Each may be infinite if there is no end, or NaN
+        if the ridge was lost.
+        """
         se = min(se, _FLAT_ERROR)
         return se * np.array([self._stretch(k, side * _CRITICAL * se) for side in (-1, 1)])
 
 
 def can_refit(objective: Objective, particles: int) -> bool:
-    """Whether it is cheap enough to climb again at both ends of every interval."""
+    """Return whether it is cheap enough to maximise again at both ends of every interval."""
     filters = 2 * objective.size * 3 * Effort.light(objective, particles).points
     return filters * particles / 2 * objective.likelihood.cost < _CHECKING_SECONDS

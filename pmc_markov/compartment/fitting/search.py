@@ -1,7 +1,9 @@
 """Finding the maximum of a likelihood that a particle filter can only estimate.
 
-The search learns each parameter's unit. It gets near the top by the guide if that agrees with the
-filter there, and else by iterated filtering. Then it climbs the filter's own likelihood.
+The search first learns each parameter's *unit*, a step that changes the predictions by about a
+factor of e. It gets near the maximum by the *guide*, a cheap Gaussian approximation, if that agrees
+with the filter there, and else by iterated filtering. Then it climbs the filter's likelihood, by
+fitting quadratics to noisy values (a response surface).
 """
 
 import contextlib
@@ -26,13 +28,13 @@ from pmc_markov.inference.optimise.starts import scattered
 ROUGH, BLIND = 0.3, 1.5  # in units: how far off a user's start may be, and the default one
 _GUIDED_STARTS = 4
 _MISLED = 3.0  # a guide is dropped if its maximum proves this many times `_slack` too low
-_HEATS = (4, 6)  # filters for each round's result, and then for each of the better half
+_HEATS = (4, 6)  # runs of the filter for each round's result, and then for each of the better half
 _QUIET, _FEWEST = 0.2, 1000  # the noise wanted of the climb's filters, and their least particles
 
 
 @dataclass
 class Search:
-    """What has been found so far. It can be read at any moment, as when time runs out."""
+    """A search and its best result so far, which can be read even if time runs out."""
 
     objective: Objective
     theta: Array
@@ -42,17 +44,21 @@ class Search:
     guide: Guide | None = None  # only if it is trusted
     timed_out: bool = False
 
-    def _height(self, theta: Array) -> float:
+    def _log_density(self, theta: Array) -> float:
+        """Return a quick estimate of the log-likelihood plus any log prior at `theta`."""
         point = self.objective.space.point(theta)
         return float(self.objective.repeated(point, _FEWEST, 2).mean())
 
     @property
     def _slack(self) -> float:
-        """What is lost by being about a standard error off in each parameter."""
+        """Roughly, the log-likelihood lost by being a standard error off in each parameter."""
         return self.objective.size / 2 + 1
 
     def _by_guide(self) -> None:
-        """Go to the guide's maximum if the filter prefers that, and trust it if they agree."""
+        """Move to the guide's maximum unless the filter finds it clearly worse than `theta`.
+
+        The guide is kept for later stages if it agrees with the filter there.
+        """
         objective = self.objective
         if (guide := Guide.of(objective)) is None:
             return
@@ -63,20 +69,26 @@ class Search:
         theta = objective.space.theta(point)
         if not np.isfinite(value):
             return
-        height, before = self._height(theta), self._height(self.theta)
-        if height > before - self._slack:
+        after, before = self._log_density(theta), self._log_density(self.theta)
+        if after > before - self._slack:
             self.theta = theta
-            exact = height - objective.log_prior(point[None])[0]
+            exact = after - objective.log_prior(point[None])[0]
             self.guide = guide if guide.is_useful(point, exact) else None
 
     def _by_iterating(self) -> None:
+        """Move `theta` by iterated filtering, unless that ends lower than it began."""
         space, start = self.objective.space, self.theta
         for point in iterated.iterate(self.objective, space.point(start), self.scatter):
             self.theta = space.theta(point)
-        if self._height(self.theta) < self._height(start):
+        if self._log_density(self.theta) < self._log_density(start):
             self.theta = start
 
     def _by_response_surface(self, particles: int | None, rough: bool) -> None:
+        """Climb the filter's likelihood from `theta`, and set `maximum` after each round.
+
+        If `particles` is None, their number is chosen from the noise. If the guide proves to have
+        misled the search, it is dropped and the search goes back to iterated filtering.
+        """
         self.objective.progress.stage("measuring the noise")
         self.objective = objective = self.objective.quieted(self.theta).with_units(self.theta)
         self.guide = guide = self.guide and self.guide.on(objective)
@@ -96,7 +108,7 @@ class Search:
             centres.append(maximum.centre)
             self.maximum, self.theta = maximum, objective.space.theta(maximum.centre)
             if guide and maximum.gain > _MISLED * self._slack:
-                self.guide = None  # it agreed with the filter at its own maximum only by chance
+                self.guide = None  # it agreed with the filter at its maximum only by chance
                 self._by_iterating()
                 self._by_response_surface(particles, rough)
                 return
@@ -105,7 +117,10 @@ class Search:
             self._keep_best(np.array([*centres, np.mean(centres[1:], axis=0)]))
 
     def _keep_best(self, centres: Array) -> None:
-        """Guided rounds stop at a budget, so noise may have made the last step a bad one."""
+        """Compare the rounds' `centres` by fresh runs of the filter, and move to the best.
+
+        Guided rounds stop at a budget, so noise may have made the last step a bad one.
+        """
         assert self.maximum is not None
         objective = self.objective
         objective.progress.stage("comparing the rounds")
@@ -116,13 +131,14 @@ class Search:
             totals += repeats * objective.log_prior(centres)
             better = np.argsort(-totals)[: len(centres) // 2 + 1]
             centres, totals = centres[better], totals[better]
-        self.maximum, self.theta = (
-            self.maximum._replace(centre=centres[0]),
-            objective.space.theta(centres[0]),
-        )
+        self.maximum = self.maximum._replace(centre=centres[0])
+        self.theta = objective.space.theta(centres[0])
 
     def run(self, particles: int | None, rough: bool = False) -> None:
-        """Search from `theta` until done or out of time. `rough` is enough to start chains from."""
+        """Search from `theta` until done or out of time, and leave the result in this object.
+
+        With `rough`, it does only enough to start MCMC chains from.
+        """
         self.timed_out = True
         with contextlib.suppress(OutOfTime):
             self.objective.progress.stage("learning each parameter's scale")
@@ -137,11 +153,11 @@ class Search:
 
     @property
     def root(self) -> Array:
-        """(parameters, coordinates): the maximum's axes, on the parameters' own scale."""
+        """A square root of the covariance on the user's scale, shaped (parameters, coordinates)."""
         assert self.maximum is not None
         return self.objective.space.slope(self.theta) @ self.maximum.root
 
     @property
     def untimed(self) -> Objective:
-        """The objective, for the little that must be done after the time is up."""
+        """The objective with no deadline, for the little that must be done after the time is up."""
         return dataclasses.replace(self.objective, deadline=np.inf)

@@ -1,1 +1,1 @@
-"""Finding a maximum, and measuring the likelihood about it."""
+"""Finding the maximum of a likelihood or the mode of a posterior, and measuring its shape there."""

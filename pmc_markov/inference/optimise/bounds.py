@@ -1,6 +1,7 @@
 """Keeping a search within bounds that its maximum may lie on.
 
-A parameter that only nears its bound is searched on the free scale of `parameters` instead.
+A parameter that can only approach its bound is searched on a log or logit scale instead, which
+`inference.parameters` provides.
 """
 
 from dataclasses import dataclass
@@ -12,7 +13,11 @@ from pmc_markov.inference.optimise.trust_region import Differentiable, Expansion
 
 
 def walled(objective: Differentiable, bounds: Array, stiffness: float) -> Differentiable:
-    """`objective` within (parameters, 2) bounds. Outside, its slope goes on, less a quadratic."""
+    """Extend `objective` beyond its (parameters, 2) bounds, so that any optimiser can climb it.
+
+    Within the bounds the new function is unchanged. Outside, it goes on with the slope at the
+    nearest point within them, less a quadratic penalty of curvature `stiffness`.
+    """
     low, high = bounds.T
 
     def extended(z: Array) -> Expansion:
@@ -30,7 +35,11 @@ def walled(objective: Differentiable, bounds: Array, stiffness: float) -> Differ
 
 @dataclass(frozen=True)
 class Box:
-    """Coordinates in which the bounds are 0 and 1. Without bounds, 1 is four typical sizes."""
+    """A map from parameters to *unit coordinates*, in which their bounds are 0 and 1.
+
+    A parameter that lacks a bound is 0 at its start, and a step of 1 is four times its size there,
+    or at least 4. `logged` marks the parameters that are mapped on the log scale.
+    """
 
     bounds: Array
     origin: Array
@@ -39,7 +48,11 @@ class Box:
 
     @classmethod
     def around(cls, bounds: Array, start: Array, logarithms: bool = False) -> "Box":
-        """With `logarithms`, a positive range that spans a factor of 8 is taken on that scale."""
+        """Return the box for some (parameters, 2) bounds and a starting point.
+
+        With `logarithms`, a positive range that spans a factor of 8 or more is taken on the log
+        scale.
+        """
         low, high = bounds.T
         closed = np.isfinite(bounds).all(axis=1)
         logged = closed & (low > 0) & (high >= 8 * low) & logarithms
@@ -48,21 +61,21 @@ class Box:
         return cls(bounds, np.where(closed, low, start), width, logged)
 
     def to_unit(self, x: Array) -> Array:
-        """Unit coordinates, from values on the user's scale."""
+        """Convert values on the user's scale to unit coordinates."""
         scaled = np.log(x, where=self.logged, out=np.array(x, dtype=float))
         return (scaled - self.origin) / self.width
 
     def from_unit(self, u: Array) -> Array:
-        """To the user's scale, within the bounds."""
+        """Convert unit coordinates to values on the user's scale, clipped to the bounds."""
         x = self.origin + self.width * u
         return np.clip(np.exp(x, where=self.logged, out=x), *self.bounds.T)
 
     def clip(self, u: Array, margin: float = 0.0) -> Array:
-        """At least `margin` inside the bounds."""
+        """Clip unit coordinates so that they are at least `margin` inside the bounds."""
         low, high = self.to_unit(self.bounds.T)
         return np.clip(u, low + margin, high - margin)
 
 
 def reflected(u: Array) -> Array:
-    """Points folded back into the unit cube."""
+    """Fold points back into the unit cube, by reflecting them in its faces."""
     return 1 - np.abs(u % 2 - 1)

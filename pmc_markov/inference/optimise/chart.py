@@ -1,4 +1,8 @@
-"""Coordinates in which to survey a noisy likelihood, and points scattered in them."""
+"""Local coordinates in which to survey a noisy likelihood, and points scattered in them.
+
+A *chart* is such a system of coordinates. Its *unit* along each axis is about a standard error. A
+search makes a new chart in each round, as it learns where the maximum is and what shape it has.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +14,7 @@ from pmc_markov.core.types import Array
 
 # The spread of the points, in the chart's units. A wider one has less noise but more bias.
 RADIUS = 0.7
-_FURTHEST = 2.5  # times that, along any one axis
+_FURTHEST = 2.5  # the furthest that a point goes along any one axis, in multiples of `RADIUS`
 _FIRST_SPREAD = 0.05  # as a share of each parameter's size
 _WIDEST_LOG, _WIDEST_SHARE = 0.5, 0.25  # spreads: on the log scale, and between two bounds
 _MOST_GROWTH, _MOST_SHRINKAGE = 2.0, 5.0  # of a unit, from one round to the next
@@ -21,8 +25,8 @@ class Chart:
     """Coordinates about a centre, in which the likelihood is nearly a standard normal.
 
     A parameter that is well above its lower bound is *scaled* by its logarithm, which straightens
-    the ridges of products such as a rate times a share. Others keep their own scale, so that a
-    maximum may lie on a bound.
+    the ridges of products such as a rate times a share. Others keep the user's scale, so that
+    a maximum may lie on a bound.
     """
 
     centre: Array
@@ -33,21 +37,21 @@ class Chart:
 
     @classmethod
     def first(cls, centre: Array, bounds: Array, moving: Array) -> Self:
-        """A chart for when nothing is known of the likelihood's shape."""
+        """Return a narrow chart about `centre`, for when the likelihood's shape is unknown."""
         low, high = bounds[moving].T
         size = np.minimum(np.maximum(np.abs(centre[moving]), 1.0), high - low)
         logged = np.isfinite(low) & (centre[moving] > low)
-        return cls(
-            centre, bounds, moving, logged, np.diag(_FIRST_SPREAD * np.where(logged, 1, size))
-        )
+        root = np.diag(_FIRST_SPREAD * np.where(logged, 1, size))
+        return cls(centre, bounds, moving, logged, root)
 
     @np.errstate(all="ignore")
     def _scaled(self, thetas: Array) -> Array:
+        """Return the moving parameters, each `logged` one as the log of its gap to its bound."""
         moving = thetas[..., self.moving]
         return np.where(self.logged, np.log(moving - self.bounds[self.moving, 0]), moving)
 
     def stretch(self, thetas: Array) -> Array:
-        """The derivative of each moving parameter by its scaled self."""
+        """Return the derivative of each moving parameter with respect to its scaled value."""
         return np.where(self.logged, thetas[..., self.moving] - self.bounds[self.moving, 0], 1.0)
 
     @cached_property
@@ -56,11 +60,14 @@ class Chart:
         return np.linalg.inv(self.root)
 
     def coordinates(self, thetas: Array) -> Array:
-        """The coordinates of some rows of parameters, or of one row."""
+        """Convert parameters (..., parameters) to this chart's coordinates (..., moving)."""
         return (self._scaled(thetas) - self._scaled(self.centre)) @ self.inverse.T
 
     def scatter(self, count: int, random: np.random.Generator) -> Array:
-        """Rows of parameters about the centre, in opposite pairs, and all within the bounds."""
+        """Draw about `count` points in opposite pairs about the centre, reflected into the bounds.
+
+        They are returned as parameters, shaped (points, parameters).
+        """
         normals = random.standard_normal((count // 2, len(self.moving))).clip(-_FURTHEST, _FURTHEST)
         points = self._scaled(self.centre) + RADIUS * np.r_[normals, -normals] @ self.root.T
         ends, covariance = self._scaled(self.bounds.T), self.root @ self.root.T
@@ -88,7 +95,11 @@ class Chart:
         return replace(self, root=self.root / _MOST_GROWTH**2)
 
     def moved(self, centre: Array, information: Array) -> Self:
-        """A chart about a new centre, with units from the information that this one measured."""
+        """Return a chart about a new centre, whose units follow a newly measured `information`.
+
+        That matrix is in this chart's coordinates. A unit can grow or shrink only so much at a
+        time.
+        """
         curvatures, axes = np.linalg.eigh(information)
         root = self.root @ axes / np.sqrt(curvatures.clip(_MOST_GROWTH**-2, _MOST_SHRINKAGE**2))
         before, (low, high) = self.stretch(self.centre), self.bounds[self.moving].T

@@ -10,7 +10,11 @@ from pmc_markov.core.types import Array
 
 @dataclass(frozen=True)
 class Stencil:
-    """A point and a step to each side of it along some axes. The caller evaluates the rows."""
+    """The points for finite differences: a centre, and a step to each side along some axes.
+
+    The caller evaluates its function at `points` or `sides`, and passes the values back to get
+    derivatives. `ahead` and `behind` have the steps' lengths, shaped (axes,).
+    """
 
     centre: Array
     axes: Array  # (axes, coordinates): rows of the identity
@@ -21,7 +25,7 @@ class Stencil:
     def about(
         cls, x: Array, step: Array | float, bounds: Array | None = None, which: Array | None = None
     ) -> Self:
-        """Steps along the axes `which`, or all. One that would cross `bounds` stops at them."""
+        """Return the stencil at `x` along the axes `which`, or all. Steps stop at any `bounds`."""
         low, high = (np.tile([-np.inf, np.inf], (len(x), 1)) if bounds is None else bounds).T
         ahead, behind = np.clip(step, low - x, high - x), np.clip(step, x - high, x - low)
         chosen = slice(None) if which is None else which
@@ -29,24 +33,27 @@ class Stencil:
 
     @property
     def sides(self) -> Array:
-        """The points ahead of the centre, and then those behind it."""
+        """The points ahead of the centre and then those behind it: (2 * axes, coordinates)."""
         return (
             self.centre + np.r_[self.axes * self.ahead[:, None], -self.axes * self.behind[:, None]]
         )
 
     @property
     def points(self) -> Array:
-        """The centre, and then `sides`."""
+        """The centre and then `sides`, shaped (1 + 2 * axes, coordinates)."""
         return np.r_[[self.centre], self.sides]
 
     def slopes(self, values: Array) -> Array:
-        """(axes, ...): first derivatives, from a function's values at `sides` or `points`."""
+        """Return first derivatives (axes, ...), from a function's values at `sides` or `points`."""
         ahead, behind = np.split(values[len(values) % 2 :], 2)
         width = self.ahead + self.behind
         return (ahead - behind) / np.where(width, width, 1).reshape(-1, *[1] * (values.ndim - 1))
 
     def bends(self, values: Array) -> Array:
-        """Minus the second derivative along each axis, from values at `points` with no bounds."""
+        """Return minus the second derivative along each axis, from the values at `points`.
+
+        The steps to both sides must be equal, so the stencil must not have been cut by bounds.
+        """
         ahead, behind = np.split(values[1:], 2)
         return (2 * values[0] - ahead - behind) / self.ahead**2
 

@@ -2,10 +2,12 @@
 
 Estimates of the value and of the gradient are made at points scattered about the centre, each with
 a new seed. One weighted regression on all of them gives the slope and the information. Each kind of
-estimate counts by its own precision, so where a gradient is mostly noise the values take over.
+estimate is weighted by its precision, so where a gradient is mostly noise the values take over.
 
 The regression has cubic and quartic terms too, shrunk by as much as the estimates allow. Without
 them the information would be a mean over the points, and not that at the centre.
+
+The work is done in the coordinates of a `Chart`, whose unit is about a standard error.
 """
 
 import itertools
@@ -32,7 +34,7 @@ _USUAL_DERIVATIVE = 0.3  # the size expected of a higher derivative, before the 
 
 
 class Estimates(NamedTuple):
-    """Independent estimates of a log-likelihood, each at its own row of parameters."""
+    """Independent estimates of a log-likelihood and its gradient, one at each row of `thetas`."""
 
     thetas: Array  # (points, parameters)
     values: Array  # (points,): -inf where the estimate failed
@@ -45,13 +47,13 @@ class Estimates(NamedTuple):
 
 @dataclass(frozen=True)
 class LocalQuadratic:
-    """value + slope.z - z.information.z / 2, in a chart's coordinates z."""
+    """The function value + slope @ z - z @ information @ z / 2, in a chart's coordinates z."""
 
     chart: Chart
     value: float
     slope: Array
     information: Array
-    roughness: Array  # like the information, but from the squares of the third derivatives
+    roughness: Array  # (coordinates, coordinates): from the squares of the third derivatives
     misfit: float  # the standard deviation of the estimated values about it
     # Draws of the Monte Carlo error in the slope, and in the information.
     slope_errors: Array  # (replicates, coordinates)
@@ -59,13 +61,15 @@ class LocalQuadratic:
 
     @cached_property
     def _convexity(self) -> float:
+        """The strongest upward curvature in any direction, or 0 if the quadratic is concave."""
         return max(0.0, -float(np.linalg.eigvalsh(self.information)[0]))
 
     def at(self, theta: Array, reach: float | None) -> tuple[float, Array]:
-        """The value, and the gradient by all the parameters.
+        """Return the value at the parameters `theta`, and the gradient with respect to them.
 
-        Far from the centre it bends down, by enough to have a maximum. Given a `reach`, it bends
-        so steeply at that distance that a search cannot go much further.
+        The value is -inf outside the bounds. Far from the centre the function bends down, by enough
+        to have a maximum. Given a `reach`, it bends so steeply at that distance that a search
+        cannot go much further.
         """
         chart, gradient = self.chart, np.zeros(len(theta))
         z = chart.coordinates(theta)
@@ -84,10 +88,10 @@ class LocalQuadratic:
         return self.value + (self.slope - pull / 2) @ z - stiffness * beyond**2 / 2, gradient
 
     def doubts(self, covariance: Array) -> tuple[float, float]:
-        """What the Monte Carlo error does to a posterior whose parameters have this covariance.
+        """Measure what the Monte Carlo error does to a posterior with this covariance.
 
-        Returns the height that is expected to be lost at the mode, and the largest relative error
-        of a standard error.
+        Returns the log density that is expected to be lost by misplacing the mode, and the largest
+        relative error of a standard error.
         """
         chart = self.chart
         stretch = chart.stretch(chart.centre)
@@ -99,12 +103,12 @@ class LocalQuadratic:
 
 
 def term_count(size: int, degree: int = 2) -> int:
-    """How many terms a polynomial in so many coordinates has."""
+    """Return the number of terms in a polynomial of this degree in `size` coordinates."""
     return math.comb(size + degree, degree)
 
 
 def _taylor_terms(z: Array) -> tuple[Array, Array]:
-    """The terms of a Taylor series at some points, and the degree of each term.
+    """Return the terms of a Taylor series at the points `z`, and the degree of each term.
 
     The first is shaped (points, 1 + coordinates, terms): what a term's coefficient adds to the
     value, and to each slope. The coefficients are the derivatives at zero, lowest first.
@@ -126,10 +130,13 @@ def _taylor_terms(z: Array) -> tuple[Array, Array]:
 
 
 def _regress(features: Array, degrees: Array, responses: Array) -> tuple[Array, Array, Array]:
-    """The coefficients, a root of their covariance, and the noise in each kind of response.
+    """Regress `responses` (points, kinds) on `features` (points, kinds, terms).
 
-    `responses` is (points, kinds). Each kind is weighted by its residual variance, and an outlying
-    point less. Terms above the second degree have a normal prior, whose spread is learned too.
+    Returns the coefficients, a square root of their covariance, and the standard deviation of the
+    noise in each kind of response. The kinds are the value and then each slope.
+
+    Each kind is weighted by its residual variance, and an outlying point less. Terms above the
+    second degree have a normal prior, whose spread is learned too.
     """
     count, kinds, size = features.shape
     noise, trust, spread = np.ones(kinds), np.ones(count), np.where(degrees > 2, 1.0, np.inf)
@@ -148,9 +155,9 @@ def _regress(features: Array, degrees: Array, responses: Array) -> tuple[Array, 
         noise = np.maximum(np.sqrt(squares / np.maximum(freedom, 1)), _LEAST_NOISE)
         trust = _OUTLYING / np.maximum(np.abs(residuals / noise).max(axis=1), _OUTLYING)
         determined = 1 - (root**2).sum(axis=1) / spread**2  # the share that is not from the prior
-        for own in (degrees == degree for degree in range(3, degrees.max() + 1)):
-            squared = coefficients[own] @ coefficients[own] + _USUAL_DERIVATIVE**2
-            spread[own] = np.sqrt(squared / (determined[own].sum() + 1))
+        for chosen in (degrees == degree for degree in range(3, degrees.max() + 1)):
+            squared = coefficients[chosen] @ coefficients[chosen] + _USUAL_DERIVATIVE**2
+            spread[chosen] = np.sqrt(squared / (determined[chosen].sum() + 1))
         # A ridge that curves with a third derivative c has a fourth of 3 c^2 along its tangent.
         # That one is hard to tell from the information, so it must never be shrunk away.
         curving = 3 * (coefficients[degrees == 3] ** 2).max(initial=0)
@@ -168,7 +175,11 @@ def _unpacked(coefficients: Array, size: int) -> tuple[Array, Array]:
 
 
 def _roughness(third: Array, size: int) -> Array:
-    """Half the sum over j and k of c[i, j, k] c[l, j, k], from the distinct third derivatives c."""
+    """Return a matrix that is large in the directions where a function is far from quadratic.
+
+    Its entry (i, l) is half the sum over j and k of c[i, j, k] c[l, j, k], where c has the third
+    derivatives. `third` lists the distinct ones.
+    """
     cube = np.zeros((size,) * 3 if len(third) else (size, 1))
     for derivative, term in zip(
         third, itertools.combinations_with_replacement(range(size), 3), strict=False
@@ -181,7 +192,11 @@ def _roughness(third: Array, size: int) -> Array:
 def fit_quadratic(
     chart: Chart, estimates: Estimates, random: np.random.Generator
 ) -> LocalQuadratic:
-    """The quadratic at a chart's centre, from some finite estimates. `random` draws its errors."""
+    """Fit the quadratic at a chart's centre to estimates whose values are all finite.
+
+    Their gradients are used too, unless any is missing. `random` draws the replicates of the Monte
+    Carlo error.
+    """
     size = len(chart.moving)
     features, degrees = _taylor_terms(chart.coordinates(estimates.thetas))
     slopes = (estimates.gradients[:, chart.moving] * chart.stretch(estimates.thetas)) @ chart.root

@@ -1,4 +1,8 @@
-"""The mode and the information of a log density whose gradient alone is known."""
+"""Finding the mode of a log density that has a gradient but no Hessian.
+
+The information, which is minus the Hessian, comes from finite differences of the gradient. It is
+measured in *units*: each coordinate's standard error, were the others known.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -29,14 +33,17 @@ class DensityMode(NamedTuple):
     converged: bool
 
     def root(self, flat_length: float = FLAT**-0.5) -> Array:
-        """A root of the covariance, in which a flat direction has this length in units."""
+        """Return a square root of the covariance. A flat direction is `flat_length` units long."""
         curvatures, axes = np.linalg.eigh(np.nan_to_num(self.information))
         lengths = np.where(curvatures > FLAT, np.maximum(curvatures, FLAT) ** -0.5, flat_length)
         return self.unit[:, None] * (axes * lengths) @ axes.T
 
 
 def climb(density: Density, start: Array, **options: float) -> Array:
-    """The point at which L-BFGS-B stops. `options` are SciPy's."""
+    """Maximise the density by L-BFGS-B, and return where it stops. `options` are SciPy's.
+
+    If the density is not finite at `start`, that point is returned.
+    """
     from scipy.optimize import minimize
 
     def descend(x: Array) -> tuple[float, Array]:
@@ -51,7 +58,10 @@ def climb(density: Density, start: Array, **options: float) -> Array:
 
 
 def find_mode(density: Density, start: Array, step: float) -> DensityMode:
-    """Climb, and then polish by Newton's method. `step` is that of the differences, in units."""
+    """Find the mode by L-BFGS-B and then Newton's method, and return it with its information.
+
+    `step` is the step of the finite differences, in units.
+    """
 
     def expansion(z: Array) -> Expansion:
         value, gradient = density(x + unit * z)
@@ -61,22 +71,23 @@ def find_mode(density: Density, start: Array, step: float) -> DensityMode:
         return Expansion(value, gradient * unit, information)
 
     x = climb(density, start)
-    # Measure each coordinate in units of its own spread, whatever the user's units are.
+    # Measure each coordinate in units of its spread, whatever the user's units are.
     unit = np.maximum(np.abs(x), 1.0) * 1e-2
     for _ in range(2):
         curvature = np.nan_to_num(np.abs(np.diag(expansion(0 * x).information))) / unit**2
         unit = np.minimum(1 / np.sqrt(curvature), 100 * np.maximum(np.abs(x), 1.0))
     found = maximise(expansion, 0 * x)
-    top = found.expansion
-    converged = found.converged and bool(np.isfinite(top.value))  # it may rise without limit
-    return DensityMode(x + unit * found.x, top.value, unit, top.information, found.x, converged)
+    value, _, information = found.expansion
+    converged = found.converged and bool(np.isfinite(value))  # it may rise without limit
+    return DensityMode(x + unit * found.x, value, unit, information, found.x, converged)
 
 
 def resume_mode(density: Density, start: Array, neutral: Array, step: float) -> DensityMode:
-    """`find_mode`, from where another search ended.
+    """Find the mode, starting from where another search ended.
 
-    That one may have run to a bound, where the density is too flat to lead back. So coordinates
-    that are left with a long unit are tried again from their `neutral` values.
+    The earlier search may have run to a bound, where the density is too flat to lead back. So
+    coordinates that are left with a long unit are tried again from their `neutral` values, and that
+    result is returned unless it is worse. `step` is the step of the finite differences, in units.
     """
     mode = find_mode(density, start, step)
     stranded = (mode.unit > _STRANDED) & (start != neutral)

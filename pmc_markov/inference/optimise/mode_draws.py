@@ -4,6 +4,10 @@ At a bound, the log or logit of a value has run off towards infinity, where the 
 normal with that curvature would put half its draws at the opposite bound. The posterior on the same
 scale has no such fault, since the transform's Jacobian keeps its mode inside. So there the draws
 are made about that mode instead, and importance resampling corrects their shape.
+
+*Free* values are on that log or logit scale, and *reported* values are the ones that users see. The
+*depth* of a point is the square root of twice the log density's fall from the mode. For a normal it
+is the distance from the mode, in standard errors.
 """
 
 from collections.abc import Callable
@@ -16,9 +20,8 @@ from pmc_markov.core.types import Array
 from pmc_markov.inference.estimate import DRAWS, Estimate
 from pmc_markov.inference.optimise.mode import Density, DensityMode
 
-# A *depth* is the root of twice the fall from the mode. For a normal it is the distance from it.
 _PROBE = 2.0  # in standard errors: the distance at which depths are taken
-_NORMAL_DEPTHS = (1.4, 2.9)  # those that are near enough to it
+_NORMAL_DEPTHS = (1.4, 2.9)  # the range of depths there that is near enough to a normal's
 _LEVEL = 0.05  # a smaller depth is no fall at all
 _SHALLOWEST = 0.5  # where a density is flatter than this to one side, resampling cannot mend it
 _UNMOVED = 0.3  # in standard errors: a shift of the mode by the Jacobian that does not matter
@@ -30,7 +33,7 @@ _USABLE = 200  # effective draws, below which the weights would do more harm tha
 
 
 class ModeDraws(NamedTuple):
-    """Rows of free values, and what is wrong with them."""
+    """Draws on the free scale, shaped (draws, coordinates), and flags for what they get wrong."""
 
     points: Array
     unsound: Array  # True for each reported value that no normal describes, at either mode
@@ -38,9 +41,10 @@ class ModeDraws(NamedTuple):
 
 
 def _depths(density: Density, mode: DensityMode, jacobian: Array) -> Array:
-    """(reported values, 2): the lesser and the greater depth, to the two sides of each value.
+    """Measure the depth at `_PROBE` standard errors to both sides of each reported value.
 
-    `jacobian` has the values' derivatives. One that does not move gets a normal's depths.
+    Returns (values, 2), with the lesser depth first. `jacobian` has the values' derivatives, shaped
+    (values, coordinates). A value that does not move gets a normal's depths.
     """
     root, depths = mode.root(), np.full((len(jacobian), 2), _PROBE)
     for k, row in enumerate(jacobian @ root):
@@ -52,11 +56,15 @@ def _depths(density: Density, mode: DensityMode, jacobian: Array) -> Array:
 
 
 def _is_crooked(depths: Array) -> Array:
+    """Return True for each value whose two depths are far from a normal's."""
     return (depths[:, 0] < _NORMAL_DEPTHS[0]) | (depths[:, 1] > _NORMAL_DEPTHS[1])
 
 
 def _normal_draws(mode: DensityMode) -> Array:
-    """They come in opposite pairs, and are the same on every call."""
+    """Return draws of the normal approximation at a mode, shaped (draws, coordinates).
+
+    They come in opposite pairs, and are the same on every call.
+    """
     size = len(mode.x)
     standard = Estimate([""] * size, np.zeros(size), np.eye(size), 0, 0, 0, True).draws
     return mode.x + standard @ mode.root(_FLAT_DRAWS).T
@@ -65,7 +73,7 @@ def _normal_draws(mode: DensityMode) -> Array:
 def _weighted_draws(
     density: Density, centre: Array, root: Array, count: int, random: np.random.RandomState
 ) -> tuple[Array, Array]:
-    """Draws of a Student's t, and their importance weights, which sum to 1."""
+    """Return `count` draws of a Student's t, and their importance weights, which sum to 1."""
     size, degrees = len(centre), max(len(centre), _FEWEST_DEGREES)
     z = random.standard_normal((count, size))
     z /= np.sqrt(random.chisquare(degrees, (count, 1)) / degrees)
@@ -76,7 +84,7 @@ def _weighted_draws(
 
 
 def _resampled(density: Density, mode: DensityMode) -> Array | None:
-    """Draws of the density itself; None if too few of the proposals count."""
+    """Draw from the density by importance resampling. Return None if too few proposals count."""
     random = np.random.RandomState(0)  # NumPy has frozen this stream, so a fit can be made again
     centre, root = mode.x, mode.root(_FLAT_DRAWS)
     points, weights = _weighted_draws(density, centre, root, _PILOT, random)
@@ -97,7 +105,7 @@ def draws_about(
     undetermined: Array,
     posterior: Callable[[], tuple[Density, DensityMode]],
 ) -> ModeDraws:
-    """Draws that describe the density about its mode.
+    """Return draws that describe the density about its mode, from a normal if that will do.
 
     `slopes` gives the derivatives of the reported values at a mode, and `undetermined` marks those
     that have no information. `posterior` gives the density with the transforms' Jacobian, and its

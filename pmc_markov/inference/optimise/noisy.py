@@ -3,6 +3,9 @@
 Each round replaces every noisy likelihood by a quadratic, fitted to estimates about the present
 parameters. The caller adds what is exact, such as the priors, and finds the mode of the sum. Once
 the mode has stopped moving, rounds are pooled until the information is known well enough.
+
+A *stand-in* is a smooth function that takes the place of the noisy log-likelihood. A *chart* is a
+system of local coordinates for one series, whose unit is about a standard error.
 """
 
 import functools
@@ -34,7 +37,7 @@ _LONGEST_ROUND = 3  # times the first, for rounds that only gather precision
 _FEWEST_ROUNDS, _MOST_ROUNDS = 6, 30
 _FIRST_TRIES = 3  # rounds in which most estimates may fail, before there is a first quadratic
 _SECONDS = 60.0  # of one core, by `NoisySeries.seconds`: no round begins after so much work
-_SETBACK = 3.0  # for each series: a step that loses so much height, beyond the noise, is undone
+_SETBACK = 3.0  # a step that loses so much log density for each series, beyond noise, is undone
 # In a chart's units: a step that counts as standing still, and how far a round is of use.
 _STILL, _POOLED = 0.15, 0.8
 _LAST_REACH = 0.5  # of a step that no round will check
@@ -42,47 +45,48 @@ _NEARBY = 1.5  # a step after which the next round is likely to be pooled with l
 _SAME_SHAPE = 1.6  # the most by which a unit may still change, in a chart that has settled
 _LOUD = 0.6  # the log of a noisier estimate is biased, by half its variance
 _PATIENCE = 8  # rounds with one number of particles
-_MORE_PARTICLES, _MOST_PARTICLES, _DEAREST = 4, 100_000, 1.0  # the last is seconds for one
-_LOST_HEIGHT, _PRECISE = 0.05, 0.04  # wanted: at the mode, and as a share of a standard error
-# In a search that has run out of rounds: the last step, and the height that noise may have lost.
+# The factor by which particles are added; and the limits on particles and seconds for one estimate.
+_MORE_PARTICLES, _MOST_PARTICLES, _MOST_SECONDS = 4, 100_000, 1.0
+_SMALL_LOSS, _PRECISE = 0.05, 0.04  # wanted: lost log density, and a standard error's error
+# In a search that has run out of rounds: the last step, and the log density lost to noise.
 _TOLERABLE_STEP, _TOLERABLE_LOSS = 0.5, 0.2
-_HEIGHT_RUNS = 10
+_FINAL_RUNS = 10
 
 
 class NoisySeries(NamedTuple):
     """One of the independent parts of a noisy log-likelihood."""
 
-    positions: Array  # where its own parameters are, among all
-    bounds: Array  # (its own parameters, 2)
+    positions: Array  # where its parameters are among those of all the series
+    bounds: Array  # (its parameters, 2)
     particles: int  # to begin with
     seconds: float  # roughly, what an estimate costs for each particle
     has_gradient: bool
-    # From rows of its own parameters, the particles, and a seed for each row.
+    # From rows of its parameters, the particles, and a seed for each row.
     estimate: Callable[[Array, int, Sequence[int]], Estimates]
 
 
 class NoisyLikelihood(NamedTuple):
-    """A log-likelihood that is the sum of some series."""
+    """A noisy log-likelihood that is the sum of independent series."""
 
     series: list[NoisySeries]
     smoothed: StandIn  # it is only roughly right, but an ordinary optimiser can climb it
 
     def heights(self, theta: Array, runs: int, random: np.random.Generator) -> Array:
-        """Independent estimates of the whole, at one point."""
-        parts = [_repeated(one, theta, one.particles, runs, random) for one in self.series]
+        """Return `runs` independent estimates of the whole log-likelihood at `theta`."""
+        parts = [_repeated(part, theta, part.particles, runs, random) for part in self.series]
         return np.sum(parts, axis=0)
 
 
 class Landing(NamedTuple):
-    """The mode of a whole density, with some stand-in for its noisy likelihoods."""
+    """The mode of the whole density, with some stand-in for its noisy likelihoods."""
 
-    theta: Array  # their parameters there
-    covariance: Array  # of those
-    exact_height: float  # what the rest of the density adds
+    theta: Array  # the parameters of the noisy likelihoods there
+    covariance: Array  # of `theta`
+    exact_height: float  # the log density of the exact terms, such as the priors
 
 
 class NoisyMode(NamedTuple):
-    """How a search ended."""
+    """The result of a search for the mode of a noisy density."""
 
     stand_in: StandIn  # for the likelihood near the mode
     log_likelihood: float
@@ -93,7 +97,7 @@ class NoisyMode(NamedTuple):
 
 
 def log_mean(values: Array) -> tuple[float, float]:
-    """The log of the mean of some likelihoods, and its standard error by the jackknife."""
+    """Return the log of the mean of exp(values), and its standard error by the jackknife."""
     left_out = [special.logsumexp(np.delete(values, k)) for k in range(len(values))]
     error = np.sqrt(len(values) - 1) * np.std(left_out)
     return float(special.logsumexp(values) - np.log(len(values))), float(error)
@@ -102,24 +106,28 @@ def log_mean(values: Array) -> tuple[float, float]:
 def _repeated(
     series: NoisySeries, theta: Array, particles: int, runs: int, random: np.random.Generator
 ) -> Array:
+    """Return `runs` independent estimates of one series' log-likelihood at `theta`."""
     thetas = np.tile(theta[series.positions], (runs, 1))
     return series.estimate(thetas, particles, random.integers(SEEDS, size=runs).tolist()).values
 
 
 @dataclass
 class _SeriesSurvey:
-    """What has been learned of one series."""
+    """The state of the search for one series: its chart, its particles and its estimates so far."""
 
     series: NoisySeries
     chart: Chart
     particles: int
     rounds: list[tuple[Array, Estimates]] = field(default_factory=list)  # each with its centre
-    height: float = -np.inf  # the median estimate at the centre, in the latest round
-    noise: float = 0.0  # and their standard deviation
+    height: float = -np.inf  # the latest round's median log-likelihood at the centre
+    noise: float = 0.0  # the standard deviation of the estimates there
     seconds: float = 0.0
 
     def measure(self, length: int, random: np.random.Generator) -> LocalQuadratic | None:
-        """Run a round of this relative length. It gives no quadratic if most estimates fail."""
+        """Run a round of estimates, and fit a quadratic to them and to any earlier ones nearby.
+
+        `length` multiplies the usual number of points. Returns None if most of the estimates fail.
+        """
         chart, size = self.chart, len(self.chart.moving)
         count = length * max(_FEWEST_POINTS, _POINTS_EACH * size)
         if not self.series.has_gradient:
@@ -165,16 +173,16 @@ class _SeriesSurvey:
         return step if old.change_of_shape(self.chart) < _SAME_SHAPE else np.inf
 
     def add_particles(self) -> bool:
-        """Use more particles from now on, if that can be afforded."""
+        """Use more particles from now on if that can be afforded, and return whether it could."""
         more = _MORE_PARTICLES * self.particles
-        if more > _MOST_PARTICLES or more * self.series.seconds > _DEAREST:
+        if more > _MOST_PARTICLES or more * self.series.seconds > _MOST_SECONDS:
             return False
         self.particles, self.rounds = more, []  # the earlier values had another bias
         return True
 
 
 class _Round(NamedTuple):
-    """A round that was kept."""
+    """A round whose quadratics were accepted, to which the search can go back."""
 
     # For each survey: the positions of its parameters, and its quadratic.
     fitted: list[tuple[Array, LocalQuadratic]]
@@ -182,16 +190,23 @@ class _Round(NamedTuple):
     centre: Landing
 
     def stand_in(self, theta: Array, reach: float | None) -> tuple[float, Array]:
-        """The sum of the quadratics, and its gradient."""
+        """Return the sum of the series' quadratics at `theta`, and its gradient.
+
+        Given a `reach`, each bends down steeply beyond that distance from its centre.
+        """
         total, gradient = 0.0, np.zeros(len(theta))
         for positions, quadratic in self.fitted:
-            value, own = quadratic.at(theta[positions], reach)
+            value, slope = quadratic.at(theta[positions], reach)
             total += value
-            gradient[positions] += own
+            gradient[positions] += slope
         return total, gradient
 
     def doubts(self, covariance: Array) -> tuple[float, float]:
-        """`LocalQuadratic.doubts`: the mean loss of height, and the worst relative error."""
+        """Measure what the Monte Carlo error does to a posterior with this covariance.
+
+        Returns the mean over the series of the log density lost at the mode, and the largest
+        relative error of a standard error.
+        """
         lost, errors = np.transpose([q.doubts(covariance[np.ix_(k, k)]) for k, q in self.fitted])
         return float(lost.mean()), float(errors.max())
 
@@ -210,11 +225,14 @@ def _log_likelihood(
     theta: Array,
     random: np.random.Generator,
 ) -> tuple[float, float]:
-    """Its value at a point and the standard error, with as many particles as the search took."""
+    """Estimate the log-likelihood at `theta`, and return it with its standard error.
+
+    Each series uses as many particles as its survey ended with.
+    """
     parts = []
     for series in likelihood.series:
         particles = next((x.particles for x in surveys if x.series is series), series.particles)
-        parts.append(log_mean(_repeated(series, theta, particles, _HEIGHT_RUNS, random)))
+        parts.append(log_mean(_repeated(series, theta, particles, _FINAL_RUNS, random)))
     values, errors = np.transpose(parts)
     return float(values.sum()), float(np.linalg.norm(errors))
 
@@ -228,45 +246,48 @@ def settle(
     random: np.random.Generator,
     progress: Progress,
 ) -> NoisyMode | None:
-    """Go from a point near a mode to the mode itself; None if the estimates fail there.
+    """Go from `here`, a point near a mode, to the mode itself.
 
     `land` finds the whole density's mode under a stand-in. `free` is True for each parameter that
-    it can move.
+    it can move. Returns the last stand-in, with the log-likelihood at its mode and how precisely
+    that is known; or None if the estimates fail near `here`.
     """
     surveys = [
         _SeriesSurvey(
-            one, Chart.first(here.theta[one.positions], one.bounds, moving), one.particles
+            series,
+            Chart.first(here.theta[series.positions], series.bounds, moving),
+            series.particles,
         )
-        for one in likelihood.series
-        if len(moving := np.flatnonzero(free[one.positions]))
+        for series in likelihood.series
+        if len(moving := np.flatnonzero(free[series.positions]))
     ]
-    kept, length, settled, doubt = _Round([], -np.inf, here), 1, not surveys, 0.0
+    kept, length, settled, se_error = _Round([], -np.inf, here), 1, not surveys, 0.0
     for number in range(_MOST_ROUNDS if surveys else 0):
         if number >= _FEWEST_ROUNDS and sum(survey.seconds for survey in surveys) > _SECONDS:
             break
         quadratics = [survey.measure(length, random) for survey in surveys]
         progress.advance()
         fitted = [(x.series.positions, q) for x, q in zip(surveys, quadratics, strict=True) if q]
-        height = here.exact_height + sum(survey.height for survey in surveys)
-        if len(fitted) < len(surveys) or height < kept.floor:
+        log_density = here.exact_height + sum(survey.height for survey in surveys)
+        if len(fitted) < len(surveys) or log_density < kept.floor:
             if not kept.fitted and number + 1 == _FIRST_TRIES:
                 break
             _retreat(surveys, kept)
             here, length, settled = kept.centre, 1, False
             continue
         noise = float(np.linalg.norm([survey.noise for survey in surveys]))
-        kept = _Round(fitted, height - _SETBACK * (len(surveys) + noise), here)
+        kept = _Round(fitted, log_density - _SETBACK * (len(surveys) + noise), here)
         here = land(functools.partial(kept.stand_in, reach=TRUSTED))
-        lost, doubt = kept.doubts(here.covariance)
+        lost, se_error = kept.doubts(here.covariance)
         step = max(x.follow(q, here.theta) for x, (_, q) in zip(surveys, fitted, strict=True))
         settled = step < _TOLERABLE_STEP and lost < _TOLERABLE_LOSS
-        if step < _STILL and lost < _LOST_HEIGHT and doubt < _PRECISE:
+        if step < _STILL and lost < _SMALL_LOSS and se_error < _PRECISE:
             break
         length = min(length + 1, _LONGEST_ROUND) if step < _NEARBY else 1
     if surveys and not kept.fitted:
         return None
     # A quadratic that has not settled says nothing of points far from its centre.
     stand_in = functools.partial(kept.stand_in, reach=None if settled else _LAST_REACH)
-    height, error = _log_likelihood(likelihood, surveys, land(stand_in).theta, random)
+    log_likelihood, error = _log_likelihood(likelihood, surveys, land(stand_in).theta, random)
     noise = max((quadratic.misfit for _, quadratic in kept.fitted), default=0.0)
-    return NoisyMode(stand_in, height, error, settled, doubt, noise)
+    return NoisyMode(stand_in, log_likelihood, error, settled, se_error, noise)

@@ -1,4 +1,7 @@
-"""Profile likelihoods."""
+"""Profile likelihoods: the greatest log-likelihood with one parameter held at each of some values.
+
+A *place* is whatever a model needs to start its next refit from, such as a vector of coefficients.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -21,18 +24,20 @@ _ERRORS = 1.0  # a noisy fall is lessened by so many of its standard errors
 
 
 def _about(estimate: Estimate, k: int, level: float, longest: float = np.inf) -> Array:
-    """Values of a parameter to about twice as far as its interval reaches, within any bounds."""
+    """Return default values for the k-th parameter, to about twice as far as its interval reaches.
+
+    They respect any bounds. The standard error counts as at most `longest`.
+    """
     if estimate.undetermined[k] and np.isinf(longest):
         return np.linspace(estimate.draws[:, k].min(), estimate.draws[:, k].max(), _POINTS)
     steps = np.zeros((_POINTS, len(estimate.se)))
-    steps[:, k] = (
-        np.linspace(-2, 2, _POINTS) * estimate.critical_value(level) * min(estimate.se[k], longest)
-    )
+    se = min(estimate.se[k], longest)
+    steps[:, k] = np.linspace(-2, 2, _POINTS) * estimate.critical_value(level) * se
     return estimate.shifted(steps)[:, k]
 
 
 def about_interval(estimate: float, interval: Array, limits: tuple[float, float]) -> Array:
-    """Values to twice as far as each end of an interval, as far as `limits` allow."""
+    """Return a grid that goes twice as far as each end of `interval`, within `limits`."""
     ends = np.clip(estimate + 2 * (np.clip(interval, *limits) - estimate), *limits)
     return np.r_[
         np.linspace(ends[0], estimate, _POINTS // 2 + 1),
@@ -51,24 +56,27 @@ def profile_table(
     """Walk the k-th parameter outwards from the maximum, starting each refit where the last ended.
 
     `refit(value, place)` gives a log-likelihood, the Monte Carlo error of its fall from the
-    maximum, and the place that has it. `best` is the maximum's own place.
+    maximum, and the place that has it. `best` is the place of the maximum.
+
+    Returns a table indexed by the parameter's values, with the column `log_likelihood`, and `se` if
+    there is Monte Carlo error. Its `attrs["interval"]` is the likelihood interval at `level`, with
+    an infinite end where the values do not reach far enough.
     """
     name, centre, highest = estimate.names[k], estimate.values[k], estimate.log_likelihood
     critical = estimate.critical_value(level)
-    grid = np.unique(
-        read_numbers(_about(estimate, k, level) if values is None else values, "values")
-    )
-    heights, errors, interval = np.empty(len(grid)), np.empty(len(grid)), []
+    wanted = _about(estimate, k, level) if values is None else values
+    grid = np.unique(read_numbers(wanted, "values"))
+    profiled, errors, interval = np.empty(len(grid)), np.empty(len(grid)), []
     below, above = np.flatnonzero(grid < centre)[::-1], np.flatnonzero(grid >= centre)
     for side, limit in ((below, -np.inf), (above, np.inf)):
         place = best
         for j in side:
-            heights[j], errors[j], place = refit(float(grid[j]), place)
-        fall = np.maximum(np.r_[0, highest - heights[side] - _ERRORS * errors[side]], 0)
+            profiled[j], errors[j], place = refit(float(grid[j]), place)
+        fall = np.maximum(np.r_[0, highest - profiled[side] - _ERRORS * errors[side]], 0)
         # The last crossing counts, so that one low point cannot cut the interval short.
         root = np.minimum.accumulate(np.sqrt(2 * fall)[::-1])[::-1]
         interval.append(float(np.interp(critical, root, np.r_[centre, grid[side]], right=limit)))
-    table = pd.DataFrame({"log_likelihood": heights}, pd.Index(grid, name=name))
+    table = pd.DataFrame({"log_likelihood": profiled}, pd.Index(grid, name=name))
     if errors.any():
         table["se"] = errors
     table.attrs["interval"] = tuple(interval)
@@ -84,17 +92,19 @@ def coefficient_profile(
     values: Numbers | None,
     level: float,
 ) -> pd.DataFrame:
-    """`profile_table`, for an objective of all the standardised coefficients."""
+    """Profile the k-th coefficient of a smooth log-likelihood, and return `profile_table`'s table.
+
+    `objective` takes all the coefficients on the optimiser's standardised scale. `fixed` has the
+    value of each coefficient that is held, and NaN for the others.
+    """
     best, bounds = coefficients.standardise(estimate.values), coefficients.bounds
-    top, held, row = (
-        objective(best).value,
-        coefficients.to_user[~np.isnan(fixed)],
-        coefficients.to_user[k],
-    )
-    row = row - row @ np.linalg.pinv(held) @ held  # a step along it leaves those where they are
+    highest = objective(best).value
+    held, row = coefficients.to_user[~np.isnan(fixed)], coefficients.to_user[k]
+    row = row - row @ np.linalg.pinv(held) @ held  # a step along it leaves the held ones alone
     free, unit = linalg.null_space(np.vstack([row, held])), float(np.linalg.norm(row))
 
     def refit(value: float, x: Array) -> tuple[float, float, Array]:
+        """Refit from `x` at `value`. Return the log-likelihood, a zero error and the point."""
         if bounds is not None:
             Parameters([estimate.names[k]], bounds[[k]]).check(np.array([value]))
             value = coefficients.standardise(np.full(len(x), value))[k]
@@ -111,7 +121,7 @@ def coefficient_profile(
                 for origin in origins
             ]
             x = x + free @ max(ends, key=lambda end: end.expansion.value).x
-        return estimate.log_likelihood + objective(x).value - top, 0.0, x
+        return estimate.log_likelihood + objective(x).value - highest, 0.0, x
 
     if values is None and bounds is None:
         values = _about(estimate, k, level, longest=unit)

@@ -3,6 +3,10 @@
 Its likelihood falls steeply above the estimate, and slowly or hardly at all below. So each loose
 coordinate is profiled. Its draws keep their ranks and their correlations with the others, but take
 the profile's distances: a Gaussian copula, with the signed root of the deviance as each margin.
+
+A coordinate is *loose* if its standard error is large on the optimiser's *standardised* scale. The
+*root of the deviance* is the square root of twice the log-likelihood's fall from the maximum.
+`units` is the number of independent units in the data, such as subjects.
 """
 
 from dataclasses import replace
@@ -30,6 +34,7 @@ _MOST_SKEWS = 50
 
 
 def _loose(units: float) -> float:
+    """Return the standard error above which a coordinate's profile is checked."""
     return _LOOSE_IF_FEW if units < _FEW_UNITS else _LOOSE
 
 
@@ -39,7 +44,7 @@ def is_loose(covariance: Array, units: float) -> bool:
 
 
 def _coordinates(rates: Array) -> Array:
-    """An invertible matrix of the rows of `rates` as far as they go, and then unit ones."""
+    """Return an invertible matrix: the independent rows of `rates`, then rows of the identity."""
     chosen, basis = [], np.zeros((0, rates.shape[1]))
     for row in np.vstack([rates, np.eye(rates.shape[1])]):
         new = row - (basis @ row) @ basis
@@ -52,8 +57,12 @@ def _coordinates(rates: Array) -> Array:
 def _distances(
     objective: Differentiable, x: Array, way: Array, others: Array, sd: float, wanted: Array
 ) -> Array:
-    """How far along `way` the profile has the `wanted` roots; infinite if it never falls so far."""
-    top, following = objective(x).value, np.zeros(others.shape[1])
+    """Return the distances from `x` along `way` at which the root of the deviance is `wanted`.
+
+    At each step the log-likelihood is maximised along the columns of `others`. `sd` sets the first
+    stride. A distance is infinite if the profile never falls so far.
+    """
+    highest, following = objective(x).value, np.zeros(others.shape[1])
     distances, roots, stride = [0.0], [0.0], min(_PACE * sd, 1.0)
     while roots[-1] < wanted[-1] and distances[-1] < _FURTHEST:
         here = x + (distances[-1] + stride) * way
@@ -62,10 +71,9 @@ def _distances(
             return objective(here + others @ z).along(others)
 
         found = maximise(rest, following, 1e-3, steps=20) if others.size else None
-        following, height = (
-            (found.x, found.expansion.value) if found else (following, objective(here).value)
-        )
-        rise = np.sqrt(2 * np.clip(top - height, 0, 1e3)) - roots[-1]
+        following = found.x if found else following
+        value = found.expansion.value if found else objective(here).value
+        rise = np.sqrt(2 * np.clip(highest - value, 0, 1e3)) - roots[-1]
         if rise < _LEVEL and stride == _LONGEST_STRIDE:
             break
         distances.append(distances[-1] + stride)
@@ -87,12 +95,12 @@ def with_skews(
     plain: Array,
     units: float,
 ) -> Estimate:
-    """The estimate, with the profile of each coordinate that is far from normal.
+    """Return the estimate with a profile added for each coordinate that is far from normal.
 
-    `x` and `covariance` are standardised. Each row of `rates` gives a log rate that has a
-    coefficient to itself. Only coordinates made of the `plain` coefficients are checked.
-    A deviance from few independent `units` runs above chi-squared, so its roots are taken as
-    Student's t.
+    `x` and `covariance` are standardised, and `to_user` is the matrix from that scale to the
+    user's. Each row of `rates` gives a log rate that has a coefficient to itself. Only coordinates
+    made of the coefficients that `plain` marks are checked. A deviance from few independent `units`
+    runs above chi-squared, so its roots are taken as Student's t.
     """
     rows = _coordinates(rates)
     ways, sds = np.linalg.inv(rows), np.sqrt(np.abs(((rows @ covariance) * rows).sum(axis=1)))
@@ -105,6 +113,7 @@ def with_skews(
 
     @cache
     def profile(k: int) -> Array:
+        """Return the k-th coordinate's distances below and above, shaped (2, ROOTS)."""
         others = np.delete(ways, k, axis=1)
         return np.array(
             [

@@ -1,11 +1,13 @@
 """Penalised maximum likelihood, with smoothing parameters chosen from the data.
 
 Penalties are diagonal: row m of `weights` holds the m-th penalty's weight for each coefficient.
-Both methods alternate a fit with an update on the likelihood's quadratic approximation there.
+`rho` has the log of the smoothing parameter that multiplies each row. There are two methods of
+choosing it: "perf" minimises an estimate of risk, and "efs" maximises the marginal likelihood. Both
+alternate a fit with an update on the likelihood's quadratic approximation there.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from pmc_markov.core.errors import (
 )
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Numbers, Smoothing
 from pmc_markov.inference.coefficients import SMOOTH_SD, Coefficients
 from pmc_markov.inference.optimise.trust_region import Differentiable, Expansion, maximise
 
@@ -31,14 +33,20 @@ _LONGEST_UPDATE = 3.0  # of a log smoothing parameter: further, the quadratic no
 _SETTLED_EDF, _SETTLED_MOVE = 2e-3, 1e-3  # changes too small to show in a summary
 
 
+# The information, and the gradient at zero, of the log-likelihood's quadratic approximation.
+_Quadratic = tuple[Array, Array]
+
+
 class _Tuner(NamedTuple):
+    """The penalties, and the method and range by which their smoothing parameters are chosen."""
+
     weights: Array
     box: Array  # (penalties, 2): the range of each log smoothing parameter
-    update: Callable[..., Array]
+    update: Callable[[Array, Array, _Quadratic, Array], Array]
 
 
 class Penalised(NamedTuple):
-    """A penalised maximum."""
+    """The maximum `x` of a penalised log-likelihood, and the smoothing parameters that gave it."""
 
     x: Array
     expansion: Expansion  # without the penalty
@@ -56,22 +64,26 @@ class Penalised(NamedTuple):
         """Each coefficient's effective degrees of freedom."""
         if not self.penalty.any():
             return np.ones(len(self.x))
-        return 1 - self.penalty * np.diag(
-            _inverse(_definite(self.expansion.information), self.penalty)
-        )
+        covariance = _inverse(_definite(self.expansion.information), self.penalty)
+        return 1 - self.penalty * np.diag(covariance)
 
 
 def _definite(information: Array) -> Array:
+    """Return the matrix with its eigenvalues raised as needed to make it positive definite."""
     curvature, axes = np.linalg.eigh(information)
     return (axes * np.maximum(curvature, 1e-8)) @ axes.T
 
 
 def _inverse(information: Array, penalty: Array) -> Array:
+    """Return the inverse of the information with a diagonal penalty added."""
     return np.linalg.inv(information + np.diag(penalty))
 
 
-def _unbiased_risk(rho: Array, weights: Array, quadratic: Any, box: Array) -> Array:
-    """Minimise the risk estimate of Marra and Radice (2020), which approximates AIC."""
+def _unbiased_risk(rho: Array, weights: Array, quadratic: _Quadratic, box: Array) -> Array:
+    """Return the `rho` within `box` that minimises an estimate of risk, which approximates AIC.
+
+    The estimate is that of Marra and Radice (2020).
+    """
     from scipy.optimize import minimize
 
     information, linear = quadratic
@@ -90,8 +102,11 @@ def _unbiased_risk(rho: Array, weights: Array, quadratic: Any, box: Array) -> Ar
     return minimize(risk, rho, jac=True, method="L-BFGS-B", bounds=box, tol=1e-7).x
 
 
-def _fellner_schall(rho: Array, weights: Array, quadratic: Any, box: Array) -> Array:
-    """Iterate the update of Wood and Fasiolo (2017), which climbs the marginal likelihood."""
+def _fellner_schall(rho: Array, weights: Array, quadratic: _Quadratic, box: Array) -> Array:
+    """Return the `rho` within `box` that maximises the approximate marginal likelihood.
+
+    It iterates the update of Wood and Fasiolo (2017).
+    """
     information, linear = quadratic
     for _ in range(200):
         penalty = np.exp(rho) @ weights
@@ -106,8 +121,11 @@ def _fellner_schall(rho: Array, weights: Array, quadratic: Any, box: Array) -> A
     return rho
 
 
-def _fixed_values(given: Mapping[str, Any], names: list[str]) -> dict[int, float]:
-    """Fixed smoothing parameters by position. A term with several takes one value, or a list."""
+def _fixed_values(given: Mapping[str, Numbers], names: list[str]) -> dict[int, float]:
+    """Return the smoothing parameters that the user fixed, by their position among `names`.
+
+    A term with several penalties takes one value for them all, or a list.
+    """
     fixed = {}
     for term, value in given.items():
         found = [k for k, name in enumerate(names) if name == term or name.startswith(f"{term}[")]
@@ -130,10 +148,14 @@ def fit_penalised(
     objective: Differentiable,
     start: Array,
     coefficients: Coefficients,
-    smoothing: Any = "perf",
+    smoothing: Smoothing = "perf",
     tolerance: float = 1e-9,
 ) -> Penalised:
-    """Maximise `objective` less the penalties. `smoothing` is a method or a dict of values."""
+    """Maximise `objective` less the coefficients' penalties, and choose how strong those are.
+
+    `smoothing` is "perf", "efs" or a dict of fixed values by term; terms that a dict leaves out are
+    chosen by "perf". Returns the maximum with its smoothing parameters.
+    """
     weights = coefficients.weights
     names = list(coefficients.penalties)
     if isinstance(smoothing, str):
@@ -168,13 +190,14 @@ def fit_penalised(
 
 
 def _at_wall(found: Penalised, wall: Array) -> Array:
+    """Return True for each log smoothing parameter that ended at its limit in `wall`."""
     return np.abs(np.log(found.smoothing) - wall) < 0.01
 
 
-def warn_of_walls(found: Penalised, coefficients: Coefficients, smoothing: Any) -> None:
-    """Name each smooth whose search ended at the least smoothing that it may try.
+def warn_of_walls(found: Penalised, coefficients: Coefficients, smoothing: Smoothing) -> None:
+    """Warn of each smooth whose search ended at the least smoothing that it may try.
 
-    At the most, a curve is within a thousandth of its limit, which needs no word.
+    At the greatest smoothing a curve is within a thousandth of its limit, so that needs no warning.
     """
     names = list(coefficients.penalties)
     fixed = {} if isinstance(smoothing, str) else _fixed_values(smoothing, names)
@@ -197,7 +220,10 @@ def _alternate(
     rho: Array,
     tolerance: float,
 ) -> Penalised:
-    """Fit, then update the log smoothing parameters `rho`, until neither moves."""
+    """Fit, then update the log smoothing parameters `rho`, until neither moves.
+
+    `origin` is the first point, with the objective's expansion there. Returns the last fit.
+    """
     x, expansion = origin
     weights, box, update = search
     settled = (box[:, 0] == box[:, 1]).all()
@@ -235,7 +261,10 @@ def _maximise(
     penalty: Array,
     tolerance: float,
 ) -> tuple[Array, Expansion, bool]:
-    """Maximise with a fixed penalty, from a point whose `expansion` is known."""
+    """Maximise with a fixed penalty, from a point `x` whose `expansion` is known.
+
+    Returns the maximum, the expansion there without the penalty, and whether the search converged.
+    """
     first = expansion.penalised(x, penalty)
     found = maximise(lambda y: objective(y).penalised(y, penalty), x, tolerance, first=first)
     return found.x, found.expansion.penalised(found.x, -penalty), found.converged

@@ -1,4 +1,4 @@
-"""Several starts: scattering them, choosing the best end, and telling the maxima apart."""
+"""Searches from several starts: scattering them, choosing the best, and telling maxima apart."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,19 +14,19 @@ _BETWEEN = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 
 def scattered(random: np.random.Generator, count: int, size: int) -> Array:
-    """(count, size) standard normal offsets from a start. The first is zero: the start itself."""
+    """Draw standard normal offsets from a start, shaped (count, size). The first row is zero."""
     offsets = random.normal(size=(count, size))
     offsets[0] = 0
     return offsets
 
 
 def first_best(values: Array, tie: float = TIE) -> int:
-    """The position of the highest value; but a later one must gain `tie` to be preferred."""
+    """Return the position of the first value that is within `tie` of the highest."""
     return int(np.argmax(values >= values.max() - tie))
 
 
 def tied(heights: Array, tie: float = TIE) -> Array:
-    """True for each maximum whose log-likelihood equals another's."""
+    """Return True for each of the log-likelihoods `heights` that is within `tie` of another."""
     return (np.abs(heights[:, None] - heights) < tie).sum(axis=1) > 1
 
 
@@ -41,15 +41,21 @@ class Mode:
 
 
 def distinct(ends: list[Mode], height: Callable[[Array], float]) -> list[Mode]:
-    """The ends that a valley parts, in their order. Equal ends on a ridge count as one."""
+    """Merge the searches' `ends` that are the same maximum, and return the rest in their order.
 
-    def joined(one: Mode, other: Mode) -> bool:
-        if one.is_flat and other.is_flat and abs(one.value - other.value) < _VALLEY:
+    Two ends are distinct if the log-likelihood, which `height` computes, dips on the line between
+    them. Equal ends on a ridge count as one. The `hits` of a merged end are added, in place, to the
+    earlier one's.
+    """
+
+    def joined(first: Mode, second: Mode) -> bool:
+        """Return whether two ends are the same maximum."""
+        if first.is_flat and second.is_flat and abs(first.value - second.value) < _VALLEY:
             return True  # the ridge may curve, and a straight line leave it
-        if np.abs(one.x - other.x).max() < 1e-3:
+        if np.abs(first.x - second.x).max() < 1e-3:
             return True
-        floor = min(one.value, other.value) - _VALLEY
-        return all(height(one.x + share * (other.x - one.x)) > floor for share in _BETWEEN)
+        floor = min(first.value, second.value) - _VALLEY
+        return all(height(first.x + share * (second.x - first.x)) > floor for share in _BETWEEN)
 
     modes: list[Mode] = []
     for end in ends:

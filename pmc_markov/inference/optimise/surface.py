@@ -1,4 +1,7 @@
-"""Maximising a noisy function, by quadratics fitted to its values over a moving ellipsoid."""
+"""Parts for maximising a noisy function by quadratics that are fitted to its values.
+
+These are the design matrix of a quadratic, and the points and the ellipsoid to evaluate it over.
+"""
 
 from typing import NamedTuple
 
@@ -9,18 +12,22 @@ from pmc_markov.inference.optimise.trust_region import Expansion
 
 
 def terms(p: int) -> int:
-    """The coefficients of a quadratic in p variables."""
+    """Return the number of coefficients of a quadratic in p variables."""
     return (p + 1) * (p + 2) // 2
 
 
 def features(z: Array) -> Array:
-    """The columns of a quadratic at points z of shape (points, p)."""
+    """Return the design matrix (points, terms) of a quadratic at points z of shape (points, p).
+
+    Its coefficients are the value at zero, the gradient, and the upper triangle of minus the
+    Hessian.
+    """
     i, j = np.triu_indices(z.shape[1])
     return np.c_[np.ones(len(z)), z, z[:, i] * z[:, j] * np.where(i == j, -0.5, -1.0)]
 
 
 def as_expansion(coefficients: Array, p: int) -> Expansion:
-    """The quadratic with these coefficients, at the origin."""
+    """Return the value, gradient and information at zero, from the coefficients of `features`."""
     upper = np.zeros((p, p))
     upper[np.triu_indices(p)] = coefficients[p + 1 : terms(p)]
     return Expansion(coefficients[0], coefficients[1 : p + 1], upper + np.triu(upper, 1).T)
@@ -43,6 +50,9 @@ class Ellipsoid(NamedTuple):
 
 
 def mirrored(random: np.random.Generator, count: int, p: int) -> Array:
-    """About `count` points in opposite pairs, with mean zero and identity covariance."""
+    """Draw about `count` points in opposite pairs, with mean zero and identity covariance.
+
+    They are shaped (points, p), and the second half is minus the first. There are at least 2 * p.
+    """
     half = np.linalg.qr(random.normal(size=(max(count // 2, p), p)))[0]
     return np.vstack([half, -half]) * np.sqrt(len(half))

@@ -45,7 +45,7 @@ Differentiable = Callable[[Array], Expansion]
 
 
 class Maximum(NamedTuple):
-    """Where a search ended."""
+    """Where a search ended, the objective's expansion there, and how many calls it took."""
 
     x: Array
     expansion: Expansion
@@ -88,9 +88,11 @@ def maximise(
     steps: int = 300,
     first: Expansion | None = None,
 ) -> Maximum:
-    """Climb until the expected gain is below `tolerance + relative * |value|`.
+    """Maximise `objective` from `start`, and return where the search ended.
 
-    `first` is the objective at `start`, if that is known already.
+    It stops when the expected gain is below `tolerance + relative * |value|`, or after `steps`
+    steps. `radius` is the first radius of the trust region. `first` is the objective at `start`, if
+    that is known already.
     """
     x = start
     here = first or objective(start)
@@ -135,6 +137,7 @@ class QuasiNewton:
         self._last: tuple[Array, Array] | None = None
 
     def __call__(self, z: Array) -> Expansion:
+        """Return the objective's value and gradient at `z`, with the updated information."""
         expansion = self._objective(z)
         if not np.isfinite(expansion.value):
             return expansion
