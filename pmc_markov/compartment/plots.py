@@ -1,7 +1,13 @@
-"""Pictures of an outbreak. Each takes one derived quantity for each series that it draws."""
+"""Plots of a fitted compartment or state-space model.
+
+Each function takes `systems`, the series of data to draw, and a result that has already been
+computed for each. A *band* is a Dataset with an estimate and its `lower` and `upper` limits over
+time. `strata` has the positions of the strata to draw. `ax` is None for a new figure, one axes to
+draw everything on, or an array with an axes for each panel.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,21 +24,23 @@ class Place(NamedTuple):
 
     system: System
     stratum: int = 0
-    named: bool = True  # False for what holds in all the strata
+    named: bool = True  # False for a quantity that all the strata share
 
     @property
     def title(self) -> str:
-        """Its group and its stratum, as far as it has them."""
+        """The panel's title, which names the group and the stratum if there are any."""
         strata = self.system.strata
-        own = f"{strata.column} {strata.labels[self.stratum]}" * bool(strata.column and self.named)
-        return ", ".join(filter(None, [self.system.group, own]))
+        is_named = strata.column and self.named
+        stratum = f"{strata.column} {strata.labels[self.stratum]}" if is_named else ""
+        return ", ".join(filter(None, [self.system.group, stratum]))
 
     def of(self, band: xr.Dataset) -> xr.Dataset:
-        """Its part of an answer for its series."""
+        """Select this stratum from a result for this series."""
         return band.isel(dict.fromkeys(self.system.strata.coords, self.stratum))
 
 
 def _label(panel: Axes, place: Place, what: str) -> None:
+    """Set a panel's title and axis labels, and format its ticks as dates if the times are dates."""
     clock = place.system.calendar.clock
     panel.set(xlabel=plotting.plain(clock.column), ylabel=plotting.plain(what))
     panel.set_title(plotting.plain(place.title), fontsize="medium")
@@ -45,7 +53,7 @@ def _label(panel: Axes, place: Place, what: str) -> None:
 
 
 class _Subplot(NamedTuple):
-    """One thing to draw: a column or a state, or with None the series' own diagnostic."""
+    """What one panel shows. `item` is the position of a column or state; None is a diagnostic."""
 
     series: int
     place: Place
@@ -59,18 +67,20 @@ def _layout(
     extra: bool,
     ax: Panels | None,
 ) -> list[tuple[Axes, _Subplot]]:
-    """Axes for each item in each stratum, or just once if it is `common` to them all.
+    """Return the panels to draw, each as its axes and what it shows.
 
-    Each series has an `extra` panel at its end. One axes that the user gave serves for all.
+    `common` has a flag for each item, such as a column or a state. An item gets a panel in each
+    stratum, or just one if it is common to them all. With `extra`, each series ends with a panel
+    for a diagnostic. If the user gave a single axes, that serves every item and the diagnostics are
+    left out.
     """
     wanted = []
     for k, system in enumerate(systems):
-        items = list(enumerate(common))
-        wanted += [_Subplot(k, Place(system, a), j) for a in strata for j, one in items if not one]
-        wanted += [_Subplot(k, Place(system, 0, False), j) for j, one in items if one]
-        wanted += [_Subplot(k, Place(system, 0, False), None)] * (
-            extra and not plotting.is_single(ax)
-        )
+        by_stratum = [j for j, is_common in enumerate(common) if not is_common]
+        wanted += [_Subplot(k, Place(system, a), j) for a in strata for j in by_stratum]
+        wanted += [_Subplot(k, Place(system, 0, False), j) for j in range(len(common)) if common[j]]
+        if extra and not plotting.is_single(ax):
+            wanted.append(_Subplot(k, Place(system, 0, False), None))
     if plotting.is_single(ax):
         return [(plotting.panels(ax, 1)[0], panel) for panel in wanted]
     each = len(wanted) // len(systems) if len(strata) == 1 else common.count(False)
@@ -80,10 +90,12 @@ def _layout(
 
 
 def _drawn(layout: Sequence[tuple[Axes, _Subplot]]) -> Panels:
+    """Return the distinct axes of a layout, in the form that plots hand back to the user."""
     return plotting.drawn(np.array(list(dict.fromkeys(axes for axes, _ in layout)), dtype=object))
 
 
-def _observed(axes: Axes, place: Place, k: int, colour: Any = "k") -> None:
+def _observed(axes: Axes, place: Place, k: int, colour: str = "k") -> None:
+    """Draw the observations of the k-th column as points."""
     marks = {"color": colour, "ms": 3, "label": "observed"}
     axes.plot(place.system.index, place.system.observed[:, place.stratum, k], "o", **marks)
 
@@ -96,7 +108,11 @@ def fitted(
     particles: int,
     ax: Panels | None,
 ) -> Panels:
-    """Each column against its band, and then any effective sample size, unless on one axes."""
+    """Draw each observed column against its fitted band, and return the axes.
+
+    If `ess` is given, each series also gets a panel of the filter's effective sample size by row,
+    out of `particles`. That panel is left out if `ax` is a single axes.
+    """
     layout = _layout(systems, strata, systems[0].common.tolist(), ess is not None, ax)
     for axes, (series, place, k) in layout:
         index, columns = place.system.index, place.system.columns
@@ -121,9 +137,9 @@ def hidden(
     names: list[str],
     ax: Panels | None,
 ) -> Panels:
-    """A panel for each of `names`."""
-    own = systems[0].names
-    common = [bool(own.strata.column) and name not in own.by_stratum for name in names]
+    """Draw the band of each hidden state or defined quantity in `names`, and return the axes."""
+    resolved = systems[0].names
+    common = [bool(resolved.strata.column) and name not in resolved.by_stratum for name in names]
     layout = _layout(systems, strata, common, False, ax)
     for axes, (series, place, k) in layout:
         name = names[k or 0]
@@ -139,7 +155,7 @@ def hidden(
 def reproduction(
     systems: Sequence[System], bands: Sequence[xr.Dataset], ax: Panels | None
 ) -> Panels:
-    """A panel for each series, with a line at 1."""
+    """Draw each series' reproduction number over time, with a line at 1, and return the axes."""
     layout = _layout(systems, [0], [True], False, ax)
     for axes, (series, place, _) in layout:
         plotting.band(axes, place.system.index, bands[series], place.title or None)
@@ -158,7 +174,11 @@ def forecasts(
     columns: list[str],
     ax: Panels | None,
 ) -> Panels:
-    """Each column's reports so far, and its band in each scenario. `columns` name it there."""
+    """Draw each column's observations and its forecast in each scenario, and return the axes.
+
+    `scenarios` has a band for each series under each scenario's name. `columns` has the name of
+    each observed column along the bands' `state` dimension.
+    """
     layout = _layout(systems, strata, systems[0].common.tolist(), False, ax)
     for axes, (series, place, item) in layout:
         _observed(axes, place, k := item or 0)
@@ -177,7 +197,11 @@ def one_step_ahead(
     level: float,
     ax: Panels | None,
 ) -> Panels:
-    """Each column against its band, with the misses marked; and each row's log-likelihood."""
+    """Draw each column against its one-step-ahead forecast, and return the axes.
+
+    Observations outside the band are marked. Unless `ax` is a single axes, each series also gets a
+    panel of each row's log-likelihood given the rows before it.
+    """
     layout = _layout(systems, strata, systems[0].common.tolist(), True, ax)
     for axes, (series, place, k) in layout:
         index, check = place.system.index, checks[series]
@@ -185,11 +209,11 @@ def one_step_ahead(
             axes.plot(index, check["conditional_log_likelihood"], ".-")
             _label(axes, place, "conditional log-likelihood")
             continue
-        own = place.of(check).isel(column=k)
-        plotting.band(axes, index, own, f"{level:.0%} band, holds {float(own['coverage']):.0%}")
+        band = place.of(check).isel(column=k)
+        plotting.band(axes, index, band, f"{level:.0%} band, holds {float(band['coverage']):.0%}")
         _observed(axes, place, k)
-        seen = own["observed"].values
-        missed = (seen < own["lower"].values) | (seen > own["upper"].values)
+        seen = band["observed"].values
+        missed = (seen < band["lower"].values) | (seen > band["upper"].values)
         axes.plot(index[missed], seen[missed], "o", color="C3", ms=5)
         _label(axes, place, place.system.columns[k])
         plotting.legend(axes)

@@ -1,1 +1,1 @@
-"""From tables of reports and covariates to checked arrays."""
+"""Reading the tables of a compartment or state-space model into checked arrays."""

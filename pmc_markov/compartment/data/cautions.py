@@ -1,4 +1,9 @@
-"""Warnings about tables that can be read, but may not mean what the user thinks."""
+"""Warnings about tables that can be read, but may not mean what the user thinks.
+
+Each check looks at one `System`, which is the model together with one series of data, and returns a
+message or None. A *report* is an observed column with its distribution. A *tally* is a report that
+counts something over a span of time, as `flow(S, I)` does.
+"""
 
 import numpy as np
 
@@ -16,6 +21,7 @@ _LONG_FIRST = 4.5  # usual gaps: a first row may count over a few, as an outbrea
 
 
 def _far_start(system: System) -> str | None:
+    """Return a warning if the model starts far before the first row of data."""
     times, start, text = system.times, system.calendar.start, system.calendar.clock.text
     if len(times) > 1 and times[0] - start > max(
         _FAR_SPANS * np.ptp(times), _FAR_GAPS * usual_gap(times)
@@ -29,18 +35,21 @@ def _far_start(system: System) -> str | None:
 
 
 def _sharing(system: System) -> list[Report]:
-    """The reports that have no period of their own."""
+    """Return the reports that were not given a period by column, and so share the default one."""
     return [x for k, x in enumerate(system.program.observe) if k + 1 not in system.calendar.periods]
 
 
 def _sparse_column(system: System) -> str | None:
-    """Weekly totals beside daily rows would be taken to count one day."""
+    """Return a warning if a tally is reported less often than the other columns.
+
+    Weekly totals beside daily rows would otherwise be taken to count one day.
+    """
     program, seen = system.program, ~np.isnan(system.timeline.observed)
     if not program.counters or system.calendar.periods.get(0):
         return None
     usual = usual_gap(system.times[seen.any(axis=1)])
-    for report, own in zip(program.observe * system.strata.count, seen.T, strict=True):
-        gaps = np.diff(system.times[own])
+    for report, present in zip(program.observe * system.strata.count, seen.T, strict=True):
+        gaps = np.diff(system.times[present])
         if (
             report in _sharing(system)
             and program.is_tally(report)
@@ -56,7 +65,10 @@ def _sparse_column(system: System) -> str | None:
 
 
 def _absent_rows(system: System) -> str | None:
-    """A count since the last row takes in every period whose row is absent."""
+    """Return a warning if the rows are regular but some seem to have been left out.
+
+    A count since the last row would then take in every period whose row is absent.
+    """
     program, calendar, times = system.program, system.calendar, system.times
     gaps = np.diff(times, prepend=calendar.start)
     if (
@@ -84,6 +96,7 @@ def _absent_rows(system: System) -> str | None:
 
 
 def _short_covariates(system: System) -> str | None:
+    """Return a warning if an interpolated covariate ends before the model stops reading it."""
     calendar = system.calendar
     # Steps read covariates at their start, so the last step needs none beyond that.
     needed_until = system.timeline.steps[:, 0].max(initial=calendar.start)
@@ -100,7 +113,10 @@ def _short_covariates(system: System) -> str | None:
 
 
 def warn_of_times(systems: list[System]) -> None:
-    """Each kind of warning is given once, for the first series that has it."""
+    """Warn of suspicious times in the data or the covariates.
+
+    Each kind of warning is given once, for the first series that has it.
+    """
     for checks in ((_far_start, _absent_rows), (_short_covariates,), (_sparse_column,)):
         found = ((system, check(system)) for check in checks for system in systems)
         for system, message in (pair for pair in found if pair[1]):
@@ -109,13 +125,17 @@ def warn_of_times(systems: list[System]) -> None:
 
 
 def warn_of_vanishing_spread(system: System) -> None:
-    """A count of 0 has an unbounded density if its mean and spread vanish with the outbreak."""
+    """Warn if counts are given a Normal or StudentT whose spread is zero when the states are.
+
+    A count of 0 then has an unbounded density, as its mean and spread vanish with the outbreak.
+    """
     names, program = system.names, system.program
     middle = from_free(np.zeros(len(system.bounds)), system.bounds)
     theta = np.zeros(names.size)
     theta[names.places] = middle
 
     def spread(report: Report, level: float) -> float:
+        """Return the report's least standard deviation when every state equals `level`."""
         states = np.full((1, system.strata.count, len(program.states)), level)
         values = system.values_at(theta, states, system.timeline.moments[:1])
         return float(np.min(Program(report.arguments[-1:], program.definitions)(values)[0]))

@@ -1,9 +1,9 @@
 """Covariates whose values are parameters, as when a PyMC model gives an ODE a path of tensors.
 
-Each row of the covariates' table becomes one parameter. The covariate's own column then holds the
-row's *place* among those parameters, and the timeline treats it like any other column. A place
-that is interpolated to 2.25 stands for three quarters of the third value and a quarter of the
-fourth.
+Each row of the covariates' table becomes one parameter. The covariate's column then holds the
+row's *place*, which is its position among those parameters, and the timeline treats it like any
+other column. A place that is interpolated to 2.25 stands for three quarters of the third value and
+a quarter of the fourth. A covariate that is treated in this way is called a *path*.
 """
 
 import re
@@ -24,7 +24,11 @@ _PARAMETER = re.compile(r"(?P<covariate>.+)\[(?P<row>\d+)\]")
 def with_paths(
     names: Names, table: pd.DataFrame, paths: Sequence[str], group: str | None, clock: Clock
 ) -> tuple[Names, pd.DataFrame]:
-    """The names with a parameter for each row of each path, and the table with their places."""
+    """Turn the covariates that are named in `paths` into parameters.
+
+    Returns `names` with a new parameter, such as "beta[3]", for each row of each path; and a copy
+    of the covariates' `table` in which those columns hold each row's place.
+    """
     numbered = table.assign(**dict.fromkeys(paths, np.arange(len(table))))
     by_group = read_covariates(numbered, group, names.strata, clock, names.covariates, [])
     # Interpolation needs neighbours in time to have neighbouring places, in any order of rows.
@@ -42,7 +46,7 @@ def with_paths(
 
 
 def path_rows(parameters: Iterable[str], covariates: Sequence[str]) -> dict[str, tuple[str, int]]:
-    """For each parameter that belongs to a path: its covariate, and its row of the table."""
+    """Map each parameter that belongs to a path to its covariate and its row of the table."""
     matches = (_PARAMETER.fullmatch(name) for name in parameters)
     return {
         match[0]: (match["covariate"], int(match["row"]))

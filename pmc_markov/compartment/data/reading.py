@@ -1,7 +1,12 @@
-"""From a model's arguments to a system for each of its series."""
+"""Reading a model's arguments into one `System` for each of its series of data.
+
+`read_ensemble` is the entry point. A *group* is the label of a series, or None if there is only
+one. A *program* is the model's expressions, translated into statements. A *report* is an observed
+column with its distribution, and a *known* column is one that such a distribution reads. A *track*
+is a covariate or known column over time. A *window* is a span over which `flow()` counts moves.
+"""
 
 import ast
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,6 +21,7 @@ from pmc_markov.compartment.data.clock import Clock, as_column, is_date, local_d
 from pmc_markov.compartment.data.covariate_paths import path_rows, with_paths
 from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.series import Group, Series, for_group
+from pmc_markov.compartment.data.strata import Constants
 from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.data.timeline import Calendar, Track, usual_gap
 from pmc_markov.compartment.program.names import Names, Offered, Strata, common_reports, resolve
@@ -29,7 +35,7 @@ from pmc_markov.core.errors import (
     warn_of_unused,
 )
 from pmc_markov.core.limits import real_number
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Bounds, Expression, Labels, Saved
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.flows import DAYS_IN_UNIT, FIRST_DAY
 from pmc_markov.expressions.jumps import Switches
@@ -37,42 +43,43 @@ from pmc_markov.inference.model import Arguments
 from pmc_markov.inference.parameters import Parameters
 from pmc_markov.tables import dates
 from pmc_markov.tables.states import as_list, label
+from pmc_markov.tables.types import Table, Time
 
-# From the constants of one group to its program, and those constants checked.
-Translate = Callable[[Any], tuple[Process, dict[str, Any]]]
-_MONTHS_DIFFER = (
-    5  # days: by how much a step of a month may be longer, from one working day to the next
-)
+# Takes the constants of one group. Returns its program, and those constants checked.
+Translate = Callable[[Table | None], tuple[Process, Constants]]
+Period = float | Mapping[str, float] | None  # the span that flow() counts over, perhaps by column
+# Days by which a monthly gap may exceed a mean month, as when the dates are working days.
+_MONTHS_DIFFER = 5
 
 
 @dataclass(frozen=True, kw_only=True)
 class FilteredArguments(Arguments):
     """The arguments that compartment and state-space models share."""
 
-    initial: Any
-    observe: Any
-    data: Any
-    time: Any
-    start_time: Any
-    dt: Any
-    constants: Any
-    covariates: Any
-    bounds: Any
-    define: Any = None
-    interpolate: Any = False
-    floor: Any = 0
-    time_unit: Any = None
-    group: Any = None
-    specific: Any = None
-    known: Any = None
-    rules: int = 1
+    initial: Mapping[str, Expression]
+    observe: Mapping[str, str]
+    data: Table | None
+    time: str
+    start_time: Time | Mapping[Any, Time]
+    dt: float | None
+    constants: Table | None
+    covariates: Table | None
+    bounds: Bounds | None
+    define: Mapping[str, Expression] | None = None
+    interpolate: bool | Labels = False
+    floor: float = 0
+    time_unit: str | None = None
+    group: str | None = None
+    specific: Labels | None = None
+    known: Labels | None = None
+    rules: int = 1  # the version of the rules for reading times; a saved model keeps its version
     refined: int = 1  # how many times shorter than usual a fit has made the default step
     paths: Sequence[str] = ()  # the covariates that `observe` was given tensors for
 
 
 @dataclass(frozen=True)
 class _Reports:
-    """The data, read."""
+    """The table of data once it has been read, with its clock and the start of each series."""
 
     frame: pd.DataFrame | None  # cut down to what is used
     clock: Clock
@@ -80,7 +87,8 @@ class _Reports:
     series: dict[Group, Series]  # the observed columns, and then the known ones
 
 
-def _by_group(start_time: Any, group: Any) -> dict[Group, Any]:
+def _by_group(start_time: Time | Mapping[Any, Time], group: str | None) -> dict[Group, Any]:
+    """Return `start_time` by group. One that serves every group stands under None."""
     if isinstance(start_time, Mapping | pd.Series) and group is not None and len(start_time):
         return {label(name): value for name, value in start_time.items()}
     return {None: start_time}
@@ -90,16 +98,16 @@ def _in_months(given: FilteredArguments) -> bool:
     """Whether `dt` is a whole number of months, or each row is one step."""
     if given.dt is None:
         return True
-    months = (
-        real_number("dt", given.dt, 0, strict=True)
-        * dates.DAYS[given.time_unit]
-        / dates.DAYS["months"]
-    )
+    days = real_number("dt", given.dt, 0, strict=True) * dates.DAYS[str(given.time_unit)]
+    months = days / dates.DAYS["months"]
     return months > 0.9 and abs(months - round(months)) < 0.02
 
 
 def _calendar_day(given: FilteredArguments, program: Process, found: pd.Series) -> int | None:
-    """The day of the month, if time is to run in calendar months from one to the next."""
+    """Return the day of the month on which the dates `found` fall, if time is in calendar months.
+
+    It is None if time is to run evenly, with every month of the mean length.
+    """
     monthly = given.rules > 1 and given.time_unit in ("months", "years")
     several = found.nunique() > 1 or _in_months(given)
     return (
@@ -114,8 +122,11 @@ def _reads_weekday(program: Process) -> bool:
     }
 
 
-def _periods(program: Process, period: Any) -> dict[int, float | None]:
-    """The period of each window."""
+def _periods(program: Process, period: Period) -> dict[int, float | None]:
+    """Return the period of each of the program's windows. None counts since the last row.
+
+    Window k + 1 serves the k-th observed column if `period` names it, and window 0 serves the rest.
+    """
     by_window = {0: period}
     if isinstance(period, Mapping):
         columns = [label(report.column) for report in program.observe]
@@ -127,7 +138,10 @@ def _periods(program: Process, period: Any) -> dict[int, float | None]:
 
 
 def _jumps(program: Process, names: Names) -> Callable[[float, float], Array]:
-    """The times, between any two, at which an expression in a step jumps."""
+    """Return a function that gives the times, between two others, at which a rate jumps.
+
+    These are the times at which an expression in the step switches, as `time > 10` does.
+    """
     aliases = {
         name: ast.Name("time") for name, k in names.moment.items() if k == 0 and name != "time"
     }
@@ -141,13 +155,17 @@ def _jumps(program: Process, names: Names) -> Callable[[float, float], Array]:
 
 
 def _jump_times(switches: Switches, each: list[dict[str, float]], low: float, high: float) -> Array:
+    """Return the times of jumps from `low` to `high`, for `each` stratum's constants in turn."""
     return np.concatenate([switches.times(constants, low, high) for constants in each])
 
 
 def _clock(
     given: FilteredArguments, program: Process, found: pd.Series | None, period: float | None
 ) -> tuple[Clock, dict[Group, float]]:
-    """The clock, and when each group starts. `found` are the data's dates, if it has any."""
+    """Return the model's clock, and the time at which each group starts.
+
+    `found` has the data's dates, and is None if their times are numbers or there are no data.
+    """
     clock = Clock(label(given.time), given.time_unit)
     starts = _by_group(given.start_time, given.group)
     dated = all(map(is_date, starts.values()))
@@ -157,23 +175,26 @@ def _clock(
         first = local_dates(as_column(list(starts.values()), "start_time"), clock.unit)
         if first is not None:
             day = _calendar_day(given, program, first if found is None else found)
-            clock = dataclasses.replace(clock, origin=first.min(), day=day)
+            clock = replace(clock, origin=first.min(), day=day)
             return clock, dict(zip(starts, clock.since(first), strict=True))
     if found is None or list(starts.values()) != [0]:
         raise ModelError(
             f"The times are dates, so start_time must be one too, like '2020-03-01', not "
             f"{given.start_time!r}."
         )
-    clock = dataclasses.replace(clock, origin=found.min(), day=_calendar_day(given, program, found))
+    clock = replace(clock, origin=found.min(), day=_calendar_day(given, program, found))
     # By default it starts a row before the first.
     origin = clock.labels(np.array([-(period or usual_gap(clock.since(found)))]))[0]
-    return dataclasses.replace(clock, origin=origin), {None: 0.0}
+    return replace(clock, origin=origin), {None: 0.0}
 
 
 def _without_data(
     given: FilteredArguments, program: Process, groups: list[Group], strata: Strata
 ) -> _Reports:
-    """A model that can only be simulated. Each series gets one empty row, at its start."""
+    """Stand in for the data of a model that has none, and so can only be simulated.
+
+    Each series gets one empty row, at its start.
+    """
     if given.known:
         raise ModelError("known names columns of data, so it needs a table with them.")
     if groups == [None] and given.group is not None:
@@ -192,7 +213,10 @@ def _read_data(
     strata: Strata,
     common: Array,
 ) -> _Reports:
-    """`common` is True for each report that is the same in every stratum."""
+    """Read the observed and known columns of `frame`, and split its rows into series.
+
+    `common` is True for each report that is the same in every stratum.
+    """
     known, keys = [label(name) for name in as_list(given.known)], as_list(given.group)
     if strata.column and common.all() and not tables.has_column(frame, strata.column):
         frame = frame.assign(**{strata.column: None})
@@ -223,8 +247,12 @@ def _read_data(
 
 def _programs(
     given: FilteredArguments, translate: Translate, strata: Strata
-) -> tuple[dict[Group, tuple[Process, dict[str, Any]]], Any]:
-    """Each group's program and constants; and the argument `constants`, cut down."""
+) -> tuple[dict[Group, tuple[Process, Constants]], Table | None]:
+    """Translate the model for each group that has separate constants.
+
+    Returns the program and the checked constants by group; and the argument `constants`, cut down
+    to what a saved model needs.
+    """
     if strata.column:
         by_group, kept = stratified.read_constants(given.constants, strata, given.group)
         return _translated(by_group, translate), kept
@@ -234,14 +262,15 @@ def _programs(
         return {None: (program, constants)}, constants
     bare = translate(None)[0]
     defined = [name for tree in bare.definitions.values() for name in syntax.names(tree)]
-    own = series.read_constants_by_group(table, given.group, {*bare.names_read(), *defined})
-    used = next(iter(own.values()))
-    return _translated(own, translate), tables.only(table, [given.group, *used])
+    by_group = series.read_constants_by_group(table, given.group, {*bare.names_read(), *defined})
+    used = next(iter(by_group.values()))
+    return _translated(by_group, translate), tables.only(table, [given.group, *used])
 
 
 def _translated(
-    by_group: Mapping[Group, Any], translate: Translate
-) -> dict[Group, tuple[Process, dict[str, Any]]]:
+    by_group: Mapping[Group, Table], translate: Translate
+) -> dict[Group, tuple[Process, Constants]]:
+    """Translate the model with each group's constants, and name the group in any error."""
     programs = {}
     for group, constants in by_group.items():
         try:
@@ -252,13 +281,13 @@ def _translated(
 
 
 def _known_track(times: Array, column: Array) -> Track:
-    """A known column of one stratum. It holds over the rows that lack it."""
+    """Return one stratum's known column as a track. A value holds over the rows that lack one."""
     present = ~np.isnan(column)
     return Track(times[present], column[present]) if present.any() else Track(times, 0 * times)
 
 
-def _linear(interpolate: Any, covariates: list[str]) -> list[str]:
-    """The covariates that `interpolate` names."""
+def _linear(interpolate: bool | Labels, covariates: list[str]) -> list[str]:
+    """Return the covariates that the argument `interpolate` makes linear between their rows."""
     if isinstance(interpolate, bool | np.bool_):
         return covariates if interpolate else []
     chosen = [label(name) for name in as_list(interpolate)]
@@ -276,6 +305,10 @@ def _calendars(
     periods: dict[int, float | None],
     deterministic: bool,
 ) -> dict[Group, Calendar]:
+    """Return each group's calendar: its start, its longest step, its tracks and its periods.
+
+    `steps` is the number of steps to the usual gap between rows, where no `dt` is given.
+    """
     clock, linear = reports.clock, _linear(given.interpolate, names.covariates)
     dt = None if given.dt is None else real_number("dt", given.dt, 0, strict=True)
     dt, steps, strata = (None, 0, names.strata) if deterministic else (dt, steps, names.strata)
@@ -287,25 +320,25 @@ def _calendars(
     monthly = given.rules > 1 and clock.origin is not None and dt and _in_months(given)
     calendars, slack = {}, _MONTHS_DIFFER / dates.DAYS[str(clock.unit)] if monthly else 0.0
     for group, (times, values, _) in reports.series.items():
-        start, own = for_group(reports.starts, group, "start_time"), {}
+        start, columns = for_group(reports.starts, group, "start_time"), {}
         for name, tracks in for_group(held, group, "covariates").items():
             if not all((x.times <= start + 1e-9 * usual_gap(times)).any() for x in tracks):
                 raise DataError(
                     f"The covariates{f' of {group!r}' * (group is not None)} start too late for a "
                     f"model that starts at {clock.text(start)}. Add an earlier row."
                 )
-            own[name] = Track.side_by_side(tracks)
+            columns[name] = Track.side_by_side(tracks)
         for k, name in enumerate(names.known, -len(names.known)):
-            own[name] = Track.side_by_side([_known_track(times, x) for x in values[:, :, k].T])
-        calendar = Calendar(clock, start, dt, steps * given.refined, own, periods, slack=slack)
+            columns[name] = Track.side_by_side([_known_track(times, x) for x in values[:, :, k].T])
+        calendar = Calendar(clock, start, dt, steps * given.refined, columns, periods, slack=slack)
         calendar = replace(calendar, strata=strata.count, smooth=deterministic)
         if reports.frame is not None:  # so that forecasts step as the data do
-            calendar = dataclasses.replace(calendar, dt=calendar.longest_step(times))
+            calendar = replace(calendar, dt=calendar.longest_step(times))
         calendars[group] = calendar
     return calendars
 
 
-def _bounds(given: Any) -> dict[str, Any]:
+def _bounds(given: Bounds | None) -> dict[str, tuple[float | None, float | None]]:
     try:
         return dict(given or {})
     except (TypeError, ValueError):
@@ -313,7 +346,7 @@ def _bounds(given: Any) -> dict[str, Any]:
 
 
 def _specific(given: FilteredArguments, program: Process, names: Names) -> list[str]:
-    """The parameters that differ by group; or, without groups, by stratum."""
+    """Check and return the parameters that differ by group; or, without groups, by stratum."""
     specific = [label(name) for name in as_list(given.specific)]
     if specific and given.group is None and not names.strata.column:
         raise ModelError(
@@ -326,19 +359,24 @@ def _specific(given: FilteredArguments, program: Process, names: Names) -> list[
     return [name for name in specific if name not in latent]
 
 
-def _varying(constants: list[Mapping[str, Any]]) -> frozenset[str]:
+def _varying(constants: list[Mapping[str, float | Array]]) -> frozenset[str]:
+    """Return the names of the constants whose values differ between the groups."""
     first = constants[0]
-    return frozenset(n for own in constants for n in own if np.any(own[n] != first[n]))
+    return frozenset(n for held in constants for n in held if np.any(held[n] != first[n]))
 
 
 def _names(
     given: FilteredArguments,
     program: Process,
-    constants: Mapping[str, Any],
+    constants: Constants,
     strata: Strata,
     frames: tuple[pd.DataFrame | None, pd.DataFrame | None],
 ) -> Names:
-    """`frames` are the data and the covariates. What weekday() reads is not yet known."""
+    """Decide whether each name in the expressions is a parameter, a constant or a column.
+
+    `frames` are the data and the covariates. The constants that `weekday()` reads are zero for now,
+    since the clock is not yet known.
+    """
     frame, covariates = frames
     offered = Offered(
         label(given.time),
@@ -354,15 +392,19 @@ def _names(
 
 
 def read_ensemble(
-    given: FilteredArguments, translate: Translate, steps: int, period: Any, strata: Strata
-) -> tuple[Ensemble, dict[str, Any]]:
-    """The series, and the arguments that are tables, cut down to what the model uses.
+    given: FilteredArguments, translate: Translate, steps: int, period: Period, strata: Strata
+) -> tuple[Ensemble, Saved]:
+    """Read and check a model's arguments, and warn of any that look mistaken.
 
-    With no `dt`, the usual gap between rows takes `steps`; or, if that is 0, every gap takes one.
+    Returns the ensemble, which has a system for each series; and a dict of the arguments `data`,
+    `covariates` and `constants`, cut down to what the model uses.
+
+    With no `dt`, the usual gap between rows is cut into `steps` steps. If that is 0, every gap
+    takes one step.
     """
     programs, kept_constants = _programs(given, translate, strata)
     program, constants = next(iter(programs.values()))
-    program = dataclasses.replace(program, floor=real_number("floor", given.floor, 0))
+    program = replace(program, floor=real_number("floor", given.floor, 0))
     periods = _periods(program, period)
     labels, timed = [given.group, strata.column], [given.time] if given.time_unit else []
     frame, covariates = (
@@ -391,21 +433,21 @@ def read_ensemble(
     limits = Parameters.declare(names.parameters, _bounds(given.bounds) | unbounded).bounds
 
     calendars = _calendars(given, reports, placed, names, steps, periods, program.deterministic)
-    own = {group: for_group(programs, group, "constants") for group in calendars}
+    translated = {group: for_group(programs, group, "constants") for group in calendars}
     by_group = {
-        group: names.holding(program, {**numbers, **its.presets, **reports.clock.weekdays})
-        for group, (its, numbers) in own.items()
+        group: names.holding(program, {**numbers, **process.presets, **reports.clock.weekdays})
+        for group, (process, numbers) in translated.items()
     }
-    varying = names.varying | _varying([its.constants for its in by_group.values()])
+    varying = names.varying | _varying([held.constants for held in by_group.values()])
     systems, sources = [], dict[str, Any]()
     for group, calendar in calendars.items():
         times, observed, _ = reports.series[group]
-        its_names = replace(by_group[group], varying=varying)
+        group_names = replace(by_group[group], varying=varying)
         if given.rules > 1 and program.divisible and (given.dt is None or program.deterministic):
-            calendar = replace(calendar, jumps=_jumps(program, its_names))
+            calendar = replace(calendar, jumps=_jumps(program, group_names))
         observed = observed[:, :, : len(program.observe)].reshape(len(times), -1).copy()
         timeline = calendar.timeline(times, observed)
-        systems.append(System(program, its_names, limits, calendar, timeline, group, sources))
+        systems.append(System(program, group_names, limits, calendar, timeline, group, sources))
     warn_of_unused("start_time", reports.starts, [None, *calendars], "Name groups as the data do.")
     if given.interpolate is True and covariates is None:
         warn("interpolate=True has no effect without covariates=. Leave it out.", DataWarning)

@@ -1,10 +1,12 @@
 """Reading the tables of reports, covariates and constants, one series at a time.
 
-A *group* is the label of a series, or None if there is only one.
+A *group* is the label of a series, or None if there is only one. A *report* is an observed column
+with its distribution. A *known* column is one that a report's distribution reads, such as a sample
+size. A *track* is one covariate's values over time.
 """
 
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,8 +20,10 @@ from pmc_markov.core.types import Array
 from pmc_markov.expressions import syntax
 from pmc_markov.tables import histories
 from pmc_markov.tables.states import label, respelled, sorted_labels
+from pmc_markov.tables.types import Table
 
 Group = str | None
+Part = TypeVar("Part")
 _SEVERAL = "Keep one; or, if the table holds several series, name their column in group=."
 
 
@@ -28,13 +32,17 @@ class Series(NamedTuple):
 
     times: Array
     values: Array  # (rows, strata, columns), with NaN where missing
-    rows: Array  # the positions in the user's table of all that it was read from
+    rows: Array  # the positions of the rows of the user's table that it was read from
 
 
 def split(
-    frame: pd.DataFrame, group: Any, time: str, times: Array, columns: Mapping[str, Array]
+    frame: pd.DataFrame, group: str | None, time: str, times: Array, columns: Mapping[str, Array]
 ) -> dict[Group, Series]:
-    """Sort the rows of each group, given their `times` and the `columns` that were read."""
+    """Split a table into one `Series` for each group, with its rows in order of time.
+
+    `group` and `time` name columns of `frame`. `times` has each row's time on the model's scale,
+    and `columns` the values that were read from it. Two rows of one group at one time are refused.
+    """
     fix = _SEVERAL if group is None else "Keep one, or correct a time."
     history = histories.read(frame, group, time, None, columns, "Group", times=times, fix=fix)
     values = np.reshape(list(columns.values()), (len(columns), len(frame))).T
@@ -49,12 +57,15 @@ def split(
 
 
 def in_order(groups: Collection[Group]) -> list[Group]:
-    """Groups in an order that does not depend on the rows'."""
+    """Sort the groups, so that their order does not depend on the order of the table's rows."""
     return [None] if None in groups else [*sorted_labels(sorted(map(str, groups)))]
 
 
 def read_reports(frame: pd.DataFrame, observe: list[Report]) -> dict[str, Array]:
-    """Each observed column, with NaN where it is missing."""
+    """Return each observed column by name, with NaN where it is missing.
+
+    Values that the column's distribution cannot produce are refused.
+    """
     columns = {}
     for report in observe:
         values = tables.column(frame, report.column)
@@ -76,7 +87,11 @@ def read_reports(frame: pd.DataFrame, observe: list[Report]) -> dict[str, Array]
 def read_known(
     frame: pd.DataFrame, name: str, observe: list[Report], reports: Mapping[str, Array]
 ) -> Array:
-    """A known column, which may be missing only where the reports that use it are."""
+    """Return the known column `name`, which may be missing only where no report needs it.
+
+    `reports` has the observed columns. A table with no observations is a plan to simulate from, and
+    there the column must not be wholly blank.
+    """
     column = tables.column(frame, name)
     values = tables.numbers(column, missing=True)
     for report in observe:
@@ -89,20 +104,31 @@ def read_known(
     return values
 
 
-def for_group(parts: Mapping[Group, Any], group: Group, what: str) -> Any:
-    """A group's own part, or the one that serves them all."""
+def for_group(parts: Mapping[Group, Part], group: Group, what: str) -> Part:
+    """Return the entry of `parts` for a group, or the entry under None that serves every group.
+
+    `what` names the argument in the error for a group that has no entry.
+    """
     if None in parts:
         return parts[None]
     known = [str(name) for name in parts]
-    if (own := group if group is None else respelled([group], known)[0]) not in parts:
+    if (spelled := group if group is None else respelled([group], known)[0]) not in parts:
         raise DataError(f"{what} has nothing for the group {group!r}, only for {listing(parts)}.")
-    return parts[own]
+    return parts[spelled]
 
 
 def read_covariates(
-    frame: pd.DataFrame, group: Any, clock: Clock, names: Iterable[str], linear: Collection[str]
+    frame: pd.DataFrame,
+    group: str | None,
+    clock: Clock,
+    names: Iterable[str],
+    linear: Collection[str],
 ) -> dict[Group, dict[str, Track]]:
-    """The tracks of each group; or, if the table has no column for groups, of all alike."""
+    """Return a track for each of the covariates `names`, by group and then by name.
+
+    If the table lacks the column `group`, its tracks serve every group and stand under None. The
+    covariates in `linear` are interpolated. Rows with a missing value are dropped, with a warning.
+    """
     columns = {name: tables.numbers(tables.column(frame, name), missing=True) for name in names}
     plain = not tables.has_column(frame, clock.column) and tables.has_column(frame, "time")
     time = "time" if plain else clock.column
@@ -124,8 +150,11 @@ def read_covariates(
     return tracks
 
 
-def constants_table(constants: Any, group: str) -> pd.DataFrame | None:
-    """The argument `constants` with a row for each group, if it is not one dict for them all."""
+def constants_table(constants: Table | None, group: str) -> pd.DataFrame | None:
+    """Return the argument `constants` as a table with a row for each group.
+
+    Returns None if there are no constants, or if one dict of them serves every group.
+    """
     if isinstance(constants, Mapping) and group not in constants:
         if not any(isinstance(value, Mapping | pd.Series) for value in constants.values()):
             return None
@@ -141,14 +170,17 @@ def constants_table(constants: Any, group: str) -> pd.DataFrame | None:
 def read_constants_by_group(
     frame: pd.DataFrame, group: str, used: Collection[str]
 ) -> dict[Group, dict[str, float]]:
-    """The columns of a `constants_table` that the model's expressions use."""
+    """Return each group's constants, from a table with a row for each group.
+
+    Only the columns in `used`, the names that the model's expressions read, are kept.
+    """
     column = tables.column(frame, group)
     groups = np.asarray(tables.distinct_labels(column))
     tables.refuse(column, pd.Index(groups).duplicated(), " again. Give each group one row.")
     for name in (name for name in used if name not in frame and tables.has_column(frame, name)):
-        if (own := tables.column(frame, name).name) not in used:
+        if (spelled := tables.column(frame, name).name) not in used:
             raise DataError(
-                f"constants has {own!r}, but the expressions use {name!r}. Spell them alike."
+                f"constants has {spelled!r}, but the expressions use {name!r}. Spell them alike."
             )
     values = {n: tables.numbers(frame[n]) for n in frame if n in used and n != column.name}
     return {label(g): {n: float(x[k]) for n, x in values.items()} for k, g in enumerate(groups)}

@@ -1,4 +1,8 @@
-"""Reading what is given by stratum: the axis itself, constants, reports and covariates."""
+"""Reading what is given by stratum: the axis itself, constants, reports and covariates.
+
+*Strata* divide every compartment along one axis, such as age. A *group* is the label of a series of
+data, or None if there is only one. The argument `where` names a value in error messages.
+"""
 
 import os
 import re
@@ -16,17 +20,26 @@ from pmc_markov.compartment.data.timeline import Track
 from pmc_markov.compartment.program.names import Strata
 from pmc_markov.core.errors import DataError, ModelError, listing, suggestion
 from pmc_markov.core.limits import check_limit, real_number
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Labels, Saved
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import as_list, label, respelled
+from pmc_markov.tables.types import Table
 
 _DIMENSIONS = ("time", "state", "column", "draw", "path", "estimate", "lower", "upper", "draws")
 _FILE = re.compile(r"\.[A-Za-z]\w+$")
-_BLANK = -1  # the stratum of a row that is about them all
+_BLANK = -1  # the code of a row that names no stratum, as it is about all of them together
+Constants = dict[str, float | Array]  # each is a number, one for each stratum, or a matrix
 
 
-def read_strata(given: Any, specific: Sequence[str], block: Any, taken: Collection[str]) -> Strata:
-    """The argument `strata`. `taken` are names that the model's tables or answers already use."""
+def read_strata(
+    given: Mapping[str, Labels] | None, specific: Sequence[str], block: bool, taken: Collection[str]
+) -> Strata:
+    """Check the model's argument `strata`, and return it as a record.
+
+    `specific` names the parameters and latent states that differ by stratum. `block` says whether a
+    filter resamples each stratum alone. `taken` has the names that the model's tables or answers
+    already use, which the axis may not have.
+    """
     if given is None:
         if block:
             raise ModelError("block=True resamples each stratum alone, so it needs strata=.")
@@ -36,10 +49,10 @@ def read_strata(given: Any, specific: Sequence[str], block: Any, taken: Collecti
             "strata must name one axis and its labels, as in {'age': ['0-4', '5-14', '15+']}. For "
             "two axes, give each pair a label."
         )
-    ((column, own),) = given.items()
+    ((column, levels),) = given.items()
     if (column := label(column)) in (*_DIMENSIONS, *taken):
         raise ModelError(f"strata cannot be called {column!r}, which has another use. Rename it.")
-    labels = tuple(label(name) for name in as_list(own))
+    labels = tuple(label(name) for name in as_list(levels))
     check_limit("strata", len(labels))
     if len(labels) < 2 or len(set(labels)) < len(labels):
         raise ModelError(f"strata needs two or more distinct labels, not {listing(labels)}.")
@@ -47,7 +60,7 @@ def read_strata(given: Any, specific: Sequence[str], block: Any, taken: Collecti
 
 
 def _order(found: Sequence[str], strata: Strata, where: str) -> list[int]:
-    """For each stratum, its position among some labels, which must be just those of the strata."""
+    """Return each stratum's position in `found`, which must name every stratum exactly once."""
     found = respelled(found, strata.labels)
     for name in found:
         if name not in strata.labels:
@@ -60,7 +73,7 @@ def _order(found: Sequence[str], strata: Strata, where: str) -> list[int]:
 
 
 def _vector(given: pd.Series, strata: Strata, where: str) -> Array:
-    """Aligned by label; or in order, if the index only counts."""
+    """Return one value for each stratum: matched by label, or in order if there are no labels."""
     found = [label(name) for name in given.index]
     values = tables.numbers(given.rename(where.removeprefix("The constant ").strip("'")))
     if not isinstance(given.index, pd.RangeIndex) or set(found) == set(strata.labels):
@@ -71,6 +84,7 @@ def _vector(given: pd.Series, strata: Strata, where: str) -> Array:
 
 
 def _matrix(given: Any, strata: Strata, where: str) -> Array:
+    """Return a non-negative (strata, strata) matrix, matched by label if it has labels."""
     bare = not isinstance(given, pd.DataFrame) or (
         isinstance(given.columns, pd.RangeIndex) and isinstance(given.index, pd.RangeIndex)
     )
@@ -90,12 +104,15 @@ def _matrix(given: Any, strata: Strata, where: str) -> Array:
 
 
 def names_a_file(given: Any) -> bool:
-    """Whether a value is a path, as opposed to a number or an expression."""
+    """Return whether a value is the path of a file, as opposed to a number or an expression."""
     return isinstance(given, os.PathLike) or (isinstance(given, str) and bool(_FILE.search(given)))
 
 
-def read_value(given: Any, strata: Strata, where: str) -> Any:
-    """A number, a number for each stratum, or a matrix; from any of the forms that users give."""
+def read_value(given: Any, strata: Strata, where: str) -> float | Array:
+    """Return a user's value as a number, a vector (strata,) or a matrix (strata, strata).
+
+    It may be given as a number, a list, an array, a dict or Series by stratum, a table or a file.
+    """
     if names_a_file(given):
         given = tables.opened(given, [strata.column])
     if hasattr(given, "to_pandas"):
@@ -116,26 +133,30 @@ def read_value(given: Any, strata: Strata, where: str) -> Any:
 
 
 def _by_group(given: Any, strata: Strata, group: str | None) -> Mapping[Group, Any]:
-    """One constant's value for each group, or for them all."""
+    """Split one constant's value by group. A value that serves every group stands under None."""
     if group is None:
         return {None: given}
     if isinstance(given, pd.DataFrame) and tables.has_column(given, group):
         key = tables.column(given, group).name
         if tables.has_column(given, strata.column):
-            return {label(name): own.drop(columns=key) for name, own in given.groupby(key)}
+            return {label(name): rows.drop(columns=key) for name, rows in given.groupby(key)}
         given = given.set_index(key)
     is_keyed = isinstance(given, Mapping | pd.Series | pd.DataFrame)
     keys = given.index if isinstance(given, pd.DataFrame | pd.Series) else given
     if not is_keyed or isinstance(keys, pd.RangeIndex) or {*map(label, keys)} & {*strata.labels}:
         return {None: given}
     pairs = given.iterrows() if isinstance(given, pd.DataFrame) else given.items()
-    return {label(name): own for name, own in pairs}
+    return {label(name): value for name, value in pairs}
 
 
 def read_constants(
-    given: Any, strata: Strata, group: str | None
-) -> tuple[dict[Group, dict[str, Any]], dict[str, Any]]:
-    """Each group's constants; and the argument, as plain values that give them again."""
+    given: Table | None, strata: Strata, group: str | None
+) -> tuple[dict[Group, Constants], Saved]:
+    """Read the argument `constants` of a model with strata.
+
+    Returns each group's constants by name; and the argument as plain numbers and arrays, which can
+    be saved and will be read back to the same result.
+    """
     if not isinstance(given, Mapping | None):
         frame = tables.as_frame(given, "constants", [strata.column, group])
         if not tables.has_column(frame, strata.column):
@@ -145,24 +166,26 @@ def read_constants(
         given = {name: frame[[*keys, name]] for name in frame if name not in keys}
     read = {
         name: {
-            key: read_value(own, strata, f"The constant {name!r}" + f" of {key!r}" * bool(key))
-            for key, own in _by_group(value, strata, group).items()
+            key: read_value(part, strata, f"The constant {name!r}" + f" of {key!r}" * bool(key))
+            for key, part in _by_group(value, strata, group).items()
         }
         for name, value in (given or {}).items()
     }
-    for name, own in read.items():
-        if len({np.ndim(x) for x in own.values()}) > 1:
+    for name, values in read.items():
+        if len({np.ndim(x) for x in values.values()}) > 1:
             raise DataError(f"The constant {name!r} must have the same shape in every group.")
-    groups: list[Group] = [*{key: 0 for own in read.values() for key in own if key is not None}]
-    by_group: dict[Group, dict[str, Any]] = {
-        key: {n: series.for_group(own, key, f"The constant {n!r}") for n, own in read.items()}
+    groups: list[Group] = [
+        *{key: 0 for values in read.values() for key in values if key is not None}
+    ]
+    by_group = {
+        key: {n: series.for_group(values, key, f"The constant {n!r}") for n, values in read.items()}
         for key in groups or [None]
     }
-    return by_group, {name: own.get(None, own) for name, own in read.items()}
+    return by_group, {name: values.get(None, values) for name, values in read.items()}
 
 
 def _codes(frame: pd.DataFrame, strata: Strata) -> Array:
-    """The position of each row's stratum, or `_BLANK`."""
+    """Return the position of each row's stratum among the strata, or `_BLANK` if it names none."""
     column = tables.column(frame, strata.column)
     found = tables.labels(column, missing=True)
     found = found.rename_categories(respelled(found.categories, strata.labels))
@@ -175,16 +198,19 @@ def _codes(frame: pd.DataFrame, strata: Strata) -> Array:
 
 def split(
     frame: pd.DataFrame,
-    group: Any,
+    group: str | None,
     strata: Strata,
     time: str,
     times: Array,
     columns: Mapping[str, Array],
     common: Mapping[str, bool],
 ) -> dict[Group, Series]:
-    """`series.split`, with the strata side by side. What is about them all stands with the first.
+    """Split a table into one `Series` for each group, with values (times, strata, columns).
 
-    `common` says of each observed column whether its distribution is the same in every stratum.
+    `group` and `time` name columns of `frame`. `times` has each row's time on the model's scale,
+    and `columns` the values that were read from it. `common` says of each observed column whether
+    its distribution is the same in every stratum. Such a column belongs in rows that name no
+    stratum, and its values are stored under the first stratum.
     """
     codes = _codes(frame, strata)
     for name, is_common in common.items():
@@ -199,10 +225,10 @@ def split(
         tables.refuse(tables.column(frame, name), misplaced, problem)
     parts: dict[Group, list[tuple[int, Series]]] = {}
     for code in np.unique(codes):
-        own = np.flatnonzero(codes == code)
-        its = {name: values[own] for name, values in columns.items()}
-        for key, part in series.split(frame.iloc[own], group, time, times[own], its).items():
-            parts.setdefault(key, []).append((max(code, 0), part._replace(rows=own[part.rows])))
+        rows = np.flatnonzero(codes == code)
+        selected = {name: values[rows] for name, values in columns.items()}
+        for key, part in series.split(frame.iloc[rows], group, time, times[rows], selected).items():
+            parts.setdefault(key, []).append((max(code, 0), part._replace(rows=rows[part.rows])))
     found = {}
     for key in series.in_order(parts):
         every = np.unique(np.concatenate([part.times for _, part in parts[key]]))
@@ -226,13 +252,17 @@ def has_strata(frame: pd.DataFrame | None, strata: Strata) -> bool:
 
 def read_covariates(
     frame: pd.DataFrame,
-    group: Any,
+    group: str | None,
     strata: Strata,
     clock: Clock,
     names: Sequence[str],
     linear: Collection[str],
 ) -> dict[Group, dict[str, list[Track]]]:
-    """`series.read_covariates`: a track for each stratum, or one if the table lacks them."""
+    """Return the values over time of the covariates `names`, by group and then by name.
+
+    Each has a list with a track for each stratum, or with just one if the table has no column of
+    strata. The covariates in `linear` are interpolated.
+    """
     frames = [frame]
     if has_strata(frame, strata):
         codes = _codes(frame, strata)
@@ -240,8 +270,8 @@ def read_covariates(
         if absent := [name for k, name in enumerate(strata.labels) if k not in codes]:
             raise DataError(f"covariates has no rows for the {strata.column} {listing(absent)}.")
         frames = [frame[codes == k] for k in range(strata.count)]
-    each = [series.read_covariates(own, group, clock, names, linear) for own in frames]
+    each = [series.read_covariates(part, group, clock, names, linear) for part in frames]
     return {
-        key: {n: [series.for_group(own, key, "covariates")[n] for own in each] for n in names}
-        for key in dict.fromkeys(key for own in each for key in own)
+        key: {n: [series.for_group(part, key, "covariates")[n] for part in each] for n in names}
+        for key in dict.fromkeys(key for part in each for key in part)
     }

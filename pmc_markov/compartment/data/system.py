@@ -1,6 +1,11 @@
-"""A hidden process with one series of data: all that a filter needs."""
+"""A hidden process with one series of data: all that a filter needs.
 
-import dataclasses
+A *row* is one time in the data, and a *report* is an observed column with its distribution.
+*Strata* divide every compartment along one axis, such as age; a model without them has one stratum.
+A *moment* holds what expressions can read at an instant: the time, dt and the covariates. `theta`
+is the vector of this series' parameters.
+"""
+
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -21,7 +26,7 @@ from pmc_markov.expressions import arrays
 from pmc_markov.tables.states import label
 
 _MOST_SHOWN = 6  # strata, in a message
-UNEVEN = 0.12  # of the usual gap: months differ by less
+UNEVEN = 0.12  # gaps that differ by this share of the usual one are uneven; months differ by less
 _DRAW_COST, _LINE_COST, _ROW_COST = 6e-9, 5e-11, 2e-8  # seconds for one particle
 
 
@@ -35,9 +40,7 @@ class System:
     calendar: Calendar
     timeline: Timeline
     group: str | None = None
-    sources: dict[str, Any] = field(
-        default_factory=dict
-    )  # generated code, shared by all the groups
+    sources: dict[str, Any] = field(default_factory=dict)  # generated code, shared by all groups
 
     @property
     def columns(self) -> list[str]:
@@ -46,7 +49,7 @@ class System:
 
     @property
     def times(self) -> Array:
-        """The rows' times, on the model's own scale."""
+        """The rows' times, as numbers on the model's scale."""
         return self.timeline.moments[:-1, 0]
 
     @property
@@ -56,17 +59,17 @@ class System:
 
     @property
     def whose(self) -> str:
-        """The opening of a message about this series."""
+        """A prefix for messages that names this series' group. Empty if there are no groups."""
         return "" if self.group is None else f"Group {self.group!r}: "
 
     @property
     def shown(self) -> list[str]:
-        """What users see of the hidden process."""
+        """The names of the states and defined quantities that users see in results."""
         return self.program.shown + self.names.defined
 
     @property
     def strata(self) -> Strata:
-        """How its compartments are divided."""
+        """The axis along which the compartments are divided."""
         return self.names.strata
 
     @cached_property
@@ -76,24 +79,31 @@ class System:
 
     @property
     def observed(self) -> Array:
-        """(rows, strata, columns). A `common` column stands in every stratum."""
+        """The data, shaped (rows, strata, columns). A `common` column repeats in every stratum."""
         return self.spread(self.timeline.observed.reshape(len(self.times), self.strata.count, -1))
 
     def spread(self, reports: Array) -> Array:
-        """Reports (..., strata, columns), with the first stratum's `common` ones in them all."""
+        """Copy the `common` columns of `reports` (..., strata, columns) from the first stratum."""
         return np.where(self.common, reports[..., :1, :], reports) if self.common.any() else reports
 
     def values(self, theta: Array) -> dict[str, Any]:
-        """Constants, matrices and parameters, as expressions on arrays take them: strata last."""
-        names, own = self.names, theta[self.places].T
+        """Return the constants, matrices and parameters by name, to evaluate expressions with.
+
+        A value that differs by stratum has the strata on its last axis.
+        """
+        names, by_stratum = self.names, theta[self.places].T
         parameters = {
             n: x if n in self.strata.specific else x[0]
-            for n, x in zip(names.parameters, own, strict=True)
+            for n, x in zip(names.parameters, by_stratum, strict=True)
         }
         return {**names.constants, **names.matrices, **parameters}
 
     def values_at(self, theta: Array, states: Array, moments: Array) -> dict[str, Any]:
-        """`values`, with `states` (..., rows, strata, states) and those rows' `moments`."""
+        """Return everything that an expression can read at some rows, by name.
+
+        This is the constants, matrices and parameters, with the `states` (..., rows, strata,
+        states) and the contents of those rows' `moments`.
+        """
         by_stratum = moments.reshape(len(moments), self.strata.count, -1)
         values = self.values(theta) | {n: by_stratum[..., k] for n, k in self.names.moment.items()}
         for name, span in self.names.paths.items():
@@ -101,16 +111,20 @@ class System:
         return values | dict(zip(self.program.states, np.moveaxis(states, -1, 0), strict=True))
 
     def show(self, theta: Array, states: Array, first_row: int = 0) -> Array:
-        """(paths, rows, strata, shown), from the paths of all the states from `first_row` on."""
-        own = states[..., : len(self.program.shown)]
+        """Return the quantities that users see, shaped (paths, rows, strata, shown).
+
+        `states` has all the states, shaped (paths, rows, strata, states), from `first_row` on.
+        """
+        visible = states[..., : len(self.program.shown)]
         if not self.names.defined:
-            return own
+            return visible
         values = self.values_at(theta, states, self.timeline.moments[first_row:-1])
-        defined = [np.broadcast_to(x, own.shape[:-1]) for x in self._definitions(values)]
-        return np.concatenate([own, np.stack(defined, axis=-1)], axis=-1)
+        defined = [np.broadcast_to(x, visible.shape[:-1]) for x in self._definitions(values)]
+        return np.concatenate([visible, np.stack(defined, axis=-1)], axis=-1)
 
     @cached_property
     def _definitions(self) -> arrays.Program:
+        """The program that evaluates the defined quantities that users see."""
         if "definitions" not in self.sources:
             trees = self.program.definitions
             shown = [trees[name] for name in self.names.defined]
@@ -119,67 +133,76 @@ class System:
 
     @cached_property
     def drifts(self) -> Array:
-        """How fast each part of a step's moment changes, for an ODE."""
+        """How fast each entry of the timeline's `steps` changes within its step, for an ODE."""
         return self.calendar.drifts(self.timeline.steps)
 
     @cached_property
     def places(self) -> Array:
-        """(strata, parameters): where each is in `theta`."""
+        """The position in `theta` of each parameter in each stratum: (strata, parameters)."""
         return self.names.places
 
     @cached_property
     def _constants(self) -> tuple[Array, Array]:
+        """The constants (strata, constants), and the matrices (matrices, strata, strata)."""
         count, names = self.strata.count, self.names
         columns = [np.broadcast_to(x, count) for x in names.constants.values()]
         square = [x for name, x in names.matrices.items() if name != EVERY]
         return np.column_stack(columns), np.reshape(square, (-1, count, count))
 
     def point(self, theta: Array, seed: int = 0, reference: Array | None = None) -> Point:
-        """Parameters as generated code takes them."""
+        """Pack `theta` with the constants and a seed, in the form that generated code takes.
+
+        `reference` has the parameters at which particles are moved, and is by default `theta`.
+        """
         constants, matrices = self._constants
-        own = np.concatenate([np.asarray(theta, float)[self.places], constants], axis=1)
-        other = own if reference is None else np.asarray(reference, float)[self.places]
-        return Point(own, other, self.places, matrices, int(seed))
+        values = np.concatenate([np.asarray(theta, float)[self.places], constants], axis=1)
+        at_reference = values if reference is None else np.asarray(reference, float)[self.places]
+        return Point(values, at_reference, self.places, matrices, int(seed))
 
     def with_constants(self, theta: Array) -> Array:
-        """Parameters, on the last axis, as the guide takes them. It has no strata."""
+        """Append the constants to the last axis of `theta`, as the Gaussian filter takes them.
+
+        That filter serves only models without strata, so the first stratum's constants are used.
+        """
         constants = np.tile(self._constants[0][0], (*np.shape(theta)[:-1], 1))
         return np.concatenate([theta, constants], axis=-1)
 
     def describe(self, theta: Array) -> str:
-        """Parameters, for a message."""
+        """Format the parameters for a message, as in "beta=1.2, rho=0.3/0.4"."""
         values = self.values(theta)
         parameters, paths = self.names.parameters, self.names.paths
         plain = parameters[: min((span.start for span in paths.values()), default=None)]
         shown = {name: np.ravel(values[name])[:_MOST_SHOWN] for name in plain}
         shown |= {name: theta[self.places[0, span]][:_MOST_SHOWN] for name, span in paths.items()}
-        return ", ".join(f"{n}={'/'.join(f'{x:.4g}' for x in own)}" for n, own in shown.items())
+        return ", ".join(f"{n}={'/'.join(f'{x:.4g}' for x in xs)}" for n, xs in shown.items())
 
     def at(self, times: Array, calendar: Calendar | None = None) -> Self:
-        """This system with rows at these times in place of its own, and nothing observed."""
+        """Return this system with its rows replaced by unobserved ones at `times`."""
         calendar = calendar or self.calendar
         blank = np.full((len(times), self.timeline.observed.shape[1]), np.nan)
         timeline = calendar.timeline(times, blank)
-        return dataclasses.replace(self, calendar=calendar, timeline=timeline)
+        return replace(self, calendar=calendar, timeline=timeline)
 
     def refined(self, factor: int) -> Self:
-        """This system with steps that are so many times shorter."""
+        """Return this system with steps that are `factor` times shorter."""
         calendar = self.calendar
         calendar = replace(
             calendar, dt=calendar.dt and calendar.dt / factor, steps=calendar.steps * factor
         )
-        return replace(
-            self, calendar=calendar, timeline=calendar.timeline(self.times, self.timeline.observed)
-        )
+        timeline = calendar.timeline(self.times, self.timeline.observed)
+        return replace(self, calendar=calendar, timeline=timeline)
 
     def reports(self, drawn: Array) -> Array:
-        """Draws (..., rows, strata, columns), with NaN in rows that close no column's period."""
+        """Return simulated reports (..., rows, strata, columns) with NaN where none is due.
+
+        A column that has a period to itself is due only in the rows that end such a period.
+        """
         reported = self.calendar.reported(self.times, self.timeline.observed)
         return drawn if reported.all() else np.where(reported[:, None], drawn, np.nan)
 
     @property
     def steps_by_row(self) -> bool:
-        """Whether it takes just one step to each row, so that rows cannot be added freely."""
+        """Whether the model takes just one step to each row, so that adding a row changes it."""
         return self.calendar.dt is None and not (self.calendar.steps or self.program.deterministic)
 
     @property
@@ -190,27 +213,27 @@ class System:
         )
 
     def stepping_to(self, wanted: Array) -> Array:
-        """The rows that lead to some times, if each is one step: the data's, then their like."""
+        """Return the times of the rows that are needed to reach the sorted times `wanted`.
+
+        For most models these are just `wanted`. One that takes a single step to each row also needs
+        the rows on the way: the data's, and then more at the usual gap, unless the data are uneven
+        and the step ignores dt. A step of an unusual length gets a warning if the model cannot
+        allow for it.
+        """
         times, gap, text = self.times, self.usual_gap, self.calendar.clock.text
         if not self.steps_by_row:
             return wanted
         timed = "dt" in self.program.names_read(["step"])
         if not timed and np.ptp(np.r_[np.diff(times), gap]) > UNEVEN * gap:  # as trading days are
-            rows, strays = (
-                wanted,
-                wanted[np.diff(wanted, prepend=min(times[-1], wanted[0])) > 1.5 * gap],
-            )
+            rows = wanted
+            strays = wanted[np.diff(wanted, prepend=min(times[-1], wanted[0])) > 1.5 * gap]
         else:
             check_limit("steps", count := (wanted[-1] - times[-1]) / gap)
             grid = np.r_[times, times[-1] + gap * np.arange(1, count + 1)]
-            close = (
-                np.abs(grid[on := nearest(grid, wanted)] - wanted)
-                < (1e-6 if timed else UNEVEN) * gap
-            )
-            rows, strays = (
-                np.union1d(np.delete(grid, on[close]), wanted),
-                wanted[~close & (not timed)],
-            )
+            on = nearest(grid, wanted)
+            close = np.abs(grid[on] - wanted) < (1e-6 if timed else UNEVEN) * gap
+            rows = np.union1d(np.delete(grid, on[close]), wanted)
+            strays = wanted[~close & (not timed)]
         for time in strays[:1]:
             warn(
                 f"This model takes one step to each row, and its rows are usually {gap:.4g} "
@@ -221,18 +244,19 @@ class System:
         return rows[rows <= wanted[-1]]
 
     def observing(self, observed: Array) -> Self:
-        """This system with these observations in its first rows."""
+        """Return this system with the observations of its first rows replaced by `observed`."""
         whole = np.r_[observed, self.timeline.observed[len(observed) :]]
-        return dataclasses.replace(self, timeline=self.timeline._replace(observed=whole))
+        return replace(self, timeline=self.timeline._replace(observed=whole))
 
     @cached_property
     def _step_cost(self) -> float:
+        """Roughly, the seconds that one particle takes for one step in one stratum."""
         draws = sum(isinstance(statement, Draw) for statement in self.program.step)
         lines = len(self.program.step) + self.strata.count * len(self._constants[1])
         return _DRAW_COST * draws + _LINE_COST * lines
 
     def cost(self, first: int = 0, last: int | None = None) -> float:
-        """Roughly, the seconds of one core that a particle takes over some rows.
+        """Estimate the seconds of one core that a particle takes from row `first` up to `last`.
 
         Budgets use this and never a clock, so that a seed gives one result on any machine.
         """
@@ -241,14 +265,14 @@ class System:
         return float(steps * self._step_cost + (last - first) * _ROW_COST) * self.strata.count
 
     def source(self, mode: str) -> codegen.KernelCode:
-        """The code for a mode of `codegen`."""
+        """Return the model's generated code in one of `codegen`'s modes, such as "gradient"."""
         if mode not in self.sources:
             self.sources[mode] = codegen.write(self.program, self.names, mode)
         return self.sources[mode]
 
 
-def read_alpha(alpha: Any) -> float:
-    """The discount."""
+def read_alpha(alpha: float) -> float:
+    """Check and return `alpha`, the share of a particle's gradient weight that survives a row."""
     if real_number("alpha", alpha, 0) > 1:
         raise ModelError(f"alpha must lie between 0 and 1, not {alpha!r}.")
     return float(alpha)

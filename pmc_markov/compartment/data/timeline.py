@@ -1,4 +1,11 @@
-"""From the times of the rows to the steps that particles take, and what holds in each."""
+"""Cutting the gaps between rows of data into the steps that the hidden process takes.
+
+A *track* is a covariate or known column over time. A *moment* is what an expression can read at one
+instant: the time, the step's length dt, each track's value, and a flag for each window. A *window*
+is a span over which `flow()` counts moves. Window k + 1 serves the k-th observed column if that has
+a period to itself, and window 0 serves all the others. A window's flag is 0 in a step that starts
+its count afresh, and 1 in a step that carries the count on.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,7 +26,7 @@ _SHORT_PERIOD = 0.9  # a gap of this share of the period still counts as whole, 
 
 
 def _rounding(times: Array) -> float:
-    """The most by which rounding can have changed a gap: a unit in the times' last place.
+    """Return the most by which rounding can have changed a gap: a unit in the times' last place.
 
     Times with fewer than three decimals are taken as exact.
     """
@@ -39,7 +46,7 @@ def usual_gap(times: Array) -> float:
 
 
 def nearest(times: Array, wanted: Array) -> Array:
-    """The position in sorted `times` that is nearest to each of `wanted`; the last of equals."""
+    """Return the position in sorted `times` nearest to each of `wanted`. Ties go to the later."""
     return np.searchsorted((times[1:] + times[:-1]) / 2, wanted, side="right")
 
 
@@ -56,21 +63,24 @@ class Track(NamedTuple):
         return self.values if self.values.ndim > 1 else self.values[:, None]
 
     def at(self, time: Array, dt: Array) -> Array:
-        """The column's value in steps that start at `time`, shaped like `table`."""
+        """Return the values in steps of length `dt` from each `time`: (times, strata or 1)."""
         if self.linear:
-            return np.column_stack([np.interp(time, self.times, own) for own in self.table.T])
+            return np.column_stack([np.interp(time, self.times, column) for column in self.table.T])
         latest = np.searchsorted(self.times, time + _DUST * dt, side="right") - 1
         return self.table[np.maximum(latest, 0)]
 
     @property
     def changes(self) -> Array:
-        """The times at which it jumps, or bends."""
+        """The times at which the value jumps or, if it is interpolated, at which it may bend."""
         jumps = self.times[1:][np.diff(self.table, axis=0).any(axis=1)]
         return self.times if self.linear else jumps
 
     @classmethod
     def side_by_side(cls, tracks: Sequence["Track"]) -> "Track":
-        """One track from those of the strata, whose rows may be at different times."""
+        """Join one track for each stratum into a track with a column for each.
+
+        Their rows may be at different times.
+        """
         times = np.unique(np.concatenate([track.times for track in tracks]))
         values = np.hstack([track.at(times, 0 * times) for track in tracks])
         return cls(times, values, tracks[0].linear)
@@ -78,31 +88,31 @@ class Track(NamedTuple):
 
 @dataclass(frozen=True)
 class Calendar:
-    """When the model starts, how finely it steps, and what holds when."""
+    """When one series starts, how finely it steps, and its covariates and counting periods."""
 
     clock: Clock
     start: float
     dt: float | None  # None is `steps` to the usual gap; or, if that is 0, one step to each row
     steps: int
-    tracks: dict[str, Track]  # in the order of a moment
-    periods: Mapping[
-        int, float | None
-    ]  # by window of `Process.counters`; None is since the last row
-    jumps: Callable[[float, float], Array] | None = None  # of the rates, if steps must end at them
+    tracks: dict[str, Track]  # in the order in which a moment holds them
+    periods: Mapping[int, float | None]  # by window; None counts since the last row
+    # Gives the times, between two others, at which a rate jumps. Steps must end at those.
+    jumps: Callable[[float, float], Array] | None = None
     slack: float = 0.0  # by how much a gap may pass a whole number of steps, as months differ
     strata: int = 1
     smooth: bool = False  # whether steps must also end where a covariate bends, as an ODE's do
 
     def longest_step(self, times: Array) -> float | None:
-        """`dt`, or its default for rows at these times."""
+        """Return `dt`, or its default for rows at these times. None means one step to each row."""
         if self.dt is None and self.steps:
             return usual_gap(np.r_[self.start, times]) / self.steps
         return self.dt
 
     def reported(self, times: Array, observed: Array) -> Array:
-        """(rows, columns): False between the reports of a column that has a period of its own.
+        """Return whether each column is due in each row, shaped (rows, columns).
 
-        With nothing observed, as in a plan, such a column is reported as often as its period
+        It is False only between the reports of a column that has a period to itself. With nothing
+        observed, as in a table to simulate from, such a column is due as often as its period
         allows.
         """
         blank = np.isnan(observed).reshape(len(times), self.strata, -1)
@@ -110,23 +120,26 @@ class Calendar:
         reported = np.ones(seen.shape, bool)
         for window, period in self.periods.items():
             if window and period:
-                own = reported[:, window - 1]
-                own[:], last = seen[:, window - 1], self.start
-                for row in range(0 if own.any() else len(times)):
+                is_due = reported[:, window - 1]
+                is_due[:], last = seen[:, window - 1], self.start
+                for row in range(0 if is_due.any() else len(times)):
                     if times[row] - last >= _SHORT_PERIOD * period:
-                        own[row], last = True, times[row]
+                        is_due[row], last = True, times[row]
         return reported
 
     def openings(self, times: Array, observed: Array) -> list[Array]:
-        """For each window, the times at which its counts start. Overlapping periods are refused."""
+        """Return, for each window, the times at which its counts start.
+
+        Rows so close that their periods would overlap are refused.
+        """
         reported, found = self.reported(times, observed), []
         for window, period in self.periods.items():
             closes = times[reported[:, window - 1]] if window else times
             gaps, before = np.diff(closes, prepend=self.start), np.r_[self.start, closes][:-1]
             for k in np.flatnonzero(gaps[1:] < _SHORT_PERIOD * (period or 0))[:1]:
-                one, other = map(self.clock.text, closes[k : k + 2])
+                earlier, later = map(self.clock.text, closes[k : k + 2])
                 raise DataError(
-                    f"The times {one} and {other} are closer than period={period:g}, so their "
+                    f"The times {earlier} and {later} are closer than period={period:g}, so their "
                     "counts would overlap. Keep one row for each period; or, if columns count "
                     "over different spans, give period= a dict by column."
                 )
@@ -135,13 +148,21 @@ class Calendar:
         return found
 
     def _moments(self, time: Array, dt: Array, carries: list[Array]) -> Array:
+        """Return the moment at each time, shaped (times, strata * size of a moment).
+
+        `carries` has each window's flag at each time.
+        """
         columns = [time[:, None], dt[:, None], *(x.at(time, dt) for x in self.tracks.values())]
         columns += [carry[:, None] for carry in carries]
         each = [np.broadcast_to(column, (len(time), self.strata)) for column in columns]
         return np.stack(each, axis=2).reshape(len(time), self.strata * len(each))
 
     def drifts(self, steps: Array) -> Array:
-        """How fast each column of a timeline's `steps` changes within its step."""
+        """Return how fast each entry of a timeline's `steps` changes within its step.
+
+        The result has the shape of `steps`. It is 1 for the time, the slope for an interpolated
+        covariate, and 0 for the rest.
+        """
         time, dt = steps[:, 0], steps[:, 1]
         drifts = np.zeros((len(steps), self.strata, steps.shape[1] // self.strata))
         drifts[:, :, 0] = 1
@@ -151,7 +172,7 @@ class Calendar:
         return drifts.reshape(steps.shape)
 
     def _steps(self, gaps: Array, times: Array) -> Array:
-        """How many steps each gap takes. What the times' rounding may have added takes none."""
+        """Return how many steps each gap takes. An excess that is only rounding takes no step."""
         if (dt := self.longest_step(times)) is None:
             return 1.0 * (gaps > 0)
         slack = max(_rounding(times), self.slack) / dt
@@ -166,7 +187,11 @@ class Calendar:
         return counts
 
     def _ends(self, times: Array, openings: list[Array]) -> Array:
-        """The rows' times, and those between rows at which a window opens or a rate jumps."""
+        """Return the times at which a step must end, in order.
+
+        These are the rows' times, and the times between rows at which a window opens or a rate
+        jumps.
+        """
         others = [np.zeros(0), *openings]
         if self.jumps:
             abrupt = (track for track in self.tracks.values() if self.smooth or not track.linear)
@@ -181,9 +206,10 @@ class Calendar:
     def timeline(
         self, times: Array, observed: Array, openings: list[Array] | None = None
     ) -> Timeline:
-        """Each gap is cut into equal steps no longer than `dt`.
+        """Return the steps and moments for rows at `times`, which hold the values `observed`.
 
-        The rows give the usual `openings`.
+        Each gap is cut into equal steps no longer than `dt`. `openings` has the times at which each
+        window starts to count, and by default follows from the rows.
         """
         if times[0] < self.start:
             raise DataError(

@@ -1,9 +1,12 @@
-"""The parameters, constants and latent states that a scenario sets."""
+"""The parameters, constants and latent states that a forecast's scenario sets.
+
+A forecast's argument `params` gives each a new value: a number, an array by stratum, or an
+expression of the old values, such as "beta / 2". The changes take effect as the scenario begins.
+"""
 
 import ast
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +17,7 @@ from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.program.names import Strata
 from pmc_markov.core.errors import ModelError, check_known, listing, warn_of_unused
 from pmc_markov.core.limits import real_number
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Numbers, Params
 from pmc_markov.expressions import arrays, syntax
 from pmc_markov.expressions.flows import read_expression
 from pmc_markov.tables import matrices
@@ -22,7 +25,7 @@ from pmc_markov.tables import matrices
 
 @dataclass(frozen=True)
 class Changes:
-    """New values for one series, which may be made from the old ones."""
+    """New values for one series. `values` computes one for each target, from the old values."""
 
     targets: list[tuple[str, int | None]]  # a name, and its stratum if it is set in only one
     values: arrays.Program
@@ -30,11 +33,14 @@ class Changes:
 
     @property
     def names(self) -> set[str]:
-        """All that is set."""
+        """The names of everything that is set."""
         return {name for name, _ in self.targets}
 
     def applied(self, future: System, theta: Array, states: Array) -> tuple[System, Array, Array]:
-        """The system, parameters and `states` (paths, strata, states), once they are changed."""
+        """Return the system, the parameters and the states with the changes made.
+
+        `states` is shaped (paths, strata, states). The arguments are left as they were.
+        """
         if not self.targets:
             return future, theta, states
         names, hidden, count = future.names, future.program.states, future.strata.count
@@ -53,8 +59,8 @@ class Changes:
         return future, theta, states
 
 
-def read_by_stratum(value: Any, strata: Strata, name: str) -> Any:
-    """One number; or, if there are strata, perhaps one for each."""
+def read_by_stratum(value: Numbers | Params, strata: Strata, name: str) -> float | Array:
+    """Check and return the new value of `name`: a number, or a vector with one for each stratum."""
     if not strata.column:
         return real_number(name, value)
     if np.ndim(read := read_value(value, strata, f"The new value of {name!r}")) > 1:
@@ -63,7 +69,11 @@ def read_by_stratum(value: Any, strata: Strata, name: str) -> Any:
 
 
 def _check_shape(system: System, name: str, tree: ast.expr, given: Mapping[str, Array]) -> None:
-    """A new value must fit where the old one stood: a number, one for each stratum, or a matrix."""
+    """Refuse a new value, the expression `tree`, if its shape does not fit the name that it sets.
+
+    A name holds a number, one for each stratum, or a matrix. `given` has the arrays that the user
+    gave outright.
+    """
     names, read = system.names, syntax.names(tree)
     axes = {
         2 if n in names.matrices else np.ndim(given.get(n, 0)) or int(n in names.by_stratum)
@@ -80,6 +90,7 @@ def _check_shape(system: System, name: str, tree: ast.expr, given: Mapping[str, 
 
 
 def _warn_if_idle(system: System, changed: set[str]) -> None:
+    """Warn of changed names that act only at the start, or raise an error if all of them do."""
     program = system.program
     acting = {*program.latent, *program.shown, *program.names_read(["step", "observe"])}
     acting |= {*arrays.Program(list(program.definitions.values()), program.definitions).inputs}
@@ -103,12 +114,12 @@ def refuse_path(system: System, name: str) -> None:
         )
 
 
-def read_changes(ensemble: Ensemble, params: Any) -> list[Changes]:
-    """A forecast's argument `params`, for each series."""
+def read_changes(ensemble: Ensemble, params: Params) -> list[Changes]:
+    """Check a forecast's argument `params`, and return the changes that it makes to each series."""
     if not isinstance(params, Mapping | pd.Series):
         raise ModelError("params must be a dict, such as {'beta': 0.2} or {'beta': 'beta / 2'}.")
     system, given = ensemble.first, dict(ensemble.spread(params).items())
-    own, strata = system.names.parameters, system.strata
+    parameters, strata = system.names.parameters, system.strata
     constants = [*system.names.constants, *system.names.matrices]
     constants = [name for name in constants if name[0] != "#" and name != "pi"]
     latent = [name for name in system.program.shown if name not in system.program.counts]
@@ -125,19 +136,19 @@ def read_changes(ensemble: Ensemble, params: Any) -> list[Changes]:
         trees[key] = read_expression(value, where)
         states = system.program.shown if key in latent else []  # a parameter is one for all paths
         for name in syntax.names(trees[key]):
-            known = [*own, *constants, *states, "pi"]
+            known = [*parameters, *constants, *states, "pi"]
             check_known(name, known, "params uses", "parameter or constant")
     numbers = {key: tree.value for key, tree in trees.items() if isinstance(tree, ast.Constant)}
     ensemble.parameters.check(np.array([numbers.get(name, np.nan) for name in ensemble.names]))
     changes = []
     for positions in ensemble.positions:
         keys: dict[tuple[str, int | None], str] = {(n, None): n for n in (*constants, *latent)}
-        for name, places in zip(own, positions[system.places].T, strict=True):
+        for name, places in zip(parameters, positions[system.places].T, strict=True):
             each = enumerate(places) if name in strata.specific else [(None, places[0])]
             keys |= {(name, a): ensemble.names[place] for a, place in each}
         chosen = {target: trees[key] for target, key in keys.items() if key in trees}
         for (name, _), tree in chosen.items():
             _check_shape(system, name, tree, outright)
         changes.append(Changes(list(chosen), arrays.Program([*chosen.values()]), outright))
-    _warn_if_idle(system, set().union(*(own.names for own in changes)))
+    _warn_if_idle(system, set().union(*(change.names for change in changes)))
     return changes

@@ -1,6 +1,8 @@
-"""Paths beyond the data.
+"""Simulating the hidden process and its reports beyond the data.
 
-A count at any time is over its own span, whichever others are asked for.
+A *tally* is a state that adds something up over a span of time, such as a week's new cases. Its
+value at a forecast's time covers its whole span, whichever other times are asked for. That span may
+reach back into the data.
 """
 
 import numpy as np
@@ -14,7 +16,11 @@ from pmc_markov.core.types import Array
 def _filtered(
     scenario: Scenario, dynamics: Dynamics, theta: Array, particles: int, seed: int, count: int
 ) -> tuple[Array, Array]:
-    """Some paths' states as the scenario begins, and their tallies in the rows that spans reach."""
+    """Draw `count` paths given the data, up to the time at which the scenario begins.
+
+    Returns their last states, shaped (paths, strata, states); and what each tally gained in each
+    past row that a forecast's span reaches back to, shaped (paths, rows, strata, tallies).
+    """
     past, first = scenario.past, scenario.first_needed
     lines = dynamics.history(theta, particles, seed, count, "all", max(first - 1, 0))
     running = lines[..., np.isin(past.program.states, past.program.tallies)]
@@ -24,7 +30,12 @@ def _filtered(
 
 
 def forecast(likelihood: SeriesLikelihood, scenario: Scenario) -> Paths:
-    """What is shown, and then the reports. Every scenario takes the same random numbers."""
+    """Return a function that draws forecast paths of one series under a scenario.
+
+    It takes (theta, particles, seed, count), and returns (count, times, strata, quantities). The
+    quantities are the states and definitions that users see, and then the observed columns. Every
+    scenario takes the same random numbers, so that differences between them are not noise.
+    """
     past, first = scenario.past, len(scenario.past.times)
     tallies, asked = np.isin(past.program.states, past.program.tallies), scenario.asked - first
     before = likelihood.dynamics(past)
@@ -38,7 +49,7 @@ def forecast(likelihood: SeriesLikelihood, scenario: Scenario) -> Paths:
         totals = np.concatenate([nothing, earlier, hidden[..., tallies]], axis=1).cumsum(axis=1)
 
         def over(opens: Array) -> Array:
-            """The states in the asked rows, with each tally counted from the row in `opens` on."""
+            """Return the asked rows' states, with each tally counted from its row in `opens`."""
             states, origin = hidden[:, asked], scenario.first_needed
             counted = totals[:, scenario.asked + 1 - origin] - totals[:, opens - origin]
             longer = (opens != scenario.asked)[:, None, None]
@@ -49,9 +60,8 @@ def forecast(likelihood: SeriesLikelihood, scenario: Scenario) -> Paths:
         for k, opens in enumerate(column_opens):
             if len(longer := np.flatnonzero(opens != scenario.asked)):
                 rows, states = scenario.asked[longer], over(opens)[:, longer]
-                seen[..., k][:, asked[longer]] = dynamics.reports(theta, seed + 1, rows, states)[
-                    ..., k
-                ]
+                redrawn = dynamics.reports(theta, seed + 1, rows, states)
+                seen[..., k][:, asked[longer]] = redrawn[..., k]
         hidden[:, asked] = over(shown_opens)
         return np.concatenate([future.show(theta, hidden, first), seen], axis=3)[:, asked]
 

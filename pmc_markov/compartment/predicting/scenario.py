@@ -1,8 +1,13 @@
-"""What a forecast asks for, and the covariates that it changes."""
+"""Reading a forecast's arguments into a scenario for each series of data.
+
+A *scenario* says when the forecast begins, which times it reports, and which covariates and
+parameters it changes. `now` is the time at which it begins. A *track* is a covariate or known
+column over time. A *tally* is a state that adds something up over a span of time, and a count
+*opens* at the start of its span.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -28,23 +33,23 @@ from pmc_markov.core.errors import (
     warn,
 )
 from pmc_markov.core.limits import real_number
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Params
 from pmc_markov.tables.states import label
+from pmc_markov.tables.types import Table, Time, Times
 
-_SAME_TIME = 1e-3  # of the usual gap
+Span = float | Mapping[str, float] | str | None  # a forecast's argument `period`
+_SAME_TIME = 1e-3  # times that are closer than this share of the usual gap are one
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """One series, until the scenario begins and beyond that."""
+    """The plan of one series' forecast: its data until the scenario begins, and the rows after."""
 
     past: System
     future: System  # its rows are those of `past`, and then the forecast's
     asked: Array  # the rows that are wanted
     opens: Array  # (1 + columns, asked): the first row that is counted, for states and each report
-    carried: (
-        Array  # (rows of the past that are counted, tallies): 1 if it ran on from the row before
-    )
+    carried: Array  # (rows of the past that are counted, tallies): 1 if the count ran on into it
     changes: Changes
 
     @property
@@ -53,11 +58,21 @@ class Scenario:
         return min(int(self.opens.min()), len(self.past.times))
 
     def at(self, theta: Array, states: Array) -> tuple[System, Array, Array]:
-        """The future's system, parameters and first states, for one draw of the fitted ones."""
+        """Apply the scenario's changes to one draw of the fitted parameters and the last states.
+
+        Returns the system, the parameters and the states (paths, strata, states) to go on from.
+        """
         return self.changes.applied(self.future, theta, states)
 
 
-def _new_tracks(ensemble: Ensemble, given: Any, now: float) -> dict[Group, dict[str, Track]]:
+def _new_tracks(
+    ensemble: Ensemble, given: Table | None, now: float
+) -> dict[Group, dict[str, Track]]:
+    """Read a forecast's argument `covariates` into tracks, by group and then by name.
+
+    It is a table over time, or a dict of values that hold from `now` on. Tracks that serve every
+    group stand under None.
+    """
     if given is None:
         return {None: {}}
     calendar, strata = ensemble.first.calendar, ensemble.first.strata
@@ -77,14 +92,16 @@ def _new_tracks(ensemble: Ensemble, given: Any, now: float) -> dict[Group, dict[
         check_known(group, ensemble.groups, "covariates has", "group")
     return {
         group: {
-            n: Track.side_by_side(own) for n, own in its.items() if all(len(x.times) for x in own)
+            name: Track.side_by_side(by_stratum)
+            for name, by_stratum in by_name.items()
+            if all(len(track.times) for track in by_stratum)
         }
-        for group, its in found.items()
+        for group, by_name in found.items()
     }
 
 
 def _joined(old: Track, new: Track, now: float) -> Track:
-    """The old track until the new one begins."""
+    """Return a track that follows `old` until the first time of `new`, and `new` from then on."""
     times = np.unique(np.r_[old.times, now])
     times = times[times < new.times[0]]
     parts = old.at(times, np.zeros(len(times))), new.table
@@ -94,7 +111,7 @@ def _joined(old: Track, new: Track, now: float) -> Track:
 
 
 def _hold_path(system: System, name: str, until: float) -> None:
-    """Record that a covariate whose values were estimated keeps its last one."""
+    """Record the assumption that an estimated covariate keeps its last value up to `until`."""
     track, span = system.calendar.tracks[name], system.names.paths[name]
     rows = np.array(system.names.parameters)[span.start + track.table[:, 0].astype(int)]
     remedy = "Give covariates rows for the future too, so that the path's prior runs on."
@@ -102,7 +119,11 @@ def _hold_path(system: System, name: str, until: float) -> None:
 
 
 def _tracks(system: System, new: dict[str, Track], now: float, until: float) -> dict[str, Track]:
-    """A series' columns in a scenario, with a word on any that cannot be taken as they are."""
+    """Return a series' tracks with the `new` ones joined on, for a forecast from `now` to `until`.
+
+    It warns of a change that comes before `now`, and records the assumption for any track that ends
+    early and so keeps its last value.
+    """
     tracks, text = dict(system.calendar.tracks), system.calendar.clock.text
     for name in new:
         refuse_path(system, name)
@@ -127,8 +148,11 @@ def _tracks(system: System, new: dict[str, Track], now: float, until: float) -> 
     return tracks
 
 
-def _spans(system: System, period: Any) -> list[float | None]:
-    """What the states, and then each report, count over. None is since the time asked before."""
+def _spans(system: System, period: Span) -> list[float | None]:
+    """Return the span of time that the states count over, and then that of each observed column.
+
+    None means that a count runs from the previous time that was asked for.
+    """
     periods, program = system.calendar.periods, system.program
     usual = periods.get(0) or system.usual_gap
     spans = [usual, *(periods.get(k + 1) or usual for k in range(len(system.columns)))]
@@ -150,10 +174,15 @@ def _spans(system: System, period: Any) -> list[float | None]:
 
 
 def _past(system: System, now: float, opened: Array) -> tuple[System, list[Array]]:
-    """The series up to `now`, with a row wherever a count opens; and when each window opened."""
+    """Cut a series off at `now`, and add an empty row there and wherever a needed count opens.
+
+    `opened` has the times at which the forecast's counts open. Returns the new system; and, for
+    each window over which `flow()` counts, the times before `now` at which it opened.
+    """
     calendar, kept = system.calendar, system.times <= now
     times, observed = system.times[kept], system.timeline.observed[kept]
-    openings = [own[own < now] for own in calendar.openings(system.times, system.timeline.observed)]
+    by_window = calendar.openings(system.times, system.timeline.observed)
+    openings = [starts[starts < now] for starts in by_window]
     rows = np.union1d(times, [now])
     if system.program.counters and len(early := opened[opened < now]):  # a row would zero `reset`
         extra = np.concatenate([early, *openings])
@@ -164,26 +193,28 @@ def _past(system: System, now: float, opened: Array) -> tuple[System, list[Array
 
 
 def _with_rows(rows: Array, extra: Array, system: System) -> Array:
-    """Sorted rows, and those of `extra` that are not one of them but for rounding."""
+    """Return the sorted times `rows` with `extra` added, but for those that differ by rounding."""
     near, extra = max(_SAME_TIME * system.usual_gap, system.calendar.slack), np.unique(extra)
-    new = (np.abs(rows[nearest(rows, extra)] - extra) > near) & (
-        np.diff(extra, prepend=-np.inf) > near
-    )
+    new = np.abs(rows[nearest(rows, extra)] - extra) > near
+    new &= np.diff(extra, prepend=-np.inf) > near
     return np.union1d(rows, extra[new])
 
 
 def _layout(
-    system: System, wanted: Array, now: float, period: Any
+    system: System, wanted: Array, now: float, period: Span
 ) -> tuple[System, Array, Array, Array]:
-    """A `Scenario`'s past, its future's rows, and its `opens` and `carried`."""
+    """Plan the rows of a forecast of one series at the times `wanted`.
+
+    Returns the system up to `now`, the times of all the rows (past and future), and the arrays
+    `opens` and `carried` of a `Scenario`.
+    """
     program, start = system.program, system.calendar.start
     before = np.r_[now, wanted[:-1]]
     opened = np.array(
         [before if span is None else wanted - span for span in _spans(system, period)]
     )
-    counts = np.r_[True, [program.is_tally(report) for report in program.observe]] & bool(
-        program.tallies
-    )
+    is_tally = [program.is_tally(report) for report in program.observe]
+    counts = np.r_[True, is_tally] & bool(program.tallies)
     past, openings = _past(system, now, opened[counts].ravel())
     rows = np.r_[past.times, [x for x in system.stepping_to(wanted) if x > now]]
     if not system.steps_by_row:
@@ -207,13 +238,16 @@ def _layout(
 
 def read_scenarios(
     ensemble: Ensemble,
-    times: Any,
-    covariates: Any = None,
-    params: Any = None,
-    since: Any = None,
-    period: Any = None,
+    times: Times,
+    covariates: Table | None = None,
+    params: Params | None = None,
+    since: Time | None = None,
+    period: Span = None,
 ) -> list[Scenario]:
-    """A scenario for each series. All begin at `since`, or else at the whole table's last row."""
+    """Check a forecast's arguments, and return a scenario for each series.
+
+    All begin at `since`, or else at the last row of the whole table.
+    """
     clock, now = ensemble.first.calendar.clock, max(s.times[-1] for s in ensemble.systems)
     if since is not None:
         last, now = now, float(clock.times(since, "since")[0])
@@ -231,7 +265,7 @@ def read_scenarios(
     changes = read_changes(ensemble, {} if params is None else params)
     names = ensemble.first.names
     varying = names.varying | {
-        name for own in changes for name in own.names if name in names.constants
+        name for change in changes for name in change.names if name in names.constants
     }
     sources = ensemble.first.sources if varying == names.varying else {}
     scenarios = []
@@ -241,7 +275,6 @@ def read_scenarios(
         by_row = dict.fromkeys(system.calendar.periods)  # every counter starts afresh at each row
         future = system.at(rows, replace(system.calendar, tracks=tracks, periods=by_row))
         future = replace(future, names=replace(system.names, varying=varying), sources=sources)
-        scenarios.append(
-            Scenario(past, future, np.searchsorted(rows, wanted), opens, carried, changed)
-        )
+        asked = np.searchsorted(rows, wanted)
+        scenarios.append(Scenario(past, future, asked, opens, carried, changed))
     return scenarios

@@ -1,6 +1,4 @@
-"""Simulated outbreaks as a table that the model can read back."""
-
-from typing import Any
+"""Simulating outbreaks, as a table that the model can read back as its data."""
 
 import numpy as np
 import pandas as pd
@@ -12,22 +10,27 @@ from pmc_markov.compartment.likelihoods.base import Dynamics, SeriesLikelihood
 from pmc_markov.core.errors import DataWarning, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
+from pmc_markov.tables.types import Times
 
 
 def _one_series(
     dynamics: Dynamics, system: System, theta: Array, seed: int, paths: int, states: bool
 ) -> tuple[pd.DataFrame, Array, Array]:
-    """The table, and the path and the row of the series that each of its rows is from."""
+    """Simulate `paths` paths of one series, with a row for each path, time and stratum.
+
+    Returns the table; and, for each of its rows, the path and the position of its time in the
+    series. With `states`, the table also has the hidden states.
+    """
     hidden, seen = dynamics.simulate(theta, seed, paths)
     seen, strata, common = system.reports(seen), system.strata, system.common
-    # Reports of all strata together get rows of their own, after the strata's, with none named.
+    # Reports of all strata together get separate rows, after the strata's, with no stratum named.
     places = [*range(strata.count)] * (states or not common.all()) + [-1] * int(common.any())
     path, row, place = (
         x.ravel()
         for x in np.meshgrid(range(paths), range(len(system.times)), places, indexing="ij")
     )
     is_blank, stratum = place < 0, np.maximum(place, 0)
-    columns: dict[Any, Any] = {system.index.name: system.index[row]}
+    columns: dict[str, Array | pd.Index] = {system.index.name: system.index[row]}
     if strata.column:
         columns[strata.column] = np.array([*strata.labels, None], object)[place]
     for k, (name, report) in enumerate(zip(system.columns, system.program.observe, strict=True)):
@@ -48,11 +51,16 @@ def simulated_table(
     likelihood: SeriesLikelihood,
     theta: Array,
     seed: int,
-    times: Any,
+    times: Times | None,
     paths: int | None,
     states: bool,
 ) -> pd.DataFrame:
-    """New observations of every series, with their hidden `states` if those are wanted."""
+    """Simulate new observations of every series at the parameters `theta`, as one table.
+
+    Its rows are at `times`, or else at the data's. Its columns are "path" if `paths` is given, the
+    group and the stratum if the model has them, the time, the observed and known columns, and the
+    hidden states if `states` is true.
+    """
     ensemble = likelihood.ensemble
     systems, calendar, count = ensemble.systems, ensemble.first.calendar, paths or 1
     if times is not None:
@@ -74,9 +82,11 @@ def simulated_table(
     width = (len(first.shown) + len(first.columns) + 3) * first.strata.count
     check_limit("values in one result", count * width * sum(len(s.times) for s in systems))
     parts = []
-    for k, (system, own) in enumerate(zip(systems, ensemble.positions, strict=True)):
+    for k, (system, positions) in enumerate(zip(systems, ensemble.positions, strict=True)):
         dynamics = likelihood.dynamics(system)
-        part, path, row = _one_series(dynamics, system, theta[own], seed_of(seed, k), count, states)
+        part, path, row = _one_series(
+            dynamics, system, theta[positions], seed_of(seed, k), count, states
+        )
         if ensemble.column is not None:
             part.insert(0, ensemble.column, system.group)
         if paths is not None:
