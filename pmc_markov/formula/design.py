@@ -17,7 +17,7 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, ModelError, listing, suggestion
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import Array, Arrows, Formulas, Label, Saved
+from pmc_markov.core.types import Array, Arrows, Formulas, Saved
 from pmc_markov.expressions import syntax
 from pmc_markov.formula.parsing import ParsedFormula, parse_formula
 from pmc_markov.formula.smooths import Smooth
@@ -190,7 +190,7 @@ class Design:
             return reads
         return [set[str]().union(*(reads[i] for i in np.flatnonzero(mix))) for mix in self._mix.T]
 
-    def _recoded(self) -> dict[str, list[Label]]:
+    def _recoded(self) -> dict[str, list[float]]:
         """Return the levels of each numeric column that a term such as C(x) treats as labels."""
         found = {}
         for source, _ in self._sources.values():

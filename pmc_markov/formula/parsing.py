@@ -85,7 +85,7 @@ def _check_cost(tree: ast.AST, where: str) -> None:
                     )
 
 
-def _most_terms(node: ASTNode | Token | None) -> float:
+def _most_terms(node: ASTNode | Token) -> float:
     """Return an upper bound on the number of terms that formulaic's syntax tree expands to."""
     if not hasattr(node, "operator"):
         return 1.0

@@ -110,7 +110,7 @@ def _read(call: ast.expr, code: str) -> SmoothSpec:
     each = [x if isinstance(x, list | tuple) else [x] * len(groups) for x in (bs, k)]
     if any(len(x) != len(groups) for x in each):
         raise ModelError("bs and k need one value, or one for each variable of te() or ti()")
-    described = zip(groups, each[0], each[1], strict=True)
+    described = zip(groups, *each, strict=True)
     margins = tuple(_margin(names, basis, size, kind != "s") for names, basis, size in described)
     check_limit("basis functions", math.prod(margin.k or 1 for margin in margins))
     pairs = zip(variables, call.args, strict=True)

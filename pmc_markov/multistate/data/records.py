@@ -80,7 +80,7 @@ class Records:
                 raise ModelError(f"The censored code {code!r} must be new, and stand for states.")
         n = len(graph.states)
         sets = np.vstack([np.eye(n, dtype=bool), *codes.values(), np.ones(n, dtype=bool)])
-        errors = Graph.from_arrows(misclassified, graph.states).ends
+        errors = Graph.from_arrows(misclassified or [], graph.states).ends
         labels = [*graph.states, *codes, "missing"]
         return cls(space, labels, sets, members(exact_entry, "exact_entry"), errors)
 
