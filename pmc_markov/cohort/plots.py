@@ -1,4 +1,4 @@
-"""Targets against the fit."""
+"""The plot of a cohort's observed targets against their fitted values."""
 
 import numpy as np
 import xarray as xr
@@ -10,21 +10,26 @@ from pmc_markov.core.types import Panels
 
 
 def _name(terms: tuple[Term, ...], states: list[str]) -> str:
+    """Write a sum of states or arrows as a user would, such as "a + b" or "a -> b"."""
     return " + ".join(" -> ".join(states[s] for s in np.atleast_1d(term)) for term in terms)
 
 
 def targets(
     curves: list[tuple[str, xr.Dataset]], given: Targets, states: list[str], ax: Panels | None
 ) -> Panels:
-    """A panel for each group and kind of target, or all on one if only one is given."""
+    """Draw the targets with error bars over their fitted bands, and return the axes.
+
+    `curves` has each group's name and its fitted values by `row`. Each group and kind of target
+    gets a panel, unless `ax` is a single axes, on which all are then drawn.
+    """
     series = []
     for group, fitted in curves:
         rows = fitted["row"].values
         for top, bottom in dict.fromkeys(zip(given.top[rows], given.bottom[rows], strict=True)):
-            own = rows[(given.top[rows] == top) & (given.bottom[rows] == bottom)]
+            chosen = rows[(given.top[rows] == top) & (given.bottom[rows] == bottom)]
             title = f"{group}: " * bool(group) + _name(given.sums[top], states)
             title += f" among {_name(given.sums[bottom], states)}" if bottom >= 0 else ""
-            series.append((title, fitted.sel(row=own[np.argsort(given.time[own])])))
+            series.append((title, fitted.sel(row=chosen[np.argsort(given.time[chosen])])))
     together = is_single(ax)
     kinds = len(series) // len(curves)
     columns = kinds if len(curves) > 1 and 1 < kinds <= 4 else 3  # a row for each group

@@ -1,1 +1,1 @@
-"""From a matrix, targets and covariates to checked arrays."""
+"""Reading a cohort model's matrix, targets and covariates into checked arrays."""

@@ -1,14 +1,24 @@
-"""A cohort's transition diagram as edges, with tunnel states and counters of incidence."""
+"""A cohort's transition diagram, expanded into the sparse matrix that the kernels step through.
+
+- An *arrow* is a move from one state to another.
+- A *tunnel* counts the cycles spent in one state, and a *clock* those spent in a set of states.
+  Each stops at its *cap*. A *level* is one combination of these counts.
+- A *cell* is a state at one count. Extra cells come last, and accumulate the flow along each arrow
+  whose incidence is a target.
+- An *edge* is a move from one cell to another.
+- A *slot* is an arrow's formula or expression at one level.
+- A *period* stands for all the steps of a run that have the same matrix.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from pmc_markov.cohort.data.arguments import Clocks, Links, Tunnels
 from pmc_markov.cohort.kernels.passes import LINKS, edge_values
 from pmc_markov.compute.matrix_kernels import expm, expm_jets
 from pmc_markov.core.errors import ModelError, check_choice, suggestion
@@ -24,25 +34,29 @@ from pmc_markov.tables.states import arrow_name, as_list, split_arrow, state_ind
 
 @dataclass(frozen=True)
 class Diagram:
-    """What the user declared."""
+    """The states, arrows, tunnels and clocks that the user declared, once checked."""
 
     states: list[str]
-    matrix: Array
-    arrows: list[tuple[int, int]]  # those with formulas
-    links: Array  # for each of them, a position in LINKS
+    matrix: Array  # (states, states): above 0 wherever a move is possible
+    arrows: list[tuple[int, int]]  # (source, target) of each arrow with a formula or an expression
+    links: Array  # for each arrow with a formula, a position in LINKS
     caps: Array  # for each state, the most cycles that its tunnel counts
     continuous: bool
-    clocks: Mapping[str, list[int]] = field(default_factory=dict)  # the states of each
+    clocks: Mapping[str, list[int]] = field(default_factory=dict)  # the states of each clock
 
     @cached_property
     def counter(self) -> list[str]:
-        """For each state, the name of what its cells count."""
-        names = {state: name for name, own in self.clocks.items() for state in own}
+        """For each state, the name of what its cells count: its clock, or else `time_in_state`."""
+        names = {state: name for name, members in self.clocks.items() for state in members}
         return [names.get(state, TIME_IN_STATE) for state in range(len(self.states))]
 
     @cached_property
     def levels(self) -> pd.DataFrame:
-        """Every combination of the counters that a cell can have, of which at most one is not 0."""
+        """A table of the counts that a cell can have, with a column for each tunnel count or clock.
+
+        In each row at most one count is above 0. The index is the position of the column that the
+        row belongs to.
+        """
         names, counter = [TIME_IN_STATE, *self.clocks], np.array(self.counter)
         sizes = np.array([self.caps[counter == name].max(initial=0) + 1 for name in names])
         owner, count = positions_within(sizes)
@@ -54,20 +68,26 @@ class Diagram:
         return np.searchsorted(self.levels.index, self.levels.columns.get_indexer(self.counter))
 
     def landing(self, source: int, count: int, target: int) -> int:
-        """The count in the target, a cycle after this count in the source."""
+        """Return the count on reaching `target`, one cycle after having `count` in `source`.
+
+        The count goes up on staying, or on moving within one clock's states. Otherwise it is 0.
+        """
         carried = self.counter[source] == self.counter[target] != TIME_IN_STATE
         return min(count + 1, self.caps[source]) if source == target or carried else 0
 
     @property
     def expert_levels(self) -> Array:
-        """The predictors that reproduce the matrix: each link's inverse."""
+        """For each arrow, the linear predictor whose link gives the weight in the user's matrix."""
         weight = np.array([self.matrix[arrow] for arrow in self.arrows])
         softplus = weight + np.log(-np.expm1(-weight))
         return np.choose(self.links, [logit(np.minimum(weight, 0.999)), softplus, np.log(weight)])
 
 
 def find_arrow(arrow: str, states: Sequence[str], matrix: Array, where: str) -> tuple[int, int]:
-    """The ends of an arrow that the matrix has."""
+    """Return the (source, target) positions of an arrow, and refuse one that the matrix lacks.
+
+    `where` names the argument in an error message.
+    """
     source, target = (state_index(end, states, where) for end in split_arrow(arrow))
     if matrix[source, target] <= 0:
         raise ModelError(
@@ -76,8 +96,8 @@ def find_arrow(arrow: str, states: Sequence[str], matrix: Array, where: str) -> 
     return source, target
 
 
-def _links(link: Any, arrows: list[str], default: str) -> Array:
-    """For each arrow, a position in LINKS."""
+def _links(link: Links, arrows: list[str], default: str) -> Array:
+    """Read the argument `link`, and return each arrow's link as a position in `LINKS`."""
     chosen = dict.fromkeys(arrows, default)
     if isinstance(link, Mapping):
         for arrow, name in link.items():
@@ -92,8 +112,8 @@ def _links(link: Any, arrows: list[str], default: str) -> Array:
     return np.array([LINKS.index(name) for name in chosen.values()])
 
 
-def read_caps(tunnels: Any, states: list[str], continuous: bool) -> Array:
-    """For each state, the most cycles that its tunnel counts."""
+def read_caps(tunnels: Tunnels, states: list[str], continuous: bool) -> Array:
+    """Read the argument `tunnels`, and return each state's cap, which is 0 without a tunnel."""
     if tunnels and (continuous or not isinstance(tunnels, Mapping)):
         raise ModelError("tunnels must map states to cycles, as in {'T': 12}, in discrete time.")
     caps = np.zeros(len(states), np.int64)
@@ -105,9 +125,9 @@ def read_caps(tunnels: Any, states: list[str], continuous: bool) -> Array:
 
 
 def read_clocks(
-    clocks: Any, states: list[str], caps: Array, continuous: bool
+    clocks: Clocks, states: list[str], caps: Array, continuous: bool
 ) -> tuple[dict[str, list[int]], Array]:
-    """Each clock's states, and the tunnels' `caps` with theirs."""
+    """Read the argument `clocks`. Return each clock's states, and `caps` with the clocks' added."""
     example = "as in {'ill_for': (['S1', 'S2'], 30)}"
     if clocks and (continuous or not isinstance(clocks, Mapping)):
         raise ModelError(
@@ -132,11 +152,11 @@ def declare(
     states: list[str],
     matrix: Array,
     formulas: dict[str, str],
-    link: Any,
-    tunnels: Any,
+    link: Links,
+    tunnels: Tunnels,
     continuous: bool,
 ) -> Diagram:
-    """Check the model's arguments of the same names."""
+    """Check the arguments of `CohortModel` that have these names, and return its diagram."""
     continuous = bool(continuous)
     if continuous:
         matrix = matrices.rates(matrix, states, "matrix")
@@ -154,10 +174,14 @@ def declare(
 
 
 class Chain:
-    """The edges between *cells*: a cell for each state and time in it, then the counters.
+    """The cells and edges of a diagram. A subclass says how the edges get their values.
 
-    A counter gathers a copy of the flow along one arrow, so incidence is a difference of counts.
-    A *slot* is an arrow's formula or expression at one time in state.
+    `counted` lists the arrows whose incidence is needed. Each gets an extra cell that gathers a
+    copy of its flow, so that incidence is the difference of that cell between two times.
+
+    A row of `edges` is (source cell, target cell, slot or -1, whether it counts in its row's sum).
+    `fixed` is each edge's value in the diagram's matrix. `first_cell` has the first cell of each
+    state, and lastly the first of the extra cells. `slot_keys` is each slot's (arrow, level).
     """
 
     def __init__(self, diagram: Diagram, counted: Sequence[tuple[int, int]]) -> None:
@@ -168,7 +192,7 @@ class Chain:
         tunnel = [range(level[s], level[s] + caps[s] + 1) for s, _ in diagram.arrows]
         self.slot_keys = [(a, k) for a, times in enumerate(tunnel) for k in times]
         slot_of = {(diagram.arrows[a], k): slot for slot, (a, k) in enumerate(self.slot_keys)}
-        edges = list[Any]()
+        edges = list[tuple[int, int, int, int]]()
         fixed = list[float]()
         discrete = not diagram.continuous
         for source, target in map(tuple, np.argwhere(diagram.matrix > 0).tolist()):
@@ -184,11 +208,11 @@ class Chain:
         self.edges = np.array(edges, dtype=np.int64)
         self.fixed = np.r_[fixed, np.ones(len(edges) - len(fixed))]
         dense = np.argwhere(np.ones((self.size,) * 2)) if diagram.continuous else self.edges[:, :2]
-        self.ends = np.ascontiguousarray(dense)  # of the values in a step's matrix
+        self.ends = np.ascontiguousarray(dense)  # the row and column of each value of a matrix
 
     @cached_property
     def membership(self) -> Array:
-        """(cells, states): one where the cell belongs to the state."""
+        """A matrix (cells, states) that is 1 where the cell belongs to the state, and else 0."""
         cells = np.arange(self.size)[:, None]
         return 1.0 * ((self.first_cell[:-1] <= cells) & (cells < self.first_cell[1:]))
 
@@ -200,19 +224,14 @@ class Chain:
 
     @cached_property
     def cells(self) -> Cells:
-        """The cells and `moves`, without the counters."""
+        """The cells and `moves` for the projection engine, without the cells for incidence."""
         state = np.repeat(np.arange(len(self.diagram.caps)), self.diagram.caps + 1)
-        return Cells(
-            self.diagram.states,
-            state,
-            self.edges[self.moves, :2].copy(),
-            True,
-            self.diagram.counter,
-        )
+        ends = self.edges[self.moves, :2].copy()
+        return Cells(self.diagram.states, state, ends, True, self.diagram.counter)
 
     @cached_property
     def to_generator(self) -> Array:
-        """(edges, cells * cells): from rates to a flattened generator."""
+        """A matrix (edges, cells * cells) that maps the edges' rates to a flattened generator."""
         source, target, edge = *self.edges[:, :2].T, np.arange(len(self.edges))
         matrix = np.zeros((len(edge), self.size, self.size))
         matrix[edge, source, target] = 1
@@ -220,30 +239,46 @@ class Chain:
         return matrix.reshape(len(edge), -1)
 
     def weights(self, columns: Array, xs: Array, width: int = 0) -> tuple[Array, Array]:
-        """The edges' probabilities, or rates if time is continuous, as `edge_values` gives them."""
+        """Return the edges' probabilities, or rates in continuous time, and their derivatives.
+
+        `xs` has rows of coefficients, and the values are shaped (rows, periods, edges). `width` is
+        0 for no derivatives. Otherwise it is the number of coefficients, `xs` has one row, and the
+        derivatives are shaped (periods, edges, width).
+        """
         raise NotImplementedError
 
     def columns(self, design: Design, table: pd.DataFrame, standardised: bool) -> Array:
-        """What `weights` reads, for each period in `table`."""
+        """Turn `table`, which has a row of covariates for each period, into the input of `weights`.
+
+        `standardised` says whether the coefficients will be on the optimiser's scale.
+        """
         raise NotImplementedError
 
     def check(self, columns: Array, values: Array) -> None:
-        """Refuse parameters at which some period has no valid matrix."""
+        """Raise an error if these parameter values give some period an invalid matrix."""
 
     @property
     def levels(self) -> int:
-        """How many combinations of the counters there are."""
+        """The number of combinations of counts that a cell can have."""
         return len(self.diagram.levels)
 
     def by_state(self, weights: Array, cells: Array) -> Array:
-        """(..., cells, states): from edges' weights to the rows of some cells."""
+        """Sum the edges' `weights` (..., edges) out of each of `cells` by their target state.
+
+        The result is shaped (..., len(cells), states).
+        """
         leaves = 1.0 * (self.edges[:, 0] == cells[:, None])
         return (weights[..., None, :] * leaves) @ self.membership[self.edges[:, 1]]
 
     def matrices(
         self, columns: Array, lengths: Array, xs: Array, width: int = 0
     ) -> tuple[Array, Array]:
-        """The values at `ends` for each period and row of `xs`, and their slopes at the first."""
+        """Return each period's transition probabilities at `ends`, and their derivatives.
+
+        The values are shaped (rows of `xs`, periods, ends), and the derivatives, which need `xs` to
+        have one row, (periods, ends, width). In continuous time the matrix is the exponential of
+        the generator times the period's length.
+        """
         values, slopes = self.weights(columns, xs, width)
         if not self.diagram.continuous:
             return values, slopes
@@ -260,23 +295,27 @@ class Chain:
 
 
 class LinkedChain(Chain):
-    """Weights are links of linear predictors. `entries` are `Design.all_entries`."""
+    """The chain of a `CohortModel`, whose weights are link functions of linear predictors.
+
+    `entries` is `Design.all_entries`, whose rows are (design column, arrow, coefficient). A row of
+    `slots` is a slot's link, and then the coefficient of each of its terms.
+    """
 
     def __init__(
         self, diagram: Diagram, entries: Array, counted: Sequence[tuple[int, int]], offset: bool
     ) -> None:
         super().__init__(diagram, counted)
-        self.offset = offset  # whether a last coefficient of 1 is needed
+        self.offset = offset  # whether a formula has an offset, which gets a last coefficient of 1
         terms = np.bincount(entries[:, 1]).max()
         self.slots = np.zeros((len(self.slot_keys), 1 + terms), np.int64)
         self.slot_columns = np.full((len(self.slot_keys), terms), -1)  # in the design; -1 pads
         for slot, (a, _) in enumerate(self.slot_keys):
-            own = entries[entries[:, 1] == a]
-            self.slots[slot, : 1 + len(own)] = diagram.links[a], *own[:, 2]
-            self.slot_columns[slot, : len(own)] = own[:, 0]
+            arrow_entries = entries[entries[:, 1] == a]
+            self.slots[slot, : 1 + len(arrow_entries)] = diagram.links[a], *arrow_entries[:, 2]
+            self.slot_columns[slot, : len(arrow_entries)] = arrow_entries[:, 0]
 
     def columns(self, design: Design, table: pd.DataFrame, standardised: bool) -> Array:
-        """The terms of each slot's formula: (periods, slots, terms)."""
+        """Return the value of each term of each slot's formula, shaped (periods, slots, terms)."""
         pool = design.columns(in_tunnels(table, self.levels), standardised)
         pool = pool.reshape(len(table), self.levels, -1)
         level = np.array(self.slot_keys)[:, 1:]
@@ -291,7 +330,7 @@ class LinkedChain(Chain):
 
 
 def in_tunnels(table: pd.DataFrame, levels: int) -> pd.DataFrame:
-    """Each row once for each time in state."""
+    """Repeat each row `levels` times, with a column `time_in_state` that counts from 0."""
     check_limit("values in one result", 10 * len(table) * levels)
     rows = table.iloc[np.repeat(np.arange(len(table)), levels)].reset_index(drop=True)
     return rows.assign(**{TIME_IN_STATE: np.tile(np.arange(levels, dtype=float), len(table))})

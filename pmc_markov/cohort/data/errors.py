@@ -1,4 +1,4 @@
-"""Columns that give targets' errors under other names than `se`."""
+"""Reading targets' standard errors from columns other than `se`, such as `sd` or an interval."""
 
 import re
 
@@ -20,21 +20,25 @@ _LOOKALIKE = re.compile(
 
 
 def _from_interval(value: Array, lower: pd.Series, upper: pd.Series) -> Array:
-    """NaN where the two columns are no interval about the value."""
+    """Return the standard errors that 95% intervals imply; NaN where one misses its value.
+
+    An interval that is missing, or has no width, gives NaN too.
+    """
     low, high = (np.array([tables.as_number(x) for x in end]) for end in (lower, upper))
     return np.where((low <= value) & (value <= high) & (low < high), (high - low) / _WIDTH, np.nan)
 
 
 def with_standard_errors(frame: pd.DataFrame, group: str | None) -> pd.DataFrame:
-    """The targets, with `se` filled in from `sd` or an interval where a value has none."""
+    """Return the targets, with `se` filled in from `sd` or an interval where a value has none.
+
+    Warn of a column that looks like an error but cannot be read as one.
+    """
     if "value" not in frame:
         return frame
     value = tables.numbers(tables.column(frame, "value"), missing=True)
-    se = (
-        tables.numbers(tables.column(frame, "se"), missing=True)
-        if "se" in frame
-        else value * np.nan
-    )
+    se = value * np.nan
+    if "se" in frame:
+        se = tables.numbers(tables.column(frame, "se"), missing=True)
     others = {name.casefold(): name for name in frame.columns if name not in (group, "se")}
     lacking = np.isnan(se) & ~np.isnan(value)
     if not lacking.any():

@@ -1,4 +1,9 @@
-"""A chain whose arrows are expressions, as health economists write them."""
+"""The chain of a `StateTransitionModel`, whose arrows are expressions as economists write them.
+
+A *cell* is a state at one count of its tunnel or clock, and an *edge* is a move between cells. A
+*level* is one combination of those counts. A *period* stands for all the steps that have the same
+matrix. The *free scale* is the optimiser's, on which parameters have no bounds.
+"""
 
 import ast
 import copy
@@ -6,15 +11,16 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pmc_markov.cohort.data.arguments import Clocks, InitialShares, Tunnels
 from pmc_markov.cohort.data.chain import Chain, Diagram, in_tunnels, read_caps, read_clocks
 from pmc_markov.core.errors import ModelError, listing
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Bounds, Expression
 from pmc_markov.expressions.arrays import Program, Trees
 from pmc_markov.expressions.definitions import read_definitions
 from pmc_markov.expressions.flows import TABLES, read_constants, read_expression
@@ -22,8 +28,15 @@ from pmc_markov.expressions.jumps import Switches
 from pmc_markov.expressions.lookups import Lookup, check_tables, table_name
 from pmc_markov.expressions.spelling import warn_of_twins
 from pmc_markov.formula.design import Design
+from pmc_markov.graph.types import Tensor
 from pmc_markov.inference.parameters import Parameters, barely_inside, free_slope, from_free
-from pmc_markov.projection.sources import DUST, TIME_IN_STATE, check_tunnel, initial_expressions
+from pmc_markov.projection.sources import (
+    DUST,
+    TIME_IN_STATE,
+    Values,
+    check_tunnel,
+    initial_expressions,
+)
 from pmc_markov.tables.states import Graph, folded
 
 
@@ -34,23 +47,26 @@ class ArrowExpressions:
     graph: Graph
     trees: list[ast.expr]
     definitions: Trees
-    constants: dict[str, Any]  # numbers, and tables under their `table_name`
+    constants: dict[str, float | Lookup]  # numbers, and tables under their `table_name`
     parameters: Parameters
     covariates: list[str]  # the columns that an arrow or a definition uses
     uses_time: bool
     bounded: list[str]  # the parameters whose bounds the user declared
-    initial: dict[Any, ast.expr] | None = None  # by state, if any share is an expression
+    initial: dict[int, ast.expr] | None = None  # by state, if any share is an expression
 
-    def diagram(self, tunnels: Any, continuous: bool, clocks: Any = None) -> Diagram:
-        """With a 1 in the matrix for each arrow, and in discrete time for each stay."""
+    def diagram(self, tunnels: Tunnels, continuous: bool, clocks: Clocks = None) -> Diagram:
+        """Check `tunnels` and `clocks` against the expressions, and return the model's diagram.
+
+        Its matrix has a 1 for each arrow, and in discrete time a 1 for staying in each state.
+        """
         states, ends = list(self.graph.states), self.graph.ends
-        own = read_caps(tunnels, states, continuous)
-        members, caps = read_clocks(clocks, states, own, continuous)
+        lengths = read_caps(tunnels, states, continuous)
+        members, caps = read_clocks(clocks, states, lengths, continuous)
         matrix = self.graph.adjacent + np.eye(len(states)) * (not continuous)
         arrows = [(source, target) for source, target in ends.tolist()]
         diagram = Diagram(states, matrix, arrows, np.zeros(0, np.int64), caps, continuous, members)
         for arrow, tree, source in zip(self.graph.arrows, self.trees, ends[:, 0], strict=True):
-            if TIME_IN_STATE in Program([tree], self.definitions).inputs and not own[source]:
+            if TIME_IN_STATE in Program([tree], self.definitions).inputs and not lengths[source]:
                 raise ModelError(
                     f"{arrow!r} uses {TIME_IN_STATE}, so tunnels must name its source."
                 )
@@ -59,7 +75,10 @@ class ArrowExpressions:
         return diagram
 
 
-def _read_constants(constants: Any, states: Collection[str]) -> dict[str, Any]:
+def _read_constants(
+    constants: Mapping[str, float | pd.Series] | None, states: Collection[str]
+) -> dict[str, float | Lookup]:
+    """Check the argument `constants`. Return its numbers by name, and its Series as lookups."""
     given = read_constants(constants, states, checked=True)
     looked_up = {name: x for name, x in given.items() if isinstance(x, pd.Series)}
     numbers = read_constants({n: x for n, x in given.items() if n not in looked_up}, states)
@@ -67,15 +86,19 @@ def _read_constants(constants: Any, states: Collection[str]) -> dict[str, Any]:
 
 
 def read_arrows(
-    arrows: Any,
-    define: Any,
-    constants: Any,
-    bounds: Any,
+    arrows: Mapping[str, Expression],
+    define: Mapping[str, Expression] | None,
+    constants: Mapping[str, float | pd.Series] | None,
+    bounds: Bounds | None,
     columns: Collection[str],
-    initial: Any = None,
-    clocks: Any = None,
+    initial: InitialShares | None = None,
+    clocks: Clocks = None,
 ) -> ArrowExpressions:
-    """Check the model's arguments. `columns` are those of its covariates."""
+    """Parse the model's expressions, and work out what each name in them stands for.
+
+    `columns` are the names in the table of covariates. The other arguments are those of
+    `StateTransitionModel`. A name that stands for nothing else becomes a parameter.
+    """
     if not isinstance(arrows, Mapping) or not isinstance(bounds or {}, Mapping):
         raise ModelError("arrows and bounds must be dicts: {'well -> ill': 'p'} and {'p': (0, 1)}.")
     graph = Graph.from_arrows(list(arrows))
@@ -101,29 +124,22 @@ def read_arrows(
     covariates = [name for name in mentioned if name in columns and name != "time"]
     taken = {*known, *covariates, "time", *counters}
     free = [name for name in Program([*trees, *shares], definitions).inputs if name not in taken]
-    doubtful, spare = [name for name in free if name not in (bounds or {})], set(columns) - taken
+    unbounded, spare = [name for name in free if name not in (bounds or {})], set(columns) - taken
     if not covariates and any(
-        get_close_matches(folded(name), [*map(folded, spare)], 1, 0.75) for name in doubtful
+        get_close_matches(folded(name), [*map(folded, spare)], 1, 0.75) for name in unbounded
     ):
         raise ModelError(f"No expression uses a column of covariates: {listing(columns)}.")
-    warn_of_twins(doubtful, spare, "covariate")
-    warn_of_twins(doubtful, set(known) - {*mentioned, "pi", "dt"}, "constant")
+    warn_of_twins(unbounded, spare, "covariate")
+    warn_of_twins(unbounded, set(known) - {*mentioned, "pi", "dt"}, "constant")
     parameters = Parameters.declare(free, bounds or {})
+    uses_time, bounded = "time" in used, list(bounds or {})
     return ArrowExpressions(
-        graph,
-        trees,
-        definitions,
-        known,
-        parameters,
-        covariates,
-        "time" in used,
-        list(bounds or {}),
-        opening,
+        graph, trees, definitions, known, parameters, covariates, uses_time, bounded, opening
     )
 
 
 class ExpressionChain(Chain):
-    """Each arrow has the value of its expression, and staying takes what is left.
+    """A chain in which each arrow has the value of its expression, and staying takes the rest.
 
     Where a probability is impossible, the weights of its period are NaN.
     """
@@ -140,20 +156,23 @@ class ExpressionChain(Chain):
         )
 
     def on_free_scale(self) -> Self:
-        """A copy of this chain that takes its parameters on the optimiser's scale."""
+        """Return a copy of this chain whose `weights` takes parameters on the unbounded scale."""
         twin = copy.copy(self)
         twin.is_free = True
         return twin
 
     def columns(self, design: Design, table: pd.DataFrame, standardised: bool) -> Array:
-        """(periods, times in state, `column_names`)."""
+        """Return the values of `column_names`, shaped (periods, levels, names)."""
         counts = {name: np.tile(x, len(table)) for name, x in self.diagram.levels.items()}
         values = in_tunnels(table, self.levels).assign(**counts)[self.column_names].to_numpy(float)
         return values.reshape(len(table), self.levels, -1)
 
     @cached_property
-    def to_edges(self) -> Any:
-        """Sparse (arrows * times in state, edges). Added to `still`, it gives the edges' values."""
+    def to_edges(self) -> sparse.csr_array:
+        """A sparse matrix (arrows * levels, edges) that maps the arrows' values to the edges'.
+
+        The product must be added to `still`, because each move is subtracted from staying.
+        """
         source, _, slot, _ = self.edges.T
         arrow, level = np.array(self.slot_keys).T
         place = arrow * self.levels + level
@@ -173,18 +192,19 @@ class ExpressionChain(Chain):
         """The edges' values if nobody moved."""
         return 1.0 * (self.edges[:, 2] < 0)
 
-    def scope(self, columns: Array, theta: Any) -> dict[str, Any]:
-        """Every name's value. `theta` has the parameters on its first axis."""
+    def scope(self, columns: Array, theta: Array | Tensor) -> Values:
+        """Return the value of every name by name. `theta` has the parameters on its first axis."""
         given = {name: columns[..., k] for k, name in enumerate(self.column_names)}
         free = {name: theta[k] for k, name in enumerate(self.expressions.parameters.names)}
         return self.expressions.constants | given | free
 
     def _on_edges(self, by_arrow: Array) -> Array:
-        """From (..., arrows, times in state), by way of `to_edges`."""
+        """Map an array (..., arrows, levels) to (..., edges), by multiplying it with `to_edges`."""
         flat = by_arrow.reshape(-1, self.to_edges.shape[0]) @ self.to_edges
         return flat.reshape(*by_arrow.shape[:-2], len(self.edges))
 
-    def _by_arrow(self, results: list[Any], rows: int, periods: int) -> Array:
+    def _by_arrow(self, results: list[float | Array], rows: int, periods: int) -> Array:
+        """Broadcast each arrow's result into one array, shaped (rows, periods, arrows, levels)."""
         values = np.empty((rows, periods, len(results), self.levels))
         for arrow, result in enumerate(results):
             values[:, :, arrow] = result
@@ -199,8 +219,8 @@ class ExpressionChain(Chain):
         values = self.still + self._on_edges(by_arrow)
         valid = ((values > -DUST) & np.isfinite(values)).all(axis=2, keepdims=True)
         slopes = np.zeros((len(columns), width, len(results), self.levels))
-        for arrow, (_, own) in enumerate(results):
-            for k, slope in own.items():
+        for arrow, (_, by_parameter) in enumerate(results):
+            for k, slope in by_parameter.items():
                 slopes[:, k, arrow] = np.broadcast_to(slope, (1, len(columns), self.levels))[0]
         slopes = self._on_edges(slopes).swapaxes(1, 2)
         if width and self.is_free:
@@ -218,7 +238,11 @@ class ExpressionChain(Chain):
 def refuse_impossible(
     diagram: Diagram, by_arrow: Array, times: Array, given: Mapping[str, float], where: str = ""
 ) -> None:
-    """Name the first impossible move in (periods, arrows, times in state), if there is one."""
+    """Raise an error that names the first impossible probability or rate, if there is one.
+
+    `by_arrow` is shaped (periods, arrows, levels). The message quotes the period's entry in
+    `times`, the text `where`, and the parameter values in `given`.
+    """
     source = np.array(diagram.arrows)[:, 0]
     names = np.array([" -> ".join(diagram.states[s] for s in ends) for ends in diagram.arrows])
     count = np.arange(by_arrow.shape[2]) - diagram.first_level[source, None]
@@ -227,23 +251,20 @@ def refuse_impossible(
     outside = ~((by_arrow > -DUST) & (by_arrow <= most))
     totals = (source[:, None] == source) @ np.where(outside, 0, by_arrow)
     for period, arrow, level in np.argwhere(outside | (totals > most))[:1]:
-        own = by_arrow[period, :, level]
+        moves = by_arrow[period, :, level]
         when = f"at time {times[period]:g}"
-        when += (
-            f" and {diagram.counter[source[arrow]]} {count[arrow, level]}"
-            if diagram.caps[source[arrow]]
-            else ""
-        )
+        if diagram.caps[source[arrow]]:
+            when += f" and {diagram.counter[source[arrow]]} {count[arrow, level]}"
         shown = ", ".join(f"{name} = {value:g}" for name, value in list(given.items())[:12])
         when += where + f", with {shown}" * bool(shown)
         if (bad := outside[period, :, level] & (source == source[arrow])).any():
             rule = "a rate must be finite and at least 0"
             rule = rule if diagram.continuous else "a probability lies between 0 and 1"
-            name, value = str(names[bad][0]), own[bad][0]
+            name, value = str(names[bad][0]), moves[bad][0]
             raise ModelError(f"{name!r} is {value:g} {when}, but {rule}.")
         row = np.flatnonzero(source == source[arrow])
-        parts = ", ".join(f"{str(names[k])!r} is {own[k]:g}" for k in row)
+        parts = ", ".join(f"{str(names[k])!r} is {moves[k]:g}" for k in row)
         raise ModelError(
-            f"The moves out of {diagram.states[source[arrow]]!r} sum to {own[row].sum():g} "
+            f"The moves out of {diagram.states[source[arrow]]!r} sum to {moves[row].sum():g} "
             f"{when}, which is past 1: {parts}."
         )

@@ -1,27 +1,36 @@
-"""How targets scatter about their means: least squares, normal errors and counts."""
+"""How targets, the observed shares of a cohort, scatter about the model's means.
+
+There are three kinds. A *plain* target is a bare value, fitted by least squares with an unknown
+standard deviation `sigma`. A value with an `se` is normal. A count is binomial, or beta-binomial if
+it is overdispersed.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import special
 
 from pmc_markov.core.types import Array
+from pmc_markov.graph.types import Tensor
 
 _NEARLY_ONE = 1 - 1e-16
-_NEGLIGIBLE = 1e-14  # a share whose count is none, or all, has no information nearer than this
+_NEGLIGIBLE = 1e-14  # if a count is 0 or its total, its sd uses a mean at least this far inside
 
 
 class Noise(NamedTuple):
-    """The spread of least-squares targets, and the variance of counts over a binomial's."""
+    """The sd of least-squares targets, and the ratio of the counts' variance to a binomial's."""
 
     sigma: float = np.nan
     dispersion: float = 1.0
 
 
-def concentration(total: Any, dispersion: Any) -> Any:
-    """A beta-binomial's concentration for `dispersion` times the binomial's variance, if any."""
+def concentration(total: Array, dispersion: float | Tensor) -> Array | Tensor:
+    """Return the concentration that gives a beta-binomial `dispersion` times a binomial's variance.
+
+    It is at least 0.5, even if the total is too small for so much variance.
+    """
     wanted = (total - 1) / (dispersion - 1) - 1
     return (wanted + 0.5 + abs(wanted - 0.5)) / 2  # at least a half, for arrays and for tensors
 
@@ -37,7 +46,7 @@ class Observed:
     se: Array
     total: Array
 
-    def __getitem__(self, rows: Any) -> Self:
+    def __getitem__(self, rows: slice | Array) -> Self:
         return type(self)(self.value[rows], self.se[rows], self.total[rows])
 
     @cached_property
@@ -57,11 +66,11 @@ class Observed:
 
     @cached_property
     def scale(self) -> float:
-        """The size of the least-squares targets."""
+        """The root mean square of the least-squares targets, or 1 if that would be 0."""
         return float(np.sqrt(self.value**2 @ self.plain / max(self.plain.sum(), 1))) or 1.0
 
     def sd(self, means: Array, noise: Noise) -> Array:
-        """Each target's standard deviation."""
+        """Return each target's standard deviation, given its mean and the noise."""
         sd = np.where(self.plain, noise.sigma, self.se)
         if self.has_counts:
             least = np.where(self.value == 0, _NEGLIGIBLE, 1e-200)
@@ -71,6 +80,7 @@ class Observed:
         return sd
 
     def _half_deviance(self, means: Array) -> Array:
+        """Return each count's binomial log-likelihood under a perfect fit, less that at `means`."""
         share = np.clip(means[self.counted], 0, _NEARLY_ONE)
         seen = self.value[self.counted]
         rest = special.xlog1py(1 - seen, np.maximum((share - seen) / (1 - share), -1))
@@ -78,7 +88,11 @@ class Observed:
         return total * np.where(total > 0, special.rel_entr(seen, share) + rest, 0)
 
     def objective(self, means: Array, noise: Noise) -> tuple[float, Array, Array]:
-        """The log-likelihood less a perfect fit's, the standardised residuals, and the sds."""
+        """Return the value to maximise, the standardised residuals and their standard deviations.
+
+        The value is the log-likelihood less that of a perfect fit, with the counts' part divided by
+        the dispersion.
+        """
         sd = self.sd(means, noise)
         residuals = (self.value - means) / sd
         if not self.has_counts:
@@ -88,7 +102,11 @@ class Observed:
         return value, residuals, sd
 
     def estimate(self, means: Array, used: Array, dispersed: bool) -> Noise:
-        """Moment estimates. `used` is the share of a degree of freedom that each target lost."""
+        """Estimate the noise from the residuals, by the method of moments.
+
+        `used` is the share of a degree of freedom that each target lost to the fit. The dispersion
+        is 1 unless `dispersed`. Sigma is NaN if no degree of freedom is left for it.
+        """
         squares = ((self.value - means) / self.sd(means, Noise(1.0))) ** 2
 
         def mean_square(rows: Array) -> float:
@@ -100,7 +118,10 @@ class Observed:
         return Noise(float(sigma), float(dispersion))
 
     def log_likelihood(self, means: Array, noise: Noise) -> float:
-        """With all its constants. Overdispersed counts are beta-binomial."""
+        """Return the log-likelihood with all its constants, or -inf if a mean is not finite.
+
+        Overdispersed counts are beta-binomial.
+        """
         _, residuals, sd = self.objective(means, noise)
         value = -(residuals**2 / 2 + np.log(sd * np.sqrt(2 * np.pi)))[~self.counted].sum()
         if self.has_counts:
@@ -117,7 +138,7 @@ class Observed:
         return float(value) if np.isfinite(means).all() else -np.inf
 
     def draw(self, means: Array, noise: Noise, random: np.random.Generator) -> Array:
-        """New shares, kept between 0 and 1."""
+        """Simulate a new share for each target about its mean, clipped to lie between 0 and 1."""
         shares = np.clip(random.normal(means, np.nan_to_num(self.sd(means, noise))), 0, 1)
         n = self.total[self.counted]
         share = np.clip(means[self.counted], 1e-300, _NEARLY_ONE)

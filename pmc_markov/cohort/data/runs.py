@@ -1,8 +1,12 @@
-"""Laying out each group's run: its start, its steps, and where its targets are read."""
+"""Laying out each group's run: its start, its steps, and where its targets are read.
+
+A *run* takes one group's shares forward from time 0. The shares are held in *cells*, which are the
+states split by time in state. A *period* stands for all the steps that have the same matrix.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,16 +19,17 @@ from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design
 from pmc_markov.projection.course import Course
+from pmc_markov.tables.types import Table
 
 
 class Cohort(NamedTuple):
     """One group's run, as the kernels take it."""
 
-    columns: Array  # (periods, slots, terms)
-    lengths: Array  # (periods,)
+    columns: Array  # what `Chain.weights` reads, with a first axis of periods
+    lengths: Array  # (periods,): the length of time of each
     step: Array  # (steps,): the period of each
     initial: Array  # (cells,)
-    readout: Array  # (targets, 5); see `passes.read_targets`
+    readout: Array  # (targets, 5): the steps and the sums at which each target is read
 
 
 @dataclass(frozen=True)
@@ -46,13 +51,14 @@ class Runner:
     population: Population
 
     def _cohort(self, schedule: Schedule, columns: Array, group: int, readout: Array) -> Cohort:
+        """Cut one group's run out of a schedule, whose periods have these `columns`."""
         periods, step = schedule.steps(group)
         initial = np.zeros(self.chain.size)
         initial[self.chain.first_cell[:-1]] = self.population.initial[group]
         return Cohort(columns[periods], schedule.lengths[periods], step, initial, readout)
 
     def to_targets(self, schedule: Schedule, targets: Targets) -> list[Cohort]:
-        """Each group's run through its targets, for standardised coefficients."""
+        """Return each group's run through its targets, for standardised coefficients."""
         columns = self.chain.columns(self.design, schedule.table, standardised=True)
         time = schedule.position(targets.group, targets.time)
         opening = schedule.position(targets.group, targets.opening)
@@ -64,7 +70,7 @@ class Runner:
         ]
 
     def course(self, cohort: Cohort, theta: Array) -> Course:
-        """One group's run for rows of coefficients, as the projection engine takes it."""
+        """Return one group's run in the projection engine's form, for each row of `theta`."""
         chain = self.chain
         moves = chain.weights(cohort.columns, theta)[0][..., chain.moves].swapaxes(0, 1)
         lengths = cohort.lengths if chain.diagram.continuous else None
@@ -73,17 +79,20 @@ class Runner:
         initial = cohort.initial[None, : chain.first_cell[-1]]
         return Course(chain.cells, initial, moves, cohort.step, lengths, cohort.step[-1])
 
-    def history(self, members: list[int], covariates: Any) -> Covariates:
-        """The model's own covariates, or others for some groups."""
-        own, groups = self.population.covariates, self.population.groups
+    def history(self, members: list[int], covariates: Table | None) -> Covariates:
+        """Return the model's covariates, or the user's "what if" ones for these groups."""
+        fitted, column = self.population.covariates, self.population.group_column
         if covariates is None:
-            return own
-        return what_if(covariates, own, self.design, groups, self.population.group_column, members)
+            return fitted
+        return what_if(covariates, fitted, self.design, self.population.groups, column, members)
 
     def to_times(
-        self, members: list[int], times: Array, covariates: Any
+        self, members: list[int], times: Array, covariates: Table | None
     ) -> Iterator[tuple[Cohort, Array]]:
-        """Each member's run through `times`, on the user's scale, and the step of each time."""
+        """Yield the run of each group in `members`, and the step at which it reaches each time.
+
+        The runs take coefficients on the user's scale. `covariates` may replace the model's.
+        """
         population = self.population
         if not population.timing.continuous and (times % 1 != 0).any():
             raise ModelError(

@@ -1,8 +1,12 @@
-"""Which covariates hold in each step of each group's run."""
+"""Cutting each group's run into steps, and finding the covariates that hold in each step.
+
+A *step* is a cycle, or in continuous time an interval over which the rates are taken as constant.
+Steps with the same covariates and length share a *period*, so that their matrix is built once.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -17,12 +21,16 @@ from pmc_markov.projection.sources import CONTINUOUS_STEPS, TIME_IN_STATE
 from pmc_markov.tables import histories
 from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
 from pmc_markov.tables.states import respelled
+from pmc_markov.tables.types import Table
 
-SUPPLIED = ("time", TIME_IN_STATE)
+SUPPLIED = ("time", TIME_IN_STATE)  # columns that the schedule and the chain fill in themselves
 
 
 def _latest(group: Array, time: Array, at_group: Array, at_time: Array) -> Array:
-    """In rows sorted by group and time: the last that is not after each (at_group, at_time)."""
+    """For each (`at_group`, `at_time`), return the position of the last row that is not after it.
+
+    The rows are given by `group` and `time`, and must be sorted by them.
+    """
     distinct, rank = np.unique(np.r_[time, at_time], return_inverse=True)
     keys = np.r_[group, at_group] * len(distinct) + rank
     return np.searchsorted(keys[: len(time)], keys[len(time) :], side="right") - 1
@@ -30,21 +38,30 @@ def _latest(group: Array, time: Array, at_group: Array, at_time: Array) -> Array
 
 @dataclass(frozen=True)
 class Covariates:
-    """Rows sorted by group and time. Without a group column, every group has the same rows."""
+    """The covariates' history: the row of `table` that starts to hold at each group and time.
+
+    The arrays are sorted by group and time. Without a group column, every group has the same rows.
+    """
 
     table: pd.DataFrame
-    row: Array  # in the table
+    row: Array  # the position in `table`
     group: Array
     time: Array
 
     @classmethod
     def constant(cls, table: pd.DataFrame, groups: int) -> Self:
-        """One row that always holds."""
+        """Return a history in which the first row of `table` always holds, in every group."""
         return cls(table, np.zeros(groups, np.int64), np.arange(groups), np.zeros(groups))
 
     @classmethod
-    def read(cls, frame: pd.DataFrame, table: pd.DataFrame, groups: list[str], group: Any) -> Self:
-        """`table` holds the needed columns of `frame`, already as numbers and factors."""
+    def read(
+        cls, frame: pd.DataFrame, table: pd.DataFrame, groups: list[str], group: str | None
+    ) -> Self:
+        """Read the history in the user's `frame`, setting aside rows that have missing values.
+
+        `table` holds the needed columns of `frame`, already as numbers and factors. `group` names
+        the groups' column, which `frame` need not have.
+        """
         grouped = group is not None and tables.has_column(frame, group)
         lacking = table.isna().to_numpy().any(axis=1)
         if lacking.any():
@@ -73,6 +90,7 @@ class Covariates:
         return result
 
     def _check_times(self, groups: list[str] | None) -> None:
+        """Refuse a group that has no rows or starts after time 0, and warn of gaps in time."""
         if groups and (absent := np.setdiff1d(np.arange(len(groups)), self.group)).size:
             raise DataError(f"covariates has no rows for {listing(np.array(groups)[absent])}.")
         first = np.diff(self.group, prepend=-1) > 0
@@ -94,19 +112,22 @@ class Covariates:
                 )
 
     def note_held(self, members: list[int], seen: float, until: float, remedy: str | None) -> None:
-        """Record each column whose last row must hold up to `until`. The data end at `seen`."""
+        """Record, as an assumption, each varying column whose last row must hold up to `until`.
+
+        `members` are the groups in question, and the targets end at the time `seen`. `remedy` is
+        advice for the user on how to avoid the assumption.
+        """
         if until <= seen:
             return
         for name, column in self.table.items():
             values = np.asarray(column)[self.row]
             changes = (values[1:] != values[:-1]) & (np.diff(self.group) == 0)
             for group in np.intersect1d(self.group[1:][changes], members)[:1]:
-                times = self.time[own := self.group == group]
-                # A table that runs on past the data, as a life table does, has said what comes
-                # next.
+                times = self.time[in_group := self.group == group]
+                # A table that runs on past the data, as a life table does, needs no remedy.
                 has_future = times[-1] > seen + np.median(np.diff(times))
                 hold_last(
-                    str(name), times, values[own], seen, until, None if has_future else remedy
+                    str(name), times, values[in_group], seen, until, None if has_future else remedy
                 )
 
 
@@ -120,12 +141,19 @@ class Timing:
     cuts: Callable[[float, float], Array] | None = None  # more ends of steps, between two times
 
     def reaching(self, horizon: float) -> Self:
-        """A model without targets has no step of its own, so each question sets one."""
+        """Return this timing, with a longest step that suits `horizon` if it has none yet.
+
+        A model without targets has no longest step, so each question sets one.
+        """
         return self if self.longest else replace(self, longest=(horizon or 1.0) / CONTINUOUS_STEPS)
 
 
 class Schedule:
-    """Steps from time 0 through each wanted (group, time). Equal steps share a *period*."""
+    """The steps that lead from time 0 through each wanted (`group`, `time`).
+
+    `step` holds the period of each step. `group`, `lengths` and `table` hold each period's group,
+    length and covariates. `first_step` and `first_period` say where each group's start.
+    """
 
     def __init__(self, covariates: Covariates, timing: Timing, group: Array, time: Array) -> None:
         horizon = np.zeros(group.max() + 1)
@@ -155,33 +183,36 @@ class Schedule:
         lengths = np.diff(edge)[starts]
         self.step = np.arange(len(held)) if timing.uses_time else row_codes(held, lengths)
         self.first_step = np.searchsorted(owner[starts], np.arange(len(horizon) + 1))
-        one = first_of_each(self.step)
-        self.group, self.lengths = owner[starts][one], lengths[one]
+        first = first_of_each(self.step)
+        self.group, self.lengths = owner[starts][first], lengths[first]
         self.first_period = np.searchsorted(self.group, np.arange(len(horizon) + 1))
-        moment = edge[starts][one] + timing.continuous * self.lengths / 2
-        rows = covariates.table.iloc[covariates.row[held[one]]].reset_index(drop=True)
+        moment = edge[starts][first] + timing.continuous * self.lengths / 2
+        rows = covariates.table.iloc[covariates.row[held[first]]].reset_index(drop=True)
         self.table = rows.assign(time=moment)
 
     def position(self, group: Array, time: Array) -> Array:
-        """How many of its group's steps lead up to each time."""
+        """Return the number of its group's steps that lead up to each time."""
         return _latest(self._owner, self._edge, group, time) - np.searchsorted(self._owner, group)
 
     def steps(self, group: int) -> tuple[slice, Array]:
-        """A group's periods, and the one among them that each of its steps uses."""
+        """Return the slice of a group's periods, and each of its steps' position in that slice."""
         first, last = self.first_period[group : group + 2]
         steps = self.step[self.first_step[group] : self.first_step[group + 1]]
         return slice(first, last), steps - first
 
 
 def what_if(
-    given: Any,
+    given: Table,
     fitted: Covariates,
     design: Design,
     groups: list[str],
-    group: Any,
+    group: str | None,
     members: list[int],
 ) -> Covariates:
-    """Other covariates for some groups: a table, or a dict of constants for some columns."""
+    """Return the covariates' history for a "what if" question about the groups in `members`.
+
+    `given` is a whole new table, or a dict of constants that replace some columns of `fitted`.
+    """
     names = [name for name in design.variables if name not in SUPPLIED]
     if isinstance(given, Mapping) and "time" not in given:
         if unknown := set(given) - set(names):

@@ -1,9 +1,14 @@
-"""Reading the table of targets."""
+"""Reading the table of targets, the observations to which a cohort model is calibrated.
+
+A target is the share of the cohort in a sum of states at some time, or the share that moved along a
+sum of arrows in some period. It may be divided by the share in another sum of states. Counts are
+*followed* if they are of the same people at several times.
+"""
 
 import dataclasses
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -13,7 +18,7 @@ from pmc_markov.cohort.data.chain import Chain, Diagram, find_arrow
 from pmc_markov.cohort.data.errors import with_standard_errors
 from pmc_markov.cohort.data.noise import Observed
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, suggestion, warn
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Label
 from pmc_markov.tables.states import label, respelled, state_index
 from pmc_markov.tables.types import Table
 
@@ -23,29 +28,35 @@ Term = int | tuple[int, int]  # a state or an arrow
 
 @dataclass(frozen=True)
 class Targets:
-    """Targets sorted by group. `top` and `bottom` are positions in `sums`, or -1 for none."""
+    """The checked targets, sorted by group. Each array has an entry for each target.
+
+    A followed count after the first is held as a share of the count before it.
+    """
 
     frame: pd.DataFrame  # the columns in use, with all of the user's rows
     groups: list[str]
     row: Array  # the position in the user's table
-    group: Array
+    group: Array  # the position in `groups`
     time: Array
-    since: Array  # NaN for a state
-    top: Array
-    bottom: Array
-    sums: list[tuple[Term, ...]]
+    since: Array  # when the period of an arrow starts; NaN for a state
+    top: Array  # the numerator, as a position in `sums`
+    bottom: Array  # the denominator, as a position in `sums`, or -1 for none
+    sums: list[tuple[Term, ...]]  # the sums of states or of arrows that the targets name
     observed: Observed
-    previous: Array  # the target that last counted the same people, or -1; see `_given_the_last`
+    previous: Array  # the target that last counted the same people, or -1
 
     @classmethod
     def none(cls) -> Self:
-        """No targets, for a model that can only be run."""
+        """Return an empty set of targets, for a model that can be run but not fitted."""
         whole, real = np.zeros(0, np.int64), np.zeros(0)
         rows = whole, whole, real, real, whole, whole
         return cls(pd.DataFrame(), ["all"], *rows, [], Observed(real, real, real), whole)
 
     def unconditional(self, shares: Array, rows: slice = slice(0, None)) -> Array:
-        """Shares of everyone, from shares (..., rows) of those still there at the last count."""
+        """Turn followed targets' shares of the previous count into shares of the first total.
+
+        `shares` has a last axis for the targets in `rows`. Other targets' shares are unchanged.
+        """
         result, before = shares.copy(), self.previous[rows] - rows.start
         for k in np.argsort(self.time[rows]) if (before >= 0).any() else ():
             if before[k] >= 0:
@@ -54,7 +65,7 @@ class Targets:
 
     @property
     def as_given(self) -> Self:
-        """With each count out of the total that the user gave."""
+        """A copy in which each followed count is out of the total that the user gave."""
         total = self.observed.total.copy()
         for k in self._followers():
             total[k] = total[self.previous[k]]
@@ -64,12 +75,15 @@ class Targets:
         return dataclasses.replace(self, observed=observed, bottom=bottom, previous=alone)
 
     def _followers(self) -> Array:
-        """The targets that have a previous one, in order of time."""
+        """Return the positions of the targets that have a previous count, in order of time."""
         order = np.argsort(self.time)
         return order[self.previous[order] >= 0]
 
     def follow(self, counts: Array, means: Array, random: np.random.Generator) -> Array:
-        """Simulated counts, with each later count of the same people drawn from the one before."""
+        """Redraw each followed count from the one before it, and return all the simulated counts.
+
+        The draw is binomial, with the probability in `means`.
+        """
         counts = counts.copy()
         for k in self._followers():
             counts[k] = random.binomial(int(counts[self.previous[k]]), np.clip(means[k], 0, 1))
@@ -82,13 +96,16 @@ class Targets:
 
     @property
     def opening(self) -> Array:
-        """When each target's divisor is read: `since` for an arrow, and else `time`."""
+        """The time at which each target's denominator is read.
+
+        It is the previous count's time if there is one, `since` for an arrow, and else `time`.
+        """
         return np.where(
             self.previous >= 0, self.time[self.previous], np.fmin(self.since, self.time)
         )
 
-    def position(self, group: Any) -> int:
-        """The position of a group that the user names."""
+    def position(self, group: Label) -> int:
+        """Return the position in `groups` of a group that the user names, or raise an error."""
         (name,) = respelled([group], self.groups)
         if name not in self.groups:
             hint = suggestion(group, self.groups)
@@ -96,12 +113,12 @@ class Targets:
         return self.groups.index(name)
 
     def by_group(self) -> list[slice]:
-        """Each group's rows."""
+        """Return the slice of the targets that belongs to each group."""
         edges = np.searchsorted(self.group, np.arange(len(self.groups) + 1))
         return [slice(*pair) for pair in pairwise(edges)]
 
     def weights(self, chain: Chain) -> Array:
-        """(sums, cells): one for each cell in each sum."""
+        """Return a matrix (sums, cells) that is 1 where a cell of the chain belongs to a sum."""
         cells: dict[Term, Array] = dict(enumerate(chain.membership.T))
         for k, arrow in enumerate(self.counted):
             cells[arrow] = np.arange(chain.size) == chain.first_cell[-1] + k
@@ -109,6 +126,7 @@ class Targets:
 
 
 def _terms(text: str, diagram: Diagram) -> tuple[Term, ...]:
+    """Parse a sum such as "a + b" or "a -> b" into positions of states, or pairs for arrows."""
     states = diagram.states
     plus = " + " if any("+" in state for state in states) else "+"
     parts = [text] if text in states else text.split(plus)
@@ -122,7 +140,10 @@ def _terms(text: str, diagram: Diagram) -> tuple[Term, ...]:
 def _sums(
     values: pd.Series, diagram: Diagram, sums: list[tuple[Term, ...]], missing: bool
 ) -> Array:
-    """Add a column's sums to the list, and return each row's position in it."""
+    """Append a column's distinct sums to `sums`, and return each row's position in that list.
+
+    If `missing` allows empty rows, their position is -1.
+    """
     text, positions = tables.labels(values, missing), []
     for level in text.categories:
         try:
@@ -134,6 +155,7 @@ def _sums(
 
 
 def _observed(given: dict[str, pd.Series]) -> Observed:
+    """Check the columns `value`, `se`, `count` and `total`, and return the targets as shares."""
     value, se = (tables.numbers(given[name], missing=True) for name in ("value", "se"))
     count, total = (tables.counts(given[name], missing=True) for name in ("count", "total"))
     counted = ~np.isnan(count)
@@ -149,8 +171,11 @@ def _observed(given: dict[str, pd.Series]) -> Observed:
     return Observed(np.where(counted, count / total, value), se, total)
 
 
-def _given_the_last(targets: Targets, labels: pd.Series, diagram: Diagram) -> Targets:
-    """Where the same people are counted again, make each count a share of the one before."""
+def _condition_on_previous(targets: Targets, labels: pd.Series, diagram: Diagram) -> Targets:
+    """Return the targets with each later count of the same people as a share of the one before.
+
+    `labels` is the column `followed`. Rows that cannot be such counts are refused.
+    """
     labels, observed = labels.iloc[targets.row], targets.observed
     code = tables.labels(labels, missing=True).codes
     followed = code >= 0
@@ -159,6 +184,7 @@ def _given_the_last(targets: Targets, labels: pd.Series, diagram: Diagram) -> Ta
         tables.refuse(labels, followed & bad, f", but {problem}")
 
     def is_only_left(terms: tuple[Term, ...]) -> bool:
+        """Tell whether these states can never be entered from any other state."""
         inside = np.array([state in terms for state in range(len(diagram.states))])
         return bool(inside.any() and not diagram.matrix[~inside][:, inside].any())
 
@@ -192,7 +218,10 @@ def _given_the_last(targets: Targets, labels: pd.Series, diagram: Diagram) -> Ta
 
 
 def read_targets(table: Table, diagram: Diagram, group: str | None) -> Targets:
-    """Check the table against the model."""
+    """Check the user's table against the diagram, and return its targets sorted by group.
+
+    `group` names the groups' column. Rows with no value or count are set aside, with a warning.
+    """
     frame = tables.as_frame(table, "targets", ["state", "among", group])
     frame = tables.spelled(frame, [*COLUMNS, group])
     for name in ("time", "state", "count" if "count" in frame else "value"):
@@ -242,5 +271,5 @@ def read_targets(table: Table, diagram: Diagram, group: str | None) -> Targets:
         np.full(len(row), -1),
     )
     if "followed" in frame and group != "followed":
-        return _given_the_last(targets, given["followed"], diagram)
+        return _condition_on_previous(targets, given["followed"], diagram)
     return targets

@@ -1,4 +1,9 @@
-"""A model's targets as one problem for each set of coefficients, and the ways to solve them."""
+"""A model's targets as one problem for each set of coefficients, and the ways to solve them.
+
+A *problem* gives the means of some targets as a function of *standardised* coefficients, which are
+on the optimiser's scale. The *noise* is the sd of least-squares targets, and the counts'
+dispersion.
+"""
 
 import dataclasses
 from collections.abc import Mapping
@@ -30,8 +35,11 @@ from pmc_markov.tables.states import label
 ByGroup: TypeAlias = float | Mapping[Any, float] | pd.Series | None
 
 
-def _by_group(argument: str, given: Any, groups: list[str], least: float) -> dict[int, float]:
-    """One number, or one for each group, by the group's position. None and NaN are left out."""
+def _by_group(argument: str, given: ByGroup, groups: list[str], least: float) -> dict[int, float]:
+    """Read one number, or one for each group, and return them by the group's position.
+
+    None and NaN are left out. A number below `least` is refused, in the name of `argument`.
+    """
     values = dict.fromkeys(groups, given)
     if isinstance(given, Mapping | pd.Series):
         values = {label(key): value for key, value in given.items()}
@@ -46,7 +54,10 @@ def _by_group(argument: str, given: Any, groups: list[str], least: float) -> dic
 
 @dataclass(frozen=True)
 class Calibration:
-    """With complete pooling there is one problem, `whole`. Otherwise each group has its own."""
+    """The targets, the coefficients and the pooling: all that is needed to fit a cohort.
+
+    With complete pooling there is one problem, `whole`. Otherwise there is one for each group.
+    """
 
     targets: Targets
     whole: Problem
@@ -56,7 +67,7 @@ class Calibration:
 
     @cached_property
     def rows(self) -> list[slice]:
-        """Each group's targets."""
+        """The slice of the targets that belongs to each group."""
         return self.targets.by_group()
 
     @cached_property
@@ -67,13 +78,13 @@ class Calibration:
         return [self.of_group(group) for group in range(len(self.rows))]
 
     def of_group(self, group: int) -> Problem:
-        """The problem of one group's targets alone."""
+        """Return the problem of one group's targets alone."""
         whole = self.whole
         observed = whole.observed[self.rows[group]]
         return dataclasses.replace(whole, cohorts=[whole.cohorts[group]], observed=observed)
 
     def restricted(self, restriction: Restriction) -> Self:
-        """This calibration as a function of the coefficients that are not fixed."""
+        """Return this calibration as a function of only the coefficients that are not fixed."""
         if restriction.free.all():
             return self
         whole = self.whole
@@ -83,10 +94,14 @@ class Calibration:
         return dataclasses.replace(self, whole=problem, coefficients=restriction.rest)
 
     def read(self, params: Params, argument: str = "params") -> Array:
-        """A standardised row for each problem. Values keyed by name alone hold for every group."""
+        """Read the user's values, and return them standardised, shaped (problems, coefficients).
+
+        Keys are (group, name), or names alone, which then hold for every group. If `argument` is
+        "start", names that are left out take their default values.
+        """
         coefficients = self.coefficients
         defaults = coefficients.values(coefficients.centre) if argument == "start" else None
-        by_group: dict[str, dict[str, Any]] = {}
+        by_group: dict[str, dict[str, float]] = {}
         for key, value in params.items() if hasattr(params, "items") else ():
             if isinstance(key, tuple) and self.pooling != "complete":
                 by_group.setdefault(label(key[0]), {})[key[1]] = value
@@ -100,27 +115,27 @@ class Calibration:
         return self.standardise(np.array(rows))
 
     def standardise(self, rows: Array) -> Array:
-        """From the user's scale, in the layout that kernels take."""
+        """Convert rows of coefficients from the user's scale, as a contiguous array."""
         return np.ascontiguousarray(self.coefficients.standardise(rows))
 
     def means(self, xs: Array) -> list[Array]:
-        """Each problem's, at its own row of `xs`."""
+        """Return the means of each problem's targets, at that problem's row of `xs`."""
         return [problem.means(x) for problem, x in zip(self.problems, xs, strict=True)]
 
-    def noises(self, means: list[Array], sigma: Any, dispersion: Any) -> list[Noise]:
-        """For each problem, the noise as given, or else as its residuals estimate it."""
+    def noises(self, means: list[Array], sigma: ByGroup, dispersion: ByGroup) -> list[Noise]:
+        """Return each problem's noise: as given, or else as estimated from its residuals."""
         groups = self.targets.groups[: len(self.problems)]
         sigmas = _by_group("sigma", sigma, groups, least=0)
         dispersions = _by_group("dispersion", dispersion, groups, least=1)
         noises = []
-        for g, (problem, own) in enumerate(zip(self.problems, means, strict=True)):
-            used = np.full(len(own), len(self.coefficients.names) / len(own))
-            noise = problem.observed.estimate(own, used, self.dispersed)
+        for g, (problem, fitted) in enumerate(zip(self.problems, means, strict=True)):
+            used = np.full(len(fitted), len(self.coefficients.names) / len(fitted))
+            noise = problem.observed.estimate(fitted, used, self.dispersed)
             noises.append(Noise(sigmas.get(g, noise.sigma), dispersions.get(g, noise.dispersion)))
         return noises
 
     def refuse_impossible(self, xs: Array) -> None:
-        """Name a target that cannot occur at these coefficients, if there is one."""
+        """Raise an error that names a target which cannot occur at `xs`, if there is one."""
         means, observed = np.concatenate(self.means(xs)), self.targets.observed
         impossible = np.isnan(means) | (observed.counted & (means <= 0) & (observed.value > 0))
         if impossible.any():
@@ -133,7 +148,10 @@ class Calibration:
     def solve(
         self, starts: Array, settings: Settings, executor: Executor | None = None
     ) -> list[Solution | None]:
-        """Fit each problem by itself. One that fails gives None, unless all do."""
+        """Fit each problem by itself, from its row of `starts`, and return the solutions.
+
+        A problem whose targets are impossible gives None. If all do, an error names such a target.
+        """
         batches = [slice(*span) for span in spans(len(starts), min(64, 1 + len(starts) // 16))]
         problems = [self.problems[batch] for batch in batches]
         origins = [starts[batch] for batch in batches]
@@ -148,7 +166,7 @@ class Calibration:
         return solutions
 
     def pool(self, start: Array) -> Hierarchy:
-        """Fit the groups about a common mean."""
+        """Fit the groups with partial pooling, starting them all at the standardised `start`."""
         self.refuse_impossible(np.tile(start, (len(self.problems), 1)))
         with serial_blas(), np.errstate(all="ignore"):
             return fit_hierarchy(self.problems, self.targets.observed, start, self.dispersed)

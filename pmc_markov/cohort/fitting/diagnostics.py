@@ -1,10 +1,15 @@
-"""What the targets leave open, and the warnings that a cohort's fit gives."""
+"""How well the targets determine a cohort's coefficients, and the warnings that its fit gives.
+
+Each `fit` here is a fit's record, whose *parts* hold one set of coefficients each. *Standardised*
+coefficients are for covariates centred and scaled to sd 1. A link's *ceiling* is the largest
+probability that a sigmoid weight can give once its row is normalised.
+"""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from pmc_markov.cohort.fitting import weights
@@ -22,25 +27,26 @@ from pmc_markov.tables.codes import row_codes
 
 POORLY = 0.5  # a standard error that leaves a factor of 7 open, for covariates scaled to sd 1
 _SERIES = 8  # the fewest targets in which smoothness can be told
-_SMOOTH = 0.4  # of the change between neighbours that independence would give
+_SMOOTH = 0.4  # too smooth: this share of the squared steps that independent residuals would take
 _EXACT = 1e-4  # residuals this small, beside their targets, are rounding
 
 
 def _spectrum(fit: CohortRecord) -> tuple[Array, Array]:
+    """Return the eigenvalues and eigenvectors of the standardised coefficients' information."""
     curvature, axes = fit.solution.curvature, fit.solution.axes
     assert curvature is not None and axes is not None  # only a posterior has none
     return curvature, axes
 
 
 def unless_capped(fit: CohortRecord) -> CohortRecord:
-    """The record; but a search that ran into its link's ceiling has not converged."""
+    """Return the record, marked as not converged if the search ran into its link's ceiling."""
     if any(part.estimate.undetermined.any() and weights.faults(part)[0] for part in fit.parts):
         return replace(fit, estimate=replace(fit.estimate, converged=False))
     return fit
 
 
 def standardised_errors(fit: CohortRecord) -> Array:
-    """The standard errors of one set of standardised coefficients, at a maximum."""
+    """Return the standard errors of one set of standardised coefficients; inf if undetermined."""
     curvature, axes = _spectrum(fit)
     errors = np.sqrt(axes[:, curvature > 0] ** 2 @ (1 / curvature[curvature > 0]))
     bounds = fit.estimate.bounds
@@ -51,18 +57,20 @@ def standardised_errors(fit: CohortRecord) -> Array:
 
 
 def has_rival(fit: CohortRecord) -> Array:
-    """True for each parameter that is far from its estimate at another maximum nearly as high."""
+    """Flag each parameter that is over a standard error away at a maximum nearly as good."""
     estimate, modes = fit.estimate, fit.solution.modes
     if modes is None:
         return np.zeros(len(estimate.names), bool)
     moved = np.abs(modes["values"][modes["fall"] < RIVAL] - estimate.values)
-    return (moved > np.nan_to_num(estimate.se, posinf=np.inf) + 1e-6 * np.abs(estimate.values)).any(
-        axis=0
-    )
+    far = moved > np.nan_to_num(estimate.se, posinf=np.inf) + 1e-6 * np.abs(estimate.values)
+    return far.any(axis=0)
 
 
 def identifiability(fit: CohortRecord) -> pd.DataFrame:
-    """The table of `CohortFit.identifiability`, for one set of coefficients."""
+    """Return each coefficient's `standardised_se`, `status` and `combination`, as a table.
+
+    `fit` has one set of coefficients. `CohortFit.identifiability` explains the columns to users.
+    """
     coefficients = fit.calibration.coefficients
     restriction = fit.restriction
     curvature, axes = _spectrum(fit)
@@ -84,22 +92,19 @@ def identifiability(fit: CohortRecord) -> pd.DataFrame:
         combination = " ".join(f"{change[j]:+.3g} [{coefficients.names[j]}]" for j in shown)
         status = "poorly determined" if np.isfinite(error) else "undetermined"
         rows.append((error, status, combination))
-    return pd.DataFrame(
-        rows,
-        pd.Index(coefficients.names, name="parameter"),
-        ["standardised_se", "status", "combination"],
-    )
+    index = pd.Index(coefficients.names, name="parameter")
+    return pd.DataFrame(rows, index, ["standardised_se", "status", "combination"])
 
 
-def _where(fit: CohortRecord, flags: Any) -> str:
-    """For a message: the groups that are flagged, if each has its own coefficients."""
+def _where(fit: CohortRecord, flags: ArrayLike) -> str:
+    """Return " in group ..." for a message, naming the flagged groups; "" with complete pooling."""
     if fit.calibration.pooling == "complete":
         return ""
-    return f" in group {listing(np.array(fit.calibration.targets.groups)[flags], 5)}"
+    return f" in group {listing(np.array(fit.targets.groups)[np.asarray(flags)], 5)}"
 
 
 def warn_of_maximum(fit: CohortRecord) -> None:
-    """Say what cannot be trusted in the result of `fit()`."""
+    """Warn of each thing that cannot be trusted in the result of `fit()`."""
     parts, names = fit.parts, np.array(fit.coefficients.names)
     if warn_of_weights(fit):
         return  # the other symptoms follow from that one
@@ -136,17 +141,23 @@ def warn_of_maximum(fit: CohortRecord) -> None:
 
 
 def warn_of_weights(fit: CohortRecord) -> bool:
-    """Say if normalising the rows defeats the user's meaning. True if a ceiling was reached."""
+    """Warn if a link reached its ceiling, or else if normalising rows moved a fixed probability.
+
+    Return whether a ceiling was reached.
+    """
     faults = [weights.faults(part) for part in fit.parts]
     for kind, category in enumerate((ConvergenceWarning, DataWarning)):
-        if any(found := [bool(own[kind]) for own in faults]):
+        if any(found := [bool(messages[kind]) for messages in faults]):
             warn(faults[found.index(True)][kind].replace("{where}", _where(fit, found)), category)
             return kind == 0
     return False
 
 
 def _is_too_smooth(residuals: Array, has_sd: bool) -> bool:
-    """Whether a series' standardised residuals change far less than independent ones would."""
+    """Tell whether successive standardised residuals differ far less than independent ones would.
+
+    `has_sd` says that their standard deviations are known, from counts or standard errors.
+    """
     steps, size = np.diff(residuals) @ np.diff(residuals), residuals @ residuals
     if len(residuals) < _SERIES or not size > 1e-6 * len(residuals):
         return False
@@ -158,7 +169,8 @@ def _is_too_smooth(residuals: Array, has_sd: bool) -> bool:
 
 
 def _warn_of_smoothness(fit: CohortRecord) -> None:
-    targets = fit.calibration.targets
+    """Warn if series of targets have residuals that are too smooth over time to be independent."""
+    targets = fit.targets
     gaps, residuals = np.hstack([part.residuals() for part in fit.parts])[1:]
     independent = np.isnan(targets.since) & (targets.previous < 0) & np.isfinite(residuals)
     keys = row_codes(targets.group, targets.top, targets.bottom, targets.observed.plain)
@@ -182,7 +194,7 @@ def _warn_of_smoothness(fit: CohortRecord) -> None:
 
 
 def warn_of_dispersion(fit: CohortRecord) -> None:
-    """Say if the targets vary more than their counts or standard errors allow."""
+    """Warn if the residuals are too smooth, or larger than counts and standard errors allow."""
     calibration = fit.calibration
     _warn_of_smoothness(fit)
     if calibration.dispersed or calibration.targets.observed.plain.all():

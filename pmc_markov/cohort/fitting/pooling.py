@@ -2,10 +2,13 @@
 
 Each round fits every group under that prior, and then maximises the Laplace approximation to the
 restricted likelihood over the standard deviations between groups.
+
+Those standard deviations are called *spreads*. Each group's log-likelihood is approximated near its
+mode by the quadratic `linear @ x - x @ information @ x / 2`, in p coefficients.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,16 +31,20 @@ _SETTLED = 1e-5  # a mode's squared move, in standard errors
 class Hierarchy(NamedTuple):
     """The groups' modes and quadratic log-likelihoods, and the distribution that they share."""
 
-    xs: Array
+    xs: Array  # (groups, p): the modes
     information: Array  # (groups, p, p)
     linear: Array  # (groups, p)
-    mean: Array
-    spread: Array
+    mean: Array  # (p,)
+    spread: Array  # (p,): standard deviations between groups
     noise: Noise
     converged: bool
 
     def marginal(self, spread: Array) -> tuple[Array, Array, Array]:
-        """Each group's conditional covariance, and its information and linear term for the mean."""
+        """Integrate out each group's coefficients, given the spreads.
+
+        Return each group's covariance given the mean (groups, p, p), and the information (groups,
+        p, p) and linear term (groups, p) of the quadratic that it contributes to the mean.
+        """
         covariance = np.linalg.inv(self.information + np.diag(spread**-2))
         pull = covariance / spread[:, None] ** 2
         seen = pull @ self.information
@@ -46,12 +53,17 @@ class Hierarchy(NamedTuple):
 
 
 def _update(state: Hierarchy) -> tuple[Array, Array]:
-    """The best mean and spreads for the present quadratics."""
+    """Return the mean and spreads that maximise the restricted likelihood of the quadratics.
+
+    The mean moves by at most 1 in each coefficient.
+    """
     from scipy.optimize import minimize
 
     # Working about the present mean keeps the terms small where the data are very precise.
     state = state._replace(linear=state.linear - state.information @ state.mean)
-    own = np.einsum("gij,gj->gi", np.linalg.pinv(state.information, hermitian=True), state.linear)
+    separate = np.einsum(
+        "gij,gj->gi", np.linalg.pinv(state.information, hermitian=True), state.linear
+    )
 
     def parts(log_spread: Array) -> tuple[float, Array, Array]:
         """Minus the restricted log-likelihood, its gradient, and the best move of the mean."""
@@ -61,7 +73,7 @@ def _update(state: Hierarchy) -> tuple[Array, Array]:
         shift = np.linalg.solve(total, linear.sum(axis=0))
         uncertain = np.linalg.inv(total)
         pulls = linear - seen @ shift
-        value = (pulls * (own - shift)).sum() + np.linalg.slogdet(total)[1]
+        value = (pulls * (separate - shift)).sum() + np.linalg.slogdet(total)[1]
         value += 2 * len(seen) * log_spread.sum() - np.linalg.slogdet(covariance)[1].sum()
         slope = np.einsum("gii->i", seen - seen @ uncertain @ seen) - (pulls**2).sum(axis=0)
         return value / 2, slope * spread**2, shift
@@ -77,13 +89,14 @@ def _update(state: Hierarchy) -> tuple[Array, Array]:
 
 
 def _under_prior(problem: Problem, state: Hierarchy, x: Array) -> Expansion:
+    """Return a group's objective and derivatives at `x`, with the population's log prior added."""
     return problem.expansion(x, state.noise).penalised(x - state.mean, state.spread**-2)
 
 
 def fit_hierarchy(
     problems: list[Problem], observed: Observed, start: Array, dispersed: bool
 ) -> Hierarchy:
-    """Alternate until the groups' modes stop moving."""
+    """Fit the groups, and then their mean, spreads and noise, in turn until the modes settle."""
     count, p = len(problems), len(start)
     xs = np.tile(start, (count, 1))
     information = np.zeros((count, p, p))
@@ -105,8 +118,8 @@ def fit_hierarchy(
                 arrived = arrived and found.converged
                 linear[g] = expansion.gradient + expansion.information @ found.x
                 means.append(problem.means(found.x))
-            for edf, own in zip(_edf(state).sum(axis=1), means, strict=True):
-                used.append(np.full(len(own), min(edf / len(own), 1.0)))
+            for edf, fitted in zip(_edf(state).sum(axis=1), means, strict=True):
+                used.append(np.full(len(fitted), min(edf / len(fitted), 1.0)))
             noise = observed.estimate(np.concatenate(means), np.concatenate(used), dispersed)
             change = xs - before
             moved = np.einsum("gi,gij,gj->g", change, information + np.diag(precision), change)
@@ -123,12 +136,17 @@ def fit_hierarchy(
 
 
 def _covariances(state: Hierarchy) -> tuple[Array, Array, Array]:
-    """Each group's covariance given the mean, its slope by the mean, and the mean's information."""
+    """Return three arrays from which the groups' uncertainty follows.
+
+    They are each group's covariance given the mean, the derivative of each group's mode by the
+    mean, both shaped (groups, p, p), and the information about the mean, shaped (p, p).
+    """
     covariance, seen, _ = state.marginal(state.spread)
     return covariance, covariance / state.spread**2, seen.sum(axis=0)
 
 
 def _edf(state: Hierarchy) -> Array:
+    """Return the effective degrees of freedom of each coefficient, shaped (groups, p)."""
     covariance, slope, total = _covariances(state)
     covariance = covariance + slope @ np.linalg.pinv(total, hermitian=True) @ slope.swapaxes(1, 2)
     return (covariance * state.information).sum(axis=2)
@@ -136,14 +154,17 @@ def _edf(state: Hierarchy) -> Array:
 
 def describe(
     state: Hierarchy, problems: list[Problem], coefficients: Coefficients
-) -> tuple[list[Solution], dict[str, Any]]:
-    """Each group's solution, and the population's mean, its standard error and the spreads."""
-    own, slope, total = _covariances(state)
+) -> tuple[list[Solution], dict[str, Array]]:
+    """Return each group's solution, and the population's `estimate`, `se` and `sd_between_groups`.
+
+    All the estimates are on the user's scale.
+    """
+    conditional, slope, total = _covariances(state)
     to_user = coefficients.to_user
     travelled, names = state.mean - coefficients.centre, coefficients.names
     uncertain, flat = invert_information(total, np.eye(len(total)), travelled)
     flat = None if flat is None else flat @ to_user.T
-    covariances = own + slope @ uncertain @ slope.swapaxes(1, 2)
+    covariances = conditional + slope @ uncertain @ slope.swapaxes(1, 2)
     solutions = []
     edfs = _edf(state)
     for x, covariance, edf, problem in zip(state.xs, covariances, edfs, problems, strict=True):

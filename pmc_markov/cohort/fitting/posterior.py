@@ -1,10 +1,15 @@
-"""Fits that prepare a cohort's PyMC model, and the summary of its chains."""
+"""Building a cohort's PyMC model, and summarising the chains that are drawn from it.
+
+The model is fitted by maximum likelihood first, to find the sampler's start and its coordinates. A
+*problem* is the set of targets that one set of coefficients must fit. *Standardised* coefficients
+are on the optimiser's scale. The *noise* is the targets' sigma and dispersion.
+"""
 
 import dataclasses
 from functools import partial
-from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.fitting.calibration import Calibration
@@ -19,7 +24,7 @@ from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
 from pmc_markov.graph.priors import given_params, report
-from pmc_markov.graph.types import Tensor
+from pmc_markov.graph.types import Groups, Tensor, TensorLike, TensorParams
 from pmc_markov.inference.coefficients import Quadratic
 from pmc_markov.inference.estimate import Score, from_draws
 from pmc_markov.inference.graph.bounded import bounded_parameters, flat_parameters
@@ -31,11 +36,11 @@ from pmc_markov.inference.restriction import Restriction
 
 _LEAST_SPREAD = 0.05  # a chain that starts at a collapsed spread takes long to leave it
 _STARTS = 10
-_FAR = 30.0  # on the free scale
+_FAR = 30.0  # the largest size of a starting value on the unbounded scale
 
 
 def _pooled(calibration: Calibration, builder: Builder) -> tuple[Tensor, list[Noise]]:
-    """(groups, coefficients) about a common mean, and the fitted noise."""
+    """Add partly pooled coefficients. Return them (groups, coefficients) and the fitted noise."""
     state = calibration.pool(calibration.coefficients.centre)
     spread = state.spread if builder.flat else np.maximum(state.spread, _LEAST_SPREAD)
     _, seen, linear = state.marginal(spread)
@@ -45,7 +50,7 @@ def _pooled(calibration: Calibration, builder: Builder) -> tuple[Tensor, list[No
 
 
 def _separate(calibration: Calibration, builder: Builder) -> tuple[Tensor, list[Noise]]:
-    """Independent coefficients for each problem, and the noise that each one's fit finds."""
+    """Add independent coefficients for each problem. Return them, and each one's fitted noise."""
     coefficients = calibration.coefficients
     centres = np.tile(coefficients.centre, (len(calibration.problems), 1))
     calibration.refuse_impossible(centres)
@@ -64,6 +69,7 @@ def _separate(calibration: Calibration, builder: Builder) -> tuple[Tensor, list[
 
 
 def _means(calibration: Calibration, params: Tensor) -> Tensor:
+    """Return the targets' means as a tensor, for `params` on the user's scale."""
     coefficients = calibration.coefficients
     is_linear = coefficients.bounds is None
     return target_means(
@@ -72,17 +78,19 @@ def _means(calibration: Calibration, params: Tensor) -> Tensor:
 
 
 def _groups(calibration: Calibration) -> list[str] | None:
+    """Return the groups' names if each has separate coefficients, and otherwise None."""
     return None if calibration.pooling == "complete" else calibration.targets.groups
 
 
 def _likelihood(calibration: Calibration, name: str, prefix: str) -> ObservedTargets:
+    """Prepare to add the targets to a PyMC model. Only unpooled groups have separate noise."""
     targets = calibration.targets
     which = targets.group * (calibration.pooling == "none")
     return ObservedTargets(targets.observed, which, calibration.dispersed, name, prefix)
 
 
 def build(whole: Calibration, priors: Priors, fixed: Array) -> None:
-    """Fill the current PyMC model."""
+    """Add the priors and the likelihood of a `CohortModel` to the current PyMC model."""
     calibration = whole.restricted(Restriction.of(whole.coefficients, fixed))
     coefficients = calibration.coefficients
     check_limit("coefficients", len(calibration.problems) * len(coefficients.names))
@@ -94,7 +102,10 @@ def build(whole: Calibration, priors: Priors, fixed: Array) -> None:
 
 
 def build_bounded(whole: Calibration, priors: Priors, fixed: Array, start: Array) -> None:
-    """`build`, for parameters that have bounds. `start` is standardised."""
+    """Add the priors and the likelihood of a `StateTransitionModel` to the current PyMC model.
+
+    Its parameters have bounds. `start` is where the preliminary fit starts, on the unbounded scale.
+    """
     restriction = Restriction.of(whole.coefficients, fixed)
     calibration, bounds = whole.restricted(restriction), whole.coefficients.bounds
     assert bounds is not None
@@ -127,7 +138,10 @@ def build_bounded(whole: Calibration, priors: Priors, fixed: Array, start: Array
 def _observe_near(
     whole: Calibration, params: Tensor, builder: Builder, noises: list[Noise]
 ) -> None:
-    """Add the noise, starting at its fitted values, and the targets."""
+    """Add the noise variables, which start at the fitted `noises`, and then the targets.
+
+    With flat priors sigma is held at its fitted value, and counts are binomial.
+    """
     likelihood = _likelihood(whole, "targets", "")
     sigma, dispersion = np.transpose(noises)
     if builder.flat:
@@ -135,13 +149,17 @@ def _observe_near(
             _means(whole, params), np.fmax(sigma, 1e-6 * likelihood.observed.scale), None
         )
     else:
-        spread = likelihood.sigma(builder.own.get("sigma"), sigma)
-        excess = likelihood.dispersion(builder.own.get("excess_dispersion"), dispersion)
+        spread = likelihood.sigma(builder.priors.get("sigma"), sigma)
+        excess = likelihood.dispersion(builder.priors.get("excess_dispersion"), dispersion)
         likelihood.observe(_means(whole, params), spread, excess)
 
 
 def observe(
-    calibration: Calibration, name: str, params: Any, sigma: Any, dispersion: Any
+    calibration: Calibration,
+    name: str,
+    params: TensorParams,
+    sigma: TensorLike | None,
+    dispersion: TensorLike | None,
 ) -> Tensor:
     """Add the targets to the user's PyMC model, at its `params`, and return their variable."""
     values = given_params(name, params, calibration.coefficients.names, _groups(calibration))
@@ -155,8 +173,8 @@ def observe(
     return likelihood.observe(_means(calibration, values), spread, excess)
 
 
-def join_kinds(pointwise: Any) -> Any:
-    """The log-likelihoods of values and of counts as the one variable that LOO wants."""
+def join_kinds(pointwise: xr.Dataset) -> xr.Dataset:
+    """Join the pointwise log-likelihoods of values and of counts into one variable, for LOO."""
     if len(pointwise) == 1:
         return pointwise
     joined = np.concatenate([terms.to_numpy() for terms in pointwise.values()], axis=2)
@@ -164,8 +182,8 @@ def join_kinds(pointwise: Any) -> Any:
     return bare.assign(targets=(("chain", "draw", "target"), joined))
 
 
-def describe(calibration: Calibration, groups: dict[str, Any], fixed: Array) -> list[Solution]:
-    """Each problem's solution, at the posterior medians."""
+def describe(calibration: Calibration, groups: Groups, fixed: Array) -> list[Solution]:
+    """Summarise each problem's draws as a `Solution`, with its means at the posterior medians."""
     posterior, count = groups["posterior"], len(calibration.problems)
     noises = np.tile(Noise(), (count, 1))
     for k, name in enumerate(Noise._fields):

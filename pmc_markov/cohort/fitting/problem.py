@@ -1,4 +1,9 @@
-"""The targets of some groups as a function of one set of standardised coefficients."""
+"""The targets of some groups as a function of one set of standardised coefficients.
+
+A *target* is an observed share of the cohort, and its *mean* is the model's value for it.
+*Standardised* coefficients, `x`, are on the optimiser's scale. The *objective* is the
+log-likelihood less that of a perfect fit.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -20,7 +25,10 @@ from pmc_markov.inference.restriction import Restriction
 
 
 def forward(chain: Chain, cohort: Cohort, values: Array) -> Array:
-    """(batch, steps + 1, cells), from the matrices' values of shape (batch, periods, edges)."""
+    """Run a cohort forward, and return its shares, shaped (batch, steps + 1, cells).
+
+    `values` holds the entries of the transition matrices, shaped (batch, periods, edges).
+    """
     inflow = np.zeros((len(values), len(cohort.step) + 1, chain.size))
     inflow[:, 0] = cohort.initial
     step = cohort.step + values.shape[1] * np.arange(len(values))[:, None]
@@ -33,14 +41,17 @@ class Problem(Runs):
 
     @classmethod
     def of(cls, runner: Runner, schedule: Schedule, targets: Targets) -> Self:
-        """The problem of all the groups together."""
+        """Build the problem in which one set of coefficients must fit the targets of all groups."""
         cohorts = runner.to_targets(schedule, targets)
         chain = runner.chain
         chain = chain.on_free_scale() if isinstance(chain, ExpressionChain) else chain
         return cls(chain, targets.weights(runner.chain), cohorts, targets.observed)
 
     def evaluate(self, x: Array, jacobian: bool = True) -> tuple[Array, Array]:
-        """The targets' means, and their Jacobian if it is wanted."""
+        """Return the targets' means at `x`, and their Jacobian (targets, coefficients).
+
+        If `jacobian` is false, the second array has no columns.
+        """
         parts = []
         for columns, lengths, step, initial, readout in self.cohorts:
             values, slopes = self.chain.matrices(columns, lengths, x[None], len(x) * jacobian)
@@ -52,11 +63,11 @@ class Problem(Runs):
         return np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])
 
     def means(self, x: Array) -> Array:
-        """The targets' means."""
+        """Return the targets' means at `x`, without computing derivatives."""
         return self.evaluate(x, jacobian=False)[0]
 
     def expansion(self, x: Array, noise: Noise) -> Expansion:
-        """The objective, with the Gauss-Newton (expected) information."""
+        """Return the objective at `x`, its gradient and the Gauss-Newton (expected) information."""
         means, jacobian = self.evaluate(x)
         value, residuals, sd = self.observed.objective(means, noise)
         scaled = jacobian / sd[:, None]
@@ -65,23 +76,23 @@ class Problem(Runs):
         )
 
     def swept(self, x: Array, noise: Noise) -> tuple[float, Array]:
-        """The objective and its gradient, by one backward sweep."""
+        """Return the objective and its gradient, by one backward sweep and with no Jacobian."""
         value, gradient, done = 0.0, np.zeros(len(x)), 0
         ends = self.chain.ends
         for cohort in self.cohorts:
             values, slopes = self.chain.matrices(cohort.columns, cohort.lengths, x[None], len(x))
             states = forward(self.chain, cohort, values)
             time, since, top, when, bottom = cohort.readout.T
-            own = self.sums[top]
-            earlier = own * (since >= 0)[:, None]
+            numerator = self.sums[top]
+            earlier = numerator * (since >= 0)[:, None]
             divisor = self.sums[bottom] * (bottom >= 0)[:, None]
             below = np.where(bottom >= 0, (divisor * states[0, when]).sum(axis=1), 1)
-            means = (own * states[0, time] - earlier * states[0, since]).sum(axis=1) / below
+            means = (numerator * states[0, time] - earlier * states[0, since]).sum(axis=1) / below
             whole = len(self.cohorts) == 1
             observed = self.observed if whole else self.observed[done : done + len(means)]
             part, residuals, sd = observed.objective(means, noise)
             pull, seed = (residuals / sd / below)[:, None], np.zeros_like(states)
-            np.add.at(seed[0], time, pull * own)
+            np.add.at(seed[0], time, pull * numerator)
             np.add.at(seed[0], since, -pull * earlier)
             np.add.at(seed[0], when, -pull * means[:, None] * divisor)
             step = cohort.step[None]
@@ -93,7 +104,7 @@ class Problem(Runs):
         return value, gradient
 
     def observed_information(self, x: Array, noise: Noise) -> Array:
-        """Minus the Hessian, by differences of the exact gradient."""
+        """Return minus the objective's Hessian, by finite differences of the exact gradient."""
         stencil = Stencil.about(x, 1e-4)
         return stencil.information(
             np.array([self.expansion(y, noise).gradient for y in stencil.sides])
@@ -102,7 +113,7 @@ class Problem(Runs):
 
 @dataclass(frozen=True)
 class RestrictedProblem(Problem):
-    """A function of only those coefficients that are not fixed."""
+    """A problem whose `x` holds only the coefficients that the user has not fixed."""
 
     restriction: Restriction
 

@@ -1,4 +1,9 @@
-"""What a cohort's fit holds."""
+"""The records in which a cohort's fit holds its results, and how they are saved.
+
+A record has a *solution* for each set of coefficients. Its *members* are the groups that it answers
+for, and its *parts* are records of one set of coefficients each. A *problem* is the set of targets
+that one set of coefficients must fit.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -12,24 +17,25 @@ import xarray as xr
 from pmc_markov.cohort.data.expression_chain import ExpressionChain
 from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.data.runs import Runner
+from pmc_markov.cohort.data.targets import Targets
 from pmc_markov.cohort.fitting.calibration import Calibration
 from pmc_markov.cohort.fitting.problem import Problem
 from pmc_markov.cohort.fitting.solution import Solution
 from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, warn
-from pmc_markov.core.types import Array, Numbers
+from pmc_markov.core.types import Array, Numbers, Saved
 from pmc_markov.inference.estimate import CHAINS, Estimate, Score, from_draws
 from pmc_markov.inference.optimise.profile import coefficient_profile
 from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.inference.record import Chains
 from pmc_markov.inference.smoothed import RegressionRecord
 
-_MOSTLY = 0.9  # of the draws should be possible
-_MOST_NAMED = 100  # groups with variables of their own; a graph of more would take hours to compile
+_MOSTLY = 0.9  # a warning is given if less than this share of the draws is possible
+_MOST_NAMED = 100  # groups that get separate variables; a graph of more would take hours to compile
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CohortRecord(RegressionRecord):
-    """One set of coefficients: for all the groups, or for the one that is its `member`."""
+    """The record of one set of coefficients: for all the groups, or only for the group `member`."""
 
     calibration: Calibration
     runner: Runner
@@ -38,23 +44,23 @@ class CohortRecord(RegressionRecord):
 
     @classmethod
     def of(cls, solutions: Sequence[Solution] = (), **known: Any) -> Self:
-        """`known` are the fields that the solutions do not give."""
+        """Build a record from its one solution. `known` are the fields that this does not give."""
         (only,) = solutions
         known.setdefault("estimate", only.estimate)
-        return cls(
-            solutions=solutions,
-            edf=only.edf,
-            smoothing=only.smoothing,
-            **known,
-        )
+        return cls(solutions=solutions, edf=only.edf, smoothing=only.smoothing, **known)
 
-    def encode(self) -> dict[str, Any]:
+    def encode(self) -> Saved:
         return self.solution.encode() | ({} if self.member is None else {"members": [self.member]})
 
     @classmethod
-    def decode(cls, details: dict[str, Any], **known: Any) -> Self:
+    def decode(cls, details: Saved, **known: Any) -> Self:
         member = details["members"][0] if "members" in details else None
         return cls.of([Solution.decode(known["estimate"], details)], member=member, **known)
+
+    @property
+    def targets(self) -> Targets:
+        """The targets of all the model's groups, even in the record of one group."""
+        return self.calibration.targets
 
     @property
     def solution(self) -> Solution:
@@ -68,7 +74,7 @@ class CohortRecord(RegressionRecord):
         return [self]
 
     def part(self, group: int) -> "CohortRecord":
-        """The record whose coefficients serve a group."""
+        """Return the record of the coefficients that apply to a group."""
         return self
 
     @property
@@ -78,18 +84,21 @@ class CohortRecord(RegressionRecord):
 
     @property
     def problem(self) -> Problem:
-        """The targets of one set of coefficients."""
+        """The problem that this record's one set of coefficients solves."""
         return self.calibration.problems[self.member or 0]
 
     def _drawn_values(self) -> Array:
-        """Each group's come in another order, since all maxima share their normal variates."""
+        """Return the draws (draws, coefficients), shuffled if they are of one group's maximum.
+
+        All maxima use the same normal variates, so the groups' draws would otherwise be correlated.
+        """
         values = self.estimate.draws
         if self.chains or self.member is None:
             return values
         return values[np.random.RandomState(self.member).permutation(len(values))]
 
     def residuals(self) -> Array:
-        """(3, targets): fitted values, residuals, and those over their standard deviations."""
+        """Return the fitted values, residuals and standardised residuals, shaped (3, targets)."""
         observed, means = self.problem.observed, self.solution.means
         gap = observed.value - means
         return np.array([means, gap, gap / observed.sd(means, self.solution.noise)])
@@ -102,10 +111,11 @@ class CohortRecord(RegressionRecord):
         return float(residuals @ residuals), float((1 - self.solution.used[known]).sum())
 
     def _noise_variables(self, draws: Array) -> dict[str, Array]:
+        """Return the fitted noise under its names in the PyMC model, repeated for each draw."""
         noise = np.array([solution.noise for solution in self.solutions]).T
         noise = noise if self.calibration.pooling == "none" and noise.shape[1] > 1 else noise[:, 0]
         sigma, dispersion = (np.broadcast_to(x, draws.shape[:2] + x.shape) for x in noise)
-        found = {"sigma": sigma} if self.calibration.targets.observed.plain.any() else {}
+        found = {"sigma": sigma} if self.targets.observed.plain.any() else {}
         if self.calibration.dispersed:
             found["excess_dispersion"] = np.maximum(dispersion - 1, 1e-6)
         return found
@@ -114,6 +124,10 @@ class CohortRecord(RegressionRecord):
         return super().variables(draws) | self._noise_variables(draws)
 
     def height(self, x: Array) -> float | None:
+        """Return the penalised log-likelihood, up to a constant, at standardised coefficients.
+
+        Return None for a posterior, or with partial pooling.
+        """
         noise, penalty, problem = self.solution.noise, self.solution.penalty, self.problem
         if penalty is None:
             return None
@@ -140,16 +154,20 @@ class ExpressionRecord(CohortRecord):
         return parameters.variables(draws, self.fixed) | self._noise_variables(draws)
 
     def _drawn_values(self) -> Array:
-        """Only the possible ones: a normal approximation can stray to where a row sums past 1."""
+        """Return the draws at which every probability is possible, or all if hardly any is.
+
+        A normal approximation can stray to values at which a row of the matrix sums past 1.
+        """
         draws, columns = super()._drawn_values(), self.problem.cohorts[0].columns
         parts = np.array_split(draws, 1 + len(draws) * columns.size // 10**5)
         sums = [self.runner.chain.weights(columns, part)[0].sum(axis=(1, 2)) for part in parts]
         possible = ~np.isnan(np.concatenate(sums))
         if possible.all() or possible.sum() < CHAINS:
             return draws
-        return draws[possible][: possible.sum() // CHAINS * CHAINS]  # to deal into equal chains
+        return draws[possible][: possible.sum() // CHAINS * CHAINS]  # so that chains are equal
 
     def possible(self, values: Array) -> Array:
+        """Drop a quantity's draws that have a NaN, and warn if many draws have been lost in all."""
         possible = ~np.isnan(values).reshape(len(values), -1).any(axis=1)
         share = possible.mean() * len(self.draws) / len(self.estimate.draws)
         if share < _MOSTLY:
@@ -164,9 +182,12 @@ class ExpressionRecord(CohortRecord):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GroupedRecord(CohortRecord):
-    """A set of coefficients for each group. At a maximum the joint estimate has only variances."""
+    """The record of a set of coefficients for each group.
 
-    population: dict[str, Array] | None = None  # with partial pooling, the columns of that table
+    At a maximum the joint estimate has only variances, and each solution has a full covariance.
+    """
+
+    population: dict[str, Array] | None = None  # with partial pooling, for `fit.population()`
 
     @classmethod
     def of(cls, solutions: Sequence[Solution] = (), **known: Any) -> Self:
@@ -180,15 +201,15 @@ class GroupedRecord(CohortRecord):
             )
         return cls(solutions=solutions, edf=np.concatenate([s.edf for s in solutions]), **known)
 
-    def encode(self) -> dict[str, Any]:
+    def encode(self) -> Saved:
         parts = [solution.encode() for solution in self.solutions]
-        if not self.chains:  # a posterior's are cut from its joint draws
+        if not self.chains:  # a posterior's estimates are rebuilt from its joint draws
             for part, solution in zip(parts, self.solutions, strict=True):
                 part["estimate"] = [getattr(solution.estimate, x.name) for x in fields(Estimate)]
         return {"parts": parts} | ({"population": self.population} if self.population else {})
 
     @classmethod
-    def decode(cls, details: dict[str, Any], **known: Any) -> Self:
+    def decode(cls, details: Saved, **known: Any) -> Self:
         solutions, names = [], known["coefficients"].names
         for g, part in enumerate(details["parts"]):
             if known["chains"]:
@@ -202,14 +223,17 @@ class GroupedRecord(CohortRecord):
         return cls.of(solutions, population=details.get("population"), **known)
 
     def part(self, group: int) -> CohortRecord:
-        """A new one on each call, so that thousands of groups do not each keep their draws."""
+        """Build the record of one group's coefficients.
+
+        It is new on each call, so that thousands of groups do not each keep their draws.
+        """
         solution, chains = self.solutions[group], self.chains
         if chains:
-            own = slice(group * len(self.fixed), (group + 1) * len(self.fixed))
+            span = slice(group * len(self.fixed), (group + 1) * len(self.fixed))
             chains = Chains(
                 {"posterior": chains.groups["posterior"].isel(group=group)},
-                chains.r_hat[own],
-                chains.ess[own],
+                chains.r_hat[span],
+                chains.ess[span],
             )
         shared = ("fixed", "declared", "design", "coefficients", "calibration", "runner")
         known = {name: getattr(self, name) for name in shared}
@@ -230,17 +254,18 @@ class GroupedRecord(CohortRecord):
 
     def approximation(self) -> xr.Dataset:
         parts = [part.approximation() for part in map(self.part, self.members)]
-        joined = xr.concat(parts, "group").assign_coords(group=self.calibration.targets.groups)
+        joined = xr.concat(parts, "group").assign_coords(group=self.targets.groups)
         return joined.transpose("chain", "draw", "group", "parameter")
 
     def variables(self, draws: Array) -> dict[str, Array]:
-        rest, own = self.restriction.rest, draws[..., self.restriction.free]
-        rows = rest.standardise(own.reshape(-1, own.shape[-1])).reshape(own.shape)
+        rest, free = self.restriction.rest, draws[..., self.restriction.free]
+        rows = rest.standardise(free.reshape(-1, free.shape[-1])).reshape(free.shape)
         found = {"standardised": rows} | self._noise_variables(draws)
         if self.calibration.pooling == "partial":
             found["spread"] = rows.std(axis=2)
-            return found | {f"mean {k}": x for k, x in rest.variables(own.mean(axis=2), {}).items()}
+            means = rest.variables(free.mean(axis=2), {})
+            return found | {f"mean {name}": x for name, x in means.items()}
         for g, solution in enumerate(self.solutions if len(self.solutions) <= _MOST_NAMED else []):
-            named = rest.variables(own[:, :, g], solution.smoothing)
+            named = rest.variables(free[:, :, g], solution.smoothing)
             found |= {f"group {g}, {name}": x for name, x in named.items()}
         return found

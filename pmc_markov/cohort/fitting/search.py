@@ -3,11 +3,13 @@
 The default is Gauss-Newton in a trust region: the information is J'J, from the Jacobian J of the
 standardised residuals, so it is never indefinite. Where the noise is estimated and moves the
 maximum, the two are updated in turn. Uncertainty comes from the singular values of J.
+
+Each `x` holds standardised coefficients, on the optimiser's scale. The *noise* is the sd of
+least-squares targets and the dispersion of counts.
 """
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.fitting.problem import Problem
 from pmc_markov.cohort.fitting.solution import Solution
 from pmc_markov.compute.threads import serial_blas
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Options, Smoothing
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.estimate import FLAT, Estimate, invert, root_if_needed
 from pmc_markov.inference.optimise.edges import with_edges
@@ -33,19 +35,22 @@ _MOST_ROUNDS = 50  # of updating the noise; a handful is usual
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `fit()`."""
+    """How to search: the arguments of `fit()`, with the coefficients that are being fitted."""
 
     coefficients: Coefficients
     dispersed: bool
     method: str
-    smoothing: Any
+    smoothing: Smoothing
     offsets: Array  # (starts, coefficients): added to the start, with zeros first
 
 
 def _maximise(
     problem: Problem, x: Array, noise: Noise, method: str
 ) -> tuple[Array, float, bool, int]:
-    """Maximise at fixed noise. Returns the point, its value, whether it is a maximum, and calls."""
+    """Maximise the objective from `x`, with the noise held fixed.
+
+    Return the end point, its objective, whether it is a maximum, and the number of evaluations.
+    """
     # Least squares is scaled to the targets' size, so only rounding sets its tolerance.
     exact = _ROUNDING * len(problem.observed.value) * (problem.observed.scale / noise.sigma) ** 2
     tolerance = exact if problem.observed.plain.all() else _GAIN
@@ -61,21 +66,21 @@ def _maximise(
         value, gradient = problem.swept(y, noise)
         return (-value / size, -gradient / size) if np.isfinite(value) else (1e300, 0 * y)
 
-    def alone(y: Array) -> float:
+    def without_gradient(y: Array) -> float:
         value = problem.observed.objective(problem.means(y), noise)[0]
         return np.nan_to_num(-value / size, nan=np.inf)
 
     if method == "bfgs":
         result = minimize(with_gradient, x, jac=True, method="BFGS", options={"gtol": 1e-30})
     else:
-        options: dict[str, Any] = {
+        options: Options = {
             "xatol": 1e-9,
             "fatol": np.inf,
             "maxfev": 2000 * len(x),
             "adaptive": len(x) > 2,
         }
         options["initial_simplex"] = x + np.eye(len(x) + 1, len(x), -1) / 4
-        result = minimize(alone, x, method="Nelder-Mead", options=options)
+        result = minimize(without_gradient, x, method="Nelder-Mead", options=options)
     # SciPy's own verdict depends on scale, so judge by the gain that a Newton step still expects.
     expansion = problem.expansion(result.x, noise)
     curvature, axes = np.linalg.eigh(expansion.information)
@@ -87,7 +92,7 @@ def _maximise(
 
 
 def _leverage(problem: Problem, x: Array, noise: Noise, penalty: Array) -> tuple[Array, Array]:
-    """The means, and the share of a degree of freedom that each target loses to the fit."""
+    """Return the targets' means, and the degrees of freedom that each loses to the fit."""
     means, jacobian = problem.evaluate(x)
     observed = problem.observed
     if not penalty.any() and len(means) > len(x):
@@ -98,7 +103,7 @@ def _leverage(problem: Problem, x: Array, noise: Noise, penalty: Array) -> tuple
 
 
 def solve(problem: Problem, start: Array, settings: Settings) -> Solution | None:
-    """The best fit over the starts, or None if the targets are impossible at all of them."""
+    """Return the best fit over the starts, or None if the targets are impossible at all of them."""
     observed, coefficients = problem.observed, settings.coefficients
     noise = Noise(_FIRST_SIGMA * observed.scale)
     ends = [_maximise(problem, x, noise, settings.method) for x in start + settings.offsets]
@@ -151,11 +156,15 @@ def solve(problem: Problem, start: Array, settings: Settings) -> Solution | None
 def _modes(
     problem: Problem, ends: list[Array], noise: Noise, coefficients: Coefficients
 ) -> dict[str, Array]:
-    """The distinct maxima among the starts' `ends`, the first of which is the fit."""
+    """Find the distinct maxima among the searches' `ends`, the first of which is the fit.
+
+    Return, for each, its `fall` in log-likelihood from the best, the number of `hits` that it had,
+    and its `values` on the user's scale.
+    """
     observed = problem.observed
     noise = noise._replace(sigma=np.fmax(noise.sigma, 1e-6 * observed.scale))
 
-    def height(x: Array) -> float:
+    def objective(x: Array) -> float:
         return observed.objective(problem.means(x), noise)[0]
 
     def mode(x: Array) -> Mode:
@@ -163,11 +172,11 @@ def _modes(
         curvature = np.linalg.eigvalsh(np.nan_to_num(expansion.information))
         return Mode(x, expansion.value, curvature[0] < max(FLAT, 1e-12 * curvature[-1]))
 
-    found = distinct(list(map(mode, ends)), height) if ends[1:] else [Mode(ends[0], 0.0, False)]
+    found = distinct(list(map(mode, ends)), objective) if ends[1:] else [Mode(ends[0], 0.0, False)]
     return {
-        "fall": np.array([max(found[0].value - one.value, 0.0) for one in found]),
-        "hits": np.array([one.hits for one in found]),
-        "values": coefficients.values(np.array([one.x for one in found])),
+        "fall": np.array([max(found[0].value - maximum.value, 0.0) for maximum in found]),
+        "hits": np.array([maximum.hits for maximum in found]),
+        "values": coefficients.values(np.array([maximum.x for maximum in found])),
     }
 
 
@@ -180,7 +189,10 @@ def _describe(
     converged: bool,
     edf: Array,
 ) -> Solution:
-    """The estimate at a maximum. `points` are that maximum, the start and the penalty."""
+    """Return the solution at a maximum, with its covariance and any directions that are flat.
+
+    `points` holds that maximum, the search's start, and the penalty on each coefficient.
+    """
     x, start, penalty = points
     observed = problem.observed
     coefficients = settings.coefficients
@@ -234,6 +246,6 @@ def _describe(
 
 
 def solve_each(problems: list[Problem], starts: Array, settings: Settings) -> list[Solution | None]:
-    """`solve` for a batch of groups: one task for an executor."""
+    """Solve each problem from its row of `starts`. Such a batch is one task for an executor."""
     with serial_blas(), np.errstate(all="ignore"):
-        return [solve(one, x, settings) for one, x in zip(problems, starts, strict=True)]
+        return [solve(problem, x, settings) for problem, x in zip(problems, starts, strict=True)]

@@ -1,12 +1,12 @@
-"""One set of a cohort's coefficients, as a search or a posterior leaves it."""
+"""The result for one set of a cohort's coefficients, from a search or from a posterior."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from pmc_markov.cohort.data.noise import Noise
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Saved
 from pmc_markov.inference.estimate import Estimate
 from pmc_markov.inference.restriction import Restriction
 
@@ -15,37 +15,33 @@ _SAVED = ("means", "used", "edf", "calls", "smoothing", "penalty", "curvature", 
 
 @dataclass(frozen=True)
 class Solution:
-    """Plain arrays, so that another process can send it back."""
+    """The estimate of one set of coefficients, with the fitted targets and their noise.
+
+    It holds plain arrays, so that another process can send it back.
+    """
 
     estimate: Estimate
     noise: Noise
     means: Array  # of the targets
     used: Array  # the share of a degree of freedom that each target loses to the fit
     edf: Array  # of each coefficient
-    calls: int = 0
+    calls: int = 0  # how often the optimiser ran the cohort
     smoothing: dict[str, float] = field(default_factory=dict)
-    penalty: Array | None = None  # on each standardised coefficient, at a maximum of its own
+    penalty: Array | None = None  # by standardised coefficient; None if pooled partly or sampled
     curvature: Array | None = None  # the information's eigenvalues, with 0 where it is flat
     axes: Array | None = None  # its eigenvectors
     modes: dict[str, Array] | None = None  # the `fall`, `hits` and `values` of each maximum
 
     @classmethod
     def failure(cls, names: list[str], targets: int) -> Self:
-        """What stands for a group whose targets are impossible."""
+        """Return a solution of NaNs, which stands in for a group whose targets are impossible."""
         unknown, none = np.full(len(names), np.nan), np.full(targets, np.nan)
         estimate = Estimate(names, unknown, np.diag(unknown), np.nan, np.nan, targets, False)
-        return cls(
-            estimate,
-            Noise(np.nan, np.nan),
-            none,
-            none,
-            unknown,
-            curvature=np.ones(len(names)),
-            axes=np.diag(unknown),
-        )
+        noise, curvature = Noise(np.nan, np.nan), np.ones(len(names))
+        return cls(estimate, noise, none, none, unknown, curvature=curvature, axes=np.diag(unknown))
 
     def among(self, names: list[str], restriction: Restriction) -> Self:
-        """This solution with the coefficients that were fixed put back."""
+        """Return this solution over all of `names`, with the fixed coefficients put back."""
         if restriction.free.all():
             return self
         widen = np.eye(len(names))[:, restriction.free]
@@ -59,14 +55,14 @@ class Solution:
             modes=self.modes and self.modes | {"values": self.modes["values"] @ widen.T + held},
         )
 
-    def encode(self) -> dict[str, Any]:
-        """All but the estimate, as a file holds it."""
+    def encode(self) -> Saved:
+        """Return what a saved file holds of this solution. Of the estimate, only its likelihood."""
         saved = {key: getattr(self, key) for key in _SAVED if getattr(self, key) is not None}
         return saved | {"noise": np.array(self.noise), "value": self.estimate.log_likelihood}
 
     @classmethod
-    def decode(cls, estimate: Estimate, details: dict[str, Any]) -> Self:
-        """The reverse of `encode`."""
+    def decode(cls, estimate: Estimate, details: Saved) -> Self:
+        """Rebuild a solution from its estimate and the `details` that `encode` gave."""
         return cls(
             estimate, Noise(*details["noise"]), **{k: details[k] for k in _SAVED if k in details}
         )

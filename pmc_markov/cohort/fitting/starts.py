@@ -1,4 +1,4 @@
-"""A starting point for parameters whose sizes nobody has told us."""
+"""Guessing a starting point for parameters for which the user gave none."""
 
 import numpy as np
 
@@ -7,15 +7,18 @@ from pmc_markov.cohort.fitting.problem import Problem
 from pmc_markov.core.types import Array
 
 _GUESSES = 200
-# On the free scale. Most parameters are small chances or ratios near 1, and a smaller value seldom
-# makes a probability impossible.
+# Typical values on the unbounded scale. Most parameters are small probabilities or ratios near 1,
+# and a smaller value seldom makes a probability impossible.
 _LEVELS = np.array([-1.0, -2.5, -5.0, -9.0])
 _SPREAD = 1.5
 
 
 @np.errstate(all="ignore")
 def plausible_start(problem: Problem, given: Array) -> Array:
-    """The best of some guesses for the entries of `given` that are NaN. It is always the same."""
+    """Return `given` with its NaN entries filled by the best of some guesses at them.
+
+    Both are on the optimiser's unbounded scale. The seed is fixed, so the result is repeatable.
+    """
     unknown = np.isnan(given)
     if not unknown.any():
         return given
@@ -25,5 +28,5 @@ def plausible_start(problem: Problem, given: Array) -> Array:
     level = np.r_[0.0, _LEVELS][:, None] + np.zeros(len(given))
     guesses = np.where(unknown, np.vstack([level, scattered]), given)
     noise = Noise(problem.observed.scale)
-    heights = [problem.observed.objective(problem.means(x), noise)[0] for x in guesses]
-    return guesses[np.argmax(np.nan_to_num(heights, nan=-np.inf, neginf=-1e300))]
+    objectives = [problem.observed.objective(problem.means(x), noise)[0] for x in guesses]
+    return guesses[np.argmax(np.nan_to_num(objectives, nan=-np.inf, neginf=-1e300))]

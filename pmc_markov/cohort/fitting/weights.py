@@ -1,4 +1,8 @@
-"""Two ways in which weights, normalised by row, surprise those who think in probabilities."""
+"""Detecting two ways in which weights, normalised by row, surprise those who expect probabilities.
+
+A sigmoid weight is at most 1, so the probability that it gives has a *ceiling* below 1. And a fixed
+weight's probability *drifts* from the user's value as the fitted weights in its row change.
+"""
 
 import numpy as np
 from scipy.special import expit
@@ -13,11 +17,16 @@ _DRIFT = 0.2  # the relative change in a fixed probability that is worth a warni
 
 
 def _name(chain: LinkedChain, edge: int) -> str:
+    """Return the quoted name of the arrow that an edge belongs to, such as 'a -> b'."""
     ends = np.searchsorted(chain.first_cell, chain.edges[edge, :2], side="right") - 1
     return repr(" -> ".join(chain.diagram.states[state] for state in ends))
 
 
 def _ceiling(chain: LinkedChain, columns: Array, x: Array, values: Array) -> str:
+    """Return a warning's text if a sigmoid link is saturated at `x`, and otherwise "".
+
+    `values` holds the fitted probabilities or rates, shaped (periods, edges).
+    """
     source, _, slot, _ = chain.edges.T
     predictors = (columns * np.r_[x, 1][chain.slots[:, 1:]]).sum(axis=2)
     # With covariates, a few periods at the ceiling can be the curve that was meant.
@@ -34,6 +43,10 @@ def _ceiling(chain: LinkedChain, columns: Array, x: Array, values: Array) -> str
 
 
 def _drift(chain: LinkedChain, values: Array) -> str:
+    """Return a warning's text if a fixed probability is far from the user's, and otherwise "".
+
+    `values` holds the fitted probabilities, shaped (periods, edges).
+    """
     state = np.searchsorted(chain.first_cell, chain.edges[:, :2], side="right")
     known = (chain.edges[:, 2] < 0) & (state[:, 0] != state[:, 1]) & (chain.edges[:, 3] > 0)
     change = np.nan_to_num(np.abs(values / chain.fixed - 1)) * known
@@ -48,7 +61,10 @@ def _drift(chain: LinkedChain, values: Array) -> str:
 
 
 def faults(fit: CohortRecord) -> tuple[str, str]:
-    """Messages for a ceiling and for a drift, or empty ones, about one set of coefficients."""
+    """Return the warnings' texts for a ceiling and for a drift, for one set of coefficients.
+
+    Each is empty if there is no such fault. Otherwise it has "{where}" in place of the group.
+    """
     chain, values = fit.problem.chain, fit.estimate.values
     if not isinstance(chain, LinkedChain) or not np.isfinite(values).all():
         return "", ""

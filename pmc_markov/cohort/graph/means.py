@@ -1,4 +1,9 @@
-"""A cohort model's targets as a PyTensor graph of its coefficients."""
+"""The means of a cohort model's targets, as a PyTensor graph of its coefficients.
+
+This mirrors the NumPy code in `data/chain.py` and `kernels/passes.py`. An *edge* is an entry of the
+sparse transition matrix, and a *period* stands for all the steps that have the same matrix. The
+periods of all the groups are stacked along one axis.
+"""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,7 +23,10 @@ _LINKS = (pt.sigmoid, pt.softplus, lambda x: pt.exp(pt.minimum(x, 300.0)))
 
 
 def _linked(chain: LinkedChain, runs: Runs, theta: Tensor) -> Tensor:
-    """`LinkedChain.weights`. `theta` has one row, or one for each group."""
+    """Return the edges' probabilities or rates (periods, edges) for a model with formulas.
+
+    `theta` holds standardised coefficients: one vector, or a row for each group.
+    """
     cohorts = runs.cohorts
     (columns,) = as_data([np.concatenate([cohort.columns for cohort in cohorts])])
     if chain.offset:
@@ -41,7 +49,10 @@ def _linked(chain: LinkedChain, runs: Runs, theta: Tensor) -> Tensor:
 
 
 def _from_expressions(chain: ExpressionChain, runs: Runs, theta: Tensor) -> Tensor:
-    """`ExpressionChain.weights`, for parameters on the user's scale. Impossible ones are kept."""
+    """Return the edges' probabilities or rates (periods, edges) for a model with expressions.
+
+    `theta` is on the user's scale. Impossible values are returned as they are, not as NaN.
+    """
     (cohort,) = runs.cohorts
     shape = cohort.columns.shape[:2]
     results = chain.program(chain.scope(cohort.columns, theta), TENSORS)
@@ -52,7 +63,10 @@ def _from_expressions(chain: ExpressionChain, runs: Runs, theta: Tensor) -> Tens
 
 
 def _matrices(runs: Runs, weights: Tensor) -> Tensor:
-    """`Chain.matrices` for all the groups' periods."""
+    """Return each period's transition probabilities, shaped (periods, entries).
+
+    In discrete time they are the `weights`. In continuous time they are matrix exponentials.
+    """
     chain, cohorts = runs.chain, runs.cohorts
     if not chain.diagram.continuous:
         return weights
@@ -62,7 +76,10 @@ def _matrices(runs: Runs, weights: Tensor) -> Tensor:
 
 
 def target_means(runs: Runs, theta: Tensor) -> Tensor:
-    """`Problem.means`, for a tensor. They are infinite where a probability is impossible."""
+    """Return the targets' means (targets,), which are all infinite if a probability is impossible.
+
+    `theta` is standardised for a model with formulas, and on the user's scale for expressions.
+    """
     if isinstance(runs.chain, LinkedChain):
         return _read(runs, _linked(runs.chain, runs, theta))
     assert isinstance(runs.chain, ExpressionChain)
@@ -72,6 +89,7 @@ def target_means(runs: Runs, theta: Tensor) -> Tensor:
 
 
 def _read(runs: Runs, weights: Tensor) -> Tensor:
+    """Run every group forward under the edges' `weights`, and return the targets' means."""
     chain, cohorts = runs.chain, runs.cohorts
     longest = max(len(cohort.step) for cohort in cohorts)
     offsets = np.cumsum([0, *(len(cohort.lengths) for cohort in cohorts)])

@@ -1,12 +1,19 @@
-"""The forward pass as an Op. The three Ops here are each other's derivatives, to any order."""
+"""A cohort's forward pass as a PyTensor Op, and `pmm.math.occupancy`, which is built on it.
 
-from typing import Any
+The three Ops here are each other's derivatives, to any order. Their matrices are sparse: `ends`
+(edges, 2) has the row and the column of each entry, and step t of batch b uses the entries in
+`values[step[b, t]]`. Shares `x` are shaped (batch, T + 1, n).
+"""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Apply
 
 from pmc_markov.compute import sparse_kernels
 from pmc_markov.core.errors import ModelError
+from pmc_markov.core.types import Array
 from pmc_markov.graph.op import KernelOp, checked
 from pmc_markov.graph.types import Tensor, TensorLike
 
@@ -23,27 +30,31 @@ class _Linear(KernelOp):
     def __init__(self, back: bool = False) -> None:
         self.back = back
 
-    def make_node(self, *inputs: Any) -> Any:
+    def make_node(self, *inputs: TensorLike) -> Apply:
         return super().make_node(
             *inputs[:4], sparse_kernels.BACKWARDS if self.back else sparse_kernels.FORWARDS
         )
 
-    def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
+    def shapes(self, *shapes: Sequence[int | Tensor]) -> list[tuple[int | Tensor, ...]]:
         return [tuple(shapes[3])]
 
     def cotangents(
         self, inputs: list[Tensor], source: Tensor, target: Tensor, by_x: Tensor
     ) -> list[Tensor]:
-        """Given what flows out of each edge's source, and the cotangent at its target."""
+        """Return the cotangents of the five inputs, of which only `values` and `x` have one.
+
+        `source` is the vector that the matrices multiply, `target` is the cotangent of the product,
+        and `by_x` is the cotangent of `x`.
+        """
         ends, step, values, *_ = inputs
         x, y = (target, source) if self.back else (source, target)
         return [None, None, Pair()(ends, step, values, x, y), by_x, None]
 
 
 class Recur(_Linear):
-    """The forward pass or backward sweep of `sparse_kernels.recur`, as an Op."""
+    """The recursion y[t + 1] = y[t] A[t] + x[t + 1] from y[0] = x[0], or its backward sweep."""
 
-    def kernel(self) -> Any:
+    def kernel(self) -> Callable[..., tuple[Array, ...]]:
         return sparse_kernels.recur
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
@@ -52,9 +63,9 @@ class Recur(_Linear):
 
 
 class Advance(_Linear):
-    """One step from every time at once, `sparse_kernels.advance`, as an Op."""
+    """One step from every time at once, y[t + 1] = x[t] A[t] with y[0] = 0, or its adjoint."""
 
-    def kernel(self) -> Any:
+    def kernel(self) -> Callable[..., tuple[Array, ...]]:
         return sparse_kernels.advance
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
@@ -63,14 +74,14 @@ class Advance(_Linear):
 
 
 class Pair(KernelOp):
-    """The derivative by the matrices' values, `sparse_kernels.pair`, as an Op."""
+    """The derivative of sum(y * Advance(x)) by `values`, for inputs (ends, step, values, x, y)."""
 
     output_ndims = (2,)
 
-    def kernel(self) -> Any:
+    def kernel(self) -> Callable[..., tuple[Array, ...]]:
         return sparse_kernels.pair
 
-    def shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
+    def shapes(self, *shapes: Sequence[int | Tensor]) -> list[tuple[int | Tensor, ...]]:
         return [tuple(shapes[2])]
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:

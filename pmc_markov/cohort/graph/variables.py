@@ -1,4 +1,9 @@
-"""A cohort model in PyMC: the priors of its coefficients."""
+"""The priors of a cohort model's coefficients, as variables of a PyMC model.
+
+The variables are *standardised*: they are for covariates that are centred and scaled. A `Quadratic`
+approximates a log-likelihood, and is used to give the sampler coordinates in which the posterior is
+nearly a standard normal. A *spread* is a coefficient's standard deviation between groups.
+"""
 
 from typing import NamedTuple
 
@@ -16,12 +21,12 @@ from pmc_markov.inference.parameters import Priors, read_priors
 
 
 class Pooled(NamedTuple):
-    """Groups that were fitted about a common mean."""
+    """The result of a fit with partial pooling, from which the sampler's coordinates are made."""
 
     mean: Quadratic  # the likelihood of that mean
-    groups: Quadratic  # each group's own, with a leading axis
-    spread: Array
-    prior_scale: float  # of the spreads
+    groups: Quadratic  # the likelihood of each group, with a leading axis of groups
+    spread: Array  # each coefficient's standard deviation between groups
+    prior_scale: float  # of the half-normal prior on the spreads
 
 
 class Builder:
@@ -33,12 +38,15 @@ class Builder:
     def __init__(self, coefficients: Coefficients, priors: Priors, fixed: Array) -> None:
         self.coefficients, self.fixed = coefficients, fixed
         terms = [*coefficients.names, *coefficients.spread_names]
-        self.own = read_priors(priors, [*terms, "sigma", "excess_dispersion"])
-        self.for_terms = {name: prior for name, prior in self.own.items() if name in terms}
+        self.priors = read_priors(priors, [*terms, "sigma", "excess_dispersion"])
+        self.for_terms = {name: prior for name, prior in self.priors.items() if name in terms}
         self.flat = isinstance(priors, str)
 
     def pooled(self, found: Pooled) -> Tensor:
-        """(groups, coefficients) about a common mean."""
+        """Add a common mean, the spreads, and each group's coefficients about that mean.
+
+        Return the standardised coefficients, shaped (groups, coefficients).
+        """
         coefficients, spread = self.coefficients, found.spread
         penalty = np.zeros_like(spread) if self.flat else None
         mean = add_coefficients(coefficients, found.mean, self.for_terms, penalty, "mean ")
@@ -56,7 +64,11 @@ class Builder:
         )
 
     def separate(self, quadratics: list[Quadratic], penalties: list[Array], single: bool) -> Tensor:
-        """Independent coefficients for each problem: one vector if it is `single`, else rows."""
+        """Add and return an independent set of standardised coefficients for each quadratic.
+
+        The result is one vector if `single`, and otherwise has a row for each group. `penalties`
+        are the smooths' fitted penalties, which only flat priors use.
+        """
 
         def add(g: int, prefix: str) -> Tensor:
             penalty = penalties[g] if self.flat else None
@@ -71,7 +83,7 @@ class Builder:
         return self._batched(quadratics)
 
     def _batched(self, quadratics: list[Quadratic]) -> Tensor:
-        """All the groups in one variable, which compiles far sooner than one for each."""
+        """Add all groups' coefficients as one variable, which compiles far sooner than one each."""
         mode, information, linear = map(np.array, zip(*quadratics, strict=True))
         centre, precision = self.coefficients.centre, self.coefficients.precision
         if self.flat:

@@ -1,6 +1,7 @@
-"""A cohort's matrices from its formulas, and its targets with their Jacobian.
+"""Kernels that build a cohort's matrices from its formulas, and give its targets' means.
 
-Matrices are sparse, as in `compute.sparse_kernels`.
+Matrices are sparse, as in `compute.sparse_kernels`: an *edge* is one entry. A *slot* is an arrow's
+formula at one time in state. A *period* stands for all the steps that have the same matrix.
 """
 
 import math
@@ -16,7 +17,7 @@ LINKS = ("sigmoid", "softplus", "exp")
 
 @inner
 def _link(kind: int, predictor: float) -> tuple[float, float]:
-    """A weight, and its derivative."""
+    """Apply the link `LINKS[kind]` to a linear predictor. Return the weight and its derivative."""
     odds = math.exp(min(max(predictor, -600.0), 300.0))  # never 0, and its square is finite
     if kind == 0:
         return odds / (1 + odds), odds / (1 + odds) ** 2
@@ -29,11 +30,15 @@ def _link(kind: int, predictor: float) -> tuple[float, float]:
 def edge_values(
     edges: Array, fixed: Array, slots: Array, columns: Array, xs: Array, width: int
 ) -> tuple[Array, Array]:
-    """Values (rows of xs, periods, edges), and their slopes (periods, edges, width) at xs[0].
+    """Return the edges' values (rows of xs, periods, edges) and slopes (periods, edges, width).
 
-    An edge is (source, target, slot or -1, whether it counts in its row's sum); if any does,
-    rows are normalised. A slot is its link and then a coefficient for each of its `columns`,
-    which have shape (periods, slots, terms). `width` is the number of coefficients, or zero.
+    A row of `edges` is (source, target, slot or -1, whether it counts in its row's sum). If any
+    edge counts, each row of the matrix is divided by its sum. An edge without a slot has its weight
+    in `fixed`. A row of `slots` is a link, and then the coefficient of each term in `columns`,
+    which is shaped (periods, slots, terms).
+
+    `width` is 0 for no derivatives. Otherwise it is the number of coefficients, and `xs` must have
+    one row.
     """
     periods, n = len(columns), edges[:, 0].max() + 1
     values = np.empty((len(xs), periods, len(edges)))
@@ -76,13 +81,15 @@ def read_targets(
     readout: Array,
     sums: Array,
 ) -> tuple[Array, Array]:
-    """Each target's mean, and its derivatives (targets, width), carried forward with the cohort.
+    """Run the cohort, and return the targets' means (targets,) and Jacobian (targets, width).
 
-    With x[t + 1] = x[t] A[t], the derivatives follow dx[t + 1] = dx[t] A[t] + x[t] dA[t], where
-    `slopes` (periods, edges, width) holds dA.
+    With x[t + 1] = x[t] A[t], the derivatives follow dx[t + 1] = dx[t] A[t] + x[t] dA[t]. `values`
+    (periods, edges) holds A at the rows and columns in `ends`, `slopes` (periods, edges, width)
+    holds dA, and `step` holds the period of each step.
 
-    A row of `readout` is (time, earlier time or -1, sum, time of the divisor, its sum), where a
-    sum is a row of `sums`, which weighs the states. The earlier value is subtracted.
+    A row of `readout` is (time, earlier time or -1, numerator, time of the denominator, denominator
+    or -1). The numerator and the denominator are rows of `sums`, which weigh the entries of x. The
+    numerator's value at the earlier time is subtracted from it.
     """
     n, width = len(initial), slopes.shape[2]
     x = np.zeros((len(step) + 1, n))
@@ -109,9 +116,9 @@ def read_targets(
             below += sums[bottom, s] * x[when, s] if bottom >= 0 else 0.0
         means[r] = above / below
         for s in range(n):
-            own = sums[top, s]
+            weight = sums[top, s]
             share = means[r] * sums[bottom, s] if bottom >= 0 else 0.0
-            for k in range(width if own or share else 0):
-                change = own * (dx[t, s, k] - earlier * dx[since, s, k]) - share * dx[when, s, k]
+            for k in range(width if weight or share else 0):
+                change = weight * (dx[t, s, k] - earlier * dx[since, s, k]) - share * dx[when, s, k]
                 jacobian[r, k] += change / below
     return means, jacobian

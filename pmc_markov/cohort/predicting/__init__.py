@@ -1,1 +1,1 @@
-"""Where a cohort will be, under a fit or under given values."""
+"""Projecting a cohort forward for a decision analysis, under a fit or under given values."""

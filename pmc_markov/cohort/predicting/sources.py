@@ -1,13 +1,18 @@
-"""The cohort models as sources for a decision analysis."""
+"""The cohort models as sources for a decision analysis.
+
+A *source* gives `cost_effectiveness` a *pathway* for each strategy. That holds the strategy's
+steps, and a function from parameter values to a *course*: the initial shares and each step's moves.
+"""
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
+from pmc_markov.cohort.data.arguments import InitialShares
 from pmc_markov.cohort.data.expression_chain import ExpressionChain, refuse_impossible
 from pmc_markov.cohort.data.runs import Runner
 from pmc_markov.cohort.data.schedule import SUPPLIED, Covariates, Schedule, Timing
@@ -30,7 +35,7 @@ from pmc_markov.tables.codes import first_of_each, row_codes
 
 
 class CohortSource(Source):
-    """A model with formulas, for one of its groups."""
+    """The source for one group of a fitted `CohortModel`."""
 
     record: CohortRecord | None
 
@@ -39,7 +44,7 @@ class CohortSource(Source):
         runner: Runner,
         record: CohortRecord | None,
         group: int,
-        initial: Any,
+        initial: InitialShares | None,
         start: float | None,
     ) -> None:
         if start is not None:
@@ -58,9 +63,15 @@ class CohortSource(Source):
         self.history = self.runner.population.with_columns(names)
         self.covariates = list(self.history.table.columns)
 
-    def _steps(self, history: Covariates, until: float, cuts: Array) -> tuple[pd.DataFrame, Any]:
-        """A row of covariates for each step, and their lengths; or for each time, in cycles."""
-        seen = self.record.calibration.targets.time.max() if self.record else 0.0
+    def _steps(
+        self, history: Covariates, until: float, cuts: Array
+    ) -> tuple[pd.DataFrame, Array | None]:
+        """Return a table of covariates for the run up to `until`, and the lengths of its steps.
+
+        In continuous time there is a row for each step, at its midpoint, and steps also end at
+        `cuts`. In discrete time there is a row for each time from 0 to `until`, and no lengths.
+        """
+        seen = self.record.targets.time.max() if self.record else 0.0
         remedy = "Give the model's covariates rows for the future, or set it in every strategy."
         history.note_held(
             [self.group], seen, until - (not self.continuous), remedy if self.record else None
@@ -78,8 +89,9 @@ class CohortSource(Source):
         return table.assign(time=np.cumsum(lengths) - lengths / 2), lengths
 
     def _course(
-        self, moves: Array | list[Any], table: pd.DataFrame, lengths: Array | None
+        self, moves: Array | list[float | Array], table: pd.DataFrame, lengths: Array | None
     ) -> Course:
+        """Return the course that has these `moves`, over the steps that `_steps` gave."""
         steps = np.arange(len(table) - (not self.continuous))
         return Course(self.cells, self.initial, moves, steps, lengths)
 
@@ -101,14 +113,17 @@ class CohortSource(Source):
 
 
 class ExpressionSource(CohortSource):
-    """A `StateTransitionModel`, with or without a fit. Covariates are replaced like any name."""
+    """The source for a `StateTransitionModel`, with or without a fit.
+
+    A strategy replaces a covariate in the same way as any other name in the expressions.
+    """
 
     def __init__(
         self,
         runner: Runner,
         record: CohortRecord | None,
         group: int,
-        initial: Any,
+        initial: InitialShares | None,
         start: float | None,
     ) -> None:
         super().__init__(runner, record, group, initial, start)
@@ -118,7 +133,8 @@ class ExpressionSource(CohortSource):
         self.parameters, self.covariates = expressions.parameters.names, []
         self.opening = expressions.initial if initial is None else self.opening
         self.takes_groups = not self.continuous
-        self._tables: dict[bytes, Any] = {}  # the strategies share their steps
+        # The steps for each set of cuts are kept, because the strategies share them.
+        self._tables: dict[bytes, tuple[pd.DataFrame, dict[str, Array], Array | None]] = {}
         graph, names = expressions.graph, self.parameters
         self.arrows = list(
             zip(map(repr, graph.arrows), expressions.trees, graph.ends[:, 0], strict=True)
@@ -145,8 +161,9 @@ class ExpressionSource(CohortSource):
             dict(zip(used, row, strict=True)) for row in used.to_numpy()[first_of_each(which)]
         ]
 
-        def by_level(values: Values) -> list[list[Any]]:
-            results = [program({**values, **steps, **own}) for own in counts]
+        def by_level(values: Values) -> list[list[float | Array]]:
+            """Evaluate the arrows at each combination of tunnel and clock counts."""
+            results = [program({**values, **steps, **counters}) for counters in counts]
             return [results[k] for k in which]
 
         def course(values: Values) -> Course:
@@ -154,6 +171,7 @@ class ExpressionSource(CohortSource):
             return self._course([results[level][arrow] for arrow, level in slots], table, lengths)
 
         def explain(values: Values, where: str) -> None:
+            """Raise an error that names the move which is impossible at these values."""
             flat = np.zeros(len(steps["time"]))
             by_arrow = np.array([[np.ravel(x) + flat for x in row] for row in by_level(values)]).T
             shown = {
