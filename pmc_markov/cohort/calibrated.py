@@ -1,4 +1,9 @@
-"""What the two kinds of cohort model share: targets, their noise, and the ways to fit them."""
+"""What the two kinds of cohort model share: targets, their noise, and the ways to fit them.
+
+A *target* is an observed share of the cohort. A *problem* is the set of targets that one set of
+coefficients must fit: all of them with complete pooling, and otherwise one group's. *Standardised*
+coefficients are on the optimiser's scale, not the user's.
+"""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -20,7 +25,7 @@ from pmc_markov.core.diagram import Arrow, HasDiagram, arrows_in
 from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.types import Array, Params, Seed, Smoothing
 from pmc_markov.formula.design import Design
-from pmc_markov.graph.types import Tensor, TensorLike, TensorParams
+from pmc_markov.graph.types import Groups, Tensor, TensorLike, TensorParams
 from pmc_markov.inference.fit import record_of
 from pmc_markov.inference.model import Learned, Model, posterior_score
 from pmc_markov.inference.optimise.starts import scattered
@@ -31,7 +36,10 @@ Calibrated = TypeVar("Calibrated", bound=CohortFit)
 
 
 class CalibratedModel(Model[Calibrated], HasDiagram):
-    """A base. `_set_up` must make the records that are listed here."""
+    """The base class of `CohortModel` and `StateTransitionModel`.
+
+    A subclass must provide the attributes that are declared here without values.
+    """
 
     _target_accept = 0.95
     _observed_name = "targets"
@@ -56,16 +64,10 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
         known = {"calibration": self._calibration, "runner": self._runner, "design": self._design}
         return known | {"coefficients": self._calibration.coefficients}
 
-    def _decoded(self, content: dict[str, Any], known: dict[str, Any]) -> Any:
-        if "members" not in content["details"]:
-            return super()._decoded(content, known)
-        known = known | self._fitted_with() | {"declared": content["model"]}
-        return CohortFit(self, CohortRecord.decode(content["details"], **known))  # of one group
-
     def _expected(
-        self, params: Params, sigma: Any, dispersion: Any
+        self, params: Params, sigma: ByGroup, dispersion: ByGroup
     ) -> list[tuple[Observed, Array, Noise]]:
-        """Each problem's targets, with their means and their noise."""
+        """Return each problem's observed targets, their means at `params`, and their noise."""
         calibration = self._calibration
         means = calibration.means(calibration.read(params))
         observed = [problem.observed for problem in calibration.problems]
@@ -74,9 +76,14 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
     def log_likelihood(
         self, params: Params, sigma: ByGroup = None, dispersion: ByGroup = None
     ) -> float:
-        """The log-likelihood at a dict or Series of values.
+        """Compute the log-likelihood of the targets at a dict or Series of parameter values.
 
         `sigma` and `dispersion` are by default estimated from the residuals at these values.
+
+        Returns
+        -------
+        float
+            The sum over all targets and groups, with every normalising constant.
         """
         with np.errstate(all="ignore"):
             parts = self._expected(params, sigma, dispersion)
@@ -85,7 +92,16 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
     def simulate(
         self, params: Params, seed: Seed = None, sigma: ByGroup = None, dispersion: ByGroup = None
     ) -> pd.DataFrame:
-        """The targets' table with new values and counts. The noise is as in `log_likelihood`."""
+        """Simulate new values and counts for the targets, at a dict or Series of parameter values.
+
+        `sigma` and `dispersion` are by default estimated from the residuals at these values.
+
+        Returns
+        -------
+        DataFrame
+            The targets' table in its original order, with new `value` and `count` columns and an
+            index from 0. Rows that had neither a value nor a count are left out.
+        """
         random, target = np.random.default_rng(seed), self._calibration.targets
         parts = self._expected(params, sigma, dispersion)
         shares = np.concatenate(
@@ -111,7 +127,11 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
         smoothing: Smoothing = "perf",
         executor: Executor | None = None,
     ) -> Calibrated:
-        """Climb from `count` starts about `first`, a standardised row for each problem."""
+        """Maximise the likelihood, warn of what cannot be trusted, and return the fit.
+
+        `first` holds standardised starting values, shaped (problems, coefficients). There are
+        `count` starts in all: that one, and others scattered about it.
+        """
         whole, names = self._calibration, self.parameter_names
         restriction = Restriction.of(whole.coefficients, read_fixed(fixed, names))
         calibration, coefficients = whole.restricted(restriction), restriction.rest
@@ -124,7 +144,7 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
             )
         offsets = scattered(np.random.default_rng(seed), count, first.shape[1])
         settings = Settings(coefficients, calibration.dispersed, method, smoothing, offsets)
-        results: dict[str, Any] = {}
+        results: dict[str, dict[str, Array]] = {}
         solutions: Sequence[Solution | None]
         if self.pooling == "partial":
             state = calibration.pool(first.mean(axis=0))
@@ -138,10 +158,10 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
         if self.pooling == "complete" and solutions[0] is None:
             raise ModelError("The targets are impossible at the start. Give another start=.")
         solved = [
-            one.among(names, restriction)
-            if one
+            solution.among(names, restriction)
+            if solution
             else Solution.failure(names, len(problem.observed.value))
-            for one, problem in zip(solutions, whole.problems, strict=True)
+            for solution, problem in zip(solutions, whole.problems, strict=True)
         ]
         known = self._fitted_with() | {"fixed": restriction.values, "declared": self._saved()}
         record = diagnostics.unless_capped(self._record_class.of(solved, **known, **results))
@@ -168,6 +188,12 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
             may have one entry for each group. Smooths get no penalty here, nor groups any pooling.
         sigma, dispersion : tensor_like, optional
             Where the targets need them. By default each is a new variable, with its default prior.
+
+        Returns
+        -------
+        TensorVariable
+            The observed variable `name`, with an entry for each target that it holds, sorted by
+            group.
         """
         from pmc_markov.cohort.fitting import posterior
 
@@ -181,7 +207,7 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
 
         posterior.build(self._calibration, priors, fixed)
 
-    def _posterior(self, groups: dict[str, Any], fixed: Array) -> Calibrated:
+    def _posterior(self, groups: Groups, fixed: Array) -> Calibrated:
         from pmc_markov.cohort.fitting import posterior
 
         if "log_likelihood" in groups:
@@ -202,6 +228,7 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
         return fit
 
     def _noise_priors(self) -> list[str]:
+        """Return the lines of the printed model that describe the default priors of the noise."""
         observed, lines = self._calibration.targets.observed, []
         if observed.plain.any():
             lines.append(f"  sigma ~ LogNormal(log({0.03 * observed.scale:.3g}), 3)")
@@ -210,7 +237,7 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
         return lines
 
 
-def warn_of_idle_dispersion(dispersion: Any, targets: Targets) -> None:
-    """Only counts have a dispersion to estimate."""
+def warn_of_idle_dispersion(dispersion: str | None, targets: Targets) -> None:
+    """Warn if `dispersion` was asked for but no target is a count, so that it has no effect."""
     if dispersion and not targets.observed.has_counts:
         warn("dispersion= has no effect, since no target is a count. Leave it out.", DataWarning)

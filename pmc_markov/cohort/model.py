@@ -1,7 +1,11 @@
-"""Cohort models, calibrated to targets."""
+"""`CohortModel`: a Markov cohort whose transitions have formulas, calibrated to targets.
+
+A *target* is an observed share of the cohort at some time. This file reads the constructor's
+arguments. `calibrated.py` has the methods that are shared with `StateTransitionModel`.
+"""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from pmc_markov.cohort.calibrated import CalibratedModel, warn_of_idle_dispersion
+from pmc_markov.cohort.data.arguments import InitialShares, Links, Tunnels
 from pmc_markov.cohort.data.chain import LinkedChain, declare, in_tunnels
 from pmc_markov.cohort.data.population import Population, plain_initial, read_history, read_timing
 from pmc_markov.cohort.data.runs import Runner
@@ -23,32 +28,32 @@ from pmc_markov.cohort.kernels.passes import LINKS
 from pmc_markov.cohort.results import CohortFit
 from pmc_markov.core.errors import ModelError, check_choice, listing
 from pmc_markov.core.limits import whole_number
-from pmc_markov.core.types import Arrows, Formulas, Params, Seed, Smoothing
+from pmc_markov.core.types import Arrows, Formulas, Params, Saved, Seed, Smoothing
 from pmc_markov.formula.design import Design, by_arrow, needed_columns
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.model import Arguments, Learned
 from pmc_markov.projection.sources import read_initial
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import label
-from pmc_markov.tables.types import Matrix, Profile, Table
+from pmc_markov.tables.types import Matrix, Table
 
 
 @dataclass(frozen=True)
 class CohortArguments(Arguments):
     """The arguments of `CohortModel`, in its order."""
 
-    matrix: Any
-    formulas: Any
-    initial: Any
-    targets: Any
-    covariates: Any
-    link: Any
-    group: Any
-    pooling: Any
-    continuous: Any
-    dispersion: Any
-    tunnels: Any
-    shared: Any
+    matrix: Matrix
+    formulas: Formulas
+    initial: InitialShares
+    targets: Table
+    covariates: Table | None
+    link: Links
+    group: str | None
+    pooling: str
+    continuous: bool
+    dispersion: str | None
+    tunnels: Tunnels
+    shared: Mapping[str, Iterable[Arrows]] | None
 
     @property
     def column(self) -> str | None:
@@ -57,6 +62,7 @@ class CohortArguments(Arguments):
 
 
 def _read_pooling(given: CohortArguments, groups: list[str]) -> str:
+    """Check `pooling` against the groups and return it. Without groups it is always "complete"."""
     if given.pooling == "partial" and len(groups) < 2:
         raise ModelError("Partial pooling needs group=, and two groups or more.")
     return "complete" if given.group is None else given.pooling
@@ -65,7 +71,7 @@ def _read_pooling(given: CohortArguments, groups: list[str]) -> str:
 def _read_population(
     given: CohortArguments, states: list[str], formulas: dict[str, str], targets: Targets
 ) -> tuple[Population, pd.DataFrame | None]:
-    """The population, and the columns of `covariates` that it uses."""
+    """Return the population, and the columns of the user's `covariates` that a saved fit keeps."""
     texts, groups = list(formulas.values()), targets.groups
     initial = read_initial(given.initial, states, groups, given.column)
     history, kept = read_history(given.covariates, texts, groups, given.column)
@@ -73,7 +79,7 @@ def _read_population(
     return Population(groups, given.column, initial, history, timing, kept), kept
 
 
-class CohortModel(CalibratedModel[CohortFit]):
+class CohortModel(CalibratedModel[CohortFit["CohortModel"]]):
     """A Markov cohort whose transitions depend on covariates, calibrated to shares over time.
 
     Parameters
@@ -121,15 +127,15 @@ class CohortModel(CalibratedModel[CohortFit]):
         matrix: Matrix,
         formulas: Formulas,
         *,
-        initial: Profile | Sequence[float],
+        initial: InitialShares,
         targets: Table,
         covariates: Table | None = None,
-        link: str | Mapping[str, str] | None = None,
+        link: Links = None,
         group: str | None = None,
         pooling: str = "none",
         continuous: bool = False,
         dispersion: str | None = None,
-        tunnels: Mapping[Any, int] | None = None,
+        tunnels: Tunnels = None,
         shared: Mapping[str, Iterable[Arrows]] | None = None,
     ) -> None:
         arguments = CohortArguments(
@@ -175,6 +181,13 @@ class CohortModel(CalibratedModel[CohortFit]):
         self.states, self.groups, self.pooling = states, targets.groups, pooling
         self.parameter_names = design.names
 
+    def _decoded(self, content: Saved, known: dict[str, Any]) -> CohortFit["CohortModel"]:
+        """Rebuild a saved fit, which may be the fit of one group that `fit.group(name)` gave."""
+        if "members" not in content["details"]:
+            return super()._decoded(content, known)
+        known = known | self._fitted_with() | {"declared": content["model"]}
+        return CohortFit(self, CohortRecord.decode(content["details"], **known))
+
     def fit(
         self,
         method: str = "gauss-newton",
@@ -185,7 +198,7 @@ class CohortModel(CalibratedModel[CohortFit]):
         seed: Seed = 0,
         smoothing: Smoothing = "perf",
         fixed: Params | None = None,
-    ) -> CohortFit:
+    ) -> CohortFit["CohortModel"]:
         """Maximise the likelihood, or minimise the sum of squares.
 
         Parameters
@@ -198,9 +211,16 @@ class CohortModel(CalibratedModel[CohortFit]):
         starts : int
             How many starts to try. The others are scattered about the first, using `seed`.
         smoothing : "perf", "efs" or dict
-            As for `MultiStateModel.fit`.
+            How smooths are tuned: by an estimate of AIC, by marginal likelihood, or by fixed
+            values for each term.
         fixed : dict, optional
             Coefficients to hold at these values, in every group.
+
+        Returns
+        -------
+        CohortFit
+            With `group=`, unless pooling is "complete", it is a `GroupedCohortFit`, which has a set
+            of coefficients for each group.
         """
         check_choice("method", method, METHODS)
         first = self._calibration.read({} if start is None else start, "start")

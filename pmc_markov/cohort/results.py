@@ -1,7 +1,11 @@
-"""The questions that a fitted cohort model answers."""
+"""The fits of cohort models, and the questions that they answer.
+
+A *target* is an observed share of the cohort, to which the model was calibrated. A fit's *members*
+are the groups that it answers for, and its *parts* are records of one set of coefficients each.
+"""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -9,6 +13,7 @@ import xarray as xr
 from scipy import special
 
 from pmc_markov.cohort import plots
+from pmc_markov.cohort.data.arguments import InitialShares
 from pmc_markov.cohort.data.runs import Cohort
 from pmc_markov.cohort.fitting import diagnostics
 from pmc_markov.cohort.fitting.record import CohortRecord, GroupedRecord
@@ -16,7 +21,7 @@ from pmc_markov.cohort.predicting.sources import CohortSource, ExpressionSource
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
 from pmc_markov.core.limits import read_times, real_number, whole_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array, Labels, Numbers, Panels
+from pmc_markov.core.types import Array, Label, Labels, Numbers, Panels, Params
 from pmc_markov.inference.draws import Draws
 from pmc_markov.inference.optimise.starts import tied
 from pmc_markov.inference.parameters import by_name
@@ -28,41 +33,51 @@ from pmc_markov.projection.sources import Projectable, Source, check_group
 from pmc_markov.tables.states import as_list
 from pmc_markov.tables.types import Table
 
-_HORIZONS = 1.5 ** np.arange(9)  # multiples of the targets' span, in which to look for an end
-_NOBODY = 1e-8
-_BLOCK = 300_000  # entries of matrices at once, which stay in a processor's cache
+_HORIZONS = 1.5 ** np.arange(
+    9
+)  # multiples of the targets' span, at which to test if all have stopped
+_NOBODY = 1e-8  # a share of the cohort that is small enough to ignore
+_BLOCK = 300_000  # matrix entries to compute at once: few enough to stay in the processor's cache
 
-if TYPE_CHECKING:
-    from pmc_markov.cohort.calibrated import CalibratedModel
+
+class Refittable(Protocol):
+    """What a fit needs of its model: a way to fit again. All else is read from the fit's record."""
+
+    def fit(self, *, start: Params, starts: int, fixed: Params) -> Any:
+        """Maximise the likelihood from `start`, and return a fit of the model's usual class."""
 
 
-class CohortFit(RegressionFit, Projectable):
+RefittableType = TypeVar("RefittableType", bound=Refittable, covariant=True)
+
+
+class CohortFit(RegressionFit[RefittableType], Projectable):
     """A fitted `CohortModel`. With groups, derived quantities gain the dimension `group`."""
 
     family = "cohort"
-    model: "CalibratedModel[Any]"
     _record: CohortRecord
     _source_class = CohortSource
 
-    def _source(self, initial: Any, group: Any, start: float | None) -> Source:
+    def _source(
+        self, initial: InitialShares | None, group: Label | None, start: float | None
+    ) -> Source:
         record = self._record
         check_group(group, len(record.members) > 1)
-        member = record.members[0] if group is None else record.calibration.targets.position(group)
+        member = record.members[0] if group is None else record.targets.position(group)
         return self._source_class(record.runner, record.part(member), member, initial, start)
 
     @property
     def sigma(self) -> float | pd.Series:
-        """The spread of least-squares targets, from RSS / (n - p). NaN if there are none."""
+        """The residual sd of least-squares targets, from RSS / (n - p): a float, NaN if none."""
         return float(self._record.solution.noise.sigma)
 
     @property
     def dispersion(self) -> float | pd.Series:
-        """The variance of counts over a binomial's. It is 1 unless it was estimated."""
+        """The ratio of the counts' variance to a binomial's: a float, 1 unless it was estimated."""
         return float(self._record.solution.noise.dispersion)
 
     @property
     def calls(self) -> int:
-        """How often the optimiser ran the cohort."""
+        """The number of times that the optimiser ran the cohort."""
         return sum(int(solution.calls) for solution in self._record.solutions)
 
     @property
@@ -73,49 +88,67 @@ class CohortFit(RegressionFit, Projectable):
 
     @property
     def modes(self) -> pd.DataFrame:
-        """The distinct maxima that the starts reached, best first, with the values at each.
+        """A DataFrame of the distinct maxima that were found, indexed by `mode`, best first.
 
-        `hits` counts the starts that ended at each, and `tied` marks those that equal another.
+        Its columns are `log_likelihood`, `hits`, `tied` and one for each parameter. `hits` counts
+        the starts that ended at each maximum, and `tied` marks those whose log-likelihood equals
+        another's.
         """
         found = self._record.solutions[0].modes
         if found is None or isinstance(self._record, GroupedRecord):
             raise ModelError("Only one set of coefficients from fit() has modes. See fit.group().")
-        heights = self.log_likelihood - found["fall"]
+        maxima = self.log_likelihood - found["fall"]
         table = pd.DataFrame(
-            {"log_likelihood": heights, "hits": found["hits"], "tied": tied(heights)}
+            {"log_likelihood": maxima, "hits": found["hits"], "tied": tied(maxima)}
         )
-        values = pd.DataFrame(found["values"], columns=self.model.parameter_names)
+        values = pd.DataFrame(found["values"], columns=self._record.coefficients.names)
         return pd.concat([table, values], axis=1).rename_axis("mode")
 
     def mode(self, rank: int) -> Self:
-        """The fit at one of `modes`; 0 is the best."""
+        """Fit again, starting from the row `rank` of `modes`; 0 is the best.
+
+        Returns
+        -------
+        CohortFit
+            A fit of this class at that maximum, with the same parameters fixed.
+        """
         if whole_number("rank", rank, 0) >= len(self.modes):
             raise ModelError(f"There is no mode {rank}: the search found {len(self.modes)}.")
-        names = self.model.parameter_names
+        names = self._record.coefficients.names
         start = self.modes.iloc[int(rank), -len(names) :]
-        return cast(Any, self.model).fit(
-            start=start, starts=1, fixed=by_name(names, self._record.fixed)
-        )
+        return self.model.fit(start=start, starts=1, fixed=by_name(names, self._record.fixed))
 
     def residuals(self) -> pd.DataFrame:
-        """The targets, with `fitted` shares, `residual`s, and `standardised` residuals."""
-        spans = self._record.calibration.rows
-        rows = np.concatenate(
-            [self._record.calibration.targets.row[spans[g]] for g in self._record.members]
-        )
+        """Compare each target with its fitted value.
+
+        Returns
+        -------
+        DataFrame
+            The targets' table, with its order and index, and three more columns: `fitted` (a
+            share), `residual` (observed less fitted) and `standardised` (the residual over its
+            standard deviation). Where the same people are counted again, `standardised` is
+            conditional on the count before.
+        """
+        targets, spans = self._record.targets, self._record.calibration.rows
+        members = self._record.members
+        rows = np.concatenate([targets.row[spans[g]] for g in members])
         values = np.hstack([part.residuals() for part in self._record.parts])
-        own = slice(spans[self._record.members[0]].start, spans[self._record.members[-1]].stop)
-        fitted, seen = self._record.calibration.targets.unconditional(
-            np.cumsum(values[:2], axis=0), own
-        )
-        later = self._record.calibration.targets.previous[own] >= 0
+        covered = slice(spans[members[0]].start, spans[members[-1]].stop)
+        fitted, seen = targets.unconditional(np.cumsum(values[:2], axis=0), covered)
+        later = targets.previous[covered] >= 0
         values[:2, later] = fitted[later], (seen - fitted)[later]
         order = np.argsort(rows)
         columns = dict(zip(["fitted", "residual", "standardised"], values[:, order], strict=True))
-        return self._record.calibration.targets.frame.iloc[rows[order]].assign(**columns)
+        return targets.frame.iloc[rows[order]].assign(**columns)
 
     def goodness_of_fit(self) -> pd.Series:
-        """Pearson's test, over the targets with a count or an se, before any extra dispersion."""
+        """Run Pearson's test over the targets with a count or an se, before any extra dispersion.
+
+        Returns
+        -------
+        Series
+            `statistic`, `df`, `p_value`, and `dispersion`, which is the statistic over `df`.
+        """
         statistic, df = np.nansum([part.pearson() for part in self._record.parts], axis=0)
         if df <= 0:
             raise ModelError(
@@ -125,14 +158,15 @@ class CohortFit(RegressionFit, Projectable):
         return pd.Series(values, ["statistic", "df", "p_value", "dispersion"])
 
     def identifiability(self) -> pd.DataFrame:
-        """What the targets can say about each coefficient, from their Jacobian.
+        """Tell how well the targets determine each coefficient, from their Jacobian.
 
         Returns
         -------
         DataFrame
-            `standardised_se` is for covariates centred and scaled to sd 1. `status` is
-            "determined", "poorly determined" (that is above 0.5) or "undetermined". For those,
-            `combination` is the change in the coefficients that the targets see least.
+            Indexed by `parameter`. `standardised_se` is for covariates centred and scaled to sd 1.
+            `status` is "determined", "poorly determined" (that error is above 0.5), "undetermined"
+            or "several maxima". For a poorly determined or undetermined coefficient, `combination`
+            is the change in the coefficients that the targets see least.
         """
         if self.is_posterior:
             raise ModelError("Priors hide what the targets leave open. Ask the result of fit().")
@@ -141,20 +175,25 @@ class CohortFit(RegressionFit, Projectable):
     def _by_group(
         self,
         times: Array,
-        covariates: Any,
+        covariates: Table | None,
         answer: Callable[..., Array],
         coords: Coords,
         level: float,
         draws: bool,
         endless: bool = False,
     ) -> xr.Dataset:
-        """A derived quantity for each member, from `answer(cohort, positions, coefficients)`."""
+        """Compute a quantity and its interval for each member group, and join them along `group`.
+
+        `answer(cohort, positions, coefficients)` gets one group's run, the step at which it reaches
+        each of `times`, and an array (draws, coefficients). It returns an array of draws by the
+        axes in `coords`. `endless` says that the question looks infinitely far ahead. There is no
+        dimension `group` if the model has no groups, or the fit is of only one.
+        """
         record, runner, results = self._record, self._record.runner, []
-        members, seen = record.members, record.calibration.targets.time.max()
-        is_own = covariates is None or (
-            isinstance(covariates, Mapping) and "time" not in covariates
-        )
-        remedy = "Give its future, as a table in at=." if is_own else None
+        members, seen = record.members, record.targets.time.max()
+        are_constants = isinstance(covariates, Mapping) and "time" not in covariates
+        uses_fitted_table = covariates is None or are_constants
+        remedy = "Give its future, as a table in at=." if uses_fitted_table else None
         until = times.max() - (not runner.chain.diagram.continuous)
         runner.history(members, covariates).note_held(
             members, seen, np.inf if endless else until, remedy
@@ -164,17 +203,16 @@ class CohortFit(RegressionFit, Projectable):
                 part = record.part(g)
                 runner.chain.check(run[0].columns, part.estimate.values)
 
-                def function(rows: Draws, run: Any = run) -> Array:
-                    blocks = rows.in_blocks(
-                        _BLOCK // (1 + len(run[0].step) * len(runner.chain.ends))
-                    )
+                def function(rows: Draws, run: tuple[Cohort, Array] = run) -> Array:
+                    entries = 1 + len(run[0].step) * len(runner.chain.ends)
+                    blocks = rows.in_blocks(_BLOCK // entries)
                     return np.concatenate([answer(*run, block.values.copy()) for block in blocks])
 
                 results.append(part.derive(function, coords, level, draws, len(members) // 4))
                 progress.advance()
         if runner.population.group_column is None or record.member is not None:
             return results[0]
-        return xr.concat(results, "group").assign_coords(group=self.model.groups)
+        return xr.concat(results, "group").assign_coords(group=record.targets.groups)
 
     @question(at=True)
     def occupancy(
@@ -186,7 +224,7 @@ class CohortFit(RegressionFit, Projectable):
         at: Table | None = None,
         draws: bool = False,
     ) -> xr.Dataset:
-        """The share in each state, by `time` and `state`.
+        """Predict the share of the cohort in each state.
 
         Parameters
         ----------
@@ -195,9 +233,15 @@ class CohortFit(RegressionFit, Projectable):
             `attrs["assumed"]` records.
         at, covariates : table or dict, optional
             To ask "what if": another table, or constants for some of the columns. Give either name.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper` by (`time`, `state`), and `draws` if asked for. With
+            groups, the first dimension is `group`.
         """
         runner, chain = self._record.runner, self._record.runner.chain
-        last = self._record.calibration.targets.time.max()
+        last = self._record.targets.time.max()
         if times is None:
             times = np.linspace(0, last, 101) if chain.diagram.continuous else np.arange(last + 1)
         wanted = read_times(times, 0)
@@ -205,7 +249,7 @@ class CohortFit(RegressionFit, Projectable):
         def answer(cohort: Cohort, positions: Array, theta: Array) -> Array:
             return engine.occupancy(runner.course(cohort, theta), positions)[:, :, 0]
 
-        coords = {"time": self._shown(wanted), "state": self.model.states}
+        coords = {"time": self._shown(wanted), "state": chain.diagram.states}
         return self._by_group(wanted, read_at(at, covariates), answer, coords, level, draws)
 
     @question(at=True)
@@ -219,11 +263,19 @@ class CohortFit(RegressionFit, Projectable):
         at: Table | None = None,
         draws: bool = False,
     ) -> xr.Dataset:
-        """The probabilities of the move after `time`, or after each of several times.
+        """Give the probabilities of the move after `time`, or after each of several times.
 
-        In continuous time they are the rates.
+        In continuous time they are the rates, and each row sums to 0.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper` by (`time`, `source`, `target`), and `draws` if asked
+            for. There is no `time` if one number was given. With groups, the first dimension is
+            `group`.
         """
-        chain, states = self._record.runner.chain, self.model.states
+        runner, chain = self._record.runner, self._record.runner.chain
+        states = chain.diagram.states
         spent = whole_number("time_in_state", time_in_state, 0)
         cells = chain.first_cell[:-1] + np.minimum(spent, chain.diagram.caps)
         wanted = read_times(time, 0)
@@ -235,14 +287,13 @@ class CohortFit(RegressionFit, Projectable):
                 matrix -= np.eye(len(cells)) * matrix.sum(axis=-1, keepdims=True)
             return matrix
 
-        instant = (
-            1e-9 * self._record.runner.population.timing.longest if chain.diagram.continuous else 1
-        )
+        instant = 1e-9 * runner.population.timing.longest if chain.diagram.continuous else 1
         coords = {"time": self._shown(wanted), "source": states, "target": states}
         times, covariates = np.r_[wanted, wanted + instant], read_at(at, covariates)
         return at_times(self._by_group(times, covariates, answer, coords, level, draws), time)
 
     def _shown(self, times: Array) -> Array:
+        """Return times as labels for a result: integers in discrete time, if all are finite."""
         whole = not self._record.runner.chain.diagram.continuous and np.isfinite(times).all()
         return times.astype(np.int64) if whole else times
 
@@ -267,12 +318,19 @@ class CohortFit(RegressionFit, Projectable):
         until : float or array_like
             By default there is no end, and the last row of the covariates holds for ever.
         at, covariates : table or dict, optional
-            As for `occupancy`.
+            To ask "what if": another table, or constants for some of the columns. Give either name.
         discount : float
             A share for each unit of time, compounded: time t has the weight (1 + discount)^-t, in
             continuous time too, as in `cost_effectiveness`.
         correction : {"half", "start", "end", "simpson"} or array
-            As for `cost_effectiveness`. Continuous time is integrated, and needs none.
+            How the times 0 to `until` are weighted in the sum over cycles: a named rule, or the
+            weights themselves. Continuous time is integrated, and needs no correction.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper` by (`time`, `state`), and `draws` if asked for. There is
+            no `time` if `until` is one number. With groups, the first dimension is `group`.
         """
         runner, wanted = self._record.runner, read_times(until, 0, endless=True)
         rate, endless = np.log1p(real_number("discount", discount, 0)), np.isinf(wanted)
@@ -283,25 +341,25 @@ class CohortFit(RegressionFit, Projectable):
 
         def answer(cohort: Cohort, positions: Array, theta: Array) -> Array:
             marks = np.where(endless, engine.ENDLESS, positions)
-            return engine.time_in_states(runner.course(cohort, theta), marks, rate, correction)[
-                :, :, 0
-            ]
+            course = runner.course(cohort, theta)
+            return engine.time_in_states(course, marks, rate, correction)[:, :, 0]
 
-        coords = {"time": self._shown(wanted), "state": self.model.states}
-        return at_times(
-            self._by_group(times, covariates, answer, coords, level, draws, bool(endless.any())),
-            until,
-        )
+        coords = {"time": self._shown(wanted), "state": runner.chain.diagram.states}
+        spent = self._by_group(times, covariates, answer, coords, level, draws, bool(endless.any()))
+        return at_times(spent, until)
 
     def _settled(self, covariates: Table | None) -> float:
-        """A time after which the matrix no longer changes, or nobody is left to move."""
+        """Return a time after which the matrix no longer changes, or nobody is left to move.
+
+        If there is none among the horizons that are tried, warn and return the last of them.
+        """
         runner = self._record.runner
         last = float(np.ceil(runner.history(self._record.members, covariates).time.max())) + 1
         if not runner.population.timing.uses_time:
             return last
         chain, left = runner.chain, 1.0
-        moving = (chain.diagram.matrix * (1 - np.eye(len(self.model.states)))).any(axis=1)
-        for horizon in np.ceil(max(last, self._record.calibration.targets.time.max()) * _HORIZONS):
+        moving = (chain.diagram.matrix * (1 - np.eye(len(chain.diagram.states)))).any(axis=1)
+        for horizon in np.ceil(max(last, self._record.targets.time.max()) * _HORIZONS):
             runs = runner.to_times(self._record.members, np.array([horizon]), covariates)
             shares = []
             for g, (cohort, end) in zip(self._record.members, runs, strict=True):
@@ -320,17 +378,22 @@ class CohortFit(RegressionFit, Projectable):
         """Draw the targets against the fit, in a panel for each group and kind of target.
 
         `groups` chooses some; by default the first few are drawn.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The panels that were drawn on.
         """
-        model, targets = self.model, self._record.calibration.targets.as_given
+        runner, targets = self._record.runner, self._record.targets.as_given
         chosen = [targets.position(name) for name in as_list(groups)]
         kinds = len(set(zip(targets.top, targets.bottom, strict=True)))
         members = chosen or self._record.members[: max(1, 12 // kinds)]
-        grouped = self._record.runner.population.group_column is not None
-        curves = [(model.groups[g] if grouped else "", self._fitted(g)) for g in members]
-        return plots.targets(curves, targets, model.states, ax)
+        grouped = runner.population.group_column is not None
+        curves = [(targets.groups[g] if grouped else "", self._fitted(g)) for g in members]
+        return plots.targets(curves, targets, runner.chain.diagram.states, ax)
 
     def _fitted(self, group: int) -> xr.Dataset:
-        """A group's targets as a derived quantity."""
+        """Return the fitted values of one group's targets, with 95% intervals, by their `row`."""
         calibration = self._record.calibration
         problem, rows = calibration.of_group(group), calibration.rows[group]
 
@@ -343,7 +406,7 @@ class CohortFit(RegressionFit, Projectable):
         )
 
 
-class StateTransitionFit(CohortFit):
+class StateTransitionFit(CohortFit[RefittableType]):
     """A fitted `StateTransitionModel`. It answers the questions of a `CohortFit`."""
 
     family = "state transition"

@@ -1,6 +1,9 @@
-"""Cohort models whose arrows are written as expressions."""
+"""`StateTransitionModel`: a Markov cohort whose arrows are written as expressions.
 
-import dataclasses
+An *arrow* is a move from one state to another. The model can be run at given parameter values, or
+calibrated to *targets*, which are observed shares of the cohort.
+"""
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -11,8 +14,9 @@ import pandas as pd
 
 from pmc_markov import tables
 from pmc_markov.cohort.calibrated import CalibratedModel, warn_of_idle_dispersion
+from pmc_markov.cohort.data.arguments import Clocks, InitialShares, Tunnels
 from pmc_markov.cohort.data.expression_chain import ArrowExpressions, ExpressionChain, read_arrows
-from pmc_markov.cohort.data.population import Population, numbers_and, plain_initial, read_timing
+from pmc_markov.cohort.data.population import Population, kept_columns, plain_initial, read_timing
 from pmc_markov.cohort.data.runs import Runner
 from pmc_markov.cohort.data.schedule import Covariates
 from pmc_markov.cohort.data.targets import Targets, read_targets
@@ -24,7 +28,7 @@ from pmc_markov.cohort.predicting.sources import ExpressionSource
 from pmc_markov.cohort.results import StateTransitionFit
 from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, check_choice, listing, warn
 from pmc_markov.core.limits import read_times, whole_number
-from pmc_markov.core.types import Array, Bounds, Expression, Labels, Numbers, Params, Seed
+from pmc_markov.core.types import Array, Bounds, Expression, Label, Numbers, Params, Saved, Seed
 from pmc_markov.expressions.arrays import Program
 from pmc_markov.expressions.jumps import Switches
 from pmc_markov.expressions.spelling import as_read
@@ -36,6 +40,7 @@ from pmc_markov.projection import engine
 from pmc_markov.projection.sources import (
     Projectable,
     Source,
+    Values,
     check_group,
     initial_shares,
     read_initial,
@@ -47,24 +52,27 @@ from pmc_markov.tables.types import Profile, Table
 class TransitionArguments(Arguments):
     """The arguments of `StateTransitionModel`, in its order."""
 
-    arrows: Any
-    initial: Any
-    define: Any
-    constants: Any
-    bounds: Any
-    covariates: Any
-    targets: Any
-    continuous: Any
-    tunnels: Any
-    dispersion: Any
-    rules: int = 1
-    clocks: Any = None
+    arrows: Mapping[str, Expression]
+    initial: InitialShares
+    define: Mapping[str, Expression] | None
+    constants: Mapping[str, float | pd.Series] | None
+    bounds: Bounds | None
+    covariates: Table | None
+    targets: Table | None
+    continuous: bool
+    tunnels: Tunnels
+    dispersion: str | None
+    rules: int = 1  # the version of the rules for reading times; old files lack it
+    clocks: Clocks = None
 
 
 def _read_covariates(
     frame: pd.DataFrame | None, expressions: ArrowExpressions
 ) -> tuple[Covariates, Design]:
-    """The columns in use over time; and a design, which checks the tables of any "what if"."""
+    """Return the history of the covariates that the expressions use, and a design of them.
+
+    The design has no coefficients to fit. It only checks the tables given in a "what if" question.
+    """
     if frame is None or not expressions.covariates:
         history = Covariates.constant(pd.DataFrame(index=[0]), 1)
     else:
@@ -74,7 +82,9 @@ def _read_covariates(
     return history, Design({"": formula}, history.table.dropna())
 
 
-class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
+class StateTransitionModel(
+    CalibratedModel[StateTransitionFit["StateTransitionModel"]], Projectable
+):
     """A Markov cohort whose probabilities are expressions. Known inputs stay exactly as given.
 
     A name that is no constant, covariate, defined name, `time` or `time_in_state` is a parameter.
@@ -96,7 +106,8 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
         With a `time` column, such as a life table. The move from t to t + 1 uses the row that
         holds at t. Costs and effects may use its columns too.
     targets : table, optional
-        As for `CohortModel`. Without them the model can be run, but not fitted.
+        `time` and `state`, with `value`, or `value` and `se`, or `count` and `total`; `CohortModel`
+        lists the optional columns. Without targets the model can be run, but not fitted.
     continuous : bool
         Whether the arrows give rates, and times are any reals.
     tunnels : dict, optional
@@ -114,7 +125,8 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
     [1.0, 0.8, 0.64]
     """
 
-    _fit_class, _record_class = StateTransitionFit, ExpressionRecord
+    _fit_class = StateTransitionFit
+    _record_class = ExpressionRecord
     _arguments_class = TransitionArguments
     _dense = True
 
@@ -129,9 +141,9 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
         covariates: Table | None = None,
         targets: Table | None = None,
         continuous: bool = False,
-        tunnels: Mapping[Any, int] | None = None,
+        tunnels: Tunnels = None,
         dispersion: str | None = None,
-        clocks: Mapping[str, tuple[Labels, int]] | None = None,
+        clocks: Clocks = None,
     ) -> None:
         define, constants, bounds = (
             as_read(x, [arrows, define, initial]) for x in (define, constants, bounds)
@@ -173,21 +185,21 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
                 "that a constant, which a strategy or uncertain= can still change."
             )
         else:
-            initial = np.full((1, len(diagram.states)), np.nan)  # each use has its own
+            initial = np.full((1, len(diagram.states)), np.nan)  # computed at each use
         uses = ["time"] * expressions.uses_time
         timing = read_timing(diagram.continuous, uses, targets.time.max(initial=0))
-        timing = timing if len(targets.row) else dataclasses.replace(timing, longest=0.0)
+        timing = timing if len(targets.row) else replace(timing, longest=0.0)
         if given.rules > 1:
             switches = Switches.of("time", expressions.trees, expressions.definitions, {})
             timing = replace(timing, cuts=partial(switches.times, expressions.constants))
-        frame = None if frame is None else numbers_and(frame, ["time", *expressions.covariates])
+        frame = None if frame is None else kept_columns(frame, ["time", *expressions.covariates])
         population = Population(targets.groups, None, initial, history, timing, frame)
         warn_of_idle_dispersion(given.dispersion, targets)
 
         self._chain = ExpressionChain(diagram, expressions, targets.counted)
         self._runner = Runner(self._chain, design, population)
         self._targets = targets
-        self._arguments = dataclasses.replace(
+        self._arguments = replace(
             given,
             initial=plain_initial(given.initial),
             covariates=frame,
@@ -197,17 +209,18 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
         self._parameters = expressions.parameters
         self.arrows, self.parameter_names = expressions.graph.arrows, self._parameters.names
 
-    def _shares(self, expressions: ArrowExpressions, values: Mapping[str, Any]) -> Array:
-        """(1, states): initial shares that are expressions."""
+    def _shares(self, expressions: ArrowExpressions, values: Values) -> Array:
+        """Evaluate the expressions for the initial shares at `values`, giving (1, states)."""
         results = self._opening(expressions.constants | dict(values))
         shares = dict(zip(expressions.initial or {}, results, strict=True))
         return initial_shares(shares, expressions.graph.states, 1, lambda draw: "")
 
-    def _content(self) -> dict[str, Any]:
+    def _content(self) -> Saved:
         return {"family": self._fit_class.family, "model": self._saved()}
 
     @cached_property
     def _calibration(self) -> Calibration:  # type: ignore[override]
+        """The targets as a problem to solve. It is built on first use, as a model may have none."""
         runner, targets = self._runner, self._targets
         if not len(targets.row):
             raise ModelError("This needs targets=. Without them the model can only be run.")
@@ -217,14 +230,24 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
         return Calibration(targets, whole, coefficients, self.pooling, dispersed)
 
     def _read(self, params: Params | None) -> Array:
+        """Check the user's parameter values, and return them as a vector."""
         return self._parameters.read({} if params is None else params)
 
-    def _source(self, initial: Any, group: Any, start: float | None) -> Source:
+    def _source(
+        self, initial: InitialShares | None, group: Label | None, start: float | None
+    ) -> Source:
         check_group(group, False)
         return ExpressionSource(self._runner, None, 0, initial, start)
 
     def occupancy(self, params: Params | None, times: Numbers) -> pd.DataFrame:
-        """The share in each state at each of `times`, for a dict of the parameters' values."""
+        """Run the cohort at a dict of parameter values, and give the share in each state.
+
+        Returns
+        -------
+        DataFrame
+            The shares, indexed by `time` with a row for each of `times`, and with a column for each
+            `state`.
+        """
         values, wanted, chain = self._read(params), read_times(times, 0), self._chain
         ((cohort, positions),) = self._runner.to_times([0], wanted, None)
         chain.check(cohort.columns, values)
@@ -239,9 +262,14 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
     def log_likelihood(
         self, params: Params, sigma: ByGroup = None, dispersion: ByGroup = None
     ) -> float:
-        """The log-likelihood at a dict of values; -inf where they are out of bounds or impossible.
+        """Compute the log-likelihood of the targets at a dict of parameter values.
 
         `sigma` and `dispersion` are by default estimated from the residuals at these values.
+
+        Returns
+        -------
+        float
+            It is -inf if a value is out of bounds, or makes a probability impossible.
         """
         inside = self._parameters.allows(read_params(params, self.parameter_names)).all()
         return super().log_likelihood(params, sigma, dispersion) if inside else -np.inf
@@ -249,12 +277,24 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
     def simulate(
         self, params: Params, seed: Seed = None, sigma: ByGroup = None, dispersion: ByGroup = None
     ) -> pd.DataFrame:
-        """The targets' table with new values and counts. The noise is as in `log_likelihood`."""
+        """Simulate new values and counts for the targets, at a dict of parameter values.
+
+        `sigma` and `dispersion` are by default estimated from the residuals at these values.
+
+        Returns
+        -------
+        DataFrame
+            The targets' table in its original order, with new `value` and `count` columns and an
+            index from 0. Rows that had neither a value nor a count are left out.
+        """
         self._chain.check(self._calibration.whole.cohorts[0].columns, self._read(params))
         return super().simulate(params, seed, sigma, dispersion)
 
     def _start(self, start: Params | None, fixed: Array) -> Array:
-        """A standardised row, with the user's values and plausible ones for the rest."""
+        """Return the search's start on the unbounded scale, shaped (1, parameters).
+
+        It has the values in `fixed` and `start`, and plausible guesses for the other parameters.
+        """
         calibration, names, chain = self._calibration, self.parameter_names, self._chain
         if not names:
             raise ModelError("There is nothing to fit: the arrows have no parameters.")
@@ -275,7 +315,7 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
         starts: int = 10,
         seed: Seed = 0,
         fixed: Params | None = None,
-    ) -> StateTransitionFit:
+    ) -> StateTransitionFit["StateTransitionModel"]:
         """Maximise the likelihood within the bounds, by Gauss-Newton on the exact Jacobian.
 
         Parameters
@@ -286,13 +326,15 @@ class StateTransitionModel(CalibratedModel[StateTransitionFit], Projectable):
             How many starts to try. The others are scattered about the first, using `seed`.
         fixed : dict, optional
             Parameters to hold at these values.
+
+        Returns
+        -------
+        StateTransitionFit
+            The fit at the best maximum that was found. Its `modes` lists all the maxima.
         """
         first = self._start(start, read_fixed(fixed, self.parameter_names))
-        if jumps := [
-            name
-            for name in self._chain.sloped.jumps
-            if name not in ({} if fixed is None else fixed)
-        ]:
+        held = {} if fixed is None else fixed
+        if jumps := [name for name in self._chain.sloped.jumps if name not in held]:
             warn(
                 f"A comparison or floor() of {listing(jumps)} has no slope, so the search cannot "
                 "see its effect. Use a smooth step such as expit(), or profile it with fixed=.",
