@@ -108,7 +108,7 @@ def _batch_shape(law: Law, params: Sequence[Tensor], size: Tensor) -> list[Lengt
     return [size[k] for k in range(size.type.shape[0] - len(fixed))]
 
 
-def variable(law: Law, *params: Tensor, size: Size | None = None, rng: Variable = None) -> Tensor:
+def variable(law: Law, *params: Tensor, size: Any = None, rng: Variable = None) -> Tensor:
     """Return a random variable of this law that is in no model, as a `.dist()` does.
 
     Its shape is (*batch, *law.typical.shape). As in PyMC, `size` leaves out the last axis, so it

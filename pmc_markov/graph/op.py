@@ -8,7 +8,7 @@ with respect to an output.
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor
@@ -57,7 +57,7 @@ class KernelOp(Op):
     """
 
     __props__: tuple[str, ...] = ()
-    record: ClassVar[type[NamedTuple] | None] = None
+    record: ClassVar[Any] = None
     is_likelihood: ClassVar[bool] = False  # tells `laplace` that a potential holds data
     output_ndims: ClassVar[tuple[int, ...]]
 
@@ -180,7 +180,7 @@ def _jax_dispatch(op: KernelOp, node: Apply, **kwargs: Any) -> Callable[..., Any
         outputs = jax.pure_callback(callback, packed, *words, vmap_method="sequential")
         return tuple(jax.lax.bitcast_convert_type(x, np.float64) for x in outputs)
 
-    def forward(*primals: CustomVJPPrimal) -> tuple[Sequence[jax.Array], Any]:
+    def forward(*primals: CustomVJPPrimal) -> tuple[Any, ...]:
         arrays = [primal.value for primal in primals]
         outputs = function(*arrays)
         return outputs, (arrays, outputs)

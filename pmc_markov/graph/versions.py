@@ -66,7 +66,7 @@ def to_idata(groups: Groups) -> InferenceData:
     return xr.DataTree.from_dict(groups) if PYMC_6 else az.InferenceData(**groups)
 
 
-def from_idata(idata: InferenceData) -> Groups:
+def from_idata(idata: Any) -> Groups:
     """Return the groups of an `InferenceData` or a `DataTree`, as datasets by name."""
     if PYMC_6:
         return {name: node.to_dataset() for name, node in idata.children.items()}

@@ -6,7 +6,7 @@ between two visits, and a *piece* is a part of an interval over which the rates 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 
 import numpy as np
 import pytensor.tensor as pt
@@ -79,7 +79,8 @@ def panel_law(
             return terms
         return Assert(_OTHER_RECORDS)(terms, pt.all(pt.eq(value, records)))
 
-    dims = {"subject": schedule.seen.subjects, "visit": range(observed.shape[1])}
+    subjects = schedule.seen.subjects
+    dims: dict[str, Iterable[Hashable]] = {"subject": subjects, "visit": range(observed.shape[1])}
     return Law("PanelMarkov", observed, (ndim,), density, draw, dims)
 
 
