@@ -96,8 +96,8 @@ def _drawn(layout: Sequence[tuple[Axes, _Subplot]]) -> Panels:
 
 def _observed(axes: Axes, place: Place, k: int, colour: str = "k") -> None:
     """Draw the observations of the k-th column as points."""
-    marks = {"color": colour, "ms": 3, "label": "observed"}
-    axes.plot(place.system.index, place.system.observed[:, place.stratum, k], "o", **marks)
+    values = place.system.observed[:, place.stratum, k]
+    axes.plot(place.system.index, values, "o", color=colour, ms=3, label="observed")
 
 
 def fitted(

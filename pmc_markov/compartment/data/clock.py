@@ -33,7 +33,8 @@ def is_date(value: Time) -> bool:
 
 def as_column(given: Times, name: str) -> pd.Series:
     """Return one time, or several, as a column called `name`."""
-    return pd.Series(given if np.ndim(given) == 1 else [given], name=name).reset_index(drop=True)
+    several = np.asarray(given).ndim == 1
+    return pd.Series(given if several else [given], name=name).reset_index(drop=True)
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,8 @@ class Clock:
 
         It may hold numbers on the model's scale, or dates if the data have dates.
         """
-        if np.ndim(given) > 1 or not np.size(given) or self.origin is None:
+        array = np.asarray(given)
+        if array.ndim > 1 or not array.size or self.origin is None:
             return read_times(self._undated(given, argument))
         values = as_column(given, argument)
         return self.read(values) if is_date(values.iloc[0]) else read_times(given)

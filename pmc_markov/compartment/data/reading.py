@@ -257,14 +257,14 @@ def _programs(
         by_group, kept = stratified.read_constants(given.constants, strata, given.group)
         return _translated(by_group, translate), kept
     table = None if given.group is None else series.constants_table(given.constants, given.group)
-    if table is None:
+    if table is None or given.group is None:
         program, constants = translate(given.constants)
         return {None: (program, constants)}, constants
     bare = translate(None)[0]
     defined = [name for tree in bare.definitions.values() for name in syntax.names(tree)]
-    by_group = series.read_constants_by_group(table, given.group, {*bare.names_read(), *defined})
-    used = next(iter(by_group.values()))
-    return _translated(by_group, translate), tables.only(table, [given.group, *used])
+    rows = series.read_constants_by_group(table, given.group, {*bare.names_read(), *defined})
+    used = next(iter(rows.values()))
+    return _translated(rows, translate), tables.only(table, [given.group, *used])
 
 
 def _translated(
@@ -359,7 +359,7 @@ def _specific(given: FilteredArguments, program: Process, names: Names) -> list[
     return [name for name in specific if name not in latent]
 
 
-def _varying(constants: list[Mapping[str, float | Array]]) -> frozenset[str]:
+def _varying(constants: list[Constants]) -> frozenset[str]:
     """Return the names of the constants whose values differ between the groups."""
     first = constants[0]
     return frozenset(n for held in constants for n in held if np.any(held[n] != first[n]))

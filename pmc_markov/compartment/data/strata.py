@@ -28,7 +28,7 @@ from pmc_markov.tables.types import Table
 _DIMENSIONS = ("time", "state", "column", "draw", "path", "estimate", "lower", "upper", "draws")
 _FILE = re.compile(r"\.[A-Za-z]\w+$")
 _BLANK = -1  # the code of a row that names no stratum, as it is about all of them together
-Constants = dict[str, float | Array]  # each is a number, one for each stratum, or a matrix
+Constants = Mapping[str, float | Array]  # each is a number, one for each stratum, or a matrix
 
 
 def read_strata(
@@ -177,7 +177,7 @@ def read_constants(
     groups: list[Group] = [
         *{key: 0 for values in read.values() for key in values if key is not None}
     ]
-    by_group = {
+    by_group: dict[Group, Constants] = {
         key: {n: series.for_group(values, key, f"The constant {n!r}") for n, values in read.items()}
         for key in groups or [None]
     }

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.compartment.data.ensemble import Ensemble
-from pmc_markov.compartment.data.strata import names_a_file, read_value
+from pmc_markov.compartment.data.strata import Constants, names_a_file, read_value
 from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.program.names import Strata
 from pmc_markov.core.errors import ModelError, check_known, listing, warn_of_unused
@@ -29,7 +29,7 @@ class Changes:
 
     targets: list[tuple[str, int | None]]  # a name, and its stratum if it is set in only one
     values: arrays.Program
-    given: dict[str, Array]  # the arrays that were given outright, by the names in `values`
+    given: Constants  # the arrays that were given outright, by the names in `values`
 
     @property
     def names(self) -> set[str]:
@@ -45,7 +45,7 @@ class Changes:
             return future, theta, states
         names, hidden, count = future.names, future.program.states, future.strata.count
         known = future.values(theta) | dict(zip(hidden, np.moveaxis(states, -1, 0), strict=True))
-        for (name, a), new in zip(self.targets, self.values(known | self.given), strict=True):
+        for (name, a), new in zip(self.targets, self.values({**known, **self.given}), strict=True):
             known[name] = new if a is None else np.where(np.arange(count) == a, new, known[name])
             if name in names.matrices:
                 known[name] = np.broadcast_to(new, (count, count))
@@ -68,7 +68,7 @@ def read_by_stratum(value: Numbers | Params, strata: Strata, name: str) -> float
     return read
 
 
-def _check_shape(system: System, name: str, tree: ast.expr, given: Mapping[str, Array]) -> None:
+def _check_shape(system: System, name: str, tree: ast.expr, given: Constants) -> None:
     """Refuse a new value, the expression `tree`, if its shape does not fit the name that it sets.
 
     A name holds a number, one for each stratum, or a matrix. `given` has the arrays that the user

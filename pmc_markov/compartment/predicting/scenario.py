@@ -251,7 +251,8 @@ def read_scenarios(
     clock, now = ensemble.first.calendar.clock, max(s.times[-1] for s in ensemble.systems)
     if since is not None:
         last, now = now, float(clock.times(since, "since")[0])
-        if np.ndim(since) or not max(s.calendar.start for s in ensemble.systems) <= now <= last:
+        start = max(system.calendar.start for system in ensemble.systems)
+        if np.asarray(since).ndim or not start <= now <= last:
             raise ModelError(
                 f"since must be one time between the start and the last row, at {clock.text(last)}."
             )

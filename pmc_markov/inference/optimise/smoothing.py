@@ -7,7 +7,7 @@ alternate a fit with an update on the likelihood's quadratic approximation there
 """
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from pmc_markov.core.errors import (
 )
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array, Numbers, Smoothing
+from pmc_markov.core.types import Array, Smoothing
 from pmc_markov.inference.coefficients import SMOOTH_SD, Coefficients
 from pmc_markov.inference.optimise.trust_region import Differentiable, Expansion, maximise
 
@@ -121,7 +121,7 @@ def _fellner_schall(rho: Array, weights: Array, quadratic: _Quadratic, box: Arra
     return rho
 
 
-def _fixed_values(given: Mapping[str, Numbers], names: list[str]) -> dict[int, float]:
+def _fixed_values(given: Mapping[str, Any], names: list[str]) -> dict[int, float]:
     """Return the smoothing parameters that the user fixed, by their position among `names`.
 
     A term with several penalties takes one value for them all, or a list.
