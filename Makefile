@@ -4,18 +4,22 @@ VENV ?= .venv
 # Empty, this installs a built wheel instead of linking to the checkout.
 EDITABLE ?= --editable
 BIN = $(VENV)/bin
+# One process for each core, so each keeps to one thread.
+PYTEST = OPENBLAS_NUM_THREADS=1 PMC_MARKOV_THREADS=1 $(BIN)/python -I tests/__main__.py -q -n auto --dist worksteal
 
-.PHONY: demo test quick check lint docs bench
+.PHONY: demo test test-all quick check lint docs bench
 .PRECIOUS: $(VENV)/with-%
 
 demo: $(VENV)/plain
 	$(BIN)/python tutorials/demo.py
 
 test: $(VENV)/with-test
-	$(BIN)/python -I tests/__main__.py $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
 
-quick: lint
-	OPENBLAS_NUM_THREADS=1 PMC_MARKOV_THREADS=1 $(MAKE) test ARGS="-q -m 'not slow' -n 2"
+test-all: $(VENV)/with-test
+	$(PYTEST) $(ARGS)
+
+quick: lint test
 
 check: quick
 

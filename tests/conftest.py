@@ -10,6 +10,11 @@ import pmc_markov as pmm
 plt.switch_backend("Agg")
 
 
+def pytest_itemcollected(item):
+    if "dataset" in item.fixturenames:
+        item.add_marker("downloads")
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield
@@ -30,13 +35,13 @@ def uncompiled():
 
 @pytest.fixture(scope="session")
 def dataset():
-    """Fetch a data set by name. If it cannot be had the test skips, or fails in CI."""
+    """Fetch a data set by name. The test skips without it, unless a folder of data is named."""
 
     def fetch(name, *args):
         try:
             return getattr(pmm.datasets, name)(*args)
         except pmm.DataError as error:
-            if os.environ.get("CI"):
+            if os.environ.get("PMC_MARKOV_DATA"):
                 raise
             pytest.skip(str(error))
 

@@ -19,14 +19,11 @@ from pmc_markov.core.limits import LIMITS
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-# In CI, building the site runs every page and tutorial under PyMC 5. The longest run only there.
-LONG = {"boarding_school", "compartment", "consett", "london", "measles", "opioids", "sick_sicker"}
-LONG |= {"capture_recapture", "monthly_hiv"}
-LONG |= {"closing_schools", "registry", "smooth_rates", "structured", "towns", "two_sources"}
 
 
 def case(path):
-    return pytest.param(path, id=path.name, marks=[pytest.mark.pymc5] * (path.stem in LONG))
+    """Building the site runs every page but the README, so CI need not run those twice."""
+    return pytest.param(path, id=path.name, marks=[pytest.mark.on_site] * (path.parent != ROOT))
 
 
 MARKDOWN = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

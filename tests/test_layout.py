@@ -49,3 +49,15 @@ def test_a_docstring_does_not_lean_on_its_name():
 def test_private_access_is_rare_and_has_its_reason():
     text = "".join(path.read_text() for path in Path(pmm.__path__[0]).rglob("*.py"))
     assert text.count("noqa: SLF001") == text.count("noqa: SLF001 (") <= 12
+
+
+def test_a_public_function_says_what_it_returns():
+    silent = [
+        name
+        for name, member in public_members().items()
+        if inspect.isfunction(member)
+        and not name.startswith("ParticleNUTS.")  # PyMC calls these
+        and member.__annotations__.get("return") is not None
+        and "Returns\n-------" not in inspect.getdoc(member)
+    ]
+    assert silent == []

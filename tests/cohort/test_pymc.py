@@ -23,7 +23,6 @@ def test_occupancy_is_batched_and_twice_differentiable(uncompiled):
 
 
 @pytest.mark.slow
-@pytest.mark.pymc5
 def test_find_map_and_nuts_agree_with_fit():
     model = opioid(noisy(exact_targets(), 0, 0.001))
     table = model.fit().summary()
@@ -37,7 +36,6 @@ def test_find_map_and_nuts_agree_with_fit():
 
 
 @pytest.mark.slow
-@pytest.mark.pymc6
 def test_partial_pooling_samples():
     options, _ = counties(list("ABCDEF"))
     with pytest.warns(pmm.DataWarning):  # the model is too simple for these targets
@@ -51,7 +49,6 @@ def test_partial_pooling_samples():
 
 
 @pytest.mark.slow
-@pytest.mark.pymc6
 @pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
 def test_dispersion_is_sampled(sampler, uncompiled):
     model = overdispersed(dispersion="estimate")[0]

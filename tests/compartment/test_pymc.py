@@ -37,7 +37,6 @@ def test_sample():
 
 
 @pytest.mark.slow
-@pytest.mark.pymc5
 def test_a_hand_written_model_with_a_noisy_filter():
     model = by_hand(particles=6)
     idata = pm.sample(
@@ -73,7 +72,6 @@ def test_plain_nuts_is_never_silent(uncompiled):
 
 
 @pytest.mark.slow
-@pytest.mark.pymc5
 def test_a_guided_chain_is_exact_however_poor_its_guide(monkeypatch):
     monkeypatch.setattr(guide, "DEAR", 0)
     monkeypatch.setattr(guide, "_AGREED", np.inf)

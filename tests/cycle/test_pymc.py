@@ -19,7 +19,6 @@ def test_matrix_power(uncompiled):
 
 
 @pytest.mark.slow
-@pytest.mark.pymc6
 def test_find_map_and_nuts_agree_with_fit():
     model = pmm.CycleModel(STUDIES[1][0], 6)
     fit = model.fit()
@@ -30,7 +29,6 @@ def test_find_map_and_nuts_agree_with_fit():
 
 
 @pytest.mark.slow
-@pytest.mark.pymc6
 @pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
 def test_one_cycle_gives_the_conjugate_posterior(sampler, uncompiled):
     model = pmm.CycleModel([[30, 10], [0, 0]], 1)

@@ -58,7 +58,6 @@ def test_every_function_matches_enumeration(spread, zeros, varying, seed):
     assert (abs(counts - 20_000 * chances) < 5 * np.sqrt(20_000 * chances + 1)).all()
 
 
-@pytest.mark.pymc6  # it calls only kernels
 @pytest.mark.parametrize("n", [2, 4, 9])
 @pytest.mark.parametrize("spread", [1, 30, 1000])
 @pytest.mark.parametrize("zeros", [False, True])

@@ -22,7 +22,6 @@ SHORT = {"tune": 100, "chains": 2, "cores": 1, "seed": 1, "progressbar": False}
 
 
 @pytest.mark.slow
-@pytest.mark.pymc6
 def test_a_script_samples_under_spawn(tmp_path):
     """As on Windows and macOS, where each new process would run an unguarded script again."""
     source = f"import pmc_markov as pmm; pmm.CycleModel({COUNTS}, 3).sample(chains=2, cores=2)"

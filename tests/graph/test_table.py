@@ -271,27 +271,23 @@ def unless_refused(name, column):
 
 
 @each
-@pytest.mark.pymc5
 def test_find_map(row):
     grid = brute_force(row)
     assert (abs(find_map(built(row)[0])["theta"] - grid.mode) < 0.7 * grid.sd).all()
 
 
 @each
-@pytest.mark.pymc5
 def test_laplace(row):
     assert_posterior(row, approximation(row).idata, 0.25)
 
 
 @each
-@pytest.mark.pymc5
 def test_pymcs_nuts(row):
     """For a filter, PyMC chooses `ParticleNUTS` by itself."""
     assert_posterior(row, sampled(row), 0.4)
 
 
 @each
-@pytest.mark.pymc6
 def test_nutpie(row):
     with unless_refused(row.__name__, "nutpie"):
         assert_posterior(row, sampled(row, "nutpie"), 0.4)
@@ -299,7 +295,6 @@ def test_nutpie(row):
 
 @each
 @each_source
-@pytest.mark.pymc5
 def test_predictive_draws(row, source):
     graph, idata = built(row)[0], draws_of(row, source).isel(draw=slice(10))
     with unless_refused(row.__name__, "predictive"):
@@ -312,7 +307,6 @@ def test_predictive_draws(row, source):
 
 @each
 @pytest.mark.filterwarnings("ignore:.*Pareto", "ignore:.*point-wise LOO is the same")
-@pytest.mark.pymc5
 def test_loo(row):
     graph, idata = built(row)[0], sampled(row).copy()
     with unless_refused(row.__name__, "loo") as refusal:
@@ -334,7 +328,6 @@ def test_loo(row):
 @each
 @each_source
 @pytest.mark.filterwarnings("ignore:The chains cannot be trusted")
-@pytest.mark.pymc5
 def test_from_idata(row, source):
     model, question = built(row)[1]
     if model is None:
@@ -349,7 +342,6 @@ def test_from_idata(row, source):
 
 
 @pytest.mark.parametrize("row", [hidden_markov, hidden_vectors, ode, ode_path, particle_filter])
-@pytest.mark.pymc5
 def test_a_missing_value_stays_missing(row):
     for idata in (sampled(row), approximation(row).idata):
         assert 0 < idata.observed_data["y"].isnull().sum() < 4
