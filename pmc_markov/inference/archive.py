@@ -1,4 +1,7 @@
-"""The file format: a zip of one JSON document and NumPy arrays. Nothing in it is run."""
+"""The file format of a saved fit: a zip of one JSON document and some NumPy arrays.
+
+Nothing is pickled, so opening a file runs no code from it.
+"""
 
 import datetime
 import io
@@ -7,10 +10,10 @@ import os
 import secrets
 import stat
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,20 +21,27 @@ import xarray as xr
 
 from pmc_markov.core.errors import DataError
 from pmc_markov.core.limits import LIMITS
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Saved
+
+Json: TypeAlias = str | float | Sequence["Json"] | Mapping[str, "Json"] | None
 
 FORMAT, VERSION = "pmc-markov fit", 1
 _UNPACKED = LIMITS["bytes in an unpacked fit"]
-_SWELLING = 50  # a larger fit may unpack to this many times its file's size, as real ones do not
+# A file may unpack to more than that limit, but only up to this many times its size. Real fits
+# compress far less than this.
+_SWELLING = 50
 
 
 class _Encoder:
-    """Turns values into JSON, where an object {tag: content} stands for all that JSON lacks."""
+    """Turns values into JSON, writing each type that JSON lacks as an object `{tag: content}`.
+
+    Numeric arrays are collected in `arrays`, and the JSON refers to them by position.
+    """
 
     def __init__(self) -> None:
         self.arrays: list[Array] = []
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: Any) -> Json:
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
             value = value.item()
         if value is None or isinstance(value, str | bool | int):
@@ -64,19 +74,20 @@ class _Encoder:
             return [self(item) for item in value]
         return None if pd.isna(value) else str(value)
 
-    def _index(self, index: pd.Index) -> Any:
+    def _index(self, index: pd.Index) -> Json:
+        """Encode a table's index. A default index or a MultiIndex is left out, as None."""
         if index.equals(pd.RangeIndex(len(index))) or index.nlevels > 1:
             return None
         return self._column(index.to_series())
 
-    def _column(self, values: pd.Series) -> Any:
+    def _column(self, values: pd.Series) -> Json:
+        """Encode a column: numbers and dates as an array, and others as codes with their labels."""
         if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM":
             return self(values.to_numpy())
         if isinstance(values.dtype, pd.CategoricalDtype):
             return {"factor": self([values.cat.codes.to_numpy(), values.cat.categories.tolist()])}
         if pd.api.types.is_numeric_dtype(values.dtype):
-            whole = pd.api.types.is_integer_dtype(values.dtype) and not values.hasnans
-            if whole:
+            if pd.api.types.is_integer_dtype(values.dtype) and not values.hasnans:
                 return self(values.to_numpy("int64"))
             return self(values.to_numpy(float, na_value=np.nan))
         codes, distinct = pd.factorize(values)
@@ -84,6 +95,7 @@ class _Encoder:
 
 
 def _decode(node: Any, archive: zipfile.ZipFile, unread: set[str]) -> Any:
+    """Rebuild the value that `_Encoder` wrote as `node`. `unread` names the arrays not yet read."""
     if isinstance(node, list):
         return [_decode(item, archive, unread) for item in node]
     if not isinstance(node, dict):
@@ -101,6 +113,7 @@ def _read_frame(content: list[Any]) -> pd.DataFrame:
 
 
 def _read_objects(content: list[Any]) -> Array:
+    """Rebuild an array of Python objects from its shape and its flattened items."""
     shape, items = content
     # JSON has made a list of each tuple, such as a label of a MultiIndex.
     labels = (tuple(item) if isinstance(item, list) else item for item in items)
@@ -128,7 +141,10 @@ _READERS: dict[str, Any] = {
 
 
 def _create_like(draft: Path, target: Path) -> BinaryIO:
-    """A new file that nobody can read who could not read `target`, since a fit holds data."""
+    """Create and open `draft`, with the permissions of `target` if that exists.
+
+    A fit holds data, so nobody who could not read the old file may read the new one.
+    """
     if not target.exists():
         return open(draft, "xb")
     old = target.stat()
@@ -143,8 +159,11 @@ def _create_like(draft: Path, target: Path) -> BinaryIO:
     return file
 
 
-def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
-    """Write beside `path`, then rename, so that a failure leaves any old file whole."""
+def write(path: str | os.PathLike[str], content: Saved) -> None:
+    """Save `content` at `path`.
+
+    It is written to a temporary file that is then renamed, so a failure leaves any old file whole.
+    """
     encoder = _Encoder()
     target = Path(os.path.realpath(os.path.expanduser(path)))
     document = {"format": FORMAT, "version": VERSION, "content": encoder(content)}
@@ -168,8 +187,8 @@ def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The content that `write` was given."""
+def read(path: str | os.PathLike[str]) -> Saved:
+    """Return the content that `write` saved at `path`, after checking its size and its version."""
     path = os.path.expanduser(path)
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())

@@ -1,8 +1,13 @@
-"""Regression coefficients on the optimiser's scale, with their default priors."""
+"""Regression coefficients on the optimiser's scale, with their default priors.
+
+The optimiser works on *standardised* coefficients, which are those of centred and scaled
+covariates. The *user's scale* is that of the covariates as they were given. A *level* is an
+intercept, and a *spread* is the prior standard deviation of a smooth term or a random effect.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
@@ -15,6 +20,9 @@ from pmc_markov.inference.parameters import (
     from_free,
     to_free,
 )
+
+if TYPE_CHECKING:
+    from pmc_markov.formula.design import Design
 
 LEVEL_SD, EFFECT_SD, SMOOTH_SD = 2.0, 1.0, 1.0
 _LOG_SPREAD = -0.7  # the prior's centre for a random effect's log sd: 95% of it is from 0.07 to 3.5
@@ -30,29 +38,33 @@ class Quadratic(NamedTuple):
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Standardised coefficients, which `to_user` maps to those that `names` name."""
+    """A model's coefficients: their names, their two scales, their priors and their penalties."""
 
     names: list[str]
-    to_user: Array
-    centre: Array  # of the default priors
-    is_level: Array  # intercepts, as opposed to effects
+    to_user: Array  # (coefficients, coefficients)
+    centre: Array  # the means of the default priors, on the standardised scale
+    is_level: Array  # True for intercepts, and False for effects
     penalties: dict[str, Array]  # a weight for each coefficient, by smoothing parameter
     shift: Array | float = 0.0  # added after `to_user`, where a `Restriction` fixes others
-    bounds: Array | None = None  # (coefficients, 2): the standardised scale is then the free one
+    # (coefficients, 2). With bounds, the standardised scale is the unbounded one of `to_free`.
+    bounds: Array | None = None
     mean_squares: Array | None = None  # of the smooths' columns, if they are not all 1
 
     @classmethod
     def bounded(cls, parameters: Parameters) -> Self:
-        """Parameters that have bounds, and no formula."""
+        """Describe parameters that have bounds and no formula, as unpenalised intercepts."""
         n, names = len(parameters.names), parameters.names
         return cls(names, np.eye(n), np.zeros(n), np.ones(n, bool), {}, bounds=parameters.bounds)
 
     @classmethod
-    def of(cls, design: Any, levels: Array) -> Self:
-        """The coefficients of a `Design`, centred where its predictors are constant at `levels`."""
+    def of(cls, design: "Design", levels: Array) -> Self:
+        """Describe the coefficients of a design.
+
+        Their priors are centred where each linear predictor is constant at its entry in `levels`.
+        """
         table = design.table
-        some = design.columns(table.iloc[:: max(1, len(table) // 200)], standardised=True)
-        centre = design.constant_at(levels, some)
+        sample = design.columns(table.iloc[:: max(1, len(table) // 200)], standardised=True)
+        centre = design.constant_at(levels, sample)
         centre[len(centre) - len(design.log_spreads) :] = _LOG_SPREAD
         given = design.names, design.to_user, centre, design.is_intercept, design.penalties
         return cls(*given, mean_squares=design.mean_squares)
@@ -93,36 +105,39 @@ class Coefficients:
         return (np.cov(draws.T) * objective(np.median(draws, axis=0)).information).sum(axis=1)
 
     def standardise(self, values: Array) -> Array:
-        """Standardised coefficients, from values on the user's scale."""
+        """Convert values (..., coefficients) from the user's scale to the standardised one."""
         if self.bounds is not None:
             return to_free(barely_inside(values, self.bounds), self.bounds)
         return np.linalg.solve(self.to_user, (values - self.shift).T).T
 
     def values(self, x: Array) -> Array:
-        """To the user's scale."""
+        """Convert standardised coefficients (..., coefficients) to the user's scale."""
         if self.bounds is not None:
             return barely_inside(from_free(x, self.bounds), self.bounds)
         return x @ self.to_user.T + self.shift
 
     def slopes(self, x: Array) -> Array:
-        """The Jacobian of `values`."""
+        """The Jacobian of `values` at x, shaped (coefficients, coefficients)."""
         if self.bounds is None:
             return self.to_user
         return np.diag(free_slope(self.values(x), self.bounds))
 
     def variables(self, draws: Array, smoothing: dict[str, float]) -> dict[str, Array]:
-        """The free variables of a PyMC graph, whatever its priors, at draws on the user's scale."""
-        own = {variable: draws[..., k] for k, variable in enumerate(self.names)}
+        """The values, by name, of the PyMC model's free variables at `draws` (..., coefficients).
+
+        The draws are on the user's scale. The result covers every choice of priors. Each smooth's
+        spread is the constant that its entry in `smoothing` implies.
+        """
+        named = {variable: draws[..., k] for k, variable in enumerate(self.names)}
         rows = self.standardise(draws.reshape(-1, len(self.names)))
-        for name, weights, unit in zip(
-            self.penalties, self.weights, self.unit_weights, strict=True
-        ):
+        penalties = zip(self.penalties, self.weights, self.unit_weights, strict=True)
+        for name, weights, unit in penalties:
             spread = np.sqrt(unit.sum() / weights.sum() / max(smoothing.get(name, 1.0), 1e-300))
-            own[f"sd({name})"] = np.full(draws.shape[:-1], spread)
-        return own | {"standardised": (rows - self.centre).reshape(draws.shape)}
+            named[f"sd({name})"] = np.full(draws.shape[:-1], spread)
+        return named | {"standardised": (rows - self.centre).reshape(draws.shape)}
 
     def approximate(self, objective: Differentiable, start: Array) -> Quadratic:
-        """The mode under the default priors, and the likelihood as a quadratic about it."""
+        """Find the mode under the default priors, and return the quadratic log-likelihood there."""
         precision = self.typical_precision
         found = maximise(lambda x: objective(x).penalised(x - self.centre, precision), start, 1e-4)
         return self.quadratic_at(objective, found.x)

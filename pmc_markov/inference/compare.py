@@ -10,19 +10,22 @@ import xarray as xr
 from scipy import special
 
 from pmc_markov.core.errors import ConvergenceWarning, DataWarning, ModelError, listing, warn
+from pmc_markov.graph.types import Groups
 from pmc_markov.inference.fit import Fit, record_of
 from pmc_markov.inference.record import Record
 
-_CONSTANT = 1e-9  # the range of a pointwise log-likelihood that only rounding moves
-_ROUNDING = 1e-3  # of a log-likelihood, which a search may leave
+_CONSTANT = 1e-9  # a pointwise log-likelihood whose range is below this counts as constant
+_ROUNDING = 1e-3  # how far short of the maximum log-likelihood a converged search may stop
 
 
-def _loo(groups: dict[str, xr.Dataset]) -> tuple[float, float]:
+def _loo(groups: Groups) -> tuple[float, float]:
     """The expected log predictive density by PSIS-LOO, and its standard error."""
     from pmc_markov.graph.versions import LOO_DDOF, loo_terms
 
-    each = [x.transpose("chain", "draw", ...).values for x in groups["log_likelihood"].values()]
-    terms = np.concatenate([x.reshape(*x.shape[:2], -1) for x in each], axis=2)
+    variables = [
+        x.transpose("chain", "draw", ...).values for x in groups["log_likelihood"].values()
+    ]
+    terms = np.concatenate([x.reshape(*x.shape[:2], -1) for x in variables], axis=2)
     # A constant has no tail to smooth, and is its own score. A constant zero stands for no data.
     varies, scores = np.ptp(terms, axis=(0, 1)) > _CONSTANT, terms[0, 0].copy()
     if varies.any():
@@ -34,11 +37,11 @@ def _loo(groups: dict[str, xr.Dataset]) -> tuple[float, float]:
 
 
 def _unlike_data(records: list[Record]) -> str | None:
-    """Why the likelihoods of some fits are not of the same thing, if they are not."""
+    """The reason why these fits' likelihoods cannot be compared, or None if they can."""
     if len({record.estimate.observations for record in records}) > 1:
         return "used different numbers of observations"
-    for one, other in itertools.combinations(records, 2):
-        if type(one) is type(other) and not _same(one.responses, other.responses):
+    for first, second in itertools.combinations(records, 2):
+        if type(first) is type(second) and not _same(first.responses, second.responses):
             return "are of different data, or differ in which moves are exactly timed"
     return None
 
@@ -49,10 +52,10 @@ def compare(**fits: Fit) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        `log_likelihood`, `edf`, `aic`, `delta_aic` and `bic`. Posteriors also get `elpd_loo`
-        (higher is better), `loo_se`, and `score`, which says what `elpd_loo` predicts. Rows are
-        ranked by that if all have it, else by AIC. Fits of different data, or with different kinds
-        of `score`, stay in the order given, with a warning.
+        Indexed by `model`, with the columns `log_likelihood`, `edf`, `aic`, `delta_aic` and `bic`.
+        Posteriors also get `elpd_loo` (higher is better), `loo_se`, and `score`, which says what
+        `elpd_loo` predicts. Rows are ranked by `elpd_loo` if all have it, else by AIC. Fits of
+        different data, or with different kinds of `score`, stay in the order given, with a warning.
 
     Examples
     --------
@@ -90,17 +93,19 @@ def compare(**fits: Fit) -> pd.DataFrame:
     return table.sort_values("elpd_loo", ascending=False) if by_loo else table.sort_values("aic")
 
 
-def _same(one: Any, other: Any) -> bool:
+def _same(first: Any, second: Any) -> bool:
     """Whether two models' responses agree. Tables may differ in their further columns."""
-    if isinstance(one, Mapping) and isinstance(other, Mapping):
-        return one.keys() == other.keys() and all(_same(one[key], other[key]) for key in one)
-    if isinstance(one, pd.DataFrame) and isinstance(other, pd.DataFrame):
-        shared = [name for name in one if name in other]
-        return bool(shared) and all(_same(one[name], other[name]) for name in shared)
-    one, other = np.asarray(one), np.asarray(other)
-    if one.shape == other.shape and {one.dtype.kind, other.dtype.kind} <= set("biuf"):
-        return np.allclose(one, other, rtol=1e-9, atol=1e-9, equal_nan=True)
-    return np.array_equal(one.astype(str), other.astype(str))
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return first.keys() == second.keys() and all(
+            _same(first[key], second[key]) for key in first
+        )
+    if isinstance(first, pd.DataFrame) and isinstance(second, pd.DataFrame):
+        shared = [name for name in first if name in second]
+        return bool(shared) and all(_same(first[name], second[name]) for name in shared)
+    first, second = np.asarray(first), np.asarray(second)
+    if first.shape == second.shape and {first.dtype.kind, second.dtype.kind} <= set("biuf"):
+        return np.allclose(first, second, rtol=1e-9, atol=1e-9, equal_nan=True)
+    return np.array_equal(first.astype(str), second.astype(str))
 
 
 def likelihood_ratio(smaller: Fit, larger: Fit) -> pd.Series:
@@ -129,9 +134,9 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> pd.Series:
         raise ModelError(
             "likelihood_ratio needs two results of fit(). For posteriors, use compare."
         )
-    one, other = map(record_of, fits)
-    alike = one.estimate.observations == other.estimate.observations
-    if not (alike and _same(one.responses, other.responses)):
+    small, large = map(record_of, fits)
+    alike = small.estimate.observations == large.estimate.observations
+    if not (alike and _same(small.responses, large.responses)):
         raise ModelError(
             "These fits are of different data, or differ in which moves are exactly timed. If rows "
             "were set aside for a missing covariate, remove them from both."
@@ -142,7 +147,7 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> pd.Series:
             f"The second fit must have more parameters, but has {larger.edf:.4g} against "
             f"{smaller.edf:.4g}. Give the smaller model first."
         )
-    if one.is_robust or other.is_robust:
+    if small.is_robust or large.is_robust:
         message = (
             "This test takes the model's own errors, not robust ones. Use summary(p_values=True)."
         )

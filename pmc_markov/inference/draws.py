@@ -26,12 +26,12 @@ class Draws:
 
     @classmethod
     def labelled(cls, values: Array) -> Self:
-        """All of a fit's draws, from their values."""
+        """Wrap all of a fit's draws (draws, parameters), labelling them in order."""
         return cls(values, np.arange(len(values)), len(values))
 
     @classmethod
     def points(cls, values: Array) -> Self:
-        """One row of parameters or several, which are chosen and not drawn."""
+        """Wrap one or more parameter vectors that are chosen, not drawn, such as the estimate."""
         rows = np.atleast_2d(values)
         return cls(rows, np.full(len(rows), NO_DRAW), 1)
 
@@ -47,11 +47,14 @@ class Draws:
         return bool((self.labels == NO_DRAW).all())
 
     def subset(self, count: int) -> Self:
-        """`count` of the rows, at random. A smaller subset lies within a larger, so they pair."""
+        """A fixed random choice of `count` rows, in their order.
+
+        A smaller subset lies within a larger one, so answers that use different counts share draws.
+        """
         return self[np.sort(np.random.RandomState(0).permutation(len(self))[:count])]
 
     def in_blocks(self, size: int) -> list[Self]:
-        """The rows in consecutive blocks of at most `size`, and of at least one."""
+        """Split the rows into consecutive blocks of at most `size`, and of at least one."""
         size = max(size, 1)
         return [self[first : first + size] for first in range(0, len(self), size)]
 

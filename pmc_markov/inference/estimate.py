@@ -1,4 +1,16 @@
-"""Estimates with their uncertainty: a normal approximation, or draws."""
+"""Estimates with their uncertainty: a normal approximation, or a posterior's draws.
+
+The normal approximation is corrected in three cases.
+
+A *flat* direction is one along which the likelihood does not change, so the parameters that move
+along it are undetermined. An *edge* is an estimate that has run to a bound, such as a rate of zero;
+the data limit it on one side only, and its *path* is the profile likelihood's way back from the
+bound. A *skew* is a coordinate whose profile is far from quadratic; its *reaches* are how far that
+profile goes on each side.
+
+Paths and reaches are tabulated by the square root of the deviance, which for a normal is the
+distance in standard errors.
+"""
 
 import dataclasses
 from collections.abc import Iterable
@@ -15,14 +27,14 @@ from pmc_markov.core.types import Array
 from pmc_markov.inference.parameters import free_slope, from_free, to_free
 
 DRAWS = 2_000
-CHAINS = 4  # that independent draws are dealt into, since ArviZ's summaries want several
+CHAINS = 4  # independent draws are split into this many chains, since ArviZ wants several
 FLAT = 1e-4  # information below this means a standard error above 100 on the standardised scale
-# Roots of the deviance at which the way back from an edge is known. Saved files rely on them.
+# The roots of the deviance at which paths and reaches are tabulated. Saved files rely on them.
 ROOTS = np.array([0.05, 0.25, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5])
 
-_INVOLVED = 1e-4  # of a flat step; a smaller part is what the search left undone
+_INVOLVED = 1e-4  # a smaller share of a flat step than this is only the search's inaccuracy
 _BEYOND = 10.0  # how much further a draw goes, where a profile has no end
-_ILL_CONDITIONED = 1e5  # a covariance loses twice as many digits as this has
+_ILL_CONDITIONED = 1e5  # a condition number; a covariance loses twice as many digits as it has
 _OPEN = np.array([[-np.inf], [np.inf]])
 
 
@@ -69,7 +81,10 @@ class Estimate:
         return np.where(self.undetermined, np.inf, np.sqrt(np.abs(np.diag(self.covariance))))
 
     def shifted(self, steps: Array) -> Array:
-        """The values moved by `steps`, which are bent so as to respect any bounds."""
+        """The estimates moved by `steps` (..., parameters).
+
+        With bounds, the steps are taken on the unbounded scale, so the result stays within them.
+        """
         if self.bounds is None:
             return self.values + steps
         slope = np.maximum(free_slope(self.values, self.bounds), 1e-300)
@@ -87,9 +102,8 @@ class Estimate:
         safe = np.where(sd > 0, sd, 1.0)
         values, vectors = np.linalg.eigh(np.nan_to_num(self.covariance) / np.outer(safe, safe))
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * sd
-        steps = random.standard_normal((DRAWS // 2, len(sd))) @ (
-            root if self.root is None else self.root.T
-        )
+        root = root if self.root is None else self.root.T
+        steps = random.standard_normal((DRAWS // 2, len(sd))) @ root
         if np.isfinite(self.residual_df):
             steps /= np.sqrt(random.chisquare(self.residual_df, (len(steps), 1)) / self.residual_df)
         if self.flat is not None:
@@ -98,9 +112,8 @@ class Estimate:
         for (score, way), reaches in self._each_skew:
             roots, finite = steps @ score, np.isfinite(reaches)
             reaches = np.where(finite, reaches, reaches[finite].max(initial=0) + _BEYOND)
-            moved = np.sign(roots) * np.where(
-                roots < 0, *(_reach(side, np.abs(roots)) for side in reaches)
-            )
+            below, above = (_reach(side, np.abs(roots)) for side in reaches)
+            moved = np.sign(roots) * np.where(roots < 0, below, above)
             steps += np.outer(moved - roots / (score @ way), way)
         for path in () if self.edge_paths is None else self.edge_paths:
             steps += _along(path, even_normals(DRAWS, random))
@@ -108,6 +121,7 @@ class Estimate:
 
     @property
     def _each_skew(self) -> Iterable[tuple[Array, Array]]:
+        """Pairs of each skew's two vectors (2, parameters) and its reaches (2, ROOTS)."""
         if self.skews is None or self.skew_reaches is None:
             return ()
         return zip(self.skews, self.skew_reaches, strict=True)
@@ -119,9 +133,10 @@ class Estimate:
         return np.sqrt(np.abs(((gradient @ self.covariance) * gradient).sum(axis=-1)))
 
     def reach(self, gradient: Array, critical: float) -> Array:
-        """(2, ...): how far the intervals of linear functions go below and above their estimates.
+        """The signed distances (2, ...) from linear functions' estimates to their intervals' ends.
 
-        A skewed coordinate counts with the spread that its profile has on that side (Zou, 2008).
+        `gradient` is (..., parameters), and `critical` is from `critical_value`. A skewed
+        coordinate counts with the spread that its profile has on that side (Zou, 2008).
         """
         ends = []
         for side in (-1, 1):
@@ -129,11 +144,10 @@ class Estimate:
             for (score, way), reaches in self._each_skew:
                 lean, root, sd = gradient @ way, critical * self.sd(score), 1 / (score @ way)
                 lean = np.where(np.abs(lean) > 1e-9 * (np.abs(gradient) @ np.abs(way)), lean, 0)
-                far = np.where(side * lean < 0, *(_reach(own, root) for own in reaches))
+                far = np.where(side * lean < 0, *(_reach(half, root) for half in reaches))
                 endless |= np.isinf(far) & (lean != 0)
-                scaled = (
-                    scaled + (lean * (np.nan_to_num(far, posinf=0) / root - sd))[..., None] * score
-                )
+                stretch = lean * (np.nan_to_num(far, posinf=0) / root - sd)
+                scaled = scaled + stretch[..., None] * score
             ends.append(side * np.where(endless, np.inf, critical * self.sd(scaled)))
         return np.array(ends)
 
@@ -144,30 +158,33 @@ class Estimate:
         return float(special.stdtrit(self.residual_df, upper) if finite else special.ndtri(upper))
 
     def interval(self, level: float) -> Array:
-        """The lower and upper ends for each parameter."""
+        """The lower and upper ends of each parameter's interval, shaped (2, parameters)."""
         if self.samples is not None:
             return quantiles(self.draws, level)
         critical = self.critical_value(level)
         steps = np.outer([-1, 1], critical * self.se)
         if self.skews is not None:
-            steps = np.where(
-                self.undetermined, steps, self.reach(np.eye(len(self.names)), critical)
-            )
+            skewed = self.reach(np.eye(len(self.names)), critical)
+            steps = np.where(self.undetermined, steps, skewed)
         if self.edges is not None and self.edge_paths is not None:
             ways = np.vstack([self.edges, *([] if self.flat is None else [self.flat])])
             alone = (ways != 0).sum(axis=0) == 1
             for edge, path in zip(self.edges, self.edge_paths, strict=True):
-                own = np.flatnonzero(alone & (edge != 0))
-                steps[1 * (edge[own] > 0), own] = _along(path, np.array([critical]))[0, own]
+                moved = np.flatnonzero(alone & (edge != 0))
+                steps[1 * (edge[moved] > 0), moved] = _along(path, np.array([critical]))[0, moved]
         return self.shifted(steps)
 
     def among(self, names: list[str], fixed: Array) -> "Estimate":
-        """With the parameters that were held put back. `fixed` has NaN for this one's own."""
+        """This estimate extended to all of `names`, with the fixed parameters put back.
+
+        `fixed` has the value of each fixed parameter, and NaN for each that was estimated.
+        """
         free = np.isnan(fixed)
         if free.all():
             return self
 
         def widened(part: Array | None, filler: Array | float) -> Any:
+            """Extend the last axis to all the parameters, with `filler` for the fixed ones."""
             if part is None:
                 return None
             whole = np.zeros((*part.shape[:-1], len(names))) + filler
@@ -189,7 +206,7 @@ class Estimate:
         )
 
     def warn_if_undetermined(self, advice: str) -> None:
-        """Name the parameters that have no standard error."""
+        """Warn of any parameters that the data cannot determine, ending with `advice`."""
         if self.undetermined.any():
             names = listing(np.array(self.names)[self.undetermined], most=30)
             message = f"The data cannot determine {names}: the standard error is infinite. {advice}"
@@ -202,17 +219,22 @@ def even_normals(count: int, random: np.random.RandomState) -> Array:
 
 
 def _reach(distances: Array, roots: Array) -> Array:
-    """How far a profile, known at `ROOTS`, goes for some roots of the deviance."""
-    known = np.interp(
-        np.minimum(roots, ROOTS[-1]), np.r_[0, ROOTS], np.r_[0, np.minimum(distances, 1e200)]
-    )
+    """A profile's distance from the estimate at `roots`, from its `distances` at `ROOTS`.
+
+    It is interpolated, and grows in proportion beyond the last. It may be infinite.
+    """
+    finite = np.r_[0, np.minimum(distances, 1e200)]
+    known = np.interp(np.minimum(roots, ROOTS[-1]), np.r_[0, ROOTS], finite)
     return np.where(known > 1e100, np.inf, known * np.maximum(roots / ROOTS[-1], 1))
 
 
 def _along(path: Array, roots: Array) -> Array:
-    """The steps back from an edge at some signed roots of the deviance. Below zero it is still."""
+    """The steps (roots, parameters) along an edge's `path` at signed roots of the deviance.
+
+    A root that is negative or nearly zero gives no step: that draw stays at the edge.
+    """
     place = np.log(np.maximum(roots, ROOTS[0]))
-    steps = np.array([np.interp(place, np.log(ROOTS), own) for own in path.T]).T
+    steps = np.array([np.interp(place, np.log(ROOTS), column) for column in path.T]).T
     return steps * (roots > ROOTS[0])[:, None]
 
 
@@ -231,7 +253,7 @@ def quantiles(draws: Array, level: float) -> Array:
 
 
 def from_draws(names: list[str], samples: Array, score: Score) -> Estimate:
-    """The medians and covariance of `samples`, of shape (chains, draws, parameters)."""
+    """Make an estimate from the medians and covariance of (chains, draws, parameters) samples."""
     draws = samples.reshape(-1, len(names))
     covariance = np.atleast_2d(np.cov(draws - draws[0], rowvar=False))  # so a constant has just 0
     values = np.median(draws, axis=0)
@@ -241,10 +263,12 @@ def from_draws(names: list[str], samples: Array, score: Score) -> Estimate:
 def invert(
     curvature: Array, axes: Array, to_user: Array, travelled: Array, floor: float = FLAT
 ) -> tuple[Array, Array | None]:
-    """`Estimate.covariance` and `Estimate.flat`, from the standardised information's eigenpairs.
+    """Return `Estimate.covariance` and `Estimate.flat`, both on the user's scale.
 
-    `travelled` is the estimate less its start. A flat step is long enough to come back from an
-    estimate that has run off towards infinity.
+    `curvature` and `axes` are the eigenvalues and eigenvectors of the standardised information, and
+    a direction whose curvature is at most `floor` is flat. `travelled` is the estimate less its
+    start. A flat step is long enough to come back from an estimate that has run off towards
+    infinity.
     """
     firm = curvature > floor
     directions = to_user @ axes
@@ -265,20 +289,29 @@ def involved_steps(steps: Array, to_user: Array) -> Array:
 def invert_information(
     information: Array, to_user: Array, travelled: Array, floor: float = FLAT
 ) -> tuple[Array, Array | None]:
-    """The covariance and the flat steps that `invert` gives, from an information matrix."""
+    """Return the covariance and the flat steps (or None), from a standardised information matrix.
+
+    `to_user` takes them to the user's scale, and `travelled` is the estimate less its start.
+    """
     curvature, axes = np.linalg.eigh(information)
     return invert(curvature, axes, to_user, travelled, max(floor, 1e-14 * curvature[-1]))
 
 
 def invert_noisy(information: Array, to_user: Array, floor: float) -> tuple[Array, Array | None]:
-    """`invert`, for a matrix measured with noise, which leaks a little into every direction."""
+    """Return the covariance and the flat steps (or None), from information measured with noise.
+
+    Noise leaks a little of a flat direction into every parameter, so small components are dropped.
+    """
     curvature, axes = np.linalg.eigh(information)
     loose = np.where((curvature <= floor) & (np.abs(axes) < 0.25), 0, axes)
     return invert(curvature, loose, to_user, 0 * curvature, floor)
 
 
 def root_if_needed(to_user: Array, standardised: Array) -> Array | None:
-    """`Estimate.root`, from the standardised covariance; None where the user's own will serve."""
+    """A square root of the covariance on the user's scale, from the `standardised` covariance.
+
+    It is None unless `to_user` is so ill-conditioned that the covariance itself would lose digits.
+    """
     rows = to_user / np.maximum(np.linalg.norm(to_user, axis=1, keepdims=True), 1e-300)
     if not np.isfinite(standardised).all() or np.linalg.cond(rows) < _ILL_CONDITIONED:
         return None

@@ -16,7 +16,7 @@ from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core import plotting
 from pmc_markov.core.assumptions import Assumed
 from pmc_markov.core.errors import DataError, ModelError, check_choice, check_known
-from pmc_markov.core.types import Numbers, Panels
+from pmc_markov.core.types import Numbers, Options, Panels, Saved
 from pmc_markov.graph.types import InferenceData
 from pmc_markov.inference import archive
 from pmc_markov.inference.estimate import Estimate
@@ -59,12 +59,15 @@ class Fit(Generic[ModelType]):
 
     @property
     def params(self) -> pd.Series:
-        """The estimates by name: the maximum, or the posterior medians."""
+        """The estimates as a Series by `parameter`: the maximum, or the posterior medians."""
         return pd.Series(self._estimate.values, self._index, name="estimate", copy=True)
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """The estimates' covariance. An undetermined parameter has infinite variance."""
+        """The estimates' covariance, as a DataFrame with `parameter` on both axes.
+
+        An undetermined parameter has an infinite variance, and NaN for its covariances.
+        """
         matrix = self._estimate.covariance.copy()
         lost = self._estimate.undetermined
         matrix[lost, :] = matrix[:, lost] = np.nan
@@ -83,12 +86,12 @@ class Fit(Generic[ModelType]):
 
     @property
     def aic(self) -> float:
-        """-2 `log_likelihood` + 2 `edf`."""
+        """Akaike's information criterion, as a float: -2 `log_likelihood` + 2 `edf`."""
         return -2 * self.log_likelihood + 2 * self.edf
 
     @property
     def bic(self) -> float:
-        """-2 `log_likelihood` + log(observations) `edf`."""
+        """The Bayesian information criterion: -2 `log_likelihood` + log(observations) `edf`."""
         return -2 * self.log_likelihood + float(np.log(self._estimate.observations)) * self.edf
 
     @property
@@ -98,10 +101,10 @@ class Fit(Generic[ModelType]):
 
     @cached_property
     def idata(self) -> InferenceData:
-        """Draws for ArviZ, in the variable `params`: the posterior, or its approximation.
+        """The posterior or its approximation, as InferenceData (a DataTree under PyMC 6).
 
-        The other variables are the same draws as `to_pymc()` names them, so that
-        `pm.sample_posterior_predictive` can use them.
+        The variable `params` has the dims (chain, draw, parameter). The other variables are the
+        same draws as `to_pymc()` names them, so that `pm.sample_posterior_predictive` can use them.
         """
         from pmc_markov.graph.versions import to_idata
 
@@ -112,9 +115,20 @@ class Fit(Generic[ModelType]):
         return pd.Index(self._estimate.names, name="parameter")
 
     def summary(self, level: float = 0.95, *, p_values: bool = False) -> pd.DataFrame:
-        """`estimate`, `se`, `lower` and `upper` by parameter; and `r_hat` and `ess` if sampled.
+        """Tabulate each parameter's estimate, standard error and interval.
 
-        `p_values` adds `p_value`, from Wald's test that the parameter is zero.
+        Parameters
+        ----------
+        level : float
+            The probability that each interval covers.
+        p_values : bool
+            Whether to add `p_value`, from Wald's test that the parameter is zero.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by `parameter`, with the columns `estimate`, `se`, `lower` and `upper`. A
+            posterior also has `r_hat` and `ess`.
         """
         lower, upper = self._record.interval(level)
         columns = {"estimate": self._estimate.values, "se": self._record.se}
@@ -152,15 +166,20 @@ class Fit(Generic[ModelType]):
         level : float
         draws : bool
             Whether to add the contrast's `draws`.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper` of `at` minus `versus`, or of `at` over `versus`, with
+            the dims of the question's answer. `draws` has the dim `draw` before those.
         """
         check_choice("kind", kind, ["difference", "ratio"])
-        offered = [name for name, own in questions_of(type(self)).items() if own.takes_at]
+        offered = [name for name, declared in questions_of(type(self)).items() if declared.takes_at]
         check_known(question, offered, "contrast asks for", "question that takes at=")
-        one, other = (
-            getattr(self, question)(*args, at=x, draws=True, **options) for x in (at, versus)
-        )
-        result = contrasted(one, other, kind, level, self._record.takes_medians)
-        result.attrs = {"assumed": Assumed(one.attrs["assumed"] | other.attrs["assumed"])}
+        ask = getattr(self, question)
+        first, second = (ask(*args, at=x, draws=True, **options) for x in (at, versus))
+        result = contrasted(first, second, kind, level, self._record.takes_medians)
+        result.attrs = {"assumed": Assumed(first.attrs["assumed"] | second.attrs["assumed"])}
         return result if draws else result.drop_vars(["draws", "draw"])
 
     def profile(
@@ -173,9 +192,10 @@ class Fit(Generic[ModelType]):
         Returns
         -------
         DataFrame
-            `log_likelihood` by value; and if it is simulated, `se`, the Monte Carlo error of each
-            fall from the maximum. `attrs["interval"]` is where the curve, raised by that error,
-            last crosses the threshold for `level`. An end that lies beyond `values` is infinite.
+            Indexed by the parameter's values, with the column `log_likelihood`. A simulated
+            likelihood also has `se`, the Monte Carlo error of each fall from the maximum.
+            `attrs["interval"]` is where the curve, raised by that error, last crosses the
+            threshold for `level`. An end that lies beyond `values` is infinite.
         """
         if self.is_posterior:
             raise ModelError("A profile needs the result of fit().")
@@ -183,7 +203,13 @@ class Fit(Generic[ModelType]):
             return self._record.profile(self._record.position(name), values, level)
 
     def plot(self, ax: Panels | None = None) -> Panels:
-        """Draw each estimate with its interval, and return the axes."""
+        """Draw each estimate with its 95% interval.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+        """
         (panel,) = plotting.panels(ax, 1)
         table = self.summary()
         rows = np.arange(len(table))
@@ -197,20 +223,21 @@ class Fit(Generic[ModelType]):
         """Write one file that `pmm.load` reads. It includes the columns that the model used."""
         archive.write(path, self._content())
 
-    def _content(self) -> dict[str, Any]:
+    def _content(self) -> Saved:
+        """Everything that `save` writes, as plain data."""
         record, chains = self._record, self._record.chains
         checks = {"r_hat": chains.r_hat, "ess": chains.ess} if chains else {}
+        estimate = {x.name: getattr(record.estimate, x.name) for x in dataclasses.fields(Estimate)}
         return {
             "family": self.family,
             "model": record.declared,
-            "estimate": {
-                x.name: getattr(record.estimate, x.name) for x in dataclasses.fields(Estimate)
-            },
+            "estimate": estimate,
             "details": record.encode() | checks | {"fixed": record.fixed},
             "groups": chains and chains.groups,
         }
 
     def _heading(self) -> list[str]:
+        """The lines of text that begin the printed fit."""
         how = "posterior" if self.is_posterior else "maximum"
         state = "converged" if self.converged else "NOT converged"
         chains = self._record.chains
@@ -221,6 +248,7 @@ class Fit(Generic[ModelType]):
         ]
 
     def _tables(self) -> list[pd.DataFrame]:
+        """The tables that the printed fit shows under its heading."""
         return [self.summary()]
 
     def __repr__(self) -> str:
@@ -237,13 +265,13 @@ def record_of(fit: Fit) -> Record:
     return fit._record  # noqa: SLF001 (as a public attribute it would be promised to users)
 
 
-def read_saved(content: dict[str, Any], parameters: int) -> dict[str, Any]:
-    """The fields that every `Record` has, from a file whose model has so many `parameters`."""
-    estimate, details, groups = (
-        Estimate(**content["estimate"]),
-        content["details"],
-        content["groups"],
-    )
+def read_saved(content: Saved, parameters: int) -> Options:
+    """Read the fields that every `Record` has from a saved file, as keywords for its class.
+
+    `parameters` is the number of the model's parameters.
+    """
+    estimate = Estimate(**content["estimate"])
+    details, groups = content["details"], content["groups"]
     if estimate.covariance.shape[-1] != len(estimate.values):
         raise DataError("its estimates do not match their covariance")
     return {

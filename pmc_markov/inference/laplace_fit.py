@@ -15,14 +15,15 @@ from pmc_markov.inference.fit import Fit
 from pmc_markov.inference.optimise.profile import profile_table
 from pmc_markov.inference.record import Record
 
-# From a parameter's position, a value to hold it at, and the place where the last refit ended, to
-# the fall in the density and the new place.
+# A refit holds one parameter at a value and optimises the others. It takes the parameter's
+# position, the value, and the point where the last refit ended. It returns the fall in the log
+# density from the mode, and the point where it ended itself.
 Refit = Callable[[int, float, Array | None], tuple[float, Array]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LaplaceRecord(Record):
-    """The mode of any PyMC model. Its draws were made on the model's own unbounded scale."""
+    """The record of any PyMC model's mode. Its draws were made on the model's unbounded scale."""
 
     SAVED: ClassVar = {
         "reported": "draws",
@@ -43,6 +44,7 @@ class LaplaceRecord(Record):
         return vars(self) | {"refit": None}
 
     def interval(self, level: float) -> Array:
+        """The ends (2, parameters) of the intervals: normal, or from the draws where marked."""
         ends = super().interval(level)
         if self.from_draws is None or self.reported is None:
             return ends
@@ -62,12 +64,11 @@ class LaplaceRecord(Record):
         return super()._drawn_values() if self.reported is None else self.reported
 
     def variables(self, draws: Array) -> dict[str, Array]:
-        return {
-            name: x.reshape(*draws.shape[:2], *x.shape[1:])
-            for name, x in self.free_variables.items()
-        }
+        saved = self.free_variables
+        return {name: x.reshape(*draws.shape[:2], *x.shape[1:]) for name, x in saved.items()}
 
     def groups(self) -> dict[str, xr.Dataset]:
+        """ArviZ's groups: the draws of the model's variables and of `params`, and its data."""
         if not self.model_groups:
             return super().groups()
         posterior = self.model_groups["posterior"]
@@ -76,6 +77,7 @@ class LaplaceRecord(Record):
         return self.model_groups | {"posterior": posterior}
 
     def profile(self, k: int, values: Numbers | None, level: float) -> pd.DataFrame:
+        """Tabulate the profile of parameter k. It needs the PyMC model and an exact likelihood."""
         if self.log_likelihood_se is not None:
             raise ModelError(
                 "laplace knows a particle filter's likelihood only near the mode, so it has no "
@@ -86,11 +88,11 @@ class LaplaceRecord(Record):
                 "A profile needs the PyMC model, which is not saved. Call laplace again."
             )
 
-        def height(value: float, place: Array | None) -> tuple[float, float, Array | None]:
+        def refitted(value: float, place: Array | None) -> tuple[float, float, Array | None]:
             fall, place = refit(k, value, place)
             return self.estimate.log_likelihood - fall, 0.0, place
 
-        return profile_table(self.estimate, k, values, level, height, None)
+        return profile_table(self.estimate, k, values, level, refitted, None)
 
 
 class LaplaceFit(Fit[None]):

@@ -1,4 +1,9 @@
-"""What the models of every family have in common."""
+"""The base class of every family's models: `to_pymc`, `sample`, `from_idata` and saving.
+
+A *family* is one kind of model, such as multi-state or compartment models. A fit keeps its state in
+a *record*. Throughout, the array `fixed` has the value of each parameter that is held, and NaN for
+each that is free.
+"""
 
 import copy
 import dataclasses
@@ -13,8 +18,8 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, ModelError, listing
 from pmc_markov.core.silence import ignoring
-from pmc_markov.core.types import Array, Params, Seed
-from pmc_markov.graph.types import InferenceData, PyMCModel
+from pmc_markov.core.types import Array, Options, Params, Saved, Seed
+from pmc_markov.graph.types import Groups, InferenceData, PyMCModel
 from pmc_markov.inference.estimate import Estimate, Score, from_draws
 from pmc_markov.inference.fit import Fit, read_saved
 from pmc_markov.inference.parameters import Priors, read_fixed
@@ -25,8 +30,8 @@ if TYPE_CHECKING:
 
 # The rules by which a new model reads its times and rows. A saved one keeps those that it had.
 LATEST_RULES = 3
-_SCORED = 500  # draws for a mean log-likelihood, where the user's have none
-Learned = dict[str, Any] | None
+_SCORED = 500  # the most draws used for a mean log-likelihood, if a posterior has no such group
+Learned = Saved | None  # what a model's terms learned from the data, such as knots
 
 
 def _copied(value: Any) -> Any:
@@ -42,7 +47,7 @@ def _copied(value: Any) -> Any:
 class Arguments:
     """A constructor's arguments, which are what a saved fit holds of its model.
 
-    Each family lists its own as fields. One that is added later needs a default, for old files.
+    Each family's subclass has them as fields. One added later needs a default, for old files.
     """
 
     def __post_init__(self) -> None:
@@ -62,7 +67,7 @@ class Model(Generic[FitType]):
     _record_class: type[Record]
     _arguments_class: ClassVar[type[Arguments]]
     _target_accept = 0.9
-    _observed_name: ClassVar[str]  # in `to_pymc`
+    _observed_name: ClassVar[str]  # the name of the observed variable in `to_pymc`
     _dense = False  # whether NUTS must learn a full mass matrix, with no whitening to rely on
     _arguments: Any  # an `_arguments_class`, as plain data
 
@@ -79,21 +84,21 @@ class Model(Generic[FitType]):
         """What the terms learned from the data, such as knots, which must never be found anew."""
         return None
 
-    def _fitted_with(self) -> dict[str, Any]:
+    def _fitted_with(self) -> Options:
         """The fields of a fit's record that come from the model, as it now is."""
         raise NotImplementedError
 
     def _result(self, estimate: Estimate, fixed: Array, **results: Any) -> FitType:
-        """A fit. `results` are the other fields of its record."""
+        """Make a fit of this model. `results` are the other fields of its record."""
         known = self._fitted_with() | {"declared": self._saved()} | results
         return self._fit_class(self, self._record_class.of(estimate=estimate, fixed=fixed, **known))
 
     def _build(self, priors: Priors, fixed: Array) -> None:
-        """Fill the current PyMC model. `fixed` is from `read_fixed`."""
+        """Add the priors and the likelihood to the current PyMC model."""
         raise NotImplementedError
 
-    def _posterior(self, groups: dict[str, Any], fixed: Array) -> FitType:
-        """The fit for ArviZ's groups of some chains; see `_sampled`."""
+    def _posterior(self, groups: Groups, fixed: Array) -> FitType:
+        """Make a fit from a posterior's groups. A family scores them, then calls `_sampled`."""
         raise NotImplementedError
 
     def to_pymc(self, priors: Priors = None, *, fixed: Params | None = None) -> PyMCModel:
@@ -107,6 +112,11 @@ class Model(Generic[FitType]):
             estimate of `fit()`.
         fixed : dict, optional
             Parameters to hold at these values.
+
+        Returns
+        -------
+        pymc.Model
+            A new model, in which the Deterministic `params` has the last dim `parameter`.
         """
         return self._pymc(priors, read_fixed(fixed, self.parameter_names))
 
@@ -116,6 +126,7 @@ class Model(Generic[FitType]):
             raise ModelError(f"{listing(both)} cannot both be fixed and have a prior.")
 
     def _pymc(self, priors: Priors, fixed: Array, **options: Any) -> PyMCModel:
+        """Build a new PyMC model. `options` are passed to the family's `_build`."""
         from pmc_markov.graph.versions import new_model
 
         self._refuse_fixed_priors(priors, fixed)
@@ -144,13 +155,19 @@ class Model(Generic[FitType]):
         draws : int
             Draws in each chain; there are four chains by default.
         priors : dict or "flat", optional
-            As for `to_pymc`.
+            By default weakly informative. A dict such as `{name: pm.Normal.dist(0, 1)}` replaces
+            some of them.
         seed : int or Generator, optional
         fixed : dict, optional
             Parameters to hold at these values.
         **kwargs
             `tune`, `chains`, `cores`, `progressbar` and `random_seed` are as for `pm.sample`. Any
             other, such as `nuts_sampler` or `target_accept`, selects NUTS and is passed to it.
+
+        Returns
+        -------
+        Fit
+            A posterior, of this family's class of fit. Its `idata` has the draws.
         """
         from pmc_markov.graph.samplers import nuts
         from pmc_markov.graph.sampling import is_plain, sample_checked
@@ -176,7 +193,7 @@ class Model(Generic[FitType]):
 
     def _sampled(
         self,
-        groups: dict[str, Any],
+        groups: Groups,
         score: Score,
         fixed: Array,
         advice: str | None = None,
@@ -191,9 +208,8 @@ class Model(Generic[FitType]):
         names = self.parameter_names * (samples.shape[-1] // len(self.parameter_names))
         estimate = from_draws(names, samples, score)
         estimate = dataclasses.replace(estimate, converged=not checks.problems())
-        return self._result(
-            estimate, fixed, chains=Chains(groups, checks.r_hat, checks.ess), **results
-        )
+        chains = Chains(groups, checks.r_hat, checks.ess)
+        return self._result(estimate, fixed, chains=chains, **results)
 
     def from_idata(self, idata: InferenceData, name: str | None = None) -> FitType:
         """A fit from draws that you made, by any PyMC method. It answers the usual questions.
@@ -217,10 +233,14 @@ class Model(Generic[FitType]):
         return model._from_draws(idata, name)  # noqa: SLF001 (it is of this class)
 
     def _as_observed(self, drawn: list[str]) -> Self:
-        """The model that `observe` used, known by its parameters. Only paths make it another."""
+        """The model that `observe` used, given the names of the parameters that were `drawn`.
+
+        It is this model, unless `observe` was given paths of tensors, whose rows are parameters.
+        """
         return self
 
     def _from_draws(self, idata: InferenceData, name: str | None) -> FitType:
+        """Make a fit from the user's draws. A parameter that never varies counts as fixed."""
         from pmc_markov.inference.graph.draws import own_groups
 
         groups = own_groups(idata, name, self.parameter_names, self._observed_names(name))
@@ -231,45 +251,52 @@ class Model(Generic[FitType]):
         """The names of the observed variables that `observe(name)` adds, or else `to_pymc`."""
         return [name or self._observed_name]
 
-    def _saved(self) -> dict[str, Any]:
+    def _saved(self) -> Saved:
+        """The model as a saved file holds it: its arguments, and what its terms learned."""
         return {"arguments": vars(self._arguments), "learned": self._learned()}
 
     @classmethod
-    def _restore(cls, saved: dict[str, Any]) -> Self:
-        """Rebuild by the constructor's steps, so that a file passes every check that input does."""
+    def _restore(cls, saved: Saved) -> Self:
+        """Rebuild a saved model by the constructor's steps, so that it passes the same checks."""
         model: Self = cls.__new__(cls)
         with ignoring(), tables.restoring():
             model._set_up(cls._arguments_class(**saved["arguments"]), saved["learned"])
         return model
 
-    def _decoded(self, content: dict[str, Any], known: dict[str, Any]) -> FitType:
+    def _decoded(self, content: Saved, known: Options) -> FitType:
         """The fit in a file's `content`. `known` are the fields that every record has."""
         known = known | self._fitted_with() | {"declared": content["model"]}
         return self._fit_class(self, self._record_class.decode(content["details"], **known))
 
     @classmethod
-    def _reopen(cls, content: dict[str, Any], given: Any) -> FitType | None:
-        """The fit in a file, with the model `given` if any; None if that is not the one fitted."""
+    def _reopen(cls, content: Saved, given: "Model | None") -> FitType | None:
+        """Rebuild the fit in a file, attached to the model `given` or else to the saved one.
+
+        Returns None if `given` differs from the saved model in its class or its parameters.
+        """
         saved = cls._restore(content["model"])
-        known = read_saved(content, len(saved.parameter_names))
-        if not set(known["estimate"].names) <= set(saved.parameter_names):
+        names = saved.parameter_names
+        known = read_saved(content, len(names))
+        if not set(known["estimate"].names) <= set(names):
             raise DataError("its estimates do not match its model")
-        if given is not None and (
-            type(given) is not cls or given.parameter_names != saved.parameter_names
-        ):
+        if given is not None and (type(given) is not cls or given.parameter_names != names):
             return None
         return (given or saved)._decoded(content, known)  # noqa: SLF001 (it is of this class)
 
 
-def posterior_median(groups: dict[str, Any]) -> Array:
+def posterior_median(groups: Groups) -> Array:
     """The median of `params` over the chains and draws."""
     return np.median(groups["posterior"]["params"], axis=(0, 1))
 
 
 def posterior_score(
-    log_likelihood: Callable[[Array], float], groups: dict[str, Any], observations: float
+    log_likelihood: Callable[[Array], float], groups: Groups, observations: float
 ) -> Score:
-    """Its edf is twice the fall from the log-likelihood at the median to its posterior mean."""
+    """Score a posterior by the log-likelihood at its median.
+
+    The effective number of parameters is twice the amount by which that exceeds the posterior mean
+    of the log-likelihood.
+    """
     at_median = log_likelihood(posterior_median(groups))
     if "log_likelihood" in groups:
         pointwise = groups["log_likelihood"].values()

@@ -17,14 +17,17 @@ from pmc_markov.expressions.flows import DAYS_IN_UNIT
 from pmc_markov.expressions.spelling import as_read
 from pmc_markov.graph.types import Tensor
 
-Priors = Mapping[Any, Tensor] | str | None
-LOG_SD, REAL_SD = 3.0, 10.0  # of the default priors beyond one bound, and with none
+Priors = Mapping[str, Tensor] | str | None
+LOG_SD, REAL_SD = 3.0, 10.0  # the default priors' sds: with one bound (log scale), and with none
 
 
 def read_params(
     params: Params, names: list[str], defaults: Array | None = None, argument: str = "params"
 ) -> Array:
-    """A dict or Series keyed by name as a vector. Absent names take `defaults`, if any."""
+    """Read a dict or Series into a vector in the order of `names`.
+
+    Absent names take `defaults`, if any. Errors call the input by the name `argument`.
+    """
     if not isinstance(params, Mapping | pd.Series):
         raise ModelError(f"{argument} must be a dict or Series with the keys {listing(names)}.")
     known = set(names)
@@ -47,25 +50,24 @@ def read_params(
 
 
 def read_fixed(fixed: Params | None, names: list[str], every: bool = False) -> Array:
-    """The argument `fixed` as a vector, with NaN where it has no value.
+    """Read the argument `fixed` into a vector, with NaN for each parameter that is free.
 
-    `every` lets it have all.
+    Fixing every parameter is an error, unless `every` is set.
     """
     if fixed is None:
         return np.full(len(names), np.nan)
     values = read_params(fixed, names, np.zeros(len(names)), "fixed")
     if np.isinf(values).any():
-        raise ModelError(
-            f"fixed must be finite, unlike {listing(np.array(names)[np.isinf(values)])}."
-        )
+        infinite = np.array(names)[np.isinf(values)]
+        raise ModelError(f"fixed must be finite, unlike {listing(infinite)}.")
     held = values == read_params(fixed, names, np.ones(len(names)), "fixed")
     if names and held.all() and not every:
         raise ModelError("There is nothing to fit: every parameter is fixed. Use log_likelihood().")
     return np.where(held, values, np.nan)
 
 
-def read_priors(priors: Priors, names: list[str]) -> dict[str, Any]:
-    """The user's own priors by name; none for the defaults and for "flat"."""
+def read_priors(priors: Priors, names: list[str]) -> dict[str, Tensor]:
+    """Check the user's priors and return them by name. The defaults and "flat" give no entries."""
     if priors is None or (isinstance(priors, str) and priors == "flat"):
         return {}
     if not isinstance(priors, Mapping):
@@ -90,13 +92,18 @@ def barely_inside(x: Array, bounds: Array) -> Array:
 
 
 def _cases(bounds: Array) -> tuple[Array, Array, list[Array]]:
+    """The lower and upper bounds, and masks for having both, a lower one, and an upper one."""
     low, high = bounds.T
     return low, high, [np.isfinite(low) & np.isfinite(high), np.isfinite(low), np.isfinite(high)]
 
 
 @np.errstate(all="ignore")
 def to_free(x: Array, bounds: Array) -> Array:
-    """The logit between two bounds, the log beyond one. `bounds` has shape (parameters, 2)."""
+    """Map values (..., parameters) to the free scale. `bounds` has shape (parameters, 2).
+
+    It takes the logit between two bounds, and the log of the distance from a single one, which is
+    negated for an upper bound. An unbounded value is unchanged.
+    """
     low, high, cases = _cases(bounds)
     between = logit((x - low) / (high - low))
     return np.select(cases, [between, np.log(x - low), -np.log(high - x)], x)
@@ -104,7 +111,7 @@ def to_free(x: Array, bounds: Array) -> Array:
 
 @np.errstate(all="ignore")
 def from_free(u: Array, bounds: Array) -> Array:
-    """The inverse of `to_free`."""
+    """Map values (..., parameters) from the free scale back to within their `bounds`."""
     low, high, cases = _cases(bounds)
     return np.select(cases, [low + (high - low) * expit(u), low + np.exp(u), high - np.exp(-u)], u)
 
@@ -130,7 +137,7 @@ class Parameters:
 
     @classmethod
     def declare(cls, names: list[str], bounds: Mapping[str, Any]) -> Self:
-        """Read pairs by name, in which None is no bound. A name without a pair is positive."""
+        """Read (low, high) bounds by name, where None is no bound. Other names are positive."""
         if DAYS_IN_UNIT in names:
             raise ModelError(
                 "weekday() needs a compartment or state-space model whose times are dates."
@@ -140,10 +147,9 @@ class Parameters:
             check_known(name, names, "bounds has", "parameter")
             try:
                 low, high = pair
-                rows[name] = (
-                    float(-np.inf if low is None else low),
-                    float(np.inf if high is None else high),
-                )
+                low = -np.inf if low is None else low
+                high = np.inf if high is None else high
+                rows[name] = float(low), float(high)
             except (TypeError, ValueError):
                 rows[name] = np.nan, np.nan
             if not rows[name][0] < rows[name][1]:
@@ -182,14 +188,17 @@ class Parameters:
         return self.check(read_fixed(fixed, self.names, every))
 
     def variables(self, draws: Array, fixed: Array) -> dict[str, Array]:
-        """The free variables of these parameters' PyMC graph, whatever its priors, at `draws`."""
-        own = {"unbounded": to_free(draws, self.bounds)[..., np.isnan(fixed)]}
+        """The values, by name, of the PyMC model's free variables at `draws` (..., parameters).
+
+        The result covers every choice of priors, so it has more than any one model needs.
+        """
+        named = {"unbounded": to_free(draws, self.bounds)[..., np.isnan(fixed)]}
         for k in np.flatnonzero(np.isnan(fixed)):
-            own[self.names[k]] = draws[..., k]
+            named[self.names[k]] = draws[..., k]
             ends = self.bounds[k][np.isfinite(self.bounds[k])]
             if len(ends) == 1 and self.bounds[k, 0] != 0:
-                own[variable_from_bound(self.names[k])] = np.abs(draws[..., k] - ends[0])
-        return own
+                named[variable_from_bound(self.names[k])] = np.abs(draws[..., k] - ends[0])
+        return named
 
     def describe_priors(self) -> list[str]:
         """The default priors, in words."""

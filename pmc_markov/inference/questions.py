@@ -1,6 +1,6 @@
 """Questions: a fit's methods that answer with a Dataset of `estimate`, `lower` and `upper`."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from functools import wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -11,8 +11,9 @@ from pmc_markov.core.assumptions import Assumed, recording
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.inference.estimate import quantiles
+from pmc_markov.tables.types import Profile, Times
 
-Coords = Mapping[str, Any]
+Coords = Mapping[str, Collection[Hashable]]  # the labels along each axis, in order
 Method = TypeVar("Method", bound=Callable[..., xr.Dataset])
 
 
@@ -22,7 +23,7 @@ class Question(NamedTuple):
     takes_at: bool  # whether it depends on covariates' values, and so works with `contrast`
 
 
-DECLARED: dict[Callable[..., Any], Question] = {}
+DECLARED: dict[Callable[..., xr.Dataset], Question] = {}
 
 
 def question(*, at: bool = False) -> Callable[[Method], Method]:
@@ -51,25 +52,24 @@ def questions_of(kind: type) -> dict[str, Question]:
 
 
 def quantity(estimate: Array, lower: Array, upper: Array, coords: Coords) -> xr.Dataset:
-    """A derived quantity. `coords` maps each axis, in order, to its labels."""
+    """Gather an estimate and its bounds in a Dataset. `coords` labels each axis, in order."""
     parts = {"estimate": estimate, "lower": lower, "upper": upper}
     labels = {dim: np.asarray(values) for dim, values in coords.items()}
     return xr.Dataset({name: (tuple(coords), values) for name, values in parts.items()}, labels)
 
 
 def with_draws(answer: xr.Dataset, values: Array, labels: Array) -> xr.Dataset:
-    """An answer with the variable `draws` added, whose first axis has these `Draws.labels`."""
+    """Add `values` to an answer as the variable `draws`, with `labels` along its dim `draw`."""
     return answer.assign(draws=(("draw", *answer["estimate"].dims), values), draw=labels)
 
 
-def at_times(answer: xr.Dataset, asked: Any) -> xr.Dataset:
-    """An answer by `time`; but without that dimension if the time was `asked` as one number."""
-    return (
-        answer if np.ndim(asked) or isinstance(asked, Iterator) else answer.isel(time=0, drop=True)
-    )
+def at_times(answer: xr.Dataset, asked: Times) -> xr.Dataset:
+    """Return the answer, without its dim `time` if the time was `asked` as a single value."""
+    several = np.ndim(asked) or isinstance(asked, Iterator)
+    return answer if several else answer.isel(time=0, drop=True)
 
 
-def read_at(at: Any, covariates: Any) -> Any:
+def read_at(at: Profile | None, covariates: Profile | None) -> Profile | None:
     """The value of `at`, for a question that also takes it by the name `covariates`."""
     if at is not None and covariates is not None:
         raise ModelError("at= and covariates= are two names for one thing. Give just one.")
@@ -97,6 +97,5 @@ def contrasted(
     with np.errstate(invalid="ignore"):
         ends = np.where(np.isnan(one["lower"].values), np.nan, quantiles(draws.values, level))
     dims = both["estimate"].dims
-    return both.assign(lower=(dims, ends[0]), upper=(dims, ends[1]))[
-        ["estimate", "lower", "upper", "draws"]
-    ]
+    both = both.assign(lower=(dims, ends[0]), upper=(dims, ends[1]))
+    return both[["estimate", "lower", "upper", "draws"]]

@@ -1,4 +1,11 @@
-"""What a fit holds, and the one way in which quantities get their intervals from that."""
+"""What a fit holds, and the one way in which derived quantities get their intervals from it.
+
+A *record* is the state behind a `Fit`: its estimate, any chains, and what it was fitted with. A
+*quantity* is a function of the parameters, and an *answer* is a Dataset of its `estimate`, `lower`
+and `upper`. A *maximum* is a fit by maximum likelihood, as opposed to a posterior. Flat directions,
+edges and skews are where a maximum is far from normal: the likelihood does not change, the estimate
+is at a bound, or the profile is lopsided.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,14 +19,14 @@ import xarray as xr
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, check_known, listing, warn
 from pmc_markov.core.limits import check_limit
-from pmc_markov.core.types import Array, Numbers
+from pmc_markov.core.types import Array, Numbers, Saved
 from pmc_markov.inference.draws import Draws
 from pmc_markov.inference.estimate import CHAINS, Estimate, quantiles
 from pmc_markov.inference.questions import Coords, quantity, with_draws
 
 Quantity = Callable[[Draws], Array]  # its result has a first axis with an entry for each row
 
-_FEWEST_DRAWS = 400  # that an expensive quantity is thinned to
+_FEWEST_DRAWS = 400  # an expensive quantity is never thinned to fewer draws than this
 
 
 class Chains(NamedTuple):
@@ -31,7 +38,7 @@ class Chains(NamedTuple):
 
 
 def _furthest(estimate: Estimate) -> Array:
-    """The longest step back from each edge, in the parameters that are at it."""
+    """The longest step back from each edge, (edges, parameters). Those not at it get zero."""
     assert estimate.edge_paths is not None
     return estimate.edge_paths[:, -1] * (estimate.edges != 0)
 
@@ -49,19 +56,21 @@ class Record:
     estimate: Estimate
     fixed: Array  # the value at which each of the model's parameters was held, or NaN
     chains: Chains | None = None
-    declared: dict[str, Any] | None = None  # the model as it then was, as a file holds it
+    declared: Saved | None = None  # the model as it then was, as a file holds it
 
-    def encode(self) -> dict[str, Any]:
-        """The family's own results as plain data."""
+    def encode(self) -> Saved:
+        """The family's results as plain data, for the `details` of a saved file."""
         values = {key: getattr(self, name) for name, key in self.SAVED.items()}
         return {key: value for key, value in values.items() if value is not None}
 
     @classmethod
-    def decode(cls, details: dict[str, Any], **known: Any) -> Self:
-        """The reverse of `encode`. `known` are the other fields. Old files lack some keys."""
-        return cls(
-            **known, **{name: details[key] for name, key in cls.SAVED.items() if key in details}
-        )
+    def decode(cls, details: Saved, **known: Any) -> Self:
+        """Make a record from saved `details` and the other fields, `known`.
+
+        Old files lack some keys, whose fields keep their defaults.
+        """
+        saved = {name: details[key] for name, key in cls.SAVED.items() if key in details}
+        return cls(**known, **saved)
 
     @classmethod
     def of(cls, **known: Any) -> Self:
@@ -72,9 +81,8 @@ class Record:
     def responses(self) -> Any:
         """What the likelihood explains, to tell whether two fits are of the same data."""
         given = self.declared["arguments"] if self.declared else {}
-        return next(
-            (given[k] for k in ("counts", "targets", "data", "observed") if k in given), None
-        )
+        keys = "counts", "targets", "data", "observed"
+        return next((given[key] for key in keys if key in given), None)
 
     @property
     def loo_score(self) -> str:
@@ -93,7 +101,11 @@ class Record:
 
     @property
     def normal_agreement(self) -> float:
-        """The share of a maximum's normal draws that count, once weighted by its likelihood."""
+        """How well the normal approximation matches the likelihood, from 0 to 1.
+
+        It is the effective sample size of the normal draws, once they are weighted by the
+        likelihood, as a share of their number. It is 1 where that is not measured.
+        """
         return 1.0
 
     @property
@@ -107,7 +119,7 @@ class Record:
         return self.estimate.se
 
     def interval(self, level: float) -> Array:
-        """(2, parameters): the ends of each parameter's interval."""
+        """The ends of each parameter's interval, shaped (2, parameters)."""
         return self.estimate.interval(level)
 
     @cached_property
@@ -144,7 +156,10 @@ class Record:
         return {"posterior": posterior}
 
     def variables(self, draws: Array) -> dict[str, Array]:
-        """The free variables of the model's PyMC graphs, at (chains, draws, ...) of `params`."""
+        """The values, by name, of the PyMC model's free variables at some draws of `params`.
+
+        `draws` is (chains, draws, parameters), and each result has the same first two axes.
+        """
         raise NotImplementedError
 
     def position(self, name: str) -> int:
@@ -156,7 +171,7 @@ class Record:
         return position
 
     def profile(self, k: int, values: Numbers | None, level: float) -> pd.DataFrame:
-        """The table of `Fit.profile`, for the free parameter at position k of a maximum."""
+        """Tabulate the profile log-likelihood of the free parameter at position k."""
         raise NotImplementedError
 
     def derive(
@@ -182,7 +197,7 @@ class Record:
         return with_draws(answer, drawn, rows.labels) if draws else answer
 
     def add_draws(self, answer: xr.Dataset, function: Quantity) -> xr.Dataset:
-        """An answer whose bounds needed no draws, with the variable `draws` added."""
+        """Add the quantity's `draws` to an answer whose bounds were found without them."""
         with serial_blas():
             return with_draws(answer, function(self.draws), self.draws.labels)
 
@@ -204,9 +219,12 @@ class Record:
         level: float,
         draws: bool,
     ) -> xr.Dataset:
-        """A positive quantity, bounded by the error of its `logarithm` if there are no samples.
+        """The answer for a positive quantity, such as a rate, from its `logarithm`.
 
-        They are exact if the logarithm is linear. `gradient` has a last axis of parameters.
+        A posterior uses its draws. A maximum uses the delta method on the log scale, which is exact
+        if the logarithm is linear; `gradient` (..., parameters) is that of the logarithm. Where an
+        edge or a skew makes that poor, the bounds come from draws. A bound is zero or infinite
+        where the data set no limit.
         """
         estimate = self.estimate
 
@@ -227,13 +245,11 @@ class Record:
             lower, upper = np.where(known, lower, -np.inf), np.where(known, upper, np.inf)
         if estimate.skews is not None:  # a sum of rates is not linear across a profile's reach
             ways = estimate.skews[:, 1]
-            bent = (
-                logarithm(estimate.values + ways) - centre - np.moveaxis(gradient @ ways.T, -1, 0)
-            )
+            linear = np.moveaxis(gradient @ ways.T, -1, 0)
+            bent = logarithm(estimate.values + ways) - centre - linear
             if (curved := (np.abs(bent) > 1e-6).any(axis=0) & known).any():
-                lower, upper = np.where(
-                    curved, quantiles(logarithm(self.draws.values), level), [lower, upper]
-                )
+                drawn = quantiles(logarithm(self.draws.values), level)
+                lower, upper = np.where(curved, drawn, [lower, upper])
         if estimate.edges is not None:  # there the logarithm is far from normal
             drawn = quantiles(logarithm(self.draws.values), level)
             outwards = logarithm(estimate.values - estimate.edges) - centre
@@ -247,7 +263,10 @@ class Record:
             return self.add_draws(answer, positive) if draws else answer
 
     def warn_of_dependence(self, directions: Array) -> None:
-        """Warn that an answer moves along those flat `directions` that are True."""
+        """Warn that an answer depends on undetermined parameters, if it does.
+
+        `directions` is True for each flat direction along which the answer moves.
+        """
         if self.estimate.flat is not None and directions.any():
             involved = self.estimate.flat[directions].any(axis=0)
             names = listing(np.array(self.estimate.names)[involved])

@@ -14,9 +14,10 @@ from pmc_markov.inference.optimise.trust_region import Differentiable, Expansion
 
 @dataclass(frozen=True)
 class Restriction:
-    """All the standardised coefficients are `offset + basis @ z`, where z are those of `rest`.
+    """The linear map from the free standardised coefficients z to all: `offset + basis @ z`.
 
-    An intercept is at covariates of zero, so one that is held moves as the effects do.
+    `rest` describes the free ones. The user's intercept is at covariates of zero, so if it is held,
+    the standardised intercept must move as the effects do.
     """
 
     values: Array  # on the user's scale, with NaN for each that is free
@@ -26,7 +27,7 @@ class Restriction:
 
     @classmethod
     def of(cls, coefficients: Coefficients, values: Array) -> Self:
-        """`values` is from `read_fixed`."""
+        """Hold coefficients at `values`, which is on the user's scale with NaN for free ones."""
         free, to_user = np.isnan(values), coefficients.to_user
         offset, basis = np.zeros(len(free)), np.eye(len(free))[:, free]
         if free.all():
@@ -38,7 +39,7 @@ class Restriction:
                 "smoothing= instead, or write the curve as a column."
             )
         solver = np.linalg.inv(to_user[np.ix_(~free, ~free)])
-        bounds = coefficients.bounds
+        bounds, squares = coefficients.bounds, coefficients.mean_squares
         linear = values if bounds is None else coefficients.standardise(values)
         offset[~free] = solver @ linear[~free]
         basis[~free] = -solver @ to_user[np.ix_(~free, free)]
@@ -50,9 +51,7 @@ class Restriction:
             is_level=coefficients.is_level[free],
             penalties={name: weights[free] for name, weights in coefficients.penalties.items()},
             shift=to_user[free] @ offset,
-            mean_squares=None
-            if coefficients.mean_squares is None
-            else coefficients.mean_squares[free],
+            mean_squares=None if squares is None else squares[free],
             bounds=None if bounds is None else bounds[free],
         )
         return cls(values, offset, basis, rest)
@@ -63,22 +62,22 @@ class Restriction:
         return np.isnan(self.values)
 
     def whole(self, z: Array) -> Array:
-        """All the standardised coefficients."""
+        """All the standardised coefficients, from the free ones z (..., free)."""
         return z if self.free.all() else self.offset + z @ self.basis.T
 
     def spread(self, values: Array) -> Array:
-        """From one value for each free coefficient, with zeros for the others."""
+        """Extend a vector over the free coefficients to all, with zeros for the fixed ones."""
         whole = np.zeros(len(self.free))
         whole[self.free] = values
         return whole
 
     def expansion(self, expansion: Expansion) -> Expansion:
-        """An expansion in the free coefficients, from one in them all."""
+        """Convert a gradient and information in all the coefficients to the free ones."""
         if self.free.all():
             return expansion
         information = self.basis.T @ expansion.information @ self.basis
         return Expansion(expansion.value, expansion.gradient @ self.basis, information)
 
     def objective(self, function: Differentiable) -> Differentiable:
-        """An objective of the free coefficients, from one of them all."""
+        """Convert a function of all the standardised coefficients to one of the free ones."""
         return lambda z: self.expansion(function(self.whole(z)))

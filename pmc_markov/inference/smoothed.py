@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from scipy import special
 from pmc_markov import tables
 from pmc_markov.core import plotting
 from pmc_markov.core.errors import ModelError, suggestion
-from pmc_markov.core.types import Array, Axes, Labels, Panels
+from pmc_markov.core.types import Array, Axes, Labels, Options, Panels
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.draws import Draws
 from pmc_markov.inference.fit import Fit, ModelType
@@ -23,16 +23,19 @@ from pmc_markov.inference.restriction import Restriction
 from pmc_markov.tables.states import as_list
 
 if TYPE_CHECKING:
-    from pmc_markov.formula.design import Design
+    from pmc_markov.formula.design import Curve, Design
+    from pmc_markov.formula.smooths import SmoothSpec
 
 
-_CHECKED = 200  # draws, at which the likelihood is set against the normal
+_CHECKED = 200  # how many draws are used to compare the likelihood with its normal approximation
 
 
 def _wald(columns: Array, values: Array, covariance: Array, edf: float) -> tuple[float, float]:
-    """A test that a curve is zero, on the leading directions of its covariance (Wood, 2013).
+    """Wald's statistic and p-value for a curve's being zero (Wood, 2013).
 
-    Penalised directions have almost no variance, so the rank is the edf, rounded up.
+    `columns` is its basis at the data, and `values` its coefficients. The test uses the leading
+    directions of the curve's covariance. Penalised directions have almost no variance, so the rank
+    is the edf, rounded up.
     """
     root = np.linalg.qr(columns).R
     variances, axes = np.linalg.eigh(root @ covariance @ root.T)
@@ -41,13 +44,13 @@ def _wald(columns: Array, values: Array, covariance: Array, edf: float) -> tuple
     return statistic, float(special.chdtrc(rank, statistic))
 
 
-def _draw(ax: Axes, term: xr.Dataset, spec: Any, seen: pd.DataFrame) -> None:
-    """One smooth over the rows `seen`. Variables after the second are held at their middle."""
+def _draw(ax: Axes, term: xr.Dataset, spec: "SmoothSpec", seen: pd.DataFrame) -> None:
+    """Plot one smooth, and mark the data `seen`. Variables after the second are held mid-range."""
     term = term.isel({name: term.sizes[name] // 2 for name in spec.variables[2:]})
     x, *others = spec.variables
     if others:
         reach = float(np.abs(term["estimate"]).max()) + 1e-9
-        colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+        colours: Options = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
         surface = ax.pcolormesh(term[x], term[others[0]], term["estimate"].T, **colours)
         ax.plot(seen[x], seen[others[0]], "k.", markersize=1, alpha=0.25)
         ax.figure.colorbar(surface, ax=ax, label="effect")
@@ -72,7 +75,7 @@ class RegressionRecord(Record):
 
     @cached_property
     def restriction(self) -> Restriction:
-        """The coefficients that were fitted, among them all."""
+        """The map from the coefficients that were fitted to all of them."""
         return Restriction.of(self.coefficients, self.fixed)
 
     def height(self, x: Array) -> float | None:
@@ -85,15 +88,13 @@ class RegressionRecord(Record):
             return 1.0
         drawn = self.coefficients.standardise(self.estimate.draws)
         with np.errstate(all="ignore"):
-            heights = [self.height(x) for x in drawn[:_CHECKED]]
-        if None in heights or not np.isfinite(drawn).all():
+            log_likelihoods = [self.height(x) for x in drawn[:_CHECKED]]
+        if None in log_likelihoods or not np.isfinite(drawn).all():
             return 1.0
         apart = (drawn - drawn.mean(axis=0))[:, self.restriction.free]
         distances = np.linalg.svd(apart, full_matrices=False)[0][:_CHECKED] ** 2 * len(apart)
-        logs = (
-            np.nan_to_num(np.array(heights, float), nan=-np.inf, neginf=-np.inf)
-            + distances.sum(axis=1) / 2
-        )
+        logs = np.nan_to_num(np.array(log_likelihoods, float), nan=-np.inf, neginf=-np.inf)
+        logs += distances.sum(axis=1) / 2
         weights = np.exp(logs - logs.max())
         return float(weights.sum() ** 2 / (weights @ weights) / len(weights))
 
@@ -106,20 +107,27 @@ class RegressionFit(Fit[ModelType]):
 
     _record: RegressionRecord
 
-    def _curve(self, name: str) -> Any:
+    def _curve(self, name: str) -> "Curve":
         curves = self._record.design.curves
         if name not in list(curves):
             raise ModelError(f"The model has no smooth {name!r}. {suggestion(name, curves)}")
         return curves[name]
 
     def smooths(self) -> pd.DataFrame:
-        """Each smooth's `edf`, and an approximate `p_value` for its being zero everywhere."""
+        """Tabulate the smooth terms, with an approximate test that each is zero everywhere.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by `smooth`, with the columns `edf` (effective degrees of freedom),
+            `statistic` (Wald's) and `p_value`. The last two are NaN for an undetermined smooth.
+        """
         estimate, rows = self._estimate, {}
         table = self._record.design.table
         table = table.iloc[:: max(1, len(table) // 5000)]
         for name, curve in self._record.design.curves.items():
             at = curve.positions
-            edf = self._record.edf[curve.positions].sum()
+            edf = self._record.edf[at].sum()
             columns = curve.smooth.curve(table)
             covariance = estimate.covariance[np.ix_(at, at)]
             test = _wald(columns, estimate.values[at], covariance, edf)
@@ -129,7 +137,7 @@ class RegressionFit(Fit[ModelType]):
 
     @property
     def smoothing(self) -> dict[str, float]:
-        """The smoothing parameters by term, as `fit(smoothing=...)` takes them."""
+        """A dict of the smoothing parameters by term, as `fit(smoothing=...)` takes them."""
         return dict(self._record.smoothing)
 
     @question(at=True)
@@ -149,16 +157,21 @@ class RegressionFit(Fit[ModelType]):
             As in `smooths()`, such as "1 -> 2: s(years)".
         at : dict, optional
             Values for each of its variables. By default they span the data.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`, with a dim for each of the smooth's variables. With
+            `draws=True` it also has `draws`, whose first dim is `draw`.
         """
         curve = self._curve(name)
         table = self._record.design.table
         if not isinstance(at or {}, Mapping):
             raise ModelError("at must map the smooth's variables to values, as in {'age': [50]}.")
-        variables, coords = curve.smooth.spec.variables, dict[str, Any]()
+        variables, coords = curve.smooth.spec.variables, dict[str, Array]()
         if unknown := set(at or {}) - set(variables):
-            raise ModelError(
-                f"{name!r} does not use {min(unknown)!r}. {suggestion(min(unknown), variables)}"
-            )
+            first = min(unknown)
+            raise ModelError(f"{name!r} does not use {first!r}. {suggestion(first, variables)}")
         for variable in variables:
             if at and variable in at:
                 coords[variable] = np.atleast_1d(at[variable])
@@ -173,24 +186,31 @@ class RegressionFit(Fit[ModelType]):
         shape = [len(values) for values in coords.values()]
         estimate = self._estimate
 
-        def heights(rows: Draws) -> Array:
+        def curve_values(rows: Draws) -> Array:
             return (rows.values[:, where] @ columns.T).reshape(-1, *shape)
 
         if estimate.samples is not None or estimate.undetermined[where].any():
-            return self._record.derive(heights, coords, level, draws)
+            return self._record.derive(curve_values, coords, level, draws)
         centre = (columns @ estimate.values[where]).reshape(shape)
         variance = ((columns @ estimate.covariance[np.ix_(where, where)]) * columns).sum(axis=1)
         reach = estimate.critical_value(level) * np.sqrt(variance).reshape(shape)
         answer = quantity(centre, centre - reach, centre + reach, coords)
-        return self._record.add_draws(answer, heights) if draws else answer
+        return self._record.add_draws(answer, curve_values) if draws else answer
 
-    def _smooth_names(self, names: Labels | None) -> list[Any]:
+    def _smooth_names(self, names: Labels | None) -> list[str]:
+        """The names of the smooths to plot: those given, or else all of them."""
         if not (chosen := as_list(names or self._record.design.curves)):
             raise ModelError("The model has no smooth terms to plot.")
         return chosen
 
     def plot_smooths(self, names: Labels | None = None, ax: Panels | None = None) -> Panels:
-        """Draw each smooth: a curve with its band and a rug, or a surface with the data on it."""
+        """Draw each smooth: a curve with its band and a rug, or a surface with the data on it.
+
+        Returns
+        -------
+        Axes or array of Axes
+            One for each smooth.
+        """
         table, names = self._record.design.table, self._smooth_names(names)
         axes = plotting.panels(ax, len(names))
         edf = self.smooths()["edf"]

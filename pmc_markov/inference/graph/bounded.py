@@ -1,9 +1,12 @@
-"""Parameters that have bounds, as PyMC variables."""
+"""Parameters that have bounds, as PyMC variables.
+
+The argument `own` has the user's priors by name. `fixed` has the value of each parameter that is
+held, and NaN for the others. The *free scale* is a parameter's log or logit, which has no bounds.
+"""
 
 import contextlib
 import threading
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -23,11 +26,14 @@ from pmc_markov.inference.parameters import (
 )
 
 
-def _bounded_prior(bounds: Array, own: Any) -> tuple[Tensor, float, float]:
-    """A distribution, and the shift and sign that turn its variable into the parameter."""
+def _bounded_prior(bounds: Array, given: Tensor | None) -> tuple[Tensor, float, float]:
+    """The prior of one parameter: the one `given`, or else the default for its `bounds`.
+
+    Returns a distribution, a shift and a sign. The parameter is `shift + sign * variable`.
+    """
     low, high = bounds
-    if own is not None:
-        return own, 0.0, 1.0
+    if given is not None:
+        return given, 0.0, 1.0
     if np.isfinite(low) and np.isfinite(high):
         return pm.Uniform.dist(low, high), 0.0, 1.0
     if np.isfinite(low):
@@ -38,7 +44,7 @@ def _bounded_prior(bounds: Array, own: Any) -> tuple[Tensor, float, float]:
 
 
 def bounded_parameters(
-    parameters: Parameters, own: dict[str, Any], fixed: Array, start: Array | None = None
+    parameters: Parameters, own: dict[str, Tensor], fixed: Array, start: Array | None = None
 ) -> Tensor:
     """Add a variable for each parameter that is not `fixed`; and add and return `params`."""
     names, bounds, values = parameters.names, parameters.bounds, []
@@ -50,8 +56,8 @@ def bounded_parameters(
     return report(pt.stack(values), fixed)
 
 
-def prior_medians(own: dict[str, Any]) -> dict[str, float]:
-    """The rough median of each prior. An improper one has none."""
+def prior_medians(own: dict[str, Tensor]) -> dict[str, float]:
+    """Estimate each prior's median from a few draws, by name. An improper prior is left out."""
     medians = {}
     for name, prior in own.items():
         with contextlib.suppress(NotImplementedError):
@@ -60,9 +66,13 @@ def prior_medians(own: dict[str, Any]) -> dict[str, float]:
 
 
 def log_prior(
-    parameters: Parameters, own: dict[str, Any], fixed: Array
+    parameters: Parameters, own: dict[str, Tensor], fixed: Array
 ) -> Callable[[Array], Array]:
-    """The prior density of `bounded_parameters` on the free scale, at rows of their values."""
+    """Compile the log density of the priors that `bounded_parameters` would add.
+
+    The function maps values (rows, parameters) on their natural scale to densities (rows,). These
+    include the Jacobian, so they are densities on the free scale.
+    """
     theta, terms = pt.dmatrix("theta"), []
     names, bounds, free = parameters.names, parameters.bounds, np.isnan(fixed)
     for k in np.flatnonzero(free):
@@ -80,7 +90,11 @@ def log_prior(
 
 
 def flat_parameters(start: Array, root: Array, bounds: Array, fixed: Array) -> Tensor:
-    """Add and return `params`, flat on the free scale. `root` has the posterior's axes there."""
+    """Add and return `params`, with a prior that is flat on the free scale.
+
+    Sampling begins at `start`. `root` is a root of the posterior's covariance on the free scale,
+    which whitens the sampler's coordinates.
+    """
     moving = np.isnan(fixed)
     centre, values = to_free(start, bounds)[moving], []
     transform = Affine(centre, root[moving])

@@ -1,6 +1,8 @@
-"""Regression coefficients as PyMC variables."""
+"""Regression coefficients as PyMC variables.
 
-from typing import Any
+*Standardised* coefficients are those of centred and scaled covariates, and the *user's scale* is
+that of the covariates as given. A *spread* is the prior standard deviation of a smooth term.
+"""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,13 +15,13 @@ from pmc_markov.graph.whitening import Affine, Conditional
 from pmc_markov.inference.coefficients import SMOOTH_SD, Coefficients, Quadratic
 
 
-def _smooth_precision(coefficients: Coefficients, own: dict[str, Any], prefix: str) -> Tensor:
+def _smooth_precision(coefficients: Coefficients, priors: dict[str, Tensor], prefix: str) -> Tensor:
     """The prior precision of each coefficient, with a sampled spread for each smooth."""
     if not coefficients.penalties:
         return coefficients.precision
     spreads = []
     for name in coefficients.penalties:
-        prior = own.get(f"sd({name})", pm.HalfNormal.dist(SMOOTH_SD))
+        prior = priors.get(f"sd({name})", pm.HalfNormal.dist(SMOOTH_SD))
         spreads.append(own_prior(f"{prefix}sd({name})", prior, SMOOTH_SD / 2))
     return coefficients.precision + pt.dot(pt.stack(spreads) ** -2, coefficients.unit_weights)
 
@@ -27,15 +29,19 @@ def _smooth_precision(coefficients: Coefficients, own: dict[str, Any], prefix: s
 def add_coefficients(
     coefficients: Coefficients,
     quadratic: Quadratic,
-    own: dict[str, Any],
+    own: dict[str, Tensor],
     flat: Array | None = None,
     prefix: str = "",
 ) -> Tensor:
-    """Add variables for the standardised coefficients to the current model, and return those.
+    """Add variables for the coefficients to the current model, and return them standardised.
 
-    With `flat`, the weights of a fixed penalty, there is no other prior. The variable
-    `standardised` is the coefficients less the priors' centre. It has the same shape under any
-    priors, so that one set of draws serves all: an entry that has its `own` prior is idle.
+    `quadratic` approximates the log-likelihood, and whitens the sampler's coordinates. `own` has
+    the user's priors by name. `flat` has the weights of a fixed penalty, which then replaces the
+    default priors.
+
+    The variable `standardised` is the coefficients less the priors' centre. It has the same shape
+    under any priors, so that one set of draws serves all. The entry of a coefficient that has a
+    prior from the user has no effect on the result.
     """
     mode, information, linear = quadratic
     centre, to_user = coefficients.centre, coefficients.to_user
@@ -45,7 +51,7 @@ def add_coefficients(
     used = np.outer(~taken, ~taken)
     start = (mode - centre) * ~taken
     root = np.linalg.cholesky(covariance * used + np.diag(taken / coefficients.typical_precision))
-    transform: Any = Affine(start, root)
+    transform: Affine | Conditional = Affine(start, root)
     if flat is None:
         sd = _smooth_precision(coefficients, own, prefix) ** -0.5
         prior = pm.Normal.dist(0, sd, shape=len(start))
@@ -66,7 +72,7 @@ def add_coefficients(
         for k, name in enumerate(coefficients.names)
         if taken[k]
     ]
-    # Move the standardised coefficients that have own priors until the user's scale agrees.
+    # Move the standardised coefficients that have the user's priors, until they match `values`.
     solver = np.eye(len(taken))[:, taken] @ np.linalg.inv(to_user[np.ix_(taken, taken)])
     return whole + pt.dot(solver, pt.stack(values) - to_users(coefficients, whole)[taken])
 
@@ -82,7 +88,11 @@ def standardised(coefficients: Coefficients, params: Tensor) -> Tensor:
 
 
 def predictor_slopes(entries: Array, shape: tuple[int, int], theta: Tensor) -> Tensor:
-    """`Design.slopes`, transposed, for a tensor of coefficients: (predictors, columns)."""
+    """The matrix (predictors, columns) that takes a design's columns to its linear predictors.
+
+    Each row of `entries` is a column, a predictor, and the position in `theta` of the coefficient
+    that joins them. `shape` is (columns, predictors).
+    """
     index = np.full(shape[::-1], -1)
     index[entries[:, 1], entries[:, 0]] = entries[:, 2]
     return theta[np.maximum(index, 0)] * (index >= 0).astype(float)

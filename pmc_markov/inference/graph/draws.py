@@ -1,17 +1,20 @@
-"""Taking one model's part of the draws that a user made."""
+"""Extracting one model's part from a posterior that the user sampled, for `from_idata`.
+
+`name` is the name that was given to the model's `observe`, or None for a model from `to_pymc`.
+"""
 
 import xarray as xr
 
 from pmc_markov.core.errors import ModelError, listing
-from pmc_markov.graph.types import InferenceData
+from pmc_markov.graph.types import Groups, InferenceData
 from pmc_markov.graph.versions import from_idata
 
-OFFSET_MARK = "largest_offset"  # it tells a fit that its likelihood had more than the parameters
+OFFSET_MARK = "largest_offset"  # marks a likelihood that had offsets beside the parameters
 _BESIDE = ("sigma", "dispersion", OFFSET_MARK)  # what `observe` may record beside the parameters
 
 
 def _find(wanted: str, dataset: xr.Dataset) -> str | None:
-    """A variable's full name, which has a prefix if its model was nested."""
+    """A variable's full name, which has a prefix if its model was nested; None if it is absent."""
     found = [str(name) for name in dataset if str(name).endswith(f"::{wanted}")]
     if wanted not in dataset and len(found) > 1:
         raise ModelError(f"idata has {listing(found)}. Give the name with its model's prefix.")
@@ -42,8 +45,11 @@ def drawn_parameters(idata: InferenceData, name: str | None) -> list[str]:
     return [str(label) for label in params[params.dims[-1]].values]
 
 
-def _own_posterior(idata: InferenceData, name: str | None, parameters: list[str]) -> xr.Dataset:
-    """With the model's parameters in `params`, and under a `name`, nothing that is not its own."""
+def _model_posterior(idata: InferenceData, name: str | None, parameters: list[str]) -> xr.Dataset:
+    """The posterior group, with the model's parameters renamed to `params`.
+
+    Given a `name`, it keeps only the variables that `observe(name)` recorded.
+    """
     variable, found = _params_variable(idata, name), drawn_parameters(idata, name)
     posterior = from_idata(idata)["posterior"]
     params = posterior[variable].transpose("chain", "draw", ...)
@@ -52,18 +58,20 @@ def _own_posterior(idata: InferenceData, name: str | None, parameters: list[str]
     if not name:
         return posterior.rename({variable: "params"})
     labels = ("group", "parameter")[4 - params.ndim :]
-    own = {"params": params.rename(dict(zip(params.dims[2:], labels, strict=True)))}
+    variables = {"params": params.rename(dict(zip(params.dims[2:], labels, strict=True)))}
     noise = {key: _find(f"{name}_{key}", posterior) for key in _BESIDE}
-    return xr.Dataset(
-        own | {key: posterior[x] for key, x in noise.items() if x}, attrs=posterior.attrs
-    )
+    variables |= {key: posterior[x] for key, x in noise.items() if x}
+    return xr.Dataset(variables, attrs=posterior.attrs)
 
 
 def own_groups(
     idata: InferenceData, name: str | None, parameters: list[str], observed: list[str]
-) -> dict[str, xr.Dataset]:
-    """ArviZ's groups as `sample()` would have given them. `observed` are the model's variables."""
-    groups = {"posterior": _own_posterior(idata, name, parameters)}
+) -> Groups:
+    """One model's groups from `idata`, in the form that its `sample()` would have given.
+
+    `observed` names the model's observed variables, whose data and log-likelihoods are kept.
+    """
+    groups = {"posterior": _model_posterior(idata, name, parameters)}
     given = from_idata(idata)
     if "sample_stats" in given and "draw" in given["sample_stats"].dims:
         groups["sample_stats"] = given["sample_stats"]

@@ -21,13 +21,16 @@ from pmc_markov.graph.versions import pm
 from pmc_markov.inference.optimise.mode import Density
 from pmc_markov.inference.optimise.noisy import NoisyLikelihood, StandIn
 
-_PRIORS = ("penalty", "_shape_range")  # how the names of our own potentials end
-_STEPS = {"float64": 1e-4, "float32": 3e-2}  # of differences, in standard errors
+_PRIORS = ("penalty", "_shape_range")  # how the names end of the priors that we add as potentials
+_STEPS = {"float64": 1e-4, "float32": 3e-2}  # for finite differences, in standard errors
 
 
 @dataclass(frozen=True, eq=False)
 class NoisyLaw(Law):
-    """A law whose density is an estimate. Its parameters are a vector, and then a seed."""
+    """A distribution whose density can only be estimated, as by a particle filter.
+
+    Its parameters are a vector, and then a seed.
+    """
 
     noisy: Callable[[Array], NoisyLikelihood]  # from the observed values
 
@@ -54,14 +57,14 @@ def _joined(likelihoods: list[NoisyLikelihood], sizes: list[int]) -> NoisyLikeli
     """The sum of some likelihoods, whose vectors of parameters lie end to end."""
     firsts = np.cumsum([0, *sizes])
     series = [
-        one._replace(positions=first + one.positions)
+        part._replace(positions=first + part.positions)
         for likelihood, first in zip(likelihoods, firsts, strict=False)
-        for one in likelihood.series
+        for part in likelihood.series
     ]
 
     def smoothed(theta: Array) -> tuple[float, Array]:
         parts = zip(likelihoods, np.split(theta, firsts[1:-1]), strict=True)
-        values, gradients = zip(*(own.smoothed(x) for own, x in parts), strict=True)
+        values, gradients = zip(*(term.smoothed(x) for term, x in parts), strict=True)
         return sum(values), np.concatenate(gradients)
 
     return NoisyLikelihood(series, smoothed)
@@ -83,14 +86,16 @@ def _shaped_like(usual: Array, given: Array, name: str) -> Array:
 
 
 class FlatModel:
-    """The density leaves out the transforms' Jacobian, as `pm.find_MAP` does.
+    """A PyMC model's log density and variables, compiled as functions of one unbounded vector.
+
+    The density leaves out the transforms' Jacobian, as `pm.find_MAP` does.
 
     Attributes
     ----------
     free : list
         The free variables, without the seeds of any filters.
     named : list
-        Those, and then the Deterministics.
+        The free variables, and then the Deterministics.
     initial : ndarray
         The model's initial point.
     step : float
@@ -103,9 +108,8 @@ class FlatModel:
 
     def __init__(self, model: PyMCModel) -> None:
         self._model, values = model, model.rvs_to_values
-        filters = [
-            rv for rv in model.observed_RVs if isinstance(getattr(rv.owner.op, "law", 0), NoisyLaw)
-        ]
+        laws = {rv: getattr(rv.owner.op, "law", None) for rv in model.observed_RVs}
+        filters = [rv for rv, law in laws.items() if isinstance(law, NoisyLaw)]
         seeds = set(ancestors([rv.owner.inputs[-1] for rv in filters]))
         self.free = [rv for rv in model.free_RVs if rv not in seeds]
         self.named = [*self.free, *model.deterministics]
@@ -131,16 +135,22 @@ class FlatModel:
 
         observed = [values[rv].eval(mode="FAST_COMPILE") for rv in filters]
         likelihoods = [rv.owner.op.law.noisy(y) for rv, y in zip(filters, observed, strict=True)]
-        sizes = [1 + max(one.positions.max() for one in x.series) for x in likelihoods]
+        sizes = [1 + max(part.positions.max() for part in x.series) for x in likelihoods]
         self.noisy = _joined(likelihoods, sizes) if filters else None
         self.noisy_count = sum(int((~np.isnan(y)).sum()) for y in observed)
         self._no_pull = np.zeros(sum(sizes))
 
     def _flattened(self, point: Mapping[str, Array]) -> Array:
+        """Join the unbounded values of a PyMC point into one vector."""
         return np.concatenate([np.ravel(point[x.name]) for x in self._values]).astype(float)
 
     def _compile_density(self, jacobian: bool) -> Callable[..., list[Array]]:
-        """From the vector and a stand-in's gradient to the exact part, the gradient and terms."""
+        """Compile the log density, leaving out any noisy likelihood.
+
+        The function takes the vector, and a stand-in's gradient in the noisy likelihood's
+        parameters. It returns the exact part of the log density, the gradient of the whole, and
+        then the pointwise log-likelihoods of each exact data term.
+        """
         logp, pull = self._model.logp(self._exact_parts, jacobian=jacobian), pt.dvector("pull")
         # The chain rule takes the stand-in's gradient back from its parameters to the free values.
         whole = logp + (self._theta * pull).sum()
@@ -154,18 +164,20 @@ class FlatModel:
         return self._compile([logp, gradient, *self._terms], pull)
 
     def _compile(self, outputs: list[Tensor], *others: Tensor) -> Callable[..., list[Array]]:
-        """A function of the vector, which has 64 bits whatever the model's precision."""
+        """Compile `outputs` as a function of the vector and of any `others`.
+
+        The vector has 64 bits, whatever the model's precision.
+        """
         vector, first = pt.dvector("values"), 0
         # A Deterministic may read a seed, which then keeps its initial value.
         inputs = {x: pt.constant(self._point[x.name]) for x in self._model.discrete_value_vars}
         for value in self._values:
             start = self._point[value.name]
-            own = vector[first : first + start.size].reshape(start.shape).astype(value.dtype)
-            inputs[value], first = value.type.filter_variable(own), first + start.size
+            piece = vector[first : first + start.size].reshape(start.shape).astype(value.dtype)
+            inputs[value], first = value.type.filter_variable(piece), first + start.size
         outputs = graph_replace(outputs, inputs, strict=False)
-        return pm.pytensorf.compile(
-            [vector, *others], outputs, on_unused_input="ignore", random_seed=0
-        )
+        arguments = [vector, *others]
+        return pm.pytensorf.compile(arguments, outputs, on_unused_input="ignore", random_seed=0)
 
     def read_start(self, start: Mapping[str, Array]) -> Array:
         """The vector for some variables' values, by name. The others start where the model does.
@@ -189,25 +201,27 @@ class FlatModel:
         with np.errstate(all="ignore"):
             point = make_initial_point_fn(model=model, overrides=given, return_transformed=True)(0)
         for rv, value in zip(self.free, self._values, strict=True):
-            own, usual = point[value.name], self._point[value.name]
-            if value.name in start and (rv not in given or np.isnan(own).any()):
-                own = _shaped_like(usual, start[value.name], value.name)
-            if np.isnan(own).any():
+            chosen, usual = point[value.name], self._point[value.name]
+            if value.name in start and (rv not in given or np.isnan(chosen).any()):
+                chosen = _shaped_like(usual, start[value.name], value.name)
+            if np.isnan(chosen).any():
                 raise ModelError(f"start gives {rv.name!r} a value outside its support.")
-            point[value.name] = np.where(np.isinf(own), usual, own)
+            point[value.name] = np.where(np.isinf(chosen), usual, chosen)
         return self._flattened(point)
 
     def density(self, stand_in: StandIn | None = None, jacobian: bool = False) -> Density:
-        """The log density and its gradient, with a stand-in for any noisy likelihood.
+        """Return a function from the vector to the log density and its gradient.
 
-        With the transforms' `jacobian` it is the posterior that a sampler sees, compiled now.
+        `stand_in` replaces any noisy likelihood. With `jacobian`, the transforms' Jacobian is
+        included, which gives the posterior that a sampler sees; that version is compiled on each
+        call.
         """
         exact = self._compile_density(jacobian=True) if jacobian else self._exact
 
         def at(x: Array) -> tuple[float, Array]:
-            height, pull = stand_in(self.theta(x)) if stand_in else (0.0, self._no_pull)
+            stood_in, pull = stand_in(self.theta(x)) if stand_in else (0.0, self._no_pull)
             value, gradient = exact(x, pull)[:2]
-            return float(value) + height, gradient.astype(float)
+            return float(value) + stood_in, gradient.astype(float)
 
         return at
 
@@ -222,9 +236,9 @@ class FlatModel:
         return np.concatenate([np.zeros(0), *kept])
 
     def theta(self, x: Array) -> Array:
-        """The parameters of the noisy likelihood."""
+        """The parameters of the noisy likelihood, at the vector x."""
         return self._variables(x)[0]
 
     def variables(self, x: Array) -> list[Array]:
-        """The value of each of the `named` variables, on its own scale."""
+        """The value of each of the `named` variables at the vector x, on its natural scale."""
         return self._variables(x)[1:]

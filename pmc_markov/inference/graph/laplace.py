@@ -1,4 +1,10 @@
-"""The mode and Fisher-information uncertainty of any PyMC model."""
+"""`pmm.laplace`: the mode of any PyMC model, with uncertainty from the observed information.
+
+The search runs on one vector of the model's unbounded values, which `FlatModel` provides. The
+*reported* values are the rows of the summary, on the variables' natural scales. A *noisy*
+likelihood is one that a particle filter estimates, and a *stand-in* is a smooth function that takes
+its place.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -36,10 +42,10 @@ from pmc_markov.inference.optimise.mode_draws import ModeDraws, draws_about
 from pmc_markov.inference.optimise.noisy import StandIn
 
 Reported = Callable[[Array], Array]  # from the free values to those in the summary
-_LEVEL = 0.95  # at which intervals are checked
+_LEVEL = 0.95  # the level at which normal intervals are checked against the draws
 _NO_MODE = "laplace did not reach a mode. The model may have none."
 _RUN_OFF = 10.0  # a log or a logit that has gone so far from its start may be at a bound
-_TOUCHING = 1e-3  # of its draws' spread: a value that is this near to a bound lies on it
+_TOUCHING = 1e-3  # a value within this share of its draws' sd from a bound lies on the bound
 _AGREED = 0.06  # the share of an interval's width by which the draws' may differ, by chance
 
 
@@ -64,12 +70,20 @@ def _constrained(
     value: float,
     start: Array | None,
 ) -> tuple[float, Array]:
-    """How far the density falls if the k-th reported value is held, and where the others go."""
+    """Maximise the density with the k-th reported value held at `value`, for a profile.
+
+    Returns the fall in log density from the mode, which is infinite if the value cannot be reached,
+    and the point found. That point and `start` are offsets from the mode, in units of `mode.unit`.
+    """
     from scipy.optimize import minimize
 
     def fall(z: Array) -> tuple[float, Array]:
-        height, slope = density(mode.x + mode.unit * z)
-        return (mode.value - height, -slope * mode.unit) if np.isfinite(height) else (1e10, 0 * z)
+        log_density, slope = density(mode.x + mode.unit * z)
+        return (
+            (mode.value - log_density, -slope * mode.unit)
+            if np.isfinite(log_density)
+            else (1e10, 0 * z)
+        )
 
     size = abs(value - reported(mode.x)[k]) or 1.0
 
@@ -78,14 +92,16 @@ def _constrained(
 
     held = {"type": "eq", "fun": gap}
     z = 0 * mode.x if start is None else start
-    found = minimize(
-        fall, z, jac=True, method="SLSQP", constraints=held, tol=1e-9, options={"maxiter": 500}
-    )
+    limits = {"maxiter": 500}
+    found = minimize(fall, z, jac=True, method="SLSQP", constraints=held, tol=1e-9, options=limits)
     return (found.fun, found.x) if abs(gap(found.x)) < 1e-4 else (np.inf, z)
 
 
 def _with_spread_at_bounds(estimate: Estimate, draws: Array) -> Estimate:
-    """A value that lies on a bound has no information, so its spread is that of its draws."""
+    """Take the covariances of values on a bound from their `draws` (draws, parameters).
+
+    The information says nothing about such a value.
+    """
     assert estimate.bounds is not None
     gaps = np.abs(estimate.bounds - estimate.values[:, None]).min(axis=1)
     met = gaps < _TOUCHING * draws.std(axis=0)
@@ -105,7 +121,8 @@ def _contradicted(estimate: Estimate, draws: Array) -> Array:
     return ~agrees.all(axis=0) & ~estimate.undetermined
 
 
-def _warn_of_doubts(estimate: Estimate, drawn: ModeDraws) -> None:
+def _warn_if_unreliable(estimate: Estimate, drawn: ModeDraws) -> None:
+    """Warn of undetermined parameters, and of a density that is far from normal."""
     estimate.warn_if_undetermined("Give it a prior, or remove it.")
     if (unsound := drawn.unsound & ~estimate.undetermined).any():
         warn(
@@ -124,7 +141,10 @@ def _warn_of_doubts(estimate: Estimate, drawn: ModeDraws) -> None:
 def _record(
     model: PyMCModel, flat: FlatModel, stand_in: StandIn | None, mode: DensityMode, score: Score
 ) -> LaplaceRecord:
-    """All that is reported of a mode. `stand_in` is for the model's noisy likelihood, if any."""
+    """Make the record of a mode: its estimates, covariance and draws, with any warnings.
+
+    `stand_in` replaces the model's noisy likelihood, if it has one.
+    """
     density = flat.density(stand_in)
     shown = [flat.named.index(variable) for variable in shown_variables(model, flat.free)]
     at_mode = flat.variables(mode.x)
@@ -136,10 +156,12 @@ def _record(
         return np.concatenate([values[k].ravel() for k in shown]).astype(float)
 
     def slopes(at: DensityMode) -> Array:
+        """The Jacobian (reported, free) of the reported values, by finite differences."""
         stencil = Stencil.about(at.x, flat.step / 10 * at.unit)
         return stencil.slopes(np.array([reported(side) for side in stencil.sides])).T
 
     def posterior() -> tuple[Density, DensityMode]:
+        """The log density with the transforms' Jacobian, and its mode."""
         whole = flat.density(stand_in, jacobian=True)
         # The mode itself may be so near a bound that the density there is lost to rounding.
         start = np.where(np.abs(mode.x - flat.initial) > _RUN_OFF, flat.initial, mode.x)
@@ -147,20 +169,18 @@ def _record(
         return whole, max(ends, key=lambda end: (end.converged, end.value))
 
     jacobian = slopes(mode)
-    covariance, level = invert_information(
-        mode.information, jacobian * mode.unit, mode.travelled, FLAT
-    )
+    to_user = jacobian * mode.unit
+    covariance, unseen = invert_information(mode.information, to_user, mode.travelled, FLAT)
+    centre = reported(mode.x)
     bounds = supports(reported, mode.x, jacobian)
-    estimate = Estimate(
-        names, reported(mode.x), covariance, *score, mode.converged, level, bounds=bounds
-    )
+    estimate = Estimate(names, centre, covariance, *score, mode.converged, unseen, bounds=bounds)
 
     # Draws are made where the search was, so they keep every constraint, such as a simplex.
     drawn = draws_about(density, mode, slopes, estimate.undetermined, posterior)
     draws = [np.array(each) for each in zip(*map(flat.variables, drawn.points), strict=True)]
     rows = np.hstack([draws[k].reshape(DRAWS, -1) for k in shown]).astype(float)
     estimate = _with_spread_at_bounds(estimate, rows)
-    _warn_of_doubts(estimate, drawn)
+    _warn_if_unreliable(estimate, drawn)
     by_name = {variable.name: x for variable, x in zip(flat.named, draws, strict=True)}
     return LaplaceRecord(
         estimate=estimate,
@@ -173,6 +193,7 @@ def _record(
 
 
 def _exact_record(model: PyMCModel, flat: FlatModel, start: Array) -> LaplaceRecord:
+    """Find the mode of a model whose density is exact, and return its record."""
     mode = resume_mode(flat.density(), start, flat.initial, flat.step)
     if not mode.converged:
         warn(_NO_MODE, ConvergenceWarning)
@@ -182,6 +203,7 @@ def _exact_record(model: PyMCModel, flat: FlatModel, start: Array) -> LaplaceRec
 
 
 def _noisy_record(model: PyMCModel, flat: FlatModel, start: Array, seed: Seed) -> LaplaceRecord:
+    """Find the mode of a model that has a particle filter, and return its record."""
     assert flat.noisy is not None
     mode, search = find_noisy_mode(flat, flat.noisy, start, np.random.default_rng(seed))
     if search.settled and not mode.converged:
@@ -190,9 +212,8 @@ def _noisy_record(model: PyMCModel, flat: FlatModel, start: Array, seed: Seed) -
     score = Score(terms.sum() + search.log_likelihood, len(start), len(terms) + flat.noisy_count)
     record = _record(model, flat, search.stand_in, mode, score)
     estimate = replace(record.estimate, converged=mode.converged and search.settled)
-    return replace(
-        record, estimate=estimate, log_likelihood_se=search.log_likelihood_se, refit=None
-    )
+    error = search.log_likelihood_se
+    return replace(record, estimate=estimate, log_likelihood_se=error, refit=None)
 
 
 def laplace(

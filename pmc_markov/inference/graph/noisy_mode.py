@@ -1,4 +1,9 @@
-"""The mode of a PyMC model that has a particle filter in it."""
+"""The mode of a PyMC model that has a particle filter in it.
+
+A filter's log-likelihood is *noisy*: it can only be estimated. So the optimiser works on a
+*stand-in*, a smooth function that takes its place. The first is a rough approximation, and later
+ones are quadratics fitted to many runs of the filter.
+"""
 
 import numpy as np
 
@@ -11,12 +16,12 @@ from pmc_markov.inference.optimise.mode import DensityMode, climb, resume_mode
 from pmc_markov.inference.optimise.noisy import Landing, NoisyLikelihood, NoisyMode, StandIn, settle
 from pmc_markov.inference.optimise.starts import scattered
 
-_STARTS = 5  # the most that are tried: the given one, and others scattered about it
-_CLIMB_CALLS = 100  # of the smooth stand-in, from each
-_RUNS = 4  # filters that judge where a climb has ended
-_LOST = 1.5  # a filter whose log-likelihood varies more than this has lost track of the data
-_BIASED = 1.0  # the logarithm of a filter that varies by more is too low by over a half
-_DOUBTFUL = 0.1  # a standard error whose own error is a larger share of it gets a warning
+_STARTS = 5  # the most starts that are tried: the given one, and others scattered about it
+_CLIMB_CALLS = 100  # the most evaluations of the smooth stand-in, from each start
+_RUNS = 4  # runs of the filter that score the end of each search
+_LOST = 1.5  # a filter whose log-likelihood has a larger sd than this has lost track of the data
+_BIASED = 1.0  # with a larger sd than this, a filter's log-likelihood is too low by over a half
+_IMPRECISE = 0.1  # a standard error with a larger relative Monte Carlo error gets a warning
 
 
 def _approach(
@@ -30,9 +35,10 @@ def _approach(
     smooth, exact = flat.density(noisy.smoothed), flat.density()
 
     def judged(x: Array) -> tuple[float, float, Array]:
-        heights = noisy.heights(flat.theta(x), _RUNS, random)
-        height = np.nan_to_num(np.median(heights) + exact(x)[0], nan=-np.inf, neginf=-np.inf)
-        return float(height), float(np.nan_to_num(heights.std(), nan=np.inf)), x
+        """The estimated log density at x, the sd of the filter's estimates, and x itself."""
+        estimates = noisy.heights(flat.theta(x), _RUNS, random)
+        log_density = np.nan_to_num(np.median(estimates) + exact(x)[0], nan=-np.inf, neginf=-np.inf)
+        return float(log_density), float(np.nan_to_num(estimates.std(), nan=np.inf)), x
 
     found = [judged(start)]
     for offset in scattered(random, _STARTS, len(start)):
@@ -46,7 +52,11 @@ def _approach(
 def find_noisy_mode(
     flat: FlatModel, noisy: NoisyLikelihood, start: Array, random: np.random.Generator
 ) -> tuple[DensityMode, NoisyMode]:
-    """The mode, and what is known of the noisy likelihood there. A warning says what is unsure."""
+    """Find the mode from `start`, and warn if the filter's noise makes it unreliable.
+
+    Returns the mode under the last stand-in, and the result of the search, which has that stand-in
+    and the estimated log-likelihood.
+    """
     x = start
     # A parameter that the user has set to a number needs no slope, and no information.
     free = flat.theta(x + random.normal(size=len(x))) != flat.theta(x)
@@ -58,6 +68,7 @@ def find_noisy_mode(
         return Landing(flat.theta(point), covariance, flat.density()(point)[0])
 
     def land(stand_in: StandIn) -> Landing:
+        """Move x to the mode under a stand-in, and describe the filter's parameters there."""
         nonlocal x
         mode = mode_under(stand_in)
         x, stencil = mode.x, Stencil.about(mode.x, flat.step * mode.unit)
@@ -88,7 +99,7 @@ def find_noisy_mode(
             "sample.",
             ConvergenceWarning,
         )
-    elif search.doubt > _DOUBTFUL:
+    elif search.doubt > _IMPRECISE:
         warn(
             "The filter's gradient is too noisy to settle the standard errors, which may be out by "
             f"{min(search.doubt, 1):.0%} or more. Use more particles, give firmer priors, or "

@@ -18,7 +18,10 @@ _FAR = (100.0, 200.0)  # steps on the unbounded scale, after which a bounded val
 
 
 def shown_variables(model: PyMCModel, free: list[Tensor]) -> list[Tensor]:
-    """The `free` variables; but `params` in place of those that `to_pymc()` made for it."""
+    """The variables that the summary shows.
+
+    They are the `free` ones, except that `params` replaces those that `to_pymc()` made for it.
+    """
     if model.named_vars_to_dims.get("params", ())[-1:] != ("parameter",):
         return free
     behind = set(ancestors([model["params"]]))
@@ -41,7 +44,11 @@ def element_names(model: PyMCModel, name: str, shape: tuple[int, ...]) -> list[s
 
 
 def supports(reported: Callable[[Array], Array], x: Array, jacobian: Array) -> Array:
-    """Each reported value's bounds: where it stops, if the free values go on in its direction."""
+    """Find the bounds (values, 2) of each reported value, which are infinite where it has none.
+
+    The unbounded vector is moved far from x, each way along the value's row of `jacobian`. Where
+    the value stops changing, it has met a bound.
+    """
     bounds = np.tile([-np.inf, np.inf], (len(jacobian), 1))
     for k in np.flatnonzero(np.abs(jacobian).max(axis=1) > 0):
         direction = jacobian[k] / np.abs(jacobian[k]).max()
@@ -60,7 +67,7 @@ def _labelled(model: PyMCModel, arrays: dict[str, Array], leading: tuple[str, ..
     An axis that has no dim, or one of another length, is called `<name>_dim_<position>`.
     """
     labels, dims = coords_and_dims_for_inferencedata(model)
-    variables, sizes = {}, {dim: len(own) for dim, own in labels.items()}
+    variables, sizes = {}, {dim: len(ticks) for dim, ticks in labels.items()}
     for name, values in arrays.items():
         declared, axes = dict(enumerate(dims.get(name, ()))), list(leading)
         for k, size in enumerate(values.shape[len(leading) :]):

@@ -1,4 +1,9 @@
-"""Steered Hamiltonian Monte Carlo as a `Sampler`: its tries, and its draws as ArviZ's groups."""
+"""Steered Hamiltonian Monte Carlo as a `Sampler`, which returns its draws as ArviZ's groups.
+
+*Steered* HMC follows the gradient of a cheap approximation, and accepts or rejects by the true
+posterior, so its draws are exact. A *spread* is the standard deviation of a smooth term. A sampler
+raises `UnsuitedError` for a model that it cannot handle, and the next one is then tried.
+"""
 
 import time
 from collections.abc import Sequence
@@ -32,7 +37,11 @@ def _posterior(
     names: list[str],
     random: np.random.Generator,
 ) -> xr.Dataset:
-    """The variables of `add_coefficients`, and `params`."""
+    """The posterior group: `params`, and the variables that `add_coefficients` gives PyMC.
+
+    A coefficient with a prior from the user has an unused entry in `standardised`. That entry is
+    drawn from its default prior, as it would be in PyMC.
+    """
     rest, axes = restriction.rest, ("chain", "draw")
     free = rest.values(drawn.x + rest.centre)
     params = np.tile(restriction.values, (*free.shape[:2], 1))
@@ -49,6 +58,7 @@ def _posterior(
 
 
 def _statistics(drawn: ChainDraws, step: float) -> xr.Dataset:
+    """The `sample_stats` group, with the dims (chain, draw)."""
     columns = dict(zip(Statistics._fields, np.moveaxis(drawn.statistics, 2, 0), strict=True))
     columns = {name: x.astype(Statistics.__annotations__[name]) for name, x in columns.items()}
     columns["step_size"] = np.full_like(columns["lp"], step)
@@ -88,14 +98,14 @@ class SteeredSampler:
     _care: float = 1.0  # how many times smaller the next try makes its errors
 
     def run(self, draws: int, effort: Effort, options: Options) -> Groups:
+        """Tune the chains and take `draws` from each. A later call goes on with the same chains."""
         began, tune, count = time.perf_counter(), options.get("tune", _TUNE), options["chains"]
         with serial_blas(), Progress("Sampling, draws", count * (tune + draws)) as progress:
             if (chains := self._chains) is None:
                 prior = _read_prior(self.priors, self.restriction)
                 random = np.random.default_rng(options["random_seed"])
-                chains = self._chains = SteeredChains(
-                    self.likelihood, prior, random, options["cores"]
-                )
+                chains = SteeredChains(self.likelihood, prior, random, options["cores"])
+                self._chains = chains
                 chains.start(count, self.near)
             chains.progress = progress if options.get("progressbar", True) else None
             chains.tune(tune, self._care)
@@ -103,10 +113,9 @@ class SteeredSampler:
         stats, unit = _statistics(drawn, chains.steering.step), self.observed.dims[0]
         self._care = _GREAT_CARE if stats["diverging"].any() else _CARE
         terms = {self.observed.name: (("chain", "draw", unit), drawn.terms)}
+        posterior = _posterior(drawn, chains.prior, self.restriction, self.names, chains.random)
         groups = {
-            "posterior": _posterior(
-                drawn, chains.prior, self.restriction, self.names, chains.random
-            ),
+            "posterior": posterior,
             "sample_stats": stats,
             "log_likelihood": xr.Dataset(terms, {unit: self.observed[unit]}),
         }
@@ -116,4 +125,5 @@ class SteeredSampler:
         return {name: x.assign_coords(places).assign_attrs(about) for name, x in groups.items()}
 
     def finish(self, groups: Groups) -> Groups:
+        """Add the observed data to the groups of the run that is kept."""
         return groups | {"observed_data": self.observed.to_dataset()}

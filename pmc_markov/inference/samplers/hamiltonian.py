@@ -2,7 +2,12 @@
 
 A leapfrog trajectory is reversible and keeps volume whatever force drives it. So the draws are
 exact however poor the cheap density is, which can only lower the acceptance rate (Rasmussen, 2003).
-The cheap density is a small table's log-likelihood, plus a quadratic that is fitted to the rest.
+The cheap density is the log-likelihood of a *table*, a small summary of the data, plus a quadratic
+that is fitted to the *remainder*.
+
+Here x is the standardised regression coefficients less their priors' centre, and a *spread* is the
+standard deviation of a smooth term. The default priors are the *normal part* of the prior. Any that
+the user gave for coefficients are counted with the likelihood.
 """
 
 import math
@@ -18,12 +23,13 @@ from pmc_markov.core.types import Array
 from pmc_markov.inference.coefficients import Quadratic
 from pmc_markov.inference.samplers.prior import Prior
 
-# In posterior sds. A quarter turn, 1.57, would give independent draws from a normal.
+# The range of a trajectory's length, in posterior sds. A quarter turn, 1.57, would give
+# independent draws from a normal.
 _SHORTEST, _LONGEST = 1.2, 2.4
-_JITTER = 0.3  # of the step, so that no one size can stick in a tail
+_JITTER = 0.3  # the step varies by this share, so that no one size can stick in a tail
 _MOST_STEPS = 64
-_DIVERGENT = 1000.0  # an error in the energy, as for NUTS
-_DEGREES = 4  # of the t distribution that proposes a spread's logarithm
+_DIVERGENT = 1000.0  # the error in the energy that counts as a divergence, as in NUTS
+_DEGREES = 4  # degrees of freedom of the t distribution that proposes a spread's logarithm
 
 
 class Statistics(NamedTuple):
@@ -46,14 +52,18 @@ class Table(Protocol):
     def leapfrog(
         self, quadratic: Quadratic, root: Array, x: Array, momentum: Array, step: float, count: int
     ) -> float:
-        """Move x and `momentum` in place. Returns the rise in log-likelihood plus `quadratic`."""
+        """Take `count` leapfrog steps, moving x and `momentum` in place.
+
+        The log density is this table's log-likelihood plus `quadratic`, and its rise is returned.
+        `root` is a root of the inverse mass matrix.
+        """
 
 
 class Pointwise(Protocol):
     """The true log-likelihood."""
 
     def terms(self, x: Array) -> Array:
-        """The part of each unit that LOO may leave out."""
+        """The log-likelihood of each unit that LOO may leave out, shaped (units,)."""
 
 
 def height(quadratic: Quadratic, x: Array) -> float:
@@ -62,22 +72,23 @@ def height(quadratic: Quadratic, x: Array) -> float:
 
 
 def _chance(log_ratio: float) -> float:
+    """The Metropolis acceptance probability for a log ratio. It is zero for NaN."""
     return math.exp(min(log_ratio, 0.0)) if log_ratio > -math.inf else 0.0
 
 
 class Normal(NamedTuple):
-    """Roughly the posterior of the coefficients, given the smooths' spreads."""
+    """A normal approximation to the posterior of the coefficients, given the smooths' spreads."""
 
     spreads: Array
     mean: Array
     root: Array  # of the covariance; triangular
     factor: Array  # its inverse
     precision: Array  # of the normal part of the prior
-    level: float  # the log of the prior at x = 0, leaving out the coefficients' own priors
+    level: float  # the log of the prior at x = 0, leaving out the user's priors for coefficients
 
     @classmethod
     def given(cls, outline: Quadratic, prior: Prior, spreads: Array) -> "Normal":
-        """From the `outline` of all but the normal part of the prior."""
+        """Combine the quadratic `outline` with the normal part of the prior at these `spreads`."""
         precision = prior.precision(spreads)
         factor = lapack.dpotrf(outline.information + np.diag(precision), clean=True)[0]
         root = np.ascontiguousarray(lapack.dtrtri(factor)[0])
@@ -91,21 +102,24 @@ class Normal(NamedTuple):
 
 @dataclass(frozen=True)
 class Steering:
-    """All that tuning learns."""
+    """What tuning learns: the cheap density, the step size, and the proposals for spreads."""
 
     table: Table
-    remainder: Quadratic  # the whole likelihood and any own priors, less the table's likelihood
-    outline: Quadratic  # the same, with nothing taken off
+    remainder: Quadratic  # the log-likelihood and the user's priors, less the table's likelihood
+    outline: Quadratic  # the log-likelihood and the user's priors, whole
     step: float
     log_spreads: Array  # (2, smooths): the centre and scale from which each is proposed
 
     def cheap(self, x: Array) -> float:
-        """Nearly the log-likelihood plus any own priors, up to a constant."""
+        """Approximate the log-likelihood plus the user's log priors at x, up to a constant."""
         return self.table.slope(x)[0] + height(self.remainder, x)
 
 
 class Position:
-    """Coefficients, with what is exactly known of them."""
+    """Coefficients x, with their exact pointwise log-likelihoods, `terms`.
+
+    `height` is the sum of the terms, plus the log density of the user's priors for coefficients.
+    """
 
     def __init__(self, x: Array, likelihood: Pointwise, prior: Prior) -> None:
         self.x, self.terms = x, likelihood.terms(x)
@@ -139,11 +153,13 @@ class SteeredChain:
 
         The coefficients keep their standard scores, so there is no funnel. Taking the spreads in a
         random order makes the moves reversible, which the last step needs (Liu, 2001, section 9.4).
+        Returns the normal approximation at the spreads that result.
         """
         x, walked = self.point.x, normal
         scores = normal.factor @ (x - normal.mean)
 
         def rest(x: Array, given: Normal) -> float:
+            """The normal part of the log prior, plus the log Jacobian from standard scores to x."""
             return given.log_prior(x) + np.log(given.root.diagonal()).sum()
 
         before = cheap = steering.cheap(x)
@@ -155,9 +171,9 @@ class SteeredChain:
             odds = (_DEGREES + 1) / 2 * np.log((_DEGREES + new**2) / (_DEGREES + old**2))
             tried = Normal.given(steering.outline, self.prior, spreads)
             there = tried.mean + tried.root @ scores
-            own = steering.cheap(there)
-            if self._accepts((reached := own + rest(there, tried)) - level + odds):
-                x, walked, cheap, level = there, tried, own, reached
+            cheap_there = steering.cheap(there)
+            if self._accepts((reached := cheap_there + rest(there, tried)) - level + odds):
+                x, walked, cheap, level = there, tried, cheap_there, reached
         if walked is normal:
             return normal
         end = Position(x, self.likelihood, self.prior)
@@ -167,7 +183,10 @@ class SteeredChain:
         return walked
 
     def _move(self, steering: Steering, normal: Normal, pull: Quadratic) -> Statistics:
-        """One trajectory. `pull` is the remainder plus the normal part of the prior."""
+        """Follow one trajectory, accept or reject its end, and return the move's statistics.
+
+        `pull` is the quadratic remainder plus the normal part of the prior.
+        """
         start, (size, span) = self.point, self.random.random(2).tolist()
         step = steering.step * (1 + _JITTER * (2 * size - 1))
         count = min(1 + int((_SHORTEST + (_LONGEST - _SHORTEST) * span) / step), _MOST_STEPS)
@@ -186,7 +205,10 @@ class SteeredChain:
         return Statistics(lp, kinetic - lp, *rates, False, count)
 
     def run(self, steering: Steering, draws: int, thinning: int = 1) -> ChainDraws:
-        """Go on for so many draws. One diverges if any of those that it stands for did."""
+        """Continue the chain for `draws` draws, keeping one move in every `thinning`.
+
+        A draw is marked as diverging if any move since the last one diverged.
+        """
         normal, pulled = Normal.given(steering.outline, self.prior, self.spreads), None
         rows = []
         with np.errstate(all="ignore"):

@@ -12,13 +12,15 @@ from scipy import special
 
 from pmc_markov.core.types import Array
 
-_DEGREES = 6.0  # of the mixture's t components, whose tails must be no lighter than the target's
-_INFLATION = 1.2  # of their covariances, since a short history misses the edges
-_BROAD_SHARE, _BROAD_WIDTH = 0.1, 1.5  # of one more component that covers the whole history
-_MOST_COMPONENTS, _POINTS_EACH = 10, 15  # the latter in distinct points for each dimension
+_DEGREES = 6.0  # degrees of freedom of the components; tails must be no lighter than the target's
+_INFLATION = 1.2  # widens their covariances, since a short history misses the edges
+# The weight and the relative width of one more component, which covers the whole history.
+_BROAD_SHARE, _BROAD_WIDTH = 0.1, 1.5
+# The most components, and the distinct points that each one needs for each dimension.
+_MOST_COMPONENTS, _POINTS_EACH = 10, 15
 _EM_ROUNDS = 20
 _REFIT_GROWTH = 1.3  # the history grows by this factor between fits
-_ACCEPTANCE = 0.3  # wanted of the random walk, as a share of what the noise allows
+_ACCEPTANCE = 0.3  # the random walk's target rate, as a share of what a noisy density allows
 _MEMORY = 200  # steps over which running means forget
 
 
@@ -30,12 +32,14 @@ class Mixture(NamedTuple):
     roots: Array  # (components, size, size): lower triangular
 
     def by_component(self, x: Array) -> Array:
-        """(components, points): the log of each one's weight times its density, less a constant."""
+        """The log of each component's weight times its density, shaped (components, points).
+
+        x is (points, size). A constant that all components share is left out.
+        """
         z = np.linalg.solve(self.roots, (x - self.means[:, None]).swapaxes(1, 2))
         scale = np.log(self.weights) - np.log(np.einsum("kii->ki", self.roots)).sum(axis=1)
-        return scale[:, None] - (_DEGREES + x.shape[1]) / 2 * np.log1p(
-            (z**2).sum(axis=1) / _DEGREES
-        )
+        squares = (z**2).sum(axis=1)
+        return scale[:, None] - (_DEGREES + x.shape[1]) / 2 * np.log1p(squares / _DEGREES)
 
     def log_density(self, x: Array) -> Array:
         """The log density at each point, less a constant."""
@@ -50,7 +54,11 @@ class Mixture(NamedTuple):
 
 
 def fit_mixture(x: Array, distinct: int, covariance: Array) -> Mixture:
-    """By EM, from slices along the longest axis. Each part borrows a little of `covariance`."""
+    """Fit a mixture to the points x (points, size) by EM, and add one broad component.
+
+    `distinct` is how many of the points differ, which sets the number of components. They start as
+    slices along the longest axis of `covariance`, and each is shrunk a little towards that matrix.
+    """
     size = x.shape[1]
     count = int(np.clip(distinct / _POINTS_EACH / size, 1, _MOST_COMPONENTS))
     rank = np.argsort(np.argsort(x @ np.linalg.eigh(covariance)[1][:, -1]))
@@ -72,7 +80,10 @@ def fit_mixture(x: Array, distinct: int, covariance: Array) -> Mixture:
 
 
 class AdaptiveMetropolis:
-    """It learns only while `learning` is set; after that each step is reversible."""
+    """A sampler that mixes random walks with *fresh* draws, which are independent proposals.
+
+    It adapts only while `learning` is set; after that each step is reversible.
+    """
 
     def __init__(self, covariance: Array) -> None:
         self.learning = True
@@ -85,11 +96,12 @@ class AdaptiveMetropolis:
         self._jumps = np.full(2, 0.1)  # the mean `jump` of a random walk, and of a fresh draw
 
     def jump(self, step: Array) -> float:
-        """A step's squared length for each dimension, in standard deviations. 2 is independence."""
+        """A step's mean square in standard deviations. It averages 2 between independent draws."""
         return float(np.mean(np.linalg.solve(self._root, step) ** 2))
 
     @property
     def _fresh_share(self) -> float:
+        """The probability of proposing a fresh draw, which is higher when those move further."""
         share = self._jumps[1] / (self._jumps.sum() + 1e-300)
         return float(np.clip(share, 0.1, 0.7)) if self._mixture else 0.0
 
@@ -117,7 +129,11 @@ class AdaptiveMetropolis:
     def _propose(
         self, x: Array, random: np.random.Generator, count: int
     ) -> tuple[Array, Array, Array]:
-        """Proposals from x, whether each is a fresh draw, and their Hastings terms."""
+        """Make `count` proposals from x.
+
+        Returns the points (count, size), whether each is a fresh draw, and their log Hastings
+        ratios.
+        """
         z = self.scale * 2.38 / np.sqrt(len(x)) * random.normal(size=(count, len(x), 1))
         fresh = random.random(count) < self._fresh_share
         if (mixture := self._mixture) is None:
@@ -134,9 +150,9 @@ class AdaptiveMetropolis:
         return points, fresh, hastings + ~fresh * (later[which, np.arange(count)] - parts[which])
 
     def _learn(self, step: Array, chance: float, fresh: bool) -> None:
-        self._jumps[int(fresh)] += (
-            (chance * min(self.jump(step), 10) - self._jumps[int(fresh)]) / _MEMORY * 2
-        )
+        """Update the mean jumps and the walk's scale, from a proposal's `chance` of acceptance."""
+        expected = chance * min(self.jump(step), 10)
+        self._jumps[int(fresh)] += (expected - self._jumps[int(fresh)]) / _MEMORY * 2
         if not fresh:
             wanted = _ACCEPTANCE * self.ceiling
             pace = max(0.02, (10 + len(self._history)) ** -0.5)
@@ -151,22 +167,22 @@ class AdaptiveMetropolis:
         random: np.random.Generator,
         batch: int = 1,
     ) -> tuple[Array, float]:
-        """Take some steps from x, where the log density is `height`.
+        """Take some steps from x, where the log density is `height`. Return the new pair.
 
         `density` is given `batch` proposals at once. They stand for a run of rejections, so those
         after the first that is accepted are thrown away.
         """
         while steps > 0:
             points, fresh, hastings = self._propose(x, random, min(batch, steps))
-            heights = density(points)
+            densities = density(points)
             with np.errstate(invalid="ignore"):
-                chances = np.nan_to_num(np.exp(np.minimum(heights - height + hastings, 0)))
+                chances = np.nan_to_num(np.exp(np.minimum(densities - height + hastings, 0)))
             for k, chance in enumerate(chances):
                 steps -= 1
                 if self.learning:
                     self._learn(points[k] - x, chance, fresh[k])
                 if accepted := random.random() < chance:
-                    x, height = points[k], float(heights[k])
+                    x, height = points[k], float(densities[k])
                 if self.learning:
                     self.remember(x)
                 if accepted:

@@ -14,19 +14,23 @@ from pmc_markov.core.types import Array
 from pmc_markov.inference.coefficients import SMOOTH_SD, Coefficients
 from pmc_markov.inference.optimise.trust_region import Expansion
 
-_STEP = 1e-4  # of differences, on the standardised scale
+_STEP = 1e-4  # for finite differences, on the standardised scale
 
 
 @dataclass(frozen=True)
 class Prior:
-    """`own` has the log density of each coefficient or spread that does not keep its default."""
+    """The joint prior of the coefficients and the spreads.
+
+    `own` has the log density, by name, of each one for which the user gave a prior. The other
+    coefficients keep their defaults, which are the *normal part* of the prior.
+    """
 
     coefficients: Coefficients
     own: Mapping[str, Callable[[float], float]]
 
     @cached_property
     def taken(self) -> Array:
-        """True for each coefficient that has a prior of its own."""
+        """True for each coefficient whose prior the user gave."""
         return np.isin(self.coefficients.names, list(self.own))
 
     @property
@@ -39,31 +43,37 @@ class Prior:
         return self.coefficients.precision + spreads**-2 @ self.coefficients.unit_weights
 
     def precision(self, spreads: Array) -> Array:
-        """The precisions of the normal part of the prior: zero where there is an `own`."""
+        """The precisions of the normal part of the prior: zero where the user gave a prior."""
         return self.default_precision(spreads) * ~self.taken
 
     def level(self, spreads: Array) -> float:
         """The log density of the spreads' logs, and of the normal part at its centre."""
-        height = np.log(self.default_precision(spreads)[~self.taken]).sum() / 2
+        total = np.log(self.default_precision(spreads)[~self.taken]).sum() / 2
         for name, spread in zip(self.coefficients.spread_names, spreads, strict=True):
-            own = self.own.get(name)
-            height += np.log(spread) + (own(spread) if own else -((spread / SMOOTH_SD) ** 2) / 2)
-        return float(height)
+            density = self.own.get(name)
+            total += np.log(spread) + (
+                density(spread) if density else -((spread / SMOOTH_SD) ** 2) / 2
+            )
+        return float(total)
 
     @cached_property
     def _own_coefficients(self) -> list[tuple[int, Callable[[float], float]]]:
+        """The position and the log density of each coefficient whose prior the user gave."""
         names = enumerate(self.coefficients.names)
         return [(k, self.own[name]) for k, name in names if name in self.own]
 
     def own_part(self, x: Array) -> float:
-        """The log density of the coefficients that have priors of their own."""
+        """The total log density at x of the priors that the user gave for coefficients."""
         if not self._own_coefficients:
             return 0.0
         values = self.coefficients.values(x + self.coefficients.centre)
         return sum(density(values[k]) for k, density in self._own_coefficients)
 
     def own_expansion(self, x: Array) -> Expansion:
-        """`own_part`, with its derivatives by differences."""
+        """The log density of the user's priors for coefficients, with its derivatives in x.
+
+        The gradient and the information come from finite differences.
+        """
         values = self.coefficients.values(x + self.coefficients.centre)
         total = Expansion(0.0, np.zeros(len(x)), np.zeros((len(x), len(x))))
         for k, density in self._own_coefficients:

@@ -1,4 +1,11 @@
-"""Tuning and running the chains of `hamiltonian`, on threads."""
+"""Tuning and running the chains of steered Hamiltonian Monte Carlo, on threads.
+
+The chains follow the gradient of a *cheap density*, and accept or reject by the true one. The cheap
+density is the log-likelihood of a *table*, a small summary of the data, plus a quadratic that is
+fitted to the remainder. Tuning chooses the table, that quadratic and the step size, which together
+are the *steering*. A *spread* is the standard deviation of a smooth term. `UnsuitedError` is raised
+where this would work badly, so that NUTS can run instead.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -25,13 +32,16 @@ from pmc_markov.inference.samplers.hamiltonian import (
 )
 from pmc_markov.inference.samplers.prior import Prior
 
-_POINTS, _POINTS_EACH = 60, 3  # for a regression: so many, and more for each coefficient
-_NEAR = 0.5  # in sds: the first points keep clear of the cliffs that a normal does not know of
+# The points to which a quadratic is fitted: a base number, and more for each coefficient.
+_POINTS, _POINTS_EACH = 60, 3
+_NEAR = 0.5  # the first points' scatter in sds; it is small, to avoid sudden falls in the density
 _CLOSE_ENOUGH = 0.15  # the sd of the cheap density's error; it then costs few of the moves
 _ROUND = 20  # draws of each chain between changes of the step
-_STEERING_RATE, _GAIN = 0.93, 3.0  # the acceptance that the step aims at, if the density were true
+# The acceptance rate that the step aims at, were the cheap density true; and how fast it adapts.
+_STEERING_RATE, _GAIN = 0.93, 3.0
 _FIRST_STEP = 0.5  # in sds, for one coefficient; errors in the energy grow with the fourth power
-_WIDER, _NARROWEST = 1.1, 0.15  # proposals of log spreads, against the sd of those seen
+# The scale of proposals for a log spread: as a multiple of the sd of its draws, and at the least.
+_WIDER, _NARROWEST = 1.1, 0.15
 _POOR = 0.5  # an acceptance rate below which NUTS is better
 _BATCH = 100  # draws of each chain between reports of progress, and chances to interrupt
 _FLATTEST = 1e-9  # curvature that keeps a matrix invertible
@@ -44,11 +54,11 @@ class Summarised(Pointwise, Protocol):
         """The value and gradient, and if `order` is 2 the information."""
 
     def tables(self) -> Iterator[Table]:
-        """Ever larger tables."""
+        """Yield summaries of the data, each larger and more accurate than the last."""
 
 
 def _quadratic(points: Array, gradients: Array) -> Quadratic:
-    """The quadratic whose gradient is nearest to these, by least squares."""
+    """Fit a quadratic by least squares to `gradients` at `points`, both (points, coefficients)."""
     centre, mean = points.mean(axis=0), gradients.mean(axis=0)
     # Symmetry is imposed where the points are round, so that no direction's errors swamp another's.
     _, lengths, axes = np.linalg.svd(points - centre, full_matrices=False)
@@ -80,26 +90,31 @@ class SteeredChains:
 
     @property
     def _points(self) -> int:
+        """How many points are needed to fit a quadratic."""
         return _POINTS + _POINTS_EACH * len(self.prior.taken)
 
     def _expansion(self, x: Array, order: int = 2) -> Expansion:
-        """The log-likelihood plus any own priors."""
+        """The log-likelihood plus the user's log priors at x, with derivatives up to `order`."""
         return self.likelihood.expansion(x, order).plus(self.prior.own_expansion(x))
 
     def _steer_by(self, points: Array, care: float = 1.0) -> tuple[Table, Quadratic, Quadratic]:
-        """The smallest table that serves at these points, with its quadratics."""
+        """Choose the smallest table that is accurate enough at `points`, or else the largest.
+
+        `care` divides the error allowed. Returns the table, a quadratic for what it leaves out, and
+        a concave quadratic for the whole log-likelihood. Both include the user's priors.
+        """
         exact = [self._expansion(x, order=1) for x in points]
-        possible = np.isfinite([one.value for one in exact])
+        possible = np.isfinite([at.value for at in exact])
         if possible.mean() < _POOR:
             raise UnsuitedError("the posterior presses on the edge of what is possible")
         points = points[possible]
-        values = np.array([one.value for one in exact])[possible]
-        gradients = np.array([one.gradient for one in exact])[possible]
+        values = np.array([at.value for at in exact])[possible]
+        gradients = np.array([at.gradient for at in exact])[possible]
         outline = _concave(_quadratic(points, gradients))
-        # No table can mend an own prior that is far from normal, so the error leaves those out.
-        own = [self.prior.own_expansion(x) for x in points]
-        of_priors = _quadratic(points, np.array([one.gradient for one in own]))
-        values -= [one.value - height(of_priors, x) for one, x in zip(own, points, strict=True)]
+        # No table can mend a user's prior that is far from normal, so the error leaves those out.
+        priors = [self.prior.own_expansion(x) for x in points]
+        of_priors = _quadratic(points, np.array([at.gradient for at in priors]))
+        values -= [at.value - height(of_priors, x) for at, x in zip(priors, points, strict=True)]
         for table in self.likelihood.tables():
             heights, slopes = map(np.array, zip(*map(table.slope, points), strict=True))
             remainder = _quadratic(points, gradients - slopes)
@@ -131,7 +146,7 @@ class SteeredChains:
             self.chains.append(SteeredChain(self.likelihood, prior, random, point, spreads))
 
     def _advance(self, draws: int, thinning: int = 1) -> ChainDraws:
-        """The next draws, with a first axis of chains."""
+        """Run every chain for `draws` more draws, and return arrays (chains, draws, ...)."""
 
         def run(chain: SteeredChain) -> ChainDraws:
             return chain.run(self.steering, draws, thinning)
@@ -145,7 +160,7 @@ class SteeredChains:
 
     def _learn(self, seen: list[ChainDraws], care: float) -> None:
         """Fit the steering to some draws, if they are enough."""
-        x, spreads = (np.hstack([one[k] for one in seen]) for k in range(2))
+        x, spreads = (np.hstack([batch[k] for batch in seen]) for k in range(2))
         points = self.random.permutation(np.unique(np.vstack(list(x)), axis=0))
         if len(points) >= self._points:
             logs = np.log(spreads)
@@ -155,7 +170,10 @@ class SteeredChains:
             self.steering = Steering(*learned, self.steering.step, proposal)
 
     def tune(self, draws: int, care: float = 1.0) -> None:
-        """Adapt the step, and learn the posterior's shape half way. `care` divides the errors."""
+        """Run `draws` draws to adapt the step size, and refit the steering half way through.
+
+        A larger `care` divides the errors allowed, which gives smaller steps and larger tables.
+        """
         rounds, seen = spans(draws, _ROUND), []
         for number, (first, last) in enumerate(rounds, 1):
             seen.append(self._advance(last - first))
@@ -169,7 +187,7 @@ class SteeredChains:
                 raise UnsuitedError(f"only {mean.acceptance_rate:.0%} of moves were accepted")
 
     def draw(self, draws: int, thinning: int = 1) -> ChainDraws:
-        """Draws with a first axis of chains. Nothing is tuned any more."""
+        """Take draws with no further tuning, and return arrays (chains, draws, ...)."""
         whole = None
         for first, last in spans(draws, _BATCH):
             batch = self._advance(last - first, thinning)
