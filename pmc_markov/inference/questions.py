@@ -1,6 +1,6 @@
 """Questions: a fit's methods that answer with a Dataset of `estimate`, `lower` and `upper`."""
 
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -13,7 +13,7 @@ from pmc_markov.core.types import Array
 from pmc_markov.inference.estimate import quantiles
 from pmc_markov.tables.types import Profile, Times
 
-Coords = Mapping[str, Collection[Hashable]]  # the labels along each axis, in order
+Coords = Mapping[str, Any]  # the labels along each axis, in order
 Method = TypeVar("Method", bound=Callable[..., xr.Dataset])
 
 
@@ -65,7 +65,7 @@ def with_draws(answer: xr.Dataset, values: Array, labels: Array) -> xr.Dataset:
 
 def at_times(answer: xr.Dataset, asked: Times) -> xr.Dataset:
     """Return the answer, without its dim `time` if the time was `asked` as a single value."""
-    several = np.ndim(asked) or isinstance(asked, Iterator)
+    several = np.asarray(asked).ndim or isinstance(asked, Iterator)
     return answer if several else answer.isel(time=0, drop=True)
 
 
