@@ -1,1 +1,1 @@
-"""A cohort taken forward in time: one engine for every family's questions and decisions."""
+"""Projecting a cohort forward in time, for every family's predictions and decision analyses."""

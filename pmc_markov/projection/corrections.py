@@ -10,7 +10,10 @@ CORRECTIONS = ("half", "start", "end", "simpson")
 
 
 def _simpson(until: int) -> Array:
-    """Simpson's rule over pairs of cycles; an odd number ends with his 3/8 rule over three."""
+    """Return the weights (until + 1,) of Simpson's rule, which takes cycles in pairs.
+
+    An odd number of cycles ends with Simpson's 3/8 rule over the last three.
+    """
     weights = np.zeros(until + 1)
     paired = until - 3 * (until % 2)
     for place, weight in enumerate([1 / 3, 4 / 3, 1 / 3]):
@@ -21,7 +24,11 @@ def _simpson(until: int) -> Array:
 
 
 def cycle_weights(correction: str | Numbers, until: int) -> Array:
-    """The weight of each of the times 0 to `until`, in a sum that stands for an integral."""
+    """Return the weight of each of the times 0 to `until`, shaped (until + 1,).
+
+    `correction` is the weights themselves, or a name: "start" and "end" count each cycle at that
+    edge, "half" is the trapezium rule, and "simpson" is Simpson's rule.
+    """
     if not isinstance(correction, str):
         weights = read_numbers(correction, "correction")
         if len(weights) != until + 1:
@@ -37,7 +44,7 @@ def cycle_weights(correction: str | Numbers, until: int) -> Array:
 
 
 def warn_if_idle(correction: str | Numbers, continuous: bool) -> None:
-    """Continuous time is integrated, so a correction other than the default can only be a slip."""
+    """Warn of a correction other than the default in continuous time, where it has no effect."""
     if continuous and not (isinstance(correction, str) and correction == "half"):
         warn(
             "correction= has no effect in continuous time, which is integrated. Leave it out.",

@@ -1,9 +1,14 @@
-"""What the engine projects: states, the moves between them, and their rates or chances."""
+"""What is projected: states, the moves between them, and their rates or probabilities.
+
+A *cell* is a state, or a part of one such as a phase or a time in it, and a *move* joins two cells.
+A *tunnel* is a state whose cells count the cycles spent in it. A *cohort* is a set of starting
+shares, and a *course* holds cohorts with the rates of all moves in each time step.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,16 +16,19 @@ from pmc_markov.compute.matrix_kernels import expm
 from pmc_markov.core.types import Array
 from pmc_markov.tables.states import Graph, reachable
 
-_SMALL = 2.0**-4  # the block that gathers time: a larger one would cost the exponential squarings
+Numeric: TypeAlias = float | Array  # the value of an expression: one number, or an array
+# The scale of the block that integrates time in `walk`. A larger one would make the matrix
+# exponential take more squarings.
+_SMALL = 2.0**-4
 
 
 @dataclass(frozen=True)
 class Cells:
-    """A *cell* is a state, or a part of one such as a phase or a time in it. Moves join cells."""
+    """The cells into which a model's states are divided, and the moves between them."""
 
     states: Sequence[str]
-    state: Array  # of each cell, in order
-    ends: Array  # (moves, 2)
+    state: Array  # (cells,): the position of each cell's state, in rising order
+    ends: Array  # (moves, 2): each move's source and target cell
     tunnels: bool = False  # whether a state's cells count the cycles that were spent in it
     counter: Sequence[str] = ()  # by state, the name of that count
 
@@ -40,9 +48,9 @@ class Cells:
         return (np.arange(len(self.state)) - self.first[self.state]) * self.tunnels
 
     def counts(self, name: str) -> Array:
-        """Each cell's value of a counter, such as the time in state or a clock."""
-        own = np.array([x == name for x in self.counter] or [False] * len(self.states))
-        return self.level * own[self.state]
+        """Return each cell's value of the counter `name`, or 0 if its state lacks that counter."""
+        counted = np.array([x == name for x in self.counter] or [False] * len(self.states))
+        return self.level * counted[self.state]
 
     @cached_property
     def stay(self) -> Array:
@@ -60,11 +68,11 @@ class Cells:
         return ~np.any(self.reach & ~self.reach.T, axis=1)
 
     def entering(self, shares: Array) -> Array:
-        """Shares by state, on the last axis, as shares by cell when each stay has just begun."""
+        """Turn shares (..., states) into (..., cells), placing each in its state's first cell."""
         return shares @ np.eye(len(self.state))[self.first]
 
     def by_state(self, values: Array) -> Array:
-        """Values by cell, on the last axis, summed within each state."""
+        """Sum values (..., cells) within each state, and return (..., states)."""
         whole = len(self.state) == len(self.states)
         return values if whole else np.add.reduceat(values, self.first, axis=-1)
 
@@ -80,22 +88,22 @@ class Course:
 
     cells: Cells
     initial: Array  # (cohorts, cells); in continuous time, perhaps after the batch's axes
-    moves: Array | list[Any]
+    moves: Array | list[Numeric]
     step: Array  # the period of each step; further axes give parts of a batch their own
     lengths: Array | None = None  # of the periods, in continuous time
     final: int | Array = -1  # the period that holds for ever, after the last step
 
     @cached_property
     def values(self) -> Array:
-        """`moves` as one array."""
+        """`moves` as one array, shaped (periods, ..., moves)."""
         if not isinstance(self.moves, list):
             return self.moves
         *each, _ = np.broadcast_arrays(*self.moves, np.empty((self.step.max() + 1, 1)))
         return np.stack(each, axis=-1)
 
     @property
-    def by_move(self) -> list[Any]:
-        """`moves` as a list."""
+    def by_move(self) -> list[Numeric]:
+        """`moves` as a list, with an entry for each move."""
         return self.moves if isinstance(self.moves, list) else list(np.moveaxis(self.moves, -1, 0))
 
     @property
@@ -104,14 +112,15 @@ class Course:
         return *self.step.shape[1:], *self.values.shape[1:-1], *self.initial.shape[-2:]
 
     def rates_in(self, period: int | Array) -> Array:
-        """A period's rates or chances, which broadcast to (..., cohorts, moves)."""
+        """Return a period's rates or probabilities, which broadcast to (..., cohorts, moves)."""
         return self.values[period][..., None, :]
 
     def walk(self, discount: float | None = None) -> Iterator[tuple[Array, Array]]:
-        """In continuous time: the shares by cell at the start, and then after each step.
+        """In continuous time, yield (shares, time in each cell) at the start and after each step.
 
-        With a `discount` they are discounted, and come with the step's time in each cell.
-        Both are blocks of the exponential of [[Q - discount, I], [0, 0]] (Van Loan, 1978).
+        Both are (..., cohorts, cells). With a `discount` rate both are discounted, and the time is
+        that spent in the step. With None the time is not computed, and must be ignored. Both come
+        from blocks of the exponential of [[Q - discount, I], [0, 0]] (Van Loan, 1978).
         """
         assert self.lengths is not None
         used, n = self.step.max(initial=-1) + 1, len(self.cells.state)

@@ -1,8 +1,13 @@
-"""From a course to where its cohorts are, how long they spend there, and the moves they make.
+"""Projecting a course: where its cohorts are, how long they spend there, and their moves.
 
-Answers are taken at *marks*: numbers of steps, or `ENDLESS`. They have the shape (..., marks,
-cohorts, states), after the course's batch. Time t has the weight exp(-discount t), so a discount
-that is given as a share for each unit of time comes here as `log1p` of it.
+A *course* holds cohorts' starting shares, and the rates or probabilities of all moves in each time
+step. Moves join *cells*, which are states or parts of states. Steps with equal rates share a
+*period*, and the final period holds for ever after the last step.
+
+Answers are taken at *marks*: numbers of steps, or `ENDLESS` for infinite time. They have the shape
+(..., marks, cohorts, states), where the first axes are the course's batch, such as draws. Time t
+has the weight exp(-discount t), so a discount that is given as a share for each unit of time comes
+here as `log1p` of it.
 """
 
 from collections.abc import Callable
@@ -16,19 +21,24 @@ from pmc_markov.projection.course import Course
 from pmc_markov.tables.states import Graph
 
 ENDLESS = -1
-# With no discount a tiny one lets all time be summed: a share of the fastest rate, or for a cycle.
+# With no discount, a tiny one keeps the sum over all time finite. It is a share of the fastest
+# rate in continuous time, and a share for each cycle in discrete time.
 _LEAK, _CYCLE_LEAK = 1e-14, 1e-13
 
 
 def _with_stays(course: Course, chances: Array) -> tuple[Array, Array]:
-    """A cycle's matrix as its entries' ends and values: the moves, and then the stays."""
+    """Return a cycle's transition matrix in sparse form, from the `chances` (..., moves).
+
+    The results are the entries' source and target cells (entries, 2), and their probabilities (...,
+    entries). The moves come first, and then each cell's probability of making none.
+    """
     cells, every = course.cells, np.arange(len(course.cells.state))
     staying = np.maximum(1 - chances @ (cells.ends[:, :1] == every).astype(float), 0)
     return np.r_[cells.ends, np.c_[every, cells.stay]], np.concatenate([chances, staying], axis=-1)
 
 
 def _cycles(course: Course) -> Array:
-    """In discrete time: (draws, cycles + 1, cohorts, cells), the shares."""
+    """Return the shares at every time of a discrete course: (draws, cycles + 1, cohorts, cells)."""
     ends, values = _with_stays(course, course.values.swapaxes(0, 1))
     draws, periods, entries = values.shape
     step, values = course.step + periods * np.arange(draws)[:, None], values.reshape(-1, entries)
@@ -41,9 +51,10 @@ def _cycles(course: Course) -> Array:
 
 
 def _ever_after(course: Course, shares: Array, discount: float, occupancy: bool = False) -> Array:
-    """The time that `shares` will spend in each cell under the final period; NaN if impossible.
+    """Return the discounted time that `shares` will spend in each cell under the final period.
 
-    With `occupancy` it is instead where they end up.
+    With `occupancy`, return instead the shares in which they end up. The shape is (..., cohorts,
+    cells), and the result is NaN where the rates are not finite.
     """
     final, eye = course.rates_in(course.final), np.eye(len(course.cells.state))
     if course.lengths is None:
@@ -55,14 +66,17 @@ def _ever_after(course: Course, shares: Array, discount: float, occupancy: bool 
     loss = np.where(known, loss, eye)
     fastest = np.abs(loss).max(axis=(-1, -2), keepdims=True) + 1e-200
     leak = 0.0 if discount else _CYCLE_LEAK if course.lengths is None else _LEAK * fastest
-    time = np.where(known, shares[..., None, :] @ np.linalg.inv(loss + leak * eye), np.nan)[
-        ..., 0, :
-    ]
+    solved = shares[..., None, :] @ np.linalg.inv(loss + leak * eye)
+    time = np.where(known, solved, np.nan)[..., 0, :]
     return time / time.sum(axis=-1, keepdims=True) if occupancy else time
 
 
 def _at_marks(course: Course, marks: Array, totals: list[Array], unending: Array) -> Array:
-    """Totals by state. At an `ENDLESS` mark they are infinite in each `unending` cell reached."""
+    """Stack the marks' `totals` by cell, and return them as (..., marks, cohorts, states).
+
+    At an `ENDLESS` mark, a total is 0 in each cell that the cohort cannot reach, and infinite in
+    each `unending` cell that it can.
+    """
     answer = np.maximum(np.stack(totals, axis=-3), 0)
     if (marks == ENDLESS).any():
         reached = ((course.initial > 0) @ course.cells.reach)[..., None, :, :]
@@ -72,7 +86,7 @@ def _at_marks(course: Course, marks: Array, totals: list[Array], unending: Array
 
 
 def occupancy(course: Course, marks: Array) -> Array:
-    """The share in each state. Only continuous time takes an `ENDLESS` mark."""
+    """Return the share in each state at each mark. Only continuous time takes `ENDLESS`."""
     if course.lengths is None:
         return course.cells.by_state(_cycles(course)[:, marks])
     path = [shares for shares, _ in course.walk()]
@@ -85,7 +99,11 @@ def occupancy(course: Course, marks: Array) -> Array:
 def _integrals(
     course: Course, marks: Array, discount: float, gain: Callable[[Array, int | Array], Array]
 ) -> list[Array]:
-    """At each mark, the sum so far of `gain(time in cells, period)`."""
+    """In continuous time, return for each mark the sum of `gain` over the steps before it.
+
+    `gain` takes a step's discounted time in each cell, and its period. Its result, like each sum,
+    is (..., cohorts, cells).
+    """
     steps = course.walk(discount)
     shares, nothing = next(steps)
     totals = [nothing]
@@ -98,7 +116,11 @@ def _integrals(
 
 
 def _sums(course: Course, marks: Array, discount: float, correction: str | Numbers) -> list[Array]:
-    """At each mark, the weighted sum of the cycles' discounted shares."""
+    """In discrete time, return for each mark the discounted time in each cell up to it.
+
+    Each is a sum of the shares with the weights of the `correction`, shaped (draws, cohorts,
+    cells).
+    """
     last = len(course.step)
     shares = _cycles(course) * np.exp(-discount * np.arange(last + 1.0))[:, None, None]
     totals = []
@@ -116,7 +138,10 @@ def _sums(course: Course, marks: Array, discount: float, correction: str | Numbe
 def time_in_states(
     course: Course, marks: Array, discount: float, correction: str | Numbers = "half"
 ) -> Array:
-    """The discounted time in each state: integrated, or summed over cycles with a `correction`."""
+    """Return the discounted time spent in each state up to each mark.
+
+    Continuous time is integrated. Cycles are summed, with the weights of the `correction`.
+    """
     if course.lengths is None:
         totals = _sums(course, marks, discount, correction)
     else:
@@ -125,7 +150,10 @@ def time_in_states(
 
 
 def entries(course: Course, marks: Array, discount: float) -> Array:
-    """In continuous time: the discounted number of moves into each state from another."""
+    """Return the discounted number of moves into each state from another, up to each mark.
+
+    The course must be in continuous time.
+    """
     cells = course.cells
     source, target = cells.ends.T
     into = np.eye(len(cells.state))[target] * (cells.state[source] != cells.state[target])[:, None]

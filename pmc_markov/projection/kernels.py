@@ -1,4 +1,8 @@
-"""A cohort's discounted rewards, for many draws at once."""
+"""The kernel that adds up a cohort's discounted costs and effects in discrete time.
+
+A *cell* is a state or a part of one, and a *move* joins two cells. Draws are processed `WIDTH` at a
+time, one in each *lane* of a SIMD vector, and each such set is a *group*.
+"""
 
 import numpy as np
 
@@ -18,13 +22,16 @@ def total_rewards(
     initial: Array,
     weights: Array,
 ) -> tuple[Array, Array]:
-    """Total costs and effects (2, draws); and each draw's least probability, stays included.
+    """Run a cohort through its cycles, and return its totals and its least probability.
 
-    Draws are laid out as (groups, WIDTH). Every number is a row of `pool`, with a value for each
-    draw, so what does not change with time is stored once. `chances` (cycles, moves),
-    `rewards` (cycles + 1, 2, cells + moves) and `initial` (cells,) hold positions in it.
-    `ends` (moves, 2) are cells, and `stay` is where those who do not move from a cell are next.
-    `weights` is (4, cycles + 1): for time in states, and then for moves. A move's
+    The total costs and effects are (2, groups, WIDTH). Each draw's least probability, of a move or
+    of making none, is (groups, WIDTH); it is capped at 0, so only a negative one shows.
+
+    Every number is a row of `pool` (rows, groups, WIDTH), with a value for each draw, so what does
+    not change with time is stored once. `chances` (cycles, moves), `rewards` (cycles + 1, 2, cells
+    + moves) and `initial` (cells,) hold positions in it. `ends` (moves, 2) are source and target
+    cells, and `stay` (cells,) is where those who do not move from a cell are next. `weights` (4,
+    cycles + 1) weighs the costs and effects of time in states, and then those of moves. A move's
     reward counts at the time that it is complete.
     """
     n, groups = len(initial), pool.shape[1]

@@ -1,15 +1,21 @@
-"""Costs and effects that are earned along a course, discounted and added up."""
+"""Adding up the discounted costs and effects that a cohort earns over time.
 
+A *course* holds the cohort's starting shares, and the rates or probabilities of all moves in each
+time step. Moves join *cells*, which are states or parts of states. A *reward* is a cost or an
+effect, which are its two *kinds*, and its *places* are the cells or moves that earn it.
+"""
+
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.types import Array
-from pmc_markov.projection.course import Course
+from pmc_markov.projection.course import Course, Numeric
 from pmc_markov.projection.kernels import total_rewards
 
 KINDS = ("costs", "effects")
@@ -18,28 +24,32 @@ KINDS = ("costs", "effects")
 class Earned(NamedTuple):
     """A reward for time in some cells, or for some moves."""
 
-    kind: int  # in KINDS
+    kind: int  # its position in KINDS
     places: Array  # positions among the cells, and then the moves
-    value: Any  # it broadcasts to (times, draws)
+    value: Numeric  # it broadcasts to (times, draws)
 
 
 def _merged(earned: list[Earned]) -> list[Earned]:
-    """Rewards added up, to leave at most one of each kind in any place."""
+    """Add overlapping rewards together, so that no place has more than one of each kind."""
     owners: dict[tuple[int, int], list[int]] = {}
     for k, (kind, places, _) in enumerate(earned):
         for place in places.tolist():
             owners.setdefault((kind, place), []).append(k)
     shared: dict[tuple[int, ...], list[int]] = {}
-    for (_, place), own in owners.items():
-        shared.setdefault(tuple(own), []).append(place)
+    for (_, place), same in owners.items():
+        shared.setdefault(tuple(same), []).append(place)
     return [
-        Earned(earned[own[0]].kind, np.array(places), reduce(add, (earned[k].value for k in own)))
-        for own, places in shared.items()
+        Earned(earned[same[0]].kind, np.array(where), reduce(add, (earned[k].value for k in same)))
+        for same, where in shared.items()
     ]
 
 
 def _pooled(parts: list[Array], draws: int) -> Array:
-    """(rows, groups, WIDTH): a row of zeros, and then the rows of each part in turn."""
+    """Stack a row of zeros and then all the `parts`, each of which broadcasts to (rows, draws).
+
+    The draws are padded with zeros and split into groups of `WIDTH`, as the kernel needs. The
+    result is (all rows, groups, WIDTH).
+    """
     pool = np.empty((1 + sum(map(len, parts)), draws + -draws % WIDTH))
     pool[0], pool[:, draws:], first = 0, 0, 1
     for part in parts:
@@ -50,40 +60,42 @@ def _pooled(parts: list[Array], draws: int) -> Array:
 
 @dataclass(frozen=True)
 class Horizon:
-    """How the rewards of one course are added up, for any number of blocks of draws."""
+    """The time span, discounts and weights with which the rewards of one course are added up."""
 
     until: float
     discounts: Array  # for each kind, as a continuous rate
-    weights: (
-        Array  # (states or moves, kinds, cycles + 1), with the discount; or none, if continuous
-    )
-    _positions: dict[Any, tuple[Array, Array, Array]] = field(default_factory=dict, init=False)
+    # (states or moves, kinds, cycles + 1), with the discount. It is empty in continuous time.
+    weights: Array
+    # The kernel's positions in the pool, kept for the next block of draws with the same layout.
+    _positions: dict[Hashable, tuple[Array, Array, Array]] = field(default_factory=dict, init=False)
 
     def totals(self, course: Course, earned: list[Earned], draws: int) -> tuple[Array, Array]:
-        """The totals (kinds, draws), and each draw's least rate or chance, stays included.
+        """Return the totals (kinds, draws), and each draw's least rate or probability (draws,).
 
-        The course has one cohort, whose shares may differ by draw, and a period for each step.
+        The second result serves only to detect negative values, and covers the probability of
+        making no move. The course has one cohort, whose shares may differ by draw, and a period for
+        each step.
         """
         total = self._summed if course.lengths is None else self._integrated
         return total(course, _merged(earned), draws)
 
     def _summed(self, course: Course, earned: list[Earned], draws: int) -> tuple[Array, Array]:
+        """Return the totals and least probabilities in discrete time, by summing over cycles."""
         cells, times = course.cells, len(course.step) + 1
         given = [*course.by_move, *(reward.value for reward in earned)]
         shares = course.initial.reshape(-1, len(cells.state)).T
         filled = np.flatnonzero(shares.any(axis=1))
-        parts = [x if np.ndim(x) == 2 else np.reshape(x, (1, -1)) for x in given] + [shares[filled]]
+        parts = [np.asarray(x) if np.ndim(x) == 2 else np.reshape(x, (1, -1)) for x in given]
+        parts.append(shares[filled])
         sizes = tuple(map(len, parts))  # of each: one row, or one for each time
         key = sizes, filled.tobytes(), *((kind, places.tobytes()) for kind, places, _ in earned)
         if key not in self._positions:
-            rows, moves = (
-                np.split(np.arange(1, 1 + sum(sizes)), np.cumsum(sizes[:-1])),
-                len(cells.ends),
-            )
-            by_cycle = np.column_stack([np.resize(own, times - 1) for own in rows[:moves]])
+            rows = np.split(np.arange(1, 1 + sum(sizes)), np.cumsum(sizes[:-1]))
+            moves = len(cells.ends)
+            by_cycle = np.column_stack([np.resize(row, times - 1) for row in rows[:moves]])
             rewards = np.zeros((times, len(KINDS), len(cells.state) + moves), np.int64)
-            for (kind, places, _), own in zip(earned, rows[moves:-1], strict=True):
-                rewards[:, kind, places] = own[:, None]
+            for (kind, places, _), row in zip(earned, rows[moves:-1], strict=True):
+                rewards[:, kind, places] = row[:, None]
             initial = np.zeros(len(shares), np.int64)
             initial[filled] = rows[-1]
             self._positions[key] = by_cycle, rewards, initial
@@ -93,6 +105,7 @@ class Horizon:
         return totals.reshape(2, -1)[:, :draws], least.ravel()[:draws]
 
     def _integrated(self, course: Course, earned: list[Earned], draws: int) -> tuple[Array, Array]:
+        """Return the totals and least rates in continuous time, by integrating over each step."""
         n, source = len(course.cells.state), course.cells.ends[:, 0]
         moves = np.broadcast_to(course.values, (len(course.step), draws, len(source)))
         course = replace(course, moves=moves) if course.initial.ndim > 2 else course

@@ -1,4 +1,11 @@
-"""What a family offers to a decision analysis: a course for each strategy, at any values."""
+"""The interface between a model family and a decision analysis, and readers that they share.
+
+A *source* is a model or a fit in the form that an analysis uses. For each strategy it gives a
+*pathway*, which holds the time steps. Given values of the names, a pathway gives a *course*: the
+starting shares, and the rates or probabilities of all moves in each step. Moves join *cells*, which
+are states or parts of states. A *tunnel* is a state whose cells count the cycles spent in it, up to
+a cap.
+"""
 
 import ast
 from abc import ABC, abstractmethod
@@ -13,72 +20,88 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, suggestion, warn
 from pmc_markov.core.limits import LIMITS
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Expression, Label, Saved
 from pmc_markov.expressions.arrays import Program, Trees
 from pmc_markov.expressions.flows import TABLES, read_expression
 from pmc_markov.expressions.jumps import Switches
 from pmc_markov.inference.parameters import Parameters
 from pmc_markov.inference.record import Record
-from pmc_markov.projection.course import Cells, Course
+from pmc_markov.projection.course import Cells, Course, Numeric
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import respelled, state_index
 
 RATE = "rate"  # in a strategy's expression for an arrow, the fitted one
 TIME_IN_STATE = "time_in_state"
-DRAW = "the label of the draw"  # among a block's values; no expression can spell it
+DRAW = "the label of the draw"  # a key among the values, which no expression can spell
 _SUM = 1e-6  # how far shares may sum from 1
 DUST = 1e-12  # how far rounding may take a probability past 0 or 1
 CONTINUOUS_STEPS = 256  # up to the last time of interest, where a rate or a reward depends on time
 Values = Mapping[str, Any]  # by name: a number, a row of draws, or a column of times
+Initial = Mapping[Any, Expression]  # the shares at time 0, by state
 
 
 @dataclass(frozen=True)
 class Pathway:
-    """One strategy's steps, before its names have values. `known` has those that move with time."""
+    """One strategy's time steps, before its names have values.
+
+    `known` has the names whose values the pathway supplies, such as the time and covariates, as
+    columns (times, 1). `course` takes the values of the other names. `explain` takes those of an
+    impossible draw, and words that name the strategy; it raises an error if it finds the cause.
+    """
 
     times: Array  # the cycles' edges; in continuous time, the steps' midpoints
     known: dict[str, Array]
     program: Program  # what `course` evaluates
     course: Callable[[Values], Course]
-    explain: Callable[[Values, str], None] = lambda values, where: None  # an impossible draw
+    explain: Callable[[Values, str], None] = lambda values, where: None
 
 
 class Source(ABC):
-    """A model for decisions. A strategy's `covariates` make its pathway; the rest are replaced."""
+    """A model or a fit, in the form that a decision analysis uses. Each family has a subclass.
+
+    A strategy may set the names in `covariates`, whose values go into building its pathway. Any
+    other name that it sets is replaced in the expressions.
+    """
 
     cells: Cells
     continuous: bool
     record: Record | None = None  # of the fit, if there is one
     parameters: list[str]
-    constants: Mapping[str, Any] = MappingProxyType({"pi": np.pi})
+    constants: Values = MappingProxyType({"pi": np.pi})
     definitions: Trees = MappingProxyType({"t": ast.Name("time")})
     covariates: list[str]
-    typical: Values = MappingProxyType({})  # the covariates, if they have no values of their own
-    arrows: Sequence[
-        tuple[str, ast.expr, int]
-    ] = ()  # those that are expressions, with their source
-    bounded: Parameters = Parameters([], np.zeros((0, 2)))  # those whose bounds the user declared
+    typical: Values = MappingProxyType({})  # covariates' defaults, if the model holds no values
+    # The arrows that are expressions, as (name, expression, position of the source state).
+    arrows: Sequence[tuple[str, ast.expr, int]] = ()
+    bounded: Parameters = Parameters([], np.zeros((0, 2)))  # those that the user bounded
     opening: Mapping[int, ast.expr] | None = None  # initial shares that are expressions
     takes_groups = False  # whether a course's values may have a first axis of subgroups
     changes_arrows = False  # whether a strategy may give an expression for an arrow's `rate`
     jumps: Array = np.zeros(0)  # times that the next pathway's steps must not straddle
-    content: Callable[[], dict[str, Any]]  # what a file holds of the model or the fit
+    content: Callable[[], Saved]  # what a file holds of the model or the fit
     varies: bool = False  # whether the model's own rates change smoothly with time
 
     def supply(self, names: Collection[str]) -> None:
-        """Make covariates of those `names` that are columns of the model's, but unused by it."""
+        """Add to the covariates any of `names` that are unused columns of the model's table."""
         return None
 
     def after(self, already: float) -> None:
-        """Let people have been in their first state for so long."""
+        """Record that people have spent the time `already` in their first state, if supported."""
         raise ModelError("already= is for a MultiStateFit.")
 
     @abstractmethod
     def pathway(self, covariates: Values, replaced: Trees, until: float, cuts: Array) -> Pathway:
-        """In continuous time, steps end at `cuts`, and wherever the source's covariates jump."""
+        """Return the pathway of one strategy, from time 0 to `until`.
+
+        The strategy sets some `covariates`, and has expressions for the `replaced` names. In
+        continuous time, steps end at `cuts`, and wherever the source's covariates jump.
+        """
 
     def _coefficients(self, replaced: Trees) -> tuple[Program, Callable[[Values], Array]]:
-        """For a model with formulas: the function that gives its (draws, coefficients)."""
+        """Compile the coefficients of a model with formulas, with a strategy's replacements.
+
+        Return the program, and a function from values to an array (draws, coefficients).
+        """
         program = Program([ast.Name(name) for name in self.parameters], {}, replaced)
         if {"time", TIME_IN_STATE} & set(program.inputs):
             raise ModelError("A coefficient cannot change with time. Change a covariate instead.")
@@ -88,15 +111,17 @@ class Source(ABC):
 class Projectable:
     """A model or a fit that `cost_effectiveness` takes."""
 
-    _content: Callable[[], dict[str, Any]]
+    _content: Callable[[], Saved]
 
-    def _source(self, initial: Any, group: Any, start: float | None) -> Source:
-        """Read the arguments of those names, refusing any that this family does not take."""
+    def _source(self, initial: Initial | None, group: Label | None, start: float | None) -> Source:
+        """Return this as a `Source`, refusing any argument that its family does not take."""
         raise NotImplementedError
 
 
-def read_source(given: Any, initial: Any, group: Any, start: float | None) -> Source:
-    """The source for a model or a fit."""
+def read_source(
+    given: Projectable, initial: Initial | None, group: Label | None, start: float | None
+) -> Source:
+    """Check that `given` is a model or a fit that can be projected, and return its `Source`."""
     if not isinstance(given, Projectable):
         raise ModelError(
             "source must be a StateTransitionModel or its fit, a CohortFit or a MultiStateFit, not "
@@ -108,35 +133,43 @@ def read_source(given: Any, initial: Any, group: Any, start: float | None) -> So
     return source
 
 
-def check_group(group: Any, grouped: bool) -> None:
+def check_group(group: Label | None, grouped: bool) -> None:
     """Refuse `group=` unless a fit has several groups, and its absence if it has."""
     if grouped != (group is not None):
         raise ModelError("Give group= for a fit of several groups, and only for that.")
 
 
 def numeric_columns(table: pd.DataFrame) -> dict[str, Array]:
-    """A table's numbers by name, each as a column that broadcasts against draws."""
+    """Return a table's float columns by name, each shaped (rows, 1) to broadcast against draws."""
     return {name: x.to_numpy()[:, None] for name, x in table.items() if x.dtype == float}
 
 
-def changed_columns(table: pd.DataFrame, covariates: Values) -> dict[str, Any]:
-    """New columns: numbers and labels as given, and expressions of the old columns."""
+def changed_columns(table: pd.DataFrame, covariates: Values) -> dict[str, Label | Array]:
+    """Return the new values of the `covariates` that a strategy sets in a table, by name.
+
+    Numbers and labels are returned as given. Text for a float column is an expression of the
+    table's old columns, and is evaluated to an array (rows,).
+    """
     columns = dict(covariates)
     for name, given in covariates.items():
         if isinstance(given, str) and name in table and table[name].dtype == float:
             program = Program([read_expression(given, f"The value of {name!r}")])
-            for other in set(program.inputs) - set(numeric_columns(table)):
-                raise ModelError(f"The value of {name!r} uses {other!r}, which is no covariate.")
+            for unknown in set(program.inputs) - set(numeric_columns(table)):
+                raise ModelError(f"The value of {name!r} uses {unknown!r}, which is no covariate.")
             columns[name] = np.ravel(program(numeric_columns(table))[0] + np.zeros((len(table), 1)))
     return columns
 
 
-def initial_expressions(initial: Any, states: Sequence[str]) -> dict[int, ast.expr] | None:
-    """The tree of each state's share, by its position; None if all are numbers."""
+def initial_expressions(
+    initial: Initial | None, states: Sequence[str]
+) -> dict[int, ast.expr] | None:
+    """Parse initial shares that are expressions, and return them by the position of the state.
+
+    Return None unless `initial` is a dict or a Series with some text that is not a number.
+    """
     given = dict(initial.items()) if isinstance(initial, Mapping | pd.Series) else {}
-    if not any(
-        isinstance(x, str) and np.isnan(pd.to_numeric(x, errors="coerce")) for x in given.values()
-    ):
+    texts = (x for x in given.values() if isinstance(x, str))
+    if not any(np.isnan(pd.to_numeric(x, errors="coerce")) for x in texts):
         return None
     return {
         state_index(state, states, "initial"): read_expression(x, f"initial[{state!r}]", TABLES)
@@ -145,9 +178,16 @@ def initial_expressions(initial: Any, states: Sequence[str]) -> dict[int, ast.ex
 
 
 def initial_shares(
-    results: Mapping[int, Any], states: Sequence[str], draws: int, describe: Callable[[int], str]
+    results: Mapping[int, Numeric],
+    states: Sequence[str],
+    draws: int,
+    describe: Callable[[int], str],
 ) -> Array:
-    """(draws, states), from the values of `initial_expressions`. `describe` tells of one draw."""
+    """Check the evaluated initial shares, and return them as an array (draws, states).
+
+    `results` has the shares by the position of the state. `describe` gives the words that identify
+    a draw in the error, if its shares are negative or do not sum to 1.
+    """
     shares = np.zeros((draws, len(states)))
     for state, result in results.items():
         shares[:, state] = np.ravel(result)
@@ -162,7 +202,11 @@ def initial_shares(
 
 
 def read_initial(initial: Any, states: list[str], groups: list[str], group: str | None) -> Array:
-    """(groups, states): the shares at time 0. States that are left out start empty."""
+    """Read the numeric argument `initial`, and return the shares at time 0 as (groups, states).
+
+    It is a dict or a list by state, which serves every group; or a table with a row for each group,
+    labelled by its index or the column `group`. States that are left out start empty.
+    """
     if isinstance(initial, list | tuple | np.ndarray) and np.shape(initial) == (len(states),):
         initial = dict(zip(states, initial, strict=True))
     keyed = isinstance(initial, Mapping | pd.Series)
@@ -189,9 +233,8 @@ def read_initial(initial: Any, states: list[str], groups: list[str], group: str 
 
 def check_tunnel(what: str, switches: Switches, values: Values, state: str, cap: int) -> None:
     """Warn of an expression that tells apart times in a state beyond its tunnel's `cap`."""
-    if switches.change_within(
-        values, cap + np.arange(LIMITS["states, tunnels included"], dtype=float)
-    ):
+    beyond = cap + np.arange(LIMITS["states, tunnels included"], dtype=float)
+    if switches.change_within(values, beyond):
         warn(
             f"{what} changes at a {switches.name} beyond {cap}, but the tunnel of {state!r} "
             "counts no further, so that change never comes. Give a longer one in "

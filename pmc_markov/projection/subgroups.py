@@ -1,4 +1,7 @@
-"""The argument `at`, as questions and decisions both read it: kinds of people, with weights."""
+"""Reading the argument `at`, for predictions and decision analyses alike.
+
+Each row of `at` is a subgroup: people who share some values, with an optional weight.
+"""
 
 from collections.abc import Mapping
 
@@ -20,7 +23,10 @@ def is_by_name(at: Profile | None) -> bool:
 
 
 def read_at(at: Profile | None) -> pd.DataFrame:
-    """A table with a row for each kind of people. A single value in a dict holds in every row."""
+    """Return `at` as a new DataFrame, with a row for each subgroup.
+
+    A single value in a dict holds in every row. None gives one row with no columns.
+    """
     if not (at is None or isinstance(at, Mapping | pd.Series)):
         return tables.as_frame(at, "at").copy()
     given = {} if at is None else dict(at.items())
@@ -31,7 +37,7 @@ def read_at(at: Profile | None) -> pd.DataFrame:
 
 
 def read_shares(frame: pd.DataFrame) -> Array:
-    """Each row's share of the people, from the column `weight`. Without it, they are equal."""
+    """Return each row's share of the people, from the column `weight`; or else equal shares."""
     weights = tables.numbers(frame[WEIGHT]) if WEIGHT in frame else np.ones(len(frame))
     if not (len(weights) and weights.min() >= 0 and weights.sum() > 0):
         raise DataError("at needs a row, and weights that are at least 0 and not all 0.")
