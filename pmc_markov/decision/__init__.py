@@ -1,1 +1,1 @@
-"""Costs and effects of strategies, from any family that gives occupancy."""
+"""Cost-effectiveness analysis, for any model family that can project a cohort through states."""

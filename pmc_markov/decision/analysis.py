@@ -1,7 +1,13 @@
-"""From a model and some strategies to their costs and effects."""
+"""`cost_effectiveness`: from a model and some strategies to their costs and effects.
+
+This module reads and checks the user's arguments, and draws the uncertain inputs. The *source* is
+the model or fit that is projected. An *input* is a name whose value reaches a cost or an effect,
+and its *point value* is the one that it takes when nothing is drawn. A *plan* is a `Strategy`: one
+of the user's strategies, prepared for evaluation.
+"""
 
 import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +18,11 @@ from pmc_markov.core.assumptions import recording
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.limits import check_limit, read_numbers, real_number, whole_number
 from pmc_markov.core.silence import ignoring
-from pmc_markov.core.types import Array, Expression, Label, Numbers, Params, Seed
+from pmc_markov.core.types import Array, Expression, Label, Numbers, Params, Saved, Seed
 from pmc_markov.decision import checks
 from pmc_markov.decision.appraisal import Appraisal, Request
 from pmc_markov.decision.results import CostEffectiveness
+from pmc_markov.decision.strategies import Rewards
 from pmc_markov.expressions.lookups import check_tables, table_name
 from pmc_markov.expressions.spelling import as_read
 from pmc_markov.graph.types import Tensor
@@ -24,23 +31,22 @@ from pmc_markov.projection.subgroups import WEIGHT, is_by_name, read_at
 from pmc_markov.tables.states import label
 from pmc_markov.tables.types import Table
 
-Rewards = Mapping[Any, Expression | Mapping[str, Expression]]
+
+class _Default(int):
+    """The type of the default of `draws`, which tells it from the same number given by a user."""
 
 
-class _Usual(int):
-    """The default of `draws`, which arrays of draws may overrule."""
-
-
-_DRAWS = _Usual(1000)
+_DRAWS = _Default(1000)
 
 
 def _fitted(
     source: Source, held: Collection[str], draws: int
 ) -> tuple[dict[str, float], dict[str, Array]]:
-    """A fit's estimates, and the draws of its parameters that are not `held`, with their labels.
+    """Return a fit's estimates, and the draws of its parameters that are not `held`, by name.
 
-    The analysis's draw k is the fit's draw k, so that it pairs with the fit's answers. Where the
-    fit has too few, they come round again.
+    Each array has the shape (draws,), and the draws' labels are under the key `DRAW`. The
+    analysis's draw k is the fit's draw k, so that it pairs with the fit's answers. If the fit has
+    too few draws, they are reused in order. Without a fit, both dicts are empty.
     """
     if source.record is None:
         return {}, {}
@@ -54,7 +60,7 @@ def _fitted(
 
 
 def _given_draws(uncertain: Values, draws: int) -> tuple[dict[str, Array], int]:
-    """The inputs that are arrays of draws, and how many draws the analysis has."""
+    """Return the entries of `uncertain` that are arrays, and the number of draws to use."""
     arrays = {
         name: read_numbers(x, f"uncertain[{name!r}]")
         for name, x in uncertain.items()
@@ -70,8 +76,12 @@ def _given_draws(uncertain: Values, draws: int) -> tuple[dict[str, Array], int]:
     return arrays, sizes.pop() if sizes and draws is _DRAWS else count
 
 
-def _by_name(argument: str, given: Any, expressions: Any = None) -> dict[Any, Any]:
-    """An argument that is a dict or a Series, with its keys as `expressions` read them, if any."""
+def _by_name(argument: str, given: Any, expressions: Sequence[Rewards] = ()) -> dict[Any, Any]:
+    """Read an argument that is a dict, a Series or None, and return it as a dict.
+
+    `uncertain` may also be a DataFrame. If `expressions` are given, the keys are normalised to the
+    spelling that names get when those expressions are parsed.
+    """
     table = isinstance(given, pd.DataFrame) and argument == "uncertain"
     if not (table or isinstance(given, Mapping | pd.Series | None)):
         raise ModelError(
@@ -85,7 +95,11 @@ def _by_name(argument: str, given: Any, expressions: Any = None) -> dict[Any, An
 def _values(
     appraisal: Appraisal, params: Values, uncertain: Values, draws: int, seed: Seed
 ) -> tuple[dict[str, float], dict[str, Array], int]:
-    """The point values beyond the model's constants, the draws of the inputs, and their number."""
+    """Return the inputs' point values, their draws, and the number of draws.
+
+    The point values add to, or override, the model's constants. The draws are arrays (draws,) by
+    name, from the fit and from `uncertain`.
+    """
     source, random = appraisal.source, np.random.default_rng(seed)
     stated = {name: real_number(f"params[{name!r}]", x) for name, x in params.items()}
     arrays, count = _given_draws(uncertain, draws)
@@ -98,17 +112,18 @@ def _values(
     if laws := {name: x for name, x in uncertain.items() if name not in arrays}:
         from pmc_markov.decision.graph import draw_inputs
 
-        found = draw_inputs(laws, count, random, {*source.constants, *points})
-        means, more = means | found[0], more | found[1]
+        law_means, law_draws = draw_inputs(laws, count, random, {*source.constants, *points})
+        means, more = means | law_means, more | law_draws
     checks.check_bounds(source.bounded, stated, more | appraisal.subgroups.values)
     points = {name: x for name, x in means.items() if name not in source.constants} | points
     return points, drawn | {name: more[name] for name in uncertain}, count
 
 
 def _check_names(appraisal: Appraisal, given: dict[str, Values], by_name: bool) -> None:
-    """Refuse a name that is idle, that is given twice, or that could mean two things.
+    """Refuse a name that is unused, that is given twice, or that could mean two things.
 
-    A table of subgroups may have spare columns, unless it was given `by_name`, as a dict.
+    `given` holds the arguments `params` and `uncertain`. A table of subgroups may have unused
+    columns of labels, unless it is one row that was given `by_name`, as a dict.
     """
     source, request, (_, changes, plans) = appraisal.source, appraisal.request, appraisal.kinds[0]
     check_tables(appraisal.inputs, source.constants)
@@ -118,26 +133,23 @@ def _check_names(appraisal: Appraisal, given: dict[str, Values], by_name: bool) 
         raise ModelError(
             f"In at, {WEIGHT!r} weighs the rows, but the model uses that name too. Rename it there."
         )
-    if any(own.arrows for own in changes) and RATE in (
-        *given["params"],
-        *given["uncertain"],
-        *request.at,
-    ):
+    names = {*given["params"], *given["uncertain"]}
+    if any(change.arrows for change in changes) and RATE in (*names, *request.at):
         raise ModelError(f"In an arrow, {RATE!r} is the fitted one. Rename the other {RATE!r}.")
-    if twice := set(request.at) & {*given["params"], *given["uncertain"]}:
+    if twice := set(request.at) & names:
         raise ModelError(f"at sets {listing(twice)}, and so does params or uncertain. Keep one.")
     named, subgroups = request.strategies.values(), appraisal.subgroups
     used = {*appraisal.inputs, *source.parameters, *source.definitions}
     for name in used & set(request.at) - {*subgroups.values, *subgroups.covariates}:
-        tables.numbers(request.at[name])  # this says which cell is no number
-    # A spare column of labels is plainly that, but one of numbers may be a misspelt name.
+        tables.numbers(request.at[name])  # raises an error that names the non-numeric entry
+    # An unused column of labels is harmless, but one of numbers may be a misspelt name.
     checked = request.at.drop(columns=[WEIGHT, *subgroups.covariates], errors="ignore")
     at = dict(checked.items()) if by_name and len(checked) == 1 else subgroups.values
     checks.check_names(plans, named, source, given | {"at": at})
 
 
-def reopened(source: Projectable, content: dict[str, Any]) -> CostEffectiveness:
-    """The analysis in a file's `content`, whose source has been opened."""
+def reopened(source: Projectable, content: Saved) -> CostEffectiveness:
+    """Rebuild an analysis from a saved file's `content`, given its reopened model or fit."""
     with ignoring(), tables.restoring():
         at = content["request"]["at"].reset_index(drop=True).reindex(range(len(content["groups"])))
         request = Request(**content["request"] | {"at": at.set_axis(content["groups"])})
@@ -178,7 +190,8 @@ def cost_effectiveness(
         For each, the numbers or expressions that replace constants, parameters, defined names or
         covariates. Inside its own replacement a name keeps its old meaning: `{"p": "p / 2"}`. From
         a `MultiStateFit`, set a covariate in every strategy or in none; and an arrow may be
-        changed, as in `{"ill -> dead": "rate * hr"}`, where `rate` is the fitted one.
+        changed, as in `{"ill -> dead": "rate * hr"}`, where `rate` is the fitted one. A strategy
+        may also name a level of a random effect, such as a centre.
     costs, effects : dict
         Numbers or expressions: by state, for a cycle or a unit of time; by arrow, for a move; and
         like "-> ill", for entering a state by any arrow or at time 0. Each may be a dict by
@@ -201,8 +214,10 @@ def cost_effectiveness(
         point value is that in `params` or the model's constants, or else the mean. Arrays of
         draws, such as a posterior's, are taken row by row.
     draws : int
-        By default 1,000, or as many as those arrays have.
+        By default 1,000, or as many as those arrays have. Draw k of an analysis uses draw k of its
+        fit, so it pairs with the fit's answers. If the fit has fewer, they are reused in order.
     seed : int or Generator
+        It affects only the distributions in `uncertain`.
     group : optional
         For a fit of several groups, the one to use.
     start : float, optional
@@ -210,10 +225,19 @@ def cost_effectiveness(
     already : float, optional
         For a `MultiStateFit`, how long they have been in their first state by then.
     cycle : float, optional
-        The length in years of a cycle, or of the unit of time. Rewards of states are still for one.
+        The length in years of a cycle, or of the unit of time. The reward of a state is still for
+        one cycle or unit.
     at : table, optional
         Subgroups, whose columns set names or covariates, with an optional `weight`. Answers are
-        their weighted average.
+        their weighted average. A column may name a level of a random effect, such as a centre. For
+        a `MultiStateFit`, a column `already` may take the place of that argument. Any other column
+        that holds labels, and is not a covariate, is only shown, in `table(by_group=True)`.
+
+    Returns
+    -------
+    CostEffectiveness
+        Each strategy's cost and effect, at the point values and in each draw. Its `draws` is a
+        Dataset of `cost` and `effect`, with dims (draw, strategy).
 
     Examples
     --------
@@ -224,7 +248,7 @@ def cost_effectiveness(
     ... ).table()["icer"].round().tolist()
     [nan, 1474.0]
     """
-    texts = [costs, effects, strategies]
+    texts: list[Rewards] = [costs, effects, strategies]
     given: dict[str, Values] = {
         "params": _by_name("params", params, texts),
         "uncertain": _by_name("uncertain", uncertain, texts),
@@ -246,9 +270,9 @@ def cost_effectiveness(
     set_by_at = dict.fromkeys(appraisal.subgroups.covariates, 0)
     settings = {name: changes | set_by_at for name, changes in named.items()}
     checks.check_covariates(settings, appraisal.source)
-    for name in set.intersection(*map(set, settings.values())) | (
-        {"already"} if already is not None else set()
-    ):
+    # A value that every strategy sets outright was not assumed after all.
+    set_by_all = set.intersection(*map(set, settings.values()))
+    for name in set_by_all | ({"already"} if already is not None else set()):
         if not any(name in checks.names_in([x[name]]) for x in settings.values() if name in x):
             assumed.pop(name, None)
     checks.check_discount(appraisal.horizon, cycle)
@@ -256,13 +280,13 @@ def cost_effectiveness(
         appraisal, given["params"], given["uncertain"], draws, seed
     )
     points, (_, changes, plans) = appraisal.values(0), appraisal.kinds[0]
-    for plan, own in zip(plans, changes, strict=True):
+    for plan, change in zip(plans, changes, strict=True):
         if absent := [name for name in plan.inputs if name not in points]:
             raise ModelError(
                 f"{listing(absent)} has no value in the strategy {plan.name!r}. Check its "
                 "spelling, or give one in params=."
             )
-        checks.check_tunnels(plan, own, appraisal.source, points)
+        checks.check_tunnels(plan, change, appraisal.source, points)
         checks.check_first_costs(plan, points)
     kinds = appraisal.settled(drawn)
     centre = appraisal.totals({}, 1, kinds)

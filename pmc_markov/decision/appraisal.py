@@ -1,9 +1,17 @@
-"""An analysis as it was asked for, which can be run at any values of its inputs."""
+"""An analysis as it was asked for, which can be run at any values of its inputs.
+
+An *input* is a name whose value reaches a cost or an effect, and its *point value* is the one that
+it takes when nothing is drawn. A *subgroup* is a row of the argument `at`. A *plan* is a
+`Strategy`: one of the user's strategies, prepared for evaluation. Its *pathway* holds its time
+steps and gives its *course*, which is the rates or probabilities of all moves in each step. *Cuts*
+are times at which a step must end, in continuous time. Arrays of totals have a last axis of two
+kinds of reward: cost, and then effect.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,17 +20,17 @@ from pmc_markov.compute.threads import in_order, serial_blas, spans
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit, real_number, whole_number
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Expression, Label
 from pmc_markov.decision.checks import names_in
 from pmc_markov.decision.grids import settled
-from pmc_markov.decision.strategies import Strategy, StrategyInputs, read_rewards, totals
+from pmc_markov.decision.strategies import Rewards, Strategy, StrategyInputs, read_rewards, totals
 from pmc_markov.decision.subgroups import Subgroups
 from pmc_markov.expressions.lookups import Lookup, table_name
 from pmc_markov.projection import engine
 from pmc_markov.projection.corrections import cycle_weights, warn_if_idle
 from pmc_markov.projection.course import Course
 from pmc_markov.projection.rewards import KINDS, Horizon
-from pmc_markov.projection.sources import Projectable, Values, read_source
+from pmc_markov.projection.sources import Initial, Projectable, Values, read_source
 
 _BLOCK = 60_000  # steps times draws in one block, so that its arrays stay in a processor's cache
 _LEAST_BLOCK, _MOST_GROUPS = 16, 16  # draws, and subgroups, at a time
@@ -32,24 +40,24 @@ _NO_CUTS = np.zeros(0)
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `cost_effectiveness`, but for the source and the values of inputs."""
+    """The arguments of `cost_effectiveness`, except the source and the values of inputs."""
 
-    strategies: dict[str, dict[Any, Any]]
-    costs: Any
-    effects: Any
-    until: Any
-    discount: Any
-    correction: Any
-    initial: Any
-    group: Any
-    start: Any
-    already: Any
-    cycle: Any
+    strategies: dict[str, dict[str, Expression]]
+    costs: Rewards
+    effects: Rewards
+    until: float
+    discount: float | Mapping[str, float]
+    correction: str | Array
+    initial: Initial | None
+    group: Label | None
+    start: float | None
+    already: float | None
+    cycle: float | None
     at: pd.DataFrame
-    tables: dict[str, pd.Series]  # those in `params`
+    tables: dict[str, pd.Series]  # the lookup tables in `params`
 
     def horizon(self, continuous: bool) -> Horizon:
-        """Check the arguments that say how rewards are added up."""
+        """Check `until`, `discount`, `cycle` and `correction`, and return them as a `Horizon`."""
         given, correction = self.discount, self.correction
         by_kind = given if isinstance(given, Mapping) else dict.fromkeys(KINDS, given)
         if set(by_kind) != set(KINDS):
@@ -64,12 +72,12 @@ class Request:
             return Horizon(real_number("until", self.until, 0, strict=True), rates, np.zeros(0))
         check_limit("cycles", cycles := whole_number("until", self.until))
         states = cycle_weights(correction, cycles)
-        # A count of moves needs no correction, but one's own weights serve for both.
+        # A count of moves needs no correction, but the user's weights serve for both.
         both = np.array([states, np.ones(cycles + 1) if isinstance(correction, str) else states])
         return Horizon(cycles, rates, both[:, None] * np.exp(-np.outer(rates, range(cycles + 1))))
 
     def describe(self, continuous: bool) -> str:
-        """The horizon, the cycle, the discount and the correction, in words."""
+        """Return a footnote that gives the horizon, the cycle, the discount and the correction."""
         unit, given = "unit of time" if continuous else "cycle", self.discount
         shares = (
             " and ".join(f"{100 * x:.4g}% for {kind}" for kind, x in given.items())
@@ -88,7 +96,10 @@ class Request:
 
 
 class Kind(NamedTuple):
-    """Subgroups that share their pathways: their rows, and what each strategy changes."""
+    """Subgroups that have the same covariates, and so share their pathways.
+
+    `rows` are their positions in `at`. `changes` and `plans` have an entry for each strategy.
+    """
 
     rows: Array
     changes: list[StrategyInputs]
@@ -96,7 +107,12 @@ class Kind(NamedTuple):
 
 
 class Appraisal:
-    """`points` has every input's point value."""
+    """A request, checked against its model or fit and ready to give costs and effects.
+
+    `given` is the user's model or fit, and `source` is the form of it that can be projected.
+    `points` holds the inputs' point values, which add to or override the model's constants. `kinds`
+    has the plans of each set of subgroups, before any time steps are refined.
+    """
 
     def __init__(self, given: Projectable, request: Request, points: Values | None = None) -> None:
         self.given, self.request, self.points = given, request, dict(points or {})
@@ -109,19 +125,20 @@ class Appraisal:
         self.rewards = read_rewards((request.costs, request.effects), source.cells)
         named = request.strategies
         parts = request.costs, request.effects, *named.values()
-        source.supply(names_in(x for own in parts for x in own.values()))
+        source.supply(names_in(x for part in parts for x in part.values()))
         self.subgroups, self.kinds = Subgroups.read(request.at, source), list[Kind]()
-        each = [StrategyInputs.read(name, own, source) for name, own in named.items()]
+        each = [StrategyInputs.read(name, setting, source) for name, setting in named.items()]
         for rows in self.subgroups.kinds:
             under = partial(self.subgroups.under, rows[0], source=source)
-            changes = [own._replace(covariates=under(own.covariates)) for own in each]
+            changes = [change._replace(covariates=under(change.covariates)) for change in each]
             plans = [self._plan(*pair, _NO_CUTS) for pair in zip(named, changes, strict=True)]
             self.kinds.append(Kind(rows, changes, plans))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Self], tuple[Projectable, Request, Values]]:
         return type(self), (self.given, self.request, self.points)
 
     def _plan(self, name: str, changes: StrategyInputs, cuts: Array) -> Strategy:
+        """Prepare one strategy, with steps that end at `cuts` if time is continuous."""
         return Strategy.of(name, changes, self.source, self.rewards, self.horizon, cuts)
 
     @property
@@ -130,34 +147,35 @@ class Appraisal:
         return list(dict.fromkeys(name for plan in self.kinds[0].plans for name in plan.inputs))
 
     def values(self, row: int) -> dict[str, Any]:
-        """Every name's point value in one subgroup."""
-        own = {name: x[row] for name, x in self.subgroups.values.items()}
-        return {**self.source.constants, **self.points, **own}
+        """Return every name's point value in the subgroup at position `row`."""
+        in_row = {name: x[row] for name, x in self.subgroups.values.items()}
+        return {**self.source.constants, **self.points, **in_row}
 
     def settled(self, drawn: Values) -> list[Kind]:
-        """With steps that are fine enough, and that end where these draws put any jumps."""
+        """Return `kinds`, with each plan's time steps refined until its totals are accurate.
+
+        Steps also end wherever a rate or a reward jumps, at the point values or in the first few of
+        the draws in `drawn`. In discrete time the plans are returned as they are.
+        """
         if not self.source.continuous:
             return self.kinds
         kinds = []
         for rows, changes, plans in self.kinds:
             varied = {name: x[rows] for name, x in self.subgroups.values.items()} | dict(drawn)
-            finer = [
-                settled(
-                    plan,
-                    partial(self._plan, plan.name, own),
-                    own,
-                    self.source,
-                    self.values(rows[0]),
-                    varied,
-                )
-                for plan, own in zip(plans, changes, strict=True)
-            ]
+            points, finer = self.values(rows[0]), []
+            for plan, change in zip(plans, changes, strict=True):
+                build = partial(self._plan, plan.name, change)
+                finer.append(settled(plan, build, change, self.source, points, varied))
             kinds.append(Kind(rows, changes, finer))
         return kinds
 
     def _block(
         self, plans: list[Strategy], rows: Array, drawn: Values, span: tuple[int, int]
     ) -> Array:
+        """Return the totals for some subgroups, and for the draws in the range `span`.
+
+        The shape is (rows, strategies, kinds of reward, draws).
+        """
         values = self.values(rows[0])
         if len(rows) > 1:
             values |= {name: x[rows, None, None] for name, x in self.subgroups.values.items()}
@@ -165,7 +183,11 @@ class Appraisal:
         return totals(plans, values, span[1] - span[0], len(rows))
 
     def totals(self, drawn: Values, draws: int, kinds: list[Kind] | None = None) -> Array:
-        """(groups, draws, strategies, kinds of reward), with the other inputs at their points."""
+        """Return the costs and effects, shaped (subgroups, draws, strategies, kinds of reward).
+
+        `drawn` has an array (draws,) for some inputs, and the others keep their point values.
+        `kinds` is the result of `settled`, which is called here if it is not given.
+        """
         shape = len(self.subgroups.share), draws, len(self.request.strategies), len(KINDS)
         check_limit("values in one result", np.prod(shape, dtype=float))
         result, cells = np.empty(shape), self.source.cells
@@ -174,9 +196,8 @@ class Appraisal:
             for members, _, plans in kinds or self.settled(drawn):
                 steps = max(len(plan.pathway.times) for plan in plans)
                 size = max(_LEAST_BLOCK, _BLOCK // (steps * max(1, width // 8)))
-                for first, last in spans(
-                    len(members), _MOST_GROUPS if self.source.takes_groups else 1
-                ):
+                at_once = _MOST_GROUPS if self.source.takes_groups else 1
+                for first, last in spans(len(members), at_once):
                     rows, blocks = members[first:last], spans(draws, size)
                     parts = in_order(partial(self._block, plans, rows, drawn), blocks)
                     for span, part in zip(blocks, parts, strict=True):
@@ -185,21 +206,27 @@ class Appraisal:
         return result
 
     def averaged(self, drawn: Values) -> Array:
-        """(draws, strategies, kinds of reward), over the subgroups."""
+        """Return the costs and effects at the values in `drawn`, averaged over the subgroups.
+
+        The shape is (draws, strategies, kinds of reward).
+        """
         draws = len(next(iter(drawn.values())))
         return np.tensordot(self.subgroups.share, self.totals(drawn, draws), 1)
 
     def _at_points(
         self, cuts: Array | None = None
     ) -> Iterator[tuple[float, Strategy, Values, Course]]:
-        """Each strategy's course in each subgroup, with that group's share and values."""
+        """Yield (share, plan, values, course) for each strategy in each subgroup.
+
+        `share` is the subgroup's share of the people, and `values` are its point values, at which
+        the course is computed. If `cuts` are given, steps end at those times too.
+        """
         for rows, changes, plans in self.settled({}):
-            for plan, own in zip(plans, changes, strict=True):
+            for plan, change in zip(plans, changes, strict=True):
                 if cuts is not None:
                     lengths = plan.pathway.course(self.values(rows[0])).lengths
-                    plan = self._plan(
-                        plan.name, own, np.union1d(cuts, np.cumsum(np.asarray(lengths))[:-1])
-                    )
+                    edges = np.cumsum(np.asarray(lengths))[:-1]
+                    plan = self._plan(plan.name, change, np.union1d(cuts, edges))
                 for row in rows:
                     values = self.values(row)
                     (course,) = plan.courses(plan.pathway.course(values), values, 1, 1)
@@ -207,13 +234,15 @@ class Appraisal:
 
     @np.errstate(all="ignore")
     def occupancy(self) -> pd.DataFrame:
-        """See `CostEffectiveness.occupancy`."""
+        """Return the share in each state at the point values, averaged over the subgroups.
+
+        The index is (strategy, time), and there is a column for each state.
+        """
         until, cells, continuous = self.horizon.until, self.source.cells, self.source.continuous
         times = np.arange(int(until) + 1)
         if continuous:
-            times = np.union1d(
-                times, np.linspace(0, until, _TRACED + 1) if until < _TRACED else [until]
-            )
+            extra = np.linspace(0, until, _TRACED + 1) if until < _TRACED else [until]
+            times = np.union1d(times, extra)
         shares = {
             name: np.zeros((len(times), len(cells.states))) for name in self.request.strategies
         }
@@ -221,9 +250,8 @@ class Appraisal:
             marks = times
             if course.lengths is not None:
                 marks = np.searchsorted(np.r_[0, np.cumsum(course.lengths)], times - 1e-10 * until)
-            first = Course(
-                cells, course.initial.reshape(1, -1), course.values, course.step, course.lengths
-            )
+            initial = course.initial.reshape(1, -1)
+            first = Course(cells, initial, course.values, course.step, course.lengths)
             shares[plan.name] += share * engine.occupancy(first, marks)[0, :, 0]
         index = pd.MultiIndex.from_product([list(shares), times], names=["strategy", "time"])
         return pd.DataFrame(
@@ -232,14 +260,17 @@ class Appraisal:
 
     @np.errstate(all="ignore")
     def breakdown(self) -> pd.DataFrame:
-        """See `CostEffectiveness.breakdown`."""
+        """Return each reward's total at the point values, averaged over the subgroups.
+
+        The index is (strategy, item, category), and the columns are `cost` and `effect`.
+        """
         keys = list(dict.fromkeys((reward.item, reward.category) for reward in self.rewards))
         parts = {(name, *key): np.zeros(2) for name in self.request.strategies for key in keys}
         for share, plan, values, course in self._at_points():
             earned, entries = plan.earned(values), plan.entries(values)
             for key in keys:
-                own = [x for r, x in earned if (r.item, r.category) == key]
-                first = [(r, x) for r, x in entries if (r.item, r.category) == key]
-                parts[plan.name, *key] += share * plan.added(course, own, first, 1)[0][:, 0]
+                ongoing = [x for r, x in earned if (r.item, r.category) == key]
+                at_start = [(r, x) for r, x in entries if (r.item, r.category) == key]
+                parts[plan.name, *key] += share * plan.added(course, ongoing, at_start, 1)[0][:, 0]
         index = pd.MultiIndex.from_tuples(list(parts), names=["strategy", "item", "category"])
         return pd.DataFrame(list(parts.values()), index, ["cost", "effect"])

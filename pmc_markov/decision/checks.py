@@ -1,8 +1,12 @@
-"""What an analysis must not take in silence: idle names, a half-set covariate, a short tunnel."""
+"""Errors and warnings for an analysis that would otherwise mislead in silence.
+
+They cover unused names, covariates that only some strategies set, short tunnels, and doubtful
+discounts, fits and bounds. A *tunnel* splits a state into *cells* that count the cycles spent in
+it, up to a cap. A *counter* is the name by which expressions read that count.
+"""
 
 import contextlib
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
@@ -15,6 +19,7 @@ from pmc_markov.core.errors import (
     listing,
     warn,
 )
+from pmc_markov.core.types import Expression
 from pmc_markov.decision.strategies import Strategy, StrategyInputs
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.arrays import Program
@@ -25,40 +30,51 @@ from pmc_markov.inference.record import Record
 from pmc_markov.projection.rewards import Horizon
 from pmc_markov.projection.sources import TIME_IN_STATE, Source, Values, check_tunnel
 
-# What a discount may leave of the last time: over more units than a life has years, and over any.
+# A discount is suspect if it weighs the last time by less than `_NOTHING`; or by less than
+# `_LITTLE`, when the horizon has more units than a `_LIFETIME` has years.
 _LIFETIME, _LITTLE, _NOTHING = 110, 0.03, 1e-3
-_AGREEMENT = 0.3  # the least share of a fit's draws that must count
+_AGREEMENT = 0.3  # the least effective share of a fit's draws, weighted by its likelihood
 
 
 def check_names(
-    strategies: list[Strategy], changes: Any, source: Source, given: Mapping[str, Values]
+    strategies: list[Strategy],
+    changes: Collection[Values],
+    source: Source,
+    given: Mapping[str, Values],
 ) -> None:
-    """Refuse a name that has no effect. `given` has `params`, `uncertain` and `at`."""
+    """Refuse a name that has no effect, in a strategy or in an argument.
+
+    `changes` has the user's dict for each strategy. `given` has the values in `params`, `uncertain`
+    and `at`, under those keys.
+    """
     inputs = {name for strategy in strategies for name in strategy.inputs}
-    for strategy, own in zip(strategies, changes, strict=True):
+    for strategy, setting in zip(strategies, changes, strict=True):
         used = set(source.covariates).union(*(program.names for program in strategy.programs))
-        for name in (name for name in own if "->" not in str(name)):
+        for name in (name for name in setting if "->" not in str(name)):
             where = f"The strategy {strategy.name!r} sets"
             check_known(name, sorted(used - {"time", *strategy.counters}), where, "name in use")
-    # A value that every strategy replaces is idle, but is no slip.
-    known = inputs | set(source.parameters) | {name for own in changes for name in own}
+    # A value that every strategy replaces is unused, but that is not a mistake.
+    known = inputs | set(source.parameters) | {name for setting in changes for name in setting}
     known -= {*source.definitions, *source.covariates, *strategies[0].pathway.known}
     for argument, names in given.items():
         for name in names:
             check_known(name, sorted(known), f"{argument} has", "free name in the model or rewards")
 
 
-def names_in(given: Iterable[Any]) -> set[str]:
-    """The names in some numbers and expressions, as far as they can be read."""
+def names_in(given: Iterable[Expression | Values]) -> set[str]:
+    """Return the names that some expressions use, skipping any text that cannot be parsed.
+
+    Each item of `given` is a number, an expression, or a dict of them.
+    """
     names = set[str]()
-    parts = [x for own in given for x in (own.values() if isinstance(own, Mapping) else [own])]
+    parts = [x for item in given for x in (item.values() if isinstance(item, Mapping) else [item])]
     for text in (text for text in parts if isinstance(text, str)):
-        with contextlib.suppress(ModelError):  # a label, or an error that is raised in its place
+        with contextlib.suppress(ModelError):  # a label, or an error that is raised elsewhere
             names.update(syntax.names(read_expression(text, "", TABLES)))
     return names
 
 
-def check_covariates(strategies: Mapping[str, Mapping[str, Any]], source: Source) -> None:
+def check_covariates(strategies: Mapping[str, Values], source: Source) -> None:
     """Warn of a covariate that only some strategies set."""
     for name, typical in source.typical.items():
         sets = (
@@ -90,10 +106,8 @@ def check_tunnels(
         for name, tree, state in (*rewards, *source.arrows):
             if counter not in Program([tree], source.definitions, changes.replaced).inputs:
                 continue
-            what, cap = (
-                f"{name}, in the strategy {strategy.name!r},",
-                cells.counts(counter)[cells.state == state].max(),
-            )
+            what = f"{name}, in the strategy {strategy.name!r},"
+            cap = cells.counts(counter)[cells.state == state].max()
             if cap:
                 switches = Switches.of(counter, [tree], source.definitions, changes.replaced)
                 check_tunnel(what, switches, points, cells.states[state], cap)
@@ -105,7 +119,10 @@ def check_tunnels(
 
 
 def check_first_costs(strategy: Strategy, points: Values) -> None:
-    """Warn of a cost that is meant for the start, but that a correction rescales."""
+    """Warn of a cost that seems meant to be paid once at the start, but that a correction rescales.
+
+    This is the cost of a state in which people start, and which all of them leave in one cycle.
+    """
     weights, cells = strategy.horizon.weights, strategy.cells
     if not weights.size or weights[0, 0, 0] == 1:
         return
@@ -114,8 +131,12 @@ def check_first_costs(strategy: Strategy, points: Values) -> None:
         earned = strategy.earned(points)
     leaving = np.bincount(cells.ends[:, 0], course.values[0, 0], len(cells.state))
     passing = np.flatnonzero((np.ravel(course.initial) > 0) & (leaving > 1 - 1e-9))
-    for reward, own in earned:
-        if reward.kind == 0 and np.isin(own.places, passing).any() and np.ravel(own.value)[0]:
+    for reward, earning in earned:
+        if (
+            reward.kind == 0
+            and np.isin(earning.places, passing).any()
+            and np.ravel(earning.value)[0]
+        ):
             warn(
                 f"Everyone leaves {reward.item!r} at once, and the correction weighs its cost at "
                 f"time 0 by {weights[0, 0, 0]:.3g}. For a price that is paid in full on entry, "
@@ -125,7 +146,7 @@ def check_first_costs(strategy: Strategy, points: Values) -> None:
             return
 
 
-def check_discount(horizon: Horizon, cycle: Any) -> None:
+def check_discount(horizon: Horizon, cycle: float | None) -> None:
     """Warn where a yearly discount seems to be applied to shorter cycles."""
     left = np.exp(-horizon.discounts.max() * horizon.until)
     if cycle is None and left < (_LITTLE if horizon.until > _LIFETIME else _NOTHING):
@@ -138,7 +159,11 @@ def check_discount(horizon: Horizon, cycle: Any) -> None:
 
 
 def check_fit(record: Record) -> None:
-    """Warn of a fit whose draws cannot be trusted to decide anything."""
+    """Warn of a fit whose draws are not a sound basis for a decision.
+
+    The fit may not have converged, may leave parameters undetermined, or may draw from a normal
+    approximation that is far from its likelihood.
+    """
     estimate = record.estimate
     determined = estimate.flat is None and not np.isnan(estimate.covariance).any()
     if not estimate.converged:

@@ -1,4 +1,7 @@
-"""Which strategies are worth buying at some price, and the table that shows it."""
+"""The cost-effectiveness frontier, and the table of strategies that shows it.
+
+The *frontier* holds the strategies that have the most net benefit at some willingness to pay.
+"""
 
 import numpy as np
 import pandas as pd
@@ -10,17 +13,21 @@ _TAILS = {"lower": 0.025, "upper": 0.975}
 
 
 def frontier(cost: Array, effect: Array) -> tuple[list[int], Array]:
-    """The strategies best at some willingness to pay, cheapest first; and the dominated."""
-    dearer = cost[:, None] - cost
-    better = effect[:, None] - effect
-    dearer[np.abs(dearer) <= _DUST * np.abs(cost).max()] = 0
-    better[np.abs(better) <= _DUST * np.abs(effect).max()] = 0
+    """Return the positions of the strategies on the frontier, and a mask of the dominated ones.
+
+    `cost`, `effect` and the mask have the shape (strategies,). The positions are cheapest first. A
+    strategy is dominated if another costs no more and has no less effect.
+    """
+    extra_cost = cost[:, None] - cost
+    extra_effect = effect[:, None] - effect
+    extra_cost[np.abs(extra_cost) <= _DUST * np.abs(cost).max()] = 0
+    extra_effect[np.abs(extra_effect) <= _DUST * np.abs(effect).max()] = 0
     # Of two that are the same, the first stands for both.
-    beaten = (dearer > 0) | (better < 0) | np.tri(len(cost), k=-1, dtype=bool)
-    dominated = ((dearer >= 0) & (better <= 0) & beaten).any(axis=1)
+    beaten = (extra_cost > 0) | (extra_effect < 0) | np.tri(len(cost), k=-1, dtype=bool)
+    dominated = ((extra_cost >= 0) & (extra_effect <= 0) & beaten).any(axis=1)
 
     def ratio(low: int, high: int) -> float:
-        return dearer[high, low] / better[high, low]
+        return extra_cost[high, low] / extra_effect[high, low]
 
     kept: list[int] = []
     for k in sorted(np.flatnonzero(~dominated).tolist(), key=lambda k: cost[k]):
@@ -31,7 +38,11 @@ def frontier(cost: Array, effect: Array) -> tuple[list[int], Array]:
 
 
 def ranked(names: pd.Index, centre: Array, draws: Array | None, wtp: float | None) -> pd.DataFrame:
-    """The table of `CostEffectiveness.table`, with intervals if there are `draws`."""
+    """Return a table of costs, effects, increments, ICERs and status, cheapest strategy first.
+
+    `centre` is (strategies, 2): cost, and then effect. `draws` (draws, strategies, 2) adds the ends
+    of central 95% intervals, and a willingness to pay `wtp` adds the net benefit.
+    """
     cost, effect = centre.T
     kept, dominated = frontier(cost, effect)
     steps = np.full_like(centre, np.nan)
@@ -50,9 +61,9 @@ def ranked(names: pd.Index, centre: Array, draws: Array | None, wtp: float | Non
     if wtp is not None:
         weights["net_benefit"] = [-1.0, wtp]
         columns["net_benefit"] = centre @ weights["net_benefit"]
-    for name, own in weights.items() if draws is not None else ():
+    for name, weight in weights.items() if draws is not None else ():
         columns |= {
-            f"{name}_{end}": np.quantile(draws @ np.array(own), p, axis=0)
+            f"{name}_{end}": np.quantile(draws @ np.array(weight), p, axis=0)
             for end, p in _TAILS.items()
         }
     return pd.DataFrame(columns, names).iloc[np.lexsort((-effect, cost))]

@@ -1,6 +1,10 @@
-"""Draws from the distributions in `uncertain`."""
+"""Draws and means of the PyMC distributions in the argument `uncertain`.
 
-from collections.abc import Collection, Mapping
+A *law* is a scalar random tensor: a distribution such as `pm.Gamma.dist(...)`, or a function of
+several.
+"""
+
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -16,33 +20,40 @@ from pytensor.tensor.subtensor import Subtensor
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.graph.versions import pm
+from pmc_markov.projection.sources import Values
 
 _UNCOMPILED = "FAST_COMPILE"  # NumPy's own samplers need nothing more
 # For these, PyMC's support point is the exact mean.
 _CENTRED = {"normal", "gamma", "beta", "lognormal", "uniform", "exponential", "triangular"}
 _CENTRED |= {"dirichlet", "multivariate_normal"}
-_FOR_A_MEAN, _FOR_A_MEAN_SINGLY = 400_000, 5000  # draws, with a seed of their own
+_FOR_A_MEAN, _FOR_A_MEAN_SINGLY = 400_000, 5000  # draws, vectorised or not, with a fixed seed
 
 
-def _constant(variable: Any) -> Array | None:
-    """The value of simple arithmetic on numbers. Building a function for it would take longer."""
+def _constant(variable: Variable) -> Array | None:
+    """Evaluate elementwise arithmetic on constants, or return None for any other graph.
+
+    Each Op is run directly, because compiling a function would take longer.
+    """
     if isinstance(variable, Constant):
         return variable.data
     node = variable.owner
     if node is None or not isinstance(node.op, Elemwise | DimShuffle):
         return None
-    inputs: list[Any] = [_constant(x) for x in node.inputs]
+    inputs = [_constant(x) for x in node.inputs]
     if any(x is None for x in inputs):
         return None
     if variable.dtype.startswith("float"):  # NumPy's reciprocal of a whole number is 0
         inputs = [np.asarray(x, float) for x in inputs]
-    outputs: list[Any] = [[None] for _ in node.outputs]
+    outputs: list[list[Array | None]] = [[None] for _ in node.outputs]
     node.op.perform(node, inputs, outputs)
     return outputs[variable.index][0]
 
 
-def _direct(law: Any, draws: int, random: np.random.Generator) -> Array | None:
-    """All the draws in one call, if this is one distribution with numbers for parameters."""
+def _direct(law: Variable, draws: int, random: np.random.Generator) -> Array | None:
+    """Draw from a law in one call to its sampler, without compiling, and return (draws,).
+
+    Return None unless the law is a single distribution with constant parameters.
+    """
     op = law.owner.op
     if not isinstance(op, RandomVariable):
         return None
@@ -50,7 +61,8 @@ def _direct(law: Any, draws: int, random: np.random.Generator) -> Array | None:
     return None if any(x is None for x in parameters) else op.rng_fn(random, *parameters, (draws,))
 
 
-def _random_parts(law: Any) -> list[Any]:
+def _random_parts(law: Variable) -> list[Variable]:
+    """Return the outputs of the random Ops in the graph of a law, which may include the law."""
     return [
         x
         for x in ancestors([law])
@@ -58,8 +70,11 @@ def _random_parts(law: Any) -> list[Any]:
     ]
 
 
-def _exact_mean(law: Any) -> Any:
-    """A tensor for the mean of a linear function of plain distributions; None for anything else."""
+def _exact_mean(law: Variable) -> Variable | None:
+    """Return a tensor for the mean of a law, or None if it is not simple to find.
+
+    It is simple for a linear function of distributions in `_CENTRED` with fixed parameters.
+    """
     if not _random_parts(law):
         return law
     op, inputs = law.owner.op, law.owner.inputs
@@ -73,17 +88,16 @@ def _exact_mean(law: Any) -> Any:
     return None if any(x is None for x in means) else op(*means)
 
 
-def _mean(law: Any) -> float:
-    """Exact where that is simple.
+def _mean(law: Variable) -> float:
+    """Return the mean of a law, exactly where that is simple.
 
-    Otherwise it is from so many draws that it can ignore the seed.
+    Otherwise it is the average of many draws with a fixed seed, so that it does not depend on the
+    user's seed.
     """
     if (exact := _exact_mean(law)) is not None:
         return float(exact.eval(mode=_UNCOMPILED))
-    random, parts = (
-        np.random.default_rng(0),
-        [x for x in _random_parts(law) if hasattr(x.type, "ndim")],
-    )
+    random = np.random.default_rng(0)
+    parts = [x for x in _random_parts(law) if hasattr(x.type, "ndim")]
     drawn = [None if x.ndim else _direct(x, _FOR_A_MEAN, random) for x in parts]
     if any(x is None for x in drawn):
         return float(pm.draw(law, _FOR_A_MEAN_SINGLY, random_seed=0, mode=_UNCOMPILED).mean())
@@ -92,9 +106,13 @@ def _mean(law: Any) -> float:
 
 
 def draw_inputs(
-    uncertain: Mapping[str, Any], draws: int, random: np.random.Generator, known: Collection[str]
+    uncertain: Values, draws: int, random: np.random.Generator, known: Collection[str]
 ) -> tuple[dict[str, float], dict[str, Array]]:
-    """The mean of each name whose point value is not `known`; and every name's draws."""
+    """Return the means of the laws in `uncertain`, and their joint draws, each as a dict by name.
+
+    The means leave out the names whose point value is already `known`. Each array of draws has the
+    shape (draws,).
+    """
     for name, law in uncertain.items():
         if not isinstance(law, Variable) or law.owner is None or law.type.ndim:
             raise ModelError(

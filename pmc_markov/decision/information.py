@@ -14,9 +14,10 @@ from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.formula.smooths import Smooth, read_smooth
 
-# The size of each quantity's basis, by how many there are. More than four interact only in pairs.
+# The size of each quantity's basis, by the number of quantities. More than four interact only in
+# pairs: each has a basis of size `_ALONE`, whose first `_IN_PAIRS` columns enter the pairs.
 _SIZES, _ALONE, _IN_PAIRS = {1: 15, 2: 8, 3: 5, 4: 4}, 6, 3
-_MOST_COLUMNS, _DRAWS_EACH = 1500, 4  # of the regression, and the fewest draws for each
+_MOST_COLUMNS, _DRAWS_EACH = 1500, 4  # the regression's most columns; the fewest draws for each
 _LEARNED, _AT_ONCE, _REPEATS = 4000, 5000, 100  # rows that place knots, rows in a block, refits
 _SMOOTHING = np.logspace(-9, 5, 57)
 
@@ -33,7 +34,11 @@ class Estimated(float):
 
 
 def _basis(x: Array, size: int) -> tuple[Array, Array]:
-    """A constant and the columns of a smooth of x, with each one's penalty."""
+    """Return a spline basis (draws, columns) for `x`, and each column's penalty (columns,).
+
+    The first column is a constant, and there are at most `size`. If `x` has fewer than three
+    distinct values, the basis is a straight line with no penalty.
+    """
     x = (x - x.mean()) / x.std()
     some = pd.DataFrame({"x": np.quantile(x, np.linspace(0, 1, _LEARNED), method="nearest")})
     if (size := min(size, some["x"].nunique())) < 3:
@@ -46,7 +51,10 @@ def _basis(x: Array, size: int) -> tuple[Array, Array]:
 
 
 def _products(bases: list[tuple[Array, Array]]) -> Array:
-    """(columns, quantities): which column of each basis is a factor. The first is the constant."""
+    """List the regression's terms, each of which is a product of one column from every basis.
+
+    Return those columns' positions, shaped (terms, quantities). Position 0 is the constant.
+    """
     sizes = [len(penalty) for _, penalty in bases]
     if len(bases) in _SIZES:
         return np.array(list(itertools.product(*map(range, sizes))))
@@ -59,12 +67,20 @@ def _products(bases: list[tuple[Array, Array]]) -> Array:
 
 
 def _gain(benefit: Array) -> Array:
-    """For each draw, how much better its best strategy is than the best on average."""
+    """Return, for each draw, how much its best strategy gains over the one that is best on average.
+
+    `benefit` is (draws, strategies), and the result is (draws,).
+    """
     return benefit.max(axis=1) - benefit[:, benefit.mean(axis=0).argmax()]
 
 
 def value_of_knowing(quantities: Array, benefit: Array) -> Estimated:
-    """Both have a row for each draw, and `benefit` a column for each strategy."""
+    """Return the expected gain in net benefit from learning some quantities before choosing.
+
+    `quantities` is (draws, quantities), and the net `benefit` is (draws, strategies). Each
+    strategy's benefit, less the first's, is regressed on penalised splines of the quantities. The
+    standard error covers both the finite number of draws and the error of the regression.
+    """
     quantities, count = quantities[:, np.ptp(quantities, axis=0) > 0], len(benefit)
     if not quantities.size or benefit.shape[1] == 1:
         return Estimated(0.0)
@@ -78,8 +94,8 @@ def value_of_knowing(quantities: Array, benefit: Array) -> Estimated:
 
     def columns(span: tuple[int, int]) -> Array:
         product = np.ones((span[1] - span[0], len(factors)))
-        for (own, _), which in zip(bases, factors.T, strict=True):
-            product[:, which > 0] *= own[slice(*span)][:, which[which > 0]]
+        for (basis, _), which in zip(bases, factors.T, strict=True):
+            product[:, which > 0] *= basis[slice(*span)][:, which[which > 0]]
         return product
 
     blocks, squares, cross = spans(count, _AT_ONCE), 0.0, 0.0
@@ -87,7 +103,7 @@ def value_of_knowing(quantities: Array, benefit: Array) -> Estimated:
     for span in blocks:
         x = columns(span)
         squares, cross = squares + x.T @ x, cross + x.T @ centred[slice(*span)]
-    penalty = sum(own[which] for (_, own), which in zip(bases, factors.T, strict=True))
+    penalty = sum(penalties[which] for (_, penalties), which in zip(bases, factors.T, strict=True))
     # In these axes the fit and the penalty are both diagonal, so each smoothing is quick to try.
     variances, axes = np.linalg.eigh(squares)
     kept = variances > 1e-10 * variances[-1]
@@ -107,5 +123,5 @@ def value_of_knowing(quantities: Array, benefit: Array) -> Estimated:
 
     gain = gains(np.vstack([columns(span) @ slopes[0] for span in blocks]))
     some = columns(blocks[0])
-    refits = [gains(some @ own).mean() for own in slopes[1:]]
+    refits = [gains(some @ refit).mean() for refit in slopes[1:]]
     return Estimated(gain.mean(), float(np.sqrt(gain.var() / count + np.var(refits))))

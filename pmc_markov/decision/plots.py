@@ -1,4 +1,4 @@
-"""Pictures of a decision analysis."""
+"""Plots of a cost-effectiveness analysis. Each draws on `ax`, or else on a new figure."""
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,21 @@ _POINTS, _BARS = 1000, 20  # the most draws of a strategy, and the most inputs, 
 
 
 def _money(panel: Axes) -> None:
+    """Format the x axis for sums of money, with few ticks and commas between thousands."""
     panel.xaxis.set_major_formatter(lambda x, _: f"{x:,.10g}")
     panel.locator_params(axis="x", nbins=6)
 
 
 def _short(x: float) -> str:
+    """Format a number for a label: whole from 100 up, and otherwise to three figures."""
     return f"{x:,.0f}" if abs(x) >= 100 else f"{x:.3g}"
 
 
 def plane(names: pd.Index, centre: Array, draws: Array, ax: Panels | None) -> Panels:
-    """Each strategy less the first, with the frontier."""
+    """Draw each strategy's cost and effect less the first's, with the frontier; return the axes.
+
+    `centre` is (strategies, 2) and `draws` is (draws, strategies, 2): cost, and then effect.
+    """
     (panel,) = plotting.panels(ax, 1)
     point = centre - centre[0]
     cloud = (draws - draws[:, :1])[:_POINTS]
@@ -39,7 +44,11 @@ def plane(names: pd.Index, centre: Array, draws: Array, ax: Panels | None) -> Pa
 
 
 def acceptability(table: pd.DataFrame, best: Array, ax: Panels | None) -> Panels:
-    """A curve for each strategy, which is thick where it is the `best`."""
+    """Draw each strategy's probability of being the best, and return the axes.
+
+    `table` has a row for each willingness to pay, and a column for each strategy. `best` has the
+    position of one strategy for each row, whose curve is drawn thick there.
+    """
     (panel,) = plotting.panels(ax, 1)
     for k, (name, chance) in enumerate(table.items()):
         panel.plot(table.index, chance, color=f"C{k}", lw=1.2, label=plotting.plain(name))
@@ -52,7 +61,10 @@ def acceptability(table: pd.DataFrame, best: Array, ax: Panels | None) -> Panels
 
 
 def tornado(table: pd.DataFrame, ax: Panels | None) -> Panels:
-    """A bar for each end of each input's range, the widest on top."""
+    """Draw a bar for each end of each input's range, the widest first, and return the axes.
+
+    `table` is the result of `CostEffectiveness.tornado`.
+    """
     (panel,) = plotting.panels(ax, 1)
     base, shown = table.attrs["base"], table.iloc[:_BARS][::-1]
     gap = "\n" if len(shown) <= _BARS // 2 else ", "
@@ -73,7 +85,10 @@ def tornado(table: pd.DataFrame, ax: Panels | None) -> Panels:
 
 
 def trace(table: pd.DataFrame, ax: Panels | None) -> Panels:
-    """The shares in the states over time, in a panel for each strategy."""
+    """Draw the share in each state over time, in a panel for each strategy; return the axes.
+
+    `table` has the index (strategy, time), and a column for each state.
+    """
     names = table.index.unique("strategy")
     axes = plotting.panels(ax, len(names))
     for panel, name in zip(axes, names, strict=True):
@@ -85,7 +100,11 @@ def trace(table: pd.DataFrame, ax: Panels | None) -> Panels:
 
 
 def evppi(table: pd.DataFrame, whole: float, ax: Panels | None) -> Panels:
-    """A bar for each input, with twice its Monte Carlo error, and a line at the `whole` EVPI."""
+    """Draw a bar for the value of learning each input, and return the axes.
+
+    `table` has a row for each input, and the columns `evppi` and `se`. Error bars are twice `se`. A
+    line marks `whole`, the value of learning every input (the EVPI).
+    """
     (panel,) = plotting.panels(ax, 1)
     shown = table.iloc[:_BARS][::-1]
     panel.barh([*map(plotting.plain, shown.index)], shown["evppi"], xerr=2 * np.array(shown["se"]))

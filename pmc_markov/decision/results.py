@@ -1,9 +1,14 @@
-"""What costs and effects say about the choice of a strategy."""
+"""`CostEffectiveness`: an analysis's tables, plots and values of information.
+
+An *input* is a name whose value reaches a cost or an effect, and its *point value* is the one that
+it takes when nothing is drawn. *Net benefit* is the effect times `wtp`, the willingness to pay for
+a unit of it, less the cost.
+"""
 
 import html
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,7 +17,7 @@ import xarray as xr
 from pmc_markov.core.assumptions import Assumed
 from pmc_markov.core.errors import DataError, ModelError, check_choice, check_known
 from pmc_markov.core.limits import check_limit, read_numbers, real_number
-from pmc_markov.core.types import Array, Labels, Numbers, Panels
+from pmc_markov.core.types import Array, Labels, Numbers, Panels, Saved
 from pmc_markov.decision import plots, sensitivity
 from pmc_markov.decision.appraisal import Appraisal
 from pmc_markov.decision.frontier import ranked
@@ -22,6 +27,7 @@ from pmc_markov.tables.states import as_list
 from pmc_markov.tables.types import Table
 
 FAMILY = "decision"  # in a saved file
+_Answer = TypeVar("_Answer", pd.DataFrame, xr.Dataset)
 
 
 class CostEffectiveness:
@@ -40,12 +46,16 @@ class CostEffectiveness:
         names: list[str],
         point: Array,
         draws: Array,
-        assumed: dict[str, Any] | None = None,
+        assumed: Saved | None = None,
         *,
         appraisal: Appraisal | None = None,
         inputs: pd.DataFrame | None = None,
     ) -> None:
-        """`point` and `draws` may have a first axis of subgroups."""
+        """Hold the totals at the point values and in each draw.
+
+        `point` is (strategies, 2) and `draws` is (draws, strategies, 2): cost, and then effect.
+        Both may have a first axis of subgroups. `assumed` has the values that were filled in.
+        """
         self._assumed, self._given = assumed or {}, appraisal
         self._names = pd.Index(names, name="strategy")
         self._by_group = (point, draws) if point.ndim > 2 else (point[None], draws[None])
@@ -69,7 +79,8 @@ class CostEffectiveness:
             raise ModelError("This needs the model, so use the result of cost_effectiveness().")
         return self._given
 
-    def _noted(self, table: Any) -> Any:
+    def _noted(self, table: _Answer) -> _Answer:
+        """Put the assumed values in `table.attrs["assumed"]`, and return the table."""
         table.attrs["assumed"] = dict(self._assumed)
         return table
 
@@ -90,44 +101,65 @@ class CostEffectiveness:
         wtp : float, optional
             The willingness to pay for a unit of effect. It adds `net_benefit`.
         by_group : bool
-            Whether to give each row of `at` its own table, by `group` and `strategy`. The columns
-            of `at` follow, with `_input` added to any name that the table already has.
+            Whether to give each row of `at` a separate table, by `group` and `strategy`. The
+            columns of `at` follow, with `_input` added to any name that the table already has.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by `strategy`, or by `group` and `strategy`. The columns are `cost`, `effect`,
+            `incremental_cost`, `incremental_effect`, `icer`, `status` and, with `wtp`,
+            `net_benefit`. `kind="mean"` adds `cost_lower` and `cost_upper`, and such a pair for
+            `effect` and for any `net_benefit`.
         """
         check_choice("kind", kind, ["point", "mean"])
         price = None if wtp is None else real_number("wtp", wtp, 0)
 
-        def one(point: Array, draws: Array) -> pd.DataFrame:
+        def tabulate(point: Array, draws: Array) -> pd.DataFrame:
             if kind == "point":
                 return ranked(self._names, point, None, price)
             return ranked(self._names, draws.mean(axis=0), draws, price)
 
         if not by_group:
-            return self._noted(one(self._point, self._draws))
-        each, at = (
-            [one(*pair) for pair in zip(*self._by_group, strict=True)],
-            self._appraisal.request.at,
-        )
+            return self._noted(tabulate(self._point, self._draws))
+        each = [tabulate(*pair) for pair in zip(*self._by_group, strict=True)]
         table = pd.concat(each, keys=self._appraisal.subgroups.labels, names=["group"])
+        taken, count = (*table, *table.index.names), len(self._names)
         columns = {
-            f"{name}_input" if name in (*table, *table.index.names) else name: x.repeat(
-                len(self._names)
-            ).array
-            for name, x in at.items()
+            f"{name}_input" if name in taken else name: x.repeat(count).array
+            for name, x in self._appraisal.request.at.items()
         }
         return self._noted(table.assign(**columns))
 
     def occupancy(self) -> pd.DataFrame:
-        """The trace: the share in each state at the point values, by `strategy` and `time`."""
+        """The cohort trace: the share in each state over time, at the point values.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by `strategy` and `time`, with a column for each state.
+        """
         return self._noted(self._appraisal.occupancy())
 
     def breakdown(self) -> pd.DataFrame:
-        """`cost` and `effect` at the point values, by `strategy`, `item` and `category`.
+        """Each strategy's cost and effect at the point values, split by where they are earned.
 
-        An item is a state, an arrow or an entry. A reward with no categories has the one "all".
+        An item is a state, an arrow or an entry into a state. A reward that was not given by
+        category has the category "all".
+
+        Returns
+        -------
+        DataFrame
+            Indexed by `strategy`, `item` and `category`, with the columns `cost` and `effect`.
         """
         return self._noted(self._appraisal.breakdown())
 
     def _prices(self, wtp: Numbers | None) -> pd.Index:
+        """Check the willingness to pay, and return it as an index named `wtp`.
+
+        The default is 101 values from 0 to twice the largest ICER. If there is no ICER, the range
+        of the costs over the range of the effects stands in for it.
+        """
         if wtp is None:
             cost, effect = np.ptp(self._point, axis=0)
             reach = np.nan_to_num(self.table()["icer"].max(), nan=cost / (effect or 1) or 1)
@@ -139,13 +171,18 @@ class CostEffectiveness:
         return pd.Index(prices, name="wtp")
 
     def _benefit(self, price: float) -> Array:
-        """(draws, strategies): the net monetary benefit."""
+        """Return the net benefit at one willingness to pay, shaped (draws, strategies)."""
         return price * self._draws[..., 1] - self._draws[..., 0]
 
     def acceptability(self, wtp: Numbers | None = None) -> pd.DataFrame:
         """The chance that each strategy has the most net benefit, by willingness to pay.
 
         By default `wtp` runs from 0 to twice the largest ICER. Strategies that tie share a draw.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by `wtp`, with a column for each strategy. Each row sums to 1.
         """
         prices, rows = self._prices(wtp), []
         for benefit in map(self._benefit, prices):
@@ -154,7 +191,13 @@ class CostEffectiveness:
         return pd.DataFrame(rows, prices, self._names)
 
     def evpi(self, wtp: Numbers | None = None) -> pd.Series:
-        """The expected value of perfect information for one person, by willingness to pay."""
+        """The expected value of perfect information for one person, by willingness to pay.
+
+        Returns
+        -------
+        Series
+            Indexed by `wtp`, which by default runs from 0 to twice the largest ICER.
+        """
         prices = self._prices(wtp)
         losses = [
             (b.max(axis=1, keepdims=True) - b).mean(axis=0).min()
@@ -165,19 +208,23 @@ class CostEffectiveness:
     def evppi(self, names: Labels, wtp: float) -> float:
         """The expected value of learning some of `inputs` exactly, for one person.
 
-        Net benefit is regressed on smooths of them. Up to four interact fully, and more only in
-        pairs. The number has an attribute `se`, its Monte Carlo error.
+        Net benefit is regressed on smooths of the inputs in `names`. Up to four interact fully, and
+        more only in pairs.
+
+        Returns
+        -------
+        float
+            The value, in units of cost. Its attribute `se` is its Monte Carlo standard error.
         """
         if not (chosen := list(dict.fromkeys(as_list(names)))):
             raise ModelError("evppi needs the name of an input.")
         for name in chosen:
             check_known(name, self._inputs.columns, "evppi has", "uncertain input")
-        return value_of_knowing(
-            self._inputs[chosen].to_numpy(), self._benefit(real_number("wtp", wtp, 0))
-        )
+        benefit = self._benefit(real_number("wtp", wtp, 0))
+        return value_of_knowing(self._inputs[chosen].to_numpy(), benefit)
 
     def evsi(self, summaries: Table | Numbers, wtp: float) -> float:
-        """The expected value of a study for one person, with an attribute `se` as in `evppi`.
+        """The expected value of the information from a study, for one person.
 
         Parameters
         ----------
@@ -185,38 +232,52 @@ class CostEffectiveness:
             The study's statistics, such as its counts of events: a row for each row of `inputs`,
             simulated at that row's values.
         wtp : float
+            The willingness to pay for a unit of effect.
+
+        Returns
+        -------
+        float
+            The value, in units of cost. Its attribute `se` is its Monte Carlo standard error.
         """
         try:
-            values = np.asarray(
-                pd.DataFrame(dict(summaries)) if isinstance(summaries, Mapping) else summaries,
-                float,
-            )
+            rows = pd.DataFrame(dict(summaries)) if isinstance(summaries, Mapping) else summaries
+            values = np.asarray(rows, float)
         except (TypeError, ValueError):
             values = np.array(np.nan)
-        if (
-            values.ndim not in (1, 2)
-            or len(values) != len(self._draws)
-            or not np.isfinite(values).all()
-        ):
+        row_for_each_draw = values.ndim in (1, 2) and len(values) == len(self._draws)
+        if not (row_for_each_draw and np.isfinite(values).all()):
             raise DataError(
                 "summaries must be finite numbers, with a row for each of the "
                 f"{len(self._draws):,} draws, not an array of shape {values.shape}."
             )
-        return value_of_knowing(
-            values.reshape(len(values), -1), self._benefit(real_number("wtp", wtp, 0))
-        )
+        benefit = self._benefit(real_number("wtp", wtp, 0))
+        return value_of_knowing(values.reshape(len(values), -1), benefit)
 
     def vary(self, values: Mapping[str, Numbers]) -> xr.Dataset:
-        """`cost` and `effect` over the grid of some inputs' `values`, and by `strategy`.
+        """Each strategy's cost and effect at every combination of some inputs' `values`.
 
         The other inputs keep their point values, as they do in `tornado` and `threshold`.
+
+        Returns
+        -------
+        Dataset
+            `cost` and `effect`, with a dim for each input and then `strategy`. An input that has
+            one of those three names gets `_input` added to it.
         """
         return self._noted(sensitivity.varied(self._appraisal, values))
 
     def tornado(self, wtp: float, ranges: Mapping[str, Numbers] | None = None) -> pd.DataFrame:
-        """The best strategy's net benefit less the next best's, at each input's `low` and `high`.
+        """The best strategy's net benefit less the next best's, as each input alone is varied.
 
-        `ranges` has those two by name. By default they hold the central 95% of each of `inputs`.
+        `ranges` has a low and a high value by name. By default they hold the central 95% of each of
+        `inputs`. The two strategies are chosen at the point values.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by `input`, the widest swing first. `low` and `high` are the ends of the range,
+            and `at_low` and `at_high` the difference in net benefit there. `attrs` has the
+            strategies `best` and `second`, and `base`, their difference at the point values.
         """
         if ranges is None:
             drawn = self._inputs.filter(self._appraisal.inputs)
@@ -224,32 +285,49 @@ class CostEffectiveness:
                 name: np.quantile(x, [0.025, 0.975]) for name, x in drawn.items() if np.ptp(x)
             }
         price = real_number("wtp", wtp, 0)
-        return self._noted(
-            sensitivity.tornado(self._appraisal, self._point @ np.array([-1, price]), price, ranges)
-        )
+        benefit = self._point @ np.array([-1, price])
+        return self._noted(sensitivity.tornado(self._appraisal, benefit, price, ranges))
 
     def threshold(self, name: str, between: Numbers, wtp: float) -> float:
-        """The value of an input, `between` two others, at which the best strategy changes."""
+        """The value of an input, `between` two others, at which the best strategy changes.
+
+        Returns
+        -------
+        float
+            The value. If there are several it is the lowest, and a warning lists others.
+        """
         return sensitivity.threshold(self._appraisal, name, between, real_number("wtp", wtp, 0))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `pmm.load` reads. It holds the draws, and the model or its fit."""
-        own = self._appraisal
-        content: dict[str, Any] = {
+        appraisal = self._appraisal
+        content: Saved = {
             "family": FAMILY,
-            "source": own.source.content(),
-            "request": vars(own.request),
+            "source": appraisal.source.content(),
+            "request": vars(appraisal.request),
         }
-        content |= {"points": own.points, "inputs": self._inputs, "assumed": self._assumed}
-        content |= {"totals": self._by_group, "groups": [*own.request.at.index]}
+        content |= {"points": appraisal.points, "inputs": self._inputs, "assumed": self._assumed}
+        content |= {"totals": self._by_group, "groups": [*appraisal.request.at.index]}
         archive.write(path, content)
 
     def plot(self, ax: Panels | None = None) -> Panels:
-        """Draw the cost-effectiveness plane: each strategy less the first, with the frontier."""
+        """Draw the cost-effectiveness plane: each strategy less the first, with the frontier.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+        """
         return plots.plane(self._names, self._point, self._draws, ax)
 
     def plot_acceptability(self, wtp: Numbers | None = None, ax: Panels | None = None) -> Panels:
-        """Draw `acceptability`. A curve is thick where it has the best mean net benefit."""
+        """Draw `acceptability`. A curve is thick where it has the best mean net benefit.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+        """
         table = self.acceptability(wtp).sort_index()
         best = np.array([self._benefit(price).mean(axis=0).argmax() for price in table.index])
         return plots.acceptability(table, best, ax)
@@ -257,17 +335,35 @@ class CostEffectiveness:
     def plot_tornado(
         self, wtp: float, ranges: Mapping[str, Numbers] | None = None, ax: Panels | None = None
     ) -> Panels:
-        """Draw `tornado` for the 20 inputs that matter most. Left of 0 the decision changes."""
+        """Draw `tornado` for the 20 inputs that matter most. Left of 0 the decision changes.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+        """
         return plots.tornado(self.tornado(wtp, ranges), ax)
 
     def plot_occupancy(self, ax: Panels | None = None) -> Panels:
-        """Draw the trace, in a panel for each strategy."""
+        """Draw the share in each state over time, in a panel for each strategy.
+
+        Returns
+        -------
+        Axes or array of Axes
+            One for each strategy, in an array if there are several.
+        """
         return plots.trace(self.occupancy(), ax)
 
     def plot_evppi(
         self, wtp: float, names: Labels | None = None, ax: Panels | None = None
     ) -> Panels:
-        """Draw the `evppi` of each of some inputs alone; by default of all."""
+        """Draw the `evppi` of each of some inputs alone; by default of all.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+        """
         if not (chosen := as_list(self._inputs.columns if names is None else names)):
             raise ModelError("Nothing is uncertain. Give uncertain=, or a fit.")
         values: list[Any] = [self.evppi([name], wtp) for name in chosen]
@@ -275,6 +371,8 @@ class CostEffectiveness:
         return plots.evppi(table.sort_values("evppi", ascending=False), self.evpi(wtp).item(), ax)
 
     def _shown(self) -> pd.DataFrame:
+        """Return the table at the point values, with its numbers formatted for display."""
+
         def readable(x: float) -> str:
             return "" if np.isnan(x) else f"{x:,.0f}" if abs(x) >= 1000 else f"{x:.5g}"
 
@@ -283,15 +381,13 @@ class CostEffectiveness:
 
     @property
     def _footnotes(self) -> list[str]:
+        """The lines below the displayed table, which give the settings and any assumed values."""
         values = (
             f"{name} = {x:.4g}" if isinstance(x, float) else f"{name} = {x}"
             for name, x in self._assumed.items()
         )
-        lines = (
-            []
-            if self._given is None
-            else [self._given.request.describe(self._given.source.continuous)]
-        )
+        given = self._given
+        lines = [] if given is None else [given.request.describe(given.source.continuous)]
         return lines + [f"Assumed: {', '.join(values)}"] * bool(self._assumed)
 
     def __repr__(self) -> str:

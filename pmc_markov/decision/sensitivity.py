@@ -1,7 +1,10 @@
-"""Totals as some inputs move, while the others keep their point values."""
+"""Deterministic sensitivity analysis: grids, tornado tables and thresholds.
+
+Some inputs are varied, while the others keep their point values. Costs and effects are averaged
+over the subgroups. `wtp` is the willingness to pay for a unit of effect.
+"""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,39 +12,42 @@ import xarray as xr
 
 from pmc_markov.core.errors import DataWarning, ModelError, check_known, warn
 from pmc_markov.core.limits import check_limit, read_numbers
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Numbers
 from pmc_markov.decision.appraisal import Appraisal
 
-_POINTS, _ROUNDS = 129, 6  # of a search for a threshold: each round narrows it to one gap
+_POINTS, _ROUNDS = 129, 6  # a threshold's search narrows to one gap of its grid in each round
 
 
-def _check_names(appraisal: Appraisal, names: Any, argument: str) -> None:
+def _check_names(appraisal: Appraisal, names: Mapping[str, Numbers], argument: str) -> None:
+    """Refuse `names` unless it is a dict, not empty, whose keys are inputs that can be varied."""
     if not isinstance(names, Mapping) or not names:
         raise ModelError(
             f"{argument} must be a dict of values by name, such as {{'price': [1, 2]}}."
         )
     for name in names:
-        if name not in appraisal.inputs and any(
-            name in x for x in appraisal.request.strategies.values()
-        ):
+        strategies = appraisal.request.strategies.values()
+        if name not in appraisal.inputs and any(name in x for x in strategies):
             raise ModelError(
                 f"{name!r} is set by the strategies, so it is no input. Let a strategy set it to a "
                 "name of its own, and give that a value in params=."
             )
-        check_known(
-            name, [x for x in appraisal.inputs if not x.endswith("[]")], f"{argument} has", "input"
-        )
+        numbers = [x for x in appraisal.inputs if not x.endswith("[]")]  # the rest are tables
+        check_known(name, numbers, f"{argument} has", "input")
 
 
-def _range(name: str, given: Any) -> Array:
+def _range(name: str, given: Numbers) -> Array:
+    """Check an input's range, and return it as the array [low, high]."""
     ends = read_numbers(given, f"The range of {name!r}")
     if len(ends) != 2 or ends[0] > ends[1]:
         raise ModelError(f"The range of {name!r} must be two numbers, the lower first.")
     return ends
 
 
-def varied(appraisal: Appraisal, values: Any) -> xr.Dataset:
-    """See `CostEffectiveness.vary`."""
+def varied(appraisal: Appraisal, values: Mapping[str, Numbers]) -> xr.Dataset:
+    """Return `cost` and `effect` at every combination of some inputs' `values`.
+
+    The Dataset has a dim for each input, and then `strategy`.
+    """
     _check_names(appraisal, values, "vary")
     axes = {name: read_numbers(x, f"The values of {name!r}") for name, x in values.items()}
     check_limit("values in one result", 20 * np.prod([*map(len, axes.values())], dtype=float))
@@ -49,7 +55,7 @@ def varied(appraisal: Appraisal, values: Any) -> xr.Dataset:
     found = appraisal.averaged({name: x.ravel() for name, x in zip(axes, grids, strict=True)})
     found = found.reshape(*grids[0].shape, *found.shape[1:])
     # An input may share its name with a result.
-    coords: dict[str, Any] = {
+    coords: dict[str, Array | list[str]] = {
         f"{n}_input" if n in ("cost", "effect", "strategy") else n: x for n, x in axes.items()
     }
     coords["strategy"] = list(appraisal.request.strategies)
@@ -58,8 +64,15 @@ def varied(appraisal: Appraisal, values: Any) -> xr.Dataset:
     )
 
 
-def tornado(appraisal: Appraisal, benefit: Array, wtp: float, ranges: Any) -> pd.DataFrame:
-    """See `CostEffectiveness.tornado`. `benefit` is each strategy's at the point values."""
+def tornado(
+    appraisal: Appraisal, benefit: Array, wtp: float, ranges: Mapping[str, Numbers]
+) -> pd.DataFrame:
+    """Return the best strategy's lead in net benefit, with each input at each end of its range.
+
+    `benefit` (strategies,) is the net benefit at the point values, which picks the best strategy
+    and the next best. The table has a row for each input, the widest swing first, and the columns
+    `low`, `high`, `at_low` and `at_high`.
+    """
     _check_names(appraisal, ranges, "ranges")
     if len(benefit) < 2:
         raise ModelError("A tornado compares two strategies, and there is only one.")
@@ -73,22 +86,20 @@ def tornado(appraisal: Appraisal, benefit: Array, wtp: float, ranges: Any) -> pd
     best, second = np.argsort(-benefit, kind="stable")[:2]
     found = appraisal.averaged(drawn) @ np.array([-1, wtp])
     gains = (found[:, best] - found[:, second]).reshape(-1, 2)
-    table = pd.DataFrame(
-        np.c_[ends, gains],
-        pd.Index(list(ranges), name="input"),
-        ["low", "high", "at_low", "at_high"],
-    )
+    index = pd.Index(list(ranges), name="input")
+    table = pd.DataFrame(np.c_[ends, gains], index, ["low", "high", "at_low", "at_high"])
     names = list(appraisal.request.strategies)
-    table.attrs = {
-        "best": names[best],
-        "second": names[second],
-        "base": benefit[best] - benefit[second],
-    }
+    base = benefit[best] - benefit[second]
+    table.attrs = {"best": names[best], "second": names[second], "base": base}
     return table.iloc[np.argsort(-np.abs(gains[:, 1] - gains[:, 0]), kind="stable")]
 
 
-def threshold(appraisal: Appraisal, name: str, between: Any, wtp: float) -> float:
-    """See `CostEffectiveness.threshold`."""
+def threshold(appraisal: Appraisal, name: str, between: Numbers, wtp: float) -> float:
+    """Return the lowest value of the input `name` at which the best strategy changes.
+
+    The search refines a grid over the range `between`. It raises an error if it finds no change,
+    and warns if it finds several.
+    """
     _check_names(appraisal, {name: between}, "threshold")
     (low, high), names = _range(name, between), list(appraisal.request.strategies)
     for round_ in range(_ROUNDS):

@@ -1,4 +1,14 @@
-"""The strategies' costs and effects, for a block of draws."""
+"""Strategies and their rewards: reading them, and adding up costs and effects for some draws.
+
+A *cell* is a state, or a part of one such as a phase or a time in it, and a *move* joins two cells.
+A *reward* is a cost or an effect, which are its two *kinds*. Its *places* are the cells or moves
+that earn it, numbered with the cells first. A *pathway* holds a strategy's time steps and gives its
+*course*, which is the rates or probabilities of all moves in each step. A *counter* is the name of
+a count of cycles, such as the time in state.
+
+`values` maps each name to a number, a lookup table, an array (draws,), or an array (groups, 1, 1)
+that has a number for each subgroup.
+"""
 
 import ast
 from collections.abc import Hashable, Iterator, Mapping
@@ -10,10 +20,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pmc_markov.core.errors import ModelError, suggestion
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Expression, Label
 from pmc_markov.expressions.arrays import Program
 from pmc_markov.expressions.flows import TABLES, read_expression
-from pmc_markov.projection.course import Cells, Course
+from pmc_markov.projection.course import Cells, Course, Numeric
 from pmc_markov.projection.rewards import KINDS, Earned, Horizon
 from pmc_markov.projection.sources import (
     DUST,
@@ -26,14 +36,15 @@ from pmc_markov.projection.sources import (
 from pmc_markov.tables.codes import first_of_each, row_codes
 from pmc_markov.tables.states import arrow_name, label, split_arrow, state_index
 
-_SHOWN = 20  # inputs of an impossible draw
+_SHOWN = 20  # the most inputs that are listed in the error for an impossible draw
 WHOLE = "all"  # the category of a reward that is not divided
+Rewards = Mapping[Any, Expression | Mapping[str, Expression]]  # by state, arrow or entry
 
 
 class Reward(NamedTuple):
-    """An expression, and the `places` that earn it: cells, and then moves."""
+    """One cost or effect: its expression, and the `places` that earn it."""
 
-    kind: int
+    kind: int  # its position in KINDS
     name: str
     tree: ast.expr
     places: Array
@@ -42,8 +53,11 @@ class Reward(NamedTuple):
     entered: int | None = None  # the state, if it is also earned by starting there
 
 
-def _places(key: Any, cells: Cells, where: str) -> tuple[str, Array, int | None]:
-    """A key's standard spelling, its places, and the state if it is an entry."""
+def _places(key: Label, cells: Cells, where: str) -> tuple[str, Array, int | None]:
+    """Resolve a key of `costs` or `effects`: a state, an arrow, or an entry such as "-> ill".
+
+    Return the key's standard spelling, its places, and the position of the state if it is an entry.
+    """
     ends = cells.state[cells.ends]
     if "->" not in label(key):
         state = state_index(key, cells.states, where)
@@ -61,8 +75,8 @@ def _places(key: Any, cells: Cells, where: str) -> tuple[str, Array, int | None]
     return " -> ".join(cells.states[end] for end in pair), len(cells.state) + moves, None
 
 
-def read_rewards(given: tuple[Any, Any], cells: Cells) -> list[Reward]:
-    """Check the arguments `costs` and `effects`."""
+def read_rewards(given: tuple[Rewards, Rewards], cells: Cells) -> list[Reward]:
+    """Check the pair of arguments (`costs`, `effects`), and return all their rewards in a list."""
     rewards = list[Reward]()
     for kind, (where, mapping) in enumerate(zip(KINDS, given, strict=True)):
         if not isinstance(mapping, Mapping):
@@ -71,9 +85,8 @@ def read_rewards(given: tuple[Any, Any], cells: Cells) -> list[Reward]:
             item, places, entered = _places(key, cells, where)
             if any((r.kind, r.item) == (kind, item) for r in rewards):
                 raise ModelError(f"{where} gives {key!r} twice. Keep one.")
-            divided = isinstance(parts, Mapping)
-            for category, text in parts.items() if divided else [(WHOLE, parts)]:
-                name = f"{where}[{key!r}]" + f"[{category!r}]" * divided
+            for category, text in parts.items() if isinstance(parts, Mapping) else [(WHOLE, parts)]:
+                name = f"{where}[{key!r}]" + f"[{category!r}]" * isinstance(parts, Mapping)
                 tree = read_expression(text, name, TABLES)
                 rewards.append(Reward(kind, name, tree, places, item, label(category), entered))
     return rewards
@@ -82,12 +95,12 @@ def read_rewards(given: tuple[Any, Any], cells: Cells) -> list[Reward]:
 class StrategyInputs(NamedTuple):
     """What a strategy sets: some of the source's covariates, and expressions for other names."""
 
-    covariates: dict[str, Any]
-    replaced: dict[str, ast.expr]  # an arrow is under its own name
+    covariates: Values
+    replaced: dict[str, ast.expr]  # by name, or by arrow as in "ill -> dead"
 
     @classmethod
-    def read(cls, name: str, given: Any, source: Source) -> Self:
-        """`given` is the user's dict for the strategy."""
+    def read(cls, name: str, given: Mapping[str, Expression], source: Source) -> Self:
+        """Parse `given`, the user's dict for the strategy called `name`."""
         covariates = {key: x for key, x in given.items() if key in source.covariates}
         replaced = {}
         for key, x in ((key, x) for key, x in given.items() if key not in covariates):
@@ -97,12 +110,9 @@ class StrategyInputs(NamedTuple):
                     f"The strategy {name!r} changes the arrow {key!r}, which is for a "
                     "MultiStateFit. Here, replace a name that the arrow uses."
                 )
-            own = (
-                _places(key, source.cells, f"The strategy {name!r}")[0]
-                if "->" in label(key)
-                else key
-            )
-            replaced[own] = tree
+            if "->" in label(key):
+                key = _places(key, source.cells, f"The strategy {name!r}")[0]
+            replaced[key] = tree
         return cls(covariates, replaced)
 
     @property
@@ -111,12 +121,13 @@ class StrategyInputs(NamedTuple):
         return [tree for key, tree in self.replaced.items() if "->" in label(key)]
 
 
-def _one_group(x: Any, group: int) -> Any:
-    return x[group] if np.ndim(x) == 3 else x
+def _one_group(x: Numeric, group: int) -> Numeric:
+    """Return one subgroup's part of a value, or all of it if it has no axis of subgroups."""
+    return x[group] if isinstance(x, np.ndarray) and x.ndim == 3 else x
 
 
-def one_draw(values: Values, group: int, draw: int) -> dict[str, Any]:
-    """Each name's number. Values are numbers, tables, rows of draws, or (groups, 1, 1)."""
+def one_draw(values: Values, group: int, draw: int) -> Values:
+    """Return each name's value in one subgroup and one draw. Lookup tables are left whole."""
     return {
         name: x[group, 0, 0] if np.ndim(x) == 3 else x[draw] if np.ndim(x) else x
         for name, x in values.items()
@@ -125,7 +136,7 @@ def one_draw(values: Values, group: int, draw: int) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Strategy:
-    """A pathway, and what is earned on it."""
+    """One strategy, prepared for evaluation: its pathway, and the rewards that are earned on it."""
 
     name: str
     cells: Cells
@@ -135,7 +146,7 @@ class Strategy:
     program: Program  # of the rewards
     horizon: Horizon
     opening: Program  # of the initial shares, if they are expressions
-    opened: list[int]  # the states of those
+    opened: list[int]  # the state of each of those expressions
 
     @classmethod
     def of(
@@ -147,7 +158,7 @@ class Strategy:
         horizon: Horizon,
         cuts: Array,
     ) -> Self:
-        """In continuous time, its steps end at `cuts`."""
+        """Prepare the strategy with these `changes`. In continuous time, steps end at `cuts`."""
         program = Program([reward.tree for reward in rewards], source.definitions, changes.replaced)
         pathway = source.pathway(changes.covariates, changes.replaced, horizon.until, cuts)
         used = {
@@ -158,14 +169,14 @@ class Strategy:
         course_key = object() if changes.covariates else (cuts.tobytes(), frozenset(used))
         shares = source.opening or {}
         opening = Program(list(shares.values()), source.definitions, changes.replaced)
-        own = replace(horizon)
+        horizon = replace(horizon)  # a copy with an empty cache
         return cls(
-            name, source.cells, pathway, course_key, rewards, program, own, opening, [*shares]
+            name, source.cells, pathway, course_key, rewards, program, horizon, opening, [*shares]
         )
 
     @property
     def programs(self) -> tuple[Program, ...]:
-        """All that it evaluates."""
+        """The compiled expressions of the pathway, the rewards and the initial shares."""
         return self.pathway.program, self.program, self.opening
 
     @cached_property
@@ -181,7 +192,11 @@ class Strategy:
 
     @cached_property
     def _levels(self) -> list[tuple[dict[str, float], list[Array]]]:
-        """Each combination of the counters that rewards read, with each reward's places there."""
+        """The places, grouped by their values of the counters that rewards read.
+
+        Each entry has the counters' values by name, and a list of each reward's places that have
+        those values. A move takes the counts of the cell that it leaves.
+        """
         cells, used = self.cells, [name for name in self.counters if name in self.program.inputs]
         cell = np.r_[np.arange(len(cells.state)), cells.ends[:, 0]]
         counts = np.reshape([cells.counts(name)[cell] for name in used], (len(used), len(cell)))
@@ -194,52 +209,65 @@ class Strategy:
             for k, first in enumerate(first_of_each(level))
         ]
 
-    def _at_start(self, program: Program, values: Values) -> list[Any]:
+    def _at_start(self, program: Program, values: Values) -> list[Numeric]:
+        """Evaluate a program at time 0, with every counter at 0, and return its results."""
         known = {name: x[:1] for name, x in self.pathway.known.items()}
         return program({**values, **known, "time": 0.0, **dict.fromkeys(self.counters, 0.0)})
 
     def earned(self, values: Values) -> list[tuple[Reward, Earned]]:
-        """Each reward with some of its places, and its value there for (times, draws)."""
+        """Evaluate the rewards, and return each one paired with its places and its value there.
+
+        A value broadcasts to (times, draws). A reward appears once for each combination of the
+        counters among its places.
+        """
         earned = []
         for counts, places in self._levels:
             results = self.program({**values, **self.pathway.known, **counts})
             each = zip(self.rewards, places, results, strict=True)
-            earned += [(r, Earned(r.kind, own, x)) for r, own, x in each if len(own)]
+            earned += [(r, Earned(r.kind, where, x)) for r, where, x in each if len(where)]
         return earned
 
-    def entries(self, values: Values) -> list[tuple[Reward, Any]]:
-        """Each reward for entering a state, with its value at time 0."""
+    def entries(self, values: Values) -> list[tuple[Reward, Numeric]]:
+        """Return each reward for entering a state, paired with its value at time 0."""
         if all(reward.entered is None for reward in self.rewards):
             return []
         each = zip(self.rewards, self._at_start(self.program, values), strict=True)
         return [(reward, x) for reward, x in each if reward.entered is not None]
 
     def _inputs_at(self, values: Values, group: int, draw: int) -> str:
-        own = one_draw(values, group, draw)
-        shown = [f"{name} = {own[name]:g}" for name in self.inputs if isinstance(own[name], Real)]
-        return f" in the strategy {self.name!r}" + f", with {', '.join(shown[:_SHOWN])}" * bool(
-            shown
-        )
+        """Return words for an error message that name the strategy, and its inputs in one draw."""
+        at = one_draw(values, group, draw)
+        shown = [f"{name} = {at[name]:g}" for name in self.inputs if isinstance(at[name], Real)]
+        listed = f", with {', '.join(shown[:_SHOWN])}" if shown else ""
+        return f" in the strategy {self.name!r}{listed}"
 
     def courses(self, course: Course, values: Values, groups: int, draws: int) -> Iterator[Course]:
-        """Each subgroup's own, from the pathway's course at these values."""
+        """Yield each subgroup's course, with its initial shares, from the pathway's `course`."""
         shares = self._at_start(self.opening, values) if self.opened else []
         for g in range(groups):
-            own = course
+            group_course = course
             if isinstance(course.moves, list):
-                own = replace(course, moves=[_one_group(x, g) for x in course.moves])
+                group_course = replace(course, moves=[_one_group(x, g) for x in course.moves])
             if shares:
                 results = {k: _one_group(x, g) for k, x in zip(self.opened, shares, strict=True)}
                 found = initial_shares(
                     results, self.cells.states, draws, partial(self._inputs_at, values, g)
                 )
-                own = replace(own, initial=self.cells.entering(found)[:, None])
-            yield own
+                group_course = replace(group_course, initial=self.cells.entering(found)[:, None])
+            yield group_course
 
     def added(
-        self, course: Course, earned: list[Earned], entries: list[tuple[Reward, Any]], draws: int
+        self,
+        course: Course,
+        earned: list[Earned],
+        entries: list[tuple[Reward, Numeric]],
+        draws: int,
     ) -> tuple[Array, Array]:
-        """As `Horizon.totals`, with what is earned by starting in a state."""
+        """Add up the rewards on one subgroup's course, and the `entries` for starting in a state.
+
+        Return the discounted totals (kinds, draws), and each draw's least rate or probability
+        (draws,), which is negative if the draw is impossible.
+        """
         totals, least = self.horizon.totals(course, earned, draws)
         for reward, value in entries:
             share = np.ravel(course.initial[..., self.cells.state == reward.entered].sum(axis=-1))
@@ -247,22 +275,25 @@ class Strategy:
         return totals, least
 
     def totals(self, values: Values, course: Course, groups: int, draws: int) -> Array:
-        """(groups, kinds, draws), on the course at these values. An impossible draw is refused."""
+        """Return the totals (groups, kinds, draws), given the pathway's `course` at these `values`.
+
+        A draw with a negative rate or probability, or a total that is not finite, raises an error.
+        """
         earned, entries, found = [x for _, x in self.earned(values)], self.entries(values), []
-        for g, own in enumerate(self.courses(course, values, groups, draws)):
+        for g, group_course in enumerate(self.courses(course, values, groups, draws)):
             each = [x._replace(value=_one_group(x.value, g)) for x in earned]
-            totals, least = self.added(
-                own, each, [(r, _one_group(x, g)) for r, x in entries], draws
-            )
+            at_start = [(r, _one_group(x, g)) for r, x in entries]
+            totals, least = self.added(group_course, each, at_start, draws)
             for draw in np.flatnonzero((least < -DUST) | ~np.isfinite(totals).all(axis=0))[:1]:
                 self._explain(values, g, draw)
             found.append(totals)
         return np.array(found)
 
     def _explain(self, values: Values, group: int, draw: int) -> None:
-        own, where = one_draw(values, group, draw), self._inputs_at(values, group, draw)
-        self.pathway.explain(own, f" in the strategy {self.name!r}")
-        for reward, value in [(r, x.value) for r, x in self.earned(own)] + self.entries(own):
+        """Raise a `ModelError` that says why one draw of one subgroup is impossible."""
+        point, where = one_draw(values, group, draw), self._inputs_at(values, group, draw)
+        self.pathway.explain(point, f" in the strategy {self.name!r}")
+        for reward, value in [(r, x.value) for r, x in self.earned(point)] + self.entries(point):
             if not np.isfinite(value).all():
                 raise ModelError(f"{reward.name} is not a finite number{where}.")
         raise ModelError(
@@ -273,7 +304,7 @@ class Strategy:
 
 @np.errstate(all="ignore")
 def totals(strategies: list[Strategy], values: Values, draws: int, groups: int = 1) -> Array:
-    """(groups, strategies, kinds, draws). `values` are as for `one_draw`."""
+    """Return the costs and effects at `values`, shaped (groups, strategies, kinds, draws)."""
     alike = dict[Hashable, list[int]]()
     for position, strategy in enumerate(strategies):
         alike.setdefault(strategy.course_key, []).append(position)

@@ -1,8 +1,7 @@
-"""The argument `at`: kinds of people, each with its own values of some names, and a weight."""
+"""The subgroups of an analysis: rows of `at`, each with values of some names and a weight."""
 
 import contextlib
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,23 +9,29 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError
 from pmc_markov.core.types import Array
-from pmc_markov.projection.sources import Source, changed_columns
+from pmc_markov.projection.sources import Source, Values, changed_columns
 from pmc_markov.projection.subgroups import WEIGHT, read_shares
 from pmc_markov.tables.codes import row_codes
 
 
 @dataclass(frozen=True)
 class Subgroups:
-    """Rows that share the source's `covariates` can share a pathway."""
+    """The rows of `at`, with their `labels` and each one's `share` of the people.
+
+    Rows with the same `covariates` can share the work of setting up a projection.
+    """
 
     labels: pd.Index
     share: Array
     covariates: pd.DataFrame
-    values: dict[str, Array]  # of the other names
+    values: dict[str, Array]  # the numeric columns that are not covariates
 
     @classmethod
     def read(cls, frame: pd.DataFrame, source: Source) -> "Subgroups":
-        """Sort the columns by their use. One that is no number, such as a label, is only shown."""
+        """Split the columns of `at` into weights, the source's covariates, and other numbers.
+
+        Any other column, such as one of labels, is left out here: it is only shown in tables.
+        """
         columns = frame.drop(columns=WEIGHT, errors="ignore")
         covariates, values = columns.filter(source.covariates), {}
         for name in columns.columns.drop(covariates.columns):
@@ -36,16 +41,20 @@ class Subgroups:
 
     @property
     def kinds(self) -> list[Array]:
-        """The rows of each distinct set of covariates."""
+        """The positions of the rows that have each distinct set of covariates."""
         codes = row_codes(0 * self.share, *(x.array for _, x in self.covariates.items()))
         return [np.flatnonzero(codes == kind) for kind in range(codes.max() + 1)]
 
-    def under(self, row: int, covariates: dict[str, Any], source: Source) -> dict[str, Any]:
-        """A row's covariates under a strategy's own, whose expressions see the row's."""
-        own = {name: x.iloc[row] for name, x in self.covariates.items()}
-        table = pd.DataFrame({**source.typical, **own}, index=[0])
+    def under(self, row: int, covariates: Values, source: Source) -> Values:
+        """Return a subgroup's covariates, after a strategy has set those in `covariates`.
+
+        The strategy's expressions read the row's values, or else the source's typical ones. If `at`
+        has no covariates, the strategy's are returned without being evaluated.
+        """
+        in_row = {name: x.iloc[row] for name, x in self.covariates.items()}
+        table = pd.DataFrame({**source.typical, **in_row}, index=[0])
         table = table.astype(dict.fromkeys(table.select_dtypes("number"), float))
-        if not own:
-            return own | covariates
+        if not in_row:
+            return dict(covariates)
         changed = changed_columns(table, covariates)
-        return own | {name: np.ravel(x)[0] for name, x in changed.items()}
+        return in_row | {name: np.ravel(x)[0] for name, x in changed.items()}
