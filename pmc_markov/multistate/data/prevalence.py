@@ -1,8 +1,11 @@
-"""What prevalence takes from the data: who counts at each time, and the shares that they show.
+"""Observed prevalence: who counts at each time, and the share of them seen in each state.
 
 A subject counts from its first row until its last. One who was absorbed counts for longer, as far
 as it would still have been followed, so that those who leave early do not inflate the dead. This
 is weighting by the inverse chance of censoring (Robins and Rotnitzky, 1992).
+
+Subjects are of one *kind* if they have the same entry and the same history of covariates, so that
+one projection serves for them all.
 """
 
 from typing import NamedTuple
@@ -21,10 +24,11 @@ _MOST_PROFILES = 200
 
 
 def _stand_ins(visits: Visits, history: Array) -> Array:
-    """For each subject, one whose covariates show how its own would have gone on.
+    """Return, for each subject, the subject whose covariates show how theirs would have gone on.
 
     For one who was absorbed, that is a survivor whose `history` (a code for each row) was the same
-    until then, if there is any. To hold its last values would bias the expected shares.
+    until then, if there is any. To hold its last values would bias the expected shares. Every other
+    subject stands for itself.
     """
     changes = np.r_[np.diff(history) != 0, False] & ~visits.last
     rows = np.flatnonzero(changes | visits.last)  # the last of each spell with one history
@@ -41,7 +45,7 @@ def _stand_ins(visits: Visits, history: Array) -> Array:
 
 
 def profiles(study: Study) -> tuple[Array, Array]:
-    """Each subject's kind, by its entry and covariates, and a subject who stands for each kind.
+    """Return each subject's kind, shaped (subjects,), and a subject to stand for each kind.
 
     Where there are too many kinds, neighbours in sorted order share the middle one's values.
     """
@@ -69,24 +73,26 @@ def profiles(study: Study) -> tuple[Array, Array]:
 
 
 def latest_rows(visits: Visits, starts: Array, time: float) -> Array:
-    """Each subject's last row of those that have started by `time`, or else its first."""
+    """Return each subject's last row whose entry in `starts` is by `time`, or else its first."""
     started = np.bincount(visits.subject, starts <= time).astype(np.int64)
     return np.flatnonzero(visits.first) + np.maximum(started - 1, 0)
 
 
 class Seen(NamedTuple):
-    """What the data show, with a first axis of times."""
+    """The observed prevalence, and who counts towards it. Each array's first axis is the times."""
 
-    shares: Array  # by state
+    shares: Array  # (times, states): the observed share in each state
     followed: Array  # how many subjects are between their first and last rows
     known: Array  # the share of their rows that were recorded without error
     weights: Array  # (times, kinds, kinds of first row): the share who are expected to count
 
 
 def observe(study: Study, times: Array, shown: Array, first: Array, kinds: Array) -> Seen:
-    """`shown` has each row's weights by recorded state, and `first` each kind of first row.
+    """Return the observed shares at `times`, and the weights that the expected shares need.
 
-    A move that was not timed is put midway between its visits.
+    `shown` has each row's weights by recorded state, shaped (rows, states). `first` marks each
+    subject's kind of first row, shaped (subjects, kinds of first row), and `kinds` gives each
+    subject's kind. A move that was not timed is put midway between its visits.
     """
     visits = study.visits
     entry, end = visits.time[visits.first], visits.time[visits.last]
@@ -112,12 +118,6 @@ def observe(study: Study, times: Array, shown: Array, first: Array, kinds: Array
         if not expected.any():  # beyond the data, everyone who has entered is projected
             expected = 1.0 * (entry <= time)
         weights = [np.bincount(kinds, weight * expected * share) for share in first.T]
-        parts.append(
-            (
-                shares,
-                followed.sum() if (weight == 1).all() else weight @ followed,
-                known,
-                np.transpose(weights) / (weight @ expected),
-            )
-        )
+        count = followed.sum() if (weight == 1).all() else weight @ followed
+        parts.append((shares, count, known, np.transpose(weights) / (weight @ expected)))
     return Seen(*map(np.array, zip(*parts, strict=True)))

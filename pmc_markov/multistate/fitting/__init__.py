@@ -1,1 +1,1 @@
-"""The likelihood as a function of coefficients, and what is computed from them."""
+"""Fitting a multi-state model: starts, searches, errors, sampling and tests of fit."""

@@ -1,4 +1,10 @@
-"""From a likelihood to an estimate, with steps that are short enough for it."""
+"""Maximises a multi-state likelihood, and turns the maximum into an estimate with a covariance.
+
+Where rates vary with time, the likelihood holds them constant over *steps*, which are checked here
+to be short enough. `x` is all the standardised coefficients, and `z` the free ones: a `Restriction`
+holds the others fixed and maps between the two. A *link* is the nonlinear map from the design's
+predictors to the kernel's, which phases and outcomes need.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -29,7 +35,11 @@ def _shift(
     z: Array,
     information: Array,
 ) -> float:
-    """How many standard errors a maximum at z would move under a `finer` likelihood."""
+    """Return how many standard errors a maximum at `z` would move under a `finer` likelihood.
+
+    It is the length of one Newton step. It is 0 if `finer` is None, and infinite if the finer
+    likelihood is not finite at `z`.
+    """
     if finer is None:
         return 0.0
     x = restriction.whole(z)
@@ -43,7 +53,11 @@ def _shift(
 
 @dataclass
 class Fitter:
-    """It replaces its likelihood by one with shorter steps, if `automatic` ones are too coarse."""
+    """Finds the maximum of a likelihood, or its mode under the default priors.
+
+    If the steps are `automatic` and prove too coarse, `likelihood` is replaced by one with shorter
+    steps.
+    """
 
     likelihood: Likelihood
     automatic: bool
@@ -51,37 +65,38 @@ class Fitter:
     @cached_property
     def coefficients(self) -> Coefficients:
         """The design's coefficients, centred on crude rates."""
-        return Coefficients.of(
-            self.likelihood.design,
-            starts.centre(self.likelihood.study, self.likelihood.design.labels),
-        )
+        design = self.likelihood.design
+        return Coefficients.of(design, starts.centre(self.likelihood.study, design.labels))
 
     def _starts(self, restriction: Restriction, given: Params | None = None) -> list[Array]:
-        """Standardised values of the free coefficients, from which to search."""
+        """Return the points to search from, as standardised values of the free coefficients.
+
+        Any values that the user has `given` replace the defaults in every point.
+        """
         design, usual = self.likelihood.design, [self.coefficients]
         if not self.likelihood.intervals.is_linear:
-            usual = [
-                Coefficients.of(design, x)
-                for x in starts.starts(self.likelihood.study, design.labels)
-            ]
+            levels = starts.starts(self.likelihood.study, design.labels)
+            usual = [Coefficients.of(design, x) for x in levels]
         if given is None:
-            return [own.centre[restriction.free] for own in usual]
-        names, defaults = self.likelihood.design.names, [own.values(own.centre) for own in usual]
+            return [start.centre[restriction.free] for start in usual]
+        names, defaults = design.names, [start.values(start.centre) for start in usual]
         values = {
             tuple(read_params(given, names, x, "start")[restriction.free]): None for x in defaults
         }
         return [restriction.rest.standardise(np.array(x)) for x in values]
 
     def _shorten_steps(self, restriction: Restriction, z: Array, information: Array) -> bool:
-        """Whether steps were too coarse for a maximum at z, and are now shorter."""
+        """Shorten the steps if they are too coarse for a maximum at `z`, and return True if so.
+
+        Steps that the user chose, or that are already very many, only get a warning.
+        """
         error = _shift(self.likelihood, self.likelihood.halved(), restriction, z, information)
         step = self.likelihood.max_step
         if step is None or error < (_STEP_ERROR if self.automatic else 1):
             return False
         if self.automatic and self.likelihood.size < _MOST_AUTOMATIC_PIECES:
-            self.likelihood = self.likelihood.of(
-                self.likelihood.study, step / (2 if error < 3 else 4)
-            )
+            shorter = step / (2 if error < 3 else 4)
+            self.likelihood = self.likelihood.of(self.likelihood.study, shorter)
             return True
         warn(
             f"Steps of {step:.3g} are too coarse for these rates: halving them would move the "
@@ -93,7 +108,10 @@ class Fitter:
     def maximise(
         self, restriction: Restriction, smoothing: Smoothing, start: Params | None = None
     ) -> Penalised:
-        """The best maximum, with steps that are short enough for it."""
+        """Return the best penalised maximum, searching again whenever the steps are shortened.
+
+        It warns if more quadrature nodes for the random effects would move the estimates.
+        """
         found = search.maximum(
             self.likelihood, restriction, self._starts(restriction, start), smoothing
         )
@@ -102,9 +120,8 @@ class Fitter:
         if self._shorten_steps(restriction, found.x, found.information):
             return self.maximise(restriction, smoothing, start)
         finer = self.likelihood.with_more_nodes()
-        if (
-            error := _shift(self.likelihood, finer, restriction, found.x, found.information)
-        ) > _STEP_ERROR:
+        error = _shift(self.likelihood, finer, restriction, found.x, found.information)
+        if error > _STEP_ERROR:
             warn(
                 "The random effects are too wide to integrate closely: more nodes would move the "
                 f"estimates by about {error:.2g} standard errors. Let arrows share one effect.",
@@ -113,7 +130,10 @@ class Fitter:
         return found
 
     def approximate(self, restriction: Restriction) -> Quadratic:
-        """The likelihood about its mode under the default priors."""
+        """Return a quadratic approximation to the log-likelihood at its default posterior mode.
+
+        That is the mode under the default priors. Steps that are too coarse there are shortened.
+        """
         quadratic = search.approximation(self.likelihood, restriction, self._starts(restriction))
         information = quadratic.information + np.diag(restriction.rest.typical_precision)
         if self._shorten_steps(restriction, quadratic.mode, information):
@@ -123,17 +143,20 @@ class Fitter:
     def estimate(
         self, restriction: Restriction, found: Penalised, clusters: Array | None
     ) -> Estimate:
-        """The free coefficients' estimate at a maximum; robust, given each subject's cluster."""
+        """Return the free coefficients' estimate and covariance at a maximum, on the user's scale.
+
+        If `clusters` gives each subject's cluster, the covariance is a sandwich. Where some
+        direction is flat or loosely determined, the estimate also describes how the likelihood
+        departs from a normal's there.
+        """
         likelihood, rest = self.likelihood, restriction.rest
         if not found.converged:
             message = "The fit did not reach a maximum. Simplify the model, or give another start=."
             warn(message, ConvergenceWarning)
         curvature, axes = np.linalg.eigh(found.information)
         floor = max(FLAT * likelihood.visits.weight.mean(), 1e-14 * curvature[-1])
-        flat, firm = (
-            invert(curvature, axes, rest.to_user, found.x - rest.centre, floor)[1],
-            curvature > floor,
-        )
+        flat = invert(curvature, axes, rest.to_user, found.x - rest.centre, floor)[1]
+        firm = curvature > floor
         covariance = spread = (axes[:, firm] / curvature[firm]) @ axes[:, firm].T
         df = np.inf
         if clusters is not None:
@@ -163,11 +186,12 @@ class Fitter:
         estimate = with_edges(
             estimate, partial(objective, order=1), point, spectrum, rest.to_user, np.vstack(rates)
         )
-        if not (found.converged and likelihood.intervals.is_linear):  # else a profile is too dear
+        # Skews come from profiles, which need a maximum and are too expensive through a link.
+        if not (found.converged and likelihood.intervals.is_linear):
             return estimate
         # Where an arrow has no more rates than coefficients, they are nearly independent.
-        own = [rows for rows in rates if len(rows) <= rows.any(axis=0).sum()]
-        cells, plain = np.vstack([np.zeros((0, len(axes))), *own]), rest.weights.sum(axis=0) == 0
+        few = [rows for rows in rates if len(rows) <= rows.any(axis=0).sum()]
+        cells, plain = np.vstack([np.zeros((0, len(axes))), *few]), rest.weights.sum(axis=0) == 0
         return with_skews(
             estimate, objective, found.x, covariance, rest.to_user, cells, plain, subjects
         )

@@ -3,6 +3,9 @@
 At a visit, the expected record comes from the subject's earlier rows. A move that is seen as it
 happens, such as a death, is no visit: its time is part of the outcome. Those are compared with
 their cumulative hazard instead, and a visit's record is expected given that none came first.
+
+A *record* is the state that a row shows. In the filter a *cell* is a state or one of its phases,
+and a *piece* is a stretch of time with constant rates. `x` is the standardised coefficients.
 """
 
 import numpy as np
@@ -19,12 +22,15 @@ from pmc_markov.multistate.likelihoods.intervals import Intervals
 
 _KEYS = ["time_group", "interval_group", "source"]
 _ANY_GAP = 0  # the interval group of timed moves
-_SIMULATED = 2_000
+_SIMULATED = 2_000  # how many tables are drawn for the simulated p-value
 _NONE = 1e-12  # a smaller expected count is of a move that cannot happen
 
 
 def _filtered(intervals: Intervals, outer: Array) -> Array:
-    """The log weight of each cell and of the subject's rows so far, shaped (rows, cells)."""
+    """Return the log joint weight of each cell and the subject's rows so far: (rows, cells).
+
+    This is the forward recursion at the design's predictors `outer`.
+    """
     steps = hidden.log_steps(intervals, outer)
     logs = steps[:, 0].copy()
     for turn, rows in enumerate(hidden.in_turn(intervals.visits.subject)):
@@ -66,7 +72,10 @@ def _predictions(likelihood: Likelihood, x: Array) -> tuple[Array, Array]:
 
 
 def _groups(values: Array, weights: Array, count: int) -> Array:
-    """From 1, by the quantiles that copies would give. A value at an edge goes to the later."""
+    """Return each value's group, from 1 to `count`, cutting at the weighted quantiles.
+
+    A weight counts as that many copies of its value. A value at a cut goes to the later group.
+    """
     if not len(values):
         return np.zeros(0, np.int64)
     order = np.argsort(values)
@@ -79,7 +88,11 @@ def _groups(values: Array, weights: Array, count: int) -> Array:
 
 
 def table_of_moves(likelihood: Likelihood, x: Array, times: int, gaps: int) -> pd.DataFrame:
-    """Observed and expected counts, by group, previous record and state."""
+    """Count the observed and expected moves, in `times` groups of time and `gaps` of interval.
+
+    The table has the columns `time_group`, `interval_group`, `source` (the previous record),
+    `target`, `observed` and `expected`. Moves that are neither seen nor possible are left out.
+    """
     visits = likelihood.visits
     records, n = visits.records, len(visits.initial)
     if (visits.kind == EITHER).any():
@@ -94,6 +107,7 @@ def table_of_moves(likelihood: Likelihood, x: Array, times: int, gaps: int) -> p
     before, gap = np.roll(visits.time, 1), np.diff(visits.time, prepend=0)
 
     def counts(rows: Array, groups: tuple[Array, Array], seen: Array, due: Array) -> pd.DataFrame:
+        """Return the weighted counts `seen` and `due`, with a line for each row and target."""
         keys = dict(zip(_KEYS, (*groups, visits.record[rows - 1]), strict=True))
         columns = {name: np.repeat(values, n) for name, values in keys.items()}
         weight = visits.weight[rows, None]
@@ -104,13 +118,11 @@ def table_of_moves(likelihood: Likelihood, x: Array, times: int, gaps: int) -> p
         shown @ records.exact_entry & (chances @ records.exact_entry == 0)
     )
     rows = np.flatnonzero((visits.kind == PANEL) & ~visits.first & plain)
-    by_time, by_gap = (
-        _groups(visits.time[rows], visits.weight[rows], times),
-        np.zeros(len(rows), np.int64),
-    )
+    by_time = _groups(visits.time[rows], visits.weight[rows], times)
+    by_gap = np.zeros(len(rows), np.int64)
     for group in np.unique(by_time):
-        own = rows[by_time == group]
-        by_gap[by_time == group] = _groups(gap[own], visits.weight[own], gaps)
+        members = rows[by_time == group]
+        by_gap[by_time == group] = _groups(gap[members], visits.weight[members], gaps)
     at_visits = counts(rows, (by_time, by_gap), shown[rows], chances[rows])
     rows = np.flatnonzero(~visits.first)
     moved = shown[rows] * np.isin(visits.kind[rows, None], TIMED)
@@ -124,23 +136,23 @@ def table_of_moves(likelihood: Likelihood, x: Array, times: int, gaps: int) -> p
 
 
 def pearson_test(table: pd.DataFrame) -> pd.Series:
-    """The statistic, and the larger of its chi-squared and its simulated p-values.
+    """Return a Series of Pearson's `statistic`, `df` and `p_value` for a table of moves.
 
     Small expected counts give the statistic a longer tail than a chi-squared's, so tables are also
-    drawn from the expected counts. Neither allows for fitting, which errs towards acceptance.
+    drawn from the expected counts, and the larger of the two p-values is given. Neither allows for
+    fitting, which errs towards acceptance. The table is kept in `attrs["table"]`.
     """
     expected = np.maximum(table["expected"].to_numpy(), _NONE)
     random, drawn = np.random.default_rng(0), np.empty((_SIMULATED, len(table)))
     df = len(table)
     for (_, gap, _), cells in table.groupby(_KEYS).indices.items():
-        own = expected[cells]
+        means = expected[cells]
         if gap == _ANY_GAP:
-            drawn[:, cells] = random.poisson(own, (_SIMULATED, len(own)))
+            drawn[:, cells] = random.poisson(means, (_SIMULATED, len(means)))
         else:
-            size = max(round(own.sum()), 1)
-            drawn[:, cells] = (
-                random.multinomial(size, own / own.sum(), _SIMULATED) * own.sum() / size
-            )
+            size = max(round(means.sum()), 1)
+            counts = random.multinomial(size, means / means.sum(), _SIMULATED)
+            drawn[:, cells] = counts * means.sum() / size
             df -= 1
     if df < 1:
         raise ModelError(

@@ -1,9 +1,14 @@
-"""A model's likelihood as an observed variable of a PyMC model."""
+"""Adds a multi-state likelihood to a PyMC model, as an observed variable.
+
+A *term* is one subject's log-likelihood. An *offset* is a number that the user adds to one person's
+log rate on one arrow. A *law* is the distribution of the observed variable: it gives the terms of
+any records, and draws new ones.
+"""
 
 import dataclasses
 from collections.abc import Callable
 from functools import partial, singledispatch
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -38,13 +43,18 @@ from pmc_markov.multistate.likelihoods.marginal import Marginal, likelihood_of
 from pmc_markov.multistate.likelihoods.panel import PanelLikelihood
 from pmc_markov.tables.codes import first_of_each
 
-# From standardised coefficients, and any offsets by person and arrow, to each subject's term.
+# Builds the graph of each subject's log-likelihood from the standardised coefficients and any
+# offsets, which are shaped (people, arrows).
 TermsGraph = Callable[[Tensor, Tensor | None], Tensor]
+_Vector = TypeVar("_Vector", Tensor, Array)
 
 
 @singledispatch
 def _terms(likelihood: Likelihood) -> TermsGraph:
-    """What builds a likelihood's graph. This one calls the panel kernel; others register theirs."""
+    """Return the function that builds the graph of a likelihood's terms, shaped (subjects,).
+
+    This default calls the panel kernel. Other kinds of likelihood register theirs below.
+    """
     intervals = likelihood.intervals
     from_x = regression_predictors(intervals.regression, intervals.design)
 
@@ -59,6 +69,7 @@ def _terms(likelihood: Likelihood) -> TermsGraph:
 
 @_terms.register
 def _exact_terms(likelihood: ExactLikelihood) -> TermsGraph:
+    """Return the function that builds the terms' graph when every move is timed."""
     stays = partial(stay_log_likelihoods, likelihood.exposures, likelihood.weight)
     person = likelihood.visits.person
     return lambda x, offsets: stays(x, None if offsets is None else offsets[person])
@@ -66,12 +77,16 @@ def _exact_terms(likelihood: ExactLikelihood) -> TermsGraph:
 
 @_terms.register
 def _marginal_terms(likelihood: Marginal) -> TermsGraph:
+    """Return the function that builds the terms' graph with random effects integrated out."""
     op = MarginalTerms(likelihood.shared_out)
     return lambda x, offsets: op(x)[0]
 
 
-def _with_own_rates(likelihood: Likelihood) -> Likelihood:
-    """With an effect for each person and arrow, which is given and not integrated out."""
+def _per_person(likelihood: Likelihood) -> Likelihood:
+    """Return the likelihood with an effect for each person and arrow, to carry the offsets.
+
+    The effects are given, and are not integrated out.
+    """
     study, person = likelihood.study, likelihood.visits.person
     if study.levels:
         raise ModelError("offset cannot join a (1 | g). Remove that, and add its effect to offset.")
@@ -88,30 +103,36 @@ def observe_visits(
     coefficients: Coefficients,
     offset: TensorLike | None = None,
 ) -> Tensor:
-    """`params` is on the user's scale. The law has one vector, in which any offsets follow them."""
+    """Add the recorded states to the current PyMC model as the variable `name`, and return it.
+
+    `params` is a vector on the user's scale, and `offset` is shaped (people, arrows). The law takes
+    one vector, in which any offsets follow the parameters.
+    """
     add_walls(name, params, likelihood.intervals.shape_ranges)
-    count, shape = (
-        len(likelihood.design.names),
-        (likelihood.visits.person[-1] + 1, likelihood.intervals.arrows),
-    )
+    count = len(likelihood.design.names)
+    shape = likelihood.visits.person[-1] + 1, likelihood.intervals.arrows
     if offset is not None:
-        likelihood, params = _with_own_rates(likelihood), with_offsets(name, params, offset, shape)
+        likelihood, params = _per_person(likelihood), with_offsets(name, params, offset, shape)
     study = likelihood.study
 
-    def parts(vector: Any) -> tuple[Any, Any]:
+    def parts(vector: _Vector) -> tuple[_Vector, _Vector | None]:
+        """Split the law's vector into the parameters and the offsets, if there are any."""
         return (vector, None) if offset is None else (vector[:count], vector[count:].reshape(shape))
 
     def of_other(visits: Visits) -> Likelihood:
+        """Return the likelihood of records other than those of the data."""
         if study.clock.resets:
             raise ModelError("Other records have no exact times, which time_in_state needs.")
         given = dataclasses.replace(study, visits=visits), likelihood.design, likelihood.max_step
         return likelihood_of(*given) if offset is None else PanelLikelihood(Intervals(*given))
 
     def lay(visits: Visits) -> Terms:
+        """Return the function from the law's vector to the terms of these records."""
         terms = _terms(likelihood if visits is study.visits else of_other(visits))
         return lambda x: terms(standardised(coefficients, parts(x)[0]), parts(x)[1])
 
     def paths(vector: Array) -> Drawing:
+        """Return what draws new paths at a value of the law's vector."""
         values, effects = parts(vector)
         x = coefficients.standardise(values)
         return likelihood.to_planned_ends.paths(x, first_states(likelihood.intervals, x), effects)

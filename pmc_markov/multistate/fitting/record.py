@@ -1,4 +1,8 @@
-"""What a multi-state fit holds."""
+"""`PanelRecord`: the estimate and likelihood that a multi-state fit holds, and what they give.
+
+A *level* is one value of the column that groups subjects for a random effect, such as one centre,
+and a *spread* is that effect's standard deviation. LOO is leave-one-out cross-validation.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,14 +23,15 @@ from pmc_markov.multistate.data.records import PANEL
 from pmc_markov.multistate.data.study import Study
 from pmc_markov.multistate.likelihoods.base import Likelihood
 
-_LOOSE = 1.5  # the standard error of a log rate
-_RARE, _CLIFF = 1e-3, 5.0  # a draw's log-likelihood may fall as a normal's rarely does, and more
-_FEWEST_KEPT = 0.1
-_AMPLE = (
-    2_000  # rows for each coefficient, at which checking the normal costs more than it is worth
-)
-_STEP = 1e-3  # of a standardised coefficient
-_LEAST_SPREAD = 0.1  # of a random effect, at which the evidence of its levels is measured
+_LOOSE = 1.5  # a smooth whose log rate has a larger standard error is very uncertain
+# A draw is dropped if its log-likelihood is further below the maximum than a normal's is with
+# chance `_RARE`, by more than `_CLIFF`.
+_RARE, _CLIFF = 1e-3, 5.0
+_FEWEST_KEPT = 0.1  # about this share of the draws is kept in any case
+# With more rows for each coefficient, checking the normal approximation is not worth its cost.
+_AMPLE = 2_000
+_STEP = 1e-3  # the step in a standardised coefficient for finite differences
+_LEAST_SPREAD = 0.1  # the least standard deviation at which the levels' evidence is measured
 
 
 class LevelEvidence(NamedTuple):
@@ -40,7 +45,10 @@ class LevelEvidence(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PanelRecord(RegressionRecord):
-    """The likelihood has the steps that this fit was made with."""
+    """The contents of a multi-state fit. Its likelihood has the steps that the fit was made with.
+
+    If the fit is `robust`, the likelihood's weights are rescaled as sampling weights.
+    """
 
     SAVED: ClassVar = {"edf": "edf", "smoothing": "smoothing", "robust": "robust"}
 
@@ -58,20 +66,23 @@ class PanelRecord(RegressionRecord):
 
     @property
     def standardised(self) -> Array:
-        """The estimates, as the likelihood takes them."""
+        """The estimates as standardised coefficients, which is how the likelihood takes them."""
         return self.coefficients.standardise(self.estimate.values)
 
     def _drawn_values(self) -> Array:
-        """With exact times, none in which a smooth soars where the data show no move.
+        """Return draws of the parameters, shaped (draws, parameters), without implausible ones.
 
-        The likelihood there is flat below and a cliff above, which a normal cannot follow.
+        With exact times, a draw from the normal approximation may make a smooth soar where the data
+        show no move. The likelihood there is flat below and falls steeply above, which a normal
+        cannot follow. Such draws are dropped, and others are repeated to make up the number.
         """
         estimate, likelihood = self.estimate, self.likelihood
         if estimate.samples is not None or not (likelihood.screens_draws and self._is_loose):
             return estimate.draws
-        drawn, top = self.coefficients.standardise(estimate.draws), likelihood(self.standardised, 1)
-        fall = top.value - np.array([likelihood(x, order=1).value for x in drawn])
-        usual = special.chdtri(len(top.gradient), _RARE) / 2 + _CLIFF
+        drawn = self.coefficients.standardise(estimate.draws)
+        maximum = likelihood(self.standardised, 1)
+        fall = maximum.value - np.array([likelihood(x, order=1).value for x in drawn])
+        usual = special.chdtri(len(maximum.gradient), _RARE) / 2 + _CLIFF
         kept = np.flatnonzero(fall < max(usual, np.quantile(fall, _FEWEST_KEPT, method="lower")))
         return estimate.draws[np.resize(kept, len(drawn))] if len(kept) else estimate.draws
 
@@ -94,9 +105,10 @@ class PanelRecord(RegressionRecord):
 
     @cached_property
     def level_evidence(self) -> LevelEvidence:
-        """What each level's data say of its `(1 | g)` effects, apart from what their spread says.
+        """A quadratic log-likelihood for each level's `(1 | g)` effects, without their prior.
 
-        It is measured where no spread is tiny, since a tiny one leaves the data nothing to move.
+        It is measured with each spread raised to at least `_LEAST_SPREAD`, since under a tiny
+        spread the data could not move the effects.
         """
         count, x = len(self.design.log_spreads), self.standardised.copy()
         fitted = self.likelihood.level_effects(x)
@@ -111,6 +123,7 @@ class PanelRecord(RegressionRecord):
 
     @property
     def loo_score(self) -> str:
+        """The name of the LOO score, which says whether a subject or a whole level is left out."""
         levels, effects = self.study.levels, self.study.declared.effects
         if levels and effects and len(levels.labels) < len(self.study.visits.subjects):
             return f"leave one {effects.column} out"
@@ -118,6 +131,7 @@ class PanelRecord(RegressionRecord):
 
     @property
     def loo_caution(self) -> str | None:
+        """A warning if the subjects' weights would make LOO mislead, or else None."""
         visits = self.study.visits
         if visits.copies is None and (visits.weight != 1).any():
             return (
@@ -131,6 +145,7 @@ class PanelRecord(RegressionRecord):
 
     @property
     def responses(self) -> pd.DataFrame:
+        """A table of what the likelihood explains, to tell whether two fits share their data."""
         visits = self.study.visits
         columns = {
             "subject": visits.subjects[visits.subject],
@@ -144,18 +159,24 @@ class PanelRecord(RegressionRecord):
 
     @cached_property
     def _penalty(self) -> Array:
-        coefficients = self.coefficients
-        return (
-            np.array([self.smoothing[name] for name in coefficients.penalties])
-            @ coefficients.weights
-        )
+        """The smoothing penalty on each standardised coefficient, shaped (coefficients,)."""
+        smoothing = np.array([self.smoothing[name] for name in self.coefficients.penalties])
+        return smoothing @ self.coefficients.weights
 
     def height(self, x: Array) -> float | None:
+        """Return the penalised log-likelihood at the standardised coefficients `x`.
+
+        It is None if the data are so ample that the normal approximation needs no check.
+        """
         if len(self.study.visits.row) > _AMPLE * len(x):
             return None
         return self.likelihood(x, order=1).value - self._penalty @ x**2 / 2
 
     def profile(self, k: int, values: Numbers | None, level: float) -> pd.DataFrame:
+        """Return the table of the profile likelihood for the parameter at position `k`.
+
+        A log shape is by default profiled over its whole range, and values outside it are refused.
+        """
         if self.robust:
             warn(
                 "A profile takes the model's own errors, not robust ones. Use summary().",
@@ -181,7 +202,7 @@ class PanelRecord(RegressionRecord):
 
 
 def by_unit(pointwise: xr.Dataset, study: Study) -> xr.Dataset:
-    """Log-likelihoods by subject, as those of the units that LOO may leave out.
+    """Regroup pointwise log-likelihoods from subjects into the units that LOO may leave out.
 
     A subject of weight n is n terms. The subjects of one level of a random effect are one term.
     """
@@ -196,8 +217,5 @@ def by_unit(pointwise: xr.Dataset, study: Study) -> xr.Dataset:
         return summed.transpose("chain", "draw", ...).to_dataset(name=name)
     if copies is None:
         return pointwise
-    return (
-        (terms / copies)
-        .isel({unit: np.repeat(np.arange(len(copies)), copies)})
-        .to_dataset(name=name)
-    )
+    repeated = np.repeat(np.arange(len(copies)), copies)
+    return (terms / copies).isel({unit: repeated}).to_dataset(name=name)

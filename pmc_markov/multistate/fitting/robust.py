@@ -1,7 +1,5 @@
 """Sandwich errors (Huber, 1967), which hold when subjects differ in ways that the model omits."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -15,8 +13,11 @@ _FEW_CLUSTERS = 50  # with fewer, plain sandwich errors are known to be too smal
 _MOST_LEVERAGE = 0.9  # a cluster that alone determines something says nothing of its error
 
 
-def read_clusters(frame: pd.DataFrame, name: Any, study: Study) -> Array:
-    """Each subject's cluster: by default itself, or its level of a random effect."""
+def read_clusters(frame: pd.DataFrame, name: str | None, study: Study) -> Array:
+    """Return each subject's cluster as an integer code, from the column `name` of `frame`.
+
+    Without a name, the cluster is the subject's level of a random effect, or else the subject.
+    """
     visits = study.visits
     if name is None:
         return study.levels.of_subject if study.levels else visits.person
@@ -36,11 +37,12 @@ def read_clusters(frame: pd.DataFrame, name: Any, study: Study) -> Array:
 def sandwich(
     covariance: Array, scores: Array, clusters: Array, penalty: Array
 ) -> tuple[Array, float]:
-    """The robust covariance from the model's own, and the degrees of freedom of its intervals.
+    """Return the robust covariance, and the degrees of freedom of its intervals.
 
-    All are standardised, and `scores` are by subject. Few clusters get the one-step jackknife
-    (Mancl and DeRouen, 2001), with each one's share of the information taken from its subjects'
-    scores.
+    `covariance` is the model-based one, `scores` is shaped (subjects, coefficients), and `penalty`
+    is the diagonal of the smoothing penalty. All are for standardised coefficients. Few clusters
+    get the one-step jackknife (Mancl and DeRouen, 2001), with each cluster's share of the
+    information taken from its subjects' scores.
     """
     sums = np.array([np.bincount(clusters, column) for column in scores.T]).T
     count, df = len(sums), np.inf
@@ -50,16 +52,13 @@ def sandwich(
     if 1 < count < _FEW_CLUSTERS:
         variances, axes = np.linalg.eigh(scores.T @ scores + np.diag(penalty))
         kept = variances > 1e-10 * variances[-1]
-        root, whitened = (
-            axes[:, kept] * np.sqrt(variances[kept]),
-            scores @ axes[:, kept] / np.sqrt(variances[kept]),
-        )
+        root = axes[:, kept] * np.sqrt(variances[kept])
+        whitened = scores @ axes[:, kept] / np.sqrt(variances[kept])
         for g in range(count):
-            own = whitened[clusters == g]
-            leverage, turn = np.linalg.eigh(own.T @ own)
-            sums[g] = (
-                root @ turn @ (own.sum(axis=0) @ turn / (1 - np.minimum(leverage, _MOST_LEVERAGE)))
-            )
+            members = whitened[clusters == g]
+            leverage, turn = np.linalg.eigh(members.T @ members)
+            remaining = 1 - np.minimum(leverage, _MOST_LEVERAGE)
+            sums[g] = root @ turn @ (members.sum(axis=0) @ turn / remaining)
         sums, df = sums * np.sqrt(1 - 1 / count), count - 1.0
     # A smooth's penalty stands for a prior, whose spread belongs in its band.
     return covariance @ (sums.T @ sums + np.diag(penalty)) @ covariance, df

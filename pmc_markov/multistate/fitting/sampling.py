@@ -1,4 +1,11 @@
-"""The panel likelihood as the steered sampler needs it."""
+"""Adapts a multi-state likelihood to the steered sampler.
+
+That sampler is Hamiltonian Monte Carlo whose trajectories follow a cheap approximation, and are
+accepted or rejected by the true likelihood. The approximation is a *table* plus a quadratic. A
+table is a set of weighted *segments*: runs of a subject's rows that end where the state is certain.
+An *entry* is a pair of a design column and a predictor, and has one slope. Throughout, `x` is the
+free standardised coefficients less their centre.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
@@ -37,7 +44,7 @@ class PanelTable(NamedTuple):
     basis: Array
 
     def slope(self, x: Array) -> tuple[float, Array]:
-        """The log-likelihood and its gradient."""
+        """Return the table's log-likelihood at `x`, and its gradient."""
         slopes, blocks = self.offset + self.basis @ x, len(self.layout.start)
         value, gradient, _ = regression_derivatives(
             self.layout, self.regression, slopes, 0, blocks, 1
@@ -47,30 +54,33 @@ class PanelTable(NamedTuple):
     def leapfrog(
         self, quadratic: Quadratic, root: Array, x: Array, momentum: Array, step: float, count: int
     ) -> float:
-        """Move x and `momentum` in place. Returns the rise in log-likelihood plus `quadratic`."""
+        """Take `count` leapfrog steps of size `step`, moving `x` and `momentum` in place.
+
+        The log density is the table's log-likelihood plus `quadratic`, and its rise is returned.
+        `root` is a square root of the inverse mass matrix.
+        """
         return leapfrog(
             *self, quadratic.linear, quadratic.information, root, x, momentum, step, count
         )
 
 
 class SampledPanel:
-    """A likelihood with no link, of the free standardised coefficients less their centre."""
+    """A panel likelihood for the sampler, with small tables made by clustering its segments.
+
+    The kernel's predictors must be linear in the coefficients: no phases and no outcomes.
+    """
 
     def __init__(self, likelihood: Likelihood, restriction: Restriction) -> None:
         self._likelihood, self._restriction = likelihood, restriction
-        offset = np.r_[restriction.whole(restriction.rest.centre), 1][
-            likelihood.intervals.coefficient
-        ]
+        intervals = likelihood.intervals
+        offset = np.r_[restriction.whole(restriction.rest.centre), 1][intervals.coefficient]
         basis = np.vstack([restriction.basis, np.zeros(len(restriction.rest.names))])
         self._whole = PanelTable(
-            likelihood.intervals.blocks.layout,
-            likelihood.intervals.regression,
-            offset,
-            basis[likelihood.intervals.coefficient],
+            intervals.blocks.layout, intervals.regression, offset, basis[intervals.coefficient]
         )
 
     def terms(self, x: Array) -> Array:
-        """Each subject's log-likelihood."""
+        """Return each subject's log-likelihood, shaped (subjects,)."""
         whole, blocks = self._whole, self._likelihood.intervals.blocks
         slopes = whole.offset + whole.basis @ x
         return subject_values(
@@ -78,7 +88,7 @@ class SampledPanel:
         )
 
     def expansion(self, x: Array, order: int = 2) -> Expansion:
-        """The value and gradient, and if `order` is 2 the information."""
+        """Return the log-likelihood and its gradient, and the information if `order` is 2."""
         restriction = self._restriction
         whole = restriction.whole(x + restriction.rest.centre)
         return restriction.expansion(self._likelihood(whole, order))
@@ -88,7 +98,7 @@ class SampledPanel:
         return Segments(self._likelihood.intervals.blocks, self._likelihood.intervals.regression)
 
     def tables(self) -> Iterator[PanelTable]:
-        """Clustered tables of doubling size, and then the whole."""
+        """Yield clustered tables of doubling size, and then the table of all the segments."""
         rows = _FEWEST_ROWS
         while rows < _WORTH_CLUSTERING * len(self._segments):
             if rows >= self._segments.kinds:
@@ -99,61 +109,67 @@ class SampledPanel:
 
 
 class SlopeTable(NamedTuple):
-    """A `Table` that is a Python function. With none, just the quadratic is left."""
+    """A table whose log-likelihood is a Python function, or is zero if `function` is None."""
 
     function: Callable[[Array], Expansion] | None
 
     def slope(self, x: Array) -> tuple[float, Array]:
-        """The log-likelihood and its gradient."""
+        """Return the table's log-likelihood at `x`, and its gradient."""
         return self.function(x)[:2] if self.function else (0.0, np.zeros(len(x)))
 
     def leapfrog(
         self, quadratic: Quadratic, root: Array, x: Array, momentum: Array, step: float, count: int
     ) -> float:
-        """As `PanelTable.leapfrog`."""
-        heights = []
+        """Take `count` leapfrog steps of size `step`, moving `x` and `momentum` in place.
+
+        The log density is the table's log-likelihood plus `quadratic`. Its rise is returned, or
+        -inf if the path meets an impossible point. `root` is a square root of the inverse mass
+        matrix.
+        """
+        log_densities = []
         for k in range(count + 1):
             value, gradient = self.slope(x)
             if not value > -np.inf:
                 return -np.inf
-            heights.append(value + height(quadratic, x))
+            log_densities.append(value + height(quadratic, x))
             force = gradient + quadratic.linear - quadratic.information @ x
             momentum += force @ root * (step if 0 < k < count else step / 2)
             x += root @ momentum * step * (k < count)
-        return heights[-1] - heights[0]
+        return log_densities[-1] - log_densities[0]
 
 
 class SampledWhole:
-    """Like `SampledPanel`, for a likelihood that has no rows to cluster."""
+    """A likelihood for the sampler that has no segments to cluster, and so is evaluated whole."""
 
     def __init__(self, likelihood: Likelihood, restriction: Restriction) -> None:
         self._likelihood, self._restriction = likelihood, restriction
 
     def _whole(self, x: Array) -> Array:
+        """Return all the standardised coefficients, with the fixed ones filled in."""
         return self._restriction.whole(x + self._restriction.rest.centre)
 
     def terms(self, x: Array) -> Array:
-        """Each subject's log-likelihood."""
+        """Return each subject's log-likelihood, shaped (subjects,)."""
         return self._likelihood.subject_terms(self._whole(x))
 
     def expansion(self, x: Array, order: int = 2) -> Expansion:
-        """The value and gradient, and if `order` is 2 the information."""
+        """Return the log-likelihood and its gradient, and the information if `order` is 2."""
         return self._restriction.expansion(self._likelihood(self._whole(x), order))
 
     def tables(self) -> Iterator[SlopeTable]:
-        """No table at all, and then the whole."""
+        """Yield an empty table, which leaves only the quadratic, and then the whole likelihood."""
         yield SlopeTable(None)
         yield SlopeTable(partial(self.expansion, order=1))
 
 
 def for_sampling(likelihood: Likelihood, restriction: Restriction) -> SampledPanel | SampledWhole:
-    """The likelihood as the steered sampler takes it: with small tables, if it can have them."""
+    """Wrap a likelihood for the steered sampler, with small tables if it can have them."""
     kind = SampledPanel if likelihood.is_sum_of_segments else SampledWhole
     return kind(likelihood, restriction)
 
 
 def as_observed(visits: Visits, name: str) -> xr.DataArray:
-    """The records, labelled as PyMC labels those of an observed variable of this name."""
+    """Return the records (subjects, visits), labelled as PyMC labels an observed `name`."""
     records = visits.matrix
     labels = {f"{name}_subject": list(visits.subjects), f"{name}_visit": range(records.shape[1])}
     return xr.DataArray(records, labels, list(labels), name)

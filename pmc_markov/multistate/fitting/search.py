@@ -1,4 +1,9 @@
-"""The search for a maximum: from several starts, and with shapes kept inside their ranges."""
+"""Searches for the maximum of a multi-state likelihood, from several starts.
+
+Points are the free standardised coefficients, which a `Restriction` completes with the fixed ones.
+A *shape* is that of a gamma or Weibull stay. Phases can match only a range of shapes, so a *wall*,
+a steep penalty beyond each end, keeps the search inside that range.
+"""
 
 from functools import partial
 
@@ -21,25 +26,35 @@ from pmc_markov.inference.optimise.trust_region import (
 from pmc_markov.inference.restriction import Restriction
 from pmc_markov.multistate.likelihoods.base import Likelihood
 
-_ROUGHLY, _ROUGH_STEPS = 1e-7, 100  # the gain at which a climb by gradients alone stops
-_NEAR_EDGE = 1e-3
+_ROUGHLY, _ROUGH_STEPS = 1e-7, 100  # the gain and the steps at which a quasi-Newton search stops
+_NEAR_EDGE = 1e-3  # within this, a shape counts as at the end of its range, or as a whole number
 _FROM_MARKOV = 2.0  # a maximum that gains less over exponential stays is sought again from those
 _SHARE_AT_EDGE = 0.025  # of a posterior's draws: with more, its interval ends at the edge
 
 
 def _walled(likelihood: Likelihood, restriction: Restriction, box: Array) -> Differentiable:
-    """The likelihood of the free coefficients, with a wall at the (2, coefficients) ends `box`."""
+    """Return the log-likelihood of the free coefficients, with walls at the bounds `box`.
+
+    `box` holds the lowest and the highest values, shaped (2, free coefficients).
+    """
     return walled(restriction.objective(likelihood), box.T, likelihood.intervals.stiffness)
 
 
 def _outer(likelihood: Likelihood, restriction: Restriction, z: Array) -> Array:
-    """A first information that takes one gradient: the spread of the subjects' scores."""
+    """Approximate the information at `z` by the outer products of the subjects' centred scores.
+
+    This costs only one gradient. The identity is added to keep the matrix positive definite.
+    """
     scores = likelihood.subject_scores(restriction.whole(z)) @ restriction.basis
     return np.nan_to_num(np.atleast_2d(np.cov(scores.T, bias=True))) * len(scores) + np.eye(len(z))
 
 
 def _nearer(likelihood: Likelihood, restriction: Restriction, starts: list[Array]) -> list[Array]:
-    """Where the information takes many gradients, climb without it, and keep the best ends."""
+    """Move the starts towards their maxima by quasi-Newton steps, if the information is expensive.
+
+    Returns the best end point and any that did not converge. The starts are returned unchanged if
+    the model is linear, or has penalties or bounds.
+    """
     box = likelihood.intervals.bounds[restriction.free].T
     if likelihood.intervals.is_linear or restriction.rest.penalties or np.isfinite(box).any():
         return starts
@@ -60,52 +75,53 @@ def _nearer(likelihood: Likelihood, restriction: Restriction, starts: list[Array
 def maximum(
     likelihood: Likelihood, restriction: Restriction, starts: list[Array], smoothing: Smoothing
 ) -> Penalised:
-    """The best of the searches from `starts`."""
+    """Search from each of `starts`, and return the best penalised maximum.
+
+    If that gains little over the model with exponential stays, the search is also run from that
+    model's maximum.
+    """
     with serial_blas():
         found = [
             _from(likelihood, restriction, x, smoothing)
             for x in _nearer(likelihood, restriction, starts)
         ]
-        best = found[first_best(np.array([_merit(one) for one in found]))]
+        best = found[first_best(np.array([_merit(end) for end in found]))]
         markov = _markov(likelihood, restriction, starts, smoothing)
         if markov is not None and _merit(markov) + _FROM_MARKOV > _merit(best):
             found = [best, _from(likelihood, restriction, markov.x, smoothing)]
-            best = found[first_best(np.array([_merit(one) for one in found]))]
+            best = found[first_best(np.array([_merit(end) for end in found]))]
     return best
 
 
 def _merit(found: Penalised) -> float:
+    """Return the log-likelihood less the effective degrees of freedom, to rank maxima by AIC."""
     return found.expansion.value - found.edf.sum()
 
 
 def _from(
     likelihood: Likelihood, restriction: Restriction, start: Array, smoothing: Smoothing
 ) -> Penalised:
-    """The maximum that one start leads to."""
+    """Return the maximum that one start leads to, with any shapes clipped to their ranges."""
     box = likelihood.intervals.bounds[restriction.free].T
-    one = fit_penalised(
-        _walled(likelihood, restriction, box),
-        start,
-        restriction.rest,
-        smoothing,
-        likelihood.tolerance,
-    )
-    if np.isfinite(box).any() and not one.converged and np.isfinite(one.expansion.value):
-        one = _at_a_kink(likelihood, restriction, one, smoothing)
-    if (inside := np.clip(one.x, *box)).tolist() != one.x.tolist():
-        one = one._replace(x=inside, expansion=restriction.objective(likelihood)(inside))
-    return one
+    objective = _walled(likelihood, restriction, box)
+    found = fit_penalised(objective, start, restriction.rest, smoothing, likelihood.tolerance)
+    if np.isfinite(box).any() and not found.converged and np.isfinite(found.expansion.value):
+        found = _at_a_kink(likelihood, restriction, found, smoothing)
+    if (inside := np.clip(found.x, *box)).tolist() != found.x.tolist():
+        found = found._replace(x=inside, expansion=restriction.objective(likelihood)(inside))
+    return found
 
 
 def _markov(
     likelihood: Likelihood, restriction: Restriction, starts: list[Array], smoothing: Smoothing
 ) -> Penalised | None:
-    """The maximum with exponential stays, if the model has others. No fit may end below it."""
-    stays = np.isin(
-        range(len(restriction.free)),
-        [*map(likelihood.design.position, likelihood.study.space.names)],
-    )
-    stays = stays[restriction.free]
+    """Return the maximum with all the stays' parameters at zero, which makes stays exponential.
+
+    That model is nested in the full one, so no fit may end below it. The result is None if none, or
+    all, of the free coefficients belong to stays.
+    """
+    positions = [*map(likelihood.design.position, likelihood.study.space.names)]
+    stays = np.isin(range(len(restriction.free)), positions)[restriction.free]
     if not stays.any() or stays.all():
         return None
     flat = Restriction.of(restriction.rest, np.where(stays, 0.0, np.nan))
@@ -121,12 +137,9 @@ def _markov(
             partial(objective, order=1),
             _outer(likelihood, restriction, flat.whole(start))[np.ix_(~stays, ~stays)],
         )
-        ends.append(
-            fit_penalised(
-                objective if flat.rest.penalties else learning, start, flat.rest, smoothing, 1e-4
-            )
-        )
-    best = ends[first_best(np.array([_merit(one) for one in ends]))]
+        searched = objective if flat.rest.penalties else learning
+        ends.append(fit_penalised(searched, start, flat.rest, smoothing, 1e-4))
+    best = ends[first_best(np.array([_merit(end) for end in ends]))]
     return best._replace(
         x=flat.whole(best.x),
         expansion=restriction.objective(partial(likelihood, order=1))(flat.whole(best.x)),
@@ -137,7 +150,11 @@ def _markov(
 def _at_a_kink(
     likelihood: Likelihood, restriction: Restriction, stalled: Penalised, smoothing: Smoothing
 ) -> Penalised:
-    """A gamma's likelihood has a slight kink at each whole shape, where Newton's method stalls."""
+    """Resume a `stalled` search with each shape that is nearly a whole number held where it is.
+
+    A gamma's likelihood has a slight kink at each whole shape, where Newton's method stalls. If no
+    shape is near one, `stalled` is returned.
+    """
     box = likelihood.intervals.bounds[restriction.free].T
     shape = np.exp(np.where(np.isfinite(box[0]), stalled.x, np.nan))
     whole = np.abs(shape - np.round(shape)) < _NEAR_EDGE
@@ -154,23 +171,29 @@ def _at_a_kink(
 def approximation(
     likelihood: Likelihood, restriction: Restriction, starts: list[Array]
 ) -> Quadratic:
-    """The likelihood about its mode under the default priors."""
+    """Return a quadratic approximation to the log-likelihood, at the best mode from `starts`.
+
+    The modes are those of the posterior under the default priors.
+    """
     box, rest = likelihood.intervals.bounds[restriction.free].T, restriction.rest
     with serial_blas():
         found = [rest.approximate(_walled(likelihood, restriction, box), start) for start in starts]
     best = found[0]
     if len(found) > 1:
-        values = np.array([likelihood(restriction.whole(one.mode), order=1).value for one in found])
+        values = np.array([likelihood(restriction.whole(end.mode), order=1).value for end in found])
         best = found[first_best(values, 100 * TIE)]
     inside = np.clip(best.mode, *box)
     if (inside == best.mode).all():
         return best
-    # The wall's own curvature says nothing of the posterior's width.
+    # The wall's curvature says nothing of the posterior's width.
     return rest.quadratic_at(restriction.objective(likelihood), inside)
 
 
 def warn_of_edges(likelihood: Likelihood, draws: Array) -> None:
-    """Name each shape whose estimate, or whose posterior, reaches the end of its range."""
+    """Warn of each shape whose estimate, or whose posterior, reaches the end of its range.
+
+    `draws` is shaped (draws, parameters), with NaN for fixed ones. An estimate is a single row.
+    """
     for position, (low, high) in likelihood.intervals.shape_ranges.items():
         values = draws[:, position]
         if np.mean((values < low + _NEAR_EDGE) | (values > high - _NEAR_EDGE)) > _SHARE_AT_EDGE:

@@ -1,4 +1,8 @@
-"""A few weighted segments whose likelihood is nearly that of the whole table.
+"""Builds a small table of weighted segments whose likelihood is nearly that of all the data.
+
+A *segment* is a run of a subject's rows that ends where the state is certain, and is made of
+*pieces* of constant rates. The kernel takes `WIDTH` segments side by side in a *block*: each has a
+*lane*, and its pieces fill successive *slots*.
 
 Segments with the same records are split into clusters by their lengths and covariates. Each
 cluster's mean then stands for it, which is right to first order.
@@ -13,18 +17,22 @@ from pmc_markov.multistate.kernels.derivatives import Regression
 from pmc_markov.multistate.kernels.layout import ALLOWED, DURATION, MOVES, STAY, Layout
 from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
 
-_SPLIT_SHARE = 0.3  # of the clusters, that one round may split
+_SPLIT_SHARE = 0.3  # the share of the clusters that one round may split
 _ALIKE = 1e-12  # a sum of squares that is only rounding
 
 
 def _means(cluster: Array, weight: Array, values: Array) -> Array:
-    """(clusters, columns): the weighted means of the rows of `values`."""
+    """Return each cluster's weighted mean of the rows of `values`, shaped (clusters, columns)."""
     sums = [np.bincount(cluster, weight * column) for column in values.T]
     return np.transpose(sums / np.bincount(cluster, weight))
 
 
 def _split(cluster: Array, weight: Array, features: Array, most: int) -> Array:
-    """Halve the widest clusters, each across its widest feature, until there are `most`."""
+    """Split the widest clusters at the mean of their widest feature, until there are `most`.
+
+    `features` is shaped (segments, features). Returns each segment's new cluster. There are fewer
+    than `most` if no cluster is left with any spread.
+    """
     while (count := cluster.max() + 1) < most:
         offsets = features - _means(cluster, weight, features)[cluster]
         # A rare record's rate is uncertain, so its cluster is worth more than its size.
@@ -42,7 +50,7 @@ def _split(cluster: Array, weight: Array, features: Array, most: int) -> Array:
 
 
 class Segments:
-    """The kernel's lanes as rows, one for each piece of each segment that counts."""
+    """The segments of nonzero weight, unpacked from the kernel's lanes to be clustered."""
 
     def __init__(self, blocks: Blocks, regression: Regression) -> None:
         layout = self._layout = blocks.layout
@@ -68,11 +76,11 @@ class Segments:
 
     @property
     def kinds(self) -> int:
-        """How many distinct runs of records there are, which no table can have fewer rows than."""
+        """The number of distinct runs of records, which is the fewest segments in any table."""
         return int(self._kind.max()) + 1
 
     def clustered(self, most: int) -> tuple[Layout, Regression]:
-        """A table of about `most` segments, in the kernel's layout."""
+        """Return the kernel's layout and design columns for a table of about `most` segments."""
         size = np.abs(self._weight)
         cluster = _split(self._kind, size, self._features, most)
         example = first_of_each(cluster)

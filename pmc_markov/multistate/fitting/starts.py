@@ -1,4 +1,9 @@
-"""Where the search starts, and where the default priors are centred: a level for each predictor."""
+"""Chooses where the search for a maximum starts, and where the default priors are centred.
+
+A *predictor* is a linear function of the coefficients, such as an arrow's log rate or the logit of
+a recording error. Its *level* is one constant value for it, before any covariate acts. `labels`
+names the predictors, in the design's order.
+"""
 
 import itertools
 
@@ -11,13 +16,16 @@ from pmc_markov.multistate.data.visits import Visits
 
 _ERROR_LOGIT = -2.5  # about one record in 13 is wrong
 _PHASE_SLOPE = 1.5  # how much the log rate out of the last phase first differs from the first's
-_ENOUGH_KNOWN = 5  # rows of a known state, from which its outcomes can start
+_ENOUGH_KNOWN = 5  # with so many rows known to be in a state, its outcomes start from those
 
 Levels = dict[str, float]
 
 
 def crude_log_rates(visits: Visits) -> Array:
-    """Starting values: moves per time at risk, as if each took the shortest way unseen."""
+    """Return the log of each arrow's moves per time at risk, shaped (arrows,).
+
+    Each change of state between two visits is taken to have followed the shortest path of arrows.
+    """
     from scipy.sparse.csgraph import shortest_path
 
     graph, sets = visits.records.graph, visits.records.sets
@@ -45,7 +53,7 @@ def crude_log_rates(visits: Visits) -> Array:
 
 
 def _outcome_levels(measured: Measured, groups: list[Array]) -> Levels:
-    """Starting levels of an outcome, for states that hold these groups of rows."""
+    """Return the levels of an outcome's predictors that match each state's group of rows."""
     pairs = zip(measured.parts, map(measured.matching, groups), strict=True)
     return {
         name: value for names, values in pairs for name, value in zip(names, values, strict=True)
@@ -53,25 +61,31 @@ def _outcome_levels(measured: Measured, groups: list[Array]) -> Levels:
 
 
 def centre(study: Study, labels: list[str]) -> Array:
-    """Crude rates, few errors, exponential stays, and outcomes that are alike in every state."""
+    """Return a neutral level for each predictor, shaped (predictors,).
+
+    Rates are crude, recording errors are few, stays are exponential, and outcomes are alike in
+    every state.
+    """
     visits = study.visits
     rates = crude_log_rates(visits)
     if study.measured:  # hidden moves are not counted, but follow-up was meant to show some
         followed = np.mean(visits.time[visits.last] - visits.time[visits.first])
         hidden = np.isin(study.graph.ends, list(study.measured[0].states)).all(axis=1)
         rates = np.where(hidden, np.maximum(rates, -np.log(followed)), rates)
-    levels = dict(
-        zip(labels, np.r_[rates, [_ERROR_LOGIT] * len(visits.records.errors)], strict=False)
-    )
+    logits = [_ERROR_LOGIT] * len(visits.records.errors)
+    levels = dict(zip(labels, np.r_[rates, logits], strict=False))
     for measured in study.measured:
-        levels |= _outcome_levels(
-            measured, [np.flatnonzero(measured.present)] * len(measured.states)
-        )
+        rows = np.flatnonzero(measured.present)
+        levels |= _outcome_levels(measured, [rows] * len(measured.states))
     return np.array([levels.get(name, 0.0) for name in labels])
 
 
 def _by_rank(study: Study, sign: int) -> Levels:
-    """Outcomes that rise, or fall, from each state to the next. They all follow the first one."""
+    """Return levels at which the first outcome rises (`sign` 1) or falls (-1) from state to state.
+
+    Other outcomes go with it or against it, as they correlate with it. A state that is known in
+    enough rows takes its levels from those rows instead.
+    """
     visits, levels = study.visits, Levels()
     scores = [m.values / np.maximum(m.totals, 1) for m in study.measured]
     for measured, score in zip(study.measured, scores, strict=True):
@@ -89,7 +103,7 @@ def _by_rank(study: Study, sign: int) -> Levels:
 
 
 def _by_phase(study: Study, sign: int) -> Levels:
-    """Free phases whose rates rise, or fall, as a stay goes on."""
+    """Return levels at which free phases' rates rise (`sign` 1) or fall (-1) as a stay goes on."""
     levels = Levels()
     for stay in study.space.stays:
         if stay.family is None:
@@ -99,7 +113,10 @@ def _by_phase(study: Study, sign: int) -> Levels:
 
 
 def starts(study: Study, labels: list[str]) -> list[Array]:
-    """Equal states or phases are a saddle of the likelihood, so each way off it is tried."""
+    """Return the distinct starting points, each with a level for every predictor.
+
+    Equal states or phases are a saddle of the likelihood, so each way off it is tried.
+    """
     middle = dict(zip(labels, centre(study, labels), strict=True))
     options = [[pick(study, sign) for sign in (-1, 1)] for pick in (_by_rank, _by_phase)]
     found = {tuple((middle | a | b).values()): None for a, b in itertools.product(*options)}

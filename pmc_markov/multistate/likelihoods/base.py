@@ -3,6 +3,11 @@
 Each method takes `x`, the standardised coefficients. `PanelLikelihood` is the likelihood of visits,
 `ExactLikelihood` that of exactly timed moves, and `Marginal` integrates random effects out of
 either. No caller needs to know which it has.
+
+A *level* is one value of the column that groups subjects for a random effect, such as one centre.
+The *information* is minus the Hessian of the log-likelihood. Where rates vary with time, they are
+held constant over *steps* of at most `max_step`. A *segment* is a run of a subject's rows that ends
+where the state is certain.
 """
 
 from abc import ABC, abstractmethod
@@ -50,8 +55,9 @@ class Likelihood(ABC):
     """The log-likelihood of a study's rows, given each subject's first row."""
 
     tolerance: ClassVar[float] = 1e-9  # the gain in log-likelihood at which a search may stop
-    # Whether it can be flat on one side and fall off a cliff on the other, as a smooth's does where
-    # no move was seen. A normal's draws are then screened, if that is cheap.
+    # Whether to screen draws from the normal approximation. Where no move was seen, a smooth's
+    # likelihood is flat on one side and falls steeply on the other, which a normal cannot follow.
+    # Only a likelihood that is cheap to evaluate asks for this.
     screens_draws: ClassVar[bool] = False
 
     def __init__(self, intervals: Intervals) -> None:
@@ -60,7 +66,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def __call__(self, x: Array, order: int = 2) -> Expansion:
-        """The value and the gradient; and the information too, if `order` is 2."""
+        """Return the log-likelihood and its gradient, and the information if `order` is 2."""
 
     @abstractmethod
     def subject_terms(self, x: Array) -> Array:
@@ -77,12 +83,12 @@ class Likelihood(ABC):
     @property
     @abstractmethod
     def size(self) -> int:
-        """At how many times the rates are evaluated. A study that is too large is refused here."""
+        """The number of times at which rates are evaluated. Too large a study is refused here."""
 
     @property
     @abstractmethod
     def is_sum_of_segments(self) -> bool:
-        """Whether the panel kernel alone gives it, so that a sampler may cluster its segments."""
+        """Whether the panel kernel alone gives the likelihood, so segments can be clustered."""
 
     def describe(self) -> list[str]:
         """Any lines that a printed model shows about how time is integrated."""
@@ -94,17 +100,17 @@ class Likelihood(ABC):
         return type(self)(Intervals(study, self.design, max_step or self.max_step))
 
     def halved(self) -> Self | None:
-        """This likelihood with steps half as long; None if it has none, or they would be too many.
+        """Return this likelihood with half the step; None if it has no steps or would be too big.
 
-        Midpoints can miss a sharp peak in a rate that exact times still see, and the likelihood
-        then rewards a peak that is not there.
+        It serves to check the steps. Midpoints can miss a sharp spike in a rate that exact times
+        still see, and the likelihood then rewards a spike that is not there.
         """
         if self.max_step is None or 2 * self.size > LIMITS["pieces of intervals"]:
             return None
         return self.of(self.study, self.max_step / 2)
 
     def with_more_nodes(self) -> Self | None:
-        """This likelihood with a finer integral over its random effects, if that may matter."""
+        """Return this likelihood with a finer integral over random effects; None if needless."""
         return None
 
     @cached_property
@@ -129,7 +135,7 @@ class Likelihood(ABC):
         return np.zeros((0, 0)), np.zeros((0, 0))
 
     def effect_nodes(self, x: Array) -> EffectNodes:
-        """The values over which to average anything that depends on the random effects."""
+        """Return the quadrature nodes for averaging anything that depends on the random effects."""
         certain = np.zeros((1, len(self.visits.subjects)))
         return EffectNodes([None], certain, certain)
 
@@ -153,9 +159,10 @@ class Likelihood(ABC):
         return hidden.most_likely_states(self.intervals, self.intervals.predictors(x, means))
 
     def paths(self, x: Array, first: Array, effects: Array | None = None) -> Drawing:
-        """What draws new paths that start from `first`, each subject's chances by state.
+        """Return a `Drawing`, which draws new paths of the subjects through the states.
 
-        Random effects are drawn afresh for each seed, unless `effects` gives them.
+        `first` is the chances of each subject's first state, shaped (subjects, states). Random
+        effects are drawn afresh for each seed, unless `effects` gives them.
         """
         intervals, fresh = self.intervals, self.new_effects(x)
         if self.study.clock.resets:
@@ -185,7 +192,7 @@ class EffectsIntegral(ABC):
 
     @abstractmethod
     def __call__(self, x: Array, order: int) -> LevelTerms:
-        """The terms, with scores if `order` is 1 or more and with the information if it is 2."""
+        """Return the levels' terms, with scores if `order` is 1 or 2, and information if 2."""
 
     def with_more_nodes(self) -> Self:
         """A finer integral; or this one, if it already has nodes to spare."""
@@ -197,4 +204,4 @@ class Conditional(Likelihood):
 
     @abstractmethod
     def effects_integral(self) -> EffectsIntegral:
-        """What integrates the study's random effects out of this likelihood."""
+        """Return the integral of this likelihood over the study's random effects."""

@@ -1,4 +1,10 @@
-"""The likelihood of exactly timed stays: the log rate at each move, less the integrated rates."""
+"""The likelihood of exactly timed stays: the log rate at each move, less the integrated rates.
+
+A *stay* is a stretch of time in which a subject is at risk of an arrow. The arrow's log rate has
+*steady* columns, which are constant during a stay, and *moving* ones, which are evaluated at the
+*nodes* of a curve over time that the stays share. Its *slopes* are the coefficients of the steady
+columns and then of the moving ones. `x` is all the standardised coefficients.
+"""
 
 from functools import cached_property
 
@@ -12,16 +18,16 @@ from pmc_markov.multistate.kernels.ranges import range_spread, range_sums
 from pmc_markov.multistate.likelihoods.base import Conditional, EffectsIntegral, LevelTerms
 from pmc_markov.tables.codes import first_of_each, row_codes
 
-_NODES = 31  # of the quadrature over one random effect
+_NODES = 31  # the number of quadrature nodes for one random effect
 
 
 def summed(rows: Array, owner: Array, count: int) -> Array:
-    """(count, columns): the sum of each owner's rows."""
+    """Sum the `rows` that belong to each of `count` owners. The result is (count, columns)."""
     return np.reshape([np.bincount(owner, x, count) for x in rows.T], (-1, count)).T
 
 
 class Hazard:
-    """One arrow at some slopes. `cumulative` is its rate's integral over each stay."""
+    """One arrow's rate at given slopes. `cumulative` is its integral over each stay, (stays,)."""
 
     def __init__(self, exposure: Exposure, slopes: Array) -> None:
         self.exposure, self.slopes = exposure, slopes
@@ -32,16 +38,17 @@ class Hazard:
 
     @cached_property
     def _by_moving(self) -> Array:
+        """The gradient of `cumulative` by the moving slopes, shaped (stays, moving columns)."""
         values = np.ascontiguousarray(self._curve[:, None] * self.exposure.moving)
         return self._factor[:, None] * range_sums(self.exposure.ranges, values)[0]
 
     @property
     def jacobian(self) -> Array:
-        """(stays, slopes): the gradient of `cumulative`."""
+        """The gradient of `cumulative` by all the slopes, shaped (stays, slopes)."""
         return np.c_[self.cumulative[:, None] * self.exposure.steady, self._by_moving]
 
     def total(self, weights: Array, order: int) -> tuple[Array, Array]:
-        """The gradient of `weights @ cumulative`, and if `order` is 2 its Hessian."""
+        """Return the gradient of `weights @ cumulative`, and its Hessian (zero if `order` < 2)."""
         steady, moving = self.exposure.steady, self.exposure.moving
         at_risk = range_spread(self.exposure.ranges, (weights * self._factor)[:, None])[0][:, 0]
         by_stay, by_node = weights * self.cumulative, at_risk * self._curve
@@ -57,7 +64,10 @@ class Hazard:
 
 
 class ExactLikelihood(Conditional):
-    """It needs no matrix exponential. Its `intervals` serve only for checks and for draws."""
+    """The likelihood when every move is timed, which needs no matrix exponential.
+
+    Its `intervals` serve only for checks and for draws.
+    """
 
     screens_draws = True
 
@@ -82,7 +92,7 @@ class ExactLikelihood(Conditional):
 
     @cached_property
     def ties(self) -> list[Array]:
-        """For each arrow, (slopes, coefficients): the derivative of the one by the other."""
+        """For each arrow, the Jacobian of its slopes by `x`, shaped (slopes, coefficients)."""
         count = len(self.design.names)
         return [np.eye(count + 1, count)[exposure.coefficient] for exposure in self.exposures]
 
@@ -144,7 +154,11 @@ class ExactLikelihood(Conditional):
 
 
 class ExactIntegral(EffectsIntegral):
-    """An effect meets only its level's moves and their expected number, so each stands alone."""
+    """Integrates random effects out of the likelihood of exact times.
+
+    An effect enters only through its level's number of moves and their expected number. Each effect
+    therefore has a separate one-dimensional integral.
+    """
 
     def __init__(self, given: ExactLikelihood) -> None:
         super().__init__(given.study)
@@ -158,11 +172,11 @@ class ExactIntegral(EffectsIntegral):
         moves, expected = np.zeros((2, len(hazards), count))
         rises = np.zeros((len(hazards), count, size * (order > 0)))
         for a, (hazard, tie) in enumerate(zip(hazards, self.given.ties, strict=True)):
-            own = hazard.exposure
-            at_moves = summed(own.at_moves * weight[own.mover, None], self.level[own.mover], count)
+            exposure, mover = hazard.exposure, hazard.exposure.mover
+            at_moves = summed(exposure.at_moves * weight[mover, None], self.level[mover], count)
             terms, scores = terms + at_moves @ hazard.slopes, scores + at_moves @ tie
-            moves[a] = np.bincount(self.level[own.mover], weight[own.mover], count)
-            level, each = self.level[own.subject], weight[own.subject]
+            moves[a] = np.bincount(self.level[mover], weight[mover], count)
+            level, each = self.level[exposure.subject], weight[exposure.subject]
             expected[a] = np.bincount(level, each * hazard.cumulative, count)
             if order:
                 rises[a] = summed(hazard.jacobian * each[:, None], level, count) @ tie
@@ -181,10 +195,8 @@ class ExactIntegral(EffectsIntegral):
             factor = np.exp(np.minimum(u, 100))
             integral, shares = integrated(logs + seen * u - due * factor)
             pull = (seen - due * factor) * u  # the score of the log standard deviation
-            factors[arrows], scores[:, k] = (
-                (shares * factor).sum(axis=0),
-                (shares * pull).sum(axis=0),
-            )
+            factors[arrows] = (shares * factor).sum(axis=0)
+            scores[:, k] = (shares * pull).sum(axis=0)
             terms += integral
             found.append(moments(shares, effects))
             if order == 2:
@@ -201,5 +213,5 @@ class ExactIntegral(EffectsIntegral):
             if order == 2:
                 weights = (self.given.weight * factor[self.level])[hazard.exposure.subject]
                 information += tie.T @ hazard.total(weights, 2)[1] @ tie
-        mean, variance = (np.hstack(own) for own in zip(*found, strict=True))
+        mean, variance = (np.hstack(parts) for parts in zip(*found, strict=True))
         return LevelTerms(terms, scores, information, mean, variance)

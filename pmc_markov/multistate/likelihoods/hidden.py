@@ -1,7 +1,9 @@
-"""The true states behind censored, missing or misclassified records, or behind outcomes.
+"""Infers the true states behind censored, missing or misclassified records, or behind outcomes.
 
-A *cell* is a state, or one phase of a state that has several. `outer` is the design's predictors,
-as `Intervals.predictors` gives them.
+A *record* is the state that a row shows. A *cell* is a state, or one phase of a state that has
+several. A *piece* is a stretch of time with constant rates. A *tilt* is a term that is added to a
+cell's log weight at a row. `outer` is the design's linear predictors (log rates, then logits of
+errors, and so on) in the kernel's layout, shaped (predictors, slots, WIDTH).
 """
 
 from collections.abc import Iterator
@@ -18,7 +20,10 @@ from pmc_markov.tables.codes import positions_within
 
 
 def confusions(intervals: Intervals, predictors: Array) -> Array:
-    """Each row's chances of recording, shaped (rows, true, recorded), from predictors by piece."""
+    """Return each row's chance of each record given each true state: (rows, true, recorded).
+
+    `predictors` is shaped (pieces, predictors).
+    """
     visits, pieces, first = intervals.visits, intervals.pieces, intervals.arrows
     logits = np.full((len(visits.row), intervals.errors), -np.inf)
     logits[pieces.row[pieces.closes]] = predictors[pieces.closes, first : first + intervals.errors]
@@ -43,7 +48,10 @@ def record_weights(intervals: Intervals, rows: Array, predictors: Array) -> Arra
 
 
 def _every_record(intervals: Intervals, outer: Array) -> Array:
-    """The `record_weights` of every row."""
+    """Return the chance of every row's record given each true state, shaped (rows, states).
+
+    In a first row it is multiplied by the initial weights.
+    """
     pieces, rows = intervals.pieces, np.arange(len(intervals.visits.row))
     predictors = np.zeros((len(rows), len(outer)))
     predictors[pieces.row[pieces.closes]] = intervals.by_piece(outer)[pieces.closes]
@@ -51,7 +59,7 @@ def _every_record(intervals: Intervals, outer: Array) -> Array:
 
 
 def first_states(intervals: Intervals, x: Array) -> Array:
-    """(subjects, states): the chance of each true first state, given only the first record."""
+    """Return the chance of each true first state given only that record: (subjects, states)."""
     visits = intervals.visits
     if visits.certain[visits.first].all():
         return visits.possible[visits.first].astype(float)
@@ -61,7 +69,10 @@ def first_states(intervals: Intervals, x: Array) -> Array:
 
 @np.errstate(divide="ignore")
 def log_cell_weights(intervals: Intervals, outer: Array) -> Array:
-    """(rows, cells): the log chance of each row's record and outcomes, up to a constant."""
+    """Return the log chance of each row's record and outcomes given each cell: (rows, cells).
+
+    Each row is right only up to an added constant.
+    """
     visits, pieces, space = intervals.visits, intervals.pieces, intervals.study.space
     weights = _every_record(intervals, outer)
     logs = np.log(np.where(visits.first[:, None], space.entering(weights), weights[:, space.state]))
@@ -92,20 +103,27 @@ def state_probabilities(intervals: Intervals, outer: Array) -> Array:
 
 
 def cell_rates(intervals: Intervals, outer: Array) -> Array:
-    """The rates in each piece: (pieces, arrows between cells)."""
+    """Return the rates in each piece, shaped (pieces, arrows between cells)."""
     inner = intervals.link.inner(outer)[0]
     return np.exp(intervals.by_piece(inner[: len(intervals.study.space.parent)]))
 
 
 def in_turn(owner: Array) -> Iterator[Array]:
-    """For sorted owners: the position of each one's first item, then of its second, and so on."""
+    """Yield the positions of every owner's first item, then of their second items, and so on.
+
+    `owner` gives each item's owner, and must be sorted. This lets a recursion run over all the
+    owners at once.
+    """
     turn = positions_within(np.bincount(owner))[1]
     order = np.argsort(turn, kind="stable")
     return iter(np.split(order, np.cumsum(np.bincount(turn))[:-1]))
 
 
 def between_rows(intervals: Intervals, outer: Array) -> Array:
-    """(rows, cells, cells): the chance, or the density, of each way from the row before."""
+    """Return the transition matrix into each row from the one before: (rows, cells, cells).
+
+    Where a move is timed, its elements are densities and not chances.
+    """
     pieces, space = intervals.pieces, intervals.study.space
     rates, eye = cell_rates(intervals, outer), np.eye(len(space.state))
     between = np.tile(eye, (len(intervals.visits.row), 1, 1))

@@ -1,8 +1,12 @@
 """A study's intervals between rows, laid out for the kernels.
 
-An interval is cut into *pieces* of constant rates. The kernels take those in *lanes*: arrays shaped
-(..., slots, WIDTH), in which each lane is one run of consecutive pieces. A *predictor* is a linear
-function of the coefficients, such as an arrow's log rate or the logit of a recording error.
+An interval is cut into *pieces* of constant rates. The kernels take those in arrays shaped (...,
+slots, WIDTH). A *lane* is one run of consecutive pieces, which fill successive *slots*, and a
+*block* is `WIDTH` lanes side by side. A *predictor* is a linear function of the coefficients, such
+as an arrow's log rate or the logit of a recording error. An *entry* is a pair of a design column
+and a predictor, and has one slope. The *link* maps the design's predictors, called `outer`, to
+those that the kernel takes. A *shape* is that of a gamma or Weibull stay, and a *wall* is a steep
+penalty that keeps a search within its range.
 """
 
 from functools import cached_property
@@ -19,10 +23,7 @@ from pmc_markov.inference.optimise.differences import Stencil
 from pmc_markov.multistate.data.link import Link, tilted_cells
 from pmc_markov.multistate.data.pieces import Blocks, Pieces, arrange, cut
 from pmc_markov.multistate.data.study import Study
-from pmc_markov.multistate.kernels.derivatives import (
-    Regression,
-    segment_scores,
-)
+from pmc_markov.multistate.kernels.derivatives import Regression, segment_scores
 from pmc_markov.tables.codes import row_codes
 
 _RATE, _AT_VISIT, _INITIAL = range(3)  # the roles of predictors, which say whose covariates apply
@@ -44,7 +45,7 @@ class Intervals:
         self.visits, self.max_step, self.design = study.visits, max_step, design
         self.arrows = len(study.graph.ends)
         self.errors = len(study.visits.records.errors)
-        self.coefficient = design.all_entries[:, 2]  # of each pair of a column and a predictor
+        self.coefficient = design.all_entries[:, 2]  # the position of each entry's coefficient
 
     @cached_property
     def pieces(self) -> Pieces:
@@ -72,7 +73,7 @@ class Intervals:
 
     @cached_property
     def link(self) -> Link:
-        """From the design's predictors to the kernel's."""
+        """The map from the design's predictors to the kernel's."""
         return Link(self.study, self.design.labels, self.pieces, self.blocks)
 
     @property
@@ -103,7 +104,11 @@ class Intervals:
         return Regression(columns, entries, self.blocks.lane_weights)
 
     def _columns(self, role: int, piece: Array) -> Array:
-        """The design's columns at some pieces, for predictors of one role."""
+        """Return the design's columns at some pieces, for predictors of one role.
+
+        The result is shaped (pieces, columns). For initial weights it is zero except at uncertain
+        first rows.
+        """
         pieces, time = self.pieces, self.visits.time
         row = (pieces.row if role == _AT_VISIT else pieces.source)[piece]
         moment = pieces.moment[piece] if role == _RATE else time[row]
@@ -111,18 +116,20 @@ class Intervals:
         table = self.study.clock.table(covariates, moment, moment - time[row], pieces.period[piece])
         columns = self.design.columns(table, standardised=True)
         if role == _INITIAL:
-            columns *= ((pieces.row == pieces.source) & ~self.visits.certain[pieces.row])[
-                piece, None
-            ]
+            is_uncertain_first = (pieces.row == pieces.source) & ~self.visits.certain[pieces.row]
+            columns *= is_uncertain_first[piece, None]
         return columns
 
     def lane_scores(self, outer: Array) -> tuple[Array, Array]:
-        """Each lane's log-likelihood at the predictors `outer`, and its derivatives by them."""
+        """Return each lane's log-likelihood at the predictors `outer`, and its derivatives by them.
+
+        They are shaped (blocks, WIDTH) and (predictors, slots, WIDTH).
+        """
         with np.errstate(all="ignore"):
-            inner, top = self.link.inner(outer)
+            inner, constant = self.link.inner(outer)
             values, scores = segment_scores(self.blocks.layout, np.ascontiguousarray(inner))
-            if top is not None:
-                values += np.add.reduceat(top, self.blocks.layout.first_slot[:-1])
+            if constant is not None:
+                values += np.add.reduceat(constant, self.blocks.layout.first_slot[:-1])
             return values, self.link.pull_back(outer, scores)
 
     @cached_property
@@ -132,7 +139,7 @@ class Intervals:
         return np.eye(count + 1, count)[self.coefficient] * self.design.unit
 
     def by_subject(self, lanes: Array) -> Array:
-        """Values by lane, shaped (blocks, WIDTH), summed for each subject with its weight."""
+        """Sum values by lane, shaped (blocks, WIDTH), into a weighted total for each subject."""
         blocks = self.blocks
         return np.bincount(blocks.subject, lanes.ravel()[blocks.lane] * blocks.weight)
 
@@ -143,7 +150,7 @@ class Intervals:
 
     @cached_property
     def shape_ranges(self) -> dict[int, Array]:
-        """The lowest and highest value of each coefficient that is a log shape."""
+        """The lowest and highest value of each coefficient that is a log shape, by position."""
         ranges: dict[int, Array] = {}
         for name, (low, high) in self.study.space.ranges.items():
             position = self.design.position(name)
@@ -153,7 +160,7 @@ class Intervals:
 
     @cached_property
     def bounds(self) -> Array:
-        """(coefficients, 2): the lowest and highest values, which only log shapes have."""
+        """Each coefficient's range, shaped (coefficients, 2). It is finite only for log shapes."""
         count = len(self.design.names)
         return np.array([self.shape_ranges.get(k, (-np.inf, np.inf)) for k in range(count)])
 
@@ -179,7 +186,7 @@ class Intervals:
         return self.study.levels.of_subject[self.visits.subject[self.pieces.row[self.blocks.piece]]]
 
     def shifted(self, outer: Array, effects: Array | None) -> Array:
-        """The design's predictors, with random effects (levels, effects) added to the rates."""
+        """Return the predictors `outer`, with any `effects` (levels, effects) on the log rates."""
         if effects is None or (declared := self.study.declared.effects) is None:
             return outer
         shifted = outer.copy()

@@ -1,7 +1,8 @@
 """A likelihood with its random effects integrated out, and the choice of a model's likelihood.
 
-A *level* is one value of the column that groups the subjects, such as one centre. The last
-coefficients are the log standard deviations of the effects.
+A *level* is one value of the column that groups the subjects, such as one centre. A *frailty* is an
+effect with a level for each person. A *term* is the log-likelihood of one level or one subject. `x`
+is the standardised coefficients, of which the last are the log standard deviations of the effects.
 """
 
 import copy
@@ -59,7 +60,7 @@ class Marginal(Likelihood):
     def with_more_nodes(self) -> Self | None:
         finer = copy.copy(self)
         finer._whole = self._whole.with_more_nodes()  # noqa: SLF001 (it is of this class)
-        return None if finer._whole is self._whole else finer  # noqa: SLF001 (likewise)
+        return None if finer._whole is self._whole else finer  # noqa: SLF001 (a copy of self)
 
     @property
     def size(self) -> int:
@@ -81,7 +82,7 @@ class Marginal(Likelihood):
 
     @np.errstate(all="ignore")
     def _by_level(self, x: Array, order: int) -> LevelTerms:
-        """The terms of the levels, which are -inf where they cannot be computed."""
+        """Return each level's term and derivatives. A term is -inf if it cannot be computed."""
         found = self._whole(x, order)
         if self._stays:
             stays = self._stays(x, order)
@@ -106,7 +107,11 @@ class Marginal(Likelihood):
 
     @np.errstate(all="ignore")
     def shared_out(self, x: Array, order: int) -> tuple[Array, Array]:
-        """The `subject_terms`, and if `order` is 1 the `subject_scores`, from one integral."""
+        """Return each subject's share of its level's term and gradient, from one integral.
+
+        They are shaped (subjects,) and (subjects, coefficients). The gradients are valid only if
+        `order` is at least 1.
+        """
         terms, scores, *_ = self._by_level(x, order)
         return terms[self._level] * self._share, scores[self._level] * self._share[:, None]
 
@@ -160,10 +165,10 @@ class Marginal(Likelihood):
 def likelihood_of(
     study: Study, design: Design, max_step: float | None, rules: int = LATEST_RULES
 ) -> Likelihood:
-    """The likelihood that suits a study's rows.
+    """Build the likelihood that suits a study: of exact times or visits, with any random effects.
 
-    A saved model keeps the `rules` that it was fitted under. Under the first, exact times took
-    matrix exponentials too. Before the third, late entry said nothing of a frailty.
+    `rules` is the version of the fitting rules, which a saved model keeps. Under version 1, exact
+    times took matrix exponentials too. Before version 3, late entry said nothing of a frailty.
     """
     kind = ExactLikelihood if rules > 1 and study.is_exact else PanelLikelihood
     given = kind(Intervals(study, design, max_step))

@@ -1,4 +1,10 @@
-"""The likelihood of visits, between which any moves may go unseen, by matrix exponentials."""
+"""The likelihood of visits, between which any moves may go unseen, by matrix exponentials.
+
+Intervals are cut into *pieces* of constant rates. The kernel takes them in *blocks* of several
+*lanes*, each a run of pieces in successive *slots*. An *entry* is a pair of a design column and a
+linear predictor. With phases or outcomes, a nonlinear *link* maps the design's predictors to the
+kernel's. `x` is the standardised coefficients.
+"""
 
 from functools import cached_property
 
@@ -16,7 +22,7 @@ _CHUNK = 30_000  # about how many (slot, entry, entry) terms one thread takes at
 
 
 class PanelLikelihood(Conditional):
-    """The forward recursion over each subject's rows. It serves for rows of every kind."""
+    """The likelihood by the forward recursion over each subject's rows, of any kind."""
 
     @property
     def size(self) -> int:
@@ -61,7 +67,7 @@ class PanelLikelihood(Conditional):
         return Expansion(value, gradient @ tie, -tie.T @ (upper + np.triu(upper, 1).T) @ tie)
 
     def _gradient(self, x: Array) -> tuple[float, Array]:
-        """The value and the gradient, by way of the link from the design's predictors."""
+        """Return the log-likelihood and its gradient, by the chain rule through the link."""
         values, scores = self.intervals.lane_scores(self.intervals.predictors(x))
         columns, entries, weights = self.intervals.regression
         if not np.isfinite(values).all():
@@ -71,7 +77,10 @@ class PanelLikelihood(Conditional):
         return float((values * weights).sum()), by_entry @ self.intervals.tie
 
     def _linked(self, x: Array, order: int) -> Expansion:
-        """Where the kernel's predictors are not linear in x, the information is by differences."""
+        """Return the log-likelihood and its derivatives for a model with a nonlinear link.
+
+        If `order` is 2, the information comes from finite differences of the exact gradient.
+        """
         value, gradient = self._gradient(x)
         information = np.zeros((len(x), len(x)))
         if order == 2 and np.isfinite(value):

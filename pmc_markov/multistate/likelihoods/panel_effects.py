@@ -1,4 +1,10 @@
-"""Random effects integrated out of the likelihood of visits. A level's effects go together."""
+"""Integrates random effects out of the likelihood of visits, by adaptive quadrature.
+
+A *level* is one value of the column that groups the subjects, such as one centre. All of a level's
+effects are integrated jointly, on a grid of *nodes*. The kernel takes runs of intervals in *lanes*:
+a *block* is `WIDTH` lanes side by side, and a *slot* is one step along them. `x` is the
+standardised coefficients, of which the last are the effects' log standard deviations.
+"""
 
 import copy
 from functools import cached_property
@@ -44,30 +50,36 @@ class PanelIntegral(EffectsIntegral):
 
     @cached_property
     def _lanes(self) -> tuple[Array, Array]:
-        """(blocks, WIDTH): each lane's level, and its weight within that."""
+        """Each lane's level, and its weight within that level, both shaped (blocks, WIDTH)."""
         level = self.intervals.lane_levels[self.intervals.blocks.layout.first_slot[:-1]]
         return level, self.intervals.regression.weights / self.copies[level]
 
     def _by_level(self, lanes: Array) -> Array:
-        """The weighted sums of values by slot or by block."""
+        """Sum values shaped (slots or blocks, WIDTH) into a weighted total for each level."""
         level, weights = self._lanes
         if len(lanes) > len(level):
             lanes = np.add.reduceat(lanes, self.intervals.blocks.layout.first_slot[:-1])
         return np.bincount(level.ravel(), (lanes * weights).ravel(), len(self.copies))
 
     def _by_effect(self, scores: Array) -> Array:
+        """Turn derivatives by the predictors into those by the effects: (levels, effects)."""
         return np.transpose(
-            [self._by_level(scores[np.flatnonzero(own)].sum(axis=0)) for own in self.loadings]
+            [self._by_level(scores[np.flatnonzero(row)].sum(axis=0)) for row in self.loadings]
         )
 
     def _at_nodes(
         self, x: Array, effects: Array, logs: Array, order: int
     ) -> tuple[Array, Array, Array]:
-        """Each level's log integral; and by node, its shares and its scores."""
+        """Evaluate the likelihood at the nodes `effects`, shaped (nodes, levels, effects).
+
+        `logs` is the nodes' log weights, shaped (nodes, levels). Returns each level's log integral,
+        the nodes' posterior shares (nodes, levels), and the gradients at the nodes (nodes, levels,
+        coefficients), which are zero if `order` is 0.
+        """
         outer, (columns, entries, _) = self.intervals.predictors(x), self.intervals.regression
 
-        def at(own: Array) -> tuple[Array, Array]:
-            values, scores = self.intervals.lane_scores(self.intervals.shifted(outer, own))
+        def at(node: Array) -> tuple[Array, Array]:
+            values, scores = self.intervals.lane_scores(self.intervals.shifted(outer, node))
             lost = ~np.isfinite(values)
             terms = self._by_level(np.where(lost, 0, values))
             terms[self._lanes[0][lost & (self._lanes[1] != 0)]] = -np.inf
@@ -77,18 +89,20 @@ class PanelIntegral(EffectsIntegral):
                 self._by_level(columns[:, j] * scores[predictor]) for j, predictor in entries
             ]
             gradient = np.transpose(by_entry) @ self.intervals.tie
-            gradient[:, -own.shape[1] :] = self._by_effect(scores) * own
+            gradient[:, -node.shape[1] :] = self._by_effect(scores) * node
             return terms, np.nan_to_num(gradient)
 
         terms, scores = map(np.array, zip(*in_order(at, list(effects)), strict=True))
         return *integrated(terms + logs), scores
 
     def _curvature(self, x: Array, effects: Array, shares: Array) -> Array:
-        """The posterior mean of the Hessian, with each effect as a column whose slope is 1."""
-        (columns, entries, weights), layout = (
-            self.intervals.regression,
-            self.intervals.blocks.layout,
-        )
+        """Return the Hessian of the log-likelihood, averaged over the nodes by their `shares`.
+
+        It is shaped (coefficients, coefficients). Each effect enters as one more design column
+        whose slope is 1, and that slope stands in for the effect's log standard deviation.
+        """
+        columns, entries, weights = self.intervals.regression
+        layout = self.intervals.blocks.layout
         effect, arrow = np.nonzero(self.loadings)
         wider = np.vstack([entries, np.c_[columns.shape[1] + effect, arrow]])
         order = np.argsort(wider[:, 1], kind="stable")
@@ -97,8 +111,9 @@ class PanelIntegral(EffectsIntegral):
 
         def at(node: int) -> Array:
             # A node that counts for nothing may be so far out that its likelihood is zero.
-            own = effects[node] * (shares[node] > 1e-30)[:, None]
-            more = np.concatenate([columns, own[self.intervals.lane_levels].swapaxes(1, 2)], axis=1)
+            shift = effects[node] * (shares[node] > 1e-30)[:, None]
+            in_lanes = shift[self.intervals.lane_levels].swapaxes(1, 2)
+            more = np.concatenate([columns, in_lanes], axis=1)
             regression = Regression(more, wider[order], weights * shares[node][self._lanes[0]])
             return regression_derivatives(layout, regression, slopes, 0, len(layout.start), 2)[2]
 
@@ -119,8 +134,8 @@ class PanelIntegral(EffectsIntegral):
         if order == 2 and self.intervals.is_linear:
             apart = ((each - scores) * np.sqrt(shares * self.copies)[..., None]).reshape(-1, len(x))
             information = -self._curvature(x, effects, shares) - apart.T @ apart
-            own = np.arange(len(x) - len(spreads), len(x))
-            information[own, own] -= (self.copies @ scores)[own]
+            last = np.arange(len(x) - len(spreads), len(x))
+            information[last, last] -= (self.copies @ scores)[last]
         elif order == 2:  # by differences, at the same nodes
 
             def gradient(y: Array) -> Array:

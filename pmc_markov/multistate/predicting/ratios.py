@@ -1,4 +1,9 @@
-"""The factors by which covariates change a rate, or the length of a stay that has a shape."""
+"""Hazard ratios and time ratios: the factors by which covariates change a rate or a mean stay.
+
+A *stay* here is that in a state with a `sojourn`, which is made of *phases*. Each row of
+`design.entries` is a design column, the predictor that it enters (the arrows' log rates come
+first), and the position of its coefficient.
+"""
 
 from collections.abc import Callable
 
@@ -12,20 +17,22 @@ from pmc_markov.multistate.data.phases import SHAPED
 from pmc_markov.multistate.data.space import CellSpace
 from pmc_markov.multistate.predicting.people import People
 
-Logarithm = Callable[[Array], Array]  # from rows of parameters
+Logarithm = Callable[[Array], Array]  # from (draws, parameters) to log ratios, (draws, ratios)
 
 
 def _effects_on(design: Design, arrows: Array) -> Array:
-    """The coefficients of covariates in some arrows' rates."""
-    own = design.entries[np.isin(design.entries[:, 1], arrows), 2]
-    return np.unique(own[~(design.is_intercept | design.smoothed)[own]])
+    """Return the positions of these arrows' coefficients, without intercepts and smooths."""
+    used = design.entries[np.isin(design.entries[:, 1], arrows), 2]
+    return np.unique(used[~(design.is_intercept | design.smoothed)[used]])
 
 
 def log_hazard_ratios(space: CellSpace, design: Design) -> tuple[Array, Logarithm]:
-    """Which coefficients have a ratio, and its logarithm.
+    """Return the positions of the coefficients with a hazard ratio, and a function for its log.
 
     Out of a state with phases, a coefficient speeds the whole stay. For a Weibull, if it speeds
     every exit alike, the hazard ratio is that speed to the power of the shape.
+
+    Any other coefficient out of such a state has no constant ratio, and gets a warning.
     """
     chosen = _effects_on(design, np.arange(len(space.graph.ends)))
     shape, varying = np.full(len(chosen), -1), []
@@ -49,7 +56,11 @@ def log_hazard_ratios(space: CellSpace, design: Design) -> tuple[Array, Logarith
 
 
 def log_time_ratios(people: People) -> tuple[Array, Logarithm]:
-    """Likewise for the mean stay, when a coefficient's column is one higher on every exit."""
+    """Return the positions of the coefficients with a time ratio, and a function for its log.
+
+    The ratio is the factor on the mean stay, averaged over `people`, when the coefficient's column
+    is one higher on every exit from the state.
+    """
     design, columns = people.record.design, people.columns(np.array([people.start]))[:, 0]
     rows: dict[int, tuple[Array, int]] = {}
     for stay in people.record.study.space.stays:
