@@ -1,4 +1,10 @@
-"""Multi-state models of panel data."""
+"""`MultiStateModel`: a continuous-time multi-state model, declared from arrows and a table.
+
+The class reads the data and builds their likelihood. It then maximises that, samples from the
+posterior, or adds the likelihood to a user's PyMC model. An *arrow* is an allowed move between two
+states. The likelihood takes *standardised* coefficients, which belong to rescaled columns of the
+design; users see parameters on the scale of their data.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,9 +18,19 @@ from pmc_markov import tables
 from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.core.diagram import Arrow, HasDiagram, arrows_in
 from pmc_markov.core.errors import check_choice, listing
-from pmc_markov.core.types import Array, Arrows, Formulas, Labels, Numbers, Params, Seed, Smoothing
-from pmc_markov.formula.design import by_arrow
-from pmc_markov.graph.types import Tensor, TensorLike, TensorParams
+from pmc_markov.core.types import (
+    Array,
+    Arrows,
+    Formulas,
+    Labels,
+    Numbers,
+    Params,
+    Saved,
+    Seed,
+    Smoothing,
+)
+from pmc_markov.formula.design import Design, by_arrow
+from pmc_markov.graph.types import Groups, Tensor, TensorLike, TensorParams
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.estimate import Score
 from pmc_markov.inference.model import LATEST_RULES, Learned, Model, posterior_score
@@ -95,6 +111,7 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
     entered : str, optional
         For `time_in_state` or `sojourn`, a column: when the state of a subject's first row was
         entered. The likelihood is then conditional on the stay's having lasted until that row.
+        With a frailty (an effect for each subject), the effect is weighed by that survival too.
 
     Examples
     --------
@@ -143,10 +160,13 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         self._set_up(arguments, None)
 
     def _set_up(self, arguments: MultiStateArguments, learned: Learned) -> None:
+        """Check the arguments, read the table, and build the design and the likelihood.
+
+        `learned` is what a saved model's formulas took from its data, or None for a new model.
+        """
         labels = arguments.subject, arguments.state
-        timed = (
-            [arguments.time, arguments.entered, arguments.follow_up] if arguments.time_unit else []
-        )
+        times = [arguments.time, arguments.entered, arguments.follow_up]
+        timed = times if arguments.time_unit else []
         # All the columns are kept, since fit() may name a cluster.
         self._table = tables.as_frame(arguments.data, "data", labels, timed).copy()
         if learned is not None and dates.holds_numbers(tables.column(self._table, arguments.time)):
@@ -182,14 +202,16 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
     def _learned(self) -> Learned:
         return self._design.learned
 
-    def _fitted_with(self) -> dict[str, Any]:
+    def _fitted_with(self) -> dict[str, Likelihood | Design | Coefficients]:
+        """Return the fields of a fit's record that come from the model, as it now is."""
         return {
             "likelihood": self._likelihood,
             "design": self._design,
             "coefficients": self._coefficients,
         }
 
-    def _saved(self) -> dict[str, Any]:
+    def _saved(self) -> Saved:
+        """Return what a file needs to rebuild this model, with the `max_step` now in use."""
         saved = super()._saved()
         if self.max_step is not None:  # fitting may have shortened an automatic one
             saved["arguments"] = saved["arguments"] | {"max_step": self.max_step}
@@ -197,22 +219,32 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
 
     @property
     def subject_ids(self) -> Array:
-        """The subjects that are fitted, in the model's order and in their column's own type."""
+        """An array of the fitted subjects, in the model's order and with their column's type."""
         visits = self._study.visits
         rows = visits.row[visits.first][first_of_each(visits.person)]
         return tables.column(self._table, self._arguments.subject).to_numpy()[rows]
 
     @property
     def max_step(self) -> float | None:
-        """The longest step in use. Fitting shortens an automatic one that proves too coarse."""
+        """The longest step in use, as a float; or None if intervals are not cut into steps.
+
+        Fitting shortens an automatic step that proves too coarse.
+        """
         return self._likelihood.max_step
 
     def _standardised(self, params: Params) -> Array:
+        """Check a user's parameters, and return them as a vector of standardised coefficients."""
         values = self._likelihood.intervals.check_shapes(read_params(params, self.parameter_names))
         return self._coefficients.standardise(values)
 
     def observed_moves(self) -> pd.DataFrame:
-        """How often each recorded state is followed by each other at the next visit."""
+        """Count how often each recorded state is followed by each other at the next visit.
+
+        Returns
+        -------
+        DataFrame
+            Weighted counts, from each `source` (the index) to each `target` (the columns).
+        """
         return self._study.visits.moves()
 
     def aalen_johansen(
@@ -241,7 +273,13 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         return aalen_johansen(self._study.visits, self._table, times, start, by, level)
 
     def log_likelihood(self, params: Params) -> float:
-        """The log-likelihood given each subject's first row, at a dict or Series of values."""
+        """Compute the log-likelihood at `params`, a dict or Series of the parameters' values.
+
+        Returns
+        -------
+        float
+            The log-likelihood of the data, given each subject's first row.
+        """
         with np.errstate(all="ignore"):
             return float(self._likelihood(self._standardised(params), order=1).value)
 
@@ -271,6 +309,11 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         cluster : str, optional
             A column of groups of subjects, such as hospitals, for robust errors between groups.
             With fewer than 50, errors and intervals are widened to allow for that.
+
+        Returns
+        -------
+        MultiStateFit
+            The estimates and their covariance, with methods for rates, probabilities and times.
         """
         covariance = covariance or ("model" if cluster is None else "robust")
         check_choice("covariance", covariance, ["robust", *["model"] * (cluster is None)])
@@ -286,9 +329,8 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         estimate = fitter.estimate(restriction, found, clusters)
         estimate = estimate.among(self.parameter_names, restriction.values)
         estimate.warn_if_undetermined("Remove the arrow or term, share it, or sample with a prior.")
-        search.warn_of_edges(
-            self._likelihood, np.where(restriction.free, estimate.values, np.nan)[None]
-        )
+        free_values = np.where(restriction.free, estimate.values, np.nan)
+        search.warn_of_edges(self._likelihood, free_values[None])
         warn_of_walls(found, restriction.rest, smoothing)
         smoothness = dict(zip(restriction.rest.penalties, found.smoothing.tolist(), strict=True))
         edf = restriction.spread(found.edf)
@@ -302,11 +344,16 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         return self._result(estimate, values, **results)
 
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
-        """A new table for the same subjects, first rows, visit times and covariates.
+        """Simulate a new table for the same subjects, first rows, visit times and covariates.
 
         A move that would be seen as it happens gets a row of its own. Rows end at absorption.
         Subjects who were absorbed in the data get further visits, until their `follow_up`.
         Random effects are drawn afresh.
+
+        Returns
+        -------
+        DataFrame
+            The data's columns with new states and outcomes, and a row for each visit or timed move.
         """
         x = self._standardised(params)
         study, later = self._study.rescheduled()
@@ -314,12 +361,13 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         first = first_states(likelihood.intervals, x)
         likelihood = likelihood.of(study) if self._study.visits.absorbed.any() else likelihood
         paths, intervals, predictors = likelihood.paths(x, first), likelihood.intervals, None
-        if intervals.errors or study.measured:  # which have no random effects
+        if intervals.errors or study.measured:  # their predictors have no random effects
             by_piece = intervals.by_piece(intervals.predictors(x))
             predictors = pd.DataFrame(by_piece, columns=self._design.labels)
         return simulated_table(study, later, paths, predictors, integer_seed(seed))
 
     def _observe(self, name: str, params: Tensor, offset: TensorLike | None = None) -> Tensor:
+        """Add the observed variable to the current PyMC model, given a vector of parameters."""
         from pmc_markov.multistate.fitting.posterior import observe_visits
 
         return observe_visits(name, params, self._likelihood, self._coefficients, offset)
@@ -337,14 +385,18 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
             Added to the log rates: a row for each of `subject_ids`, and a column for each arrow.
             The fit from `from_idata` then answers for a subject whose offsets are zero, and has no
             AIC.
+
+        Returns
+        -------
+        TensorVariable
+            The observed variable. Its value is the recorded states, shaped (subjects, visits).
         """
         from pmc_markov.graph.priors import given_params
 
         values = given_params(name, params, self.parameter_names)
         if self.max_step is not None:  # automatic steps are checked, and may be shortened
-            self._fitter.approximate(
-                Restriction.of(self._coefficients, read_fixed(None, self.parameter_names))
-            )
+            none_fixed = read_fixed(None, self.parameter_names)
+            self._fitter.approximate(Restriction.of(self._coefficients, none_fixed))
         return self._observe(name, values, offset)
 
     @property
@@ -352,21 +404,24 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         return not self._design.curves
 
     def _build(self, priors: Priors, fixed: Array) -> None:
+        """Add the priors, the parameters and the observed variable to the current PyMC model.
+
+        `fixed` has a value for each parameter that is held, and NaN for each that is free.
+        """
         from pmc_markov.graph.priors import report
         from pmc_markov.inference.graph.coefficients import add_coefficients, to_users
 
-        restriction = Restriction.of(
-            self._coefficients, self._likelihood.intervals.check_shapes(fixed)
-        )
-        own = read_priors(priors, [*restriction.rest.names, *restriction.rest.spread_names])
+        self._likelihood.intervals.check_shapes(fixed)
+        restriction = Restriction.of(self._coefficients, fixed)
+        given = read_priors(priors, [*restriction.rest.names, *restriction.rest.spread_names])
         # With flat priors the mode must be that of fit(), so it needs the same penalty and steps.
-        flat = (
-            self._fitter.maximise(restriction, "perf").penalty if isinstance(priors, str) else None
-        )
-        z = add_coefficients(restriction.rest, self._fitter.approximate(restriction), own, flat)
+        is_flat = isinstance(priors, str)
+        flat = self._fitter.maximise(restriction, "perf").penalty if is_flat else None
+        z = add_coefficients(restriction.rest, self._fitter.approximate(restriction), given, flat)
         self._observe(self._observed_name, report(to_users(restriction.rest, z), fixed))
 
     def _fast_samplers(self, priors: Priors, fixed: Array) -> list["Sampler"]:
+        """Return the samplers that call the kernels directly, or none if they do not suit."""
         from pmc_markov.inference.graph.steered import SteeredSampler
 
         # A flat prior may leave the posterior improper, and the kernels cannot follow a link.
@@ -376,11 +431,11 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         near = self._fitter.approximate(restriction).mode - restriction.rest.centre
         likelihood = for_sampling(self._likelihood, restriction)
         observed = as_observed(self._study.visits, self._observed_name)
-        return [
-            SteeredSampler(likelihood, restriction, near, observed, self.parameter_names, priors)
-        ]
+        names = self.parameter_names
+        return [SteeredSampler(likelihood, restriction, near, observed, names, priors)]
 
-    def _posterior(self, groups: dict[str, Any], fixed: Array) -> MultiStateFit["MultiStateModel"]:
+    def _posterior(self, groups: Groups, fixed: Array) -> MultiStateFit["MultiStateModel"]:
+        """Build a fit from ArviZ's groups of some chains. `fixed` is NaN for free parameters."""
         coefficients, draws = self._coefficients, groups["posterior"]["params"].values
 
         def value(params: Array) -> float:

@@ -1,4 +1,8 @@
-"""Pictures of a multi-state fit's answers. `time` labels the horizontal axis."""
+"""The plots of a multi-state fit.
+
+Each function draws a Dataset of `estimate`, `lower` and `upper` on `ax`, or else on a new figure,
+and returns the axes. Its argument `time` is the label of the horizontal axis.
+"""
 
 import xarray as xr
 
@@ -10,16 +14,19 @@ from pmc_markov.tables.states import Graph, reachable
 def prevalence(
     shares: xr.Dataset, curve: xr.Dataset | None, time: str, ax: Panels | None
 ) -> Panels:
-    """Observed shares as points, or an Aalen-Johansen `curve` as steps, on the expected ones."""
+    """Draw the expected share in each state with its band, and the observed shares over it.
+
+    The observed shares are points, or steps if an Aalen-Johansen `curve` is given.
+    """
     (panel,) = panels(ax, 1)
     for state in shares["state"].values:
-        one = shares.sel(state=state)
-        colour = band(panel, one["time"], one, state)
+        share = shares.sel(state=state)
+        colour = band(panel, share["time"], share, state)
         if curve is None:
-            panel.plot(one["time"], one["observed"], "o", color=colour, markersize=3.5)
+            panel.plot(share["time"], share["observed"], "o", color=colour, markersize=3.5)
         else:
-            heights = curve["estimate"].sel(state=state)
-            panel.step(curve["time"], heights, where="post", color="black", linewidth=0.8)
+            observed = curve["estimate"].sel(state=state)
+            panel.step(curve["time"], observed, where="post", color="black", linewidth=0.8)
     seen = "Observed (points)" if curve is None else "Aalen-Johansen (black)"
     panel.set(xlabel=plain(time), ylabel="share", title=f"{seen} and expected prevalence")
     panel.set_ylim(-0.02, 1.02)
@@ -28,25 +35,25 @@ def prevalence(
 
 
 def rates(matrices: xr.Dataset, graph: Graph, time: str, ax: Panels | None) -> Panels:
-    """One panel for each arrow."""
+    """Draw each arrow's rate over time with its band, in one panel for each arrow."""
     axes = panels(ax, len(graph.ends))
     for panel, arrow, (source, target) in zip(axes, graph.arrows, graph.ends, strict=True):
-        one = matrices.isel(source=source, target=target)
-        band(panel, one["time"], one)
-        top = min(float(one["upper"].max()), 4 * float(one["estimate"].max()))
-        panel.set(xlabel=plain(time), ylabel="rate", title=plain(arrow), ylim=(0, 1.05 * top))
+        rate = matrices.isel(source=source, target=target)
+        band(panel, rate["time"], rate)
+        highest = min(float(rate["upper"].max()), 4 * float(rate["estimate"].max()))
+        panel.set(xlabel=plain(time), ylabel="rate", title=plain(arrow), ylim=(0, 1.05 * highest))
     return drawn(axes)
 
 
 def probabilities(chances: xr.Dataset, graph: Graph, time: str, ax: Panels | None) -> Panels:
-    """One panel for each source that can be left."""
+    """Draw the chance of each reachable target, in one panel for each source that can be left."""
     sources = (~graph.absorbing).nonzero()[0]
     reach = reachable(graph.adjacent)
     axes = panels(ax, len(sources))
     for panel, source in zip(axes, sources, strict=True):
         for target in reach[source].nonzero()[0]:
-            one = chances.isel(source=source, target=target)
-            band(panel, one["time"], one, graph.states[target], color=f"C{target}")
+            chance = chances.isel(source=source, target=target)
+            band(panel, chance["time"], chance, graph.states[target], color=f"C{target}")
         panel.set(xlabel=plain(time), ylabel="probability", ylim=(0, 1))
         panel.set_title(f"From {plain(graph.states[source])}")
         legend(panel, "to")
@@ -54,7 +61,7 @@ def probabilities(chances: xr.Dataset, graph: Graph, time: str, ax: Panels | Non
 
 
 def occupancy(chances: xr.Dataset, time: str, ax: Panels | None) -> Panels:
-    """The chances of the targets, stacked."""
+    """Draw the chances of the targets from one source, stacked over time."""
     (panel,) = panels(ax, 1)
     times = chances["time"].values
     labels = [plain(state) for state in chances["target"].values]

@@ -1,8 +1,13 @@
-"""The questions that a fitted multi-state model answers."""
+"""`MultiStateFit`: the rates, probabilities, times and plots that a fitted model gives.
+
+A *question* is a method that returns a Dataset of `estimate`, `lower` and `upper`. Most questions
+read `at` into `People` (the distinct rows of covariates, with their shares), state what is `Wanted`
+of a projection through time, and evaluate that at the estimate and at draws of the parameters. A
+*cell* is a state, or one phase of a state that has several.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +15,7 @@ import xarray as xr
 
 from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.limits import read_times, real_number, whole_number
-from pmc_markov.core.types import Array, Label, Labels, Numbers, Panels
+from pmc_markov.core.types import Array, Expression, Label, Labels, Numbers, Panels
 from pmc_markov.inference.draws import Draws
 from pmc_markov.inference.fit import ModelType
 from pmc_markov.inference.optimise.differences import Stencil
@@ -34,19 +39,28 @@ from pmc_markov.projection.sources import Projectable, Source, check_group
 from pmc_markov.tables.states import as_list, state_index
 from pmc_markov.tables.types import Profile
 
-_RATIO_STEP = 1e-4  # of a standardised coefficient, for a ratio's gradient
+_RATIO_STEP = 1e-4  # the step in a standardised coefficient that gives a ratio's gradient
 _PLOT_THINNING = 8  # a band that is only looked at needs few draws
 
 
 class MultiStateFit(RegressionFit[ModelType], Projectable):
-    """A fitted `MultiStateModel`.
+    """A fitted `MultiStateModel`, with methods for its rates, probabilities and times.
 
-    In every question, `at` gives covariate values as they are at time `start`; those left out
-    take their means or reference levels, which the answer's `attrs["assumed"]` records. If `at` is
-    a table of people, answers are averaged over it. Time and advancing columns move on in every
-    prediction. Where the time in a state matters, `already` is how long the source has been stayed
-    in at `start`; by default not at all. If `at` names no level of a random effect, or a new one,
-    rates are those at an effect of 0, and chances and times are averaged over the effect.
+    In every question, `at` gives covariate values as they are at time `start`; those left out take
+    their means or reference levels, which the answer's `attrs["assumed"]` records. If `at` is a
+    table of people, answers are averaged over it. A column `weight` of that table weighs its rows,
+    unless a formula uses that name. Time and advancing columns move on in every prediction.
+
+    Where the time in a state matters, `already` is how long the source has been stayed in at
+    `start`; by default not at all. A column `already` of `at` gives each row its own time in the
+    state.
+
+    If `at` names no level of a random effect, or a new one, rates are those at an effect of 0, and
+    chances and times are averaged over the effect. In that average, `already` also weighs a new
+    level's effect by the chance of having stayed so long.
+
+    A question's `lower` and `upper` bound an interval of probability `level`. With `draws=True` the
+    answer also has a variable `draws`, with a further dimension `draw`.
     """
 
     family = "multistate"
@@ -56,7 +70,10 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
     def _study(self) -> Study:
         return self._record.study
 
-    def _source(self, initial: Any, group: Any, start: float | None) -> Source:
+    def _source(
+        self, initial: Mapping[Label, Expression] | None, group: Label | None, start: float | None
+    ) -> Source:
+        """Return this fit as the source of a decision analysis, refusing any `group`."""
         check_group(group, False)
         return PanelSource(self._record, initial, start)
 
@@ -68,7 +85,8 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         return list(self._study.graph.states)
 
     @property
-    def _square(self) -> dict[str, Any]:
+    def _square(self) -> dict[str, list[str]]:
+        """The coordinates of a matrix from `source` states to `target` states."""
         return {"source": self._states, "target": self._states}
 
     def _ask(
@@ -79,29 +97,38 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         coords: Coords,
         level: float,
         draws: bool,
-        **stepping: Any,
     ) -> xr.Dataset:
-        """`pick` takes the quantity from the engine's (draws, times, source, target)."""
-        function, thin = plan(people, wanted, **stepping)
+        """Project `people` through time, and return a quantity with its interval.
+
+        `pick` takes the quantity from the projection's array, shaped (draws, times, source,
+        target). `coords` labels the quantity's axes after the first.
+        """
+        function, thin = plan(people, wanted)
         return self._record.derive(lambda rows: pick(function(rows)), coords, level, draws, thin)
 
     def _over_time(
         self,
-        times: Any,
+        times: Numbers,
         people: People,
         level: float,
         draws: bool,
         discount: float | None = None,
         entries: bool = False,
-        **stepping: Any,
+        step: float | None = None,
+        rule: str = "midpoint",
     ) -> xr.Dataset:
+        """Return a projection by `time`, `source` and `target`, with its interval.
+
+        Without a `discount` it is the transition probabilities. With one, it is the discounted time
+        in each target, or the discounted number of `entries` into it.
+        """
         asked = read_times(times, people.start, endless=discount is not None)
         distinct, back = np.unique(asked, return_inverse=True)
         wanted = Wanted(Moves.of(people), distinct, discount, entries)
         coords = {"time": asked} | self._square
-        return at_times(
-            self._ask(people, wanted, lambda x: x[:, back], coords, level, draws, **stepping), times
-        )
+        function, thin = plan(people, wanted, step, rule)
+        answer = self._record.derive(lambda x: function(x)[:, back], coords, level, draws, thin)
+        return at_times(answer, times)
 
     @question(at=True)
     def rates(
@@ -118,6 +145,12 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
 
         Out of a state with a `sojourn`, each is the arrow's chance over the mean stay. With
         `time_in_state`, they are for someone who has not moved since `start`.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`, by `source` and `target`; and by `time` too, if `times`
+            is a sequence. The diagonal is minus the rate of leaving.
         """
         graph, time = self._study.graph, self._study.clock.time
         if times is None and isinstance(at, Mapping) and time in at:
@@ -131,27 +164,27 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         sign = 1 - 2 * np.eye(len(graph.states))
         present = graph.generator(np.ones(arrows)) != 0
 
-        def each(rows: Draws) -> Array:
+        def weighted_rates(rows: Draws) -> Array:
+            """Return each person's rates times their share: (draws, people, times, arrows)."""
             rates = np.exp(np.clip(people.log_rates(columns, rows), -700, 600))
             return space.mean_rates(rates) * people.share[:, None, None]
 
         def sizes(rows: Draws) -> Array:
+            """Return the mean of |Q|, with 1 for its zeros: (draws, times, source, target)."""
             cost = columns[..., 0].size * (len(space.state) ** 2 if space.stays else 1)
-            parts = [each(block).sum(axis=1) for block in rows.in_blocks(10**6 // cost)]
+            parts = [weighted_rates(block).sum(axis=1) for block in rows.in_blocks(10**6 // cost)]
             return np.where(present, graph.generator(np.concatenate(parts)) * sign, 1.0)
 
         def logarithm(theta: Array) -> Array:
             return np.log(sizes(Draws.points(theta)))
 
-        own = each(Draws.points(self._estimate.values))[0]
-        slope: Any = sum(
-            r[..., None] * design.contrasts(c)[:, :arrows]
-            for r, c in zip(own, columns, strict=True)
-        )
+        fitted = weighted_rates(Draws.points(self._estimate.values))[0]
+        pairs = zip(fitted, columns, strict=True)
+        slope = np.asarray(sum(r[..., None] * design.contrasts(c)[:, :arrows] for r, c in pairs))
         gradient = np.moveaxis(graph.generator(np.moveaxis(slope, -1, 0)), 0, -1) * sign[..., None]
         gradient /= np.exp(logarithm(self._estimate.values[None])[0])[..., None]
         coords = {"time": wanted} | self._square
-        # With free phases, or a level's own effect, the gradient is not that simple.
+        # With free phases, or the effect of a named level, that gradient is incomplete.
         if people.shifts or any(stay.family is None for stay in space.stays):
             size = self._record.derive(sizes, coords, level, draws)
         else:
@@ -164,23 +197,27 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
     def _ratios(
         self, chosen: Array, logarithm: ratios.Logarithm, level: float, draws: bool
     ) -> xr.Dataset:
-        stencil = Stencil.about(
-            self._estimate.values, _RATIO_STEP * np.abs(self._record.design.to_user).max(axis=1)
-        )
+        """Return exp(`logarithm`) with its interval, labelled by the `chosen` parameters."""
+        steps = _RATIO_STEP * np.abs(self._record.design.to_user).max(axis=1)
+        stencil = Stencil.about(self._estimate.values, steps)
         gradient = stencil.slopes(logarithm(stencil.sides)).T
         coords = {"parameter": np.array(self._record.design.names)[chosen]}
         return self._record.derive_exp(logarithm, gradient, coords, level, draws)
 
     @question()
     def hazard_ratios(self, level: float = 0.95, *, draws: bool = False) -> xr.Dataset:
-        """The factor on a rate for each effect, along the dimension `parameter`.
+        """The factor by which one unit of each covariate's column multiplies a rate.
 
         Out of a state with a `sojourn` it is constant only for a Weibull whose exits all have that
         one effect. Otherwise a warning points to `time_ratios`.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`, by `parameter`. Intercepts and smooths are left out.
         """
-        return self._ratios(
-            *ratios.log_hazard_ratios(self._study.space, self._record.design), level, draws
-        )
+        chosen, logarithm = ratios.log_hazard_ratios(self._study.space, self._record.design)
+        return self._ratios(chosen, logarithm, level, draws)
 
     @question(at=True)
     def time_ratios(
@@ -191,18 +228,30 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         start: float = ORIGIN,
         draws: bool = False,
     ) -> xr.Dataset:
-        """Out of a state with a `sojourn`, the factor on the stay's length, by `parameter`.
+        """The factor by which each covariate multiplies the mean stay in a state with a `sojourn`.
 
         With one exit it is exp(-coefficient). With several, a covariate acts through them all, so
         its rows are equal, and they depend a little on `at`.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`, by `parameter`.
         """
         people = read_people(self._record, at, start, projected=False)
         return self._ratios(*ratios.log_time_ratios(people), level, draws)
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Each level's effect on the log rates, given its data, by `effect` and `level`.
+        """Each level's effect on the log rates, given its data.
 
-        `se`, `lower` and `upper` allow for the uncertainty in the parameters too.
+        `se`, `lower` and `upper` allow for the uncertainty in the parameters too. For a fit by
+        maximum likelihood, the bounds use Student's t with one degree of freedom fewer than there
+        are levels.
+
+        Returns
+        -------
+        DataFrame
+            The columns `estimate`, `se`, `lower` and `upper`, indexed by `effect` and `level`.
         """
         return effects_table(self._record, level)
 
@@ -223,15 +272,20 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
 
         Changing rates are integrated to convergence. With a `step`, they are held instead at
         each step's "midpoint" or "start", as `rule` says.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`, by `time`, `source` and `target`. There is no `time` if
+            it is one number.
         """
         if step is None and rule == "start":
             warn(
                 "rule='start' has no effect without a step=. Give one, or leave it out.",
                 DataWarning,
             )
-        return self._over_time(
-            time, self._people(at, start, already), level, draws, step=step, rule=rule
-        )
+        people = self._people(at, start, already)
+        return self._over_time(time, people, level, draws, step=step, rule=rule)
 
     @question(at=True)
     def time_in_states(
@@ -250,6 +304,12 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         `until=numpy.inf` gives life expectancy by state. `discount` is a continuous rate: time t
         has the weight exp(-discount t). For the 3.5% a year of `cost_effectiveness`, give
         `log(1.035)`.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`, by `time`, `source` and `target`. There is no `time` if
+            `until` is one number.
         """
         discount = real_number("discount", discount, 0)
         return self._over_time(until, self._people(at, start, already), level, draws, discount)
@@ -270,14 +330,19 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
 
         Being in the source at `start` is no entry. `until` may be `numpy.inf`. `discount` is a
         continuous rate: time t has the weight exp(-discount t).
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`, by `time`, `source` and `target`. There is no `time` if
+            `until` is one number.
         """
         discount = real_number("discount", discount, 0)
-        return self._over_time(
-            until, self._people(at, start, already), level, draws, discount, entries=True
-        )
+        people = self._people(at, start, already)
+        return self._over_time(until, people, level, draws, discount, entries=True)
 
     def _stopped_at(self, goal: list[int], times: Array, discount: float | None) -> Wanted:
-        """A projection in which the states of `goal` are never left."""
+        """Describe a projection in which the states of `goal` are never left."""
         cells = self._study.space.projected
         arrows = np.flatnonzero(~np.isin(cells.state[cells.ends[:, 0]], goal))
         return Wanted(Moves(replace(cells, ends=cells.ends[arrows]), arrows), times, discount)
@@ -296,6 +361,12 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         """The chance of having been in each target by `time`, from each source at `start`.
 
         It is 1 for the source itself. `time` may be `numpy.inf`.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`, by `time`, `source` and `target`. There is no `time` if
+            it is one number.
         """
         people, n = self._people(at, start, already), len(self._states)
         wanted = read_times(time, people.start, endless=True)
@@ -310,13 +381,15 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
                 chances[..., state] = answer(rows)[..., state][:, back]
             return chances
 
-        thin = sum(own for _, own in plans)
-        return at_times(
-            self._record.derive(function, {"time": wanted} | self._square, level, draws, thin), time
-        )
+        thin = sum(thinning for _, thinning in plans)
+        answer = self._record.derive(function, {"time": wanted} | self._square, level, draws, thin)
+        return at_times(answer, time)
 
-    def _first_move(self, discount: float | None, times: Any = (np.inf,)) -> Wanted:
-        """A projection in which each move leads to a copy of its target that is never left."""
+    def _first_move(self, discount: float | None, times: Numbers = (np.inf,)) -> Wanted:
+        """Describe a projection in which each move leads to an absorbing copy of its target.
+
+        With n states, its first n targets are the states themselves and the next n their copies.
+        """
         space, states = self._study.space, self._states
         ends = space.cells.ends + np.outer(~space.internal, [0, len(space.state)])
         copied = Cells(states * 2, np.r_[space.state, space.state + len(states)], ends)
@@ -333,7 +406,14 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         draws: bool = False,
         already: float = ORIGIN,
     ) -> xr.Dataset:
-        """The chance that a stay lasts for each of `times` beyond `start`, by state."""
+        """The chance that a stay in each state lasts for each of `times` beyond `start`.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`, by `time` and by each `state` that can be left. There
+            is no `time` if `times` is one number.
+        """
         people, lengths = self._people(at, start, already), read_times(times, 0)
         distinct, back = np.unique(lengths, return_inverse=True)
         left = np.flatnonzero(~self._study.graph.absorbing)
@@ -354,7 +434,13 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         draws: bool = False,
         already: float = ORIGIN,
     ) -> xr.Dataset:
-        """The mean length of a stay from `start` on, in each state that can be left."""
+        """The mean length of a stay from `start` on, in each state that can be left.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`, by `state`.
+        """
         people = self._people(at, start, already)
         left = np.flatnonzero(~self._study.graph.absorbing)
         coords = {"state": np.array(self._states)[left]}
@@ -363,9 +449,8 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
             wanted = self._first_move(0.0)
             return self._ask(people, wanted, lambda x: x[:, 0, left, left], coords, level, draws)
         rates = self.rates(at, None, level, start=start, draws=draws)
-        leaving = rates.isel(
-            source=xr.DataArray(left, dims="state"), target=xr.DataArray(left, dims="state")
-        )
+        diagonal = xr.DataArray(left, dims="state")
+        leaving = rates.isel(source=diagonal, target=diagonal)
         with np.errstate(divide="ignore"):
             return (1 / abs(leaving)).drop_vars(["source", "target"]).assign_coords(coords)
 
@@ -379,7 +464,13 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         draws: bool = False,
         already: float = ORIGIN,
     ) -> xr.Dataset:
-        """The chance that the first move after `start` out of each source is to each target."""
+        """The chance that the first move after `start` out of each source is to each target.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`, by `source` and `target`.
+        """
         n = len(self._states)
         people = self._people(at, start, already)
         wanted = self._first_move(None)
@@ -396,7 +487,14 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         draws: bool = False,
         already: float = ORIGIN,
     ) -> xr.Dataset:
-        """The mean time from each source until a state in `to`; infinite if that may never come."""
+        """The mean time from each source until a state in `to` is first reached.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`, by `source`. The time is infinite if such a state may
+            never be reached.
+        """
         graph = self._study.graph
         goal = [state_index(state, graph.states, "first_passage") for state in as_list(to)]
         wanted = self._stopped_at(goal, np.array([np.inf]), 0.0)
@@ -421,11 +519,15 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         start: float = ORIGIN,
         draws: bool = False,
     ) -> xr.Dataset:
-        """The chance that each true state (source) is recorded as each target."""
-        people, records = (
-            read_people(self._record, at, start, projected=False),
-            self._study.visits.records,
-        )
+        """The chance that each true state (source) is recorded as each target.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`, by `source` and `target`.
+        """
+        people = read_people(self._record, at, start, projected=False)
+        records = self._study.visits.records
         errors = len(self._study.graph.ends) + np.arange(len(records.errors))
         columns = people.columns(np.array([people.start]))[:, 0]
 
@@ -439,25 +541,33 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
     def prevalence(
         self, times: Numbers | None = None, level: float = 0.95, *, draws: bool = False
     ) -> xr.Dataset:
-        """The expected share recorded in each state, beside the `observed` share.
+        """The expected share recorded in each state, beside the observed share.
 
         Each subject counts from its first row to its last, with its own covariates. One who died
         counts for as long as it would have been followed. Where more than 200 kinds of subject
         differ, an even sample stands for them. A censored or hidden row is shared among the states
-        by the model. `followed` is the number of subjects between their first and last rows.
+        by the model.
+
+        Returns
+        -------
+        Dataset
+            The expected share's `estimate`, `lower` and `upper`, and the `observed` share, by
+            `time` and `state`. `followed`, by `time`, is the number of subjects between their first
+            and last rows.
         """
         return self._prevalence(times, level, draws)
 
     def _prevalence(
         self, times: Numbers | None, level: float, draws: bool, least_thin: int = 1
     ) -> xr.Dataset:
+        """Compute the Dataset of `prevalence`, with draws thinned by `least_thin` or more."""
         visits = self._study.visits
         if times is None:
             times = np.linspace(visits.time.min(), np.quantile(visits.time[visits.last], 0.95), 21)
         wanted = read_times(times, visits.time.min())
         distinct, back = np.unique(wanted, return_inverse=True)
         seen, expected, thin = prevalence(self._record, distinct)
-        coords = {"time": wanted, "state": self._states}
+        coords: Coords = {"time": wanted, "state": self._states}
         result = self._record.derive(
             lambda x: expected(x)[:, back], coords, level, draws, max(thin, least_thin)
         )
@@ -476,36 +586,53 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
             `statistic`, `df` and `p_value`. `attrs["table"]` has the `observed` and `expected`
             counts by `time_group`, `interval_group`, `source` and `target`.
         """
-        sizes = (
-            whole_number("time_groups", time_groups),
-            whole_number("interval_groups", interval_groups),
-        )
-        if max(sizes) > len(self._study.visits.row):
+        times = whole_number("time_groups", time_groups)
+        gaps = whole_number("interval_groups", interval_groups)
+        if max(times, gaps) > len(self._study.visits.row):
             raise ModelError("There are more groups than rows. Ask for fewer.")
-        return pearson_test(
-            table_of_moves(self._record.likelihood, self._record.standardised, *sizes)
-        )
+        table = table_of_moves(self._record.likelihood, self._record.standardised, times, gaps)
+        return pearson_test(table)
 
-    def _by_row(self, values: Array, columns: Any) -> pd.DataFrame:
+    def _by_row(self, values: Array, columns: pd.Index | list[str]) -> pd.DataFrame:
+        """Label `values` (rows, columns) with the index of the user's table, in its order."""
         rows = self._study.visits.row
         order = np.argsort(rows)
         return pd.DataFrame(values[order], self._study.frame.index[rows[order]], columns)
 
     def state_probabilities(self) -> pd.DataFrame:
-        """The chance of each true state in each row used, given all its subject's rows."""
+        """The chance of each true state in each row used, given all its subject's rows.
+
+        Returns
+        -------
+        DataFrame
+            A column for each state, and the data's index for the rows that were used.
+        """
         chances = self._record.likelihood.state_probabilities(self._record.standardised)
         return self._by_row(chances, pd.Index(self._states, name="state"))
 
     def most_likely_states(self) -> pd.Series:
-        """The likeliest sequence of true states (Viterbi), indexed like the rows used."""
+        """The likeliest sequence of true states for each subject, by the Viterbi algorithm.
+
+        Returns
+        -------
+        Series
+            The states' names, with the data's index for the rows that were used.
+        """
         path = self._record.likelihood.most_likely_states(self._record.standardised)
         return self._by_row(np.array(self._states)[path], ["state"])["state"]
 
     def observed_moves(self) -> pd.DataFrame:
-        """How often each recorded state is followed by each other at the next visit."""
+        """Count how often each recorded state is followed by each other at the next visit.
+
+        Returns
+        -------
+        DataFrame
+            Weighted counts, from each `source` (the index) to each `target` (the columns).
+        """
         return self._study.visits.moves()
 
-    def _grid(self, times: Any, start: float | None) -> tuple[Array, float]:
+    def _grid(self, times: Numbers | None, start: float | None) -> tuple[Array, float]:
+        """Return a plot's times and its start. By default they span nearly all of the data."""
         seen = self._study.visits.time
         start = float(seen.min()) if start is None else start
         end = max(np.quantile(seen, 0.99), start + np.ptp(seen) / 4)
@@ -515,13 +642,15 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         """Draw the observed share in each state against the expected one and its band.
 
         With exact times, what is observed is the Aalen-Johansen curve.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
         """
-        shares, visits, curve = (
-            self._prevalence(times, 0.95, False, _PLOT_THINNING),
-            self._study.visits,
-            None,
-        )
-        # It follows one cohort, as the expected shares do only if all enter together.
+        shares = self._prevalence(times, 0.95, False, _PLOT_THINNING)
+        visits, curve = self._study.visits, None
+        # The curve follows one cohort, as the expected shares do only if all enter together.
         if self._study.is_exact and not np.ptp(visits.time[visits.first]):
             ends = shares["time"].values
             times = np.linspace(ends.min(), ends.max(), 400)
@@ -537,7 +666,13 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         *,
         already: float = ORIGIN,
     ) -> Panels:
-        """Draw each arrow's rate over time, with its band."""
+        """Draw each arrow's rate over time, with its band.
+
+        Returns
+        -------
+        Axes or array of Axes
+            One for each arrow.
+        """
         times, start = self._grid(times, start)
         if self._study.clock.nudge and len(times) > 1:  # log(t) has no rate at its very start
             times = np.where(times == start, start + np.ptp(times) / 200, times)
@@ -553,7 +688,13 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         *,
         already: float = ORIGIN,
     ) -> Panels:
-        """Draw the chance of each state over time, in one panel for each state at `start`."""
+        """Draw the chance of each state over time, in one panel for each state at `start`.
+
+        Returns
+        -------
+        Axes or array of Axes
+            One for each state that can be left.
+        """
         times, start = self._grid(times, start)
         chances = self.transition_probabilities(times, start, at, already=already)
         return plots.probabilities(chances, self._study.graph, self._study.clock.time, ax)
@@ -568,11 +709,15 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         *,
         already: float = ORIGIN,
     ) -> Panels:
-        """Stack the chances of the states over time, from `source` or else the first state."""
+        """Stack the chances of the states over time, from `source` or else the first state.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+        """
         states = self._states
         times, start = self._grid(times, start)
         index = 0 if source is None else state_index(source, states, "source")
-        chances = self.transition_probabilities(times, start, at, already=already).isel(
-            source=index
-        )
-        return plots.occupancy(chances, self._study.clock.time, ax)
+        chances = self.transition_probabilities(times, start, at, already=already)
+        return plots.occupancy(chances.isel(source=index), self._study.clock.time, ax)
