@@ -28,6 +28,8 @@ def _filtering(action: str, pattern: str, category: type[Warning]) -> Iterator[N
     matcher, filters = _OnThisThread(pattern), warnings.filters
     entry = (action, matcher, category, None, 0)
     filters.insert(0, entry)  # type: ignore[attr-defined]
+    if action == "error":  # or a warning that was once shown would never reach the filters again
+        warnings._filters_mutated()  # type: ignore[attr-defined]  # noqa: SLF001 (no public way)
     try:
         yield
     finally:

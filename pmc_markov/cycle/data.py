@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from numbers import Real
-from typing import Self, TypeGuard, TypeVar
+from typing import Self, TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,9 @@ from pmc_markov.tables.types import Matrix, Table
 LIMIT = "states in a cycle model"
 _ROUNDING = 1e-9
 Gap = TypeVar("Gap")
-CountTables = pd.DataFrame | dict[float | Fraction, pd.DataFrame]  # one table, or one by gap
+CountTables: TypeAlias = (
+    pd.DataFrame | dict[float | Fraction, pd.DataFrame]
+)  # one table, or one by gap
 
 
 @dataclass(frozen=True)

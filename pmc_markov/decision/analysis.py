@@ -8,6 +8,7 @@ of the user's strategies, prepared for evaluation.
 
 import copy
 from collections.abc import Collection, Mapping, Sequence
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ from pmc_markov.expressions.lookups import check_tables, table_name
 from pmc_markov.expressions.spelling import as_read
 from pmc_markov.graph.types import Tensor
 from pmc_markov.projection.sources import DRAW, RATE, Projectable, Source, Values
-from pmc_markov.projection.subgroups import WEIGHT, is_by_name, read_at
+from pmc_markov.projection.subgroups import ALREADY, WEIGHT, is_by_name, read_at
 from pmc_markov.tables.states import label
 from pmc_markov.tables.types import Table
 
@@ -40,21 +41,22 @@ _DRAWS = _Default(1000)
 
 
 def _fitted(
-    source: Source, held: Collection[str], draws: int
+    source: Source, held: Collection[str], draws: int, random: np.random.Generator
 ) -> tuple[dict[str, float], dict[str, Array]]:
     """Return a fit's estimates, and the draws of its parameters that are not `held`, by name.
 
-    Each array has the shape (draws,), and the draws' labels are under the key `DRAW`. The
-    analysis's draw k is the fit's draw k, so that it pairs with the fit's answers. If the fit has
-    too few draws, they are reused in order. Without a fit, both dicts are empty.
+    Each array has the shape (draws,), and the draws' labels are under the key `DRAW`. They
+    are shuffled, since all maxima share their normal variates, and the draws of another fit may be
+    among the uncertain inputs. Without a fit, both dicts are empty.
     """
     if source.record is None:
         return {}, {}
     estimates = dict(zip(source.parameters, source.record.estimate.values, strict=True))
+    order = np.resize(random.permutation(len(source.record.draws)), draws)
     if set(source.parameters) <= set(held):
         return estimates, {}
     checks.check_fit(source.record)
-    rows = source.record.draws[np.arange(draws) % len(source.record.draws)]
+    rows = source.record.draws[order]
     columns = zip(source.parameters, np.ascontiguousarray(rows.values.T), strict=True)
     return estimates, {name: x for name, x in columns if name not in held} | {DRAW: rows.labels}
 
@@ -104,7 +106,7 @@ def _values(
     stated = {name: real_number(f"params[{name!r}]", x) for name, x in params.items()}
     arrays, count = _given_draws(uncertain, draws)
     check_limit("values in one result", count * (2 * len(appraisal.request.strategies) + 20))
-    estimates, drawn = _fitted(source, {*stated, *appraisal.subgroups.values}, count)
+    estimates, drawn = _fitted(source, {*stated, *appraisal.subgroups.values}, count, random)
     if twice := set(uncertain) & set(drawn):
         raise ModelError(f"uncertain has {listing(twice)}, which the fit already has draws for.")
     points, more = estimates | stated, {name: x[:count] for name, x in arrays.items()}
@@ -142,10 +144,15 @@ def _check_names(appraisal: Appraisal, given: dict[str, Values], by_name: bool) 
     used = {*appraisal.inputs, *source.parameters, *source.definitions}
     for name in used & set(request.at) - {*subgroups.values, *subgroups.covariates}:
         tables.numbers(request.at[name])  # raises an error that names the non-numeric entry
-    # An unused column of labels is harmless, but one of numbers may be a misspelt name.
-    checked = request.at.drop(columns=[WEIGHT, *subgroups.covariates], errors="ignore")
-    at = dict(checked.items()) if by_name and len(checked) == 1 else subgroups.values
-    checks.check_names(plans, named, source, given | {"at": at})
+    # An unused column of labels is harmless, unless it looks like a misspelt name.
+    unset = {str(name).casefold() for name in used.union(source.covariates) - set(request.at)}
+    spare = request.at.drop(columns=[WEIGHT, *subgroups.covariates], errors="ignore")
+    suspect = {
+        name: column
+        for name, column in spare.items()
+        if (by_name and len(spare) == 1) or get_close_matches(str(name).casefold(), unset, 1, 0.75)
+    }
+    checks.check_names(plans, named, source, given | {"at": suspect | subgroups.values})
 
 
 def reopened(source: Projectable, content: Saved) -> CostEffectiveness:
@@ -214,10 +221,8 @@ def cost_effectiveness(
         point value is that in `params` or the model's constants, or else the mean. Arrays of
         draws, such as a posterior's, are taken row by row.
     draws : int
-        By default 1,000, or as many as those arrays have. Draw k of an analysis uses draw k of its
-        fit, so it pairs with the fit's answers. If the fit has fewer, they are reused in order.
+        By default 1,000, or as many as those arrays have. A fit's draws are shuffled.
     seed : int or Generator
-        It affects only the distributions in `uncertain`.
     group : optional
         For a fit of several groups, the one to use.
     start : float, optional
@@ -270,6 +275,8 @@ def cost_effectiveness(
     set_by_at = dict.fromkeys(appraisal.subgroups.covariates, 0)
     settings = {name: changes | set_by_at for name, changes in named.items()}
     checks.check_covariates(settings, appraisal.source)
+    if already or ALREADY in appraisal.request.at:
+        checks.check_past(named.values(), appraisal.source)
     # A value that every strategy sets outright was not assumed after all.
     set_by_all = set.intersection(*map(set, settings.values()))
     for name in set_by_all | ({"already"} if already is not None else set()):
@@ -291,7 +298,7 @@ def cost_effectiveness(
     kinds = appraisal.settled(drawn)
     centre = appraisal.totals({}, 1, kinds)
     spread = appraisal.totals(drawn, count, kinds) if drawn else np.repeat(centre, count, axis=1)
-    inputs = pd.DataFrame(drawn, range(count)).drop(columns=DRAW, errors="ignore")
+    inputs = pd.DataFrame(drawn, range(count))
     return CostEffectiveness(
         list(named), centre[:, 0], spread, assumed, appraisal=appraisal, inputs=inputs
     )

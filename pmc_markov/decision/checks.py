@@ -95,6 +95,19 @@ def check_covariates(strategies: Mapping[str, Values], source: Source) -> None:
             )
 
 
+def check_past(strategies: Iterable[Mapping[str, Expression]], source: Source) -> None:
+    """Warn where time already spent would select different survivors under each strategy."""
+    names = [*source.typical, *source.parameters]
+    pasts = {tuple(str(changes.get(name)) for name in names) for changes in strategies}
+    if source.has_random_effects and len(pasts) > 1:
+        warn(
+            "Each strategy's covariates and coefficients are taken to have held during the time "
+            "already spent, so its survivors have other random effects. For a treatment that "
+            "begins now, change the arrow instead, as in {'ill -> dead': 'rate * hr'}.",
+            DataWarning,
+        )
+
+
 def check_tunnels(
     strategy: Strategy, changes: StrategyInputs, source: Source, points: Values
 ) -> None:

@@ -23,6 +23,7 @@ from pmc_markov.decision.appraisal import Appraisal
 from pmc_markov.decision.frontier import ranked
 from pmc_markov.decision.information import value_of_knowing
 from pmc_markov.inference import archive
+from pmc_markov.projection.sources import DRAW
 from pmc_markov.tables.states import as_list
 from pmc_markov.tables.types import Table
 
@@ -39,6 +40,9 @@ class CostEffectiveness:
         `cost` and `effect`, by `draw` and `strategy`. The same draws serve every strategy.
     inputs : DataFrame
         Every uncertain input and fitted parameter, by `draw`.
+    fit_draws : ndarray or None
+        For each draw, the label of the fit's draw that it used. So the same draws of one of the
+        fit's answers are `answer["draws"].sel(draw=analysis.fit_draws)`.
     """
 
     def __init__(
@@ -70,8 +74,10 @@ class CostEffectiveness:
             {"draw": np.array(number), "strategy": names},
             {"assumed": Assumed(self._assumed)},
         )
-        self._inputs = pd.DataFrame(index=number) if inputs is None else inputs.set_axis(number)
+        self._drawn = pd.DataFrame(index=number) if inputs is None else inputs.set_axis(number)
+        self._inputs = self._drawn.drop(columns=DRAW, errors="ignore")
         self.inputs = self._inputs.copy()
+        self.fit_draws = np.array(self._drawn[DRAW]) if DRAW in self._drawn else None
 
     @property
     def _appraisal(self) -> Appraisal:
@@ -306,7 +312,7 @@ class CostEffectiveness:
             "source": appraisal.source.content(),
             "request": vars(appraisal.request),
         }
-        content |= {"points": appraisal.points, "inputs": self._inputs, "assumed": self._assumed}
+        content |= {"points": appraisal.points, "inputs": self._drawn, "assumed": self._assumed}
         content |= {"totals": self._by_group, "groups": [*appraisal.request.at.index]}
         archive.write(path, content)
 

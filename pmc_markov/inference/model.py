@@ -63,7 +63,7 @@ FitType = TypeVar("FitType", bound=Fit)
 class Model(Generic[FitType]):
     """A base that gives `to_pymc`, `sample` and saving, from a few hooks."""
 
-    _fit_class: type[FitType]
+    _fit_class: type[Any]  # the class of `FitType`, which mypy cannot match to a generic one
     _record_class: type[Record]
     _arguments_class: ClassVar[type[Arguments]]
     _target_accept = 0.9

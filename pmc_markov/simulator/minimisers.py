@@ -26,7 +26,7 @@ from pmc_markov.simulator.fitting.runner import Call, Caller, Loss, mean
 NoisyFunction = Callable[[Array, np.random.Generator], float]
 
 
-def _read_start(x0: ArrayLike, bounds: ArrayLike | None) -> tuple[Array, Box]:
+def _read_start(x0: ArrayLike, bounds: Any) -> tuple[Array, Box]:
     """Check `x0` and `bounds`, and return the start with the box that scales the parameters."""
     start = read_numbers(x0, "x0")
     if bounds is None:

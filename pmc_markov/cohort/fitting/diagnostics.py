@@ -135,7 +135,7 @@ def warn_of_maximum(fit: CohortRecord) -> None:
         for p in parts
     ]
     if any(exact):
-        message = f"No target is left over to estimate sigma{_where(fit, exact)}"
+        message = f"No target is left over to estimate sigma{_where(fit, np.array(exact))}"
         warn(f"{message}, so there are no intervals. Give each target an se.", DataWarning)
     warn_of_dispersion(fit)
 

@@ -85,9 +85,8 @@ class Pool(NamedTuple):
             parts |= {} if part is None else {k: part}
             progress.advance()
         if lost := len(self.draws) - len(parts):
-            paths(
-                estimate[positions], self.particles, seed, self.each
-            )  # if this fails, it says why
+            # If the estimate fails too, this call raises the error that says why.
+            paths(estimate[positions], self.particles, seed, self.each)
             message = f"{lost} of {len(self.draws)} draws were left out"
             warn(f"{message}: the model cannot run at them.", DataWarning)
         labels = self.draws.labels[list(parts)] + self.draws.total * np.arange(self.each)[:, None]

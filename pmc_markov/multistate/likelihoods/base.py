@@ -90,6 +90,11 @@ class Likelihood(ABC):
     def is_sum_of_segments(self) -> bool:
         """Whether the panel kernel alone gives the likelihood, so segments can be clustered."""
 
+    @property
+    def weighs_entry(self) -> bool:
+        """Whether a frailty is weighed by the stay that was survived before the first row."""
+        return False
+
     def describe(self) -> list[str]:
         """Any lines that a printed model shows about how time is integrated."""
         step = self.max_step

@@ -18,7 +18,7 @@ from pmc_markov.formula.design import Design
 from pmc_markov.inference.model import LATEST_RULES
 from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.inference.quadrature import effect_grid
-from pmc_markov.multistate.data.late_entry import from_entry, late_subjects
+from pmc_markov.multistate.data.late_entry import from_entry, has_frailty, late_subjects
 from pmc_markov.multistate.data.study import Study
 from pmc_markov.multistate.likelihoods.base import Conditional, EffectNodes, LevelTerms, Likelihood
 from pmc_markov.multistate.likelihoods.exact import ExactLikelihood
@@ -40,7 +40,7 @@ class Marginal(Likelihood):
 
     def __init__(self, given: Conditional, weighs_entry: bool) -> None:
         super().__init__(given.intervals)
-        self.given, self.weighs_entry = given, weighs_entry
+        self.given, self._may_weigh_entry = given, weighs_entry
         self._whole, self._stays = given.effects_integral(), None
         self._level, self._copies = self._whole.level, self._whole.copies
         late = late_subjects(self.study) & weighs_entry
@@ -54,13 +54,18 @@ class Marginal(Likelihood):
                 message = "The stays before the first rows cannot inform the frailty."
                 warn(f"{message} {error}", DataWarning)
 
+    @property
+    def weighs_entry(self) -> bool:
+        return self._stays is not None
+
     def of(self, study: Study, max_step: float | None = None) -> Self:
-        return type(self)(self.given.of(study, max_step), self.weighs_entry)
+        return type(self)(self.given.of(study, max_step), self._may_weigh_entry)
 
     def with_more_nodes(self) -> Self | None:
         finer = copy.copy(self)
-        finer._whole = self._whole.with_more_nodes()  # noqa: SLF001 (it is of this class)
-        return None if finer._whole is self._whole else finer  # noqa: SLF001 (a copy of self)
+        whole, stays = self._whole.with_more_nodes(), self._stays and self._stays.with_more_nodes()
+        finer._whole, finer._stays = whole, stays  # noqa: SLF001 (a copy of self)
+        return None if whole is self._whole else finer
 
     @property
     def size(self) -> int:
@@ -158,7 +163,9 @@ class Marginal(Likelihood):
         terms = np.where(np.isfinite(terms), terms, -1e100)
         by_level = np.array([np.bincount(level, row) for row in terms]) / self._copies
         weight = self.visits.weight[self.visits.first]
-        before = prior[:, level] + (by_level[:, level] - terms / np.maximum(weight, 1))
+        # One copy of the subject is left out. With a frailty, each copy is a level of its own.
+        one_copy = terms / (weight if has_frailty(self.study) else np.maximum(weight, 1))
+        before = prior[:, level] + (by_level[:, level] - one_copy)
         return EffectNodes(list(effects), before, (prior + by_level)[:, level])
 
 

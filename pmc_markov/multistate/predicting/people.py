@@ -22,6 +22,7 @@ from pmc_markov.multistate.predicting.effects import Effect, Shifts, copies_at_n
 # A stay so far is integrated by Gauss's rule in this root of its length, since a rate may be
 # infinite at entry.
 _PAST_NODES, _PAST_ROOT = 24, 4
+_EARLY = 0.05  # of the data's span: how long after a steep start the rates count as the earliest
 _FASTEST = 20.0  # the log of the most moves that a rate may give across the data's span
 
 
@@ -35,7 +36,7 @@ class People:
     rows: Array  # (people, 2): the range of each one's rows of covariates
     share: Array
     already: Array  # how long each has been in their state, at the time of their first row
-    person: Array  # copies with one number here are told apart by what they have survived
+    person: Array  # whom each copy stands for; one person's copies share out that person's weight
     shifts: Shifts | None = None
     holds_rates: bool = False  # whether rates stay as they were at the latest row of covariates
 
@@ -111,7 +112,7 @@ class People:
     def _stay_so_far(self) -> tuple[Array, Array]:
         """The columns at some nodes of the time already spent, and the time that each stands for.
 
-        Before the data begin nothing is known of the rates, so there they are as they then were.
+        Before the data begin nothing is known of the rates, so there they are the earliest ones.
         """
         study = self.record.study
         changes = study.declared.varies or len(study.clock.change_points)
@@ -119,7 +120,8 @@ class People:
         shares, weights = ((nodes + 1) / 2) ** _PAST_ROOT, weights * (nodes + 1) ** (_PAST_ROOT - 1)
         stayed = np.outer(self.already, shares)
         earliest = np.minimum(self.entry, study.visits.time.min())[:, None]
-        times = np.maximum((self.entry - self.already)[:, None] + stayed, earliest)
+        times = (self.entry - self.already)[:, None] + stayed
+        times = np.where(times < earliest, earliest + self.is_steep * _EARLY * self.span, times)
         return self.columns(times, stayed), np.outer(self.already, weights / weights.sum())
 
     def at_start(self, draws: Draws) -> tuple[Array, Array]:

@@ -8,7 +8,6 @@ import numpy as np
 from pmc_markov.core.types import Array
 from pmc_markov.inference.draws import Draws
 from pmc_markov.inference.record import Quantity
-from pmc_markov.multistate.data.late_entry import late_subjects
 from pmc_markov.multistate.data.prevalence import Seen, observe, profiles
 from pmc_markov.multistate.fitting.record import PanelRecord
 from pmc_markov.multistate.likelihoods import hidden
@@ -59,9 +58,10 @@ def _subjects(record: PanelRecord, chosen: Array) -> People:
         return people
     most = _NODES_FOR_ONE if len(effects) == 1 else _NODES_FOR_SEVERAL
     people = people.with_effects(effects, np.full((len(rows), len(effects)), NEW), most)
-    # Late entry tells of a person's frailty, but not of a centre's effect.
-    weighs_entry = late_subjects(study).any()
-    return people if weighs_entry else replace(people, person=np.arange(len(people.share)))
+    if record.likelihood.weighs_entry:
+        return people
+    # Late entry tells nothing of a centre's effect. As a person apart, each copy keeps its weight.
+    return replace(people, person=np.arange(len(people.share)))
 
 
 def _edges(people: People, times: Array) -> Array:

@@ -115,6 +115,7 @@ class _RenewalSteps:
         rates, times = np.exp(np.minimum(log_rates, 300)), self._renewal.times
         if change:
             rates = change(rates, times, np.arange(len(times))[:, None])
+        # A clock that resets rules out phases, so the initial shares are the same for everyone.
         return self._renewal.course(self._moves.cells, initial[0, 0], rates)
 
 

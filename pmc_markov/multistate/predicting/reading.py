@@ -39,7 +39,7 @@ def _check_names(record: PanelRecord, frame: pd.DataFrame, grouping: list[str]) 
             raise ModelError(f"{name!r} is the time, which moves. Give it as start=, not in at.")
         if name == TIME_IN_STATE and clock.resets:
             raise ModelError(f"{name!r} moves, and each move resets it. Give it as already=.")
-        if name not in (*known, *clock.advancing, WEIGHT, ALREADY):
+        if name not in (*known, *clock.advancing, ALREADY, *[WEIGHT] * (len(frame) > 1)):
             raise ModelError(f"at has {name!r}, which no formula uses. {suggestion(name, known)}")
 
 
@@ -112,6 +112,7 @@ def _read_weights(record: PanelRecord, frame: pd.DataFrame) -> Array:
             DataWarning,
         )
         return read_shares(frame[[]])
+    assume(WEIGHT, "weighs the rows of at")
     return read_shares(frame)
 
 
@@ -153,6 +154,14 @@ def read_people(
     people = People(
         record, table, taken, np.c_[rows, rows + 1], share[share > 0], stayed[rows], rows
     )
+    reaches_back = stayed.any() and start - stayed.max() < record.study.visits.time.min()
+    counts = projected and (effects or record.study.space.stays)
+    if reaches_back and counts and people.is_steep and clock.moves(design.formulas.values()):
+        warn(
+            f"already= reaches back before the data, where a steep rate of {clock.time} has no "
+            "value. Early rates stand in for it. Give a later start=, or a shorter stay.",
+            DataWarning,
+        )
     if effects and (projected or (levels != NEW).any()):
         return people.with_effects(effects, levels[rows], None if projected else 1)
     return people

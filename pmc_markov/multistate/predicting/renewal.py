@@ -25,7 +25,7 @@ _NODES, _WEIGHTS = leggauss(4)
 class RenewalCourse(Course):
     """A course whose shares are already known, shaped (steps, people, draws, cohorts, cells).
 
-    Its `moves` are each cohort's mean rates in each step: the moves made, over the time at risk.
+    Its rates are each cohort's means in each step: the moves made, over the time at risk.
     """
 
     shares: Array  # at the end of each step

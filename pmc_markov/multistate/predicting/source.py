@@ -85,6 +85,7 @@ class PanelSource(Source):
         self.initial = read_initial(initial, list(self.cells.states), ["all"], None)[0]
         self.typical = self.usual.covariates.iloc[0].to_dict()
         grouping = [effect.column for effect in effects_of(record)]
+        self.has_random_effects = bool(grouping)
         self.covariates = list(dict.fromkeys([*self.typical, *grouping, ALREADY]))
         # A clock that resets gets steps of its own, in `pathway`.
         self.varies = record.study.declared.varies and not record.study.clock.resets

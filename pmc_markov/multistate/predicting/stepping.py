@@ -21,7 +21,7 @@ GRADED = 1.5 ** -np.arange(4, 70)  # of the data's span: edges that close in on 
 _MOST_PARTS, _FIRST_RENEWAL, _MOST_RENEWAL = 4096, 24, 1536  # steps
 _MOST_DOUBLINGS, _NOBODY = 13, 1e-10  # of an unlimited horizon, and the share that may be left
 _ROUGHLY = 2e-3  # the change that an expensive answer's draws may still have
-_THINNING_COST = 10_000  # each so much of cost thins the draws by one more
+_THINNING_COST = 10_000  # one draw is kept in every `cost // _THINNING_COST`
 
 
 class _Tolerances(NamedTuple):
@@ -132,6 +132,7 @@ def _settled(people: People, wanted: Wanted, edges: Array, estimate: Draws) -> t
     for finer in grids:
         coarse, fine = fine, _Answers(people, wanted, finer, "gauss")
         if fine.cost == coarse.cost and len(edges) > 1:
+            change = change if np.isfinite(change) else 0.0  # the times asked for are finer still
             continue
         previous, answer = answer, np.nan_to_num(fine(estimate), posinf=0)
         change = np.abs(answer - previous).max() / max(np.abs(answer).max(), 1e-300)
