@@ -1,7 +1,10 @@
 """The methods that compartment and state-space models share.
 
-Each only reads its arguments, and hands them on: to the likelihood, to its fitter, or to the
+Each method only reads its arguments and hands them on to the likelihood, its fitter or the
 posterior. Those are the parts that differ between an ODE and a particle filter.
+
+A *series* is the data of one group, such as a town, and a *row* is one of its observation times.
+The *ensemble* holds all of a model's series. `theta` is the vector of all the parameters.
 """
 
 import time
@@ -29,22 +32,13 @@ from pmc_markov.compartment.predicting.simulation import simulated_table
 from pmc_markov.compartment.program.names import Strata
 from pmc_markov.compartment.results import CompartmentFit
 from pmc_markov.compute.random_kernels import integer_seed
-from pmc_markov.core.errors import (
-    ConvergenceWarning,
-    ModelError,
-    check_choice,
-    listing,
-    warn,
-)
+from pmc_markov.core.errors import ConvergenceWarning, ModelError, check_choice, listing, warn
 from pmc_markov.core.limits import real_number, whole_number
 from pmc_markov.core.types import Array, Params, Seed
 from pmc_markov.graph.types import Groups, PyMCModel, Tensor, TensorLike, TensorParams
 from pmc_markov.inference.estimate import Score
 from pmc_markov.inference.model import Model, posterior_median
-from pmc_markov.inference.parameters import (
-    Priors,
-    read_params,
-)
+from pmc_markov.inference.parameters import Priors, read_params
 from pmc_markov.tables.types import Times
 
 _WHOLE = Strata()
@@ -55,7 +49,7 @@ _JUMPS = (
 
 
 class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
-    """A base for models of a hidden process: a particle filter estimates it, or an ODE gives it."""
+    """The base of models of a hidden process, whose likelihood comes from a filter or an ODE."""
 
     _fit_class, _record_class = CompartmentFit, FilteredRecord
     _observed_name = "observations"
@@ -65,10 +59,14 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
         given: FilteredArguments,
         translate: Translate,
         steps: int,
-        period: Any = None,
+        period: float | Mapping[str, float] | None = None,
         strata: Strata = _WHOLE,
     ) -> None:
-        """Read the arguments; see `read_ensemble`."""
+        """Read and check the user's arguments, and build the model's likelihood.
+
+        `translate` turns one group's constants into its program. `steps` is the default number of
+        steps in the usual gap between rows, or 0 for one step to each row.
+        """
         ensemble, kept = read_ensemble(given, translate, steps, period, strata)
         kind = OdeLikelihood if ensemble.first.program.deterministic else ParticleFilter
         self._likelihood: SeriesLikelihood = kind(ensemble)
@@ -82,11 +80,13 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
     def _ensemble(self) -> Ensemble:
         return self._likelihood.ensemble
 
-    def _fitted_with(self) -> dict[str, Any]:
+    def _fitted_with(self) -> dict[str, SeriesLikelihood]:
+        """Return what a fit's record needs from the model, by the name of its field."""
         return {"likelihood": self._likelihood}
 
     @property
     def _with_data(self) -> SeriesLikelihood:
+        """The likelihood. It raises `ModelError` if the model has no observations."""
         data, columns = self._arguments.data, self._ensemble.first.columns
         if data is None or not tables.has_column(data, columns[0]):
             raise ModelError(
@@ -95,6 +95,7 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
         return self._likelihood
 
     def _theta(self, params: Params, argument: str = "params") -> Array:
+        """Check a user's parameters, and return them as a vector. Errors name `argument`."""
         return self._parameters.read(self._ensemble.spread(params), argument=argument)
 
     def filter(
@@ -125,12 +126,18 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
             Whether the weights are averaged before or after resampling.
         executor : concurrent.futures.Executor, optional
             Where the groups are filtered; by default on threads. The result is the same.
+
+        Returns
+        -------
+        FilterRun
+            The log-likelihood and its gradient by parameter; and by time, each row's term, the
+            effective sample size and the filtered means of the states.
         """
         check_choice("estimator", estimator, ["before", "after"])
         likelihood, theta = self._with_data.on(executor), self._theta(params)
         count, after = whole_number("particles", particles), estimator == "after"
-        other = None if reference is None else self._theta(reference, "reference")
-        run = likelihood.evaluate(theta, count, integer_seed(seed), read_alpha(alpha), other, after)
+        base = None if reference is None else self._theta(reference, "reference")
+        run = likelihood.evaluate(theta, count, integer_seed(seed), read_alpha(alpha), base, after)
         if (jumps := likelihood.missed_jumps) and all(isinstance(key, tuple) for key in jumps):
             warn(_JUMPS.format("a state that parameters move"), ConvergenceWarning)
         warn_of_run(likelihood, run, count)
@@ -144,10 +151,16 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
         *,
         executor: Executor | None = None,
     ) -> float:
-        """The filter's estimate, without the gradient. It is -inf outside the bounds.
+        """Estimate the log-likelihood by a particle filter, without its gradient.
 
-        Where filters are dear and a short trial shows that it pays, this one looks ahead to later
-        rows. Its exponential is unbiased either way, unless `block` is set. For an ODE it is exact.
+        Where filters are expensive and a short trial shows that it pays, the filter looks ahead to
+        later rows. The estimate's exponential is unbiased either way, unless `block` is set. For an
+        ODE the result is exact.
+
+        Returns
+        -------
+        float
+            The log-likelihood, which is -inf outside the parameters' bounds.
         """
         ensemble, likelihood = self._ensemble, self._with_data.on(executor)
         theta = read_params(ensemble.spread(params), ensemble.names)
@@ -167,7 +180,7 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
         times: Times | None = None,
         paths: int | None = None,
     ) -> pd.DataFrame:
-        """A table of new observations.
+        """Simulate a table of new observations.
 
         Parameters
         ----------
@@ -179,6 +192,12 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
             By default those of the data.
         paths : int, optional
             How many independent runs. They are numbered in a column `path`.
+
+        Returns
+        -------
+        DataFrame
+            One row for each time, within each path, group and stratum. Its columns are those that
+            identify the row, the observed columns, and with `states` the hidden ones.
         """
         if times is None and self._arguments.data is None:
             raise ModelError("This model has no data, so simulate() needs times=.")
@@ -188,21 +207,20 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
         )
 
     def _held(self, fixed: Params | None) -> Array:
+        """Return the vector of fixed values, with NaN for each parameter that is estimated."""
         return self._parameters.read_fixed(self._ensemble.spread(fixed))
 
     def _fitter(self, held: Array, seed: Seed, executor: Executor | None) -> SeriesFitter:
-        """A fitter that may shorten a default step."""
+        """Build the likelihood's fitter, which may shorten the step unless the user gave `dt`."""
         fitter = fitter_for(self._likelihood.on(executor), held, seed)
-        fitter.shortens_steps = self._arguments.dt is None and bool(
-            self._ensemble.first.calendar.steps
-        )
+        steps = self._ensemble.first.calendar.steps
+        fitter.shortens_steps = self._arguments.dt is None and bool(steps)
         return fitter
 
     def _keep_steps(self, fitter: SeriesFitter) -> None:
-        """Take on the steps that a fitter ended with, as the model promises to."""
-        self._likelihood = (
-            replace(fitter.likelihood, executor=None) if fitter.refined > 1 else self._likelihood
-        )
+        """Adopt the fitter's step, if it was shortened, so that the model matches its fit."""
+        if fitter.refined > 1:
+            self._likelihood = replace(fitter.likelihood, executor=None)
         self._arguments = replace(self._arguments, refined=self._arguments.refined * fitter.refined)
 
     def fit(
@@ -228,11 +246,17 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
             For the last stages. By default enough to bring the log-likelihood's sd near 0.2, as
             far as that can be afforded.
         fixed : dict, optional
-            Parameters to hold at these values. With all of them, questions are at known values.
+            Parameters to hold at these values. If all are held, the fit's methods answer at
+            those known values.
         seconds : float, optional
             Stop after about this long, and report the best so far, unconverged.
         executor : concurrent.futures.Executor, optional
             Where the filters run; by default on threads. The result is the same.
+
+        Returns
+        -------
+        CompartmentFit
+            The estimates and their intervals, with methods for the hidden states and forecasts.
         """
         count = particles and whole_number("particles", particles)
         held = self._parameters.read_fixed(self._ensemble.spread(fixed), every=True)
@@ -251,7 +275,7 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
         *,
         fixed: Params | None = None,
     ) -> PyMCModel:
-        """This model's likelihood as a PyMC model, whose variable `params` holds the parameters.
+        """Build a PyMC model of this likelihood, whose variable `params` holds the parameters.
 
         Parameters
         ----------
@@ -263,10 +287,14 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
             The initial point. Parameters that it leaves out start at their priors' medians.
         fixed : dict, optional
             Parameters to hold at these values.
+
+        Returns
+        -------
+        pymc.Model
+            A model with the priors, and the observed variable `observations`.
         """
-        return self._pymc(
-            self._ensemble.spread(priors), self._held(fixed), particles=particles, start=start
-        )
+        priors = self._ensemble.spread(priors)
+        return self._pymc(priors, self._held(fixed), particles=particles, start=start)
 
     def observe(
         self,
@@ -310,19 +338,21 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
         return observe_rows(name, model._with_data, values, particles)  # noqa: SLF001 (of this class)
 
     def _with_paths(self, covariates: list[str]) -> Self:
-        """This model, with a parameter for each row of these covariates."""
+        """Return this model with a parameter for each row of the named covariates."""
         if covariates == list(self._arguments.paths):
             return self
         saved = self._saved()
         return self._restore(saved | {"arguments": saved["arguments"] | {"paths": covariates}})
 
     def _as_observed(self, drawn: list[str]) -> Self:
+        """Return this model as `observe` extended it, given the names of the drawn parameters."""
         rows = path_rows(drawn, self._ensemble.first.names.covariates)
         return self._with_paths(list(dict.fromkeys(column for column, _ in rows.values())))
 
     def _build(
         self, priors: Priors, fixed: Array, particles: int = PARTICLES, start: Params | None = None
     ) -> None:
+        """Add the priors and the observed variable to the PyMC model that is in context."""
         from pmc_markov.compartment.fitting.posterior import Posterior
 
         fitter = fitter_for(self._with_data, fixed)
@@ -351,7 +381,7 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
         seed : int or Generator, optional
         particles : int, optional
             By default enough to bring the log-likelihood's sd near 0.7, or up to 1.3 where that is
-            dear.
+            expensive.
         start : dict, optional
             Where the search for the chains' starting point begins; by default the priors' medians.
         fixed : dict, optional
@@ -361,6 +391,11 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
         **kwargs
             Passed to `pm.sample`. For an ODE, `tune`, `chains`, `cores`, `progressbar` and
             `random_seed` go to nutpie's NUTS, and any other selects PyMC's.
+
+        Returns
+        -------
+        CompartmentFit
+            The posterior's draws, with methods for the hidden states and forecasts.
         """
         from pmc_markov.compartment.fitting.posterior import Posterior, sampler_for
         from pmc_markov.graph.sampling import sample_checked
@@ -368,9 +403,8 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
 
         priors, held = self._with_data.ensemble.spread(priors), self._held(fixed)
         self._refuse_fixed_priors(priors, held)
-        fitter = self._fitter(
-            held, kwargs.pop("random_seed", None) if seed is None else seed, executor
-        )
+        seed = kwargs.pop("random_seed", None) if seed is None else seed
+        fitter = self._fitter(held, seed, executor)
         count = whole_number("particles", particles) if particles else None
         posterior = Posterior(fitter, priors, start, self._observed_name, count)
         with double_precision():
@@ -382,6 +416,7 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
     def _posterior(
         self, groups: Groups, fixed: Array, particles: int = PARTICLES, seed: Seed = 0
     ) -> CompartmentFit["FilteredModel"]:
+        """Build a fit from posterior draws. Its log-likelihood is taken at their median."""
         from pmc_markov.compartment.graph.sampler import advice
 
         theta = posterior_median(groups)

@@ -1,4 +1,9 @@
-"""The two ways to write a model of a hidden process."""
+"""`CompartmentModel` and `StateSpaceModel`, the two ways to write a model of a hidden process.
+
+Each translates its expressions into a *program*, the statements that start, step and observe the
+process. Fitting, sampling and simulation are inherited from `FilteredModel`. A *row* is one
+observation time, a *report* is an observed value, and *strata* divide every compartment, as by age.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +20,7 @@ from pmc_markov.compartment.program.statements import Process
 from pmc_markov.compartment.results import StateSpaceFit
 from pmc_markov.core.diagram import Arrow, HasDiagram
 from pmc_markov.core.errors import ModelError, check_choice
-from pmc_markov.core.types import Bounds, Expression, Labels, Params
+from pmc_markov.core.types import Bounds, Expression, Labels, Numbers, Params
 from pmc_markov.expressions.flows import read_constants
 from pmc_markov.expressions.spelling import as_read
 from pmc_markov.inference.model import LATEST_RULES, Learned
@@ -27,11 +32,11 @@ from pmc_markov.tables.types import Table, Time
 class CompartmentArguments(FilteredArguments):
     """The arguments of `CompartmentModel`."""
 
-    flows: Any
-    noise: Any
-    latent: Any = None
-    period: Any = None
-    strata: Any = None
+    flows: Mapping[str, Expression]
+    noise: Mapping[str, Expression] | None
+    latent: Mapping[str, tuple[Expression, Expression]] | None = None
+    period: float | Mapping[str, float] | None = None
+    strata: Mapping[str, Labels] | None = None
     deterministic: bool = False
     block: bool = False
 
@@ -40,15 +45,18 @@ class CompartmentArguments(FilteredArguments):
 class StateSpaceArguments(FilteredArguments):
     """The arguments of `StateSpaceModel`."""
 
-    step: Any
-    reset: Any = None
+    step: Mapping[str, Expression]
+    reset: Labels | None = None
 
 
 Given = TypeVar("Given", bound=FilteredArguments)
 
 
 def _new(given: Given) -> Given:
-    """The arguments of a new model: under today's rules, with names as expressions read them."""
+    """Return a new model's arguments, marked with the latest rules for reading them.
+
+    The keys of `constants`, `bounds` and `define` are respelled as the expressions read them.
+    """
     texts = [
         getattr(given, name, None)
         for name in ("flows", "step", "observe", "initial", "define", "noise", "latent")
@@ -200,15 +208,17 @@ class CompartmentModel(FilteredModel, HasDiagram):
         self._set_up(_new(arguments), None)
 
     def _set_up(self, given: CompartmentArguments, learned: Learned) -> None:
+        """Check the arguments, read the strata, and build the likelihood of the flows."""
         for name in ("deterministic", "block"):
             check_choice(name, getattr(given, name), [False, True])
         latent = given.latent if isinstance(given.latent, Mapping) else {}
-        own = [name for name in as_list(given.specific) if given.group is None or name in latent]
+        varied = [name for name in as_list(given.specific) if given.group is None or name in latent]
         taken = [label(name) for name in (given.time, given.group, given.group and "group") if name]
-        strata = read_strata(given.strata, [*map(label, own)], given.block, taken)
+        strata = read_strata(given.strata, [*map(label, varied)], given.block, taken)
         strata = replace(strata, block=strata.block and not given.deterministic)
 
-        def program(constants: Any) -> tuple[Process, dict[str, Any]]:
+        def program(constants: Mapping[str, Numbers]) -> tuple[Process, dict[str, Numbers]]:
+            """Return the program for one group's constants, and those constants checked."""
             numbers = read_constants(constants, as_list(given.initial), bool(strata.column))
             return translate.compartments(given, numbers, strata), numbers
 
@@ -216,7 +226,7 @@ class CompartmentModel(FilteredModel, HasDiagram):
         self._take(given, program, 12, given.period, strata)
 
     def reproduction_number(self, params: Params, infected: Labels) -> float | pd.Series:
-        """How many others a typical case infects at the start; with groups, a Series by group.
+        """Compute how many others a typical case infects at `start_time`.
 
         It is the spectral radius of the next-generation matrix, for the model as it is simulated,
         the length of its step included. So the outbreak grows if it is above 1.
@@ -227,17 +237,23 @@ class CompartmentModel(FilteredModel, HasDiagram):
         infected : list of str
             Every compartment from infection to the end of infectiousness, such as `["E", "I"]`.
             New infections are the flows into these from elsewhere.
+
+        Returns
+        -------
+        float or Series
+            One number; or, if the model has groups, a Series whose index is `group`.
         """
         ensemble, theta, infected = self._ensemble, self._theta(params), as_list(infected)
         numbers = [
-            NextGeneration(system, infected).at_start(self._likelihood, theta[own])
-            for system, own in zip(ensemble.systems, ensemble.positions, strict=True)
+            NextGeneration(system, infected).at_start(self._likelihood, theta[positions])
+            for system, positions in zip(ensemble.systems, ensemble.positions, strict=True)
         ]
         if not self.groups:
             return numbers[0]
         return pd.Series(numbers, pd.Index(self.groups, name="group"), name="reproduction_number")
 
     def _diagram(self) -> tuple[Sequence[str], Sequence[Arrow]]:
+        """Return the compartments, and the (source, target) of each flow to draw."""
         arrows = [split_arrow(flow, open_ends=True) for flow in self._arguments.flows]
         # A move between strata is drawn only where it changes the compartment too.
         return self._ensemble.first.program.counts, [(a, b) for a, b in arrows if a != b]
@@ -262,9 +278,10 @@ class StateSpaceModel(FilteredModel):
     reset : list of str, optional
         States that are zeroed after each row, such as a count of deaths since the last.
     observe, data, time, start_time, constants, covariates, bounds, define, interpolate, floor
-        As for `CompartmentModel`.
+        The observation model, the data and the other inputs, as `CompartmentModel` takes them.
     time_unit, known, group, specific
-        Likewise.
+        The unit of dates, the data's known columns, the column that tells series apart, and the
+        parameters that differ by series, as `CompartmentModel` takes them.
 
     Examples
     --------
@@ -301,39 +318,37 @@ class StateSpaceModel(FilteredModel):
         group: str | None = None,
         specific: Labels | None = None,
     ) -> None:
-        self._set_up(
-            _new(
-                StateSpaceArguments(
-                    step=step,
-                    reset=reset,
-                    initial=initial,
-                    observe=observe,
-                    data=data,
-                    time=time,
-                    start_time=start_time,
-                    dt=dt,
-                    constants=constants,
-                    covariates=covariates,
-                    bounds=bounds,
-                    define=define,
-                    interpolate=interpolate,
-                    floor=floor,
-                    time_unit=time_unit,
-                    known=known,
-                    group=group,
-                    specific=specific,
-                )
-            ),
-            None,
+        arguments = StateSpaceArguments(
+            step=step,
+            reset=reset,
+            initial=initial,
+            observe=observe,
+            data=data,
+            time=time,
+            start_time=start_time,
+            dt=dt,
+            constants=constants,
+            covariates=covariates,
+            bounds=bounds,
+            define=define,
+            interpolate=interpolate,
+            floor=floor,
+            time_unit=time_unit,
+            known=known,
+            group=group,
+            specific=specific,
         )
+        self._set_up(_new(arguments), None)
 
     def _set_up(self, given: StateSpaceArguments, learned: Learned) -> None:
+        """Check the arguments, and build the likelihood of the assignments."""
         if not all(isinstance(part, Mapping) and part for part in (given.initial, given.step)):
             raise ModelError(
                 "initial and step must be dicts of expressions, like {'x': 'Normal(phi * x, s)'}."
             )
 
-        def program(constants: Any) -> tuple[Process, dict[str, float]]:
+        def program(constants: Mapping[str, float]) -> tuple[Process, dict[str, float]]:
+            """Return the program for one group's constants, and those constants checked."""
             numbers = read_constants(constants, [*given.initial, *given.step])
             return translate.state_space(given, numbers), numbers
 

@@ -1,9 +1,16 @@
-"""The questions that a fitted compartment or state-space model answers."""
+"""The fits of compartment and state-space models: hidden states, forecasts, checks and plots.
+
+A *series* is the data of one group, a *row* is one of its observation times, and a *report* is an
+observed value. Each answer summarises simulated *paths*, pooled over draws of the parameters. A
+*band* is that summary for one series: a Dataset of `estimate`, `lower` and `upper`. In private
+methods, `chosen` lists the positions of the series that are wanted.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pmc_markov.compartment import plots
@@ -22,7 +29,7 @@ from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array, Labels, Panels, Params
 from pmc_markov.inference.estimate import quantiles
 from pmc_markov.inference.fit import Fit, ModelType
-from pmc_markov.inference.questions import quantity, question, read_at, with_draws
+from pmc_markov.inference.questions import Coords, quantity, question, read_at, with_draws
 from pmc_markov.tables.states import as_list, label, respelled
 from pmc_markov.tables.types import Table, Time, Times
 
@@ -45,12 +52,12 @@ class CompartmentFit(Fit[ModelType]):
 
     @property
     def log_likelihood_se(self) -> float:
-        """The Monte Carlo standard error of `log_likelihood`."""
+        """The Monte Carlo standard error of `log_likelihood`, as a float."""
         return float(self._record.filtering.log_likelihood_se)
 
     @property
     def particles(self) -> int:
-        """How many particles the fit used: 0 for an ODE."""
+        """The number of particles that the fit used, as an int. It is 0 for an ODE."""
         return int(self._record.filtering.particles)
 
     @property
@@ -62,23 +69,25 @@ class CompartmentFit(Fit[ModelType]):
         return self._record.likelihood
 
     def _heading(self) -> list[str]:
+        """Return the first lines of the printed fit, with notes on the filter's error and bias."""
         error = f"Monte Carlo error {self.log_likelihood_se:.2g}, with {self.particles:,} particles"
         notes = [error] * bool(self.particles)
         return [*super()._heading(), *notes, *[BLOCK_NOTE] * self._ensemble.first.strata.block]
 
     def _strata(self, strata: Labels | None) -> list[int]:
-        """The positions of the strata to draw."""
+        """Return the positions of the named strata, or by default of the first 20."""
         known = self._ensemble.first.strata
         names = [label(name) for name in as_list(strata)]
         for name in names:
             check_known(name, known.labels if known.column else [], "strata has", "stratum")
         return [*map(known.labels.index, names)] or list(range(known.count))[:_MOST_STRATA]
 
-    def _coords(self, times: Any, **last: list[str]) -> dict[str, Any]:
+    def _coords(self, times: pd.Index, **last: list[str]) -> Coords:
+        """Return a band's coordinates: the times, any strata, and then the axis in `last`."""
         return {"time": times, **self._ensemble.first.strata.coords, **last}
 
     def _chosen(self, groups: Labels | None = None, most: int | None = None) -> list[int]:
-        """The positions of some series."""
+        """Return the positions of the named groups' series, or by default of the first `most`."""
         known = self._ensemble.groups
         if not (names := respelled(as_list(groups), known)):
             return list(range(len(self._ensemble.systems)))[:most]
@@ -91,12 +100,16 @@ class CompartmentFit(Fit[ModelType]):
 
     def _bands(
         self,
-        wanted: Mapping[int, tuple[paths.Paths, Any]],
+        wanted: Mapping[int, tuple[paths.Paths, Coords]],
         level: float,
         draws: bool = False,
         most: int = paths.PATHS,
     ) -> list[xr.Dataset]:
-        """A quantity for each of some series, from its kind of path and its coordinates."""
+        """Simulate paths of some series, and return a band for each.
+
+        `wanted` maps a series' position to the function that draws its paths, and to the band's
+        coordinates. Each series gets about `most` paths, which `draws` adds to its band.
+        """
         estimate, ensemble, bands = self._estimate, self._ensemble, []
         pool = paths.Pool.of(self._likelihood, self._record.draws, self.particles, most)
         self._record.warn_of_dependence(
@@ -117,15 +130,15 @@ class CompartmentFit(Fit[ModelType]):
                     centre = kind(estimate.values[ensemble.positions[k]], 0, seed, _CENTRAL)
                 with np.errstate(invalid="ignore"):  # a defined name may be infinite
                     lower, upper = quantiles(values, level)
-                band = quantity(
-                    np.median(centre, axis=0).reshape(lower.shape), lower, upper, coords
-                )
+                median = np.median(centre, axis=0).reshape(lower.shape)
+                band = quantity(median, lower, upper, coords)
                 if draws:
                     band = with_draws(band, values, labels)
                 bands.append(band)
         return bands
 
     def _joined(self, bands: list[xr.Dataset]) -> xr.Dataset:
+        """Join the bands of all the series along `group`, or return the only one."""
         if not self._ensemble.groups:
             return bands[0]
         return xr.concat(bands, "group", join="outer").assign_coords(group=self._ensemble.groups)
@@ -133,6 +146,7 @@ class CompartmentFit(Fit[ModelType]):
     def _states(
         self, chosen: list[int], smoothed: bool, level: float, draws: bool = False
     ) -> list[xr.Dataset]:
+        """Return a band of the hidden states and defined names for each chosen series."""
         wanted = {
             k: (
                 paths.states(self._likelihood, system, smoothed),
@@ -146,28 +160,37 @@ class CompartmentFit(Fit[ModelType]):
     def states(
         self, smoothed: bool = False, level: float = 0.95, *, draws: bool = False
     ) -> xr.Dataset:
-        """The hidden states and the defined names, by `time` and `state`.
+        """Estimate the hidden states and the defined names at the time of each row.
 
         Each is given the rows up to its time; or, if `smoothed`, all the rows.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`, with dims `time`, any strata, and `state`. With groups,
+            `group` comes first. With `draws`, the variable `draws` has the further dim `draw`.
         """
         return self._joined(self._states(self._chosen(), smoothed, level, draws))
 
     def _reproduction(
         self, chosen: list[int], infected: Labels, smoothed: bool, level: float, draws: bool = False
     ) -> list[xr.Dataset]:
+        """Return a band of the reproduction number for each chosen series."""
         infected = as_list(infected)
-        each = {k: NextGeneration(self._ensemble.systems[k], infected) for k in chosen}
+        numbers = {k: NextGeneration(self._ensemble.systems[k], infected) for k in chosen}
         wanted = {
-            k: (own.through_time(self._likelihood, smoothed), {"time": own.system.index})
-            for k, own in each.items()
+            k: (number.through_time(self._likelihood, smoothed), {"time": number.system.index})
+            for k, number in numbers.items()
         }
-        return self._bands(wanted, level, draws, min(own.most_paths for own in each.values()))
+        return self._bands(
+            wanted, level, draws, min(number.most_paths for number in numbers.values())
+        )
 
     @question()
     def reproduction_number(
         self, infected: Labels, smoothed: bool = False, level: float = 0.95, *, draws: bool = False
     ) -> xr.Dataset:
-        """How many others a typical case would infect if things stayed as they are, by `time`.
+        """Estimate how many others a typical case would infect if things stayed as they are.
 
         It is the spectral radius of the next-generation matrix, for the model as it is simulated,
         the length of its step included. So the outbreak grows where it is above 1.
@@ -181,6 +204,12 @@ class CompartmentFit(Fit[ModelType]):
             Whether the states at each time are given all the rows, not only those up to it.
         level : float
         draws : bool
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`, with the dim `time`. With groups, `group` comes first.
+            With `draws`, the variable `draws` has the further dim `draw`.
         """
         return self._joined(self._reproduction(self._chosen(), infected, smoothed, level, draws))
 
@@ -192,7 +221,13 @@ class CompartmentFit(Fit[ModelType]):
         ax: Panels | None = None,
         groups: Labels | None = None,
     ) -> Panels:
-        """Draw `reproduction_number` with its band, and a line at 1."""
+        """Draw `reproduction_number` with its band, and a line at 1.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The axes that were drawn on.
+        """
         chosen = self._chosen(groups, _MOST_PLOTTED)
         bands = self._reproduction(chosen, infected, smoothed, level)
         return plots.reproduction(self._systems(chosen), bands, ax)
@@ -209,9 +244,13 @@ class CompartmentFit(Fit[ModelType]):
         times: Times,
         level: float,
         draws: bool = False,
-        at: Any = None,
+        at: Table | None = None,
         **changes: Any,
     ) -> list[xr.Dataset]:
+        """Return a band of the forecast for each chosen series.
+
+        `changes` are the arguments `covariates`, `params`, `since` and `period` of `forecast`.
+        """
         changes["covariates"] = read_at(at, changes.get("covariates"))
         scenarios = read_scenarios(self._ensemble, times, **changes)
         first = scenarios[0]
@@ -234,7 +273,7 @@ class CompartmentFit(Fit[ModelType]):
         since: Time | None = None,
         period: float | Mapping[str, float] | str | None = None,
     ) -> xr.Dataset:
-        """The states, defined names and observed columns after the data, by `time` and `state`.
+        """Forecast the states, the defined names and the observed columns after the data.
 
         Every call starts from the same draws of the parameters and states, and takes the same
         random numbers. So two forecasts differ by what you changed.
@@ -245,7 +284,7 @@ class CompartmentFit(Fit[ModelType]):
         level : float
         at, covariates : table or dict, optional
             New rows for any covariates or known columns; or a dict of values that hold from the
-            last row on. Otherwise the model's own hold. Give either name.
+            last row on. Otherwise the model's values hold. Give either name.
         params : dict, optional
             New values for parameters, constants or latent states, from the last row on. An
             expression such as "beta / 2" is taken at each draw, and so keeps the uncertainty of
@@ -258,6 +297,13 @@ class CompartmentFit(Fit[ModelType]):
             The span that a `flow()` or a `reset` state counts, or one for each of some columns. By
             default the model's `period`, or else the usual gap between its rows. "between" counts
             from each of `times` to the next.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`, with dims `time`, any strata, and `state`. An observed
+            column that has the name of a state is labelled `<name>_observed`. With groups, `group`
+            comes first. With `draws`, the variable `draws` has the further dim `draw`.
         """
         changes = {"covariates": covariates, "params": params, "since": since, "period": period}
         return self._joined(self._forecasts(self._chosen(), times, level, draws, at, **changes))
@@ -265,6 +311,10 @@ class CompartmentFit(Fit[ModelType]):
     def _reports(
         self, chosen: list[int], ahead: bool, level: float, draws: bool = False
     ) -> list[xr.Dataset]:
+        """Return a band of the predicted reports for each chosen series.
+
+        Each row is predicted from the rows up to it; or, if `ahead`, only from those before it.
+        """
         wanted = {
             k: (
                 paths.reports(self._likelihood, system, ahead),
@@ -275,7 +325,7 @@ class CompartmentFit(Fit[ModelType]):
         return self._bands(wanted, level, draws)
 
     def _at_estimate(self, chosen: list[int], result: str) -> list[Array]:
-        """One of a filter's results, for each of some series."""
+        """Filter at the estimate, and return the field `result` by row for each chosen series."""
         run = self._record.likelihood.evaluate(
             self._estimate.values, self.particles, self._record.filtering.seed
         )
@@ -283,28 +333,30 @@ class CompartmentFit(Fit[ModelType]):
         return [parts[k] for k in chosen]
 
     def _checks(self, chosen: list[int], level: float, draws: bool = False) -> list[xr.Dataset]:
+        """Return the Dataset of `forecast_check` for each chosen series."""
         bands, checks = self._reports(chosen, True, level, draws), []
         terms = self._at_estimate(chosen, "log_likelihood")
-        for system, band, own in zip(self._systems(chosen), bands, terms, strict=True):
-            seen = band["estimate"].copy(
-                data=system.observed.reshape(band["estimate"].shape).copy()
-            )
+        for system, band, by_row in zip(self._systems(chosen), bands, terms, strict=True):
+            observed = system.observed.reshape(band["estimate"].shape)
+            seen = band["estimate"].copy(data=observed.copy())
             held = ((band["lower"] <= seen) & (seen <= band["upper"])).sum("time")
-            own = np.where(np.isnan(system.timeline.observed).all(axis=1), np.nan, own)
-            band = band.assign(observed=seen, conditional_log_likelihood=("time", own))
+            by_row = np.where(np.isnan(system.timeline.observed).all(axis=1), np.nan, by_row)
+            band = band.assign(observed=seen, conditional_log_likelihood=("time", by_row))
             checks.append(band.assign(coverage=held / seen.count("time").where(lambda n: n > 0)))
         return checks
 
     @question()
     def forecast_check(self, level: float = 0.95, *, draws: bool = False) -> xr.Dataset:
-        """How well each row is forecast from the rows before it, by `time` and `column`.
+        """Check how well each row is forecast from the rows before it.
 
         Returns
         -------
         Dataset
-            The band of each one-step-ahead forecast, and what was `observed`. `coverage` is the
-            share of rows inside their bands. A low `conditional_log_likelihood` marks a row that
-            surprised the model. The parameters are those fitted to all the rows.
+            The `estimate`, `lower` and `upper` of each one-step-ahead forecast, and what was
+            `observed`, with dims `time`, any strata, and `column`. `coverage`, which has no `time`,
+            is the share of rows inside their bands. A low `conditional_log_likelihood`, by `time`,
+            marks a row that surprised the model. With groups, `group` comes first. The parameters
+            are those fitted to all the rows.
         """
         return self._joined(self._checks(self._chosen(), level, draws))
 
@@ -318,6 +370,11 @@ class CompartmentFit(Fit[ModelType]):
         """Draw each column against what the filtered states predict, and the effective sample size.
 
         Given one axes, or for an ODE, it draws only the columns.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The axes that were drawn on.
         """
         chosen = self._chosen(groups, _MOST_PLOTTED)
         places, bands = self._strata(strata), self._reports(chosen, False, 0.95)
@@ -334,18 +391,19 @@ class CompartmentFit(Fit[ModelType]):
         *,
         strata: Labels | None = None,
     ) -> Panels:
-        """Draw some states or defined names, such as "I", with their bands; by default all."""
+        """Draw some states or defined names, such as "I", with their bands; by default all.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The axes that were drawn on.
+        """
         shown, chosen = self._ensemble.first.shown, self._chosen(groups, _MOST_PLOTTED)
         wanted = [label(name) for name in as_list(names)] or shown
         for name in wanted:
             check_known(name, shown, "names has", "state or defined name")
-        return plots.hidden(
-            self._systems(chosen),
-            self._strata(strata),
-            self._states(chosen, smoothed, level),
-            wanted,
-            ax,
-        )
+        places, bands = self._strata(strata), self._states(chosen, smoothed, level)
+        return plots.hidden(self._systems(chosen), places, bands, wanted, ax)
 
     def plot_forecast(
         self,
@@ -361,16 +419,17 @@ class CompartmentFit(Fit[ModelType]):
 
         `scenarios` maps each one's name to its options for `forecast`, as in
         `{"as now": {}, "closed": {"params": {"beta": "beta / 2"}}}`.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The axes that were drawn on.
         """
         chosen, bands = self._chosen(groups, _MOST_PLOTTED), dict[str, Sequence[xr.Dataset]]()
+        options = ["at", "covariates", "params", "since", "period"]
         for name, changes in (scenarios or {"forecast": {}}).items():
             for key in changes:
-                check_known(
-                    key,
-                    ["at", "covariates", "params", "since", "period"],
-                    f"Scenario {name!r} has",
-                    "option",
-                )
+                check_known(key, options, f"Scenario {name!r} has", "option")
             bands[name] = self._forecasts(chosen, times, level, **changes)
         return plots.forecasts(
             self._systems(chosen), self._strata(strata), bands, self._reported, ax
@@ -384,7 +443,13 @@ class CompartmentFit(Fit[ModelType]):
         *,
         strata: Labels | None = None,
     ) -> Panels:
-        """Draw `forecast_check`, with the rows that fall outside their bands in red."""
+        """Draw `forecast_check`, with the rows that fall outside their bands in red.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The axes that were drawn on.
+        """
         chosen = self._chosen(groups, _MOST_PLOTTED)
         places, checks = self._strata(strata), self._checks(chosen, level)
         return plots.one_step_ahead(self._systems(chosen), places, checks, level, ax)

@@ -1,7 +1,11 @@
-"""The maximum of an exact likelihood, as an ODE has, with its information and its profiles.
+"""The maximum of an exact likelihood, such as an ODE's, with its information and its profiles.
 
-A wrong growth rate puts the peak of an outbreak far from the data's, where the likelihood has
-other maxima. So many points about the start are tried, and the best few are climbed.
+A wrong growth rate puts an outbreak at a time far from the data's, where the likelihood has other
+maxima. So many points about the start are tried, and the best few are optimised.
+
+`theta` is the vector of all the parameters. A point `x` holds only those that are not fixed, on the
+*free scale* (unbounded, such as a logarithm) and divided by their *units*. A unit is a large step,
+which changes what the model predicts by about a factor of e.
 """
 
 import contextlib
@@ -42,7 +46,7 @@ _WIDEST = 2.0  # units: the most that a start for chains may spread
 
 @dataclass(frozen=True)
 class SmoothObjective:
-    """The log-likelihood in some coordinates, plus any `prior` there."""
+    """The function to maximise: the log-likelihood at a point `x`, plus any log `prior`."""
 
     likelihood: SeriesLikelihood
     space: Coordinates
@@ -53,55 +57,65 @@ class SmoothObjective:
     def about(
         cls, likelihood: SeriesLikelihood, theta: Array, moving: Array, bounds: Array
     ) -> "SmoothObjective":
-        """On the free scale. A parameter with no bounds has its own size as its unit."""
+        """Build an objective over the parameters at the positions `moving`, from `theta`.
+
+        The unit is 1 on the free scale. For an unbounded parameter it is its size, if larger.
+        """
         unit = np.where(np.isinf(bounds).all(axis=1), np.maximum(np.abs(theta), 1), 1.0)
         return cls(likelihood, Coordinates(theta, moving, bounds, unit))
 
     def theta(self, x: Array) -> Array:
-        """The parameters at a point. None that moves lies quite on its bound."""
+        """Return all the parameters at a point, with those that move kept inside their bounds."""
         theta, moving = self.space.theta(x), self.space.moving
         theta[moving] = barely_inside(theta[moving], self.space.bounds[moving])
         return theta
 
     def height(self, x: Array) -> float:
-        """The value alone; -inf where the model fails."""
+        """Return the objective's value at a point, or -inf where the model fails."""
         (terms,) = self.likelihood.terms(self.theta(x)[None], 0, [0])
         value = terms.sum() + (self.prior(x).value if self.prior else 0)
         return float(np.nan_to_num(value, nan=-np.inf, neginf=-np.inf))
 
     def slope(self, x: Array) -> Expansion:
-        """The value and the gradient, with no information."""
+        """Return the value and the gradient at a point, with zeros for the information.
+
+        The value is -inf where the model fails. It raises `OutOfTime` after the deadline.
+        """
         if time.monotonic() > self.deadline:
             raise OutOfTime
         theta, none = self.theta(x), np.zeros((len(x), len(x)))
         with contextlib.suppress(Fault):
             run = self.likelihood.evaluate(theta, 0, 0, 1.0)
             gradient = self.likelihood.ensemble.by_parameter(run.gradient) @ self.space.slope(theta)
-            own = Expansion(float(run.log_likelihood.sum()), gradient, none)
-            own = own.plus(self.prior(x)._replace(information=none)) if self.prior else own
-            if np.isfinite(own.value + own.gradient.sum()):
-                return own
+            here = Expansion(float(run.log_likelihood.sum()), gradient, none)
+            here = here.plus(self.prior(x)._replace(information=none)) if self.prior else here
+            if np.isfinite(here.value + here.gradient.sum()):
+                return here
         return Expansion(-np.inf, 0 * x, none)
 
     def __call__(self, x: Array) -> Expansion:
-        """With the observed information, by differences of the exact gradient."""
+        """Return the value, the gradient and the observed information at a point.
+
+        The information comes from differences of the exact gradient.
+        """
         if not np.isfinite((here := self.slope(x)).value):
             return here
         stencil = Stencil.about(x, _STEP)
         sides = [self.slope(point) for point in stencil.sides]
-        gradients = [own.gradient if np.isfinite(own.value) else here.gradient for own in sides]
+        gradients = [side.gradient if np.isfinite(side.value) else here.gradient for side in sides]
         return here._replace(information=stencil.information(np.array(gradients)))
 
     def climb(self, x: Array) -> Maximum:
-        """Roughly to a maximum, with the curvature learned on the way."""
+        """Find a maximum roughly, by quasi-Newton steps from `x`.
+
+        The search restarts with a fresh information matrix while it gains more than 1.
+        """
         found = Maximum(x, self(x), False, 0)
         for _ in range(_RESTARTS):
             curvature, axes = np.linalg.eigh(found.expansion.information)
             learning = QuasiNewton(self.slope, (axes * (np.abs(curvature) + FLAT)) @ axes.T)
-            x, before = (
-                maximise(learning, found.x, _ROUGHLY, radius=0.5, steps=_ROUGH_STEPS).x,
-                found.expansion.value,
-            )
+            x = maximise(learning, found.x, _ROUGHLY, radius=0.5, steps=_ROUGH_STEPS).x
+            before = found.expansion.value
             found = Maximum(x, self(x), False, 0)
             if not found.expansion.value - before > 1:
                 break
@@ -109,7 +123,7 @@ class SmoothObjective:
 
 
 class SmoothMaximum(NamedTuple):
-    """Where a search ended."""
+    """The point at which a search ended, with its objective and its start."""
 
     objective: SmoothObjective
     found: Maximum
@@ -118,46 +132,47 @@ class SmoothMaximum(NamedTuple):
 
     @property
     def theta(self) -> Array:
-        """All the parameters."""
+        """The vector of all the parameters at the maximum."""
         return self.objective.theta(self.found.x)
 
     @property
     def axes(self) -> Array:
-        """The maximum's axes in the objective's coordinates, as columns a standard error long."""
+        """The information's principal axes in the coordinates, as columns a standard error long."""
         curvature, axes = np.linalg.eigh(self.found.expansion.information)
         return axes / np.sqrt(np.maximum(curvature, 0) + _WIDEST**-2)
 
     @property
     def root(self) -> Array:
-        """(parameters, coordinates): those axes on the parameters' own scale."""
+        """The principal axes on the parameters' natural scale, as (parameters, coordinates)."""
         return self.objective.space.slope(self.theta) @ self.axes
 
 
 def _climbed(objective: SmoothObjective, x: Array) -> Maximum | None:
+    """Return a rough maximum found from `x`, or None if the time ran out."""
     with contextlib.suppress(OutOfTime), np.errstate(all="ignore"):
         return objective.climb(x)
     return None
 
 
 def find_maximum(objective: SmoothObjective, scatter: float) -> SmoothMaximum:
-    """Search from the objective's own parameters, which may be `scatter` units out.
+    """Search for the maximum from the objective's parameters, which may be `scatter` units out.
 
-    Its random numbers are fixed, so the result depends on no seed.
+    The best few of many scattered points are optimised roughly, and the best result is refined by
+    Newton's method. The random numbers are fixed, so the result depends on no seed.
     """
     start, likelihood = objective.space.point(objective.space.base), objective.likelihood
     tried = int(np.clip(_TRYING_SECONDS / likelihood.cost, *_TRIED))
     points = start + scatter * scattered(np.random.default_rng(0), tried, len(start))
     # Ridges can lead off to ever faster rates, and so to ever slower solutions.
     for rough in (replace(objective, likelihood=likelihood.hurried()), objective):
-        heights = np.array([rough.height(x) for x in points])
-        if np.isfinite(heights[0] if scatter < BLIND else heights.max()):
+        values = np.array([rough.height(x) for x in points])
+        if np.isfinite(values[0] if scatter < BLIND else values.max()):
             break
     seconds = likelihood.cost * _SOLUTIONS_IN_CLIMB * len(start)
     count = int(np.clip(_CLIMBING_SECONDS / seconds, *_CLIMBED))
-    order = [0] * (scatter < BLIND) + np.argsort(
-        -heights
-    ).tolist()  # a given start is always climbed
-    best = [k for k in dict.fromkeys(order) if np.isfinite(heights[k])][:count]
+    # A start that the user gave is always optimised.
+    order = [0] * (scatter < BLIND) + np.argsort(-values).tolist()
+    best = [k for k in dict.fromkeys(order) if np.isfinite(values[k])][:count]
     if not best:
         likelihood.evaluate(objective.theta(start), 0, 0)  # if the model fails, this says why
     each = mapper(likelihood.executor) if likelihood.executor else in_order
@@ -165,7 +180,7 @@ def find_maximum(objective: SmoothObjective, scatter: float) -> SmoothMaximum:
     ends = list(each(functools.partial(_climbed, portable), list(points[best])))
     untimed = replace(objective, deadline=math.inf)
     if not (reached := [end for end in ends if end]):
-        x = points[np.argmax(heights)]
+        x = points[np.argmax(values)]
         return SmoothMaximum(untimed, Maximum(x, untimed(x), False, 0), start, bool(best))
     found = reached[first_best(np.array([end.expansion.value for end in reached]), 100 * _ROUGHLY)]
     with contextlib.suppress(OutOfTime):
@@ -177,7 +192,11 @@ def find_maximum(objective: SmoothObjective, scatter: float) -> SmoothMaximum:
 
 
 def estimate_at(top: SmoothMaximum, fixed: Array) -> Estimate:
-    """The estimate, with intervals from the likelihood itself where it is far from a quadratic."""
+    """Return the estimate of all the parameters, from the maximum that a search found.
+
+    Its intervals come from the likelihood itself where that is far from a quadratic. `fixed` has
+    the values of the fixed parameters, and NaN for the others.
+    """
     objective, (x, (value, _, information), converged, _) = top.objective, top.found
     ensemble, moving = objective.likelihood.ensemble, objective.space.moving
     to_user = objective.space.slope(top.theta)[moving]
@@ -196,12 +215,11 @@ def estimate_at(top: SmoothMaximum, fixed: Array) -> Estimate:
     )
     if estimate.converged:
         firm = curvature > floor
-        spectrum, inverse = (
-            (curvature * firm, axes),
-            (axes[:, firm] / curvature[firm]) @ axes[:, firm].T,
-        )
+        spectrum = curvature * firm, axes
+        inverse = (axes[:, firm] / curvature[firm]) @ axes[:, firm].T
 
         def steady(z: Array) -> Expansion:
+            """Return the value and gradient at `z`, with the information at the maximum."""
             return objective.slope(z)._replace(information=information)
 
         estimate = with_edges(estimate, steady, (x, top.start), spectrum, to_user)
@@ -214,7 +232,7 @@ def estimate_at(top: SmoothMaximum, fixed: Array) -> Estimate:
 
 
 def warn_of_smooth_maximum(estimate: Estimate, timed_out: bool) -> None:
-    """Say what cannot be trusted."""
+    """Warn if the search did not converge, or if the data leave a parameter undetermined."""
     if not estimate.converged:
         cause = "The time ran out" if timed_out else "The search did not reach a maximum"
         warn(
@@ -237,11 +255,12 @@ def exact_profile(
     values: Numbers | None,
     level: float,
 ) -> pd.DataFrame:
-    """The table of `Fit.profile`."""
+    """Return the table of `Fit.profile` for parameter `k`, refitting the others at each value."""
     bounds = likelihood.ensemble.parameters.bounds
     others = np.flatnonzero(np.isnan(fixed) & (np.arange(len(fixed)) != k))
 
     def refit(value: float, theta: Array) -> tuple[float, float, Array]:
+        """Return the maximum with parameter `k` at `value`, its error of 0, and its parameters."""
         theta = theta.copy()
         theta[[k]] = Parameters([estimate.names[k]], bounds[[k]]).check(np.array([value]))
         objective = SmoothObjective.about(likelihood, theta, others, bounds)

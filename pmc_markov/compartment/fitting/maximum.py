@@ -1,7 +1,12 @@
-"""From the end of a search to an estimate, with intervals that have been checked."""
+"""Turning the end of a particle filter's search into an estimate with checked intervals.
+
+The search gives a noisy quadratic about the maximum. A *tracer* checks each end of an interval
+against the profile likelihood. The outcome is a *sided* standard error for each end: the one that
+would put a Wald interval's end there. The *guide* is a Gaussian approximation of the likelihood. A
+*specific* parameter belongs to one series, such as a town, and the others are shared.
+"""
 
 import contextlib
-import dataclasses
 from dataclasses import replace
 from typing import NamedTuple, cast
 
@@ -17,10 +22,10 @@ from pmc_markov.core.types import Array
 from pmc_markov.inference.estimate import ROOTS, Estimate, Score, invert_noisy
 
 _FLAT = 0.05  # information below this leaves a factor of 6,000 open, on the log scale
-_RUNS, _HURRIED_RUNS = 10, 3  # filters for the height of the maximum
-_LOUD, _MORE = 0.3, 4  # if that height's error is above this, it gets so many times the particles
-_FEWEST = 1000  # particles for that height
-_TOO_LOUD = 1.5  # an error that makes the height useless for comparing models
+_RUNS, _HURRIED_RUNS = 10, 3  # filters that measure the log-likelihood at the maximum
+_LOUD, _MORE = 0.3, 4  # if its error is above the first, the particles are multiplied by the second
+_FEWEST = 1000  # particles for that measurement
+_TOO_LOUD = 1.5  # an error that makes the log-likelihood useless for comparing models
 _NOISY = 1.0  # above this sd of the log-likelihood, no interval is narrower than the guide's
 _OPEN = 3.0  # standard errors, for the draws on a side where the interval has no end
 _NOTABLE = 1.75  # an interval that is widened by more gets a warning
@@ -30,14 +35,17 @@ class Filtering(NamedTuple):
     """How a fit's likelihood was estimated. Saved files rely on these names; old ones lack some."""
 
     particles: int
-    seed: int  # of every question
+    seed: int  # for the states, forecasts and profiles that the fit is asked for
     log_likelihood_se: float
     sided_se: Array | None = None  # (2, parameters): for each end of an interval, or NaN if unknown
     unit: Array | None = None  # of each parameter, in the search
     searched: int | None = None  # the search's particles
 
     def interval(self, estimate: Estimate, level: float) -> Array:
-        """The ends of each parameter's interval, shaped (2, parameters), with any checked sides."""
+        """Return the ends of each parameter's interval, shaped (2, parameters).
+
+        An end that has been checked uses its sided standard error.
+        """
         if self.sided_se is None:
             return estimate.interval(level)
         errors = np.where(np.isnan(self.sided_se), estimate.se, self.sided_se)
@@ -47,15 +55,20 @@ class Filtering(NamedTuple):
 def measured(
     objective: Objective, theta: Array, particles: int, runs: int = _RUNS
 ) -> tuple[float, float]:
-    """The log-likelihood at some parameters, without any prior, and its standard error."""
+    """Return the log-likelihood at `theta` and its Monte Carlo error, from `runs` filters.
+
+    Any prior is left out.
+    """
     points = np.tile(objective.space.point(theta), (runs, 1))
     return objective.likelihood.combine(objective.rows(points, particles))
 
 
 def _tracers(search: Search, maximum: NoisyMaximum) -> list[tuple[ProfileTracer, int, float]]:
-    """For each coordinate: a tracer, its place there, and its whole error over its error there.
+    """Return (tracer, index, ratio) for each coordinate of the search.
 
-    A specific parameter is checked in its own series alone, with the shared ones held.
+    `index` is the coordinate's position in its tracer. A specific parameter is checked in its
+    series alone, with the shared ones held. `ratio` is the coordinate's standard error in the whole
+    model over that in its tracer.
     """
     objective, guide, particles = search.objective, search.guide, search.particles
     whole = ProfileTracer(objective, guide, maximum, particles, can_refit(objective, particles))
@@ -63,17 +76,23 @@ def _tracers(search: Search, maximum: NoisyMaximum) -> list[tuple[ProfileTracer,
     if not objective.is_grouped:
         return tracers
     specific = np.flatnonzero(objective.ensemble.sharing[objective.space.moving] == 1)
-    for part, own in objective.moving_only(specific, search.theta).parts:
-        own, refits = specific[own], can_refit(part, particles * len(objective.parts))
-        its_maximum = NoisyMaximum(maximum.centre[own], maximum.information[np.ix_(own, own)], True)
-        tracer = ProfileTracer(part, guide and guide.on(part), its_maximum, particles, refits)
-        for j, k in enumerate(own):
+    for part, indices in objective.moving_only(specific, search.theta).parts:
+        indices, refits = specific[indices], can_refit(part, particles * len(objective.parts))
+        local = NoisyMaximum(
+            maximum.centre[indices], maximum.information[np.ix_(indices, indices)], True
+        )
+        tracer = ProfileTracer(part, guide and guide.on(part), local, particles, refits)
+        for j, k in enumerate(indices):
             tracers[k] = tracer, j, np.sqrt(whole.covariance[k, k] / tracer.covariance[j, j])
     return tracers
 
 
 def _check_intervals(search: Search, estimate: Estimate) -> Array:
-    """(2, parameters): the standard errors that give each end of the intervals; NaN if unknown."""
+    """Return the sided standard errors, shaped (2, parameters).
+
+    They are 0 for fixed parameters, and NaN where unknown. If the time runs out during the checks,
+    `search.timed_out` is set.
+    """
     objective, errors = search.objective, np.zeros((2, len(estimate.names)))
     errors[:, objective.space.moving] = np.nan
     if search.maximum is None or search.timed_out:
@@ -91,10 +110,11 @@ def _check_intervals(search: Search, estimate: Estimate) -> Array:
     return errors
 
 
-def _doubted(search: Search, estimate: Estimate, errors: Array) -> Array:
-    """`errors`, widened where the Gaussian approximation is flatter and the filter is noisy.
+def _widened_by_guide(search: Search, estimate: Estimate, errors: Array) -> Array:
+    """Return the sided `errors`, raised to the guide's where the filter is noisy.
 
-    Refits by a noisy filter can lose a ridge, and then any end seems to have fallen enough.
+    Refits by a noisy filter can lose a ridge, and then the likelihood seems to have fallen enough
+    at any end. Nothing changes if the search itself used the guide.
     """
     objective, guide = search.untimed, Guide.of(search.untimed)
     if search.maximum is None or search.timed_out or guide is None or search.guide:
@@ -108,7 +128,7 @@ def _doubted(search: Search, estimate: Estimate, errors: Array) -> Array:
 
 
 def _with_sides(estimate: Estimate, errors: Array) -> Estimate:
-    """The estimate, whose draws reach as far to each side as the checked intervals do."""
+    """Return the estimate, skewed so that its draws reach as far as the checked intervals do."""
     errors = np.where(np.isnan(errors), estimate.se, errors)
     wider = np.flatnonzero((errors > estimate.se * (1 + 1e-6)).any(axis=0) & (estimate.se > 0))
     if not len(wider):
@@ -120,14 +140,17 @@ def _with_sides(estimate: Estimate, errors: Array) -> Estimate:
 
 
 def conclude(search: Search, chosen: bool) -> tuple[Estimate, Filtering]:
-    """The estimate, and how it was found. `chosen` says whether the user set the particles."""
+    """Check the intervals and measure the maximum. Return the estimate and the filter's details.
+
+    `chosen` says whether the user set the number of particles. If not, it may be raised.
+    """
     ensemble, space, theta = search.objective.ensemble, search.objective.space, search.theta
     size = len(space.moving)
     information = search.maximum.information if search.maximum else np.zeros((size, size))
     covariance, flat = invert_noisy(information, space.slope(theta), _FLAT)
     score = Score(np.nan, size, int((~np.isnan(ensemble.observed)).sum()))
     estimate = Estimate(ensemble.names, theta, covariance, *score, False, flat, bounds=space.bounds)
-    errors = _doubted(search, estimate, _check_intervals(search, estimate))
+    errors = _widened_by_guide(search, estimate, _check_intervals(search, estimate))
     estimate = _with_sides(estimate, errors)
     search.objective.progress.stage("measuring the maximum")
     particles = min(search.particles, 2000) if search.timed_out else search.particles
@@ -139,15 +162,13 @@ def conclude(search: Search, chosen: bool) -> tuple[Estimate, Filtering]:
         particles *= _MORE
         value, error = measured(search.untimed, theta, particles)
     found = search.maximum is not None and search.maximum.converged and not search.timed_out
-    estimate = dataclasses.replace(
-        estimate, log_likelihood=value, converged=found and error < _TOO_LOUD
-    )
+    estimate = replace(estimate, log_likelihood=value, converged=found and error < _TOO_LOUD)
     seed = search.objective.seed()
     return estimate, Filtering(particles, seed, error, errors, space.unit, search.particles)
 
 
 def warn_of_maximum(estimate: Estimate, filtering: Filtering, timed_out: bool) -> None:
-    """Say what cannot be trusted."""
+    """Warn of a search that timed out or did not converge, and of unreliable intervals."""
     if timed_out:
         warn(
             "The time ran out, so this is the best point so far, and its intervals are rough or "

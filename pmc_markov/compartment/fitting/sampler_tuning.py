@@ -1,4 +1,9 @@
-"""What a search can tell a sampler: how many particles, the posterior's shape, and how to move."""
+"""Tuning the sampler of a particle filter's posterior, from a finished search for its mode.
+
+This chooses the number of particles, and whether to move by the gradient, by a random walk or by a
+guide. The *guide* is a cheap Gaussian approximation of the likelihood, from which the sampler can
+propose. A *point* holds the parameters that are not fixed, in the search's coordinates.
+"""
 
 import math
 
@@ -15,13 +20,13 @@ from pmc_markov.core.types import Array
 from pmc_markov.inference.samplers.metropolis import AdaptiveMetropolis
 
 # The sd wanted of the log-likelihood. Near 1 is most efficient (Doucet and others, 2015), but where
-# filters are cheap, less guards against a tail in which it is larger. A walk's short steps favour
-# more, and a guide's long ones do not.
-_QUIET, _GUIDED_NOISE, _DEAR_NOISE = 0.7, 1.0, 1.3
+# filters are cheap, a lower sd guards against regions where it is larger. A random walk's short
+# steps favour a higher sd, and a guide's long steps do not.
+_QUIET, _GUIDED_NOISE, _UNGUIDED_NOISE = 0.7, 1.0, 1.3
 _DEAR = 0.05  # seconds for one filter, as `System.cost` estimates them; a guide then pays
-_DEAREST = 2.0
+_MOST_SECONDS = 2.0  # for one filter
 _FEWEST = 128
-_NOISY_GRADIENT = 2.0  # its variance over the posterior's own, past which it gets no trial
+_NOISY_GRADIENT = 2.0  # the variance of its noise over its signal, above which NUTS is not tried
 _GRADIENTS = 6
 _CORRECTING = 0.5  # the share of the particles that the filters which correct a guide have
 _ROUNDS = 3  # each draws its points from the guide as the earlier ones have corrected it
@@ -30,18 +35,21 @@ _STEPS = 6  # of the walk between two points, for each parameter
 
 
 def particles_for_sampling(search: Search) -> int:
-    """Enough for new seeds to be accepted often."""
+    """Return a number of particles at which the filter's new seeds are often accepted."""
     objective = search.objective
     centre = objective.space.point(search.theta)
     count = objective.particles_for(centre, _QUIET, _FEWEST, objective.affordable(_DEAR))
     if count * objective.likelihood.cost < 0.99 * _DEAR:
         return count
-    noise = _GUIDED_NOISE if search.guide else _DEAR_NOISE
-    return objective.particles_for(centre, noise, count, objective.affordable(_DEAREST))
+    noise = _GUIDED_NOISE if search.guide else _UNGUIDED_NOISE
+    return objective.particles_for(centre, noise, count, objective.affordable(_MOST_SECONDS))
 
 
 def _gradient_may_help(search: Search, particles: int) -> bool:
-    """Whether its noise is not far above its signal, which in standard errors has variance 1."""
+    """Return whether the gradient's Monte Carlo noise is small enough for NUTS to be tried.
+
+    The gradient is measured per standard error, so its variance over the posterior is about 1.
+    """
     objective = search.objective
     runs = [
         objective.likelihood.evaluate(search.theta, particles, objective.seed(), 1.0)
@@ -54,16 +62,19 @@ def _gradient_may_help(search: Search, particles: int) -> bool:
 def _scattered(
     objective: Objective, guide: Cheap, maximum: NoisyMaximum, walk: AdaptiveMetropolis
 ) -> Array:
-    """Points from the guide's posterior."""
+    """Draw points from the guide's posterior by a random walk, shaped (points, coordinates)."""
 
     def density(points: Array) -> Array:
+        """Return the guide's log posterior at each point, with a weak pull towards the mode."""
         pull = START_PRECISION * ((points - maximum.centre) ** 2).sum(axis=1) / 2
         return guide(objective.space.theta(points)) + objective.log_prior(points) - pull
 
-    points, (height,) = [maximum.centre], density(maximum.centre[None])
+    points, (log_density,) = [maximum.centre], density(maximum.centre[None])
     steps = _STEPS * objective.size
     for _ in range(max(_POINTS * objective.own_size, _FEWEST_POINTS)):
-        point, height = walk.advance(points[-1], height, density, steps, objective.random, WIDTH)
+        point, log_density = walk.advance(
+            points[-1], log_density, density, steps, objective.random, WIDTH
+        )
         points.append(point)
     return np.array(points[1:])
 
@@ -71,11 +82,12 @@ def _scattered(
 def _corrected(
     objective: Objective, guide: Approximation, maximum: NoisyMaximum, particles: int
 ) -> Cheap:
-    """The guide, corrected by filters across its posterior. It must be finite at the maximum."""
-    walk, surrogate = (
-        AdaptiveMetropolis(maximum.root @ maximum.root.T),
-        guide.surrogate(np.zeros(0), np.zeros(0)),
-    )
+    """Return the guide's log-likelihood, corrected by filters run across its posterior.
+
+    The guide must be finite at `maximum`.
+    """
+    walk = AdaptiveMetropolis(maximum.root @ maximum.root.T)
+    surrogate = guide.surrogate(np.zeros(0), np.zeros(0))
     points, filtered = [], []
     for round_ in range(_ROUNDS):
         objective.progress.stage(f"correcting the Gaussian approximation, round {round_ + 1}")
@@ -86,17 +98,16 @@ def _corrected(
 
 
 def tuning(search: Search, particles: int) -> Tuning:
-    """What a sampler should know, from a search that has ended."""
+    """Return the posterior's axes, whether to try the gradient, and any guide to propose from."""
     objective, guide, maximum = search.objective, search.guide, search.maximum
     assert maximum is not None
     ahead = objective.likelihood.looks_ahead
-    dear = ahead or particles * objective.likelihood.cost > _DEAR
-    if guide and dear and np.isfinite(guide(maximum.centre[None])[0]):
+    expensive = ahead or particles * objective.likelihood.cost > _DEAR
+    if guide and expensive and np.isfinite(guide(maximum.centre[None])[0]):
         corrected = _corrected(
             objective, guide.approximation, maximum, math.ceil(_CORRECTING * particles)
         )
         return Tuning(search.root, False, corrected)
     blocks = objective.ensemble.first.strata.block  # whose gradient leaves out the coupling
-    return Tuning(
-        search.root, not (ahead or blocks) and _gradient_may_help(search, particles), None
-    )
+    tries_gradient = not (ahead or blocks) and _gradient_may_help(search, particles)
+    return Tuning(search.root, tries_gradient, None)

@@ -1,1 +1,1 @@
-"""The particle filter as an Op, a PyMC variable and a sampler."""
+"""A compartment model's likelihood as a PyTensor Op and a PyMC variable, with its sampler."""

@@ -1,4 +1,8 @@
-"""A PyMC model's densities as functions of one vector, for steps that take no gradient."""
+"""A PyMC model's log densities as functions of one vector, for steps that take no gradient.
+
+A *point* is PyMC's dict of every value variable, the filter's seed included. A *position* is the
+values of only the variables that the sampler moves, joined into one vector.
+"""
 
 from collections.abc import Callable
 
@@ -14,7 +18,11 @@ _STEP = 1e-6
 
 
 class Densities:
-    """A *position* is the values of the `moving` variables, end to end."""
+    """The compiled log densities of a model, for a sampler that moves the variables `moving`.
+
+    `guided` and `params_slope` need `with_params`, and a model whose variable `params` holds the
+    likelihood's parameters.
+    """
 
     def __init__(self, model: PyMCModel, moving: list[Tensor], with_params: bool) -> None:
         self._names = [variable.name for variable in model.value_vars]
@@ -26,11 +34,11 @@ class Densities:
             self._params_and_prior = pm.pytensorf.compile(outputs=outputs, **options)
 
     def position(self, point: Point) -> Array:
-        """A point's moving variables as one vector."""
+        """Return a point's moving variables as one vector."""
         return np.concatenate([np.ravel(point[name]) for name in self._moving]).astype(float)
 
     def moved(self, point: Point, position: Array) -> Point:
-        """A point, with another position."""
+        """Return a copy of a point, whose moving variables are taken from `position`."""
         point, first = dict(point), 0
         for name in self._moving:
             old = np.asarray(point[name])
@@ -39,23 +47,26 @@ class Densities:
         return point
 
     def whole(self, point: Point) -> float:
-        """The log posterior, with the filter at the point's seed."""
+        """Return the log posterior density at a point, with the filter run at the point's seed."""
         return float(self._whole(*(point[name] for name in self._names)))
 
-    def _each(self, point: Point, positions: Array) -> tuple[Array, Array]:
+    def _params_and_priors(self, point: Point, positions: Array) -> tuple[Array, Array]:
+        """Return the parameters (positions, parameters) and the log prior (positions,)."""
         points = [self.moved(point, position) for position in positions]
         results = [self._params_and_prior(*(each[name] for name in self._names)) for each in points]
-        return np.array([result[0] for result in results]), np.array(
-            [result[1] for result in results]
-        )
+        params, priors = zip(*results, strict=True)
+        return np.array(params), np.array(priors)
 
     def guided(self, guide: Callable[[Array], Array], point: Point, positions: Array) -> Array:
-        """The log posterior at some positions, with `guide` in place of the filter."""
-        params, prior = self._each(point, positions)
+        """Return the log posterior at each position, with `guide` in place of the filter.
+
+        `guide` maps (positions, parameters) to an approximate log-likelihood for each position.
+        """
+        params, prior = self._params_and_priors(point, positions)
         return guide(params) + prior
 
     def params_slope(self, point: Point) -> Array:
-        """The Jacobian of the parameters by the position."""
+        """Return the Jacobian of the parameters by the position, as (parameters, position)."""
         step = max(_STEP, *(np.finfo(point[name].dtype).eps ** 0.5 for name in self._moving))
         stencil = Stencil.about(self.position(point), step)
-        return stencil.slopes(self._each(point, stencil.sides)[0]).T
+        return stencil.slopes(self._params_and_priors(point, stencil.sides)[0]).T

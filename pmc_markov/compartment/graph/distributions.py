@@ -1,4 +1,8 @@
-"""A particle filter's likelihood as an observed PyMC variable, with its seed as a free one."""
+"""A compartment or state-space model's likelihood as an observed PyMC variable.
+
+A particle filter's seed is added as a free variable, so that sampling it gives the exact posterior.
+A *row* is one observation time of one series, and the *ensemble* holds all of a model's series.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -33,7 +37,9 @@ def ParticleLikelihood(
     particles: int = 1000,
     alpha: float = 1.0,
 ) -> Tensor:
-    """The likelihood of a `CompartmentModel` or `StateSpaceModel`, estimated by a particle filter.
+    """Add the likelihood of a `CompartmentModel` or `StateSpaceModel` to the current PyMC model.
+
+    A particle filter estimates the likelihood, unless the model is an ODE.
 
     It adds the discrete variable `<name>_seed`. `pm.sample` then uses `ParticleNUTS`, and the
     posterior is exact for any number of particles. `pm.find_MAP` climbs a smooth stand-in for the
@@ -52,7 +58,14 @@ def ParticleLikelihood(
     particles : int
         Sampling is efficient when the log-likelihood's standard deviation is below 1.
     alpha : float
-        The discount of the gradient; see `CompartmentModel.filter`.
+        How much of each particle's weight survives a row. At 1 the gradient is consistent; lower
+        values trade variance for bias.
+
+    Returns
+    -------
+    TensorVariable
+        The observed variable, with dims `<name>_time` and `<name>_column`; or with groups,
+        `<name>_row` in place of the first.
     """
     likelihood = getattr(model, "_with_data", None)
     if not isinstance(likelihood, SeriesLikelihood):
@@ -72,7 +85,10 @@ def ParticleLikelihood(
 def observe_rows(
     name: str, likelihood: SeriesLikelihood, params: Tensor, particles: int, alpha: float = 1.0
 ) -> Tensor:
-    """`ParticleLikelihood`, for a vector of parameters."""
+    """Add the observed variable for a vector of parameters to the current model, and return it.
+
+    It is shaped (rows, columns). A random likelihood also adds the free variable `<name>_seed`.
+    """
     ensemble = likelihood.ensemble
     filtered = LikelihoodOp(likelihood, whole_number("particles", particles), read_alpha(alpha))
     typical = np.nan_to_num(ensemble.observed)
@@ -82,13 +98,15 @@ def observe_rows(
     still = [] if likelihood.is_random else [np.int64(0)]  # in place of a seed
 
     def density(value: Tensor, theta: Tensor, *seed: Tensor) -> Tensor:
-        one = [pt.dvector(), pt.lscalar(), pt.dmatrix()]
+        """Return each row's log-likelihood, vectorised over any batch axes."""
+        unbatched = [pt.dvector(), pt.lscalar(), pt.dmatrix()]
         given = [theta, pt.as_tensor(*still, *seed).astype("int64"), value.astype("float64")]
-        if all(x.ndim == y.ndim for x, y in zip(one, given, strict=True)):
+        if all(x.ndim == y.ndim for x, y in zip(unbatched, given, strict=True)):
             return filtered(*given)[0]
-        return vectorize_graph(filtered(*one)[0], dict(zip(one, given, strict=True)))
+        return vectorize_graph(filtered(*unbatched)[0], dict(zip(unbatched, given, strict=True)))
 
     def draw(fresh: int, theta: Array, *seed: Array) -> Array:
+        """Simulate observations with the seed `fresh`. They are NaN if the model cannot run."""
         try:
             return likelihood.draw(theta, fresh)
         except Fault:
@@ -102,6 +120,7 @@ def observe_rows(
         seed = pm.modelcontext(None).register_rv(seed, f"{name}_seed")
 
     def noisy(values: Array) -> NoisyLikelihood:
+        """Return the likelihood of the observations `values`, as `pmm.laplace` needs it."""
         return as_noisy(filtered.observing(values), filtered.particles)
 
     law = NoisyLaw(
@@ -110,12 +129,12 @@ def observe_rows(
     return register(name, variable(law, params, seed), observed)
 
 
-def row_labels(ensemble: Ensemble) -> dict[str, Any]:
-    """The labels of the two axes of the observations. A column stands once for each stratum."""
+def row_labels(ensemble: Ensemble) -> dict[str, Array | list[str]]:
+    """Return the labels of the observations' two axes. Each column appears once per stratum."""
     first = ensemble.first
-    labels: dict[str, Any] = {"time": ensemble.index.to_numpy()}
+    labels: dict[str, Array | list[str]] = {"time": ensemble.index.to_numpy()}
     if ensemble.groups:
         text = first.calendar.clock.text
         labels = {"row": [f"{s.group}, {text(time)}" for s in ensemble.systems for time in s.times]}
-    each = [f"{column}[{own}]" for own in first.strata.labels for column in first.columns]
+    each = [f"{column}[{level}]" for level in first.strata.labels for column in first.columns]
     return labels | {"column": each if first.strata.column else first.columns}

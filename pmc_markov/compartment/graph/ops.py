@@ -1,13 +1,17 @@
-"""A likelihood as an Op.
+"""The likelihood of a compartment or state-space model as a PyTensor Op.
 
-It calls a filter in Python, whose work dwarfs that cost. So it shares the filter's threads and its
-compiled code, and the gradient's code is compiled only if a gradient is ever taken. An ODE can be
-quicker than a call from Python, so Numba's back end calls its solver directly.
+The Op calls a particle filter in Python, whose work dwarfs the cost of that call. So it shares the
+filter's threads and its compiled code, and the gradient's code is compiled only if a gradient is
+ever taken. An ODE can be quicker than a call from Python, so Numba's back end calls its solver
+directly.
+
+A *row* is one observation time of one *series*, the data of one group. `theta` is the vector of all
+the parameters, of which each series may use only some.
 """
 
 import contextlib
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
@@ -15,7 +19,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, Constant
+from pytensor.graph import Apply, Constant, FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
@@ -26,15 +30,15 @@ from pmc_markov.compute.calling import call
 from pmc_markov.core.progress import unshown
 from pmc_markov.core.types import Array
 from pmc_markov.graph.op import PythonOp, python_dispatch
-from pmc_markov.graph.types import Tensor
+from pmc_markov.graph.types import Tensor, TensorLike
 from pmc_markov.graph.versions import is_finding_map
 
 
 class LikelihoodOp(PythonOp):
-    """From (theta, seed, observed): each row's conditional log-likelihood.
+    """An Op from (theta, seed, observed) to each row's log-likelihood given the earlier rows.
 
     Unless `alpha` is None, a second output estimates its true gradient, by the parameters of the
-    row's own series. What is missing from the data is skipped, whatever `observed` holds there.
+    row's series. What is missing from the data is skipped, whatever `observed` holds there.
 
     `pm.find_MAP` cannot climb a particle filter's rough estimates, and takes no hint from a model
     of how to search. So while it is the caller, the outputs are those of a `SmoothedLikelihood`.
@@ -47,7 +51,8 @@ class LikelihoodOp(PythonOp):
         self._smoothed: dict[bytes, SmoothedLikelihood] = {}  # by the observations
         self._last: tuple[bytes, list[Array]] = b"", []
 
-    def make_node(self, theta: Any, seed: Any, observed: Any) -> Any:
+    def make_node(self, theta: TensorLike, seed: TensorLike, observed: TensorLike) -> Apply:
+        """Build a node with outputs shaped (rows,) and, with a gradient, (rows, parameters)."""
         given = zip((theta, seed, observed), ("float64", "int64", "float64"), strict=True)
         inputs = [pt.as_tensor_variable(x).astype(dtype) for x, dtype in given]
         rows, size = len(self.ensemble.observed), self.ensemble.positions.shape[1]
@@ -55,39 +60,41 @@ class LikelihoodOp(PythonOp):
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
     def without_gradient(self) -> "LikelihoodOp":
-        """An Op of the first output alone. It is smoothed just as this one is."""
+        """Return a copy with only the first output. It shares this Op's smoothed likelihoods."""
         op = copy.copy(self)
         op.alpha = None
         return op
 
     def observing(self, observed: Array) -> SeriesLikelihood:
-        """The likelihood of what a PyMC model observes, which may not be the model's own data."""
-        own = self.ensemble.observed
-        observed = np.where(np.isnan(own), np.nan, observed)
-        same = np.array_equal(own, observed, equal_nan=True)
+        """Return the likelihood of what a PyMC model observes, which may be other data."""
+        original = self.ensemble.observed
+        observed = np.where(np.isnan(original), np.nan, observed)
+        same = np.array_equal(original, observed, equal_nan=True)
         return self.likelihood if same else self.likelihood.observing(observed)
 
     def compute(self, theta: Array, seed: Array, observed: Array) -> list[Array]:
+        """Return the outputs as arrays, reusing the last result if the inputs are unchanged."""
         smooth = self.likelihood.is_random and is_finding_map()
         # A chain that stays where it is asks again, as when pointwise terms are computed.
         key = theta.tobytes() + seed.tobytes() + observed.tobytes() + bytes([smooth])
         last = self._last
         if key != last[0]:
-            found = (
-                self._smooth(theta, observed)
-                if smooth
-                else self._filter(theta, int(seed), observed)
-            )
+            if smooth:
+                found = self._smooth(theta, observed)
+            else:
+                found = self._filter(theta, int(seed), observed)
             self._last = last = key, found
         return [x.copy() for x in last[1][: 1 + (self.alpha is not None)]]
 
     def _smooth(self, theta: Array, observed: Array) -> list[Array]:
+        """Return the terms and gradients of the smooth approximation that `find_MAP` optimises."""
         if (key := observed.tobytes()) not in self._smoothed:
             self._smoothed[key] = SmoothedLikelihood(self.observing(observed), self.particles)
         with unshown():
             return [*self._smoothed[key](theta)]
 
     def _filter(self, theta: Array, seed: int, observed: Array) -> list[Array]:
+        """Return each row's term and gradient. They are -inf and 0 where the model cannot run."""
         if self.ensemble.parameters.allows(theta).all():
             with contextlib.suppress(Fault), unshown():
                 run = self.observing(observed).evaluate(theta, self.particles, seed, self.alpha)
@@ -96,10 +103,14 @@ class LikelihoodOp(PythonOp):
         size = self.ensemble.positions.shape[1]
         return [np.full(len(observed), -np.inf), np.zeros((len(observed), size))]
 
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Declare that the outputs can be differentiated only by `theta`."""
         return [[position == 0] * len(node.outputs) for position in range(3)]
 
-    def pullback(self, inputs: Any, outputs: Any, bars: Any) -> list[Tensor]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], bars: Sequence[Tensor]
+    ) -> list[Tensor]:
+        """Return the gradient by each input, given `bars`, the gradients by the outputs."""
         if not isinstance(bars[1].type, DisconnectedType):
             raise NotImplementedError(
                 "This likelihood has no second derivative. Use pmm.laplace for standard errors."
@@ -114,7 +125,11 @@ class LikelihoodOp(PythonOp):
 
 @register_funcify_and_cache_key(LikelihoodOp)
 def _numba_dispatch(op: LikelihoodOp, node: Apply, **kwargs: Any) -> tuple[Callable, None]:
-    """The Op for Numba's back end. It cannot be cached, since it holds an address."""
+    """Return the Op's function for Numba's back end, and None for its cache key.
+
+    It calls a compiled likelihood directly if there is one, and otherwise calls Python. It cannot
+    be cached, since it holds an address.
+    """
     observed, has_gradient = node.inputs[2], op.alpha is not None
     compiled = isinstance(observed, Constant) and op.observing(observed.data).compiled(has_gradient)
     if not compiled:
@@ -131,7 +146,8 @@ def _numba_dispatch(op: LikelihoodOp, node: Apply, **kwargs: Any) -> tuple[Calla
 
 
 @node_rewriter([LikelihoodOp])
-def _drop_unused_gradient(graph: Any, node: Any) -> Any:
+def _drop_unused_gradient(graph: FunctionGraph, node: Apply) -> dict[Tensor, Tensor] | None:
+    """Replace the Op by one that computes no gradient, if nothing uses that output."""
     op = node.op
     if op.alpha is None or graph.clients[node.outputs[1]]:
         return None

@@ -1,4 +1,8 @@
-"""Reading the tensors that `observe` is given in place of an ODE's covariates."""
+"""Reading the tensors that `observe` is given in place of an ODE's covariates.
+
+Such a tensor is a *path*: a covariate's value at each row of the table of covariates. The model
+treats those values as further parameters, which gives them an exact gradient.
+"""
 
 from collections.abc import Mapping
 
@@ -16,7 +20,10 @@ from pmc_markov.graph.types import Tensor, TensorLike, TensorParams
 def read_paths(
     given: Mapping[str, TensorLike], likelihood: SeriesLikelihood, table: pd.DataFrame | None
 ) -> dict[str, Tensor]:
-    """Each path as a vector with a value for each row of `table`, the model's covariates."""
+    """Check the paths, and return each as a vector with a value for every row of `table`.
+
+    `table` is the model's table of covariates.
+    """
     if not isinstance(given, Mapping):
         raise ModelError("covariates must be a dict of tensors, such as {'beta': path}.")
     if given and not likelihood.takes_paths:
@@ -45,8 +52,11 @@ def read_paths(
 def params_with_paths(
     params: TensorParams, paths: Mapping[str, Tensor], plain: list[str], every: list[str]
 ) -> Tensor:
-    """A vector of `every` parameter: the `plain` ones from `params`, and the paths' rows."""
+    """Return one vector of the parameters named in `every`.
+
+    It has the `plain` ones, which are read from `params`, and then the values of the paths.
+    """
     rows = path_rows(every, list(paths))
     parts = [params_vector(params, plain)] if plain else []
-    parts += [paths[name][[k for own, k in rows.values() if own == name]] for name in paths]
+    parts += [paths[name][[k for column, k in rows.values() if column == name]] for name in paths]
     return pt.concatenate(parts)

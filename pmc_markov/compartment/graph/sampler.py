@@ -1,4 +1,10 @@
-"""Sampling a likelihood that depends on a seed."""
+"""`ParticleNUTS`, a PyMC step method for a likelihood that depends on a particle filter's seed.
+
+The seed is a variable of the model, so the chain's target is the exact posterior. A *point* is
+PyMC's dict of values, and its `density` is the log posterior there. The *walk* is an adaptive
+random-walk Metropolis sampler. A *guide* is a cheap approximate log-likelihood, used for proposals.
+A move's *jump* measures how far it goes; see `AdaptiveMetropolis.jump`.
+"""
 
 import functools
 import time
@@ -8,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.step_methods.compound import BlockedStep, Competence
@@ -34,7 +41,7 @@ from pmc_markov.graph.versions import (
 from pmc_markov.inference.samplers.metropolis import AdaptiveMetropolis
 
 _FIRST_SD = 0.1  # of the walk, if nothing is known; it adapts within a few dozen steps
-_WALK_STEPS = (2, 16)  # in one draw: the most is as dear as a tree of NUTS
+_WALK_STEPS = (2, 16)  # in one draw: the most is as expensive as a tree of NUTS
 _LEARNING_STEPS = 10
 _WANTED_JUMP = 2.0  # of one draw, summed over its steps; see `AdaptiveMetropolis.jump`
 _GUIDED_STEPS = 20  # for each dimension: several times what a random walk needs to forget
@@ -56,7 +63,11 @@ class _Trial:
     cost: float = 0.0
 
     def record(self, jump: float, gradients: float, walked: float) -> None:
-        """Count one draw of NUTS. `walked` is what the walk does for one filter."""
+        """Count one draw of NUTS. At the end of the trial, keep either NUTS or the walk.
+
+        The draw made this `jump`, and took so many `gradients`. `walked` is the walk's mean jump
+        for the cost of one filter.
+        """
         self.draws += 1
         if self.draws > _TRIAL[0]:
             self.jumps += jump
@@ -71,16 +82,19 @@ class SeedRV(IntegersRV):
 
 
 @_logprob.register(SeedRV)
-def _seed_logprob(op: SeedRV, values: Any, *inputs: Any, **kwargs: Any) -> Tensor:
+def _seed_logprob(op: SeedRV, values: list[Tensor], *inputs: Tensor, **kwargs: Any) -> Tensor:
+    """Return a seed's log probability, less a constant: 0 in its range, and -inf outside."""
     return pt.where((values[0] >= 0) & (values[0] < SEEDS), 0.0, -np.inf)
 
 
 @_support_point.register(SeedRV)
-def _seed_support_point(op: SeedRV, rv: Any, *inputs: Any) -> Tensor:
+def _seed_support_point(op: SeedRV, rv: Tensor, *inputs: Tensor) -> Tensor:
+    """Return the seed at which chains start, which is the middle of its range."""
     return pt.constant(SEEDS // 2, dtype="int64")
 
 
-def _seeds(model: Any) -> list[Any]:
+def _seeds(model: PyMCModel) -> list[Tensor]:
+    """Return the value variables of a model's filter seeds."""
     return [model.rvs_to_values[rv] for rv in model.free_RVs if isinstance(rv.owner.op, SeedRV)]
 
 
@@ -88,7 +102,7 @@ class Tuning(NamedTuple):
     """What a search has learned about a model whose variable `params` holds the parameters."""
 
     root: Array  # its columns are the posterior's axes, on the parameters' scale
-    gradient: bool  # whether it is worth a trial
+    gradient: bool  # whether the filter's gradient is steady enough for NUTS to be tried
     guide: Callable[[Array], Array] | None  # a cheap log-likelihood, for rows of parameters
 
 
@@ -168,7 +182,7 @@ class ParticleNUTS(BlockedStep):
 
     @property
     def tune(self) -> bool:
-        """Whether the sampler still adapts."""
+        """Whether the sampler still adapts, as a bool."""
         return self._nuts.tune
 
     @tune.setter
@@ -195,7 +209,7 @@ class ParticleNUTS(BlockedStep):
         self._nuts.setup_chain(self.rng.spawn(1)[0], tune, draws)
 
     def _known_density(self, point: Point) -> float:
-        """The log density, which the last step left behind unless another sampler has moved."""
+        """Return the log density at a point, reusing the last step's if nothing has moved."""
         if self._last is not None:
             left_at, density = self._last
             if all(np.array_equal(point[name], value) for name, value in left_at.items()):
@@ -203,9 +217,11 @@ class ParticleNUTS(BlockedStep):
         return self._densities.whole(point)
 
     def _reseeded(self, point: Point) -> Point:
+        """Return a copy of a point, with new random seeds."""
         return point | {name: np.array(self.rng.integers(SEEDS)) for name in self._seeds}
 
     def _first_walk(self, point: Point) -> AdaptiveMetropolis:
+        """Build the walk, with the covariance that a search found, or else a small round one."""
         size = len(self._densities.position(point))
         if self._learned is None:
             return AdaptiveMetropolis(_FIRST_SD**2 * np.eye(size))
@@ -216,7 +232,7 @@ class ParticleNUTS(BlockedStep):
     def _update_seeds(
         self, point: Point, density: float, walk: AdaptiveMetropolis
     ) -> tuple[Point, float, float]:
-        """Metropolis on the seeds: the point, its density, and the chance of acceptance.
+        """Propose new seeds. Return the next point, its log density and the acceptance chance.
 
         With a guide, the parameters are proposed too, by a short chain on the guide's posterior.
         That chain is reversible, so its density is all that the acceptance must undo (Liu, 2001).
@@ -230,28 +246,37 @@ class ParticleNUTS(BlockedStep):
             proposed, undone = self._densities.moved(proposed, x), there - here
         trial = self._densities.whole(proposed)
         with np.errstate(invalid="ignore"):
-            chance = float(
-                np.nan_to_num(np.exp(np.minimum(np.subtract(trial, density) - undone, 0)))
-            )
+            log_ratio = np.subtract(trial, density) - undone
+            chance = float(np.nan_to_num(np.exp(np.minimum(log_ratio, 0))))
         return (proposed, trial, chance) if self.rng.random() < chance else (point, density, chance)
 
     def _walk_on(
         self, point: Point, density: float, walk: AdaptiveMetropolis, steps: int
     ) -> tuple[Point, float]:
-        """Steps that each propose new seeds too, and so need no more particles than NUTS does."""
+        """Take random-walk steps, and return the last point and its log density.
+
+        Each step proposes new seeds too, and so needs no more particles than NUTS does.
+        """
         visited = {density: point}
 
         def with_new_seeds(points: Array) -> Array:
+            """Return the log density of one proposed position at new seeds, and keep its point."""
             proposed = self._densities.moved(self._reseeded(point), points[0])
-            visited[height := self._densities.whole(proposed)] = proposed
-            return np.array([height])
+            visited[value := self._densities.whole(proposed)] = proposed
+            return np.array([value])
 
         x = self._densities.position(point)
-        end, height = walk.advance(x, density, with_new_seeds, steps, self.rng)
-        return (point, density) if end is x else (visited[height], height)
+        end, value = walk.advance(x, density, with_new_seeds, steps, self.rng)
+        return (point, density) if end is x else (visited[value], value)
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        """One update of the seeds, and then of the parameters."""
+    def step(self, point: Point) -> tuple[Point, list[dict[str, float | None]]]:
+        """Update the seeds, and then the parameters.
+
+        Returns
+        -------
+        tuple of (dict, list of dict)
+            The new point, and a list with one dict of the sampler's statistics.
+        """
         began, trial = time.perf_counter(), self._trial
         self._walk = walk = self._walk or self._first_walk(point)
         walk.learning = self.tune
@@ -296,7 +321,13 @@ class ParticleNUTS(BlockedStep):
 
     @staticmethod
     def competence(var: Tensor, has_grad: bool) -> Competence:
-        """Claim the seeds, and the continuous variables of any model that has one."""
+        """Claim the seeds, and the continuous variables of any model that has one.
+
+        Returns
+        -------
+        Competence
+            `IDEAL` for such a variable, and `INCOMPATIBLE` for any other.
+        """
         beside_seed = any(
             var in model.free_RVs and _seeds(model) for model in models_being_sampled()
         )
@@ -319,15 +350,15 @@ def warn_of_plain_nuts() -> None:
 
 
 def particle_step(model: PyMCModel, learned: Tuning) -> ParticleNUTS:
-    """A step whose NUTS learns a full mass matrix."""
+    """Build a `ParticleNUTS` that uses a search's results, and learns a full mass matrix."""
     size = learned.root.shape[1]
     with ignoring("QuadPotentialFullAdapt is an experimental"):
         potential = QuadPotentialFullAdapt(size, np.zeros(size), _FIRST_SD**2 * np.eye(size), 1, 25)
     return ParticleNUTS(model=model, potential=potential, learned=learned)
 
 
-def advice(stats: Any) -> str | None:
-    """For chains that have not mixed: the cause that their `sample_stats` show, if any."""
+def advice(stats: xr.Dataset) -> str | None:
+    """Return why chains may not have mixed and what to do, if their `sample_stats` show a cause."""
     if "seed_acceptance" not in stats:
         return None
     rate = float(stats["seed_acceptance"].mean())

@@ -1,7 +1,17 @@
-"""What fitting, profiles and Ops know of a likelihood. A new kind is one subclass."""
+"""The interface through which fitting, profiles and Ops use a compartment model's likelihood.
+
+A new kind of likelihood is one subclass of `SeriesLikelihood`.
+
+A *series* is the data of one group, such as a town. A `System` is the model of one series, and an
+`Ensemble` holds them all. A *row* is one observation time of a series, its *reports* are the values
+observed then, and its *term* is its log-likelihood given the earlier rows. `theta` is a vector of
+parameters, and `thetas` is (points, parameters). A *guide* is a cheap Gaussian approximation of the
+likelihood. The *free scale* is unbounded, as the logarithm of a positive parameter is.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Generator, Hashable
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
@@ -25,11 +35,11 @@ Cheap = Callable[[Array], Array]  # a log-likelihood less a constant, for rows o
 
 
 class Fault(ModelError):
-    """The model cannot run at these parameters."""
+    """The error that is raised when the model cannot run at the given parameters."""
 
     @classmethod
     def at(cls, system: System, cause: str, row: int, theta: Array, remedy: str = "") -> Self:
-        """The error of a series on its way to a row."""
+        """Build the error for a series that failed on its way to `row`, naming the time."""
         time = system.calendar.clock.text(system.times[row])
         where = f"by time {time}, with {system.describe(theta)}"
         return cls(f"{system.whose}{cause}, {where}. {remedy}".strip())
@@ -41,19 +51,30 @@ class Dynamics(Protocol):
     def history(
         self, theta: Array, particles: int, seed: int, count: int, given: Given, first_row: int = 0
     ) -> Array:
-        """Paths of the states from `first_row` on, given some of the data."""
+        """Draw `count` paths of the states from `first_row` on, given some of the data.
+
+        The states at a row are `given` the "earlier" rows, those and the row itself ("own"), or
+        "all" the rows.
+        """
 
     def reports(self, theta: Array, seed: int, rows: Array, states: Array) -> Array:
-        """Draws of some rows' reports, given the states there."""
+        """Draw the reports at `rows`, given the states there: (paths, rows, strata, columns)."""
 
     def simulate(
         self, theta: Array, seed: int, states: int | Array, first_row: int = 0
     ) -> tuple[Array, Array]:
-        """New paths of the states and the reports: so many, or on from some states."""
+        """Return new paths of the states and of the reports, from `first_row` on.
+
+        `states` is a number of paths, or each path's states at the row before `first_row`.
+        """
 
 
 class Evaluation(NamedTuple):
-    """A likelihood's results, by row. A row's gradient is by the parameters of its own series."""
+    """A likelihood's results, as arrays whose first axis is the rows.
+
+    A row's gradient is by the parameters of its series alone. `ess` is the effective sample size,
+    and `means` are the filtered means of the states.
+    """
 
     log_likelihood: Array
     gradient: Array
@@ -78,16 +99,23 @@ class Approximation(ABC):
 
     @abstractmethod
     def predict(self, thetas: Array) -> tuple[Array, Array]:
-        """Standardised residuals and standard deviations, each (thetas, observations)."""
+        """Return standardised residuals and standard deviations, each (points, observations)."""
 
     @abstractmethod
     def surrogate(self, thetas: Array, terms: Array) -> Cheap:
-        """The approximation, corrected by the likelihood's own `terms` at some points, or none."""
+        """Return the approximate log-likelihood as a function of (points, parameters).
+
+        It is corrected by the true likelihood's `terms`, (points, rows), at `thetas`. With no
+        points, it is left uncorrected.
+        """
 
 
 @np.errstate(all="ignore")
 def log_densities(residuals: Array, sd: Array) -> Array:
-    """Each observation's log density, from the results of `Approximation.predict`."""
+    """Return each observation's log density, from the results of `Approximation.predict`.
+
+    The density is normal, but its logarithm falls only linearly past `TAIL` standard deviations.
+    """
     size = np.abs(residuals)
     loss = np.where(size < TAIL, size**2 / 2, TAIL * (size - TAIL / 2))
     return -loss - np.log(sd * np.sqrt(2 * np.pi))
@@ -95,7 +123,7 @@ def log_densities(residuals: Array, sd: Array) -> Array:
 
 @np.errstate(all="ignore")
 def summed_densities(residuals: Array, sd: Array) -> Array:
-    """The sum of `log_densities`. It is -inf where the filter overflowed."""
+    """Return the sum of `log_densities` for each point, or -inf where the filter overflowed."""
     values = log_densities(residuals, sd).sum(axis=1)
     return np.where(np.isfinite(values), values, -np.inf)
 
@@ -108,7 +136,7 @@ class SeriesLikelihood(ABC):
     """
 
     ensemble: Ensemble
-    executor: Any = None
+    executor: Executor | None = None
 
     is_random: ClassVar[bool]  # whether it is an estimate that needs a seed, of a random process
     takes_paths: ClassVar[bool] = False  # whether a covariate's values can be its parameters
@@ -118,7 +146,7 @@ class SeriesLikelihood(ABC):
     @staticmethod
     @abstractmethod
     def dynamics(system: System) -> Dynamics:
-        """What moves a series, which may be one of the ensemble's or a future of one."""
+        """Return the simulator of a series, which may be one of the ensemble's or its future."""
 
     @abstractmethod
     def evaluate(
@@ -130,25 +158,29 @@ class SeriesLikelihood(ABC):
         reference: Array | None = None,
         after: bool = False,
     ) -> Evaluation:
-        """Each row's term, and its gradient unless the discount `alpha` is None. Raises `Fault`.
+        """Return each row's term, and its gradient unless `alpha` is None. It may raise `Fault`.
 
-        A filter may move its particles at the parameters `reference`, and reweight them to `theta`.
-        It averages their weights `after` resampling, or else before.
+        `alpha` is the share of a particle's weight that survives each row. A filter may move its
+        particles at the parameters `reference`, and reweight them to `theta`. It averages their
+        weights `after` resampling, or else before.
         """
 
     @abstractmethod
     def state_means(self, theta: Array, run: Evaluation) -> Array:
-        """Each shown state's mean given the rows so far, by row and stratum, from an evaluation."""
+        """Return each shown state's mean given the rows so far, by row and stratum.
+
+        `run` is the evaluation at `theta`.
+        """
 
     @abstractmethod
     def describe(self) -> tuple[str, list[str]]:
-        """What a printed model adds to its count of rows, and its lines about this likelihood."""
+        """Return the text that follows a printed model's count of rows, and any lines of notes."""
 
     @abstractmethod
     def path_budget(self, particles: int, most: int) -> tuple[int, int]:
-        """How many draws of the parameters an answer can afford, and how many paths in all.
+        """Return how many parameter draws a prediction can afford, and how many paths in all.
 
-        Each draw is filtered with `particles`, and the answer wants at `most` so many paths.
+        Each draw is filtered with `particles`, and the prediction wants at `most` so many paths.
         """
 
     @property
@@ -157,17 +189,18 @@ class SeriesLikelihood(ABC):
         return ()
 
     def draw(self, theta: Array, seed: int) -> Array:
-        """New observations, shaped like the ensemble's. Raises `Fault`."""
+        """Simulate new observations, shaped like the ensemble's. It may raise `Fault`."""
         ensemble, drawn = self.ensemble, []
-        for k, (system, own) in enumerate(zip(ensemble.systems, ensemble.positions, strict=True)):
-            (seen,) = self.dynamics(system).simulate(theta[own], seed_of(seed, k), 1)[1]
+        for k, system in enumerate(ensemble.systems):
+            values = theta[ensemble.positions[k]]
+            (seen,) = self.dynamics(system).simulate(values, seed_of(seed, k), 1)[1]
             drawn.append(system.reports(seen).reshape(len(seen), -1))
         return np.concatenate(drawn)
 
     def terms(
         self, thetas: Array, particles: int, seeds: list[int]
     ) -> Generator[Array, None, None]:
-        """For each row of parameters, each row's log-likelihood; -inf where the model fails."""
+        """Yield the rows' terms for each of `thetas` in turn, with -inf where the model fails."""
         for theta, seed in zip(thetas, seeds, strict=True):
             try:
                 yield self.evaluate(theta, particles, seed).log_likelihood
@@ -177,7 +210,7 @@ class SeriesLikelihood(ABC):
     def differenced(
         self, terms_at: Callable[[Array], Array], theta: Array, step: float
     ) -> tuple[Array, Array]:
-        """Each row's term, and its gradient as in an `Evaluation`, by central differences.
+        """Return each row's term and its gradient, as in an `Evaluation`, by differences.
 
         `terms_at` maps rows of parameters to (points, rows). `step` is on the free scale, or a
         share of a parameter that has no bounds.
@@ -185,68 +218,71 @@ class SeriesLikelihood(ABC):
         ensemble, bounds = self.ensemble, self.ensemble.parameters.bounds
         scale = np.where(np.isinf(bounds).all(axis=1), np.abs(theta), free_slope(theta, bounds))
         stencil = Stencil.about(theta, step * np.where(scale > 0, scale, 1), bounds)
-        terms, own = terms_at(stencil.points), ensemble.positions[ensemble.series_of_row]
-        return terms[0], np.take_along_axis(stencil.slopes(terms).T, own, axis=1)
+        terms, positions = terms_at(stencil.points), ensemble.positions[ensemble.series_of_row]
+        return terms[0], np.take_along_axis(stencil.slopes(terms).T, positions, axis=1)
 
     def combine(self, repeats: Array) -> tuple[float, float]:
-        """One log-likelihood and its Monte Carlo error, from (seeds, rows) terms at one point."""
+        """Return one log-likelihood and its Monte Carlo error, from terms shaped (seeds, rows)."""
         return float(repeats[0].sum()), 0.0
 
     def explore(self, swarm: Array, walk: Array, seed: int) -> tuple[Array, Array]:
-        """Move a swarm of parameters uphill: each row's term, and the new swarm.
+        """Move a swarm of parameters uphill. Return each row's term, and the new swarm.
 
-        A row of `swarm` is parameters, and then those on the free scale. `walk` is (parameters, 2):
-        the sd of their first move, and of each later one. Only a noisy likelihood is asked.
+        A row of `swarm` holds the parameters, and then their values on the free scale. `walk` is
+        (parameters, 2): the sd of their first move, and of each later one. Only a random likelihood
+        needs this method.
         """
         raise NotImplementedError
 
     def compiled(self, gradient: bool) -> CompiledLikelihood | None:
-        """The likelihood as compiled code, with its `gradient` or not; None if it needs Python."""
+        """Return the likelihood as compiled code, or None if it needs Python."""
         return None
 
     @cached_property
     def cost(self) -> float:
-        """Roughly, the seconds of one core for each particle; see `System.cost`."""
+        """The rough number of seconds that one core takes for each particle, over all series."""
         return sum(system.cost() for system in self.ensemble.systems)
 
     @property
     def approximation(self) -> Approximation | None:
-        """A guide for searches and samplers, if there can be one."""
+        """The guide for searches and samplers, or None if the model has none."""
         return None
 
     @property
     def looks_ahead(self) -> bool:
-        """Whether `quieted` has changed it. Its values and its gradients then do not match."""
+        """Whether a filter looks ahead, so that its terms do not match its gradient.
+
+        Only `quieted` turns this on, and the gradient always comes from the plain filter.
+        """
         return False
 
     def hurried(self) -> Self:
-        """A likelihood that fails where this one would be slow, for the first part of a search."""
+        """Return a likelihood that fails where this one would be slow, to begin a search with."""
         return self
 
     def quieted(self, theta: Array, particles: int) -> Self:
-        """This likelihood, by whichever method has least noise for its cost near `theta`."""
+        """Return this likelihood, by the method that has least noise for its cost near `theta`."""
         return self
 
     def only(self, series: int) -> Self:
-        """The likelihood of one series alone, with its own parameters."""
+        """Return the likelihood of one series, as a function of that series' parameters alone."""
         return replace(self, ensemble=Ensemble([self.ensemble.systems[series]]))
 
     def refined(self, factor: int) -> Self:
-        """This likelihood with steps that are so many times shorter."""
+        """Return this likelihood with time steps that are `factor` times shorter."""
         systems = [system.refined(factor) for system in self.ensemble.systems]
         return replace(self, ensemble=replace(self.ensemble, systems=systems))
 
-    def on(self, executor: Any) -> Self:
-        """This likelihood, with its work given to an executor."""
+    def on(self, executor: Executor | None) -> Self:
+        """Return this likelihood with its work given to `executor`, or unchanged for None."""
         if executor is None:
             return self
         mapper(executor)  # refuse a wrong one now
         return replace(self, executor=executor)
 
     def observing(self, observed: Array) -> Self:
-        """The likelihood of other observations, at the same rows."""
+        """Return the likelihood of other observations at the same rows."""
         ensemble = self.ensemble
         pairs = zip(ensemble.systems, ensemble.by_series(observed), strict=True)
-        return replace(
-            self, ensemble=replace(ensemble, systems=[s.observing(rows) for s, rows in pairs])
-        )
+        systems = [system.observing(rows) for system, rows in pairs]
+        return replace(self, ensemble=replace(ensemble, systems=systems))

@@ -1,4 +1,14 @@
-"""Running a system's generated code: the filter in each of its modes, and forward simulation."""
+"""Running one series' generated code: the particle filter, and forward simulation.
+
+A `System` is the model of one series. A *row* is one of its observation times, and *reports* are
+the values observed then. A *cloud* holds the particles, in blocks of `WIDTH` that are computed
+together. Each stratum of a particle has a column of *slots*, which begin with its states. A *part*
+is what is resampled as one: all the strata together, or with `block=True` each alone.
+
+The code is generated for a *mode*: "value" gives the likelihood, "gradient" adds its derivatives,
+"reweight" moves the particles at other parameters, "ahead" looks ahead to later rows, "wandering"
+gives each particle parameters that take a random walk, and "simulate" draws the reports.
+"""
 
 import functools
 from collections.abc import Callable
@@ -33,29 +43,33 @@ _STILL = np.zeros((0, 0, 5))
 
 @dataclass(frozen=True)
 class Particles:
-    """A cloud just after a row. It is good only until the next row is filtered."""
+    """A view of a cloud just after a row. It is valid only until the next row is filtered."""
 
     cloud: Cloud
     row: int
 
     def columns(self, which: Array, slots: slice) -> Array:
-        """(particles, strata, slots) before resampling, of those in `which` (particles, parts)."""
+        """Return some slots of some particles before resampling, as (particles, strata, slots).
+
+        `which` holds the particles' indices, shaped (particles, parts).
+        """
         state = self.cloud.state[self.row % 2]
         state = state.reshape(len(state), -1, self.cloud.slots.width, WIDTH)
         return state[which // WIDTH, np.arange(state.shape[1]), slots, which % WIDTH]
 
     @property
     def parent(self) -> Array:
-        """(particles, parts): for each resampled particle, the one that it is a copy of."""
+        """The index of the particle that each resampled one copies, as (particles, parts)."""
         return self.cloud.parent[:, : self.cloud.size].T
 
     def resampled(self, slots: slice) -> Array:
-        """The particles after resampling, all of equal weight: (particles, strata, slots)."""
+        """Return some slots of the equally weighted particles, as (particles, strata, slots)."""
         return self.columns(self.parent, slots)
 
 
 @functools.cache
 def _move(text: str) -> int:
+    """Compile the function `move` of the generated source `text`, and return its address."""
     matrix = np.zeros((0, 0))
     timeline = Timeline(np.zeros(0, np.int64), matrix, matrix, matrix)
     example = timeline, ANY_POINT, 0, 0, matrix, matrix
@@ -64,16 +78,17 @@ def _move(text: str) -> int:
 
 @dataclass(frozen=True)
 class Engine:
-    """Results never depend on the number of threads."""
+    """The particle filter and simulator of one series. No result depends on the thread count."""
 
     system: System
 
     @property
     def _parts(self) -> int:
-        """How many sets of strata are resampled apart."""
+        """The number of sets of strata that are resampled separately."""
         return self.system.strata.count if self.system.strata.block else 1
 
     def _cloud(self, mode: str, size: int) -> Cloud:
+        """Allocate a cloud of `size` particles, with all their slots zero."""
         slots, strata = self.system.source(mode).slots, self.system.strata.count
         check_limit("values in one result", size * strata * (2 * slots.width + slots.reports + 4))
         blocks = -(-size // WIDTH)
@@ -83,7 +98,10 @@ class Engine:
         return Cloud(state, density, parent, np.zeros(blocks, np.int64), size, slots)
 
     def _filled(self, mode: str, row: int, columns: Array, first: int = 0) -> Cloud:
-        """A cloud just after `row`, with `columns` (particles, strata, slots) from `first` on."""
+        """Return a cloud as it would be just after `row`, with some of its slots filled.
+
+        `columns` is (particles, strata, slots), and is written from the slot `first` on.
+        """
         cloud, shape = self._cloud(mode, len(columns)), columns.shape[1:]
         padded = np.resize(columns, (len(cloud.faults), WIDTH, *shape))
         state = cloud.state[row % 2].reshape(len(padded), shape[0], -1, WIDTH)
@@ -91,16 +109,21 @@ class Engine:
         return cloud
 
     def _job(self, mode: str, point: Point, alpha: float = 1.0) -> running.Job:
+        """Gather the compiled code and the inputs that the kernel needs to run in a mode."""
         move = _move(self.system.source(mode).text)
         return running.Job(move, self.system.timeline, point, alpha, mode != "simulate", _STILL)
 
     def _fault(self, mode: str, point: Point, fault: int, row: int) -> Fault:
+        """Build the error for the fault code that the generated code gave on its way to `row`."""
         theta = np.zeros(self.system.names.size)
         theta[point.places] = point.theta[:, : point.places.shape[1]]
         return Fault.at(self.system, self.system.source(mode).faults[fault - 1], row, theta)
 
     def _run(self, mode: str, job: running.Job, cloud: Cloud, first: int, out: Array) -> None:
-        """Take the cloud through the rows from `first` on, one for each row of `out`."""
+        """Advance the cloud from row `first`, and write each row's results to a row of `out`.
+
+        Threads share the particles if there is enough work. It raises `Fault` if the model fails.
+        """
         seconds = self.system.cost(first, first + len(out)) * cloud.size
         size = int(min(thread_count(), len(cloud.faults), seconds / len(out) / _WORTH_SHARING))
         team = teams.new_team(max(size, 1) if seconds > _WORTH_A_TEAM else 1, len(cloud.faults))
@@ -120,7 +143,10 @@ class Engine:
         out: Array,
         watch: Callable[[Particles], object] | None = None,
     ) -> None:
-        """`_run` from the first row, in calls short enough to show progress."""
+        """Advance the cloud from the first row to fill `out`, in calls that can show progress.
+
+        `watch` is called with the particles after each row.
+        """
         calls = self.system.cost(0, len(out)) * cloud.size / _LONGEST_CALL
         with Progress("Filtering, rows", len(out)) as progress:
             for first, last in spans(len(out), 1 if watch else int(len(out) / (1 + calls)) + 1):
@@ -140,9 +166,11 @@ class Engine:
         after: bool = False,
         watch: Callable[[Particles], object] | None = None,
     ) -> tuple[Evaluation, Particles]:
-        """The results, with derivatives unless `alpha` is None, and the last row's particles.
+        """Run the filter. Return its results by row, and the particles after the last row.
 
-        `watch` sees each row's particles.
+        There are derivatives unless `alpha`, the share of a weight that survives each row, is None.
+        The particles move at `reference`, if given, and are reweighted to `theta`. Their weights
+        are averaged `after` resampling, or else before. `watch` sees each row's particles.
         """
         mode = "value" if alpha is None else "gradient" if reference is None else "reweight"
         scoring = self._scoring(mode, theta if reference is None else reference)
@@ -151,9 +179,8 @@ class Engine:
         rows, p = len(self.system.timeline.observed), cloud.slots.derivatives
         shown = cloud.slots.shown * self.system.strata.count // self._parts
         out = np.zeros((rows, self._parts, GRADIENT + 3 * p + shown))
-        self._through(
-            mode, self._job(mode, point, 1.0 if alpha is None else alpha), cloud, out, watch
-        )
+        job = self._job(mode, point, 1.0 if alpha is None else alpha)
+        self._through(mode, job, cloud, out, watch)
         means, ess = out[:, :, GRADIENT + 3 * p :].reshape(rows, -1), out[:, :, ESS].min(axis=1)
         out = out[:, :, : GRADIENT + 3 * p].sum(axis=1)
         before, later, variance = np.split(out[:, GRADIENT:], [p, 2 * p], axis=1)
@@ -161,9 +188,11 @@ class Engine:
         return Evaluation(value, gradient, variance, ess, means), Particles(cloud, rows - 1)
 
     def look_ahead(self, theta: Array, particles: int, seed: int) -> Evaluation:
-        """The likelihood by a filter that heeds later rows; by the plain one, if it has no guide.
+        """Estimate the likelihood by a filter that steers its particles towards later rows.
 
-        The terms' sum is unbiased. The guide shares it among the rows. There are no `means`.
+        It steers by a Gaussian approximation, and without one the plain filter runs. Only the sum
+        of the terms estimates the log-likelihood, since the approximation moves some of it between
+        rows. That sum's exponential is unbiased. There is no gradient, and `means` is NaN.
         """
         theta = np.array(theta, dtype=float)
         if (twisted := twist(self.system, theta)) is None:
@@ -176,9 +205,10 @@ class Engine:
         return Evaluation(out[:, BEFORE] - twisted.added, none, none, out[:, ESS], means)
 
     def _scoring(self, mode: str, theta: Array) -> float:
-        """Whether scoring continuous noise gives a steadier gradient than following its path.
+        """Return 1 if the score-function gradient of continuous noise is the steadier, else 0.
 
-        A short run of each decides. Its seed is fixed, so the choice cannot bias the real run.
+        The alternative is the pathwise gradient, and a short run of each decides. Its seed is
+        fixed, so the choice cannot bias the real run.
         """
         if not self.system.source(mode).chooses:
             return 0.0
@@ -188,14 +218,13 @@ class Engine:
             out = np.zeros((max(min(rows, _PILOT_ROWS), rows // 10), self._parts, GRADIENT + 3 * p))
             job = self._job(mode, self.system.point(theta)._replace(scoring=scoring))
             self._run(mode, job, self._cloud(mode, _PILOT_PARTICLES), 0, out)
-            variance = np.nan_to_num(
-                out[:, :, GRADIENT + 2 * p :].sum(axis=(0, 1)), nan=1e300, posinf=1e300
-            )
+            variance = out[:, :, GRADIENT + 2 * p :].sum(axis=(0, 1))
+            variance = np.nan_to_num(variance, nan=1e300, posinf=1e300)
             noises.append(np.log(variance + 1e-300).sum())
         return float(noises[1] < noises[0])
 
     def wander(self, swarm: Array, walk: Array, seed: int) -> tuple[Array, Array]:
-        """One pass of iterated filtering: each row's log-likelihood, and the swarm after it.
+        """Run one pass of iterated filtering. Return each row's log-likelihood, and the new swarm.
 
         A row of `swarm` is a particle's parameters, and then the same on the free scale. `walk`
         is (parameters, 2): the sd of their first move, and of each later one.
@@ -211,7 +240,7 @@ class Engine:
         self._through("wandering", job, cloud, out)
         ends, swarm = Particles(cloud, len(out) - 1).resampled(slice(first, None)), swarm.copy()
         swarm[:, both] = ends
-        # Blocks have each moved a shared parameter their own way. It goes on from their mean.
+        # Blocks have moved a shared parameter in different ways. It goes on from their mean.
         shared = np.flatnonzero((np.ptp(places, axis=0) == 0) & (walk[places[0], 0] > 0))
         if system.strata.block and len(shared):
             free = ends[:, :, places.shape[1] + shared]
@@ -223,7 +252,11 @@ class Engine:
     def history(
         self, theta: Array, particles: int, seed: int, count: int, given: Given, first_row: int = 0
     ) -> Array:
-        """(count, rows, strata, states): some filtered paths, from `first_row` on."""
+        """Draw filtered paths from `first_row` on, shaped (count, rows, strata, states).
+
+        The states at a row are `given` the "earlier" rows, those and the row itself ("own"), or
+        "all" the rows. Only the last follows each particle's ancestors, and so gives joint paths.
+        """
         kept = np.random.default_rng(seed).integers(particles, size=count)
         every, seen = slice(len(self.system.program.states)), []
 
@@ -247,7 +280,10 @@ class Engine:
         return np.stack(rows[::-1], axis=1)
 
     def reports(self, theta: Array, seed: int, rows: Array, states: Array) -> Array:
-        """Draws of some rows' reports, given `states` (paths, rows, strata, states) there."""
+        """Draw the reports at `rows`, shaped (paths, rows, strata, columns).
+
+        `states` holds the states at those rows, shaped (paths, rows, strata, states).
+        """
         system = self.system
         job = self._job("simulate", system.point(theta, seed)._replace(moving=False))
         drawn = np.empty((*states.shape[:3], len(system.columns)))
@@ -257,6 +293,7 @@ class Engine:
         return self._checked(drawn)
 
     def _checked(self, drawn: Array) -> Array:
+        """Return drawn reports with the common ones in every stratum. A NaN raises `Fault`."""
         drawn = self.system.spread(drawn)
         for column in np.array(self.system.columns)[np.isnan(drawn).any(axis=(0, 1, 2))][:1]:
             raise Fault(
@@ -268,7 +305,7 @@ class Engine:
     def simulate(
         self, theta: Array, seed: int, states: int | Array, first_row: int = 0
     ) -> tuple[Array, Array]:
-        """Paths of the states, and of the reports, each of shape (paths, rows, strata, columns).
+        """Simulate paths of the states and of the reports, each (paths, rows, strata, columns).
 
         `states` is a number of new paths, or the particles that reached the row before `first_row`.
         """
@@ -290,7 +327,7 @@ class Engine:
 
 
 def check_paths(system: System, count: int, first_row: int) -> None:
-    """Refuse more paths than a result may hold."""
+    """Raise an error if `count` paths from `first_row` on exceed the limit on a result's size."""
     width = len(system.shown) + len(system.program.states) + len(system.columns)
     rows = len(system.times) - first_row
     check_limit("values in one result", count * rows * system.strata.count * width)

@@ -1,4 +1,7 @@
-"""A particle filter as the noisy likelihood that `pmm.laplace` searches."""
+"""Presenting a particle filter as the noisy likelihood that `pmm.laplace` searches.
+
+A *series* is the data of one group. Each is filtered separately, at its share of the parameters.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -22,7 +25,10 @@ def _estimates(
     particles: int,
     seeds: Sequence[int],
 ) -> Estimates:
-    """One filter for each row of parameters; with its gradient, unless `alpha` is None."""
+    """Run a filter at each row of `thetas`, and return the log-likelihoods and gradients.
+
+    A run that fails has the value -inf. Its gradient is NaN, as are all if `alpha` is None.
+    """
     values, gradients = np.full(len(thetas), -np.inf), np.full(thetas.shape, np.nan)
 
     def run_filter(k: int) -> None:
@@ -39,20 +45,21 @@ def _estimates(
 
 
 def as_noisy(likelihood: SeriesLikelihood, particles: int) -> NoisyLikelihood:
-    """The filter of each series, and a smooth stand-in for them all."""
+    """Return the filter of each series, together with a smooth approximation of their sum."""
     ensemble, series = likelihood.ensemble, []
     # Gradients miss a jump that a parameter moves, so there the values alone must serve.
     has_gradient = not ensemble.first.source("gradient").jumps
     alpha = 1.0 if has_gradient else None  # any discount would bias the mode
     first = max(particles // 2, _FEWEST_PARTICLES)  # the search pools many filters, and adds more
     for k, positions in enumerate(ensemble.positions):
-        one, bounds = likelihood.only(k), ensemble.parameters.bounds[positions]
-        seconds = one.cost * (GRADIENT_COST if has_gradient else 1)
-        estimate = functools.partial(_estimates, one, alpha)
+        single, bounds = likelihood.only(k), ensemble.parameters.bounds[positions]
+        seconds = single.cost * (GRADIENT_COST if has_gradient else 1)
+        estimate = functools.partial(_estimates, single, alpha)
         series.append(NoisySeries(positions, bounds, first, seconds, has_gradient, estimate))
     smoothed = SmoothedLikelihood(likelihood, particles)
 
     def stand_in(theta: Array) -> tuple[float, Array]:
+        """Return the smooth approximation's log-likelihood and gradient."""
         terms, gradient = smoothed(theta)
         return float(terms.sum()), ensemble.by_parameter(gradient)
 

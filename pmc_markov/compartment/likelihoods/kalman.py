@@ -1,4 +1,9 @@
-"""A Gaussian filter that approximates the likelihood: nearly right where counts are large."""
+"""An extended Kalman filter that approximates the likelihood, closely where counts are large.
+
+It is the *guide* of searches, samplers and filters that look ahead. It runs generated code for the
+linearised model, in three *stages*: the start, a step and a measurement. One run takes `WIDTH`
+vectors of parameters, one in each SIMD *lane*. A `System` is the model of one series of data.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -25,13 +30,17 @@ _NOTHING = kalman.Kept(np.zeros((0, 0)), np.zeros((0, 0, 0)))
 
 @functools.cache
 def _addresses(text: str) -> Array:
+    """Compile the three stages in the generated source `text`, and return their addresses."""
     module, vector, matrix = generated.load(text, library), np.zeros(0), np.zeros((0, 0))
     kinds = tuple(map(numba.typeof, (vector, matrix, matrix, np.zeros((0, 0, 0)))))
     return np.array([address(f, kinds) for f in (module.start, module.step, module.measure)])
 
 
 def linearised_of(system: System) -> linearised.Linearised | None:
-    """The guide's code; None if the model has strata or many states, or cannot be linearised."""
+    """Return the generated code of the linearised model, which is cached in the system.
+
+    It is None if the model has strata or too many states, or cannot be linearised.
+    """
     if system.strata.column or len(system.program.states) > MOST_STATES:
         return None
     if "linearised" not in system.sources:
@@ -40,7 +49,7 @@ def linearised_of(system: System) -> linearised.Linearised | None:
 
 
 def stages_of(system: System) -> kalman.Stages:
-    """The compiled guide of a system that has one."""
+    """Return the compiled stages of a system for which `linearised_of` has given code."""
     program, source = system.program, system.sources["linearised"]
     reset, counts = (np.isin(program.states, some) for some in (program.reset, program.counts))
     return kalman.Stages(_addresses(source.text), np.array(source.noises), reset, counts)
@@ -54,22 +63,29 @@ class KalmanFilter(Approximation):
 
     @classmethod
     def of(cls, ensemble: Ensemble) -> Self | None:
-        """None if the model has too many states, or cannot be linearised."""
+        """Build the filter, or return None if the model has no linearised code."""
         return cls(ensemble) if linearised_of(ensemble.first) else None
 
     def surrogate(self, thetas: Array, terms: Array) -> Cheap:
+        """Return the approximate log-likelihood, corrected by a filter's `terms` at `thetas`."""
         plain = Surrogate(self.ensemble, self, np.zeros(len(self.ensemble.observed)))
         return plain.fitted(thetas, terms) if len(thetas) else plain
 
     def predict(self, thetas: Array) -> tuple[Array, Array]:
+        """Return the one-step forecasts' standardised residuals and standard deviations.
+
+        `thetas` is (points, parameters). Each result is (points, observations), and leaves out the
+        observations that are missing.
+        """
         ensemble, observed = self.ensemble, self.ensemble.observed
         stages = stages_of(ensemble.first)
         seen = ~np.isnan(observed)
 
         def some(span: tuple[int, int]) -> Array:
+            """Return the means and variances for a span of `thetas`: (2, observations, points)."""
             block, parts = np.resize(thetas[slice(*span)], (WIDTH, thetas.shape[1])), []
-            for system, own in zip(ensemble.systems, ensemble.positions, strict=True):
-                lanes = system.with_constants(block[:, own]).T.copy()
+            for system, positions in zip(ensemble.systems, ensemble.positions, strict=True):
+                lanes = system.with_constants(block[:, positions]).T.copy()
                 parts.append(kalman.predict(stages, system.timeline, lanes, _NOTHING))
             return np.concatenate(parts, axis=1)[:, seen, : span[1] - span[0]]
 

@@ -1,4 +1,10 @@
-"""The likelihood of a deterministic model, which is exact but for the solver's tolerance."""
+"""The likelihood of a deterministic model, which is exact but for the solver's tolerance.
+
+A *series* is the data of one group, and a `System` is its model. A *row* is one observation time,
+its *reports* are the values observed then, and its *term* is their log-likelihood. The equations
+are generated code, in the *mode* "value", or "gradient" with sensitivities to the parameters
+`theta`.
+"""
 
 import functools
 from dataclasses import dataclass, replace
@@ -29,7 +35,7 @@ RELATIVE, ABSOLUTE = 1e-6, 1e-9
 _FINER, _DIFFERENCE = 1e-5, 1e-5
 _HURRIED_STEPS, _HURRIED_EACH = 400, 4  # for a rough search: so many, and more for each interval
 _LINE_SECONDS = 4e-8  # for one statement of a program, over one interval
-_SOLUTIONS, _SOLVING_SECONDS = (400, 2000), 1.0  # for an answer, whose draws are all its spread
+_SOLUTIONS, _SOLVING_SECONDS = (400, 2000), 1.0  # the range and the time of a prediction's draws
 _FAILURES = {
     solver.STIFF: (
         f"The equations are stiff: they would need over {solver.MOST_STEPS:,} steps",
@@ -45,6 +51,7 @@ _FAILURES = {
 
 @functools.cache
 def _address(text: str) -> int:
+    """Compile the equations in the generated source `text`, and return their address."""
     vector = np.zeros(0)
     example = 0, np.zeros((0, 0)), 0, vector, ANY_POINT, vector, vector
     return address(generated.load(text, library).equations, tuple(map(numba.typeof, example)))
@@ -56,6 +63,7 @@ def has_jumps(system: System) -> bool:
 
 
 def _equations(system: System, mode: str, most_steps: int = solver.MOST_STEPS) -> solver.Equations:
+    """Gather a system's compiled equations in a mode, with the solver's tolerances."""
     code, program, finer = system.source(mode), system.program, _FINER ** has_jumps(system)
     sizes = len(program.states), len(program.counts)
     return solver.Equations(
@@ -64,18 +72,23 @@ def _equations(system: System, mode: str, most_steps: int = solver.MOST_STEPS) -
 
 
 def _fault(system: System, mode: str, fault: int, row: int, theta: Array) -> Fault:
+    """Build the error for a fault code, which is the solver's or the generated code's."""
     cause, remedy = _FAILURES.get(fault) or (system.source(mode).faults[fault - 1], "")
     return Fault.at(system, cause, row, theta, remedy)
 
 
 @dataclass(frozen=True)
 class Solver:
-    """The path of one series. Data tell nothing of it beyond its parameters."""
+    """The ODE solver of one series. The path depends on the parameters, and not on the data."""
 
     system: System
 
     def path(self, theta: Array, start: Array | None = None, first_row: int = 0) -> Array:
-        """(rows, strata, states) from `first_row` on. `start` is the states in the row before."""
+        """Solve for the states from `first_row` on, shaped (rows, strata, states).
+
+        `start` holds the states at the row before. Without it the solution begins at the initial
+        states.
+        """
         system, timeline = self.system, self.system.timeline
         path = np.zeros((len(system.times), system.strata.count, len(system.program.states)))
         if start is not None:
@@ -89,34 +102,37 @@ class Solver:
     def history(
         self, theta: Array, particles: int, seed: int, count: int, given: Given, first_row: int = 0
     ) -> Array:
-        """The path, `count` times over."""
+        """Return `count` copies of the path, shaped (count, rows, strata, states)."""
         return np.repeat(self.path(theta, None, first_row)[None], count, axis=0)
 
     def reports(self, theta: Array, seed: int, rows: Array, states: Array) -> Array:
-        """Draws of some rows' reports, given `states` (paths, rows, strata, states) there."""
+        """Draw the reports at `rows`, given `states` (paths, rows, strata, states) there."""
         return Engine(self.system).reports(theta, seed, rows, states)
 
     def simulate(
         self, theta: Array, seed: int, states: int | Array, first_row: int = 0
     ) -> tuple[Array, Array]:
-        """The path and draws of its reports: so many times, or on from copies of one state."""
+        """Return copies of the path and draws of its reports, each (paths, rows, strata, ...).
+
+        `states` is a number of paths, or copies of the one state at the row before `first_row`.
+        """
         count, start = (states, None) if isinstance(states, int) else (len(states), states[0])
         check_paths(self.system, count, first_row)
         hidden = np.repeat(self.path(theta, start, first_row)[None], count, axis=0)
-        return hidden, self.reports(
-            theta, seed, np.arange(first_row, len(self.system.times)), hidden
-        )
+        rows = np.arange(first_row, len(self.system.times))
+        return hidden, self.reports(theta, seed, rows, hidden)
 
 
 @dataclass(frozen=True)
 class OdeLikelihood(SeriesLikelihood):
-    """All its series are solved in one call, on one thread."""
+    """The exact likelihood of an ODE. All its series are solved in one call, on one thread."""
 
     is_random, takes_paths, loo_score = False, True, "leave one row out"
     failure = "The model cannot", "better parameters"
     most_steps: int = solver.MOST_STEPS
 
     def hurried(self) -> Self:
+        """Return a copy whose solver gives up after few steps, to begin a search with."""
         intervals = max(len(system.timeline.steps) for system in self.ensemble.systems)
         steps = _HURRIED_STEPS + _HURRIED_EACH * intervals
         return replace(self, most_steps=steps * (10 if has_jumps(self.ensemble.first) else 1))
@@ -127,12 +143,13 @@ class OdeLikelihood(SeriesLikelihood):
 
     @cached_property
     def cost(self) -> float:
-        """Roughly, the seconds of one solution without its gradient."""
+        """The rough number of seconds for one solution without its gradient."""
         sizes = [len(s.timeline.steps) * s.strata.count for s in self.ensemble.systems]
         return _LINE_SECONDS * len(self.ensemble.first.program.step) * (1 + sum(sizes))
 
     @cached_property
     def _bundle(self) -> solver.Bundle:
+        """The inputs of all the series, joined into the arrays that the solver's kernel takes."""
         systems = self.ensemble.systems
         points = [system.point(np.zeros(system.names.size)) for system in systems]
         return solver.Bundle(
@@ -147,7 +164,7 @@ class OdeLikelihood(SeriesLikelihood):
         )
 
     def _solved(self, theta: Array, mode: str) -> Array:
-        """(rows, 1 + derivatives): each row's term, and its gradient in the mode "gradient"."""
+        """Return each row's term and then any gradient, shaped (rows, 1 + derivatives)."""
         ensemble, equations = self.ensemble, _equations(self.ensemble.first, mode, self.most_steps)
         terms = np.empty((len(ensemble.observed), 1 + equations.slots.derivatives))
         fault, k, row = solver.solve_all(equations, self._bundle, np.array(theta, float), terms)
@@ -156,6 +173,7 @@ class OdeLikelihood(SeriesLikelihood):
         return terms
 
     def _terms_at(self, thetas: Array) -> Array:
+        """Return each row's term at each of `thetas`, shaped (points, rows)."""
         return np.array([self._solved(theta, "value")[:, 0] for theta in thetas])
 
     def evaluate(
@@ -167,6 +185,11 @@ class OdeLikelihood(SeriesLikelihood):
         reference: Array | None = None,
         after: bool = False,
     ) -> Evaluation:
+        """Return each row's term, and its gradient unless `alpha` is None.
+
+        The gradient comes from sensitivities, or from differences if a parameter moves a jump. The
+        other arguments matter only to particle filters.
+        """
         if alpha is not None and has_jumps(self.ensemble.first):
             values, gradient = self.differenced(self._terms_at, theta, _DIFFERENCE)
         else:
@@ -176,17 +199,21 @@ class OdeLikelihood(SeriesLikelihood):
         return Evaluation(values, gradient, 0 * gradient, np.full(len(values), np.nan), nothing)
 
     def state_means(self, theta: Array, run: Evaluation) -> Array:
+        """Return the solved path of the shown states, shaped (rows, strata, states)."""
         pairs = zip(self.ensemble.systems, self.ensemble.positions, strict=True)
         paths = np.concatenate([Solver(system).path(theta[places]) for system, places in pairs])
         return paths[..., : len(self.ensemble.first.program.shown)]
 
     def describe(self) -> tuple[str, list[str]]:
+        """Return no text for a printed model's heading, and a note on the unused options."""
         return "", ["It is an ODE, so dt, block, particles and a filter's seed have no effect."]
 
     def path_budget(self, particles: int, most: int) -> tuple[int, int]:
+        """Return how many parameter draws a prediction can afford, and how many paths in all."""
         return int(np.clip(_SOLVING_SECONDS / self.cost, *_SOLUTIONS)), min(most, _SOLUTIONS[1])
 
     def compiled(self, gradient: bool) -> CompiledLikelihood | None:
+        """Return the solver as a compiled likelihood, or None if a parameter moves a jump."""
         if has_jumps(self.ensemble.first):
             return None
         equations = _equations(self.ensemble.first, "gradient" if gradient else "value")

@@ -1,11 +1,16 @@
-"""The likelihood as a particle filter estimates it, series by series."""
+"""The likelihood as a particle filter estimates it, with a separate filter for each series.
+
+A *series* is the data of one group, and a `System` is its model. A *row* is one observation time,
+and its *term* is its log-likelihood given the earlier rows. A filter that *looks ahead* steers its
+particles towards later rows by a *guide*, a Gaussian approximation of the model.
+"""
 
 import functools
 import itertools
 from collections.abc import Callable, Collection, Generator, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -32,10 +37,11 @@ _PATH_EFFORT = 2e8  # steps of a particle, over all the draws of an answer
 _PATH_DRAWS = 40, 200  # the fewest and the most
 _SLIGHT = 0.005  # a variance of the log-likelihood that is not worth compiling another filter for
 _LEAST_GAIN = 2.0  # in variance: looking ahead costs about half as much again
+_Result = TypeVar("_Result")
 
 
 class _Task(NamedTuple):
-    """One filter of one series; see `Engine.filter`."""
+    """The arguments for one run of one series' filter, which can be sent to another process."""
 
     system: System
     theta: Array
@@ -48,6 +54,7 @@ class _Task(NamedTuple):
 
 
 def _filter(task: _Task) -> Evaluation:
+    """Run a task's filter. It looks ahead if the task asks for that and needs no gradient."""
     system, theta, particles, seed, alpha, reference, after, ahead = task
     if ahead and alpha is None:
         return Engine(system).look_ahead(theta, particles, seed)
@@ -55,6 +62,7 @@ def _filter(task: _Task) -> Evaluation:
 
 
 def _terms(task: _Task) -> Array:
+    """Run a task's filter, and return each row's term. All are -inf if the model fails."""
     try:
         return _filter(task).log_likelihood
     except Fault:
@@ -62,13 +70,19 @@ def _terms(task: _Task) -> Array:
 
 
 def _variance(run: Evaluation, particles: int) -> float:
-    """Roughly, that of a run's log-likelihood. It leaves out what one row's error does to later."""
+    """Estimate the variance of a run's log-likelihood from its effective sample sizes.
+
+    This is rough, since it leaves out the effect of one row's error on later rows.
+    """
     with np.errstate(divide="ignore"):
         return float((1 / run.ess - 1 / particles).sum())
 
 
 def _gains_by_looking_ahead(task: _Task) -> bool:
-    """A short run of each filter decides. Its seed is its own, so it cannot bias the real run."""
+    """Return whether looking ahead would cut a task's variance by enough to pay for itself.
+
+    A short run of each filter decides. It has a separate seed, so it cannot bias the real run.
+    """
     system = task.system
     if system.cost() < DEAR:
         return False
@@ -89,18 +103,19 @@ def _gains_by_looking_ahead(task: _Task) -> bool:
     )
 
 
-def _batch(function: Callable[[_Task], Any], tasks: Sequence[_Task]) -> list[Any]:
+def _batch(function: Callable[[_Task], _Result], tasks: Sequence[_Task]) -> list[_Result]:
+    """Apply `function` to each task in turn, on one thread of an executor's worker."""
     with alone():
         return [function(task) for task in tasks]
 
 
-def _call(function: Callable[[], Any]) -> Any:
+def _call(function: Callable[[], _Result]) -> _Result:
     return function()
 
 
 @dataclass(frozen=True)
 class ParticleFilter(SeriesLikelihood):
-    """The exponential of its estimate is unbiased, for any number of particles."""
+    """A particle filter's estimate, whose exponential is unbiased for any number of particles."""
 
     is_random, loo_score = True, "one-step forecasts"
     failure = "No particle can", "more particles or better parameters"
@@ -111,13 +126,13 @@ class ParticleFilter(SeriesLikelihood):
         return Engine(system)
 
     def state_means(self, theta: Array, run: Evaluation) -> Array:
+        """Return the filtered means of the states, which the run already holds."""
         return run.means
 
     def describe(self) -> tuple[str, list[str]]:
-        first, steps = (
-            self.ensemble.first,
-            sum(len(x.timeline.steps) for x in self.ensemble.systems),
-        )
+        """Return the count of steps for a printed model, and a note if it can have no guide."""
+        first = self.ensemble.first
+        steps = sum(len(x.timeline.steps) for x in self.ensemble.systems)
         cause = "strata" if first.strata.column else f"over {MOST_STATES} states and counted flows"
         note = (
             f"With {cause}, it has no Gaussian guide. So filters cannot look ahead, and fitting is "
@@ -127,6 +142,7 @@ class ParticleFilter(SeriesLikelihood):
         return f", {steps:,} steps", [note] * unguided
 
     def path_budget(self, particles: int, most: int) -> tuple[int, int]:
+        """Return how many parameter draws a prediction can afford, and how many paths in all."""
         steps = max(len(x.timeline.steps) * x.strata.count for x in self.ensemble.systems)
         return int(np.clip(_PATH_EFFORT / particles / (1 + steps), *_PATH_DRAWS)), most
 
@@ -139,7 +155,8 @@ class ParticleFilter(SeriesLikelihood):
         return bool(self.ahead)
 
     def quieted(self, theta: Array, particles: int) -> Self:
-        tasks = [_Task(system, theta[own], particles, 0) for _, (system, own) in self._series]
+        """Return a copy that looks ahead in each series where a trial at `theta` shows a gain."""
+        tasks = [_Task(system, theta[places], particles, 0) for _, (system, places) in self._series]
         gains = self._each(_gains_by_looking_ahead, tasks)
         return replace(self, ahead=frozenset(k for k, gain in enumerate(gains) if gain))
 
@@ -156,20 +173,22 @@ class ParticleFilter(SeriesLikelihood):
         return KalmanFilter.of(self.ensemble)
 
     def combine(self, repeats: Array) -> tuple[float, float]:
+        """Return one log-likelihood and its Monte Carlo error, from terms shaped (seeds, rows)."""
         # The series are independent, and a mean of each one's likelihood is the steadier.
         parts = self.ensemble.by_series(repeats, axis=1)
         values, errors = np.transpose([log_mean(rows.sum(axis=1)) for rows in parts])
         return float(values.sum()), float(np.linalg.norm(errors))
 
     def _each(
-        self, function: Callable[[_Task], Any], tasks: list[_Task]
-    ) -> Generator[Any, None, None]:
+        self, function: Callable[[_Task], _Result], tasks: list[_Task]
+    ) -> Generator[_Result, None, None]:
+        """Yield the result of `function` for each task in order, from threads or the executor."""
         if self.executor is None:
             yield from in_order(function, tasks)
             return
         seconds = tasks[0].particles * self.cost / len(self.ensemble.systems)
         batches = spans(len(tasks), 1 + int(_BATCH_SECONDS / seconds))
-        # Dask looks inside lists and tuples for tasks of its own, but not inside a partial.
+        # Dask looks inside lists and tuples for its tasks, but not inside a partial.
         calls = [functools.partial(_batch, function, tasks[slice(*span)]) for span in batches]
         yield from itertools.chain.from_iterable(mapper(self.executor)(_call, calls))
 
@@ -182,13 +201,17 @@ class ParticleFilter(SeriesLikelihood):
         reference: Array | None = None,
         after: bool = False,
     ) -> Evaluation:
+        """Filter every series, and join their results by row. It may raise `Fault`.
+
+        There is a gradient unless `alpha` is None. `Engine.filter` explains the other arguments.
+        """
         # The code is written once, and not in each worker.
         self.ensemble.first.source("value" if alpha is None else "gradient")
         tasks = [
-            _Task(system, theta[own], particles, seed_of(seed, k), alpha, after=after)._replace(
-                reference=None if reference is None else reference[own], ahead=k in self.ahead
+            _Task(system, theta[places], particles, seed_of(seed, k), alpha, after=after)._replace(
+                reference=None if reference is None else reference[places], ahead=k in self.ahead
             )
-            for k, (system, own) in self._series
+            for k, (system, places) in self._series
         ]
         if len(tasks) == 1:
             (run,) = self._each(_filter, tasks)
@@ -203,11 +226,12 @@ class ParticleFilter(SeriesLikelihood):
     def terms(
         self, thetas: Array, particles: int, seeds: list[int]
     ) -> Generator[Array, None, None]:
+        """Yield the rows' terms for each of `thetas` in turn. A series that fails has -inf."""
         self.ensemble.first.source("value")
         tasks = [
-            _Task(system, theta[own], particles, seed_of(seed, k), ahead=k in self.ahead)
+            _Task(system, theta[places], particles, seed_of(seed, k), ahead=k in self.ahead)
             for theta, seed in zip(thetas, seeds, strict=True)
-            for k, (system, own) in self._series
+            for k, (system, places) in self._series
         ]
         results = self._each(_terms, tasks)
         try:
@@ -217,15 +241,16 @@ class ParticleFilter(SeriesLikelihood):
             results.close()
 
     def explore(self, swarm: Array, walk: Array, seed: int) -> tuple[Array, Array]:
-        """`Engine.wander` through each series in turn, which selects only its own parameters.
+        """Run iterated filtering through each series. Return the terms, and the new swarm.
 
-        That is marginalised panel iterated filtering (Wheeler, Abkemeier and Ionides, 2025).
+        Each series resamples only the parameters that it uses. That is marginalised panel iterated
+        filtering (Wheeler, Abkemeier and Ionides, 2025). `Engine.wander` describes the arguments.
         """
         swarm, terms = swarm.copy(), []
-        for k, (system, own) in self._series:
-            both = np.r_[own, len(self.ensemble.names) + own]
+        for k, (system, places) in self._series:
+            both = np.r_[places, len(self.ensemble.names) + places]
             found, swarm[:, both] = Engine(system).wander(
-                swarm[:, both], walk[own], seed_of(seed, k)
+                swarm[:, both], walk[places], seed_of(seed, k)
             )
             terms.append(found)
         return np.concatenate(terms), swarm

@@ -1,4 +1,8 @@
-"""One run of a likelihood, as users see it: its results, and what it warns of."""
+"""`FilterRun`, the labelled result of one evaluation of a likelihood, and its warnings.
+
+A *series* is the data of one group. A *row* is one of its observation times, and a row's *term* is
+its log-likelihood given the earlier rows.
+"""
 
 from dataclasses import dataclass
 
@@ -11,7 +15,7 @@ from pmc_markov.core.types import Array
 
 BLOCK_NOTE = "Each stratum is resampled alone (block=True), so the likelihood has a bias."
 _FEW = 5.0  # effective particles: a row with fewer adds about 1 / ess to the estimate's variance
-_COLLAPSED = 2.0  # such a variance, from those rows alone
+_COLLAPSED = 2.0  # the filter has collapsed if such rows add more variance than this
 # Strata that are resampled together lose their variety for good, so less is needed to mislead.
 _FEW_FOR_STRATA, _COLLAPSED_FOR_STRATA = 20.0, 0.7
 _JUDGED = 100  # with fewer particles, few effective ones are no surprise
@@ -59,7 +63,7 @@ class FilterRun:
 
 
 def as_run(likelihood: SeriesLikelihood, theta: Array, run: Evaluation) -> FilterRun:
-    """An evaluation with a gradient, labelled."""
+    """Label an evaluation at `theta`, which must have a gradient, as a `FilterRun`."""
     ensemble, first = likelihood.ensemble, likelihood.ensemble.first
     terms = np.where(np.isnan(run.log_likelihood), -np.inf, run.log_likelihood)
     names, rows = pd.Index(ensemble.names, name="parameter"), ensemble.index
@@ -82,7 +86,7 @@ def as_run(likelihood: SeriesLikelihood, theta: Array, run: Evaluation) -> Filte
 
 
 def warn_of_run(likelihood: SeriesLikelihood, run: Evaluation, particles: int) -> None:
-    """Name the first series that has an impossible row, or whose filter has collapsed."""
+    """Warn of the first series that has an impossible row, or whose filter has collapsed."""
     ensemble = likelihood.ensemble
     parts = zip(
         ensemble.systems, *map(ensemble.by_series, (run.log_likelihood, run.ess)), strict=True

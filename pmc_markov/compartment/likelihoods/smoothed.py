@@ -1,9 +1,13 @@
 """A smooth stand-in for a particle filter, for optimisers that cannot bear noise.
 
 Even at one seed, a filter's estimate jumps whenever a count or a particle's parent changes. A line
-search takes those jumps for the top, and stops on the first ridge. Far from the data it is worse:
-no particle comes near them, so the gradient says little. The Gaussian approximation has neither
-fault, so it stands in for the filter, unless the filter shows that it is wrong near the top.
+search takes those jumps for the maximum, and stops on the first ridge. Far from the data it is
+worse: no particle comes near them, so the gradient says little. The Gaussian approximation has
+neither fault, so it stands in for the filter, unless the filter shows that it is wrong near the
+maximum.
+
+A *row* is one observation time of one series, and its *term* is its log-likelihood given the
+earlier rows. The *free scale* is unbounded, as the logarithm of a positive parameter is.
 """
 
 import numpy as np
@@ -35,7 +39,7 @@ _LEAST_MEAN, _LEAST_EXCESS = 1e-6, 1e-3
 
 
 def _negative_binomial(y: Array, mean: Array, variance: Array) -> Array:
-    """The log chances of counts, by the negative binomial that has these moments."""
+    """Return the log probabilities of the counts `y`, by a negative binomial with these moments."""
     mean = np.maximum(mean, _LEAST_MEAN)
     excess = np.maximum(variance / mean - 1, _LEAST_EXCESS)
     size = mean / excess
@@ -44,7 +48,7 @@ def _negative_binomial(y: Array, mean: Array, variance: Array) -> Array:
 
 
 class SmoothedLikelihood:
-    """Called with parameters, it gives each row's term and gradient, as an `Evaluation` has them.
+    """A function from the parameters to each row's term and gradient, for an optimiser.
 
     Every result is finite, so that a line search can come back from a bad step.
     """
@@ -58,16 +62,22 @@ class SmoothedLikelihood:
 
     @np.errstate(all="ignore")
     def __call__(self, theta: Array) -> tuple[Array, Array]:
-        """The terms (rows,), and their gradients (rows, a series' own parameters)."""
+        """Return the terms (rows,), and their gradients (rows, parameters of one series)."""
         inside = off_bounds(np.clip(np.nan_to_num(theta), *self._bounds.T), self._bounds)
         beyond = np.where(self._ensemble.parameters.allows(theta), 0, theta - inside)
         terms, gradient = self._within_bounds(np.where(beyond == 0, theta, inside))
         # A prior may reach past the model's bounds. There a steep slope leads back inside.
-        own = np.nan_to_num(beyond)[self._ensemble.positions[self._ensemble.series_of_row]]
-        terms = terms + UNEXPLAINED * np.log1p(np.abs(own)).sum(axis=1)
-        return terms, np.where(own == 0, gradient, UNEXPLAINED * np.sign(own) / (1 + np.abs(own)))
+        excess = np.nan_to_num(beyond)[self._ensemble.positions[self._ensemble.series_of_row]]
+        terms = terms + UNEXPLAINED * np.log1p(np.abs(excess)).sum(axis=1)
+        return terms, np.where(
+            excess == 0, gradient, UNEXPLAINED * np.sign(excess) / (1 + np.abs(excess))
+        )
 
     def _within_bounds(self, theta: Array) -> tuple[Array, Array]:
+        """Return the terms and gradients at parameters that are inside their bounds.
+
+        They are the approximation's if it is trusted and finite, and otherwise the filter's.
+        """
         if self._trusts_approximation is None:
             self._trusts_approximation = self._approximation_passes_trial(theta)
         if self._trusts_approximation:
@@ -84,7 +94,7 @@ class SmoothedLikelihood:
         return terms, np.where(np.isfinite(run.gradient), run.gradient, 0.0)
 
     def _approximate_terms(self, thetas: Array) -> Array:
-        """(points, rows): the log density of each row, from its approximate mean and variance."""
+        """Return each row's log density from its approximate moments, shaped (points, rows)."""
         approximation, observed = self._likelihood.approximation, self._ensemble.observed
         assert approximation is not None
         seen, (residuals, sd) = ~np.isnan(observed), approximation.predict(thetas)
@@ -97,31 +107,32 @@ class SmoothedLikelihood:
         return terms.sum(axis=2)
 
     def _approximated(self, theta: Array) -> tuple[Array, Array]:
+        """Return the approximation's terms, and their gradients by central differences."""
         return self._likelihood.differenced(self._approximate_terms, theta, _STEP)
 
     def _approximation_passes_trial(self, theta: Array) -> bool:
-        """Whether a filter agrees with the approximation, at the latter's own maximum.
+        """Return whether a filter agrees with the approximation at the latter's maximum.
 
-        A filter that is too noisy to tell is no better to climb, so the approximation passes.
+        A filter that is too noisy to tell is no better to optimise, so the approximation passes.
         """
         if self._likelihood.approximation is None:
             return False
         start = to_free(off_bounds(theta, self._bounds), self._bounds)
         offsets = scattered(np.random.default_rng(_SEED), _TRIAL_STARTS, len(start))
-        height, top = max((self._climb(start + x) for x in offsets), key=lambda end: end[0])
-        if not np.isfinite(height):
+        value, best = max((self._climb(start + x) for x in offsets), key=lambda end: end[0])
+        if not np.isfinite(value):
             return False
         try:
-            run = self._likelihood.evaluate(top, _TRIAL_PARTICLES, _SEED)
+            run = self._likelihood.evaluate(best, _TRIAL_PARTICLES, _SEED)
         except Fault:
             return True
         if not np.isfinite(run.log_likelihood).all() or (1 / run.ess).sum() > _QUIET_VARIANCE:
             return True
         allowed = _DISAGREEMENT * len(self._ensemble.systems)
-        return abs(run.log_likelihood.sum() - height) < allowed and not self._is_blind(top)
+        return abs(run.log_likelihood.sum() - value) < allowed and not self._is_blind(best)
 
     def _is_blind(self, theta: Array) -> bool:
-        """Whether the approximation misses a parameter, as it does those of a volatility."""
+        """Return whether the approximation ignores a parameter that matters, like a volatility."""
         unfelt = ~self._approximated(theta)[1].any(axis=0)
         if not unfelt.any():
             return False
@@ -129,7 +140,10 @@ class SmoothedLikelihood:
         return bool(filtered[:, unfelt].any())
 
     def _climb(self, start: Array) -> tuple[float, Array]:
-        """A maximum of the approximation, from a start on the free scale: its height and place."""
+        """Maximise the approximation. Return the log-likelihood there, and the parameters.
+
+        `start` is on the free scale. A weak pull towards it stops a drift along flat directions.
+        """
 
         def pulled(free: Array) -> tuple[float, Array]:
             theta, pull = from_free(free, self._bounds), _TRIAL_PULL * (free - start)
@@ -137,7 +151,6 @@ class SmoothedLikelihood:
             slope = self._ensemble.by_parameter(gradient) * free_slope(theta, self._bounds)
             return terms.sum() - pull @ (free - start) / 2, slope - pull
 
-        top = from_free(climb(pulled, start), self._bounds)
-        return float(
-            np.nan_to_num(self._approximate_terms(top[None]).sum(), nan=-np.inf, neginf=-np.inf)
-        ), top
+        best = from_free(climb(pulled, start), self._bounds)
+        value = self._approximate_terms(best[None]).sum()
+        return float(np.nan_to_num(value, nan=-np.inf, neginf=-np.inf)), best

@@ -1,9 +1,11 @@
-"""An approximation (the guide), corrected by the likelihood so that a sampler can propose from it.
+"""A cheap approximate likelihood, corrected by a particle filter, for a sampler to propose from.
+
+The *guide* is a Gaussian approximation. A *row* is one observation time, and its *term* is its
+log-likelihood given the earlier rows.
 
 The guide's errors bend along the posterior's ridges, where no quadratic in the parameters follows
-them. Its own terms for the rows bend the same way. So what it misses of each row is regressed on
-those terms, which comes to giving each of them a new weight. A poor fit slows a chain, but cannot
-bias it.
+them. The guide's terms bend in the same way. So its error in each row is regressed on those terms,
+which comes to giving each of them a new weight. A poor fit slows a chain, but cannot bias it.
 """
 
 from dataclasses import dataclass, replace
@@ -22,7 +24,7 @@ _PENALTIES = np.logspace(-2, 3, 16)  # of the regression, over the mean variance
 
 @dataclass(frozen=True)
 class Surrogate:
-    """A log-likelihood for rows of parameters, less a constant. It pickles, for chains."""
+    """The corrected guide, as a function of the parameters. It can be pickled, for chains."""
 
     ensemble: Ensemble
     guide: Approximation
@@ -30,7 +32,7 @@ class Surrogate:
     limits: tuple[float, float] = (0.0, 0.0)  # of the correction, which cannot be extrapolated far
 
     def terms(self, thetas: Array) -> Array:
-        """The guide's own log-likelihood terms: (points, rows)."""
+        """Return the guide's uncorrected terms at each of `thetas`, shaped (points, rows)."""
         seen = ~np.isnan(self.ensemble.observed)
         terms = np.zeros((len(thetas), *seen.shape))
         terms[:, seen] = log_densities(*self.guide.predict(thetas))
@@ -38,12 +40,13 @@ class Surrogate:
 
     @np.errstate(all="ignore")
     def __call__(self, thetas: Array) -> Array:
+        """Return the corrected and tempered log-likelihood, less a constant, shaped (points,)."""
         terms = self.terms(thetas)
         values = terms.sum(axis=1) + np.clip(terms @ self.weights, *self.limits)
         return _TEMPERED * np.where(np.isfinite(values), values, -np.inf)
 
     def fitted(self, thetas: Array, filtered: Array) -> Self:
-        """This surrogate, corrected by the filter's terms at some points."""
+        """Return a copy that is corrected by the filter's terms, (points, rows), at `thetas`."""
         terms = self.terms(thetas)
         missed = filtered - terms
         missed = np.clip(missed - np.median(missed, axis=0), -_WILDEST, _WILDEST)
@@ -56,10 +59,11 @@ class Surrogate:
 
 
 def summed_regressions(features: Array, targets: Array) -> Array:
-    """Coefficients that predict the sum of the columns of `targets`, less a constant.
+    """Return coefficients of `features` that predict the sum of the columns of `targets`.
 
-    Each column has its own ridge regression, with the penalty that makes it most probable. So the
-    few rows that carry most of the filter's noise are shrunk hard, and the quiet ones hardly.
+    Both arrays have a row for each point, and the prediction leaves out a constant. Each target has
+    a separate ridge regression, with the penalty that makes it most probable. So the few targets
+    that carry most of the filter's noise are shrunk hard, and the quiet ones hardly.
     """
     features, targets = features - features.mean(axis=0), targets - targets.mean(axis=0)
     variances, axes = np.linalg.eigh(features @ features.T)

@@ -1,6 +1,12 @@
-"""The tables by which a filter looks ahead; see `kernels.lookahead`.
+"""The tables by which a twisted particle filter looks ahead to later observations.
 
-They reach the generated code as further columns of the timeline, which `program.codegen` reads.
+A *row* is one observation time. The model is linearised about a smoothed *path* of its states. That
+gives *psi*, the chance of all later rows if the states lie d from the path, as log psi(d) = pull.d
+- d'(stiffness)d / 2; `kernels.lookahead` computes it. The filter weights its particles by psi, and
+*tilts* each step's noise: it shifts the noise's mean towards the later rows.
+
+The tables reach the generated code as further columns of the timeline, which holds the inputs of
+each step and row. `program.codegen` writes the code that reads them.
 """
 
 from typing import NamedTuple
@@ -18,25 +24,32 @@ _PASSES = 3  # each but the last moves the path
 
 
 class Twist(NamedTuple):
-    """A timeline with the tables, and what they add to each row's term."""
+    """A timeline with the tables appended, and what they add to each row's log-likelihood."""
 
     timeline: Timeline
     added: Array  # it sums to zero
 
 
 def _log_mean(psi: Array, offsets: Array, covariances: Array) -> Array:
-    """For each row, the log mean of psi over a normal that lies at `offsets` from the path."""
+    """Return the log of the mean of psi under a normal distribution, for each row.
+
+    `psi` is (rows, n, 1 + n): the pull, and then the stiffness. The normal's mean lies `offsets`
+    (rows, n) from the path, and its `covariances` are (rows, n, n).
+    """
     pull, stiffness = psi[:, :, :1], psi[:, :, 1:]
     offsets = offsets[:, :, None]
     slope = pull - stiffness @ offsets
     spread = np.eye(psi.shape[1]) + covariances @ stiffness
-    height = offsets * (pull + slope) + slope * np.linalg.solve(spread, covariances @ slope)
-    return (height.sum(axis=(1, 2)) - np.linalg.slogdet(spread)[1]) / 2
+    exponent = offsets * (pull + slope) + slope * np.linalg.solve(spread, covariances @ slope)
+    return (exponent.sum(axis=(1, 2)) - np.linalg.slogdet(spread)[1]) / 2
 
 
 @np.errstate(all="ignore")
 def twist(system: System, theta: Array) -> Twist | None:
-    """None if the model has no Gaussian approximation, or that overflows at these parameters."""
+    """Compute the tables for looking ahead in one series, at the parameters `theta`.
+
+    It returns None if the model has no Gaussian approximation, or if that overflows.
+    """
     if (source := linearised_of(system)) is None:
         return None
     timeline, stages, n = system.timeline, stages_of(system), len(system.program.states)
