@@ -45,7 +45,7 @@ class Law:
     dims: Mapping[str, Iterable[Hashable]]  # the labels of the value's axes
 
 
-class _Draws(PythonOp):
+class _DrawOp(PythonOp):
     """An Op that draws one value of a law for each seed. Parameters broadcast against the seeds."""
 
     def __init__(self, law: Law) -> None:
@@ -76,7 +76,7 @@ class KernelRV(SymbolicRandomVariable):
     @functools.cached_property
     def law(self) -> Law:
         """The variable's law, read from the inner graph, as some copies of an Op keep no more."""
-        return next(node.op.law for node in self.fgraph.apply_nodes if isinstance(node.op, _Draws))
+        return next(node.op.law for node in self.fgraph.apply_nodes if isinstance(node.op, _DrawOp))
 
     @property
     def _print_name(self) -> tuple[str, str]:
@@ -134,7 +134,7 @@ def variable(law: Law, *params: Tensor, size: Any = None, rng: Variable = None) 
     next_rng, seeds = random_draw(pt.random.integers, 0, SEEDS, size=batch, rng=inputs[0])
     cores = [",".join(f"p{k}x{axis}" for axis in range(ndim)) for k, ndim in enumerate(law.ndims)]
     signature = f"[rng],[size],({'),('.join(cores)})->[rng],(value)"
-    outputs = [next_rng, _Draws(law)(seeds, *inputs[2:])]
+    outputs = [next_rng, _DrawOp(law)(seeds, *inputs[2:])]
     op = KernelRV(inputs=inputs, outputs=outputs, extended_signature=signature, name=law.title)
     return op.make_node(rng, size, *tensors).outputs[1]
 

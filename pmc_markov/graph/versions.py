@@ -38,13 +38,6 @@ def random_draw(
     return next_rng, draw
 
 
-def find_map(model: pm.Model, start: Point | None = None, **options: Any) -> Point:
-    """Return `pm.find_MAP`'s dict, with no progress bar and no warning of changing defaults."""
-    with ignoring("`find_MAP` will", FutureWarning):
-        starting = {"initvals" if PYMC_6 else "start": start}
-        return pm.find_MAP(model=model, progressbar=False, **starting, **options)
-
-
 def double_precision() -> AbstractContextManager[None]:
     """Return a context in which PyMC works in 64 bits, whatever the user's `floatX`."""
     return pytensor.config.change_flags(floatX="float64")

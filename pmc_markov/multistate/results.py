@@ -30,7 +30,7 @@ from pmc_markov.multistate.predicting import ratios
 from pmc_markov.multistate.predicting.effects import effects_table
 from pmc_markov.multistate.predicting.people import People
 from pmc_markov.multistate.predicting.prevalence import prevalence
-from pmc_markov.multistate.predicting.projection import Moves
+from pmc_markov.multistate.predicting.projection import FollowedMoves
 from pmc_markov.multistate.predicting.reading import ORIGIN, read_people
 from pmc_markov.multistate.predicting.source import PanelSource
 from pmc_markov.multistate.predicting.stepping import Wanted, plan
@@ -124,7 +124,7 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         """
         asked = read_times(times, people.start, endless=discount is not None)
         distinct, back = np.unique(asked, return_inverse=True)
-        wanted = Wanted(Moves.of(people), distinct, discount, entries)
+        wanted = Wanted(FollowedMoves.of(people), distinct, discount, entries)
         coords = {"time": asked} | self._square
         function, thin = plan(people, wanted, step, rule)
         answer = self._record.derive(lambda x: function(x)[:, back], coords, level, draws, thin)
@@ -345,7 +345,9 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         """Describe a projection in which the states of `goal` are never left."""
         cells = self._study.space.projected
         arrows = np.flatnonzero(~np.isin(cells.state[cells.ends[:, 0]], goal))
-        return Wanted(Moves(replace(cells, ends=cells.ends[arrows]), arrows), times, discount)
+        return Wanted(
+            FollowedMoves(replace(cells, ends=cells.ends[arrows]), arrows), times, discount
+        )
 
     @question(at=True)
     def ever_reaches(
@@ -393,7 +395,7 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         space, states = self._study.space, self._states
         ends = space.cells.ends + np.outer(~space.internal, [0, len(space.state)])
         copied = Cells(states * 2, np.r_[space.state, space.state + len(states)], ends)
-        return Wanted(Moves(copied, np.arange(len(ends))), np.array(times), discount)
+        return Wanted(FollowedMoves(copied, np.arange(len(ends))), np.array(times), discount)
 
     @question(at=True)
     def staying(

@@ -100,7 +100,7 @@ def study(kind, count=1500):
     # These data say little of a shape or a spread, and both must be large enough to matter.
     held = {name: value for name, value in params.items() if "log_s" in name}
     fit = model.fit(fixed=held or None)
-    assert (abs(fit.params - pd.Series(params)) <= ERRORS * fit.summary()["se"] + 1e-9).all()
+    assert (abs(fit.params - pd.Series(params)[fit.params.index]) <= ERRORS * fit.summary()["se"] + 1e-9).all()
     return fit, rows
 
 

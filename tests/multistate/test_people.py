@@ -12,7 +12,9 @@ import pmc_markov as pmm
 from tests.multistate.histories import assert_derivatives
 
 COLUMNS = {"subject": "id", "time": "time", "state": "state"}
-CENTRES = np.array(["Leeds", "York", "Hull", "Bath", "Derby", "Ely"])
+CENTRES = np.array(
+    ["Leeds", "York", "Hull", "Bath", "Derby", "Ely", *(f"site {k}" for k in range(24))]
+)
 NORMALS = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)[:, None]
 
 
@@ -31,9 +33,9 @@ def fitted(formula, rows, **options):
 
 @functools.cache
 def by_centre():
-    random, centre = np.random.default_rng(0), np.arange(600) % 6
+    random, centre = np.random.default_rng(0), np.arange(600) % 30
     x = random.integers(0, 2, 600)
-    time = random.exponential(4 / np.exp(np.linspace(-1, 1, 6)[centre] + 0.5 * x))
+    time = random.exponential(4 / np.exp(np.linspace(-1, 1, 30)[centre] + 0.5 * x))
     return fitted("x + (1 | centre)", survival(time, centre=CENTRES[centre], x=x))
 
 
@@ -44,7 +46,10 @@ def years(fit, strategies=None, **options):
 
 def test_a_named_centre_has_one_answer_on_every_route_and_in_every_draw():
     fit, at = by_centre(), {"centre": "Leeds", "x": 1}
-    log_rate = fit.params.iloc[:2].sum() + fit.random_effects()["estimate"].iloc[0]
+    log_rate = (
+        fit.params.iloc[:2].sum()
+        + fit.random_effects()["estimate"].xs("Leeds", level="level").item()
+    )
     asked = fit.time_in_states(5, at=at, draws=True).sel(source="alive", target="alive")
     assert asked["estimate"] == pytest.approx(-np.expm1(-5 * np.exp(log_rate)) / np.exp(log_rate))
     for analysis in years(fit, at=at), years(fit, {"a": at}):
@@ -141,6 +146,7 @@ def test_late_entry_weighs_a_frailty_with_phases():
     assert model.log_likelihood(params) == pytest.approx(expected, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 25], ids=["frailty", "centres"])
 def test_goodness_of_fit_accepts_a_true_effect_and_misses_one_that_is_left_out(size):
     random, count = np.random.default_rng(4), 1000

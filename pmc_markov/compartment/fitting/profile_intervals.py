@@ -15,7 +15,11 @@ import numpy as np
 
 from pmc_markov.compartment.fitting.guide import Guide
 from pmc_markov.compartment.fitting.objective import Objective
-from pmc_markov.compartment.fitting.response_surface import Effort, NoisyMaximum, newton_rounds
+from pmc_markov.compartment.fitting.response_surface import (
+    NoisyMaximum,
+    SurveyEffort,
+    newton_rounds,
+)
 from pmc_markov.core.types import Array
 
 _CRITICAL = 1.96  # intervals are checked at the ends of the 95% one
@@ -86,7 +90,9 @@ class ProfileTracer:
             others = guide.maximum(others, np.delete(self._tilt, k))[0]
         if self.refits and len(others):
             information = np.delete(np.delete(self.maximum.information, k, axis=0), k, axis=1)
-            effort = Effort.light(objective, max(self.particles // 2, min(self.particles, 1000)))
+            effort = SurveyEffort.light(
+                objective, max(self.particles // 2, min(self.particles, 1000))
+            )
             *_, maximum = newton_rounds(objective, guide, NoisyMaximum(others, information), effort)
             others = maximum.centre
         return np.insert(others, k, point[k])
@@ -155,5 +161,5 @@ class ProfileTracer:
 
 def can_refit(objective: Objective, particles: int) -> bool:
     """Return whether it is cheap enough to maximise again at both ends of every interval."""
-    filters = 2 * objective.size * 3 * Effort.light(objective, particles).points
+    filters = 2 * objective.size * 3 * SurveyEffort.light(objective, particles).points
     return filters * particles / 2 * objective.likelihood.cost < _CHECKING_SECONDS

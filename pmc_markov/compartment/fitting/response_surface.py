@@ -62,7 +62,7 @@ class NoisyMaximum(NamedTuple):
         return axes / np.sqrt(np.maximum(curvature, 0) + _WIDEST**-2)
 
 
-class Effort(NamedTuple):
+class SurveyEffort(NamedTuple):
     """How much work a search may do: its particles, its rounds and the points in each."""
 
     particles: int
@@ -71,7 +71,7 @@ class Effort(NamedTuple):
     points: int  # in a round
 
     @classmethod
-    def full(cls, objective: Objective, particles: int, guided: bool) -> "Effort":
+    def full(cls, objective: Objective, particles: int, guided: bool) -> "SurveyEffort":
         """Return the effort for finding a fit's estimate, within a budget of time."""
         # Noise adds up over the series, so a round for several may cost somewhat more.
         seconds = _ROUND_SECONDS * np.sqrt(len(objective.parts))
@@ -84,7 +84,7 @@ class Effort(NamedTuple):
         return cls(particles, rounds, 2 if affordable > points / 10 else 1, points)
 
     @classmethod
-    def light(cls, objective: Objective, particles: int) -> "Effort":
+    def light(cls, objective: Objective, particles: int) -> "SurveyEffort":
         """Return a small effort, as for a point of a profile, where only the value matters."""
         return cls(particles, 8, 1, max(16, 4 * objective.own_size))
 
@@ -167,7 +167,7 @@ def _fit(
 class _Survey:
     """Runs the rounds for one series, and keeps the points and values of all rounds so far."""
 
-    def __init__(self, objective: Objective, guide: Guide | None, effort: Effort) -> None:
+    def __init__(self, objective: Objective, guide: Guide | None, effort: SurveyEffort) -> None:
         self.objective, self.guide, self.effort = objective, guide, effort
         self.points, self.values = np.zeros((0, objective.size)), np.zeros(0)
         self.guided = np.zeros(0)
@@ -233,7 +233,7 @@ class _Survey:
 class _Surveys:
     """Surveys each series in just its few coordinates, so that work is linear in their number."""
 
-    def __init__(self, objective: Objective, guide: Guide | None, effort: Effort) -> None:
+    def __init__(self, objective: Objective, guide: Guide | None, effort: SurveyEffort) -> None:
         self.objective, self.guide, self.effort = objective, guide, effort
         self._each = [
             _Survey(part, guide and guide.on(part), effort) for part, _ in objective.parts
@@ -289,7 +289,7 @@ def _step(
 
 
 def newton_rounds(
-    objective: Objective, guide: Guide | None, maximum: NoisyMaximum, effort: Effort
+    objective: Objective, guide: Guide | None, maximum: NoisyMaximum, effort: SurveyEffort
 ) -> Iterator[NoisyMaximum]:
     """Climb from `maximum`, and yield the new estimate of the maximum after each round.
 

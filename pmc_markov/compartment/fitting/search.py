@@ -16,8 +16,8 @@ from pmc_markov.compartment.fitting import iterated
 from pmc_markov.compartment.fitting.guide import Guide
 from pmc_markov.compartment.fitting.objective import Objective, OutOfTime
 from pmc_markov.compartment.fitting.response_surface import (
-    Effort,
     NoisyMaximum,
+    SurveyEffort,
     first_maximum,
     newton_rounds,
 )
@@ -100,9 +100,11 @@ class Search:
         else:
             self.maximum = first_maximum(objective, centre, min(self.particles, _FEWEST // 2))
         objective.progress.stage("response surface, round 1")
-        effort = Effort.full(objective, self.particles, bool(guide))
+        effort = SurveyEffort.full(objective, self.particles, bool(guide))
         if rough:
-            effort = Effort.light(objective, self.particles)._replace(rounds=min(effort.rounds, 8))
+            effort = SurveyEffort.light(objective, self.particles)._replace(
+                rounds=min(effort.rounds, 8)
+            )
         centres = [centre]
         for round_, maximum in enumerate(newton_rounds(objective, guide, self.maximum, effort)):
             centres.append(maximum.centre)

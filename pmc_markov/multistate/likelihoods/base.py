@@ -204,7 +204,7 @@ class EffectsIntegral(ABC):
         return self
 
 
-class Conditional(Likelihood):
+class GivenEffects(Likelihood):
     """A likelihood given the values of any random effects, which `Marginal` can wrap."""
 
     @abstractmethod

@@ -15,7 +15,7 @@ from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.inference.quadrature import adapted, integrated, moments
 from pmc_markov.multistate.data.histories.exposure import Exposure, exposures
 from pmc_markov.multistate.kernels.ranges import range_spread, range_sums
-from pmc_markov.multistate.likelihoods.base import Conditional, EffectsIntegral, LevelTerms
+from pmc_markov.multistate.likelihoods.base import EffectsIntegral, GivenEffects, LevelTerms
 from pmc_markov.tables.codes import first_of_each, row_codes
 
 _NODES = 31  # the number of quadrature nodes for one random effect
@@ -63,7 +63,7 @@ class Hazard:
         return gradient, np.block(blocks)
 
 
-class ExactLikelihood(Conditional):
+class ExactLikelihood(GivenEffects):
     """The likelihood when every move is timed, which needs no matrix exponential.
 
     Its `intervals` serve only for checks and for draws.

@@ -20,7 +20,7 @@ from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.inference.quadrature import effect_grid
 from pmc_markov.multistate.data.late_entry import from_entry, has_frailty, late_subjects
 from pmc_markov.multistate.data.study import Study
-from pmc_markov.multistate.likelihoods.base import Conditional, EffectNodes, LevelTerms, Likelihood
+from pmc_markov.multistate.likelihoods.base import EffectNodes, GivenEffects, LevelTerms, Likelihood
 from pmc_markov.multistate.likelihoods.exact import ExactLikelihood
 from pmc_markov.multistate.likelihoods.intervals import Intervals
 from pmc_markov.multistate.likelihoods.panel import PanelLikelihood
@@ -38,7 +38,7 @@ class Marginal(Likelihood):
 
     tolerance = 1e-6  # value and gradient agree only as closely as the quadrature is right
 
-    def __init__(self, given: Conditional, weighs_entry: bool) -> None:
+    def __init__(self, given: GivenEffects, weighs_entry: bool) -> None:
         super().__init__(given.intervals)
         self.given, self._may_weigh_entry = given, weighs_entry
         self._whole, self._stays = given.effects_integral(), None

@@ -14,14 +14,14 @@ from pmc_markov.compute.threads import in_order
 from pmc_markov.core.types import Array
 from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.multistate.kernels.derivatives import regression_derivatives
-from pmc_markov.multistate.likelihoods.base import Conditional
+from pmc_markov.multistate.likelihoods.base import GivenEffects
 from pmc_markov.multistate.likelihoods.panel_effects import PanelIntegral
 from pmc_markov.tables.codes import first_of_each, row_codes
 
 _CHUNK = 30_000  # about how many (slot, entry, entry) terms one thread takes at a time
 
 
-class PanelLikelihood(Conditional):
+class PanelLikelihood(GivenEffects):
     """The likelihood by the forward recursion over each subject's rows, of any kind."""
 
     @property

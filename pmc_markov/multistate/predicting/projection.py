@@ -33,14 +33,14 @@ _BLOCK = 200_000  # cost times draws, in one task for a thread
 
 
 @dataclass(frozen=True)
-class Moves:
+class FollowedMoves:
     """The moves that are followed: the model's own, or fewer, or ones that lead to other cells."""
 
     cells: Cells  # the model's cells come first
     arrows: Array  # the model's arrow between cells, whose rate each move has
 
     @classmethod
-    def of(cls, people: People) -> "Moves":
+    def of(cls, people: People) -> "FollowedMoves":
         """All of the model's moves, as they are."""
         cells = people.record.study.space.projected
         return cls(cells, np.arange(len(cells.ends)))
@@ -60,7 +60,7 @@ class _MarkovSteps:
     """Steps of constant rates. Those that are alike share a period, and so one exponential."""
 
     def __init__(
-        self, people: People, edges: Array, moves: Moves, rule: str, endless: bool
+        self, people: People, edges: Array, moves: FollowedMoves, rule: str, endless: bool
     ) -> None:
         self._people, self._moves, self.parts = people, moves, 2 if rule == "gauss" else 1
         fractions = {"gauss": _GAUSS, "midpoint": [0.5], "start": [0.0]}[rule]
@@ -104,7 +104,7 @@ class _RenewalSteps:
 
     parts = 1
 
-    def __init__(self, people: People, edges: Array, moves: Moves) -> None:
+    def __init__(self, people: People, edges: Array, moves: FollowedMoves) -> None:
         self._people, self._moves = people, moves
         self._renewal = Renewal(edges, people.already)
         self._columns = people.columns(self._renewal.times, self._renewal.stayed)
@@ -122,7 +122,7 @@ class _RenewalSteps:
 def project(
     people: People,
     edges: Array,
-    moves: Moves | None = None,
+    moves: FollowedMoves | None = None,
     rule: str = "midpoint",
     endless: bool = False,
 ) -> Projection:
@@ -132,7 +132,7 @@ def project(
     moves before their entry. If the course is `endless`, it can be followed beyond its last edge,
     at the rates that then hold.
     """
-    edges, moves = np.maximum(edges, people.entry[:, None]), moves or Moves.of(people)
+    edges, moves = np.maximum(edges, people.entry[:, None]), moves or FollowedMoves.of(people)
     if people.record.study.clock.resets:
         return _RenewalSteps(people, edges, moves)
     return _MarkovSteps(people, edges, moves, rule, endless)

@@ -12,7 +12,7 @@ from pmc_markov.core.types import Array
 from pmc_markov.inference.draws import Draws
 from pmc_markov.inference.record import Quantity
 from pmc_markov.multistate.predicting.people import People
-from pmc_markov.multistate.predicting.projection import Moves, in_blocks, project
+from pmc_markov.multistate.predicting.projection import FollowedMoves, in_blocks, project
 from pmc_markov.multistate.predicting.renewal import graded
 from pmc_markov.projection import engine
 from pmc_markov.projection.course import Course
@@ -40,7 +40,7 @@ _MARKOV, _RENEWAL = _Tolerances(1e-8, 3e-5, 1e-3, 4e6), _Tolerances(3e-5, _ROUGH
 class Wanted:
     """Occupancy, discounted time in states, or entries into them, at `times` from each state."""
 
-    moves: Moves
+    moves: FollowedMoves
     times: Array  # sorted, and the last may be infinite
     discount: float | None = None  # None asks for occupancy
     entries: bool = False  # with a discount, asks for the number of entries instead of the time
