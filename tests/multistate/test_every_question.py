@@ -5,6 +5,7 @@ its cumulative hazard, and shares nothing with the package.
 """
 
 import functools
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ FEATURES = {
     "phases": {"well: log_shape": np.log(2.0)},
     "hidden": {"ill recorded as well: Intercept": -1.5, "initial ill: Intercept": -1.0},
 }
-KINDS = [*FEATURES, "frailty+clock", "frailty+phases", "frailty+hidden", "phases+hidden"]
+MIXTURES = ["frailty+clock", "frailty+phases", "frailty+hidden", "phases+hidden"]
+KINDS = [*FEATURES, *(pytest.param(kind, marks=pytest.mark.slow) for kind in MIXTURES)]
 YEARS, MANY, ERRORS = 6, 200_000, 4.5  # the last is in standard errors
 each_kind = pytest.mark.parametrize("kind", KINDS)
 
@@ -100,7 +102,9 @@ def study(kind, count=1500):
     # These data say little of a shape or a spread, and both must be large enough to matter.
     held = {name: value for name, value in params.items() if "log_s" in name}
     fit = model.fit(fixed=held or None)
-    assert (abs(fit.params - pd.Series(params)[fit.params.index]) <= ERRORS * fit.summary()["se"] + 1e-9).all()
+    assert (
+        abs(fit.params - pd.Series(params)[fit.params.index]) <= ERRORS * fit.summary()["se"] + 1e-9
+    ).all()
     return fit, rows
 
 
@@ -136,7 +140,7 @@ PROJECTED = {
 
 
 def test_every_question_and_plot_is_here():
-    source = open(__file__).read()  # noqa: SIM115
+    source = Path(__file__).read_text()
     plots = [name for name in vars(pmm.MultiStateFit) if name.startswith("plot")]
     asked = set(questions_of(pmm.MultiStateFit)) - {"term"}  # which reads only coefficients
     assert [x for x in (*asked, *plots) if x not in PROJECTED and f"fit.{x}(" not in source] == []
@@ -162,7 +166,7 @@ def test_a_decision_and_its_trace(kind):
     for already in stays_so_far(kind):
         analysis = pmm.cost_effectiveness(
             study(kind)[0], {"a": {"x": 1}}, {"well -> ill": 1}, {"ill": 1}, until=5, discount=0.1,
-            initial={"well": 1}, already=already, draws=2,
+            initial={"well": 1}, already=already, params=study(kind)[0].params, draws=2,
         )  # fmt: skip
         life, rate, table = cohort(kind, 1, already), np.log(1.1), analysis.table()
         assert_mean(table["effect"].item(), ill_time(life, 5, rate))

@@ -148,6 +148,7 @@ class Likelihood(ABC):
         """A function from a seed to new random effects (levels, effects); None without any."""
         return None
 
+    @np.errstate(invalid="ignore")  # a far node may rule out a subject, and then has no share
     def state_probabilities(self, x: Array) -> Array:
         """The chance of each true state given all of the subject's rows, shaped (rows, states)."""
         intervals, nodes = self.intervals, self.effect_nodes(x)
