@@ -85,7 +85,9 @@ def is_random(value: Tensor) -> bool:
     return any(isinstance(x.type, RandomType) for x in graph_inputs([value]))
 
 
-def own_prior(name: str, prior: Tensor, near: float | None, spread: float | None = None) -> Tensor:
+def add_user_prior(
+    name: str, prior: Tensor, near: float | None, spread: float | None = None
+) -> Tensor:
     """Add a variable with a user's prior for one number to the current model, and return it.
 
     It starts at `near`, unless that is outside the prior's bounds. `spread` is the expected

@@ -241,9 +241,9 @@ class Model(Generic[FitType]):
 
     def _from_draws(self, idata: InferenceData, name: str | None) -> FitType:
         """Make a fit from the user's draws. A parameter that never varies counts as fixed."""
-        from pmc_markov.inference.graph.draws import own_groups
+        from pmc_markov.inference.graph.draws import groups_of_model
 
-        groups = own_groups(idata, name, self.parameter_names, self._observed_names(name))
+        groups = groups_of_model(idata, name, self.parameter_names, self._observed_names(name))
         draws = groups["posterior"]["params"].values.reshape(-1, len(self.parameter_names))
         return self._posterior(groups, np.where(np.ptp(draws, axis=0) == 0, draws[0], np.nan))
 

@@ -1,6 +1,6 @@
 """Converting a user's array of numbers to a NumPy array of floats, with NaN for missing values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set, ValuesView
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ def read_array(values: object, argument: str) -> Array:
 
 def _as_floats(values: object, argument: str) -> Array:
     """Convert `values` to floats, as `read_array` does, but let infinite entries through."""
-    if isinstance(values, Mapping):
+    if isinstance(values, Mapping | Set | ValuesView):
         raise DataError(f"{argument} must be an array of numbers, not a {type(values).__name__}.")
     if isinstance(values, np.ma.MaskedArray):
         hidden = np.ma.getmaskarray(values)

@@ -265,3 +265,9 @@ def test_transition_counts_read_the_same_containers_and_rounding():
         total(np.ma.masked_equal(counts, 9))
     with pytest.raises(pmm.DataError, match="Transpose"):
         total(counts, P.T)
+
+
+@pytest.mark.parametrize("values", [{1, 2}, {"a": 1.0}.values()])
+def test_values_that_have_no_order_are_refused(values):
+    with pm.Model(), pytest.raises(pmm.DataError, match="must be an array of numbers"):
+        pmm.HiddenMarkov("y", [0.5, 0.5], np.eye(2), pm.Normal.dist([0, 1]), observed=values)

@@ -8,7 +8,7 @@ from pymc.distributions.shape_utils import change_dist_size
 
 from pmc_markov.cohort.data.noise import Observed, concentration
 from pmc_markov.core.types import Array
-from pmc_markov.graph.priors import add_variable, own_prior
+from pmc_markov.graph.priors import add_user_prior, add_variable
 from pmc_markov.graph.types import Tensor, TensorLike
 from pmc_markov.graph.versions import double_precision, pm
 
@@ -34,7 +34,9 @@ class ObservedTargets:
     def _variable(self, name: str, prior: Tensor, near: Array | None) -> Tensor:
         """Add a noise variable with this prior. If it is a scalar, it starts `near` a value."""
         if self._size == 1:
-            return own_prior(self.prefix + name, prior, None if near is None else float(near[0]))
+            return add_user_prior(
+                self.prefix + name, prior, None if near is None else float(near[0])
+            )
         return add_variable(self.prefix + name, change_dist_size(prior, self._size))
 
     def given(self, name: str, value: TensorLike) -> Tensor:

@@ -26,7 +26,7 @@ _AVERAGED = 5  # the estimate is the mean of this many of the latest passes
 
 def _plan(objective: Objective) -> tuple[int, int]:
     """Choose the numbers of passes and of particles: more for more parameters, within a budget."""
-    affordable, size = _SECONDS / objective.likelihood.cost, objective.own_size
+    affordable, size = _SECONDS / objective.likelihood.cost, objective.series_size
     passes = int(np.clip(min(affordable / _SWARMS[0], 10 * size), *_PASSES))
     return passes, int(np.clip(min(affordable / passes, 400 * size), *_SWARMS))
 

@@ -129,7 +129,7 @@ class Objective:
         return parts
 
     @property
-    def own_size(self) -> int:
+    def series_size(self) -> int:
         """The most coordinates that any one series has."""
         return max((len(where) for _, where in self.parts), default=0)
 

@@ -76,7 +76,7 @@ class SurveyEffort(NamedTuple):
         # Noise adds up over the series, so a round for several may cost somewhat more.
         seconds = _ROUND_SECONDS * np.sqrt(len(objective.parts))
         affordable = seconds / (particles * objective.likelihood.cost)
-        points = max(16, 6 * objective.own_size, min(int(affordable), _MOST_POINTS))
+        points = max(16, 6 * objective.series_size, min(int(affordable), _MOST_POINTS))
         # Where a round is expensive, one that finds nothing to gain must be enough. A guide
         # leaves little to find, so its rounds only average noise, and can stop at a budget.
         budget = _GUIDED_SECONDS / _ROUND_SECONDS * affordable / points if guided else _MOST_ROUNDS
@@ -86,7 +86,7 @@ class SurveyEffort(NamedTuple):
     @classmethod
     def light(cls, objective: Objective, particles: int) -> "SurveyEffort":
         """Return a small effort, as for a point of a profile, where only the value matters."""
-        return cls(particles, 8, 1, max(16, 4 * objective.own_size))
+        return cls(particles, 8, 1, max(16, 4 * objective.series_size))
 
 
 def first_maximum(objective: Objective, centre: Array, particles: int) -> NoisyMaximum:

@@ -71,7 +71,7 @@ def _scattered(
 
     points, (log_density,) = [maximum.centre], density(maximum.centre[None])
     steps = _STEPS * objective.size
-    for _ in range(max(_POINTS * objective.own_size, _FEWEST_POINTS)):
+    for _ in range(max(_POINTS * objective.series_size, _FEWEST_POINTS)):
         point, log_density = walk.advance(
             points[-1], log_density, density, steps, objective.random, WIDTH
         )

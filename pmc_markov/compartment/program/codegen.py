@@ -75,7 +75,7 @@ class _Writer:
     """Writes the functions of one generated module.
 
     `moving` are the states that have derivatives, and `p` is how many derivatives each has. A
-    *scope* maps the model's names to variables of the generated code: the scope `own` has their
+    *scope* maps the model's names to variables of the generated code: the scope `current` has their
     values at the parameters, and `reference` has those at the reference.
     """
 
@@ -95,7 +95,7 @@ class _Writer:
         self.chooses = False
 
     def _open(self, with_states: bool) -> None:
-        """Start a new function: make a tape, and fill the scopes `own` and `reference`.
+        """Start a new function: make a tape, and fill the scopes `current` and `reference`.
 
         `with_states` is False for the model's start, where the states have no values yet.
         """
@@ -107,23 +107,23 @@ class _Writer:
             shared[name] = Value(tape.let(code, MOMENT), MOMENT)
         for name, span in self.names.paths.items():
             shared[name] = self._on_path(shared[name].code, span)
-        self.own, self.reference = dict(shared), dict(shared)
+        self.current, self.reference = dict(shared), dict(shared)
         for k, name in enumerate(self.names.parameters):
             code = f"state[{self.slots.theta + k}]" if self.mode == "wandering" else f"theta[{k}]"
             place = f"point.places[stratum, {k}]" if self.names.strata.specific else k
-            self.own[name] = Value(tape.let(code, ONCE), ONCE, {place: "1.0"} if self.p else {})
+            self.current[name] = Value(tape.let(code, ONCE), ONCE, {place: "1.0"} if self.p else {})
             self.reference[name] = Value(tape.let(f"reference[{k}]", ONCE))
         for k, name in enumerate(self.program.states):
             value = Value(tape.let(f"state[{k}]", PARTICLE), PARTICLE)
             is_set = with_states or is_product(name)
             if is_set or name not in self.program.shown:
-                self.own[name] = self.reference[name] = value if is_set else _ZERO
+                self.current[name] = self.reference[name] = value if is_set else _ZERO
             if is_set and name in self.moving:
                 first, copy = self._places(name)
-                self.own[name] = value._replace(tangent={(first,): "1.0"})
+                self.current[name] = value._replace(tangent={(first,): "1.0"})
                 if self.mode == "reweight":
                     self.reference[name] = Value(tape.let(f"state[{copy}]", PARTICLE), PARTICLE)
-        self.scopes = [self.own, self.reference] if self.mode == "reweight" else [self.own]
+        self.scopes = [self.current, self.reference] if self.mode == "reweight" else [self.current]
         # By the name of each draw: the log of its weight, whose derivatives are its score.
         self.weights: dict[str, Value] = {}
 
@@ -147,7 +147,7 @@ class _Writer:
     def _read_last_columns(self, names: list[str]) -> None:
         """Bind these names, in order, to the last entries of the moment."""
         for k, name in enumerate(names, -len(names)):
-            self.own[name] = Value(self.tape.let(f"moments[m, {k}]", MOMENT), MOMENT)
+            self.current[name] = Value(self.tape.let(f"moments[m, {k}]", MOMENT), MOMENT)
 
     def _places(self, state: str) -> tuple[int, int]:
         """Return the slots of a moving state's first derivative, and of its reference value."""
@@ -197,7 +197,7 @@ class _Writer:
         ]
         codes = "".join(f", fill({value.code})" for value in given[-1].values())
         y = Value(tape.let(f"draws.{draw.kernel}(streams{codes})", PARTICLE, False), PARTICLE)
-        self.own[draw.target] = self.reference[draw.target] = y
+        self.current[draw.target] = self.reference[draw.target] = y
         inputs = given[0]
         if not any(value.tangent for value in inputs.values()):
             return
@@ -209,28 +209,30 @@ class _Writer:
             both = tape.let(f"draws.by_trials({y.code}, fill({n.code}), fill({p.code}))", PARTICLE)
             tangent = tape.chain(["1.0", f"{both}[0]"], [weight, n], PARTICLE)
             weight = weight._replace(tangent=tangent)
-            self.own[draw.target] = y._replace(tangent=tape.chain([f"{both}[1]"], [n], PARTICLE))
+            self.current[draw.target] = y._replace(
+                tangent=tape.chain([f"{both}[1]"], [n], PARTICLE)
+            )
         if law.continuous and self.mode == "gradient":
             large = self._ours(build(law.continuous), inputs)
             slopes = tape.tangent(self._ours(build(law.mean), inputs), PARTICLE)
-            self.own[draw.target] = tape.choose(large, y._replace(tangent=slopes), y)
+            self.current[draw.target] = tape.choose(large, y._replace(tangent=slopes), y)
             weight = tape.choose(large, _ZERO, weight)
         self.weights[draw.target] = weight
 
     def _scoring(self, scoring: Scoring) -> None:
         """Write the code that, where the condition holds, fixes a noisy value and scores it."""
         tape, drawn = self.tape, _still(self.scopes[-1][scoring.target])
-        if not self.own[scoring.target].tangent:
+        if not self.current[scoring.target].tangent:
             return
         self.chooses |= SCORING in syntax.names(scoring.condition)
-        held = [scope | {scoring.target: drawn} for scope in (self.own, self.scopes[-1])]
+        held = [scope | {scoring.target: drawn} for scope in (self.current, self.scopes[-1])]
         condition = _still(self._ours(scoring.condition, held[-1]))
         weight = self._weight(*(self._ours(scoring.log_density, scope) for scope in held))
         otherwise = self.weights.pop(scoring.replaces or "", _ZERO)
         self.weights[f"held {len(tape.lines[PARTICLE])}"] = tape.choose(
             condition, weight, otherwise
         )
-        self.own[scoring.target] = tape.choose(condition, drawn, self.own[scoring.target])
+        self.current[scoring.target] = tape.choose(condition, drawn, self.current[scoring.target])
 
     def _require(self, check: Require) -> None:
         """Write a check that returns a fault or, when wandering, zeroes the particle's weight."""
@@ -266,13 +268,13 @@ class _Writer:
             self._statement(statement)
         lines = tape.lines[PARTICLE]
         if tilting:
-            lines.append(f"state[{first}] += {self.own[looking_ahead.WEIGHT].code}")
-        lines += [f"state[{k}] = {self.own[state].code}" for k, state in enumerate(states)]
+            lines.append(f"state[{first}] += {self.current[looking_ahead.WEIGHT].code}")
+        lines += [f"state[{k}] = {self.current[state].code}" for k, state in enumerate(states)]
         weight = tape.evaluate(total([0, *self.weights]), self.weights)
         targets = {("state", first + 1): {**tape.tangent(weight, PARTICLE), (first + 1,): "1.0"}}
         for state in self.moving:
             slot, copy = self._places(state)
-            targets["state", slot] = {**tape.tangent(self.own[state], PARTICLE)}
+            targets["state", slot] = {**tape.tangent(self.current[state], PARTICLE)}
             lines += [f"state[{copy}] = {scope[state].code}" for scope in self.scopes[1:]]
         if self.mode == "reweight":
             lines.append(f"state[{first}] += {weight.code}")
@@ -318,7 +320,9 @@ class _Writer:
         It writes the density at the reference, then that at the parameters, then its derivatives.
         """
         self._open(with_states=True)
-        at_theta, reference = (self._row_density(scope) for scope in (self.own, self.scopes[-1]))
+        at_theta, reference = (
+            self._row_density(scope) for scope in (self.current, self.scopes[-1])
+        )
         lines, weight = self.tape.lines[PARTICLE], f"state[{self.slots.weight}]"
         lines += [f"density[0] = {reference.code}", f"density[1] = {at_theta.code}"]
         if self.mode == "wandering":
@@ -326,7 +330,7 @@ class _Writer:
         if self.mode == "ahead":
             tree, columns = looking_ahead.log_psi(self.program.states)
             self._read_last_columns(columns)
-            psi = self._ours(tree, self.own).code
+            psi = self._ours(tree, self.current).code
             lines += [f"density[0] += {weight} + {psi}", f"{weight} = -{psi}"]
         self.tape.multiply_out({("density", 2): self.tape.tangent(at_theta, PARTICLE)}, self.p)
         return self._close("measure")
@@ -347,7 +351,7 @@ class _Writer:
             drawn = self.program.draw_from(block, report.law, [first, *others], where)
             for statement in block:
                 self._statement(statement)
-            code = self.tape.evaluate(drawn, self.own).code
+            code = self.tape.evaluate(drawn, self.current).code
             self.tape.lines[PARTICLE].append(f"density[{column}] = {code}")
         return self._close("measure")
 
@@ -395,7 +399,7 @@ def write(program: Process, names: Names, mode: str) -> KernelCode:
         parts, reached = [], set(moving)
         for name, block in (blocks | operands).items():
             parts.append(writer.process(name, block))
-            reached |= {state for state in program.states if writer.own[state].tangent}
+            reached |= {state for state in program.states if writer.current[state].tangent}
         reached = reached.union(*(pair for pair in linked if pair & reached))
         if reached == set(moving):
             break

@@ -48,6 +48,10 @@ class _Stage:
     """
 
     def __init__(self, program: Process, names: Names, with_states: bool) -> None:
+        """Bind the constants, the time and covariates, the parameters, and any states to names.
+
+        The tape has one level, numbered 0. Each state has a derivative of 1 by itself.
+        """
         self.tape = tape = Tape(1, RULES)
         self.columns = self.states = len(program.states)
         self.tilted: dict[str, int] = {}

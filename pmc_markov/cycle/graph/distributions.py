@@ -18,7 +18,7 @@ from pmc_markov.cycle.data import Counts, by_gap
 from pmc_markov.cycle.graph.ops import matrix_power
 from pmc_markov.graph.distribution import Law, register, variable
 from pmc_markov.graph.matrix_ops import expm
-from pmc_markov.graph.priors import add_variable, own_prior, report
+from pmc_markov.graph.priors import add_user_prior, add_variable, report
 from pmc_markov.graph.types import Dims, Size, Tensor, TensorLike
 from pmc_markov.graph.versions import pm
 from pmc_markov.tables.arrays import read_array
@@ -221,7 +221,7 @@ def exponential_rates(
     rates = add_variable("rates", prior, start[free])
     for place, k in enumerate(np.flatnonzero(free)):
         if taken[k]:
-            rates = rates[place].set(own_prior(names[k], user_priors[names[k]], start[k]))
+            rates = rates[place].set(add_user_prior(names[k], user_priors[names[k]], start[k]))
     return report(rates, fixed)
 
 

@@ -1,6 +1,6 @@
 """Parameters that have bounds, as PyMC variables.
 
-The argument `own` has the user's priors by name. `fixed` has the value of each parameter that is
+The argument `given` has the user's priors by name. `fixed` has the value of each parameter that is
 held, and NaN for the others. The *free scale* is a parameter's log or logit, which has no bounds.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmc_markov.core.types import Array
-from pmc_markov.graph.priors import add_variable, own_prior, report
+from pmc_markov.graph.priors import add_user_prior, add_variable, report
 from pmc_markov.graph.types import Tensor
 from pmc_markov.graph.versions import pm
 from pmc_markov.graph.whitening import Affine
@@ -44,29 +44,29 @@ def _bounded_prior(bounds: Array, given: Tensor | None) -> tuple[Tensor, float, 
 
 
 def bounded_parameters(
-    parameters: Parameters, own: dict[str, Tensor], fixed: Array, start: Array | None = None
+    parameters: Parameters, given: dict[str, Tensor], fixed: Array, start: Array | None = None
 ) -> Tensor:
     """Add a variable for each parameter that is not `fixed`; and add and return `params`."""
     names, bounds, values = parameters.names, parameters.bounds, []
     for k in np.flatnonzero(np.isnan(parameters.check(fixed))):
-        prior, shift, sign = _bounded_prior(bounds[k], own.get(names[k]))
+        prior, shift, sign = _bounded_prior(bounds[k], given.get(names[k]))
         name = variable_from_bound(names[k]) if shift or sign < 0 else names[k]
         near = None if start is None else sign * (start[k] - shift)
-        values.append(shift + sign * own_prior(name, prior, near))
+        values.append(shift + sign * add_user_prior(name, prior, near))
     return report(pt.stack(values), fixed)
 
 
-def prior_medians(own: dict[str, Tensor]) -> dict[str, float]:
+def prior_medians(given: dict[str, Tensor]) -> dict[str, float]:
     """Estimate each prior's median from a few draws, by name. An improper prior is left out."""
     medians = {}
-    for name, prior in own.items():
+    for name, prior in given.items():
         with contextlib.suppress(NotImplementedError):
             medians[name] = float(np.median(pm.draw(prior, 51, random_seed=0, mode="FAST_COMPILE")))
     return medians
 
 
 def log_prior(
-    parameters: Parameters, own: dict[str, Tensor], fixed: Array
+    parameters: Parameters, given: dict[str, Tensor], fixed: Array
 ) -> Callable[[Array], Array]:
     """Compile the log density of the priors that `bounded_parameters` would add.
 
@@ -76,7 +76,7 @@ def log_prior(
     theta, terms = pt.dmatrix("theta"), []
     names, bounds, free = parameters.names, parameters.bounds, np.isnan(fixed)
     for k in np.flatnonzero(free):
-        prior, shift, sign = _bounded_prior(bounds[k], own.get(names[k]))
+        prior, shift, sign = _bounded_prior(bounds[k], given.get(names[k]))
         terms.append(pm.logp(prior, sign * (theta[:, k] - shift)))
     function = pm.pytensorf.compile([theta], pt.sum(terms, axis=0), mode="FAST_COMPILE")
     lock = threading.Lock()  # a compiled function has one set of buffers

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmc_markov.core.types import Array
-from pmc_markov.graph.priors import add_variable, own_prior
+from pmc_markov.graph.priors import add_user_prior, add_variable
 from pmc_markov.graph.types import Tensor
 from pmc_markov.graph.versions import pm
 from pmc_markov.graph.whitening import Affine, Conditional
@@ -22,20 +22,20 @@ def _smooth_precision(coefficients: Coefficients, priors: dict[str, Tensor], pre
     spreads = []
     for name in coefficients.penalties:
         prior = priors.get(f"sd({name})", pm.HalfNormal.dist(SMOOTH_SD))
-        spreads.append(own_prior(f"{prefix}sd({name})", prior, SMOOTH_SD / 2))
+        spreads.append(add_user_prior(f"{prefix}sd({name})", prior, SMOOTH_SD / 2))
     return coefficients.precision + pt.dot(pt.stack(spreads) ** -2, coefficients.unit_weights)
 
 
 def add_coefficients(
     coefficients: Coefficients,
     quadratic: Quadratic,
-    own: dict[str, Tensor],
+    given: dict[str, Tensor],
     flat: Array | None = None,
     prefix: str = "",
 ) -> Tensor:
     """Add variables for the coefficients to the current model, and return them standardised.
 
-    `quadratic` approximates the log-likelihood, and whitens the sampler's coordinates. `own` has
+    `quadratic` approximates the log-likelihood, and whitens the sampler's coordinates. `given` has
     the user's priors by name. `flat` has the weights of a fixed penalty, which then replaces the
     default priors.
 
@@ -47,13 +47,13 @@ def add_coefficients(
     centre, to_user = coefficients.centre, coefficients.to_user
     linear = linear - information @ centre
     covariance = np.linalg.inv(information + np.diag(coefficients.typical_precision))
-    taken = np.isin(coefficients.names, list(own))
+    taken = np.isin(coefficients.names, list(given))
     used = np.outer(~taken, ~taken)
     start = (mode - centre) * ~taken
     root = np.linalg.cholesky(covariance * used + np.diag(taken / coefficients.typical_precision))
     transform: Affine | Conditional = Affine(start, root)
     if flat is None:
-        sd = _smooth_precision(coefficients, own, prefix) ** -0.5
+        sd = _smooth_precision(coefficients, given, prefix) ** -0.5
         prior = pm.Normal.dist(0, sd, shape=len(start))
         if coefficients.penalties:
             transform = Conditional(information * used, linear * ~taken)
@@ -68,7 +68,7 @@ def add_coefficients(
     near = coefficients.values(mode)
     spread = np.sqrt(np.diag(to_user @ covariance @ to_user.T))
     values = [
-        own_prior(prefix + name, own[name], near[k], spread[k])
+        add_user_prior(prefix + name, given[name], near[k], spread[k])
         for k, name in enumerate(coefficients.names)
         if taken[k]
     ]

@@ -64,7 +64,7 @@ def _model_posterior(idata: InferenceData, name: str | None, parameters: list[st
     return xr.Dataset(variables, attrs=posterior.attrs)
 
 
-def own_groups(
+def groups_of_model(
     idata: InferenceData, name: str | None, parameters: list[str], observed: list[str]
 ) -> Groups:
     """One model's groups from `idata`, in the form that its `sample()` would have given.

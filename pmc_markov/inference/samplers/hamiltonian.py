@@ -123,7 +123,7 @@ class Position:
 
     def __init__(self, x: Array, likelihood: Pointwise, prior: Prior) -> None:
         self.x, self.terms = x, likelihood.terms(x)
-        self.height = float(self.terms.sum()) + prior.own_part(x)
+        self.height = float(self.terms.sum()) + prior.user_part(x)
 
 
 class ChainDraws(NamedTuple):

@@ -21,17 +21,17 @@ _STEP = 1e-4  # for finite differences, on the standardised scale
 class Prior:
     """The joint prior of the coefficients and the spreads.
 
-    `own` has the log density, by name, of each one for which the user gave a prior. The other
+    `given` has the log density, by name, of each one for which the user gave a prior. The other
     coefficients keep their defaults, which are the *normal part* of the prior.
     """
 
     coefficients: Coefficients
-    own: Mapping[str, Callable[[float], float]]
+    given: Mapping[str, Callable[[float], float]]
 
     @cached_property
     def taken(self) -> Array:
         """True for each coefficient whose prior the user gave."""
-        return np.isin(self.coefficients.names, list(self.own))
+        return np.isin(self.coefficients.names, list(self.given))
 
     @property
     def typical_spreads(self) -> Array:
@@ -50,33 +50,33 @@ class Prior:
         """The log density of the spreads' logs, and of the normal part at its centre."""
         total = np.log(self.default_precision(spreads)[~self.taken]).sum() / 2
         for name, spread in zip(self.coefficients.spread_names, spreads, strict=True):
-            density = self.own.get(name)
+            density = self.given.get(name)
             total += np.log(spread) + (
                 density(spread) if density else -((spread / SMOOTH_SD) ** 2) / 2
             )
         return float(total)
 
     @cached_property
-    def _own_coefficients(self) -> list[tuple[int, Callable[[float], float]]]:
+    def _user_coefficients(self) -> list[tuple[int, Callable[[float], float]]]:
         """The position and the log density of each coefficient whose prior the user gave."""
         names = enumerate(self.coefficients.names)
-        return [(k, self.own[name]) for k, name in names if name in self.own]
+        return [(k, self.given[name]) for k, name in names if name in self.given]
 
-    def own_part(self, x: Array) -> float:
+    def user_part(self, x: Array) -> float:
         """The total log density at x of the priors that the user gave for coefficients."""
-        if not self._own_coefficients:
+        if not self._user_coefficients:
             return 0.0
         values = self.coefficients.values(x + self.coefficients.centre)
-        return sum(density(values[k]) for k, density in self._own_coefficients)
+        return sum(density(values[k]) for k, density in self._user_coefficients)
 
-    def own_expansion(self, x: Array) -> Expansion:
+    def user_expansion(self, x: Array) -> Expansion:
         """The log density of the user's priors for coefficients, with its derivatives in x.
 
         The gradient and the information come from finite differences.
         """
         values = self.coefficients.values(x + self.coefficients.centre)
         total = Expansion(0.0, np.zeros(len(x)), np.zeros((len(x), len(x))))
-        for k, density in self._own_coefficients:
+        for k, density in self._user_coefficients:
             row = self.coefficients.to_user[k]
             step = _STEP * np.abs(row).max()
             below, here, above = (density(values[k] + side * step) for side in (-1, 0, 1))

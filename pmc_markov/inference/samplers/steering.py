@@ -95,7 +95,7 @@ class SteeredChains:
 
     def _expansion(self, x: Array, order: int = 2) -> Expansion:
         """The log-likelihood plus the user's log priors at x, with derivatives up to `order`."""
-        return self.likelihood.expansion(x, order).plus(self.prior.own_expansion(x))
+        return self.likelihood.expansion(x, order).plus(self.prior.user_expansion(x))
 
     def _steer_by(self, points: Array, care: float = 1.0) -> tuple[Table, Quadratic, Quadratic]:
         """Choose the smallest table that is accurate enough at `points`, or else the largest.
@@ -112,7 +112,7 @@ class SteeredChains:
         gradients = np.array([at.gradient for at in exact])[possible]
         outline = _concave(_quadratic(points, gradients))
         # No table can mend a user's prior that is far from normal, so the error leaves those out.
-        priors = [self.prior.own_expansion(x) for x in points]
+        priors = [self.prior.user_expansion(x) for x in points]
         of_priors = _quadratic(points, np.array([at.gradient for at in priors]))
         values -= [at.value - height(of_priors, x) for at, x in zip(priors, points, strict=True)]
         for table in self.likelihood.tables():

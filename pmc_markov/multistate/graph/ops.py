@@ -74,6 +74,7 @@ def subject_log_likelihoods(blocks: Blocks, predictors: Tensor, added: Tensor = 
     if added is not None:
         values = values[Layout(*layout).block].inc(added)
     values = values.ravel()[lane]
+    # A segment that is conditioned on has a negative weight, which must not turn -inf into +inf.
     terms = pt.switch(values > -np.inf, values * weight, -np.inf)
     return pt.zeros(blocks.subject.max() + 1)[subject].inc(terms)
 

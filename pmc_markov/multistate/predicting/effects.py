@@ -55,7 +55,12 @@ class Integrated(Effect):
         return np.exp(np.minimum(log_spread, _WIDEST))
 
     def _posteriors(self, draws: Draws, levels: Array | slice) -> tuple[Array, Array]:
-        """The levels' posterior means and variances given each draw: each (draws, levels)."""
+        """The levels' posterior means and variances given each draw: each (draws, levels).
+
+        A level's log-likelihood of its effect u is taken as `pull * u - precision * u**2 / 2`.
+        `pull` moves with the parameters by `slopes`. That is only nearly so, and the means are
+        therefore shifted to be the exact `estimate` at the fitted parameters.
+        """
         estimate, precision, pull, slopes = (
             x[..., levels, self.k] for x in self.record.level_evidence
         )
@@ -90,12 +95,12 @@ class RandomSmooth(Effect):
     positions: Array
 
     def spread(self, draws: Draws) -> Array:
-        """At the best smoothing, the variance is the effects' expected mean square."""
+        """The root of the effects' expected mean square, which is the same in every draw."""
         mean, se = self.estimates()
         return np.full(len(draws), np.sqrt(np.mean(mean**2 + np.nan_to_num(se, posinf=0) ** 2)))
 
     def level_effects(self, draws: Draws, levels: Array) -> float:
-        return 0.0
+        return 0.0  # a named level's coefficient is already among the design's columns
 
     def estimates(self) -> tuple[Array, Array]:
         return self.record.estimate.values[self.positions], self.record.se[self.positions]
@@ -115,6 +120,7 @@ def effects_of(record: PanelRecord) -> list[Effect]:
     design, arrows, found = record.design, len(record.study.graph.ends), integrated_effects(record)
     for curve in design.curves.values():
         column, at = curve.smooth.spec.variables[0], curve.positions
+        # An entry is a column, a predictor and a coefficient. The first predictors are the rates.
         predictors = np.unique(design.entries[np.isin(design.entries[:, 2], at), 1])
         is_alone = sum(column in names for names in design.reads) == len(at)
         if curve.smooth.spec.is_random_effect and is_alone and predictors.max() < arrows:
@@ -156,7 +162,7 @@ def copies_at_nodes(
 
 
 def effects_table(record: PanelRecord, level: float) -> pd.DataFrame:
-    """Each effect's `estimate`, `se`, `lower` and `upper` at each level of its column."""
+    """Each group's `estimate`, `se`, `lower` and `upper`, for intervals of coverage `level`."""
     tables, arrows = {}, np.array(record.study.graph.arrows)
     for effect in effects_of(record):
         mean, se = effect.estimates()

@@ -89,7 +89,7 @@ def _quadrature(
     cell = np.minimum(np.searchsorted(mesh, place, side="right"), len(mesh) - 1)
     scale = np.diff(mesh)[cell - 1] if nudge is None else np.minimum(np.diff(mesh)[cell - 1], place)
     counts = np.where(width > _SLIVER * scale, len(_NODES), width > 0)
-    before = np.empty(len(order), np.int64)
+    before = np.empty(len(order), np.int64)  # how many nodes lie before each end of a stay
     before[order] = np.cumsum(counts) - counts
     panel, k = positions_within(counts)
     whole = counts[panel] > 1
@@ -100,7 +100,7 @@ def _quadrature(
         rise = np.log1p(width / (start + nudge))
         nodes = start + (start + nudge) * np.expm1(share * rise)
         length = weight * rise * (nodes + nudge)
-    fresh = 1 * (np.diff(owner[panel], prepend=-1) != 0)
+    fresh = 1 * (np.diff(owner[panel], prepend=-1) != 0)  # 1 at each curve's first node
     ranges = Ranges(before[: len(low)], before[len(low) :][: len(low)], fresh)
     return owner[panel], nodes, length, ranges
 
@@ -143,6 +143,7 @@ class _Layer:
             place = next(
                 (x for x in values if np.allclose(x, distance, 1e-6, 1e-9 * span)), distance
             )
+        # Pieces share a curve if their clocks differ from the place by the same offsets.
         gaps = [np.round((x - place) / span, 12) for x in values]
         others = [table[name].array for name in sorted(reads - self.clocks)]
         return row_codes(*gaps, *others), np.maximum(place, 0), steep
@@ -154,15 +155,15 @@ class _Layer:
         column, _, coefficient = design.all_entries[design.all_entries[:, 1] == arrow].T
         pool_reads = design.reads
         reads = [pool_reads[j] for j in column]
-        moves = np.array([bool(variables & self.clocks) for variables in reads])
+        varies = np.array([bool(variables & self.clocks) for variables in reads])
         piece = np.flatnonzero(self.state[pieces.source] == source)
         opens = pieces.begin[piece] - visits.time[pieces.source[piece]]
         duration = pieces.duration[piece]
-        ends = (opens + duration) * (self.max_step is not None)
+        ends = (opens + duration) * (self.max_step is not None)  # without steps, rates hold still
         at_ends = self._columns(piece, ends)
         length, each = duration, np.arange(len(piece))
-        moving, ranges = np.zeros((len(piece), moves.sum())), Ranges(each, each + 1, 1 + 0 * each)
-        if self.max_step is not None and moves.any() and duration.any():
+        moving, ranges = np.zeros((len(piece), varies.sum())), Ranges(each, each + 1, 1 + 0 * each)
+        if self.max_step is not None and varies.any() and duration.any():
             used = set[str]().union(*(variables for variables in reads if variables & self.clocks))
             curve, place, steep = self._curves(piece, used)
             low, span = place + opens, np.ptp(visits.time)
@@ -172,12 +173,12 @@ class _Layer:
             # A curve's earliest piece stands for it, so that small times keep their digits.
             order = np.argsort(place, kind="stable")
             earliest = order[np.unique(curve[order], return_index=True)[1]][owner]
-            moving = self._columns(piece[earliest], nodes - place[earliest])[:, column[moves]]
+            moving = self._columns(piece[earliest], nodes - place[earliest])[:, column[varies]]
         moved = (pieces.kind[piece] == MOVE) & (self.state[pieces.row[piece]] == target)
-        subject, order = visits.subject[pieces.row[piece]], np.argsort(moves, kind="stable")
+        subject, order = visits.subject[pieces.row[piece]], np.argsort(varies, kind="stable")
         return Exposure(
             subject,
-            at_ends[:, column[~moves]],
+            at_ends[:, column[~varies]],
             moving,
             length,
             ranges,
