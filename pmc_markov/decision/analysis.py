@@ -242,7 +242,8 @@ def cost_effectiveness(
     -------
     CostEffectiveness
         Each strategy's cost and effect, at the point values and in each draw. Its `draws` is a
-        Dataset of `cost` and `effect`, with dims (draw, strategy).
+        Dataset of `cost` and `effect`, with dims (draw, strategy). Those draws are numbered afresh;
+        `fit_draws` gives the label that each has in the fit's other answers.
 
     Examples
     --------
@@ -278,7 +279,7 @@ def cost_effectiveness(
     if already or ALREADY in appraisal.request.at:
         checks.check_past(named.values(), appraisal.source)
     # A value that every strategy sets outright was not assumed after all.
-    set_by_all = set.intersection(*map(set, settings.values()))
+    set_by_all = set.intersection(*map(set, settings.values())) - appraisal.source.averaged_over
     for name in set_by_all | ({"already"} if already is not None else set()):
         if not any(name in checks.names_in([x[name]]) for x in settings.values() if name in x):
             assumed.pop(name, None)

@@ -29,6 +29,7 @@ from pmc_markov.inference.parameters import Parameters
 from pmc_markov.inference.record import Record
 from pmc_markov.projection.rewards import Horizon
 from pmc_markov.projection.sources import TIME_IN_STATE, Source, Values, check_tunnel
+from pmc_markov.projection.subgroups import WEIGHT
 
 # A discount is suspect if it weighs the last time by less than `_NOTHING`; or by less than
 # `_LITTLE`, when the horizon has more units than a `_LIFETIME` has years.
@@ -57,8 +58,9 @@ def check_names(
     known = inputs | set(source.parameters) | {name for setting in changes for name in setting}
     known -= {*source.definitions, *source.covariates, *strategies[0].pathway.known}
     for argument, names in given.items():
+        choices = sorted(known | ({*source.covariates, WEIGHT} if argument == "at" else set()))
         for name in names:
-            check_known(name, sorted(known), f"{argument} has", "free name in the model or rewards")
+            check_known(name, choices, f"{argument} has", "free name in the model or rewards")
 
 
 def names_in(given: Iterable[Expression | Values]) -> set[str]:
@@ -99,7 +101,7 @@ def check_past(strategies: Iterable[Mapping[str, Expression]], source: Source) -
     """Warn where time already spent would select different survivors under each strategy."""
     names = [*source.typical, *source.parameters]
     pasts = {tuple(str(changes.get(name)) for name in names) for changes in strategies}
-    if source.has_random_effects and len(pasts) > 1:
+    if source.averaged_over and len(pasts) > 1:
         warn(
             "Each strategy's covariates and coefficients are taken to have held during the time "
             "already spent, so its survivors have other random effects. For a treatment that "
@@ -127,7 +129,8 @@ def check_tunnels(
             elif counter == TIME_IN_STATE:
                 raise ModelError(
                     f"{what} uses {TIME_IN_STATE}, so tunnels must name {cells.states[state]!r}. "
-                    "A cohort in discrete time takes that argument."
+                    "Only a cohort in discrete time takes that argument. Otherwise, pay a first "
+                    f"cost on entry, as '-> {cells.states[state]}'."
                 )
 
 

@@ -111,7 +111,8 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
     entered : str, optional
         For `time_in_state` or `sojourn`, a column: when the state of a subject's first row was
         entered. The likelihood is then conditional on the stay's having lasted until that row.
-        With a frailty (an effect for each subject), the effect is weighed by that survival too.
+        A blank means that the stay began at that row. With a frailty (an effect for each subject),
+        the effect is weighed by that survival too.
 
     Examples
     --------

@@ -144,7 +144,8 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         """The matrix of rates, Q, at time `start`; or one for each of `times`.
 
         Out of a state with a `sojourn`, each is the arrow's chance over the mean stay. With
-        `time_in_state`, they are for someone who has not moved since `start`.
+        `time_in_state`, they are for someone who has not moved since `start`, and who had `already`
+        been in the state that long. A random effect is at 0, unless `at` names a known level.
 
         Returns
         -------

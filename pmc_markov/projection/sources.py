@@ -76,7 +76,8 @@ class Source(ABC):
     bounded: Parameters = Parameters([], np.zeros((0, 2)))  # those that the user bounded
     opening: Mapping[int, ast.expr] | None = None  # initial shares that are expressions
     takes_groups = False  # whether a course's values may have a first axis of subgroups
-    has_random_effects = False
+    # The columns with a random effect for which some pathway so far has named no known level.
+    averaged_over: frozenset[str] = frozenset()
     changes_arrows = False  # whether a strategy may give an expression for an arrow's `rate`
     jumps: Array = np.zeros(0)  # times that the next pathway's steps must not straddle
     content: Callable[[], Saved]  # what a file holds of the model or the fit

@@ -204,7 +204,7 @@ def test_the_posterior(options, tmp_path):
 
 @pytest.mark.slow
 def test_a_sharp_curved_ridge_is_sampled_exactly():
-    """Only a * b + c is seen, and closely. That needs both the warp and the finer steps."""
+    """Only a * b + c is seen, and closely. The posterior is then a thin, curved sheet."""
     model = school(
         {"S -> I": 0},
         initial={"S": 1, "I": 0},

@@ -67,6 +67,30 @@ def test_a_mistyped_centre_is_named(typed):
     assert by_centre().staying(1, at={"centre": "Truro"}).equals(by_centre().staying(1))
 
 
+@pytest.mark.parametrize(
+    ("typed", "value", "meant"),
+    [("center", "York", "centre"), ("Already", 2, "already"), ("weights", 3, "weight")],
+)
+def test_a_mistyped_column_of_a_table_is_named(typed, value, meant):
+    table = pd.DataFrame({"x": [0, 1], "height": 170, typed: value})
+    with pytest.warns(pmm.DataWarning, match=f"{typed!r} .* Did you mean {meant!r}") as seen:
+        by_centre().staying(1, at=table)
+    assert len(seen) == 1
+
+
+def test_a_decision_says_when_a_centre_is_new_and_warns_of_the_past_only_then():
+    both, given = {"a": {"x": 0}, "b": {"x": 1}}, {"already": 2, "draws": 5}
+    assert (
+        "centre"
+        not in years(by_centre(), both, at={"centre": "York"}, **given).table().attrs["assumed"]
+    )
+    with pytest.warns(pmm.DataWarning, match="its survivors have other random effects"):
+        new = years(by_centre(), both, at={"centre": "Paris"}, **given)
+    assert new.table().attrs["assumed"]["centre"] == "a new level"
+    with pytest.raises(pmm.ModelError, match="Did you mean 'centre'"):
+        years(by_centre(), at={"center": "York"})
+
+
 def test_questions_and_decisions_read_one_table_alike():
     fit = by_centre()
     at = pd.DataFrame({"label": ["new", "old"], "x": [0, 1], "weight": [3, 1], "already": [0, 2]})

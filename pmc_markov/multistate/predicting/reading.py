@@ -21,6 +21,7 @@ from pmc_markov.tables.states import respelled
 from pmc_markov.tables.types import Profile
 
 NEW_LEVEL = "a new level"
+_ALIKE = 0.75  # how similar a name must be to a known one, to be taken for a slip
 
 
 class _Unstated(int):
@@ -41,6 +42,18 @@ def _check_names(record: PanelRecord, frame: pd.DataFrame, grouping: list[str]) 
             raise ModelError(f"{name!r} moves, and each move resets it. Give it as already=.")
         if name not in (*known, *clock.advancing, ALREADY, *[WEIGHT] * (len(frame) > 1)):
             raise ModelError(f"at has {name!r}, which no formula uses. {suggestion(name, known)}")
+
+
+def _warn_of_spelling(record: PanelRecord, frame: pd.DataFrame, grouping: list[str]) -> None:
+    """Warn of a table's spare column that seems meant for an optional one that it lacks."""
+    absent = {name.casefold(): name for name in grouping if not tables.has_column(frame, name)}
+    for name in frame.columns.difference([*record.design.variables, *grouping], sort=False):
+        folded = str(name).casefold()
+        meant = [absent[close] for close in get_close_matches(folded, absent, 1, _ALIKE)]
+        # These two must match more closely, or every table with a height would get a warning.
+        meant += [x for x in (WEIGHT, ALREADY) if x not in frame and folded in (x, x + "s")]
+        if meant:
+            warn(f"The column {name!r} of at is not used. Did you mean {meant[0]!r}?", DataWarning)
 
 
 def _warn_of_times(record: PanelRecord, frame: pd.DataFrame, start: float, already: Array) -> None:
@@ -71,7 +84,9 @@ def _read_levels(record: PanelRecord, frame: pd.DataFrame, effect: Effect) -> Ar
         folded = {name.casefold(): name for name in effect.levels if not name[-1:].isdigit()}
         unseen = [] if has_frailty(record.study) else given[level == NEW].dropna().unique()
         for name in unseen:  # but new people have new names, and numbered levels all look alike
-            if close := get_close_matches(name.casefold(), folded, 1, 0.75):
+            # A number is taken for a code if the fit's levels are all words.
+            likeness = 0 if name.isdigit() and len(folded) == len(effect.levels) else _ALIKE
+            if close := get_close_matches(name.casefold(), folded, 1, likeness):
                 warn(
                     f"The fit has no {effect.column} {name!r}, so this answer is for a new one. "
                     f"Did you mean {folded[close[0]]!r}? For a new one, leave the name out.",
@@ -135,6 +150,7 @@ def read_people(
     else:
         for name in set(design.variables) - {*clock.supplied, *grouping}:
             tables.column(frame, name)  # a table must have every covariate
+        _warn_of_spelling(record, frame, grouping)
     levels = np.reshape([_read_levels(record, frame, e) for e in effects], (-1, len(frame))).T
     smooths = [k for k, effect in enumerate(effects) if isinstance(effect, RandomSmooth)]
     table = design.conform(frame, [*clock.supplied, *(grouping[k] for k in smooths)])

@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Mapping
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from pmc_markov.core.types import Array, Expression, Label
 from pmc_markov.expressions.arrays import Program, Trees
 from pmc_markov.inference.draws import NO_DRAW, Draws
 from pmc_markov.multistate.fitting.record import PanelRecord
-from pmc_markov.multistate.predicting.effects import effects_of
+from pmc_markov.multistate.predicting.effects import NEW, effects_of
 from pmc_markov.multistate.predicting.people import People
 from pmc_markov.multistate.predicting.projection import pooled, project
 from pmc_markov.multistate.predicting.reading import ORIGIN, read_people
@@ -85,7 +86,6 @@ class PanelSource(Source):
         self.initial = read_initial(initial, list(self.cells.states), ["all"], None)[0]
         self.typical = self.usual.covariates.iloc[0].to_dict()
         grouping = [effect.column for effect in effects_of(record)]
-        self.has_random_effects = bool(grouping)
         self.covariates = list(dict.fromkeys([*self.typical, *grouping, ALREADY]))
         # A clock that resets gets steps of its own, in `pathway`.
         self.varies = record.study.declared.varies and not record.study.clock.resets
@@ -121,6 +121,9 @@ class PanelSource(Source):
         columns = changed_columns(self.usual.covariates, covariates)
         given = {name: np.ravel(x)[0] for name, x in columns.items()}
         people = read_people(self.record, given, start, self.already)
+        if shifts := people.shifts:
+            new = (shifts.level == NEW).any(axis=0)
+            self.averaged_over |= {x.column for x in compress(shifts.effects, new)}
         program, coefficients = self._coefficients(replaced)
         arrows = {key: tree for key, tree in replaced.items() if key in study.graph.arrows}
         change = partial(_changed, people, list(arrows), self._read_arrows(arrows, replaced))
