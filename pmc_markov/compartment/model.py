@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from pmc_markov.compartment.data.reading import FilteredArguments
-from pmc_markov.compartment.data.strata import read_strata
+from pmc_markov.compartment.data.strata import Constants, read_strata
 from pmc_markov.compartment.filtered import FilteredModel
 from pmc_markov.compartment.predicting.reproduction import NextGeneration
 from pmc_markov.compartment.program import translate
@@ -20,7 +20,7 @@ from pmc_markov.compartment.program.statements import Process
 from pmc_markov.compartment.results import StateSpaceFit
 from pmc_markov.core.diagram import Arrow, HasDiagram
 from pmc_markov.core.errors import ModelError, check_choice
-from pmc_markov.core.types import Bounds, Expression, Labels, Numbers, Params
+from pmc_markov.core.types import Bounds, Expression, Labels, Params
 from pmc_markov.expressions.flows import read_constants
 from pmc_markov.expressions.spelling import as_read
 from pmc_markov.inference.model import LATEST_RULES, Learned
@@ -217,7 +217,7 @@ class CompartmentModel(FilteredModel, HasDiagram):
         strata = read_strata(given.strata, [*map(label, varied)], given.block, taken)
         strata = replace(strata, block=strata.block and not given.deterministic)
 
-        def program(constants: Mapping[str, Numbers]) -> tuple[Process, dict[str, Numbers]]:
+        def program(constants: Table | None) -> tuple[Process, Constants]:
             """Return the program for one group's constants, and those constants checked."""
             numbers = read_constants(constants, as_list(given.initial), bool(strata.column))
             return translate.compartments(given, numbers, strata), numbers
@@ -347,7 +347,7 @@ class StateSpaceModel(FilteredModel):
                 "initial and step must be dicts of expressions, like {'x': 'Normal(phi * x, s)'}."
             )
 
-        def program(constants: Mapping[str, float]) -> tuple[Process, dict[str, float]]:
+        def program(constants: Table | None) -> tuple[Process, Constants]:
             """Return the program for one group's constants, and those constants checked."""
             numbers = read_constants(constants, [*given.initial, *given.step])
             return translate.state_space(given, numbers), numbers

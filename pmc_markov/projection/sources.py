@@ -29,6 +29,7 @@ from pmc_markov.inference.record import Record
 from pmc_markov.projection.course import Cells, Course, Numeric
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import respelled, state_index
+from pmc_markov.tables.types import Profile
 
 RATE = "rate"  # in a strategy's expression for an arrow, the fitted one
 TIME_IN_STATE = "time_in_state"
@@ -163,7 +164,7 @@ def changed_columns(table: pd.DataFrame, covariates: Values) -> dict[str, Label 
 
 
 def initial_expressions(
-    initial: Initial | None, states: Sequence[str]
+    initial: Profile | Sequence[float] | None, states: Sequence[str]
 ) -> dict[int, ast.expr] | None:
     """Parse initial shares that are expressions, and return them by the position of the state.
 
