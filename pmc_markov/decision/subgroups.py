@@ -52,9 +52,9 @@ class Subgroups:
         has no covariates, the strategy's are returned without being evaluated.
         """
         in_row = {name: x.iloc[row] for name, x in self.covariates.items()}
-        table = pd.DataFrame({**source.typical, **in_row}, index=[0])
-        table = table.astype(dict.fromkeys(table.select_dtypes("number"), float))
         if not in_row:
             return dict(covariates)
+        table = pd.DataFrame({**source.typical, **in_row}, index=[0])
+        table = table.astype(dict.fromkeys(table.select_dtypes("number"), float))
         changed = changed_columns(table, covariates)
         return in_row | {name: np.ravel(x)[0] for name, x in changed.items()}

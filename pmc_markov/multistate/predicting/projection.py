@@ -29,7 +29,7 @@ Change = Callable[[Array, Array, Array], Array]
 _GAUSS = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
 _MIX = 0.5 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 3
 _SLOWEST, _FASTEST = -60.0, 20.0  # log rates, in moves across the data's span
-_BLOCK = 200_000  # cost times draws, in one task for a thread
+_BLOCK = 600_000  # cost times draws, in one task for a thread
 
 
 @dataclass(frozen=True)
