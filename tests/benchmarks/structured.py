@@ -3,6 +3,7 @@
 CmdStan is found by cmdstanpy, as from the variable CMDSTAN. SWISS_CSV is as for `laws.swiss`.
 """
 
+import itertools
 import logging
 import os
 import shutil
@@ -61,7 +62,9 @@ def against_pymc():
         function = model.logp_dlogp_function(ravel_inputs=True)
         function.set_extra_values({})
         point = np.hstack(list(model.initial_point().values()))
-        return lambda: function(point)
+        # The point moves, or an Op that remembers its last result would seem to cost nothing.
+        shifts = itertools.cycle([0, 1e-9])
+        return lambda: function(point + next(shifts))
 
     with quiet():
         ours, theirs = compiled(True), compiled(False)
