@@ -78,13 +78,18 @@ def test_a_size_past_a_limit_is_refused_before_allocating(what):
         tracemalloc.stop()
 
 
+def test_a_rate_with_too_many_jumps_is_refused():
+    with pytest.raises(pmm.ModelError, match="jumps in time, but the limit is 200,000"):
+        small({"S -> I": "a * (floor(1e6 * time) % 2)"}, dt=None)
+
+
 def test_too_many_steps_before_the_first_row_blame_the_start():
     with pytest.raises(pmm.ModelError, match="limit is 1,000,000. Give a later start_time"):
         small(start_time=-1e9, dt=1)
 
 
 def test_an_endless_run_stops_at_its_limit(monkeypatch):
-    assert set(LIMITS) - set(PAST_A_LIMIT) == {"events in one run", *TESTED_WITH_FILES}
+    assert set(LIMITS) - set(PAST_A_LIMIT) == {"events in one run", "jumps in time", *TESTED_WITH_FILES}
     monkeypatch.setitem(LIMITS, "events in one run", 1000)
     with pytest.raises(pmm.ModelError, match="limit of 1,000 events"):
         pmm.gillespie({"-> I": "birth"}, {"I": 0}, [1e9])({"birth": 1}, 0)

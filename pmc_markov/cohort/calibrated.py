@@ -20,6 +20,7 @@ from pmc_markov.cohort.fitting.calibration import ByGroup, Calibration
 from pmc_markov.cohort.fitting.record import CohortRecord
 from pmc_markov.cohort.fitting.search import METHODS, Settings
 from pmc_markov.cohort.fitting.solution import Solution
+from pmc_markov.cohort.fitting.steps import SteppedTargets
 from pmc_markov.cohort.results import CohortFit
 from pmc_markov.core.diagram import Arrow, HasDiagram, arrows_in
 from pmc_markov.core.errors import DataWarning, ModelError, warn
@@ -27,10 +28,13 @@ from pmc_markov.core.types import Array, Params, Seed, Smoothing
 from pmc_markov.formula.design import Design
 from pmc_markov.graph.types import Groups, Tensor, TensorLike, TensorParams
 from pmc_markov.inference.fit import record_of
-from pmc_markov.inference.model import Learned, Model, posterior_score
+from pmc_markov.inference.model import FIRST_RULES_WITH_EVENTS, Learned, Model, posterior_score
 from pmc_markov.inference.optimise.starts import scattered
 from pmc_markov.inference.parameters import Priors, read_fixed
 from pmc_markov.inference.restriction import Restriction
+from pmc_markov.timing.settling import warn_if_unsettled
+
+_TRIES = 3  # searches, each on shorter steps than the last
 
 Calibrated = TypeVar("Calibrated", bound=CohortFit)
 
@@ -64,12 +68,23 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
         known = {"calibration": self._calibration, "runner": self._runner, "design": self._design}
         return known | {"coefficients": self._calibration.coefficients}
 
+    def _checked(self, stepped: SteppedTargets, xs: Array) -> tuple[float, SteppedTargets]:
+        """Return the error of some steps at `xs`, and better ones if this model may take them.
+
+        One that was saved under earlier rules keeps its steps.
+        """
+        error, better = stepped.checked(xs)
+        return error, better if self._arguments.rules >= FIRST_RULES_WITH_EVENTS else stepped
+
     def _expected(
         self, params: Params, sigma: ByGroup, dispersion: ByGroup
     ) -> list[tuple[Observed, Array, Noise]]:
         """Return each problem's observed targets, their means at `params`, and their noise."""
-        calibration = self._calibration
-        means = calibration.means(calibration.read(params))
+        xs = self._calibration.read(params)
+        calibration = self._checked(SteppedTargets(self._runner, self._calibration), xs)[
+            1
+        ].calibration
+        means = calibration.means(xs)
         observed = [problem.observed for problem in calibration.problems]
         return list(zip(observed, means, calibration.noises(means, sigma, dispersion), strict=True))
 
@@ -117,39 +132,24 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
             table["count"] = counts[order].astype(np.int64 if counted.all() else float)
         return table
 
-    def _fit(
+    def _solve(
         self,
+        whole: Calibration,
+        restriction: Restriction,
         first: Array,
-        fixed: Params | None,
-        count: int,
-        seed: Seed,
-        method: str = METHODS[0],
-        smoothing: Smoothing = "perf",
-        executor: Executor | None = None,
-    ) -> Calibrated:
-        """Maximise the likelihood, warn of what cannot be trusted, and return the fit.
-
-        `first` holds standardised starting values, shaped (problems, coefficients). There are
-        `count` starts in all: that one, and others scattered about it.
-        """
-        whole, names = self._calibration, self.parameter_names
-        restriction = Restriction.of(whole.coefficients, read_fixed(fixed, names))
-        calibration, coefficients = whole.restricted(restriction), restriction.rest
+        settings: Settings,
+        executor: Executor | None,
+    ) -> tuple[list[Solution], dict[str, dict[str, Array]]]:
+        """Return each problem's maximum over all the coefficients, and any results of pooling."""
+        calibration, names = whole.restricted(restriction), self.parameter_names
         if not restriction.free.all():
             first = calibration.standardise(whole.coefficients.values(first)[:, restriction.free])
-        is_plain = method == METHODS[0] and count == 1
-        if (self.pooling == "partial" or coefficients.penalties) and not is_plain:
-            raise ModelError(
-                "Partial pooling and smooths need method='gauss-newton' and one start."
-            )
-        offsets = scattered(np.random.default_rng(seed), count, first.shape[1])
-        settings = Settings(coefficients, calibration.dispersed, method, smoothing, offsets)
         results: dict[str, dict[str, Array]] = {}
         solutions: Sequence[Solution | None]
         if self.pooling == "partial":
             state = calibration.pool(first.mean(axis=0))
             solutions, population = partial_pooling.describe(
-                state, calibration.problems, coefficients
+                state, calibration.problems, restriction.rest
             )
             results["population"] = {key: restriction.spread(x) for key, x in population.items()}
             results["population"]["estimate"] += np.nan_to_num(restriction.values)
@@ -163,7 +163,49 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
             else Solution.failure(names, len(problem.observed.value))
             for solution, problem in zip(solutions, whole.problems, strict=True)
         ]
-        known = self._fitted_with() | {"fixed": restriction.values, "declared": self._saved()}
+        return solved, results
+
+    def _fit(
+        self,
+        first: Array,
+        fixed: Params | None,
+        count: int,
+        seed: Seed,
+        method: str = METHODS[0],
+        smoothing: Smoothing = "perf",
+        executor: Executor | None = None,
+    ) -> Calibrated:
+        """Maximise the likelihood, warn of what cannot be trusted, and return the fit.
+
+        `first` holds standardised starting values, shaped (problems, coefficients). There are
+        `count` starts in all: that one, and others scattered about it. If the steps of time prove
+        too long at the maximum, the search is run again on shorter ones, which the fit keeps.
+        """
+        whole = self._calibration
+        restriction = Restriction.of(whole.coefficients, read_fixed(fixed, self.parameter_names))
+        is_plain = method == METHODS[0] and count == 1
+        if (self.pooling == "partial" or restriction.rest.penalties) and not is_plain:
+            raise ModelError(
+                "Partial pooling and smooths need method='gauss-newton' and one start."
+            )
+        offsets = scattered(np.random.default_rng(seed), count, int(restriction.free.sum()))
+        settings = Settings(restriction.rest, whole.dispersed, method, smoothing, offsets)
+        better = SteppedTargets(self._runner, whole)
+        for _ in range(_TRIES):
+            stepped, error = better, 0.0
+            solved, results = self._solve(
+                stepped.calibration, restriction, first, settings, executor
+            )
+            if self._runner.changes_within_steps:
+                xs = whole.standardise(np.array([solution.estimate.values for solution in solved]))
+                error, better = self._checked(stepped, xs)
+            if better is stepped:
+                break
+        warn_if_unsettled("The fitted targets", error)
+        declared = self._saved()
+        declared["arguments"] = declared["arguments"] | {"edges": stepped.runner.edges}
+        known = self._fitted_with() | stepped._asdict()
+        known |= {"fixed": restriction.values, "declared": declared}
         record = diagnostics.unless_capped(self._record_class.of(solved, **known, **results))
         diagnostics.warn_of_maximum(record)
         return self._fit_class(self, record)
@@ -220,6 +262,10 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
             each = zip(calibration.problems, means, parts, strict=True)
             return sum(p.observed.log_likelihood(m, part.noise) for p, m, part in each)
 
+        if self._runner.changes_within_steps:
+            means = groups["posterior"]["params"].mean(["chain", "draw"]).values
+            xs = calibration.standardise(means.reshape(len(parts), -1))
+            SteppedTargets(self._runner, calibration).warn_of_chains(xs)
         score = posterior_score(value, groups, len(calibration.targets.row))
         fit = self._sampled(groups, score, fixed, solutions=parts)
         record = cast(CohortRecord, record_of(fit))

@@ -10,6 +10,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pmc_markov.cohort.calibrated import CalibratedModel, warn_of_idle_dispersion
@@ -17,6 +18,7 @@ from pmc_markov.cohort.data.arguments import InitialShares, Links, Tunnels
 from pmc_markov.cohort.data.chain import LinkedChain, declare, in_tunnels
 from pmc_markov.cohort.data.population import Population, plain_initial, read_history, read_timing
 from pmc_markov.cohort.data.runs import Runner
+from pmc_markov.cohort.data.target_steps import with_target_steps
 from pmc_markov.cohort.data.targets import Targets, read_targets
 from pmc_markov.cohort.fitting import pooling as partial_pooling
 from pmc_markov.cohort.fitting.calibration import Calibration
@@ -28,14 +30,16 @@ from pmc_markov.cohort.kernels.passes import LINKS
 from pmc_markov.cohort.results import CohortFit
 from pmc_markov.core.errors import ModelError, check_choice, listing
 from pmc_markov.core.limits import whole_number
-from pmc_markov.core.types import Arrows, Formulas, Params, Saved, Seed, Smoothing
+from pmc_markov.core.types import Array, Arrows, Formulas, Params, Saved, Seed, Smoothing
 from pmc_markov.formula.design import Design, by_arrow, needed_columns
+from pmc_markov.formula.trees import formula_trees
 from pmc_markov.inference.coefficients import Coefficients
-from pmc_markov.inference.model import Arguments, Learned
+from pmc_markov.inference.model import LATEST_RULES, Arguments, Learned
 from pmc_markov.projection.sources import read_initial
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import label
 from pmc_markov.tables.types import Matrix, Table
+from pmc_markov.timing.features import Features
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,8 @@ class CohortArguments(Arguments):
     dispersion: str | None
     tunnels: Tunnels
     shared: Mapping[str, Iterable[Arrows]] | None
+    rules: int = 1  # the version of the rules for reading times; old files lack it
+    edges: Array | None = None  # of the steps that lead through the targets, where rates use time
 
     @property
     def column(self) -> str | None:
@@ -140,7 +146,7 @@ class CohortModel(CalibratedModel[CohortFit["CohortModel"]]):
     ) -> None:
         arguments = CohortArguments(
             matrix, formulas, initial, targets, covariates, link, group, pooling, continuous,
-            dispersion, tunnels, shared,
+            dispersion, tunnels, shared, LATEST_RULES,
         )  # fmt: skip
         self._set_up(arguments, None)
 
@@ -161,6 +167,13 @@ class CohortModel(CalibratedModel[CohortFit["CohortModel"]]):
 
         chain = LinkedChain(diagram, design.all_entries, targets.counted, bool(len(design.offsets)))
         self._runner = Runner(chain, design, population)
+        if self._runner.changes_within_steps:
+            features = Features.of(formula_trees(design, formulas), ["time"])
+            guess = np.zeros(len(design.names))
+            self._runner = with_target_steps(
+                self._runner, features, guess, given.rules, given.edges
+            )
+            schedule = self._runner.population.schedule(targets)
         self._calibration = Calibration(
             targets=targets,
             whole=Problem.of(self._runner, schedule, targets),
@@ -174,6 +187,7 @@ class CohortModel(CalibratedModel[CohortFit["CohortModel"]]):
             initial=plain_initial(given.initial),
             targets=targets.frame,
             covariates=covariates,
+            edges=self._runner.edges,
         )
         warn_of_idle_dispersion(given.dispersion, targets)
         self._fit_class = CohortFit if pooling == "complete" else GroupedCohortFit

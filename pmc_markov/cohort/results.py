@@ -4,7 +4,8 @@ A *target* is an observed share of the cohort, to which the model was calibrated
 are the groups that it answers for, and its *parts* are records of one set of coefficients each.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
@@ -29,15 +30,18 @@ from pmc_markov.inference.questions import Coords, at_times, question, read_at
 from pmc_markov.inference.smoothed import RegressionFit
 from pmc_markov.projection import engine
 from pmc_markov.projection.corrections import warn_if_idle
+from pmc_markov.projection.course import Course
 from pmc_markov.projection.sources import Projectable, Source, check_group
 from pmc_markov.tables.states import as_list
 from pmc_markov.tables.types import Table
+from pmc_markov.timing.settling import Accuracy
 
 _HORIZONS = 1.5 ** np.arange(
     9
 )  # multiples of the targets' span, at which to test if all have stopped
 _NOBODY = 1e-8  # a share of the cohort that is small enough to ignore
-_BLOCK = 300_000  # matrix entries to compute at once: few enough to stay in the processor's cache
+_INSTANT = 1e-11  # of the targets' span: the step whose rates stand for those at one time
+_SHORT = 0.1  # of that span: a shorter time in a state is judged as if it were this long
 
 
 class Refittable(Protocol):
@@ -45,6 +49,11 @@ class Refittable(Protocol):
 
     def fit(self, *, start: Params, starts: int, fixed: Params) -> Any:
         """Maximise the likelihood from `start`, and return a fit of the model's usual class."""
+
+
+def _shares(course: Course, marks: Array) -> Array:
+    """Return the cohort's share in each state, shaped (draws, marks, states)."""
+    return engine.occupancy(course, marks)[:, :, 0]
 
 
 RefittableType = TypeVar("RefittableType", bound=Refittable, covariant=True)
@@ -176,7 +185,7 @@ class CohortFit(RegressionFit[RefittableType], Projectable):
         self,
         times: Array,
         covariates: Table | None,
-        answer: Callable[..., Array],
+        answers: Iterable[Callable[[Array], Array]],
         coords: Coords,
         level: float,
         draws: bool,
@@ -184,10 +193,9 @@ class CohortFit(RegressionFit[RefittableType], Projectable):
     ) -> xr.Dataset:
         """Compute a quantity and its interval for each member group, and join them along `group`.
 
-        `answer(cohort, positions, coefficients)` gets one group's run, the step at which it reaches
-        each of `times`, and an array (draws, coefficients). It returns an array of draws by the
-        axes in `coords`. `endless` says that the question looks infinitely far ahead. There is no
-        dimension `group` if the model has no groups, or the fit is of only one.
+        `answers` has a function for each group, from an array (draws, coefficients) to an array of
+        draws by the axes in `coords`. `endless` says that it looks infinitely far ahead. There is
+        no dimension `group` if the model has no groups, or the fit is of only one.
         """
         record, runner, results = self._record, self._record.runner, []
         members, seen = record.members, record.targets.time.max()
@@ -199,16 +207,14 @@ class CohortFit(RegressionFit[RefittableType], Projectable):
             members, seen, np.inf if endless else until, remedy
         )
         with Progress("Predicting, groups", len(members)) as progress:
-            for g, run in zip(members, runner.to_times(members, times, covariates), strict=True):
-                part = record.part(g)
-                runner.chain.check(run[0].columns, part.estimate.values)
+            for g, answer in zip(members, answers, strict=True):
 
-                def function(rows: Draws, run: tuple[Cohort, Array] = run) -> Array:
-                    entries = 1 + len(run[0].step) * len(runner.chain.ends)
-                    blocks = rows.in_blocks(_BLOCK // entries)
-                    return np.concatenate([answer(*run, block.values.copy()) for block in blocks])
+                def function(rows: Draws, answer: Callable[[Array], Array] = answer) -> Array:
+                    return answer(rows.values)
 
-                results.append(part.derive(function, coords, level, draws, len(members) // 4))
+                results.append(
+                    record.part(g).derive(function, coords, level, draws, len(members) // 4)
+                )
                 progress.advance()
         if runner.population.group_column is None or record.member is not None:
             return results[0]
@@ -246,11 +252,10 @@ class CohortFit(RegressionFit[RefittableType], Projectable):
             times = np.linspace(0, last, 101) if chain.diagram.continuous else np.arange(last + 1)
         wanted = read_times(times, 0)
 
-        def answer(cohort: Cohort, positions: Array, theta: Array) -> Array:
-            return engine.occupancy(runner.course(cohort, theta), positions)[:, :, 0]
-
+        covariates, members = read_at(at, covariates), self._record.members
+        answers = runner.projections(_shares, members, wanted, covariates, Accuracy())
         coords = {"time": self._shown(wanted), "state": chain.diagram.states}
-        return self._by_group(wanted, read_at(at, covariates), answer, coords, level, draws)
+        return self._by_group(wanted, covariates, answers, coords, level, draws)
 
     @question(at=True)
     def transition_matrix(
@@ -281,16 +286,21 @@ class CohortFit(RegressionFit[RefittableType], Projectable):
         wanted = read_times(time, 0)
 
         def answer(cohort: Cohort, positions: Array, theta: Array) -> Array:
-            periods = cohort.step[positions[: len(wanted)]]
-            matrix = chain.by_state(chain.weights(cohort.columns[periods], theta)[0], cells)
+            columns = cohort.columns[cohort.step[positions[: len(wanted)]]]
+            if len(theta) == 1:
+                chain.check(columns, theta[0])
+            matrix = chain.by_state(chain.weights(columns, theta.copy())[0], cells)
             if chain.diagram.continuous:
                 matrix -= np.eye(len(cells)) * matrix.sum(axis=-1, keepdims=True)
             return matrix
 
-        instant = 1e-9 * runner.population.timing.longest if chain.diagram.continuous else 1
+        instant = _INSTANT * self._record.targets.time.max() if chain.diagram.continuous else 1
         coords = {"time": self._shown(wanted), "source": states, "target": states}
         times, covariates = np.r_[wanted, wanted + instant], read_at(at, covariates)
-        return at_times(self._by_group(times, covariates, answer, coords, level, draws), time)
+        members = self._record.members
+        runs = runner.to_times(members, times, runner.history(members, covariates))
+        answers = (partial(answer, *run) for run in runs)
+        return at_times(self._by_group(times, covariates, answers, coords, level, draws), time)
 
     def _shown(self, times: Array) -> Array:
         """Return times as labels for a result: integers in discrete time, if all are finite."""
@@ -339,13 +349,16 @@ class CohortFit(RegressionFit[RefittableType], Projectable):
         if endless.any():
             times = np.where(endless, max(self._settled(covariates), *wanted[~endless], 0), wanted)
 
-        def answer(cohort: Cohort, positions: Array, theta: Array) -> Array:
+        def reading(course: Course, positions: Array) -> Array:
             marks = np.where(endless, engine.ENDLESS, positions)
-            course = runner.course(cohort, theta)
             return engine.time_in_states(course, marks, rate, correction)[:, :, 0]
 
+        accuracy = Accuracy(_SHORT * min(self._record.targets.time.max(), times.max() or np.inf))
+        answers = runner.projections(reading, self._record.members, times, covariates, accuracy)
         coords = {"time": self._shown(wanted), "state": runner.chain.diagram.states}
-        spent = self._by_group(times, covariates, answer, coords, level, draws, bool(endless.any()))
+        spent = self._by_group(
+            times, covariates, answers, coords, level, draws, bool(endless.any())
+        )
         return at_times(spent, until)
 
     def _settled(self, covariates: Table | None) -> float:
@@ -360,11 +373,12 @@ class CohortFit(RegressionFit[RefittableType], Projectable):
         chain, left = runner.chain, 1.0
         moving = (chain.diagram.matrix * (1 - np.eye(len(chain.diagram.states)))).any(axis=1)
         for horizon in np.ceil(max(last, self._record.targets.time.max()) * _HORIZONS):
-            runs = runner.to_times(self._record.members, np.array([horizon]), covariates)
-            shares = []
-            for g, (cohort, end) in zip(self._record.members, runs, strict=True):
-                course = runner.course(cohort, self._record.part(g).estimate.values[None].copy())
-                shares.append(engine.occupancy(course, end).ravel() @ moving)
+            members, end = self._record.members, np.array([horizon])
+            each = runner.projections(_shares, members, end, covariates, Accuracy())
+            shares = [
+                project(self._record.part(g).estimate.values[None]).ravel() @ moving
+                for g, project in zip(members, each, strict=True)
+            ]
             if not (left := np.max(shares)) > _NOBODY:
                 return horizon
         warn(

@@ -6,7 +6,7 @@ calibrated to *targets*, which are observed shares of the cohort.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from pmc_markov.cohort.data.expression_chain import ArrowExpressions, Expression
 from pmc_markov.cohort.data.population import Population, kept_columns, plain_initial, read_timing
 from pmc_markov.cohort.data.runs import Runner
 from pmc_markov.cohort.data.schedule import Covariates
+from pmc_markov.cohort.data.target_steps import with_target_steps
 from pmc_markov.cohort.data.targets import Targets, read_targets
 from pmc_markov.cohort.fitting.calibration import ByGroup, Calibration
 from pmc_markov.cohort.fitting.problem import Problem
@@ -30,13 +31,13 @@ from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, check_cho
 from pmc_markov.core.limits import read_times, whole_number
 from pmc_markov.core.types import Array, Bounds, Expression, Label, Numbers, Params, Saved, Seed
 from pmc_markov.expressions.arrays import Program
-from pmc_markov.expressions.jumps import Switches
 from pmc_markov.expressions.spelling import as_read
 from pmc_markov.formula.design import Design
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.model import LATEST_RULES, Arguments, Learned
-from pmc_markov.inference.parameters import Priors, off_bounds, read_fixed, read_params
+from pmc_markov.inference.parameters import Priors, from_free, off_bounds, read_fixed, read_params
 from pmc_markov.projection import engine
+from pmc_markov.projection.course import Course
 from pmc_markov.projection.sources import (
     Projectable,
     Source,
@@ -46,6 +47,8 @@ from pmc_markov.projection.sources import (
     read_initial,
 )
 from pmc_markov.tables.types import Profile, Table
+from pmc_markov.timing.features import Features
+from pmc_markov.timing.settling import Accuracy
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ class TransitionArguments(Arguments):
     dispersion: str | None
     rules: int = 1  # the version of the rules for reading times; old files lack it
     clocks: Clocks = None
+    edges: Array | None = None  # of the steps that lead through the targets, where rates use time
 
 
 def _read_covariates(
@@ -188,22 +192,26 @@ class StateTransitionModel(
             initial = np.full((1, len(diagram.states)), np.nan)  # computed at each use
         uses = ["time"] * expressions.uses_time
         timing = read_timing(diagram.continuous, uses, targets.time.max(initial=0))
-        timing = timing if len(targets.row) else replace(timing, longest=0.0)
-        if given.rules > 1:
-            switches = Switches.of("time", expressions.trees, expressions.definitions, {})
-            timing = replace(timing, cuts=partial(switches.times, expressions.constants))
         frame = None if frame is None else kept_columns(frame, ["time", *expressions.covariates])
         population = Population(targets.groups, None, initial, history, timing, frame)
         warn_of_idle_dispersion(given.dispersion, targets)
 
         self._chain = ExpressionChain(diagram, expressions, targets.counted)
         self._runner = Runner(self._chain, design, population)
+        if self._runner.changes_within_steps:
+            features = Features.of(expressions.trees, ["time"], expressions.definitions)
+            bounds = expressions.parameters.bounds
+            guess = from_free(np.zeros(len(bounds)), bounds)
+            self._runner = with_target_steps(
+                self._runner, features, guess, given.rules, given.edges
+            )
         self._targets = targets
         self._arguments = replace(
             given,
             initial=plain_initial(given.initial),
             covariates=frame,
             targets=None if given.targets is None else targets.frame,
+            edges=self._runner.edges,
         )
         self.states, self.groups, self.pooling = diagram.states, targets.groups, "complete"
         self._parameters = expressions.parameters
@@ -249,13 +257,19 @@ class StateTransitionModel(
             `state`.
         """
         values, wanted, chain = self._read(params), read_times(times, 0), self._chain
-        ((cohort, positions),) = self._runner.to_times([0], wanted, None)
-        chain.check(cohort.columns, values)
-        course = self._runner.course(cohort, values[None])
+        first = None
         if chain.expressions.initial:
-            first = self._shares(chain.expressions, chain.scope(cohort.columns[0, 0], values))
-            course = replace(course, initial=chain.cells.entering(first))
-        shares = engine.occupancy(course, positions)[0, :, 0]
+            history = self._runner.population.covariates
+            ((cohort, _),) = self._runner.to_times([0], np.zeros(1), history)
+            scope = {**chain.scope(cohort.columns[0, 0], values), "time": 0.0}
+            first = chain.cells.entering(self._shares(chain.expressions, scope))
+
+        def reading(course: Course, marks: Array) -> Array:
+            course = course if first is None else replace(course, initial=first)
+            return engine.occupancy(course, marks)[:, :, 0]
+
+        (project,) = self._runner.projections(reading, [0], wanted, None, Accuracy())
+        (shares,) = project(values[None])
         index = pd.Index(wanted if chain.diagram.continuous else wanted.astype(int), name="time")
         return pd.DataFrame(shares, index, pd.Index(self.states, name="state"))
 

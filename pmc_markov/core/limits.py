@@ -21,6 +21,7 @@ LIMITS = {
     "states in a cycle model": 50,
     "cycles": 100_000,
     "steps": 1_000_000,
+    "jumps in time": 200_000,
     "pieces of intervals": 20_000_000,
     "particles": 10_000_000,
     "starts": 1_000_000,

@@ -296,9 +296,10 @@ def cost_effectiveness(
             )
         checks.check_tunnels(plan, change, appraisal.source, points)
         checks.check_first_costs(plan, points)
-    kinds = appraisal.settled(drawn)
-    centre = appraisal.totals({}, 1, kinds)
-    spread = appraisal.totals(drawn, count, kinds) if drawn else np.repeat(centre, count, axis=1)
+    centre = appraisal.totals({}, 1)
+    spread = appraisal.totals(drawn, count) if drawn else np.repeat(centre, count, axis=1)
+    for plan in plans:
+        checks.check_stops(plan, points, correction)
     inputs = pd.DataFrame(drawn, range(count))
     return CostEffectiveness(
         list(named), centre[:, 0], spread, assumed, appraisal=appraisal, inputs=inputs

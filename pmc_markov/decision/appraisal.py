@@ -3,13 +3,12 @@
 An *input* is a name whose value reaches a cost or an effect, and its *point value* is the one that
 it takes when nothing is drawn. A *subgroup* is a row of the argument `at`. A *plan* is a
 `Strategy`: one of the user's strategies, prepared for evaluation. Its *pathway* holds its time
-steps and gives its *course*, which is the rates or probabilities of all moves in each step. *Cuts*
-are times at which a step must end, in continuous time. Arrays of totals have a last axis of two
-kinds of reward: cost, and then effect.
+steps and gives its *course*, which is the rates or probabilities of all moves in each step. Arrays
+of totals have a last axis of two kinds of reward: cost, and then effect.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -28,14 +27,14 @@ from pmc_markov.decision.subgroups import Subgroups
 from pmc_markov.expressions.lookups import Lookup, table_name
 from pmc_markov.projection import engine
 from pmc_markov.projection.corrections import cycle_weights, warn_if_idle
-from pmc_markov.projection.course import Course
 from pmc_markov.projection.rewards import KINDS, Horizon
 from pmc_markov.projection.sources import Initial, Projectable, Values, read_source
+from pmc_markov.timing.settling import Accuracy
 
 _BLOCK = 60_000  # steps times draws in one block, so that its arrays stay in a processor's cache
 _LEAST_BLOCK, _MOST_GROUPS = 16, 16  # draws, and subgroups, at a time
 _TRACED = 50  # the fewest times of a trace in continuous time
-_NO_CUTS = np.zeros(0)
+_TOTALS = Accuracy(floor=1e-9)  # each is judged against itself, unless it is all but zero
 
 
 @dataclass(frozen=True)
@@ -111,7 +110,7 @@ class Appraisal:
 
     `given` is the user's model or fit, and `source` is the form of it that can be projected.
     `points` holds the inputs' point values, which add to or override the model's constants. `kinds`
-    has the plans of each set of subgroups, before any time steps are refined.
+    has the plans of each set of subgroups.
     """
 
     def __init__(self, given: Projectable, request: Request, points: Values | None = None) -> None:
@@ -131,15 +130,12 @@ class Appraisal:
         for rows in self.subgroups.kinds:
             under = partial(self.subgroups.under, rows[0], source=source)
             changes = [change._replace(covariates=under(change.covariates)) for change in each]
-            plans = [self._plan(*pair, _NO_CUTS) for pair in zip(named, changes, strict=True)]
+            pairs = zip(named, changes, strict=True)
+            plans = [Strategy.of(*pair, source, self.rewards, self.horizon) for pair in pairs]
             self.kinds.append(Kind(rows, changes, plans))
 
     def __reduce__(self) -> tuple[type[Self], tuple[Projectable, Request, Values]]:
         return type(self), (self.given, self.request, self.points)
-
-    def _plan(self, name: str, changes: StrategyInputs, cuts: Array) -> Strategy:
-        """Prepare one strategy, with steps that end at `cuts` if time is continuous."""
-        return Strategy.of(name, changes, self.source, self.rewards, self.horizon, cuts)
 
     @property
     def inputs(self) -> list[str]:
@@ -150,24 +146,6 @@ class Appraisal:
         """Return every name's point value in the subgroup at position `row`."""
         in_row = {name: x[row] for name, x in self.subgroups.values.items()}
         return {**self.source.constants, **self.points, **in_row}
-
-    def settled(self, drawn: Values) -> list[Kind]:
-        """Return `kinds`, with each plan's time steps refined until its totals are accurate.
-
-        Steps also end wherever a rate or a reward jumps, at the point values or in the first few of
-        the draws in `drawn`. In discrete time the plans are returned as they are.
-        """
-        if not self.source.continuous:
-            return self.kinds
-        kinds = []
-        for rows, changes, plans in self.kinds:
-            varied = {name: x[rows] for name, x in self.subgroups.values.items()} | dict(drawn)
-            points, finer = self.values(rows[0]), []
-            for plan, change in zip(plans, changes, strict=True):
-                build = partial(self._plan, plan.name, change)
-                finer.append(settled(plan, build, change, self.source, points, varied))
-            kinds.append(Kind(rows, changes, finer))
-        return kinds
 
     def _block(
         self, plans: list[Strategy], rows: Array, drawn: Values, span: tuple[int, int]
@@ -182,27 +160,40 @@ class Appraisal:
         values |= {name: x[slice(*span)] for name, x in drawn.items()}
         return totals(plans, values, span[1] - span[0], len(rows))
 
-    def totals(self, drawn: Values, draws: int, kinds: list[Kind] | None = None) -> Array:
+    def _in_cycles(self, drawn: Values, result: Array, progress: Progress) -> None:
+        """Fill in `result` for `totals`, taking many strategies and subgroups at once."""
+        width = max(1, len(self.source.cells.ends) // 8)
+        size = max(_LEAST_BLOCK, _BLOCK // ((int(self.horizon.until) + 1) * width))
+        blocks = spans(result.shape[1], size)
+        for members, _, plans in self.kinds:
+            for first, last in spans(len(members), _MOST_GROUPS if self.source.takes_groups else 1):
+                rows = members[first:last]
+                parts = in_order(partial(self._block, plans, rows, drawn), blocks)
+                for span, part in zip(blocks, parts, strict=True):
+                    result[rows, slice(*span)] = np.moveaxis(part, 3, 1)
+                    progress.advance(len(rows) * (span[1] - span[0]) * len(plans))
+
+    def _each(self) -> Iterator[tuple[int, int, Strategy]]:
+        """Yield (subgroup's position, strategy's position, plan) for each of those pairs."""
+        for rows, _, plans in self.kinds:
+            yield from ((row, k, plan) for row in rows for k, plan in enumerate(plans))
+
+    def totals(self, drawn: Values, draws: int) -> Array:
         """Return the costs and effects, shaped (subgroups, draws, strategies, kinds of reward).
 
         `drawn` has an array (draws,) for some inputs, and the others keep their point values.
-        `kinds` is the result of `settled`, which is called here if it is not given.
         """
         shape = len(self.subgroups.share), draws, len(self.request.strategies), len(KINDS)
         check_limit("values in one result", np.prod(shape, dtype=float))
-        result, cells = np.empty(shape), self.source.cells
-        width = len(cells.state) ** 2 if self.source.continuous else len(cells.ends)
-        with serial_blas(), Progress("Costs and effects, draws", shape[0] * draws) as progress:
-            for members, _, plans in kinds or self.settled(drawn):
-                steps = max(len(plan.pathway.times) for plan in plans)
-                size = max(_LEAST_BLOCK, _BLOCK // (steps * max(1, width // 8)))
-                at_once = _MOST_GROUPS if self.source.takes_groups else 1
-                for first, last in spans(len(members), at_once):
-                    rows, blocks = members[first:last], spans(draws, size)
-                    parts = in_order(partial(self._block, plans, rows, drawn), blocks)
-                    for span, part in zip(blocks, parts, strict=True):
-                        result[rows, slice(*span)] = np.moveaxis(part, 3, 1)
-                        progress.advance(len(rows) * (span[1] - span[0]))
+        result = np.empty(shape)
+        with serial_blas(), Progress("Costs and effects, draws", np.prod(shape[:3])) as progress:
+            if not self.source.continuous:
+                self._in_cycles(drawn, result, progress)
+                return result
+            for row, k, plan in self._each():
+                values = self.values(row) | dict(drawn)
+                result[row, :, k] = settled(_totals_of_one, plan, values, draws, _TOTALS)
+                progress.advance(draws)
         return result
 
     def averaged(self, drawn: Values) -> Array:
@@ -213,64 +204,68 @@ class Appraisal:
         draws = len(next(iter(drawn.values())))
         return np.tensordot(self.subgroups.share, self.totals(drawn, draws), 1)
 
-    def _at_points(
-        self, cuts: Array | None = None
-    ) -> Iterator[tuple[float, Strategy, Values, Course]]:
-        """Yield (share, plan, values, course) for each strategy in each subgroup.
-
-        `share` is the subgroup's share of the people, and `values` are its point values, at which
-        the course is computed. If `cuts` are given, steps end at those times too.
-        """
-        for rows, changes, plans in self.settled({}):
-            for plan, change in zip(plans, changes, strict=True):
-                if cuts is not None:
-                    lengths = plan.pathway.course(self.values(rows[0])).lengths
-                    edges = np.cumsum(np.asarray(lengths))[:-1]
-                    plan = self._plan(plan.name, change, np.union1d(cuts, edges))
-                for row in rows:
-                    values = self.values(row)
-                    (course,) = plan.courses(plan.pathway.course(values), values, 1, 1)
-                    yield self.subgroups.share[row], plan, values, course
-
-    @np.errstate(all="ignore")
     def occupancy(self) -> pd.DataFrame:
         """Return the share in each state at the point values, averaged over the subgroups.
 
         The index is (strategy, time), and there is a column for each state.
         """
-        until, cells, continuous = self.horizon.until, self.source.cells, self.source.continuous
+        until, states = self.horizon.until, pd.Index(self.source.cells.states, name="state")
         times = np.arange(int(until) + 1)
-        if continuous:
+        if self.source.continuous:
             extra = np.linspace(0, until, _TRACED + 1) if until < _TRACED else [until]
             times = np.union1d(times, extra)
-        shares = {
-            name: np.zeros((len(times), len(cells.states))) for name in self.request.strategies
-        }
-        for share, plan, _, course in self._at_points(times[1:-1] if continuous else None):
-            marks = times
-            if course.lengths is not None:
-                marks = np.searchsorted(np.r_[0, np.cumsum(course.lengths)], times - 1e-10 * until)
-            initial = course.initial.reshape(1, -1)
-            first = Course(cells, initial, course.values, course.step, course.lengths)
-            shares[plan.name] += share * engine.occupancy(first, marks)[0, :, 0]
-        index = pd.MultiIndex.from_product([list(shares), times], names=["strategy", "time"])
-        return pd.DataFrame(
-            np.vstack(list(shares.values())), index, pd.Index(cells.states, name="state")
-        )
+        names = list(self.request.strategies)
+        shares = np.zeros((len(names), len(times), len(states)))
+        for row, k, plan in self._each():
+            if self.source.continuous:
+                plan = replace(plan, pathway=plan.pathway.on(plan.pathway.grid.showing(times)))
+            (trace,) = settled(partial(_trace, times), plan, self.values(row), 1, Accuracy())
+            shares[k] += self.subgroups.share[row] * np.maximum(trace, 0)
+        index = pd.MultiIndex.from_product([names, times], names=["strategy", "time"])
+        return pd.DataFrame(np.vstack(list(shares)), index, states)
 
-    @np.errstate(all="ignore")
     def breakdown(self) -> pd.DataFrame:
         """Return each reward's total at the point values, averaged over the subgroups.
 
         The index is (strategy, item, category), and the columns are `cost` and `effect`.
         """
         keys = list(dict.fromkeys((reward.item, reward.category) for reward in self.rewards))
-        parts = {(name, *key): np.zeros(2) for name in self.request.strategies for key in keys}
-        for share, plan, values, course in self._at_points():
-            earned, entries = plan.earned(values), plan.entries(values)
-            for key in keys:
-                ongoing = [x for r, x in earned if (r.item, r.category) == key]
-                at_start = [(r, x) for r, x in entries if (r.item, r.category) == key]
-                parts[plan.name, *key] += share * plan.added(course, ongoing, at_start, 1)[0][:, 0]
-        index = pd.MultiIndex.from_tuples(list(parts), names=["strategy", "item", "category"])
-        return pd.DataFrame(list(parts.values()), index, ["cost", "effect"])
+        names = list(self.request.strategies)
+        parts = np.zeros((len(names), len(keys), len(KINDS)))
+        # The sums choose the steps, so the parts add up to the totals exactly.
+        accuracy = replace(_TOTALS, judged=lambda found: found.sum(axis=1))
+        for row, k, plan in self._each():
+            (found,) = settled(partial(_parts, keys), plan, self.values(row), 1, accuracy)
+            parts[k] += self.subgroups.share[row] * found
+        labels = [(name, *key) for name in names for key in keys]
+        index = pd.MultiIndex.from_tuples(labels, names=["strategy", "item", "category"])
+        return pd.DataFrame(parts.reshape(-1, len(KINDS)), index, ["cost", "effect"])
+
+
+def _totals_of_one(plan: Strategy, values: Values, draws: int) -> Array:
+    """Return one strategy's totals, shaped (draws, kinds of reward)."""
+    return totals([plan], values, draws)[0, 0].T
+
+
+@np.errstate(all="ignore")
+def _trace(times: Array, plan: Strategy, values: Values, draws: int) -> Array:
+    """Return the shares at `times` for one draw, shaped (1, times, states)."""
+    course, grid = plan.course_at(values), plan.pathway.grid
+    if course.lengths is None:
+        course = replace(course, initial=course.initial.reshape(1, -1))
+        return engine.occupancy(course, times)[:, :, 0]
+    marks = grid.rule.parts * np.arange(len(grid.edges))
+    shares = engine.at_times(partial(engine.occupancy, course), grid.edges, marks, times)
+    return course.pooled(np.moveaxis(shares, -3, 0)).swapaxes(0, 1)
+
+
+@np.errstate(all="ignore")
+def _parts(keys: list[tuple[str, str]], plan: Strategy, values: Values, draws: int) -> Array:
+    """Return one draw's total for each (item, category), shaped (1, keys, kinds of reward)."""
+    course, earned, entries = plan.course_at(values), plan.earned(values), plan.entries(values)
+    parts = np.zeros((1, len(keys), len(KINDS)))
+    for k, key in enumerate(keys):
+        ongoing = [x for r, x in earned if (r.item, r.category) == key]
+        at_start = [(r, x) for r, x in entries if (r.item, r.category) == key]
+        parts[0, k] = plan.added(course, ongoing, at_start, 1)[0][:, 0]
+    return parts

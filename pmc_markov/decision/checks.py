@@ -7,6 +7,7 @@ it, up to a cap. A *counter* is the name by which expressions read that count.
 
 import contextlib
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,21 +20,24 @@ from pmc_markov.core.errors import (
     listing,
     warn,
 )
-from pmc_markov.core.types import Expression
+from pmc_markov.core.types import Expression, Numbers
 from pmc_markov.decision.strategies import Strategy, StrategyInputs
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.arrays import Program
 from pmc_markov.expressions.flows import TABLES, read_expression
-from pmc_markov.expressions.jumps import Switches
 from pmc_markov.inference.parameters import Parameters
 from pmc_markov.inference.record import Record
+from pmc_markov.projection.course import Numeric
 from pmc_markov.projection.rewards import Horizon
 from pmc_markov.projection.sources import TIME_IN_STATE, Source, Values, check_tunnel
 from pmc_markov.projection.subgroups import WEIGHT
+from pmc_markov.timing.features import Features
 
 # A discount is suspect if it weighs the last time by less than `_NOTHING`; or by less than
 # `_LITTLE`, when the horizon has more units than a `_LIFETIME` has years.
 _LIFETIME, _LITTLE, _NOTHING = 110, 0.03, 1e-3
+_INSTANT = 1e-12  # of the time; a table's entries hold from earlier than this, so they never count
+_NOTABLE = 0.01  # of a reward's total
 _AGREEMENT = 0.3  # the least effective share of a fit's draws, weighted by its likelihood
 
 
@@ -124,8 +128,8 @@ def check_tunnels(
             what = f"{name}, in the strategy {strategy.name!r},"
             cap = cells.counts(counter)[cells.state == state].max()
             if cap:
-                switches = Switches.of(counter, [tree], source.definitions, changes.replaced)
-                check_tunnel(what, switches, points, cells.states[state], cap)
+                features = Features.of([tree], [counter], source.definitions, changes.replaced)
+                check_tunnel(what, features, counter, points, cells.states[state], cap)
             elif counter == TIME_IN_STATE:
                 raise ModelError(
                     f"{what} uses {TIME_IN_STATE}, so tunnels must name {cells.states[state]!r}. "
@@ -143,7 +147,7 @@ def check_first_costs(strategy: Strategy, points: Values) -> None:
     if not weights.size or weights[0, 0, 0] == 1:
         return
     with np.errstate(all="ignore"):
-        (course,) = strategy.courses(strategy.pathway.course(points), points, 1, 1)
+        course = strategy.course_at(points)
         earned = strategy.earned(points)
     leaving = np.bincount(cells.ends[:, 0], course.values[0, 0], len(cells.state))
     passing = np.flatnonzero((np.ravel(course.initial) > 0) & (leaving > 1 - 1e-9))
@@ -157,6 +161,43 @@ def check_first_costs(strategy: Strategy, points: Values) -> None:
                 f"Everyone leaves {reward.item!r} at once, and the correction weighs its cost at "
                 f"time 0 by {weights[0, 0, 0]:.3g}. For a price that is paid in full on entry, "
                 f"write '-> {reward.item}'.",
+                DataWarning,
+            )
+            return
+
+
+@np.errstate(all="ignore")
+def check_stops(strategy: Strategy, points: Values, correction: str | Numbers) -> None:
+    """Warn of a state's reward that jumps at a cycle's end, under a half-cycle correction.
+
+    The value at that time then stands for half a cycle on both sides, and is right for only one.
+    """
+    pathway, is_named = strategy.pathway, isinstance(correction, str)
+    is_halved = strategy.horizon.weights.size and is_named and correction in ("half", "simpson")
+    if not (is_halved and "time" in strategy.program.inputs):
+        return
+    time = pathway.known["time"]
+
+    def earned_beside(side: int) -> list[Numeric]:
+        moved = np.clip(time * (1 + side * _INSTANT), 0, time[-1] * (1 - _INSTANT))
+        beside = replace(strategy, pathway=replace(pathway, known=pathway.known | {"time": moved}))
+        return [earning.value for _, earning in beside.earned(points)]
+
+    each = zip(strategy.earned(points), earned_beside(-1), earned_beside(1), strict=True)
+    for (reward, earning), before, after in each:
+        jumps = ~np.isclose(before, after) & (time > 0)
+        if "->" in reward.item or not jumps.any():
+            continue
+        whole = earning._replace(value=np.where(jumps, (before + after) / 2, earning.value))
+        course = strategy.course_at(points)
+        counted, due = (strategy.added(course, [x], [], 1)[0].sum() for x in (earning, whole))
+        if abs(counted - due) > _NOTABLE * abs(due):
+            warn(
+                f"{reward.name} jumps at time {time[jumps][0]:g} in the strategy "
+                f"{strategy.name!r}, and the correction gives that time's value to half a cycle on "
+                f"each side. So it comes to {counted:,.6g}, where whole cycles would give "
+                f"{due:,.6g}. Give that time the mean of both sides, as in "
+                "'price * ((time < 2) + (time <= 2)) / 2', or use correction='start'.",
                 DataWarning,
             )
             return

@@ -1,69 +1,52 @@
-"""The time steps of a strategy in continuous time.
+"""A strategy's answers, each on time steps that are short enough for it.
 
-Steps end wherever a rate or a reward jumps, and are halved until the total cost and effect stop
-changing. *Cuts* are the times at which a step must end.
+Totals, traces and breakdowns all come through `settled`. In continuous time the steps end wherever
+a rate or a reward jumps, in each draw, and are halved until that draw's answer stops changing.
+Cycles are taken as they are.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from pmc_markov.core.errors import ConvergenceWarning, warn
+from pmc_markov.compute.threads import in_order, spans
 from pmc_markov.core.types import Array
-from pmc_markov.decision.strategies import Strategy, StrategyInputs, totals
-from pmc_markov.expressions.jumps import Switches
-from pmc_markov.projection.sources import CONTINUOUS_STEPS, Source, Values
+from pmc_markov.decision.strategies import Strategy
+from pmc_markov.projection.sources import Values
+from pmc_markov.timing.events import Scan
+from pmc_markov.timing.grid import Grid
+from pmc_markov.timing.settling import Accuracy, settle_scanned, warn_if_unsettled
 
-_TOLERANCE = 1e-4  # the share by which halving the steps may still change a total
-_NOTABLE = 1e-3  # a larger change at the last halving gets a warning
-_MOST_HALVINGS = 5
-_DRAWS = 24  # if the time of a jump is uncertain, a step ends at it in this many draws
+_BLOCK = 300_000  # a pathway's cost times the draws that are computed together
 
 
 def settled(
-    plain: Strategy,
-    build: Callable[[Array], Strategy],
-    changes: StrategyInputs,
-    source: Source,
-    points: Values,
-    drawn: Values,
-) -> Strategy:
-    """Return a strategy whose time steps are fine enough, and warn if none is found.
+    answer: Callable[[Strategy, Values, int], Array],
+    strategy: Strategy,
+    values: Values,
+    draws: int,
+    accuracy: Accuracy,
+) -> Array:
+    """Return an answer for each draw, shaped (draws, ...), and warn if one is not accurate.
 
-    `build` makes the strategy from an array of cuts, and `plain` is the strategy with no cuts,
-    which is returned if nothing depends on time. Accuracy is judged at the point values in
-    `points`. The draws in `drawn` serve only to place jumps whose times are uncertain.
+    `answer` is given the strategy on some grid, the values of some draws, and their number.
     """
-    until, moving = plain.horizon.until, {"time", *source.typical}
-    if not (source.varies or moving & {*plain.program.inputs, *plain.pathway.program.inputs}):
-        return plain
-    trees = [*(reward.tree for reward in plain.rewards), *(tree for _, tree, _ in source.arrows)]
-    trees += changes.arrows
-    switches = Switches.of("time", trees, source.definitions, changes.replaced)
-    uncertain = set(drawn) & {name for program in switches.programs for name in program.inputs}
-    some = (
-        {name: drawn[name][k % len(drawn[name])] for name in uncertain}
-        for k in range(_DRAWS * bool(uncertain))
-    )
-    jumps = np.concatenate([switches.times({**points, **draw}, 0, until) for draw in ({}, *some)])
-    source.jumps = jumps
 
-    def refined(halvings: int) -> tuple[Strategy, Array]:
-        # Steps that must be halved are also graded, as for a rate that is steep at the start.
-        even = np.linspace(0, 1, 1 + CONTINUOUS_STEPS * 2**halvings)[1:-1]
-        strategy = build(np.union1d(until * even ** (3 if halvings else 1), jumps))
-        return strategy, totals([strategy], points, 1)
+    def on(grid: Grid, rows: Array) -> Array:
+        pathway = strategy.pathway if grid is strategy.pathway.grid else strategy.pathway.on(grid)
+        stepped = replace(strategy, pathway=pathway)
 
-    strategy, answer = refined(0)
-    for halvings in range(1, 1 + _MOST_HALVINGS):
-        finer, better = refined(halvings)
-        change = np.max(np.abs(better - answer) / np.maximum(np.abs(better), 1e-300))
-        if change < _TOLERANCE:
-            return strategy
-        strategy, answer = finer, better
-    if change > _NOTABLE:
-        message = f"The totals of {plain.name!r} may be off by {change:.1%}: it changes abruptly."
-        warn(
-            f"{message} Use a shorter horizon, or write each jump with where().", ConvergenceWarning
-        )
-    return strategy
+        def of_block(span: tuple[int, int]) -> Array:
+            block = rows[slice(*span)]
+            chosen = {name: x[block] if np.ndim(x) else x for name, x in values.items()}
+            return answer(stepped, chosen, len(block))
+
+        blocks = spans(len(rows), max(1, _BLOCK // pathway.cost))
+        return np.concatenate(list(in_order(of_block, blocks)))
+
+    scan = Scan(strategy.features, {**values, **strategy.pathway.moving})
+    accuracy = replace(accuracy, most_steps=strategy.pathway.most_steps)
+    found = settle_scanned(on, strategy.pathway.grid, [scan], draws, accuracy)
+    warn_if_unsettled(f"The results of {strategy.name!r}", found.errors.max())
+    return found.values

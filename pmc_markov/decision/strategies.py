@@ -35,6 +35,8 @@ from pmc_markov.projection.sources import (
 )
 from pmc_markov.tables.codes import first_of_each, row_codes
 from pmc_markov.tables.states import arrow_name, label, split_arrow, state_index
+from pmc_markov.timing.events import Advancing
+from pmc_markov.timing.features import Features
 
 _SHOWN = 20  # the most inputs that are listed in the error for an impossible draw
 WHOLE = "all"  # the category of a reward that is not divided
@@ -147,6 +149,9 @@ class Strategy:
     horizon: Horizon
     opening: Program  # of the initial shares, if they are expressions
     opened: list[int]  # the state of each of those expressions
+    features: (
+        Features  # in continuous time, those of the rewards and of arrows that are expressions
+    )
 
     @classmethod
     def of(
@@ -156,23 +161,27 @@ class Strategy:
         source: Source,
         rewards: list[Reward],
         horizon: Horizon,
-        cuts: Array,
     ) -> Self:
-        """Prepare the strategy with these `changes`. In continuous time, steps end at `cuts`."""
+        """Prepare the strategy with these `changes`, on the first steps that its source gives."""
         program = Program([reward.tree for reward in rewards], source.definitions, changes.replaced)
-        pathway = source.pathway(changes.covariates, changes.replaced, horizon.until, cuts)
+        pathway = source.pathway(changes.covariates, changes.replaced, horizon.until)
         used = {
             (key, ast.dump(x))
             for key, x in changes.replaced.items()
             if key in pathway.program.names or "->" in label(key)
         }
-        course_key = object() if changes.covariates else (cuts.tobytes(), frozenset(used))
+        course_key = object() if changes.covariates else frozenset(used)
         shares = source.opening or {}
         opening = Program(list(shares.values()), source.definitions, changes.replaced)
         horizon = replace(horizon)  # a copy with an empty cache
-        return cls(
-            name, source.cells, pathway, course_key, rewards, program, horizon, opening, [*shares]
-        )
+        features = Features()
+        if source.continuous:
+            trees = [reward.tree for reward in rewards] + [tree for _, tree, _ in source.arrows]
+            clocks = [key for key, x in pathway.moving.items() if isinstance(x, Advancing)]
+            meanings = source.definitions, changes.replaced
+            features = Features.of([*trees, *changes.arrows], clocks, *meanings)
+        parts = pathway, course_key, rewards, program, horizon, opening, [*shares], features
+        return cls(name, source.cells, *parts)
 
     @property
     def programs(self) -> tuple[Program, ...]:
@@ -211,8 +220,9 @@ class Strategy:
 
     def _at_start(self, program: Program, values: Values) -> list[Numeric]:
         """Evaluate a program at time 0, with every counter at 0, and return its results."""
-        known = {name: x[:1] for name, x in self.pathway.known.items()}
-        return program({**values, **known, "time": 0.0, **dict.fromkeys(self.counters, 0.0)})
+        known: dict[str, Numeric] = {name: x[:1] for name, x in self.pathway.known.items()}
+        known |= {k: x.origin for k, x in self.pathway.moving.items() if isinstance(x, Advancing)}
+        return program({**values, **known, **dict.fromkeys(self.counters, 0.0)})
 
     def earned(self, values: Values) -> list[tuple[Reward, Earned]]:
         """Evaluate the rewards, and return each one paired with its places and its value there.
@@ -223,6 +233,7 @@ class Strategy:
         earned = []
         for counts, places in self._levels:
             results = self.program({**values, **self.pathway.known, **counts})
+            results = [self.pathway.grid.rule.steady(x) if np.ndim(x) > 1 else x for x in results]
             each = zip(self.rewards, places, results, strict=True)
             earned += [(r, Earned(r.kind, where, x)) for r, where, x in each if len(where)]
         return earned
@@ -256,6 +267,10 @@ class Strategy:
                 group_course = replace(group_course, initial=self.cells.entering(found)[:, None])
             yield group_course
 
+    def course_at(self, values: Values) -> Course:
+        """Return the course, with its initial shares, for one draw of one subgroup."""
+        return next(self.courses(self.pathway.course(values), values, 1, 1))
+
     def added(
         self,
         course: Course,
@@ -270,7 +285,8 @@ class Strategy:
         """
         totals, least = self.horizon.totals(course, earned, draws)
         for reward, value in entries:
-            share = np.ravel(course.initial[..., self.cells.state == reward.entered].sum(axis=-1))
+            first = course.pooled(course.initial)
+            share = np.ravel(first[..., self.cells.state == reward.entered].sum(axis=-1))
             totals[reward.kind] += np.where(share > 0, share * np.ravel(value), 0)
         return totals, least
 

@@ -17,7 +17,7 @@ from pmc_markov.core.errors import ModelError
 from pmc_markov.expressions.tape import Tape, Value
 
 Trees = Mapping[str, ast.expr]
-_NONE: Trees = MappingProxyType({})
+NO_TREES: Trees = MappingProxyType({})
 
 # The functions that the tape's code calls as `f.name`, by NumPy's name for each.
 ELEMENTWISE = (
@@ -75,14 +75,15 @@ class Program:
     whether they are defined or free. Derivatives are taken with respect to the `varying` names.
 
     The attribute `inputs` lists the free names, which each need a value. `jumps` lists the varying
-    names that enter a step function, such as a comparison or `floor`.
+    names that enter a step function, such as a comparison or `floor`. `has_slopes` says whether any
+    of them reaches a result in another way.
     """
 
     def __init__(
         self,
         trees: Sequence[ast.expr],
-        definitions: Trees = _NONE,
-        replaced: Trees = _NONE,
+        definitions: Trees = NO_TREES,
+        replaced: Trees = NO_TREES,
         varying: Sequence[str] = (),
     ) -> None:
         self._given = trees, dict(definitions), dict(replaced), varying
@@ -91,6 +92,7 @@ class Program:
         self.inputs = scope.inputs
         self.names = {*scope, *scope.inputs}  # every name used, whether defined or free
         self.jumps = [varying[k] for k in sorted(scope.tape.jumps)]  # type: ignore[type-var, call-overload]
+        self.has_slopes = any(result.tangent for result in results)
         slopes = [", ".join(f"{k}: {code}" for k, code in r.tangent.items()) for r in results]
         parts = [f"({r.code}, {{{entries}}})" for r, entries in zip(results, slopes, strict=True)]
         scope.tape.lines[0].append(f"result = [{', '.join(parts)}]")

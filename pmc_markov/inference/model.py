@@ -29,7 +29,8 @@ if TYPE_CHECKING:
     from pmc_markov.graph.sampling import Sampler
 
 # The rules by which a new model reads its times and rows. A saved one keeps those that it had.
-LATEST_RULES = 3
+LATEST_RULES = 4
+FIRST_RULES_WITH_EVENTS = 4  # from these on, a likelihood's steps heed every event in the rates
 _SCORED = 500  # the most draws used for a mean log-likelihood, if a posterior has no such group
 Learned = Saved | None  # what a model's terms learned from the data, such as knots
 

@@ -40,7 +40,13 @@ from pmc_markov.inference.restriction import Restriction
 from pmc_markov.multistate.data.declaration import MultiStateArguments, declare
 from pmc_markov.multistate.data.histories.aalen_johansen import aalen_johansen
 from pmc_markov.multistate.data.simulation import simulated_table
-from pmc_markov.multistate.data.study import build_design, first_step, nudged, read_study
+from pmc_markov.multistate.data.study import (
+    build_design,
+    first_step,
+    nudged,
+    read_study,
+    warn_of_moves_at_zero,
+)
 from pmc_markov.multistate.fitting import robust, search
 from pmc_markov.multistate.fitting.fitter import Fitter
 from pmc_markov.multistate.fitting.record import PanelRecord, by_unit
@@ -177,6 +183,8 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         study = read_study(declared, self._table, arguments.initial)
         step = first_step(study, arguments.max_step)
         study = study if step is None else nudged(study)
+        if study.clock.nudge:
+            warn_of_moves_at_zero(study)
         design = build_design(study, step is not None, learned)
         self._study, self._design = study, design
         likelihood = likelihood_of(study, design, step, arguments.rules)
@@ -282,7 +290,7 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
             The log-likelihood of the data, given each subject's first row.
         """
         with np.errstate(all="ignore"):
-            return float(self._likelihood(self._standardised(params), order=1).value)
+            return self._fitter.value(self._standardised(params))
 
     def fit(
         self,

@@ -103,7 +103,7 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         `pick` takes the quantity from the projection's array, shaped (draws, times, source,
         target). `coords` labels the quantity's axes after the first.
         """
-        function, thin = plan(people, wanted)
+        function, thin = plan(people, wanted, draws)
         return self._record.derive(lambda rows: pick(function(rows)), coords, level, draws, thin)
 
     def _over_time(
@@ -126,7 +126,7 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         distinct, back = np.unique(asked, return_inverse=True)
         wanted = Wanted(FollowedMoves.of(people), distinct, discount, entries)
         coords = {"time": asked} | self._square
-        function, thin = plan(people, wanted, step, rule)
+        function, thin = plan(people, wanted, draws, step, rule)
         answer = self._record.derive(lambda x: function(x)[:, back], coords, level, draws, thin)
         return at_times(answer, times)
 
@@ -376,7 +376,7 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         distinct, back = np.unique(wanted, return_inverse=True)
         entered = np.unique(self._study.graph.ends[:, 1]).tolist()
         stopped = [self._stopped_at([state], distinct, None) for state in entered]
-        plans = [plan(people, each) for each in stopped]
+        plans = [plan(people, each, draws) for each in stopped]
 
         def function(rows: Draws) -> Array:
             chances = np.tile(np.eye(n), (len(rows), len(wanted), 1, 1))

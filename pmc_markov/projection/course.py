@@ -92,6 +92,8 @@ class Course:
     step: Array  # the period of each step; further axes give parts of a batch their own
     lengths: Array | None = None  # of the periods, in continuous time
     final: int | Array = -1  # the period that holds for ever, after the last step
+    # If the batch is (people, draws), how much each cohort counts: (people, draws, cohorts).
+    weights: Array | None = None
 
     @cached_property
     def values(self) -> Array:
@@ -114,6 +116,15 @@ class Course:
     def rates_in(self, period: int | Array) -> Array:
         """Return a period's rates or probabilities, which broadcast to (..., cohorts, moves)."""
         return self.values[period][..., None, :]
+
+    def pooled(self, values: Array) -> Array:
+        """Average `values` (..., batch, cohorts, n) over people and cohorts, to (..., draws, n).
+
+        A course without `weights` must have just one cohort.
+        """
+        if self.weights is None:
+            return values[..., 0, :]
+        return (values * self.weights[..., None]).sum(axis=(-4, -2))
 
     def walk(self, discount: float | None = None) -> Iterator[tuple[Array, Array]]:
         """In continuous time, yield (shares, time in each cell) at the start and after each step.

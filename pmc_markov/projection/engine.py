@@ -96,6 +96,22 @@ def occupancy(course: Course, marks: Array) -> Array:
     return course.cells.by_state(shares / shares.sum(axis=-1, keepdims=True))
 
 
+def at_times(at_marks: Callable[[Array], Array], edges: Array, marks: Array, times: Array) -> Array:
+    """Return an answer at `times`, by interpolation for any that is not one of the `edges`.
+
+    `marks` has the mark of each edge. `at_marks` gives the answer at some marks, and the last of
+    the times may be infinite.
+    """
+    after = np.searchsorted(edges, times)
+    answer = at_marks(np.r_[marks, ENDLESS][after])
+    if len(inside := np.flatnonzero(~np.isin(times, [*edges, np.inf]))):
+        after = after[inside]
+        share = (edges[after] - times[inside]) / (edges[after] - edges[after - 1])
+        earlier = at_marks(marks[after - 1])
+        answer[..., inside, :, :] += share[:, None, None] * (earlier - answer[..., inside, :, :])
+    return answer
+
+
 def _integrals(
     course: Course, marks: Array, discount: float, gain: Callable[[Array, int | Array], Array]
 ) -> list[Array]:

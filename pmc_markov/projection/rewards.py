@@ -73,8 +73,8 @@ class Horizon:
         """Return the totals (kinds, draws), and each draw's least rate or probability (draws,).
 
         The second result serves only to detect negative values, and covers the probability of
-        making no move. The course has one cohort, whose shares may differ by draw, and a period for
-        each step.
+        making no move. Unless the course has `weights`, it has one cohort, whose shares may differ
+        by draw, and a period for each step.
         """
         total = self._summed if course.lengths is None else self._integrated
         return total(course, _merged(earned), draws)
@@ -106,16 +106,17 @@ class Horizon:
 
     def _integrated(self, course: Course, earned: list[Earned], draws: int) -> tuple[Array, Array]:
         """Return the totals and least rates in continuous time, by integrating over each step."""
-        n, source = len(course.cells.state), course.cells.ends[:, 0]
-        moves = np.broadcast_to(course.values, (len(course.step), draws, len(source)))
-        course = replace(course, moves=moves) if course.initial.ndim > 2 else course
-        worth = np.zeros((len(KINDS), len(course.step), draws, n + len(source)))
-        for kind, places, value in earned:
-            worth[kind][..., places] = np.asarray(value)[..., None]
-        # A move is worth its rate times its reward, for each unit of time in its source.
-        worth = worth[..., :n] + (worth[..., n:] * course.values) @ np.eye(n)[source]
-        spent = {
-            rate: [time[:, 0] for _, time in course.walk(rate)][1:] for rate in set(self.discounts)
-        }
-        time = np.array([spent[rate] for rate in self.discounts])
-        return (time * worth).sum(axis=(1, 3)), course.values.min(axis=(0, 2))
+        source, totals = course.cells.ends[:, 0], np.zeros((len(KINDS), draws))
+        least = np.zeros(draws)  # a course of several people has NaN for a negative rate
+        if course.weights is None:
+            moves = np.broadcast_to(course.values, (len(course.step), draws, len(source)))
+            least = moves.min(axis=(0, 2))
+            course = replace(course, moves=moves) if course.initial.ndim > 2 else course
+        for discount in set(self.discounts):
+            spent = np.array([time for _, time in course.walk(discount)][1:])
+            made = spent[..., source] * course.rates_in(course.step)
+            amounts = course.pooled(np.concatenate([spent, made], axis=-1))
+            for kind, places, value in earned:
+                if self.discounts[kind] == discount:
+                    totals[kind] += (amounts[..., places].sum(axis=-1) * value).sum(axis=0)
+        return totals, least

@@ -23,20 +23,22 @@ from pmc_markov.core.limits import LIMITS
 from pmc_markov.core.types import Array, Expression, Label, Saved
 from pmc_markov.expressions.arrays import Program, Trees
 from pmc_markov.expressions.flows import TABLES, read_expression
-from pmc_markov.expressions.jumps import Switches
 from pmc_markov.inference.parameters import Parameters
 from pmc_markov.inference.record import Record
 from pmc_markov.projection.course import Cells, Course, Numeric
 from pmc_markov.tables import matrices
 from pmc_markov.tables.states import respelled, state_index
 from pmc_markov.tables.types import Profile
+from pmc_markov.timing.events import Input
+from pmc_markov.timing.features import Features
+from pmc_markov.timing.grid import Grid
+from pmc_markov.timing.settling import MOST_STEPS
 
 RATE = "rate"  # in a strategy's expression for an arrow, the fitted one
 TIME_IN_STATE = "time_in_state"
 DRAW = "the label of the draw"  # a key among the values, which no expression can spell
 _SUM = 1e-6  # how far shares may sum from 1
 DUST = 1e-12  # how far rounding may take a probability past 0 or 1
-CONTINUOUS_STEPS = 256  # up to the last time of interest, where a rate or a reward depends on time
 Values = Mapping[str, Any]  # by name: a number, a row of draws, or a column of times
 Initial = Mapping[Any, Expression]  # the shares at time 0, by state
 
@@ -45,15 +47,22 @@ Initial = Mapping[Any, Expression]  # the shares at time 0, by state
 class Pathway:
     """One strategy's time steps, before its names have values.
 
-    `known` has the names whose values the pathway supplies, such as the time and covariates, as
-    columns (times, 1). `course` takes the values of the other names. `explain` takes those of an
-    impossible draw, and words that name the strategy; it raises an error if it finds the cause.
+    `known` has the names whose values the pathway supplies, such as the time and covariates. Each
+    is a column with a row for each cycle's edge or, in continuous time, for each node of the grid.
+    `moving` has those names as functions of time, in which to find events.
+
+    `course` takes the values of the other names. `explain` takes those of an impossible draw, and
+    words that name the strategy; it raises an error if it finds the cause.
     """
 
-    times: Array  # the cycles' edges; in continuous time, the steps' midpoints
+    grid: Grid
+    on: Callable[[Grid], "Pathway"]  # gives the same pathway on finer steps
     known: dict[str, Array]
+    moving: Mapping[str, Input]
     program: Program  # what `course` evaluates
     course: Callable[[Values], Course]
+    cost: int  # roughly, how many numbers the course holds for one draw
+    most_steps: int = MOST_STEPS
     explain: Callable[[Values, str], None] = lambda values, where: None
 
 
@@ -80,9 +89,7 @@ class Source(ABC):
     # The columns with a random effect for which some pathway so far has named no known level.
     averaged_over: frozenset[str] = frozenset()
     changes_arrows = False  # whether a strategy may give an expression for an arrow's `rate`
-    jumps: Array = np.zeros(0)  # times that the next pathway's steps must not straddle
     content: Callable[[], Saved]  # what a file holds of the model or the fit
-    varies: bool = False  # whether the model's own rates change smoothly with time
 
     def supply(self, names: Collection[str]) -> None:
         """Add to the covariates any of `names` that are unused columns of the model's table."""
@@ -93,11 +100,12 @@ class Source(ABC):
         raise ModelError("already= is for a MultiStateFit.")
 
     @abstractmethod
-    def pathway(self, covariates: Values, replaced: Trees, until: float, cuts: Array) -> Pathway:
+    def pathway(self, covariates: Values, replaced: Trees, until: float) -> Pathway:
         """Return the pathway of one strategy, from time 0 to `until`.
 
         The strategy sets some `covariates`, and has expressions for the `replaced` names. In
-        continuous time, steps end at `cuts`, and wherever the source's covariates jump.
+        continuous time, the grid heeds the source's covariates and formulas. The events of `arrows`
+        depend on the values of names, so they are left to the caller.
         """
 
     def _coefficients(self, replaced: Trees) -> tuple[Program, Callable[[Values], Array]]:
@@ -234,13 +242,15 @@ def read_initial(initial: Any, states: list[str], groups: list[str], group: str 
     return matrices.shares(values[pd.Index(rows).get_indexer(groups)], groups, "initial")
 
 
-def check_tunnel(what: str, switches: Switches, values: Values, state: str, cap: int) -> None:
-    """Warn of an expression that tells apart times in a state beyond its tunnel's `cap`."""
+def check_tunnel(
+    what: str, features: Features, counter: str, values: Values, state: str, cap: int
+) -> None:
+    """Warn of an expression whose `features` tell apart counts beyond a tunnel's `cap`."""
     beyond = cap + np.arange(LIMITS["states, tunnels included"], dtype=float)
-    if switches.change_within(values, beyond):
+    if features.jump_among(values, counter, beyond):
         warn(
-            f"{what} changes at a {switches.name} beyond {cap}, but the tunnel of {state!r} "
+            f"{what} changes at a {counter} beyond {cap}, but the tunnel of {state!r} "
             "counts no further, so that change never comes. Give a longer one in "
-            f"{'tunnels' if switches.name == TIME_IN_STATE else 'clocks'}=.",
+            f"{'tunnels' if counter == TIME_IN_STATE else 'clocks'}=.",
             DataWarning,
         )

@@ -17,7 +17,7 @@ import pandas as pd
 import pymc as pm
 
 import pmc_markov as pmm
-from pmc_markov.compartment.likelihoods.ode import ABSOLUTE, RELATIVE
+from pmc_markov.compartment.kernels.ode.equations import RELATIVE
 from tests.benchmarks.harness import (
     alternating,
     benchmark,
@@ -87,7 +87,7 @@ def _stan_rate(name, data, inits, **options):
     with tempfile.TemporaryDirectory() as folder:
         source = shutil.copy(Path(__file__).parent / "peers" / f"{name}.stan", folder)
         model = cmdstanpy.CmdStanModel(stan_file=source)
-        data, began = data | {"relative": RELATIVE, "absolute": ABSOLUTE}, time.perf_counter()
+        data, began = data | {"relative": RELATIVE, "absolute": 1e-9}, time.perf_counter()
         fit = model.sample(
             data, parallel_chains=2, seed=1, inits=inits, show_progress=False, **options
         )

@@ -26,7 +26,7 @@ from pmc_markov.core.limits import check_limit, whole_number
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design, needed_columns
 from pmc_markov.projection.course import Cells
-from pmc_markov.projection.sources import TIME_IN_STATE
+from pmc_markov.projection.sources import TIME_IN_STATE, Values
 from pmc_markov.tables import matrices
 from pmc_markov.tables.codes import positions_within
 from pmc_markov.tables.states import arrow_name, as_list, split_arrow, state_index
@@ -253,6 +253,13 @@ class Chain:
         `standardised` says whether the coefficients will be on the optimiser's scale.
         """
         raise NotImplementedError
+
+    def named(self, xs: Array | None) -> Values:
+        """Return the values of the names that events can depend on, for rows of coefficients.
+
+        With None, the coefficients are left out. A formula's events never depend on them.
+        """
+        return {}
 
     def check(self, columns: Array, values: Array) -> None:
         """Raise an error if these parameter values give some period an invalid matrix."""

@@ -24,7 +24,6 @@ from pmc_markov.core.types import Array, Bounds, Expression
 from pmc_markov.expressions.arrays import Program, Trees
 from pmc_markov.expressions.definitions import read_definitions
 from pmc_markov.expressions.flows import TABLES, read_constants, read_expression
-from pmc_markov.expressions.jumps import Switches
 from pmc_markov.expressions.lookups import Lookup, check_tables, table_name
 from pmc_markov.expressions.spelling import warn_of_twins
 from pmc_markov.formula.design import Design
@@ -38,6 +37,7 @@ from pmc_markov.projection.sources import (
     initial_expressions,
 )
 from pmc_markov.tables.states import Graph, folded
+from pmc_markov.timing.features import Features
 
 
 @dataclass(frozen=True)
@@ -70,8 +70,10 @@ class ArrowExpressions:
                 raise ModelError(
                     f"{arrow!r} uses {TIME_IN_STATE}, so tunnels must name its source."
                 )
-            switches = Switches.of(diagram.counter[source], [tree], self.definitions, {})
-            check_tunnel(repr(arrow), switches, self.constants, states[source], caps[source])
+            if caps[source]:
+                counter, state = diagram.counter[source], states[source]
+                features = Features.of([tree], [counter], self.definitions)
+                check_tunnel(repr(arrow), features, counter, self.constants, state, caps[source])
         return diagram
 
 
@@ -197,6 +199,12 @@ class ExpressionChain(Chain):
         given = {name: columns[..., k] for k, name in enumerate(self.column_names)}
         free = {name: theta[k] for k, name in enumerate(self.expressions.parameters.names)}
         return self.expressions.constants | given | free
+
+    def named(self, xs: Array | None) -> Values:
+        names = self.expressions.parameters.names
+        return self.expressions.constants | (
+            {} if xs is None else dict(zip(names, xs.T, strict=True))
+        )
 
     def _on_edges(self, by_arrow: Array) -> Array:
         """Map an array (..., arrows, levels) to (..., edges), by multiplying it with `to_edges`."""

@@ -13,8 +13,10 @@ from pmc_markov.cohort.data.targets import Targets
 from pmc_markov.core.errors import ModelError, listing
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import needed_columns, read_covariates
-from pmc_markov.projection.sources import CONTINUOUS_STEPS
 from pmc_markov.tables.types import Table
+from pmc_markov.timing.grid import Grid
+
+_EVEN_STEPS = 256
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,14 @@ class Population:
 
 
 def read_timing(continuous: bool, names: list[str], horizon: float) -> Timing:
-    """Decide how runs are cut into steps, from the `names` that arrows use and the last time."""
-    return Timing(continuous, "time" in names, (horizon or 1.0) / CONTINUOUS_STEPS)
+    """Decide how runs are cut into steps, from the `names` that arrows use and the last time.
+
+    Where rates use the time, these first steps are even. Terms learn their means and knots from
+    them, and a fit that was saved without its steps was made on them.
+    """
+    if not (continuous and "time" in names):
+        return Timing(continuous, "time" in names)
+    return Timing(True, True, grid=Grid.through(np.linspace(0, horizon or 1.0, _EVEN_STEPS + 1)))
 
 
 def kept_columns(frame: pd.DataFrame, names: list[str | None]) -> pd.DataFrame:

@@ -4,8 +4,8 @@ A *step* is a cycle, or in continuous time an interval over which the rates are 
 Steps with the same covariates and length share a *period*, so that their matrix is built once.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -16,12 +16,18 @@ from pmc_markov.core.assumptions import hold_last
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
+from pmc_markov.expressions.lookups import Lookup
 from pmc_markov.formula.design import Design
-from pmc_markov.projection.sources import CONTINUOUS_STEPS, TIME_IN_STATE
+from pmc_markov.formula.trees import tree_inputs
+from pmc_markov.projection.sources import TIME_IN_STATE
 from pmc_markov.tables import histories
 from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
 from pmc_markov.tables.states import respelled
 from pmc_markov.tables.types import Table
+from pmc_markov.timing.events import Advancing, Input, Stepped
+from pmc_markov.timing.features import Features
+from pmc_markov.timing.grid import Grid
+from pmc_markov.timing.rules import MIDPOINT
 
 SUPPLIED = ("time", TIME_IN_STATE)  # columns that the schedule and the chain fill in themselves
 
@@ -111,6 +117,13 @@ class Covariates:
                     DataWarning,
                 )
 
+    def inputs(self, group: int, names: Collection[str]) -> dict[str, Input]:
+        """Return the time, and one group's covariates among `names`, as functions of time."""
+        rows, found = self.group == group, dict[str, Input]()
+        for name, column in tree_inputs(self.table, names).items():
+            found[name] = Stepped(Lookup(name, self.time[rows], column[self.row[rows]]))
+        return found | {"time": Advancing()}
+
     def note_held(self, members: list[int], seen: float, until: float, remedy: str | None) -> None:
         """Record, as an assumption, each varying column whose last row must hold up to `until`.
 
@@ -137,15 +150,9 @@ class Timing:
 
     continuous: bool
     uses_time: bool
-    longest: float  # in continuous time, the longest step where a formula uses time
-    cuts: Callable[[float, float], Array] | None = None  # more ends of steps, between two times
-
-    def reaching(self, horizon: float) -> Self:
-        """Return this timing, with a longest step that suits `horizon` if it has none yet.
-
-        A model without targets has no longest step, so each question sets one.
-        """
-        return self if self.longest else replace(self, longest=(horizon or 1.0) / CONTINUOUS_STEPS)
+    # In continuous time, where the arrows use it: their features, and the grid that a run takes.
+    features: Features = field(default_factory=Features)
+    grid: Grid | None = None
 
 
 class Schedule:
@@ -153,46 +160,52 @@ class Schedule:
 
     `step` holds the period of each step. `group`, `lengths` and `table` hold each period's group,
     length and covariates. `first_step` and `first_period` say where each group's start.
+
+    Each node of the timing's grid is a step, whose length is the time that the node stands for.
     """
 
     def __init__(self, covariates: Covariates, timing: Timing, group: Array, time: Array) -> None:
         horizon = np.zeros(group.max() + 1)
         np.maximum.at(horizon, group, time)
         horizon[group] = np.maximum(horizon[group], 1e-9 if timing.continuous else 1)
-        unit = timing.longest if timing.continuous else 1.0
-        regular = timing.uses_time or not timing.continuous
-        counts = np.ceil(horizon / unit - 1e-9) if regular else 1.0 * (horizon > 0)
-        check_limit("cycles", float(counts.max()))
+        if timing.continuous:
+            regular = np.zeros(1) if timing.grid is None else timing.grid.edges
+            counts = np.searchsorted(regular, horizon)
+        else:
+            counts = np.ceil(horizon - 1e-9)
+        check_limit("steps" if timing.continuous else "cycles", float(counts.max()))
         check_limit("values in one result", 10 * float(counts.sum()))
         owner, k = positions_within(np.maximum(counts, horizon > 0).astype(np.int64))
         ends = np.flatnonzero(horizon)
-        parts = [(owner, k * unit), (ends, horizon[ends])]
+        parts = [(owner, regular[k] if timing.continuous else 1.0 * k), (ends, horizon[ends])]
         if timing.continuous:
             limit = np.r_[horizon, np.zeros(covariates.group.max() + 1)][covariates.group]
             inside = (covariates.time > 0) & (covariates.time < limit)
             parts += [(group, time), (covariates.group[inside], covariates.time[inside])]
-            for g in ends if timing.cuts else ():
-                cuts = timing.cuts(0, horizon[g])  # type: ignore[misc]
-                parts.append((np.full(len(cuts), g), cuts))
         owner, edge = (np.concatenate(part) for part in zip(*parts, strict=True))
         order = np.lexsort((edge, owner))
         order = order[np.r_[True, (np.diff(owner[order]) != 0) | (np.diff(edge[order]) != 0)]]
         self._owner, self._edge = owner, edge = owner[order], edge[order]
+        rule = MIDPOINT if timing.grid is None else timing.grid.rule
+        self._nodes = len(rule.fractions)
         starts = np.flatnonzero(np.diff(owner) == 0)
         held = _latest(covariates.group, covariates.time, owner[starts], edge[starts])
-        lengths = np.diff(edge)[starts]
+        each = np.c_[edge[starts], edge[starts + 1]]
+        lengths = rule.weights(each).ravel()
+        moment = rule.nodes(each).ravel() if timing.continuous else each[:, 0]
+        held, owner = np.repeat(held, self._nodes), np.repeat(owner[starts], self._nodes)
         self.step = np.arange(len(held)) if timing.uses_time else row_codes(held, lengths)
-        self.first_step = np.searchsorted(owner[starts], np.arange(len(horizon) + 1))
+        self.first_step = np.searchsorted(owner, np.arange(len(horizon) + 1))
         first = first_of_each(self.step)
-        self.group, self.lengths = owner[starts][first], lengths[first]
+        self.group, self.lengths = owner[first], lengths[first]
         self.first_period = np.searchsorted(self.group, np.arange(len(horizon) + 1))
-        moment = edge[starts][first] + timing.continuous * self.lengths / 2
         rows = covariates.table.iloc[covariates.row[held[first]]].reset_index(drop=True)
-        self.table = rows.assign(time=moment)
+        self.table = rows.assign(time=moment[first])
 
     def position(self, group: Array, time: Array) -> Array:
         """Return the number of its group's steps that lead up to each time."""
-        return _latest(self._owner, self._edge, group, time) - np.searchsorted(self._owner, group)
+        edges = _latest(self._owner, self._edge, group, time) - np.searchsorted(self._owner, group)
+        return self._nodes * edges
 
     def steps(self, group: int) -> tuple[slice, Array]:
         """Return the slice of a group's periods, and each of its steps' position in that slice."""

@@ -6,6 +6,7 @@ steps, and a function from parameter values to a *course*: the initial shares an
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -21,7 +22,7 @@ from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.expressions.arrays import Program, Trees
 from pmc_markov.inference.parameters import Parameters
-from pmc_markov.projection.course import Course
+from pmc_markov.projection.course import Course, Numeric
 from pmc_markov.projection.sources import (
     Pathway,
     Source,
@@ -32,6 +33,7 @@ from pmc_markov.projection.sources import (
     read_initial,
 )
 from pmc_markov.tables.codes import first_of_each, row_codes
+from pmc_markov.timing.grid import Grid
 
 
 class CohortSource(Source):
@@ -56,60 +58,67 @@ class CohortSource(Source):
             shares = read_initial(initial, runner.chain.diagram.states, ["all"], None)
         self.initial, self.continuous = self.cells.entering(shares), runner.chain.diagram.continuous
         self.parameters = runner.design.names
-        self.history, self.varies = runner.population.covariates, runner.population.timing.uses_time
+        self.history = runner.population.covariates
         self.covariates = list(self.history.table.columns)
 
     def supply(self, names: Collection[str]) -> None:
         self.history = self.runner.population.with_columns(names)
         self.covariates = list(self.history.table.columns)
 
-    def _steps(
-        self, history: Covariates, until: float, cuts: Array
-    ) -> tuple[pd.DataFrame, Array | None]:
-        """Return a table of covariates for the run up to `until`, and the lengths of its steps.
-
-        In continuous time there is a row for each step, at its midpoint, and steps also end at
-        `cuts`. In discrete time there is a row for each time from 0 to `until`, and no lengths.
-        """
+    def _first_grid(self, history: Covariates, until: float) -> Grid:
+        """Return the steps between the covariates' changes, and record what is assumed of them."""
         seen = self.record.targets.time.max() if self.record else 0.0
         remedy = "Give the model's covariates rows for the future, or set it in every strategy."
         history.note_held(
             [self.group], seen, until - (not self.continuous), remedy if self.record else None
         )
-        timing = Timing(
-            self.continuous, self.varies or bool(len(cuts)), until, lambda low, high: cuts
-        )
-        end = np.array([until + (not self.continuous)])
-        schedule = Schedule(history, timing, np.array([self.group]), end)
-        periods, step = schedule.steps(self.group)
-        table = schedule.table[periods].iloc[step].reset_index(drop=True)
+        changes = history.time[(history.group == self.group) & (history.time > 0)]
+        return Grid.through(0, changes[changes < until], until)
+
+    def _table(self, history: Covariates, grid: Grid) -> pd.DataFrame:
+        """Return the covariates and the time at each node of the grid, or at each cycle's edge."""
+        timing = Timing(self.continuous, True, grid=grid if self.continuous else None)
+        end = grid.edges[-1:] + (not self.continuous)
+        return Schedule(history, timing, np.array([self.group]), end).table
+
+    def _course(self, moves: Array | list[Numeric], grid: Grid) -> Course:
+        """Return the course that has these `moves` at the grid's nodes, or in each cycle."""
         if not self.continuous:
-            return table.assign(time=np.arange(until + 1.0)), None
-        lengths = schedule.lengths[periods][step]
-        return table.assign(time=np.cumsum(lengths) - lengths / 2), lengths
+            return Course(self.cells, self.initial, moves, np.arange(int(grid.edges[-1])))
+        rule, lengths = grid.rule, grid.rule.lengths(grid.edges)
+        if isinstance(moves, list):
+            moves = [rule.steady_rates(np.asarray(x)) if np.ndim(x) == 2 else x for x in moves]
+        else:
+            moves = rule.steady_rates(moves)
+        return Course(self.cells, self.initial, moves, np.arange(len(lengths)), lengths)
 
-    def _course(
-        self, moves: Array | list[float | Array], table: pd.DataFrame, lengths: Array | None
-    ) -> Course:
-        """Return the course that has these `moves`, over the steps that `_steps` gave."""
-        steps = np.arange(len(table) - (not self.continuous))
-        return Course(self.cells, self.initial, moves, steps, lengths)
+    def _cost(self, table: pd.DataFrame) -> int:
+        """Return roughly how many numbers a course holds for one draw, given its `_table`."""
+        return len(table) * len(self.cells.state) ** 2
 
-    def pathway(self, covariates: Values, replaced: Trees, until: float, cuts: Array) -> Pathway:
+    def pathway(self, covariates: Values, replaced: Trees, until: float) -> Pathway:
         runner, chain = self.runner, self.runner.chain
         table = self.history.table.assign(**changed_columns(self.history.table, covariates))
         read = runner.design.conform(table, SUPPLIED)
         spare = {name: tables.numbers(table[name]) for name in table if name not in read}
-        table, lengths = self._steps(replace(self.history, table=read.assign(**spare)), until, cuts)
-        steps = table if self.continuous else table.iloc[:-1]
-        columns = chain.columns(runner.design, steps, standardised=False)
+        history = replace(self.history, table=read.assign(**spare))
         program, coefficients = self._coefficients(replaced)
+        moving = history.inputs(self.group, history.table.columns)
 
-        def course(values: Values) -> Course:
-            weights = chain.weights(columns, coefficients(values))[0]
-            return self._course(weights[..., chain.moves].swapaxes(0, 1), table, lengths)
+        def on(grid: Grid) -> Pathway:
+            table = self._table(history, grid)
+            steps = table if self.continuous else table.iloc[:-1]
+            columns = chain.columns(runner.design, steps, standardised=False)
 
-        return Pathway(table["time"].to_numpy(), numeric_columns(table), program, course)
+            def course(values: Values) -> Course:
+                weights = chain.weights(columns, coefficients(values))[0]
+                return self._course(weights[..., chain.moves].swapaxes(0, 1), grid)
+
+            known = numeric_columns(table)
+            return Pathway(grid, on, known, moving, program, course, self._cost(table))
+
+        scans = runner.scans(history, [self.group], None)
+        return on(self._first_grid(history, until).heeding(*scans))
 
 
 class ExpressionSource(CohortSource):
@@ -133,8 +142,7 @@ class ExpressionSource(CohortSource):
         self.parameters, self.covariates = expressions.parameters.names, []
         self.opening = expressions.initial if initial is None else self.opening
         self.takes_groups = not self.continuous
-        # The steps for each set of cuts are kept, because the strategies share them.
-        self._tables: dict[bytes, tuple[pd.DataFrame, dict[str, Array], Array | None]] = {}
+        self._first: tuple[Grid, tuple[dict[str, Array], int]] | None = None
         graph, names = expressions.graph, self.parameters
         self.arrows = list(
             zip(map(repr, graph.arrows), expressions.trees, graph.ends[:, 0], strict=True)
@@ -145,14 +153,19 @@ class ExpressionSource(CohortSource):
     def supply(self, names: Collection[str]) -> None:
         self.history = self.runner.population.with_columns(set(names) - set(self.parameters))
 
-    def pathway(self, covariates: Values, replaced: Trees, until: float, cuts: Array) -> Pathway:
+    def _known(self, grid: Grid) -> tuple[dict[str, Array], int]:
+        """Return a pathway's `known` and `cost` on a grid."""
+        table = self._table(self.history, grid)
+        return numeric_columns(table), self._cost(table)
+
+    def pathway(self, covariates: Values, replaced: Trees, until: float) -> Pathway:
         chain = self.chain
         program = Program(chain.expressions.trees, self.definitions, replaced)
-        if (key := cuts.tobytes()) not in self._tables:
-            table, lengths = self._steps(self.history, until, cuts)
-            self._tables[key] = table, numeric_columns(table), lengths
-        table, known, lengths = self._tables[key]
-        steps = {name: x if self.continuous else x[:-1] for name, x in known.items()}
+        if self._first is None:  # the strategies share their first steps
+            grid = self._first_grid(self.history, until)
+            self._first = grid, self._known(grid)
+        first, at_first = self._first
+        moving = self.history.inputs(self.group, self.history.table.columns)
         slots = np.array(chain.slot_keys)[chain.edges[chain.moves, 2]].tolist()
         # Levels that differ only in counters which no arrow reads are evaluated once.
         used = chain.diagram.levels.filter(program.inputs)
@@ -161,19 +174,19 @@ class ExpressionSource(CohortSource):
             dict(zip(used, row, strict=True)) for row in used.to_numpy()[first_of_each(which)]
         ]
 
-        def by_level(values: Values) -> list[list[float | Array]]:
+        def by_level(steps: Values, values: Values) -> list[list[Numeric]]:
             """Evaluate the arrows at each combination of tunnel and clock counts."""
             results = [program({**values, **steps, **counters}) for counters in counts]
             return [results[k] for k in which]
 
-        def course(values: Values) -> Course:
-            results = by_level(values)
-            return self._course([results[level][arrow] for arrow, level in slots], table, lengths)
+        def course(grid: Grid, steps: Values, values: Values) -> Course:
+            results = by_level(steps, values)
+            return self._course([results[level][arrow] for arrow, level in slots], grid)
 
-        def explain(values: Values, where: str) -> None:
+        def explain(steps: Values, values: Values, where: str) -> None:
             """Raise an error that names the move which is impossible at these values."""
-            flat = np.zeros(len(steps["time"]))
-            by_arrow = np.array([[np.ravel(x) + flat for x in row] for row in by_level(values)]).T
+            flat, results = np.zeros(len(steps["time"])), by_level(steps, values)
+            by_arrow = np.array([[np.ravel(x) + flat for x in row] for row in results]).T
             shown = {
                 n: float(values[n])
                 for n in program.inputs
@@ -181,4 +194,10 @@ class ExpressionSource(CohortSource):
             }
             refuse_impossible(chain.diagram, by_arrow, steps["time"][:, 0], shown, where)
 
-        return Pathway(known["time"][:, 0], known, program, course, explain)
+        def on(grid: Grid) -> Pathway:
+            known, cost = at_first if grid is first else self._known(grid)
+            steps = {name: x if self.continuous else x[:-1] for name, x in known.items()}
+            given = known, moving, program, partial(course, grid, steps), cost
+            return Pathway(grid, on, *given, explain=partial(explain, steps))
+
+        return on(first)

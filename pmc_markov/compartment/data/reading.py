@@ -6,10 +6,8 @@ column with its distribution, and a *known* column is one that such a distributi
 is a covariate or known column over time. A *window* is a span over which `flow()` counts moves.
 """
 
-import ast
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +15,7 @@ import pandas as pd
 
 from pmc_markov import tables
 from pmc_markov.compartment.data import cautions, series, strata as stratified
+from pmc_markov.compartment.data.changing_rates import ChangingRates
 from pmc_markov.compartment.data.clock import Clock, as_column, is_date, local_dates
 from pmc_markov.compartment.data.covariate_paths import path_rows, with_paths
 from pmc_markov.compartment.data.ensemble import Ensemble
@@ -25,7 +24,7 @@ from pmc_markov.compartment.data.strata import Constants
 from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.data.timeline import Calendar, Track, usual_gap
 from pmc_markov.compartment.program.names import Names, Offered, Strata, common_reports, resolve
-from pmc_markov.compartment.program.statements import Process, reads
+from pmc_markov.compartment.program.statements import Process
 from pmc_markov.core.errors import (
     DataError,
     DataWarning,
@@ -38,8 +37,7 @@ from pmc_markov.core.limits import real_number
 from pmc_markov.core.types import Array, Bounds, Expression, Labels, Saved
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.flows import DAYS_IN_UNIT, FIRST_DAY
-from pmc_markov.expressions.jumps import Switches
-from pmc_markov.inference.model import Arguments
+from pmc_markov.inference.model import FIRST_RULES_WITH_EVENTS, Arguments
 from pmc_markov.inference.parameters import Parameters
 from pmc_markov.tables import dates
 from pmc_markov.tables.states import as_list, label
@@ -135,28 +133,6 @@ def _periods(program: Process, period: Period) -> dict[int, float | None]:
         w: real_number("period", x, 0, strict=True) for w, x in by_window.items() if x is not None
     }
     return {window: read.get(window) for window in program.windows}
-
-
-def _jumps(program: Process, names: Names) -> Callable[[float, float], Array]:
-    """Return a function that gives the times, between two others, at which a rate jumps.
-
-    These are the times at which an expression in the step switches, as `time > 10` does.
-    """
-    aliases = {
-        name: ast.Name("time") for name, k in names.moment.items() if k == 0 and name != "time"
-    }
-    trees = [tree for statement in program.step for tree in reads(statement)]
-    switches = Switches.of("time", trees, program.definitions, aliases)
-    read = {name for switch in switches.programs for name in switch.inputs}
-    used = {name: x for name, x in names.constants.items() if name in read}
-    count = max([1, *map(np.size, used.values())])
-    each = [{name: np.resize(x, count)[a] for name, x in used.items()} for a in range(count)]
-    return partial(_jump_times, switches, each)
-
-
-def _jump_times(switches: Switches, each: list[dict[str, float]], low: float, high: float) -> Array:
-    """Return the times of jumps from `low` to `high`, for `each` stratum's constants in turn."""
-    return np.concatenate([switches.times(constants, low, high) for constants in each])
 
 
 def _clock(
@@ -444,7 +420,8 @@ def read_ensemble(
         times, observed, _ = reports.series[group]
         group_names = replace(by_group[group], varying=varying)
         if given.rules > 1 and program.divisible and (given.dt is None or program.deterministic):
-            calendar = replace(calendar, jumps=_jumps(program, group_names))
+            only_jumps = given.rules < FIRST_RULES_WITH_EVENTS
+            calendar = replace(calendar, rates=ChangingRates.of(program, group_names, only_jumps))
         observed = observed[:, :, : len(program.observe)].reshape(len(times), -1).copy()
         timeline = calendar.timeline(times, observed)
         systems.append(System(program, group_names, limits, calendar, timeline, group, sources))

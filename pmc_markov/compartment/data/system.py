@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pmc_markov.compartment.data.timeline import Calendar, nearest, usual_gap
+from pmc_markov.compartment.data.timeline import Calendar, usual_gap
 from pmc_markov.compartment.kernels.records import Point, Timeline
 from pmc_markov.compartment.program import codegen
 from pmc_markov.compartment.program.mixing import EVERY
@@ -24,6 +24,7 @@ from pmc_markov.core.limits import check_limit, real_number
 from pmc_markov.core.types import Array
 from pmc_markov.expressions import arrays
 from pmc_markov.tables.states import label
+from pmc_markov.timing.grid import nearest
 
 _MOST_SHOWN = 6  # strata, in a message
 UNEVEN = 0.12  # gaps that differ by this share of the usual one are uneven; months differ by less
@@ -158,6 +159,19 @@ class System:
         values = np.concatenate([np.asarray(theta, float)[self.places], constants], axis=1)
         at_reference = values if reference is None else np.asarray(reference, float)[self.places]
         return Point(values, at_reference, self.places, matrices, int(seed))
+
+    def timeline_at(self, point: Point) -> Timeline:
+        """Return a random process's steps, which also heed the events that `point` moves.
+
+        Particles move at the point's reference, so it is those parameters that count.
+        """
+        rates, names = self.calendar.rates, self.names
+        if rates is None or not (point.moving and rates.scan.features.inputs):
+            return self.timeline
+        values = {**names.constants, **dict(zip(names.parameters, point.reference.T, strict=False))}
+        moved = rates.given(values)
+        windows = len(self.calendar.periods)
+        return moved.cut(self.timeline, self.strata.count, windows) if moved else self.timeline
 
     def with_constants(self, theta: Array) -> Array:
         """Append the constants to the last axis of `theta`, as the Gaussian filter takes them.

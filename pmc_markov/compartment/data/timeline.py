@@ -7,18 +7,20 @@ a period to itself, and window 0 serves all the others. A window's flag is 0 in 
 its count afresh, and 1 in a step that carries the count on.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from pmc_markov.compartment.data.changing_rates import ChangingRates
 from pmc_markov.compartment.data.clock import Clock
 from pmc_markov.compartment.kernels.records import Timeline
 from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.core.limits import LIMITS, check_limit
 from pmc_markov.core.types import Array
 from pmc_markov.tables.codes import positions_within
+from pmc_markov.timing.grid import nearest
 
 _DUST = 1e-7  # of a step: what floating point may have added
 _SAME_MOMENT = 1e-6  # of a step: two ends that are closer are one
@@ -43,11 +45,6 @@ def usual_gap(times: Array) -> float:
     """The median gap between distinct times; 1 if there is none."""
     gaps = np.diff(np.unique(times))
     return float(np.median(gaps)) if len(gaps) else 1.0
-
-
-def nearest(times: Array, wanted: Array) -> Array:
-    """Return the position in sorted `times` nearest to each of `wanted`. Ties go to the later."""
-    return np.searchsorted((times[1:] + times[:-1]) / 2, wanted, side="right")
 
 
 class Track(NamedTuple):
@@ -96,8 +93,7 @@ class Calendar:
     steps: int
     tracks: dict[str, Track]  # in the order in which a moment holds them
     periods: Mapping[int, float | None]  # by window; None counts since the last row
-    # Gives the times, between two others, at which a rate jumps. Steps must end at those.
-    jumps: Callable[[float, float], Array] | None = None
+    rates: ChangingRates | None = None  # None if steps ignore what the rates do, as a given dt does
     slack: float = 0.0  # by how much a gap may pass a whole number of steps, as months differ
     strata: int = 1
     smooth: bool = False  # whether steps must also end where a covariate bends, as an ODE's do
@@ -190,12 +186,17 @@ class Calendar:
         """Return the times at which a step must end, in order.
 
         These are the rows' times, and the times between rows at which a window opens or a rate
-        jumps.
+        jumps. An ODE's also end at each kink, and about each bump.
         """
         others = [np.zeros(0), *openings]
-        if self.jumps:
+        if self.rates and self.smooth:
+            rows = np.r_[self.start, times]
+            others.append(self.rates.intervals(rows, usual_gap(rows)))
+        elif self.rates:
+            others.append(self.rates.jumps(self.start, times[-1]))
+        if self.rates:
             abrupt = (track for track in self.tracks.values() if self.smooth or not track.linear)
-            others += [self.jumps(self.start, times[-1]), *(track.changes for track in abrupt)]
+            others += [track.changes for track in abrupt]
         extra, rows = np.unique(np.concatenate(others)), np.r_[self.start, times]
         extra = extra[(extra > self.start) & (extra < times[-1])]
         after = np.searchsorted(rows, extra)
@@ -230,4 +231,7 @@ class Calendar:
             rows, np.r_[dt[is_row], dt[0]], [np.ones(len(rows))] * len(openings)
         )
         first_step = np.r_[0, np.cumsum(counts)[is_row]].astype(np.int64)
-        return Timeline(first_step, steps, moments, observed)
+        timeline = Timeline(first_step, steps, moments, observed)
+        if self.rates is None or self.smooth:
+            return timeline
+        return self.rates.cut(timeline, self.strata, len(openings))

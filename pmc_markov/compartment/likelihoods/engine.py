@@ -12,7 +12,7 @@ gives each particle parameters that take a random walk, and "simulate" draws the
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numba
 import numpy as np
@@ -111,7 +111,9 @@ class Engine:
     def _job(self, mode: str, point: Point, alpha: float = 1.0) -> running.Job:
         """Gather the compiled code and the inputs that the kernel needs to run in a mode."""
         move = _move(self.system.source(mode).text)
-        return running.Job(move, self.system.timeline, point, alpha, mode != "simulate", _STILL)
+        return running.Job(
+            move, self.system.timeline_at(point), point, alpha, mode != "simulate", _STILL
+        )
 
     def _fault(self, mode: str, point: Point, fault: int, row: int) -> Fault:
         """Build the error for the fault code that the generated code gave on its way to `row`."""
@@ -195,9 +197,11 @@ class Engine:
         rows. That sum's exponential is unbiased. There is no gradient, and `means` is NaN.
         """
         theta = np.array(theta, dtype=float)
-        if (twisted := twist(self.system, theta)) is None:
+        point = self.system.point(theta, seed)
+        stepped = replace(self.system, timeline=self.system.timeline_at(point))
+        if (twisted := twist(stepped, theta)) is None:
             return self.filter(theta, particles, seed)[0]
-        job = self._job("ahead", self.system.point(theta, seed))
+        job = self._job("ahead", point)
         out = np.zeros((len(twisted.added), GRADIENT))
         cloud = self._cloud("ahead", particles)
         self._through("ahead", job._replace(timeline=twisted.timeline), cloud, out[:, None])

@@ -16,6 +16,8 @@ import numpy as np
 
 from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.kernels import library, solver
+from pmc_markov.compartment.kernels.ode.equations import Equations
+from pmc_markov.compartment.kernels.ode.stepping import EXPLODES, TOO_MANY
 from pmc_markov.compartment.kernels.records import ANY_POINT, Timeline
 from pmc_markov.compartment.likelihoods.base import (
     CompiledLikelihood,
@@ -29,20 +31,18 @@ from pmc_markov.compute.versions import address
 from pmc_markov.core.types import Array
 from pmc_markov.expressions import generated
 
-# The errors that a step may make. An outbreak can grow from a small fraction of a person.
-RELATIVE, ABSOLUTE = 1e-6, 1e-9
-# Where a parameter moves a jump, the gradient is by differences, which need a finer solution.
-_FINER, _DIFFERENCE = 1e-5, 1e-5
+MOST_STEPS = 200_000  # beyond one for each interval
+_MOST_TOGETHER = 256  # states of all strata, in one system of the implicit method
 _HURRIED_STEPS, _HURRIED_EACH = 400, 4  # for a rough search: so many, and more for each interval
 _LINE_SECONDS = 4e-8  # for one statement of a program, over one interval
 _SOLUTIONS, _SOLVING_SECONDS = (400, 2000), 1.0  # the range and the time of a prediction's draws
 _FAILURES = {
-    solver.STIFF: (
-        f"The equations are stiff: they would need over {solver.MOST_STEPS:,} steps",
-        "One rate is far faster than the span of the data, or the rates keep switching. Bound "
-        "that parameter, or merge the compartments that it joins.",
+    TOO_MANY: (
+        f"The equations would need over {MOST_STEPS:,} steps",
+        "The solution swings far faster than the span of the data, or a threshold on a state keeps "
+        "switching. Bound the rates, or smooth the threshold with expit().",
     ),
-    solver.EXPLODES: (
+    EXPLODES: (
         "The solution explodes, or is not a number",
         "Look for a rate that grows without limit, or that divides by an empty compartment.",
     ),
@@ -57,18 +57,14 @@ def _address(text: str) -> int:
     return address(generated.load(text, library).equations, tuple(map(numba.typeof, example)))
 
 
-def has_jumps(system: System) -> bool:
-    """Whether a comparison or floor() depends on a parameter, which sensitivities cannot see."""
-    return bool(system.source("gradient").jumps)
-
-
-def _equations(system: System, mode: str, most_steps: int = solver.MOST_STEPS) -> solver.Equations:
-    """Gather a system's compiled equations in a mode, with the solver's tolerances."""
-    code, program, finer = system.source(mode), system.program, _FINER ** has_jumps(system)
-    sizes = len(program.states), len(program.counts)
-    return solver.Equations(
-        _address(code.text), code.slots, *sizes, RELATIVE * finer, ABSOLUTE, most_steps
-    )
+def _equations(system: System, mode: str, most_steps: int = MOST_STEPS) -> Equations:
+    """Gather a system's compiled equations in a mode."""
+    code, program, strata = system.source(mode), system.program, system.strata.count
+    # Strata are one system only where people move between them, which may be the fast part.
+    mingle = any(flow.matrix for flow in program.flows)
+    together = strata if mingle and strata * len(program.states) <= _MOST_TOGETHER else 1
+    layout = code.slots, len(program.counts), code.carried, code.guards
+    return Equations(_address(code.text), *layout, together, most_steps)
 
 
 def _fault(system: System, mode: str, fault: int, row: int, theta: Array) -> Fault:
@@ -129,13 +125,12 @@ class OdeLikelihood(SeriesLikelihood):
 
     is_random, takes_paths, loo_score = False, True, "leave one row out"
     failure = "The model cannot", "better parameters"
-    most_steps: int = solver.MOST_STEPS
+    most_steps: int = MOST_STEPS
 
     def hurried(self) -> Self:
         """Return a copy whose solver gives up after few steps, to begin a search with."""
         intervals = max(len(system.timeline.steps) for system in self.ensemble.systems)
-        steps = _HURRIED_STEPS + _HURRIED_EACH * intervals
-        return replace(self, most_steps=steps * (10 if has_jumps(self.ensemble.first) else 1))
+        return replace(self, most_steps=_HURRIED_STEPS + _HURRIED_EACH * intervals)
 
     @staticmethod
     def dynamics(system: System) -> Solver:
@@ -172,10 +167,6 @@ class OdeLikelihood(SeriesLikelihood):
             raise _fault(ensemble.systems[k], mode, fault, row, theta[ensemble.positions[k]])
         return terms
 
-    def _terms_at(self, thetas: Array) -> Array:
-        """Return each row's term at each of `thetas`, shaped (points, rows)."""
-        return np.array([self._solved(theta, "value")[:, 0] for theta in thetas])
-
     def evaluate(
         self,
         theta: Array,
@@ -187,14 +178,10 @@ class OdeLikelihood(SeriesLikelihood):
     ) -> Evaluation:
         """Return each row's term, and its gradient unless `alpha` is None.
 
-        The gradient comes from sensitivities, or from differences if a parameter moves a jump. The
-        other arguments matter only to particle filters.
+        The other arguments matter only to particle filters.
         """
-        if alpha is not None and has_jumps(self.ensemble.first):
-            values, gradient = self.differenced(self._terms_at, theta, _DIFFERENCE)
-        else:
-            terms = self._solved(theta, "value" if alpha is None else "gradient")
-            values, gradient = terms[:, 0], terms[:, 1:]
+        terms = self._solved(theta, "value" if alpha is None else "gradient")
+        values, gradient = terms[:, 0], terms[:, 1:]
         nothing = np.zeros((len(values), 0))
         return Evaluation(values, gradient, 0 * gradient, np.full(len(values), np.nan), nothing)
 
@@ -212,10 +199,8 @@ class OdeLikelihood(SeriesLikelihood):
         """Return how many parameter draws a prediction can afford, and how many paths in all."""
         return int(np.clip(_SOLVING_SECONDS / self.cost, *_SOLUTIONS)), min(most, _SOLUTIONS[1])
 
-    def compiled(self, gradient: bool) -> CompiledLikelihood | None:
-        """Return the solver as a compiled likelihood, or None if a parameter moves a jump."""
-        if has_jumps(self.ensemble.first):
-            return None
+    def compiled(self, gradient: bool) -> CompiledLikelihood:
+        """Return the solver as a compiled likelihood."""
         equations = _equations(self.ensemble.first, "gradient" if gradient else "value")
         data = equations, self._bundle, np.ascontiguousarray(self.ensemble.parameters.bounds)
         kinds = tuple(map(numba.typeof, (data, np.zeros(0), np.zeros((0, 0)))))

@@ -16,7 +16,7 @@ from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.series import Group
 from pmc_markov.compartment.data.strata import read_covariates
 from pmc_markov.compartment.data.system import UNEVEN, System
-from pmc_markov.compartment.data.timeline import Track, nearest
+from pmc_markov.compartment.data.timeline import Track
 from pmc_markov.compartment.predicting.changes import (
     Changes,
     read_by_stratum,
@@ -36,6 +36,7 @@ from pmc_markov.core.limits import real_number
 from pmc_markov.core.types import Array, Params
 from pmc_markov.tables.states import label
 from pmc_markov.tables.types import Table, Time, Times
+from pmc_markov.timing.grid import nearest
 
 Span = float | Mapping[str, float] | str | None  # a forecast's argument `period`
 _SAME_TIME = 1e-3  # times that are closer than this share of the usual gap are one

@@ -28,6 +28,7 @@ import numpy as np
 from pmc_markov.compartment.kernels.records import Slots
 from pmc_markov.compartment.program import looking_ahead, templates
 from pmc_markov.compartment.program.coupling import Coupling
+from pmc_markov.compartment.program.guards import Guard, guarded
 from pmc_markov.compartment.program.laws import KERNELS
 from pmc_markov.compartment.program.mixing import is_product, lifted
 from pmc_markov.compartment.program.names import Names
@@ -47,6 +48,7 @@ from pmc_markov.compartment.program.statements import (
     reads,
 )
 from pmc_markov.core.errors import ModelError
+from pmc_markov.core.types import Array
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.tape import Value, indented, number
 from pmc_markov.expressions.trees import build, total
@@ -64,6 +66,9 @@ class KernelCode:
     faults: list[str]
     jumps: set[Hashable]  # the keys of tangents that a step function hides; see `StepTape`
     chooses: bool  # whether `Point.scoring` matters
+    # For an ODE, the arrays of these names in `kernels.ode.equations.Equations`.
+    carried: Array
+    guards: Array
 
 
 def _still(value: Value) -> Value:
@@ -164,6 +169,15 @@ class _Writer:
             first, copy = self._places(state)
             spans += [(first, self.p), *[(copy, 1)] * (self.mode == "reweight")]
         return spans
+
+    def first_derivative(self, state: str, otherwise: int) -> int:
+        """Return the slot of a state's first derivative, or `otherwise` if it has none."""
+        return self._places(state)[0] if state in self.moving else otherwise
+
+    def guard_slots(self, guard: Guard) -> list[int]:
+        """Return a guard's row of `Equations.guards`."""
+        slots = map(self.program.states.index, (guard.name, guard.level))
+        return [*slots, self.first_derivative(guard.name, -1), guard.is_floor]
 
     def _ours(self, tree: ast.expr, scope: Mapping[str, Value]) -> Value:
         """Evaluate a tree that the package wrote, without recording its comparisons as jumps.
@@ -383,8 +397,10 @@ def write(program: Process, names: Names, mode: str) -> KernelCode:
 
     The code is written repeatedly, until all the states that have derivatives have been found.
     """
+    integrated, guards = program.states, list[Guard]()
     program, products = lifted(program)
-    solves = program.deterministic and mode != "simulate"
+    if solves := program.deterministic and mode != "simulate":
+        program, products, guards = guarded(program, names, products)
     blocks = {"start": program.initial, "step": program.step}
     if solves:
         blocks["opening"] = program.opening
@@ -410,6 +426,14 @@ def write(program: Process, names: Names, mode: str) -> KernelCode:
     trees["measure"] = [tree for report in program.observe for tree in report.trees]
     parts += [coupling.across(name, expressions) for name, expressions in trees.items()]
     parts.append(templates.EQUATIONS if solves else writer.move())
+    # An ODE's log weight stays at zero, so its derivatives can stand for any that a state lacks.
+    carried = [writer.first_derivative(state, writer.slots.weight + 1) for state in integrated]
     return KernelCode(
-        "".join(parts), writer.slots, writer.program.faults, writer.jumps, writer.chooses
+        "".join(parts),
+        writer.slots,
+        writer.program.faults,
+        set() if solves else writer.jumps,
+        writer.chooses,
+        np.array(carried, np.int64),
+        np.array([writer.guard_slots(guard) for guard in guards], np.int64).reshape(-1, 4),
     )

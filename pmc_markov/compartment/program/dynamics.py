@@ -8,9 +8,13 @@ import ast
 from collections.abc import Mapping
 
 from pmc_markov.compartment.program.statements import CARRY, Assign, Block, Movement, Process
+from pmc_markov.expressions import syntax
+from pmc_markov.expressions.definitions import needed
 from pmc_markov.expressions.trees import build, total
+from pmc_markov.timing.features import dependants
 
 _INSTANT = 1e-6  # a latent step this long to either side gives its slope by time
+_FASTEST = 1e8  # moves for each person in one of the solver's intervals
 
 
 def _checked_rate(program: Process, block: Block, flow: Movement) -> str:
@@ -81,6 +85,18 @@ def _latent_after(program: Process, block: Block, name: str, length: float) -> s
     return program.bind(block, program.define(block, program.latent[name][1]))
 
 
+def _divides_by_source(program: Process, flow: Movement) -> bool:
+    """Return whether a flow's rate might grow without limit as its source empties."""
+    of_source = dependants([flow.source], program.definitions)
+    for tree in (flow.rate, *needed(program.definitions, [flow.rate]).values()):
+        for node in syntax.walk(tree):
+            match node:
+                case ast.BinOp(_, ast.Div(), x) | ast.BinOp(x, ast.Pow(), _):
+                    if of_source.intersection(syntax.names(x)):
+                        return True
+    return False
+
+
 def add_slopes(program: Process) -> None:
     """Add the ODE's right-hand side: statements that replace each state by its time derivative.
 
@@ -92,8 +108,12 @@ def add_slopes(program: Process) -> None:
     for flow in program.flows:
         # Inside a solver's step a count can be a little below 0, so rates are checked between.
         _checked_rate(program, program.opening, flow)
-        flux = build("flux(r, n)", r=program.define(block, flow.rate), n=flow.source or 1)
-        fluxes[flow.name] = program.bind(block, flux)
+        rate = program.define(block, flow.rate)
+        if _divides_by_source(program, flow):
+            # A fixed number of moves, as in doses / S, must stop once nobody is left to make them.
+            capped = "where(drains(r, n, most / dt), most / dt, r)"
+            rate = build(capped, r=program.bind(block, rate), n=flow.source, most=_FASTEST)
+        fluxes[flow.name] = program.bind(block, build("flux(r, n)", r=rate, n=flow.source or 1))
     slopes: dict[str, ast.expr] = {}
     for state in program.counts:
         gains = [fluxes[flow.name] for flow in program.flows if _destination(flow) == state]

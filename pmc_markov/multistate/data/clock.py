@@ -17,11 +17,14 @@ from pmc_markov import tables
 from pmc_markov.core.errors import DataWarning, ModelError, check_known, warn
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.types import Array, Numbers
-from pmc_markov.formula.design import needed_columns
+from pmc_markov.formula.design import Design, needed_columns
 from pmc_markov.formula.parsing import parse_formula
 from pmc_markov.formula.terms import Terms
+from pmc_markov.formula.trees import formula_trees, tree_inputs
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.tables.states import as_list
+from pmc_markov.timing.events import Advancing, Input, Scan
+from pmc_markov.timing.features import Features
 
 TIME_IN_STATE = "time_in_state"
 _PROBE = 1e-3  # of the data's span: the step over which a slope in time is measured
@@ -36,6 +39,8 @@ class TimeScales:
     change_points: Array
     nudge: float = 0.0  # added to the time in formulas, so that log(t) is finite at t = 0
     resets: bool = False  # whether formulas have the time in the state, which each move resets
+    nudges_only_zero: bool = False  # whether other times are left as they are
+    heeds_events: bool = True  # whether a likelihood's steps end at the events in the formulas
 
     @cached_property
     def periods(self) -> list[str]:
@@ -84,6 +89,27 @@ class TimeScales:
         """Whether any of the formulas changes between change points."""
         return bool({self.time, *self.growing} & set(needed_columns(formulas)))
 
+    def nudged(self, times: Array) -> Array:
+        """Return a clock's values as formulas read them, so that a steep term has a value."""
+        return (
+            np.where(times == 0, self.nudge, times) if self.nudges_only_zero else times + self.nudge
+        )
+
+    def features(self, design: Design, arrows: Iterable[str], every_knot: bool = True) -> Features:
+        """Return the features of some arrows' formulas, in the time and the growing columns."""
+        trees = formula_trees(design, arrows, every_knot)
+        return Features.of(trees, [self.time, *self.growing])
+
+    def scan(self, features: Features, covariates: pd.DataFrame, taken: Array) -> Scan:
+        """Return the `features` as functions of time, with a row for each row of `covariates`.
+
+        `taken` is the time at which each row was recorded.
+        """
+        values: dict[str, Input] = {self.time: Advancing()}
+        for name, column in tree_inputs(covariates, features.inputs - {self.time}).items():
+            values[name] = Advancing(column - taken) if name in self.growing else column
+        return Scan(features, values)
+
     def table(
         self, covariates: pd.DataFrame, time: Array, elapsed: Array, period: Array | None = None
     ) -> pd.DataFrame:
@@ -97,9 +123,9 @@ class TimeScales:
             period = np.searchsorted(self.change_points, time, side="right")
         columns = {name: covariates[name].array for name in covariates}
         for name in set(self.growing) & set(columns):
-            columns[name] = covariates[name].to_numpy() + elapsed + self.nudge
+            columns[name] = self.nudged(covariates[name].to_numpy() + elapsed)
         columns |= {name: 1.0 * (period > k) for k, name in enumerate(self.periods)}
-        return pd.DataFrame(columns | {self.time: time + self.nudge}, copy=False)
+        return pd.DataFrame(columns | {self.time: self.nudged(time)}, copy=False)
 
 
 def since_steep(

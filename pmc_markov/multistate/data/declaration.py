@@ -10,7 +10,7 @@ from pmc_markov import tables
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Formulas, Label, Labels, Numbers
 from pmc_markov.formula.design import Shared, by_arrow, needed_columns
-from pmc_markov.inference.model import Arguments
+from pmc_markov.inference.model import FIRST_RULES_WITH_EVENTS, Arguments
 from pmc_markov.multistate.data.clock import TIME_IN_STATE, TimeScales, read_change_points
 from pmc_markov.multistate.data.effects import RandomEffects, split_effects
 from pmc_markov.multistate.data.outcomes import Outcome, Outcomes, declare_outcomes
@@ -82,7 +82,8 @@ def declare(given: MultiStateArguments, frame: pd.DataFrame) -> Declaration:
     advancing = [label(name) for name in as_list(given.advancing) if label(name) != time]
     resets = TIME_IN_STATE in needed_columns(rates.values())
     resets &= not tables.has_column(frame, TIME_IN_STATE)
-    clock = TimeScales(time, advancing, read_change_points(given.change_points), resets=resets)
+    points, heeds = read_change_points(given.change_points), given.rules >= FIRST_RULES_WITH_EVENTS
+    clock = TimeScales(time, advancing, points, resets=resets, heeds_events=heeds)
     if given.entered is not None and not (resets or space.stays):
         raise ModelError(
             f"entered= has no effect without {TIME_IN_STATE} in a formula, or sojourn=."

@@ -7,6 +7,7 @@ independent of the rest. The kernel computes WIDTH segments side by side, one in
 are computed only once.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,11 @@ from pmc_markov.multistate.data.records import EITHER, ENTRY, HOLD, PANEL, TIMED
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.multistate.kernels.layout import ALLOWED, DURATION, JUMP, MOVES, NOISY, STAY, Layout
 from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
+from pmc_markov.timing.events import Cuts
 
+# From some visits, and the span after each in which its covariates hold, to the times within those
+# spans at which a piece must end. The rows of the result count the spans.
+Finder = Callable[[Array, Array, Array], Cuts]
 _LONGEST_MERGED = 200
 # After the time at which a rate such as log(t) is infinitely steep, pieces start short and grow,
 # as on the graded meshes for singular integrals: their ends are the 8th powers of even steps.
@@ -59,10 +64,24 @@ def _unstretched(place: Array, reach: float) -> Array:
     return reach * (near / (_GRADING * reach)) ** _GRADING + place - near
 
 
+def _at_cuts(begin: Array, end: Array, cuts: Cuts) -> tuple[Array, Array, Array]:
+    """Split some spans at their `cuts`. Return each part's span, its beginning and its end."""
+    starts = np.unique(np.r_[np.arange(len(begin)) + 1j * begin, cuts.row + 1j * cuts.time])
+    span = starts.real.astype(np.int64)  # complex numbers sort by span, and then by time
+    is_last = np.diff(span, append=-1) != 0
+    return span, starts.imag, np.where(is_last, end[span], np.roll(starts.imag, -1))
+
+
 def cut(
-    visits: Visits, change_points: Array, max_step: float | None, since_steep: Array | None = None
+    visits: Visits,
+    change_points: Array,
+    max_step: float | None,
+    since_steep: Array | None = None,
+    find: Finder | None = None,
 ) -> Pieces:
-    """Cut each interval at the change points, and then into pieces no longer than `max_step`.
+    """Cut each interval at the change points and wherever `find` says, and then into pieces.
+
+    No piece is longer than `max_step`.
 
     The pieces of an interval are equal, except that they are shorter soon after a time at which a
     rate such as log(t) is infinitely steep. `since_steep` says, for each row, how long ago that
@@ -77,7 +96,11 @@ def cut(
     row, source, period = row[interval], source[interval], low[interval] + k
     edges = np.r_[-np.inf, change_points, np.inf]
     begin = np.maximum(visits.time[source], edges[period])
-    duration = np.minimum(visits.time[row], edges[period + 1]) - begin
+    end = np.minimum(visits.time[row], edges[period + 1])
+    if find and len((cuts := find(source, begin, end)).row):
+        span, begin, end = _at_cuts(begin, end, cuts)
+        row, source, period = row[span], source[span], period[span]
+    duration = end - begin
     kind = np.where(row == source, PANEL, visits.kind[row])
     moment = visits.time[source]
     if max_step is not None:
@@ -90,7 +113,7 @@ def cut(
         parts = np.maximum(np.ceil(length / max_step - 1e-9), 1)
         check_limit("pieces of intervals", parts.sum())
         # A move seen as it happened takes the rate of that instant, in a separate piece.
-        timed = np.isin(kind, TIMED) & (period == high[interval])
+        timed = np.isin(kind, TIMED) & (np.diff(row, append=-1) != 0)
         whole, k = positions_within(parts.astype(np.int64) + timed)
         row = row[whole]
         source = source[whole]
@@ -106,7 +129,7 @@ def cut(
             # Take rates where log(t) equals its mean over the piece, which suits powers of t.
             middle = duration / 2 - duration**2 / (12 * np.maximum(opens + ends, 1e-300))
         begin = begin[whole] + offset
-        moment = begin + middle
+        moment = np.where(k < parts[whole], begin + middle, visits.time[row])
     closes = np.diff(row, append=-1) != 0
     kind = np.where(closes, kind, np.where(np.isin(kind, WATCHED), HOLD, PANEL))
     lead = visits.lead[row]

@@ -21,12 +21,16 @@ from pmc_markov.multistate.data.declaration import Declaration
 from pmc_markov.multistate.data.effects import Levels, read_levels
 from pmc_markov.multistate.data.follow_up import given_ends, planned_ends, rescheduled
 from pmc_markov.multistate.data.outcomes import Measured, read_outcome
-from pmc_markov.multistate.data.records import MOVE
+from pmc_markov.multistate.data.pieces import Finder
+from pmc_markov.multistate.data.records import MOVE, TIMED
 from pmc_markov.multistate.data.space import CellSpace
 from pmc_markov.multistate.data.visits import Initial, Visits, read_visits, with_dates
 from pmc_markov.tables.states import Graph
+from pmc_markov.timing.events import Cuts
+from pmc_markov.timing.features import Features
 
 _AUTOMATIC_STEPS = 40  # across the span of the data: four to each stretch of a default spline
+_REACH = 4  # steps: the exact likelihood integrates over so many at once
 _NUDGE = 1e-14  # of the data's largest time: far too little to matter, but not lost to rounding
 
 
@@ -193,9 +197,35 @@ def nudged(study: Study) -> Study:
     This is for rates that are integrated: one such as log(t) must have a value at its very start.
     """
     nudge = _NUDGE * np.abs(study.visits.time).max()
-    if study.since_steep.min() > nudge:
+    if not (is_steep := study.since_steep <= nudge).any():
         return study
-    return replace(study, declared=replace(study.declared, clock=replace(study.clock, nudge=nudge)))
+    # A small power of time has a notable integral even within the nudge. If it is steep only where
+    # a clock is zero, no time but zero need be moved.
+    clock, covariates = study.clock, study.covariates
+    clocks = [study.visits.time, *(covariates[x] for x in clock.growing if x in covariates)]
+    only_zero = clock.heeds_events and (np.array(clocks)[:, is_steep] == 0).any(axis=0).all()
+    clock = replace(clock, nudge=nudge, nudges_only_zero=bool(only_zero))
+    return replace(study, declared=replace(study.declared, clock=clock))
+
+
+def warn_of_moves_at_zero(study: Study) -> None:
+    """Warn of exactly timed moves at a time where the logarithm in their rate has no value."""
+    visits, clock, rates = study.visits, study.clock, study.declared.rates
+    rows = np.flatnonzero(np.isin(visits.kind, TIMED) & ~visits.first)
+    rows = rows[study.since_steep[rows - 1] <= 2 * clock.nudge]
+    rows = rows[visits.time[rows] == visits.time[rows - 1]]
+    for arrow, (source, target) in zip(rates, study.graph.ends, strict=True):
+        moves = rows[visits.possible[rows - 1, source] & visits.possible[rows, target]]
+        if "log" not in (formula := rates[arrow]) or not len(moves):
+            continue
+        covariates, time = study.covariates.iloc[moves - 1], visits.time[moves]
+        if len(moves := moves[since_steep(clock, [formula], covariates, time) <= 2 * clock.nudge]):
+            warn(
+                f"Subjects {listing(visits.labels[visits.code[moves]], 3)} move along {arrow!r} at "
+                f"{clock.time} = {visits.time[moves[0]]:g}, where its logarithm has no value. That "
+                "bends the fitted shape. Add half a unit of recorded time to such moves.",
+                DataWarning,
+            )
 
 
 def _estimated_initial(initial: Initial, visits: Visits) -> Array:
@@ -236,6 +266,24 @@ def first_step(study: Study, max_step: float | str | None) -> float | None:
     elif max_step is not None:
         max_step = real_number("max_step, unless it is 'auto' or None,", max_step, 0, True)
     return max_step if study.declared.varies else None
+
+
+def event_finder(study: Study, features: Features, max_step: float, fineness: float) -> Finder:
+    """Return the function that finds where a likelihood's steps must end, for some `features`.
+
+    Steps end at events, and at marks wherever `max_step` could hide a bump. The marks have this
+    `fineness` at the first automatic step, and come closer together as the step is shortened.
+    """
+    longest = _REACH * max_step
+    fineness *= min(max_step / (first_step(study, "auto") or max_step), 1)
+
+    def find(rows: Array, begin: Array, end: Array) -> Cuts:
+        if not (study.clock.heeds_events and features.inputs):
+            return Cuts.joined([])
+        scan = study.clock.scan(features, study.covariates.iloc[rows], study.visits.time[rows])
+        return Cuts.joined([scan.events(begin, end), scan.marks(begin, end, fineness, longest)])
+
+    return find
 
 
 def build_design(study: Study, split: bool, learned: Learned) -> Design:

@@ -25,6 +25,11 @@ from pmc_markov.multistate.fitting import robust, search, starts
 from pmc_markov.multistate.likelihoods.base import Likelihood
 
 _STEP_ERROR = 0.3  # in standard errors: a shift that adds less than a tenth to the squared error
+_AIM = 0.5  # of the allowed error in the value, since a halving shows only most of it
+_TOO_COARSE = (
+    "Steps of {:.3g} are too coarse for these rates: halving them would {}. "
+    "Give a smaller max_step."
+)
 _MOST_AUTOMATIC_PIECES = 1_000_000  # past this, shorter steps must be the user's choice
 
 
@@ -49,6 +54,20 @@ def _shift(
     curvature, axes = np.linalg.eigh(information)
     pull = (fine.gradient - likelihood(x, order=1).gradient) @ restriction.basis @ axes
     return float(np.sqrt(pull**2 @ (1 / np.maximum(curvature, 1e-2))))
+
+
+def _value_error(likelihood: Likelihood, x: Array) -> float:
+    """Return how far halving the steps moves the log-likelihood at `x`, or 0 if it may do so."""
+    if np.isinf(likelihood.allowed_error) or likelihood.halved is None:
+        return 0.0
+    coarse, fine = (each(x, order=1).value for each in (likelihood, likelihood.halved))
+    return abs(fine - coarse) if np.isfinite(coarse + fine) else 0.0
+
+
+def _warn_of_value(likelihood: Likelihood, error: float) -> None:
+    if error > likelihood.allowed_error:
+        effect = f"change the log-likelihood by {error:.2g}"
+        warn(_TOO_COARSE.format(likelihood.max_step, effect), ConvergenceWarning)
 
 
 @dataclass
@@ -90,20 +109,35 @@ class Fitter:
 
         Steps that the user chose, or that are already very many, only get a warning.
         """
-        error = _shift(self.likelihood, self.likelihood.halved(), restriction, z, information)
-        step = self.likelihood.max_step
-        if step is None or error < (_STEP_ERROR if self.automatic else 1):
+        likelihood, step = self.likelihood, self.likelihood.max_step
+        shift = _shift(likelihood, likelihood.halved, restriction, z, information)
+        error = _value_error(likelihood, restriction.whole(z))
+        if step is None:
             return False
-        if self.automatic and self.likelihood.size < _MOST_AUTOMATIC_PIECES:
-            shorter = step / (2 if error < 3 else 4)
-            self.likelihood = self.likelihood.of(self.likelihood.study, shorter)
+        if self._can_shorten(likelihood) and (
+            shift > _STEP_ERROR or error > _AIM * likelihood.allowed_error
+        ):
+            self.likelihood = likelihood.of(likelihood.study, step / (2 if shift < 3 else 4))
             return True
-        warn(
-            f"Steps of {step:.3g} are too coarse for these rates: halving them would move the "
-            f"estimates by about {error:.2g} standard errors. Give a smaller max_step.",
-            ConvergenceWarning,
-        )
+        if shift > (_STEP_ERROR if self.automatic else 1):
+            effect = f"move the estimates by about {shift:.2g} standard errors"
+            warn(_TOO_COARSE.format(step, effect), ConvergenceWarning)
+        else:
+            _warn_of_value(likelihood, error)
         return False
+
+    def _can_shorten(self, likelihood: Likelihood) -> bool:
+        return self.automatic and likelihood.size < _MOST_AUTOMATIC_PIECES
+
+    def value(self, x: Array) -> float:
+        """Return the log-likelihood at `x`, on shorter steps if automatic ones are too long."""
+        likelihood = self.likelihood
+        while (error := _value_error(likelihood, x)) > _AIM * likelihood.allowed_error:
+            if not (self._can_shorten(likelihood) and likelihood.halved):
+                break
+            likelihood = likelihood.halved
+        _warn_of_value(likelihood, error)
+        return float(likelihood(x, order=1).value)
 
     def maximise(
         self, restriction: Restriction, smoothing: Smoothing, start: Params | None = None

@@ -22,6 +22,7 @@ from pmc_markov.inference.smoothed import RegressionRecord
 from pmc_markov.multistate.data.records import PANEL
 from pmc_markov.multistate.data.study import Study
 from pmc_markov.multistate.likelihoods.base import Likelihood
+from pmc_markov.timing.features import Features
 
 _LOOSE = 1.5  # a smooth whose log rate has a larger standard error is very uncertain
 # A draw is dropped if its log-likelihood is further below the maximum than a normal's is with
@@ -58,6 +59,11 @@ class PanelRecord(RegressionRecord):
     def __post_init__(self) -> None:
         if self.robust:
             object.__setattr__(self, "likelihood", self.likelihood.as_sampled)
+
+    @cached_property
+    def features(self) -> Features:
+        """The features of the rates' formulas, from which questions choose their steps."""
+        return self.study.clock.features(self.design, self.study.graph.arrows)
 
     @property
     def study(self) -> Study:

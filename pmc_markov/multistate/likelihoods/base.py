@@ -59,6 +59,8 @@ class Likelihood(ABC):
     # likelihood is flat on one side and falls steeply on the other, which a normal cannot follow.
     # Only a likelihood that is cheap to evaluate asks for this.
     screens_draws: ClassVar[bool] = False
+    # How far the steps may put the value off. Visits are judged only by the shift of the maximum.
+    allowed_error: float = np.inf
 
     def __init__(self, intervals: Intervals) -> None:
         self.intervals, self.max_step = intervals, intervals.max_step
@@ -104,8 +106,9 @@ class Likelihood(ABC):
         """This kind of likelihood, of another study or with another longest step."""
         return type(self)(Intervals(study, self.design, max_step or self.max_step))
 
+    @cached_property
     def halved(self) -> Self | None:
-        """Return this likelihood with half the step; None if it has no steps or would be too big.
+        """This likelihood with half the step; None if it has no steps or would be too big.
 
         It serves to check the steps. Midpoints can miss a sharp spike in a rate that exact times
         still see, and the likelihood then rewards a spike that is not there.

@@ -70,6 +70,7 @@ class ExactLikelihood(GivenEffects):
     """
 
     screens_draws = True
+    allowed_error = 0.05
 
     @property
     def is_sum_of_segments(self) -> bool:

@@ -22,7 +22,7 @@ from pmc_markov.formula.design import Design
 from pmc_markov.inference.optimise.differences import Stencil
 from pmc_markov.multistate.data.link import Link, tilted_cells
 from pmc_markov.multistate.data.pieces import Blocks, Pieces, arrange, cut
-from pmc_markov.multistate.data.study import Study
+from pmc_markov.multistate.data.study import Study, event_finder
 from pmc_markov.multistate.kernels.derivatives import Regression, segment_scores
 from pmc_markov.tables.codes import row_codes
 
@@ -30,6 +30,7 @@ _RATE, _AT_VISIT, _INITIAL = range(3)  # the roles of predictors, which say whos
 # Steps for differences of the exact gradient. A shape's is broad, to span the slight kinks where a
 # gamma gains a phase.
 _STEP, _SHAPE_STEP = 1e-4, 1e-2
+_FINENESS = 0.5  # of the marks about a bump: a piece has only its midpoint's rates
 _STIFFNESS = 100.0  # of a wall, for each row: far more than a row's information about a shape
 
 
@@ -50,8 +51,12 @@ class Intervals:
     @cached_property
     def pieces(self) -> Pieces:
         """The stretches of constant rates."""
-        steep = None if self.max_step is None else self.study.since_steep
-        return cut(self.visits, self.study.clock.change_points, self.max_step, steep)
+        study, points = self.study, self.study.clock.change_points
+        if self.max_step is None:
+            return cut(self.visits, points, None)
+        features = study.clock.features(self.design, study.graph.arrows, every_knot=False)
+        find = event_finder(study, features, self.max_step, _FINENESS)
+        return cut(self.visits, points, self.max_step, study.since_steep, find)
 
     @cached_property
     def blocks(self) -> Blocks:

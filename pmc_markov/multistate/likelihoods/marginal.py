@@ -41,6 +41,7 @@ class Marginal(Likelihood):
     def __init__(self, given: GivenEffects, weighs_entry: bool) -> None:
         super().__init__(given.intervals)
         self.given, self._may_weigh_entry = given, weighs_entry
+        self.allowed_error = given.allowed_error
         self._whole, self._stays = given.effects_integral(), None
         self._level, self._copies = self._whole.level, self._whole.copies
         late = late_subjects(self.study) & weighs_entry

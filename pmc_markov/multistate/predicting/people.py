@@ -6,24 +6,28 @@ over, each person is here as several *copies*, one at each node of a quadrature.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Self
 
 import numpy as np
 import pandas as pd
-from numpy.polynomial.legendre import leggauss
 
 from pmc_markov.compute.matrix_kernels import expm
 from pmc_markov.core.types import Array
+from pmc_markov.formula.design import needed_columns
+from pmc_markov.formula.parsing import parse_formula
 from pmc_markov.inference.draws import Draws
 from pmc_markov.multistate.data.clock import TIME_IN_STATE
 from pmc_markov.multistate.fitting.record import PanelRecord
 from pmc_markov.multistate.predicting.effects import Effect, Shifts, copies_at_nodes
+from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
+from pmc_markov.timing.events import Advancing, Cuts, Scan
+from pmc_markov.timing.grid import Grid
+from pmc_markov.timing.rules import MEAN, MIDPOINT
 
-# A stay so far is integrated by Gauss's rule in this root of its length, since a rate may be
-# infinite at entry.
-_PAST_NODES, _PAST_ROOT = 24, 4
 _EARLY = 0.05  # of the data's span: how long after a steep start the rates count as the earliest
-_FASTEST = 20.0  # the log of the most moves that a rate may give across the data's span
+_OVERFLOW, _MOST_MOVES = 300.0, 1e8  # a log rate; and the expected moves in a step, at most
+SHARED_CUTS = 32  # so many times of events are edges for everyone, and the rest only for some
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,14 @@ class People:
         return replace(self, share=self.share[person] * weights, shifts=shifts, **copied)
 
     @cached_property
+    def originals(self) -> tuple[Self, Array]:
+        """These people with no random effects and so no copies, and each copy's position there."""
+        which = row_codes(self.rows[:, 0], self.already)
+        first = first_of_each(which)
+        kept = {name: getattr(self, name)[first] for name in ("rows", "already", "person")}
+        return replace(self, share=np.bincount(which, self.share), shifts=None, **kept), which
+
+    @cached_property
     def entry(self) -> Array:
         """The time from which each is followed."""
         return self.taken[self.rows[:, 0]]
@@ -63,9 +75,39 @@ class People:
 
     @property
     def is_steep(self) -> bool:
-        """Whether some rate is infinitely steep where the data begin, as log(t) is."""
+        """Whether a rate that tells of a stay so far is steep in the time where the data begin.
+
+        Such a rate has a random effect, or leads out of a state with phases.
+        """
+        study = self.record.study
+        tells = study.space.sizes[study.graph.ends[:, 0]] > 1
+        for effect in self.shifts.effects if self.shifts else []:
+            tells |= effect.loading > 0
+        formulas = compress(study.declared.rates.values(), tells)
+        arguments = [text for formula in formulas for text in parse_formula(formula).steep]
+        is_near = study.since_steep.min() < self.span / 1000
         integrated = self.record.likelihood.max_step is not None
-        return integrated and self.record.study.since_steep.min() < self.span / 1000
+        return integrated and is_near and study.clock.time in needed_columns(arguments)
+
+    @cached_property
+    def spells(self) -> tuple[Array, Array, Array]:
+        """For each row of each person's covariates: the person, the row, and its last time."""
+        person, k = positions_within(np.maximum(np.diff(self.rows)[:, 0], 1))
+        row = self.rows[person, 0] + k
+        is_last = np.diff(person, append=-1) != 0
+        return person, row, np.where(is_last, np.inf, np.roll(self.taken[row], -1))
+
+    def scan(self, origin: float | Array = 0.0) -> Scan:
+        """The rates' features for people who never move, with a row for each of `spells`.
+
+        The scan's time is counted from `origin`, which may differ between the spells.
+        """
+        clock, (person, row, _) = self.record.study.clock, self.spells
+        scan = clock.scan(self.record.features, self.covariates.iloc[row], self.taken[row] - origin)
+        values = {**scan.values, clock.time: Advancing(origin)}
+        if clock.resets:
+            values[TIME_IN_STATE] = Advancing((self.already - self.entry)[person] + origin)
+        return replace(scan, values=values)
 
     def _rows_at(self, times: Array) -> Array:
         """The row of covariates that holds at each of `times`, shaped (people, times)."""
@@ -88,7 +130,7 @@ class People:
         table = clock.table(self.covariates.iloc[rows], time, time - self.taken[rows], period)
         if clock.resets:
             stayed = (self.already - self.entry)[:, None] + times if stayed is None else stayed
-            table[TIME_IN_STATE] = stayed.ravel() + clock.nudge
+            table[TIME_IN_STATE] = clock.nudged(stayed.ravel())
         return self.record.design.columns(table).reshape(*times.shape, -1)
 
     def log_rates(self, columns: Array, draws: Draws, owner: Array | None = None) -> Array:
@@ -110,19 +152,31 @@ class People:
 
     @cached_property
     def _stay_so_far(self) -> tuple[Array, Array]:
-        """The columns at some nodes of the time already spent, and the time that each stands for.
+        """The columns at the nodes of the time already spent, and the time that each stands for.
 
-        Before the data begin nothing is known of the rates, so there they are the earliest ones.
+        The times are shaped (people, steps, nodes). Before the data begin nothing is known of the
+        rates, so there they are the earliest ones.
         """
-        study = self.record.study
-        changes = study.declared.varies or len(study.clock.change_points)
-        nodes, weights = leggauss(_PAST_NODES if changes else 1)
-        shares, weights = ((nodes + 1) / 2) ** _PAST_ROOT, weights * (nodes + 1) ** (_PAST_ROOT - 1)
-        stayed = np.outer(self.already, shares)
-        earliest = np.minimum(self.entry, study.visits.time.min())[:, None]
-        times = (self.entry - self.already)[:, None] + stayed
+        study, began = self.record.study, self.entry - self.already
+        earliest = np.minimum(self.entry, study.visits.time.min())
+        person, row, _ = self.spells
+        scan = self.scan(began[person])[np.flatnonzero(row == self.rows[person, 0])]
+        points = np.c_[np.tile(study.clock.change_points, (len(began), 1)), earliest]
+        each = np.repeat(np.arange(len(began)), points.shape[1])
+        cuts = Cuts(each, (points - began[:, None]).ravel())
+        cuts = Cuts.joined([cuts, scan.events(0 * began, self.already)])
+        common, others = cuts.commonest(SHARED_CUTS)
+        grid = Grid.through(0, self.already.max()).heeding(scan, events=common).cut_at(common)
+        if study.space.stays and not grid.is_exact:  # the order of the moves between phases matters
+            grid = grid.halved().halved()
+        rule = MIDPOINT if grid.is_exact else MEAN
+        edges = np.minimum(grid.for_each(others, len(began))[0], self.already[:, None])
+        stayed = rule.nodes(edges)
+        times, earliest = began[:, None] + stayed, earliest[:, None]
         times = np.where(times < earliest, earliest + self.is_steep * _EARLY * self.span, times)
-        return self.columns(times, stayed), np.outer(self.already, weights / weights.sum())
+        return self.columns(times, stayed), rule.weights(edges).reshape(
+            len(began), -1, len(rule.fractions)
+        )
 
     def at_start(self, draws: Draws) -> tuple[Array, Array]:
         """Where people are at their entry, and how much each kind counts, for each first state.
@@ -136,8 +190,9 @@ class People:
         if not (self.already.any() and (space.stays or self.shifts)):
             return fresh, np.outer(self.share, np.ones(len(space.sizes)))[None]
         columns, lengths = self._stay_so_far
-        rates = np.exp(np.minimum(self.log_rates(columns, draws), _FASTEST - np.log(self.span)))
-        moves, left = rates * lengths[..., None], fresh
+        rates = np.exp(np.minimum(self.log_rates(columns, draws), _OVERFLOW))
+        moves = (rates.reshape(len(rates), *lengths.shape, -1) * lengths[..., None]).sum(axis=-2)
+        moves, left = np.minimum(moves, _MOST_MOVES), fresh
         for made in np.moveaxis(moves, 2, 0) if space.stays else [moves.sum(axis=2)]:
             within = space.cells.generator(made) - space.cells.matrix(made * ~space.internal)
             left = left @ np.maximum(expm(within), 0)

@@ -1,6 +1,7 @@
 """The expected prevalence: the study's own subjects, each projected from their first row."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +14,16 @@ from pmc_markov.multistate.fitting.record import PanelRecord
 from pmc_markov.multistate.likelihoods import hidden
 from pmc_markov.multistate.likelihoods.base import Likelihood
 from pmc_markov.multistate.predicting.effects import NEW, integrated_effects
+from pmc_markov.multistate.predicting.itinerary import most_steps, plan_itinerary
 from pmc_markov.multistate.predicting.people import People
-from pmc_markov.multistate.predicting.projection import in_blocks, project
-from pmc_markov.multistate.predicting.renewal import graded
+from pmc_markov.multistate.predicting.projection import Projection, in_blocks, project
+from pmc_markov.multistate.predicting.stepping import ROUGHLY
+from pmc_markov.projection import engine
 from pmc_markov.tables.codes import first_of_each, row_codes
+from pmc_markov.timing.grid import Grid
+from pmc_markov.timing.settling import Accuracy, settle, warn_if_unsettled
 
-_STEPS = 40  # across the times asked for, where rates or covariates change
 _NODES_FOR_ONE, _NODES_FOR_SEVERAL = 9, 3  # along each random effect
-_HALVINGS = 1.5 ** -np.arange(1, 30)  # of the first step, where a rate such as log(t) is steep
 
 
 class Prevalence(NamedTuple):
@@ -64,21 +67,6 @@ def _subjects(record: PanelRecord, chosen: Array) -> People:
     return replace(people, person=np.arange(len(people.share)))
 
 
-def _edges(people: People, times: Array) -> Array:
-    """The edges of the steps: the `times`, the change points, and more where rates change."""
-    study, visits = people.record.study, people.record.study.visits
-    start, points, table = visits.time.min(), study.clock.change_points, study.covariates
-    edges = np.r_[start, times, points[(points > start) & (points < times[-1])]]
-    if study.clock.resets:
-        return graded(start, np.r_[edges, start + 1e-6 * people.span], people.span, _STEPS)
-    codes = row_codes(visits.subject, *(table[name].array for name in table))
-    if study.declared.varies or (np.diff(codes) != 0)[~(visits.first | visits.last)[1:]].any():
-        edges = np.r_[edges, np.linspace(start, times[-1], _STEPS + 1)]
-    if study.since_steep.min() < people.span / 1000:
-        edges = np.r_[edges, start + (times[-1] - start) / 4 * _HALVINGS]
-    return np.unique(edges)
-
-
 def _first_states(people: People, rows: Array, columns: Array, draws: Draws) -> Array:
     """The chances of the true first state, shaped (draws, people, first rows, states).
 
@@ -104,27 +92,45 @@ def prevalence(record: PanelRecord, times: Array) -> Prevalence:
     people = _subjects(record, chosen)
     counted = np.repeat(seen.weights, len(people.share) // len(chosen), axis=1)
     origins = np.flatnonzero(visits.possible[examples].any(axis=0))
-    edges = _edges(people, times)
-    projection = project(people, edges)
-    marks = {int(mark): k for k, mark in enumerate(np.searchsorted(edges, times))}
+    itinerary = plan_itinerary(people, np.maximum(times, people.start))
     columns = people.columns(np.maximum(np.r_[-np.inf, times], people.entry[:, None]))
     errors = slice(intervals.arrows, intervals.arrows + intervals.errors)
 
-    def expected(draws: Draws) -> Array:
+    def shares(projection: Projection, edges: Array, draws: Draws) -> Array:
         initial, weights = people.at_start(draws)
         first = _first_states(people, examples, columns[:, 0], draws) * weights[:, :, None]
-        shares = np.empty((len(draws), len(times), len(visits.initial)))
-        for edge, (chances, _) in enumerate(projection(draws, initial[:, :, origins]).walk()):
-            if (k := marks.get(edge)) is None:
-                continue
-            starting = np.einsum("dpri,pr->dpi", first[..., origins], counted[k])
-            true = study.space.by_state(np.einsum("pdij,dpi->dpj", chances, starting))
-            if intervals.errors:
-                logits = columns[:, 1 + k] @ record.design.slopes(draws.values)[..., errors]
-                recorded = np.einsum("dpi,dpij->dpj", true, visits.records.confusion(logits))
-                true = recorded + seen.known[k] * (true - recorded)
-            shares[:, k] = true.sum(axis=1)
-        return shares
+        course = projection(draws, initial[:, :, origins])
+        wanted = np.maximum(times, people.start)
+        chances = engine.at_times(
+            partial(engine.occupancy, course), edges, projection.marks, wanted
+        )
+        starting = np.einsum("dpri,tpr->pdti", first[..., origins], counted)
+        true = (starting[..., None, :] @ chances)[..., 0, :]  # (people, draws, times, states)
+        if intervals.errors:
+            slopes = record.design.slopes(draws.values)[..., errors]
+            confusion = visits.records.confusion(columns[:, None, 1:] @ slopes)
+            recorded = (true[..., None, :] @ confusion)[..., 0, :]
+            true = recorded + np.reshape(seen.known, (len(times), -1)) * (true - recorded)
+        return true.sum(axis=0)
 
-    cost = projection.cost
-    return Prevalence(seen, lambda draws: in_blocks(expected, draws, cost), cost // 10_000)
+    def on(grid: Grid, draws: Draws) -> Array:
+        projection = (
+            roughly if grid is itinerary.grid else project(people, itinerary._replace(grid=grid))
+        )
+        cost = max(projection.cost, len(people.share) * len(times) * len(visits.initial))
+        return in_blocks(partial(shares, projection, grid.edges), draws, cost)
+
+    # So many people are costly to follow. So only the estimate is settled, and its correction is
+    # added to every draw.
+    roughly, estimate = project(people, itinerary), Draws.points(record.estimate.values)
+    correction = np.zeros(1)
+    if not itinerary.grid.is_exact:
+        accuracy = Accuracy(aim=ROUGHLY, most_steps=most_steps(people))
+        found = settle(lambda grid, rows: on(grid, estimate), itinerary.grid, 1, accuracy)
+        warn_if_unsettled("The expected shares", found.errors.max(), ROUGHLY)
+        correction = found.values - on(itinerary.grid, estimate)
+
+    def expected(draws: Draws) -> Array:
+        return np.maximum(on(itinerary.grid, draws) + correction, 0)
+
+    return Prevalence(seen, expected, roughly.cost // 10_000)

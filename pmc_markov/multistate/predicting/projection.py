@@ -16,19 +16,17 @@ from pmc_markov.core.limits import check_limit
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array
 from pmc_markov.inference.draws import Draws
+from pmc_markov.multistate.predicting.itinerary import Itinerary
 from pmc_markov.multistate.predicting.people import People
 from pmc_markov.multistate.predicting.renewal import Renewal
 from pmc_markov.projection.course import Cells, Course
 from pmc_markov.tables.codes import first_of_each, row_codes
+from pmc_markov.timing.rules import Rule
 
 # From rates (draws, ..., moves), and the time and the person of each, to other rates.
 Change = Callable[[Array, Array, Array], Array]
 
-# The fourth-order commutator-free Magnus rule of Blanes and Moan (2006): each step is two halves
-# of constant rates, which mix the rates at the two Gauss nodes.
-_GAUSS = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
-_MIX = 0.5 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 3
-_SLOWEST, _FASTEST = -60.0, 20.0  # log rates, in moves across the data's span
+_SLOWEST, _FASTEST = -60.0, 20.0  # log rates, in moves across the data's span or a shorter step
 _BLOCK = 600_000  # cost times draws, in one task for a thread
 
 
@@ -50,7 +48,7 @@ class Projection(Protocol):
     """Steps that are laid out for some people, and ready for any draws."""
 
     cost: int  # roughly, the arithmetic for one draw
-    parts: int  # how many of the course's steps lie between two edges
+    marks: Array  # how many of the course's steps lead up to each edge of the grid
 
     def __call__(self, draws: Draws, initial: Array, change: Change | None = None) -> Course:
         """The course from `initial`, the shares by cell (draws, people, cohorts, cells)."""
@@ -60,21 +58,29 @@ class _MarkovSteps:
     """Steps of constant rates. Those that are alike share a period, and so one exponential."""
 
     def __init__(
-        self, people: People, edges: Array, moves: FollowedMoves, rule: str, endless: bool
+        self,
+        people: People,
+        edges: Array,
+        marks: Array,
+        moves: FollowedMoves,
+        rule: Rule,
+        endless: bool,
     ) -> None:
-        self._people, self._moves, self.parts = people, moves, 2 if rule == "gauss" else 1
-        fractions = {"gauss": _GAUSS, "midpoint": [0.5], "start": [0.0]}[rule]
-        count, lengths = len(edges), np.diff(edges)
-        times = (edges[:, :-1, None] + lengths[..., None] * fractions).reshape(count, -1)
-        lengths, steps = np.repeat(lengths / self.parts, self.parts, axis=1), times.shape[1]
-        if endless or not steps:  # the rates at the last edge hold for ever
-            times, lengths = np.c_[times, edges[:, -1]], np.c_[lengths, np.ones(count)]
+        self._people, self._moves, self._rule, self.marks = people, moves, rule, rule.parts * marks
+        times, lengths, weights = rule.nodes(edges), rule.lengths(edges), rule.weights(edges)
+        count, self._steps = lengths.shape
+        if endless or not self._steps:  # the rates at the last edge hold for ever
+            last, one = edges[:, [-1, -1]], np.tile([0.0, 1.0], (count, 1))
+            times, lengths = np.c_[times, rule.nodes(last)], np.c_[lengths, rule.lengths(one)]
+            weights = np.c_[weights, rule.weights(people.span * one)]
         check_limit("values in one result", times.size * len(people.record.design.names))
-        columns = people.columns(times).reshape(times.size, -1)
+        originals, which = people.originals
+        columns = originals.columns(times[first_of_each(which)])[which].reshape(times.size, -1)
         self._times, self._owner = times.ravel(), np.repeat(np.arange(count), times.shape[1])
-        self._columns, self._lengths, self._steps = columns, lengths.ravel(), steps
-        self._shape, self._periods = times.shape, np.arange(times.size)
-        if rule != "gauss":
+        self._columns, self._lengths = columns, lengths.ravel()
+        self._fastest = _FASTEST - np.log(np.clip(weights.reshape(-1, 1), 1e-100, people.span))
+        self._periods = np.arange(lengths.size)
+        if len(rule.fractions) == 1:
             length = np.round(self._lengths / (np.ptp(edges) or 1), 13)
             shifts = people.shifts
             effects = [] if shifts is None else np.c_[shifts.level, shifts.node][self._owner].T
@@ -84,77 +90,65 @@ class _MarkovSteps:
     def __call__(self, draws: Draws, initial: Array, change: Change | None = None) -> Course:
         # A change may depend on the time, so then no two steps are alike.
         periods = np.arange(len(self._periods)) if change else self._periods
-        kept, scale = first_of_each(periods), -np.log(self._people.span)
-        log_rates = self._people.log_rates(self._columns[kept], draws, self._owner[kept])
-        rates = np.exp(
-            np.clip(log_rates[..., self._moves.arrows], scale + _SLOWEST, scale + _FASTEST)
-        )
+        kept = first_of_each(periods)
+        nodes = kept if len(self._rule.fractions) == 1 else slice(None)
+        log_rates = self._people.log_rates(self._columns[nodes], draws, self._owner[nodes])
+        slowest = _SLOWEST - np.log(self._people.span)
+        rates = np.exp(np.clip(log_rates[..., self._moves.arrows], slowest, self._fastest[nodes]))
         rates = change(rates, self._times, self._owner) if change else rates
-        if self.parts == 2:
-            inside = rates.reshape(len(rates), *self._shape, -1)[:, :, : self._steps]
-            pairs = inside.reshape(*inside.shape[:2], -1, 2, inside.shape[-1])
-            inside[:] = np.maximum(_MIX @ pairs, 0).reshape(inside.shape)
-        step = periods.reshape(self._shape).T
-        given = rates.swapaxes(0, 1), step[: self._steps], self._lengths[kept], step[-1]
+        step = periods.reshape(len(self._people.share), -1).T
+        moves = self._rule.steady_rates(rates.swapaxes(0, 1))
+        given = moves, step[: self._steps], self._lengths[kept], step[-1]
         return Course(self._moves.cells, initial.swapaxes(0, 1), *given)
 
 
 class _RenewalSteps:
-    """Steps for a clock that resets, where rates depend on when the state was entered."""
+    """Steps for a clock that resets, where rates depend on when the state was entered.
 
-    parts = 1
+    The copies of one person differ only by a factor on each rate, so they share their integrals.
+    """
 
-    def __init__(self, people: People, edges: Array, moves: FollowedMoves) -> None:
-        self._people, self._moves = people, moves
-        self._renewal = Renewal(edges, people.already)
-        self._columns = people.columns(self._renewal.times, self._renewal.stayed)
-        self.cost = 10 * self._renewal.times.size
+    def __init__(
+        self, people: People, edges: Array, marks: Array, moves: FollowedMoves, stays: Array
+    ) -> None:
+        self._people, self._moves, self.marks = people, moves, marks
+        originals, which = people.originals
+        self._renewal = Renewal(edges[first_of_each(which)], originals.already, stays)
+        self._columns = originals.columns(self._renewal.times, self._renewal.stayed)
+        self.cost = 4 * len(which) * self._renewal.times.shape[1]
 
     def __call__(self, draws: Draws, initial: Array, change: Change | None = None) -> Course:
-        log_rates = self._people.log_rates(self._columns, draws)[..., self._moves.arrows]
-        rates, times = np.exp(np.minimum(log_rates, 300)), self._renewal.times
+        people, renewal, arrows = self._people, self._renewal, self._moves.arrows
+        originals, which = people.originals
+        rates = np.exp(np.minimum(originals.log_rates(self._columns, draws)[..., arrows], 300))
+        factors = 1.0 if people.shifts is None else np.exp(people.shifts(draws))[:, :, None, arrows]
         if change:
-            rates = change(rates, times, np.arange(len(times))[:, None])
+            owner = np.arange(len(which))[:, None]
+            rates = change(rates[:, which] * factors, renewal.times[which], owner)
+            hazards = renewal.hazards(rates, which)
+        else:
+            hazards = renewal.hazards(rates, np.arange(len(originals.share)))[:, which] * factors
         # A clock that resets rules out phases, so the initial shares are the same for everyone.
-        return self._renewal.course(self._moves.cells, initial[0, 0], rates)
+        return renewal.course(self._moves.cells, initial[0, 0], hazards, which)
 
 
 def project(
-    people: People,
-    edges: Array,
-    moves: FollowedMoves | None = None,
-    rule: str = "midpoint",
-    endless: bool = False,
+    people: People, itinerary: Itinerary, moves: FollowedMoves | None = None, endless: bool = False
 ) -> Projection:
-    """Lay out the steps between `edges`, and return the function from draws to their course.
+    """Lay out an itinerary's steps, and return the function from draws to their course.
 
-    The `rule` takes each step's rates at its "start", its "midpoint" or its "gauss" nodes. Nobody
-    moves before their entry. If the course is `endless`, it can be followed beyond its last edge,
-    at the rates that then hold.
+    Nobody moves before their entry. If the course is `endless`, it can be followed beyond its last
+    edge, at the rates that then hold.
     """
-    edges, moves = np.maximum(edges, people.entry[:, None]), moves or FollowedMoves.of(people)
-    if people.record.study.clock.resets:
-        return _RenewalSteps(people, edges, moves)
-    return _MarkovSteps(people, edges, moves, rule, endless)
-
-
-def pooled(course: Course, weights: Array) -> tuple[Array, Array]:
-    """One Markov course for all of a course's people and cohorts, with `weights` for each draw.
-
-    Its rates are their moves over their time at risk, so it keeps their shares. Returns the initial
-    shares, shaped (1, cells) or (draws, 1, cells), and the rates (steps, draws, moves).
-    """
-    weights = weights.swapaxes(0, 1)[..., None]
-    initial = (course.initial * weights).sum(axis=(0, 2))
-    initial = initial if len(initial) == 1 else initial[:, None]
-    if course.step.shape[1:] == (1,):  # one person's Markov chain, whose cohorts share its rates
-        return initial, course.values[course.step[:, 0]]
-    rates = []
-    for period, (_, spent) in zip(course.step, list(course.walk(0.0))[1:], strict=True):
-        at_risk = spent[..., course.cells.ends[:, 0]] * weights
-        made = (at_risk * course.rates_in(period)).sum(axis=(0, 2))
-        rates.append(np.maximum(made, 0) / np.maximum(at_risk.sum(axis=(0, 2)), 1e-200))
-    return initial, np.array(rates)
+    (originals, which), grid = people.originals, itinerary.grid
+    edges, marks = grid.for_each(itinerary.cuts, len(originals.share))
+    edges, moves = (
+        np.maximum(edges[which], people.entry[:, None]),
+        moves or FollowedMoves.of(people),
+    )
+    if people.record.study.clock.resets and grid.steps:
+        return _RenewalSteps(people, edges, marks, moves, itinerary.stays)
+    return _MarkovSteps(people, edges, marks, moves, grid.rule, endless)
 
 
 def in_blocks(function: Callable[[Draws], Array], draws: Draws, cost: int) -> Array:

@@ -170,14 +170,13 @@ def read_people(
     people = People(
         record, table, taken, np.c_[rows, rows + 1], share[share > 0], stayed[rows], rows
     )
+    if effects and (projected or (levels != NEW).any()):
+        people = people.with_effects(effects, levels[rows], None if projected else 1)
     reaches_back = stayed.any() and start - stayed.max() < record.study.visits.time.min()
-    counts = projected and (effects or record.study.space.stays)
-    if reaches_back and counts and people.is_steep and clock.moves(design.formulas.values()):
+    if reaches_back and projected and people.is_steep:
         warn(
             f"already= reaches back before the data, where a steep rate of {clock.time} has no "
             "value. Early rates stand in for it. Give a later start=, or a shorter stay.",
             DataWarning,
         )
-    if effects and (projected or (levels != NEW).any()):
-        return people.with_effects(effects, levels[rows], None if projected else 1)
     return people

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 
@@ -13,11 +14,10 @@ from pmc_markov.expressions.arrays import Program, Trees
 from pmc_markov.inference.draws import NO_DRAW, Draws
 from pmc_markov.multistate.fitting.record import PanelRecord
 from pmc_markov.multistate.predicting.effects import NEW, effects_of
+from pmc_markov.multistate.predicting.itinerary import most_steps, plan_itinerary
 from pmc_markov.multistate.predicting.people import People
-from pmc_markov.multistate.predicting.projection import pooled, project
+from pmc_markov.multistate.predicting.projection import Projection, project
 from pmc_markov.multistate.predicting.reading import ORIGIN, read_people
-from pmc_markov.multistate.predicting.renewal import graded
-from pmc_markov.multistate.predicting.stepping import GRADED
 from pmc_markov.projection.course import Course
 from pmc_markov.projection.sources import (
     DRAW,
@@ -31,8 +31,8 @@ from pmc_markov.projection.sources import (
     read_initial,
 )
 from pmc_markov.projection.subgroups import ALREADY
-
-_POOLED_STEPS = 200  # which keep totals within about a thousandth
+from pmc_markov.timing.events import Advancing, Input
+from pmc_markov.timing.grid import Grid
 
 
 def _changed(
@@ -87,8 +87,6 @@ class PanelSource(Source):
         self.typical = self.usual.covariates.iloc[0].to_dict()
         grouping = [effect.column for effect in effects_of(record)]
         self.covariates = list(dict.fromkeys([*self.typical, *grouping, ALREADY]))
-        # A clock that resets gets steps of its own, in `pathway`.
-        self.varies = record.study.declared.varies and not record.study.clock.resets
 
     def after(self, already: float) -> None:
         self.already = already
@@ -102,21 +100,7 @@ class PanelSource(Source):
             raise ModelError(f"A strategy's arrow cannot use {TIME_IN_STATE}. Use time.")
         return program
 
-    def _edges(self, people: People, until: float, cuts: Array) -> tuple[Array, Array]:
-        """The edges of the pathway's steps, and those of the projection, in time since the start.
-
-        Where people must be pooled, the projection is expensive, and so has fewer steps.
-        """
-        clock = self.record.study.clock
-        points = clock.change_points - people.start
-        points = np.r_[0, points[(points > 0) & (points < until)], until]
-        if clock.resets or len(people.share) > 1:
-            points = graded(0.0, np.r_[points, self.jumps], min(people.span, until), _POOLED_STEPS)
-            return np.union1d(cuts, points), points
-        edges = np.union1d(cuts, np.r_[points, until * GRADED] if people.is_steep else points)
-        return edges, edges
-
-    def pathway(self, covariates: Values, replaced: Trees, until: float, cuts: Array) -> Pathway:
+    def pathway(self, covariates: Values, replaced: Trees, until: float) -> Pathway:
         study, start = self.record.study, self.usual.start
         columns = changed_columns(self.usual.covariates, covariates)
         given = {name: np.ravel(x)[0] for name, x in columns.items()}
@@ -130,23 +114,31 @@ class PanelSource(Source):
         if arrows:  # so that the analysis knows which names they need
             trees = [*map(ast.Name, self.parameters), *arrows.values()]
             program = Program(trees, self.definitions, {**replaced, RATE: ast.Constant(1.0)})
-        edges, points = self._edges(people, until, cuts)
-        projection, origins = project(people, start + points), np.flatnonzero(self.initial)
-        times = (edges[1:] + edges[:-1]) / 2
-        period = np.clip(np.searchsorted(points, times) - 1, 0, None)
+        itinerary = plan_itinerary(people, np.array([start, start + until]))
+        origins, moving = np.flatnonzero(self.initial), dict[str, Input](time=Advancing())
+        covariates = {name: x.item() for name, x in numeric_columns(people.covariates).items()}
+        for name, x in covariates.items():
+            moving[name] = Advancing(x) if name in study.clock.advancing else x
 
-        def course(values: Values) -> Course:
+        def course(projection: Projection, values: Values) -> Course:
             theta, labels = np.atleast_2d(coefficients(values)), np.ravel(values.get(DRAW, NO_DRAW))
             count = max(len(theta), len(labels))
             rows = np.broadcast_to(theta, (count, theta.shape[1])), np.resize(labels, count)
             draws = Draws(*rows, len(self.record.draws))
             initial, weights = (x[:, :, origins] for x in people.at_start(draws))
             each = projection(draws, initial, partial(change, values) if arrows else None)
-            shares, rates = pooled(each, weights * self.initial[origins])
-            return Course(self.cells, shares, rates[period], np.arange(len(times)), np.diff(edges))
+            return replace(each, weights=weights.swapaxes(0, 1) * self.initial[origins])
 
-        known = {
-            name: x + times[:, None] * (name in study.clock.advancing)
-            for name, x in numeric_columns(people.covariates).items()
-        }
-        return Pathway(times, known | {"time": times[:, None]}, program, course)
+        def on(grid: Grid) -> Pathway:
+            projection = project(people, itinerary._replace(grid=grid.shifted(start)))
+            times = grid.rule.nodes(grid.edges)[:, None]
+            known = {
+                name: x + times * (name in study.clock.advancing) for name, x in covariates.items()
+            }
+            cost = max(projection.cost, len(times) * len(people.share) * len(self.cells.state) ** 2)
+            given = moving, program, partial(course, projection), cost, most_steps(people)
+            return Pathway(grid, on, known | {"time": times}, *given)
+
+        # A pathway counts time from the start. Its last edge must be the horizon to the last digit.
+        grid = itinerary.grid.shifted(-start)
+        return on(replace(grid, edges=np.r_[grid.edges[:-1], until]))

@@ -1,6 +1,6 @@
 """Reading delimited text files: finding the separator, and splitting the lines into cells.
 
-Arrow does most of the splitting. The result is a `Grid` of raw cells, in which `grids.table_in`
+Arrow does most of the splitting. The result is a `CellGrid` of raw cells, in which `grids.table_in`
 finds the table. A row's "width" is its number of fields.
 """
 
@@ -22,7 +22,7 @@ from pmc_markov.compute.threads import spans
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.tables.reading.encodings import as_utf8
-from pmc_markov.tables.reading.grids import Grid, table_in
+from pmc_markov.tables.reading.grids import CellGrid, table_in
 from pmc_markov.tables.reading.style import CELLS, Style
 
 _SEPARATORS = "\t;|,"  # in a tie the earlier wins, since commas also mark decimals
@@ -71,7 +71,7 @@ def _separator(sample: str) -> str:
     return sep
 
 
-def _split(content: bytes, sep: str, width: int, quoted: bool) -> Grid:
+def _split(content: bytes, sep: str, width: int, quoted: bool) -> CellGrid:
     """Split a file into a grid of text, expecting `width` fields in each row.
 
     Arrow rejects rows of another width, so those are split separately and put back in their places.
@@ -115,10 +115,10 @@ def _split(content: bytes, sep: str, width: int, quoted: bool) -> Grid:
             pa.chunked_array([*column.chunks, pa.array(cells[1:], pa.string())]).take(order)
             for column, cells in zip(columns, more, strict=True)
         ]
-    return Grid(columns, np.arange(1, count + 1, dtype=np.int32), widths)
+    return CellGrid(columns, np.arange(1, count + 1, dtype=np.int32), widths)
 
 
-def _joined(grid: Grid, sep: str, width: int) -> tuple[Grid, list[str]]:
+def _joined(grid: CellGrid, sep: str, width: int) -> tuple[CellGrid, list[str]]:
     """Correct a grid's line numbers for the line breaks inside quoted cells.
 
     Returns the corrected grid, and the ranges of lines, such as "4 to 7", whose quoted cells seem
@@ -139,7 +139,7 @@ def _line_ends(content: bytes) -> int:
     return sum(int(np.count_nonzero(data[a:b] == ord("\n"))) for a, b in spans(len(data), 2**18))
 
 
-def _delimited(content: bytes, sep: str, sample: str) -> Grid:
+def _delimited(content: bytes, sep: str, sample: str) -> CellGrid:
     """Split a file at `sep` into a grid, deciding whether its quotes enclose fields or are text.
 
     A warning is given if quotes join lines that look like separate rows.
@@ -170,7 +170,7 @@ def _delimited(content: bytes, sep: str, sample: str) -> Grid:
     return grid
 
 
-def _spaced(text: str) -> Grid:
+def _spaced(text: str) -> CellGrid:
     """Split text into a grid at runs of spaces.
 
     If the columns are aligned, each field of a short row goes to the column under which it stands.
@@ -189,14 +189,14 @@ def _spaced(text: str) -> Grid:
                 cells[k] = [placed.get(column, "") for column in range(width)]
     by_column = itertools.zip_longest(*cells, fillvalue="")
     columns = [pa.chunked_array([texts], pa.string()) for texts in by_column]
-    return Grid(columns, np.arange(1, len(rows) + 1), np.array([len(row) for row in cells]))
+    return CellGrid(columns, np.arange(1, len(rows) + 1), np.array([len(row) for row in cells]))
 
 
 def _unquoted(word: str) -> str:
     return word[1:-1].replace('""', '"') if len(word) > 1 and word[0] == word[-1] == '"' else word
 
 
-def _with_row_names(grid: Grid) -> Grid:
+def _with_row_names(grid: CellGrid) -> CellGrid:
     """Give the header an empty first name if it is one field short, as R writes it.
 
     R puts no name above its row names. Any other grid is returned unchanged.
@@ -211,7 +211,7 @@ def _with_row_names(grid: Grid) -> Grid:
         return grid
     pairs: Iterator[tuple[str, pa.ChunkedArray]] = zip(np.roll(names, 1), grid.columns, strict=True)
     columns = [pa.chunked_array([pa.array([name]), *cells[1:].chunks]) for name, cells in pairs]
-    return Grid(columns, grid.lines, np.r_[width, grid.widths[1:]])
+    return CellGrid(columns, grid.lines, np.r_[width, grid.widths[1:]])
 
 
 def read(content: bytes, style: Style) -> pd.DataFrame:

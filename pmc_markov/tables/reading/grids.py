@@ -27,7 +27,7 @@ _PROSE = re.compile(r"[^\W\d]{3}.*[ :].*[^\W\d]{3}|^[#*]|^\(?\d+ (rows?|records?
 _SUMMARY = re.compile(r"(?i)(grand )?totals?\b|(sum|source|notes?)\b")
 
 
-class Grid(NamedTuple):
+class CellGrid(NamedTuple):
     """A file's raw cells, held by column. A blank cell is empty text."""
 
     columns: list[Cells]
@@ -128,7 +128,7 @@ def _is_data(row: Array, rows: int) -> bool:
     return rows == len(row) or not counting
 
 
-def _without_notes(grid: Grid) -> Grid:
+def _without_notes(grid: CellGrid) -> CellGrid:
     """Drop the notes under a table, such as its source or its totals, with a warning."""
     count, top = len(grid.lines), grid.rows(0, _TOP)
     first = int(np.argmax(top[0] != "")) if top[0, 0] == "" and (top[:, 0] == "").all() else 0
@@ -157,7 +157,7 @@ def _without_notes(grid: Grid) -> Grid:
     return grid.take(slice(last))
 
 
-def _check_widths(grid: Grid, sep: str) -> None:
+def _check_widths(grid: CellGrid, sep: str) -> None:
     """Refuse a row that has values beyond the header's last field, and warn of short rows."""
     named = grid.widths[0]
     for cells in grid.columns[named:]:
@@ -194,7 +194,7 @@ def _numbers_rows(cells: Cells, others: Iterable[str]) -> bool:
     return bool(counts) and (len(texts) > _TOP or set(texts) != set(others))
 
 
-def table_in(grid: Grid, style: Style) -> pd.DataFrame:
+def table_in(grid: CellGrid, style: Style) -> pd.DataFrame:
     """Find the table among a grid's cells, and return it with its columns converted.
 
     The grid is emptied, to save memory. A table with no header has its columns numbered from zero.

@@ -1,6 +1,6 @@
 """Reading spreadsheets: .xlsx with openpyxl, .ods with calamine, and .xls with xlrd.
 
-Each sheet becomes a `Grid` of raw cells, in which `grids.table_in` finds the table.
+Each sheet becomes a `CellGrid` of raw cells, in which `grids.table_in` finds the table.
 """
 
 import io
@@ -16,7 +16,7 @@ from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.silence import ignoring
 from pmc_markov.tables.columns import UNCOMPUTED
-from pmc_markov.tables.reading.grids import Grid, table_in
+from pmc_markov.tables.reading.grids import CellGrid, table_in
 from pmc_markov.tables.reading.style import CELLS, UNPACKED, Style, named
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
 
 
-def _first_table(grids: Mapping[str, Grid], style: Style) -> pd.DataFrame:
+def _first_table(grids: Mapping[str, CellGrid], style: Style) -> pd.DataFrame:
     """Return the table in the first sheet that has several rows and columns, unlike one of notes.
 
     Failing that, the first sheet that is not empty is read. A warning names any tables left unread.
@@ -43,7 +43,7 @@ def _first_table(grids: Mapping[str, Grid], style: Style) -> pd.DataFrame:
     return table_in(grids[found[0]], style._replace(sep=None))
 
 
-def _grid(rows: Iterable[Iterable[Hashable]], style: Style) -> Grid:
+def _grid(rows: Iterable[Iterable[Hashable]], style: Style) -> CellGrid:
     """Return a grid of a sheet's rows and columns that hold anything.
 
     Only filled cells are kept on the way, so one distant cell does not cost memory for all those
@@ -57,7 +57,7 @@ def _grid(rows: Iterable[Iterable[Hashable]], style: Style) -> Grid:
             used.update(cells)
             check_limit(CELLS, len(used) * len(kept))
     columns = [np.array([row.get(k, "") for row in kept.values()], object) for k in sorted(used)]
-    return Grid(columns, np.array(list(kept), int), np.full(len(kept), len(used)))
+    return CellGrid(columns, np.array(list(kept), int), np.full(len(kept), len(used)))
 
 
 def _sheets(names: list[str], visible: list[bool], style: Style) -> list[str]:

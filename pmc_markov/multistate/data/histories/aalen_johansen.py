@@ -24,7 +24,7 @@ def _stays(visits: Visits) -> pd.DataFrame:
 
     Its columns are subject, weight, begin, end, source and target. The target is the source if no
     move ends the interval. Several moves at one time count as one, from the first state to the
-    last.
+    last. Subjects who are first seen at a time when some of them move are at risk at that time.
     """
     state, time = visits.possible.argmax(axis=1), visits.time
     watched = np.isin(visits.kind, [MOVE, HOLD]) & visits.certain & np.roll(visits.certain, 1)
@@ -33,10 +33,20 @@ def _stays(visits: Visits) -> pd.DataFrame:
     if unseen := int((~watched & ~visits.first).sum()):
         warn(f"{unseen:,} interval(s) without exact times count as no time at risk.", DataWarning)
     settled = np.flatnonzero(visits.last | (np.roll(time, -1) > time))
-    rows = np.flatnonzero(watched & (time > np.roll(time, 1)))
+    opening = np.flatnonzero(visits.first)[visits.subject]  # each subject's first row
+    # A move at the very time of a first row is at risk for just an instant.
+    is_instant = (np.arange(len(time)) == opening + 1) & (time == time[opening])
+    rows = np.flatnonzero(watched & ((time > np.roll(time, 1)) | is_instant))
+    begin = np.where(is_instant[rows], np.nextafter(time[rows], -np.inf), time[rows - 1])
     columns = {"subject": visits.subject[rows], "weight": visits.weight[rows]}
-    columns |= {"begin": time[rows - 1], "end": time[rows], "source": state[rows - 1]}
-    return pd.DataFrame(columns | {"target": state[settled[np.searchsorted(settled, rows)]]})
+    columns |= {"begin": begin, "end": time[rows], "source": state[rows - 1]}
+    stays = pd.DataFrame(columns | {"target": state[settled[np.searchsorted(settled, rows)]]})
+    # Those who are first seen then, and do not move, are at risk for that instant too.
+    movers = stays[is_instant[rows] & (stays["source"] != stays["target"])]
+    joins = (time[rows - 1] == time[opening[rows]]) & np.isin(begin, movers["end"])
+    joins &= ~np.isin(stays["subject"], stays["subject"][is_instant[rows]])
+    stays.loc[joins, "begin"] = np.nextafter(begin[joins], -np.inf)
+    return stays
 
 
 def _at_risk(stays: pd.DataFrame, times: Array) -> Array:

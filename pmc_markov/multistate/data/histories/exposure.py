@@ -10,6 +10,7 @@ A *piece* is an interval between two rows, or a part of one between change point
 as one stay. A rate is *steep* where a term such as log(t), or its slope, is infinite.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +21,10 @@ from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design
 from pmc_markov.multistate.data.pieces import Pieces, cut
 from pmc_markov.multistate.data.records import MOVE
-from pmc_markov.multistate.data.study import Study
+from pmc_markov.multistate.data.study import Study, event_finder
 from pmc_markov.multistate.kernels.ranges import Ranges
 from pmc_markov.tables.codes import positions_within, row_codes
+from pmc_markov.timing.events import Cuts
 
 _NODES, _WEIGHTS = leggauss(3)
 _STEPS_IN_CELL = 4  # of `max_step`; three Gauss nodes do far better than as many midpoints
@@ -31,6 +33,7 @@ _SLIVER = 0.005  # of its cell: a panel so short takes just its midpoint
 # Towards a time at which a rate is steep, cells end at exp(-depth) of the span. A power of time is
 # smooth in that logarithm, and the cells widen in it as their share of the integral dwindles.
 _DEPTHS = np.array([1.6, 2.3, 3.0, 3.7, 4.5, 5.5, 7.0, 9.0, 12.0, 16.0, 22.0, 28.0, 36.0])
+_DEEPER = np.array([48.0, 64.0, 90.0])  # where no nudge is added to times that small
 
 
 class Exposure(NamedTuple):
@@ -50,44 +53,53 @@ class Exposure(NamedTuple):
     coefficient: Array  # each column's coefficient; an offset has an extra last one, fixed at 1
 
 
-def _mesh(reach: float, span: float, max_step: float, steep: bool) -> Array:
+def _mesh(reach: float, span: float, max_step: float, depths: Array) -> Array:
     """Return the ends of the cells, from 0 to beyond `reach`.
 
-    They are evenly spaced, except that they shrink towards 0 if the rate is `steep` there. `span`
-    is the range of the data's times.
+    They are evenly spaced, except that they shrink towards 0 at any `depths`. `span` is the range
+    of the data's times.
     """
     cell = _STEPS_IN_CELL * max_step
     check_limit("pieces of intervals", reach / cell)
     even = cell * np.arange(reach // cell + 2)
-    if not steep:
+    if not len(depths):
         return even
     parts = max(1, round(span / _USUAL_CELLS / cell))
-    places = np.arange(1 + parts * (len(_DEPTHS) - 1)) / parts
-    graded = span * np.exp(-np.interp(places, range(len(_DEPTHS)), _DEPTHS))
+    places = np.arange(1 + parts * (len(depths) - 1)) / parts
+    graded = span * np.exp(-np.interp(places, range(len(depths)), depths))
     return np.r_[0, graded[::-1], even[even > graded[0]]]
 
 
+def _extents(curve: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Return the first and the last place on each curve that any of its stays reaches."""
+    begins, ends = np.full(curve.max() + 1, np.inf), np.zeros(curve.max() + 1)
+    np.minimum.at(begins, curve, low)
+    np.maximum.at(ends, curve, high)
+    return begins, ends
+
+
 def _quadrature(
-    curve: Array, low: Array, high: Array, mesh: Array, nudge: float | None
+    curve: Array, low: Array, high: Array, mesh: Array, cuts: Cuts, nudge: float | None
 ) -> tuple[Array, Array, Array, Ranges]:
     """Lay out quadrature nodes for stays that run from `low` to `high` along their `curve`.
 
     Returns each node's curve, place and weight (a length of time), and each stay's range of nodes.
-    Panels end at the `mesh`, and wherever a stay does. With a `nudge`, nodes are spaced in
-    log(place + nudge).
+    Panels end at the `mesh`, at each curve's `cuts`, and wherever a stay does. With a `nudge`,
+    nodes are spaced in log(place + nudge).
     """
-    begins, ends = np.full(curve.max() + 1, np.inf), np.zeros(curve.max() + 1)
-    np.minimum.at(begins, curve, low)
-    np.maximum.at(ends, curve, high)
+    begins, ends = _extents(curve, low, high)
     first, last = np.searchsorted(mesh, begins), np.searchsorted(mesh, ends)
     check_limit("pieces of intervals", int((last - first).sum()))
     owner, k = positions_within(last - first)
-    owner, place = np.r_[curve, curve, owner], np.r_[low, high, mesh[first[owner] + k]]
+    place = np.r_[low, high, mesh[first[owner] + k], cuts.time]
+    owner = np.r_[curve, curve, owner, cuts.row]
     order = np.lexsort((place, owner)) if len(begins) > 1 else np.argsort(place)
     owner, place = owner[order], place[order]
     width = np.r_[np.diff(place) * (np.diff(owner) == 0), 0]
     cell = np.minimum(np.searchsorted(mesh, place, side="right"), len(mesh) - 1)
     scale = np.diff(mesh)[cell - 1] if nudge is None else np.minimum(np.diff(mesh)[cell - 1], place)
+    if len(cuts.row):  # a bump may be far shorter than a cell
+        scale = np.minimum(scale, np.diff(np.unique(cuts.time)).min(initial=np.inf))
     counts = np.where(width > _SLIVER * scale, len(_NODES), width > 0)
     before = np.empty(len(order), np.int64)  # how many nodes lie before each end of a stay
     before[order] = np.cumsum(counts) - counts
@@ -130,12 +142,10 @@ class _Layer:
         is steep at place 0.
         """
         study, row = self.study, self.pieces.source[piece]
-        table = study.clock.table(
+        table = replace(study.clock, nudge=0.0).table(
             study.covariates.iloc[row], study.visits.time[row], 0.0 * row, self.pieces.period[piece]
         )
-        values = [
-            table[name].to_numpy() - study.clock.nudge for name in sorted(reads & self.clocks)
-        ]
+        values = [table[name].to_numpy() for name in sorted(reads & self.clocks)]
         span, distance = np.ptp(study.visits.time), study.since_steep[row]
         steep = bool(distance.min() < span * np.exp(-_DEPTHS[0]) and np.isfinite(distance).all())
         place = values[0] - values[0].min()
@@ -147,6 +157,18 @@ class _Layer:
         gaps = [np.round((x - place) / span, 12) for x in values]
         others = [table[name].array for name in sorted(reads - self.clocks)]
         return row_codes(*gaps, *others), np.maximum(place, 0), steep
+
+    def _cuts(self, arrow: int, piece: Array, place: Array, begins: Array, ends: Array) -> Cuts:
+        """Return the places on each curve, between `begins` and `ends`, where a panel must end.
+
+        Each curve is given by one `piece`, and the `place` of that piece's opening row.
+        """
+        assert self.max_step is not None
+        study, row = self.study, self.pieces.source[piece]
+        features = study.clock.features(self.design, [study.graph.arrows[arrow]])
+        shift = study.visits.time[row] - place
+        found = event_finder(study, features, self.max_step, 1.0)(row, begins + shift, ends + shift)
+        return Cuts(found.row, found.time - shift[found.row])
 
     def exposure(self, arrow: int) -> Exposure:
         """Return the time at risk of one arrow, and the moves along it."""
@@ -166,13 +188,20 @@ class _Layer:
         if self.max_step is not None and varies.any() and duration.any():
             used = set[str]().union(*(variables for variables in reads if variables & self.clocks))
             curve, place, steep = self._curves(piece, used)
-            low, span = place + opens, np.ptp(visits.time)
-            mesh = _mesh((low + duration).max(), span, self.max_step, steep)
-            nudge = (self.study.clock.nudge or 1e-300) if steep else None
-            owner, nodes, length, ranges = _quadrature(curve, low, low + duration, mesh, nudge)
+            low, span, clock = place + opens, np.ptp(visits.time), self.study.clock
+            depths = np.r_[_DEPTHS, _DEEPER] if clock.nudges_only_zero else _DEPTHS
+            mesh = _mesh(
+                (low + duration).max(), span, self.max_step, depths if steep else depths[:0]
+            )
+            nudge = clock.nudge if clock.nudge and not clock.nudges_only_zero else 1e-300
             # A curve's earliest piece stands for it, so that small times keep their digits.
             order = np.argsort(place, kind="stable")
-            earliest = order[np.unique(curve[order], return_index=True)[1]][owner]
+            earliest = order[np.unique(curve[order], return_index=True)[1]]
+            extents = _extents(curve, low, low + duration)
+            cuts = self._cuts(arrow, piece[earliest], place[earliest], *extents)
+            given = curve, low, low + duration, mesh, cuts, nudge if steep else None
+            owner, nodes, length, ranges = _quadrature(*given)
+            earliest = earliest[owner]
             moving = self._columns(piece[earliest], nodes - place[earliest])[:, column[varies]]
         moved = (pieces.kind[piece] == MOVE) & (self.state[pieces.row[piece]] == target)
         subject, order = visits.subject[pieces.row[piece]], np.argsort(varies, kind="stable")

@@ -16,10 +16,13 @@ from pmc_markov.formula.design import Design
 from pmc_markov.multistate.data.clock import TIME_IN_STATE
 from pmc_markov.multistate.data.pieces import cut
 from pmc_markov.multistate.data.study import Study
+from pmc_markov.tables.codes import positions_within
+from pmc_markov.timing.events import Cuts
 
 # The rest of an interval is cut into cells that are even in this root of the time in the state, so
 # that a rate which is infinite at entry has a smooth integrand.
 _CELLS, _ROOT = 100, 4
+_FINENESS = 0.2  # of the marks about a bump: a cell has only its midpoint's rates
 _AT_ONCE = 2_000  # subjects that are simulated together
 _MOST_MOVES = 10_000  # of one subject
 
@@ -35,6 +38,7 @@ class ResettingPaths:
     ) -> None:
         self._study, self._design, self._effects = study, design, effects
         self._slopes = design.slopes(x * design.unit)[:, : len(study.graph.ends)]
+        self._features = study.clock.features(design, study.graph.arrows)
         self.pieces = cut(study.visits, study.clock.change_points, None)
 
     def _hazards(self, piece: Array, entry: Array, roots: Array) -> Array:
@@ -44,14 +48,32 @@ class ResettingPaths:
         cells + 1) holds the cells' edges, as fourth roots of the time in the state.
         """
         study, middle = self._study, (roots[:, 1:] + roots[:, :-1]).ravel() / 2
-        piece, stayed = np.repeat(piece, _CELLS), middle**_ROOT
-        row, time = self.pieces.source[piece], np.repeat(entry, _CELLS) + stayed
+        cells = roots.shape[1] - 1
+        piece, stayed = np.repeat(piece, cells), middle**_ROOT
+        row, time = self.pieces.source[piece], np.repeat(entry, cells) + stayed
         covariates, elapsed = study.covariates.iloc[row], time - study.visits.time[row]
         table = study.clock.table(covariates, time, elapsed, self.pieces.period[piece])
-        table[TIME_IN_STATE] = stayed + study.clock.nudge
+        table[TIME_IN_STATE] = study.clock.nudged(stayed)
         rates = np.exp(np.minimum(self._design.columns(table, True) @ self._slopes, 300))
         lengths = _ROOT * middle ** (_ROOT - 1) * np.diff(roots).ravel()
-        return (rates * lengths[:, None]).reshape(len(entry), _CELLS, -1)
+        return (rates * lengths[:, None]).reshape(len(entry), cells, -1)
+
+    def _roots(self, piece: Array, entry: Array, low: Array, high: Array) -> Array:
+        """Return each subject's edges of cells from `low` to `high`, as roots of the time in state.
+
+        They are even, with more at the events and the bumps of the rates.
+        """
+        study, row = self._study, self.pieces.source[piece]
+        taken = study.visits.time[row]
+        covariates = study.covariates.iloc[row].assign(**{TIME_IN_STATE: taken - entry})
+        scan = study.clock.scan(self._features, covariates, taken)
+        span = entry + low**_ROOT, entry + high**_ROOT
+        cuts = Cuts.joined([scan.events(*span), scan.marks(*span, _FINENESS)])
+        order = np.argsort(cuts.row)
+        subject, k = positions_within(np.bincount(cuts.row, minlength=len(piece)))
+        more = np.tile(high[:, None], k.max(initial=-1) + 1)
+        more[subject, k] = (cuts.time[order] - entry[subject]) ** (1 / _ROOT)
+        return np.sort(np.c_[np.linspace(low, high, _CELLS + 1, axis=1), more])
 
     def _next_move(
         self, piece: Array, entry: Array, factors: Array, random: np.random.Generator
@@ -64,13 +86,13 @@ class ResettingPaths:
         begin = self.pieces.begin[piece]
         stayed = np.maximum([begin - entry, begin + self.pieces.duration[piece] - entry], 0)
         low, high = stayed ** (1 / _ROOT)
-        roots = np.linspace(low, high, _CELLS + 1, axis=1)
+        roots = self._roots(piece, entry, low, high)
         hazards, each = self._hazards(piece, entry, roots) * factors[:, None], np.arange(len(piece))
         totals, due = hazards.sum(axis=2).cumsum(axis=1), random.exponential(size=len(piece))
-        cell = np.minimum((totals < due[:, None]).sum(axis=1), _CELLS - 1)
+        cell = np.minimum((totals < due[:, None]).sum(axis=1), totals.shape[1] - 1)
         running = hazards[each, cell].cumsum(axis=1)
         short = np.clip((totals[each, cell] - due) / np.maximum(running[:, -1], 1e-300), 0, 1)
-        root = roots[each, cell + 1] - short * (roots[:, 1] - roots[:, 0])
+        root = roots[each, cell + 1] - short * np.diff(roots)[each, cell]
         arrow = (running[:, :-1] < random.random((len(running), 1)) * running[:, -1:]).sum(axis=1)
         return np.where(totals[:, -1] > due, entry + root**_ROOT, np.inf), arrow
 

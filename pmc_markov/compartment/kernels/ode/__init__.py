@@ -1,0 +1,1 @@
+"""The parts of the ODE solver: its equations and tolerances, two methods, and its events."""

@@ -1,0 +1,165 @@
+"""Rewrite an ODE so that its solver can find the events that no timeline can hold.
+
+Events in the time and fixed constants alone are found before solving, and end intervals. The others
+move with a parameter, a state or a covariate. Each of those gets two more states, as
+`kernels.ode.switches` describes: a *guard*, whose crossing is the event, and a *level*, which the
+rates read in place of the switch.
+
+A smooth pulse that a parameter moves has no switch. It gets *landmarks*, which are guards that
+nothing reads, so that a step ends at its centre and the control of errors then sees it.
+"""
+
+import ast
+import copy
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+from pmc_markov.compartment.program.mixing import Product
+from pmc_markov.compartment.program.names import Names
+from pmc_markov.compartment.program.statements import Assign, Block, Process, reads
+from pmc_markov.expressions import syntax
+from pmc_markov.expressions.definitions import needed
+from pmc_markov.expressions.tape import FUNCTIONS
+from pmc_markov.expressions.trees import build
+from pmc_markov.timing.features import dependants
+
+# For each comparison of a and b: its guard, and its value from the level.
+_COMPARISONS = {
+    ast.Gt: ("a - b", "level"),
+    ast.Lt: ("b - a", "level"),
+    ast.GtE: ("b - a", "1 - level"),
+    ast.LtE: ("a - b", "1 - level"),
+}
+
+
+class Guard(NamedTuple):
+    """The names of the states of a guard and its level, and the guard's expression."""
+
+    name: str
+    level: str
+    tree: ast.expr
+    is_floor: bool  # else the level is whether the guard is above zero
+
+
+def _bends(node: ast.AST) -> list[ast.expr]:
+    """Return the operands in which a node is not linear."""
+    match node:
+        case ast.Call(ast.Name(name), arguments) if name in FUNCTIONS and name != "where":
+            return arguments
+        case ast.Compare(left, _, rights):
+            return [left, *rights]
+        case ast.BinOp(left, ast.Pow() | ast.Mod() | ast.FloorDiv(), right):
+            return [left, right]
+        case ast.BinOp(_, ast.Div(), right):
+            return [right]
+    return []
+
+
+class _Guarding(ast.NodeTransformer):
+    """Replaces the switches that can move by their levels, and collects them in `guards`."""
+
+    def __init__(self, program: Process, names: Names) -> None:
+        self.guards: dict[str, Guard] = {}
+        self._definitions = program.definitions
+        clocks = [name for name, position in names.moment.items() if position == 0]
+        self._timed = dependants(clocks, program.definitions)
+        self._of_states = dependants(program.states, program.definitions)
+        self._changing = dependants(
+            [*program.states, *clocks, *names.covariates], program.definitions
+        )
+        unknown = [*program.states, *names.parameters, *names.covariates, *names.varying]
+        self._unknown = dependants(unknown, program.definitions)
+
+    def _level(self, tree: ast.expr, is_floor: bool) -> str:
+        """Return the name of a guard's level, and add that guard if it is new."""
+        number = len(self.guards)
+        new = Guard(f"#guard {number}", f"#level {number}", tree, is_floor)
+        guard = self.guards.setdefault(f"{is_floor} {ast.dump(tree)}", new)
+        self._changing.add(guard.level)
+        self._unknown.add(guard.level)
+        return guard.level
+
+    def _can_move(self, tree: ast.AST) -> bool:
+        read = set(syntax.names(tree))
+        return bool(read & self._changing and read & self._unknown) and "dt" not in read
+
+    def _compare(self, a: ast.expr, sign: ast.cmpop, b: ast.expr) -> ast.expr:
+        plain = ast.Compare(a, [sign], [b])
+        if type(sign) not in _COMPARISONS or not self._can_move(plain):
+            return plain
+        guard, value = _COMPARISONS[type(sign)]
+        return build(value, level=self._level(build(guard, a=a, b=b), False))
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        links = map(self._compare, [node.left, *node.comparators], node.ops, node.comparators)
+        return reduce(lambda a, b: build("a * b", a=a, b=b), links)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        if not (isinstance(node.op, ast.Mod | ast.FloorDiv) and self._can_move(node)):
+            return node
+        level = self._level(build("a / b", a=node.left, b=node.right), True)
+        value = "a - b * level" if isinstance(node.op, ast.Mod) else "level"
+        return build(value, a=node.left, b=node.right, level=level)
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        is_guarded = ast.unparse(node.func) == "floor" and self._can_move(node)
+        return ast.Name(self._level(node.args[0], True)) if is_guarded else node
+
+    def rewritten(self, block: Block) -> Block:
+        """Return a copy of some assignments, which read levels in place of moving switches."""
+        return [
+            x._replace(value=self.visit(copy.deepcopy(x.value))) if isinstance(x, Assign) else x
+            for x in block
+        ]
+
+    def _turns(self, node: ast.AST) -> Iterator[tuple[ast.expr, bool]]:
+        """Yield each guard that tells where a node turns, and whether its level is a floor."""
+        match node:
+            case ast.BinOp(_, ast.Add() | ast.Sub(), _):
+                yield node, False
+            case ast.Call(ast.Name("sin" | "cos"), [x]):
+                yield build("x / quarter", x=x, quarter=math.pi / 2), True
+            case ast.Call(ast.Name("min" | "max" | "minimum" | "maximum"), [a, b]):
+                yield build("a - b", a=a, b=b), False
+
+    def add_landmarks(self, trees: list[ast.expr]) -> None:
+        """Add a guard wherever something turns with time, within a bend that can move."""
+        for node in (node for tree in trees for node in syntax.walk(tree)):
+            read = {name for operand in _bends(node) for name in syntax.names(operand)}
+            if not (read & self._timed and read & self._unknown):
+                continue
+            within = [node, *needed(self._definitions, _bends(node)).values()]
+            for guard, is_floor in (
+                x for y in within for z in syntax.walk(y) for x in self._turns(z)
+            ):
+                read = set(syntax.names(guard))
+                if read & self._timed and not read & {*self._of_states, "dt"}:
+                    self._level(build("still(x)", x=self.visit(copy.deepcopy(guard))), is_floor)
+
+
+def guarded(
+    program: Process, names: Names, products: dict[str, Product]
+) -> tuple[Process, dict[str, Product], list[Guard]]:
+    """Return an ODE and its matrix `products` with guards and levels, and a list of the guards.
+
+    The program must have come from `mixing.lifted`.
+    """
+    guarding = _Guarding(program, names)
+    blocks = [program.step, *(product.block for product in products.values())]
+    products = {name: x._replace(block=guarding.rewritten(x.block)) for name, x in products.items()}
+    step = guarding.rewritten(program.step)
+    guarding.add_landmarks([tree for block in blocks for x in block for tree in reads(x)])
+    guards = list(guarding.guards.values())
+    # The guards are computed first, since the step ends by replacing each state by its slope.
+    used = needed(program.definitions, [guard.tree for guard in guards])
+    first = guarding.rewritten([Assign(*pair) for pair in used.items()])
+    first += [Assign(guard.name, guard.tree) for guard in guards]
+    last = [Assign(guard.level, ast.Constant(0)) for guard in guards]
+    states = [*program.states, *(name for guard in guards for name in (guard.name, guard.level))]
+    return replace(program, states=states, step=[*first, *step, *last]), products, guards

@@ -1,0 +1,43 @@
+"""Running one seed of one family, and saying what is wrong with the package's answers."""
+
+import warnings
+from unittest import mock
+
+import numpy as np
+
+import pmc_markov as pmm
+from pmc_markov.inference.draws import Draws
+from tests.reference import chains, cohorts, multistate, outbreaks
+
+# Each family, and how many of a long run's 2,000 models it has. A family yields a description of
+# its model, and then its comparisons.
+FAMILIES = {
+    "continuous": (cohorts.continuous, 450),
+    "cycles": (cohorts.cycles, 250),
+    "formulas": (cohorts.formulas, 200),
+    "visits": (multistate.visits, 300),
+    "histories": (multistate.histories, 300),
+    "ode": (outbreaks.ode, 200),
+    "random_process": (outbreaks.random_process, 150),
+    "counts": (chains.counts, 50),
+    "hidden": (chains.hidden, 50),
+    "state_space": (chains.state_space, 50),
+}
+_subset = Draws.subset
+
+
+def findings(family, seed):
+    """What is off, or is needlessly warned of; and then, if there is any, the model."""
+    found, comparisons = [], FAMILIES[family][0](np.random.default_rng(seed))
+    # A few draws show that each is right, and the rest would only take time.
+    few = mock.patch.object(Draws, "subset", lambda draws, count: _subset(draws, min(count, 4)))
+    with few, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        description = next(comparisons)
+        for question, got, right, tolerance in comparisons:
+            got, right = np.asarray(got, float), np.asarray(right, float)
+            if not np.all(np.abs(got - right) <= tolerance):
+                worst = np.max(np.abs(got - right) / tolerance)
+                found.append(f"{question}: {worst:.3g} tolerances from {right.ravel()[:6]}")
+    found += [str(x.message) for x in caught if x.category is pmm.ConvergenceWarning]
+    return [*found, str(description)] if found else []
