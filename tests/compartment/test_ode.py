@@ -145,7 +145,7 @@ def test_groups_and_dates():
 @pytest.mark.parametrize(
     "flows, cause",
     [
-        ({"S -> I": "1e9 * beta", "I -> S": "1e9 * gamma", "I -> R": 0.1}, "stiff"),
+        ({"S -> I": "beta * (1 + sin(1e6 * time))", "I -> S": "gamma", "I -> R": 0.1}, "200,000"),
         ({"-> I": "beta * I ** 2", "I -> R": "gamma", "S -> R": 0}, "explodes"),
     ],
 )
@@ -162,8 +162,10 @@ def test_equations_that_cannot_be_solved_say_so_quickly(flows, cause):
     assert graph.compile_logp()(graph.initial_point()) == -np.inf
 
 
-def test_a_mildly_stiff_system_is_right():
-    model = school({"S -> I": 500, "I -> S": 1500}, initial={"S": 763, "I": 0}, constants=None)
+@pytest.mark.parametrize("rate", [500, 1e9])
+def test_a_stiff_system_is_right(rate):
+    flows = {"S -> I": rate, "I -> S": 3 * rate}
+    model = school(flows, initial={"S": 763, "I": 0}, constants=None)
     assert_allclose(model.simulate({"phi_inv": 1}, 1, True)["I"], 763 / 4, 1e-5)
 
 

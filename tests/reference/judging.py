@@ -23,6 +23,8 @@ FAMILIES = {
     "hidden": (chains.hidden, 50),
     "state_space": (chains.state_space, 50),
 }
+# A filter's gradient cannot see a jump that a parameter moves, and the model says so when built.
+_FAIR_WARNING = "A comparison or floor() depends on a parameter"
 _subset = Draws.subset
 
 
@@ -39,5 +41,6 @@ def findings(family, seed):
             if not np.all(np.abs(got - right) <= tolerance):
                 worst = np.max(np.abs(got - right) / tolerance)
                 found.append(f"{question}: {worst:.3g} tolerances from {right.ravel()[:6]}")
-    found += [str(x.message) for x in caught if x.category is pmm.ConvergenceWarning]
+    warned = [str(x.message) for x in caught if x.category is pmm.ConvergenceWarning]
+    found += [message for message in warned if not message.startswith(_FAIR_WARNING)]
     return [*found, str(description)] if found else []

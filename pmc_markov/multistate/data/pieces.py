@@ -142,8 +142,8 @@ class Blocks:
     """The kernel's layout, and the indices that relate it to the pieces and subjects.
 
     A subject's log-likelihood is a signed sum over segments, which end where the cell is
-    certain. The negative terms make it conditional on an uncertain first record, or on a stay
-    that began before the first row.
+    certain. The negative terms make it conditional on a first record that is uncertain or can be
+    wrong, or on a stay that began before the first row.
     """
 
     layout: Layout
@@ -191,7 +191,8 @@ def arrange(visits: Visits, pieces: Pieces, predictor_code: Array, tilts: Array)
     n, state = len(visits.initial), visits.possible.argmax(axis=1)
     opening = pieces.row == pieces.source
     uncertain = opening & ~visits.certain[pieces.row]
-    given = uncertain | (visits.lead[pieces.row] > 0)  # what the likelihood is conditional on
+    # The likelihood is conditional on the first record, and on the stay that came before it.
+    given = uncertain | (opening & visits.noisy[pieces.row]) | (visits.lead[pieces.row] > 0)
     anchors = visits.certain & ((visits.first & (visits.lead == 0)) | (space.sizes[state] == 1))
     begins = np.roll(pieces.closes, 1) & (anchors[pieces.source] | opening)
     head = np.flatnonzero(begins)
