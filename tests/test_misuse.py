@@ -89,7 +89,11 @@ def test_too_many_steps_before_the_first_row_blame_the_start():
 
 
 def test_an_endless_run_stops_at_its_limit(monkeypatch):
-    assert set(LIMITS) - set(PAST_A_LIMIT) == {"events in one run", "jumps in time", *TESTED_WITH_FILES}
+    assert set(LIMITS) - set(PAST_A_LIMIT) == {
+        "events in one run",
+        "jumps in time",
+        *TESTED_WITH_FILES,
+    }
     monkeypatch.setitem(LIMITS, "events in one run", 1000)
     with pytest.raises(pmm.ModelError, match="limit of 1,000 events"):
         pmm.gillespie({"-> I": "birth"}, {"I": 0}, [1e9])({"birth": 1}, 0)

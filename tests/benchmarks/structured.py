@@ -136,6 +136,34 @@ def swiss_against_stan():
         report(f"{name}'s error, in widths of its interval", error, at_most=1 / 15)
 
 
+@benchmark
+def stiff():
+    """An SEIR whose rates are 10,000 apart, against an ordinary one, with 20 weekly reports."""
+    declared = {
+        "flows": {"S -> E": "beta * I / 1e6", "E -> I": "sigma", "I -> R": "gamma"},
+        "initial": {"S": 1e6, "E": 0, "I": 10, "R": 0},
+        "observe": {"cases": "NegativeBinomial(flow(E, I) + 0.01, 20)"},
+        "deterministic": True,
+    }
+
+    def calls(sigma):
+        params = {"beta": 0.3, "sigma": sigma, "gamma": 0.1}
+        data = pmm.CompartmentModel(**declared).simulate(params, 1, times=range(7, 141, 7))
+        model = pmm.CompartmentModel(**declared, data=data)
+        with pm.Model() as graph:
+            model.observe("y", {name: pm.LogNormal(name, np.log(x)) for name, x in params.items()})
+        density = graph.logp_dlogp_function(ravel_inputs=True)
+        density.set_extra_values({})
+        point = np.log(list(params.values()))
+        return lambda: density(point), lambda: model.fit({"beta": 0.25}, fixed={"sigma": sigma})
+
+    with quiet(), threads(1):
+        for name, pair, repeats in zip(("gradient", "fit"), zip(calls(0.3), calls(1000)), (50, 1)):
+            ordinary, hard = alternating(pair, [repeats] * 2, 3)
+            what = f"a stiff {name} ({1000 * hard:.3g} ms), against an ordinary one"
+            report(what, hard / ordinary, at_most=10)
+
+
 def seven_states(count, data=None, **options):
     """Ages with two routes of infection, hospital and death."""
     gaps = np.subtract.outer(*[np.arange(count)] * 2)

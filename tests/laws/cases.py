@@ -120,9 +120,6 @@ def multistate(seed, way):
     given |= {"weights": "w", "exact_entry": way.items([way.name("dead")])}
     given |= {"time_unit": "years"} if way.dated else {}
     given |= {
-        "time": {"max_step": fitted("multistate", seed).model.max_step / 2}
-        if way.finer and style == "time"
-        else {},
         "exact": {"exact_times": True, "change_points": way.items([2 * way.unit])},
         "clock": {"exact_times": True},
         "gamma": {"sojourn": {way.name("ill"): "gamma"}},
@@ -131,6 +128,8 @@ def multistate(seed, way):
             "initial": {way.name("well"): 1},
         },
     }.get(style, {})
+    if way.finer:
+        given["max_step"] = fitted("multistate", seed).model.max_step / 2
     at, other = (
         {"x": x + way.shift, "site": way.name(s)} for x, s in ((0.5, "south"), (-1, "north"))
     )
@@ -248,7 +247,7 @@ def _coupled(seed, way, deterministic):
         "deterministic": deterministic,
         "dt": way.unit / 4,
     }
-    return Case(pmm.CompartmentModel, given, times, at, other, options, True)
+    return Case(pmm.CompartmentModel, given, times, at, other, options, not deterministic)
 
 
 def compartment(seed, way):

@@ -18,18 +18,32 @@ from tests.laws.cases import GENERATORS, PLAIN, Way, case, fitted
 from tests.laws.exceptions import excepted
 
 ROUNDS = int(os.environ.get("LAWS_ROUNDS", 1))
-CASES = [
-    pytest.param(
-        family,
-        seed,
-        marks=[pytest.mark.slow] * (seed > 0 or family in ("compartment", "state_space")),
-    )
-    for family, (_, styles) in GENERATORS.items()
-    for seed in range(styles * ROUNDS)
-]
-each = pytest.mark.parametrize("family, seed", CASES)
+WITH_WEIGHTS = ("multistate", "cohort", "transitions")
+WITH_DATES = ("multistate", "compartment", "state_space")
+WITH_UNITS = (*WITH_DATES, "cohort", "transitions", "generator")
+WITH_QUESTIONS = (*WITH_UNITS, "cycle")
 # What generated data happen to leave open is not under test.
 pytestmark = pytest.mark.filterwarnings("ignore::pmc_markov.IdentifiabilityWarning")
+
+
+def over(families, style=None):
+    """Run a law on each style of these families, or on one. Elsewhere it would compare nothing."""
+    cases = [
+        pytest.param(
+            family,
+            seed,
+            marks=[pytest.mark.slow] * (seed > 0 or family in ("compartment", "state_space")),
+        )
+        for family in families
+        for seed in range(GENERATORS[family][1] * ROUNDS)
+        if style is None or seed % GENERATORS[family][1] == style[family]
+    ]
+    return pytest.mark.parametrize("family, seed", cases)
+
+
+def assert_written_otherwise(family, seed, way):
+    plain, other = (pickle.dumps(case(family, seed, x).arguments) for x in (PLAIN, way))
+    assert plain != other, "This would compare a model with a copy of itself."
 
 
 def asked(law, family, fit):
@@ -37,6 +51,7 @@ def asked(law, family, fit):
 
 
 def assert_alike(law, family, seed, way, within=1e-5):
+    assert_written_otherwise(family, seed, way)
     plain, other = (case(family, seed, x) for x in (PLAIN, way))
     one, two = fitted(family, seed), fitted(family, seed, way)
     if family == "simulator":
@@ -54,20 +69,22 @@ def test_every_class_of_model_is_generated():
     assert kinds == {name for name in pmm.__all__ if name.endswith("Model")}
 
 
-@each
+@over(GENERATORS)
 def test_names(family, seed):
     assert_alike("names", family, seed, Way(renamed=True), 1e-4)
 
 
-@each
-@pytest.mark.parametrize(
-    "way", [Way(unit=365.25, shift=2000), Way(dated=True)], ids=["days", "dates"]
-)
-def test_units(family, seed, way):
-    assert_alike("units", family, seed, way, 1e-4)
+@over(WITH_UNITS)
+def test_units(family, seed):
+    assert_alike("units", family, seed, Way(unit=365.25, shift=2000), 1e-4)
 
 
-@each
+@over(WITH_DATES)
+def test_dates(family, seed):
+    assert_alike("units", family, seed, Way(dated=True), 1e-4)
+
+
+@over(WITH_QUESTIONS)
 def test_company(family, seed):
     given, fit = case(family, seed), fitted(family, seed)
     for name in set(asked("company", family, fit)) - {"analysis"}:
@@ -86,7 +103,7 @@ def test_company(family, seed):
             assert_same(ask(alone, name, given), ask(fit, name, given).sel(group=["york"]), False)
 
 
-@each
+@over(WITH_WEIGHTS)
 def test_weights(family, seed):
     assert_alike("weights", family, seed, Way(copied=True), 1e-4)
     if family == "multistate":
@@ -113,7 +130,7 @@ def counts(call, before):
             return True
 
 
-@each
+@over(WITH_QUESTIONS)
 def test_every_argument_of_a_question_counts(family, seed):
     given, fit = case(family, seed), fitted(family, seed)
     others = (
@@ -137,7 +154,7 @@ def test_every_argument_of_a_question_counts(family, seed):
     assert idle == []
 
 
-@each
+@over(("multistate", "cohort", "transitions", "compartment", "state_space", "simulator"))
 def test_every_name_given_to_a_model_counts(family, seed):
     idle = []
     for argument, value in case(family, seed).arguments.items():
@@ -159,7 +176,7 @@ def test_every_name_given_to_a_model_counts(family, seed):
     assert idle == []
 
 
-@each
+@over(WITH_DATES)  # a cohort has covariates of its own, and the others have none
 def test_nothing_is_filled_in_silently(family, seed):
     given, fit = case(family, seed), fitted(family, seed)
     for name in asked("assumed", family, fit):
@@ -176,18 +193,18 @@ def test_nothing_is_filled_in_silently(family, seed):
             assert_same(ask(fit, name, given, at=assumed), bare, given.simulated)
 
 
-@each
+# `tests/reference` holds the steps of the other families to exact answers.
+@over(("multistate", "compartment"), style={"multistate": 1, "compartment": 0})
 def test_grids(family, seed):
     finer = Way(finer=True)
+    assert_written_otherwise(family, seed, finer)
     one, two = fitted(family, seed), fitted(family, seed, finer)
     allowed = 0.3 + 0.5 * case(family, seed).simulated
     assert (abs(two.params - one.params) <= allowed * one.summary()["se"]).all()
 
 
-@each
+@over(WITH_QUESTIONS)  # a simulator's interval is not about its pseudo-likelihood's maximum
 def test_nesting(family, seed):
-    if excepted("nesting", family, "fit"):
-        return
     given, fit = case(family, seed), fitted(family, seed)
     slack = 1e-6 + 5 * getattr(fit, "log_likelihood_se", 0)
     with warnings.catch_warnings():
@@ -202,7 +219,7 @@ def test_nesting(family, seed):
         assert given.fit(fixed={name: beyond}).log_likelihood < fit.log_likelihood - 0.5 + slack
 
 
-@each
+@over(GENERATORS)
 def test_round_trips(family, seed, tmp_path):
     assert_alike("round trips", family, seed, Way(polars=True), 1e-9)
     given, fit = case(family, seed), fitted(family, seed)
@@ -220,7 +237,7 @@ def test_round_trips(family, seed, tmp_path):
                 )
 
 
-@each
+@over(WITH_QUESTIONS)
 def test_seeds(family, seed):
     given, fit = case(family, seed), fitted(family, seed)
     if "seed" in given.kind.fit.__code__.co_varnames and not given.simulated:
@@ -230,12 +247,10 @@ def test_seeds(family, seed):
         assert drawn["estimate"].equals(plain["estimate"]) and "draw" in drawn["draws"].dims
 
 
-@pytest.mark.parametrize("family", GENERATORS)
+@pytest.mark.parametrize("family", ["multistate", "cohort", "transitions", "cycle", "generator"])
 def test_the_parts_of_an_analysis_agree_with_its_whole(family):
     """Subgroups, a breakdown, a grid and a stated cycle are other ways to ask the same thing."""
     given, fit = case(family, 0), fitted(family, 0)
-    if "analysis" not in questions(fit):
-        return
     costs = {"ill": {"drug": "price", "care": 5}, "-> ill": 30}
     options = {"initial": {"well": 1}, "draws": 2, "params": {"price": 10}, "discount": 0.1}
     options |= {"group": "york"} if hasattr(fit, "group") else {}

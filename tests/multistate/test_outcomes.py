@@ -27,6 +27,16 @@ DATA = pd.DataFrame(
 )
 
 
+def test_a_first_record_that_can_be_wrong_is_conditioned_on():
+    rows = {"id": [0, 0, 1, 1], "t": [0, 1, 0, 1], "s": list("abaa"), "y": [0.1, 0.5, 0.3, 0.9]}
+    options = {"misclassified": ["a -> b"], "outcomes": {"y": "normal"}}
+    model = pmm.MultiStateModel(["a -> b"], rows, **COLUMNS, **options)
+    params = dict.fromkeys(model.parameter_names, 0.0) | {"a recorded as b: Intercept": -np.log(9)}
+    stays = np.exp(-1)
+    records = np.log(0.1 * stays + 1 - stays) + np.log(0.9 * stays)
+    assert_allclose(model.log_likelihood(params), records + stats.norm.logpdf(rows["y"]).sum())
+
+
 def density(family, params, state, row):
     def part(name):
         return params[f"{name} | {state}: Intercept"] + params[f"{name} | {state}: x"] * row.x
