@@ -54,14 +54,9 @@ def ode(random):
                 else doses / 9 * jabs.value(t, *fixed) * S
             )
             waned = 0 if has_doses else 0.01 * R
-            return np.r_[
-                waned - new - jabbed,
-                new - sigma * E,
-                sigma * E - 0.2 * I,
-                0.2 * I - waned,
-                jabbed,
-                new,
-            ]
+            falls, recovers = sigma * E, 0.2 * I
+            changes = [waned - new - jabbed, new - falls, falls - recovers, recovers - waned]
+            return np.concatenate([*changes, jabbed, new])
 
         marks = [33.3, last, *contact.landmarks(c, w, times[-1])[:: thin[0]]]
         marks += [] if has_doses else [*jabs.landmarks(*fixed, times[-1])[:: thin[1]]]

@@ -93,11 +93,17 @@ def test_a_campaign_of_one_day_between_monthly_rows(pulse):
     assert_allclose(table["V"], np.array([0, 1, 1]) * -1000 * np.expm1(-0.5), 1e-5, 1e-9)
 
 
-def test_the_gradient_by_the_day_of_a_jump():
-    data = {"time": [15, 30], "seen": [1000, 500]}
-    model = ode({"S -> V": "0.1 * (time > day)"}, {"S": 1000, "V": 0}, "Poisson(S)", data=data)
+@pytest.mark.parametrize(
+    "rate, value, delay",
+    [("0.1 * (time > x)", 21.5, 1), ("0.1 * (C > x)", 43, 0.5)],
+    ids=["day", "threshold"],
+)
+def test_the_gradient_by_a_parameter_that_only_moves_a_jump(rate, value, delay):
+    data = {"time": [15, 30], "seen": [0, 500]}
+    model = ode({"S -> V": rate, "-> C": 2}, {"S": 1000, "V": 0, "C": 0}, "Poisson(V)", data=data)
     left = 1000 * np.exp(-0.1 * 8.5)
-    assert_allclose(model.filter({"day": 21.5}).gradient["day"], 0.1 * (500 - left), 1e-5)
+    expected = (1 - 500 / (1000 - left)) * 0.1 * left * delay
+    assert_allclose(model.filter({"x": value}).gradient["x"], expected, 1e-4)
 
 
 def test_the_gradient_at_an_equilibrium():

@@ -417,6 +417,8 @@ def write(program: Process, names: Names, mode: str) -> KernelCode:
             parts.append(writer.process(name, block))
             reached |= {state for state in program.states if writer.current[state].tangent}
         reached = reached.union(*(pair for pair in linked if pair & reached))
+        if any(guard.name in reached for guard in guards):
+            reached |= set(integrated)  # an event that moves can move any state
         if reached == set(moving):
             break
         moving = [state for state in program.states if state in reached]
