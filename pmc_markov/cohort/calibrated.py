@@ -81,9 +81,11 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
     ) -> list[tuple[Observed, Array, Noise]]:
         """Return each problem's observed targets, their means at `params`, and their noise."""
         xs = self._calibration.read(params)
-        calibration = self._checked(SteppedTargets(self._runner, self._calibration), xs)[
-            1
-        ].calibration
+        stepped = SteppedTargets(self._runner, self._calibration)
+        error, better = self._checked(stepped, xs)
+        if better is stepped:
+            warn_if_unsettled("The targets", error)
+        calibration = better.calibration
         means = calibration.means(xs)
         observed = [problem.observed for problem in calibration.problems]
         return list(zip(observed, means, calibration.noises(means, sigma, dispersion), strict=True))
@@ -239,6 +241,7 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
         """
         from pmc_markov.cohort.fitting import posterior
 
+        SteppedTargets(self._runner, self._calibration).warn_of_moving_jumps()
         return posterior.observe(self._calibration, name, params, sigma, dispersion)
 
     def _observed_names(self, name: str | None) -> list[str]:

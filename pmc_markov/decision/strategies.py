@@ -149,9 +149,7 @@ class Strategy:
     horizon: Horizon
     opening: Program  # of the initial shares, if they are expressions
     opened: list[int]  # the state of each of those expressions
-    features: (
-        Features  # in continuous time, those of the rewards and of arrows that are expressions
-    )
+    features: Features  # in continuous time, of the rewards and of arrows that are expressions
 
     @classmethod
     def of(

@@ -26,6 +26,7 @@ from pmc_markov.tables.states import arrow_name, as_list, label, respelled
 
 Shared = Mapping[str, Iterable[Arrows]]  # by term, the arrows that have one coefficient for it
 
+_HIGHEST_PEAK = 1e3  # of a scaled column between the data's rows; more could overflow a search
 # Limits on the root mean square of what a scaled column adds to those before it. Below the first it
 # nearly repeats them, and below the second it adds nothing but rounding error.
 _NEARLY_REPEATED, _REPEATED = 0.02, 1e-10
@@ -358,6 +359,15 @@ class Design:
                 key = name if len(curve.smooth.penalties) == 1 else f"{name}[{margin.variables[0]}]"
                 self.penalties[key] = np.zeros(len(index))
                 self.penalties[key][curve.positions] = weights
+
+    def make_room(self, others: pd.DataFrame, weights: Array) -> None:
+        """If a scaled column is huge in the rows `others`, scale again with its peak as a row."""
+        heights = np.abs(self.columns(others, standardised=True))
+        if (is_huge := (heights > _HIGHEST_PEAK).any(axis=0)).any():
+            peaks = others.iloc[heights[:, is_huge].argmax(axis=0)]
+            weights = np.r_[[weights.mean()] * len(peaks), weights]
+            self._standardise(pd.concat([peaks, self.table], ignore_index=True), weights)
+            self.to_user *= self.unit
 
     def _standardise(self, table: pd.DataFrame, weights: Array | None) -> None:
         """Choose each column's centre and scale, and build the matrix `to_user`.

@@ -66,6 +66,8 @@ class _Translator:
                 return ast.Name(syntax.decode(name))
             case ast.Constant(int() | float() as value):
                 return ast.Constant(int(value) if value == int(value) else value)
+            case ast.Compare(ast.Constant(str()) as level, [sign], [ast.Name() as factor]):
+                return self._translate(ast.Compare(factor, [sign], [level]))
             case ast.Compare(ast.Name(name), [ast.Eq() | ast.NotEq()], [ast.Constant(str() as x)]):
                 is_level = ast.Name(f"{syntax.decode(name)}{_IS}{x}")
                 return ast.Compare(is_level, node.ops, [ast.Constant(1)])
@@ -117,6 +119,9 @@ def tree_inputs(table: pd.DataFrame, names: Iterable[str]) -> dict[str, Array]:
     found = {}
     for name in names:
         column, is_level, level = name.partition(_IS)
-        if column in table and (is_level or table[column].dtype == float):
-            found[name] = np.asarray(table[column] == level if is_level else table[column], float)
+        if column not in table:
+            continue
+        values = table[column] == level if is_level else table[column]
+        if pd.api.types.is_numeric_dtype(values):
+            found[name] = np.asarray(values, float)
     return found

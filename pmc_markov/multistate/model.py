@@ -89,7 +89,8 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         Times at which every rate may jump.
     max_step : float, "auto" or None
         Where rates vary with time, intervals are cut to this length and use midpoints. "auto" is
-        a fortieth of the data's span, and fitting shortens it if that would move the estimates.
+        a fortieth of the data's span, and fitting shortens it if that would move the estimates, or
+        the log-likelihood of exact times. Either way, intervals are also cut where a rate jumps.
         None holds rates at each interval's start, as msm does.
     time_unit : {"days", "weeks", "months", "years"}, optional
         For a column of dates, which are counted from each subject's first row. Numbers are never

@@ -169,6 +169,16 @@ def look_up(table: Lookup, x: Operand) -> Enclosure:
     return _where(np.where(np.isnan(x.low), np.nan, last - first), whole, table.values[first])
 
 
+def interpolate(table: Lookup, x: Enclosure) -> Enclosure:
+    """Return the bounds of the straight lines that join a table's entries."""
+    ends = _hull(*(np.interp(end, table.keys, table.values) for end in (x.low, x.high)))
+    first, after = (np.searchsorted(table.keys, end) for end in (x.low, x.high))
+    # Every other run of `reduceat` is that of a span's entries. The padding lets one end the table.
+    runs, padded = np.ravel([first, after], order="F"), np.r_[table.values, np.nan]
+    inside = [extreme.reduceat(padded, runs)[::2] for extreme in (np.fmin, np.fmax)]
+    return _hull(ends.low, ends.high, *(np.where(after > first, x, np.nan) for x in inside))
+
+
 ENCLOSING = SimpleNamespace(
     **{name: _monotone(getattr(np, name)) for name in ("exp", "expm1", "tanh")},
     erf=_monotone(special.erf),

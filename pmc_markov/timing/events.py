@@ -8,7 +8,7 @@ is a time at which a switch jumps. A *mark* is a further time at which a step sh
 gauge changes by much within a step.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Self, TypeAlias
@@ -20,15 +20,17 @@ from pmc_markov.core.types import Array
 from pmc_markov.expressions.arrays import Program
 from pmc_markov.expressions.lookups import Lookup
 from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
-from pmc_markov.timing.enclosures import ENCLOSING, Enclosure, look_up
+from pmc_markov.timing.enclosures import ENCLOSING, Enclosure, interpolate, look_up
 from pmc_markov.timing.features import Features, Role
 
 SAME_TIME = 1e-13  # times that differ by less than this share of their size are one
 _BRACKET = 1e-8  # of their size: two jumps of one switch that are closer are not told apart
-_SPANS_AT_ONCE, _MOST_PARTS = 20_000, 128
-_MOST_SPANS, _MOST_FOR_A_ROW = 200_000, 20  # spans are split no further past the larger of these
+_SPANS_AT_ONCE = 20_000  # a round of the search aims at so many, to repay the cost of its calls
+_MOST_PARTS = 128  # that one span is cut into in a round
+_MOST_SPANS = 200_000  # with more, rows are searched in two halves, and a lone row no further
 _FINEST_MARK = 1e-9  # of the range that is searched
 _PROBE = 1e-4  # of the range: a ratio that changes within this of a time is steep there
+_NEAREST_PROBE = 1e-3  # of that distance: nearer to the time itself, a ratio is not looked at
 
 
 class Advancing(NamedTuple):
@@ -41,6 +43,7 @@ class Stepped(NamedTuple):
     """An input, such as a covariate, whose value is the entry of `table` that holds at the time."""
 
     table: Lookup
+    is_interpolated: bool = False  # whether it moves in a straight line to the next entry instead
 
 
 Input: TypeAlias = float | Array | Lookup | Advancing | Stepped  # an array has a value for each row
@@ -76,6 +79,11 @@ class _Spans(NamedTuple):
     def only(self, kept: Array) -> "_Spans":
         return _Spans(self.row[kept], self.begin[kept], self.end[kept])
 
+    def by_halves_of_rows(self) -> "list[_Spans]":
+        """Return the spans of the earlier rows and those of the later, or nothing for one row."""
+        is_later = 2 * self.row > self.row.min() + self.row.max()
+        return [self.only(~is_later), self.only(is_later)] if is_later.any() else []
+
     def split(self, parts: int) -> "_Spans":
         edges = np.linspace(self.begin, self.end, parts + 1, axis=1)
         return _Spans(np.repeat(self.row, parts), edges[:, :-1].ravel(), edges[:, 1:].ravel())
@@ -105,7 +113,7 @@ def _bounds(program: Program, values: Mapping[str, Input], spans: _Spans) -> Enc
         if isinstance(value, Advancing):
             given[name] = time + value.origin
         elif isinstance(value, Stepped):
-            given[name] = look_up(value.table, time)
+            given[name] = (interpolate if value.is_interpolated else look_up)(value.table, time)
         elif not isinstance(value, Lookup) and np.isnan(value).any():
             given[name] = Enclosure.of(value)  # so that a comparison with it is unknown too
     return Enclosure.of(program(given, ENCLOSING)[0]) + 0 * spans.begin
@@ -116,23 +124,23 @@ def _parts(spans: _Spans) -> int:
     return int(np.clip(_SPANS_AT_ONCE / len(spans.row), 4, _MOST_PARTS))
 
 
-def _bracketed(bounds: Bounder, spans: _Spans, size: Array) -> _Spans:
-    """Return short spans that hold all the jumps of a switch. `size` is each row's last time."""
-    most = max(_MOST_SPANS, _MOST_FOR_A_ROW * len(spans.row))
+def _bracketed(bounds: Bounder, spans: _Spans, size: Array) -> Iterator[_Spans]:
+    """Yield short spans that hold all the jumps of a switch. `size` is each row's last time."""
     while len((spans := spans.only(bounds(spans).width > 0)).row):
-        if len(spans.row) > most or (spans.end - spans.begin < _BRACKET * size[spans.row]).all():
-            break
+        is_too_many = len(spans.row) > _MOST_SPANS
+        if is_too_many and (halves := spans.by_halves_of_rows()):
+            for half in halves:
+                yield from _bracketed(bounds, half, size)
+            return
+        if is_too_many or (spans.end - spans.begin < _BRACKET * size[spans.row]).all():
+            yield spans
+            return
         spans = spans.split(_parts(spans))
-    return spans
 
 
-def _jumps(bounds: Bounder, spans: _Spans) -> Cuts:
-    """Return the times at which a switch jumps within the spans, to rounding error."""
-    size = np.maximum(np.abs(spans.begin), np.abs(spans.end))
-    # A jump at the very end of a span needs no search.
-    inside = _Spans(spans.row, spans.begin + SAME_TIME * size, spans.end - SAME_TIME * size)
-    spans, parts = _bracketed(bounds, inside.only(inside.begin < inside.end), size), 1
-    # From here on each span gives at most one jump, or rounding errors could give millions.
+def _located(bounds: Bounder, spans: _Spans, size: Array) -> Cuts:
+    """Return a jump from each span whose ends differ. More could be millions of rounding errors."""
+    parts = 1
     while len(spans.row):
         spans = spans.split(parts)
         before, after = (bounds(_Spans(spans.row, x, x)).low for x in (spans.begin, spans.end))
@@ -146,20 +154,37 @@ def _jumps(bounds: Bounder, spans: _Spans) -> Cuts:
     return Cuts(spans.row, spans.end)
 
 
+def _jumps(bounds: Bounder, spans: _Spans) -> Cuts:
+    """Return the times at which a switch jumps within the spans, to rounding error."""
+    size = np.maximum(np.abs(spans.begin), np.abs(spans.end))
+    # A jump at the very end of a span needs no search.
+    inside = _Spans(spans.row, spans.begin + SAME_TIME * size, spans.end - SAME_TIME * size)
+    found = list[Cuts]()
+    for brackets in _bracketed(bounds, inside.only(inside.begin < inside.end), size):
+        found.append(_located(bounds, brackets, size))
+        check_limit("pieces of intervals", sum(len(cuts.row) for cuts in found))
+    return Cuts.joined(found)
+
+
 def _marks(fineness: float, longest: float, bounds: Bounder, spans: _Spans) -> Cuts:
     """Halve the spans until a gauge changes by at most `fineness` in each, and return their ends.
 
     Spans that are longer than `longest` are not reported. Nor are those in which the gauge is
     infinite, since a steep point is approached by graded steps instead.
     """
-    most = max(_MOST_SPANS, _MOST_FOR_A_ROW * len(spans.row))
     shortest, found = _FINEST_MARK * (spans.end - spans.begin), list[Cuts]()
-    while 0 < len(spans.row) <= most:
+    waiting = [spans]
+    while waiting:
+        if len((spans := waiting.pop()).row) > _MOST_SPANS:
+            check_limit("pieces of intervals", sum(len(cuts.row) for cuts in found) // 2)
+            waiting += spans.by_halves_of_rows()
+            continue
         change = bounds(spans).width
         is_rough = (change > fineness) & (spans.end - spans.begin > shortest[spans.row])
         spans, is_finite = spans.only(is_rough).split(2), np.repeat(change[is_rough] < np.inf, 2)
         kept = spans.only(is_finite & (spans.end - spans.begin < longest))
         found += [Cuts(kept.row, kept.begin), Cuts(kept.row, kept.end)]
+        waiting += [spans] if len(spans.row) else []
     return Cuts.joined(found)
 
 
@@ -220,7 +245,7 @@ class Scan:
     def events(self, low: float | Array, high: float | Array) -> Cuts:
         """Return the jumps, kinks and poles between `low` and `high`, which may differ by row.
 
-        If they are numbers, a switch that all rows share is reported for the first row alone.
+        If both are scalars, a switch that is the same in all rows is reported once, for row 0.
         """
         switches = self.features.having(Role.JUMP, Role.KINK)
         return Cuts.joined([self._search(_jumps, x, low, high) for x in switches])
@@ -243,7 +268,7 @@ class Scan:
         `reach` is the length of the whole range, and is negative to look before the times.
         """
         steep = np.zeros(len(times), bool)
-        begin, end = np.sort(times + _PROBE * reach * np.array([[1e-3], [1]]), axis=0)
+        begin, end = np.sort(times + _PROBE * reach * np.array([[_NEAREST_PROBE], [1]]), axis=0)
         for ratio in self.features.having(Role.RATIO):
             values, rows = self._inputs(ratio)
             spans = _Spans(np.tile(np.arange(rows), len(times)), *np.repeat([begin, end], rows, 1))

@@ -23,7 +23,8 @@ from pmc_markov.expressions.tape import LOOKUP
 from pmc_markov.expressions.trees import build
 
 # Each gauge is flat where its function has died away or has reached its limit. An exponential's is
-# steepest about 0, where a bell has its peak.
+# steepest about 0, where a bell has its peak. The divisors make a change of 1 about as much as one
+# step of a fourth-order rule can follow, and halving then removes the error that is left.
 _EXPONENTIAL = "min(max(x, -30), 30) / 6 + 1.5 * tanh(x / 2)"
 _GAUGES = {
     "exp": _EXPONENTIAL,
@@ -138,6 +139,10 @@ class Features:
     def having(self, *roles: Role) -> list[Program]:
         """Return the features that have any of these roles."""
         return [program for role in roles for program in self.programs.get(role, [])]
+
+    def only(self, role: Role) -> "Features":
+        """Return just the features of one role."""
+        return Features({role: self.having(role)})
 
     @property
     def inputs(self) -> set[str]:

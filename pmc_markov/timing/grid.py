@@ -20,8 +20,8 @@ _STEPS = 12  # for each unit of `Grid._stretched`, so about ten across a grid's 
 # Towards a steep point, steps end at exp(-depth) of the scale. A power of time is smooth in that
 # logarithm, and the steps widen in it as their share of the integral dwindles.
 _DEPTHS = np.array([2.6, 3.7, 5.0, 6.6, 8.6, 11.0, 14.0, 18.0, 23.0, 30.0, 40.0, 55.0])
-_MOST_SHOWN = 64
-_DEEPER = 1e-3  # of a step that touches a steep point: where halving cuts it
+_MOST_SHOWN = 64  # wanted times that get an edge under the rule `MEAN`; more are interpolated
+_FIRST_CUT = 1e-3  # of a step that touches a steep point: where halving cuts it
 _TOO_SHORT = 1e-11  # of its time: such a step's nodes would soon be lost to rounding
 
 
@@ -140,7 +140,7 @@ class Grid:
         if len(self.steep):
             point = self.steep[nearest(self.steep, middle)]
             near, far = np.sort(np.abs([begin - point, end - point]), axis=0)
-            distance = np.where(near > 0, np.sqrt(near) * np.sqrt(far), _DEEPER * far)
+            distance = np.where(near > 0, np.sqrt(near) * np.sqrt(far), _FIRST_CUT * far)
             middle = point + np.sign(middle - point) * distance
         is_long = end - begin > _TOO_SHORT * np.abs(middle)
         return replace(self, edges=np.union1d(self.edges, middle[is_long]))

@@ -19,7 +19,8 @@ from pmc_markov.timing.grid import Grid
 from pmc_markov.timing.rules import MEAN
 
 TOLERANCE = 1e-4  # for a chance, and for the share of a total
-MOST_STEPS = 2**15
+MOST_STEPS = 2**17
+_BEST_GAIN = 16  # from one halving, for a rule of the fourth order
 _SHARED_EVENTS = 48  # rows share a grid while they add no more events than this to it
 
 # From a grid and the positions of some rows to their answers, shaped (rows, ...).
@@ -44,7 +45,7 @@ class Accuracy:
 
 
 class Settled(NamedTuple):
-    """The answers (rows, ...), each row's change at its last halving, and the finest grid used."""
+    """The answers (rows, ...), a bound on each row's error, and the finest grid used."""
 
     values: Array
     errors: Array
@@ -62,7 +63,9 @@ def settle(answer: Answer, grid: Grid, rows: int, accuracy: Accuracy) -> Settled
         if grid.rule == MEAN:  # Richardson's extrapolation removes an error of the second order
             with np.errstate(invalid="ignore"):
                 best = fine + np.nan_to_num(fine - coarse, posinf=0, neginf=0) / 3
-        errors[pending] = accuracy.change(values[pending], best)
+        # A change that falls faster than the rule allows is two errors that happen to cancel.
+        change = accuracy.change(values[pending], best)
+        errors[pending] = np.maximum(change, errors[pending] / _BEST_GAIN)
         values[pending] = best
         goes_on = (errors[pending] > accuracy.aim) & (2 * grid.steps <= accuracy.most_steps)
         pending, coarse = pending[goes_on], fine[goes_on]
@@ -100,6 +103,6 @@ def warn_if_unsettled(what: str, error: float, allowed: float = TOLERANCE) -> No
     if error > allowed:
         warn(
             f"{what} may be off by {100 * error:.2g}%, as the rates change too quickly for the "
-            "most steps that can be taken. Ask for a shorter horizon, or for fewer times.",
+            "most steps that can be taken. A very steep start, or very many seasons, can do that.",
             ConvergenceWarning,
         )

@@ -51,7 +51,7 @@ FAULTS = {
     "a first record is not conditioned on": (
         "visits",
         pieces.arrange,
-        "(opening & visits.noisy[pieces.row]) | ",
+        "fallible | ",
         "",
     ),
     "cohorts enter too early in a step": (

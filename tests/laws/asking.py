@@ -12,6 +12,7 @@ from pmc_markov.inference.questions import questions_of
 from pmc_markov.projection.sources import Projectable
 from tests.laws.cases import PLAIN
 
+REPORT = "y"
 TIMES = ("time", "times", "until")
 # The power of the unit of time in a question's answer, if it has one.
 POWERS = {
@@ -117,6 +118,11 @@ def in_plain_terms(answer, name, fit, way):
 
 def assert_same(answer, expected, simulated, within=1e-5):
     """Estimates agree closely; bounds, and whatever is simulated, within Monte Carlo error."""
+    if not simulated and REPORT in expected.coords.get("state", []):
+        # An ODE's states are exact, but a forecast of its reports is simulated.
+        reports = (x.sel(state=[REPORT]) for x in (answer, expected))
+        assert_same(*reports, True, within)
+        answer, expected = (x.drop_sel(state=REPORT) for x in (answer, expected))
     answer, expected = xr.align(
         *(x.drop_vars(["time", "x"], errors="ignore") for x in (answer, expected)), join="outer"
     )

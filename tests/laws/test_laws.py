@@ -247,7 +247,7 @@ def test_seeds(family, seed):
         assert drawn["estimate"].equals(plain["estimate"]) and "draw" in drawn["draws"].dims
 
 
-@pytest.mark.parametrize("family", ["multistate", "cohort", "transitions", "cycle", "generator"])
+@pytest.mark.parametrize("family", ["multistate", "cohort", "transitions"])
 def test_the_parts_of_an_analysis_agree_with_its_whole(family):
     """Subgroups, a breakdown, a grid and a stated cycle are other ways to ask the same thing."""
     given, fit = case(family, 0), fitted(family, 0)

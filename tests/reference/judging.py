@@ -25,6 +25,8 @@ FAMILIES = {
 }
 # A filter's gradient cannot see a jump that a parameter moves, and the model says so when built.
 _FAIR_WARNING = "A comparison or floor() depends on a parameter"
+# What so few data leave open is not under test, so that kind of warning is let pass.
+_JUDGED = (pmm.ConvergenceWarning, pmm.DataWarning)
 _subset = Draws.subset
 
 
@@ -41,6 +43,6 @@ def findings(family, seed):
             if not np.all(np.abs(got - right) <= tolerance):
                 worst = np.max(np.abs(got - right) / tolerance)
                 found.append(f"{question}: {worst:.3g} tolerances from {right.ravel()[:6]}")
-    warned = [str(x.message) for x in caught if x.category is pmm.ConvergenceWarning]
+    warned = [str(x.message) for x in caught if x.category in _JUDGED]
     found += [message for message in warned if not message.startswith(_FAIR_WARNING)]
     return [*found, str(description)] if found else []

@@ -90,6 +90,11 @@ KINKS_AND_BUMPS = [
         _bump,
     ),
     Shape(
+        "1 + 20 * exp(-(log(({t} + {w}) / {c}) * {c} / {w}) ** 2)",
+        lambda t, c, w: 1 + 20 * np.exp(-((np.log((t + w) / c) * c / w) ** 2)),
+        _bump,
+    ),
+    Shape(
         "0.5 + 10 / (1 + (({t} - {c}) / {w}) ** 2)",
         lambda t, c, w: 0.5 + 10 / (1 + ((t - c) / w) ** 2),
         lambda c, w, end: c + w * np.sinh(np.linspace(-8, 8, 65)),

@@ -37,7 +37,8 @@ def test_bounds_hold_every_value_and_close_in(text):
     bounds = program({"t": Enclosure(begin, end)}, ENCLOSING)[0]
     slack = 1e-9 * (1 + np.abs(values))
     assert (bounds.low <= values + slack).all() and (values - slack <= bounds.high).all()
-    assert np.median(program({"t": Enclosure(begin, begin + 1e-9)}, ENCLOSING)[0].width) < 1e-6
+    narrow = program({"t": Enclosure(begin, begin + 1e-12)}, ENCLOSING)[0]
+    assert (narrow.width < 1e-6 * (1 + np.abs(narrow.low))).all()
 
 
 @pytest.mark.parametrize(
@@ -61,6 +62,13 @@ def test_each_row_has_its_events():
     found = scan("t < day", day=days).events(0, 5)
     assert_allclose(found.time, days[found.row], 1e-14)
     assert sorted(found.row) == list(np.flatnonzero(days < 5))
+
+
+@pytest.mark.slow
+def test_very_many_rows_lose_no_event():
+    widths = np.linspace(0.01, 0.02, 5000)
+    found = scan("t % 1 < w", w=widths).events(0.5, 50.5)
+    assert np.isclose(found.time % 1, widths[found.row]).sum() == 50 * 5000
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad, solve_ivp
@@ -40,6 +41,56 @@ def test_a_first_week_with_its_own_effect_of_age():
     assert_allclose(fit.log_likelihood, expected, atol=1e-6)
     alive = fit.transition_probabilities(1825, at={"age": 0})["estimate"].values[0, 0]
     assert_allclose(alive, np.exp(-7 * np.exp(a + c) - 1818 * np.exp(a)), atol=1e-8)
+
+
+@pytest.mark.parametrize("test", ["'a' == kind", "kind != 'b'"])
+def test_a_factor_moves_a_jump(test):
+    deaths, kind = 2000 * np.random.default_rng(1).random(200) ** 3, ["a", "b"] * 100
+    formulas = {"alive -> dead": f"I(time <= where({test}, 7, 14))"}
+    fit = pmm.MultiStateModel(formulas, survival(deaths, 1825, kind=kind), **COLUMNS).fit()
+    late, early = np.exp(np.cumsum(fit.params))
+    alive = fit.transition_probabilities(1825, at={"kind": "a"})["estimate"].values[0, 0]
+    assert_allclose(alive, np.exp(-7 * early - 1818 * late), atol=1e-8)
+
+
+def test_a_jump_that_cannot_be_found_is_warned_of():
+    kind, other = pd.Categorical(list("ab") * 5), pd.Categorical(list("aabba") * 2)
+    rows = survival(np.arange(1.0, 11), kind=kind, other=other)
+    formulas = {"alive -> dead": "I(time <= where(kind == other, 3, 6))"}
+    with pytest.warns(pmm.ConvergenceWarning, match="cannot be found"):
+        pmm.MultiStateModel(formulas, rows, **COLUMNS).fit()
+
+
+def test_a_narrow_bump_that_no_visit_falls_in_is_fitted():
+    """A campaign kills a fifth of the living between two yearly visits."""
+    random = np.random.default_rng(0)
+    deaths = random.exponential(10, 2000)
+    deaths[(deaths > 1.5) & (random.random(2000) < 0.2)] = 1.5
+    rows = pd.DataFrame({"id": np.repeat(range(2000), 4), "time": [0, 1, 2, 3] * 2000})
+    rows["state"] = np.where(rows["time"] < deaths[rows["id"]], "alive", "dead")
+    rows = rows[rows["time"] < deaths[rows["id"]] + 1]
+    formulas = {"alive -> dead": "exp(-((time - 1.5) / 0.05) ** 2)"}
+    columns = COLUMNS | {"exact_times": False}
+    fit = pmm.MultiStateModel(formulas, rows, **columns, max_step=0.01).fit()
+    second_year = fit.transition_probabilities(2, start=1)["estimate"].values[0, 0]
+    assert_allclose(second_year, (deaths > 2).sum() / (deaths > 1).sum(), atol=2e-3)
+
+
+def test_prevalence_with_rates_held_and_a_clock_that_resets():
+    rows = survival(np.random.default_rng(0).weibull(1.3, 100), 2)
+    formulas = {"alive -> dead": "time_in_state"}
+    model = pmm.MultiStateModel(formulas, rows, **COLUMNS, max_step=None)
+    fit = model.fit(fixed={"alive -> dead: time_in_state": 0})
+    alive = fit.prevalence([0.5, 1])["estimate"].sel(state="alive")
+    assert_allclose(alive, np.exp(-np.exp(fit.params.iloc[0]) * np.array([0.5, 1])), atol=1e-3)
+
+
+def test_a_pymc_model_of_a_cohort_warns_of_a_jump_that_moves():
+    targets = {"time": [2, 5], "state": "b", "count": [30, 40], "total": 100}
+    options = {"initial": {"a": 1}, "targets": pd.DataFrame(targets), "continuous": True}
+    model = pmm.StateTransitionModel({"a -> b": "where(time < day, 0.2, 0.05)"}, **options)
+    with pm.Model(), pytest.warns(pmm.ConvergenceWarning, match="depends on 'day'"):
+        model.observe("y", {"day": pm.Uniform("day", 0, 5)})
 
 
 @pytest.mark.parametrize("until", [100, 1e5])
@@ -85,6 +136,7 @@ def ode(flows, initial, report="Poisson(1)", **options):
         "(expit(10 * (time - day)) - expit(10 * (time - day - 1))) / 2",
         "max(0, 1 - abs(time - day)) / 2",
         "exp(-((time - day) / 0.5) ** 2) / sqrt(pi)",
+        "exp(-(log(time / day) / 0.002) ** 2) * 250 / sqrt(pi) / day",
     ],
 )
 def test_a_campaign_of_one_day_between_monthly_rows(pulse):
@@ -104,6 +156,60 @@ def test_the_gradient_by_a_parameter_that_only_moves_a_jump(rate, value, delay):
     left = 1000 * np.exp(-0.1 * 8.5)
     expected = (1 - 500 / (1000 - left)) * 0.1 * left * delay
     assert_allclose(model.filter({"x": value}).gradient["x"], expected, 1e-4)
+
+
+@pytest.mark.parametrize("rate", ["where(I > alarm, 0.2, beta)", "beta - 0.25 * (I >= alarm)"])
+def test_a_lockdown_holds_prevalence_at_its_threshold(rate):
+    """While it is held there, as many fall ill as recover. It ends with the herd's immunity."""
+    flows = {"S -> I": f"({rate}) * I / 1e5", "I ->": 0.2}
+    data = {"time": [50, 100, 150], "seen": [8e4, 5e4, 3e4]}
+    model = ode(flows, {"S": 99_990, "I": 10}, "Poisson(S)", data=data)
+
+    def susceptible(beta, alarm):
+        def slopes(t, y):
+            return [-beta * y[0] * y[1] / 1e5, beta * y[0] * y[1] / 1e5 - 0.2 * y[1]]
+
+        options = {"rtol": 1e-11, "atol": 1e-9}
+        rise = solve_ivp(slopes, (0, 50), [99_990, 10], events=lambda t, y: y[1] - alarm, **options)
+        reached, left, immune = rise.t_events[0][0], rise.y_events[0][0, 0], 2e4 / beta
+        lifted = reached + (left - immune) / (0.2 * alarm)
+        fall = solve_ivp(slopes, (lifted, 150), [immune, alarm], t_eval=[100, 150], **options)
+        return np.r_[left - 0.2 * alarm * (50 - reached), fall.y[0]]
+
+    params = {"beta": 0.45, "alarm": 4000}
+    run, expected = model.filter(params), susceptible(**params)
+    assert_allclose(np.asarray(run.states)[:, 0], expected, 1e-4)
+    for name, x in params.items():
+        below, above = (susceptible(**params | {name: x * k}) for k in (0.9999, 1.0001))
+        slope = (data["seen"] / expected - 1) @ (above - below) / (2e-4 * x)
+        assert_allclose(run.gradient[name], slope, 1e-3)
+
+
+def test_two_fixed_flows_share_an_empty_source_by_their_sizes():
+    flows = {"-> S": 10, "S -> V": "first / S", "S -> W": "20 / S"}
+    data = {"time": [50, 100], "seen": [10, 30]}
+    run = ode(flows, dict.fromkeys("SVW", 0), "Poisson(W)", data=data).filter({"first": 900})
+    expected = np.array([500, 1000]) * 20 / 920
+    assert_allclose(np.asarray(run.states)[:, 2], expected, 1e-5)
+    assert_allclose(run.gradient["first"], (expected - data["seen"]).sum() / 920, 1e-4)
+
+
+@pytest.mark.parametrize("deterministic", [False, True])
+@pytest.mark.parametrize(
+    "rate, values, interpolate",
+    [
+        ("0.5 * (time > x) * (time < x + 1)", np.full(91, 40.3), False),
+        ("0.5 * x", 1.0 * (np.arange(91) == 41), True),
+        ("exp(-((x - 60.3) / 0.25) ** 2) * 2 / sqrt(pi)", np.arange(20.0, 111), True),
+    ],
+    ids=["its day", "its rate", "an age"],
+)
+def test_a_campaign_that_a_covariate_gives(rate, values, interpolate, deterministic):
+    options = {"covariates": {"time": range(91), "x": values}, "interpolate": interpolate}
+    options |= {"initial": {"S": 1e9, "V": 0}, "observe": {"seen": "Poisson(1)"}}
+    model = pmm.CompartmentModel({"S -> V": rate}, deterministic=deterministic, **options)
+    table = model.simulate({}, seed=1, states=True, times=[30, 60, 90])
+    assert_allclose(table["V"].iloc[-1], -1e9 * np.expm1(-0.5), 1e-5 if deterministic else 0.01)
 
 
 def test_the_gradient_at_an_equilibrium():

@@ -29,7 +29,7 @@ from pmc_markov.timing.rules import MIDPOINT, Rule
 from pmc_markov.timing.settling import Accuracy, settle_scanned, warn_if_unsettled
 
 _BLOCK = 300_000  # matrix entries to compute at once: few enough to stay in the processor's cache
-_FASTEST = 1e9  # moves within a step: more change nothing, but would overflow
+_MOST_MOVES_IN_STEP = 1e9  # more change nothing, but would overflow
 # From a course, and the number of its steps that lead up to each time, to an array (draws, ...).
 Reading = Callable[[Course, Array], Array]
 
@@ -123,7 +123,8 @@ class Runner:
             weights = chain.weights(cohort.columns, theta[first:last].copy())[0]
             moves = weights[..., chain.moves].swapaxes(0, 1)
             if lengths is not None:
-                moves = np.minimum(rule.steady_rates(moves), _FASTEST / lengths[:, None, None])
+                fastest = _MOST_MOVES_IN_STEP / lengths[:, None, None]
+                moves = np.minimum(rule.steady_rates(moves), fastest)
             course = Course(chain.cells, initial, moves, step, lengths, step[-1])
             found.append(reading(course, positions // nodes * rule.parts))
         return np.concatenate(found)
@@ -156,7 +157,7 @@ class Runner:
 
             grid, scans = Grid.through(0, times), self.scans(history, [group], theta)
             found = settle_scanned(answer, grid, scans, len(theta), accuracy)
-            warn_if_unsettled("This", found.errors.max())
+            warn_if_unsettled("This answer", found.errors.max())
             return found.values
 
         if self.changes_within_steps:

@@ -11,13 +11,13 @@ import numpy as np
 from pmc_markov.cohort.data.runs import Runner
 from pmc_markov.core.types import Array
 from pmc_markov.inference.model import FIRST_RULES_WITH_EVENTS
-from pmc_markov.timing.events import Cuts
-from pmc_markov.timing.features import Features, Role
+from pmc_markov.timing.features import Features
 from pmc_markov.timing.grid import Grid
+from pmc_markov.timing.probing import probed_jumps
 from pmc_markov.timing.rules import MAGNUS, MIDPOINT
 
-_LEAST_STEPS = 40
-_FIRST_RULES_WITH_JUMPS = 2
+_LEAST_STEPS = 40  # enough for most rates that a search will meet, so that it seldom runs twice
+_FIRST_RULES_WITH_JUMPS = 2  # before these, the even steps were not cut at all
 
 
 def with_target_steps(
@@ -34,10 +34,9 @@ def with_target_steps(
     groups = list(range(len(runner.population.groups)))
     scans = runner.scans(history, groups, None)
     if rules < FIRST_RULES_WITH_EVENTS:
-        jumps = Features({Role.JUMP: features.having(Role.JUMP)})
-        events = Cuts.joined([replace(x, features=jumps).events(0, even.edges[-1]) for x in scans])
-        is_cut = rules >= _FIRST_RULES_WITH_JUMPS
-        return runner.with_timing(grid=even.cut_at(events.time) if is_cut else even)
+        if rules >= _FIRST_RULES_WITH_JUMPS:
+            even = even.cut_at(probed_jumps(scans[0], 0, even.edges[-1]))
+        return runner.with_timing(grid=even)
     # A jump that a parameter moves could be anywhere, so it needs steps everywhere.
     needs_steps = features.smooth or not features.inputs <= set(scans[0].values)
     if edges is not None:

@@ -22,7 +22,8 @@ from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.series import Group, Series, for_group
 from pmc_markov.compartment.data.strata import Constants
 from pmc_markov.compartment.data.system import System
-from pmc_markov.compartment.data.timeline import Calendar, Track, usual_gap
+from pmc_markov.compartment.data.timeline import Calendar, usual_gap
+from pmc_markov.compartment.data.tracks import Track
 from pmc_markov.compartment.program.names import Names, Offered, Strata, common_reports, resolve
 from pmc_markov.compartment.program.statements import Process
 from pmc_markov.core.errors import (
@@ -421,7 +422,8 @@ def read_ensemble(
         group_names = replace(by_group[group], varying=varying)
         if given.rules > 1 and program.divisible and (given.dt is None or program.deterministic):
             only_jumps = given.rules < FIRST_RULES_WITH_EVENTS
-            calendar = replace(calendar, rates=ChangingRates.of(program, group_names, only_jumps))
+            rates = ChangingRates.of(program, group_names, calendar.tracks, only_jumps)
+            calendar = replace(calendar, rates=rates)
         observed = observed[:, :, : len(program.observe)].reshape(len(times), -1).copy()
         timeline = calendar.timeline(times, observed)
         systems.append(System(program, group_names, limits, calendar, timeline, group, sources))

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pmc_markov import tables
 from pmc_markov.compartment.data.clock import Clock
-from pmc_markov.compartment.data.timeline import Track
+from pmc_markov.compartment.data.tracks import Track
 from pmc_markov.compartment.program.statements import Report
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.types import Array

@@ -16,7 +16,7 @@ from pmc_markov import tables
 from pmc_markov.compartment.data import series
 from pmc_markov.compartment.data.clock import Clock
 from pmc_markov.compartment.data.series import Group, Series
-from pmc_markov.compartment.data.timeline import Track
+from pmc_markov.compartment.data.tracks import Track
 from pmc_markov.compartment.program.names import Strata
 from pmc_markov.core.errors import DataError, ModelError, listing, suggestion
 from pmc_markov.core.limits import check_limit, real_number

@@ -170,8 +170,8 @@ class System:
             return self.timeline
         values = {**names.constants, **dict(zip(names.parameters, point.reference.T, strict=False))}
         moved = rates.given(values)
-        windows = len(self.calendar.periods)
-        return moved.cut(self.timeline, self.strata.count, windows) if moved else self.timeline
+        tracks = self.calendar.tracks
+        return moved.cut(self.timeline, self.strata.count, tracks) if moved else self.timeline
 
     def with_constants(self, theta: Array) -> Array:
         """Append the constants to the last axis of `theta`, as the Gaussian filter takes them.

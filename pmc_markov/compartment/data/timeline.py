@@ -7,14 +7,14 @@ a period to itself, and window 0 serves all the others. A window's flag is 0 in 
 its count afresh, and 1 in a step that carries the count on.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from pmc_markov.compartment.data.changing_rates import ChangingRates
 from pmc_markov.compartment.data.clock import Clock
+from pmc_markov.compartment.data.tracks import DUST, Track
 from pmc_markov.compartment.kernels.records import Timeline
 from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.core.limits import LIMITS, check_limit
@@ -22,7 +22,6 @@ from pmc_markov.core.types import Array
 from pmc_markov.tables.codes import positions_within
 from pmc_markov.timing.grid import nearest
 
-_DUST = 1e-7  # of a step: what floating point may have added
 _SAME_MOMENT = 1e-6  # of a step: two ends that are closer are one
 _SHORT_PERIOD = 0.9  # a gap of this share of the period still counts as whole, as February does
 
@@ -45,42 +44,6 @@ def usual_gap(times: Array) -> float:
     """The median gap between distinct times; 1 if there is none."""
     gaps = np.diff(np.unique(times))
     return float(np.median(gaps)) if len(gaps) else 1.0
-
-
-class Track(NamedTuple):
-    """A column over time. Its first and last values hold beyond its ends."""
-
-    times: Array
-    values: Array  # by time; or by time and stratum
-    linear: bool = False  # else a value holds until the next
-
-    @property
-    def table(self) -> Array:
-        """The values as (times, strata), or (times, 1) if all strata share them."""
-        return self.values if self.values.ndim > 1 else self.values[:, None]
-
-    def at(self, time: Array, dt: Array) -> Array:
-        """Return the values in steps of length `dt` from each `time`: (times, strata or 1)."""
-        if self.linear:
-            return np.column_stack([np.interp(time, self.times, column) for column in self.table.T])
-        latest = np.searchsorted(self.times, time + _DUST * dt, side="right") - 1
-        return self.table[np.maximum(latest, 0)]
-
-    @property
-    def changes(self) -> Array:
-        """The times at which the value jumps or, if it is interpolated, at which it may bend."""
-        jumps = self.times[1:][np.diff(self.table, axis=0).any(axis=1)]
-        return self.times if self.linear else jumps
-
-    @classmethod
-    def side_by_side(cls, tracks: Sequence["Track"]) -> "Track":
-        """Join one track for each stratum into a track with a column for each.
-
-        Their rows may be at different times.
-        """
-        times = np.unique(np.concatenate([track.times for track in tracks]))
-        values = np.hstack([track.at(times, 0 * times) for track in tracks])
-        return cls(times, values, tracks[0].linear)
 
 
 @dataclass(frozen=True)
@@ -139,7 +102,7 @@ class Calendar:
                     "counts would overlap. Keep one row for each period; or, if columns count "
                     "over different spans, give period= a dict by column."
                 )
-            longer = gaps > (period or np.inf) * (1 + _DUST) + max(_rounding(times), self.slack)
+            longer = gaps > (period or np.inf) * (1 + DUST) + max(_rounding(times), self.slack)
             found.append(np.where(longer, closes - (period or 0), before))
         return found
 
@@ -172,7 +135,7 @@ class Calendar:
         if (dt := self.longest_step(times)) is None:
             return 1.0 * (gaps > 0)
         slack = max(_rounding(times), self.slack) / dt
-        counts = np.maximum(np.ceil(gaps / dt - (slack if slack < 0.5 else 0) - _DUST), gaps > 0)
+        counts = np.maximum(np.ceil(gaps / dt - (slack if slack < 0.5 else 0) - DUST), gaps > 0)
         if counts[0] > LIMITS["steps"] / 2 and counts.sum() > LIMITS["steps"]:
             raise ModelError(
                 f"It takes {counts[0]:,.0f} steps to get from start_time="
@@ -191,9 +154,9 @@ class Calendar:
         others = [np.zeros(0), *openings]
         if self.rates and self.smooth:
             rows = np.r_[self.start, times]
-            others.append(self.rates.intervals(rows, usual_gap(rows)))
+            others.append(self.rates.intervals(rows, usual_gap(rows), self.tracks))
         elif self.rates:
-            others.append(self.rates.jumps(self.start, times[-1]))
+            others.append(self.rates.jumps(self.start, times[-1], self.tracks))
         if self.rates:
             abrupt = (track for track in self.tracks.values() if self.smooth or not track.linear)
             others += [track.changes for track in abrupt]
@@ -234,4 +197,4 @@ class Calendar:
         timeline = Timeline(first_step, steps, moments, observed)
         if self.rates is None or self.smooth:
             return timeline
-        return self.rates.cut(timeline, self.strata, len(openings))
+        return self.rates.cut(timeline, self.strata, self.tracks)

@@ -20,7 +20,7 @@ from pmc_markov.compartment.kernels.ode.equations import (
     SolverWork,
     Stretch,
 )
-from pmc_markov.compartment.kernels.ode.stepping import EXPLODES, FIRST_PATIENCE, cross
+from pmc_markov.compartment.kernels.ode.stepping import EXPLODES, PACE_SIZE, cross, set_first_pace
 from pmc_markov.compartment.kernels.records import Point, Timeline
 from pmc_markov.compute.calling import call
 from pmc_markov.compute.jit import allocating, kernel
@@ -78,7 +78,8 @@ def solve(
     slots, strata, rows = equations.slots, len(point.theta), len(observed)
     y, density = np.zeros(strata * slots.width), np.zeros(strata * slots.reports)
     span = moments[rows - 1, 0] - moments[first - 1, 0]  # the start's moment is the last
-    pace = np.array([span + 1e-300, 0.0, span, span, 0.0, FIRST_PATIENCE, FIRST_PATIENCE])
+    pace = np.zeros(PACE_SIZE)
+    set_first_pace(pace, span)
     states, moment = len(equations.carried), np.zeros((1, steps.shape[1]))
     fault = 0
     if first == 0:

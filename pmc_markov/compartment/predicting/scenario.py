@@ -16,7 +16,7 @@ from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.series import Group
 from pmc_markov.compartment.data.strata import read_covariates
 from pmc_markov.compartment.data.system import UNEVEN, System
-from pmc_markov.compartment.data.timeline import Track
+from pmc_markov.compartment.data.tracks import Track
 from pmc_markov.compartment.predicting.changes import (
     Changes,
     read_by_stratum,

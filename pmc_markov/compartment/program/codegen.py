@@ -176,7 +176,7 @@ class _Writer:
 
     def guard_slots(self, guard: Guard) -> list[int]:
         """Return a guard's row of `Equations.guards`."""
-        slots = map(self.program.states.index, (guard.name, guard.level))
+        slots = map(self.program.states.index, guard.states)
         return [*slots, self.first_derivative(guard.name, -1), guard.is_floor]
 
     def _ours(self, tree: ast.expr, scope: Mapping[str, Value]) -> Value:
@@ -437,5 +437,5 @@ def write(program: Process, names: Names, mode: str) -> KernelCode:
         set() if solves else writer.jumps,
         writer.chooses,
         np.array(carried, np.int64),
-        np.array([writer.guard_slots(guard) for guard in guards], np.int64).reshape(-1, 4),
+        np.array([writer.guard_slots(guard) for guard in guards], np.int64).reshape(-1, 5),
     )

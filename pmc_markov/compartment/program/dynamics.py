@@ -14,7 +14,7 @@ from pmc_markov.expressions.trees import build, total
 from pmc_markov.timing.features import dependants
 
 _INSTANT = 1e-6  # a latent step this long to either side gives its slope by time
-_FASTEST = 1e8  # moves for each person in one of the solver's intervals
+_MOST_MOVES = 1e8  # for each person, in one of the solver's intervals
 
 
 def _checked_rate(program: Process, block: Block, flow: Movement) -> str:
@@ -97,6 +97,22 @@ def _divides_by_source(program: Process, flow: Movement) -> bool:
     return False
 
 
+def _capped(program: Process, rates: dict[str, str], source: str) -> dict[str, ast.expr]:
+    """Return some `rates` out of one source, capped in their sum but kept in proportion.
+
+    A fixed number of moves, as in doses / S, must stop once nobody is left to make them.
+    """
+    whole = program.bind(program.step, total(list(rates.values())))
+    is_draining = "drains(all, n, most / dt) + drains(r, n, most / dt)"
+    capped = f"where({is_draining}, most / dt * where(is_finite(all), r / all, 1), r)"
+    if len(rates) == 1:
+        capped = "where(drains(r, n, most / dt), most / dt, r)"
+    return {
+        name: build(capped, r=rate, all=whole, n=source, most=_MOST_MOVES)
+        for name, rate in rates.items()
+    }
+
+
 def add_slopes(program: Process) -> None:
     """Add the ODE's right-hand side: statements that replace each state by its time derivative.
 
@@ -104,16 +120,19 @@ def add_slopes(program: Process) -> None:
     difference of its step about dt = 0. Checks and the resetting of counters go in
     `program.opening`, which runs before each interval of the solver.
     """
-    block, fluxes = program.step, {}
+    block, rates, draining = program.step, {}, dict[str, dict[str, str]]()
     for flow in program.flows:
         # Inside a solver's step a count can be a little below 0, so rates are checked between.
         _checked_rate(program, program.opening, flow)
-        rate = program.define(block, flow.rate)
+        rates[flow.name] = rate = program.define(block, flow.rate)
         if _divides_by_source(program, flow):
-            # A fixed number of moves, as in doses / S, must stop once nobody is left to make them.
-            capped = "where(drains(r, n, most / dt), most / dt, r)"
-            rate = build(capped, r=program.bind(block, rate), n=flow.source, most=_FASTEST)
-        fluxes[flow.name] = program.bind(block, build("flux(r, n)", r=rate, n=flow.source or 1))
+            draining.setdefault(flow.source, {})[flow.name] = program.bind(block, rate)
+    for source, unlimited in draining.items():
+        rates |= _capped(program, unlimited, source)
+    fluxes = {
+        flow.name: program.bind(block, build("flux(r, n)", r=rates[flow.name], n=flow.source or 1))
+        for flow in program.flows
+    }
     slopes: dict[str, ast.expr] = {}
     for state in program.counts:
         gains = [fluxes[flow.name] for flow in program.flows if _destination(flow) == state]

@@ -1,9 +1,9 @@
 """Rewrite an ODE so that its solver can find the events that no timeline can hold.
 
 Events in the time and fixed constants alone are found before solving, and end intervals. The others
-move with a parameter, a state or a covariate. Each of those gets two more states, as
-`kernels.ode.switches` describes: a *guard*, whose crossing is the event, and a *level*, which the
-rates read in place of the switch.
+move with a parameter, a state or a covariate. Each of those gets three more states, as
+`kernels.ode.switches` describes: a *guard*, whose crossing is the event; a *level*, which the rates
+read in place of the switch; and a *band*, within which a threshold may hold its state.
 
 A smooth pulse that a parameter moves has no switch. It gets *landmarks*, which are guards that
 nothing reads, so that a step ends at its centre and the control of errors then sees it.
@@ -17,6 +17,7 @@ from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
+from pmc_markov.compartment.kernels.ode.switches import SLIDING
 from pmc_markov.compartment.program.mixing import Product
 from pmc_markov.compartment.program.names import Names
 from pmc_markov.compartment.program.statements import Assign, Block, Process, reads
@@ -33,15 +34,28 @@ _COMPARISONS = {
     ast.GtE: ("b - a", "1 - level"),
     ast.LtE: ("a - b", "1 - level"),
 }
+_BAND = "still(1e-5 * (abs(a) + abs(b)))"  # some times the solver's error, and far below the data's
+_RAMP = "where(is_level(level, sliding), min(max(0.5 + guard / (2 * band), 0), 1), level)"
+_BLEND = "where(is_between(c), no + c * (yes - no), where(c, yes, no))"
 
 
 class Guard(NamedTuple):
-    """The names of the states of a guard and its level, and the guard's expression."""
+    """The names of the states of a guard, its level and its band, and their expressions."""
 
-    name: str
-    level: str
+    states: tuple[str, str, str]
     tree: ast.expr
+    width: ast.expr  # of the band, which is 0 unless the guard reads a state
     is_floor: bool  # else the level is whether the guard is above zero
+
+    @property
+    def name(self) -> str:
+        """The name of the guard's own state."""
+        return self.states[0]
+
+    @property
+    def level(self) -> str:
+        """The name of the level's state."""
+        return self.states[1]
 
 
 def _bends(node: ast.AST) -> list[ast.expr]:
@@ -63,6 +77,7 @@ class _Guarding(ast.NodeTransformer):
 
     def __init__(self, program: Process, names: Names) -> None:
         self.guards: dict[str, Guard] = {}
+        self._graded: set[str] = set()  # the names that a sliding switch can move between 0 and 1
         self._definitions = program.definitions
         clocks = [name for name, position in names.moment.items() if position == 0]
         self._timed = dependants(clocks, program.definitions)
@@ -73,10 +88,11 @@ class _Guarding(ast.NodeTransformer):
         unknown = [*program.states, *names.parameters, *names.covariates, *names.varying]
         self._unknown = dependants(unknown, program.definitions)
 
-    def _level(self, tree: ast.expr, is_floor: bool) -> str:
+    def _level(self, tree: ast.expr, is_floor: bool, width: ast.expr | None = None) -> str:
         """Return the name of a guard's level, and add that guard if it is new."""
         number = len(self.guards)
-        new = Guard(f"#guard {number}", f"#level {number}", tree, is_floor)
+        states = f"#guard {number}", f"#level {number}", f"#band {number}"
+        new = Guard(states, tree, width or ast.Constant(0), is_floor)
         guard = self.guards.setdefault(f"{is_floor} {ast.dump(tree)}", new)
         self._changing.add(guard.level)
         self._unknown.add(guard.level)
@@ -91,7 +107,14 @@ class _Guarding(ast.NodeTransformer):
         if type(sign) not in _COMPARISONS or not self._can_move(plain):
             return plain
         guard, value = _COMPARISONS[type(sign)]
-        return build(value, level=self._level(build(guard, a=a, b=b), False))
+        tree = build(guard, a=a, b=b)
+        if self._of_states.isdisjoint(syntax.names(tree)):
+            return build(value, level=self._level(tree, False))
+        width = build(_BAND, a=a, b=b)
+        self._graded.add(level := self._level(tree, False, width))
+        return build(
+            value, level=build(_RAMP, level=level, sliding=SLIDING, guard=tree, band=width)
+        )
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)
@@ -108,21 +131,34 @@ class _Guarding(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
-        is_guarded = ast.unparse(node.func) == "floor" and self._can_move(node)
-        return ast.Name(self._level(node.args[0], True)) if is_guarded else node
+        match node:
+            case ast.Call(ast.Name("floor"), [x]) if self._can_move(node):
+                return ast.Name(self._level(x, True))
+            case ast.Call(ast.Name("where"), [c, yes, no]) if self._is_graded(c):
+                return build(_BLEND, c=c, yes=yes, no=no)
+        return node
+
+    def _is_graded(self, tree: ast.expr) -> bool:
+        return not self._graded.isdisjoint(syntax.names(tree))
 
     def rewritten(self, block: Block) -> Block:
         """Return a copy of some assignments, which read levels in place of moving switches."""
-        return [
-            x._replace(value=self.visit(copy.deepcopy(x.value))) if isinstance(x, Assign) else x
-            for x in block
-        ]
+        found: Block = []
+        for statement in block:
+            if isinstance(statement, Assign):
+                statement = statement._replace(value=self.visit(copy.deepcopy(statement.value)))
+                if self._is_graded(statement.value):
+                    self._graded.add(statement.target)
+            found.append(statement)
+        return found
 
     def _turns(self, node: ast.AST) -> Iterator[tuple[ast.expr, bool]]:
         """Yield each guard that tells where a node turns, and whether its level is a floor."""
         match node:
             case ast.BinOp(_, ast.Add() | ast.Sub(), _):
                 yield node, False
+            case ast.Call(ast.Name("log"), [x]):
+                yield build("x - 1", x=x), False
             case ast.Call(ast.Name("sin" | "cos"), [x]):
                 yield build("x / quarter", x=x, quarter=math.pi / 2), True
             case ast.Call(ast.Name("min" | "max" | "minimum" | "maximum"), [a, b]):
@@ -160,6 +196,7 @@ def guarded(
     used = needed(program.definitions, [guard.tree for guard in guards])
     first = guarding.rewritten([Assign(*pair) for pair in used.items()])
     first += [Assign(guard.name, guard.tree) for guard in guards]
+    first += [Assign(guard.states[2], guard.width) for guard in guards]
     last = [Assign(guard.level, ast.Constant(0)) for guard in guards]
-    states = [*program.states, *(name for guard in guards for name in (guard.name, guard.level))]
+    states = [*program.states, *(name for guard in guards for name in guard.states)]
     return replace(program, states=states, step=[*first, *step, *last]), products, guards

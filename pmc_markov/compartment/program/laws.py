@@ -23,6 +23,9 @@ RULES: dict[str, Rule] = {
     "flux": ("f.where({1}, {0} * {1}, 0.0)", "{1}", "f.where({0} == {0}, {0}, 0.0)"),
     # Whether a rate per head {0} has outgrown the cap {2}, as its source {1} runs out.
     "drains": ("1.0 * (({0} > {2}) | (({0} < 0.0) & ({1} < 0.0)))", "", "", ""),
+    "is_finite": ("1.0 * ({0} - {0} == 0.0)", ""),
+    "is_level": ("1.0 * ({0} == {1})", "", ""),
+    "is_between": ("1.0 * (({0} > 0.0) & ({0} < 1.0))", ""),
     "still": ("1.0 * {0}", ""),  # a value without its derivatives
     "log_gamma_ratio": ("f.log_gamma_ratio({0}, {1})", "f.digamma({0})", "-f.digamma({1})"),
     "log_normal_mass": (

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.core.errors import DataWarning, ModelError, check_known, warn
+from pmc_markov.core.errors import ConvergenceWarning, DataWarning, ModelError, check_known, warn
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.types import Array, Numbers
 from pmc_markov.formula.design import Design, needed_columns
@@ -24,7 +24,7 @@ from pmc_markov.formula.trees import formula_trees, tree_inputs
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.tables.states import as_list
 from pmc_markov.timing.events import Advancing, Input, Scan
-from pmc_markov.timing.features import Features
+from pmc_markov.timing.features import Features, Role
 
 TIME_IN_STATE = "time_in_state"
 _PROBE = 1e-3  # of the data's span: the step over which a slope in time is measured
@@ -37,9 +37,9 @@ class TimeScales:
     time: str
     advancing: list[str]
     change_points: Array
-    nudge: float = 0.0  # added to the time in formulas, so that log(t) is finite at t = 0
+    nudge: float = 0.0  # what formulas read for a time of 0, so that log(t) is finite there
     resets: bool = False  # whether formulas have the time in the state, which each move resets
-    nudges_only_zero: bool = False  # whether other times are left as they are
+    nudges_only_zero: bool = False  # if not, the nudge is added to every time
     heeds_events: bool = True  # whether a likelihood's steps end at the events in the formulas
 
     @cached_property
@@ -108,6 +108,13 @@ class TimeScales:
         values: dict[str, Input] = {self.time: Advancing()}
         for name, column in tree_inputs(covariates, features.inputs - {self.time}).items():
             values[name] = Advancing(column - taken) if name in self.growing else column
+        if features.only(Role.JUMP).inputs - {*values, *self.growing}:
+            warn(
+                "A formula compares the time with something other than numbers and columns, so "
+                "its jumps cannot be found, and steps may pass over them. Compute that part as a "
+                "column of numbers.",
+                ConvergenceWarning,
+            )
         return Scan(features, values)
 
     def table(

@@ -102,6 +102,7 @@ def declare(given: MultiStateArguments, frame: pd.DataFrame) -> Declaration:
         tuple(others),
         given.entered,
         keeps_exact_rows=given.rules > 1,
+        counts_first_record=given.rules < FIRST_RULES_WITH_EVENTS,
     )
     return Declaration(
         rates, errors, records, clock, columns, outcomes, given.follow_up, shared, effects

@@ -180,11 +180,14 @@ def _twins(start: Array, head: Array, length: Array, content: Array) -> Array:
     return row_codes(codes)
 
 
-def arrange(visits: Visits, pieces: Pieces, predictor_code: Array, tilts: Array) -> Blocks:
+def arrange(
+    visits: Visits, pieces: Pieces, predictor_code: Array, tilts: Array, counts_first: bool = False
+) -> Blocks:
     """Split the pieces into segments, merge the equal ones, and pack the rest into blocks.
 
     Pieces with the same `predictor_code` have the same predictors. `tilts` lists the cells whose
-    weights a predictor multiplies.
+    weights a predictor multiplies. With `counts_first`, a first row that has an outcome and a
+    certain state adds the chance of its record too, as it did in fits saved under earlier rules.
     """
     records = visits.records
     space = records.space
@@ -192,7 +195,8 @@ def arrange(visits: Visits, pieces: Pieces, predictor_code: Array, tilts: Array)
     opening = pieces.row == pieces.source
     uncertain = opening & ~visits.certain[pieces.row]
     # The likelihood is conditional on the first record, and on the stay that came before it.
-    given = uncertain | (opening & visits.noisy[pieces.row]) | (visits.lead[pieces.row] > 0)
+    fallible = opening & visits.noisy[pieces.row] & (not counts_first)
+    given = uncertain | fallible | (visits.lead[pieces.row] > 0)
     anchors = visits.certain & ((visits.first & (visits.lead == 0)) | (space.sizes[state] == 1))
     begins = np.roll(pieces.closes, 1) & (anchors[pieces.source] | opening)
     head = np.flatnonzero(begins)

@@ -4,6 +4,7 @@ A *study* is the checked data of a multi-state model: its sorted rows, with thei
 outcomes. A rate is *steep* at a time where a term such as log(t), or its slope, is infinite.
 """
 
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,10 +28,11 @@ from pmc_markov.multistate.data.space import CellSpace
 from pmc_markov.multistate.data.visits import Initial, Visits, read_visits, with_dates
 from pmc_markov.tables.states import Graph
 from pmc_markov.timing.events import Cuts
-from pmc_markov.timing.features import Features
+from pmc_markov.timing.features import Features, Role
 
 _AUTOMATIC_STEPS = 40  # across the span of the data: four to each stretch of a default spline
-_REACH = 4  # steps: the exact likelihood integrates over so many at once
+STEPS_IN_CELL = 4  # the exact likelihood's three Gauss nodes do better than so many midpoints
+_CALLS_LOG = re.compile(r"\blog(2|10)?\s*\(")
 _NUDGE = 1e-14  # of the data's largest time: far too little to matter, but not lost to rounding
 
 
@@ -216,7 +218,7 @@ def warn_of_moves_at_zero(study: Study) -> None:
     rows = rows[visits.time[rows] == visits.time[rows - 1]]
     for arrow, (source, target) in zip(rates, study.graph.ends, strict=True):
         moves = rows[visits.possible[rows - 1, source] & visits.possible[rows, target]]
-        if "log" not in (formula := rates[arrow]) or not len(moves):
+        if not (_CALLS_LOG.search(formula := rates[arrow]) and len(moves)):
             continue
         covariates, time = study.covariates.iloc[moves - 1], visits.time[moves]
         if len(moves := moves[since_steep(clock, [formula], covariates, time) <= 2 * clock.nudge]):
@@ -274,7 +276,7 @@ def event_finder(study: Study, features: Features, max_step: float, fineness: fl
     Steps end at events, and at marks wherever `max_step` could hide a bump. The marks have this
     `fineness` at the first automatic step, and come closer together as the step is shortened.
     """
-    longest = _REACH * max_step
+    longest = STEPS_IN_CELL * max_step
     fineness *= min(max_step / (first_step(study, "auto") or max_step), 1)
 
     def find(rows: Array, begin: Array, end: Array) -> Cuts:
@@ -317,6 +319,20 @@ def build_design(study: Study, split: bool, learned: Learned) -> Design:
     rows, time = np.r_[rows, closing], np.r_[time, visits.time[closing]]
     table = clock.table(study.covariates.iloc[rows], time, time - visits.time[rows])
     spreads = declared.effects.names if declared.effects else []
-    return Design(
-        formulas, table, declared.shared, learned, scalars, units, visits.weight[rows], spreads
-    )
+    weights = visits.weight[rows]
+    design = Design(formulas, table, declared.shared, learned, scalars, units, weights, spreads)
+    if split and clock.heeds_events and len(bumps := _about_bumps(study, design)):
+        design.make_room(bumps, weights)
+    return design
+
+
+def _about_bumps(study: Study, design: Design) -> pd.DataFrame:
+    """Return the formulas' table at times about each bump, which every visit may have missed."""
+    clock, time, rows = study.clock, study.visits.time, np.flatnonzero(~study.visits.last)
+    gauges = clock.features(design, study.declared.rates).only(Role.GAUGE)
+    if not gauges.inputs:
+        return pd.DataFrame()
+    scan = clock.scan(gauges, study.covariates.iloc[rows], time[rows])
+    marks = scan.marks(time[rows], time[rows + 1])
+    rows = rows[marks.row]
+    return clock.table(study.covariates.iloc[rows], marks.time, marks.time - time[rows])

@@ -45,6 +45,7 @@ class Columns:
     entered: str | None = None
     # Whether an exactly timed row that lacks a covariate is kept, losing only the stay after it.
     keeps_exact_rows: bool = True
+    counts_first_record: bool = False  # see `pieces.arrange`
 
     @property
     def names(self) -> list[str]:

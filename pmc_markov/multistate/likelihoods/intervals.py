@@ -74,7 +74,8 @@ class Intervals:
             keys += [pieces.moment, visits.time[pieces.source], visits.time[pieces.row]]
         if study.levels:
             keys.append(study.levels.of_subject[visits.subject[pieces.row]])
-        return arrange(visits, pieces, row_codes(*keys), tilted_cells(study))
+        counts_first = study.declared.columns.counts_first_record
+        return arrange(visits, pieces, row_codes(*keys), tilted_cells(study), counts_first)
 
     @cached_property
     def link(self) -> Link:

@@ -19,7 +19,7 @@ from pmc_markov.timing.rules import MEAN
 from pmc_markov.timing.settling import MOST_STEPS
 
 _FINER = 4  # marks about a bump in the time in state are so much finer, as they are never halved
-_MOST_MIRRORED = 100
+_MOST_MIRRORED = 100  # see `_mirrored`; halving deals with the rest, at a greater cost
 _MOST_PAIRS, _MOST_PERSON_STEPS = 3e6, 2e6  # pairs of steps for a clock that resets, and else steps
 
 
@@ -50,8 +50,8 @@ def _stays(people: People, end: float) -> tuple[Array, Array]:
 def _mirrored(times: Array, *stays: Array) -> Array:
     """Return the times of entry from which one of the `stays` ends at one of `times`.
 
-    Those who enter just before and just after such a time fare differently. The first sets of stays
-    are taken first, and the last times, for as long as they give few enough.
+    Those who enter just before and just after such a time fare differently. At most
+    `_MOST_MIRRORED` are kept for each array of stays, those of the latest times first.
     """
     return np.concatenate([np.ravel(times[::-1, None] - x)[:_MOST_MIRRORED] for x in stays])
 
@@ -65,7 +65,7 @@ def plan_itinerary(everyone: People, times: Array) -> Itinerary:
     scans, stays = [] if people.holds_rates else [people.scan()], np.zeros(0)
     if clock.resets and grid.steps:
         # People who have just entered a state meet the events that are not of the time in it.
-        scans.append(replace(scans[0], values={**scans[0].values, TIME_IN_STATE: 0.0}))
+        scans += [replace(scan, values={**scan.values, TIME_IN_STATE: 0.0}) for scan in scans]
         events, marks = _stays(people, end)
         grid = replace(grid, rule=MEAN).showing(times)
         grid = grid.cut_at(_mirrored(times[np.isin(times, grid.edges)], events, marks[::_FINER]))

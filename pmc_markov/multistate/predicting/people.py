@@ -75,7 +75,7 @@ class People:
 
     @property
     def is_steep(self) -> bool:
-        """Whether a rate that tells of a stay so far is steep in the time where the data begin.
+        """Whether a rate that weighs the time already spent is steep where the data begin.
 
         Such a rate has a random effect, or leads out of a state with phases.
         """

@@ -127,9 +127,9 @@ def plan(
         fixed = _on_given_steps(people, wanted, times, step, rule)
         return fixed, fixed.cost // _THINNING_COST
     itinerary, by_steps = plan_itinerary(people, times), dict[int, _Answers]()
-    floor = (
-        1.0 if wanted.discount is None else _SMALL * (1 if wanted.entries else itinerary.grid.scale)
-    )
+    unit = 1.0 if wanted.entries else itinerary.grid.scale
+    is_total = wanted.discount is not None
+    floor = _SMALL * unit if is_total else 1.0
 
     def on(grid: Grid) -> _Answers:
         if grid.steps not in by_steps:
@@ -142,15 +142,13 @@ def plan(
         if study.clock.resets and is_shown:
             accuracy = replace(accuracy, aim=TOLERANCE)
         elif study.clock.resets:
-            accuracy = replace(
-                accuracy, floor=floor if wanted.discount is None else floor / _SMALL, aim=ROUGHLY
-            )
+            accuracy = replace(accuracy, floor=max(floor, unit * is_total), aim=ROUGHLY)
         found = settle(
             lambda grid, rows: on(grid)(draws[rows]), itinerary.grid, len(draws), accuracy
         )
         error = np.quantile(found.errors, 1 if is_shown else 1 - _IGNORED)
         warn_if_unsettled(
-            "This" if draws.are_points else "A draw", error, max(accuracy.aim, TOLERANCE)
+            "This answer" if draws.are_points else "A draw", error, max(accuracy.aim, TOLERANCE)
         )
         return np.maximum(found.values, 0)
 

@@ -35,7 +35,7 @@ class Equations(NamedTuple):
     slots: Slots
     counts: int  # the first states are compartments; then come latent states, and then counters
     carried: Array  # for each state that is integrated, the slot of its first sensitivity
-    guards: Array  # (guards, 4); see `switches`
+    guards: Array  # (guards, 5); see `switches`
     together: int  # how many strata the implicit method takes as one system
     most_steps: int
 

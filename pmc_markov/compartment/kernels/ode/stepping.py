@@ -24,6 +24,7 @@ from pmc_markov.compute.jit import inlined, inner
 from pmc_markov.core.types import Array
 
 TOO_MANY, EXPLODES = -1, -2  # too many steps, or a step that shrinks to nothing
+PACE_SIZE = 7
 # The entries of `pace`, which carries the solver's progress from one interval to the next.
 (
     LENGTH,  # of the next step
@@ -33,14 +34,24 @@ TOO_MANY, EXPLODES = -1, -2  # too many steps, or a step that shrinks to nothing
     IS_IMPLICIT,
     WAIT,  # steps until the choice of method is next looked at
     PATIENCE,  # what the wait is set to, for the explicit method
-) = range(7)
-FIRST_PATIENCE, _TRIAL = 20.0, 10.0  # the second is the wait after turning implicit
+) = range(PACE_SIZE)
+_FIRST_PATIENCE, _TRIAL = 20.0, 10.0  # the second is the wait after turning implicit
 _REVIEW = 10_000  # steps between looks at whether the end can be reached in time
 _SAFETY, _LEAST_CHANGE, _MOST_CHANGE = 0.9, 0.2, 5.0  # of a step's length
 # No growth can hide in a very short step. So once several tries in a row have failed, such a step's
 # floors rise to a share of the population. That lets a compartment that has emptied fill again.
 _SHORT, _FAILURES, _SHORT_FLOOR = 1e-6, 4, 1e-7
 _HOP = 4.0  # margins: an event this near is crossed by one of Euler's steps
+_STRETCH = 0.99  # a step may be so much longer than planned, if that saves a sliver at the end
+_WELL_SHORT = 0.9  # of the way to an event, after a step that aimed just short of it overshot
+_VANISHING = 1e-15  # of an interval: a step this short makes no progress
+
+
+@inlined
+def set_first_pace(pace: Array, span: float) -> None:
+    """Fill in a `pace` of zeros, for a solution that has the time `span` to go."""
+    pace[LENGTH], pace[LEFT], pace[LEFT_AT_REVIEW] = span + 1e-300, span, span
+    pace[WAIT] = pace[PATIENCE] = _FIRST_PATIENCE
 
 
 @inlined
@@ -64,11 +75,10 @@ def _consider_implicit(
 @inlined
 def _consider_explicit(stretch: Stretch, work: SolverWork, pace: Array, fastest: float) -> None:
     """Turn back to the explicit method, if implicit steps are too short to repay their cost."""
-    if pace[WAIT] <= 0 and min(pace[LENGTH], stretch.interval[1]) * fastest < 2 * _implicit_cost(
-        work
-    ):
+    explicit_steps = min(pace[LENGTH], stretch.interval[1]) * fastest
+    if pace[WAIT] <= 0 and explicit_steps < 2 * _implicit_cost(work):
         # After a trial that failed at once, the next is put off for longer.
-        pace[PATIENCE] = 2 * pace[PATIENCE] if pace[WAIT] > -_TRIAL else FIRST_PATIENCE
+        pace[PATIENCE] = 2 * pace[PATIENCE] if pace[WAIT] > -_TRIAL else _FIRST_PATIENCE
         pace[IS_IMPLICIT], pace[WAIT] = 0, pace[PATIENCE]
 
 
@@ -84,9 +94,19 @@ def _is_too_slow(stretch: Stretch, pace: Array, elapsed: float) -> bool:
     return expected > stretch.equations.most_steps
 
 
+@inlined
+def _hop(stretch: Stretch, work: SolverWork, y: Array, h: float, elapsed: float) -> None:
+    """Cross an event by one of Euler's steps, of length `h`, that ends at `elapsed`."""
+    now = work.stages[0]
+    for i in range(len(y)):
+        now[i] = y[i] = y[i] + h * now[i]
+    slopes(stretch, elapsed, now)
+    switches.set_levels(stretch, work, y, elapsed, np.bool_(False))
+
+
 @inner
 def cross(stretch: Stretch, work: SolverWork, pace: Array, y: Array, is_start: bool) -> int:
-    """Integrate `y` over one interval, in stretch, and return any fault."""
+    """Integrate `y` over one interval, and return any fault."""
     equations, stages, length = stretch.equations, work.stages, stretch.interval[1]
     has_guards, hop = len(equations.guards) > 0, _HOP * margin(stretch)
     copy(stages[0], y)
@@ -99,7 +119,7 @@ def cross(stretch: Stretch, work: SolverWork, pace: Array, y: Array, is_start: b
     failures = 0
     while elapsed < length:
         left = length - elapsed
-        h = min(left / max(np.ceil(left / pace[LENGTH] * 0.99), 1.0), limit)
+        h = min(left / max(np.ceil(left / pace[LENGTH] * _STRETCH), 1.0), limit)
         least = _SHORT_FLOOR * total if h < _SHORT * length and failures >= _FAILURES else 0.0
         is_implicit, fastest = pace[IS_IMPLICIT] > 0, 0.0
         if is_implicit:
@@ -119,24 +139,22 @@ def cross(stretch: Stretch, work: SolverWork, pace: Array, y: Array, is_start: b
         if to_event <= min(hop, h):
             h = min(2 * hop, left)
             elapsed = length if h == left else elapsed + h
-            for i in range(len(y)):
-                stages[0, i] = y[i] = y[i] + h * stages[0, i]
-            slopes(stretch, elapsed, stages[0])
-            switches.set_levels(stretch, work, y, elapsed, np.bool_(False))
+            _hop(stretch, work, y, h, elapsed)
             limit, overshot = math.inf, False
         elif to_event <= h:  # aim just short of it, or well short if that has failed once
-            limit, overshot = 0.9 * to_event if overshot else to_event - hop / 2, True
+            limit, overshot = _WELL_SHORT * to_event if overshot else to_event - hop / 2, True
         elif error <= 1:
             elapsed = length if h == left else elapsed + h
             copy(y, stages[STAGES])
             copy(stages[0], stages[STAGES - 1])
             set_floors(equations, work, y, total)
             limit, overshot = max(h / 4, 2 * hop) if overshot else math.inf, False
-        if pace[LENGTH] < 1e-15 * length:
+        if pace[LENGTH] < _VANISHING * length:
             return EXPLODES
         if elapsed < length and _is_too_slow(stretch, pace, elapsed):
             return TOO_MANY
-        pace[WAIT] -= is_implicit or 4 * pace[LENGTH] < length
+        if is_implicit or 4 * pace[LENGTH] < length:  # a few explicit steps are cheap, stiff or not
+            pace[WAIT] -= 1
         if is_implicit:
             _consider_explicit(stretch, work, pace, fastest)
         elif pace[WAIT] <= 0:

@@ -21,17 +21,17 @@ from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design
 from pmc_markov.multistate.data.pieces import Pieces, cut
 from pmc_markov.multistate.data.records import MOVE
-from pmc_markov.multistate.data.study import Study, event_finder
+from pmc_markov.multistate.data.study import STEPS_IN_CELL, Study, event_finder
 from pmc_markov.multistate.kernels.ranges import Ranges
 from pmc_markov.tables.codes import positions_within, row_codes
 from pmc_markov.timing.events import Cuts
 
 _NODES, _WEIGHTS = leggauss(3)
-_STEPS_IN_CELL = 4  # of `max_step`; three Gauss nodes do far better than as many midpoints
 _USUAL_CELLS = 10  # across the data's span, at the first automatic step
 _SLIVER = 0.005  # of its cell: a panel so short takes just its midpoint
 # Towards a time at which a rate is steep, cells end at exp(-depth) of the span. A power of time is
 # smooth in that logarithm, and the cells widen in it as their share of the integral dwindles.
+# These are not a `Grid`'s depths, because saved fits must reopen on the cells that they had.
 _DEPTHS = np.array([1.6, 2.3, 3.0, 3.7, 4.5, 5.5, 7.0, 9.0, 12.0, 16.0, 22.0, 28.0, 36.0])
 _DEEPER = np.array([48.0, 64.0, 90.0])  # where no nudge is added to times that small
 
@@ -59,7 +59,7 @@ def _mesh(reach: float, span: float, max_step: float, depths: Array) -> Array:
     They are evenly spaced, except that they shrink towards 0 at any `depths`. `span` is the range
     of the data's times.
     """
-    cell = _STEPS_IN_CELL * max_step
+    cell = STEPS_IN_CELL * max_step
     check_limit("pieces of intervals", reach / cell)
     even = cell * np.arange(reach // cell + 2)
     if not len(depths):
