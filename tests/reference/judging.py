@@ -24,7 +24,8 @@ FAMILIES = {
     "state_space": (chains.state_space, 50),
 }
 # A filter's gradient cannot see a jump that a parameter moves, and the model says so when built.
-_FAIR_WARNING = "A comparison or floor() depends on a parameter"
+# And one random table in a hundred does look overdispersed.
+_FAIR_WARNINGS = ("A comparison or floor() depends on a parameter", "The targets are overdispersed")
 # What so few data leave open is not under test, so that kind of warning is let pass.
 _JUDGED = (pmm.ConvergenceWarning, pmm.DataWarning)
 _subset = Draws.subset
@@ -44,5 +45,5 @@ def findings(family, seed):
                 worst = np.max(np.abs(got - right) / tolerance)
                 found.append(f"{question}: {worst:.3g} tolerances from {right.ravel()[:6]}")
     warned = [str(x.message) for x in caught if x.category in _JUDGED]
-    found += [message for message in warned if not message.startswith(_FAIR_WARNING)]
+    found += [message for message in warned if not message.startswith(_FAIR_WARNINGS)]
     return [*found, str(description)] if found else []

@@ -166,7 +166,9 @@ def find_maximum(objective: SmoothObjective, scatter: float) -> SmoothMaximum:
     # Ridges can lead off to ever faster rates, and so to ever slower solutions.
     for rough in (replace(objective, likelihood=likelihood.hurried()), objective):
         values = np.array([rough.height(x) for x in points])
-        if np.isfinite(values[0] if scatter < BLIND else values.max()):
+        # A gradient can take many more of the solver's steps than a value does.
+        first = points[0 if scatter < BLIND else values.argmax()]
+        if np.isfinite(replace(rough, deadline=math.inf).slope(first).value):
             break
     seconds = likelihood.cost * _SOLUTIONS_IN_CLIMB * len(start)
     count = int(np.clip(_CLIMBING_SECONDS / seconds, *_CLIMBED))

@@ -15,6 +15,7 @@ from pmc_markov.timing.features import dependants
 
 _INSTANT = 1e-6  # a latent step this long to either side gives its slope by time
 _MOST_MOVES = 1e8  # for each person, in one of the solver's intervals
+_FAR_PAST_CAP = 1e8  # times the cap: a rate is then taken to be at it, before its slope overflows
 
 
 def _checked_rate(program: Process, block: Block, flow: Movement) -> str:
@@ -102,13 +103,15 @@ def _capped(program: Process, rates: dict[str, str], source: str) -> dict[str, a
 
     A fixed number of moves, as in doses / S, must stop once nobody is left to make them.
     """
-    whole = program.bind(program.step, total(list(rates.values())))
-    is_draining = "drains(all, n, most / dt) + drains(r, n, most / dt)"
-    capped = f"where({is_draining}, most / dt * where(is_finite(all), r / all, 1), r)"
-    if len(rates) == 1:
-        capped = "where(drains(r, n, most / dt), most / dt, r)"
+    sizes = [build("abs(r)", r=rate) for rate in rates.values()]
+    load = program.bind(program.step, build("all * dt / most", all=total(sizes), most=_MOST_MOVES))
+    # The cap is approached smoothly, since a corner would be a jump in the sensitivities' slopes.
+    # Where a solver's step has taken the source below 0, a rate that is above 0 brings it back.
+    eased = "abs(r) / sqrt(1 + load * load)"
+    full = "still(where(is_finite(load), abs(r) / load, most / dt))"
+    capped = f"where(is_beyond(load, far), {full}, {eased})"
     return {
-        name: build(capped, r=rate, all=whole, n=source, most=_MOST_MOVES)
+        name: build(capped, r=rate, load=load, most=_MOST_MOVES, far=_FAR_PAST_CAP)
         for name, rate in rates.items()
     }
 

@@ -21,8 +21,8 @@ RULES: dict[str, Rule] = {
         "f.where({0} != 0.0, {0} / {1}, 0.0)",
     ),
     "flux": ("f.where({1}, {0} * {1}, 0.0)", "{1}", "f.where({0} == {0}, {0}, 0.0)"),
-    # Whether a rate per head {0} has outgrown the cap {2}, as its source {1} runs out.
-    "drains": ("1.0 * (({0} > {2}) | (({0} < 0.0) & ({1} < 0.0)))", "", "", ""),
+    # These tests are not written as comparisons, which the solver would watch as events.
+    "is_beyond": ("1.0 - 1.0 * ({0} <= {1})", "", ""),
     "is_finite": ("1.0 * ({0} - {0} == 0.0)", ""),
     "is_level": ("1.0 * ({0} == {1})", "", ""),
     "is_between": ("1.0 * (({0} > 0.0) & ({0} < 1.0))", ""),
