@@ -43,12 +43,17 @@ OTHERS = {
 _ANSWERS = weakref.WeakKeyDictionary()  # by fit; most laws start from the same plain answers
 
 
+def has_dear_draws(fit):
+    """Whether a fit's intervals come from 400 draws, and not from 2,000."""
+    study = getattr(fit.model, "_study", None)
+    return bool(study and (study.levels or study.clock.resets))
+
+
 def analysis(fit, until, at=None, discount=0.0, correction="half", way=PLAIN):
     """`cost_effectiveness` in the form of a question."""
     well, ill = way.name("well"), way.name("ill")
     options = {"initial": {well: 1}, "draws": 2000, "discount": discount, "correction": correction}
-    study = getattr(fit.model, "_study", None)
-    if study and (study.levels or study.clock.resets):  # where a draw is dear
+    if has_dear_draws(fit):
         options["draws"] = 400
     options |= (
         {"group": way.name("york")}
@@ -116,8 +121,13 @@ def in_plain_terms(answer, name, fit, way):
     return answer.assign(scaled).drop_vars(["time", "x"], errors="ignore")
 
 
-def assert_same(answer, expected, simulated, within=1e-5):
-    """Estimates agree closely; bounds, and whatever is simulated, within Monte Carlo error."""
+def assert_same(answer, expected, simulated, within=1e-5, few_draws=False):
+    """Estimates agree closely; bounds, and whatever is simulated, within Monte Carlo error.
+
+    Bounds from two sets of 400 draws differ with a standard deviation of 0.048 widths, and five of
+    those are allowed.
+    """
+    widths = 0.3 if simulated else 0.24 if few_draws else 0.15
     if not simulated and REPORT in expected.coords.get("state", []):
         # An ODE's states are exact, but a forecast of its reports is simulated.
         reports = (x.sel(state=[REPORT]) for x in (answer, expected))
@@ -131,7 +141,7 @@ def assert_same(answer, expected, simulated, within=1e-5):
     )
     for part in expected.data_vars:
         noisy = part in ("lower", "upper") or (simulated and part == "estimate")
-        slack = (0.3 if simulated else 0.15) * width + 1.0 * simulated * (width > 3) if noisy else 0
+        slack = widths * width + 1.0 * simulated * (width > 3) if noisy else 0
         if not (simulated and part in ("coverage", "conditional_log_likelihood")):
             ours, theirs = (
                 answer[part].transpose(*expected[part].dims).values,

@@ -13,7 +13,15 @@ import pandas as pd
 import pytest
 
 import pmc_markov as pmm
-from tests.laws.asking import OTHERS, TIMES, ask, assert_same, in_plain_terms, questions
+from tests.laws.asking import (
+    OTHERS,
+    TIMES,
+    ask,
+    assert_same,
+    has_dear_draws,
+    in_plain_terms,
+    questions,
+)
 from tests.laws.cases import GENERATORS, PLAIN, Way, case, fitted
 from tests.laws.exceptions import excepted
 
@@ -59,7 +67,7 @@ def assert_alike(law, family, seed, way, within=1e-5):
     for name in asked(law, family, one):
         answer = in_plain_terms(ask(two, name, other, way), name, two, way)
         try:
-            assert_same(answer, ask(one, name, plain), plain.simulated, within)
+            assert_same(answer, ask(one, name, plain), plain.simulated, within, has_dear_draws(one))
         except AssertionError as error:
             raise AssertionError(f"{name}: {error}") from None
 
