@@ -23,7 +23,7 @@ from pmc_markov.compartment.kernels.ode.equations import (
 from pmc_markov.compartment.kernels.ode.stepping import EXPLODES, PACE_SIZE, cross, set_first_pace
 from pmc_markov.compartment.kernels.records import Point, Timeline
 from pmc_markov.compute.calling import call
-from pmc_markov.compute.jit import allocating, kernel
+from pmc_markov.compute.jit import allocating, inner, kernel
 from pmc_markov.core.types import Array
 
 
@@ -58,36 +58,23 @@ def _new_work(equations: Equations, point: Point, y: Array) -> SolverWork:
     )
 
 
-@kernel
-def solve(
-    equations: Equations,
+@inner
+def _through_rows(
+    opening: Stretch,
     timeline: Timeline,
     drifts: Array,
-    point: Point,
+    work: SolverWork,
+    running: tuple[Array, Array, Array],
     first: int,
     path: Array,
     terms: Array,
 ) -> tuple[int, int]:
-    """Solve one series from row `first` on, and return any fault and the row that was reached.
-
-    It fills in `path` (rows, strata, states), and `terms` (rows, 1 + derivatives) with each row's
-    log-likelihood and its gradient. Either may have no rows, and is then skipped. If `first` is
-    above 0, the solution starts from `path[first - 1]`.
-    """
+    """Do the work of `solve`, once its arrays are made. Here their references are not counted."""
+    equations, point, _, _, moment = opening
     first_step, steps, moments, observed = timeline
+    pace, y, density = running
     slots, strata, rows = equations.slots, len(point.theta), len(observed)
-    y, density = np.zeros(strata * slots.width), np.zeros(strata * slots.reports)
-    span = moments[rows - 1, 0] - moments[first - 1, 0]  # the start's moment is the last
-    pace = np.zeros(PACE_SIZE)
-    set_first_pace(pace, span)
-    states, moment = len(equations.carried), np.zeros((1, steps.shape[1]))
-    fault = 0
-    if first == 0:
-        fault = call(equations.address, (np.int64(START), moments, rows, y, point, y, density))
-    for a in range(strata * (first > 0)):
-        for k in range(states):
-            y[a * slots.width + k] = path[first - 1, a, k]
-    work = _new_work(equations, point, y)
+    states, fault = len(equations.carried), 0
     for row in range(first, rows):
         for m in range(first_step[row], first_step[row + 1]):
             if not fault:
@@ -108,6 +95,42 @@ def solve(
                 for a in range(strata):
                     terms[row, k] += density[a * slots.reports + 1 + k]
     return 0, rows
+
+
+@kernel
+def solve(
+    equations: Equations,
+    timeline: Timeline,
+    drifts: Array,
+    point: Point,
+    first: int,
+    path: Array,
+    terms: Array,
+) -> tuple[int, int]:
+    """Solve one series from row `first` on, and return any fault and the row that was reached.
+
+    It fills in `path` (rows, strata, states), and `terms` (rows, 1 + derivatives) with each row's
+    log-likelihood and its gradient. Either may have no rows, and is then skipped. If `first` is
+    above 0, the solution starts from `path[first - 1]`.
+    """
+    _, steps, moments, observed = timeline
+    slots, strata, rows = equations.slots, len(point.theta), len(observed)
+    y, density = np.zeros(strata * slots.width), np.zeros(strata * slots.reports)
+    span = moments[rows - 1, 0] - moments[first - 1, 0]  # the start's moment is the last
+    pace = np.zeros(PACE_SIZE)
+    set_first_pace(pace, span)
+    states, moment = len(equations.carried), np.zeros((1, steps.shape[1]))
+    fault = 0
+    if first == 0:
+        fault = call(equations.address, (np.int64(START), moments, rows, y, point, y, density))
+    for a in range(strata * (first > 0)):
+        for k in range(states):
+            y[a * slots.width + k] = path[first - 1, a, k]
+    if fault:
+        return fault, first
+    work = _new_work(equations, point, y)
+    stretch = Stretch(equations, point, moments[0], moments[0], moment)
+    return _through_rows(stretch, timeline, drifts, work, (pace, y, density), first, path, terms)
 
 
 @allocating

@@ -42,6 +42,7 @@ _SAFETY, _LEAST_CHANGE, _MOST_CHANGE = 0.9, 0.2, 5.0  # of a step's length
 # floors rise to a share of the population. That lets a compartment that has emptied fill again.
 _SHORT, _FAILURES, _SHORT_FLOOR = 1e-6, 4, 1e-7
 _HOP = 4.0  # margins: an event this near is crossed by one of Euler's steps
+_FEW_STEPS = 12  # in an interval: so few explicit ones cost less than an implicit one, stiff or not
 _STRETCH = 0.99  # a step may be so much longer than planned, if that saves a sliver at the end
 _WELL_SHORT = 0.9  # of the way to an event, after a step that aimed just short of it overshot
 _VANISHING = 1e-15  # of an interval: a step this short makes no progress
@@ -95,6 +96,13 @@ def _is_too_slow(stretch: Stretch, pace: Array, elapsed: float) -> bool:
 
 
 @inlined
+def _change(error: float, order: int) -> float:
+    """Return the factor for the next step's length, given the last one's `error_ratio`."""
+    ideal = (error + 1e-300) ** (-1 / order)
+    return min(max(_SAFETY * ideal, _LEAST_CHANGE), _MOST_CHANGE)
+
+
+@inlined
 def _hop(stretch: Stretch, work: SolverWork, y: Array, h: float, elapsed: float) -> None:
     """Cross an event by one of Euler's steps, of length `h`, that ends at `elapsed`."""
     now = work.stages[0]
@@ -119,7 +127,7 @@ def cross(stretch: Stretch, work: SolverWork, pace: Array, y: Array, is_start: b
     failures = 0
     while elapsed < length:
         left = length - elapsed
-        h = min(left / max(np.ceil(left / pace[LENGTH] * _STRETCH), 1.0), limit)
+        h = min(left / max(np.ceil(left * _STRETCH / pace[LENGTH]), 1.0), limit)
         least = _SHORT_FLOOR * total if h < _SHORT * length and failures >= _FAILURES else 0.0
         is_implicit, fastest = pace[IS_IMPLICIT] > 0, 0.0
         if is_implicit:
@@ -127,7 +135,7 @@ def cross(stretch: Stretch, work: SolverWork, pace: Array, y: Array, is_start: b
             error, order = implicit.step(stretch, work, y, elapsed, h, least), implicit.ORDER
         else:
             error, order = explicit.step(stretch, work, y, elapsed, h, least), explicit.ORDER
-        change = min(max(_SAFETY * (error + 1e-300) ** (-1 / order), _LEAST_CHANGE), _MOST_CHANGE)
+        change = _change(error, order)
         # A step that an event or the interval's end cut short is no reason for short ones after it.
         pace[LENGTH] = max(h * change, pace[LENGTH]) if change > 1 else h * change
         failures, to_event = failures + 1 if error > 1 else 0, math.inf
@@ -153,7 +161,7 @@ def cross(stretch: Stretch, work: SolverWork, pace: Array, y: Array, is_start: b
             return EXPLODES
         if elapsed < length and _is_too_slow(stretch, pace, elapsed):
             return TOO_MANY
-        if is_implicit or 4 * pace[LENGTH] < length:  # a few explicit steps are cheap, stiff or not
+        if is_implicit or _FEW_STEPS * pace[LENGTH] < length:
             pace[WAIT] -= 1
         if is_implicit:
             _consider_explicit(stretch, work, pace, fastest)
