@@ -1,9 +1,9 @@
 """Thousands of random models against plain answers, and whether those would notice a fault."""
 
+import contextlib
 import inspect
 import itertools
 import textwrap
-from unittest import mock
 
 from pmc_markov.compartment.data import strata
 from pmc_markov.compartment.data.changing_rates import ChangingRates
@@ -95,15 +95,18 @@ def random_models():
     report(f"models with a finding, of {len(tasks):,}", len(faulty), at_most=0)
 
 
+@contextlib.contextmanager
 def _broken(function, old, new):
     """A context in which `function` runs with one change to its source."""
     source = textwrap.dedent(inspect.getsource(function))
     assert old in source, f"{function.__qualname__} no longer holds {old!r}."
     scope = dict(function.__globals__)
     exec(source.replace(old, new), scope)
-    return mock.patch.object(
-        function, "__code__", inspect.unwrap(scope[function.__name__]).__code__
-    )
+    sound, function.__code__ = function.__code__, scope[function.__name__].__code__
+    try:
+        yield
+    finally:
+        function.__code__ = sound
 
 
 @benchmark
