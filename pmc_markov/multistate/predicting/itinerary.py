@@ -14,11 +14,13 @@ from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.clock import TIME_IN_STATE
 from pmc_markov.multistate.predicting.people import SHARED_CUTS, People
 from pmc_markov.timing.events import Advancing, Cuts, Scan
+from pmc_markov.timing.features import Role
 from pmc_markov.timing.grid import Grid
 from pmc_markov.timing.rules import MEAN
 from pmc_markov.timing.settling import MOST_STEPS
 
 _FINER = 4  # marks about a bump in the time in state are so much finer, as they are never halved
+_EARLY = 0.02  # of the data's span: the nodes of a stay's first piece follow a steep start so far
 _MOST_MIRRORED = 100  # see `_mirrored`; halving deals with the rest, at a greater cost
 _MOST_PAIRS, _MOST_PERSON_STEPS = 3e6, 2e6  # pairs of steps for a clock that resets, and else steps
 
@@ -38,13 +40,16 @@ def _held(scan: Scan, names: set[str], time: float) -> Scan:
     return replace(scan, values={**scan.values, **still})
 
 
-def _stays(people: People, end: float) -> tuple[Array, Array]:
+def _stays(people: People, end: float, is_rough: bool) -> tuple[Array, Array]:
     """Return the times in a state at which a rate has an event, and the marks about its bumps."""
     scan, longest = people.scan(), end - (people.entry - people.already).min()
     scan = _held(scan, set(scan.values), (people.start + end) / 2)
     scan = replace(scan, values={**scan.values, TIME_IN_STATE: Advancing()})
-    found = scan.events(0, longest), scan.marks(0, longest, 1 / _FINER)
-    return np.unique(found[0].time), np.unique(found[1].time)
+    marks = scan.marks(0, longest, 1 / _FINER).time
+    if is_rough:  # drop the many that lead up to a steep start, but none that is about a bump
+        bumps = replace(scan, features=scan.features.only(Role.GAUGE))
+        marks = np.r_[marks[marks > _EARLY * people.span], bumps.marks(0, longest, 1 / _FINER).time]
+    return np.unique(scan.events(0, longest).time), np.unique(marks)
 
 
 def _mirrored(times: Array, *stays: Array) -> Array:
@@ -56,8 +61,11 @@ def _mirrored(times: Array, *stays: Array) -> Array:
     return np.concatenate([np.ravel(times[::-1, None] - x)[:_MOST_MIRRORED] for x in stays])
 
 
-def plan_itinerary(everyone: People, times: Array) -> Itinerary:
-    """Return the first steps that lead through sorted, finite `times`, and heed every event."""
+def plan_itinerary(everyone: People, times: Array, is_rough: bool = False) -> Itinerary:
+    """Return the first steps that lead through sorted, finite `times`, and heed every event.
+
+    A rough itinerary leaves out the edges that only help a clock that resets to its fourth digit.
+    """
     people, clock, end = everyone.originals[0], everyone.record.study.clock, times[-1]
     grid = Grid.through(people.start, end, scale=people.span).cut_at(clock.change_points)
     person, row, until = people.spells
@@ -66,9 +74,11 @@ def plan_itinerary(everyone: People, times: Array) -> Itinerary:
     if clock.resets and grid.steps:
         # People who have just entered a state meet the events that are not of the time in it.
         scans += [replace(scan, values={**scan.values, TIME_IN_STATE: 0.0}) for scan in scans]
-        events, marks = _stays(people, end)
+        events, marks = _stays(people, end, is_rough)
         grid = replace(grid, rule=MEAN).showing(times)
-        grid = grid.cut_at(_mirrored(times[np.isin(times, grid.edges)], events, marks[::_FINER]))
+        if not is_rough:
+            shown = times[np.isin(times, grid.edges)]
+            grid = grid.cut_at(_mirrored(shown, events, marks[::_FINER]))
         stays = np.union1d(events, marks)
     else:
         grid = grid.showing(times)

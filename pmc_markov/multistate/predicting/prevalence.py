@@ -92,7 +92,7 @@ def prevalence(record: PanelRecord, times: Array) -> Prevalence:
     people = _subjects(record, chosen)
     counted = np.repeat(seen.weights, len(people.share) // len(chosen), axis=1)
     origins = np.flatnonzero(visits.possible[examples].any(axis=0))
-    itinerary = plan_itinerary(people, np.maximum(times, people.start))
+    itinerary = plan_itinerary(people, np.maximum(times, people.start), is_rough=True)
     columns = people.columns(np.maximum(np.r_[-np.inf, times], people.entry[:, None]))
     errors = slice(intervals.arrows, intervals.arrows + intervals.errors)
 
