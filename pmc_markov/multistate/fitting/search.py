@@ -78,7 +78,7 @@ def maximum(
     """Search from each of `starts`, and return the best penalised maximum.
 
     If that gains little over the model with exponential stays, the search is also run from that
-    model's maximum.
+    model's maximum, and from the lowest shapes, where so flat a likelihood may rise again.
     """
     with serial_blas():
         found = [
@@ -88,7 +88,11 @@ def maximum(
         best = found[first_best(np.array([_merit(end) for end in found]))]
         markov = _markov(likelihood, restriction, starts, smoothing)
         if markov is not None and _merit(markov) + _FROM_MARKOV > _merit(best):
-            found = [best, _from(likelihood, restriction, markov.x, smoothing)]
+            lowest = likelihood.intervals.bounds[restriction.free, 0]
+            again = [markov.x]
+            if np.isfinite(lowest).any():
+                again.append(np.where(np.isfinite(lowest), lowest + _NEAR_EDGE, markov.x))
+            found = [best, *(_from(likelihood, restriction, x, smoothing) for x in again)]
             best = found[first_best(np.array([_merit(end) for end in found]))]
     return best
 
