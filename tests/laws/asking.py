@@ -127,6 +127,7 @@ def assert_same(answer, expected, simulated, within=1e-5, few_draws=False):
     Bounds from two sets of 400 draws differ with a standard deviation of 0.048 widths, and five of
     those are allowed.
     """
+    simulated = simulated or "column" in expected.dims  # reports are drawn, even from an ODE
     widths = 0.3 if simulated else 0.24 if few_draws else 0.15
     if not simulated and REPORT in expected.coords.get("state", []):
         # An ODE's states are exact, but a forecast of its reports is simulated.
