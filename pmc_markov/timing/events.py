@@ -4,7 +4,7 @@ It examines their `Features` by interval arithmetic. A span is split only while 
 room for something to happen in it, so nothing is missed for being short.
 
 A *row* is one set of values of the expressions' inputs: a draw, a subgroup or a subject. An *event*
-is a time at which a switch jumps. A *mark* is a further time at which a step should end, so that no
+is a time at which a switch jumps. A *stop* is a further time at which a step should end, so that no
 gauge changes by much within a step.
 """
 
@@ -250,7 +250,7 @@ class Scan:
         switches = self.features.having(Role.JUMP, Role.KINK)
         return Cuts.joined([self._search(_jumps, x, low, high) for x in switches])
 
-    def marks(
+    def stops(
         self, low: float | Array, high: float | Array, fineness: float = 1, longest: float = np.inf
     ) -> Cuts:
         """Return times between which no gauge changes by more than `fineness`, as for `events`.

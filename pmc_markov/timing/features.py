@@ -6,9 +6,13 @@ some *features*, which are small expressions that can be examined alone:
 - A *switch* is a step function. Where it jumps, the expression has a jump, a kink or a pole.
 - A *gauge* changes by 1 over a span in which its part has no room to hide a bump. The gauge of a
   logarithm, a root or a quotient is a *ratio*, and is infinite where that part is infinitely steep.
+
+Where a feature also reads something that is not known in advance, as in an ODE, it cannot be
+scanned. A solver then watches its *landmarks*, which change sign or floor where a bump could peak.
 """
 
 import ast
+import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -19,6 +23,7 @@ import numpy as np
 from pmc_markov.core.types import Array
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.arrays import NO_TREES, Program, Trees
+from pmc_markov.expressions.definitions import needed
 from pmc_markov.expressions.tape import LOOKUP
 from pmc_markov.expressions.trees import build
 
@@ -82,6 +87,38 @@ def _features(node: ast.AST, moves: Callable[[ast.AST], bool]) -> Iterator[tuple
                 yield from _near_zero(base)
             template = "b * log(abs(a))" if moves(exponent) else _POWER_BY_BASE
             yield Role.GAUGE, build(_EXPONENTIAL, x=build(template, a=base, b=exponent))
+
+
+def _turns(node: ast.AST) -> Iterator[tuple[ast.expr, bool]]:
+    """Yield each expression that tells where a node turns, and whether it does so by its floor."""
+    match node:
+        case ast.BinOp(_, ast.Add() | ast.Sub(), _):
+            yield node, False
+        case ast.Call(ast.Name("log"), [x]):
+            yield build("x - 1", x=x), False
+        case ast.Call(ast.Name("sin" | "cos"), [x]):
+            yield build("x / quarter", x=x, quarter=math.pi / 2), True
+        case ast.Call(ast.Name("min" | "max" | "minimum" | "maximum"), [a, b]):
+            yield build("a - b", a=a, b=b), False
+
+
+def landmarks(
+    trees: Sequence[ast.expr], definitions: Trees, timed: set[str], unknown: set[str]
+) -> Iterator[tuple[ast.expr, bool]]:
+    """Yield the landmarks of each part that has features in both `timed` and `unknown` names.
+
+    Each comes with whether its floor is what matters, and not its sign.
+    """
+
+    def reads(tree: ast.AST, names: set[str]) -> bool:
+        return not names.isdisjoint(syntax.names(tree))
+
+    for node in (node for tree in trees for node in syntax.walk(tree)):
+        features = [feature for _, feature in _features(node, lambda x: reads(x, timed))]
+        if any(reads(x, timed) and reads(x, unknown) for x in features):
+            within = [node, *needed(dict(definitions), features).values()]
+            turns = (turn for tree in within for part in syntax.walk(tree) for turn in _turns(part))
+            yield from (turn for turn in turns if reads(turn[0], timed))
 
 
 def dependants(names: Collection[str], *meanings: Trees) -> set[str]:

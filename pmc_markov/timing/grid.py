@@ -1,7 +1,7 @@
 """`Grid`: the steps by which every projection crosses time.
 
 A grid begins with the times that an answer is wanted for. It gains an edge at each event that a
-`Scan` finds, graded edges towards each infinitely steep point, and marks about each bump. So even
+`Scan` finds, graded edges towards each infinitely steep point, and stops about each bump. So even
 its longest steps see all that happens, and halving them shows the error that is left.
 """
 
@@ -113,7 +113,7 @@ class Grid:
         """Return this grid with all the edges that some expressions need, in all their rows.
 
         `events` are their jumps, kinks and poles, if the caller has found those already. `fineness`
-        is that of `Scan.marks`. With `longest`, steps of that length are kept wherever they hide
+        is that of `Scan.stops`. With `longest`, steps of that length are kept wherever they hide
         nothing.
         """
         low, high = self.edges[[0, -1]]
@@ -124,8 +124,8 @@ class Grid:
         grid = self.cut_at(events)
         if smooth := [scan for scan in scans if scan.features.smooth]:
             candidates = np.unique(np.r_[low, grid.edges[nearest(grid.edges, events)], high])
-            marks = Cuts.joined([scan.marks(low, high, fineness, longest) for scan in smooth])
-            grid = grid.cut_at(marks.time).graded(smooth, candidates)
+            stops = Cuts.joined([scan.stops(low, high, fineness, longest) for scan in smooth])
+            grid = grid.cut_at(stops.time).graded(smooth, candidates)
             grid = grid.for_changing_rates() if np.isinf(longest) else grid
         check_limit("steps", grid.steps)
         return grid

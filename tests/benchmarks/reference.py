@@ -22,7 +22,7 @@ TRIES = 60  # models in which a fault must show
 # Each fault: the family that should notice it, a function, and a change to that function's source.
 FAULTS = {
     "kinks and poles are not found": ("continuous", Scan.events, ", Role.KINK", ""),
-    "bumps get no steps": ("continuous", Scan.marks, "for x in gauges", "for x in []"),
+    "bumps get no steps": ("continuous", Scan.stops, "for x in gauges", "for x in []"),
     "steep starts are not graded": ("histories", Grid.graded, "np.exp(-_DEPTHS)", "np.ones(1)"),
     "all rows take the first one's events": (
         "continuous",

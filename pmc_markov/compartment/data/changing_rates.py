@@ -25,7 +25,7 @@ from pmc_markov.timing.features import Features, Role
 from pmc_markov.timing.grid import Grid, nearest
 from pmc_markov.timing.probing import probed_jumps
 
-_FINENESS = 0.125  # of the marks about a bump, for steps that read only their middle
+_FINENESS = 0.125  # of the stops about a bump, for steps that read only their middle
 _SAME_STEP = 1e-6  # of a step: a cut that is closer to an edge is that edge
 _BEND = 0.1  # of a covariate's range: a step is cut if a straight line would miss a row by more
 _FIRST_TRACK = 2  # in a moment, after the time and dt

@@ -60,19 +60,19 @@ def _new_work(equations: Equations, point: Point, y: Array) -> SolverWork:
 
 @inner
 def _through_rows(
-    opening: Stretch,
+    equations: Equations,
+    point: Point,
     timeline: Timeline,
     drifts: Array,
     work: SolverWork,
-    running: tuple[Array, Array, Array],
+    running: tuple[Array, Array, Array, Array],
     first: int,
     path: Array,
     terms: Array,
 ) -> tuple[int, int]:
     """Do the work of `solve`, once its arrays are made. Here their references are not counted."""
-    equations, point, _, _, moment = opening
     first_step, steps, moments, observed = timeline
-    pace, y, density = running
+    pace, y, density, moment = running
     slots, strata, rows = equations.slots, len(point.theta), len(observed)
     states, fault = len(equations.carried), 0
     for row in range(first, rows):
@@ -128,9 +128,8 @@ def solve(
             y[a * slots.width + k] = path[first - 1, a, k]
     if fault:
         return fault, first
-    work = _new_work(equations, point, y)
-    stretch = Stretch(equations, point, moments[0], moments[0], moment)
-    return _through_rows(stretch, timeline, drifts, work, (pace, y, density), first, path, terms)
+    work, running = _new_work(equations, point, y), (pace, y, density, moment)
+    return _through_rows(equations, point, timeline, drifts, work, running, first, path, terms)
 
 
 @allocating

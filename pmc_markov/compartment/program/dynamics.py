@@ -107,11 +107,12 @@ def _capped(program: Process, rates: dict[str, str], source: str) -> dict[str, a
     load = program.bind(program.step, build("all * dt / most", all=total(sizes), most=_MOST_MOVES))
     # The cap is approached smoothly, since a corner would be a jump in the sensitivities' slopes.
     # Where a solver's step has taken the source below 0, a rate that is above 0 brings it back.
-    eased = "abs(r) / sqrt(1 + load * load)"
-    full = "still(where(is_finite(load), abs(r) / load, most / dt))"
+    signed = "where(is_beyond(n, 0), r, abs(r))"
+    eased = f"{signed} / sqrt(1 + load * load)"
+    full = f"still(where(is_finite(load), {signed} / load, most / dt))"
     capped = f"where(is_beyond(load, far), {full}, {eased})"
     return {
-        name: build(capped, r=rate, load=load, most=_MOST_MOVES, far=_FAR_PAST_CAP)
+        name: build(capped, r=rate, n=source, load=load, most=_MOST_MOVES, far=_FAR_PAST_CAP)
         for name, rate in rates.items()
     }
 

@@ -5,14 +5,12 @@ move with a parameter, a state or a covariate. Each of those gets three more sta
 `kernels.ode.switches` describes: a *guard*, whose crossing is the event; a *level*, which the rates
 read in place of the switch; and a *band*, within which a threshold may hold its state.
 
-A smooth pulse that a parameter moves has no switch. It gets *landmarks*, which are guards that
-nothing reads, so that a step ends at its centre and the control of errors then sees it.
+A smooth pulse that a parameter moves has no switch. Its landmarks become guards that nothing
+reads, so that a step ends at its centre and the control of errors then sees it.
 """
 
 import ast
 import copy
-import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -23,9 +21,8 @@ from pmc_markov.compartment.program.names import Names
 from pmc_markov.compartment.program.statements import Assign, Block, Process, reads
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.definitions import needed
-from pmc_markov.expressions.tape import FUNCTIONS
 from pmc_markov.expressions.trees import build
-from pmc_markov.timing.features import dependants
+from pmc_markov.timing.features import dependants, landmarks
 
 # For each comparison of a and b: its guard, and its value from the level.
 _COMPARISONS = {
@@ -56,20 +53,6 @@ class Guard(NamedTuple):
     def level(self) -> str:
         """The name of the level's state."""
         return self.states[1]
-
-
-def _bends(node: ast.AST) -> list[ast.expr]:
-    """Return the operands in which a node is not linear."""
-    match node:
-        case ast.Call(ast.Name(name), arguments) if name in FUNCTIONS and name != "where":
-            return arguments
-        case ast.Compare(left, _, rights):
-            return [left, *rights]
-        case ast.BinOp(left, ast.Pow() | ast.Mod() | ast.FloorDiv(), right):
-            return [left, right]
-        case ast.BinOp(_, ast.Div(), right):
-            return [right]
-    return []
 
 
 class _Guarding(ast.NodeTransformer):
@@ -152,31 +135,11 @@ class _Guarding(ast.NodeTransformer):
             found.append(statement)
         return found
 
-    def _turns(self, node: ast.AST) -> Iterator[tuple[ast.expr, bool]]:
-        """Yield each guard that tells where a node turns, and whether its level is a floor."""
-        match node:
-            case ast.BinOp(_, ast.Add() | ast.Sub(), _):
-                yield node, False
-            case ast.Call(ast.Name("log"), [x]):
-                yield build("x - 1", x=x), False
-            case ast.Call(ast.Name("sin" | "cos"), [x]):
-                yield build("x / quarter", x=x, quarter=math.pi / 2), True
-            case ast.Call(ast.Name("min" | "max" | "minimum" | "maximum"), [a, b]):
-                yield build("a - b", a=a, b=b), False
-
     def add_landmarks(self, trees: list[ast.expr]) -> None:
-        """Add a guard wherever something turns with time, within a bend that can move."""
-        for node in (node for tree in trees for node in syntax.walk(tree)):
-            read = {name for operand in _bends(node) for name in syntax.names(operand)}
-            if not (read & self._timed and read & self._unknown):
-                continue
-            within = [node, *needed(self._definitions, _bends(node)).values()]
-            for guard, is_floor in (
-                x for y in within for z in syntax.walk(y) for x in self._turns(z)
-            ):
-                read = set(syntax.names(guard))
-                if read & self._timed and not read & {*self._of_states, "dt"}:
-                    self._level(build("still(x)", x=self.visit(copy.deepcopy(guard))), is_floor)
+        """Add a guard for each landmark of the `trees` that reads no state."""
+        for guard, is_floor in landmarks(trees, self._definitions, self._timed, self._unknown):
+            if {*self._of_states, "dt"}.isdisjoint(syntax.names(guard)):
+                self._level(build("still(x)", x=self.visit(copy.deepcopy(guard))), is_floor)
 
 
 def guarded(

@@ -273,7 +273,7 @@ def first_step(study: Study, max_step: float | str | None) -> float | None:
 def event_finder(study: Study, features: Features, max_step: float, fineness: float) -> Finder:
     """Return the function that finds where a likelihood's steps must end, for some `features`.
 
-    Steps end at events, and at marks wherever `max_step` could hide a bump. The marks have this
+    Steps end at events, and at stops wherever `max_step` could hide a bump. The stops have this
     `fineness` at the first automatic step, and come closer together as the step is shortened.
     """
     longest = STEPS_IN_CELL * max_step
@@ -283,7 +283,7 @@ def event_finder(study: Study, features: Features, max_step: float, fineness: fl
         if not (study.clock.heeds_events and features.inputs):
             return Cuts.joined([])
         scan = study.clock.scan(features, study.covariates.iloc[rows], study.visits.time[rows])
-        return Cuts.joined([scan.events(begin, end), scan.marks(begin, end, fineness, longest)])
+        return Cuts.joined([scan.events(begin, end), scan.stops(begin, end, fineness, longest)])
 
     return find
 
@@ -333,6 +333,6 @@ def _about_bumps(study: Study, design: Design) -> pd.DataFrame:
     if not gauges.inputs:
         return pd.DataFrame()
     scan = clock.scan(gauges, study.covariates.iloc[rows], time[rows])
-    marks = scan.marks(time[rows], time[rows + 1])
-    rows = rows[marks.row]
-    return clock.table(study.covariates.iloc[rows], marks.time, marks.time - time[rows])
+    stops = scan.stops(time[rows], time[rows + 1])
+    rows = rows[stops.row]
+    return clock.table(study.covariates.iloc[rows], stops.time, stops.time - time[rows])

@@ -6,8 +6,9 @@ holds the others fixed and maps between the two. A *link* is the nonlinear map f
 predictors to the kernel's, which phases and outcomes need.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
@@ -33,35 +34,31 @@ _TOO_COARSE = (
 _MOST_AUTOMATIC_PIECES = 1_000_000  # past this, shorter steps must be the user's choice
 
 
-def _shift(
-    likelihood: Likelihood,
-    finer: Likelihood | None,
-    restriction: Restriction,
-    z: Array,
-    information: Array,
-) -> float:
-    """Return how many standard errors a maximum at `z` would move under a `finer` likelihood.
+@dataclass(frozen=True)
+class _Refinement:
+    """A likelihood and a closer approximation to it, each with its gradient at one point."""
 
-    It is the length of one Newton step. It is 0 if `finer` is None, and infinite if the finer
-    likelihood is not finite at `z`.
-    """
-    if finer is None:
-        return 0.0
-    x = restriction.whole(z)
-    fine = finer(x, order=1)
-    if not np.isfinite(fine.value):
-        return np.inf
-    curvature, axes = np.linalg.eigh(information)
-    pull = (fine.gradient - likelihood(x, order=1).gradient) @ restriction.basis @ axes
-    return float(np.sqrt(pull**2 @ (1 / np.maximum(curvature, 1e-2))))
+    coarse: Expansion
+    fine: Expansion
 
+    @classmethod
+    def at(cls, likelihood: Likelihood, finer: Likelihood, x: Array) -> Self:
+        """Evaluate both likelihoods at the coefficients `x`."""
+        return cls(likelihood(x, order=1), finer(x, order=1))
 
-def _value_error(likelihood: Likelihood, x: Array) -> float:
-    """Return how far halving the steps moves the log-likelihood at `x`, or 0 if it may do so."""
-    if np.isinf(likelihood.allowed_error) or likelihood.halved is None:
-        return 0.0
-    coarse, fine = (each(x, order=1).value for each in (likelihood, likelihood.halved))
-    return abs(fine - coarse) if np.isfinite(coarse + fine) else 0.0
+    @property
+    def change(self) -> float:
+        """How far the log-likelihood moves, or 0 if either value is not finite."""
+        change = abs(self.fine.value - self.coarse.value)
+        return change if np.isfinite(change) else 0.0
+
+    def shift(self, restriction: Restriction, information: Array) -> float:
+        """Return how many standard errors a maximum at the point would move, by one Newton step."""
+        if not np.isfinite(self.fine.value):
+            return np.inf
+        curvature, axes = np.linalg.eigh(information)
+        pull = (self.fine.gradient - self.coarse.gradient) @ restriction.basis @ axes
+        return float(np.sqrt(pull**2 @ (1 / np.maximum(curvature, 1e-2))))
 
 
 def _warn_of_value(likelihood: Likelihood, error: float) -> None:
@@ -110,10 +107,10 @@ class Fitter:
         Steps that the user chose, or that are already very many, only get a warning.
         """
         likelihood, step = self.likelihood, self.likelihood.max_step
-        shift = _shift(likelihood, likelihood.halved, restriction, z, information)
-        error = _value_error(likelihood, restriction.whole(z))
-        if step is None:
+        if step is None or likelihood.halved is None:
             return False
+        halving = _Refinement.at(likelihood, likelihood.halved, restriction.whole(z))
+        shift, error = halving.shift(restriction, information), halving.change
         if self._can_shorten(likelihood) and (
             shift > _STEP_ERROR or error > _AIM * likelihood.allowed_error
         ):
@@ -132,12 +129,13 @@ class Fitter:
     def value(self, x: Array) -> float:
         """Return the log-likelihood at `x`, on shorter steps if automatic ones are too long."""
         likelihood = self.likelihood
-        while (error := _value_error(likelihood, x)) > _AIM * likelihood.allowed_error:
-            if not (self._can_shorten(likelihood) and likelihood.halved):
-                break
-            likelihood = likelihood.halved
-        _warn_of_value(likelihood, error)
-        return float(likelihood(x, order=1).value)
+        if np.isinf(likelihood.allowed_error) or likelihood.halved is None:
+            return float(likelihood(x, order=1).value)
+        halving = _Refinement.at(likelihood, likelihood.halved, x)
+        if halving.change > _AIM * likelihood.allowed_error and self._can_shorten(likelihood):
+            return replace(self, likelihood=likelihood.halved).value(x)
+        _warn_of_value(likelihood, halving.change)
+        return float(halving.coarse.value)
 
     def maximise(
         self, restriction: Restriction, smoothing: Smoothing, start: Params | None = None
@@ -153,8 +151,10 @@ class Fitter:
             raise ModelError("The data are impossible at the starting values. Give another start=.")
         if self._shorten_steps(restriction, found.x, found.information):
             return self.maximise(restriction, smoothing, start)
-        finer = self.likelihood.with_more_nodes()
-        error = _shift(self.likelihood, finer, restriction, found.x, found.information)
+        if (finer := self.likelihood.with_more_nodes()) is None:
+            return found
+        more_nodes = _Refinement.at(self.likelihood, finer, restriction.whole(found.x))
+        error = more_nodes.shift(restriction, found.information)
         if error > _STEP_ERROR:
             warn(
                 "The random effects are too wide to integrate closely: more nodes would move the "

@@ -30,7 +30,7 @@ _RATE, _AT_VISIT, _INITIAL = range(3)  # the roles of predictors, which say whos
 # Steps for differences of the exact gradient. A shape's is broad, to span the slight kinks where a
 # gamma gains a phase.
 _STEP, _SHAPE_STEP = 1e-4, 1e-2
-_FINENESS = 0.5  # of the marks about a bump: a piece has only its midpoint's rates
+_FINENESS = 0.5  # of the stops about a bump: a piece has only its midpoint's rates
 _STIFFNESS = 100.0  # of a wall, for each row: far more than a row's information about a shape
 
 

@@ -19,7 +19,7 @@ from pmc_markov.timing.grid import Grid
 from pmc_markov.timing.rules import MEAN
 from pmc_markov.timing.settling import MOST_STEPS
 
-_FINER = 4  # marks about a bump in the time in state are so much finer, as they are never halved
+_FINER = 4  # stops about a bump in the time in state are so much finer, as they are never halved
 _EARLY = 0.02  # of the data's span: the nodes of a stay's first piece follow a steep start so far
 _MOST_MIRRORED = 100  # see `_mirrored`; halving deals with the rest, at a greater cost
 _MOST_PAIRS, _MOST_PERSON_STEPS = 3e6, 2e6  # pairs of steps for a clock that resets, and else steps
@@ -41,15 +41,15 @@ def _held(scan: Scan, names: set[str], time: float) -> Scan:
 
 
 def _stays(people: People, end: float, is_rough: bool) -> tuple[Array, Array]:
-    """Return the times in a state at which a rate has an event, and the marks about its bumps."""
+    """Return the times in a state at which a rate has an event, and the stops about its bumps."""
     scan, longest = people.scan(), end - (people.entry - people.already).min()
     scan = _held(scan, set(scan.values), (people.start + end) / 2)
     scan = replace(scan, values={**scan.values, TIME_IN_STATE: Advancing()})
-    marks = scan.marks(0, longest, 1 / _FINER).time
+    stops = scan.stops(0, longest, 1 / _FINER).time
     if is_rough:  # drop the many that lead up to a steep start, but none that is about a bump
         bumps = replace(scan, features=scan.features.only(Role.GAUGE))
-        marks = np.r_[marks[marks > _EARLY * people.span], bumps.marks(0, longest, 1 / _FINER).time]
-    return np.unique(scan.events(0, longest).time), np.unique(marks)
+        stops = np.r_[stops[stops > _EARLY * people.span], bumps.stops(0, longest, 1 / _FINER).time]
+    return np.unique(scan.events(0, longest).time), np.unique(stops)
 
 
 def _mirrored(times: Array, *stays: Array) -> Array:
@@ -74,12 +74,12 @@ def plan_itinerary(everyone: People, times: Array, is_rough: bool = False) -> It
     if clock.resets and grid.steps:
         # People who have just entered a state meet the events that are not of the time in it.
         scans += [replace(scan, values={**scan.values, TIME_IN_STATE: 0.0}) for scan in scans]
-        events, marks = _stays(people, end, is_rough)
+        events, stops = _stays(people, end, is_rough)
         grid = replace(grid, rule=MEAN).showing(times)
         if not is_rough:
             shown = times[np.isin(times, grid.edges)]
-            grid = grid.cut_at(_mirrored(shown, events, marks[::_FINER]))
-        stays = np.union1d(events, marks)
+            grid = grid.cut_at(_mirrored(shown, events, stops[::_FINER]))
+        stays = np.union1d(events, stops)
     else:
         grid = grid.showing(times)
     # A row of covariates matters if it differs from the one before, or if rates hold from it.

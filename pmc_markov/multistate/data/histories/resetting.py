@@ -22,7 +22,7 @@ from pmc_markov.timing.events import Cuts
 # The rest of an interval is cut into cells that are even in this root of the time in the state, so
 # that a rate which is infinite at entry has a smooth integrand.
 _CELLS, _ROOT = 100, 4
-_FINENESS = 0.2  # of the marks about a bump: a cell has only its midpoint's rates
+_FINENESS = 0.2  # of the stops about a bump: a cell has only its midpoint's rates
 _AT_ONCE = 2_000  # subjects that are simulated together
 _MOST_MOVES = 10_000  # of one subject
 
@@ -68,7 +68,7 @@ class ResettingPaths:
         covariates = study.covariates.iloc[row].assign(**{TIME_IN_STATE: taken - entry})
         scan = study.clock.scan(self._features, covariates, taken)
         span = entry + low**_ROOT, entry + high**_ROOT
-        cuts = Cuts.joined([scan.events(*span), scan.marks(*span, _FINENESS)])
+        cuts = Cuts.joined([scan.events(*span), scan.stops(*span, _FINENESS)])
         order = np.argsort(cuts.row)
         subject, k = positions_within(np.bincount(cuts.row, minlength=len(piece)))
         more = np.tile(high[:, None], k.max(initial=-1) + 1)
