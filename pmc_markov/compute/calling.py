@@ -27,3 +27,24 @@ def call(context: Context, target: types.Integer, values: types.BaseTuple) -> In
         return convention.call_function(builder, callee, types.int64, kinds, given)[1]
 
     return types.int64(types.int64, values), emit
+
+
+@intrinsic
+def call_plain(context: Context, target: types.Integer, values: types.BaseTuple) -> Intrinsic:
+    """Call the code at an address from `versions.machine_code`, which returns nothing.
+
+    Each array among the `values` is passed as a pointer to its data, and the rest as integers.
+    """
+
+    def emit(context: CPUContext, builder: ir.IRBuilder, _: Signature, args: Values) -> ir.Value:
+        given = [
+            context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, types.Array)
+            else context.cast(builder, value, kind, types.int64)
+            for kind, value in zip(values, cgutils.unpack_tuple(builder, args[1]), strict=True)
+        ]
+        shape = ir.FunctionType(ir.VoidType(), [value.type for value in given])
+        builder.call(builder.inttoptr(args[0], shape.as_pointer()), given)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, values), emit

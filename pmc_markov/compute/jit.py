@@ -11,7 +11,14 @@ import numba
 from numba.extending import overload
 
 from pmc_markov.compute import sources
-from pmc_markov.compute.versions import Built, CPUDispatcher, Interruptible, Unbuilt, cache_on_disk
+from pmc_markov.compute.versions import (
+    Built,
+    Compact,
+    CPUDispatcher,
+    Interruptible,
+    Unbuilt,
+    cache_on_disk,
+)
 
 if numba.config.DISABLE_JIT:
     raise RuntimeError(
@@ -28,18 +35,26 @@ def source_digest(function: Callable[..., Any]) -> str:
     return sources.digest(function.__code__.co_filename)
 
 
-def _cached(function: Callable[..., Any], **options: bool) -> CPUDispatcher:
+def _cached(function: Callable[..., Any], pipeline: type[Built], **options: bool) -> CPUDispatcher:
     """Return a Numba function that is compiled to machine code and cached on disk."""
-    compiled = numba.njit(function, pipeline_class=Built, **options, **_OPTIONS)
+    compiled = numba.njit(function, pipeline_class=pipeline, **options, **_OPTIONS)
     cache_on_disk(compiled)
     return compiled
 
 
-def kernel(function: Callable[..., Any]) -> CPUDispatcher:
+def kernel(function: Callable[..., Any], pipeline: type[Built] = Built) -> CPUDispatcher:
     """Compile a function that Python or an Op calls. It is serial and releases the GIL."""
-    compiled = _cached(function, nogil=True)
+    compiled = _cached(function, pipeline, nogil=True)
     compiled.__class__ = Interruptible
     return compiled
+
+
+def compact(function: Callable[..., Any]) -> CPUDispatcher:
+    """Compile a kernel that works on lanes, in short loops.
+
+    Unrolling those would gain nothing, and would double the time that LLVM takes.
+    """
+    return kernel(function, Compact)
 
 
 def reusable(function: Callable[..., Any]) -> CPUDispatcher:
@@ -48,7 +63,7 @@ def reusable(function: Callable[..., Any]) -> CPUDispatcher:
     It must make no arrays. This is for generated code and the functions that it calls, which would
     otherwise be compiled again with each caller.
     """
-    return _cached(function, no_cpython_wrapper=True, _nrt=False)
+    return _cached(function, Built, no_cpython_wrapper=True, _nrt=False)
 
 
 def allocating(function: Callable[..., Any]) -> CPUDispatcher:

@@ -302,6 +302,13 @@ def aligned_zeros(shape: tuple[int, ...]) -> Array:
     return memory[skip : skip + math.prod(shape)].reshape(shape)
 
 
+def in_blocks(rows: Array) -> Array:
+    """Rearrange (items, ...) as (blocks, ..., WIDTH), in Python. Spare lanes repeat the last."""
+    padded = rows[np.minimum(np.arange(len(rows) + -len(rows) % WIDTH), len(rows) - 1)]
+    blocks = padded.reshape(-1, WIDTH, *rows.shape[1:])
+    return np.ascontiguousarray(np.moveaxis(blocks, 1, -1), dtype=float)
+
+
 INVERSE_FACTORIAL = np.array([1 / math.factorial(j) for j in range(166)])
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 

@@ -17,22 +17,32 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import cgutils, codegen, types
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
 from numba.core.compiler import Compiler, CompileResult
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.cpu import CPUContext
 from numba.core.datamodel import DataModelManager
 from numba.core.registry import CPUDispatcher, cpu_target
 from numba.core.typeconv import Conversion
 from numba.core.typing import Context, Signature
+from numba.core.typing.templates import AttributeTemplate
 
 from pmc_markov.compute import sources
 from pmc_markov.core.progress import Progress, note_compiled
 
 # Numba's names that intrinsics need. `Context` types a call, and `CPUContext` generates its code.
-__all__ = ["CPUContext", "Context", "Conversion", "DataModelManager", "Signature", "cgutils"]
+__all__ = [
+    "AttributeTemplate",
+    "CPUContext",
+    "Context",
+    "Conversion",
+    "DataModelManager",
+    "Signature",
+    "cgutils",
+]
 
 Values: TypeAlias = Sequence[ir.Value]  # the arguments of an intrinsic, in LLVM
 Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value]]  # its types and its code generator
@@ -58,15 +68,41 @@ class _NoEngine:
         pass
 
 
-class _UnbuiltLibrary(JITCodeLibrary):
-    """A Numba code library that skips the final optimisation, and makes no machine code."""
+@functools.cache
+def _machine() -> binding.TargetMachine:
+    """Return LLVM's description of the processor that Numba compiles for."""
+    triple, cpu, features = cpu_target.target_context.codegen().magic_tuple()
+    return binding.Target.from_triple(triple).create_target_machine(cpu, features)
+
+
+def _pass_builder(module: binding.ModuleRef) -> binding.PassBuilder:
+    """Return a builder of LLVM's passes for a module, which unroll and vectorise no loop."""
+    module.data_layout = str(_machine().target_data)
+    options = binding.create_pipeline_tuning_options(speed_level=2)
+    options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
+    return binding.create_pass_builder(_machine(), options)
+
+
+class _PlainLibrary(JITCodeLibrary):
+    """A Numba code library whose only optimisation is to put variables in registers."""
+
+    def _optimize_functions(self, module: binding.ModuleRef) -> None:
+        passes = binding.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_instruction_combine_pass()
+        passes.run(module, _pass_builder(module))
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+
+class _UnbuiltLibrary(_PlainLibrary):
+    """A Numba code library that is only tidied, and makes no machine code."""
 
     @property
     def codegen(self) -> _NoEngine:
         return _NoEngine(self._codegen)
-
-    def _optimize_final_module(self) -> None:
-        pass
 
     def _finalize_final_module(self) -> None:
         self._finalize_dynamic_globals()
@@ -75,6 +111,16 @@ class _UnbuiltLibrary(JITCodeLibrary):
     def get_pointer_to_function(self, name: str) -> int:
         self._ensure_finalized()
         return 0
+
+
+class _CompactLibrary(_PlainLibrary):
+    """A Numba code library that is optimised once, with no loop unrolled or vectorised."""
+
+    def _optimize_final_module(self) -> None:
+        builder = _pass_builder(self._final_module)
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
+        passes.run(self._final_module, builder)
 
 
 def _with_room(function: Callable[..., CompileResult], *args: Callable[..., Any]) -> CompileResult:
@@ -116,6 +162,15 @@ class Unbuilt(Built):
 
     def compile_extra(self, function: Callable[..., Any]) -> CompileResult:
         self.state.library = _UnbuiltLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+class Compact(Built):
+    """Numba's compiler pipeline for a kernel whose loops are not worth unrolling."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> CompileResult:
+        self.state.library = _CompactLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
         return super().compile_extra(function)
 
 
@@ -189,6 +244,14 @@ def address(function: CPUDispatcher, arguments: tuple[types.Type, ...]) -> int:
     function.compile(arguments)
     compiled = function.overloads[arguments]
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
+def machine_code(function: ir.Function) -> int:
+    """Compile a function that was written in LLVM's language, and return its address."""
+    with global_compiler_lock:
+        library = _PlainLibrary(cpu_target.target_context.codegen(), function.name)
+        library.add_ir_module(function.module)
+        return int(library.get_pointer_to_function(function.name))
 
 
 def cache_on_disk(compiled: CPUDispatcher) -> None:

@@ -18,32 +18,58 @@ from pmc_markov.compute.jit import source_digest
 from pmc_markov.compute.versions import address, cgutils
 
 
+class Code(NamedTuple):
+    """Generated code that a kernel calls. Only its symbol is the same in every process."""
+
+    symbol: str
+    address: int
+
+
+def packed(
+    records: Sequence[type[NamedTuple]], items: Sequence[Any], pack: Callable[[Any, Any], Any]
+) -> tuple[Any, ...]:
+    """Return `items` with its leading runs replaced by `pack(record, run)`, for each record."""
+    found, first = [], 0
+    for record in records:
+        found.append(pack(record, items[first : (first := first + len(record._fields))]))
+    return (*found, *items[first:])
+
+
 def link(
-    kernel: Any, record: type[NamedTuple] | None, inputs: Sequence[tuple[str, int]]
+    kernel: Any,
+    records: Sequence[type[NamedTuple]],
+    inputs: Sequence[tuple[str, int]],
+    code: Code | None,
 ) -> tuple[Callable[..., Any], str]:
     """Return a Numba function that calls `kernel` by its symbol, and a key for caching it.
 
     The function takes one array for each of `inputs`, which gives their dtypes and numbers of axes.
-    If `record` is a named tuple class, the leading arrays are packed into it as the kernel's first
-    argument. The function returns the kernel's tuple of arrays, or the array itself if there is
-    only one.
+    The leading arrays are packed into the named tuples `records`, as the kernel's first arguments.
+    The address of any `code` is its last. The function returns the kernel's tuple of arrays, or the
+    array itself if there is only one.
     """
     arrays = [types.Array(numba.from_dtype(np.dtype(d)), ndim, "C") for d, ndim in inputs]
-    fields = len(record._fields) if record else 0
-    packed = [types.BaseTuple.from_types(arrays[:fields], record)] if record else []
-    arguments = (*packed, *arrays[fields:])
+    arguments = packed(records, arrays, lambda record, x: types.BaseTuple.from_types(x, record))
+    if code:
+        arguments += (types.int64,)
+        binding.add_symbol(code.symbol, code.address)
     target = address(kernel, arguments)
     result = kernel.overloads[arguments].signature.return_type
     identity = f"{kernel.__module__}{kernel.__name__}{arguments}{source_digest(kernel.py_func)}"
+    identity += code.symbol if code else ""
     symbol = "pmc_markov_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
     binding.add_symbol(symbol, target)
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, args: list[ir.Value]) -> ir.Value:
         """Write the LLVM code that calls the symbol, and that passes on any exception from it."""
         # A read-only array has the layout of a writable one, and kernels never write to inputs.
-        values = cgutils.unpack_tuple(builder, args[0])
-        if record:
-            values[:fields] = [context.make_tuple(builder, packed[0], values[:fields])]
+        kinds = dict(zip(records, arguments, strict=False))
+        given = cgutils.unpack_tuple(builder, args[0])
+        values = packed(records, given, lambda x, part: context.make_tuple(builder, kinds[x], part))
+        if code:
+            nothing = ir.FunctionType(ir.VoidType(), [])  # only its address is taken
+            function = cgutils.get_or_insert_function(builder.module, nothing, code.symbol)
+            values += (builder.ptrtoint(function, ir.IntType(64)),)
         shape = context.call_conv.get_function_type(result, arguments)
         callee = cgutils.get_or_insert_function(builder.module, shape, symbol)
         status, value = context.call_conv.call_function(builder, callee, result, arguments, values)

@@ -2,8 +2,8 @@
 
 A *kernel* is a function on arrays that Numba has compiled. A `KernelOp` wraps one, and adds its
 output shapes and its derivative. A `PythonOp` wraps plain Python. A *record* is a named tuple of
-arrays that a kernel takes as its first argument. A *bar* is a cotangent: the gradient of the cost
-with respect to an output.
+arrays that a kernel takes before its other arguments. A *bar* is a cotangent: the gradient of the
+cost with respect to an output.
 """
 
 import itertools
@@ -24,7 +24,7 @@ from pytensor.raise_op import Assert
 from pmc_markov.core.silence import ignoring
 from pmc_markov.core.types import Array
 from pmc_markov.graph.import_hook import after_import
-from pmc_markov.graph.linking import link
+from pmc_markov.graph.linking import Code, link, packed
 from pmc_markov.graph.types import Shape, Tensor, TensorLike
 
 Tensors = Sequence[Tensor]
@@ -51,13 +51,13 @@ def checked(x: Tensor, message: str, *conditions: Tensor) -> Tensor:
 class KernelOp(Op):
     """An Op that calls a kernel. Subclasses set the attributes and define `shapes` and `vjp`.
 
-    The inputs are the fields of `record`, if there is one, and then the kernel's other arguments.
+    The inputs are the fields of any `records`, and then the kernel's other arguments.
     Each is a float or integer array of at least one axis. The kernel returns a tuple of float
     arrays. An Op holds no arrays or compiled code, so it pickles.
     """
 
     __props__: tuple[str, ...] = ()
-    record: ClassVar[Any] = None
+    records: ClassVar[tuple[Any, ...]] = ()
     is_likelihood: ClassVar[bool] = False  # tells `laplace` that a potential holds data
     output_ndims: ClassVar[tuple[int, ...]]
 
@@ -65,12 +65,16 @@ class KernelOp(Op):
         """Return the compiled function that this Op calls."""
         raise NotImplementedError
 
+    def code(self) -> Code | None:
+        """Return any generated code whose address the kernel takes as its last argument."""
+        return None
+
     def shapes(self, *shapes: Shape) -> list[Shape]:
         """Return each output's shape, given each input's. Lengths may be ints or tensors."""
         raise NotImplementedError
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
-        """Return the cotangent of each input after the record, given `bars` for the outputs.
+        """Return the cotangent of each input after the records, given `bars` for the outputs.
 
         The bar of an output that nothing uses is None. Return None for an input that is data.
         """
@@ -78,8 +82,8 @@ class KernelOp(Op):
 
     @property
     def fields(self) -> int:
-        """How many leading inputs belong to the record."""
-        return len(self.record._fields) if self.record else 0
+        """How many leading inputs belong to the records."""
+        return sum(len(record._fields) for record in self.records)
 
     def make_node(self, *inputs: TensorLike) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]
@@ -90,9 +94,8 @@ class KernelOp(Op):
     def call(self, *arrays: Array) -> tuple[Array, ...]:
         """Run the kernel on NumPy arrays, one for each input of the Op, and return its outputs."""
         ready = [x if x.flags.carray else np.array(x, order="C") for x in map(np.asarray, arrays)]
-        if self.record:
-            return self.kernel()(self.record(*ready[: self.fields]), *ready[self.fields :])
-        return self.kernel()(*ready)
+        given, code = packed(self.records, ready, tuple.__new__), self.code()
+        return self.kernel()(*given, code.address) if code else self.kernel()(*given)
 
     def perform(self, node: Apply, inputs: list[Array], storage: list[list[Array | None]]) -> None:
         for cell, value in zip(storage, self.call(*inputs), strict=True):
@@ -102,7 +105,7 @@ class KernelOp(Op):
         return self.shapes(*args[-1])  # PyTensor 2 and 3 differ in what comes before
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        """Tell PyTensor that gradients reach only the float inputs outside the record."""
+        """Tell PyTensor that gradients reach only the float inputs outside the records."""
         return [
             [position >= self.fields and x.dtype == "float64"] * len(node.outputs)
             for position, x in enumerate(node.inputs)
@@ -153,7 +156,7 @@ def python_dispatch(op: PythonOp, node: Apply, **kwargs: Any) -> tuple[Callable[
 @register_funcify_and_cache_key(KernelOp)
 def _numba_dispatch(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], str]:
     """Return a Numba function that calls the Op's kernel by symbol, and a key for caching it."""
-    return link(op.kernel(), op.record, [(x.dtype, x.ndim) for x in node.inputs])
+    return link(op.kernel(), op.records, [(x.dtype, x.ndim) for x in node.inputs], op.code())
 
 
 def _jax_dispatch(op: KernelOp, node: Apply, **kwargs: Any) -> Callable[..., Any]:

@@ -434,15 +434,16 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         """Return the samplers that call the kernels directly, or none if they do not suit."""
         from pmc_markov.inference.graph.steered import SteeredSampler
 
-        # A flat prior may leave the posterior improper, and the kernels cannot follow a link.
-        if isinstance(priors, str) or not self._likelihood.intervals.is_linear:
+        # A flat prior may leave the posterior improper.
+        if isinstance(priors, str):
             return []
         restriction = Restriction.of(self._coefficients, fixed)
         near = self._fitter.approximate(restriction).mode - restriction.rest.centre
         likelihood = for_sampling(self._likelihood, restriction)
         observed = as_observed(self._study.visits, self._observed_name)
         names = self.parameter_names
-        return [SteeredSampler(likelihood, restriction, near, observed, names, priors)]
+        ranges = {names[k]: x for k, x in self._likelihood.intervals.shape_ranges.items()}
+        return [SteeredSampler(likelihood, restriction, near, observed, names, priors, ranges)]
 
     def _posterior(self, groups: Groups, fixed: Array) -> MultiStateFit["MultiStateModel"]:
         """Build a fit from ArviZ's groups of some chains. `fixed` is NaN for free parameters."""

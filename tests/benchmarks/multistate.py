@@ -42,7 +42,7 @@ def gradient():
     import pytensor.tensor as pt
 
     from pmc_markov.multistate.graph.ops import subject_log_likelihoods
-    from pmc_markov.multistate.graph.predictors import regression_predictors
+    from pmc_markov.multistate.graph.predictors import entry_slopes
 
     cav = pmm.datasets.cav()
     model = pmm.MultiStateModel(dict.fromkeys(CAV_ARROWS, "age"), cav, **CAV, exact_entry=4)
@@ -55,10 +55,9 @@ def gradient():
     gaps = (pairs["years_next"] - pairs["years"]).values
     p = pt.linalg.expm(q * gaps[:, None, None])[rows, before]
     theirs = pt.log(pt.where(after == 3, (p * q[:, :, 3]).sum(axis=1), p[rows, after])).sum()
-    predictors = regression_predictors(model._likelihood.intervals.regression, model._design)(
-        np.linalg.inv(model._design.to_user) @ b
-    )
-    ours = subject_log_likelihoods(model._likelihood.intervals.blocks, predictors).sum()
+    intervals = model._likelihood.intervals
+    slopes = entry_slopes(intervals, np.linalg.inv(model._design.to_user) @ b)
+    ours = subject_log_likelihoods(intervals.blocks, intervals.regression, slopes).sum()
     at = model.fit().params.values + 1e-3
     functions = [
         pytensor.function([b], [x, pt.grad(x, b)], trust_input=True) for x in (theirs, ours)

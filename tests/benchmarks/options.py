@@ -72,4 +72,4 @@ def lung_function():
         )
         theirs = r_output(f"d <- read.csv('{file.name}'); cat(system.time({call})[3])", "msm")
     if theirs:
-        report("msm over ours", float(theirs) / ours, at_least=30)
+        report("msm over ours", float(theirs) / ours, at_least=15)

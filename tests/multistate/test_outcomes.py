@@ -11,6 +11,8 @@ from scipy import special, stats
 from scipy.linalg import expm
 
 import pmc_markov as pmm
+from pmc_markov.multistate.likelihoods.panel import PanelLikelihood
+from tests.checks import assert_twice_differentiable
 from tests.multistate import studies
 from tests.multistate.test_likelihood import assert_derivatives
 
@@ -96,6 +98,37 @@ def test_simulated_outcomes_give_their_parameters_back(family):
     assert drawn["s"].isna().equals(plan["s"].isna())
     table = small(family, drawn).fit().summary()
     assert ((table["estimate"] - truth).abs() / table["se"]).max() < 3.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["normal", "poisson", "binomial", "categorical"])
+def test_the_op_is_twice_differentiable_through_outcomes_and_phases(family, uncompiled):
+    outcome = {"family": family, "formula": "x"} | ({"total": "n"} if family == "binomial" else {})
+    options = {"outcomes": {"y": outcome}, "sojourn": {"a": 2, "b": "weibull"}}
+    model = pmm.MultiStateModel(["a -> b", "a -> c", "b -> a"], DATA, **COLUMNS, **options)
+
+    def terms(x):
+        with pm.Model() as graph:
+            visits = model.observe("v", x)
+        return pm.logp(visits, graph.rvs_to_values[visits])
+
+    values = np.random.default_rng(1).normal(0, 0.2, len(model.parameter_names))
+    assert_twice_differentiable(terms, values)
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_either_order_of_the_outcomes_is_found_in_a_few_dozen_gradients(sign, monkeypatch):
+    plan = pd.DataFrame({"id": np.repeat(range(300), 8), "t": np.tile(range(8), 300), "s": None})
+    options = COLUMNS | {"outcomes": {"y": "normal"}, "initial": {"a": 1}}
+    model = pmm.MultiStateModel(["a -> b"], plan.assign(y=plan["t"] % 3), **options)
+    truth = pd.Series([-1.5, 0, 0, 3 * sign, 0], model.parameter_names)
+    model = pmm.MultiStateModel(["a -> b"], model.simulate(truth, seed=0), **options)
+    plain, calls = PanelLikelihood.__call__, []
+    monkeypatch.setattr(
+        PanelLikelihood, "__call__", lambda *x, **y: calls.append(x) or plain(*x, **y)
+    )
+    table = model.fit().summary()
+    assert ((table["estimate"] - truth).abs() < 4 * table["se"]).all() and len(calls) < 36
 
 
 def test_lung_function_matches_msm(dataset):

@@ -47,10 +47,10 @@ def assert_follows(fit, log_density):
     """The draws of one log rate against its posterior on a grid."""
     grid = np.linspace(-14, 3, 20_001)
     cumulative = np.cumsum(special.softmax(log_density(grid)))
-    ranks = np.interp(fit.idata.posterior["params"].values.ravel(), grid, cumulative)
+    ranks = np.interp(fit.idata.posterior["params"].values[..., 0].ravel(), grid, cumulative)
     assert sampler_of(fit) == "steered HMC"
     # Kolmogorov's statistic passes 2 / sqrt(n) once in 1,500 times.
-    least = min(fit.summary()["ess"].min(), len(ranks) / 2)
+    least = min(fit.summary()["ess"].iloc[0], len(ranks) / 2)
     assert stats.kstest(ranks, "uniform").statistic < 2 / np.sqrt(least)
 
 
@@ -63,6 +63,37 @@ def default_posterior(model, events):
 def test_a_skewed_posterior_against_quadrature(events):
     model = deaths(events)
     assert_follows(model.sample(2000, **QUIET), default_posterior(model, events))
+
+
+def test_hidden_outcomes_against_quadrature():
+    """Nobody is seen in a state, and there are two rows each, so the sum over paths is short."""
+    random = np.random.default_rng(0)
+    y = random.normal(2.0 * (random.random(40) < 0.3))
+    rows = {"id": np.repeat(range(40), 2), "t": [0, 1] * 40, "s": None}
+    rows["y"] = np.c_[np.full(40, np.nan), y].ravel()
+    model = pmm.MultiStateModel(
+        ["a -> b"], rows, **COLUMNS, outcomes={"y": "normal"}, initial={"a": 1}
+    )
+    rate, *others = model.parameter_names
+    fixed, prior = dict(zip(others, [0, 0, 2, 0])), {rate: pm.Normal.dist(-1, 1)}
+
+    def log_density(x):
+        stays = np.exp(-np.exp(x))[:, None]
+        rows = np.log(stays * stats.norm.pdf(y) + (1 - stays) * stats.norm.pdf(y, 2))
+        return rows.sum(axis=1) + stats.norm.logpdf(x, -1)
+
+    assert_follows(model.sample(2000, priors=prior, fixed=fixed, **QUIET), log_density)
+
+
+@pytest.mark.slow
+def test_a_shape_that_the_data_hardly_see_stays_within_its_walls():
+    plain = deaths(3)
+    model = pmm.MultiStateModel(
+        ["well -> dead"], plain._study.frame, **COLUMNS, sojourn={"well": "weibull"}
+    )
+    with pytest.warns(pmm.IdentifiabilityWarning, match="edge of the shapes"):
+        shapes = model.sample(**QUIET).idata.posterior["params"].values[..., 1]
+    assert np.log(0.5) - 0.1 < shapes.min() < shapes.max() < np.log(3) + 0.1
 
 
 def test_a_spoiled_cheap_density_leaves_the_draws_right(monkeypatch):
@@ -178,12 +209,12 @@ def test_a_small_table_nears_the_whole_as_it_grows(options):
     x = 0.1 * np.random.default_rng(0).normal(size=len(everything))
     exact, segments = (
         panel.expansion(x),
-        Segments(model._likelihood.intervals.blocks, panel._whole.regression),
+        Segments(model._likelihood.intervals.blocks, model._likelihood.intervals.regression),
     )
     assert panel.terms(x).sum() == pytest.approx(exact.value, rel=1e-12)
-    errors = []
+    errors, (*_, whole) = [], panel.tables()
     for rows in (segments.kinds, len(segments)):
         layout, regression = segments.clustered(rows)
-        value, gradient = panel._whole._replace(layout=layout, regression=regression).slope(x)
+        value, gradient = whole._replace(layout=layout, regression=regression).slope(x)
         errors.append(abs(value - exact.value) + np.abs(gradient - exact.gradient).max())
     assert errors[1] < 1e-6 < errors[0] < 0.2 * abs(exact.value)

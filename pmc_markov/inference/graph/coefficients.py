@@ -85,14 +85,3 @@ def to_users(coefficients: Coefficients, x: Tensor) -> Tensor:
 def standardised(coefficients: Coefficients, params: Tensor) -> Tensor:
     """A tensor of coefficients on the user's scale, standardised."""
     return pt.dot(params - coefficients.shift, np.linalg.inv(coefficients.to_user).T)
-
-
-def predictor_slopes(entries: Array, shape: tuple[int, int], theta: Tensor) -> Tensor:
-    """The matrix (predictors, columns) that takes a design's columns to its linear predictors.
-
-    Each row of `entries` is a column, a predictor, and the position in `theta` of the coefficient
-    that joins them. `shape` is (columns, predictors).
-    """
-    index = np.full(shape[::-1], -1)
-    index[entries[:, 1], entries[:, 0]] = entries[:, 2]
-    return theta[np.maximum(index, 0)] * (index >= 0).astype(float)

@@ -6,7 +6,7 @@ raises `UnsuitedError` for a model that it cannot handle, and the next one is th
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,7 +65,7 @@ def _statistics(drawn: ChainDraws, step: float) -> xr.Dataset:
     return xr.Dataset({name: (("chain", "draw"), values) for name, values in columns.items()})
 
 
-def _read_prior(priors: Priors, restriction: Restriction) -> Prior:
+def _read_prior(priors: Priors, restriction: Restriction, ranges: Mapping[str, Array]) -> Prior:
     """The prior as plain functions. It raises `UnsuitedError` for one that needs a graph."""
     rest, densities = restriction.rest, {}
     for name, distribution in read_priors(priors, [*rest.names, *rest.spread_names]).items():
@@ -74,7 +74,7 @@ def _read_prior(priors: Priors, restriction: Restriction) -> Prior:
         if name in rest.spread_names and np.isfinite(density(-1e-9)):
             raise UnsuitedError(f"the prior of {name!r} allows negative values")
         densities[name] = density
-    return Prior(rest, densities)
+    return Prior(rest, densities, ranges)
 
 
 @dataclass
@@ -92,6 +92,7 @@ class SteeredSampler:
     observed: xr.DataArray
     names: list[str]  # of all the parameters, held or not
     priors: Priors
+    ranges: Mapping[str, Array]  # of the parameters that have walls
     name: str | None = "steered HMC"
     efforts: Sequence[Effort] = (Effort({}), Effort({}, THINNING))
     _chains: SteeredChains | None = None
@@ -102,7 +103,7 @@ class SteeredSampler:
         began, tune, count = time.perf_counter(), options.get("tune", _TUNE), options["chains"]
         with serial_blas(), Progress("Sampling, draws", count * (tune + draws)) as progress:
             if (chains := self._chains) is None:
-                prior = _read_prior(self.priors, self.restriction)
+                prior = _read_prior(self.priors, self.restriction, self.ranges)
                 random = np.random.default_rng(options["random_seed"])
                 chains = SteeredChains(self.likelihood, prior, random, options["cores"])
                 self._chains = chains

@@ -5,8 +5,9 @@ less their centre, and a spread is the standard deviation of a smooth.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,16 @@ from pmc_markov.inference.coefficients import SMOOTH_SD, Coefficients
 from pmc_markov.inference.optimise.trust_region import Expansion
 
 _STEP = 1e-4  # for finite differences, on the standardised scale
+_WALL = 0.02  # how far a coefficient strays past its range, as a standard deviation
+
+
+def wall(excess: Any) -> Any:
+    """Return the log density that keeps a coefficient near its range, for numbers or a tensor."""
+    return -((excess / _WALL) ** 2) / 2
+
+
+def _walled(ends: Array, value: float) -> float:
+    return wall(value - min(max(value, ends[0]), ends[1]))
 
 
 @dataclass(frozen=True)
@@ -22,11 +33,13 @@ class Prior:
     """The joint prior of the coefficients and the spreads.
 
     `given` has the log density, by name, of each one for which the user gave a prior. The other
-    coefficients keep their defaults, which are the *normal part* of the prior.
+    coefficients keep their defaults, which are the *normal part* of the prior. `ranges` has
+    the lowest and highest value of any that has a `wall`, which counts with the user's priors.
     """
 
     coefficients: Coefficients
     given: Mapping[str, Callable[[float], float]]
+    ranges: Mapping[str, Array] = field(default_factory=dict)
 
     @cached_property
     def taken(self) -> Array:
@@ -59,8 +72,9 @@ class Prior:
     @cached_property
     def _user_coefficients(self) -> list[tuple[int, Callable[[float], float]]]:
         """The position and the log density of each coefficient whose prior the user gave."""
-        names = enumerate(self.coefficients.names)
-        return [(k, self.given[name]) for k, name in names if name in self.given]
+        names = list(enumerate(self.coefficients.names))
+        walls = [(k, partial(_walled, self.ranges[x])) for k, x in names if x in self.ranges]
+        return [*((k, self.given[name]) for k, name in names if name in self.given), *walls]
 
     def user_part(self, x: Array) -> float:
         """The total log density at x of the priors that the user gave for coefficients."""

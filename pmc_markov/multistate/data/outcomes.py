@@ -1,14 +1,12 @@
 """Outcomes: measurements whose distribution depends on the hidden state.
 
 Each state that has the outcome gets a few linear predictors, called its *parts*: a mean and a log
-sigma, say. Densities take `xp`, which is NumPy or `pytensor.tensor`, and accept complex parts for
-complex-step derivatives.
+sigma, say. `kernels.link` computes the densities.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -17,7 +15,6 @@ from scipy import special
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError, ModelError, check_choice, check_known
 from pmc_markov.core.types import Array
-from pmc_markov.multistate.data.phases import Values
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.tables.states import label
 
@@ -105,33 +102,6 @@ class Measured:
         if family == "binomial":
             return special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)
         return -special.gammaln(y + 1) * (family == "poisson")
-
-    def log_density(
-        self, y: Array, n: Array, parts: Sequence[Values], xp: ModuleType = np
-    ) -> Values:
-        """Return the log density of values `y` with totals `n` in one state, without `constant`."""
-        family = self.outcome.family
-        if family in _CONTINUOUS:
-            return -(((y - parts[0]) * xp.exp(-parts[1])) ** 2) / 2 - parts[1]
-        if family == "poisson":
-            return y * parts[0] - xp.exp(parts[0])
-        if family == "binomial":
-            return y * parts[0] - n * xp.log(1 + xp.exp(parts[0]))
-        logit = sum(xp.where(abs(y - k) < 0.5, part, 0.0) for k, part in enumerate(parts, 1))
-        return logit - xp.log(1 + sum(xp.exp(part) for part in parts))
-
-    def slopes(self, y: Array, n: Array, parts: Array) -> Array:
-        """Return the derivative of `log_density` with respect to each part, shaped like `parts`."""
-        family = self.outcome.family
-        if family in _CONTINUOUS:
-            precision, error = np.exp(-2 * parts[1]), y - parts[0]
-            return np.array([error * precision, error**2 * precision - 1])
-        if family == "poisson":
-            return y - np.exp(parts)
-        if family == "binomial":
-            return y - n * special.expit(parts)
-        chances = special.softmax(np.r_[0 * parts[:1], parts], axis=0)[1:]
-        return np.array([(y == k) - chance for k, chance in enumerate(chances, 1)])
 
     def draw(self, n: Array, parts: Array, random: np.random.Generator) -> Array:
         """Draw a value for each total in `n`, from parts of shape (parts, rows)."""

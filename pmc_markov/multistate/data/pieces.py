@@ -18,6 +18,8 @@ from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.records import EITHER, ENTRY, HOLD, PANEL, TIMED, WATCHED
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.multistate.kernels.layout import ALLOWED, DURATION, JUMP, MOVES, NOISY, STAY, Layout
+from pmc_markov.multistate.kernels.series import pattern_of, series_code
+from pmc_markov.multistate.kernels.subjects import Subjects
 from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
 from pmc_markov.timing.events import Cuts
 
@@ -161,6 +163,16 @@ class Blocks:
         size = len(self.layout.start) * WIDTH
         return np.bincount(self.lane, self.weight, size).reshape(-1, WIDTH)
 
+    @property
+    def series(self) -> int:
+        """The address of the code that sums the layout's series, in this process."""
+        return series_code(pattern_of(self.layout.sparse))
+
+    def subjects(self, rows: Array | None = None) -> Subjects:
+        """Return the record that sums lanes by subject. `rows` is as `Subjects` describes."""
+        zeros, rows = np.zeros(self.subject.max() + 1), self.piece if rows is None else rows
+        return Subjects(self.lane, self.subject, self.weight, zeros, rows)
+
 
 def _twins(start: Array, head: Array, length: Array, content: Array) -> Array:
     """Return a code for each segment, which is equal for segments that can be merged.
@@ -239,6 +251,7 @@ def arrange(
         block=block,
         start=np.ascontiguousarray(shares),
         pieces=fields,
+        widths=np.full(3, len(space.parent) + len(records.cell_errors) + len(tilts)),
     )
     segment, k = positions_within(length[sign > 0])
     place = (first_slot[lane[segment] // WIDTH] + k) * WIDTH + lane[segment] % WIDTH

@@ -160,6 +160,11 @@ class CellSpace:
         return self.parent >= len(self.graph.ends)
 
     @cached_property
+    def phased(self) -> Array:
+        """The positions of the arrows between cells that leave a state with phases."""
+        return np.flatnonzero(self.sizes[self.state[self.cells.ends[:, 0]]] > 1)
+
+    @cached_property
     def leaving(self) -> Array:
         """A matrix (arrows, stays) that is one where the user's arrow leaves the stay's state."""
         return 1.0 * (self.graph.ends[:, :1] == [stay.state for stay in self.stays])
@@ -173,29 +178,28 @@ class CellSpace:
         return np.add.reduceat(values, self.first, axis=-1) if self.stays else values
 
     def offsets(self, values: Values, xp: ModuleType = np) -> Values:
-        """Return what each arrow between cells adds to its parent's log rate.
+        """Return what each of the `phased` arrows adds to its parent's log rate.
 
-        `values` (..., names) holds the stays' parameters, and the result has the shape (..., arrows
-        between cells). `xp` is NumPy or `pytensor.tensor`.
+        `values` (..., names) holds the stays' parameters, and the result has the shape (...,
+        phased). `xp` is NumPy or `pytensor.tensor`.
         """
         parts, used = [], 0
         for stay in self.stays:
             parts.append(stay.offsets(values[..., used : used + len(stay.names)], xp))
             used += len(stay.names)
-        plain = int((self.sizes[self.graph.ends[:, 0]] == 1).sum())
-        return xp.concatenate([values[..., :1] * np.zeros(plain), *parts], axis=-1)
+        return xp.concatenate(parts, axis=-1)
 
-    def log_rates(self, predictors: Values, values: Values, xp: ModuleType = np) -> Values:
+    def log_rates(self, predictors: Array, values: Array) -> Array:
         """Return the log rates between cells, shaped (..., arrows between cells).
 
         `predictors` (..., arrows) holds the log rates of the user's arrows, and `values` (...,
-        names) the stays' parameters. `xp` is NumPy or `pytensor.tensor`.
+        names) the stays' parameters.
         """
         if not self.stays:
             return predictors
-        speeds = xp.log(xp.dot(xp.exp(predictors), self.leaving))
-        parents = xp.concatenate([predictors, speeds], axis=-1)
-        return parents[..., self.parent] + self.offsets(values, xp)
+        speeds = np.log(np.exp(predictors) @ self.leaving)
+        offsets = self.offsets(values) @ np.eye(len(self.parent))[self.phased]
+        return np.concatenate([predictors, speeds], axis=-1)[..., self.parent] + offsets
 
     def phases_after(self, rates: Array, stayed: Array | float) -> Array:
         """Return the probability of each phase for someone who has `stayed` so long in a state.

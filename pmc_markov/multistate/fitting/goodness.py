@@ -45,6 +45,8 @@ def _predictions(likelihood: Likelihood, x: Array) -> tuple[Array, Array]:
     Both are shaped (rows, states), and are given the earlier rows. Those rows say something of any
     random effect, so its value is filtered as one more hidden state.
     """
+    if (known := likelihood.cumulative_hazards(x)) is not None:
+        return np.roll(likelihood.visits.possible, 1, axis=0).astype(float), known
     intervals, nodes = likelihood.intervals, likelihood.effect_nodes(x)
     pieces, space, visits = intervals.pieces, intervals.study.space, intervals.visits
     n, states, target = len(space.state), len(space.sizes), space.state[space.cells.ends[:, 1]]

@@ -15,7 +15,6 @@ import numpy as np
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.graph.distribution import register, variable
-from pmc_markov.graph.op import as_data
 from pmc_markov.graph.types import Tensor, TensorLike
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.graph.coefficients import standardised
@@ -31,8 +30,7 @@ from pmc_markov.multistate.graph.ops import (
 )
 from pmc_markov.multistate.graph.predictors import (
     add_walls,
-    linked,
-    regression_predictors,
+    entry_slopes,
     with_offsets,
 )
 from pmc_markov.multistate.likelihoods.base import Likelihood
@@ -56,13 +54,15 @@ def _terms(likelihood: Likelihood) -> TermsGraph:
     This default calls the panel kernel. Other kinds of likelihood register theirs below.
     """
     intervals = likelihood.intervals
-    from_x = regression_predictors(intervals.regression, intervals.design)
 
     def terms(x: Tensor, offsets: Tensor | None) -> Tensor:
-        outer = from_x(x)
-        if offsets is not None:
-            outer = outer[: intervals.arrows].inc(offsets.T[:, as_data([intervals.lane_levels])[0]])
-        return subject_log_likelihoods(intervals.blocks, *linked(intervals.link, outer))
+        slopes, rows = (
+            entry_slopes(intervals, x),
+            None if offsets is None else intervals.lane_levels,
+        )
+        return subject_log_likelihoods(
+            intervals.blocks, intervals.regression, slopes, rows, offsets
+        )
 
     return terms
 

@@ -8,7 +8,7 @@ free standardised coefficients less their centre.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,14 +19,10 @@ from pmc_markov.core.types import Array
 from pmc_markov.inference.coefficients import Quadratic
 from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.inference.restriction import Restriction
-from pmc_markov.inference.samplers.hamiltonian import height
+from pmc_markov.inference.samplers.hamiltonian import Table, height
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.multistate.fitting.small_table import Segments
-from pmc_markov.multistate.kernels.derivatives import (
-    Regression,
-    regression_derivatives,
-    subject_values,
-)
+from pmc_markov.multistate.kernels.derivatives import Regression, regression_derivatives
 from pmc_markov.multistate.kernels.layout import Layout
 from pmc_markov.multistate.kernels.leapfrog import leapfrog
 from pmc_markov.multistate.likelihoods.base import Likelihood
@@ -39,6 +35,7 @@ class PanelTable(NamedTuple):
     """Segments in the kernel's layout. The slopes of their entries are `offset + basis @ x`."""
 
     layout: Layout
+    series: int
     regression: Regression
     offset: Array
     basis: Array
@@ -47,7 +44,7 @@ class PanelTable(NamedTuple):
         """Return the table's log-likelihood at `x`, and its gradient."""
         slopes, blocks = self.offset + self.basis @ x, len(self.layout.start)
         value, gradient, _ = regression_derivatives(
-            self.layout, self.regression, slopes, 0, blocks, 1
+            self.layout, self.series, self.regression, slopes, 0, blocks, 1
         )
         return value, gradient @ self.basis
 
@@ -62,50 +59,6 @@ class PanelTable(NamedTuple):
         return leapfrog(
             *self, quadratic.linear, quadratic.information, root, x, momentum, step, count
         )
-
-
-class SampledPanel:
-    """A panel likelihood for the sampler, with small tables made by clustering its segments.
-
-    The kernel's predictors must be linear in the coefficients: no phases and no outcomes.
-    """
-
-    def __init__(self, likelihood: Likelihood, restriction: Restriction) -> None:
-        self._likelihood, self._restriction = likelihood, restriction
-        intervals = likelihood.intervals
-        offset = np.r_[restriction.whole(restriction.rest.centre), 1][intervals.coefficient]
-        basis = np.vstack([restriction.basis, np.zeros(len(restriction.rest.names))])
-        self._whole = PanelTable(
-            intervals.blocks.layout, intervals.regression, offset, basis[intervals.coefficient]
-        )
-
-    def terms(self, x: Array) -> Array:
-        """Return each subject's log-likelihood, shaped (subjects,)."""
-        whole, blocks = self._whole, self._likelihood.intervals.blocks
-        slopes = whole.offset + whole.basis @ x
-        return subject_values(
-            whole.layout, whole.regression, slopes, blocks.lane, blocks.subject, blocks.weight
-        )
-
-    def expansion(self, x: Array, order: int = 2) -> Expansion:
-        """Return the log-likelihood and its gradient, and the information if `order` is 2."""
-        restriction = self._restriction
-        whole = restriction.whole(x + restriction.rest.centre)
-        return restriction.expansion(self._likelihood(whole, order))
-
-    @cached_property
-    def _segments(self) -> Segments:
-        return Segments(self._likelihood.intervals.blocks, self._likelihood.intervals.regression)
-
-    def tables(self) -> Iterator[PanelTable]:
-        """Yield clustered tables of doubling size, and then the table of all the segments."""
-        rows = _FEWEST_ROWS
-        while rows < _WORTH_CLUSTERING * len(self._segments):
-            if rows >= self._segments.kinds:
-                layout, regression = self._segments.clustered(rows)
-                yield self._whole._replace(layout=layout, regression=regression)
-            rows *= 2
-        yield self._whole
 
 
 class SlopeTable(NamedTuple):
@@ -139,7 +92,7 @@ class SlopeTable(NamedTuple):
 
 
 class SampledWhole:
-    """A likelihood for the sampler that has no segments to cluster, and so is evaluated whole."""
+    """A likelihood for the sampler, which is evaluated whole."""
 
     def __init__(self, likelihood: Likelihood, restriction: Restriction) -> None:
         self._likelihood, self._restriction = likelihood, restriction
@@ -156,16 +109,36 @@ class SampledWhole:
         """Return the log-likelihood and its gradient, and the information if `order` is 2."""
         return self._restriction.expansion(self._likelihood(self._whole(x), order))
 
-    def tables(self) -> Iterator[SlopeTable]:
+    def tables(self) -> Iterator[Table]:
         """Yield an empty table, which leaves only the quadratic, and then the whole likelihood."""
         yield SlopeTable(None)
         yield SlopeTable(partial(self.expansion, order=1))
 
 
-def for_sampling(likelihood: Likelihood, restriction: Restriction) -> SampledPanel | SampledWhole:
+class SampledPanel(SampledWhole):
+    """A panel likelihood for the sampler, with small tables made by clustering its segments.
+
+    The kernel's predictors must be linear in the coefficients: no phases and no outcomes.
+    """
+
+    def tables(self) -> Iterator[Table]:
+        """Yield clustered tables of doubling size, and then the table of all the segments."""
+        intervals, blocks = self._likelihood.intervals, self._likelihood.intervals.blocks
+        offset = intervals.slopes(self._whole(np.zeros(len(self._restriction.rest.names))))
+        basis = intervals.tie @ self._restriction.basis
+        segments, rows = Segments(blocks, intervals.regression), _FEWEST_ROWS
+        while rows < _WORTH_CLUSTERING * len(segments):
+            if rows >= segments.kinds:
+                layout, regression = segments.clustered(rows)
+                yield PanelTable(layout, blocks.series, regression, offset, basis)
+            rows *= 2
+        yield PanelTable(blocks.layout, blocks.series, intervals.regression, offset, basis)
+
+
+def for_sampling(likelihood: Likelihood, restriction: Restriction) -> SampledWhole:
     """Wrap a likelihood for the steered sampler, with small tables if it can have them."""
-    kind = SampledPanel if likelihood.is_sum_of_segments else SampledWhole
-    return kind(likelihood, restriction)
+    has_tables = likelihood.is_sum_of_segments and likelihood.intervals.is_linear
+    return (SampledPanel if has_tables else SampledWhole)(likelihood, restriction)
 
 
 def as_observed(visits: Visits, name: str) -> xr.DataArray:

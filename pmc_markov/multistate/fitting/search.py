@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from pmc_markov.compute.threads import in_order, serial_blas
+from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.errors import IdentifiabilityWarning, warn
 from pmc_markov.core.types import Array, Smoothing
 from pmc_markov.inference.coefficients import Quadratic
@@ -19,7 +19,6 @@ from pmc_markov.inference.optimise.starts import TIE, first_best
 from pmc_markov.inference.optimise.trust_region import (
     Differentiable,
     Expansion,
-    Maximum,
     QuasiNewton,
     maximise,
 )
@@ -27,6 +26,7 @@ from pmc_markov.inference.restriction import Restriction
 from pmc_markov.multistate.likelihoods.base import Likelihood
 
 _ROUGHLY, _ROUGH_STEPS = 1e-7, 100  # the gain and the steps at which a quasi-Newton search stops
+_TRIAL_STEPS = 6  # in which a poor start must catch up
 _NEAR_EDGE = 1e-3  # within this, a shape counts as at the end of its range, or as a whole number
 _FROM_MARKOV = 2.0  # a maximum that gains less over exponential stays is sought again from those
 _SHARE_AT_EDGE = 0.025  # of a posterior's draws: with more, its interval ends at the edge
@@ -41,34 +41,47 @@ def _walled(likelihood: Likelihood, restriction: Restriction, box: Array) -> Dif
 
 
 def _outer(likelihood: Likelihood, restriction: Restriction, z: Array) -> Array:
-    """Approximate the information at `z` by the outer products of the subjects' centred scores.
-
-    This costs only one gradient. The identity is added to keep the matrix positive definite.
-    """
-    scores = likelihood.subject_scores(restriction.whole(z)) @ restriction.basis
-    return np.nan_to_num(np.atleast_2d(np.cov(scores.T, bias=True))) * len(scores) + np.eye(len(z))
+    """Approximate the information at `z`, plus the identity to keep it positive definite."""
+    basis = restriction.basis
+    outer = basis.T @ likelihood.outer_information(restriction.whole(z)) @ basis
+    return np.nan_to_num(outer) + np.eye(len(z))
 
 
 def _nearer(likelihood: Likelihood, restriction: Restriction, starts: list[Array]) -> list[Array]:
     """Move the starts towards their maxima by quasi-Newton steps, if the information is expensive.
 
-    Returns the best end point and any that did not converge. The starts are returned unchanged if
-    the model is linear, or has penalties or bounds.
+    A start is dropped if a few steps do not lift it to where the highest one began, as happens when
+    it has the outcomes' order backwards. Returns the best end point and any that did not converge.
+    A penalty or a wall may change the ranking, so with either, the starts that stay are not moved.
     """
-    box = likelihood.intervals.bounds[restriction.free].T
-    if likelihood.intervals.is_linear or restriction.rest.penalties or np.isfinite(box).any():
+    rest, box = restriction.rest, likelihood.intervals.bounds[restriction.free].T
+    is_plain = not (rest.penalties or np.isfinite(box).any())
+    if likelihood.intervals.is_linear or (len(starts) == 1 and not is_plain):
         return starts
+    penalty = rest.typical_precision * (rest.precision == 0)
 
-    def approach(start: Array) -> Maximum:
-        objective = QuasiNewton(
-            lambda z: restriction.expansion(likelihood(restriction.whole(z), order=1)),
-            _outer(likelihood, restriction, start),
+    def slope(z: Array) -> Expansion:
+        return restriction.expansion(likelihood(restriction.whole(z), order=1)).penalised(
+            z, penalty
         )
-        return maximise(objective, start, _ROUGHLY, radius=1.0, steps=_ROUGH_STEPS)
 
-    ends = list(in_order(approach, starts))
-    values = np.array([end.expansion.value for end in ends])
-    best = first_best(values)
+    heights = np.array([likelihood.subject_terms(restriction.whole(z)).sum() for z in starts])
+    kept, ends = [], []
+    for start, height in zip(starts, heights, strict=True):
+        objective = QuasiNewton(slope, _outer(likelihood, restriction, start) + np.diag(penalty))
+        x, first = start, None
+        if height < heights.max():
+            x, first, *_ = maximise(objective, x, _ROUGHLY, radius=1.0, steps=_TRIAL_STEPS)
+            if first.value < heights.max():
+                continue
+        kept.append(start)
+        if is_plain:
+            ends.append(
+                maximise(objective, x, _ROUGHLY, radius=1.0, steps=_ROUGH_STEPS, first=first)
+            )
+    if not is_plain:
+        return kept
+    best = first_best(np.array([end.expansion.value for end in ends]))
     return [end.x for k, end in enumerate(ends) if k == best or not end.converged]
 
 
@@ -124,7 +137,7 @@ def _markov(
     That model is nested in the full one, so no fit may end below it. The result is None if none, or
     all, of the free coefficients belong to stays.
     """
-    positions = [*map(likelihood.design.position, likelihood.study.space.names)]
+    positions = likelihood.intervals.stay_positions
     stays = np.isin(range(len(restriction.free)), positions)[restriction.free]
     if not stays.any() or stays.all():
         return None
@@ -181,7 +194,8 @@ def approximation(
     """
     box, rest = likelihood.intervals.bounds[restriction.free].T, restriction.rest
     with serial_blas():
-        found = [rest.approximate(_walled(likelihood, restriction, box), start) for start in starts]
+        objective = _walled(likelihood, restriction, box)
+        found = [rest.approximate(objective, x) for x in _nearer(likelihood, restriction, starts)]
     best = found[0]
     if len(found) > 1:
         values = np.array([likelihood(restriction.whole(end.mode), order=1).value for end in found])

@@ -17,7 +17,6 @@ from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.types import Array
 from pmc_markov.graph.distribution import Law, over_batch, register, variable
 from pmc_markov.graph.known import present_value
-from pmc_markov.graph.op import as_data
 from pmc_markov.graph.types import Dims, Size, Tensor, TensorLike
 from pmc_markov.graph.versions import pm
 from pmc_markov.multistate.data.panels.panel import Panel, timetable_of
@@ -111,13 +110,13 @@ def _law(panel: Panel, ndim: int, varying: bool) -> Law:
         pieces = timetable.cut(visits)
         interval = timetable.interval_of(visits, pieces) * varying
         blocks = arrange(visits, pieces, interval, np.zeros(0, np.int64))
-        (index,) = as_data([interval[blocks.piece].ravel()])
+        taken = interval[blocks.piece]
 
         def terms(x: Tensor) -> Tensor:
-            x = Assert(message)(pt.atleast_2d(x), pt.eq(x.size, rows * arrows))
-            return subject_log_likelihoods(
-                blocks, x[index].T.reshape((arrows, *blocks.piece.shape))
-            )
+            x = pt.atleast_2d(x)
+            if x.type.shape != (rows, arrows):
+                x = Assert(message)(x, pt.eq(x.size, rows * arrows))
+            return subject_log_likelihoods(blocks, rows=taken, added=x)
 
         return terms
 

@@ -13,70 +13,130 @@ from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.gradient import DisconnectedType, disconnected_grad, grad_not_implemented
 from pytensor.graph import Apply
 
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.types import Array
+from pmc_markov.graph.linking import Code
 from pmc_markov.graph.op import Kernel, KernelOp, PythonOp, Tensors, as_data
 from pmc_markov.graph.types import Shape, Tensor
 from pmc_markov.multistate.data.histories.exposure import Exposure
 from pmc_markov.multistate.data.pieces import Blocks
-from pmc_markov.multistate.kernels.derivatives import segment_curvature, segment_scores
+from pmc_markov.multistate.kernels.derivatives import Regression
 from pmc_markov.multistate.kernels.layout import Layout
 from pmc_markov.multistate.kernels.ranges import Ranges, range_spread, range_sums
+from pmc_markov.multistate.kernels.series import Pattern, name_of, pattern_of, series_code
+from pmc_markov.multistate.kernels.subjects import (
+    NO_ROWS,
+    WITH_SCORES,
+    Subjects,
+    subject_curvature,
+    subject_gradient,
+    subject_terms,
+)
 
 
-class SegmentScores(KernelOp):
-    """Each segment's log-likelihood, shaped (blocks, WIDTH), and its gradient by the predictors.
+class _PanelOp(KernelOp):
+    """An Op of `kernels.subjects`, for one pattern of arrows.
 
-    The inputs are the fields of a `Layout`, and the predictors, of shape (predictors, slots,
-    WIDTH).
+    Its inputs are the fields of three records, the slopes, the added rows, and then its own.
     """
 
-    record, output_ndims, is_likelihood = Layout, (2, 3), True
+    __props__: tuple[str, ...] = ("pattern",)
+    records = Layout, Regression, Subjects
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern, self._symbol = pattern, name_of(pattern)
+
+    def code(self) -> Code:
+        return Code(self._symbol, series_code(self.pattern))
+
+    def _shape(self, shapes: tuple[Shape, ...], field: str) -> Shape:
+        """Return the shape of the input that is this field of a record."""
+        return shapes[[name for x in self.records for name in x._fields].index(field)]
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+
+class SubjectTerms(_PanelOp):
+    """Each subject's log-likelihood, and the scores, which only `SubjectGradient` may read.
+
+    The scores are those of `width` predictors. The last input is always `WITH_SCORES`.
+    """
+
+    __props__ = ("pattern", "width")
+    output_ndims, is_likelihood = (1, 3), True
+
+    def __init__(self, pattern: Pattern, width: int) -> None:
+        super().__init__(pattern)
+        self.width = width
 
     def kernel(self) -> Kernel:
-        return segment_scores
+        return subject_terms
 
     def shapes(self, *shapes: Shape) -> list[Shape]:
-        return [(shapes[Layout._fields.index("start")][0], WIDTH), tuple(shapes[-1])]
+        slots = self._shape(shapes, "block")[0]
+        return [self._shape(shapes, "zeros"), (slots, self.width, WIDTH)]
 
     def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
-        *layout, predictors = inputs
-        parts = [] if bars[0] is None else [outputs[1] * bars[0][Layout(*layout).block]]
-        if bars[1] is not None:
-            parts.append(SegmentCurvature()(*layout, predictors, bars[1]))
-        return [sum(parts[1:], parts[0])]
+        if bars[0] is None:
+            return [None] * 3
+        # The scores only save work: the gradient is differentiated by the slopes and rows directly.
+        scores = disconnected_grad(outputs[1])
+        return [*SubjectGradient(self.pattern)(*inputs[:-1], scores, bars[0]), None]
 
 
-class SegmentCurvature(KernelOp):
-    """The Hessian of the total log-likelihood by the predictors, times a direction."""
+class SubjectGradient(_PanelOp):
+    """The gradient of a weighted sum of `SubjectTerms`, from its scores and those weights."""
 
-    record, output_ndims = Layout, (3,)
+    output_ndims = (1, 2)
 
     def kernel(self) -> Kernel:
-        return segment_curvature
+        return subject_gradient
 
     def shapes(self, *shapes: Shape) -> list[Shape]:
-        return [tuple(shapes[-1])]
+        return list(shapes[-4:-2])
+
+    def vjp(self, inputs: list[Tensor], outputs: list[Tensor], bars: list[Tensor]) -> list[Tensor]:
+        pairs = zip(bars, outputs, strict=True)
+        direction = [pt.zeros_like(x) if bar is None else bar for bar, x in pairs]
+        *given, _, weights = inputs
+        *changes, by_weight = SubjectCurvature(self.pattern)(*given, weights, *direction)
+        return [*changes, None, by_weight]
 
 
-def subject_log_likelihoods(blocks: Blocks, predictors: Tensor, added: Tensor = None) -> Tensor:
+class SubjectCurvature(_PanelOp):
+    """The Hessian of a weighted sum of `SubjectTerms` times a direction, and the terms' changes."""
+
+    output_ndims = (1, 2, 1)
+
+    def kernel(self) -> Kernel:
+        return subject_curvature
+
+    def shapes(self, *shapes: Shape) -> list[Shape]:
+        return [*shapes[-2:], shapes[-3]]
+
+
+def subject_log_likelihoods(
+    blocks: Blocks,
+    regression: Regression | None = None,
+    slopes: Tensor | None = None,
+    rows: Array | None = None,
+    added: Tensor | None = None,
+) -> Tensor:
     """Return each subject's weighted log-likelihood of panel data, with shape (subjects,).
 
-    `predictors` has the shape (predictors, slots, WIDTH). `added` has a further term of the
-    log-likelihood for each piece, with shape (slots, WIDTH).
+    The predictors are the `regression` with these `slopes`, plus a row of `added` on the log rates.
+    `rows` (slots, WIDTH) says which row each piece takes. Either pair may be left out.
     """
-    layout = as_data(blocks.layout)
-    lane, subject, weight = as_data([blocks.lane, blocks.subject, blocks.weight])
-    values = SegmentScores()(*layout, predictors)[0]
-    if added is not None:
-        values = values[Layout(*layout).block].inc(added)
-    values = values.ravel()[lane]
-    # A segment that is conditioned on has a negative weight, which must not turn -inf into +inf.
-    terms = pt.switch(values > -np.inf, values * weight, -np.inf)
-    return pt.zeros(blocks.subject.max() + 1)[subject].inc(terms)
+    if regression is None:
+        columns, entries = np.zeros((len(blocks.piece), 0, WIDTH)), np.zeros((0, 2), np.int64)
+        regression, slopes = Regression(columns, entries, NO_ROWS), np.zeros(0)
+    data = as_data([*blocks.layout, *regression, *blocks.subjects(rows)])
+    op = SubjectTerms(pattern_of(blocks.layout.sparse), int(blocks.layout.widths[0]))
+    return op(*data, slopes, NO_ROWS if added is None else added, WITH_SCORES)[0]
 
 
 class RangeSums(KernelOp):
@@ -85,7 +145,7 @@ class RangeSums(KernelOp):
     This integrates a curve over each stay.
     """
 
-    record, output_ndims = Ranges, (2,)
+    records, output_ndims = (Ranges,), (2,)
 
     def kernel(self) -> Kernel:
         return range_sums
@@ -100,7 +160,7 @@ class RangeSums(KernelOp):
 class RangeSpread(KernelOp):
     """The transpose of `RangeSums`: at each node, the total over the ranges that hold it."""
 
-    record, output_ndims = Ranges, (2,)
+    records, output_ndims = (Ranges,), (2,)
 
     def kernel(self) -> Kernel:
         return range_spread

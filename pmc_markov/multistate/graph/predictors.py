@@ -1,11 +1,7 @@
-"""PyTensor graphs from a multistate model's coefficients to the predictors that its kernel takes.
+"""PyTensor graphs from a multistate model's coefficients to the inputs of its kernel.
 
-Follow-up is cut into *pieces* with constant rates. A piece's *predictors* are its log rates, its
-logits of recording errors, and any log weights of states. The kernel takes pieces in *slots* of
-`WIDTH`, which it computes at once.
+An *entry* is a pair of a design column and a predictor, such as a log rate, and has one slope.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -13,47 +9,20 @@ import pytensor.tensor as pt
 
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
-from pmc_markov.formula.design import Design
-from pmc_markov.graph.op import as_data
 from pmc_markov.graph.types import Tensor, TensorLike
 from pmc_markov.graph.versions import pm
-from pmc_markov.inference.graph.coefficients import predictor_slopes
 from pmc_markov.inference.graph.draws import OFFSET_MARK
-from pmc_markov.multistate.data.link import Link
-from pmc_markov.multistate.kernels.derivatives import Regression
-
-_WALL = 0.02  # how far a log shape strays past its range, as a standard deviation
+from pmc_markov.inference.samplers.prior import wall
+from pmc_markov.multistate.likelihoods.intervals import Intervals
 
 
-def regression_predictors(regression: Regression, design: Design) -> Callable[[Tensor], Tensor]:
-    """Return a function from standardised coefficients to the design's linear predictors.
-
-    The function takes a vector, and returns a tensor of shape (predictors, slots, WIDTH). It is the
-    PyTensor form of `PanelLikelihood.predictors`.
-    """
-    columns, entries, _ = regression
-    slots, width = len(columns), columns.shape[1]
-    (flat,) = as_data([np.ascontiguousarray(columns.swapaxes(0, 1)).reshape(width, -1)])
-    entries = np.c_[entries, design.all_entries[:, 2]]
-    count = len(design.labels)
-
-    def predictors(x: Tensor) -> Tensor:
-        x = x if (design.unit == 1).all() else x * design.unit
-        x = pt.concatenate([x, np.ones(1)]) if len(design.offsets) else x
-        slopes = predictor_slopes(entries, (width, count), x)
-        return pt.dot(slopes, flat).reshape((count, slots, -1))
-
-    return predictors
-
-
-def linked(link: Link, outer: Tensor) -> tuple[Tensor, Tensor | None]:
-    """Turn the design's linear predictors, `outer`, into the kernel's, by `Link.inner` on tensors.
-
-    Return those, and the log density (slots, WIDTH) that was taken out of each piece to prevent
-    underflow. The second is None unless the model has outcomes, and must be added back to the
-    log-likelihood.
-    """
-    return link.inner(outer, pt)
+def entry_slopes(intervals: Intervals, x: Tensor) -> Tensor:
+    """Return `Intervals.slopes` for a tensor of standardised coefficients."""
+    is_offset = intervals.coefficient == len(intervals.design.names)
+    slopes = pt.dot(intervals.tie, x) + is_offset.astype(float)
+    if not len(stays := intervals.stay_positions):
+        return slopes
+    return pt.concatenate([slopes, intervals.study.space.offsets(x[stays], pt)])
 
 
 def add_walls(name: str, params: Tensor, ranges: dict[int, Array]) -> None:
@@ -64,8 +33,7 @@ def add_walls(name: str, params: Tensor, ranges: dict[int, Array]) -> None:
     """
     if ranges:
         shapes, (low, high) = params[np.array(list(ranges))], np.transpose(list(ranges.values()))
-        excess = (shapes - pt.clip(shapes, low, high)) / _WALL
-        pm.Potential(f"{name}_shape_range", -(excess**2).sum() / 2)
+        pm.Potential(f"{name}_shape_range", wall(shapes - pt.clip(shapes, low, high)).sum())
 
 
 def with_offsets(name: str, params: Tensor, offset: TensorLike, shape: tuple[int, int]) -> Tensor:

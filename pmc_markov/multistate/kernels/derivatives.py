@@ -2,8 +2,8 @@
 
 A *segment* is a run of one subject's *pieces*, which are spans of constant rates. A *block* holds
 `WIDTH` segments, one in each SIMD lane, and a *slot* is the k-th piece of every segment in a block.
-A piece's *predictors* are its log rates, logits of recording errors and log weights of states.
-Predictors and their gradients, the *scores*, have shape (predictors, slots, WIDTH).
+A piece's *predictors* are its log rates, logits of recording errors, and so on: the given ones of
+`link`. They and their gradients, the *scores*, have shape (predictors, slots, WIDTH).
 """
 
 from typing import NamedTuple
@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pmc_markov.compute import lanes
-from pmc_markov.compute.jit import inner, kernel
+from pmc_markov.compute.jit import compact, inner
 from pmc_markov.compute.lanes import WIDTH
+from pmc_markov.compute.references import keep, refer
 from pmc_markov.core.types import Array, Lanes
 from pmc_markov.multistate.kernels.layout import Layout, Work, new_work
-from pmc_markov.multistate.kernels.piece import NO, YES
+from pmc_markov.multistate.kernels.link import link
+from pmc_markov.multistate.kernels.piece import YES
 from pmc_markov.multistate.kernels.sweep import sweep, sweep_tangent
 
 
@@ -48,39 +50,41 @@ def _store(layout: Layout, block: int, source: Lanes, value: Lanes, target: Lane
             target[c, slot] = lanes.where(value > -np.inf, source[slot - first, c], 0.0)
 
 
-@kernel
-def segment_scores(layout: Layout, predictors: Array) -> tuple[Array, Array]:
+@compact
+def segment_scores(record: Layout, series: int, predictors: Array) -> tuple[Array, Array]:
     """Return each segment's log-likelihood (blocks, WIDTH), and the gradient by `predictors`."""
-    blocks = len(layout.start)
+    layout, blocks = refer(record), len(record.start)
     values, scores = np.empty((blocks, WIDTH)), np.empty_like(predictors)
-    work = new_work(layout, np.int64(0), blocks)
+    memory = new_work(layout, series, np.int64(0), blocks)
+    work = refer(memory)
     for block in range(blocks):
-        _load(layout, block, lanes.as_lanes(predictors), work.value.predictor)
+        _load(layout, block, lanes.as_lanes(predictors), work.value.given)
         value = sweep(layout, block, work, YES)
         lanes.as_lanes(values)[block] = value
-        _store(layout, block, work.value.score, value, lanes.as_lanes(scores))
+        _store(layout, block, work.value.given_score, value, lanes.as_lanes(scores))
+    keep(memory)
     return values, scores
 
 
-@kernel
-def segment_curvature(layout: Layout, predictors: Array, direction: Array) -> tuple[Array]:
-    """Return, in a tuple, the Hessian of the summed log-likelihood times `direction`.
-
-    The product and `direction` are both shaped like `predictors`.
-    """
-    product = np.empty_like(predictors)
-    work = new_work(layout, np.int64(0), len(layout.start))
+@compact
+def linked_predictors(record: Layout, predictors: Array) -> tuple[Array, Array]:
+    """Return the sweep's predictors, and the given ones followed by the derived ones."""
+    layout, slots = refer(record), len(record.block)
+    memory = new_work(layout, np.int64(0), np.int64(0), len(layout.start))
+    value, possible = refer(memory).value, lanes.fill(0.0)
+    swept = np.empty((value.predictor.shape[1], slots, WIDTH))
+    derived = np.empty((value.given.shape[1], slots, WIDTH))
     for block in range(len(layout.start)):
-        _load(layout, block, lanes.as_lanes(predictors), work.value.predictor)
-        _load(layout, block, lanes.as_lanes(direction), work.tangent.predictor)
-        value = sweep(layout, block, work, YES)
-        sweep_tangent(layout, block, work)
-        _store(layout, block, work.tangent.score, value, lanes.as_lanes(product))
-    return (product,)
+        _load(layout, block, lanes.as_lanes(predictors), value.given)
+        link(layout, block, value)
+        _store(layout, block, value.predictor, possible, lanes.as_lanes(swept))
+        _store(layout, block, value.given, possible, lanes.as_lanes(derived))
+    keep(memory)
+    return swept, derived
 
 
 @inner
-def _project(entry: Array, columns: Lanes, score: Lanes, weight: Lanes) -> float:
+def project(entry: Array, columns: Lanes, score: Lanes, weight: Lanes) -> float:
     """Return a predictor's score times a column, summed over pieces and weighted segments.
 
     `entry` is the pair (column, predictor), so this is the derivative by that entry's slope.
@@ -99,7 +103,7 @@ def _add_hessian(
 
     `sweep` must have just run on the block.
     """
-    entries, direction = regression.entries, work.tangent.predictor
+    entries, direction = regression.entries, work.tangent.given
     first, last = layout.first_slot[block], layout.first_slot[block + 1]
     columns = lanes.as_lanes(regression.columns)[first:last]
     # With one piece to a segment, a single tangent serves all the entries of a predictor.
@@ -117,11 +121,11 @@ def _add_hessian(
         if single:
             weight *= columns[0, column]
         for f in range(e, len(entries)):
-            hessian[e, f] += _project(entries[f], columns, work.tangent.score, weight)
+            hessian[e, f] += project(entries[f], columns, work.tangent.given_score, weight)
 
 
 @inner
-def _predict(columns: Lanes, entries: Array, slopes: Array, predictor: Lanes) -> None:
+def predict(columns: Lanes, entries: Array, slopes: Array, predictor: Lanes) -> None:
     """Fill in a block's `predictor` (pieces, predictors) from its design columns and `slopes`."""
     for k in range(len(columns)):
         for c in range(predictor.shape[1]):
@@ -130,37 +134,15 @@ def _predict(columns: Lanes, entries: Array, slopes: Array, predictor: Lanes) ->
             predictor[k, entries[e, 1]] += columns[k, entries[e, 0]] * slopes[e]
 
 
-@kernel
-def subject_values(
-    layout: Layout,
+@compact
+def regression_derivatives(
+    record: Layout,
+    series: int,
     regression: Regression,
     slopes: Array,
-    lane: Array,
-    subject: Array,
-    weight: Array,
-) -> Array:
-    """Return each subject's log-likelihood, shaped (subjects,), with no derivatives.
-
-    `lane`, `subject` and `weight` are (segments,). They give each segment's flat position in
-    (blocks, WIDTH), its subject, and the signed weight with which it counts.
-    """
-    blocks = len(layout.start)
-    values, work = np.empty((blocks, WIDTH)), new_work(layout, np.int64(0), blocks)
-    for block in range(blocks):
-        slots = slice(layout.first_slot[block], layout.first_slot[block + 1])
-        columns = lanes.as_lanes(regression.columns)[slots]
-        _predict(columns, regression.entries, slopes, work.value.predictor)
-        lanes.as_lanes(values)[block] = sweep(layout, block, work, NO)
-    terms = np.zeros(subject.max() + 1)
-    for k in range(len(lane)):
-        value = values[lane[k] // WIDTH, lane[k] % WIDTH]
-        terms[subject[k]] += value * weight[k] if value > -np.inf else -np.inf
-    return terms
-
-
-@kernel
-def regression_derivatives(
-    layout: Layout, regression: Regression, slopes: Array, first: int, last: int, order: int
+    first: int,
+    last: int,
+    order: int,
 ) -> tuple[float, Array, Array]:
     """Return the weighted log-likelihood of some blocks, with its gradient and its Hessian.
 
@@ -168,20 +150,24 @@ def regression_derivatives(
     each entry. If `order` is 2 the Hessian's upper triangle is filled; otherwise it is empty. If a
     segment is impossible, the value is -inf and the derivatives are incomplete.
     """
-    entries, work = regression.entries, new_work(layout, first, last)
+    layout, entries = refer(record), regression.entries
+    memory = new_work(layout, series, first, last)
+    work = refer(memory)
     value, gradient = 0.0, np.zeros(len(entries))
     hessian = np.zeros((len(entries), len(entries)) if order == 2 else (0, 0))
     for block in range(first, last):
         slots = slice(layout.first_slot[block], layout.first_slot[block + 1])
         columns = lanes.as_lanes(regression.columns)[slots]
-        _predict(columns, entries, slopes, work.value.predictor)
+        predict(columns, entries, slopes, work.value.given)
         weight = lanes.as_lanes(regression.weights)[block]
         values = sweep(layout, block, work, YES)
         if lanes.total(values > -np.inf) < WIDTH:
-            return -np.inf, gradient, hessian
+            value = -np.inf
+            break
         value += lanes.total(values * weight)
         for e in range(len(entries)):
-            gradient[e] += _project(entries[e], columns, work.value.score, weight)
+            gradient[e] += project(entries[e], columns, work.value.given_score, weight)
         if order == 2:
             _add_hessian(layout, block, work, regression, hessian)
+    keep(memory)
     return value, gradient, hessian

@@ -33,7 +33,8 @@ class Layout(NamedTuple):
 
     The predictors of a piece are its log rates, then the logits of recording errors, then the log
     weights of `tilts`. A state here is a *cell*: one phase of a user's state, or the whole state if
-    it has no phases.
+    it has no phases. With phases or outcomes, the last four arrays say how those predictors follow
+    from the given ones, as `link` describes. Otherwise they are empty, and the two are the same.
     """
 
     sparse: Array  # (3, n + arrows): each entry's row, its column, and 1 if it is between phases
@@ -44,11 +45,19 @@ class Layout(NamedTuple):
     block: Array  # (slots,)
     start: Array  # (blocks, n, WIDTH)
     pieces: Array  # (slots, ALLOWED + n, WIDTH)
+    widths: Array  # (3,): how many predictors are given; with the total rates; with the densities
+    terms: Array = np.zeros((0, 5), np.int64)  # each row is as `link` describes
+    uses: Array = np.zeros(0, np.int64)  # the given predictors that the terms read, end to end
+    copies: Array = np.zeros((0, 2), np.int64)  # a predictor, and a given or derived one in its sum
+    measures: Array = np.zeros((0, 0, lanes.WIDTH))  # (slots, states + the outcomes' data, WIDTH)
 
 
 class Pass(NamedTuple):
-    """The values in a sweep, or their tangents. All but the last two are indexed first by piece."""
+    """The values in a sweep, or their tangents. All but the last are indexed first by piece."""
 
+    given: Lanes  # the given predictors, and then any derived ones
+    given_score: Lanes  # the derivative of the log-likelihood by each of those
+    partials: Lanes  # the derivatives of the derived predictors' terms
     predictor: Lanes
     rate: Lanes  # exp(predictor)
     matrix: Lanes  # B, or Qt for a dense piece, whose exponential is by scaling and squaring
@@ -66,12 +75,12 @@ class Pass(NamedTuple):
     pairs: Lanes  # the derivative by each entry of the matrix
     score: Lanes  # the derivative of the log-likelihood by each predictor
     powers: Lanes  # alpha B^j for all the pieces, end to end
-    horner: Lanes  # the partial sums of exp(B) ahead for all the pieces, end to end
 
 
 class Work(NamedTuple):
     """Everything that a sweep writes."""
 
+    series: int  # the address of the code that sums the series
     value: Pass
     tangent: Pass
     scale: Lanes  # one over the sum of alpha after each piece
@@ -85,33 +94,50 @@ class Work(NamedTuple):
 
 
 @allocating
-def _new_pass(layout: Layout, count: int, terms: int) -> Pass:
-    """Allocate a `Pass` for `count` pieces, whose series have `terms` terms in all."""
+def _carve(memory: Lanes, used: Array, rows: int, columns: int) -> Lanes:
+    """Return the next (rows, columns) of `memory`, and add them to the count `used[0]`."""
+    used[0] += rows * columns
+    return memory[used[0] - rows * columns : used[0]].reshape((rows, columns))
+
+
+@allocating
+def _new_pass(layout: Layout, memory: Lanes, used: Array, count: int, terms: int) -> Pass:
+    """Carve a `Pass` for `count` pieces, whose series have `terms` terms in all."""
     n, entries = layout.start.shape[1], layout.sparse.shape[1]
     predictors = entries - n + len(layout.errors) + len(layout.tilts)
-    wide = lanes.empty((3, count, predictors))
-    sparse = lanes.empty((3, count, entries))
-    v, series = lanes.empty((10, count + 1, n)), lanes.empty((2, terms, n))
+    wide = _carve(memory, used, 3 * count, predictors).reshape((np.int64(3), count, predictors))
+    sparse = _carve(memory, used, 3 * count, entries).reshape((np.int64(3), count, entries))
+    v = _carve(memory, used, 10 * (count + 1), n).reshape((np.int64(10), count + 1, n))
+    given, given_score = wide[0], wide[2]
+    if len(layout.copies):
+        given = _carve(memory, used, count, layout.widths[2])
+        given_score = _carve(memory, used, count, layout.widths[2])
+    partials, series = _carve(memory, used, count, len(layout.uses)), _carve(memory, used, terms, n)
     return Pass(
-        wide[0], wide[1], sparse[0], sparse[1], v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7],
-        v[8], v[9], sparse[2], wide[2], series[0], series[1],
+        given, given_score, partials, wide[0], wide[1], sparse[0], sparse[1], v[0], v[1], v[2],
+        v[3], v[4], v[5], v[6], v[7], v[8], v[9], sparse[2], wide[2], series,
     )  # fmt: skip
 
 
 @allocating
-def new_work(layout: Layout, first: int, last: int) -> Work:
+def new_work(layout: Layout, series: int, first: int, last: int) -> Work:
     """Allocate a `Work` that fits the longest of the blocks in `range(first, last)`."""
-    count, n = 1, layout.start.shape[1]
+    count, n, entries = 1, layout.start.shape[1], layout.sparse.shape[1]
     for block in range(first, last):
         count = max(count, layout.first_slot[block + 1] - layout.first_slot[block])
     # Room for 24 terms a piece, and some long series. A piece that finds none left is squared.
     terms = min(count * (MOST_TERMS + 1), 4096 + 24 * count)
-    value = _new_pass(layout, count, terms)
-    tangent = _new_pass(layout, count, terms)
+    predictors = entries - n + len(layout.errors) + len(layout.tilts)
+    each = 3 * predictors + 3 * entries + 10 * n + 2 * layout.widths[2] + len(layout.uses)
+    # The allocator keeps one large piece of memory for the next call. Several would go back to the
+    # system, and taking them again costs more than the sweep.
+    memory, used = lanes.empty((2 * ((count + 1) * each + terms * n),)), np.zeros(1, np.int64)
+    value = _new_pass(layout, memory, used, count, terms)
+    tangent = _new_pass(layout, memory, used, count, terms)
     offset = np.zeros(count + 1, np.int64)
     rows, columns = layout.sparse[0], layout.sparse[1]
     scale, jets = lanes.empty((count,)), lanes.empty((3, 4, n, n))
     into, out_of = by_column(rows, columns, n), by_column(columns, rows, n)
-    logs, sums = lanes.empty((_KINDS_OF_LOG, count + 1, n)), lanes.empty((2, value.score.shape[1]))
+    logs, sums = lanes.empty((_KINDS_OF_LOG, count + 1, n)), lanes.empty((2, predictors))
     in_logs = np.zeros(1, np.bool_)
-    return Work(value, tangent, scale, offset, jets, into, out_of, in_logs, logs, sums)
+    return Work(series, value, tangent, scale, offset, jets, into, out_of, in_logs, logs, sums)

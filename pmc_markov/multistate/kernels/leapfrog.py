@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmc_markov.compute.jit import inner, kernel
+from pmc_markov.compute.jit import compact, inner
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.kernels.derivatives import Regression, regression_derivatives
 from pmc_markov.multistate.kernels.layout import Layout
@@ -18,9 +18,10 @@ def _add_product(matrix: Array, vector: Array, scale: float, out: Array) -> None
         out[i] += scale * total
 
 
-@kernel
+@compact
 def leapfrog(
     layout: Layout,
+    series: int,
     regression: Regression,
     offset: Array,
     basis: Array,
@@ -43,7 +44,7 @@ def leapfrog(
         slopes, force = offset.copy(), linear.copy()
         _add_product(basis, x, 1.0, slopes)
         log_density, gradient, _ = regression_derivatives(
-            layout, regression, slopes, np.int64(0), len(layout.start), np.int64(1)
+            layout, series, regression, slopes, np.int64(0), len(layout.start), np.int64(1)
         )
         if not log_density > -np.inf:
             return -np.inf

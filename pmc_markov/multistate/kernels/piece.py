@@ -6,11 +6,8 @@ seen at its end. Each SIMD lane holds a different subject's piece. The arrays ar
 
 With x the largest exit rate times t, B = Qt + xI has no negative entry, and exp(Qt) = e^-x sum_j
 B^j / j! suffers no cancellation. Where x is large, scaling and squaring takes over. Sparse matrices
-are n diagonal entries, then one for each arrow. The method is Jensen's (1953) uniformisation.
-
-The forward pass keeps the powers a_j = alpha B^j. The backward pass keeps Horner's partial sums h_0
-= b / m! and h_j = B h_(j-1) + b / (m - j)!, of which the last is exp(B) b. The derivative of alpha
-exp(B) b by B[i, k] is then sum_j a_j[i] h_(m-1-j)[k], with no further products.
+are n diagonal entries, then one for each arrow. The method is Jensen's (1953) uniformisation, and
+`series` sums it.
 
 A *tangent* is a derivative along one direction of the predictors. With `tangent` set, a function
 writes `work.tangent` in place of `work.value`; `active` is whichever it writes.
@@ -19,8 +16,8 @@ writes `work.tangent` in place of `work.value`; `active` is whichever it writes.
 import numpy as np
 
 from pmc_markov.compute import lanes
+from pmc_markov.compute.calling import call_plain
 from pmc_markov.compute.jit import inlined, inner
-from pmc_markov.compute.lanes import INVERSE_FACTORIAL
 from pmc_markov.compute.matrix_kernels import exponentiate
 from pmc_markov.compute.sparse_kernels import gather
 from pmc_markov.core.types import Array, Lanes
@@ -37,42 +34,18 @@ def clear(vector: Lanes) -> None:
         vector[i] = 0.0
 
 
-@inner
+@inlined
 def _series(work: Work, k: int, backwards: bool, tangent: bool) -> None:
-    """Fill in the `powers` of piece k, or its `horner` sums if `backwards`; or their tangents."""
-    value, low, high = work.value, work.offset[k], work.offset[k + 1]
-    active = work.tangent if tangent else value
-    ways, first = work.out_of if backwards else work.into
-    out, values = (active.horner, value.horner) if backwards else (active.powers, value.powers)
-    matrix = value.matrix[k]
-    change = active.matrix[k]
-    base = active.ahead[k] if backwards else active.alpha[k]
-    for s in range(len(base)):
-        out[low, s] = base[s] * (INVERSE_FACTORIAL[high - 1 - low] if backwards else 1.0)
-    for j in range(low + 1, high):
-        before, plain, after = out[j - 1], values[j - 1], out[j]
-        for s in range(len(base)):
-            entry = base[s] * INVERSE_FACTORIAL[high - 1 - j] if backwards else lanes.fill(0.0)
-            if tangent:
-                entry = gather(ways, first, s, change, plain, entry)
-            after[s] = gather(ways, first, s, matrix, before, entry)
-
-
-@inner
-def _add_pairs(out_of: tuple[Array, Array], powers: Lanes, horner: Lanes, out: Lanes) -> None:
-    """out[m] += the derivative of alpha exp(B) beta by entry m of B."""
-    terms, (ways, first) = len(powers) - 1, out_of
-    for s in range(powers.shape[1]):
-        low, high = first[s], first[s + 1]
-        # Two entries of a row at a time share their loads. An absorbing row needs none.
-        for w in range(low, high if high > low + 1 else low, 2):
-            left, right = ways[w], ways[min(w + 1, high - 1)]
-            left_total, right_total = out[left[0]], out[right[0]]
-            for j in range(terms):
-                power, ahead = powers[j, s], horner[np.uint64(terms - 1 - j)]
-                left_total += power * ahead[left[1]]
-                right_total += power * ahead[right[1]]
-            out[left[0]], out[right[0]] = left_total, right_total
+    """Cross piece k by the series: fill in `moved`, or if `backwards` `beta` and `pairs`."""
+    value, dot, low = work.value, work.tangent, work.offset[k]
+    if backwards:
+        vectors = value.ahead[k], value.beta[k], dot.ahead[k], dot.beta[k]
+    else:
+        vectors = value.alpha[k], value.moved[k], dot.alpha[k], dot.moved[k]
+    values = value.matrix[k], vectors[0], value.powers[low], vectors[1], value.pairs[k]
+    tangents = dot.matrix[k], vectors[2], dot.powers[low], vectors[3], dot.pairs[k]
+    task = backwards, tangent, work.offset[k + 1] - low - 1
+    call_plain(work.series, task + values + tangents)
 
 
 @inner
@@ -156,7 +129,7 @@ def _jump(
         out[s] = entry
 
 
-@inlined
+@inner
 def advance(sparse: Array, work: Work, k: int, tangent: bool) -> None:
     """Fill in `moved` = alpha exp(Qt) and `landed` = moved J for piece k, or their tangents.
 
@@ -164,22 +137,14 @@ def advance(sparse: Array, work: Work, k: int, tangent: bool) -> None:
     """
     value = work.value
     active = work.tangent if tangent else value
-    low = work.offset[k]
-    high = work.offset[k + 1]
-    if low == high:
+    if work.offset[k] == work.offset[k + 1]:
         _dense(sparse, work, k, NO, tangent)
     else:
         _series(work, k, NO, tangent)
-        powers = active.powers[low:high]
-        for s in range(powers.shape[1]):
-            series = powers[0, s]
-            for j in range(1, len(powers)):
-                series += powers[j, s] * INVERSE_FACTORIAL[j]
-            active.moved[k, s] = series
     _jump(work.into, work, k, value.moved[k], active.moved[k], active.landed[k], tangent)
 
 
-@inlined
+@inner
 def retreat(sparse: Array, work: Work, k: int, tangent: bool) -> None:
     """Take `seen` backwards through piece k, to fill in three arrays or their tangents.
 
@@ -188,17 +153,8 @@ def retreat(sparse: Array, work: Work, k: int, tangent: bool) -> None:
     """
     value = work.value
     active = work.tangent if tangent else value
-    low = work.offset[k]
-    high = work.offset[k + 1]
     _jump(work.out_of, work, k, value.seen[k], active.seen[k], active.ahead[k], tangent)
-    if low == high:
+    if work.offset[k] == work.offset[k + 1]:
         _dense(sparse, work, k, YES, tangent)
-        return
-    horner, degree = active.horner[low:high], high - low - 1
-    _series(work, k, YES, tangent)
-    for s in range(horner.shape[1]):
-        active.beta[k, s] = horner[degree, s]
-    clear(active.pairs[k])
-    _add_pairs(work.out_of, value.powers[low:high], horner, active.pairs[k])
-    if tangent:
-        _add_pairs(work.out_of, active.powers[low:high], value.horner[low:high], active.pairs[k])
+    else:
+        _series(work, k, YES, tangent)

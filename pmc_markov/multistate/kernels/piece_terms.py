@@ -14,7 +14,7 @@ same step. `dot` holds the tangents; for `recorded`, `odds` and `weight`, those 
 import math
 
 from pmc_markov.compute import lanes
-from pmc_markov.compute.jit import inlined, inner
+from pmc_markov.compute.jit import inner
 from pmc_markov.core.types import Array, Lanes
 from pmc_markov.multistate.kernels.layout import (
     ALLOWED,
@@ -57,7 +57,7 @@ def _fill_matrices(sparse: Array, piece: Lanes, active: Pass, k: int, stay: Lane
         active.matrix[k, sparse[0, m]] -= flow
 
 
-@inlined
+@inner
 def prepare(layout: Layout, piece: Lanes, work: Work, k: int) -> Lanes:
     """Fill in the rates, matrices and w of piece k, and return the log of the factor taken out.
 
@@ -127,7 +127,7 @@ def _shares(piece: Lanes, value: Pass, k: int, error: Array, c: int) -> tuple[La
     ]
 
 
-@inlined
+@inner
 def score(layout: Layout, piece: Lanes, value: Pass, k: int) -> None:
     """Fill in `value.score[k]`, the log-likelihood's derivative by each predictor of piece k.
 
@@ -149,7 +149,7 @@ def score(layout: Layout, piece: Lanes, value: Pass, k: int) -> None:
         value.score[k, arrows + len(layout.errors) + i] = value.landed[k, s] * value.seen[k, s]
 
 
-@inlined
+@inner
 def prepare_tangent(layout: Layout, piece: Lanes, work: Work, k: int) -> None:
     """Fill in the tangents of what `prepare` computes, along `work.tangent.predictor`."""
     value, dot, sparse, n = work.value, work.tangent, layout.sparse, layout.start.shape[1]
@@ -169,7 +169,7 @@ def prepare_tangent(layout: Layout, piece: Lanes, work: Work, k: int) -> None:
         dot.weight[k, s] = dot.recorded[k, s] - dot.odds[k, s] + dot.tilt[k, s]
 
 
-@inlined
+@inner
 def score_tangent(layout: Layout, piece: Lanes, work: Work, k: int) -> None:
     """Fill in `work.tangent.score[k]`, the tangent of the score of piece k.
 

@@ -17,9 +17,10 @@ takes over.
 """
 
 from pmc_markov.compute import lanes
-from pmc_markov.compute.jit import inlined, inner
+from pmc_markov.compute.jit import inner
 from pmc_markov.core.types import Lanes
 from pmc_markov.multistate.kernels.layout import Layout, Work
+from pmc_markov.multistate.kernels.link import link, link_tangent, pull_back
 from pmc_markov.multistate.kernels.log_sweep import log_sweep
 from pmc_markov.multistate.kernels.piece import NO, YES, advance, clear, retreat
 from pmc_markov.multistate.kernels.piece_terms import (
@@ -36,7 +37,7 @@ _MATTERS = 1e-20  # its chance given every record, above which that floor has ch
 _SURPRISE = 1e-50  # a record's chance, below which a raised weight may be more than the floor
 
 
-@inlined
+@inner
 def _forward(layout: Layout, start: Lanes, pieces: Lanes, work: Work) -> tuple[Lanes, Lanes, bool]:
     """Run the forward recursion, alpha[k + 1] = alpha[k] exp(Qt) J diag(w) / c[k].
 
@@ -66,7 +67,7 @@ def _forward(layout: Layout, start: Lanes, pieces: Lanes, work: Work) -> tuple[L
     return total, taken, lanes.anywhere(too_small)
 
 
-@inlined
+@inner
 def _backward(layout: Layout, pieces: Lanes, work: Work) -> None:
     """Run the backward recursion from ones, and fill in each piece's score.
 
@@ -96,36 +97,33 @@ def _floor_mattered(work: Work, count: int) -> bool:
     return lanes.anywhere(suspect)
 
 
-@inlined
+@inner
 def sweep(layout: Layout, block: int, work: Work, scores: bool) -> Lanes:
-    """Return the log-likelihood of each segment of a block, from `work.value.predictor`.
+    """Return the log-likelihood of each segment of a block, from `work.value.given`.
 
-    If `scores` is set, it also fills in `work.value.score`.
+    If `scores` is set, it also fills in `work.value.given_score`.
     """
     pieces = lanes.as_lanes(layout.pieces)[layout.first_slot[block] : layout.first_slot[block + 1]]
+    densities = link(layout, block, work.value) if len(layout.copies) else lanes.fill(0.0)
     total, taken, too_small = _forward(layout, lanes.as_lanes(layout.start)[block], pieces, work)
     if scores or too_small:
         _backward(layout, pieces, work)
     work.in_logs[0] = too_small and _floor_mattered(work, len(pieces))
     if work.in_logs[0]:
         total = log_sweep(layout, block, pieces, work, NO)
-    return total + taken
+    if scores and len(layout.copies):
+        pull_back(layout, block, work.value, work.value, NO)
+    return total + taken + densities
 
 
 @inner
-def sweep_tangent(layout: Layout, block: int, work: Work) -> None:
+def _tangents(layout: Layout, pieces: Lanes, work: Work) -> None:
     """Fill in `work.tangent.score`, the change in the score along `work.tangent.predictor`.
 
-    `sweep` must have run on the block, with scores. Each step is the product rule on the same step
-    of `_forward` or `_backward`. The scales are held fixed, and the change in the likelihood itself
-    is taken out once, in the last beta.
+    Each step is the product rule on the same step of `_forward` or `_backward`. The scales are held
+    fixed, and the change in the likelihood itself is taken out once, in the last beta.
     """
-    value, dot, n = work.value, work.tangent, layout.start.shape[1]
-    pieces = lanes.as_lanes(layout.pieces)[layout.first_slot[block] : layout.first_slot[block + 1]]
-    count = len(pieces)
-    if work.in_logs[0]:
-        log_sweep(layout, block, pieces, work, YES)
-        return
+    value, dot, n, count = work.value, work.tangent, layout.start.shape[1], len(pieces)
     clear(dot.alpha[0])
     for k in range(count):
         prepare_tangent(layout, pieces[k], work, k)
@@ -145,3 +143,20 @@ def sweep_tangent(layout: Layout, block: int, work: Work) -> None:
             dot.seen[k, s] = change + value.seen[k, s] * dot.weight[k, s]
         retreat(layout.sparse, work, k, YES)
         score_tangent(layout, pieces[k], work, k)
+
+
+@inner
+def sweep_tangent(layout: Layout, block: int, work: Work) -> None:
+    """Fill in `work.tangent.given_score`, the change in the score along `work.tangent.given`.
+
+    `sweep` must have run on the block, with scores.
+    """
+    pieces = lanes.as_lanes(layout.pieces)[layout.first_slot[block] : layout.first_slot[block + 1]]
+    if len(layout.copies):
+        link_tangent(layout, block, work.value, work.tangent)
+    if work.in_logs[0]:
+        log_sweep(layout, block, pieces, work, YES)
+    else:
+        _tangents(layout, pieces, work)
+    if len(layout.copies):
+        pull_back(layout, block, work.value, work.tangent, YES)

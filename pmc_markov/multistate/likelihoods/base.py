@@ -97,6 +97,18 @@ class Likelihood(ABC):
         """Whether a frailty is weighed by the stay that was survived before the first row."""
         return False
 
+    def outer_information(self, x: Array) -> Array:
+        """Approximate the information by outer products of scores, for the cost of one gradient."""
+        scores = self.subject_scores(x)
+        return np.atleast_2d(np.cov(scores.T, bias=True)) * len(scores)
+
+    def cumulative_hazards(self, x: Array) -> Array | None:
+        """Return the hazard of entering each state since the row before, shaped (rows, states).
+
+        It is None unless nothing is hidden, so that it needs no filter.
+        """
+        return None
+
     def describe(self) -> list[str]:
         """Any lines that a printed model shows about how time is integrated."""
         step = self.max_step
@@ -178,7 +190,7 @@ class Likelihood(ABC):
             return ResettingPaths(self.study, self.design, x, fresh or (lambda seed: effects))
 
         def by_piece(shifts: Array | None) -> Array:
-            return intervals.by_piece(intervals.link.inner(intervals.predictors(x, shifts))[0])
+            return intervals.by_piece(intervals.inner(intervals.predictors(x, shifts))[0])
 
         predictors = by_piece(effects) if fresh is None else lambda seed: by_piece(fresh(seed))
         route = course(self.visits, intervals.pieces, first)

@@ -106,6 +106,12 @@ class ExactLikelihood(GivenEffects):
         """Each arrow's rate and its integrals, at these coefficients."""
         return [Hazard(exposure, np.r_[x, 1][exposure.coefficient]) for exposure in self.exposures]
 
+    def cumulative_hazards(self, x: Array) -> Array:
+        totals = np.zeros(self.visits.possible.shape)
+        for hazard, (_, target) in zip(self.hazards(x), self.study.graph.ends, strict=True):
+            totals[:, target] += np.bincount(hazard.exposure.row, hazard.cumulative, len(totals))
+        return totals
+
     @cached_property
     def _move_totals(self) -> list[Array]:
         """For each arrow, the weighted sum of its columns over the moves that were made."""

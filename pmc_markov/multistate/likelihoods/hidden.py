@@ -78,7 +78,7 @@ def log_cell_weights(intervals: Intervals, outer: Array) -> Array:
     logs = np.log(np.where(visits.first[:, None], space.entering(weights), weights[:, space.state]))
     if intervals.study.measured:
         rows = pieces.row[pieces.closes]
-        densities = intervals.by_piece(intervals.link.log_densities(outer))[pieces.closes]
+        densities = intervals.by_piece(intervals.inner(outer)[1])[pieces.closes]
         densities[~visits.possible[rows]] = -np.inf
         logs[rows] += (densities - densities.max(axis=1, keepdims=True))[:, space.state]
     return logs
@@ -91,11 +91,12 @@ def state_probabilities(intervals: Intervals, outer: Array) -> Array:
     """
     visits, pieces, space = intervals.visits, intervals.pieces, intervals.study.space
     layout, n = intervals.blocks.layout, len(space.state)
-    given = intervals.link.inner(outer)[0]
+    given = intervals.inner(outer)[0]
     plain = len(given) - len(layout.tilts)
     tilted = np.concatenate([given[:plain], np.zeros((n, *given.shape[1:]))])
     tilted[plain + layout.tilts] = given[plain:]
-    scores = segment_scores(layout._replace(tilts=np.arange(n)), tilted)[1]
+    unlinked = layout._replace(tilts=np.arange(n), copies=layout.copies[:0])
+    scores = segment_scores(unlinked, intervals.blocks.series, tilted)[1]
     result = visits.possible.astype(float)
     by_cell = intervals.by_piece(scores[plain:])[pieces.closes]
     result[pieces.row[pieces.closes]] = space.by_state(by_cell)
@@ -104,7 +105,7 @@ def state_probabilities(intervals: Intervals, outer: Array) -> Array:
 
 def cell_rates(intervals: Intervals, outer: Array) -> Array:
     """Return the rates in each piece, shaped (pieces, arrows between cells)."""
-    inner = intervals.link.inner(outer)[0]
+    inner = intervals.inner(outer)[0]
     return np.exp(intervals.by_piece(inner[: len(intervals.study.space.parent)]))
 
 

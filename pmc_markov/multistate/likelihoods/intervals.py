@@ -4,11 +4,12 @@ An interval is cut into *pieces* of constant rates. The kernels take those in ar
 slots, WIDTH). A *lane* is one run of consecutive pieces, which fill successive *slots*, and a
 *block* is `WIDTH` lanes side by side. A *predictor* is a linear function of the coefficients, such
 as an arrow's log rate or the logit of a recording error. An *entry* is a pair of a design column
-and a predictor, and has one slope. The *link* maps the design's predictors, called `outer`, to
-those that the kernel takes. A *shape* is that of a gamma or Weibull stay, and a *wall* is a steep
-penalty that keeps a search within its range.
+and a predictor, and has one slope. The design's predictors, with an offset for each arrow out of a
+phase, are called `outer`. A *link* maps them to those of the kernel's sweep. A *shape* is that of a
+gamma or Weibull stay, and a *wall* is a steep penalty that keeps a search within its range.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -20,16 +21,17 @@ from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design
 from pmc_markov.inference.optimise.differences import Stencil
-from pmc_markov.multistate.data.link import Link, tilted_cells
+from pmc_markov.multistate.data.link import linked, tilted_cells
 from pmc_markov.multistate.data.pieces import Blocks, Pieces, arrange, cut
 from pmc_markov.multistate.data.study import Study, event_finder
-from pmc_markov.multistate.kernels.derivatives import Regression, segment_scores
+from pmc_markov.multistate.kernels.derivatives import Regression, linked_predictors, segment_scores
 from pmc_markov.tables.codes import row_codes
 
 _RATE, _AT_VISIT, _INITIAL = range(3)  # the roles of predictors, which say whose covariates apply
 # Steps for differences of the exact gradient. A shape's is broad, to span the slight kinks where a
 # gamma gains a phase.
 _STEP, _SHAPE_STEP = 1e-4, 1e-2
+_IMAGINARY = 1e-30  # a step that gives a derivative with no cancellation
 _FINENESS = 0.5  # of the stops about a bump: a piece has only its midpoint's rates
 _STIFFNESS = 100.0  # of a wall, for each row: far more than a row's information about a shape
 
@@ -75,12 +77,10 @@ class Intervals:
         if study.levels:
             keys.append(study.levels.of_subject[visits.subject[pieces.row]])
         counts_first = study.declared.columns.counts_first_record
-        return arrange(visits, pieces, row_codes(*keys), tilted_cells(study), counts_first)
-
-    @cached_property
-    def link(self) -> Link:
-        """The map from the design's predictors to the kernel's."""
-        return Link(self.study, self.design.labels, self.pieces, self.blocks)
+        blocks = arrange(visits, pieces, row_codes(*keys), tilted_cells(study), counts_first)
+        if self.is_linear:
+            return blocks
+        return replace(blocks, layout=linked(study, self.design.labels, pieces, blocks))
 
     @property
     def is_linear(self) -> bool:
@@ -106,8 +106,12 @@ class Intervals:
                 block = block.reshape(last - first, WIDTH, -1).swapaxes(1, 2)
                 block = block * self.blocks.used[first:last, None] if kind == _INITIAL else block
                 columns[first:last, wanted[:, 0] == kind] = block
-        entries = np.ascontiguousarray(np.c_[position.ravel(), predictor])
-        return Regression(columns, entries, self.blocks.lane_weights)
+        entries = np.c_[position.ravel(), predictor]
+        # An offset is a slope on the column of ones, which the stays' parameters have too.
+        ones = entries[np.isin(self.coefficient, self.stay_positions), 0][:1]
+        offsets = len(self.design.labels) + np.arange(len(self.study.space.phased))
+        entries = np.vstack([entries, np.c_[ones.repeat(len(offsets)), offsets]])
+        return Regression(columns, np.ascontiguousarray(entries), self.blocks.lane_weights)
 
     def _columns(self, role: int, piece: Array) -> Array:
         """Return the design's columns at some pieces, for predictors of one role.
@@ -131,18 +135,41 @@ class Intervals:
 
         They are shaped (blocks, WIDTH) and (predictors, slots, WIDTH).
         """
-        with np.errstate(all="ignore"):
-            inner, constant = self.link.inner(outer)
-            values, scores = segment_scores(self.blocks.layout, np.ascontiguousarray(inner))
-            if constant is not None:
-                values += np.add.reduceat(constant, self.blocks.layout.first_slot[:-1])
-            return values, self.link.pull_back(outer, scores)
+        return segment_scores(self.blocks.layout, self.blocks.series, outer)
+
+    def inner(self, outer: Array) -> tuple[Array, Array]:
+        """Return the predictors of the sweep, and each state's log density of the row's outcomes.
+
+        Both are shaped (..., slots, WIDTH). A piece's densities are relative to its largest.
+        """
+        if self.is_linear:
+            return outer, outer[:0]
+        swept, derived = linked_predictors(self.blocks.layout, outer)
+        return swept, derived[self.blocks.layout.widths[1] :]
+
+    @cached_property
+    def stay_positions(self) -> Array:
+        """The positions of the stays' parameters among the coefficients."""
+        return np.array([*map(self.design.position, self.study.space.names)], np.int64)
 
     @cached_property
     def tie(self) -> Array:
-        """The derivative of each entry's slope by the coefficients: (entries, coefficients)."""
+        """The derivative of each of the design's slopes by `x`: (entries, coefficients)."""
         count = len(self.design.names)
         return np.eye(count + 1, count)[self.coefficient] * self.design.unit
+
+    def slopes(self, x: Array) -> Array:
+        """The slope of each entry of the `regression`. Those of any offsets come last."""
+        slopes, space = np.append(x * self.design.unit, 1)[self.coefficient], self.study.space
+        return np.append(slopes, space.offsets(x[self.stay_positions])) if space.stays else slopes
+
+    def jacobian(self, x: Array) -> Array:
+        """The derivative of `slopes`, shaped (entries, coefficients)."""
+        if not len(positions := self.stay_positions):
+            return self.tie
+        nudged = x[positions] + 1j * _IMAGINARY * np.eye(len(positions))
+        by_stay = self.study.space.offsets(nudged).imag / _IMAGINARY
+        return np.vstack([self.tie, by_stay.T @ np.eye(len(x))[positions]])
 
     def by_subject(self, lanes: Array) -> Array:
         """Sum values by lane, shaped (blocks, WIDTH), into a weighted total for each subject."""
@@ -203,8 +230,8 @@ class Intervals:
     def predictors(self, x: Array, effects: Array | None = None) -> Array:
         """The predictors, shaped (predictors, slots, WIDTH), with any random `effects` added."""
         columns, entries, _ = self.regression
-        slopes = np.zeros((len(self.design.labels), columns.shape[1]))
-        slopes[entries[:, 1], entries[:, 0]] = np.r_[x * self.design.unit, 1][self.coefficient]
+        slopes = np.zeros((self.blocks.layout.widths[0], columns.shape[1]))
+        slopes[entries[:, 1], entries[:, 0]] = self.slopes(x)
         return self.shifted(np.ascontiguousarray((slopes @ columns).swapaxes(0, 1)), effects)
 
     def by_piece(self, lanes: Array) -> Array:

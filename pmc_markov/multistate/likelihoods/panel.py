@@ -2,11 +2,10 @@
 
 Intervals are cut into *pieces* of constant rates. The kernel takes them in *blocks* of several
 *lanes*, each a run of pieces in successive *slots*. An *entry* is a pair of a design column and a
-linear predictor. With phases or outcomes, a nonlinear *link* maps the design's predictors to the
-kernel's. `x` is the standardised coefficients.
+linear predictor. `x` is the standardised coefficients.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,11 +13,18 @@ from pmc_markov.compute.threads import in_order
 from pmc_markov.core.types import Array
 from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.multistate.kernels.derivatives import regression_derivatives
+from pmc_markov.multistate.kernels.subjects import (
+    NO_ROWS,
+    VALUES_ONLY,
+    WITH_SCORES,
+    Subjects,
+    subject_terms,
+)
 from pmc_markov.multistate.likelihoods.base import GivenEffects
 from pmc_markov.multistate.likelihoods.panel_effects import PanelIntegral
 from pmc_markov.tables.codes import first_of_each, row_codes
 
-_CHUNK = 30_000  # about how many (slot, entry, entry) terms one thread takes at a time
+_CHUNK = 50_000  # about how many (slot, sweep, entry) terms one thread takes at a time
 
 
 class PanelLikelihood(GivenEffects):
@@ -36,64 +42,66 @@ class PanelLikelihood(GivenEffects):
         return PanelIntegral(self.intervals)
 
     @cached_property
-    def _chunks(self) -> list[tuple[int, int]]:
-        """The ranges of blocks that are each one task for a thread."""
-        first_slot = self.intervals.blocks.layout.first_slot
-        entries = len(self.intervals.coefficient)
-        size = max(4, _CHUNK // (entries * (entries + 100)))
-        size = max(size, first_slot[-1] // 256)
-        edges = np.flatnonzero(np.diff(first_slot[:-1] // size, prepend=-1)).tolist()
-        return list(zip(edges, [*edges[1:], len(first_slot) - 1], strict=True))
+    def _chunks(self) -> list[list[tuple[int, int]]]:
+        """The ranges of blocks that are each one task for a thread, for orders 1 and 2."""
+        first_slot, found = self.intervals.blocks.layout.first_slot, []
+        entries = len(self.intervals.regression.entries)
+        for sweeps in (1, entries):
+            size = max(4, _CHUNK // (sweeps * (entries + 100)), first_slot[-1] // 256)
+            edges = np.flatnonzero(np.diff(first_slot[:-1] // size, prepend=-1)).tolist()
+            found.append(list(zip(edges, [*edges[1:], len(first_slot) - 1], strict=True)))
+        return found
 
-    def __call__(self, x: Array, order: int = 2) -> Expansion:
-        if not self.intervals.is_linear:
-            return self._linked(x, order)
-        layout = self.intervals.blocks.layout
-        regression = self.intervals.regression
-        slopes = np.r_[x, 1][self.intervals.coefficient]
-        value = 0.0
-        gradient = np.zeros(len(slopes))
-        upper = np.zeros((len(slopes),) * 2)
+    def _derivatives(self, x: Array, order: int) -> Expansion:
+        """Return the kernel's expansion, whose information is whole only if no state has phases."""
+        intervals, slopes = self.intervals, self.intervals.slopes(x)
+        given = intervals.blocks.layout, intervals.blocks.series, intervals.regression, slopes
+        value, gradient, upper = 0.0, np.zeros(len(slopes)), np.zeros((len(slopes),) * 2)
 
         def over(span: tuple[int, int]) -> tuple[float, Array, Array]:
-            return regression_derivatives(layout, regression, slopes, *span, order)
+            return regression_derivatives(*given, *span, order)
 
-        for part in in_order(over, self._chunks):
+        for part in in_order(over, self._chunks[order - 1]):
             value, gradient = value + part[0], gradient + part[1]
             upper += part[2] if order == 2 else 0.0
-        if not np.isfinite(value + gradient.sum()):
-            return Expansion(-np.inf, np.zeros(len(x)), np.eye(len(x)))
-        tie = self.intervals.tie
-        return Expansion(value, gradient @ tie, -tie.T @ (upper + np.triu(upper, 1).T) @ tie)
+        tie, information = intervals.jacobian(x), np.zeros((len(x), len(x)))
+        if order == 2:
+            information = -tie.T @ (upper + np.triu(upper, 1).T) @ tie
+        return Expansion(value, gradient @ tie if value > -np.inf else x * np.nan, information)
 
-    def _gradient(self, x: Array) -> tuple[float, Array]:
-        """Return the log-likelihood and its gradient, by the chain rule through the link."""
-        values, scores = self.intervals.lane_scores(self.intervals.predictors(x))
-        columns, entries, weights = self.intervals.regression
-        if not np.isfinite(values).all():
-            return -np.inf, np.full(len(x), np.nan)
-        scores *= weights[self.intervals.blocks.layout.block]
-        by_entry = (columns @ scores.transpose(1, 2, 0)).sum(axis=0)[entries[:, 0], entries[:, 1]]
-        return float((values * weights).sum()), by_entry @ self.intervals.tie
-
-    def _linked(self, x: Array, order: int) -> Expansion:
-        """Return the log-likelihood and its derivatives for a model with a nonlinear link.
-
-        If `order` is 2, the information comes from finite differences of the exact gradient.
-        """
-        value, gradient = self._gradient(x)
-        information = np.zeros((len(x), len(x)))
-        if order == 2 and np.isfinite(value):
+    @np.errstate(all="ignore")
+    def __call__(self, x: Array, order: int = 2) -> Expansion:
+        # Phases have many slopes for each coefficient, so differences of the gradient are quicker.
+        by_differences = order == 2 and bool(self.study.space.stays)
+        value, gradient, information = self._derivatives(x, 1 if by_differences else order)
+        if by_differences and np.isfinite(value):
             stencil = self.intervals.stencil(x)
-            gradients = [gradient for _, gradient in in_order(self._gradient, list(stencil.sides))]
-            information = stencil.information(np.array(gradients))
+            sides = in_order(partial(self._derivatives, order=1), list(stencil.sides))
+            information = stencil.information(np.array([side.gradient for side in sides]))
         if not np.isfinite(value + gradient.sum() + information.sum()):
             return Expansion(-np.inf, np.zeros(len(x)), np.eye(len(x)))
         return Expansion(value, gradient, information)
 
+    @cached_property
+    def _subjects(self) -> Subjects:
+        return self.intervals.blocks.subjects()
+
+    def _terms(self, x: Array, wanted: Array) -> tuple[Array, Array]:
+        """Return each subject's term, and if `wanted` the scores (slots, predictors, WIDTH)."""
+        intervals, blocks = self.intervals, self.intervals.blocks
+        records = blocks.layout, intervals.regression, self._subjects
+        return subject_terms(*records, intervals.slopes(x), NO_ROWS, wanted, blocks.series)
+
     def subject_terms(self, x: Array) -> Array:
-        intervals = self.intervals
-        return intervals.by_subject(intervals.lane_scores(intervals.predictors(x))[0])
+        return self._terms(x, VALUES_ONLY)[0]
+
+    def outer_information(self, x: Array) -> Array:
+        """Use each piece's score: far from a maximum, a whole subject's overstates it."""
+        columns, entries, weights = self.intervals.regression
+        scores, jacobian = self._terms(x, WITH_SCORES)[1], self.intervals.jacobian(x)
+        scores *= np.sqrt(np.abs(weights))[self.intervals.blocks.layout.block, None]
+        by_entry = np.array([(columns[:, j] * scores[:, c]).ravel() for j, c in entries])
+        return jacobian.T @ (by_entry @ by_entry.T) @ jacobian
 
     def subject_scores(self, x: Array) -> Array:
         intervals = self.intervals
@@ -103,7 +111,7 @@ class PanelLikelihood(GivenEffects):
             intervals.by_subject(np.add.reduceat(columns[:, j] * scores[predictor], firsts[:-1]))
             for j, predictor in entries
         ]
-        return np.transpose(by_entry) @ intervals.tie
+        return np.transpose(by_entry) @ intervals.jacobian(x)
 
     def distinct_rates(self) -> list[Array]:
         columns, entries, _ = self.intervals.regression

@@ -77,6 +77,7 @@ class PanelIntegral(EffectsIntegral):
         coefficients), which are zero if `order` is 0.
         """
         outer, (columns, entries, _) = self.intervals.predictors(x), self.intervals.regression
+        jacobian = self.intervals.jacobian(x)
 
         def at(node: Array) -> tuple[Array, Array]:
             values, scores = self.intervals.lane_scores(self.intervals.shifted(outer, node))
@@ -88,7 +89,7 @@ class PanelIntegral(EffectsIntegral):
             by_entry = [
                 self._by_level(columns[:, j] * scores[predictor]) for j, predictor in entries
             ]
-            gradient = np.transpose(by_entry) @ self.intervals.tie
+            gradient = np.transpose(by_entry) @ jacobian
             gradient[:, -node.shape[1] :] = self._by_effect(scores) * node
             return terms, np.nan_to_num(gradient)
 
@@ -102,11 +103,11 @@ class PanelIntegral(EffectsIntegral):
         whose slope is 1, and that slope stands in for the effect's log standard deviation.
         """
         columns, entries, weights = self.intervals.regression
-        layout = self.intervals.blocks.layout
+        layout, series = self.intervals.blocks.layout, self.intervals.blocks.series
         effect, arrow = np.nonzero(self.loadings)
         wider = np.vstack([entries, np.c_[columns.shape[1] + effect, arrow]])
         order = np.argsort(wider[:, 1], kind="stable")
-        slopes = np.r_[np.r_[x, 1][self.intervals.coefficient], np.ones(len(arrow))][order]
+        slopes = np.r_[self.intervals.slopes(x), np.ones(len(arrow))][order]
         tie = np.vstack([self.intervals.tie, np.eye(len(x))[effect - len(self.loadings)]])[order]
 
         def at(node: int) -> Array:
@@ -115,7 +116,8 @@ class PanelIntegral(EffectsIntegral):
             in_lanes = shift[self.intervals.lane_levels].swapaxes(1, 2)
             more = np.concatenate([columns, in_lanes], axis=1)
             regression = Regression(more, wider[order], weights * shares[node][self._lanes[0]])
-            return regression_derivatives(layout, regression, slopes, 0, len(layout.start), 2)[2]
+            blocks = len(layout.start)
+            return regression_derivatives(layout, series, regression, slopes, 0, blocks, 2)[2]
 
         upper = np.sum(list(in_order(at, range(len(effects)))), axis=0)
         return tie.T @ (upper + np.triu(upper, 1).T) @ tie
@@ -131,7 +133,7 @@ class PanelIntegral(EffectsIntegral):
         effects, logs = adapted(slope, len(self.copies), spreads, self.nodes)
         terms, shares, each = self._at_nodes(x, effects, logs, order)
         scores, information = np.einsum("ng,ngp->gp", shares, each), np.zeros((len(x), len(x)))
-        if order == 2 and self.intervals.is_linear:
+        if order == 2 and not self.intervals.study.space.stays:
             apart = ((each - scores) * np.sqrt(shares * self.copies)[..., None]).reshape(-1, len(x))
             information = -self._curvature(x, effects, shares) - apart.T @ apart
             last = np.arange(len(x) - len(spreads), len(x))

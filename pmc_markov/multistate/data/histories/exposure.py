@@ -44,6 +44,7 @@ class Exposure(NamedTuple):
     """
 
     subject: Array  # of each stay
+    row: Array  # the one that each stay leads to
     steady: Array  # (stays, columns)
     moving: Array  # (nodes, columns)
     length: Array  # (nodes,): the time that each stands for
@@ -207,6 +208,7 @@ class _Layer:
         subject, order = visits.subject[pieces.row[piece]], np.argsort(varies, kind="stable")
         return Exposure(
             subject,
+            pieces.row[piece],
             at_ends[:, column[~varies]],
             moving,
             length,
