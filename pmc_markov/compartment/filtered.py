@@ -373,6 +373,9 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
     ) -> CompartmentFit["FilteredModel"]:
         """Sample the exact posterior: by `ParticleNUTS`, or for an ODE by NUTS.
 
+        Where filters are slow, draws from a Gaussian approximation are weighed by a filter each,
+        and resampled. `idata.posterior.attrs` then has `pareto_k` and `effective_weights`.
+
         Parameters
         ----------
         draws : int
@@ -387,7 +390,8 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
         fixed : dict, optional
             Parameters to hold at these values.
         executor : concurrent.futures.Executor, optional
-            Where the search runs, and the filters that tune the chains. Each chain has a core.
+            Where the search runs, and the filters that weigh draws. A chain of `ParticleNUTS` has
+            a core of its own.
         **kwargs
             Passed to `pm.sample`. For an ODE, `tune`, `chains`, `cores`, `progressbar` and
             `random_seed` go to nutpie's NUTS, and any other selects PyMC's.

@@ -20,6 +20,7 @@ def peer():
     return json.loads(pypomp("field") or "null")
 
 
+@functools.cache
 def cases():
     """Each model and its published parameters. Dhaka's data come with pypomp."""
     found = {
@@ -102,33 +103,40 @@ def rough(name, params, random):
     return start | {key: min(start[key], 0.95) for key in field.SHARES if key in start}
 
 
+def _fits(name, starts, wanted, least, units):
+    """Fit from each start with a seed of its own, and judge the ends by fresh filters."""
+    model, values, times = cases()[name][0], [], []
+    for seed, start in enumerate(starts):
+        began = time.perf_counter()
+        with quiet():
+            fit = model.fit(start, seed=seed)
+        times.append(time.perf_counter() - began)
+        values.append(judged(model, fit.params, 3))
+        print(f"  {values[-1]:.1f} in {times[-1]:.0f} s, converged {fit.converged}", flush=True)
+    report(f"{name}, starts that reach {wanted}", sum(np.array(values) >= wanted), least)
+    if theirs := peer():
+        report(f"{name}, longest in pypomp's filters", max(times) / theirs["London"], at_most=units)
+
+
+def _rough_starts(name):
+    return [rough(name, cases()[name][1], np.random.default_rng(seed)) for seed in range(5)]
+
+
+@benchmark
+def london_fits():
+    """fit() from the published values, and from five rough starts."""
+    _fits("London", [field.TOWNS["London"]] * 5, -3803, 5, 50)
+    _fits("London", _rough_starts("London"), WANTED["London"], 4, 50)
+
+
 @benchmark
 def fits():
-    """fit() from five rough starts, judged by fresh filters of 10,000 particles."""
-    for name, (model, params) in cases().items():
-        values, times = [], []
-        for seed in range(5):
-            began, worked = time.perf_counter(), time.process_time()
-            with quiet():
-                fit = model.fit(rough(name, params, np.random.default_rng(seed)), seed=seed)
-            times.append(time.perf_counter() - began)
-            took = f"{times[-1]:.0f} s ({time.process_time() - worked:.0f} s of CPU)"
-            values.append(judged(model, fit.params, 3))
-            print(f"  {name}: {values[-1]:.1f} in {took}, converged {fit.converged}", flush=True)
-        report(
-            f"{name}, starts that reach {WANTED[name]}", sum(np.array(values) >= WANTED[name]), 4
-        )
-        if theirs := peer():
-            report(
-                f"{name}, longest in pypomp's filters",
-                max(times) / theirs["London"],
-                at_most=50 if name == "London" else 200,
-            )
+    """fit() from five rough starts, for the models that have no guide to trust."""
+    for name in set(cases()) - {"London"}:
+        _fits(name, _rough_starts(name), WANTED[name], 4, 200)
 
 
-@benchmark
-def posteriors():
-    """Default sample() against independent posteriors."""
+def _against_known_posteriors():
     for name, (model, priors, right) in field.posterior_cases().items():
         began = time.perf_counter()
         post = model.sample(priors=priors, seed=1, progressbar=False)
@@ -142,20 +150,45 @@ def posteriors():
 
 
 @benchmark
-def london_posterior(draws=1000):
+def posteriors():
+    """Default sample() against independent posteriors."""
+    _against_known_posteriors()
+
+
+@benchmark
+def weighted_posteriors():
+    """The same by importance sampling, which these quick filters would not be given."""
+    with field.always_guided():
+        _against_known_posteriors()
+
+
+@benchmark
+def london_posterior():
     """All 13 parameters, with priors that allow about a factor of 3 about the published values."""
     import pymc as pm
 
     model, params = cases()["London"]
     priors = {key: pm.LogNormal.dist(np.log(value), 0.5) for key, value in params.items()}
     priors |= {key: pm.Beta.dist(2, 2) for key in ("rho", "cohort", "amplitude")}
-    began = time.perf_counter()
-    with quiet():
-        post = model.sample(draws, priors=priors, start=params, seed=1, chains=2, progressbar=False)
-    print(post)
-    report("acceptance", float(post.idata.sample_stats["seed_acceptance"].mean()))
-    report("seconds", took := time.perf_counter() - began)
-    report("least effective sample size", post.summary()["ess"].min(), at_least=200)
-    report("largest R-hat", post.summary()["r_hat"].max(), at_most=1.02)
-    if theirs := peer():
-        report("in pypomp's filters", took / theirs["London"], at_most=600)
+    tables = []
+    for seed in (1, 2):
+        began = time.perf_counter()
+        post = model.sample(priors=priors, start=params, seed=seed, progressbar=False)
+        took, table = time.perf_counter() - began, post.summary()
+        print(post, flush=True)
+        report("seconds", took)
+        report("least effective sample size", table["ess"].min(), at_least=200)
+        report("effective weights", post.idata.posterior.attrs["effective_weights"], at_least=200)
+        report("Pareto's k", post.idata.posterior.attrs["pareto_k"], at_most=0.7)
+        report("largest R-hat", table["r_hat"].max(), at_most=1.02)
+        if theirs := peer():
+            report("in pypomp's filters", took / theirs["London"], at_most=600)
+        draws = post.idata.posterior["params"]
+        tables.append(
+            (draws.mean(["chain", "draw"]), draws.var(["chain", "draw"]) / table["ess"].values)
+        )
+    (first, its), (second, other) = tables
+    gaps = abs(first - second) / np.sqrt(its + other)
+    report(
+        "largest gap between two seeds' means, in Monte Carlo errors", float(gaps.max()), at_most=3
+    )

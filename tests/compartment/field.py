@@ -5,9 +5,13 @@ and Bouma (2008), and for Consett from King and Ionides's course on simulation-b
 The Ricker series is simulated; its exact figures are by quadrature over the state.
 """
 
+import contextlib
+from unittest import mock
+
 import numpy as np
 
 import pmc_markov as pmm
+from pmc_markov.compartment.fitting import guide, sampler_tuning
 
 NAMES = ["R0", "sigma", "gamma", "alpha", "iota", "rho", "sigmaSE", "psi", "cohort", "amplitude"]
 NAMES += ["S_0", "E_0", "I_0"]
@@ -199,3 +203,13 @@ def posterior_cases():
             {"r": (40.45927, 5.32862), "sigma": (0.29219, 0.09077), "phi": (10.17328, 0.437)},
         ),
     }
+
+
+@contextlib.contextmanager
+def always_guided():
+    """Make sample() weigh draws from the guide, however quick the filter or poor the guide."""
+    with (
+        mock.patch.object(guide.Guide, "is_useful", return_value=True),
+        mock.patch.object(sampler_tuning, "_DEAR", 0),
+    ):
+        yield

@@ -5,7 +5,6 @@ import pymc as pm
 import pytest
 
 import pmc_markov as pmm
-from pmc_markov.compartment.fitting import guide, sampler_tuning
 from pmc_markov.core import progress
 from tests.compartment import field
 from tests.compartment.cases import POSTERIOR, priors, small
@@ -72,13 +71,10 @@ def test_plain_nuts_is_never_silent(uncompiled):
 
 
 @pytest.mark.slow
-def test_a_guided_chain_is_exact_however_poor_its_guide(monkeypatch):
-    monkeypatch.setattr(guide, "DEAR", 0)
-    monkeypatch.setattr(guide, "_AGREED", np.inf)
-    monkeypatch.setattr(sampler_tuning, "_DEAR", 0)
+def test_weighted_draws_are_exact_however_poor_their_guide():
     model = small(constants={"N": 40, "rho": 0.73})
-    options = {"seed": 1, "chains": 2, "particles": 100, "progressbar": False}
-    post = model.sample(1500, priors=priors(), **options)
+    with field.always_guided():
+        post = model.sample(1500, priors=priors(), seed=1, chains=2, particles=100)
     assert post.idata.sample_stats["guide_used"].all()
     assert_exact(post.idata.posterior)
 

@@ -12,13 +12,19 @@ from typing import Self, cast
 import numpy as np
 
 from pmc_markov.compartment.fitting.objective import Objective
-from pmc_markov.compartment.likelihoods.base import DEAR, TAIL, Approximation, summed_densities
+from pmc_markov.compartment.likelihoods.base import (
+    DEAR,
+    TAIL,
+    Approximation,
+    log_densities,
+    summed_densities,
+)
 from pmc_markov.core.types import Array
 from pmc_markov.inference.optimise.differences import Stencil
 from pmc_markov.inference.optimise.trust_region import Expansion, maximise
 
 _STEP = 1e-4  # of central differences, whose points are all filtered in one call
-START_PRECISION = 0.04  # a weak pull: a flat direction moves about five units at most
+_START_PRECISION = 0.04  # a weak pull: a flat direction moves about five units at most
 _MOST_STEPS = 60
 # The guide is trusted if its log-likelihood is within this of the particle filter's for each
 # series, plus this for each row.
@@ -52,6 +58,13 @@ class Guide:
     def __call__(self, points: Array) -> Array:
         """Return the approximate log-likelihood at each row of `points`, shaped (points,)."""
         return summed_densities(*self._predict(points))
+
+    def terms(self, points: Array) -> Array:
+        """Return the approximate log-likelihood by row, shaped (points, rows)."""
+        seen = ~np.isnan(self.objective.ensemble.observed)
+        terms = np.zeros((len(points), *seen.shape))
+        terms[:, seen] = log_densities(*self._predict(points))
+        return terms.sum(axis=2)
 
     @np.errstate(all="ignore")
     def expansion(self, point: Array) -> Expansion:
@@ -90,7 +103,7 @@ class Guide:
         includes both terms.
         """
         slope = np.zeros(len(start)) if tilt is None else tilt
-        precision = START_PRECISION * np.eye(len(start)) if penalty is None else penalty
+        precision = _START_PRECISION * np.eye(len(start)) if penalty is None else penalty
 
         def penalised(point: Array) -> Expansion:
             step = point - start

@@ -17,6 +17,7 @@ from pmc_markov.compartment.fitting.objective import Objective, OutOfTime
 from pmc_markov.compartment.fitting.profile_intervals import ProfileTracer, can_refit
 from pmc_markov.compartment.fitting.response_surface import NoisyMaximum
 from pmc_markov.compartment.fitting.search import Search
+from pmc_markov.compute.threads import in_order
 from pmc_markov.core.errors import ConvergenceWarning, IdentifiabilityWarning, listing, warn
 from pmc_markov.core.types import Array
 from pmc_markov.inference.estimate import ROOTS, Estimate, Score, invert_noisy
@@ -97,15 +98,23 @@ def _check_intervals(search: Search, estimate: Estimate) -> Array:
     errors[:, objective.space.moving] = np.nan
     if search.maximum is None or search.timed_out:
         return errors
-    tracers = _tracers(search, search.maximum)
     slope = objective.space.slope(estimate.values)
+
+    def check(k: int) -> Array:
+        (tracer, place, wider), position = tracers[k], objective.space.moving[k]
+        scale = slope[position, k] * wider
+        return scale * tracer.errors(place, estimate.se[position] / scale)
+
     search.timed_out = True
     with contextlib.suppress(OutOfTime):
-        for k, position in enumerate(objective.space.moving):
-            objective.progress.stage(f"checking the interval of {estimate.names[position]}")
-            tracer, place, wider = tracers[k]
-            scale = slope[position, k] * wider
-            errors[:, position] = scale * tracer.errors(place, estimate.se[position] / scale)
+        objective.progress.stage("checking the intervals")
+        tracers = [(x.apart(), *rest) for x, *rest in _tracers(search, search.maximum)]
+        # Without refits a check has too few filters at a time to fill the cores.
+        each = map if tracers[0][0].refits else in_order
+        for position, found in zip(
+            objective.space.moving, each(check, range(objective.size)), strict=True
+        ):
+            errors[:, position] = found
         search.timed_out = False
     return errors
 

@@ -182,13 +182,20 @@ class Objective:
         The runs are independent, unless a `seed` is given for all to share. A row that no particle
         explains gets a very low but finite value.
         """
+        return self.filtered(
+            points, particles, [seed or self.seed() for _ in points], self.progress
+        )
+
+    def filtered(
+        self, points: Array, particles: int, seeds: list[int], progress: Progress
+    ) -> Array:
+        """Like `rows`, with a seed for each point. Each filter advances `progress`."""
         self.check_time()
-        seeds, rows = [seed or self.seed() for _ in points], []
-        filters = self.likelihood.terms(self.space.theta(points), particles, seeds)
+        rows, filters = [], self.likelihood.terms(self.space.theta(points), particles, seeds)
         with contextlib.closing(filters):
             for terms in filters:
                 rows.append(terms)
-                self.progress.advance()
+                progress.advance()
                 self.check_time()
         return np.nan_to_num(rows, nan=UNEXPLAINED, neginf=UNEXPLAINED).clip(1e3 * UNEXPLAINED)
 

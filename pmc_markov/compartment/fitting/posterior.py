@@ -6,6 +6,7 @@ from functools import singledispatch
 from pmc_markov.compartment.fitting import sampler_tuning
 from pmc_markov.compartment.fitting.exact import SmoothMaximum
 from pmc_markov.compartment.fitting.fitter import PARTICLES, NoisyFitter, SeriesFitter
+from pmc_markov.compartment.fitting.guided_posterior import GuidedSampler
 from pmc_markov.compartment.fitting.objective import searching
 from pmc_markov.compartment.fitting.search import Search
 from pmc_markov.compartment.graph.distributions import observe_rows
@@ -13,13 +14,13 @@ from pmc_markov.compartment.graph.sampler import particle_step
 from pmc_markov.compartment.likelihoods.base import SeriesLikelihood
 from pmc_markov.core.types import Array, Options, Params
 from pmc_markov.graph.samplers import Nutpie, PyMCSampler, nuts
-from pmc_markov.graph.sampling import Effort, is_plain, refuse_other_samplers
+from pmc_markov.graph.sampling import Effort, Sampler, is_plain, refuse_other_samplers
 from pmc_markov.graph.types import PyMCModel
 from pmc_markov.graph.versions import new_model
 from pmc_markov.inference.graph import bounded
 from pmc_markov.inference.parameters import Priors, free_slope, read_params, read_priors
 
-_TUNE, _GUIDED_TUNE = 500, 20  # draws; each guided one has hundreds of steps to learn from
+_TUNE = 500  # draws
 _AIM = 0.95  # of NUTS's acceptance for an ODE, whose posteriors have sharp, curved ridges
 
 
@@ -78,9 +79,7 @@ class Posterior:
 
 
 @singledispatch
-def sampler_for(
-    fitter: SeriesFitter, posterior: Posterior, draws: int, given: Options
-) -> PyMCSampler:
+def sampler_for(fitter: SeriesFitter, posterior: Posterior, draws: int, given: Options) -> Sampler:
     """The sampler that suits a fitter's likelihood. For an exact one it is NUTS.
 
     `given` has the user's options. Any that only `pm.sample` knows selects that, and not nutpie.
@@ -93,21 +92,27 @@ def sampler_for(
 
 
 @sampler_for.register
-def _for_filter(
-    fitter: NoisyFitter, posterior: Posterior, draws: int, given: Options
-) -> PyMCSampler:
-    """`ParticleNUTS`, with the particles and the proposals that a search has learned."""
+def _for_filter(fitter: NoisyFitter, posterior: Posterior, draws: int, given: Options) -> Sampler:
+    """Importance sampling where filters are slow and have a guide, and else `ParticleNUTS`.
+
+    Any option in `given` that only `pm.sample` knows selects the second.
+    """
     refuse_other_samplers(given, "A particle filter's seed needs ParticleNUTS")
     with searching("Seeking the posterior, filters"):
         search = posterior.locate()
         assert isinstance(search, Search)
         posterior.particles = posterior.particles or sampler_tuning.particles_for_sampling(search)
-        tuning = sampler_tuning.tuning(search, posterior.particles)
-    model = posterior.model_at(search)
-    settings = {
-        "tune": _GUIDED_TUNE if tuning.guide else _TUNE,
-        "step": particle_step(model, tuning),
-    }
+        model, particles, guide = posterior.model_at(search), posterior.particles, search.guide
+        if is_plain(draws, given) and sampler_tuning.is_guided(search, particles):
+            assert guide and search.maximum
+            names = [variable.name for variable in model.free_RVs]
+            return GuidedSampler(
+                guide, search.maximum, particles, fitter.held, names, posterior.name
+            )
+        settings = {
+            "tune": _TUNE,
+            "step": particle_step(model, sampler_tuning.tuning(search, particles)),
+        }
     sampler = PyMCSampler(lambda: model, [Effort(settings)])
     sampler.shows_progress = bool(given.get("progressbar", True))
     return sampler

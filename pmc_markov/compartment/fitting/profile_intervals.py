@@ -7,9 +7,9 @@ square root of twice its log-likelihood's fall from the maximum, and is 1.96 at 
 interval.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -57,6 +57,7 @@ class ProfileTracer:
     maximum: NoisyMaximum
     particles: int
     refits: bool
+    known_top: ProfilePoint | None = None
 
     def _measured(self, point: Array, runs: int) -> ProfilePoint:
         """Average the log-likelihood, with any log prior, over `runs` runs of the filter."""
@@ -68,7 +69,12 @@ class ProfileTracer:
     @cached_property
     def top(self) -> ProfilePoint:
         """The log-likelihood at the maximum. It gets more runs, as every fall depends on it."""
-        return self._measured(self.maximum.centre, 2 * _RUNS)
+        return self.known_top or self._measured(self.maximum.centre, 2 * _RUNS)
+
+    def apart(self) -> Self:
+        """Return a copy that has the same `top` and separate random numbers, for another thread."""
+        objective = replace(self.objective, random=self.objective.random.spawn(1)[0])
+        return replace(self, objective=objective, known_top=self.top)
 
     @cached_property
     def covariance(self) -> Array:

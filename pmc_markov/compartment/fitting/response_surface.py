@@ -11,7 +11,8 @@ Points are in the coordinates of an `Objective`, whose *unit* is a large step. `
 root of the covariance, so that `centre + root @ z` is z standard errors from the centre. An
 *expansion* is a value with its gradient and information.
 
-The filter's gradient is not used: over a long series it is noisier than these differences.
+The filter's gradient is not used. Over a long series it is noisier than these differences, and over
+a short one it saves less time than it takes to compile.
 """
 
 from collections.abc import Iterator
@@ -34,13 +35,14 @@ _MISFIT = 0.1  # the share of a point's fall from the centre that a quadratic ma
 _ENTRY_ERROR, _COMMON_ERROR = 0.3, 0.4
 _GUIDE_ERROR = 0.4  # a guide's errors, as a share of those two
 _FIRM = 0.3  # a flatter axis is taken as this curved, so that noise cannot send a step far along it
+_PULLS = 0.5 * 2.0 ** np.arange(4)  # on a guided step, in turn, as a share of the curvature
 _NEAR = 0.1  # a gain in log-likelihood that is not worth another round
 _LEAST_REAL = 0.5  # the least share of a slope that is followed, however noisy it is
 _PRECISE = 1.2  # the most that noise in the slopes may be expected to cost
 _FAR = 3.0  # a gain that a line search must confirm
 _LENGTHS = np.array([0, 0.25, 0.5, 1, 2, 4, 8])  # of that search, in Newton steps
 _ROUND_SECONDS = 1.0  # as `System.cost` estimates them: a cheaper round is given more points
-_GUIDED_SECONDS = 125.0  # the budget for all the rounds, with a guide
+_GUIDED_SECONDS = 45.0  # the budget for all the rounds, with a guide
 _MOST_POINTS, _MOST_ROUNDS = 100, 14
 
 
@@ -281,11 +283,16 @@ def _step(
         line = centre + np.outer(_LENGTHS, root @ axes @ bounded_step(curvature, slope, 2 * size))
         values = objective.rows(np.tile(line, (2, 1)), survey.effort.particles).sum(axis=1)
         return line[np.argmax(values.reshape(2, -1).mean(axis=0) + objective.log_prior(line))]
+    reach = _REACH * np.sqrt(size)
     if survey.guide:  # which can follow a ridge round a bend
         inverse = np.linalg.inv(root)
         tilt = firm.gradient @ inverse - survey.guide.with_prior(centre).gradient
-        return survey.guide.maximum(centre, tilt, _FIRM * inverse.T @ inverse / 2)[0]
-    return centre + root @ axes @ bounded_step(curvature, slope, _REACH * np.sqrt(size))
+        # The tilt is known only among the points, and a flat ridge would carry it far beyond them.
+        for pull in _PULLS:
+            found = survey.guide.maximum(centre, tilt, pull * inverse.T @ inverse)[0]
+            if np.linalg.norm(inverse @ (found - centre)) < reach:
+                return found
+    return centre + root @ axes @ bounded_step(curvature, slope, reach)
 
 
 def newton_rounds(

@@ -3,12 +3,13 @@
 The search first learns each parameter's *unit*, a step that changes the predictions by about a
 factor of e. It gets near the maximum by the *guide*, a cheap Gaussian approximation, if that agrees
 with the filter there, and else by iterated filtering. Then it climbs the filter's likelihood, by
-fitting quadratics to noisy values (a response surface).
+fitting quadratics to noisy values (a response surface). Last, fresh filters compare its end with
+the points that it has passed, so that it never ends clearly below one.
 """
 
 import contextlib
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,12 +24,14 @@ from pmc_markov.compartment.fitting.response_surface import (
 )
 from pmc_markov.compute.threads import in_order
 from pmc_markov.core.types import Array
-from pmc_markov.inference.optimise.starts import scattered
+from pmc_markov.inference.optimise.starts import RIVAL, scattered
 
 ROUGH, BLIND = 0.3, 1.5  # in units: how far off a user's start may be, and the default one
 _GUIDED_STARTS = 4
 _MISLED = 3.0  # a guide is dropped if its maximum proves this many times `_slack` too low
-_HEATS = (4, 6)  # runs of the filter for each round's result, and then for each of the better half
+_GUIDED_FILTER = 0.11  # seconds at most, where a guide has the shape and filters only correct it
+_HEAT, _FINAL = 4, 8  # runs of the filter: at each point that was passed, and at the last two
+_CLEARLY = 2.0  # standard errors by which such a point must beat a maximum that has converged
 _QUIET, _FEWEST = 0.2, 1000  # the noise wanted of the climb's filters, and their least particles
 
 
@@ -43,6 +46,7 @@ class Search:
     maximum: NoisyMaximum | None = None  # in the objective's coordinates
     guide: Guide | None = None  # only if it is trusted
     timed_out: bool = False
+    passed: list[Array] = field(default_factory=list)  # the start, and each stage's end
 
     def _log_density(self, theta: Array) -> float:
         """Return a quick estimate of the log-likelihood plus any log prior at `theta`."""
@@ -69,17 +73,21 @@ class Search:
         theta = objective.space.theta(point)
         if not np.isfinite(value):
             return
+        # A plain filter can be so noisy, and so low, that it prefers the worse of two points.
+        self.objective = objective = objective.quieted(theta)
+        self.passed.append(theta)
         after, before = self._log_density(theta), self._log_density(self.theta)
         if after > before - self._slack:
             self.theta = theta
             exact = after - objective.log_prior(point[None])[0]
-            self.guide = guide if guide.is_useful(point, exact) else None
+            self.guide = guide.on(objective) if guide.is_useful(point, exact) else None
 
     def _by_iterating(self) -> None:
         """Move `theta` by iterated filtering, unless that ends lower than it began."""
         space, start = self.objective.space, self.theta
         for point in iterated.iterate(self.objective, space.point(start), self.scatter):
             self.theta = space.theta(point)
+        self.passed.append(self.theta)
         if self._log_density(self.theta) < self._log_density(start):
             self.theta = start
 
@@ -93,10 +101,12 @@ class Search:
         self.objective = objective = self.objective.quieted(self.theta).with_units(self.theta)
         self.guide = guide = self.guide and self.guide.on(objective)
         centre = objective.space.point(self.theta)
-        most = objective.affordable()
+        most = objective.affordable(_GUIDED_FILTER) if guide else objective.affordable()
         self.particles = particles or objective.particles_for(centre, _QUIET, _FEWEST, most)
         if guide:
             self.maximum = NoisyMaximum(centre, guide.with_prior(centre).information)
+            if rough:  # a sampler corrects the guide for itself
+                return
         else:
             self.maximum = first_maximum(objective, centre, min(self.particles, _FEWEST // 2))
         objective.progress.stage("response surface, round 1")
@@ -105,7 +115,7 @@ class Search:
             effort = SurveyEffort.light(objective, self.particles)._replace(
                 rounds=min(effort.rounds, 8)
             )
-        centres = [centre]
+        centres = []
         for round_, maximum in enumerate(newton_rounds(objective, guide, self.maximum, effort)):
             centres.append(maximum.centre)
             self.maximum, self.theta = maximum, objective.space.theta(maximum.centre)
@@ -115,33 +125,34 @@ class Search:
                 self._by_response_surface(particles, rough)
                 return
             objective.progress.stage(f"response surface, round {round_ + 2}")
-        if guide and not (rough or (self.maximum.converged and objective.likelihood.looks_ahead)):
-            self._keep_best(np.array([*centres, np.mean(centres[1:], axis=0)]))
+        if guide and not self.maximum.converged:  # noise may have made the last step a bad one
+            self.passed += [*objective.space.theta(np.array([*centres, np.mean(centres, axis=0)]))]
 
-    def _keep_best(self, centres: Array) -> None:
-        """Compare the rounds' `centres` by fresh runs of the filter, and move to the best.
+    def _height(self, point: Array, runs: int) -> tuple[float, float]:
+        """Return the log-likelihood at a point, and its Monte Carlo error."""
+        rows = self.objective.rows(np.tile(point, (runs, 1)), self.particles)
+        return self.objective.likelihood.combine(rows)
 
-        Guided rounds stop at a budget, so noise may have made the last step a bad one.
-        """
+    def _keep_highest(self) -> float:
+        """Move to the best point that was passed, if fresh filters prefer it. Return the gain."""
         assert self.maximum is not None
-        objective = self.objective
-        objective.progress.stage("comparing the rounds")
-        totals = np.zeros(len(centres))
-        for repeats in _HEATS:
-            rows = objective.rows(np.repeat(centres, repeats, axis=0), self.particles)
-            totals += rows.sum(axis=1).reshape(-1, repeats).sum(axis=1)
-            totals += repeats * objective.log_prior(centres)
-            better = np.argsort(-totals)[: len(centres) // 2 + 1]
-            centres, totals = centres[better], totals[better]
-        self.maximum = self.maximum._replace(centre=centres[0])
-        self.theta = objective.space.theta(centres[0])
+        self.objective.progress.stage("comparing the points that were passed")
+        points = np.unique(self.objective.space.point(np.array(self.passed)), axis=0)
+        rival = max(points, key=lambda point: self._height(point, _HEAT)[0])
+        heights = [self._height(point, _FINAL) for point in (rival, self.maximum.centre)]
+        (theirs, ours), errors = np.transpose(heights)
+        if not theirs > ours + _CLEARLY * self.maximum.converged * np.hypot(*errors):
+            return 0.0
+        self.maximum = self.maximum._replace(centre=rival, converged=False)
+        self.theta = self.objective.space.theta(rival)
+        return theirs - ours
 
     def run(self, particles: int | None, rough: bool = False) -> None:
         """Search from `theta` until done or out of time, and leave the result in this object.
 
         With `rough`, it does only enough to start MCMC chains from.
         """
-        self.timed_out = True
+        self.timed_out, self.passed = True, [self.theta]
         with contextlib.suppress(OutOfTime):
             self.objective.progress.stage("learning each parameter's scale")
             self.objective = self.objective.with_units(self.theta)
@@ -151,6 +162,9 @@ class Search:
             # The search passes over faults. If the model fails even here, this says why.
             self.objective.likelihood.evaluate(self.theta, 2, 0)
             self._by_response_surface(particles, rough)
+            if not rough and self._keep_highest() > RIVAL:  # the climb found a lower maximum
+                self._by_response_surface(particles, rough)
+                self._keep_highest()
             self.timed_out = False
 
     @property

@@ -4,8 +4,6 @@ A *point* is PyMC's dict of every value variable, the filter's seed included. A 
 values of only the variables that the sampler moves, joined into one vector.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pmc_markov.core.types import Array
@@ -20,8 +18,8 @@ _STEP = 1e-6
 class Densities:
     """The compiled log densities of a model, for a sampler that moves the variables `moving`.
 
-    `guided` and `params_slope` need `with_params`, and a model whose variable `params` holds the
-    likelihood's parameters.
+    `params_slope` needs `with_params`, and a model whose variable `params` holds the likelihood's
+    parameters.
     """
 
     def __init__(self, model: PyMCModel, moving: list[Tensor], with_params: bool) -> None:
@@ -30,8 +28,8 @@ class Densities:
         options = {"inputs": model.value_vars, "on_unused_input": "ignore"}
         self._whole = pm.pytensorf.compile(outputs=model.logp(), **options)
         if with_params:
-            outputs = [*model.replace_rvs_by_values([model["params"]]), model.varlogp]
-            self._params_and_prior = pm.pytensorf.compile(outputs=outputs, **options)
+            (params,) = model.replace_rvs_by_values([model["params"]])
+            self._params = pm.pytensorf.compile(outputs=params, **options)
 
     def position(self, point: Point) -> Array:
         """Return a point's moving variables as one vector."""
@@ -50,23 +48,10 @@ class Densities:
         """Return the log posterior density at a point, with the filter run at the point's seed."""
         return float(self._whole(*(point[name] for name in self._names)))
 
-    def _params_and_priors(self, point: Point, positions: Array) -> tuple[Array, Array]:
-        """Return the parameters (positions, parameters) and the log prior (positions,)."""
-        points = [self.moved(point, position) for position in positions]
-        results = [self._params_and_prior(*(each[name] for name in self._names)) for each in points]
-        params, priors = zip(*results, strict=True)
-        return np.array(params), np.array(priors)
-
-    def guided(self, guide: Callable[[Array], Array], point: Point, positions: Array) -> Array:
-        """Return the log posterior at each position, with `guide` in place of the filter.
-
-        `guide` maps (positions, parameters) to an approximate log-likelihood for each position.
-        """
-        params, prior = self._params_and_priors(point, positions)
-        return guide(params) + prior
-
     def params_slope(self, point: Point) -> Array:
         """Return the Jacobian of the parameters by the position, as (parameters, position)."""
         step = max(_STEP, *(np.finfo(point[name].dtype).eps ** 0.5 for name in self._moving))
         stencil = Stencil.about(self.position(point), step)
-        return stencil.slopes(self._params_and_priors(point, stencil.sides)[0]).T
+        sides = [self.moved(point, position) for position in stencil.sides]
+        params = [self._params(*(side[name] for name in self._names)) for side in sides]
+        return stencil.slopes(np.array(params)).T

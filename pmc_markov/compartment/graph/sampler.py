@@ -2,13 +2,11 @@
 
 The seed is a variable of the model, so the chain's target is the exact posterior. A *point* is
 PyMC's dict of values, and its `density` is the log posterior there. The *walk* is an adaptive
-random-walk Metropolis sampler. A *guide* is a cheap approximate log-likelihood, used for proposals.
-A move's *jump* measures how far it goes; see `AdaptiveMetropolis.jump`.
+random-walk Metropolis sampler. A move's *jump* measures how far it goes; see
+`AdaptiveMetropolis.jump`.
 """
 
-import functools
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -24,7 +22,6 @@ from pytensor.tensor.random.basic import IntegersRV
 
 from pmc_markov.compartment.graph.densities import Densities, Point
 from pmc_markov.compartment.likelihoods.base import GRADIENT_COST
-from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.random_kernels import SEEDS
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
 from pmc_markov.core.silence import ignoring
@@ -44,7 +41,6 @@ _FIRST_SD = 0.1  # of the walk, if nothing is known; it adapts within a few doze
 _WALK_STEPS = (2, 16)  # in one draw: the most is as expensive as a tree of NUTS
 _LEARNING_STEPS = 10
 _WANTED_JUMP = 2.0  # of one draw, summed over its steps; see `AdaptiveMetropolis.jump`
-_GUIDED_STEPS = 20  # for each dimension: several times what a random walk needs to forget
 _TRIAL = (50, 120)  # the tuning draws between which NUTS is judged, once it has a step size
 _RATE_MEMORY, _LEAST_RATE = 50, 0.02
 _STICKY = 0.25  # a rate of new seeds that means a log-likelihood with an sd above 1.6
@@ -103,7 +99,6 @@ class Tuning(NamedTuple):
 
     root: Array  # its columns are the posterior's axes, on the parameters' scale
     gradient: bool  # whether the filter's gradient is steady enough for NUTS to be tried
-    guide: Callable[[Array], Array] | None  # a cheap log-likelihood, for rows of parameters
 
 
 class _StepName:
@@ -229,24 +224,12 @@ class ParticleNUTS(BlockedStep):
         root = np.linalg.lstsq(slope, self._learned.root, rcond=0)[0]
         return AdaptiveMetropolis(root @ root.T)
 
-    def _update_seeds(
-        self, point: Point, density: float, walk: AdaptiveMetropolis
-    ) -> tuple[Point, float, float]:
-        """Propose new seeds. Return the next point, its log density and the acceptance chance.
-
-        With a guide, the parameters are proposed too, by a short chain on the guide's posterior.
-        That chain is reversible, so its density is all that the acceptance must undo (Liu, 2001).
-        """
-        proposed, undone = self._reseeded(point), 0.0
-        if self._learned and (guide := self._learned.guide):
-            guided = functools.partial(self._densities.guided, guide, point)
-            x = self._densities.position(point)
-            (here,) = guided(x[None])
-            x, there = walk.advance(x, here, guided, _GUIDED_STEPS * len(x), self.rng, WIDTH)
-            proposed, undone = self._densities.moved(proposed, x), there - here
+    def _update_seeds(self, point: Point, density: float) -> tuple[Point, float, float]:
+        """Propose new seeds. Return the next point, its log density and the acceptance chance."""
+        proposed = self._reseeded(point)
         trial = self._densities.whole(proposed)
         with np.errstate(invalid="ignore"):
-            log_ratio = np.subtract(trial, density) - undone
+            log_ratio = np.subtract(trial, density)
             chance = float(np.nan_to_num(np.exp(np.minimum(log_ratio, 0))))
         return (proposed, trial, chance) if self.rng.random() < chance else (point, density, chance)
 
@@ -259,11 +242,11 @@ class ParticleNUTS(BlockedStep):
         """
         visited = {density: point}
 
-        def with_new_seeds(points: Array) -> Array:
-            """Return the log density of one proposed position at new seeds, and keep its point."""
-            proposed = self._densities.moved(self._reseeded(point), points[0])
+        def with_new_seeds(position: Array) -> float:
+            """Return the log density of a proposed position at new seeds, and keep its point."""
+            proposed = self._densities.moved(self._reseeded(point), position)
             visited[value := self._densities.whole(proposed)] = proposed
-            return np.array([value])
+            return value
 
         x = self._densities.position(point)
         end, value = walk.advance(x, density, with_new_seeds, steps, self.rng)
@@ -280,13 +263,12 @@ class ParticleNUTS(BlockedStep):
         began, trial = time.perf_counter(), self._trial
         self._walk = walk = self._walk or self._first_walk(point)
         walk.learning = self.tune
-        point, density, chance = self._update_seeds(point, self._known_density(point), walk)
-        guided = bool(self._learned and self._learned.guide)
+        point, density, chance = self._update_seeds(point, self._known_density(point))
         if self.tune:
             self._rate += (chance - self._rate) / _RATE_MEMORY
-            walk.ceiling = 1.0 if guided else max(self._rate, _LEAST_RATE)
+            walk.ceiling = max(self._rate, _LEAST_RATE)
         stats = _NO_NUTS | {"step_size": walk.scale, "tree_size": 0.0, "perf_counter_start": began}
-        if trial.walk and not guided:
+        if trial.walk:
             steps = int(np.clip(_WANTED_JUMP / (walk.mean_jump + 1e-9), *_WALK_STEPS))
             # While it learns, the walk cannot know how much of the posterior it has yet to see.
             steps = max(steps, _LEARNING_STEPS * self.tune)
@@ -305,7 +287,7 @@ class ParticleNUTS(BlockedStep):
             "model_logp": density,
             "seed_acceptance": chance,
             "gradient_used": trial.nuts,
-            "guide_used": guided,
+            "guide_used": False,
         }
         return point, [stats]
 
@@ -364,8 +346,8 @@ def advice(stats: xr.Dataset) -> str | None:
     rate = float(stats["seed_acceptance"].mean())
     if "guide_used" in stats and stats["guide_used"].any():
         return (
-            f"the filter's noise and the Gaussian approximation's error let only {rate:.0%} of "
-            "proposals be accepted; draw more"
+            "the filter's noise and the Gaussian approximation's error make the weights so uneven "
+            f"that only {rate:.0%} of the draws differ; draw more"
         ) + ", or use more particles" * (rate < _STICKY)
     if rate < _STICKY:
         return (

@@ -31,7 +31,6 @@ DEAR = 2e-5  # seconds for a particle: below this, more particles are safer than
 GRADIENT_COST = 2.5  # of a filter that carries a gradient, in filters that carry none
 UNEXPLAINED = -1e3  # in a search, the log-likelihood of a row that no particle explains
 Given = Literal["earlier", "own", "all"]  # the rows that tell of the states at a row
-Cheap = Callable[[Array], Array]  # a log-likelihood less a constant, for rows of parameters
 
 
 class Fault(ModelError):
@@ -100,14 +99,6 @@ class Approximation(ABC):
     @abstractmethod
     def predict(self, thetas: Array) -> tuple[Array, Array]:
         """Return standardised residuals and standard deviations, each (points, observations)."""
-
-    @abstractmethod
-    def surrogate(self, thetas: Array, terms: Array) -> Cheap:
-        """Return the approximate log-likelihood as a function of (points, parameters).
-
-        It is corrected by the true likelihood's `terms`, (points, rows), at `thetas`. With no
-        points, it is left uncorrected.
-        """
 
 
 @np.errstate(all="ignore")

@@ -15,8 +15,7 @@ import numpy as np
 from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.system import System
 from pmc_markov.compartment.kernels import kalman, library
-from pmc_markov.compartment.likelihoods.base import Approximation, Cheap
-from pmc_markov.compartment.likelihoods.surrogate import Surrogate
+from pmc_markov.compartment.likelihoods.base import Approximation
 from pmc_markov.compartment.program import linearised
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.threads import in_order, spans
@@ -65,11 +64,6 @@ class KalmanFilter(Approximation):
     def of(cls, ensemble: Ensemble) -> Self | None:
         """Build the filter, or return None if the model has no linearised code."""
         return cls(ensemble) if linearised_of(ensemble.first) else None
-
-    def surrogate(self, thetas: Array, terms: Array) -> Cheap:
-        """Return the approximate log-likelihood, corrected by a filter's `terms` at `thetas`."""
-        plain = Surrogate(self.ensemble, self, np.zeros(len(self.ensemble.observed)))
-        return plain.fitted(thetas, terms) if len(thetas) else plain
 
     def predict(self, thetas: Array) -> tuple[Array, Array]:
         """Return the one-step forecasts' standardised residuals and standard deviations.

@@ -126,28 +126,20 @@ class AdaptiveMetropolis:
             self._root = np.linalg.cholesky(covariance)
             self._mixture = fit_mixture(recent, distinct, covariance)
 
-    def _propose(
-        self, x: Array, random: np.random.Generator, count: int
-    ) -> tuple[Array, Array, Array]:
-        """Make `count` proposals from x.
-
-        Returns the points (count, size), whether each is a fresh draw, and their log Hastings
-        ratios.
-        """
-        z = self.scale * 2.38 / np.sqrt(len(x)) * random.normal(size=(count, len(x), 1))
-        fresh = random.random(count) < self._fresh_share
+    def _propose(self, x: Array, random: np.random.Generator) -> tuple[Array, bool, float]:
+        """Return a proposal from x, whether it is a fresh draw, and its log Hastings ratio."""
+        z = self.scale * 2.38 / np.sqrt(len(x)) * random.normal(size=len(x))
+        is_fresh = bool(random.random() < self._fresh_share)
         if (mixture := self._mixture) is None:
-            return x + (self._root @ z)[..., 0], fresh, np.zeros(count)
+            return x + self._root @ z, is_fresh, 0.0
         # A walk takes the shape of a component, chosen by its share of the density here.
         parts = mixture.by_component(x[None])[:, 0]
         here = np.logaddexp.reduce(parts)
-        which = np.searchsorted(np.cumsum(np.exp(parts - here))[:-1], random.random(count))
-        points = x + (mixture.roots[which] @ z)[..., 0]
-        if fresh.any():
-            points[fresh] = mixture.draw(random, int(fresh.sum()))
-        later = mixture.by_component(points)
-        hastings = here - np.logaddexp.reduce(later, axis=0)
-        return points, fresh, hastings + ~fresh * (later[which, np.arange(count)] - parts[which])
+        which = np.searchsorted(np.cumsum(np.exp(parts - here))[:-1], random.random())
+        point = mixture.draw(random, 1)[0] if is_fresh else x + mixture.roots[which] @ z
+        later = mixture.by_component(point[None])[:, 0]
+        hastings = here - np.logaddexp.reduce(later)
+        return point, is_fresh, hastings if is_fresh else hastings + later[which] - parts[which]
 
     def _learn(self, step: Array, chance: float, fresh: bool) -> None:
         """Update the mean jumps and the walk's scale, from a proposal's `chance` of acceptance."""
@@ -162,29 +154,21 @@ class AdaptiveMetropolis:
         self,
         x: Array,
         height: float,
-        density: Callable[[Array], Array],
+        density: Callable[[Array], float],
         steps: int,
         random: np.random.Generator,
-        batch: int = 1,
     ) -> tuple[Array, float]:
-        """Take some steps from x, where the log density is `height`. Return the new pair.
-
-        `density` is given `batch` proposals at once. They stand for a run of rejections, so those
-        after the first that is accepted are thrown away.
-        """
-        while steps > 0:
-            points, fresh, hastings = self._propose(x, random, min(batch, steps))
-            densities = density(points)
+        """Take some steps from x, where the log density is `height`. Return the new pair."""
+        for _ in range(steps):
+            point, is_fresh, hastings = self._propose(x, random)
+            there = density(point)
             with np.errstate(invalid="ignore"):
-                chances = np.nan_to_num(np.exp(np.minimum(densities - height + hastings, 0)))
-            for k, chance in enumerate(chances):
-                steps -= 1
-                if self.learning:
-                    self._learn(points[k] - x, chance, fresh[k])
-                if accepted := random.random() < chance:
-                    x, height = points[k], float(densities[k])
-                if self.learning:
-                    self.remember(x)
-                if accepted:
-                    break
+                log_ratio = np.subtract(there, height) + hastings
+                chance = float(np.nan_to_num(np.exp(np.minimum(log_ratio, 0))))
+            if self.learning:
+                self._learn(point - x, chance, is_fresh)
+            if random.random() < chance:
+                x, height = point, there
+            if self.learning:
+                self.remember(x)
         return x, height
