@@ -1,6 +1,7 @@
 """Estimates and their uncertainty."""
 
 import multiprocessing
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -154,6 +155,29 @@ def test_groups_fit_alone_on_any_executor(grouped):
         distributed.Client(cluster) as client,
     ):
         assert model.fit(executor=client).params.equals(fit.params)
+
+
+@pytest.mark.filterwarnings("ignore::pmc_markov.IdentifiabilityWarning")
+@pytest.mark.parametrize("kind", ["se", "least squares", "counts"])
+def test_groups_in_lanes_get_the_fits_that_they_would_alone(kind):
+    names = [f"county {k}" for k in range(40)]
+    options, _ = counties(names)
+    targets = options["targets"].sample(frac=0.9, random_state=0)  # so each has its own
+    if kind == "counts":
+        counts = np.round(1e6 * targets["value"])
+        targets = targets.assign(count=counts, total=10**6).drop(columns=["value", "se"])
+    targets = targets.drop(columns="se") if kind == "least squares" else targets
+    fixed = {"OUD -> T: buprenorphine": 0.3}
+    with warnings.catch_warnings(action="ignore", category=pmm.DataWarning):
+        together = opioid(**options | {"targets": targets}).fit(fixed=fixed).summary()
+        for name in names[::13]:
+            own = {key: x[x["county"] == name] for key, x in options.items() if key == "covariates"}
+            own |= {
+                "targets": targets[targets["county"] == name],
+                "initial": options["initial"].loc[[name]],
+            }
+            alone = opioid(**options | own).fit(fixed=fixed).summary().loc[name]
+            assert (abs(together.loc[name] - alone).max(axis=1) <= 1e-3 * alone["se"]).all()
 
 
 def test_one_bad_group_fails_alone(grouped):

@@ -223,6 +223,12 @@ class Chain:
         return np.flatnonzero((state[:, 0] != state[:, 1]) & (state[:, 1] < len(self.first_cell)))
 
     @cached_property
+    def has_known_probability(self) -> Array:
+        """True for each of the `moves` whose weight is fixed, and counts in its row's sum."""
+        is_move = np.isin(range(len(self.edges)), self.moves)
+        return is_move & (self.edges[:, 2] < 0) & (self.edges[:, 3] > 0)
+
+    @cached_property
     def cells(self) -> Cells:
         """The cells and `moves` for the projection engine, without the cells for incidence."""
         state = np.repeat(np.arange(len(self.diagram.caps)), self.diagram.caps + 1)

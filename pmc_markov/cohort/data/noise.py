@@ -101,6 +101,14 @@ class Observed:
         value = -(others @ others) / 2 - self._half_deviance(means).sum() / noise.dispersion
         return value, residuals, sd
 
+    def terms(self, means: Array, noise: Noise) -> Array:
+        """Return each target's part of the `objective`. Here `noise` may hold arrays by target."""
+        terms = -(((self.value - means) / self.sd(means, noise)) ** 2) / 2
+        if self.has_counts:
+            dispersion = np.broadcast_to(noise.dispersion, means.shape)[self.counted]
+            terms[self.counted] = -self._half_deviance(means) / dispersion
+        return terms
+
     def estimate(self, means: Array, used: Array, dispersed: bool) -> Noise:
         """Estimate the noise from the residuals, by the method of moments.
 

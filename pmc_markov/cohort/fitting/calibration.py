@@ -17,10 +17,12 @@ import pandas as pd
 
 from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.data.targets import Targets
+from pmc_markov.cohort.fitting.batch import suits_batch
 from pmc_markov.cohort.fitting.pooling import Hierarchy, fit_hierarchy
 from pmc_markov.cohort.fitting.problem import Problem, RestrictedProblem
 from pmc_markov.cohort.fitting.search import Settings, solve_each
 from pmc_markov.cohort.fitting.solution import Solution
+from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.threads import mapper, serial_blas, spans
 from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.core.limits import real_number
@@ -33,6 +35,7 @@ from pmc_markov.tables import row_name
 from pmc_markov.tables.states import label
 
 ByGroup: TypeAlias = float | Mapping[Any, float] | pd.Series | None
+_TASKS, _MOST_IN_TASK = 16, 4 * WIDTH  # for an executor: the tasks wanted, and the groups in one
 
 
 def _by_group(argument: str, given: ByGroup, groups: list[str], least: float) -> dict[int, float]:
@@ -152,7 +155,10 @@ class Calibration:
 
         A problem whose targets are impossible gives None. If all do, an error names such a target.
         """
-        batches = [slice(*span) for span in spans(len(starts), min(64, 1 + len(starts) // 16))]
+        size = 1 + len(starts) // _TASKS
+        if suits_batch(self.problems, starts.shape[1]):
+            size += -size % WIDTH  # so that the lanes are full
+        batches = [slice(*span) for span in spans(len(starts), min(_MOST_IN_TASK, size))]
         problems = [self.problems[batch] for batch in batches]
         origins = [starts[batch] for batch in batches]
         each = mapper(executor)

@@ -23,6 +23,8 @@ from pmc_markov.inference.optimise.differences import Stencil
 from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.inference.restriction import Restriction
 
+DIFFERENCE = 1e-4  # the step in `x` by which the gradient gives the observed information
+
 
 def forward(chain: Chain, cohort: Cohort, values: Array) -> Array:
     """Run a cohort forward, and return its shares, shaped (batch, steps + 1, cells).
@@ -105,7 +107,7 @@ class Problem(Runs):
 
     def observed_information(self, x: Array, noise: Noise) -> Array:
         """Return minus the objective's Hessian, by finite differences of the exact gradient."""
-        stencil = Stencil.about(x, 1e-4)
+        stencil = Stencil.about(x, DIFFERENCE)
         return stencil.information(
             np.array([self.expansion(y, noise).gradient for y in stencil.sides])
         )

@@ -8,12 +8,14 @@ Each `x` holds standardised coefficients, on the optimiser's scale. The *noise* 
 least-squares targets and the dispersion of counts.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pmc_markov.cohort.data.noise import Noise
+from pmc_markov.cohort.fitting.batch import Batch, HeadStart, suits_batch
 from pmc_markov.cohort.fitting.problem import Problem
 from pmc_markov.cohort.fitting.solution import Solution
 from pmc_markov.compute.threads import serial_blas
@@ -44,10 +46,24 @@ class Settings:
     offsets: Array  # (starts, coefficients): added to the start, with zeros first
 
 
+class _Maximum(NamedTuple):
+    """Where a search ended, before its uncertainty is described."""
+
+    x: Array
+    noise: Noise
+    penalty: Array  # on each coefficient
+    used: Array  # the share of a degree of freedom that each target loses to the fit
+    edf: Array
+    converged: bool
+    calls: int
+    smoothness: dict[str, float]
+    others: list[Array]  # the ends of the other starts that converged
+
+
 def _maximise(
-    problem: Problem, x: Array, noise: Noise, method: str
+    problem: Problem, x: Array, noise: Noise, method: str, head: HeadStart | None = None
 ) -> tuple[Array, float, bool, int]:
-    """Maximise the objective from `x`, with the noise held fixed.
+    """Maximise the objective from `x`, or from any `head` start, with the noise held fixed.
 
     Return the end point, its objective, whether it is a maximum, and the number of evaluations.
     """
@@ -56,8 +72,11 @@ def _maximise(
     tolerance = exact if problem.observed.plain.all() else _GAIN
     if method == "gauss-newton":
         objective = partial(problem.expansion, noise=noise)
-        found = maximise(objective, x, tolerance, relative=_GAIN, radius=1.0, steps=1000)
-        return found.x, found.expansion.value, found.converged, found.calls
+        x, first, calls = head or (x, None, 0)
+        found = maximise(
+            objective, x, tolerance, relative=_GAIN, radius=1.0, steps=1000, first=first
+        )
+        return found.x, found.expansion.value, found.converged, calls + found.calls
     from scipy.optimize import minimize
 
     size = -problem.expansion(x, noise).value or 1.0
@@ -93,20 +112,26 @@ def _maximise(
 
 def _leverage(problem: Problem, x: Array, noise: Noise, penalty: Array) -> tuple[Array, Array]:
     """Return the targets' means, and the degrees of freedom that each loses to the fit."""
-    means, jacobian = problem.evaluate(x)
     observed = problem.observed
-    if not penalty.any() and len(means) > len(x):
-        return means, np.full(len(means), len(x) / len(means))
+    if not penalty.any() and (count := len(observed.value)) > len(x):
+        return problem.means(x), np.full(count, len(x) / count)
+    means, jacobian = problem.evaluate(x)
     stacked = np.vstack([jacobian / observed.sd(means, noise)[:, None], np.diag(np.sqrt(penalty))])
     left, singular, _ = np.linalg.svd(stacked, full_matrices=False)
     return means, (left[: len(means), singular > _RANK * singular[0]] ** 2).sum(axis=1)
 
 
-def solve(problem: Problem, start: Array, settings: Settings) -> Solution | None:
+def _first_noise(problem: Problem) -> Noise:
+    return Noise(_FIRST_SIGMA * problem.observed.scale)
+
+
+def _search(
+    problem: Problem, start: Array, settings: Settings, head: HeadStart | None
+) -> _Maximum | None:
     """Return the best fit over the starts, or None if the targets are impossible at all of them."""
     observed, coefficients = problem.observed, settings.coefficients
-    noise = Noise(_FIRST_SIGMA * observed.scale)
-    ends = [_maximise(problem, x, noise, settings.method) for x in start + settings.offsets]
+    noise = _first_noise(problem)
+    ends = [_maximise(problem, x, noise, settings.method, head) for x in start + settings.offsets]
     best = max(end[1] for end in ends)
     if not np.isfinite(best):
         return None
@@ -144,13 +169,7 @@ def solve(problem: Problem, start: Array, settings: Settings) -> Solution | None
     else:
         converged = False
     others = [end[0] for end in ends[1:] if end[2]]
-    solution = _describe(problem, settings, (x, start, penalty), noise, used, bool(converged), edf)
-    return replace(
-        solution,
-        calls=calls,
-        smoothing=smoothness,
-        modes=_modes(problem, [x, *others], noise, coefficients),
-    )
+    return _Maximum(x, noise, penalty, used, edf, bool(converged), calls, smoothness, others)
 
 
 def _modes(
@@ -181,19 +200,14 @@ def _modes(
 
 
 def _describe(
-    problem: Problem,
-    settings: Settings,
-    points: tuple[Array, Array, Array],
-    noise: Noise,
-    used: Array,
-    converged: bool,
-    edf: Array,
+    problem: Problem, settings: Settings, start: Array, found: _Maximum, information: Array | None
 ) -> Solution:
     """Return the solution at a maximum, with its covariance and any directions that are flat.
 
-    `points` holds that maximum, the search's start, and the penalty on each coefficient.
+    `information` is the observed one, if that is known already.
     """
-    x, start, penalty = points
+    x, noise, penalty, used, edf, converged, calls, smoothness, others = found
+    modes = _modes(problem, [x, *others], noise, settings.coefficients)
     observed = problem.observed
     coefficients = settings.coefficients
     if coefficients.bounds is not None:
@@ -211,7 +225,8 @@ def _describe(
     floor = max(FLAT, (_RANK * singular[0]) ** 2)
     firm = curvature > floor
     if not observed.plain.any() and not penalty.any() and firm.any():
-        seen = axes[:, firm].T @ problem.observed_information(x, noise) @ axes[:, firm]
+        information = problem.observed_information(x, noise) if information is None else information
+        seen = axes[:, firm].T @ information @ axes[:, firm]
         values, rotation = np.linalg.eigh(np.nan_to_num(seen))
         if values[0] > max(floor, 1e-7 * values[-1]):  # else differences are too rough to use
             curvature[firm], axes[:, firm] = values, axes[:, firm] @ rotation
@@ -241,11 +256,31 @@ def _describe(
 
         estimate = with_edges(estimate, objective, (x, start), (curvature, axes), to_user)
     return Solution(
-        estimate, noise, means, used, edf, penalty=penalty, curvature=curvature, axes=axes
+        estimate, noise, means, used, edf, calls, smoothness, penalty, curvature, axes, modes
     )
 
 
 def solve_each(problems: list[Problem], starts: Array, settings: Settings) -> list[Solution | None]:
-    """Solve each problem from its row of `starts`. Such a batch is one task for an executor."""
+    """Solve each problem from its row of `starts`. Such a list is one task for an executor.
+
+    A problem gives None if its targets are impossible at every start.
+    """
+    is_plain = settings.method == METHODS[0] and len(settings.offsets) == 1
+    is_plain &= not settings.coefficients.penalties
+    heads: list[HeadStart | None] = [None] * len(problems)
+    informations: Array | list[None] = [None] * len(problems)
     with serial_blas(), np.errstate(all="ignore"):
-        return [solve(problem, x, settings) for problem, x in zip(problems, starts, strict=True)]
+        batch = Batch(problems) if is_plain and suits_batch(problems, starts.shape[1]) else None
+        if batch:
+            heads = batch.approach(starts, np.array([*map(_first_noise, problems)]))
+        found = [*map(_search, problems, starts, [settings] * len(problems), heads)]
+        if batch and not all(problem.observed.plain.any() for problem in problems):
+            xs = [end.x if end else x for end, x in zip(found, starts, strict=True)]
+            noises = [end.noise if end else Noise() for end in found]
+            informations = batch.observed_information(np.array(xs), np.array(noises))
+        return [
+            end and _describe(problem, settings, start, end, information)
+            for problem, start, end, information in zip(
+                problems, starts, found, informations, strict=True
+            )
+        ]

@@ -28,7 +28,9 @@ def _ceiling(chain: LinkedChain, columns: Array, x: Array, values: Array) -> str
     `values` holds the fitted probabilities or rates, shaped (periods, edges).
     """
     source, _, slot, _ = chain.edges.T
-    predictors = (columns * np.r_[x, 1][chain.slots[:, 1:]]).sum(axis=2)
+    predictors = (columns * np.append(x, 1)[chain.slots[:, 1:]]).sum(axis=2)
+    if not expit(predictors.max()) > _SATURATED:
+        return ""
     # With covariates, a few periods at the ceiling can be the curve that was meant.
     full = (expit(predictors) > _SATURATED).mean(axis=0) >= 0.25
     full &= chain.slots[:, 0] == LINKS.index("sigmoid")
@@ -47,9 +49,7 @@ def _drift(chain: LinkedChain, values: Array) -> str:
 
     `values` holds the fitted probabilities, shaped (periods, edges).
     """
-    state = np.searchsorted(chain.first_cell, chain.edges[:, :2], side="right")
-    known = (chain.edges[:, 2] < 0) & (state[:, 0] != state[:, 1]) & (chain.edges[:, 3] > 0)
-    change = np.nan_to_num(np.abs(values / chain.fixed - 1)) * known
+    change = np.fmax(np.abs(values / chain.fixed - 1), 0) * chain.has_known_probability
     period, edge = np.unravel_index(change.argmax(), change.shape)
     if change[period, edge] < _DRIFT:
         return ""

@@ -2,28 +2,107 @@
 
 Matrices are sparse, as in `compute.sparse_kernels`: an *edge* is one entry. A *slot* is an arrow's
 formula at one time in state. A *period* stands for all the steps that have the same matrix.
+The inner functions serve floats, or SIMD lanes that each hold a different group.
 """
-
-import math
 
 import numpy as np
 
-from pmc_markov.compute.jit import inner, kernel
+from pmc_markov.compute import elementary as f, lanes
+from pmc_markov.compute.jit import compact, inner, kernel
+from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.sparse_kernels import add_steps, by_column
-from pmc_markov.core.types import Array
+from pmc_markov.core.types import Array, Lanes
 
 LINKS = ("sigmoid", "softplus", "exp")
 
 
 @inner
-def _link(kind: int, predictor: float) -> tuple[float, float]:
+def _link(kind: int, predictor: Lanes) -> tuple[Lanes, Lanes]:
     """Apply the link `LINKS[kind]` to a linear predictor. Return the weight and its derivative."""
-    odds = math.exp(min(max(predictor, -600.0), 300.0))  # never 0, and its square is finite
+    odds = f.exp(f.minimum(f.maximum(predictor, -600.0), 300.0))  # never 0; its square is finite
     if kind == 0:
-        return odds / (1 + odds), odds / (1 + odds) ** 2
+        return odds / (1.0 + odds), odds / ((1.0 + odds) * (1.0 + odds))
     if kind == 1:
-        return (predictor if predictor > 40 else math.log1p(odds)), odds / (1 + odds)
+        return f.where(predictor > 40.0, predictor, f.log1p(odds)), odds / (1.0 + odds)
     return odds, odds
+
+
+@inner
+def _clear(rows: Lanes) -> None:
+    for i in range(len(rows)):
+        for k in range(rows.shape[1]):
+            rows[i, k] = 0.0
+
+
+@inner
+def _fill_period(
+    chain: tuple[Array, Array, Array],
+    columns: Lanes,
+    x: Lanes,
+    sums: Lanes,
+    values: Lanes,
+    slopes: Lanes,
+) -> None:
+    """Fill in one period of `edge_values`. `sums` (cells, width + 1) is scratch space."""
+    (edges, fixed, slots), width, normalise = chain, slopes.shape[1], False
+    _clear(sums)
+    _clear(slopes)
+    for e in range(len(edges)):
+        source, slot, counts = edges[e, 0], edges[e, 2], float(edges[e, 3])
+        values[e], normalise = fixed[e], normalise or counts > 0
+        if slot >= 0:
+            predictor = columns[slot, 0] * x[slots[slot, 1]]
+            for k in range(1, columns.shape[1]):
+                predictor += columns[slot, k] * x[slots[slot, 1 + k]]
+            values[e], slope = _link(slots[slot, 0], predictor)
+            for k in range(columns.shape[1] if width else 0):
+                j, term = slots[slot, 1 + k], slope * columns[slot, k]
+                slopes[e, j] += term
+                sums[source, j] += counts * term
+        sums[source, width] += counts * values[e]
+    for e in range(len(edges) if normalise else 0):
+        source, scale = edges[e, 0], 1.0 / sums[edges[e, 0], width]
+        values[e] *= scale
+        for k in range(width):
+            slopes[e, k] = (slopes[e, k] - values[e] * sums[source, k]) * scale
+
+
+@inner
+def _run_slopes(
+    ends: Array, step: Array, values: Lanes, slopes: Lanes, x: Lanes, dx: Lanes
+) -> None:
+    """Fill in the derivatives `dx` (steps + 1, cells, width) of a cohort's shares `x`."""
+    width = dx.shape[2]
+    _clear(dx[0])
+    for t in range(len(step) if width else 0):
+        now, rate = values[step[t]], slopes[step[t]]
+        before, after = dx[t], dx[t + 1]
+        _clear(after)
+        for e in range(len(ends)):
+            i, j = np.uint64(ends[e, 0]), np.uint64(ends[e, 1])
+            value, mass = now[e], x[t, i]
+            for k in range(width):
+                after[j, k] += before[i, k] * value + mass * rate[e, k]
+
+
+@inner
+def _read(readout: Array, sums: Array, x: Lanes, dx: Lanes, means: Lanes, jacobian: Lanes) -> None:
+    """Fill in the targets' means and their Jacobian, as `read_targets` describes."""
+    _clear(jacobian)
+    for r in range(len(readout)):
+        t, since, top, when, bottom = readout[r]
+        above, below = 0.0, 0.0 if bottom >= 0 else 1.0
+        earlier = 1.0 if since >= 0 else 0.0
+        for s in range(x.shape[1]):
+            above += sums[top, s] * (x[t, s] - earlier * x[since, s])
+            if bottom >= 0:
+                below += sums[bottom, s] * x[when, s]
+        means[r] = above / below
+        for s in range(x.shape[1]):
+            weight, share = sums[top, s], sums[bottom, s] if bottom >= 0 else 0.0
+            for k in range(dx.shape[2] if weight or share else 0):
+                change = weight * (dx[t, s, k] - earlier * dx[since, s, k])
+                jacobian[r, k] += (change - share * means[r] * dx[when, s, k]) / below
 
 
 @kernel
@@ -40,34 +119,12 @@ def edge_values(
     `width` is 0 for no derivatives. Otherwise it is the number of coefficients, and `xs` must have
     one row.
     """
-    periods, n = len(columns), edges[:, 0].max() + 1
-    values = np.empty((len(xs), periods, len(edges)))
-    slopes = np.zeros((periods, len(edges), width))
-    total = np.empty(n)
-    change = np.empty((n, width))
-    normalise = edges[:, 3].any()
+    values = np.empty((len(xs), len(columns), len(edges)))
+    slopes = np.empty((len(columns), len(edges), width))
+    sums = np.empty((edges[:, 0].max() + 1, width + 1))
     for d in range(len(xs)):
-        for u in range(periods):
-            total[:], change[:] = 0.0, 0.0
-            for e in range(len(edges)):
-                source, slot, weight = edges[e, 0], edges[e, 2], fixed[e]
-                if slot >= 0:
-                    predictor = 0.0
-                    for k in range(columns.shape[2]):
-                        predictor += columns[u, slot, k] * xs[d, slots[slot, 1 + k]]
-                    weight, slope = _link(slots[slot, 0], predictor)
-                    for k in range(columns.shape[2] if width else 0):
-                        j, term = slots[slot, 1 + k], slope * columns[u, slot, k]
-                        slopes[u, e, j] += term
-                        change[source, j] += edges[e, 3] * term
-                values[d, u, e] = weight
-                total[source] += edges[e, 3] * weight
-            for e in range(len(edges) if normalise else 0):
-                source, scale = edges[e, 0], 1 / total[edges[e, 0]]
-                values[d, u, e] *= scale
-                for k in range(width):
-                    slopes[u, e, k] -= values[d, u, e] * change[source, k]
-                    slopes[u, e, k] *= scale
+        for u in range(len(columns)):
+            _fill_period((edges, fixed, slots), columns[u], xs[d], sums, values[d, u], slopes[u])
     return values, slopes
 
 
@@ -92,33 +149,46 @@ def read_targets(
     numerator's value at the earlier time is subtracted from it.
     """
     n, width = len(initial), slopes.shape[2]
-    x = np.zeros((len(step) + 1, n))
-    dx = np.zeros((len(step) + 1, n, width))
+    x, dx = np.zeros((len(step) + 1, n)), np.empty((len(step) + 1, n, width))
+    means, jacobian = np.empty(len(readout)), np.empty((len(readout), width))
     x[0] = initial
     add_steps(by_column(ends[:, 0], ends[:, 1], n), step, values, x, x, np.int64(0))
-    for t in range(len(step) if width else 0):
-        now, rate = values[step[t]], slopes[step[t]]
-        before, after = dx[t], dx[t + 1]
-        for e in range(len(ends)):
-            i, j = np.uint64(ends[e, 0]), np.uint64(ends[e, 1])
-            value, mass = now[e], x[t, i]
-            for k in range(width):
-                after[j, k] += before[i, k] * value + mass * rate[e, k]
-    means = np.empty(len(readout))
-    jacobian = np.zeros((len(readout), width))
-    for r in range(len(readout)):
-        t, since, top, when, bottom = readout[r]
-        above = 0.0
-        below = 0.0 if bottom >= 0 else 1.0
-        earlier = 1.0 if since >= 0 else 0.0
+    _run_slopes(ends, step, values, slopes, x, dx)
+    _read(readout, sums, x, dx, means, jacobian)
+    return means, jacobian
+
+
+@compact
+def read_in_lanes(
+    edges: Array,
+    fixed: Array,
+    slots: Array,
+    columns: Array,
+    xs: Array,
+    ends: Array,
+    step: Array,
+    initial: Array,
+    readout: Array,
+    sums: Array,
+) -> tuple[Array, Array]:
+    """Do `edge_values` and `read_targets` for many groups, which have the same steps and readout.
+
+    `columns`, `xs`, `initial` and the results have a first axis of blocks, and a last of `WIDTH`.
+    """
+    blocks, periods, n, width = len(xs), columns.shape[1], initial.shape[1], xs.shape[1]
+    means = np.empty((blocks, len(readout), WIDTH))
+    jacobian = np.empty((blocks, len(readout), width, WIDTH))
+    values, slopes = lanes.empty((periods, len(edges))), lanes.empty((periods, len(edges), width))
+    x, dx = lanes.empty((len(step) + 1, n)), lanes.empty((len(step) + 1, n, width))
+    totals, into = lanes.empty((n, width + 1)), by_column(ends[:, 0], ends[:, 1], n)
+    for b in range(blocks):
+        for u in range(periods):
+            given = lanes.as_lanes(columns)[b, u], lanes.as_lanes(xs)[b]
+            _fill_period((edges, fixed, slots), given[0], given[1], totals, values[u], slopes[u])
+        _clear(x)
         for s in range(n):
-            above += sums[top, s] * (x[t, s] - earlier * x[since, s])
-            below += sums[bottom, s] * x[when, s] if bottom >= 0 else 0.0
-        means[r] = above / below
-        for s in range(n):
-            weight = sums[top, s]
-            share = means[r] * sums[bottom, s] if bottom >= 0 else 0.0
-            for k in range(width if weight or share else 0):
-                change = weight * (dx[t, s, k] - earlier * dx[since, s, k]) - share * dx[when, s, k]
-                jacobian[r, k] += change / below
+            x[0, s] = lanes.as_lanes(initial)[b, s]
+        add_steps(into, step, values, x, x, np.int64(0))
+        _run_slopes(ends, step, values, slopes, x, dx)
+        _read(readout, sums, x, dx, lanes.as_lanes(means)[b], lanes.as_lanes(jacobian)[b])
     return means, jacobian

@@ -78,6 +78,27 @@ def bounded_step(curvature: Array, slope: Array, radius: float) -> Array:
     return step
 
 
+def bounded_steps(curvature: Array, slope: Array, radius: Array) -> Array:
+    """Do `bounded_step` for a first axis of problems, whose curvatures are all above zero."""
+    shift = np.maximum((np.abs(slope) / radius[:, None] - curvature).max(axis=1), 0)
+    for _ in range(50):
+        shifted = curvature + shift[:, None]
+        step = slope / shifted
+        length = np.linalg.norm(step, axis=1)
+        if not (is_long := length >= 1.01 * radius).any():
+            break
+        change = (length / radius - 1) * length**2 / (step**2 / shifted).sum(axis=1)
+        shift = np.where(is_long, shift + change, shift)
+    return step
+
+
+def next_radius(radius: Array | float, length: Array | float, achieved: Array | float) -> Array:
+    """The radius after a step of this `length`, which `achieved` a share of its expected gain."""
+    wider = np.minimum(2 * radius, _WIDEST)
+    kept = np.where((achieved > _GOOD) & (length > 0.9 * radius), wider, radius)
+    return np.where(achieved > _POOR, kept, length / 4)
+
+
 def maximise(
     objective: Differentiable,
     start: Array,
@@ -121,10 +142,7 @@ def maximise(
                 # A step that only a collapsed region made small is no sign of a maximum.
                 free = bounded_step(np.abs(curvature), slope, 1e-2)
                 return Maximum(x, here, bool(slope @ free <= 1e4 * enough), calls)
-            if not gain > _POOR * expected:
-                radius = length / 4
-            elif gain > _GOOD * expected and length > 0.9 * radius:
-                radius = min(2 * radius, _WIDEST)
+            radius = float(next_radius(radius, length, gain / expected))
             progress.advance(note=f"objective {here.value:.8g}")
     return Maximum(x, here, False, calls)
 
