@@ -26,7 +26,7 @@ from pmc_markov.inference.questions import Coords, quantity, with_draws
 
 Quantity = Callable[[Draws], Array]  # its result has a first axis with an entry for each row
 
-_FEWEST_DRAWS = 400  # an expensive quantity is never thinned to fewer draws than this
+FEWEST_DRAWS = 400  # an expensive quantity is never thinned to fewer draws than this
 
 
 class Chains(NamedTuple):
@@ -175,13 +175,20 @@ class Record:
         raise NotImplementedError
 
     def derive(
-        self, function: Quantity, coords: Coords, level: float, draws: bool = False, thin: int = 1
+        self,
+        function: Quantity,
+        coords: Coords,
+        level: float,
+        draws: bool = False,
+        thin: int = 1,
+        fewest: int = FEWEST_DRAWS,
     ) -> xr.Dataset:
         """A quantity's `estimate`, `lower` and `upper`; and its `draws`, if they are asked for.
 
-        `coords` labels the quantity's axes. An expensive one uses only one in `thin` of the draws.
+        `coords` labels the quantity's axes. An expensive one uses only one in `thin` of the draws,
+        but not fewer than `fewest`.
         """
-        stride = max(1, min(thin, len(self.draws) // _FEWEST_DRAWS))
+        stride = max(1, min(thin, len(self.draws) // fewest))
         rows = self.draws.subset(len(self.draws) // stride)
         size = np.prod([len(labels) for labels in coords.values()], dtype=float)
         check_limit("values in one result", size * len(rows))

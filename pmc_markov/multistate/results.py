@@ -40,7 +40,7 @@ from pmc_markov.tables.states import as_list, state_index
 from pmc_markov.tables.types import Profile
 
 _RATIO_STEP = 1e-4  # the step in a standardised coefficient that gives a ratio's gradient
-_PLOT_THINNING = 8  # a band that is only looked at needs few draws
+_PLOT_THINNING, _PLOT_DRAWS = 8, 200  # a band that is only looked at needs few draws
 
 
 class MultiStateFit(RegressionFit[ModelType], Projectable):
@@ -561,9 +561,9 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         return self._prevalence(times, level, draws)
 
     def _prevalence(
-        self, times: Numbers | None, level: float, draws: bool, least_thin: int = 1
+        self, times: Numbers | None, level: float, draws: bool, is_plotted: bool = False
     ) -> xr.Dataset:
-        """Compute the Dataset of `prevalence`, with draws thinned by `least_thin` or more."""
+        """Compute the Dataset of `prevalence`, from fewer draws if it `is_plotted`."""
         visits = self._study.visits
         if times is None:
             times = np.linspace(visits.time.min(), np.quantile(visits.time[visits.last], 0.95), 21)
@@ -571,8 +571,9 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         distinct, back = np.unique(wanted, return_inverse=True)
         seen, expected, thin = prevalence(self._record, distinct)
         coords: Coords = {"time": wanted, "state": self._states}
+        thinning = (max(thin, _PLOT_THINNING), _PLOT_DRAWS) if is_plotted else (thin,)
         result = self._record.derive(
-            lambda x: expected(x)[:, back], coords, level, draws, max(thin, least_thin)
+            lambda x: expected(x)[:, back], coords, level, draws, *thinning
         )
         observed = ("time", "state"), seen.shares[back]
         return result.assign(observed=observed, followed=("time", seen.followed[back]))
@@ -651,7 +652,7 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         Axes
             The axes that were drawn on.
         """
-        shares = self._prevalence(times, 0.95, False, _PLOT_THINNING)
+        shares = self._prevalence(times, 0.95, False, is_plotted=True)
         visits, curve = self._study.visits, None
         # The curve follows one cohort, as the expected shares do only if all enter together.
         if self._study.is_exact and not np.ptp(visits.time[visits.first]):

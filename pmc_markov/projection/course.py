@@ -14,12 +14,16 @@ import numpy as np
 
 from pmc_markov.compute.matrix_kernels import expm
 from pmc_markov.core.types import Array
+from pmc_markov.projection.kernels import cross_sparsely, series_terms
 from pmc_markov.tables.states import Graph, reachable
 
 Numeric: TypeAlias = float | Array  # the value of an expression: one number, or an array
 # The scale of the block that integrates time in `walk`. A larger one would make the matrix
 # exponential take more squarings.
 _SMALL = 2.0**-4
+_FEW_CELLS = 8  # the exponentials of so small a model are found many at a time, and are quickest
+_MOST_MOVES = 500.0  # in a step of a sparse walk: with more, the chance of none would underflow
+_SPARSE_COST = 2.0  # of one entry in one term of its series, over that of n^3 in an exponential
 
 
 @dataclass(frozen=True)
@@ -126,14 +130,49 @@ class Course:
             return values[..., 0, :]
         return (values * self.weights[..., None]).sum(axis=(-4, -2))
 
+    def _is_sparse(self, discount: float | None) -> bool:
+        """Whether it is quicker to walk by sparse series than by dense exponentials."""
+        assert self.lengths is not None
+        n, used = len(self.cells.state), self.step.max(initial=-1) + 1
+        if n <= _FEW_CELLS or not used:
+            return False
+        sources = self.cells.ends[:, :1] == np.arange(n)
+        fastest = (
+            (np.abs(np.nan_to_num(self.values[:used])) @ sources).reshape(used, -1).max(axis=1)
+        )
+        if not (moves := ((fastest + (discount or 0)) * self.lengths[:used]).max()) < _MOST_MOVES:
+            return False
+        entries = self.step.size * self.shape[-2] * (len(self.cells.ends) + 3 * n)
+        size = n if discount is None else 2 * n
+        return bool(_SPARSE_COST * entries * series_terms(moves) < used * size**3)
+
+    def _walk_sparsely(self, discount: float) -> Iterator[tuple[Array, Array]]:
+        """Do the work of `walk` after its start, with no dense matrix."""
+        assert self.lengths is not None
+        ends, shape = np.ascontiguousarray(self.cells.ends), self.shape
+        shares = np.array(np.broadcast_to(self.initial, shape), float, order="C").reshape(
+            -1, *shape[-2:]
+        )
+        for period in self.step:
+            rates = np.array(self.values[period], order="C").reshape(len(shares), -1)
+            lengths = np.repeat(self.lengths[period], len(shares) // np.size(period))
+            shares, spent = cross_sparsely(ends, rates, lengths, shares, discount)
+            yield shares.reshape(shape), spent.reshape(shape)
+
     def walk(self, discount: float | None = None) -> Iterator[tuple[Array, Array]]:
         """In continuous time, yield (shares, time in each cell) at the start and after each step.
 
         Both are (..., cohorts, cells). With a `discount` rate both are discounted, and the time is
         that spent in the step. With None the time is not computed, and must be ignored. Both come
-        from blocks of the exponential of [[Q - discount, I], [0, 0]] (Van Loan, 1978).
+        from blocks of the exponential of [[Q - discount, I], [0, 0]] (Van Loan, 1978), unless the
+        cells are so many that a series on the moves alone is quicker.
         """
         assert self.lengths is not None
+        shares = np.broadcast_to(self.initial, self.shape)
+        yield shares, np.zeros(shares.shape)
+        if self._is_sparse(discount):
+            yield from self._walk_sparsely(float(discount or 0))
+            return
         used, n = self.step.max(initial=-1) + 1, len(self.cells.state)
         flows = self.cells.graph.generator(self.values[:used])
         lengths = self.lengths[:used].reshape(-1, *[1] * (flows.ndim - 1))
@@ -145,8 +184,6 @@ class Course:
             wide[..., :n, n:] = _SMALL * np.eye(n)
             steps = expm(wide)[..., :n, :]
             steps[..., n:] *= lengths / _SMALL
-        shares = np.broadcast_to(self.initial, self.shape)
-        yield shares, np.zeros(shares.shape)
         for period in self.step:
             both = shares @ steps[period]
             shares = both[..., :n]

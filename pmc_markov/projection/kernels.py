@@ -1,4 +1,4 @@
-"""The kernel that adds up a cohort's discounted costs and effects in discrete time.
+"""Kernels for a cohort's costs and effects in discrete time, and for many cells in continuous time.
 
 A *cell* is a state or a part of one, and a *move* joins two cells. Draws are processed `WIDTH` at a
 time, one in each *lane* of a SIMD vector, and each such set is a *group*.
@@ -7,6 +7,7 @@ time, one in each *lane* of a SIMD vector, and each such set is a *group*.
 import numpy as np
 
 from pmc_markov.compute import lanes
+from pmc_markov.compute.elementary import generic
 from pmc_markov.compute.jit import kernel
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.types import Array
@@ -71,3 +72,53 @@ def total_rewards(
             sums[1, g] += weights[3, t + 1] * effect
             lowest[g] = low
     return totals, least
+
+
+@generic
+def series_terms(moves: float) -> int:
+    """Return how many terms of a Poisson series with this mean leave out only rounding error."""
+    return int(moves + 8 * np.sqrt(moves)) + 14
+
+
+@kernel
+def cross_sparsely(
+    ends: Array, rates: Array, lengths: Array, shares: Array, discount: float
+) -> tuple[Array, Array]:
+    """Take `shares` (batch, cohorts, cells) through one step of constant `rates` (batch, moves).
+
+    Return the shares after it and the time spent in each cell, both discounted. This is Jensen's
+    (1953) uniformisation: the cohort meets a Poisson number of chances to move, at the fastest rate
+    of leaving any cell. So no matrix is formed, but the work grows with that rate.
+    """
+    n = shares.shape[2]
+    after, spent = np.zeros(shares.shape), np.zeros(shares.shape)
+    leaving, now, later = np.empty(n), np.empty(n), np.empty(n)
+    for b in range(len(shares)):
+        leaving[:] = discount
+        for m in range(len(ends)):
+            leaving[ends[m, 0]] += rates[b, m]
+        fastest = np.abs(leaving).max() + 1e-100
+        if not np.isfinite(leaving.sum()):
+            after[b], spent[b] = np.nan, np.nan
+            continue
+        chances = np.empty(series_terms(fastest * lengths[b]))
+        chances[0] = np.exp(-fastest * lengths[b])
+        for k in range(1, len(chances)):
+            chances[k] = chances[k - 1] * fastest * lengths[b] / k
+        waits = np.zeros(len(chances))  # the mean time between one chance and the next
+        for k in range(len(chances) - 1, 0, -1):
+            waits[k - 1] = waits[k] + chances[k] / fastest
+        for c in range(shares.shape[1]):
+            for i in range(n):
+                now[i] = shares[b, c, i]
+            for k in range(len(chances)):
+                for i in range(n):
+                    after[b, c, i] += chances[k] * now[i]
+                    spent[b, c, i] += waits[k] * now[i]
+                    later[i] = now[i] * (1 - leaving[i] / fastest)
+                for m in range(len(ends)):
+                    later[np.uint64(ends[m, 1])] += now[np.uint64(ends[m, 0])] * (
+                        rates[b, m] / fastest
+                    )
+                now, later = later, now
+    return after, spent

@@ -58,6 +58,30 @@ class People:
         kept = {name: getattr(self, name)[first] for name in ("rows", "already", "person")}
         return replace(self, share=np.bincount(which, self.share), shifts=None, **kept), which
 
+    def only(self, chosen: Array) -> Self:
+        """Some of these people, who must have no random effects."""
+        names = "rows", "share", "already", "person"
+        return replace(self, **{name: getattr(self, name)[chosen] for name in names})
+
+    @cached_property
+    def proportional(self) -> Array:
+        """A code for each person. Those with the same code have rates in a constant ratio.
+
+        They enter together, their covariates never change, and they agree on every covariate that
+        is in a column with a clock.
+        """
+        clock, table = self.record.study.clock, self.covariates
+        clocks = {*clock.supplied, *clock.growing}
+        moving = set[str]().union(*(names for names in self.record.design.reads if names & clocks))
+        person, row, _ = self.spells
+        first = self.rows[:, 0]
+        steady = [table[name].array for name in table if name != TIME_IN_STATE]
+        values = row_codes(np.zeros(len(table)), *steady)
+        changes = np.bincount(person, values[row] != values[first[person]]) > 0
+        apart = np.where(changes | self.holds_rates, np.arange(len(first)), -1)
+        shared = [table[name].array[first] for name in table if name in moving]
+        return row_codes(apart, self.entry, self.already, *shared)
+
     @cached_property
     def entry(self) -> Array:
         """The time from which each is followed."""

@@ -105,7 +105,8 @@ class _MarkovSteps:
 class _RenewalSteps:
     """Steps for a clock that resets, where rates depend on when the state was entered.
 
-    The copies of one person differ only by a factor on each rate, so they share their integrals.
+    People whose rates differ only by a factor share their integrals, as the copies of one do. The
+    first of each such kind is its *model*.
     """
 
     def __init__(
@@ -113,23 +114,38 @@ class _RenewalSteps:
     ) -> None:
         self._people, self._moves, self.marks = people, moves, marks
         originals, which = people.originals
-        self._renewal = Renewal(edges[first_of_each(which)], originals.already, stays)
-        self._columns = originals.columns(self._renewal.times, self._renewal.stayed)
-        self.cost = 4 * len(which) * self._renewal.times.shape[1]
+        edges = edges[first_of_each(which)]
+        kinds = row_codes(
+            originals.proportional, np.unique(edges, axis=0, return_inverse=True)[1].ravel()
+        )
+        self._models, self._kind = originals.only(first_of_each(kinds)), kinds[which]
+        self._renewal = Renewal(edges[first_of_each(kinds)], self._models.already, stays)
+        self._columns = self._models.columns(self._renewal.times, self._renewal.stayed)
+        at_end = originals.columns(edges[:, -1:])
+        self._differences = (at_end - at_end[first_of_each(kinds)][kinds])[which]
+        # The rates are found once for each model, and the rest runs in SIMD lanes.
+        self.cost = (4 * len(self._columns) + len(which) // 4) * self._renewal.times.shape[1]
 
     def __call__(self, draws: Draws, initial: Array, change: Change | None = None) -> Course:
-        people, renewal, arrows = self._people, self._renewal, self._moves.arrows
-        originals, which = people.originals
-        rates = np.exp(np.minimum(originals.log_rates(self._columns, draws)[..., arrows], 300))
-        factors = 1.0 if people.shifts is None else np.exp(people.shifts(draws))[:, :, None, arrows]
+        renewal, arrows, kind = self._renewal, self._moves.arrows, self._kind
+        logs = (
+            self._models.log_rates(self._columns, draws),
+            self._people.log_rates(self._differences, draws),
+        )
+        rates, factors = (np.exp(np.minimum(x[..., arrows], 300)) for x in logs)
         if change:
-            owner = np.arange(len(which))[:, None]
-            rates = change(rates[:, which] * factors, renewal.times[which], owner)
-            hazards = renewal.hazards(rates, which)
+            row = np.arange(len(kind))
+            rates = change(rates[:, kind] * factors, renewal.times[kind], row[:, None])
+            hazards, factors = (
+                renewal.hazards(rates, kind),
+                np.ones((len(rates), *factors.shape[1:])),
+            )
         else:
-            hazards = renewal.hazards(rates, np.arange(len(originals.share)))[:, which] * factors
+            row, hazards = kind, renewal.hazards(rates, np.arange(rates.shape[1]))
         # A clock that resets rules out phases, so the initial shares are the same for everyone.
-        return renewal.course(self._moves.cells, initial[0, 0], hazards, which)
+        return renewal.course(
+            self._moves.cells, initial[0, 0], hazards, row, kind, factors[:, :, 0]
+        )
 
 
 def project(

@@ -13,9 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
+from pmc_markov.compute.lanes import in_blocks
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
-from pmc_markov.multistate.kernels.renewal import renew
+from pmc_markov.multistate.kernels.renewal import Hazards, renew
 from pmc_markov.projection.course import Cells, Course
 from pmc_markov.tables.codes import positions_within
 
@@ -116,16 +117,32 @@ class Renewal:
         """Integrate `rates` (draws, len(who), nodes, moves) over each piece, for these people."""
         return np.add.reduceat(rates * self._weights[who, :, None], self._first_node, axis=2)
 
-    def course(self, cells: Cells, initial: Array, hazards: Array, who: Array) -> RenewalCourse:
-        """The course from shares (cohorts, cells), given the `hazards` of the people `who`."""
-        flat, steps = hazards.reshape(-1, *hazards.shape[2:]), self._lengths.shape[1]
-        arrays = flat, self._first_piece, self._shares[who], cells.ends, initial
-        found = renew(*(np.require(x, requirements=["C", "W"]) for x in arrays), steps)
-        shares, means, moves = (
-            x.reshape(*hazards.shape[:2], *x.shape[1:]).swapaxes(0, 2) for x in found
+    def course(
+        self, cells: Cells, initial: Array, hazards: Array, row: Array, who: Array, factors: Array
+    ) -> RenewalCourse:
+        """The course from shares (cohorts, cells), for the people `who`.
+
+        Each has one `row` of the `hazards`, times its `factors` (draws, len(who), moves).
+        """
+        (draws, count, arrows), steps, n = factors.shape, self._lengths.shape[1], initial.shape[1]
+        rows = row + hazards.shape[1] * (np.arange(draws)[:, None] % len(hazards))
+        by_lane = rows.ravel(), np.tile(who, draws), factors.reshape(-1, arrows)
+        arrays = (
+            hazards.reshape(-1, *hazards.shape[2:]),
+            self._shares,
+            self._first_piece,
+            cells.ends,
         )
+        given = Hazards(
+            *(np.require(x, requirements=["C", "W"]) for x in arrays), *map(in_blocks, by_lane)
+        )
+        found = renew(given, np.array(initial, float, order="C"), steps)
+        found = found.reshape(*found.shape[:3], -1)[..., : count * draws]
+        found = found.reshape(*found.shape[:3], draws, count).transpose(0, 4, 3, 1, 2)
+        shares, means, moves = np.split(found, [n, 2 * n], axis=-1)
         lengths = self._lengths[who].T[..., None, None, None]
         spent = means * lengths
         pooled = moves / np.maximum(spent[..., cells.ends[:, 0]], 1e-200)
-        given = cells, initial, pooled, np.arange(steps), lengths
-        return RenewalCourse(*given, shares=shares, spent=spent)
+        return RenewalCourse(
+            cells, initial, pooled, np.arange(steps), lengths, shares=shares, spent=spent
+        )
