@@ -353,7 +353,7 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
         self, priors: Priors, fixed: Array, particles: int = PARTICLES, start: Params | None = None
     ) -> None:
         """Add the priors and the observed variable to the PyMC model that is in context."""
-        from pmc_markov.compartment.fitting.posterior import Posterior
+        from pmc_markov.compartment.sampling.posterior import Posterior
 
         fitter = fitter_for(self._with_data, fixed)
         posterior = Posterior(fitter, priors, start, self._observed_name, particles)
@@ -393,15 +393,15 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
             Where the search runs, and the filters that weigh draws. A chain of `ParticleNUTS` has
             a core of its own.
         **kwargs
-            Passed to `pm.sample`. For an ODE, `tune`, `chains`, `cores`, `progressbar` and
-            `random_seed` go to nutpie's NUTS, and any other selects PyMC's.
+            Passed to `pm.sample`. Any but `tune`, `chains`, `cores`, `progressbar` and
+            `random_seed` rules out nutpie for an ODE, and importance sampling for a slow filter.
 
         Returns
         -------
         CompartmentFit
             The posterior's draws, with methods for the hidden states and forecasts.
         """
-        from pmc_markov.compartment.fitting.posterior import Posterior, sampler_for
+        from pmc_markov.compartment.sampling.posterior import Posterior, samplers_for
         from pmc_markov.graph.sampling import sample_checked
         from pmc_markov.graph.versions import double_precision
 
@@ -412,9 +412,9 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
         count = whole_number("particles", particles) if particles else None
         posterior = Posterior(fitter, priors, start, self._observed_name, count)
         with double_precision():
-            sampler = sampler_for(fitter, posterior, draws, kwargs)
+            samplers = samplers_for(fitter, posterior, draws, kwargs)
             self._keep_steps(fitter)
-            groups = sample_checked([sampler], draws, fitter.random, kwargs)
+            groups = sample_checked(samplers, draws, fitter.random, kwargs)
         return self._posterior(groups, held, posterior.particles or PARTICLES, fitter.random)
 
     def _posterior(

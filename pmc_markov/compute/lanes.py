@@ -302,7 +302,7 @@ def aligned_zeros(shape: tuple[int, ...]) -> Array:
     return memory[skip : skip + math.prod(shape)].reshape(shape)
 
 
-def in_blocks(rows: Array) -> Array:
+def side_by_side(rows: Array) -> Array:
     """Rearrange (items, ...) as (blocks, ..., WIDTH), in Python. Spare lanes repeat the last."""
     padded = rows[np.minimum(np.arange(len(rows) + -len(rows) % WIDTH), len(rows) - 1)]
     blocks = padded.reshape(-1, WIDTH, *rows.shape[1:])

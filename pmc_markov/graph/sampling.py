@@ -34,6 +34,7 @@ class Effort(NamedTuple):
     settings: Options  # the sampler's own, such as `target_accept`
     thinning: int = 1
     is_shortcut: bool = False  # whether it is worth a try only if another may follow
+    is_final: bool = False  # whether it is kept even if it fails the checks, as the rest are slower
 
 
 class Sampler(Protocol):
@@ -134,7 +135,7 @@ def _best_try(sampler: Sampler, draws: int, options: Options, is_last: bool) -> 
     )
     for effort in efforts:
         groups = sampler.run(draws, effort, options)
-        if is_last and effort is efforts[-1]:
+        if (is_last or effort.is_final) and effort is efforts[-1]:
             return groups
         diagnosis = Diagnosis.of(groups)
         if not (diagnosis.divergences or (may_retry and diagnosis.slow)):

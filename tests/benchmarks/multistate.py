@@ -56,7 +56,7 @@ def gradient():
     p = pt.linalg.expm(q * gaps[:, None, None])[rows, before]
     theirs = pt.log(pt.where(after == 3, (p * q[:, :, 3]).sum(axis=1), p[rows, after])).sum()
     intervals = model._likelihood.intervals
-    slopes = entry_slopes(intervals, np.linalg.inv(model._design.to_user) @ b)
+    slopes = entry_slopes(intervals, model._coefficients, b)
     ours = subject_log_likelihoods(intervals.blocks, intervals.regression, slopes).sum()
     at = model.fit().params.values + 1e-3
     functions = [

@@ -11,7 +11,8 @@ from unittest import mock
 import numpy as np
 
 import pmc_markov as pmm
-from pmc_markov.compartment.fitting import guide, sampler_tuning
+from pmc_markov.compartment.fitting import guide
+from pmc_markov.compartment.sampling import tuning
 
 NAMES = ["R0", "sigma", "gamma", "alpha", "iota", "rho", "sigmaSE", "psi", "cohort", "amplitude"]
 NAMES += ["S_0", "E_0", "I_0"]
@@ -210,6 +211,6 @@ def always_guided():
     """Make sample() weigh draws from the guide, however quick the filter or poor the guide."""
     with (
         mock.patch.object(guide.Guide, "is_useful", return_value=True),
-        mock.patch.object(sampler_tuning, "_DEAR", 0),
+        mock.patch.object(tuning, "_DEAR", 0),
     ):
         yield

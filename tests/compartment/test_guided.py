@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pmc_markov as pmm
-from pmc_markov.compartment.fitting import iterated, search, surrogate
+from pmc_markov.compartment.fitting import iterated, search
 from pmc_markov.compartment.graph.sampler import advice
+from pmc_markov.compartment.sampling import surrogate
 from pmc_markov.inference.samplers import importance
 from tests.compartment import field
 from tests.compartment.cases import SCHOOL, school, simulated_towns
@@ -32,9 +33,10 @@ def test_walkers_spread_along_a_thin_curved_ridge_before_they_are_called_settled
 
     random = np.random.default_rng(0)
     walkers = importance.Walkers(0.01 * random.normal(size=(128, 2)), random)
-    assert walkers.settle(density, 80)
+    assert not walkers.settle(density, 80).any()
     assert stats.kstest(walkers.walk(density, 400)[::100, :, 0].ravel(), "norm").pvalue > 0.01
-    assert not walkers.settle(lambda x: x[:, 0], 2)  # which rises without limit
+    level = walkers.settle(lambda x: stats.norm.logpdf(x[:, 0]) - np.logaddexp(0, x[:, 1]), 80)
+    assert level.tolist() == [False, True]  # the second has no end below
 
 
 def test_pooled_draws_of_unnormalised_densities_are_weighted_rightly():

@@ -13,7 +13,7 @@ from pmc_markov.cohort.data.chain import LinkedChain
 from pmc_markov.cohort.data.noise import Noise, Observed
 from pmc_markov.cohort.fitting.problem import DIFFERENCE, Problem, RestrictedProblem
 from pmc_markov.cohort.kernels import passes
-from pmc_markov.compute.lanes import WIDTH, in_blocks
+from pmc_markov.compute.lanes import WIDTH, side_by_side
 from pmc_markov.core.types import Array
 from pmc_markov.inference.optimise.trust_region import Expansion, bounded_steps, next_radius
 from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
@@ -55,10 +55,10 @@ class Batch:
             row[: len(cohort.step)] = cohort.step
         self._step = np.unique(steps, axis=1, return_inverse=True)[1].ravel()
         periods = steps[:, first_of_each(self._step)]
-        self._columns = in_blocks(
+        self._columns = side_by_side(
             np.array([x.columns[k] for x, k in zip(cohorts, periods, strict=True)])
         )
-        self._initial = in_blocks(np.array([cohort.initial for cohort in cohorts]))
+        self._initial = side_by_side(np.array([cohort.initial for cohort in cohorts]))
         readout = np.vstack([cohort.readout for cohort in cohorts])
         self._row = row_codes(*readout.T)
         self._readout = readout[first_of_each(self._row)]
@@ -70,7 +70,7 @@ class Batch:
         """Return all the problems' targets' means, end to end, and their Jacobian."""
         chain, restriction = self._chain, self._restriction
         whole = restriction.whole(xs) if restriction else xs
-        given = in_blocks(np.c_[whole, np.ones((len(xs), int(chain.offset)))])
+        given = side_by_side(np.c_[whole, np.ones((len(xs), int(chain.offset)))])
         matrices = chain.edges, chain.fixed, chain.slots, self._columns, given
         run = chain.ends, self._step, self._initial, self._readout, self._sums
         means, jacobian = passes.read_in_lanes(*matrices, *run)

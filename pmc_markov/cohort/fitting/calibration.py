@@ -17,7 +17,6 @@ import pandas as pd
 
 from pmc_markov.cohort.data.noise import Noise
 from pmc_markov.cohort.data.targets import Targets
-from pmc_markov.cohort.fitting.batch import suits_batch
 from pmc_markov.cohort.fitting.pooling import Hierarchy, fit_hierarchy
 from pmc_markov.cohort.fitting.problem import Problem, RestrictedProblem
 from pmc_markov.cohort.fitting.search import Settings, solve_each
@@ -156,7 +155,7 @@ class Calibration:
         A problem whose targets are impossible gives None. If all do, an error names such a target.
         """
         size = 1 + len(starts) // _TASKS
-        if suits_batch(self.problems, starts.shape[1]):
+        if settings.batches(self.problems):
             size += -size % WIDTH  # so that the lanes are full
         batches = [slice(*span) for span in spans(len(starts), min(_MOST_IN_TASK, size))]
         problems = [self.problems[batch] for batch in batches]

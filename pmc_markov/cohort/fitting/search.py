@@ -45,6 +45,12 @@ class Settings:
     smoothing: Smoothing
     offsets: Array  # (starts, coefficients): added to the start, with zeros first
 
+    def batches(self, problems: list[Problem]) -> bool:
+        """Return whether these problems are first searched together, as a `Batch`."""
+        is_plain = self.method == METHODS[0] and len(self.offsets) == 1
+        width = len(self.coefficients.names)
+        return is_plain and not self.coefficients.penalties and suits_batch(problems, width)
+
 
 class _Maximum(NamedTuple):
     """Where a search ended, before its uncertainty is described."""
@@ -265,12 +271,10 @@ def solve_each(problems: list[Problem], starts: Array, settings: Settings) -> li
 
     A problem gives None if its targets are impossible at every start.
     """
-    is_plain = settings.method == METHODS[0] and len(settings.offsets) == 1
-    is_plain &= not settings.coefficients.penalties
     heads: list[HeadStart | None] = [None] * len(problems)
     informations: Array | list[None] = [None] * len(problems)
     with serial_blas(), np.errstate(all="ignore"):
-        batch = Batch(problems) if is_plain and suits_batch(problems, starts.shape[1]) else None
+        batch = Batch(problems) if settings.batches(problems) else None
         if batch:
             heads = batch.approach(starts, np.array([*map(_first_noise, problems)]))
         found = [*map(_search, problems, starts, [settings] * len(problems), heads)]

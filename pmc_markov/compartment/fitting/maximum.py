@@ -100,6 +100,7 @@ def _check_intervals(search: Search, estimate: Estimate) -> Array:
         return errors
     slope = objective.space.slope(estimate.values)
 
+    @np.errstate(all="ignore")  # which a new thread would not inherit
     def check(k: int) -> Array:
         (tracer, place, wider), position = tracers[k], objective.space.moving[k]
         scale = slope[position, k] * wider
@@ -108,7 +109,7 @@ def _check_intervals(search: Search, estimate: Estimate) -> Array:
     search.timed_out = True
     with contextlib.suppress(OutOfTime):
         objective.progress.stage("checking the intervals")
-        tracers = [(x.apart(), *rest) for x, *rest in _tracers(search, search.maximum)]
+        tracers = [(x.apart(), k, ratio) for x, k, ratio in _tracers(search, search.maximum)]
         # Without refits a check has too few filters at a time to fill the cores.
         each = map if tracers[0][0].refits else in_order
         for position, found in zip(

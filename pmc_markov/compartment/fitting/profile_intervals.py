@@ -73,7 +73,7 @@ class ProfileTracer:
 
     def apart(self) -> Self:
         """Return a copy that has the same `top` and separate random numbers, for another thread."""
-        objective = replace(self.objective, random=self.objective.random.spawn(1)[0])
+        objective = replace(self.objective, random=np.random.default_rng(self.objective.seed()))
         return replace(self, objective=objective, known_top=self.top)
 
     @cached_property

@@ -105,7 +105,7 @@ class Search:
         self.particles = particles or objective.particles_for(centre, _QUIET, _FEWEST, most)
         if guide:
             self.maximum = NoisyMaximum(centre, guide.with_prior(centre).information)
-            if rough:  # a sampler corrects the guide for itself
+            if rough:  # a sampler needs only a start, and learns the rest from its own filters
                 return
         else:
             self.maximum = first_maximum(objective, centre, min(self.particles, _FEWEST // 2))
@@ -143,7 +143,10 @@ class Search:
         (theirs, ours), errors = np.transpose(heights)
         if not theirs > ours + _CLEARLY * self.maximum.converged * np.hypot(*errors):
             return 0.0
-        self.maximum = self.maximum._replace(centre=rival, converged=False)
+        converged = self.maximum.converged and bool(
+            theirs - ours < RIVAL
+        )  # as near as a climb gets
+        self.maximum = self.maximum._replace(centre=rival, converged=converged)
         self.theta = self.objective.space.theta(rival)
         return theirs - ours
 

@@ -18,6 +18,7 @@ _JUMP = 1.25  # over the root of the dimension: the usual share of a difference 
 _JUMP_SPREAD = 0.5  # of the log of that share
 _MIXTURE_POINTS = 3000
 _MOST_STAGES, _STILL = 10, 3.0  # the second is in standard errors
+_RUNAWAY = np.log(3)  # a growth in the walkers' range, from one stage to the next
 _NORMALISING_ROUNDS = 200
 _FEWEST_IN_TAIL = 5
 
@@ -59,11 +60,11 @@ class Walkers:
             path[step] = self.points
         return path
 
-    def settle(self, density: Callable[[Array], Array], steps: int) -> bool:
-        """Walk in stages of so many steps until the ensemble stops drifting, and say if it did.
+    def settle(self, density: Callable[[Array], Array], steps: int) -> Array:
+        """Walk in stages of so many steps until the ensemble stops drifting.
 
-        Until then its draws are not from the density, and no weight would show that. The mixture is
-        fitted again after each stage.
+        Until then its draws are not from the density, and no weight would show that. Returns True
+        for each coordinate that was still drifting at the end. The mixture is fitted at each stage.
         """
         before = None
         for _ in range(_MOST_STAGES):
@@ -71,10 +72,10 @@ class Walkers:
             seen = np.unique(path.reshape(-1, path.shape[2]), axis=0)
             seen = self.random.permutation(seen)[:_MIXTURE_POINTS]
             self.mixture = fit_mixture(seen, len(seen) // 4, np.atleast_2d(np.cov(seen.T)))
-            if before is not None and _drift(before, path) < _STILL:
-                return True
+            if before is not None and not (drifting := _drift(before, path) > _STILL).any():
+                break
             before = path
-        return False
+        return drifting
 
     def weighted_mixture(self, points: Array, log_weights: Array) -> Mixture:
         """Fit a mixture to weighted points. The weights are capped, as by Ionides (2008)."""
@@ -84,12 +85,17 @@ class Walkers:
         return fit_mixture(points[chosen], len(np.unique(chosen)), covariance)
 
 
-def _drift(before: Array, after: Array) -> float:
-    """Return the largest change in a mean or a spread between two paths, in standard errors."""
+def _drift(before: Array, after: Array) -> Array:
+    """Return each coordinate's change in mean or spread between two paths, in standard errors."""
     centre = after.mean(axis=(0, 1))
     old, new = (np.dstack([x, np.abs(x - centre)]).mean(axis=0) for x in (before, after))
     change = new - old  # for each walker, and those are nearly independent
-    return float(np.abs(change.mean(axis=0) / change.std(axis=0)).max() * np.sqrt(len(change)))
+    # Walkers that run away spread as fast as they move, so a growing spread counts too.
+    growth = np.log(np.ptp(after, axis=(0, 1)) / np.ptp(before, axis=(0, 1)))
+    shifts = np.abs(change.mean(axis=0) / change.std(axis=0)) * np.sqrt(len(change))
+    return np.nan_to_num(
+        np.maximum(np.maximum(*np.split(shifts, 2)), _STILL * growth / _RUNAWAY), nan=np.inf
+    )
 
 
 def log_mixture(log_densities: Array, counts: Array) -> Array:

@@ -222,7 +222,8 @@ def arrange(
     twin = _twins(row_codes(start, sign), head, length, content)
 
     kept = first_of_each(twin)
-    order = np.lexsort((pieces.duration[head[kept]], length[kept]))
+    is_timed = np.isin(pieces.kind[head + length - 1], TIMED)  # so that most blocks need no J
+    order = np.lexsort((pieces.duration[head[kept]], is_timed[kept], length[kept]))
     lane = np.argsort(order)[twin]
     kept = np.pad(kept[order], (0, -len(kept) % WIDTH), mode="edge").reshape(-1, WIDTH)
     longest = length[kept].max(axis=1)
@@ -241,6 +242,11 @@ def arrange(
     first_slot = np.r_[0, np.cumsum(longest)]
     cells = np.arange(len(space.state))
     sparse = np.vstack([np.c_[cells, cells, 0 * cells], np.c_[space.cells.ends, space.internal]]).T
+    # An absorbing state that is only ever entered by a timed move can be left out of the series.
+    can_show = fields[:, ALLOWED:] * (fields[:, STAY] * (used & pieces.closes[piece]))[:, None]
+    is_idle = space.cells.absorbing & ~can_show.any(axis=(0, 2))
+    is_idle[records.cell_errors[:, 0]] = False
+    sparse = np.vstack([sparse, is_idle[sparse[1]]])
     shares = space.entering(np.vstack([np.eye(n), visits.initial]))[start[kept]].swapaxes(1, 2)
     layout = Layout(
         sparse=np.ascontiguousarray(sparse),

@@ -41,14 +41,14 @@ from pmc_markov.multistate.likelihoods.marginal import Marginal, likelihood_of
 from pmc_markov.multistate.likelihoods.panel import PanelLikelihood
 from pmc_markov.tables.codes import first_of_each
 
-# Builds the graph of each subject's log-likelihood from the standardised coefficients and any
+# Builds the graph of each subject's log-likelihood from the user's coefficients and any
 # offsets, which are shaped (people, arrows).
 TermsGraph = Callable[[Tensor, Tensor | None], Tensor]
 _Vector = TypeVar("_Vector", Tensor, Array)
 
 
 @singledispatch
-def _terms(likelihood: Likelihood) -> TermsGraph:
+def _terms(likelihood: Likelihood, coefficients: Coefficients) -> TermsGraph:
     """Return the function that builds the graph of a likelihood's terms, shaped (subjects,).
 
     This default calls the panel kernel. Other kinds of likelihood register theirs below.
@@ -57,7 +57,7 @@ def _terms(likelihood: Likelihood) -> TermsGraph:
 
     def terms(x: Tensor, offsets: Tensor | None) -> Tensor:
         slopes, rows = (
-            entry_slopes(intervals, x),
+            entry_slopes(intervals, coefficients, x),
             None if offsets is None else intervals.lane_levels,
         )
         return subject_log_likelihoods(
@@ -68,18 +68,20 @@ def _terms(likelihood: Likelihood) -> TermsGraph:
 
 
 @_terms.register
-def _exact_terms(likelihood: ExactLikelihood) -> TermsGraph:
+def _exact_terms(likelihood: ExactLikelihood, coefficients: Coefficients) -> TermsGraph:
     """Return the function that builds the terms' graph when every move is timed."""
     stays = partial(stay_log_likelihoods, likelihood.exposures, likelihood.weight)
     person = likelihood.visits.person
-    return lambda x, offsets: stays(x, None if offsets is None else offsets[person])
+    return lambda x, offsets: stays(
+        standardised(coefficients, x), None if offsets is None else offsets[person]
+    )
 
 
 @_terms.register
-def _marginal_terms(likelihood: Marginal) -> TermsGraph:
+def _marginal_terms(likelihood: Marginal, coefficients: Coefficients) -> TermsGraph:
     """Return the function that builds the terms' graph with random effects integrated out."""
     op = MarginalTerms(likelihood.shared_out)
-    return lambda x, offsets: op(x)[0]
+    return lambda x, offsets: op(standardised(coefficients, x))[0]
 
 
 def _per_person(likelihood: Likelihood) -> Likelihood:
@@ -128,8 +130,8 @@ def observe_visits(
 
     def lay(visits: Visits) -> Terms:
         """Return the function from the law's vector to the terms of these records."""
-        terms = _terms(likelihood if visits is study.visits else of_other(visits))
-        return lambda x: terms(standardised(coefficients, parts(x)[0]), parts(x)[1])
+        terms = _terms(likelihood if visits is study.visits else of_other(visits), coefficients)
+        return lambda x: terms(*parts(x))
 
     def paths(vector: Array) -> Drawing:
         """Return what draws new paths at a value of the law's vector."""

@@ -27,6 +27,7 @@ from pmc_markov.multistate.likelihoods.base import Likelihood
 
 _ROUGHLY, _ROUGH_STEPS = 1e-7, 100  # the gain and the steps at which a quasi-Newton search stops
 _TRIAL_STEPS = 6  # in which a poor start must catch up
+_FAR_BEHIND = 20.0  # in log-likelihood: a start that is nearer than this by then is kept
 _NEAR_EDGE = 1e-3  # within this, a shape counts as at the end of its range, or as a whole number
 _FROM_MARKOV = 2.0  # a maximum that gains less over exponential stays is sought again from those
 _SHARE_AT_EDGE = 0.025  # of a posterior's draws: with more, its interval ends at the edge
@@ -50,7 +51,7 @@ def _outer(likelihood: Likelihood, restriction: Restriction, z: Array) -> Array:
 def _nearer(likelihood: Likelihood, restriction: Restriction, starts: list[Array]) -> list[Array]:
     """Move the starts towards their maxima by quasi-Newton steps, if the information is expensive.
 
-    A start is dropped if a few steps do not lift it to where the highest one began, as happens when
+    A start is dropped if a few steps leave it far below where the highest one began, as when
     it has the outcomes' order backwards. Returns the best end point and any that did not converge.
     A penalty or a wall may change the ranking, so with either, the starts that stay are not moved.
     """
@@ -66,13 +67,14 @@ def _nearer(likelihood: Likelihood, restriction: Restriction, starts: list[Array
         )
 
     heights = np.array([likelihood.subject_terms(restriction.whole(z)).sum() for z in starts])
+    heights -= np.square(starts) @ penalty / 2
     kept, ends = [], []
     for start, height in zip(starts, heights, strict=True):
         objective = QuasiNewton(slope, _outer(likelihood, restriction, start) + np.diag(penalty))
         x, first = start, None
         if height < heights.max():
             x, first, *_ = maximise(objective, x, _ROUGHLY, radius=1.0, steps=_TRIAL_STEPS)
-            if first.value < heights.max():
+            if first.value < heights.max() - _FAR_BEHIND:
                 continue
         kept.append(start)
         if is_plain:

@@ -20,7 +20,7 @@ from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.types import Array
 from pmc_markov.graph.linking import Code
 from pmc_markov.graph.op import Kernel, KernelOp, PythonOp, Tensors, as_data
-from pmc_markov.graph.types import Shape, Tensor
+from pmc_markov.graph.types import Shape, Tensor, TensorLike
 from pmc_markov.multistate.data.histories.exposure import Exposure
 from pmc_markov.multistate.data.pieces import Blocks
 from pmc_markov.multistate.kernels.derivatives import Regression
@@ -51,6 +51,12 @@ class _PanelOp(KernelOp):
 
     def code(self) -> Code:
         return Code(self._symbol, series_code(self.pattern))
+
+    def make_node(self, *inputs: TensorLike) -> Apply:
+        # With their shapes known, the outputs need no check, which takes Numba seconds to compile.
+        tensors = super().make_node(*inputs).inputs
+        shapes = self.shapes(*(x.type.shape for x in tensors))
+        return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
     def _shape(self, shapes: tuple[Shape, ...], field: str) -> Shape:
         """Return the shape of the input that is this field of a record."""
@@ -85,7 +91,10 @@ class SubjectTerms(_PanelOp):
             return [None] * 3
         # The scores only save work: the gradient is differentiated by the slopes and rows directly.
         scores = disconnected_grad(outputs[1])
-        return [*SubjectGradient(self.pattern)(*inputs[:-1], scores, bars[0]), None]
+        by_slopes, by_added = SubjectGradient(self.pattern)(*inputs[:-1], scores, bars[0])
+        # This changes no number. PyTensor fuses a user's sums over rows into an elementwise step,
+        # whereas a sum that stood alone would take Numba seconds to compile.
+        return [by_slopes, pt.minimum(by_added, np.inf), None]
 
 
 class SubjectGradient(_PanelOp):

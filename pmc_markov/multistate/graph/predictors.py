@@ -11,18 +11,23 @@ from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.graph.types import Tensor, TensorLike
 from pmc_markov.graph.versions import pm
+from pmc_markov.inference.coefficients import Coefficients
+from pmc_markov.inference.graph.coefficients import standardised
 from pmc_markov.inference.graph.draws import OFFSET_MARK
 from pmc_markov.inference.samplers.prior import wall
 from pmc_markov.multistate.likelihoods.intervals import Intervals
 
 
-def entry_slopes(intervals: Intervals, x: Tensor) -> Tensor:
-    """Return `Intervals.slopes` for a tensor of standardised coefficients."""
+def entry_slopes(intervals: Intervals, coefficients: Coefficients, params: Tensor) -> Tensor:
+    """Return `Intervals.slopes` for a tensor of coefficients on the user's scale."""
+    matrix = intervals.tie @ np.linalg.inv(coefficients.to_user)
     is_offset = intervals.coefficient == len(intervals.design.names)
-    slopes = pt.dot(intervals.tie, x) + is_offset.astype(float)
+    # PyTensor fuses this sum with its neighbours, and so compiles it sooner than a product by BLAS.
+    slopes = (matrix * (params - coefficients.shift)).sum(axis=1) + is_offset.astype(float)
     if not len(stays := intervals.stay_positions):
         return slopes
-    return pt.concatenate([slopes, intervals.study.space.offsets(x[stays], pt)])
+    offsets = intervals.study.space.offsets(standardised(coefficients, params)[stays], pt)
+    return pt.concatenate([slopes, offsets])
 
 
 def add_walls(name: str, params: Tensor, ranges: dict[int, Array]) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmc_markov.compute import lanes
-from pmc_markov.compute.jit import compact, inner
+from pmc_markov.compute.jit import allocating, compact, inlined, inner
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.references import keep, refer
 from pmc_markov.core.types import Array, Lanes
@@ -83,16 +83,25 @@ def linked_predictors(record: Layout, predictors: Array) -> tuple[Array, Array]:
     return swept, derived
 
 
-@inner
-def project(entry: Array, columns: Lanes, score: Lanes, weight: Lanes) -> float:
-    """Return a predictor's score times a column, summed over pieces and weighted segments.
+@inlined
+def project(entry: Array, columns: Lanes, score: Lanes, weight: Lanes) -> Lanes:
+    """Return a predictor's score times a column, summed over pieces, times each lane's `weight`.
 
-    `entry` is the pair (column, predictor), so this is the derivative by that entry's slope.
+    `entry` is the pair (column, predictor), so their total is the derivative by that entry's slope.
     """
     product = columns[0, entry[0]] * score[0, entry[1]]
     for k in range(1, len(columns)):
         product += columns[k, entry[0]] * score[k, entry[1]]
-    return lanes.total(product * weight)
+    return product * weight
+
+
+@allocating
+def lane_totals(sums: Array) -> Array:
+    """Return the total of each row of `sums`, which is shaped (rows, WIDTH)."""
+    totals = np.empty(len(sums))
+    for row in range(len(sums)):
+        totals[row] = lanes.total(lanes.as_lanes(sums)[row])
+    return totals
 
 
 @inner
@@ -121,7 +130,9 @@ def _add_hessian(
         if single:
             weight *= columns[0, column]
         for f in range(e, len(entries)):
-            hessian[e, f] += project(entries[f], columns, work.tangent.given_score, weight)
+            hessian[e, f] += lanes.total(
+                project(entries[f], columns, work.tangent.given_score, weight)
+            )
 
 
 @inner
@@ -153,7 +164,7 @@ def regression_derivatives(
     layout, entries = refer(record), regression.entries
     memory = new_work(layout, series, first, last)
     work = refer(memory)
-    value, gradient = 0.0, np.zeros(len(entries))
+    value, gradient = 0.0, np.zeros((len(entries), WIDTH))  # the lanes are added up last
     hessian = np.zeros((len(entries), len(entries)) if order == 2 else (0, 0))
     for block in range(first, last):
         slots = slice(layout.first_slot[block], layout.first_slot[block + 1])
@@ -166,8 +177,10 @@ def regression_derivatives(
             break
         value += lanes.total(values * weight)
         for e in range(len(entries)):
-            gradient[e] += project(entries[e], columns, work.value.given_score, weight)
+            lanes.as_lanes(gradient)[e] += project(
+                entries[e], columns, work.value.given_score, weight
+            )
         if order == 2:
             _add_hessian(layout, block, work, regression, hessian)
     keep(memory)
-    return value, gradient, hessian
+    return value, lane_totals(gradient), hessian

@@ -37,7 +37,9 @@ class Layout(NamedTuple):
     from the given ones, as `link` describes. Otherwise they are empty, and the two are the same.
     """
 
-    sparse: Array  # (3, n + arrows): each entry's row, its column, and 1 if it is between phases
+    # (4, n + arrows): each entry's row; its column; 1 if it is between phases; and 1 if its column
+    # is a state in which no record could find someone who had moved there unseen.
+    sparse: Array
     errors: Array  # (errors, 2): true state, recorded state
     tilts: Array  # states whose weight is multiplied by exp(predictor)
     depth: Array  # (1,): the most moves that one state needs to reach another
@@ -85,6 +87,7 @@ class Work(NamedTuple):
     tangent: Pass
     scale: Lanes  # one over the sum of alpha after each piece
     offset: Array  # where each piece's series begins; a dense piece has none
+    jumps: Array  # for each piece, whether J differs from the identity in any lane
     jets: Lanes  # scratch space for a dense piece's exponential and its derivatives
     into: tuple[Array, Array]  # the ways into each state; see `by_column`
     out_of: tuple[Array, Array]  # the ways out of each state
@@ -139,5 +142,7 @@ def new_work(layout: Layout, series: int, first: int, last: int) -> Work:
     scale, jets = lanes.empty((count,)), lanes.empty((3, 4, n, n))
     into, out_of = by_column(rows, columns, n), by_column(columns, rows, n)
     logs, sums = lanes.empty((_KINDS_OF_LOG, count + 1, n)), lanes.empty((2, predictors))
-    in_logs = np.zeros(1, np.bool_)
-    return Work(series, value, tangent, scale, offset, jets, into, out_of, in_logs, logs, sums)
+    in_logs, jumps = np.zeros(1, np.bool_), np.zeros(count, np.bool_)
+    return Work(
+        series, value, tangent, scale, offset, jumps, jets, into, out_of, in_logs, logs, sums
+    )

@@ -122,6 +122,10 @@ def _jump(
     For values, `operand` is `vector`. With `tangent` it is the tangent of `vector`, and `vector`
     times the tangent of J is added.
     """
+    if not work.jumps[k]:
+        for s in range(len(out)):
+            out[s] = operand[s]
+        return
     for s in range(len(out)):
         entry = gather(*ways, s, work.value.jump[k], operand, lanes.fill(0.0))
         if tangent:

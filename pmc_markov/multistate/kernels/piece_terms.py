@@ -39,22 +39,26 @@ _LEAST_WEIGHT = math.exp(LEAST_TILT)
 
 
 @inner
-def _fill_matrices(sparse: Array, piece: Lanes, active: Pass, k: int, stay: Lanes) -> None:
-    """Fill in Qt and J for piece k from `active.rate`, with `stay` on the diagonal of J.
+def _fill_flows(sparse: Array, piece: Lanes, active: Pass, k: int) -> None:
+    """Fill in Qt for piece k from `active.rate`. It is linear, so this serves for tangents too."""
+    n, matrix, duration = active.alpha.shape[1], active.matrix[k], piece[DURATION]
+    for s in range(n):
+        matrix[s] = 0.0
+    for m in range(n, sparse.shape[1]):
+        flow = active.rate[k, m - n] * duration
+        # Phases pass unseen, even while a subject is watched.
+        matrix[m] = flow if sparse[2, m] else flow * piece[MOVES]
+        matrix[sparse[0, m]] -= flow
 
-    They are linear in the rates, so this serves for tangents too.
-    """
+
+@inner
+def _fill_jump(sparse: Array, piece: Lanes, active: Pass, k: int, stay: Lanes) -> None:
+    """Fill in J for piece k, with `stay` on its diagonal. This too serves for tangents."""
     n = active.alpha.shape[1]
     for s in range(n):
-        active.matrix[k, s], active.jump[k, s] = 0.0, stay
+        active.jump[k, s] = stay
     for m in range(n, sparse.shape[1]):
-        flow = active.rate[k, m - n] * piece[DURATION]
-        if sparse[2, m]:  # phases pass unseen, even while a subject is watched
-            active.matrix[k, m], active.jump[k, m] = flow, 0.0
-        else:
-            active.matrix[k, m] = flow * piece[MOVES]
-            active.jump[k, m] = active.rate[k, m - n] * piece[JUMP]
-        active.matrix[k, sparse[0, m]] -= flow
+        active.jump[k, m] = 0.0 if sparse[2, m] else active.rate[k, m - n] * piece[JUMP]
 
 
 @inner
@@ -68,17 +72,19 @@ def prepare(layout: Layout, piece: Lanes, work: Work, k: int) -> Lanes:
     value, n = work.value, layout.start.shape[1]
     arrows = layout.sparse.shape[1] - n
     sound = lanes.fill(1.0)
+    fastest = OVERFLOW / piece[DURATION]
     for c in range(value.rate.shape[1]):
-        usable = value.predictor[k, c] < LARGEST_PREDICTOR  # false for NaN too
-        value.rate[k, c] = lanes.where(usable, lanes.exp(value.predictor[k, c]), 0.0)
-        sound = sound * usable
+        rate = lanes.exp(value.predictor[k, c])
+        usable = lanes.where(value.predictor[k, c] < LARGEST_PREDICTOR, sound, 0.0)  # not for NaN
+        sound = lanes.where(rate < fastest, usable, 0.0) if c < arrows else usable
+        value.rate[k, c] = lanes.where(sound, rate, 0.0)
     for c in range(arrows + len(layout.errors), value.rate.shape[1]):
         least = (value.predictor[k, c] > RULED_OUT) * _LEAST_WEIGHT
         value.rate[k, c] = lanes.maximum(value.rate[k, c], least)
-    for a in range(arrows):
-        usable = value.rate[k, a] * piece[DURATION] < OVERFLOW
-        value.rate[k, a], sound = value.rate[k, a] * usable, sound * usable
-    _fill_matrices(layout.sparse, piece, value, k, piece[STAY])
+    _fill_flows(layout.sparse, piece, value, k)
+    work.jumps[k] = lanes.anywhere(piece[JUMP] + (1.0 - piece[STAY]))
+    if work.jumps[k]:
+        _fill_jump(layout.sparse, piece, value, k, piece[STAY])
     shift = lanes.fill(0.0)
     for s in range(n):
         shift = lanes.maximum(shift, -value.matrix[k, s])
@@ -156,7 +162,9 @@ def prepare_tangent(layout: Layout, piece: Lanes, work: Work, k: int) -> None:
     arrows, errors = sparse.shape[1] - n, len(layout.errors)
     for a in range(arrows):
         dot.rate[k, a] = value.rate[k, a] * dot.predictor[k, a]
-    _fill_matrices(sparse, piece, dot, k, lanes.fill(0.0))
+    _fill_flows(sparse, piece, dot, k)
+    if work.jumps[k]:
+        _fill_jump(sparse, piece, dot, k, lanes.fill(0.0))
     for s in range(n):
         dot.recorded[k, s], dot.odds[k, s], dot.tilt[k, s] = 0.0, 0.0, 0.0
     for e in range(errors):

@@ -2,7 +2,7 @@
 
 The series is most of the panel likelihood's arithmetic. A loop over a sparse matrix's entries loads
 two numbers for each product. Code that knows the pattern keeps them all in registers, and is
-several times faster. It is written straight in LLVM's language, which takes a few hundredths of a
+several times faster. It is written straight in LLVM's language, which takes a tenth of a
 second, so a new model need not wait for Numba.
 
 Forwards, it sums alpha exp(B) = sum_j a_j / j! up to the degree m, and keeps the *powers* a_j =
@@ -24,7 +24,8 @@ from pmc_markov.compute.lanes import INVERSE_FACTORIAL, WIDTH
 from pmc_markov.compute.versions import HAS_AVX512, cgutils, machine_code
 from pmc_markov.core.types import Array
 
-Pattern = tuple[tuple[int, int], ...]  # the row and the column of each entry, the diagonal first
+# The row and the column of each entry, the diagonal first; and whether the series leaves it out.
+Pattern = tuple[tuple[int, int, int], ...]
 
 _AT_ONCE = 8 if HAS_AVX512 else 4  # lanes: those of one register
 _VECTOR, _INTEGER = ir.VectorType(ir.DoubleType(), _AT_ONCE), ir.IntType(64)
@@ -51,7 +52,9 @@ class _SeriesWriter:
 
     def __init__(self, builder: ir.IRBuilder, pattern: Pattern, first: ir.Value) -> None:
         self._builder, self._pattern, self._first = builder, pattern, first
-        self._states = range(1 + max(row for row, _ in pattern))
+        self._states = range(1 + max(row for row, _, _ in pattern))
+        self._entries = [(m, i, k) for m, (i, k, is_idle) in enumerate(pattern) if not is_idle]
+        self._active = [i for _, i, k in self._entries if i == k]
 
     def _place(self, array: ir.Value, row: int, term: ir.Value | None) -> ir.Value:
         b, offset = self._builder, self._builder.add(self._first, _INTEGER(row * WIDTH))
@@ -66,6 +69,8 @@ class _SeriesWriter:
 
     def _write(self, arrays: _Number, numbers: list[_Number], term: ir.Value | None = None) -> None:
         for row, number in enumerate(numbers):
+            if term is not None and row not in self._active:
+                continue
             self._builder.store(number[-1], self._place(arrays[-1], row, term), align=8)
 
     def _variables(self, numbers: list[_Number]) -> list[_Number]:
@@ -105,19 +110,21 @@ class _SeriesWriter:
         with cgutils.for_range(self._builder, degree) as loop:
             before, after = self._get(power), dict[int, _Number]()
             self._write(arrays.powers, before, loop.index)
-            for entry, (i, k) in zip(matrix, self._pattern, strict=True):
-                after[k] = self._product(before[i], entry, after.get(k))
-            self._set(power, [after[s] for s in self._states])
+            for m, i, k in self._entries:
+                after[k] = self._product(before[i], matrix[m], after.get(k))
             factor = self._inverse_factorial(self._builder.add(loop.index, _INTEGER(1)))
-            sums = enumerate(self._get(total))
-            self._set(total, [self._product(after[s], factor, x) for s, x in sums])
+            sums = self._get(total)
+            for s in self._active:
+                self._set(
+                    [power[s], total[s]], [after[s], self._product(after[s], factor, sums[s])]
+                )
         self._write(arrays.product, self._get(total))
 
     def backwards(self, arrays: _Arrays, degree: ir.Value) -> None:
         """Write the code that fills in the pairs, and exp(B) b as the product."""
         b, n = self._builder, len(self._states)
         matrix, ahead = self._read(arrays.matrix, len(self._pattern)), self._read(arrays.vector, n)
-        left = {i for i, k in self._pattern if i != k}  # an absorbing state's row needs no pair
+        left = {i for i, k, _ in self._pattern if i != k}  # an absorbing row needs no pair
 
         def scaled(j: ir.Value) -> list[_Number]:
             factor = self._inverse_factorial(j)
@@ -129,7 +136,7 @@ class _SeriesWriter:
             j = b.sub(b.sub(degree, loop.index), _INTEGER(1))
             before, after = self._get(horner), scaled(j)
             power, sums = self._read(arrays.powers, n, j), self._get(pairs)
-            for m, (i, k) in enumerate(self._pattern):
+            for m, i, k in self._entries:
                 after[i] = self._product(before[k], matrix[m], after[i])
                 sums[m] = self._product(power[i], before[k], sums[m]) if i in left else sums[m]
             self._set(horner, after)
@@ -170,7 +177,7 @@ def series_code(pattern: Pattern) -> int:
 
 def pattern_of(sparse: Array) -> Pattern:
     """Return the pattern of a `Layout.sparse`."""
-    return tuple(zip(sparse[0].tolist(), sparse[1].tolist(), strict=True))
+    return tuple(map(tuple, sparse[[0, 1, 3]].T.tolist()))
 
 
 def name_of(pattern: Pattern) -> str:

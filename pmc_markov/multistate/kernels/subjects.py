@@ -16,7 +16,7 @@ from pmc_markov.compute.jit import allocating, compact, inner
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.references import keep, refer
 from pmc_markov.core.types import Array, Lanes
-from pmc_markov.multistate.kernels.derivatives import Regression, predict, project
+from pmc_markov.multistate.kernels.derivatives import Regression, lane_totals, predict, project
 from pmc_markov.multistate.kernels.layout import Layout, new_work
 from pmc_markov.multistate.kernels.piece import YES
 from pmc_markov.multistate.kernels.sweep import sweep, sweep_tangent
@@ -52,10 +52,13 @@ def _feed(columns: Lanes, entries: Array, rows: Array, x: tuple[Array, Array], o
 def _add_back(
     columns: Lanes, entries: Array, rows: Array, scores: Lanes, bar: Lanes, out: tuple[Array, Array]
 ) -> None:
-    """Add a block's scores, each lane's times its `bar`, to `out`: the transpose of `_feed`."""
+    """Add a block's scores, each lane's times its `bar`, to `out`: the transpose of `_feed`.
+
+    The sums by slope keep their lanes.
+    """
     by_slope, by_added = out
     for e in range(len(entries)):
-        by_slope[e] += project(entries[e], columns, scores, bar)
+        lanes.as_lanes(by_slope)[e] += project(entries[e], columns, scores, bar)
     floats, bars, arrows = lanes.as_floats(scores), lanes.unpack(bar), by_added.shape[1]
     for k in range(len(rows) if arrows else 0):
         for lane in range(WIDTH):
@@ -132,14 +135,14 @@ def subject_gradient(
     """Return the gradient of the terms' sum, by `slopes` and by `added`, from the scores there."""
     blocks, columns = len(layout.start), lanes.as_lanes(regression.columns)
     gradient, weights = (
-        (np.zeros(len(slopes)), np.zeros(added.shape)),
+        (np.zeros((len(slopes), WIDTH)), np.zeros(added.shape)),
         _by_lane(subjects, bars, blocks),
     )
     for block in range(blocks):
         slots = slice(layout.first_slot[block], layout.first_slot[block + 1])
         rows, part = subjects.rows[slots], lanes.as_lanes(scores)[slots]
         _add_back(columns[slots], regression.entries, rows, part, weights[block], gradient)
-    return gradient
+    return lane_totals(gradient[0]), gradient[1]
 
 
 @compact
@@ -157,7 +160,7 @@ def subject_curvature(
     """Return how the gradient's two parts change along a direction, and how each term does."""
     layout, blocks, columns = refer(record), len(record.start), lanes.as_lanes(regression.columns)
     product, weights = (
-        (np.zeros(len(slopes)), np.zeros(added.shape)),
+        (np.zeros((len(slopes), WIDTH)), np.zeros(added.shape)),
         _by_lane(subjects, bars, blocks),
     )
     memory = new_work(layout, series, np.int64(0), blocks)
@@ -177,4 +180,4 @@ def subject_curvature(
         _keep_possible(height, dot.given_score, dot.given_score[: len(rows)])
         _add_back(columns[slots], entries, rows, dot.given_score, weights[block], product)
     keep(memory)
-    return product[0], product[1], _by_subject(subjects, changes)
+    return lane_totals(product[0]), product[1], _by_subject(subjects, changes)

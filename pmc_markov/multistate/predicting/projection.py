@@ -106,7 +106,7 @@ class _RenewalSteps:
     """Steps for a clock that resets, where rates depend on when the state was entered.
 
     People whose rates differ only by a factor share their integrals, as the copies of one do. The
-    first of each such kind is its *model*.
+    first of each such kind is its *example*.
     """
 
     def __init__(
@@ -118,18 +118,18 @@ class _RenewalSteps:
         kinds = row_codes(
             originals.proportional, np.unique(edges, axis=0, return_inverse=True)[1].ravel()
         )
-        self._models, self._kind = originals.only(first_of_each(kinds)), kinds[which]
-        self._renewal = Renewal(edges[first_of_each(kinds)], self._models.already, stays)
-        self._columns = self._models.columns(self._renewal.times, self._renewal.stayed)
+        self._examples, self._kind = originals.only(first_of_each(kinds)), kinds[which]
+        self._renewal = Renewal(edges[first_of_each(kinds)], self._examples.already, stays)
+        self._columns = self._examples.columns(self._renewal.times, self._renewal.stayed)
         at_end = originals.columns(edges[:, -1:])
         self._differences = (at_end - at_end[first_of_each(kinds)][kinds])[which]
-        # The rates are found once for each model, and the rest runs in SIMD lanes.
+        # The rates are found once for each example, and the rest runs in SIMD lanes.
         self.cost = (4 * len(self._columns) + len(which) // 4) * self._renewal.times.shape[1]
 
     def __call__(self, draws: Draws, initial: Array, change: Change | None = None) -> Course:
         renewal, arrows, kind = self._renewal, self._moves.arrows, self._kind
         logs = (
-            self._models.log_rates(self._columns, draws),
+            self._examples.log_rates(self._columns, draws),
             self._people.log_rates(self._differences, draws),
         )
         rates, factors = (np.exp(np.minimum(x[..., arrows], 300)) for x in logs)

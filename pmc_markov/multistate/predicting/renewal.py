@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from pmc_markov.compute.lanes import in_blocks
+from pmc_markov.compute.lanes import side_by_side
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.kernels.renewal import Hazards, renew
@@ -134,7 +134,7 @@ class Renewal:
             cells.ends,
         )
         given = Hazards(
-            *(np.require(x, requirements=["C", "W"]) for x in arrays), *map(in_blocks, by_lane)
+            *(np.require(x, requirements=["C", "W"]) for x in arrays), *map(side_by_side, by_lane)
         )
         found = renew(given, np.array(initial, float, order="C"), steps)
         found = found.reshape(*found.shape[:3], -1)[..., : count * draws]

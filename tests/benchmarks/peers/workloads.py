@@ -19,11 +19,12 @@ def chain(states):
     """Arrows to each neighbour and to death, and about 2,000 simulated intervals."""
     arrows = [f"{s} -> {t}" for s in range(1, states) for t in {s - 1, s + 1, states} if t > 0]
     random, options = np.random.default_rng(0), CAV | {"exact_entry": states}
-    plan = pd.DataFrame({"PTNUM": np.repeat(range(500), 6), "dage": random.normal(30, 12, 3000)})
+    plan = pd.DataFrame({"PTNUM": np.repeat(range(500), 6)})
     plan["state"] = plan["PTNUM"] % (states - 1) + 1
     plan["years"] = random.uniform(0.5, 1.5, (500, 6)).cumsum(axis=1).ravel()
     model = pmm.MultiStateModel(arrows, plan, **options)
-    return arrows, model.simulate(dict.fromkeys(model.parameter_names, -2.5), seed=0), options
+    data = model.simulate(dict.fromkeys(model.parameter_names, -2.5), seed=0)
+    return arrows, data.assign(dage=random.normal(30, 12, len(data))), options
 
 
 def graph(route, states=None):
@@ -33,14 +34,14 @@ def graph(route, states=None):
     arrows, data, options = chain(int(states)) if states else (CAV_ARROWS, pmm.datasets.cav(), CAV)
     data = data.assign(age=(data["dage"] - 30) / 12)
     with pm.Model() as model:
-        level = pm.Normal("level", -2, 1, shape=len(arrows))
-        effect = pm.Normal("effect", 0, 1, shape=len(arrows))
         if route == "panel":
+            level = pm.Normal("level", -2, 1, shape=len(arrows))
+            effect = pm.Normal("effect", 0, 1, shape=len(arrows))
             panel = pmm.Panel(data, arrows, **options)
             pmm.PanelMarkov("y", level + panel.intervals[["age"]].to_numpy() * effect, panel)
         else:
             study = pmm.MultiStateModel(dict.fromkeys(arrows, "age"), data, **options)
-            study.observe("y", pm.math.stack([level, effect], axis=1).ravel())
+            study.observe("y", pm.Normal("params", np.tile([-2.0, 0.0], len(arrows)), 1))
     return model
 
 

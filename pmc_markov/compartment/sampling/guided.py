@@ -15,6 +15,7 @@ weighted draws and knows nothing of the guide (Hesterberg, 1995).
 import math
 import time
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, cast
@@ -23,14 +24,14 @@ import numpy as np
 import xarray as xr
 
 from pmc_markov.compartment.fitting.guide import Guide
+from pmc_markov.compartment.fitting.objective import searching
 from pmc_markov.compartment.fitting.response_surface import NoisyMaximum
-from pmc_markov.compartment.fitting.surrogate import Surrogate
 from pmc_markov.compartment.graph.distributions import row_labels
+from pmc_markov.compartment.sampling.surrogate import Surrogate
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.compute.random_kernels import SEEDS
-from pmc_markov.compute.threads import serial_blas
-from pmc_markov.core.errors import ConvergenceWarning, warn
-from pmc_markov.core.progress import Progress
+from pmc_markov.core.errors import ConvergenceWarning, UnsuitedError, listing, warn
+from pmc_markov.core.progress import Progress, unshown
 from pmc_markov.core.types import Array, Options
 from pmc_markov.graph.priors import variable_name
 from pmc_markov.graph.sampling import Effort
@@ -45,6 +46,7 @@ _FIRST_SPREAD = 0.3  # of the walkers about the mode, in standard errors
 # one particle does in a filter.
 _FEWEST_STEPS, _STEPS_EACH = 40, 3
 _LEAST_ROUNDS = 3
+_TRIAL_ROUNDS, _HOPELESS = 4, 5.0  # after so many rounds, so few effective draws end the try
 _DEFENSIVE = 4  # one draw in so many
 _DOUBTFUL_K = 0.7
 
@@ -77,7 +79,7 @@ class GuidedSampler:
     variables: list[str]  # the names of the PyMC model's free variables, other than the seed
     observed_name: str
     name: str | None = "importance sampling"
-    efforts: Sequence[Effort] = (Effort({}),)
+    efforts: Sequence[Effort] = (Effort({}, is_final=True),)
 
     @property
     def _steps(self) -> int:
@@ -115,13 +117,23 @@ class GuidedSampler:
         filtered = objective.filtered(points, self.particles, seeds.tolist(), progress)
         return _Draws(points, self.guide.terms(points), filtered, seeds)
 
+    def _settle(self, walkers: importance.Walkers, surrogate: Surrogate) -> None:
+        """Bring the walkers to a surrogate's posterior, or refuse one that they cannot cover."""
+        drifting = walkers.settle(partial(self._density, surrogate), 2 * self._steps)
+        if drifting.any():
+            objective = self.guide.objective
+            names = np.array(objective.ensemble.names)[objective.space.moving[drifting]]
+            raise UnsuitedError(
+                f"chains on the Gaussian approximation keep drifting in {listing(names)}"
+            )
+
     def _weighted(
         self, wanted: int, random: np.random.Generator, progress: Progress
     ) -> tuple[_Draws, Array]:
         """Return at least `wanted` draws, with their log weights. Each walker's are together."""
         walkers = self._walkers(random)
         each = max(math.ceil(wanted / len(walkers.points)), 2 ** (_LEAST_ROUNDS - 1))
-        walkers.settle(partial(self._density, Surrogate()), 2 * self._steps)
+        self._settle(walkers, Surrogate())
         sources, rounds = [_Source(Surrogate(), cast(Mixture, walkers.mixture), 1)], []
         while True:
             rounds.append(self._round(walkers, sources[-1], progress))
@@ -129,16 +141,12 @@ class GuidedSampler:
             log_weights = self._log_weights(drawn, sources)
             if (done := sum(source.each for source in sources)) == each:
                 break
+            if len(sources) == _TRIAL_ROUNDS and importance.effective_size(log_weights) < _HOPELESS:
+                raise UnsuitedError("a few draws take all the weight")
             surrogate = Surrogate.fitted(self.guide, *drawn[:3], log_weights)
-            is_settled = walkers.settle(partial(self._density, surrogate), 2 * self._steps)
+            self._settle(walkers, surrogate)
             defensive = walkers.weighted_mixture(drawn.points, log_weights)
             sources.append(_Source(surrogate, defensive, min(done, each - done)))
-        if not is_settled:
-            warn(
-                "The chains on the Gaussian approximation were still drifting, so the draws may "
-                "not cover the posterior. Give firmer priors, or hold a parameter with fixed=.",
-                ConvergenceWarning,
-            )
         order = np.arange(len(log_weights)).reshape(each, -1).T.ravel()
         return _Draws(*(part[order] for part in drawn)), log_weights[order]
 
@@ -146,7 +154,8 @@ class GuidedSampler:
         """Weigh the draws and resample them. Each chain comes from a different set of walkers."""
         began, random = time.perf_counter(), np.random.default_rng(options["random_seed"])
         shape = options["chains"], draws
-        with serial_blas(), Progress("Sampling, filters", whole=True) as progress:
+        silence = nullcontext() if options.get("progressbar", True) else unshown()
+        with silence, searching("Sampling, filters") as progress:
             drawn, log_weights = self._weighted(shape[0] * draws, random, progress)
         chosen = importance.resampled(log_weights, shape[0] * draws, random).reshape(shape)
         groups = self._groups(_Draws(*(part[chosen] for part in drawn)), len(np.unique(chosen)))

@@ -48,7 +48,7 @@ class _Correction(NamedTuple):
     coordinates: Array  # those that the series depends on
     centre: Array
     whitening: Array
-    coefficients: Array  # of the `_features`
+    coefficients: Array  # of the `features`
 
     def features(self, points: Array, terms: Array) -> list[Array]:
         """Return the series' terms, and the linear and quadratic terms of its coordinates."""

@@ -12,7 +12,7 @@ from pmc_markov.compartment.graph.sampler import Tuning
 
 # The sd wanted of the log-likelihood. Near 1 is most efficient (Doucet and others, 2015), but where
 # filters are cheap, a lower sd guards against regions where it is larger. A random walk's short
-# steps favour a higher sd, and a guide's long steps do not.
+# steps favour a higher sd, and importance weights do not.
 _QUIET, _GUIDED_NOISE, _UNGUIDED_NOISE = 0.7, 1.0, 1.3
 _DEAR = 0.05  # seconds for one filter, as `System.cost` estimates them; a guide then pays
 _MOST_SECONDS = 2.0  # for one filter
@@ -54,7 +54,7 @@ def is_guided(search: Search, particles: int) -> bool:
     return bool(is_slow and guide and np.isfinite(guide.with_prior(maximum.centre).value))
 
 
-def tuning(search: Search, particles: int) -> Tuning:
+def tune(search: Search, particles: int) -> Tuning:
     """Return the posterior's axes, and whether to try the gradient."""
     objective = search.objective
     blocks = objective.ensemble.first.strata.block  # whose gradient leaves out the coupling

@@ -3,19 +3,20 @@
 from dataclasses import dataclass, replace
 from functools import singledispatch
 
-from pmc_markov.compartment.fitting import sampler_tuning
 from pmc_markov.compartment.fitting.exact import SmoothMaximum
 from pmc_markov.compartment.fitting.fitter import PARTICLES, NoisyFitter, SeriesFitter
-from pmc_markov.compartment.fitting.guided_posterior import GuidedSampler
 from pmc_markov.compartment.fitting.objective import searching
 from pmc_markov.compartment.fitting.search import Search
 from pmc_markov.compartment.graph.distributions import observe_rows
 from pmc_markov.compartment.graph.sampler import particle_step
 from pmc_markov.compartment.likelihoods.base import SeriesLikelihood
+from pmc_markov.compartment.sampling import tuning
+from pmc_markov.compartment.sampling.guided import GuidedSampler
+from pmc_markov.core.errors import ConvergenceWarning, listing, warn
 from pmc_markov.core.types import Array, Options, Params
 from pmc_markov.graph.samplers import Nutpie, PyMCSampler, nuts
 from pmc_markov.graph.sampling import Effort, Sampler, is_plain, refuse_other_samplers
-from pmc_markov.graph.types import PyMCModel
+from pmc_markov.graph.types import Groups, PyMCModel
 from pmc_markov.graph.versions import new_model
 from pmc_markov.inference.graph import bounded
 from pmc_markov.inference.parameters import Priors, free_slope, read_params, read_priors
@@ -79,8 +80,10 @@ class Posterior:
 
 
 @singledispatch
-def sampler_for(fitter: SeriesFitter, posterior: Posterior, draws: int, given: Options) -> Sampler:
-    """The sampler that suits a fitter's likelihood. For an exact one it is NUTS.
+def samplers_for(
+    fitter: SeriesFitter, posterior: Posterior, draws: int, given: Options
+) -> list[Sampler]:
+    """The samplers to try for a fitter's likelihood, in turn. For an exact one it is NUTS.
 
     `given` has the user's options. Any that only `pm.sample` knows selects that, and not nutpie.
     """
@@ -88,31 +91,47 @@ def sampler_for(fitter: SeriesFitter, posterior: Posterior, draws: int, given: O
     def build() -> PyMCModel:
         return posterior.model_at(posterior.locate())
 
-    return Nutpie(build, _AIM) if is_plain(draws, given) else nuts(build, given, _AIM, dense=True)
+    return [Nutpie(build, _AIM) if is_plain(draws, given) else nuts(build, given, _AIM, dense=True)]
 
 
-@sampler_for.register
-def _for_filter(fitter: NoisyFitter, posterior: Posterior, draws: int, given: Options) -> Sampler:
-    """Importance sampling where filters are slow and have a guide, and else `ParticleNUTS`.
+class _ParticleChains(PyMCSampler):
+    """`ParticleNUTS`, with what a search has learned. It is tuned only if it comes to run."""
 
-    Any option in `given` that only `pm.sample` knows selects the second.
-    """
+    def __init__(self, model: PyMCModel, search: Search, particles: int) -> None:
+        super().__init__(lambda: model, [Effort({"tune": _TUNE})])
+        self._search, self._particles = search, particles
+
+    def run(self, draws: int, effort: Effort, options: Options) -> Groups:
+        with searching("Tuning the sampler, filters"):
+            tuned = tuning.tune(self._search, self._particles)
+        self.shows_progress = bool(options.get("progressbar", True))
+        return super().run(draws, effort, options | {"step": particle_step(self.model, tuned)})
+
+
+@samplers_for.register
+def _for_filter(
+    fitter: NoisyFitter, posterior: Posterior, draws: int, given: Options
+) -> list[Sampler]:
+    """`ParticleNUTS`, after importance sampling where filters are slow and have a guide."""
     refuse_other_samplers(given, "A particle filter's seed needs ParticleNUTS")
     with searching("Seeking the posterior, filters"):
         search = posterior.locate()
-        assert isinstance(search, Search)
-        posterior.particles = posterior.particles or sampler_tuning.particles_for_sampling(search)
-        model, particles, guide = posterior.model_at(search), posterior.particles, search.guide
-        if is_plain(draws, given) and sampler_tuning.is_guided(search, particles):
-            assert guide and search.maximum
-            names = [variable.name for variable in model.free_RVs]
-            return GuidedSampler(
-                guide, search.maximum, particles, fitter.held, names, posterior.name
-            )
-        settings = {
-            "tune": _TUNE,
-            "step": particle_step(model, sampler_tuning.tuning(search, particles)),
-        }
-    sampler = PyMCSampler(lambda: model, [Effort(settings)])
-    sampler.shows_progress = bool(given.get("progressbar", True))
-    return sampler
+        assert isinstance(search, Search) and search.maximum
+        particles = posterior.particles or tuning.particles_for_sampling(search)
+        posterior.particles, is_guided = particles, tuning.is_guided(search, particles)
+    model = posterior.model_at(search)
+    samplers: list[Sampler] = [_ParticleChains(model, search, particles)]
+    if not (search.guide and is_guided):
+        return samplers
+    if others := [name for name in given if not is_plain(draws, {name: given[name]})]:
+        warn(
+            f"With {listing(others)}, only pm.sample can sample, which takes many times as long "
+            "for so slow a filter. Leave that out, for importance sampling.",
+            ConvergenceWarning,
+        )
+        return samplers
+    names = [variable.name for variable in model.free_RVs]
+    weighing = GuidedSampler(
+        search.guide, search.maximum, particles, fitter.held, names, posterior.name
+    )
+    return [weighing, *samplers]
