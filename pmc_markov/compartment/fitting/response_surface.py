@@ -42,7 +42,7 @@ _PRECISE = 1.2  # the most that noise in the slopes may be expected to cost
 _FAR = 3.0  # a gain that a line search must confirm
 _LENGTHS = np.array([0, 0.25, 0.5, 1, 2, 4, 8])  # of that search, in Newton steps
 _ROUND_SECONDS = 1.0  # as `System.cost` estimates them: a cheaper round is given more points
-_GUIDED_SECONDS = 45.0  # the budget for all the rounds, with a guide
+_GUIDED_SECONDS = 40.0  # the budget for all the rounds, with a guide
 _MOST_POINTS, _MOST_ROUNDS = 100, 14
 
 
