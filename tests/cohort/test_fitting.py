@@ -180,6 +180,52 @@ def test_groups_in_lanes_get_the_fits_that_they_would_alone(kind):
             assert (abs(together.loc[name] - alone).max(axis=1) <= 1e-3 * alone["se"]).all()
 
 
+@pytest.mark.parametrize("shortest", [0, 8])
+def test_groups_in_lanes_may_end_at_different_times(shortest):
+    """Against a likelihood in plain NumPy, in which staying weighs 0.9 and moving a sigmoid."""
+    random, states = np.random.default_rng(0), ["well", "ill"]
+    z, ends = random.normal(size=(12, 25)), np.r_[shortest, random.integers(8, 25, 11)]
+
+    def still_well(group, x):
+        odds = np.exp(x[0] + x[1] * z[group, : ends[group]])
+        return np.cumprod(np.r_[1, 0.9 / (0.9 + odds / (1 + odds))])
+
+    counts = [random.binomial(2000, still_well(g, [-2.5, 0.4])) for g in range(12)]
+    targets = pd.concat(
+        pd.DataFrame({"g": g, "time": range(len(x)), "state": "well", "count": x, "total": 2000})
+        for g, x in enumerate(counts)
+    )
+    covariates = pd.DataFrame({"g": np.repeat(range(12), 25), "time": [*range(25)] * 12})
+    with warnings.catch_warnings(action="ignore"):  # a group that ends at once informs nothing
+        fit = pmm.CohortModel(
+            pd.DataFrame([[0.9, 0.1], [0.0, 1.0]], states, states),
+            {"well -> ill": "z"},
+            initial={"well": 1},
+            targets=targets,
+            covariates=covariates.assign(z=z.ravel()),
+            group="g",
+        ).fit()
+    for g in range(1, 12):
+
+        def fall(x, g=g):
+            return -stats.binom.logpmf(counts[g][1:], 2000, still_well(g, x)[1:]).sum()
+
+        found = fit.summary().loc[g]
+        at, steps = found["estimate"].to_numpy(), 1e-3 * np.eye(2)
+        best = optimize.minimize(fall, [-2.5, 0.4], method="Nelder-Mead", tol=1e-9).x
+        curvature = [
+            [
+                fall(at + a + b) - fall(at + a - b) - fall(at - a + b) + fall(at - a - b)
+                for b in steps
+            ]
+            for a in steps
+        ]
+        assert at == pytest.approx(best, abs=1e-5)
+        assert found["se"].tolist() == pytest.approx(
+            2e-3 * np.diag(np.linalg.inv(curvature)) ** 0.5, 1e-3
+        )
+
+
 def test_one_bad_group_fails_alone(grouped):
     options = grouped[0]
     impossible = pd.DataFrame({"county": ["B"], "time": 0, "state": "OD", "count": 3, "total": 10})

@@ -39,8 +39,8 @@ def suits_batch(problems: list[Problem], width: int) -> bool:
     chain = problems[0].chain
     if len(problems) < _FEWEST or not isinstance(chain, LinkedChain) or chain.diagram.continuous:
         return False
-    steps = max(len(problem.cohorts[0].step) for problem in problems)
-    return 0 < steps * len(chain.edges) * width <= _MOST_NUMBERS
+    steps = [len(problem.cohorts[0].step) for problem in problems]
+    return min(steps) > 0 and 0 < max(steps) * len(chain.edges) * width <= _MOST_NUMBERS
 
 
 class Batch:
@@ -53,8 +53,9 @@ class Batch:
         steps = np.zeros((len(cohorts), max(len(cohort.step) for cohort in cohorts)), np.int64)
         for row, cohort in zip(steps, cohorts, strict=True):
             row[: len(cohort.step)] = cohort.step
-        self._step = np.unique(steps, axis=1, return_inverse=True)[1].ravel()
-        periods = steps[:, first_of_each(self._step)]
+        # Two steps share a period of the batch only if they do so in every group.
+        periods, step = np.unique(steps, axis=1, return_inverse=True)
+        self._step = step.ravel()
         self._columns = side_by_side(
             np.array([x.columns[k] for x, k in zip(cohorts, periods, strict=True)])
         )

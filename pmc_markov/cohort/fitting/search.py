@@ -52,7 +52,7 @@ class Settings:
         return is_plain and not self.coefficients.penalties and suits_batch(problems, width)
 
 
-class _Maximum(NamedTuple):
+class _SearchEnd(NamedTuple):
     """Where a search ended, before its uncertainty is described."""
 
     x: Array
@@ -133,7 +133,7 @@ def _first_noise(problem: Problem) -> Noise:
 
 def _search(
     problem: Problem, start: Array, settings: Settings, head: HeadStart | None
-) -> _Maximum | None:
+) -> _SearchEnd | None:
     """Return the best fit over the starts, or None if the targets are impossible at all of them."""
     observed, coefficients = problem.observed, settings.coefficients
     noise = _first_noise(problem)
@@ -175,7 +175,7 @@ def _search(
     else:
         converged = False
     others = [end[0] for end in ends[1:] if end[2]]
-    return _Maximum(x, noise, penalty, used, edf, bool(converged), calls, smoothness, others)
+    return _SearchEnd(x, noise, penalty, used, edf, bool(converged), calls, smoothness, others)
 
 
 def _modes(
@@ -206,7 +206,7 @@ def _modes(
 
 
 def _describe(
-    problem: Problem, settings: Settings, start: Array, found: _Maximum, information: Array | None
+    problem: Problem, settings: Settings, start: Array, found: _SearchEnd, information: Array | None
 ) -> Solution:
     """Return the solution at a maximum, with its covariance and any directions that are flat.
 
