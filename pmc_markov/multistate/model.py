@@ -372,8 +372,9 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         likelihood = likelihood.of(study) if self._study.visits.absorbed.any() else likelihood
         paths, intervals, predictors = likelihood.paths(x, first), likelihood.intervals, None
         if intervals.errors or study.measured:  # their predictors have no random effects
-            by_piece = intervals.by_piece(intervals.predictors(x))
-            predictors = pd.DataFrame(by_piece, columns=self._design.labels)
+            labels = self._design.labels  # the offsets of any phases follow these
+            by_piece = intervals.by_piece(intervals.predictors(x)[: len(labels)])
+            predictors = pd.DataFrame(by_piece, columns=labels)
         return simulated_table(study, later, paths, predictors, integer_seed(seed))
 
     def _observe(self, name: str, params: Tensor, offset: TensorLike | None = None) -> Tensor:

@@ -197,3 +197,11 @@ def test_draws_go_on_past_a_death(follow_up, uncompiled):
     assert (drawn[..., 1] == 1).mean() == pytest.approx(1 - np.exp(-2), abs=0.006)
     with pytest.raises(pmm.DataError, match="follow_up is 1 for subject"):
         pmm.Panel(data, ["a -> d"], **COLUMNS, exact_entry=["d"], follow_up=1)
+
+
+def test_goodness_of_fit_says_when_it_is_blind_to_time():
+    deaths = np.random.default_rng(0).weibull(5, 50)
+    data = pd.DataFrame({"id": np.repeat(range(50), 2), "t": np.c_[0 * deaths, deaths].ravel()})
+    model = pmm.MultiStateModel(["1 -> 2"], data.assign(s=[1, 2] * 50), **COLUMNS, exact_times=True)
+    with pytest.warns(pmm.DataWarning, match="cannot see whether rates change with time"):
+        model.fit().goodness_of_fit()

@@ -51,7 +51,7 @@ _DEFENSIVE = 4  # one draw in so many
 _DOUBTFUL_K = 0.7
 
 
-class _Draws(NamedTuple):
+class _FilteredPoints(NamedTuple):
     """Points, and what is known of each. The first axis is the draws, walker by walker in turn."""
 
     points: Array
@@ -60,7 +60,7 @@ class _Draws(NamedTuple):
     seeds: Array
 
 
-class _Source(NamedTuple):
+class _RoundDensities(NamedTuple):
     """The two densities that one round draws from, and how many draws each walker gives in it."""
 
     surrogate: Surrogate
@@ -98,7 +98,7 @@ class GuidedSampler:
             offsets[lost] /= 2
         return importance.Walkers(centre + offsets, random)
 
-    def _log_weights(self, drawn: _Draws, sources: list[_Source]) -> Array:
+    def _log_weights(self, drawn: _FilteredPoints, sources: list[_RoundDensities]) -> Array:
         """Return the log weights of the draws that the `sources` have given between them."""
         prior = self.guide.objective.log_prior(drawn.points)
         proposed = [x.surrogate(drawn.points, drawn.terms) + prior for x in sources]
@@ -107,7 +107,9 @@ class GuidedSampler:
         pooled = importance.log_mixture(np.array(proposed), counts)
         return drawn.filtered.sum(axis=1) + prior - pooled
 
-    def _round(self, walkers: importance.Walkers, source: _Source, progress: Progress) -> _Draws:
+    def _round(
+        self, walkers: importance.Walkers, source: _RoundDensities, progress: Progress
+    ) -> _FilteredPoints:
         """Draw from a source, for which the walkers have settled, and run a filter at each draw."""
         objective, random = self.guide.objective, walkers.random
         density = partial(self._density, source.surrogate)
@@ -115,7 +117,7 @@ class GuidedSampler:
         points[::_DEFENSIVE] = source.defensive.draw(random, len(points) // _DEFENSIVE)
         seeds = random.integers(SEEDS, size=len(points))
         filtered = objective.filtered(points, self.particles, seeds.tolist(), progress)
-        return _Draws(points, self.guide.terms(points), filtered, seeds)
+        return _FilteredPoints(points, self.guide.terms(points), filtered, seeds)
 
     def _settle(self, walkers: importance.Walkers, surrogate: Surrogate) -> None:
         """Bring the walkers to a surrogate's posterior, or refuse one that they cannot cover."""
@@ -129,15 +131,15 @@ class GuidedSampler:
 
     def _weighted(
         self, wanted: int, random: np.random.Generator, progress: Progress
-    ) -> tuple[_Draws, Array]:
+    ) -> tuple[_FilteredPoints, Array]:
         """Return at least `wanted` draws, with their log weights. Each walker's are together."""
         walkers = self._walkers(random)
         each = max(math.ceil(wanted / len(walkers.points)), 2 ** (_LEAST_ROUNDS - 1))
         self._settle(walkers, Surrogate())
-        sources, rounds = [_Source(Surrogate(), cast(Mixture, walkers.mixture), 1)], []
+        sources, rounds = [_RoundDensities(Surrogate(), cast(Mixture, walkers.mixture), 1)], []
         while True:
             rounds.append(self._round(walkers, sources[-1], progress))
-            drawn = _Draws(*map(np.concatenate, zip(*rounds, strict=True)))
+            drawn = _FilteredPoints(*map(np.concatenate, zip(*rounds, strict=True)))
             log_weights = self._log_weights(drawn, sources)
             if (done := sum(source.each for source in sources)) == each:
                 break
@@ -146,9 +148,9 @@ class GuidedSampler:
             surrogate = Surrogate.fitted(self.guide, *drawn[:3], log_weights)
             self._settle(walkers, surrogate)
             defensive = walkers.weighted_mixture(drawn.points, log_weights)
-            sources.append(_Source(surrogate, defensive, min(done, each - done)))
+            sources.append(_RoundDensities(surrogate, defensive, min(done, each - done)))
         order = np.arange(len(log_weights)).reshape(each, -1).T.ravel()
-        return _Draws(*(part[order] for part in drawn)), log_weights[order]
+        return _FilteredPoints(*(part[order] for part in drawn)), log_weights[order]
 
     def run(self, draws: int, effort: Effort, options: Options) -> Groups:
         """Weigh the draws and resample them. Each chain comes from a different set of walkers."""
@@ -158,7 +160,9 @@ class GuidedSampler:
         with silence, searching("Sampling, filters") as progress:
             drawn, log_weights = self._weighted(shape[0] * draws, random, progress)
         chosen = importance.resampled(log_weights, shape[0] * draws, random).reshape(shape)
-        groups = self._groups(_Draws(*(part[chosen] for part in drawn)), len(np.unique(chosen)))
+        groups = self._groups(
+            _FilteredPoints(*(part[chosen] for part in drawn)), len(np.unique(chosen))
+        )
         about = {
             "pareto_k": (k := importance.pareto_k(log_weights)),
             "effective_weights": importance.effective_size(log_weights),
@@ -180,7 +184,7 @@ class GuidedSampler:
         labels = row_labels(self.guide.objective.ensemble)
         return {f"{self.observed_name}_{key}": values for key, values in labels.items()}
 
-    def _groups(self, kept: _Draws, distinct: int) -> Groups:
+    def _groups(self, kept: _FilteredPoints, distinct: int) -> Groups:
         """Return ArviZ's groups for draws shaped (chains, draws, ...), as PyMC would name them."""
         objective, axes = self.guide.objective, ("chain", "draw")
         parameters, thetas = objective.ensemble.parameters, objective.space.theta(kept.points)

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from pmc_markov.compute.matrix_kernels import expm
-from pmc_markov.core.errors import ModelError
+from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.records import EITHER, PANEL, TIMED, WATCHED
 from pmc_markov.multistate.likelihoods import hidden
@@ -133,6 +133,12 @@ def table_of_moves(likelihood: Likelihood, x: Array, times: int, gaps: int) -> p
 
     table = pd.concat([at_visits, timed]).groupby([*_KEYS, "target"], as_index=False).sum()
     table = table[(table["expected"] > _NONE) | (table["observed"] > 0)].reset_index(drop=True)
+    if times > 1 and (table.groupby("source")[_KEYS[:2]].nunique() == 1).all(axis=None):
+        warn(
+            "Each state's stays all begin in one group of time, so this test cannot see whether "
+            "rates change with time. Compare a fit that lets them, by likelihood_ratio().",
+            DataWarning,
+        )
     names = np.array(records.labels)
     return table.assign(source=names[table["source"]], target=names[table["target"]])
 
