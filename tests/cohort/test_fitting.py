@@ -210,7 +210,7 @@ def test_groups_in_lanes_may_end_at_different_times(shortest):
         def fall(x, g=g):
             return -stats.binom.logpmf(counts[g][1:], 2000, still_well(g, x)[1:]).sum()
 
-        found = fit.summary().loc[g]
+        found = fit.summary().loc[str(g)]
         at, steps = found["estimate"].to_numpy(), 1e-3 * np.eye(2)
         best = optimize.minimize(fall, [-2.5, 0.4], method="Nelder-Mead", tol=1e-9).x
         curvature = [

@@ -107,7 +107,7 @@ def test_groups_in_pymc(uncompiled):
     slope = graph.compile_dlogp([graph["mu"]])(point)
     assert_allclose(slope, means * [30, 20, 25] / 0.25)
     options = {"fixed": {"sigma": 0.5}, "priors": {"mu": pm.Normal.dist(0, 100)}, "particles": 8}
-    posterior = model.sample(300, chains=2, cores=1, tune=200, seed=1, **options).summary()
+    posterior = model.sample(1000, chains=2, cores=1, tune=200, seed=1, **options).summary()
     assert_allclose(posterior["estimate"][:3], means, atol=0.03)
     assert_allclose(posterior["se"][:3], 0.5 / np.sqrt([30, 20, 25]), rtol=0.2)
 
