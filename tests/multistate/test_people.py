@@ -258,7 +258,7 @@ def test_equal_weights_below_one_change_no_expected_count():
     tables = [
         pmm.MultiStateModel(
             {"alive -> dead": "(1 | id)"}, rows, **COLUMNS, exact_times=True, weights=weights
-        ).fit(fixed=fixed).goodness_of_fit().attrs["table"]
+        ).fit(fixed=fixed).goodness_of_fit(time_groups=1).attrs["table"]
         for weights in (None, "w")
     ]  # fmt: skip
     assert tables[1]["expected"].sum() == pytest.approx(tables[0]["expected"].sum() / 4, rel=1e-3)

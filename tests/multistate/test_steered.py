@@ -91,9 +91,15 @@ def test_a_shape_that_the_data_hardly_see_stays_within_its_walls():
     model = pmm.MultiStateModel(
         ["well -> dead"], plain._study.frame, **COLUMNS, sojourn={"well": "weibull"}
     )
-    with pytest.warns(pmm.IdentifiabilityWarning, match="edge of the shapes"):
-        shapes = model.sample(**QUIET).idata.posterior["params"].values[..., 1]
+    priors = {name: pm.Normal.dist(-1, 2) for name in model.parameter_names}
+    fit = model.sample(priors=priors, **QUIET)
+    shapes = fit.idata.posterior["params"].values[..., 1]
     assert np.log(0.5) - 0.1 < shapes.min() < shapes.max() < np.log(3) + 0.1
+    grid = np.array(np.meshgrid(np.linspace(-7, 1, 30), np.linspace(*np.log([0.5, 3]), 30)))
+    points = pd.DataFrame(grid.reshape(2, -1).T, columns=model.parameter_names)
+    heights = points.apply(model.log_likelihood, axis=1) + stats.norm.logpdf(points, -1, 2).sum(1)
+    assert sampler_of(fit) == "steered HMC"
+    assert_allclose(fit.params, special.softmax(heights) @ points, atol=0.06)
 
 
 def test_a_spoiled_cheap_density_leaves_the_draws_right(monkeypatch):
