@@ -26,7 +26,7 @@ from pmc_markov.inference.questions import Coords, quantity, with_draws
 
 Quantity = Callable[[Draws], Array]  # its result has a first axis with an entry for each row
 
-FEWEST_DRAWS = 400  # an expensive quantity is never thinned to fewer draws than this
+_FEWEST_DRAWS = 400  # an expensive quantity is never thinned to fewer draws than this
 
 
 class Chains(NamedTuple):
@@ -181,7 +181,7 @@ class Record:
         level: float,
         draws: bool = False,
         thin: int = 1,
-        fewest: int = FEWEST_DRAWS,
+        fewest: int = _FEWEST_DRAWS,
     ) -> xr.Dataset:
         """A quantity's `estimate`, `lower` and `upper`; and its `draws`, if they are asked for.
 

@@ -143,9 +143,8 @@ class Search:
         (theirs, ours), errors = np.transpose(heights)
         if not theirs > ours + _CLEARLY * self.maximum.converged * np.hypot(*errors):
             return 0.0
-        converged = self.maximum.converged and bool(
-            theirs - ours < RIVAL
-        )  # as near as a climb gets
+        # A gain below `RIVAL` is as near as a climb gets, so it does not undo convergence.
+        converged = self.maximum.converged and bool(theirs - ours < RIVAL)
         self.maximum = self.maximum._replace(centre=rival, converged=converged)
         self.theta = self.objective.space.theta(rival)
         return theirs - ours

@@ -118,11 +118,12 @@ class _RenewalSteps:
         kinds = row_codes(
             originals.proportional, np.unique(edges, axis=0, return_inverse=True)[1].ravel()
         )
-        self._examples, self._kind = originals.only(first_of_each(kinds)), kinds[which]
-        self._renewal = Renewal(edges[first_of_each(kinds)], self._examples.already, stays)
+        examples = first_of_each(kinds)
+        self._examples, self._kind = originals.only(examples), kinds[which]
+        self._renewal = Renewal(edges[examples], self._examples.already, stays)
         self._columns = self._examples.columns(self._renewal.times, self._renewal.stayed)
         at_end = originals.columns(edges[:, -1:])
-        self._differences = (at_end - at_end[first_of_each(kinds)][kinds])[which]
+        self._differences = (at_end - at_end[examples][kinds])[which]
         # The rates are found once for each example, and the rest runs in SIMD lanes.
         self.cost = (4 * len(self._columns) + len(which) // 4) * self._renewal.times.shape[1]
 
