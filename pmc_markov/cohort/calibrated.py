@@ -27,6 +27,7 @@ from pmc_markov.core.errors import DataWarning, ModelError, warn
 from pmc_markov.core.types import Array, Params, Seed, Smoothing
 from pmc_markov.formula.design import Design
 from pmc_markov.graph.types import Groups, Tensor, TensorLike, TensorParams
+from pmc_markov.inference.estimate import warn_if_impossible
 from pmc_markov.inference.fit import record_of
 from pmc_markov.inference.model import FIRST_RULES_WITH_EVENTS, Learned, Model, posterior_score
 from pmc_markov.inference.optimise.starts import scattered
@@ -134,6 +135,17 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
             table["count"] = counts[order].astype(np.int64 if counted.all() else float)
         return table
 
+    def _at_fixed(
+        self, whole: Calibration, values: Array
+    ) -> tuple[list[Solution], dict[str, dict[str, Array]]]:
+        """Do the work of `_solve` when every coefficient is fixed, at the same `values` for all."""
+        given = whole.coefficients, values, whole.dispersed
+        solved = [Solution.at_fixed(problem, *given) for problem in whole.problems]
+        for solution in solved:
+            warn_if_impossible(solution.estimate)
+        population = {"estimate": values, "se": 0 * values, "sd_between_groups": 0 * values}
+        return solved, {"population": population} if self.pooling == "partial" else {}
+
     def _solve(
         self,
         whole: Calibration,
@@ -143,6 +155,8 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
         executor: Executor | None,
     ) -> tuple[list[Solution], dict[str, dict[str, Array]]]:
         """Return each problem's maximum over all the coefficients, and any results of pooling."""
+        if not restriction.free.any():
+            return self._at_fixed(whole, restriction.values)
         calibration, names = whole.restricted(restriction), self.parameter_names
         if not restriction.free.all():
             first = calibration.standardise(whole.coefficients.values(first)[:, restriction.free])
@@ -184,7 +198,8 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
         too long at the maximum, the search is run again on shorter ones, which the fit keeps.
         """
         whole = self._calibration
-        restriction = Restriction.of(whole.coefficients, read_fixed(fixed, self.parameter_names))
+        held = read_fixed(fixed, self.parameter_names, every=True)
+        restriction = Restriction.of(whole.coefficients, held)
         is_plain = method == METHODS[0] and count == 1
         if (self.pooling == "partial" or restriction.rest.penalties) and not is_plain:
             raise ModelError(

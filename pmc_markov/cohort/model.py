@@ -228,7 +228,8 @@ class CohortModel(CalibratedModel[CohortFit["CohortModel"]]):
             How smooths are tuned: by an estimate of AIC, by marginal likelihood, or by fixed
             values for each term.
         fixed : dict, optional
-            Coefficients to hold at these values, in every group.
+            Coefficients to hold at these values, in every group. If all are held, the fit's
+            questions answer at those values.
 
         Returns
         -------

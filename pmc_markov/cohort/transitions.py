@@ -339,14 +339,14 @@ class StateTransitionModel(
         starts : int
             How many starts to try. The others are scattered about the first, using `seed`.
         fixed : dict, optional
-            Parameters to hold at these values.
+            Parameters to hold at these values. If all are held, the fit answers at those values.
 
         Returns
         -------
         StateTransitionFit
             The fit at the best maximum that was found. Its `modes` lists all the maxima.
         """
-        first = self._start(start, read_fixed(fixed, self.parameter_names))
+        first = self._start(start, read_fixed(fixed, self.parameter_names, every=True))
         held = {} if fixed is None else fixed
         if jumps := [name for name in self._chain.sloped.jumps if name not in held]:
             warn(

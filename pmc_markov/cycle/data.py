@@ -92,6 +92,11 @@ class Counts:
         """The probability that each row has left to share out above its floor, shaped (n,)."""
         return 1 - self.floor.sum(axis=1)
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether the fixed entries leave only one matrix possible."""
+        return bool(self.movable.sum() == len(self.states))
+
     def matrices(self, values: Array) -> Array:
         """Turn parameters (..., parameters) into matrices for one step, shaped (..., n, n)."""
         estimated = self.estimated
@@ -113,7 +118,7 @@ class Counts:
         """Return these counts with some parameters held at their values in `fixed`.
 
         `fixed` has NaN for each free parameter. Raises an error if the values cannot be part of a
-        transition matrix, leave nothing to fit, or rule out an observed move.
+        transition matrix, or rule out an observed move.
         """
         if np.isnan(fixed).all():
             return self
@@ -132,8 +137,6 @@ class Counts:
             if whole:  # one entry takes what the others leave, as in every row
                 held[i, np.nanargmax(held[i])] = np.nan
         result = dataclasses.replace(self, held=held)
-        if result.movable.sum() == len(held):
-            raise ModelError("There is nothing to fit: the fixed chances settle all the others.")
         possible = 1.0 * (result.movable | (held > 0))
         for table, power in zip(self.tables, self.powers, strict=True):
             reach = np.linalg.matrix_power(possible, min(power, len(held))) > 0

@@ -20,6 +20,7 @@ from pmc_markov.cycle.fitting.rates import Best, CountedMoves, best_rates
 from pmc_markov.cycle.fitting.rates_record import RatesRecord, estimate_rates
 from pmc_markov.cycle.generator_results import GeneratorFit
 from pmc_markov.graph.types import Groups, Tensor, TensorParams
+from pmc_markov.inference.estimate import Score, all_fixed, warn_if_impossible
 from pmc_markov.inference.model import Arguments, Learned, Model, posterior_score
 from pmc_markov.inference.parameters import Priors, read_fixed, read_params, read_priors
 from pmc_markov.tables import matrices
@@ -145,14 +146,21 @@ class GeneratorModel(Model[GeneratorFit["GeneratorModel"]], HasDiagram):
         """Estimate the rates by maximum likelihood.
 
         A rate that is estimated at zero gets an upper bound from its profile likelihood. `fixed`
-        holds some rates at given values.
+        holds some rates at given values, or all of them, as for a published model.
 
         Returns
         -------
         GeneratorFit
             The estimated rate of each allowed arrow, with its uncertainty.
         """
-        held = read_fixed(fixed, self.parameter_names)
+        held = read_fixed(fixed, self.parameter_names, every=True)
+        if not np.isnan(held).any():
+            value = self._moves.log_likelihood(self._parameters.check(held))
+            estimate = all_fixed(
+                self.parameter_names, held, Score(value, 0, self._moves.tables.sum())
+            )
+            warn_if_impossible(estimate)
+            return self._result(estimate, held)
         estimate = estimate_rates(self._moves, self._best(held), held)
         if not estimate.converged:
             warn(

@@ -28,7 +28,7 @@ from pmc_markov.core.types import Array, Arrows, Params, Seed
 from pmc_markov.cycle.data import Counts, CountTables, by_gap, constrain, tally
 from pmc_markov.cycle.fitting import search
 from pmc_markov.cycle.fitting.polish import multinomial, powers_of
-from pmc_markov.cycle.fitting.record import CycleRecord, Searched, at_mode
+from pmc_markov.cycle.fitting.record import CycleRecord, Searched, at_mode, only_matrix
 from pmc_markov.cycle.results import CycleFit
 from pmc_markov.graph.types import Groups, Tensor, TensorParams
 from pmc_markov.inference.model import Arguments, Learned, Model, posterior_score
@@ -174,11 +174,14 @@ class CycleModel(Model[CycleFit["CycleModel"]], HasDiagram):
 
     def _search(self, seed: Seed, starts: int | None, fixed: Array) -> Searched:
         """Search for the distinct maxima of the likelihood, and return them with their table."""
+        counts = self._counts.restricted(fixed)
+        if counts.is_settled:
+            raise ModelError("There is nothing to fit: the fixed chances settle all the others.")
         usual = search.default_starts(len(self.states))
         size = usual if starts is None else whole_number("starts", starts)
         random = np.random.default_rng(seed)
         with serial_blas(), np.errstate(all="ignore"):
-            modes, ranked = search.search(self._counts.restricted(fixed), size, random)
+            modes, ranked = search.search(counts, size, random)
         masses = np.array([mode.log_mass for mode in modes])
         masses = np.exp(masses - masses.max())
         steps = self._counts.steps_per_cycle
@@ -198,16 +201,18 @@ class CycleModel(Model[CycleFit["CycleModel"]], HasDiagram):
         """Search for the global maximum of the likelihood, and bootstrap its uncertainty.
 
         `starts` is the size of the opening search: 2,048 up to 8 states, and fewer above. `fixed`
-        holds some chances at given values, and the rest of each row share what is left.
+        holds some chances at given values, and the rest of each row share what is left. If that
+        settles the whole matrix, the fit's questions answer for it, with no uncertainty.
 
         Returns
         -------
         CycleFit
             The fit at the best maximum. Its `modes` lists the other maxima that were found.
         """
-        held = read_fixed(fixed, self.parameter_names)
-        searched = self._search(seed, starts, held)
-        estimate, fall = at_mode(self._counts.restricted(held), self.parameter_names, searched, 0)
+        held = read_fixed(fixed, self.parameter_names, every=True)
+        counts = self._counts.restricted(held)
+        searched = only_matrix(counts) if counts.is_settled else self._search(seed, starts, held)
+        estimate, fall = at_mode(counts, self.parameter_names, searched, 0)
         fit = self._result(estimate, held, searched=searched, fall=fall)
         modes = fit.modes
         if not fit.converged:

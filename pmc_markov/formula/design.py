@@ -78,6 +78,15 @@ def read_covariates(
     return pd.DataFrame(read, index=pd.RangeIndex(len(frame)), copy=False)
 
 
+def _numbers(values: pd.Series, missing: bool) -> Array:
+    """Read new values of a numeric covariate, in which true and false may stand for 1 and 0."""
+    if not pd.api.types.is_numeric_dtype(values):
+        words = {text.casefold() for text in tables.labels(values, missing).categories}
+        if words and words <= {"true", "false"}:
+            return tables.covariate(values)
+    return tables.numbers(values, missing)
+
+
 @dataclass(frozen=True)
 class Curve:
     """One fitted smooth: the coefficients at `positions` times the columns of `smooth`."""
@@ -483,11 +492,13 @@ class Design:
         result[free] = np.linalg.lstsq(matrix, np.tile(levels, len(rows)), rcond=None)[0]
         return result / self.unit
 
-    def conform(self, frame: pd.DataFrame, supplied: Iterable[str] = ()) -> pd.DataFrame:
+    def conform(
+        self, frame: pd.DataFrame, supplied: Iterable[str] = (), missing: bool = False
+    ) -> pd.DataFrame:
         """Return new covariates with the types and levels of the fitted ones.
 
         An absent column gets its typical value, and an unseen level is refused. Columns that the
-        caller computes, named in `supplied`, are left out.
+        caller computes, named in `supplied`, are left out. A blank is refused, unless `missing`.
         """
         recoded, frame = self._recoded(), tables.spelled(frame, self.variables)
         result = pd.DataFrame(index=pd.RangeIndex(len(frame)))
@@ -496,12 +507,12 @@ class Design:
             values = frame[name] if name in frame else pd.Series(self.typical[name], frame.index)
             if kind == "category":
                 levels = list(kind.categories)
-                labels = tables.labels(values)
+                labels = tables.labels(values, missing)
                 read = np.asarray(labels.rename_categories(respelled(labels.categories, levels)))
             else:
                 levels = recoded.get(name, [])
-                read = tables.numbers(values)
-            if levels and (unseen := [x for x in pd.unique(read) if x not in levels]):
+                read = _numbers(values, missing)
+            if levels and (unseen := [x for x in pd.unique(read) if x not in levels and x == x]):
                 terms = [text for text in self.formulas.values() if name in needed_columns([text])]
                 raise DataError(
                     f"The term {name!r} of {terms[0][:80]!r} has no level {label(unseen[0])!r}. "

@@ -22,13 +22,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, listing, warn
+from pmc_markov.core.errors import DataWarning, IdentifiabilityWarning, ModelError, listing, warn
 from pmc_markov.core.types import Array
 from pmc_markov.inference.parameters import free_slope, from_free, to_free
 
 DRAWS = 2_000
 CHAINS = 4  # independent draws are split into this many chains, since ArviZ wants several
 FLAT = 1e-4  # information below this means a standard error above 100 on the standardised scale
+FEW_CLUSTERS = 50  # with fewer, plain sandwich errors are known to be too small
 # The roots of the deviance at which paths and reaches are tabulated. Saved files rely on them.
 ROOTS = np.array([0.05, 0.25, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5])
 
@@ -258,6 +259,23 @@ def from_draws(names: list[str], samples: Array, score: Score) -> Estimate:
     covariance = np.atleast_2d(np.cov(draws - draws[0], rowvar=False))  # so a constant has just 0
     values = np.median(draws, axis=0)
     return Estimate(names, values, covariance, *score, converged=True, samples=samples)
+
+
+def all_fixed(names: list[str], values: Array, score: Score) -> Estimate:
+    """Make the estimate of a fit whose parameters are all fixed, and so have no uncertainty.
+
+    It counts as converged unless the data are impossible at those values.
+    """
+    is_possible = bool(np.isfinite(score.log_likelihood))
+    return Estimate(names, values, np.zeros((len(names),) * 2), *score, is_possible)
+
+
+def warn_if_impossible(estimate: Estimate) -> None:
+    """Warn if the data cannot occur at the values of an estimate from `all_fixed`."""
+    if not estimate.converged:
+        warn(
+            "The data are impossible at the fixed values. Check them, and their units.", DataWarning
+        )
 
 
 def invert(

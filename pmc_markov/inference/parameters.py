@@ -62,7 +62,7 @@ def read_fixed(fixed: Params | None, names: list[str], every: bool = False) -> A
         raise ModelError(f"fixed must be finite, unlike {listing(infinite)}.")
     held = values == read_params(fixed, names, np.ones(len(names)), "fixed")
     if names and held.all() and not every:
-        raise ModelError("There is nothing to fit: every parameter is fixed. Use log_likelihood().")
+        raise ModelError("There is nothing to fit: every parameter is fixed. Leave one free.")
     return np.where(held, values, np.nan)
 
 

@@ -174,6 +174,11 @@ class Record:
         """Tabulate the profile log-likelihood of the free parameter at position k."""
         raise NotImplementedError
 
+    def thinned(self, thin: int, fewest: int = _FEWEST_DRAWS) -> Draws:
+        """One in `thin` of the draws, but not fewer than `fewest`."""
+        stride = max(1, min(thin, len(self.draws) // fewest))
+        return self.draws.subset(len(self.draws) // stride)
+
     def derive(
         self,
         function: Quantity,
@@ -188,8 +193,7 @@ class Record:
         `coords` labels the quantity's axes. An expensive one uses only one in `thin` of the draws,
         but not fewer than `fewest`.
         """
-        stride = max(1, min(thin, len(self.draws) // fewest))
-        rows = self.draws.subset(len(self.draws) // stride)
+        rows = self.thinned(thin, fewest)
         size = np.prod([len(labels) for labels in coords.values()], dtype=float)
         check_limit("values in one result", size * len(rows))
         with serial_blas():

@@ -33,11 +33,13 @@ class Restriction:
         if free.all():
             return cls(values, offset, basis, coefficients)
         names = np.array(coefficients.names)
-        if (smoothed := ~free & coefficients.weights.any(axis=0)).any():
-            raise ModelError(
-                f"fixed names {listing(names[smoothed], 3)}, which belongs to a smooth. Give its "
-                "smoothing= instead, or write the curve as a column."
-            )
+        for weights in coefficients.penalties.values():
+            if (held := ~free & (weights > 0)).any() and (free & (weights > 0)).any():
+                raise ModelError(
+                    f"fixed names {listing(names[held], 3)}, which belongs to a smooth. Fix all of "
+                    "that smooth's coefficients, or give its smoothing= instead."
+                )
+        penalties = {name: x[free] for name, x in coefficients.penalties.items() if x[free].any()}
         solver = np.linalg.inv(to_user[np.ix_(~free, ~free)])
         bounds, squares = coefficients.bounds, coefficients.mean_squares
         linear = values if bounds is None else coefficients.standardise(values)
@@ -49,7 +51,7 @@ class Restriction:
             to_user=to_user[free] @ basis,
             centre=coefficients.centre[free],
             is_level=coefficients.is_level[free],
-            penalties={name: weights[free] for name, weights in coefficients.penalties.items()},
+            penalties=penalties,
             shift=to_user[free] @ offset,
             mean_squares=None if squares is None else squares[free],
             bounds=None if bounds is None else bounds[free],

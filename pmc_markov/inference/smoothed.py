@@ -84,7 +84,7 @@ class RegressionRecord(Record):
 
     @cached_property
     def normal_agreement(self) -> float:
-        if self.chains or self.is_robust:
+        if self.chains or self.is_robust or not self.restriction.free.any():
             return 1.0
         drawn = self.coefficients.standardise(self.estimate.draws)
         with np.errstate(all="ignore"):
@@ -99,6 +99,8 @@ class RegressionRecord(Record):
         return float(weights.sum() ** 2 / (weights @ weights) / len(weights))
 
     def variables(self, draws: Array) -> dict[str, Array]:
+        if not self.restriction.free.any():
+            return {}
         return self.restriction.rest.variables(draws[..., self.restriction.free], self.smoothing)
 
 
@@ -120,7 +122,8 @@ class RegressionFit(Fit[ModelType]):
         -------
         DataFrame
             Indexed by `smooth`, with the columns `edf` (effective degrees of freedom),
-            `statistic` (Wald's) and `p_value`. The last two are NaN for an undetermined smooth.
+            `statistic` (Wald's) and `p_value`. The last two are NaN for a smooth that is fixed or
+            undetermined.
         """
         estimate, rows = self._estimate, {}
         table = self._record.design.table
@@ -130,8 +133,10 @@ class RegressionFit(Fit[ModelType]):
             edf = self._record.edf[at].sum()
             columns = curve.smooth.curve(table)
             covariance = estimate.covariance[np.ix_(at, at)]
-            test = _wald(columns, estimate.values[at], covariance, edf)
-            rows[name] = (edf, *((np.nan, np.nan) if estimate.undetermined[at].any() else test))
+            test = np.nan, np.nan
+            if covariance.any() and not estimate.undetermined[at].any():
+                test = _wald(columns, estimate.values[at], covariance, edf)
+            rows[name] = (edf, *test)
         names = ["edf", "statistic", "p_value"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=names).rename_axis("smooth")
 

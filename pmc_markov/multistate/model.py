@@ -17,7 +17,7 @@ import xarray as xr
 from pmc_markov import tables
 from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.core.diagram import Arrow, HasDiagram, arrows_in
-from pmc_markov.core.errors import check_choice, listing
+from pmc_markov.core.errors import DataWarning, listing, warn
 from pmc_markov.core.types import (
     Array,
     Arrows,
@@ -119,7 +119,10 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         For `time_in_state` or `sojourn`, a column: when the state of a subject's first row was
         entered. The likelihood is then conditional on the stay's having lasted until that row.
         A blank means that the stay began at that row. With a frailty (an effect for each subject),
-        the effect is weighed by that survival too.
+        the effect is weighed by that survival too. It is also read in each row that `rejoins`.
+    rejoins : str, optional
+        A boolean column that is true in the first row after a gap in follow-up. Nothing is assumed
+        of the subject during the gap, so the likelihood is conditional on that row.
 
     Examples
     --------
@@ -159,11 +162,12 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         outcomes: Mapping[str, Mapping[str, str] | str] | None = None,
         follow_up: str | float | None = None,
         entered: str | None = None,
+        rejoins: str | None = None,
     ) -> None:
         arguments = MultiStateArguments(
             transitions, data, subject, time, state, exact_entry, exact_times, censored, shared,
             change_points, max_step, time_unit, initial, advancing, weights, misclassified,
-            known_state, sojourn, outcomes, follow_up, LATEST_RULES, entered,
+            known_state, sojourn, outcomes, follow_up, LATEST_RULES, entered, rejoins,
         )  # fmt: skip
         self._set_up(arguments, None)
 
@@ -188,7 +192,7 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
             warn_of_moves_at_zero(study)
         design = build_design(study, step is not None, learned)
         self._study, self._design = study, design
-        likelihood = likelihood_of(study, design, step, arguments.rules)
+        likelihood = likelihood_of(study, design, step)
         self._fitter = Fitter(likelihood, isinstance(arguments.max_step, str))
         rates = by_arrow(arguments.transitions, "transitions")
         self._arguments = dataclasses.replace(
@@ -258,7 +262,14 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         return self._study.visits.moves()
 
     def aalen_johansen(
-        self, times: Numbers, start: float | None = None, by: str | None = None, level: float = 0.95
+        self,
+        times: Numbers,
+        start: float | None = None,
+        by: str | None = None,
+        level: float = 0.95,
+        *,
+        covariance: str | None = None,
+        cluster: str | None = None,
     ) -> xr.Dataset:
         """The share in each state, from exactly timed moves alone, with no model of the rates.
 
@@ -273,14 +284,29 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         by : str, optional
             A column, for a curve for each of its values in the subjects' first rows.
         level : float
+        covariance : "model" or "robust", optional
+            The model's error is Greenwood's, in which `weights` are frequencies. A robust one (the
+            infinitesimal jackknife) reads them as sampling weights, and holds even if a subject's
+            moves depend on its past.
+        cluster : str, optional
+            A column of groups of subjects, such as hospitals, for robust errors between groups.
+            With fewer than 50, errors and intervals are widened to allow for that.
 
         Returns
         -------
         Dataset
-            `estimate`, `se`, `lower` and `upper`, by `time` and `state`. The error is Greenwood's,
-            and the bounds are on the logit scale.
+            `estimate`, `se`, `lower` and `upper`, by `time` and `state`. The bounds are symmetric
+            on the logit scale.
         """
-        return aalen_johansen(self._study.visits, self._table, times, start, by, level)
+        visits = self._study.visits
+        clusters = robust.read_clusters(self._table, covariance, cluster, self._study)
+        if clusters is None and (visits.weight % 1 != 0).any():
+            warn(
+                "Some weights are fractions, but these errors count a weight as so many subjects. "
+                "For sampling weights, give covariance='robust'.",
+                DataWarning,
+            )
+        return aalen_johansen(visits, self._table, times, start, by, level, clusters)
 
     def log_likelihood(self, params: Params) -> float:
         """Compute the log-likelihood at `params`, a dict or Series of the parameters' values.
@@ -290,8 +316,7 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         float
             The log-likelihood of the data, given each subject's first row.
         """
-        with np.errstate(all="ignore"):
-            return self._fitter.value(self._standardised(params))
+        return self._fitter.value(self._standardised(params))
 
     def fit(
         self,
@@ -312,7 +337,8 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         start : dict, optional
             Starting values for any of the parameters. By default they come from the data.
         fixed : dict, optional
-            Parameters to hold at these values.
+            Parameters to hold at these values. If all are held, as for a published model, the
+            fit's questions answer at those values, with no uncertainty.
         covariance : "model" or "robust", optional
             Robust (sandwich) errors allow for a subject's rows being related in ways that the
             model omits. They read `weights` as sampling weights, of which only the ratios matter.
@@ -325,25 +351,30 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
         MultiStateFit
             The estimates and their covariance, with methods for rates, probabilities and times.
         """
-        covariance = covariance or ("model" if cluster is None else "robust")
-        check_choice("covariance", covariance, ["robust", *["model"] * (cluster is None)])
-        is_robust, fitter = covariance == "robust", self._fitter
-        clusters = robust.read_clusters(self._table, cluster, self._study) if is_robust else None
-        values = self._likelihood.intervals.check_shapes(read_fixed(fixed, self.parameter_names))
+        clusters = robust.read_clusters(self._table, covariance, cluster, self._study)
+        values = read_fixed(fixed, self.parameter_names, every=True)
+        self._likelihood.intervals.check_shapes(values)
+        fitter, is_robust = self._fitter, clusters is not None
         if is_robust:
             fitter = Fitter(self._likelihood.as_sampled, fitter.automatic)
         restriction = Restriction.of(fitter.coefficients, values)
-        found = fitter.maximise(restriction, smoothing, start)
+        if restriction.free.any():
+            found = fitter.maximise(restriction, smoothing, start)
+            estimate = fitter.estimate(restriction, found, clusters)
+            estimate = estimate.among(self.parameter_names, values)
+            advice = "Remove the arrow or term, share it, or sample with a prior."
+            estimate.warn_if_undetermined(advice)
+            free_values = np.where(restriction.free, estimate.values, np.nan)
+            search.warn_of_edges(self._likelihood, free_values[None])
+            warn_of_walls(found, restriction.rest, smoothing)
+            smoothness = dict(
+                zip(restriction.rest.penalties, found.smoothing.tolist(), strict=True)
+            )
+            edf = restriction.spread(found.edf)
+        else:
+            estimate, smoothness, edf = fitter.at_fixed(values), {}, np.zeros(len(values))
         if (step := fitter.likelihood.max_step) is not None and step != self.max_step:
             self._fitter.likelihood = self._likelihood.of(self._study, step)
-        estimate = fitter.estimate(restriction, found, clusters)
-        estimate = estimate.among(self.parameter_names, restriction.values)
-        estimate.warn_if_undetermined("Remove the arrow or term, share it, or sample with a prior.")
-        free_values = np.where(restriction.free, estimate.values, np.nan)
-        search.warn_of_edges(self._likelihood, free_values[None])
-        warn_of_walls(found, restriction.rest, smoothing)
-        smoothness = dict(zip(restriction.rest.penalties, found.smoothing.tolist(), strict=True))
-        edf = restriction.spread(found.edf)
         declared, data = self._saved(), self._arguments.data
         if cluster is not None:  # a saved fit keeps the column, so that it can be fitted again
             column = tables.column(self._table, cluster)

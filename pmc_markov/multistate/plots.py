@@ -7,8 +7,11 @@ and returns the axes. Its argument `time` is the label of the horizontal axis.
 import xarray as xr
 
 from pmc_markov.core.plotting import band, drawn, legend, panels, plain
-from pmc_markov.core.types import Panels
+from pmc_markov.core.types import Array, Panels
+from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.tables.states import Graph, reachable
+
+_CHANCES, _HISTORY = (0, 0.25, 0.5, 0.75, 1), 1.08  # heights: of ticks, and of a subject's rows
 
 
 def prevalence(
@@ -58,6 +61,32 @@ def probabilities(chances: xr.Dataset, graph: Graph, time: str, ax: Panels | Non
         panel.set_title(f"From {plain(graph.states[source])}")
         legend(panel, "to")
     return drawn(axes)
+
+
+def prediction(
+    chances: xr.Dataset, visits: Visits, seen: Array, time: str, ax: Panels | None
+) -> Panels:
+    """Draw one subject's chance of each state, under a marker for each of its `visits`.
+
+    `seen` has the visits' places along the axis. A marker has its recorded state's colour, and is
+    hollow if the row leaves the state open. Rows that only give covariates have none.
+    """
+    (panel,) = panels(ax, 1)
+    states, is_stated = chances["state"].values, visits.record < len(visits.initial)
+    for k, state in enumerate(states):
+        band(panel, chances["time"].values, chances.isel(state=k), state, color=f"C{k}")
+    is_shown = (visits.record != visits.records.missing) | visits.measured
+    for place, record, stated in zip(
+        *(x[is_shown] for x in (seen, visits.record, is_stated)), strict=True
+    ):
+        panel.axvline(place, color="0.85", linewidth=0.6, zorder=0)
+        colour = f"C{record}" if stated else "none"
+        panel.plot(place, _HISTORY, "o", markerfacecolor=colour, markeredgecolor="0.3")
+    panel.set_yticks([*_CHANCES, _HISTORY], [*map("{:g}".format, _CHANCES), "seen"])
+    panel.set(xlabel=plain(time), ylabel="probability", ylim=(-0.02, _HISTORY + 0.05))
+    panel.set_title(f"Subject {plain(chances['subject'].item())}: history and outlook")
+    legend(panel, "state")
+    return panel
 
 
 def occupancy(chances: xr.Dataset, time: str, ax: Panels | None) -> Panels:

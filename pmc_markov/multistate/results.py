@@ -28,16 +28,19 @@ from pmc_markov.multistate.fitting.goodness import pearson_test, table_of_moves
 from pmc_markov.multistate.fitting.record import PanelRecord
 from pmc_markov.multistate.predicting import ratios
 from pmc_markov.multistate.predicting.effects import effects_table
+from pmc_markov.multistate.predicting.newcomers import read_newcomers
+from pmc_markov.multistate.predicting.outlook import predict, through_history
 from pmc_markov.multistate.predicting.people import People
 from pmc_markov.multistate.predicting.prevalence import prevalence
 from pmc_markov.multistate.predicting.projection import FollowedMoves
 from pmc_markov.multistate.predicting.reading import ORIGIN, read_people
+from pmc_markov.multistate.predicting.scoring import subject_log_likelihoods
 from pmc_markov.multistate.predicting.source import PanelSource
 from pmc_markov.multistate.predicting.stepping import Wanted, plan
 from pmc_markov.projection.course import Cells
 from pmc_markov.projection.sources import Projectable, Source, check_group
 from pmc_markov.tables.states import as_list, state_index
-from pmc_markov.tables.types import Profile
+from pmc_markov.tables.types import Profile, Table, Times
 
 _RATIO_STEP = 1e-4  # the step in a standardised coefficient that gives a ratio's gradient
 _PLOT_THINNING, _PLOT_DRAWS = 8, 200  # a band that is only looked at needs few draws
@@ -597,6 +600,51 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         table = table_of_moves(self._record.likelihood, self._record.standardised, times, gaps)
         return pearson_test(table)
 
+    @question()
+    def predict(
+        self, data: Table, times: Times, level: float = 0.95, *, draws: bool = False
+    ) -> xr.Dataset:
+        """Each subject's chance of each true state at `times`, given its rows up to then.
+
+        Hidden states, the time in a state and a frailty are all inferred from those rows. A level
+        of a random effect that the fit knows, such as a centre, keeps its effect.
+
+        Parameters
+        ----------
+        data : table
+            Like the fit's own, but of any subjects; one row is enough. It is read with the levels,
+            centres and knots that the fit learned. A later row with no state gives the covariates'
+            future, and a blank covariate keeps its last value.
+        times : numbers or dates
+            On the axis of the time column. If that holds dates, numbers count from each subject's
+            first row.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`, by `subject`, `time` and `state`. There is no `time` if
+            `times` is one value. Before a subject's first row they are NaN.
+        """
+        newcomers = read_newcomers(self._record, data, predicts=True)
+        wanted, labels = newcomers.read_times(times)
+        answer = predict(newcomers, wanted, level, draws)
+        return at_times(answer.assign_coords(time=labels), times)
+
+    def log_likelihood_of(self, data: Table) -> pd.Series:
+        """Each subject's log-likelihood given its first row, as for scoring held-out subjects.
+
+        `data` is a table like the fit's own, and is read with the levels, centres and knots that
+        the fit learned. Each subject is scored alone: a centre that the fit knows has its estimated
+        effect, and any other random effect is integrated out. A posterior gives the log of the mean
+        likelihood over its draws.
+
+        Returns
+        -------
+        Series
+            By `subject`, and weighted as in the fit. A subject with nothing to explain has 0.
+        """
+        return subject_log_likelihoods(read_newcomers(self._record, data, predicts=False))
+
     def _by_row(self, values: Array, columns: pd.Index | list[str]) -> pd.DataFrame:
         """Label `values` (rows, columns) with the index of the user's table, in its order."""
         rows = self._study.visits.row
@@ -702,6 +750,31 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         times, start = self._grid(times, start)
         chances = self.transition_probabilities(times, start, at, already=already)
         return plots.probabilities(chances, self._study.graph, self._study.clock.time, ax)
+
+    def plot_prediction(self, data: Table, times: Times, ax: Panels | None = None) -> Panels:
+        """Draw one subject's recorded states, and the chances that `predict` gives at `times`.
+
+        With a single time, the chances are drawn from the subject's first row until then.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+        """
+        newcomers = read_newcomers(self._record, data, predicts=True)
+        if len(newcomers.subjects) > 1:
+            raise ModelError(
+                f"plot_prediction draws one subject, but data has {len(newcomers.subjects):,}. "
+                "Give it the rows of one."
+            )
+        wanted, labels = newcomers.read_times(times)
+        shown = through_history(newcomers, wanted[0])
+        chances = predict(newcomers, shown[None], 0.95, False).isel(subject=0)
+        visits = newcomers.study.visits
+        axes = [newcomers.on_axis(x, like=labels) for x in (shown, visits.time)]
+        return plots.prediction(
+            chances.assign_coords(time=axes[0]), visits, axes[1], self._study.clock.time, ax
+        )
 
     def plot_occupancy(
         self,

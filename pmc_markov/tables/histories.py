@@ -33,7 +33,7 @@ class Moves(NamedTuple):
     order: Array  # the key that sorts rows at one time; NaN if a row is not an exact move
 
 
-def _subjects(values: pd.Series) -> tuple[Array, Array]:
+def subjects(values: pd.Series) -> tuple[Array, Array]:
     """Return the subjects' labels, and each row's position among them.
 
     The labels are sorted by length and then alphabetically, so that their order does not depend on
@@ -66,7 +66,7 @@ def read(
     `times` are the time column's values as floats, if the caller has read them already.
     """
     names = pd.Series("all", frame.index) if subject is None else tables.column(frame, subject)
-    labels, code = _subjects(names)
+    labels, code = subjects(names)
     dated = False
     if times is None:
         times, dated = dates.times(tables.column(frame, time), unit)

@@ -68,6 +68,16 @@ def counties():
     report(f"{seconds:.1f} s, over the release's", ratio, at_most=0.5)
 
 
+@benchmark
+def outlooks():
+    """`predict` for all 622 of CAV's subjects at 20 times, with intervals."""
+    with timer(ROOT) as ours, timer(released()) as theirs:
+        turns = [(theirs("whole_fit"), ours("outlooks 1"), ours("outlooks 10")) for _ in range(4)]
+    fit, once, tenfold = map(min, zip(*turns))
+    report(f"{once:.2f} s, over the release's fit", once / fit, at_most=10)
+    report("ten times the subjects, over once", tenfold / once, at_most=12)
+
+
 def _cold(home, workload, cache):
     """A workload's seconds in a new process, with one cache empty."""
     with tempfile.TemporaryDirectory() as empty:

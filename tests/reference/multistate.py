@@ -98,7 +98,7 @@ def _markov_questions(random, fit, arrows, year, matrix, entry, merge):
 
 
 def visits(random):
-    """Panel data, with any mix of deaths, gaps, errors, outcomes, phases and covariates."""
+    """Panel data, with any mix of deaths, blanks, gaps, errors, outcomes, phases and covariates."""
     year, has = pick(random, 1, 365), dict(zip("dcmopwej", random.random(8) < 0.35))
     moves = [(0, 1), (0, 2), (1, 2)] + [(1, 0)] * pick(random, 0, 1)
     terms = shapes.STEP_TERMS if (is_stepped := pick(random, False, True)) else shapes.TERMS
@@ -128,36 +128,52 @@ def visits(random):
             y = random.normal(state, 1) if state < 2 else np.nan
             rows.append((person, time, label, random.integers(2) * 1.0, age + time, weight, y))
     data = pd.DataFrame(rows, columns=["id", "time", "state", "x", "age", "w", "y"])
+    # A spawned generator leaves the other choices as they are.
+    has["g"] = random.spawn(1)[0].random() < 0.5 and not has["m"]
+    data["back"] = has["g"] & (data.index % 8 == 2) & data["state"].notna()
     errors = np.array([[0.9, 0.1, 0], [0, 1, 0], [0, 0, 1]]) if has["m"] else np.eye(3)
     errors = np.c_[errors, errors[:, :2].sum(axis=1), np.ones(3)]
 
-    def log_likelihood():
-        total = 0.0
-        for _, person in data.groupby("id"):
-            each, chance = list(person.itertuples()), np.eye(size)[0]
-            chance = chance * (stats.norm.pdf(each[0].y) if has["o"] else 1)
-            for old, new in pairwise(each):
-                origin = old.age - old.time
-                marks = [a.landmarks(new.time, origin * (a.clock == "age")) for a in arrows]
-                edges = plain.mesh(old.time, new.time, np.concatenate([*marks, [2 * year]]), 40)
+    def moved(chance, old, time):
+        """The chances at `time`, from those at the row `old`."""
+        origin = old.age - old.time
+        marks = [a.landmarks(time, origin * (a.clock == "age")) for a in arrows]
+        edges = plain.mesh(old.time, time, np.concatenate([*marks, [2 * year]]), 40)
+        return chance @ plain.propagators(lambda t: matrix(t, old.x, origin), edges, [time])[0]
 
-                def rates(t, old=old, origin=origin):
-                    return matrix(t, old.x, origin)
-
-                chance = chance @ plain.propagators(rates, edges, [new.time])[0]
+    def forward(each):
+        """The joint chance of a subject's rows, and of each cell at the last."""
+        chance = np.eye(size)[0] * (stats.norm.pdf(each[0].y) if has["o"] else 1)
+        for old, new in pairwise(each):
+            record = [*STATES, "either"].index(new.state) if isinstance(new.state, str) else 4
+            if new.back:
+                chance = chance.sum() * np.eye(size)[entry[record]]
+            else:
+                chance = moved(chance, old, new.time)
                 if new.state == "c" and has["d"]:
-                    chance = (chance[:-1] @ rates(np.array([new.time]))[0, :-1, -1]) * np.eye(size)[
-                        -1
-                    ]
-                record = [*STATES, "either"].index(new.state) if isinstance(new.state, str) else 4
+                    rates = matrix(np.array([new.time]), old.x, old.age - old.time)
+                    chance = (chance[:-1] @ rates[0, :-1, -1]) * np.eye(size)[-1]
                 chance = chance * (merge @ errors[:, record])
-                if has["o"] and new.y == new.y:
-                    chance = chance * (merge @ [*stats.norm.pdf(new.y, [0, 1]), 0])
-            total += each[0].w * np.log(chance.sum())
-        return total
+            if has["o"] and new.y == new.y:
+                chance = chance * (merge @ [*stats.norm.pdf(new.y, [0, 1]), 0])
+        return chance
+
+    people = [list(person.itertuples()) for _, person in data.groupby("id")]
+
+    def terms():
+        return np.array([each[0].w * np.log(forward(each).sum()) for each in people])
+
+    def log_likelihood():
+        return terms().sum()
+
+    def outlook(each, time):
+        each = [row for row in each if row.time <= time]
+        chance = moved(forward(each), each[-1], time)
+        return chance @ merge / chance.sum()
 
     options = {
         "weights": "w",
+        "rejoins": "back",
         "initial": {"a": 1},
         "censored": {"either": ["a", "b"]} if has["c"] else None,
     }
@@ -165,7 +181,7 @@ def visits(random):
     options |= {"exact_entry": ["c"]} if has["d"] else {}
     options |= {"misclassified": ["a -> b"]} if has["m"] else {}
     options |= {"outcomes": {"y": "normal"}} if has["o"] else {}
-    options |= {"sojourn": {"b": 2}} if has["p"] else {}
+    options |= {"sojourn": {"b": 2}, "entered": "time"} if has["p"] else {}
     options |= {"change_points": [2 * year]} if has["j"] else {}
     # Automatic steps answer only for the estimates, unless rates are constant between events.
     options |= {} if is_stepped else {"max_step": year / 200}
@@ -181,6 +197,11 @@ def visits(random):
     yield Comparison("log-likelihood", model.log_likelihood(values), log_likelihood(), allowed)
     if has["e"]:
         yield _slope(model, values, arrows[2], log_likelihood)
+        published, times = model.fit(fixed=values), year * np.array([1.7, 6])
+        got = published.log_likelihood_of(data[data["id"] > 3])
+        yield Comparison("held-out terms", got, terms()[4:], allowed)
+        got = published.predict(data[data["id"] < 3], times)["estimate"]
+        yield chances("outlooks", got, [[outlook(x, time) for time in times] for x in people[:3]])
     else:
         fit = _fitted(model, values, arrows[0])
         yield from _markov_questions(random, fit, arrows, year, matrix, entry, merge)
@@ -286,6 +307,12 @@ def histories(random):
         yield chances(
             "already", got, survives(later(1.3 * year + until)) / survives(later(1.3 * year))
         )
+    # Someone at a new centre, who fell ill at 0.4 years and was last seen 1.3 years later.
+    seen = {"id": 0, "time": year * np.array([0, 0.4, 1.7]), "state": ["a", "b", "b"], "x": x}
+    later, began = hazard(after, x, until + 2 * year), 0.4 * year * (not resets)
+    lasted = [survives(later(began + 1.3 * year + s) - later(began)) for s in (until, 0)]
+    got = fit.predict(pd.DataFrame(seen), 1.7 * year + until)["estimate"][0, 1]
+    yield chances("an outlook", got, lasted[0] / lasted[1])
     _, spent, entries = followed(0.4)
     strategy = {"s": at | {"a -> b": f"rate * where(time < {stop}, 0.4, 1)"}}
     effects, options = dict(zip(STATES, [1, 0.5][: len(spent)])), {"initial": {"a": 1}, "draws": 2}

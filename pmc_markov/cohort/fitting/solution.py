@@ -6,8 +6,10 @@ from typing import Self
 import numpy as np
 
 from pmc_markov.cohort.data.noise import Noise
+from pmc_markov.cohort.fitting.problem import Problem
 from pmc_markov.core.types import Array, Saved
-from pmc_markov.inference.estimate import Estimate
+from pmc_markov.inference.coefficients import Coefficients
+from pmc_markov.inference.estimate import Estimate, Score, all_fixed
 from pmc_markov.inference.restriction import Restriction
 
 _SAVED = ("means", "used", "edf", "calls", "smoothing", "penalty", "curvature", "axes", "modes")
@@ -39,6 +41,21 @@ class Solution:
         estimate = Estimate(names, unknown, np.diag(unknown), np.nan, np.nan, targets, False)
         noise, curvature = Noise(np.nan, np.nan), np.ones(len(names))
         return cls(estimate, noise, none, none, unknown, curvature=curvature, axes=np.diag(unknown))
+
+    @classmethod
+    def at_fixed(
+        cls, problem: Problem, coefficients: Coefficients, values: Array, dispersed: bool
+    ) -> Self:
+        """Return the solution in which every coefficient is fixed. Only the noise is estimated."""
+        observed, means = problem.observed, problem.means(coefficients.standardise(values))
+        used, count = np.zeros(len(means)), len(values)
+        noise = observed.estimate(means, used, dispersed)
+        spreads = int(observed.plain.any()) + int(dispersed and observed.has_counts)
+        score = Score(observed.log_likelihood(means, noise), spreads, len(means))
+        modes = {"fall": np.zeros(1), "hits": np.ones(1, np.int64), "values": values[None]}
+        spectrum = np.zeros(0), np.zeros((count, 0))
+        estimate, none = all_fixed(coefficients.names, values, score), np.zeros(count)
+        return cls(estimate, noise, means, used, none, 0, {}, none, *spectrum, modes)
 
     def among(self, names: list[str], restriction: Restriction) -> Self:
         """Return this solution over all of `names`, with the fixed coefficients put back."""

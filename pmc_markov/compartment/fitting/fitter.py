@@ -24,7 +24,7 @@ from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array, Numbers, Params, Seed
-from pmc_markov.inference.estimate import Estimate, Score
+from pmc_markov.inference.estimate import Estimate, Score, all_fixed
 from pmc_markov.inference.parameters import read_params
 
 LogPrior = Callable[[Array], Array]  # from rows of parameters, to their density on the free scale
@@ -71,8 +71,7 @@ class SeriesFitter(ABC):
         explained = self._is_explained(self.held, max(particles, PARTICLES), filtering.seed)
         observations = max(int((~np.isnan(ensemble.observed)).sum()), 1)
         score = Score(value if explained else -np.inf, 0, observations)
-        covariance = np.zeros((len(self.held),) * 2)
-        return Estimate(ensemble.names, self.held, covariance, *score, explained), filtering
+        return all_fixed(ensemble.names, self.held, score), filtering
 
     def _start(self, start: Params | None) -> tuple[Array, float]:
         """Where a search begins, and by how many units that may be out."""

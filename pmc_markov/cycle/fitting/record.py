@@ -21,8 +21,8 @@ from pmc_markov.core.types import Array, Numbers, Saved
 from pmc_markov.cycle.data import Counts
 from pmc_markov.cycle.fitting.polish import MatrixMaximum, multinomial, polish, powers_of
 from pmc_markov.cycle.fitting.rates import reach_from_bound
-from pmc_markov.cycle.fitting.search import MatrixMode, run_em
-from pmc_markov.inference.estimate import Estimate, Score, even_normals, from_draws
+from pmc_markov.cycle.fitting.search import MatrixMode, near_periodic, run_em
+from pmc_markov.inference.estimate import Estimate, Score, all_fixed, even_normals, from_draws
 from pmc_markov.inference.optimise.profile import about_interval, profile_table
 from pmc_markov.inference.parameters import Parameters
 from pmc_markov.inference.record import Record
@@ -79,6 +79,21 @@ class Searched(NamedTuple):
     seed: int  # the bootstrap's seed
 
 
+def only_matrix(counts: Counts) -> Searched:
+    """Return what stands for a search where the fixed entries settle the whole matrix."""
+    matrix = counts.floor + counts.movable * counts.room[:, None]
+    value = np.array([multinomial(counts.tables, powers_of(counts, matrix))[0]])
+    modes = {
+        "log_likelihood": value,
+        "hits": np.ones(1, np.int64),
+        "near_periodic": np.array(
+            [near_periodic(np.linalg.matrix_power(matrix, counts.steps_per_cycle))]
+        ),
+        "mass": np.ones(1),
+    }
+    return Searched(modes, [{"matrix": matrix, "ends": matrix[None]}], value, 0)
+
+
 def at_mode(
     counts: Counts, names: list[str], searched: Searched, rank: int
 ) -> tuple[Estimate, Array]:
@@ -88,6 +103,10 @@ def at_mode(
     parameter's bound, shaped (2, parameters).
     """
     found = searched.found[rank]
+    if counts.is_settled:
+        score = Score(searched.ranked[0], 0, counts.tables.sum())
+        estimate = all_fixed(names, found["matrix"][counts.estimated], score)
+        return estimate, np.full((2, len(names)), np.inf)
     with serial_blas(), np.errstate(all="ignore"):
         maximum = polish(counts, found["matrix"])
         flat = MatrixMode(maximum, found["ends"]).flat[:, counts.estimated]

@@ -4,15 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.core.errors import ModelError
-from pmc_markov.core.types import Formulas, Label, Labels, Numbers
+from pmc_markov.core.errors import DataWarning, ModelError, warn
+from pmc_markov.core.types import Array, Formulas, Label, Labels, Numbers
 from pmc_markov.formula.design import Shared, by_arrow, needed_columns
 from pmc_markov.inference.model import FIRST_RULES_WITH_EVENTS, Arguments
 from pmc_markov.multistate.data.clock import TIME_IN_STATE, TimeScales, read_change_points
 from pmc_markov.multistate.data.effects import RandomEffects, split_effects
+from pmc_markov.multistate.data.histories.events import REJOINS
 from pmc_markov.multistate.data.outcomes import Outcome, Outcomes, declare_outcomes
 from pmc_markov.multistate.data.records import Records
 from pmc_markov.multistate.data.space import CellSpace
@@ -47,6 +49,7 @@ class MultiStateArguments(Arguments):
     follow_up: str | float | None = None
     rules: int = 1  # the version of the rules for reading rows; a saved fit keeps the one it had
     entered: str | None = None
+    rejoins: str | None = None
 
 
 @dataclass(frozen=True)
@@ -62,11 +65,23 @@ class Declaration:
     follow_up: str | float | None
     shared: Shared | None  # this and `rates` have had their random effects removed
     effects: RandomEffects | None
+    rules: int  # as in `MultiStateArguments`
 
     @cached_property
     def varies(self) -> bool:
         """Whether a rate changes between change points."""
         return self.clock.varies(self.rates.values())
+
+    @property
+    def formulas(self) -> list[str]:
+        """The formulas of the rates, the errors and the outcomes."""
+        return [*self.rates.values(), *self.errors.values(), *(x.formula for x in self.outcomes)]
+
+    def exits_using(self, name: str) -> Array:
+        """Return a mask of the states that are left by an arrow whose formula reads `name`."""
+        graph = self.records.graph
+        using = [name in needed_columns([text]) for text in self.rates.values()]
+        return np.isin(range(len(graph.states)), graph.ends[using, 0])
 
 
 def declare(given: MultiStateArguments, frame: pd.DataFrame) -> Declaration:
@@ -88,6 +103,12 @@ def declare(given: MultiStateArguments, frame: pd.DataFrame) -> Declaration:
         raise ModelError(
             f"entered= has no effect without {TIME_IN_STATE} in a formula, or sojourn=."
         )
+    if given.rejoins is None and REJOINS in frame and frame[REJOINS].eq(True).any():
+        warn(
+            f"The column {REJOINS!r} marks gaps in follow-up, but they count as time at "
+            f"risk. Give rejoins={REJOINS!r}, or remove the column.",
+            DataWarning,
+        )
     others = totals + ([given.follow_up] if isinstance(given.follow_up, str) else [])
     others += [effects.column] if effects else []
     columns = Columns(
@@ -101,9 +122,19 @@ def declare(given: MultiStateArguments, frame: pd.DataFrame) -> Declaration:
         tuple(outcome.column for outcome in outcomes),
         tuple(others),
         given.entered,
+        given.rejoins,
         keeps_exact_rows=given.rules > 1,
         counts_first_record=given.rules < FIRST_RULES_WITH_EVENTS,
     )
     return Declaration(
-        rates, errors, records, clock, columns, outcomes, given.follow_up, shared, effects
+        rates,
+        errors,
+        records,
+        clock,
+        columns,
+        outcomes,
+        given.follow_up,
+        shared,
+        effects,
+        given.rules,
     )

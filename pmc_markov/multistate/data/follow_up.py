@@ -70,13 +70,17 @@ def planned_ends(visits: Visits, given: Array) -> Array:
     """Return when each subject's follow-up ended, or would have ended but for absorption.
 
     Where an absorbed subject's end is not `given`, it is drawn with a fixed seed from the
-    Kaplan-Meier estimate, conditional on the follow-up that was seen.
+    Kaplan-Meier estimate, conditional on the follow-up that was seen. It is never after the
+    person rejoins.
     """
     entry, end = visits.time[visits.first], visits.time[visits.last]
     kept = retention(visits)
     chance = kept.at_least(end - entry) * (1 - np.random.RandomState(0).random_sample(len(end)))
     length = kept.lengths[np.searchsorted(-kept.beyond[1:-1], -chance, side="right")]
     planned = np.where(np.isnan(given), np.minimum(entry + length, visits.time.max()), given)
+    planned = np.where(
+        np.roll(visits.resumes, -1), np.minimum(planned, np.roll(entry, -1)), planned
+    )
     return np.where(visits.absorbed[visits.last], np.maximum(planned, end), end)
 
 

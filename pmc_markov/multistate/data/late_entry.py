@@ -23,8 +23,7 @@ def late_subjects(study: Study) -> Array:
     """True for each subject with a frailty whose first stay is known to have begun earlier."""
     visits = study.visits
     late = (visits.certain & (visits.entry < visits.time))[visits.first]
-    opens_history = np.diff(visits.person, prepend=-1) > 0
-    return late & opens_history & has_frailty(study) & bool(study.declared.columns.entered)
+    return late & ~visits.resumes & has_frailty(study) & bool(study.declared.columns.entered)
 
 
 def _with_earlier_rows(study: Study, rows: Array, late: Array, backdates: bool) -> Study:
@@ -34,7 +33,8 @@ def _with_earlier_rows(study: Study, rows: Array, late: Array, backdates: bool) 
     """
     rows = np.repeat(rows, 1 + late[rows])
     is_new = np.diff(rows, append=-1) == 0
-    visits, covariates = study.visits.take(rows), study.covariates.iloc[rows].reset_index(drop=True)
+    study = study.take(rows)
+    visits, covariates = study.visits, study.covariates
     earlier = (visits.time - visits.entry) * is_new
     for name in set(study.clock.growing) & set(covariates):
         covariates[name] = covariates[name] - earlier * backdates
@@ -44,11 +44,8 @@ def _with_earlier_rows(study: Study, rows: Array, late: Array, backdates: bool) 
         kind=np.where(np.roll(is_new, 1), HOLD, visits.kind),
         measured=visits.measured & ~is_new,
     )
-    measured = [
-        replace(m, present=m.present[rows] & ~is_new, values=m.values[rows], totals=m.totals[rows])
-        for m in study.measured
-    ]
-    study = replace(study, visits=visits, covariates=covariates, measured=measured)
+    measured = [replace(outcome, present=outcome.present & ~is_new) for outcome in study.measured]
+    study = replace(study, visits=visits, measured=measured)
     return nudged(study) if backdates else study
 
 

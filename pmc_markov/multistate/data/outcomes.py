@@ -5,18 +5,19 @@ sigma, say. `kernels.link` computes the densities.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from pmc_markov import tables
-from pmc_markov.core.errors import DataError, ModelError, check_choice, check_known
+from pmc_markov.core.errors import DataError, ModelError, check_choice, check_known, listing
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.visits import Visits
-from pmc_markov.tables.states import label
+from pmc_markov.tables.states import label, respelled
 
 Outcomes = Mapping[str, Mapping[str, str] | str]  # the argument `outcomes`
 FAMILIES = ("normal", "lognormal", "poisson", "binomial", "categorical")
@@ -103,6 +104,12 @@ class Measured:
             return special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)
         return -special.gammaln(y + 1) * (family == "poisson")
 
+    def take(self, rows: Array) -> Self:
+        """Return the data of the rows that a mask or an index selects."""
+        return replace(
+            self, present=self.present[rows], values=self.values[rows], totals=self.totals[rows]
+        )
+
     def draw(self, n: Array, parts: Array, random: np.random.Generator) -> Array:
         """Draw a value for each total in `n`, from parts of shape (parts, rows)."""
         family = self.outcome.family
@@ -130,12 +137,18 @@ class Measured:
         return list(np.log(padded[1:] / padded[0]))
 
 
-def _values(outcome: Outcome, column: pd.Series) -> tuple[Array, list[str]]:
+def _values(outcome: Outcome, column: pd.Series, levels: list[str]) -> tuple[Array, list[str]]:
     """Read an outcome's column, and return its values and, if it is categorical, its levels.
 
     Values are NaN where missing, logarithms if lognormal, and positions in the levels if
-    categorical.
+    categorical. New data are read with the `levels` that a fit has.
     """
+    if levels:
+        text = tables.labels(column, missing=True)
+        codes = np.r_[pd.Index(levels).get_indexer(respelled(text.categories, levels)), np.nan]
+        problem = f", but the fit knows only the levels {listing(levels)}."
+        tables.refuse(column, codes[text.codes] < 0, problem)
+        return codes[text.codes], levels
     if outcome.family == "categorical":
         factor = tables.covariate(column, factor=True)
         if len(factor.categories) > _MOST_LEVELS:
@@ -173,10 +186,15 @@ def _states(outcome: Outcome, visits: Visits, values: Array) -> dict[int, str]:
     return {k: state for k, state in enumerate(graph.states) if not silent[k]}
 
 
-def read_outcome(outcome: Outcome, frame: pd.DataFrame, visits: Visits) -> Measured:
-    """Read and check an outcome's column and any totals, and return them for each of `visits`."""
+def read_outcome(
+    outcome: Outcome, frame: pd.DataFrame, visits: Visits, fitted: Measured | None = None
+) -> Measured:
+    """Read and check an outcome's column and any totals, and return them for each of `visits`.
+
+    New data take their levels and states from the outcome as it was `fitted`.
+    """
     column = tables.column(frame, outcome.column)
-    values, levels = _values(outcome, column)
+    values, levels = _values(outcome, column, fitted.levels if fitted else [])
     totals = np.zeros(len(frame))
     if outcome.total is not None:
         sizes = tables.column(frame, outcome.total)
@@ -186,6 +204,8 @@ def read_outcome(outcome: Outcome, frame: pd.DataFrame, visits: Visits) -> Measu
         tables.refuse(column, values > totals, f", which is more than {sizes.name!r}.")
     values, totals = values[visits.row], np.nan_to_num(totals[visits.row])
     present = ~np.isnan(values)
+    if fitted:
+        return Measured(outcome, present, np.nan_to_num(values), totals, levels, fitted.states)
     must_vary = outcome.family in (*_CONTINUOUS, "categorical")
     if not present.any() or (must_vary and np.ptp(values[present]) == 0):
         raise DataError(f"The outcome {outcome.column!r} needs at least two different values.")

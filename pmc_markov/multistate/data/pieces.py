@@ -30,7 +30,6 @@ _LONGEST_MERGED = 200
 # After the time at which a rate such as log(t) is infinitely steep, pieces start short and grow,
 # as on the graded meshes for singular integrals: their ends are the 8th powers of even steps.
 _GRADING = 8
-_GRADED_SHARE = 0.2  # of the data's span; from there on they are even
 
 
 @dataclass(frozen=True)
@@ -79,15 +78,16 @@ def cut(
     change_points: Array,
     max_step: float | None,
     since_steep: Array | None = None,
+    reach: float = 0.0,
     find: Finder | None = None,
 ) -> Pieces:
     """Cut each interval at the change points and wherever `find` says, and then into pieces.
 
     No piece is longer than `max_step`.
 
-    The pieces of an interval are equal, except that they are shorter soon after a time at which a
-    rate such as log(t) is infinitely steep. `since_steep` says, for each row, how long ago that
-    was.
+    The pieces of an interval are equal, except that they are shorter within `reach` of a time at
+    which a rate such as log(t) is infinitely steep. `since_steep` says, for each row, how long ago
+    that was.
     """
     row = np.flatnonzero(~(visits.first & visits.certain & ~visits.measured) | (visits.lead > 0))
     source = row - ~visits.first[row]
@@ -106,10 +106,8 @@ def cut(
     kind = np.where(row == source, PANEL, visits.kind[row])
     moment = visits.time[source]
     if max_step is not None:
-        reach = _GRADED_SHARE * np.ptp(visits.time)
-        graded = since_steep is not None and since_steep.min() < reach
         length = duration
-        if graded and since_steep is not None:
+        if since_steep is not None:
             distance = np.minimum(since_steep[source], 1e3 * reach) + begin - visits.time[source]
             length = _stretched(distance + duration, reach) - _stretched(distance, reach)
         parts = np.maximum(np.ceil(length / max_step - 1e-9), 1)
@@ -124,7 +122,7 @@ def cut(
         step = (length / parts)[whole]
         offset, duration = k * step, np.where(k < parts[whole], step, 0.0)
         middle = duration / 2
-        if graded:
+        if since_steep is not None:
             place = _stretched(distance[whole], reach) + offset
             opens, ends = _unstretched(place, reach), _unstretched(place + duration, reach)
             offset, duration = np.maximum(opens - distance[whole], 0), ends - opens

@@ -7,7 +7,7 @@ phase of a state; without `sojourn`, each state is one cell.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -83,6 +83,13 @@ class Records:
         errors = Graph.from_arrows(misclassified or [], graph.states).ends
         labels = [*graph.states, *codes, "missing"]
         return cls(space, labels, sets, members(exact_entry, "exact_entry"), errors)
+
+    def admitting(self, recorded: pd.Series) -> Self:
+        """Return these records with a code for each new value such as "well or ill" in a column."""
+        states = self.graph.states
+        new = {x: s for x, s in _alternatives(recorded, states).items() if x not in self.labels}
+        sets = [self.sets[:-1], *(np.isin(states, s) for s in new.values()), self.sets[-1]]
+        return replace(self, labels=[*self.labels[:-1], *new, "missing"], sets=np.vstack(sets))
 
     @property
     def graph(self) -> Graph:

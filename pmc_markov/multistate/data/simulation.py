@@ -193,6 +193,12 @@ def simulated_table(
     if columns.known_state is not None:
         known = tables.column(table, columns.known_state)
         table[known.name] = visits.known[source] | (order >= len(visit))
+    if columns.rejoins is not None:
+        rejoins, opens = (
+            tables.column(table, columns.rejoins),
+            visits.first[source] & (order < len(visit)),
+        )
+        table[rejoins.name] = opens & visits.resumes[visits.subject[source]]
     if predictors is None:
         return table
     by_row = predictors[pieces.closes].set_axis(pieces.row[pieces.closes]).reindex(visit)

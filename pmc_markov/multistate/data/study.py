@@ -6,7 +6,7 @@ outcomes. A rate is *steep* at a time where a term such as log(t), or its slope,
 
 import re
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -48,6 +48,20 @@ class Study:
     measured: list[Measured]
     follow_up: Array  # by subject, or NaN where none was given
     levels: Levels | None = None  # of the random effects
+    fitted: "Study | None" = None  # for new data, the fit's own, which set the scale of the steps
+
+    @cached_property
+    def span(self) -> float:
+        """The length of time that the fitted data cover."""
+        return float(np.ptp((self.fitted or self).visits.time))
+
+    def take(self, rows: Array) -> "Study":
+        """Return the rows that a mask or an index selects. What is by subject is left as it is."""
+        covariates = self.covariates.iloc[rows].reset_index(drop=True)
+        measured = [outcome.take(rows) for outcome in self.measured]
+        return replace(
+            self, visits=self.visits.take(rows), covariates=covariates, measured=measured
+        )
 
     @property
     def space(self) -> CellSpace:
@@ -81,14 +95,10 @@ class Study:
         """
         visits, copied = rescheduled(self.visits, self.planned_ends)
         delay = visits.time - self.visits.time[copied]
-        covariates = self.covariates.iloc[copied].reset_index(drop=True)
-        for name in set(self.clock.growing) & set(covariates):
-            covariates[name] = covariates[name] + delay
-        measured = [
-            replace(m, present=m.present[copied], values=m.values[copied], totals=m.totals[copied])
-            for m in self.measured
-        ]
-        return replace(self, visits=visits, covariates=covariates, measured=measured), delay
+        study = replace(self.take(copied), visits=visits)
+        for name in set(self.clock.growing) & set(study.covariates):
+            study.covariates[name] = study.covariates[name] + delay
+        return study, delay
 
     @property
     def graph(self) -> Graph:
@@ -101,41 +111,41 @@ class Study:
         return self.declared.clock
 
 
+def needed_rows(declared: Declaration, frame: pd.DataFrame, visits: Visits) -> dict[str, Array]:
+    """Map each covariate to a mask of the rows whose likelihood needs a value of it."""
+    for_rates = needed_columns(declared.rates.values())
+    for_errors = needed_columns(declared.errors.values())
+    rows = {
+        name: (~visits.last & (name in for_rates)) | (visits.noisy & (name in for_errors))
+        for name in needed_columns(declared.formulas)
+        if name not in declared.clock.supplied
+    }
+    if declared.columns.keeps_exact_rows:  # a known stay needs only the covariates of its exits
+        for name in set(for_rates) & set(rows) - set(for_errors):
+            rows[name] &= ~visits.watched | (visits.possible @ declared.exits_using(name))
+    for outcome in declared.outcomes:
+        present = ~tables.is_missing(tables.column(frame, outcome.column))[visits.row]
+        for name in set(needed_columns([outcome.formula])) & set(rows):
+            rows[name] |= present
+    return rows
+
+
+def as_declared(declared: Declaration, frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a table with its columns spelled as they were declared, and any dates as dates."""
+    names = [*declared.columns.names, *needed_columns(declared.formulas), *declared.clock.advancing]
+    return with_dates(tables.spelled(frame, names), declared.columns)
+
+
 def read_study(declared: Declaration, frame: pd.DataFrame, initial: Initial) -> Study:
     """Sort and check the rows, and return them with their covariates and outcomes.
 
     A row that lacks a covariate which it needs is set aside.
     """
-    clock = declared.clock
-    formulas = [*declared.rates.values(), *declared.errors.values()]
-    formulas += [outcome.formula for outcome in declared.outcomes]
-    frame = tables.spelled(
-        frame, [*declared.columns.names, *needed_columns(formulas), *clock.advancing]
-    )
-    frame = with_dates(frame, declared.columns)
-    covariates = read_covariates(formulas, frame, clock.supplied)
+    clock, frame = declared.clock, as_declared(declared, frame)
+    covariates = read_covariates(declared.formulas, frame, clock.supplied)
     clock.check_columns(frame, covariates)
     kept = tables.only(frame, [*declared.columns.names, *covariates, *clock.advancing])
-    for_rates = needed_columns(declared.rates.values())
-    for_errors = needed_columns(declared.errors.values())
-
-    def needs(visits: Visits) -> dict[str, Array]:
-        """Map each covariate to a mask of the rows that must have a value of it."""
-        rows = {
-            name: (~visits.last & (name in for_rates)) | (visits.noisy & (name in for_errors))
-            for name in covariates
-        }
-        if declared.columns.keeps_exact_rows:  # a known stay needs only the covariates of its exits
-            for name in set(for_rates) & set(rows) - set(for_errors):
-                using = [name in needed_columns([text]) for text in declared.rates.values()]
-                sources = declared.records.graph.ends[using, 0]
-                rows[name] &= ~visits.watched | visits.possible[:, sources].any(axis=1)
-        for outcome in declared.outcomes:
-            present = ~tables.is_missing(tables.column(frame, outcome.column))[visits.row]
-            for name in set(needed_columns([outcome.formula])) & set(rows):
-                rows[name] |= present
-        return rows
-
+    needs = partial(needed_rows, declared, frame)
     visits = read_visits(frame, declared.records, declared.columns, initial, covariates, needs)
     measured = [read_outcome(outcome, frame, visits) for outcome in declared.outcomes]
     if measured and (initial is None or isinstance(initial, str)):  # nobody starts dead unseen
@@ -149,16 +159,16 @@ def read_study(declared: Declaration, frame: pd.DataFrame, initial: Initial) -> 
         filled[TIME_IN_STATE] = visits.time - visits.entry
     levels = read_levels(declared.effects, frame, visits) if declared.effects else None
     study = Study(declared, kept, visits, filled, tilts, measured, ends, levels)
-    _check_stays(study)
+    check_stays(study)
     return study
 
 
-def _check_stays(study: Study) -> None:
+def check_stays(study: Study) -> None:
     """Check that the data give the time in each state whose rates depend on it.
 
     Warns if subjects are first seen late in such a state and `entered` was not given.
     """
-    visits, declared, graph = study.visits, study.declared, study.graph
+    visits, declared = study.visits, study.declared
     timed = study.space.sizes > 1
     if study.clock.resets:
         if not study.is_exact:
@@ -166,8 +176,7 @@ def _check_stays(study: Study) -> None:
                 f"{TIME_IN_STATE} needs every move to be timed and every state known, by "
                 "exact_times=True. For other data, give the stay a shape with sojourn= instead."
             )
-        using = [TIME_IN_STATE in needed_columns([text]) for text in declared.rates.values()]
-        timed[graph.ends[using, 0]] = True
+        timed |= declared.exits_using(TIME_IN_STATE)
         ended = np.roll(study.since_steep == 0, 1) & (visits.kind == MOVE)
         ended &= (visits.time == np.roll(visits.entry, 1)) & np.roll(visits.possible @ timed, 1)
         if ended.any():
@@ -183,12 +192,17 @@ def _check_stays(study: Study) -> None:
         if (staying & ~visits.certain & (visits.entry < visits.time)).any():
             raise DataError("entered= needs a known state in the first row, or else a blank.")
         return
-    firsts = visits.time[visits.first]
-    if late := int((visits.time[staying] > max(firsts.min(), 0)).sum()):
+    earliest = (study.fitted or study).visits.time.min()
+    if late := int((visits.time[staying] > max(earliest, 0)).sum()):
+        remedy = (
+            "Add a row at the time when each of those stays began."
+            if study.fitted
+            else f"Name the column of true beginnings in entered=; entered={study.clock.time!r} "
+            "says that they did begin then."
+        )
         warn(
             f"{late:,} subject(s) are first seen late, in a state whose time matters, and their "
-            "stays are taken to begin then. Name the column of true beginnings in entered=; "
-            f"entered={study.clock.time!r} says that they did begin then.",
+            f"stays are taken to begin then. {remedy}",
             DataWarning,
         )
 
@@ -198,8 +212,8 @@ def nudged(study: Study) -> Study:
 
     This is for rates that are integrated: one such as log(t) must have a value at its very start.
     """
-    nudge = _NUDGE * np.abs(study.visits.time).max()
-    if not (is_steep := study.since_steep <= nudge).any():
+    nudge = _NUDGE * np.abs((study.fitted or study).visits.time).max()
+    if (study.fitted and study.clock.nudge) or not (is_steep := study.since_steep <= nudge).any():
         return study
     # A small power of time has a notable integral even within the nudge. If it is steep only where
     # a clock is zero, no time but zero need be moved.
@@ -261,10 +275,10 @@ def first_step(study: Study, max_step: float | str | None) -> float | None:
     It is None if `max_step` is, or if no rate changes within an interval. Fitting may later shorten
     an automatic step.
     """
-    visits = study.visits
+    visits = (study.fitted or study).visits
     if isinstance(max_step, str) and max_step == "auto":
         spans = visits.time[visits.last] - visits.time[visits.first]
-        max_step = min(np.ptp(visits.time), 2 * spans.max()) / _AUTOMATIC_STEPS
+        max_step = min(study.span, 2 * spans.max()) / _AUTOMATIC_STEPS
     elif max_step is not None:
         max_step = real_number("max_step, unless it is 'auto' or None,", max_step, 0, True)
     return max_step if study.declared.varies else None

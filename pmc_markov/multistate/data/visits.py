@@ -4,6 +4,8 @@ A row's *record* is the code of the value in its state column: a state, a censor
 "missing". Its *kind* says what is known of the path since the row before: anything (PANEL),
 anything and then a timed move (ENTRY), only a timed move (MOVE), no move (HOLD), or one of the last
 two (EITHER).
+
+Where a person's follow-up has a gap, each part of it is a *subject* here, who enters late.
 """
 
 import dataclasses
@@ -43,14 +45,16 @@ class Columns:
     outcomes: tuple[str, ...] = ()
     others: tuple[str, ...] = ()  # further columns that are kept, but are read elsewhere
     entered: str | None = None
+    rejoins: str | None = None
     # Whether an exactly timed row that lacks a covariate is kept, losing only the stay after it.
     keeps_exact_rows: bool = True
     counts_first_record: bool = False  # see `pieces.arrange`
+    keeps_lone_rows: bool = False  # which add nothing to a fit, but can start a prediction
 
     @property
     def names(self) -> list[str]:
         """The names of all the columns in use, starting with the subject, time and state."""
-        optional = [self.exact_times, self.weights, self.known_state, self.entered]
+        optional = [self.exact_times, self.weights, self.known_state, self.entered, self.rejoins]
         named = [name for name in optional if not isinstance(name, bool | np.bool_ | None)]
         return [self.subject, self.time, self.state, *named, *self.outcomes, *self.others]
 
@@ -83,14 +87,14 @@ class Visits:
         kind = np.select(weakened, [ENTRY, PANEL], self.kind)
         return dataclasses.replace(self, kind=kind).take(rows)
 
-    def broken_after(self, rows: Array) -> tuple[Self, Array]:
+    def broken_after(self, rows: Array, keeps_lone_rows: bool) -> tuple[Self, Array]:
         """Remove the interval after each row in the mask `rows`.
 
         What follows such an interval becomes a separate subject, who enters late. Returns the new
         visits and a mask of the rows that are left.
         """
         first = self.first | np.roll(rows, 1)
-        kept = ~(first & np.roll(first, -1))
+        kept = ~(first & np.roll(first, -1)) | keeps_lone_rows
         if not kept.any():
             raise DataError(
                 "Nothing is left to fit once stays that lack a covariate are set aside."
@@ -124,6 +128,11 @@ class Visits:
     def person(self) -> Array:
         """For each subject, a code that the parts of a broken history share."""
         return np.cumsum(np.r_[False, self.subjects[1:] != self.subjects[:-1]])
+
+    @cached_property
+    def resumes(self) -> Array:
+        """True for each subject who is a later part of a broken history."""
+        return np.diff(self.person, prepend=-1) == 0
 
     @cached_property
     def lead(self) -> Array:
@@ -330,13 +339,47 @@ def _entries(
     return entry[np.maximum.accumulate(np.arange(len(entry)) * begins)]
 
 
-def _move_order(records: Records, record: Array, exact: Array) -> Array:
-    """Return a key that sorts exact moves at one time, or NaN for a row that is not exact.
+def _moves(records: Records, record: Array, exact: Array, rejoins: Array) -> histories.Moves:
+    """Say which rows of a subject may share a time, and in what order.
 
-    A state that leads to more states comes first.
+    Among exact moves, a state that leads to more states comes first. A row that rejoins is last.
     """
     reach = (records.sets @ reachable(records.graph.adjacent)).sum(axis=1)
-    return np.where(exact & (record != records.missing), -reach[record], np.nan)
+    order = np.where(exact & (record != records.missing), -reach[record], np.nan)
+    return histories.Moves(np.where(rejoins, -1, record), np.where(rejoins, 0, order))
+
+
+def _in_parts(history: histories.Histories, rejoins: Array) -> histories.Histories:
+    """Return the histories with a new subject, of the same label, after each gap."""
+    first = history.first | rejoins[history.row]
+    labels = history.labels[history.code[first]]
+    return history._replace(labels=labels, code=np.cumsum(first) - 1, first=first)
+
+
+def _warn_of_initial(visits: Visits) -> None:
+    """Warn where `initial` overrules the record in a row that follows a gap."""
+    rows = np.flatnonzero(visits.first)[visits.resumes]
+    recorded = visits.records.sets[visits.record[rows]]
+    if len(rows := rows[~(recorded & visits.possible[rows]).any(axis=1)]):
+        warn(
+            f"Subjects {listing(visits.labels[visits.code[rows]], 3)} rejoin with a record that is "
+            "taken for an error, since initial= applies after a gap too and gives that state no "
+            "weight. Give it some, or mark those rows with known_state=.",
+            DataWarning,
+        )
+
+
+def _refuse_stale_entries(visits: Visits, frame: pd.DataFrame, name: str) -> None:
+    """Refuse a stay after a gap that is said to begin before a row in another state."""
+    rows = np.flatnonzero(visits.first)[visits.resumes]
+    elsewhere = ~(visits.possible[rows] & visits.possible[rows - 1]).any(axis=1)
+    earlier = visits.entry[rows] < visits.time[rows - 1] - 1e-9 * np.ptp(visits.time)
+    stale = np.isin(range(len(frame)), visits.row[rows[elsewhere & earlier]])
+    problem = (
+        ", but the subject was in another state after that. In a row that rejoins, give the time "
+        "at which its state began."
+    )
+    tables.refuse(tables.column(frame, name), stale, problem)
 
 
 def _refuse_impossible(visits: Visits) -> None:
@@ -370,7 +413,7 @@ def _set_aside(visits: Visits, rows: Array, what: str) -> Visits:
         return visits
     if rows.all():
         raise DataError(f"Nothing is left to fit once {rows.sum()} {what} are set aside.")
-    who = listing(visits.labels[np.unique(visits.code[rows])], most=3)
+    who = listing(dict.fromkeys(visits.labels[visits.code[rows]]), most=3)
     warn(f"{rows.sum()} {what} were set aside (subjects {who}).", DataWarning)
     return visits.keep(~rows)
 
@@ -405,9 +448,9 @@ def read_visits(
     table = pd.DataFrame() if covariates is None else covariates
     content = {name: table[name].array for name in table} | {columns.state: record}
     content |= {name: tables.column(frame, name).array for name in columns.names[3:]}
-    moves = histories.Moves(record, _move_order(records, record, exact))
-    where = columns.subject, columns.time, columns.time_unit
-    history = histories.read(frame, *where, content, moves=moves)
+    where, rejoins = (columns.subject, columns.time, columns.time_unit), flags(columns.rejoins)
+    whole = histories.read(frame, *where, content, moves=_moves(records, record, exact, rejoins))
+    history = _in_parts(whole, rejoins)
     row = history.row
     kind = records.kinds(record[row], history.first, exact[row], known[row])
     visits = Visits(
@@ -420,13 +463,18 @@ def read_visits(
         record[row],
         kind,
         known[row],
-        _weights(frame, columns.weights, history),
+        _weights(frame, columns.weights, whole),
         measured[row],
         _entries(frame, columns, history, kind),
     )
     visits = _set_aside(visits, visits.weight == 0, "row(s) of weight zero")
     _refuse_impossible(visits)
+    _warn_of_initial(visits)
+    if columns.entered is not None:
+        _refuse_stale_entries(visits, frame, columns.entered)
     ended = np.roll(visits.absorbed, 1) & ~visits.first & ~visits.noisy & ~visits.measured
+    if columns.keeps_lone_rows:  # a covariate's future may be given for everyone, dead or alive
+        ended &= visits.record != records.missing
     visits = _set_aside(visits, ended, "row(s) after an absorbing state")
     lacking = {
         n: rows & table[n].isna().to_numpy()[visits.row] for n, rows in needs(visits).items()
@@ -443,11 +491,12 @@ def read_visits(
                 f"{exact.sum()} stay(s) that begin with {what} were set aside (subjects {who}).",
                 DataWarning,
             )
-            visits, kept = visits.broken_after(exact)
+            visits, kept = visits.broken_after(exact, columns.keeps_lone_rows)
             rows = (rows & ~exact)[kept]
         visits = _set_aside(visits, rows, f"row(s) with {what}")
         _refuse_impossible(visits)
-    visits = _set_aside(visits, visits.first & visits.last, "subject(s) with only one row")
+    alone = "row(s) that gaps leave alone" if rejoins.any() else "subject(s) with only one row"
+    visits = _set_aside(visits, visits.first & visits.last & (not columns.keeps_lone_rows), alone)
     if records.space.stays and columns.entered is None:  # each stay begins at its first row
         return replace(visits, entry=visits.time)
     return visits

@@ -6,7 +6,7 @@ holds the others fixed and maps between the two. A *link* is the nonlinear map f
 predictors to the kernel's, which phases and outcomes need.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Self
 
@@ -15,7 +15,15 @@ import numpy as np
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, warn
 from pmc_markov.core.types import Array, Params, Smoothing
 from pmc_markov.inference.coefficients import Coefficients, Quadratic
-from pmc_markov.inference.estimate import FLAT, Estimate, Score, invert, root_if_needed
+from pmc_markov.inference.estimate import (
+    FLAT,
+    Estimate,
+    Score,
+    all_fixed,
+    invert,
+    root_if_needed,
+    warn_if_impossible,
+)
 from pmc_markov.inference.optimise.edges import with_edges
 from pmc_markov.inference.optimise.skews import is_loose, with_skews
 from pmc_markov.inference.optimise.smoothing import Penalised
@@ -126,16 +134,31 @@ class Fitter:
     def _can_shorten(self, likelihood: Likelihood) -> bool:
         return self.automatic and likelihood.size < _MOST_AUTOMATIC_PIECES
 
+    @np.errstate(all="ignore")
+    def _settled(self, x: Array) -> tuple[Likelihood, float]:
+        """Return the likelihood on steps that are short enough at `x`, and its value there."""
+        likelihood = self.likelihood
+        while np.isfinite(likelihood.allowed_error) and likelihood.halved is not None:
+            halving = _Refinement.at(likelihood, likelihood.halved, x)
+            if halving.change <= _AIM * likelihood.allowed_error or not self._can_shorten(
+                likelihood
+            ):
+                _warn_of_value(likelihood, halving.change)
+                return likelihood, float(halving.coarse.value)
+            likelihood = likelihood.halved
+        return likelihood, float(likelihood(x, order=1).value)
+
     def value(self, x: Array) -> float:
         """Return the log-likelihood at `x`, on shorter steps if automatic ones are too long."""
-        likelihood = self.likelihood
-        if np.isinf(likelihood.allowed_error) or likelihood.halved is None:
-            return float(likelihood(x, order=1).value)
-        halving = _Refinement.at(likelihood, likelihood.halved, x)
-        if halving.change > _AIM * likelihood.allowed_error and self._can_shorten(likelihood):
-            return replace(self, likelihood=likelihood.halved).value(x)
-        _warn_of_value(likelihood, halving.change)
-        return float(halving.coarse.value)
+        return self._settled(x)[1]
+
+    def at_fixed(self, values: Array) -> Estimate:
+        """Return the estimate for `values` of every parameter, and keep the steps they need."""
+        self.likelihood, value = self._settled(self.coefficients.standardise(values))
+        score = Score(value, 0, self.likelihood.visits.observations)
+        estimate = all_fixed(self.coefficients.names, values, score)
+        warn_if_impossible(estimate)
+        return estimate
 
     def maximise(
         self, restriction: Restriction, smoothing: Smoothing, start: Params | None = None

@@ -55,10 +55,14 @@ class PanelRecord(RegressionRecord):
 
     likelihood: Likelihood
     robust: bool = False
+    weight_unit: float = 1.0  # what a weight of 1 in the user's table has become in the likelihood
 
     def __post_init__(self) -> None:
         if self.robust:
-            object.__setattr__(self, "likelihood", self.likelihood.as_sampled)
+            sampled = self.likelihood.as_sampled
+            unit = self.weight_unit * sampled.visits.weight[0] / self.likelihood.visits.weight[0]
+            object.__setattr__(self, "likelihood", sampled)
+            object.__setattr__(self, "weight_unit", unit)
 
     @cached_property
     def features(self) -> Features:
@@ -166,7 +170,7 @@ class PanelRecord(RegressionRecord):
     @cached_property
     def _penalty(self) -> Array:
         """The smoothing penalty on each standardised coefficient, shaped (coefficients,)."""
-        smoothing = np.array([self.smoothing[name] for name in self.coefficients.penalties])
+        smoothing = np.array([self.smoothing.get(name, 0) for name in self.coefficients.penalties])
         return smoothing @ self.coefficients.weights
 
     def height(self, x: Array) -> float | None:
@@ -210,7 +214,8 @@ class PanelRecord(RegressionRecord):
 def by_unit(pointwise: xr.Dataset, study: Study) -> xr.Dataset:
     """Regroup pointwise log-likelihoods from subjects into the units that LOO may leave out.
 
-    A subject of weight n is n terms. The subjects of one level of a random effect are one term.
+    A subject of weight n is n terms. The subjects of one level of a random effect are one term, and
+    so are the parts of one history that has gaps.
     """
     name, copies = next(iter(pointwise.data_vars)), study.visits.copies
     terms = pointwise[name]
@@ -221,7 +226,12 @@ def by_unit(pointwise: xr.Dataset, study: Study) -> xr.Dataset:
         level = xr.DataArray(np.array(study.levels.labels)[study.levels.of_subject], dims=[unit])
         summed = terms.groupby(level.rename(f"{name}_level")).sum()
         return summed.transpose("chain", "draw", ...).to_dataset(name=name)
+    if study.visits.resumes.any():
+        opens = np.flatnonzero(~study.visits.resumes)
+        totals = np.add.reduceat(terms.values, opens, axis=-1)
+        terms = terms.isel({unit: opens}).copy(data=totals)
+        copies = None if copies is None else copies[opens]
     if copies is None:
-        return pointwise
+        return terms.to_dataset(name=name)
     repeated = np.repeat(np.arange(len(copies)), copies)
     return (terms / copies).isel({unit: repeated}).to_dataset(name=name)

@@ -4,20 +4,27 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.core.errors import DataError, DataWarning, warn
+from pmc_markov.core.errors import DataError, DataWarning, check_choice, warn
 from pmc_markov.core.types import Array
+from pmc_markov.inference.estimate import FEW_CLUSTERS
 from pmc_markov.multistate.data.study import Study
 from pmc_markov.tables.codes import row_codes
 
-_FEW_CLUSTERS = 50  # with fewer, plain sandwich errors are known to be too small
 _MOST_LEVERAGE = 0.9  # a cluster that alone determines something says nothing of its error
 
 
-def read_clusters(frame: pd.DataFrame, name: str | None, study: Study) -> Array:
-    """Return each subject's cluster as an integer code, from the column `name` of `frame`.
+def read_clusters(
+    frame: pd.DataFrame, covariance: str | None, name: str | None, study: Study
+) -> Array | None:
+    """Return each subject's cluster as an integer code; or None, unless errors are to be robust.
 
+    `covariance` and `name` are the user's `covariance` and `cluster`, which is a column of `frame`.
     Without a name, the cluster is the subject's level of a random effect, or else the subject.
     """
+    covariance = covariance or ("model" if name is None else "robust")
+    check_choice("covariance", covariance, ["robust", *["model"] * (name is None)])
+    if covariance == "model":
+        return None
     visits = study.visits
     if name is None:
         return study.levels.of_subject if study.levels else visits.person
@@ -49,7 +56,7 @@ def sandwich(
     if count <= len(covariance):
         message = f"Robust errors from only {count} cluster(s) are likely to be too small."
         warn(f"{message} Use more clusters than coefficients.", DataWarning)
-    if 1 < count < _FEW_CLUSTERS:
+    if 1 < count < FEW_CLUSTERS:
         variances, axes = np.linalg.eigh(scores.T @ scores + np.diag(penalty))
         kept = variances > 1e-10 * variances[-1]
         root = axes[:, kept] * np.sqrt(variances[kept])

@@ -1,4 +1,4 @@
-"""The Aalen-Johansen estimator of state occupancy, with Greenwood's covariance."""
+"""The Aalen-Johansen estimator of state occupancy, with Greenwood's covariance or a robust one."""
 
 import numpy as np
 
@@ -57,3 +57,29 @@ def product_limit(
         for i in range(n):
             estimates[mark, i], variances[mark, i] = shares[i], covariance[i, i]
     return estimates, variances
+
+
+@kernel
+def consequences(moment: Array, ends: Array, chance: Array, n: int) -> tuple[Array, Array]:
+    """Return how each move, and each first state, bears on the shares after the last move.
+
+    The moves are as in `product_limit`, and `chance` is each one's weight over the number at risk.
+    The first result (moves, n) is the final shares of those who make a move, less those of others
+    who stay in its source. The second (n, n) is the final shares from each first state.
+    """
+    changes, onward = np.empty((len(moment), n)), np.zeros((n, n))
+    for i in range(n):
+        onward[i, i] = 1.0
+    after = len(moment)
+    while after:
+        first = after - 1
+        while first and moment[first - 1] == moment[first]:
+            first -= 1
+        for move in range(first, after):
+            for j in range(n):
+                changes[move, j] = onward[ends[move, 1], j] - onward[ends[move, 0], j]
+        for move in range(first, after):
+            for j in range(n):
+                onward[ends[move, 0], j] += chance[move] * changes[move, j]
+        after = first
+    return changes, onward

@@ -170,8 +170,8 @@ class Likelihood(ABC):
         shares = special.softmax(nodes.after, axis=0)[:, self.visits.subject, None]
         total = np.zeros(self.visits.possible.shape)
         for effects, share in zip(nodes.effects, shares, strict=True):
-            chances = hidden.state_probabilities(intervals, intervals.predictors(x, effects))
-            total += np.where(share > 0, share * chances, 0)
+            chances = hidden.cell_probabilities(intervals, intervals.predictors(x, effects))
+            total += np.where(share > 0, share * self.study.space.by_state(chances), 0)
         return total
 
     def most_likely_states(self, x: Array) -> Array:
@@ -222,6 +222,10 @@ class EffectsIntegral(ABC):
 
 class GivenEffects(Likelihood):
     """A likelihood given the values of any random effects, which `Marginal` can wrap."""
+
+    @abstractmethod
+    def terms_given(self, x: Array, effects: Array | None) -> Array:
+        """Return `subject_terms`, with the random `effects` (levels, effects) on the log rates."""
 
     @abstractmethod
     def effects_integral(self) -> EffectsIntegral:

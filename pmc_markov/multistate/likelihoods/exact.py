@@ -130,13 +130,20 @@ class ExactLikelihood(GivenEffects):
             return Expansion(-np.inf, np.zeros(len(x)), np.eye(len(x)))
         return Expansion(value, gradient, information)
 
-    @np.errstate(all="ignore")
     def subject_terms(self, x: Array) -> Array:
-        terms = np.zeros(len(self.weight))
-        for hazard in self.hazards(x):
+        return self.terms_given(x, None)
+
+    @np.errstate(all="ignore")
+    def terms_given(self, x: Array, effects: Array | None) -> Array:
+        terms, levels, declared = np.zeros(len(self.weight)), self.study.levels, self.study.declared
+        shifts = np.zeros((len(terms), len(self.exposures)))
+        if effects is not None and levels and declared.effects:
+            shifts = (effects @ declared.effects.loadings)[levels.of_subject]
+        for hazard, shift in zip(self.hazards(x), shifts.T, strict=True):
             exposure = hazard.exposure
-            terms += np.bincount(exposure.mover, exposure.at_moves @ hazard.slopes, len(terms))
-            terms -= np.bincount(exposure.subject, hazard.cumulative, len(terms))
+            log_rates = exposure.at_moves @ hazard.slopes + shift[exposure.mover]
+            terms += np.bincount(exposure.mover, log_rates, len(terms))
+            terms -= np.bincount(exposure.subject, hazard.cumulative, len(terms)) * np.exp(shift)
         return np.where(np.isnan(terms), -np.inf, terms * self.weight)
 
     def subject_scores(self, x: Array) -> Array:

@@ -84,10 +84,10 @@ def log_cell_weights(intervals: Intervals, outer: Array) -> Array:
     return logs
 
 
-def state_probabilities(intervals: Intervals, outer: Array) -> Array:
-    """The chance of each true state given all of a subject's rows, shaped (rows, states).
+def cell_probabilities(intervals: Intervals, outer: Array) -> Array:
+    """The chance of each cell given all of a subject's rows, shaped (rows, cells).
 
-    It is the derivative of the log-likelihood by a term that is added to that state's log weight.
+    It is the derivative of the log-likelihood by a term that is added to that cell's log weight.
     """
     visits, pieces, space = intervals.visits, intervals.pieces, intervals.study.space
     layout, n = intervals.blocks.layout, len(space.state)
@@ -97,9 +97,8 @@ def state_probabilities(intervals: Intervals, outer: Array) -> Array:
     tilted[plain + layout.tilts] = given[plain:]
     unlinked = layout._replace(tilts=np.arange(n), copies=layout.copies[:0])
     scores = segment_scores(unlinked, intervals.blocks.series, tilted)[1]
-    result = visits.possible.astype(float)
-    by_cell = intervals.by_piece(scores[plain:])[pieces.closes]
-    result[pieces.row[pieces.closes]] = space.by_state(by_cell)
+    result = space.entering(visits.possible.astype(float))
+    result[pieces.row[pieces.closes]] = intervals.by_piece(scores[plain:])[pieces.closes]
     return result / result.sum(axis=1, keepdims=True)
 
 

@@ -33,6 +33,7 @@ _RATE, _AT_VISIT, _INITIAL = range(3)  # the roles of predictors, which say whos
 _STEP, _SHAPE_STEP = 1e-4, 1e-2
 _IMAGINARY = 1e-30  # a step that gives a derivative with no cancellation
 _FINENESS = 0.5  # of the stops about a bump: a piece has only its midpoint's rates
+_GRADED_SHARE = 0.2  # of the data's span: so long after a steep time, pieces are even again
 _STIFFNESS = 100.0  # of a wall, for each row: far more than a row's information about a shape
 
 
@@ -58,7 +59,10 @@ class Intervals:
             return cut(self.visits, points, None)
         features = study.clock.features(self.design, study.graph.arrows, every_knot=False)
         find = event_finder(study, features, self.max_step, _FINENESS)
-        return cut(self.visits, points, self.max_step, study.since_steep, find)
+        reach = _GRADED_SHARE * study.span
+        is_graded = min(x.since_steep.min() for x in (study, study.fitted or study)) < reach
+        since_steep = study.since_steep if is_graded else None
+        return cut(self.visits, points, self.max_step, since_steep, reach, find)
 
     @cached_property
     def blocks(self) -> Blocks:

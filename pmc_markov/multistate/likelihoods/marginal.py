@@ -15,7 +15,6 @@ import numpy as np
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, warn
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design
-from pmc_markov.inference.model import LATEST_RULES
 from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.inference.quadrature import effect_grid
 from pmc_markov.multistate.data.late_entry import from_entry, has_frailty, late_subjects
@@ -170,15 +169,23 @@ class Marginal(Likelihood):
         return EffectNodes(list(effects), before, (prior + by_level)[:, level])
 
 
-def likelihood_of(
-    study: Study, design: Design, max_step: float | None, rules: int = LATEST_RULES
-) -> Likelihood:
-    """Build the likelihood that suits a study: of exact times or visits, with any random effects.
+def likelihood_given_effects(study: Study, design: Design, max_step: float | None) -> GivenEffects:
+    """Build the likelihood of exact times or that of visits, whichever suits a study.
 
-    `rules` is the version of the fitting rules, which a saved model keeps. Under version 1, exact
-    times took matrix exponentials too. Before version 3, late entry said nothing of a frailty.
+    Under version 1 of the fitting rules, which a saved model keeps, exact times took matrix
+    exponentials too. So do new data, if the fit's own did.
     """
-    kind = ExactLikelihood if rules > 1 and study.is_exact else PanelLikelihood
+    is_exact = study.is_exact and (study.fitted or study).is_exact
+    kind = ExactLikelihood if is_exact and study.declared.rules > 1 else PanelLikelihood
     given = kind(Intervals(study, design, max_step))
     _ = given.size  # lay the study out now, so that one which is too large is refused at once
-    return Marginal(given, rules > 2) if study.levels else given
+    return given
+
+
+def likelihood_of(study: Study, design: Design, max_step: float | None) -> Likelihood:
+    """Build the likelihood that suits a study, with any random effects integrated out.
+
+    Before version 3 of the fitting rules, late entry said nothing of a frailty.
+    """
+    given = likelihood_given_effects(study, design, max_step)
+    return Marginal(given, study.declared.rules > 2) if study.levels else given

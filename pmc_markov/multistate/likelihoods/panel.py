@@ -95,6 +95,10 @@ class PanelLikelihood(GivenEffects):
     def subject_terms(self, x: Array) -> Array:
         return self._terms(x, VALUES_ONLY)[0]
 
+    def terms_given(self, x: Array, effects: Array | None) -> Array:
+        intervals = self.intervals
+        return intervals.by_subject(intervals.lane_scores(intervals.predictors(x, effects))[0])
+
     def outer_information(self, x: Array) -> Array:
         """Use each piece's score: far from a maximum, a whole subject's overstates it."""
         columns, entries, weights = self.intervals.regression

@@ -131,21 +131,52 @@ def effects_of(record: PanelRecord) -> list[Effect]:
 
 
 class Shifts(NamedTuple):
-    """The values of the random effects for some kinds of people."""
+    """The values of the random effects for some kinds of people. Arrays are (people, effects).
+
+    A new level's effect u is at a `node` of a quadrature. The nodes are placed where the effect is
+    likely given a history, whose log-likelihood is roughly `pull * u - precision * u**2 / 2`.
+    Without a history both are zero, and the nodes are the prior's.
+    """
 
     effects: list[Effect]
-    level: Array  # (people, effects): the position of each one's level, or `NEW`
-    node: Array  # (people, effects): a new level's effect, in standard deviations
+    level: Array  # the position of each one's level, or `NEW`
+    node: Array  # in standard deviations
+    pull: Array
+    precision: Array
+
+    @property
+    def keys(self) -> Array:
+        """An array (people, any) whose rows are equal for people who have the same effects."""
+        return np.c_[self.level, self.node, self.pull, self.precision]
+
+    def spreads(self, draws: Draws) -> Array:
+        """The effects' standard deviations, shaped (draws, 1, effects)."""
+        return np.transpose([effect.spread(draws) for effect in self.effects])[:, None]
+
+    def scores(self, draws: Draws) -> tuple[Array, Array]:
+        """New levels' effects in standard deviations, and the logs of their weights' corrections.
+
+        They are shaped (draws, people, effects) and (draws, people). The correction is the prior's
+        density over that of the normal on which the nodes were placed.
+        """
+        spreads = self.spreads(draws)
+        variance = 1 / (1 + spreads**2 * self.precision)
+        scores = spreads * variance * self.pull + np.sqrt(variance) * self.node
+        return scores, (self.node**2 - scores**2 + np.log(variance)).sum(axis=2) / 2
+
+    def values(self, draws: Draws) -> Array:
+        """The effects, shaped (draws, people, effects)."""
+        values = self.spreads(draws) * self.scores(draws)[0]
+        for k, (effect, level) in enumerate(zip(self.effects, self.level.T, strict=True)):
+            if (named := level != NEW).any():
+                levels, which = np.unique(level[named], return_inverse=True)
+                found = effect.level_effects(draws, levels) + np.zeros((len(draws), len(levels)))
+                values[:, named, k] = found[:, which]
+        return values
 
     def __call__(self, draws: Draws) -> Array:
         """What the effects add to the log rates, shaped (draws, people, arrows)."""
-        total = np.zeros((len(draws), len(self.level), len(self.effects[0].loading)))
-        for effect, level, node in zip(self.effects, self.level.T, self.node.T, strict=True):
-            value = np.outer(effect.spread(draws), node * (level == NEW))
-            if (named := level != NEW).any():
-                value[:, named] = effect.level_effects(draws, level[named])
-            total += value[..., None] * effect.loading
-        return total
+        return self.values(draws) @ np.array([effect.loading for effect in self.effects])
 
 
 def copies_at_nodes(
@@ -158,7 +189,8 @@ def copies_at_nodes(
     nodes, weights = effect_grid(len(effects), most)
     new = (level == NEW).any(axis=1)
     person, k = np.nonzero(new[:, None] | (np.arange(len(nodes)) == 0))
-    return person, np.where(new[person], weights[k], 1.0), Shifts(effects, level[person], nodes[k])
+    shifts = Shifts(effects, level[person], nodes[k], *np.zeros((2, *nodes[k].shape)))
+    return person, np.where(new[person], weights[k], 1.0), shifts
 
 
 def effects_table(record: PanelRecord, level: float) -> pd.DataFrame:

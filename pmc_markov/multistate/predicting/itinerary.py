@@ -61,6 +61,17 @@ def _mirrored(times: Array, *stays: Array) -> Array:
     return np.concatenate([np.ravel(times[::-1, None] - x)[:_MOST_MIRRORED] for x in stays])
 
 
+def _for_the_freshest(people: People, scan: Scan) -> list[Scan]:
+    """Split the scan of people who never move, so that only one of them grades the first steps.
+
+    Each would otherwise add its own steps after a steep start. The earliest entrant who has stayed
+    least stands for all, and halving shows what the others lack. Everyone's bumps still count.
+    """
+    freshest = np.lexsort((people.already, people.entry))[0]
+    bumps = replace(scan.features, programs=scan.features.only(Role.GAUGE).programs)
+    return [scan[np.flatnonzero(people.spells[0] == freshest)], replace(scan, features=bumps)]
+
+
 def plan_itinerary(everyone: People, times: Array, is_rough: bool = False) -> Itinerary:
     """Return the first steps that lead through sorted, finite `times`, and heed every event.
 
@@ -89,6 +100,8 @@ def plan_itinerary(everyone: People, times: Array, is_rough: bool = False) -> It
     cuts = Cuts.joined([Cuts(changes, begin[changes]), *(x.events(begin, until) for x in scans)])
     shared = SHARED_CUTS if len(people.share) > 1 else len(cuts.row)
     common, others = Cuts(person[cuts.row], cuts.time).commonest(shared)
+    if clock.resets and scans and len(people.share) > 1:
+        scans[:1] = _for_the_freshest(people, scans[0])
     grid = grid.cut_at(common).heeding(*scans, events=common)
     return Itinerary(grid.for_changing_rates() if clock.resets else grid, others, stays)
 

@@ -92,10 +92,10 @@ class People:
         """The earliest time from which anyone is followed."""
         return float(self.entry.min())
 
-    @cached_property
+    @property
     def span(self) -> float:
         """The length of time that the fitted data cover, which sets the scale of the steps."""
-        return float(np.ptp(self.record.study.visits.time))
+        return self.record.study.span
 
     @property
     def is_steep(self) -> bool:
@@ -175,7 +175,7 @@ class People:
         return space.log_rates(np.clip(predictors, -300, 300), np.clip(values, -300, 300))
 
     @cached_property
-    def _stay_so_far(self) -> tuple[Array, Array]:
+    def _nodes_so_far(self) -> tuple[Array, Array]:
         """The columns at the nodes of the time already spent, and the time that each stands for.
 
         The times are shaped (people, steps, nodes). Before the data begin nothing is known of the
@@ -202,6 +202,21 @@ class People:
             len(began), -1, len(rule.fractions)
         )
 
+    def stay_so_far(self, draws: Draws) -> Array:
+        """The chance of lasting `already` in each state, and of then being in each of its cells.
+
+        It is shaped (draws, people, states, cells).
+        """
+        space, (columns, lengths) = self.record.study.space, self._nodes_so_far
+        rates = np.exp(np.minimum(self.log_rates(columns, draws), _OVERFLOW))
+        moves = (rates.reshape(len(rates), *lengths.shape, -1) * lengths[..., None]).sum(axis=-2)
+        moves, left = np.minimum(moves, _MOST_MOVES), space.entering(np.eye(len(space.sizes)))
+        for made in np.moveaxis(moves, 2, 0) if space.stays else [moves.sum(axis=2)]:
+            within = space.cells.generator(made) - space.cells.matrix(made * ~space.internal)
+            left = left @ np.maximum(expm(within), 0)
+        # If the chance of so long a stay underflows, whoever is left is in the last phase.
+        return left + 1e-300 * np.eye(len(space.state))[space.first + space.sizes - 1]
+
     def at_start(self, draws: Draws) -> tuple[Array, Array]:
         """Where people are at their entry, and how much each kind counts, for each first state.
 
@@ -213,15 +228,7 @@ class People:
         fresh = space.entering(np.eye(len(space.sizes)))[None, None]
         if not (self.already.any() and (space.stays or self.shifts)):
             return fresh, np.outer(self.share, np.ones(len(space.sizes)))[None]
-        columns, lengths = self._stay_so_far
-        rates = np.exp(np.minimum(self.log_rates(columns, draws), _OVERFLOW))
-        moves = (rates.reshape(len(rates), *lengths.shape, -1) * lengths[..., None]).sum(axis=-2)
-        moves, left = np.minimum(moves, _MOST_MOVES), fresh
-        for made in np.moveaxis(moves, 2, 0) if space.stays else [moves.sum(axis=2)]:
-            within = space.cells.generator(made) - space.cells.matrix(made * ~space.internal)
-            left = left @ np.maximum(expm(within), 0)
-        # If the chance of so long a stay underflows, whoever is left is in the last phase.
-        left = left + 1e-300 * np.eye(len(space.state))[space.first + space.sizes - 1]
+        left = self.stay_so_far(draws)
         survived = left.sum(axis=-1)
         firsts = np.flatnonzero(np.diff(self.person, prepend=-1))
         weights = survived * self.share[:, None]

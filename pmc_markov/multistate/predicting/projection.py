@@ -83,7 +83,7 @@ class _MarkovSteps:
         if len(rule.fractions) == 1:
             length = np.round(self._lengths / (np.ptp(edges) or 1), 13)
             shifts = people.shifts
-            effects = [] if shifts is None else np.c_[shifts.level, shifts.node][self._owner].T
+            effects = [] if shifts is None else shifts.keys[self._owner].T
             self._periods = row_codes(length, *columns.T * (self._lengths > 0), *effects)
         self.cost = (self._periods.max() + 1 + count) * len(moves.cells.state) ** 2
 

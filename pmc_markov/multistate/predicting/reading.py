@@ -75,7 +75,7 @@ def _warn_of_times(record: PanelRecord, frame: pd.DataFrame, start: float, alrea
             warn(message, DataWarning)
 
 
-def _read_levels(record: PanelRecord, frame: pd.DataFrame, effect: Effect) -> Array:
+def read_effect_levels(record: PanelRecord, frame: pd.DataFrame, effect: Effect) -> Array:
     """The position of each row's level, or `NEW`. A name that seems mistyped gets a warning."""
     level = np.full(len(frame), NEW)
     if tables.has_column(frame, effect.column):
@@ -151,7 +151,7 @@ def read_people(
         for name in set(design.variables) - {*clock.supplied, *grouping}:
             tables.column(frame, name)  # a table must have every covariate
         _warn_of_spelling(record, frame, grouping)
-    levels = np.reshape([_read_levels(record, frame, e) for e in effects], (-1, len(frame))).T
+    levels = np.reshape([read_effect_levels(record, frame, e) for e in effects], (-1, len(frame))).T
     smooths = [k for k, effect in enumerate(effects) if isinstance(effect, RandomSmooth)]
     table = design.conform(frame, [*clock.supplied, *(grouping[k] for k in smooths)])
     for name in (name for name in table if not tables.has_column(frame, name)):

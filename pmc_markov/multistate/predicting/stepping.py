@@ -1,6 +1,8 @@
 """A question's answer, on steps that are short enough for rates that change as time passes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -103,6 +105,32 @@ def _on_given_steps(
     )
 
 
+def settled_answers(
+    people: People,
+    on: Callable[[Grid], Quantity],
+    grid: Grid,
+    with_draws: bool,
+    unit: float | None,
+    draws: Draws,
+) -> Array:
+    """Halve a `grid` until the answer `on` it settles for each of the draws, and return those.
+
+    `with_draws` says whether the user will see each draw, and not just their interval. `unit` is
+    the usual size of a total, or None for chances.
+    """
+    is_shown, floor = draws.are_points or with_draws, 1.0 if unit is None else _SMALL * unit
+    accuracy = Accuracy(floor, _CLOSELY if draws.are_points else TOLERANCE, most_steps(people))
+    if people.record.study.clock.resets and is_shown:
+        accuracy = replace(accuracy, aim=TOLERANCE)
+    elif people.record.study.clock.resets:
+        accuracy = replace(accuracy, floor=unit or 1.0, aim=ROUGHLY)
+    found = settle(lambda finer, rows: on(finer)(draws[rows]), grid, len(draws), accuracy)
+    error = np.quantile(found.errors, 1 if is_shown else 1 - _IGNORED)
+    what = "This answer" if draws.are_points else "A draw"
+    warn_if_unsettled(what, error, max(accuracy.aim, TOLERANCE))
+    return np.maximum(found.values, 0)
+
+
 def plan(
     people: People,
     wanted: Wanted,
@@ -127,30 +155,13 @@ def plan(
         fixed = _on_given_steps(people, wanted, times, step, rule)
         return fixed, fixed.cost // _THINNING_COST
     itinerary, by_steps = plan_itinerary(people, times), dict[int, _Answers]()
-    unit = 1.0 if wanted.entries else itinerary.grid.scale
-    is_total = wanted.discount is not None
-    floor = _SMALL * unit if is_total else 1.0
+    unit = None if wanted.discount is None else 1.0 if wanted.entries else itinerary.grid.scale
 
     def on(grid: Grid) -> _Answers:
         if grid.steps not in by_steps:
             by_steps[grid.steps] = _Answers(people, wanted, itinerary._replace(grid=grid))
         return by_steps[grid.steps]
 
-    def answers(draws: Draws) -> Array:
-        is_shown = draws.are_points or with_draws
-        accuracy = Accuracy(floor, _CLOSELY if draws.are_points else TOLERANCE, most_steps(people))
-        if study.clock.resets and is_shown:
-            accuracy = replace(accuracy, aim=TOLERANCE)
-        elif study.clock.resets:
-            accuracy = replace(accuracy, floor=max(floor, unit * is_total), aim=ROUGHLY)
-        found = settle(
-            lambda grid, rows: on(grid)(draws[rows]), itinerary.grid, len(draws), accuracy
-        )
-        error = np.quantile(found.errors, 1 if is_shown else 1 - _IGNORED)
-        warn_if_unsettled(
-            "This answer" if draws.are_points else "A draw", error, max(accuracy.aim, TOLERANCE)
-        )
-        return np.maximum(found.values, 0)
-
+    answers = partial(settled_answers, people, on, itinerary.grid, with_draws, unit)
     work = 1 if itinerary.grid.is_exact else _USUAL_WORK
     return answers, work * on(itinerary.grid).cost // _THINNING_COST

@@ -62,6 +62,27 @@ def first_fit():
     return timeit.timeit(lambda: pmm.MultiStateModel(CAV_ARROWS, data, **CAV).fit(), number=1)
 
 
+def _by_donors_age(data):
+    return pmm.MultiStateModel(dict.fromkeys(CAV_ARROWS, "dage"), data, **CAV).fit()
+
+
+def whole_fit():
+    """CAV with the donor's age, from the table to the estimates."""
+    data = pmm.datasets.cav()
+    return min(timeit.repeat(lambda: _by_donors_age(data), number=1, repeat=3))
+
+
+def outlooks(copies):
+    """So many copies of CAV's subjects, each with another donor's age, at 20 times."""
+    data = pmm.datasets.cav()
+    fit, times = _by_donors_age(data), np.arange(1, 21)
+    data = pd.concat(
+        data.assign(PTNUM=data["PTNUM"] * 10 + k, dage=data["dage"] + k / 10)
+        for k in range(int(copies))
+    )
+    return min(timeit.repeat(lambda: fit.predict(data, times), number=1, repeat=2))
+
+
 def first_map(route):
     """Building a model and finding its mode. The route "regression" has as many rows and terms."""
     import pymc as pm

@@ -3,6 +3,8 @@
 It uses only exactly timed moves and the numbers at risk, and no model of the rates.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,11 +14,13 @@ from pmc_markov import tables
 from pmc_markov.core.errors import DataError, DataWarning, ModelError, warn
 from pmc_markov.core.limits import read_times, real_number
 from pmc_markov.core.types import Array, Numbers
-from pmc_markov.inference.estimate import tails
+from pmc_markov.inference.estimate import FEW_CLUSTERS, tails
 from pmc_markov.inference.questions import at_times, quantity
 from pmc_markov.multistate.data.records import HOLD, MOVE
 from pmc_markov.multistate.data.visits import Visits
-from pmc_markov.multistate.kernels.counting import product_limit
+from pmc_markov.multistate.kernels.counting import consequences, product_limit
+
+_NORMAL = 1e15  # the degrees of freedom at which Student's t is a normal
 
 
 def _stays(visits: Visits) -> pd.DataFrame:
@@ -60,12 +64,60 @@ def _at_risk(stays: pd.DataFrame, times: Array) -> Array:
     return passed("begin") - passed("end")
 
 
-def _curve(stays: pd.DataFrame, times: Array, start: float | None, n: int) -> Array:
-    """Return the shares of `n` states and their variances at sorted times, as (2, times, states).
+class _Moves(NamedTuple):
+    """The moves in order of time, as `product_limit` takes them."""
 
-    The curve begins from the shares seen at `start`, or just before the first move if that is None.
-    It is NaN where the data cannot tell.
+    moment: Array
+    ends: Array
+    weight: Array
+    at_risk: Array
+
+
+def _robust_variances(
+    stays: pd.DataFrame, present: Array, movers: Array, moves: _Moves, marks: Array, first: Array
+) -> Array:
+    """Return the infinitesimal jackknife's variances (marks, n), between the stays' clusters.
+
+    A stay's *influence* is the derivative of the shares by the log of its weight. `present` and
+    `movers` are the positions of the stays that give the `first` shares, and of those that end in
+    each move. Each of `marks` is a number of moves.
     """
+    n, source, weight = len(first), np.array(stays["source"]), np.array(stays["weight"])
+    cluster, chance = pd.factorize(stays["cluster"])[0], moves.weight / moves.at_risk
+    before = product_limit(first, 1.0, *moves, np.searchsorted(moves.moment, moves.moment))[0]
+    lever = before[np.arange(len(before)), moves.ends[:, 0]] / moves.at_risk
+    # With the moves sorted by source and then time, those that a stay was at risk of are a run.
+    keys = moves.ends[:, 0] + 1j * moves.moment
+    order = np.argsort(keys, kind="stable")
+    low, high = (
+        np.searchsorted(keys[order], source + 1j * np.array(stays[name]), side="right")
+        for name in ("begin", "end")
+    )
+    variances, count = np.empty((len(marks), n)), cluster.max() + 1
+    for k, mark in enumerate(marks):
+        gains = np.zeros((len(chance), n))
+        gains[:mark], onward = consequences(
+            moves.moment[:mark], moves.ends[:mark], chance[:mark], n
+        )
+        gains *= lever[:, None]
+        expected = np.vstack([np.zeros(n), np.cumsum((gains * chance[:, None])[order], axis=0)])
+        influence = expected[low] - expected[high]
+        influence[movers] += gains
+        influence[present] += (onward[source[present]] - first @ onward) / weight[present].sum()
+        variances[k] = [(np.bincount(cluster, weight * x) ** 2).sum() for x in influence.T]
+    if count == 1:
+        return np.full_like(variances, np.nan)
+    return variances * (count / (count - 1) if count < FEW_CLUSTERS else 1)
+
+
+def _curve(stays: pd.DataFrame, times: Array, start: float | None, n: int) -> Array:
+    """Return the shares of `n` states, their variances, and the variances' degrees of freedom.
+
+    The result is shaped (3, times, states), for sorted `times`. The variances are robust if the
+    stays have a column `cluster`. The curve begins from the shares seen at `start`, or just before
+    the first move if that is None. It is NaN where the data cannot tell.
+    """
+    stays = stays.reset_index(drop=True)
     moves = stays[stays["source"] != stays["target"]].sort_values("end")
     if start is None:
         first = moves["end"].min() if len(moves) else stays["end"].min()
@@ -73,16 +125,25 @@ def _curve(stays: pd.DataFrame, times: Array, start: float | None, n: int) -> Ar
     else:
         present, moves = stays.query("begin <= @start < end"), moves[moves["end"] > start]
     if not len(present):
-        return np.full((2, len(times), n), np.nan)
+        return np.full((3, len(times), n), np.nan)
     counts, at_risk = np.bincount(present["source"], present["weight"], n), np.zeros(len(moves))
     moment, ends = np.array(moves["end"]), np.array(moves[["source", "target"]], order="C")
     for source, from_source in stays.groupby("source"):
         at_risk[ends[:, 0] == source] = _at_risk(from_source, moment[ends[:, 0] == source])
     weight, marks = np.array(moves["weight"]), np.searchsorted(moment, times, side="right")
-    given = moment, ends, weight, np.maximum(at_risk, weight), marks
-    found = np.array(product_limit(counts / counts.sum(), counts.sum(), *given))
+    given, initial = (
+        _Moves(moment, ends, weight, np.maximum(at_risk, weight)),
+        counts / counts.sum(),
+    )
+    shares, variances = product_limit(initial, counts.sum(), *given, marks)
+    freedom = _NORMAL
+    if "cluster" in stays:
+        chosen = np.array(present.index), np.array(moves.index)
+        variances = _robust_variances(stays, *chosen, given, marks, initial)
+        freedom = count - 1 if (count := stays["cluster"].nunique()) < FEW_CLUSTERS else freedom
+    found = np.array([shares, variances, np.full_like(shares, freedom)])
     # Beyond the last follow-up, shares are known only if everyone has been absorbed.
-    unabsorbed = (found[0][:, stays["source"].unique()] > 1e-12).any(axis=1)
+    unabsorbed = (shares[:, stays["source"].unique()] > 1e-12).any(axis=1)
     unknown = (times > stays["end"].max()) & unabsorbed
     return np.where(unknown[:, None], np.nan, np.maximum(found, 0))
 
@@ -94,14 +155,17 @@ def aalen_johansen(
     start: float | None,
     by: str | None,
     level: float,
+    clusters: Array | None = None,
 ) -> xr.Dataset:
     """Estimate the share in each state at `times`, for `MultiStateModel.aalen_johansen`.
 
     Returns `estimate`, `se`, `lower` and `upper`, with dims (time, state). A column `by` adds a
     leading dim for its groups, and a single time drops `time`. Intervals are symmetric on the logit
-    scale.
+    scale. If `clusters` gives each subject's cluster, the errors are robust.
     """
     stays, states = _stays(visits), list(visits.records.graph.states)
+    if clusters is not None:
+        stays["cluster"] = clusters[stays["subject"]]
     start = None if start is None else real_number("start", start)
     asked = read_times(times, visits.time.min() if start is None else start)
     distinct, back = np.unique(asked, return_inverse=True)
@@ -121,11 +185,15 @@ def aalen_johansen(
         each = [_curve(stays[group == k], distinct, start, len(states)) for k in range(len(values))]
         name = "group" if column.name in coords else str(column.name)
         found, coords = np.stack(each, axis=1), {name: list(values)} | coords
-    shares, se = np.minimum(found[0][..., back, :], 1), np.sqrt(found[1][..., back, :])
+    shares, variances, freedom = found[..., back, :]
+    shares, se = np.minimum(shares, 1), np.sqrt(variances)
     with np.errstate(all="ignore"):
-        reach = np.nan_to_num(se / (shares * (1 - shares)), posinf=0)
+        reach = np.where(
+            np.isnan(se), np.nan, np.nan_to_num(se / (shares * (1 - shares)), posinf=0)
+        )
         lower, upper = (
-            special.expit(special.logit(shares) + z * reach) for z in special.ndtri(tails(level))
+            special.expit(special.logit(shares) + special.stdtrit(freedom, tail) * reach)
+            for tail in tails(level)
         )
     answer = quantity(shares, lower, upper, coords).assign(se=(tuple(coords), se))
     return at_times(answer[["estimate", "se", "lower", "upper"]], times)

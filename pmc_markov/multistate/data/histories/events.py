@@ -14,6 +14,7 @@ from pmc_markov.tables.codes import first_of_each, row_codes
 from pmc_markov.tables.states import Graph, as_list, label, reachable
 from pmc_markov.tables.types import Table
 
+REJOINS = "rejoins"  # the column that marks the first row after a gap
 _ROUNDING = 1e-9  # of the largest time: a stay may start this far from the end of the last
 
 
@@ -43,6 +44,7 @@ def visits_from_stays(
     source: str,
     target: str,
     status: str | None = None,
+    gaps: bool = False,
 ) -> pd.DataFrame:
     """Turn a table of stays into one to fit with `exact_times=True`.
 
@@ -56,6 +58,10 @@ def visits_from_stays(
     status : str, optional
         For the layout of R's mstate, in which a stay has a row for each move that was possible: a
         column that is 1 in the row of the move that happened.
+    gaps : bool
+        Whether a stay may start later than the one before it ended, or in another state than that
+        one moved to, as when someone is at risk again after an event. The result then has a column
+        `rejoins`, which is true in the first row after each gap. Give the model its name.
 
     Returns
     -------
@@ -101,20 +107,31 @@ def visits_from_stays(
 
     follows = person[rows[1:]] == person[rows[:-1]]
     before, after = rows[:-1][follows], rows[1:][follows]
-    gap, elsewhere = np.zeros((2, len(frame)), bool)
-    gap[after] = np.abs(begin[after] - end[before]) > _ROUNDING * np.abs(end).max()
+    wait, rounding = np.zeros(len(frame)), _ROUNDING * np.abs(end).max()
+    wait[after] = begin[after] - end[before]
+    elsewhere, after_move = np.zeros((2, len(frame)), bool)
     elsewhere[after] = origin[after] != np.where(moved, goal, origin)[before]
+    after_move[after] = moved[before]
+    rejoins = bool(gaps) & ((wait > rounding) | (elsewhere & after_move))
     advice = ", but the subject's stay before did not end {}. Correct it, or add the missing stay."
-    tables.refuse(starts, gap, advice.format("then"))
-    tables.refuse(sources, elsewhere, advice.format("there"))
+    tables.refuse(starts, wait < -rounding, advice.format("then"))
+    for column, differs, how in (starts, wait > rounding, "then"), (sources, elsewhere, "there"):
+        hint = " For time off risk, give gaps=True." * (not gaps)
+        tables.refuse(column, differs & ~rejoins, advice.format(how) + hint)
+    problem = ", the same as its start, in a stay that follows a gap. Give the stay a length."
+    tables.refuse(stops, rejoins & moved & (end == begin), problem)
+    begin = np.where(rejoins & (wait < 0), begin - wait, begin)  # rounding must not reorder rows
 
-    last = rows[np.r_[~follows, True]]
-    last = last[moved[last] | (end[last] > begin[last])]
+    closes = np.r_[~follows, True] | np.roll(rejoins[rows], -1)
+    last = rows[closes & (moved | (end > begin))[rows]]
     opened, ended = sources.astype(object).to_numpy(), targets.astype(object).to_numpy()
     row, time = np.r_[rows, last], np.r_[begin[rows], end[last]]
     state = np.r_[opened[rows], np.where(moved, ended, opened)[last]]
-    order = np.argsort(person[row], kind="stable")
-    return _long(who, others, row[order], as_given(time[order]), state[order])
+    order = np.argsort(pd.Index(rows).get_indexer(row), kind="stable")
+    table = _long(who, others, row[order], as_given(time[order]), state[order])
+    if gaps:
+        table[REJOINS] = np.r_[rejoins[rows], np.zeros(len(last), bool)][order]
+    return table
 
 
 def _histories(

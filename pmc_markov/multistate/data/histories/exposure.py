@@ -147,7 +147,7 @@ class _Layer:
             study.covariates.iloc[row], study.visits.time[row], 0.0 * row, self.pieces.period[piece]
         )
         values = [table[name].to_numpy() for name in sorted(reads & self.clocks)]
-        span, distance = np.ptp(study.visits.time), study.since_steep[row]
+        span, distance = study.span, study.since_steep[row]
         steep = bool(distance.min() < span * np.exp(-_DEPTHS[0]) and np.isfinite(distance).all())
         place = values[0] - values[0].min()
         if steep:  # a clock itself is more exact than `distance`, which is from a difference
@@ -189,7 +189,7 @@ class _Layer:
         if self.max_step is not None and varies.any() and duration.any():
             used = set[str]().union(*(variables for variables in reads if variables & self.clocks))
             curve, place, steep = self._curves(piece, used)
-            low, span, clock = place + opens, np.ptp(visits.time), self.study.clock
+            low, span, clock = place + opens, self.study.span, self.study.clock
             depths = np.r_[_DEPTHS, _DEEPER] if clock.nudges_only_zero else _DEPTHS
             mesh = _mesh(
                 (low + duration).max(), span, self.max_step, depths if steep else depths[:0]
