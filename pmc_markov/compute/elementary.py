@@ -53,6 +53,19 @@ def one_by_one(function: Callable[[float], float]) -> Callable[..., Lanes]:
     return either(function, each)
 
 
+def pair_by_pair(function: Callable[[float, float], float]) -> Callable[..., Lanes]:
+    """Return a function of two floats, extended to lanes by applying it to each lane in turn."""
+    scalar = inner(function)
+
+    def each(x: Lanes, y: Lanes) -> Lanes:
+        values, others = lanes.unpack(lanes.fill(x)), lanes.unpack(lanes.fill(y))
+        for i in range(WIDTH):
+            values[i] = scalar(values[i], others[i])
+        return lanes.pack(values)
+
+    return either(function, each)
+
+
 where = either(lambda x, y, z: y if x != 0.0 else z, lambda x, y, z: lanes.where(1.0 * x, y, z))
 anywhere = either(lambda x: x != 0.0, lambda x: lanes.anywhere(x))
 minimum = either(lambda x, y: min(x, y), lambda x, y: lanes.minimum(x, y))
@@ -204,16 +217,41 @@ def _log_mass(low: float, high: float) -> float:
     return tail + math.log(-math.expm1(_log_upper_tail(far) - tail))
 
 
-_one_log_mass = inner(_log_mass)
+log_normal_mass = pair_by_pair(_log_mass)
+
+_MOST_TERMS, _NEGLIGIBLE = 100_000, 1e-16  # of a series or a continued fraction
 
 
-@reusable
-def _log_masses(low: Lanes, high: Lanes) -> Lanes:
-    """Return log(Phi(high) - Phi(low)) in each lane, computing one lane at a time."""
-    values, ends = lanes.unpack(low), lanes.unpack(high)
-    for i in range(WIDTH):
-        values[i] = _one_log_mass(values[i], ends[i])
-    return lanes.pack(values)
+@generic
+def _gamma_tails(a: float, x: float) -> tuple[float, float]:
+    """Return the chances that a gamma variable of shape a is below x, and that it is above.
+
+    The lower one has a power series, and the upper a continued fraction. Each is used where it is
+    the smaller, and so keeps its digits.
+    """
+    if not (a > 0.0 and x >= 0.0):
+        return np.nan, np.nan
+    if x == 0.0 or x == np.inf:
+        return min(x, 1.0), 1.0 - min(x, 1.0)
+    factor = math.exp(a * math.log(x) - x - math.lgamma(a))
+    if x < a + 1.0:
+        term = total = 1.0 / a
+        for k in range(1, _MOST_TERMS):
+            term *= x / (a + k)
+            total += term
+            if term < _NEGLIGIBLE * total:
+                break
+        return factor * total, 1.0 - factor * total
+    ratio = step = total = 1.0 / (x + 1.0 - a)
+    for k in range(1, _MOST_TERMS):  # Steed's method, which adds up the changes of the fraction
+        denominator = x + 2.0 * k + 1.0 - a
+        ratio = 1.0 / (denominator - k * (k - a) * ratio)
+        step *= denominator * ratio - 1.0
+        total += step
+        if abs(step) < _NEGLIGIBLE * total:
+            break
+    return 1.0 - factor * total, factor * total
 
 
-log_normal_mass = either(_log_mass, lambda x, y: _log_masses(lanes.fill(x), lanes.fill(y)))
+gammainc = pair_by_pair(lambda x, y: _gamma_tails(x, y)[0])
+gammaincc = pair_by_pair(lambda x, y: _gamma_tails(x, y)[1])

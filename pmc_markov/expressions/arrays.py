@@ -31,6 +31,8 @@ NUMPY = SimpleNamespace(
     erfc=special.erfc,
     lgamma=special.gammaln,
     digamma=special.digamma,
+    gammainc=special.gammainc,
+    gammaincc=special.gammaincc,
     mixed=lambda matrix, x: (x * np.ones(matrix.shape[1])) @ matrix.T,  # strata are the last axis
 )
 

@@ -7,8 +7,9 @@ parsed, checked against the whitelist in `syntax`, and returned as a syntax tree
 import ast
 import re
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn, cast
 
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit, real_number
@@ -23,6 +24,11 @@ from pmc_markov.tables.states import arrow_name, label, split_arrow, state_index
 # days from a Monday to time 0.
 DAYS_IN_UNIT, FIRST_DAY = "#weekday() of dates", "#first day"
 TABLES = (LOOKUP,)  # as `calls`, this lets an expression index a table
+_LOGIC: dict[type, str] = {
+    ast.BitAnd: "a * b",
+    ast.BitOr: "1 - (1 - a) * (1 - b)",
+    ast.Invert: "1 - a",
+}
 _LAMBDA = re.compile(r"(?<![\w`.])lambda(?![\w`])")  # Python's keyword, but a common rate's name
 
 
@@ -34,6 +40,40 @@ class _Indexing(ast.NodeTransformer):
         return ast.Call(
             ast.Name(LOOKUP), [ast.Name(table_name(node.value.id)), self.visit(node.slice)], []
         )
+
+
+def _is_logic(node: ast.AST) -> bool:
+    return isinstance(getattr(node, "op", None), tuple(_LOGIC))
+
+
+@dataclass
+class _Logic(ast.NodeTransformer):
+    """Rewrites &, | and ~ as arithmetic on values that are 1 or 0. Any value but 0 is true.
+
+    `where` names the expression in the error for brackets that Python's precedence makes needful.
+    """
+
+    where: str
+
+    def _refuse(self, node: ast.AST) -> NoReturn:
+        raise ModelError(
+            f"{self.where}: {ast.unparse(node)[:80]!r} may not be grouped as you mean. Join only "
+            "conditions with &, | and ~, and use brackets, as in 'price * ((t > 1) & (t < 3))'."
+        )
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        if isinstance(node, ast.Compare) and any(map(_is_logic, [node.left, *node.comparators])):
+            self._refuse(node)
+        if not (isinstance(node, ast.BinOp | ast.UnaryOp) and _is_logic(node)):
+            return self.generic_visit(node)
+        truths = []
+        for part in [node.left, node.right] if isinstance(node, ast.BinOp) else [node.operand]:
+            is_condition = _is_logic(part) or isinstance(part, ast.Compare)
+            if not is_condition and isinstance(part, ast.BinOp | ast.UnaryOp | ast.Constant):
+                self._refuse(node)
+            value = cast(ast.expr, self.visit(part))
+            truths.append(value if is_condition else build("x != 0", x=value))
+        return build(_LOGIC[type(node.op)], a=truths[0], b=truths[-1])
 
 
 def read_expression(
@@ -59,6 +99,8 @@ def read_expression(
     def allowed(node: ast.AST) -> bool:
         if isinstance(node, ast.Subscript) and LOOKUP in calls:
             return isinstance(node.value, ast.Name)
+        if isinstance(node, tuple(_LOGIC)):
+            return True
         return extra(node) or ("total" in calls and isinstance(node, ast.MatMult))
 
     syntax.check(tree, where, [*FUNCTIONS, "weekday", *calls], allowed)
@@ -69,6 +111,7 @@ def read_expression(
         elif isinstance(node, ast.Name):
             node.id = syntax.decode(node.id)
 
+    tree = cast(ast.expr, _Logic(where).visit(tree))
     tree = _Indexing().visit(tree) if LOOKUP in calls else tree
 
     def weekday(call: ast.Call) -> ast.expr:

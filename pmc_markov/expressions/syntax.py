@@ -21,6 +21,8 @@ ARITHMETIC = (
     *(ast.UnaryOp, ast.UAdd, ast.USub, ast.Name, ast.Load, ast.Constant, ast.Call),
     *(ast.Compare, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq),
 )
+_LOGIC_HINT = " Write and, or and not as &, | and ~, with each comparison in brackets."
+_HINTS = {ast.BitXor: " Write powers with **.", ast.BoolOp: _LOGIC_HINT, ast.Not: _LOGIC_HINT}
 
 
 def encode_name(name: str) -> str:
@@ -133,7 +135,7 @@ def check(
         elif isinstance(node, ast.Name):
             allowed = not node.id.startswith("__")
         if not (allowed or extra(node)):
-            hint = " Write powers with **." if isinstance(node, ast.BitXor) else ""
+            hint = _HINTS.get(type(node), "")
             shown = decode(ast.unparse(node) or ast.unparse(parent))[:80]
             raise ModelError(f"{where}: {shown!r} ({type(node).__name__}) is not allowed.{hint}")
 

@@ -23,6 +23,9 @@ from pmc_markov.compute import elementary
 # `f` is `compute.elementary`, so that the code runs on floats or on lanes (SIMD vectors of floats).
 # An empty template means that no derivative passes through that argument.
 Rule = tuple[str, ...]
+_GAMMA_DENSITY = "f.where({1} > 0.0, f.exp(({0} - 1.0) * f.log({1}) - {1} - f.lgamma({0})), 0.0)"
+# A gamma tail's derivative by its shape has no closed form. This difference has about nine digits.
+_BY_SHAPE = "(f.tail({0} * 1.00001, {1}) - f.tail({0} * 0.99999, {1})) / (0.00002 * {0})"
 FUNCTIONS: dict[str, Rule] = {
     "exp": ("f.exp({0})", "{r}"),
     "expm1": ("f.expm1({0})", "{r} + 1.0"),
@@ -39,6 +42,7 @@ FUNCTIONS: dict[str, Rule] = {
         f"{1 / math.sqrt(2 * math.pi)} * f.exp(-0.5 * {{0}} * {{0}})",
     ),
     "lgamma": ("f.lgamma({0})", "f.digamma({0})"),
+    "gammainc": ("f.gammainc({0}, {1})", _BY_SHAPE.replace("tail", "gammainc"), _GAMMA_DENSITY),
     "abs": ("abs({0})", "f.where({0} < 0.0, -1.0, 1.0)"),
     "floor": ("f.floor({0})", ""),
     "min": ("f.minimum({0}, {1})", "1.0 * ({0} <= {1})", "1.0 * ({0} > {1})"),
@@ -48,6 +52,7 @@ FUNCTIONS: dict[str, Rule] = {
 FUNCTIONS |= {"minimum": FUNCTIONS["min"], "maximum": FUNCTIONS["max"]}
 MIXED = "#mixed"  # the call that stands for a matrix times a value by stratum
 LOOKUP = "#lookup"  # the call that stands for an entry of a table
+_UPPER_GAMMA = "f.gammaincc({0}, {1})", _BY_SHAPE.replace("tail", "gammaincc"), f"-{_GAMMA_DENSITY}"
 _INTERNAL: dict[str, Rule] = {
     MIXED: ("f.mixed({0}, {1})", "", ""),
     LOOKUP: ("f.lookup({0}, {1})", "", ""),
@@ -189,6 +194,9 @@ class Tape:
             return number(tree.value)  # type: ignore[arg-type]
         if isinstance(tree, ast.UnaryOp):
             return self.apply(_OPERATORS[type(tree.op)], self.evaluate(tree.operand, scope))
+        match tree:  # a survival function is all rounding error in its tail, if taken from 1
+            case ast.BinOp(ast.Constant(1), ast.Sub(), ast.Call(ast.Name("gammainc"), given)):
+                return self.apply(_UPPER_GAMMA, *(self.evaluate(x, scope) for x in given))
         if isinstance(tree, ast.BinOp):
             sides = self.evaluate(tree.left, scope), self.evaluate(tree.right, scope)
             return self.apply(_OPERATORS[type(tree.op)], *sides)

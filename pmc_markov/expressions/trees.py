@@ -2,7 +2,7 @@
 
 import ast
 import copy
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 Part = ast.expr | str | float  # a tree, a name or a number
 
@@ -38,6 +38,24 @@ def rewrite(
             return replace(node) if ast.unparse(node.func) in functions else node
 
     return Replace().visit(copy.deepcopy(tree))
+
+
+def _added_names(tree: ast.AST) -> set[str]:
+    """Return the names that a sum adds as they are, or rounded down."""
+    match tree:
+        case ast.Name(name):
+            return {name}
+        case ast.BinOp(left, ast.Add(), right):
+            return _added_names(left) | _added_names(right)
+        case ast.BinOp(part, ast.Sub(), _) | ast.Call(ast.Name("floor"), [part]):
+            return _added_names(part)
+    return set()
+
+
+def added_to(trees: Iterable[ast.expr], names: Collection[str]) -> set[str]:
+    """Return the names that any part of the `trees` adds to one of `names`, and those too."""
+    sums = (_added_names(node) for tree in trees for node in ast.walk(tree))
+    return set[str]().union(*(added for added in sums if not added.isdisjoint(names)))
 
 
 def total(parts: Sequence[Part]) -> ast.expr:

@@ -37,6 +37,8 @@ _SPECIAL = {
     "erf": pt.erf,
     "erfc": pt.erfc,
     "lgamma": pt.gammaln,
+    "gammainc": pt.gammainc,
+    "gammaincc": pt.gammaincc,
 }
 
 

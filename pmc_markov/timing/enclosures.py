@@ -145,6 +145,17 @@ def _lgamma(x: Operand) -> Enclosure:
     return _hull(*map(special.gammaln, (x.low, x.high, x.nearest(_LEAST_OF_LGAMMA))))
 
 
+def _gamma_tail(function: Callable[[Array, Array], Array]) -> Callable:
+    """Return the bounds of a gamma distribution's tail, which its shape and its end move apart."""
+
+    def bounds(shape: Operand, end: Operand) -> Enclosure:
+        a, x = Enclosure.of(shape), Enclosure.of(end)
+        least_shape, least_end = np.clip(a.low, 1e-300, a.high), np.clip(x.low, 0, x.high)
+        return _hull(function(a.high, least_end), function(least_shape, x.high))
+
+    return bounds
+
+
 def _where(condition: Operand, yes: Operand, no: Operand) -> Enclosure:
     size, yes, no = abs(Enclosure.of(condition)), Enclosure.of(yes), Enclosure.of(no)
     either = _hull(yes.low, yes.high, no.low, no.high)
@@ -195,6 +206,8 @@ ENCLOSING = SimpleNamespace(
     maximum=_extreme(np.maximum),
     power=_power,
     lgamma=_lgamma,
+    gammainc=_gamma_tail(special.gammainc),
+    gammaincc=_gamma_tail(special.gammaincc),
     where=_where,
     lookup=look_up,
     mixed=lambda matrix, x: Enclosure.of(np.nan),  # it depends on other strata

@@ -41,6 +41,7 @@ _GAUGES = {
     "sin": "x / 2",
     "cos": "x / 2",
 }
+_GAMMA_SCORE = "3 * sqrt(a) * ((abs(x) / a) ** (1 / 3) - 1)"  # nearly normal (Wilson and Hilferty)
 _RATIO = "log(abs(x)) / log(5)"
 _POWER_BY_BASE = "max(abs(b) - 4, 0) * log(abs(a))"  # a low power is as tame as its base
 
@@ -80,6 +81,9 @@ def _features(node: ast.AST, moves: Callable[[ast.AST], bool]) -> Iterator[tuple
             yield from _near_zero(x)
         case ast.Call(ast.Name("log1p"), [x]):
             yield from _near_zero(build("1 + x", x=x))
+        case ast.Call(ast.Name("gammainc"), [a, x]):
+            yield from _near_zero(x)
+            yield Role.GAUGE, build(_GAUGES["normal_cdf"], x=build(_GAMMA_SCORE, a=a, x=x))
         case ast.Call(ast.Name(name), [x]) if name in _GAUGES:
             yield Role.GAUGE, build(_GAUGES[name], x=x)
         case ast.BinOp(base, ast.Pow(), exponent):

@@ -57,7 +57,7 @@ def test_derivatives_and_the_graph(continuous, uncompiled):
     spent = "t" if continuous else "time_in_state"
     arrows = {
         "a -> b": "expit(x + k * sqrt(time) * (time != 2)) / 2",
-        "b -> a": 0.1,
+        "b -> a": "0.1 * gammainc(k, 1 + time * r) * ((time < 3) | ~(time <= 4))",
         "b -> d": f"1 - exp(-(({spent} + 1)**k - {spent}**k) * r) * normal_cdf(3)",
     }
     targets = {"time": [2, 4, 5], "state": ["b", "b -> d", "d"], "count": [30, 4, 15], "total": 100}

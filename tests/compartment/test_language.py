@@ -49,6 +49,21 @@ def test_the_new_reports_and_functions():
         model.simulate({"u": 1.3, "v": 0.8})
 
 
+@pytest.mark.parametrize("shape, end", [(0.3, 0.2), (2.5, 3.6), (4.0, 90.0), (400.0, 390.0)])
+def test_the_gamma_tails_in_a_kernel(shape, end):
+    observe = {"y": "Density(log(gammainc(a, b * x)) + 2 * log(1 - gammainc(a, b * x)) + 0 * y)"}
+    model = pmm.StateSpaceModel({"x": 1}, {"x": "x"}, observe, data={"t": [1], "y": 0}, time="t")
+
+    def exact(params):
+        return stats.gamma.logcdf(params[1], params[0]) + 2 * stats.gamma.logsf(
+            params[1], params[0]
+        )
+
+    run, point = model.filter({"a": shape, "b": end}, 3), [shape, end]
+    assert run.log_likelihood == pytest.approx(exact(point), rel=1e-11)
+    assert_allclose(run.gradient, differences(exact, point), 1e-6)
+
+
 def test_a_discrete_normal_in_its_tails_at_no_spread_and_in_draws():
     def model(y, **options):
         data = {"t": np.arange(len(y)), "y": y}

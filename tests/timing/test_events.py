@@ -17,6 +17,7 @@ TEXTS = [
     *("sin(3 * t)", "cos(t * t)", "expit(t)", "normal_cdf(t)", "lgamma(abs(t))", "floor(t)"),
     *("min(t, 1 - t)", "max(t, sin(t))", "where(t < 1, t, -t)", "(t >= 1) - (t <= 2)", "t % 1.5"),
     *("t // 0.7", "t ** 2", "t ** 3", "2 ** t", "abs(t) ** t", "1 / t", "t / (1 + t * t)"),
+    *("gammainc(2.5, abs(t))", "1 - gammainc(1 + t * t, 3 + sin(t))"),
 ]
 
 
