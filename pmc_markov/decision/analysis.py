@@ -129,7 +129,8 @@ def _check_names(appraisal: Appraisal, given: dict[str, Values], by_name: bool) 
     """
     source, request, (_, changes, plans) = appraisal.source, appraisal.request, appraisal.kinds[0]
     check_tables(appraisal.inputs, source.constants)
-    if idle := [name for name in request.tables if table_name(name) not in appraisal.inputs]:
+    read = {name for plan in plans for program in plan.programs for name in program.names}
+    if idle := [name for name in request.tables if table_name(name) not in read]:
         raise ModelError(f"params has the table {listing(idle)}, which nothing indexes.")
     if WEIGHT in request.at and WEIGHT in (*appraisal.inputs, *source.covariates):
         raise ModelError(
@@ -198,11 +199,12 @@ def cost_effectiveness(
         covariates. Inside its own replacement a name keeps its old meaning: `{"p": "p / 2"}`. From
         a `MultiStateFit`, set a covariate in every strategy or in none; and an arrow may be
         changed, as in `{"ill -> dead": "rate * hr"}`, where `rate` is the fitted one. A strategy
-        may also name a level of a random effect, such as a centre.
+        may also name a level of a random effect, such as a centre. A table is replaced by a Series,
+        or by another table's name.
     costs, effects : dict
         Numbers or expressions: by state, for a cycle or a unit of time; by arrow, for a move; and
         like "-> ill", for entering a state by any arrow or at time 0. Each may be a dict by
-        category.
+        category. They may use `time_in_state` in a tunnel, or from a fit whose formulas do.
     until : float
         The horizon.
     discount : float or dict
@@ -273,6 +275,10 @@ def cost_effectiveness(
     with recording() as assumed:
         appraisal = Appraisal(source, Request(*copy.deepcopy(arguments), read_at(at), series))
     _check_names(appraisal, given, is_by_name(at))
+    replacements = [
+        tree for change in appraisal.kinds[0].changes for tree in change.replaced.values()
+    ]
+    appraisal.source.check_expressions([x.tree for x in appraisal.rewards] + replacements)
     set_by_at = dict.fromkeys(appraisal.subgroups.covariates, 0)
     settings = {name: changes | set_by_at for name, changes in named.items()}
     checks.check_covariates(settings, appraisal.source)

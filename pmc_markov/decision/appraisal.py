@@ -8,7 +8,7 @@ of totals have a last axis of two kinds of reward: cost, and then effect.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -22,10 +22,16 @@ from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array, Expression, Label
 from pmc_markov.decision.checks import names_in
 from pmc_markov.decision.grids import settled
-from pmc_markov.decision.strategies import Rewards, Strategy, StrategyInputs, read_rewards, totals
+from pmc_markov.decision.strategies import (
+    Rewards,
+    Strategy,
+    StrategyInputs,
+    own_table,
+    read_rewards,
+    totals,
+)
 from pmc_markov.decision.subgroups import Subgroups
 from pmc_markov.expressions.lookups import Lookup, table_name
-from pmc_markov.projection import engine
 from pmc_markov.projection.corrections import cycle_weights, warn_if_idle
 from pmc_markov.projection.rewards import KINDS, Horizon
 from pmc_markov.projection.sources import Initial, Projectable, Values, read_source
@@ -33,8 +39,7 @@ from pmc_markov.timing.settling import Accuracy
 
 _BLOCK = 60_000  # steps times draws in one block, so that its arrays stay in a processor's cache
 _LEAST_BLOCK, _MOST_GROUPS = 16, 16  # draws, and subgroups, at a time
-_TRACED = 50  # the fewest times of a trace in continuous time
-_TOTALS = Accuracy(floor=1e-9)  # each is judged against itself, unless it is all but zero
+TOTALS = Accuracy(floor=1e-9)  # each is judged against itself, unless it is all but zero
 
 
 @dataclass(frozen=True)
@@ -68,12 +73,14 @@ class Request:
         rates = years * np.log1p(shares)
         warn_if_idle(correction, continuous)
         if continuous:
-            return Horizon(real_number("until", self.until, 0, strict=True), rates, np.zeros(0))
+            return Horizon(
+                real_number("until", self.until, 0, strict=True), rates, np.zeros((2, 0))
+            )
         check_limit("cycles", cycles := whole_number("until", self.until))
         states = cycle_weights(correction, cycles)
         # A count of moves needs no correction, but the user's weights serve for both.
         both = np.array([states, np.ones(cycles + 1) if isinstance(correction, str) else states])
-        return Horizon(cycles, rates, both[:, None] * np.exp(-np.outer(rates, range(cycles + 1))))
+        return Horizon(cycles, rates, both)
 
     def describe(self, continuous: bool) -> str:
         """Return a footnote that gives the horizon, the cycle, the discount and the correction."""
@@ -118,7 +125,13 @@ class Appraisal:
         self.source = source = read_source(given, request.initial, request.group, request.start)
         if request.already is not None:
             source.after(request.already)
-        tables = {table_name(name): Lookup.of(name, x) for name, x in request.tables.items()}
+        series = request.tables | {
+            own_table(strategy, key): x
+            for strategy, changes in request.strategies.items()
+            for key, x in changes.items()
+            if isinstance(x, pd.Series)
+        }
+        tables = {table_name(name): Lookup.of(name, x) for name, x in series.items()}
         source.constants = {**source.constants, **tables}
         self.horizon = request.horizon(source.continuous)
         self.rewards = read_rewards((request.costs, request.effects), source.cells)
@@ -173,11 +186,6 @@ class Appraisal:
                     result[rows, slice(*span)] = np.moveaxis(part, 3, 1)
                     progress.advance(len(rows) * (span[1] - span[0]) * len(plans))
 
-    def _each(self) -> Iterator[tuple[int, int, Strategy]]:
-        """Yield (subgroup's position, strategy's position, plan) for each of those pairs."""
-        for rows, _, plans in self.kinds:
-            yield from ((row, k, plan) for row in rows for k, plan in enumerate(plans))
-
     def totals(self, drawn: Values, draws: int) -> Array:
         """Return the costs and effects, shaped (subgroups, draws, strategies, kinds of reward).
 
@@ -190,9 +198,9 @@ class Appraisal:
             if not self.source.continuous:
                 self._in_cycles(drawn, result, progress)
                 return result
-            for row, k, plan in self._each():
+            for row, k, plan in self.plans():
                 values = self.values(row) | dict(drawn)
-                result[row, :, k] = settled(_totals_of_one, plan, values, draws, _TOTALS)
+                result[row, :, k] = settled(_totals_of_one, plan, values, draws, TOTALS)
                 progress.advance(draws)
         return result
 
@@ -204,68 +212,12 @@ class Appraisal:
         draws = len(next(iter(drawn.values())))
         return np.tensordot(self.subgroups.share, self.totals(drawn, draws), 1)
 
-    def occupancy(self) -> pd.DataFrame:
-        """Return the share in each state at the point values, averaged over the subgroups.
-
-        The index is (strategy, time), and there is a column for each state.
-        """
-        until, states = self.horizon.until, pd.Index(self.source.cells.states, name="state")
-        times = np.arange(int(until) + 1)
-        if self.source.continuous:
-            extra = np.linspace(0, until, _TRACED + 1) if until < _TRACED else [until]
-            times = np.union1d(times, extra)
-        names = list(self.request.strategies)
-        shares = np.zeros((len(names), len(times), len(states)))
-        for row, k, plan in self._each():
-            if self.source.continuous:
-                plan = replace(plan, pathway=plan.pathway.on(plan.pathway.grid.showing(times)))
-            (trace,) = settled(partial(_trace, times), plan, self.values(row), 1, Accuracy())
-            shares[k] += self.subgroups.share[row] * np.maximum(trace, 0)
-        index = pd.MultiIndex.from_product([names, times], names=["strategy", "time"])
-        return pd.DataFrame(np.vstack(list(shares)), index, states)
-
-    def breakdown(self) -> pd.DataFrame:
-        """Return each reward's total at the point values, averaged over the subgroups.
-
-        The index is (strategy, item, category), and the columns are `cost` and `effect`.
-        """
-        keys = list(dict.fromkeys((reward.item, reward.category) for reward in self.rewards))
-        names = list(self.request.strategies)
-        parts = np.zeros((len(names), len(keys), len(KINDS)))
-        # The sums choose the steps, so the parts add up to the totals exactly.
-        accuracy = replace(_TOTALS, judged=lambda found: found.sum(axis=1))
-        for row, k, plan in self._each():
-            (found,) = settled(partial(_parts, keys), plan, self.values(row), 1, accuracy)
-            parts[k] += self.subgroups.share[row] * found
-        labels = [(name, *key) for name in names for key in keys]
-        index = pd.MultiIndex.from_tuples(labels, names=["strategy", "item", "category"])
-        return pd.DataFrame(parts.reshape(-1, len(KINDS)), index, ["cost", "effect"])
+    def plans(self) -> Iterator[tuple[int, int, Strategy]]:
+        """Yield (subgroup's position, strategy's position, plan) for each of those pairs."""
+        for rows, _, plans in self.kinds:
+            yield from ((row, k, plan) for row in rows for k, plan in enumerate(plans))
 
 
 def _totals_of_one(plan: Strategy, values: Values, draws: int) -> Array:
     """Return one strategy's totals, shaped (draws, kinds of reward)."""
     return totals([plan], values, draws)[0, 0].T
-
-
-@np.errstate(all="ignore")
-def _trace(times: Array, plan: Strategy, values: Values, draws: int) -> Array:
-    """Return the shares at `times` for one draw, shaped (1, times, states)."""
-    course, grid = plan.course_at(values), plan.pathway.grid
-    if course.lengths is None:
-        course = replace(course, initial=course.initial.reshape(1, -1))
-        return engine.occupancy(course, times)[:, :, 0]
-    marks = grid.rule.parts * np.arange(len(grid.edges))
-    shares = engine.at_times(partial(engine.occupancy, course), grid.edges, marks, times)
-    return course.pooled(np.moveaxis(shares, -3, 0)).swapaxes(0, 1)
-
-
-@np.errstate(all="ignore")
-def _parts(keys: list[tuple[str, str]], plan: Strategy, values: Values, draws: int) -> Array:
-    """Return one draw's total for each (item, category), shaped (1, keys, kinds of reward)."""
-    course, earned, entries = plan.course_at(values), plan.earned(values), plan.entries(values)
-    parts = np.zeros((1, len(keys), len(KINDS)))
-    for k, key in enumerate(keys):
-        ongoing = [x for r, x in earned if (r.item, r.category) == key]
-        at_start = [(r, x) for r, x in entries if (r.item, r.category) == key]
-        parts[0, k] = plan.added(course, ongoing, at_start, 1)[0][:, 0]
-    return parts

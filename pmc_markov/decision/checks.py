@@ -55,6 +55,7 @@ def check_names(
     inputs = {name for strategy in strategies for name in strategy.inputs}
     for strategy, setting in zip(strategies, changes, strict=True):
         used = set(source.covariates).union(*(program.names for program in strategy.programs))
+        used |= {name.removesuffix("[]") for name in used}  # a table is set by its plain name
         for name in (name for name in setting if "->" not in str(name)):
             where = f"The strategy {strategy.name!r} sets"
             check_known(name, sorted(used - {"time", *strategy.counters}), where, "name in use")
@@ -120,7 +121,8 @@ def check_tunnels(
     """Refuse the time in a state that has no tunnel, and warn where a tunnel is too short."""
     cells, used = source.cells, {*strategy.program.inputs, *strategy.pathway.program.inputs}
     state_of = np.r_[cells.state, cells.state[cells.ends[:, 0]]]
-    rewards = [(r.name, r.tree, state_of[r.places[0]]) for r in strategy.rewards if len(r.places)]
+    counted = (r for r in strategy.rewards if len(r.places) and r.name not in strategy.tallied)
+    rewards = [(r.name, r.tree, state_of[r.places[0]]) for r in counted]
     for counter in (name for name in strategy.counters if name in used):
         for name, tree, state in (*rewards, *source.arrows):
             if counter not in Program([tree], source.definitions, changes.replaced).inputs:
@@ -133,8 +135,9 @@ def check_tunnels(
             elif counter == TIME_IN_STATE:
                 raise ModelError(
                     f"{what} uses {TIME_IN_STATE}, so tunnels must name {cells.states[state]!r}. "
-                    "Only a cohort in discrete time takes that argument. Otherwise, pay a first "
-                    f"cost on entry, as '-> {cells.states[state]}'."
+                    "Only a cohort in discrete time takes that argument; a multi-state fit needs "
+                    f"{TIME_IN_STATE} in a formula. Or pay a first cost on entry, as "
+                    f"'-> {cells.states[state]}'."
                 )
 
 

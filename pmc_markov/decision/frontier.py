@@ -37,16 +37,24 @@ def frontier(cost: Array, effect: Array) -> tuple[list[int], Array]:
     return kept, dominated
 
 
-def ranked(names: pd.Index, centre: Array, draws: Array | None, wtp: float | None) -> pd.DataFrame:
+def ranked(
+    names: pd.Index, centre: Array, draws: Array | None, wtp: float | None, versus: int | None
+) -> pd.DataFrame:
     """Return a table of costs, effects, increments, ICERs and status, cheapest strategy first.
 
     `centre` is (strategies, 2): cost, and then effect. `draws` (draws, strategies, 2) adds the ends
-    of central 95% intervals, and a willingness to pay `wtp` adds the net benefit.
+    of central 95% intervals, and a willingness to pay `wtp` adds the net benefit. Increments are
+    from the strategy at position `versus`, or if that is None along the frontier.
     """
     cost, effect = centre.T
     kept, dominated = frontier(cost, effect)
     steps = np.full_like(centre, np.nan)
     steps[kept[1:]] = np.diff(centre[kept], axis=0)
+    if versus is not None:
+        steps = centre - centre[versus]
+        steps[np.abs(steps) <= _DUST * np.abs(centre).max(axis=0)] = 0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        icer = steps[:, 0] / steps[:, 1]
     status = np.where(dominated, "dominated", "extended")
     status[kept] = "frontier"
     columns = {
@@ -54,7 +62,7 @@ def ranked(names: pd.Index, centre: Array, draws: Array | None, wtp: float | Non
         "effect": effect,
         "incremental_cost": steps[:, 0],
         "incremental_effect": steps[:, 1],
-        "icer": steps[:, 0] / steps[:, 1],
+        "icer": icer,
         "status": status,
     }
     weights = {"cost": [1.0, 0.0], "effect": [0.0, 1.0]}

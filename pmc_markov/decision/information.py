@@ -14,8 +14,9 @@ from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 from pmc_markov.formula.smooths import Smooth, read_smooth
 
-# The size of each quantity's basis, by the number of quantities. More than four interact only in
-# pairs: each has a basis of size `_ALONE`, whose first `_IN_PAIRS` columns enter the pairs.
+# The size of each quantity's basis, by the number of quantities. With more than four, or too few
+# draws, they interact only in pairs: each has a basis of size `_ALONE`, whose first `_IN_PAIRS`
+# columns enter the pairs.
 _SIZES, _ALONE, _IN_PAIRS = {1: 15, 2: 8, 3: 5, 4: 4}, 6, 3
 _MOST_COLUMNS, _DRAWS_EACH = 1500, 4  # the regression's most columns; the fewest draws for each
 _LEARNED, _AT_ONCE, _REPEATS = 4000, 5000, 100  # rows that place knots, rows in a block, refits
@@ -50,13 +51,13 @@ def _basis(x: Array, size: int) -> tuple[Array, Array]:
     return np.c_[np.ones(len(x)), smooth.columns(pd.DataFrame({"x": x}))], np.r_[0, penalty]
 
 
-def _products(bases: list[tuple[Array, Array]]) -> Array:
+def _products(bases: list[tuple[Array, Array]], in_pairs: bool) -> Array:
     """List the regression's terms, each of which is a product of one column from every basis.
 
     Return those columns' positions, shaped (terms, quantities). Position 0 is the constant.
     """
     sizes = [len(penalty) for _, penalty in bases]
-    if len(bases) in _SIZES:
+    if not in_pairs:
         return np.array(list(itertools.product(*map(range, sizes))))
     eye = np.eye(len(bases), dtype=np.int64)
     rows = [0 * eye[0]] + [k * eye[i] for i, size in enumerate(sizes) for k in range(1, size)]
@@ -74,6 +75,21 @@ def _gain(benefit: Array) -> Array:
     return benefit.max(axis=1) - benefit[:, benefit.mean(axis=0).argmax()]
 
 
+def _without_noise(slopes: Array, noise: Array) -> Array:
+    """Shrink a regression's `slopes`, so that its fitted values vary only as much as the true ones.
+
+    Noise makes fitted values vary, and any variation looks worth knowing. `slopes` (terms, columns)
+    belong to orthonormal terms. `noise` (columns, columns) is what noise is expected to add to
+    their sums of squares and products.
+    """
+    sizes, axes = np.linalg.eigh(slopes.T @ slopes)
+    kept = sizes > 1e-12 * sizes[-1]
+    roots, axes = np.sqrt(sizes[kept]), axes[:, kept]
+    shares, turn = np.linalg.eigh((axes / roots).T @ noise @ (axes / roots))
+    shrinking = (turn * np.sqrt(np.clip(1 - shares, 0, 1))) @ turn.T
+    return slopes @ (axes / roots) @ shrinking @ (axes * roots).T
+
+
 def value_of_knowing(quantities: Array, benefit: Array) -> Estimated:
     """Return the expected gain in net benefit from learning some quantities before choosing.
 
@@ -84,9 +100,14 @@ def value_of_knowing(quantities: Array, benefit: Array) -> Estimated:
     quantities, count = quantities[:, np.ptp(quantities, axis=0) > 0], len(benefit)
     if not quantities.size or benefit.shape[1] == 1:
         return Estimated(0.0)
-    bases = [_basis(x, _SIZES.get(quantities.shape[1], _ALONE)) for x in quantities.T]
-    factors, y = _products(bases), benefit[:, 1:] - benefit[:, :1]
-    if len(factors) > min(_MOST_COLUMNS, count / _DRAWS_EACH):
+    y, most = benefit[:, 1:] - benefit[:, :1], min(_MOST_COLUMNS, count / _DRAWS_EACH)
+    for in_pairs in [False, True] if quantities.shape[1] in _SIZES else [True]:
+        bases = [
+            _basis(x, _ALONE if in_pairs else _SIZES[quantities.shape[1]]) for x in quantities.T
+        ]
+        if len(factors := _products(bases, in_pairs)) <= most:
+            break
+    else:
         raise ModelError(
             f"{len(bases)} quantities need {len(factors):,} terms, which is too many for {count:,} "
             "draws. Name fewer, or give more draws=."
@@ -114,9 +135,18 @@ def value_of_knowing(quantities: Array, benefit: Array) -> Estimated:
     left = np.maximum((centred**2).sum(axis=0) - (shrink * (2 - shrink)) @ scores**2, 0)
     free = count - shrink.sum(axis=1)
     best = np.argmin(left / free[:, None] ** 2, axis=0)  # by generalised cross-validation
-    noise = np.sqrt(left[best, range(len(best))] / free[best])
-    errors = np.random.default_rng(0).standard_normal((_REPEATS, *scores.shape)) * noise
-    slopes = whiten @ turn @ (shrink[best].T * np.concatenate([scores[None], scores + errors]))
+    kept_shares, fitted = shrink[best].T, shrink[best].T * scores
+    crossed = fitted.T @ scores
+    residual = centred.T @ centred - crossed - crossed.T + fitted.T @ fitted
+    covariance = residual / np.sqrt(np.outer(free[best], free[best]))
+    noise = covariance * (kept_shares.T @ kept_shares - 1)  # the constant has none, once centred
+    random, zeros = np.random.default_rng(0), np.zeros(len(best))
+    errors = random.multivariate_normal(
+        zeros, covariance, (_REPEATS, len(scores)), check_valid="ignore"
+    )
+    signal = _without_noise(fitted, noise)
+    redrawn = [_without_noise(signal + kept_shares * error, noise) for error in errors]
+    slopes = whiten @ turn @ np.array([signal, *redrawn])
 
     def gains(fitted: Array) -> Array:
         return _gain(np.c_[np.zeros(len(fitted)), fitted + y.mean(axis=0)])

@@ -17,14 +17,14 @@ import xarray as xr
 from pmc_markov.core.assumptions import Assumed
 from pmc_markov.core.errors import DataError, ModelError, check_choice, check_known
 from pmc_markov.core.limits import check_limit, read_numbers, real_number
-from pmc_markov.core.types import Array, Labels, Numbers, Panels, Saved
-from pmc_markov.decision import plots, sensitivity
+from pmc_markov.core.types import Array, Label, Labels, Numbers, Panels, Saved
+from pmc_markov.decision import audit, plots, sensitivity, workbook
 from pmc_markov.decision.appraisal import Appraisal
 from pmc_markov.decision.frontier import ranked
 from pmc_markov.decision.information import value_of_knowing
 from pmc_markov.inference import archive
 from pmc_markov.projection.sources import DRAW
-from pmc_markov.tables.states import as_list
+from pmc_markov.tables.states import as_list, label
 from pmc_markov.tables.types import Table
 
 FAMILY = "decision"  # in a saved file
@@ -91,7 +91,12 @@ class CostEffectiveness:
         return table
 
     def table(
-        self, kind: str = "point", wtp: float | None = None, by_group: bool = False
+        self,
+        kind: str = "point",
+        wtp: float | None = None,
+        by_group: bool = False,
+        *,
+        versus: Label | None = None,
     ) -> pd.DataFrame:
         """Each strategy's cost and effect, cheapest first.
 
@@ -109,6 +114,9 @@ class CostEffectiveness:
         by_group : bool
             Whether to give each row of `at` a separate table, by `group` and `strategy`. The
             columns of `at` follow, with `_input` added to any name that the table already has.
+        versus : optional
+            A strategy's name. Every row's increments and `icer` are then from that strategy. A
+            negative `icer` means that one of the two dominates; the increments show which.
 
         Returns
         -------
@@ -120,11 +128,15 @@ class CostEffectiveness:
         """
         check_choice("kind", kind, ["point", "mean"])
         price = None if wtp is None else real_number("wtp", wtp, 0)
+        base = None
+        if versus is not None:
+            check_known(label(versus), self._names, "versus is", "strategy")
+            base = self._names.get_loc(label(versus))
 
         def tabulate(point: Array, draws: Array) -> pd.DataFrame:
             if kind == "point":
-                return ranked(self._names, point, None, price)
-            return ranked(self._names, draws.mean(axis=0), draws, price)
+                return ranked(self._names, point, None, price, base)
+            return ranked(self._names, draws.mean(axis=0), draws, price, base)
 
         if not by_group:
             return self._noted(tabulate(self._point, self._draws))
@@ -145,20 +157,43 @@ class CostEffectiveness:
         DataFrame
             Indexed by `strategy` and `time`, with a column for each state.
         """
-        return self._noted(self._appraisal.occupancy())
+        return self._noted(audit.occupancy(self._appraisal))
 
-    def breakdown(self) -> pd.DataFrame:
+    def breakdown(self, *, by_time: bool = False) -> pd.DataFrame:
         """Each strategy's cost and effect at the point values, split by where they are earned.
 
         An item is a state, an arrow or an entry into a state. A reward that was not given by
         category has the category "all".
 
+        Parameters
+        ----------
+        by_time : bool
+            Whether to split them by time too. With cycles, a time has its share of each state,
+            weighted by the correction, and the moves that are then complete. In continuous time,
+            the row for time t has the unit of time from t on.
+
         Returns
         -------
         DataFrame
             Indexed by `strategy`, `item` and `category`, with the columns `cost` and `effect`.
+            `by_time` adds the level `time`, and `undiscounted_cost` and `undiscounted_effect`.
         """
-        return self._noted(self._appraisal.breakdown())
+        return self._noted((audit.by_time if by_time else audit.breakdown)(self._appraisal))
+
+    def to_excel(self, path: str | os.PathLike[str]) -> None:
+        """Write an .xlsx file in which a reviewer can check the results at the point values.
+
+        The sheet `results` is `table()`. `inputs` has each input's point value, the mean and the
+        central 95% of any draws, and the settings. `trace` is `occupancy()`, and `rewards` is
+        `breakdown(by_time=True)`, which adds up to the results. Labels stay text.
+        """
+        sheets = {
+            "results": self.table(),
+            "inputs": workbook.inputs_table(self._appraisal, self._inputs, self._assumed),
+            "trace": self.occupancy(),
+            "rewards": self.breakdown(by_time=True),
+        }
+        workbook.write_sheets(path, sheets)
 
     def _prices(self, wtp: Numbers | None) -> pd.Index:
         """Check the willingness to pay, and return it as an index named `wtp`.
@@ -214,8 +249,8 @@ class CostEffectiveness:
     def evppi(self, names: Labels, wtp: float) -> float:
         """The expected value of learning some of `inputs` exactly, for one person.
 
-        Net benefit is regressed on smooths of the inputs in `names`. Up to four interact fully, and
-        more only in pairs.
+        Net benefit is regressed on smooths of the inputs in `names`. Up to four interact fully, if
+        there are draws enough, and otherwise only in pairs.
 
         Returns
         -------
@@ -278,6 +313,10 @@ class CostEffectiveness:
         `ranges` has a low and a high value by name. By default they hold the central 95% of each of
         `inputs`. The two strategies are chosen at the point values.
 
+        By default, a fit's coefficient moves with the log rate at the data's mean held still, and
+        an intercept stands for that log rate. So the table does not depend on how a covariate is
+        centred. A name in `ranges` moves alone, on its own scale.
+
         Returns
         -------
         DataFrame
@@ -285,14 +324,11 @@ class CostEffectiveness:
             and `at_low` and `at_high` the difference in net benefit there. `attrs` has the
             strategies `best` and `second`, and `base`, their difference at the point values.
         """
-        if ranges is None:
-            drawn = self._inputs.filter(self._appraisal.inputs)
-            ranges = {
-                name: np.quantile(x, [0.025, 0.975]) for name, x in drawn.items() if np.ptp(x)
-            }
         price = real_number("wtp", wtp, 0)
         benefit = self._point @ np.array([-1, price])
-        return self._noted(sensitivity.tornado(self._appraisal, benefit, price, ranges))
+        return self._noted(
+            sensitivity.tornado(self._appraisal, benefit, price, ranges, self._inputs)
+        )
 
     def threshold(self, name: str, between: Numbers, wtp: float) -> float:
         """The value of an input, `between` two others, at which the best strategy changes.

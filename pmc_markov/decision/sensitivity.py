@@ -14,8 +14,10 @@ from pmc_markov.core.errors import DataWarning, ModelError, check_known, warn
 from pmc_markov.core.limits import check_limit, read_numbers
 from pmc_markov.core.types import Array, Numbers
 from pmc_markov.decision.appraisal import Appraisal
+from pmc_markov.formula.centring import centred_moves
 
 _POINTS, _ROUNDS = 129, 6  # a threshold's search narrows to one gap of its grid in each round
+_CENTRAL = 0.025, 0.975  # the quantiles of a default range
 
 
 def _check_names(appraisal: Appraisal, names: Mapping[str, Numbers], argument: str) -> None:
@@ -64,29 +66,70 @@ def varied(appraisal: Appraisal, values: Mapping[str, Numbers]) -> xr.Dataset:
     )
 
 
-def tornado(
-    appraisal: Appraisal, benefit: Array, wtp: float, ranges: Mapping[str, Numbers]
-) -> pd.DataFrame:
-    """Return the best strategy's lead in net benefit, with each input at each end of its range.
+def _alone(appraisal: Appraisal, ranges: Mapping[str, Numbers]) -> tuple[Array, dict[str, Array]]:
+    """Return the ends of the ranges (inputs, 2), and the values that move each input to each end.
 
-    `benefit` (strategies,) is the net benefit at the point values, which picks the best strategy
-    and the next best. The table has a row for each input, the widest swing first, and the columns
-    `low`, `high`, `at_low` and `at_high`.
+    The values are by name, and have two entries for each input in turn.
     """
     _check_names(appraisal, ranges, "ranges")
-    if len(benefit) < 2:
-        raise ModelError("A tornado compares two strategies, and there is only one.")
     if set(ranges) & set(appraisal.subgroups.values):
         raise ModelError("ranges names an input that at= sets, so it has no one point value.")
     ends = np.array([_range(name, x) for name, x in ranges.items()])
     points, moved = appraisal.values(0), np.repeat(range(len(ranges)), 2)
-    drawn = {
+    values = {
         name: np.where(moved == k, ends.ravel(), points[name]) for k, name in enumerate(ranges)
     }
+    return ends, values
+
+
+def _by_default(appraisal: Appraisal, drawn: pd.DataFrame) -> tuple[Array, dict[str, Array]]:
+    """Do the work of `_alone` for the central 95% of the uncertain inputs' draws.
+
+    A fit's coefficients are centred first. So an effect moves with the rate at the data's mean held
+    still, and an intercept stands for the log of that rate.
+    """
+    drawn, design = drawn.filter(appraisal.inputs), appraisal.source.design
+    drawn = drawn.loc[:, drawn.max() > drawn.min()]
+    if drawn.empty:
+        raise ModelError("Nothing is uncertain, so a tornado needs ranges=.")
+    names, points = list(drawn.columns), appraisal.values(0)
+    every = list(dict.fromkeys([*(design.names if design else []), *names]))
+    moves, is_moved = np.eye(len(every)), np.isin(every, names)
+    if design:
+        count = len(design.names)
+        moves[:count, :count] = centred_moves(design, is_moved[:count])
+    point = np.array([points[name] for name in every])
+    rows = np.where(is_moved, drawn.reindex(columns=every), point)
+    centred, chosen = (
+        np.linalg.solve(moves, np.c_[point, rows.T]),
+        pd.Index(every).get_indexer(names),
+    )
+    ends = np.quantile(centred[chosen, 1:], _CENTRAL, axis=1).T
+    steps = (ends - centred[chosen, :1]).ravel() * np.repeat(moves[:, chosen], 2, axis=1)
+    return ends, {name: point[k] + steps[k] for name, k in zip(names, chosen, strict=True)}
+
+
+def tornado(
+    appraisal: Appraisal,
+    benefit: Array,
+    wtp: float,
+    ranges: Mapping[str, Numbers] | None,
+    inputs: pd.DataFrame,
+) -> pd.DataFrame:
+    """Return the best strategy's lead in net benefit, with each input at each end of its range.
+
+    `benefit` (strategies,) is the net benefit at the point values, which picks the best strategy
+    and the next best. Without `ranges`, they come from the draws of the `inputs`. The table has a
+    row for each input, the widest swing first, and the columns `low`, `high`, `at_low` and
+    `at_high`.
+    """
+    if len(benefit) < 2:
+        raise ModelError("A tornado compares two strategies, and there is only one.")
+    ends, drawn = _by_default(appraisal, inputs) if ranges is None else _alone(appraisal, ranges)
     best, second = np.argsort(-benefit, kind="stable")[:2]
     found = appraisal.averaged(drawn) @ np.array([-1, wtp])
     gains = (found[:, best] - found[:, second]).reshape(-1, 2)
-    index = pd.Index(list(ranges), name="input")
+    index = pd.Index(list(drawn), name="input")
     table = pd.DataFrame(np.c_[ends, gains], index, ["low", "high", "at_low", "at_high"])
     names = list(appraisal.request.strategies)
     base = benefit[best] - benefit[second]

@@ -18,11 +18,13 @@ from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from pmc_markov.core.errors import ModelError, suggestion
 from pmc_markov.core.types import Array, Expression, Label
 from pmc_markov.expressions.arrays import Program
 from pmc_markov.expressions.flows import TABLES, read_expression
+from pmc_markov.expressions.lookups import table_name
 from pmc_markov.projection.course import Cells, Course, Numeric
 from pmc_markov.projection.rewards import KINDS, Earned, Horizon
 from pmc_markov.projection.sources import (
@@ -30,6 +32,7 @@ from pmc_markov.projection.sources import (
     TIME_IN_STATE,
     Pathway,
     Source,
+    Tally,
     Values,
     initial_shares,
 )
@@ -94,6 +97,23 @@ def read_rewards(given: tuple[Rewards, Rewards], cells: Cells) -> list[Reward]:
     return rewards
 
 
+def own_table(strategy: str, key: str) -> str:
+    """Return the name of a Series that a strategy gives in place of the table `key`."""
+    return f"{key} of {strategy}"
+
+
+def _other_table(strategy: str, key: str, given: Expression, source: Source) -> ast.expr:
+    """Return the tree of the table that a strategy puts in place of the table `key`."""
+    name = own_table(strategy, key) if isinstance(given, pd.Series) else str(given).strip(" `")
+    if table_name(name) not in source.constants:
+        known = [x.removesuffix("[]") for x in source.constants if x.endswith("[]")]
+        raise ModelError(
+            f"{key!r} is a table, so the strategy {strategy!r} must set it to a Series or to "
+            f"another table's name, not {given!r}. {suggestion(name, known)}"
+        )
+    return ast.Name(table_name(name))
+
+
 class StrategyInputs(NamedTuple):
     """What a strategy sets: some of the source's covariates, and expressions for other names."""
 
@@ -106,6 +126,9 @@ class StrategyInputs(NamedTuple):
         covariates = {key: x for key, x in given.items() if key in source.covariates}
         replaced = {}
         for key, x in ((key, x) for key, x in given.items() if key not in covariates):
+            if table_name(key) in source.constants:
+                replaced[table_name(key)] = _other_table(name, key, x, source)
+                continue
             tree = read_expression(x, f"{key!r} in the strategy {name!r}", TABLES)
             if "->" in label(key) and not source.changes_arrows:
                 raise ModelError(
@@ -150,6 +173,7 @@ class Strategy:
     opening: Program  # of the initial shares, if they are expressions
     opened: list[int]  # the state of each of those expressions
     features: Features  # in continuous time, of the rewards and of arrows that are expressions
+    tallied: dict[str, Array]  # by a reward's name, the moves that the pathway adds to count it
 
     @classmethod
     def of(
@@ -163,6 +187,14 @@ class Strategy:
         """Prepare the strategy with these `changes`, on the first steps that its source gives."""
         program = Program([reward.tree for reward in rewards], source.definitions, changes.replaced)
         pathway = source.pathway(changes.covariates, changes.replaced, horizon.until)
+        tallies, tallied = list[Tally](), {}
+        for reward in rewards if pathway.tallying else ():
+            if TIME_IN_STATE in Program([reward.tree], source.definitions, changes.replaced).inputs:
+                first = len(source.cells.state) + len(source.cells.ends) + len(tallies)
+                tallied[reward.name] = first + np.arange(len(reward.places))
+                tallies += [Tally(reward.tree, place) for place in reward.places]
+        if pathway.tallying and tallies:
+            pathway = pathway.tallying(tallies)
         used = {
             (key, ast.dump(x))
             for key, x in changes.replaced.items()
@@ -178,7 +210,17 @@ class Strategy:
             clocks = [key for key, x in pathway.moving.items() if isinstance(x, Advancing)]
             meanings = source.definitions, changes.replaced
             features = Features.of([*trees, *changes.arrows], clocks, *meanings)
-        parts = pathway, course_key, rewards, program, horizon, opening, [*shares], features
+        parts = (
+            pathway,
+            course_key,
+            rewards,
+            program,
+            horizon,
+            opening,
+            [*shares],
+            features,
+            tallied,
+        )
         return cls(name, source.cells, *parts)
 
     @property
@@ -228,12 +270,17 @@ class Strategy:
         A value broadcasts to (times, draws). A reward appears once for each combination of the
         counters among its places.
         """
-        earned = []
+        tallied = [r for r in self.rewards if r.name in self.tallied]
+        earned = [(r, Earned(r.kind, self.tallied[r.name], 1.0)) for r in tallied]
         for counts, places in self._levels:
             results = self.program({**values, **self.pathway.known, **counts})
             results = [self.pathway.grid.rule.steady(x) if np.ndim(x) > 1 else x for x in results]
             each = zip(self.rewards, places, results, strict=True)
-            earned += [(r, Earned(r.kind, where, x)) for r, where, x in each if len(where)]
+            earned += [
+                (r, Earned(r.kind, where, x))
+                for r, where, x in each
+                if len(where) and r.name not in self.tallied
+            ]
         return earned
 
     def entries(self, values: Values) -> list[tuple[Reward, Numeric]]:
@@ -282,11 +329,18 @@ class Strategy:
         (draws,), which is negative if the draw is impossible.
         """
         totals, least = self.horizon.totals(course, earned, draws)
+        return totals + self.on_starting(course, entries, draws), least
+
+    def on_starting(
+        self, course: Course, entries: list[tuple[Reward, Numeric]], draws: int
+    ) -> Array:
+        """Return the rewards for starting in a state, shaped (kinds, draws)."""
+        totals = np.zeros((len(KINDS), draws))
         for reward, value in entries:
             first = course.pooled(course.initial)
             share = np.ravel(first[..., self.cells.state == reward.entered].sum(axis=-1))
             totals[reward.kind] += np.where(share > 0, share * np.ravel(value), 0)
-        return totals, least
+        return totals
 
     def totals(self, values: Values, course: Course, groups: int, draws: int) -> Array:
         """Return the totals (groups, kinds, draws), given the pathway's `course` at these `values`.

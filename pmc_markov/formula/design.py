@@ -150,6 +150,7 @@ class Design:
         self._scalars = set(scalars)
         self.labels = list(formulas)
         self.formulas = dict(formulas)
+        self.weights = weights
         self.table = table  # what the terms learned their means and knots from
         self.variables = needed_columns(formulas.values())
         self._kinds = table[self.variables].dtypes
@@ -184,6 +185,11 @@ class Design:
             for name, terms in self._derived.items()
         }
         return table.assign(**more) if more else table
+
+    @property
+    def column_names(self) -> list[str]:
+        """The names of the pool's columns."""
+        return list(self._pool)
 
     @property
     def reads(self) -> list[set[str]]:

@@ -3,6 +3,7 @@
 Nothing is pickled, so opening a file runs no code from it.
 """
 
+import contextlib
 import datetime
 import io
 import json
@@ -10,7 +11,7 @@ import os
 import secrets
 import stat
 import zipfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
@@ -159,32 +160,35 @@ def _create_like(draft: Path, target: Path) -> BinaryIO:
     return file
 
 
-def write(path: str | os.PathLike[str], content: Saved) -> None:
-    """Save `content` at `path`.
-
-    It is written to a temporary file that is then renamed, so a failure leaves any old file whole.
-    """
-    encoder = _Encoder()
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Yield a temporary file that then takes the place of `path`, unless the block fails."""
     target = Path(os.path.realpath(os.path.expanduser(path)))
-    document = {"format": FORMAT, "version": VERSION, "content": encoder(content)}
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
-    # A fit near the limit is not compressed, so that it is sure to open.
-    large = sum(array.nbytes for array in encoder.arrays) > _UNPACKED / 2
-    method = zipfile.ZIP_STORED if large else zipfile.ZIP_DEFLATED
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
         with _create_like(draft, target) as file:
-            with zipfile.ZipFile(file, "w", method, compresslevel=1) as archive:
-                archive.writestr("fit.json", json.dumps(document, allow_nan=False))
-                for position, array in enumerate(encoder.arrays):
-                    with archive.open(f"{position}.npy", "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write(path: str | os.PathLike[str], content: Saved) -> None:
+    """Save `content` at `path`. A failure leaves any old file whole."""
+    encoder = _Encoder()
+    document = {"format": FORMAT, "version": VERSION, "content": encoder(content)}
+    # A fit near the limit is not compressed, so that it is sure to open.
+    large = sum(array.nbytes for array in encoder.arrays) > _UNPACKED / 2
+    method = zipfile.ZIP_STORED if large else zipfile.ZIP_DEFLATED
+    with replacing(path) as file, zipfile.ZipFile(file, "w", method, compresslevel=1) as archive:
+        archive.writestr("fit.json", json.dumps(document, allow_nan=False))
+        for position, array in enumerate(encoder.arrays):
+            with archive.open(f"{position}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def read(path: str | os.PathLike[str]) -> Saved:

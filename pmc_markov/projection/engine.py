@@ -37,7 +37,7 @@ def _with_stays(course: Course, chances: Array) -> tuple[Array, Array]:
     return np.r_[cells.ends, np.c_[every, cells.stay]], np.concatenate([chances, staying], axis=-1)
 
 
-def _cycles(course: Course) -> Array:
+def cycles(course: Course) -> Array:
     """Return the shares at every time of a discrete course: (draws, cycles + 1, cohorts, cells)."""
     ends, values = _with_stays(course, course.values.swapaxes(0, 1))
     draws, periods, entries = values.shape
@@ -88,7 +88,7 @@ def _at_marks(course: Course, marks: Array, totals: list[Array], unending: Array
 def occupancy(course: Course, marks: Array) -> Array:
     """Return the share in each state at each mark. Only continuous time takes `ENDLESS`."""
     if course.lengths is None:
-        return course.cells.by_state(_cycles(course)[:, marks])
+        return course.cells.by_state(cycles(course)[:, marks])
     path = [shares for shares, _ in course.walk()]
     if (marks == ENDLESS).any():
         path.append(_ever_after(course, path[-1], 0.0, occupancy=True))
@@ -138,7 +138,7 @@ def _sums(course: Course, marks: Array, discount: float, correction: str | Numbe
     cells).
     """
     last = len(course.step)
-    shares = _cycles(course) * np.exp(-discount * np.arange(last + 1.0))[:, None, None]
+    shares = cycles(course) * np.exp(-discount * np.arange(last + 1.0))[:, None, None]
     totals = []
     for mark in marks:
         if mark != ENDLESS:

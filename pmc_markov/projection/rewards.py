@@ -7,7 +7,7 @@ effect, which are its two *kinds*, and its *places* are the cells or moves that 
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ import numpy as np
 from pmc_markov.compute.lanes import WIDTH
 from pmc_markov.core.types import Array
 from pmc_markov.projection.course import Course, Numeric
+from pmc_markov.projection.engine import cycles
 from pmc_markov.projection.kernels import total_rewards
 
 KINDS = ("costs", "effects")
@@ -64,10 +65,32 @@ class Horizon:
 
     until: float
     discounts: Array  # for each kind, as a continuous rate
-    # (states or moves, kinds, cycles + 1), with the discount. It is empty in continuous time.
-    weights: Array
+    corrections: Array  # (states or moves, cycles + 1): each time's weight; none in continuous time
     # The kernel's positions in the pool, kept for the next block of draws with the same layout.
     _positions: dict[Hashable, tuple[Array, Array, Array]] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The corrections with the discount, shaped (states or moves, kinds, cycles + 1)."""
+        times = np.arange(self.corrections.shape[1])
+        return self.corrections[:, None] * np.exp(-np.outer(self.discounts, times))
+
+    def by_step(self, course: Course, earned: list[Earned]) -> Array:
+        """Return the rewards of one draw, shaped (kinds, times or steps).
+
+        In discrete time they are by time, and a move's counts when the move is complete. In
+        continuous time they are by step.
+        """
+        if course.lengths is not None:
+            return self._in_steps(course, earned, 1)[..., 0]
+        shares = cycles(replace(course, initial=course.initial.reshape(1, -1)))[0, :, 0]
+        made = shares[:-1, course.cells.ends[:, 0]] * course.values[course.step, 0]
+        amounts = np.c_[shares, np.vstack([0 * made[:1], made])]
+        rewards = np.zeros((len(KINDS), len(shares)))
+        for kind, places, value in earned:
+            weights = self.weights[1 * (places >= shares.shape[1]), kind].T
+            rewards[kind] += (amounts[:, places] * weights).sum(axis=1) * np.ravel(value)
+        return rewards
 
     def totals(self, course: Course, earned: list[Earned], draws: int) -> tuple[Array, Array]:
         """Return the totals (kinds, draws), and each draw's least rate or probability (draws,).
@@ -104,19 +127,24 @@ class Horizon:
         totals, least = total_rewards(_pooled(parts, draws), *layout, self.weights.reshape(4, -1))
         return totals.reshape(2, -1)[:, :draws], least.ravel()[:draws]
 
-    def _integrated(self, course: Course, earned: list[Earned], draws: int) -> tuple[Array, Array]:
-        """Return the totals and least rates in continuous time, by integrating over each step."""
-        source, totals = course.cells.ends[:, 0], np.zeros((len(KINDS), draws))
-        least = np.zeros(draws)  # a course of several people has NaN for a negative rate
-        if course.weights is None:
-            moves = np.broadcast_to(course.values, (len(course.step), draws, len(source)))
-            least = moves.min(axis=(0, 2))
-            course = replace(course, moves=moves) if course.initial.ndim > 2 else course
+    def _in_steps(self, course: Course, earned: list[Earned], draws: int) -> Array:
+        """Return the rewards in each step of continuous time, shaped (kinds, steps, draws)."""
+        source, rewards = course.cells.ends[:, 0], np.zeros((len(KINDS), len(course.step), draws))
         for discount in set(self.discounts):
             spent = np.array([time for _, time in course.walk(discount)][1:])
             made = spent[..., source] * course.rates_in(course.step)
             amounts = course.pooled(np.concatenate([spent, made], axis=-1))
             for kind, places, value in earned:
                 if self.discounts[kind] == discount:
-                    totals[kind] += (amounts[..., places].sum(axis=-1) * value).sum(axis=0)
-        return totals, least
+                    rewards[kind] += amounts[..., places].sum(axis=-1) * value
+        return rewards
+
+    def _integrated(self, course: Course, earned: list[Earned], draws: int) -> tuple[Array, Array]:
+        """Return the totals and least rates in continuous time, by integrating over each step."""
+        least = np.zeros(draws)  # a course of several people has NaN for a negative rate
+        if course.weights is None:
+            shape = len(course.step), draws, len(course.cells.ends)
+            moves = np.broadcast_to(course.values, shape)
+            least = moves.min(axis=(0, 2))
+            course = replace(course, moves=moves) if course.initial.ndim > 2 else course
+        return self._in_steps(course, earned, draws).sum(axis=1), least

@@ -12,7 +12,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from pmc_markov.core.limits import LIMITS
 from pmc_markov.core.types import Array, Expression, Label, Saved
 from pmc_markov.expressions.arrays import Program, Trees
 from pmc_markov.expressions.flows import TABLES, read_expression
+from pmc_markov.formula.design import Design
 from pmc_markov.inference.parameters import Parameters
 from pmc_markov.inference.record import Record
 from pmc_markov.projection.course import Cells, Course, Numeric
@@ -43,6 +44,13 @@ Values = Mapping[str, Any]  # by name: a number, a row of draws, or a column of 
 Initial = Mapping[Any, Expression]  # the shares at time 0, by state
 
 
+class Tally(NamedTuple):
+    """A reward that reads the time in state, and one place that earns it."""
+
+    tree: ast.expr
+    place: int  # its position among the cells, and then the moves
+
+
 @dataclass(frozen=True)
 class Pathway:
     """One strategy's time steps, before its names have values.
@@ -53,6 +61,10 @@ class Pathway:
 
     `course` takes the values of the other names. `explain` takes those of an impossible draw, and
     words that name the strategy; it raises an error if it finds the cause.
+
+    Where a clock resets, the pathway itself must add up the rewards that read the time in state.
+    `tallying` takes those as `Tally`s, and gives a pathway whose course has one more move for each.
+    That move's expected number is the reward.
     """
 
     grid: Grid
@@ -64,6 +76,7 @@ class Pathway:
     cost: int  # roughly, how many numbers the course holds for one draw
     most_steps: int = MOST_STEPS
     explain: Callable[[Values, str], None] = lambda values, where: None
+    tallying: Callable[[list[Tally]], "Pathway"] | None = None
 
 
 class Source(ABC):
@@ -77,6 +90,7 @@ class Source(ABC):
     continuous: bool
     record: Record | None = None  # of the fit, if there is one
     parameters: list[str]
+    design: Design | None = None  # if the parameters are the coefficients of formulas
     constants: Values = MappingProxyType({"pi": np.pi})
     definitions: Trees = MappingProxyType({"t": ast.Name("time")})
     covariates: list[str]
@@ -98,6 +112,10 @@ class Source(ABC):
     def after(self, already: float) -> None:
         """Record that people have spent the time `already` in their first state, if supported."""
         raise ModelError("already= is for a MultiStateFit.")
+
+    def check_expressions(self, trees: Sequence[ast.expr]) -> None:
+        """Warn of anything in an analysis's expressions that suits another kind of source."""
+        return None
 
     @abstractmethod
     def pathway(self, covariates: Values, replaced: Trees, until: float) -> Pathway:

@@ -57,7 +57,7 @@ class CohortSource(Source):
         if initial is not None and self.opening is None:
             shares = read_initial(initial, runner.chain.diagram.states, ["all"], None)
         self.initial, self.continuous = self.cells.entering(shares), runner.chain.diagram.continuous
-        self.parameters = runner.design.names
+        self.parameters, self.design = runner.design.names, runner.design
         self.history = runner.population.covariates
         self.covariates = list(self.history.table.columns)
 
@@ -141,6 +141,7 @@ class ExpressionSource(CohortSource):
         self.constants, self.definitions = expressions.constants, expressions.definitions
         self.parameters, self.covariates = expressions.parameters.names, []
         self.opening = expressions.initial if initial is None else self.opening
+        self.design = None
         self.takes_groups = not self.continuous
         self._first: tuple[Grid, tuple[dict[str, Array], int]] | None = None
         graph, names = expressions.graph, self.parameters

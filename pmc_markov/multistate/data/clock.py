@@ -6,7 +6,8 @@ or the time in the current state. Rates may also jump at change points, which di
 or its slope is infinite there.
 """
 
-from collections.abc import Iterable
+import ast
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,6 +18,7 @@ from pmc_markov import tables
 from pmc_markov.core.errors import ConvergenceWarning, DataWarning, ModelError, check_known, warn
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.types import Array, Numbers
+from pmc_markov.expressions.trees import added_to
 from pmc_markov.formula.design import Design, needed_columns
 from pmc_markov.formula.parsing import parse_formula
 from pmc_markov.formula.terms import Terms
@@ -76,6 +78,15 @@ class TimeScales:
                     "of time, not by 1. Give its value at each row, in the unit of time.",
                     DataWarning,
                 )
+
+    def check_sums(self, trees: Iterable[ast.expr], times: Collection[str], where: str) -> None:
+        """Warn of an advancing column to which a tree adds the time, called any of `times`."""
+        for name in sorted(added_to(trees, times) & set(self.advancing)):
+            warn(
+                f"{where} adds the time to {name!r}, which is advancing and so already grows with "
+                f"it. Each unit of time then counts twice. Write {name} alone.",
+                DataWarning,
+            )
 
     def moves(self, formulas: Iterable[str]) -> bool:
         """Return whether predictions from these formulas depend on the time at which they start."""

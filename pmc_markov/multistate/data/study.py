@@ -16,6 +16,7 @@ from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, 
 from pmc_markov.core.limits import real_number
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design, needed_columns, read_covariates
+from pmc_markov.formula.trees import formula_trees
 from pmc_markov.inference.model import Learned
 from pmc_markov.multistate.data.clock import TIME_IN_STATE, TimeScales, since_steep
 from pmc_markov.multistate.data.declaration import Declaration
@@ -335,6 +336,8 @@ def build_design(study: Study, split: bool, learned: Learned) -> Design:
     spreads = declared.effects.names if declared.effects else []
     weights = visits.weight[rows]
     design = Design(formulas, table, declared.shared, learned, scalars, units, weights, spreads)
+    if clock.advancing and clock.time in design.variables:
+        clock.check_sums(formula_trees(design, declared.rates), [clock.time], "A formula")
     if split and clock.heeds_events and len(bumps := _about_bumps(study, design)):
         design.make_room(bumps, weights)
     return design

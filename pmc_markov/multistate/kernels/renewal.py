@@ -2,6 +2,8 @@
 
 Time is cut into steps, and a *cohort* is those who entered their state in the same step. A *pair*
 is one cohort in one step, and is made of *pieces*. Each SIMD lane holds one person at one draw.
+
+An arrow from a state to itself is a *tally*: its expected number is counted, but nobody moves.
 """
 
 from typing import NamedTuple
@@ -79,7 +81,8 @@ def _follow(given: Hazards, block: int, is_shared: bool, pair: int, fates: _Fate
             hazards[a] = factors[a] * _read(
                 given.integrals, row, is_shared, pieces * len(ends), place
             )
-            leaving[ends[a, 0]] += hazards[a]
+            if ends[a, 0] != ends[a, 1]:
+                leaving[ends[a, 0]] += hazards[a]
         for i in range(len(kept)):
             total = leaving[i]
             within = 1.0 - total * (1 / 2 - total * (1 / 6 - total * (1 / 24 - total * (1 / 120))))
@@ -101,7 +104,8 @@ def _pass_step(ends: Array, fates: _Fates, cohort: Lanes, arriving: Lanes, total
     for a in range(len(ends)):
         moved = cohort[ends[a, 0]] * fates.exits[a]
         totals[2 * n + a] += moved
-        arriving[ends[a, 1]] += moved
+        if ends[a, 0] != ends[a, 1]:
+            arriving[ends[a, 1]] += moved
     for i in range(n):
         totals[n + i] += cohort[i] * fates.mean[i]
         cohort[i] *= fates.kept[i]
@@ -121,8 +125,9 @@ def _arrive(ends: Array, fates: _Fates, arriving: Lanes, moving: Lanes, totals: 
         for a in range(len(ends)):
             moved = moving[ends[a, 0]] * fates.exits[a]
             totals[2 * n + a] += moved
-            hop[ends[a, 1]] += moved
-            left += moved
+            if ends[a, 0] != ends[a, 1]:
+                hop[ends[a, 1]] += moved
+                left += moved
         for i in range(n):
             totals[n + i] += moving[i] * fates.mean[i] * 0.5
             arriving[i] += moving[i] * fates.kept[i]

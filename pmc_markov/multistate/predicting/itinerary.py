@@ -33,18 +33,17 @@ class Itinerary(NamedTuple):
     stays: Array = np.zeros(0)
 
 
-def _held(scan: Scan, names: set[str], time: float) -> Scan:
-    """Return a scan in which some clocks stand still, at the values that they have at `time`."""
+def by_stay(scan: Scan, time: float) -> Scan:
+    """Return a scan whose only clock is the time in state. Any other stands still at `time`."""
     clocks = {name: x for name, x in scan.values.items() if isinstance(x, Advancing)}
-    still = {name: x.origin + time for name, x in clocks.items() if name in names}
-    return replace(scan, values={**scan.values, **still})
+    still = {name: x.origin + time for name, x in clocks.items()}
+    return replace(scan, values={**scan.values, **still, TIME_IN_STATE: Advancing()})
 
 
 def _stays(people: People, end: float, is_rough: bool) -> tuple[Array, Array]:
     """Return the times in a state at which a rate has an event, and the stops about its bumps."""
     scan, longest = people.scan(), end - (people.entry - people.already).min()
-    scan = _held(scan, set(scan.values), (people.start + end) / 2)
-    scan = replace(scan, values={**scan.values, TIME_IN_STATE: Advancing()})
+    scan = by_stay(scan, (people.start + end) / 2)
     stops = scan.stops(0, longest, 1 / _FINER).time
     if is_rough:  # drop the many that lead up to a steep start, but none that is about a bump
         bumps = replace(scan, features=scan.features.only(Role.GAUGE))

@@ -23,8 +23,9 @@ from pmc_markov.projection.course import Cells, Course
 from pmc_markov.tables.codes import first_of_each, row_codes
 from pmc_markov.timing.rules import Rule
 
-# From rates (draws, ..., moves), and the time and the person of each, to other rates.
-Change = Callable[[Array, Array, Array], Array]
+# From rates (draws, ..., moves), and the time, the person and any time in state of each, to other
+# rates. Where a clock resets, these may be followed by those of tallies.
+Change = Callable[[Array, Array, Array, Array | None], Array]
 
 _SLOWEST, _FASTEST = -60.0, 20.0  # log rates, in moves across the data's span or a shorter step
 _BLOCK = 600_000  # cost times draws, in one task for a thread
@@ -95,7 +96,7 @@ class _MarkovSteps:
         log_rates = self._people.log_rates(self._columns[nodes], draws, self._owner[nodes])
         slowest = _SLOWEST - np.log(self._people.span)
         rates = np.exp(np.clip(log_rates[..., self._moves.arrows], slowest, self._fastest[nodes]))
-        rates = change(rates, self._times, self._owner) if change else rates
+        rates = change(rates, self._times, self._owner, None) if change else rates
         step = periods.reshape(len(self._people.share), -1).T
         moves = self._rule.steady_rates(rates.swapaxes(0, 1))
         given = moves, step[: self._steps], self._lengths[kept], step[-1]
@@ -136,11 +137,9 @@ class _RenewalSteps:
         rates, factors = (np.exp(np.minimum(x[..., arrows], 300)) for x in logs)
         if change:
             row = np.arange(len(kind))
-            rates = change(rates[:, kind] * factors, renewal.times[kind], row[:, None])
-            hazards, factors = (
-                renewal.hazards(rates, kind),
-                np.ones((len(rates), *factors.shape[1:])),
-            )
+            nodes = renewal.times[kind], row[:, None], renewal.stayed[kind]
+            rates = change(rates[:, kind] * factors, *nodes)
+            hazards, factors = renewal.hazards(rates, kind), np.ones(rates[:, :, :1].shape)
         else:
             row, hazards = kind, renewal.hazards(rates, np.arange(rates.shape[1]))
         # A clock that resets rules out phases, so the initial shares are the same for everyone.

@@ -1,9 +1,12 @@
-"""A multi-state fit as a source for a decision analysis."""
+"""A multi-state fit as a source for a decision analysis.
+
+A *tally* is a reward that reads the time in state. It is counted like a move that moves nobody.
+"""
 
 import ast
-from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from itertools import compress
 
 import numpy as np
@@ -14,58 +17,93 @@ from pmc_markov.expressions.arrays import Program, Trees
 from pmc_markov.inference.draws import NO_DRAW, Draws
 from pmc_markov.multistate.fitting.record import PanelRecord
 from pmc_markov.multistate.predicting.effects import NEW, effects_of
-from pmc_markov.multistate.predicting.itinerary import most_steps, plan_itinerary
+from pmc_markov.multistate.predicting.itinerary import (
+    Itinerary,
+    by_stay,
+    most_steps,
+    plan_itinerary,
+)
 from pmc_markov.multistate.predicting.people import People
-from pmc_markov.multistate.predicting.projection import Projection, project
+from pmc_markov.multistate.predicting.projection import FollowedMoves, Projection, project
 from pmc_markov.multistate.predicting.reading import ORIGIN, read_people
-from pmc_markov.projection.course import Course
+from pmc_markov.projection.course import Course, Numeric
 from pmc_markov.projection.sources import (
     DRAW,
     RATE,
     TIME_IN_STATE,
     Pathway,
     Source,
+    Tally,
     Values,
     changed_columns,
     numeric_columns,
     read_initial,
 )
 from pmc_markov.projection.subgroups import ALREADY
-from pmc_markov.timing.events import Advancing, Input
+from pmc_markov.timing.events import Advancing, Cuts, Input, Scan
+from pmc_markov.timing.features import Features
 from pmc_markov.timing.grid import Grid
 
+# From further times in a state, at which pieces must end, to the steps laid out with them.
+_ByStays = Callable[[tuple[float, ...]], Projection]
+_LAYOUTS = 2  # that are kept for each grid
 
-def _changed(
-    people: People,
-    arrows: list[str],
-    program: Program,
-    values: Values,
-    rates: Array,
-    times: Array,
-    owner: Array,
-) -> Array:
-    """The `rates` (draws, ..., moves), with some `arrows` replaced by a strategy's expressions.
 
-    `times` and `owner` give the time and the person of each rate. A negative result becomes NaN.
+def _at_nodes(
+    people: People, program: Program, values: Values, times: Array, owner: Array
+) -> dict[str, Numeric]:
+    """The values of a program's inputs at some `times`, each of which is for the person `owner`.
+
+    They broadcast to (draws, the axes of the times, 1).
     """
-    study, elapsed = people.record.study, (times - people.start)[..., None]
+    advancing, elapsed = people.record.study.clock.advancing, (times - people.start)[..., None]
     known = {
-        name: np.reshape(x, (-1, *[1] * (rates.ndim - 1))) if np.ndim(x) else x
+        name: np.reshape(x, (-1, *[1] * elapsed.ndim)) if np.ndim(x) else x
         for name, x in values.items()
         if name in program.inputs
     }
     for name, x in numeric_columns(people.covariates).items():
-        known[name] = x[people.rows[owner, 0]] + elapsed * (name in study.clock.advancing)
-    moves = [study.space.parent == study.graph.arrows.index(arrow) for arrow in arrows]
-    results = [
-        program({**known, "time": elapsed, RATE: rates[..., chosen]})[k]
-        for k, chosen in enumerate(moves)
-    ]
-    draws = max(len(rates), *(len(x) for x in results if np.ndim(x) == rates.ndim), 1)
-    rates = np.array(np.broadcast_to(rates, (draws, *rates.shape[1:])))
-    for chosen, result in zip(moves, results, strict=True):
-        rates[..., chosen] = np.where(result < 0, np.nan, result)
-    return rates
+        known[name] = x[people.rows[owner, 0]] + elapsed * (name in advancing)
+    return known | {"time": elapsed}
+
+
+@dataclass(frozen=True)
+class _Changes:
+    """What a strategy does to the fitted rates: it replaces some `arrows`, and adds `tallies`."""
+
+    people: People
+    arrows: list[str]
+    of_arrows: Program
+    tallies: list[Tally]
+    of_tallies: Program
+
+    @property
+    def moves(self) -> FollowedMoves:
+        """The model's moves, followed by one from a cell to itself for each tally."""
+        moves = FollowedMoves.of(self.people)
+        cells, places = moves.cells, [tally.place for tally in self.tallies]
+        earning = np.r_[np.arange(len(cells.state)), cells.ends[:, 0]][places]
+        return replace(moves, cells=replace(cells, ends=np.r_[cells.ends, np.c_[earning, earning]]))
+
+    def __call__(
+        self, values: Values, rates: Array, times: Array, owner: Array, stayed: Array | None
+    ) -> Array:
+        """Do the work of a `Change` at these `values`. A negative rate becomes NaN."""
+        space, columns = self.people.record.study.space, list(np.moveaxis(rates[..., None], -2, 0))
+        known = _at_nodes(self.people, self.of_arrows, values, times, owner)
+        for k, arrow in enumerate(self.arrows):
+            for move in np.flatnonzero(space.parent == space.graph.arrows.index(arrow)):
+                rate = self.of_arrows(known | {RATE: columns[move]})[k]
+                columns[move] = np.where(rate < 0, np.nan, rate)
+        if self.tallies and stayed is not None:
+            known = _at_nodes(self.people, self.of_tallies, values, times, owner)
+            rewards = self.of_tallies(known | {TIME_IN_STATE: stayed[..., None]})
+            # A state's reward is earned at the rate 1, and a move's at the move's own.
+            paces = [np.ones(1)] * len(space.state) + columns
+            columns += [
+                paces[x.place] * reward for x, reward in zip(self.tallies, rewards, strict=True)
+            ]
+        return np.concatenate(np.broadcast_arrays(rates[..., :1], *columns)[1:], axis=-1)
 
 
 class PanelSource(Source):
@@ -81,7 +119,7 @@ class PanelSource(Source):
         if initial is None:
             raise ModelError("Say where people start, as in initial={'well': 1}.")
         self.record, self.cells = record, record.study.space.projected
-        self.parameters = record.design.names
+        self.parameters, self.design = record.design.names, record.design
         self.usual = read_people(record, None, ORIGIN if start is None else start)
         self.initial = read_initial(initial, list(self.cells.states), ["all"], None)[0]
         self.typical = self.usual.covariates.iloc[0].to_dict()
@@ -90,6 +128,9 @@ class PanelSource(Source):
 
     def after(self, already: float) -> None:
         self.already = already
+
+    def check_expressions(self, trees: Sequence[ast.expr]) -> None:
+        self.record.study.clock.check_sums(trees, ["time", *self.definitions], "An expression")
 
     def _read_arrows(self, arrows: Trees, replaced: Trees) -> Program:
         """The program of a strategy's expressions for some arrows' rates."""
@@ -110,7 +151,9 @@ class PanelSource(Source):
             self.averaged_over |= {x.column for x in compress(shifts.effects, new)}
         program, coefficients = self._coefficients(replaced)
         arrows = {key: tree for key, tree in replaced.items() if key in study.graph.arrows}
-        change = partial(_changed, people, list(arrows), self._read_arrows(arrows, replaced))
+        untallied = _Changes(
+            people, list(arrows), self._read_arrows(arrows, replaced), [], Program([])
+        )
         if arrows:  # so that the analysis knows which names they need
             trees = [*map(ast.Name, self.parameters), *arrows.values()]
             program = Program(trees, self.definitions, {**replaced, RATE: ast.Constant(1.0)})
@@ -120,25 +163,54 @@ class PanelSource(Source):
         for name, x in covariates.items():
             moving[name] = Advancing(x) if name in study.clock.advancing else x
 
-        def course(projection: Projection, values: Values) -> Course:
+        def laid_out(changes: _Changes, grid: Grid, stays: tuple[float, ...]) -> Projection:
+            steps = Itinerary(
+                grid.shifted(start), itinerary.cuts, np.union1d(itinerary.stays, stays)
+            )
+            return project(people, steps, changes.moves)
+
+        def course(
+            changes: _Changes, projection: _ByStays, features: Features, values: Values
+        ) -> Course:
             theta, labels = np.atleast_2d(coefficients(values)), np.ravel(values.get(DRAW, NO_DRAW))
             count = max(len(theta), len(labels))
             rows = np.broadcast_to(theta, (count, theta.shape[1])), np.resize(labels, count)
             draws = Draws(*rows, len(self.record.draws))
             initial, weights = (x[:, :, origins] for x in people.at_start(draws))
-            each = projection(draws, initial, partial(change, values) if arrows else None)
+            # Each draw may move the stays at which a tally jumps.
+            scan, longest = (
+                by_stay(Scan(features, {**values, **moving}), until / 2),
+                until + people.already.max(),
+            )
+            stays = np.unique(Cuts.joined([scan.events(0, longest), scan.stops(0, longest)]).time)
+            change = partial(changes, values) if changes.arrows or changes.tallies else None
+            each = projection(tuple(stays))(draws, initial, change)
             return replace(each, weights=weights.swapaxes(0, 1) * self.initial[origins])
 
-        def on(grid: Grid) -> Pathway:
-            projection = project(people, itinerary._replace(grid=grid.shifted(start)))
+        def on(tallies: list[Tally], grid: Grid) -> Pathway:
+            trees, meanings = [tally.tree for tally in tallies], (self.definitions, replaced)
+            changes = replace(untallied, tallies=tallies, of_tallies=Program(trees, *meanings))
+            features = Features.of(trees, [TIME_IN_STATE], *meanings)
+            projection = lru_cache(_LAYOUTS)(partial(laid_out, changes, grid))
             times = grid.rule.nodes(grid.edges)[:, None]
             known = {
                 name: x + times * (name in study.clock.advancing) for name, x in covariates.items()
             }
-            cost = max(projection.cost, len(times) * len(people.share) * len(self.cells.state) ** 2)
-            given = moving, program, partial(course, projection), cost, most_steps(people)
-            return Pathway(grid, on, known | {"time": times}, *given)
+            cost = max(
+                projection(()).cost, len(times) * len(people.share) * len(self.cells.state) ** 2
+            )
+            given = (
+                moving,
+                program,
+                partial(course, changes, projection, features),
+                cost,
+                most_steps(people),
+            )
+            tallying = partial(on, grid=grid) if study.clock.resets else None
+            return Pathway(
+                grid, partial(on, tallies), known | {"time": times}, *given, tallying=tallying
+            )
 
         # A pathway counts time from the start. Its last edge must be the horizon to the last digit.
         grid = itinerary.grid.shifted(-start)
-        return on(replace(grid, edges=np.r_[grid.edges[:-1], until]))
+        return on([], replace(grid, edges=np.r_[grid.edges[:-1], until]))
