@@ -10,7 +10,7 @@ exclude_docs: hooks.py
 nav:
   - Home: index.md
   - PyMC: [pymc.md, laplace.md, hidden.md]
-  - Models: [multistate.md, histories.md, cohort.md, decision.md, cycle.md, compartment.md, structured.md, simulator.md]
+  - Models: [multistate.md, histories.md, prediction.md, cohort.md, decision.md, cycle.md, compartment.md, structured.md, simulator.md]
   - Tutorials:
       - tutorials/demo.md
       - Panel data:

@@ -2,8 +2,8 @@
 # # From a registry to one patient's outlook
 #
 # A registry follows patients after surgery, at 25 hospitals. It records the dates of relapse and
-# of death. What is the outlook for a woman of 70 who relapsed two years ago? The registry here is
-# simulated, so that we know the truth.
+# of death. What is the outlook for a woman of 70 who relapsed two years ago, and can we trust it?
+# The registry here is simulated, so that we know the truth.
 
 # %%
 import numpy as np
@@ -32,6 +32,12 @@ rows = pmm.visits_from_events(wide, subject="id", first="well", events=events)
 print(rows.head())
 
 # %% [markdown]
+# We hold out one patient in ten, to test the model on later.
+
+# %%
+training, held_out = rows[rows["id"] >= 300], rows[rows["id"] < 300]
+
+# %% [markdown]
 # ## Two clocks
 #
 # `log(time)` gives a Weibull rate in the years since surgery. `log(time_in_state)` gives one in
@@ -44,7 +50,7 @@ formulas = {
     "relapse -> dead": "log(time_in_state)",
 }
 columns = {"subject": "id", "time": "time", "state": "state", "exact_times": True}
-model = pmm.MultiStateModel(formulas, rows, **columns)
+model = pmm.MultiStateModel(formulas, training, **columns)
 fit = model.fit()
 print(fit)
 print(fit.random_effects().sort_values("estimate").tail(3))
@@ -62,19 +68,42 @@ fit.plot()
 print(model.aalen_johansen(5).to_pandas())
 
 # %% [markdown]
-# ## One patient
+# ## Test it on the held-out patients
 #
-# She had surgery three years ago, and relapsed a year later. `already` is her time in that state.
-# Having come through the first two years, she has a better outlook than someone newly relapsed.
+# `log_likelihood_of` scores each of them, and a higher score is better. The two clocks should do
+# clearly better than constant rates.
 
 # %%
-for years in (0, 2):
-    ahead = fit.transition_probabilities(8, start=3, at={"age": 70}, already=years)
-    alive = ahead.sel(source="relapse", target="relapse")
-    chance, low, high = (float(alive[name]) for name in ("estimate", "lower", "upper"))
-    print(f"{years} years after relapse, {chance:.0%} live five more ({low:.0%} to {high:.0%})")
-fit.plot_transition_probabilities({"age": 70}, np.linspace(3, 10, 29), start=3, already=2)
+constant = pmm.MultiStateModel(list(formulas), training, **columns).fit()
+gain = fit.log_likelihood_of(held_out) - constant.log_likelihood_of(held_out)
+print(f"The gain is {gain.sum():.0f}, with a standard error of {gain.std() * len(gain) ** 0.5:.0f}")
 
 # %% [markdown]
-# We named no hospital, so these chances are averaged over hospitals. `at={"hospital": 7}` would
-# give those for one.
+# The chances should also be *calibrated*: of those who are given a chance of 30%, about 30% should
+# have the event. We predict from each patient's first row, and compare the chance of being well
+# after five years with what happened, in thirds by that chance.
+
+# %%
+at_surgery = held_out.groupby("id").head(1)
+chance = fit.predict(at_surgery, 5)["estimate"].sel(state="well").to_series()
+stayed_well = (wide["relapse_at"] >= 5)[chance.index]
+checked = pd.DataFrame({"predicted": chance, "observed": stayed_well})
+print(checked.groupby(pd.qcut(chance, 3, ["low", "middle", "high"]), observed=True).mean().round(2))
+
+# %% [markdown]
+# With 100 patients in a third, its observed share has a standard error of about 0.05.
+#
+# ## One patient
+#
+# She had surgery at hospital 7, relapsed a year later, and was last seen at three years. `predict`
+# reads her rows up to each time, so it knows how long she has been in her state.
+
+# %%
+patient = pd.DataFrame({"time": [0, 1, 3], "state": ["well", "relapse", "relapse"]})
+patient = patient.assign(id="new", age=70, hospital=7)
+fit.plot_prediction(patient, 10)
+print(fit.predict(patient, 8).sel(subject="new", drop=True).to_pandas().round(2))
+
+# %% [markdown]
+# The curves jump at each of her rows, when we learn her state. The risk of death is highest just
+# after a relapse, so each year that she survives improves her outlook.

@@ -10,7 +10,7 @@ import xarray as xr
 import pmc_markov as pmm
 from pmc_markov.inference.questions import questions_of
 from pmc_markov.projection.sources import Projectable
-from tests.laws.cases import PLAIN
+from tests.laws.cases import NEWCOMERS, PLAIN
 
 REPORT = "y"
 TIMES = ("time", "times", "until")
@@ -92,6 +92,7 @@ def ask(fit, name, case, way=PLAIN, /, **changes):
     arguments = questions(fit)[name]
     given = {key: case.times for key in TIMES if key in arguments} | {
         "at": case.at,
+        "data": case.newcomers,
         "to": way.name("dead"),
         "infected": way.items([way.name("ill")]),
     }
@@ -107,8 +108,8 @@ def ask(fit, name, case, way=PLAIN, /, **changes):
 
 def in_plain_terms(answer, name, fit, way):
     """An answer from another `way` of writing a model, with the plain way's labels and units."""
-    labels = ("source", "target", "state", "group", "town")
-    known = {way.name(x): x for x in ("well", "ill", "dead", "level", "bath", "york")}
+    labels = ("source", "target", "state", "group", "town", "subject")
+    known = {way.name(x): x for x in ("well", "ill", "dead", "level", "bath", "york", *NEWCOMERS)}
     answer = answer.assign_coords(
         {d: [known.get(x, x) for x in answer[d].values] for d in labels if d in answer.dims}
     )

@@ -11,6 +11,7 @@ from scipy.linalg import expm
 import pmc_markov as pmm
 
 DAY_ZERO = pd.Timestamp("2021-03-01")
+NEWCOMERS = ("p0", "p1", "p2")
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Case:
     other_at: dict = field(default_factory=dict)
     options: dict = field(default_factory=dict)  # of fit()
     simulated: bool = False
+    newcomers: object = None  # a few subjects' rows, for `predict`
 
     def fit(self, **options):
         return self.kind(**self.arguments).fit(**self.options | options)
@@ -96,9 +98,8 @@ def multistate(seed, way):
         if way.dated
         else data["t"] * way.unit
     )
-    data = way.table(
-        data.assign(t=when, x=data["x"] + way.shift), ["id", "state", "site", "centre"]
-    )
+    data, labels = data.assign(t=when, x=data["x"] + way.shift), ["id", "state", "site", "centre"]
+    data, newcomers = (way.table(x, labels) for x in (data, data[data["id"].isin(NEWCOMERS)]))
     first = {
         "time": "x + t",
         "smooth": "s(x, k=4)",
@@ -133,7 +134,9 @@ def multistate(seed, way):
     at, other = (
         {"x": x + way.shift, "site": way.name(s)} for x, s in ((0.5, "south"), (-1, "north"))
     )
-    return Case(pmm.MultiStateModel, given, [1.5 * way.unit, 4 * way.unit], at, other)
+    return Case(
+        pmm.MultiStateModel, given, [1.5 * way.unit, 4 * way.unit], at, other, newcomers=newcomers
+    )
 
 
 STATES = ["well", "ill", "dead"]

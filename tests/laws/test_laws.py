@@ -147,6 +147,7 @@ def test_every_argument_of_a_question_counts(family, seed):
         | {"at": given.other_at, "covariates": given.other_at}
     )
     others |= {"to": "ill", "infected": ["well"], "name": "no such smooth"}
+    others["data"] = given.newcomers[:2] if family == "multistate" else None
     idle = []
     for name, arguments in questions(fit).items():
         before = ask(fit, name, given)

@@ -242,6 +242,19 @@ def test_the_states_behind_the_rows(kind):
 
 
 @each_kind
+def test_an_outlook_is_calibrated_given_the_rows_so_far(kind):
+    fit, rows = study(kind)
+    rows = rows[rows["id"] < (60 if "clock" in kind else 600)].sort_values("t")
+    later, known = rows[rows["t"] <= 4].groupby("id")["true"].last(), rows[rows["t"] <= 2]
+    chances = fit.predict(known, 4)["estimate"].to_numpy()
+    for weights in (np.eye(3)[1], chances):
+        errors = pd.Series(((np.eye(3)[later] - chances) * weights).sum(axis=1))
+        assert abs(errors.mean()) <= ERRORS * errors.sem()
+    line = fit.plot_prediction(known[known["id"] == 0], [3, 4]).lines[0]
+    assert line.get_ydata()[-1] == pytest.approx(chances[0, 0], abs=2e-4)
+
+
+@each_kind
 def test_the_checks_accept_a_true_model(kind):
     fit, rows = study(kind)
     result = fit.goodness_of_fit()
