@@ -246,6 +246,9 @@ def test_an_outlook_is_calibrated_given_the_rows_so_far(kind):
     fit, rows = study(kind)
     rows = rows[rows["id"] < (60 if "clock" in kind else 600)].sort_values("t")
     later, known = rows[rows["t"] <= 4].groupby("id")["true"].last(), rows[rows["t"] <= 2]
+    if "clock" in kind:  # to have no row of a move is to be known not to have moved
+        latest = known.groupby("id").tail(1)
+        known = pd.concat([known, latest[latest["true"] < 2].assign(t=2.0)])
     chances = fit.predict(known, 4)["estimate"].to_numpy()
     for weights in (np.eye(3)[1], chances):
         errors = pd.Series(((np.eye(3)[later] - chances) * weights).sum(axis=1))

@@ -68,7 +68,7 @@ def _at_nodes(
 
 
 @dataclass(frozen=True)
-class _Changes:
+class _RateChanges:
     """What a strategy does to the fitted rates: it replaces some `arrows`, and adds `tallies`."""
 
     people: People
@@ -151,7 +151,7 @@ class PanelSource(Source):
             self.averaged_over |= {x.column for x in compress(shifts.effects, new)}
         program, coefficients = self._coefficients(replaced)
         arrows = {key: tree for key, tree in replaced.items() if key in study.graph.arrows}
-        untallied = _Changes(
+        untallied = _RateChanges(
             people, list(arrows), self._read_arrows(arrows, replaced), [], Program([])
         )
         if arrows:  # so that the analysis knows which names they need
@@ -163,14 +163,14 @@ class PanelSource(Source):
         for name, x in covariates.items():
             moving[name] = Advancing(x) if name in study.clock.advancing else x
 
-        def laid_out(changes: _Changes, grid: Grid, stays: tuple[float, ...]) -> Projection:
+        def laid_out(changes: _RateChanges, grid: Grid, stays: tuple[float, ...]) -> Projection:
             steps = Itinerary(
                 grid.shifted(start), itinerary.cuts, np.union1d(itinerary.stays, stays)
             )
             return project(people, steps, changes.moves)
 
         def course(
-            changes: _Changes, projection: _ByStays, features: Features, values: Values
+            changes: _RateChanges, projection: _ByStays, features: Features, values: Values
         ) -> Course:
             theta, labels = np.atleast_2d(coefficients(values)), np.ravel(values.get(DRAW, NO_DRAW))
             count = max(len(theta), len(labels))

@@ -64,7 +64,7 @@ def _at_risk(stays: pd.DataFrame, times: Array) -> Array:
     return passed("begin") - passed("end")
 
 
-class _Moves(NamedTuple):
+class _TimedMoves(NamedTuple):
     """The moves in order of time, as `product_limit` takes them."""
 
     moment: Array
@@ -74,7 +74,12 @@ class _Moves(NamedTuple):
 
 
 def _robust_variances(
-    stays: pd.DataFrame, present: Array, movers: Array, moves: _Moves, marks: Array, first: Array
+    stays: pd.DataFrame,
+    present: Array,
+    movers: Array,
+    moves: _TimedMoves,
+    marks: Array,
+    first: Array,
 ) -> Array:
     """Return the infinitesimal jackknife's variances (marks, n), between the stays' clusters.
 
@@ -132,7 +137,7 @@ def _curve(stays: pd.DataFrame, times: Array, start: float | None, n: int) -> Ar
         at_risk[ends[:, 0] == source] = _at_risk(from_source, moment[ends[:, 0] == source])
     weight, marks = np.array(moves["weight"]), np.searchsorted(moment, times, side="right")
     given, initial = (
-        _Moves(moment, ends, weight, np.maximum(at_risk, weight)),
+        _TimedMoves(moment, ends, weight, np.maximum(at_risk, weight)),
         counts / counts.sum(),
     )
     shares, variances = product_limit(initial, counts.sum(), *given, marks)
