@@ -21,9 +21,10 @@ from pmc_markov.projection import engine
 from pmc_markov.projection.course import Numeric
 from pmc_markov.projection.rewards import KINDS, Earned
 from pmc_markov.projection.sources import Values
-from pmc_markov.timing.settling import Accuracy
+from pmc_markov.timing.settling import Accuracy, warn_if_unsettled
 
 _TRACED = 50  # the fewest times of a trace in continuous time
+_COPIES = 20.0  # the numbers that are held for each reward and time, while the rows are made
 _COLUMNS = ["cost", "effect"]
 
 
@@ -130,7 +131,7 @@ def by_time(appraisal: Appraisal) -> pd.DataFrame:
     """Return `breakdown` with the further level `time`, and with the undiscounted rewards too."""
     totals, until = breakdown(appraisal), appraisal.horizon.until
     count = int(np.ceil(until)) if appraisal.source.continuous else int(until) + 1
-    check_limit("values in one result", 20.0 * len(totals) * count)
+    check_limit("values in one result", _COPIES * len(totals) * count)
     edges = np.r_[np.arange(count), until]
     parts = _averaged(
         appraisal, partial(_parts_by_time, edges), Accuracy(judged=_running_shares), edges
@@ -138,9 +139,11 @@ def by_time(appraisal: Appraisal) -> pd.DataFrame:
     parts = parts.reshape(len(totals), count, 2 * len(KINDS))
     # These steps are not those of the totals. The slight difference is shared out over the times.
     discounted = parts[..., : len(KINDS)]
-    excess = (totals.to_numpy() - discounted.sum(axis=1)) / (
-        np.abs(discounted).sum(axis=1) + 1e-300
-    )
+    missed, sizes = totals.to_numpy() - discounted.sum(axis=1), np.abs(discounted).sum(axis=1)
+    whole = np.abs(totals).groupby("strategy", sort=False).transform("sum").to_numpy()
+    # Each of the two sums may be off by the tolerance.
+    warn_if_unsettled("The rewards by time", np.max(np.abs(missed) / (whole + 1e-300)) / 2)
+    excess = missed / (sizes + 1e-300)
     parts = parts * np.tile(1 + np.sign(discounted) * excess[:, None], 2)
     index = totals.index.repeat(count).to_frame(index=False)
     index["time"] = np.tile(np.arange(count), len(totals))

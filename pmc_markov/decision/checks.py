@@ -25,6 +25,7 @@ from pmc_markov.decision.strategies import Strategy, StrategyInputs
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.arrays import Program
 from pmc_markov.expressions.flows import TABLES, read_expression
+from pmc_markov.expressions.lookups import tables_among
 from pmc_markov.inference.parameters import Parameters
 from pmc_markov.inference.record import Record
 from pmc_markov.projection.course import Numeric
@@ -55,7 +56,7 @@ def check_names(
     inputs = {name for strategy in strategies for name in strategy.inputs}
     for strategy, setting in zip(strategies, changes, strict=True):
         used = set(source.covariates).union(*(program.names for program in strategy.programs))
-        used |= {name.removesuffix("[]") for name in used}  # a table is set by its plain name
+        used |= set(tables_among(used))  # a table is set by its plain name
         for name in (name for name in setting if "->" not in str(name)):
             where = f"The strategy {strategy.name!r} sets"
             check_known(name, sorted(used - {"time", *strategy.counters}), where, "name in use")

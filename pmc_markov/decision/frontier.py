@@ -9,7 +9,7 @@ import pandas as pd
 from pmc_markov.core.types import Array
 
 _DUST = 1e-12  # totals that differ by less than this share are equal
-_TAILS = {"lower": 0.025, "upper": 0.975}
+CENTRAL = 0.025, 0.975  # the quantiles between which an appraisal's intervals run
 
 
 def frontier(cost: Array, effect: Array) -> tuple[list[int], Array]:
@@ -72,6 +72,6 @@ def ranked(
     for name, weight in weights.items() if draws is not None else ():
         columns |= {
             f"{name}_{end}": np.quantile(draws @ np.array(weight), p, axis=0)
-            for end, p in _TAILS.items()
+            for end, p in zip(("lower", "upper"), CENTRAL, strict=True)
         }
     return pd.DataFrame(columns, names).iloc[np.lexsort((-effect, cost))]

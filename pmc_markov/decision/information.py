@@ -90,6 +90,12 @@ def _without_noise(slopes: Array, noise: Array) -> Array:
     return slopes @ (axes / roots) @ shrinking @ (axes * roots).T
 
 
+def _residual_products(y: Array, scores: Array, slopes: Array) -> Array:
+    """Return (y - X slopes)' (y - X slopes), for orthonormal terms X whose `scores` are X' y."""
+    crossed = slopes.T @ scores
+    return y.T @ y - crossed - crossed.T + slopes.T @ slopes
+
+
 def value_of_knowing(quantities: Array, benefit: Array) -> Estimated:
     """Return the expected gain in net benefit from learning some quantities before choosing.
 
@@ -136,10 +142,12 @@ def value_of_knowing(quantities: Array, benefit: Array) -> Estimated:
     free = count - shrink.sum(axis=1)
     best = np.argmin(left / free[:, None] ** 2, axis=0)  # by generalised cross-validation
     kept_shares, fitted = shrink[best].T, shrink[best].T * scores
-    crossed = fitted.T @ scores
-    residual = centred.T @ centred - crossed - crossed.T + fitted.T @ fitted
-    covariance = residual / np.sqrt(np.outer(free[best], free[best]))
-    noise = covariance * (kept_shares.T @ kept_shares - 1)  # the constant has none, once centred
+    covariance = _residual_products(centred, scores, fitted) / np.sqrt(
+        np.outer(free[best], free[best])
+    )
+    # Each term adds its error's covariance, times the shares kept. The constant has no error.
+    noise = covariance * (kept_shares.T @ kept_shares - 1)
+    # The regression's error is found by fitting again to the signal plus fresh noise.
     random, zeros = np.random.default_rng(0), np.zeros(len(best))
     errors = random.multivariate_normal(
         zeros, covariance, (_REPEATS, len(scores)), check_valid="ignore"

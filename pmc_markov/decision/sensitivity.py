@@ -14,10 +14,10 @@ from pmc_markov.core.errors import DataWarning, ModelError, check_known, warn
 from pmc_markov.core.limits import check_limit, read_numbers
 from pmc_markov.core.types import Array, Numbers
 from pmc_markov.decision.appraisal import Appraisal
+from pmc_markov.decision.frontier import CENTRAL
 from pmc_markov.formula.centring import centred_moves
 
 _POINTS, _ROUNDS = 129, 6  # a threshold's search narrows to one gap of its grid in each round
-_CENTRAL = 0.025, 0.975  # the quantiles of a default range
 
 
 def _check_names(appraisal: Appraisal, names: Mapping[str, Numbers], argument: str) -> None:
@@ -104,7 +104,7 @@ def _by_default(appraisal: Appraisal, drawn: pd.DataFrame) -> tuple[Array, dict[
         np.linalg.solve(moves, np.c_[point, rows.T]),
         pd.Index(every).get_indexer(names),
     )
-    ends = np.quantile(centred[chosen, 1:], _CENTRAL, axis=1).T
+    ends = np.quantile(centred[chosen, 1:], CENTRAL, axis=1).T
     steps = (ends - centred[chosen, :1]).ravel() * np.repeat(moves[:, chosen], 2, axis=1)
     return ends, {name: point[k] + steps[k] for name, k in zip(names, chosen, strict=True)}
 

@@ -24,7 +24,7 @@ from pmc_markov.core.errors import ModelError, suggestion
 from pmc_markov.core.types import Array, Expression, Label
 from pmc_markov.expressions.arrays import Program
 from pmc_markov.expressions.flows import TABLES, read_expression
-from pmc_markov.expressions.lookups import table_name
+from pmc_markov.expressions.lookups import table_name, tables_among
 from pmc_markov.projection.course import Cells, Course, Numeric
 from pmc_markov.projection.rewards import KINDS, Earned, Horizon
 from pmc_markov.projection.sources import (
@@ -106,7 +106,7 @@ def _other_table(strategy: str, key: str, given: Expression, source: Source) -> 
     """Return the tree of the table that a strategy puts in place of the table `key`."""
     name = own_table(strategy, key) if isinstance(given, pd.Series) else str(given).strip(" `")
     if table_name(name) not in source.constants:
-        known = [x.removesuffix("[]") for x in source.constants if x.endswith("[]")]
+        known = tables_among(source.constants)
         raise ModelError(
             f"{key!r} is a table, so the strategy {strategy!r} must set it to a Series or to "
             f"another table's name, not {given!r}. {suggestion(name, known)}"

@@ -9,13 +9,13 @@ import pandas as pd
 
 from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.decision.appraisal import Appraisal
+from pmc_markov.decision.frontier import CENTRAL
 from pmc_markov.expressions.lookups import Lookup
 from pmc_markov.inference.archive import replacing
 from pmc_markov.projection.rewards import KINDS
 
 _MOST_ROWS, _MOST_CHARACTERS = 1_048_576, 32_767  # of a sheet, and of a cell
 _NARROWEST, _WIDEST = 12, 40  # of a column, in characters
-_INTERVAL = 0.025, 0.975
 
 _Row = tuple[Any, ...]  # an input's name, whom it applies to, its value, and any spread
 
@@ -28,7 +28,7 @@ def _values(appraisal: Appraisal, drawn: pd.DataFrame) -> Iterator[_Row]:
             for key, entry in zip(value.keys, value.values, strict=True):
                 yield f"{value.name}[{key:g}]", None, entry
         elif name in drawn:
-            yield name, None, value, drawn[name].mean(), *np.quantile(drawn[name], _INTERVAL)
+            yield name, None, value, drawn[name].mean(), *np.quantile(drawn[name], CENTRAL)
         else:
             yield name, None, value
 

@@ -17,6 +17,11 @@ def table_name(name: str) -> str:
     return f"{name}[]"
 
 
+def tables_among(names: Iterable[str]) -> list[str]:
+    """Return the users' names for those of `names` that `table_name` made."""
+    return [name.removesuffix("[]") for name in names if name.endswith("[]")]
+
+
 @dataclass(frozen=True, eq=False)
 class Lookup:
     """A table as a step function: each of `values` holds from its key until the next of `keys`."""
@@ -62,7 +67,7 @@ def check_tables(inputs: Iterable[str], known: Collection[str]) -> None:
     `inputs` are the expression's free names, and `known` the names that have values. In both, a
     table is spelled as `table_name` gives it.
     """
-    tables = [name.removesuffix("[]") for name in known if name.endswith("[]")]
+    tables = tables_among(known)
     for name in inputs:
         if name in tables:
             raise ModelError(f"{name!r} is a table, so it needs an index, as in {name}[time].")

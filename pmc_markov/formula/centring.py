@@ -11,6 +11,25 @@ import numpy as np
 from pmc_markov.core.types import Array
 from pmc_markov.formula.design import Design
 
+_MOST_DEGREE, _ROWS_TRIED = 8, 200
+
+
+def _degrees(design: Design) -> Array:
+    """Return each column's degree as a polynomial in the numeric covariates; or 0, if it is none.
+
+    The differences of a polynomial over equal steps vanish beyond its degree.
+    """
+    table, degrees = design.table, np.zeros(len(design.column_names))
+    rows = table.iloc[:: max(len(table) // _ROWS_TRIED, 1)]
+    for name in (name for name in design.variables if table[name].dtype.kind == "f"):
+        steps = np.linspace(table[name].min(), table[name].max(), _MOST_DEGREE + 2)
+        with np.errstate(all="ignore"):
+            values = np.array([design.columns(rows.assign(**{name: x})) for x in steps])
+        sizes = np.array([np.abs(np.diff(values, k, 0)).max((0, 1)) for k in range(len(steps))])
+        degree = (sizes[1:] > 1e-11 * sizes[0]).sum(axis=0)
+        degrees += np.where(degree > _MOST_DEGREE, np.nan, degree)
+    return np.nan_to_num(degrees)
+
 
 def _simpler(design: Design) -> Array:
     """Return a mask (coefficients, coefficients) of the simpler coefficients of each one.
@@ -19,14 +38,14 @@ def _simpler(design: Design) -> Array:
     such as `I(age**2)`, the lower ones. Without an intercept, a factor's levels stand for it.
     """
     column, predictor, coefficient = design.entries[~design.smoothed[design.entries[:, 2]]].T
-    reads, names = design.reads, design.column_names
+    reads, degrees = design.reads, _degrees(design)
     factors = {name for name in design.variables if design.table[name].dtype == "category"}
     simpler = np.zeros((len(design.names),) * 2, bool)
     for members in (np.flatnonzero(predictor == p) for p in np.unique(predictor)):
         has_intercept = design.is_intercept[coefficient[members]].any()
         for i, j in ((i, j) for i in members for j in members):
             upper, lower = reads[column[i]], reads[column[j]]
-            is_power = upper == lower and j < i and "*" in names[column[i]]
+            is_power = upper == lower and 0 < degrees[column[j]] < degrees[column[i]]
             is_level = not has_intercept and lower <= factors and not upper <= factors
             simpler[coefficient[i], coefficient[j]] |= lower < upper or is_power or is_level
     return simpler

@@ -34,7 +34,7 @@ from pmc_markov.graph.types import Groups, Tensor, TensorLike, TensorParams
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.estimate import Score
 from pmc_markov.inference.model import LATEST_RULES, Learned, Model, posterior_score
-from pmc_markov.inference.optimise.smoothing import warn_of_walls
+from pmc_markov.inference.optimise.smoothing import read_smoothing, warn_of_walls
 from pmc_markov.inference.parameters import Priors, read_fixed, read_params, read_priors
 from pmc_markov.inference.restriction import Restriction
 from pmc_markov.multistate.data.declaration import MultiStateArguments, declare
@@ -372,6 +372,9 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
             )
             edf = restriction.spread(found.edf)
         else:
+            # Neither is used, but a slip in one is still an error.
+            read_smoothing(smoothing, list(fitter.coefficients.penalties))
+            read_params({} if start is None else start, self.parameter_names, values, "start")
             estimate, smoothness, edf = fitter.at_fixed(values), {}, np.zeros(len(values))
         if (step := fitter.likelihood.max_step) is not None and step != self.max_step:
             self._fitter.likelihood = self._likelihood.of(self._study, step)

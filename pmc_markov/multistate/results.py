@@ -618,6 +618,10 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         times : numbers or dates
             On the axis of the time column. If that holds dates, numbers count from each subject's
             first row.
+        level : float
+            The coverage of the intervals.
+        draws : bool
+            Whether to add the variable `draws`, with the answer at each draw of the parameters.
 
         Returns
         -------

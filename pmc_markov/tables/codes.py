@@ -29,6 +29,11 @@ def first_of_each(codes: Array) -> Array:
     return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1) > 0)
 
 
+def paired_keys(group: Array, time: Array) -> Array:
+    """Return keys that sort by `group` and then by `time`, which are their `real` and `imag`."""
+    return group + 1j * time
+
+
 def positions_within(sizes: Array) -> tuple[Array, Array]:
     """Return each item's group and its position in the group, for consecutive groups of `sizes`.
 

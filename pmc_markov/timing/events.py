@@ -19,7 +19,7 @@ from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
 from pmc_markov.expressions.arrays import Program
 from pmc_markov.expressions.lookups import Lookup
-from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
+from pmc_markov.tables.codes import first_of_each, paired_keys, positions_within, row_codes
 from pmc_markov.timing.enclosures import ENCLOSING, Enclosure, interpolate, look_up
 from pmc_markov.timing.features import Features, Role
 
@@ -234,9 +234,11 @@ class Scan:
         found = find(bounds, _Spans(np.arange(len(first)), begin, end))
         if not len(found.row):
             return found
-        keys = np.unique(found.row + 1j * found.time)  # complex numbers sort by row, then by time
+        keys = np.unique(paired_keys(found.row, found.time))
         dust = SAME_TIME * np.maximum(np.abs(begin), np.abs(end))[kind]
-        after, before = (np.searchsorted(keys, kind + 1j * x) for x in (low + dust, high - dust))
+        after, before = (
+            np.searchsorted(keys, paired_keys(kind, x)) for x in (low + dust, high - dust)
+        )
         counts = np.maximum(before - after, 0)
         check_limit("pieces of intervals", counts.sum())
         row, k = positions_within(counts)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
-from pmc_markov.tables.codes import positions_within
+from pmc_markov.tables.codes import paired_keys, positions_within
 from pmc_markov.timing.events import SAME_TIME, Cuts, Scan
 from pmc_markov.timing.rules import MAGNUS, MEAN, MIDPOINT, Rule
 
@@ -151,7 +151,7 @@ class Grid:
         Rows are padded with steps of no length, so that a shared edge has one position in all.
         """
         inside = (cuts.time > self.edges[0]) & (cuts.time < self.edges[-1])
-        keys = np.unique(cuts.row[inside] + 1j * cuts.time[inside])
+        keys = np.unique(paired_keys(cuts.row[inside], cuts.time[inside]))
         row, step = keys.real.astype(np.int64), np.searchsorted(self.edges, keys.imag, "right") - 1
         run = row * len(self.edges) + step
         rank = np.arange(len(run)) - np.searchsorted(run, run)

@@ -132,24 +132,26 @@ def test_a_sheet_lists_the_inputs_and_a_failure_keeps_the_old_file(tmp_path):
 def test_rewards_by_the_time_in_a_state():
     falls, dies, after = (stats.weibull_min(k, 0, s) for k, s in histories.WEIBULLS)
 
-    def from_entry(reward, entry, stayed=0.0, spell=1.0):
+    def from_entry(reward, entry, stayed=0.0, spell=1.0, until=6):
         def earned(s):
             return reward(s) / after.sf(stayed) / 1.05 ** (entry + s - stayed)
 
-        return integrate.quad(earned, stayed, 6 + stayed - entry, points=[spell])[0]
+        return integrate.quad(earned, stayed, until + stayed - entry, points=[spell])[0]
 
     def cost(spell):
         return lambda s: (9000 if s < spell else 200 * s) * after.sf(s)
 
-    def from_well(reward, spell=1.0):
+    def from_well(reward, spell=1.0, until=6):
         def entering(t):
-            return falls.pdf(t) * dies.sf(t) * from_entry(reward, t, spell=spell)
+            return falls.pdf(t) * dies.sf(t) * from_entry(reward, t, spell=spell, until=until)
 
-        return integrate.quad(entering, 0, 6, points=[6 - spell], epsrel=1e-6)[0]
+        return integrate.quad(entering, 0, until, points=[until - spell], epsrel=1e-6)[0]
 
     analysis = by_stay()
     right = from_well(cost(1)), from_well(lambda s: s * after.pdf(s))
     assert_allclose(analysis.table()[["cost", "effect"]].iloc[0], right, 1e-4)
+    rows = analysis.breakdown(by_time=True)["cost"].groupby("time").sum().cumsum()
+    assert rows[1] == pytest.approx(from_well(cost(1), until=2), rel=2e-4)
     moved = analysis.vary({"spell": [0.3, 1]})["cost"].squeeze()
     assert_allclose(moved, [from_well(cost(0.3), 0.3), right[0]], 1e-4)
     late = by_stay(initial={"ill": 1}, already=0.6).table()["cost"].item()
@@ -191,7 +193,10 @@ def appraised(formula, shift=0.0):
 
 @pytest.mark.parametrize(
     "formula",
-    ["age + treated", "age * treated", "age + I(age**2) + treated", "0 + site + age + treated"],
+    [
+        *("age + treated", "age * treated", "0 + site + age + treated"),
+        *("I(age**2) + age + treated", "poly(age, 2, raw=True) + treated"),
+    ],
 )
 def test_a_tornado_does_not_depend_on_centring(formula):
     raw, centred = (appraised(formula, shift)[1].tornado(1).sort_index() for shift in (0, -70))

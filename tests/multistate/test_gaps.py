@@ -145,3 +145,13 @@ def test_robust_errors_are_the_curves_derivatives_by_the_weights(start, cluster)
     np.testing.assert_allclose(critical, stats.t.ppf(0.975, 7 if cluster else 1e9))
     with pytest.warns(pmm.DataWarning, match="fractions.*covariance='robust'"):
         curve(rows, covariance=None)
+
+
+def test_a_stay_after_a_gap_cannot_begin_before_an_earlier_move():
+    states = ["well", "ill", "well", "well", "well", "ill"]
+    rows = pd.DataFrame({"id": 1, "time": [0, 1, 2, 3, 5, 6], "state": states})
+    rows, rates = rows.eval("back = time == 5"), {"well -> ill": "time_in_state", "ill -> well": 1}
+    options = histories.COLUMNS | {"rejoins": "back", "entered": "began"}
+    pmm.MultiStateModel(rates, rows.assign(began=2 * rows["back"]), **options)
+    with pytest.raises(pmm.DataError, match="in another state after that"):
+        pmm.MultiStateModel(rates, rows.assign(began=1.5 * rows["back"]), **options)

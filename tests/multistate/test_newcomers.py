@@ -245,6 +245,31 @@ def test_a_lone_row_scores_nothing_and_a_subject_without_covariates_gets_nan():
         by_age().predict(pd.DataFrame(rows).drop(columns="age"), 3)
 
 
+def test_a_state_is_never_invented():
+    rows = {"subject": [1, 2, 2, 3], "years": [0, 0, 1, 0], "state": [None, None, "ill", "well"]}
+    with pytest.warns(pmm.DataWarning, match="Subjects '1', '2' have no usable row with a state"):
+        answer = by_age().predict(pd.DataFrame(rows).assign(age=60), [0.5, 1])["estimate"]
+    assert np.isnan(answer.sel(state="ill")).values.tolist() == [[1, 1], [1, 0], [0, 0]]
+
+
+def test_a_gap_in_new_data_is_off_risk_though_the_fit_had_none():
+    rows = table([0, 1, 9, 10], ["well", "well", "well", "dead"])
+    model = pmm.MultiStateModel(["well -> dead"], rows, **COLUMNS)
+    fit = model.fit(fixed=dict.fromkeys(model.parameter_names, np.log(0.3)))
+    found = fit.log_likelihood_of(rows.assign(rejoins=[False, False, True, False])).item()
+    assert found == pytest.approx(np.log(0.3) - 2 * 0.3)
+
+
+def test_a_clock_that_resets_needs_every_state_but_not_the_column_entered():
+    rows = histories.rows_of(histories.registry(30)).assign(began=np.nan)
+    fit = histories.weibulls(rows, entered="began").fit(fixed=histories.true_params())
+    person = table([0, 1, 2], ["well", None, "ill"], x=0)
+    right = fit.log_likelihood_of(person.dropna().assign(began=0)).item()
+    assert fit.log_likelihood_of(person.dropna()).item() == pytest.approx(right)
+    with pytest.raises(pmm.DataError, match="needs the state in every row"):
+        fit.predict(person, 3)
+
+
 def test_times_may_be_dates():
     data, day = pmm.datasets.simulated_study(100), pd.Timedelta(days=365.25)
     data["years"] = pd.Timestamp("2010-01-01") + (data["years"] + data["subject"] % 2) * day

@@ -121,6 +121,16 @@ def _fellner_schall(rho: Array, weights: Array, quadratic: _Quadratic, box: Arra
     return rho
 
 
+def read_smoothing(smoothing: Smoothing, names: list[str]) -> dict[int, float]:
+    """Check the argument `smoothing`, and return the values that it fixes, by term's position."""
+    if isinstance(smoothing, str):
+        check_choice("smoothing", smoothing, ["perf", "efs"])
+        return {}
+    if not hasattr(smoothing, "items"):
+        raise ModelError("smoothing must be 'perf', 'efs' or a dict of values by term.")
+    return _fixed_values(smoothing, names)
+
+
 def _fixed_values(given: Mapping[str, Any], names: list[str]) -> dict[int, float]:
     """Return the smoothing parameters that the user fixed, by their position among `names`.
 
@@ -158,11 +168,7 @@ def fit_penalised(
     """
     weights = coefficients.weights
     names = list(coefficients.penalties)
-    if isinstance(smoothing, str):
-        check_choice("smoothing", smoothing, ["perf", "efs"])
-    elif not hasattr(smoothing, "items"):
-        raise ModelError("smoothing must be 'perf', 'efs' or a dict of values by term.")
-    fixed = {} if isinstance(smoothing, str) else _fixed_values(smoothing, names)
+    fixed = read_smoothing(smoothing, names)
     marginal = isinstance(smoothing, str) and smoothing == "efs"
     update = _fellner_schall if marginal else _unbiased_risk
     unit = np.log(coefficients.unit_weights.sum(axis=1) / weights.sum(axis=1))

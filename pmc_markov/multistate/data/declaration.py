@@ -84,6 +84,11 @@ class Declaration:
         return np.isin(range(len(graph.states)), graph.ends[using, 0])
 
 
+def marks_gaps(frame: pd.DataFrame) -> bool:
+    """Say whether a table marks a gap in follow-up, as `visits_from_stays(gaps=True)` does."""
+    return REJOINS in frame and bool(frame[REJOINS].eq(True).any())
+
+
 def declare(given: MultiStateArguments, frame: pd.DataFrame) -> Declaration:
     """Check the arguments against each other and the table, and return what they declare."""
     rates, shared, effects = split_effects(by_arrow(given.transitions, "transitions"), given.shared)
@@ -103,7 +108,7 @@ def declare(given: MultiStateArguments, frame: pd.DataFrame) -> Declaration:
         raise ModelError(
             f"entered= has no effect without {TIME_IN_STATE} in a formula, or sojourn=."
         )
-    if given.rejoins is None and REJOINS in frame and frame[REJOINS].eq(True).any():
+    if given.rejoins is None and marks_gaps(frame):
         warn(
             f"The column {REJOINS!r} marks gaps in follow-up, but they count as time at "
             f"risk. Give rejoins={REJOINS!r}, or remove the column.",

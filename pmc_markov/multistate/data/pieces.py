@@ -20,7 +20,7 @@ from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.multistate.kernels.layout import ALLOWED, DURATION, JUMP, MOVES, NOISY, STAY, Layout
 from pmc_markov.multistate.kernels.series import pattern_of, series_code
 from pmc_markov.multistate.kernels.subjects import Subjects
-from pmc_markov.tables.codes import first_of_each, positions_within, row_codes
+from pmc_markov.tables.codes import first_of_each, paired_keys, positions_within, row_codes
 from pmc_markov.timing.events import Cuts
 
 # From some visits, and the span after each in which its covariates hold, to the times within those
@@ -67,8 +67,10 @@ def _unstretched(place: Array, reach: float) -> Array:
 
 def _at_cuts(begin: Array, end: Array, cuts: Cuts) -> tuple[Array, Array, Array]:
     """Split some spans at their `cuts`. Return each part's span, its beginning and its end."""
-    starts = np.unique(np.r_[np.arange(len(begin)) + 1j * begin, cuts.row + 1j * cuts.time])
-    span = starts.real.astype(np.int64)  # complex numbers sort by span, and then by time
+    starts = np.unique(
+        np.r_[paired_keys(np.arange(len(begin)), begin), paired_keys(cuts.row, cuts.time)]
+    )
+    span = starts.real.astype(np.int64)
     is_last = np.diff(span, append=-1) != 0
     return span, starts.imag, np.where(is_last, end[span], np.roll(starts.imag, -1))
 

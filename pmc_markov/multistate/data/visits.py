@@ -370,11 +370,15 @@ def _warn_of_initial(visits: Visits) -> None:
 
 
 def _refuse_stale_entries(visits: Visits, frame: pd.DataFrame, name: str) -> None:
-    """Refuse a stay after a gap that is said to begin before a row in another state."""
+    """Refuse a stay after a gap that is said to begin before a row in another state, or a move."""
     rows = np.flatnonzero(visits.first)[visits.resumes]
-    elsewhere = ~(visits.possible[rows] & visits.possible[rows - 1]).any(axis=1)
-    earlier = visits.entry[rows] < visits.time[rows - 1] - 1e-9 * np.ptp(visits.time)
-    stale = np.isin(range(len(frame)), visits.row[rows[elsewhere & earlier]])
+    # For each row and state, this is the latest time at which the person was not in that state.
+    is_elsewhere = ~visits.possible | (visits.kind == MOVE)[:, None]
+    absent = pd.DataFrame(np.where(is_elsewhere, visits.time[:, None], -np.inf))
+    latest = absent.groupby(visits.person[visits.subject]).cummax().to_numpy()[rows - 1]
+    soonest = np.where(visits.possible[rows], latest, np.inf).min(axis=1)
+    earlier = visits.entry[rows] < soonest - 1e-9 * np.ptp(visits.time)
+    stale = np.isin(range(len(frame)), visits.row[rows[earlier]])
     problem = (
         ", but the subject was in another state after that. In a row that rejoins, give the time "
         "at which its state began."

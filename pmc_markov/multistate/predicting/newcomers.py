@@ -17,7 +17,7 @@ from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import read_times
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.clock import TIME_IN_STATE
-from pmc_markov.multistate.data.declaration import Declaration
+from pmc_markov.multistate.data.declaration import REJOINS, Declaration, marks_gaps
 from pmc_markov.multistate.data.late_entry import has_frailty
 from pmc_markov.multistate.data.outcomes import read_outcome
 from pmc_markov.multistate.data.study import Study, as_declared, check_stays, needed_rows
@@ -70,8 +70,9 @@ class Newcomers:
         if found is None:
             return np.tile(dates.undated(given, unit), (len(self.subjects), 1)), given.to_numpy()
         assert self._first_dates is not None
-        since = (dates.in_units(x - found.min(), unit) for x in (found, self._first_dates))
-        return next(since) - next(since)[:, None], found.dt.tz_localize(None).to_numpy()
+        wanted = dates.in_units(found - found.min(), unit)
+        first_rows = dates.in_units(self._first_dates - found.min(), unit)
+        return wanted - first_rows[:, None], found.dt.tz_localize(None).to_numpy()
 
     def on_axis(self, times: Array, like: Array) -> Array:
         """Return the first subject's `times` as dates if `like` holds dates, or else as given."""
@@ -91,6 +92,11 @@ def _declaration(fitted: Declaration, frame: pd.DataFrame, predicts: bool) -> De
     if columns.rejoins is not None and not tables.has_column(frame, columns.rejoins):
         assume(columns.rejoins, False)
         columns = replace(columns, rejoins=None)
+    if columns.rejoins is None and marks_gaps(frame):
+        columns = replace(columns, rejoins=REJOINS)
+    if columns.entered is not None and not tables.has_column(frame, columns.entered):
+        assume(columns.entered, "the time of the first row")
+        columns = replace(columns, entered=None)
     records = fitted.records.admitting(tables.column(frame, columns.state))
     return replace(fitted, records=records, columns=columns, follow_up=None, effects=None)
 
@@ -123,8 +129,8 @@ def _levels(record: PanelRecord, frame: pd.DataFrame, visits: Visits, effect: Ef
     first = level[visits.row[visits.first]][visits.subject]
     level[visits.row] = np.where(tables.is_missing(column)[visits.row], first, level[visits.row])
     # Only a smooth's known levels, which are among the design's columns, may change between rows.
-    steady = level != NEW if isinstance(effect, RandomSmooth) else level - NEW
-    visits.subject_codes(column, steady.astype(np.int64), "level", "")
+    steady = level != NEW if isinstance(effect, RandomSmooth) else level
+    visits.subject_codes(column, pd.factorize(steady)[0], "level", if_missing=", which is blank.")
     return level[visits.row]
 
 
@@ -196,6 +202,16 @@ def read_newcomers(record: PanelRecord, data: Table, predicts: bool) -> Newcomer
     study = Study(
         declared, frame, visits, covariates, fitted.tilts, measured, unplanned, None, fitted
     )
-    check_stays(without_future(study))
+    past = without_future(study)
+    if clock.resets:
+        blank = past.visits.row[past.visits.record == past.visits.records.missing]
+        problem = (
+            f", but {TIME_IN_STATE} needs the state in every row up to the last that has one. Fill "
+            "it in."
+        )
+        tables.refuse(
+            tables.column(frame, columns.state), np.isin(range(len(frame)), blank), problem
+        )
+    check_stays(past)
     level = levels.T[visits.first].astype(np.int64)
     return Newcomers(record, study, subjects, owner, weight, level, blanks)

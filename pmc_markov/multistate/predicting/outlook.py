@@ -34,7 +34,7 @@ from pmc_markov.multistate.predicting.people import People
 from pmc_markov.multistate.predicting.projection import in_blocks, project
 from pmc_markov.multistate.predicting.stepping import settled_answers
 from pmc_markov.projection import engine
-from pmc_markov.tables.codes import positions_within
+from pmc_markov.tables.codes import paired_keys, positions_within
 from pmc_markov.tables.states import reachable
 from pmc_markov.timing.grid import Grid
 
@@ -45,6 +45,7 @@ _MOST_TIMES, _MOST_ROWS, _HALVINGS = 8_000, 100_000, 3
 _THINNING_COST = 500  # one draw is kept for every so many pairs
 _STEP = 1e-5  # in a standardised coefficient, or in an effect's error, for a chance's gradient
 _LEAST_VARIANCE = 1e-9  # of a yes or no with that chance: below it, a gradient is mostly rounding
+_JUST_BEFORE = 1e-8  # of the data's span: a plot shows the chances this long before each row too
 _PLOTTED = 60  # times in a plot, if only its end is given
 
 
@@ -59,33 +60,51 @@ class _Pairs(NamedTuple):
         return _Pairs(*(x[chosen] for x in self))
 
 
+def _who(newcomers: Newcomers, pairs: _Pairs) -> str:
+    """Name the first few subjects of some pairs, for a warning."""
+    visits = newcomers.study.visits
+    return listing(dict.fromkeys(visits.subjects[visits.subject[pairs.origin]]), 3)
+
+
 def _pairs(newcomers: Newcomers, wanted: Array) -> _Pairs:
     """Find the origin of each wanted time (subjects, times), and leave out those that have none."""
     visits, dust = newcomers.study.visits, _SAME_TIME * newcomers.study.span
     rows = np.flatnonzero(is_informative(visits))
     owner = newcomers.owner[visits.subject[rows]]
     subject, time = np.repeat(np.arange(len(wanted)), wanted.shape[1]), wanted.ravel()
-    # Complex numbers sort by subject, and then by time.
-    latest = (
-        np.searchsorted(owner + 1j * visits.time[rows], subject + 1j * (time + dust), "right") - 1
-    )
+    keys = paired_keys(owner, visits.time[rows])
+    latest = np.searchsorted(keys, paired_keys(subject, time + dust), "right") - 1
     origin = rows[latest]
     pairs = _Pairs(np.arange(len(time)), origin, np.maximum(time, visits.time[origin]))
     return pairs.only((latest >= 0) & (owner[latest] == subject))
 
 
+def _with_evidence(newcomers: Newcomers, pairs: _Pairs) -> _Pairs:
+    """Leave out, with a warning, the pairs of which neither a row nor `initial` tells the state."""
+    visits, fitted = newcomers.study.visits, newcomers.record.study
+    if len(fitted.tilts) or np.ptp(fitted.visits.initial) > 0:
+        return pairs
+    is_silent = visits.first & (visits.record == visits.records.missing) & ~visits.measured
+    if (lacks := is_silent[pairs.origin]).any():
+        warn(
+            f"Subjects {_who(newcomers, pairs.only(lacks))} have no usable row with a state yet, "
+            "so their chances are NaN until they do.",
+            DataWarning,
+        )
+    return pairs.only(~lacks)
+
+
 def _with_covariates(newcomers: Newcomers, pairs: _Pairs) -> _Pairs:
     """Leave out, with a warning, the pairs whose origin lacks a covariate that its future needs."""
     study, visits = newcomers.study, newcomers.study.visits
-    ahead, lacks = (
-        visits.possible @ reachable(study.graph.adjacent),
-        np.zeros(len(pairs.time), bool),
-    )
+    ahead = visits.possible @ reachable(study.graph.adjacent)
+    lacks = np.zeros(len(pairs.time), bool)
     for name, is_blank in newcomers.blanks.items():
         is_needed = ahead @ study.declared.exits_using(name)
         if (lacking := (is_blank.to_numpy() & is_needed)[pairs.origin]).any():
-            who = dict.fromkeys(visits.subjects[visits.subject[pairs.origin[lacking]]])
-            message = f"Subjects {listing(who, 3)} have no value of {name!r} yet"
+            message = (
+                f"Subjects {_who(newcomers, pairs.only(lacking))} have no value of {name!r} yet"
+            )
             warn(f"{message}, so their chances are NaN until they do.", DataWarning)
             lacks |= lacking
     return pairs.only(~lacks)
@@ -99,8 +118,15 @@ def _people(newcomers: Newcomers, origins: Array) -> People:
     origin, k = positions_within(counts)
     rows, ends = origins[origin] + k, np.cumsum(counts)
     already = (visits.time - visits.entry)[origins] * study.clock.resets
-    given = np.c_[ends - counts, ends], np.ones(len(origins)), already, np.arange(len(origins))
-    return People(newcomers.record, study.covariates.iloc[rows], visits.time[rows], *given)
+    return People(
+        newcomers.record,
+        study.covariates.iloc[rows],
+        taken=visits.time[rows],
+        rows=np.c_[ends - counts, ends],
+        share=np.ones(len(origins)),
+        already=already,
+        person=np.arange(len(origins)),
+    )
 
 
 def _batches(newcomers: Newcomers, pairs: _Pairs) -> Iterator[tuple[_Pairs, People, Itinerary]]:
@@ -189,11 +215,8 @@ def _delta_bounds(record: PanelRecord, chances: Quantity, centre: Array, level: 
 
     The error of a known level's effect counts, beside that of the parameters.
     """
-    estimate, free, to_user = (
-        record.estimate,
-        record.restriction.free,
-        record.restriction.rest.to_user,
-    )
+    estimate, free = record.estimate, record.restriction.free
+    to_user = record.restriction.rest.to_user
     effects = len(record.design.log_spreads)
     ways = _STEP * np.eye(1 + len(to_user) + effects)[:, 1:]
     values = np.tile(estimate.values, (len(ways), 1))
@@ -218,7 +241,8 @@ def predict(newcomers: Newcomers, wanted: Array, level: float, draws: bool) -> x
     A maximum's bounds are by the delta method, unless some parameter is undetermined. Then they
     come from draws, as a posterior's do.
     """
-    record, visits, _ = newcomers.record, newcomers.study.visits, tails(level)
+    tails(level)  # this refuses a bad level before the work begins
+    record, visits = newcomers.record, newcomers.study.visits
     states = list(newcomers.study.graph.states)
     is_normal = not (record.chains or record.estimate.undetermined.any())
     thin = wanted.size // _THINNING_COST
@@ -227,7 +251,7 @@ def predict(newcomers: Newcomers, wanted: Array, level: float, draws: bool) -> x
     labels = record.thinned(thin).labels if draws else np.zeros(0)
     check_limit("values in one result", float(wanted.size) * len(states) * (3 + len(labels)))
     found = np.full((3 + len(labels), wanted.size, len(states)), np.nan)
-    pairs = _with_covariates(newcomers, _pairs(newcomers, wanted))
+    pairs = _with_covariates(newcomers, _with_evidence(newcomers, _pairs(newcomers, wanted)))
     is_over = visits.absorbed[pairs.origin]
     found[:, pairs.place[is_over]] = visits.possible[pairs.origin[is_over]]
     with serial_blas(), Progress("Predicting, times", int((~is_over).sum())) as progress:
@@ -243,7 +267,7 @@ def predict(newcomers: Newcomers, wanted: Array, level: float, draws: bool) -> x
                 found[:3, batch.place] = centre, *_delta_bounds(record, rough, centre, level)
             progress.advance(len(batch.place))
     if (lost := np.isnan(found[0, pairs.place]).any(axis=1)).any():
-        who = listing(dict.fromkeys(visits.subjects[visits.subject[pairs.origin[lost]]]), 3)
+        who = _who(newcomers, pairs.only(lost))
         warn(
             f"The fit gives no chance to the rows of subjects {who}, so they get NaN.", DataWarning
         )
@@ -255,8 +279,8 @@ def predict(newcomers: Newcomers, wanted: Array, level: float, draws: bool) -> x
 
 def through_history(newcomers: Newcomers, wanted: Array) -> Array:
     """Return the times at which to draw one subject's chances, which jump at each of its rows."""
-    visits, dust = newcomers.study.visits, _SAME_TIME * newcomers.study.span
+    visits = newcomers.study.visits
     if len(wanted) == 1:
         wanted = np.linspace(min(visits.time[0], wanted[0]), wanted[0], _PLOTTED)
     rows = visits.time[(visits.time > wanted.min()) & (visits.time <= wanted.max())]
-    return np.unique(np.r_[wanted, rows, rows - 1000 * dust])
+    return np.unique(np.r_[wanted, rows, rows - _JUST_BEFORE * newcomers.study.span])

@@ -82,10 +82,8 @@ class Pasts:
             self.past, self._prior, self.shifts = copies_at_nodes(effects, newcomers.level[part])
         self._begin, self._end = beginnings(newcomers)[part][self.past], ends[self.past]
         self._firsts = np.flatnonzero(np.diff(self.past, prepend=-1))  # of each past's copies
-        self._weighs_entry, self._estimate = (
-            weighs_entry,
-            Draws.points(self._record.estimate.values),
-        )
+        self._weighs_entry = weighs_entry
+        self._estimate = Draws.points(self._record.estimate.values)
         self._is_inferred = bool((newcomers.level[part] == NEW).any())
         self._known = self._study.visits.possible[self._end][:, self._study.space.state]
         self._is_hidden = bool((self._known.sum(axis=1) > 1).any())
@@ -115,8 +113,16 @@ class Pasts:
         if not (self._weighs_entry and self._is_inferred and already.any()):
             return None
         table, each = self._study.covariates.iloc[rows], np.arange(len(rows))
-        given = np.c_[each, each + 1], self._prior, already, self.past, self.shifts
-        return People(self._record, table, visits.time[rows], *given)
+        return People(
+            self._record,
+            table,
+            taken=visits.time[rows],
+            rows=np.c_[each, each + 1],
+            share=self._prior,
+            already=already,
+            person=self.past,
+            shifts=self.shifts,
+        )
 
     @np.errstate(all="ignore")
     def _log_weights(self, draws: Draws) -> Array:

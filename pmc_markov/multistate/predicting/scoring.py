@@ -22,6 +22,7 @@ from pmc_markov.multistate.predicting.newcomers import Newcomers, without_future
 from pmc_markov.multistate.predicting.pasts import Pasts, beginnings
 from pmc_markov.multistate.predicting.projection import in_blocks
 
+_NUMBERS_EACH = 10  # about as many are held for each row and draw, which sets the size of a block
 _DRAWS_WITH_EFFECTS = 1000  # of a posterior, since each then needs an integral
 
 # A function from draws to log-likelihoods (draws, terms), and each term's subject.
@@ -78,7 +79,7 @@ def subject_log_likelihoods(newcomers: Newcomers) -> pd.Series:
             return np.array([np.bincount(owner, row, count) for row in terms(block)])
 
         with serial_blas():
-            logs = in_blocks(by_subject, draws, 10 * len(scored.study.visits.row))
+            logs = in_blocks(by_subject, draws, _NUMBERS_EACH * len(scored.study.visits.row))
         totals = np.logaddexp.reduce(logs, axis=0) - np.log(len(draws))
         totals[np.bincount(owner, minlength=count) == 0] = 0  # exactly, without the rounding
     return pd.Series(

@@ -19,6 +19,7 @@ from pmc_markov.inference.questions import at_times, quantity
 from pmc_markov.multistate.data.records import HOLD, MOVE
 from pmc_markov.multistate.data.visits import Visits
 from pmc_markov.multistate.kernels.counting import consequences, product_limit
+from pmc_markov.tables.codes import paired_keys
 
 _NORMAL = 1e15  # the degrees of freedom at which Student's t is a normal
 
@@ -92,10 +93,10 @@ def _robust_variances(
     before = product_limit(first, 1.0, *moves, np.searchsorted(moves.moment, moves.moment))[0]
     lever = before[np.arange(len(before)), moves.ends[:, 0]] / moves.at_risk
     # With the moves sorted by source and then time, those that a stay was at risk of are a run.
-    keys = moves.ends[:, 0] + 1j * moves.moment
+    keys = paired_keys(moves.ends[:, 0], moves.moment)
     order = np.argsort(keys, kind="stable")
     low, high = (
-        np.searchsorted(keys[order], source + 1j * np.array(stays[name]), side="right")
+        np.searchsorted(keys[order], paired_keys(source, np.array(stays[name])), side="right")
         for name in ("begin", "end")
     )
     variances, count = np.empty((len(marks), n)), cluster.max() + 1

@@ -25,6 +25,7 @@ from pmc_markov.multistate.data.simulation import in_users_spelling
 from pmc_markov.multistate.data.space import CellSpace
 from pmc_markov.multistate.data.visits import Columns, Visits, read_visits, with_dates
 from pmc_markov.tables import dates
+from pmc_markov.tables.codes import paired_keys
 from pmc_markov.tables.states import Graph
 from pmc_markov.tables.types import Table
 
@@ -55,9 +56,8 @@ class Timetable:
         if visits is self.schedule.seen:
             between = pieces.row != pieces.source
             return np.cumsum(between) - between
-        # Complex numbers sort by subject, and then by time.
-        starts = self.schedule.seen.subject[self.intervals.row] + 1j * self.intervals.begin
-        middles = visits.subject[pieces.row] + 1j * (pieces.begin + pieces.duration / 2)
+        starts = paired_keys(self.schedule.seen.subject[self.intervals.row], self.intervals.begin)
+        middles = paired_keys(visits.subject[pieces.row], pieces.begin + pieces.duration / 2)
         return np.searchsorted(starts, middles, side="right") - 1
 
 
