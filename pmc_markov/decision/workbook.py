@@ -1,5 +1,6 @@
 """An analysis as a spreadsheet, in which a reviewer can check each number."""
 
+import ast
 import os
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -34,14 +35,22 @@ def _values(appraisal: Appraisal, drawn: pd.DataFrame) -> Iterator[_Row]:
 
 
 def _settings(appraisal: Appraisal) -> Iterator[_Row]:
-    """Yield what the user wrote for the strategies, subgroups, rewards and horizon."""
+    """Yield what the user wrote for the model, strategies, subgroups, rewards and horizon."""
     request = appraisal.request
+    source = appraisal.source
+    yield from ((name, "model", ast.unparse(tree)) for name, tree, _ in source.arrows)
+    for name, tree in source.definitions.items():
+        if name != "t":
+            yield name, "model", ast.unparse(tree)
+    for state, tree in (source.opening or {}).items():
+        yield f"initial[{source.cells.states[state]}]", "model", ast.unparse(tree)
     for strategy, changes in request.strategies.items():
         for name, x in changes.items():
             yield name, f"strategy {strategy}", "a table" if isinstance(x, pd.Series) else x
     for name, column in request.at.items():
         yield from ((name, f"group {group}", x) for group, x in column.items())
-    stated = ("initial", "until", "discount", "cycle", "correction", "start", "already", "group")
+    stated = ["initial", "until", "discount", "cycle", "start", "already", "group"]
+    stated += ["correction"] * (not source.continuous)
     waiting = [(name, getattr(request, name)) for name in (*KINDS, *stated)][::-1]
     while waiting:
         name, value = waiting.pop()

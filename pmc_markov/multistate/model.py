@@ -409,7 +409,14 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
             labels = self._design.labels  # the offsets of any phases follow these
             by_piece = intervals.by_piece(intervals.predictors(x)[: len(labels)])
             predictors = pd.DataFrame(by_piece, columns=labels)
-        return simulated_table(study, later, paths, predictors, integer_seed(seed))
+        if recurs := self._study.visits.recurs:
+            warn(
+                "The model does not say how long a subject is off risk after an event, so it waits "
+                "for its next row that rejoins. That suits estimates of rates, but gives too few "
+                "events. To simulate their number, make the time off risk a state of its own.",
+                DataWarning,
+            )
+        return simulated_table(study, later, paths, predictors, integer_seed(seed), recurs)
 
     def _observe(self, name: str, params: Tensor, offset: TensorLike | None = None) -> Tensor:
         """Add the observed variable to the current PyMC model, given a vector of parameters."""

@@ -552,7 +552,7 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         Each subject counts from its first row to its last, with its own covariates. One who died
         counts for as long as it would have been followed. Where more than 200 kinds of subject
         differ, an even sample stands for them. A censored or hidden row is shared among the states
-        by the model.
+        by the model. A history that has gaps counts only until its first.
 
         Returns
         -------
@@ -645,7 +645,8 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         Returns
         -------
         Series
-            By `subject`, and weighted as in the fit. A subject with nothing to explain has 0.
+            By `subject`, and weighted as in the fit. A subject with one row has 0. One that a blank
+            covariate leaves with nothing to explain has NaN.
         """
         return subject_log_likelihoods(read_newcomers(self._record, data, predicts=False))
 

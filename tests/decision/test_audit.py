@@ -110,7 +110,7 @@ def test_the_sheets_add_up_to_the_table(build, tmp_path):
     for found in totals, results[["cost", "effect"]]:
         assert_allclose(found, table[["cost", "effect"]], 1e-13)
     assert_allclose(trace.iloc[:, 2:], analysis.occupancy(), 1e-13)
-    assert {"until", "correction"} < set(inputs["input"])
+    assert {"until", "initial[ill]" if len(table) > 1 else "initial[well]"} < set(inputs["input"])
 
 
 def test_a_sheet_lists_the_inputs_and_a_failure_keeps_the_old_file(tmp_path):
@@ -119,6 +119,7 @@ def test_a_sheet_lists_the_inputs_and_a_failure_keeps_the_old_file(tmp_path):
     inputs = pd.read_excel(path, "inputs", index_col=0)
     assert inputs.loc["price"].iloc[0, 1:].tolist() == [100, 150, 55, 245]
     assert inputs.loc["p", "value"].tolist() == [0.2, "p / 2"]
+    assert inputs.loc["ill -> dead", "value"] == "p" and "correction" in inputs.index
     assert inputs.loc["discount[effects]", "value"] == 0.015
     before = path.read_bytes()
     with pytest.raises(pmm.DataError, match="cannot hold the text"):

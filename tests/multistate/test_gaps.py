@@ -57,9 +57,9 @@ def test_the_rate_of_recurrent_events_is_their_number_over_the_time_at_risk():
         fit.log_likelihood_of(rows), events * np.log(rate) - rate * at_risk.sum()
     )
     assert list(model.subject_ids) == list(range(150))
-    again = pmm.MultiStateModel(
-        ["well -> attack"], model.simulate(fit.params, seed=1), **GAPS
-    ).fit()
+    with pytest.warns(pmm.DataWarning, match="too few events"):
+        simulated = model.simulate(fit.params, seed=1)
+    again = pmm.MultiStateModel(["well -> attack"], simulated, **GAPS).fit()
     assert abs(again.params.item() - np.log(rate)) < 3 * again.summary()["se"].item()
     with pytest.warns(pmm.DataWarning, match="marks gaps"), pytest.raises(pmm.DataError):
         pmm.MultiStateModel(["well -> attack"], rows, **COLUMNS)
@@ -155,3 +155,31 @@ def test_a_stay_after_a_gap_cannot_begin_before_an_earlier_move():
     pmm.MultiStateModel(rates, rows.assign(began=2 * rows["back"]), **options)
     with pytest.raises(pmm.DataError, match="in another state after that"):
         pmm.MultiStateModel(rates, rows.assign(began=1.5 * rows["back"]), **options)
+
+
+def lives_with_gaps(count=3000):
+    """Deaths at a rate of 0.15 over 8 years. Every second person is unseen from year 2 to 4."""
+    rows = []
+    for k, death in enumerate(np.random.default_rng(0).exponential(1 / 0.15, count)):
+        for begin, end in [(0, 2), (4, 8)] if k % 2 else [(0, 8)]:
+            if begin < death:
+                last = min(death, end), "dead" if death < end else "well"
+                rows += [(k, begin, "well", begin > 0), (k, *last, False)]
+    return pd.DataFrame(rows, columns=["id", "time", "state", "rejoins"])
+
+
+@pytest.mark.parametrize("follow_up", [None, 8])
+def test_gaps_do_not_bias_the_prevalence_or_revive_the_dead(follow_up):
+    model = pmm.MultiStateModel(["well -> dead"], lives_with_gaps(), **GAPS, follow_up=follow_up)
+    fit, times = model.fit(), np.array([1, 3, 5, 7.5])
+    shares = fit.prevalence(times).sel(state="dead")
+    for part in "observed", "estimate":
+        np.testing.assert_allclose(shares[part], -np.expm1(-0.15 * times), atol=0.025)
+    simulated = model.simulate(fit.params, seed=1)
+    assert not simulated["state"].eq("dead").groupby(simulated["id"]).shift().any()
+
+
+def test_a_time_when_nobody_is_followed_gets_a_warning():
+    model = pmm.MultiStateModel(["well -> dead"], lives_with_gaps(50).query("id % 2 == 1"), **GAPS)
+    with pytest.warns(pmm.DataWarning, match="Nobody is followed from time 2 to 4"):
+        model.aalen_johansen(5)

@@ -245,6 +245,18 @@ def test_a_lone_row_scores_nothing_and_a_subject_without_covariates_gets_nan():
         by_age().predict(pd.DataFrame(rows).drop(columns="age"), 3)
 
 
+def test_blank_covariates_cannot_raise_a_score_in_silence():
+    rows = {
+        "subject": [1, 1, 2, 2],
+        "years": [0, 1] * 2,
+        "state": "well",
+        "age": [None] * 2 + [60] * 2,
+    }
+    with pytest.warns(pmm.DataWarning) as caught:
+        assert by_age().log_likelihood_of(rows).isna().tolist() == [True, False]
+    assert any("cannot be compared" in str(x.message) for x in caught)
+
+
 def test_a_state_is_never_invented():
     rows = {"subject": [1, 2, 2, 3], "years": [0, 0, 1, 0], "state": [None, None, "ill", "well"]}
     with pytest.warns(pmm.DataWarning, match="Subjects '1', '2' have no usable row with a state"):

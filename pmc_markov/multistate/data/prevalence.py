@@ -8,6 +8,7 @@ Subjects are of one *kind* if they have the same entry and the same history of c
 one projection serves for them all.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -94,15 +95,18 @@ def observe(study: Study, times: Array, shown: Array, first: Array, kinds: Array
     subject's kind of first row, shaped (subjects, kinds of first row), and `kinds` gives each
     subject's kind. A move that was not timed is put midway between its visits.
     """
-    visits = study.visits
+    # Whether the dead would have had a gap is unknown, so each history is censored at its first.
+    is_later, visits = study.visits.resumes, study.visits
+    visits = replace(visits, weight=visits.weight * ~is_later[visits.subject])
     entry, end = visits.time[visits.first], visits.time[visits.last]
     weight, absorbed = visits.weight[visits.first], visits.absorbed[visits.last]
     unseen = (visits.kind == PANEL) & ~visits.first
     starts = np.where(unseen, (visits.time + np.roll(visits.time, 1)) / 2, visits.time)
     kept = retention(visits)
     # Planned ends are used as they are if all are given. A mixture would count some twice over.
-    planned = not np.isnan(study.follow_up[absorbed]).any() and absorbed.any()
-    at_end = kept.at_least(end - entry)
+    planned = not np.isnan(study.follow_up[absorbed]).any() and bool(absorbed.any())
+    planned = planned and not is_later.any()
+    at_end = np.where(is_later, 1, kept.at_least(end - entry))
     parts = []
     for time in times:
         if planned:
@@ -110,14 +114,14 @@ def observe(study: Study, times: Array, shown: Array, first: Array, kinds: Array
         else:
             expected = kept.at_least(time - entry) * (entry <= time)
             counted = np.where(time <= end, entry <= time, absorbed * expected / at_end)
-        followed = (entry <= time) & (time <= end)
+        followed = (entry <= time) & (time <= end) & ~is_later
         rows = latest_rows(visits, starts, time)
         shares = (weight * counted) @ shown[rows] / (weight @ counted if followed.any() else np.nan)
         living = weight * followed * ~visits.absorbed[rows]
         known = living @ visits.known[rows] / (living.sum() or 1)
-        if not expected.any():  # beyond the data, everyone who has entered is projected
+        if not weight @ expected:  # beyond the data, everyone who has entered is projected
             expected = 1.0 * (entry <= time)
         weights = [np.bincount(kinds, weight * expected * share) for share in first.T]
-        count = followed.sum() if (weight == 1).all() else weight @ followed
+        count = followed.sum() if (weight[~is_later] == 1).all() else weight @ followed
         parts.append((shares, count, known, np.transpose(weights) / (weight @ expected)))
     return Seen(*map(np.array, zip(*parts, strict=True)))

@@ -141,13 +141,18 @@ def _drawn_outcomes(
 
 
 def simulated_table(
-    study: Study, later: Array, paths: Drawing, predictors: pd.DataFrame | None, seed: int
+    study: Study,
+    later: Array,
+    paths: Drawing,
+    predictors: pd.DataFrame | None,
+    seed: int,
+    recurs: bool,
 ) -> pd.DataFrame:
     """Simulate a table like the user's, with new states, outcomes and rows for watched moves.
 
     `later` says how long after its row of the user's table each visit falls. `predictors` holds the
     design's linear predictors by piece, and is needed if there are misclassification errors or
-    outcomes. A subject's rows end at its absorption.
+    outcomes. A subject's rows end at its absorption; or, if that `recurs`, only until it rejoins.
     """
     frame, visits, columns, pieces = study.frame, study.visits, study.declared.columns, paths.pieces
     records, random = visits.records, np.random.default_rng(seed)
@@ -174,7 +179,7 @@ def simulated_table(
     over = ((records.sets <= records.graph.absorbing).all(axis=1) & ~records.fallible)[state[order]]
     over &= ~np.r_[visits.measured & ~evident[true], np.zeros(len(piece), bool)][order]
     before = np.cumsum(over) - over
-    subject = visits.subject[source[order]]
+    subject = (visits.subject if recurs else visits.person[visits.subject])[source[order]]
     order = order[before == before[np.searchsorted(subject, subject)]]
     source, ending, delay = source[order], ending[order], delay[order] + later[source[order]]
 
@@ -194,10 +199,8 @@ def simulated_table(
         known = tables.column(table, columns.known_state)
         table[known.name] = visits.known[source] | (order >= len(visit))
     if columns.rejoins is not None:
-        rejoins, opens = (
-            tables.column(table, columns.rejoins),
-            visits.first[source] & (order < len(visit)),
-        )
+        rejoins = tables.column(table, columns.rejoins)
+        opens = visits.first[source] & (order < len(visit))
         table[rejoins.name] = opens & visits.resumes[visits.subject[source]]
     if predictors is None:
         return table

@@ -194,7 +194,8 @@ def check_stays(study: Study) -> None:
             raise DataError("entered= needs a known state in the first row, or else a blank.")
         return
     earliest = (study.fitted or study).visits.time.min()
-    if late := int((visits.time[staying] > max(earliest, 0)).sum()):
+    is_late = staying & (visits.time > max(earliest, 0))
+    if late := len(np.unique(visits.person[visits.subject[is_late]])):
         remedy = (
             "Add a row at the time when each of those stays began."
             if study.fitted

@@ -130,6 +130,11 @@ class Visits:
         return np.cumsum(np.r_[False, self.subjects[1:] != self.subjects[:-1]])
 
     @cached_property
+    def recurs(self) -> bool:
+        """Whether anyone rejoins after an absorbing state, which is then a recurrent event."""
+        return bool((np.roll(self.absorbed[self.last], 1) & self.resumes).any())
+
+    @cached_property
     def resumes(self) -> Array:
         """True for each subject who is a later part of a broken history."""
         return np.diff(self.person, prepend=-1) == 0

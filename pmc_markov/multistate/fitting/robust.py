@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov import tables
-from pmc_markov.core.errors import DataError, DataWarning, check_choice, warn
+from pmc_markov.core.errors import DataError, DataWarning, ModelError, check_choice, warn
 from pmc_markov.core.types import Array
 from pmc_markov.inference.estimate import FEW_CLUSTERS
 from pmc_markov.multistate.data.study import Study
@@ -22,7 +22,9 @@ def read_clusters(
     Without a name, the cluster is the subject's level of a random effect, or else the subject.
     """
     covariance = covariance or ("model" if name is None else "robust")
-    check_choice("covariance", covariance, ["robust", *["model"] * (name is None)])
+    check_choice("covariance", covariance, ["robust", "model"])
+    if covariance == "model" and name is not None:
+        raise ModelError("cluster= makes the errors robust, so leave out covariance='model'.")
     if covariance == "model":
         return None
     visits = study.visits

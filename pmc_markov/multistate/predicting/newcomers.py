@@ -42,6 +42,7 @@ class Newcomers:
     weight: Array  # (subjects,)
     level: Array  # (parts, effects): the position of each level among the fit's, or `NEW`
     blanks: pd.DataFrame  # True where a row has no value of a covariate, and `study` a stand-in
+    lost_rows: Array  # (subjects,): whether a blank covariate has cost it some of several rows
 
     @cached_property
     def effects(self) -> list[Effect]:
@@ -62,6 +63,8 @@ class Newcomers:
         given = pd.Series(np.asarray(listed).ravel(), name="times").infer_objects()
         unit = self.study.declared.columns.time_unit
         if not len(given) or given.isna().any() or dates.holds_numbers(given):
+            if self._first_dates is not None and any(isinstance(x, str) for x in given):
+                raise ModelError("times has a number as text. Give a whole date, or a number.")
             labels = read_times(listed)
             return np.tile(labels, (len(self.subjects), 1)), labels
         found = dates.as_dates(given, unit or "days")
@@ -97,6 +100,9 @@ def _declaration(fitted: Declaration, frame: pd.DataFrame, predicts: bool) -> De
     if columns.entered is not None and not tables.has_column(frame, columns.entered):
         assume(columns.entered, "the time of the first row")
         columns = replace(columns, entered=None)
+    if columns.known_state is not None and not tables.has_column(frame, columns.known_state):
+        assume(columns.known_state, False)
+        columns = replace(columns, known_state=None)
     records = fitted.records.admitting(tables.column(frame, columns.state))
     return replace(fitted, records=records, columns=columns, follow_up=None, effects=None)
 
@@ -181,6 +187,7 @@ def read_newcomers(record: PanelRecord, data: Table, predicts: bool) -> Newcomer
     visits = read_visits(frame, declared.records, declared.columns, initial, covariates, needs)
     used = [name for name in clock.advancing if name in covariates]
     replace(clock, advancing=used).check_pace(covariates, visits)
+    is_lost = covariates.isna().any(axis=1).to_numpy() & ~np.isin(range(len(frame)), visits.row)
     covariates = covariates.iloc[visits.row].reset_index(drop=True)
     blanks = covariates.isna()
     covariates = covariates.fillna({name: design.typical[name] for name in covariates})
@@ -214,4 +221,5 @@ def read_newcomers(record: PanelRecord, data: Table, predicts: bool) -> Newcomer
         )
     check_stays(past)
     level = levels.T[visits.first].astype(np.int64)
-    return Newcomers(record, study, subjects, owner, weight, level, blanks)
+    lost_rows = (np.bincount(code, is_lost) > 0) & (np.bincount(code) > 1)
+    return Newcomers(record, study, subjects, owner, weight, level, blanks, lost_rows)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pmc_markov.compute.threads import serial_blas
+from pmc_markov.core.errors import DataWarning, listing, warn
 from pmc_markov.core.types import Array
 from pmc_markov.inference.draws import Draws
 from pmc_markov.multistate.data.effects import Levels
@@ -67,6 +68,13 @@ def subject_log_likelihoods(newcomers: Newcomers) -> pd.Series:
     """Return the Series of `MultiStateFit.log_likelihood_of`."""
     record, count = newcomers.record, len(newcomers.subjects)
     totals, draws = np.zeros(count), Draws.points(record.estimate.values)
+    if (lost := newcomers.lost_rows).any():
+        warn(
+            f"Blank covariates leave subjects {listing(newcomers.subjects[lost], 3)} with fewer "
+            "rows to explain, so their scores cannot be compared with those of a fit that uses "
+            "every row. Fill the blanks in, or drop those subjects.",
+            DataWarning,
+        )
     if record.chains:
         draws = record.draws.subset(_DRAWS_WITH_EFFECTS) if record.study.levels else record.draws
     if scored := _with_intervals(newcomers):
@@ -81,7 +89,8 @@ def subject_log_likelihoods(newcomers: Newcomers) -> pd.Series:
         with serial_blas():
             logs = in_blocks(by_subject, draws, _NUMBERS_EACH * len(scored.study.visits.row))
         totals = np.logaddexp.reduce(logs, axis=0) - np.log(len(draws))
-        totals[np.bincount(owner, minlength=count) == 0] = 0  # exactly, without the rounding
+    is_idle = ~np.isin(range(count), scored.owner if scored else [])
+    totals[is_idle] = np.where(lost, np.nan, 0)[is_idle]
     return pd.Series(
         totals * newcomers.weight * record.weight_unit, newcomers.subjects, name="log_likelihood"
     )

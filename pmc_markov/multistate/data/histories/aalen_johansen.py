@@ -154,6 +154,18 @@ def _curve(stays: pd.DataFrame, times: Array, start: float | None, n: int) -> Ar
     return np.where(unknown[:, None], np.nan, np.maximum(found, 0))
 
 
+def _warn_of_holes(stays: pd.DataFrame, low: float, high: float) -> None:
+    """Warn if, for a while between two times, nobody is followed."""
+    ordered = stays.sort_values("begin")
+    left, back = np.array(ordered["end"].cummax())[:-1], np.array(ordered["begin"])[1:]
+    for k in np.flatnonzero(np.maximum(left, low) < np.minimum(back, high))[:1]:
+        warn(
+            f"Nobody is followed from time {left[k]:g} to {back[k]:g}, so the curve takes it that "
+            f"nobody moved then. For later times, give start={back[k]:g}.",
+            DataWarning,
+        )
+
+
 def aalen_johansen(
     visits: Visits,
     frame: pd.DataFrame,
@@ -180,6 +192,7 @@ def aalen_johansen(
         raise DataError(
             f"Nobody is followed at start={start:g}, so there are no shares to begin from."
         )
+    _warn_of_holes(stays, stays["begin"].min() if start is None else start, asked.max())
     if by is None:
         found = _curve(stays, distinct, start, len(states))
     else:

@@ -114,7 +114,9 @@ def visits_from_stays(
     after_move[after] = moved[before]
     rejoins = bool(gaps) & ((wait > rounding) | (elsewhere & after_move))
     advice = ", but the subject's stay before did not end {}. Correct it, or add the missing stay."
-    tables.refuse(starts, wait < -rounding, advice.format("then"))
+    tables.refuse(
+        starts, wait < -rounding, ", but the subject's stay before did not end then. They overlap."
+    )
     for column, differs, how in (starts, wait > rounding, "then"), (sources, elsewhere, "there"):
         hint = " For time off risk, give gaps=True." * (not gaps)
         tables.refuse(column, differs & ~rejoins, advice.format(how) + hint)
