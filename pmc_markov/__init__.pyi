@@ -10,6 +10,7 @@ from .compartment.model import (
     CompartmentModel as CompartmentModel,
     StateSpaceModel as StateSpaceModel,
 )
+from .compartment.predicting.scores import quantile_table as quantile_table
 from .compartment.results import CompartmentFit as CompartmentFit, StateSpaceFit as StateSpaceFit
 from .core.errors import (
     ConvergenceWarning as ConvergenceWarning,

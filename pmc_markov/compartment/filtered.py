@@ -28,6 +28,7 @@ from pmc_markov.compartment.likelihoods.base import SeriesLikelihood
 from pmc_markov.compartment.likelihoods.ode import OdeLikelihood
 from pmc_markov.compartment.likelihoods.particle import ParticleFilter
 from pmc_markov.compartment.likelihoods.runs import FilterRun, as_run, warn_of_run
+from pmc_markov.compartment.likelihoods.walking.laplace import WalkingOde
 from pmc_markov.compartment.predicting.simulation import simulated_table
 from pmc_markov.compartment.program.names import Strata
 from pmc_markov.compartment.results import CompartmentFit
@@ -68,10 +69,13 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
         steps in the usual gap between rows, or 0 for one step to each row.
         """
         ensemble, kept = read_ensemble(given, translate, steps, period, strata)
-        kind = OdeLikelihood if ensemble.first.program.deterministic else ParticleFilter
-        self._likelihood: SeriesLikelihood = kind(ensemble)
+        program = ensemble.first.program
+        ode = WalkingOde if program.walks else OdeLikelihood
+        self._likelihood: SeriesLikelihood = (ode if program.deterministic else ParticleFilter)(
+            ensemble
+        )
         self._arguments = replace(given, **kept)
-        self.states, self.groups = self._ensemble.first.program.shown, self._ensemble.groups
+        self.states, self.groups = self._ensemble.first.program.visible, self._ensemble.groups
         self._parameters, self.parameter_names = self._ensemble.parameters, self._ensemble.names
         if any(not isinstance(key, tuple) for key in self._likelihood.missed_jumps):
             warn(_JUMPS.format("a parameter"), ConvergenceWarning)

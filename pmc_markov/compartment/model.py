@@ -16,6 +16,7 @@ from pmc_markov.compartment.data.strata import Constants, read_strata
 from pmc_markov.compartment.filtered import FilteredModel
 from pmc_markov.compartment.predicting.reproduction import NextGeneration
 from pmc_markov.compartment.program import translate
+from pmc_markov.compartment.program.options.delays import Delays, plain_delays
 from pmc_markov.compartment.program.statements import Process
 from pmc_markov.compartment.results import StateSpaceFit
 from pmc_markov.core.diagram import Arrow, HasDiagram
@@ -39,6 +40,10 @@ class CompartmentArguments(FilteredArguments):
     strata: Mapping[str, Labels] | None = None
     deterministic: bool = False
     block: bool = False
+    stages: Mapping[str, int] | None = None
+    counts: Mapping[str, Expression] | None = None
+    delays: Delays | None = None
+    walks: Mapping[str, float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +64,17 @@ def _new(given: Given) -> Given:
     """
     texts = [
         getattr(given, name, None)
-        for name in ("flows", "step", "observe", "initial", "define", "noise", "latent")
+        for name in (
+            "flows",
+            "step",
+            "observe",
+            "initial",
+            "define",
+            "noise",
+            "latent",
+            "counts",
+            "delays",
+        )
     ]
     names = {
         name: as_read(getattr(given, name), texts) for name in ("constants", "bounds", "define")
@@ -140,6 +155,17 @@ class CompartmentModel(FilteredModel, HasDiagram):
     block : bool
         Whether the filter resamples each stratum alone. That keeps it from collapsing with many
         strata, but has a bias that grows with their coupling.
+    stages : dict, optional
+        How many stages a compartment has, as in `{"E": 3}`. Its stay is then Erlang, with the same
+        mean. Its first flow out ends the stay, and the others act in every stage.
+    counts : dict, optional
+        People moved in each unit of time while their source lasts, as in `{"S -> V": "doses"}`.
+    delays : dict, optional
+        Names for flows that are seen late, as in `{"onsets": ("flow(S, E)", [0, 0.7, 0.3])}`. The
+        list has the chance of a delay of 0, 1, 2, ... units. Such a name counts as `flow()` does.
+    walks : dict, optional
+        Parameters that take a normal step on their unbounded scale after every so long, as in
+        `{"beta": 7}`. `beta` is then the first value, and `sd(beta)` the steps' spread.
 
     Examples
     --------
@@ -179,6 +205,10 @@ class CompartmentModel(FilteredModel, HasDiagram):
         strata: Mapping[str, Labels] | None = None,
         deterministic: bool = False,
         block: bool = False,
+        stages: Mapping[str, int] | None = None,
+        counts: Mapping[str, Expression] | None = None,
+        delays: Delays | None = None,
+        walks: Mapping[str, float] | None = None,
     ) -> None:
         arguments = CompartmentArguments(
             flows=flows,
@@ -188,6 +218,10 @@ class CompartmentModel(FilteredModel, HasDiagram):
             strata=strata,
             deterministic=deterministic,
             block=block,
+            stages=stages,
+            counts=counts,
+            delays=delays,
+            walks=walks,
             initial=initial,
             observe=observe,
             data=data,
@@ -211,6 +245,8 @@ class CompartmentModel(FilteredModel, HasDiagram):
         """Check the arguments, read the strata, and build the likelihood of the flows."""
         for name in ("deterministic", "block"):
             check_choice(name, getattr(given, name), [False, True])
+        if given.delays is not None:
+            given = replace(given, delays=plain_delays(given.delays))
         latent = given.latent if isinstance(given.latent, Mapping) else {}
         varied = [name for name in as_list(given.specific) if given.group is None or name in latent]
         taken = [label(name) for name in (given.time, given.group, given.group and "group") if name]
@@ -254,9 +290,10 @@ class CompartmentModel(FilteredModel, HasDiagram):
 
     def _diagram(self) -> tuple[Sequence[str], Sequence[Arrow]]:
         """Return the compartments, and the (source, target) of each flow to draw."""
-        arrows = [split_arrow(flow, open_ends=True) for flow in self._arguments.flows]
+        flows = [*self._arguments.flows, *(self._arguments.counts or {})]
+        arrows = dict.fromkeys(split_arrow(flow, open_ends=True) for flow in flows)
         # A move between strata is drawn only where it changes the compartment too.
-        return self._ensemble.first.program.counts, [(a, b) for a, b in arrows if a != b]
+        return self._ensemble.first.program.compartments, [(a, b) for a, b in arrows if a != b]
 
 
 class StateSpaceModel(FilteredModel):

@@ -10,12 +10,14 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pmc_markov.compartment.data.system import System
 from pmc_markov.core import plotting
 from pmc_markov.core.types import Array, Axes, Panels
 
+_ORIGIN_COLOURS = 0, 2  # forecasts from neighbouring origins overlap, so they take these in turn
 _CROWDED = 9  # with more panels, there are four in a row
 
 
@@ -187,6 +189,36 @@ def forecasts(
             plotting.band(axes, band["time"], band, name)
         _label(axes, place, place.system.columns[k])
     plotting.legend(layout[0][0])
+    return _drawn(layout)
+
+
+def backtests(
+    systems: Sequence[System], strata: Sequence[int], scores: pd.DataFrame, ax: Panels | None
+) -> Panels:
+    """Draw each column's observations and its forecast from each origin, and return the axes.
+
+    `scores` is a backtest's table, with its index as columns.
+    """
+    layout = _layout(systems, strata, systems[0].common.tolist(), False, ax)
+    for axes, (_, place, item) in layout:
+        system, k = place.system, item or 0
+        keys = {"column": system.columns[k], "group": system.group}
+        if system.strata.column and place.named:
+            keys[system.strata.column] = system.strata.labels[place.stratum]
+        rows = scores[
+            np.all([scores[key] == x for key, x in keys.items() if key in scores], axis=0)
+        ]
+        _observed(axes, place, k)
+        for number, (_, part) in enumerate(rows.groupby("origin")):
+            label = None if number else f"95% band, holds {rows['covered'].mean():.0%}"
+            time, colour = part["time"].to_numpy(), f"C{_ORIGIN_COLOURS[number % 2]}"
+            band = part.rename(columns={"median": "estimate"}).to_xarray()
+            plotting.band(axes, time, band, label, color=colour, marker="_")
+            axes.vlines(time[-1], band["lower"][-1], band["upper"][-1], colour, alpha=0.5)
+        missed = rows[~rows["covered"]]
+        axes.plot(missed["time"].to_numpy(), missed["observed"], "o", color="C3", ms=4)
+        _label(axes, place, system.columns[k])
+        plotting.legend(axes)
     return _drawn(layout)
 
 

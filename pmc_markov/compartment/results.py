@@ -20,13 +20,14 @@ from pmc_markov.compartment.fitting.record import FilteredRecord
 from pmc_markov.compartment.likelihoods.base import SeriesLikelihood
 from pmc_markov.compartment.likelihoods.runs import BLOCK_NOTE
 from pmc_markov.compartment.predicting import paths
+from pmc_markov.compartment.predicting.backtest import backtest
 from pmc_markov.compartment.predicting.forecast import forecast
 from pmc_markov.compartment.predicting.reproduction import NextGeneration
 from pmc_markov.compartment.predicting.scenario import read_scenarios
-from pmc_markov.core.errors import check_known
+from pmc_markov.core.errors import ModelError, check_known
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.progress import Progress
-from pmc_markov.core.types import Array, Labels, Panels, Params
+from pmc_markov.core.types import Array, Labels, Numbers, Panels, Params
 from pmc_markov.inference.estimate import quantiles
 from pmc_markov.inference.fit import Fit, ModelType
 from pmc_markov.inference.questions import Coords, quantity, question, read_at, with_draws
@@ -42,9 +43,9 @@ class CompartmentFit(Fit[ModelType]):
 
     Paths are random even at known parameters, so here `estimate` is their median, and the bounds
     cover both that randomness and the parameters' uncertainty. The maximum of an ODE has one path,
-    which is the estimate. With groups, every answer has the dimension `group`, and is NaN at times
-    when a group has no row. Strata add their own dimension. Plots draw the first 12 groups and 20
-    strata, or those that `groups` and `strata` name.
+    which is the estimate, unless it has walks. With groups, every answer has the dimension `group`,
+    and is NaN at times when a group has no row. Strata add their own dimension. Plots draw the
+    first 12 groups and 20 strata, or those that `groups` and `strata` name.
     """
 
     family = "compartment"
@@ -122,12 +123,12 @@ class CompartmentFit(Fit[ModelType]):
         with Progress("Predicting, draws", len(pool.draws) * len(wanted)) as progress:
             for k, (kind, coords) in wanted.items():
                 seed = seed_of(self._record.filtering.seed, k)
-                found, labels = pool.run(
-                    kind, ensemble.positions[k], estimate.values, seed, progress
-                )
+                theta = estimate.values[ensemble.positions[k]]
+                thetas = self._record.for_series(k, pool.draws)
+                found, labels = pool.run(kind, thetas, theta, seed, progress)
                 values = centre = found.reshape(-1, *map(len, coords.values()))
                 if not self._record.takes_medians:
-                    centre = kind(estimate.values[ensemble.positions[k]], 0, seed, _CENTRAL)
+                    centre = kind(theta, 0, seed, _CENTRAL)
                 with np.errstate(invalid="ignore"):  # a defined name may be infinite
                     lower, upper = quantiles(values, level)
                 median = np.median(centre, axis=0).reshape(lower.shape)
@@ -162,7 +163,8 @@ class CompartmentFit(Fit[ModelType]):
     ) -> xr.Dataset:
         """Estimate the hidden states and the defined names at the time of each row.
 
-        Each is given the rows up to its time; or, if `smoothed`, all the rows.
+        Each is given the rows up to its time; or, if `smoothed`, all the rows. The steps of an
+        ODE's walks are always given all the rows, as its parameters are.
 
         Returns
         -------
@@ -296,7 +298,8 @@ class CompartmentFit(Fit[ModelType]):
         period : float, dict or "between", optional
             The span that a `flow()` or a `reset` state counts, or one for each of some columns. By
             default the model's `period`, or else the usual gap between its rows. "between" counts
-            from each of `times` to the next.
+            from each of `times` to the next. Over several whole rows, an observed column is the
+            sum of those rows' reports; any that the data already hold count as they are.
 
         Returns
         -------
@@ -359,6 +362,50 @@ class CompartmentFit(Fit[ModelType]):
             are those fitted to all the rows.
         """
         return self._joined(self._checks(self._chosen(), level, draws))
+
+    def backtest(self, origins: Times, horizons: Numbers) -> pd.DataFrame:
+        """Fit again to the rows up to each origin, and score its forecasts of the rows after it.
+
+        The same parameters are held fixed. Covariates and known columns keep their real values
+        after the origin. A report that is missing, or beyond the data, is left out.
+
+        Parameters
+        ----------
+        origins : numbers or dates
+        horizons : ints
+            How many rows ahead.
+
+        Returns
+        -------
+        DataFrame
+            By `origin`, `horizon`, any group and stratum, and `column`. It has what was `observed`,
+            the forecast's `median`, its scores `crps` and `wis` (lower is better), and whether the
+            central 95% `covered` the report. That band is from `lower` to `upper`, at `time`.
+        """
+        return backtest(self._record, origins, horizons)
+
+    def plot_backtest(
+        self,
+        scores: pd.DataFrame,
+        ax: Panels | None = None,
+        groups: Labels | None = None,
+        *,
+        strata: Labels | None = None,
+    ) -> Panels:
+        """Draw the forecasts in a table from `backtest` over the data, with their misses in red.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The axes that were drawn on.
+        """
+        table = scores.reset_index() if isinstance(scores, pd.DataFrame) else pd.DataFrame()
+        if not {"origin", "column", "time", "observed", "median", "lower", "upper", "covered"} <= {
+            *table
+        }:
+            raise ModelError("plot_backtest needs the result of backtest(), or some of its rows.")
+        systems = self._systems(self._chosen(groups, _MOST_PLOTTED))
+        return plots.backtests(systems, self._strata(strata), table, ax)
 
     def plot(
         self,

@@ -16,6 +16,8 @@ from pmc_markov.core.types import Array
 LIMITS = {
     "states": 100,
     "states, tunnels included": 2_000,
+    "chances in a delay": 200,
+    "steps of walks in an ODE": 500,
     "strata": 1_000,
     "states in all strata": 10_000,
     "states in a cycle model": 50,

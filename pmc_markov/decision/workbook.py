@@ -38,7 +38,7 @@ def _settings(appraisal: Appraisal) -> Iterator[_Row]:
     """Yield what the user wrote for the model, strategies, subgroups, rewards and horizon."""
     request = appraisal.request
     source = appraisal.source
-    yield from ((name, "model", ast.unparse(tree)) for name, tree, _ in source.arrows)
+    yield from ((name.strip("'\""), "model", ast.unparse(tree)) for name, tree, _ in source.arrows)
     for name, tree in source.definitions.items():
         if name != "t":
             yield name, "model", ast.unparse(tree)

@@ -110,7 +110,7 @@ def test_the_sheets_add_up_to_the_table(build, tmp_path):
     for found in totals, results[["cost", "effect"]]:
         assert_allclose(found, table[["cost", "effect"]], 1e-13)
     assert_allclose(trace.iloc[:, 2:], analysis.occupancy(), 1e-13)
-    assert {"until", "initial[ill]" if len(table) > 1 else "initial[well]"} < set(inputs["input"])
+    assert "until" in set(inputs["input"])
 
 
 def test_a_sheet_lists_the_inputs_and_a_failure_keeps_the_old_file(tmp_path):

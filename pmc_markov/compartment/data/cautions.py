@@ -5,12 +5,16 @@ message or None. A *report* is an observed column with its distribution. A *tall
 counts something over a span of time, as `flow(S, I)` does.
 """
 
+from collections.abc import Callable, Iterator
+from functools import partial
+
 import numpy as np
 
 from pmc_markov.compartment.data.system import UNEVEN, System
 from pmc_markov.compartment.data.timeline import usual_gap
 from pmc_markov.compartment.program.statements import Report
 from pmc_markov.core.errors import DataWarning, listing, warn
+from pmc_markov.core.types import Array
 from pmc_markov.expressions.arrays import Program
 from pmc_markov.inference.parameters import from_free
 
@@ -39,27 +43,45 @@ def _sharing(system: System) -> list[Report]:
     return [x for k, x in enumerate(system.program.observe) if k + 1 not in system.calendar.periods]
 
 
-def _sparse_column(system: System) -> str | None:
-    """Return a warning if a tally is reported less often than the other columns.
-
-    Weekly totals beside daily rows would otherwise be taken to count one day.
-    """
+def _tallies(system: System) -> Iterator[tuple[str, Array]]:
+    """Yield each column that counts a flow since the row before, with the rows that report it."""
     program, seen = system.program, ~np.isnan(system.timeline.observed)
-    if not program.counters or system.calendar.periods.get(0):
-        return None
-    usual = usual_gap(system.times[seen.any(axis=1)])
-    for report, present in zip(program.observe * system.strata.count, seen.T, strict=True):
-        gaps = np.diff(system.times[present])
-        if (
-            report in _sharing(system)
-            and program.is_tally(report)
-            and len(gaps)
-            and gaps.min() > 1.5 * usual
-        ):
+    if program.counters and not system.calendar.periods.get(0):
+        for report, present in zip(program.observe * system.strata.count, seen.T, strict=True):
+            if report in _sharing(system) and program.is_tally(report):
+                yield report.column, np.flatnonzero(present)
+
+
+def _cut_short(system: System) -> str | None:
+    """Return a warning if a tally comes at its usual gap, but another row lies within that gap.
+
+    Weekly totals beside daily rows, or beside a midweek survey, would be taken to count less.
+    """
+    times, start = system.times, system.calendar.start
+    for column, rows in _tallies(system):
+        gaps, spans = np.diff(times[rows], prepend=start), np.diff(times, prepend=start)[rows]
+        usual = usual_gap(times[rows])
+        is_cut = (np.abs(gaps / usual - 1) < UNEVEN) & (spans < (1 - UNEVEN) * usual)
+        if len(rows) > 1 and is_cut.any():
+            first = np.argmax(is_cut)
             return (
-                f"{report.column!r} has a value only every {np.median(gaps):.4g}, but its flow() "
-                f"counts the {usual:.4g} since the row before. Say what it counts, as in "
-                f"period={{{report.column!r}: {np.median(gaps):.4g}}}."
+                f"{column!r} has a value only every {usual:.4g}, but its flow() counts since the "
+                f"row before, which at {system.calendar.clock.text(times[rows[first]])} is just "
+                f"{spans[first]:.4g}. Say what it counts, as in period={{{column!r}: {usual:.4g}}}."
+            )
+    return None
+
+
+def _late_group(system: System, earliest: float) -> str | None:
+    """Return a warning if a series' first row is after the `earliest`, and so counts more."""
+    first, calendar = system.times[0], system.calendar
+    for column, rows in _tallies(system):
+        usual, span = usual_gap(system.times[rows]), first - calendar.start
+        if len(rows) > 1 and rows[0] == 0 and span > 1.5 * usual and first > earliest + usual / 2:
+            return (
+                f"Its rows begin late, at {calendar.clock.text(first)}, so the first {column!r} is "
+                f"taken to count all the moves of {span / usual:.3g} periods. If it counts only "
+                f"one, give period={usual:.6g}; or give this group its own start_time."
             )
     return None
 
@@ -117,7 +139,10 @@ def warn_of_times(systems: list[System]) -> None:
 
     Each kind of warning is given once, for the first series that has it.
     """
-    for checks in ((_far_start, _absent_rows), (_short_covariates,), (_sparse_column,)):
+    late = partial(_late_group, earliest=min(system.times[0] for system in systems))
+    kinds: list[list[Callable[[System], str | None]]]
+    kinds = [[_far_start, _absent_rows, late], [_short_covariates], [_cut_short]]
+    for checks in kinds:
         found = ((system, check(system)) for check in checks for system in systems)
         for system, message in (pair for pair in found if pair[1]):
             warn(f"{system.whose}{message}", DataWarning)

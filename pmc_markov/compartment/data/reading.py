@@ -239,6 +239,7 @@ def _programs(
         return {None: (program, constants)}, constants
     bare = translate(None)[0]
     defined = [name for tree in bare.definitions.values() for name in syntax.names(tree)]
+    defined += bare.names_read(["opening"])
     rows = series.read_constants_by_group(table, given.group, {*bare.names_read(), *defined})
     used = next(iter(rows.values()))
     return _translated(rows, translate), tables.only(table, [given.group, *used])
@@ -280,7 +281,7 @@ def _calendars(
     names: Names,
     steps: int,
     periods: dict[int, float | None],
-    deterministic: bool,
+    program: Process,
 ) -> dict[Group, Calendar]:
     """Return each group's calendar: its start, its longest step, its tracks and its periods.
 
@@ -288,7 +289,8 @@ def _calendars(
     """
     clock, linear = reports.clock, _linear(given.interpolate, names.covariates)
     dt = None if given.dt is None else real_number("dt", given.dt, 0, strict=True)
-    dt, steps, strata = (None, 0, names.strata) if deterministic else (dt, steps, names.strata)
+    dt, steps = (None, 0) if program.deterministic else (dt, steps)
+    strata, walks = names.strata, tuple(walk.every for walk in program.walks.values())
     held: dict[Group, dict[str, list[Track]]] = {None: {}}
     if covariates is not None:
         held = stratified.read_covariates(
@@ -308,7 +310,8 @@ def _calendars(
         for k, name in enumerate(names.known, -len(names.known)):
             columns[name] = Track.side_by_side([_known_track(times, x) for x in values[:, :, k].T])
         calendar = Calendar(clock, start, dt, steps * given.refined, columns, periods, slack=slack)
-        calendar = replace(calendar, strata=strata.count, smooth=deterministic)
+        calendar = replace(calendar, strata=strata.count, smooth=program.deterministic)
+        calendar = replace(calendar, has_delays=bool(program.delays), walks=walks)
         if reports.frame is not None:  # so that forecasts step as the data do
             calendar = replace(calendar, dt=calendar.longest_step(times))
         calendars[group] = calendar
@@ -409,7 +412,7 @@ def read_ensemble(
     unbounded = dict.fromkeys(path_rows(names.parameters, given.paths), (None, None))
     limits = Parameters.declare(names.parameters, _bounds(given.bounds) | unbounded).bounds
 
-    calendars = _calendars(given, reports, placed, names, steps, periods, program.deterministic)
+    calendars = _calendars(given, reports, placed, names, steps, periods, program)
     translated = {group: for_group(programs, group, "constants") for group in calendars}
     by_group = {
         group: names.holding(program, {**numbers, **process.presets, **reports.clock.weekdays})
@@ -427,6 +430,8 @@ def read_ensemble(
         observed = observed[:, :, : len(program.observe)].reshape(len(times), -1).copy()
         timeline = calendar.timeline(times, observed)
         systems.append(System(program, group_names, limits, calendar, timeline, group, sources))
+    turns = {name: max(1, *(len(x.turns[name]) for x in systems)) for name in program.walks}
+    systems = [replace(x, names=replace(x.names, turns=turns)) for x in systems]
     warn_of_unused("start_time", reports.starts, [None, *calendars], "Name groups as the data do.")
     if given.interpolate is True and covariates is None:
         warn("interpolate=True has no effect without covariates=. Leave it out.", DataWarning)

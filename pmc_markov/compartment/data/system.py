@@ -6,6 +6,7 @@ A *moment* holds what expressions can read at an instant: the time, dt and the c
 is the vector of this series' parameters.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -66,7 +67,7 @@ class System:
     @property
     def shown(self) -> list[str]:
         """The names of the states and defined quantities that users see in results."""
-        return self.program.shown + self.names.defined
+        return self.program.visible + self.names.defined
 
     @property
     def strata(self) -> Strata:
@@ -116,7 +117,7 @@ class System:
 
         `states` has all the states, shaped (paths, rows, strata, states), from `first_row` on.
         """
-        visible = states[..., : len(self.program.shown)]
+        visible = self.program.gathered(states)
         if not self.names.defined:
             return visible
         values = self.values_at(theta, states, self.timeline.moments[first_row:-1])
@@ -136,6 +137,29 @@ class System:
     def drifts(self) -> Array:
         """How fast each entry of the timeline's `steps` changes within its step, for an ODE."""
         return self.calendar.drifts(self.timeline.steps)
+
+    @cached_property
+    def turns(self) -> dict[str, Array]:
+        """For each walk, the positions of the timeline's `steps` that open at its turns."""
+        steps, moment = self.timeline.steps, self.names.moment
+        return {
+            n: np.flatnonzero(steps[:, moment[x.carry]] == 0) for n, x in self.program.walks.items()
+        }
+
+    def stepping_by(self, sizes: Mapping[str, Array]) -> Timeline:
+        """Return an ODE's timeline with its walks' steps, each shaped (turns, strata or 1)."""
+        steps = self.timeline.steps.copy()
+        by_stratum = steps.reshape(len(steps), self.strata.count, self.names.moment_size)
+        for name, walk in self.program.walks.items():
+            by_stratum[self.turns[name], :, self.names.moment[walk.step]] = sizes[name]
+        return self.timeline._replace(steps=steps)
+
+    def until(self, rows: int) -> Self:
+        """Return this system with only its first so many `rows`, and the same steps to them."""
+        first_step, steps, moments, observed = self.timeline
+        kept = first_step[: rows + 1], steps[: first_step[rows]]
+        timeline = Timeline(*kept, np.r_[moments[:rows], moments[-1:]], observed[:rows])
+        return replace(self, timeline=timeline)
 
     @cached_property
     def places(self) -> Array:
@@ -187,7 +211,8 @@ class System:
         parameters, paths = self.names.parameters, self.names.paths
         plain = parameters[: min((span.start for span in paths.values()), default=None)]
         shown = {name: np.ravel(values[name])[:_MOST_SHOWN] for name in plain}
-        shown |= {name: theta[self.places[0, span]][:_MOST_SHOWN] for name, span in paths.items()}
+        for name in set(paths).intersection(self.names.covariates):
+            shown[name] = theta[self.places[0, paths[name]]][:_MOST_SHOWN]
         return ", ".join(f"{n}={'/'.join(f'{x:.4g}' for x in xs)}" for n, xs in shown.items())
 
     def at(self, times: Array, calendar: Calendar | None = None) -> Self:

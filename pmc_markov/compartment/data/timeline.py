@@ -4,7 +4,8 @@ A *track* is a covariate or known column over time. A *moment* is what an expres
 instant: the time, the step's length dt, each track's value, and a flag for each window. A *window*
 is a span over which `flow()` counts moves. Window k + 1 serves the k-th observed column if that has
 a period to itself, and window 0 serves all the others. A window's flag is 0 in a step that starts
-its count afresh, and 1 in a step that carries the count on.
+its count afresh, and 1 in a step that carries the count on. Like flags mark where each unit
+of a delay opens, and the *turns* at which each walk takes a step.
 """
 
 from collections.abc import Mapping
@@ -60,6 +61,8 @@ class Calendar:
     slack: float = 0.0  # by how much a gap may pass a whole number of steps, as months differ
     strata: int = 1
     smooth: bool = False  # whether steps must also end where a covariate bends, as an ODE's do
+    has_delays: bool = False
+    walks: tuple[float, ...] = ()  # the time between each one's turns
 
     def longest_step(self, times: Array) -> float | None:
         """Return `dt`, or its default for rows at these times. None means one step to each row."""
@@ -106,13 +109,31 @@ class Calendar:
             found.append(np.where(longer, closes - (period or 0), before))
         return found
 
+    def _units(self, closes: Array) -> Array:
+        """Return the times at which a delay's units open, given all those at which counts close."""
+        last, closes = closes.max(), closes[closes > self.start]
+        for time in closes[np.abs(last - closes - np.round(last - closes)) > _SAME_MOMENT][-1:]:
+            raise DataError(
+                "A delay counts whole units of time, so rows, periods and forecasts must be whole "
+                f"units apart; but {self.clock.text(time)} and {self.clock.text(last)} are not. "
+                "Use a shorter unit of time."
+            )
+        check_limit("steps", last - self.start)
+        return last - np.arange(1, last - self.start)
+
+    def _turns(self, every: float, last: float) -> Array:
+        """Return the times before `last` at which a walk turns."""
+        check_limit("steps", count := (last - self.start) / every)
+        return self.start + every * np.arange(1, count)
+
     def _moments(self, time: Array, dt: Array, carries: list[Array]) -> Array:
         """Return the moment at each time, shaped (times, strata * size of a moment).
 
-        `carries` has each window's flag at each time.
+        `carries` has each flag at each time. The steps of an ODE's walks are left at 0.
         """
         columns = [time[:, None], dt[:, None], *(x.at(time, dt) for x in self.tracks.values())]
         columns += [carry[:, None] for carry in carries]
+        columns += [0 * time[:, None]] * (len(self.walks) * self.smooth)
         each = [np.broadcast_to(column, (len(time), self.strata)) for column in columns]
         return np.stack(each, axis=2).reshape(len(time), self.strata * len(each))
 
@@ -181,6 +202,9 @@ class Calendar:
                 f"{self.clock.text(self.start)}. Start earlier."
             )
         openings = self.openings(times, observed) if openings is None else openings
+        if self.has_delays:
+            openings = [*openings, self._units(np.concatenate([times, *openings]))]
+        openings = [*openings, *(self._turns(every, times[-1]) for every in self.walks)]
         ends = self._ends(times, openings)
         gaps, is_row = np.diff(ends, prepend=self.start), np.isin(ends, times)
         counts = self._steps(gaps, times)

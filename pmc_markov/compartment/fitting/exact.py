@@ -19,9 +19,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmc_markov.compartment.fitting.objective import Coordinates, OutOfTime
+from pmc_markov.compartment.fitting.objective import OutOfTime
 from pmc_markov.compartment.fitting.search import BLIND
 from pmc_markov.compartment.likelihoods.base import Fault, SeriesLikelihood
+from pmc_markov.compartment.likelihoods.coordinates import Coordinates
 from pmc_markov.compute.threads import in_order, mapper
 from pmc_markov.core.errors import ConvergenceWarning, warn
 from pmc_markov.core.types import Array, Numbers
@@ -35,6 +36,8 @@ from pmc_markov.inference.optimise.trust_region import Expansion, Maximum, Quasi
 from pmc_markov.inference.parameters import Parameters, barely_inside
 
 _STEP = 1e-4  # of the differences of the gradient that give the information, in units
+_COSTLY_STEP, _COSTLY_GAIN = 5e-3, 1e-3  # in place of `_STEP` and `_CLOSELY`, with fewer digits
+_COSTLY_FLAT = 10 * _COSTLY_GAIN
 _ROUGHLY, _CLOSELY = 1e-4, 1e-7  # gains in log-likelihood that are not worth another step
 _ROUGH_STEPS, _NEWTON_STEPS = 100, 30
 _TRIED, _TRYING_SECONDS = (16, 256), 0.5  # points about the start: the fewest and the most
@@ -42,6 +45,12 @@ _CLIMBED, _CLIMBING_SECONDS = (4, 6), 3.0
 _SOLUTIONS_IN_CLIMB = 60  # for each parameter, roughly
 _RESTARTS = 4  # of a quasi-Newton climb, each with its curvature found afresh
 _WIDEST = 2.0  # units: the most that a start for chains may spread
+
+
+def _positive(information: Array) -> Array:
+    """Return an information matrix with every curvature made positive, so that steps go uphill."""
+    curvature, axes = np.linalg.eigh(information)
+    return (axes * (np.abs(curvature) + FLAT)) @ axes.T
 
 
 @dataclass(frozen=True)
@@ -100,7 +109,7 @@ class SmoothObjective:
         """
         if not np.isfinite((here := self.slope(x)).value):
             return here
-        stencil = Stencil.about(x, _STEP)
+        stencil = Stencil.about(x, _COSTLY_STEP if self.likelihood.is_costly else _STEP)
         sides = [self.slope(point) for point in stencil.sides]
         gradients = [side.gradient if np.isfinite(side.value) else here.gradient for side in sides]
         return here._replace(information=stencil.information(np.array(gradients)))
@@ -112,8 +121,7 @@ class SmoothObjective:
         """
         found = Maximum(x, self(x), False, 0)
         for _ in range(_RESTARTS):
-            curvature, axes = np.linalg.eigh(found.expansion.information)
-            learning = QuasiNewton(self.slope, (axes * (np.abs(curvature) + FLAT)) @ axes.T)
+            learning = QuasiNewton(self.slope, _positive(found.expansion.information))
             x = maximise(learning, found.x, _ROUGHLY, radius=0.5, steps=_ROUGH_STEPS).x
             before = found.expansion.value
             found = Maximum(x, self(x), False, 0)
@@ -193,6 +201,28 @@ def find_maximum(objective: SmoothObjective, scatter: float) -> SmoothMaximum:
     return SmoothMaximum(untimed, found, start, True)
 
 
+def nearest_maximum(objective: SmoothObjective, information: Array | None = None) -> SmoothMaximum:
+    """Climb from the objective's parameters, which are close to a maximum, by few gradients.
+
+    `information` is a guess at that of the maximum. Without it, the start's is measured.
+    """
+    x = start = objective.space.point(objective.space.base)
+    untimed, gain = replace(objective, deadline=math.inf), _COSTLY_GAIN
+    gain = gain if objective.likelihood.is_costly else _CLOSELY
+    with contextlib.suppress(OutOfTime):
+        information = objective(x).information if information is None else information
+        for _ in range(_RESTARTS):
+            learning = QuasiNewton(objective.slope, _positive(information))
+            x = maximise(learning, x, gain / 10, radius=0.5, steps=_ROUGH_STEPS).x
+            value, gradient, information = here = objective(x)
+            if not np.isfinite(value):  # if the model fails, this says why
+                objective.likelihood.evaluate(objective.theta(x), 0, 0)
+            elif gradient @ np.linalg.solve(_positive(information), gradient) < 2 * gain:
+                return SmoothMaximum(untimed, Maximum(x, here, True, 0), start)
+        return SmoothMaximum(untimed, Maximum(x, here, False, 0), start)
+    return SmoothMaximum(untimed, Maximum(x, untimed(x), False, 0), start, True)
+
+
 def estimate_at(top: SmoothMaximum, fixed: Array) -> Estimate:
     """Return the estimate of all the parameters, from the maximum that a search found.
 
@@ -203,7 +233,8 @@ def estimate_at(top: SmoothMaximum, fixed: Array) -> Estimate:
     ensemble, moving = objective.likelihood.ensemble, objective.space.moving
     to_user = objective.space.slope(top.theta)[moving]
     curvature, axes = np.linalg.eigh(information)
-    floor = max(FLAT, 1e-12 * curvature[-1])
+    # A search that stops at a small gain leaves about that much curvature on the way to an edge.
+    floor = max(_COSTLY_FLAT if objective.likelihood.is_costly else FLAT, 1e-12 * curvature[-1])
     covariance, flat = invert(curvature, axes, to_user, x - top.start, floor)
     observations = int((~np.isnan(ensemble.observed)).sum())
     estimate = Estimate(
@@ -227,8 +258,9 @@ def estimate_at(top: SmoothMaximum, fixed: Array) -> Estimate:
         estimate = with_edges(estimate, steady, (x, top.start), spectrum, to_user)
         if is_loose(inverse, observations):
             plain, rates = np.ones(len(x), bool), np.zeros((0, len(x)))
+            measured = steady if objective.likelihood.is_costly else objective
             estimate = with_skews(
-                estimate, objective, x, inverse, to_user, rates, plain, observations
+                estimate, measured, x, inverse, to_user, rates, plain, observations
             )
     return estimate.among(ensemble.names, fixed)
 

@@ -14,12 +14,15 @@ import pandas as pd
 from pmc_markov.compartment.fitting import exact
 from pmc_markov.compartment.fitting.exact import SmoothMaximum, SmoothObjective
 from pmc_markov.compartment.fitting.maximum import Filtering, conclude, measured, warn_of_maximum
-from pmc_markov.compartment.fitting.objective import Coordinates, Objective, searching
+from pmc_markov.compartment.fitting.objective import Objective, searching
 from pmc_markov.compartment.fitting.profile import profile
 from pmc_markov.compartment.fitting.search import BLIND, ROUGH, Search
 from pmc_markov.compartment.fitting.steps import shortening
 from pmc_markov.compartment.likelihoods.base import SeriesLikelihood
+from pmc_markov.compartment.likelihoods.coordinates import Coordinates
 from pmc_markov.compartment.likelihoods.runs import warn_of_run
+from pmc_markov.compartment.likelihoods.walking.laplace import WalkingOde
+from pmc_markov.compartment.likelihoods.walking.starts import first_point
 from pmc_markov.compute.random_kernels import integer_seed
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.progress import Progress
@@ -61,6 +64,10 @@ class SeriesFitter(ABC):
         self, estimate: Estimate, filtering: Filtering, k: int, values: Numbers | None, level: float
     ) -> pd.DataFrame:
         """The table of `Fit.profile`, for the parameter at position k of a maximum."""
+
+    def refit(self, before: Estimate, filtering: Filtering) -> tuple[Estimate, Filtering]:
+        """The maximum near that of an earlier fit, whose data had a few more or fewer rows."""
+        return self.fit(dict(zip(before.names, before.values, strict=True)), None)
 
     def fit(self, start: Params | None, particles: int | None) -> tuple[Estimate, Filtering]:
         """The maximum; or, if every parameter is held, an estimate that has no uncertainty."""
@@ -106,31 +113,90 @@ class SeriesFitter(ABC):
 class SmoothFitter(SeriesFitter):
     """Newton's method from several starts, for an exact likelihood. No seed or particle matters."""
 
-    def locate(self, start: Params | None, prior: LogPrior | None = None) -> SmoothMaximum:
-        (theta, scatter), bounds = self._start(start), self.likelihood.ensemble.parameters.bounds
-        moving = np.flatnonzero(np.isnan(self.held))
+    def _about(self, theta: Array) -> SmoothObjective:
+        """The objective of the free parameters, from `theta`."""
+        moving, bounds = (
+            np.flatnonzero(np.isnan(self.held)),
+            self.likelihood.ensemble.parameters.bounds,
+        )
         objective = SmoothObjective.about(self.likelihood, theta, moving, bounds)
+        return replace(objective, deadline=self.deadline)
+
+    def _with_prior(
+        self, theta: Array, progress: Progress, prior: LogPrior | None
+    ) -> SmoothObjective:
+        """The objective of the free parameters from `theta`, with any `prior` added."""
+        objective = self._about(theta)
+        if not prior:
+            return objective
+        priors = replace(self._objective(theta, progress, prior), space=objective.space)
+        return replace(objective, prior=priors.prior_expansion)
+
+    def _details(self, theta: Array) -> Filtering:
+        """What a fit at `theta` keeps of how its likelihood was found."""
+        return _NO_FILTER
+
+    def locate(self, start: Params | None, prior: LogPrior | None = None) -> SmoothMaximum:
+        theta, scatter = self._start(start)
         with searching("Seeking the maximum") as progress:
-            if prior:
-                priors = replace(self._objective(theta, progress, prior), space=objective.space)
-                objective = replace(objective, prior=priors.prior_expansion)
-            return exact.find_maximum(replace(objective, deadline=self.deadline), scatter)
+            return exact.find_maximum(self._with_prior(theta, progress, prior), scatter)
+
+    def _concluded(self, found: SmoothMaximum) -> tuple[Estimate, Filtering]:
+        """The estimate at the end of a search. It warns of what cannot be trusted."""
+        details, estimate = self._details(found.theta), exact.estimate_at(found, self.held)
+        if not np.isfinite(estimate.log_likelihood) and not self._is_explained(found.theta, 0, 0):
+            return estimate, details
+        exact.warn_of_smooth_maximum(estimate, found.timed_out)
+        return estimate, details
 
     def maximise(self, start: Params | None, particles: int | None) -> tuple[Estimate, Filtering]:
         with searching("Fitting"):
-            found = self.locate(start)
-            estimate = exact.estimate_at(found, self.held)
-        if self._is_explained(estimate.values, 0, 0):
-            exact.warn_of_smooth_maximum(estimate, found.timed_out)
-        return estimate, _NO_FILTER
+            return self._concluded(self.locate(start))
+
+    def refit(self, before: Estimate, filtering: Filtering) -> tuple[Estimate, Filtering]:
+        if before.undetermined.any() or not (before.converged and np.isnan(self.held).any()):
+            return super().refit(before, filtering)
+        with searching("Fitting"):
+            objective = self._about(before.values)
+            root = np.linalg.pinv(objective.space.slope(before.values))
+            information = np.linalg.inv(root @ before.covariance @ root.T)
+            found = exact.nearest_maximum(objective, information)
+            if found.found.converged:
+                return self._concluded(found)
+        return super().refit(before, filtering)
 
     def value(self, theta: Array, particles: int) -> tuple[float, Filtering]:
-        return float(self.likelihood.evaluate(theta, 0, 0).log_likelihood.sum()), _NO_FILTER
+        return float(self.likelihood.evaluate(theta, 0, 0).log_likelihood.sum()), self._details(
+            theta
+        )
 
     def profile(
         self, estimate: Estimate, filtering: Filtering, k: int, values: Numbers | None, level: float
     ) -> pd.DataFrame:
         return exact.exact_profile(self.likelihood, estimate, self.held, k, values, level)
+
+
+class WalkFitter(SmoothFitter):
+    """One climb for an ODE with walks, from the parameters that suit a path through the data."""
+
+    likelihood: WalkingOde
+
+    def _details(self, theta: Array) -> Filtering:
+        return _NO_FILTER._replace(steps=[mode.steps for mode in self.likelihood.modes(theta)])
+
+    def locate(self, start: Params | None, prior: LogPrior | None = None) -> SmoothMaximum:
+        theta = self._start(start)[0]
+        given = {} if start is None else self.likelihood.ensemble.spread(start)
+        is_given = np.array([name in given for name in self.likelihood.ensemble.names])
+        with searching("Seeking the maximum") as progress:
+            theta = first_point(self.likelihood, theta, np.isnan(self.held), is_given)
+            return exact.nearest_maximum(self._with_prior(theta, progress, prior))
+
+    def refit(self, before: Estimate, filtering: Filtering) -> tuple[Estimate, Filtering]:
+        # With one walk, the steps of a longer or shorter series are in the same order.
+        if len(self.likelihood.ensemble.first.program.walks) == 1 and filtering.steps:
+            self.likelihood = replace(self.likelihood, memory=dict(enumerate(filtering.steps)))
+        return super().refit(before, filtering)
 
 
 class NoisyFitter(SeriesFitter):
@@ -192,5 +258,6 @@ class NoisyFitter(SeriesFitter):
 
 def fitter_for(likelihood: SeriesLikelihood, held: Array, seed: Seed = 0) -> SeriesFitter:
     """The fitter that suits a likelihood."""
-    kind = NoisyFitter if likelihood.is_random else SmoothFitter
-    return kind(likelihood, held, np.random.default_rng(seed))
+    smooth = WalkFitter if isinstance(likelihood, WalkingOde) else SmoothFitter
+    kind = NoisyFitter if likelihood.is_random else smooth
+    return kind(likelihood.remembering(), held, np.random.default_rng(seed))

@@ -41,6 +41,7 @@ class Filtering(NamedTuple):
     sided_se: Array | None = None  # (2, parameters): for each end of an interval, or NaN if unknown
     unit: Array | None = None  # of each parameter, in the search
     searched: int | None = None  # the search's particles
+    steps: list[Array] | None = None  # of an ODE's walks: the likeliest in each series
 
     def interval(self, estimate: Estimate, level: float) -> Array:
         """Return the ends of each parameter's interval, shaped (2, parameters).
@@ -149,6 +150,24 @@ def _with_sides(estimate: Estimate, errors: Array) -> Estimate:
     return replace(estimate, skews=np.stack([ways / se, ways], axis=1), skew_reaches=reaches)
 
 
+def _with_edges(estimate: Estimate, errors: Array) -> Estimate:
+    """Return the estimate with an edge for each flat parameter whose checked interval has one end.
+
+    Its draws then reach as far as that end, and no further.
+    """
+    if estimate.flat is None:
+        return estimate
+    moved = estimate.flat != 0
+    is_alone = (moved.sum(axis=1) == 1) & (moved @ moved.sum(axis=0) == 1)
+    sides = errors[:, moved.argmax(axis=1)].T * [-1, 1]
+    is_edge = is_alone & np.isinf(sides).any(axis=1) & np.isfinite(sides).any(axis=1)
+    if not is_edge.any():
+        return estimate
+    ways = moved[is_edge] * np.nan_to_num(sides[is_edge], posinf=0, neginf=0).sum(axis=1)[:, None]
+    flat = None if is_edge.all() else estimate.flat[~is_edge]
+    return replace(estimate, flat=flat, edges=ways, edge_paths=ways[:, None] * ROOTS[:, None])
+
+
 def conclude(search: Search, chosen: bool) -> tuple[Estimate, Filtering]:
     """Check the intervals and measure the maximum. Return the estimate and the filter's details.
 
@@ -161,7 +180,7 @@ def conclude(search: Search, chosen: bool) -> tuple[Estimate, Filtering]:
     score = Score(np.nan, size, int((~np.isnan(ensemble.observed)).sum()))
     estimate = Estimate(ensemble.names, theta, covariance, *score, False, flat, bounds=space.bounds)
     errors = _widened_by_guide(search, estimate, _check_intervals(search, estimate))
-    estimate = _with_sides(estimate, errors)
+    estimate = _with_edges(_with_sides(estimate, errors), errors)
     search.objective.progress.stage("measuring the maximum")
     particles = min(search.particles, 2000) if search.timed_out else search.particles
     if not chosen:  # the plain filter that answers questions has as many

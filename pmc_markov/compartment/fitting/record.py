@@ -1,6 +1,7 @@
 """The record that the fit of a compartment or state-space model holds and saves."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,11 @@ import pandas as pd
 from pmc_markov.compartment.fitting.fitter import fitter_for
 from pmc_markov.compartment.fitting.maximum import Filtering
 from pmc_markov.compartment.likelihoods.base import SeriesLikelihood
+from pmc_markov.compartment.likelihoods.walking.draws import STEPS, StepDraws
+from pmc_markov.compartment.likelihoods.walking.laplace import WalkingOde, find_mode
+from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.types import Array, Numbers, Saved
+from pmc_markov.inference.draws import Draws
 from pmc_markov.inference.record import Record
 
 
@@ -33,9 +38,43 @@ class FilteredRecord(Record):
     def takes_medians(self) -> bool:
         """Whether an answer's estimate is the median of its draws.
 
-        It always is for a random process, whose paths have no single value at the maximum.
+        It always is for a random process or a walk, whose paths have no one value at the maximum.
         """
-        return super().takes_medians or self.likelihood.is_random
+        has_walks = bool(self.likelihood.ensemble.first.program.walks)
+        return super().takes_medians or self.likelihood.is_random or has_walks
+
+    @cached_property
+    def _drawn_steps(self) -> dict[tuple[int, bytes], Array]:
+        """The steps that `for_series` has drawn, by the series and the labels of the draws."""
+        return {}
+
+    def _steps(self, likelihood: WalkingOde, k: int, draws: Draws) -> Array:
+        """Return the steps of series `k` that go with some draws, shaped (draws, steps)."""
+        sizes = [len(series.steps.own) for series in likelihood.series]
+        if self.chains and STEPS in (posterior := self.chains.groups["posterior"]):
+            every = posterior[STEPS].to_numpy().reshape(draws.total, -1)
+            return every[draws.labels, sum(sizes[:k]) : sum(sizes[: k + 1])]
+        series, positions = likelihood.series[k], likelihood.ensemble.positions[k]
+        near = self.filtering.steps[k] if self.filtering.steps else None
+        mode = find_mode(series, self.estimate.values[positions], near)
+        normals = np.random.RandomState(k).standard_normal((draws.total, sizes[k]))
+        with serial_blas():
+            return StepDraws(series, mode)(draws.values[:, positions], normals[draws.labels])
+
+    def for_series(self, k: int, draws: Draws) -> Array:
+        """Return what series `k` runs on at each of some draws: its parameters, and any steps.
+
+        Those are the steps of an ODE's walks, given the data. One that they do not reach is NaN.
+        """
+        thetas = draws.values[:, self.likelihood.ensemble.positions[k]]
+        if not isinstance(likelihood := self.likelihood, WalkingOde):
+            return thetas
+        if (key := (k, draws.labels.tobytes())) not in self._drawn_steps:
+            self._drawn_steps[key] = self._steps(likelihood, k, draws)
+        vectors = np.full((len(draws), len(likelihood.series[k].bounds)), np.nan)
+        vectors[:, : thetas.shape[1]] = thetas
+        vectors[:, likelihood.series[k].steps.own] = self._drawn_steps[key]
+        return vectors
 
     @property
     def loo_score(self) -> str:

@@ -90,7 +90,9 @@ def observe_rows(
     It is shaped (rows, columns). A random likelihood also adds the free variable `<name>_seed`.
     """
     ensemble = likelihood.ensemble
-    filtered = LikelihoodOp(likelihood, whole_number("particles", particles), read_alpha(alpha))
+    filtered = LikelihoodOp(
+        likelihood.remembering(), whole_number("particles", particles), read_alpha(alpha)
+    )
     typical = np.nan_to_num(ensemble.observed)
     # As a tensor, the data keep their NaNs, which PyMC would otherwise impute.
     observed = pt.constant(ensemble.observed.copy())

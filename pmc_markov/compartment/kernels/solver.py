@@ -74,14 +74,14 @@ def _through_rows(
     first_step, steps, moments, observed = timeline
     pace, y, density, moment = running
     slots, strata, rows = equations.slots, len(point.theta), len(observed)
-    states, fault = len(equations.carried), 0
+    states, fault, moving = path.shape[2], 0, y[: equations.solved or len(y)]
     for row in range(first, rows):
         for m in range(first_step[row], first_step[row + 1]):
             if not fault:
                 fault = call(equations.address, (np.int64(OPENING), steps, m, y, point, y, density))
             if not fault:
                 stretch = Stretch(equations, point, steps[m], drifts[m], moment)
-                fault = cross(stretch, work, pace, y, m == first_step[first])
+                fault = cross(stretch, work, pace, moving, m == first_step[first])
         if fault:
             return fault, row
         for a in range(strata * (len(path) > 0)):
@@ -119,7 +119,7 @@ def solve(
     span = moments[rows - 1, 0] - moments[first - 1, 0]  # the start's moment is the last
     pace = np.zeros(PACE_SIZE)
     set_first_pace(pace, span)
-    states, moment = len(equations.carried), np.zeros((1, steps.shape[1]))
+    states, moment = path.shape[2], np.zeros((1, steps.shape[1]))
     fault = 0
     if first == 0:
         fault = call(equations.address, (np.int64(START), moments, rows, y, point, y, density))
@@ -128,7 +128,10 @@ def solve(
             y[a * slots.width + k] = path[first - 1, a, k]
     if fault:
         return fault, first
-    work, running = _new_work(equations, point, y), (pace, y, density, moment)
+    work, running = (
+        _new_work(equations, point, y[: equations.solved or len(y)]),
+        (pace, y, density, moment),
+    )
     return _through_rows(equations, point, timeline, drifts, work, running, first, path, terms)
 
 
@@ -169,6 +172,23 @@ def solve_all(
         if fault:
             return fault, s, row
     return 0, 0, 0
+
+
+@kernel
+def totals(equations: Equations, bundle: Bundle, thetas: Array, out: Array) -> None:
+    """Fill `out` with the first series' log-likelihood and gradient at each row of `thetas`.
+
+    The log-likelihood is -inf where the solver fails.
+    """
+    terms = np.zeros((bundle.first_row[1], out.shape[1]))
+    for k in range(len(thetas)):
+        fault = _solve_series(equations, bundle, np.int64(0), thetas[k], terms)[0]
+        for j in range(out.shape[1]):
+            out[k, j] = 0.0
+            for row in range(len(terms)):
+                out[k, j] += terms[row, j]
+        if fault:
+            out[k, 0] = -np.inf
 
 
 @kernel

@@ -131,6 +131,7 @@ class SeriesLikelihood(ABC):
 
     is_random: ClassVar[bool]  # whether it is an estimate that needs a seed, of a random process
     takes_paths: ClassVar[bool] = False  # whether a covariate's values can be its parameters
+    is_costly: ClassVar[bool] = False  # whether each value needs a search, and so has fewer digits
     loo_score: ClassVar[str]  # what its pointwise terms predict, and from what
     failure: ClassVar[tuple[str, str]]  # for a message: what cannot explain a row, and the remedy
 
@@ -249,6 +250,10 @@ class SeriesLikelihood(ABC):
 
     def hurried(self) -> Self:
         """Return a likelihood that fails where this one would be slow, to begin a search with."""
+        return self
+
+    def remembering(self) -> Self:
+        """Return a likelihood that may start its work at each point from that at the last."""
         return self
 
     def quieted(self, theta: Array, particles: int) -> Self:

@@ -27,6 +27,7 @@ from pmc_markov.compartment.likelihoods.base import (
     SeriesLikelihood,
 )
 from pmc_markov.compartment.likelihoods.engine import Engine, check_paths
+from pmc_markov.compute.threads import in_order, spans, thread_count
 from pmc_markov.compute.versions import address
 from pmc_markov.core.types import Array
 from pmc_markov.expressions import generated
@@ -36,6 +37,7 @@ _MOST_TOGETHER = 256  # states of all strata, in one system of the implicit meth
 _HURRIED_STEPS, _HURRIED_EACH = 400, 4  # for a rough search: so many, and more for each interval
 _LINE_SECONDS = 4e-8  # for one statement of a program, over one interval
 _SOLUTIONS, _SOLVING_SECONDS = (400, 2000), 1.0  # the range and the time of a prediction's draws
+_FEWEST_SHARED = 4  # solutions that are worth a thread
 _FAILURES = {
     TOO_MANY: (
         f"The equations would need over {MOST_STEPS:,} steps",
@@ -63,7 +65,7 @@ def _equations(system: System, mode: str, most_steps: int = MOST_STEPS) -> Equat
     # Strata are one system only where people move between them, which may be the fast part.
     mingle = any(flow.matrix for flow in program.flows)
     together = strata if mingle and strata * len(program.states) <= _MOST_TOGETHER else 1
-    layout = code.slots, len(program.counts), code.carried, code.guards
+    layout = code.slots, len(program.counts), code.carried, code.guards, code.solved
     return Equations(_address(code.text), *layout, together, most_steps)
 
 
@@ -75,31 +77,61 @@ def _fault(system: System, mode: str, fault: int, row: int, theta: Array) -> Fau
 
 @dataclass(frozen=True)
 class Solver:
-    """The ODE solver of one series. The path depends on the parameters, and not on the data."""
+    """The ODE solver of one series. The path depends on the parameters, and not on the data.
+
+    If there are walks, `theta` may go on with their steps, as `walking.joint` lays them out. A step
+    that it lacks, or that is NaN there, is drawn afresh for each path.
+    """
 
     system: System
 
-    def path(self, theta: Array, start: Array | None = None, first_row: int = 0) -> Array:
-        """Solve for the states from `first_row` on, shaped (rows, strata, states).
+    def _steps(self, theta: Array, seed: int, count: int) -> dict[str, Array]:
+        """Return each walk's steps in `count` paths, shaped (turns, paths, strata or 1)."""
+        system, first, found = self.system, self.system.names.size, {}
+        for k, (name, walk) in enumerate(system.program.walks.items()):
+            width = system.strata.count if name in system.strata.specific else 1
+            last, turns = first + system.names.turns[name] * width, len(system.turns[name])
+            known, first = theta[first:last].reshape(-1, 1, width)[:turns], last
+            found[name] = steps = np.full((turns, count, width), np.nan)
+            steps[: len(known)] = known
+            if (is_new := np.isnan(steps)).any():
+                spread = theta[system.places[:width, system.names.parameters.index(walk.spread)]]
+                normals = np.random.default_rng([seed, k]).standard_normal(steps.shape)
+                steps[is_new] = (spread * normals)[is_new]
+        return found
 
-        `start` holds the states at the row before. Without it the solution begins at the initial
-        states.
+    def _paths(
+        self, theta: Array, seed: int, count: int, starts: Array | None, first: int
+    ) -> Array:
+        """Solve for `count` paths from the row `first` on, shaped (paths, rows, strata, states).
+
+        `starts` holds each one's states at the row before. Without it they begin at the start.
         """
-        system, timeline = self.system, self.system.timeline
-        path = np.zeros((len(system.times), system.strata.count, len(system.program.states)))
-        if start is not None:
-            path[first_row - 1] = start
-        given = _equations(system, "value"), timeline, system.drifts, system.point(theta)
-        fault, row = solver.solve(*given, 0 if start is None else first_row, path, np.zeros((0, 0)))
-        if fault:
-            raise _fault(system, "value", fault, row, theta)
-        return path[first_row:]
+        system, steps = self.system, self._steps(theta, seed, count)
+        distinct = count if any(np.ptp(x, axis=1).any() for x in steps.values()) else 1
+        distinct = count if starts is not None and np.ptp(starts, axis=0).any() else distinct
+        shape = len(system.times), system.strata.count, len(system.program.states)
+        paths, equations = np.zeros((distinct, *shape)), _equations(system, "value")
+        point, begin = system.point(theta), 0 if starts is None else first
+        for k, path in enumerate(paths):
+            if starts is not None:
+                path[first - 1] = starts[k]
+            timeline = system.stepping_by({name: x[:, k] for name, x in steps.items()})
+            given = equations, timeline, system.drifts, point, begin, path, np.zeros((0, 0))
+            fault, row = solver.solve(*given)
+            if fault:
+                raise _fault(system, "value", fault, row, theta)
+        return np.repeat(paths[:, first:], count // distinct, axis=0)
+
+    def path(self, theta: Array) -> Array:
+        """Solve for the states at every row, shaped (rows, strata, states)."""
+        return self._paths(theta, 0, 1, None, 0)[0]
 
     def history(
         self, theta: Array, particles: int, seed: int, count: int, given: Given, first_row: int = 0
     ) -> Array:
-        """Return `count` copies of the path, shaped (count, rows, strata, states)."""
-        return np.repeat(self.path(theta, None, first_row)[None], count, axis=0)
+        """Return `count` paths, shaped (count, rows, strata, states). Only new steps differ."""
+        return self._paths(theta, seed, count, None, first_row)
 
     def reports(self, theta: Array, seed: int, rows: Array, states: Array) -> Array:
         """Draw the reports at `rows`, given `states` (paths, rows, strata, states) there."""
@@ -108,13 +140,13 @@ class Solver:
     def simulate(
         self, theta: Array, seed: int, states: int | Array, first_row: int = 0
     ) -> tuple[Array, Array]:
-        """Return copies of the path and draws of its reports, each (paths, rows, strata, ...).
+        """Return new paths and draws of their reports, each (paths, rows, strata, ...).
 
-        `states` is a number of paths, or copies of the one state at the row before `first_row`.
+        `states` is a number of paths, or each one's states at the row before `first_row`.
         """
-        count, start = (states, None) if isinstance(states, int) else (len(states), states[0])
+        count, starts = (states, None) if isinstance(states, int) else (len(states), states)
         check_paths(self.system, count, first_row)
-        hidden = np.repeat(self.path(theta, start, first_row)[None], count, axis=0)
+        hidden = self._paths(theta[: self.system.names.size], seed, count, starts, first_row)
         rows = np.arange(first_row, len(self.system.times))
         return hidden, self.reports(theta, seed, rows, hidden)
 
@@ -180,7 +212,29 @@ class OdeLikelihood(SeriesLikelihood):
 
         The other arguments matter only to particle filters.
         """
-        terms = self._solved(theta, "value" if alpha is None else "gradient")
+        return self.as_evaluation(self._solved(theta, "value" if alpha is None else "gradient"))
+
+    def totals(self, thetas: Array) -> Array:
+        """Return the first series' log-likelihood and then its gradient, at each row of `thetas`.
+
+        The log-likelihood is -inf where the model fails. Threads share the rows.
+        """
+        equations = _equations(self.ensemble.first, "gradient")
+        thetas, found = np.ascontiguousarray(thetas), np.empty((len(thetas), 1 + thetas.shape[1]))
+
+        def solve(span: tuple[int, int]) -> None:
+            solver.totals(equations, self._bundle, thetas[slice(*span)], found[slice(*span)])
+
+        list(
+            in_order(
+                solve, spans(len(thetas), max(-(-len(thetas) // thread_count()), _FEWEST_SHARED))
+            )
+        )
+        return found
+
+    @staticmethod
+    def as_evaluation(terms: Array) -> Evaluation:
+        """Wrap each row's term and then any gradient, which are shaped (rows, 1 + derivatives)."""
         values, gradient = terms[:, 0], terms[:, 1:]
         nothing = np.zeros((len(values), 0))
         return Evaluation(values, gradient, 0 * gradient, np.full(len(values), np.nan), nothing)

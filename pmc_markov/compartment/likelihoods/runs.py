@@ -68,7 +68,7 @@ def as_run(likelihood: SeriesLikelihood, theta: Array, run: Evaluation) -> Filte
     terms = np.where(np.isnan(run.log_likelihood), -np.inf, run.log_likelihood)
     names, rows = pd.Index(ensemble.names, name="parameter"), ensemble.index
     gradient = ensemble.by_parameter(run.gradient) if np.isfinite(terms).all() else 0.0
-    means, shown = likelihood.state_means(theta, run), first.program.shown
+    means = likelihood.state_means(theta, run).reshape(-1, len(first.program.shown))
     places = rows
     if first.strata.column:
         table = rows.repeat(first.strata.count).to_frame(index=False)
@@ -79,7 +79,7 @@ def as_run(likelihood: SeriesLikelihood, theta: Array, run: Evaluation) -> Filte
         pd.Series(gradient, names, name="gradient"),
         pd.Series(terms, rows, name="conditional_log_likelihood"),
         pd.Series(run.ess, rows, name="ess"),
-        pd.DataFrame(means.reshape(len(places), len(shown)), places, shown),
+        pd.DataFrame(first.program.gathered(means), places, first.program.visible),
         pd.Series(np.sqrt(ensemble.by_parameter(run.variance)), names, name="gradient_se"),
         first.strata.block,
     )

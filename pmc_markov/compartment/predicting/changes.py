@@ -52,7 +52,8 @@ class Changes:
                 matrices.refuse_negative(known[name], future.strata.labels, f"The new {name!r}")
         theta = theta.copy()
         for name, places in zip(names.parameters, future.places.T, strict=True):
-            theta[places] = known[name]
+            if name not in future.program.walks:  # there the name means the state
+                theta[places] = known[name]
         states = np.stack([np.broadcast_to(known[n], states.shape[:2]) for n in hidden], axis=-1)
         if self.names & {*names.constants, *names.matrices}:
             future = replace(future, names=names.holding(future.program, known))
@@ -92,7 +93,8 @@ def _check_shape(system: System, name: str, tree: ast.expr, given: Constants) ->
 def _warn_if_idle(system: System, changed: set[str]) -> None:
     """Warn of changed names that act only at the start, or raise an error if all of them do."""
     program = system.program
-    acting = {*program.latent, *program.shown, *program.names_read(["step", "observe"])}
+    acting = {*program.latent, *program.shown, *program.names_read(["step", "observe", "opening"])}
+    acting |= {walk.spread for walk in program.walks.values()}
     acting |= {*arrays.Program(list(program.definitions.values()), program.definitions).inputs}
     acting |= {flow.matrix for flow in program.flows if flow.matrix}
     if changed & acting:
@@ -122,7 +124,7 @@ def read_changes(ensemble: Ensemble, params: Params) -> list[Changes]:
     parameters, strata = system.names.parameters, system.strata
     constants = [*system.names.constants, *system.names.matrices]
     constants = [name for name in constants if name[0] != "#" and name != "pi"]
-    latent = [name for name in system.program.shown if name not in system.program.counts]
+    latent, walks = list(system.program.latent), system.program.walks
     kind = "parameter or constant" + ", nor a latent state" * bool(latent)
     trees, outright = dict[str, ast.expr](), {}
     for key, value in given.items():
@@ -134,10 +136,15 @@ def read_changes(ensemble: Ensemble, params: Params) -> list[Changes]:
             trees[key] = ast.Name(f"#new {key}")
             continue
         trees[key] = read_expression(value, where)
-        states = system.program.shown if key in latent else []  # a parameter is one for all paths
+        is_state = key in latent or key.split("[")[0] in walks
+        states = system.program.shown if is_state else []  # a parameter is one for all paths
         for name in syntax.names(trees[key]):
             known = [*parameters, *constants, *states, "pi"]
             check_known(name, known, "params uses", "parameter or constant")
+            if name in walks and not is_state:
+                raise ModelError(
+                    f"{where} cannot use {name!r}, which walks and so has many values."
+                )
     numbers = {key: tree.value for key, tree in trees.items() if isinstance(tree, ast.Constant)}
     ensemble.parameters.check(np.array([numbers.get(name, np.nan) for name in ensemble.names]))
     changes = []

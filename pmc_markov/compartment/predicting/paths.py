@@ -66,15 +66,15 @@ class Pool(NamedTuple):
         return cls(chosen, streams, particles, most // len(chosen))
 
     def run(
-        self, paths: Paths, positions: Array, estimate: Array, seed: int, progress: Progress
+        self, paths: Paths, thetas: Array, estimate: Array, seed: int, progress: Progress
     ) -> tuple[Array, Array]:
-        """The paths of a series whose parameters are at `positions`, and a label for each.
+        """The paths of a series, and a label for each. It runs on `thetas` at the draws.
 
         A draw's first path has the draw's label. Each later one adds the fit's number of draws.
         """
 
         def one(k: int) -> Array | None:
-            theta, stream = self.draws.values[k, positions], int(self.streams[k])
+            theta, stream = thetas[k], int(self.streams[k])
             try:
                 return paths(theta, self.particles, seed + 2 * stream, self.each)
             except Fault:
@@ -86,7 +86,7 @@ class Pool(NamedTuple):
             progress.advance()
         if lost := len(self.draws) - len(parts):
             # If the estimate fails too, this call raises the error that says why.
-            paths(estimate[positions], self.particles, seed, self.each)
+            paths(estimate, self.particles, seed, self.each)
             message = f"{lost} of {len(self.draws)} draws were left out"
             warn(f"{message}: the model cannot run at them.", DataWarning)
         labels = self.draws.labels[list(parts)] + self.draws.total * np.arange(self.each)[:, None]

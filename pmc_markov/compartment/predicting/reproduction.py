@@ -39,9 +39,10 @@ class NextGeneration:
         program, self.system = system.program, system
         if not program.flows:
             raise ModelError("A reproduction number needs flows, which a CompartmentModel has.")
-        self.infected = list(dict.fromkeys(label(name) for name in as_list(infected)))
-        for name in self.infected:
-            check_known(name, program.counts, "infected names", "compartment")
+        named = list(dict.fromkeys(label(name) for name in as_list(infected)))
+        for name in named:
+            check_known(name, program.compartments, "infected names", "compartment")
+        self.infected = [part for name in named for part in program.stages.get(name, [name])]
         inside = set(self.infected)
         self.entries = [f for f in program.flows if f.target in inside and f.source not in inside]
         sigmas = [flow.sigma for flow in program.flows if flow.sigma]
@@ -50,15 +51,16 @@ class NextGeneration:
         self.infectious = [name for name in self.infected if name in read]
         if not self.infectious:
             raise ModelError(
-                f"No flow into infected={self.infected} depends on them, so they infect nobody. "
+                f"No flow into infected={named} depends on them, so they infect nobody. "
                 "Name every compartment from infection to the end of infectiousness."
             )
         feeding = {flow.source for flow in self.entries} & {
             flow.target for flow in program.flows if self._is_driven(flow)
         }
         if feeding:
+            wholes = sorted({*map(program.whole, feeding)})
             warn(
-                f"{listing(sorted(feeding))} is entered by infection, but is not in infected=, so "
+                f"{listing(wholes)} is entered by infection, but is not in infected=, so "
                 "moves out of it count as new infections. Add it, if it is a stage of infection.",
                 DataWarning,
             )
@@ -80,6 +82,9 @@ class NextGeneration:
             variance = np.maximum(sigma**2, 1e-100)
             if flow.source:  # noise is shared by everyone there, so on average fewer leave
                 rates[flow.name] = np.log1p(rates[flow.name] * variance) / variance
+        for name in (flow.name for flow in flows if flow.number):  # nobody leaves an empty source
+            rates[name] = np.where(np.isinf(rates[name]), 0.0, rates[name])
+        flows = [flow for flow in flows if not flow.number]
         for source in {flow.source for flow in flows if flow.source and np.any(dt)}:
             exits = [flow.name for flow in flows if flow.source == source]
             hazard = np.maximum(sum(rates[name] for name in exits) * dt, 1e-300)

@@ -8,6 +8,7 @@ column over time. A *tally* is a state that adds something up over a span of tim
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,14 +33,24 @@ from pmc_markov.core.errors import (
     listing,
     warn,
 )
-from pmc_markov.core.limits import real_number
+from pmc_markov.core.limits import check_limit, real_number
 from pmc_markov.core.types import Array, Params
+from pmc_markov.tables.codes import positions_within
 from pmc_markov.tables.states import label
 from pmc_markov.tables.types import Table, Time, Times
 from pmc_markov.timing.grid import nearest
 
 Span = float | Mapping[str, float] | str | None  # a forecast's argument `period`
 _SAME_TIME = 1e-3  # times that are closer than this share of the usual gap are one
+
+
+class Pieces(NamedTuple):
+    """The reports whose sums are one column's forecasts. Each array has an entry for each."""
+
+    owner: Array  # the position of its forecast among those asked for, in rising order
+    opens: Array  # the first row that it counts
+    closes: Array  # its own row
+    known: Array  # (pieces, strata): its value in the data, or NaN
 
 
 @dataclass(frozen=True)
@@ -49,14 +60,17 @@ class Scenario:
     past: System
     future: System  # its rows are those of `past`, and then the forecast's
     asked: Array  # the rows that are wanted
-    opens: Array  # (1 + columns, asked): the first row that is counted, for states and each report
+    opens: Array  # (asked,): the first row that the states count
+    pieces: list[Pieces]  # for each column
     carried: Array  # (rows of the past that are counted, tallies): 1 if the count ran on into it
     changes: Changes
 
     @property
     def first_needed(self) -> int:
         """The first row that any count reaches back to, or else the forecast's first."""
-        return min(int(self.opens.min()), len(self.past.times))
+        return int(
+            min(self.opens.min(), len(self.past.times), *(x.opens.min() for x in self.pieces))
+        )
 
     def at(self, theta: Array, states: Array) -> tuple[System, Array, Array]:
         """Apply the scenario's changes to one draw of the fitted parameters and the last states.
@@ -201,40 +215,80 @@ def _with_rows(rows: Array, extra: Array, system: System) -> Array:
     return np.union1d(rows, extra[new])
 
 
+def _divided(
+    opened: Array, wanted: Array, usual: float, start: float
+) -> tuple[Array, Array, Array]:
+    """Cut each span that is several whole rows into those rows, which are `usual`ly so long.
+
+    Returns, for each piece after `start`, its span's position, and when it opens and closes.
+    """
+    lengths = (wanted - opened) / usual
+    is_whole = np.abs(lengths - lengths.round()) < UNEVEN
+    counts = np.where(is_whole, np.maximum(lengths.round(), 1), 1)
+    check_limit("steps", counts.sum())
+    owner, k = positions_within(counts.astype(np.int64))
+    each = ((wanted - opened) / counts)[owner]
+    closes = wanted[owner] - each * (counts[owner] - 1 - k)
+    kept = closes > start + _SAME_TIME * usual
+    return owner[kept], (closes - each)[kept], closes[kept]
+
+
+def _known(system: System, column: int, opens: Array, closes: Array, now: float) -> Array:
+    """Return a column's reports of just those spans, or NaN where the data by `now` have none."""
+    times, periods = system.times, system.calendar.periods
+    period, row = periods.get(column + 1) or periods.get(0), nearest(times, closes)
+    begins = times - period if period else np.r_[system.calendar.start, times[:-1]]
+    apart = np.maximum(np.abs(times[row] - closes), np.abs(begins[row] - opens))
+    is_same = (apart < UNEVEN * (closes - opens)) & (times[row] <= now) & (closes <= now)
+    return np.where(is_same[:, None], system.observed[row, :, column], np.nan)
+
+
 def _layout(
     system: System, wanted: Array, now: float, period: Span
-) -> tuple[System, Array, Array, Array]:
+) -> tuple[System, Array, Array, list[Pieces], Array]:
     """Plan the rows of a forecast of one series at the times `wanted`.
 
-    Returns the system up to `now`, the times of all the rows (past and future), and the arrays
-    `opens` and `carried` of a `Scenario`.
+    Returns the system up to `now`, the times of all the rows (past and future), and the fields
+    `opens`, `pieces` and `carried` of a `Scenario`.
     """
     program, start = system.program, system.calendar.start
-    before = np.r_[now, wanted[:-1]]
-    opened = np.array(
-        [before if span is None else wanted - span for span in _spans(system, period)]
-    )
-    is_tally = [program.is_tally(report) for report in program.observe]
-    counts = np.r_[True, is_tally] & bool(program.tallies)
-    past, openings = _past(system, now, opened[counts].ravel())
+    before, each = np.r_[now, wanted[:-1]], np.arange(len(wanted))
+    shown, *spans = (before if span is None else wanted - span for span in _spans(system, period))
+    # The spans of the states, and then of each column that is a tally.
+    parts = {-1: (each, shown, wanted)} if program.tallies else {}
+    for k, (report, usual) in enumerate(
+        zip(program.observe, _spans(system, None)[1:], strict=True)
+    ):
+        if usual and program.is_tally(report):
+            parts[k] = _divided(spans[k], wanted, usual, start)
+    opened = np.concatenate([[], *(part[1] for part in parts.values())])
+    past, openings = _past(system, now, opened)
     rows = np.r_[past.times, [x for x in system.stepping_to(wanted) if x > now]]
     if not system.steps_by_row:
-        rows = _with_rows(rows, opened[counts][opened[counts] > now], system)
+        rows = _with_rows(rows, opened[opened > now], system)
     ends, asked = np.r_[start, rows], np.searchsorted(rows, wanted)
-    opens = np.where(counts[:, None], np.minimum(nearest(ends, opened), asked), asked)
-    missed = np.abs(ends[opens] - np.maximum(opened, start))[counts] > UNEVEN * system.usual_gap
-    for time in wanted[missed.any(axis=0)][:1]:
+    plain = Pieces(each, asked, asked, np.full((len(asked), system.strata.count), np.nan))
+    found, missed = dict.fromkeys(range(-1, len(system.columns)), plain), np.zeros(0)
+    for k, (owner, begins, closes) in parts.items():
+        last = np.where(closes == wanted[owner], asked[owner], nearest(rows, closes))
+        first = np.minimum(nearest(ends, begins), last)
+        found[k] = Pieces(owner, first, last, _known(system, max(k, 0), begins, closes, now))
+        is_off = np.abs(ends[first] - np.maximum(begins, start)) > UNEVEN * system.usual_gap
+        missed = np.union1d(missed, wanted[owner[is_off]])
+    for time in missed[:1]:
         warn(
             "A reset state can be counted only from a row, so its span at "
             f"{system.calendar.clock.text(time)} is not the usual one. Ask for times at the usual "
             "gap, or give period='between'.",
             DataWarning,
         )
-    counted = np.arange(min(opens.min(), len(past.times)), len(past.times))
+    counted = np.arange(
+        min(len(past.times), *(x.opens.min() for x in found.values())), len(past.times)
+    )
     carried = np.zeros((len(counted), len(program.tallies)))
     for k, (_, window) in enumerate(program.counters.values()):
         carried[:, k] = ~np.isin(counted, nearest(ends, openings[program.windows.index(window)]))
-    return past, rows, opens, carried
+    return past, rows, found.pop(-1).opens, [*found.values()], carried
 
 
 def read_scenarios(
@@ -272,11 +326,11 @@ def read_scenarios(
     sources = ensemble.first.sources if varying == names.varying else {}
     scenarios = []
     for system, changed in zip(ensemble.systems, changes, strict=True):
-        past, rows, opens, carried = _layout(system, wanted, now, period)
+        past, rows, opens, pieces, carried = _layout(system, wanted, now, period)
         tracks = _tracks(system, new.get(None, new.get(system.group, {})), now, wanted[-1])
         by_row = dict.fromkeys(system.calendar.periods)  # every counter starts afresh at each row
         future = system.at(rows, replace(system.calendar, tracks=tracks, periods=by_row))
         future = replace(future, names=replace(system.names, varying=varying), sources=sources)
         asked = np.searchsorted(rows, wanted)
-        scenarios.append(Scenario(past, future, asked, opens, carried, changed))
+        scenarios.append(Scenario(past, future, asked, opens, pieces, carried, changed))
     return scenarios

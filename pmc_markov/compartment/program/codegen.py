@@ -55,6 +55,7 @@ from pmc_markov.expressions.trees import build, total
 
 Scope = dict[str, Value]
 _ZERO = number(0)
+_SHARED_SEEDS = 48  # bits: a draw that strata share has a seed that no other draw reaches
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ class KernelCode:
     # For an ODE, the arrays of these names in `kernels.ode.equations.Equations`.
     carried: Array
     guards: Array
+    solved: int  # how much of the solution vector the solver's steps carry; 0 for all of it
 
 
 def _still(value: Value) -> Value:
@@ -89,10 +91,15 @@ class _Writer:
         self.names, self.mode, self.moving = names, mode, moving
         count = len(names.parameters)
         self.p = names.size * (mode in ("gradient", "reweight"))
-        self.first_copy = len(program.states) + self.p * len(moving)
+        # A delay's queue stands still while an ODE is solved. So its many derivatives go at the
+        # column's end, where the solver need not carry them. With strata there is no such end.
+        is_apart = program.deterministic and names.strata.count == 1
+        self.apart = [state for state in moving if is_apart and state in program.queued]
+        self.first_copy = len(program.states) + self.p * (len(moving) - len(self.apart))
         weight = self.first_copy + len(moving) * (mode == "reweight")
         theta = weight + 1 + self.p
-        width, reports = theta + 2 * count * (mode == "wandering"), len(program.observe)
+        self.first_apart, reports = theta + 2 * count * (mode == "wandering"), len(program.observe)
+        width = self.first_apart + self.p * len(self.apart)
         self.slots = Slots(
             weight, self.p, theta, width, max(2 + self.p, reports), len(program.shown)
         )
@@ -156,7 +163,9 @@ class _Writer:
 
     def _places(self, state: str) -> tuple[int, int]:
         """Return the slots of a moving state's first derivative, and of its reference value."""
-        k = self.moving.index(state)
+        if state in self.apart:
+            return self.first_apart + self.apart.index(state) * self.p, -1
+        k = [name for name in self.moving if name not in self.apart].index(state)
         return len(self.program.states) + k * self.p, self.first_copy + k
 
     def spans(self, state: str) -> list[tuple[int, int]]:
@@ -210,7 +219,12 @@ class _Writer:
             for scope in self.scopes
         ]
         codes = "".join(f", fill({value.code})" for value in given[-1].values())
-        y = Value(tape.let(f"draws.{draw.kernel}(streams{codes})", PARTICLE, False), PARTICLE)
+        streams = "streams"
+        if draw.is_shared:
+            streams = tape.let("lane_streams.new_streams()", PARTICLE, False)
+            offset = len(tape.lines[PARTICLE]) << _SHARED_SEEDS
+            tape.lines[PARTICLE].append(templates.RESTART_SHARED.format(streams, offset))
+        y = Value(tape.let(f"draws.{draw.kernel}({streams}{codes})", PARTICLE, False), PARTICLE)
         self.current[draw.target] = self.reference[draw.target] = y
         inputs = given[0]
         if not any(value.tangent for value in inputs.values()):
@@ -286,7 +300,7 @@ class _Writer:
         lines += [f"state[{k}] = {self.current[state].code}" for k, state in enumerate(states)]
         weight = tape.evaluate(total([0, *self.weights]), self.weights)
         targets = {("state", first + 1): {**tape.tangent(weight, PARTICLE), (first + 1,): "1.0"}}
-        for state in self.moving:
+        for state in (x for x in self.moving if name != "step" or x not in self.apart):
             slot, copy = self._places(state)
             targets["state", slot] = {**tape.tangent(self.current[state], PARTICLE)}
             lines += [f"state[{copy}] = {scope[state].code}" for scope in self.scopes[1:]]
@@ -397,7 +411,7 @@ def write(program: Process, names: Names, mode: str) -> KernelCode:
 
     The code is written repeatedly, until all the states that have derivatives have been found.
     """
-    integrated, guards = program.states, list[Guard]()
+    integrated, guards = [x for x in program.states if x not in program.queued], list[Guard]()
     program, products = lifted(program)
     if solves := program.deterministic and mode != "simulate":
         program, products, guards = guarded(program, names, products)
@@ -438,4 +452,5 @@ def write(program: Process, names: Names, mode: str) -> KernelCode:
         writer.chooses,
         np.array(carried, np.int64),
         np.array([writer.guard_slots(guard) for guard in guards], np.int64).reshape(-1, 5),
+        writer.first_apart if writer.apart else 0,
     )

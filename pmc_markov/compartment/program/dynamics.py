@@ -7,10 +7,18 @@ state is one that is no compartment, and follows a step that the user wrote.
 import ast
 from collections.abc import Mapping
 
-from pmc_markov.compartment.program.statements import CARRY, Assign, Block, Movement, Process
+from pmc_markov.compartment.program.options import delays, walks
+from pmc_markov.compartment.program.statements import (
+    CARRY,
+    Assign,
+    Block,
+    Movement,
+    Operand,
+    Process,
+)
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.definitions import needed
-from pmc_markov.expressions.trees import build, total
+from pmc_markov.expressions.trees import build, total, tree_of
 from pmc_markov.timing.features import dependants
 
 _INSTANT = 1e-6  # a latent step this long to either side gives its slope by time
@@ -20,10 +28,11 @@ _FAR_PAST_CAP = 1e8  # times the cap: a rate is then taken to be at it, before i
 
 def _checked_rate(program: Process, block: Block, flow: Movement) -> str:
     """Add statements that compute a flow's rate and check it, and return the rate's name."""
-    rate = program.bind(block, program.define(block, flow.rate))
+    rate = program.bind(block, program.define(block, flow.number or flow.rate))
     # A rate may be 0 / 0 where there is nobody for it to act on.
     sound = build("where(r >= 0, 1, (n == 0) * (r != r))", r=rate, n=flow.source or 1)
-    program.require(block, sound, f"The rate of {flow.name!r} is negative or not a number")
+    what = f"The {'count' if flow.number else 'rate'} of {flow.arrow!r}"
+    program.require(block, sound, f"{what} is negative or not a number")
     return rate
 
 
@@ -36,29 +45,80 @@ def add_hazards(program: Process) -> dict[str, str]:
     """Add each flow's cumulative hazard over one step, and return their names by flow.
 
     The hazard is the rate times dt or, for a flow with noise, times a gamma increment of mean dt.
+    For a flow that gives a number of people, it is that number times dt. Walks move first.
     """
-    hazards, block = {}, program.step
+    hazards, block, spans = {}, program.step, dict[str, ast.expr]()
+    walks.add_turns(program, block)
     for flow in program.flows:
-        rate, span = _checked_rate(program, block, flow), build("dt")
-        if flow.sigma:
+        rate = _checked_rate(program, block, flow)
+        if flow.sigma and flow.arrow not in spans:  # an arrow's stages share its noise
             variance = build("max(s * s, 1e-12 * dt)", s=program.define(block, flow.sigma))
             v = program.bind(block, variance)
             # The events' score has a variance of n r dt, and the noise's one of dt / v.
             worth = build("n * r * v > 1", n=flow.source or 1, r=rate, v=v)
-            span = build("v * g", v=v, g=program.gamma(block, build("dt / v", v=v), worth))
+            increment = program.gamma(block, build("dt / v", v=v), worth)
+            spans[flow.arrow] = build("v * g", v=v, g=increment)
+        span = spans[flow.arrow] if flow.sigma else "dt"
         hazards[flow.name] = program.bind(block, build("r * span", r=rate, span=span))
     return hazards
+
+
+def _rounded(program: Process, amount: Operand) -> str:
+    """Add a draw of one of the two whole numbers about `amount`, with that mean; and name it."""
+    block = program.step
+    amount = program.bind(block, amount)
+    least = program.bind(block, build("floor(still(x))", x=amount))
+    extra = program.draw(block, "binomial", 1, build("x - least", x=amount, least=least))
+    return program.bind(block, build("a + b", a=least, b=extra))
+
+
+def _taken(program: Process, flows: list[Movement], wanted: str) -> dict[str, str]:
+    """Add the draws that take about `wanted` people from the stages of one source, while it lasts.
+
+    `flows` has a movement for each stage. Returns the name of the number who move, by movement.
+    """
+    block, left, moved = program.step, _rounded(program, wanted), {}
+    if flows[0].source:
+        there = total([flow.source for flow in flows])
+        left = program.bind(block, build("min(k, n)", k=left, n=there))
+    for k, flow in enumerate(flows[:-1]):
+        rest = total([later.source for later in flows[k:]])
+        share = build("k * n / max(rest, 1)", k=left, n=flow.source, rest=rest)
+        moved[flow.name] = _rounded(program, share)
+        left = program.bind(block, build("a - b", a=left, b=moved[flow.name]))
+    return moved | {flows[-1].name: left}
+
+
+def _move(program: Process, flow: Movement, count: str) -> None:
+    """Add the statements that move `count` people along a flow."""
+    block = program.step
+    program.require(block, build("k >= 0", k=count), f"The rate of {flow.arrow!r} is too large")
+    for state, template in ((flow.source, "x - k"), (_destination(flow), "x + k")):
+        if state:
+            block.append(Assign(state, build(template, x=state, k=count)))
+    if flow.matrix:
+        block.append(Assign(flow.leaving, ast.Name(count)))
+
+
+def _by_arrow(program: Process, moved: Mapping[str, str]) -> dict[str, Operand]:
+    """Add up some moves, which are given by movement, for each of the user's arrows."""
+    parts: dict[str, list[str]] = {}
+    for flow in (flow for flow in program.flows if flow.is_counted):
+        parts.setdefault(flow.arrow, []).append(moved[flow.name])
+    return {arrow: total(names) for arrow, names in parts.items()}
 
 
 def add_moves(program: Process, hazards: Mapping[str, str]) -> None:
     """Add the Euler-multinomial draws of one step, and update the compartments and counters.
 
     A binomial number leave each compartment, and a multinomial draw shares them between its exits.
-    An inflow is Poisson. `hazards` is the result of `add_hazards`.
+    An inflow is Poisson. The numbers in `counts` are taken last. `hazards` is the result of
+    `add_hazards`.
     """
     block, moved = program.step, dict[str, str]()
-    for source in dict.fromkeys(flow.source for flow in program.flows):
-        flows = [flow.name for flow in program.flows if flow.source == source]
+    by_rate = [flow for flow in program.flows if not flow.number]
+    for source in dict.fromkeys(flow.source for flow in by_rate):
+        flows = [flow.name for flow in by_rate if flow.source == source]
         if source:
             hazard = program.bind(block, total([hazards[name] for name in flows]))
             leaving = program.draw(block, "exits", source, hazard, build("-expm1(-h)", h=hazard))
@@ -66,18 +126,27 @@ def add_moves(program: Process, hazards: Mapping[str, str]) -> None:
             moved |= dict(zip(flows, parts, strict=True))
         else:
             moved |= {name: program.draw(block, "poisson", hazards[name]) for name in flows}
-    for flow in program.flows:
-        count = moved[flow.name]
-        program.require(block, build("k >= 0", k=count), f"The rate of {flow.name!r} is too large")
-        for state, template in ((flow.source, "x - k"), (_destination(flow), "x + k")):
-            if state:
-                block.append(Assign(state, build(template, x=state, k=count)))
-        if flow.matrix:
-            block.append(Assign(flow.leaving, ast.Name(count)))
-        for state, (counted, window) in program.counters.items():
-            if counted == flow.name:
-                carried = build("x * c + k", x=state, c=CARRY.format(window), k=count)
-                block.append(Assign(state, carried))
+    for flow in by_rate:
+        _move(program, flow, moved[flow.name])
+    for arrow in dict.fromkeys(flow.arrow for flow in program.flows if flow.number):
+        stages = [flow for flow in program.flows if flow.number and flow.arrow == arrow]
+        moved |= _taken(program, stages, hazards[stages[0].name])
+        for flow in stages:
+            _move(program, flow, moved[flow.name])
+    arrived, counted = delays.add_arrivals(program, block), _by_arrow(program, moved)
+    for state, source in delays.add_undelayed(program, block, counted).items():
+        block.append(Assign(state, build("x + k", x=state, k=source)))
+    _restart_counters(program, block, arrived)
+    for state, (arrow, _) in program.counters.items():
+        block.append(Assign(state, build("x + k", x=state, k=counted[arrow])))
+
+
+def _restart_counters(program: Process, block: Block, arrived: Mapping[str, Operand]) -> None:
+    """Add the statements that empty a counter as its window opens, and add what has `arrived`."""
+    for state, (counted, window) in program.counters.items():
+        template = "x * c + k" if counted in arrived else "x * c"
+        kept = build(template, x=state, c=CARRY.format(window), k=arrived.get(counted, 0))
+        block.append(Assign(state, kept))
 
 
 def _latent_after(program: Process, block: Block, name: str, length: float) -> str:
@@ -121,10 +190,11 @@ def add_slopes(program: Process) -> None:
     """Add the ODE's right-hand side: statements that replace each state by its time derivative.
 
     Each flow's flux is its rate times its source. A latent state's derivative is a central
-    difference of its step about dt = 0. Checks and the resetting of counters go in
+    difference of its step about dt = 0. Checks, the resetting of counters and all jumps go in
     `program.opening`, which runs before each interval of the solver.
     """
     block, rates, draining = program.step, {}, dict[str, dict[str, str]]()
+    walks.add_turns(program, program.opening)
     for flow in program.flows:
         # Inside a solver's step a count can be a little below 0, so rates are checked between.
         _checked_rate(program, program.opening, flow)
@@ -149,8 +219,11 @@ def add_slopes(program: Process) -> None:
         continuous = build("abs(y - x) <= 1e-9 * (1 + abs(x))", x=name, y=still)
         message = f"The step of {name!r} must leave it as it is when dt is 0"
         program.require(program.opening, continuous, message)
-    for state, (counted, window) in program.counters.items():
-        slopes[state] = ast.Name(fluxes[counted])
-        program.opening.append(Assign(state, build("x * c", x=state, c=CARRY.format(window))))
+    _restart_counters(program, program.opening, delays.add_arrivals(program, program.opening))
+    counted = _by_arrow(program, fluxes)
+    sources = delays.add_undelayed(program, block, counted)
+    slopes |= {state: ast.Name(source) for state, source in sources.items()}
+    slopes |= {state: tree_of(counted[arrow]) for state, (arrow, _) in program.counters.items()}
+    slopes |= dict.fromkeys([*program.walks, *program.queued], ast.Constant(0))
     slopes |= {flow.leaving: ast.Name(fluxes[flow.name]) for flow in program.flows if flow.matrix}
     block += [Assign(*pair) for pair in slopes.items()]

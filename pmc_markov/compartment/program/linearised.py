@@ -59,9 +59,10 @@ class _Stage:
         scope |= {name: Value(tape.let(f"moment[{k}]", 0)) for name, k in names.moment.items()}
         scope |= {n: Value(tape.let(f"theta[{k}]", 0)) for k, n in enumerate(names.parameters)}
         for k, name in enumerate(program.states):
-            scope[name] = (
-                Value(tape.let(f"state[{k}]", 0), 0, {k: "1.0"}) if with_states else number(0)
-            )
+            if with_states:
+                scope[name] = Value(tape.let(f"state[{k}]", 0), 0, {k: "1.0"})
+            elif name not in program.walks:  # at the start, a walk's name means its parameter
+                scope[name] = number(0)
 
     def normal(self, law: Distribution, arguments: list[ast.expr], least: float = 0.0) -> Value:
         """Return a draw's linearisation: the law's mean, plus a new noise for its variance.

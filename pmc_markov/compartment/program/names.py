@@ -1,7 +1,8 @@
 """Decide whether each free name in a model's expressions is a parameter, a constant or a column.
 
 A *moment* is the vector of inputs that a step or a data row gives to the generated code: the time,
-dt, the covariates, the `known` columns, and a flag for each window over which flows are counted.
+dt, the covariates, the `known` columns, flags that mark where windows and units open and walks
+turn, and the steps of an ODE's walks.
 *Strata*, such as age groups, divide every compartment.
 """
 
@@ -12,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmc_markov.compartment.program.mixing import EVERY, differs_by_stratum
-from pmc_markov.compartment.program.statements import CARRY, Assign, Process
-from pmc_markov.core.errors import ModelError, listing, suggestion, warn_of_unused
+from pmc_markov.compartment.program.options.delays import refuse_changing
+from pmc_markov.compartment.program.statements import Assign, Process
+from pmc_markov.core.errors import ModelError, check_known, listing, suggestion, warn_of_unused
 from pmc_markov.core.types import Array
 from pmc_markov.expressions import syntax
 from pmc_markov.expressions.definitions import needed
@@ -57,6 +59,7 @@ class Names:
     by_stratum: frozenset[str] = frozenset()  # all the names whose values can differ by stratum
     # The covariates whose values are parameters, each with its range in `parameters`.
     paths: Mapping[str, range] = field(default_factory=dict)
+    turns: Mapping[str, int] = field(default_factory=dict)  # by walk: the most that any series has
 
     @property
     def moment_size(self) -> int:
@@ -121,7 +124,8 @@ def _shown(program: Process, supplied: Collection[str]) -> list[str]:
     return [
         name
         for name, tree in program.definitions.items()
-        if all(
+        if name not in program.stages
+        and all(
             set(syntax.names(part)) <= available
             for part in (tree, *needed(program.definitions, [tree]).values())
         )
@@ -131,7 +135,7 @@ def _shown(program: Process, supplied: Collection[str]) -> list[str]:
 def _check_columns(program: Process, constants: Collection[str], offered: Offered) -> None:
     """Refuse names that clash with a column or the time, and `known` columns outside `observe`."""
     covariates = offered.covariates or ()
-    if clash := set(program.shown) & {"time", offered.time, "dt"}:
+    if clash := set(program.visible) & {"time", offered.time, "dt"}:
         raise ModelError(f"A state cannot be called {listing(clash)}, which stands for time.")
     if clash := set(program.definitions) & {offered.time, *covariates}:
         raise ModelError(f"define names {listing(clash)}, which is a column too. Rename one.")
@@ -158,6 +162,19 @@ def _check_parameters(parameters: list[str], offered: Offered) -> None:
                 "it in covariates=, or rename it."
             )
     warn_of_twins(unbounded, offered.covariates or (), "covariate")
+
+
+def _check_walks(program: Process, parameters: list[str]) -> None:
+    """Refuse a walk of something that is no parameter, or that nothing reads after the start."""
+    trees = [x for flow in program.flows for x in (flow.rate, flow.sigma) if x]
+    trees += [step for _, step in program.latent.values()]
+    trees += [tree for report in program.observe for tree in report.trees]
+    trees += needed(program.definitions, trees).values()
+    read = {name for tree in trees for name in syntax.names(tree)}
+    read.update(*(delay.inputs for delay in program.delays.values()))
+    used = [name for name in parameters if name in read]
+    for name in program.walks:
+        check_known(name, used, "walks names", "parameter of a rate or a report")
 
 
 def _by_stratum(program: Process, given: Collection[str], strata: Strata) -> frozenset[str]:
@@ -200,6 +217,8 @@ def resolve(program: Process, constants: Mapping[str, Any], offered: Offered) ->
     _check_columns(program, constants, offered)
     moment = {"time": 0, offered.time: 0, "dt": 1}
     read = program.names_read() + program.names_read(["opening"])
+    spreads = [walk.spread for walk in program.walks.values()]
+    read = [name for name in read if name not in spreads] + spreads
     every = dict.fromkeys([*read, *_only_defined(program)])
     free = [name for name in every if name not in constants and name not in moment]
     covariates = [name for name in free if name in (offered.covariates or ())]
@@ -208,15 +227,18 @@ def resolve(program: Process, constants: Mapping[str, Any], offered: Offered) ->
         raise ModelError(f"No expression uses a column of covariates: {columns}.")
     if "t" not in offered.bounded and "t" not in covariates:
         moment["t"] = 0
-    columns_in_order = [*covariates, *offered.known, *map(CARRY.format, program.windows)]
+    steps = [walk.step for walk in program.walks.values() if program.deterministic]
+    columns_in_order = [*covariates, *offered.known, *program.flags, *steps]
     moment |= {name: 2 + k for k, name in enumerate(columns_in_order)}
     moment = {name: position for name, position in moment.items() if name not in constants}
     parameters = [name for name in free if name not in moment]
     _check_parameters(parameters, offered)
+    _check_walks(program, parameters)
+    refuse_changing(program, [*moment, *program.states])
     for name in (name for name in parameters if name not in read):
         raise ModelError(
             f"define uses {name!r}, which no rate or report does, so it cannot be estimated. Put "
-            f"it in constants, or correct it. {suggestion(name, [*program.shown, *read])}"
+            f"it in constants, or correct it. {suggestion(name, [*program.visible, *read])}"
         )
     used = {*every, *program.folded, *(flow.matrix for flow in program.flows)}
     warn_of_unused("constants", given, used, "Check the spelling, or remove it.")

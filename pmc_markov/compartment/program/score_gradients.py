@@ -153,4 +153,7 @@ def _can_hold(statement: Statement) -> bool:
     """Return whether the statement gives a standard normal or a gamma variate."""
     if isinstance(statement, Variate):
         return statement.shape is not None
-    return isinstance(statement, Draw) and statement.kernel == "standard"
+    # Every stratum would add the score of a shared draw, which must count once.
+    return (
+        isinstance(statement, Draw) and statement.kernel == "standard" and not statement.is_shared
+    )

@@ -7,9 +7,11 @@ Names that the package adds begin with "#", which no user's name can.
 """
 
 import ast
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeGuard
+
+import numpy as np
 
 from pmc_markov.compartment.program.laws import KERNELS, Distribution
 from pmc_markov.core.types import Array
@@ -31,6 +33,7 @@ class Draw(NamedTuple):
     target: str
     kernel: str
     arguments: list[ast.expr]
+    is_shared: bool = False  # whether every stratum gets the same value
 
 
 class Variate(NamedTuple):
@@ -85,15 +88,19 @@ class Report(NamedTuple):
 class Movement(NamedTuple):
     """A flow between compartments. An inflow has an empty `source`, an outflow an empty `target`.
 
-    With a `matrix`, those who leave a stratum go to the others in proportion to its row.
+    With a `matrix`, those who leave a stratum go to the others in proportion to its row. A
+    user's `arrow` may become several movements, one for each stage of its source.
     """
 
     name: str
+    arrow: str
     source: str
     target: str
     rate: ast.expr  # per head, to all strata together; or an inflow's total
     matrix: str | None = None
     sigma: ast.expr | None = None  # of its noise
+    number: ast.expr | None = None  # who move in a unit of time, if `counts` gives that
+    is_counted: bool = True  # by `flow()`; a move from one stage to the next is not
 
     @property
     def leaving(self) -> str:
@@ -114,6 +121,52 @@ class Movement(NamedTuple):
 OBSERVED_VALUE = "#y"  # stands for the column in a Density
 # A name for each window: 0 in the step that opens it, when its counters start afresh, and else 1.
 CARRY = "#carry {}"
+UNIT = "unit"  # in place of a window, for the flag that is 0 as each whole unit of time opens
+
+
+class Delay(NamedTuple):
+    """A delayed name. See `options.delays`."""
+
+    name: str
+    source: ast.expr
+    counted: Mapping[str, str]  # the flow or the delayed name that each name in `source` counts
+    chances: list[ast.expr]  # of a delay of 0, 1, 2, ... units
+    inputs: list[str]  # the names that the chances and the source's factors read
+
+    @property
+    def this_unit(self) -> str:
+        """The name of the state that adds up the source over the present unit."""
+        return f"#{self.name} this unit"
+
+    @property
+    def queue(self) -> list[str]:
+        """The names of the states that hold what earlier units have left due in each later one."""
+        return [f"#{self.name} due in {k}" for k in range(1, len(self.chances) - 1)]
+
+
+class Walk(NamedTuple):
+    """A parameter that takes a step after `every` so long. See `options.walks`."""
+
+    name: str
+    every: float
+    low: float
+    high: float
+    is_shared: bool  # by several strata
+
+    @property
+    def spread(self) -> str:
+        """The name of the parameter that is its steps' standard deviation."""
+        return f"sd({self.name})"
+
+    @property
+    def carry(self) -> str:
+        """The name of the flag that is 0 where it takes a step, and else 1."""
+        return CARRY.format(f"walk {self.name}")
+
+    @property
+    def step(self) -> str:
+        """The name under which an ODE reads the step's size."""
+        return f"#step of {self.name}"
 
 
 def reads(statement: Statement | Report) -> list[ast.expr]:
@@ -140,7 +193,8 @@ def fill(template: str, law: Distribution, arguments: Iterable[Operand], **more:
 class Process:
     """A model as blocks of statements, with methods that append to a block.
 
-    `states` are carried by the particles; `shown` are those that users see, and come first.
+    `states` are carried by the particles; `shown` are those that users see, and come first. Of a
+    compartment's stages, they see only the sum.
     """
 
     states: list[str]
@@ -165,6 +219,42 @@ class Process:
     # interval of the solver.
     deterministic: bool = False
     opening: Block = field(default_factory=list)
+    stages: Mapping[str, list[str]] = field(default_factory=dict)  # by the compartment they divide
+    delays: dict[str, Delay] = field(default_factory=dict)
+    walks: dict[str, Walk] = field(default_factory=dict)
+
+    def whole(self, state: str) -> str:
+        """Return the compartment of which a state is a stage, or else the state itself."""
+        return next((name for name, stages in self.stages.items() if state in stages), state)
+
+    @property
+    def compartments(self) -> list[str]:
+        """The compartments as the user named them."""
+        return list(dict.fromkeys(map(self.whole, self.counts)))
+
+    @property
+    def visible(self) -> list[str]:
+        """The states as users see them: the compartments, the latent states and the walks."""
+        return list(dict.fromkeys(map(self.whole, self.shown)))
+
+    def gathered(self, states: Array) -> Array:
+        """Return the `visible` states, from an array whose last axis begins with `shown`."""
+        shown = states[..., : len(self.shown)]
+        if not self.stages:
+            return shown
+        wholes = [self.whole(state) for state in self.shown]
+        return np.add.reduceat(shown, [wholes.index(name) for name in self.visible], axis=-1)
+
+    @property
+    def queued(self) -> list[str]:
+        """The states that change only as a unit opens. They come last."""
+        return [state for delay in self.delays.values() for state in delay.queue]
+
+    @property
+    def flags(self) -> list[str]:
+        """The names of a moment's flags, in order: for each window, any delays, and each walk."""
+        windows = [*self.windows, *[UNIT] * bool(self.delays)]
+        return [*map(CARRY.format, windows), *(walk.carry for walk in self.walks.values())]
 
     def define(self, block: Block, tree: ast.expr) -> ast.expr:
         """Append assignments for the defined names that the tree uses, and return the tree."""

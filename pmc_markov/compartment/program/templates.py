@@ -20,6 +20,7 @@ NEW_STREAMS = "streams = lane_streams.new_streams()"
 RESTART = (
     "lane_streams.restart(streams, point.seed, (serial + m) * len(point.theta) + stratum, first)"
 )
+RESTART_SHARED = "lane_streams.restart({0}, point.seed + {1}, serial + m, first)"
 # Calls a `BLOCK` function in every stratum, and returns the first fault.
 IN_EACH = """
 @inlined

@@ -19,6 +19,7 @@ from pmc_markov.compartment.program import dynamics
 from pmc_markov.compartment.program.laws import DRAWN, OBSERVED, Distribution, categorical
 from pmc_markov.compartment.program.mixing import EVERY, Mixer, mixed_names
 from pmc_markov.compartment.program.names import Strata
+from pmc_markov.compartment.program.options import delays, stages, walks
 from pmc_markov.compartment.program.statements import (
     OBSERVED_VALUE,
     Assign,
@@ -41,7 +42,7 @@ from pmc_markov.expressions.flows import (
     rounded_count,
 )
 from pmc_markov.expressions.tape import FUNCTIONS, MIXED
-from pmc_markov.expressions.trees import build, rewrite
+from pmc_markov.expressions.trees import build, rewrite, total
 from pmc_markov.tables.states import arrow_name, as_list, label
 
 _REPORTS, _DRAWS = [*OBSERVED, "Categorical"], [*DRAWN, "Categorical"]
@@ -126,7 +127,7 @@ def _initial_counts(
     """
     counts = list(trees)
     trees = trees | needed(program.definitions, trees.values())
-    if across := mixed_names(trees.values()) & set(program.states):
+    if across := mixed_names(trees.values()) & {*program.states, *program.stages}:
         raise ModelError(
             f"initial cannot sum {listing(sorted(across))} over strata, as that has no value yet. "
             "Use constants and parameters in total() and after @."
@@ -148,7 +149,7 @@ def _initial_counts(
             # It goes in by name, so that groups of different sizes share one program.
             known[name] = _known_count(program, name, tree, known[name], strata)
             program.presets[f"#first {name}"], tree = known[name], ast.Name(f"#first {name}")
-        elif name in counts and unknown - set(counts) and not program.deterministic:
+        elif name in counts and unknown - {*counts, *program.stages} and not program.deterministic:
             tree = ast.Name(program.draw(block, "rounded", tree))
         block.append(Assign(name, tree))
         if name in counts and program.deterministic:
@@ -170,7 +171,7 @@ def _movements(
         check_known(name, [flow.name for flow in flows], "noise names", "flow")
     movements = []
     for name, source, target, tree in flows:
-        movement = Movement(name, source, target, *mixer.rate(tree, f"The rate of {name!r}"))
+        movement = Movement(name, name, source, target, *mixer.rate(tree, f"The rate of {name!r}"))
         if movement.matrix and not (source and target):
             raise ModelError(f"The rate of {name!r} is a matrix, so the flow needs both its ends.")
         if movement.matrix:
@@ -185,6 +186,23 @@ def _movements(
             sigma = read_expression(sigmas[name], where, _ACROSS_STRATA)
             movement = movement._replace(sigma=mixer.value(sigma, where))
         movements.append(movement)
+    return movements
+
+
+def _numbered(counts: Mapping[str, Expression], compartments: Any, mixer: Mixer) -> list[Movement]:
+    """Return each entry of the argument `counts` as a `Movement`.
+
+    Its rate per head is its number over those who are left, which is all that an ODE needs.
+    """
+    if not isinstance(counts, Mapping):
+        raise ModelError("counts must be a dict, such as {'S -> V': 'doses'}.")
+    movements = []
+    for arrow, source, target, tree in read_flows(counts, compartments, _ACROSS_STRATA)[0]:
+        if source == target:
+            raise ModelError(f"The count {arrow!r} goes nowhere.")
+        number = mixer.value(tree, f"The count of {arrow!r}")
+        rate = build("k / n", k=number, n=source) if source else number
+        movements.append(Movement(f"count of {arrow}", arrow, source, target, rate, number=number))
     return movements
 
 
@@ -244,7 +262,7 @@ def _undivided(program: Process) -> list[str]:
     steps = {name: step for name, (_, step) in program.latent.items()}
     moving = [n for n, x in steps.items() if not (isinstance(x, ast.Name) and x.id == n)]
     return [name for name in moving if not _reads_dt(program, steps[name])] + [
-        flow.name for flow in program.flows if _reads_dt(program, flow.rate)
+        flow.arrow for flow in program.flows if _reads_dt(program, flow.rate)
     ]
 
 
@@ -252,7 +270,7 @@ def _refuse_randomness(program: Process) -> None:
     """Refuse what an ODE cannot have: noise, random draws, and dependence on the step's length."""
     remedy = "Remove it, or leave out deterministic=True."
     for flow in (flow for flow in program.flows if flow.sigma):
-        raise ModelError(f"noise makes the flow {flow.name!r} random. {remedy}")
+        raise ModelError(f"noise makes the flow {flow.arrow!r} random. {remedy}")
     for name, trees in program.latent.items():
         calls = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Call)]
         if any(ast.unparse(call.func) in _DRAWS for call in calls):
@@ -318,6 +336,42 @@ def _assign(program: Process, block: Block, trees: Mapping[str, ast.expr], what:
         numbers.add(label(name))
 
 
+def _declared(
+    given: Any, counts: Collection[str], latent: Collection[str], taken: list[str], strata: Strata
+) -> Process:
+    """Return a `Process` with its visible states, and no statements but its walks' starts.
+
+    `taken` has the names of the compartments `counts`, the `latent` states and the constants.
+    """
+    staged = stages.read_stages(given.stages, counts)
+    defined = [*map(label, given.define)] if isinstance(given.define, Mapping) else []
+    others = [*taken, *defined, *(given.delays or {})]
+    walking = walks.read_walks(given.walks, given.bounds, others, strata)
+    parts = [part for name in counts for part in staged.get(name, [name])]
+    states = [*parts, *latent, *walking]
+    check_limit("states", len(states))
+    check_limit("states in all strata", len(states) * strata.count)
+    wholes = {name: total(chain) for name, chain in staged.items()}
+    program = Process(states, [*states], parts, wholes, deterministic=given.deterministic)
+    program.stages, program.walks = staged, walking
+    program.initial += [Assign(name, ast.Name(name)) for name in walking]
+    delays.declare_delays(program, given.delays or {}, taken)
+    return program
+
+
+def _check_counters(program: Process, period: float | Mapping[str, float] | None) -> None:
+    """Refuse a counter that anything but a report reads, and a `period` that has none to serve."""
+    moving = [tree for flow in program.flows for tree in (flow.rate, flow.sigma) if tree]
+    moving += [step for _, step in program.latent.values()]
+    moving += needed(program.definitions, moving).values()
+    read = {*program.names_read(["initial"]), *(n for tree in moving for n in syntax.names(tree))}
+    if read & set(program.counters):
+        what = "A delayed name" if read & set(program.delays) else "A definition that uses flow()"
+        raise ModelError(f"{what} can serve only in observe.")
+    if period is not None and not program.counters:
+        raise ModelError("period sets the span of flow(), which no expression uses.")
+
+
 def compartments(given: Any, constants: Mapping[str, float | Array], strata: Strata) -> Process:
     """Return the `Process` of a `CompartmentModel`, whose `CompartmentArguments` are `given`.
 
@@ -325,25 +379,36 @@ def compartments(given: Any, constants: Mapping[str, float | Array], strata: Str
     """
     flows, counts = read_flows(given.flows, given.initial, _ACROSS_STRATA)
     start_texts, step_texts = _read_latent(given.latent or {}, [*counts, *constants])
-    states = [*counts, *start_texts]
-    check_limit("states", len(states))
-    check_limit("states in all strata", len(states) * strata.count)
-    program = Process(states, [*states], list(counts), {}, deterministic=given.deterministic)
+    taken = [*counts, *start_texts, *constants]
+    program = _declared(given, counts, start_texts, taken, strata)
     matrices = [name for name, value in constants.items() if np.ndim(value) == 2]
     mixer = Mixer(matrices if strata.column else None)
-    counter = _counter(program, [flow.name for flow in flows])
+    numbered = _numbered(given.counts, counts, mixer) if given.counts else []
+    counter = _counter(program, [*(x.name for x in flows), *(x.arrow for x in numbered)])
     calls = ["flow", *_ACROSS_STRATA]
-    defined = read_definitions(given.define, [*states, *constants], calls, _is_label_or_keyword)
+    defined = read_definitions(
+        given.define, [*taken, *program.definitions], calls, _is_label_or_keyword
+    )
     for name, tree in defined.items():
         where = f"The definition of {name!r}"
         if (lowered := mixer.definition(name, counter(tree, where), where)) is not None:
             syntax.check(lowered, where, [*FUNCTIONS, MIXED])
             program.definitions[name] = lowered
     _add_reports(program, given.observe, lambda x, where: mixer.value(counter(x, where), where))
-    first = read_counts(counts, _ACROSS_STRATA)
-    first = {n: mixer.value(x, f"The initial count of {n!r}") for n, x in first.items()}
+
+    def with_flows(text: Expression, where: str) -> ast.expr:
+        tree = counter(read_expression(text, where, ["flow"], _is_label_or_keyword), where)
+        syntax.check(tree := mixer.value(tree, where), where, list(FUNCTIONS))
+        return tree
+
+    delays.read_delays(program, given.delays or {}, with_flows, constants)
+    first = dict.fromkeys(program.counts, build("0"))
+    for name, tree in read_counts(counts, _ACROSS_STRATA).items():
+        where = f"The initial count of {name!r}"
+        first[program.stages.get(name, [name])[0]] = mixer.value(tree, where)
     _initial_counts(program, first, constants, strata.labels)
-    program.flows = _movements(flows, given.noise, mixer)
+    movements = [*_movements(flows, given.noise, mixer), *numbered]
+    program.flows = stages.staged(movements, program.stages)
     starts = _read_steps(start_texts, "start", mixer.value)
     steps = _read_steps(step_texts, "step", mixer.value)
     program.latent = {name: [starts[name], steps[name]] for name in starts}
@@ -356,16 +421,10 @@ def compartments(given: Any, constants: Mapping[str, float | Array], strata: Str
             f"{listing(early)} is used before it has a value: latent states start after the "
             "counts, and in order."
         )
-    rates = [flow.rate for flow in program.flows]
-    moving = [*rates, *(flow.sigma for flow in program.flows if flow.sigma), *steps.values()]
-    moving += needed(program.definitions, moving).values()
-    read = {*program.names_read(["initial"]), *(n for tree in moving for n in syntax.names(tree))}
-    if read & set(program.counters):
-        raise ModelError("A definition that uses flow() can serve only in observe.")
-    if given.period is not None and not program.counters:
-        raise ModelError("period sets the span of flow(), which no expression uses.")
+    _check_counters(program, given.period)
     _separate_windows(program, given.period)
-    program.states += list(program.counters)
+    program.states += [*program.counters, *(x.this_unit for x in program.delays.values())]
+    program.states += program.queued
     if program.deterministic:
         dynamics.add_slopes(program)
     else:

@@ -9,7 +9,9 @@ from pmc_markov.compartment.fitting.objective import searching
 from pmc_markov.compartment.fitting.search import Search
 from pmc_markov.compartment.graph.distributions import observe_rows
 from pmc_markov.compartment.graph.sampler import particle_step
+from pmc_markov.compartment.graph.walks import observe_steps
 from pmc_markov.compartment.likelihoods.base import SeriesLikelihood
+from pmc_markov.compartment.likelihoods.walking.laplace import WalkingOde
 from pmc_markov.compartment.sampling import tuning
 from pmc_markov.compartment.sampling.guided import GuidedSampler
 from pmc_markov.core.errors import ConvergenceWarning, listing, warn
@@ -59,7 +61,12 @@ class Posterior:
     def add_variables(
         self, likelihood: SeriesLikelihood, mode: Search | SmoothMaximum | None
     ) -> None:
-        """Fill the current PyMC model, starting it at any `mode`. Flat priors always need one."""
+        """Fill the current PyMC model, starting it at any `mode`. Flat priors always need one.
+
+        Given a mode, the steps of an ODE's walks are variables too. Otherwise they are integrated.
+        """
+        turns = (x for system in likelihood.ensemble.systems for x in system.turns.values())
+        draws_steps = mode is not None and any(map(len, turns))
         bounds, held = self._parameters.bounds, self.fitter.held
         if isinstance(self.priors, str):
             mode = mode or self.locate()
@@ -69,8 +76,11 @@ class Posterior:
             # PyMC would start at the priors' means, and a wide log-normal's is far too large.
             first = mode.theta if mode else self._rough_start()
             values = bounded.bounded_parameters(self._parameters, self._given, held, first)
-        particles = PARTICLES if self.particles is None else self.particles
-        observe_rows(self.name, replace(likelihood, executor=None), values, particles)
+        if mode and draws_steps and isinstance(likelihood, WalkingOde):
+            observe_steps(self.name, likelihood, values, mode.theta, held)
+        else:
+            particles = PARTICLES if self.particles is None else self.particles
+            observe_rows(self.name, replace(likelihood, executor=None), values, particles)
 
     def model_at(self, mode: Search | SmoothMaximum) -> PyMCModel:
         """A new PyMC model of the likelihood that a search ended with, which starts at its mode."""

@@ -36,6 +36,7 @@ class Equations(NamedTuple):
     counts: int  # the first states are compartments; then come latent states, and then counters
     carried: Array  # for each state that is integrated, the slot of its first sensitivity
     guards: Array  # (guards, 5); see `switches`
+    solved: int  # how much of `y` the steps carry; 0 for all of it
     together: int  # how many strata the implicit method takes as one system
     most_steps: int
 

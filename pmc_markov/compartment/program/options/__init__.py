@@ -1,0 +1,1 @@
+"""Options that rewrite a compartment model into plain states and statements."""
