@@ -10,7 +10,7 @@ exclude_docs: hooks.py
 nav:
   - Home: index.md
   - PyMC: [pymc.md, laplace.md, hidden.md]
-  - Models: [multistate.md, histories.md, prediction.md, cohort.md, decision.md, cycle.md, compartment.md, structured.md, simulator.md]
+  - Models: [multistate.md, histories.md, prediction.md, cohort.md, decision.md, cycle.md, compartment.md, structured.md, surveillance.md, simulator.md]
   - Tutorials:
       - tutorials/demo.md
       - Panel data:
@@ -28,7 +28,7 @@ nav:
           - tutorials/monthly_hiv.md
       - Outbreaks:
           - tutorials/boarding_school.md
-          - tutorials/towns.md
+          - tutorials/daily_cases.md
           - tutorials/closing_schools.md
           - tutorials/consett.md
           - tutorials/london.md

@@ -36,6 +36,7 @@ NEEDS = {
     "hepatitis_a": "hepatitis_a",
     "measles": "hagelloch",
     "london": "measles",
+    "daily_cases": "daily_cases",
 }
 
 

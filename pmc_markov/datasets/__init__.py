@@ -7,6 +7,7 @@ downloaded once and checked against their SHA-256. The other tables need no netw
 from pmc_markov.datasets.downloaded import (
     cav,
     cav_illness_death,
+    daily_cases,
     fev,
     hagelloch,
     hepatitis_a,
@@ -20,6 +21,7 @@ __all__ = [
     "boarding_school",
     "cav",
     "cav_illness_death",
+    "daily_cases",
     "fev",
     "hagelloch",
     "hepatitis_a",

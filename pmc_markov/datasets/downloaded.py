@@ -27,6 +27,10 @@ _FILES = {
         "cran/surveillance/75d7e2a6f44a97a322597fa90741938454a69c3f/data",
         "f287b6ff638dc46ae889d7e0a371e15d173b8ac8821dfb6d1d2d958bf86ac128",
     ),
+    "example_confirmed.rda": (
+        "epiforecasts/EpiNow2/65497ce2d23583572f3ae55aeeccd80981dbc579/data",
+        "dfaacfcd1ef26f98df17312e27e09839e4abe28d994a2a9595d1a03f8e743328",
+    ),
     "hav_bg_1964.rda": (
         "OUCRU-Modelling/serosv/d05c164031a03855f543bb47239ae541045b5570/data",
         "45930e2c46ab4237fe0af5c13459e8cf2875746c5e5e83fa80f38dec2a109325",
@@ -160,6 +164,21 @@ def hepatitis_a() -> pd.DataFrame:
         A row for each age, with the columns `age`, `pos` and `tot`.
     """
     return _table("hav_bg_1964.rda", "hav_bg_1964")
+
+
+def daily_cases() -> pd.DataFrame:
+    """Confirmed `cases` on each `date` of an epidemic, from 22 February to 30 June 2020.
+
+    This is `example_confirmed` in the R package EpiNow2 (MIT), by Abbott and others.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each day, with the columns `date` and `cases`.
+    """
+    table = _table("example_confirmed.rda", "example_confirmed")
+    dates = pd.to_datetime(table["date"], unit="D")  # R counts days from 1970
+    return pd.DataFrame({"date": dates, "cases": table["confirm"]})
 
 
 def hagelloch() -> pd.DataFrame:

@@ -91,13 +91,16 @@ def _stan_rate(name, data, inits, **options):
         fit = model.sample(
             data, parallel_chains=2, seed=1, inits=inits, show_progress=False, **options
         )
-        took, draws = time.perf_counter() - began, fit.draws()[..., -len(inits) :]
-    fewest = min(az.ess(own) for own in draws.T)
+        took, draws = (
+            time.perf_counter() - began,
+            [fit.draws()[..., fit.column_names.index(x)].T for x in inits if np.isscalar(inits[x])],
+        )
+    fewest = min(az.ess(own) for own in draws)
     report(f"CmdStan's seconds, for an effective {fewest:.0f}", took)
     return fewest / took
 
 
-def _compare(name, model, priors, data, **options):
+def against_stan(name, model, priors, data, inits=lambda fit: dict(fit.params), **options):
     """The whole default call against CmdStan, whose chains start at our posterior's median."""
     with quiet():
         model.sample(10, priors=priors, tune=10, seed=1, progressbar=False)
@@ -107,7 +110,7 @@ def _compare(name, model, priors, data, **options):
     fewest = az.ess(fit.idata, var_names=["params"])["params"].min().item()
     report(f"seconds, for an effective {fewest:.0f}", took)
     report_chains(name, fit)
-    theirs = _stan_rate(name, data, dict(fit.params), **options)
+    theirs = _stan_rate(name, data, inits(fit), **options)
     report("effective draws a second, over CmdStan's", fewest / took / theirs, at_least=2)
     return fit
 
@@ -115,7 +118,7 @@ def _compare(name, model, priors, data, **options):
 @benchmark
 def school_against_stan():
     """The boarding school's posterior."""
-    _compare(
+    against_stan(
         "school", structured.school(), structured.school_priors(), {"in_bed": structured.IN_BED}
     )
 
@@ -128,7 +131,7 @@ def swiss_against_stan():
         return
     cases = pd.read_csv(os.environ["SWISS_CSV"])["report_dt"].to_numpy()[:131]
     lengths = {"chains": 2, "iter_warmup": 400, "iter_sampling": 400}
-    fit = _compare(
+    fit = against_stan(
         "swiss", structured.swiss(cases), structured.swiss_priors(), {"cases": cases}, **lengths
     )
     for name, (low, median, high) in SWISS.items():

@@ -47,6 +47,7 @@ def test_a_download_is_checked_and_cached(tmp_path, monkeypatch):
         ("cav_illness_death", 2803),
         ("hepatitis_a", 83),
         ("hagelloch", 55),
+        ("daily_cases", 130),
     ],
 )
 def test_sizes(dataset, name, rows):

@@ -114,6 +114,15 @@ class SmoothObjective:
         gradients = [side.gradient if np.isfinite(side.value) else here.gradient for side in sides]
         return here._replace(information=stencil.information(np.array(gradients)))
 
+    def one_sided(self, x: Array) -> Expansion:
+        """Return what a call does, from half as many gradients, to about a hundredth."""
+        here, step = self.slope(x), _COSTLY_STEP if self.likelihood.is_costly else _STEP
+        sides = [self.slope(x + way) for way in step * np.eye(len(x))]
+        if not all(np.isfinite(side.value) for side in (here, *sides)):
+            return self(x)
+        bend = (here.gradient - [side.gradient for side in sides]) / step
+        return here._replace(information=(bend + bend.T) / 2)
+
     def climb(self, x: Array) -> Maximum:
         """Find a maximum roughly, by quasi-Newton steps from `x`.
 
@@ -204,17 +213,19 @@ def find_maximum(objective: SmoothObjective, scatter: float) -> SmoothMaximum:
 def nearest_maximum(objective: SmoothObjective, information: Array | None = None) -> SmoothMaximum:
     """Climb from the objective's parameters, which are close to a maximum, by few gradients.
 
-    `information` is a guess at that of the maximum. Without it, the start's is measured.
+    `information` is a guess at that of the maximum. With one, the search is a refit, whose own
+    information is measured more roughly.
     """
     x = start = objective.space.point(objective.space.base)
     untimed, gain = replace(objective, deadline=math.inf), _COSTLY_GAIN
     gain = gain if objective.likelihood.is_costly else _CLOSELY
     with contextlib.suppress(OutOfTime):
-        information = objective(x).information if information is None else information
+        measure = objective if information is None else objective.one_sided
+        information = objective.one_sided(x).information if information is None else information
         for _ in range(_RESTARTS):
             learning = QuasiNewton(objective.slope, _positive(information))
             x = maximise(learning, x, gain / 10, radius=0.5, steps=_ROUGH_STEPS).x
-            value, gradient, information = here = objective(x)
+            value, gradient, information = here = measure(x)
             if not np.isfinite(value):  # if the model fails, this says why
                 objective.likelihood.evaluate(objective.theta(x), 0, 0)
             elif gradient @ np.linalg.solve(_positive(information), gradient) < 2 * gain:

@@ -1,5 +1,6 @@
 """The record that the fit of a compartment or state-space model holds and saves."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -10,11 +11,13 @@ import pandas as pd
 from pmc_markov.compartment.fitting.fitter import fitter_for
 from pmc_markov.compartment.fitting.maximum import Filtering
 from pmc_markov.compartment.likelihoods.base import SeriesLikelihood
-from pmc_markov.compartment.likelihoods.walking.draws import STEPS, StepDraws
+from pmc_markov.compartment.likelihoods.walking.draws import STEPS, drawn_steps
 from pmc_markov.compartment.likelihoods.walking.laplace import WalkingOde, find_mode
+from pmc_markov.compartment.likelihoods.walking.spreads import SpreadModel
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.types import Array, Numbers, Saved
 from pmc_markov.inference.draws import Draws
+from pmc_markov.inference.estimate import quantiles
 from pmc_markov.inference.record import Record
 
 
@@ -44,6 +47,24 @@ class FilteredRecord(Record):
         return super().takes_medians or self.likelihood.is_random or has_walks
 
     @cached_property
+    def _walks(self) -> SpreadModel | None:
+        """For an ODE with walks, the model from which its draws are made. Otherwise None."""
+        if not isinstance(likelihood := self.likelihood, WalkingOde):
+            return None
+        thetas = self.estimate.values[likelihood.ensemble.positions]
+        near: Sequence[Array | None] = self.filtering.steps or ()
+        near = near or [None] * len(thetas)
+        is_free = np.isnan(self.fixed) & (self.chains is None)
+        with serial_blas(), np.errstate(all="ignore"):
+            modes = [*map(find_mode, likelihood.series, thetas, near)]
+            return SpreadModel.of(likelihood, self.estimate, is_free, modes)
+
+    def _drawn_values(self) -> Array:
+        usual = super()._drawn_values()
+        with serial_blas():
+            return usual if self.chains or not self._walks else self._walks.draws(usual)
+
+    @cached_property
     def _drawn_steps(self) -> dict[tuple[int, bytes], Array]:
         """The steps that `for_series` has drawn, by the series and the labels of the draws."""
         return {}
@@ -54,12 +75,11 @@ class FilteredRecord(Record):
         if self.chains and STEPS in (posterior := self.chains.groups["posterior"]):
             every = posterior[STEPS].to_numpy().reshape(draws.total, -1)
             return every[draws.labels, sum(sizes[:k]) : sum(sizes[: k + 1])]
-        series, positions = likelihood.series[k], likelihood.ensemble.positions[k]
-        near = self.filtering.steps[k] if self.filtering.steps else None
-        mode = find_mode(series, self.estimate.values[positions], near)
-        normals = np.random.RandomState(k).standard_normal((draws.total, sizes[k]))
+        assert self._walks
+        thetas = draws.values[:, likelihood.ensemble.positions[k]]
+        normals = np.random.RandomState(1 + k).standard_normal((draws.total, sizes[k]))
         with serial_blas():
-            return StepDraws(series, mode)(draws.values[:, positions], normals[draws.labels])
+            return drawn_steps(self._walks.surfaces[k], thetas, normals[draws.labels])
 
     def for_series(self, k: int, draws: Draws) -> Array:
         """Return what series `k` runs on at each of some draws: its parameters, and any steps.
@@ -92,8 +112,15 @@ class FilteredRecord(Record):
         return np.sort(observed[~np.isnan(observed)])
 
     def interval(self, level: float) -> Array:
-        """Return the ends of each parameter's interval, shaped (2, parameters)."""
-        return self.filtering.interval(self.estimate, level)
+        """Return the ends of each parameter's interval, shaped (2, parameters).
+
+        With an ODE's walks it reaches as far as the draws do, which allow for the spreads' bias.
+        """
+        lower, upper = ends = self.filtering.interval(self.estimate, level)
+        if self.chains or not (self._walks and self._walks.spreads):
+            return ends
+        drawn = quantiles(self.draws.values, level)
+        return np.array([np.minimum(lower, drawn[0]), np.maximum(upper, drawn[1])])
 
     def profile(self, k: int, values: Numbers | None, level: float) -> pd.DataFrame:
         """Return the table of `Fit.profile` for the parameter at position `k`."""

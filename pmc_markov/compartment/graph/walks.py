@@ -10,9 +10,10 @@ import pytensor.tensor as pt
 
 from pmc_markov.compartment.graph.distributions import observe_rows
 from pmc_markov.compartment.likelihoods.ode import OdeLikelihood
-from pmc_markov.compartment.likelihoods.walking.draws import STEPS, Surface
+from pmc_markov.compartment.likelihoods.walking.draws import STEPS
 from pmc_markov.compartment.likelihoods.walking.joint import JointSeries, joint_ensemble
 from pmc_markov.compartment.likelihoods.walking.laplace import Mode, WalkingOde
+from pmc_markov.compartment.likelihoods.walking.surface import Surface
 from pmc_markov.core.types import Array
 from pmc_markov.graph.priors import add_variable
 from pmc_markov.graph.types import Tensor
@@ -30,11 +31,11 @@ def _steps(
     series: JointSeries, mode: Mode, theta: Tensor, is_free: Array, distances: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return a series' steps at some `distances`, and the log prior density of those distances."""
-    surface, moving = Surface.about(series, mode), np.flatnonzero(is_free)
-    curvature, axes = np.linalg.eigh(surface.bend)
+    surface, moving, size = Surface(series, mode), np.flatnonzero(is_free), len(mode.theta)
+    curvature, axes = np.linalg.eigh(surface.information[size:, size:])
     free = pt.stack([_free(theta[k], *series.bounds[k]) for k in moving])
-    crossed = axes.T @ surface.crossed[:, moving]
-    pull = surface.pull @ axes + (crossed * (free - surface.centre[moving])).sum(axis=1)
+    change, crossed = free - surface.free(mode.theta)[moving], surface.information[size:, moving]
+    pull = surface.gradient[size:] @ axes - (axes.T @ crossed * change).sum(axis=1)
     spreads = pt.maximum(theta[series.steps.spread], 1e-100)
     # This is exact for one walk. Several are standardised as if their spreads moved together.
     precision = np.maximum(curvature, 0) + pt.exp(2 * pt.log(surface.scale / spreads).mean())

@@ -108,8 +108,11 @@ class Solver:
         `starts` holds each one's states at the row before. Without it they begin at the start.
         """
         system, steps = self.system, self._steps(theta, seed, count)
-        distinct = count if any(np.ptp(x, axis=1).any() for x in steps.values()) else 1
-        distinct = count if starts is not None and np.ptp(starts, axis=0).any() else distinct
+        inputs = [
+            *(x.swapaxes(0, 1) for x in steps.values()),
+            *([] if starts is None else [starts]),
+        ]
+        distinct = count if count > 1 and any((x != x[:1]).any() for x in inputs) else 1
         shape = len(system.times), system.strata.count, len(system.program.states)
         paths, equations = np.zeros((distinct, *shape)), _equations(system, "value")
         point, begin = system.point(theta), 0 if starts is None else first

@@ -15,7 +15,7 @@ from pmc_markov.compartment.data.tracks import DUST
 from pmc_markov.compartment.fitting.fitter import fitter_for
 from pmc_markov.compartment.fitting.record import FilteredRecord
 from pmc_markov.compartment.likelihoods.base import SeriesLikelihood
-from pmc_markov.compartment.predicting.paths import PATHS, Paths, Pool
+from pmc_markov.compartment.predicting.paths import Paths, Pool
 from pmc_markov.compartment.predicting.scores import crps, weighted_interval_score
 from pmc_markov.core.errors import (
     ConvergenceWarning,
@@ -31,7 +31,7 @@ from pmc_markov.core.types import Array, Numbers
 from pmc_markov.inference.estimate import quantiles
 from pmc_markov.tables.types import Times
 
-_DRAWS = 200  # of the parameters at each origin; each has several paths
+_DRAWS, _PATHS = 100, 1000  # at each origin: draws of the parameters, and paths in all
 _COVERAGE = 0.95
 
 
@@ -114,7 +114,7 @@ def _scored(
 ) -> Iterator[pd.DataFrame]:
     """Yield the scores of one refit's forecast for each of the `whole` series that goes on."""
     likelihood, filtering = refit.likelihood, refit.filtering
-    pool = Pool.of(likelihood, refit.draws.subset(_DRAWS), filtering.particles, PATHS)
+    pool = Pool.of(likelihood, refit.draws.subset(_DRAWS), filtering.particles, _PATHS)
     for k, (past, system) in enumerate(zip(likelihood.ensemble.systems, whole, strict=True)):
         if not len(ahead := horizons[horizons <= len(system.times) - len(past.times)]):
             continue

@@ -8,6 +8,7 @@ turn, and the steps of an ODE's walks.
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,12 +62,12 @@ class Names:
     paths: Mapping[str, range] = field(default_factory=dict)
     turns: Mapping[str, int] = field(default_factory=dict)  # by walk: the most that any series has
 
-    @property
+    @cached_property
     def moment_size(self) -> int:
         """How many numbers a moment has. A row of a timeline has one moment for each stratum."""
         return 1 + max([1, *self.moment.values()])
 
-    @property
+    @cached_property
     def places(self) -> Array:
         """Each parameter's index in a series' parameter vector, shaped (strata, parameters).
 
@@ -76,7 +77,7 @@ class Names:
         sizes = np.where(differs, self.strata.count, 1)
         return np.cumsum(sizes) - sizes + np.outer(np.arange(self.strata.count), differs)
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The length of a series' parameter vector, with a specific one counted per stratum."""
         return int(self.places.max(initial=-1)) + 1

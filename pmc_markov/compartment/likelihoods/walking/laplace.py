@@ -20,7 +20,7 @@ from pmc_markov.core.progress import unshown
 from pmc_markov.core.types import Array
 from pmc_markov.inference.optimise.trust_region import QuasiNewton, maximise
 
-_LEAST_SPREAD = 1e-12  # in place of 0
+LEAST_SPREAD = 1e-12  # in place of 0
 # The gain still to be had at an accepted mode. The determinant's error is about its square root.
 _SETTLED = 1e-8
 _QUICK_STEPS, _NEWTON_STEPS = 40, 60
@@ -47,7 +47,7 @@ def _target(series: JointSeries, theta: Array) -> Penalised:
     """Return the function f of the scores, at the parameters `theta`."""
     base, own = series.vector(theta), series.steps.own
     unit = np.ones(len(base))
-    unit[own] = np.maximum(theta[series.steps.spread], _LEAST_SPREAD)
+    unit[own] = np.maximum(theta[series.steps.spread], LEAST_SPREAD)
     return Penalised(series, Coordinates(base, own, series.bounds, unit))
 
 
