@@ -24,6 +24,7 @@ from pmc_markov.compartment.data.system import read_alpha
 from pmc_markov.compartment.description import describe
 from pmc_markov.compartment.fitting.fitter import PARTICLES, SeriesFitter, fitter_for
 from pmc_markov.compartment.fitting.record import FilteredRecord
+from pmc_markov.compartment.fitting.walk_record import WalkRecord
 from pmc_markov.compartment.likelihoods.base import SeriesLikelihood
 from pmc_markov.compartment.likelihoods.ode import OdeLikelihood
 from pmc_markov.compartment.likelihoods.particle import ParticleFilter
@@ -52,7 +53,8 @@ _JUMPS = (
 class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
     """The base of models of a hidden process, whose likelihood comes from a filter or an ODE."""
 
-    _fit_class, _record_class = CompartmentFit, FilteredRecord
+    _fit_class = CompartmentFit
+    _record_class: type[FilteredRecord] = FilteredRecord
     _observed_name = "observations"
 
     def _take(
@@ -70,10 +72,10 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
         """
         ensemble, kept = read_ensemble(given, translate, steps, period, strata)
         program = ensemble.first.program
-        ode = WalkingOde if program.walks else OdeLikelihood
-        self._likelihood: SeriesLikelihood = (ode if program.deterministic else ParticleFilter)(
-            ensemble
-        )
+        kind: type[SeriesLikelihood] = OdeLikelihood if program.deterministic else ParticleFilter
+        if program.deterministic and program.walks:
+            kind, self._record_class = WalkingOde, WalkRecord
+        self._likelihood = kind(ensemble)
         self._arguments = replace(given, **kept)
         self.states, self.groups = self._ensemble.first.program.visible, self._ensemble.groups
         self._parameters, self.parameter_names = self._ensemble.parameters, self._ensemble.names
@@ -113,7 +115,7 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
         *,
         executor: Executor | None = None,
     ) -> FilterRun:
-        """Estimate the log-likelihood and its gradient. For an ODE both are exact.
+        """Estimate the log-likelihood and its gradient. For an ODE without walks both are exact.
 
         Parameters
         ----------
@@ -159,7 +161,7 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
 
         Where filters are expensive and a short trial shows that it pays, the filter looks ahead to
         later rows. The estimate's exponential is unbiased either way, unless `block` is set. For an
-        ODE the result is exact.
+        ODE the result is exact, but that any walks are integrated out by Laplace's method.
 
         Returns
         -------
@@ -239,7 +241,7 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
     ) -> CompartmentFit["FilteredModel"]:
         """Maximise the likelihood, measure its curvature, and check each interval against it.
 
-        An ODE has an exact gradient and information, and its fit does not depend on `seed`.
+        An ODE needs no filter, so its fit does not depend on `seed`.
 
         Parameters
         ----------

@@ -359,7 +359,7 @@ class CompartmentFit(Fit[ModelType]):
             `observed`, with dims `time`, any strata, and `column`. `coverage`, which has no `time`,
             is the share of rows inside their bands. A low `conditional_log_likelihood`, by `time`,
             marks a row that surprised the model. With groups, `group` comes first. The parameters
-            are those fitted to all the rows.
+            are those fitted to all the rows, and so are the steps of an ODE's walks.
         """
         return self._joined(self._checks(self._chosen(), level, draws))
 

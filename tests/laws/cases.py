@@ -253,9 +253,29 @@ def _coupled(seed, way, deterministic):
     return Case(pmm.CompartmentModel, given, times, at, other, options, not deterministic)
 
 
+def _rewritten(seed, way, has_delay):
+    """An ODE with stages and counts; and with a delay, or else a walk."""
+    given, *rest = _series(seed, way, [90, 150, 60, 110, 170, 120, 210, 100])
+    well, ill, dead = map(way.name, STATES)
+    effect = "(1 + 0 * origin * x)" if way.smaller else "hr ** (x - origin)"
+    moved = f"flow({well}, {ill})"
+    given |= {
+        "flows": {f"{well} -> {ill}": f"a * {effect} / unit", f"{ill} -> {dead}": "0.5 / unit"},
+        "initial": {well: 9000, ill: 0, dead: 0},
+        "stages": {ill: 2},
+        "counts": {f"{well} -> {dead}": "100 / unit"},
+        "observe": {"y": f"Poisson({'late' if has_delay else moved} + 0.1)"},
+        "deterministic": True,
+    }
+    given |= {"delays": {"late": (moved, [0.7, 0.3])}} if has_delay else {"walks": {"a": way.unit}}
+    return Case(pmm.CompartmentModel, given, *rest)
+
+
 def compartment(seed, way):
-    if seed % 3:
-        return _coupled(seed, way, deterministic=seed % 3 == 1)
+    if (style := seed % 5) > 2:
+        return _rewritten(seed, way, has_delay=style == 4)
+    if style:
+        return _coupled(seed, way, deterministic=style == 1)
     given, *rest = _series(
         seed, way, 2000 * -np.diff(np.exp(-np.cumsum([0] + [0.05] * 4 + [0.1] * 4)))
     )
@@ -299,7 +319,7 @@ GENERATORS = {
     "transitions": (transitions, 2),
     "cycle": (cycle, 1),
     "generator": (generator, 1),
-    "compartment": (compartment, 3),
+    "compartment": (compartment, 5),
     "state_space": (state_space, 1),
     "simulator": (simulator, 1),
 }

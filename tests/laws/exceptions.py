@@ -16,6 +16,7 @@ EXCEPTIONS = {
     "inputs multistate transition_probabilities.step": "constant rates are exact with any step",
     "inputs * transition_matrix.time_in_state": "without a tunnel, any time in a state is alike",
     "inputs compartment *.smoothed": "an ODE's states follow from its parameters, whatever is seen",
+    "inputs compartment delays": "one that no report uses is still shown beside the states",
     "assumed * term": "without at=, it spans the data",
 }
 

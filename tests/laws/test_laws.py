@@ -84,6 +84,8 @@ def test_names(family, seed):
 
 @over(WITH_UNITS)
 def test_units(family, seed):
+    if family == "compartment" and seed % GENERATORS[family][1] == 4:
+        pytest.skip("A delay's chances are by the unit of time.")
     assert_alike("units", family, seed, Way(unit=365.25, shift=2000), 1e-4)
 
 

@@ -5,7 +5,7 @@ Each structure has to be compiled, so there are only so many, and all else is a 
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import optimize, stats
 
 import pmc_markov as pmm
 from tests.reference import plain, shapes
@@ -118,3 +118,73 @@ def random_process(random):
     # Steps that read their rates at the start have an error of the first order, which fits check.
     yield Comparison("covered", table["V"] / 1e9, expected, 0.08 * expected)
     yield Comparison("reported", table["y"].cumsum() / 1e9, table["V"] / 1e9, 1e-3)
+
+
+def surveillance(random):
+    """An epidemic with stages, doses, a delay and a walk; as an ODE, or among very many people."""
+    structure = int(random.integers(6))
+    stages, lags, is_ode, ages = 1 + structure % 3, (1, 2, 9)[structure // 2], structure < 5, 1
+    ages += structure % 2 * is_ode
+    every, gap, size = pick(random, 13, 17.5), pick(random, 1, 4), 1e9
+    params = {"beta": 0.5, "doses": pick(random, 0.003, 0.06), "sd(beta)": 0.2}
+    params |= {f"p{k}": p for k, p in enumerate(random.dirichlet(np.ones(lags + 1))[:-1])}
+    yield params | {"stages": stages, "ode": is_ode, "ages": ages, "every": every, "gap": gap}
+    mixing, times = CONTACTS if ages > 1 else np.ones((1, 1)), np.arange(gap, 25, gap)
+
+    def right(step):
+        """Shares (times, ages, SEIV), and the delayed share, if beta takes this one step."""
+
+        def slope(t, x):
+            S, *E, I, _, _ = x.reshape(-1, ages)  # noqa: E741
+            new = params["beta"] * np.exp(step * (t > every)) * (mixing @ I) * S
+            jabbed, onward = params["doses"] * np.clip(S * 1e9, 0, 1), 0.4 * stages * np.array(E)
+            passing = np.r_[[new], onward[:-1]] - onward - 0.03 * np.array(E)
+            return np.concatenate(
+                [-new - jabbed, *passing, onward[-1] - 0.2 * I, jabbed, onward[-1]]
+            )
+
+        start = np.outer([0.98, 0.01, *[0] * (stages - 1), 0.01, 0, 0], np.ones(ages)).ravel()
+        days = plain.solve(slope, start, np.arange(25), [every]).reshape(25, -1, ages)
+        late = np.cumsum([0 * days[0, 0], *np.diff(days[:, -1], axis=0)], axis=0)
+        late = sum(params[f"p{k}"] * late[np.maximum(times - k, 0)] for k in range(lags))
+        shares = [days[:, 0], days[:, 1:-3].sum(axis=1), days[:, -3], days[:, -2]]
+        return np.stack(shares, axis=-1)[times], np.diff(late, axis=0, prepend=0)
+
+    counts = random.poisson(1 + 5000 * right(0.1)[1])
+    data = pd.DataFrame({"time": np.repeat(times, ages), "y": counts.ravel()})
+    options = {"constants": {"N": size}, "deterministic": is_ode, "dt": 1 / 200}
+    if ages > 1:
+        data["age"] = ["young", "old"] * len(times)
+        options |= {"strata": {"age": ["young", "old"]}, "constants": {"N": size, "C": CONTACTS}}
+    model = pmm.CompartmentModel(
+        {
+            "S -> E": f"beta * {'(C @ I)' if ages > 1 else 'I'} / N",
+            "E -> I": 0.4,
+            "E ->": 0.03,
+            "I ->": 0.2,
+        },
+        initial={"S": "N - E - I", "E": "N / 100", "I": "N / 100", "V": 0},
+        stages={"E": stages},
+        counts={"S -> V": "doses * N"},
+        delays={"late": ("flow(E, I)", [f"p{k}" for k in range(lags)])},
+        walks={"beta": every},
+        observe={"y": "Poisson(1 + 5000 * late / N)"},
+        data=data,
+        **options,
+    )
+    run = model.simulate(params, 1, states=True)
+    shares, late = right(np.log(run["beta"].iloc[-1] / params["beta"]))
+    # A random process has an error of the first order in its step.
+    tolerance = 1e-5 if is_ode else 0.01
+    for name, truth in zip([*"SEIV", "late"], [*np.moveaxis(shares, -1, 0), late]):
+        yield Comparison(name, run[name] / size, truth.ravel(), tolerance * truth.max())
+    if is_ode:
+
+        def height(step):
+            fitted = stats.poisson.logpmf(counts, 1 + 5000 * right(step)[1]).sum()
+            return fitted + stats.norm.logpdf(step, 0, params["sd(beta)"])
+
+        top = optimize.minimize_scalar(lambda x: -height(x), (0, 0.1), tol=1e-6)
+        bend = (-2 * top.fun - height(top.x + 0.01) - height(top.x - 0.01)) / 0.01**2
+        value = np.log(2 * np.pi / bend) / 2 - top.fun
+        yield Comparison("log-likelihood", model.log_likelihood(params), value, 0.01)

@@ -9,7 +9,7 @@ from tests.reference.judging import FAMILIES, findings
 
 SEEDS = 3
 # Each of these models has to be compiled, so none of them is quick.
-COMPILED = ("ode", "random_process", "state_space")
+COMPILED = ("ode", "random_process", "surveillance", "state_space")
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def _tallies(system: System) -> Iterator[tuple[str, Array]]:
 
 
 def _cut_short(system: System) -> str | None:
-    """Return a warning if a tally comes at its usual gap, but another row lies within that gap.
+    """Return a warning if a tally comes at its usual gap, or seldom, but another row lies between.
 
     Weekly totals beside daily rows, or beside a midweek survey, would be taken to count less.
     """
@@ -62,6 +62,8 @@ def _cut_short(system: System) -> str | None:
         gaps, spans = np.diff(times[rows], prepend=start), np.diff(times, prepend=start)[rows]
         usual = usual_gap(times[rows])
         is_cut = (np.abs(gaps / usual - 1) < UNEVEN) & (spans < (1 - UNEVEN) * usual)
+        if (gaps[1:] > 1.5 * usual_gap(times)).all():  # however uneven, it is the sparser column
+            is_cut |= spans < (1 - UNEVEN) * gaps
         if len(rows) > 1 and is_cut.any():
             first = np.argmax(is_cut)
             return (

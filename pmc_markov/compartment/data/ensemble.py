@@ -38,6 +38,13 @@ class Ensemble:
     column: str | None = None  # the data's column of group labels; None for a model with one series
     specific: Sequence[str] = ()  # the parameters that differ by group, or else by stratum
 
+    @classmethod
+    def alone(cls, system: System) -> "Ensemble":
+        """Return the ensemble of one series, whose parameters are just those that it runs on."""
+        return cls(
+            [system], None, [x for x in system.names.parameters if x in system.strata.specific]
+        )
+
     @property
     def first(self) -> System:
         """The first series' system, from which to read whatever the series have in common."""

@@ -146,8 +146,8 @@ class System:
             n: np.flatnonzero(steps[:, moment[x.carry]] == 0) for n, x in self.program.walks.items()
         }
 
-    def stepping_by(self, sizes: Mapping[str, Array]) -> Timeline:
-        """Return an ODE's timeline with its walks' steps, each shaped (turns, strata or 1)."""
+    def walked(self, sizes: Mapping[str, Array]) -> Timeline:
+        """Return an ODE's timeline with each walk's jump at its turns: (turns, strata or 1)."""
         steps = self.timeline.steps.copy()
         by_stratum = steps.reshape(len(steps), self.strata.count, self.names.moment_size)
         for name, walk in self.program.walks.items():

@@ -22,7 +22,7 @@ import pandas as pd
 from pmc_markov.compartment.fitting.objective import OutOfTime
 from pmc_markov.compartment.fitting.search import BLIND
 from pmc_markov.compartment.likelihoods.base import Fault, SeriesLikelihood
-from pmc_markov.compartment.likelihoods.coordinates import Coordinates
+from pmc_markov.compartment.likelihoods.coordinates import Coordinates, usual_units
 from pmc_markov.compute.threads import in_order, mapper
 from pmc_markov.core.errors import ConvergenceWarning, warn
 from pmc_markov.core.types import Array, Numbers
@@ -66,12 +66,8 @@ class SmoothObjective:
     def about(
         cls, likelihood: SeriesLikelihood, theta: Array, moving: Array, bounds: Array
     ) -> "SmoothObjective":
-        """Build an objective over the parameters at the positions `moving`, from `theta`.
-
-        The unit is 1 on the free scale. For an unbounded parameter it is its size, if larger.
-        """
-        unit = np.where(np.isinf(bounds).all(axis=1), np.maximum(np.abs(theta), 1), 1.0)
-        return cls(likelihood, Coordinates(theta, moving, bounds, unit))
+        """Build an objective over the parameters at the positions `moving`, from `theta`."""
+        return cls(likelihood, Coordinates(theta, moving, bounds, usual_units(theta, bounds)))
 
     def theta(self, x: Array) -> Array:
         """Return all the parameters at a point, with those that move kept inside their bounds."""

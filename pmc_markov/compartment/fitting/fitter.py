@@ -65,6 +65,10 @@ class SeriesFitter(ABC):
     ) -> pd.DataFrame:
         """The table of `Fit.profile`, for the parameter at position k of a maximum."""
 
+    def left_open(self, estimate: Estimate) -> Array:
+        """A mask of the parameters of which a maximum's draws know too little to be trusted."""
+        return estimate.undetermined
+
     def refit(self, before: Estimate, filtering: Filtering) -> tuple[Estimate, Filtering]:
         """The maximum near that of an earlier fit, whose data had a few more or fewer rows."""
         return self.fit(dict(zip(before.names, before.values, strict=True)), None)
@@ -146,7 +150,8 @@ class SmoothFitter(SeriesFitter):
         details, estimate = self._details(found.theta), exact.estimate_at(found, self.held)
         if not np.isfinite(estimate.log_likelihood) and not self._is_explained(found.theta, 0, 0):
             return estimate, details
-        exact.warn_of_smooth_maximum(estimate, found.timed_out)
+        if not estimate.converged or self.left_open(estimate).any():
+            exact.warn_of_smooth_maximum(estimate, found.timed_out)
         return estimate, details
 
     def maximise(self, start: Params | None, particles: int | None) -> tuple[Estimate, Filtering]:
@@ -180,6 +185,10 @@ class WalkFitter(SmoothFitter):
     """One climb for an ODE with walks, from the parameters that suit a path through the data."""
 
     likelihood: WalkingOde
+
+    def left_open(self, estimate: Estimate) -> Array:
+        # A spread whose maximum is 0 is usual, and has draws of its own.
+        return estimate.undetermined & ~self.likelihood.is_spread
 
     def _details(self, theta: Array) -> Filtering:
         return _NO_FILTER._replace(steps=[mode.steps for mode in self.likelihood.modes(theta)])

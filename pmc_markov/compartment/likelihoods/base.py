@@ -262,7 +262,7 @@ class SeriesLikelihood(ABC):
 
     def only(self, series: int) -> Self:
         """Return the likelihood of one series, as a function of that series' parameters alone."""
-        return replace(self, ensemble=Ensemble([self.ensemble.systems[series]]))
+        return replace(self, ensemble=Ensemble.alone(self.ensemble.systems[series]))
 
     def refined(self, factor: int) -> Self:
         """Return this likelihood with time steps that are `factor` times shorter."""

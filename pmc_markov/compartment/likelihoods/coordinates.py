@@ -11,6 +11,11 @@ from pmc_markov.core.types import Array
 from pmc_markov.inference.parameters import free_slope, from_free, off_bounds, to_free
 
 
+def usual_units(theta: Array, bounds: Array) -> Array:
+    """Return each parameter's unit: 1; or, if it has no bounds, its size where that is larger."""
+    return np.where(np.isinf(bounds).all(axis=1), np.maximum(np.abs(theta), 1), 1.0)
+
+
 @dataclass(frozen=True)
 class Coordinates:
     """Coordinates for the parameters that are not held: their free scale, in `unit`s.

@@ -119,7 +119,7 @@ class Solver:
         for k, path in enumerate(paths):
             if starts is not None:
                 path[first - 1] = starts[k]
-            timeline = system.stepping_by({name: x[:, k] for name, x in steps.items()})
+            timeline = system.walked({name: x[:, k] for name, x in steps.items()})
             given = equations, timeline, system.drifts, point, begin, path, np.zeros((0, 0))
             fault, row = solver.solve(*given)
             if fault:
@@ -223,6 +223,7 @@ class OdeLikelihood(SeriesLikelihood):
         The log-likelihood is -inf where the model fails. Threads share the rows.
         """
         equations = _equations(self.ensemble.first, "gradient")
+        assert thetas.shape[1] == self.ensemble.positions.shape[1] == equations.slots.derivatives
         thetas, found = np.ascontiguousarray(thetas), np.empty((len(thetas), 1 + thetas.shape[1]))
 
         def solve(span: tuple[int, int]) -> None:

@@ -29,6 +29,7 @@ from pmc_markov.core.progress import Progress
 from pmc_markov.core.silence import ignoring
 from pmc_markov.core.types import Array, Numbers
 from pmc_markov.inference.estimate import quantiles
+from pmc_markov.inference.parameters import by_name
 from pmc_markov.tables.types import Times
 
 _DRAWS, _PATHS = 100, 1000  # at each origin: draws of the parameters, and paths in all
@@ -57,8 +58,8 @@ def _read_origins(systems: list[System], origins: Times, nearest: int) -> Array:
     return times
 
 
-def _refits(record: FilteredRecord, origins: Array) -> Iterator[FilteredRecord]:
-    """Yield the fit to the rows up to each origin in turn. Each starts from the one before."""
+def _refits(record: FilteredRecord, origins: Array) -> Iterator[tuple[FilteredRecord, bool]]:
+    """Yield the fit up to each origin, and whether it is sound. Each starts from the one before."""
     whole, ensemble = record.likelihood, record.likelihood.ensemble
     for origin in origins:
         systems = [system.until(_rows_by(system, origin)) for system in ensemble.systems]
@@ -66,8 +67,12 @@ def _refits(record: FilteredRecord, origins: Array) -> Iterator[FilteredRecord]:
         fitter = fitter_for(likelihood, record.fixed, record.filtering.seed)
         with ignoring(category=ConvergenceWarning), ignoring(category=IdentifiabilityWarning):
             estimate, filtering = fitter.refit(record.estimate, record.filtering)
+            if origin == origins[0] and (is_open := fitter.left_open(estimate)).any():
+                # Such a parameter has kept its start, which had seen the later rows.
+                start = by_name(estimate.names, np.where(is_open, np.nan, estimate.values))
+                estimate, filtering = fitter.fit(start, None)
         record = replace(record, likelihood=likelihood, estimate=estimate, filtering=filtering)
-        yield record
+        yield record, estimate.converged and not fitter.left_open(estimate).any()
 
 
 def _onward(likelihood: SeriesLikelihood, past: System, future: System) -> Paths:
@@ -139,10 +144,10 @@ def backtest(record: FilteredRecord, origins: Times, horizons: Numbers) -> pd.Da
         raise ModelError("horizons needs a number of rows ahead, such as [7, 14].")
     times, parts, loose = _read_origins(ensemble.systems, origins, ahead[0]), [], []
     with Progress("Backtesting, draws", whole=True) as progress:
-        for origin, refit in zip(times, _refits(record, times), strict=True):
+        for origin, (refit, is_sound) in zip(times, _refits(record, times), strict=True):
             tables = _scored(ensemble.systems, refit, ahead, progress)
             parts += [table.assign(origin=clock.labels(origin[None])[0]) for table in tables]
-            if refit.estimate.undetermined.any() or not refit.estimate.converged:
+            if not is_sound:
                 loose.append(clock.text(origin))
     if loose:
         warn(

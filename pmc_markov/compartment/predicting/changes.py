@@ -45,11 +45,18 @@ class Changes:
             return future, theta, states
         names, hidden, count = future.names, future.program.states, future.strata.count
         known = future.values(theta) | dict(zip(hidden, np.moveaxis(states, -1, 0), strict=True))
+        known |= {name: sum(known[x] for x in xs) for name, xs in future.program.stages.items()}
         for (name, a), new in zip(self.targets, self.values({**known, **self.given}), strict=True):
             known[name] = new if a is None else np.where(np.arange(count) == a, new, known[name])
             if name in names.matrices:
                 known[name] = np.broadcast_to(new, (count, count))
                 matrices.refuse_negative(known[name], future.strata.labels, f"The new {name!r}")
+        for walk in future.program.walks.values():
+            if not np.all((walk.low <= known[walk.name]) & (known[walk.name] <= walk.high)):
+                raise ModelError(
+                    f"The scenario takes {walk.name!r} outside its bounds ({walk.low:g}, "
+                    f"{walk.high:g}) in some paths. Limit it with min() or max()."
+                )
         theta = theta.copy()
         for name, places in zip(names.parameters, future.places.T, strict=True):
             if name not in future.program.walks:  # there the name means the state
@@ -137,7 +144,7 @@ def read_changes(ensemble: Ensemble, params: Params) -> list[Changes]:
             continue
         trees[key] = read_expression(value, where)
         is_state = key in latent or key.split("[")[0] in walks
-        states = system.program.shown if is_state else []  # a parameter is one for all paths
+        states = system.program.visible if is_state else []  # a parameter is one for all paths
         for name in syntax.names(trees[key]):
             known = [*parameters, *constants, *states, "pi"]
             check_known(name, known, "params uses", "parameter or constant")

@@ -41,6 +41,7 @@ from pmc_markov.tables.types import Table, Time, Times
 from pmc_markov.timing.grid import nearest
 
 Span = float | Mapping[str, float] | str | None  # a forecast's argument `period`
+_STATES = -1  # in place of a column's position
 _SAME_TIME = 1e-3  # times that are closer than this share of the usual gap are one
 
 
@@ -255,7 +256,7 @@ def _layout(
     before, each = np.r_[now, wanted[:-1]], np.arange(len(wanted))
     shown, *spans = (before if span is None else wanted - span for span in _spans(system, period))
     # The spans of the states, and then of each column that is a tally.
-    parts = {-1: (each, shown, wanted)} if program.tallies else {}
+    parts = {_STATES: (each, shown, wanted)} if program.tallies else {}
     for k, (report, usual) in enumerate(
         zip(program.observe, _spans(system, None)[1:], strict=True)
     ):
@@ -268,11 +269,12 @@ def _layout(
         rows = _with_rows(rows, opened[opened > now], system)
     ends, asked = np.r_[start, rows], np.searchsorted(rows, wanted)
     plain = Pieces(each, asked, asked, np.full((len(asked), system.strata.count), np.nan))
-    found, missed = dict.fromkeys(range(-1, len(system.columns)), plain), np.zeros(0)
+    found, missed = dict.fromkeys([_STATES, *range(len(system.columns))], plain), np.zeros(0)
     for k, (owner, begins, closes) in parts.items():
         last = np.where(closes == wanted[owner], asked[owner], nearest(rows, closes))
         first = np.minimum(nearest(ends, begins), last)
-        found[k] = Pieces(owner, first, last, _known(system, max(k, 0), begins, closes, now))
+        known = plain.known if k == _STATES else _known(system, k, begins, closes, now)
+        found[k] = Pieces(owner, first, last, known)
         is_off = np.abs(ends[first] - np.maximum(begins, start)) > UNEVEN * system.usual_gap
         missed = np.union1d(missed, wanted[owner[is_off]])
     for time in missed[:1]:
@@ -288,7 +290,7 @@ def _layout(
     carried = np.zeros((len(counted), len(program.tallies)))
     for k, (_, window) in enumerate(program.counters.values()):
         carried[:, k] = ~np.isin(counted, nearest(ends, openings[program.windows.index(window)]))
-    return past, rows, found.pop(-1).opens, [*found.values()], carried
+    return past, rows, found.pop(_STATES).opens, [*found.values()], carried
 
 
 def read_scenarios(

@@ -104,7 +104,7 @@ class _Writer:
             weight, self.p, theta, width, max(2 + self.p, reports), len(program.shown)
         )
         self.jumps: set[Hashable] = set()
-        self.chooses = False
+        self.chooses, self._shared_draws = False, 0
 
     def _open(self, with_states: bool) -> None:
         """Start a new function: make a tape, and fill the scopes `current` and `reference`.
@@ -222,7 +222,8 @@ class _Writer:
         streams = "streams"
         if draw.is_shared:
             streams = tape.let("lane_streams.new_streams()", PARTICLE, False)
-            offset = len(tape.lines[PARTICLE]) << _SHARED_SEEDS
+            self._shared_draws += 1
+            offset = self._shared_draws << _SHARED_SEEDS
             tape.lines[PARTICLE].append(templates.RESTART_SHARED.format(streams, offset))
         y = Value(tape.let(f"draws.{draw.kernel}({streams}{codes})", PARTICLE, False), PARTICLE)
         self.current[draw.target] = self.reference[draw.target] = y

@@ -67,7 +67,7 @@ def _rounded(program: Process, amount: Operand) -> str:
     """Add a draw of one of the two whole numbers about `amount`, with that mean; and name it."""
     block = program.step
     amount = program.bind(block, amount)
-    least = program.bind(block, build("floor(still(x))", x=amount))
+    least = program.bind(block, build("whole_part(x)", x=amount))
     extra = program.draw(block, "binomial", 1, build("x - least", x=amount, least=least))
     return program.bind(block, build("a + b", a=least, b=extra))
 

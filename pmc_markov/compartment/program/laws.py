@@ -27,6 +27,8 @@ RULES: dict[str, Rule] = {
     "is_level": ("1.0 * ({0} == {1})", "", ""),
     "is_between": ("1.0 * (({0} > 0.0) & ({0} < 1.0))", ""),
     "still": ("1.0 * {0}", ""),  # a value without its derivatives
+    # The part of a count that is not rounded at random. A draw makes up for its jumps.
+    "whole_part": ("f.floor({0})", "(0.0)"),
     "log_gamma_ratio": ("f.log_gamma_ratio({0}, {1})", "f.digamma({0})", "-f.digamma({1})"),
     "log_normal_mass": (
         "f.log_normal_mass({0}, {1})",

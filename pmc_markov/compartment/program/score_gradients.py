@@ -133,7 +133,8 @@ def _scoring(
         x = build(inverse.x, y=x, c=operand)
     if isinstance(source, Draw):
         density = build("sum - x * x / 2", sum=log_density, x=x)
-        return made, Scoring(name, density, build("h * (abs(x) < 1e300)", h=SCORING, x=x), None)
+        condition = build("h * used * (abs(x) < 1e300)", h=SCORING, used=source.is_used or 1, x=x)
+        return made, Scoring(name, density, condition, None)
     template = "sum + (a - 1) * log(x) - x - lgamma(a)"
     density = build(template, sum=log_density, x=x, a=str(source.shape))
     condition = build("h * (0 < x < 1e300)", h=source.worth or SCORING, x=x)

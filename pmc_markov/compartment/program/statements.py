@@ -34,6 +34,7 @@ class Draw(NamedTuple):
     kernel: str
     arguments: list[ast.expr]
     is_shared: bool = False  # whether every stratum gets the same value
+    is_used: ast.expr | None = None  # a condition; where it fails, nothing reads the value
 
 
 class Variate(NamedTuple):

@@ -408,7 +408,7 @@ def compartments(given: Any, constants: Mapping[str, float | Array], strata: Str
         first[program.stages.get(name, [name])[0]] = mixer.value(tree, where)
     _initial_counts(program, first, constants, strata.labels)
     movements = [*_movements(flows, given.noise, mixer), *numbered]
-    program.flows = stages.staged(movements, program.stages)
+    program.flows = stages.staged(movements, program.stages, program.definitions)
     starts = _read_steps(start_texts, "start", mixer.value)
     steps = _read_steps(step_texts, "step", mixer.value)
     program.latent = {name: [starts[name], steps[name]] for name in starts}

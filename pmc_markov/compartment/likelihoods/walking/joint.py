@@ -13,7 +13,7 @@ import numpy as np
 
 from pmc_markov.compartment.data.ensemble import Ensemble
 from pmc_markov.compartment.data.system import System
-from pmc_markov.compartment.likelihoods.coordinates import Coordinates
+from pmc_markov.compartment.likelihoods.coordinates import Coordinates, usual_units
 from pmc_markov.compartment.likelihoods.ode import OdeLikelihood
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
@@ -43,7 +43,7 @@ def joint_system(system: System) -> System:
         system,
         names=names,
         bounds=np.r_[system.bounds, unbounded],
-        timeline=system.stepping_by(places),
+        timeline=system.walked(places),
         sources=system.sources.setdefault("joint", {}),
     )
 
@@ -74,7 +74,7 @@ class JointSeries:
     @cached_property
     def likelihood(self) -> OdeLikelihood:
         """The likelihood of the joint vector."""
-        return OdeLikelihood(Ensemble([joint_system(self.system)]))
+        return OdeLikelihood(Ensemble.alone(joint_system(self.system)))
 
     @cached_property
     def bounds(self) -> Array:
@@ -101,10 +101,8 @@ class JointSeries:
         return vector
 
     def units(self, theta: Array) -> Array:
-        """Return a large size for each step: 1, or an unbounded walk's first value if larger."""
-        origin = self.steps.origin
-        is_free = np.isinf(self.bounds[origin]).all(axis=1)
-        return np.where(is_free, np.maximum(np.abs(theta[origin]), 1), 1.0)
+        """Return a large size for each step, which is the unit of its walk's first value."""
+        return usual_units(theta[self.steps.origin], self.bounds[self.steps.origin])
 
     def totals(self, vectors: Array) -> Array:
         """Return the log-likelihood and then its gradient, for each row of joint `vectors`."""

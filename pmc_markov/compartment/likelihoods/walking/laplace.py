@@ -161,6 +161,13 @@ class WalkingOde(OdeLikelihood):
         """Each series, with its steps as parameters."""
         return [JointSeries(system) for system in self.ensemble.systems]
 
+    @cached_property
+    def is_spread(self) -> Array:
+        """True for each parameter that is the spread of a step that the data reach."""
+        pairs = zip(self.series, self.ensemble.positions, strict=True)
+        found = np.concatenate([positions[series.steps.spread] for series, positions in pairs])
+        return np.isin(range(len(self.ensemble.names)), found)
+
     def remembering(self) -> Self:
         """Return a copy in which each search for the steps starts where the last one ended."""
         return replace(self, memory={}) if self.memory is None else self

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pmc_markov.compartment.likelihoods.coordinates import Coordinates
+from pmc_markov.compartment.likelihoods.coordinates import Coordinates, usual_units
 from pmc_markov.compartment.likelihoods.walking.laplace import (
     LEAST_SPREAD,
     Mode,
@@ -152,7 +152,7 @@ class SpreadModel:
             pairs = zip(positions[series.steps.spread], series.units(theta[positions]), strict=True)
             spreads |= {int(position): unit for position, unit in pairs if is_free[position]}
         others = np.setdiff1d(np.flatnonzero(is_free & ~estimate.undetermined), [*spreads])
-        unit = np.where(np.isinf(bounds).all(axis=1), np.maximum(np.abs(theta), 1), 1.0)
+        unit = usual_units(theta, bounds)
         space = Coordinates(theta, others.astype(np.int64), bounds, unit)
         model = cls(likelihood, space, spreads, modes, space.point(theta))
         for _ in range(_ROUNDS * bool(spreads)):

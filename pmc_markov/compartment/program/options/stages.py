@@ -6,8 +6,10 @@ The compartment's own name becomes a definition, which is the sum of its stages.
 from collections.abc import Collection, Iterator, Mapping
 
 from pmc_markov.compartment.program.statements import Movement
-from pmc_markov.core.errors import ModelError, check_known
+from pmc_markov.core.errors import DataWarning, ModelError, check_known, listing, warn
 from pmc_markov.core.limits import check_limit, whole_number
+from pmc_markov.expressions.arrays import Program
+from pmc_markov.expressions.definitions import Definitions
 from pmc_markov.expressions.trees import build
 from pmc_markov.tables.states import label
 
@@ -51,7 +53,22 @@ def _parts(flow: Movement, stages: Stages, ends_stay: bool) -> Iterator[Movement
         yield part
 
 
-def staged(flows: list[Movement], stages: Stages) -> list[Movement]:
+def _warn_of_branching(ending: Movement, flows: list[Movement], definitions: Definitions) -> None:
+    """Warn if another exit's rate shares a name with the `ending`'s, as when the two are shares."""
+    names = set(Program([ending.rate], definitions).inputs) - {"time", "t"}
+    for flow in (x for x in flows if x.source == ending.source != x.target and x is not ending):
+        if shared := sorted(names.intersection(Program([flow.rate], definitions).inputs)):
+            warn(
+                f"{ending.arrow!r} and {flow.arrow!r} both use {listing(shared)}. But only the "
+                "first ends a stay that has stages. The other acts in every stage, so the rates no "
+                "longer give the shares. To send a fixed share each way, branch on the way in.",
+                DataWarning,
+            )
+
+
+def staged(flows: list[Movement], stages: Stages, definitions: Definitions) -> list[Movement]:
     """Return the flows between stages, for `flows` between whole compartments."""
     endings = [_ending(flows, compartment).name for compartment in stages]
+    for ending in (flow for flow in flows if flow.name in endings):
+        _warn_of_branching(ending, flows, definitions)
     return [part for flow in flows for part in _parts(flow, stages, flow.name in endings)]

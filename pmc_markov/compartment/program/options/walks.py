@@ -46,7 +46,7 @@ def read_walks(
         if is_shared and (strata.block or walk.spread in strata.specific):
             raise ModelError(
                 f"All strata share the walk of {name!r}, which rules out block=True, and a spread "
-                f"for each. Name {name!r} in specific=."
+                f"for each. Without groups, naming {name!r} in specific= gives each its own."
             )
     return found
 
@@ -56,9 +56,9 @@ def add_turns(program: Process, block: Block) -> None:
     for name, walk in program.walks.items():
         step: ast.expr = ast.Name(walk.step)
         if not program.deterministic:
-            block.append(Draw(z := f"#{len(block)}", "standard", [], walk.is_shared))
-            # With no spread between turns, gradients do not score the draws that are not used.
-            step = build("sd * (1 - c) * z", sd=walk.spread, c=walk.carry, z=z)
+            z, turns = f"#{len(block)}", build("1 - c", c=walk.carry)
+            block.append(Draw(z, "standard", [], walk.is_shared, turns))
+            step = build("sd * z", sd=walk.spread, z=z)
         template = _STEPPED[bool(np.isfinite(walk.low)), bool(np.isfinite(walk.high))]
         new = program.bind(block, build(template, x=name, step=step, low=walk.low, high=walk.high))
         block.append(Assign(name, build("where(c, old, new)", c=walk.carry, old=name, new=new)))
