@@ -12,7 +12,7 @@ from pmc_markov.compartment.graph.distributions import observe_rows
 from pmc_markov.compartment.likelihoods.ode import OdeLikelihood
 from pmc_markov.compartment.likelihoods.walking.draws import STEPS
 from pmc_markov.compartment.likelihoods.walking.joint import JointSeries, joint_ensemble
-from pmc_markov.compartment.likelihoods.walking.laplace import Mode, WalkingOde
+from pmc_markov.compartment.likelihoods.walking.laplace import StepMode, WalkingOde
 from pmc_markov.compartment.likelihoods.walking.surface import Surface
 from pmc_markov.core.types import Array
 from pmc_markov.graph.priors import add_variable
@@ -28,7 +28,7 @@ def _free(value: Tensor, low: float, high: float) -> Tensor:
 
 
 def _steps(
-    series: JointSeries, mode: Mode, theta: Tensor, is_free: Array, distances: Tensor
+    series: JointSeries, mode: StepMode, theta: Tensor, is_free: Array, distances: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return a series' steps at some `distances`, and the log prior density of those distances."""
     surface, moving, size = Surface(series, mode), np.flatnonzero(is_free), len(mode.theta)

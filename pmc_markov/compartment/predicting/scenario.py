@@ -45,7 +45,7 @@ _STATES = -1  # in place of a column's position
 _SAME_TIME = 1e-3  # times that are closer than this share of the usual gap are one
 
 
-class Pieces(NamedTuple):
+class Summands(NamedTuple):
     """The reports whose sums are one column's forecasts. Each array has an entry for each."""
 
     owner: Array  # the position of its forecast among those asked for, in rising order
@@ -62,7 +62,7 @@ class Scenario:
     future: System  # its rows are those of `past`, and then the forecast's
     asked: Array  # the rows that are wanted
     opens: Array  # (asked,): the first row that the states count
-    pieces: list[Pieces]  # for each column
+    pieces: list[Summands]  # for each column
     carried: Array  # (rows of the past that are counted, tallies): 1 if the count ran on into it
     changes: Changes
 
@@ -246,7 +246,7 @@ def _known(system: System, column: int, opens: Array, closes: Array, now: float)
 
 def _layout(
     system: System, wanted: Array, now: float, period: Span
-) -> tuple[System, Array, Array, list[Pieces], Array]:
+) -> tuple[System, Array, Array, list[Summands], Array]:
     """Plan the rows of a forecast of one series at the times `wanted`.
 
     Returns the system up to `now`, the times of all the rows (past and future), and the fields
@@ -268,13 +268,13 @@ def _layout(
     if not system.steps_by_row:
         rows = _with_rows(rows, opened[opened > now], system)
     ends, asked = np.r_[start, rows], np.searchsorted(rows, wanted)
-    plain = Pieces(each, asked, asked, np.full((len(asked), system.strata.count), np.nan))
+    plain = Summands(each, asked, asked, np.full((len(asked), system.strata.count), np.nan))
     found, missed = dict.fromkeys([_STATES, *range(len(system.columns))], plain), np.zeros(0)
     for k, (owner, begins, closes) in parts.items():
         last = np.where(closes == wanted[owner], asked[owner], nearest(rows, closes))
         first = np.minimum(nearest(ends, begins), last)
         known = plain.known if k == _STATES else _known(system, k, begins, closes, now)
-        found[k] = Pieces(owner, first, last, known)
+        found[k] = Summands(owner, first, last, known)
         is_off = np.abs(ends[first] - np.maximum(begins, start)) > UNEVEN * system.usual_gap
         missed = np.union1d(missed, wanted[owner[is_off]])
     for time in missed[:1]:

@@ -118,7 +118,7 @@ class JointSeries:
         for end in np.unique(np.ceil(rows * np.arange(1, _STAGES + 1) / _STAGES).astype(int)):
             part = JointSeries(self.system.until(end))
             is_open = np.isin(space.moving, [*range(self.system.names.size), *part.steps.own])
-            target = Penalised(part, replace(space, moving=space.moving[is_open]))
+            target = JointDensity(part, replace(space, moving=space.moving[is_open]))
             if is_open.any():
                 found = maximise(target, x[is_open], _STAGE_GAIN, steps=_STAGE_STEPS)
                 x[is_open] = found.x
@@ -126,7 +126,7 @@ class JointSeries:
 
 
 @dataclass(frozen=True)
-class Penalised:
+class JointDensity:
     """A series' log-likelihood in some coordinates, with standard normal priors at their base."""
 
     series: JointSeries

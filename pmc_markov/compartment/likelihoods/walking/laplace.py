@@ -14,7 +14,7 @@ import numpy as np
 from pmc_markov.compartment.likelihoods.base import Evaluation, Fault
 from pmc_markov.compartment.likelihoods.coordinates import Coordinates
 from pmc_markov.compartment.likelihoods.ode import OdeLikelihood, Solver
-from pmc_markov.compartment.likelihoods.walking.joint import JointSeries, Penalised
+from pmc_markov.compartment.likelihoods.walking.joint import JointDensity, JointSeries
 from pmc_markov.compute.threads import serial_blas
 from pmc_markov.core.progress import unshown
 from pmc_markov.core.types import Array
@@ -28,7 +28,7 @@ _PROBE = 0.02  # posterior standard deviations, for the third derivatives
 _DRAWS = 500  # of the parameters, behind a prediction
 
 
-class Mode(NamedTuple):
+class StepMode(NamedTuple):
     """The likeliest steps of one series at the parameters `theta`, with the curvature there."""
 
     theta: Array
@@ -43,15 +43,15 @@ class Mode(NamedTuple):
         return self.scores * self.spreads
 
 
-def _target(series: JointSeries, theta: Array) -> Penalised:
+def _target(series: JointSeries, theta: Array) -> JointDensity:
     """Return the function f of the scores, at the parameters `theta`."""
     base, own = series.vector(theta), series.steps.own
     unit = np.ones(len(base))
     unit[own] = np.maximum(theta[series.steps.spread], LEAST_SPREAD)
-    return Penalised(series, Coordinates(base, own, series.bounds, unit))
+    return JointDensity(series, Coordinates(base, own, series.bounds, unit))
 
 
-def _guess(target: Penalised, theta: Array, near: Mode) -> Array:
+def _guess(target: JointDensity, theta: Array, near: StepMode) -> Array:
     """Return scores close to the mode, by quasi-Newton steps from that at other parameters."""
     spreads, count = target.space.unit[target.space.moving], len(target.space.moving)
     known = min(count, len(near.scores))  # a longer series has more steps
@@ -71,7 +71,7 @@ def _guess(target: Penalised, theta: Array, near: Mode) -> Array:
     ).x
 
 
-def _settled(target: Penalised, theta: Array, z: Array) -> Mode | None:
+def _settled(target: JointDensity, theta: Array, z: Array) -> StepMode | None:
     """Return the mode that Newton's method finds from `z`, or None if it finds none."""
     here, crossed = target.expanded(z)
     for is_last in False, True:
@@ -80,7 +80,7 @@ def _settled(target: Penalised, theta: Array, z: Array) -> Mode | None:
         is_concave = np.isfinite(here.value) and curvature[0] > 0
         if is_concave and gain < (np.sqrt(_SETTLED) if is_last else _SETTLED):
             spreads = target.space.unit[target.space.moving]
-            return Mode(theta, z, spreads, here.information, crossed[:, : len(theta)])
+            return StepMode(theta, z, spreads, here.information, crossed[:, : len(theta)])
         if not is_last:
             z = maximise(target, z, np.sqrt(_SETTLED), steps=_NEWTON_STEPS, first=here).x
             z = maximise(QuasiNewton(target.slope, target(z).information), z, _SETTLED / 100).x
@@ -89,17 +89,19 @@ def _settled(target: Penalised, theta: Array, z: Array) -> Mode | None:
 
 
 @np.errstate(all="ignore")
-def find_mode(series: JointSeries, theta: Array, near: Mode | Array | None = None) -> Mode:
+def find_mode(series: JointSeries, theta: Array, near: StepMode | Array | None = None) -> StepMode:
     """Return the likeliest steps at `theta`. It raises `Fault` if there are none.
 
     The search starts `near` another mode, or at some steps, if those are given and lead anywhere.
     """
     target, theta = _target(series, theta), np.array(theta, float)
     if not (count := len(series.steps.own)):
-        return Mode(theta, np.zeros(0), np.zeros(0), np.zeros((0, 0)), np.zeros((0, len(theta))))
+        return StepMode(
+            theta, np.zeros(0), np.zeros(0), np.zeros((0, 0)), np.zeros((0, len(theta)))
+        )
     found = None
     with serial_blas(), unshown():
-        if isinstance(near, Mode):
+        if isinstance(near, StepMode):
             found = _settled(target, theta, _guess(target, theta, near))
         elif near is not None:
             steps = np.r_[near, np.zeros(count)][:count]
@@ -112,7 +114,7 @@ def find_mode(series: JointSeries, theta: Array, near: Mode | Array | None = Non
     return found
 
 
-def _correction_gradient(series: JointSeries, mode: Mode, gradient: Array) -> Array:
+def _correction_gradient(series: JointSeries, mode: StepMode, gradient: Array) -> Array:
     """Return the gradient by the parameters of the prior's term and the determinant's.
 
     `gradient` is the log-likelihood's, by the joint vector. The determinant needs third
@@ -131,7 +133,7 @@ def _correction_gradient(series: JointSeries, mode: Mode, gradient: Array) -> Ar
     return third[:size] + lever @ mode.crossed + np.bincount(places.spread, by_spread, size)
 
 
-def _integrated(series: JointSeries, mode: Mode, has_gradient: bool) -> Array:
+def _integrated(series: JointSeries, mode: StepMode, has_gradient: bool) -> Array:
     """Return each row's term and then any gradient, shaped (rows, 1 + derivatives).
 
     A row has its log-likelihood at the mode. The observed rows share the rest of the integral.
@@ -154,7 +156,7 @@ class WalkingOde(OdeLikelihood):
 
     is_costly, loo_score = True, "each row, given steps that were fitted to all"
     # By series: where the next search for its mode begins. None makes every search start afresh.
-    memory: dict[int, Mode | Array] | None = None
+    memory: dict[int, StepMode | Array] | None = None
 
     @cached_property
     def series(self) -> list[JointSeries]:
@@ -175,14 +177,14 @@ class WalkingOde(OdeLikelihood):
     def only(self, series: int) -> Self:
         return replace(super().only(series), memory=None)
 
-    def modes(self, theta: Array) -> list[Mode]:
+    def modes(self, theta: Array) -> list[StepMode]:
         """Return the likeliest steps of each series. It may raise `Fault`."""
         memory, found = {} if self.memory is None else self.memory, []
         for k, (series, places) in enumerate(
             zip(self.series, self.ensemble.positions, strict=True)
         ):
             last = memory.get(k)
-            if not (isinstance(last, Mode) and last.theta.tobytes() == theta[places].tobytes()):
+            if not (isinstance(last, StepMode) and last.theta.tobytes() == theta[places].tobytes()):
                 last = find_mode(series, theta[places], last)
             memory[k] = last
             found.append(last)

@@ -17,7 +17,7 @@ from scipy import special
 from pmc_markov.compartment.likelihoods.coordinates import Coordinates, usual_units
 from pmc_markov.compartment.likelihoods.walking.laplace import (
     LEAST_SPREAD,
-    Mode,
+    StepMode,
     WalkingOde,
     find_mode,
 )
@@ -33,7 +33,7 @@ _ROUNDS, _HELD_STILL = 4, 0.3  # of moving it; the second is a share of a spread
 _MOST_NUMBERS = 2_000_000  # in one stack of matrices
 
 
-class _Quadratic(NamedTuple):
+class _SeriesQuadratic(NamedTuple):
     """One series' joint log-likelihood, about no change in the parameters and steps of zero."""
 
     others: Array  # the positions of its parameters among all those that move
@@ -69,7 +69,7 @@ class SpreadModel:
     likelihood: WalkingOde
     space: Coordinates
     spreads: dict[int, float]  # the unit of each free spread, by its position
-    modes: list[Mode]
+    modes: list[StepMode]
     maximum: Array  # in `space`
 
     @cached_property
@@ -77,12 +77,12 @@ class SpreadModel:
         """Each series' quadratic."""
         return [*map(Surface, self.likelihood.series, self.modes)]
 
-    def _quadratic(self, surface: Surface, positions: Array) -> _Quadratic:
+    def _quadratic(self, surface: Surface, positions: Array) -> _SeriesQuadratic:
         """Return a series' quadratic in the steps and in the coordinates of `space`."""
         is_moving, steps = np.isin(positions, self.space.moving), surface.series.steps
         kept = np.r_[is_moving, np.ones(len(steps.own), bool)]
         unit = np.r_[self.space.unit[positions], np.ones(len(steps.own))][kept]
-        return _Quadratic(
+        return _SeriesQuadratic(
             np.searchsorted(self.space.moving, positions[is_moving]),
             positions[steps.spread],
             surface.scale,
@@ -91,7 +91,7 @@ class SpreadModel:
         )
 
     @cached_property
-    def _parts(self) -> list[_Quadratic]:
+    def _parts(self) -> list[_SeriesQuadratic]:
         return [*map(self._quadratic, self.surfaces, self.likelihood.ensemble.positions)]
 
     def _given(self, thetas: Array) -> Iterator[tuple[Array, Array, Array]]:
@@ -143,7 +143,7 @@ class SpreadModel:
 
     @classmethod
     def of(
-        cls, likelihood: WalkingOde, estimate: Estimate, is_free: Array, modes: list[Mode]
+        cls, likelihood: WalkingOde, estimate: Estimate, is_free: Array, modes: list[StepMode]
     ) -> "SpreadModel":
         """Centre the model where most of the draws will be, starting from a maximum's `modes`."""
         theta, bounds = estimate.values, likelihood.ensemble.parameters.bounds

@@ -13,8 +13,8 @@ import numpy as np
 from pmc_markov.compartment.likelihoods.base import Fault
 from pmc_markov.compartment.likelihoods.coordinates import Coordinates
 from pmc_markov.compartment.likelihoods.ode import Solver
-from pmc_markov.compartment.likelihoods.walking.joint import JointSeries, Penalised
-from pmc_markov.compartment.likelihoods.walking.laplace import Mode
+from pmc_markov.compartment.likelihoods.walking.joint import JointDensity, JointSeries
+from pmc_markov.compartment.likelihoods.walking.laplace import StepMode
 from pmc_markov.compartment.program.statements import fill
 from pmc_markov.core.types import Array
 from pmc_markov.expressions.arrays import Program
@@ -29,7 +29,7 @@ class Surface:
     """The quadratic of one `series` about its `mode`."""
 
     series: JointSeries
-    mode: Mode
+    mode: StepMode
 
     @cached_property
     def scale(self) -> Array:
@@ -116,7 +116,7 @@ class Surface:
         has_means = all(report.law.variance for report in self.series.system.program.observe)
         rest = ~self.slopes.any(axis=0) if has_means else np.ones(len(information), bool)
         part = Coordinates(space.base, space.moving[rest], space.bounds, space.unit)
-        observed = Penalised(self.series, part)(part.point(space.base)).information
+        observed = JointDensity(self.series, part)(part.point(space.base)).information
         curvature, axes = np.linalg.eigh(observed - np.eye(len(observed)))
         information[np.ix_(rest, rest)] = (axes * np.abs(curvature)) @ axes.T
         return information

@@ -137,12 +137,12 @@ def _of_source(program: Process, block: Block, delay: Delay, moved: Mapping[str,
     """Add the source's value for some moves, by flow or delayed name, and return its name."""
     source = copy.deepcopy(delay.source)
 
-    class Fill(ast.NodeTransformer):
+    class WithMoves(ast.NodeTransformer):
         def visit_Name(self, node: ast.Name) -> ast.expr:
             counted = delay.counted.get(node.id)
             return node if counted is None else tree_of(moved.get(counted, 0))
 
-    return program.bind(block, program.define(block, Fill().visit(source)))
+    return program.bind(block, program.define(block, WithMoves().visit(source)))
 
 
 def add_arrivals(program: Process, block: Block) -> dict[str, Operand]:
