@@ -24,6 +24,7 @@ from pmc_markov.compartment.predicting.backtest import backtest
 from pmc_markov.compartment.predicting.forecast import forecast
 from pmc_markov.compartment.predicting.reproduction import NextGeneration
 from pmc_markov.compartment.predicting.scenario import read_scenarios
+from pmc_markov.compartment.predicting.scores import OF_ALL_STRATA
 from pmc_markov.core.errors import ModelError, check_known
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.progress import Progress
@@ -294,7 +295,8 @@ class CompartmentFit(Fit[ModelType]):
         draws : bool
             Whether to add `draws`, the paths themselves, for totals and for differences.
         since : number or date, optional
-            A past time to begin at instead, from the hidden states given the rows up to then.
+            A past time to begin at instead, from the hidden states given the rows up to then. An
+            ODE's walks take their fitted steps, for as long as the data last.
         period : float, dict or "between", optional
             The span that a `flow()` or a `reset` state counts, or one for each of some columns. By
             default the model's `period`, or else the usual gap between its rows. "between" counts
@@ -309,7 +311,12 @@ class CompartmentFit(Fit[ModelType]):
             comes first. With `draws`, the variable `draws` has the further dim `draw`.
         """
         changes = {"covariates": covariates, "params": params, "since": since, "period": period}
-        return self._joined(self._forecasts(self._chosen(), times, level, draws, at, **changes))
+        answer = self._joined(self._forecasts(self._chosen(), times, level, draws, at, **changes))
+        if not (system := self._ensemble.first).strata.column:
+            return answer
+        common = [name for name in system.shown if name not in system.names.by_stratum]
+        common += [name for name, x in zip(self._reported, system.common, strict=True) if x]
+        return answer.assign_attrs({OF_ALL_STRATA: common})
 
     def _reports(
         self, chosen: list[int], ahead: bool, level: float, draws: bool = False

@@ -147,6 +147,22 @@ def test_a_delays_gradient_and_its_period():
         assert run.gradient[name] == pytest.approx((up - down) / 2e-4, rel=1e-4)
 
 
+@pytest.mark.parametrize("deterministic", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_scenario_changes_the_delays_of_later_moves_alone(deterministic):
+    fit = pmm.CompartmentModel(
+        {"I ->": 0},
+        initial={"I": 0},
+        counts={"-> I": 100},
+        delays={"seen": ("flow(None, I)", ["p", 0, 0, "1 - p"])},
+        observe={"y": "Poisson(seen)"},
+        data={"time": range(1, 6), "y": 90},
+        deterministic=deterministic,
+        dt=1,
+    ).fit(fixed={"p": 0.9})
+    found = fit.forecast(range(6, 11), params={"p": 0.2})["estimate"].sel(state="seen")
+    assert_allclose(found, [30, 30, 30, 100, 100])
+
+
 @pytest.mark.slow
 def test_a_filters_gradient_sees_delays_and_counts():
     # With a third of a dose in each of six steps, those given in each unit are binomial.

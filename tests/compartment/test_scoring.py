@@ -76,6 +76,15 @@ def test_groups_and_strata_add_their_columns(options):
     assert_allclose(table.query("output_type_id == 0.5")["value"], [100, 400], 0.03)
 
 
+@pytest.mark.slow
+def test_a_total_of_all_strata_is_tabulated_once():
+    data, strata = {"time": [1, 2], "y": 20}, {"town": ["a", "b"]}
+    fit = arrivals(data, "Poisson(total(flow(None, I)))", strata=strata).fit(fixed={"a": 10})
+    table = pmm.quantile_table(fit.forecast([3], draws=True)).query("output_type_id == 0.5")
+    found = table.fillna({"town": ""}).set_index(["town", "target"])["value"].round().to_dict()
+    assert found == {("a", "I"): 30, ("b", "I"): 30, ("", "y"): 20}
+
+
 @pytest.mark.parametrize("deterministic", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_week_is_the_sum_of_its_days(deterministic):
     data = {

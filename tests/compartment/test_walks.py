@@ -88,6 +88,8 @@ def test_a_fit_shows_the_path_goes_on_walking_and_is_saved(tmp_path):
     assert_allclose(ahead.std("draw"), np.sqrt(variance + 0.09 * np.r_[1, 3]), 0.06)
     held = fit.forecast([12], params={"a": "a / 2", "sd(a)": 0}, draws=True)["draws"]
     assert_allclose(np.log(held.sel(state="a", time=12) / 20), last)
+    again = fit.forecast([6], since=1, draws=True)["draws"].sel(state="a", time=6)
+    assert_allclose(np.log(again / 40), last)
     with pytest.raises(pmm.ModelError, match="outside its bounds"):
         fit.forecast([12], params={"a": "a - 50"})
     fit.save(tmp_path / "fit")

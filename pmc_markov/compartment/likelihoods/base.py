@@ -40,7 +40,7 @@ class Fault(ModelError):
     def at(cls, system: System, cause: str, row: int, theta: Array, remedy: str = "") -> Self:
         """Build the error for a series that failed on its way to `row`, naming the time."""
         time = system.calendar.clock.text(system.times[row])
-        where = f"by time {time}, with {system.describe(theta)}"
+        where = f"by time {time}, with {system.describe(theta) or 'no parameters'}"
         return cls(f"{system.whose}{cause}, {where}. {remedy}".strip())
 
 

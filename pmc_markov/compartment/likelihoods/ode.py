@@ -149,7 +149,7 @@ class Solver:
         """
         count, starts = (states, None) if isinstance(states, int) else (len(states), states)
         check_paths(self.system, count, first_row)
-        hidden = self._paths(theta[: self.system.names.size], seed, count, starts, first_row)
+        hidden = self._paths(theta, seed, count, starts, first_row)
         rows = np.arange(first_row, len(self.system.times))
         return hidden, self.reports(theta, seed, rows, hidden)
 

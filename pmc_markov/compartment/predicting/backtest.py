@@ -34,6 +34,7 @@ from pmc_markov.tables.types import Times
 
 _DRAWS, _PATHS = 100, 1000  # at each origin: draws of the parameters, and paths in all
 _COVERAGE = 0.95
+_WILD = 2.0  # times the weighted interval score, which is otherwise within a quarter of the CRPS
 
 
 def _rows_by(system: System, origin: float) -> int:
@@ -156,6 +157,14 @@ def backtest(record: FilteredRecord, origins: Times, horizons: Numbers) -> pd.Da
             ConvergenceWarning,
         )
     table = pd.concat(parts).sort_values(["origin", "horizon"], kind="stable")
+    if table.empty:
+        raise ModelError("Every report at those origins and horizons is missing.")
+    if wild := int((table["crps"] > _WILD * table["wis"] + 1).sum()):
+        warn(
+            f"A few paths grow so large that they dominate {wild} of the values of crps, which may "
+            "then be far off. Compare by wis, or limit the growth with a pool of susceptibles.",
+            ConvergenceWarning,
+        )
     table = table if ensemble.groups else table.drop(columns="group")
     levels = [*["group"] * bool(ensemble.groups), *ensemble.first.strata.coords]
     return table.set_index(["origin", "horizon", *levels, "column"])

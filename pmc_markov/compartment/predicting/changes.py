@@ -46,6 +46,11 @@ class Changes:
         names, hidden, count = future.names, future.program.states, future.strata.count
         known = future.values(theta) | dict(zip(hidden, np.moveaxis(states, -1, 0), strict=True))
         known |= {name: sum(known[x] for x in xs) for name, xs in future.program.stages.items()}
+        for delay in future.program.delays.values():  # past moves keep the delays that they had
+            chances = arrays.Program(delay.chances, future.program.definitions)(known)
+            for state, chance in zip(delay.queue, chances[1:], strict=True):
+                known[state] = known[state] + chance * known[delay.this_unit]
+            known[delay.this_unit] = 0
         for (name, a), new in zip(self.targets, self.values({**known, **self.given}), strict=True):
             known[name] = new if a is None else np.where(np.arange(count) == a, new, known[name])
             if name in names.matrices:
@@ -58,6 +63,8 @@ class Changes:
                     f"{walk.high:g}) in some paths. Limit it with min() or max()."
                 )
         theta = theta.copy()
+        if any(walk.spread in self.names for walk in future.program.walks.values()):
+            theta[names.size :] = np.nan  # an ODE's fitted steps had the old spread
         for name, places in zip(names.parameters, future.places.T, strict=True):
             if name not in future.program.walks:  # there the name means the state
                 theta[places] = known[name]

@@ -10,6 +10,7 @@ import xarray as xr
 from pmc_markov.core.errors import ModelError
 from pmc_markov.core.types import Array
 
+OF_ALL_STRATA = "of_all_strata"  # a forecast's attribute: what it repeats in every stratum
 LEVELS = np.r_[0.01, 0.025, np.arange(1, 20) / 20, 0.975, 0.99]  # the hubs' 23 quantiles
 
 
@@ -47,7 +48,7 @@ def quantile_table(forecast: xr.Dataset) -> pd.DataFrame:
     DataFrame
         The columns `target`, `target_end_date`, `output_type`, `output_type_id` and `value`, with a
         row for each of 23 levels: 0.01, 0.025, 0.05 to 0.95 by 0.05, 0.975 and 0.99. Groups and
-        strata add their columns before these.
+        strata add their columns before these. What is of all strata together has a blank stratum.
     """
     is_forecast = isinstance(forecast, xr.Dataset) and {"time", "state"} <= set(forecast.coords)
     if not (is_forecast and "draws" in forecast):
@@ -57,6 +58,10 @@ def quantile_table(forecast: xr.Dataset) -> pd.DataFrame:
     others = [str(dim) for dim in draws.dims if dim not in ("state", "time", "draw")]
     found = draws.quantile(LEVELS, "draw").transpose(*others, "state", "time", "quantile")
     table = found.to_series().rename("value").reset_index()
+    if OF_ALL_STRATA in forecast.attrs:
+        for stratum in (name for name in others if name != "group"):
+            table[stratum] = table[stratum].mask(table["state"].isin(forecast.attrs[OF_ALL_STRATA]))
+        table = table.drop_duplicates(ignore_index=True)
     table.insert(len(others) + 2, "output_type", "quantile")
     names = {"state": "target", "time": "target_end_date", "quantile": "output_type_id"}
     return table.rename(columns=names)

@@ -142,7 +142,7 @@ class Delay(NamedTuple):
     @property
     def queue(self) -> list[str]:
         """The names of the states that hold what earlier units have left due in each later one."""
-        return [f"#{self.name} due in {k}" for k in range(1, len(self.chances) - 1)]
+        return [f"#{self.name} due in {k}" for k in range(1, len(self.chances))]
 
 
 class Walk(NamedTuple):

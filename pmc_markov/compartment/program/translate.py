@@ -366,8 +366,11 @@ def _check_counters(program: Process, period: float | Mapping[str, float] | None
     moving += needed(program.definitions, moving).values()
     read = {*program.names_read(["initial"]), *(n for tree in moving for n in syntax.names(tree))}
     if read & set(program.counters):
-        what = "A delayed name" if read & set(program.delays) else "A definition that uses flow()"
-        raise ModelError(f"{what} can serve only in observe.")
+        for name in read.intersection(program.delays):
+            raise ModelError(
+                f"The delayed name {name!r} cannot serve in a rate, a step or a start."
+            )
+        raise ModelError("A definition that uses flow() can serve only in observe.")
     if period is not None and not program.counters:
         raise ModelError("period sets the span of flow(), which no expression uses.")
 

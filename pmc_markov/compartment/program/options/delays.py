@@ -158,12 +158,11 @@ def add_arrivals(program: Process, block: Block) -> dict[str, Operand]:
         negatives = total([build("p < 0", p=p) for p in chances])
         sound = build("(n == 0) * (all <= most)", n=negatives, all=total(chances), most=_MOST_SUM)
         program.require(block, sound, f"The chances of {name!r} are negative, or add up to over 1")
-        queue: list[Operand] = [*delay.queue, 0]
-        due = [
+        due: list[Operand] = [
             program.bind(block, build("later + p * x", later=later, p=p, x=delay.this_unit))
-            for p, later in zip(chances[1:], queue, strict=False)
+            for p, later in zip(chances[1:], delay.queue, strict=True)
         ]
-        for state, new in zip(delay.queue, due[1:], strict=True):
+        for state, new in zip(delay.queue, [*due[1:], 0], strict=False):
             block.append(Assign(state, build("where(c, old, new)", c=carry, old=state, new=new)))
         # A source that is itself delayed arrives in a lump, which belongs to the new unit.
         lump = _of_source(program, block, delay, arrived)
