@@ -19,6 +19,7 @@ from pmc_markov.inference.draws import Draws
 
 Paths = Callable[[Array, int, int, int], Array]
 PATHS = 4000  # pooled over the draws of the parameters
+_WORTH_THREADS = 2e-3  # seconds for an ODE's solution: with less, threads only wait for Python
 _PARTICLES = 500, 2000  # the fewest and the most
 
 
@@ -51,6 +52,7 @@ class Pool(NamedTuple):
     streams: Array  # for each draw, the number of its random stream
     particles: int
     each: int  # paths for each draw
+    is_threaded: bool
 
     @classmethod
     def of(cls, likelihood: SeriesLikelihood, draws: Draws, particles: int, most: int) -> "Pool":
@@ -63,7 +65,8 @@ class Pool(NamedTuple):
         usual = draws[np.unique(np.linspace(0, len(draws) - 1, count).astype(int))]
         chosen = usual.subset(most)
         streams = np.searchsorted(usual.labels, chosen.labels)
-        return cls(chosen, streams, particles, most // len(chosen))
+        is_threaded = likelihood.is_random or likelihood.cost > _WORTH_THREADS
+        return cls(chosen, streams, particles, most // len(chosen), is_threaded)
 
     def run(
         self, paths: Paths, thetas: Array, estimate: Array, seed: int, progress: Progress
@@ -80,8 +83,8 @@ class Pool(NamedTuple):
             except Fault:
                 return None
 
-        parts = dict[int, Array]()
-        for k, part in enumerate(in_order(one, range(len(self.draws)))):
+        parts, each = dict[int, Array](), in_order if self.is_threaded else map
+        for k, part in enumerate(each(one, range(len(self.draws)))):
             parts |= {} if part is None else {k: part}
             progress.advance()
         if lost := len(self.draws) - len(parts):

@@ -12,7 +12,7 @@ from pmc_markov.compartment.likelihoods.walking.surface import Surface
 from pmc_markov.core.types import Array
 
 STEPS = "walk_steps"  # the variable of a posterior that holds every series' steps, end to end
-_CLOSE, _MOST_MOVES = 0.3, 12  # a draw is left within so many standard deviations of its aim
+_CLOSE, _MOST_MOVES = 1.5, 12  # a move of under so many standard deviations is the last, unchecked
 
 
 def _corrected(surface: Surface, theta: Array, point: Array, prior: Array) -> Array:
@@ -33,7 +33,7 @@ def _corrected(surface: Surface, theta: Array, point: Array, prior: Array) -> Ar
         else:
             move = move / 2
         if least < _CLOSE**2:
-            break
+            return best + move
     return best
 
 
