@@ -138,7 +138,8 @@ def read_changes(ensemble: Ensemble, params: Params) -> list[Changes]:
     parameters, strata = system.names.parameters, system.strata
     constants = [*system.names.constants, *system.names.matrices]
     constants = [name for name in constants if name[0] != "#" and name != "pi"]
-    latent, walks = list(system.program.latent), system.program.walks
+    program, walks = system.program, system.program.walks
+    latent = [name for name in program.shown if name not in (*program.counts, *walks)]
     kind = "parameter or constant" + ", nor a latent state" * bool(latent)
     trees, outright = dict[str, ast.expr](), {}
     for key, value in given.items():
