@@ -2,7 +2,7 @@
 
 This is the one place where the values of users' tables are read. Nothing here changes those values,
 or guesses silently. A "caution" is a warning about a column that is noted while a file is read, and
-is given only if the column is used.
+is given only if the column is used. A "refusal" is the like for an error.
 """
 
 import datetime
@@ -21,6 +21,7 @@ from pmc_markov.core.errors import DataError, DataWarning, listing, suggestion, 
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
 from pmc_markov.tables.states import label, matches
+from pmc_markov.tables.text_numbers import marks, tidy
 
 MISSING = {"", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"}
 UNCOMPUTED = "#UNCOMPUTED!"  # stands for a formula whose result the workbook does not hold
@@ -32,11 +33,11 @@ SHEET_ERRORS += [
     "#VALEUR!",
     "#¡VALOR!",
     "#ERROR!",
-    "Err:502",
+    *(f"Err:{code}" for code in range(501, 541)),
     UNCOMPUTED,
 ]
 RESTORING = ContextVar("a saved model is being rebuilt", default=False)
-_CAUTIONS = "pmc_markov cautions"
+_CAUTIONS, _ROWS = "pmc_markov cautions", "pmc_markov rows"
 _TRUTH = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "1": 1.0}
 _TRUTH |= {"false": 0.0, "no": 0.0, "f": 0.0, "n": 0.0, "0": 0.0}
 _NUMBER_LIKE = re.compile(r"[-+\u2212($€£]*\s*\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s*[%)€]?")
@@ -54,6 +55,25 @@ class _Cautions(dict[str, str]):
         return self
 
 
+class Refusal(str):
+    """The text of a caution that is an error for a model, since the column could not be read."""
+
+
+@dataclass(frozen=True, eq=False)
+class _FileRows:
+    """The number that an editor shows beside each row of a file. All a table's copies share it."""
+
+    numbers: Array
+
+    def __deepcopy__(self, memo: dict[int, Self]) -> Self:
+        return self
+
+
+def note_rows(table: pd.DataFrame | pd.Series, numbers: Array) -> None:
+    """Note where each row stood in its file, unless that is known. The index must count from 0."""
+    table.attrs.setdefault(_ROWS, _FileRows(numbers))
+
+
 def caution(table: pd.DataFrame, name: Hashable, problem: str) -> None:
     """Note a warning about the column `name`, to be given when that column is first used.
 
@@ -62,8 +82,18 @@ def caution(table: pd.DataFrame, name: Hashable, problem: str) -> None:
     table.attrs.setdefault(_CAUTIONS, _Cautions())[label(name)] = problem
 
 
+def side_by_side(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """Join tables that have the same rows, and keep the cautions of them all."""
+    cautions = [part.attrs.pop(_CAUTIONS, {}) for part in parts]
+    table = pd.concat(parts, axis=1)
+    for name, problem in (item for found in cautions for item in found.items()):
+        caution(table, name, problem)
+    return table
+
+
 def warn_of_cautions(table: pd.DataFrame) -> None:
     """Give all of a table's waiting warnings now, because it is about to be handed to the user."""
+    table.attrs.pop(_ROWS, None)
     for name, problem in table.attrs.pop(_CAUTIONS, {}).items():
         warn(f"Column {name!r} {problem}.", DataWarning)
 
@@ -115,6 +145,8 @@ def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     found = [name] if frame.columns.is_unique and name in frame else matches(name, frame.columns)
     if len(found) == 1:
         if problem := frame.attrs.get(_CAUTIONS, {}).pop(found[0], None):
+            if isinstance(problem, Refusal):
+                raise DataError(f"Column {found[0]!r} {problem}.")
             warn(f"Column {found[0]!r} {problem}.", DataWarning)
         return frame[found[0]]
     if len(set(found)) == 1:
@@ -143,8 +175,19 @@ def spelled(frame: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
 
 
 def is_numeric(values: pd.Series) -> bool:
-    """Whether the column's type holds only numbers."""
-    return kinds.is_numeric_dtype(values.dtype) or kinds.is_bool_dtype(values.dtype)
+    """Whether the column's type holds only real numbers."""
+    is_real = kinds.is_numeric_dtype(values.dtype) and not kinds.is_complex_dtype(values.dtype)
+    return is_real or kinds.is_bool_dtype(values.dtype)
+
+
+def _distinct(values: pd.Series) -> tuple[Array, pd.Index]:
+    """Return each row's position among a column's distinct values, and those values."""
+    try:
+        return pd.factorize(values)
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"Column {values.name!r} holds lists or records. Give it one value in each row."
+        ) from None
 
 
 def _by_value(
@@ -154,7 +197,7 @@ def _by_value(
 
     A row whose value is missing gets `missing`.
     """
-    codes, distinct = pd.factorize(values)
+    codes, distinct = _distinct(values)
     blank = [isinstance(v, str) and v.strip() in MISSING for v in distinct]
     read_values = [missing if b else read(v) for v, b in zip(distinct, blank, strict=True)]
     return np.array([*read_values, missing], dtype=dtype)[codes]
@@ -164,14 +207,21 @@ def is_missing(values: pd.Series) -> Array:
     """Return a mask of the rows that are missing, blank, or a usual spelling of "not available"."""
     if is_numeric(values):
         return np.isnan(values.to_numpy(dtype=float, na_value=np.nan))
-    return _by_value(values, lambda _: False, True, bool)
+    try:
+        return _by_value(values, lambda _: False, True, bool)
+    except DataError:  # a column of lists matters only if it is used
+        return values.isna().to_numpy()
 
 
-def row_name(index: pd.Index, position: int | np.integer) -> str:
-    """Name the row at `position` for a message, by its label in the index.
+def row_name(table: pd.DataFrame | pd.Series, position: int | np.integer) -> str:
+    """Name the row at `position` for a message, as the user sees it.
 
-    Where labels repeat, as they do after `pandas.concat`, the row is named by its position.
+    That is its number in the file that was read, or else its label in the index. Where labels
+    repeat, as they do after `pandas.concat`, the row is named by its position.
     """
+    index, rows = table.index, table.attrs.get(_ROWS)
+    if rows and kinds.is_integer_dtype(index.dtype):
+        return f"{rows.numbers[index[position]]} of the file"
     return str(index[position]) if index.is_unique else f"iloc[{position}]"
 
 
@@ -185,7 +235,7 @@ def refuse(values: pd.Series, bad: Array, problem: str) -> None:
         value = values.iloc[row]
         shown = repr(value.item() if isinstance(value, np.generic) else value)
         shown = "no value" if is_missing(values.iloc[[row]])[0] else shown
-        where = row_name(values.index, row)
+        where = row_name(values, row)
         raise DataError(f"Column {values.name!r} has {shown} in row {where}{problem}")
 
 
@@ -217,6 +267,9 @@ def numbers(values: pd.Series, missing: bool = False) -> Array:
         result = _by_value(values, as_number, np.nan, float)
         unread = np.isnan(result) & ~is_missing(values)
         _refuse_sheet_errors(values, values[unread].astype(str))
+        if unread.any():  # one slip leaves a column of decimal commas unread, so it is named first
+            is_number = _by_value(values, lambda v: bool(marks([tidy(str(v))])), True, bool)
+            refuse(values, unread & ~is_number, ", which is not a plain number. Correct it.")
         refuse(
             values,
             unread,
@@ -249,11 +302,15 @@ def labels(values: pd.Series, missing: bool = False) -> pd.Categorical:
 
     A missing value is kept if `missing` is true, and is otherwise refused.
     """
-    codes, distinct = pd.factorize(values)
+    codes, distinct = _distinct(values)
     if kinds.is_integer_dtype(values.dtype):  # the usual type of subjects; it needs no tidying
         texts: list[str | None] = list(map(str, distinct.tolist()))
     else:
-        texts = [None if str(v).strip() in MISSING else label(v) for v in distinct.tolist()]
+        plain = [
+            v.decode(errors="backslashreplace") if isinstance(v, bytes) else v
+            for v in distinct.tolist()
+        ]
+        texts = [None if str(v).strip() in MISSING else label(v) for v in plain]
     if not is_numeric(values):
         _refuse_sheet_errors(values, texts)
     merged, levels = pd.factorize(np.array([*texts, None], dtype=object))

@@ -7,13 +7,14 @@ import lzma
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from pmc_markov.core.errors import DataError, ModelError, check_choice, suggestion
 from pmc_markov.core.limits import LIMITS, check_limit, whole_number
 from pmc_markov.core.types import Labels
 from pmc_markov.tables import text_numbers
-from pmc_markov.tables.columns import column, warn_of_cautions
+from pmc_markov.tables.columns import column, note_rows, warn_of_cautions
 from pmc_markov.tables.reading import delimited, r_files, typed_files, workbooks
 from pmc_markov.tables.reading.style import UNPACKED, Style
 from pmc_markov.tables.states import as_list, label
@@ -71,7 +72,7 @@ def _table(path: Path, style: Style) -> pd.DataFrame:
 def read(path: FilePath, style: Style) -> pd.DataFrame:
     """Return the table in a file, read with the options in `style`. Errors name the file."""
     try:
-        return _table(Path(path).expanduser(), style)
+        table = _table(Path(path).expanduser(), style)
     except (DataError, ModelError) as error:
         raise DataError(f"{str(path)[:200]} cannot be read. {error}".strip()) from None
     except (Warning, ImportError):
@@ -79,6 +80,9 @@ def read(path: FilePath, style: Style) -> pd.DataFrame:
     except Exception as error:  # a damaged file can fail anywhere in its library
         cause = str(error)[:300] or type(error).__name__
         raise DataError(f"{str(path)[:200]} cannot be read as a table: {cause}") from error
+    if isinstance(table.index, pd.RangeIndex):
+        note_rows(table, np.arange(1, table.index.stop + 1))
+    return table
 
 
 def read_table(
@@ -144,8 +148,6 @@ def read_table(
     table = read(path, Style(sheet, sep, decimal, dayfirst, encoding, skipped, yearfirst, kept))
     warn_of_cautions(table)
     for values in (column(table, name) for name in kept):
-        if pd.api.types.is_numeric_dtype(
-            values.dtype
-        ):  # from a file that stores its columns' types
+        if pd.api.types.is_numeric_dtype(values.dtype):  # from a file that stores its types
             table[values.name] = values.map(label, na_action="ignore")
     return table

@@ -86,8 +86,8 @@ def read(
                 raise DataError(
                     f"{whose} has two rows at time "
                     f"{tables.column(frame, time).iloc[row_a]} that differ in {name!r} (rows "
-                    f"{tables.row_name(frame.index, row_a)} and "
-                    f"{tables.row_name(frame.index, row_b)}). {fix}"
+                    f"{tables.row_name(frame, row_a)} and "
+                    f"{tables.row_name(frame, row_b)}). {fix}"
                 )
         warn(f"{len(tied)} exactly repeated row(s) were set aside.", DataWarning)
         row = np.delete(row, tied + 1)

@@ -90,6 +90,7 @@ def lower_bounds():
             "tests/test_saving.py",
             "tests/tables/test_real_tables.py",
             "tests/tables/test_files.py",
+            "tests/tables/test_column_types.py",
             "tests/datasets/test_datasets.py",
         ]
         report(

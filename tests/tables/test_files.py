@@ -133,8 +133,8 @@ def test_values(read, content, options, expected):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ('a,b\n1,"1,250"\n', "'1,250' in row 0, which could be 1.25 or 1250.*decimal="),
-        ("a;b\n1;1.250\n", "'1.250' in row 0, which could be 1.25 or 1250"),
+        ('a,b\n1,"1,250"\n', "'1,250' in row 2 of the file, which could be 1.25 or 1250.*decimal="),
+        ("a;b\n1;1.250\n", "'1.250' in row 2 of the file, which could be 1.25 or 1250"),
         ("a,b\n1,03/04/2001\n", "'03/04/2001'.*dayfirst="),
         ("a,b\n1,13/04/2001\n2,04/13/2001\n", "with the month first, unlike '13/04/2001'"),
         ("a,b\n1,31/02/2001\n", "not a date"),

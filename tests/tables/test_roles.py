@@ -152,7 +152,7 @@ def test_layouts(write, content, names, last):
         ('a,b,c\n1,"x, y",3\n2,",4\n3,z,5\n4,",6\n', "Lines '?3 to 5'? were joined"),
         ("a,b\n1,2\n3,4\nTotal,6\n", r"'Total' under the table was set aside \(line '?4"),
         ("a,b\n1,2\n3,4\nSource: ONS, 2020\n", "'Source: ONS' under the table"),
-        ("a,b\n1,2\n3,#DIV/0!\n", "'#DIV/0!' in row 1"),
+        ("a,b\n1,2\n3,#DIV/0!\n", "'#DIV/0!' in row 3 of the file"),
     ],
 )
 def test_what_was_not_read_plainly_is_reported(write, content, message):

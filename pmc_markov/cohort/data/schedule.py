@@ -72,7 +72,7 @@ class Covariates:
         lacking = table.isna().to_numpy().any(axis=1)
         if lacking.any():
             names = listing(table.columns[table.isna().any()])
-            rows = listing([tables.row_name(frame.index, k) for k in np.flatnonzero(lacking)], 3)
+            rows = listing([tables.row_name(frame, k) for k in np.flatnonzero(lacking)], 3)
             if lacking.all():
                 raise DataError(f"No row of covariates has values for all of {names}.")
             warn(

@@ -141,7 +141,7 @@ class Calibration:
         means, observed = np.concatenate(self.means(xs)), self.targets.observed
         impossible = np.isnan(means) | (observed.counted & (means <= 0) & (observed.value > 0))
         if impossible.any():
-            row = row_name(self.targets.frame.index, self.targets.row[impossible.argmax()])
+            row = row_name(self.targets.frame, self.targets.row[impossible.argmax()])
             raise DataError(
                 f"The target in row {row} is impossible: nobody can be in its state, or its "
                 "`among`, by then. Check its time, initial and the matrix."

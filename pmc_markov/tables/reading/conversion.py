@@ -21,7 +21,15 @@ import pyarrow.compute as pc
 from pmc_markov.core.errors import DataError
 from pmc_markov.core.types import Array
 from pmc_markov.tables import text_dates, text_numbers
-from pmc_markov.tables.columns import MISSING, SHEET_ERRORS, Doubtful, caution, refuse
+from pmc_markov.tables.columns import (
+    MISSING,
+    SHEET_ERRORS,
+    Doubtful,
+    caution,
+    note_rows,
+    refuse,
+    row_name,
+)
 from pmc_markov.tables.reading.style import Style, among
 from pmc_markov.tables.states import label
 
@@ -49,8 +57,10 @@ def _without_blanks(cells: Cells, blanks: set[str]) -> Cells:
     if (pc.min(pc.binary_length(cells)).as_py() or 0) > max(map(len, blanks)):
         return cells
     blank = pc.is_in(cells, pa.array(blanks))
-    null = pa.scalar(None, pa.string())
-    return pc.if_else(blank, null, cells) if pc.any(blank).as_py() else cells
+    if not pc.any(blank).as_py():
+        return cells
+    # `if_else` would be plainer, but before Arrow 24 it corrupts the text of a sliced array.
+    return cells.take(pa.array(np.arange(len(cells), dtype=np.int32), mask=blank.to_numpy()))
 
 
 def _is_padded(cells: pa.ChunkedArray) -> bool:
@@ -96,7 +106,8 @@ class _FileColumn:
     convert the whole column.
     """
 
-    def __init__(self, name: Hashable, cells: Cells, style: Style) -> None:
+    def __init__(self, name: Hashable, cells: Cells, lines: Array, style: Style) -> None:
+        self._lines = lines
         self.name, kept = name, among([*style.text, *style.labels], [name])
         self.cells = _without_blanks(cells, {""} if among(style.text, [name]) else _BLANKS)
         is_text = not isinstance(cells, np.ndarray)
@@ -141,7 +152,8 @@ class _FileColumn:
 
     def text(self) -> pd.Series:
         """Return the column as the file has it, with its blanks missing."""
-        return as_series(self.cells, self.name).infer_objects()
+        note_rows(values := as_series(self.cells, self.name).infer_objects(), self._lines)
+        return values
 
     def labels(self) -> pd.Series:
         """Return the column as written, or as numbers if all its cells are plain whole numbers."""
@@ -190,7 +202,9 @@ class _FileColumn:
         """
         codes, distinct = pd.factorize(as_series(self.cells, self.name))
         rows = np.searchsorted(np.maximum.accumulate(codes), np.arange(len(distinct)))
-        return codes, pd.Series(np.asarray(distinct, object), rows, object, self.name)
+        values = pd.Series(np.asarray(distinct, object), rows, object, self.name)
+        note_rows(values, self._lines)
+        return codes, values
 
     @property
     def may_be_dates(self) -> bool:
@@ -259,15 +273,17 @@ def _dates(column: _FileColumn, orders: set[bool | None], style: Style) -> pd.Se
     return pd.Series(parsed.array.take(codes, allow_fill=True), name=column.name)
 
 
-def converted(names: Sequence[Hashable], cells: list[Cells], style: Style) -> pd.DataFrame:
-    """Return a table of these columns, each converted to its type.
+def converted(
+    names: Sequence[Hashable], cells: list[Cells], lines: Array, style: Style
+) -> pd.DataFrame:
+    """Return a table of these columns, each converted to its type. `lines` numbers the rows.
 
     `cells` is emptied to save memory. An ambiguous column is refused, unless the table is read for
     a model, which may never use it. Then ambiguous dates stay text, and ambiguous numbers are
     wrapped in `Doubtful`.
     """
     as_text, as_labels = among(style.text, names), among(style.labels, names)
-    columns = [_FileColumn(name, cells.pop(0), style) for name in names]
+    columns = [_FileColumn(name, cells.pop(0), lines, style) for name in names]
     free = [column for column in columns if str(column.name) not in as_text | as_labels]
     shown = {column.marks[0] for column in free if len(column.marks) == 1}
     dated = [column for column in free if column.may_be_dates and column.sample]
@@ -293,11 +309,11 @@ def converted(names: Sequence[Hashable], cells: list[Cells], style: Style) -> pd
             typed.append(text.map(Doubtful, na_action="ignore") if column.marks else text)
         column.cells = None
     table = pd.DataFrame(dict(enumerate(typed)), copy=False).set_axis(names, axis=1)
+    note_rows(table, lines)
     for name, values in (x for x in table.items() if not style.for_model):
         if values.dtype.kind == "O" and (wrong := values.isin(SHEET_ERRORS)).any():
-            row = int(np.argmax(wrong))
-            problem = f"has {values.iloc[row]!r} in row {row}, where a formula has no result"
-            caution(table, name, problem)
+            cell = f"{values[wrong].iloc[0]!r} in row {row_name(table, np.argmax(wrong))}"
+            caution(table, name, f"has {cell}, where a formula has no result")
     return table
 
 

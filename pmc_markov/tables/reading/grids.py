@@ -222,9 +222,9 @@ def table_in(grid: CellGrid, style: Style) -> pd.DataFrame:
     )
     (head,) = grid.rows(0, 1)
     if _is_data(head, len(grid.lines)):
-        return converted(list(range(len(head))), grid.columns, style)
+        return converted(list(range(len(head))), grid.columns, grid.lines, style)
     names = [label(cell) or f"Unnamed: {k}" for k, cell in enumerate(head)]
     grid = grid.take(slice(1, None))
     if len(names) > 1 and head[0] == "" and _numbers_rows(grid.columns[0], names[1:]):
         del names[0], grid.columns[0]
-    return converted(names, grid.columns, style)
+    return converted(names, grid.columns, grid.lines, style)

@@ -4,7 +4,8 @@ The package rdata parses a file into a tree of nodes, and converts a node by cal
 for its R class with the node's values and attributes. Several such constructors are defined here.
 """
 
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,22 +14,26 @@ import pandas as pd
 from pmc_markov.core.errors import DataError, listing
 from pmc_markov.core.silence import ignoring
 from pmc_markov.core.types import Array
-from pmc_markov.tables.columns import caution
-from pmc_markov.tables.reading.style import Style, among, named
+from pmc_markov.tables.columns import Refusal, caution, note_rows, side_by_side
+from pmc_markov.tables.reading.style import Style, named, wants_dates
 from pmc_markov.tables.reading.typed_files import apply_labels
 
 if TYPE_CHECKING:
     from rdata.parser import RObject
 
 _Attributes: TypeAlias = Mapping[str, Any]  # an R object's attributes, by name
+_Convert: TypeAlias = Callable[["RObject"], Any]
 _UNITS = {"secs": "s", "mins": "min", "hours": "h", "days": "D", "weeks": "W"}
 
 
-class _Described(NamedTuple):
-    """Plain values, with the R attributes that say what they mean.
+# Classes that only describe plain values. Any other without a constructor may change their sense.
+_PLAIN = {"numeric", "integer", "double", "character", "logical", "AsIs", "labelled", "avector"}
+_PLAIN |= {"matrix", "array", "table", "ts", "Surv", "noquote", "glue", "poly", "basis"}
+_VECTORS = "LGL", "INT", "REAL", "STR"  # the types of R's vectors that a model can use
 
-    For a data frame, `attributes` holds the attributes of each described column, by its name.
-    """
+
+class _Described(NamedTuple):
+    """Plain values, with the R attributes that say what they mean."""
 
     values: Any
     attributes: _Attributes
@@ -57,24 +62,9 @@ def _integer64(values: Array, attributes: _Attributes) -> Array | pd.arrays.Inte
     return pd.arrays.IntegerArray(whole, missing) if missing.any() else whole
 
 
-def _data_frame(columns: Mapping[str, Any], attributes: _Attributes) -> _Described:
-    """Convert R's data.frame to a DataFrame, kept with the attributes of its described columns.
-
-    A column that is a matrix of several columns is split into `name.1`, `name.2` and so on.
-    """
-    import rdata
-
-    flat: dict[str, Array] = {}
-    described = {}
-    for name, values in columns.items():
-        if isinstance(values, _Described):
-            values, described[name] = values
-        if getattr(values, "ndim", 1) == 2:  # as from scale() or Surv()
-            parts = np.asarray(values).T
-            flat |= {f"{name}.{k}" if len(parts) > 1 else name: x for k, x in enumerate(parts, 1)}
-        else:
-            flat[name] = values.values if hasattr(values, "coords") else values
-    return _Described(rdata.conversion.dataframe_constructor(flat, attributes), described)
+_CONSTRUCTORS: dict[Any, Any] = {"Date": _date, "POSIXct": _moment, "integer64": _integer64}
+_CONSTRUCTORS["ts"] = lambda values, attributes: values
+_CONSTRUCTORS |= dict.fromkeys(["difftime", "haven_labelled", "haven_labelled_spss"], _Described)
 
 
 def _pairs(node: Any) -> Iterator[tuple[str, "RObject"]]:
@@ -85,12 +75,17 @@ def _pairs(node: Any) -> Iterator[tuple[str, "RObject"]]:
         node = node.value[1]
 
 
+def _classes(node: "RObject") -> list[str]:
+    """Return the classes of an unconverted R object."""
+    kinds = dict(_pairs(node.attributes)).get("class")
+    return [kind.value.decode(errors="replace") for kind in kinds.value] if kinds else []
+
+
 def _is_table(node: "RObject") -> bool:
     """Whether an unconverted R object is a data frame or a matrix."""
     attributes = dict(_pairs(node.attributes))
-    kinds = attributes["class"].value if "class" in attributes else []
     is_matrix = "dim" in attributes and np.size(attributes["dim"].value) == 2
-    return is_matrix or any(kind.value == b"data.frame" for kind in kinds)
+    return is_matrix or "data.frame" in _classes(node)
 
 
 def _members(root: "RObject") -> dict[str, "RObject"]:
@@ -105,19 +100,76 @@ def _members(root: "RObject") -> dict[str, "RObject"]:
 
 
 def _describe(table: pd.DataFrame, name: str, attributes: _Attributes, style: Style) -> None:
-    """Apply a column's R attributes to `table` in place: its value labels, or its unit of time.
-
-    For a model, a difftime becomes durations only in a column of times that has a time_unit.
-    """
+    """Apply a column's R attributes in place: its missing codes, value labels, or unit of time."""
+    if "na_values" in attributes:
+        table[name] = table[name].mask(table[name].isin(list(attributes["na_values"])))
+    if "na_range" in attributes:
+        table[name] = table[name].mask(table[name].between(*attributes["na_range"]))
     codes: Any = attributes.get("labels")
     if hasattr(codes, "coords"):
         texts = codes[codes.dims[0]].values.tolist()
         apply_labels(table, name, dict(zip(codes.values.tolist(), texts, strict=True)))
     elif (unit := str(attributes.get("units", [""])[0])) in _UNITS:
-        if not style.for_model or name in among(style.timed, list(table)):
+        if wants_dates(name, list(table), style):
             table[name] = pd.to_timedelta(table[name].astype(float), unit=_UNITS[unit])
         elif any(style.timed):
             caution(table, name, f"is in {unit}, and was not changed to the time_unit")
+
+
+def _as_array(values: Any) -> Any:
+    """Return a converted vector in a type of pandas that keeps its missing values."""
+    values = values.values if hasattr(values, "coords") else values
+    if not isinstance(values, np.ndarray) or values.dtype in (np.float64, np.int64):
+        return values
+    if values.dtype.kind in "ib":
+        kind = pd.arrays.BooleanArray if values.dtype == bool else pd.arrays.IntegerArray
+        return kind(np.array(np.ma.getdata(values)), np.ma.getmaskarray(values).copy())
+    if any(isinstance(value, bytes) for value in values):
+        raise DataError("Its text is in another encoding. Give encoding=.")
+    return pd.array(values, "string")
+
+
+def _column(name: str, node: "RObject", rows: int, convert: _Convert, style: Style) -> pd.DataFrame:
+    """Convert one column of a data frame. A matrix gives the columns `name.1`, `name.2` and so on.
+
+    One that cannot be read rightly is noted as a `Refusal`, which matters only if it is used.
+    """
+    kinds, table = _classes(node), pd.DataFrame({name: np.full(rows, np.nan)})
+    if (kind := node.info.type.name) not in _VECTORS:
+        what = kinds[0] if kinds else {"VEC": "list", "CPLX": "complex"}.get(kind, kind.lower())
+        caution(table, name, Refusal(f"is of R's type {what}, which cannot be read. It is blank"))
+        return table
+    values, attributes = found if isinstance(found := convert(node), _Described) else (found, {})
+    if np.size(values) != rows or np.ndim(values) > 1:  # as from scale() or Surv()
+        parts = np.ravel(getattr(values, "values", values), "F").reshape(-1, rows)
+        names = [f"{name}.{k + 1}" for k in range(len(parts))] if len(parts) > 1 else [name]
+        table = pd.DataFrame(dict(zip(names, map(_as_array, parts), strict=True)))
+    else:
+        table[name] = _as_array(values)
+        _describe(table, name, attributes, style)
+    if not (_PLAIN.issuperset(kinds) or {*_CONSTRUCTORS, "factor", "Surv", "basis"} & {*kinds}):
+        problem = (
+            f"has R's class {kinds[0]}, whose numbers may not mean what R shows. Convert it in R"
+        )
+        caution(table, name, Refusal(problem))
+    return table
+
+
+def _data_frame(node: "RObject", convert: _Convert, style: Style) -> pd.DataFrame:
+    """Convert R's data.frame, column by column. Two columns may have one name."""
+    attributes = dict(_pairs(node.attributes))
+    labels = convert(attributes["row.names"])
+    is_counted = len(labels) == 2 and np.ma.is_masked(labels[0])  # R's way to write 1 to n
+    labels = np.arange(1, abs(labels[1]) + 1) if is_counted else np.asarray(labels)
+    columns = zip(map(str, convert(attributes["names"])), node.value, strict=True)
+    parts = [_column(name, column, len(labels), convert, style) for name, column in columns]
+    table = side_by_side(parts)
+    # Whole numbers are only where the rows came from, unless they are states that columns name too.
+    is_moved = labels.dtype.kind == "i" and (labels != np.arange(1, len(labels) + 1)).any()
+    if labels.dtype.kind != "i" or (is_moved and set(map(str, labels)) <= set(table)):
+        return table.set_axis(labels.tolist())
+    note_rows(table, labels)
+    return table
 
 
 def read(content: bytes, extension: str, style: Style) -> pd.DataFrame:
@@ -127,14 +179,7 @@ def read(content: bytes, extension: str, style: Style) -> pd.DataFrame:
     """
     import rdata
 
-    classes: dict[Any, Any] = {
-        "Date": _date,
-        "POSIXct": _moment,
-        "integer64": _integer64,
-        "data.frame": _data_frame,
-    }
-    classes |= dict.fromkeys(["difftime", "haven_labelled"], _Described)
-    with ignoring():  # about classes, such as tibble, that are data frames too
+    with ignoring():  # about classes that have no constructor
         parsed = rdata.parser.parse_data(content, extension=extension)
         tables = {name: x for name, x in _members(parsed.object).items() if _is_table(x)}
         if not tables:
@@ -143,19 +188,16 @@ def read(content: bytes, extension: str, style: Style) -> pd.DataFrame:
             raise DataError(
                 f"It holds {listing(tables)}. Choose one: pmm.read_table(path, sheet=...)."
             )
-        found = rdata.conversion.convert(
-            tables[named(list(tables), style.sheet or 0)],
-            {**rdata.conversion.DEFAULT_CLASS_MAP, **classes},
+        convert = functools.partial(
+            rdata.conversion.convert,
+            constructor_dict={**rdata.conversion.DEFAULT_CLASS_MAP, **_CONSTRUCTORS},
             default_encoding=style.encoding or parsed.extra.encoding or "utf-8",
         )
+        node = tables[named(list(tables), style.sheet or 0)]
+        if "data.frame" in _classes(node):
+            return _data_frame(node, convert, style)
+        found = convert(node)
     if hasattr(found, "to_pandas"):  # a matrix with names
         return found.to_pandas().rename_axis(index=None, columns=None)
-    if not isinstance(found, _Described):
-        return pd.DataFrame(found)
-    table = found.values.rename(columns=str)
-    for name, attributes in found.attributes.items():
-        _describe(table, str(name), attributes, style)
-    for name, values in table.items():
-        if values.dtype == object and any(isinstance(value, bytes) for value in values):
-            raise DataError(f"The text in {name!r} is in another encoding. Give encoding=.")
-    return table.reset_index(drop=True) if pd.api.types.is_integer_dtype(table.index) else table
+    shape = dict(_pairs(node.attributes))["dim"].value
+    return pd.DataFrame(np.reshape(found, shape, order="F"))

@@ -32,6 +32,14 @@ class Style(NamedTuple):
     timed: Sequence[Hashable] = ()  # columns of times that have a `time_unit`
 
 
+def wants_dates(name: str, columns: Sequence[Hashable], style: Style) -> bool:
+    """Whether a column that a file stores as counts of days, say, should become dates or durations.
+
+    It should, unless a model reads it that has no `time_unit` for it, and so takes those counts.
+    """
+    return not style.for_model or name in among(style.timed, columns)
+
+
 def among(names: Sequence[Hashable], columns: Sequence[Hashable]) -> set[str]:
     """Return the names of the `columns` that any of `names` may mean."""
     known = [str(column) for column in columns]

@@ -4,15 +4,15 @@ import io
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pmc_markov.core.errors import DataError, listing
 from pmc_markov.core.limits import check_limit
-from pmc_markov.tables.columns import caution
-from pmc_markov.tables.reading.style import CELLS, UNPACKED, Style
+from pmc_markov.tables.columns import Refusal, caution
+from pmc_markov.tables.reading.style import CELLS, UNPACKED, Style, wants_dates
 
 if TYPE_CHECKING:
     import pyarrow.parquet
@@ -25,13 +25,47 @@ STATISTICAL = {
     ".sav": "read_sav",
     ".zsav": "read_sav",
 }
-# The formats of dates, of which pyreadstat converts only the commonest.
-_DATE_FORMAT = re.compile(r"%-?t[cCdwmqh]|%-?d|.*(DATE|YY|MOYR|QYR|WKYR|WEEK[UVW]|8601|JULIAN)")
+
+
+class _Epoch(NamedTuple):
+    """What the numbers in a column count, if its display format matches `pattern`."""
+
+    pattern: str
+    origin: str
+    unit: str  # as pandas names it; or "M" for months, or "W" for Stata's weeks, 52 to each year
+    size: int = 1  # how many units each count is
+
+
+# The formats of dates by reader, of which pyreadstat converts only the commonest. The first match
+# holds. SAS's formats that show only a part of a date, such as YEAR, still stand for a date.
+_SAS_DATES = "DATE|YY|8601DA|WORDDAT|WEEKDAT|WEEK[UVW]|JULIAN|MONNAME|DOWNAME"
+_SAS_DATES += r"|^(YEAR|MONTH|QTR|WEEKDAY|DAY)\d*$"
+_SAS = [
+    _Epoch("^DT|DATETIME|DATEAMPM|MDYAMPM|8601D[TZXN]|^NLDATM", "1960-01-01", "s"),
+    _Epoch(_SAS_DATES, "1960-01-01", "D"),
+]
+_EPOCHS = {
+    "read_dta": [
+        _Epoch("^%-?t?d", "1960-01-01", "D"),
+        _Epoch("^%-?t[cC]", "1960-01-01", "ms"),
+        _Epoch("^%-?tw", "1960-01-01", "W"),
+        *(_Epoch(f"^%-?t{x}", "1960-01-01", "M", n) for x, n in (("m", 1), ("q", 3), ("h", 6))),
+    ],
+    "read_sas7bdat": _SAS,
+    "read_xport": _SAS,
+    "read_sav": [_Epoch("DATE|YMDHMS|MOYR|QYR|WKYR", "1582-10-14", "s")],
+}
+_BUSINESS_DAYS = re.compile("%-?tb")
+_EXACT = 2**53  # a longer whole number would lose its last digits as a float
 
 
 def _from_arrow(table: "pyarrow.Table") -> pd.DataFrame:
     """Convert an Arrow table to pandas, turning any named index back into columns."""
     frame = table.to_pandas()
+    for name in frame.select_dtypes("float").columns.intersection(table.column_names):
+        # Whole numbers with a blank among them have become floats, which cannot hold long ones.
+        if "int64" in str(table[name].type) and frame[name].abs().max() >= _EXACT:
+            frame[name] = pd.array(table[name].to_pylist())
     return frame.reset_index() if any(frame.index.names) else frame
 
 
@@ -60,7 +94,12 @@ def parquet_folder(path: Path) -> pd.DataFrame:
     import pyarrow as pa
     from pyarrow import dataset
 
-    files = [x for x in sorted(path.rglob("*.parquet")) if x.is_file() and x.name[0] not in "._"]
+    def is_data(file: Path) -> bool:
+        """Whether a file is no writer's leftover, such as those in Spark's `_temporary`."""
+        parts = file.relative_to(path).parts
+        return file.is_file() and not any(x[0] in "._" and "=" not in x for x in parts)
+
+    files = list(filter(is_data, sorted(path.rglob("*.parquet"))))
     if not files:
         raise DataError("It is a folder, and holds no .parquet file.")
     folders = (part for file in files for part in file.relative_to(path).parts[:-1])
@@ -114,11 +153,22 @@ def apply_labels(table: pd.DataFrame, name: str, labels: Mapping[float | str, st
         )
 
 
+def _dates(counts: pd.Series, epoch: _Epoch) -> pd.Series:
+    """Return the dates that some counts since an epoch stand for. A period gives its first day."""
+    seconds = counts * {"ms": 1e-3, "s": 1, "D": 86_400}.get(epoch.unit, 0)
+    start = np.datetime64(epoch.origin, "us")
+    if epoch.unit in ("M", "W"):
+        whole = np.floor(counts.fillna(0).to_numpy()).astype(np.int64) * epoch.size
+        months, days = (whole, 0) if epoch.unit == "M" else (whole // 52 * 12, whole % 52 * 7)
+        start = (start.astype("M8[M]") + months).astype("M8[D]") + days
+    return pd.Series(start + (seconds * 1e6).round().to_numpy().astype("m8[us]"), counts.index)
+
+
 def statistical(path: Path, style: Style) -> pd.DataFrame:
     """Return the table in a Stata, SAS or SPSS file. Coded values come as their labels."""
     import pyreadstat
 
-    reader = getattr(pyreadstat, STATISTICAL[path.suffix.lower()])
+    reader = getattr(pyreadstat, function := STATISTICAL[path.suffix.lower()])
     about = reader(str(path), metadataonly=True, encoding=style.encoding)[1]
     check_limit(CELLS, (about.number_rows or 0) * about.number_columns)
     table = reader(str(path), encoding=style.encoding)[0]
@@ -129,7 +179,13 @@ def statistical(path: Path, style: Style) -> pd.DataFrame:
     for name, labels in about.variable_value_labels.items():
         apply_labels(table, name, labels)
     for name, form in about.original_variable_types.items():
-        if table[name].dtype.kind in "if" and _DATE_FORMAT.match(form or ""):
-            problem = f"has the date format {form}, but was kept as the file's own numbers"
-            caution(table, name, problem)
+        epoch = next((x for x in _EPOCHS[function] if re.search(x.pattern, form or "")), None)
+        if table[name].dtype.kind not in "if":
+            continue
+        if _BUSINESS_DAYS.match(form or ""):
+            caution(table, name, Refusal(f"counts the days of a business calendar ({form})"))
+        elif epoch and wants_dates(name, list(table), style):
+            table[name] = _dates(table[name].astype(float), epoch)
+        elif epoch:
+            caution(table, name, f"has the date format {form}, but was kept as the file's numbers")
     return table

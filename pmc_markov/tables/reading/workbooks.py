@@ -24,6 +24,11 @@ if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet as Sheet
 
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
+# Built-in East Asian and Thai styles of dates and times, which openpyxl lacks (ECMA-376, 18.8.30).
+_LOCAL_DATES = {*range(27, 37), *range(50, 59), *range(71, 82)}
+# An OpenDocument cell that holds an error. It has an empty value, and shows the error as its text.
+_ERROR_CELL = re.compile(rb'<[^<>]*calcext:value-type="error"[^<>]*>')
+_ERROR_MARKS = re.compile(rb'office:string-value=""|calcext:value-type="error"')
 
 
 def _first_table(grids: Mapping[str, CellGrid], style: Style) -> pd.DataFrame:
@@ -67,8 +72,12 @@ def _sheets(names: list[str], visible: list[bool], style: Style) -> list[str]:
 
 
 def _shown(cell: "ReadOnlyCell") -> Hashable:
-    """A cell's value, with the leading zeros that its format gives a code."""
+    """A cell's value: a date if its style says so, or a code with its format's leading zeros."""
     value = cell.value
+    if type(value) in (int, float) and cell.style_array.numFmtId in _LOCAL_DATES:
+        from openpyxl.utils.datetime import from_excel
+
+        return from_excel(value, cell.parent.parent.epoch)
     if type(value) is int and value >= 0 and re.fullmatch("00+", cell.number_format or ""):
         return str(value).zfill(len(cell.number_format))
     return value
@@ -115,6 +124,17 @@ def _excel(content: bytes, archive: zipfile.ZipFile, style: Style) -> pd.DataFra
     return _first_table(grids, style)
 
 
+def _showing_errors(archive: zipfile.ZipFile) -> bytes:
+    """Return an OpenDocument file in which each error has its text as its value."""
+    with zipfile.ZipFile(changed := io.BytesIO(), "w") as new:
+        for name in archive.namelist():
+            part = archive.read(name)
+            if name == "content.xml":
+                part = _ERROR_CELL.sub(lambda x: _ERROR_MARKS.sub(b"", x[0]), part)
+            new.writestr(name, part)
+    return changed.getvalue()
+
+
 def _open_document(content: bytes, style: Style) -> pd.DataFrame:
     """Return the table in an OpenDocument spreadsheet."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
@@ -136,7 +156,7 @@ def zipped(content: bytes, style: Style) -> pd.DataFrame:
         if any(name.endswith("workbook.xml") for name in archive.namelist()):
             return _excel(content, archive, style)
         if "content.xml" in archive.namelist():
-            return _open_document(content, style)
+            return _open_document(_showing_errors(archive), style)
     raise DataError("It is a zip, but no workbook. Unpack it, or save it as .xlsx.")
 
 
