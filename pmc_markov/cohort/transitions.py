@@ -27,6 +27,7 @@ from pmc_markov.cohort.fitting.record import ExpressionRecord
 from pmc_markov.cohort.fitting.starts import plausible_start
 from pmc_markov.cohort.predicting.sources import ExpressionSource
 from pmc_markov.cohort.results import StateTransitionFit
+from pmc_markov.core.assumptions import recording
 from pmc_markov.core.errors import IdentifiabilityWarning, ModelError, check_choice, listing, warn
 from pmc_markov.core.limits import read_times, whole_number
 from pmc_markov.core.types import Array, Bounds, Expression, Label, Numbers, Params, Saved, Seed
@@ -35,7 +36,14 @@ from pmc_markov.expressions.spelling import as_read
 from pmc_markov.formula.design import Design
 from pmc_markov.inference.coefficients import Coefficients
 from pmc_markov.inference.model import LATEST_RULES, Arguments, Learned
-from pmc_markov.inference.parameters import Priors, from_free, off_bounds, read_fixed, read_params
+from pmc_markov.inference.parameters import (
+    Priors,
+    by_name,
+    from_free,
+    off_bounds,
+    read_fixed,
+    read_params,
+)
 from pmc_markov.projection import engine
 from pmc_markov.projection.course import Course
 from pmc_markov.projection.sources import (
@@ -257,6 +265,8 @@ class StateTransitionModel(
             `state`.
         """
         values, wanted, chain = self._read(params), read_times(times, 0), self._chain
+        if named := by_name(self.parameter_names, values):
+            chain.expressions.check_tunnels(chain.diagram, named)
         first = None
         if chain.expressions.initial:
             history = self._runner.population.covariates
@@ -268,10 +278,13 @@ class StateTransitionModel(
             course = course if first is None else replace(course, initial=first)
             return engine.occupancy(course, marks)[:, :, 0]
 
-        (project,) = self._runner.projections(reading, [0], wanted, None, Accuracy())
-        (shares,) = project(values[None])
+        with recording() as assumed:
+            (project,) = self._runner.projections(reading, [0], wanted, None, Accuracy())
+            (shares,) = project(values[None])
         index = pd.Index(wanted if chain.diagram.continuous else wanted.astype(int), name="time")
-        return pd.DataFrame(shares, index, pd.Index(self.states, name="state"))
+        table = pd.DataFrame(shares, index, pd.Index(self.states, name="state"))
+        table.attrs["assumed"] = assumed
+        return table
 
     def log_likelihood(
         self, params: Params, sigma: ByGroup = None, dispersion: ByGroup = None

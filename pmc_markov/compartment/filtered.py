@@ -408,9 +408,10 @@ class FilteredModel(Model[CompartmentFit["FilteredModel"]]):
             The posterior's draws, with methods for the hidden states and forecasts.
         """
         from pmc_markov.compartment.sampling.posterior import Posterior, samplers_for
-        from pmc_markov.graph.sampling import sample_checked
+        from pmc_markov.graph.sampling import check_length, sample_checked
         from pmc_markov.graph.versions import double_precision
 
+        check_length(draws, kwargs, len(self.parameter_names))
         priors, held = self._with_data.ensemble.spread(priors), self._held(fixed)
         self._refuse_fixed_priors(priors, held)
         seed = kwargs.pop("random_seed", None) if seed is None else seed

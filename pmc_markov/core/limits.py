@@ -26,6 +26,13 @@ LIMITS = {
     "jumps in time": 200_000,
     "pieces of intervals": 20_000_000,
     "particles": 10_000_000,
+    "draws in all chains": 10_000_000,
+    "chains": 1_000,
+    "entries in a list": 20_000_000,
+    "times of a prevalence": 10_000,
+    "subgroups": 1_000_000,
+    "values of wtp": 100_000,
+    "subjects": 10_000_000,
     "starts": 1_000_000,
     "candidate roots": 5_000_000,
     "events in one run": 100_000_000,
@@ -74,6 +81,8 @@ def whole_number(argument: str, value: Any, least: int = 1) -> int:
 
 def read_numbers(given: Any, argument: str, endless: bool = False) -> Array:
     """Return one or more numbers as a flat array of floats. `endless` allows infinity."""
+    if isinstance(given, range):
+        check_limit("entries in a list", len(given))
     try:
         values = np.array(list(given) if isinstance(given, Iterator) else given, float).reshape(-1)
     except (TypeError, ValueError):

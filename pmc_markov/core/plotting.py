@@ -45,8 +45,11 @@ def drawn(axes: Array) -> Panels:
 
 
 def plain(text: Hashable) -> str:
-    """Return a user's label with dollar signs escaped, so Matplotlib reads no mathematics in it."""
-    return str(text).replace("$", r"\$")
+    """Return a user's label so that Matplotlib shows it as it is.
+
+    Dollar signs would mean mathematics, and a leading underscore would hide it from a legend.
+    """
+    return " " * str(text).startswith("_") + str(text).replace("$", r"\$")
 
 
 def band(ax: Axes, x: Any, quantity: xr.Dataset, label: str | None = None, **style: Any) -> Any:

@@ -9,6 +9,7 @@ of the user's strategies, prepared for evaluation.
 import copy
 from collections.abc import Collection, Mapping, Sequence
 from difflib import get_close_matches
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ class _Default(int):
     """The type of the default of `draws`, which tells it from the same number given by a user."""
 
 
+_SALT = 0x5EED
 _DRAWS = _Default(1000)
 
 
@@ -103,6 +105,8 @@ def _values(
     name, from the fit and from `uncertain`.
     """
     source, random = appraisal.source, np.random.default_rng(seed)
+    if isinstance(seed, Integral):  # or it would repeat the user's own draws from that seed
+        random = np.random.default_rng([seed, _SALT])
     stated = {name: real_number(f"params[{name!r}]", x) for name, x in params.items()}
     arrays, count = _given_draws(uncertain, draws)
     check_limit("values in one result", count * (2 * len(appraisal.request.strategies) + 20))
@@ -116,7 +120,7 @@ def _values(
 
         law_means, law_draws = draw_inputs(laws, count, random, {*source.constants, *points})
         means, more = means | law_means, more | law_draws
-    checks.check_bounds(source.bounded, stated, more | appraisal.subgroups.values)
+    checks.check_bounds(source.bounded, stated, more | appraisal.subgroups.values, "draws")
     points = {name: x for name, x in means.items() if name not in source.constants} | points
     return points, drawn | {name: more[name] for name in uncertain}, count
 
@@ -293,16 +297,19 @@ def cost_effectiveness(
     appraisal.points, drawn, count = _values(
         appraisal, given["params"], given["uncertain"], draws, seed
     )
-    points, (_, changes, plans) = appraisal.values(0), appraisal.kinds[0]
-    for plan, change in zip(plans, changes, strict=True):
+    points, plans = appraisal.values(0), appraisal.kinds[0].plans
+    for plan in plans:
         if absent := [name for name in plan.inputs if name not in points]:
             raise ModelError(
                 f"{listing(absent)} has no value in the strategy {plan.name!r}. Check its "
                 "spelling, or give one in params=."
             )
-        checks.check_tunnels(plan, change, appraisal.source, points)
+    appraisal.check_tunnels(drawn | appraisal.subgroups.values)
+    for plan in plans:
         checks.check_first_costs(plan, points)
-    centre = appraisal.totals({}, 1)
+    with recording() as held:
+        centre = appraisal.totals({}, 1)
+    assumed |= held
     spread = appraisal.totals(drawn, count) if drawn else np.repeat(centre, count, axis=1)
     for plan in plans:
         checks.check_stops(plan, points, correction)

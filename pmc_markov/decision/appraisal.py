@@ -20,7 +20,7 @@ from pmc_markov.core.errors import ModelError
 from pmc_markov.core.limits import check_limit, real_number, whole_number
 from pmc_markov.core.progress import Progress
 from pmc_markov.core.types import Array, Expression, Label
-from pmc_markov.decision.checks import names_in
+from pmc_markov.decision.checks import check_tunnels, names_in
 from pmc_markov.decision.grids import settled
 from pmc_markov.decision.strategies import (
     Rewards,
@@ -159,6 +159,14 @@ class Appraisal:
         """Return every name's point value in the subgroup at position `row`."""
         in_row = {name: x[row] for name, x in self.subgroups.values.items()}
         return {**self.source.constants, **self.points, **in_row}
+
+    def check_tunnels(self, varied: Values) -> None:
+        """Check that tunnels are long enough at the point values, and at each end of `varied`."""
+        points, (_, changes, plans) = self.values(0), self.kinds[0]
+        ends = [{name: end(x) for name, x in varied.items()} for end in (np.min, np.max)]
+        cases = [points, *(points | end for end in ends if end)]
+        for plan, change in zip(plans, changes, strict=True):
+            check_tunnels(plan, change, self.source, cases)
 
     def _block(
         self, plans: list[Strategy], rows: Array, drawn: Values, span: tuple[int, int]

@@ -59,6 +59,9 @@ def _trace(times: Array, plan: Strategy, values: Values, draws: int) -> Array:
 def occupancy(appraisal: Appraisal) -> pd.DataFrame:
     """Return the share in each state, with the index (strategy, time)."""
     until, states = appraisal.horizon.until, pd.Index(appraisal.source.cells.states, name="state")
+    check_limit(
+        "values in one result", _COPIES * until * len(states) * len(appraisal.request.strategies)
+    )
     times = np.arange(int(until) + 1)
     if appraisal.source.continuous:
         times = np.union1d(

@@ -6,7 +6,7 @@ it, up to a cap. A *counter* is the name by which expressions read that count.
 """
 
 import contextlib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -117,9 +117,9 @@ def check_past(strategies: Iterable[Mapping[str, Expression]], source: Source) -
 
 
 def check_tunnels(
-    strategy: Strategy, changes: StrategyInputs, source: Source, points: Values
+    strategy: Strategy, changes: StrategyInputs, source: Source, cases: Sequence[Values]
 ) -> None:
-    """Refuse the time in a state that has no tunnel, and warn where a tunnel is too short."""
+    """Refuse the time in a state that has no tunnel, and warn of one too short in any `cases`."""
     cells, used = source.cells, {*strategy.program.inputs, *strategy.pathway.program.inputs}
     state_of = np.r_[cells.state, cells.state[cells.ends[:, 0]]]
     counted = (r for r in strategy.rewards if len(r.places) and r.name not in strategy.tallied)
@@ -132,7 +132,7 @@ def check_tunnels(
             cap = cells.counts(counter)[cells.state == state].max()
             if cap:
                 features = Features.of([tree], [counter], source.definitions, changes.replaced)
-                check_tunnel(what, features, counter, points, cells.states[state], cap)
+                check_tunnel(what, features, counter, cases, cells.states[state], cap)
             elif counter == TIME_IN_STATE:
                 raise ModelError(
                     f"{what} uses {TIME_IN_STATE}, so tunnels must name {cells.states[state]!r}. "
@@ -245,13 +245,13 @@ def check_fit(record: Record) -> None:
         )
 
 
-def check_bounds(bounded: Parameters, stated: Values, drawn: Values) -> None:
-    """Refuse a stated value outside the bounds that the model declares, and warn of such draws."""
+def check_bounds(bounded: Parameters, stated: Values, drawn: Values, what: str) -> None:
+    """Refuse a stated value outside the model's bounds, and warn of any `drawn`, called `what`."""
     bounded.check(np.array([stated.get(name, np.nan) for name in bounded.names]))
     for name, (low, high) in zip(bounded.names, bounded.bounds, strict=True):
         if name in drawn and (outside := np.mean((drawn[name] < low) | (drawn[name] > high))):
             warn(
-                f"{outside:.1%} of the draws of {name!r} are outside its bounds ({low:g}, "
-                f"{high:g}). Change its distribution, or bounds=.",
+                f"{outside:.1%} of the {what} of {name!r} are outside its bounds ({low:g}, "
+                f"{high:g}). Change them, or bounds=.",
                 DataWarning,
             )

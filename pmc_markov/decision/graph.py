@@ -105,6 +105,14 @@ def _mean(law: Variable) -> float:
     return float(vectorize_graph(law, tensors).eval(mode=_UNCOMPILED).mean())
 
 
+def _alone(law: Variable, draws: int) -> Array:
+    """Return draws of one law, which are NaN if its parameters are impossible."""
+    try:
+        return np.reshape(pm.draw(law, draws, random_seed=0, mode=_UNCOMPILED), draws)
+    except ValueError:
+        return np.full(draws, np.nan)
+
+
 def draw_inputs(
     uncertain: Values, draws: int, random: np.random.Generator, known: Collection[str]
 ) -> tuple[dict[str, float], dict[str, Array]]:
@@ -120,8 +128,19 @@ def draw_inputs(
                 "pm.Gamma.dist(mu=2000, sigma=200); or an array of draws."
             )
     laws = list(uncertain.values())
-    drawn: list[Any] = [_direct(law, draws, random) for law in laws]
-    if any(x is None for x in drawn) or len(set(laws)) < len(laws):  # some may depend on each other
-        drawn = pm.draw(laws, draws, random_seed=random, mode=_UNCOMPILED)
+    try:
+        drawn: list[Any] = [_direct(law, draws, random) for law in laws]
+        # Some may depend on each other.
+        if any(x is None for x in drawn) or len(set(laws)) < len(laws):
+            drawn = pm.draw(laws, draws, random_seed=random, mode=_UNCOMPILED)
+    except ValueError:
+        drawn = [_alone(law, draws) for law in laws]
+        if np.isfinite(drawn).all():
+            raise
     values = {n: np.reshape(x, draws).astype(float) for n, x in zip(uncertain, drawn, strict=True)}
+    for name in (name for name, x in values.items() if not np.isfinite(x).all()):
+        raise ModelError(
+            f"uncertain[{name!r}] cannot be drawn from. Check its parameters: a sigma must be "
+            "above 0, and a Beta's must be below sqrt(mu * (1 - mu))."
+        )
     return {name: _mean(law) for name, law in uncertain.items() if name not in known}, values

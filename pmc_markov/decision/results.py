@@ -209,6 +209,7 @@ class CostEffectiveness:
         if prices.min() < 0:
             raise ModelError("wtp is the price of a unit of effect, and cannot be negative.")
         check_limit("values in one result", len(prices) * len(self._names))
+        check_limit("values of wtp", len(prices))
         return pd.Index(prices, name="wtp")
 
     def _benefit(self, price: float) -> Array:

@@ -14,6 +14,7 @@ from pmc_markov.core.errors import DataWarning, ModelError, check_known, warn
 from pmc_markov.core.limits import check_limit, read_numbers
 from pmc_markov.core.types import Array, Numbers
 from pmc_markov.decision.appraisal import Appraisal
+from pmc_markov.decision.checks import check_bounds
 from pmc_markov.decision.frontier import CENTRAL
 from pmc_markov.formula.centring import centred_moves
 
@@ -37,6 +38,12 @@ def _check_names(appraisal: Appraisal, names: Mapping[str, Numbers], argument: s
         check_known(name, numbers, f"{argument} has", "input")
 
 
+def _check_values(appraisal: Appraisal, values: Mapping[str, Array]) -> None:
+    """Warn of values to be tried that are outside the model's bounds, or beyond its tunnels."""
+    check_bounds(appraisal.source.bounded, {}, values, "values")
+    appraisal.check_tunnels(values)
+
+
 def _range(name: str, given: Numbers) -> Array:
     """Check an input's range, and return it as the array [low, high]."""
     ends = read_numbers(given, f"The range of {name!r}")
@@ -53,6 +60,7 @@ def varied(appraisal: Appraisal, values: Mapping[str, Numbers]) -> xr.Dataset:
     _check_names(appraisal, values, "vary")
     axes = {name: read_numbers(x, f"The values of {name!r}") for name, x in values.items()}
     check_limit("values in one result", 20 * np.prod([*map(len, axes.values())], dtype=float))
+    _check_values(appraisal, axes)
     grids = np.meshgrid(*axes.values(), indexing="ij")
     found = appraisal.averaged({name: x.ravel() for name, x in zip(axes, grids, strict=True)})
     found = found.reshape(*grids[0].shape, *found.shape[1:])
@@ -75,6 +83,7 @@ def _alone(appraisal: Appraisal, ranges: Mapping[str, Numbers]) -> tuple[Array, 
     if set(ranges) & set(appraisal.subgroups.values):
         raise ModelError("ranges names an input that at= sets, so it has no one point value.")
     ends = np.array([_range(name, x) for name, x in ranges.items()])
+    _check_values(appraisal, dict(zip(ranges, ends, strict=True)))
     points, moved = appraisal.values(0), np.repeat(range(len(ranges)), 2)
     values = {
         name: np.where(moved == k, ends.ravel(), points[name]) for k, name in enumerate(ranges)
@@ -145,6 +154,7 @@ def threshold(appraisal: Appraisal, name: str, between: Numbers, wtp: float) -> 
     """
     _check_names(appraisal, {name: between}, "threshold")
     (low, high), names = _range(name, between), list(appraisal.request.strategies)
+    _check_values(appraisal, {name: np.array([low, high])})
     for round_ in range(_ROUNDS):
         grid = np.linspace(low, high, _POINTS)
         best = (appraisal.averaged({name: grid}) @ np.array([-1, wtp])).argmax(axis=1)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pmc_markov import tables
 from pmc_markov.core.errors import DataError
+from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array
 from pmc_markov.projection.sources import Source, Values, changed_columns
 from pmc_markov.projection.subgroups import WEIGHT, read_shares
@@ -32,6 +33,7 @@ class Subgroups:
 
         Any other column, such as one of labels, is left out here: it is only shown in tables.
         """
+        check_limit("subgroups", len(frame))
         columns = frame.drop(columns=WEIGHT, errors="ignore")
         covariates, values = columns.filter(source.covariates), {}
         for name in columns.columns.drop(covariates.columns):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pmc_markov.core.assumptions import assume
 from pmc_markov.core.errors import ModelError, suggestion
 from pmc_markov.core.types import Array
 
@@ -29,6 +30,7 @@ class Lookup:
     name: str
     keys: Array
     values: Array
+    end: float = np.inf  # where a user's table runs out: one usual gap after its last key
 
     @classmethod
     def of(cls, name: str, given: pd.Series) -> "Lookup":
@@ -43,7 +45,9 @@ class Lookup:
             )
         if len(np.unique(keys)) < len(keys):
             raise ModelError(f"The table {name!r} has two entries for one value of its index.")
-        return cls(name, np.sort(keys), values[np.argsort(keys)])
+        keys, values = np.sort(keys), values[np.argsort(keys)]
+        end = keys[-1] + np.median(np.diff(keys)) if np.ptp(values) else np.inf
+        return cls(name, keys, values, end)
 
     @property
     def starts(self) -> Array:
@@ -58,6 +62,8 @@ class Lookup:
                 f"{self.name}[{np.nanmin(x):g}] is below the table's first entry, which is at "
                 f"{self.keys[0]:g}. Extend the table, or change what indexes it."
             )
+        if self.end < np.inf and np.any(np.greater(x, self.end)):
+            assume(f"{self.name} after {self.keys[-1]:g}", self.values[-1])
         return np.where(np.isnan(x), np.nan, self.values[place])
 
 

@@ -14,6 +14,7 @@ import xarray as xr
 
 from pmc_markov.compute.threads import cores
 from pmc_markov.core.errors import ConvergenceWarning, ModelError, UnsuitedError, warn
+from pmc_markov.core.limits import check_limit, whole_number
 from pmc_markov.core.types import Array, Options, Seed
 from pmc_markov.graph import versions
 from pmc_markov.graph.types import Groups
@@ -95,6 +96,16 @@ def check_chains(groups: Groups, advice: str | None = None) -> Diagnosis:
     if problems := diagnosis.problems(advice):
         warn(f"The chains cannot be trusted yet: {problems}.", ConvergenceWarning)
     return diagnosis
+
+
+def check_length(draws: int, given: Options, parameters: int) -> None:
+    """Refuse chains that are too many or too long to hold, before any search for their start."""
+    chains = whole_number("chains", given.get("chains") or 4)
+    kept = chains * whole_number("draws", draws, 0)
+    check_limit(
+        "draws in all chains", kept + chains * whole_number("tune", given.get("tune") or 0, 0)
+    )
+    check_limit("values in one result", kept * parameters)
 
 
 def is_plain(draws: int, given: Options) -> bool:

@@ -171,9 +171,10 @@ class Model(Generic[FitType]):
             A posterior, of this family's class of fit. Its `idata` has the draws.
         """
         from pmc_markov.graph.samplers import nuts
-        from pmc_markov.graph.sampling import is_plain, sample_checked
+        from pmc_markov.graph.sampling import check_length, is_plain, sample_checked
         from pmc_markov.graph.versions import double_precision
 
+        check_length(draws, kwargs, len(self.parameter_names))
         held = read_fixed(fixed, self.parameter_names)
         self._refuse_fixed_priors(priors, held)
         dense = self._dense or (isinstance(priors, Mapping) and bool(priors))

@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from pmc_markov.core.errors import DataWarning, ModelError, warn
-from pmc_markov.core.limits import read_times, real_number, whole_number
+from pmc_markov.core.limits import check_limit, read_times, real_number, whole_number
 from pmc_markov.core.types import Array, Expression, Label, Labels, Numbers, Panels
 from pmc_markov.inference.draws import Draws
 from pmc_markov.inference.fit import ModelType
@@ -571,6 +571,7 @@ class MultiStateFit(RegressionFit[ModelType], Projectable):
         if times is None:
             times = np.linspace(visits.time.min(), np.quantile(visits.time[visits.last], 0.95), 21)
         wanted = read_times(times, visits.time.min())
+        check_limit("times of a prevalence", len(wanted))
         distinct, back = np.unique(wanted, return_inverse=True)
         seen, expected, thin = prevalence(self._record, distinct)
         coords: Coords = {"time": wanted, "state": self._states}

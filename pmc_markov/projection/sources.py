@@ -31,7 +31,7 @@ from pmc_markov.tables import matrices
 from pmc_markov.tables.states import respelled, state_index
 from pmc_markov.tables.types import Profile
 from pmc_markov.timing.events import Input
-from pmc_markov.timing.features import Features
+from pmc_markov.timing.features import Features, Role
 from pmc_markov.timing.grid import Grid
 from pmc_markov.timing.settling import MOST_STEPS
 
@@ -261,11 +261,16 @@ def read_initial(initial: Any, states: list[str], groups: list[str], group: str 
 
 
 def check_tunnel(
-    what: str, features: Features, counter: str, values: Values, state: str, cap: int
+    what: str, features: Features, counter: str, cases: Sequence[Values], state: str, cap: int
 ) -> None:
-    """Warn of an expression whose `features` tell apart counts beyond a tunnel's `cap`."""
+    """Warn of an expression whose `features` tell apart counts beyond a tunnel's `cap`.
+
+    Each of the `cases` has values for its other names.
+    """
     beyond = cap + np.arange(LIMITS["states, tunnels included"], dtype=float)
-    if features.jump_among(values, counter, beyond):
+    # A kink at the cap itself, as in min(time_in_state, cap), changes nothing beyond it.
+    tried = {Role.JUMP: beyond, Role.KINK: beyond + 0.5}
+    if any(features.switch_among(x, counter, *pair) for x in cases for pair in tried.items()):
         warn(
             f"{what} changes at a {counter} beyond {cap}, but the tunnel of {state!r} "
             "counts no further, so that change never comes. Give a longer one in "

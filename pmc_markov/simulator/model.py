@@ -229,8 +229,17 @@ class SimulatorModel(Model[SimulatorFit["SimulatorModel"]]):
             runs = runner(np.tile(best, (closing, 1)))
             scores, searched, rounds = simulation.scores(runs, runner), runner.calls, runner.rounds
             runner.budget = searched + further
+            measuring = measures.MEASURES.get(str(uncertainty))
+            if uncertainty and (runs == runs[0]).all():
+                uncertainty, measuring = "fisher", measures.observed_information
+                warn(
+                    "The simulator's runs do not vary, so they cannot stand for noisy data. The "
+                    "errors come from the score's curvature, and hold only if it is a true "
+                    "log-likelihood. If the simulator is random, make it draw from its rng.",
+                    ConvergenceWarning,
+                )
             scorer = measures.Scorer(self.observed, simulation.pairwise, keep, simulation.at_once)
-            measured = measures.measure(uncertainty, measures.RunTable(loss, scorer, found.region))
+            measured = measures.measure(measuring, measures.RunTable(loss, scorer, found.region))
         runner.report()
         if not found.settled:
             message = "The search was still moving when its budget ended. Raise budget."
@@ -289,8 +298,14 @@ class SimulatorModel(Model[SimulatorFit["SimulatorModel"]]):
             The posterior, whose draws are in `idata`.
         """
         from pmc_markov.graph.samplers import SequentialMonteCarlo
-        from pmc_markov.graph.sampling import Effort, refuse_other_samplers, sample_checked
+        from pmc_markov.graph.sampling import (
+            Effort,
+            check_length,
+            refuse_other_samplers,
+            sample_checked,
+        )
 
+        check_length(draws, kwargs, len(self.parameter_names) + self.observed.size)
         reason = "A simulator has no gradient, and needs sequential Monte Carlo"
         refuse_other_samplers(kwargs, reason)
         held = self._parameters.read_fixed(fixed)

@@ -4,6 +4,7 @@ A label is the text that names a state, a group or a column. An arrow is a possi
 written "source -> target".
 """
 
+import itertools
 import re
 import unicodedata
 from collections import Counter
@@ -15,10 +16,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from pmc_markov.core.errors import ModelError, suggestion
+from pmc_markov.core.errors import DataWarning, ModelError, suggestion, warn
 from pmc_markov.core.limits import check_limit
 from pmc_markov.core.types import Array, Arrows
 
+_SHORT = 2  # letters in a state's name
 _WHOLE = re.compile(r"([+-]?\d+)\.0*")
 _NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?")
 
@@ -36,6 +38,22 @@ def label(value: Any) -> str:
 def folded(text: str) -> str:
     """Return a label without its letter case, spaces or underscores, for loose comparison."""
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", text).casefold())
+
+
+def _warn_of_slips(states: Iterable[str]) -> None:
+    """Warn of two states that differ only in case or spacing, or by two swapped letters.
+
+    Short names, such as the genotypes Aa and aa, are often meant to.
+    """
+    for one, other in itertools.combinations((x for x in states if len(x) > _SHORT), 2):
+        a, b = folded(one), folded(other)
+        swaps = (a[:k] + a[k : k + 2][::-1] + a[k + 2 :] for k in range(len(a) - 1))
+        if a == b or (a.isalpha() and len(a) > _SHORT + 1 and b in swaps):
+            warn(
+                f"The arrows name both {one!r} and {other!r}, which count as two states. If they "
+                "are one, spell them alike.",
+                DataWarning,
+            )
 
 
 def matches(name: Hashable, known: Iterable[str]) -> list[str]:
@@ -92,6 +110,8 @@ def as_list(value: Any) -> list[Any]:
     """Return None as an empty list, a single value as a list of one, and a collection as a list."""
     if value is None:
         return []
+    if isinstance(value, range):
+        check_limit("entries in a list", len(value))
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
@@ -145,6 +165,7 @@ class Graph:
                 raise ModelError("A model needs at least one arrow, such as 'well -> ill'.")
             states = sorted_labels(dict.fromkeys(pair[end] for end in (0, 1) for pair in pairs))
             check_limit("states", len(states))
+            _warn_of_slips(states)
         known, seen = tuple(states), set()
         for source, target in pairs:
             if source == target:

@@ -190,11 +190,13 @@ class Features:
         """The names that the features read."""
         return {name for program in self.having(*Role) for name in program.inputs}
 
-    def jump_among(self, values: Mapping[str, Any], clock: str, points: Array) -> bool:
-        """Return whether a jump falls between any of the `points`, which are values of `clock`.
+    def switch_among(
+        self, values: Mapping[str, Any], clock: str, role: Role, points: Array
+    ) -> bool:
+        """Return whether a jump or a kink falls between any `points`, which are values of `clock`.
 
         A switch that reads a name which `values` lacks is passed over.
         """
         given = {**values, clock: points}
-        known = (x for x in self.having(Role.JUMP) if set(x.inputs) <= set(given))
+        known = (x for x in self.having(role) if set(x.inputs) <= set(given))
         return any(np.ptp(np.nan_to_num(switch(given)[0])) > 0 for switch in known)

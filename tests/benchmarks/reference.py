@@ -87,7 +87,7 @@ def _findings(task):
 
 @benchmark
 def random_models():
-    """The package against plain answers, on 2,000 random models of ten families."""
+    """The package against plain answers, on 2,000 random models of eleven families."""
     tasks = [(family, seed) for family, (_, count) in FAMILIES.items() for seed in range(count)]
     faulty = [(task, found) for task, found in zip(tasks, in_processes(_findings, tasks)) if found]
     for task, found in faulty:

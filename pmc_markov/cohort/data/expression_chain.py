@@ -70,11 +70,18 @@ class ArrowExpressions:
                 raise ModelError(
                     f"{arrow!r} uses {TIME_IN_STATE}, so tunnels must name its source."
                 )
-            if caps[source]:
-                counter, state = diagram.counter[source], states[source]
-                features = Features.of([tree], [counter], self.definitions)
-                check_tunnel(repr(arrow), features, counter, self.constants, state, caps[source])
+        self.check_tunnels(diagram, {})
         return diagram
+
+    def check_tunnels(self, diagram: Diagram, params: Mapping[str, float]) -> None:
+        """Warn of a tunnel that is too short for an arrow, at the constants and these `params`."""
+        sources, values = self.graph.ends[:, 0], {**self.constants, **params}
+        for arrow, tree, source in zip(self.graph.arrows, self.trees, sources, strict=True):
+            if cap := diagram.caps[source]:
+                counter, state = diagram.counter[source], diagram.states[source]
+                features = Features.of([tree], [counter], self.definitions)
+                if not params or features.inputs & set(params):
+                    check_tunnel(repr(arrow), features, counter, [values], state, cap)
 
 
 def _read_constants(

@@ -16,7 +16,7 @@ import pandas as pd
 
 from pmc_markov import tables
 from pmc_markov.core.errors import ConvergenceWarning, DataWarning, ModelError, check_known, warn
-from pmc_markov.core.limits import real_number
+from pmc_markov.core.limits import check_limit, real_number
 from pmc_markov.core.types import Array, Numbers
 from pmc_markov.expressions.trees import added_to
 from pmc_markov.formula.design import Design, needed_columns
@@ -170,7 +170,8 @@ def since_steep(
 
 def read_change_points(given: Numbers | None) -> Array:
     """Check the argument `change_points`, and return the times in order."""
-    points = np.sort([real_number("Each of change_points", x) for x in as_list(given)])
+    check_limit("jumps in time", len(listed := as_list(given)))
+    points = np.sort([real_number("Each of change_points", x) for x in listed])
     if (np.diff(points) == 0).any():
         raise ModelError("change_points has the same time twice. Keep one.")
     return points

@@ -14,7 +14,7 @@ import pandas as pd
 from pmc_markov import tables
 from pmc_markov.core.assumptions import assume
 from pmc_markov.core.errors import ModelError
-from pmc_markov.core.limits import read_times
+from pmc_markov.core.limits import check_limit, read_times
 from pmc_markov.core.types import Array
 from pmc_markov.multistate.data.clock import TIME_IN_STATE
 from pmc_markov.multistate.data.declaration import REJOINS, Declaration, marks_gaps
@@ -61,7 +61,8 @@ class Newcomers:
         """Return `times` on the model's scale, shaped (subjects, times), and their labels."""
         listed = list(times) if isinstance(times, Iterator) else times
         given = pd.Series(np.asarray(listed).ravel(), name="times").infer_objects()
-        unit = self.study.declared.columns.time_unit
+        unit, states = self.study.declared.columns.time_unit, self.study.graph.states
+        check_limit("values in one result", 3.0 * len(self.subjects) * len(given) * len(states))
         if not len(given) or given.isna().any() or dates.holds_numbers(given):
             if self._first_dates is not None and any(isinstance(x, str) for x in given):
                 raise ModelError("times has a number as text. Give a whole date, or a number.")

@@ -21,6 +21,7 @@ from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.simulator.fitting.runner import Loss
 from pmc_markov.simulator.fitting.search import step_in_box
 
+_NEAR, _RUNS_EACH = 1e-3, 20  # for runs that draw nothing: their reach, and their number by term
 _MOST_SCORES = 300_000  # in one stage, if the score needs a call for each data set and run
 
 
@@ -162,27 +163,39 @@ def fisher(table: RunTable) -> Array:
     data = table.add(Ellipsoid(region.centre, 0 * region.root), min(200, runner.left // 4))[1][:100]
     _enough(data, p)
     table.add(region, runner.left)
+    return _curvature(table, data)
+
+
+def observed_information(table: RunTable) -> Array:
+    """Return minus the Hessian of the observed data's score, for runs that draw nothing."""
+    p = len(table.region.centre)
+    table.region = Ellipsoid(table.region.centre, _NEAR * np.eye(p))
+    table.add(table.region, min(table.loss.runner.left, _RUNS_EACH * terms(p)))
+    return _curvature(table, table.scorer.observed[None])
+
+
+def _curvature(table: RunTable, data: Array) -> Array:
+    """Return minus the Hessian of the mean score of some data sets, from a fitted quadratic."""
     z, scores = table.scores(data)
     solution = np.linalg.lstsq(features(z), scores.mean(axis=0), rcond=None)[0]
-    information = as_expansion(solution, p).information
-    inverse = np.linalg.inv(region.root)
-    return inverse.T @ information @ inverse
+    inverse = np.linalg.inv(table.region.root)
+    return inverse.T @ as_expansion(solution, z.shape[1]).information @ inverse
 
 
 MEASURES = {"bootstrap": bootstrap, "fisher": fisher}
 
 
-def measure(kind: str | None, table: RunTable) -> Array | None:
-    """Return the result of the method in `MEASURES` that `kind` names, or None for no `kind`.
+def measure(method: Callable[[RunTable], Array] | None, table: RunTable) -> Array | None:
+    """Return the result of a `method`, such as one in `MEASURES`; or None if there is none.
 
     If the method fails, this warns and returns None, so that the expensive search is not lost.
     """
-    if kind is None:
+    if method is None:
         return None
     try:
         if table.loss.runner.left < 100:
             raise ModelError("It needs an uncertainty_budget of at least 100")
-        return MEASURES[kind](table)
+        return method(table)
     except ModelError as error:
         warn(f"There are no standard errors. {str(error).rstrip('.')}.", ConvergenceWarning)
         return None

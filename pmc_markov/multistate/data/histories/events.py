@@ -19,14 +19,25 @@ _ROUNDING = 1e-9  # of the largest time: a stay may start this far from the end 
 
 
 def _long(
-    who: pd.Series, covariates: pd.DataFrame, row: Array, time: Array | pd.Index, state: Array
+    who: pd.Series,
+    covariates: pd.DataFrame,
+    row: Array,
+    time: Array | pd.Index,
+    state: Array,
+    *more: str,
 ) -> pd.DataFrame:
     """Assemble the table of visits, with the subject, `time`, `state` and the covariates.
 
-    `row` gives, for each new row, the row of `who` and `covariates` that it takes.
+    `row` gives, for each new row, the row of `who` and `covariates` that it takes. A covariate
+    is renamed if it is called `time`, `state`, or one of `more` names that the caller will add.
     """
     table = pd.DataFrame({who.name: who.iloc[row].array, "time": time, "state": state})
-    others = covariates.drop(columns=["time", "state"], errors="ignore")
+    names = {
+        name: f"{name}_covariate" for name in (*table.columns[1:], *more) if name in covariates
+    }
+    for old, new in (pair for pair in names.items() if pair[1] in covariates):
+        raise DataError(f"The result needs the name {old!r}, and {new!r} is taken. Rename one.")
+    others = covariates.rename(columns=names)
     return pd.concat([table.infer_objects(), others.iloc[row].reset_index(drop=True)], axis=1)
 
 
@@ -130,7 +141,9 @@ def visits_from_stays(
     row, time = np.r_[rows, last], np.r_[begin[rows], end[last]]
     state = np.r_[opened[rows], np.where(moved, ended, opened)[last]]
     order = np.argsort(pd.Index(rows).get_indexer(row), kind="stable")
-    table = _long(who, others, row[order], as_given(time[order]), state[order])
+    table = _long(
+        who, others, row[order], as_given(time[order]), state[order], *[REJOINS] * bool(gaps)
+    )
     if gaps:
         table[REJOINS] = np.r_[rejoins[rows], np.zeros(len(last), bool)][order]
     return table
@@ -240,7 +253,8 @@ def visits_from_events(
     -------
     DataFrame
         A row for each subject's start, each event and the end of follow-up, with a range index.
-        The columns are the subject's, `time`, `state` and those that were not named.
+        The columns are the subject's, `time`, `state` and those that were not named. Of the latter,
+        a `time` or a `state` becomes `time_covariate` or `state_covariate`.
 
     Examples
     --------
