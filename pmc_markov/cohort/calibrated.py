@@ -33,6 +33,7 @@ from pmc_markov.inference.model import FIRST_RULES_WITH_EVENTS, Learned, Model, 
 from pmc_markov.inference.optimise.starts import scattered
 from pmc_markov.inference.parameters import Priors, read_fixed
 from pmc_markov.inference.restriction import Restriction
+from pmc_markov.tables.columns import without_notes
 from pmc_markov.timing.settling import warn_if_unsettled
 
 _TRIES = 3  # searches, each on shorter steps than the last
@@ -133,7 +134,7 @@ class CalibratedModel(Model[Calibrated], HasDiagram):
             table["value"] = np.where(counted, np.nan, shares)[order]
         if counted.any():
             table["count"] = counts[order].astype(np.int64 if counted.all() else float)
-        return table
+        return without_notes(table)
 
     def _at_fixed(
         self, whole: Calibration, values: Array

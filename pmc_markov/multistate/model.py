@@ -57,6 +57,7 @@ from pmc_markov.multistate.likelihoods.marginal import likelihood_of
 from pmc_markov.multistate.results import MultiStateFit
 from pmc_markov.tables import dates
 from pmc_markov.tables.codes import first_of_each
+from pmc_markov.tables.columns import without_notes
 from pmc_markov.tables.types import Table
 
 if TYPE_CHECKING:
@@ -416,7 +417,8 @@ class MultiStateModel(Model[MultiStateFit["MultiStateModel"]], HasDiagram):
                 "events. To simulate their number, make the time off risk a state of its own.",
                 DataWarning,
             )
-        return simulated_table(study, later, paths, predictors, integer_seed(seed), recurs)
+        table = simulated_table(study, later, paths, predictors, integer_seed(seed), recurs)
+        return without_notes(table)
 
     def _observe(self, name: str, params: Tensor, offset: TensorLike | None = None) -> Tensor:
         """Add the observed variable to the current PyMC model, given a vector of parameters."""

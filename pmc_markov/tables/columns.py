@@ -59,19 +59,27 @@ class Refusal(str):
     """The text of a caution that is an error for a model, since the column could not be read."""
 
 
-@dataclass(frozen=True, eq=False)
-class _FileRows:
-    """The number that an editor shows beside each row of a file. All a table's copies share it."""
+class _FileRows(_Cautions):
+    """The number that an editor shows beside each row of a file, by the row's label in the table.
 
-    numbers: Array
+    It is an empty dict too, so that a table which still has it in `attrs` can be saved.
+    """
 
-    def __deepcopy__(self, memo: dict[int, Self]) -> Self:
-        return self
+    numbers: pd.Series
 
 
-def note_rows(table: pd.DataFrame | pd.Series, numbers: Array) -> None:
-    """Note where each row stood in its file, unless that is known. The index must count from 0."""
-    table.attrs.setdefault(_ROWS, _FileRows(numbers))
+def note_rows(table: pd.DataFrame | pd.Series, numbers: Array | pd.Series) -> None:
+    """Note where each row stood in its file, unless that is known. An array is by position."""
+    rows = _FileRows()
+    rows.numbers = pd.Series(numbers, copy=False)
+    table.attrs.setdefault(_ROWS, rows)
+
+
+def without_notes(table: pd.DataFrame) -> pd.DataFrame:
+    """Drop what was noted of a file from a new table that was made from its rows, and return it."""
+    for note in _ROWS, _CAUTIONS:
+        table.attrs.pop(note, None)
+    return table
 
 
 def caution(table: pd.DataFrame, name: Hashable, problem: str) -> None:
@@ -144,9 +152,10 @@ def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     name = label(name)
     found = [name] if frame.columns.is_unique and name in frame else matches(name, frame.columns)
     if len(found) == 1:
-        if problem := frame.attrs.get(_CAUTIONS, {}).pop(found[0], None):
-            if isinstance(problem, Refusal):
-                raise DataError(f"Column {found[0]!r} {problem}.")
+        cautions = frame.attrs.get(_CAUTIONS, {})
+        if isinstance(cautions.get(found[0]), Refusal):
+            raise DataError(f"Column {found[0]!r} {cautions[found[0]]}.")
+        if problem := cautions.pop(found[0], None):
             warn(f"Column {found[0]!r} {problem}.", DataWarning)
         return frame[found[0]]
     if len(set(found)) == 1:
@@ -220,8 +229,8 @@ def row_name(table: pd.DataFrame | pd.Series, position: int | np.integer) -> str
     repeat, as they do after `pandas.concat`, the row is named by its position.
     """
     index, rows = table.index, table.attrs.get(_ROWS)
-    if rows and kinds.is_integer_dtype(index.dtype):
-        return f"{rows.numbers[index[position]]} of the file"
+    if isinstance(rows, _FileRows) and index[position] in rows.numbers.index:
+        return f"{rows.numbers.loc[index[position]]} of the file"
     return str(index[position]) if index.is_unique else f"iloc[{position}]"
 
 
@@ -270,6 +279,8 @@ def numbers(values: pd.Series, missing: bool = False) -> Array:
         if unread.any():  # one slip leaves a column of decimal commas unread, so it is named first
             is_number = _by_value(values, lambda v: bool(marks([tidy(str(v))])), True, bool)
             refuse(values, unread & ~is_number, ", which is not a plain number. Correct it.")
+            marked = unread & values.astype(str).str.contains("[.,]").to_numpy(bool)
+            unread = marked if marked.any() else unread
         refuse(
             values,
             unread,
@@ -353,8 +364,14 @@ def covariate(values: pd.Series, factor: bool = False) -> Any:
         return numbers(values, missing=True)
     if factor and kinds.is_datetime64_any_dtype(values.dtype):
         values = values.astype(str).where(values.notna())
-    if _holds_dates(values) or kinds.is_timedelta64_dtype(values.dtype):
+    if _holds(values, datetime.date) or kinds.is_timedelta64_dtype(values.dtype):
         refuse(values, ~is_missing(values), ". Turn dates into numbers to use them in a formula.")
+    if not factor and _holds(values, datetime.time | datetime.timedelta):
+        warn(
+            f"Column {values.name!r} holds times, and each counts as a level of a factor. Turn "
+            "them into numbers, or use C() if that is meant.",
+            DataWarning,
+        )
     text = labels(values, missing=True)
     levels = list(text.categories)
     declared = isinstance(values.dtype, pd.CategoricalDtype)
@@ -380,10 +397,10 @@ def covariate(values: pd.Series, factor: bool = False) -> Any:
     return text.set_categories(sorted(levels, key=as_number) if all(numeric) else sorted(levels))
 
 
-def _holds_dates(values: pd.Series) -> bool:
-    """Whether the column's first value that is not missing is a date."""
+def _holds(values: pd.Series, kind: Any) -> bool:
+    """Whether the column's first value that is not missing is of this `kind`."""
     present = values.dropna()
-    return len(present) > 0 and isinstance(present.iloc[0], datetime.date)
+    return len(present) > 0 and isinstance(present.iloc[0], kind)
 
 
 def only(frame: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from pandas.api.extensions import ExtensionArray
 from pmc_markov.core.errors import DataError, DataWarning, listing, warn
 from pmc_markov.core.types import Array
 from pmc_markov.tables import text_dates
-from pmc_markov.tables.columns import as_number, is_missing, is_numeric, numbers, refuse
+from pmc_markov.tables.columns import RESTORING, as_number, is_missing, is_numeric, numbers, refuse
 
 DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _SERIAL_DAYS = (18_000, 55_000)  # a spreadsheet's numbers for the years 1949 to 2050
@@ -105,7 +105,10 @@ def as_dates(values: pd.Series, unit: str | None) -> pd.Series | None:
         parsed = text_dates.parse(values)
     elif isinstance(first, datetime.date):
         parsed = pd.to_datetime(values.astype(object), errors="coerce", utc=True)
-        refuse(values, parsed.isna().to_numpy(), ", which is not a date. Correct it.")
+        wrong = parsed.isna().to_numpy()
+        if values.dtype == object and not RESTORING.get():  # pandas takes a number for nanoseconds
+            wrong = wrong | values.map(as_number).notna().to_numpy()
+        refuse(values, wrong, ", which is not a date. Correct it.")
     elif isinstance(first, datetime.timedelta):
         parsed = None
     else:

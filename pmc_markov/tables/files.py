@@ -72,7 +72,7 @@ def _table(path: Path, style: Style) -> pd.DataFrame:
 def read(path: FilePath, style: Style) -> pd.DataFrame:
     """Return the table in a file, read with the options in `style`. Errors name the file."""
     try:
-        table = _table(Path(path).expanduser(), style)
+        table = _table(source := Path(path).expanduser(), style)
     except (DataError, ModelError) as error:
         raise DataError(f"{str(path)[:200]} cannot be read. {error}".strip()) from None
     except (Warning, ImportError):
@@ -80,8 +80,8 @@ def read(path: FilePath, style: Style) -> pd.DataFrame:
     except Exception as error:  # a damaged file can fail anywhere in its library
         cause = str(error)[:300] or type(error).__name__
         raise DataError(f"{str(path)[:200]} cannot be read as a table: {cause}") from error
-    if isinstance(table.index, pd.RangeIndex):
-        note_rows(table, np.arange(1, table.index.stop + 1))
+    if table.index.is_unique and table.index.dtype.kind == "i" and not source.is_dir():
+        note_rows(table, pd.Series(np.arange(1, len(table) + 1), table.index))
     return table
 
 

@@ -85,8 +85,8 @@ def read(
                 whose = "The table" if subject is None else f"{who} {labels[code[row_a]]}"
                 raise DataError(
                     f"{whose} has two rows at time "
-                    f"{tables.column(frame, time).iloc[row_a]} that differ in {name!r} (rows "
-                    f"{tables.row_name(frame, row_a)} and "
+                    f"{tables.column(frame, time).iloc[row_a]} that differ in {name!r} (row "
+                    f"{tables.row_name(frame, row_a)} and row "
                     f"{tables.row_name(frame, row_b)}). {fix}"
                 )
         warn(f"{len(tied)} exactly repeated row(s) were set aside.", DataWarning)

@@ -40,15 +40,26 @@ def folded(text: str) -> str:
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", text).casefold())
 
 
-def _warn_of_slips(states: Iterable[str]) -> None:
-    """Warn of two states that differ only in case or spacing, or by two swapped letters.
+def _slips(word: str) -> list[str]:
+    """Return a word with two letters swapped, or an inner one left out, in each possible way."""
+    if not word.isalpha() or len(word) <= _SHORT + 1:
+        return []
+    swapped = [word[:k] + word[k : k + 2][::-1] + word[k + 2 :] for k in range(len(word) - 1)]
+    # Roman numerals differ by an i, and abbreviations by any letter.
+    inner = [k for k in range(1, len(word) - 1) if word[k] != "i" and len(word) > _SHORT + 2]
+    return swapped + [word[:k] + word[k + 1 :] for k in inner]
 
-    Short names, such as the genotypes Aa and aa, are often meant to.
+
+def _warn_of_slips(states: list[str]) -> None:
+    """Warn of two states that differ only in case or spacing, or by a slip in typing.
+
+    Genotypes are meant to, so short names are spared, and so are three or more that look alike.
     """
-    for one, other in itertools.combinations((x for x in states if len(x) > _SHORT), 2):
-        a, b = folded(one), folded(other)
-        swaps = (a[:k] + a[k : k + 2][::-1] + a[k + 2 :] for k in range(len(a) - 1))
-        if a == b or (a.isalpha() and len(a) > _SHORT + 1 and b in swaps):
+    alike = Counter(map(folded, states))
+    suspects = [x for x in states if len(x) > _SHORT and alike[folded(x)] <= 2]
+    for one, other in itertools.combinations(suspects, 2):
+        short, long = sorted([folded(one), folded(other)], key=len)
+        if short == long or short in _slips(long):
             warn(
                 f"The arrows name both {one!r} and {other!r}, which count as two states. If they "
                 "are one, spell them alike.",

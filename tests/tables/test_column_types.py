@@ -33,9 +33,9 @@ def test_the_types_of_r():
     right = {"declared": [61, None], "ranged": [None, 3], "long": [2**32 + 1, 2**32 + 2]}
     right |= {"counts.1": [1, None], "counts.2": [3, 4], "flags": [True, None]}
     right |= {"words.1": ["a", "b"], "words.2": [None, "d"], "level": [None, "high"]}
-    right |= {"day": [DAY, None], "plain": [1.5, None]}
+    right |= {"day": [DAY, None], "plain": [1.5, None], "month": [2020, 2020.5]}
     assert {name: values(tables.column(table, name)) for name in right} == right
-    refused = {"month": "yearmon", "listed": "list", "nested": "data.frame", "complex": "complex"}
+    refused = {"listed": "list", "nested": "data.frame", "complex": "complex"}
     for name, kind in refused.items():
         with pytest.raises(pmm.DataError, match=f"'{name}' .* {kind}"):
             tables.column(table, name)
@@ -56,14 +56,14 @@ def test_rs_row_numbers_name_states_or_else_only_rows():
     [
         ("dta", "%tdDD/NN/CCYY", 21915, DAY),
         ("dta", "%tcDDmonCCYY_HH:MM", 21915 * 86_400_000, DAY),
-        ("dta", "%tw", 60 * 52 + 1, DAY + pd.Timedelta(days=7)),
-        ("dta", "%tm", 721, pd.Timestamp("2020-02-01")),
-        ("dta", "%tq", 241, pd.Timestamp("2020-04-01")),
-        ("dta", "%th", 121, pd.Timestamp("2020-07-01")),
         ("dta", "%ty", 2020, 2020),
         ("xpt", "MONYY7", 21915, DAY),
         ("xpt", "DTMONYY7", 21915 * 86_400, DAY),
         ("xpt", "DOLLAR8", 21915, 21915),
+        ("xpt", "DTDATE9", 21915 * 86_400, DAY),
+        ("xpt", "EURDFDD10", 21915, DAY),
+        ("xpt", "YEAR4", 21915, DAY),
+        ("xpt", "DTHCAUS", 2, 2),
         (
             "sav",
             "MOYR8",
@@ -77,6 +77,76 @@ def test_dates_in_any_format_of_a_statistical_package(extension, shown, count, r
     table, path = pd.DataFrame({"id": [1, 2], "seen": [count, np.nan]}), tmp_path / f"a.{extension}"
     write(table, str(path), variable_format={"seen": shown})
     assert values(pmm.read_table(path)["seen"]) == [right, None]
+
+
+@pytest.mark.parametrize("shown, unit, length", [("%tm", "months", 5), ("%tq", "years", 1.25)])
+def test_statas_periods_are_even_in_any_unit_of_time(shown, unit, length, tmp_path):
+    table = pd.DataFrame({"id": 1, "seen": [241.0, 246], "state": ["well", "dead"]})
+    pyreadstat.write_dta(table, str(path := tmp_path / "a.dta"), variable_format={"seen": shown})
+    columns = {"subject": "id", "time": "seen", "state": "state", "exact_times": True}
+    model = pmm.MultiStateModel(["well -> dead"], path, **columns, time_unit=unit)
+    assert model.log_likelihood(dict.fromkeys(model.parameter_names, 0)) == pytest.approx(-length)
+    with pytest.warns(pmm.DataWarning, match="kept as the file's own numbers"):
+        assert pmm.read_table(path)["seen"].tolist() == [241, 246]
+
+
+@pytest.mark.parametrize(
+    "write, extension, shown", [("sav", "sav", "DTIME12"), ("xport", "xpt", "TIME8")]
+)
+def test_a_duration_keeps_its_whole_days(write, extension, shown, tmp_path):
+    table = pd.DataFrame({"id": 1, "seen": [0, 60 * 3600.0], "state": ["well", "dead"]})
+    path = str(tmp_path / f"a.{extension}")
+    getattr(pyreadstat, f"write_{write}")(table, path, variable_format={"seen": shown})
+    columns = {"subject": "id", "time": "seen", "state": "state", "exact_times": True}
+    model = pmm.MultiStateModel(["well -> dead"], path, **columns, time_unit="days")
+    assert model.log_likelihood(dict.fromkeys(model.parameter_names, 0)) == pytest.approx(-2.5)
+
+
+def test_a_slip_among_times_is_named(tmp_path):
+    columns = {"subject": "id", "time": "seen", "state": "state"}
+    rows = ["id", "seen", "state"], [1, DAY, "well"], [1, 2020, "ill"]
+    workbook(*rows).save(path := tmp_path / "a.xlsx")
+    with pytest.raises(pmm.DataError, match="2020.* in row 3 of the file"):
+        pmm.MultiStateModel(["well -> ill"], path, **columns, time_unit="days")
+    (path := tmp_path / "a.csv").write_text('id,seen,state\n1,0,well\n1,"1,250",ill\n')
+    with pytest.raises(pmm.DataError, match="'1,250' in row 3 of the file"):
+        pmm.MultiStateModel(["well -> ill"], path, **columns)
+    with pytest.warns(pmm.DataWarning, match="holds times"):
+        tables.covariate(pd.Series([datetime.time(8), datetime.time(9)], name="hour"))
+
+
+@pytest.mark.parametrize(
+    "cell, read",
+    [
+        (
+            'office:value-type="float" office:value="0" table:formula="of:=1/0">'
+            "<text:p>#DIV/0!</text:p></table:table-cell>",
+            "#DIV/0!",
+        ),
+        ('table:formula="of:=1+1"/>', "#UNCOMPUTED!"),
+        ('office:value-type="time" office:time-value="PT30H00M00S"/>', pd.Timedelta(hours=30)),
+    ],
+)
+def test_the_odd_cells_of_an_open_document(cell, read, tmp_path):
+    text = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+    rows = text.format("id") + text.format("x"), text.format("a") + f"<table:table-cell {cell}"
+    sheet = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(path := tmp_path / "a.ods", "w") as file:
+        file.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        file.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        file.writestr("content.xml", f'<table:table table:name="a">{sheet}</table:table>')
+    assert tables.as_frame(path, "data")["x"].tolist() == [read]
+
+
+def test_rows_are_counted_in_the_file_and_only_there(tmp_path):
+    table = pd.DataFrame({"id": 1, "time": ["x", "1", "0"], "state": "well"})
+    columns = {"subject": "id", "time": "time", "state": "state"}
+    table[::-1].to_parquet(path := tmp_path / "a.parquet")
+    with pytest.raises(pmm.DataError, match="'x' in row 3 of the file"):
+        pmm.MultiStateModel(["well -> ill"], path, **columns)
+    table[1:].to_csv(path := tmp_path / "a.csv", index=False)
+    model = pmm.MultiStateModel(["well -> ill"], path, **columns)
+    assert model.simulate(dict.fromkeys(model.parameter_names, 0), seed=1).attrs == {}
 
 
 def test_the_types_of_arrow(tmp_path):

@@ -72,12 +72,12 @@ class Covariates:
         lacking = table.isna().to_numpy().any(axis=1)
         if lacking.any():
             names = listing(table.columns[table.isna().any()])
-            rows = listing([tables.row_name(frame, k) for k in np.flatnonzero(lacking)], 3)
+            first = tables.row_name(frame, lacking.argmax())
             if lacking.all():
                 raise DataError(f"No row of covariates has values for all of {names}.")
             warn(
                 f"{lacking.sum()} row(s) of covariates with a missing value of {names} were set "
-                f"aside (rows {rows}). Earlier values hold across the gap.",
+                f"aside (the first is row {first}). Earlier values hold across the gap.",
                 DataWarning,
             )
             frame, table = frame[~lacking], table[~lacking]

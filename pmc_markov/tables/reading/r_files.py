@@ -26,9 +26,10 @@ _Convert: TypeAlias = Callable[["RObject"], Any]
 _UNITS = {"secs": "s", "mins": "min", "hours": "h", "days": "D", "weeks": "W"}
 
 
-# Classes that only describe plain values. Any other without a constructor may change their sense.
+# Classes that leave their values as they seem. The last two are years with a fraction.
 _PLAIN = {"numeric", "integer", "double", "character", "logical", "AsIs", "labelled", "avector"}
-_PLAIN |= {"matrix", "array", "table", "ts", "Surv", "noquote", "glue", "poly", "basis"}
+_PLAIN |= {"matrix", "array", "table", "noquote", "glue", "poly", "yearmon", "yearqtr"}
+_PLAIN_FAMILIES = {"Surv", "basis", "pillar_num"}  # these and any class that extends them
 _VECTORS = "LGL", "INT", "REAL", "STR"  # the types of R's vectors that a model can use
 
 
@@ -44,14 +45,26 @@ def _floats(values: Array) -> Array:
     return np.ma.filled(np.ma.asarray(getattr(values, "values", values), float), np.nan)
 
 
+def _finite(values: Array) -> Array:
+    """Return R's times as floats, with NaN for Inf, which `min` gives for someone with no event."""
+    return np.where(np.isinf(times := _floats(values)), np.nan, times)
+
+
+def _factor(values: Array, attributes: _Attributes) -> pd.Categorical:
+    """Convert R's factor, whose codes count its levels from 1."""
+    levels = np.array([None, *attributes["levels"]], object)
+    found = levels[np.nan_to_num(_floats(values)).astype(np.int64)]
+    return pd.Categorical(found, levels[pd.notna(levels)], "ordered" in attributes["class"])
+
+
 def _date(values: Array, attributes: _Attributes) -> pd.DatetimeIndex:
-    """Convert R's Date, which counts days since 1970, to timestamps."""
-    return pd.to_datetime(_floats(values), unit="D")
+    """Convert R's Date, which counts days since 1970, to timestamps. Inf becomes missing."""
+    return pd.to_datetime(_finite(values), unit="D")
 
 
 def _moment(values: Array, attributes: _Attributes) -> pd.DatetimeIndex:
     """Convert R's POSIXct, which counts seconds since 1970, to timestamps in its time zone."""
-    times, zone = pd.to_datetime(_floats(values), unit="s"), str(attributes.get("tzone", [""])[0])
+    times, zone = pd.to_datetime(_finite(values), unit="s"), str(attributes.get("tzone", [""])[0])
     return times if zone in ("", "UTC", "GMT") else times.tz_localize("UTC").tz_convert(zone)
 
 
@@ -63,6 +76,7 @@ def _integer64(values: Array, attributes: _Attributes) -> Array | pd.arrays.Inte
 
 
 _CONSTRUCTORS: dict[Any, Any] = {"Date": _date, "POSIXct": _moment, "integer64": _integer64}
+_CONSTRUCTORS |= dict.fromkeys(["factor", "ordered"], _factor)
 _CONSTRUCTORS["ts"] = lambda values, attributes: values
 _CONSTRUCTORS |= dict.fromkeys(["difftime", "haven_labelled", "haven_labelled_spss"], _Described)
 
@@ -116,7 +130,7 @@ def _describe(table: pd.DataFrame, name: str, attributes: _Attributes, style: St
             caution(table, name, f"is in {unit}, and was not changed to the time_unit")
 
 
-def _as_array(values: Any) -> Any:
+def _as_array(values: Any, name: str) -> Any:
     """Return a converted vector in a type of pandas that keeps its missing values."""
     values = values.values if hasattr(values, "coords") else values
     if not isinstance(values, np.ndarray) or values.dtype in (np.float64, np.int64):
@@ -125,7 +139,7 @@ def _as_array(values: Any) -> Any:
         kind = pd.arrays.BooleanArray if values.dtype == bool else pd.arrays.IntegerArray
         return kind(np.array(np.ma.getdata(values)), np.ma.getmaskarray(values).copy())
     if any(isinstance(value, bytes) for value in values):
-        raise DataError("Its text is in another encoding. Give encoding=.")
+        raise DataError(f"The text in {name!r} is in another encoding. Give encoding=.")
     return pd.array(values, "string")
 
 
@@ -135,23 +149,21 @@ def _column(name: str, node: "RObject", rows: int, convert: _Convert, style: Sty
     One that cannot be read rightly is noted as a `Refusal`, which matters only if it is used.
     """
     kinds, table = _classes(node), pd.DataFrame({name: np.full(rows, np.nan)})
-    if (kind := node.info.type.name) not in _VECTORS:
+    # lubridate's Period keeps only its seconds where other classes keep their values.
+    if (kind := node.info.type.name) not in _VECTORS or "Period" in kinds:
         what = kinds[0] if kinds else {"VEC": "list", "CPLX": "complex"}.get(kind, kind.lower())
         caution(table, name, Refusal(f"is of R's type {what}, which cannot be read. It is blank"))
         return table
     values, attributes = found if isinstance(found := convert(node), _Described) else (found, {})
     if np.size(values) != rows or np.ndim(values) > 1:  # as from scale() or Surv()
-        parts = np.ravel(getattr(values, "values", values), "F").reshape(-1, rows)
+        parts = np.ravel(getattr(values, "values", values), "F").reshape(-1 if rows else 1, rows)
         names = [f"{name}.{k + 1}" for k in range(len(parts))] if len(parts) > 1 else [name]
-        table = pd.DataFrame(dict(zip(names, map(_as_array, parts), strict=True)))
+        table = pd.DataFrame({x: _as_array(part, x) for x, part in zip(names, parts, strict=True)})
     else:
-        table[name] = _as_array(values)
+        table[name] = _as_array(values, name)
         _describe(table, name, attributes, style)
-    if not (_PLAIN.issuperset(kinds) or {*_CONSTRUCTORS, "factor", "Surv", "basis"} & {*kinds}):
-        problem = (
-            f"has R's class {kinds[0]}, whose numbers may not mean what R shows. Convert it in R"
-        )
-        caution(table, name, Refusal(problem))
+    if not (_PLAIN.issuperset(kinds) or {*_CONSTRUCTORS, *_PLAIN_FAMILIES}.intersection(kinds)):
+        caution(table, name, f"has R's class {kinds[0]}, but was read as its bare values")
     return table
 
 
@@ -164,7 +176,7 @@ def _data_frame(node: "RObject", convert: _Convert, style: Style) -> pd.DataFram
     columns = zip(map(str, convert(attributes["names"])), node.value, strict=True)
     parts = [_column(name, column, len(labels), convert, style) for name, column in columns]
     table = side_by_side(parts)
-    # Whole numbers are only where the rows came from, unless they are states that columns name too.
+    # Numbered rows keep their numbers only in a matrix of moves, whose columns have the same ones.
     is_moved = labels.dtype.kind == "i" and (labels != np.arange(1, len(labels) + 1)).any()
     if labels.dtype.kind != "i" or (is_moved and set(map(str, labels)) <= set(table)):
         return table.set_axis(labels.tolist())

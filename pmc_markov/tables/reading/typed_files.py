@@ -1,10 +1,11 @@
 """Reading files that store their columns' types: Parquet, Feather, Stata, SAS and SPSS."""
 
+import functools
 import io
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import pandas as pd
 from pmc_markov.core.errors import DataError, listing
 from pmc_markov.core.limits import check_limit
 from pmc_markov.tables.columns import Refusal, caution
+from pmc_markov.tables.dates import DAYS
 from pmc_markov.tables.reading.style import CELLS, UNPACKED, Style, wants_dates
 
 if TYPE_CHECKING:
@@ -28,32 +30,43 @@ STATISTICAL = {
 
 
 class _Epoch(NamedTuple):
-    """What the numbers in a column count, if its display format matches `pattern`."""
+    """What the numbers in a column count, if the whole of its display format matches `pattern`."""
 
     pattern: str
-    origin: str
-    unit: str  # as pandas names it; or "M" for months, or "W" for Stata's weeks, 52 to each year
-    size: int = 1  # how many units each count is
+    seconds: float  # in each count
+    origin: str | None  # None for durations, and for periods such as months, which differ in length
 
 
-# The formats of dates by reader, of which pyreadstat converts only the commonest. The first match
-# holds. SAS's formats that show only a part of a date, such as YEAR, still stand for a date.
-_SAS_DATES = "DATE|YY|8601DA|WORDDAT|WEEKDAT|WEEK[UVW]|JULIAN|MONNAME|DOWNAME"
-_SAS_DATES += r"|^(YEAR|MONTH|QTR|WEEKDAY|DAY)\d*$"
+_DAY, _MONTH = 86_400, 86_400 * DAYS["months"]
+_MOST_SECONDS = 120_000 * _MONTH  # ten thousand years
+_WIDTH = r"\d*(\.\d*)?"
+# SAS's own formats. One that shows only a part of a date, such as YEAR, still stands for a date.
+_SAS_MOMENTS = "DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|(E|B|IS)8601D[TZXN]"
+_SAS_DATES = "(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|(E|B|IS)8601DA|WEEK[UVW]|JUL(IAN|DAY)"
+_SAS_DATES += "|(WORD|WEEK)DAT[EX]|DATE|MONYY|YYMON|YEAR|MONTH|QTRR?|WEEKDAY|DAY|(MON|DOW)NAME"
+_SAS_DATES += "|EURDF(DD|DE|DN|DWN|MN|MY|WDX|WKX)|MINGUO|NENGO"
+_CLOCK = _Epoch(f"(?i)([DM]?TIME|TIMEAMPM|HHMM|MMSS|HOUR|TOD|(E|B|IS)8601TM){_WIDTH}", 1, None)
 _SAS = [
-    _Epoch("^DT|DATETIME|DATEAMPM|MDYAMPM|8601D[TZXN]|^NLDATM", "1960-01-01", "s"),
-    _Epoch(_SAS_DATES, "1960-01-01", "D"),
+    _CLOCK,
+    _Epoch(f"(?i)({_SAS_MOMENTS}|EURDFDT|NLDATM[A-Z]*){_WIDTH}", 1, "1960-01-01"),
+    _Epoch(f"(?i)({_SAS_DATES}|NLDATE[A-Z]*){_WIDTH}", _DAY, "1960-01-01"),
 ]
+# The formats of dates by reader, of which pyreadstat converts only the commonest.
 _EPOCHS = {
     "read_dta": [
-        _Epoch("^%-?t?d", "1960-01-01", "D"),
-        _Epoch("^%-?t[cC]", "1960-01-01", "ms"),
-        _Epoch("^%-?tw", "1960-01-01", "W"),
-        *(_Epoch(f"^%-?t{x}", "1960-01-01", "M", n) for x, n in (("m", 1), ("q", 3), ("h", 6))),
+        _Epoch("%-?t?d.*", _DAY, "1960-01-01"),
+        _Epoch("%-?t[cC].*", 1e-3, "1960-01-01"),
+        _Epoch("%-?tw.*", 7 * _DAY, None),
+        _Epoch("%-?tm.*", _MONTH, None),
+        _Epoch("%-?tq.*", 3 * _MONTH, None),
+        _Epoch("%-?th.*", 6 * _MONTH, None),
     ],
     "read_sas7bdat": _SAS,
     "read_xport": _SAS,
-    "read_sav": [_Epoch("DATE|YMDHMS|MOYR|QYR|WKYR", "1582-10-14", "s")],
+    "read_sav": [
+        _CLOCK,
+        _Epoch(f"([AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR){_WIDTH}", 1, "1582-10-14"),
+    ],
 }
 _BUSINESS_DAYS = re.compile("%-?tb")
 _EXACT = 2**53  # a longer whole number would lose its last digits as a float
@@ -153,15 +166,34 @@ def apply_labels(table: pd.DataFrame, name: str, labels: Mapping[float | str, st
         )
 
 
-def _dates(counts: pd.Series, epoch: _Epoch) -> pd.Series:
-    """Return the dates that some counts since an epoch stand for. A period gives its first day."""
-    seconds = counts * {"ms": 1e-3, "s": 1, "D": 86_400}.get(epoch.unit, 0)
-    start = np.datetime64(epoch.origin, "us")
-    if epoch.unit in ("M", "W"):
-        whole = np.floor(counts.fillna(0).to_numpy()).astype(np.int64) * epoch.size
-        months, days = (whole, 0) if epoch.unit == "M" else (whole // 52 * 12, whole % 52 * 7)
-        start = (start.astype("M8[M]") + months).astype("M8[D]") + days
-    return pd.Series(start + (seconds * 1e6).round().to_numpy().astype("m8[us]"), counts.index)
+def _as_times(table: pd.DataFrame, name: str, form: str, epoch: _Epoch, style: Style) -> None:
+    """Turn a column's counts since an epoch into dates or durations, in place; or note a warning.
+
+    Periods become durations, and only for a model with a `time_unit`, so that they stay even.
+    """
+    if not wants_dates(name, list(table), style) or not (epoch.origin or style.for_model):
+        caution(table, name, f"has the format {form}, but was kept as the file's own numbers")
+        return
+    seconds = table[name].to_numpy(float) * epoch.seconds
+    if (np.abs(seconds) > _MOST_SECONDS).any():
+        caution(table, name, Refusal(f"has the format {form}, but numbers too large for it"))
+        return
+    elapsed = (seconds * 1e6).round().astype("m8[us]")
+    table[name] = np.datetime64(epoch.origin, "us") + elapsed if epoch.origin else elapsed
+
+
+def _converted(reader: Callable[..., Any], forms: Mapping[str, str], style: Style) -> pd.DataFrame:
+    """Return a file's table with those of pyreadstat's dates and times that can be trusted."""
+    try:
+        table = reader()[0]
+    except (OverflowError, ValueError):  # one column's dates are out of range
+        return reader(disable_datetime_conversion=True)[0]
+    if clocks := [name for name, x in forms.items() if re.fullmatch(_CLOCK.pattern, x or "")]:
+        # A duration is turned into a time of day, and so loses its whole days.
+        for name, seconds in reader(usecols=clocks, disable_datetime_conversion=True)[0].items():
+            if style.for_model or ((seconds < 0) | (seconds >= _DAY)).any():
+                table[name] = seconds
+    return table
 
 
 def statistical(path: Path, style: Style) -> pd.DataFrame:
@@ -171,7 +203,8 @@ def statistical(path: Path, style: Style) -> pd.DataFrame:
     reader = getattr(pyreadstat, function := STATISTICAL[path.suffix.lower()])
     about = reader(str(path), metadataonly=True, encoding=style.encoding)[1]
     check_limit(CELLS, (about.number_rows or 0) * about.number_columns)
-    table = reader(str(path), encoding=style.encoding)[0]
+    reader = functools.partial(reader, str(path), encoding=style.encoding)
+    table = _converted(reader, about.original_variable_types, style)
     for name, kind in about.readstat_variable_types.items():
         # In single precision, 0.1 would become 0.10000000149.
         if kind == "float" and pd.api.types.is_float_dtype(table[name]):
@@ -179,13 +212,11 @@ def statistical(path: Path, style: Style) -> pd.DataFrame:
     for name, labels in about.variable_value_labels.items():
         apply_labels(table, name, labels)
     for name, form in about.original_variable_types.items():
-        epoch = next((x for x in _EPOCHS[function] if re.search(x.pattern, form or "")), None)
-        if table[name].dtype.kind not in "if":
-            continue
+        epoch = next((x for x in _EPOCHS[function] if re.fullmatch(x.pattern, form or "")), None)
         if _BUSINESS_DAYS.match(form or ""):
-            caution(table, name, Refusal(f"counts the days of a business calendar ({form})"))
-        elif epoch and wants_dates(name, list(table), style):
-            table[name] = _dates(table[name].astype(float), epoch)
-        elif epoch:
-            caution(table, name, f"has the date format {form}, but was kept as the file's numbers")
+            caution(
+                table, name, f"counts the days of a business calendar ({form}), and not all days"
+            )
+        elif epoch and table[name].dtype.kind in "if":
+            _as_times(table, name, form, epoch, style)
     return table

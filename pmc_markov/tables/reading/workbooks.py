@@ -7,7 +7,7 @@ import io
 import re
 import zipfile
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -26,9 +26,15 @@ if TYPE_CHECKING:
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
 # Built-in East Asian and Thai styles of dates and times, which openpyxl lacks (ECMA-376, 18.8.30).
 _LOCAL_DATES = {*range(27, 37), *range(50, 59), *range(71, 82)}
-# An OpenDocument cell that holds an error. It has an empty value, and shows the error as its text.
-_ERROR_CELL = re.compile(rb'<[^<>]*calcext:value-type="error"[^<>]*>')
-_ERROR_MARKS = re.compile(rb'office:string-value=""|calcext:value-type="error"')
+# An OpenDocument cell that shows an error stores a blank or a zero, which would be read instead.
+_ERROR_CELL = re.compile(
+    rb'<[^<>]*calcext:value-type="error"[^<>]*>'
+    rb"|<[^<>]*table:formula=[^<>]*>(?=\s*<text:p>(?:#[A-Z]|Err:))"
+)
+_STORED = re.compile(rb' (?:office|calcext):(?:string-)?value(?:-type)?="[^"]*"')
+_NO_RESULT = re.compile(rb"<table:table-cell(?![^<>]*value-type)(?=[^<>]*table:formula=[^<>]*/>)")
+_TEXT_CELL = b'<table:table-cell office:value-type="string"'
+_DURATION = re.compile(r"-?PT\d+H\d+M[\d.]+S")  # calamine leaves one of a day or more as text
 
 
 def _first_table(grids: Mapping[str, CellGrid], style: Style) -> pd.DataFrame:
@@ -126,11 +132,16 @@ def _excel(content: bytes, archive: zipfile.ZipFile, style: Style) -> pd.DataFra
 
 def _showing_errors(archive: zipfile.ZipFile) -> bytes:
     """Return an OpenDocument file in which each error has its text as its value."""
+
+    def as_text(tag: re.Match[bytes]) -> bytes:
+        return _STORED.sub(b"", tag[0]).replace(b"<table:table-cell", _TEXT_CELL)
+
+    uncomputed = _TEXT_CELL + f' office:string-value="{UNCOMPUTED}"'.encode()
     with zipfile.ZipFile(changed := io.BytesIO(), "w") as new:
         for name in archive.namelist():
             part = archive.read(name)
             if name == "content.xml":
-                part = _ERROR_CELL.sub(lambda x: _ERROR_MARKS.sub(b"", x[0]), part)
+                part = _ERROR_CELL.sub(as_text, _NO_RESULT.sub(uncomputed, part))
             new.writestr(name, part)
     return changed.getvalue()
 
@@ -139,13 +150,16 @@ def _open_document(content: bytes, style: Style) -> pd.DataFrame:
     """Return the table in an OpenDocument spreadsheet."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
+    def value(cell: Any) -> Hashable:
+        return pd.Timedelta(cell) if isinstance(cell, str) and _DURATION.fullmatch(cell) else cell
+
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     visible = [sheet.visible == SheetVisibleEnum.Visible for sheet in book.sheets_metadata]
     grids = {}
     for name in _sheets(book.sheet_names, visible, style):
         sheet = book.get_sheet_by_name(name)
         check_limit(CELLS, (sheet.total_height + 1) * (sheet.total_width + 1))
-        grids[name] = _grid(sheet.to_python(skip_empty_area=False), style)
+        grids[name] = _grid((map(value, x) for x in sheet.to_python(skip_empty_area=False)), style)
     return _first_table(grids, style)
 
 

@@ -1,6 +1,6 @@
 """Turn event histories, as other packages hold them, into one row for each change of state."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from pmc_markov.core.errors import DataError, DataWarning, ModelError, listing, 
 from pmc_markov.core.types import Array, Arrows, Label
 from pmc_markov.tables import dates
 from pmc_markov.tables.codes import first_of_each, row_codes
+from pmc_markov.tables.columns import warn_of_cautions
 from pmc_markov.tables.states import Graph, as_list, label, reachable
 from pmc_markov.tables.types import Table
 
@@ -24,7 +25,7 @@ def _long(
     row: Array,
     time: Array | pd.Index,
     state: Array,
-    *more: str,
+    more: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Assemble the table of visits, with the subject, `time`, `state` and the covariates.
 
@@ -35,8 +36,9 @@ def _long(
     names = {
         name: f"{name}_covariate" for name in (*table.columns[1:], *more) if name in covariates
     }
-    for old, new in (pair for pair in names.items() if pair[1] in covariates):
-        raise DataError(f"The result needs the name {old!r}, and {new!r} is taken. Rename one.")
+    if taken := [name for name in names.values() if name in covariates]:
+        raise DataError(f"A covariate needs a new name, but {taken[0]!r} is taken. Rename one.")
+    warn_of_cautions(covariates)
     others = covariates.rename(columns=names)
     return pd.concat([table.infer_objects(), others.iloc[row].reset_index(drop=True)], axis=1)
 
@@ -142,7 +144,7 @@ def visits_from_stays(
     state = np.r_[opened[rows], np.where(moved, ended, opened)[last]]
     order = np.argsort(pd.Index(rows).get_indexer(row), kind="stable")
     table = _long(
-        who, others, row[order], as_given(time[order]), state[order], *[REJOINS] * bool(gaps)
+        who, others, row[order], as_given(time[order]), state[order], [REJOINS] if gaps else []
     )
     if gaps:
         table[REJOINS] = np.r_[rejoins[rows], np.zeros(len(last), bool)][order]
