@@ -189,6 +189,7 @@ class SimulatorModel(Model[SimulatorFit["SimulatorModel"]]):
             "auto" first explores all of the bounds. The others are published local searches.
         uncertainty : {"bootstrap", "fisher", None}
             Fisher information treats correlated observations as independent, so it is too narrow.
+            If the runs draw nothing, both give errors from the curvature of the score.
         uncertainty_budget : int, optional
             Further calls, to measure the uncertainty; as many as `budget` by default.
         keep : callable, optional

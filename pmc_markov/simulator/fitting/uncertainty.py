@@ -21,7 +21,8 @@ from pmc_markov.inference.optimise.trust_region import Expansion
 from pmc_markov.simulator.fitting.runner import Loss
 from pmc_markov.simulator.fitting.search import step_in_box
 
-_NEAR, _RUNS_EACH = 1e-3, 20  # for runs that draw nothing: their reach, and their number by term
+# For runs that draw nothing: the first reach, the furthest, a round's runs per term, the rounds.
+_NEAR, _FAR, _RUNS_EACH, _ROUNDS = 1e-3, 0.05, 20, 4
 _MOST_SCORES = 300_000  # in one stage, if the score needs a call for each data set and run
 
 
@@ -167,11 +168,23 @@ def fisher(table: RunTable) -> Array:
 
 
 def observed_information(table: RunTable) -> Array:
-    """Return minus the Hessian of the observed data's score, for runs that draw nothing."""
-    p = len(table.region.centre)
-    table.region = Ellipsoid(table.region.centre, _NEAR * np.eye(p))
-    table.add(table.region, min(table.loss.runner.left, _RUNS_EACH * terms(p)))
-    return _curvature(table, table.scorer.observed[None])
+    """Return minus the Hessian of the observed data's score, for runs that draw nothing.
+
+    Each round measures it over about the standard errors of the last, so that rounded runs
+    show their trend and not their steps.
+    """
+    centre, runner = table.region.centre, table.loss.runner
+    root, count = (
+        _NEAR * np.eye(len(centre)),
+        min(runner.left // _ROUNDS, _RUNS_EACH * terms(len(centre))),
+    )
+    for _ in range(_ROUNDS):
+        table = RunTable(table.loss, table.scorer, Ellipsoid(centre, root))
+        table.add(table.region, count)
+        information = _curvature(table, table.scorer.observed[None])
+        curvature, axes = np.linalg.eigh(information)
+        root = axes / np.sqrt(np.maximum(np.abs(curvature), _FAR**-2))
+    return information
 
 
 def _curvature(table: RunTable, data: Array) -> Array:
