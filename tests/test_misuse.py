@@ -12,10 +12,12 @@ from pmc_markov.core.limits import LIMITS
 from tests.cohort.cases import two_states
 from tests.compartment.cases import SMALL, small
 from tests.families import cohort
+from tests.huge_values import priced
 from tests.multistate.cases import STUDY, study_model
 from tests.simulator.cases import regression, squares
 
 VISITS = pmm.datasets.simulated_study(30)
+CROWD = pd.DataFrame({"x": np.zeros(1_000_001, np.int8)})
 ROTATION = sum(0.5 ** (k + 1) * np.roll(np.eye(15), k, axis=1) for k in range(15))
 
 
@@ -55,6 +57,15 @@ PAST_A_LIMIT = {
     "characters in an expression": lambda: rate("1 + " * 600 + "1"),
     "levels of nesting": lambda: rate("exp(" * 60 + "1" + ")" * 60),
     "values in one result": lambda: regression().log_likelihood({"a": 0, "b": 0}, runs=10**12),
+    "draws in all chains": lambda: study_model(VISITS).sample(10**11),
+    "chains": lambda: study_model(VISITS).sample(1, chains=2000),
+    "subjects": lambda: pmm.datasets.simulated_study(10**11),
+    "entries in a list": lambda: pmm.datasets.simulated_opioid_covariates(range(10**11)),
+    "times of a prevalence": lambda: study_model(VISITS).fit().prevalence(np.arange(20_000)),
+    "values of wtp": lambda: priced().acceptability(np.arange(200_000)),
+    "chances in a delay": lambda: small(delays={"late": ("flow(S, I)", np.full(201, 1 / 201))}),
+    "steps of walks in an ODE": lambda: small(deterministic=True, walks={"beta": 0.01}).fit(),
+    "subgroups": lambda: priced(at=CROWD),
 }
 TESTED_WITH_FILES = {  # in tables/test_files.py
     "bytes in a table's file",

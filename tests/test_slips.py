@@ -46,11 +46,21 @@ def test_a_table_that_runs_out_is_recorded():
         assert answer.attrs["assumed"] == {"life after 80": 0.4}
 
 
-@pytest.mark.parametrize("slip", ["Dead", "daed", "de_ad"])
+def test_a_table_that_runs_out_at_a_varied_value_is_recorded(tmp_path):
+    model = dying("life[age + time]", constants={"life": pd.Series(np.linspace(0, 0.4, 81))})
+    found = analysis(model, params={"age": 50})
+    for answer in found.vary({"age": [50, 95]}), found.tornado(1, {"age": (50, 95)}):
+        assert answer.attrs["assumed"] == {"life after 80": 0.4}
+    found.to_excel(tmp_path / "a.xlsx")
+    assert "life[age + time]" in pd.read_excel(tmp_path / "a.xlsx", "inputs")["value"].tolist()
+
+
+@pytest.mark.parametrize("slip", ["Dead", "daed", "de_ad", "deadd"])
 def test_a_misspelt_state_gets_a_warning(slip):
     with pytest.warns(pmm.DataWarning, match=f"'dead' and '{slip}'"):
         pmm.StateTransitionModel({"well -> dead": 0.1, f"ill -> {slip}": 0.2}, initial={"well": 1})
     pmm.StateTransitionModel({"Aa -> aa": 0.1, "stage12 -> stage21": 0.1}, initial={"Aa": 1})
+    pmm.StateTransitionModel({"stageII -> stageIII": 0.1}, initial={"stageII": 1})
 
 
 def test_values_beyond_a_bound_get_a_warning():
@@ -66,6 +76,9 @@ def test_a_short_tunnel_gets_a_warning_at_any_value_that_is_tried():
     dying("0.02 * min(time_in_state, 3)", tunnels={"ill": 3})
     for ask in (
         lambda: found.vary({"stop": [5]}),
+        lambda: analysis(model, "time_in_state < a - b", params={"a": 3, "b": 1}).vary(
+            {"a": [3, 7], "b": [1, 5]}
+        ),
         lambda: analysis(model, cost, at={"stop": [2, 5]}),
         lambda: dying("0.1 * (time_in_state < cut)", tunnels={"ill": 3}).occupancy({"cut": 5}, [9]),
         lambda: dying("0.02 * min(time_in_state, 4)", tunnels={"ill": 3}),
@@ -87,10 +100,11 @@ def test_a_covariate_called_state_is_kept():
         pmm.visits_from_events(people | {"state_covariate": 0}, **options)
 
 
-def test_a_simulator_that_draws_nothing_gets_a_regressions_errors():
+@pytest.mark.parametrize("digits", [12, 0])
+def test_a_simulator_that_draws_nothing_gets_a_regressions_errors(digits):
     days = np.arange(15)
     model = pmm.SimulatorModel(
-        lambda params, rng: params["first"] * np.exp(params["growth"] * days),
+        lambda params, rng: np.round(params["first"] * np.exp(params["growth"] * days), digits),
         np.random.default_rng(1).poisson(10 * np.exp(0.15 * days)),
         log_likelihood=lambda seen, run: stats.poisson.logpmf(seen, run).sum(),
         bounds={"first": (1, 40), "growth": (0, 0.4)},

@@ -49,7 +49,8 @@ def plain(text: Hashable) -> str:
 
     Dollar signs would mean mathematics, and a leading underscore would hide it from a legend.
     """
-    return " " * str(text).startswith("_") + str(text).replace("$", r"\$")
+    escaped = str(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
 
 
 def band(ax: Axes, x: Any, quantity: xr.Dataset, label: str | None = None, **style: Any) -> Any:

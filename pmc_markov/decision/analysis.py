@@ -104,9 +104,9 @@ def _values(
     The point values add to, or override, the model's constants. The draws are arrays (draws,) by
     name, from the fit and from `uncertain`.
     """
-    source, random = appraisal.source, np.random.default_rng(seed)
-    if isinstance(seed, Integral):  # or it would repeat the user's own draws from that seed
-        random = np.random.default_rng([seed, _SALT])
+    # A plain seed would repeat any draws that the user has made from the same one.
+    random = np.random.default_rng([int(seed), _SALT] if isinstance(seed, Integral) else seed)
+    source = appraisal.source
     stated = {name: real_number(f"params[{name!r}]", x) for name, x in params.items()}
     arrays, count = _given_draws(uncertain, draws)
     check_limit("values in one result", count * (2 * len(appraisal.request.strategies) + 20))

@@ -163,10 +163,8 @@ class Appraisal:
     def check_tunnels(self, varied: Values) -> None:
         """Check that tunnels are long enough at the point values, and at each end of `varied`."""
         points, (_, changes, plans) = self.values(0), self.kinds[0]
-        ends = [{name: end(x) for name, x in varied.items()} for end in (np.min, np.max)]
-        cases = [points, *(points | end for end in ends if end)]
         for plan, change in zip(plans, changes, strict=True):
-            check_tunnels(plan, change, self.source, cases)
+            check_tunnels(plan, change, self.source, points, varied)
 
     def _block(
         self, plans: list[Strategy], rows: Array, drawn: Values, span: tuple[int, int]

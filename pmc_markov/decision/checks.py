@@ -6,7 +6,8 @@ it, up to a cap. A *counter* is the name by which expressions read that count.
 """
 
 import contextlib
-from collections.abc import Collection, Iterable, Mapping, Sequence
+import itertools
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -38,6 +39,7 @@ from pmc_markov.timing.features import Features
 # `_LITTLE`, when the horizon has more units than a `_LIFETIME` has years.
 _LIFETIME, _LITTLE, _NOTHING = 110, 0.03, 1e-3
 _INSTANT = 1e-12  # of the time; a table's entries hold from earlier than this, so they never count
+_MOST_CORNERS = 256
 _NOTABLE = 0.01  # of a reward's total
 _AGREEMENT = 0.3  # the least effective share of a fit's draws, weighted by its likelihood
 
@@ -116,10 +118,20 @@ def check_past(strategies: Iterable[Mapping[str, Expression]], source: Source) -
         )
 
 
+def _corners(points: Values, varied: Values) -> list[Values]:
+    """Return the `points`, and then each way to set the `varied` inputs to their ends."""
+    ends = itertools.product(*((np.min(x), np.max(x)) for x in varied.values()))
+    corners = (dict(zip(varied, x, strict=True)) for x in itertools.islice(ends, _MOST_CORNERS))
+    return [points, *({**points, **corner} for corner in corners if corner)]
+
+
 def check_tunnels(
-    strategy: Strategy, changes: StrategyInputs, source: Source, cases: Sequence[Values]
+    strategy: Strategy, changes: StrategyInputs, source: Source, points: Values, varied: Values
 ) -> None:
-    """Refuse the time in a state that has no tunnel, and warn of one too short in any `cases`."""
+    """Refuse the time in a state that has no tunnel, and warn where a tunnel is too short.
+
+    It must serve at the `points`, and at either end of the values that are `varied`.
+    """
     cells, used = source.cells, {*strategy.program.inputs, *strategy.pathway.program.inputs}
     state_of = np.r_[cells.state, cells.state[cells.ends[:, 0]]]
     counted = (r for r in strategy.rewards if len(r.places) and r.name not in strategy.tallied)
@@ -132,6 +144,7 @@ def check_tunnels(
             cap = cells.counts(counter)[cells.state == state].max()
             if cap:
                 features = Features.of([tree], [counter], source.definitions, changes.replaced)
+                cases = _corners(points, {n: x for n, x in varied.items() if n in features.inputs})
                 check_tunnel(what, features, counter, cases, cells.states[state], cap)
             elif counter == TIME_IN_STATE:
                 raise ModelError(
@@ -252,6 +265,7 @@ def check_bounds(bounded: Parameters, stated: Values, drawn: Values, what: str) 
         if name in drawn and (outside := np.mean((drawn[name] < low) | (drawn[name] > high))):
             warn(
                 f"{outside:.1%} of the {what} of {name!r} are outside its bounds ({low:g}, "
-                f"{high:g}). Change them, or bounds=.",
+                f"{high:g}): they run from {np.min(drawn[name]):g} to {np.max(drawn[name]):g}. "
+                "Change them, or bounds=.",
                 DataWarning,
             )

@@ -138,9 +138,9 @@ def draw_inputs(
         if np.isfinite(drawn).all():
             raise
     values = {n: np.reshape(x, draws).astype(float) for n, x in zip(uncertain, drawn, strict=True)}
-    for name in (name for name, x in values.items() if not np.isfinite(x).all()):
+    if broken := [name for name, x in values.items() if not np.isfinite(x).all()]:
         raise ModelError(
-            f"uncertain[{name!r}] cannot be drawn from. Check its parameters: a sigma must be "
-            "above 0, and a Beta's must be below sqrt(mu * (1 - mu))."
+            f"uncertain[{broken[0]!r}] cannot be drawn from, or gives values that are not finite. "
+            "Check its parameters; a Beta's sigma, say, must be below sqrt(mu * (1 - mu))."
         )
     return {name: _mean(law) for name, law in uncertain.items() if name not in known}, values

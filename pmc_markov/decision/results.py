@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmc_markov.core.assumptions import Assumed
+from pmc_markov.core.assumptions import Assumed, recording
 from pmc_markov.core.errors import DataError, ModelError, check_choice, check_known
 from pmc_markov.core.limits import check_limit, read_numbers, real_number
 from pmc_markov.core.types import Array, Label, Labels, Numbers, Panels, Saved
@@ -85,9 +85,9 @@ class CostEffectiveness:
             raise ModelError("This needs the model, so use the result of cost_effectiveness().")
         return self._given
 
-    def _noted(self, table: _Answer) -> _Answer:
-        """Put the assumed values in `table.attrs["assumed"]`, and return the table."""
-        table.attrs["assumed"] = dict(self._assumed)
+    def _noted(self, table: _Answer, more: Saved | None = None) -> _Answer:
+        """Return the table with the assumed values, and any `more`, in `attrs["assumed"]`."""
+        table.attrs["assumed"] = {**self._assumed, **(more or {})}
         return table
 
     def table(
@@ -306,7 +306,8 @@ class CostEffectiveness:
             `cost` and `effect`, with a dim for each input and then `strategy`. An input that has
             one of those three names gets `_input` added to it.
         """
-        return self._noted(sensitivity.varied(self._appraisal, values))
+        with recording() as assumed:
+            return self._noted(sensitivity.varied(self._appraisal, values), assumed)
 
     def tornado(self, wtp: float, ranges: Mapping[str, Numbers] | None = None) -> pd.DataFrame:
         """The best strategy's net benefit less the next best's, as each input alone is varied.
@@ -327,9 +328,9 @@ class CostEffectiveness:
         """
         price = real_number("wtp", wtp, 0)
         benefit = self._point @ np.array([-1, price])
-        return self._noted(
-            sensitivity.tornado(self._appraisal, benefit, price, ranges, self._inputs)
-        )
+        with recording() as assumed:
+            table = sensitivity.tornado(self._appraisal, benefit, price, ranges, self._inputs)
+        return self._noted(table, assumed)
 
     def threshold(self, name: str, between: Numbers, wtp: float) -> float:
         """The value of an input, `between` two others, at which the best strategy changes.

@@ -1,6 +1,5 @@
 """An analysis as a spreadsheet, in which a reviewer can check each number."""
 
-import ast
 import os
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 from pmc_markov.core.errors import DataError, ModelError
 from pmc_markov.decision.appraisal import Appraisal
 from pmc_markov.decision.frontier import CENTRAL
+from pmc_markov.expressions.flows import as_text
 from pmc_markov.expressions.lookups import Lookup
 from pmc_markov.inference.archive import replacing
 from pmc_markov.projection.rewards import KINDS
@@ -38,12 +38,12 @@ def _settings(appraisal: Appraisal) -> Iterator[_Row]:
     """Yield what the user wrote for the model, strategies, subgroups, rewards and horizon."""
     request = appraisal.request
     source = appraisal.source
-    yield from ((name.strip("'\""), "model", ast.unparse(tree)) for name, tree, _ in source.arrows)
+    yield from ((name.strip("'\""), "model", as_text(tree)) for name, tree, _ in source.arrows)
     for name, tree in source.definitions.items():
         if name != "t":
-            yield name, "model", ast.unparse(tree)
+            yield name, "model", as_text(tree)
     for state, tree in (source.opening or {}).items():
-        yield f"initial[{source.cells.states[state]}]", "model", ast.unparse(tree)
+        yield f"initial[{source.cells.states[state]}]", "model", as_text(tree)
     for strategy, changes in request.strategies.items():
         for name, x in changes.items():
             yield name, f"strategy {strategy}", "a table" if isinstance(x, pd.Series) else x

@@ -5,6 +5,7 @@ parsed, checked against the whitelist in `syntax`, and returned as a syntax tree
 """
 
 import ast
+import copy
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
@@ -40,6 +41,22 @@ class _Indexing(ast.NodeTransformer):
         return ast.Call(
             ast.Name(LOOKUP), [ast.Name(table_name(node.value.id)), self.visit(node.slice)], []
         )
+
+
+class _Subscripting(ast.NodeTransformer):
+    """Undoes `_Indexing`."""
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        if ast.unparse(node.func) != LOOKUP:
+            return node
+        table, key = node.args
+        return ast.Subscript(ast.Name(ast.unparse(table).removesuffix(table_name(""))), key)
+
+
+def as_text(tree: ast.expr) -> str:
+    """Return a parsed expression as a user would write it."""
+    return ast.unparse(_Subscripting().visit(copy.deepcopy(tree)))
 
 
 def _is_logic(node: ast.AST) -> bool:
