@@ -1,4 +1,4 @@
-"""Gives every argument that sets a size a huge value, under a cap on memory. `test_sizes` runs it.
+"""Gives every argument that sets a size a huge value, under a cap on memory. `test_slips` runs it.
 
 It prints a line of JSON for each call: its text, what came of it, and its seconds.
 """

@@ -174,10 +174,10 @@ def observed_information(table: RunTable) -> Array:
     show their trend and not their steps.
     """
     centre, runner = table.region.centre, table.loss.runner
-    root, count = (
-        _NEAR * np.eye(len(centre)),
-        min(runner.left // _ROUNDS, _RUNS_EACH * terms(len(centre))),
-    )
+    root, fewest = _NEAR * np.eye(len(centre)), terms(len(centre))
+    count = min(runner.left // _ROUNDS, _RUNS_EACH * fewest)
+    if count < 2 * fewest:
+        raise ModelError(f"It needs an uncertainty_budget of at least {2 * fewest * _ROUNDS}")
     for _ in range(_ROUNDS):
         table = RunTable(table.loss, table.scorer, Ellipsoid(centre, root))
         table.add(table.region, count)
