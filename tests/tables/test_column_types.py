@@ -124,7 +124,8 @@ def test_a_slip_among_times_is_named(tmp_path):
             "#DIV/0!",
         ),
         ('table:formula="of:=1+1"/>', "#UNCOMPUTED!"),
-        ('office:value-type="time" office:time-value="PT30H00M00S"/>', pd.Timedelta(hours=30)),
+        ('office:value-type="time" office:time-value="PT300H30M00S"/>', pd.Timedelta(hours=300.5)),
+        ('office:value-type="time" office:time-value="-PT01H30M00S"/>', pd.Timedelta(hours=-1.5)),
     ],
 )
 def test_the_odd_cells_of_an_open_document(cell, read, tmp_path):

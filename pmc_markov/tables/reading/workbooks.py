@@ -34,7 +34,8 @@ _ERROR_CELL = re.compile(
 _STORED = re.compile(rb' (?:office|calcext):(?:string-)?value(?:-type)?="[^"]*"')
 _NO_RESULT = re.compile(rb"<table:table-cell(?![^<>]*value-type)(?=[^<>]*table:formula=[^<>]*/>)")
 _TEXT_CELL = b'<table:table-cell office:value-type="string"'
-_DURATION = re.compile(r"-?PT\d+H\d+M[\d.]+S")  # calamine leaves one of a day or more as text
+# calamine leaves a duration as text, if it is negative or lasts a day.
+_DURATION = re.compile(r"(-?)PT(\d+)H(\d+)M(\d+\.?\d*)S")
 
 
 def _first_table(grids: Mapping[str, CellGrid], style: Style) -> pd.DataFrame:
@@ -146,12 +147,17 @@ def _showing_errors(archive: zipfile.ZipFile) -> bytes:
     return changed.getvalue()
 
 
+def _with_duration(cell: Any) -> Hashable:
+    """Return an OpenDocument cell as a duration if it spells one, and otherwise as it is."""
+    if not (isinstance(cell, str) and (found := _DURATION.fullmatch(cell))):
+        return cell
+    hours, minutes, seconds = (float(found[1] + part) for part in found.groups()[1:])
+    return pd.Timedelta(hours=hours, minutes=minutes, seconds=seconds)
+
+
 def _open_document(content: bytes, style: Style) -> pd.DataFrame:
     """Return the table in an OpenDocument spreadsheet."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
-
-    def value(cell: Any) -> Hashable:
-        return pd.Timedelta(cell) if isinstance(cell, str) and _DURATION.fullmatch(cell) else cell
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     visible = [sheet.visible == SheetVisibleEnum.Visible for sheet in book.sheets_metadata]
@@ -159,7 +165,9 @@ def _open_document(content: bytes, style: Style) -> pd.DataFrame:
     for name in _sheets(book.sheet_names, visible, style):
         sheet = book.get_sheet_by_name(name)
         check_limit(CELLS, (sheet.total_height + 1) * (sheet.total_width + 1))
-        grids[name] = _grid((map(value, x) for x in sheet.to_python(skip_empty_area=False)), style)
+        grids[name] = _grid(
+            (map(_with_duration, x) for x in sheet.to_python(skip_empty_area=False)), style
+        )
     return _first_table(grids, style)
 
 
