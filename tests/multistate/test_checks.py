@@ -118,7 +118,7 @@ def test_two_exact_moves_at_one_time(step):
     data, arrows = pd.DataFrame(rows[::step], columns=["id", "t", "s"]), ["1->2", "1->3", "2->3"]
     fit = pmm.MultiStateModel(arrows, data, **COLUMNS, exact_times=True).fit()
     assert_allclose(np.exp(fit.params), [2 / 8, 1 / 8, 2 / 2], rtol=1e-4)
-    with pytest.raises(pmm.DataError, match=r"rows iloc\[\d\] and iloc\[\d\]"):
+    with pytest.raises(pmm.DataError, match=r"row iloc\[\d\] and row iloc\[\d\]"):
         pmm.MultiStateModel(arrows, data.set_axis([7] * 8), **COLUMNS)
 
 
